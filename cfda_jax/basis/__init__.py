@@ -1,0 +1,1 @@
+"""Function bases, one file per family."""

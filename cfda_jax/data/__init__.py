@@ -1,0 +1,1 @@
+"""Cohorts on the host: building, checking, editing and padding."""

@@ -1,0 +1,91 @@
+"""Columns of numbers, dates or durations as times in one unit."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.data.columns import refuse_cells
+from cfda_jax.errors import DataError, check_choice, listing
+
+SECONDS = {
+    "nanoseconds": 1e-9,
+    "microseconds": 1e-6,
+    "milliseconds": 1e-3,
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+    "weeks": 7 * 86400.0,
+    "months": 365.25 / 12 * 86400.0,
+    "years": 365.25 * 86400.0,
+}
+_SHORT = {"ns": "nanoseconds", "us": "microseconds", "ms": "milliseconds", "s": "seconds", "min": "minutes"}
+_SHORT |= {"h": "hours", "d": "days", "D": "days"} | {unit[:-1]: unit for unit in SECONDS}
+_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
+
+class Clock(NamedTuple):
+    """Time columns as exact ticks, and how ticks become times. Dates stay integers so that no order is lost."""
+
+    ticks: list[np.ndarray]
+    ticks_per_unit: float
+    from_start: bool
+    notes: tuple[str, ...]
+
+    def times(self, ticks: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
+        """Ticks in the chosen unit. `starts` are the first ticks of their owners."""
+        if self.from_start and starts is not None:
+            ticks = ticks - starts
+        return np.true_divide(ticks, self.ticks_per_unit, dtype=float)
+
+
+def _typed(values: pd.Series) -> pd.Series:
+    """Give a column of Python objects or Arrow values its NumPy type."""
+    if isinstance(values.dtype, pd.ArrowDtype | pd.CategoricalDtype):
+        values = pd.Series(values.to_numpy(), values.index, name=values.name)
+    kind = pd.api.types.infer_dtype(values)
+    if kind in ("date", "datetime", "datetime64"):
+        zoned = getattr(values.iloc[0], "tzinfo", None) is not None
+        return pd.to_datetime(values, utc=True).dt.tz_localize(None) if zoned else pd.to_datetime(values)
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(values)
+    numbers = pd.to_numeric(values, errors="coerce").astype(float)
+    refuse_cells(
+        values,
+        ~np.isfinite(numbers),
+        "has a time that is no finite number",
+        "Correct it. Dates and durations held as text need pandas.to_datetime, pandas.to_timedelta or cf.read.",
+        "Correct it.",
+    )
+    return values if values.dtype.kind == "i" else numbers
+
+
+def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | None) -> Clock:
+    """Numbers stay as they are. Dates count from each individual's start, in days, or seconds if they have a time."""
+    check_choice("origin", origin, (None, "start", "calendar"))
+    unit = _SHORT.get(unit, unit) if isinstance(unit, str) else unit
+    check_choice("unit", unit, (None, *SECONDS))
+    typed = [_typed(values) for values in columns]
+    kinds = {values.dtype.kind.replace("i", "f") for values in typed}
+    if len(kinds) > 1:
+        names = listing([values.name for values in columns])
+        raise DataError(f"Columns {names} mix numbers, dates and durations.", "Write them all in the same way.")
+    if kinds == {"f"}:
+        if unit is not None:
+            raise DataError(
+                f"A unit was given, but {listing([values.name for values in columns])} holds plain numbers, "
+                "whose own unit is unknown.",
+                "Leave unit= out; to rescale numbers use paths.warp_time.",
+                "Leave --unit out: it applies to dates and durations.",
+            )
+        return Clock([values.to_numpy() for values in typed], 1.0, origin == "start", ())
+    finest = max((values.dt.unit for values in typed), key=_TICKS_PER_SECOND.__getitem__)
+    ticks = [values.dt.as_unit(finest).to_numpy().view(np.int64) for values in typed]
+    per_second, dated = _TICKS_PER_SECOND[finest], kinds == {"M"}
+    if unit is None:
+        unit = "days" if dated and not any((tick % (86400 * per_second)).any() for tick in ticks) else "seconds"
+    from_start = origin == "start" or (dated and origin is None)
+    since = " since each individual's start" if from_start else " since 1970-01-01" if dated else ""
+    return Clock(ticks, per_second * SECONDS[unit], from_start, (f"Times are in {unit}{since}.",))

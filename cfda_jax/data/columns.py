@@ -1,0 +1,199 @@
+"""Checked columns of a user's table: ids, states, weights and groups."""
+
+import numbers
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.data.records import CODE, MAX_STATES, Records
+from cfda_jax.errors import DataError, listing, show, warn
+
+Columns = Hashable | Sequence[Hashable]
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """A pandas, Polars or Arrow table, or a dict of columns, as a pandas frame with at least one row."""
+    if hasattr(table, "to_pandas"):
+        table = table.to_pandas()
+    elif isinstance(table, dict | np.ndarray):
+        table = pd.DataFrame(table)
+    if not isinstance(table, pd.DataFrame):
+        raise DataError(
+            f"Expected a table, not {type(table).__name__}.",
+            "Give a pandas, Polars or Arrow table; for a file use cf.read(path).",
+        )
+    if table.empty:
+        raise DataError("The table has no rows.", "Check the file or the filter that made it.")
+    return table
+
+
+def names_of(columns: Columns | None) -> list[Any]:
+    if columns is None:
+        return []
+    return list(columns) if isinstance(columns, list | tuple | pd.Index | np.ndarray) else [columns]
+
+
+def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    matches = list(table.columns).count(name)
+    if matches > 1:
+        raise DataError(f"{matches} columns are named {show(name)}.", "Rename or remove all but one.")
+    if not matches:
+        raise DataError(
+            f"There is no {role} column {show(name)}; the columns are {listing(table.columns, 15)}.",
+            f"Name the right one with {role}=.",
+            f"Name the right one with --{role}.",
+        )
+    return table[name]
+
+
+def rows_of(values: pd.Series | pd.DataFrame, mask: Any) -> str:
+    """The masked rows, by their index labels. For a file these are its row numbers."""
+    rows = values.index[np.asarray(mask)]
+    return f"{'row' if len(rows) == 1 else 'rows'} {listing(rows)}"
+
+
+def refuse_cells(values: pd.Series, bad: Any, fault: str, remedy: str, flags: str | None = None) -> None:
+    """Raise if any cell is bad, quoting the first."""
+    bad = np.asarray(bad)
+    if bad.any():
+        first = show(values.iloc[int(bad.argmax())])
+        raise DataError(f"Column {show(values.name)} {fault}: {first} in {rows_of(values, bad)}.", remedy, flags)
+
+
+def sort_labels(labels: Iterable[Any]) -> list[Any]:
+    """Numbers in their order, then all other labels as text."""
+    return sorted(labels, key=lambda label: (0, label, "") if isinstance(label, numbers.Real) else (1, 0, str(label)))
+
+
+def label_index(labels: Iterable[Any], name: str | None = "state") -> pd.Index:
+    return pd.Index(list(labels), name=name, tupleize_cols=False)
+
+
+def _plain_index(labels: pd.Index, name: Any) -> pd.Index:
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.categories.take(labels.codes)
+    return labels.rename(name)
+
+
+class Roster(NamedTuple):
+    """Who is in a table: the owner of each row, and what holds for each individual."""
+
+    owners: np.ndarray
+    ids: pd.Index
+    weights: np.ndarray
+    groups: pd.Categorical | None
+
+    def name(self, rows: np.ndarray) -> str:
+        """The ids that own these rows, for a message."""
+        ids = self.ids[pd.unique(self.owners[rows])]
+        return f"{'id' if len(ids) == 1 else 'ids'} {listing(ids)}"
+
+    def require(self, table: pd.DataFrame, name: Any, role: str) -> pd.Series:
+        """A column in which nothing is missing."""
+        values = column(table, name, role)
+        missing = values.isna().to_numpy()
+        if missing.any():
+            raise DataError(
+                f"The {role} is missing in {rows_of(values, missing)} ({self.name(missing)}; column {show(name)}).",
+                "Fill in these cells or remove the rows.",
+            )
+        return values
+
+    def constant(self, values: np.ndarray, what: str) -> np.ndarray:
+        """One value per individual, from a column that must not vary within any."""
+        each = np.empty(len(self.ids), values.dtype)
+        each[self.owners] = values
+        varying = each[self.owners] != values
+        if varying.any():
+            raise DataError(
+                f"The {what} varies within {self.name(varying)}.", "Give it one value in all rows of an individual."
+            )
+        return each
+
+    def records(self, times: np.ndarray, codes: np.ndarray, offsets: np.ndarray, states: Sequence[Any]) -> Records:
+        return Records(times, codes.astype(CODE), offsets, self.ids, tuple(states), self.weights, self.groups)
+
+
+def roster(table: pd.DataFrame, id: Columns | None, weight: Any = None, group: Any = None) -> Roster:
+    """Individuals in order of first appearance. Without `id`, the table's index names them."""
+    keys = [column(table, name, "id") for name in names_of(id)]
+    keys = keys or [table.index.to_series(name=table.index.name or "id")]
+    factors = [pd.factorize(key) for key in keys]
+    for key, (codes, _) in zip(keys, factors, strict=True):
+        if codes.min() < 0:
+            raise DataError(
+                f"The id is missing in {rows_of(key, codes < 0)} (column {show(key.name)}).",
+                "Fill in these cells or remove the rows.",
+            )
+    owners, ids = factors[0][0], _plain_index(factors[0][1], keys[0].name)
+    if len(keys) > 1:
+        for codes, labels in factors[1:]:
+            owners = pd.factorize(owners * len(labels) + codes)[0]
+        firsts = np.unique(owners, return_index=True)[1]
+        ids = pd.MultiIndex.from_arrays([_plain_index(pd.Index(key.iloc[firsts]), key.name) for key in keys])
+    people = Roster(owners, ids, np.ones(len(ids)), None)
+    if weight is not None:
+        people = people._replace(weights=_weights(table, weight, people))
+    if group is not None:
+        groups = pd.Categorical(column(table, group, "group"))
+        codes = people.constant(groups.codes, f"group column {show(group)}")
+        people = people._replace(groups=pd.Categorical.from_codes(codes, groups.categories))
+    return people
+
+
+def _weights(table: pd.DataFrame, name: Any, people: Roster) -> np.ndarray:
+    values = people.require(table, name, "weight")
+    weights = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+    bad = ~np.isfinite(weights) | (weights < 0)
+    if bad.any():
+        fault = f"has a weight that is negative or no finite number ({people.name(bad)})"
+        refuse_cells(values, bad, fault, "Give each individual a weight of 0 or more.")
+    if not weights.any():
+        raise DataError(f"All weights in column {show(name)} are 0.", "Give some individuals a positive weight.")
+    return people.constant(weights, "weight")
+
+
+def code_states(values: pd.Series, states: Iterable[Any] | None) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """State numbers, -1 where missing, and the labels: `states`, else the categories, else sorted."""
+    categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    codes, found = (values.cat.codes.to_numpy(), values.cat.categories) if categorical else pd.factorize(values)
+    if len(found) > MAX_STATES:
+        raise DataError(
+            f"Column {show(values.name)} has {len(found):,} different values ({listing(found, 3)}), "
+            f"and the limit is {MAX_STATES:,} states.",
+            "Name the column that holds the states with state=, or bin measurements with from_curves.",
+            "Name the column that holds the states with --state, or bin measurements with --bins.",
+        )
+    seen = found.tolist()
+    if states is None:
+        labels = seen if categorical else sort_labels(seen)
+    else:
+        labels = [label.item() if isinstance(label, np.generic) else label for label in states]
+    known = {label: code for code, label in enumerate(labels)}
+    if len(known) < len(labels):
+        raise DataError(f"states repeats a label: {listing(labels, 12)}.", "List each state once.")
+    recoded = np.array([*(known.get(label, -1) for label in seen), -1], CODE)[codes]
+    if states is not None:
+        refuse_cells(
+            values,
+            (recoded < 0) & (codes >= 0),
+            f"has a state that is not among {listing(labels, 12)}",
+            "Add it to states=, or correct these rows.",
+            "Add it to --states, or correct these rows.",
+        )
+    _warn_of_lookalikes(labels)
+    return recoded, tuple(labels)
+
+
+def _warn_of_lookalikes(labels: Sequence[Any]) -> None:
+    spellings: dict[str, list[Any]] = {}
+    for label in labels:
+        spellings.setdefault("".join(str(label).casefold().split()), []).append(label)
+    alike = [listing(group) for group in spellings.values() if len(group) > 1]
+    if alike:
+        warn(
+            f"Some states differ only in case or spaces, and are kept apart: {'; '.join(alike)}. "
+            "If they are the same, correct the data or merge them with paths.recode."
+        )

@@ -1,0 +1,180 @@
+"""New cohorts from old: windows, time scales and states."""
+
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, run_starts
+from cfda_jax.data.spells import check_window, closed, lay_out, merge_spells
+from cfda_jax.errors import DataError, listing, show
+
+
+def _check_known(records: Records, labels: Iterable[Any], argument: str) -> None:
+    unknown = [label for label in labels if label not in records.states]
+    if unknown:
+        raise DataError(
+            f"{argument} names {listing(unknown)}, which is no state.", f"The states are {listing(records.states, 12)}."
+        )
+
+
+def _prolonged_states(records: Records, prolong: Any) -> np.ndarray:
+    """Whether each state goes on after a path's end. The extra entry stands for no state."""
+    if isinstance(prolong, str) and prolong == "all":
+        return np.ones(len(records.states) + 1, bool)
+    labels = [] if prolong is None else [prolong] if isinstance(prolong, str | numbers.Number) else list(prolong)
+    _check_known(records, labels, "prolong")
+    return np.array([*(label in labels for label in records.states), False])
+
+
+def cut(records: Records, end: float, start: float | None, prolong: Any, fill: Any) -> Records:
+    if not isinstance(end, numbers.Real) or not np.isfinite(end):
+        raise DataError(f"The end of the cut is {show(end)}.", "Give a finite number.")
+    starts, ends = records.starts, records.ends
+    if start is not None:
+        check_window((start, end))
+    elif (starts > end).any():
+        raise DataError(
+            f"{(starts > end).sum():,} paths start after {show(end)} ({records.name(starts > end)}).",
+            "Leave them out with paths[paths.starts <= end], or give start= too.",
+            "Give a later --cut, or --cut-start too.",
+        )
+    carried = _prolonged_states(records, prolong)
+    short, late = ends < end, starts > (np.inf if start is None else start)
+    filled = short & ~carried[records.codes[records.lasts]]
+    records, filler = records.with_state(fill) if filled.any() or late.any() else (records, NO_STATE)
+    if records.has_overlaps:
+        cohort = _cut_overlapping(records, end, start, carried, filled, filler)
+    else:
+        cohort = records.extended(filled, ends, filler).extended(late, start or 0.0, filler, before=True)
+        cohort = _clip(cohort.extended(short, end, cohort.codes[cohort.lasts]), end, start)
+    counts = {
+        "shortened": (ends > end) | (starts < (-np.inf if start is None else start)),
+        "prolonged in their last state": short & ~filled,
+        f"completed with {'a gap' if fill is None else show(fill)}": filled | late,
+    }
+    done = ", ".join(f"{mask.sum():,} {what}" for what, mask in counts.items() if mask.any())
+    return cohort.noted(f"Paths were cut at {show(end)}: {done}.") if done else cohort
+
+
+def _clip(records: Records, end: float, start: float | None) -> Records:
+    """Paths that cover the window, reduced to it."""
+    if records.ends.max(initial=-np.inf) > end:
+        records = records.keep(records.times <= end)
+        records = records.extended(records.ends < end, end, records.codes[records.lasts])
+    if start is not None:
+        records = records.keep((records.times >= start) | (records.next_times > start))
+        records = replace(records, times=np.maximum(records.times, start))
+    return records
+
+
+def _cut_overlapping(
+    records: Records, end: float, start: float | None, carried: np.ndarray, filled: np.ndarray, filler: int
+) -> Records:
+    spells, starts, ends = records.spells(), records.starts, records.ends
+    new_starts, new_ends = starts if start is None else np.full_like(starts, start), np.full_like(ends, end)
+    goes_on = (spells.starts == ends[spells.owners]) & carried[spells.codes]
+    spells = spells._replace(ends=np.where(goes_on, np.maximum(spells.ends, end), spells.ends))
+    if filler != NO_STATE:
+        filled = filled & ~np.isin(np.arange(len(records)), spells.owners[goes_on])
+        fillers = Spells(np.arange(len(records)), ends, new_ends, np.full(len(records), filler, CODE))
+        before = fillers._replace(starts=new_starts, ends=starts).take(starts > new_starts)
+        spells = spells.joined(fillers.take(filled), before)
+    low = new_starts[spells.owners]
+    inside = (spells.starts <= end) & ((spells.ends > low) | (spells.starts >= low))
+    closing = spells.take(inside & (spells.ends > end) & (spells.starts < end))
+    spells = spells._replace(starts=np.maximum(spells.starts, low), ends=np.minimum(spells.ends, end)).take(inside)
+    at_end = np.full_like(closing.starts, end)
+    spells = spells.joined(closing._replace(starts=at_end, ends=at_end))
+    return lay_out(records, closed(spells, new_ends), new_starts, new_ends)
+
+
+def normalize_time(records: Records) -> Records:
+    durations = records.ends - records.starts
+    if (durations == 0).any():
+        raise DataError(
+            f"{(durations == 0).sum():,} paths last no time ({records.name(durations == 0)}), so cannot be stretched.",
+            "Leave them out with paths[paths.durations > 0].",
+            "Leave them out with --min-duration.",
+        )
+    times = (records.times - records.spread(records.starts)) / records.spread(durations)
+    return replace(records, times=times).noted("Each path was stretched to run from 0 to 1.")
+
+
+def warp_time(records: Records, function: Callable[[np.ndarray], Any]) -> Records:
+    with np.errstate(all="ignore"):
+        times = np.array(function(records.times), float)
+    if times.shape != records.times.shape:
+        raise DataError("The time warp changed the number of times.", "Give a function that acts on each element.")
+    if not np.isfinite(times).all():
+        bad = ~np.isfinite(times)
+        raise DataError(
+            f"The time warp is not finite at {show(records.times[bad][0])} ({records.name(records.owners_of(bad))}).",
+            "Give a function that is defined at all times, such as np.log1p for times from 0.",
+            "--log-time needs times of 0 or more.",
+        )
+    warped = replace(records, times=times)
+    reversed_ = np.sign(warped.next_times - times) * np.sign(records.next_times - records.times) < 0
+    if reversed_.any():
+        raise DataError(
+            f"The time warp reverses the order of records ({records.name(records.owners_of(reversed_))}).",
+            "Give an increasing function.",
+        )
+    return warped.noted(f"Time was warped by {getattr(function, '__name__', 'a function')}.")
+
+
+def merge_repeats(records: Records) -> Records:
+    if records.has_overlaps:
+        spells = records.spells()
+        closing = spells.starts == records.ends[spells.owners]
+        merged = merge_spells(spells.take(~closing), touching=True).joined(spells.take(closing))
+        return lay_out(records, merged, records.starts, records.ends)
+    kept = run_starts(records.codes)
+    kept[records.offsets[:-1]] = kept[records.lasts] = True
+    return records if kept.all() else records.keep(kept)
+
+
+def recode(records: Records, mapping: Mapping[Any, Any]) -> Records:
+    _check_known(records, mapping, "The mapping")
+    targets = [mapping.get(label, label) for label in records.states]
+    states = list(dict.fromkeys(target for target in targets if target is not None))
+    recoded = records.recoded([NO_STATE if target is None else states.index(target) for target in targets], states)
+    if not records.has_overlaps:
+        return recoded
+    spells = merge_spells(recoded.spells())
+    # Two states that were merged may both have closed the path.
+    once = np.unique(np.column_stack(spells), axis=0, return_index=True)[1]
+    return lay_out(recoded, spells.take(np.sort(once)), records.starts, records.ends)
+
+
+def refuse_overlaps(records: Records, task: str) -> None:
+    if records.has_overlaps:
+        who = records.name(records.owners_of(records.next_times < records.times))
+        raise DataError(
+            f"{task} needs one state at a time, but spells overlap ({who}).",
+            "CategoricalMFPCA and to_spells() take overlaps; otherwise correct the spells.",
+            "The mfpca command takes overlaps; otherwise correct the spells.",
+        )
+
+
+def require_exclusive(records: Records, task: str) -> None:
+    if not records.is_exclusive:
+        refuse_overlaps(records, task)
+        gaps = records.owners_of(records.codes < 0)
+        raise DataError(
+            f"{task} needs a state at all times, but {len(gaps):,} paths have gaps ({records.name(gaps)}).",
+            'Make the gaps a state with paths.fill_gaps("No state"), or use CategoricalMFPCA.',
+            "Make the gaps a state with --fill-gaps LABEL, or use the mfpca command.",
+        )
+
+
+def fill_gaps(records: Records, state: Any) -> Records:
+    refuse_overlaps(records, "Filling gaps")
+    if records.is_exclusive:
+        return records
+    gaps = records.codes < 0
+    records, code = records.with_state(state)
+    note = f"The gaps in {len(records.owners_of(gaps)):,} paths were filled with {show(state)}."
+    return replace(records, codes=np.where(gaps, CODE(code), records.codes)).noted(note)

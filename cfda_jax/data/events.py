@@ -1,0 +1,69 @@
+"""Cohorts from tables with a row per change of state, or per sojourn."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.data.clock import read_clock
+from cfda_jax.data.columns import Roster, code_states, refuse_cells
+from cfda_jax.data.records import Records, offsets_of
+from cfda_jax.errors import DataError, show, warn
+
+
+def from_events(
+    table: pd.DataFrame,
+    people: Roster,
+    time: Any,
+    state: Any,
+    states: Iterable[Any] | None,
+    unit: str | None,
+    origin: str | None,
+) -> Records:
+    clock = read_clock([people.require(table, time, "time")], unit, origin)
+    codes, labels = code_states(people.require(table, state, "state"), states)
+    owners, ticks = people.owners, clock.ticks[0]
+    same = owners[1:] == owners[:-1]
+    if (owners[1:] < owners[:-1]).any() or (same & (ticks[1:] < ticks[:-1])).any():
+        order = np.lexsort((ticks, owners))
+        owners, ticks, codes = owners[order], ticks[order], codes[order]
+        same = owners[1:] == owners[:-1]
+    offsets = offsets_of(np.bincount(owners))
+    times = clock.times(ticks, ticks[offsets[:-1]][owners] if clock.from_start else None)
+    records = people.records(times, codes, offsets, labels).noted(*clock.notes)
+    tied = same & (ticks[1:] == ticks[:-1])
+    if tied.any():
+        warn(
+            f"{tied.sum():,} records have the same time as the one before ({records.name(records.owners_of(tied))}). "
+            "They keep their row order, so the earlier state lasts no time."
+        )
+    return records
+
+
+def from_durations(
+    table: pd.DataFrame, people: Roster, duration: Any, state: Any, states: Iterable[Any] | None, unit: str | None
+) -> Records:
+    codes, labels = code_states(people.require(table, state, "state"), states)
+    order = np.argsort(people.owners, kind="stable")
+    table, codes, people = table.iloc[order], codes[order], people._replace(owners=people.owners[order])
+    offsets = offsets_of(np.bincount(people.owners))
+    lasts = offsets[1:] - 1
+
+    # A last row without a duration closes the path, as an absorbing state does.
+    given = np.ones(len(table), bool)
+    if duration in table:
+        given[lasts] = table[duration].iloc[lasts].notna()
+    if not given.any():
+        raise DataError(f"Column {show(duration)} is empty.", "Name the column that holds the durations.")
+    values = people._replace(owners=people.owners[given]).require(table[given], duration, "duration")
+    clock = read_clock([values], unit, None)
+    refuse_cells(values, (clock.ticks[0] < 0) | clock.from_start, "has a date or a negative duration", "Correct it.")
+    ticks = np.zeros(len(table), clock.ticks[0].dtype)
+    ticks[given] = clock.ticks[0]
+
+    ends = clock.times(pd.Series(ticks).groupby(people.owners).cumsum().to_numpy())
+    starts = np.roll(ends, 1)
+    starts[offsets[:-1]] = 0
+    records = people.records(starts, codes, offsets, labels).noted(*clock.notes)
+    return records.extended(ticks[lasts] > 0, ends[lasts], codes[lasts])

@@ -1,0 +1,120 @@
+"""The times that the column names of a wide table stand for."""
+
+import datetime
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.errors import DataError, listing, show
+
+MONTHS = ("january", "february", "march", "april", "may", "june", "july", "august", "september")
+MONTHS += ("october", "november", "december")
+_NUMBERED = re.compile(r"(\D*?)((?:(?<![^\W\d])-)?\d{1,15}(?:[.,]\d{1,20})?(?:e[-+]?\d{1,2})?)(\D*)")
+_MONTHLY = re.compile(r"([a-z]{3,9})[-._ /]?(\d{1,2}|\d{4})")
+_ISO = re.compile(r"x?(\d{4})[-./](\d{2})(?:[-./](\d{2})(?:[ t]00:00:00)?)?")
+
+_Reading = tuple[list[Any], list[float], str]
+
+
+def month_number(word: str) -> int | None:
+    """1 for `jan` or `January`; None for a word that is no month."""
+    matches = [number for number, name in enumerate(MONTHS, 1) if len(word) >= 3 and name.startswith(word.lower())]
+    return matches[0] if matches else None
+
+
+def _text(name: Any) -> str:
+    return str(name).strip().lower()
+
+
+def _numbered(names: Sequence[Any]) -> _Reading:
+    """The largest family of names that differ only in a number: `0`, `time_0.5s`, `a15`."""
+    families = defaultdict(list)
+    for name in names:
+        if (match := _NUMBERED.fullmatch(_text(name))) and not match[1].startswith("unnamed"):
+            families[match[1], match[3]].append((name, float(match[2].replace(",", "."))))
+    ranked = sorted(families.values(), key=len, reverse=True) or [[]]
+    if len(ranked) > 1 and len(ranked[0]) == len(ranked[1]) > 1:
+        return [], [], ""
+    return [name for name, _ in ranked[0]], [time for _, time in ranked[0]], ""
+
+
+def _monthly(names: Sequence[Any]) -> _Reading:
+    """A month with its year, as in `Jul.93`, or with its day, as in `jan01`."""
+    matches = ((name, _MONTHLY.fullmatch(_text(name))) for name in names)
+    found = [(name, month, int(m[2])) for name, m in matches if m and (month := month_number(m[1]))]
+    if not found:
+        return [], [], ""
+    kept, months, numbers = (list(values) for values in zip(*found, strict=True))
+    if len(found) > 1 and months[0] == months[1] and max(numbers) <= 31 and min(numbers) >= 1:
+        leap = (2, 29) in zip(months, numbers, strict=True)
+        firsts = [datetime.date(2000 if leap else 2001, month, 1).timetuple().tm_yday for month in months]
+        return kept, [first + day - 1.0 for first, day in zip(firsts, numbers, strict=True)], "days of the year"
+    # Two-digit years wrap at the turn of the century.
+    wrap = 1200 if max(numbers) < 100 else np.inf
+    counts = [12.0 * year + month for year, month in zip(numbers, months, strict=True)]
+    steps = [count - counts[0] for count in counts]
+    steps = [step + wrap if step < -wrap / 2 else step for step in steps]
+    return kept, [step - min(steps) for step in steps], f"months since {kept[int(np.argmin(steps))]}"
+
+
+def _dated(names: Sequence[Any]) -> _Reading:
+    """ISO dates or months: `2021-03-01`, `2021-03`."""
+    found = [(name, match) for name in names if (match := _ISO.fullmatch(_text(name)))]
+    kept = [name for name, _ in found]
+    dates = pd.to_datetime([f"{m[1]}-{m[2]}-{m[3] or '01'}" for _, m in found], format="%Y-%m-%d", errors="coerce")
+    if not found or dates.hasnans or any(re.fullmatch(r"\d+\.\d+", _text(name)) for name in kept):
+        return [], [], ""
+    if all(match[3] is None for _, match in found):
+        months = 12.0 * dates.year + dates.month
+        return kept, list(months - months.min()), f"months since {dates.min():%Y-%m}"
+    return kept, list((dates - dates.min()).days.astype(float)), f"days since {dates.min():%Y-%m-%d}"
+
+
+def header_times(names: Sequence[Any]) -> _Reading:
+    """The names that stand for times, these times, and their unit where the names give one."""
+    readers: tuple[Callable[[Sequence[Any]], _Reading], ...] = (_dated, _monthly, _numbered)
+    return max((reader(names) for reader in readers), key=lambda reading: len(reading[0]))
+
+
+def time_columns(
+    header: Sequence[Any], used: Sequence[Any], columns: Any, times: Any
+) -> tuple[list[Any], np.ndarray, tuple[str, ...]]:
+    """The time columns in order of time, their times, and notes on how they were understood."""
+    candidates = [name for name in header if name not in used] if columns is None else list(columns)
+    names, read, unit = header_times(candidates)
+    if times is not None:
+        try:
+            read, unit = list(np.asarray(times, float).ravel()), ""
+        except (TypeError, ValueError):
+            raise DataError("times are not all numbers.", "Give one number per column.") from None
+        if columns is not None or len(candidates) == len(read) or not names:
+            names = candidates
+        if len(names) != len(read):
+            raise DataError(
+                f"There are {len(read)} times for {len(names)} columns ({listing(names)}).",
+                "Give one time per column, and name the columns with columns=.",
+                "Give one time per column, and name the columns with --columns.",
+            )
+    elif len(names) < 2 or (columns is not None and len(names) < len(candidates)):
+        raise DataError(
+            f"No times can be read from the column names {listing(candidates, 8)}.",
+            "Name the columns with columns= and give their times=.",
+            "Name the columns with --columns and give their --times.",
+        )
+    order = np.argsort(read)
+    names, grid = [names[place] for place in order], np.array(read)[order]
+    if len(grid) < 2 or not np.isfinite(grid).all() or (np.diff(grid) == 0).any():
+        raise DataError(
+            f"Columns {listing(names)} have the times {listing(grid)}, not two or more distinct finite numbers.",
+            "Give times=.",
+            "Give --times.",
+        )
+    notes = [f"Columns {names[0]} to {names[-1]} are the times {show(grid[0])} to {show(grid[-1])}"]
+    notes[0] += f", in {unit}." if unit else "."
+    if ignored := [name for name in candidates if name not in names]:
+        notes.append(f"Columns that are no time, and are ignored: {listing(ignored, 10)}.")
+    return names, grid, tuple(notes)

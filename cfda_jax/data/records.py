@@ -1,0 +1,218 @@
+"""The flat arrays behind a cohort."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.errors import DataError, listing, show
+
+NO_STATE = -1
+CODE = np.int16
+MAX_STATES = 2048
+
+
+class Spells(NamedTuple):
+    """Stays in a state. An empty spell at the end of a path is a state that the path closes in."""
+
+    owners: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    codes: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Spells":
+        return Spells(*(field[rows] for field in self))
+
+    def joined(self, *others: "Spells") -> "Spells":
+        return Spells(*map(np.concatenate, zip(self, *others, strict=True)))
+
+
+def offsets_of(lengths: np.ndarray) -> np.ndarray:
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+def ranges(firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """`arange(first, first + length)` for each pair, end to end."""
+    offsets = offsets_of(lengths)
+    positions = np.repeat(firsts - offsets[:-1], lengths)
+    positions += np.arange(offsets[-1])
+    return positions
+
+
+def run_starts(*keys: np.ndarray) -> np.ndarray:
+    """True where any key differs from the row before."""
+    starts = np.ones(len(keys[0]), bool)
+    starts[1:] = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
+    return starts
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """All paths end to end: individual i owns records `offsets[i]` to `offsets[i + 1]`.
+
+    A record's state holds until the next record. A path's first record is at its start and its last is at its end.
+    Between two overlapping spells a record without state steps back in time.
+    """
+
+    times: np.ndarray
+    codes: np.ndarray
+    offsets: np.ndarray
+    ids: pd.Index
+    states: tuple[Any, ...]
+    weights: np.ndarray
+    groups: pd.Categorical | None = None
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.states) > MAX_STATES:
+            raise DataError(f"{len(self.states):,} states are more than the limit of {MAX_STATES:,}.", "Merge some.")
+        for array in (self.times, self.codes, self.offsets, self.weights):
+            array.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.offsets)
+
+    @property
+    def lasts(self) -> np.ndarray:
+        return self.offsets[1:] - 1
+
+    @property
+    def starts(self) -> np.ndarray:
+        return self.times[self.offsets[:-1]]
+
+    @property
+    def ends(self) -> np.ndarray:
+        return self.times[self.lasts]
+
+    @property
+    def owners(self) -> np.ndarray:
+        return self.spread(np.arange(len(self)))
+
+    @property
+    def next_times(self) -> np.ndarray:
+        """When each record's state ends; a last record ends at once."""
+        following = np.empty_like(self.times)
+        following[:-1] = self.times[1:]
+        following[self.lasts] = self.ends
+        return following
+
+    @cached_property
+    def is_weighted(self) -> bool:
+        return bool((self.weights != 1).any())
+
+    @cached_property
+    def is_exclusive(self) -> bool:
+        """Whether everyone is in exactly one state at all times."""
+        return bool(self.codes.min(initial=0) >= 0)
+
+    @cached_property
+    def has_overlaps(self) -> bool:
+        return not self.is_exclusive and bool((self.next_times < self.times).any())
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A value per individual, repeated for each of their records."""
+        return np.repeat(values, self.lengths)
+
+    def owners_of(self, records: np.ndarray) -> np.ndarray:
+        """The individuals who own any of the masked records."""
+        return np.unique(np.searchsorted(self.offsets, np.flatnonzero(records), side="right") - 1)
+
+    def name(self, individuals: np.ndarray) -> str:
+        """These individuals' ids, for a message."""
+        ids = self.ids[individuals]
+        return f"{'id' if len(ids) == 1 else 'ids'} {listing(ids)}"
+
+    def noted(self, *notes: str) -> "Records":
+        return replace(self, notes=self.notes + notes)
+
+    def take(self, rows: np.ndarray | slice) -> "Records":
+        firsts = self.offsets[:-1][rows]
+        lengths = self.offsets[1:][rows] - firsts
+        adjacent = isinstance(rows, slice) and rows.step in (None, 1) and len(firsts)
+        kept = slice(firsts[0], firsts[-1] + lengths[-1]) if adjacent else ranges(firsts, lengths)
+        return replace(
+            self,
+            times=self.times[kept],
+            codes=self.codes[kept],
+            offsets=offsets_of(lengths),
+            ids=self.ids[rows],
+            weights=self.weights[rows],
+            groups=None if self.groups is None else self.groups[rows],
+        )
+
+    def slices(self, size: int = 1 << 16) -> list[slice]:
+        """Runs of individuals, so that work on a large cohort stays in cache and within memory."""
+        return [slice(first, first + size) for first in range(0, len(self), size)]
+
+    def keep(self, mask: np.ndarray) -> "Records":
+        """The masked records only. Every individual must keep one."""
+        offsets = offsets_of(mask)[self.offsets]
+        return replace(self, times=self.times[mask], codes=self.codes[mask], offsets=offsets)
+
+    def extended(self, individuals: np.ndarray, times: Any, codes: Any, before: bool = False) -> "Records":
+        """One more record after, or before, the paths of the masked individuals."""
+        if not individuals.any():
+            return self
+        places = (self.offsets[:-1] if before else self.offsets[1:])[individuals]
+        times, codes = (np.broadcast_to(values, len(self))[individuals] for values in (times, codes))
+        return replace(
+            self,
+            times=np.insert(self.times, places, times),
+            codes=np.insert(self.codes, places, codes),
+            offsets=self.offsets + offsets_of(individuals),
+        )
+
+    def spells(self) -> Spells:
+        return Spells(self.owners, self.times, self.next_times, self.codes).take(self.codes >= 0)
+
+    def recoded(self, table: Sequence[int] | np.ndarray, states: Sequence[Any]) -> "Records":
+        """State number k becomes number `table[k]` of `states`."""
+        return replace(self, codes=np.array([*table, NO_STATE], CODE)[self.codes], states=tuple(states))
+
+    def with_state(self, label: Any) -> tuple["Records", int]:
+        """The cohort with this label among its states, and the label's code. None is no state."""
+        if label is None:
+            return self, NO_STATE
+        records = self if label in self.states else replace(self, states=(*self.states, label))
+        return records, records.states.index(label)
+
+    def in_states(self, states: Sequence[Any]) -> "Records":
+        """The same paths, coded by a model's states."""
+        if self.states == tuple(states):
+            return self
+        known = {label: code for code, label in enumerate(states)}
+        recoded = self.recoded([known.get(label, NO_STATE) for label in self.states], states)
+        lost = (recoded.codes < 0) & (self.codes >= 0)
+        if lost.any():
+            labels = [self.states[code] for code in np.unique(self.codes[lost])]
+            raise DataError(
+                f"State {listing(labels)} ({self.name(self.owners_of(lost))}) is not among the model's states: "
+                f"{listing(states, 12)}.",
+                f"Rename it with paths.recode({{{show(labels[0])}: ...}}), or list it in states= before fitting.",
+                "Rename it in the file, or fit again with it listed in --states.",
+            )
+        return recoded
+
+
+def concatenate(parts: Sequence[Records]) -> Records:
+    """Cohorts with the same states, one after the other."""
+    first = parts[0]
+    groups = None if first.groups is None else pd.api.types.union_categoricals([part.groups for part in parts])
+    return replace(
+        first,
+        times=np.concatenate([part.times for part in parts]),
+        codes=np.concatenate([part.codes for part in parts]),
+        offsets=offsets_of(np.concatenate([part.lengths for part in parts])),
+        ids=first.ids.append([part.ids for part in parts[1:]]),
+        weights=np.concatenate([part.weights for part in parts]),
+        groups=groups,
+    )

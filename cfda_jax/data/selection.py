@@ -1,0 +1,36 @@
+"""What `cohort[key]` and `cohort.select(ids)` mean."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.errors import DataError, listing, show
+
+
+def positions_of(key: Any, size: int) -> np.ndarray | slice:
+    if isinstance(key, tuple) and len(key) == 2 and key[1] is Ellipsis:  # how scikit-learn indexes
+        key = key[0]
+    if isinstance(key, slice):
+        return key
+    positions = np.atleast_1d(np.asarray(key))
+    if positions.dtype == bool:
+        if positions.shape != (size,):
+            raise DataError(f"The mask has {len(positions):,} entries for {size:,} individuals.", "Give one for each.")
+        return np.flatnonzero(positions)
+    if positions.ndim != 1 or (len(positions) and positions.dtype.kind not in "iu"):
+        raise DataError("Square brackets take positions, a slice or a mask.", "For ids use .select(ids).")
+    outside = (positions >= size) | (positions < -size)
+    if outside.any():
+        raise IndexError(f"Position {listing(positions[outside])} is outside a cohort of {size:,}.")
+    return positions.astype(np.int64)
+
+
+def positions_of_ids(known: pd.Index, ids: Any) -> np.ndarray:
+    one = not pd.api.types.is_list_like(ids) or (isinstance(known, pd.MultiIndex) and isinstance(ids, tuple))
+    wanted = pd.Index([ids] if one else ids if hasattr(ids, "dtype") else list(ids))
+    unknown = wanted[~wanted.isin(known)]
+    if len(unknown):
+        example = f" They look like {show(known[0])}." if len(known) else ""
+        raise DataError(f"There is no individual with id {listing(unknown)}.", f"See .ids for those present.{example}")
+    return known.get_indexer_for(wanted)

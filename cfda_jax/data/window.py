@@ -1,0 +1,66 @@
+"""The time window that all paths of a cohort share."""
+
+import numpy as np
+
+from cfda_jax.data.records import Records
+from cfda_jax.errors import DataError, show
+
+Window = tuple[float, float]
+
+
+def tolerance(window: Window) -> float:
+    """How far times may differ by rounding alone, as when they were added up from durations."""
+    return 1e-12 * (window[1] - window[0]) + 2 * float(np.spacing(np.abs(window).max()))
+
+
+def _examples(records: Records, mask: np.ndarray, times: np.ndarray, verb: str) -> str:
+    return ", ".join(f"id {show(records.ids[row])} {verb} at {show(times[row])}" for row in np.flatnonzero(mask)[:2])
+
+
+def common_window(records: Records) -> Window:
+    starts, ends = records.starts, records.ends
+    window = float(starts.min()), float(ends.max())
+    start, end = map(show, window)
+    early, late = ends < window[1] - tolerance(window), starts > window[0] + tolerance(window)
+    if late.any():
+        raise DataError(
+            f"{late.sum():,} of {len(records):,} paths start after {start} "
+            f"({_examples(records, late, starts, 'starts')}).",
+            "Choose a common window with paths.cut(end, start), or use paths.normalize_time().",
+            "Choose a common window with --cut END --cut-start START, or use --origin start or --normalize-time.",
+        )
+    if early.any():
+        middle = float(np.quantile(ends, 0.5, method="higher"))
+        cut, duration = show(middle), show(middle - window[0])
+        raise DataError(
+            f"{early.sum():,} of {len(records):,} paths end before {end} ({_examples(records, early, ends, 'ends')}).",
+            f"Keep the long ones with, say, paths[paths.durations >= {duration}].cut({cut}), prolong them with "
+            f"paths.cut({end}), or use paths.normalize_time().",
+            f"Keep the long ones with, say, --min-duration {duration} --cut {cut}, prolong them with --cut {end}, "
+            "or use --normalize-time.",
+        )
+    if window[0] == window[1]:
+        raise DataError(f"All paths start and end at {start}.", "Add a last record that closes each path.")
+    return window
+
+
+def require_window(records: Records, window: Window) -> None:
+    starts, ends = records.starts, records.ends
+    other = (np.abs(starts - window[0]) > tolerance(window)) | (np.abs(ends - window[1]) > tolerance(window))
+    if other.any():
+        row, (start, end) = int(other.argmax()), map(show, window)
+        raise DataError(
+            f"{other.sum():,} of {len(records):,} paths do not run over the model's window, {start} to {end} "
+            f"(id {show(records.ids[row])} runs from {show(starts[row])} to {show(ends[row])}).",
+            f"Prepare them as those of the fit were, for example with paths.cut({end}, start={start}).",
+            f"Prepare them as those of the fit were, for example with --cut {end} --cut-start {start}.",
+        )
+
+
+def require_inside(times: np.ndarray, window: Window) -> None:
+    outside = (times < window[0] - tolerance(window)) | (times > window[1] + tolerance(window))
+    if outside.any():
+        raise DataError(
+            f"Time {show(times[outside][0])} is outside the model's window.",
+            f"Give times from {show(window[0])} to {show(window[1])}.",
+        )

@@ -1,0 +1,1 @@
+"""Runs kernels over a cohort: tiles, precision, devices and progress."""

@@ -1,0 +1,74 @@
+"""The library's error and warning, and the helpers that word them."""
+
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class DataError(ValueError):
+    """Input that cannot be used. The message gives the cause, the place and the remedy.
+
+    `flags` words the remedy for the command line, where that differs from the remedy in Python.
+    """
+
+    def __init__(self, cause: str, remedy: str = "", flags: str | None = None) -> None:
+        super().__init__(cause, remedy, flags)
+        self.cause, self.remedy, self.flags = cause, remedy, flags
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.remedy}".strip()
+
+    def within(self, place: object) -> "DataError":
+        """The same error, prefixed with the file or channel that it came from."""
+        return DataError(f"{place}: {self.cause}", self.remedy, self.flags)
+
+
+class DataWarning(UserWarning):
+    """Something in the input was dropped or assumed, or a result needs care."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the first caller outside this package."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def show(value: Any) -> str:
+    """A label or a number as a message prints it."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(show, value))})"
+    if isinstance(value, str):
+        return repr(str(value) if len(value) <= 60 else value[:57] + "...")
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+        return f"{float(value):.12g}"
+    return str(value)
+
+
+def listing(values: Collection[Any], most: int = 5) -> str:
+    """The first few values, and how many more there are."""
+    shown = ", ".join(show(value) for value in islice(values, most))
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    options = list(choices)
+    if not isinstance(value, str | int | None) or value not in options:
+        raise DataError(f"{name} is {show(value)}.", f"Use one of {listing(options, 20)}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise DataError(f"{name} is {show(value)}.", f"Give a whole number of at least {least}.")
+
+
+def check_share(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise DataError(f"{name} is {show(value)}.", "Give a number between 0 and 1, such as 0.95.")

@@ -1,0 +1,1 @@
+"""Files to cohorts, and saved models."""
