@@ -64,9 +64,15 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
         raise DataError(f"{name} is {show(value)}.", f"Use one of {listing(options, 20)}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise DataError(f"{name} is {show(value)}.", f"Give a whole number of at least {least}.")
+def check_count(name: str, value: Any, least: int = 1, most: float = float("inf")) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == float("inf") else f"from {least} to {most:,}"
+        raise DataError(f"{name} is {show(value)}.", f"Give a whole number {span}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
+        raise DataError(f"{name} is {show(value)}.", "Give a finite number above 0.")
 
 
 def check_share(name: str, value: Any) -> None:

@@ -64,11 +64,15 @@ def codes_at(records: Records, times: np.ndarray, prolong: bool = False) -> np.n
     return codes[:, np.argsort(order)]
 
 
+def wide_frame(records: Records, codes: np.ndarray, times: np.ndarray) -> pd.DataFrame:
+    columns = {place: as_labels(records, column) for place, column in enumerate(codes.T)}
+    return pd.DataFrame(columns, records.ids).set_axis(pd.Index(times, name="time"), axis=1)
+
+
 def to_wide(records: Records, times: Any) -> pd.DataFrame:
     refuse_overlaps(records, "A wide table")
     grid = as_times(times)
-    columns = {place: as_labels(records, codes) for place, codes in enumerate(codes_at(records, grid).T)}
-    return pd.DataFrame(columns, records.ids).set_axis(pd.Index(grid, name="time"), axis=1)
+    return wide_frame(records, codes_at(records, grid), grid)
 
 
 def pad(records: Records) -> Padded:

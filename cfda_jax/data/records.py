@@ -174,6 +174,19 @@ class Records:
     def spells(self) -> Spells:
         return Spells(self.owners, self.times, self.next_times, self.codes).take(self.codes >= 0)
 
+    def by_state(self, spells: Spells, values: np.ndarray) -> np.ndarray:
+        """A value per spell, summed by individual and state."""
+        n_states = len(self.states)
+        return np.bincount(spells.owners * n_states + spells.codes, values, len(self) * n_states).reshape(-1, n_states)
+
+    def time_in_states(self) -> np.ndarray:
+        times = np.empty((len(self), len(self.states)))
+        for rows in self.slices():
+            part = self.take(rows)
+            spells = part.spells()
+            times[rows] = part.by_state(spells, spells.ends - spells.starts)
+        return times
+
     def recoded(self, table: Sequence[int] | np.ndarray, states: Sequence[Any]) -> "Records":
         """State number k becomes number `table[k]` of `states`."""
         return replace(self, codes=np.array([*table, NO_STATE], CODE)[self.codes], states=tuple(states))

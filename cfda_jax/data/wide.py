@@ -34,7 +34,9 @@ def _leave_out(cohort: Records, seen: np.ndarray) -> Records:
         return cohort
     if not seen.any():
         raise DataError("All cells are missing.", "Name the columns that hold the paths.")
-    message = f"{(~seen).sum():,} individuals have only missing cells and are left out: {listing(cohort.ids[~seen], 20)}."
+    message = (
+        f"{(~seen).sum():,} individuals have only missing cells and are left out: {listing(cohort.ids[~seen], 20)}."
+    )
     warn(message)
     return cohort.take(np.flatnonzero(seen)).noted(message)
 
@@ -85,7 +87,9 @@ def from_curves(table: pd.DataFrame, people: Roster, times: Any, bins: Any, labe
     try:
         binned = pd.cut(values, bins, labels=labels)
     except (TypeError, ValueError) as error:
-        raise DataError(f"The curves cannot be binned: {error}.", "Give increasing edges and a label per bin.") from None
+        raise DataError(
+            f"The curves cannot be binned: {error}.", "Give increasing edges and a label per bin."
+        ) from None
     remedy = "Widen the bins; -inf and inf are allowed. Bins are closed on the right."
     refuse_cells(cells, binned.isna() & values.notna(), "has a value outside the bins", remedy)
     states = binned.cat.categories.map(str) if labels is None else binned.cat.categories

@@ -1,0 +1,87 @@
+"""Categorical functional data analysis on JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cfda_jax import curves, describe, kernels, plot, simulate
+    from cfda_jax.basis.bspline import BSpline
+    from cfda_jax.basis.fourier import Fourier
+    from cfda_jax.basis.polynomial import Polynomial
+    from cfda_jax.basis.step import Step
+    from cfda_jax.data.padded import Padded
+    from cfda_jax.data.trajectories import Trajectories
+    from cfda_jax.engine.compute import Compute
+    from cfda_jax.errors import DataError, DataWarning
+    from cfda_jax.io.read import read
+    from cfda_jax.io.saved import load
+    from cfda_jax.io.scan import scan
+    from cfda_jax.models.chain import MarkovChain
+    from cfda_jax.models.encoding import OptimalEncoding
+    from cfda_jax.models.knots import learn_knots
+    from cfda_jax.models.mfpca import CategoricalMFPCA
+    from cfda_jax.models.mixture import MarkovMixture
+    from cfda_jax.models.ward import Ward
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BSpline",
+    "CategoricalMFPCA",
+    "Compute",
+    "DataError",
+    "DataWarning",
+    "Fourier",
+    "MarkovChain",
+    "MarkovMixture",
+    "OptimalEncoding",
+    "Padded",
+    "Polynomial",
+    "Step",
+    "Trajectories",
+    "Ward",
+    "curves",
+    "describe",
+    "kernels",
+    "learn_knots",
+    "load",
+    "plot",
+    "read",
+    "scan",
+    "simulate",
+]
+
+# Names load on first use, so that `cfda-jax --help` and `cf.read` wait for neither JAX nor matplotlib.
+_HOMES = {
+    "BSpline": "basis.bspline",
+    "CategoricalMFPCA": "models.mfpca",
+    "Compute": "engine.compute",
+    "DataError": "errors",
+    "DataWarning": "errors",
+    "Fourier": "basis.fourier",
+    "MarkovChain": "models.chain",
+    "MarkovMixture": "models.mixture",
+    "OptimalEncoding": "models.encoding",
+    "Padded": "data.padded",
+    "Polynomial": "basis.polynomial",
+    "Step": "basis.step",
+    "Trajectories": "data.trajectories",
+    "Ward": "models.ward",
+    "learn_knots": "models.knots",
+    "load": "io.saved",
+    "read": "io.read",
+    "scan": "io.scan",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
+        globals()[name] = getattr(module, name) if name in _HOMES else module
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

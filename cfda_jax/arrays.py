@@ -1,0 +1,27 @@
+"""Small algebra that is written once: it runs in NumPy on host arrays, and in JAX on device arrays and tracers."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy spares the estimators a compilation for each small step; JAX makes the same step differentiable."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def outer(left: Any, right: Any) -> Any:
+    return left[..., :, None] * right[..., None, :]
+
+
+def ratio(numerator: Any, denominator: Any) -> Any:
+    """The quotient, and 0 with a finite gradient where the denominator is not positive."""
+    xp = namespace(numerator, denominator)
+    positive = denominator > 0
+    return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
+
+
+def next_power_of_two(count: float) -> int:
+    return 1 << max(0, int(np.ceil(count)) - 1).bit_length()

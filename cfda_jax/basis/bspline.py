@@ -1,0 +1,205 @@
+"""B-splines as tables of polynomials, built from the knots by differentiable steps."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from cfda_jax.arrays import namespace
+from cfda_jax.basis.base import BoundBasis, Integrator
+from cfda_jax.basis.family import Basis
+from cfda_jax.data.records import Records
+from cfda_jax.data.window import Window
+from cfda_jax.errors import DataError, check_choice, check_count, listing, show, warn
+
+MAX_ORDER = 8
+
+
+def look_up(table: Any, rows: Any) -> Any:
+    xp = namespace(table, rows)
+    return (
+        table[rows]
+        if xp is np
+        else xp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+
+
+def locate(breaks: Any, times: Any) -> tuple[Int[Array, "*time"], Float[Array, "*time"]]:
+    """The interval of each time, and the place in it from 0 to 1."""
+    xp, inner = namespace(breaks, times), breaks[1:-1]
+    if xp is np or len(inner) > 32:
+        cell = xp.searchsorted(inner, times, side="right")
+    else:
+        # Comparisons fuse into one vectorised loop, which a binary search does not.
+        cell = sum(((times >= inner[i]).astype("int32") for i in range(len(inner))), xp.zeros(times.shape, "int32"))
+    return cell, (times - look_up(breaks, cell)) / look_up(xp.diff(breaks), cell)
+
+
+def powers(base: Float[Array, "*time"], count: int) -> Float[Array, "*time power"]:
+    """Powers 0 to count - 1 by repeated squaring: one fused loop, with a finite gradient at 0."""
+    xp, exponents = namespace(base), np.arange(count)
+    result, square = 1, base[..., None]
+    for bit in range((count - 1).bit_length()):
+        result, square = result * xp.where(exponents >> bit & 1, square, 1), square * square
+    return result  # type: ignore[return-value]
+
+
+def _horner(coefficients: Float[Array, "*time power basis"], place: Float[Array, "*time"]) -> Any:
+    result = coefficients[..., -1, :]
+    for power in reversed(range(coefficients.shape[-2] - 1)):
+        result = result * place[..., None] + coefficients[..., power, :]
+    return result
+
+
+class SplineTable(NamedTuple):
+    """The antiderivatives on each interval, as polynomials of the place in it."""
+
+    breaks: Float[Array, " break"]
+    coefficients: Float[Array, "cell power basis"]
+
+    @property
+    def n_cells(self) -> int:
+        return len(self.breaks) - 1
+
+    def antiderivative(self, times: Float[Array, "*time"]) -> Float[Array, "*time basis"]:
+        cell, place = locate(self.breaks, times)
+        return _horner(look_up(self.coefficients, cell), place)
+
+    def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
+        cell, place = locate(self.breaks, times)
+        return cell, powers(place, 2 * (self.coefficients.shape[1] - 1))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class BoundBSpline(BoundBasis):
+    knots: Any
+    order: int = field(metadata={"static": True})
+    window: Window = field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) + self.order
+
+    @property
+    def breaks(self) -> Any:
+        xp = namespace(self.knots)
+        ends = xp.asarray(self.window, self.knots.dtype)
+        return xp.concatenate([ends[:1], self.knots, ends[1:]])
+
+    def on_unit_window(self) -> Self:
+        return replace(self, knots=(self.knots - self.window[0]) / self.length, window=(0.0, 1.0))
+
+    def _pieces(self) -> Float[Array, "cell active power"]:
+        """The Cox-de Boor recursion on the coefficients of the functions that are active in each interval."""
+        xp, breaks = namespace(self.knots), self.breaks
+        cells = np.arange(len(breaks) - 1)[:, None]
+        starts, widths = breaks[:-1, None, None], xp.diff(breaks)[:, None, None]
+        pieces = xp.ones((len(cells), 1, 1), breaks.dtype)
+        for degree in range(1, self.order):
+            low = breaks[np.maximum(cells + np.arange(degree) - degree + 1, 0)][..., None]
+            high = breaks[np.minimum(cells + np.arange(degree) + 1, len(cells))][..., None]
+            plain, raised = (xp.pad(pieces, ((0, 0), (0, 0), side)) for side in ((0, 1), (1, 0)))
+            rising = ((starts - low) * plain + widths * raised) / (high - low)
+            pieces = xp.pad(plain - rising, ((0, 0), (0, 1), (0, 0))) + xp.pad(rising, ((0, 0), (1, 0), (0, 0)))
+        return pieces
+
+    def _table(self) -> Float[Array, "cell power basis"]:
+        xp, pieces = namespace(self.knots), self._pieces()
+        places = (xp.eye(len(pieces), self.size, active, dtype=pieces.dtype) for active in range(self.order))
+        return sum(pieces[:, active, :, None] * place[:, None] for active, place in enumerate(places))  # type: ignore[return-value]
+
+    def __call__(self, times: Any) -> Any:
+        cell, place = locate(self.breaks, namespace(times).asarray(times))
+        return _horner(look_up(self._table(), cell), place)
+
+    def integrator(self) -> Integrator:
+        xp, breaks = namespace(self.knots), self.breaks
+        rises = self._table() * (xp.diff(breaks)[:, None] / xp.arange(1, self.order + 1, dtype=breaks.dtype))[..., None]
+        before = xp.pad(xp.cumsum(rises.sum(axis=1), axis=0)[:-1], ((1, 0), (0, 0)))
+        return SplineTable(breaks, xp.concatenate([before[:, None], rises], axis=1))
+
+    def products(self, sums: Float[Array, "*batch cell term"]) -> Float[Array, "*batch basis basis"]:
+        xp, order, pieces = namespace(self.knots, sums), self.order, self._pieces()
+        # The weight of the sojourns that run through an interval's end is the net count of later ends.
+        through = xp.cumsum(sums[..., ::-1, 0], axis=-1)[..., ::-1] - sums[..., 0]
+        scale = xp.diff(self.breaks)[:, None] / xp.arange(1, 2 * order, dtype=sums.dtype)
+        power_integrals = (sums[..., 1:] + through[..., None]) * scale
+        hankel = power_integrals[..., np.add.outer(np.arange(order), np.arange(order))]
+        local = pieces @ hankel @ xp.swapaxes(pieces, -1, -2)
+        result: Any = 0
+        for lag in range(order):
+            padding = [[(0, 0)] * (sums.ndim - 2) + [(first, order - 1 - first)] for first in range(order - lag)]
+            band: Any = sum(xp.pad(local[..., first, first + lag], pad) for first, pad in enumerate(padding))
+            upper = band[..., None] * xp.eye(self.size, k=lag, dtype=sums.dtype)
+            result = result + (upper + xp.swapaxes(upper, -1, -2) if lag else upper)
+        return result
+
+
+def check_knots(values: Any, name: str) -> np.ndarray:
+    try:
+        knots = np.array(values, float)
+    except (TypeError, ValueError):
+        knots = np.array(np.nan)
+    if knots.ndim != 1 or not np.isfinite(knots).all() or (np.diff(knots) <= 0).any():
+        raise DataError(f"The {name} are {show(values)}.", "Give finite numbers in strictly increasing order.")
+    return knots
+
+
+def _quantile_knots(count: int, window: Window, records: Records | None) -> np.ndarray:
+    if records is None:
+        raise DataError(
+            'knots="quantile" needs a whole cohort in memory.',
+            'Fit one part, and give its model.basis_.knots as knots=, or use knots="uniform".',
+            "Give the knots with --knots, or leave it out.",
+        )
+    weights = records.spread(records.weights)
+    changes = np.diff(records.codes, prepend=0) != 0
+    jumps = changes & (records.times > window[0]) & (records.times < window[1]) & (weights > 0)
+    levels = np.linspace(0, 1, count + 2)[1:-1]
+    knots = np.empty(0)
+    if jumps.any():
+        knots = np.unique(np.quantile(records.times[jumps], levels, weights=weights[jumps], method="inverted_cdf"))
+    if len(knots) < count:
+        warn(f"Many jumps share a time, so {count} quantiles give {len(knots)} distinct knots, and a smaller basis.")
+    return knots
+
+
+class BSpline(Basis):
+    """B-splines of the given `order` (4 is cubic).
+
+    `knots` is "uniform", "quantile" (of the jump times), or the interior knots, which make `len(knots) + order`
+    functions.
+
+    >>> import cfda_jax as cf
+    >>> cf.BSpline(6).bind((0, 18)).knots
+    array([ 6., 12.])
+    """
+
+    def __init__(self, n_basis: int = 10, order: int = 4, knots: Any = "uniform") -> None:
+        self.n_basis, self.order, self.knots = n_basis, order, knots
+
+    def _bind(self, window: Window, records: Records | None) -> BoundBSpline:
+        check_count("order", self.order, most=MAX_ORDER)
+        if isinstance(self.knots, str):
+            check_choice("knots", self.knots, ("uniform", "quantile"))
+            check_count(f"n_basis of splines of order {self.order}", self.n_basis, self.order)
+            count = self.n_basis - self.order
+            uniform = self.knots == "uniform"
+            knots = np.linspace(*window, count + 2)[1:-1] if uniform else _quantile_knots(count, window, records)
+            return BoundBSpline(knots, int(self.order), window)
+        knots = check_knots(self.knots, "knots")
+        outside = (knots <= window[0]) | (knots >= window[1])
+        if outside.any():
+            raise DataError(
+                f"Knots {listing(knots[outside])} are not inside the window {show(window)}.",
+                "Give interior knots only, without the window's ends.",
+            )
+        if self.n_basis not in (BSpline().n_basis, len(knots) + self.order):
+            raise DataError(
+                f"{len(knots)} knots make {len(knots) + self.order} splines of order {self.order}, not {self.n_basis}.",
+                "Leave n_basis out when you give knots.",
+            )
+        return BoundBSpline(knots, int(self.order), window)

@@ -1,0 +1,71 @@
+"""Indicators of time cells: splines of order 1, which need no table."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from cfda_jax.arrays import namespace
+from cfda_jax.basis.base import Integrator
+from cfda_jax.basis.bspline import BoundBSpline, check_knots, locate, powers
+from cfda_jax.basis.family import Basis
+from cfda_jax.data.records import Records
+from cfda_jax.data.window import Window, tolerance
+from cfda_jax.errors import DataError, check_count, listing, show
+
+
+class Cells(NamedTuple):
+    breaks: Float[Array, " break"]
+
+    @property
+    def n_cells(self) -> int:
+        return len(self.breaks) - 1
+
+    def antiderivative(self, times: Float[Array, "*time"]) -> Float[Array, "*time basis"]:
+        xp, (cell, _) = namespace(self.breaks, times), locate(self.breaks, times)
+        cells, elapsed = np.arange(self.n_cells), times[..., None] - self.breaks[:-1]
+        # Unlike a clip, this gives a jump on a break the same one-sided derivative in V as in F.
+        return xp.where(cells < cell[..., None], xp.diff(self.breaks), xp.where(cells == cell[..., None], elapsed, 0))
+
+    def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
+        cell, place = locate(self.breaks, times)
+        return cell, powers(place, 2)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class BoundStep(BoundBSpline):
+    def __call__(self, times: Any) -> Any:
+        # A time that is a break but for rounding belongs to the cell that starts there.
+        return super().__call__(namespace(times).asarray(times) + tolerance(self.window))
+
+    def integrator(self) -> Integrator:
+        return Cells(self.breaks)
+
+
+class Step(Basis):
+    """Step functions. `cells` is a number of equal cells, or all the breaks, the window's ends included.
+
+    >>> import cfda_jax as cf
+    >>> cf.Step([0, 1, 4]).bind((0, 4))([0.5, 1.0])
+    array([[1., 0.],
+           [0., 1.]])
+    """
+
+    def __init__(self, cells: Any) -> None:
+        self.cells = cells
+
+    def _bind(self, window: Window, records: Records | None) -> BoundStep:
+        if isinstance(self.cells, numbers.Number):
+            check_count("The number of cells", self.cells)
+            return BoundStep(np.linspace(*window, self.cells + 1)[1:-1], 1, window)  # type: ignore[operator]
+        breaks = check_knots(self.cells, "breaks")
+        if len(breaks) < 2 or np.abs(breaks[[0, -1]] - window).max() > tolerance(window):
+            raise DataError(
+                f"The breaks {listing(breaks)} do not run over the window {show(window)}.",
+                "Give all breaks, from the window's start to its end, or a number of cells.",
+            )
+        return BoundStep(breaks[1:-1], 1, window)

@@ -1,0 +1,53 @@
+"""The user's choice of precision, devices, memory and progress."""
+
+import numbers
+import re
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from cfda_jax.errors import DataError, check_choice, show
+
+_SIZE = re.compile(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
+
+
+def parse_memory(memory: Any) -> int:
+    size = 0.0
+    if isinstance(memory, numbers.Real) and np.isfinite(float(memory)):
+        size = float(memory)
+    elif isinstance(memory, str) and (match := _SIZE.fullmatch(memory)):
+        size = float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index((match[2] or " ").lower())
+    if size < 1:
+        raise DataError(f"memory is {show(memory)}.", 'Give a size such as "512MiB" or "4GB", or a number of bytes.')
+    return int(size)
+
+
+@dataclass(frozen=True)
+class Compute:
+    """Where and how a model computes.
+
+    - `dtype`: "float64", or "float32" for GPUs that are slow in double precision. Sums across tiles stay in float64.
+    - `devices`: None for JAX's default device; "cpu" or "gpu" for all local devices of that kind; or JAX devices.
+    - `memory`: the budget for working memory, beyond the input and the results.
+    - `progress`: True, False, or "auto" for a bar on long work when someone is watching.
+
+    >>> Compute(dtype="float32", memory="256MiB")
+    Compute(dtype='float32', devices=None, memory='256MiB', progress='auto')
+    """
+
+    dtype: str = "float64"
+    devices: Any = None
+    memory: str | int = "1GiB"
+    progress: bool | str = "auto"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.dtype, type | np.dtype):
+            object.__setattr__(self, "dtype", np.dtype(self.dtype).name)
+        check_choice("dtype", self.dtype, ("float64", "float32"))
+        check_choice("progress", self.progress, ("auto", True, False))
+        parse_memory(self.memory)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # scikit-learn's clone copies parameters, and devices cannot be copied.
+        return self

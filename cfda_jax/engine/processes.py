@@ -1,0 +1,53 @@
+"""Shares results among the processes of a `jax.distributed` job."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from cfda_jax.arrays import next_power_of_two
+from cfda_jax.errors import DataError
+from cfda_jax.io.archive import from_bytes, to_bytes
+
+T = TypeVar("T")
+
+
+def process_number() -> int | None:
+    """This process's number, or None if it works alone."""
+    return jax.process_index() if jax.distributed.is_initialized() and jax.process_count() > 1 else None
+
+
+def _exchange(message: bytes) -> list[bytes]:
+    try:
+        sizes = multihost_utils.process_allgather(np.array([len(message)], np.int32)).ravel()
+        padded = np.frombuffer(message.ljust(next_power_of_two(sizes.max()), b"\0"), np.uint8)
+        rows = multihost_utils.process_allgather(padded)
+    except (RuntimeError, ValueError) as error:
+        raise RuntimeError("Another process of this job has died or cannot be reached. See its log.") from error
+    return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
+
+
+def gather(work: Callable[[], T]) -> list[T]:
+    """What `work` gives in each process, in their order. If it fails in one it fails in all, so that none waits."""
+    if process_number() is None:
+        return [work()]
+    message: dict[str, Any]
+    failure = None
+    try:
+        message = {"value": work()}
+    except Exception as error:
+        failure, message = error, {"error": str(error), "data": isinstance(error, DataError)}
+    messages = [from_bytes(raw) for raw in _exchange(to_bytes(message, compress=False))]
+    if failure is not None:
+        raise failure
+    for number, other in enumerate(messages):
+        if "error" in other:
+            raise (DataError if other["data"] else RuntimeError)(f"Process {number} failed: {other['error']}")
+    return [other["value"] for other in messages]
+
+
+def agreed(value: T) -> T:
+    """The first process's value."""
+    return gather(lambda: value)[0]

@@ -1,0 +1,116 @@
+"""Runs chunks on the devices, several at a time, and hands back their results in order."""
+
+import os
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from operator import itemgetter
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm import tqdm
+
+from cfda_jax.engine.compute import Compute, parse_memory
+from cfda_jax.errors import DataError, check_choice, show
+
+T = TypeVar("T")
+AXIS = "rows"
+ROWS = PartitionSpec(None, AXIS)
+MAX_CPU_WORKERS = 8
+
+
+def find_devices(choice: Any) -> list[Any]:
+    if choice is None:
+        default = jax.config.jax_default_device
+        return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]
+    if isinstance(choice, str):
+        check_choice("devices", choice, ("cpu", "gpu"))
+        try:
+            return jax.local_devices(backend=choice)
+        except RuntimeError:
+            raise DataError(
+                f"JAX finds no {choice.upper()}.",
+                'For an NVIDIA GPU, install the CUDA extra from a checkout of cfda-jax: pip install ".[cuda13]", or '
+                '".[cuda12]" for older drivers. Check with nvidia-smi that the driver sees the card.',
+            ) from None
+    devices = list(choice) if isinstance(choice, list | tuple) else [choice]
+    if not devices or any(
+        device not in jax.local_devices(backend=getattr(device, "platform", None)) for device in devices
+    ):
+        raise DataError(f"devices is {show(choice)}.", 'Give "cpu", "gpu" or some of jax.local_devices().')
+    return devices
+
+
+@cache
+def _compiled(function: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh) -> Callable[..., Any]:
+    def on_one_device(tiles: Any, shared: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return jax.tree.map(lambda leaf: leaf[None], function(*static, tiles, shared))
+
+    if mesh.size == 1:
+        return jax.jit(on_one_device)
+    specs = {"in_specs": (ROWS, PartitionSpec()), "out_specs": PartitionSpec(AXIS)}
+    return jax.jit(jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs))
+
+
+class Runner:
+    """A `Compute` choice, resolved on this machine."""
+
+    def __init__(self, compute: Compute | None) -> None:
+        compute = Compute() if compute is None else compute
+        if not isinstance(compute, Compute):
+            raise DataError(f"compute is {show(compute)}.", "Give cf.Compute(...) or None.")
+        self.dtype, self.memory = np.dtype(compute.dtype), parse_memory(compute.memory)
+        self.devices, self._progress = find_devices(compute.devices), compute.progress
+        self.mesh = Mesh(np.array(self.devices), (AXIS,))
+        self.on_cpu = self.devices[0].platform == "cpu"
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        # A tile fits in one core's cache, so cores work on separate chunks. A GPU needs one packed while one runs.
+        self.workers = max(2, min(cores, MAX_CPU_WORKERS)) if self.on_cpu else 3
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """JAX's settings hold per thread and for this block only."""
+        with jax.enable_x64(True), jax.default_device(self.devices[0]), jax.default_matmul_precision("highest"):
+            yield
+
+    def shard(self, tiles: Any) -> Any:
+        """Arrays of shape (tile, row, ...) on the devices, each with its share of every tile's rows."""
+        return jax.device_put(tiles, NamedSharding(self.mesh, ROWS) if self.mesh.size > 1 else self.devices[0])
+
+    def run(self, function: Callable[..., Any], static: tuple[Any, ...], tiles: Any, shared: Any) -> list[Any]:
+        """`function(*static, tiles, shared)` on each device's rows: a result per device, on the host."""
+        stacked = jax.device_get(_compiled(function, static, self.mesh)(self.shard(tiles), shared))
+        return [jax.tree.map(itemgetter(place), stacked) for place in range(self.mesh.size)]
+
+    def map(self, tasks: Iterable[Callable[[], T]], workers: int | None = None) -> Iterator[T]:
+        """Results in the order of the tasks, so that sums do not depend on timing. Few tasks are ever under way."""
+
+        def scoped(task: Callable[[], T]) -> T:
+            with self.scope():
+                return task()
+
+        workers = workers or self.workers
+        pending: deque[Future[T]] = deque()
+        pool = ThreadPoolExecutor(workers)
+        try:
+            for task in tasks:
+                pending.append(pool.submit(scoped, task))
+                if len(pending) > 2 * workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def progress(self, task: str, total: int | None, unit: str = " paths") -> tqdm:
+        automatic = self._progress == "auto"
+        shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if automatic else self._progress
+        return tqdm(
+            desc=task, total=total, unit=unit, unit_scale=True, disable=not shown, delay=2 * automatic, leave=False
+        )

@@ -1,0 +1,41 @@
+"""What `fit` takes: one cohort, or an iterable of cohorts."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from cfda_jax.data.columns import sort_labels
+from cfda_jax.data.records import Records
+from cfda_jax.data.trajectories import Trajectories, is_table, records_of
+
+
+def is_stream(data: Any) -> bool:
+    return isinstance(data, Iterable) and not (is_table(data) or isinstance(data, str | bytes | np.ndarray))
+
+
+def batches_of(data: Any) -> Iterator[Records]:
+    """The records of each cohort. A stream may hold empty ones, as a filter leaves them."""
+    if not is_stream(data):
+        yield records_of(data)
+        return
+    for batch in data:
+        if not isinstance(batch, Trajectories) or len(batch):
+            yield records_of(batch)
+
+
+def union_of_states(first: Sequence[Any], second: Sequence[Any]) -> tuple[Any, ...]:
+    """The order of whichever holds all the labels, else sorted order."""
+    labels = {*first, *second}
+    return next((tuple(own) for own in (first, second) if len(own) == len(labels)), tuple(sort_labels(labels)))
+
+
+def widened(array: np.ndarray, axes: Sequence[int], old: Sequence[Any], new: Sequence[Any]) -> np.ndarray:
+    """An array whose `axes` run over the old states, on the new ones, with zeros for those it lacks."""
+    if tuple(old) == tuple(new):
+        return array
+    places = {label: place for place, label in enumerate(old)}
+    for axis in axes:
+        padded = np.concatenate([array, np.zeros_like(array.take([0], axis))], axis)
+        array = padded.take([places.get(label, -1) for label in new], axis)
+    return array

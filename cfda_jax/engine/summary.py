@@ -1,0 +1,91 @@
+"""All that the encoding and the MFPCA need to know of a cohort. Summaries of batches and processes add up."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from cfda_jax.basis.base import BoundBasis
+from cfda_jax.data.occupancy import Occupancy
+from cfda_jax.data.records import Records
+from cfda_jax.data.window import tolerance
+from cfda_jax.engine.passes import cohort_sums
+from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.sources import union_of_states, widened
+from cfda_jax.engine.variances import Runs, sorted_runs
+from cfda_jax.errors import DataError, show
+from cfda_jax.kernels.sums import Sums, merge
+
+MAX_FEATURES = 4096
+
+
+def check_size(n_states: int, n_basis: int) -> None:
+    if n_states * n_basis > MAX_FEATURES:
+        raise DataError(
+            f"{n_states:,} states x {n_basis:,} basis functions are {n_states * n_basis:,} coefficients, "
+            f"and the limit is {MAX_FEATURES:,}.",
+            f"Use at most {MAX_FEATURES // n_states} basis functions, or merge states with paths.recode.",
+            f"Give --basis at most {MAX_FEATURES // n_states} functions, or merge states in the file.",
+        )
+
+
+class Summary(NamedTuple):
+    states: tuple[Any, ...]
+    basis: BoundBasis
+    n_paths: int
+    n_counted: int
+    """Individuals with a positive weight."""
+    sums: Sums
+    """Along the leading axis, the cohort and then its resamples."""
+    occupancy: Occupancy
+
+    def _on(self, states: tuple[Any, ...]) -> tuple[Sums, Occupancy]:
+        sums, size, wide = self.sums, self.basis.size, len(states) * self.basis.size
+        block = len(self.states), size
+
+        def widen(array: Any, *axes: int) -> Any:
+            return widened(array, axes, self.states, states)
+
+        return (
+            Sums(
+                sums.weight,
+                widen(sums.mean.reshape(-1, *block), 1).reshape(-1, wide),
+                widen(sums.squares.reshape(-1, *block, *block), 1, 3).reshape(-1, wide, wide),
+                widen(sums.terms, 1),
+                widen(sums.visits, 1),
+            ),
+            self.occupancy._replace(flows=widen(self.occupancy.flows, 1), counts=widen(self.occupancy.counts, 1)),
+        )
+
+    def merged(self, other: "Summary") -> "Summary":
+        window = self.basis.window
+        if np.abs(np.subtract(window, other.basis.window)).max() > tolerance(window):
+            raise DataError(
+                f"Parts of the data run over different windows: {show(window)} and {show(other.basis.window)}.",
+                "Cut them all to one window with paths.cut(end, start).",
+            )
+        states = union_of_states(self.states, other.states)
+        check_size(len(states), self.basis.size)
+        (sums, occupancy), (other_sums, other_occupancy) = self._on(states), other._on(states)
+        counts = self.n_paths + other.n_paths, self.n_counted + other.n_counted
+        return Summary(states, self.basis, *counts, merge(sums, other_sums), occupancy.merged(other_occupancy))
+
+
+def summarise(
+    runner: Runner,
+    records: Records,
+    basis: BoundBasis,
+    bar: tqdm,
+    resamples: tuple[np.ndarray, np.ndarray] | None = None,
+    with_jumps: bool = False,
+) -> tuple[Summary, Runs]:
+    check_size(len(records.states), basis.size)
+    with ThreadPoolExecutor(1) as host:
+        occupancy = host.submit(Occupancy.of, records, basis.window)
+        runs = host.submit(sorted_runs, records, basis.window) if with_jumps else None
+        sums = cohort_sums(runner, records, basis, bar, resamples)
+    counted = int(np.count_nonzero(records.weights))
+    return Summary(
+        records.states, basis, len(records), counted, sums, occupancy.result()
+    ), runs.result() if runs else {}

@@ -1,0 +1,150 @@
+"""Packs a cohort into chunks of padded tiles, in a few shapes that do not depend on its size."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cfda_jax.arrays import next_power_of_two
+from cfda_jax.data.padded import Padded
+from cfda_jax.data.records import NO_STATE, Records, offsets_of, ranges
+from cfda_jax.engine.runner import Runner
+
+# Paths are padded to 8, 16, 32, ... sojourns.
+NARROWEST = 8
+# Padding so many records costs less than compiling one more shape.
+AFFORDABLE_PADDING = 1 << 17
+# With so many paths that make the same single jump, a bucket of their own pays.
+CROWD = 4096
+PADDING_ROW = -1
+
+
+class Bucket(NamedTuple):
+    """Paths that fit `width` records. If `pair` is given, all start in its first state and end in its second."""
+
+    rows: np.ndarray
+    width: int
+    pair: tuple[int, int] | None = None
+
+
+class Chunk(NamedTuple):
+    """What one call of a kernel takes: a path number for each slot, and for the bootstrap each tile's group."""
+
+    bucket: Bucket
+    slots: np.ndarray
+    groups: np.ndarray | None = None
+
+
+def buckets(records: Records) -> list[Bucket]:
+    lengths, n_states = records.lengths, len(records.states)
+    found, rest = [], np.ones(len(records), bool)
+    if len(records) >= CROWD and n_states < 180:
+        # The key of a path with two or three records is its first two states; 0 and gaps make no pair.
+        firsts, slots = records.offsets[:-1], np.int16(n_states + 1)
+        keys = (records.codes.take(firsts) + 1) * slots + records.codes.take(firsts + 1, mode="clip") + 1
+        keys *= (lengths == 2) | (lengths == 3)
+        for key in np.flatnonzero(np.bincount(keys) >= CROWD):
+            before, after = divmod(int(key), int(slots))
+            if before and after:
+                members = keys == key
+                found.append(Bucket(np.flatnonzero(members), 3, (before - 1, after - 1)))
+                rest &= ~members
+    rows = np.flatnonzero(rest)
+    while len(rows):
+        own = lengths[rows]
+        width = max(NARROWEST, next_power_of_two(own.max() - 1))
+        shorter = own <= width // 2 + 1
+        if width == NARROWEST or shorter.sum() * width // 2 <= AFFORDABLE_PADDING:
+            shorter[:] = False
+        found.append(Bucket(rows[~shorter], width + 1))
+        rows = rows[shorter]
+    return found
+
+
+def _floor_power_of_two(count: float) -> int:
+    return 1 << max(1, int(count)).bit_length() - 1
+
+
+def chunk_shape(runner: Runner, bucket: Bucket, per_record: int, per_path: int) -> tuple[int, int]:
+    """Tiles per chunk and rows per tile, for a kernel that holds so many numbers per record and per path."""
+    width, budget = 1 if bucket.pair else bucket.width - 1, runner.memory // (8 * runner.workers)
+    tile_records, chunk_records = (1 << 12, 1 << 17) if runner.on_cpu else (1 << 18, 1 << 21)
+    # A product with a per_path x per_path result needs as many rows to run at full speed.
+    wanted = max(tile_records // width, min(per_path, chunk_records // width))
+    rows = _floor_power_of_two(min(wanted, budget / (8 * (width * per_record + per_path))))
+    tiles = _floor_power_of_two(min(chunk_records >> bool(bucket.pair), budget / 32) / (rows * width))
+    return tiles, rows * len(runner.devices)
+
+
+def chunks(bucket: Bucket, shape: tuple[int, int]) -> Iterator[Chunk]:
+    size = shape[0] * shape[1]
+    for first in range(0, len(bucket.rows), size):
+        slots = bucket.rows[first : first + size]
+        yield Chunk(bucket, np.pad(slots, (0, size - len(slots)), constant_values=PADDING_ROW).reshape(shape))
+
+
+def grouped_chunks(bucket: Bucket, shape: tuple[int, int], groups: np.ndarray) -> Iterator[Chunk]:
+    """Chunks in which each tile holds paths of one group only."""
+    n_tiles, rows = shape
+    groups = groups[bucket.rows]
+    sizes = np.bincount(groups)
+    tiles = -(-sizes // rows)
+    owners = np.repeat(np.arange(len(sizes)), tiles)
+    owners = np.pad(owners, (0, -len(owners) % n_tiles))
+    slots = np.full(len(owners) * rows, PADDING_ROW)
+    slots[ranges(offsets_of(tiles)[:-1] * rows, sizes)] = bucket.rows[np.argsort(groups, kind="stable")]
+    for part, owner in zip(slots.reshape(-1, *shape), owners.reshape(-1, n_tiles), strict=True):
+        yield Chunk(bucket, part, owner)
+
+
+def interleaved(streams: Iterable[Iterable[Any]]) -> Iterator[Any]:
+    """One from each in turn, so that different shapes compile side by side."""
+    return (item for items in zip_longest(*streams) for item in items if item is not None)
+
+
+def pack(records: Records, slots: np.ndarray, columns: range, weighted: bool = True) -> Padded:
+    """These records of the paths in the slots, as arrays of shape (tile, row, record)."""
+    real = slots != PADDING_ROW
+    paths = slots * real
+    places = records.offsets.take(paths)[..., None] + np.asarray(columns)
+    lasts = records.offsets.take(paths + 1)[..., None] - 1
+    padding = places > lasts
+    np.minimum(places, lasts, out=places)
+    states = records.codes.take(places)
+    np.putmask(states, padding, NO_STATE)
+    weights = records.weights.take(paths) * real if weighted and records.is_weighted else real.astype(float)
+    return Padded(records.times.take(places), states, weights)  # type: ignore[arg-type]
+
+
+def fold_tiles(step: Callable[[Any, Any, Any], Any], start: Any, tiles: Any) -> Any:
+    """`step(carry, number, tile)` for each tile, but for the padding at the end of a chunk, which costs nothing."""
+    live = (tiles.weights > 0).any(axis=1)
+    count = jnp.max(live * jnp.arange(1, len(live) + 1))
+
+    def body(number: Any, carry: Any) -> Any:
+        return step(carry, number, jax.tree.map(lambda leaf: leaf[number], tiles))
+
+    return jax.lax.fori_loop(0, count, body, start)
+
+
+def zeros_like_result(function: Callable[[Any], Any], tiles: Any, *leading: int) -> Any:
+    tile = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tiles)
+    return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), jax.eval_shape(function, tile))
+
+
+def map_tiles(function: Callable[[Any], Any], tiles: Any) -> Any:
+    """The function's results on the tiles, stacked."""
+    function = jax.jit(function)  # traced once, for its shapes and for the loop
+
+    def step(stack: Any, number: Any, tile: Any) -> Any:
+        return jax.tree.map(lambda rows, row: rows.at[number].set(row), stack, function(tile))
+
+    return fold_tiles(step, zeros_like_result(function, tiles, len(tiles.weights)), tiles)
+
+
+def reduce_tiles(function: Callable[[Any], Any], combine: Callable[[Any, Any], Any], tiles: Any) -> Any:
+    function = jax.jit(function)
+    return fold_tiles(lambda total, _, tile: combine(total, function(tile)), zeros_like_result(function, tiles), tiles)

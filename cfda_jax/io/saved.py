@@ -1,0 +1,61 @@
+"""Saved models: the file's header, and clear errors for files that are none."""
+
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import cfda_jax
+from cfda_jax.errors import DataError, show
+from cfda_jax.io.archive import DOCUMENT, read_content, to_bytes
+from cfda_jax.io.atomic import replacing
+from cfda_jax.io.limits import check_unpacked
+
+FORMAT = "cfda-jax model"
+VERSION = 1
+_FOREIGN = "It is not a saved cfda-jax model.", "Give a file written by model.save, or the model.cfda of a command."
+
+
+def save(model: Any, path: str | os.PathLike[str], preparation: dict[str, Any] | None = None) -> None:
+    header = {"format": FORMAT, "version": VERSION, "written_by": cfda_jax.__version__, "preparation": preparation}
+    content = to_bytes(model, header)
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+
+
+def _read(path: Path) -> tuple[Any, dict[str, Any] | None]:
+    with path.open("rb") as stream:
+        if stream.read(2) not in (b"PK", b"P", b""):
+            raise DataError(*_FOREIGN)
+    with zipfile.ZipFile(path) as archive:
+        check_unpacked(sum(member.file_size for member in archive.infolist()), scan=False)
+        header = json.loads(archive.read(DOCUMENT)) if DOCUMENT in archive.namelist() else None
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise DataError(*_FOREIGN)
+        if header["version"] != VERSION:
+            raise DataError(
+                f"It has format version {show(header['version'])}, and this release reads version {VERSION}.",
+                f"Upgrade to cfda-jax {header.get('written_by', '')} or newer.",
+            )
+        model = read_content(archive)
+        if not hasattr(model, "_saved_fields"):
+            raise DataError(*_FOREIGN)
+        return model, header.get("preparation")
+
+
+def load_with_preparation(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any] | None]:
+    """The model, and how the command that saved it prepared its data."""
+    try:
+        return _read(Path(path).expanduser())
+    except DataError as error:
+        raise error.within(path) from None
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise DataError(f"{path}: {error.strerror}.", "Check the path of the saved model.") from None
+    except Exception as error:  # zip, zlib, JSON and NumPy each have their own words for a damaged file
+        raise DataError(f"{path}: It is truncated or damaged ({error}).", "Copy it again, or fit again.") from error
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The estimator that `model.save` wrote to this file. Nothing in the file is run as code."""
+    return load_with_preparation(path)[0]

@@ -1,0 +1,44 @@
+"""What all public kernels do at their door."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from cfda_jax.basis.base import BoundBasis
+from cfda_jax.data.padded import Padded
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Compile a function with full-precision matrix products: a GPU would round float32 to TF32 otherwise."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        @wraps(function)
+        def precise(*args: P.args, **kwargs: P.kwargs) -> R:
+            with jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+
+        return jax.jit(precise, static_argnames=static)
+
+    return decorate
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """The floating-point leaves in another precision."""
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree)
+
+
+def in_time_dtype(padded: Padded) -> Padded:
+    dtype = jnp.result_type(padded.times, float)
+    return cast(Padded(padded.times.astype(dtype), padded.states, padded.weights.astype(dtype)), dtype)
+
+
+def prepared(padded: Padded, basis: BoundBasis) -> tuple[Padded, BoundBasis]:
+    """Weights, soft states and knots follow the dtype of the times."""
+    padded = in_time_dtype(padded)
+    return padded, cast(basis, padded.times.dtype)

@@ -1,0 +1,117 @@
+"""The eigenproblem G a = lambda F a, for an F that may be singular."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cfda_jax.arrays import namespace, ratio
+from cfda_jax.kernels.common import kernel
+
+
+class Eigenpairs(NamedTuple):
+    eigenvalues: Float[Array, "*batch component"]
+    vectors: Float[Array, "*batch component feature"]
+
+
+def resolution(dtype: Any) -> float:
+    """The relative size below which a direction of F counts as rounding noise."""
+    return 1e-11 if np.dtype(dtype) == np.float64 else 2e-6
+
+
+def whitening(
+    F: Float[Array, "*batch state basis basis"], noise: Float[Array, "*batch state basis"]
+) -> Float[Array, "*batch state basis basis"]:
+    """Blocks W with W' F W = I on the directions that stand above the noise. The other columns are 0."""
+    xp = namespace(F)
+    seen = xp.diagonal(F, axis1=-2, axis2=-1) > noise
+    scale = xp.sqrt(ratio(seen.astype(F.dtype), noise))
+    sizes, directions = xp.linalg.eigh(F * scale[..., :, None] * scale[..., None, :])
+    return scale[..., None] * directions * xp.where(sizes > 1, xp.maximum(sizes, 1) ** -0.5, 0)[..., None, :]
+
+
+def _times_blocks(matrix: Float[Array, "*batch row feature"], blocks: Float[Array, "*batch state basis basis"]) -> Any:
+    xp = namespace(matrix, blocks)
+    by_state = xp.swapaxes(matrix.reshape(*matrix.shape[:-1], -1, blocks.shape[-1]), -2, -3)
+    return xp.swapaxes(by_state @ blocks, -2, -3).reshape(matrix.shape)
+
+
+def inner_products(left: Any, F: Any, right: Any) -> Float[Array, "*batch component"]:
+    """a' F b for each pair of rows."""
+    return (_times_blocks(left, F) * right).sum(axis=-1)
+
+
+def signs_of(vectors: Float[Array, "*batch feature"]) -> Float[Array, "*batch 1"]:
+    """The sign of the largest entry. Of entries that tie but for rounding, the first decides."""
+    xp = namespace(vectors)
+    sizes = xp.abs(vectors)
+    leading = sizes >= sizes.max(axis=-1, keepdims=True) * (1 - resolution(vectors.dtype) ** 0.5)
+    largest = xp.take_along_axis(vectors, xp.argmax(leading, axis=-1)[..., None], axis=-1)
+    return xp.where(largest < 0, -1, 1).astype(vectors.dtype)
+
+
+def all_eigenpairs(
+    G: Float[Array, "*batch feature feature"],
+    F: Float[Array, "*batch state basis basis"],
+    noise: Float[Array, "*batch state basis"],
+) -> Eigenpairs:
+    """Largest first. Directions that F does not span come last, with eigenvalue 0 and a vector of zeros."""
+    xp, blocks = namespace(G, F), whitening(F, noise)
+    whitened = _times_blocks(xp.swapaxes(_times_blocks(G, blocks), -1, -2), blocks)
+    dropped = (blocks == 0).all(axis=-2).reshape(G.shape[:-1])
+    # Moving the dropped directions below 0 keeps them from mixing with the null directions of G.
+    floor = xp.abs(whitened).max(axis=(-2, -1), keepdims=True) + xp.finfo(G.dtype).tiny
+    values, vectors = xp.linalg.eigh(whitened - floor * dropped[..., None] * xp.eye(G.shape[-1], dtype=G.dtype))
+    vectors = _times_blocks(xp.swapaxes(vectors, -1, -2)[..., ::-1, :], xp.swapaxes(blocks, -1, -2))
+    spanned = xp.arange(G.shape[-1]) < (~dropped).sum(axis=-1, keepdims=True)
+    sizes = xp.sqrt(xp.abs(xp.diagonal(F, axis1=-2, axis2=-1))).reshape(G.shape[:-1])
+    signs = signs_of(vectors * sizes[..., None, :]) * spanned[..., None]
+    return Eigenpairs(xp.maximum(values[..., ::-1], 0), vectors * signs)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _top(G: Array, F: Array, noise: Array, n_components: int) -> Eigenpairs:
+    values, vectors = all_eigenpairs(G, F, noise)
+    return Eigenpairs(values[:n_components], vectors[:n_components])
+
+
+@_top.defjvp
+def _top_jvp(n_components: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    G, F, noise = primals
+    dG, dF = ((tangent + jnp.swapaxes(tangent, -1, -2)) / 2 for tangent in tangents[:2])
+    # Calling the function itself gives higher derivatives the same rule.
+    all_values, all_vectors = _top(G, F, noise, len(G))
+    values, vectors = all_values[:n_components], all_vectors[:n_components]
+    moved = _times_blocks(vectors, dF)
+    couplings = (vectors @ dG - values[:, None] * moved) @ all_vectors.T
+    gaps = values[:, None] - all_values
+    distinct = jnp.abs(gaps) > 100 * jnp.finfo(G.dtype).eps * all_values[0]
+    rotation = jnp.where(distinct, couplings / jnp.where(distinct, gaps, 1), 0)
+    stretch = (_times_blocks(all_vectors, dF) @ vectors.T).T * ~distinct / 2
+    return Eigenpairs(values, vectors), Eigenpairs(jnp.diagonal(couplings), (rotation - stretch) @ all_vectors)
+
+
+@kernel("n_components")
+def top_eigenpairs(
+    G: Float[Array, "feature feature"],
+    F: Float[Array, "state basis basis"] | Float[Array, "feature feature"],
+    n_components: int,
+    noise: Float[Array, "state basis"] | None = None,
+) -> Eigenpairs:
+    """The leading solutions of G a = lambda F a with a' F a = 1, a row each. F is whole, or its diagonal blocks.
+
+    Directions in which F is below `noise` (see `moments`; by default, rounding relative to its diagonal) are dropped.
+    Derivatives are finite although G and F are singular. Where requested eigenvalues coincide, their vectors have no
+    derivative: the rotation among them is left out, which is right for what depends only on their sum or their span.
+    """
+    if not 1 <= n_components <= len(G):
+        raise ValueError(f"n_components is {n_components}; give 1 to {len(G)}.")
+    F = F[None] if F.ndim == 2 else F
+    if noise is None:
+        diagonal = jnp.diagonal(F, axis1=-2, axis2=-1)
+        rounding = 16 * jnp.finfo(F.dtype).eps * diagonal.max(axis=-1, keepdims=True)
+        noise = jnp.maximum(resolution(F.dtype) * diagonal, rounding)
+    return _top(G, F, jax.lax.stop_gradient(noise).reshape(F.shape[:2]), n_components)

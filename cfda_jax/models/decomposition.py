@@ -1,0 +1,244 @@
+"""What the optimal encoding and the MFPCA share: one pass for the moments, one eigenproblem, and scores."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from scipy.special import ndtri
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.basis.base import BoundBasis
+from cfda_jax.data.columns import label_index
+from cfda_jax.data.export import as_times
+from cfda_jax.data.occupancy import Occupancy
+from cfda_jax.data.records import Records
+from cfda_jax.data.trajectories import records_of
+from cfda_jax.data.window import require_inside, require_window
+from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.passes import cohort_sums, project
+from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.sources import batches_of, is_stream
+from cfda_jax.engine.summary import Summary
+from cfda_jax.engine.variances import Jumps
+from cfda_jax.errors import DataError, check_share, listing, warn
+from cfda_jax.kernels.eigen import inner_products
+from cfda_jax.kernels.sums import Sums
+from cfda_jax.models.accumulator import Accumulator
+from cfda_jax.models.base import ComponentModel, check_components, component_names, count_components
+from cfda_jax.models.bootstrap import bootstrap_spread
+from cfda_jax.models.spectrum import single_precision_noise, spectrum, warn_of_single_precision
+
+
+class Decomposition(ComponentModel, ABC):
+    _saved: ClassVar[tuple[str, ...]] = (
+        *("eigenvalues_", "explained_variance_ratio_", "coefficients_", "G_", "states_", "basis_", "n_paths_"),
+        *("eigenvalue_errors_", "_covariances", "_blocks", "_mean", "_weight", "_occupancy"),
+    )
+    _needs_jumps: ClassVar[bool] = False
+
+    basis: Any
+    n_components: int | float | None
+    n_bootstrap: int
+    bootstrap_fraction: float
+    random_state: Any
+    compute: Compute | None
+
+    coefficients_: np.ndarray
+    G_: np.ndarray
+    states_: tuple[Any, ...]
+    basis_: BoundBasis
+    n_paths_: int
+    eigenvalue_errors_: np.ndarray | None
+    _covariances: np.ndarray | None
+    _blocks: np.ndarray
+    _mean: np.ndarray
+    _weight: float
+    _occupancy: Occupancy
+    _accumulator: Accumulator
+
+    def _check(self, records: Records) -> None:  # noqa: B027
+        """Refuse paths that this model cannot take."""
+
+    @abstractmethod
+    def _prepare(self, summary: Summary, jumps: Jumps | None) -> None:
+        """Check the whole cohort, and learn what `_problem` needs."""
+
+    @abstractmethod
+    def _problem(self, sums: Sums, basis: BoundBasis) -> tuple[Any, Any, Any]:
+        """G, the blocks of the right-hand matrix, and their noise."""
+
+    @abstractmethod
+    def _total_variance(self, eigenvalues: np.ndarray) -> float: ...
+
+    def _state_scales(self) -> np.ndarray:
+        """By state, an eigenvector over its coefficients."""
+        return np.ones(len(self.states_))
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit on `Trajectories`, an events table, or an iterable of cohorts such as `cf.scan` gives."""
+        self._start()
+        return self._take_in(X, once=True)
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Add individuals. The result is that of one `fit` on all so far; the first call fixes window and knots."""
+        if not hasattr(self, "_accumulator") and not self.__sklearn_is_fitted__():
+            self._start()
+        if not hasattr(self, "_accumulator") or not self._accumulator.holds_all_resamples:
+            raise DataError(
+                "This model has not kept its running sums: it was loaded from a file, or its resamples outgrew memory.",
+                "Fit on all the data as a list of cohorts, or use partial_fit from the first batch on.",
+            )
+        return self._take_in(X, once=False)
+
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        if isinstance(X, Iterator):
+            raise DataError("An iterator can be read only once.", "Give a list or cf.scan(...), or fit and transform.")
+        return self.fit(X, y, **fit_params).transform(X)
+
+    def _start(self) -> None:
+        check_components(self.n_components)
+        for name in self._saved:
+            vars(self).pop(name, None)
+        jumps = Jumps(Runner(self.compute).memory) if self._needs_jumps else None
+        self._accumulator = Accumulator(self.n_bootstrap, self.bootstrap_fraction, self.random_state, jumps)
+
+    def _take_in(self, data: Any, once: bool) -> Self:
+        runner = Runner(self.compute)
+        resamples = self._accumulator.add(runner, data, self.basis, self._check, once)
+        summary = self._accumulator.summary
+        assert summary is not None
+        if summary.n_counted < 2:
+            raise DataError(
+                f"The cohort has {summary.n_counted} individual with a positive weight, so nothing varies.",
+                "Give two or more; check the id column and the selection.",
+            )
+        self.states_, self.basis_, self.n_paths_ = summary.states, summary.basis, summary.n_paths
+        sums = jax.tree.map(lambda field: field[0], summary.sums)
+        self._weight, self._mean, self._occupancy = float(sums.weight), sums.mean, summary.occupancy
+        self._prepare(summary, self._accumulator.jumps)
+
+        def problem(sums: Sums) -> tuple[Any, Any, Any]:
+            G, blocks, noise = self._problem(sums, self.basis_)
+            return G, blocks, single_precision_noise(blocks, noise) if runner.dtype == np.float32 else noise
+
+        self.G_, blocks, noise = problem(sums)
+        seen = np.diagonal(blocks, axis1=1, axis2=2) > noise
+        self._blocks = blocks * seen[:, :, None] * seen[:, None, :]
+        values, vectors = spectrum(self.G_, blocks, noise, sums.mean, runner.dtype, self.basis_.length)
+        if runner.dtype == np.float32:
+            warn_of_single_precision(values, self._problem(sums, self.basis_), sums, self.basis_, self.states_)
+        total = self._total_variance(values)
+        count = count_components(self.n_components, values, total)
+        scales = self._state_scales()
+        inverses = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)
+        self.eigenvalues_, self.explained_variance_ratio_ = values[:count], values[:count] / total
+        self.coefficients_ = vectors[:count].reshape(count, *blocks.shape[:2]) * inverses[:, None]
+        errors = covariances = None
+        if self._accumulator.n_bootstrap:
+            fraction = self._accumulator.fraction
+            errors, covariances = bootstrap_spread(runner, resamples, problem, vectors[:count], blocks, fraction)
+            covariances *= inverses[:, None, None] ** 2
+        self.eigenvalue_errors_, self._covariances = errors, covariances
+        return self
+
+    @property
+    def F_(self) -> np.ndarray:
+        """The block-diagonal right-hand matrix of the eigenproblem."""
+        return block_diag(*self._blocks)
+
+    @property
+    def _vectors(self) -> np.ndarray:
+        return (self.coefficients_ * self._state_scales()[:, None]).reshape(self.n_components_, -1)
+
+    def _conform(self, records: Records) -> Records:
+        """New paths on the model's states, checked."""
+        check_is_fitted(self)
+        self._check(records)
+        require_window(records, self.basis_.window)
+        records = records.in_states(self.states_)
+        for code in np.flatnonzero(~self._mean.reshape(len(self.states_), -1).any(axis=1)):
+            there = (records.codes == code) & (records.next_times > records.times)
+            if there.any():
+                warn(
+                    f"Nobody spent time in state {listing([self.states_[code]])} in the fit, so time in it adds "
+                    f"nothing to the scores ({records.name(records.owners_of(there))})."
+                )
+        return records
+
+    def _scores(self, records: Records) -> np.ndarray:
+        return project(Runner(self.compute), records, self.basis_, self._mean, self._vectors)
+
+    def transform(self, X: Any) -> Any:
+        """Scores of shape (individual, component), for the individuals of the fit or for new ones."""
+        if not is_stream(X):
+            records = self._conform(records_of(X))
+            return self._labelled(self._scores(records), records.ids)
+        parts = [(self._scores(self._conform(records)), records.ids) for records in batches_of(X)]
+        if not parts:
+            raise DataError("The stream holds no individuals.", "Check the pattern, and whether it was read before.")
+        scores, ids = zip(*parts, strict=True)
+        return self._labelled(np.concatenate(scores), ids[0].append(list(ids[1:])))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The variance that the components explain in these paths. On the fit's own, the sum of the eigenvalues."""
+        runner, records = Runner(self.compute), self._conform(records_of(X))
+        with runner.progress("Scoring", len(records)) as bar:
+            G, blocks, _ = self._problem(cohort_sums(runner, records, self.basis_, bar), self.basis_)
+        vectors = self._vectors
+        variances, norms = ((vectors @ G) * vectors).sum(axis=-1), inner_products(vectors, blocks, vectors)
+        return float(np.divide(variances, norms, out=np.zeros_like(variances), where=norms > 0).sum())
+
+    def _times(self, times: Any) -> np.ndarray:
+        check_is_fitted(self)
+        grid = as_times(times)
+        require_inside(grid, self.basis_.window)
+        return grid
+
+    def _by_time(self, values: np.ndarray, times: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, pd.Index(times, name="time"), label_index(self.states_))
+
+    def _probabilities(self, times: np.ndarray, closing: bool = True) -> np.ndarray:
+        return np.minimum(self._occupancy.at(times, closing) / self._weight, 1)
+
+    def _function(self, times: Any, component: int) -> pd.DataFrame:
+        self._check_component(component)
+        grid = self._times(times)
+        return self._by_time(self.basis_(grid) @ self.coefficients_[component].T, grid)
+
+    def _expand(self, scores: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The sum of scores times functions, of shape (individual, time, state)."""
+        return np.tensordot(scores, self.coefficients_[: scores.shape[1]] @ self.basis_(times).T, 1).swapaxes(1, 2)
+
+    def _by_individual_and_time(self, values: np.ndarray, ids: pd.Index, times: np.ndarray) -> pd.DataFrame:
+        keys = ids.repeat(len(times)).to_frame(index=False)
+        keys.insert(keys.shape[1], "time", np.tile(times, len(ids)), allow_duplicates=True)
+        return pd.DataFrame(values.reshape(len(keys), -1), pd.MultiIndex.from_frame(keys), label_index(self.states_))
+
+    def _quantile(self, level: float) -> float:
+        check_is_fitted(self)
+        check_share("level", level)
+        if self._covariances is None:
+            raise DataError("The model was fitted without a bootstrap.", "Fit it with, say, n_bootstrap=200.")
+        return float(ndtri((1 + level) / 2))
+
+    def confidence_band(self, times: Any, component: int = 0, level: float = 0.95) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Pointwise lower and upper bounds for a component's functions, as time x state frames."""
+        quantile, estimate = self._quantile(level), self._function(times, component)
+        assert self._covariances is not None
+        values = self.basis_(estimate.index.to_numpy())
+        variances = ((values @ self._covariances[component]) * values).sum(axis=-1).T
+        half_width = quantile * np.sqrt(variances.clip(0))
+        return estimate - half_width, estimate + half_width
+
+    def eigenvalue_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per component, with the columns lower and upper."""
+        half_width = self._quantile(level) * np.asarray(self.eigenvalue_errors_)
+        bounds = {"lower": (self.eigenvalues_ - half_width).clip(0), "upper": self.eigenvalues_ + half_width}
+        return pd.DataFrame(bounds, component_names(self.n_components_))
+
+    def _headline(self) -> str:
+        return f"{self.n_paths_:,} paths, {len(self.states_)} states; {super()._headline()}"

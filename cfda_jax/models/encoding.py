@@ -1,0 +1,120 @@
+"""The optimal encoding of Deville and Saporta, as Preda, Grimonprez and Vandewalle estimate it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.basis.base import BoundBasis
+from cfda_jax.data.edit import require_exclusive
+from cfda_jax.data.export import wide_frame
+from cfda_jax.data.records import Records
+from cfda_jax.data.trajectories import records_of
+from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.passes import squared_norms
+from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.summary import Summary
+from cfda_jax.engine.variances import Jumps
+from cfda_jax.errors import DataError, listing
+from cfda_jax.kernels.sums import Sums, moments_of
+from cfda_jax.models.decomposition import Decomposition
+
+
+class OptimalEncoding(Decomposition):
+    """Multiple correspondence analysis in continuous time: a function of time per state, and scores per individual.
+
+    All paths must share one window, and be in exactly one state at all times.
+
+    Parameters
+    ----------
+    basis : the functions that span the encodings; None is `BSpline(10)`.
+    n_components : a count, a share of variance in (0, 1), or None for all that are not null.
+    n_bootstrap : the number of resamples behind `confidence_band` and `eigenvalue_intervals`.
+    bootstrap_fraction : the size of a resample, as a share of the cohort.
+    random_state : seeds the bootstrap.
+    compute : a `Compute`, for precision, devices and memory.
+
+    Attributes
+    ----------
+    eigenvalues_, explained_variance_ratio_ : (component,). The ratios divide by the sum of all eigenvalues.
+    eigenvalue_errors_ : (component,), bootstrap standard errors, or None.
+    coefficients_ : (component, state, basis function); 0 where the data do not determine them.
+    G_, F_ : (state x basis function, state x basis function).
+    states_, basis_, n_components_, n_paths_
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(20_000, random_state=0)
+    >>> model = cf.OptimalEncoding(cf.BSpline(10), n_components=2).fit(paths)
+    >>> model.eigenvalues_.round(2)
+    array([0.5 , 0.17])
+    >>> model.transform(paths).shape
+    (20000, 2)
+    """
+
+    def __init__(
+        self,
+        basis: Any = None,
+        n_components: int | float | None = None,
+        n_bootstrap: int = 0,
+        bootstrap_fraction: float = 1.0,
+        random_state: Any = None,
+        compute: Compute | None = None,
+    ) -> None:
+        self.basis = basis
+        self.n_components = n_components
+        self.n_bootstrap = n_bootstrap
+        self.bootstrap_fraction = bootstrap_fraction
+        self.random_state = random_state
+        self.compute = compute
+
+    def _check(self, records: Records) -> None:
+        require_exclusive(records, "The optimal encoding")
+
+    def _prepare(self, summary: Summary, jumps: Jumps | None) -> None:
+        visited = np.flatnonzero(self._mean.reshape(len(self.states_), -1).any(axis=1))
+        if len(visited) < 2:
+            raise DataError(
+                f"Everyone spends all their time in one state, {listing([self.states_[code] for code in visited])}.",
+                "An encoding needs two or more states; check the state column and the window.",
+            )
+
+    def _problem(self, sums: Sums, basis: BoundBasis) -> tuple[Any, Any, Any]:
+        moments = moments_of(sums, basis)
+        return moments.G, moments.F, moments.noise
+
+    def _total_variance(self, eigenvalues: np.ndarray) -> float:
+        return float(eigenvalues.sum())
+
+    def _function(self, times: Any, component: int) -> pd.DataFrame:
+        values = super()._function(times, component)
+        return values.where(self._probabilities(values.index.to_numpy()) > 0)
+
+    def encoding(self, times: Any, component: int = 0) -> pd.DataFrame:
+        """A component's encoding functions as a time x state frame; NaN where nobody was in the state."""
+        return self._function(times, component)
+
+    def _indicators(self, records: Records, times: np.ndarray) -> np.ndarray:
+        return self._probabilities(times, closing=False) * (1 + self._expand(self._scores(records), times))
+
+    def reconstruct(self, paths: Any, times: Any) -> pd.DataFrame:
+        """The state indicators as the components rebuild them: a row per id and time, and a column per state."""
+        records, grid = self._conform(records_of(paths)), self._times(times)
+        return self._by_individual_and_time(self._indicators(records, grid), records.ids, grid)
+
+    def most_likely_state(self, paths: Any, times: Any) -> pd.DataFrame:
+        """The state with the largest reconstructed indicator, as an individual x time frame like `to_wide`'s."""
+        records, grid = self._conform(records_of(paths)), self._times(times)
+        codes = [self._indicators(records.take(rows), grid).argmax(axis=-1) for rows in records.slices(1 << 13)]
+        return wide_frame(records, np.concatenate(codes), grid)
+
+    def influence(self, paths: Any) -> np.ndarray:
+        """Each individual's effect on each eigenvalue, of shape (individual, component).
+
+        It is their weight times the eigenvalue's derivative in that weight: to first order, the eigenvalue minus what
+        a fit without them would give.
+        """
+        records = self._conform(records_of(paths))
+        norms = squared_norms(Runner(self.compute), records, self.basis_, self.coefficients_)
+        return (self._scores(records) ** 2 - self.eigenvalues_ * norms) * records.weights[:, None] / self._weight

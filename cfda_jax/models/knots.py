@@ -1,0 +1,91 @@
+"""Knots moved by gradient ascent to where the paths need them."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cfda_jax.basis.bspline import BoundBSpline, BSpline
+from cfda_jax.basis.step import BoundStep, Step
+from cfda_jax.data.padded import Padded
+from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.features import Features
+from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.tiles import buckets, chunks, zeros_like_result
+from cfda_jax.errors import DataError, check_count, check_positive, show
+from cfda_jax.kernels.eigen import top_eigenpairs
+from cfda_jax.kernels.sums import Sums, merge, moments_of, path_sums
+from cfda_jax.models.encoding import OptimalEncoding
+
+# The share of the window that is spread evenly over the intervals, so that knots never meet.
+RESERVED = 1e-3
+
+
+def _knots(logits: Any) -> Any:
+    return jnp.cumsum((1 - RESERVED) * jax.nn.softmax(logits) + RESERVED / len(logits))[:-1]
+
+
+@jax.jit(static_argnums=(3, 4))
+@jax.value_and_grad
+def _loss(logits: Any, basis: BoundBSpline, cohort: list[Padded], n_states: int, n_components: int) -> Any:
+    basis = replace(basis, knots=_knots(logits))
+    integrator = basis.integrator()
+
+    def of_tile(tile: Padded) -> Sums:
+        return path_sums(tile, integrator, n_states)
+
+    sums = zeros_like_result(of_tile, cohort[0])
+    for tiles in cohort:
+        sums = jax.lax.scan(jax.checkpoint(lambda total, tile: (merge(total, of_tile(tile)), None)), sums, tiles)[0]
+    moments = moments_of(sums, basis)
+    return -jnp.log(top_eigenpairs(moments.G, moments.F, n_components, moments.noise).eigenvalues.sum())
+
+
+def learn_knots(
+    paths: Any,
+    basis: Any = None,
+    n_components: int = 2,
+    *,
+    n_steps: int = 150,
+    learning_rate: float = 0.1,
+    compute: Compute | None = None,
+) -> BSpline | Step:
+    """A basis like `basis`, with its knots moved to raise the sum of the encoding's top eigenvalues.
+
+    Adam takes `n_steps` on all the paths, in float64, and the best knots that it met are kept. They stay in order.
+
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(300, random_state=0)
+    >>> len(cf.learn_knots(paths, cf.BSpline(6), 2, n_steps=5).knots)
+    2
+    """
+    import optax
+
+    check_count("n_components", n_components)
+    check_count("n_steps", n_steps)
+    check_positive("learning_rate", learning_rate)
+    records, runner = records_of(paths), Runner(compute)
+    start = OptimalEncoding(basis, n_components, compute=compute).fit(Trajectories(records)).basis_
+    if not isinstance(start, BoundBSpline) or not len(start.knots):
+        raise DataError(f"{show(basis)} has no knots to move.", "Give cf.Step, or cf.BSpline with n_basis above order.")
+    features, cohort = Features(start, len(records.states)), []
+    for bucket in (bucket._replace(pair=None) for bucket in buckets(records)):
+        rows = features.chunk_shape(runner, bucket)[1]
+        cohort.append(features.pack(records, next(chunks(bucket, (-(-len(bucket.rows) // rows), rows)))))
+    with runner.scope(), runner.progress("Learning knots", n_steps, " steps") as bar:
+        cohort, optimiser = jax.device_put(cohort), optax.adam(optax.cosine_decay_schedule(learning_rate, n_steps))
+        logits = jnp.log(np.diff(start.on_unit_window().breaks))
+        memory, best, update = optimiser.init(logits), (np.inf, logits), jax.jit(optimiser.update)
+        for _ in range(n_steps):
+            loss, gradient = _loss(logits, features.unit, cohort, features.n_states, n_components)
+            best = min(best, (float(loss), logits), key=lambda pair: pair[0])
+            change, memory = update(gradient, memory)
+            logits = logits + change
+            bar.update()
+        knots = start.window[0] + start.length * np.asarray(_knots(best[1]))
+    if isinstance(start, BoundStep):
+        return Step(np.concatenate([start.window[:1], knots, start.window[1:]]))
+    return BSpline(start.size, start.order, knots)

@@ -1,0 +1,169 @@
+"""Cardot and Peltier's multivariate functional PCA of the state indicators."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.arrays import ratio
+from cfda_jax.basis.base import BoundBasis
+from cfda_jax.data.columns import label_index
+from cfda_jax.data.records import Records
+from cfda_jax.data.trajectories import records_of
+from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.summary import Summary
+from cfda_jax.engine.variances import Jumps
+from cfda_jax.errors import DataError, check_choice, listing, show, warn
+from cfda_jax.kernels.components import mfpca_metric
+from cfda_jax.kernels.sums import Sums
+from cfda_jax.models.base import component_names
+from cfda_jax.models.decomposition import Decomposition
+
+SCHEMES = ("equal", "variance", "probability")
+
+
+def _custom_weights(given: Any, states: tuple[Any, ...]) -> np.ndarray:
+    remedy = f"Give a positive number for each of the states {listing(states, 12)}."
+    if isinstance(given, Mapping | pd.Series):
+        if set(given.keys()) != set(states):
+            raise DataError(f"state_weights names {listing(list(given.keys()), 12)}.", remedy)
+        given = [given[state] for state in states]
+    try:
+        weights = np.asarray(given, float)
+    except (TypeError, ValueError):
+        weights = np.empty(0)
+    if weights.shape != (len(states),) or not (np.isfinite(weights) & (weights > 0)).all():
+        raise DataError(f"state_weights is {show(given)}.", remedy)
+    return weights
+
+
+class CategoricalMFPCA(Decomposition):
+    """Principal components of the 0/1 curves of all states. Paths may have gaps and overlaps, within one window.
+
+    Parameters
+    ----------
+    state_weights : "equal", "variance" (1 over the integral of p (1 - p)), "probability" (1 over the integral of p),
+        or a positive number per state, as a mapping or in the order of the states. They are scaled to sum to 1.
+    basis, n_components, n_bootstrap, bootstrap_fraction, random_state, compute : as for `OptimalEncoding`. The
+        bootstrap holds the state weights fixed.
+
+    Attributes
+    ----------
+    importance_ : component x state frame, whose rows sum to 1.
+    state_weights_ : by state.
+    total_variance_ : exact, whatever the basis. `explained_variance_ratio_` divides by it.
+    eigenvalues_, eigenvalue_errors_, coefficients_, G_, F_, states_, basis_, n_components_, n_paths_
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> model = cf.CategoricalMFPCA(n_components=2).fit(cf.simulate.birth_death(20_000, random_state=0))
+    >>> round(model.total_variance_, 2), model.importance_.shape
+    (0.17, (2, 2))
+    """
+
+    _saved: ClassVar[tuple[str, ...]] = (*Decomposition._saved, "state_weights_", "total_variance_", "_integrals")
+    _needs_jumps = True
+
+    def __init__(
+        self,
+        basis: Any = None,
+        n_components: int | float | None = None,
+        state_weights: Any = "equal",
+        n_bootstrap: int = 0,
+        bootstrap_fraction: float = 1.0,
+        random_state: Any = None,
+        compute: Compute | None = None,
+    ) -> None:
+        self.basis = basis
+        self.n_components = n_components
+        self.state_weights = state_weights
+        self.n_bootstrap = n_bootstrap
+        self.bootstrap_fraction = bootstrap_fraction
+        self.random_state = random_state
+        self.compute = compute
+
+    @property
+    def _scheme(self) -> str | None:
+        return self.state_weights if isinstance(self.state_weights, str) else None
+
+    def _prepare(self, summary: Summary, jumps: Jumps | None) -> None:
+        assert jumps is not None
+        occupied, variances = jumps.integrals(self.states_, self._weight, self.basis_.length)
+        if self._scheme is None:
+            weights = _custom_weights(self.state_weights, self.states_)
+        else:
+            check_choice("state_weights", self._scheme, SCHEMES)
+            sizes = {"variance": variances, "probability": occupied}.get(self._scheme, np.full_like(occupied, np.inf))
+            constant = sizes <= 1e-13 * self.basis_.length
+            if constant.any():
+                labels = listing([self.states_[code] for code in np.flatnonzero(constant)])
+                warn(f"State {labels} never varies, so its {self._scheme} weight would be infinite. It gets 0.")
+            weights = np.ones_like(sizes) if self._scheme == "equal" else ratio(1, sizes * ~constant)
+        self.state_weights_ = pd.Series(ratio(weights, weights.sum()), label_index(self.states_), name="weight")
+        self.total_variance_ = float(self._state_scales() @ variances)
+        self._integrals = np.stack([occupied, variances])
+
+    def _state_scales(self) -> np.ndarray:
+        return self.state_weights_.to_numpy()
+
+    def _problem(self, sums: Sums, basis: BoundBasis) -> tuple[Any, Any, Any]:
+        blocks, noise = mfpca_metric(basis.gram(), self._state_scales())  # type: ignore[arg-type]
+        return sums.squares * ratio(1, sums.weight)[..., None, None], blocks, noise
+
+    def _total_variance(self, eigenvalues: np.ndarray) -> float:
+        return self.total_variance_
+
+    @property
+    def importance_(self) -> pd.DataFrame:
+        check_is_fitted(self)
+        norms = ((self.coefficients_ @ np.asarray(self.basis_.gram())) * self.coefficients_).sum(axis=-1)
+        return pd.DataFrame(norms * self._state_scales(), component_names(len(norms)), label_index(self.states_))
+
+    def mean(self, times: Any) -> pd.DataFrame:
+        """The probability of each state, as a time x state frame."""
+        grid = self._times(times)
+        return self._by_time(self._probabilities(grid), grid)
+
+    def eigenfunction(self, times: Any, component: int = 0) -> pd.DataFrame:
+        """A component's eigenfunction, as a time x state frame."""
+        return self._function(times, component)
+
+    def inverse_transform(self, X: Any, times: Any = None) -> np.ndarray:
+        """The indicators that scores stand for, of shape (individual, time, state); by default at 101 even times."""
+        scores = self._as_scores(X)
+        grid = self._times(np.linspace(*self.basis_.window, 101) if times is None else times)
+        return self._probabilities(grid, closing=False) + self._expand(scores, grid)
+
+    def reconstruct(self, paths: Any, times: Any) -> pd.DataFrame:
+        """The state indicators as the components rebuild them: a row per id and time, and a column per state."""
+        records, grid = self._conform(records_of(paths)), self._times(times)
+        return self._by_individual_and_time(self.inverse_transform(self._scores(records), grid), records.ids, grid)
+
+    def _squared_distances(self, records: Records) -> np.ndarray:
+        """The integral of (indicator - p) squared, by individual and state."""
+        occupied, variances = self._integrals
+        shared = self._occupancy.shared_time(records) / self._weight
+        return (records.time_in_states() - 2 * shared + occupied - variances).clip(0)
+
+    def outlyingness(self, paths: Any, residual: bool = False) -> np.ndarray:
+        """Each individual's squared distance from the mean curves; over the cohort it averages `total_variance_`.
+
+        With `residual`, only the part that the components leave unexplained.
+        """
+        records = self._conform(records_of(paths))
+        distances = self._squared_distances(records) @ self._state_scales()
+        return (distances - (self._scores(records) ** 2).sum(axis=1)).clip(0) if residual else distances
+
+    def influence(self, paths: Any) -> np.ndarray:
+        """Each individual's effect on each eigenvalue, as in `OptimalEncoding.influence`, state weights included."""
+        records = self._conform(records_of(paths))
+        effects = self._scores(records) ** 2 - self.eigenvalues_
+        if self._scheme in ("variance", "probability"):
+            by_variance = self._scheme == "variance"
+            own = self._squared_distances(records) if by_variance else records.time_in_states()
+            relative = ratio(own, self._integrals[int(by_variance)]) - 1
+            effects -= self.eigenvalues_ * (relative @ (self.importance_.to_numpy() - self._state_scales()).T)
+        return effects * records.weights[:, None] / self._weight

@@ -1,0 +1,78 @@
+"""Simulated hospital discharge letters.
+
+The real letters are not public. The transition table, the cluster sizes and the quantiles of duration below are those
+published with the slides' study of clustering by mixtures of Markov processes. How the clusters differ is invented.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cfda_jax.errors import check_count
+from cfda_jax.simulate.walk import simulated, walk
+
+TRANSITIONS = np.array(
+    [
+        [0, 93042, 201, 0, 0, 0, 0, 335306],
+        [0, 0, 90453, 2849, 32, 0, 0, 317],
+        [0, 0, 0, 100452, 113, 974, 1, 73],
+        [0, 0, 0, 0, 92351, 6629, 191, 6694],
+        [0, 0, 0, 0, 0, 76523, 887, 15353],
+        [0, 0, 0, 0, 0, 0, 81180, 3184],
+        [0, 0, 0, 0, 0, 0, 0, 82398],
+        [0, 0, 0, 0, 0, 0, 0, 0],
+    ]
+)
+CLUSTER_SIZES = np.array([37783, 23159, 358498, 23844])
+# The published deciles up to 70% belong to the three letters in four that go straight from state 1 to state 8.
+DICTATION_LEVELS = [0, 0.01, 0.132, 0.264, 0.396, 0.528, 0.660, 0.792, 0.923, 0.99, 0.9999, 1]
+DICTATION_SECONDS = [1, 30, 47, 57, 69, 90, 147, 383, 2643, 4e4, 2e6, 8.9e7]
+# Median seconds in states 2 to 7: a long queue for typing, a long queue for validation, brisk, a late dispatch.
+MEDIANS = np.array(
+    [
+        [4.2e5, 600, 2.0e4, 90, 1.0e4, 60],
+        [2.0e4, 2400, 5.5e5, 900, 1.0e4, 60],
+        [9.0e4, 200, 1.0e5, 30, 1.5e3, 15],
+        [4.0e4, 600, 6.0e4, 90, 4.5e5, 1500],
+    ]
+)
+LOG_SPREAD = 1.0
+
+
+def _transition_matrices(initial: np.ndarray) -> np.ndarray:
+    """Clusters lean to different routes, and are rescaled until together they make the published table."""
+    matrices = np.tile(TRANSITIONS.astype(float), (4, 1, 1))
+    matrices[[0, 1, 3], 0, 7] *= 0.002
+    matrices[1, 4, 7] *= 3
+    matrices[2, 3, 5:] *= 3
+    matrices[3, 3:6, 7] *= 0.1
+    for _ in range(100):
+        matrices /= matrices.sum(axis=-1, keepdims=True).clip(1e-300)
+        visits = initial @ np.linalg.inv(np.eye(8) - matrices)
+        expected = np.einsum("c,cx,cxy->xy", CLUSTER_SIZES, visits, matrices)
+        matrices *= TRANSITIONS / expected.clip(1e-300)
+    return matrices / matrices.sum(axis=-1, keepdims=True).clip(1e-300)
+
+
+def discharge_letters(n: int = 443_325, random_state: Any = 0, *, return_labels: bool = False) -> Any:
+    """`n` simulated letters, in seconds, with their four hidden clusters if `return_labels`.
+
+    A letter is dictated (state 1), waits (2), is typed (3), waits (4), is validated (5), waits (6), is prepared (7)
+    and is sent (8), which ends its path. Most skip from 1 to 8.
+
+    >>> discharge_letters(1000).states
+    (1, 2, 3, 4, 5, 6, 7, 8)
+    """
+    check_count("n", n)
+    rng = np.random.default_rng(random_state)
+    initial = (TRANSITIONS.sum(axis=1) - TRANSITIONS.sum(axis=0)).clip(0) / CLUSTER_SIZES.sum()
+    clusters = rng.choice(4, n, p=CLUSTER_SIZES / CLUSTER_SIZES.sum())
+
+    def sojourns(cluster: np.ndarray, state: np.ndarray) -> np.ndarray:
+        dictation = np.exp(np.interp(rng.random(len(state)), DICTATION_LEVELS, np.log(DICTATION_SECONDS)))
+        later = MEDIANS[cluster, state - 1] * rng.lognormal(0, LOG_SPREAD, len(state))
+        return np.where(state == 0, dictation, later.clip(1))
+
+    records = walk(rng, clusters, initial, _transition_matrices(initial), sojourns, np.full(n, np.inf))
+    paths = simulated(*records, range(1, 9), "discharge letters")
+    return (paths, clusters) if return_labels else paths

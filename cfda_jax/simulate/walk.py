@@ -1,0 +1,67 @@
+"""All individuals take their next jump at once, until each is absorbed or censored."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.data.records import CODE, Records, offsets_of
+from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.errors import DataError
+
+MAX_RECORDS = 300_000_000
+MAX_JUMPS = 1_000_000
+
+Sojourns = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Draws a sojourn for each (cluster, state)."""
+
+
+def simulated(
+    times: np.ndarray, codes: np.ndarray, lengths: np.ndarray, states: Sequence[Any], what: str
+) -> Trajectories:
+    ids, notes = pd.RangeIndex(len(lengths), name="id"), (f"These are simulated {what}.",)
+    offsets, weights = offsets_of(lengths), np.ones(len(lengths))
+    return Trajectories(Records(times, codes.astype(CODE), offsets, ids, tuple(states), weights, None, notes))
+
+
+def _draw(rng: np.random.Generator, laws: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """An outcome from the given row of `laws`, for each entry of `rows`."""
+    # Row r of the cumulated laws is moved to [r, r + 1], so that one search serves all rows.
+    cumulated = np.cumsum(laws, axis=1)
+    cumulated = np.divide(cumulated, cumulated[:, -1:], out=np.ones_like(cumulated), where=cumulated[:, -1:] > 0)
+    targets = np.minimum(rows + rng.random(len(rows)), np.nextafter(rows + 1.0, 0))
+    return np.searchsorted((cumulated + np.arange(len(laws))[:, None]).ravel(), targets, side="right") % laws.shape[1]
+
+
+def walk(
+    rng: np.random.Generator,
+    clusters: np.ndarray,
+    initial: np.ndarray,
+    matrices: np.ndarray,
+    sojourns: Sojourns,
+    ends: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times, states and the number of records of each path. A state whose row of `matrices` is 0 is absorbing."""
+    n_states, leaves = len(initial), matrices.any(axis=-1)
+    who, clock = np.arange(len(clusters)), np.zeros(len(clusters))
+    state = _draw(rng, initial[None], np.zeros_like(who))
+    steps, count = [(who, clock, state)], 0
+    while len(who):
+        going = (clock < ends[who]) & (leaves[clusters[who], state] | np.isfinite(ends[who]))
+        who, clock, state = who[going], clock[going], state[going]
+        moving = leaves[clusters[who], state]
+        stay = np.full(len(who), np.inf)
+        stay[moving] = sojourns(clusters[who[moving]], state[moving])
+        clock = np.minimum(np.maximum(clock + stay, np.nextafter(clock, np.inf)), ends[who])
+        target = _draw(rng, matrices.reshape(-1, n_states), clusters[who] * n_states + state)
+        state = np.where(clock < ends[who], target, state)
+        steps.append((who, clock, state))
+        count += len(who)
+        if count > MAX_RECORDS or len(steps) > MAX_JUMPS:
+            raise DataError(
+                f"The paths have made {count:,} jumps and still go on.", "Give an earlier end, or a lower n."
+            )
+    owners, times, codes = map(np.concatenate, zip(*steps, strict=True))
+    order = np.argsort(owners, kind="stable")
+    return times[order], codes[order], np.bincount(owners)
