@@ -17,8 +17,8 @@ class Integrator(Protocol):
     @property
     def n_cells(self) -> int: ...
 
-    def antiderivative(self, times: Float[Array, "*time"]) -> Float[Array, "*time basis"]:
-        """The integral of each basis function from the window's start."""
+    def antiderivative(self, times: Float[Array, "*time"], basis_first: bool = False) -> Any:
+        """The integral of each function from the window's start: (*time, basis), or (basis, time) for a vector."""
 
     def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
         """The cell of each time, and the few terms from whose sums `products` builds F. The first term is 1."""

@@ -17,24 +17,20 @@ from cfda_jax.errors import DataError, check_choice, check_count, listing, show,
 MAX_ORDER = 8
 
 
-def look_up(table: Any, rows: Any) -> Any:
-    xp = namespace(table, rows)
-    return (
-        table[rows]
-        if xp is np
-        else xp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
-
-
 def locate(breaks: Any, times: Any) -> tuple[Int[Array, "*time"], Float[Array, "*time"]]:
     """The interval of each time, and the place in it from 0 to 1."""
-    xp, inner = namespace(breaks, times), breaks[1:-1]
-    if xp is np or len(inner) > 32:
-        cell = xp.searchsorted(inner, times, side="right")
-    else:
-        # Comparisons fuse into one vectorised loop, which a binary search does not.
-        cell = sum(((times >= inner[i]).astype("int32") for i in range(len(inner))), xp.zeros(times.shape, "int32"))
-    return cell, (times - look_up(breaks, cell)) / look_up(xp.diff(breaks), cell)
+    xp = namespace(breaks, times)
+    breaks = xp.asarray(breaks)
+    inner, widths = breaks[1:-1], xp.diff(breaks)
+    if xp is np or len(inner) > 8:
+        cell = xp.searchsorted(inner, times, side="right", **({} if xp is np else {"method": "scan_unrolled"}))
+        return cell, (times - breaks[cell]) / widths[cell]
+    # A few comparisons fuse into one vectorised loop, which a search and a look-up do not.
+    cell, start, width = xp.zeros(times.shape, "int32"), breaks[0], widths[0]
+    for knot, next_width in zip(inner, widths[1:], strict=True):
+        later = times >= knot
+        cell, start, width = cell + later, xp.where(later, knot, start), xp.where(later, next_width, width)
+    return cell, (times - start) / width
 
 
 def powers(base: Float[Array, "*time"], count: int) -> Float[Array, "*time power"]:
@@ -46,30 +42,40 @@ def powers(base: Float[Array, "*time"], count: int) -> Float[Array, "*time power
     return result  # type: ignore[return-value]
 
 
-def _horner(coefficients: Float[Array, "*time power basis"], place: Float[Array, "*time"]) -> Any:
-    result = coefficients[..., -1, :]
-    for power in reversed(range(coefficients.shape[-2] - 1)):
-        result = result * place[..., None] + coefficients[..., power, :]
-    return result
-
-
 class SplineTable(NamedTuple):
-    """The antiderivatives on each interval, as polynomials of the place in it."""
+    """Each function's integral over each of the intervals that it spans, as a polynomial of the place in it.
+
+    A time before an interval has place 0 and one after it has place 1, so evaluating needs no look-up by time.
+    """
 
     breaks: Float[Array, " break"]
-    coefficients: Float[Array, "cell power basis"]
+    starts: Float[Array, "piece basis"]
+    ends: Float[Array, "piece basis"]
+    coefficients: Float[Array, "piece power basis"]
+    """Of the powers from 1 up."""
 
     @property
     def n_cells(self) -> int:
         return len(self.breaks) - 1
 
-    def antiderivative(self, times: Float[Array, "*time"]) -> Float[Array, "*time basis"]:
-        cell, place = locate(self.breaks, times)
-        return _horner(look_up(self.coefficients, cell), place)
+    def antiderivative(self, times: Float[Array, "*time"], basis_first: bool = False) -> Any:
+        xp = namespace(self.breaks, times)
+        # The window's last instant belongs to the last interval.
+        limits = xp.where(self.ends < self.breaks[-1], self.ends, xp.inf)
+        tables = self.starts, limits, 1 / (self.ends - self.starts), self.coefficients
+        if basis_first:
+            tables = jax.tree.map(lambda table: table[..., None], tables)
+        times, total = times if basis_first else times[..., None], 0
+        for start, limit, slope, coefficients in zip(*tables, strict=True):
+            place, integral = xp.where(times < start, 0, xp.where(times >= limit, 1, (times - start) * slope)), 0
+            for coefficient in coefficients[::-1]:
+                integral = (integral + coefficient) * place
+            total = total + integral
+        return total
 
     def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
         cell, place = locate(self.breaks, times)
-        return cell, powers(place, 2 * (self.coefficients.shape[1] - 1))
+        return cell, powers(place, 2 * len(self.coefficients))
 
 
 @jax.tree_util.register_dataclass
@@ -106,20 +112,22 @@ class BoundBSpline(BoundBasis):
             pieces = xp.pad(plain - rising, ((0, 0), (0, 1), (0, 0))) + xp.pad(rising, ((0, 0), (1, 0), (0, 0)))
         return pieces
 
-    def _table(self) -> Float[Array, "cell power basis"]:
-        xp, pieces = namespace(self.knots), self._pieces()
-        places = (xp.eye(len(pieces), self.size, active, dtype=pieces.dtype) for active in range(self.order))
-        return sum(pieces[:, active, :, None] * place[:, None] for active, place in enumerate(places))  # type: ignore[return-value]
-
     def __call__(self, times: Any) -> Any:
-        cell, place = locate(self.breaks, namespace(times).asarray(times))
-        return _horner(look_up(self._table(), cell), place)
+        xp = namespace(self.knots, times)
+        cell, place = locate(self.breaks, xp.asarray(times))
+        active = (xp.asarray(self._pieces())[cell] * place[..., None, None] ** np.arange(self.order)).sum(axis=-1)
+        offsets = np.arange(self.size) - cell[..., None]
+        return sum(xp.where(offsets == offset, active[..., offset, None], 0) for offset in range(self.order))
 
     def integrator(self) -> Integrator:
-        xp, breaks = namespace(self.knots), self.breaks
-        rises = self._table() * (xp.diff(breaks)[:, None] / xp.arange(1, self.order + 1, dtype=breaks.dtype))[..., None]
-        before = xp.pad(xp.cumsum(rises.sum(axis=1), axis=0)[:-1], ((1, 0), (0, 0)))
-        return SplineTable(breaks, xp.concatenate([before[:, None], rises], axis=1))
+        xp, breaks, pieces = namespace(self.knots), self.breaks, self._pieces()
+        active = np.arange(self.order)[:, None]
+        wanted = np.arange(self.size) - active
+        cells = wanted.clip(0, len(pieces) - 1)
+        # The functions at the window's ends span fewer intervals, and their other pieces are 0.
+        widths = xp.diff(breaks)[cells] * (cells == wanted)
+        rises = pieces[cells, active] * widths[..., None] / xp.arange(1, self.order + 1, dtype=breaks.dtype)
+        return SplineTable(breaks, breaks[cells], breaks[cells + 1], xp.swapaxes(rises, 1, 2))
 
     def products(self, sums: Float[Array, "*batch cell term"]) -> Float[Array, "*batch basis basis"]:
         xp, order, pieces = namespace(self.knots, sums), self.order, self._pieces()

@@ -50,8 +50,9 @@ class OrthonormalBasis(BoundBasis):
     def integrator(self) -> Integrator:
         return self
 
-    def antiderivative(self, times: Float[Array, "*time"]) -> Float[Array, "*time basis"]:
-        return self._integrals(self._place(times), self.size) / self.amplitude
+    def antiderivative(self, times: Float[Array, "*time"], basis_first: bool = False) -> Any:
+        integrals = self._integrals(self._place(times), self.size) / self.amplitude
+        return integrals.T if basis_first else integrals
 
     def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
         xp = namespace(times)

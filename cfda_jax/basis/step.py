@@ -1,38 +1,18 @@
-"""Indicators of time cells: splines of order 1, which need no table."""
+"""Indicators of time cells: splines of order 1."""
 
 import numbers
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import namespace
-from cfda_jax.basis.base import Integrator
-from cfda_jax.basis.bspline import BoundBSpline, check_knots, locate, powers
+from cfda_jax.basis.bspline import BoundBSpline, check_knots
 from cfda_jax.basis.family import Basis
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window, tolerance
 from cfda_jax.errors import DataError, check_count, listing, show
-
-
-class Cells(NamedTuple):
-    breaks: Float[Array, " break"]
-
-    @property
-    def n_cells(self) -> int:
-        return len(self.breaks) - 1
-
-    def antiderivative(self, times: Float[Array, "*time"]) -> Float[Array, "*time basis"]:
-        xp, (cell, _) = namespace(self.breaks, times), locate(self.breaks, times)
-        cells, elapsed = np.arange(self.n_cells), times[..., None] - self.breaks[:-1]
-        # Unlike a clip, this gives a jump on a break the same one-sided derivative in V as in F.
-        return xp.where(cells < cell[..., None], xp.diff(self.breaks), xp.where(cells == cell[..., None], elapsed, 0))
-
-    def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
-        cell, place = locate(self.breaks, times)
-        return cell, powers(place, 2)
 
 
 @jax.tree_util.register_dataclass
@@ -41,9 +21,6 @@ class BoundStep(BoundBSpline):
     def __call__(self, times: Any) -> Any:
         # A time that is a break but for rounding belongs to the cell that starts there.
         return super().__call__(namespace(times).asarray(times) + tolerance(self.window))
-
-    def integrator(self) -> Integrator:
-        return Cells(self.breaks)
 
 
 class Step(Basis):

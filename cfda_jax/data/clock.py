@@ -62,6 +62,12 @@ def _typed(values: pd.Series) -> pd.Series:
     return values if values.dtype.kind == "i" else numbers
 
 
+def natural_unit(columns: Sequence[pd.Series]) -> str:
+    """Days for dates without a time of day, and seconds for other timestamps and for durations."""
+    stamps = [_typed(values.dropna()).to_numpy() for values in columns if values.notna().any()]
+    return "days" if all(s.dtype.kind == "M" and (s == s.astype("M8[D]")).all() for s in stamps) else "seconds"
+
+
 def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | None) -> Clock:
     """Numbers stay as they are. Dates count from each individual's start, in days, or seconds if they have a time."""
     check_choice("origin", origin, (None, "start", "calendar"))
@@ -85,7 +91,7 @@ def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | Non
     ticks = [values.dt.as_unit(finest).to_numpy().view(np.int64) for values in typed]
     per_second, dated = _TICKS_PER_SECOND[finest], kinds == {"M"}
     if unit is None:
-        unit = "days" if dated and not any((tick % (86400 * per_second)).any() for tick in ticks) else "seconds"
+        unit = natural_unit(typed)
     from_start = origin == "start" or (dated and origin is None)
     since = " since each individual's start" if from_start else " since 1970-01-01" if dated else ""
     return Clock(ticks, per_second * SECONDS[unit], from_start, (f"Times are in {unit}{since}.",))

@@ -50,7 +50,7 @@ def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
 
 def rows_of(values: pd.Series | pd.DataFrame, mask: Any) -> str:
     """The masked rows, by their index labels. For a file these are its row numbers."""
-    rows = values.index[np.asarray(mask)]
+    rows = values.index[np.asarray(mask)].unique()
     return f"{'row' if len(rows) == 1 else 'rows'} {listing(rows)}"
 
 
@@ -155,7 +155,9 @@ def _weights(table: pd.DataFrame, name: Any, people: Roster) -> np.ndarray:
     return people.constant(weights, "weight")
 
 
-def code_states(values: pd.Series, states: Iterable[Any] | None) -> tuple[np.ndarray, tuple[Any, ...]]:
+def code_states(
+    values: pd.Series, states: Iterable[Any] | None, quiet: bool = False
+) -> tuple[np.ndarray, tuple[Any, ...]]:
     """State numbers, -1 where missing, and the labels: `states`, else the categories, else sorted."""
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
     codes, found = (values.cat.codes.to_numpy(), values.cat.categories) if categorical else pd.factorize(values)
@@ -183,7 +185,8 @@ def code_states(values: pd.Series, states: Iterable[Any] | None) -> tuple[np.nda
             "Add it to states=, or correct these rows.",
             "Add it to --states, or correct these rows.",
         )
-    _warn_of_lookalikes(labels)
+    if not quiet:
+        _warn_of_lookalikes(labels)
     return recoded, tuple(labels)
 
 

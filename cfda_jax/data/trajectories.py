@@ -13,7 +13,7 @@ from cfda_jax.data.columns import Columns, as_frame, names_of, roster
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import positions_of, positions_of_ids
-from cfda_jax.errors import DataError, listing
+from cfda_jax.errors import DataError, listing, warn
 
 
 class Trajectories:
@@ -149,7 +149,9 @@ class Trajectories:
     def from_curves(cls, values: Any, times: Any, bins: Any, labels: Sequence[Any] | None = None) -> Trajectories:
         """Real curves of shape (individual, time), binned as `pandas.cut` does. A frame's index gives the ids."""
         table = as_frame(np.array(values) if isinstance(values, list | tuple) else values)
-        return cls(wide.from_curves(table, roster(table, None), times, bins, labels))
+        return cls(
+            wide.from_curves(table, roster(table, None), None if times is None else table.columns, times, bins, labels)
+        )
 
     @classmethod
     def combine(cls, channels: Mapping[Any, Trajectories]) -> Trajectories:
@@ -267,10 +269,12 @@ def is_table(data: Any) -> bool:
 
 
 def records_of(paths: Any) -> Records:
-    """The records of a non-empty cohort or of an events table. A table's weight column is used."""
+    """The records of a non-empty cohort or of an events table."""
     if is_table(paths):
         table = as_frame(paths)
-        paths = Trajectories.from_events(table, weight="weight" if "weight" in table.columns else None)
+        if "weight" in table.columns:
+            warn("Column 'weight' is ignored. For case weights, give Trajectories.from_events(table, weight='weight').")
+        paths = Trajectories.from_events(table)
     if not isinstance(paths, Trajectories):
         raise DataError(
             f"Expected Trajectories or an events table, not {type(paths).__name__}.",

@@ -13,7 +13,7 @@ from cfda_jax.data.spells import lay_out, without_paths
 from cfda_jax.errors import DataError, listing, warn
 
 
-def _stacked(table: pd.DataFrame, names: Sequence[Any]) -> pd.Series:
+def stacked(table: pd.DataFrame, names: Sequence[Any]) -> pd.Series:
     """All cells, column after column, keeping the order of categories."""
     parts = [column(table, name, "columns") for name in names]
     name = f"{names[0]} to {names[-1]}"
@@ -74,12 +74,14 @@ def from_wide(
 ) -> Records:
     names, grid, notes = time_columns(table.columns, used, columns, times)
     _require_one_row_each(table, people)
-    codes, labels = code_states(_stacked(table, names), states)
+    codes, labels = code_states(stacked(table, names), states)
     return _from_grid(people, codes.reshape(len(names), -1).T, grid, labels).noted(*notes)
 
 
-def from_curves(table: pd.DataFrame, people: Roster, times: Any, bins: Any, labels: Sequence[Any] | None) -> Records:
-    names, grid, notes = time_columns(table.columns, (), None if times is None else table.columns, times)
+def from_curves(
+    table: pd.DataFrame, people: Roster, columns: Any, times: Any, bins: Any, labels: Sequence[Any] | None
+) -> Records:
+    names, grid, notes = time_columns(table.columns, (), columns, times)
     _require_one_row_each(table, people)
     cells = pd.concat([table[name] for name in names]).rename("of a curve")
     values = pd.to_numeric(cells, errors="coerce").astype(float)

@@ -10,36 +10,43 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BoundBasis, Integrator
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.tiles import Bucket, Chunk, chunk_shape, pack
 from cfda_jax.kernels.common import cast
-from cfda_jax.kernels.integrals import integrals, product_sums, term_sums
-from cfda_jax.kernels.sums import Sums, centred_sums
+from cfda_jax.kernels.integrals import integrals, integrals_by_record, product_sums, term_sums
+from cfda_jax.kernels.sums import Sums
 
 Pair = tuple[int, int] | None
+FEW_STATES = 12
 
 
-def tile_features(tile: Padded, integrator: Integrator, n_states: int, dtype: Any) -> Float[Array, "path feature"]:
-    tile, integrator = cast((tile, integrator), dtype)
-    if tile.times.shape[1] == 1:
-        return integrator.antiderivative(tile.times[:, 0])
-    return integrals(tile, integrator, n_states).reshape(len(tile.weights), -1)
+def tile_features(tile: Padded, integrator: Integrator, n_states: int, dtype: Any) -> Float[Array, "feature path"]:
+    (n_paths, width), (tile, integrator) = tile.times.shape, cast((tile, integrator), dtype)
+    if width == 1:
+        return integrator.antiderivative(tile.times[:, 0], basis_first=True)
+    if n_states <= FEW_STATES and n_paths >= width:
+        return integrals_by_record(tile, integrator, n_states).reshape(-1, n_paths)
+    return integrals(tile, integrator, n_states).reshape(n_paths, -1).T
 
 
 def tile_sums(tile: Padded, integrator: Integrator, n_states: int, dtype: Any) -> Sums:
     """In float64 whatever the dtype of the products. F's few terms cancel, and cost little, so they are float64 too."""
-    # Weights of any size must survive float32.
-    scale = jnp.maximum(tile.weights.max(), jnp.finfo(jnp.float64).tiny)
-    features = tile_features(tile, integrator, n_states, dtype)
-    _, mean, squares = cast(centred_sums(features, (tile.weights / scale).astype(dtype)), jnp.float64)
+    features, weight = tile_features(tile, integrator, n_states, dtype), tile.weights.sum()
+    # As shares, weights of any size survive float32.
+    shares = ratio(tile.weights, weight).astype(dtype)
+    mean = features @ shares
+    # Unlike `centred_sums`, this holds one copy of the features, but has no derivative at weight 0.
+    spread = (features - mean[:, None]) * jnp.sqrt(shares)
+    mean, covariance = cast((mean, spread @ spread.T), jnp.float64)
     if tile.times.shape[1] == 1:
         terms, visits = term_sums(tile, integrator, 0, 1), jnp.zeros(1)
     else:
         terms, visits = product_sums(tile, integrator, n_states)
-    return Sums(tile.weights.sum(), mean, squares * scale, terms, visits)
+    return Sums(weight, mean, covariance * weight, terms, visits)
 
 
 class Features:

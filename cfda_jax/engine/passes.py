@@ -94,7 +94,7 @@ def per_path(runner: Runner, plan: Iterator[Chunk], work: Callable[[Chunk], list
 
 def chunk_scores(n_states: int, dtype: Any, tiles: Padded, shared: Any) -> Any:
     integrator, loadings, offset = shared
-    return map_tiles(lambda tile: tile_features(tile, integrator, n_states, dtype) @ loadings + offset, tiles)
+    return map_tiles(lambda tile: tile_features(tile, integrator, n_states, dtype).T @ loadings + offset, tiles)
 
 
 def project(runner: Runner, records: Records, basis: BoundBasis, mean: np.ndarray, vectors: np.ndarray) -> np.ndarray:

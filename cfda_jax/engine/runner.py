@@ -2,10 +2,11 @@
 
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from cfda_jax.engine.compute import Compute, parse_memory
@@ -44,6 +46,33 @@ def find_devices(choice: Any) -> list[Any]:
     ):
         raise DataError(f"devices is {show(choice)}.", 'Give "cpu", "gpu" or some of jax.local_devices().')
     return devices
+
+
+_COMPILING: dict[Any, threading.Lock] = {}
+_READY: set[Any] = set()
+
+
+def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a jitted function. Threads that need the same new shape wait for one compilation, not start one each."""
+    leaves, structure = jax.tree.flatten(arguments)
+    key = function, structure, tuple(np.shape(leaf) for leaf in leaves)
+    if key not in _READY:
+        with _COMPILING.setdefault(key, threading.Lock()):
+            if key not in _READY:
+                result = function(*arguments)
+                _READY.add(key)
+                return result
+    return function(*arguments)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def serial_blas(size: int = 0) -> AbstractContextManager[Any]:
+    """For matrices of this size. On small ones BLAS threads gain nothing, and then spin on the cores that we need."""
+    return _thread_pools().limit(limits=1, user_api="blas") if size <= 512 else nullcontext()
 
 
 @cache
@@ -85,7 +114,7 @@ class Runner:
 
     def run(self, function: Callable[..., Any], static: tuple[Any, ...], tiles: Any, shared: Any) -> list[Any]:
         """`function(*static, tiles, shared)` on each device's rows: a result per device, on the host."""
-        stacked = jax.device_get(_compiled(function, static, self.mesh)(self.shard(tiles), shared))
+        stacked = jax.device_get(call_compiled(_compiled(function, static, self.mesh), self.shard(tiles), shared))
         return [jax.tree.map(itemgetter(place), stacked) for place in range(self.mesh.size)]
 
     def map(self, tasks: Iterable[Callable[[], T]], workers: int | None = None) -> Iterator[T]:

@@ -8,19 +8,28 @@ import numpy as np
 from cfda_jax.data.columns import sort_labels
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Trajectories, is_table, records_of
+from cfda_jax.errors import DataError
 
 
 def is_stream(data: Any) -> bool:
     return isinstance(data, Iterable) and not (is_table(data) or isinstance(data, str | bytes | np.ndarray))
 
 
+def require_rereadable(data: Any) -> None:
+    if isinstance(data, Iterator):
+        raise DataError("An iterator can be read only once, and this needs two passes.", "Give a list or cf.scan(...).")
+
+
+def empty_stream() -> DataError:
+    return DataError("The stream holds no individuals.", "Check the selection, and whether it was read before.")
+
+
 def batches_of(data: Any) -> Iterator[Records]:
     """The records of each cohort. A stream may hold empty ones, as a filter leaves them."""
-    if not is_stream(data):
-        yield records_of(data)
-        return
-    for batch in data:
-        if not isinstance(batch, Trajectories) or len(batch):
+    for batch in data if is_stream(data) else [data]:
+        if isinstance(batch, Records):
+            yield batch
+        elif batch is data or not isinstance(batch, Trajectories) or len(batch):
             yield records_of(batch)
 
 

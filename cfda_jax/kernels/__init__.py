@@ -1,1 +1,20 @@
-"""Pure JAX."""
+"""Pure JAX functions on `Padded` tensors, for use under `jit`, `vmap` and `grad`. They follow their inputs' dtype."""
+
+from cfda_jax.kernels.components import encode, mfpca
+from cfda_jax.kernels.eigen import top_eigenpairs
+from cfda_jax.kernels.integrals import basis_integrals
+from cfda_jax.kernels.markov import markov_statistics
+from cfda_jax.kernels.mixture import MixtureParameters, em_step, mixture_log_likelihood
+from cfda_jax.kernels.sums import moments
+
+__all__ = [
+    "MixtureParameters",
+    "basis_integrals",
+    "em_step",
+    "encode",
+    "markov_statistics",
+    "mfpca",
+    "mixture_log_likelihood",
+    "moments",
+    "top_eigenpairs",
+]

@@ -11,12 +11,12 @@ import numpy as np
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import bind_basis
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.data.trajectories import records_of
 from cfda_jax.data.window import common_window, require_window
 from cfda_jax.engine.processes import agreed, gather, process_number
 from cfda_jax.engine.resampling import Resampling, seed_of
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, is_stream
+from cfda_jax.engine.sources import batches_of, empty_stream, is_stream
 from cfda_jax.engine.summary import Summary, summarise
 from cfda_jax.engine.variances import Jumps, Runs
 from cfda_jax.errors import DataError, check_count, show
@@ -60,7 +60,7 @@ class Accumulator:
         if self.n_bootstrap and self.resampling is None:
             size = None if whole is None else len(whole)
             self.resampling = Resampling(self.n_bootstrap, self.fraction, self.seed, size, process_number())
-        cohorts = data if whole is None else Trajectories(whole)
+        cohorts = data if whole is None else whole
         # Nothing is kept until all processes have read all their batches.
         fresh = Jumps(runner.memory) if self.jumps else None
 
@@ -84,7 +84,7 @@ class Accumulator:
         shares = gather(summarise_own)
         parts = [part for part in (self.summary, *(summary for summary, _ in shares)) if part]
         if not parts:
-            raise DataError("The stream holds no individuals.", "Check the pattern, and whether it was read before.")
+            raise empty_stream()
         self.summary = summary = reduce(Summary.merged, parts)
         own = shares[process_number() or 0][0]
         self.seen += own.n_paths if own else 0

@@ -6,9 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.kernels.eigen import all_eigenpairs, inner_products
 from cfda_jax.kernels.sums import Sums
 
@@ -44,8 +43,7 @@ def bootstrap_spread(
     samples = []
     total: Any = 0
     squares: Any = 0
-    # Each worker takes its own resamples, and BLAS threads would only contend with them.
-    with threadpool_limits(1, "blas"):
+    with serial_blas():
         for values, part_total, part_squares in runner.map(tasks):
             samples.append(values)
             total, squares = total + part_total, squares + part_squares

@@ -1,7 +1,6 @@
 """What the optimal encoding and the MFPCA share: one pass for the moments, one eigenproblem, and scores."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -21,7 +20,7 @@ from cfda_jax.data.window import require_inside, require_window
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.passes import cohort_sums, project
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, is_stream
+from cfda_jax.engine.sources import batches_of, empty_stream, is_stream, require_rereadable
 from cfda_jax.engine.summary import Summary
 from cfda_jax.engine.variances import Jumps
 from cfda_jax.errors import DataError, check_share, listing, warn
@@ -95,8 +94,7 @@ class Decomposition(ComponentModel, ABC):
         return self._take_in(X, once=False)
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
-        if isinstance(X, Iterator):
-            raise DataError("An iterator can be read only once.", "Give a list or cf.scan(...), or fit and transform.")
+        require_rereadable(X)
         return self.fit(X, y, **fit_params).transform(X)
 
     def _start(self) -> None:
@@ -179,7 +177,7 @@ class Decomposition(ComponentModel, ABC):
             return self._labelled(self._scores(records), records.ids)
         parts = [(self._scores(self._conform(records)), records.ids) for records in batches_of(X)]
         if not parts:
-            raise DataError("The stream holds no individuals.", "Check the pattern, and whether it was read before.")
+            raise empty_stream()
         scores, ids = zip(*parts, strict=True)
         return self._labelled(np.concatenate(scores), ids[0].append(list(ids[1:])))
 

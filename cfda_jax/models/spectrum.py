@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.engine.runner import serial_blas
 from cfda_jax.errors import listing, warn
 from cfda_jax.kernels.eigen import all_eigenpairs, resolution
 from cfda_jax.kernels.sums import Sums
@@ -20,9 +21,10 @@ def single_precision_noise(blocks: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 def spectrum(G: Any, blocks: Any, noise: Any, mean: Any, dtype: Any, length: float) -> tuple[np.ndarray, np.ndarray]:
     """All eigenpairs, largest first. Those within the rounding error of G are null, and are set to 0."""
-    values, vectors = map(np.asarray, all_eigenpairs(G, blocks, noise))
-    eps, sizes = np.finfo(dtype).eps, np.abs(vectors)
-    rounding = 8 * eps * (sizes @ np.sqrt(np.diag(G).clip(0))) ** 2 + (100 * eps * sizes @ np.abs(mean)) ** 2
+    with serial_blas(len(G)):
+        values, vectors = map(np.asarray, all_eigenpairs(G, blocks, noise))
+        eps, sizes = np.finfo(dtype).eps, np.abs(vectors)
+        rounding = 8 * eps * (sizes @ np.sqrt(np.diag(G).clip(0))) ** 2 + (100 * eps * sizes @ np.abs(mean)) ** 2
     real = values > np.maximum(rounding, 1e-13 * values[0])
     order = np.argsort(~real, kind="stable")
     # No eigenvalue can exceed the window's length, but for rounding.

@@ -1,0 +1,145 @@
+"""Descriptive statistics of a cohort. Those that pool individuals use the case weights."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.data.columns import label_index
+from cfda_jax.data.edit import refuse_overlaps
+from cfda_jax.data.export import as_labels, as_times
+from cfda_jax.data.occupancy import net_flows
+from cfda_jax.data.records import Records
+from cfda_jax.data.trajectories import records_of
+from cfda_jax.errors import DataError
+
+__all__ = ["jump_counts", "state_at", "state_probabilities", "summary", "time_spent", "transition_counts"]
+
+MAX_DEFAULT_TIMES = 2000
+
+
+def summary(paths: Any) -> pd.Series:
+    """Sizes, times and states. `visitors` is, by state, the weight of the individuals who were ever in it."""
+    records = records_of(paths)
+    starts, ends, visitors = records.starts, records.ends, np.zeros(len(records.states))
+    for rows in records.slices():
+        part = records.take(rows)
+        seen = np.zeros((len(part), len(records.states) + 1), bool)
+        seen[part.owners, part.codes] = True
+        visitors += np.einsum("i,ix->x", part.weights, seen[:, :-1])
+    facts = {
+        "individuals": len(records),
+        "records": len(records.times),
+        "total_weight": float(records.weights.sum()),
+        "start": float(starts.min()),
+        "end": float(ends.max()),
+        "same_start": bool(starts.min() == starts.max()),
+        "same_end": bool(ends.min() == ends.max()),
+        "mean_duration": float(np.average(ends - starts, weights=records.weights if records.weights.any() else None)),
+        "one_state_at_a_time": records.is_exclusive,
+        "states": records.states,
+        "visitors": dict(
+            zip(records.states, visitors.tolist() if records.is_weighted else map(int, visitors), strict=True)
+        ),
+    }
+    return pd.Series(facts, name="summary")
+
+
+def time_spent(paths: Any) -> pd.DataFrame:
+    """The time in each state, as an individual x state frame."""
+    records = records_of(paths)
+    return pd.DataFrame(records.time_in_states(), records.ids, label_index(records.states), copy=False)
+
+
+def _steps(records: Records, task: str, repeats: bool) -> tuple[Records, np.ndarray]:
+    """The records that have a state, and which of them follow another of the same path."""
+    refuse_overlaps(records, task)
+    if not records.is_exclusive:
+        records = records.keep(records.codes >= 0)
+    follows = np.ones(len(records.codes) + 1, bool)
+    if not repeats:
+        follows[1:-1] = records.codes[1:] != records.codes[:-1]
+    follows[records.offsets] = False
+    return records, follows[:-1]
+
+
+def jump_counts(paths: Any, repeats: bool = False) -> pd.Series:
+    """Each individual's number of changes of state, gaps aside. With `repeats`, of all records after their first."""
+    records, follows = _steps(records_of(paths), "Counting jumps", repeats)
+    running = np.concatenate([[0], np.cumsum(follows)])
+    return pd.Series(np.diff(running[records.offsets]), records.ids, name="jumps")
+
+
+def transition_counts(paths: Any, repeats: bool = False) -> pd.DataFrame:
+    """The jumps as a from x to frame, gaps aside. With `repeats`, the diagonal counts records that repeat a state."""
+    records, follows = _steps(records_of(paths), "Counting transitions", repeats)
+    places, size = np.flatnonzero(follows), len(records.states)
+    weights = records.spread(records.weights)[places] if records.is_weighted else None
+    counts = np.bincount(records.codes[places - 1].astype(int) * size + records.codes[places], weights, size**2)
+    return pd.DataFrame(
+        counts.reshape(size, size), label_index(records.states, "from"), label_index(records.states, "to")
+    )
+
+
+def state_at(paths: Any, time: float, prolong: bool = True) -> pd.Series:
+    """Each individual's state at this time. After a path's end it is the last state, or missing without `prolong`."""
+    records, grid = records_of(paths), as_times(time)
+    if len(grid) != 1:
+        raise DataError("state_at takes one time.", "For several use paths.to_wide(times).")
+    refuse_overlaps(records, "The state at a time")
+    firsts = records.offsets[:-1]
+    passed = np.add.reduceat(records.times <= grid[0], firsts, dtype=np.intp)
+    known = (passed > 0) & (prolong | (records.ends >= grid[0]))
+    return pd.Series(
+        as_labels(records, np.where(known, records.codes[firsts + passed - 1], -1)), records.ids, name="state"
+    )
+
+
+def _default_times(records: Records) -> np.ndarray:
+    for sample in (records.times[: 20 * MAX_DEFAULT_TIMES], records.times):
+        if len(distinct := pd.unique(sample)) > MAX_DEFAULT_TIMES:
+            return np.linspace(records.starts.min(), records.ends.max(), 501)
+    return np.sort(distinct)
+
+
+def _present(part: Records, grid: np.ndarray, weights: np.ndarray | None, prolong: bool) -> np.ndarray:
+    """The change at each time in the weight of each state and, in a last column, of those under observation."""
+    size, cells = len(grid) + 1, np.searchsorted(grid, part.times)
+    flows, observed = net_flows(part, cells, size, weights), np.bincount(cells[part.offsets[:-1]], weights, size)
+    if not prolong:
+        gone = np.searchsorted(grid, part.ends, side="right")
+        closing = np.flatnonzero(part.times == part.spread(part.ends)) if part.has_overlaps else part.lasts
+        closing = closing[part.codes[closing] >= 0]
+        owners = (
+            np.searchsorted(part.offsets, closing, side="right") - 1
+            if part.has_overlaps or not part.is_exclusive
+            else slice(None)
+        )
+        keys = gone[owners] * len(part.states) + part.codes[closing]
+        flows -= np.bincount(keys, None if weights is None else weights[owners], flows.size).reshape(flows.shape)
+        observed = observed - np.bincount(gone, weights, size)
+    return np.column_stack([flows, observed])[:-1]
+
+
+def state_probabilities(paths: Any, times: Any = None, prolong: bool = True) -> pd.DataFrame:
+    """The share of individuals in each state, as a time x state frame; NaN where nobody is observed.
+
+    With `prolong`, an individual stays in their last state after their path ends. Without, shares are among those still
+    observed. `times` defaults to all times in the data, or to 501 even ones where these are more than 2,000.
+    """
+    records = records_of(paths)
+    wanted = _default_times(records) if times is None else as_times(times)
+    grid, places = np.unique(wanted, return_inverse=True)
+    changes = np.zeros((2, len(grid), len(records.states) + 1))
+    for rows in records.slices():
+        part = records.take(rows)
+        changes[0] += _present(part, grid, part.weights > 0 if records.is_weighted else None, prolong)
+        if records.is_weighted:
+            changes[1] += _present(part, grid, part.weights, prolong)
+    # Counting individuals too keeps an empty state at exactly 0, where weights would leave rounding.
+    counts, weights = np.cumsum(changes, axis=1)
+    present = np.where(counts > 0, weights if records.is_weighted else counts, 0)
+    shares = np.divide(
+        present[:, :-1], present[:, -1:], out=np.full_like(present[:, 1:], np.nan), where=present[:, -1:] > 0
+    )
+    return pd.DataFrame(shares.clip(0, 1)[places], pd.Index(wanted, name="time"), label_index(records.states))

@@ -1,0 +1,123 @@
+"""The pooled counts of a cohort or a stream, which are all that one Markov chain needs."""
+
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cfda_jax.arrays import ratio
+from cfda_jax.data.edit import require_exclusive
+from cfda_jax.data.padded import Padded
+from cfda_jax.data.records import Records
+from cfda_jax.engine.processes import gather
+from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.sources import batches_of, empty_stream, union_of_states, widened
+from cfda_jax.engine.tiles import Chunk, buckets, chunk_shape, chunks, interleaved, map_tiles, pack
+from cfda_jax.errors import DataError
+from cfda_jax.kernels.markov import path_counts, path_sojourns, split_columns
+
+MAX_CHAIN_STATES = 256
+
+
+class Counts(NamedTuple):
+    states: tuple[Any, ...]
+    n_paths: int
+    n_counted: int
+    shortest: float
+    """The shortest whole sojourn that has a length."""
+    jumps: np.ndarray
+    times: np.ndarray
+    initial: np.ndarray
+    cut_off: np.ndarray
+    """The weight of the last sojourns that have a length, and that no jump ends."""
+    instant: np.ndarray
+    """The weight of the whole sojourns that have none."""
+
+    def merged(self, other: "Counts") -> "Counts":
+        states = union_of_states(self.states, other.states)
+        tables = (
+            widened(own, range(own.ndim), self.states, states) + widened(more, range(own.ndim), other.states, states)
+            for own, more in zip(self[4:], other[4:], strict=True)
+        )
+        sizes = self.n_paths + other.n_paths, self.n_counted + other.n_counted
+        return Counts(states, *sizes, min(self.shortest, other.shortest), *tables)
+
+    @property
+    def weight(self) -> float:
+        return float(self.initial.sum())
+
+    @property
+    def instant_length(self) -> float:
+        """What a sojourn of no length is taken to last, where 0 would make a rate or a density infinite."""
+        return self.shortest / 2 if np.isfinite(self.shortest) else 1.0
+
+
+def chunk_counts(n_states: int, tiles: Padded, shared: None) -> Any:
+    def of_tile(tile: Padded) -> Any:
+        columns, amounts = jax.vmap(partial(path_counts, n_states=n_states))(tile.times, tile.states)
+        stays, weights = jax.vmap(path_sojourns)(tile.times, tile.states), tile.weights[:, None]
+        whole = (stays.states >= 0) & (weights > 0)
+
+        def total(keys: Any, values: Any, size: int = n_states) -> Any:
+            return jax.ops.segment_sum(values.ravel(), keys.ravel(), size)
+
+        return jnp.max(ratio(1, stays.durations * whole)), (
+            total(columns, amounts * weights, n_states * (n_states + 1)),
+            total(tile.states[:, 0], tile.weights),
+            total(stays.last_state, tile.weights * (stays.last_duration > 0)),
+            total(stays.states, weights * (stays.durations == 0)),
+        )
+
+    briskest, tables = map_tiles(of_tile, tiles)
+    return 1 / briskest.max(), [table.sum(axis=0) for table in tables]
+
+
+def markov_chunks(runner: Runner, records: Records, per_path: int) -> Iterator[Chunk]:
+    return interleaved(chunks(bucket, chunk_shape(runner, bucket, 8, per_path)) for bucket in buckets(records))
+
+
+def pack_whole(records: Records, chunk: Chunk, weighted: bool = True) -> Padded:
+    return pack(records, chunk.slots, range(chunk.bucket.width), weighted)
+
+
+def counts_of(runner: Runner, records: Records) -> Counts:
+    require_exclusive(records, "A Markov model")
+    n_states = len(records.states)
+    if n_states > MAX_CHAIN_STATES:
+        raise DataError(f"Markov models take up to {MAX_CHAIN_STATES} states, not {n_states:,}.", "Merge some.")
+
+    def work(chunk: Chunk) -> list[Any]:
+        return runner.run(chunk_counts, (n_states,), pack_whole(records, chunk), None)
+
+    tasks = (partial(work, chunk) for chunk in markov_chunks(runner, records, 1))
+    shortest, tables = np.inf, [0, 0, 0, 0]
+    for parts in runner.map(tasks):
+        for least, more in parts:
+            shortest, tables = min(shortest, float(least)), [a + b for a, b in zip(tables, more, strict=True)]
+    arrays: list[Any] = [*split_columns(tables[0], n_states), *tables[1:]]  # type: ignore[arg-type]
+    return Counts(records.states, len(records), int(np.count_nonzero(records.weights)), shortest, *arrays)
+
+
+def pooled_counts(runner: Runner, data: Any, observe: Callable[[Records], None] = lambda records: None) -> Counts:
+    """The counts of all batches in all processes. `observe` sees each of this process's batches."""
+
+    def count_own() -> Counts | None:
+        total = None
+        with runner.progress("Counting", None) as bar:
+            for records in batches_of(data):
+                counts = counts_of(runner, records)
+                total = total.merged(counts) if total else counts
+                observe(records)
+                bar.update(len(records))
+        return total
+
+    parts = [part for part in gather(count_own) if part]
+    if not parts:
+        raise empty_stream()
+    counts = reduce(Counts.merged, parts)
+    if not counts.jumps.any():
+        raise DataError("No path with a positive weight changes state.", "Check the state column and the selection.")
+    return counts

@@ -1,0 +1,134 @@
+"""Gives each column of a file's table the type that its role needs, and builds the cohort."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.data.clock import natural_unit
+from cfda_jax.data.columns import names_of, roster, rows_of
+from cfda_jax.data.spells import check_window
+from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.data.wide import from_curves, stacked
+from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.io.labels import parse_ids, parse_states
+from cfda_jax.io.layouts import Layout
+from cfda_jax.io.numbers import is_text, looks_numeric, parse_numbers, stripped
+from cfda_jax.io.options import Options
+from cfda_jax.io.times import parse_times
+
+MAYBE_MISSING = ("NA", "N/A", "NaN", "nan", "NULL", "#N/A")
+MANY_NUMBERS = 64
+
+
+def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    empty = np.ones(len(frame), bool)
+    for place in range(frame.shape[1]):
+        cells = frame.iloc[:, place] if empty.all() else frame.iloc[:, place][empty]
+        empty[empty.copy()] = cells.isna() | (cells.str.strip() == "") if is_text(cells) else cells.isna()
+        if not empty.any():
+            return frame
+    return frame[~empty]
+
+
+def _together(frame: pd.DataFrame, names: list[Any], parse: Any) -> dict[Any, Any]:
+    """Several columns parsed as one, so that one decision holds for all."""
+    if len(names) == 1:
+        return {names[0]: parse(frame[names[0]]).array}
+    cells = parse(stacked(frame, names).rename(f"{names[0]} {'or' if len(names) == 2 else 'to'} {names[-1]}")).array
+    return {name: cells[place * len(frame) : (place + 1) * len(frame)] for place, name in enumerate(names)}
+
+
+def _states(cells: pd.Series, layout: Layout, options: Options, untyped: bool) -> pd.Series:
+    missing = list(map(str, names_of(options.missing)))
+    states = parse_states(cells, untyped, missing, options.states)
+    if not isinstance(states.dtype, pd.CategoricalDtype):
+        return states
+    listed, seen = set(map(str, names_of(options.states))), states.cat.categories
+    doubtful = [label for label in seen if label in MAYBE_MISSING and label not in listed]
+    if doubtful and untyped and options.missing is None:
+        where = f"{listing(doubtful)} in column {show(cells.name)} ({rows_of(cells, states.isin(doubtful))})"
+        if layout.name != "wide":
+            warn(f"{where} is read as a state. To confirm that, list it in states= (--states); else correct the rows.")
+            return states
+        warn(f'{where} is read as missing. Confirm that with missing="NA" (--missing NA), or list it in states=.')
+        states = parse_states(cells, untyped, doubtful, options.states)
+    labels = pd.Series(states.cat.categories, dtype="str")
+    if (
+        layout.name == "wide"
+        and options.layout == "auto"
+        and len(labels) > MANY_NUMBERS
+        and looks_numeric(labels).all()
+    ):
+        raise DataError(
+            f"The cells hold {len(labels):,} different numbers, which look like measurements.",
+            'Bin them with bins=, or give layout="wide" if they are states.',
+            "Bin them with --bins, or give --layout wide if they are states.",
+        )
+    return states
+
+
+def state_columns(layout: Layout) -> list[Any]:
+    return layout.grid if layout.name == "wide" else names_of(layout.roles.get("state"))
+
+
+def typed_states(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[Any, Any]:
+    names, untyped = state_columns(layout), bool(frame.attrs.get("text"))
+    return _together(frame, names, lambda cells: _states(cells, layout, options, untyped)) if names else {}
+
+
+def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
+    untyped, sep, roles = bool(frame.attrs.get("text")), frame.attrs.get("sep"), layout.roles
+    columns: dict[Any, Any] = {name: parse_ids(frame[name], untyped).array for name in layout.ids}
+    for name in layout.ids if untyped else ():
+        if is_text(ids := pd.Series(columns[name], frame.index)) and (ids == "NA").any():
+            warn(f"'NA' in column {show(name)} ({rows_of(ids, ids == 'NA')}) is read as one individual's id.")
+    columns |= typed_states(frame, layout, options)
+    clocks = [roles[role] for role in ("time", "start", "end", "duration") if role in roles]
+    if clocks:
+        columns |= _together(frame, clocks, lambda cells: parse_times(cells, options, sep))
+        if options.unit is None and columns[clocks[0]].dtype.kind in "mM":
+            options.unit = natural_unit([pd.Series(columns[name]) for name in clocks])
+    if layout.name in ("indicators", "curves"):
+
+        def measured(cells: pd.Series) -> pd.Series:
+            if is_text(cells):
+                cells = stripped(cells.mask(cells.isin(list(map(str, names_of(options.missing))))))
+                cells = cells.str.lower().replace({"true": "1", "false": "0"})
+            return parse_numbers(cells, options, sep)
+
+        columns |= _together(frame, layout.grid, measured)
+    if "weight" in roles:
+        columns[roles["weight"]] = parse_numbers(frame[roles["weight"]], options, sep).array
+    if "group" in roles and roles["group"] not in columns:
+        columns[roles["group"]] = parse_states(frame[roles["group"]], untyped, (), None).array
+    return pd.DataFrame(columns, frame.index, copy=False)
+
+
+def build(frame: pd.DataFrame, layout: Layout, options: Options) -> Trajectories:
+    if frame.empty:
+        raise DataError("It has column names but no rows.", "Check the export that made it.")
+    table = typed(frame, layout, options)
+    ids = ["id" if not str(name).strip() else name for name in layout.ids]
+    table = table.rename(columns=dict(zip(layout.ids, ids, strict=True)))
+    arguments: dict[str, Any] = {"id": ids or None, **layout.roles, "states": options.states}
+    if layout.name == "curves":
+        if options.bins is None:
+            raise DataError("Curves become paths by binning.", "Give bins=.", "Give --bins.")
+        people = roster(table, ids or None, layout.roles.get("weight"), layout.roles.get("group"))
+        paths = Trajectories(from_curves(table, people, layout.grid, layout.times, options.bins, options.labels))
+    else:
+        if layout.grid:
+            arguments |= {"columns": layout.grid, "times": layout.times}
+        else:
+            arguments |= {"unit": options.unit} | ({} if layout.name == "durations" else {"origin": options.origin})
+        if layout.name == "spells":
+            arguments["window"] = options.window
+        paths = getattr(Trajectories, f"from_{layout.name}")(table, **arguments)
+    own = [note for note in paths.notes if not note.startswith("Columns ")]
+    paths = Trajectories(replace(paths._records, notes=(*options.notes, *own)))
+    if options.window is None or layout.name == "spells":
+        return paths
+    start, end = check_window(options.window)
+    return paths.cut(end, start)

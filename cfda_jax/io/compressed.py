@@ -1,0 +1,56 @@
+"""Opens a file whether or not it is compressed, and tells its kind from its first bytes."""
+
+import bz2
+import gzip
+import lzma
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from cfda_jax.errors import DataError
+from cfda_jax.io.limits import check_unpacked
+
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+BLOCK = 1 << 24
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
+    try:
+        with path.open("rb") as raw:
+            magic = raw.peek(8)
+            opener = next((opener for start, opener in _OPENERS.items() if magic.startswith(start)), None)
+            yield opener(raw) if opener else raw
+    except (FileNotFoundError, IsADirectoryError, PermissionError, NotADirectoryError) as error:
+        raise DataError(f"{error.strerror}.", "Check the path.") from None
+    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        raise DataError(f"It is truncated or damaged ({error}).", "Copy or export it again.") from None
+
+
+def blocks_of(path: Path, whole: bool) -> Iterator[bytes]:
+    """The unpacked content. If it is to be held `whole`, the limits on size apply."""
+    with opened(path) as stream:
+        size, packed = 0, path.stat().st_size
+        check_unpacked(packed * whole)
+        while block := stream.read(BLOCK):
+            size += len(block)
+            if whole:
+                check_unpacked(size, packed or None)
+            yield block
+
+
+def kind_of(path: Path) -> str:
+    with opened(path) as stream:
+        magic = stream.read(16)
+    kinds = {
+        "parquet": (b"PAR1",),
+        "feather": (b"ARROW1", b"FEA1"),
+        "excel": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
+        "stata": (b"<stata_dta>",),
+        "rda": (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n"),
+        "rds": (b"X\n\x00\x00\x00",),
+    }
+    by_suffix = {".dta": "stata", ".rds": "rds"}.get(path.suffix.lower(), "text")
+    return next((kind for kind, starts in kinds.items() if magic.startswith(starts)), by_suffix)

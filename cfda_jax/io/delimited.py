@@ -1,0 +1,182 @@
+"""CSV and its relatives as tables of text, indexed by row number. No cell is interpreted here."""
+
+import codecs
+import csv
+import io
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from cfda_jax.errors import DataError, show, warn
+from cfda_jax.io.compressed import blocks_of
+from cfda_jax.io.header import find_header, known_names, note_title
+from cfda_jax.io.options import Options
+
+SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+MAX_LINE = 1 << 24
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
+_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_NAME_ENCODING = "Name its encoding with encoding=.", "Name its encoding with --encoding."
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    even, odd = start[:400:2].count(0), start[1:400:2].count(0)
+    if marked is None and max(even, odd) > len(start[:400]) / 4 and min(even, odd) < max(even, odd) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return marked
+
+
+def _utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
+    blocks = blocks_of(path, whole)
+    first = next(blocks, b"")
+    encoding = options.encoding or _marked_encoding(first)
+    try:
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
+    except LookupError:
+        raise DataError(f"There is no encoding {show(encoding)}.", "Try utf-8, utf-16, cp1252 or cp1250.") from None
+    plain, rows = encoding is None, 1
+    for block in chain([first], blocks, [b""]):
+        try:
+            if not (plain and block.isascii()):
+                try:
+                    text = decoder.decode(block, final=not block)
+                except UnicodeDecodeError as error:
+                    # Text that has been UTF-8 so far is damaged, and not in a code page.
+                    if not plain or not block.decode(errors="ignore").isascii():
+                        raise
+                    decoder, encoding = codecs.getincrementaldecoder("cp1252")(), "cp1252"
+                    text = decoder.decode(block)
+                    near = text[max(0, error.start - 10) : error.start + 10].strip()
+                    warn(f"{path.name} is read as Windows-1252 ({near!r}). If that looks wrong, name its encoding.")
+                plain, block = False, text.encode()
+        except UnicodeError as error:
+            row = rows + block[: getattr(error, "start", 0)].count(b"\n")
+            raise DataError(f"Row {row:,} is not {encoding or 'UTF-8'} text.", *_NAME_ENCODING) from None
+        if b"\0" in block:
+            raise DataError("It is neither text nor a known kind of table.", "Export it as CSV, xlsx or Parquet.")
+        rows += block.count(b"\n")
+        yield block
+    if encoding:
+        options.note(f"The text is in {encoding}.")
+
+
+def _whole_rows(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    """The same text, cut only at line ends outside quotes."""
+    rest = b""
+    for block in blocks:
+        rest += block
+        cut = max(rest.rfind(b"\n"), rest.rfind(b"\r", 0, -1)) + 1
+        if cut and rest.count(b'"', 0, cut) % 2 == 0:
+            yield rest[:cut]
+            rest = rest[cut:]
+        elif len(rest) > 8 * MAX_LINE:
+            raise DataError("A row does not end within 128 MiB.", "Look for a quote that is never closed.")
+    yield rest
+
+
+def _lines(text: bytes) -> io.TextIOWrapper:
+    return io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="")
+
+
+def _rows(lines: Iterator[str], sep: str, strict: bool = False) -> Iterator[list[str]]:
+    trimmed = (line.rstrip(" \r\n") + "\n" for line in lines) if sep == " " else lines
+    return csv.reader(trimmed, delimiter=sep, skipinitialspace=True, strict=strict)
+
+
+def _separator(lines: list[str], options: Options) -> str:
+    """The one that reveals the expected names, or else splits the rows evenly. Commas also mark decimals, so come late."""
+
+    def merit(sep: str) -> tuple[bool, bool, float]:
+        rows = [row for row in _rows(iter(lines), sep) if row]
+        width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
+        named = any(known_names(row, options) >= 2 for row in rows)
+        even = count / len(rows) if width > 1 and sep != " " else 0.01 * (width > 1)
+        return named and (sep != " " or width > 1), even >= 0.5, even if even < 0.5 else 0
+
+    return max(SEPARATORS, key=merit)
+
+
+def frame_of_rows(rows: Iterator[list[str]], width: int, first_row: int) -> pd.DataFrame:
+    """Short rows are filled up. A long one may mean that its cells have shifted."""
+    kept = []
+    for number, row in enumerate(rows, first_row):
+        if any(cell.strip() for cell in row[width:]):
+            raise DataError(
+                f"Row {number:,} has {len(row)} cells for {width} columns: {show(' | '.join(row))}.",
+                "Quote the cells that hold the separator, or give sep= or header=.",
+                "Quote the cells that hold the separator, or give --sep or --header.",
+            )
+        kept.append(row[:width] + [""] * (width - len(row)))
+    return pd.DataFrame(kept, columns=range(width), dtype="str")
+
+
+def _parse(text: bytes, sep: str, width: int, first_row: int) -> pd.DataFrame:
+    # Arrow is fast, but takes neither ragged rows, nor runs of spaces, nor a space before a quote, and lets an open
+    # quote swallow the rest of the file.
+    quotes = text.count(b'"') if b'"' in text else 0
+    if sep != " " and quotes % 2 == 0 and not (quotes and f'{sep} "'.encode() in text):
+        names = [str(place) for place in range(width)]
+        try:
+            return pyarrow.csv.read_csv(
+                pa.BufferReader(text),
+                pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
+                pyarrow.csv.ParseOptions(delimiter=sep, ignore_empty_lines=False, newlines_in_values=bool(quotes)),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
+            ).to_pandas()
+        except pa.ArrowInvalid:
+            pass
+    read = 0
+
+    def counted() -> Iterator[list[str]]:
+        nonlocal read
+        for row in _rows(_lines(text), sep, strict=quotes % 2 == 1):
+            read += 1
+            yield row
+
+    try:
+        return frame_of_rows(counted(), width, first_row)
+    except csv.Error as error:
+        raise DataError(f"Row {first_row + read:,} cannot be read ({error}).", "Look for a stray quote.") from None
+
+
+def read_delimited(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
+    """The file's rows, `whole` or in pieces."""
+    blocks = _utf8_blocks(path, options, whole)
+    pieces = iter([b"".join(blocks)]) if whole else _whole_rows(blocks)
+    text = next(pieces).removeprefix(codecs.BOM_UTF8)
+    lines = list(islice(_lines(text), max(200, (options.header or 0) + 50)))
+    declared = lines[0].strip('"\r\n')[4:] if lines and lines[0].lstrip('"').lower().startswith("sep=") else None
+    sep = {"\\t": "\t", "tab": "\t"}.get(options.sep or "", options.sep) or (declared or "")[:1]
+    try:
+        sep = sep or _separator(lines, options)
+        if len(sep) != 1 or not sep.isascii() or sep in '"\r\n':
+            raise DataError(f"sep is {show(sep)}.", "Give one character, such as a comma or a semicolon.")
+        reader = _rows(iter(lines), sep)
+        ended = [(row, reader.line_num) for row in reader]  # type: ignore[attr-defined]
+    except csv.Error as error:
+        raise DataError(f"Its first rows cannot be read ({error}).", "Look for a stray quote.") from None
+    rows = [row for row, _ in ended]
+    header = find_header(rows, options)
+    note_title(header, rows, options)
+    options.note(f"Cells are separated by {SEPARATORS.get(sep, repr(sep))}.")
+    names, below = rows[header], [row for row in rows[header + 1 : -1] or rows[header + 1 :] if any(row)]
+    # R's write.table leaves the row names without a header cell.
+    if (
+        below
+        and all(len(row) == len(names) + 1 and row[-1] for row in below)
+        and len({row[0] for row in below}) == len(below)
+    ):
+        names = ["", *names]
+    first_row = header + 2
+    for piece in chain([text[sum(len(line.encode()) for line in lines[: ended[header][1]]) :]], pieces):
+        frame = _parse(piece, sep, len(names), first_row).set_axis(names, axis=1)
+        frame.index = pd.RangeIndex(first_row, first_row + len(frame))
+        frame.attrs = {"text": True, "sep": sep}
+        first_row += len(frame)
+        yield frame

@@ -1,0 +1,33 @@
+"""Finds the row that names the columns, below any title."""
+
+from collections.abc import Sequence
+
+from cfda_jax.errors import DataError, check_count
+from cfda_jax.io.options import Options, normalised
+
+SEARCHED_ROWS = 50
+
+
+def known_names(row: Sequence[str], options: Options) -> int:
+    return len({normalised(cell) for cell in row} & options.expected_names())
+
+
+def find_header(rows: Sequence[Sequence[str]], options: Options) -> int:
+    """The first row with the most expected names, or else the first that is as full as those below it."""
+    if options.header is not None:
+        check_count("header (the row of the column names)", options.header, most=len(rows))
+        return options.header - 1
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    if not any(filled):
+        raise DataError("It is empty.", "Check the export that made it.")
+    # A title is too short to be the header, whatever words it has.
+    known = [known_names(row, options) * (count > 1) for row, count in zip(rows[:SEARCHED_ROWS], filled, strict=False)]
+    if max(known) >= 2:
+        return known.index(max(known))
+    unnamed_first = [len(row) > 2 and (not row[0].strip() or len(row) < max(map(len, rows))) for row in rows]
+    return next(place for place, count in enumerate(filled) if count + unnamed_first[place] >= max(filled))
+
+
+def note_title(header: int, rows: Sequence[Sequence[str]], options: Options) -> None:
+    if any(cell.strip() for row in rows[:header] for cell in row):
+        options.note(f"The column names are in row {header + 1}; the text above them is ignored.")

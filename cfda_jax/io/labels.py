@@ -1,0 +1,62 @@
+"""Columns of ids and states, kept as they were typed."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cfda_jax.data.columns import MAX_STATES, sort_labels
+from cfda_jax.io.numbers import arrow_cast, is_text
+
+
+def _whole_numbers(text: pd.Series) -> pd.Series | None:
+    """The labels as integers, if that changes how none of them is written: 007 is not 7."""
+    numbers = None if text.hasnans else arrow_cast(text, pa.int64())
+    if numbers is None:
+        return None
+    cells = pa.array(text)
+    return numbers if pc.all(pc.equal(pa.array(numbers).cast(cells.type), cells)).as_py() else None
+
+
+def parse_ids(values: pd.Series, untyped: bool) -> pd.Series:
+    """In a file without types, whole numbers become integers."""
+    if values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
+        return values.astype(np.int64)
+    if not is_text(values):
+        return values
+    numbers = _whole_numbers(values) if untyped else None
+    if numbers is None:
+        values = values.str.strip()
+        numbers = _whole_numbers(values) if untyped else None
+    return values.mask(values == "") if numbers is None else numbers
+
+
+def parse_states(values: pd.Series, untyped: bool, missing: Iterable[str], states: Iterable[Any] | None) -> pd.Series:
+    """Spaces around labels go, unless that would merge two states. Given `states` are matched by how they are written."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes, found = values.cat.codes.to_numpy(), values.cat.categories
+    else:
+        codes, found = pd.factorize(values)
+    if len(found) > MAX_STATES:
+        return values
+    absent = {"", *missing}
+    kept = [label for label in found.tolist() if str(label).strip() not in absent]
+    labels = [int(label) if isinstance(label, float) and label.is_integer() else label for label in kept]
+    trimmed = [label.strip() if isinstance(label, str) else label for label in labels]
+    labels = trimmed if len(set(trimmed)) == len(trimmed) else labels
+    if states is not None:
+        written = {str(state): state for state in states}
+        labels = [
+            written.get(str(raw), written.get(str(label).strip(), label))
+            for raw, label in zip(kept, labels, strict=True)
+        ]
+    elif untyped and labels and (numbers := _whole_numbers(pd.Series(labels, dtype="str"))) is not None:
+        labels = numbers.tolist()
+    order = list(dict.fromkeys(labels if isinstance(values.dtype, pd.CategoricalDtype) else sort_labels(labels)))
+    places = {raw: order.index(label) for raw, label in zip(kept, labels, strict=True)}
+    codes = np.array([*(places.get(raw, -1) for raw in found.tolist()), -1], np.int16)[codes]
+    categories = pd.Index(order, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(codes, categories), values.index, name=values.name)

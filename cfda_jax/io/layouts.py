@@ -1,0 +1,120 @@
+"""Which layout a table has, and which of its columns play which role."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from cfda_jax.data.columns import names_of
+from cfda_jax.data.headers import header_times, time_columns
+from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.io.options import ROLES, Options, normalised
+
+NEEDS = {
+    "events": ("time", "state"),
+    "spells": ("start", "end", "state"),
+    "durations": ("duration", "state"),
+    "indicators": ("state",),
+    "wide": (),
+    "curves": (),
+}
+GRIDS = ("indicators", "wide", "curves")
+ROW_NAMES = ("", "unnamed: 0", "...1")
+
+
+class Layout(NamedTuple):
+    name: str
+    ids: list[Any]
+    roles: dict[str, Any]
+    """Columns by role, the id apart."""
+    grid: list[Any]
+    """The columns that stand for times."""
+    times: Any
+
+    @property
+    def columns(self) -> list[Any]:
+        return list(dict.fromkeys([*self.ids, *self.roles.values(), *self.grid]))
+
+
+def _find(header: list[Any], name: Any) -> Any:
+    matches = [own for own in header if own == name] or [own for own in header if normalised(own) == normalised(name)]
+    if len(matches) > 1:
+        raise DataError(f"Columns {listing(matches)} have the same name.", "Rename or remove all but one.")
+    return matches[0] if matches else None
+
+
+def _require(header: list[Any], name: Any, role: str) -> Any:
+    found = _find(header, name)
+    if found is None:
+        raise DataError(
+            f"There is no {role} column {show(name)}; the columns are {listing(header, 15)}.",
+            f"Name the right one with {role}=.",
+            f"Name the right one with --{role}.",
+        )
+    return found
+
+
+def _recognise(header: list[Any], present: dict[str, Any], options: Options) -> str:
+    if options.bins is not None:
+        return "curves"
+    named = [
+        name for name in ("events", "spells", "durations") if any(getattr(options, role) for role in NEEDS[name][:-1])
+    ]
+    gridded = options.columns is not None or options.times is not None
+    plain = [name for name in ("events", "spells", "durations") if all(role in present for role in NEEDS[name][:-1])]
+    if "spells" in plain and "durations" in plain:
+        plain.remove("durations")
+    elif plain == ["durations"] and ("start" in present or "end" in present):
+        plain.append("spells")
+    candidates = named or ([] if gridded else plain)
+    if len(candidates) > 1:
+        raise DataError(
+            f"Columns {listing(present.values(), 8)} could be {' or '.join(candidates)}.",
+            f'Give layout="{candidates[0]}" or layout="{candidates[1]}".',
+            f"Give --layout {candidates[0]} or --layout {candidates[1]}.",
+        )
+    if candidates:
+        return candidates[0]
+    if gridded or len(header_times(header)[0]) >= 2:
+        return "indicators" if "state" in present else "wide"
+    raise DataError(
+        f"No layout is plain from the columns {listing(header, 15)}.",
+        "Name the columns with id=, state= and time= (or start= and end=, or duration=, or columns= and times=).",
+        "Name the columns with --id, --state and --time (or --start and --end, or --duration, or --columns and --times).",
+    )
+
+
+def find_layout(frame: pd.DataFrame, options: Options) -> Layout:
+    header = list(frame.columns)
+    present = {}
+    for role in (*ROLES[1:], "weight", "group"):
+        if getattr(options, role) is not None:
+            present[role] = _require(header, getattr(options, role), role)
+        elif role in ROLES and (found := _find(header, role) or (role == "end" and _find(header, "stop"))):
+            present[role] = found
+    name = _recognise(header, present, options) if options.layout == "auto" else options.layout
+    roles = {role: present.get(role) or _require(header, role, role) for role in NEEDS[name]}
+    roles |= {role: present[role] for role in ("weight", "group") if role in present}
+    ids = [_require(header, own, "id") for own in names_of(options.id)] or names_of(_find(header, "id"))
+    grid, times = [], None
+    if name in GRIDS:
+        columns = options.columns and [_require(header, own, "columns") for own in names_of(options.columns)]
+        unnamed = [own for own in header if normalised(own) in ROW_NAMES]
+        grid, times, notes = time_columns(header, [*ids, *roles.values(), *unnamed], columns, options.times)
+        options.note(notes[0])
+    others = [own for own in header if own not in (*ids, *roles.values(), *grid) and normalised(own) not in ROW_NAMES]
+    if not ids:
+        row_names = normalised(header[0]) in ROW_NAMES and header.count(header[0]) == 1
+        # Without an id, rows are taken for individuals only where no other column could say otherwise.
+        if name not in ("wide", "curves") or (others and options.layout == "auto" and not row_names):
+            _require(header, "id", "id")
+        ids = [header[0]] if row_names else []
+    described = [
+        f"id = {listing(ids) if ids else 'the row number'}",
+        *(f"{role} = {show(own)}" for role, own in roles.items()),
+    ]
+    options.note(f"Layout: {name}, with {', '.join(described)}.")
+    if others:
+        options.note(f"Ignored columns: {listing(others, 12)}.")
+    if "weight" not in roles and "weight" in map(normalised, others):
+        warn('Column "weight" is ignored. If it holds case weights, give weight="weight", or --weight weight.')
+    return Layout(name, ids, roles, grid, times)

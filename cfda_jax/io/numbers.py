@@ -1,0 +1,91 @@
+"""Columns of text as numbers."""
+
+import pandas as pd
+import pyarrow as pa
+
+from cfda_jax.data.columns import refuse_cells
+from cfda_jax.io.options import Options
+
+NO_VALUE = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "."]
+_GROUPING = "[ \u00a0\u202f'\u2019]"
+_MINUS = "\u2212"
+_SETTLE = 'Give decimal="." or decimal=",".', "Give --decimal . or --decimal ,"
+
+
+def is_text(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.StringDtype) or (
+        values.dtype == object and pd.api.types.infer_dtype(values) == "string"
+    )
+
+
+def stripped(values: pd.Series) -> pd.Series:
+    """Without surrounding spaces, and missing where it has no value."""
+    text = values.astype("str").str.strip()
+    return text.mask(text.isin(NO_VALUE))
+
+
+def arrow_cast(values: pd.Series, kind: pa.DataType) -> pd.Series | None:
+    """Arrow's fast and correctly rounded conversion, or None if any cell resists it."""
+    try:
+        cells = pa.array(values, from_pandas=True)
+        # A failing cast runs to its end, so a few cells go first.
+        cells[:100].cast(kind)
+        return cells.cast(kind).to_pandas().set_axis(values.index).rename(values.name)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return None
+
+
+def _pattern(decimal: str) -> str:
+    grouping = "[.]" if decimal == "," else ","
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{grouping}|{_GROUPING})[0-9]{{3}})+)"
+    return rf"[-+{_MINUS}]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+
+
+def looks_numeric(text: pd.Series) -> pd.Series:
+    return text.str.fullmatch(f"(?:{_pattern('.')}|{_pattern(',')})").fillna(False).astype(bool)
+
+
+def _decimal_mark(text: pd.Series, options: Options, sep: str | None) -> str:
+    fits = {mark: text.str.fullmatch(_pattern(mark)) | text.isna() for mark in ".,"}
+    refuse_cells(text, ~(fits["."] | fits[","]), "has a value that is no number", "Correct it.")
+    if options.decimal is None and text.str.contains("[.,]").any():
+        possible = [mark for mark in fits if fits[mark].all()]
+        if not possible:
+            rarer = min(fits.values(), key=lambda fit: (~fit).sum())
+            refuse_cells(text, ~rarer, "mixes decimal points and decimal commas", "Write all numbers in one way.")
+        if len(possible) == 2:
+            # Every mark has three digits after it. It is the decimal one only if that is the custom of such files.
+            possible = ["," if sep == ";" else "."]
+            other = text.str.contains("." if sep == ";" else ",", regex=False).fillna(False)
+            refuse_cells(text, other, "has a mark that may set off decimals or thousands", *_SETTLE)
+        options.decimal = possible[0]
+        if options.decimal == ",":
+            options.note("Numbers have a decimal comma.")
+    mark = options.decimal or "."
+    refuse_cells(text, ~fits[mark], f"has a number that does not fit the decimal mark {mark!r}", *_SETTLE)
+    return mark
+
+
+def plain_numbers(values: pd.Series, options: Options, sep: str | None) -> pd.Series | None:
+    """The fast route, for numbers as programs write them. Whole numbers stay exact."""
+    if values.iloc[:1000].str.contains("[xX]").any():  # Arrow would take hexadecimal
+        return None
+    numbers = arrow_cast(values, pa.int64())
+    if numbers is None and options.decimal != ",":
+        grouped = sep == ";" and options.decimal is None and values.iloc[:1000].str.fullmatch(_pattern(",")).all()
+        numbers = None if grouped else arrow_cast(values, pa.float64())
+    return numbers
+
+
+def parse_numbers(values: pd.Series, options: Options, sep: str | None = None) -> pd.Series:
+    if not is_text(values):
+        return values
+    numbers = plain_numbers(values, options, sep)
+    if numbers is not None:
+        return numbers
+    text = stripped(values)
+    mark = _decimal_mark(text, options, sep)
+    text = text.str.replace(f"{_GROUPING}|[+{'.' if mark == ',' else ','}]", "", regex=True)
+    text = text.str.replace(",", ".", regex=False).str.replace(_MINUS, "-", regex=False)
+    whole = arrow_cast(text, pa.int64())
+    return text.astype(float) if whole is None else whole

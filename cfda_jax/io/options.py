@@ -1,0 +1,69 @@
+"""Everything that a user can say about a file."""
+
+import difflib
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from cfda_jax.data.columns import names_of
+from cfda_jax.errors import DataError, check_choice, listing
+
+LAYOUTS = ("events", "spells", "durations", "wide", "indicators", "curves")
+ROLES = ("id", "time", "state", "start", "end", "duration")
+
+
+def normalised(name: Any) -> str:
+    """Column names match in any letter case and with stray spaces."""
+    return " ".join(str(name).replace("\ufeff", "").split()).casefold()
+
+
+@dataclass
+class Options:
+    """`decimal`, `dayfirst` and `unit` are filled in once the data settle them, so that a stream keeps to them."""
+
+    layout: str = "auto"
+    id: Any = None
+    time: Any = None
+    state: Any = None
+    start: Any = None
+    end: Any = None
+    duration: Any = None
+    weight: Any = None
+    group: Any = None
+    states: Any = None
+    columns: Any = None
+    times: Any = None
+    bins: Any = None
+    labels: Any = None
+    window: Any = None
+    unit: str | None = None
+    origin: str | None = None
+    time_format: str | None = None
+    dayfirst: bool | None = None
+    missing: Any = None
+    sep: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: int | None = None
+    sheet: str | int | None = None
+    notes: list[str] = field(default_factory=list, init=False)
+
+    @classmethod
+    def of(cls, **given: Any) -> "Options":
+        known = [option.name for option in fields(cls) if option.init]
+        for name in given.keys() - set(known):
+            close = difflib.get_close_matches(name, known) or known
+            raise DataError(f"There is no option {name!r}.", f"Did you mean one of {listing(close, 30)}?")
+        options = cls(**given)
+        check_choice("layout", options.layout, ("auto", *LAYOUTS))
+        check_choice("decimal", options.decimal, (None, ".", ","))
+        check_choice("dayfirst", options.dayfirst, (None, True, False))
+        return options
+
+    def expected_names(self) -> set[str]:
+        """The column names by which a header row is recognised."""
+        given = (name for role in (*ROLES, "weight", "group", "columns") for name in names_of(getattr(self, role)))
+        return {*ROLES, *map(normalised, given)}
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)

@@ -1,0 +1,54 @@
+"""Checks that a stream keeps each individual's rows together, in 8 bytes per individual."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.data.columns import rows_of
+from cfda_jax.errors import DataError, show
+from cfda_jax.io.numbers import is_text
+
+
+def individual_starts(frame: pd.DataFrame, ids: list[Any]) -> np.ndarray:
+    """The rows whose id differs from that of the row before."""
+    changes = np.full(len(frame), not ids)
+    changes[:1] = True
+    for name in ids:
+        cells = frame[name].str.strip().array if is_text(frame[name]) else frame[name].array
+        changes[1:] |= np.asarray(pd.array(cells[1:] != cells[:-1], "boolean").fillna(True))
+    return np.flatnonzero(changes)
+
+
+class SeenIds:
+    """Whole-number ids are kept as they are, and others as 64-bit hashes."""
+
+    def __init__(self) -> None:
+        self._runs: list[np.ndarray] = []
+
+    def add(self, heads: pd.DataFrame) -> None:
+        """`heads` holds the id columns of the first row of each run of rows."""
+        if heads.shape[1] == 1 and heads.dtypes.iloc[0].kind in "iu" and not heads.iloc[:, 0].hasnans:
+            keys = heads.iloc[:, 0].to_numpy(np.int64)
+        else:
+            text = heads.astype("str").apply(lambda cells: cells.str.strip())
+            keys = pd.util.hash_pandas_object(text, index=False, categorize=False).to_numpy().view(np.int64)
+        order = np.argsort(keys, kind="stable")
+        run, again = keys[order], np.zeros(len(keys), bool)
+        again[order[1:]] = run[1:] == run[:-1]
+        overlapping = [own for own in self._runs if own[0] <= run[-1] and run[0] <= own[-1]]
+        for own in overlapping:
+            again[order] |= own[np.searchsorted(own, run).clip(max=len(own) - 1)] == run
+        if again.any():
+            who = tuple(heads[again].iloc[0])
+            raise DataError(
+                f"Id {show(who if len(who) > 1 else who[0])} comes back in {rows_of(heads[again].iloc[:1], [True])}, "
+                "after the rows of others. A stream needs all rows of an individual next to each other.",
+                "Sort the rows by id, with ids that differ between files, or use cf.read.",
+                "Sort the rows by id, with ids that differ between files.",
+            )
+        # Runs of like size are merged, so that few are ever searched. Rising ids never overlap, and need no merging.
+        while overlapping and self._runs and len(self._runs[-1]) <= 2 * len(run):
+            run = np.concatenate([self._runs.pop(), run])
+            run.sort()
+        self._runs.append(run)

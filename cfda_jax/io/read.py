@@ -1,0 +1,55 @@
+"""One file as a cohort."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.errors import DataError
+from cfda_jax.io.cells import build, without_empty_rows
+from cfda_jax.io.layouts import find_layout
+from cfda_jax.io.options import Options
+from cfda_jax.io.tables import read_tables
+
+
+@contextmanager
+def naming(path: Any) -> Iterator[None]:
+    """Errors in this block name the file."""
+    try:
+        yield
+    except DataError as error:
+        raise error.within(path) from error.__cause__
+
+
+def read_frame(path: Any, options: Options) -> pd.DataFrame:
+    if not isinstance(path, str | os.PathLike):
+        raise DataError("This is not the path of a file.", "For a table in memory use Trajectories.from_events.")
+    (frame,) = read_tables(Path(path).expanduser(), options, whole=True)
+    return without_empty_rows(frame)
+
+
+def read(path: str | os.PathLike[str], layout: str = "auto", **options: Any) -> Trajectories:
+    """Read CSV or TSV (also compressed), xlsx, Parquet, Feather, Stata, .rda or .rds. `notes` says how it was understood.
+
+    Parameters
+    ----------
+    layout : "events", "spells", "durations", "wide", "indicators" or "curves"; "auto" goes by the column names.
+    id, time, state, start, end, duration, weight, group : column names, in any letter case. `id` may be a list.
+    states : all labels, in order.
+    columns, times : for a table with a column per time, these columns and their times.
+    bins, labels : for real curves, as in `Trajectories.from_curves`.
+    window : (start, end). Spells are observed over it; other paths are `cut` to it.
+    unit, origin : for dates and durations, as in `Trajectories.from_events`.
+    dayfirst, time_format : settle dates and times. `time_format` is strptime's codes, "h:m", "m:s" or "number".
+    missing : the texts that stand for a missing state, beside the empty cell.
+    sep, decimal, encoding, header : for text files, where they are not found. `header` is a row number, from 1.
+    sheet : the sheet of a workbook, or the data frame of an R file.
+    """
+    chosen = Options.of(layout=layout, **options)
+    with naming(path if isinstance(path, str | os.PathLike) else type(path).__name__):
+        frame = read_frame(path, chosen)
+        return build(frame, find_layout(frame, chosen), chosen)

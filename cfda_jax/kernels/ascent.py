@@ -1,0 +1,123 @@
+"""EM as a climb that takes one pass over the data per step and never goes down.
+
+Each pass evaluates a proposal. If the likelihood has not fallen, the proposal is kept, and the next one is EM's step
+with Anderson's extrapolation. If it has fallen, the next one is EM's step alone, and then ever shorter parts of it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from cfda_jax.arrays import ratio
+from cfda_jax.kernels.laws import LAWS
+from cfda_jax.kernels.markov import split_columns
+from cfda_jax.kernels.mixture import SMOOTHING, Expectations, MixtureParameters, maximise, safe_log
+
+HISTORY = 5
+Point = Float[Array, "cluster coordinate"]
+"""The logarithms of each cluster's weight, jump probabilities, rates and shapes."""
+
+
+class Space(NamedTuple):
+    """What a fit may vary."""
+
+    pooled: MixtureParameters
+    """The single chain of the whole cohort in every cluster. What is 0 here stays 0, spare clusters included."""
+    highest_rate: Float[Array, ""]
+    tolerance: Float[Array, ""]
+    """The gain in log-likelihood below which a step counts as none."""
+    rounding: Float[Array, ""]
+    """The relative error of a log-likelihood."""
+
+
+def _flat(weights: Array, matrices: Array, rates: Array, shapes: Any) -> Point:
+    return jnp.concatenate([weights[:, None], matrices.reshape(len(weights), -1), rates, shapes], axis=1)
+
+
+def point_of(parameters: MixtureParameters) -> Point:
+    return safe_log(_flat(*parameters))
+
+
+def bounds_of(space: Space, sojourn: str) -> tuple[Point, Point]:
+    weights, matrices, rates, shapes = jax.tree.map(jnp.ones_like, space.pooled)
+    least, most = jnp.log(jnp.array(LAWS[sojourn].shape_bounds if sojourn in LAWS else (1.0, 1.0)))
+    low = _flat(-200 * weights, -200 * matrices, safe_log(space.pooled.rates) - 40, least * shapes)
+    return low, _flat(200 * weights, 200 * matrices, jnp.log(space.highest_rate) * rates, most * shapes)
+
+
+def parameters_at(point: Point, space: Space, sojourn: str) -> MixtureParameters:
+    n_states = space.pooled.rates.shape[1]
+    values = jnp.exp(point.clip(*bounds_of(space, sojourn))) * (_flat(*space.pooled) > 0)
+    weights, (jumps, rates) = values[:, 0], split_columns(values[:, 1:-n_states], n_states)
+    matrices = ratio(jumps, jumps.sum(axis=-1, keepdims=True))
+    return MixtureParameters(weights / weights.sum(), matrices, rates, values[:, -n_states:])
+
+
+def gradient_and_counts(parameters: MixtureParameters, found: Expectations) -> tuple[Point, Point]:
+    """The log-likelihood's gradient, by Fisher's identity, and the expected number of events behind each coordinate."""
+    jumps, times = split_columns(found.totals, parameters.rates.shape[1])
+    exits = jumps.sum(axis=-1)
+    if found.slope is None:
+        by_rate, by_shape, shape_counts = exits - parameters.rates * times, 0 * exits, 0 * exits
+    else:
+        by_rate, by_shape, shape_counts = found.slope[..., 0], found.slope[..., 1], exits
+    by_weight = found.sizes - found.sizes.sum() * parameters.weights
+    by_jump = jumps - exits[..., None] * parameters.transition_matrices
+    return _flat(by_weight, by_jump, by_rate, by_shape), _flat(found.sizes, jumps, exits, shape_counts)
+
+
+class Climb(NamedTuple):
+    point: Point
+    log_likelihood: Float[Array, ""]
+    certainty: Float[Array, ""]
+    step: Point
+    """EM's own step from `point`."""
+    proposal: Point
+    boldness: Float[Array, ""]
+    """Above 1 the proposal is extrapolated; otherwise it is this share of `step`."""
+    moves: Float[Array, "history cluster coordinate"]
+    step_changes: Float[Array, "history cluster coordinate"]
+    n_iter: Int[Array, ""]
+    converged: Bool[Array, ""]
+    trace: Float[Array, " iteration"]
+
+
+def start_climb(point: Point, max_iter: int) -> Climb:
+    history, zero = jnp.zeros((HISTORY, *point.shape)), jnp.zeros(())
+    stage = jnp.zeros((), int), jnp.zeros((), bool), jnp.zeros(max_iter)
+    return Climb(point, zero - jnp.inf, zero, 0 * point, point, zero + 1, history, history, *stage)
+
+
+def _extrapolated(step: Point, counts: Point, moves: Array, step_changes: Array, boldness: Array) -> Point:
+    weighted = step_changes * counts
+    gram = jnp.einsum("icp,jcp->ij", weighted, step_changes)
+    ridge = jnp.diag(1e-6 * jnp.diagonal(gram) + 1e-100)
+    mix = jnp.linalg.solve(gram + ridge, jnp.einsum("icp,cp->i", weighted, step))
+    extra = -jnp.tensordot(mix, moves + step_changes, 1)
+    # Near a saddle the extrapolation points back at it, and a longer EM step does better.
+    extra = jnp.where(((step + extra) * counts * step).sum() > 0, extra, (boldness - 1) * step)
+    return step + extra.clip(-1, 1)
+
+
+def advance(climb: Climb, found: Expectations, space: Space, sojourn: str) -> Climb:
+    """The next state, given the E step at the proposal."""
+    parameters = parameters_at(climb.proposal, space, sojourn)
+    point, first = point_of(parameters), climb.n_iter == 0
+    target = point_of(maximise(parameters, found, space.pooled, sojourn, SMOOTHING))
+    step = point_of(parameters_at(target, space, sojourn)) - point
+    gradient, counts = gradient_and_counts(parameters, found)
+    moves, step_changes = (
+        jnp.concatenate([jnp.where(first, 0, new)[None], old[:-1]])
+        for new, old in ((point - climb.point, climb.moves), (step - climb.step, climb.step_changes))
+    )
+    boldness = jnp.clip(2 * climb.boldness, 2, 64)
+    proposal = point + _extrapolated(step, counts, moves, step_changes, boldness)
+    converged = jnp.abs(gradient * step).sum() < space.tolerance
+    kept = Climb(point, *found[:2], step, proposal, boldness, moves, step_changes, climb.n_iter, converged, climb.trace)
+    share = jnp.where(climb.boldness > 1, 1, climb.boldness / 4)
+    refused = climb._replace(proposal=climb.point + share * climb.step, boldness=share, converged=share < 1e-4)
+    higher = found.log_likelihood >= climb.log_likelihood - space.rounding * jnp.abs(found.log_likelihood)
+    new = jax.tree.map(lambda yes, no: jnp.where(higher, yes, no), kept, refused)
+    return new._replace(n_iter=new.n_iter + 1, trace=new.trace.at[new.n_iter].set(new.log_likelihood))

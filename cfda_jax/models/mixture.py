@@ -1,0 +1,229 @@
+"""Clustering of paths by a mixture of Markov or semi-Markov chains."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import logsumexp, softmax
+from sklearn.base import DensityMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.data.columns import label_index
+from cfda_jax.data.records import Records
+from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.likelihood import Likelihood
+from cfda_jax.engine.markov import counts_of, pooled_counts
+from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.solvers import standard_errors
+from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
+from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
+from cfda_jax.kernels.laws import LAWS, SOJOURNS
+from cfda_jax.kernels.mixture import MixtureParameters
+from cfda_jax.models.base import Model
+from cfda_jax.models.mixture_search import SOLVERS, Search, space_of
+from cfda_jax.simulate.processes import markov_mixture
+
+MAX_CLUSTERS = 100
+
+
+class MarkovMixture(DensityMixin, Model):
+    """Each path comes from one of several chains. Paths may have any lengths, and end by absorption or censoring.
+
+    Parameters
+    ----------
+    n_clusters : a number, or several, such as `range(1, 9)`, among which BIC chooses.
+    sojourn : the law of the time in a state: "exponential", "gamma", "weibull" or "lognormal".
+    n_init : random starts. They take short runs on a subsample, and the best is continued on all the data.
+    solver : "em", or "gradient" for L-BFGS.
+    random_state : seeds the starts and the subsample.
+    max_iter, tol : a fit has converged once a step promises less than `tol` in log-likelihood per individual.
+    compute : a `Compute`.
+
+    Attributes
+    ----------
+    weights_ : (cluster,), largest first.
+    transition_matrices_ : (cluster, from, to). A state that nobody leaves has a row of zeros and rate 0.
+    rates_, shapes_ : (cluster, state). A sojourn follows SciPy's law with this shape and `scale=1 / rate`.
+    mean_sojourns_ : (cluster, state).
+    parameters_ : the same, as `cf.kernels` take them.
+    selection_ : log_likelihood, n_parameters, bic, icl, n_iter and converged, by number of clusters.
+    n_clusters_, log_likelihood_, log_likelihood_trace_, converged_, n_iter_, initial_, states_, n_paths_
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.markov_mixture(2000, [0.7, 0.3], [[0, 1], [1, 0]], [[1, 1], [8, 8]], end=5, random_state=0)
+    >>> cf.MarkovMixture(range(1, 4), random_state=0).fit(paths).weights_.round(1)
+    array([0.7, 0.3])
+    """
+
+    _saved: ClassVar[tuple[str, ...]] = (
+        *("weights_", "transition_matrices_", "rates_", "shapes_", "initial_", "states_", "n_paths_", "selection_"),
+        *("log_likelihood_", "log_likelihood_trace_", "converged_", "_instant_length"),
+    )
+
+    def __init__(
+        self,
+        n_clusters: int | Iterable[int] = 2,
+        sojourn: str = "exponential",
+        n_init: int = 10,
+        solver: str = "em",
+        random_state: Any = None,
+        max_iter: int = 1000,
+        tol: float = 1e-9,
+        compute: Compute | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.sojourn = sojourn
+        self.n_init = n_init
+        self.solver = solver
+        self.random_state = random_state
+        self.max_iter = max_iter
+        self.tol = tol
+        self.compute = compute
+
+    def _checked_sizes(self) -> list[int]:
+        check_choice("sojourn", self.sojourn, SOJOURNS)
+        check_choice("solver", self.solver, SOLVERS)
+        check_count("n_init", self.n_init)
+        check_count("max_iter", self.max_iter)
+        check_positive("tol", self.tol)
+        sizes = list(self.n_clusters) if isinstance(self.n_clusters, Iterable) else [self.n_clusters]
+        for size in sizes or [self.n_clusters]:
+            check_count("n_clusters", size, most=MAX_CLUSTERS)
+        return sorted(set(map(int, sizes)))
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit on `Trajectories`, an events table, or an iterable of cohorts."""
+        sizes = self._checked_sizes()
+        search = Search(Runner(self.compute), X, self.sojourn, self.random_state)
+        counts = search.counts
+        if self.sojourn in LAWS and counts.instant.any():
+            warn(
+                f"Sojourns that last no time (weight {counts.instant.sum():,g}) have no {self.sojourn} density. "
+                f"They count as {show(counts.instant_length)}, half the shortest that has a length."
+            )
+        solutions = search.solve(sizes, self.n_init, self.solver, self.max_iter, self.tol)
+        visited = np.count_nonzero(counts.initial + counts.jumps.sum(axis=0))
+        per_cluster = np.count_nonzero(search.rates) * (visited - 1 + (self.sojourn in LAWS))
+        rows = []
+        for size, found in solutions.items():
+            free = size * per_cluster + size - 1
+            bic = -2 * found.log_likelihood + free * np.log(counts.weight)
+            rows.append((found.log_likelihood, free, bic, bic - 2 * found.certainty, len(found.trace), found.converged))
+        columns = ["log_likelihood", "n_parameters", "bic", "icl", "n_iter", "converged"]
+        self.selection_ = pd.DataFrame(rows, pd.Index(sizes, name="n_clusters"), columns)
+        best = solutions[self.selection_["bic"].idxmin()]
+        self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = map(np.asarray, best.parameters)
+        self.log_likelihood_, self.log_likelihood_trace_ = best.log_likelihood, best.trace
+        self.states_, self.n_paths_, self.converged_ = counts.states, counts.n_paths, best.converged
+        self.initial_ = pd.Series(counts.initial / counts.weight, label_index(counts.states), name="initial")
+        self._instant_length = counts.instant_length
+        if unsettled := [size for size, found in solutions.items() if not found.converged]:
+            message = f"The fit with {listing(unsettled, 10)} clusters has not converged in {self.max_iter} iterations."
+            warn(f"{message} Raise max_iter or tol, or ask for fewer clusters.", ConvergenceWarning)
+        return self
+
+    @property
+    def n_clusters_(self) -> int:
+        return len(self.weights_)
+
+    @property
+    def n_iter_(self) -> int:
+        return len(self.log_likelihood_trace_)
+
+    @property
+    def parameters_(self) -> MixtureParameters:
+        return MixtureParameters(self.weights_, self.transition_matrices_, self.rates_, self.shapes_)  # type: ignore[arg-type]
+
+    def _law(self, rates: Any, shapes: Any) -> Any:
+        return getattr(stats, LAWS.get(self.sojourn, LAWS["gamma"]).scipy_name)(shapes, scale=1 / rates)
+
+    @property
+    def mean_sojourns_(self) -> np.ndarray:
+        moving = self.rates_ > 0
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.where(moving, self._law(np.where(moving, self.rates_, 1), self.shapes_).mean(), np.inf)
+
+    def _likelihood(self, runner: Runner, batches: Any, counts: Any) -> Likelihood:
+        return Likelihood(runner, batches, counts, self.sojourn, self.rates_.any(axis=0), self._instant_length)
+
+    def _joint(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The log densities of (path, cluster), and the paths' weights."""
+        check_is_fitted(self)
+        runner, parts = Runner(self.compute), []
+        for records in batches_of(X):
+            own = records.in_states(self.states_)
+            # Paths of weight 0 are scored too, so their jumps must be counted.
+            data = self._likelihood(runner, list, counts_of(runner, replace(own, weights=np.ones(len(own)))))
+            parts.append((data.joint_log_densities(own, self.parameters_), own.weights))
+        if not parts:
+            raise empty_stream()
+        joint, weights = map(np.concatenate, zip(*parts, strict=True))
+        return joint, weights
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Posterior probabilities, of shape (individual, cluster)."""
+        return softmax(self._joint(X)[0], axis=1)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Each individual's most likely cluster, from 0."""
+        return self._joint(X)[0].argmax(axis=1)
+
+    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+        require_rereadable(X)
+        return self.fit(X).predict(X)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Each path's log-likelihood, given its first state."""
+        return logsumexp(self._joint(X)[0], axis=1)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The weighted mean of `score_samples`."""
+        joint, weights = self._joint(X)
+        return float(np.average(logsumexp(joint, axis=1), weights=weights))
+
+    def bic(self, X: Any) -> float:
+        """-2 log-likelihood + parameters x log(total weight). Lower is better."""
+        joint, weights = self._joint(X)
+        free = self.selection_.loc[self.n_clusters_, "n_parameters"]
+        return float(-2 * weights @ logsumexp(joint, axis=1) + free * np.log(weights.sum()))
+
+    def standard_errors(self, paths: Any) -> MixtureParameters:
+        """Those of `weights`, `transition_matrices`, `rates` and `shapes`, from the Hessian on the paths of the fit.
+
+        Weights count as frequencies. What no event informs, such as a jump that a cluster never makes, gets 0.
+        """
+        check_is_fitted(self)
+        require_rereadable(paths)
+        runner = Runner(replace(self.compute, dtype="float64") if self.compute else None)
+
+        def batches() -> Iterable[Records]:
+            return (records.in_states(self.states_) for records in batches_of(paths))
+
+        data = self._likelihood(runner, batches, pooled_counts(runner, batches()))
+        data.keep(runner.memory / 2)
+        space = space_of(self.parameters_, self.sojourn, self._instant_length, 0, runner.dtype)
+        with runner.scope():
+            errors = standard_errors(data, space, self.parameters_)
+        if errors is None:
+            raise DataError(
+                "The likelihood of these paths has no strict maximum at the fit, so there are no standard errors.",
+                "Give the paths of the fit; if these are they, fit fewer clusters or lower tol.",
+            )
+        return errors
+
+    def sample(self, n: int, end: Any = None, random_state: Any = None, return_labels: bool = False) -> Any:
+        """`n` simulated paths from time 0 until `end`, or until absorption; with their clusters if `return_labels`."""
+        check_is_fitted(self)
+        chains = self.weights_, self.transition_matrices_, self.rates_, end, self.initial_, self.states_
+        law: dict[str, Any] = {"sojourn": self.sojourn, "shapes": self.shapes_}
+        return markov_mixture(n, *chains, **law, random_state=random_state, return_labels=return_labels)
+
+    def _headline(self) -> str:
+        shares = ", ".join(f"{weight:.1%}" for weight in self.weights_)
+        return f"{self.n_paths_:,} paths in {self.n_clusters_} clusters: {shares}"

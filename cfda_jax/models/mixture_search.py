@@ -1,0 +1,102 @@
+"""Fits a mixture for each number of clusters: short runs on a subsample, and the best continued on all the data."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cfda_jax.data.records import Records
+from cfda_jax.engine.likelihood import Likelihood
+from cfda_jax.engine.markov import Counts, pooled_counts
+from cfda_jax.engine.processes import agreed, gather
+from cfda_jax.engine.resampling import seed_of
+from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.solvers import Solution, short_runs, solve_by_em, solve_by_gradient
+from cfda_jax.engine.sources import batches_of, is_stream
+from cfda_jax.engine.subsample import Subsample
+from cfda_jax.errors import DataError
+from cfda_jax.kernels.ascent import Space
+from cfda_jax.kernels.mixture import MixtureParameters
+from cfda_jax.models.chain import chain_of
+
+SUBSAMPLE = 8192
+SOLVERS = {"em": solve_by_em, "gradient": solve_by_gradient}
+
+
+def space_of(pooled: MixtureParameters, sojourn: str, instant_length: float, tolerance: float, dtype: Any) -> Space:
+    # A peaked law has a rate far above 1 over its mean.
+    highest = (1 if sojourn == "exponential" else 1e3) / instant_length
+    rounding = np.finfo(dtype).eps * (4.0 if dtype == np.float64 else 0.25)
+    return Space(pooled, *(np.asarray(value, float) for value in (highest, tolerance, rounding)))  # type: ignore[arg-type]
+
+
+class Search:
+    """A first pass gives the counts and the subsample, and a second the statistics that EM works on."""
+
+    def __init__(self, runner: Runner, data: Any, sojourn: str, random_state: Any) -> None:
+        self.runner, self.sojourn, self.seed = runner, sojourn, agreed(seed_of(random_state))
+        subsample, held, room = Subsample(SUBSAMPLE, self.seed), [], runner.memory / 4
+
+        def observe(records: Records) -> None:
+            nonlocal room
+            subsample.observe(records)
+            room -= 16 * len(records.times) * is_stream(data)
+            if room >= 0:
+                held.append(records)
+            elif isinstance(data, Iterator):
+                raise DataError(
+                    "The stream is too large to hold, and an iterator cannot be read again for each step of EM.",
+                    "Give cf.scan(...) or a list, or raise Compute(memory=...).",
+                )
+            else:
+                held.clear()
+
+        self.counts: Counts = pooled_counts(runner, data, observe)
+        self.matrix, self.rates = chain_of(self.counts, self.counts.jumps.sum(axis=1))
+
+        def batches() -> Iterable[Records]:
+            return (records.in_states(self.counts.states) for records in (held if room >= 0 else batches_of(data)))
+
+        sample = subsample.of_all_processes(self.counts.states)
+        rest = self.counts, sojourn, self.rates > 0, self.counts.instant_length
+        self.data, self.sample = Likelihood(runner, batches, *rest), Likelihood(runner, lambda: [sample], *rest)
+        gather(lambda: self.data.keep(runner.memory / 2))
+        self.sample.keep(np.inf)
+
+    def _solve(self, size: int, slots: int, n_init: int, solver: str, max_iter: int, tol: float, tick: Any) -> Solution:
+        matrices, rates = np.tile(self.matrix, (slots, 1, 1)), np.tile(self.rates, (slots, 1))
+        pooled = MixtureParameters((np.arange(slots) < size) / size, matrices, rates, np.ones_like(rates))  # type: ignore[arg-type]
+        space = space_of(
+            pooled, self.sojourn, self.counts.instant_length, tol * self.counts.n_counted, self.runner.dtype
+        )
+        n_states = len(self.rates)
+        noises = np.zeros((n_init, slots, 1 + n_states * (n_states + 2)))
+        rng = np.random.default_rng([self.seed, 3, size])
+        noises[:, :size, 1:-n_states] = rng.standard_normal((n_init, size, n_states * (n_states + 1)))
+        start = agreed(self.sample.run(short_runs, (self.sojourn,), (noises, space)))
+        found = SOLVERS[solver](self.data, space, start, max_iter, tick)
+        order = np.argsort(-found.parameters.weights[:size], kind="stable")
+        parameters = MixtureParameters(*(np.asarray(field)[order] for field in found.parameters))
+        unit = self.data.unit
+        return Solution(
+            parameters, found.log_likelihood * unit, found.certainty * unit, found.trace * unit, found.converged
+        )
+
+    def solve(self, sizes: list[int], n_init: int, solver: str, max_iter: int, tol: float) -> dict[int, Solution]:
+        if max(sizes) > self.counts.n_counted:
+            raise DataError(
+                f"{max(sizes)} clusters are more than the {self.counts.n_counted} individuals.", "Ask for fewer."
+            )
+        # Sizes share a compiled shape in fours, with the spare clusters at weight 0.
+        slots = {size: max(other for other in sizes if (other - 1) // 4 == (size - 1) // 4) for size in sizes}
+        order = sorted(sizes, key=lambda size: (slots[size] - size, -size))
+        # Processes must exchange their sums in one order, and so must devices.
+        side_by_side = self.data.resident and self.runner.mesh.size == 1
+        with self.runner.progress("Clustering", None, " iterations") as bar:
+            tasks = [
+                partial(self._solve, size, slots[size], n_init, solver, max_iter, tol, bar.update) for size in order
+            ]
+            with self.runner.scope():
+                solutions = list(self.runner.map(tasks)) if side_by_side else [task() for task in tasks]
+        return dict(sorted(zip(order, solutions, strict=True)))

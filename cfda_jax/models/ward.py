@@ -1,0 +1,157 @@
+"""Ward's hierarchical clustering of scores."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import ClusterMixin
+from sklearn.cluster import MiniBatchKMeans
+from sklearn.metrics import pairwise_distances_argmin, silhouette_score
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.engine.resampling import seed_of
+from cfda_jax.errors import DataError, check_count, listing
+from cfda_jax.models.base import Model
+from cfda_jax.models.linkage import cut_tree, ward_linkage, with_duplicates
+
+N_CENTRES = 2000
+SILHOUETTE_SAMPLE = 1500
+CHOICES = range(2, 13)
+
+
+def _as_points(scores: Any) -> np.ndarray:
+    if isinstance(scores, Trajectories):
+        raise DataError("Ward clusters scores, not paths.", "Give model.transform(paths).")
+    try:
+        points = np.asarray(scores, float)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.ndim != 2 or not points.size:
+        raise DataError("The scores are no table of numbers.", "Give a row per individual and a column per component.")
+    if not np.isfinite(points).all():
+        rows = np.flatnonzero(~np.isfinite(points).all(axis=1))
+        raise DataError(f"Scores are missing or infinite in rows {listing(rows)}.", "Leave these rows out.")
+    return points
+
+
+class Ward(ClusterMixin, Model):
+    """Ward's method on scores, as R's `hclust(method="ward.D2")`, with clusters numbered from the largest.
+
+    Parameters
+    ----------
+    n_clusters : a number, or None for the one from 2 to 12 with the best silhouette.
+    max_exact : up to so many distinct rows the tree is exact. Above, its leaves are 2,000 weighted k-means centres.
+    random_state : seeds the k-means and the sample for the silhouette.
+
+    Attributes
+    ----------
+    labels_ : (individual,).
+    linkage_ : SciPy's linkage matrix, whose leaves are the individuals, or the centres if `exact_` is False.
+    cluster_centers_ : (cluster, component).
+    selection_ : by number of clusters, the `height` at which one more is lost, the `gap` to the height before, the
+        share of variance `explained`, and the `silhouette` on a sample.
+    n_clusters_, exact_
+
+    Examples
+    --------
+    >>> Ward(2).fit([[0.0], [0.1], [5.0], [0.2]]).labels_
+    array([0, 0, 1, 0])
+    """
+
+    _saved: ClassVar[tuple[str, ...]] = (
+        *("labels_", "linkage_", "cluster_centers_", "selection_", "exact_"),
+        *("_leaf_labels", "_leaf_weights"),
+    )
+
+    def __init__(self, n_clusters: int | None = 2, max_exact: int = 10_000, random_state: Any = 0) -> None:
+        self.n_clusters = n_clusters
+        self.max_exact = max_exact
+        self.random_state = random_state
+
+    def _leaves(self, points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Each individual's leaf. Equal rows share one, which changes nothing in the tree above height 0."""
+        for rows in (points[: 2 * self.max_exact], points):
+            leaves = pd.DataFrame(rows).groupby(list(range(rows.shape[1])), sort=False).ngroup().to_numpy()
+            if leaves.max() >= self.max_exact:
+                break
+        else:
+            return leaves
+        size = min(N_CENTRES, self.max_exact)
+        # k-means++ on a sample also puts centres in thin regions, which Ward may want as clusters.
+        means = MiniBatchKMeans(size, batch_size=8192, max_iter=3, n_init=1, init_size=5 * size, reassignment_ratio=0)
+        sample = rng.choice(len(points), min(len(points), 50 * size), replace=False)
+        means.set_params(random_state=int(rng.integers(2**31)), compute_labels=False)
+        centred = (points - points.mean(axis=0)).astype(np.float32)
+        return pd.factorize(means.fit(centred[sample], sample_weight=weights[sample]).predict(centred))[0]
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster scores of shape (individual, component), with case weights if given."""
+        points, rng = _as_points(X), np.random.default_rng(seed_of(self.random_state))
+        check_count("max_exact", self.max_exact, 2)
+        weights = np.ones(len(points)) if sample_weight is None else np.asarray(sample_weight, float)
+        if weights.shape != (len(points),) or not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
+            raise DataError("sample_weight cannot be used.", f"Give {len(points):,} numbers of 0 or more, not all 0.")
+        # Individuals of weight 0 join a cluster without moving it.
+        weights = np.maximum(weights, 1e-12 * weights.max())
+        leaves = self._leaves(points, weights, rng)
+        masses = np.bincount(leaves, weights)
+        if len(masses) < 2:
+            raise DataError("All individuals have the same scores.", "There is nothing to cluster.")
+        if self.n_clusters is not None:
+            check_count(f"n_clusters (for {len(masses):,} distinct rows)", self.n_clusters, most=len(masses))
+        centres = _means(points, weights, leaves)
+        linkage = ward_linkage(centres, masses)
+        self.selection_ = _selection(linkage, masses, leaves, points, weights, rng)
+        size = self.n_clusters or int(self.selection_["silhouette"].fillna(-1).idxmax())
+        self.labels_ = cut_tree(linkage, size, masses)[leaves]
+        self.cluster_centers_ = _means(points, weights, self.labels_)
+        self.exact_ = bool(np.allclose(centres[leaves], points, rtol=1e-12, atol=0))
+        if len(points) <= self.max_exact:
+            self.linkage_, self._leaf_labels, self._leaf_weights = (
+                with_duplicates(linkage, leaves),
+                self.labels_,
+                weights,
+            )
+        else:
+            self.linkage_, self._leaf_labels, self._leaf_weights = linkage, cut_tree(linkage, size, masses), masses
+        return self
+
+    @property
+    def n_clusters_(self) -> int:
+        return len(self.cluster_centers_)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The cluster with the nearest centre. Near a border this can differ from an individual's `labels_`."""
+        check_is_fitted(self)
+        points, width = _as_points(X), self.cluster_centers_.shape[1]
+        if points.shape[1] != width:
+            raise DataError(f"The scores have {points.shape[1]} columns.", f"Give the {width} of the fit.")
+        return pairwise_distances_argmin(points, self.cluster_centers_)
+
+    def _headline(self) -> str:
+        return f"clusters of {', '.join(f'{size:,}' for size in np.bincount(self.labels_))}"
+
+
+def _means(points: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    sums = np.column_stack([np.bincount(labels, weights * column) for column in points.T])
+    return sums / np.bincount(labels, weights)[:, None]
+
+
+def _selection(
+    linkage: np.ndarray, masses: np.ndarray, leaves: np.ndarray, points: np.ndarray, weights: np.ndarray, rng: Any
+) -> pd.DataFrame:
+    heights = np.append(linkage[::-1, 2], 0)
+    total = weights @ ((points - np.average(points, axis=0, weights=weights)) ** 2).sum(axis=1)
+    sample: Any = slice(None)
+    if len(points) > SILHOUETTE_SAMPLE or np.ptp(weights):
+        sample = rng.choice(len(points), SILHOUETTE_SAMPLE, p=weights / weights.sum())
+    rows = {}
+    for size in CHOICES[: len(masses) - 1]:
+        labels = cut_tree(linkage, size, masses)[leaves[sample]]
+        silhouette = silhouette_score(points[sample], labels) if 1 < len(set(labels)) < len(labels) else np.nan
+        explained = (heights[: size - 1] ** 2).sum() / 2 / total
+        rows[size] = heights[size - 2], heights[size - 2] - heights[size - 1], explained, silhouette
+    return pd.DataFrame.from_dict(rows, "index", columns=["height", "gap", "explained", "silhouette"]).rename_axis(
+        "n_clusters"
+    )
