@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.data.records import CODE, MAX_STATES, Records
+from cfda_jax.data.records import CODE, MAX_STATES, Records, run_starts
 from cfda_jax.errors import DataError, listing, show, warn
 
 Columns = Hashable | Sequence[Hashable]
@@ -67,6 +67,12 @@ def sort_labels(labels: Iterable[Any]) -> list[Any]:
     return sorted(labels, key=lambda label: (0, label, "") if isinstance(label, numbers.Real) else (1, 0, str(label)))
 
 
+def union_of_states(first: Sequence[Any], second: Sequence[Any]) -> tuple[Any, ...]:
+    """The order of whichever holds all the labels, else sorted order."""
+    labels = {*first, *second}
+    return next((tuple(own) for own in (first, second) if len(own) == len(labels)), tuple(sort_labels(labels)))
+
+
 def label_index(labels: Iterable[Any], name: str | None = "state") -> pd.Index:
     return pd.Index(list(labels), name=name, tupleize_cols=False)
 
@@ -116,11 +122,21 @@ class Roster(NamedTuple):
         return Records(times, codes.astype(CODE), offsets, self.ids, tuple(states), self.weights, self.groups)
 
 
+def _factorize(key: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Sorted whole numbers, the usual ids, need no hashing."""
+    if isinstance(key.dtype, np.dtype) and key.dtype.kind in "iu":
+        values = key.to_numpy()
+        if (values[1:] >= values[:-1]).all():
+            starts = run_starts(values)
+            return np.cumsum(starts) - 1, pd.Index(values[starts])
+    return pd.factorize(key)
+
+
 def roster(table: pd.DataFrame, id: Columns | None, weight: Any = None, group: Any = None) -> Roster:
     """Individuals in order of first appearance. Without `id`, the table's index names them."""
     keys = [column(table, name, "id") for name in names_of(id)]
     keys = keys or [table.index.to_series(name=table.index.name or "id")]
-    factors = [pd.factorize(key) for key in keys]
+    factors = [_factorize(key) for key in keys]
     for key, (codes, _) in zip(keys, factors, strict=True):
         if codes.min() < 0:
             raise DataError(

@@ -59,7 +59,7 @@ def _from_grid(people: Roster, codes: np.ndarray, times: np.ndarray, states: Seq
     return _leave_out(records, seen)
 
 
-def _require_one_row_each(table: pd.DataFrame, people: Roster) -> None:
+def require_one_row_each(table: pd.DataFrame, people: Roster) -> None:
     repeated = pd.Series(people.owners).duplicated().to_numpy()
     if repeated.any():
         raise DataError(
@@ -73,7 +73,7 @@ def from_wide(
     table: pd.DataFrame, people: Roster, used: Sequence[Any], columns: Any, times: Any, states: Iterable[Any] | None
 ) -> Records:
     names, grid, notes = time_columns(table.columns, used, columns, times)
-    _require_one_row_each(table, people)
+    require_one_row_each(table, people)
     codes, labels = code_states(stacked(table, names), states)
     return _from_grid(people, codes.reshape(len(names), -1).T, grid, labels).noted(*notes)
 
@@ -82,7 +82,7 @@ def from_curves(
     table: pd.DataFrame, people: Roster, columns: Any, times: Any, bins: Any, labels: Sequence[Any] | None
 ) -> Records:
     names, grid, notes = time_columns(table.columns, (), columns, times)
-    _require_one_row_each(table, people)
+    require_one_row_each(table, people)
     cells = pd.concat([table[name] for name in names]).rename("of a curve")
     values = pd.to_numeric(cells, errors="coerce").astype(float)
     refuse_cells(cells, values.isna() & cells.notna(), "has a value that is no number", "Correct it.")

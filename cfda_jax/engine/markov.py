@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from cfda_jax.arrays import ratio
+from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.edit import require_exclusive
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, empty_stream, union_of_states, widened
+from cfda_jax.engine.sources import batches_of, empty_stream, widened
 from cfda_jax.engine.tiles import Chunk, buckets, chunk_shape, chunks, interleaved, map_tiles, pack
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.markov import path_counts, path_sojourns, split_columns

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from cfda_jax.data.columns import sort_labels
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Trajectories, is_table, records_of
 from cfda_jax.errors import DataError
@@ -31,12 +30,6 @@ def batches_of(data: Any) -> Iterator[Records]:
             yield batch
         elif batch is data or not isinstance(batch, Trajectories) or len(batch):
             yield records_of(batch)
-
-
-def union_of_states(first: Sequence[Any], second: Sequence[Any]) -> tuple[Any, ...]:
-    """The order of whichever holds all the labels, else sorted order."""
-    labels = {*first, *second}
-    return next((tuple(own) for own in (first, second) if len(own) == len(labels)), tuple(sort_labels(labels)))
 
 
 def widened(array: np.ndarray, axes: Sequence[int], old: Sequence[Any], new: Sequence[Any]) -> np.ndarray:

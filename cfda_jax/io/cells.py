@@ -1,6 +1,8 @@
 """Gives each column of a file's table the type that its role needs, and builds the cohort."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,13 +25,18 @@ MANY_NUMBERS = 64
 
 
 def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
-    empty = np.ones(len(frame), bool)
+    rows = np.arange(len(frame))
     for place in range(frame.shape[1]):
-        cells = frame.iloc[:, place] if empty.all() else frame.iloc[:, place][empty]
-        empty[empty.copy()] = cells.isna() | (cells.str.strip() == "") if is_text(cells) else cells.isna()
-        if not empty.any():
+        cells = frame.iloc[:, place] if place == 0 else frame.iloc[rows, place]
+        empty = cells.isna().to_numpy(copy=True)
+        if is_text(cells):
+            # Blank text sorts before "!", which is quicker to ask than to strip every cell.
+            blank = (cells.astype("str") < "!").to_numpy()
+            empty[blank] = cells[blank].str.strip() == ""
+        rows = rows[empty]
+        if not len(rows):
             return frame
-    return frame[~empty]
+    return frame.take(np.delete(np.arange(len(frame)), rows))
 
 
 def _together(frame: pd.DataFrame, names: list[Any], parse: Any) -> dict[Any, Any]:
@@ -80,14 +87,19 @@ def typed_states(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[
 
 def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
     untyped, sep, roles = bool(frame.attrs.get("text")), frame.attrs.get("sep"), layout.roles
-    columns: dict[Any, Any] = {name: parse_ids(frame[name], untyped).array for name in layout.ids}
+    clocks = [roles[role] for role in ("time", "start", "end", "duration") if role in roles]
+    # Arrow's conversions use one core each, so the times are parsed beside the labels.
+    with ThreadPoolExecutor(1) as beside:
+        times = (
+            beside.submit(_together, frame, clocks, partial(parse_times, options=options, sep=sep)) if clocks else None
+        )
+        columns: dict[Any, Any] = {name: parse_ids(frame[name], untyped).array for name in layout.ids}
+        columns |= typed_states(frame, layout, options)
     for name in layout.ids if untyped else ():
         if is_text(ids := pd.Series(columns[name], frame.index)) and (ids == "NA").any():
             warn(f"'NA' in column {show(name)} ({rows_of(ids, ids == 'NA')}) is read as one individual's id.")
-    columns |= typed_states(frame, layout, options)
-    clocks = [roles[role] for role in ("time", "start", "end", "duration") if role in roles]
-    if clocks:
-        columns |= _together(frame, clocks, lambda cells: parse_times(cells, options, sep))
+    if times:
+        columns |= times.result()
         if options.unit is None and columns[clocks[0]].dtype.kind in "mM":
             options.unit = natural_unit([pd.Series(columns[name]) for name in clocks])
     if layout.name in ("indicators", "curves"):

@@ -34,7 +34,7 @@ def blocks_of(path: Path, whole: bool) -> Iterator[bytes]:
     with opened(path) as stream:
         size, packed = 0, path.stat().st_size
         check_unpacked(packed * whole)
-        while block := stream.read(BLOCK):
+        while block := stream.read(max(BLOCK, packed * whole)):
             size += len(block)
             if whole:
                 check_unpacked(size, packed or None)

@@ -32,7 +32,7 @@ def _marked_encoding(start: bytes) -> str | None:
     return marked
 
 
-def _utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
+def utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
     blocks = blocks_of(path, whole)
     first = next(blocks, b"")
     encoding = options.encoding or _marked_encoding(first)
@@ -40,7 +40,7 @@ def _utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
         decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
     except LookupError:
         raise DataError(f"There is no encoding {show(encoding)}.", "Try utf-8, utf-16, cp1252 or cp1250.") from None
-    plain, rows = encoding is None, 1
+    plain, passed = encoding is None, 0
     for block in chain([first], blocks, [b""]):
         try:
             if not (plain and block.isascii()):
@@ -56,11 +56,12 @@ def _utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
                     warn(f"{path.name} is read as Windows-1252 ({near!r}). If that looks wrong, name its encoding.")
                 plain, block = False, text.encode()
         except UnicodeError as error:
-            row = rows + block[: getattr(error, "start", 0)].count(b"\n")
+            before = sum(own.count(b"\n") for own in islice(blocks_of(path, whole), passed))
+            row = before + block[: getattr(error, "start", 0)].count(b"\n") + 1
             raise DataError(f"Row {row:,} is not {encoding or 'UTF-8'} text.", *_NAME_ENCODING) from None
         if b"\0" in block:
             raise DataError("It is neither text nor a known kind of table.", "Export it as CSV, xlsx or Parquet.")
-        rows += block.count(b"\n")
+        passed += 1
         yield block
     if encoding:
         options.note(f"The text is in {encoding}.")
@@ -116,15 +117,15 @@ def frame_of_rows(rows: Iterator[list[str]], width: int, first_row: int) -> pd.D
     return pd.DataFrame(kept, columns=range(width), dtype="str")
 
 
-def _parse(text: bytes, sep: str, width: int, first_row: int) -> pd.DataFrame:
+def _parse(text: bytes, skip: int, sep: str, width: int, first_row: int) -> pd.DataFrame:
     # Arrow is fast, but takes neither ragged rows, nor runs of spaces, nor a space before a quote, and lets an open
     # quote swallow the rest of the file.
-    quotes = text.count(b'"') if b'"' in text else 0
+    quotes = text.count(b'"', skip) if b'"' in text else 0
     if sep != " " and quotes % 2 == 0 and not (quotes and f'{sep} "'.encode() in text):
         names = [str(place) for place in range(width)]
         try:
             return pyarrow.csv.read_csv(
-                pa.BufferReader(text),
+                pa.BufferReader(pa.py_buffer(text)[skip:]),
                 pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
                 pyarrow.csv.ParseOptions(delimiter=sep, ignore_empty_lines=False, newlines_in_values=bool(quotes)),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
@@ -135,7 +136,7 @@ def _parse(text: bytes, sep: str, width: int, first_row: int) -> pd.DataFrame:
 
     def counted() -> Iterator[list[str]]:
         nonlocal read
-        for row in _rows(_lines(text), sep, strict=quotes % 2 == 1):
+        for row in _rows(_lines(text[skip:]), sep, strict=quotes % 2 == 1):
             read += 1
             yield row
 
@@ -147,8 +148,8 @@ def _parse(text: bytes, sep: str, width: int, first_row: int) -> pd.DataFrame:
 
 def read_delimited(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
     """The file's rows, `whole` or in pieces."""
-    blocks = _utf8_blocks(path, options, whole)
-    pieces = iter([b"".join(blocks)]) if whole else _whole_rows(blocks)
+    blocks = utf8_blocks(path, options, whole)
+    pieces = iter([b"".join(filter(None, blocks))]) if whole else _whole_rows(blocks)
     text = next(pieces).removeprefix(codecs.BOM_UTF8)
     lines = list(islice(_lines(text), max(200, (options.header or 0) + 50)))
     declared = lines[0].strip('"\r\n')[4:] if lines and lines[0].lstrip('"').lower().startswith("sep=") else None
@@ -173,9 +174,9 @@ def read_delimited(path: Path, options: Options, whole: bool) -> Iterator[pd.Dat
         and len({row[0] for row in below}) == len(below)
     ):
         names = ["", *names]
-    first_row = header + 2
-    for piece in chain([text[sum(len(line.encode()) for line in lines[: ended[header][1]]) :]], pieces):
-        frame = _parse(piece, sep, len(names), first_row).set_axis(names, axis=1)
+    first_row, skip = header + 2, sum(len(line.encode()) for line in lines[: ended[header][1]])
+    for piece in chain([text], pieces):
+        frame, skip = _parse(piece, skip, sep, len(names), first_row).set_axis(names, axis=1), 0
         frame.index = pd.RangeIndex(first_row, first_row + len(frame))
         frame.attrs = {"text": True, "sep": sep}
         first_row += len(frame)

@@ -9,7 +9,7 @@ SEARCHED_ROWS = 50
 
 
 def known_names(row: Sequence[str], options: Options) -> int:
-    return len({normalised(cell) for cell in row} & options.expected_names())
+    return len({normalised(cell) for cell in row} & options.expected_names)
 
 
 def find_header(rows: Sequence[Sequence[str]], options: Options) -> int:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from cfda_jax.data.columns import MAX_STATES, sort_labels
 from cfda_jax.io.numbers import arrow_cast, is_text
@@ -17,8 +16,9 @@ def _whole_numbers(text: pd.Series) -> pd.Series | None:
     numbers = None if text.hasnans else arrow_cast(text, pa.int64())
     if numbers is None:
         return None
-    cells = pa.array(text)
-    return numbers if pc.all(pc.equal(pa.array(numbers).cast(cells.type), cells)).as_py() else None
+    # Only what starts with a sign or a zero, and so sorts before "1", can be written in another way.
+    doubtful = (text < "1").to_numpy()
+    return numbers if (numbers[doubtful].astype("str").array == text[doubtful].array).all() else None
 
 
 def parse_ids(values: pd.Series, untyped: bool) -> pd.Series:

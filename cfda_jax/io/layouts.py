@@ -35,15 +35,15 @@ class Layout(NamedTuple):
         return list(dict.fromkeys([*self.ids, *self.roles.values(), *self.grid]))
 
 
-def _find(header: list[Any], name: Any) -> Any:
+def find_column(header: list[Any], name: Any) -> Any:
     matches = [own for own in header if own == name] or [own for own in header if normalised(own) == normalised(name)]
     if len(matches) > 1:
         raise DataError(f"Columns {listing(matches)} have the same name.", "Rename or remove all but one.")
     return matches[0] if matches else None
 
 
-def _require(header: list[Any], name: Any, role: str) -> Any:
-    found = _find(header, name)
+def require_column(header: list[Any], name: Any, role: str) -> Any:
+    found = find_column(header, name)
     if found is None:
         raise DataError(
             f"There is no {role} column {show(name)}; the columns are {listing(header, 15)}.",
@@ -88,16 +88,16 @@ def find_layout(frame: pd.DataFrame, options: Options) -> Layout:
     present = {}
     for role in (*ROLES[1:], "weight", "group"):
         if getattr(options, role) is not None:
-            present[role] = _require(header, getattr(options, role), role)
-        elif role in ROLES and (found := _find(header, role) or (role == "end" and _find(header, "stop"))):
+            present[role] = require_column(header, getattr(options, role), role)
+        elif role in ROLES and (found := find_column(header, role) or (role == "end" and find_column(header, "stop"))):
             present[role] = found
     name = _recognise(header, present, options) if options.layout == "auto" else options.layout
-    roles = {role: present.get(role) or _require(header, role, role) for role in NEEDS[name]}
+    roles = {role: present.get(role) or require_column(header, role, role) for role in NEEDS[name]}
     roles |= {role: present[role] for role in ("weight", "group") if role in present}
-    ids = [_require(header, own, "id") for own in names_of(options.id)] or names_of(_find(header, "id"))
+    ids = [require_column(header, own, "id") for own in names_of(options.id)] or names_of(find_column(header, "id"))
     grid, times = [], None
     if name in GRIDS:
-        columns = options.columns and [_require(header, own, "columns") for own in names_of(options.columns)]
+        columns = options.columns and [require_column(header, own, "columns") for own in names_of(options.columns)]
         unnamed = [own for own in header if normalised(own) in ROW_NAMES]
         grid, times, notes = time_columns(header, [*ids, *roles.values(), *unnamed], columns, options.times)
         options.note(notes[0])
@@ -106,7 +106,7 @@ def find_layout(frame: pd.DataFrame, options: Options) -> Layout:
         row_names = normalised(header[0]) in ROW_NAMES and header.count(header[0]) == 1
         # Without an id, rows are taken for individuals only where no other column could say otherwise.
         if name not in ("wide", "curves") or (others and options.layout == "auto" and not row_names):
-            _require(header, "id", "id")
+            require_column(header, "id", "id")
         ids = [header[0]] if row_names else []
     described = [
         f"id = {listing(ids) if ids else 'the row number'}",

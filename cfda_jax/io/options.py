@@ -2,6 +2,7 @@
 
 import difflib
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 from cfda_jax.data.columns import names_of
@@ -59,6 +60,7 @@ class Options:
         check_choice("dayfirst", options.dayfirst, (None, True, False))
         return options
 
+    @cached_property
     def expected_names(self) -> set[str]:
         """The column names by which a header row is recognised."""
         given = (name for role in (*ROLES, "weight", "group", "columns") for name in names_of(getattr(self, role)))

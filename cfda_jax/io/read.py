@@ -32,6 +32,12 @@ def read_frame(path: Any, options: Options) -> pd.DataFrame:
     return without_empty_rows(frame)
 
 
+def read_with(path: Any, options: Options) -> Trajectories:
+    with naming(path if isinstance(path, str | os.PathLike) else type(path).__name__):
+        frame = read_frame(path, options)
+        return build(frame, find_layout(frame, options), options)
+
+
 def read(path: str | os.PathLike[str], layout: str = "auto", **options: Any) -> Trajectories:
     """Read CSV or TSV (also compressed), xlsx, Parquet, Feather, Stata, .rda or .rds. `notes` says how it was understood.
 
@@ -49,7 +55,4 @@ def read(path: str | os.PathLike[str], layout: str = "auto", **options: Any) -> 
     sep, decimal, encoding, header : for text files, where they are not found. `header` is a row number, from 1.
     sheet : the sheet of a workbook, or the data frame of an R file.
     """
-    chosen = Options.of(layout=layout, **options)
-    with naming(path if isinstance(path, str | os.PathLike) else type(path).__name__):
-        frame = read_frame(path, chosen)
-        return build(frame, find_layout(frame, chosen), chosen)
+    return read_with(path, Options.of(layout=layout, **options))

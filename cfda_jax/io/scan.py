@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -122,16 +123,15 @@ class Scan:
                     seen.add(frame[layout.ids].iloc[starts])
             return paths
 
-        for file, frame, layout in self._pieces():
+        for (file, frame, layout), following in pairwise(chain(self._pieces(), [None])):  # type: ignore[misc]
             with naming(file):
                 frame = frame if rest is None else _joined(rest, frame)
-            # The last individual may go on in the next piece, so their rows wait for it.
             starts = individual_starts(frame, layout.ids)
-            rest = frame.iloc[starts[-1] :].copy()
-            if len(starts) > 1:
-                yield cohort(file, frame.iloc[: starts[-1]], layout, starts[:-1])
-        if rest is not None:
-            yield cohort(file, rest, layout, [0])
+            if following is not None:
+                # The last individual may go on in the next piece, so their rows wait for it.
+                frame, rest, starts = frame.iloc[: starts[-1]], frame.iloc[starts[-1] :].copy(), starts[:-1]
+            if len(starts):
+                yield cohort(file, frame, layout, starts)
 
     def __iter__(self) -> Iterator[Trajectories]:
         for paths in _one_ahead(self._batches()):

@@ -123,6 +123,10 @@ class ComponentModel(TransformerMixin, Model):
         check_is_fitted(self)
         check_count("component (which counts from 0)", component, 0, self.n_components_ - 1)
 
+    @staticmethod
+    def _ids_of(scores: Any) -> pd.Index | None:
+        return scores.index if isinstance(scores, pd.DataFrame) else None
+
     def _as_scores(self, scores: Any) -> np.ndarray:
         """Scores on the first few components, or on all."""
         check_is_fitted(self)

@@ -2,30 +2,32 @@
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 
 def ward_linkage(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """SciPy's linkage matrix for weighted points, by the nearest-neighbour chain: distances are never stored."""
+    """By the nearest-neighbour chain, which needs the distances from one cluster at a time."""
     count = len(points)
-    centres, masses, nodes = np.array(points.T, order="C"), weights.astype(float), np.arange(count)
+    centres, lightness, nodes = np.array(points, order="C"), 1 / weights, np.arange(count)
     merges, chain = [], [0]
-    # The clusters that are left fill the first columns.
+    # The clusters that are left fill the first rows.
     for alive in range(count, 1, -1):
         while True:
             here = chain[-1]
-            gaps = centres[:, :alive] - centres[:, here, None]
-            costs = np.einsum("dn,dn->n", gaps, gaps) / (1 / masses[:alive] + 1 / masses[here])
+            costs = cdist(centres[here, None], centres[:alive], "sqeuclidean")[0]
+            costs /= lightness[:alive] + lightness[here]
             costs[here] = np.inf
             nearest = int(costs.argmin())
             if len(chain) > 1 and costs[chain[-2]] <= costs[nearest]:
                 break
             chain.append(nearest)
-        cost, (kept, freed) = costs[chain[-2]], sorted(chain[-2:])
+        cost, (kept, freed), last = costs[chain[-2]], sorted(chain[-2:]), alive - 1
         merges.append((nodes[kept], nodes[freed], np.sqrt(2 * cost)))
-        centres[:, kept] = np.average(centres[:, [kept, freed]], axis=1, weights=masses[[kept, freed]])
-        masses[kept], nodes[kept] = masses[kept] + masses[freed], 2 * count - alive
-        centres[:, freed], masses[freed], nodes[freed] = centres[:, alive - 1], masses[alive - 1], nodes[alive - 1]
-        chain = [freed if place == alive - 1 else place for place in chain[:-2]] or [kept]
+        share = lightness[kept] / (lightness[kept] + lightness[freed])
+        centres[kept] += share * (centres[freed] - centres[kept])
+        lightness[kept], nodes[kept] = share * lightness[freed], 2 * count - alive
+        centres[freed], lightness[freed], nodes[freed] = centres[last], lightness[last], nodes[last]
+        chain = [freed if place == last else place for place in chain[:-2]] or [kept]
     return _in_order_of_height(np.array(merges).reshape(-1, 3))
 
 

@@ -5,16 +5,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cfda_jax.data.records import Records
+from cfda_jax.data.subsample import Subsample
 from cfda_jax.engine.likelihood import Likelihood
 from cfda_jax.engine.markov import Counts, pooled_counts
-from cfda_jax.engine.processes import agreed, gather
+from cfda_jax.engine.processes import agreed, gather, process_number
 from cfda_jax.engine.resampling import seed_of
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.solvers import Solution, short_runs, solve_by_em, solve_by_gradient
 from cfda_jax.engine.sources import batches_of, is_stream
-from cfda_jax.engine.subsample import Subsample
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.ascent import Space
 from cfda_jax.kernels.mixture import MixtureParameters
@@ -31,12 +32,21 @@ def space_of(pooled: MixtureParameters, sojourn: str, instant_length: float, tol
     return Space(pooled, *(np.asarray(value, float) for value in (highest, tolerance, rounding)))  # type: ignore[arg-type]
 
 
+def _of_all_processes(subsample: Subsample, states: tuple[Any, ...]) -> Records:
+    own, joint = subsample.kept and subsample.kept.in_states(states), Subsample(SUBSAMPLE, 0)
+    shares = gather(lambda: (own.times, own.codes, own.offsets, own.weights, subsample.keys) if own else None)
+    for times, codes, offsets, weights, keys in filter(None, shares):
+        joint.add(Records(times, codes, offsets, pd.RangeIndex(len(keys)), states, weights), keys)
+    assert joint.kept is not None
+    return joint.kept
+
+
 class Search:
     """A first pass gives the counts and the subsample, and a second the statistics that EM works on."""
 
     def __init__(self, runner: Runner, data: Any, sojourn: str, random_state: Any) -> None:
         self.runner, self.sojourn, self.seed = runner, sojourn, agreed(seed_of(random_state))
-        subsample, held, room = Subsample(SUBSAMPLE, self.seed), [], runner.memory / 4
+        subsample, held, room = Subsample(SUBSAMPLE, [self.seed, 2, process_number() or 0]), [], runner.memory / 4
 
         def observe(records: Records) -> None:
             nonlocal room
@@ -58,7 +68,7 @@ class Search:
         def batches() -> Iterable[Records]:
             return (records.in_states(self.counts.states) for records in (held if room >= 0 else batches_of(data)))
 
-        sample = subsample.of_all_processes(self.counts.states)
+        sample = _of_all_processes(subsample, self.counts.states)
         rest = self.counts, sojourn, self.rates > 0, self.counts.instant_length
         self.data, self.sample = Likelihood(runner, batches, *rest), Likelihood(runner, lambda: [sample], *rest)
         gather(lambda: self.data.keep(runner.memory / 2))

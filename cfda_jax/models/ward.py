@@ -15,7 +15,7 @@ from cfda_jax.errors import DataError, check_count, listing
 from cfda_jax.models.base import Model
 from cfda_jax.models.linkage import cut_tree, ward_linkage, with_duplicates
 
-N_CENTRES = 2000
+N_CENTRES = 1000
 SILHOUETTE_SAMPLE = 1500
 CHOICES = range(2, 13)
 
@@ -41,7 +41,7 @@ class Ward(ClusterMixin, Model):
     Parameters
     ----------
     n_clusters : a number, or None for the one from 2 to 12 with the best silhouette.
-    max_exact : up to so many distinct rows the tree is exact. Above, its leaves are 2,000 weighted k-means centres.
+    max_exact : up to so many distinct rows the tree is exact. Above, its leaves are 1,000 weighted k-means centres.
     random_state : seeds the k-means and the sample for the silhouette.
 
     Attributes
@@ -79,10 +79,10 @@ class Ward(ClusterMixin, Model):
             return leaves
         size = min(N_CENTRES, self.max_exact)
         # k-means++ on a sample also puts centres in thin regions, which Ward may want as clusters.
-        means = MiniBatchKMeans(size, batch_size=8192, max_iter=3, n_init=1, init_size=5 * size, reassignment_ratio=0)
-        sample = rng.choice(len(points), min(len(points), 50 * size), replace=False)
+        means = MiniBatchKMeans(size, batch_size=8192, max_iter=3, n_init=1, init_size=10 * size, reassignment_ratio=0)
+        sample = rng.choice(len(points), min(len(points), 100 * size), replace=False)
         means.set_params(random_state=int(rng.integers(2**31)), compute_labels=False)
-        centred = (points - points.mean(axis=0)).astype(np.float32)
+        centred = points - points.mean(axis=0)
         return pd.factorize(means.fit(centred[sample], sample_weight=weights[sample]).predict(centred))[0]
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:

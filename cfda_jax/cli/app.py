@@ -1,0 +1,72 @@
+"""The entry point: one message and exit status 2 for bad input, and never a traceback for it."""
+
+import json
+import os
+import shlex
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from cfda_jax.cli.arguments import parse
+from cfda_jax.errors import DataError
+
+
+def cache_folder() -> Path:
+    default = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "~")}.get(sys.platform, "~/.cache")
+    return Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or default), "cfda-jax")
+
+
+def keep_compilations() -> None:
+    """Later runs load their kernels from the user's cache folder. Where that is not writable, each run compiles."""
+    import jax
+
+    if jax.config.jax_compilation_cache_dir:
+        return
+    try:
+        cache_folder().mkdir(parents=True, exist_ok=True, mode=0o700)
+        tempfile.TemporaryFile(dir=cache_folder()).close()
+    except OSError:
+        return
+    jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    arguments, said = parse(argv), list[str]()
+
+    def show(message: Any, *rest: Any) -> None:
+        if str(message) not in said:
+            said.append(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
+    try:
+        if arguments.command != "describe":
+            keep_compilations()
+        from cfda_jax.cli.commands import run
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = show
+            outcome = run(arguments, shlex.join(["cfda-jax", *argv]), said)
+        text = json.dumps(outcome.facts, default=str) if arguments.json else "\n".join(outcome.lines)
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except DataError as error:
+        print(f"Error: {error.cause} {error.flags or error.remedy}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        print(f"Error: {error}. Check --out, and the space on its disk.", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("Error: The memory is full. Try --stream, fewer --components or a smaller --basis.", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted. Earlier results are as they were.", file=sys.stderr)
+        return 130
+    return 0

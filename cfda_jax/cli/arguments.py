@@ -1,0 +1,174 @@
+"""The commands and their flags. Only the standard library is imported, so that `--help` is instant."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from cfda_jax import __version__
+
+READING = (
+    *("layout", "id", "time", "state", "start", "end", "duration", "weight", "group", "states", "columns", "times"),
+    *("bins", "labels", "window", "unit", "origin", "time_format", "dayfirst", "missing"),
+    *("sep", "decimal", "encoding", "header", "sheet"),
+)
+PREPARING = ("min_duration", "fill_gaps", "cut", "cut_start", "prolong", "log_time", "normalize_time")
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"Error: {message}. See {self.prog} --help.\n")
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(name) for name in names(text)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no list of numbers, such as 0,1.5,3") from None
+
+
+def components(text: str) -> int | float:
+    return int(text) if text.isdecimal() else float(text)
+
+
+def cluster_range(text: str) -> list[int]:
+    spans = [re.fullmatch(r"([0-9]{1,3})(?:-([0-9]{1,3}))?", name) for name in names(text)]
+    sizes = [size for span in spans if span for size in range(int(span[1]), int(span[2] or span[1]) + 1)]
+    if not all(spans) or not sizes:
+        raise argparse.ArgumentTypeError(f"{text!r} is no number or range, such as 4 or 1-8")
+    return sizes
+
+
+def seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is no whole number of 0 or more")
+    return int(text)
+
+
+def _add_input(parser: Parser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="a file; several, or a quoted pattern, are streamed")
+    add = parser.add_argument_group("reading").add_argument
+    add("--layout", help="events, spells, durations, wide, indicators or curves (default: by the column names)")
+    add("--id", type=names, metavar="A,B", help="the column, or columns, that name an individual")
+    for role in ("time", "state", "start", "end", "duration"):
+        add(f"--{role}", metavar="COLUMN", help=f"the {role} column, if it has another name")
+    add("--weight", metavar="COLUMN", help="case weights")
+    add("--group", metavar="COLUMN", help="a column that is constant within an individual, to group the plots")
+    add("--states", type=names, metavar="A,B", help="all states, in order")
+    add("--columns", type=names, metavar="A,B", help="the columns that stand for times")
+    add("--times", type=numbers, metavar="0,1", help="the times of these columns")
+    add("--bins", type=numbers, metavar="EDGES", help="bin real curves, such as -inf,150,300,inf")
+    add("--labels", type=names, metavar="A,B", help="the states that these bins stand for")
+    add("--window", type=numbers, metavar="START,END", help="the common window of observation")
+    add("--unit", help="for dates and durations: seconds, minutes, hours, days, weeks, months or years")
+    add("--origin", help="start (each individual's own) or calendar")
+    add("--time-format", metavar="FORMAT", help="strptime's codes, h:m, m:s or number")
+    add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
+    add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is 2 January")
+    add("--missing", type=names, metavar="A,B", help="texts that stand for a missing state")
+    add("--sep", help="the character between cells")
+    add("--decimal", help="the decimal mark, . or ,")
+    add("--encoding", help="the text encoding, such as cp1250")
+    add("--header", type=int, metavar="ROW", help="the row of the column names, from 1")
+    add("--sheet", help="the sheet of a workbook, or the data frame of an R file")
+    add("--stream", action="store_true", help="read in batches, for a file beyond memory")
+    add("--batch-size", type=int, default=1 << 20, metavar="ROWS", help="rows in a batch")
+    add = parser.add_argument_group("preparing, in this order").add_argument
+    add("--min-duration", type=float, metavar="TIME", help="leave out shorter paths")
+    add("--fill-gaps", metavar="LABEL", help="make the gaps a state")
+    add("--cut", type=float, metavar="END", help="end all paths here, prolonging the short ones")
+    add("--cut-start", type=float, metavar="START", help="with --cut, start all paths here")
+    add("--prolong", type=names, metavar="A,B", help="with --cut, prolong only these states, or none")
+    add("--log-time", action="store_const", const=True, help="use log(1 + time)")
+    add("--normalize-time", action="store_const", const=True, help="stretch each path to run from 0 to 1")
+
+
+def _add_output(parser: Parser, report: bool = True) -> None:
+    add = parser.add_argument_group("results").add_argument
+    add("--out", default="results", metavar="DIR", help="the folder for the results (default: results)")
+    add("--json", action="store_true", help="print the summary as JSON")
+    if report:
+        add("--no-report", action="store_true", help="write no report.html")
+        add("--seed", type=seed, default=0, help="for resamples, starts and samples (default: 0)")
+
+
+def _add_compute(parser: Parser) -> None:
+    add = parser.add_argument_group("computing").add_argument
+    add("--device", choices=("cpu", "gpu"), help="default: JAX's")
+    add("--dtype", choices=("float64", "float32"), help="default: float64")
+    add("--memory", default="1GiB", metavar="SIZE", help="the budget for working memory (default: 1GiB)")
+
+
+def _add_decomposition(parser: Parser) -> None:
+    add = parser.add_argument
+    add(
+        "--basis",
+        default="bspline:10",
+        help="bspline:N[:ORDER], fourier:N, polynomial:N or step:N (default: bspline:10)",
+    )
+    add("--knots", help="quantile, or the interior knots of the B-splines, such as 3,6,12")
+    add("--components", type=components, metavar="N", help="a count or a share of variance (default: all)")
+    add("--bootstrap", type=int, default=0, metavar="N", help="resamples for confidence bands")
+    add("--clusters", type=int, metavar="N", help="Ward clusters, on --components or else on 90%% of the variance")
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="cfda-jax", description="Categorical functional data analysis.")
+    parser.add_argument("--version", action="version", version=f"cfda-jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    purposes = {
+        "demo": "encode and cluster 443,325 simulated discharge letters",
+        "describe": "show how a file is understood, and summarise its paths",
+        "encode": "find the optimal encoding",
+        "mfpca": "find principal components of the state indicators; takes gaps and overlaps",
+        "mixture": "cluster paths by a mixture of Markov chains",
+        "transform": "apply a saved model to new individuals, read and prepared as those of its fit were",
+    }
+    sub = {
+        name: commands.add_parser(
+            name, help=text, description=text, usage=f"%(prog)s {arguments}[options]", prog=f"cfda-jax {name}"
+        )
+        for name, text in purposes.items()
+        for arguments in [{"demo": "", "transform": "MODEL FILE "}.get(name, "FILE ")]
+    }
+    sub["demo"].add_argument("--letters", type=int, default=443_325, metavar="N", help="how many to simulate")
+    _add_decomposition(sub["encode"])
+    _add_decomposition(sub["mfpca"])
+    sub["mfpca"].add_argument(
+        "--state-weights", default="equal", help="equal, variance, probability, or a number per state"
+    )
+    add = sub["mixture"].add_argument
+    add(
+        "--clusters", type=cluster_range, default=[2], metavar="N", help="a number, or a range such as 1-8 (default: 2)"
+    )
+    add("--sojourn", default="exponential", help="exponential, gamma, weibull or lognormal")
+    add("--starts", type=int, default=10, metavar="N", help="random starts (default: 10)")
+    add("--solver", default="em", help="em or gradient")
+    add("--max-iter", type=int, default=1000, metavar="N", help="default: 1000")
+    sub["transform"].add_argument("model", metavar="MODEL", help="a model.cfda")
+    sub["transform"].add_argument("--as-is", action="store_true", help="apply only the flags given here")
+    for name, command in sub.items():
+        if name != "demo":
+            _add_input(command)
+        _add_output(command, report=name != "transform")
+        if name != "describe":
+            _add_compute(command)
+    return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    words: list[str] = []
+    for word in argv:
+        # argparse would take a list that starts with a negative number for a flag.
+        if words and words[-1] in ("--bins", "--times", "--window", "--knots"):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return build_parser().parse_args(words or ["--help"])

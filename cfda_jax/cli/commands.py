@@ -1,0 +1,70 @@
+"""Runs a command. Each imports only what it needs, since start-up is much of a small job's time."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from cfda_jax.cli.inputs import Input, with_remembered
+from cfda_jax.cli.results import Results, results_in
+
+TITLES = {"describe": "Paths", "encode": "Optimal encoding", "mfpca": "MFPCA", "mixture": "Markov mixture"}
+
+
+def _transform(flags: Namespace, results: Results) -> None:
+    from cfda_jax.cli.fitting import apply
+    from cfda_jax.io.saved import load_with_preparation
+
+    model, preparation = load_with_preparation(flags.model)
+    source = Input(flags if flags.as_is else with_remembered(flags, preparation or {}))
+    _say_notes(source, results)
+    apply(model, flags, source, results)
+
+
+def _say_notes(source: Input, results: Results) -> None:
+    notes = source.sample().notes
+    results.say("\n".join([f"{source.name}:", *(f"  {note}" for note in notes)]), notes=list(notes))
+
+
+def _analyse(flags: Namespace, results: Results) -> tuple[str, dict[str, Any]]:
+    """The report's title, and what it shows."""
+    if flags.command == "demo":
+        from cfda_jax.cli.demo import run_demo
+
+        letters, logged, encoding, mixture = run_demo(flags, results)
+        return "Simulated discharge letters", {
+            "paths": letters,
+            "encoded": logged,
+            "model": encoding,
+            "mixture": mixture,
+        }
+    source = Input(flags)
+    _say_notes(source, results)
+    content: dict[str, Any] = {"paths": source.sample()}
+    if flags.command == "describe":
+        from cfda_jax.cli.describing import write_description
+
+        write_description(source, results)
+    else:
+        from cfda_jax.cli.fitting import cluster, decompose
+
+        if flags.command == "mixture":
+            content["mixture"] = cluster(flags, source, results)
+        else:
+            content["model"], content["ward"] = decompose(flags, source, results)
+    return f"{TITLES[flags.command]} of {Path(source.name).name}", content
+
+
+def run(flags: Namespace, command_line: str, warnings: list[str]) -> Results:
+    with results_in(flags.out) as results:
+        if flags.command == "transform":
+            _transform(flags, results)
+        else:
+            title, content = _analyse(flags, results)
+            if not flags.no_report:
+                from cfda_jax.report.page import render
+
+                results.draft("report.html").write_text(
+                    render(title, command_line, warnings, **content), "utf-8", "replace"
+                )
+    results.say(f"Wrote {', '.join(results.files)} to {results.folder}", files=results.files, warnings=warnings)
+    return results

@@ -1,0 +1,137 @@
+"""The commands that fit or apply a model."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import cfda_jax as cf
+from cfda_jax.cli import tables
+from cfda_jax.cli.inputs import Input
+from cfda_jax.cli.results import Results
+from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.errors import DataError, show
+from cfda_jax.io.saved import save
+
+WARD_SHARE = 0.9
+
+
+def compute_of(flags: Namespace, dtype: str = "float64") -> cf.Compute:
+    return cf.Compute(flags.dtype or dtype, flags.device, flags.memory)
+
+
+def basis_of(flags: Namespace) -> Any:
+    name, *sizes = flags.basis.lower().split(":")
+    family: Any = {"bspline": cf.BSpline, "fourier": cf.Fourier, "polynomial": cf.Polynomial, "step": cf.Step}.get(name)
+    allowed = (0, 1, 2) if name == "bspline" else (1,)
+    if family is None or len(sizes) not in allowed or not all(size.isdecimal() for size in sizes):
+        raise DataError(f"--basis is {show(flags.basis)}.", "Give bspline:10, fourier:5, polynomial:4 or step:20.")
+    basis = family(*map(int, sizes))
+    if flags.knots is None:
+        return basis
+    if name != "bspline":
+        raise DataError("--knots goes with B-splines.", "Give --basis bspline, or leave --knots out.")
+    return basis.set_params(knots=flags.knots if flags.knots.isalpha() else flags.knots.split(","))
+
+
+def write_components(model: Any, results: Results) -> None:
+    table = tables.eigenvalues(model)
+    results.add_rows("eigenvalues.csv", table)
+    if isinstance(model, cf.OptimalEncoding):
+        results.add_rows("encodings.csv", tables.functions(model, "encoding"))
+    else:
+        results.add_rows("eigenfunctions.csv", tables.functions(model, "eigenfunction"))
+        results.add_rows("importance.csv", model.importance_)
+        results.add_rows("mean.csv", model.mean(tables.times_of(model)))
+        results.say(f"Total variance {model.total_variance_:.6f}", total_variance=model.total_variance_)
+    sizes = f"{model.n_paths_:,} paths, {len(model.states_)} states, {model.n_components_} components"
+    results.say(sizes, n_paths=model.n_paths_, states=list(model.states_), eigenvalues=model.eigenvalues_.tolist())
+    text = table.head(5).rename_axis(None).to_string(float_format="{:.6f}".format)
+    results.say(text, explained_variance_ratio=model.explained_variance_ratio_.tolist())
+
+
+def write_individuals(model: Any, paths: Trajectories, results: Results) -> np.ndarray:
+    """Scores, or posterior probabilities and labels."""
+    if isinstance(model, cf.MarkovMixture):
+        posterior = model.predict_proba(paths)
+        results.add_rows("labels.csv", tables.labels(posterior.argmax(axis=1), paths))
+        results.add_rows("posterior.csv", pd.DataFrame(posterior, paths.ids).add_prefix("cluster_"))
+        return posterior
+    scores = tables.scores(model, paths)
+    results.add_rows("scores.csv", scores)
+    if isinstance(model, cf.CategoricalMFPCA):
+        results.add_rows("outlyingness.csv", pd.DataFrame({"outlyingness": model.outlyingness(paths)}, paths.ids))
+    return scores.to_numpy()
+
+
+def write_mixture(model: Any, results: Results) -> None:
+    results.add_rows("parameters.csv", tables.mixture_parameters(model))
+    results.add_rows("selection.csv", model.selection_)
+    results.say(
+        model.selection_.to_string(float_format="{:,.1f}".format),
+        selection=model.selection_.reset_index().to_dict("records"),
+    )
+    facts = {
+        "n_clusters": model.n_clusters_,
+        "weights": model.weights_.tolist(),
+        "log_likelihood": model.log_likelihood_,
+    }
+    results.say(model._headline(), n_paths=model.n_paths_, states=list(model.states_), **facts)
+
+
+def decompose(flags: Namespace, source: Input, results: Results) -> tuple[Any, Any]:
+    """The encoding or the MFPCA, and Ward's clusters if they are asked for."""
+    settings = {"n_bootstrap": flags.bootstrap, "random_state": flags.seed, "compute": compute_of(flags)}
+    if flags.command == "mfpca":
+        settings["state_weights"] = (
+            flags.state_weights if flags.state_weights.isalpha() else flags.state_weights.split(",")
+        )
+    kind: Any = cf.OptimalEncoding if flags.command == "encode" else cf.CategoricalMFPCA
+    model, ward = kind(basis_of(flags), flags.components, **settings).fit(source.data), None
+    write_components(model, results)
+    save(model, results.draft("model.cfda"), source.preparation)
+    shares = model.eigenvalues_.cumsum() / model.eigenvalues_.sum()
+    used = model.n_components_ if flags.components else int(np.searchsorted(shares, WARD_SHARE)) + 1
+    if flags.clusters is not None:
+        sample = source.sample()
+        ward = cf.Ward(flags.clusters, random_state=flags.seed).fit(
+            model.transform(sample)[:, :used], sample_weight=sample.weights
+        )
+        save(ward, results.draft("ward.cfda"))
+    sizes = np.zeros(flags.clusters or 0, int)
+    for paths in source.batches:
+        scores = write_individuals(model, paths, results)
+        if ward is not None:
+            clusters = ward.predict(scores[:, :used]) if source.streamed else ward.labels_
+            results.add_rows("labels.csv", tables.labels(clusters, paths))
+            sizes += np.bincount(clusters, minlength=len(sizes))
+    if ward is not None:
+        results.say(
+            f"Ward clusters on {used} components: {', '.join(f'{size:,}' for size in sizes)}",
+            cluster_sizes=sizes.tolist(),
+        )
+    return model, ward
+
+
+def cluster(flags: Namespace, source: Input, results: Results) -> Any:
+    settings = flags.clusters, flags.sojourn, flags.starts, flags.solver, flags.seed, flags.max_iter
+    model = cf.MarkovMixture(*settings, compute=compute_of(flags)).fit(source.data)
+    write_mixture(model, results)
+    save(model, results.draft("model.cfda"), source.preparation)
+    for paths in source.batches:
+        write_individuals(model, paths, results)
+    return model
+
+
+def apply(model: Any, flags: Namespace, source: Input, results: Results) -> None:
+    if not isinstance(model, cf.OptimalEncoding | cf.CategoricalMFPCA | cf.MarkovMixture):
+        raise DataError(
+            f"{flags.model} holds a {type(model).__name__}, which gives no scores or clusters for paths.",
+            "Give the model.cfda of encode, mfpca or mixture, or use this one from Python.",
+        )
+    model.set_params(compute=compute_of(flags, model.compute.dtype if model.compute else "float64"))
+    count = sum(len(write_individuals(model, paths, results)) for paths in source.batches)
+    if not count:
+        raise DataError("The files hold no individuals.", "Check --min-duration.")
+    results.say(f"{type(model).__name__} applied to {count:,} paths", n_paths=count)

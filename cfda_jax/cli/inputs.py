@@ -1,0 +1,102 @@
+"""The paths that a command works on, read and prepared as its flags say."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cfda_jax.cli.arguments import PREPARING, READING
+from cfda_jax.data.subsample import Subsample
+from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.errors import DataError, check_count, show
+from cfda_jax.io.options import Options
+from cfda_jax.io.read import read_with
+from cfda_jax.io.scan import Scan, matching_files
+
+SAMPLE = 100_000
+# What `transform` repeats. Separators, sheets and the like belong to one file.
+REMEMBERED = (
+    *("id", "time", "state", "start", "end", "duration", "bins", "labels", "window", "unit", "origin", "missing"),
+    *PREPARING,
+)
+
+
+def _label(text: str, paths: Trajectories) -> Any:
+    """A state as it is typed in a flag."""
+    return next((state for state in paths.states if str(state) == text), text)
+
+
+def prepare(paths: Trajectories, flags: Namespace) -> Trajectories:
+    if flags.min_duration is not None:
+        kept = paths.durations >= flags.min_duration
+        note = f"{(~kept).sum():,} of {len(paths):,} paths last less than {show(flags.min_duration)} and are left out."
+        paths = Trajectories(paths[kept]._records.noted(note))
+        if not len(paths):
+            return paths
+    if flags.fill_gaps is not None:
+        paths = paths.fill_gaps(_label(flags.fill_gaps, paths))
+    if flags.cut is not None:
+        prolong: Any = {(): "all", ("all",): "all", ("none",): None}.get(tuple(flags.prolong or ()), flags.prolong)
+        prolong = [_label(text, paths) for text in prolong] if isinstance(prolong, list) else prolong
+        paths = paths.cut(flags.cut, flags.cut_start, prolong)
+    if flags.log_time:
+        paths = paths.warp_time(np.log1p)
+    return paths.normalize_time() if flags.normalize_time else paths
+
+
+class Input:
+    """`data` is one cohort, or a stream if there are several files or `--stream` is given."""
+
+    def __init__(self, flags: Namespace) -> None:
+        if flags.cut is None and (flags.cut_start is not None or flags.prolong):
+            raise DataError("--cut-start and --prolong go with --cut.", "Give --cut END too.")
+        self._flags, files = flags, matching_files(flags.files)
+        self._options = Options.of(**{name: value for name in READING if (value := getattr(flags, name)) is not None})
+        self.name = flags.files[0] if len(flags.files) == 1 else f"{len(files):,} files"
+        self.streamed = flags.stream or len(files) > 1
+        self._sample = Subsample(SAMPLE, getattr(flags, "seed", 0), labelled=True)
+        self.data: Any
+        if self.streamed:
+            check_count("--batch-size", flags.batch_size)
+            self.data = Scan(files, self._options, flags.batch_size, (lambda paths: prepare(paths, flags),))
+        else:
+            self.data = prepare(read_with(files[0], self._options), flags)
+            records_of(self.data)
+
+    @property
+    def batches(self) -> Iterable[Trajectories]:
+        return self.data if self.streamed else [self.data]
+
+    def sample(self) -> Trajectories:
+        """What the pictures show: everyone, or a random sample of a stream."""
+        if not self.streamed:
+            return self.data
+        count = 0
+        if not self._sample.kept:
+            for paths in self.data:
+                self._sample.observe(records_of(paths))
+                count += len(paths)
+            if not self._sample.kept:
+                raise DataError("The files hold no individuals.", "Check --min-duration.")
+            steps = [f"--{name.replace('_', '-')}" for name in PREPARING if getattr(self._flags, name) is not None]
+            notes = [*self._options.notes, *([f"Each batch was prepared by {', '.join(steps)}."] if steps else [])]
+            notes.append(
+                f"Pictures and Ward's tree rest on {len(self._sample.kept):,} of the {count:,} streamed paths."
+            )
+            self._sample.kept = replace(self._sample.kept, notes=tuple(notes))
+        return Trajectories(self._sample.kept)
+
+    @property
+    def preparation(self) -> dict[str, Any]:
+        """For the saved model, with the unit that the dates settled."""
+        flags = vars(self._flags) | {"unit": self._options.unit}
+        remembered = {name: flags[name] for name in REMEMBERED if flags[name] is not None}
+        # JSON has no infinity.
+        return remembered | ({"bins": list(map(str, flags["bins"]))} if "bins" in remembered else {})
+
+
+def with_remembered(flags: Namespace, preparation: dict[str, Any]) -> Namespace:
+    saved = {name: preparation[name] for name in REMEMBERED if name in preparation and getattr(flags, name) is None}
+    return Namespace(**vars(flags) | saved | ({"bins": list(map(float, saved["bins"]))} if "bins" in saved else {}))

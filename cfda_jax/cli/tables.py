@@ -1,0 +1,59 @@
+"""Fitted models as the tables that the commands write."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.data.columns import label_index
+from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.models.base import component_names
+
+TIMES = 101
+
+
+def eigenvalues(model: Any) -> pd.DataFrame:
+    ratios = model.explained_variance_ratio_
+    columns = {"eigenvalue": model.eigenvalues_, "explained_variance_ratio": ratios, "cumulative": ratios.cumsum()}
+    table = pd.DataFrame(columns, component_names(model.n_components_))
+    return table.join(model.eigenvalue_intervals()) if model.n_bootstrap else table
+
+
+def times_of(model: Any) -> np.ndarray:
+    """Each whole time of a short window, or else even times."""
+    start, end = model.basis_.window
+    whole = start % 1 == end % 1 == 0 and 10 <= end - start < TIMES
+    return np.arange(start, end + 1) if whole else np.linspace(start, end, TIMES)
+
+
+def functions(model: Any, name: str) -> pd.DataFrame:
+    times, numbers = times_of(model), range(model.n_components_)
+    columns = {name: np.ravel([model._function(times, number) for number in numbers])}
+    if model.n_bootstrap:
+        bands = np.array([model.confidence_band(times, number) for number in numbers])
+        columns |= {"lower": bands[:, 0].ravel(), "upper": bands[:, 1].ravel()}
+    keys = [component_names(len(numbers)), pd.Index(times, name="time"), label_index(model.states_)]
+    return pd.DataFrame(columns, pd.MultiIndex.from_product(keys))
+
+
+def scores(model: Any, paths: Trajectories) -> pd.DataFrame:
+    return pd.DataFrame(np.asarray(model.transform(paths)), paths.ids, model.get_feature_names_out(), copy=False)
+
+
+def labels(clusters: np.ndarray, paths: Trajectories) -> pd.DataFrame:
+    return pd.DataFrame({"cluster": clusters}, paths.ids)
+
+
+def mixture_parameters(model: Any) -> pd.DataFrame:
+    """A row per cluster and state."""
+    keys = pd.MultiIndex.from_product([pd.RangeIndex(model.n_clusters_, name="cluster"), label_index(model.states_)])
+    columns = {
+        "weight": model.weights_.repeat(len(model.states_)),
+        "rate": model.rates_.ravel(),
+        "shape": model.shapes_.ravel(),
+        "mean_sojourn": model.mean_sojourns_.ravel(),
+    }
+    jumps = model.transition_matrices_.reshape(len(keys), -1)
+    return pd.DataFrame(
+        np.column_stack([*columns.values(), jumps]), keys, [*columns, *(f"to {state}" for state in model.states_)]
+    )

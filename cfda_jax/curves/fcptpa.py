@@ -1,0 +1,124 @@
+"""Smooth eigenimages, by Allen's functional CP tensor power algorithm."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.curves.containers import DenseCurves, quadrature_weights
+from cfda_jax.curves.ufpca import require_several
+from cfda_jax.engine.runner import Runner
+from cfda_jax.errors import DataError, check_positive, listing, warn
+from cfda_jax.kernels.curves import tensor_power_step
+from cfda_jax.kernels.eigen import signs_of
+from cfda_jax.models.base import ComponentModel, check_components, count_components
+
+MAX_FOR_A_SHARE = 50
+
+
+def _require_images(data: Any) -> DenseCurves:
+    if not isinstance(data, DenseCurves) or data.values.ndim != 3:
+        raise DataError(
+            "FCPTPA takes images.", "Give DenseCurves of shape (individual, row, column); curves go to UFPCA."
+        )
+    if (lacking := ~data.mask.all(axis=(1, 2))).any():
+        raise DataError(f"The images of ids {listing(data.ids[lacking])} have missing pixels.", "Fill them in first.")
+    return data
+
+
+class FCPTPA(ComponentModel):
+    """Components of images, each the outer product of two smooth functions, found one after the other.
+
+    Eigenimages have unit norm, but need not be orthogonal: scores are least-squares coefficients.
+
+    Parameters
+    ----------
+    n_components : a count, a share of variance in (0, 1), or None for all that are not null; these two stop at 50.
+    penalty : on the factors' second differences, 0 for none. By default generalised cross-validation chooses it.
+
+    Attributes
+    ----------
+    eigenimages_ : (component, row, column), on the grids `times_`, like `mean_`.
+    eigenvalues_, explained_variance_ratio_ : (component,), the variances of the scores.
+    total_variance_, n_components_
+
+    Examples
+    --------
+    >>> import numpy as np, cfda_jax as cf
+    >>> grid = np.linspace(0, 1, 20)
+    >>> images = cf.curves.karhunen_loeve(50, (grid, grid), n_functions=2, random_state=0)
+    >>> FCPTPA(3).fit(images).eigenimages_.shape
+    (3, 20, 20)
+    """
+
+    _saved: ClassVar[tuple[str, ...]] = (
+        *("eigenvalues_", "explained_variance_ratio_", "eigenimages_"),
+        *("mean_", "times_", "total_variance_"),
+    )
+
+    def __init__(self, n_components: int | float | None = 5, penalty: float | None = None) -> None:
+        self.n_components = n_components
+        self.penalty = penalty
+
+    @property
+    def _areas(self) -> np.ndarray:
+        return np.outer(*map(quadrature_weights, self.times_))
+
+    @property
+    def _gram(self) -> np.ndarray:
+        return np.tensordot(self.eigenimages_ * self._areas, self.eigenimages_, ((1, 2), (1, 2)))
+
+    def _scores(self, images: np.ndarray) -> np.ndarray:
+        projections = np.tensordot(images - self.mean_, self.eigenimages_ * self._areas, ((1, 2), (1, 2)))
+        return projections @ np.linalg.pinv(self._gram, hermitian=True)
+
+    def _extract(self, rest: Any) -> np.ndarray:
+        counted = self.n_components is not None and self.n_components >= 1
+        enough = 1e-12 if counted or self.n_components is None else 1 - self.n_components
+        penalties = np.geomspace(1e-4, 1e6, 41) if self.penalty is None else np.array([float(self.penalty)])
+        found: list[np.ndarray] = []
+        with Runner(None).scope():
+            for number in range(int(self.n_components or 0) if counted else MAX_FOR_A_SHARE):
+                if (np.asarray(rest) ** 2 * self._areas).sum() <= enough * (len(rest) - 1) * self.total_variance_:
+                    break
+                rows, columns, rest, converged = tensor_power_step(rest, penalties)
+                found.append(np.outer(rows, columns))
+                if not converged:
+                    warn(f"Eigenimage {number} has not settled. It may be noise; ask for fewer.", ConvergenceWarning)
+        return np.reshape(found, (-1, *self.mean_.shape))
+
+    def fit(self, X: DenseCurves, y: Any = None) -> Self:
+        """Fit on images without missing pixels."""
+        check_components(self.n_components)
+        if self.penalty not in (None, 0):
+            check_positive("penalty", self.penalty)
+        require_several(_require_images(X))
+        self.times_, self.mean_ = tuple(map(np.array, X.times)), X.values.mean(axis=0)
+        self.total_variance_ = float((X.values.var(axis=0, ddof=1) * self._areas).sum())
+        found = self._extract(X.values - self.mean_)
+        self.eigenimages_ = found / np.sqrt((found**2 * self._areas).sum(axis=(1, 2), keepdims=True))
+        variances = self._scores(X.values).var(axis=0, ddof=1)
+        wanted = self.n_components if self.n_components is not None and self.n_components >= 1 else None
+        spare = count_components(wanted, np.append(variances, np.zeros(self.mean_.size)), self.total_variance_) - len(
+            found
+        )
+        order = np.argsort(-variances, kind="stable")
+        signs = np.asarray(signs_of(found.reshape(len(found), -1)))[..., None]  # type: ignore[arg-type]
+        self.eigenimages_ = np.pad((self.eigenimages_ * signs)[order], ((0, spare), (0, 0), (0, 0)))
+        self.eigenvalues_ = np.pad(variances[order], (0, spare))
+        self.explained_variance_ratio_ = self.eigenvalues_ / self.total_variance_
+        return self
+
+    def transform(self, X: DenseCurves) -> Any:
+        """Scores of shape (individual, component)."""
+        check_is_fitted(self)
+        if not all(map(np.array_equal, _require_images(X).times, self.times_)):
+            raise DataError("The images are on another grid than those of the fit.", "Resample them to model.times_.")
+        return self._labelled(self._scores(X.values), X.ids)
+
+    def inverse_transform(self, X: Any) -> DenseCurves:
+        """The images that these scores stand for."""
+        scores = self._as_scores(X)
+        values = self.mean_ + np.tensordot(scores, self.eigenimages_[: scores.shape[1]], 1)
+        return DenseCurves(values, self.times_, self._ids_of(X))

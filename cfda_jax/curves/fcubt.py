@@ -1,0 +1,191 @@
+"""Clustering by an unsupervised binary tree, after Golovkine, Klutchnikoff and Patilea."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from itertools import combinations
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy.special import softmax
+from scipy.stats import multivariate_normal
+from sklearn.base import ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.mixture import GaussianMixture
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.curves.mfpca import MFPCA, case_weights
+from cfda_jax.curves.multivariate import as_multivariate
+from cfda_jax.curves.ufpca import principal_axes
+from cfda_jax.engine.resampling import seed_of
+from cfda_jax.errors import check_count, warn
+from cfda_jax.models.base import Model, check_components
+
+# Mixtures in many dimensions have so many parameters that BIC never splits.
+MAX_FOR_A_SHARE = 5
+
+
+class Split(NamedTuple):
+    """A node's principal axes, and the two Gaussians in them."""
+
+    centre: np.ndarray
+    axes: np.ndarray
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+
+    def probabilities(self, coordinates: np.ndarray) -> np.ndarray:
+        scores = (coordinates - self.centre) @ self.axes
+        laws = zip(self.means, self.covariances, strict=True)
+        densities = np.column_stack([np.atleast_1d(multivariate_normal.logpdf(scores, *law)) for law in laws])
+        return softmax(densities + np.log(self.weights), axis=1)
+
+
+class FCUBT(ClusterMixin, Model):
+    """Splits the individuals in two for as long as BIC finds more than one Gaussian in a node's MFPCA scores.
+
+    Then it joins leaves whose union is one Gaussian. Components are expanded once, on all individuals; a node's MFPCA
+    is the PCA of its members in that expansion.
+
+    Parameters
+    ----------
+    n_components : the scores that a node keeps: a count, or a share of its variance, which takes at most 5.
+    min_size : a node with fewer individuals is a leaf.
+    max_clusters : BIC compares mixtures of 1 to so many Gaussians.
+    join : whether to join leaves.
+    expansions, component_weights : as for `MFPCA`, whose inputs it takes.
+    random_state : seeds the mixtures.
+
+    Attributes
+    ----------
+    labels_ : (individual,), numbered from the largest cluster.
+    node_sizes_ : by node. A node is named by its way from the root, such as "" or "01".
+    leaf_labels_ : the cluster of each leaf.
+    n_clusters_, mfpca_
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> curves = cf.curves.karhunen_loeve(200, n_functions=2, centers=[[-6, 0], [6, 0]], random_state=0)
+    >>> FCUBT(random_state=0).fit(curves).n_clusters_
+    2
+    """
+
+    _saved: ClassVar[tuple[str, ...]] = ("labels_", "node_sizes_", "leaf_labels_", "mfpca_", "_splits")
+
+    def __init__(
+        self,
+        n_components: int | float = 0.95,
+        min_size: int = 10,
+        max_clusters: int = 5,
+        join: bool = True,
+        expansions: Any = None,
+        component_weights: Any = "equal",
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.min_size = min_size
+        self.max_clusters = max_clusters
+        self.join = join
+        self.expansions = expansions
+        self.component_weights = component_weights
+        self.random_state = random_state
+
+    def _examine(self, points: np.ndarray, seed: int) -> tuple[Split | None, float]:
+        """The split in two, or None where one Gaussian is best, and the BIC of that one."""
+        centre = points.mean(axis=0)
+        values, vectors = principal_axes((points - centre).T @ (points - centre) / len(points))
+        if not values[0] > 1e-12 * self.mfpca_.eigenvalues_[0]:
+            return None, -np.inf
+        wanted = self.n_components or len(values)
+        if wanted < 1:
+            wanted = min(MAX_FOR_A_SHARE, int(np.searchsorted(np.cumsum(values) / values.sum(), wanted)) + 1)
+        count = min(int(wanted), np.count_nonzero(values))
+        # The mixtures' floor on the variances is absolute, so the scores are given a common scale.
+        axes = vectors[:count].T / np.sqrt(values[0])
+        scores, mixtures, criteria = (points - centre) @ axes, {}, {}
+        for size in range(1, min(self.max_clusters, max(1, len(points) // (count + 2))) + 1):
+            with warnings.catch_warnings():
+                # Most of these mixtures have too many parts, converge slowly, and lose to a smaller one.
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                mixtures[size] = GaussianMixture(size, n_init=1 + 2 * (size == 2), random_state=seed).fit(scores)
+            # A Gaussian on a handful of points fits them perfectly and means nothing.
+            if size == 1 or mixtures[size].weights_.min() * len(points) >= max(2 * count + 2, self.min_size / 2):
+                criteria[size] = mixtures[size].bic(scores)
+        # In the scores' own unit, so that unions can be compared.
+        single = criteria[1] + len(points) * count * np.log(values[0] / self.mfpca_.eigenvalues_[0])
+        if min(criteria, key=criteria.__getitem__) == 1:
+            return None, single
+        return Split(centre, axes, mixtures[2].weights_, mixtures[2].means_, mixtures[2].covariances_), single
+
+    def _grow(self, coordinates: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+        self._splits: dict[str, Split] = {}
+        self.node_sizes_: dict[str, int] = {}
+        leaves, waiting = {}, [("", np.arange(len(coordinates)))]
+        while waiting:
+            node, rows = waiting.pop()
+            self.node_sizes_[node] = len(rows)
+            split = self._examine(coordinates[rows], seed)[0] if len(rows) >= self.min_size else None
+            sides = None if split is None else split.probabilities(coordinates[rows]).argmax(axis=1)
+            if split is None or sides is None or np.ptp(sides) == 0:
+                leaves[node] = rows
+            else:
+                self._splits[node] = split
+                waiting += [(f"{node}{side}", rows[sides == side]) for side in (1, 0)]
+        return leaves
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Grow the tree, and join its leaves."""
+        check_components(self.n_components)
+        check_count("min_size", self.min_size, 2)
+        check_count("max_clusters", self.max_clusters, 2)
+        data, seed = as_multivariate(X), seed_of(self.random_state) % 2**32
+        if case_weights(data) is not None:
+            warn("FCUBT's Gaussian mixtures take no case weights: each individual counts once in the tree.")
+        self.mfpca_ = MFPCA(None, self.expansions, self.component_weights).fit(data)
+        coordinates = np.asarray(self.mfpca_.transform(data))
+        leaves = self._grow(coordinates, seed)
+        clusters: list[tuple[str, ...]] = [(leaf,) for leaf in leaves]
+        if self.join:
+            union = cache(
+                lambda members: self._examine(coordinates[np.concatenate([leaves[own] for own in members])], seed)
+            )
+            clusters = _joined(clusters, union)
+        clusters.sort(key=lambda members: -sum(len(leaves[leaf]) for leaf in members))
+        self.leaf_labels_ = {leaf: label for label, members in enumerate(clusters) for leaf in members}
+        self.labels_ = self._probabilities(coordinates).argmax(axis=1)
+        return self
+
+    @property
+    def n_clusters_(self) -> int:
+        return max(self.leaf_labels_.values()) + 1
+
+    def _probabilities(self, coordinates: np.ndarray) -> np.ndarray:
+        reach, result = {"": np.ones(len(coordinates))}, np.zeros((len(coordinates), self.n_clusters_))
+        for node, split in sorted(self._splits.items()):
+            reach[f"{node}0"], reach[f"{node}1"] = reach[node] * split.probabilities(coordinates).T
+        for leaf, label in self.leaf_labels_.items():
+            result[:, label] += reach[leaf]
+        return result
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Of shape (individual, cluster): the probabilities multiplied down the tree, and added over joined leaves."""
+        check_is_fitted(self)
+        return self._probabilities(np.asarray(self.mfpca_.transform(X)))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Each individual's most likely cluster."""
+        return self.predict_proba(X).argmax(axis=1)
+
+    def _headline(self) -> str:
+        return f"clusters of {', '.join(f'{size:,}' for size in np.bincount(self.labels_))}"
+
+
+def _joined(
+    clusters: list[tuple[str, ...]], examine: Callable[[Any], tuple[Split | None, float]]
+) -> list[tuple[str, ...]]:
+    """Of the pairs whose union is one Gaussian, the one with the best BIC is joined, until none is left."""
+    while edges := [pair for pair in combinations(clusters, 2) if examine(pair[0] + pair[1])[0] is None]:
+        first, second = min(edges, key=lambda pair: examine(pair[0] + pair[1])[1])
+        clusters = [own for own in clusters if own not in (first, second)] + [first + second]
+    return clusters

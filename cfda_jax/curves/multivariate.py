@@ -1,0 +1,49 @@
+"""Several functional components of the same individuals."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from cfda_jax.curves.containers import Curves, Individuals
+from cfda_jax.data.spells import align
+from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.errors import DataError, show
+
+
+class MultivariateCurves(Individuals):
+    """Curves, images and `Trajectories`, each on its own domain, matched by id and held in the order of the first.
+
+    Give a dict by name, or a list, whose names are 0, 1, ... `components` is that dict. Square brackets choose
+    individuals.
+
+    >>> from cfda_jax.curves import brownian
+    >>> len(MultivariateCurves({"a": brownian(5, random_state=0), "b": brownian(5, random_state=1)})[:2])
+    2
+    """
+
+    def __init__(self, components: Any) -> None:
+        if isinstance(components, Curves | Trajectories):
+            components = [components]
+        if not isinstance(components, Mapping | list | tuple) or not len(components):
+            raise DataError("There are no components.", "Give a list or a dict of curves, images or Trajectories.")
+        named = dict(components if isinstance(components, Mapping) else enumerate(components))
+        for name, own in named.items():
+            if not isinstance(own, Curves | Trajectories):
+                raise DataError(
+                    f"Component {show(name)} is a {type(own).__name__}.",
+                    "Give DenseCurves, IrregularCurves or Trajectories.",
+                )
+        self.ids = next(iter(named.values())).ids
+        self.components: dict[Any, Any] = {
+            name: own if own.ids.equals(self.ids) else own[align(self.ids, own.ids, f"Component {name}")]
+            for name, own in named.items()
+        }
+
+    def _take(self, rows: Any) -> Self:
+        return type(self)({name: own[rows] for name, own in self.components.items()})
+
+    def __repr__(self) -> str:
+        return f"MultivariateCurves({self.components!r})"
+
+
+def as_multivariate(data: Any) -> MultivariateCurves:
+    return data if isinstance(data, MultivariateCurves) else MultivariateCurves(data)

@@ -1,0 +1,101 @@
+"""Curves from tables, and from the .ts format of the UEA and UCR archives."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.curves.containers import DenseCurves, IrregularCurves
+from cfda_jax.curves.multivariate import MultivariateCurves
+from cfda_jax.data.columns import roster
+from cfda_jax.data.wide import require_one_row_each
+from cfda_jax.errors import DataError
+from cfda_jax.io.cells import typed
+from cfda_jax.io.delimited import utf8_blocks
+from cfda_jax.io.layouts import Layout, find_column, find_layout, require_column
+from cfda_jax.io.numbers import parse_numbers
+from cfda_jax.io.options import Options
+from cfda_jax.io.read import naming, read_frame
+from cfda_jax.io.times import parse_times
+
+
+def read_csv(path: Any, value: Any = None, **options: Any) -> DenseCurves | IrregularCurves:
+    """A table with a column per time as `DenseCurves`, or one with a row per measurement as `IrregularCurves`.
+
+    The second has the columns id, time and value, or those named by `id`, `time` and `value`. The other options, and
+    the file formats, are those of `cf.read`.
+    """
+    chosen = Options.of(layout="curves", **options)
+    with naming(path):
+        frame = read_frame(path, chosen)
+        header = list(frame.columns)
+        long = value is not None or chosen.time is not None or find_column(header, "time") is not None
+        if long:
+            roles = {"time": require_column(header, chosen.time or "time", "time")}
+            roles |= {"group": require_column(header, chosen.group, "group")} if chosen.group else {}
+            ids = [require_column(header, name, "id") for name in np.atleast_1d(chosen.id or "id").tolist()]
+            measured = require_column(header, value or "value", "value")
+            table = typed(frame, Layout("curves", ids, roles, [measured], None), chosen)
+            return IrregularCurves.from_table(
+                table, ids, value=measured, unit=chosen.unit, origin=chosen.origin, **roles
+            )
+        layout = find_layout(frame, chosen)
+        table = typed(frame, layout, chosen)
+        people = roster(table, layout.ids or None, None, layout.roles.get("group"))
+        require_one_row_each(table, people)
+        ids = people.ids.set_names([name or "id" for name in people.ids.names])
+        return DenseCurves(table[layout.grid], layout.times, ids, people.groups)
+
+
+def _dimension(cells: list[tuple[int, str]], stamped: bool, labels: Any) -> DenseCurves | IrregularCurves:
+    """One dimension, from each case's row number and text."""
+    pattern = r"\(([^()]*),([^(),]*)\)" if stamped else r"()([^,]+)"
+    points = [(case, row, *point) for case, (row, text) in enumerate(cells) for point in re.findall(pattern, text)]
+    table = pd.DataFrame(points, columns=["id", "row", "time", "value"]).set_index("row")
+    if table["id"].nunique() < len(cells):
+        empty = next(row for case, (row, _) in enumerate(cells) if case not in set(table["id"]))
+        raise DataError(f"Row {empty} has a dimension without values.", "Write ? for a missing value.")
+    values = parse_numbers(table["value"].str.strip().replace("?", ""), Options(decimal="."))
+    times = parse_times(table["time"], Options()) if stamped else table.groupby("id").cumcount()
+    table = table.assign(time=times.array, value=values.array, group=None if labels is None else labels[table["id"]])
+    curves = IrregularCurves.from_table(table, group=None if labels is None else "group")
+    lengths = np.bincount(table["id"])
+    if stamped or lengths.min() < lengths.max():
+        return curves
+    return DenseCurves(values.to_numpy(float).reshape(len(cells), -1), np.arange(lengths[0]), None, labels)
+
+
+def read_ts(path: Any) -> DenseCurves | IrregularCurves | MultivariateCurves:
+    """A .ts file. Times are its time stamps, or 0, 1, ...; class labels and targets become `groups`."""
+    with naming(path):
+        text = b"".join(utf8_blocks(Path(path).expanduser(), Options(), True)).decode()
+        lines = [(row, line.strip()) for row, line in enumerate(text.splitlines(), 1)]
+        lines = [(row, line) for row, line in lines if line and line[0] not in "#%"]
+        tags = {line.lower().split()[0]: line.lower().split()[1:2] == ["true"] for _, line in lines if line[0] == "@"}
+        # Colons part the dimensions, but not those within a time stamp's brackets.
+        cases = [
+            (row, re.split(r":(?![^(]*\))" if tags.get("@timestamps") else ":", line))
+            for row, line in lines
+            if line[0] != "@"
+        ]
+        if "@data" not in tags or not cases:
+            raise DataError("It has no cases under a line @data.", "Give a .ts file; for tables use read_csv.")
+        labelled, width = bool(tags.get("@classlabel") or tags.get("@targetlabel")), len(cases[0][1])
+        for row, parts in cases:
+            if len(parts) != width or width <= labelled:
+                raise DataError(
+                    f"Row {row} has {len(parts)} parts between colons.",
+                    "Give each case all its dimensions and its label.",
+                )
+        labels = np.array([parts[-1].strip() for _, parts in cases]) if labelled else None
+        if labels is not None and tags.get("@targetlabel"):
+            labels = parse_numbers(
+                pd.Series(labels, [row for row, _ in cases], name="target"), Options(decimal=".")
+            ).to_numpy()
+        dimensions = [
+            _dimension([(row, parts[place]) for row, parts in cases], bool(tags.get("@timestamps")), labels)
+            for place in range(width - labelled)
+        ]
+    return dimensions[0] if len(dimensions) == 1 else MultivariateCurves(dimensions)

@@ -1,0 +1,60 @@
+"""Local polynomial smoothing of each curve."""
+
+from typing import Any
+
+import numpy as np
+
+from cfda_jax.curves.containers import Curves, DenseCurves, require_curves
+from cfda_jax.data.export import as_times
+from cfda_jax.engine.runner import Runner
+from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, warn
+from cfda_jax.kernels.smoothing import WINDOWS, smooth_curves
+
+CURVES_FOR_BANDWIDTH = 200
+
+
+def _smooth(curves: Curves, at: np.ndarray, bandwidth: float, degree: int, kernel: str, leave_out: bool) -> np.ndarray:
+    check_count("degree", degree, 0, 5)
+    check_choice("kernel", kernel, WINDOWS)
+    times, values = np.nan_to_num(curves.times, nan=curves.time_range[0]), np.nan_to_num(curves.values)
+    with Runner(None).scope():
+        return np.asarray(smooth_curves(times, values, 1.0 * curves.mask, at, bandwidth, degree, kernel, leave_out))
+
+
+def choose_bandwidth(curves: Curves, degree: int = 1, kernel: str = "epanechnikov") -> float:
+    """The bandwidth that best predicts each point from the others of its curve, on up to 200 curves."""
+    sample = require_curves(curves, "Smoothing")[curves.n_points > 1]
+    sample = sample[:: 1 + len(sample) // (CURVES_FOR_BANDWIDTH + 1)]
+    gaps = np.diff(sample.times)
+    if not len(sample) or not (gaps > 0).any():
+        raise DataError("No curve has two times, so no bandwidth can be chosen.", "Give bandwidth=.")
+    start, end = curves.time_range
+    candidates = np.geomspace(np.median(gaps[gaps > 0]) / 2, 1.01 * (end - start), 25)
+    # A bandwidth that leaves a point without neighbours has the error NaN, and is passed over.
+    errors = [
+        np.mean((_smooth(sample, candidates, float(own), degree, kernel, True) - sample.values)[sample.mask] ** 2)
+        for own in candidates
+    ]
+    return float(candidates[np.nanargmin(errors)])
+
+
+def smooth(
+    curves: Curves, times: Any = None, bandwidth: float | None = None, degree: int = 1, kernel: str = "epanechnikov"
+) -> DenseCurves:
+    """Each curve's local polynomial smooth at `times`: by default the curves' grid, or 101 even times.
+
+    `kernel` is "gaussian", "epanechnikov", "tricube" or "bisquare". `bandwidth` is in the unit of time, and by default
+    that of `choose_bandwidth`. Degree 0 is the Nadaraya-Watson estimator.
+
+    >>> smooth(DenseCurves([[0, 1, 2, 3]], [0, 1, 2, 3]), [0.5, 2.5], bandwidth=2).values.round(6)
+    array([[0.5, 2.5]])
+    """
+    require_curves(curves, "Smoothing")
+    default = curves.times if isinstance(curves, DenseCurves) else np.linspace(*curves.time_range, 101)
+    grid = default if times is None else as_times(times)
+    bandwidth = choose_bandwidth(curves, degree, kernel) if bandwidth is None else bandwidth
+    check_positive("bandwidth", bandwidth)
+    values = _smooth(curves, grid, float(bandwidth), degree, kernel, False)
+    if (lacking := np.isnan(values).any(axis=1)).any():
+        warn(f"Ids {listing(curves.ids[lacking])} have no point within {bandwidth:g} of some times, which are NaN.")
+    return DenseCurves(values, grid, curves.ids, curves.groups)

@@ -1,0 +1,105 @@
+"""Pictures of Ward's tree and of Markov mixtures."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from scipy.cluster import hierarchy
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.data.edit import merge_repeats
+from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.errors import DataError
+from cfda_jax.plot.cohort import histogram
+from cfda_jax.plot.graph import transition_graph
+from cfda_jax.plot.style import INK, PALETTE, Colors, chosen_states, legend, literal, palette, panel, panels, thousands
+
+
+def dendrogram(model: Any, n_leaves: int = 30, *, ax: Axes | None = None) -> Axes:
+    """The top of a `Ward` tree, coloured by cluster, with the weight of each branch below it."""
+    check_is_fitted(model)
+    ax, linkage, shades = panel(ax), model.linkage_, palette(model.n_clusters_)
+    weights, labels = list(model._leaf_weights), list(model._leaf_labels)
+    for left, right in linkage[:, :2].astype(int):
+        weights.append(weights[left] + weights[right])
+        labels.append(labels[left] if labels[left] == labels[right] else -1)
+    hierarchy.dendrogram(
+        linkage,
+        p=max(2, n_leaves, model.n_clusters_),
+        truncate_mode="lastp",
+        leaf_label_func=lambda node: f"{weights[node]:,.0f}",
+        link_color_func=lambda node: [*shades, INK][labels[node]],
+        leaf_rotation=90,
+        leaf_font_size=8,
+        ax=ax,
+    )
+    if 1 < model.n_clusters_ <= len(linkage):
+        ax.axhline(linkage[::-1, 2][model.n_clusters_ - 2 : model.n_clusters_].mean(), color=INK, linestyle=":")
+    ax.set(xlabel="Individuals in the branch", ylabel="Height")
+    legend(ax, [f"Cluster {number}" for number in range(model.n_clusters_)], shades)
+    return ax
+
+
+def bic(model: Any, *, ax: Axes | None = None) -> Axes:
+    """A mixture's BIC and ICL by number of clusters, with the chosen one ringed."""
+    check_is_fitted(model)
+    ax, table = panel(ax, height=3.4), model.selection_
+    lines = ax.plot(table["bic"], "o-", color=PALETTE[0]) + ax.plot(table["icl"], "s--", color=PALETTE[1], markersize=4)
+    ax.plot(model.n_clusters_, table["bic"][model.n_clusters_], "o", markersize=14, fillstyle="none", color=INK)
+    ax.set(xlabel="Clusters", ylabel="Criterion (lower is better)", xticks=table.index[:: 1 + len(table) // 20])
+    ax.margins(y=0.1)
+    thousands(ax.yaxis)
+    legend(ax, ["BIC", "ICL"], lines)
+    return ax
+
+
+def cluster_graphs(model: Any, least: float = 0.02, *, colors: Colors = None) -> np.ndarray:
+    """A mixture's `transition_graph` for each cluster."""
+    check_is_fitted(model)
+    side = 4.2 if len(model.states_) <= 10 else 8
+    axes = panels(model.n_clusters_, 2, side + 0.3, side)
+    for cluster, ax in enumerate(axes):
+        transition_graph(model, cluster, least, colors=colors, ax=ax)
+        ax.set_title(f"Cluster {cluster} ({model.weights_[cluster]:.1%})", fontsize=11)
+    return axes
+
+
+def sojourns(model: Any, paths: Any, states: Any = None, log: bool | None = None) -> np.ndarray:
+    """For each state, a histogram of the sojourns that ended, with what each cluster's law and all together expect.
+
+    Under censoring long sojourns end less often, so the bars fall short of the curves on the right.
+    """
+    records = merge_repeats(records_of(paths))
+    posterior = model.predict_proba(Trajectories(records)) * records.weights[:, None]
+    records = records.in_states(model.states_)
+    ended = np.append(records.codes[1:] != records.codes[:-1], False)
+    ended[records.lasts] = False
+    owners, codes, lengths = records.owners[ended], records.codes[ended], (records.next_times - records.times)[ended]
+    shown = [
+        code for code in chosen_states(model.states_, states) if model.rates_[0, code] > 0 and (codes == code).any()
+    ]
+    if not shown:
+        raise DataError("No sojourn in these states ends.", "Choose states that paths leave.")
+    axes, shades = panels(len(shown), 3, 2.7, 2.2, 1.0), palette(model.n_clusters_)
+    for ax, code in zip(axes, shown, strict=True):
+        who = owners[codes == code]
+        edges = histogram(ax, lengths[codes == code], records.weights[who], "#CCCCCC", log)
+        laws = model._law(model.rates_[:, code, None], model.shapes_[:, code, None])
+        expected = np.diff(laws.cdf(edges.clip(0))) * posterior[who].sum(axis=0)[:, None]
+        middles = np.sqrt(edges[1:] * edges[:-1]) if ax.get_xscale() == "log" else (edges[1:] + edges[:-1]) / 2
+        for own, shade in zip(expected, shades, strict=True):
+            ax.plot(middles, own, color=shade, linewidth=1.2)
+        ax.plot(middles, expected.sum(axis=0), color="black", linewidth=1, linestyle="--")
+        ax.set_title(literal(model.states_[code]), fontsize=10)
+        ax.tick_params(labelsize=8)
+    marks = [
+        "#CCCCCC",
+        Line2D([], [], color="black", linestyle="--"),
+        *(Line2D([], [], color=shade) for shade in shades),
+    ]
+    figure = axes[0].figure
+    legend(figure, ["Observed", "Fitted", *(f"Cluster {number}" for number in range(len(shades)))], marks)
+    figure.supxlabel("Length of the sojourn", fontsize=10)
+    figure.supylabel("Sojourns", fontsize=10)
+    return axes

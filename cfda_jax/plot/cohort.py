@@ -1,0 +1,128 @@
+"""Pictures of a cohort's descriptive statistics."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from cfda_jax import describe
+from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.plot.style import (
+    INK,
+    PALETTE,
+    Colors,
+    dash,
+    legend,
+    legend_height,
+    literal,
+    panel,
+    state_colors,
+    thousands,
+)
+
+
+def spans_magnitudes(values: np.ndarray) -> bool:
+    """Whether a linear axis would squeeze most of the values against 0."""
+    positive = values[values > 0]
+    return len(positive) > 0 and bool(
+        positive.max() > 200 * np.quantile(positive[:: 1 + len(positive) // 50_000], 0.25)
+    )
+
+
+def histogram(ax: Axes, values: np.ndarray, weights: np.ndarray, color: str, log: bool | None) -> np.ndarray:
+    """Draws the weights by bin, and returns the bins' edges."""
+    log = spans_magnitudes(values) if log is None else log and bool((values > 0).any())
+    low, high = values.min(), values.max()
+    if log:
+        ax.set_xscale("log")
+        edges = np.geomspace(values[values > 0].min() * 0.999, high * 1.001, 51)
+        if low <= 0:
+            ax.text(
+                0, 1, f" {np.count_nonzero(values <= 0):,} at 0 not shown", transform=ax.transAxes, va="top", fontsize=8
+            )
+    elif (values % 1 == 0).all():
+        width = np.ceil((high - low + 1) / 60)
+        edges = np.arange(low - 0.5, high + width, width)
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    else:
+        edges = np.linspace(low, high, 41) if high - low > 1e-9 * abs(high) else np.array([low - 0.5, low + 0.5])
+    ax.stairs(np.histogram(values, edges, weights=weights)[0], edges, fill=True, color=color)
+    thousands(ax.yaxis)
+    return edges
+
+
+def durations(paths: Any, log: bool | None = None, *, ax: Axes | None = None) -> Axes:
+    """A histogram of the paths' durations; on a log axis if they span several magnitudes, unless `log` says."""
+    records, ax = records_of(paths), panel(ax, height=3.4)
+    histogram(ax, records.ends - records.starts, records.weights, PALETTE[0], log)
+    ax.set(xlabel="Duration", ylabel="Individuals")
+    return ax
+
+
+def jump_counts(paths: Any, repeats: bool = False, *, ax: Axes | None = None) -> Axes:
+    """A histogram of the number of jumps per individual."""
+    records, ax = records_of(paths), panel(ax, height=3.4)
+    histogram(ax, describe.jump_counts(Trajectories(records), repeats).to_numpy(), records.weights, PALETTE[0], False)
+    ax.set(xlabel="Jumps", ylabel="Individuals")
+    return ax
+
+
+def time_spent(paths: Any, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
+    """A box per state for the time that individuals spend in it: quartiles, whiskers at 5% and 95%, and the mean."""
+    records = records_of(paths)
+    times, boxes = records.time_in_states(), []
+    ax = panel(ax, height=max(2.6, legend_height(records.states, 0) * 1.3))
+    for column in times.T:
+        levels = [0.05, 0.25, 0.5, 0.75, 0.95]
+        marks = np.quantile(
+            column, levels, method="inverted_cdf", weights=records.weights if records.is_weighted else None
+        )
+        boxes.append(dict(zip(("whislo", "q1", "med", "q3", "whishi"), marks, strict=True)))
+        boxes[-1]["mean"] = np.average(column, weights=records.weights)
+    mean = {"marker": "D", "markerfacecolor": "white", "markeredgecolor": INK, "markersize": 4}
+    drawn = ax.bxp(
+        boxes,
+        orientation="horizontal",
+        widths=0.6,
+        showfliers=False,
+        showmeans=True,
+        patch_artist=True,
+        meanprops=mean,
+        medianprops={"color": "black"},
+    )
+    for box, color in zip(drawn["boxes"], state_colors(records.states, colors), strict=True):
+        box.set_facecolor(color)
+    highs = np.array([box["whishi"] for box in boxes])
+    if spans_magnitudes(highs):
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(highs[highs > 0].min()) - 1))
+        ax.set_xlim(left=0)
+    ax.set_yticks(np.arange(len(boxes)) + 1, map(literal, records.states), fontsize=9)
+    ax.set(xlabel="Time spent", ylim=(len(boxes) + 0.6, 0.4))
+    return ax
+
+
+def state_probabilities(
+    paths: Any,
+    times: Any = None,
+    prolong: bool = True,
+    ribbon: bool = False,
+    *,
+    colors: Colors = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The share of individuals in each state over time, as lines or as a stacked `ribbon`."""
+    shares = describe.state_probabilities(paths, times, prolong).sort_index()
+    states, grid = list(shares.columns), shares.index.to_numpy()
+    ax, shades = panel(ax, height=legend_height(states)), state_colors(states, colors)
+    marks: list[Any] = list(shades)
+    if ribbon:
+        ax.stackplot(grid, shares.fillna(0).to_numpy().T, colors=shades, step="post", linewidth=0)
+    else:
+        for place, column in enumerate(shares.to_numpy().T):
+            (marks[place],) = ax.step(grid, column, where="post", color=shades[place], linestyle=dash(place))
+    ax.margins(x=0, y=0 if ribbon else 0.03)
+    ax.set(xlabel="Time", ylabel="Probability" if prolong else "Probability among those observed")
+    ax.set_ylim(bottom=0)
+    legend(ax, states, marks)
+    return ax

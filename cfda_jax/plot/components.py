@@ -1,0 +1,222 @@
+"""Pictures of an encoding or an MFPCA."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, to_rgb
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.errors import DataError, check_count
+from cfda_jax.models.base import ComponentModel
+from cfda_jax.plot.style import (
+    INK,
+    PALETTE,
+    Colors,
+    as_groups,
+    chosen_states,
+    dash,
+    ink_on,
+    legend,
+    legend_height,
+    literal,
+    palette,
+    panel,
+    panels,
+    state_colors,
+)
+
+MAX_POINTS = 5000
+BINS = 120
+# Where a state is rarer than this, its encoding rests on so few that it would swamp the scale.
+RARE = 0.002
+
+
+def _name(model: Any, component: int) -> str:
+    return f"PC{component + 1}" + ("" if model is None else f" ({model.explained_variance_ratio_[component]:.1%})")
+
+
+def _grid(model: Any) -> np.ndarray:
+    check_is_fitted(model)
+    return np.linspace(*model.basis_.window, 401)
+
+
+def eigenvalues(
+    model: Any, cumulative: bool = False, normalize: bool = False, n_components: int = 30, *, ax: Axes | None = None
+) -> Axes:
+    """The first eigenvalues as bars, as shares of the variance if `normalize`, and added up if `cumulative`."""
+    check_is_fitted(model)
+    values, ax = (
+        (model.explained_variance_ratio_ if normalize else model.eigenvalues_)[:n_components],
+        panel(ax, height=3.4),
+    )
+    ax.bar(np.arange(len(values)) + 1, np.cumsum(values) if cumulative else values, color=PALETTE[0])
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="Component", xlim=(0.4, len(values) + 0.6))
+    ax.set_ylabel(("Explained variance" if normalize else "Eigenvalue") + (", cumulative" if cumulative else ""))
+    if normalize:
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+    return ax
+
+
+def _density(ax: Axes, points: np.ndarray, codes: np.ndarray | None, shades: list[str]) -> None:
+    edges = [np.histogram_bin_edges(column, BINS) for column in points.T]
+    extent = (*edges[0][[0, -1]], *edges[1][[0, -1]])
+    cells = sum(
+        np.searchsorted(edge[1:-1], column) * step
+        for edge, column, step in zip(edges, points.T, (1, BINS), strict=True)
+    )
+    counts = np.bincount(cells, minlength=BINS**2).reshape(BINS, BINS)
+    placing: dict[str, Any] = {"extent": extent, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+    if codes is None:
+        ax.figure.colorbar(
+            ax.imshow(np.ma.masked_equal(counts, 0), norm=LogNorm(), **placing), ax=ax, label="Individuals"
+        )
+        return
+    colors = np.array([to_rgb(shade) for shade in shades])[codes]
+    mean = np.stack(
+        [np.bincount(cells, own, BINS**2).reshape(BINS, BINS) / counts.clip(1) for own in colors.T], axis=-1
+    )
+    opacity = np.where(counts > 0, 0.35 + 0.65 * np.log1p(counts) / np.log1p(counts.max()), 0)
+    ax.imshow(np.dstack([mean, opacity]).clip(0, 1), **placing)
+
+
+def scores(
+    model: Any,
+    paths: Any = None,
+    components: tuple[int, int] = (0, 1),
+    groups: Any = None,
+    labels: bool = False,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Individuals on two components: points, named by id if `labels`, or a density for a large cohort.
+
+    Give a model and paths, or only an array or frame of scores. Individuals with a missing group are grey.
+    """
+    fitted = model if isinstance(model, ComponentModel) else None
+    if fitted is not None and paths is None:
+        raise DataError("A model keeps no scores.", "Give the paths too: cf.plot.scores(model, paths).")
+    table = model if fitted is None else paths if isinstance(paths, np.ndarray) else fitted.transform(paths)
+    ids = getattr(paths, "ids", table.index if isinstance(table, pd.DataFrame) else range(len(table)))
+    for component in components:
+        check_count("A component (which counts from 0)", component, 0, np.shape(table)[1] - 1)
+    points, ax = np.asarray(table, float)[:, list(components)], panel(ax, 6.4, 4.8)
+    grouping = None if groups is None else as_groups(groups, ids)
+    shades = [*palette(1 if grouping is None else len(grouping.categories)), "#CCCCCC"]
+    codes = None if grouping is None else grouping.codes
+    if len(points) > MAX_POINTS:
+        _density(ax, points, codes, shades)
+    else:
+        color = shades[0] if codes is None else np.array(shades)[codes]
+        ax.scatter(*points.T, s=22 if len(points) < 400 else 9, c=color, alpha=0.7, linewidths=0)
+    if labels:
+        distances = (points**2 / points.var(axis=0).clip(1e-300)).sum(axis=1)
+        # Only the outermost have room for a name.
+        for row in np.argsort(-distances)[:100]:
+            ax.annotate(literal(ids[row]), points[row], (3, 2), textcoords="offset points", fontsize=7)
+    if grouping is not None:
+        legend(ax, list(grouping.categories), shades[:-1])
+    ax.set(xlabel=_name(fitted, components[0]), ylabel=_name(fitted, components[1]))
+    return ax
+
+
+def encoding(
+    model: Any,
+    component: int = 0,
+    band: bool = False,
+    level: float = 0.95,
+    states: Any = None,
+    *,
+    colors: Colors = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A component's function of each state, with its confidence `band`. For an MFPCA, the eigenfunction.
+
+    An encoding is drawn thin, and does not set the scale, where under 0.2% of the individuals are in the state.
+    """
+    grid = _grid(model)
+    values, shown = model._function(grid, component).to_numpy(), chosen_states(model.states_, states)
+    bounds = [frame.to_numpy() for frame in model.confidence_band(grid, component, level)] if band else [values, values]
+    common = model._probabilities(grid) >= (RARE if hasattr(model, "encoding") else 0)
+    labels, shades, lines = [model.states_[code] for code in shown], state_colors(model.states_, colors), []
+    ax = panel(ax, height=legend_height(labels))
+    ax.axhline(0, color="#BBBBBB", linewidth=0.8)
+    for code in shown:
+        ax.plot(grid, values[:, code], color=shades[code], linewidth=0.6, linestyle=dash(code))
+        lines += ax.plot(
+            grid,
+            np.where(common[:, code], values[:, code], np.nan),
+            color=shades[code],
+            linewidth=2,
+            linestyle=dash(code),
+        )
+        if band:
+            low, high = (np.where(common[:, code], bound[:, code], np.nan) for bound in bounds)
+            ax.fill_between(grid, low, high, color=shades[code], alpha=0.2, linewidth=0)
+    if common[:, shown].any():
+        inside = np.concatenate([np.quantile(bound[:, shown][common[:, shown]], [0.02, 0.98]) for bound in bounds])
+        extremes = np.concatenate([inside, values[:, shown][common[:, shown]], [0]])
+        ax.set_ylim(extremes.min() - 0.08 * np.ptp(extremes) - 1e-12, extremes.max() + 0.08 * np.ptp(extremes) + 1e-12)
+    ax.set(xlabel="Time", ylabel=_name(model, component), xlim=model.basis_.window)
+    legend(ax, labels, lines)
+    return ax
+
+
+def reconstruction(model: Any, paths: Any, id: Any = None, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
+    """One individual's reconstructed indicators, under a strip of the states that they were in. By default the first."""
+    cohort = Trajectories(records_of(paths))
+    one, grid = cohort[0] if id is None else cohort.select([id]), _grid(model)
+    values, shades = model.reconstruct(one, grid).to_numpy(), state_colors(model.states_, colors)
+    ax = panel(ax, height=legend_height(model.states_))
+    lines = [ax.plot(grid, own, color=shades[code], linestyle=dash(code))[0] for code, own in enumerate(values.T)]
+    spells, base = records_of(one).in_states(model.states_).spells(), max(1, values.max()) + 0.08
+    lane = 0.05 * spells.codes if records_of(one).has_overlaps else 0
+    ax.barh(base + lane, spells.ends - spells.starts, 0.05, spells.starts, color=np.array(shades)[spells.codes])
+    ax.set(
+        xlabel="Time", ylabel="Reconstructed indicator", title=f"Id {literal(one.ids[0], 60)}", xlim=model.basis_.window
+    )
+    legend(ax, model.states_, lines)
+    return ax
+
+
+def variation(model: Any, component: int = 0, states: Any = None, *, colors: Colors = None) -> np.ndarray:
+    """An MFPCA's mean curves, and those one standard deviation along a component; by default for its six main states."""
+    grid = _grid(model)[:-1]
+    mean, change = model.mean(grid).to_numpy(), model.eigenfunction(grid, component).to_numpy()
+    weights, shades = model.importance_.to_numpy()[component], state_colors(model.states_, colors)
+    shown = np.argsort(-weights)[:6] if states is None else chosen_states(model.states_, states)
+    axes = panels(len(shown), 3, 2.5, 2.3, 0.9, sharex=True, sharey=True)
+    for ax, code in zip(axes, shown, strict=True):
+        ax.plot(grid, mean[:, code], color=INK, linewidth=1)
+        for sign, style in ((1, "-"), (-1, "--")):
+            moved = mean[:, code] + sign * model.eigenvalues_[component] ** 0.5 * change[:, code]
+            ax.plot(grid, moved, color=shades[code], linestyle=style, linewidth=2)
+        ax.set_title(f"{literal(model.states_[code], 22)} ({weights[code]:.0%})", fontsize=9)
+    marks = [
+        Line2D([], [], color=INK, linewidth=width, linestyle=style) for width, style in ((2, "-"), (1, "-"), (2, "--"))
+    ]
+    figure = axes[0].figure
+    legend(figure, ["high score", "mean", "low score"], marks, _name(model, component))
+    figure.supxlabel("Time", fontsize=10)
+    figure.supylabel("Probability", fontsize=10)
+    return axes
+
+
+def importance(model: Any, n_components: int = 5, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
+    """Each state's share in an MFPCA's first components, as stacked bars."""
+    shares, shades = model.importance_.to_numpy()[:n_components], state_colors(model.states_, colors)
+    ax, names = panel(ax, height=legend_height(model.states_, 3.2)), [_name(model, row) for row in range(len(shares))]
+    for own, left, shade in zip(shares.T, (shares.cumsum(axis=1) - shares).T, shades, strict=True):
+        texts = [f"{share:.0%}" if share >= 0.07 else "" for share in own]
+        ax.bar_label(
+            ax.barh(names, own, left=left, color=shade), texts, label_type="center", fontsize=8, color=ink_on(shade)
+        )
+    ax.set(xlabel="Importance", xlim=(0, 1), ylim=(len(shares) - 0.5, -0.5))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    legend(ax, model.states_, shades)
+    return ax

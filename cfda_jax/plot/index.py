@@ -1,0 +1,112 @@
+"""The index plot: a line per individual, drawn as a raster whatever the cohort's size."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+
+from cfda_jax.data.edit import merge_repeats
+from cfda_jax.data.records import Records
+from cfda_jax.data.trajectories import records_of
+from cfda_jax.errors import DataError
+from cfda_jax.plot.style import Colors, as_groups, legend, legend_height, literal, panel, state_colors, thousands
+
+PIXELS = 720
+MAX_BANDS = 900
+MAX_NAMED = 40
+
+
+def _raster(records: Records, bands: np.ndarray, window: tuple[float, float], colors: np.ndarray) -> np.ndarray:
+    """Each band of individuals in the mean colour of its states. States that overlap mix, and no state is white."""
+    spells, n_bands = records.spells(), int(bands.max()) + 1
+    weights = records.weights if len(records) > n_bands else np.ones(len(records))
+    opens, closes = (
+        bands[spells.owners] * (PIXELS + 1)
+        + np.rint((times - window[0]) / (window[1] - window[0]) * PIXELS).astype(int)
+        for times in (spells.starts, spells.ends)
+    )
+    layers = []
+    for darkness in (*(1 - colors.T), np.ones(len(colors))):
+        amounts, size = darkness[spells.codes] * weights[spells.owners], n_bands * (PIXELS + 1)
+        steps = np.bincount(opens, amounts, size) - np.bincount(closes, amounts, size)
+        layers.append(steps.reshape(n_bands, -1).cumsum(axis=1)[:, :-1])
+    full = np.maximum(layers[3], np.bincount(bands, weights, n_bands)[:, None]).clip(1e-300)
+    return (1 - np.stack(layers[:3], axis=-1) / full[..., None]).clip(0, 1)
+
+
+def _lanes(records: Records, window: tuple[float, float], colors: np.ndarray) -> np.ndarray:
+    """A few paths with overlaps get a lane per state."""
+    lanes = np.ones((len(records), len(colors) + 1, PIXELS, 3))
+    for code in range(len(colors)):
+        alone = records.recoded([0 if own == code else -1 for own in range(len(colors))], [code])
+        lanes[:, code] = _raster(alone, np.arange(len(records)), window, colors[code, None])
+    lanes[:, -1] = 0.93
+    return lanes.reshape(-1, PIXELS, 3)
+
+
+def _sort_keys(records: Records, sort: Any) -> list[np.ndarray]:
+    """Least significant first."""
+    if sort is None or sort is False:
+        return []
+    if sort is not True:
+        if np.shape(sort) != (len(records),):
+            raise DataError("sort is neither True nor a value per individual.", "Give, say, the first score of each.")
+        return [np.asarray(sort)]
+    merged = merge_repeats(records)
+    first = merged.offsets[:-1]
+    first = np.minimum(first + (merged.codes[first] < 0), merged.lasts)
+    second = np.minimum(first + 1, merged.lasts)
+    return [records.ends, merged.times[second], merged.codes[second], merged.codes[first]]
+
+
+def paths(paths: Any, groups: Any = None, sort: Any = None, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
+    """Each individual as a line, coloured by state. In a large cohort, neighbours share a line in their mean colour.
+
+    `groups` gives each individual's group; those with a missing one are left out, and counted on the axis. `sort` is
+    True, for the first states and the time of the first jump, or a value per individual.
+    """
+    records = records_of(paths)
+    grouping = None if groups is None else as_groups(groups, records.ids)
+    codes = np.zeros(len(records), int) if grouping is None else grouping.codes
+    order = np.lexsort([*_sort_keys(records, sort), codes])[np.count_nonzero(codes < 0) :]
+    shown, count = records.take(order), len(order)
+    start, end = float(shown.starts.min()), float(shown.ends.max())
+    window, shades = (start, end if end > start else start + 1), state_colors(records.states, colors)
+    table = np.array([to_rgb(shade) for shade in shades])
+    laned = shown.has_overlaps and count * (len(table) + 1) <= 300
+    image = (
+        _lanes(shown, window, table)
+        if laned
+        else _raster(shown, np.arange(count) * min(count, MAX_BANDS) // count, window, table)
+    )
+    ax = panel(ax, height=legend_height(records.states, 5.2 if count > 12 else 3.2))
+    ax.imshow(
+        image,
+        extent=(*window, count, 0),
+        aspect="auto",
+        interpolation="nearest" if len(image) <= 300 else "antialiased",
+    )
+    ax.set_xlabel("Time")
+    thousands(ax.yaxis)
+    if count <= MAX_NAMED:
+        ax.hlines(np.arange(1, count), *window, color="white", linewidth=1)
+        ax.set_yticks(np.arange(count) + 0.5, [literal(label) for label in shown.ids], fontsize=8)
+    ax.set_ylabel(
+        "Individuals" + (f" ({len(records) - count:,} without a group are not shown)" if count < len(records) else "")
+    )
+    if grouping is not None:
+        _mark_groups(ax, np.bincount(codes[order]), list(grouping.categories), window)
+    legend(ax, records.states, shades)
+    return ax
+
+
+def _mark_groups(ax: Axes, sizes: np.ndarray, names: list[Any], window: tuple[float, float]) -> None:
+    edges, total = np.cumsum(sizes), sizes.sum()
+    ax.hlines(edges[:-1], *window, color="black", linewidth=1)
+    # Labels of thin groups are moved apart.
+    gap, places = total * min(0.04, 0.95 / len(sizes)), edges - sizes / 2
+    steps = gap * np.arange(len(sizes))
+    places = np.minimum(np.maximum.accumulate(places - steps), total - gap / 4 - steps[-1]) + steps
+    ax.set_yticks(places, [f"{literal(name)} ({size:,})" for name, size in zip(names, sizes, strict=True)], fontsize=9)
+    ax.tick_params(axis="y", length=0)

@@ -1,0 +1,161 @@
+"""Colours, labels, legends and panels that all pictures share."""
+
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from cfda_jax.errors import DataError, listing
+
+Colors = Mapping[Any, Any] | None
+
+# Okabe and Ito's colours, then Paul Tol's muted and light ones: all made for colour-blind readers.
+PALETTE = (
+    *("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#F0E442", "#555555"),
+    *("#332288", "#DDCC77", "#882255", "#44BB99", "#999933", "#FFAABB", "#117733", "#99DDFF"),
+    *("#AA4499", "#EE8866", "#BBCC33", "#BBBBBB"),
+)
+DASHES = ("-", "--", ":", "-.")
+INK = "#333333"
+
+_DETACHED = ContextVar("detached", default=False)
+
+
+@contextmanager
+def detached_figures() -> Iterator[None]:
+    """New figures are unknown to pyplot, so they need no display and no closing."""
+    token = _DETACHED.set(True)
+    try:
+        yield
+    finally:
+        _DETACHED.reset(token)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    if _DETACHED.get():
+        return Figure(figsize=(width, height), layout="constrained")
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def tidy(ax: Axes) -> Axes:
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def panel(ax: Axes | None, width: float = 7.2, height: float = 4.0) -> Axes:
+    return tidy(new_figure(width, height).subplots() if ax is None else ax)
+
+
+def panels(count: int, columns: int, width: float, height: float, extra: float = 0, **sharing: Any) -> np.ndarray:
+    """So many axes of this size, in rows, with `extra` width for a legend."""
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    axes = np.ravel(
+        new_figure(columns * width + extra, rows * height + 0.4).subplots(rows, columns, squeeze=False, **sharing)
+    )
+    for place in range(count, len(axes)):
+        axes[place].remove()
+        axes[place - columns].xaxis.set_tick_params(labelbottom=True)
+    return np.array([tidy(ax) for ax in axes[:count]])
+
+
+def literal(label: Any, width: int = 26) -> str:
+    """A user's text as matplotlib must get it to show it as typed, wrapped if it is long."""
+    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return (textwrap.fill(text, width, max_lines=4, placeholder="...") if len(text) > width else text).replace(
+        "$", r"\$"
+    )
+
+
+def palette(count: int) -> list[str]:
+    if count <= len(PALETTE):
+        return list(PALETTE[:count])
+    return [*PALETTE, *map(to_hex, matplotlib.colormaps["cividis"](np.linspace(0, 1, count - len(PALETTE))))]
+
+
+def state_colors(states: Sequence[Any], colors: Colors) -> list[str]:
+    """By position among the states, which every subset and model of a cohort keeps."""
+    chosen = [(colors or {}).get(state, default) for state, default in zip(states, palette(len(states)), strict=True)]
+    return [to_hex(color) for color in chosen]
+
+
+def dash(place: int) -> str:
+    """Beyond eight lines, colour alone does not tell them apart."""
+    return DASHES[place // 8 % len(DASHES)]
+
+
+def ink_on(color: Any) -> str:
+    return "black" if np.dot(to_rgb(color), (0.3, 0.59, 0.11)) > 0.55 else "white"
+
+
+def legend(target: Any, labels: Sequence[Any], marks: Sequence[Any], title: str | None = None) -> None:
+    """Beside an axes or a figure. Marks are artists or colours. Labels are set afterwards, or `_a` would be skipped."""
+    handles = [mark if isinstance(mark, Line2D) else Patch(color=mark) for mark in marks][:60]
+    texts = [literal(label) for label in labels][:60]
+    place = (
+        {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+        if isinstance(target, Axes)
+        else {"loc": "outside right upper"}
+    )
+    lines, height = sum(text.count("\n") + 1.35 for text in texts), target.figure.get_figheight()
+    size = float(np.clip((height - 0.8) * 72 / lines / 1.2, 6.5, 9))
+    columns = int(np.ceil(lines * size * 1.2 / 72 / max(height - 0.79, 1)))
+    title = f"first 60 of {len(labels)}" if len(labels) > 60 else title
+    box = target.legend(
+        handles,
+        ["x"] * len(texts),
+        frameon=False,
+        fontsize=size,
+        ncols=columns,
+        title=title,
+        labelspacing=0.35,
+        **place,
+    )
+    for artist, text in zip(box.get_texts(), texts, strict=True):
+        artist.set_text(text)
+
+
+def legend_height(labels: Sequence[Any], least: float = 4.0) -> float:
+    return float(np.clip(0.8 + 0.125 * sum(literal(label).count("\n") + 1.35 for label in labels), least, 9))
+
+
+def chosen_states(states: Sequence[Any], wanted: Any) -> list[int]:
+    if wanted is None:
+        return list(range(len(states)))
+    labels = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+    if unknown := [label for label in labels if label not in states]:
+        raise DataError(f"There is no state {listing(unknown)}.", f"The states are {listing(states, 12)}.")
+    return [states.index(label) for label in labels]
+
+
+def as_groups(groups: Any, ids: Any) -> pd.Categorical:
+    """A group per individual. A Series is matched by id if its index holds the ids."""
+    if (
+        isinstance(groups, pd.Series)
+        and isinstance(ids, pd.Index)
+        and groups.index.is_unique
+        and ids.isin(groups.index).all()
+    ):
+        groups = groups.reindex(ids)
+    if len(groups) != len(ids):
+        raise DataError(f"There are {len(groups):,} groups for {len(ids):,} individuals.", "Give one for each.")
+    result = pd.Categorical(groups).remove_unused_categories()
+    if not 1 <= len(result.categories) <= 100:
+        raise DataError(f"There are {len(result.categories):,} groups.", "A picture can show 1 to 100.")
+    return result
+
+
+def thousands(axis: Any) -> None:
+    axis.set_major_formatter("{x:,.10g}")
