@@ -65,7 +65,7 @@ def _draw(
                 "va": "center",
             }
             turn["ha"] = "left" if side > 0 else "right"
-        ax.annotate(text, place, place * (size / 2 + 4), textcoords="offset points", fontsize=8.5, **turn)
+        ax.annotate(text, place, place * (size / 2 + 4) / (np.abs(place).max() if count <= 10 else 1), textcoords="offset points", fontsize=8.5, **turn)
     reach = 1.45 if count <= 10 else 1.45 + 0.035 * min(24, max(len(str(state)) for state in states))
     ax.set(xlim=(-reach - 0.15, reach + 0.15), ylim=(-reach, reach), aspect="equal")
     ax.set_axis_off()

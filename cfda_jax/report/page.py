@@ -35,7 +35,8 @@ def render(
     template = jinja2.Environment(autoescape=True).from_string(
         files(__package__).joinpath("page.html").read_text("utf-8")
     )
-    notes = [note for note in encoded.notes if note not in warnings]
+    notes = [note for note in paths.notes if note not in warnings]
+    notes += [f"For the components only: {note}" for note in encoded.notes[len(paths.notes) :]]
     return template.render(
         title=title, command=command, notes=notes, warnings=warnings, parts=parts, version=__version__
     )

@@ -1,0 +1,23 @@
+"""`python -m benchmarks [SUITE ...]` runs each suite in a fresh process, so that its first call is a cold one."""
+
+import os
+import subprocess
+import sys
+
+SUITES = ("encoding", "mixture", "tools", "reading", "stream", "curves")
+
+
+def main(names: list[str]) -> int:
+    if not set(names) <= {*SUITES, "device"}:
+        print(f"The suites are {', '.join(SUITES)} and device.", file=sys.stderr)
+        return 2
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "MPLBACKEND": "Agg"}
+    statuses = []
+    for name in names or SUITES:
+        print(f"\n== {name}", flush=True)
+        statuses.append(subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], env=environment).returncode)
+    return int(any(statuses))
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

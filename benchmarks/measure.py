@@ -1,0 +1,75 @@
+"""Clocks, a memory gauge, and the simulated workloads."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+
+import cfda_jax as cf
+
+LETTERS = 443_325
+
+
+def once(work: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - started
+
+
+def warm(work: Callable[[], Any], repeats: int = 7) -> float:
+    """The median, after a first call."""
+    once(work)
+    return float(np.median([once(work) for _ in range(repeats)]))
+
+
+def gram() -> float:
+    """The unit: NumPy's float64 V.T @ V on 443,325 x 80."""
+    V = np.random.default_rng(0).random((LETTERS, 80))
+    seconds = warm(lambda: V.T @ V, 11)
+    print(f"{'one gram':<52}{seconds:9.3f} s")
+    # BLAS threads spin for a moment after their work, on the cores that the next measurement needs.
+    time.sleep(0.5)
+    return seconds
+
+
+def peak_memory(work: Callable[[], Any]) -> tuple[float, float, float]:
+    """Seconds, and the process's resident GiB before the work and at its peak."""
+    process, done = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            sizes.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        seconds = once(work)
+    finally:
+        done.set()
+        watcher.join()
+    return seconds, sizes[0] / 2**30, max(sizes) / 2**30
+
+
+def report(name: str, value: float, unit: str, most: float | None = None, seconds: float | None = None) -> None:
+    verdict = "" if most is None else f"target {most:g}: {'met' if value <= most else 'MISSED'}"
+    print(f"{name:<52}{value:9.2f} {unit:<10}{'' if seconds is None else f'{seconds:8.3f} s':<12}{verdict}", flush=True)
+
+
+def compare(name: str, seconds: float, base: float, most: float | None = None, unit: str = "grams") -> None:
+    report(name, seconds / base, unit, most, seconds)
+
+
+def on_log_time(letters: cf.Trajectories) -> cf.Trajectories:
+    """The longest simulated letter ends at log(1 + 9e7) = 18.3."""
+    return letters.warp_time(np.log1p).cut(18.5)
+
+
+def busy(n: int = 200_000, n_states: int = 4) -> cf.Trajectories:
+    """Ten jumps each, on average."""
+    matrix = (1 - np.eye(n_states)) / (n_states - 1)
+    return cf.simulate.markov(n, matrix, 1.0, 10, np.ones(n_states) / n_states, random_state=0)

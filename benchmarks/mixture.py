@@ -1,0 +1,44 @@
+"""Markov mixtures on the simulated letters."""
+
+import jax
+import numpy as np
+
+import cfda_jax as cf
+from benchmarks import baselines
+from benchmarks.measure import compare, gram, once, peak_memory, report, warm
+from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.solvers import solve_by_em
+from cfda_jax.kernels.ascent import point_of
+from cfda_jax.models.mixture_search import Search, space_of
+
+ITERATIONS = 20
+
+
+def one_iteration(letters: cf.Trajectories) -> None:
+    """The loop that `fit` runs, from a rough start, beside NumPy on statistics that are ready."""
+    search, spread = Search(Runner(None), letters, "exponential", 0), np.array([0.1, 0.5, 2, 10])[:, None]
+    start = cf.kernels.MixtureParameters(np.full(4, 0.25), np.tile(search.matrix, (4, 1, 1)), spread * search.rates, np.ones((4, 8)))
+    space, (origins, targets) = space_of(start, "exponential", 0.5, 0, np.float64), np.nonzero(search.matrix)
+    with jax.enable_x64(True):
+        point = point_of(start)
+        trace = solve_by_em(search.data, space, point, ITERATIONS, bool).trace
+        ours = warm(lambda: solve_by_em(search.data, space, point, ITERATIONS, bool), 5) / len(trace)
+        statistics = jax.device_get(cf.kernels.markov_statistics(letters.pad(), 8))
+    features = np.asfortranarray(np.hstack([statistics.transitions[:, origins, targets], statistics.times[:, :7]]))
+    arguments = features, origins, start.weights, start.transition_matrices[:, origins, targets], start.rates[:, :7]
+    np.testing.assert_allclose(baselines.em_iteration(*arguments)[0], trace[0], rtol=1e-10)
+    theirs = warm(lambda: baselines.em_iteration(*arguments))
+    compare(f"one EM iteration, 4 clusters, over NumPy's {theirs:.3f} s", ours, theirs, 0.5, "times")
+
+
+def main() -> None:
+    letters, model, unit = cf.simulate.discharge_letters(), cf.MarkovMixture(range(1, 9), random_state=0), gram()
+    seconds, _, peak = peak_memory(lambda: model.fit(letters))
+    compare("search over 1 to 8 clusters, 10 starts, cold", seconds, unit, 200)
+    compare("the same, warm", once(lambda: model.fit(letters)), unit, 200)
+    report("peak memory of the process", peak, "GiB", 2)
+    one_iteration(letters)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,27 @@
+"""`cf.read` beside `pandas.read_csv`, on the simulated letters' records."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+import polars as pl
+
+import cfda_jax as cf
+from benchmarks.measure import LETTERS, compare, warm
+
+
+def main() -> None:
+    seconds = []
+    with tempfile.TemporaryDirectory() as folder:
+        for factor in (1, 10):
+            table, path = cf.simulate.discharge_letters(factor * LETTERS).to_events(), Path(folder, "letters.csv")
+            pl.from_pandas(table.astype({"state": int})).write_csv(path)
+            ours, theirs = (warm(partial(read, path), 7 if factor == 1 else 3) for read in (cf.read, pd.read_csv))
+            compare(f"read {len(table):,} records, over pandas' {theirs:.2f} s", ours, theirs, 2, "times")
+            seconds.append(ours)
+    compare("ten times the records, over once", seconds[1], seconds[0], 12, "times")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""Descriptions, Ward, plots and the whole command, on the simulated letters."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import cfda_jax as cf
+from benchmarks.measure import compare, gram, on_log_time, once, report, warm
+from cfda_jax.plot.style import detached_figures
+from cfda_jax.report.blocks import picture
+from cfda_jax.report.page import render
+
+
+def command(letters: cf.Trajectories, unit: float) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        letters.to_events().to_parquet(Path(folder, "letters.parquet"))
+        environment = os.environ | {"XDG_CACHE_HOME": folder, "JAX_ENABLE_COMPILATION_CACHE": "true"}
+        run = partial(subprocess.run, cwd=folder, env=environment, check=True, capture_output=True)
+        encode = "encode letters.parquet --log-time --cut 9e7 --components 10 --no-report"
+        for name, flags in (("--help", "--help"), ("encode, first run", encode), ("encode, cached kernels", encode)):
+            compare(f"cfda-jax {name}", once(partial(run, [sys.executable, "-m", "cfda_jax", *flags.split()])), unit)
+        imports = [sys.executable, "-c", "import jax, pandas, sklearn.base"]
+        compare("of which importing JAX, pandas and scikit-learn", once(partial(run, imports)), unit)
+
+
+def main() -> None:
+    letters, unit = cf.simulate.discharge_letters(), gram()
+    for name in cf.describe.__all__:
+        arguments = (letters, 100) if name == "state_at" else (letters,)
+        compare(f"describe.{name}", warm(partial(getattr(cf.describe, name), *arguments), 3), unit, 3)
+    paths = on_log_time(letters)
+    encoding, mfpca = cf.OptimalEncoding(None, 10, 20).fit(paths), cf.CategoricalMFPCA(None, 10).fit(paths)
+    mixture, scores, ward = cf.MarkovMixture(range(1, 5), random_state=0).fit(letters), encoding.transform(paths), cf.Ward(4)
+    compare("Ward on 10 scores", once(lambda: ward.fit(scores)), unit, 60)
+    plots = {name: (letters,) for name in ("durations", "time_spent", "jump_counts", "state_probabilities")}
+    plots |= {"paths": (paths, ward.labels_, True), "transition_graph": (letters,), "dendrogram": (ward,)}
+    plots |= {"eigenvalues": (encoding,), "scores": (encoding, paths), "encoding": (encoding, 0, True)}
+    plots |= {"reconstruction": (encoding, paths), "variation": (mfpca,), "importance": (mfpca,)}
+    plots |= {"bic": (mixture,), "cluster_graphs": (mixture,), "sojourns": (mixture, letters)}
+    with detached_figures():
+        for name, arguments in plots.items():
+            draw = partial(getattr(cf.plot, name), *arguments)
+            compare(f"plot.{name}, rendered", warm(lambda draw=draw: picture("", "", draw()), 1), unit, 30)
+    report("report with all sections", len(render("", "", [], letters, paths, encoding, ward, mixture)) / 1e6, "MB", 5)
+    command(letters, unit)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,167 @@
+import base64
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import assert_close, events, reference, two_chains
+
+import cfda_jax as cf
+from cfda_jax.cli import fitting
+from cfda_jax.cli.app import main
+
+AWKWARD = {"a": "<script>alert(1)</script>", "b": "$x$", "c": "_a", "d": "=1+1"}
+
+
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, *files):
+        name, *flags = command.split()
+        status = main([name, *map(str, files), *flags, "--json"])
+        out, err = capsys.readouterr()
+        assert status == 0, err
+        return json.loads(out)
+
+    return run
+
+
+def test_care_end_to_end_and_transform_repeats_the_preparation(run):
+    facts = run("encode --min-duration 18 --cut 18 --basis bspline:10 --clusters 4 --no-report", reference("data/care.csv"))
+    np.testing.assert_allclose(pd.read_csv("results/eigenvalues.csv")["eigenvalue"][:3], [12.946805, 8.139756, 5.895334], rtol=1e-6)
+    assert facts["cluster_sizes"] == [428, 347, 323, 219]
+    assert "1,612 of 2,929 paths last less than 18 and are left out." in facts["notes"]
+    encodings = pd.read_csv("results/encodings.csv", index_col=[0, 1, 2])["encoding"]
+    assert (round(encodings["PC1", 0, "S"], 4), np.isnan(encodings["PC1", 0, "T"])) == (0.4559, True)
+    run("transform --out again", "results/model.cfda", reference("data/care.rda"))
+    pd.testing.assert_frame_equal(pd.read_csv("again/scores.csv"), pd.read_csv("results/scores.csv"), check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "count", "spent"),
+    [
+        ("care.rda", "", 2929, {}),
+        ("biofam.csv", "", 2000, {"Parent": 15902}),
+        ("crisps_tds.csv", "--id product,rep,subject --state descriptor --end stop", 280, {"Salty": 1235}),
+        ("orange_juice_tds.csv", "--id cons,samp --state attribute", 291, {}),
+        ("orange_juice_tcata.csv", "--id cons,samp --state attribute --stream --batch-size 500", 300, {}),
+        ("flours.csv", "--bins -inf,150,300,450,600,inf --labels a,b,c,d,e --group quality", 115, {"c": 23086}),
+    ],
+)
+def test_every_reference_file_is_described(run, name, flags, count, spent):
+    facts = run(f"describe --no-report {flags}", reference(f"data/{name}"))
+    assert facts["n_paths"] == len(pd.read_csv("results/time_spent.csv")) == count
+    assert spent.items() <= facts["time_spent"].items()
+
+
+def test_mfpca_with_a_report(run, tmp_path):
+    facts = run("mfpca --id cons,samp --state attribute --basis step:20 --group samp", reference("data/orange_juice_tcata.csv"))
+    np.testing.assert_allclose(facts["eigenvalues"][:3], [0.745198, 0.433164, 0.315375], atol=1e-6)
+    assert list(pd.read_csv("results/scores.csv"))[:3] == ["cons", "samp", "PC1"]
+    assert "Variation along PC1" in (tmp_path / "results/report.html").read_text()
+
+
+def test_a_pattern_is_streamed(run):
+    table = events(300)
+    table[:700].to_csv("part-1.csv", index=False)
+    table[700:].to_csv("part-2.csv", index=False)
+    run("encode --basis bspline:7 --components 3 --clusters 2 --no-report", "part-*.csv")
+    assert_close(pd.read_csv("results/scores.csv", index_col="id"), cf.OptimalEncoding(cf.BSpline(7), 3).fit_transform(table))
+
+
+def test_mixture(run, tmp_path):
+    paths = two_chains(400, end=4.0)
+    paths.to_events().to_csv("x.csv", index=False)
+    assert run("mixture --clusters 1-2 --starts 3", "x.csv")["n_clusters"] == 2
+    model = cf.load("results/model.cfda")
+    assert_close(pd.read_csv("results/posterior.csv", index_col="id"), model.predict_proba(paths))
+    assert_close(pd.read_csv("results/parameters.csv")["rate"], model.rates_.ravel())
+    run("transform --out again", "results/model.cfda", "x.csv")
+    assert (tmp_path / "again/labels.csv").read_text() == (tmp_path / "results/labels.csv").read_text()
+
+
+def test_the_demo(run):
+    facts = run("demo --letters 3000 --no-report")
+    assert (facts["simulated"], facts["n_clusters"], len(facts["eigenvalues"])) == (True, 4, 10)
+    assert len(pd.read_csv("results/scores.csv")) == len(pd.read_csv("results/labels.csv")) == 3000
+
+
+@pytest.fixture(scope="module")
+def awkward(tmp_path_factory):
+    folder, table = tmp_path_factory.mktemp("awkward"), events()
+    table.assign(state=table["state"].map(AWKWARD), id="@" + table["id"].astype(str)).to_csv(folder / "x.csv", index=False)
+    assert main(["encode", str(folder / "x.csv"), "--basis=bspline:7", "--clusters=2", "--bootstrap=10", f"--out={folder}"]) == 0
+    return folder
+
+
+def test_users_text_stays_text(awkward):
+    page = (awkward / "report.html").read_text()
+    assert "<script" not in page
+    assert "&lt;script&gt;alert(1)" in page
+    assert "cfda-jax encode" in page
+    assert all(base64.b64decode(image).startswith(b"\x89PNG") for image in re.findall('src="(?:data:image/png;base64,)?([^"]*)', page))
+    assert set(pd.read_csv(awkward / "encodings.csv")["state"]) == {*AWKWARD.values(), "'=1+1"} - {"=1+1"}
+    assert pd.read_csv(awkward / "scores.csv")["id"][0] == "'@0"
+
+
+def test_the_report_fits_a_phone_in_chromium(awkward):
+    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if browser is None:
+        pytest.skip("there is no Chromium")
+    probe = "const page = frames[0].document; document.title = [page.images.length, [...page.images].every(i => i.naturalWidth > 0), page.documentElement.scrollWidth <= 375, page.scripts.length]"
+    (awkward / "phone.html").write_text(f'<iframe src="report.html" width="375" onload="{probe}"></iframe>')
+    flags = ["--headless", "--no-sandbox", "--allow-file-access-from-files", "--disable-background-networking", "--dump-dom"]
+    command = [browser, *flags, f"--user-data-dir={awkward / 'profile'}", (awkward / "phone.html").as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    assert f"<title>{(awkward / 'report.html').read_text().count('<img')},true,true,0</title>" in dom
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("encode x.csv", "--min-duration 2 --cut 2"),
+        ("encode x.csv --state what", "--state"),
+        ("encode x.csv --cut 2 --basis wavelet:3", "bspline:10"),
+        ("encode x.csv --cut 2 --out x.csv/results", "cannot be a folder"),
+        ("encode x.csv --min-duration 9", "empty"),
+        ("encode absent-*.csv", "No file matches"),
+        ("mixture x.csv --sojourn normal", "'weibull'"),
+        ("transform x.csv x.csv", "not a saved cfda-jax model"),
+    ],
+)
+def test_bad_input_gives_one_message_and_status_2(command, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "x.csv").write_text("id,time,state\n1,0,a\n1,1,b\n2,0,b\n2,2,a\n")
+    assert main(command.split()) == 2
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n"), message in err, os.listdir()) == ("", 1, True, ["x.csv"])
+
+
+def test_an_interrupt_leaves_earlier_results_whole(run, tmp_path, monkeypatch):
+    events().to_csv("x.csv", index=False)
+    run("encode --basis bspline:7 --no-report", "x.csv")
+    before = {path.name: path.read_bytes() for path in (tmp_path / "results").iterdir()}
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(fitting, "write_individuals", interrupt)
+    assert main(["encode", "x.csv", "--basis", "step:4"]) == 130
+    assert {path.name: path.read_bytes() for path in (tmp_path / "results").iterdir()} == before
+
+
+@pytest.mark.parametrize("writable", [True, False])
+def test_the_compilation_cache(writable, tmp_path):
+    events().to_csv(tmp_path / "x.csv", index=False)
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    environment["XDG_CACHE_HOME"] = str(tmp_path / ("cache" if writable else "x.csv"))
+    command = [sys.executable, "-m", "cfda_jax", "encode", "x.csv", "--basis=step:2", "--no-report"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert (done.returncode, "60 paths" in done.stdout, "Traceback" in done.stderr) == (0, True, False)
+    assert any(tmp_path.glob("cache/cfda-jax/*")) == writable

@@ -1,0 +1,56 @@
+import os
+import tempfile
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+from support import reference
+
+import cfda_jax as cf
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # Workers and subprocesses inherit the folder, so each kernel is compiled once in a run.
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="cfda-jax-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    # A warning that a test does not expect is a failure.
+    for category in ("cfda_jax.errors.DataWarning", "RuntimeWarning", "sklearn.exceptions.ConvergenceWarning"):
+        config.addinivalue_line("filterwarnings", f"error::{category}")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def care_uncut():
+    return cf.read(reference("data/care.csv"))
+
+
+@pytest.fixture(scope="session")
+def care(care_uncut):
+    return care_uncut[care_uncut.durations >= 18].cut(18)
+
+
+@pytest.fixture(scope="session")
+def biofam():
+    return cf.read(reference("data/biofam.csv"))
+
+
+@pytest.fixture(scope="session")
+def tcata():
+    return cf.read(reference("data/orange_juice_tcata.csv"), id=["cons", "samp"], state="attribute")

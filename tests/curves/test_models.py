@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import adjusted_rand_score
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from support import answers, assert_close, cohort, reference, signed_like
+
+import cfda_jax as cf
+
+C = cf.curves
+
+
+def test_canadian_weather():
+    weather = [C.read_csv(reference(f"data/canadian_{name}_daily.csv")).normalize_time() for name in ("temperature", "precipitation")]
+    expected = answers("canadian_weather")
+    np.testing.assert_allclose(C.UFPCA(6).fit(weather[0]).eigenvalues_, expected["temperature"], rtol=1e-8)
+    model = C.MFPCA().fit(weather)
+    np.testing.assert_allclose(model.eigenvalues_[:6], expected["temperature_and_precipitation"], rtol=1e-8)
+    np.testing.assert_allclose(C.MFPCA(2, expansions=0.99).fit(weather).eigenvalues_, expected["fdapy_mfpca_99_percent"][:2], rtol=0.01)
+    for rebuilt, original in zip(model.inverse_transform(model.transform(weather)).components.values(), weather, strict=True):
+        assert_close(rebuilt.values, original.values)
+
+
+def test_cd4_runs_through_pace():
+    counts = C.read_csv(reference("data/cd4.csv"))
+    model = C.UFPCA(3).fit(counts.to_irregular())
+    assert (len(counts), model.method_) == (366, "pace")
+    assert model.mean_[0] > 900 > 650 > model.mean_[-1]
+    residuals = model.inverse_transform(model.transform(counts)).values - counts.values
+    assert np.nanmean(residuals**2) < model.noise_variance_ < np.nanvar(counts.values) / 2
+
+
+def test_pace_beats_integration_on_sparse_noisy_curves():
+    clean, truth = C.karhunen_loeve(500, np.linspace(0, 1, 201), n_functions=3, decay=[4, 2, 1], random_state=0, return_truth=True)
+    sparse = C.sparsify(C.add_noise(clean, 0.5, random_state=1), 0.03, 0.01, random_state=2)
+    pace, integration = (
+        np.mean((signed_like(C.UFPCA(3, method).fit_transform(sparse), truth.scores) - truth.scores) ** 2) for method in ("pace", "integration")
+    )
+    assert pace < 0.7 * integration
+
+
+def test_eigenfunctions_in_a_basis_and_in_a_pipeline():
+    curves = C.karhunen_loeve(200, basis="legendre", n_functions=3, centers=[[-3, 0, 0], [3, 0, 0]], random_state=0)
+    assert_close(C.UFPCA(basis=cf.BSpline(6)).fit(curves).eigenvalues_, C.UFPCA().fit(curves).eigenvalues_)
+    assert C.UFPCA(basis=cf.Polynomial(2)).fit(curves).n_components_ == 2
+    assert cross_val_score(make_pipeline(C.UFPCA(2), LogisticRegression()), curves, curves.groups).mean() > 0.95
+
+
+def test_fcptpa_recovers_planted_eigenimages():
+    grids = np.linspace(0, 1, 30), np.linspace(0, 2, 25)
+    clean, truth = C.karhunen_loeve(400, grids, "wiener", 2, [9, 3, 0, 1], random_state=0, return_truth=True)
+    noisy = C.add_noise(clean, 1.0, random_state=1)
+    model, planted = C.FCPTPA(3).fit(noisy), truth.functions[[0, 1, 3]]
+    overlaps = np.trapezoid(np.trapezoid(model.eigenimages_ * planted, grids[1]), grids[0])
+    assert (np.abs(overlaps) > 0.99).all()
+    np.testing.assert_allclose(model.eigenvalues_, truth.scores.var(axis=0)[[0, 1, 3]], rtol=0.05)
+    assert np.mean((model.inverse_transform(model.transform(noisy)).values - clean.values) ** 2) < 0.03
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_lone_categorical_component_is_the_categorical_mfpca(weighted):
+    paths = cohort(weighted=weighted)
+    own, joint = cf.CategoricalMFPCA(n_components=4).fit(paths), C.MFPCA(4, component_weights=[3]).fit([paths])
+    assert_close(joint.eigenvalues_, own.eigenvalues_ * 3 * 60 / 59)
+    assert_close(joint.transform([paths]), own.transform(paths) * 3**0.5)
+    assert_close(joint.explained_variance_ratio_, own.explained_variance_ratio_)
+
+
+def test_paths_curves_and_images_together_are_one_pca():
+    grid = np.linspace(0, 1, 9)
+    data = {"care": cohort(), "lab": C.brownian(60, grid, random_state=0)[::-1], "scan": C.karhunen_loeve(60, (grid, grid), random_state=0)}
+    model = C.MFPCA(expansions={"care": cf.CategoricalMFPCA(cf.Step(4)), "scan": C.FCPTPA(3, 0)}, component_weights="variance").fit(data)
+    care, scan, roots = model.expansions_["care"], model.expansions_["scan"], np.sqrt(np.r_[0.5, np.ones(7), 0.5] / 8)
+    images = scan.inverse_transform(scan.transform(data["scan"])).values * np.outer(roots, roots)
+    parts = care.transform(data["care"]), data["lab"].values[::-1] * roots, images.reshape(60, -1)
+    stacked = np.hstack([part * weight**0.5 for part, weight in zip(parts, model.component_weights_, strict=True)])
+    assert_close(model.eigenvalues_[:10], np.linalg.eigvalsh(np.cov(stacked.T))[:-11:-1])
+    assert_close(model.total_variance_, 3)
+    assert_close(model.inverse_transform(model.transform(data)).components["lab"].values, data["lab"].values[::-1], 1e-8)
+    assert model.eigenfunctions_.components["care"].values.shape == (model.n_components_, 101, 4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fcubt_finds_three_clusters_and_leaves_one_whole(seed):
+    centers = [[6, 0, 0], [-4, 5, 0], [-4, -5, 0]]
+    curves = C.add_noise(C.karhunen_loeve(600, basis="wiener", n_functions=3, centers=centers, random_state=seed), 0.05, seed)
+    model = C.FCUBT(random_state=0).fit(curves[:300])
+    assert model.n_clusters_ == 3
+    assert adjusted_rand_score(model.labels_, curves.groups[:300]) >= 0.9
+    assert adjusted_rand_score(model.predict(curves[300:]), curves.groups[300:]) >= 0.9
+    assert_close(model.predict_proba(curves).sum(axis=1), np.ones(600))
+    assert C.FCUBT(random_state=0).fit(C.karhunen_loeve(300, random_state=seed)).n_clusters_ == 1
+
+
+def test_joining_mends_a_cluster_that_the_first_split_cut():
+    centers = [[-8, 0], [0, 0], [8, 0]]
+    curves = C.karhunen_loeve(600, n_functions=2, centers=centers, cluster_std=[1, 1], cluster_weights=[0.4, 0.2, 0.4], random_state=0)
+    grown, joined = (C.FCUBT(2, join=join, random_state=0).fit(curves) for join in (False, True))
+    assert grown.n_clusters_ > joined.n_clusters_ == 3
+
+
+def test_fcubt_takes_paths():
+    paths = cf.simulate.birth_death(200, 0)
+    curves = C.karhunen_loeve(200, n_functions=2, centers=[[-9, 0], [9, 0]], random_state=0)
+    labels = C.FCUBT(1, random_state=0).fit_predict({"care": paths, "lab": curves})
+    assert adjusted_rand_score(labels, curves.groups) == 1

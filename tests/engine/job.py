@@ -1,0 +1,44 @@
+"""Fits all four models and saves them: `job.py FOLDER` on all CPU devices, or `job.py FOLDER PORT PROCESS MODE`."""
+
+import os
+import sys
+from pathlib import Path
+
+import jax
+
+
+def fit_all(data, compute=None):
+    import cfda_jax as cf
+
+    return [
+        cf.OptimalEncoding(cf.BSpline(7), 4, 10, random_state=0, compute=compute).fit(data),
+        cf.CategoricalMFPCA(cf.BSpline(7), 4, "variance", compute=compute).fit(data),
+        cf.MarkovChain(compute=compute).fit(data),
+        cf.MarkovMixture(2, n_init=3, random_state=0, compute=compute).fit(data),
+    ]
+
+
+def main(folder, port=None, process="0", mode="sound"):
+    if port:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address, heartbeat_timeout_seconds=10, shutdown_timeout_seconds=10)
+    import numpy as np
+
+    import cfda_jax as cf
+
+    if mode == "dies" and process == "1":
+        cf.MarkovChain().fit(cf.read(folder / "part-1.csv"))
+        os._exit(9)
+    data = cf.scan(folder / f"part-{process}.csv") if port else cf.read(folder / "all.csv")
+    if mode == "dies":
+        cf.MarkovChain().fit(data)
+    models = fit_all(data, cf.Compute(devices="cpu"))
+    for number, model in enumerate(models):
+        model.save(folder / f"{process}-{number}.cfda")
+    if not port:
+        assert jax.local_device_count() == 4
+        np.save(folder / "applied.npy", np.hstack([models[0].transform(data), models[3].predict_proba(data)]))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), *sys.argv[2:])

@@ -1,0 +1,43 @@
+"""A small fit of each estimator on simulated data. Run as a script, it writes the files of a new format version."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import cfda_jax as cf
+
+# Closed forms, since a random generator's stream may change between NumPy releases.
+WAVES = np.sin(np.arange(1, 1 + 24 * 30) ** 2.0).reshape(24, 30) + 6 * (np.arange(24)[:, None] % 2)
+PATHS = cf.Trajectories.from_wide(pd.DataFrame(np.digitize(WAVES[:, :7] % 1.5, [0.5, 1]), [f"person-{i}" for i in range(24)]))
+CURVES = cf.curves.DenseCurves(WAVES[:, :8], ids=PATHS.ids)
+IMAGES = cf.curves.DenseCurves(WAVES.reshape(24, 5, 6), ids=PATHS.ids)
+CASES = {
+    "OptimalEncoding": (cf.OptimalEncoding(cf.BSpline(5), 2, 5, random_state=0, compute=cf.Compute()), PATHS),
+    "CategoricalMFPCA": (cf.CategoricalMFPCA(cf.Fourier(3), 2, {0: 1, 1: 2, 2: 3}), PATHS),
+    "MarkovChain": (cf.MarkovChain(), PATHS),
+    "MarkovMixture": (cf.MarkovMixture(range(1, 3), n_init=2, random_state=0), PATHS),
+    "Ward": (cf.Ward(2), WAVES[:, :2]),
+    "UFPCA": (cf.curves.UFPCA(2, "pace", basis=cf.Polynomial(3)), CURVES),
+    "FCPTPA": (cf.curves.FCPTPA(1), IMAGES),
+    "MFPCA": (cf.curves.MFPCA(2, {"paths": cf.CategoricalMFPCA(cf.Step(3), 2), "lab": 2}), {"paths": PATHS, "lab": CURVES}),
+    "FCUBT": (cf.curves.FCUBT(1, random_state=0), CURVES),
+}
+
+
+def results(model, data):
+    methods = [name for name in ("transform", "predict_proba", "predict", "score", "influence") if hasattr(model, name)]
+    found = [getattr(model, name)(data) for name in methods]
+    if isinstance(model, cf.OptimalEncoding):
+        found += [model.confidence_band([1, 2]), model.eigenvalue_intervals()]
+    return np.concatenate([np.ravel(own) for own in found])
+
+
+if __name__ == "__main__":
+    folder, expected = Path(sys.argv[1]), {}
+    for name, (model, data) in CASES.items():
+        model.fit(data).save(folder / f"{name}.cfda")
+        expected[name] = results(model, data).tolist()
+    (folder / "results.json").write_text(json.dumps(expected))

@@ -1,0 +1,76 @@
+import json
+import runpy
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from support import assert_close
+
+import cfda_jax as cf
+from cfda_jax.io.atomic import replacing
+
+HERE = Path(__file__).parent
+CASES, results = map(runpy.run_path(str(HERE / "saved_models.py")).get, ("CASES", "results"))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_loaded_model_is_the_saved_one_and_names_nobody(name, tmp_path):
+    model, data = clone(CASES[name][0]), CASES[name][1]
+    with pytest.raises(NotFittedError):
+        model.save(tmp_path / "m")
+    model.fit(data).save(tmp_path / "m")
+    loaded = cf.load(tmp_path / "m")
+    assert repr(loaded) == repr(model)
+    assert set(vars(model)) - set(vars(loaded)) <= {"_accumulator"}
+    np.testing.assert_array_equal(results(loaded, data), results(model, data))
+    with zipfile.ZipFile(tmp_path / "m") as archive:
+        assert not any(b"person-" in archive.read(member) for member in archive.namelist())
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_files_of_version_1_open(name):
+    expected = json.loads((HERE / "version-1" / "results.json").read_text())[name]
+    assert_close(results(cf.load(HERE / "version-1" / f"{name}.cfda"), CASES[name][1]), expected, 1e-9)
+
+
+@pytest.mark.parametrize("labels", [(True, False), (1.5, "x"), (("a", 1), ("a", 2)), tuple(pd.interval_range(0, 2))])
+def test_labels_keep_their_type(labels, tmp_path):
+    paths = cf.simulate.markov(20, [[0, 1], [1, 0]], 1, 1, states=labels, random_state=0)
+    cf.MarkovChain().fit(paths).save(tmp_path / "m")
+    assert cf.load(tmp_path / "m").states_ == labels
+
+
+def rewritten(path, old, new):
+    with zipfile.ZipFile(HERE / "version-1" / "MarkovChain.cfda") as source, zipfile.ZipFile(path, "w") as target:
+        for member in source.namelist():
+            target.writestr(member, source.read(member).replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("write", "message"),
+    [
+        (lambda path: path.write_bytes((HERE / "version-1" / "Ward.cfda").read_bytes()[:900]), "truncated"),
+        (lambda path: path.write_bytes(b"\x80\x04N."), "not a saved cfda-jax model"),
+        (lambda path: np.savez(path, x=1), "not a saved cfda-jax model"),
+        (lambda path: rewritten(path, b'"version": 1', b'"version": 2'), "version 2.*Upgrade"),
+        (lambda path: rewritten(path, b"MarkovChain", b"Popen"), "damaged"),
+        (lambda path: rewritten(path, b'"rates_"', b'"other"'), "damaged"),
+        (lambda path: None, "No such file"),
+    ],
+)
+def test_bad_files(write, message, tmp_path):
+    write(tmp_path / "m.npz")
+    with pytest.raises(cf.DataError, match=f"m.npz: .*{message}"):
+        cf.load(tmp_path / "m.npz")
+
+
+def test_an_interrupted_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "m").write_text("old")
+    with pytest.raises(KeyboardInterrupt), replacing(tmp_path / "m") as draft:
+        draft.write_text("half")
+        raise KeyboardInterrupt
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

@@ -1,0 +1,77 @@
+"""Every kernel lowers for CUDA, stays on the device, and asks for full-precision products."""
+
+import re
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from support import TWO_CHAINS, cohort
+
+import cfda_jax as cf
+from cfda_jax.engine import likelihood, markov, passes, solvers
+from cfda_jax.kernels import ascent, curves, mixture, smoothing
+from cfda_jax.models.mixture_search import space_of
+
+K, F32 = cf.kernels, np.dtype("float32")
+PADDED, BASIS = cohort(16).pad(), cf.BSpline(6).bind((0, 6))
+TILES, TABLE = jax.tree.map(lambda own: own[None], PADDED), BASIS.integrator()
+JUMPS = cf.Padded(TILES.times[..., :1], TILES.states[..., :1], TILES.weights)
+CHAINS = K.MixtureParameters(*(np.array(own, float) for own in TWO_CHAINS.values()), np.ones((2, 4)))
+SPACE, ROWS, GRID = space_of(CHAINS, "gamma", 0.1, 1e-6, F32), np.ones((8, 9)), np.linspace(0, 1, 9)
+
+
+def total(function):
+    return function(mixture.statistics_of(jax.device_put(PADDED), 4, np.arange(20), "gamma", True, 0.1))
+
+
+KERNELS = {
+    "basis_integrals": lambda: K.basis_integrals(PADDED, cf.Fourier(3).bind((0, 6)), 4),
+    "moments": lambda: K.moments(PADDED, cf.Polynomial(3).bind((0, 6)), 4),
+    "top_eigenpairs": lambda: K.top_eigenpairs(np.eye(3), np.eye(3), 1),
+    "encode": lambda: jax.grad(lambda basis: K.encode(PADDED, basis, 4, 2).scores.sum())(BASIS),
+    "mfpca": lambda: K.mfpca(PADDED, BASIS, 4, 2),
+    "markov_statistics": lambda: K.markov_statistics(PADDED, 4),
+    "mixture_log_likelihood": lambda: K.mixture_log_likelihood(CHAINS, PADDED, "lognormal"),
+    "em_step": lambda: K.em_step(CHAINS, PADDED, "weibull"),
+    "smooth_curves": lambda: smoothing.smooth_curves(GRID, ROWS, ROWS, GRID, 0.3, 1, "tricube"),
+    "local_linear_grid": lambda: smoothing.local_linear_grid(GRID, np.eye(9), np.eye(9), 0.3),
+    "p_spline_grid": lambda: smoothing.p_spline_grid(ROWS.T, np.eye(9), np.eye(9), 0.3),
+    "curve_scores": lambda: curves.curve_scores(ROWS, ROWS, ROWS, GRID, GRID, ROWS, np.ones(8)),
+    "tensor_power_step": lambda: curves.tensor_power_step(np.ones((3, 4, 5)), GRID),
+}
+# The engine sets the precision around these.
+PROGRAMS = {
+    "sums": (partial(passes.chunk_sums, 4, F32), TILES, (TABLE, None)),
+    "resamples": (partial(passes.chunk_sums, 4, F32), JUMPS, (TABLE, np.ones((3, 1)))),
+    "scores": (partial(passes.chunk_scores, 4, F32), TILES, (TABLE, np.ones((24, 2), F32), np.ones(2))),
+    "norms": (partial(passes.chunk_norms, 4), TILES, (BASIS, np.ones((2, 4, 6)))),
+    "counts": (partial(markov.chunk_counts, 4), TILES, None),
+    "statistics": (partial(likelihood.chunk_statistics, 4, "gamma", True, F32), TILES, (np.arange(20), 0.1)),
+    "joint": (partial(likelihood.chunk_joint, 4, "gamma", True, F32), TILES, (np.arange(20), 0.1, CHAINS)),
+    "short_runs": (partial(solvers.short_runs, "gamma", total), (np.zeros((2, 2, 25)), SPACE)),
+    "climb": (lambda space: solvers.climb_until("gamma", total, (ascent.start_climb(ascent.point_of(CHAINS), 5), space, 5)), SPACE),
+}
+
+
+def check_lowering(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert not re.search(r"stablehlo\.(custom_call @\w*(callback|lapack)|infeed|outfeed|send)", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_all_public_kernels_are_listed():
+    assert set(K.__all__) - set(KERNELS) == {"MixtureParameters"}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernels(name):
+    check_lowering(KERNELS[name])
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_engine_programs(name):
+    from cfda_jax.engine.runner import Runner
+
+    with Runner(None).scope():
+        check_lowering(*PROGRAMS[name])

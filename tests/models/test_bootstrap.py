@@ -1,0 +1,41 @@
+import numpy as np
+from support import assert_close, cohort, plain_eigenvalues, plain_integrals
+
+import cfda_jax as cf
+from cfda_jax.engine.resampling import Resampling, seed_of
+
+
+def test_bands_and_intervals_cover_the_truth():
+    t, bands, intervals = np.linspace(0.1, 0.9, 9), [], []
+    for seed in range(150):
+        model = cf.OptimalEncoding(cf.BSpline(5), 1, 100, random_state=seed).fit(cf.simulate.birth_death(500, seed))
+        truth = np.sqrt(6) * np.column_stack([t, t - 1]) * np.sign(model.encoding([0.5]).iloc[0, 0])
+        (lower, upper), (low, high) = model.confidence_band(t), model.eigenvalue_intervals().iloc[0]
+        bands.append((lower <= truth) & (truth <= upper))
+        intervals.append(low <= 0.5 <= high)
+    assert 0.90 <= np.mean(bands) <= 0.98
+    assert 0.90 <= np.mean(intervals) <= 0.99
+
+
+def test_a_small_cohort_gets_the_papers_bootstrap():
+    paths, basis = cohort(120, weighted=True), cf.Step(4)
+    (V, U), counts = plain_integrals(paths, basis), Resampling(30, 1.0, seed_of(5), 120, None).counts[:, :120]
+    assert (counts.sum(axis=1) == 120).all()
+    expected = np.std([plain_eigenvalues(V, U, paths.weights * row)[:3] for row in counts], axis=0, ddof=1)
+    for memory in ("1GiB", "200kB"):
+        model = cf.OptimalEncoding(basis, 3, 30, random_state=5, compute=cf.Compute(memory=memory)).fit(paths)
+        assert_close(model.eigenvalue_errors_, expected, 1e-8)
+
+
+def test_grouped_errors_match_the_individual_bootstrap_on_a_sorted_cohort(x64):
+    paths = cf.simulate.markov(20_000, [[0, 1], [1, 0]], [1.0, 0.4], end=3, random_state=0)
+    paths, basis = paths[np.argsort(cf.describe.jump_counts(paths).to_numpy())], cf.Step(3)
+    V, rng = np.asarray(cf.kernels.basis_integrals(paths.pad(), basis.bind((0, 3)), 2)).reshape(-1, 6), np.random.default_rng(0)
+    samples = []
+    for _ in range(1500):
+        resample = V[rng.integers(len(V), size=len(V))]
+        scale = resample.mean(axis=0) ** -0.5  # F is diagonal for a step basis
+        samples.append(np.linalg.eigvalsh(np.cov(resample.T, ddof=0) * np.outer(scale, scale))[:-4:-1])
+    for fraction in (1.0, 0.5):
+        model = cf.OptimalEncoding(basis, 3, 1500, fraction, random_state=0).fit(paths)
+        np.testing.assert_allclose(model.eigenvalue_errors_, np.std(samples, axis=0), rtol=0.1)

@@ -1,0 +1,98 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.colors import to_hex, to_rgb
+from matplotlib.text import Text
+from support import assert_close, cohort, paths_of, two_chains
+
+import cfda_jax as cf
+from cfda_jax.plot.style import PALETTE
+
+AWKWARD = {"a": "<script>", "b": r"$\bad$", "c": "_a", "d": "=1+1"}
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def fits():
+    paths = two_chains(400, end=4.0).recode(AWKWARD)
+    encoding = cf.OptimalEncoding(cf.BSpline(7), 4, 10, random_state=0).fit(paths)
+    others = cf.CategoricalMFPCA(cf.BSpline(7), 4), cf.MarkovMixture(range(1, 3), n_init=3, random_state=0)
+    return paths, encoding, *(model.fit(paths) for model in others), cf.Ward(3).fit(encoding.transform(paths))
+
+
+def shown(axes):
+    figure = np.ravel(axes)[0].figure
+    figure.canvas.draw()
+    return "\n".join(text.get_text().replace(r"\$", "$") for text in figure.findobj(Text) if text.get_visible())
+
+
+def test_plots_of_states_draw_on_the_given_axes_with_labels_as_typed_and_the_same_colours(fits):
+    paths, encoding, mfpca, mixture, _ = fits
+    calls = [
+        (cf.plot.paths, paths, np.arange(400) % 3, True),
+        (cf.plot.time_spent, paths),
+        (cf.plot.state_probabilities, paths),
+        (cf.plot.state_probabilities, paths, None, False, True),
+        (cf.plot.transition_graph, paths),
+        (cf.plot.transition_graph, mixture, 1),
+        (cf.plot.encoding, encoding, 1, True),
+        (cf.plot.reconstruction, encoding, paths, 7),
+        (cf.plot.importance, mfpca),
+    ]
+    for function, *arguments in calls:
+        ax = plt.subplots()[1]
+        assert function(*arguments, ax=ax) is ax
+        assert all(label in shown(ax) for label in AWKWARD.values()), function
+        for mark, color in zip(ax.get_legend().legend_handles if ax.get_legend() else (), PALETTE, strict=False):
+            assert to_hex(mark.get_facecolor() if hasattr(mark, "get_facecolor") else mark.get_color()) == color.lower()
+
+
+def test_plots_with_several_panels(fits):
+    paths, _, mfpca, mixture, _ = fits
+    for axes, count in ((cf.plot.variation(mfpca), 4), (cf.plot.cluster_graphs(mixture), 2), (cf.plot.sojourns(mixture, paths), 3)):
+        assert (len(axes), r"$\bad$" in shown(axes)) == (count, True)
+
+
+def test_plots_show_the_models_numbers(fits):
+    paths, encoding, _, mixture, ward = fits
+    assert_close([bar.get_height() for bar in cf.plot.eigenvalues(encoding, True, True).patches], encoding.explained_variance_ratio_.cumsum())
+    assert_close(cf.plot.scores(encoding, paths, (2, 0), labels=True).collections[0].get_offsets(), encoding.transform(paths)[:, [2, 0]])
+    assert_close(cf.plot.bic(mixture).lines[0].get_ydata(), mixture.selection_["bic"])
+    assert sum(int(label.get_text()) for label in cf.plot.dendrogram(ward).get_xticklabels()) == 400
+    assert cf.plot.jump_counts(paths).patches[0].get_data().values.sum() == 400
+    assert cf.plot.durations(cf.simulate.discharge_letters(2000)).get_xscale() == "log"
+
+
+def test_the_index_plot_has_each_state_where_it_holds():
+    image = cf.plot.paths(paths_of("0 a, 1 b, 4 b; 0 b, 2 b"), sort=[2, 1]).images[0].get_array()
+    a, b, nothing = to_rgb(PALETTE[0]), to_rgb(PALETTE[1]), (1, 1, 1)
+    assert_close(image[:, [90, 270, 630]], [[b, b, nothing], [a, b, b]])
+
+
+def test_large_cohorts_are_rasters():
+    paths, scores = cf.simulate.birth_death(20_000, 0), np.random.default_rng(0).normal(size=(20_000, 2))
+    for ax in (cf.plot.paths(paths), cf.plot.scores(scores), cf.plot.scores(scores, groups=scores[:, 0] > 0)):
+        assert (len(ax.images), len(ax.get_children()) < 20) == (1, True)
+
+
+def test_twenty_long_labels_stay_inside_the_figure():
+    labels = [f"A rather long name for the state number {number}" for number in range(20)]
+    paths = cf.simulate.markov(100, (1 - np.eye(20)) / 19, 1, 5, np.ones(20) / 20, labels, random_state=0)
+    ax = cf.plot.state_probabilities(paths)
+    shown(ax)
+    box = ax.get_legend().get_window_extent()
+    assert all(ax.figure.bbox.contains(*corner) for corner in box.corners())
+    assert ax.get_position().width > 0.5
+
+
+def test_curves_and_their_tree():
+    curves = cf.curves.karhunen_loeve(80, n_functions=2, centers=[[-8, 0], [8, 0]], random_state=0)
+    images = cf.curves.DenseCurves(curves.values[:, :100].reshape(80, 10, 10))
+    axes = cf.plot.curves(cf.curves.MultivariateCurves({"$lab$": cf.curves.sparsify(curves, 0.1), "scan": images, "care": cohort(80)}))
+    assert (len(axes[0].collections[0].get_paths()), "$lab$" in shown(axes)) == (80, True)
+    assert "80" in shown(cf.plot.tree(cf.curves.FCUBT(random_state=0).fit(curves)))
