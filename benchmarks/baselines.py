@@ -22,7 +22,10 @@ def encoding(times: np.ndarray, codes: np.ndarray, owners: np.ndarray, n_states:
     cell = np.minimum((times * cells).astype(int), cells - 1)
     elapsed, power, sums = times - breaks[cell], np.ones(len(times)), []
     opening, closing = np.full((2, len(times)), n_states * cells)
-    opening[starts], closing[starts + 1] = codes[starts] * cells + cell[starts], codes[starts] * cells + cell[starts + 1]
+    opening[starts], closing[starts + 1] = (
+        codes[starts] * cells + cell[starts],
+        codes[starts] * cells + cell[starts + 1],
+    )
     for _ in range(8):
         net = np.bincount(closing, power, n_states * cells + 1) - np.bincount(opening, power, n_states * cells + 1)
         sums.append(net[:-1].reshape(n_states, cells))
@@ -36,7 +39,9 @@ def encoding(times: np.ndarray, codes: np.ndarray, owners: np.ndarray, n_states:
     return np.linalg.eigvalsh(whitening.T @ G @ whitening)[::-1]
 
 
-def em_iteration(features: np.ndarray, origins: np.ndarray, weights: np.ndarray, jumps: np.ndarray, rates: np.ndarray) -> tuple:
+def em_iteration(
+    features: np.ndarray, origins: np.ndarray, weights: np.ndarray, jumps: np.ndarray, rates: np.ndarray
+) -> tuple:
     """`features` has a column for each jump that occurs, from the states `origins`, and then each state's time."""
     joint = np.hstack([np.log(jumps * rates[:, origins]), -rates]) @ features.T + np.log(weights)[:, None]
     top = joint.max(axis=0)

@@ -35,7 +35,12 @@ def main() -> None:
     cold, ours, theirs = once(lambda: model.fit(data)), warm(lambda: model.fit(data)), peer(values)
     compare("MFPCA, 2,000 x 8 x 100, cold, over FDApy's", cold, theirs["seconds"], unit="times")
     compare(f"the same, warm, over FDApy's {theirs['seconds']:.1f} s", ours, theirs["seconds"], 0.05, "times")
-    report("largest difference in 5 eigenvalues", 100 * np.abs(model.eigenvalues_ / theirs["eigenvalues"] - 1).max(), "%", 1)
+    report(
+        "largest difference in 5 eigenvalues",
+        100 * np.abs(model.eigenvalues_ / theirs["eigenvalues"] - 1).max(),
+        "%",
+        1,
+    )
 
 
 if __name__ == "__main__":

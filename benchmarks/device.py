@@ -28,10 +28,13 @@ def main() -> int:
             if model is mixture:
                 error, limit = (model.predict(paths) != on_cpu.predict(paths)).mean(), limits[1]
             else:
-                found, expected = (np.asarray(getattr(own, "eigenvalues_", getattr(own, "rates_", None))) for own in (model, on_cpu))
+                found, expected = (
+                    np.asarray(getattr(own, "eigenvalues_", getattr(own, "rates_", None))) for own in (model, on_cpu)
+                )
                 error, limit = np.abs(found[expected > 0] / expected[expected > 0] - 1).max(), limits[0]
             failures += not error <= limit
-            print(f"  differs from the CPU's float64 by {error:.1e}, limit {limit:g}: {'ok' if error <= limit else 'FAILED'}")
+            verdict = "ok" if error <= limit else "FAILED"
+            print(f"  differs from the CPU's float64 by {error:.1e}, limit {limit:g}: {verdict}")
     return int(failures > 0)
 
 

@@ -13,7 +13,9 @@ def beside_numpy(name: str, paths: cf.Trajectories, n_basis: int, most: float) -
     table, model = paths.to_events(), cf.OptimalEncoding(cf.BSpline(n_basis))
     flat = table["time"].to_numpy(), table["state"].cat.codes.to_numpy(int), table["id"].to_numpy(), len(paths.states)
     ours, theirs = warm(lambda: model.fit(paths), 5), warm(lambda: baselines.encoding(*flat, n_basis), 3)
-    np.testing.assert_allclose(model.eigenvalues_[:5], baselines.encoding(*flat, n_basis)[:5] * paths.ends[0], rtol=1e-6)
+    np.testing.assert_allclose(
+        model.eigenvalues_[:5], baselines.encoding(*flat, n_basis)[:5] * paths.ends[0], rtol=1e-6
+    )
     compare(f"fit, {name}, over NumPy's {theirs:.2f} s", ours, theirs, most, "times")
 
 
@@ -26,6 +28,13 @@ def gradients(paths: cf.Trajectories) -> None:
         functions = jax.jit(value), jax.jit(jax.value_and_grad(value, (0, 1, 2)))
         alone, both = (warm(lambda function=function: function(times, weights, basis), 3) for function in functions)
     compare(f"value and gradient, 100,000, over value's {alone:.2f} s", both, alone, 5, "times")
+
+
+def ten_times(model: cf.OptimalEncoding, base: float) -> None:
+    large = on_log_time(cf.simulate.discharge_letters(10 * LETTERS))
+    _, before, peak = peak_memory(lambda: model.fit(large))
+    compare("fit on ten times the cohort, over fit", warm(lambda: model.fit(large), 3), base, 12, "times")
+    report("its working memory", peak - before, "GiB", 1)
 
 
 def main() -> None:
@@ -42,11 +51,7 @@ def main() -> None:
     long = pd.DataFrame({"id": -1, "time": np.linspace(0, 18.5, 100_001), "state": np.resize([1, 2, 3], 100_001)})
     with_long = cf.Trajectories.from_events(pd.concat([paths.to_events().astype({"state": int}), long]))
     compare("fit with one path of 100,000 jumps, over fit", warm(lambda: model.fit(with_long)), base, 2, "times")
-    large = on_log_time(cf.simulate.discharge_letters(10 * LETTERS))
-    _, before, peak = peak_memory(lambda: model.fit(large))
-    compare("fit on ten times the cohort, over fit", warm(lambda: model.fit(large), 3), base, 12, "times")
-    report("its working memory", peak - before, "GiB", 1)
-    del large
+    ten_times(model, base)
     beside_numpy("letters", paths, 10, 0.5)
     beside_numpy("busy cohort", busy(), 20, 0.5)
     beside_numpy("wide cohort", busy(50_000, 20), 20, 1)

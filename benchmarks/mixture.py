@@ -17,7 +17,9 @@ ITERATIONS = 20
 def one_iteration(letters: cf.Trajectories) -> None:
     """The loop that `fit` runs, from a rough start, beside NumPy on statistics that are ready."""
     search, spread = Search(Runner(None), letters, "exponential", 0), np.array([0.1, 0.5, 2, 10])[:, None]
-    start = cf.kernels.MixtureParameters(np.full(4, 0.25), np.tile(search.matrix, (4, 1, 1)), spread * search.rates, np.ones((4, 8)))
+    start = cf.kernels.MixtureParameters(
+        np.full(4, 0.25), np.tile(search.matrix, (4, 1, 1)), spread * search.rates, np.ones((4, 8))
+    )
     space, (origins, targets) = space_of(start, "exponential", 0.5, 0, np.float64), np.nonzero(search.matrix)
     with jax.enable_x64(True):
         point = point_of(start)

@@ -14,7 +14,9 @@ PARTS = 100
 def write(folder: Path) -> None:
     for part in range(PARTS):
         table = cf.simulate.discharge_letters(random_state=part).to_events().astype({"state": "int8"})
-        table.assign(id=table["id"] + part * LETTERS).to_parquet(folder / f"part-{part}.parquet", use_dictionary=["state"])
+        table.assign(id=table["id"] + part * LETTERS).to_parquet(
+            folder / f"part-{part}.parquet", use_dictionary=["state"]
+        )
 
 
 def encode(folder: Path) -> None:

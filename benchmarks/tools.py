@@ -33,9 +33,13 @@ def main() -> None:
         compare(f"describe.{name}", warm(partial(getattr(cf.describe, name), *arguments), 3), unit, 3)
     paths = on_log_time(letters)
     encoding, mfpca = cf.OptimalEncoding(None, 10, 20).fit(paths), cf.CategoricalMFPCA(None, 10).fit(paths)
-    mixture, scores, ward = cf.MarkovMixture(range(1, 5), random_state=0).fit(letters), encoding.transform(paths), cf.Ward(4)
+    mixture, scores, ward = (
+        cf.MarkovMixture(range(1, 5), random_state=0).fit(letters),
+        encoding.transform(paths),
+        cf.Ward(4),
+    )
     compare("Ward on 10 scores", once(lambda: ward.fit(scores)), unit, 60)
-    plots = {name: (letters,) for name in ("durations", "time_spent", "jump_counts", "state_probabilities")}
+    plots = dict.fromkeys(("durations", "time_spent", "jump_counts", "state_probabilities"), (letters,))
     plots |= {"paths": (paths, ward.labels_, True), "transition_graph": (letters,), "dendrogram": (ward,)}
     plots |= {"eigenvalues": (encoding,), "scores": (encoding, paths), "encoding": (encoding, 0, True)}
     plots |= {"reconstruction": (encoding, paths), "variation": (mfpca,), "importance": (mfpca,)}

@@ -51,7 +51,9 @@ def paths_of(text, **options):
 
 def text_of(paths):
     table = paths.to_events().astype({"state": object})
-    records = pd.Series([f"{t:g} {'-' if pd.isna(s) else s}" for t, s in zip(table["time"], table["state"], strict=True)])
+    records = pd.Series(
+        [f"{t:g} {'-' if pd.isna(s) else s}" for t, s in zip(table["time"], table["state"], strict=True)]
+    )
     return "; ".join(records.groupby(table["id"], sort=False).agg(", ".join))
 
 
@@ -70,7 +72,10 @@ def plain_basis(basis, start, end):
 
         return values, breaks
     if isinstance(basis, cf.Step):
-        order, breaks = 1, np.linspace(start, end, basis.cells + 1) if np.isscalar(basis.cells) else np.array(basis.cells)
+        order, breaks = (
+            1,
+            np.linspace(start, end, basis.cells + 1) if np.isscalar(basis.cells) else np.array(basis.cells),
+        )
     elif isinstance(basis.knots, str):
         order, breaks = basis.order, np.linspace(start, end, basis.n_basis - basis.order + 2)
     else:

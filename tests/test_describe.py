@@ -22,19 +22,32 @@ def test_descriptions_agree_with_r(name, request):
 
 
 def test_probabilities_among_the_observed_agree_with_r(care_uncut):
-    expected, shares = answers("care")["uncut_among_observed"], cf.describe.state_probabilities(care_uncut, prolong=False)
+    expected, shares = (
+        answers("care")["uncut_among_observed"],
+        cf.describe.state_probabilities(care_uncut, prolong=False),
+    )
     assert shares.index.tolist() == expected["times"]
     assert_close(shares, pd.DataFrame(expected["probabilities"]))
 
 
 def test_summary_is_the_papers(care_uncut):
     summary = cf.describe.summary(care_uncut)
-    assert summary[["records", "individuals", "start", "end", "same_start", "same_end"]].tolist() == [10017, 2929, 0, 50, True, False]
+    assert summary[["records", "individuals", "start", "end", "same_start", "same_end"]].tolist() == [
+        10017,
+        2929,
+        0,
+        50,
+        True,
+        False,
+    ]
     assert summary["visitors"] == {"D": 2905, "C": 1154, "T": 1014, "S": 1063}
 
 
 def test_binned_flours_agree_with_r():
-    table, expected = pd.read_csv(reference("data/flours.csv"), index_col="id").drop(columns="quality"), answers("flours")
+    table, expected = (
+        pd.read_csv(reference("data/flours.csv"), index_col="id").drop(columns="quality"),
+        answers("flours"),
+    )
     bins = [-np.inf, 150, 300, 450, 600, np.inf]
     paths = cf.Trajectories.from_curves(table, table.columns.astype(float), bins, list("abcde"))
     assert len(paths.to_events()) == expected["records"]

@@ -26,13 +26,22 @@ print(jax.config.jax_enable_x64)
 
 
 def test_help_imports_no_jax():
-    code = "import sys\nfrom cfda_jax.cli.app import main\ntry: main(['encode', '--help'])\nexcept SystemExit: print('jax' in sys.modules)"
+    code = """
+import sys
+from cfda_jax.cli.app import main
+try:
+    main(["encode", "--help"])
+except SystemExit:
+    print("jax" in sys.modules)
+"""
     output = python(code)
     assert "--min-duration" in output
     assert output.split()[-1] == "False"
 
 
-@pytest.mark.parametrize("module", [cf, cf.curves, cf.describe, cf.kernels, cf.plot, cf.simulate], ids=lambda m: m.__name__)
+@pytest.mark.parametrize(
+    "module", [cf, cf.curves, cf.describe, cf.kernels, cf.plot, cf.simulate], ids=lambda m: m.__name__
+)
 def test_every_public_name_has_a_docstring_and_is_in_the_reference(module):
     page = (ROOT / "docs" / "reference.md").read_text()
     for name in module.__all__:

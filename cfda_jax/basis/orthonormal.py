@@ -31,7 +31,7 @@ class OrthonormalBasis(BoundBasis):
 
     @abstractmethod
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes and weights on [0, 1], as many as the functions that span the products, and exact for pairs of those."""
+        """Nodes and weights on [0, 1], as many as the functions that span the products, exact for pairs of those."""
 
     @property
     def size(self) -> int:

@@ -23,7 +23,7 @@ def keep_compilations() -> None:
     """Later runs load their kernels from the user's cache folder. Where that is not writable, each run compiles."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.values["jax_compilation_cache_dir"]:
         return
     try:
         cache_folder().mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     arguments, said = parse(argv), list[str]()
 
-    def show(message: Any, *rest: Any) -> None:
+    def show(message: Any, *rest: Any, **more: Any) -> None:
         if str(message) not in said:
             said.append(str(message))
             print(f"Warning: {message}", file=sys.stderr)

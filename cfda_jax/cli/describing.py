@@ -17,7 +17,7 @@ def _added(first: Any, second: Any) -> Any:
 
 
 def write_description(source: Input, results: Results) -> None:
-    sample, summaries, totals, jumps = source.sample(), [], [], []
+    sample, summaries, totals, jumps = source.sample(), [], [], list[Any]()
     for paths in source.batches:
         spent = describe.time_spent(Trajectories(records_of(paths).in_states(sample.states)))
         results.add_rows("time_spent.csv", spent)

@@ -91,7 +91,7 @@ class Input:
     @property
     def preparation(self) -> dict[str, Any]:
         """For the saved model, with the unit that the dates settled."""
-        flags = vars(self._flags) | {"unit": self._options.unit}
+        flags: dict[str, Any] = vars(self._flags) | {"unit": self._options.unit}
         remembered = {name: flags[name] for name in REMEMBERED if flags[name] is not None}
         # JSON has no infinity.
         return remembered | ({"bins": list(map(str, flags["bins"]))} if "bins" in remembered else {})

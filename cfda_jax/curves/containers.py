@@ -62,13 +62,8 @@ class Curves(Individuals):
         for name, given in (("ids", ids), ("groups", groups)):
             if given is not None and len(given) != count:
                 raise DataError(f"There are {len(given):,} {name} for {count:,} individuals.", "Give one for each.")
-        self.ids = (
-            pd.RangeIndex(count, name="id")
-            if ids is None
-            else ids
-            if isinstance(ids, pd.Index)
-            else pd.Index(ids, name="id")
-        )
+        ids = pd.RangeIndex(count, name="id") if ids is None else ids
+        self.ids = ids if isinstance(ids, pd.Index) else pd.Index(ids, name="id")
         self.groups = None if groups is None else pd.Series(pd.Categorical(groups), self.ids, name="group")
 
     def _with(self, values: Any, times: Any, rows: Any = slice(None)) -> Self:
@@ -122,15 +117,7 @@ class DenseCurves(Curves):
 
     def __init__(self, values: Any, times: Any = None, ids: Any = None, groups: Any = None) -> None:
         if isinstance(values, pd.DataFrame):
-            ids = (
-                values.index.rename(
-                    [name or "id" for name in values.index.names]
-                    if values.index.nlevels > 1
-                    else values.index.name or "id"
-                )
-                if ids is None
-                else ids
-            )
+            ids = values.index.set_names([name or "id" for name in values.index.names]) if ids is None else ids
             if times is None:
                 names, times, _ = time_columns(values.columns, (), values.columns, None)
                 values = values[names]
@@ -154,7 +141,8 @@ class DenseCurves(Curves):
     def __repr__(self) -> str:
         if self.values.ndim == 3:
             return f"DenseCurves({len(self):,} images of {self.values.shape[1]} x {self.values.shape[2]})"
-        return f"DenseCurves({len(self):,} curves, {len(self.times):,} points, times {self.times[0]:g} to {self.times[-1]:g})"
+        start, end = self.time_range
+        return f"DenseCurves({len(self):,} curves, {len(self.times):,} points, times {start:g} to {end:g})"
 
     def to_irregular(self) -> "IrregularCurves":
         """The observed values only."""
@@ -241,7 +229,8 @@ class IrregularCurves(Curves):
 
     def __repr__(self) -> str:
         counts, (start, end) = self.n_points if len(self) else np.zeros(1, int), self.time_range
-        return f"IrregularCurves({len(self):,} curves, {counts.min()} to {counts.max()} points, times {start:g} to {end:g})"
+        points = f"{counts.min()} to {counts.max()} points"
+        return f"IrregularCurves({len(self):,} curves, {points}, times {start:g} to {end:g})"
 
     def to_dense(self) -> DenseCurves:
         """On the grid of all their times, with NaN where an individual was not observed."""

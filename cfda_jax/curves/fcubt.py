@@ -100,7 +100,7 @@ class FCUBT(ClusterMixin, Model):
         wanted = self.n_components or len(values)
         if wanted < 1:
             wanted = min(MAX_FOR_A_SHARE, int(np.searchsorted(np.cumsum(values) / values.sum(), wanted)) + 1)
-        count = min(int(wanted), np.count_nonzero(values))
+        count = min(int(wanted), int(np.count_nonzero(values)))
         # The mixtures' floor on the variances is absolute, so the scores are given a common scale.
         axes = vectors[:count].T / np.sqrt(values[0])
         scores, mixtures, criteria = (points - centre) @ axes, {}, {}

@@ -20,7 +20,7 @@ FOLDS = 5
 
 
 class Pooled:
-    """All curves' values as sums and counts on one grid: their own, or 101 even times if they have over 128 distinct."""
+    """All values as sums and counts on one grid: their own, or 101 even times if they have over 128 distinct."""
 
     def __init__(self, curves: Curves, smoothing: str | None, bandwidth: float | None, runner: Runner) -> None:
         check_choice("smoothing", smoothing, SMOOTHERS)
@@ -38,7 +38,8 @@ class Pooled:
             self.squares = (self.sums**2).sum(axis=0)
             return
         times, values = curves.times[mask], curves.values[mask] - self.level
-        self.grid = np.unique(times) if len(np.unique(times)) <= MAX_GRID else np.linspace(*curves.time_range, 101)
+        distinct = np.unique(times)
+        self.grid = distinct if len(distinct) <= MAX_GRID else np.linspace(distinct[0], distinct[-1], 101)
         if len(self.grid) < 2:
             raise DataError("All values are at one time.", "Check the time column.")
         cells, size = np.searchsorted((self.grid[1:] + self.grid[:-1]) / 2, times), len(self.grid)
@@ -136,7 +137,7 @@ def _quotient(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def mean(curves: Curves, smoothing: str | None = None, bandwidth: float | None = None) -> pd.Series:
-    """The mean by time. `smoothing` is None, "local_linear" or "pspline"; its amount is cross-validated unless given."""
+    """The mean by time. `smoothing` is None, "local_linear" or "pspline"; cross-validated unless given."""
     pooled = Pooled(curves, smoothing, bandwidth, Runner(None))
     return pd.Series(pooled.mean, pd.Index(pooled.grid, name="time"), name="mean")
 

@@ -50,7 +50,8 @@ def smooth(
     array([[0.5, 2.5]])
     """
     require_curves(curves, "Smoothing")
-    default = curves.times if isinstance(curves, DenseCurves) else np.linspace(*curves.time_range, 101)
+    start, end = curves.time_range
+    default = curves.times if isinstance(curves, DenseCurves) else np.linspace(start, end, 101)
     grid = default if times is None else as_times(times)
     bandwidth = choose_bandwidth(curves, degree, kernel) if bandwidth is None else bandwidth
     check_positive("bandwidth", bandwidth)

@@ -11,8 +11,8 @@ import pandas as pd
 
 from cfda_jax.errors import DataError, listing, show
 
-MONTHS = ("january", "february", "march", "april", "may", "june", "july", "august", "september")
-MONTHS += ("october", "november", "december")
+MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september"]
+MONTHS += ["october", "november", "december"]
 _NUMBERED = re.compile(r"(\D*?)((?:(?<![^\W\d])-)?\d{1,15}(?:[.,]\d{1,20})?(?:e[-+]?\d{1,2})?)(\D*)")
 _MONTHLY = re.compile(r"([a-z]{3,9})[-._ /]?(\d{1,2}|\d{4})")
 _ISO = re.compile(r"x?(\d{4})[-./](\d{2})(?:[-./](\d{2})(?:[ t]00:00:00)?)?")

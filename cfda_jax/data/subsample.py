@@ -10,7 +10,7 @@ from cfda_jax.data.records import Records, concatenate
 
 
 class Subsample:
-    """Each individual of positive weight draws a number, and those with the smallest so far are kept, in their order."""
+    """Each individual of positive weight draws a number, and those with the smallest so far are kept, in order."""
 
     def __init__(self, size: int, seed: int | list[int], labelled: bool = False) -> None:
         self._size, self._rng, self._labelled = size, np.random.default_rng(seed), labelled

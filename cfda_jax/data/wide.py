@@ -53,7 +53,7 @@ def _from_grid(people: Roster, codes: np.ndarray, times: np.ndarray, states: Seq
     kept[:, 1:] = codes[:, 1:] != codes[:, :-1]
     kept = (kept & (places >= first[:, None]) & (places < last[:, None])) | (places == last[:, None])
     records = people.records(np.broadcast_to(times, codes.shape)[kept], codes[kept], offsets_of(kept.sum(1)), states)
-    seen = (codes >= 0).any(axis=1)
+    seen = codes.max(axis=1) >= 0
     if shortened := int((seen & ((first > 0) | (last < len(times) - 1))).sum()):
         records = records.noted(f"{shortened:,} paths are shorter, because their first or last cells are missing.")
     return _leave_out(records, seen)
@@ -63,7 +63,7 @@ def require_one_row_each(table: pd.DataFrame, people: Roster) -> None:
     repeated = pd.Series(people.owners).duplicated().to_numpy()
     if repeated.any():
         raise DataError(
-            f"A wide table has one row per individual, but {people.name(repeated)} recur in {rows_of(table, repeated)}.",
+            f"A wide table has a row per individual, but {people.name(repeated)} recur in {rows_of(table, repeated)}.",
             "List in id= all the columns that identify a row.",
             "List in --id all the columns that identify a row.",
         )

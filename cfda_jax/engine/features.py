@@ -83,7 +83,7 @@ class Features:
             sums = Sums(
                 sums.weight,
                 np.kron(signs, sums.mean) + offset,
-                np.kron(np.outer(signs, signs), sums.squares),
+                np.kron(np.outer(signs, signs), sums.squares),  # type: ignore[arg-type]
                 signs[:, None, None] * sums.terms + weight[..., None, None] * ends,
                 weight * (before + after).ravel(),
             )

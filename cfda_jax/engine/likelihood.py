@@ -1,4 +1,4 @@
-"""Passes over the statistics of a cohort, which stay on the devices if they fit, and are rebuilt on each pass if not."""
+"""Passes over the statistics of a cohort, which stay on the devices if they fit, or are rebuilt on each pass."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -41,7 +41,7 @@ def chunk_joint(n_states: int, sojourn: str, censored: bool, dtype: Any, tiles: 
 
     def of_tile(tile: Padded) -> Any:
         statistics = statistics_of(tile, n_states, columns, sojourn, censored, shortest)
-        return joint_log_densities(*cast((parameters, statistics), dtype), sojourn).T
+        return joint_log_densities(cast(parameters, dtype), cast(statistics, dtype), sojourn).T
 
     return map_tiles(of_tile, tiles)
 
@@ -61,8 +61,9 @@ def _compiled(program: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh) 
         return program(*static, total, shared)
 
     def on_all(blocks: list[Statistics], shared: Any) -> Any:
-        specs = {"in_specs": ([_specs(block) for block in blocks], PartitionSpec()), "out_specs": PartitionSpec()}
-        return jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs)(blocks, shared)
+        specs = [_specs(block) for block in blocks], PartitionSpec()
+        sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)
+        return sharded(blocks, shared)
 
     return jax.jit(on_all if mesh.size > 1 else on_one_device)
 

@@ -28,7 +28,7 @@ MAX_CPU_WORKERS = 8
 
 def find_devices(choice: Any) -> list[Any]:
     if choice is None:
-        default = jax.config.jax_default_device
+        default = jax.config.values["jax_default_device"]
         return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]
     if isinstance(choice, str):
         check_choice("devices", choice, ("cpu", "gpu"))
@@ -83,7 +83,7 @@ def _compiled(function: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh)
 
     if mesh.size == 1:
         return jax.jit(on_one_device)
-    specs = {"in_specs": (ROWS, PartitionSpec()), "out_specs": PartitionSpec(AXIS)}
+    specs: dict[str, Any] = {"in_specs": (ROWS, PartitionSpec()), "out_specs": PartitionSpec(AXIS)}
     return jax.jit(jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs))
 
 

@@ -119,7 +119,7 @@ def solve_by_gradient(
         pressing = ((point <= low) & (gradient < 0)) | ((point >= high) & (gradient > 0))
         return height, certainty, gradient * ~pressing, counts
 
-    point, trace, converged = np.asarray(start), [], False
+    point, trace, converged = np.asarray(start), list[float](), False
     height, certainty, gradient, counts = evaluate(point)
     optimiser, memory, scale = optax.scale_by_lbfgs(20), None, np.sqrt(counts + 1)
     update = jax.jit(optimiser.update)

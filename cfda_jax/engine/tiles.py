@@ -116,7 +116,7 @@ def pack(records: Records, slots: np.ndarray, columns: range, weighted: bool = T
     states = records.codes.take(places)
     np.putmask(states, padding, NO_STATE)
     weights = records.weights.take(paths) * real if weighted and records.is_weighted else real.astype(float)
-    return Padded(records.times.take(places), states, weights)  # type: ignore[arg-type]
+    return Padded(records.times.take(places), states, weights)
 
 
 def fold_tiles(step: Callable[[Any, Any, Any], Any], start: Any, tiles: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Values as a zip of one JSON document and NumPy arrays. Reading builds only the types listed here, and runs no code."""
+"""Values as a zip of one JSON document and NumPy arrays. Reading builds only the listed types, and runs no code."""
 
 import dataclasses
 import datetime
@@ -58,7 +58,7 @@ def _fields(value: Any) -> dict[str, Any]:
         return value._saved_fields()
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return value._asdict() if isinstance(value, tuple) else value.get_params(deep=False)
+    return value._asdict() if hasattr(value, "_asdict") else value.get_params(deep=False)
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:

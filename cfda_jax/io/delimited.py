@@ -40,8 +40,8 @@ def utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
         decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
     except LookupError:
         raise DataError(f"There is no encoding {show(encoding)}.", "Try utf-8, utf-16, cp1252 or cp1250.") from None
-    plain, passed = encoding is None, 0
-    for block in chain([first], blocks, [b""]):
+    plain = encoding is None
+    for passed, block in enumerate(chain([first], blocks, [b""])):
         try:
             if not (plain and block.isascii()):
                 try:
@@ -61,7 +61,6 @@ def utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
             raise DataError(f"Row {row:,} is not {encoding or 'UTF-8'} text.", *_NAME_ENCODING) from None
         if b"\0" in block:
             raise DataError("It is neither text nor a known kind of table.", "Export it as CSV, xlsx or Parquet.")
-        passed += 1
         yield block
     if encoding:
         options.note(f"The text is in {encoding}.")
@@ -91,7 +90,7 @@ def _rows(lines: Iterator[str], sep: str, strict: bool = False) -> Iterator[list
 
 
 def _separator(lines: list[str], options: Options) -> str:
-    """The one that reveals the expected names, or else splits the rows evenly. Commas also mark decimals, so come late."""
+    """The one that reveals the expected names, or else splits the rows evenly. Commas, as decimal marks, come late."""
 
     def merit(sep: str) -> tuple[bool, bool, float]:
         rows = [row for row in _rows(iter(lines), sep) if row]

@@ -35,7 +35,7 @@ def parse_ids(values: pd.Series, untyped: bool) -> pd.Series:
 
 
 def parse_states(values: pd.Series, untyped: bool, missing: Iterable[str], states: Iterable[Any] | None) -> pd.Series:
-    """Spaces around labels go, unless that would merge two states. Given `states` are matched by how they are written."""
+    """Spaces around labels go, unless that would merge two states. Given `states` are matched as they are written."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, found = values.cat.codes.to_numpy(), values.cat.categories
     else:

@@ -79,7 +79,7 @@ def _recognise(header: list[Any], present: dict[str, Any], options: Options) -> 
     raise DataError(
         f"No layout is plain from the columns {listing(header, 15)}.",
         "Name the columns with id=, state= and time= (or start= and end=, or duration=, or columns= and times=).",
-        "Name the columns with --id, --state and --time (or --start and --end, or --duration, or --columns and --times).",
+        "Name the columns with --id, --state and --time (or --start and --end, or --duration, or --columns).",
     )
 
 
@@ -95,7 +95,7 @@ def find_layout(frame: pd.DataFrame, options: Options) -> Layout:
     roles = {role: present.get(role) or require_column(header, role, role) for role in NEEDS[name]}
     roles |= {role: present[role] for role in ("weight", "group") if role in present}
     ids = [require_column(header, own, "id") for own in names_of(options.id)] or names_of(find_column(header, "id"))
-    grid, times = [], None
+    grid, times = list[Any](), None
     if name in GRIDS:
         columns = options.columns and [require_column(header, own, "columns") for own in names_of(options.columns)]
         unnamed = [own for own in header if normalised(own) in ROW_NAMES]

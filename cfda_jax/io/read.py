@@ -39,7 +39,9 @@ def read_with(path: Any, options: Options) -> Trajectories:
 
 
 def read(path: str | os.PathLike[str], layout: str = "auto", **options: Any) -> Trajectories:
-    """Read CSV or TSV (also compressed), xlsx, Parquet, Feather, Stata, .rda or .rds. `notes` says how it was understood.
+    """Read CSV or TSV (also compressed), xlsx, Parquet, Feather, Stata, .rda or .rds as a cohort.
+
+    Its `notes` say how the file was understood.
 
     Parameters
     ----------

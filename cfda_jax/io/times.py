@@ -19,7 +19,7 @@ _UNITS = {"w": "w|weeks?", "d": "d|days?", "h": "h|hrs?|hours?", "m": "m|mins?|m
 _UNITS["ms"] = "ms"
 _NANOSECONDS = {"w": 604800 * 10**9, "d": 86400 * 10**9, "h": 3600 * 10**9, "m": 60 * 10**9, "s": 10**9, "ms": 10**6}
 _WORDED = "(?P<sign>-)?" + "".join(rf"(?:(?P<{key}>{_AMOUNT}) ?(?:{words}),? ?)?" for key, words in _UNITS.items())
-_ISO = rf"p(?:(?P<w>{_AMOUNT})w)?(?:(?P<d>{_AMOUNT})d)?(?:t(?:(?P<h>{_AMOUNT})h)?(?:(?P<m>{_AMOUNT})m)?(?:(?P<s>{_AMOUNT})s)?)?"
+_ISO = "p{}{}(?:t{}{}{})?".format(*(rf"(?:(?P<{key}>{_AMOUNT}){key})?" for key in "wdhms"))
 _SIXTY = r"[0-5]?[0-9](?:[.,][0-9]{1,18})?"
 _CLOCK = (
     rf"(?:(?P<sign>-)|(?P<d>[0-9]{{1,9}}) ?(?:d|days?),? )?(?P<h>[0-9]{{1,9}}) ?:(?P<m>[0-5]?[0-9]) ?:(?P<s>{_SIXTY})"
@@ -28,7 +28,8 @@ _SHORT_CLOCKS = {"h:m": rf"(?P<h>[0-9]{{1,9}}):(?P<m>{_SIXTY})", "m:s": rf"(?P<m
 _DATE = (
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     r"(?P<a>[0-9]{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-./ ]{0,2}?(?P<b>[0-9]{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-./, ]{0,2}?"
-    r"(?P<c>[0-9]{1,4})(?:(?:t|,? +|:)(?P<h>[0-9]{1,2}) ?:(?P<m>[0-9]{2})(?: ?:(?P<s>[0-9]{2})(?:[.,](?P<f>[0-9]{1,9}))?)?"
+    r"(?P<c>[0-9]{1,4})(?:(?:t|,? +|:)(?P<h>[0-9]{1,2}) ?:(?P<m>[0-9]{2})"
+    r"(?: ?:(?P<s>[0-9]{2})(?:[.,](?P<f>[0-9]{1,9}))?)?"
     r" ?(?P<half>[ap]m)? ?(?P<zone>(?:z|utc|gmt)|(?:utc|gmt)?(?P<sign>[-+])(?P<zh>[0-9]{2}):?(?P<zm>[0-9]{2})?)?)?"
 )
 _SEPARATED = r"[0-9][-./ ]+[0-9]+[-./ ]+[0-9]|[a-z]{3}"

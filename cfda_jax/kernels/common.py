@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,18 @@ import jax.numpy as jnp
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.padded import Padded
 
-P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Compile a function with full-precision matrix products: a GPU would round float32 to TF32 otherwise."""
+def kernel(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """Compile a function with full-precision matrix products: a GPU would round float32 to TF32 otherwise.
 
-    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+    Like any jitted function it takes NumPy arrays and numbers where its annotations name JAX arrays.
+    """
+
+    def decorate(function: Callable[..., R]) -> Callable[..., R]:
         @wraps(function)
-        def precise(*args: P.args, **kwargs: P.kwargs) -> R:
+        def precise(*args: Any, **kwargs: Any) -> R:
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 

@@ -19,8 +19,8 @@ class MarkovStatistics(NamedTuple):
 class Sojourns(NamedTuple):
     """Stays between changes of state; a record that repeats its state ends none. State -1 marks an empty slot."""
 
-    states: Int[Array, "slot *path"]
-    durations: Float[Array, "slot *path"]
+    states: Int[Array, " slot *path"]
+    durations: Float[Array, " slot *path"]
     last_state: Int[Array, " *path"]
     last_duration: Float[Array, " *path"]
     """Of the stay that the path's end cuts off."""

@@ -1,6 +1,5 @@
 """The running sums of a fit, over batches, `partial_fit` calls and processes."""
 
-import numbers
 from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import Any
@@ -19,7 +18,7 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, is_stream
 from cfda_jax.engine.summary import Summary, summarise
 from cfda_jax.engine.variances import Jumps, Runs
-from cfda_jax.errors import DataError, check_count, show
+from cfda_jax.errors import DataError, check_count, check_positive, show
 from cfda_jax.kernels.sums import Sums
 
 
@@ -27,7 +26,8 @@ class Accumulator:
     def __init__(self, n_bootstrap: int, fraction: float, random_state: Any, jumps: Jumps | None) -> None:
         if n_bootstrap != 0:
             check_count("n_bootstrap (0 for no bootstrap)", n_bootstrap, 2)
-        if not isinstance(fraction, numbers.Real) or not 0 < fraction <= 1:
+        check_positive("bootstrap_fraction", fraction)
+        if fraction > 1:
             raise DataError(f"bootstrap_fraction is {show(fraction)}.", "Give a number above 0 and up to 1.")
         self.n_bootstrap, self.fraction, self.jumps = n_bootstrap, fraction, jumps
         self.seed = agreed(seed_of(random_state)) if n_bootstrap else 0

@@ -59,7 +59,7 @@ class Decomposition(ComponentModel, ABC):
     _occupancy: Occupancy
     _accumulator: Accumulator
 
-    def _check(self, records: Records) -> None:  # noqa: B027
+    def _check(self, records: Records) -> None:
         """Refuse paths that this model cannot take."""
 
     @abstractmethod
@@ -99,8 +99,8 @@ class Decomposition(ComponentModel, ABC):
 
     def _start(self) -> None:
         check_components(self.n_components)
-        for name in self._saved:
-            vars(self).pop(name, None)
+        for name in set(self._saved) & set(vars(self)):
+            delattr(self, name)
         jumps = Jumps(Runner(self.compute).memory) if self._needs_jumps else None
         self._accumulator = Accumulator(self.n_bootstrap, self.bootstrap_fraction, self.random_state, jumps)
 

@@ -92,7 +92,7 @@ class MarkovMixture(DensityMixin, Model):
         check_count("n_init", self.n_init)
         check_count("max_iter", self.max_iter)
         check_positive("tol", self.tol)
-        sizes = list(self.n_clusters) if isinstance(self.n_clusters, Iterable) else [self.n_clusters]
+        sizes: list[Any] = list(self.n_clusters) if isinstance(self.n_clusters, Iterable) else [self.n_clusters]
         for size in sizes or [self.n_clusters]:
             check_count("n_clusters", size, most=MAX_CLUSTERS)
         return sorted(set(map(int, sizes)))
@@ -150,7 +150,7 @@ class MarkovMixture(DensityMixin, Model):
             return np.where(moving, self._law(np.where(moving, self.rates_, 1), self.shapes_).mean(), np.inf)
 
     def _likelihood(self, runner: Runner, batches: Any, counts: Any) -> Likelihood:
-        return Likelihood(runner, batches, counts, self.sojourn, self.rates_.any(axis=0), self._instant_length)
+        return Likelihood(runner, batches, counts, self.sojourn, self.rates_.max(axis=0) > 0, self._instant_length)
 
     def _joint(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
         """The log densities of (path, cluster), and the paths' weights."""

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -87,7 +88,7 @@ class Search:
         start = agreed(self.sample.run(short_runs, (self.sojourn,), (noises, space)))
         found = SOLVERS[solver](self.data, space, start, max_iter, tick)
         order = np.argsort(-found.parameters.weights[:size], kind="stable")
-        parameters = MixtureParameters(*(np.asarray(field)[order] for field in found.parameters))
+        parameters = jax.tree.map(lambda field: np.asarray(field)[order], found.parameters)
         unit = self.data.unit
         return Solution(
             parameters, found.log_likelihood * unit, found.certainty * unit, found.trace * unit, found.converged

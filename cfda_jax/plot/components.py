@@ -42,7 +42,7 @@ def _name(model: Any, component: int) -> str:
 
 def _grid(model: Any) -> np.ndarray:
     check_is_fitted(model)
-    return np.linspace(*model.basis_.window, 401)
+    return np.linspace(model.basis_.window[0], model.basis_.window[1], 401)
 
 
 def eigenvalues(
@@ -113,7 +113,7 @@ def scores(
         _density(ax, points, codes, shades)
     else:
         color = shades[0] if codes is None else np.array(shades)[codes]
-        ax.scatter(*points.T, s=22 if len(points) < 400 else 9, c=color, alpha=0.7, linewidths=0)
+        ax.scatter(points[:, 0], points[:, 1], s=22 if len(points) < 400 else 9, c=color, alpha=0.7, linewidths=0)
     if labels:
         distances = (points**2 / points.var(axis=0).clip(1e-300)).sum(axis=1)
         # Only the outermost have room for a name.
@@ -168,7 +168,7 @@ def encoding(
 
 
 def reconstruction(model: Any, paths: Any, id: Any = None, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
-    """One individual's reconstructed indicators, under a strip of the states that they were in. By default the first."""
+    """One individual's reconstructed indicators, under a strip of their actual states. By default the first."""
     cohort = Trajectories(records_of(paths))
     one, grid = cohort[0] if id is None else cohort.select([id]), _grid(model)
     values, shades = model.reconstruct(one, grid).to_numpy(), state_colors(model.states_, colors)
@@ -185,7 +185,7 @@ def reconstruction(model: Any, paths: Any, id: Any = None, *, colors: Colors = N
 
 
 def variation(model: Any, component: int = 0, states: Any = None, *, colors: Colors = None) -> np.ndarray:
-    """An MFPCA's mean curves, and those one standard deviation along a component; by default for its six main states."""
+    """An MFPCA's mean curves, and those one standard deviation along a component; by default for six main states."""
     grid = _grid(model)[:-1]
     mean, change = model.mean(grid).to_numpy(), model.eigenfunction(grid, component).to_numpy()
     weights, shades = model.importance_.to_numpy()[component], state_colors(model.states_, colors)
@@ -197,9 +197,8 @@ def variation(model: Any, component: int = 0, states: Any = None, *, colors: Col
             moved = mean[:, code] + sign * model.eigenvalues_[component] ** 0.5 * change[:, code]
             ax.plot(grid, moved, color=shades[code], linestyle=style, linewidth=2)
         ax.set_title(f"{literal(model.states_[code], 22)} ({weights[code]:.0%})", fontsize=9)
-    marks = [
-        Line2D([], [], color=INK, linewidth=width, linestyle=style) for width, style in ((2, "-"), (1, "-"), (2, "--"))
-    ]
+    marks = [Line2D([], [], color=INK, linewidth=width) for width in (2, 1, 2)]
+    marks[-1].set_linestyle("--")
     figure = axes[0].figure
     legend(figure, ["high score", "mean", "low score"], marks, _name(model, component))
     figure.supxlabel("Time", fontsize=10)

@@ -38,7 +38,8 @@ def cohort(paths: Trajectories) -> Iterator[Block]:
         spent.columns,
     )
     yield table("States", "How many individuals were ever in each state, and everyone's mean time in it.", by_state)
-    reading = "Each line is an individual, sorted by their first states. White is no state. Colours mix where states overlap, or where many individuals share a line."
+    reading = "Each line is an individual, sorted by their first states. White is no state. "
+    reading += "Colours mix where states overlap, or where many individuals share a line."
     yield picture("Paths", reading, _over_time(plot.paths, paths, groups=paths.groups, sort=True))
     reading = "The share of individuals in each state at each time; a path that has ended counts in its last state."
     yield picture(

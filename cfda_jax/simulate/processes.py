@@ -59,8 +59,8 @@ def markov_mixture(
 ) -> Any:
     """`n` paths from a mixture of chains, with each path's cluster if `return_labels`.
 
-    `weights` is (cluster,), `transition_matrices` is (cluster, from, to), and `rates` and `shapes` are (cluster, state),
-    as in `MarkovMixture`. The other arguments are those of `markov`.
+    `weights` is (cluster,), `transition_matrices` is (cluster, from, to), and `rates` and `shapes` are
+    (cluster, state), as in `MarkovMixture`. The other arguments are those of `markov`.
     """
     check_count("n", n)
     check_choice("sojourn", sojourn, _DRAWS)

@@ -43,7 +43,7 @@ def walk(
     ends: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, states and the number of records of each path. A state whose row of `matrices` is 0 is absorbing."""
-    n_states, leaves = len(initial), matrices.any(axis=-1)
+    n_states, leaves = len(initial), matrices.max(axis=-1) > 0
     who, clock = np.arange(len(clusters)), np.zeros(len(clusters))
     state = _draw(rng, initial[None], np.zeros_like(who))
     steps, count = [(who, clock, state)], 0

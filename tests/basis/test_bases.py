@@ -30,7 +30,9 @@ def test_values_v_and_f_agree_with_quadrature(basis, x64):
 
 def test_quantile_knots_follow_the_jumps():
     paths = cf.simulate.birth_death(4000, 0).warp_time(np.square)
-    assert_close(cf.OptimalEncoding(cf.BSpline(7, knots="quantile")).fit(paths).basis_.knots, [1 / 16, 1 / 4, 9 / 16], 0.05)
+    assert_close(
+        cf.OptimalEncoding(cf.BSpline(7, knots="quantile")).fit(paths).basis_.knots, [1 / 16, 1 / 4, 9 / 16], 0.05
+    )
     with pytest.warns(cf.DataWarning, match="3 quantiles give 1 distinct"):
         cf.OptimalEncoding(cf.BSpline(7, knots="quantile")).fit(paths_of("0 a, 1 b, 2 b; 0 b, 1 a, 2 a"))
 

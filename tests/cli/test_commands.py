@@ -33,8 +33,12 @@ def run(tmp_path, capsys, monkeypatch):
 
 
 def test_care_end_to_end_and_transform_repeats_the_preparation(run):
-    facts = run("encode --min-duration 18 --cut 18 --basis bspline:10 --clusters 4 --no-report", reference("data/care.csv"))
-    np.testing.assert_allclose(pd.read_csv("results/eigenvalues.csv")["eigenvalue"][:3], [12.946805, 8.139756, 5.895334], rtol=1e-6)
+    facts = run(
+        "encode --min-duration 18 --cut 18 --basis bspline:10 --clusters 4 --no-report", reference("data/care.csv")
+    )
+    np.testing.assert_allclose(
+        pd.read_csv("results/eigenvalues.csv")["eigenvalue"][:3], [12.946805, 8.139756, 5.895334], rtol=1e-6
+    )
     assert facts["cluster_sizes"] == [428, 347, 323, 219]
     assert "1,612 of 2,929 paths last less than 18 and are left out." in facts["notes"]
     encodings = pd.read_csv("results/encodings.csv", index_col=[0, 1, 2])["encoding"]
@@ -61,7 +65,9 @@ def test_every_reference_file_is_described(run, name, flags, count, spent):
 
 
 def test_mfpca_with_a_report(run, tmp_path):
-    facts = run("mfpca --id cons,samp --state attribute --basis step:20 --group samp", reference("data/orange_juice_tcata.csv"))
+    facts = run(
+        "mfpca --id cons,samp --state attribute --basis step:20 --group samp", reference("data/orange_juice_tcata.csv")
+    )
     np.testing.assert_allclose(facts["eigenvalues"][:3], [0.745198, 0.433164, 0.315375], atol=1e-6)
     assert list(pd.read_csv("results/scores.csv"))[:3] == ["cons", "samp", "PC1"]
     assert "Variation along PC1" in (tmp_path / "results/report.html").read_text()
@@ -72,7 +78,9 @@ def test_a_pattern_is_streamed(run):
     table[:700].to_csv("part-1.csv", index=False)
     table[700:].to_csv("part-2.csv", index=False)
     run("encode --basis bspline:7 --components 3 --clusters 2 --no-report", "part-*.csv")
-    assert_close(pd.read_csv("results/scores.csv", index_col="id"), cf.OptimalEncoding(cf.BSpline(7), 3).fit_transform(table))
+    assert_close(
+        pd.read_csv("results/scores.csv", index_col="id"), cf.OptimalEncoding(cf.BSpline(7), 3).fit_transform(table)
+    )
 
 
 def test_mixture(run, tmp_path):
@@ -95,8 +103,15 @@ def test_the_demo(run):
 @pytest.fixture(scope="module")
 def awkward(tmp_path_factory):
     folder, table = tmp_path_factory.mktemp("awkward"), events()
-    table.assign(state=table["state"].map(AWKWARD), id="@" + table["id"].astype(str)).to_csv(folder / "x.csv", index=False)
-    assert main(["encode", str(folder / "x.csv"), "--basis=bspline:7", "--clusters=2", "--bootstrap=10", f"--out={folder}"]) == 0
+    table.assign(state=table["state"].map(AWKWARD), id="@" + table["id"].astype(str)).to_csv(
+        folder / "x.csv", index=False
+    )
+    assert (
+        main(
+            ["encode", str(folder / "x.csv"), "--basis=bspline:7", "--clusters=2", "--bootstrap=10", f"--out={folder}"]
+        )
+        == 0
+    )
     return folder
 
 
@@ -105,7 +120,10 @@ def test_users_text_stays_text(awkward):
     assert "<script" not in page
     assert "&lt;script&gt;alert(1)" in page
     assert "cfda-jax encode" in page
-    assert all(base64.b64decode(image).startswith(b"\x89PNG") for image in re.findall('src="(?:data:image/png;base64,)?([^"]*)', page))
+    assert all(
+        base64.b64decode(image).startswith(b"\x89PNG")
+        for image in re.findall('src="(?:data:image/png;base64,)?([^"]*)', page)
+    )
     assert set(pd.read_csv(awkward / "encodings.csv")["state"]) == {*AWKWARD.values(), "'=1+1"} - {"=1+1"}
     assert pd.read_csv(awkward / "scores.csv")["id"][0] == "'@0"
 
@@ -114,9 +132,17 @@ def test_the_report_fits_a_phone_in_chromium(awkward):
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if browser is None:
         pytest.skip("there is no Chromium")
-    probe = "const page = frames[0].document; document.title = [page.images.length, [...page.images].every(i => i.naturalWidth > 0), page.documentElement.scrollWidth <= 375, page.scripts.length]"
+    probe = """const page = frames[0].document; document.title = [
+        page.images.length, [...page.images].every(image => image.naturalWidth > 0),
+        page.documentElement.scrollWidth <= 375, page.scripts.length]"""
     (awkward / "phone.html").write_text(f'<iframe src="report.html" width="375" onload="{probe}"></iframe>')
-    flags = ["--headless", "--no-sandbox", "--allow-file-access-from-files", "--disable-background-networking", "--dump-dom"]
+    flags = [
+        "--headless",
+        "--no-sandbox",
+        "--allow-file-access-from-files",
+        "--disable-background-networking",
+        "--dump-dom",
+    ]
     command = [browser, *flags, f"--user-data-dir={awkward / 'profile'}", (awkward / "phone.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     assert f"<title>{(awkward / 'report.html').read_text().count('<img')},true,true,0</title>" in dom

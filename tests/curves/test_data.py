@@ -13,7 +13,11 @@ def test_conversions_subsets_and_ranges():
     irregular = dense.to_irregular()
     assert (irregular.n_points.tolist(), irregular.time_range, irregular.value_range) == ([2, 1], (0, 4), (1, 5))
     assert irregular.select(["y"]).to_frame().to_numpy().tolist() == [["y", 1, 5]]
-    for same in (irregular.to_dense(), C.IrregularCurves.from_table(irregular.to_frame()).to_dense(), C.DenseCurves(dense.to_frame())):
+    for same in (
+        irregular.to_dense(),
+        C.IrregularCurves.from_table(irregular.to_frame()).to_dense(),
+        C.DenseCurves(dense.to_frame()),
+    ):
         pd.testing.assert_frame_equal(same.to_frame(), dense.to_frame())
     assert dense.normalize_time().times.tolist() == [0, 0.25, 1]
 
@@ -65,7 +69,9 @@ def test_ts_files(tmp_path):
 def test_karhunen_loeve_functions_are_orthonormal(basis):
     curves, truth = C.karhunen_loeve(4000, 3 * GRID, basis, decay="exponential", random_state=0, return_truth=True)
     assert_close(np.trapezoid(truth.functions[:, None] * truth.functions, 3 * GRID), np.eye(5), 2e-3)
-    assert_close(np.trapezoid(curves.values[:, None] * truth.functions, 3 * GRID).var(axis=0), np.exp(-np.arange(2, 7) / 2), 0.06)
+    assert_close(
+        np.trapezoid(curves.values[:, None] * truth.functions, 3 * GRID).var(axis=0), np.exp(-np.arange(2, 7) / 2), 0.06
+    )
 
 
 @pytest.mark.parametrize(("kind", "hurst"), [("standard", 0.5), ("fractional", 0.8), ("geometric", 0.5)])

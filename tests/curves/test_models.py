@@ -12,13 +12,20 @@ C = cf.curves
 
 
 def test_canadian_weather():
-    weather = [C.read_csv(reference(f"data/canadian_{name}_daily.csv")).normalize_time() for name in ("temperature", "precipitation")]
+    weather = [
+        C.read_csv(reference(f"data/canadian_{name}_daily.csv")).normalize_time()
+        for name in ("temperature", "precipitation")
+    ]
     expected = answers("canadian_weather")
     np.testing.assert_allclose(C.UFPCA(6).fit(weather[0]).eigenvalues_, expected["temperature"], rtol=1e-8)
     model = C.MFPCA().fit(weather)
     np.testing.assert_allclose(model.eigenvalues_[:6], expected["temperature_and_precipitation"], rtol=1e-8)
-    np.testing.assert_allclose(C.MFPCA(2, expansions=0.99).fit(weather).eigenvalues_, expected["fdapy_mfpca_99_percent"][:2], rtol=0.01)
-    for rebuilt, original in zip(model.inverse_transform(model.transform(weather)).components.values(), weather, strict=True):
+    np.testing.assert_allclose(
+        C.MFPCA(2, expansions=0.99).fit(weather).eigenvalues_, expected["fdapy_mfpca_99_percent"][:2], rtol=0.01
+    )
+    for rebuilt, original in zip(
+        model.inverse_transform(model.transform(weather)).components.values(), weather, strict=True
+    ):
         assert_close(rebuilt.values, original.values)
 
 
@@ -32,10 +39,13 @@ def test_cd4_runs_through_pace():
 
 
 def test_pace_beats_integration_on_sparse_noisy_curves():
-    clean, truth = C.karhunen_loeve(500, np.linspace(0, 1, 201), n_functions=3, decay=[4, 2, 1], random_state=0, return_truth=True)
+    clean, truth = C.karhunen_loeve(
+        500, np.linspace(0, 1, 201), n_functions=3, decay=[4, 2, 1], random_state=0, return_truth=True
+    )
     sparse = C.sparsify(C.add_noise(clean, 0.5, random_state=1), 0.03, 0.01, random_state=2)
     pace, integration = (
-        np.mean((signed_like(C.UFPCA(3, method).fit_transform(sparse), truth.scores) - truth.scores) ** 2) for method in ("pace", "integration")
+        np.mean((signed_like(C.UFPCA(3, method).fit_transform(sparse), truth.scores) - truth.scores) ** 2)
+        for method in ("pace", "integration")
     )
     assert pace < 0.7 * integration
 
@@ -69,22 +79,32 @@ def test_a_lone_categorical_component_is_the_categorical_mfpca(weighted):
 
 def test_paths_curves_and_images_together_are_one_pca():
     grid = np.linspace(0, 1, 9)
-    data = {"care": cohort(), "lab": C.brownian(60, grid, random_state=0)[::-1], "scan": C.karhunen_loeve(60, (grid, grid), random_state=0)}
-    model = C.MFPCA(expansions={"care": cf.CategoricalMFPCA(cf.Step(4)), "scan": C.FCPTPA(3, 0)}, component_weights="variance").fit(data)
+    data = {
+        "care": cohort(),
+        "lab": C.brownian(60, grid, random_state=0)[::-1],
+        "scan": C.karhunen_loeve(60, (grid, grid), random_state=0),
+    }
+    model = C.MFPCA(
+        expansions={"care": cf.CategoricalMFPCA(cf.Step(4)), "scan": C.FCPTPA(3, 0)}, component_weights="variance"
+    ).fit(data)
     care, scan, roots = model.expansions_["care"], model.expansions_["scan"], np.sqrt(np.r_[0.5, np.ones(7), 0.5] / 8)
     images = scan.inverse_transform(scan.transform(data["scan"])).values * np.outer(roots, roots)
     parts = care.transform(data["care"]), data["lab"].values[::-1] * roots, images.reshape(60, -1)
     stacked = np.hstack([part * weight**0.5 for part, weight in zip(parts, model.component_weights_, strict=True)])
     assert_close(model.eigenvalues_[:10], np.linalg.eigvalsh(np.cov(stacked.T))[:-11:-1])
     assert_close(model.total_variance_, 3)
-    assert_close(model.inverse_transform(model.transform(data)).components["lab"].values, data["lab"].values[::-1], 1e-8)
+    assert_close(
+        model.inverse_transform(model.transform(data)).components["lab"].values, data["lab"].values[::-1], 1e-8
+    )
     assert model.eigenfunctions_.components["care"].values.shape == (model.n_components_, 101, 4)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_fcubt_finds_three_clusters_and_leaves_one_whole(seed):
     centers = [[6, 0, 0], [-4, 5, 0], [-4, -5, 0]]
-    curves = C.add_noise(C.karhunen_loeve(600, basis="wiener", n_functions=3, centers=centers, random_state=seed), 0.05, seed)
+    curves = C.add_noise(
+        C.karhunen_loeve(600, basis="wiener", n_functions=3, centers=centers, random_state=seed), 0.05, seed
+    )
     model = C.FCUBT(random_state=0).fit(curves[:300])
     assert model.n_clusters_ == 3
     assert adjusted_rand_score(model.labels_, curves.groups[:300]) >= 0.9
@@ -95,7 +115,9 @@ def test_fcubt_finds_three_clusters_and_leaves_one_whole(seed):
 
 def test_joining_mends_a_cluster_that_the_first_split_cut():
     centers = [[-8, 0], [0, 0], [8, 0]]
-    curves = C.karhunen_loeve(600, n_functions=2, centers=centers, cluster_std=[1, 1], cluster_weights=[0.4, 0.2, 0.4], random_state=0)
+    curves = C.karhunen_loeve(
+        600, n_functions=2, centers=centers, cluster_std=[1, 1], cluster_weights=[0.4, 0.2, 0.4], random_state=0
+    )
     grown, joined = (C.FCUBT(2, join=join, random_state=0).fit(curves) for join in (False, True))
     assert grown.n_clusters_ > joined.n_clusters_ == 3
 

@@ -97,10 +97,15 @@ def test_padding_repeats_the_last_time():
 def test_durations_and_wide_tables():
     table = {"id": [1, 2, 1, 1], "duration": [2, 5, 1, None], "state": list("abbc")}
     assert text_of(T.from_durations(table)) == "0 a, 2 b, 3 c; 0 b, 5 b"
-    wide = pd.DataFrame([["a", "a", "b", "b"], [None, "a", "a", None], ["a", None, "b", "a"]], columns=["a15", "a16", "a17", "a18"])
+    wide = pd.DataFrame(
+        [["a", "a", "b", "b"], [None, "a", "a", None], ["a", None, "b", "a"]], columns=["a15", "a16", "a17", "a18"]
+    )
     paths = T.from_wide(wide)
     assert text_of(paths) == "15 a, 17 b, 18 b; 16 a, 17 a; 15 a, 16 -, 17 b, 18 a"
-    assert paths.to_wide([15, 16, 17, 18]).astype(object).fillna("").to_numpy().tolist() == wide.fillna("").to_numpy().tolist()
+    assert (
+        paths.to_wide([15, 16, 17, 18]).astype(object).fillna("").to_numpy().tolist()
+        == wide.fillna("").to_numpy().tolist()
+    )
 
 
 def test_indicators_keep_who_never_clicked_and_name_who_is_missing():
@@ -110,7 +115,9 @@ def test_indicators_keep_who_never_clicked_and_name_who_is_missing():
     assert cf.describe.time_spent(paths).to_dict("index") == {1: {"x": 3, "y": 2}, 2: {"x": 0, "y": 0}}
 
 
-SPELLS = st.lists(st.tuples(st.integers(0, 2), st.integers(0, 9), st.integers(0, 5), st.sampled_from("xyz")), min_size=1, max_size=12)
+SPELLS = st.lists(
+    st.tuples(st.integers(0, 2), st.integers(0, 9), st.integers(0, 5), st.sampled_from("xyz")), min_size=1, max_size=12
+)
 
 
 @given(SPELLS, st.integers(0, 5), st.integers(6, 14))

@@ -21,7 +21,14 @@ def fit_all(data, compute=None):
 def main(folder, port=None, process="0", mode="sound"):
     if port:
         address = f"127.0.0.1:{port}"
-        jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address, heartbeat_timeout_seconds=10, shutdown_timeout_seconds=10)
+        jax.distributed.initialize(
+            address,
+            2,
+            int(process),
+            coordinator_bind_address=address,
+            heartbeat_timeout_seconds=10,
+            shutdown_timeout_seconds=10,
+        )
     import numpy as np
 
     import cfda_jax as cf

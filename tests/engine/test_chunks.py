@@ -27,7 +27,10 @@ def test_the_route_for_single_jumps_equals_the_plain_kernel(logged, x64):
     paths = cf.Trajectories.from_events(table.assign(w=table["id"] % 3), weight="w")
     assert [bucket.pair for bucket in buckets(paths._records)] == [(0, 7), None]
     model = cf.OptimalEncoding(n_components=5).fit(paths)
-    plain, moments = cf.kernels.encode(paths.pad(), model.basis_, 8, 5), cf.kernels.moments(paths.pad(), model.basis_, 8)
+    plain, moments = (
+        cf.kernels.encode(paths.pad(), model.basis_, 8, 5),
+        cf.kernels.moments(paths.pad(), model.basis_, 8),
+    )
     assert_close(model.G_, moments.G)
     assert_close(model.F_[-10:, -10:], moments.F[-1])
     assert_close(model.eigenvalues_, plain.eigenvalues)

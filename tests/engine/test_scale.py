@@ -16,7 +16,15 @@ import cfda_jax as cf
 
 JOB = Path(__file__).with_name("job.py")
 fit_all = runpy.run_path(str(JOB))["fit_all"]
-FITTED = ("eigenvalues_", "coefficients_", "total_variance_", "transition_matrix_", "rates_", "weights_", "log_likelihood_")
+FITTED = (
+    "eigenvalues_",
+    "coefficients_",
+    "total_variance_",
+    "transition_matrix_",
+    "rates_",
+    "weights_",
+    "log_likelihood_",
+)
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +64,9 @@ def test_a_stream_beyond_the_memory_budget(table, expected):
     batches, small = [paths[first : first + 900] for first in range(0, 2503, 900)], cf.Compute(memory="400kB")
     mfpca = cf.CategoricalMFPCA(cf.BSpline(7), 4, "variance", compute=small).fit(iter(batches))
     assert mfpca._accumulator.jumps._folder is not None
-    assert_same_models([mfpca, cf.MarkovMixture(2, n_init=3, random_state=0, compute=small).fit(batches)], expected[1::2])
+    assert_same_models(
+        [mfpca, cf.MarkovMixture(2, n_init=3, random_state=0, compute=small).fit(batches)], expected[1::2]
+    )
     with pytest.raises(cf.DataError, match="iterator cannot be read again"):
         cf.MarkovMixture(compute=small).fit(iter(batches))
 
@@ -78,9 +88,15 @@ def test_a_stream_out_of_order_is_refused(ids, batch_size, tmp_path):
 
 def test_four_devices(table, expected, tmp_path):
     table.to_csv(tmp_path / "all.csv", index=False)
-    subprocess.run([sys.executable, JOB, tmp_path], env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True, timeout=300)
-    assert_same_models([cf.load(tmp_path / f"0-{number}.cfda") for number in range(4)], expected, (*FITTED, "eigenvalue_errors_"))
-    assert_close(np.load(tmp_path / "applied.npy"), np.hstack([expected[0].transform(table), expected[3].predict_proba(table)]))
+    subprocess.run(
+        [sys.executable, JOB, tmp_path], env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True, timeout=300
+    )
+    assert_same_models(
+        [cf.load(tmp_path / f"0-{number}.cfda") for number in range(4)], expected, (*FITTED, "eigenvalue_errors_")
+    )
+    assert_close(
+        np.load(tmp_path / "applied.npy"), np.hstack([expected[0].transform(table), expected[3].predict_proba(table)])
+    )
 
 
 def run_two(table, folder, mode):
@@ -89,7 +105,9 @@ def run_two(table, folder, mode):
     table[~early].to_csv(folder / "part-1.csv", index=False)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()} | {"JAX_PLATFORMS": "cpu"}
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()} | {
+        "JAX_PLATFORMS": "cpu"
+    }
     commands = ([sys.executable, JOB, folder, str(port), str(number), mode] for number in range(2))
     jobs = [subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) for command in commands]
     try:
@@ -108,7 +126,9 @@ def test_two_processes_with_unequal_shares(table, expected, tmp_path):
 
 
 def test_bad_data_in_one_process_ends_both(table, tmp_path):
-    (first, status), (second, other) = run_two(table.assign(time=table["time"].mask(table.index == table.index[-1])), tmp_path, "sound")
+    (first, status), (second, other) = run_two(
+        table.assign(time=table["time"].mask(table.index == table.index[-1])), tmp_path, "sound"
+    )
     assert (status, other) == (1, 1)
     assert "Process 1 failed" in first
     assert all("part-1.csv: The time is missing in row" in text for text in (first, second))

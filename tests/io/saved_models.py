@@ -11,7 +11,9 @@ import cfda_jax as cf
 
 # Closed forms, since a random generator's stream may change between NumPy releases.
 WAVES = np.sin(np.arange(1, 1 + 24 * 30) ** 2.0).reshape(24, 30) + 6 * (np.arange(24)[:, None] % 2)
-PATHS = cf.Trajectories.from_wide(pd.DataFrame(np.digitize(WAVES[:, :7] % 1.5, [0.5, 1]), [f"person-{i}" for i in range(24)]))
+PATHS = cf.Trajectories.from_wide(
+    pd.DataFrame(np.digitize(WAVES[:, :7] % 1.5, [0.5, 1]), [f"person-{i}" for i in range(24)])
+)
 CURVES = cf.curves.DenseCurves(WAVES[:, :8], ids=PATHS.ids)
 IMAGES = cf.curves.DenseCurves(WAVES.reshape(24, 5, 6), ids=PATHS.ids)
 CASES = {
@@ -22,7 +24,10 @@ CASES = {
     "Ward": (cf.Ward(2), WAVES[:, :2]),
     "UFPCA": (cf.curves.UFPCA(2, "pace", basis=cf.Polynomial(3)), CURVES),
     "FCPTPA": (cf.curves.FCPTPA(1), IMAGES),
-    "MFPCA": (cf.curves.MFPCA(2, {"paths": cf.CategoricalMFPCA(cf.Step(3), 2), "lab": 2}), {"paths": PATHS, "lab": CURVES}),
+    "MFPCA": (
+        cf.curves.MFPCA(2, {"paths": cf.CategoricalMFPCA(cf.Step(3), 2), "lab": 2}),
+        {"paths": PATHS, "lab": CURVES},
+    ),
     "FCUBT": (cf.curves.FCUBT(1, random_state=0), CURVES),
 }
 

@@ -12,7 +12,13 @@ from cfda_jax.io import limits
 
 CLEAN = "id,time,state\n1,0,été\n1,1.5,b\n1,4,b\n2,0,b\n2,2.25,été\n"
 PATHS = "0 été, 1.5 b, 4 b; 0 b, 2.25 été"
-TABLE = pd.DataFrame({"id": [1, 1, 1, 2, 2], "time": [0, 1.5, 4, 0, 2.25], "state": pd.Categorical(["été", "b", "b", "b", "été"], ["été", "b"])})
+TABLE = pd.DataFrame(
+    {
+        "id": [1, 1, 1, 2, 2],
+        "time": [0, 1.5, 4, 0, 2.25],
+        "state": pd.Categorical(["été", "b", "b", "b", "été"], ["été", "b"]),
+    }
+)
 
 
 @pytest.fixture(params=["read", "scan"])
@@ -161,7 +167,7 @@ def test_refusals_name_the_cause(read, content, message):
 
 def test_a_compressed_file_that_unpacks_too_far_is_refused(tmp_path, monkeypatch):
     (tmp_path / "x.gz").write_bytes(gzip.compress(b"1,0,a\n" * 2**20) * 2000)
-    with pytest.raises(cf.DataError, match="250 times its own size|half of this machine's memory"):
+    with pytest.raises(cf.DataError, match=r"250 times its own size|half of this machine's memory"):
         monkeypatch.setattr(limits, "physical_memory", lambda: 1 << 27)
         cf.read(tmp_path / "x.gz")
     (tmp_path / "y.gz").write_bytes(gzip.compress(b"1,0,a\n" * 2**20))
@@ -171,7 +177,7 @@ def test_a_compressed_file_that_unpacks_too_far_is_refused(tmp_path, monkeypatch
 
 
 def test_unknown_options_and_files(tmp_path):
-    with pytest.raises(cf.DataError, match="no option 'stat'.*'state'"):
+    with pytest.raises(cf.DataError, match=r"no option 'stat'.*'state'"):
         cf.read("x.csv", stat="s")
     with pytest.raises(cf.DataError, match="No such file"):
         cf.read(tmp_path / "absent.csv")

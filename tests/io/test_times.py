@@ -20,7 +20,9 @@ def parse(*cells, **options):
 @pytest.fixture
 def times(tmp_path):
     def times(*cells, **options):
-        pd.DataFrame({"id": 1, "time": cells, "state": list("abcd")[: len(cells)]}).to_csv(tmp_path / "x.csv", index=False)
+        pd.DataFrame({"id": 1, "time": cells, "state": list("abcd")[: len(cells)]}).to_csv(
+            tmp_path / "x.csv", index=False
+        )
         table = cf.read(tmp_path / "x.csv", **options).to_events()
         return table.set_index("state")["time"].sort_index().tolist()
 
@@ -71,9 +73,27 @@ def test_ambiguous_and_wrong_times(times, cells, message):
         times(*cells)
 
 
-PIECES = ["0", "1", "12", "31", "60", "2024", "0000", "9" * 14, "9" * 25, *"-/.,: +TZehmsdP٣²\n", "Jan", "pm", "ms", "inf"]
+PIECES = [
+    "0",
+    "1",
+    "12",
+    "31",
+    "60",
+    "2024",
+    "0000",
+    "9" * 14,
+    "9" * 25,
+    *"-/.,: +TZehmsdP٣²\n",
+    "Jan",
+    "pm",
+    "ms",
+    "inf",
+]
 JUNK = st.one_of(st.text(max_size=12), st.lists(st.sampled_from(PIECES), max_size=9).map("".join))
-DATED = st.from_regex(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}( [0-9]{1,2}:[0-9]{2}(:[0-9]{2}(\.[0-9]{1,9})?)?(Z|[-+][0-9]{4})?)?", fullmatch=True)
+DATED = st.from_regex(
+    r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}( [0-9]{1,2}:[0-9]{2}(:[0-9]{2}(\.[0-9]{1,9})?)?(Z|[-+][0-9]{4})?)?",
+    fullmatch=True,
+)
 
 
 @settings(max_examples=600)

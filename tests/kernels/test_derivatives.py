@@ -32,7 +32,11 @@ def test_components_match_finite_differences(name, kernel, basis, request):
     padded, bound = paths.pad(), basis.bind((paths.starts[0], paths.ends[0]))
     padded = cf.Padded(*(np.concatenate([own, own[:1] * (place < 2)]) for place, own in enumerate(padded)))
     inner = (padded.times > bound.window[0]) & (padded.times < bound.window[1])
-    directions = rng.normal(size=inner.shape) * inner, rng.normal(size=len(inner)) * padded.weights, rng.normal(size=len(bound.knots))
+    directions = (
+        rng.normal(size=inner.shape) * inner,
+        rng.normal(size=len(inner)) * padded.weights,
+        rng.normal(size=len(bound.knots)),
+    )
 
     def moved(steps):
         times, weights, knots = (step * direction for step, direction in zip(steps, directions, strict=True))
@@ -47,12 +51,16 @@ def test_components_match_finite_differences(name, kernel, basis, request):
     assert_close(backward, sum(own.reshape(-1, 3)[:40].sum(axis=0) for own in forward), 1e-8)
 
 
-@pytest.mark.parametrize(("kernel", "estimator"), [(cf.kernels.encode, cf.OptimalEncoding), (cf.kernels.mfpca, cf.CategoricalMFPCA)])
+@pytest.mark.parametrize(
+    ("kernel", "estimator"), [(cf.kernels.encode, cf.OptimalEncoding), (cf.kernels.mfpca, cf.CategoricalMFPCA)]
+)
 def test_kernels_equal_the_estimators_with_hard_and_soft_states_and_under_vmap(kernel, estimator):
     paths = cohort(weighted=True)
     model, padded = estimator(cf.BSpline(7), 3).fit(paths), paths.pad()
     soft = padded._replace(states=jax.nn.one_hot(padded.states, 4))
-    batched = jax.vmap(lambda weights: kernel(padded._replace(weights=weights), model.basis_, 4, 3))(np.outer([1, 5], padded.weights))
+    batched = jax.vmap(lambda weights: kernel(padded._replace(weights=weights), model.basis_, 4, 3))(
+        np.outer([1, 5], padded.weights)
+    )
     for found in (kernel(soft, model.basis_, 4, 3), jax.tree.map(lambda own: own[1], batched)):
         for own, expected in zip(found, (model.eigenvalues_, model.coefficients_, model.transform(paths)), strict=True):
             assert_close(own, expected, 1e-9)

@@ -50,7 +50,10 @@ PROGRAMS = {
     "statistics": (partial(likelihood.chunk_statistics, 4, "gamma", True, F32), TILES, (np.arange(20), 0.1)),
     "joint": (partial(likelihood.chunk_joint, 4, "gamma", True, F32), TILES, (np.arange(20), 0.1, CHAINS)),
     "short_runs": (partial(solvers.short_runs, "gamma", total), (np.zeros((2, 2, 25)), SPACE)),
-    "climb": (lambda space: solvers.climb_until("gamma", total, (ascent.start_climb(ascent.point_of(CHAINS), 5), space, 5)), SPACE),
+    "climb": (
+        lambda space: solvers.climb_until("gamma", total, (ascent.start_climb(ascent.point_of(CHAINS), 5), space, 5)),
+        SPACE,
+    ),
 }
 
 

@@ -30,7 +30,10 @@ def test_a_small_cohort_gets_the_papers_bootstrap():
 def test_grouped_errors_match_the_individual_bootstrap_on_a_sorted_cohort(x64):
     paths = cf.simulate.markov(20_000, [[0, 1], [1, 0]], [1.0, 0.4], end=3, random_state=0)
     paths, basis = paths[np.argsort(cf.describe.jump_counts(paths).to_numpy())], cf.Step(3)
-    V, rng = np.asarray(cf.kernels.basis_integrals(paths.pad(), basis.bind((0, 3)), 2)).reshape(-1, 6), np.random.default_rng(0)
+    V, rng = (
+        np.asarray(cf.kernels.basis_integrals(paths.pad(), basis.bind((0, 3)), 2)).reshape(-1, 6),
+        np.random.default_rng(0),
+    )
     samples = []
     for _ in range(1500):
         resample = V[rng.integers(len(V), size=len(V))]

@@ -28,7 +28,11 @@ def assert_same_fit(first, second, tolerance=1e-9):
 
 @pytest.mark.parametrize(
     ("name", "key", "basis"),
-    [("care", "bspline_10", cf.BSpline(10)), ("care", "fourier_5", cf.Fourier(5)), ("biofam", "bspline_8", cf.BSpline(8))],
+    [
+        ("care", "bspline_10", cf.BSpline(10)),
+        ("care", "fourier_5", cf.Fourier(5)),
+        ("biofam", "bspline_8", cf.BSpline(8)),
+    ],
 )
 def test_agrees_with_r(name, key, basis, request):
     paths, expected = request.getfixturevalue(name), answers(name)[key]
@@ -49,10 +53,14 @@ def test_the_papers_table_for_care(care):
     model = cf.OptimalEncoding(cf.BSpline(10)).fit(care)
     np.testing.assert_allclose(model.eigenvalues_[:3], [12.946805, 8.139756, 5.895334], rtol=1e-6)
     paper = {
-        "D": "2987 -6074 -12970 -16758 -17813 -18097 -19348 -21336 -23082 -24070 -24597 -25010 -25322 -25360 -25084 -24813 -24882 -24944 -24091",
-        "C": "16949 16332 8833 2041 -757 -1457 -2053 -3236 -5193 -7709 -9855 -10758 -10798 -11063 -12130 -13211 -13371 -12892 -13070",
-        "T": "nan 35644 34226 34652 31652 27436 24250 21810 18880 15015 11163 8298 6221 4074 1380 -1301 -3279 -4470 -5297",
-        "S": "45590 41802 41261 41590 41500 41006 40209 39250 38282 37349 36307 35009 33475 31821 30183 28739 27665 26921 26292",
+        "D": "2987 -6074 -12970 -16758 -17813 -18097 -19348 -21336 -23082 -24070 "
+        "-24597 -25010 -25322 -25360 -25084 -24813 -24882 -24944 -24091",
+        "C": "16949 16332 8833 2041 -757 -1457 -2053 -3236 -5193 -7709 "
+        "-9855 -10758 -10798 -11063 -12130 -13211 -13371 -12892 -13070",
+        "T": "nan 35644 34226 34652 31652 27436 24250 21810 18880 15015 "
+        "11163 8298 6221 4074 1380 -1301 -3279 -4470 -5297",
+        "S": "45590 41802 41261 41590 41500 41006 40209 39250 38282 37349 "
+        "36307 35009 33475 31821 30183 28739 27665 26921 26292",
     }
     table = pd.DataFrame({state: np.array(text.split(), float) / 1e5 for state, text in paper.items()})
     np.testing.assert_allclose(model.encoding(np.arange(19))[table.columns], table, atol=1e-4)
@@ -90,7 +98,11 @@ def test_labels_do_not_matter(seed, labels):
 @given(SEEDS, st.sampled_from([-3, 1000, 1.7e9]))
 def test_a_shift_of_time_does_not_matter(seed, shift):
     # Times on a binary lattice are shifted without rounding, so that only the method is tested.
-    table = events(seed=seed, end=8.0).assign(time=lambda own: (own["time"] * 2**20).round() / 2**20).drop_duplicates(["id", "time"])
+    table = (
+        events(seed=seed, end=8.0)
+        .assign(time=lambda own: (own["time"] * 2**20).round() / 2**20)
+        .drop_duplicates(["id", "time"])
+    )
     assert_same_fit(fit(table.assign(time=table["time"] + shift)), fit(table))
 
 
@@ -137,12 +149,17 @@ def test_cross_validation_when_a_fold_lacks_a_state():
     paths = cf.Trajectories.from_events(table)
     y = cf.describe.time_spent(paths)["a"] > 1.5
     with pytest.warns(cf.DataWarning, match="Nobody spent time in state 'd'"):
-        accuracy = cross_val_score(make_pipeline(cf.OptimalEncoding(n_components=5), LogisticRegression()), paths, y, error_score="raise")
+        accuracy = cross_val_score(
+            make_pipeline(cf.OptimalEncoding(n_components=5), LogisticRegression()), paths, y, error_score="raise"
+        )
     assert accuracy.mean() > 0.75
 
 
 def test_scikit_learn_conventions():
-    table, model = events().assign(id=lambda own: own["id"] + 500), cf.OptimalEncoding(cf.BSpline(7), 2, compute=cf.Compute())
+    table, model = (
+        events().assign(id=lambda own: own["id"] + 500),
+        cf.OptimalEncoding(cf.BSpline(7), 2, compute=cf.Compute()),
+    )
     scores = clone(model).set_output(transform="pandas").fit_transform(table)
     assert (scores.columns.tolist(), scores.index[0], len(scores)) == (["PC1", "PC2"], 500, 60)
     search = GridSearchCV(model, {"basis__n_basis": [7, 14]}, cv=2, error_score="raise").fit(cohort())
@@ -154,7 +171,10 @@ def test_scikit_learn_conventions():
 @pytest.mark.parametrize(
     ("paths", "message"),
     [
-        (paths_of("0 a, 5 b; 0 a, 1 b; 0 b, 5 a"), r"1 of 3 paths end before 5 \(id 1 ends at 1\).*cut\(5\).*normalize_time"),
+        (
+            paths_of("0 a, 5 b; 0 a, 1 b; 0 b, 5 a"),
+            r"1 of 3 paths end before 5 \(id 1 ends at 1\).*cut\(5\).*normalize_time",
+        ),
         (paths_of("0 a, 5 b; 1 a, 5 b"), "start after 0 .id 1 starts at 1"),
         (paths_of("0 a, 2 b, 5 b"), "1 individual.*two or more"),
         (paths_of("0 a, 5 a; 0 a, 5 b"), "one state, 'a'"),

@@ -12,7 +12,9 @@ def crowded(n, seed):
     rng = np.random.default_rng(seed)
     times = np.sort(np.repeat([0.2, 0.7], 3) + rng.uniform(0, 0.04, (n, 6)), axis=1)
     times = np.column_stack([np.zeros(n), times, np.ones(n)])
-    return cf.Trajectories.from_events(pd.DataFrame({"id": np.repeat(range(n), 8), "time": times.ravel(), "state": rng.integers(2, size=8 * n)}))
+    return cf.Trajectories.from_events(
+        pd.DataFrame({"id": np.repeat(range(n), 8), "time": times.ravel(), "state": rng.integers(2, size=8 * n)})
+    )
 
 
 @pytest.mark.parametrize("basis", [cf.BSpline(8), cf.Step(4)], ids=repr)
@@ -25,7 +27,10 @@ def test_learned_knots_explain_more_of_held_out_paths(basis):
 
 @pytest.mark.parametrize(
     "model",
-    [cf.OptimalEncoding(cf.BSpline(7), 2), *(cf.CategoricalMFPCA(cf.BSpline(7), 2, own) for own in ("equal", "variance", "probability"))],
+    [
+        cf.OptimalEncoding(cf.BSpline(7), 2),
+        *(cf.CategoricalMFPCA(cf.BSpline(7), 2, own) for own in ("equal", "variance", "probability")),
+    ],
     ids=repr,
 )
 def test_influence_is_the_derivative_in_a_weight_and_predicts_leaving_one_out(model):
@@ -37,5 +42,7 @@ def test_influence_is_the_derivative_in_a_weight_and_predicts_leaving_one_out(mo
         return clone(model).fit(cf.Trajectories.from_events(changed, weight="weight")).eigenvalues_
 
     assert_close([(refit(i, 1.001) - refit(i, 0.999)) / 0.002 for i in range(4)], influence[:4], 1e-6)
-    left_out = np.array([model.eigenvalues_ - clone(model).fit(paths[np.arange(400) != i]).eigenvalues_ for i in range(20)])
+    left_out = np.array(
+        [model.eigenvalues_ - clone(model).fit(paths[np.arange(400) != i]).eigenvalues_ for i in range(20)]
+    )
     assert np.corrcoef(left_out.ravel(), influence[:20].ravel())[0, 1] > 0.98

@@ -90,7 +90,10 @@ def test_both_solvers_reach_one_optimum(small, sojourn):
 @pytest.mark.parametrize(("truth", "shape"), [("gamma", 3.0), ("weibull", 3.0), ("lognormal", 0.8)])
 def test_bic_prefers_the_true_law_and_finds_its_shape(truth, shape):
     paths = two_chains(500, end=8.0, sojourn=truth, shapes=shape)
-    fits = {law: cf.MarkovMixture(2, law, 3, random_state=0).fit(paths) for law in ("exponential", "gamma", "weibull", "lognormal")}
+    fits = {
+        law: cf.MarkovMixture(2, law, 3, random_state=0).fit(paths)
+        for law in ("exponential", "gamma", "weibull", "lognormal")
+    }
     assert min(fits, key=lambda law: fits[law].selection_["bic"][2]) == truth
     model = fits[truth]
     assert (np.abs(model.shapes_ - shape) <= 3 * model.standard_errors(paths).shapes)[:, :3].all()
@@ -98,7 +101,10 @@ def test_bic_prefers_the_true_law_and_finds_its_shape(truth, shape):
 
 @pytest.mark.parametrize("sojourn", ["exponential", "weibull"])
 def test_the_unit_of_time_changes_no_label(small, sojourn):
-    labels = [cf.MarkovMixture(2, sojourn, 3, random_state=0).fit_predict(small.warp_time(lambda t, k=k: t * k)) for k in (1, 86400, 1e-6)]
+    labels = [
+        cf.MarkovMixture(2, sojourn, 3, random_state=0).fit_predict(small.warp_time(lambda t, k=k: t * k))
+        for k in (1, 86400, 1e-6)
+    ]
     assert (np.array(labels) == labels[0]).all()
 
 

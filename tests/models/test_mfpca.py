@@ -35,12 +35,14 @@ def test_all_components_rebuild_overlapping_paths(tcata):
     assert_close(model.outlyingness(tcata), distances)
     assert model.outlyingness(tcata, residual=True).max() < 1e-9
     assert_close(model.explained_variance_ratio_.sum(), 1)
-    with pytest.raises(cf.DataError, match="spells overlap.*CategoricalMFPCA"):
+    with pytest.raises(cf.DataError, match=r"spells overlap.*CategoricalMFPCA"):
         cf.OptimalEncoding().fit(tcata)
 
 
 def test_crisps_run_after_normalisation():
-    paths = cf.read(reference("data/crisps_tds.csv"), id=["product", "rep", "subject"], state="descriptor").normalize_time()
+    paths = cf.read(
+        reference("data/crisps_tds.csv"), id=["product", "rep", "subject"], state="descriptor"
+    ).normalize_time()
     model = cf.CategoricalMFPCA(n_components=3).fit(paths)
     assert_close(np.cov(model.transform(paths).T, ddof=0), np.diag(model.eigenvalues_))
     assert_close(model.outlyingness(paths).mean(), model.total_variance_)
@@ -49,7 +51,10 @@ def test_crisps_run_after_normalisation():
 @pytest.mark.parametrize("weighted", [False, True])
 def test_total_variance_is_exact_in_continuous_time(weighted):
     paths, weights = cohort(weighted=weighted), {"d": 4, "a": 1, "b": 2, "c": 3}
-    model, times = cf.CategoricalMFPCA(cf.BSpline(7), state_weights=weights).fit(paths), np.unique(paths.to_events()["time"])
+    model, times = (
+        cf.CategoricalMFPCA(cf.BSpline(7), state_weights=weights).fit(paths),
+        np.unique(paths.to_events()["time"]),
+    )
     p = cf.describe.state_probabilities(paths, times[:-1]).to_numpy()
     assert_close(model.total_variance_, np.diff(times) @ (p * (1 - p)) @ [0.1, 0.2, 0.3, 0.4])
     assert_close(model.importance_.sum(axis=1), np.ones(model.n_components_))
@@ -66,7 +71,11 @@ def test_birth_and_death_is_a_brownian_bridge():
 
 def test_two_scores_separate_the_papers_three_stimuli():
     stimuli = [("Lemon", "Acid", "Sweet"), ("Sweet", "Acid", "Salty"), ("Acid", "Sweet", "Salty")]
-    descriptors, rng, rows = ["Acid", "Sweet", "Lemon", "Basil", "Salty", "Mint", "Licorice", "Bitter"], np.random.default_rng(0), []
+    descriptors, rng, rows = (
+        ["Acid", "Sweet", "Lemon", "Basil", "Salty", "Mint", "Licorice", "Bitter"],
+        np.random.default_rng(0),
+        [],
+    )
     for tasting in range(150):
         breaks = [rng.uniform(0, 0.1), *(np.array([0.35, 0.68]) + rng.uniform(-0.12, 0.12, 2)), 1]
         for start, end, felt in zip(breaks, breaks[1:], stimuli[tasting % 3], strict=False):
@@ -80,5 +89,7 @@ def test_bad_state_weights():
     with pytest.raises(cf.DataError, match="positive number for each of the states 'a'"):
         cf.CategoricalMFPCA(cf.BSpline(7), state_weights=[1, 2]).fit(cohort())
     with pytest.warns(cf.DataWarning, match="'c', 'd' never varies"):
-        model = cf.CategoricalMFPCA(cf.BSpline(7), state_weights="variance").fit(paths_of("0 a, 1 b, 2 b; 0 b, 2 b", states="abcd"))
+        model = cf.CategoricalMFPCA(cf.BSpline(7), state_weights="variance").fit(
+            paths_of("0 a, 1 b, 2 b; 0 b, 2 b", states="abcd")
+        )
     assert model.state_weights_.tolist() == [0.5, 0.5, 0, 0]

@@ -33,7 +33,9 @@ def test_a_large_cohort_is_clustered_through_centres():
     assert ward.selection_["gap"].idxmax() == 3
 
 
-@pytest.mark.parametrize(("scores", "message"), [([[0.0], [np.nan]], "rows 1"), ([[0.0], [1.0]], "from 1 to 2"), ([1, 2], "no table")])
+@pytest.mark.parametrize(
+    ("scores", "message"), [([[0.0], [np.nan]], "rows 1"), ([[0.0], [1.0]], "from 1 to 2"), ([1, 2], "no table")]
+)
 def test_bad_scores(scores, message):
     with pytest.raises(cf.DataError, match=message):
         cf.Ward(3).fit(scores)

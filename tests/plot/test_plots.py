@@ -54,14 +54,24 @@ def test_plots_of_states_draw_on_the_given_axes_with_labels_as_typed_and_the_sam
 
 def test_plots_with_several_panels(fits):
     paths, _, mfpca, mixture, _ = fits
-    for axes, count in ((cf.plot.variation(mfpca), 4), (cf.plot.cluster_graphs(mixture), 2), (cf.plot.sojourns(mixture, paths), 3)):
+    for axes, count in (
+        (cf.plot.variation(mfpca), 4),
+        (cf.plot.cluster_graphs(mixture), 2),
+        (cf.plot.sojourns(mixture, paths), 3),
+    ):
         assert (len(axes), r"$\bad$" in shown(axes)) == (count, True)
 
 
 def test_plots_show_the_models_numbers(fits):
     paths, encoding, _, mixture, ward = fits
-    assert_close([bar.get_height() for bar in cf.plot.eigenvalues(encoding, True, True).patches], encoding.explained_variance_ratio_.cumsum())
-    assert_close(cf.plot.scores(encoding, paths, (2, 0), labels=True).collections[0].get_offsets(), encoding.transform(paths)[:, [2, 0]])
+    assert_close(
+        [bar.get_height() for bar in cf.plot.eigenvalues(encoding, True, True).patches],
+        encoding.explained_variance_ratio_.cumsum(),
+    )
+    assert_close(
+        cf.plot.scores(encoding, paths, (2, 0), labels=True).collections[0].get_offsets(),
+        encoding.transform(paths)[:, [2, 0]],
+    )
     assert_close(cf.plot.bic(mixture).lines[0].get_ydata(), mixture.selection_["bic"])
     assert sum(int(label.get_text()) for label in cf.plot.dendrogram(ward).get_xticklabels()) == 400
     assert cf.plot.jump_counts(paths).patches[0].get_data().values.sum() == 400
@@ -93,6 +103,8 @@ def test_twenty_long_labels_stay_inside_the_figure():
 def test_curves_and_their_tree():
     curves = cf.curves.karhunen_loeve(80, n_functions=2, centers=[[-8, 0], [8, 0]], random_state=0)
     images = cf.curves.DenseCurves(curves.values[:, :100].reshape(80, 10, 10))
-    axes = cf.plot.curves(cf.curves.MultivariateCurves({"$lab$": cf.curves.sparsify(curves, 0.1), "scan": images, "care": cohort(80)}))
+    axes = cf.plot.curves(
+        cf.curves.MultivariateCurves({"$lab$": cf.curves.sparsify(curves, 0.1), "scan": images, "care": cohort(80)})
+    )
     assert (len(axes[0].collections[0].get_paths()), "$lab$" in shown(axes)) == (80, True)
     assert "80" in shown(cf.plot.tree(cf.curves.FCUBT(random_state=0).fit(curves)))
