@@ -54,7 +54,7 @@ def text_of(paths):
     records = pd.Series(
         [f"{t:g} {'-' if pd.isna(s) else s}" for t, s in zip(table["time"], table["state"], strict=True)]
     )
-    return "; ".join(records.groupby(table["id"], sort=False).agg(", ".join))
+    return "; ".join(records.groupby(table.iloc[:, 0], sort=False).agg(", ".join))
 
 
 def plain_basis(basis, start, end):

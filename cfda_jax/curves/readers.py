@@ -12,7 +12,7 @@ from cfda_jax.curves.multivariate import MultivariateCurves
 from cfda_jax.data.columns import roster
 from cfda_jax.data.wide import require_one_row_each
 from cfda_jax.errors import DataError
-from cfda_jax.io.cells import typed
+from cfda_jax.io.cells import id_name, typed
 from cfda_jax.io.delimited import utf8_blocks
 from cfda_jax.io.layouts import Layout, find_column, find_layout, require_column
 from cfda_jax.io.numbers import parse_numbers
@@ -45,7 +45,7 @@ def read_csv(path: Any, value: Any = None, **options: Any) -> DenseCurves | Irre
         table = typed(frame, layout, chosen)
         people = roster(table, layout.ids or None, None, layout.roles.get("group"))
         require_one_row_each(table, people)
-        ids = people.ids.set_names([name or "id" for name in people.ids.names])
+        ids = people.ids.set_names(list(map(id_name, people.ids.names)))
         return DenseCurves(table[layout.grid], layout.times, ids, people.groups)
 
 

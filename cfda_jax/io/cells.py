@@ -15,9 +15,9 @@ from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.data.wide import from_curves, stacked
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.io.labels import parse_ids, parse_states
-from cfda_jax.io.layouts import Layout
+from cfda_jax.io.layouts import ROW_NAMES, Layout
 from cfda_jax.io.numbers import is_text, looks_numeric, parse_numbers, stripped
-from cfda_jax.io.options import Options
+from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.times import parse_times
 
 MAYBE_MISSING = ("NA", "N/A", "NaN", "nan", "NULL", "#N/A")
@@ -118,11 +118,20 @@ def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame
     return pd.DataFrame(columns, frame.index, copy=False)
 
 
+def id_name(column: Any) -> Any:
+    """What results call an id column, however its header was typed."""
+    return "id" if normalised(column) in ("id", *ROW_NAMES) else column.strip() if isinstance(column, str) else column
+
+
+def no_rows() -> DataError:
+    return DataError("It has column names but no rows.", "Check the export that made it.")
+
+
 def build(frame: pd.DataFrame, layout: Layout, options: Options) -> Trajectories:
     if frame.empty:
-        raise DataError("It has column names but no rows.", "Check the export that made it.")
+        raise no_rows()
     table = typed(frame, layout, options)
-    ids = ["id" if not str(name).strip() else name for name in layout.ids]
+    ids = list(map(id_name, layout.ids))
     table = table.rename(columns=dict(zip(layout.ids, ids, strict=True)))
     arguments: dict[str, Any] = {"id": ids or None, **layout.roles, "states": options.states}
     if layout.name == "curves":

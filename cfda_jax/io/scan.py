@@ -15,7 +15,7 @@ import pandas as pd
 from cfda_jax.data.columns import code_states
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, check_count, listing
-from cfda_jax.io.cells import MAYBE_MISSING, build, state_columns, typed_states, without_empty_rows
+from cfda_jax.io.cells import MAYBE_MISSING, build, no_rows, state_columns, typed_states, without_empty_rows
 from cfda_jax.io.layouts import Layout, find_layout
 from cfda_jax.io.options import Options
 from cfda_jax.io.order import SeenIds, individual_starts
@@ -65,13 +65,17 @@ class Scan:
     def __repr__(self) -> str:
         return f"Scan({listing([str(file) for file in self.files], 3)})"
 
+    @property
+    def _name(self) -> object:
+        return self.files[0] if len(self.files) == 1 else self
+
     def map(self, function: Step) -> "Scan":
         """The stream with `function` applied to each cohort, such as `lambda paths: paths.cut(18)`."""
         return Scan(self.files, self._options, self._batch_size, (*self._steps, function))
 
     def _pieces(self) -> Iterator[tuple[Path, pd.DataFrame, Layout]]:
         """Each file's tables, with the columns of the first file."""
-        first = None
+        first, empty = None, True
         for file in self.files:
             with naming(file):
                 layout = None
@@ -88,7 +92,11 @@ class Scan:
                         )
                     frame = without_empty_rows(frame)[layout.columns].set_axis(first.columns, axis=1)
                     for start in range(0, len(frame), self._batch_size):
+                        empty = False
                         yield file, frame.iloc[start : start + self._batch_size], first
+        if empty:
+            with naming(self._name):
+                raise no_rows()
 
     def _find_states(self) -> None:
         """A first pass, so that all batches agree on the labels, their type and their order."""
@@ -105,7 +113,7 @@ class Scan:
         if distinct:
             cells = pd.concat(distinct)
             cells.attrs = frame.attrs
-            with naming(self.files[0] if len(self.files) == 1 else self):
+            with naming(self._name):
                 found = next(iter(typed_states(cells, layout, self._options).values()))
                 self._options.states = list(code_states(pd.Series(found, name=names[0]), None, quiet=True)[1])
             if layout.name == "wide" and self._options.missing is None and cells.attrs:

@@ -13,21 +13,23 @@ from cfda_jax.data.padded import Padded
 R = TypeVar("R")
 
 
-def kernel(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Compile a function with full-precision matrix products: a GPU would round float32 to TF32 otherwise.
+def precise(function: Callable[..., R]) -> Callable[..., R]:
+    """With full-precision matrix products: a GPU would round float32 to TF32 otherwise.
 
-    Like any jitted function it takes NumPy arrays and numbers where its annotations name JAX arrays.
+    A custom derivative needs this too, since it is traced after the kernel that uses it has returned.
     """
 
-    def decorate(function: Callable[..., R]) -> Callable[..., R]:
-        @wraps(function)
-        def precise(*args: Any, **kwargs: Any) -> R:
-            with jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
+    @wraps(function)
+    def in_full_precision(*args: Any, **kwargs: Any) -> R:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
 
-        return jax.jit(precise, static_argnames=static)
+    return in_full_precision
 
-    return decorate
+
+def kernel(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """Compile a function. It then takes NumPy arrays and numbers too, where its annotations name JAX arrays."""
+    return lambda function: jax.jit(precise(function), static_argnames=static)
 
 
 def cast(tree: Any, dtype: Any) -> Any:

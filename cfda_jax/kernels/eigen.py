@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cfda_jax.arrays import namespace, ratio
-from cfda_jax.kernels.common import kernel
+from cfda_jax.kernels.common import kernel, precise
 
 
 class Eigenpairs(NamedTuple):
@@ -58,27 +58,29 @@ def all_eigenpairs(
     F: Float[Array, "*batch state basis basis"],
     noise: Float[Array, "*batch state basis"],
 ) -> Eigenpairs:
-    """Largest first. Directions that F does not span come last, with eigenvalue 0 and a vector of zeros."""
+    """Largest first. Directions that F does not span come last, as zeros. One F may serve a batch of G."""
     xp, blocks = namespace(G, F), whitening(F, noise)
     whitened = _times_blocks(xp.swapaxes(_times_blocks(G, blocks), -1, -2), blocks)
-    dropped = (blocks == 0).all(axis=-2).reshape(G.shape[:-1])
+    dropped = (blocks == 0).all(axis=-2).reshape(*F.shape[:-3], -1)
     # Moving the dropped directions below 0 keeps them from mixing with the null directions of G.
     floor = xp.abs(whitened).max(axis=(-2, -1), keepdims=True) + xp.finfo(G.dtype).tiny
     values, vectors = xp.linalg.eigh(whitened - floor * dropped[..., None] * xp.eye(G.shape[-1], dtype=G.dtype))
     vectors = _times_blocks(xp.swapaxes(vectors, -1, -2)[..., ::-1, :], xp.swapaxes(blocks, -1, -2))
     spanned = xp.arange(G.shape[-1]) < (~dropped).sum(axis=-1, keepdims=True)
-    sizes = xp.sqrt(xp.abs(xp.diagonal(F, axis1=-2, axis2=-1))).reshape(G.shape[:-1])
+    sizes = xp.sqrt(xp.abs(xp.diagonal(F, axis1=-2, axis2=-1))).reshape(dropped.shape)
     signs = signs_of(vectors * sizes[..., None, :]) * spanned[..., None]
     return Eigenpairs(xp.maximum(values[..., ::-1], 0), vectors * signs)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
+@precise
 def _top(G: Array, F: Array, noise: Array, n_components: int) -> Eigenpairs:
     values, vectors = all_eigenpairs(G, F, noise)
     return Eigenpairs(values[:n_components], vectors[:n_components])
 
 
 @_top.defjvp
+@precise
 def _top_jvp(n_components: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
     G, F, noise = primals
     dG, dF = ((tangent + jnp.swapaxes(tangent, -1, -2)) / 2 for tangent in tangents[:2])

@@ -31,13 +31,14 @@ class Model(BaseEstimator):
             parameters["compute"] = replace(parameters["compute"], devices=None)
         if not isinstance(parameters.get("random_state"), numbers.Integral | None):
             parameters["random_state"] = None
-        fitted = {name: getattr(self, name) for name in self._saved}
+        # An estimator that is another's parameter is not fitted.
+        fitted = {name: getattr(self, name) for name in self._saved} if self.__sklearn_is_fitted__() else None
         return {"parameters": parameters, "fitted": fitted, "output": getattr(self, "_sklearn_output_config", None)}
 
     @classmethod
     def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
         model = cls(**fields["parameters"])
-        for name in cls._saved:
+        for name in () if fields["fitted"] is None else cls._saved:
             setattr(model, name, fields["fitted"][name])
         if fields["output"]:
             model.set_output(**fields["output"])

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 
 from cfda_jax.data.trajectories import Trajectories
@@ -38,7 +39,7 @@ def _law(name: str, values: Any, size: int) -> np.ndarray:
 
 def _require_absorption(matrices: np.ndarray, initial: np.ndarray) -> None:
     for matrix in matrices:
-        reaches = np.isfinite(shortest_path(matrix > 0, unweighted=True))
+        reaches = np.isfinite(shortest_path(csr_array(matrix), unweighted=True))
         if not reaches[reaches[initial > 0].any(axis=0)][:, ~matrix.any(axis=1)].any(axis=1).all():
             raise DataError("Some paths would never reach an absorbing state.", "Give end=, the time when they stop.")
 

@@ -34,7 +34,7 @@ def test_cd4_runs_through_pace():
     model = C.UFPCA(3).fit(counts.to_irregular())
     assert (len(counts), model.method_) == (366, "pace")
     assert model.mean_[0] > 900 > 650 > model.mean_[-1]
-    residuals = model.inverse_transform(model.transform(counts)).values - counts.values
+    residuals = model.inverse_transform(model.transform(counts)).to_frame() - counts.to_frame()
     assert np.nanmean(residuals**2) < model.noise_variance_ < np.nanvar(counts.values) / 2
 
 
@@ -114,9 +114,9 @@ def test_fcubt_finds_three_clusters_and_leaves_one_whole(seed):
 
 
 def test_joining_mends_a_cluster_that_the_first_split_cut():
-    centers = [[-8, 0], [0, 0], [8, 0]]
+    centers = [[-7, 0], [0, 0], [7, 0]]
     curves = C.karhunen_loeve(
-        600, n_functions=2, centers=centers, cluster_std=[1, 1], cluster_weights=[0.4, 0.2, 0.4], random_state=0
+        600, n_functions=2, centers=centers, cluster_std=[1, 1], cluster_weights=[0.45, 0.1, 0.45], random_state=0
     )
     grown, joined = (C.FCUBT(2, join=join, random_state=0).fit(curves) for join in (False, True))
     assert grown.n_clusters_ > joined.n_clusters_ == 3

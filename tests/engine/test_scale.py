@@ -62,7 +62,7 @@ def test_a_streamed_fit_is_the_fit_in_memory(table, expected, suffix, tmp_path):
 def test_a_stream_beyond_the_memory_budget(table, expected):
     paths = cf.Trajectories.from_events(table)
     batches, small = [paths[first : first + 900] for first in range(0, 2503, 900)], cf.Compute(memory="400kB")
-    mfpca = cf.CategoricalMFPCA(cf.BSpline(7), 4, "variance", compute=small).fit(iter(batches))
+    mfpca = cf.CategoricalMFPCA(cf.BSpline(7), 4, "variance", compute=cf.Compute(memory="100kB")).fit(iter(batches))
     assert mfpca._accumulator.jumps._folder is not None
     assert_same_models(
         [mfpca, cf.MarkovMixture(2, n_init=3, random_state=0, compute=small).fit(batches)], expected[1::2]

@@ -8,6 +8,7 @@ import rdata
 from support import reference, text_of
 
 import cfda_jax as cf
+from cfda_jax.data.records import concatenate
 from cfda_jax.io import limits
 
 CLEAN = "id,time,state\n1,0,été\n1,1.5,b\n1,4,b\n2,0,b\n2,2.25,été\n"
@@ -29,7 +30,7 @@ def read(request, tmp_path):
         (tmp_path / "x.csv").write_bytes(content.encode() if isinstance(content, str) else content)
         if request.param == "read":
             return cf.read(tmp_path / "x.csv", **options)
-        return next(iter(cf.scan(tmp_path / "x.csv", **options)), None) or cf.read(tmp_path / "x.csv", **options)
+        return cf.Trajectories(concatenate([paths._records for paths in cf.scan(tmp_path / "x.csv", **options)]))
 
     return read
 
@@ -61,6 +62,7 @@ VARIANTS = {
 def test_ordinary_files_give_what_a_clean_one_does(read, variant):
     paths = read(VARIANTS[variant])
     assert (text_of(paths), paths.ids.tolist(), paths.states) == (PATHS, [1, 2], ("b", "été"))
+    assert paths.ids.name == "id"
 
 
 def test_a_code_page_is_announced(read):

@@ -17,7 +17,7 @@ def crowded(n, seed):
     )
 
 
-@pytest.mark.parametrize("basis", [cf.BSpline(8), cf.Step(4)], ids=repr)
+@pytest.mark.parametrize("basis", [cf.BSpline(10), cf.Step(4)], ids=repr)
 def test_learned_knots_explain_more_of_held_out_paths(basis):
     train, test = crowded(500, 0), crowded(2000, 1)
     learned, uniform = (cf.OptimalEncoding(own, 3).fit(train) for own in (cf.learn_knots(train, basis, 3), basis))
