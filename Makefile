@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint manual wheel bench
 
 install: .venv/installed
 
@@ -20,6 +20,12 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+manual: install
+	$(BIN)/python -m pytest -q -n 2 -m manual tests/manual
+
+wheel: install
+	PYTHON=$(PYTHON) bash .ci/wheel
 
 bench: install
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -20,9 +20,10 @@ def test_canadian_weather():
     np.testing.assert_allclose(C.UFPCA(6).fit(weather[0]).eigenvalues_, expected["temperature"], rtol=1e-8)
     model = C.MFPCA().fit(weather)
     np.testing.assert_allclose(model.eigenvalues_[:6], expected["temperature_and_precipitation"], rtol=1e-8)
-    np.testing.assert_allclose(
-        C.MFPCA(2, expansions=0.99).fit(weather).eigenvalues_, expected["fdapy_mfpca_99_percent"][:2], rtol=0.01
-    )
+    # The recorded answer of FDApy lies between what it gives with smoothing and without; the second is written here.
+    smoothed, raw = (C.MFPCA(2, C.UFPCA(0.99, smoothing=own)).fit(weather).eigenvalues_ for own in ("pspline", None))
+    np.testing.assert_allclose(smoothed, expected["fdapy_mfpca_99_percent"][:2], rtol=0.01)
+    np.testing.assert_allclose(raw, [43.64825193, 4.71009307], rtol=1e-3)
     for rebuilt, original in zip(
         model.inverse_transform(model.transform(weather)).components.values(), weather, strict=True
     ):
