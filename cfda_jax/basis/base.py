@@ -20,6 +20,9 @@ class Integrator(Protocol):
     def antiderivative(self, times: Float[Array, "*time"], basis_first: bool = False) -> Any:
         """The integral of each function from the window's start: (*time, basis), or (basis, time) for a vector."""
 
+    def gains(self, times: Float[Array, " record"]) -> Float[Array, "sojourn basis"]:
+        """The integral of each function from each time to the next."""
+
     def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
         """The cell of each time, and the few terms from whose sums `products` builds F. The first term is 1."""
 

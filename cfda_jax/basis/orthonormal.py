@@ -54,6 +54,9 @@ class OrthonormalBasis(BoundBasis):
         integrals = self._integrals(self._place(times), self.size) / self.amplitude
         return integrals.T if basis_first else integrals
 
+    def gains(self, times: Float[Array, " record"]) -> Float[Array, "sojourn basis"]:
+        return namespace(times).diff(self.antiderivative(times), axis=0)
+
     def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
         xp = namespace(times)
         integrals = self._integrals(self._place(times), len(self._quadrature()[0]))

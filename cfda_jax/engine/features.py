@@ -22,6 +22,7 @@ from cfda_jax.kernels.sums import Sums
 
 Pair = tuple[int, int] | None
 FEW_STATES = 12
+MANY_FEATURES = 200
 
 
 def tile_features(tile: Padded, integrator: Integrator, n_states: int, dtype: Any) -> Float[Array, "feature path"]:
@@ -33,6 +34,15 @@ def tile_features(tile: Padded, integrator: Integrator, n_states: int, dtype: An
     return integrals(tile, integrator, n_states).reshape(n_paths, -1).T
 
 
+def _squares(rows: Float[Array, "feature path"]) -> Float[Array, "feature feature"]:
+    """rows @ rows.T. XLA has no symmetric product, so a large one is spared its lower left quarter."""
+    if len(rows) < MANY_FEATURES:
+        return rows @ rows.T
+    upper, lower = jnp.array_split(rows, 2)
+    corner = upper @ lower.T
+    return jnp.block([[upper @ upper.T, corner], [corner.T, lower @ lower.T]])
+
+
 def tile_sums(tile: Padded, integrator: Integrator, n_states: int, dtype: Any) -> Sums:
     """In float64 whatever the dtype of the products. F's few terms cancel, and cost little, so they are float64 too."""
     features, weight = tile_features(tile, integrator, n_states, dtype), tile.weights.sum()
@@ -41,7 +51,7 @@ def tile_sums(tile: Padded, integrator: Integrator, n_states: int, dtype: Any) -
     mean = features @ shares
     # Unlike `centred_sums`, this holds one copy of the features, but has no derivative at weight 0.
     spread = (features - mean[:, None]) * jnp.sqrt(shares)
-    mean, covariance = cast((mean, spread @ spread.T), jnp.float64)
+    mean, covariance = cast((mean, _squares(spread)), jnp.float64)
     if tile.times.shape[1] == 1:
         terms, visits = term_sums(tile, integrator, 0, 1), jnp.zeros(1)
     else:

@@ -16,7 +16,7 @@ def path_integrals(
     n_states: int,
 ) -> Float[Array, "state basis"]:
     """V of one path: each sojourn adds Phi(end) - Phi(start) to its state."""
-    gains = jnp.diff(integrator.antiderivative(times), axis=0)
+    gains = integrator.gains(times)
     if states.ndim == 2:
         return states[:-1].T @ gains
     # segment_sum drops -1, so padding and gaps add nothing.
