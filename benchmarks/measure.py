@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ import psutil
 import cfda_jax as cf
 
 LETTERS = 443_325
+# BLAS threads spin for a moment after their work, on the cores that the next measurement needs.
+BLAS_SPIN = 0.2
 
 
 def once(work: Callable[[], Any]) -> float:
@@ -26,14 +29,33 @@ def warm(work: Callable[[], Any], repeats: int = 7) -> float:
     return float(np.median([once(work) for _ in range(repeats)]))
 
 
+def in_turn(work: Callable[[], Any], other: Callable[[], Any], repeats: int = 7) -> tuple[float, float]:
+    """The warm medians of two jobs that take turns, so that a machine's changes of pace touch both."""
+    rounds = []
+    for _ in range(repeats + 1):
+        rounds.append((once(work), once(other)))
+        time.sleep(BLAS_SPIN)
+    return tuple(np.median(rounds[1:], axis=0))
+
+
+@cache
+def _factor() -> np.ndarray:
+    return np.random.default_rng(0).random((LETTERS, 80))
+
+
+def one_gram() -> np.ndarray:
+    """The unit of work: NumPy's float64 V.T @ V on 443,325 x 80."""
+    return _factor().T @ _factor()
+
+
 def gram() -> float:
-    """The unit: NumPy's float64 V.T @ V on 443,325 x 80."""
-    V = np.random.default_rng(0).random((LETTERS, 80))
-    seconds = warm(lambda: V.T @ V, 11)
-    print(f"{'one gram':<52}{seconds:9.3f} s")
-    # BLAS threads spin for a moment after their work, on the cores that the next measurement needs.
-    time.sleep(0.5)
+    seconds = warm(one_gram, 11)
+    time.sleep(BLAS_SPIN)
     return seconds
+
+
+def in_grams(name: str, work: Callable[[], Any], most: float | None = None, repeats: int = 7) -> None:
+    compare(name, *in_turn(work, one_gram, repeats), most)
 
 
 def peak_memory(work: Callable[[], Any]) -> tuple[float, float, float]:

@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 
 import cfda_jax as cf
-from benchmarks.measure import LETTERS, compare, warm
+from benchmarks.measure import LETTERS, compare, in_turn
 
 
 def main() -> None:
@@ -17,7 +17,7 @@ def main() -> None:
         for factor in (1, 10):
             table, path = cf.simulate.discharge_letters(factor * LETTERS).to_events(), Path(folder, "letters.csv")
             pl.from_pandas(table.astype({"state": int})).write_csv(path)
-            ours, theirs = (warm(partial(read, path), 7 if factor == 1 else 3) for read in (cf.read, pd.read_csv))
+            ours, theirs = in_turn(partial(cf.read, path), partial(pd.read_csv, path), 11 if factor == 1 else 3)
             compare(f"read {len(table):,} records, over pandas' {theirs:.2f} s", ours, theirs, 2, "times")
             seconds.append(ours)
     compare("ten times the records, over once", seconds[1], seconds[0], 12, "times")

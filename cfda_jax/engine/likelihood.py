@@ -12,10 +12,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
+from cfda_jax.engine.compiling import call_compiled, quick_options
 from cfda_jax.engine.markov import Counts, markov_chunks, pack_whole
 from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.processes import gather, process_number
-from cfda_jax.engine.runner import AXIS, Runner, call_compiled
+from cfda_jax.engine.runner import AXIS, Runner
 from cfda_jax.engine.tiles import PADDING_ROW, Chunk, map_tiles, reduce_tiles
 from cfda_jax.kernels.common import cast
 from cfda_jax.kernels.mixture import MixtureParameters, Statistics, joint_log_densities, statistics_of
@@ -65,7 +66,7 @@ def _compiled(program: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh) 
         sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)
         return sharded(blocks, shared)
 
-    return jax.jit(on_all if mesh.size > 1 else on_one_device)
+    return jax.jit(on_all if mesh.size > 1 else on_one_device, compiler_options=quick_options(mesh.devices[0]))
 
 
 def _one_pass(function: Callable[..., Any], sojourn: str, total: Total, shared: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from cfda_jax.engine.compiling import call_compiled, quick_options
 from cfda_jax.engine.compute import Compute, parse_memory
 from cfda_jax.errors import DataError, check_choice, show
 
@@ -24,6 +24,7 @@ T = TypeVar("T")
 AXIS = "rows"
 ROWS = PartitionSpec(None, AXIS)
 MAX_CPU_WORKERS = 8
+SHORT_PATH = 9
 
 
 def find_devices(choice: Any) -> list[Any]:
@@ -48,23 +49,6 @@ def find_devices(choice: Any) -> list[Any]:
     return devices
 
 
-_COMPILING: dict[Any, threading.Lock] = {}
-_READY: set[Any] = set()
-
-
-def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
-    """Call a jitted function. Threads that need the same new shape wait for one compilation, not start one each."""
-    leaves, structure = jax.tree.flatten(arguments)
-    key = function, structure, tuple(np.shape(leaf) for leaf in leaves)
-    if key not in _READY:
-        with _COMPILING.setdefault(key, threading.Lock()):
-            if key not in _READY:
-                result = function(*arguments)
-                _READY.add(key)
-                return result
-    return function(*arguments)
-
-
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
@@ -76,15 +60,14 @@ def serial_blas(size: int = 0) -> AbstractContextManager[Any]:
 
 
 @cache
-def _compiled(function: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh, quick: bool) -> Callable[..., Any]:
     def on_one_device(tiles: Any, shared: Any) -> Any:
         with jax.default_matmul_precision("highest"):
             return jax.tree.map(lambda leaf: leaf[None], function(*static, tiles, shared))
 
-    if mesh.size == 1:
-        return jax.jit(on_one_device)
     specs: dict[str, Any] = {"in_specs": (ROWS, PartitionSpec()), "out_specs": PartitionSpec(AXIS)}
-    return jax.jit(jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs))
+    on_all = jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs) if mesh.size > 1 else on_one_device
+    return jax.jit(on_all, compiler_options=quick_options(mesh.devices[0]) if quick else None)
 
 
 class Runner:
@@ -114,7 +97,9 @@ class Runner:
 
     def run(self, function: Callable[..., Any], static: tuple[Any, ...], tiles: Any, shared: Any) -> list[Any]:
         """`function(*static, tiles, shared)` on each device's rows: a result per device, on the host."""
-        stacked = jax.device_get(call_compiled(_compiled(function, static, self.mesh), self.shard(tiles), shared))
+        # Quickly compiled code runs up to a fifth slower, which on short paths costs less than compiling does.
+        compiled = _compiled(function, static, self.mesh, tiles.times.shape[-1] <= SHORT_PATH)
+        stacked = jax.device_get(call_compiled(compiled, self.shard(tiles), shared))
         return [jax.tree.map(itemgetter(place), stacked) for place in range(self.mesh.size)]
 
     def map(self, tasks: Iterable[Callable[[], T]], workers: int | None = None) -> Iterator[T]:

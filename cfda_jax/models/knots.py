@@ -1,6 +1,7 @@
 """Knots moved by gradient ascent to where the paths need them."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from cfda_jax.basis.bspline import BoundBSpline, BSpline
 from cfda_jax.basis.step import BoundStep, Step
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.engine.compiling import quick_options
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.features import Features
 from cfda_jax.engine.runner import Runner
@@ -28,7 +30,6 @@ def _knots(logits: Any) -> Any:
     return jnp.cumsum((1 - RESERVED) * jax.nn.softmax(logits) + RESERVED / len(logits))[:-1]
 
 
-@jax.jit(static_argnums=(3, 4))
 @jax.value_and_grad
 def _loss(logits: Any, basis: BoundBSpline, cohort: list[Padded], n_states: int, n_components: int) -> Any:
     basis = replace(basis, knots=_knots(logits))
@@ -42,6 +43,11 @@ def _loss(logits: Any, basis: BoundBSpline, cohort: list[Padded], n_states: int,
         sums = jax.lax.scan(jax.checkpoint(lambda total, tile: (merge(total, of_tile(tile)), None)), sums, tiles)[0]
     moments = moments_of(sums, basis)
     return -jnp.log(top_eigenpairs(moments.G, moments.F, n_components, moments.noise).eigenvalues.sum())
+
+
+@cache
+def _compiled_loss(device: Any) -> Any:
+    return jax.jit(_loss, static_argnums=(3, 4), compiler_options=quick_options(device))
 
 
 def learn_knots(
@@ -77,10 +83,10 @@ def learn_knots(
         cohort.append(features.pack(records, next(chunks(bucket, (-(-len(bucket.rows) // rows), rows)))))
     with runner.scope(), runner.progress("Learning knots", n_steps, " steps") as bar:
         cohort, optimiser = jax.device_put(cohort), optax.adam(optax.cosine_decay_schedule(learning_rate, n_steps))
-        logits = jnp.log(np.diff(start.on_unit_window().breaks))
+        logits, loss_at = jnp.log(np.diff(start.on_unit_window().breaks)), _compiled_loss(runner.devices[0])
         memory, best, update = optimiser.init(logits), (np.inf, logits), jax.jit(optimiser.update)
         for _ in range(n_steps):
-            loss, gradient = _loss(logits, features.unit, cohort, features.n_states, n_components)
+            loss, gradient = loss_at(logits, features.unit, cohort, features.n_states, n_components)
             best = min(best, (float(loss), logits), key=lambda pair: pair[0])
             change, memory = update(gradient, memory)
             logits = logits + change

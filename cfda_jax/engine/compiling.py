@@ -1,0 +1,39 @@
+"""Keeps the time spent on compilation short."""
+
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+_COMPILING: dict[Any, threading.Lock] = {}
+_READY: set[Any] = set()
+
+
+def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a jitted function. Threads that need the same new shape wait for one compilation, not start one each."""
+    leaves, structure = jax.tree.flatten(arguments)
+    key = function, structure, tuple(np.shape(leaf) for leaf in leaves)
+    if key not in _READY:
+        with _COMPILING.setdefault(key, threading.Lock()):
+            if key not in _READY:
+                result = function(*arguments)
+                _READY.add(key)
+                return result
+    return function(*arguments)
+
+
+@cache
+def quick_options(device: Any) -> dict[str, Any]:
+    """On the CPU, XLA's older code generator takes half the time to compile. Later releases of JAX do not have it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    if device.platform != "cpu":
+        return {}
+    try:
+        jax.jit(lambda value: value, compiler_options=options)(jax.device_put(np.int32(0), device))
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
