@@ -128,7 +128,9 @@ def _factorize(key: pd.Series) -> tuple[np.ndarray, pd.Index]:
         values = key.to_numpy()
         if (values[1:] >= values[:-1]).all():
             starts = run_starts(values)
-            return np.cumsum(starts) - 1, pd.Index(values[starts])
+            codes = starts.astype(np.intp)
+            codes[0] = 0
+            return np.cumsum(codes, out=codes), pd.Index(values.compress(starts), copy=False)
     return pd.factorize(key)
 
 

@@ -29,7 +29,7 @@ def from_events(
         order = np.lexsort((ticks, owners))
         owners, ticks, codes = owners[order], ticks[order], codes[order]
         same = owners[1:] == owners[:-1]
-    offsets = offsets_of(np.bincount(owners))
+    offsets = np.flatnonzero(np.concatenate([[True], ~same, [True]]))
     times = clock.times(ticks, ticks[offsets[:-1]][owners] if clock.from_start else None)
     records = people.records(times, codes, offsets, labels).noted(*clock.notes)
     tied = same & (ticks[1:] == ticks[:-1])

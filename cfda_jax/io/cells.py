@@ -16,7 +16,7 @@ from cfda_jax.data.wide import from_curves, stacked
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.io.labels import parse_ids, parse_states
 from cfda_jax.io.layouts import ROW_NAMES, Layout
-from cfda_jax.io.numbers import is_text, looks_numeric, parse_numbers, stripped
+from cfda_jax.io.numbers import is_text, looks_numeric, parse_numbers, starts_below, stripped
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.times import parse_times
 
@@ -25,18 +25,16 @@ MANY_NUMBERS = 64
 
 
 def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
-    rows = np.arange(len(frame))
+    rows = None
     for place in range(frame.shape[1]):
-        cells = frame.iloc[:, place] if place == 0 else frame.iloc[rows, place]
-        empty = cells.isna().to_numpy(copy=True)
-        if is_text(cells):
-            # Blank text sorts before "!", which is quicker to ask than to strip every cell.
-            blank = (cells.astype("str") < "!").to_numpy()
-            empty[blank] = cells[blank].str.strip() == ""
-        rows = rows[empty]
+        cells = frame.iloc[:, place] if rows is None else frame.iloc[rows, place]
+        empty = np.flatnonzero(cells.isna().to_numpy() | (is_text(cells) and starts_below(cells, "!")))
+        if is_text(cells) and len(empty):
+            empty = empty[cells.iloc[empty].str.strip().fillna("") == ""]
+        rows = empty if rows is None else rows[empty]
         if not len(rows):
-            return frame
-    return frame.take(np.delete(np.arange(len(frame)), rows))
+            break
+    return frame if rows is None or not len(rows) else frame.take(np.delete(np.arange(len(frame)), rows))
 
 
 def _together(frame: pd.DataFrame, names: list[Any], parse: Any) -> dict[Any, Any]:
@@ -88,15 +86,16 @@ def typed_states(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[
 def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
     untyped, sep, roles = bool(frame.attrs.get("text")), frame.attrs.get("sep"), layout.roles
     clocks = [roles[role] for role in ("time", "start", "end", "duration") if role in roles]
-    # Arrow's conversions use one core each, so the times are parsed beside the labels.
-    with ThreadPoolExecutor(1) as beside:
+    # Arrow's conversions use one core each, so ids, times and states are parsed side by side.
+    with ThreadPoolExecutor(2) as beside:
         times = (
             beside.submit(_together, frame, clocks, partial(parse_times, options=options, sep=sep)) if clocks else None
         )
-        columns: dict[Any, Any] = {name: parse_ids(frame[name], untyped).array for name in layout.ids}
-        columns |= typed_states(frame, layout, options)
+        parsed_ids = {name: beside.submit(parse_ids, frame[name], untyped) for name in layout.ids}
+        states = typed_states(frame, layout, options)
+    columns: dict[Any, Any] = {name: own.result().array for name, own in parsed_ids.items()} | states
     for name in layout.ids if untyped else ():
-        if is_text(ids := pd.Series(columns[name], frame.index)) and (ids == "NA").any():
+        if is_text(ids := pd.Series(columns[name], frame.index, copy=False)) and (ids == "NA").any():
             warn(f"'NA' in column {show(name)} ({rows_of(ids, ids == 'NA')}) is read as one individual's id.")
     if times:
         columns |= times.result()

@@ -3,11 +3,15 @@
 import codecs
 import csv
 import io
+import mmap
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
@@ -15,9 +19,11 @@ import pyarrow.csv
 from cfda_jax.errors import DataError, show, warn
 from cfda_jax.io.compressed import blocks_of
 from cfda_jax.io.header import find_header, known_names, note_title
+from cfda_jax.io.limits import check_unpacked
 from cfda_jax.io.options import Options
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+LARGE_FILE = 1 << 20
 MAX_LINE = 1 << 24
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
@@ -66,6 +72,17 @@ def utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
         options.note(f"The text is in {encoding}.")
 
 
+def _whole_text(path: Path, options: Options) -> Any:
+    """Bytes in UTF-8. A large file in plain ASCII is mapped, which spares a copy and a pass to decode it."""
+    if options.encoding is None and (size := path.stat().st_size) > LARGE_FILE:
+        check_unpacked(size)
+        with suppress(OSError), path.open("rb") as file:
+            text = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            if np.frombuffer(text, np.int8).min() > 0:
+                return text
+    return b"".join(filter(None, utf8_blocks(path, options, True)))
+
+
 def _whole_rows(blocks: Iterator[bytes]) -> Iterator[bytes]:
     """The same text, cut only at line ends outside quotes."""
     rest = b""
@@ -81,7 +98,7 @@ def _whole_rows(blocks: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def _lines(text: bytes) -> io.TextIOWrapper:
-    return io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="")
+    return io.TextIOWrapper(pa.BufferReader(text), "utf-8", newline="")
 
 
 def _rows(lines: Iterator[str], sep: str, strict: bool = False) -> Iterator[list[str]]:
@@ -119,14 +136,19 @@ def frame_of_rows(rows: Iterator[list[str]], width: int, first_row: int) -> pd.D
 def _parse(text: bytes, skip: int, sep: str, width: int, first_row: int) -> pd.DataFrame:
     # Arrow is fast, but takes neither ragged rows, nor runs of spaces, nor a space before a quote, and lets an open
     # quote swallow the rest of the file.
-    quotes = text.count(b'"', skip) if b'"' in text else 0
-    if sep != " " and quotes % 2 == 0 and not (quotes and f'{sep} "'.encode() in text):
+    quotes = text[skip:].count(b'"') if text.find(b'"', skip) >= 0 else 0
+    if sep != " " and quotes % 2 == 0 and not (quotes and text.find(f'{sep} "'.encode(), skip) >= 0):
         names = [str(place) for place in range(width)]
         try:
             return pyarrow.csv.read_csv(
                 pa.BufferReader(pa.py_buffer(text)[skip:]),
                 pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
-                pyarrow.csv.ParseOptions(delimiter=sep, ignore_empty_lines=False, newlines_in_values=bool(quotes)),
+                pyarrow.csv.ParseOptions(
+                    delimiter=sep,
+                    quote_char=quotes > 0 and '"',
+                    ignore_empty_lines=False,
+                    newlines_in_values=quotes > 0,
+                ),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
             ).to_pandas()
         except pa.ArrowInvalid:
@@ -147,9 +169,9 @@ def _parse(text: bytes, skip: int, sep: str, width: int, first_row: int) -> pd.D
 
 def read_delimited(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
     """The file's rows, `whole` or in pieces."""
-    blocks = utf8_blocks(path, options, whole)
-    pieces = iter([b"".join(filter(None, blocks))]) if whole else _whole_rows(blocks)
-    text = next(pieces).removeprefix(codecs.BOM_UTF8)
+    pieces = iter([_whole_text(path, options)]) if whole else _whole_rows(utf8_blocks(path, options, False))
+    if (text := next(pieces))[:3] == codecs.BOM_UTF8:
+        text = text[3:]
     lines = list(islice(_lines(text), max(200, (options.header or 0) + 50)))
     declared = lines[0].strip('"\r\n')[4:] if lines and lines[0].lstrip('"').lower().startswith("sep=") else None
     sep = {"\\t": "\t", "tab": "\t"}.get(options.sep or "", options.sep) or (declared or "")[:1]

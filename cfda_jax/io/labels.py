@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cfda_jax.data.columns import MAX_STATES, sort_labels
-from cfda_jax.io.numbers import arrow_cast, is_text
+from cfda_jax.io.numbers import arrow_cast, is_text, starts_below
 
 
 def _whole_numbers(text: pd.Series) -> pd.Series | None:
@@ -16,9 +16,9 @@ def _whole_numbers(text: pd.Series) -> pd.Series | None:
     numbers = None if text.hasnans else arrow_cast(text, pa.int64())
     if numbers is None:
         return None
-    # Only what starts with a sign or a zero, and so sorts before "1", can be written in another way.
-    doubtful = (text < "1").to_numpy()
-    return numbers if (numbers[doubtful].astype("str").array == text[doubtful].array).all() else None
+    # Only what starts with a sign or a zero can be written in another way.
+    doubtful = np.flatnonzero(starts_below(text, "1"))
+    return numbers if (numbers.iloc[doubtful].astype("str").array == text.array[doubtful]).all() else None
 
 
 def parse_ids(values: pd.Series, untyped: bool) -> pd.Series:
@@ -59,4 +59,4 @@ def parse_states(values: pd.Series, untyped: bool, missing: Iterable[str], state
     places = {raw: order.index(label) for raw, label in zip(kept, labels, strict=True)}
     codes = np.array([*(places.get(raw, -1) for raw in found.tolist()), -1], np.int16)[codes]
     categories = pd.Index(order, tupleize_cols=False)
-    return pd.Series(pd.Categorical.from_codes(codes, categories), values.index, name=values.name)
+    return pd.Series(pd.Categorical.from_codes(codes, categories), values.index, name=values.name, copy=False)

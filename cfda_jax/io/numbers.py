@@ -1,5 +1,6 @@
 """Columns of text as numbers."""
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -22,6 +23,17 @@ def stripped(values: pd.Series) -> pd.Series:
     """Without surrounding spaces, and missing where it has no value."""
     text = values.astype("str").str.strip()
     return text.mask(text.isin(NO_VALUE))
+
+
+def starts_below(text: pd.Series, character: str) -> np.ndarray:
+    """Where a cell is empty or starts with a character before this one. Arrow's own comparison takes thrice as long."""
+    found = [np.empty(0, bool)]
+    for chunk in filter(len, pa.chunked_array(pa.array(text.astype("str"))).cast(pa.large_string()).chunks):
+        _, offsets, letters = chunk.buffers()
+        starts = np.frombuffer(offsets, np.int64, len(chunk) + 1, 8 * chunk.offset)
+        firsts = np.frombuffer(letters or b"\0", np.uint8).take(starts[:-1], mode="clip")
+        found.append((firsts < ord(character)) | (starts[1:] == starts[:-1]))
+    return np.concatenate(found)
 
 
 def arrow_cast(values: pd.Series, kind: pa.DataType) -> pd.Series | None:

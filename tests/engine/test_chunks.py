@@ -45,10 +45,10 @@ def test_one_very_long_path_gets_its_own_bucket():
     assert_close(cf.OptimalEncoding(basis).fit(paths).eigenvalues_, expected[:12])
 
 
-def test_many_states_take_the_scatter_route():
-    paths, basis = cf.simulate.markov(150, (1 - np.eye(14)) / 13, 1.0, 6, np.ones(14) / 14, random_state=0), cf.Step(2)
-    expected = plain_eigenvalues(*plain_integrals(paths, basis), paths.weights)
-    assert_close(cf.OptimalEncoding(basis).fit(paths).eigenvalues_, expected[:26])
+def test_many_states_take_the_scatter_route_and_the_product_by_halves():
+    paths = cf.simulate.markov(400, (1 - np.eye(15)) / 14, 1.0, 6, np.ones(15) / 15, random_state=0)
+    expected = plain_eigenvalues(*plain_integrals(paths, basis := cf.Step(15)), paths.weights)
+    assert_close(cf.OptimalEncoding(basis).fit(paths).eigenvalues_, expected[:210])
 
 
 def test_a_new_cohort_size_or_window_compiles_nothing(caplog):

@@ -189,3 +189,11 @@ def test_care_from_r_is_care_from_csv(care_uncut):
     paths = cf.read(reference("data/care.rda"))
     assert (paths.states, text_of(paths)) == (tuple("DCTS"), text_of(care_uncut))
     assert np.array_equal(paths.ids, care_uncut.ids)
+
+
+@pytest.mark.parametrize("name", [name for name, text in VARIANTS.items() if isinstance(text, str)])
+def test_the_route_for_large_ascii_files(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("cfda_jax.io.delimited.LARGE_FILE", 0)
+    monkeypatch.delattr("cfda_jax.io.delimited.utf8_blocks")
+    (tmp_path / "x.csv").write_bytes(VARIANTS[name].replace("é", "e").encode())
+    assert text_of(cf.read(tmp_path / "x.csv")) == PATHS.replace("é", "e")
