@@ -15,15 +15,15 @@ def seed_of(random_state: Any) -> int:
 
 
 class Resampling:
-    """The first `N_GROUPS` individuals found a group each, and all later ones are dealt among them at random.
+    """A small cohort of known `size` gets the paper's bootstrap, with a group for each individual.
 
-    So a small cohort gets the paper's bootstrap, and no order of the data, in batches or not, shapes the groups.
+    All others are dealt among `N_GROUPS` at random, so that no order of the data, in batches or not, shapes the groups.
     """
 
     def __init__(self, n_resamples: int, fraction: float, seed: int, size: int | None, process: int | None) -> None:
-        self.fraction, self._seed, self._process = fraction, seed, process
-        rng = np.random.default_rng([seed, 0])
-        known = min(size or N_GROUPS, N_GROUPS)
+        self._seed, self._process = seed, process
+        self._alone = size if size is not None and size <= N_GROUPS else 0
+        rng, known = np.random.default_rng([seed, 0]), self._alone or N_GROUPS
         drawn = rng.multinomial(max(2, round(fraction * known)), np.full(known, 1 / known), n_resamples)
         # Individuals who come later, through partial_fit, enter each resample independently.
         later = rng.poisson(fraction, (n_resamples, N_GROUPS - known))
@@ -31,10 +31,7 @@ class Resampling:
 
     def deal(self, seen: int, count: int) -> np.ndarray:
         """The groups of the next `count` individuals, after `seen` others."""
+        if seen < self._alone:
+            return np.arange(count, dtype=np.int16)
         bits = np.random.PCG64([self._seed, 1, self._process or 0]).advance(seen)
-        groups = (np.random.Generator(bits).random(count) * N_GROUPS).astype(np.int16)
-        # The first individuals of different processes must not be paired by their position.
-        if self._process is None:
-            founders = np.arange(seen, min(N_GROUPS, seen + count))
-            groups[: len(founders)] = founders
-        return groups
+        return (np.random.Generator(bits).random(count) * N_GROUPS).astype(np.int16)

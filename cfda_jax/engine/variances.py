@@ -64,16 +64,17 @@ class Jumps:
         return vars(self) | {"runs": runs, "_folder": None}
 
     def add(self, runs: Runs) -> None:
-        flat = [run for own in runs.values() for run in own]
+        # Runs that are on disk already stay there.
+        flat = [run for own in runs.values() for run in own if not isinstance(run, np.memmap)]
         self._held += sum(run.nbytes for run in flat)
-        if self.runs and self._held > self._memory // 2:
-            self._folder = self._folder or tempfile.TemporaryDirectory(prefix="cfda-jax-")
+        if self.runs and flat and self._held > self._memory // 2:
+            self._folder = self._folder or tempfile.TemporaryDirectory(prefix="cfda-jax-", ignore_cleanup_errors=True)
             path = Path(self._folder.name, f"{self._held}.npy")
             np.save(path, np.concatenate(flat, axis=1))
             flat = np.split(np.load(path, mmap_mode="r"), np.cumsum([run.shape[1] for run in flat])[:-1], axis=1)
         stored = iter(flat)
         for label, own in runs.items():
-            self.runs.setdefault(label, []).extend(next(stored) for _ in own)
+            self.runs.setdefault(label, []).extend(run if isinstance(run, np.memmap) else next(stored) for run in own)
 
     def _sweep(self, runs: list[np.ndarray]) -> Iterator[np.ndarray]:
         """All runs in order of time, in pieces that fit in memory."""

@@ -58,7 +58,7 @@ class Accumulator:
         """
         whole = None if is_stream(data) or process_number() is not None else records_of(data)
         if self.n_bootstrap and self.resampling is None:
-            size = None if whole is None else len(whole)
+            size = len(whole) if whole is not None and once else None
             self.resampling = Resampling(self.n_bootstrap, self.fraction, self.seed, size, process_number())
         cohorts = data if whole is None else whole
         # Nothing is kept until all processes have read all their batches.

@@ -32,7 +32,7 @@ def test_canadian_weather():
 
 def test_cd4_runs_through_pace():
     counts = C.read_csv(reference("data/cd4.csv"))
-    model = C.UFPCA(3).fit(counts.to_irregular())
+    model = C.UFPCA(3).set_output(transform="pandas").fit(counts.to_irregular())
     assert (len(counts), model.method_) == (366, "pace")
     assert model.mean_[0] > 900 > 650 > model.mean_[-1]
     residuals = model.inverse_transform(model.transform(counts)).to_frame() - counts.to_frame()

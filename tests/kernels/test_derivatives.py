@@ -44,8 +44,9 @@ def test_components_match_finite_differences(name, kernel, basis, request):
         return kernel(changed, replace(bound, knots=bound.knots + knots), len(paths.states), 3)
 
     forward = jax.jit(jax.jacfwd(moved))(jnp.zeros(3))
-    for place, unit in enumerate(np.eye(3)):
-        for found, expected in zip(forward, differences(lambda step, unit=unit: moved(step * unit), 2e-3), strict=True):
+    # Weights move the results least, so their differences need a longer step to stand above rounding.
+    for place, (unit, size) in enumerate(zip(np.eye(3), (1e-3, 2e-2, 1e-3), strict=True)):
+        for found, expected in zip(forward, differences(lambda step, unit=unit: moved(step * unit), size), strict=True):
             assert_close(found[..., place], expected, 1e-6)
     backward = jax.jit(jax.grad(lambda steps: sum(own.ravel()[:40].sum() for own in moved(steps))))(jnp.zeros(3))
     assert_close(backward, sum(own.reshape(-1, 3)[:40].sum(axis=0) for own in forward), 1e-8)

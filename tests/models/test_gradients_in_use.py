@@ -22,7 +22,8 @@ def test_learned_knots_explain_more_of_held_out_paths(basis):
     train, test = crowded(500, 0), crowded(2000, 1)
     learned, uniform = (cf.OptimalEncoding(own, 3).fit(train) for own in (cf.learn_knots(train, basis, 3), basis))
     assert (np.diff(learned.basis_.breaks) > 0).all()
-    assert learned.score(test) > 1.03 * uniform.score(test)
+    ceiling = cf.OptimalEncoding(cf.Step(50), 3).fit(train).score(test)
+    assert learned.score(test) - uniform.score(test) > (ceiling - uniform.score(test)) / 2 > 0.01
 
 
 @pytest.mark.parametrize(
