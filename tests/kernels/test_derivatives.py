@@ -14,9 +14,10 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 def differences(function, step):
-    """The derivative at 0, by central differences of fourth order."""
-    values = [function(multiple * step) for multiple in (-2, -1, 1, 2)]
-    return jax.tree.map(lambda a, b, c, d: (a - 8 * b + 8 * c - d) / (12 * step), *values)
+    """The derivative at 0, by central differences of eighth order."""
+    values = [function(multiple * step) for multiple in (-4, -3, -2, -1, 1, 2, 3, 4)]
+    weights = np.array([3, -32, 168, -672, 672, -168, 32, -3]) / (840 * step)
+    return jax.tree.map(lambda *leaves: np.tensordot(weights, np.array(leaves), 1), *values)
 
 
 @pytest.mark.parametrize(
