@@ -72,7 +72,8 @@ def time_spent(paths: Any, *, colors: Colors = None, ax: Axes | None = None) -> 
     """A box per state for the time that individuals spend in it: quartiles, whiskers at 5% and 95%, and the mean."""
     records = records_of(paths)
     times, boxes = records.time_in_states(), []
-    ax = panel(ax, height=max(2.6, legend_height(records.states, 0) * 1.3))
+    lines = max(literal(state).count("\n") for state in records.states) + 1
+    ax = panel(ax, height=float(np.clip(0.8 + len(records.states) * max(0.28, 0.15 * lines), 2.6, 40)))
     for column in times.T:
         levels = [0.05, 0.25, 0.5, 0.75, 0.95]
         marks = np.quantile(
