@@ -11,7 +11,7 @@ from cfda_jax.curves.containers import DenseCurves, IrregularCurves
 from cfda_jax.curves.multivariate import MultivariateCurves
 from cfda_jax.data.columns import roster
 from cfda_jax.data.wide import require_one_row_each
-from cfda_jax.errors import DataError
+from cfda_jax.errors import DataError, listing, warn
 from cfda_jax.io.cells import id_name, typed
 from cfda_jax.io.delimited import utf8_blocks
 from cfda_jax.io.layouts import Layout, find_column, find_layout, require_column
@@ -19,6 +19,15 @@ from cfda_jax.io.numbers import parse_numbers
 from cfda_jax.io.options import Options
 from cfda_jax.io.read import naming, read_frame
 from cfda_jax.io.times import parse_times
+
+
+def _checked(curves: Any) -> Any:
+    empty = curves.n_points == 0
+    if empty.all():
+        raise DataError("It has no values.", "Check the export that made it, and the columns that were named.")
+    if empty.any():
+        warn(f"Ids {listing(curves.ids[empty])} have no values. To leave them out, take curves[curves.n_points > 0].")
+    return curves
 
 
 def read_csv(path: Any, value: Any = None, **options: Any) -> DenseCurves | IrregularCurves:
@@ -38,15 +47,14 @@ def read_csv(path: Any, value: Any = None, **options: Any) -> DenseCurves | Irre
             ids = [require_column(header, name, "id") for name in np.atleast_1d(chosen.id or "id").tolist()]
             measured = require_column(header, value or "value", "value")
             table = typed(frame, Layout("curves", ids, roles, [measured], None), chosen)
-            return IrregularCurves.from_table(
-                table, ids, value=measured, unit=chosen.unit, origin=chosen.origin, **roles
-            )
+            clock = {"unit": chosen.unit, "origin": chosen.origin}
+            return _checked(IrregularCurves.from_table(table, ids, value=measured, **clock, **roles))
         layout = find_layout(frame, chosen)
         table = typed(frame, layout, chosen)
         people = roster(table, layout.ids or None, None, layout.roles.get("group"))
         require_one_row_each(table, people)
         ids = people.ids.set_names(list(map(id_name, people.ids.names)))
-        return DenseCurves(table[layout.grid], layout.times, ids, people.groups)
+        return _checked(DenseCurves(table[layout.grid], layout.times, ids, people.groups))
 
 
 def _dimension(cells: list[tuple[int, str]], stamped: bool, labels: Any) -> DenseCurves | IrregularCurves:

@@ -1,6 +1,7 @@
 """Checked columns of a user's table: ids, states, weights and groups."""
 
 import numbers
+import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -211,10 +212,12 @@ def code_states(
 def _warn_of_lookalikes(labels: Sequence[Any]) -> None:
     spellings: dict[str, list[Any]] = {}
     for label in labels:
-        spellings.setdefault("".join(str(label).casefold().split()), []).append(label)
+        spellings.setdefault(
+            "".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).rstrip("."), []
+        ).append(label)
     alike = [listing(group) for group in spellings.values() if len(group) > 1]
     if alike:
         warn(
-            f"Some states differ only in case or spaces, and are kept apart: {'; '.join(alike)}. "
-            "If they are the same, correct the data or merge them with paths.recode."
+            "Some states differ only in case or spaces or in how a sign is typed, and are kept apart: "
+            f"{'; '.join(alike)}. If they are the same, correct the data or merge them with paths.recode."
         )

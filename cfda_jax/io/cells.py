@@ -21,6 +21,7 @@ from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.times import parse_times
 
 MAYBE_MISSING = ("NA", "N/A", "NaN", "nan", "NULL", "#N/A")
+SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
 MANY_NUMBERS = 64
 
 
@@ -97,6 +98,10 @@ def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame
     for name in layout.ids if untyped else ():
         if is_text(ids := pd.Series(columns[name], frame.index, copy=False)) and (ids == "NA").any():
             warn(f"'NA' in column {show(name)} ({rows_of(ids, ids == 'NA')}) is read as one individual's id.")
+        if normalised(last := ids.iloc[-1]) in SUMMARY_ROWS:
+            warn(
+                f"{show(last)} in row {frame.index[-1]} is read as an individual. If it sums up the others, remove it."
+            )
     if times:
         columns |= times.result()
         if options.unit is None and columns[clocks[0]].dtype.kind in "mM":
@@ -127,8 +132,6 @@ def no_rows() -> DataError:
 
 
 def build(frame: pd.DataFrame, layout: Layout, options: Options) -> Trajectories:
-    if frame.empty:
-        raise no_rows()
     table = typed(frame, layout, options)
     ids = list(map(id_name, layout.ids))
     table = table.rename(columns=dict(zip(layout.ids, ids, strict=True)))

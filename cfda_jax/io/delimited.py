@@ -46,6 +46,10 @@ def utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
         decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
     except LookupError:
         raise DataError(f"There is no encoding {show(encoding)}.", "Try utf-8, utf-16, cp1252 or cp1250.") from None
+
+    def row_at(passed: int, start: bytes) -> int:
+        return sum(own.count(b"\n") for own in chain(islice(blocks_of(path, whole), passed), [start])) + 1
+
     plain = encoding is None
     for passed, block in enumerate(chain([first], blocks, [b""])):
         try:
@@ -62,11 +66,13 @@ def utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
                     warn(f"{path.name} is read as Windows-1252 ({near!r}). If that looks wrong, name its encoding.")
                 plain, block = False, text.encode()
         except UnicodeError as error:
-            before = sum(own.count(b"\n") for own in islice(blocks_of(path, whole), passed))
-            row = before + block[: getattr(error, "start", 0)].count(b"\n") + 1
+            row = row_at(passed, block[: getattr(error, "start", 0)])
             raise DataError(f"Row {row:,} is not {encoding or 'UTF-8'} text.", *_NAME_ENCODING) from None
-        if b"\0" in block:
-            raise DataError("It is neither text nor a known kind of table.", "Export it as CSV, xlsx or Parquet.")
+        if (zero := block.find(b"\0")) >= 0:
+            raise DataError(
+                f"It is neither text (row {row_at(passed, block[:zero]):,} has a zero byte) nor a known kind of table.",
+                "Export it as CSV, xlsx or Parquet.",
+            )
         yield block
     if encoding:
         options.note(f"The text is in {encoding}.")

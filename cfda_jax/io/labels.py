@@ -22,7 +22,7 @@ def _whole_numbers(text: pd.Series) -> pd.Series | None:
 
 
 def parse_ids(values: pd.Series, untyped: bool) -> pd.Series:
-    """In a file without types, whole numbers become integers."""
+    """In a file without types, whole numbers become integers, also if all are written as 7.0."""
     if values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
         return values.astype(np.int64)
     if not is_text(values):
@@ -30,7 +30,8 @@ def parse_ids(values: pd.Series, untyped: bool) -> pd.Series:
     numbers = _whole_numbers(values) if untyped else None
     if numbers is None:
         values = values.str.strip()
-        numbers = _whole_numbers(values) if untyped else None
+        plain = values.str.removesuffix(".0") if values.str.endswith(".0").all() else values
+        numbers = _whole_numbers(plain) if untyped else None
     return values.mask(values == "") if numbers is None else numbers
 
 
@@ -47,14 +48,16 @@ def parse_states(values: pd.Series, untyped: bool, missing: Iterable[str], state
     labels = [int(label) if isinstance(label, float) and label.is_integer() else label for label in kept]
     trimmed = [label.strip() if isinstance(label, str) else label for label in labels]
     labels = trimmed if len(set(trimmed)) == len(trimmed) else labels
+    if untyped and labels:
+        # A table's column with a missing cell is often written as 1.0 where its neighbours have 1.
+        numbers = _whole_numbers(pd.Series(labels, dtype="str").str.removesuffix(".0"))
+        labels = labels if numbers is None else numbers.tolist()
     if states is not None:
         written = {str(state): state for state in states}
         labels = [
             written.get(str(raw), written.get(str(label).strip(), label))
             for raw, label in zip(kept, labels, strict=True)
         ]
-    elif untyped and labels and (numbers := _whole_numbers(pd.Series(labels, dtype="str"))) is not None:
-        labels = numbers.tolist()
     order = list(dict.fromkeys(labels if isinstance(values.dtype, pd.CategoricalDtype) else sort_labels(labels)))
     places = {raw: order.index(label) for raw, label in zip(kept, labels, strict=True)}
     codes = np.array([*(places.get(raw, -1) for raw in found.tolist()), -1], np.int16)[codes]

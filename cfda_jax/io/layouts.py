@@ -101,6 +101,9 @@ def find_layout(frame: pd.DataFrame, options: Options) -> Layout:
         unnamed = [own for own in header if normalised(own) in ROW_NAMES]
         grid, times, notes = time_columns(header, [*ids, *roles.values(), *unnamed], columns, options.times)
         options.note(notes[0])
+        for place in (place for place, own in enumerate(header) if place and normalised(own) == ""):
+            if (frame.iloc[:, place].astype("str").str.strip().fillna("") != "").any():
+                warn(f"Column {place + 1} has values but no name, and is ignored. If it is a time, give it its name.")
     others = [own for own in header if own not in (*ids, *roles.values(), *grid) and normalised(own) not in ROW_NAMES]
     if not ids:
         row_names = normalised(header[0]) in ROW_NAMES and header.count(header[0]) == 1

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError
-from cfda_jax.io.cells import build, without_empty_rows
+from cfda_jax.io.cells import build, no_rows, without_empty_rows
 from cfda_jax.io.layouts import find_layout
 from cfda_jax.io.options import Options
 from cfda_jax.io.tables import read_tables
@@ -29,7 +29,10 @@ def read_frame(path: Any, options: Options) -> pd.DataFrame:
     if not isinstance(path, str | os.PathLike):
         raise DataError("This is not the path of a file.", "For a table in memory use Trajectories.from_events.")
     (frame,) = read_tables(Path(path).expanduser(), options, whole=True)
-    return without_empty_rows(frame)
+    frame = without_empty_rows(frame)
+    if frame.empty:
+        raise no_rows()
+    return frame
 
 
 def read_with(path: Any, options: Options) -> Trajectories:

@@ -128,3 +128,14 @@ def test_smoothing_parts_the_noise_from_the_covariance(smoothing):
     assert_close(C.mean(noisy, smoothing), C.mean(clean), 0.04)
     assert np.abs(C.covariance(noisy, smoothing) - C.covariance(clean)).to_numpy().mean() < 0.1
     assert C.noise_variance(noisy, smoothing) == pytest.approx(1, abs=0.1)
+
+
+def test_files_with_empty_curves(tmp_path):
+    path = tmp_path / "x.csv"
+    path.write_text("id,0,1\na,1,2\nb,,\n")
+    with pytest.warns(cf.DataWarning, match="Ids 'b' have no values"):
+        assert cf.curves.read_csv(path).n_points.tolist() == [2, 0]
+    for text, message in (("id,time,value\n1,0,\n1,1,\n", "no values"), ("id,0,1\n", "no rows")):
+        path.write_text(text)
+        with pytest.raises(cf.DataError, match=message):
+            cf.curves.read_csv(path)

@@ -197,3 +197,23 @@ def test_the_route_for_large_ascii_files(name, tmp_path, monkeypatch):
     monkeypatch.delattr("cfda_jax.io.delimited.utf8_blocks")
     (tmp_path / "x.csv").write_bytes(VARIANTS[name].replace("é", "e").encode())
     assert text_of(cf.read(tmp_path / "x.csv")) == PATHS.replace("é", "e")
+
+
+def test_whole_numbers_written_with_a_point_are_the_same_labels(read):
+    paths = read("id,t0,t1,t2\n1.0,1,1.0,2.0\n2.0,2,1.0,\n")
+    assert (paths.ids.tolist(), paths.states) == ([1, 2], (1, 2))
+    assert text_of(paths) == "0 1, 2 2; 0 2, 1 1"
+    assert read("id,t0,t1\n1,1.0,1.1\n1.0,1.1,1.0\n").states == ("1.0", "1.1")
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "expected"),
+    [
+        ("id,,t1,t2\n1,a,a,\n2,b,b,a\n", "Column 2 has values but no name", "1 a; 1 b, 2 a"),
+        ("id,t0,t1\n1,a,b\nTotal,b,a\n", "'Total' in row 3 is read as an individual", "0 a, 1 b; 0 b, 1 a"),
+        ("id,t0,t1\n1,\u00e9,e\u0301\n", "how a sign is typed", "0 \u00e9, 1 e\u0301"),
+    ],
+)
+def test_doubtful_wide_tables_draw_a_warning(read, text, message, expected):
+    with pytest.warns(cf.DataWarning, match=message):
+        assert text_of(read(text)) == expected
