@@ -32,10 +32,10 @@ def warm(work: Callable[[], Any], repeats: int = 7) -> float:
 def in_turn(work: Callable[[], Any], other: Callable[[], Any], repeats: int = 7) -> tuple[float, float]:
     """The warm medians of two jobs that take turns, so that a machine's changes of pace touch both."""
     rounds = []
-    for _ in range(repeats + 1):
-        rounds.append((once(work), once(other)))
+    for _ in range(repeats):
+        rounds.append((warm(work, 1), warm(other, 1)))
         time.sleep(BLAS_SPIN)
-    return tuple(np.median(rounds[1:], axis=0))
+    return tuple(np.median(rounds, axis=0))
 
 
 @cache

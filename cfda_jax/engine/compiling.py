@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +11,18 @@ import numpy as np
 T = TypeVar("T")
 _COMPILING: dict[Any, threading.Lock] = {}
 _READY: set[Any] = set()
+
+
+def made_once(function: Callable[..., T]) -> Callable[..., T]:
+    """`functools.cache` lets threads that come together each make their own, which would each be compiled."""
+    cached, lock = cache(function), threading.Lock()
+
+    @wraps(function)
+    def in_turn(*arguments: Any) -> T:
+        with lock:
+            return cached(*arguments)
+
+    return in_turn
 
 
 def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
@@ -26,7 +38,7 @@ def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
     return function(*arguments)
 
 
-@cache
+@made_once
 def quick_options(device: Any) -> dict[str, Any]:
     """On the CPU, XLA's older code generator takes half the time to compile. Later releases of JAX do not have it."""
     options = {"xla_cpu_use_fusion_emitters": False}

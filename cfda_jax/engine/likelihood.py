@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
-from cfda_jax.engine.compiling import call_compiled, quick_options
+from cfda_jax.engine.compiling import call_compiled, made_once, quick_options
 from cfda_jax.engine.markov import Counts, markov_chunks, pack_whole
 from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.processes import gather, process_number
@@ -21,6 +21,7 @@ from cfda_jax.engine.tiles import PADDING_ROW, Chunk, map_tiles, reduce_tiles
 from cfda_jax.kernels.common import cast
 from cfda_jax.kernels.mixture import MixtureParameters, Statistics, joint_log_densities, statistics_of
 
+FEW_PATHS = 1 << 17
 Total = Callable[[Callable[[Statistics], Any]], Any]
 """Sums a function of a tile over all tiles."""
 
@@ -52,8 +53,8 @@ def _specs(block: Statistics) -> Statistics:
     return by_path._replace(columns=PartitionSpec())
 
 
-@cache
-def _compiled(program: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh) -> Callable[..., Any]:
+@made_once
+def _compiled(program: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh, quick: bool) -> Callable[..., Any]:
     def on_one_device(blocks: list[Statistics], shared: Any) -> Any:
         def total(function: Callable[[Statistics], Any]) -> Any:
             sums = reduce(add, (reduce_tiles(lambda tile: cast(function(tile), float), add, block) for block in blocks))
@@ -66,7 +67,8 @@ def _compiled(program: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh) 
         sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)
         return sharded(blocks, shared)
 
-    return jax.jit(on_all if mesh.size > 1 else on_one_device, compiler_options=quick_options(mesh.devices[0]))
+    options = quick_options(mesh.devices[0]) if quick else None
+    return jax.jit(on_all if mesh.size > 1 else on_one_device, compiler_options=options)
 
 
 def _one_pass(function: Callable[..., Any], sojourn: str, total: Total, shared: Any) -> Any:
@@ -147,7 +149,9 @@ class Likelihood:
     def run(self, program: Callable[..., Any], static: tuple[Any, ...], shared: Any, blocks: Any = None) -> Any:
         """`program(*static, total, shared)` as one compiled computation on the statistics that are held."""
         with self.runner.scope():
-            compiled = _compiled(program, static, self.runner.mesh)
+            # Quickly compiled EM runs at half the speed.
+            quick = sum(block.weights.size for block in blocks or self.blocks or ()) <= FEW_PATHS
+            compiled = _compiled(program, static, self.runner.mesh, quick)
             return jax.device_get(call_compiled(compiled, blocks or self.blocks, shared))
 
     def total(self, function: Callable[..., Any], shared: Any) -> Any:

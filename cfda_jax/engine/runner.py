@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from cfda_jax.engine.compiling import call_compiled, quick_options
+from cfda_jax.engine.compiling import call_compiled, made_once, quick_options
 from cfda_jax.engine.compute import Compute, parse_memory
 from cfda_jax.errors import DataError, check_choice, show
 
@@ -59,7 +59,7 @@ def serial_blas(size: int = 0) -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1, user_api="blas") if size <= 512 else nullcontext()
 
 
-@cache
+@made_once
 def _compiled(function: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh, quick: bool) -> Callable[..., Any]:
     def on_one_device(tiles: Any, shared: Any) -> Any:
         with jax.default_matmul_precision("highest"):

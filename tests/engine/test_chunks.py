@@ -51,14 +51,16 @@ def test_many_states_take_the_scatter_route_and_the_product_by_halves():
     assert_close(cf.OptimalEncoding(basis).fit(paths).eigenvalues_, expected[:210])
 
 
-def test_a_new_cohort_size_or_window_compiles_nothing(caplog):
+def test_a_new_cohort_size_or_window_compiles_nothing(caplog, logged):
     def compilations(paths):
         caplog.clear()
         with caplog.at_level(logging.DEBUG, "jax._src.dispatch"):
             cf.OptimalEncoding(cf.BSpline(11), 2).fit_transform(paths)
-        return caplog.text.count("Finished XLA compilation")
+        return caplog.text.count("Finished XLA compilation of jit(on_one_device)")
 
     assert [compilations(cohort(50)), compilations(cohort(700, end=9.0))] == [2, 0]
+    # Two buckets, whose threads start together, compile once each for the sums and for the scores.
+    assert [compilations(logged), compilations(logged[:50_000])] == [4, 0]
 
 
 def test_float32_agrees_on_the_letters(letters, logged):
