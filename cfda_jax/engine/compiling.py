@@ -11,6 +11,7 @@ import numpy as np
 T = TypeVar("T")
 _COMPILING: dict[Any, threading.Lock] = {}
 _READY: set[Any] = set()
+_TRACING = threading.Lock()
 
 
 def made_once(function: Callable[..., T]) -> Callable[..., T]:
@@ -32,6 +33,9 @@ def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
     if key not in _READY:
         with _COMPILING.setdefault(key, threading.Lock()):
             if key not in _READY:
+                # Tracing holds the interpreter and compiling does not, so shapes are traced in turn to overlap the two.
+                with _TRACING:
+                    function.lower(*arguments)  # type: ignore[attr-defined]
                 result = function(*arguments)
                 _READY.add(key)
                 return result

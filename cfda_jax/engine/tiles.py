@@ -101,8 +101,8 @@ def grouped_chunks(bucket: Bucket, shape: tuple[int, int], groups: np.ndarray) -
 
 
 def interleaved(streams: Iterable[Iterable[Any]]) -> Iterator[Any]:
-    """One from each in turn, so that different shapes compile side by side."""
-    return (item for items in zip_longest(*streams) for item in items if item is not None)
+    """One from each in turn, so that different shapes compile side by side. Single jumps compile soonest, and go last."""
+    return (item for items in zip_longest(*streams) for item in reversed(items) if item is not None)
 
 
 def pack(records: Records, slots: np.ndarray, columns: range, weighted: bool = True) -> Padded:
