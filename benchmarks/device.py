@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import clone
 
 import cfda_jax as cf
-from benchmarks.measure import compare, gram, on_log_time, once, warm
+from benchmarks.measure import compare, gram, on_log_time, warm
 
 # The largest relative error in eigenvalues or rates, and the largest share of labels that differ.
 LIMITS = {"float64": (1e-9, 1e-5), "float32": (1e-4, 1e-3)}
@@ -23,7 +23,6 @@ def main() -> int:
         for dtype, limits in LIMITS.items():
             model.set_params(compute=cf.Compute(dtype))
             name = f"{type(model).__name__}, {dtype}"
-            compare(f"{name}, first call", once(lambda model=model, paths=paths: model.fit(paths)), unit)
             compare(f"{name}, warm", warm(lambda model=model, paths=paths: model.fit(paths), 3), unit)
             if model is mixture:
                 error, limit = (model.predict(paths) != on_cpu.predict(paths)).mean(), limits[1]

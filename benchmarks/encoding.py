@@ -49,7 +49,8 @@ def first_fit() -> None:
 def main() -> None:
     command = [sys.executable, "-m", "benchmarks.encoding", "first-fit"]
     fresh = np.array([subprocess.check_output(command).split() for _ in range(5)], float)
-    compare("fit, cold, in five fresh processes", *np.median(fresh, axis=0), 15)
+    seconds, unit = np.median(fresh, axis=0)
+    compare(f"fit, cold, in five processes, gram {unit:.3f} s", seconds, unit, 15)
     letters = cf.simulate.discharge_letters()
     paths, model = on_log_time(letters), cf.OptimalEncoding(cf.BSpline(10))
     in_grams("fit, warm", fit := partial(model.fit, paths), 2, 15)

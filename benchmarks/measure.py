@@ -55,7 +55,8 @@ def gram() -> float:
 
 
 def in_grams(name: str, work: Callable[[], Any], most: float | None = None, repeats: int = 7) -> None:
-    compare(name, *in_turn(work, one_gram, repeats), most)
+    seconds, unit = in_turn(work, one_gram, repeats)
+    compare(f"{name}, gram {unit:.3f} s", seconds, unit, most)
 
 
 def peak_memory(work: Callable[[], Any]) -> tuple[float, float, float]:
