@@ -1,6 +1,7 @@
 """B-splines as tables of polynomials, built from the knots by differentiable steps."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -39,6 +40,14 @@ class BoundBSpline(BoundBasis):
         return replace(self, knots=(self.knots - self.window[0]) / self.length, window=(0.0, 1.0))
 
     def _pieces(self) -> Float[Array, "cell active power"]:
+        # Only host knots are remembered: a result from JAX may be a tracer.
+        return self._host_pieces if isinstance(self.knots, np.ndarray) else self._recursion()
+
+    @cached_property
+    def _host_pieces(self) -> Float[Array, "cell active power"]:
+        return self._recursion()
+
+    def _recursion(self) -> Float[Array, "cell active power"]:
         """The Cox-de Boor recursion on the coefficients of the functions that are active in each interval."""
         xp, breaks = namespace(self.knots), self.breaks
         cells = np.arange(len(breaks) - 1)[:, None]

@@ -46,7 +46,7 @@ def _grouped_shape(runner: Runner, features: Features, bucket: Bucket) -> tuple[
     (n_tiles, most_rows), devices = features.chunk_shape(runner, bucket), len(runner.devices)
     rows = min(most_rows, devices * next_power_of_two(len(bucket.rows) / N_GROUPS / devices))
     room = min(MAX_STACK_BYTES, runner.memory // (8 * runner.workers)) // (8 * features.count(bucket) ** 2)
-    return min(next_power_of_two(room) // 2 * 2 or 1, 4 * n_tiles * most_rows // rows, 512), rows
+    return min(next_power_of_two(room) // 2 * 2 or 1, 4 * n_tiles * most_rows // rows, 256), rows
 
 
 def cohort_sums(

@@ -24,7 +24,8 @@ class Resampling:
         self._seed, self._process = seed, process
         self._alone = size if size is not None and size <= N_GROUPS else 0
         rng, known = np.random.default_rng([seed, 0]), self._alone or N_GROUPS
-        drawn = rng.multinomial(max(2, round(fraction * known)), np.full(known, 1 / known), n_resamples)
+        draws = rng.integers(known, size=(n_resamples, max(2, round(fraction * known))))
+        drawn = np.stack([np.bincount(row, minlength=known) for row in draws])
         # Individuals who come later, through partial_fit, enter each resample independently.
         later = rng.poisson(fraction, (n_resamples, N_GROUPS - known))
         self.counts = np.hstack([drawn, later]).astype(float)

@@ -82,12 +82,10 @@ def short_runs(sojourn: str, total: Total, shared: tuple[Any, Space]) -> Any:
 
 
 _advance = jax.jit(advance, static_argnames="sojourn")
-_parameters_at = jax.jit(parameters_at, static_argnames="sojourn")
-_start_climb = jax.jit(start_climb, static_argnames="max_iter")
 
 
 def solve_by_em(data: Likelihood, space: Space, start: Any, max_iter: int, tick: Callable[[int], Any]) -> Solution:
-    climb = jax.device_get(_start_climb(start, max_iter))
+    climb = start_climb(start, max_iter)
     while not climb.converged and (done := int(climb.n_iter)) < max_iter:
         if data.resident:
             climb = data.run(climb_until, (data.sojourn,), (climb, space, min(done + SEGMENT, max_iter)))
@@ -96,9 +94,9 @@ def solve_by_em(data: Likelihood, space: Space, start: Any, max_iter: int, tick:
                 _advance(climb, data.total(_expect_at, (climb.proposal, space)), space, data.sojourn)
             )
         tick(int(climb.n_iter) - done)
-    parameters = jax.device_get(_parameters_at(climb.point, space, data.sojourn))
+    parameters = parameters_at(climb.point, space, data.sojourn)
     heights = float(climb.log_likelihood), float(climb.certainty)
-    return Solution(parameters, *heights, climb.trace[: climb.n_iter], bool(climb.converged))
+    return Solution(parameters, *heights, np.asarray(climb.trace)[: climb.n_iter], bool(climb.converged))
 
 
 def _slope_at(sojourn: str, tile: Statistics, shared: tuple[Any, Space]) -> Any:
@@ -112,7 +110,7 @@ def solve_by_gradient(
     """L-BFGS directions from optax. The line search is done here, since a pass may have to read files."""
     import optax
 
-    low, high = map(np.asarray, jax.jit(bounds_of, static_argnames="sojourn")(space, data.sojourn))
+    low, high = map(np.asarray, bounds_of(space, data.sojourn))
 
     def evaluate(point: np.ndarray) -> Any:
         height, certainty, gradient, counts = data.total(_slope_at, (point, space))
@@ -142,7 +140,7 @@ def solve_by_gradient(
         converged |= bool((gradient**2 / (counts + 1)).sum() < space.tolerance)
         trace.append(height)
         tick(1)
-    parameters = jax.device_get(_parameters_at(point, space, data.sojourn))
+    parameters = parameters_at(point, space, data.sojourn)  # type: ignore[arg-type]
     return Solution(parameters, float(height), float(certainty), np.array(trace), converged)
 
 

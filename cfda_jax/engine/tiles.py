@@ -101,7 +101,7 @@ def grouped_chunks(bucket: Bucket, shape: tuple[int, int], groups: np.ndarray) -
 
 
 def interleaved(streams: Iterable[Iterable[Any]]) -> Iterator[Any]:
-    """One from each in turn, so that different shapes compile side by side. Single jumps compile soonest, and go last."""
+    """One from each in turn, so that shapes compile side by side. Single jumps compile soonest, and go last."""
     return (item for items in zip_longest(*streams) for item in reversed(items) if item is not None)
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from cfda_jax.arrays import ratio
+from cfda_jax.arrays import namespace, ratio
 from cfda_jax.kernels.laws import LAWS
 from cfda_jax.kernels.markov import split_columns
 from cfda_jax.kernels.mixture import SMOOTHING, Expectations, MixtureParameters, maximise, safe_log
@@ -33,7 +33,8 @@ class Space(NamedTuple):
 
 
 def _flat(weights: Array, matrices: Array, rates: Array, shapes: Any) -> Point:
-    return jnp.concatenate([weights[:, None], matrices.reshape(len(weights), -1), rates, shapes], axis=1)
+    parts = [weights[:, None], matrices.reshape(len(weights), -1), rates, shapes]
+    return namespace(*parts).concatenate(parts, axis=1)
 
 
 def point_of(parameters: MixtureParameters) -> Point:
@@ -41,15 +42,16 @@ def point_of(parameters: MixtureParameters) -> Point:
 
 
 def bounds_of(space: Space, sojourn: str) -> tuple[Point, Point]:
-    weights, matrices, rates, shapes = jax.tree.map(jnp.ones_like, space.pooled)
-    least, most = jnp.log(jnp.array(LAWS[sojourn].shape_bounds if sojourn in LAWS else (1.0, 1.0)))
+    xp = namespace(space.pooled.rates, space.highest_rate)
+    weights, matrices, rates, shapes = jax.tree.map(xp.ones_like, space.pooled)
+    least, most = xp.log(xp.array(LAWS[sojourn].shape_bounds if sojourn in LAWS else (1.0, 1.0)))
     low = _flat(-200 * weights, -200 * matrices, safe_log(space.pooled.rates) - 40, least * shapes)
-    return low, _flat(200 * weights, 200 * matrices, jnp.log(space.highest_rate) * rates, most * shapes)
+    return low, _flat(200 * weights, 200 * matrices, xp.log(space.highest_rate) * rates, most * shapes)
 
 
 def parameters_at(point: Point, space: Space, sojourn: str) -> MixtureParameters:
     n_states = space.pooled.rates.shape[1]
-    values = jnp.exp(point.clip(*bounds_of(space, sojourn))) * (_flat(*space.pooled) > 0)
+    values = namespace(point).exp(point.clip(*bounds_of(space, sojourn))) * (_flat(*space.pooled) > 0)
     weights, (jumps, rates) = values[:, 0], split_columns(values[:, 1:-n_states], n_states)
     matrices = ratio(jumps, jumps.sum(axis=-1, keepdims=True))
     return MixtureParameters(weights / weights.sum(), matrices, rates, values[:, -n_states:])
@@ -85,9 +87,10 @@ class Climb(NamedTuple):
 
 
 def start_climb(point: Point, max_iter: int) -> Climb:
-    history, zero = jnp.zeros((HISTORY, *point.shape)), jnp.zeros(())
-    stage = jnp.zeros((), int), jnp.zeros((), bool), jnp.zeros(max_iter)
-    return Climb(point, zero - jnp.inf, zero, 0 * point, point, zero + 1, history, history, *stage)
+    xp = namespace(point)
+    history, zero, one = xp.zeros((HISTORY, *point.shape)), xp.zeros(()), xp.ones(())
+    stage = xp.zeros((), int), xp.zeros((), bool), xp.zeros(max_iter)
+    return Climb(point, xp.asarray(zero - xp.inf), zero, 0 * point, point, one, history, history, *stage)
 
 
 def _extrapolated(step: Point, counts: Point, moves: Array, step_changes: Array, boldness: Array) -> Point:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.arrays import ratio
+from cfda_jax.arrays import namespace, ratio
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.common import cast, in_time_dtype, kernel
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
@@ -54,7 +54,8 @@ class Expectations(NamedTuple):
 
 
 def safe_log(values: Array, at_zero: float = 0.0) -> Array:
-    return jnp.where(values > 0, jnp.log(jnp.where(values > 0, values, 1)), at_zero)
+    xp = namespace(values)
+    return xp.where(values > 0, xp.log(xp.where(values > 0, values, 1)), at_zero)
 
 
 def statistics_of(

@@ -99,8 +99,9 @@ class Search:
             raise DataError(
                 f"{max(sizes)} clusters are more than the {self.counts.n_counted} individuals.", "Ask for fewer."
             )
-        # Sizes share a compiled shape in fours, with the spare clusters at weight 0.
-        slots = {size: max(other for other in sizes if (other - 1) // 4 == (size - 1) // 4) for size in sizes}
+        # Sizes share a compiled shape with their neighbours, with the spare clusters at weight 0.
+        span = 8 if self.sojourn == "exponential" else 4
+        slots = {size: max(other for other in sizes if (other - 1) // span == (size - 1) // span) for size in sizes}
         order = sorted(sizes, key=lambda size: (slots[size] - size, -size))
         # Processes must exchange their sums in one order, and so must devices.
         side_by_side = self.data.resident and self.runner.mesh.size == 1
