@@ -40,7 +40,7 @@ VARIANTS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "quoted decimal commas": CLEAN.replace("1.5", '"1,5"').replace("2.25", '"2,25"'),
     "declared separator": "sep=|\n" + CLEAN.replace(",", "|"),
@@ -157,7 +157,7 @@ def test_doubtful_labels_draw_a_warning(read, content, message, states):
         ("id,Time,TIME,state\n1,0,0,a\n", "same name"),
         ("id,time,state\n" + "".join(f"1,{i},{i / 7}\n" for i in range(3000)), "3,000 different values.*2,048"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "neither text|not .* text"),
-        (gzip.compress(CLEAN.encode())[:30], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], "truncated"),
     ],
     ids=lambda value: repr(value)[:40],
 )
