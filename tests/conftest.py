@@ -25,6 +25,10 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    # Most of the tests' time goes into compiling for small data. The manual's examples run as users' code does.
+    if config.getoption("markexpr") != "manual":
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"
+        jax.config.update("jax_disable_most_optimizations", True)
     # A warning that a test does not expect is a failure.
     for category in ("cfda_jax.errors.DataWarning", "RuntimeWarning", "sklearn.exceptions.ConvergenceWarning"):
         config.addinivalue_line("filterwarnings", f"error::{category}")
