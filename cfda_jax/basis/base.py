@@ -1,14 +1,37 @@
 """What every basis offers once it is bound to a window."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
-from typing import Any, Protocol, Self
+from dataclasses import fields, replace
+from typing import Any, Protocol, Self, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import namespace
 from cfda_jax.data.window import Window
+
+T = TypeVar("T")
+
+
+def as_pytree(cls: type[T]) -> type[T]:
+    """Register a dataclass with JAX. Fields that are marked static belong to its structure, and so does the class.
+
+    With `jax.tree_util.register_dataclass`, two classes with equal static fields have equal structures. Then `jit`
+    runs the kernel of one for the other whenever their hashes collide in its cache.
+    """
+    marks = {field.name: field.metadata.get("static", False) for field in fields(cls)}  # type: ignore[arg-type]
+    static, leaves = [name for name in marks if marks[name]], [name for name in marks if not marks[name]]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+        return children, (cls, *(getattr(node, name) for name in static))
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+        return cls(**dict(zip(static + leaves, (*structure[1:], *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
 
 
 class Integrator(Protocol):

@@ -4,12 +4,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from cfda_jax.arrays import namespace
-from cfda_jax.basis.base import BoundBasis, Integrator
+from cfda_jax.basis.base import BoundBasis, Integrator, as_pytree
 from cfda_jax.basis.family import Basis
 from cfda_jax.basis.spline_table import SplineTable, locate
 from cfda_jax.data.records import Records
@@ -19,7 +18,7 @@ from cfda_jax.errors import DataError, check_choice, check_count, listing, show,
 MAX_ORDER = 8
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclass(frozen=True, eq=False)
 class BoundBSpline(BoundBasis):
     knots: Any

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from cfda_jax.arrays import namespace
+from cfda_jax.basis.base import as_pytree
 from cfda_jax.basis.family import Basis
 from cfda_jax.basis.orthonormal import OrthonormalBasis
 from cfda_jax.data.records import Records
@@ -22,7 +22,7 @@ def _waves(count: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     return (2 * np.pi * ((index + 1) // 2)).astype(dtype), (np.pi / 2 * (1 - index % 2)).astype(dtype)
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class BoundFourier(OrthonormalBasis):
     @staticmethod

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from cfda_jax.arrays import namespace
+from cfda_jax.basis.base import as_pytree
 from cfda_jax.basis.family import Basis
 from cfda_jax.basis.orthonormal import OrthonormalBasis
 from cfda_jax.data.records import Records
@@ -30,7 +31,7 @@ def _legendre(place: Any, count: int) -> Any:
     return xp.moveaxis(jax.lax.scan(step, pair, degrees)[1], 0, -1)
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclass(frozen=True)
 class BoundPolynomial(OrthonormalBasis):
     @staticmethod

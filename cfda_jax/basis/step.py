@@ -4,10 +4,10 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from cfda_jax.arrays import namespace
+from cfda_jax.basis.base import as_pytree
 from cfda_jax.basis.bspline import BoundBSpline, check_knots
 from cfda_jax.basis.family import Basis
 from cfda_jax.data.records import Records
@@ -15,7 +15,7 @@ from cfda_jax.data.window import Window, tolerance
 from cfda_jax.errors import DataError, check_count, listing, show
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclass(frozen=True, eq=False)
 class BoundStep(BoundBSpline):
     def __call__(self, times: Any) -> Any:

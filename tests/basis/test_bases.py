@@ -1,3 +1,6 @@
+from itertools import combinations
+
+import jax
 import numpy as np
 import pytest
 from support import assert_close, cohort, paths_of, plain_basis, plain_eigenvalues, plain_integrals
@@ -26,6 +29,21 @@ def test_values_v_and_f_agree_with_quadrature(basis, x64):
     model = cf.OptimalEncoding(basis).fit(paths)
     assert_close(model.G_, np.cov(V.reshape(60, -1).T, aweights=paths.weights, ddof=0))
     assert_close(model.eigenvalues_, plain_eigenvalues(V, U, paths.weights)[: 3 * bound.size])
+
+
+def test_jit_can_tell_families_of_the_same_size_apart():
+    # Equal structures let jit run one family's kernel for another, whenever their hashes collide in its cache.
+    bound = [basis.bind((0, 1)) for basis in (cf.Fourier(5), cf.Polynomial(5), cf.Step(5), cf.BSpline(5, order=1))]
+    assert [pair for pair in combinations(map(jax.tree.structure, bound), 2) if pair[0] == pair[1]] == []
+
+
+@pytest.mark.parametrize("basis", BASES, ids=repr)
+def test_a_bound_basis_passes_through_jit_whole(basis, x64):
+    bound, times = basis.bind((2, 8)), np.linspace(2, 8, 25)
+    passed = jax.jit(lambda same: same)(bound)
+    assert type(passed) is type(bound)
+    assert jax.tree.structure(passed) == jax.tree.structure(basis.bind((2, 8)))
+    assert_close(passed(times), plain_basis(basis, 2, 8)[0](times))
 
 
 def test_quantile_knots_follow_the_jumps():
