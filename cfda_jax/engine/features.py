@@ -14,15 +14,15 @@ from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BoundBasis, Integrator
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
-from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.runner import SHORT_PATH, Runner
 from cfda_jax.engine.tiles import Bucket, Chunk, chunk_shape, pack
 from cfda_jax.kernels.common import cast
-from cfda_jax.kernels.integrals import integrals, integrals_by_record, product_sums, term_sums
+from cfda_jax.kernels.integrals import integrals, integrals_by_record, integrals_by_state, product_sums, term_sums
 from cfda_jax.kernels.sums import Sums
 
 Pair = tuple[int, int] | None
 FEW_STATES = 12
-MANY_FEATURES = 200
+MANY_FEATURES = 64
 
 
 def tile_features(tile: Padded, integrator: Integrator, n_states: int, dtype: Any) -> Float[Array, "feature path"]:
@@ -30,7 +30,8 @@ def tile_features(tile: Padded, integrator: Integrator, n_states: int, dtype: An
     if width == 1:
         return integrator.antiderivative(tile.times[:, 0], basis_first=True)
     if n_states <= FEW_STATES and n_paths >= width:
-        return integrals_by_record(tile, integrator, n_states).reshape(-1, n_paths)
+        along_paths = integrals_by_state if width <= SHORT_PATH else integrals_by_record
+        return along_paths(tile, integrator, n_states).reshape(-1, n_paths)
     return integrals(tile, integrator, n_states).reshape(n_paths, -1).T
 
 

@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from cfda_jax.engine.compiling import call_compiled, made_once, quick_options
+from cfda_jax.engine.compiling import call_compiled, made_once, short_path_options
 from cfda_jax.engine.compute import Compute, parse_memory
 from cfda_jax.errors import DataError, check_choice, show
 
@@ -24,6 +24,7 @@ T = TypeVar("T")
 AXIS = "rows"
 ROWS = PartitionSpec(None, AXIS)
 MAX_CPU_WORKERS = 8
+# The records of the narrowest tile. Paths are padded to 8, 16, 32, ... sojourns.
 SHORT_PATH = 9
 
 
@@ -60,14 +61,14 @@ def serial_blas(size: int = 0) -> AbstractContextManager[Any]:
 
 
 @made_once
-def _compiled(function: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh, quick: bool) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh, short: bool) -> Callable[..., Any]:
     def on_one_device(tiles: Any, shared: Any) -> Any:
         with jax.default_matmul_precision("highest"):
             return jax.tree.map(lambda leaf: leaf[None], function(*static, tiles, shared))
 
     specs: dict[str, Any] = {"in_specs": (ROWS, PartitionSpec()), "out_specs": PartitionSpec(AXIS)}
     on_all = jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs) if mesh.size > 1 else on_one_device
-    return jax.jit(on_all, compiler_options=quick_options(mesh.devices[0]) if quick else None)
+    return jax.jit(on_all, compiler_options=short_path_options(mesh.devices[0]) if short else None)
 
 
 class Runner:
@@ -97,7 +98,6 @@ class Runner:
 
     def run(self, function: Callable[..., Any], static: tuple[Any, ...], tiles: Any, shared: Any) -> list[Any]:
         """`function(*static, tiles, shared)` on each device's rows: a result per device, on the host."""
-        # Quickly compiled code runs up to a fifth slower, which on short paths costs less than compiling does.
         compiled = _compiled(function, static, self.mesh, tiles.times.shape[-1] <= SHORT_PATH)
         stacked = jax.device_get(call_compiled(compiled, self.shard(tiles), shared))
         return [jax.tree.map(itemgetter(place), stacked) for place in range(self.mesh.size)]

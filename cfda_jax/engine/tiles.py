@@ -11,10 +11,9 @@ import numpy as np
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import NO_STATE, Records, offsets_of, ranges
-from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.runner import SHORT_PATH, Runner
 
-# Paths are padded to 8, 16, 32, ... sojourns.
-NARROWEST = 8
+NARROWEST = SHORT_PATH - 1
 # Padding so many records costs less than compiling one more shape.
 AFFORDABLE_PADDING = 1 << 17
 # With so many paths that make the same single jump, a bucket of their own pays.
@@ -121,7 +120,8 @@ def pack(records: Records, slots: np.ndarray, columns: range, weighted: bool = T
 
 def fold_tiles(step: Callable[[Any, Any, Any], Any], start: Any, tiles: Any) -> Any:
     """`step(carry, number, tile)` for each tile, but for the padding at the end of a chunk, which costs nothing."""
-    live = (tiles.weights > 0).any(axis=1)
+    # As `any`, this would be a third of the code that XLA generates for a small kernel.
+    live = tiles.weights.sum(axis=1) > 0
     count = jnp.max(live * jnp.arange(1, len(live) + 1))
 
     def body(number: Any, carry: Any) -> Any:

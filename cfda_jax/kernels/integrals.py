@@ -1,5 +1,8 @@
 """Exact integrals of basis functions, and of their products, over the time spent in each state."""
 
+from functools import reduce
+from operator import add
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -51,6 +54,17 @@ def integrals_by_record(padded: Padded, integrator: Integrator, n_states: int) -
     shape = jax.eval_shape(integrator.antiderivative, times[0]).shape[::-1]
     zeros = jnp.zeros((n_states, *shape), times.dtype), jnp.zeros(shape, times.dtype)
     return jax.lax.scan(step, zeros, (times, states))[0][0]
+
+
+def integrals_by_state(padded: Padded, integrator: Integrator, n_states: int) -> Float[Array, "state basis path"]:
+    """The same again for a few records. Their sum is unrolled, so V is written once and not once for each of them."""
+    gains = jnp.diff(jax.lax.map(lambda times: integrator.antiderivative(times, True), padded.times.T), axis=0)
+    held = padded.states.T[:-1]
+
+    def of_state(code: Int[Array, ""]) -> Float[Array, "basis path"]:
+        return reduce(add, (jnp.where(states == code, gain, 0) for states, gain in zip(held, gains, strict=True)))
+
+    return jax.lax.map(of_state, jnp.arange(n_states, dtype=held.dtype))
 
 
 def term_sums(

@@ -45,6 +45,14 @@ def test_one_very_long_path_gets_its_own_bucket():
     assert_close(cf.OptimalEncoding(basis).fit(paths).eigenvalues_, expected[:12])
 
 
+@pytest.mark.parametrize(("most", "width"), [(7, 9), (15, 17)])
+def test_the_routes_for_short_and_for_longer_paths(most, width):
+    paths, basis = cohort(80, most=most, weighted=True), cf.BSpline(17)
+    assert [bucket.width for bucket in buckets(paths._records)] == [width]
+    V = plain_integrals(paths, basis)[0].reshape(80, -1)
+    assert_close(cf.OptimalEncoding(basis).fit(paths).G_, np.cov(V.T, aweights=paths.weights, ddof=0))
+
+
 def test_many_states_take_the_scatter_route_and_the_product_by_halves():
     paths = cf.simulate.markov(400, (1 - np.eye(15)) / 14, 1.0, 6, np.ones(15) / 15, random_state=0)
     expected = plain_eigenvalues(*plain_integrals(paths, basis := cf.Step(15)), paths.weights)
