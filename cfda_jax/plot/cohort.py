@@ -37,6 +37,9 @@ def histogram(ax: Axes, values: np.ndarray, weights: np.ndarray, color: str, log
     if log:
         ax.set_xscale("log")
         edges = np.geomspace(values[values > 0].min() * 0.999, high * 1.001, 51)
+        if edges[-1] > 1000 * edges[0]:
+            # The powers of ten are scale enough, and the ticks between them are slow to draw.
+            ax.xaxis.minorticks_off()
         if low <= 0:
             ax.text(
                 0, 1, f" {np.count_nonzero(values <= 0):,} at 0 not shown", transform=ax.transAxes, va="top", fontsize=8
