@@ -25,17 +25,18 @@ SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
 MANY_NUMBERS = 64
 
 
+def _blank(cells: pd.Series) -> np.ndarray:
+    blank = cells.isna().to_numpy(copy=True)
+    if is_text(cells) and len(spaced := np.flatnonzero(starts_below(cells, "!") & ~blank)):
+        blank[spaced] = cells.iloc[spaced].str.strip() == ""
+    return blank
+
+
 def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
-    rows = None
-    for place in range(frame.shape[1]):
-        cells = frame.iloc[:, place] if rows is None else frame.iloc[rows, place]
-        empty = np.flatnonzero(cells.isna().to_numpy() | (is_text(cells) and starts_below(cells, "!")))
-        if is_text(cells) and len(empty):
-            empty = empty[cells.iloc[empty].str.strip().fillna("") == ""]
-        rows = empty if rows is None else rows[empty]
-        if not len(rows):
-            break
-    return frame if rows is None or not len(rows) else frame.take(np.delete(np.arange(len(frame)), rows))
+    rows = np.flatnonzero(_blank(frame.iloc[:, 0]))
+    for place in range(1, frame.shape[1]) if len(rows) else ():
+        rows = rows[_blank(frame.iloc[rows, place])]
+    return frame.take(np.delete(np.arange(len(frame)), rows)) if len(rows) else frame
 
 
 def _together(frame: pd.DataFrame, names: list[Any], parse: Any) -> dict[Any, Any]:
@@ -48,7 +49,7 @@ def _together(frame: pd.DataFrame, names: list[Any], parse: Any) -> dict[Any, An
 
 def _states(cells: pd.Series, layout: Layout, options: Options, untyped: bool) -> pd.Series:
     missing = list(map(str, names_of(options.missing)))
-    states = parse_states(cells, untyped, missing, options.states)
+    states = parse_states(cells, untyped, missing, options.states, options.note)
     if not isinstance(states.dtype, pd.CategoricalDtype):
         return states
     listed, seen = set(map(str, names_of(options.states))), states.cat.categories
@@ -59,7 +60,7 @@ def _states(cells: pd.Series, layout: Layout, options: Options, untyped: bool) -
             warn(f"{where} is read as a state. To confirm that, list it in states= (--states); else correct the rows.")
             return states
         warn(f'{where} is read as missing. Confirm that with missing="NA" (--missing NA), or list it in states=.')
-        states = parse_states(cells, untyped, doubtful, options.states)
+        states = parse_states(cells, untyped, doubtful, options.states, options.note)
     labels = pd.Series(states.cat.categories, dtype="str")
     if (
         layout.name == "wide"
@@ -118,7 +119,7 @@ def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame
     if "weight" in roles:
         columns[roles["weight"]] = parse_numbers(frame[roles["weight"]], options, sep).array
     if "group" in roles and roles["group"] not in columns:
-        columns[roles["group"]] = parse_states(frame[roles["group"]], untyped, (), None).array
+        columns[roles["group"]] = parse_states(frame[roles["group"]], untyped, (), None, options.note).array
     return pd.DataFrame(columns, frame.index, copy=False)
 
 

@@ -8,6 +8,10 @@ from cfda_jax.io.options import Options, normalised
 SEARCHED_ROWS = 50
 
 
+def empty_file() -> DataError:
+    return DataError("It is empty.", "Check the export that made it.")
+
+
 def known_names(row: Sequence[str], options: Options) -> int:
     return len({normalised(cell) for cell in row} & options.expected_names)
 
@@ -19,7 +23,7 @@ def find_header(rows: Sequence[Sequence[str]], options: Options) -> int:
         return options.header - 1
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     if not any(filled):
-        raise DataError("It is empty.", "Check the export that made it.")
+        raise empty_file()
     # A title is too short to be the header, whatever words it has.
     known = [known_names(row, options) * (count > 1) for row, count in zip(rows[:SEARCHED_ROWS], filled, strict=False)]
     if max(known) >= 2:

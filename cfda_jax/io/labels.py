@@ -1,6 +1,6 @@
 """Columns of ids and states, kept as they were typed."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cfda_jax.data.columns import MAX_STATES, sort_labels
+from cfda_jax.errors import listing, show
 from cfda_jax.io.numbers import arrow_cast, is_text, starts_below
 
 
@@ -27,15 +28,19 @@ def parse_ids(values: pd.Series, untyped: bool) -> pd.Series:
         return values.astype(np.int64)
     if not is_text(values):
         return values
-    numbers = _whole_numbers(values) if untyped else None
-    if numbers is None:
-        values = values.str.strip()
+    if untyped and (numbers := _whole_numbers(values)) is not None:
+        return numbers
+    values = values.str.strip()
+    if untyped:
         plain = values.str.removesuffix(".0") if values.str.endswith(".0").all() else values
-        numbers = _whole_numbers(plain) if untyped else None
-    return values.mask(values == "") if numbers is None else numbers
+        if (numbers := _whole_numbers(plain)) is not None:
+            return numbers
+    return values.mask(values == "")
 
 
-def parse_states(values: pd.Series, untyped: bool, missing: Iterable[str], states: Iterable[Any] | None) -> pd.Series:
+def parse_states(
+    values: pd.Series, untyped: bool, missing: Iterable[str], states: Iterable[Any] | None, note: Callable[[str], None]
+) -> pd.Series:
     """Spaces around labels go, unless that would merge two states. Given `states` are matched as they are written."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, found = values.cat.codes.to_numpy(), values.cat.categories
@@ -60,6 +65,9 @@ def parse_states(values: pd.Series, untyped: bool, missing: Iterable[str], state
         ]
     order = list(dict.fromkeys(labels if isinstance(values.dtype, pd.CategoricalDtype) else sort_labels(labels)))
     places = {raw: order.index(label) for raw, label in zip(kept, labels, strict=True)}
+    for place in np.flatnonzero(np.bincount(list(places.values())) > 1):
+        spellings = sorted((raw for raw in kept if places[raw] == place), key=str)
+        note(f"In column {show(values.name)}, {listing(spellings)} are all read as {show(order[place])}.")
     codes = np.array([*(places.get(raw, -1) for raw in found.tolist()), -1], np.int16)[codes]
     categories = pd.Index(order, tupleize_cols=False)
     return pd.Series(pd.Categorical.from_codes(codes, categories), values.index, name=values.name, copy=False)

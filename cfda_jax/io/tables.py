@@ -16,7 +16,7 @@ import pyarrow.parquet
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.io.compressed import blocks_of, kind_of
 from cfda_jax.io.delimited import frame_of_rows, read_delimited
-from cfda_jax.io.header import SEARCHED_ROWS, find_header, known_names, note_title
+from cfda_jax.io.header import SEARCHED_ROWS, empty_file, find_header, known_names, note_title
 from cfda_jax.io.limits import check_unpacked
 from cfda_jax.io.options import Options
 
@@ -60,7 +60,7 @@ def _excel(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
         book = CalamineWorkbook.from_filelike(stream)
     sheets = {name: sheet for name in book.sheet_names if (sheet := book.get_sheet_by_name(name)).height}
     if not sheets:
-        raise DataError("It is empty.", "Check the export that made it.")
+        raise empty_file()
 
     def rows_of(sheet: Any, count: int | None = None) -> list[list[str]]:
         return [list(map(_cell_text, row)) for row in sheet.to_python(skip_empty_area=False, nrows=count)]
@@ -157,6 +157,8 @@ def read_tables(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFr
     first_row = 1
     try:
         for frame in _READERS[kind](path, options, whole):
+            if frame.columns.empty:
+                raise empty_file()
             if not frame.attrs.get("text"):
                 frame.index, frame.attrs = pd.RangeIndex(first_row, first_row + len(frame)), {}
             first_row += len(frame)

@@ -203,6 +203,9 @@ def test_whole_numbers_written_with_a_point_are_the_same_labels(read):
     paths = read("id,t0,t1,t2\n1.0,1,1.0,2.0\n2.0,2,1.0,\n")
     assert (paths.ids.tolist(), paths.states) == ([1, 2], (1, 2))
     assert text_of(paths) == "0 1, 2 2; 0 2, 1 1"
+    assert [note for note in paths.notes if "read as" in note] == [
+        f"In column 't0 to t2', '{state}', '{state}.0' are all read as {state}." for state in (1, 2)
+    ]
     assert read("id,t0,t1\n1,1.0,1.1\n1.0,1.1,1.0\n").states == ("1.0", "1.1")
 
 
@@ -217,3 +220,11 @@ def test_whole_numbers_written_with_a_point_are_the_same_labels(read):
 def test_doubtful_wide_tables_draw_a_warning(read, text, message, expected):
     with pytest.warns(cf.DataWarning, match=message):
         assert text_of(read(text)) == expected
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather"])
+@pytest.mark.parametrize("reader", [cf.read, lambda path: list(cf.scan(path))], ids=["read", "scan"])
+def test_a_table_without_columns_is_called_empty(tmp_path, kind, reader):
+    getattr(pd.DataFrame(), f"to_{kind}")(tmp_path / f"x.{kind}")
+    with pytest.raises(cf.DataError, match=rf"x\.{kind}.*empty"):
+        reader(tmp_path / f"x.{kind}")
