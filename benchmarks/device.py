@@ -14,8 +14,8 @@ LIMITS = {"float64": (1e-9, 1e-5), "float32": (1e-4, 1e-3)}
 
 
 def main() -> int:
-    print(f"JAX {jax.__version__} on {jax.local_devices()[0].device_kind}")
     letters, unit, failures = cf.simulate.discharge_letters(), gram(), 0
+    print(f"JAX {jax.__version__} on {jax.local_devices()[0].device_kind}, gram {unit:.3f} s")
     logged, mixture = on_log_time(letters), cf.MarkovMixture(4, random_state=0)
     models = cf.OptimalEncoding(n_components=10), cf.CategoricalMFPCA(n_components=10), cf.MarkovChain(), mixture
     for model, paths in zip(models, (logged, logged, letters, letters), strict=True):

@@ -80,7 +80,7 @@ def peak_memory(work: Callable[[], Any]) -> tuple[float, float, float]:
 
 def report(name: str, value: float, unit: str, most: float | None = None, seconds: float | None = None) -> None:
     verdict = "" if most is None else f"target {most:g}: {'met' if value <= most else 'MISSED'}"
-    print(f"{name:<52}{value:9.2f} {unit:<10}{'' if seconds is None else f'{seconds:8.3f} s':<12}{verdict}", flush=True)
+    print(f"{name:<56}{value:9.2f} {unit:<10}{'' if seconds is None else f'{seconds:8.3f} s':<12}{verdict}", flush=True)
 
 
 def compare(name: str, seconds: float, base: float, most: float | None = None, unit: str = "grams") -> None:

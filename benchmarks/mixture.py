@@ -36,7 +36,7 @@ def one_iteration(letters: cf.Trajectories) -> None:
 def main() -> None:
     letters, model = cf.simulate.discharge_letters(), cf.MarkovMixture(range(1, 9), random_state=0)
     (seconds, _, peak), unit = peak_memory(lambda: model.fit(letters)), gram()
-    compare("search over 1 to 8 clusters, 10 starts, cold", seconds, unit, 200)
+    compare(f"1 to 8 clusters, 10 starts, cold, gram {unit:.3f} s", seconds, unit, 200)
     compare("the same, warm", once(lambda: model.fit(letters)), unit, 200)
     report("peak memory of the process", peak, "GiB", 2)
     one_iteration(letters)

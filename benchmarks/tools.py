@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import cfda_jax as cf
-from benchmarks.measure import compare, gram, on_log_time, once, report, warm
+from benchmarks.measure import compare, gram, in_grams, on_log_time, once, report
 from cfda_jax.plot.style import detached_figures
 from cfda_jax.report.blocks import picture
 from cfda_jax.report.page import render
@@ -27,10 +27,10 @@ def command(letters: cf.Trajectories, unit: float) -> None:
 
 
 def main() -> None:
-    letters, unit = cf.simulate.discharge_letters(), gram()
+    letters = cf.simulate.discharge_letters()
     for name in cf.describe.__all__:
         arguments = (letters, 100) if name == "state_at" else (letters,)
-        compare(f"describe.{name}", warm(partial(getattr(cf.describe, name), *arguments), 3), unit, 3)
+        in_grams(f"describe.{name}", partial(getattr(cf.describe, name), *arguments), 3, 3)
     paths = on_log_time(letters)
     encoding, mfpca = cf.OptimalEncoding(None, 10, 20).fit(paths), cf.CategoricalMFPCA(None, 10).fit(paths)
     mixture, scores, ward = (
@@ -38,7 +38,7 @@ def main() -> None:
         encoding.transform(paths),
         cf.Ward(4),
     )
-    compare("Ward on 10 scores", once(lambda: ward.fit(scores)), unit, 60)
+    in_grams("Ward on 10 scores", lambda: ward.fit(scores), 60, 3)
     plots = dict.fromkeys(("durations", "time_spent", "jump_counts", "state_probabilities"), (letters,))
     plots |= {"paths": (paths, ward.labels_, True), "transition_graph": (letters,), "dendrogram": (ward,)}
     plots |= {"eigenvalues": (encoding,), "scores": (encoding, paths), "encoding": (encoding, 0, True)}
@@ -47,9 +47,9 @@ def main() -> None:
     with detached_figures():
         for name, arguments in plots.items():
             draw = partial(getattr(cf.plot, name), *arguments)
-            compare(f"plot.{name}, rendered", warm(lambda draw=draw: picture("", "", draw()), 1), unit, 30)
+            in_grams(f"plot.{name}, rendered", lambda draw=draw: picture("", "", draw()), 30, 3)
     report("report with all sections", len(render("", "", [], letters, paths, encoding, ward, mixture)) / 1e6, "MB", 5)
-    command(letters, unit)
+    command(letters, gram())
 
 
 if __name__ == "__main__":
