@@ -34,7 +34,9 @@ def _blank(cells: pd.Series) -> np.ndarray:
 
 def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     rows = np.flatnonzero(_blank(frame.iloc[:, 0]))
-    for place in range(1, frame.shape[1]) if len(rows) else ():
+    for place in range(1, frame.shape[1]):
+        if not len(rows):
+            break
         rows = rows[_blank(frame.iloc[rows, place])]
     return frame.take(np.delete(np.arange(len(frame)), rows)) if len(rows) else frame
 
