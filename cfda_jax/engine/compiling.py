@@ -44,7 +44,10 @@ def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
 
 @made_once
 def quick_options(device: Any) -> dict[str, Any]:
-    """On the CPU, XLA's older code generator takes half the time to compile. Later releases of JAX do not have it."""
+    """On the CPU, XLA's older code generator takes half the time to compile, and its code runs up to a fifth slower.
+
+    Later releases of JAX do not have it.
+    """
     options = {"xla_cpu_use_fusion_emitters": False}
     if device.platform != "cpu":
         return {}

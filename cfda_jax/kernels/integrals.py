@@ -38,7 +38,7 @@ def basis_integrals(padded: Padded, basis: BoundBasis, n_states: int) -> Float[A
 
 
 def integrals_by_record(padded: Padded, integrator: Integrator, n_states: int) -> Float[Array, "state basis path"]:
-    """The same V for a tile of many short paths in few states, about twice as fast.
+    """The same V for a tile of many paths in few states, about twice as fast.
 
     With the paths along the last axis, every step is a vector operation, and none is a scatter.
     """
