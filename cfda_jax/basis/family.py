@@ -7,8 +7,7 @@ from sklearn.base import BaseEstimator
 
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.records import Records
-from cfda_jax.data.spells import check_window
-from cfda_jax.data.window import Window
+from cfda_jax.data.window import Window, check_window
 from cfda_jax.errors import DataError, show
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.basis.bspline import check_knots
-from cfda_jax.data.clock import read_clock
 from cfda_jax.data.columns import Columns, as_frame, column, refuse_cells, roster
-from cfda_jax.data.headers import time_columns
+from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.selection import positions_of, positions_of_ids
+from cfda_jax.data.time_units import read_clock
 from cfda_jax.errors import DataError, listing
 from cfda_jax.io.limits import check_unpacked
 

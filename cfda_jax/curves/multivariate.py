@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from cfda_jax.curves.containers import Curves, Individuals
-from cfda_jax.data.spells import align
+from cfda_jax.data.selection import align
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, show
 

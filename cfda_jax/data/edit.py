@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, run_starts
-from cfda_jax.data.spells import check_window, closed, lay_out, merge_spells
+from cfda_jax.data.spells import closed, lay_out, merge_spells
+from cfda_jax.data.window import check_window
 from cfda_jax.errors import DataError, listing, show
 
 

@@ -34,3 +34,18 @@ def positions_of_ids(known: pd.Index, ids: Any) -> np.ndarray:
         example = f" They look like {show(known[0])}." if len(known) else ""
         raise DataError(f"There is no individual with id {listing(unknown)}.", f"See .ids for those present.{example}")
     return known.get_indexer_for(wanted)
+
+
+def align(ids: pd.Index, others: pd.Index, name: Any) -> np.ndarray:
+    """Where each of `ids` is in `others`, which must hold the same individuals."""
+    if ids.equals(others):
+        return np.arange(len(ids))
+    remedy = "Select the individuals that all have in common first, with .select(ids)."
+    if not (ids.is_unique and others.is_unique):
+        raise DataError(f"{show(name)} cannot be matched by id, because ids repeat.", "Give each individual one id.")
+    places = others.get_indexer(ids)
+    if (places < 0).any():
+        raise DataError(f"{show(name)} lacks ids {listing(ids[places < 0])}.", remedy)
+    if len(others) > len(ids):
+        raise DataError(f"Ids {listing(others[~others.isin(ids)])} of {show(name)} are missing elsewhere.", remedy)
+    return places

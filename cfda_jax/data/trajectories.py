@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfda_jax.data import edit, events, export, spells, wide
+from cfda_jax.data import edit, export
+from cfda_jax.data.channels import combine
 from cfda_jax.data.columns import Columns, as_frame, names_of, roster
+from cfda_jax.data.layouts import curves, durations, events, indicators, spells, wide
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import positions_of, positions_of_ids
@@ -99,7 +101,7 @@ class Trajectories:
     ) -> Trajectories:
         """Sojourns in row order, from time 0. A last row without a duration closes the path in its state."""
         table = as_frame(table)
-        return cls(events.from_durations(table, roster(table, id, weight, group), duration, state, states, unit))
+        return cls(durations.from_durations(table, roster(table, id, weight, group), duration, state, states, unit))
 
     @classmethod
     def from_wide(
@@ -143,14 +145,18 @@ class Trajectories:
         """
         table = as_frame(table)
         used = [*names_of(id), state, weight, group]
-        return cls(wide.from_indicators(table, roster(table, id, weight, group), used, state, columns, times, states))
+        return cls(
+            indicators.from_indicators(table, roster(table, id, weight, group), used, state, columns, times, states)
+        )
 
     @classmethod
     def from_curves(cls, values: Any, times: Any, bins: Any, labels: Sequence[Any] | None = None) -> Trajectories:
         """Real curves of shape (individual, time), binned as `pandas.cut` does. A frame's index gives the ids."""
         table = as_frame(np.array(values) if isinstance(values, list | tuple) else values)
         return cls(
-            wide.from_curves(table, roster(table, None), None if times is None else table.columns, times, bins, labels)
+            curves.from_curves(
+                table, roster(table, None), None if times is None else table.columns, times, bins, labels
+            )
         )
 
     @classmethod
@@ -158,7 +164,7 @@ class Trajectories:
         """Several channels of the same individuals, matched by id, as one cohort with states `"channel:state"`."""
         if not isinstance(channels, Mapping):
             raise DataError("The channels have no names.", 'Give a dict such as {"job": jobs, "family": families}.')
-        return cls(spells.combine({name: records_of(paths) for name, paths in channels.items()}))
+        return cls(combine({name: records_of(paths) for name, paths in channels.items()}))
 
     @property
     def ids(self) -> pd.Index:

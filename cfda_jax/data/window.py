@@ -1,5 +1,7 @@
 """The time window that all paths of a cohort share."""
 
+from typing import Any
+
 import numpy as np
 
 from cfda_jax.data.records import Records
@@ -64,3 +66,13 @@ def require_inside(times: np.ndarray, window: Window) -> None:
             f"Time {show(times[outside][0])} is outside the model's window.",
             f"Give times from {show(window[0])} to {show(window[1])}.",
         )
+
+
+def check_window(window: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, window)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not (np.isfinite([low, high]).all() and low < high):
+        raise DataError(f"The window is {show(window)}.", "Give two finite numbers, the start before the end.")
+    return low, high

@@ -10,10 +10,10 @@ import pandas as pd
 
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError
-from cfda_jax.io.cells import build, no_rows, without_empty_rows
-from cfda_jax.io.layouts import find_layout
+from cfda_jax.io.build import build, no_rows, without_empty_rows
+from cfda_jax.io.formats.detect import read_tables
 from cfda_jax.io.options import Options
-from cfda_jax.io.tables import read_tables
+from cfda_jax.io.roles import find_layout
 
 
 @contextmanager

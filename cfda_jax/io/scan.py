@@ -15,12 +15,12 @@ import pandas as pd
 from cfda_jax.data.columns import code_states
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, check_count, listing
-from cfda_jax.io.cells import MAYBE_MISSING, build, no_rows, state_columns, typed_states, without_empty_rows
-from cfda_jax.io.layouts import Layout, find_layout
+from cfda_jax.io.build import MAYBE_MISSING, build, no_rows, state_columns, typed_states, without_empty_rows
+from cfda_jax.io.formats.detect import read_tables
 from cfda_jax.io.options import Options
-from cfda_jax.io.order import SeenIds, individual_starts
 from cfda_jax.io.read import naming
-from cfda_jax.io.tables import read_tables
+from cfda_jax.io.roles import Layout, find_layout
+from cfda_jax.io.stream_order import SeenIds, individual_starts
 
 T = TypeVar("T")
 Step = Callable[[Trajectories], Trajectories]

@@ -193,8 +193,8 @@ def test_care_from_r_is_care_from_csv(care_uncut):
 
 @pytest.mark.parametrize("name", [name for name, text in VARIANTS.items() if isinstance(text, str)])
 def test_the_route_for_large_ascii_files(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("cfda_jax.io.delimited.LARGE_FILE", 0)
-    monkeypatch.delattr("cfda_jax.io.delimited.utf8_blocks")
+    monkeypatch.setattr("cfda_jax.io.formats.delimited.LARGE_FILE", 0)
+    monkeypatch.delattr("cfda_jax.io.formats.delimited.utf8_blocks")
     (tmp_path / "x.csv").write_bytes(VARIANTS[name].replace("é", "e").encode())
     assert text_of(cf.read(tmp_path / "x.csv")) == PATHS.replace("é", "e")
 

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cfda_jax as cf
-from cfda_jax.data.headers import header_times
+from cfda_jax.data.layouts.time_columns import header_times
 from cfda_jax.io.options import Options
-from cfda_jax.io.times import parse_times
+from cfda_jax.io.parsing.times import parse_times
 
 
 def parse(*cells, **options):

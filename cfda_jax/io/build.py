@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfda_jax.data.clock import natural_unit
 from cfda_jax.data.columns import names_of, roster, rows_of
-from cfda_jax.data.spells import check_window
+from cfda_jax.data.layouts.curves import from_curves
+from cfda_jax.data.layouts.wide import stacked
+from cfda_jax.data.time_units import natural_unit
 from cfda_jax.data.trajectories import Trajectories
-from cfda_jax.data.wide import from_curves, stacked
+from cfda_jax.data.window import check_window
 from cfda_jax.errors import DataError, listing, show, warn
-from cfda_jax.io.labels import parse_ids, parse_states
-from cfda_jax.io.layouts import ROW_NAMES, Layout
-from cfda_jax.io.numbers import is_text, looks_numeric, parse_numbers, starts_below, stripped
 from cfda_jax.io.options import Options, normalised
-from cfda_jax.io.times import parse_times
+from cfda_jax.io.parsing.labels import parse_ids, parse_states
+from cfda_jax.io.parsing.numbers import is_text, looks_numeric, parse_numbers, starts_below, stripped
+from cfda_jax.io.parsing.times import parse_times
+from cfda_jax.io.roles import ROW_NAMES, Layout
 
 MAYBE_MISSING = ("NA", "N/A", "NaN", "nan", "NULL", "#N/A")
 SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cfda_jax.data.columns import rows_of
 from cfda_jax.errors import DataError, show
-from cfda_jax.io.numbers import is_text
+from cfda_jax.io.parsing.numbers import is_text
 
 
 def individual_starts(frame: pd.DataFrame, ids: list[Any]) -> np.ndarray:

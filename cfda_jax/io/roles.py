@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cfda_jax.data.columns import names_of
-from cfda_jax.data.headers import header_times, time_columns
+from cfda_jax.data.layouts.time_columns import header_times, time_columns
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.io.options import ROLES, Options, normalised
 

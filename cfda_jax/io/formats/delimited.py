@@ -17,8 +17,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from cfda_jax.errors import DataError, show, warn
-from cfda_jax.io.compressed import blocks_of
-from cfda_jax.io.header import find_header, known_names, note_title
+from cfda_jax.io.formats.compressed import blocks_of
+from cfda_jax.io.formats.header_row import find_header, known_names, note_title
 from cfda_jax.io.limits import check_unpacked
 from cfda_jax.io.options import Options
 

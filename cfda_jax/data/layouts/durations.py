@@ -1,4 +1,4 @@
-"""Cohorts from tables with a row per change of state, or per sojourn."""
+"""Cohorts from tables with a row per sojourn."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,39 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfda_jax.data.clock import read_clock
 from cfda_jax.data.columns import Roster, code_states, refuse_cells
 from cfda_jax.data.records import Records, offsets_of
-from cfda_jax.errors import DataError, show, warn
-
-
-def from_events(
-    table: pd.DataFrame,
-    people: Roster,
-    time: Any,
-    state: Any,
-    states: Iterable[Any] | None,
-    unit: str | None,
-    origin: str | None,
-) -> Records:
-    clock = read_clock([people.require(table, time, "time")], unit, origin)
-    codes, labels = code_states(people.require(table, state, "state"), states)
-    owners, ticks = people.owners, clock.ticks[0]
-    same = owners[1:] == owners[:-1]
-    if (owners[1:] < owners[:-1]).any() or (same & (ticks[1:] < ticks[:-1])).any():
-        order = np.lexsort((ticks, owners))
-        owners, ticks, codes = owners[order], ticks[order], codes[order]
-        same = owners[1:] == owners[:-1]
-    offsets = np.flatnonzero(np.concatenate([[True], ~same, [True]]))
-    times = clock.times(ticks, ticks[offsets[:-1]][owners] if clock.from_start else None)
-    records = people.records(times, codes, offsets, labels).noted(*clock.notes)
-    tied = same & (ticks[1:] == ticks[:-1])
-    if tied.any():
-        warn(
-            f"{tied.sum():,} records have the same time as the one before ({records.name(records.owners_of(tied))}). "
-            "They keep their row order, so the earlier state lasts no time."
-        )
-    return records
+from cfda_jax.data.time_units import read_clock
+from cfda_jax.errors import DataError, show
 
 
 def from_durations(

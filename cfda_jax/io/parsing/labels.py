@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cfda_jax.data.columns import MAX_STATES, sort_labels
+from cfda_jax.data.columns import sort_labels
+from cfda_jax.data.records import MAX_STATES
 from cfda_jax.errors import listing, show
-from cfda_jax.io.numbers import arrow_cast, is_text, starts_below
+from cfda_jax.io.parsing.numbers import arrow_cast, is_text, starts_below
 
 
 def _whole_numbers(text: pd.Series) -> pd.Series | None:

@@ -1,0 +1,1 @@
+"""One file for each shape of table that becomes a cohort."""

@@ -1,0 +1,33 @@
+"""Cohorts from real curves, by binning their values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from cfda_jax.data.columns import Roster, refuse_cells
+from cfda_jax.data.layouts.time_columns import time_columns
+from cfda_jax.data.layouts.wide import from_grid, require_one_row_each
+from cfda_jax.data.records import Records
+from cfda_jax.errors import DataError
+
+
+def from_curves(
+    table: pd.DataFrame, people: Roster, columns: Any, times: Any, bins: Any, labels: Sequence[Any] | None
+) -> Records:
+    names, grid, notes = time_columns(table.columns, (), columns, times)
+    require_one_row_each(table, people)
+    cells = pd.concat([table[name] for name in names]).rename("of a curve")
+    values = pd.to_numeric(cells, errors="coerce").astype(float)
+    refuse_cells(cells, values.isna() & cells.notna(), "has a value that is no number", "Correct it.")
+    try:
+        binned = pd.cut(values, bins, labels=labels)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"The curves cannot be binned: {error}.", "Give increasing edges and a label per bin."
+        ) from None
+    remedy = "Widen the bins; -inf and inf are allowed. Bins are closed on the right."
+    refuse_cells(cells, binned.isna() & values.notna(), "has a value outside the bins", remedy)
+    states = binned.cat.categories.map(str) if labels is None else binned.cat.categories
+    codes = binned.cat.codes.to_numpy().reshape(len(names), -1).T
+    return from_grid(people, codes, grid, states.tolist()).noted(*notes)

@@ -1,0 +1,77 @@
+"""Cohorts from tables with a column per time."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.data.columns import Roster, code_states, column, rows_of
+from cfda_jax.data.layouts.time_columns import time_columns
+from cfda_jax.data.records import Records, offsets_of
+from cfda_jax.errors import DataError, listing, warn
+
+
+def stacked(table: pd.DataFrame, names: Sequence[Any]) -> pd.Series:
+    """All cells, column after column, keeping the order of categories."""
+    parts = [column(table, name, "columns") for name in names]
+    name = f"{names[0]} to {names[-1]}"
+    cells = pd.concat(parts).rename(name)
+    if all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts):
+        richest_first = sorted((part.cat.categories for part in parts), key=len, reverse=True)
+        order = list(dict.fromkeys(label for categories in richest_first for label in categories))
+        return cells.astype(object).astype(pd.CategoricalDtype(order))
+    # Missing cells turn a column of whole numbers into floats.
+    if cells.dtype.kind == "f" and (cells.dropna() % 1 == 0).all():
+        return cells.astype("Int64")
+    return cells
+
+
+def leave_out_unseen(cohort: Records, seen: np.ndarray) -> Records:
+    """Drop the individuals whose cells are all missing."""
+    if seen.all():
+        return cohort
+    if not seen.any():
+        raise DataError("All cells are missing.", "Name the columns that hold the paths.")
+    message = (
+        f"{(~seen).sum():,} individuals have only missing cells and are left out: {listing(cohort.ids[~seen], 20)}."
+    )
+    warn(message)
+    return cohort.take(np.flatnonzero(seen)).noted(message)
+
+
+def observed_span(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last column that each row has."""
+    return present.argmax(axis=1), present.shape[1] - 1 - present[:, ::-1].argmax(axis=1)
+
+
+def from_grid(people: Roster, codes: np.ndarray, times: np.ndarray, states: Sequence[Any]) -> Records:
+    first, last = observed_span(codes >= 0)
+    places = np.arange(len(times))
+    kept = np.ones(codes.shape, bool)
+    kept[:, 1:] = codes[:, 1:] != codes[:, :-1]
+    kept = (kept & (places >= first[:, None]) & (places < last[:, None])) | (places == last[:, None])
+    records = people.records(np.broadcast_to(times, codes.shape)[kept], codes[kept], offsets_of(kept.sum(1)), states)
+    seen = codes.max(axis=1) >= 0
+    if shortened := int((seen & ((first > 0) | (last < len(times) - 1))).sum()):
+        records = records.noted(f"{shortened:,} paths are shorter, because their first or last cells are missing.")
+    return leave_out_unseen(records, seen)
+
+
+def require_one_row_each(table: pd.DataFrame, people: Roster) -> None:
+    repeated = pd.Series(people.owners).duplicated().to_numpy()
+    if repeated.any():
+        raise DataError(
+            f"A wide table has a row per individual, but {people.name(repeated)} recur in {rows_of(table, repeated)}.",
+            "List in id= all the columns that identify a row.",
+            "List in --id all the columns that identify a row.",
+        )
+
+
+def from_wide(
+    table: pd.DataFrame, people: Roster, used: Sequence[Any], columns: Any, times: Any, states: Iterable[Any] | None
+) -> Records:
+    names, grid, notes = time_columns(table.columns, used, columns, times)
+    require_one_row_each(table, people)
+    codes, labels = code_states(stacked(table, names), states)
+    return from_grid(people, codes.reshape(len(names), -1).T, grid, labels).noted(*notes)

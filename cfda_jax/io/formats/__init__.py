@@ -1,0 +1,1 @@
+"""Bytes to a table, with one file for each format."""

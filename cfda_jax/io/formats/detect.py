@@ -1,0 +1,46 @@
+"""Any supported file as data frames, indexed by row number."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from cfda_jax.errors import DataError
+from cfda_jax.io.formats.arrow import read_feather, read_parquet
+from cfda_jax.io.formats.compressed import kind_of
+from cfda_jax.io.formats.delimited import read_delimited
+from cfda_jax.io.formats.excel import read_excel
+from cfda_jax.io.formats.header_row import empty_file
+from cfda_jax.io.formats.r import read_r
+from cfda_jax.io.formats.stata import read_stata
+from cfda_jax.io.options import Options
+
+_READERS = {
+    "excel": read_excel,
+    "parquet": read_parquet,
+    "feather": read_feather,
+    "stata": read_stata,
+    "rda": read_r,
+    "rds": read_r,
+}
+
+
+def read_tables(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
+    """The file as one frame, or in pieces if its format allows. `attrs["text"]` marks cells that have no type yet."""
+    kind = kind_of(path)
+    if kind == "text":
+        yield from read_delimited(path, options, whole)
+        return
+    first_row = 1
+    try:
+        for frame in _READERS[kind](path, options, whole):
+            if frame.columns.empty:
+                raise empty_file()
+            if not frame.attrs.get("text"):
+                frame.index, frame.attrs = pd.RangeIndex(first_row, first_row + len(frame)), {}
+            first_row += len(frame)
+            yield frame
+    except (DataError, MemoryError):
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise DataError(f"It cannot be read as {kind} ({error}).", "Copy or export it again.") from error

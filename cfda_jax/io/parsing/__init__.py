@@ -1,0 +1,1 @@
+"""Text to times, numbers and labels."""
