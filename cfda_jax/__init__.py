@@ -9,6 +9,9 @@ if TYPE_CHECKING:
     from cfda_jax.basis.fourier import Fourier
     from cfda_jax.basis.polynomial import Polynomial
     from cfda_jax.basis.step import Step
+    from cfda_jax.components.encoding import OptimalEncoding
+    from cfda_jax.components.knots import learn_knots
+    from cfda_jax.components.mfpca import CategoricalMFPCA
     from cfda_jax.data.padded import Padded
     from cfda_jax.data.trajectories import Trajectories
     from cfda_jax.engine.compute import Compute
@@ -17,9 +20,6 @@ if TYPE_CHECKING:
     from cfda_jax.io.saved import load
     from cfda_jax.io.scan import scan
     from cfda_jax.models.chain import MarkovChain
-    from cfda_jax.models.encoding import OptimalEncoding
-    from cfda_jax.models.knots import learn_knots
-    from cfda_jax.models.mfpca import CategoricalMFPCA
     from cfda_jax.models.mixture import MarkovMixture
     from cfda_jax.models.ward import Ward
 
@@ -54,20 +54,20 @@ __all__ = [
 # Names load on first use, so that `cfda-jax --help` and `cf.read` wait for neither JAX nor matplotlib.
 _HOMES = {
     "BSpline": "basis.bspline",
-    "CategoricalMFPCA": "models.mfpca",
+    "CategoricalMFPCA": "components.mfpca",
     "Compute": "engine.compute",
     "DataError": "errors",
     "DataWarning": "errors",
     "Fourier": "basis.fourier",
     "MarkovChain": "models.chain",
     "MarkovMixture": "models.mixture",
-    "OptimalEncoding": "models.encoding",
+    "OptimalEncoding": "components.encoding",
     "Padded": "data.padded",
     "Polynomial": "basis.polynomial",
     "Step": "basis.step",
     "Trajectories": "data.trajectories",
     "Ward": "models.ward",
-    "learn_knots": "models.knots",
+    "learn_knots": "components.knots",
     "load": "io.saved",
     "read": "io.read",
     "scan": "io.scan",

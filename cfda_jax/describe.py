@@ -8,10 +8,10 @@ import pandas as pd
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps
 from cfda_jax.data.export import as_labels, as_times
-from cfda_jax.data.occupancy import net_flows
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import records_of
 from cfda_jax.errors import DataError
+from cfda_jax.occupation.occupancy import net_flows
 
 __all__ = ["jump_counts", "state_at", "state_probabilities", "summary", "time_spent", "transition_counts"]
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfda_jax.base.component_model import component_names
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.trajectories import Trajectories
-from cfda_jax.models.base import component_names
 
 TIMES = 101
 

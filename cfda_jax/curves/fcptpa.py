@@ -6,13 +6,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.base.component_model import ComponentModel, check_components, count_components
 from cfda_jax.curves.containers import DenseCurves, quadrature_weights
 from cfda_jax.curves.ufpca import require_several
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_positive, listing, warn
 from cfda_jax.kernels.curves import tensor_power_step
 from cfda_jax.kernels.eigen import signs_of
-from cfda_jax.models.base import ComponentModel, check_components, count_components
 
 MAX_FOR_A_SHARE = 50
 

@@ -14,12 +14,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.base.component_model import check_components
+from cfda_jax.base.model import Model
+from cfda_jax.base.resampling import seed_of
 from cfda_jax.curves.mfpca import MFPCA, case_weights
 from cfda_jax.curves.multivariate import as_multivariate
 from cfda_jax.curves.ufpca import principal_axes
-from cfda_jax.engine.resampling import seed_of
 from cfda_jax.errors import check_count, warn
-from cfda_jax.models.base import Model, check_components
 
 # Mixtures in many dimensions have so many parameters that BIC never splits.
 MAX_FOR_A_SHARE = 5

@@ -9,6 +9,8 @@ from scipy.linalg import block_diag
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.base.component_model import ComponentModel, check_components, component_names, count_components
+from cfda_jax.components.mfpca import CategoricalMFPCA
 from cfda_jax.curves.containers import DenseCurves
 from cfda_jax.curves.fcptpa import FCPTPA
 from cfda_jax.curves.multivariate import MultivariateCurves, as_multivariate
@@ -19,8 +21,6 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, check_positive, listing, show
 from cfda_jax.io.read import naming
 from cfda_jax.kernels.curves import cross_products
-from cfda_jax.models.base import ComponentModel, check_components, component_names, count_components
-from cfda_jax.models.mfpca import CategoricalMFPCA
 
 
 def _per_component(name: str, given: Any, names: list[Any]) -> list[Any]:

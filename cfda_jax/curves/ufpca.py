@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.base.component_model import ComponentModel, check_components, count_components
 from cfda_jax.basis.family import bind_basis
 from cfda_jax.curves.containers import Curves, DenseCurves, quadrature_weights, require_curves
 from cfda_jax.curves.moments import Pooled
@@ -13,7 +14,6 @@ from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, check_choice, listing
 from cfda_jax.kernels.curves import curve_scores
 from cfda_jax.kernels.eigen import resolution, signs_of, whitening
-from cfda_jax.models.base import ComponentModel, check_components, count_components
 
 
 def principal_axes(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

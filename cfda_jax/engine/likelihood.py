@@ -10,11 +10,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cfda_jax.arrays import next_power_of_two
+from cfda_jax.components.moments import per_path
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compiling import call_compiled, made_once, quick_options
 from cfda_jax.engine.markov import Counts, markov_chunks, pack_whole
-from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.runner import AXIS, Runner
 from cfda_jax.engine.tiles import PADDING_ROW, Chunk, map_tiles, reduce_tiles

@@ -8,6 +8,7 @@ from scipy.linalg import expm
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.arrays import ratio
+from cfda_jax.base.model import Model
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.trajectories import Trajectories, records_of
@@ -16,7 +17,6 @@ from cfda_jax.engine.markov import Counts, counts_of, pooled_counts
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 from cfda_jax.kernels.mixture import LEAST_PROBABILITY
-from cfda_jax.models.base import Model
 from cfda_jax.simulate.processes import markov
 
 

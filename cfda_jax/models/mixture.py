@@ -12,6 +12,7 @@ from sklearn.base import DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.base.model import Model
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
@@ -23,7 +24,6 @@ from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
 from cfda_jax.kernels.mixture import MixtureParameters
-from cfda_jax.models.base import Model
 from cfda_jax.models.mixture_search import SOLVERS, Search, space_of
 from cfda_jax.simulate.processes import markov_mixture
 

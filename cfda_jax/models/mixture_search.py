@@ -8,12 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from cfda_jax.base.resampling import seed_of
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.engine.likelihood import Likelihood
 from cfda_jax.engine.markov import Counts, pooled_counts
 from cfda_jax.engine.processes import agreed, gather, process_number
-from cfda_jax.engine.resampling import seed_of
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.solvers import Solution, short_runs, solve_by_em, solve_by_gradient
 from cfda_jax.engine.sources import batches_of, is_stream

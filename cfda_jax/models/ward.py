@@ -9,10 +9,10 @@ from sklearn.cluster import MiniBatchKMeans
 from sklearn.metrics import pairwise_distances_argmin, silhouette_score
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.base.model import Model
+from cfda_jax.base.resampling import seed_of
 from cfda_jax.data.trajectories import Trajectories
-from cfda_jax.engine.resampling import seed_of
 from cfda_jax.errors import DataError, check_count, listing
-from cfda_jax.models.base import Model
 from cfda_jax.models.linkage import cut_tree, ward_linkage, with_duplicates
 
 N_CENTRES = 1000

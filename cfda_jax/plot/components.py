@@ -10,9 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.base.component_model import ComponentModel
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, check_count
-from cfda_jax.models.base import ComponentModel
 from cfda_jax.plot.style import (
     INK,
     PALETTE,

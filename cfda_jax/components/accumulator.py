@@ -7,17 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from cfda_jax.base.resampling import Resampling, seed_of
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import bind_basis
+from cfda_jax.components.summary import Summary, summarise
+from cfda_jax.components.total_variance import Jumps, Runs
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import records_of
 from cfda_jax.data.window import common_window, require_window
 from cfda_jax.engine.processes import agreed, gather, process_number
-from cfda_jax.engine.resampling import Resampling, seed_of
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, is_stream
-from cfda_jax.engine.summary import Summary, summarise
-from cfda_jax.engine.variances import Jumps, Runs
 from cfda_jax.errors import DataError, check_count, check_positive, show
 from cfda_jax.kernels.sums import Sums
 

@@ -7,16 +7,16 @@ import numpy as np
 from tqdm import tqdm
 
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.components.moments import cohort_sums
+from cfda_jax.components.total_variance import Runs, sorted_runs
 from cfda_jax.data.columns import union_of_states
-from cfda_jax.data.occupancy import Occupancy
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
-from cfda_jax.engine.passes import cohort_sums
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import widened
-from cfda_jax.engine.variances import Runs, sorted_runs
 from cfda_jax.errors import DataError, show
 from cfda_jax.kernels.sums import Sums, merge
+from cfda_jax.occupation.occupancy import Occupancy
 
 MAX_FEATURES = 4096
 

@@ -1,64 +1,16 @@
-"""What all estimators share: saving, and the conventions for components."""
+"""The conventions of all estimators that give scores on components."""
 
 import numbers
-import os
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import sklearn
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.base.model import Model
 from cfda_jax.errors import DataError, check_count, show, warn
-from cfda_jax.io import saved
-
-
-class Model(BaseEstimator):
-    _saved: ClassVar[tuple[str, ...]] = ()
-    """The fitted attributes that a saved model holds. They are part of the file format."""
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to a file for `cf.load`. It holds arrays and JSON, and no ids or paths."""
-        check_is_fitted(self)
-        saved.save(self, path)
-
-    def _saved_fields(self) -> dict[str, Any]:
-        parameters = self.get_params(deep=False)
-        # Devices and the state of a random generator belong to this process.
-        if parameters.get("compute") is not None:
-            parameters["compute"] = replace(parameters["compute"], devices=None)
-        if not isinstance(parameters.get("random_state"), numbers.Integral | None):
-            parameters["random_state"] = None
-        # An estimator that is another's parameter is not fitted.
-        fitted = {name: getattr(self, name) for name in self._saved} if self.__sklearn_is_fitted__() else None
-        return {"parameters": parameters, "fitted": fitted, "output": getattr(self, "_sklearn_output_config", None)}
-
-    @classmethod
-    def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
-        model = cls(**fields["parameters"])
-        for name in () if fields["fitted"] is None else cls._saved:
-            setattr(model, name, fields["fitted"][name])
-        if fields["output"]:
-            model.set_output(**fields["output"])
-        return model
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return all(hasattr(self, name) for name in self._saved)
-
-    def _headline(self) -> str:
-        """The fit in a few words."""
-        return ""
-
-    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        headline = self._headline() if self.__sklearn_is_fitted__() else ""
-        return super().__repr__(N_CHAR_MAX) + (f"  # {headline}" if headline else "")
-
-    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
-        return {"text/plain": repr(self)}
-
-    _repr_html_ = None
 
 
 def component_names(count: int) -> pd.Index:

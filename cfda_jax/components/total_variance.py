@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from cfda_jax.data.occupancy import states_left
 from cfda_jax.data.records import Records, offsets_of
 from cfda_jax.data.window import Window
+from cfda_jax.occupation.occupancy import states_left
 
 Runs = dict[Any, list[np.ndarray]]
 """By state, arrays with two rows: increasing times since the window's start, and the weight that enters at each."""

@@ -2,7 +2,7 @@ import numpy as np
 from support import assert_close, cohort, plain_eigenvalues, plain_integrals
 
 import cfda_jax as cf
-from cfda_jax.engine.resampling import Resampling, seed_of
+from cfda_jax.base.resampling import Resampling, seed_of
 
 
 def test_bands_and_intervals_cover_the_truth():

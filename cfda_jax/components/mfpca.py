@@ -8,18 +8,18 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.arrays import ratio
+from cfda_jax.base.component_model import component_names
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.components.decomposition import Decomposition
+from cfda_jax.components.summary import Summary
+from cfda_jax.components.total_variance import Jumps
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import records_of
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.summary import Summary
-from cfda_jax.engine.variances import Jumps
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 from cfda_jax.kernels.components import mfpca_metric
 from cfda_jax.kernels.sums import Sums
-from cfda_jax.models.base import component_names
-from cfda_jax.models.decomposition import Decomposition
 
 SCHEMES = ("equal", "variance", "probability")
 

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.components.decomposition import Decomposition
+from cfda_jax.components.moments import squared_norms
+from cfda_jax.components.summary import Summary
+from cfda_jax.components.total_variance import Jumps
 from cfda_jax.data.edit import require_exclusive
 from cfda_jax.data.export import wide_frame
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import records_of
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.passes import squared_norms
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.summary import Summary
-from cfda_jax.engine.variances import Jumps
 from cfda_jax.errors import DataError, listing
 from cfda_jax.kernels.sums import Sums, moments_of
-from cfda_jax.models.decomposition import Decomposition
 
 
 class OptimalEncoding(Decomposition):

@@ -9,11 +9,11 @@ import numpy as np
 from tqdm import tqdm
 
 from cfda_jax.arrays import next_power_of_two
+from cfda_jax.base.resampling import N_GROUPS
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.components.features import Features, Pair, tile_features, tile_sums
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
-from cfda_jax.engine.features import Features, Pair, tile_features, tile_sums
-from cfda_jax.engine.resampling import N_GROUPS
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.tiles import (
     PADDING_ROW,

@@ -10,17 +10,17 @@ import numpy as np
 
 from cfda_jax.basis.bspline import BoundBSpline, BSpline
 from cfda_jax.basis.step import BoundStep, Step
+from cfda_jax.components.encoding import OptimalEncoding
+from cfda_jax.components.features import Features
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.engine.compiling import quick_options
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.features import Features
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.tiles import buckets, chunks, zeros_like_result
 from cfda_jax.errors import DataError, check_count, check_positive, show
 from cfda_jax.kernels.eigen import top_eigenpairs
 from cfda_jax.kernels.sums import Sums, merge, moments_of, path_sums
-from cfda_jax.models.encoding import OptimalEncoding
 
 # The share of the window that is spread evenly over the intervals, so that knots never meet.
 RESERVED = 1e-3

@@ -10,26 +10,26 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.base.component_model import ComponentModel, check_components, component_names, count_components
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.components.accumulator import Accumulator
+from cfda_jax.components.bootstrap import bootstrap_spread
+from cfda_jax.components.moments import cohort_sums, project
+from cfda_jax.components.spectrum import single_precision_noise, spectrum, warn_of_single_precision
+from cfda_jax.components.summary import Summary
+from cfda_jax.components.total_variance import Jumps
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
-from cfda_jax.data.occupancy import Occupancy
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import records_of
 from cfda_jax.data.window import require_inside, require_window
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.passes import cohort_sums, project
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, is_stream, require_rereadable
-from cfda_jax.engine.summary import Summary
-from cfda_jax.engine.variances import Jumps
 from cfda_jax.errors import DataError, check_share, listing, warn
 from cfda_jax.kernels.eigen import inner_products
 from cfda_jax.kernels.sums import Sums
-from cfda_jax.models.accumulator import Accumulator
-from cfda_jax.models.base import ComponentModel, check_components, component_names, count_components
-from cfda_jax.models.bootstrap import bootstrap_spread
-from cfda_jax.models.spectrum import single_precision_noise, spectrum, warn_of_single_precision
+from cfda_jax.occupation.occupancy import Occupancy
 
 
 class Decomposition(ComponentModel, ABC):

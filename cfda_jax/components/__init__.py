@@ -1,0 +1,1 @@
+"""How do the paths differ? The optimal encoding, the MFPCA and their bootstrap."""

@@ -1,0 +1,1 @@
+"""Who is where, when? State probabilities over time."""
