@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from cfda_jax.basis.fourier import Fourier
     from cfda_jax.basis.polynomial import Polynomial
     from cfda_jax.basis.step import Step
+    from cfda_jax.clustering.ward import Ward
     from cfda_jax.components.encoding import OptimalEncoding
     from cfda_jax.components.knots import learn_knots
     from cfda_jax.components.mfpca import CategoricalMFPCA
@@ -19,9 +20,8 @@ if TYPE_CHECKING:
     from cfda_jax.io.read import read
     from cfda_jax.io.saved import load
     from cfda_jax.io.scan import scan
-    from cfda_jax.models.chain import MarkovChain
-    from cfda_jax.models.mixture import MarkovMixture
-    from cfda_jax.models.ward import Ward
+    from cfda_jax.markov.chain import MarkovChain
+    from cfda_jax.markov.mixture import MarkovMixture
 
 __version__ = "0.1.0"
 
@@ -59,14 +59,14 @@ _HOMES = {
     "DataError": "errors",
     "DataWarning": "errors",
     "Fourier": "basis.fourier",
-    "MarkovChain": "models.chain",
-    "MarkovMixture": "models.mixture",
+    "MarkovChain": "markov.chain",
+    "MarkovMixture": "markov.mixture",
     "OptimalEncoding": "components.encoding",
     "Padded": "data.padded",
     "Polynomial": "basis.polynomial",
     "Step": "basis.step",
     "Trajectories": "data.trajectories",
-    "Ward": "models.ward",
+    "Ward": "clustering.ward",
     "learn_knots": "components.knots",
     "load": "io.saved",
     "read": "io.read",

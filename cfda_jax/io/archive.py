@@ -31,15 +31,15 @@ CLASSES = {
         "curves.ufpca": "UFPCA",
         "occupation.occupancy": "Occupancy",
         "engine.compute": "Compute",
-        "engine.markov": "Counts",
+        "markov.counts": "Counts",
         "components.summary": "Summary",
         "kernels.mixture": "Expectations MixtureParameters",
         "kernels.sums": "Sums",
-        "models.chain": "MarkovChain",
+        "markov.chain": "MarkovChain",
         "components.encoding": "OptimalEncoding",
         "components.mfpca": "CategoricalMFPCA",
-        "models.mixture": "MarkovMixture",
-        "models.ward": "Ward",
+        "markov.mixture": "MarkovMixture",
+        "clustering.ward": "Ward",
     }.items()
     for name in names.split()
 }

@@ -3,8 +3,8 @@
 from cfda_jax.kernels.components import encode, mfpca
 from cfda_jax.kernels.eigen import top_eigenpairs
 from cfda_jax.kernels.integrals import basis_integrals
-from cfda_jax.kernels.markov import markov_statistics
 from cfda_jax.kernels.mixture import MixtureParameters, em_step, mixture_log_likelihood
+from cfda_jax.kernels.sojourns import markov_statistics
 from cfda_jax.kernels.sums import moments
 
 __all__ = [

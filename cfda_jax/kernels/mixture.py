@@ -13,7 +13,7 @@ from cfda_jax.arrays import namespace, ratio
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.common import cast, in_time_dtype, kernel
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
-from cfda_jax.kernels.markov import Sojourns, path_features, path_sojourns, split_columns
+from cfda_jax.kernels.sojourns import Sojourns, path_features, path_sojourns, split_columns
 
 # A jump is never less likely than this, so that one which the fit never saw has a finite likelihood.
 LEAST_PROBABILITY = 1e-12

@@ -9,8 +9,8 @@ from matplotlib.patches import FancyArrowPatch
 
 from cfda_jax.arrays import ratio
 from cfda_jax.errors import check_count
-from cfda_jax.models.chain import MarkovChain
-from cfda_jax.models.mixture import MarkovMixture
+from cfda_jax.markov.chain import MarkovChain
+from cfda_jax.markov.mixture import MarkovMixture
 from cfda_jax.plot.style import INK, Colors, literal, panel, state_colors
 
 BEND = 0.16

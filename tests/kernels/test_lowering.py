@@ -9,9 +9,10 @@ import pytest
 from support import TWO_CHAINS, cohort
 
 import cfda_jax as cf
-from cfda_jax.engine import likelihood, markov, passes, solvers
-from cfda_jax.kernels import ascent, curves, mixture, smoothing
-from cfda_jax.models.mixture_search import space_of
+from cfda_jax.components import moments as passes
+from cfda_jax.kernels import curves, mixture, smoothing
+from cfda_jax.markov import anderson, counts, likelihood, solvers
+from cfda_jax.markov.search import space_of
 
 K, F32 = cf.kernels, np.dtype("float32")
 PADDED, BASIS = cohort(16).pad(), cf.BSpline(6).bind((0, 6))
@@ -46,12 +47,14 @@ PROGRAMS = {
     "resamples": (partial(passes.chunk_sums, 4, F32), JUMPS, (TABLE, np.ones((3, 1)))),
     "scores": (partial(passes.chunk_scores, 4, F32), TILES, (TABLE, np.ones((24, 2), F32), np.ones(2))),
     "norms": (partial(passes.chunk_norms, 4), TILES, (BASIS, np.ones((2, 4, 6)))),
-    "counts": (partial(markov.chunk_counts, 4), TILES, None),
+    "counts": (partial(counts.chunk_counts, 4), TILES, None),
     "statistics": (partial(likelihood.chunk_statistics, 4, "gamma", True, F32), TILES, (np.arange(20), 0.1)),
     "joint": (partial(likelihood.chunk_joint, 4, "gamma", True, F32), TILES, (np.arange(20), 0.1, CHAINS)),
     "short_runs": (partial(solvers.short_runs, "gamma", total), (np.zeros((2, 2, 25)), SPACE)),
     "climb": (
-        lambda space: solvers.climb_until("gamma", total, (ascent.start_climb(ascent.point_of(CHAINS), 5), space, 5)),
+        lambda space: solvers.climb_until(
+            "gamma", total, (anderson.start_climb(anderson.point_of(CHAINS), 5), space, 5)
+        ),
         SPACE,
     ),
 }

@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.base.model import Model
 from cfda_jax.base.resampling import seed_of
+from cfda_jax.clustering.linkage import cut_tree, ward_linkage, with_duplicates
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, check_count, listing
-from cfda_jax.models.linkage import cut_tree, ward_linkage, with_duplicates
 
 N_CENTRES = 1000
 SILHOUETTE_SAMPLE = 1500

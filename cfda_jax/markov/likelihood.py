@@ -14,12 +14,12 @@ from cfda_jax.components.moments import per_path
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compiling import call_compiled, made_once, quick_options
-from cfda_jax.engine.markov import Counts, markov_chunks, pack_whole
 from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.runner import AXIS, Runner
 from cfda_jax.engine.tiles import PADDING_ROW, Chunk, map_tiles, reduce_tiles
 from cfda_jax.kernels.common import cast
 from cfda_jax.kernels.mixture import MixtureParameters, Statistics, joint_log_densities, statistics_of
+from cfda_jax.markov.counts import Counts, markov_chunks, pack_whole
 
 FEW_PATHS = 1 << 17
 Total = Callable[[Callable[[Statistics], Any]], Any]

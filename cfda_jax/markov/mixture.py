@@ -16,15 +16,15 @@ from cfda_jax.base.model import Model
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.likelihood import Likelihood
-from cfda_jax.engine.markov import counts_of, pooled_counts
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.solvers import standard_errors
 from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
 from cfda_jax.kernels.mixture import MixtureParameters
-from cfda_jax.models.mixture_search import SOLVERS, Search, space_of
+from cfda_jax.markov.counts import counts_of, pooled_counts
+from cfda_jax.markov.likelihood import Likelihood
+from cfda_jax.markov.search import SOLVERS, Search, space_of
+from cfda_jax.markov.solvers import standard_errors
 from cfda_jax.simulate.processes import markov_mixture
 
 MAX_CLUSTERS = 100

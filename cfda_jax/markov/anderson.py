@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.arrays import namespace, ratio
 from cfda_jax.kernels.laws import LAWS
-from cfda_jax.kernels.markov import split_columns
 from cfda_jax.kernels.mixture import SMOOTHING, Expectations, MixtureParameters, maximise, safe_log
+from cfda_jax.kernels.sojourns import split_columns
 
 HISTORY = 5
 Point = Float[Array, "cluster coordinate"]

@@ -13,10 +13,10 @@ from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.markov import Counts, counts_of, pooled_counts
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 from cfda_jax.kernels.mixture import LEAST_PROBABILITY
+from cfda_jax.markov.counts import Counts, counts_of, pooled_counts
 from cfda_jax.simulate.processes import markov
 
 

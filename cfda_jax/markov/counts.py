@@ -18,7 +18,7 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, widened
 from cfda_jax.engine.tiles import Chunk, buckets, chunk_shape, chunks, interleaved, map_tiles, pack
 from cfda_jax.errors import DataError
-from cfda_jax.kernels.markov import path_counts, path_sojourns, split_columns
+from cfda_jax.kernels.sojourns import path_counts, path_sojourns, split_columns
 
 MAX_CHAIN_STATES = 256
 

@@ -11,16 +11,16 @@ import pandas as pd
 from cfda_jax.base.resampling import seed_of
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
-from cfda_jax.engine.likelihood import Likelihood
-from cfda_jax.engine.markov import Counts, pooled_counts
 from cfda_jax.engine.processes import agreed, gather, process_number
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.solvers import Solution, short_runs, solve_by_em, solve_by_gradient
 from cfda_jax.engine.sources import batches_of, is_stream
 from cfda_jax.errors import DataError
-from cfda_jax.kernels.ascent import Space
 from cfda_jax.kernels.mixture import MixtureParameters
-from cfda_jax.models.chain import chain_of
+from cfda_jax.markov.anderson import Space
+from cfda_jax.markov.chain import chain_of
+from cfda_jax.markov.counts import Counts, pooled_counts
+from cfda_jax.markov.likelihood import Likelihood
+from cfda_jax.markov.solvers import Solution, short_runs, solve_by_em, solve_by_gradient
 
 SUBSAMPLE = 8192
 SOLVERS = {"em": solve_by_em, "gradient": solve_by_gradient}

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cfda_jax.engine.likelihood import Likelihood, Total
-from cfda_jax.kernels.ascent import (
+from cfda_jax.kernels.common import cast
+from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics, expect, maximise
+from cfda_jax.markov.anderson import (
     Climb,
     Space,
     advance,
@@ -19,8 +20,7 @@ from cfda_jax.kernels.ascent import (
     point_of,
     start_climb,
 )
-from cfda_jax.kernels.common import cast
-from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics, expect, maximise
+from cfda_jax.markov.likelihood import Likelihood, Total
 
 SHORT_RUN = 40
 # A compiled loop cannot be interrupted, so it returns to Python after so many iterations.

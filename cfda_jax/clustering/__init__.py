@@ -1,0 +1,1 @@
+"""Which types are there? Ward's clustering of scores."""

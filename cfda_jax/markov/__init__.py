@@ -1,0 +1,1 @@
+"""How fast do they move? Markov chains and their mixtures."""
