@@ -8,7 +8,7 @@ from benchmarks import baselines
 from benchmarks.measure import compare, gram, once, peak_memory, report, warm
 from cfda_jax.engine.runner import Runner
 from cfda_jax.markov.anderson import point_of
-from cfda_jax.markov.search import Search, space_of
+from cfda_jax.markov.search import MixtureSearch, parameter_space
 from cfda_jax.markov.solvers import solve_by_em
 
 ITERATIONS = 20
@@ -16,11 +16,11 @@ ITERATIONS = 20
 
 def one_iteration(letters: cf.Trajectories) -> None:
     """The loop that `fit` runs, from a rough start, beside NumPy on statistics that are ready."""
-    search, spread = Search(Runner(None), letters, "exponential", 0), np.array([0.1, 0.5, 2, 10])[:, None]
+    search, spread = MixtureSearch(Runner(None), letters, "exponential", 0), np.array([0.1, 0.5, 2, 10])[:, None]
     start = cf.kernels.MixtureParameters(
         np.full(4, 0.25), np.tile(search.matrix, (4, 1, 1)), spread * search.rates, np.ones((4, 8))
     )
-    space, (origins, targets) = space_of(start, "exponential", 0.5, 0, np.float64), np.nonzero(search.matrix)
+    space, (origins, targets) = parameter_space(start, "exponential", 0.5, 0, np.float64), np.nonzero(search.matrix)
     with jax.enable_x64(True):
         point = point_of(start)
         trace = solve_by_em(search.data, space, point, ITERATIONS, bool).trace

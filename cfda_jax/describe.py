@@ -1,15 +1,14 @@
 """Descriptive statistics of a cohort. Those that pool individuals use the case weights."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Times
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps
 from cfda_jax.data.export import as_labels, as_times
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import records_of
+from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.errors import DataError
 from cfda_jax.occupation.occupancy import net_flows
 
@@ -18,7 +17,7 @@ __all__ = ["jump_counts", "state_at", "state_probabilities", "summary", "time_sp
 MAX_DEFAULT_TIMES = 2000
 
 
-def summary(paths: Any) -> pd.Series:
+def summary(paths: Cohort) -> pd.Series:
     """Sizes, times and states. `visitors` is, by state, the weight of the individuals who were ever in it."""
     records = records_of(paths)
     starts, ends, visitors = records.starts, records.ends, np.zeros(len(records.states))
@@ -45,7 +44,7 @@ def summary(paths: Any) -> pd.Series:
     return pd.Series(facts, name="summary")
 
 
-def time_spent(paths: Any) -> pd.DataFrame:
+def time_spent(paths: Cohort) -> pd.DataFrame:
     """The time in each state, as an individual x state frame."""
     records = records_of(paths)
     return pd.DataFrame(records.time_in_states(), records.ids, label_index(records.states), copy=False)
@@ -63,14 +62,14 @@ def _steps(records: Records, task: str, repeats: bool) -> tuple[Records, np.ndar
     return records, follows[:-1]
 
 
-def jump_counts(paths: Any, repeats: bool = False) -> pd.Series:
+def jump_counts(paths: Cohort, repeats: bool = False) -> pd.Series:
     """Each individual's number of changes of state, gaps aside. With `repeats`, of all records after their first."""
     records, follows = _steps(records_of(paths), "Counting jumps", repeats)
     running = np.concatenate([[0], np.cumsum(follows)])
     return pd.Series(np.diff(running[records.offsets]), records.ids, name="jumps")
 
 
-def transition_counts(paths: Any, repeats: bool = False) -> pd.DataFrame:
+def transition_counts(paths: Cohort, repeats: bool = False) -> pd.DataFrame:
     """The jumps as a from x to frame, gaps aside. With `repeats`, the diagonal counts records that repeat a state."""
     records, follows = _steps(records_of(paths), "Counting transitions", repeats)
     places, size = np.flatnonzero(follows), len(records.states)
@@ -81,7 +80,7 @@ def transition_counts(paths: Any, repeats: bool = False) -> pd.DataFrame:
     )
 
 
-def state_at(paths: Any, time: float, prolong: bool = True) -> pd.Series:
+def state_at(paths: Cohort, time: float, prolong: bool = True) -> pd.Series:
     """Each individual's state at this time. After a path's end it is the last state, or missing without `prolong`."""
     records, grid = records_of(paths), as_times(time)
     if len(grid) != 1:
@@ -121,7 +120,7 @@ def _present(part: Records, grid: np.ndarray, weights: np.ndarray | None, prolon
     return np.column_stack([flows, observed])[:-1]
 
 
-def state_probabilities(paths: Any, times: Any = None, prolong: bool = True) -> pd.DataFrame:
+def state_probabilities(paths: Cohort, times: Times | None = None, prolong: bool = True) -> pd.DataFrame:
     """The share of individuals in each state, as a time x state frame; NaN where nobody is observed.
 
     With `prolong`, an individual stays in their last state after their path ends. Without, shares are among those still

@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
-from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -41,7 +40,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A label or a number as a message prints it."""
     if isinstance(value, tuple):
         return f"({', '.join(map(show, value))})"
@@ -52,29 +51,29 @@ def show(value: Any) -> str:
     return str(value)
 
 
-def listing(values: Collection[Any], most: int = 5) -> str:
+def listing(values: Collection[object], most: int = 5) -> str:
     """The first few values, and how many more there are."""
     shown = ", ".join(show(value) for value in islice(values, most))
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 
-def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     options = list(choices)
     if not isinstance(value, str | int | None) or value not in options:
         raise DataError(f"{name} is {show(value)}.", f"Use one of {listing(options, 20)}.")
 
 
-def check_count(name: str, value: Any, least: int = 1, most: float = float("inf")) -> None:
+def check_count(name: str, value: object, least: int = 1, most: float = float("inf")) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         span = f"of at least {least}" if most == float("inf") else f"from {least} to {most:,}"
         raise DataError(f"{name} is {show(value)}.", f"Give a whole number {span}.")
 
 
-def check_positive(name: str, value: Any) -> None:
+def check_positive(name: str, value: object) -> None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
         raise DataError(f"{name} is {show(value)}.", "Give a finite number above 0.")
 
 
-def check_share(name: str, value: Any) -> None:
+def check_share(name: str, value: object) -> None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise DataError(f"{name} is {show(value)}.", "Give a number between 0 and 1, such as 0.95.")

@@ -1,7 +1,6 @@
 """The conventions of all estimators that give scores on components."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import sklearn
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import Scores
 from cfda_jax.base.model import Model
 from cfda_jax.errors import DataError, check_count, show, warn
 
@@ -17,7 +17,7 @@ def component_names(count: int) -> pd.Index:
     return pd.Index([f"PC{number}" for number in range(1, count + 1)], name="component")
 
 
-def check_components(n_components: Any) -> None:
+def check_components(n_components: int | float | None) -> None:
     if n_components is None or (isinstance(n_components, float | np.floating) and 0 < n_components < 1):
         return
     if isinstance(n_components, bool) or not isinstance(n_components, numbers.Integral) or int(n_components) < 1:
@@ -26,7 +26,7 @@ def check_components(n_components: Any) -> None:
         )
 
 
-def count_components(n_components: Any, eigenvalues: np.ndarray, total: float) -> int:
+def count_components(n_components: int | float | None, eigenvalues: np.ndarray, total: float) -> int:
     """How many components `n_components` asks for, given all eigenvalues, largest first and 0 where null."""
     check_components(n_components)
     available = int(np.count_nonzero(eigenvalues))
@@ -61,26 +61,26 @@ class ComponentModel(TransformerMixin, Model):
     def n_components_(self) -> int:
         return len(self.eigenvalues_)
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+    def get_feature_names_out(self, input_features: object = None) -> np.ndarray:
         check_is_fitted(self)
         return component_names(self.n_components_).to_numpy(object)
 
-    def _labelled(self, scores: np.ndarray, ids: pd.Index) -> Any:
+    def _labelled(self, scores: np.ndarray, ids: pd.Index) -> Scores:
         """Under `set_output(transform="pandas")` the index holds the ids, which scikit-learn cannot know."""
         output = (
             getattr(self, "_sklearn_output_config", {}).get("transform") or sklearn.get_config()["transform_output"]
         )
         return pd.DataFrame(scores, ids, self.get_feature_names_out()) if output == "pandas" else scores
 
-    def _check_component(self, component: Any) -> None:
+    def _check_component(self, component: int) -> None:
         check_is_fitted(self)
         check_count("component (which counts from 0)", component, 0, self.n_components_ - 1)
 
     @staticmethod
-    def _ids_of(scores: Any) -> pd.Index | None:
+    def _ids_of(scores: Scores) -> pd.Index | None:
         return scores.index if isinstance(scores, pd.DataFrame) else None
 
-    def _as_scores(self, scores: Any) -> np.ndarray:
+    def _as_scores(self, scores: Scores) -> np.ndarray:
         """Scores on the first few components, or on all."""
         check_is_fitted(self)
         array = np.atleast_2d(np.asarray(scores, float))

@@ -1,13 +1,13 @@
 """What all estimators share: saving, and how they print."""
 
 import numbers
-import os
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import FilePath
 from cfda_jax.io import saved
 
 
@@ -15,7 +15,7 @@ class Model(BaseEstimator):
     _saved: ClassVar[tuple[str, ...]] = ()
     """The fitted attributes that a saved model holds. They are part of the file format."""
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the fitted model to a file for `cf.load`. It holds arrays and JSON, and no ids or paths."""
         check_is_fitted(self)
         saved.save(self, path)
@@ -51,7 +51,7 @@ class Model(BaseEstimator):
         headline = self._headline() if self.__sklearn_is_fitted__() else ""
         return super().__repr__(N_CHAR_MAX) + (f"  # {headline}" if headline else "")
 
-    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+    def _repr_mimebundle_(self, **kwargs: object) -> dict[str, str]:
         return {"text/plain": repr(self)}
 
     _repr_html_ = None

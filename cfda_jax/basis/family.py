@@ -1,7 +1,7 @@
 """A choice of basis, before the data give it a window."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TypeAlias
 
 from sklearn.base import BaseEstimator
 
@@ -22,7 +22,11 @@ class Basis(BaseEstimator, ABC):
     def _bind(self, window: Window, records: Records | None) -> BoundBasis: ...
 
 
-def bind_basis(basis: Any, window: Window, records: Records | None = None) -> BoundBasis:
+BasisChoice: TypeAlias = Basis | BoundBasis | None
+"""A model's `basis` argument."""
+
+
+def bind_basis(basis: BasisChoice, window: Window, records: Records | None = None) -> BoundBasis:
     """A model's `basis` argument on its data's window. `records` are all the data, if they are at hand."""
     if isinstance(basis, Basis):
         return basis._bind(window, records)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from cfda_jax.arrays import namespace
 from cfda_jax.basis.base import as_pytree
@@ -16,7 +17,7 @@ from cfda_jax.errors import check_count
 ROOT_2 = 2**0.5
 
 
-def _waves(count: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def _waves(count: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
     """Function j is sin(frequency * t + phase), up to its norm."""
     index = np.arange(count)
     return (2 * np.pi * ((index + 1) // 2)).astype(dtype), (np.pi / 2 * (1 - index % 2)).astype(dtype)

@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     arguments, said = parse(argv), list[str]()
 
-    def show(message: Any, *rest: Any, **more: Any) -> None:
+    def show(message: Any, *rest: Any, **more: object) -> None:
         if str(message) not in said:
             said.append(str(message))
             print(f"Warning: {message}", file=sys.stderr)

@@ -10,9 +10,12 @@ import cfda_jax as cf
 from cfda_jax.cli import tables
 from cfda_jax.cli.inputs import Input
 from cfda_jax.cli.results import Results
+from cfda_jax.clustering.ward import Ward
+from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.saved import save
+from cfda_jax.markov.mixture import MarkovMixture
 
 WARD_SHARE = 0.9
 
@@ -35,7 +38,7 @@ def basis_of(flags: Namespace) -> Any:
     return basis.set_params(knots=flags.knots if flags.knots.isalpha() else flags.knots.split(","))
 
 
-def write_components(model: Any, results: Results) -> None:
+def write_components(model: Decomposition, results: Results) -> None:
     table = tables.eigenvalues(model)
     results.add_rows("eigenvalues.csv", table)
     if isinstance(model, cf.OptimalEncoding):
@@ -65,7 +68,7 @@ def write_individuals(model: Any, paths: Trajectories, results: Results) -> np.n
     return scores.to_numpy()
 
 
-def write_mixture(model: Any, results: Results) -> None:
+def write_mixture(model: MarkovMixture, results: Results) -> None:
     results.add_rows("parameters.csv", tables.mixture_parameters(model))
     results.add_rows("selection.csv", model.selection_)
     results.say(
@@ -80,7 +83,7 @@ def write_mixture(model: Any, results: Results) -> None:
     results.say(model._headline(), n_paths=model.n_paths_, states=list(model.states_), **facts)
 
 
-def decompose(flags: Namespace, source: Input, results: Results) -> tuple[Any, Any]:
+def decompose(flags: Namespace, source: Input, results: Results) -> tuple[Decomposition, Ward | None]:
     """The encoding or the MFPCA, and Ward's clusters if they are asked for."""
     settings = {"n_bootstrap": flags.bootstrap, "random_state": flags.seed, "compute": compute_of(flags)}
     if flags.command == "mfpca":
@@ -114,7 +117,7 @@ def decompose(flags: Namespace, source: Input, results: Results) -> tuple[Any, A
     return model, ward
 
 
-def cluster(flags: Namespace, source: Input, results: Results) -> Any:
+def cluster(flags: Namespace, source: Input, results: Results) -> MarkovMixture:
     settings = flags.clusters, flags.sojourn, flags.starts, flags.solver, flags.seed, flags.max_iter
     model = cf.MarkovMixture(*settings, compute=compute_of(flags)).fit(source.data)
     write_mixture(model, results)

@@ -1,32 +1,32 @@
 """Fitted models as the tables that the commands write."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from cfda_jax.base.component_model import component_names
+from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.markov.mixture import MarkovMixture
 
 TIMES = 101
 
 
-def eigenvalues(model: Any) -> pd.DataFrame:
+def eigenvalues(model: Decomposition) -> pd.DataFrame:
     ratios = model.explained_variance_ratio_
     columns = {"eigenvalue": model.eigenvalues_, "explained_variance_ratio": ratios, "cumulative": ratios.cumsum()}
     table = pd.DataFrame(columns, component_names(model.n_components_))
     return table.join(model.eigenvalue_intervals()) if model.n_bootstrap else table
 
 
-def times_of(model: Any) -> np.ndarray:
+def times_of(model: Decomposition) -> np.ndarray:
     """Each whole time of a short window, or else even times."""
     start, end = model.basis_.window
     whole = start % 1 == end % 1 == 0 and 10 <= end - start < TIMES
     return np.arange(start, end + 1) if whole else np.linspace(start, end, TIMES)
 
 
-def functions(model: Any, name: str) -> pd.DataFrame:
+def functions(model: Decomposition, name: str) -> pd.DataFrame:
     times, numbers = times_of(model), range(model.n_components_)
     columns = {name: np.ravel([model._function(times, number) for number in numbers])}
     if model.n_bootstrap:
@@ -36,7 +36,7 @@ def functions(model: Any, name: str) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.MultiIndex.from_product(keys))
 
 
-def scores(model: Any, paths: Trajectories) -> pd.DataFrame:
+def scores(model: Decomposition, paths: Trajectories) -> pd.DataFrame:
     return pd.DataFrame(np.asarray(model.transform(paths)), paths.ids, model.get_feature_names_out(), copy=False)
 
 
@@ -44,7 +44,7 @@ def labels(clusters: np.ndarray, paths: Trajectories) -> pd.DataFrame:
     return pd.DataFrame({"cluster": clusters}, paths.ids)
 
 
-def mixture_parameters(model: Any) -> pd.DataFrame:
+def mixture_parameters(model: MarkovMixture) -> pd.DataFrame:
     """A row per cluster and state."""
     keys = pd.MultiIndex.from_product([pd.RangeIndex(model.n_clusters_, name="cluster"), label_index(model.states_)])
     columns = {

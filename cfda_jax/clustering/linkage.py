@@ -8,14 +8,14 @@ from scipy.spatial.distance import cdist
 def ward_linkage(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """By the nearest-neighbour chain, which needs the distances from one cluster at a time."""
     count = len(points)
-    centres, lightness, nodes = np.array(points, order="C"), 1 / weights, np.arange(count)
+    centres, inverse_weights, nodes = np.array(points, order="C"), 1 / weights, np.arange(count)
     merges, chain = [], [0]
     # The clusters that are left fill the first rows.
     for alive in range(count, 1, -1):
         while True:
             here = chain[-1]
             costs = cdist(centres[here, None], centres[:alive], "sqeuclidean")[0]
-            costs /= lightness[:alive] + lightness[here]
+            costs /= inverse_weights[:alive] + inverse_weights[here]
             costs[here] = np.inf
             nearest = int(costs.argmin())
             if len(chain) > 1 and costs[chain[-2]] <= costs[nearest]:
@@ -23,10 +23,10 @@ def ward_linkage(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
             chain.append(nearest)
         cost, (kept, freed), last = costs[chain[-2]], sorted(chain[-2:]), alive - 1
         merges.append((nodes[kept], nodes[freed], np.sqrt(2 * cost)))
-        share = lightness[kept] / (lightness[kept] + lightness[freed])
+        share = inverse_weights[kept] / (inverse_weights[kept] + inverse_weights[freed])
         centres[kept] += share * (centres[freed] - centres[kept])
-        lightness[kept], nodes[kept] = share * lightness[freed], 2 * count - alive
-        centres[freed], lightness[freed], nodes[freed] = centres[last], lightness[last], nodes[last]
+        inverse_weights[kept], nodes[kept] = share * inverse_weights[freed], 2 * count - alive
+        centres[freed], inverse_weights[freed], nodes[freed] = centres[last], inverse_weights[last], nodes[last]
         chain = [freed if place == last else place for place in chain[:-2]] or [kept]
     return _in_order_of_height(np.array(merges).reshape(-1, 3))
 

@@ -4,13 +4,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 from sklearn.cluster import MiniBatchKMeans
 from sklearn.metrics import pairwise_distances_argmin, silhouette_score
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import RandomState
 from cfda_jax.base.model import Model
-from cfda_jax.base.resampling import seed_of
+from cfda_jax.base.seeds import seed_of
 from cfda_jax.clustering.linkage import cut_tree, ward_linkage, with_duplicates
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, check_count, listing
@@ -20,7 +22,7 @@ SILHOUETTE_SAMPLE = 1500
 CHOICES = range(2, 13)
 
 
-def _as_points(scores: Any) -> np.ndarray:
+def _as_points(scores: ArrayLike) -> np.ndarray:
     if isinstance(scores, Trajectories):
         raise DataError("Ward clusters scores, not paths.", "Give model.transform(paths).")
     try:
@@ -64,7 +66,7 @@ class Ward(ClusterMixin, Model):
         *("_leaf_labels", "_leaf_weights"),
     )
 
-    def __init__(self, n_clusters: int | None = 2, max_exact: int = 10_000, random_state: Any = 0) -> None:
+    def __init__(self, n_clusters: int | None = 2, max_exact: int = 10_000, random_state: RandomState = 0) -> None:
         self.n_clusters = n_clusters
         self.max_exact = max_exact
         self.random_state = random_state
@@ -85,7 +87,7 @@ class Ward(ClusterMixin, Model):
         centred = points - points.mean(axis=0)
         return pd.factorize(means.fit(centred[sample], sample_weight=weights[sample]).predict(centred))[0]
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Cluster scores of shape (individual, component), with case weights if given."""
         points, rng = _as_points(X), np.random.default_rng(seed_of(self.random_state))
         check_count("max_exact", self.max_exact, 2)
@@ -121,7 +123,7 @@ class Ward(ClusterMixin, Model):
     def n_clusters_(self) -> int:
         return len(self.cluster_centers_)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """The cluster with the nearest centre. Near a border this can differ from an individual's `labels_`."""
         check_is_fitted(self)
         points, width = _as_points(X), self.cluster_centers_.shape[1]
@@ -139,7 +141,12 @@ def _means(points: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> np.nd
 
 
 def _selection(
-    linkage: np.ndarray, masses: np.ndarray, leaves: np.ndarray, points: np.ndarray, weights: np.ndarray, rng: Any
+    linkage: np.ndarray,
+    masses: np.ndarray,
+    leaves: np.ndarray,
+    points: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     heights = np.append(linkage[::-1, 2], 0)
     total = weights @ ((points - np.average(points, axis=0, weights=weights)) ** 2).sum(axis=1)

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Iterator
 from functools import reduce
-from typing import Any
 
 import jax
 import numpy as np
 
-from cfda_jax.base.resampling import Resampling, seed_of
+from cfda_jax.aliases import RandomState
+from cfda_jax.base.seeds import seed_of
 from cfda_jax.basis.bspline import BSpline
-from cfda_jax.basis.family import bind_basis
+from cfda_jax.basis.family import BasisChoice, bind_basis
+from cfda_jax.components.bootstrap import Resamples, Resampling
 from cfda_jax.components.summary import Summary, summarise
-from cfda_jax.components.total_variance import Jumps, Runs
+from cfda_jax.components.total_variance import JumpTimes, Runs
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import records_of
+from cfda_jax.data.trajectories import Cohorts, records_of
 from cfda_jax.data.window import common_window, require_window
 from cfda_jax.engine.processes import agreed, gather, process_number
 from cfda_jax.engine.runner import Runner
@@ -23,7 +24,7 @@ from cfda_jax.kernels.sums import Sums
 
 
 class Accumulator:
-    def __init__(self, n_bootstrap: int, fraction: float, random_state: Any, jumps: Jumps | None) -> None:
+    def __init__(self, n_bootstrap: int, fraction: float, random_state: RandomState, jumps: JumpTimes | None) -> None:
         if n_bootstrap != 0:
             check_count("n_bootstrap (0 for no bootstrap)", n_bootstrap, 2)
         check_positive("bootstrap_fraction", fraction)
@@ -39,18 +40,18 @@ class Accumulator:
     def holds_all_resamples(self) -> bool:
         return self.summary is None or len(self.summary.sums.weight) == self.n_bootstrap + 1
 
-    def _resamples(self, seen: int, count: int, rows: slice) -> tuple[np.ndarray, np.ndarray] | None:
+    def _resamples(self, seen: int, count: int, rows: slice) -> Resamples | None:
         if self.resampling is None:
             return None
         counts = self.resampling.counts[rows]
-        return self.resampling.deal(seen, count), np.vstack([np.ones_like(counts[:1]), counts])
+        return Resamples(self.resampling.deal(seen, count), np.vstack([np.ones_like(counts[:1]), counts]))
 
     def _room(self, runner: Runner, n_features: int) -> int:
         """How many resamples' sums fit in memory, with the copies that are under way."""
         return max(1, runner.memory // (8 * n_features**2 * (2 * runner.workers + 4)))
 
     def add(
-        self, runner: Runner, data: Any, basis: Any, check: Callable[[Records], None], once: bool
+        self, runner: Runner, data: Cohorts, basis: BasisChoice, check: Callable[[Records], None], once: bool
     ) -> Iterator[Sums]:
         """Take in more data, and give the sums of all resamples so far.
 
@@ -62,7 +63,7 @@ class Accumulator:
             self.resampling = Resampling(self.n_bootstrap, self.fraction, self.seed, size, process_number())
         cohorts = data if whole is None else whole
         # Nothing is kept until all processes have read all their batches.
-        fresh = Jumps(runner.memory) if self.jumps else None
+        fresh = JumpTimes(runner.memory) if self.jumps else None
 
         def summarise_own() -> tuple[Summary | None, Runs]:
             total, bound = None, self.summary and self.summary.basis

@@ -1,7 +1,7 @@
 """What the optimal encoding and the MFPCA share: one pass for the moments, one eigenproblem, and scores."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
@@ -10,24 +10,27 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import RandomState, Scores, States, Times
 from cfda_jax.base.component_model import ComponentModel, check_components, component_names, count_components
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.basis.family import BasisChoice
 from cfda_jax.components.accumulator import Accumulator
 from cfda_jax.components.bootstrap import bootstrap_spread
-from cfda_jax.components.moments import cohort_sums, project
+from cfda_jax.components.moments import cohort_sums
+from cfda_jax.components.scores import project
 from cfda_jax.components.spectrum import single_precision_noise, spectrum, warn_of_single_precision
 from cfda_jax.components.summary import Summary
-from cfda_jax.components.total_variance import Jumps
+from cfda_jax.components.total_variance import JumpTimes
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import records_of
+from cfda_jax.data.trajectories import Cohorts, records_of
 from cfda_jax.data.window import require_inside, require_window
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, is_stream, require_rereadable
 from cfda_jax.errors import DataError, check_share, listing, warn
-from cfda_jax.kernels.eigen import inner_products
+from cfda_jax.kernels.eigen import Eigenproblem, inner_products
 from cfda_jax.kernels.sums import Sums
 from cfda_jax.occupation.occupancy import Occupancy
 
@@ -39,16 +42,16 @@ class Decomposition(ComponentModel, ABC):
     )
     _needs_jumps: ClassVar[bool] = False
 
-    basis: Any
+    basis: BasisChoice
     n_components: int | float | None
     n_bootstrap: int
     bootstrap_fraction: float
-    random_state: Any
+    random_state: RandomState
     compute: Compute | None
 
     coefficients_: np.ndarray
     G_: np.ndarray
-    states_: tuple[Any, ...]
+    states_: States
     basis_: BoundBasis
     n_paths_: int
     eigenvalue_errors_: np.ndarray | None
@@ -63,11 +66,11 @@ class Decomposition(ComponentModel, ABC):
         """Refuse paths that this model cannot take."""
 
     @abstractmethod
-    def _prepare(self, summary: Summary, jumps: Jumps | None) -> None:
+    def _prepare(self, summary: Summary, jumps: JumpTimes | None) -> None:
         """Check the whole cohort, and learn what `_problem` needs."""
 
     @abstractmethod
-    def _problem(self, sums: Sums, basis: BoundBasis) -> tuple[Any, Any, Any]:
+    def _problem(self, sums: Sums, basis: BoundBasis) -> Eigenproblem:
         """G, the blocks of the right-hand matrix, and their noise."""
 
     @abstractmethod
@@ -77,12 +80,12 @@ class Decomposition(ComponentModel, ABC):
         """By state, an eigenvector over its coefficients."""
         return np.ones(len(self.states_))
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Cohorts, y: object = None) -> Self:
         """Fit on `Trajectories`, an events table, or an iterable of cohorts such as `cf.scan` gives."""
         self._start()
         return self._take_in(X, once=True)
 
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
+    def partial_fit(self, X: Cohorts, y: object = None) -> Self:
         """Add individuals. The result is that of one `fit` on all so far; the first call fixes window and knots."""
         if not hasattr(self, "_accumulator") and not self.__sklearn_is_fitted__():
             self._start()
@@ -93,7 +96,7 @@ class Decomposition(ComponentModel, ABC):
             )
         return self._take_in(X, once=False)
 
-    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+    def fit_transform(self, X: Cohorts, y: object = None, **fit_params: object) -> Scores:
         require_rereadable(X)
         return self.fit(X, y, **fit_params).transform(X)
 
@@ -101,10 +104,10 @@ class Decomposition(ComponentModel, ABC):
         check_components(self.n_components)
         for name in set(self._saved) & set(vars(self)):
             delattr(self, name)
-        jumps = Jumps(Runner(self.compute).memory) if self._needs_jumps else None
+        jumps = JumpTimes(Runner(self.compute).memory) if self._needs_jumps else None
         self._accumulator = Accumulator(self.n_bootstrap, self.bootstrap_fraction, self.random_state, jumps)
 
-    def _take_in(self, data: Any, once: bool) -> Self:
+    def _take_in(self, data: Cohorts, once: bool) -> Self:
         runner = Runner(self.compute)
         resamples = self._accumulator.add(runner, data, self.basis, self._check, once)
         summary = self._accumulator.summary
@@ -119,14 +122,16 @@ class Decomposition(ComponentModel, ABC):
         self._weight, self._mean, self._occupancy = float(sums.weight), sums.mean, summary.occupancy
         self._prepare(summary, self._accumulator.jumps)
 
-        def problem(sums: Sums) -> tuple[Any, Any, Any]:
+        def problem(sums: Sums) -> Eigenproblem:
             G, blocks, noise = self._problem(sums, self.basis_)
-            return G, blocks, single_precision_noise(blocks, noise) if runner.dtype == np.float32 else noise
+            return Eigenproblem(
+                G, blocks, single_precision_noise(blocks, noise) if runner.dtype == np.float32 else noise
+            )
 
-        self.G_, blocks, noise = problem(sums)
+        self.G_, blocks, noise = map(np.asarray, problem(sums))
         seen = np.diagonal(blocks, axis1=1, axis2=2) > noise
         self._blocks = blocks * seen[:, :, None] * seen[:, None, :]
-        values, vectors = spectrum(self.G_, blocks, noise, sums.mean, runner.dtype, self.basis_.length)
+        values, vectors = spectrum(problem(sums), self._mean, runner.dtype, self.basis_.length)
         if runner.dtype == np.float32:
             warn_of_single_precision(values, self._problem(sums, self.basis_), sums, self.basis_, self.states_)
         total = self._total_variance(values)
@@ -170,7 +175,7 @@ class Decomposition(ComponentModel, ABC):
     def _scores(self, records: Records) -> np.ndarray:
         return project(Runner(self.compute), records, self.basis_, self._mean, self._vectors)
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Cohorts) -> Scores:
         """Scores of shape (individual, component), for the individuals of the fit or for new ones."""
         if not is_stream(X):
             records = self._conform(records_of(X))
@@ -181,7 +186,7 @@ class Decomposition(ComponentModel, ABC):
         scores, ids = zip(*parts, strict=True)
         return self._labelled(np.concatenate(scores), ids[0].append(list(ids[1:])))
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Cohorts, y: object = None) -> float:
         """The variance that the components explain in these paths. On the fit's own, the sum of the eigenvalues."""
         runner, records = Runner(self.compute), self._conform(records_of(X))
         with runner.progress("Scoring", len(records)) as bar:
@@ -190,7 +195,7 @@ class Decomposition(ComponentModel, ABC):
         variances, norms = ((vectors @ G) * vectors).sum(axis=-1), inner_products(vectors, blocks, vectors)
         return float(np.divide(variances, norms, out=np.zeros_like(variances), where=norms > 0).sum())
 
-    def _times(self, times: Any) -> np.ndarray:
+    def _times(self, times: Times) -> np.ndarray:
         check_is_fitted(self)
         grid = as_times(times)
         require_inside(grid, self.basis_.window)
@@ -202,7 +207,7 @@ class Decomposition(ComponentModel, ABC):
     def _probabilities(self, times: np.ndarray, closing: bool = True) -> np.ndarray:
         return np.minimum(self._occupancy.at(times, closing) / self._weight, 1)
 
-    def _function(self, times: Any, component: int) -> pd.DataFrame:
+    def _function(self, times: Times, component: int) -> pd.DataFrame:
         self._check_component(component)
         grid = self._times(times)
         return self._by_time(self.basis_(grid) @ self.coefficients_[component].T, grid)
@@ -223,7 +228,9 @@ class Decomposition(ComponentModel, ABC):
             raise DataError("The model was fitted without a bootstrap.", "Fit it with, say, n_bootstrap=200.")
         return float(ndtri((1 + level) / 2))
 
-    def confidence_band(self, times: Any, component: int = 0, level: float = 0.95) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def confidence_band(
+        self, times: Times, component: int = 0, level: float = 0.95
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Pointwise lower and upper bounds for a component's functions, as time x state frames."""
         quantile, estimate = self._quantile(level), self._function(times, component)
         assert self._covariances is not None

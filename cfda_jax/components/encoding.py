@@ -1,22 +1,23 @@
 """The optimal encoding of Deville and Saporta, as Preda, Grimonprez and Vandewalle estimate it."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import RandomState, Times
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.basis.family import BasisChoice
 from cfda_jax.components.decomposition import Decomposition
-from cfda_jax.components.moments import squared_norms
+from cfda_jax.components.scores import squared_norms
 from cfda_jax.components.summary import Summary
-from cfda_jax.components.total_variance import Jumps
+from cfda_jax.components.total_variance import JumpTimes
 from cfda_jax.data.edit import require_exclusive
 from cfda_jax.data.export import wide_frame
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import records_of
+from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing
+from cfda_jax.kernels.eigen import Eigenproblem
 from cfda_jax.kernels.sums import Sums, moments_of
 
 
@@ -55,11 +56,11 @@ class OptimalEncoding(Decomposition):
 
     def __init__(
         self,
-        basis: Any = None,
+        basis: BasisChoice = None,
         n_components: int | float | None = None,
         n_bootstrap: int = 0,
         bootstrap_fraction: float = 1.0,
-        random_state: Any = None,
+        random_state: RandomState = None,
         compute: Compute | None = None,
     ) -> None:
         self.basis = basis
@@ -72,7 +73,7 @@ class OptimalEncoding(Decomposition):
     def _check(self, records: Records) -> None:
         require_exclusive(records, "The optimal encoding")
 
-    def _prepare(self, summary: Summary, jumps: Jumps | None) -> None:
+    def _prepare(self, summary: Summary, jumps: JumpTimes | None) -> None:
         visited = np.flatnonzero(self._mean.reshape(len(self.states_), -1).any(axis=1))
         if len(visited) < 2:
             raise DataError(
@@ -80,36 +81,36 @@ class OptimalEncoding(Decomposition):
                 "An encoding needs two or more states; check the state column and the window.",
             )
 
-    def _problem(self, sums: Sums, basis: BoundBasis) -> tuple[Any, Any, Any]:
+    def _problem(self, sums: Sums, basis: BoundBasis) -> Eigenproblem:
         moments = moments_of(sums, basis)
-        return moments.G, moments.F, moments.noise
+        return Eigenproblem(moments.G, moments.F, moments.noise)
 
     def _total_variance(self, eigenvalues: np.ndarray) -> float:
         return float(eigenvalues.sum())
 
-    def _function(self, times: Any, component: int) -> pd.DataFrame:
+    def _function(self, times: Times, component: int) -> pd.DataFrame:
         values = super()._function(times, component)
         return values.where(self._probabilities(values.index.to_numpy()) > 0)
 
-    def encoding(self, times: Any, component: int = 0) -> pd.DataFrame:
+    def encoding(self, times: Times, component: int = 0) -> pd.DataFrame:
         """A component's encoding functions as a time x state frame; NaN where nobody was in the state."""
         return self._function(times, component)
 
     def _indicators(self, records: Records, times: np.ndarray) -> np.ndarray:
         return self._probabilities(times, closing=False) * (1 + self._expand(self._scores(records), times))
 
-    def reconstruct(self, paths: Any, times: Any) -> pd.DataFrame:
+    def reconstruct(self, paths: Cohort, times: Times) -> pd.DataFrame:
         """The state indicators as the components rebuild them: a row per id and time, and a column per state."""
         records, grid = self._conform(records_of(paths)), self._times(times)
         return self._by_individual_and_time(self._indicators(records, grid), records.ids, grid)
 
-    def most_likely_state(self, paths: Any, times: Any) -> pd.DataFrame:
+    def most_likely_state(self, paths: Cohort, times: Times) -> pd.DataFrame:
         """The state with the largest reconstructed indicator, as an individual x time frame like `to_wide`'s."""
         records, grid = self._conform(records_of(paths)), self._times(times)
         codes = [self._indicators(records.take(rows), grid).argmax(axis=-1) for rows in records.slices(1 << 13)]
         return wide_frame(records, np.concatenate(codes), grid)
 
-    def influence(self, paths: Any) -> np.ndarray:
+    def influence(self, paths: Cohort) -> np.ndarray:
         """Each individual's effect on each eigenvalue, of shape (individual, component).
 
         It is their weight times the eigenvalue's derivative in that weight: to first order, the eigenvalue minus what

@@ -4,34 +4,36 @@ A path that jumps once, from x to y at t, has V_x = Phi(t) and V_y = Phi(1) - Ph
 Phi(t) alone serves as their features: one evaluation of the basis for three, and m x m products for D x D.
 """
 
-from typing import Any
+from collections.abc import Iterable, Iterator
+from functools import partial, reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import DTypeLike
 
 from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BoundBasis, Integrator
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import SHORT_PATH, Runner
-from cfda_jax.engine.tiles import Bucket, Chunk, chunk_shape, pack
+from cfda_jax.engine.tiles import Bucket, Chunk, Pair, chunk_shape, pack, plan
 from cfda_jax.kernels.common import cast
-from cfda_jax.kernels.integrals import integrals, integrals_by_record, integrals_by_state, product_sums, term_sums
-from cfda_jax.kernels.sums import Sums
+from cfda_jax.kernels.integrals import integrals, integrals_by_state, product_sums, term_sums
+from cfda_jax.kernels.sums import Sums, merge
 
-Pair = tuple[int, int] | None
 FEW_STATES = 12
 MANY_FEATURES = 64
 
 
-def tile_features(tile: Padded, integrator: Integrator, n_states: int, dtype: Any) -> Float[Array, "feature path"]:
+def tile_features(
+    tile: Padded, integrator: Integrator, n_states: int, dtype: DTypeLike
+) -> Float[Array, "feature path"]:
     (n_paths, width), (tile, integrator) = tile.times.shape, cast((tile, integrator), dtype)
     if width == 1:
         return integrator.antiderivative(tile.times[:, 0], basis_first=True)
-    if n_states <= FEW_STATES and n_paths >= width:
-        along_paths = integrals_by_state if width <= SHORT_PATH else integrals_by_record
-        return along_paths(tile, integrator, n_states).reshape(-1, n_paths)
+    if n_states <= FEW_STATES and width <= SHORT_PATH:
+        return integrals_by_state(tile, integrator, n_states).reshape(-1, n_paths)
     return integrals(tile, integrator, n_states).reshape(n_paths, -1).T
 
 
@@ -44,7 +46,7 @@ def _squares(rows: Float[Array, "feature path"]) -> Float[Array, "feature featur
     return jnp.block([[upper @ upper.T, corner], [corner.T, lower @ lower.T]])
 
 
-def tile_sums(tile: Padded, integrator: Integrator, n_states: int, dtype: Any) -> Sums:
+def tile_sums(tile: Padded, integrator: Integrator, n_states: int, dtype: DTypeLike) -> Sums:
     """In float64 whatever the dtype of the products. F's few terms cancel, and cost little, so they are float64 too."""
     features, weight = tile_features(tile, integrator, n_states, dtype), tile.weights.sum()
     # As shares, weights of any size survive float32.
@@ -73,9 +75,12 @@ class Features:
     def chunk_shape(self, runner: Runner, bucket: Bucket) -> tuple[int, int]:
         return chunk_shape(runner, bucket, 2 * self.basis.size, self.count(bucket))
 
+    def chunks(self, runner: Runner, found: Iterable[Bucket]) -> Iterator[Chunk]:
+        return plan(found, partial(self.chunk_shape, runner))
+
     def pack(self, records: Records, chunk: Chunk, weighted: bool = True) -> Padded:
         tiles = pack(records, chunk.slots, range(1, 2) if chunk.bucket.pair else range(chunk.bucket.width), weighted)
-        times: Any = tiles.times
+        times = np.asarray(tiles.times)
         times -= self.basis.window[0]
         times /= self.basis.length
         return tiles
@@ -85,7 +90,7 @@ class Features:
         before, after = np.eye(self.n_states)[list(pair)]
         return before - after, np.kron(after, self.integrator.antiderivative(np.asarray(1.0)))  # type: ignore[arg-type]
 
-    def in_user_units(self, sums: Any, pair: Pair) -> Sums:
+    def in_user_units(self, sums: Sums, pair: Pair) -> Sums:
         """A bucket's sums as those of V, on the user's window. Product terms do not depend on the window."""
         if pair:
             (signs, offset), weight = self.embedding(pair), sums.weight[:, None]
@@ -99,6 +104,9 @@ class Features:
                 weight * (before + after).ravel(),
             )
         return sums._replace(mean=sums.mean * self.scale, squares=sums.squares * self.scale**2)
+
+    def merged(self, totals: dict[Pair, Sums]) -> Sums:
+        return reduce(merge, (self.in_user_units(sums, pair) for pair, sums in totals.items()))
 
     @property
     def scale(self) -> float:

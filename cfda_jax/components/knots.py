@@ -1,19 +1,21 @@
 """Knots moved by gradient ascent to where the paths need them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from cfda_jax.basis.bspline import BoundBSpline, BSpline
+from cfda_jax.basis.family import BasisChoice
 from cfda_jax.basis.step import BoundStep, Step
 from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.components.features import Features
 from cfda_jax.data.padded import Padded
-from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.engine.compiling import quick_options
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
@@ -23,15 +25,15 @@ from cfda_jax.kernels.eigen import top_eigenpairs
 from cfda_jax.kernels.sums import Sums, merge, moments_of, path_sums
 
 # The share of the window that is spread evenly over the intervals, so that knots never meet.
-RESERVED = 1e-3
+MIN_SPACING_SHARE = 1e-3
 
 
-def _knots(logits: Any) -> Any:
-    return jnp.cumsum((1 - RESERVED) * jax.nn.softmax(logits) + RESERVED / len(logits))[:-1]
+def _knots(logits: Float[Array, " cell"]) -> Float[Array, " knot"]:
+    return jnp.cumsum((1 - MIN_SPACING_SHARE) * jax.nn.softmax(logits) + MIN_SPACING_SHARE / len(logits))[:-1]
 
 
 @jax.value_and_grad
-def _loss(logits: Any, basis: BoundBSpline, cohort: list[Padded], n_states: int, n_components: int) -> Any:
+def _loss(logits: Array, basis: BoundBSpline, cohort: list[Padded], n_states: int, n_components: int) -> Array:
     basis = replace(basis, knots=_knots(logits))
     integrator = basis.integrator()
 
@@ -46,13 +48,13 @@ def _loss(logits: Any, basis: BoundBSpline, cohort: list[Padded], n_states: int,
 
 
 @cache
-def _compiled_loss(device: Any) -> Any:
+def _compiled_loss(device: jax.Device) -> Callable[..., tuple[Array, Array]]:
     return jax.jit(_loss, static_argnums=(3, 4), compiler_options=quick_options(device))
 
 
 def learn_knots(
-    paths: Any,
-    basis: Any = None,
+    paths: Cohort,
+    basis: BasisChoice = None,
     n_components: int = 2,
     *,
     n_steps: int = 150,

@@ -7,24 +7,27 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import RandomState, Scores, States, Times
 from cfda_jax.arrays import ratio
 from cfda_jax.base.component_model import component_names
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.basis.family import BasisChoice
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.summary import Summary
-from cfda_jax.components.total_variance import Jumps
+from cfda_jax.components.total_variance import JumpTimes
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import records_of
+from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.engine.compute import Compute
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 from cfda_jax.kernels.components import mfpca_metric
+from cfda_jax.kernels.eigen import Eigenproblem
 from cfda_jax.kernels.sums import Sums
 
 SCHEMES = ("equal", "variance", "probability")
 
 
-def _custom_weights(given: Any, states: tuple[Any, ...]) -> np.ndarray:
+def _custom_weights(given: Any, states: States) -> np.ndarray:
     remedy = f"Give a positive number for each of the states {listing(states, 12)}."
     if isinstance(given, Mapping | pd.Series):
         if set(given.keys()) != set(states):
@@ -69,12 +72,12 @@ class CategoricalMFPCA(Decomposition):
 
     def __init__(
         self,
-        basis: Any = None,
+        basis: BasisChoice = None,
         n_components: int | float | None = None,
         state_weights: Any = "equal",
         n_bootstrap: int = 0,
         bootstrap_fraction: float = 1.0,
-        random_state: Any = None,
+        random_state: RandomState = None,
         compute: Compute | None = None,
     ) -> None:
         self.basis = basis
@@ -89,7 +92,7 @@ class CategoricalMFPCA(Decomposition):
     def _scheme(self) -> str | None:
         return self.state_weights if isinstance(self.state_weights, str) else None
 
-    def _prepare(self, summary: Summary, jumps: Jumps | None) -> None:
+    def _prepare(self, summary: Summary, jumps: JumpTimes | None) -> None:
         assert jumps is not None
         occupied, variances = jumps.integrals(self.states_, self._weight, self.basis_.length)
         if self._scheme is None:
@@ -109,9 +112,9 @@ class CategoricalMFPCA(Decomposition):
     def _state_scales(self) -> np.ndarray:
         return self.state_weights_.to_numpy()
 
-    def _problem(self, sums: Sums, basis: BoundBasis) -> tuple[Any, Any, Any]:
+    def _problem(self, sums: Sums, basis: BoundBasis) -> Eigenproblem:
         blocks, noise = mfpca_metric(basis.gram(), self._state_scales())  # type: ignore[arg-type]
-        return sums.squares * ratio(1, sums.weight)[..., None, None], blocks, noise
+        return Eigenproblem(sums.squares * ratio(1, sums.weight)[..., None, None], blocks, noise)
 
     def _total_variance(self, eigenvalues: np.ndarray) -> float:
         return self.total_variance_
@@ -122,22 +125,22 @@ class CategoricalMFPCA(Decomposition):
         norms = ((self.coefficients_ @ np.asarray(self.basis_.gram())) * self.coefficients_).sum(axis=-1)
         return pd.DataFrame(norms * self._state_scales(), component_names(len(norms)), label_index(self.states_))
 
-    def mean(self, times: Any) -> pd.DataFrame:
+    def mean(self, times: Times) -> pd.DataFrame:
         """The probability of each state, as a time x state frame."""
         grid = self._times(times)
         return self._by_time(self._probabilities(grid), grid)
 
-    def eigenfunction(self, times: Any, component: int = 0) -> pd.DataFrame:
+    def eigenfunction(self, times: Times, component: int = 0) -> pd.DataFrame:
         """A component's eigenfunction, as a time x state frame."""
         return self._function(times, component)
 
-    def inverse_transform(self, X: Any, times: Any = None) -> np.ndarray:
+    def inverse_transform(self, X: Scores, times: Times | None = None) -> np.ndarray:
         """The indicators that scores stand for, of shape (individual, time, state); by default at 101 even times."""
         scores = self._as_scores(X)
         grid = self._times(np.linspace(*self.basis_.window, 101) if times is None else times)
         return self._probabilities(grid, closing=False) + self._expand(scores, grid)
 
-    def reconstruct(self, paths: Any, times: Any) -> pd.DataFrame:
+    def reconstruct(self, paths: Cohort, times: Times) -> pd.DataFrame:
         """The state indicators as the components rebuild them: a row per id and time, and a column per state."""
         records, grid = self._conform(records_of(paths)), self._times(times)
         return self._by_individual_and_time(self.inverse_transform(self._scores(records), grid), records.ids, grid)
@@ -148,7 +151,7 @@ class CategoricalMFPCA(Decomposition):
         shared = self._occupancy.shared_time(records) / self._weight
         return (records.time_in_states() - 2 * shared + occupied - variances).clip(0)
 
-    def outlyingness(self, paths: Any, residual: bool = False) -> np.ndarray:
+    def outlyingness(self, paths: Cohort, residual: bool = False) -> np.ndarray:
         """Each individual's squared distance from the mean curves; over the cohort it averages `total_variance_`.
 
         With `residual`, only the part that the components leave unexplained.
@@ -157,7 +160,7 @@ class CategoricalMFPCA(Decomposition):
         distances = self._squared_distances(records) @ self._state_scales()
         return (distances - (self._scores(records) ** 2).sum(axis=1)).clip(0) if residual else distances
 
-    def influence(self, paths: Any) -> np.ndarray:
+    def influence(self, paths: Cohort) -> np.ndarray:
         """Each individual's effect on each eigenvalue, as in `OptimalEncoding.influence`, state weights included."""
         records = self._conform(records_of(paths))
         effects = self._scores(records) ** 2 - self.eigenvalues_

@@ -1,30 +1,35 @@
 """Tells components from rounding noise."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
+from numpy.typing import DTypeLike
 
+from cfda_jax.aliases import Label
+from cfda_jax.arrays import namespace
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.engine.runner import serial_blas
 from cfda_jax.errors import listing, warn
-from cfda_jax.kernels.eigen import all_eigenpairs, resolution
+from cfda_jax.kernels.eigen import Eigenproblem, all_eigenpairs, resolution
 from cfda_jax.kernels.sums import Sums
 
 _REMEDY = 'Use Compute(dtype="float64"), or --dtype float64.'
 
 
-def single_precision_noise(blocks: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def single_precision_noise(blocks: Array, noise: Array) -> Array:
     """F is exact to float64, but whitening would amplify float32's rounding in G."""
-    return np.maximum(noise, resolution(np.float32) * np.diagonal(blocks, axis1=-2, axis2=-1))
+    return namespace(noise).maximum(noise, resolution(np.float32) * np.diagonal(blocks, axis1=-2, axis2=-1))
 
 
-def spectrum(G: Any, blocks: Any, noise: Any, mean: Any, dtype: Any, length: float) -> tuple[np.ndarray, np.ndarray]:
+def spectrum(problem: Eigenproblem, mean: np.ndarray, dtype: DTypeLike, length: float) -> tuple[np.ndarray, np.ndarray]:
     """All eigenpairs, largest first. Those within the rounding error of G are null, and are set to 0."""
-    with serial_blas(len(G)):
-        values, vectors = map(np.asarray, all_eigenpairs(G, blocks, noise))
+    with serial_blas(len(problem.G)):
+        values, vectors = map(np.asarray, all_eigenpairs(*problem))
         eps, sizes = np.finfo(dtype).eps, np.abs(vectors)
-        rounding = 8 * eps * (sizes @ np.sqrt(np.diag(G).clip(0))) ** 2 + (100 * eps * sizes @ np.abs(mean)) ** 2
+        rounding = (
+            8 * eps * (sizes @ np.sqrt(np.diag(problem.G).clip(0))) ** 2 + (100 * eps * sizes @ np.abs(mean)) ** 2
+        )
     real = values > np.maximum(rounding, 1e-13 * values[0])
     order = np.argsort(~real, kind="stable")
     # No eigenvalue can exceed the window's length, but for rounding.
@@ -32,7 +37,7 @@ def spectrum(G: Any, blocks: Any, noise: Any, mean: Any, dtype: Any, length: flo
 
 
 def warn_of_single_precision(
-    values: np.ndarray, problem: tuple[Any, Any, Any], sums: Sums, basis: BoundBasis, states: Sequence[Any]
+    values: np.ndarray, problem: Eigenproblem, sums: Sums, basis: BoundBasis, states: Sequence[Label]
 ) -> None:
     traces = np.trace(basis.products(sums.terms), axis1=1, axis2=2) / np.trace(basis.gram())
     brief = (traces > 1e-14 * sums.visits) & (traces < 1e-5 * sums.visits)

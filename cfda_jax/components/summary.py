@@ -4,9 +4,12 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from cfda_jax.aliases import States
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.components.bootstrap import Resamples, resampled_sums
 from cfda_jax.components.moments import cohort_sums
 from cfda_jax.components.total_variance import Runs, sorted_runs
 from cfda_jax.data.columns import union_of_states
@@ -32,7 +35,7 @@ def check_size(n_states: int, n_basis: int) -> None:
 
 
 class Summary(NamedTuple):
-    states: tuple[Any, ...]
+    states: States
     basis: BoundBasis
     n_paths: int
     n_counted: int
@@ -41,12 +44,12 @@ class Summary(NamedTuple):
     """Along the leading axis, the cohort and then its resamples."""
     occupancy: Occupancy
 
-    def _on(self, states: tuple[Any, ...]) -> tuple[Sums, Occupancy]:
+    def _on(self, states: States) -> tuple[Sums, Occupancy]:
         sums, size, wide = self.sums, self.basis.size, len(states) * self.basis.size
         block = len(self.states), size
 
-        def widen(array: Any, *axes: int) -> Any:
-            return widened(array, axes, self.states, states)
+        def widen(array: ArrayLike, *axes: int) -> Any:
+            return widened(np.asarray(array), axes, self.states, states)
 
         return (
             Sums(
@@ -78,14 +81,18 @@ def summarise(
     records: Records,
     basis: BoundBasis,
     bar: tqdm,
-    resamples: tuple[np.ndarray, np.ndarray] | None = None,
+    resamples: Resamples | None = None,
     with_jumps: bool = False,
 ) -> tuple[Summary, Runs]:
     check_size(len(records.states), basis.size)
     with ThreadPoolExecutor(1) as host:
         occupancy = host.submit(Occupancy.of, records, basis.window)
         runs = host.submit(sorted_runs, records, basis.window) if with_jumps else None
-        sums = cohort_sums(runner, records, basis, bar, resamples)
+        sums = (
+            resampled_sums(runner, records, basis, bar, resamples)
+            if resamples
+            else cohort_sums(runner, records, basis, bar)
+        )
     counted = int(np.count_nonzero(records.weights))
     return Summary(
         records.states, basis, len(records), counted, sums, occupancy.result()

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.records import Records, offsets_of
 from cfda_jax.data.window import Window
 from cfda_jax.occupation.occupancy import states_left
 
-Runs = dict[Any, list[np.ndarray]]
+Runs = dict[Label, list[np.ndarray]]
 """By state, arrays with two rows: increasing times since the window's start, and the weight that enters at each."""
 
 
@@ -51,7 +52,7 @@ def sorted_runs(records: Records, window: Window) -> Runs:
     return runs
 
 
-class Jumps:
+class JumpTimes:
     """The runs of all batches so far."""
 
     def __init__(self, memory: int) -> None:
@@ -88,7 +89,7 @@ class Jumps:
             both = np.concatenate([run[:, cut[piece] : cut[piece + 1]] for run, cut in zip(runs, cuts, strict=True)], 1)
             yield both[:, np.argsort(both[0], kind="stable")]
 
-    def integrals(self, states: Sequence[Any], weight: float, length: float) -> tuple[np.ndarray, np.ndarray]:
+    def integrals(self, states: Sequence[Label], weight: float, length: float) -> tuple[np.ndarray, np.ndarray]:
         """The integrals of p and of p (1 - p), by state."""
         result = np.zeros((2, len(states)))
         for place, label in enumerate(states):

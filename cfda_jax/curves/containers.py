@@ -6,7 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from cfda_jax.aliases import Rows, Table
 from cfda_jax.basis.bspline import check_knots
 from cfda_jax.data.columns import Columns, as_frame, column, refuse_cells, roster
 from cfda_jax.data.layouts.time_columns import time_columns
@@ -22,7 +24,7 @@ class Individuals(ABC):
     ids: pd.Index
 
     @abstractmethod
-    def _take(self, rows: Any) -> Self: ...
+    def _take(self, rows: Rows) -> Self: ...
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -66,7 +68,7 @@ class Curves(Individuals):
         self.ids = ids if isinstance(ids, pd.Index) else pd.Index(ids, name="id")
         self.groups = None if groups is None else pd.Series(pd.Categorical(groups), self.ids, name="group")
 
-    def _with(self, values: Any, times: Any, rows: Any = slice(None)) -> Self:
+    def _with(self, values: Any, times: Any, rows: Rows = slice(None)) -> Self:
         return type(self)(values, times, self.ids[rows], None if self.groups is None else self.groups.array[rows])  # type: ignore[call-arg]
 
     @property
@@ -115,7 +117,7 @@ class DenseCurves(Curves):
     DenseCurves(2 curves, 3 points, times 0 to 4)
     """
 
-    def __init__(self, values: Any, times: Any = None, ids: Any = None, groups: Any = None) -> None:
+    def __init__(self, values: Any, times: Any = None, ids: Any = None, groups: ArrayLike | None = None) -> None:
         if isinstance(values, pd.DataFrame):
             ids = values.index.set_names([name or "id" for name in values.index.names]) if ids is None else ids
             if times is None:
@@ -135,7 +137,7 @@ class DenseCurves(Curves):
         self.times = grids[0] if len(sizes) == 1 else grids
         self._name(ids, groups)
 
-    def _take(self, rows: Any) -> Self:
+    def _take(self, rows: Rows) -> Self:
         return self._with(self.values[rows], self.times, rows)
 
     def __repr__(self) -> str:
@@ -182,7 +184,7 @@ class IrregularCurves(Curves):
     IrregularCurves(2 curves, 1 to 3 points, times 0 to 4)
     """
 
-    def __init__(self, values: Any, times: Any, ids: Any = None, groups: Any = None) -> None:
+    def __init__(self, values: Any, times: Any, ids: Any = None, groups: ArrayLike | None = None) -> None:
         (self.values, lengths), (times, time_lengths) = _padded(values, "values"), _padded(times, "times")
         self._name(ids, groups)
         if len(lengths) != len(time_lengths):
@@ -203,7 +205,7 @@ class IrregularCurves(Curves):
     @classmethod
     def from_table(
         cls,
-        table: Any,
+        table: Table,
         id: Columns = "id",
         time: Hashable = "time",
         value: Hashable = "value",
@@ -224,7 +226,7 @@ class IrregularCurves(Curves):
         order, lengths = np.argsort(people.owners, kind="stable"), np.bincount(people.owners)
         return cls(_rectangle(values[order], lengths), _rectangle(times[order], lengths), people.ids, people.groups)
 
-    def _take(self, rows: Any) -> Self:
+    def _take(self, rows: Rows) -> Self:
         return self._with(self.values[rows], self.times[rows], rows)
 
     def __repr__(self) -> str:
@@ -249,7 +251,7 @@ class IrregularCurves(Curves):
         return keys.assign(time=self.times[self.mask], value=self.values[self.mask])
 
 
-def require_curves(data: Any, task: str) -> Curves:
+def require_curves(data: object, task: str) -> Curves:
     if not isinstance(data, Curves) or data.values.ndim != 2:
         kind = "images" if isinstance(data, Curves) else type(data).__name__
         raise DataError(f"{task} takes curves, not {kind}.", "Give DenseCurves(values, times) or IrregularCurves.")

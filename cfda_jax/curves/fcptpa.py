@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import Scores
 from cfda_jax.base.component_model import ComponentModel, check_components, count_components
 from cfda_jax.curves.containers import DenseCurves, quadrature_weights
 from cfda_jax.curves.ufpca import require_several
@@ -17,7 +18,7 @@ from cfda_jax.kernels.eigen import signs_of
 MAX_FOR_A_SHARE = 50
 
 
-def _require_images(data: Any) -> DenseCurves:
+def _require_images(data: object) -> DenseCurves:
     if not isinstance(data, DenseCurves) or data.values.ndim != 3:
         raise DataError(
             "FCPTPA takes images.", "Give DenseCurves of shape (individual, row, column); curves go to UFPCA."
@@ -88,7 +89,7 @@ class FCPTPA(ComponentModel):
                     warn(f"Eigenimage {number} has not settled. It may be noise; ask for fewer.", ConvergenceWarning)
         return np.reshape(found, (-1, *self.mean_.shape))
 
-    def fit(self, X: DenseCurves, y: Any = None) -> Self:
+    def fit(self, X: DenseCurves, y: object = None) -> Self:
         """Fit on images without missing pixels."""
         check_components(self.n_components)
         if self.penalty not in (None, 0):
@@ -110,14 +111,14 @@ class FCPTPA(ComponentModel):
         self.explained_variance_ratio_ = self.eigenvalues_ / self.total_variance_
         return self
 
-    def transform(self, X: DenseCurves) -> Any:
+    def transform(self, X: DenseCurves) -> Scores:
         """Scores of shape (individual, component)."""
         check_is_fitted(self)
         if not all(map(np.array_equal, _require_images(X).times, self.times_)):
             raise DataError("The images are on another grid than those of the fit.", "Resample them to model.times_.")
         return self._labelled(self._scores(X.values), X.ids)
 
-    def inverse_transform(self, X: Any) -> DenseCurves:
+    def inverse_transform(self, X: Scores) -> DenseCurves:
         """The images that these scores stand for."""
         scores = self._as_scores(X)
         values = self.mean_ + np.tensordot(scores, self.eigenimages_[: scores.shape[1]], 1)

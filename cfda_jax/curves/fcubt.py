@@ -14,11 +14,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import RandomState
 from cfda_jax.base.component_model import check_components
 from cfda_jax.base.model import Model
-from cfda_jax.base.resampling import seed_of
+from cfda_jax.base.seeds import seed_of
 from cfda_jax.curves.mfpca import MFPCA, case_weights
-from cfda_jax.curves.multivariate import as_multivariate
+from cfda_jax.curves.multivariate import Multivariate, as_multivariate
 from cfda_jax.curves.ufpca import principal_axes
 from cfda_jax.errors import check_count, warn
 
@@ -82,7 +83,7 @@ class FCUBT(ClusterMixin, Model):
         join: bool = True,
         expansions: Any = None,
         component_weights: Any = "equal",
-        random_state: Any = None,
+        random_state: RandomState = None,
     ) -> None:
         self.n_components = n_components
         self.min_size = min_size
@@ -135,7 +136,7 @@ class FCUBT(ClusterMixin, Model):
                 waiting += [(f"{node}{side}", rows[sides == side]) for side in (1, 0)]
         return leaves
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Multivariate, y: object = None) -> Self:
         """Grow the tree, and join its leaves."""
         check_components(self.n_components)
         check_count("min_size", self.min_size, 2)
@@ -169,12 +170,12 @@ class FCUBT(ClusterMixin, Model):
             result[:, label] += reach[leaf]
         return result
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Multivariate) -> np.ndarray:
         """Of shape (individual, cluster): the probabilities multiplied down the tree, and added over joined leaves."""
         check_is_fitted(self)
         return self._probabilities(np.asarray(self.mfpca_.transform(X)))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Multivariate) -> np.ndarray:
         """Each individual's most likely cluster."""
         return self.predict_proba(X).argmax(axis=1)
 

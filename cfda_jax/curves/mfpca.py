@@ -9,11 +9,12 @@ from scipy.linalg import block_diag
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import Label, Scores
 from cfda_jax.base.component_model import ComponentModel, check_components, component_names, count_components
 from cfda_jax.components.mfpca import CategoricalMFPCA
 from cfda_jax.curves.containers import DenseCurves
 from cfda_jax.curves.fcptpa import FCPTPA
-from cfda_jax.curves.multivariate import MultivariateCurves, as_multivariate
+from cfda_jax.curves.multivariate import Multivariate, MultivariateCurves, as_multivariate
 from cfda_jax.curves.ufpca import UFPCA, principal_axes, require_several
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.trajectories import Trajectories
@@ -23,7 +24,7 @@ from cfda_jax.io.read import naming
 from cfda_jax.kernels.curves import cross_products
 
 
-def _per_component(name: str, given: Any, names: list[Any]) -> list[Any]:
+def _per_component(name: str, given: Any, names: list[Label]) -> list[Any]:
     """One value for all, a list in the components' order, or a dict by name."""
     if isinstance(given, Mapping):
         if not set(given) <= set(names):
@@ -120,7 +121,7 @@ class MFPCA(ComponentModel):
             check_positive(f"The weight of component {show(name)}", weight)
         return np.array(weights, float)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Multivariate, y: object = None) -> Self:
         """Fit on `MultivariateCurves`, or on what its constructor takes."""
         check_components(self.n_components)
         data = as_multivariate(X)
@@ -156,13 +157,13 @@ class MFPCA(ComponentModel):
     def _by_component(self, table: np.ndarray) -> list[np.ndarray]:
         return np.split(table, np.cumsum([model.n_components_ for model in self.expansions_.values()])[:-1], axis=1)
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Multivariate) -> Scores:
         """Scores of shape (individual, component), in the order of the first functional component's ids."""
         check_is_fitted(self)
         data = as_multivariate(X)
         return self._labelled((self._own_scores(data) - self._centre) @ self._to_scores, data.ids)
 
-    def inverse_transform(self, X: Any) -> MultivariateCurves:
+    def inverse_transform(self, X: Scores) -> MultivariateCurves:
         """`DenseCurves` for each component. Paths come back as indicators of shape (individual, time, state)."""
         scores, rebuilt = self._as_scores(X), {}
         own_scores = self._by_component(self._centre + scores @ self._from_scores[: scores.shape[1]])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Rows
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.curves.containers import Curves, DenseCurves, require_curves
 from cfda_jax.engine.runner import Runner
@@ -99,7 +100,7 @@ class Pooled:
     def _residuals(self) -> np.ndarray:
         return self.sums - self.counts * np.nan_to_num(self._centre)
 
-    def _products(self, rows: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _products(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         with self.runner.scope():
             own = self.counts[rows]
             pairs = np.full((len(self.grid),) * 2, 1.0 * len(own)) if (own == 1).all() else cross_products(own)
@@ -107,7 +108,7 @@ class Pooled:
 
     @cached_property
     def _smooth_covariance(self) -> np.ndarray:
-        def off_diagonal(rows: Any) -> tuple[np.ndarray, np.ndarray]:
+        def off_diagonal(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
             products, pairs = self._products(rows)
             return products - np.diag(np.diag(products)), pairs - np.diag(np.diag(pairs))
 

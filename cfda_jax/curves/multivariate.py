@@ -1,8 +1,9 @@
 """Several functional components of the same individuals."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, TypeAlias
 
+from cfda_jax.aliases import Label, Rows
 from cfda_jax.curves.containers import Curves, Individuals
 from cfda_jax.data.selection import align
 from cfda_jax.data.trajectories import Trajectories
@@ -33,17 +34,21 @@ class MultivariateCurves(Individuals):
                     "Give DenseCurves, IrregularCurves or Trajectories.",
                 )
         self.ids = next(iter(named.values())).ids
-        self.components: dict[Any, Any] = {
+        self.components: dict[Label, Any] = {
             name: own if own.ids.equals(self.ids) else own[align(self.ids, own.ids, f"Component {name}")]
             for name, own in named.items()
         }
 
-    def _take(self, rows: Any) -> Self:
+    def _take(self, rows: Rows) -> Self:
         return type(self)({name: own[rows] for name, own in self.components.items()})
 
     def __repr__(self) -> str:
         return f"MultivariateCurves({self.components!r})"
 
 
-def as_multivariate(data: Any) -> MultivariateCurves:
+Component: TypeAlias = Curves | Trajectories
+Multivariate: TypeAlias = MultivariateCurves | Component | Mapping[Label, Component] | Sequence[Component]
+
+
+def as_multivariate(data: Multivariate) -> MultivariateCurves:
     return data if isinstance(data, MultivariateCurves) else MultivariateCurves(data)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import FilePath
 from cfda_jax.curves.containers import DenseCurves, IrregularCurves
 from cfda_jax.curves.multivariate import MultivariateCurves
 from cfda_jax.data.columns import roster
@@ -30,7 +31,7 @@ def _checked(curves: Any) -> Any:
     return curves
 
 
-def read_csv(path: Any, value: Any = None, **options: Any) -> DenseCurves | IrregularCurves:
+def read_csv(path: FilePath, value: Any = None, **options: Any) -> DenseCurves | IrregularCurves:
     """A table with a column per time as `DenseCurves`, or one with a row per measurement as `IrregularCurves`.
 
     The second has the columns id, time and value, or those named by `id`, `time` and `value`. The other options, and
@@ -47,8 +48,17 @@ def read_csv(path: Any, value: Any = None, **options: Any) -> DenseCurves | Irre
             ids = [require_column(header, name, "id") for name in np.atleast_1d(chosen.id or "id").tolist()]
             measured = require_column(header, value or "value", "value")
             table = typed(frame, Layout("curves", ids, roles, [measured], None), chosen)
-            clock = {"unit": chosen.unit, "origin": chosen.origin}
-            return _checked(IrregularCurves.from_table(table, ids, value=measured, **clock, **roles))
+            return _checked(
+                IrregularCurves.from_table(
+                    table,
+                    ids,
+                    roles["time"],
+                    measured,
+                    group=roles.get("group"),
+                    unit=chosen.unit,
+                    origin=chosen.origin,
+                )
+            )
         layout = find_layout(frame, chosen)
         table = typed(frame, layout, chosen)
         people = roster(table, layout.ids or None, None, layout.roles.get("group"))
@@ -75,7 +85,7 @@ def _dimension(cells: list[tuple[int, str]], stamped: bool, labels: Any) -> Dens
     return DenseCurves(values.to_numpy(float).reshape(len(cells), -1), np.arange(lengths[0]), None, labels)
 
 
-def read_ts(path: Any) -> DenseCurves | IrregularCurves | MultivariateCurves:
+def read_ts(path: FilePath) -> DenseCurves | IrregularCurves | MultivariateCurves:
     """A .ts file. Times are its time stamps, or 0, 1, ...; class labels and targets become `groups`."""
     with naming(path):
         text = b"".join(utf8_blocks(Path(path).expanduser(), Options(), True)).decode()

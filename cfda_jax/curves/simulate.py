@@ -3,7 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from cfda_jax.aliases import RandomState
 from cfda_jax.basis.bspline import BSpline, check_knots
 from cfda_jax.basis.fourier import Fourier
 from cfda_jax.basis.polynomial import Polynomial
@@ -47,10 +49,10 @@ def karhunen_loeve(
     n_functions: int = 5,
     decay: Any = "linear",
     *,
-    centers: Any = None,
-    cluster_std: Any = None,
-    cluster_weights: Any = None,
-    random_state: Any = None,
+    centers: ArrayLike | None = None,
+    cluster_std: ArrayLike | None = None,
+    cluster_weights: ArrayLike | None = None,
+    random_state: RandomState = None,
     return_truth: bool = False,
 ) -> Any:
     """`n` sums of orthonormal functions with independent Gaussian scores, as `DenseCurves`.
@@ -86,7 +88,7 @@ def karhunen_loeve(
             "decay or centers do not fit the functions.", f"Give {count} variances, and {count} means per cluster."
         )
     spreads = np.broadcast_to(np.sqrt(variances) if cluster_std is None else cluster_std, means.shape)
-    labels = rng.choice(len(means), n, p=cluster_weights)
+    labels = rng.choice(len(means), n, p=None if cluster_weights is None else np.asarray(cluster_weights, float))
     scores = means[labels] + spreads[labels] * rng.standard_normal((n, count))
     curves = DenseCurves(
         np.tensordot(scores, functions, 1), grids if images else grids[0], None, None if centers is None else labels
@@ -102,7 +104,7 @@ def brownian(
     hurst: float = 0.5,
     drift: float = 0.0,
     volatility: float = 1.0,
-    random_state: Any = None,
+    random_state: RandomState = None,
 ) -> DenseCurves:
     """`n` "standard", "fractional" (with `hurst`) or "geometric" Brownian motions, from 0, or from 1 if geometric."""
     check_count("n", n)
@@ -123,7 +125,7 @@ def brownian(
     return DenseCurves(np.exp(values - volatility**2 / 2 * elapsed) if kind == "geometric" else values, grid)
 
 
-def add_noise(curves: Curves, variance: Any, random_state: Any = None) -> Any:
+def add_noise(curves: Curves, variance: Any, random_state: RandomState = None) -> Any:
     """With Gaussian noise, whose `variance` is a number, one per point, or a function of time (of two, for images)."""
     times = np.meshgrid(*curves.times, indexing="ij") if isinstance(curves.times, tuple) else [curves.times]
     variances = np.asarray(variance(*times) if callable(variance) else variance, float)
@@ -133,7 +135,7 @@ def add_noise(curves: Curves, variance: Any, random_state: Any = None) -> Any:
     return curves._with(curves.values + np.sqrt(variances) * noise, curves.times)
 
 
-def sparsify(curves: Curves, share: float, spread: float = 0.0, random_state: Any = None) -> IrregularCurves:
+def sparsify(curves: Curves, share: float, spread: float = 0.0, random_state: RandomState = None) -> IrregularCurves:
     """Keep a random `share`, give or take `spread`, of each curve's points, and at least one."""
     check_share("share", share)
     require_curves(curves, "sparsify")

@@ -5,8 +5,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import Scores
 from cfda_jax.base.component_model import ComponentModel, check_components, count_components
-from cfda_jax.basis.family import bind_basis
+from cfda_jax.basis.family import BasisChoice, bind_basis
 from cfda_jax.curves.containers import Curves, DenseCurves, quadrature_weights, require_curves
 from cfda_jax.curves.moments import Pooled
 from cfda_jax.data.window import require_inside
@@ -68,7 +69,7 @@ class UFPCA(ComponentModel):
         method: str = "auto",
         smoothing: str | None = "auto",
         bandwidth: float | None = None,
-        basis: Any = None,
+        basis: BasisChoice = None,
     ) -> None:
         self.n_components = n_components
         self.method = method
@@ -76,7 +77,7 @@ class UFPCA(ComponentModel):
         self.bandwidth = bandwidth
         self.basis = basis
 
-    def fit(self, X: Curves, y: Any = None) -> Self:
+    def fit(self, X: Curves, y: object = None) -> Self:
         """Fit on `DenseCurves` or `IrregularCurves`."""
         check_components(self.n_components)
         check_choice("method", self.method, ("auto", "integration", "pace"))
@@ -105,7 +106,7 @@ class UFPCA(ComponentModel):
         self.noise_variance_ = pooled.noise_variance if smoothing or self.method_ == "pace" else None
         return self
 
-    def transform(self, X: Curves) -> Any:
+    def transform(self, X: Curves) -> Scores:
         """Scores of shape (individual, component). The curves may have other times than those of the fit."""
         check_is_fitted(self)
         curves, window = require_curves(X, "UFPCA"), (self.times_[0], self.times_[-1])
@@ -128,7 +129,7 @@ class UFPCA(ComponentModel):
             scores = np.array(curve_scores(*observed, self.times_, self.mean_, self.eigenfunctions_, shrinkage))
         return self._labelled(scores, curves.ids)
 
-    def inverse_transform(self, X: Any) -> DenseCurves:
+    def inverse_transform(self, X: Scores) -> DenseCurves:
         """The curves that these scores stand for, on `times_`."""
         scores = self._as_scores(X)
         values = self.mean_ + scores @ self.eigenfunctions_[: scores.shape[1]]

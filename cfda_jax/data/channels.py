@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.selection import align
 from cfda_jax.data.spells import lay_out
 from cfda_jax.errors import DataError, show, warn
 
 
-def combine(channels: Mapping[Any, Records]) -> Records:
+def combine(channels: Mapping[Label, Records]) -> Records:
     """Channels of the same individuals as one cohort, with states named `channel:state`."""
     if not channels:
         raise DataError("There are no channels to combine.", 'Give a dict such as {"job": jobs, "family": families}.')

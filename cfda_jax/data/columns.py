@@ -3,18 +3,20 @@
 import numbers
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from cfda_jax.aliases import Label, States, Table
 from cfda_jax.data.records import CODE, MAX_STATES, Records, run_starts
 from cfda_jax.errors import DataError, listing, show, warn
 
 Columns = Hashable | Sequence[Hashable]
 
 
-def as_frame(table: Any) -> pd.DataFrame:
+def as_frame(table: Table) -> pd.DataFrame:
     """A pandas, Polars or Arrow table, or a dict of columns, as a pandas frame with at least one row."""
     if hasattr(table, "to_pandas"):
         table = table.to_pandas()
@@ -30,13 +32,13 @@ def as_frame(table: Any) -> pd.DataFrame:
     return table
 
 
-def names_of(columns: Columns | None) -> list[Any]:
+def names_of(columns: Columns | None) -> list[Label]:
     if columns is None:
         return []
     return list(columns) if isinstance(columns, list | tuple | pd.Index | np.ndarray) else [columns]
 
 
-def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
+def column(table: pd.DataFrame, name: Label, role: str) -> pd.Series:
     matches = list(table.columns).count(name)
     if matches > 1:
         raise DataError(f"{matches} columns are named {show(name)}.", "Rename or remove all but one.")
@@ -49,13 +51,13 @@ def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
     return table[name]
 
 
-def rows_of(values: pd.Series | pd.DataFrame, mask: Any) -> str:
+def rows_of(values: pd.Series | pd.DataFrame, mask: ArrayLike) -> str:
     """The masked rows, by their index labels. For a file these are its row numbers."""
     rows = values.index[np.asarray(mask)].unique()
     return f"{'row' if len(rows) == 1 else 'rows'} {listing(rows)}"
 
 
-def refuse_cells(values: pd.Series, bad: Any, fault: str, remedy: str, flags: str | None = None) -> None:
+def refuse_cells(values: pd.Series, bad: ArrayLike, fault: str, remedy: str, flags: str | None = None) -> None:
     """Raise if any cell is bad, quoting the first."""
     bad = np.asarray(bad)
     if bad.any():
@@ -63,22 +65,22 @@ def refuse_cells(values: pd.Series, bad: Any, fault: str, remedy: str, flags: st
         raise DataError(f"Column {show(values.name)} {fault}: {first} in {rows_of(values, bad)}.", remedy, flags)
 
 
-def sort_labels(labels: Iterable[Any]) -> list[Any]:
+def sort_labels(labels: Iterable[Label]) -> list[Label]:
     """Numbers in their order, then all other labels as text."""
     return sorted(labels, key=lambda label: (0, label, "") if isinstance(label, numbers.Real) else (1, 0, str(label)))
 
 
-def union_of_states(first: Sequence[Any], second: Sequence[Any]) -> tuple[Any, ...]:
+def union_of_states(first: Sequence[Label], second: Sequence[Label]) -> States:
     """The order of whichever holds all the labels, else sorted order."""
     labels = {*first, *second}
     return next((tuple(own) for own in (first, second) if len(own) == len(labels)), tuple(sort_labels(labels)))
 
 
-def label_index(labels: Iterable[Any], name: str | None = "state") -> pd.Index:
+def label_index(labels: Iterable[Label], name: str | None = "state") -> pd.Index:
     return pd.Index(list(labels), name=name, tupleize_cols=False)
 
 
-def _plain_index(labels: pd.Index, name: Any) -> pd.Index:
+def _plain_index(labels: pd.Index, name: Label) -> pd.Index:
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.categories.take(labels.codes)
     return labels.rename(name)
@@ -97,7 +99,7 @@ class Roster(NamedTuple):
         ids = self.ids[pd.unique(self.owners[rows])]
         return f"{'id' if len(ids) == 1 else 'ids'} {listing(ids)}"
 
-    def require(self, table: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    def require(self, table: pd.DataFrame, name: Label, role: str) -> pd.Series:
         """A column in which nothing is missing."""
         values = column(table, name, role)
         missing = values.isna().to_numpy()
@@ -119,7 +121,7 @@ class Roster(NamedTuple):
             )
         return each
 
-    def records(self, times: np.ndarray, codes: np.ndarray, offsets: np.ndarray, states: Sequence[Any]) -> Records:
+    def records(self, times: np.ndarray, codes: np.ndarray, offsets: np.ndarray, states: Sequence[Label]) -> Records:
         return Records(times, codes.astype(CODE), offsets, self.ids, tuple(states), self.weights, self.groups)
 
 
@@ -135,7 +137,7 @@ def _factorize(key: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return pd.factorize(key)
 
 
-def roster(table: pd.DataFrame, id: Columns | None, weight: Any = None, group: Any = None) -> Roster:
+def roster(table: pd.DataFrame, id: Columns | None, weight: Label = None, group: Label = None) -> Roster:
     """Individuals in order of first appearance. Without `id`, the table's index names them."""
     keys = [column(table, name, "id") for name in names_of(id)]
     keys = keys or [table.index.to_series(name=table.index.name or "id")]
@@ -162,7 +164,7 @@ def roster(table: pd.DataFrame, id: Columns | None, weight: Any = None, group: A
     return people
 
 
-def _weights(table: pd.DataFrame, name: Any, people: Roster) -> np.ndarray:
+def _weights(table: pd.DataFrame, name: Label, people: Roster) -> np.ndarray:
     values = people.require(table, name, "weight")
     weights = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
     bad = ~np.isfinite(weights) | (weights < 0)
@@ -174,9 +176,7 @@ def _weights(table: pd.DataFrame, name: Any, people: Roster) -> np.ndarray:
     return people.constant(weights, "weight")
 
 
-def code_states(
-    values: pd.Series, states: Iterable[Any] | None, quiet: bool = False
-) -> tuple[np.ndarray, tuple[Any, ...]]:
+def code_states(values: pd.Series, states: Iterable[Label] | None, quiet: bool = False) -> tuple[np.ndarray, States]:
     """State numbers, -1 where missing, and the labels: `states`, else the categories, else sorted."""
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
     codes, found = (values.cat.codes.to_numpy(), values.cat.categories) if categorical else pd.factorize(values)
@@ -209,8 +209,8 @@ def code_states(
     return recoded, tuple(labels)
 
 
-def _warn_of_lookalikes(labels: Sequence[Any]) -> None:
-    spellings: dict[str, list[Any]] = {}
+def _warn_of_lookalikes(labels: Sequence[Label]) -> None:
+    spellings: dict[str, list[Label]] = {}
     for label in labels:
         spellings.setdefault(
             "".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).rstrip("."), []

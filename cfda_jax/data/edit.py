@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, run_starts
 from cfda_jax.data.spells import closed, lay_out, merge_spells
 from cfda_jax.data.window import check_window
 from cfda_jax.errors import DataError, listing, show
 
 
-def _check_known(records: Records, labels: Iterable[Any], argument: str) -> None:
+def _check_known(records: Records, labels: Iterable[Label], argument: str) -> None:
     unknown = [label for label in labels if label not in records.states]
     if unknown:
         raise DataError(
@@ -30,7 +31,7 @@ def _prolonged_states(records: Records, prolong: Any) -> np.ndarray:
     return np.array([*(label in labels for label in records.states), False])
 
 
-def cut(records: Records, end: float, start: float | None, prolong: Any, fill: Any) -> Records:
+def cut(records: Records, end: float, start: float | None, prolong: Any, fill: Label) -> Records:
     if not isinstance(end, numbers.Real) or not np.isfinite(end):
         raise DataError(f"The end of the cut is {show(end)}.", "Give a finite number.")
     starts, ends = records.starts, records.ends
@@ -137,7 +138,7 @@ def merge_repeats(records: Records) -> Records:
     return records if kept.all() else records.keep(kept)
 
 
-def recode(records: Records, mapping: Mapping[Any, Any]) -> Records:
+def recode(records: Records, mapping: Mapping[Label, Label]) -> Records:
     _check_known(records, mapping, "The mapping")
     targets = [mapping.get(label, label) for label in records.states]
     states = list(dict.fromkeys(target for target in targets if target is not None))
@@ -171,7 +172,7 @@ def require_exclusive(records: Records, task: str) -> None:
         )
 
 
-def fill_gaps(records: Records, state: Any) -> Records:
+def fill_gaps(records: Records, state: Label) -> Records:
     refuse_overlaps(records, "Filling gaps")
     if records.is_exclusive:
         return records

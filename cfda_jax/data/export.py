@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Times
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps
 from cfda_jax.data.padded import Padded
@@ -12,7 +13,7 @@ from cfda_jax.data.records import NO_STATE, Records, ranges
 from cfda_jax.errors import DataError
 
 
-def as_times(times: Any) -> np.ndarray:
+def as_times(times: Times) -> np.ndarray:
     """One or several times as a vector."""
     try:
         vector = np.atleast_1d(np.asarray(times, float))
@@ -69,7 +70,7 @@ def wide_frame(records: Records, codes: np.ndarray, times: np.ndarray) -> pd.Dat
     return pd.DataFrame(columns, records.ids).set_axis(pd.Index(times, name="time"), axis=1)
 
 
-def to_wide(records: Records, times: Any) -> pd.DataFrame:
+def to_wide(records: Records, times: Times) -> pd.DataFrame:
     refuse_overlaps(records, "A wide table")
     grid = as_times(times)
     return wide_frame(records, codes_at(records, grid), grid)

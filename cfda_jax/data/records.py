@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label, States
 from cfda_jax.errors import DataError, listing, show
 
 NO_STATE = -1
@@ -63,7 +64,7 @@ class Records:
     codes: np.ndarray
     offsets: np.ndarray
     ids: pd.Index
-    states: tuple[Any, ...]
+    states: States
     weights: np.ndarray
     groups: pd.Categorical | None = None
     notes: tuple[str, ...] = ()
@@ -187,18 +188,18 @@ class Records:
             times[rows] = part.by_state(spells, spells.ends - spells.starts)
         return times
 
-    def recoded(self, table: Sequence[int] | np.ndarray, states: Sequence[Any]) -> "Records":
+    def recoded(self, table: Sequence[int] | np.ndarray, states: Sequence[Label]) -> "Records":
         """State number k becomes number `table[k]` of `states`."""
         return replace(self, codes=np.array([*table, NO_STATE], CODE)[self.codes], states=tuple(states))
 
-    def with_state(self, label: Any) -> tuple["Records", int]:
+    def with_state(self, label: Label) -> tuple["Records", int]:
         """The cohort with this label among its states, and the label's code. None is no state."""
         if label is None:
             return self, NO_STATE
         records = self if label in self.states else replace(self, states=(*self.states, label))
         return records, records.states.index(label)
 
-    def in_states(self, states: Sequence[Any]) -> "Records":
+    def in_states(self, states: Sequence[Label]) -> "Records":
         """The same paths, coded by a model's states."""
         if self.states == tuple(states):
             return self

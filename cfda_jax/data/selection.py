@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.errors import DataError, listing, show
 
 
@@ -36,7 +37,7 @@ def positions_of_ids(known: pd.Index, ids: Any) -> np.ndarray:
     return known.get_indexer_for(wanted)
 
 
-def align(ids: pd.Index, others: pd.Index, name: Any) -> np.ndarray:
+def align(ids: pd.Index, others: pd.Index, name: Label) -> np.ndarray:
     """Where each of `ids` is in `others`, which must hold the same individuals."""
     if ids.equals(others):
         return np.arange(len(ids))

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.columns import Roster
 from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, offsets_of, run_starts
 
@@ -55,6 +55,6 @@ def lay_out(cohort: Records, spells: Spells, starts: np.ndarray, ends: np.ndarra
     )
 
 
-def without_paths(people: Roster, states: Iterable[Any]) -> Records:
+def without_paths(people: Roster, states: Iterable[Label]) -> Records:
     """A cohort that `lay_out` has yet to give paths."""
     return people.records(np.empty(0), np.empty(0), np.zeros(len(people.ids) + 1, np.int64), tuple(states))

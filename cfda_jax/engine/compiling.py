@@ -1,7 +1,7 @@
 """Keeps the time spent on compilation short."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, wraps
 from typing import Any, TypeVar
 
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 T = TypeVar("T")
-_COMPILING: dict[Any, threading.Lock] = {}
+_COMPILING: dict[Hashable, threading.Lock] = {}
 _READY: set[Any] = set()
 _TRACING = threading.Lock()
 
@@ -43,7 +43,7 @@ def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
 
 
 @made_once
-def quick_options(device: Any) -> dict[str, Any]:
+def quick_options(device: jax.Device) -> dict[str, Any]:
     """On the CPU, XLA's older code generator takes half the time to compile, and its code runs up to a fifth slower.
 
     Later releases of JAX do not have it.
@@ -58,7 +58,7 @@ def quick_options(device: Any) -> dict[str, Any]:
     return options
 
 
-def short_path_options(device: Any) -> dict[str, Any]:
+def short_path_options(device: jax.Device) -> dict[str, Any]:
     """For tiles of short paths, whose kernels take longer to compile than to run.
 
     Each core has a chunk of its own, so XLA only loses time if it splits a tile's small loops between threads.

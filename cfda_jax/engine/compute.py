@@ -2,17 +2,22 @@
 
 import numbers
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
 
 from cfda_jax.errors import DataError, check_choice, show
 
+if TYPE_CHECKING:
+    import jax
+
+Devices: TypeAlias = "str | jax.Device | Sequence[jax.Device] | None"
 _SIZE = re.compile(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
 
 
-def parse_memory(memory: Any) -> int:
+def parse_memory(memory: object) -> int:
     size = 0.0
     if isinstance(memory, numbers.Real) and np.isfinite(float(memory)):
         size = float(memory)
@@ -37,7 +42,7 @@ class Compute:
     """
 
     dtype: str = "float64"
-    devices: Any = None
+    devices: Devices = None
     memory: str | int = "1GiB"
     progress: bool | str = "auto"
 
@@ -48,6 +53,6 @@ class Compute:
         check_choice("progress", self.progress, ("auto", True, False))
         parse_memory(self.memory)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         # scikit-learn's clone copies parameters, and devices cannot be copied.
         return self

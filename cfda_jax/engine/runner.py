@@ -13,11 +13,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from cfda_jax.engine.compiling import call_compiled, made_once, short_path_options
-from cfda_jax.engine.compute import Compute, parse_memory
+from cfda_jax.engine.compute import Compute, Devices, parse_memory
 from cfda_jax.errors import DataError, check_choice, show
 
 T = TypeVar("T")
@@ -28,7 +29,7 @@ MAX_CPU_WORKERS = 8
 SHORT_PATH = 9
 
 
-def find_devices(choice: Any) -> list[Any]:
+def find_devices(choice: Devices) -> list[jax.Device]:
     if choice is None:
         default = jax.config.values["jax_default_device"]
         return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]
@@ -55,16 +56,16 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def serial_blas(size: int = 0) -> AbstractContextManager[Any]:
+def serial_blas(size: int = 0) -> AbstractContextManager[object]:
     """For matrices of this size. On small ones BLAS threads gain nothing, and then spin on the cores that we need."""
     return _thread_pools().limit(limits=1, user_api="blas") if size <= 512 else nullcontext()
 
 
 @made_once
-def _compiled(function: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh, short: bool) -> Callable[..., Any]:
-    def on_one_device(tiles: Any, shared: Any) -> Any:
+def _compiled(kernel: Callable[[PyTree, PyTree], T], mesh: Mesh, short: bool) -> Callable[[PyTree, PyTree], T]:
+    def on_one_device(tiles: PyTree, inputs: PyTree) -> T:
         with jax.default_matmul_precision("highest"):
-            return jax.tree.map(lambda leaf: leaf[None], function(*static, tiles, shared))
+            return jax.tree.map(lambda leaf: leaf[None], kernel(tiles, inputs))
 
     specs: dict[str, Any] = {"in_specs": (ROWS, PartitionSpec()), "out_specs": PartitionSpec(AXIS)}
     on_all = jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs) if mesh.size > 1 else on_one_device
@@ -92,14 +93,14 @@ class Runner:
         with jax.enable_x64(True), jax.default_device(self.devices[0]), jax.default_matmul_precision("highest"):
             yield
 
-    def shard(self, tiles: Any) -> Any:
+    def shard(self, tiles: T) -> T:
         """Arrays of shape (tile, row, ...) on the devices, each with its share of every tile's rows."""
         return jax.device_put(tiles, NamedSharding(self.mesh, ROWS) if self.mesh.size > 1 else self.devices[0])
 
-    def run(self, function: Callable[..., Any], static: tuple[Any, ...], tiles: Any, shared: Any) -> list[Any]:
-        """`function(*static, tiles, shared)` on each device's rows: a result per device, on the host."""
-        compiled = _compiled(function, static, self.mesh, tiles.times.shape[-1] <= SHORT_PATH)
-        stacked = jax.device_get(call_compiled(compiled, self.shard(tiles), shared))
+    def run(self, kernel: Callable[[PyTree, PyTree], T], tiles: PyTree, inputs: PyTree) -> list[T]:
+        """The kernel on each device's rows of one chunk: a result per device, on the host. See `Pass` for a cohort."""
+        compiled = _compiled(kernel, self.mesh, tiles.times.shape[-1] <= SHORT_PATH)
+        stacked = jax.device_get(call_compiled(compiled, self.shard(tiles), inputs))
         return [jax.tree.map(itemgetter(place), stacked) for place in range(self.mesh.size)]
 
     def map(self, tasks: Iterable[Callable[[], T]], workers: int | None = None) -> Iterator[T]:

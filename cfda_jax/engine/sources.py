@@ -1,20 +1,20 @@
 """What `fit` takes: one cohort, or an iterable of cohorts."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Trajectories, is_table, records_of
 from cfda_jax.errors import DataError
 
 
-def is_stream(data: Any) -> bool:
+def is_stream(data: object) -> bool:
     return isinstance(data, Iterable) and not (is_table(data) or isinstance(data, str | bytes | np.ndarray))
 
 
-def require_rereadable(data: Any) -> None:
+def require_rereadable(data: object) -> None:
     if isinstance(data, Iterator):
         raise DataError("An iterator can be read only once, and this needs two passes.", "Give a list or cf.scan(...).")
 
@@ -23,16 +23,16 @@ def empty_stream() -> DataError:
     return DataError("The stream holds no individuals.", "Check the selection, and whether it was read before.")
 
 
-def batches_of(data: Any) -> Iterator[Records]:
+def batches_of(data: object) -> Iterator[Records]:
     """The records of each cohort. A stream may hold empty ones, as a filter leaves them."""
-    for batch in data if is_stream(data) else [data]:
+    for batch in data if isinstance(data, Iterable) and is_stream(data) else [data]:
         if isinstance(batch, Records):
             yield batch
         elif batch is data or not isinstance(batch, Trajectories) or len(batch):
             yield records_of(batch)
 
 
-def widened(array: np.ndarray, axes: Sequence[int], old: Sequence[Any], new: Sequence[Any]) -> np.ndarray:
+def widened(array: np.ndarray, axes: Sequence[int], old: Sequence[Label], new: Sequence[Label]) -> np.ndarray:
     """An array whose `axes` run over the old states, on the new ones, with zeros for those it lacks."""
     if tuple(old) == tuple(new):
         return array

@@ -2,23 +2,34 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import NO_STATE, Records, offsets_of, ranges
 from cfda_jax.engine.runner import SHORT_PATH, Runner
 
-NARROWEST = SHORT_PATH - 1
+MIN_BUCKET_WIDTH = SHORT_PATH - 1
 # Padding so many records costs less than compiling one more shape.
 AFFORDABLE_PADDING = 1 << 17
 # With so many paths that make the same single jump, a bucket of their own pays.
-CROWD = 4096
+MIN_SHARED_JUMPS = 4096
 PADDING_ROW = -1
+Pair = tuple[int, int] | None
+T = TypeVar("T")
+Tile = TypeVar("Tile", bound="Weighted")
+
+
+class Weighted(Protocol):
+    """Any named tuple of arrays with a row per path, in which padding rows have weight 0."""
+
+    @property
+    def weights(self) -> Array: ...
 
 
 class Bucket(NamedTuple):
@@ -26,26 +37,30 @@ class Bucket(NamedTuple):
 
     rows: np.ndarray
     width: int
-    pair: tuple[int, int] | None = None
+    pair: Pair = None
 
 
 class Chunk(NamedTuple):
-    """What one call of a kernel takes: a path number for each slot, and for the bootstrap each tile's group."""
+    """What one call of a kernel takes: a path number for each slot, and each tile's group if paths are grouped."""
 
     bucket: Bucket
     slots: np.ndarray
     groups: np.ndarray | None = None
 
+    @property
+    def n_paths(self) -> int:
+        return int(np.count_nonzero(self.slots != PADDING_ROW))
+
 
 def buckets(records: Records) -> list[Bucket]:
     lengths, n_states = records.lengths, len(records.states)
     found, rest = [], np.ones(len(records), bool)
-    if len(records) >= CROWD and n_states < 180:
+    if len(records) >= MIN_SHARED_JUMPS and n_states < 180:
         # The key of a path with two or three records is its first two states; 0 and gaps make no pair.
         firsts, slots = records.offsets[:-1], np.int16(n_states + 1)
         keys = (records.codes.take(firsts) + 1) * slots + records.codes.take(firsts + 1, mode="clip") + 1
         keys *= (lengths == 2) | (lengths == 3)
-        for key in np.flatnonzero(np.bincount(keys) >= CROWD):
+        for key in np.flatnonzero(np.bincount(keys) >= MIN_SHARED_JUMPS):
             before, after = divmod(int(key), int(slots))
             if before and after:
                 members = keys == key
@@ -54,9 +69,9 @@ def buckets(records: Records) -> list[Bucket]:
     rows = np.flatnonzero(rest)
     while len(rows):
         own = lengths[rows]
-        width = max(NARROWEST, next_power_of_two(own.max() - 1))
+        width = max(MIN_BUCKET_WIDTH, next_power_of_two(own.max() - 1))
         shorter = own <= width // 2 + 1
-        if width == NARROWEST or shorter.sum() * width // 2 <= AFFORDABLE_PADDING:
+        if width == MIN_BUCKET_WIDTH or shorter.sum() * width // 2 <= AFFORDABLE_PADDING:
             shorter[:] = False
         found.append(Bucket(rows[~shorter], width + 1))
         rows = rows[shorter]
@@ -99,9 +114,14 @@ def grouped_chunks(bucket: Bucket, shape: tuple[int, int], groups: np.ndarray) -
         yield Chunk(bucket, part, owner)
 
 
-def interleaved(streams: Iterable[Iterable[Any]]) -> Iterator[Any]:
+def interleaved(streams: Iterable[Iterable[T]]) -> Iterator[T]:
     """One from each in turn, so that shapes compile side by side. Single jumps compile soonest, and go last."""
     return (item for items in zip_longest(*streams) for item in reversed(items) if item is not None)
+
+
+def plan(found: Iterable[Bucket], shape_of: Callable[[Bucket], tuple[int, int]]) -> Iterator[Chunk]:
+    """The chunks of all these buckets."""
+    return interleaved(chunks(bucket, shape_of(bucket)) for bucket in found)
 
 
 def pack(records: Records, slots: np.ndarray, columns: range, weighted: bool = True) -> Padded:
@@ -118,33 +138,37 @@ def pack(records: Records, slots: np.ndarray, columns: range, weighted: bool = T
     return Padded(records.times.take(places), states, weights)
 
 
-def fold_tiles(step: Callable[[Any, Any, Any], Any], start: Any, tiles: Any) -> Any:
+def pack_whole(records: Records, chunk: Chunk, weighted: bool = True) -> Padded:
+    return pack(records, chunk.slots, range(chunk.bucket.width), weighted)
+
+
+def fold_tiles(step: Callable[[T, Array, Tile], T], start: T, tiles: Tile) -> T:
     """`step(carry, number, tile)` for each tile, but for the padding at the end of a chunk, which costs nothing."""
     # As `any`, this would be a third of the code that XLA generates for a small kernel.
     live = tiles.weights.sum(axis=1) > 0
     count = jnp.max(live * jnp.arange(1, len(live) + 1))
 
-    def body(number: Any, carry: Any) -> Any:
+    def body(number: Array, carry: T) -> T:
         return step(carry, number, jax.tree.map(lambda leaf: leaf[number], tiles))
 
     return jax.lax.fori_loop(0, count, body, start)
 
 
-def zeros_like_result(function: Callable[[Any], Any], tiles: Any, *leading: int) -> Any:
+def zeros_like_result(function: Callable[[Tile], T], tiles: Tile, *leading: int) -> T:
     tile = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tiles)
     return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), jax.eval_shape(function, tile))
 
 
-def map_tiles(function: Callable[[Any], Any], tiles: Any) -> Any:
+def map_tiles(function: Callable[[Tile], T], tiles: Tile) -> T:
     """The function's results on the tiles, stacked."""
     function = jax.jit(function)  # traced once, for its shapes and for the loop
 
-    def step(stack: Any, number: Any, tile: Any) -> Any:
+    def step(stack: T, number: Array, tile: Tile) -> T:
         return jax.tree.map(lambda rows, row: rows.at[number].set(row), stack, function(tile))
 
     return fold_tiles(step, zeros_like_result(function, tiles, len(tiles.weights)), tiles)
 
 
-def reduce_tiles(function: Callable[[Any], Any], combine: Callable[[Any, Any], Any], tiles: Any) -> Any:
+def reduce_tiles(function: Callable[[Tile], T], combine: Callable[[T, T], T], tiles: Tile) -> T:
     function = jax.jit(function)
     return fold_tiles(lambda total, _, tile: combine(total, function(tile)), zeros_like_result(function, tiles), tiles)

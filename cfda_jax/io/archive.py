@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.errors import DataError, show
 
 DOCUMENT = "model.json"
@@ -101,7 +102,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     return {"array": f"arrays/{len(arrays) - 1}.npy"}
 
 
-def _index(labels: list[Any], names: list[Any]) -> pd.Index:
+def _index(labels: list[Label], names: list[Label]) -> pd.Index:
     if len(names) > 1:
         return pd.MultiIndex.from_tuples(labels, names=names)
     return pd.Index(labels, name=names[0], tupleize_cols=False)

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from cfda_jax.aliases import FilePath
+
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+def replacing(path: FilePath) -> Iterator[Path]:
     """A temporary file beside `path`, which takes its place once the block has ended well."""
     target = Path(path).expanduser()
     if not target.parent.is_dir():

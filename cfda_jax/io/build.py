@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.columns import names_of, roster, rows_of
 from cfda_jax.data.layouts.curves import from_curves
 from cfda_jax.data.layouts.wide import stacked
@@ -42,7 +43,7 @@ def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.take(np.delete(np.arange(len(frame)), rows)) if len(rows) else frame
 
 
-def _together(frame: pd.DataFrame, names: list[Any], parse: Any) -> dict[Any, Any]:
+def _together(frame: pd.DataFrame, names: list[Label], parse: Any) -> dict[Label, Any]:
     """Several columns parsed as one, so that one decision holds for all."""
     if len(names) == 1:
         return {names[0]: parse(frame[names[0]]).array}
@@ -79,11 +80,11 @@ def _states(cells: pd.Series, layout: Layout, options: Options, untyped: bool) -
     return states
 
 
-def state_columns(layout: Layout) -> list[Any]:
+def state_columns(layout: Layout) -> list[Label]:
     return layout.grid if layout.name == "wide" else names_of(layout.roles.get("state"))
 
 
-def typed_states(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[Any, Any]:
+def typed_states(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[Label, Any]:
     names, untyped = state_columns(layout), bool(frame.attrs.get("text"))
     return _together(frame, names, lambda cells: _states(cells, layout, options, untyped)) if names else {}
 
@@ -98,7 +99,7 @@ def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame
         )
         parsed_ids = {name: beside.submit(parse_ids, frame[name], untyped) for name in layout.ids}
         states = typed_states(frame, layout, options)
-    columns: dict[Any, Any] = {name: own.result().array for name, own in parsed_ids.items()} | states
+    columns: dict[Label, Any] = {name: own.result().array for name, own in parsed_ids.items()} | states
     for name in layout.ids if untyped else ():
         if is_text(ids := pd.Series(columns[name], frame.index, copy=False)) and (ids == "NA").any():
             warn(f"'NA' in column {show(name)} ({rows_of(ids, ids == 'NA')}) is read as one individual's id.")
@@ -126,7 +127,7 @@ def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame
     return pd.DataFrame(columns, frame.index, copy=False)
 
 
-def id_name(column: Any) -> Any:
+def id_name(column: Label) -> Label:
     """What results call an id column, however its header was typed."""
     return "id" if normalised(column) in ("id", *ROW_NAMES) else column.strip() if isinstance(column, str) else column
 

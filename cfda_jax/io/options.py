@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
+from cfda_jax.aliases import Label, Times
 from cfda_jax.data.columns import names_of
 from cfda_jax.errors import DataError, check_choice, listing
 
@@ -12,7 +13,7 @@ LAYOUTS = ("events", "spells", "durations", "wide", "indicators", "curves")
 ROLES = ("id", "time", "state", "start", "end", "duration")
 
 
-def normalised(name: Any) -> str:
+def normalised(name: Label) -> str:
     """Column names match in any letter case and with stray spaces."""
     return " ".join(str(name).replace("\ufeff", "").split()).casefold()
 
@@ -23,16 +24,16 @@ class Options:
 
     layout: str = "auto"
     id: Any = None
-    time: Any = None
-    state: Any = None
-    start: Any = None
-    end: Any = None
-    duration: Any = None
-    weight: Any = None
-    group: Any = None
+    time: Label = None
+    state: Label = None
+    start: Label = None
+    end: Label = None
+    duration: Label = None
+    weight: Label = None
+    group: Label = None
     states: Any = None
     columns: Any = None
-    times: Any = None
+    times: Times | None = None
     bins: Any = None
     labels: Any = None
     window: Any = None

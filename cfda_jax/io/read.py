@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from cfda_jax.aliases import FilePath
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError
 from cfda_jax.io.build import build, no_rows, without_empty_rows
@@ -17,7 +18,7 @@ from cfda_jax.io.roles import find_layout
 
 
 @contextmanager
-def naming(path: Any) -> Iterator[None]:
+def naming(path: object) -> Iterator[None]:
     """Errors in this block name the file."""
     try:
         yield
@@ -25,7 +26,7 @@ def naming(path: Any) -> Iterator[None]:
         raise error.within(path) from error.__cause__
 
 
-def read_frame(path: Any, options: Options) -> pd.DataFrame:
+def read_frame(path: FilePath, options: Options) -> pd.DataFrame:
     if not isinstance(path, str | os.PathLike):
         raise DataError("This is not the path of a file.", "For a table in memory use Trajectories.from_events.")
     (frame,) = read_tables(Path(path).expanduser(), options, whole=True)
@@ -35,13 +36,13 @@ def read_frame(path: Any, options: Options) -> pd.DataFrame:
     return frame
 
 
-def read_with(path: Any, options: Options) -> Trajectories:
+def read_with(path: FilePath, options: Options) -> Trajectories:
     with naming(path if isinstance(path, str | os.PathLike) else type(path).__name__):
         frame = read_frame(path, options)
         return build(frame, find_layout(frame, options), options)
 
 
-def read(path: str | os.PathLike[str], layout: str = "auto", **options: Any) -> Trajectories:
+def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
     """Read CSV or TSV (also compressed), xlsx, Parquet, Feather, Stata, .rda or .rds as a cohort.
 
     Its `notes` say how the file was understood.

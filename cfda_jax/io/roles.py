@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.columns import names_of
 from cfda_jax.data.layouts.time_columns import header_times, time_columns
 from cfda_jax.errors import DataError, listing, show, warn
@@ -23,26 +24,26 @@ ROW_NAMES = ("", "unnamed: 0", "...1")
 
 class Layout(NamedTuple):
     name: str
-    ids: list[Any]
-    roles: dict[str, Any]
+    ids: list[Label]
+    roles: dict[str, Label]
     """Columns by role, the id apart."""
-    grid: list[Any]
+    grid: list[Label]
     """The columns that stand for times."""
     times: Any
 
     @property
-    def columns(self) -> list[Any]:
+    def columns(self) -> list[Label]:
         return list(dict.fromkeys([*self.ids, *self.roles.values(), *self.grid]))
 
 
-def find_column(header: list[Any], name: Any) -> Any:
+def find_column(header: list[Label], name: Label) -> Label:
     matches = [own for own in header if own == name] or [own for own in header if normalised(own) == normalised(name)]
     if len(matches) > 1:
         raise DataError(f"Columns {listing(matches)} have the same name.", "Rename or remove all but one.")
     return matches[0] if matches else None
 
 
-def require_column(header: list[Any], name: Any, role: str) -> Any:
+def require_column(header: list[Label], name: Label, role: str) -> Label:
     found = find_column(header, name)
     if found is None:
         raise DataError(
@@ -53,7 +54,7 @@ def require_column(header: list[Any], name: Any, role: str) -> Any:
     return found
 
 
-def _recognise(header: list[Any], present: dict[str, Any], options: Options) -> str:
+def _recognise(header: list[Label], present: dict[str, Label], options: Options) -> str:
     if options.bins is not None:
         return "curves"
     named = [
@@ -95,7 +96,7 @@ def find_layout(frame: pd.DataFrame, options: Options) -> Layout:
     roles = {role: present.get(role) or require_column(header, role, role) for role in NEEDS[name]}
     roles |= {role: present[role] for role in ("weight", "group") if role in present}
     ids = [require_column(header, own, "id") for own in names_of(options.id)] or names_of(find_column(header, "id"))
-    grid, times = list[Any](), None
+    grid, times = list[Label](), None
     if name in GRIDS:
         columns = options.columns and [require_column(header, own, "columns") for own in names_of(options.columns)]
         unnamed = [own for own in header if normalised(own) in ROW_NAMES]

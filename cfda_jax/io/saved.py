@@ -1,12 +1,12 @@
 """Saved models: the file's header, and clear errors for files that are none."""
 
 import json
-import os
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import cfda_jax
+from cfda_jax.aliases import FilePath
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.archive import DOCUMENT, read_content, to_bytes
 from cfda_jax.io.atomic import replacing
@@ -17,7 +17,7 @@ VERSION = 1
 _FOREIGN = "It is not a saved cfda-jax model.", "Give a file written by model.save, or the model.cfda of a command."
 
 
-def save(model: Any, path: str | os.PathLike[str], preparation: dict[str, Any] | None = None) -> None:
+def save(model: Any, path: FilePath, preparation: dict[str, Any] | None = None) -> None:
     header = {"format": FORMAT, "version": VERSION, "written_by": cfda_jax.__version__, "preparation": preparation}
     content = to_bytes(model, header)
     with replacing(path) as draft:
@@ -44,7 +44,7 @@ def _read(path: Path) -> tuple[Any, dict[str, Any] | None]:
         return model, header.get("preparation")
 
 
-def load_with_preparation(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any] | None]:
+def load_with_preparation(path: FilePath) -> tuple[Any, dict[str, Any] | None]:
     """The model, and how the command that saved it prepared its data."""
     try:
         return _read(Path(path).expanduser())
@@ -56,6 +56,6 @@ def load_with_preparation(path: str | os.PathLike[str]) -> tuple[Any, dict[str, 
         raise DataError(f"{path}: It is truncated or damaged ({error}).", "Copy it again, or fit again.") from error
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: FilePath) -> Any:
     """The estimator that `model.save` wrote to this file. Nothing in the file is run as code."""
     return load_with_preparation(path)[0]

@@ -10,8 +10,10 @@ from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label, States
 from cfda_jax.data.columns import code_states
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, check_count, listing
@@ -124,7 +126,7 @@ class Scan:
             self._find_states()
         seen, rest = SeenIds(), None
 
-        def cohort(file: Path, frame: pd.DataFrame, layout: Layout, starts: Any) -> Trajectories:
+        def cohort(file: Path, frame: pd.DataFrame, layout: Layout, starts: np.ndarray) -> Trajectories:
             with naming(file):
                 paths = build(frame, layout, self._options)
                 if layout.ids:
@@ -149,8 +151,8 @@ class Scan:
                 yield paths
 
     @cached_property
-    def _extent(self) -> tuple[tuple[Any, ...], tuple[float, float]]:
-        states: dict[Any, None] = {}
+    def _extent(self) -> tuple[States, tuple[float, float]]:
+        states: dict[Label, None] = {}
         start, end = float("inf"), float("-inf")
         for paths in self:
             states |= dict.fromkeys(paths.states)
@@ -158,7 +160,7 @@ class Scan:
         return tuple(states), (start, end)
 
     @property
-    def states(self) -> tuple[Any, ...]:
+    def states(self) -> States:
         """All labels, found in a pass over the files."""
         return self._extent[0]
 

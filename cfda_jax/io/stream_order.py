@@ -1,16 +1,15 @@
 """Checks that a stream keeps each individual's rows together, in 8 bytes per individual."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.columns import rows_of
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.parsing.numbers import is_text
 
 
-def individual_starts(frame: pd.DataFrame, ids: list[Any]) -> np.ndarray:
+def individual_starts(frame: pd.DataFrame, ids: list[Label]) -> np.ndarray:
     """The rows whose id differs from that of the row before."""
     changes = np.full(len(frame), not ids)
     changes[:1] = True

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
+from numpy.typing import DTypeLike
 
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.padded import Padded
@@ -20,7 +22,7 @@ def precise(function: Callable[..., R]) -> Callable[..., R]:
     """
 
     @wraps(function)
-    def in_full_precision(*args: Any, **kwargs: Any) -> R:
+    def in_full_precision(*args: Any, **kwargs: object) -> R:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
@@ -32,7 +34,7 @@ def kernel(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
     return lambda function: jax.jit(precise(function), static_argnames=static)
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """The floating-point leaves in another precision."""
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree)
 

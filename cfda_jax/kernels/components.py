@@ -1,6 +1,6 @@
 """The optimal encoding and the MFPCA as differentiable functions of a padded cohort."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -37,7 +37,7 @@ def encode(padded: Padded, basis: BoundBasis, n_states: int, n_components: int) 
     return Components(values, vectors.reshape(n_components, n_states, -1), (V - found.mean) @ vectors.T)
 
 
-def mfpca_metric(gram: Float[Array, "basis basis"], state_weights: Float[Array, " state"]) -> tuple[Any, Any]:
+def mfpca_metric(gram: Float[Array, "basis basis"], state_weights: Float[Array, " state"]) -> tuple[Array, Array]:
     """The blocks M / w that stand in for F, and their noise. A state of weight 0 drops out."""
     blocks = gram * ratio(1, state_weights)[:, None, None]
     return blocks, resolution(blocks.dtype) * namespace(blocks).diagonal(blocks, axis1=-2, axis2=-1)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import DTypeLike
 
 from cfda_jax.arrays import namespace, ratio
 from cfda_jax.kernels.common import kernel, precise
@@ -17,7 +18,15 @@ class Eigenpairs(NamedTuple):
     vectors: Float[Array, "*batch component feature"]
 
 
-def resolution(dtype: Any) -> float:
+class Eigenproblem(NamedTuple):
+    """G a = lambda F a. F is given by its diagonal blocks, and is told from rounding only above `noise`."""
+
+    G: Float[Array, "*batch feature feature"]
+    F: Float[Array, "*batch state basis basis"]
+    noise: Float[Array, "*batch state basis"]
+
+
+def resolution(dtype: DTypeLike) -> float:
     """The relative size below which a direction of F counts as rounding noise."""
     return 1e-11 if np.dtype(dtype) == np.float64 else 2e-6
 
@@ -33,7 +42,9 @@ def whitening(
     return scale[..., None] * directions * xp.where(sizes > 1, xp.maximum(sizes, 1) ** -0.5, 0)[..., None, :]
 
 
-def _times_blocks(matrix: Float[Array, "*batch row feature"], blocks: Float[Array, "*batch state basis basis"]) -> Any:
+def _times_blocks(
+    matrix: Float[Array, "*batch row feature"], blocks: Float[Array, "*batch state basis basis"]
+) -> Array:
     xp = namespace(matrix, blocks)
     by_state = xp.swapaxes(matrix.reshape(*matrix.shape[:-1], -1, blocks.shape[-1]), -2, -3)
     return xp.swapaxes(by_state @ blocks, -2, -3).reshape(matrix.shape)
@@ -81,7 +92,9 @@ def _top(G: Array, F: Array, noise: Array, n_components: int) -> Eigenpairs:
 
 @_top.defjvp
 @precise
-def _top_jvp(n_components: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+def _top_jvp(
+    n_components: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Eigenpairs, Eigenpairs]:
     G, F, noise = primals
     dG, dF = ((tangent + jnp.swapaxes(tangent, -1, -2)) / 2 for tangent in tangents[:2])
     # Calling the function itself gives higher derivatives the same rule.

@@ -37,27 +37,12 @@ def basis_integrals(padded: Padded, basis: BoundBasis, n_states: int) -> Float[A
     return integrals(padded, basis.integrator(), n_states)
 
 
-def integrals_by_record(padded: Padded, integrator: Integrator, n_states: int) -> Float[Array, "state basis path"]:
-    """The same V for a tile of many paths in few states, about twice as fast.
-
-    With the paths along the last axis, every step is a vector operation, and none is a scatter.
-    """
-    codes = jnp.arange(n_states, dtype=padded.states.dtype)[:, None, None]
-
-    def step(carry: tuple[Array, Array], record: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        (total, at_start), (ends, states) = carry, record
-        at_end = integrator.antiderivative(ends, basis_first=True)
-        return (total + jnp.where(states == codes, at_end - at_start, 0), at_end), None
-
-    # The first step has no state, and only evaluates the paths' starts.
-    times, states = padded.times.T, jnp.pad(padded.states[:, :-1].T, ((1, 0), (0, 0)), constant_values=-1)
-    shape = jax.eval_shape(integrator.antiderivative, times[0]).shape[::-1]
-    zeros = jnp.zeros((n_states, *shape), times.dtype), jnp.zeros(shape, times.dtype)
-    return jax.lax.scan(step, zeros, (times, states))[0][0]
-
-
 def integrals_by_state(padded: Padded, integrator: Integrator, n_states: int) -> Float[Array, "state basis path"]:
-    """The same again for a few records. Their sum is unrolled, so V is written once and not once for each of them."""
+    """The same V for a tile of short paths in few states, with the paths along the last axis.
+
+    The sum over records is unrolled, so no step is a scatter. `make bench ONLY=encoding` times it beside
+    `integrals`.
+    """
     gains = jnp.diff(jax.lax.map(lambda times: integrator.antiderivative(times, True), padded.times.T), axis=0)
     held = padded.states.T[:-1]
 

@@ -44,13 +44,13 @@ class Expectations(NamedTuple):
     """Sums over paths, weighted by the posterior probabilities."""
 
     log_likelihood: Float[Array, ""]
-    certainty: Float[Array, ""]
+    log_classification: Float[Array, ""]
     """The sum of the log posterior probabilities of the most likely clusters."""
     sizes: Float[Array, " cluster"]
     totals: Float[Array, "cluster column"]
-    slope: Float[Array, "cluster state 2"] | None
+    gradient: Float[Array, "cluster state 2"] | None
     """Of the sojourns' expected log-likelihood, in log rate and log shape."""
-    curvature: Float[Array, "cluster state 2 2"] | None
+    hessian: Float[Array, "cluster state 2 2"] | None
 
 
 def safe_log(values: Array, at_zero: float = 0.0) -> Array:
@@ -59,7 +59,7 @@ def safe_log(values: Array, at_zero: float = 0.0) -> Array:
 
 
 def statistics_of(
-    padded: Padded, n_states: int, columns: Array, sojourn: str, censored: bool, shortest: Any
+    padded: Padded, n_states: int, columns: Array, sojourn: str, censored: bool, shortest: Array | float
 ) -> Statistics:
     """For the laws whose density may be 0 or infinite at 0, a sojourn of no length lasts `shortest`."""
     places = jnp.full(n_states * (n_states + 1), -1).at[columns].set(jnp.arange(len(columns)))
@@ -109,10 +109,10 @@ def expect(parameters: MixtureParameters, tile: Statistics, sojourn: str) -> Exp
     top = jax.lax.stop_gradient(joint.max(axis=0))
     odds = jnp.exp(joint - top)
     evidence = odds.sum(axis=0)
-    posterior, doubt = odds * (tile.weights / evidence), tile.weights @ jnp.log(evidence)
+    posterior, log_evidence = odds * (tile.weights / evidence), tile.weights @ jnp.log(evidence)
     totals = jnp.zeros((len(joint), n_states * (n_states + 1)), joint.dtype)
     totals = totals.at[:, tile.columns].add(posterior @ tile.features.T)
-    slope = curvature = None
+    gradient = hessian = None
     if (sojourns := tile.sojourns) is not None:
         # Each cluster and state has its own two parameters, so moving all at once gives every derivative.
         def expected(move: Float[Array, "2"]) -> Any:
@@ -124,18 +124,20 @@ def expect(parameters: MixtureParameters, tile: Statistics, sojourn: str) -> Exp
                 for states, values in _sojourn_terms(parameters._replace(rates=rates, shapes=shapes), sojourns, sojourn)
             )
 
-        curvature, slope = jax.jacfwd(lambda move: (jax.jacfwd(expected)(move),) * 2, has_aux=True)(
+        hessian, gradient = jax.jacfwd(lambda move: (jax.jacfwd(expected)(move),) * 2, has_aux=True)(
             jnp.zeros(2, joint.dtype)
         )
-    return Expectations(tile.weights @ top + doubt, -doubt, posterior.sum(axis=1), totals, slope, curvature)
+    return Expectations(
+        tile.weights @ top + log_evidence, -log_evidence, posterior.sum(axis=1), totals, gradient, hessian
+    )
 
 
 def _newton_step(found: Expectations, shapes: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
     """An uphill step of at most 1 in log rate and log shape. A shape that presses on its bound stays there."""
-    assert found.slope is not None and found.curvature is not None
-    by_rate, by_shape = found.slope[..., 0], found.slope[..., 1]
+    assert found.gradient is not None and found.hessian is not None
+    by_rate, by_shape = found.gradient[..., 0], found.gradient[..., 1]
     free = ~(((shapes <= bounds[0] * 1.0001) & (by_shape < 0)) | ((shapes >= bounds[1] * 0.9999) & (by_shape > 0)))
-    a, b, d = -found.curvature[..., 0, 0], -found.curvature[..., 0, 1] * free, -found.curvature[..., 1, 1] * free
+    a, b, d = -found.hessian[..., 0, 0], -found.hessian[..., 0, 1] * free, -found.hessian[..., 1, 1] * free
     least = (a + d) / 2 - jnp.sqrt((a - d) ** 2 / 4 + b**2 + SMOOTHING**2)
     ridge = 2 * jnp.maximum(-least, 0) + 1e-6 * (jnp.abs(a) + jnp.abs(d)) + SMOOTHING
     a, d, by_shape = a + ridge, d + ridge, by_shape * free
@@ -145,7 +147,11 @@ def _newton_step(found: Expectations, shapes: Array, bounds: tuple[float, float]
 
 
 def maximise(
-    parameters: MixtureParameters, found: Expectations, fallback: MixtureParameters, sojourn: str, smoothing: Any
+    parameters: MixtureParameters,
+    found: Expectations,
+    fallback: MixtureParameters,
+    sojourn: str,
+    smoothing: Array | float,
 ) -> MixtureParameters:
     """The M step: exact for the weights, the jumps and exponential rates, and one Newton step for the other laws."""
     jumps, times = split_columns(found.totals, parameters.rates.shape[1])

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cfda_jax.arrays import namespace, outer, ratio
@@ -58,17 +56,6 @@ def merge(first: Sums, second: Sums) -> Sums:
     squares += first.squares
     squares += second.squares
     return Sums(weight, first.mean + step, squares, first.terms + second.terms, first.visits + second.visits)
-
-
-def resample(parts: Sums, counts: Float[Array, "resample part"]) -> Sums:
-    """The sums of the cohorts that take each part so many times."""
-    shift = ratio(parts.weight @ parts.mean, parts.weight.sum())
-    gaps = parts.mean - shift
-    moved = gaps * parts.weight[:, None]
-    about_shift = parts._replace(mean=moved, squares=parts.squares + outer(gaps, moved))
-    total = jax.tree.map(lambda field: jnp.tensordot(counts, field, 1), about_shift)
-    offset = ratio(total.mean, total.weight[:, None])
-    return total._replace(mean=shift + offset, squares=total.squares - outer(offset, total.mean))
 
 
 def moments_of(sums: Sums, basis: BoundBasis) -> Moments:

@@ -1,10 +1,10 @@
-"""EM as a climb that takes one pass over the data per step and never goes down.
+"""EM with Anderson acceleration, which takes one pass over the data per step and never lowers the likelihood.
 
 Each pass evaluates a proposal. If the likelihood has not fallen, the proposal is kept, and the next one is EM's step
 with Anderson's extrapolation. If it has fallen, the next one is EM's step alone, and then ever shorter parts of it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ Point = Float[Array, "cluster coordinate"]
 """The logarithms of each cluster's weight, jump probabilities, rates and shapes."""
 
 
-class Space(NamedTuple):
+class ParameterSpace(NamedTuple):
     """What a fit may vary."""
 
     pooled: MixtureParameters
@@ -32,7 +32,7 @@ class Space(NamedTuple):
     """The relative error of a log-likelihood."""
 
 
-def _flat(weights: Array, matrices: Array, rates: Array, shapes: Any) -> Point:
+def _flat(weights: Array, matrices: Array, rates: Array, shapes: Array | None) -> Point:
     parts = [weights[:, None], matrices.reshape(len(weights), -1), rates, shapes]
     return namespace(*parts).concatenate(parts, axis=1)
 
@@ -41,7 +41,7 @@ def point_of(parameters: MixtureParameters) -> Point:
     return safe_log(_flat(*parameters))
 
 
-def bounds_of(space: Space, sojourn: str) -> tuple[Point, Point]:
+def bounds_of(space: ParameterSpace, sojourn: str) -> tuple[Point, Point]:
     xp = namespace(space.pooled.rates, space.highest_rate)
     weights, matrices, rates, shapes = jax.tree.map(xp.ones_like, space.pooled)
     least, most = xp.log(xp.array(LAWS[sojourn].shape_bounds if sojourn in LAWS else (1.0, 1.0)))
@@ -49,7 +49,7 @@ def bounds_of(space: Space, sojourn: str) -> tuple[Point, Point]:
     return low, _flat(200 * weights, 200 * matrices, xp.log(space.highest_rate) * rates, most * shapes)
 
 
-def parameters_at(point: Point, space: Space, sojourn: str) -> MixtureParameters:
+def parameters_at(point: Point, space: ParameterSpace, sojourn: str) -> MixtureParameters:
     n_states = space.pooled.rates.shape[1]
     values = namespace(point).exp(point.clip(*bounds_of(space, sojourn))) * (_flat(*space.pooled) > 0)
     weights, (jumps, rates) = values[:, 0], split_columns(values[:, 1:-n_states], n_states)
@@ -61,23 +61,23 @@ def gradient_and_counts(parameters: MixtureParameters, found: Expectations) -> t
     """The log-likelihood's gradient, by Fisher's identity, and the expected number of events behind each coordinate."""
     jumps, times = split_columns(found.totals, parameters.rates.shape[1])
     exits = jumps.sum(axis=-1)
-    if found.slope is None:
+    if found.gradient is None:
         by_rate, by_shape, shape_counts = exits - parameters.rates * times, 0 * exits, 0 * exits
     else:
-        by_rate, by_shape, shape_counts = found.slope[..., 0], found.slope[..., 1], exits
+        by_rate, by_shape, shape_counts = found.gradient[..., 0], found.gradient[..., 1], exits
     by_weight = found.sizes - found.sizes.sum() * parameters.weights
     by_jump = jumps - exits[..., None] * parameters.transition_matrices
     return _flat(by_weight, by_jump, by_rate, by_shape), _flat(found.sizes, jumps, exits, shape_counts)
 
 
-class Climb(NamedTuple):
+class AndersonState(NamedTuple):
     point: Point
     log_likelihood: Float[Array, ""]
-    certainty: Float[Array, ""]
+    log_classification: Float[Array, ""]
     step: Point
     """EM's own step from `point`."""
     proposal: Point
-    boldness: Float[Array, ""]
+    step_length: Float[Array, ""]
     """Above 1 the proposal is extrapolated; otherwise it is this share of `step`."""
     moves: Float[Array, "history cluster coordinate"]
     step_changes: Float[Array, "history cluster coordinate"]
@@ -86,41 +86,43 @@ class Climb(NamedTuple):
     trace: Float[Array, " iteration"]
 
 
-def start_climb(point: Point, max_iter: int) -> Climb:
+def initial_state(point: Point, max_iter: int) -> AndersonState:
     xp = namespace(point)
     history, zero, one = xp.zeros((HISTORY, *point.shape)), xp.zeros(()), xp.ones(())
     stage = xp.zeros((), int), xp.zeros((), bool), xp.zeros(max_iter)
-    return Climb(point, xp.asarray(zero - xp.inf), zero, 0 * point, point, one, history, history, *stage)
+    return AndersonState(point, xp.asarray(zero - xp.inf), zero, 0 * point, point, one, history, history, *stage)
 
 
-def _extrapolated(step: Point, counts: Point, moves: Array, step_changes: Array, boldness: Array) -> Point:
+def _extrapolated(step: Point, counts: Point, moves: Array, step_changes: Array, step_length: Array) -> Point:
     weighted = step_changes * counts
     gram = jnp.einsum("icp,jcp->ij", weighted, step_changes)
     ridge = jnp.diag(1e-6 * jnp.diagonal(gram) + 1e-100)
     mix = jnp.linalg.solve(gram + ridge, jnp.einsum("icp,cp->i", weighted, step))
     extra = -jnp.tensordot(mix, moves + step_changes, 1)
     # Near a saddle the extrapolation points back at it, and a longer EM step does better.
-    extra = jnp.where(((step + extra) * counts * step).sum() > 0, extra, (boldness - 1) * step)
+    extra = jnp.where(((step + extra) * counts * step).sum() > 0, extra, (step_length - 1) * step)
     return step + extra.clip(-1, 1)
 
 
-def advance(climb: Climb, found: Expectations, space: Space, sojourn: str) -> Climb:
+def advance(state: AndersonState, found: Expectations, space: ParameterSpace, sojourn: str) -> AndersonState:
     """The next state, given the E step at the proposal."""
-    parameters = parameters_at(climb.proposal, space, sojourn)
-    point, first = point_of(parameters), climb.n_iter == 0
+    parameters = parameters_at(state.proposal, space, sojourn)
+    point, first = point_of(parameters), state.n_iter == 0
     target = point_of(maximise(parameters, found, space.pooled, sojourn, SMOOTHING))
     step = point_of(parameters_at(target, space, sojourn)) - point
     gradient, counts = gradient_and_counts(parameters, found)
     moves, step_changes = (
         jnp.concatenate([jnp.where(first, 0, new)[None], old[:-1]])
-        for new, old in ((point - climb.point, climb.moves), (step - climb.step, climb.step_changes))
+        for new, old in ((point - state.point, state.moves), (step - state.step, state.step_changes))
     )
-    boldness = jnp.clip(2 * climb.boldness, 2, 64)
-    proposal = point + _extrapolated(step, counts, moves, step_changes, boldness)
+    step_length = jnp.clip(2 * state.step_length, 2, 64)
+    proposal = point + _extrapolated(step, counts, moves, step_changes, step_length)
     converged = jnp.abs(gradient * step).sum() < space.tolerance
-    kept = Climb(point, *found[:2], step, proposal, boldness, moves, step_changes, climb.n_iter, converged, climb.trace)
-    share = jnp.where(climb.boldness > 1, 1, climb.boldness / 4)
-    refused = climb._replace(proposal=climb.point + share * climb.step, boldness=share, converged=share < 1e-4)
-    higher = found.log_likelihood >= climb.log_likelihood - space.rounding * jnp.abs(found.log_likelihood)
+    kept = AndersonState(
+        point, *found[:2], step, proposal, step_length, moves, step_changes, state.n_iter, converged, state.trace
+    )
+    share = jnp.where(state.step_length > 1, 1, state.step_length / 4)
+    refused = state._replace(proposal=state.point + share * state.step, step_length=share, converged=share < 1e-4)
+    higher = found.log_likelihood >= state.log_likelihood - space.rounding * jnp.abs(found.log_likelihood)
     new = jax.tree.map(lambda yes, no: jnp.where(higher, yes, no), kept, refused)
     return new._replace(n_iter=new.n_iter + 1, trace=new.trace.at[new.n_iter].set(new.log_likelihood))

@@ -1,17 +1,19 @@
 """One continuous-time Markov chain."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.linalg import expm
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import RandomState, Times
 from cfda_jax.arrays import ratio
 from cfda_jax.base.model import Model
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
-from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.data.trajectories import Cohorts, Trajectories, records_of
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
@@ -72,7 +74,7 @@ class MarkovChain(Model):
         self.censoring = censoring
         self.compute = compute
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Cohorts, y: object = None) -> Self:
         """Fit on `Trajectories`, an events table, or an iterable of cohorts."""
         check_choice("censoring", self.censoring, ("right", "ignore"))
         counts = pooled_counts(Runner(self.compute), X)
@@ -95,7 +97,7 @@ class MarkovChain(Model):
         )
         return float((counts.jumps * np.log(intensities)).sum() - counts.times @ rates)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Cohorts, y: object = None) -> float:
         """The mean log-likelihood of these paths, given their first states."""
         check_is_fitted(self)
         counts = counts_of(Runner(self.compute), records_of(X).in_states(self.states_))
@@ -117,7 +119,7 @@ class MarkovChain(Model):
             (initial * (1 - initial) / self._weight) ** 0.5,
         )
 
-    def state_probabilities(self, times: Any) -> pd.DataFrame:
+    def state_probabilities(self, times: Times) -> pd.DataFrame:
         """The law of the state at these times since the start, as a time x state frame."""
         generator, grid = self.generator_.to_numpy(), as_times(times)
         if (grid < 0).any():
@@ -125,7 +127,7 @@ class MarkovChain(Model):
         laws = (self.initial_.to_numpy() @ expm(grid[:, None, None] * generator)).clip(0, 1)
         return pd.DataFrame(laws, pd.Index(grid, name="time"), label_index(self.states_))
 
-    def sample(self, n: int, end: Any = None, random_state: Any = None) -> Trajectories:
+    def sample(self, n: int, end: ArrayLike | None = None, random_state: RandomState = None) -> Trajectories:
         """`n` simulated paths from time 0 until `end`, or until absorption."""
         check_is_fitted(self)
         return markov(

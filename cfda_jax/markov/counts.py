@@ -1,22 +1,27 @@
 """The pooled counts of a cohort or a stream, which are all that one Markov chain needs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from cfda_jax.arrays import ratio
+from cfda_jax.aliases import States
+from cfda_jax.arrays import namespace, ratio
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.edit import require_exclusive
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
+from cfda_jax.data.trajectories import Cohorts
+from cfda_jax.engine.passes import Pass, add_trees
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, widened
-from cfda_jax.engine.tiles import Chunk, buckets, chunk_shape, chunks, interleaved, map_tiles, pack
+from cfda_jax.engine.tiles import Chunk, buckets, chunk_shape, map_tiles, pack_whole, plan
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.sojourns import path_counts, path_sojourns, split_columns
 
@@ -24,7 +29,7 @@ MAX_CHAIN_STATES = 256
 
 
 class Counts(NamedTuple):
-    states: tuple[Any, ...]
+    states: States
     n_paths: int
     n_counted: int
     shortest: float
@@ -56,32 +61,46 @@ class Counts(NamedTuple):
         return self.shortest / 2 if np.isfinite(self.shortest) else 1.0
 
 
-def chunk_counts(n_states: int, tiles: Padded, shared: None) -> Any:
-    def of_tile(tile: Padded) -> Any:
-        columns, amounts = jax.vmap(partial(path_counts, n_states=n_states))(tile.times, tile.states)
+class Tallies(NamedTuple):
+    """The fields of `Counts`, with the jumps and the times still in one vector of columns."""
+
+    shortest: Float[Array, ""]
+    columns: Float[Array, " column"]
+    initial: Float[Array, " state"]
+    cut_off: Float[Array, " state"]
+    instant: Float[Array, " state"]
+
+    def merged(self, other: "Tallies") -> "Tallies":
+        return add_trees(self, other)._replace(shortest=namespace(self.shortest).minimum(self.shortest, other.shortest))
+
+
+@dataclass(frozen=True)
+class ChunkCounts:
+    n_states: int
+
+    def of_tile(self, tile: Padded) -> tuple[Float[Array, ""], list[Array]]:
+        columns, amounts = jax.vmap(partial(path_counts, n_states=self.n_states))(tile.times, tile.states)
         stays, weights = jax.vmap(path_sojourns)(tile.times, tile.states), tile.weights[:, None]
         whole = (stays.states >= 0) & (weights > 0)
 
-        def total(keys: Any, values: Any, size: int = n_states) -> Any:
+        def total(keys: Array, values: Array, size: int = self.n_states) -> Array:
             return jax.ops.segment_sum(values.ravel(), keys.ravel(), size)
 
-        return jnp.max(ratio(1, stays.durations * whole)), (
-            total(columns, amounts * weights, n_states * (n_states + 1)),
+        # As a reciprocal, the shortest sojourn is not confused with the 0 of a tile that is skipped.
+        return jnp.max(ratio(1, stays.durations * whole)), [
+            total(columns, amounts * weights, self.n_states * (self.n_states + 1)),
             total(tile.states[:, 0], tile.weights),
             total(stays.last_state, tile.weights * (stays.last_duration > 0)),
             total(stays.states, weights * (stays.durations == 0)),
-        )
+        ]
 
-    briskest, tables = map_tiles(of_tile, tiles)
-    return 1 / briskest.max(), [table.sum(axis=0) for table in tables]
+    def __call__(self, tiles: Padded, inputs: None) -> Tallies:
+        reciprocals, tables = map_tiles(self.of_tile, tiles)
+        return Tallies(1 / reciprocals.max(), *(table.sum(axis=0) for table in tables))
 
 
 def markov_chunks(runner: Runner, records: Records, per_path: int) -> Iterator[Chunk]:
-    return interleaved(chunks(bucket, chunk_shape(runner, bucket, 8, per_path)) for bucket in buckets(records))
-
-
-def pack_whole(records: Records, chunk: Chunk, weighted: bool = True) -> Padded:
-    return pack(records, chunk.slots, range(chunk.bucket.width), weighted)
+    return plan(buckets(records), lambda bucket: chunk_shape(runner, bucket, 8, per_path))
 
 
 def counts_of(runner: Runner, records: Records) -> Counts:
@@ -90,19 +109,17 @@ def counts_of(runner: Runner, records: Records) -> Counts:
     if n_states > MAX_CHAIN_STATES:
         raise DataError(f"Markov models take up to {MAX_CHAIN_STATES} states, not {n_states:,}.", "Merge some.")
 
-    def work(chunk: Chunk) -> list[Any]:
-        return runner.run(chunk_counts, (n_states,), pack_whole(records, chunk), None)
-
-    tasks = (partial(work, chunk) for chunk in markov_chunks(runner, records, 1))
-    shortest, tables = np.inf, [0, 0, 0, 0]
-    for parts in runner.map(tasks):
-        for least, more in parts:
-            shortest, tables = min(shortest, float(least)), [a + b for a, b in zip(tables, more, strict=True)]
-    arrays: list[Any] = [*split_columns(tables[0], n_states), *tables[1:]]  # type: ignore[arg-type]
-    return Counts(records.states, len(records), int(np.count_nonzero(records.weights)), shortest, *arrays)
+    chunks = markov_chunks(runner, records, 1)
+    found = Pass(runner, ChunkCounts(n_states), chunks, lambda chunk: (pack_whole(records, chunk), None)).total(
+        Tallies.merged
+    )
+    tables = map(np.asarray, (*split_columns(found.columns, n_states), found.initial, found.cut_off, found.instant))
+    return Counts(records.states, len(records), int(np.count_nonzero(records.weights)), float(found.shortest), *tables)
 
 
-def pooled_counts(runner: Runner, data: Any, observe: Callable[[Records], None] = lambda records: None) -> Counts:
+def pooled_counts(
+    runner: Runner, data: Cohorts | Iterable[Records], observe: Callable[[Records], None] = lambda records: None
+) -> Counts:
     """The counts of all batches in all processes. `observe` sees each of this process's batches."""
 
     def count_own() -> Counts | None:

@@ -1,51 +1,79 @@
 """Passes over the statistics of a cohort, which stay on the devices if they fit, or are rebuilt on each pass."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float, Int, PyTree
 
 from cfda_jax.arrays import next_power_of_two
-from cfda_jax.components.moments import per_path
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compiling import call_compiled, made_once, quick_options
+from cfda_jax.engine.passes import Pass, add_trees
 from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.runner import AXIS, Runner
-from cfda_jax.engine.tiles import PADDING_ROW, Chunk, map_tiles, reduce_tiles
+from cfda_jax.engine.tiles import PADDING_ROW, Chunk, map_tiles, pack_whole, reduce_tiles
 from cfda_jax.kernels.common import cast
 from cfda_jax.kernels.mixture import MixtureParameters, Statistics, joint_log_densities, statistics_of
-from cfda_jax.markov.counts import Counts, markov_chunks, pack_whole
+from cfda_jax.markov.counts import Counts, markov_chunks
 
 FEW_PATHS = 1 << 17
-Total = Callable[[Callable[[Statistics], Any]], Any]
-"""Sums a function of a tile over all tiles."""
+Inputs = TypeVar("Inputs")
+Result = TypeVar("Result")
 
 
-def add(first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: a + b, first, second)
+class Total(Protocol):
+    """Sums a function of a tile over all tiles."""
+
+    def __call__(self, function: Callable[[Statistics], Result]) -> Result: ...
 
 
-def chunk_statistics(n_states: int, sojourn: str, censored: bool, dtype: Any, tiles: Padded, shared: Any) -> Statistics:
-    # Durations are differences of times, so they are taken in float64.
-    columns, shortest = shared
-    return map_tiles(
-        lambda tile: cast(statistics_of(tile, n_states, columns, sojourn, censored, shortest), dtype), tiles
-    )
+class Selection(NamedTuple):
+    """The columns of the statistics that are kept, and how long a sojourn of no length is taken to last."""
+
+    columns: Int[np.ndarray, " feature"]
+    instant_length: float
 
 
-def chunk_joint(n_states: int, sojourn: str, censored: bool, dtype: Any, tiles: Padded, shared: Any) -> Any:
-    columns, shortest, parameters = shared
+class Scoring(NamedTuple):
+    selection: Selection
+    parameters: MixtureParameters
 
-    def of_tile(tile: Padded) -> Any:
-        statistics = statistics_of(tile, n_states, columns, sojourn, censored, shortest)
-        return joint_log_densities(cast(parameters, dtype), cast(statistics, dtype), sojourn).T
 
-    return map_tiles(of_tile, tiles)
+@dataclass(frozen=True)
+class ChunkStatistics:
+    n_states: int
+    sojourn: str
+    censored: bool
+    dtype: np.dtype
+
+    def of_tile(self, tile: Padded, kept: Selection) -> Statistics:
+        # Durations are differences of times, so they are taken in float64.
+        columns = jnp.asarray(kept.columns)
+        return cast(
+            statistics_of(tile, self.n_states, columns, self.sojourn, self.censored, kept.instant_length), self.dtype
+        )
+
+    def __call__(self, tiles: Padded, kept: Selection) -> Statistics:
+        return map_tiles(partial(self.of_tile, kept=kept), tiles)
+
+
+@dataclass(frozen=True)
+class ChunkJoint:
+    statistics: ChunkStatistics
+
+    def __call__(self, tiles: Padded, inputs: Scoring) -> Float[Array, "tile path cluster"]:
+        own, parameters = self.statistics, cast(inputs.parameters, self.statistics.dtype)
+        return map_tiles(
+            lambda tile: joint_log_densities(parameters, own.of_tile(tile, inputs.selection), own.sojourn).T, tiles
+        )
 
 
 def _specs(block: Statistics) -> Statistics:
@@ -54,25 +82,32 @@ def _specs(block: Statistics) -> Statistics:
 
 
 @made_once
-def _compiled(program: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh, quick: bool) -> Callable[..., Any]:
-    def on_one_device(blocks: list[Statistics], shared: Any) -> Any:
-        def total(function: Callable[[Statistics], Any]) -> Any:
-            sums = reduce(add, (reduce_tiles(lambda tile: cast(function(tile), float), add, block) for block in blocks))
+def _compiled(
+    program: Callable[..., Result], static: tuple[Hashable, ...], mesh: Mesh, quick: bool
+) -> Callable[..., Result]:
+    def on_one_device(blocks: list[Statistics], inputs: PyTree) -> Result:
+        def total(function: Callable[[Statistics], PyTree]) -> PyTree:
+            sums = reduce(
+                add_trees,
+                (reduce_tiles(lambda tile: cast(function(tile), float), add_trees, block) for block in blocks),
+            )
             return jax.lax.psum(sums, AXIS) if mesh.size > 1 else sums
 
-        return program(*static, total, shared)
+        return program(*static, total, inputs)
 
-    def on_all(blocks: list[Statistics], shared: Any) -> Any:
+    def on_all(blocks: list[Statistics], inputs: PyTree) -> Result:
         specs = [_specs(block) for block in blocks], PartitionSpec()
         sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)
-        return sharded(blocks, shared)
+        return sharded(blocks, inputs)
 
     options = quick_options(mesh.devices[0]) if quick else None
     return jax.jit(on_all if mesh.size > 1 else on_one_device, compiler_options=options)
 
 
-def _one_pass(function: Callable[..., Any], sojourn: str, total: Total, shared: Any) -> Any:
-    return total(lambda tile: function(sojourn, tile, shared))
+def _one_pass(
+    function: Callable[[str, Statistics, Inputs], Result], sojourn: str, total: Total, inputs: Inputs
+) -> Result:
+    return total(lambda tile: function(sojourn, tile, inputs))
 
 
 class Likelihood:
@@ -91,26 +126,27 @@ class Likelihood:
         self.unit, self.n_states = counts.weight / max(1, counts.n_counted), len(counts.states)
         self.columns = np.flatnonzero(np.concatenate([counts.jumps.ravel() > 0, moving]))
         censored = sojourn != "exponential" and bool(counts.cut_off[moving].any())
-        self._static, self._instant_length = (self.n_states, sojourn, censored, runner.dtype), instant_length
+        self._kernel, self._instant_length = (
+            ChunkStatistics(self.n_states, sojourn, censored, runner.dtype),
+            instant_length,
+        )
         self.blocks: list[Statistics] | None = None
         self.shared_among_processes = process_number() is not None
 
-    def _columns(self, chunk: Chunk) -> np.ndarray:
+    def _selection(self, chunk: Chunk) -> Selection:
         if chunk.bucket.pair is None:
-            return self.columns
+            return Selection(self.columns, self._instant_length)
         before, after = chunk.bucket.pair
-        return np.array([before * self.n_states + after, self.n_states**2 + before, self.n_states**2 + after])
+        columns = np.array([before * self.n_states + after, self.n_states**2 + before, self.n_states**2 + after])
+        return Selection(columns, self._instant_length)
 
     def _block(self, records: Records, chunk: Chunk) -> Statistics:
-        tiles = pack_whole(records, chunk)
-        shared = self._columns(chunk), self._instant_length
-        parts = self.runner.run(
-            chunk_statistics, self._static, tiles._replace(weights=tiles.weights / self.unit), shared
-        )
+        tiles, kept = pack_whole(records, chunk), self._selection(chunk)
+        parts = self.runner.run(self._kernel, tiles._replace(weights=tiles.weights / self.unit), kept)
         block = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
-        return block._replace(columns=np.tile(shared[0], (len(chunk.slots), 1)))
+        return block._replace(columns=np.tile(kept.columns, (len(chunk.slots), 1)))
 
-    def _tasks(self, work: Callable[[Records, Chunk], Any]) -> Iterator[Callable[[], Any]]:
+    def _tasks(self, work: Callable[[Records, Chunk], Result]) -> Iterator[Callable[[], Result]]:
         for records in self.batches():
             for chunk in markov_chunks(self.runner, records, len(self.columns)):
                 yield partial(work, records, chunk)
@@ -146,32 +182,40 @@ class Likelihood:
     def resident(self) -> bool:
         return bool(self.blocks) and not self.shared_among_processes
 
-    def run(self, program: Callable[..., Any], static: tuple[Any, ...], shared: Any, blocks: Any = None) -> Any:
-        """`program(*static, total, shared)` as one compiled computation on the statistics that are held."""
+    def run(
+        self,
+        program: Callable[..., Result],
+        static: tuple[Hashable, ...],
+        inputs: PyTree,
+        blocks: list[Statistics] | None = None,
+    ) -> Result:
+        """`program(*static, total, inputs)` as one compiled computation on the statistics that are held."""
         with self.runner.scope():
             # Quickly compiled EM runs at half the speed.
             quick = sum(block.weights.size for block in blocks or self.blocks or ()) <= FEW_PATHS
             compiled = _compiled(program, static, self.runner.mesh, quick)
-            return jax.device_get(call_compiled(compiled, blocks or self.blocks, shared))
+            return jax.device_get(call_compiled(compiled, blocks or self.blocks, inputs))
 
-    def total(self, function: Callable[..., Any], shared: Any) -> Any:
-        """The sum of `function(sojourn, tile, shared)` over the tiles of all processes."""
-        one_pass = partial(self.run, _one_pass, (function, self.sojourn), shared)
+    def total(self, function: Callable[[str, Statistics, Inputs], Result], inputs: Inputs) -> Result:
+        """The sum of `function(sojourn, tile, inputs)` over the tiles of all processes."""
+        one_pass: Callable[..., Result] = partial(self.run, _one_pass, (function, self.sojourn), inputs)
 
-        def own() -> Any:
+        def own() -> Result | None:
             if self.blocks:
                 return one_pass()
             tasks = self._tasks(lambda records, chunk: one_pass([self._placed(self._block(records, chunk))]))
             # Sums across devices must not run side by side.
             parts = self.runner.map(tasks, 1 if self.runner.mesh.size > 1 else None)
-            return reduce(lambda total, part: part if total is None else add(total, part), parts, None)
+            first = next(parts, None)
+            return None if first is None else reduce(add_trees, parts, first)
 
-        return reduce(add, (part for part in gather(own) if part is not None))
+        return reduce(add_trees, (part for part in gather(own) if part is not None))
 
     def joint_log_densities(self, records: Records, parameters: MixtureParameters) -> np.ndarray:
-        def work(chunk: Chunk) -> list[Any]:
-            shared = self._columns(chunk), self._instant_length, parameters
-            return self.runner.run(chunk_joint, self._static, pack_whole(records, chunk, False), shared)
+        def load(chunk: Chunk) -> tuple[Padded, Scoring]:
+            return pack_whole(records, chunk, False), Scoring(self._selection(chunk), parameters)
 
-        plan = markov_chunks(self.runner, records, len(self.columns))
-        return per_path(self.runner, plan, work, np.empty((len(records), len(parameters.weights))))
+        joint = Pass(
+            self.runner, ChunkJoint(self._kernel), markov_chunks(self.runner, records, len(self.columns)), load
+        )
+        return joint.per_path(np.empty((len(records), len(parameters.weights))))

@@ -1,29 +1,32 @@
 """Clustering of paths by a mixture of Markov or semi-Markov chains."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.special import logsumexp, softmax
 from sklearn.base import DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import RandomState
 from cfda_jax.base.model import Model
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records
+from cfda_jax.data.trajectories import Cohort, Cohorts
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
 from cfda_jax.kernels.mixture import MixtureParameters
-from cfda_jax.markov.counts import counts_of, pooled_counts
+from cfda_jax.markov.counts import Counts, counts_of, pooled_counts
 from cfda_jax.markov.likelihood import Likelihood
-from cfda_jax.markov.search import SOLVERS, Search, space_of
+from cfda_jax.markov.search import SOLVERS, MixtureSearch, parameter_space
 from cfda_jax.markov.solvers import standard_errors
 from cfda_jax.simulate.processes import markov_mixture
 
@@ -72,7 +75,7 @@ class MarkovMixture(DensityMixin, Model):
         sojourn: str = "exponential",
         n_init: int = 10,
         solver: str = "em",
-        random_state: Any = None,
+        random_state: RandomState = None,
         max_iter: int = 1000,
         tol: float = 1e-9,
         compute: Compute | None = None,
@@ -97,10 +100,10 @@ class MarkovMixture(DensityMixin, Model):
             check_count("n_clusters", size, most=MAX_CLUSTERS)
         return sorted(set(map(int, sizes)))
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Cohorts, y: object = None) -> Self:
         """Fit on `Trajectories`, an events table, or an iterable of cohorts."""
         sizes = self._checked_sizes()
-        search = Search(Runner(self.compute), X, self.sojourn, self.random_state)
+        search = MixtureSearch(Runner(self.compute), X, self.sojourn, self.random_state)
         counts = search.counts
         if self.sojourn in LAWS and counts.instant.any():
             warn(
@@ -114,7 +117,9 @@ class MarkovMixture(DensityMixin, Model):
         for size, found in solutions.items():
             free = size * per_cluster + size - 1
             bic = -2 * found.log_likelihood + free * np.log(counts.weight)
-            rows.append((found.log_likelihood, free, bic, bic - 2 * found.certainty, len(found.trace), found.converged))
+            rows.append(
+                (found.log_likelihood, free, bic, bic - 2 * found.log_classification, len(found.trace), found.converged)
+            )
         columns = ["log_likelihood", "n_parameters", "bic", "icl", "n_iter", "converged"]
         self.selection_ = pd.DataFrame(rows, pd.Index(sizes, name="n_clusters"), columns)
         best = solutions[self.selection_["bic"].idxmin()]
@@ -140,7 +145,7 @@ class MarkovMixture(DensityMixin, Model):
     def parameters_(self) -> MixtureParameters:
         return MixtureParameters(self.weights_, self.transition_matrices_, self.rates_, self.shapes_)  # type: ignore[arg-type]
 
-    def _law(self, rates: Any, shapes: Any) -> Any:
+    def _law(self, rates: np.ndarray, shapes: np.ndarray) -> Any:
         return getattr(stats, LAWS.get(self.sojourn, LAWS["gamma"]).scipy_name)(shapes, scale=1 / rates)
 
     @property
@@ -149,10 +154,10 @@ class MarkovMixture(DensityMixin, Model):
         with np.errstate(over="ignore", invalid="ignore"):
             return np.where(moving, self._law(np.where(moving, self.rates_, 1), self.shapes_).mean(), np.inf)
 
-    def _likelihood(self, runner: Runner, batches: Any, counts: Any) -> Likelihood:
+    def _likelihood(self, runner: Runner, batches: Callable[[], Iterable[Records]], counts: Counts) -> Likelihood:
         return Likelihood(runner, batches, counts, self.sojourn, self.rates_.max(axis=0) > 0, self._instant_length)
 
-    def _joint(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _joint(self, X: Cohorts) -> tuple[np.ndarray, np.ndarray]:
         """The log densities of (path, cluster), and the paths' weights."""
         check_is_fitted(self)
         runner, parts = Runner(self.compute), []
@@ -166,34 +171,34 @@ class MarkovMixture(DensityMixin, Model):
         joint, weights = map(np.concatenate, zip(*parts, strict=True))
         return joint, weights
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Cohorts) -> np.ndarray:
         """Posterior probabilities, of shape (individual, cluster)."""
         return softmax(self._joint(X)[0], axis=1)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Cohorts) -> np.ndarray:
         """Each individual's most likely cluster, from 0."""
         return self._joint(X)[0].argmax(axis=1)
 
-    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+    def fit_predict(self, X: Cohorts, y: object = None) -> np.ndarray:
         require_rereadable(X)
         return self.fit(X).predict(X)
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: Cohorts) -> np.ndarray:
         """Each path's log-likelihood, given its first state."""
         return logsumexp(self._joint(X)[0], axis=1)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Cohorts, y: object = None) -> float:
         """The weighted mean of `score_samples`."""
         joint, weights = self._joint(X)
         return float(np.average(logsumexp(joint, axis=1), weights=weights))
 
-    def bic(self, X: Any) -> float:
+    def bic(self, X: Cohorts) -> float:
         """-2 log-likelihood + parameters x log(total weight). Lower is better."""
         joint, weights = self._joint(X)
         free = self.selection_.loc[self.n_clusters_, "n_parameters"]
         return float(-2 * weights @ logsumexp(joint, axis=1) + free * np.log(weights.sum()))
 
-    def standard_errors(self, paths: Any) -> MixtureParameters:
+    def standard_errors(self, paths: Cohort) -> MixtureParameters:
         """Those of `weights`, `transition_matrices`, `rates` and `shapes`, from the Hessian on the paths of the fit.
 
         Weights count as frequencies. What no event informs, such as a jump that a cluster never makes, gets 0.
@@ -207,7 +212,7 @@ class MarkovMixture(DensityMixin, Model):
 
         data = self._likelihood(runner, batches, pooled_counts(runner, batches()))
         data.keep(runner.memory / 2)
-        space = space_of(self.parameters_, self.sojourn, self._instant_length, 0, runner.dtype)
+        space = parameter_space(self.parameters_, self.sojourn, self._instant_length, 0, runner.dtype)
         with runner.scope():
             errors = standard_errors(data, space, self.parameters_)
         if errors is None:
@@ -217,7 +222,9 @@ class MarkovMixture(DensityMixin, Model):
             )
         return errors
 
-    def sample(self, n: int, end: Any = None, random_state: Any = None, return_labels: bool = False) -> Any:
+    def sample(
+        self, n: int, end: ArrayLike | None = None, random_state: RandomState = None, return_labels: bool = False
+    ) -> Any:
         """`n` simulated paths from time 0 until `end`, or until absorption; with their clusters if `return_labels`."""
         check_is_fitted(self)
         chains = self.weights_, self.transition_matrices_, self.rates_, end, self.initial_, self.states_

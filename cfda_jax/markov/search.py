@@ -1,39 +1,43 @@
 """Fits a mixture for each number of clusters: short runs on a subsample, and the best continued on all the data."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
-from cfda_jax.base.resampling import seed_of
+from cfda_jax.aliases import RandomState, States
+from cfda_jax.base.seeds import seed_of
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
+from cfda_jax.data.trajectories import Cohorts
 from cfda_jax.engine.processes import agreed, gather, process_number
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, is_stream
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.mixture import MixtureParameters
-from cfda_jax.markov.anderson import Space
+from cfda_jax.markov.anderson import ParameterSpace
 from cfda_jax.markov.chain import chain_of
 from cfda_jax.markov.counts import Counts, pooled_counts
 from cfda_jax.markov.likelihood import Likelihood
-from cfda_jax.markov.solvers import Solution, short_runs, solve_by_em, solve_by_gradient
+from cfda_jax.markov.solvers import Solution, Starts, short_runs, solve_by_em, solve_by_gradient
 
 SUBSAMPLE = 8192
 SOLVERS = {"em": solve_by_em, "gradient": solve_by_gradient}
 
 
-def space_of(pooled: MixtureParameters, sojourn: str, instant_length: float, tolerance: float, dtype: Any) -> Space:
+def parameter_space(
+    pooled: MixtureParameters, sojourn: str, instant_length: float, tolerance: float, dtype: DTypeLike
+) -> ParameterSpace:
     # A peaked law has a rate far above 1 over its mean.
     highest = (1 if sojourn == "exponential" else 1e3) / instant_length
     rounding = np.finfo(dtype).eps * (4.0 if dtype == np.float64 else 0.25)
-    return Space(pooled, *(np.asarray(value, float) for value in (highest, tolerance, rounding)))  # type: ignore[arg-type]
+    return ParameterSpace(pooled, *(np.asarray(value, float) for value in (highest, tolerance, rounding)))  # type: ignore[arg-type]
 
 
-def _of_all_processes(subsample: Subsample, states: tuple[Any, ...]) -> Records:
+def _of_all_processes(subsample: Subsample, states: States) -> Records:
     own, joint = subsample.kept and subsample.kept.in_states(states), Subsample(SUBSAMPLE, 0)
     shares = gather(lambda: (own.times, own.codes, own.offsets, own.weights, subsample.keys) if own else None)
     for times, codes, offsets, weights, keys in filter(None, shares):
@@ -42,10 +46,10 @@ def _of_all_processes(subsample: Subsample, states: tuple[Any, ...]) -> Records:
     return joint.kept
 
 
-class Search:
+class MixtureSearch:
     """A first pass gives the counts and the subsample, and a second the statistics that EM works on."""
 
-    def __init__(self, runner: Runner, data: Any, sojourn: str, random_state: Any) -> None:
+    def __init__(self, runner: Runner, data: Cohorts, sojourn: str, random_state: RandomState) -> None:
         self.runner, self.sojourn, self.seed = runner, sojourn, agreed(seed_of(random_state))
         subsample, held, room = Subsample(SUBSAMPLE, [self.seed, 2, process_number() or 0]), [], runner.memory / 4
 
@@ -75,23 +79,36 @@ class Search:
         gather(lambda: self.data.keep(runner.memory / 2))
         self.sample.keep(np.inf)
 
-    def _solve(self, size: int, slots: int, n_init: int, solver: str, max_iter: int, tol: float, tick: Any) -> Solution:
+    def _solve(
+        self,
+        size: int,
+        slots: int,
+        n_init: int,
+        solver: str,
+        max_iter: int,
+        tol: float,
+        progress: Callable[[int], object],
+    ) -> Solution:
         matrices, rates = np.tile(self.matrix, (slots, 1, 1)), np.tile(self.rates, (slots, 1))
         pooled = MixtureParameters((np.arange(slots) < size) / size, matrices, rates, np.ones_like(rates))  # type: ignore[arg-type]
-        space = space_of(
+        space = parameter_space(
             pooled, self.sojourn, self.counts.instant_length, tol * self.counts.n_counted, self.runner.dtype
         )
         n_states = len(self.rates)
         noises = np.zeros((n_init, slots, 1 + n_states * (n_states + 2)))
         rng = np.random.default_rng([self.seed, 3, size])
         noises[:, :size, 1:-n_states] = rng.standard_normal((n_init, size, n_states * (n_states + 1)))
-        start = agreed(self.sample.run(short_runs, (self.sojourn,), (noises, space)))
-        found = SOLVERS[solver](self.data, space, start, max_iter, tick)
+        start = agreed(self.sample.run(short_runs, (self.sojourn,), Starts(noises, space)))
+        found = SOLVERS[solver](self.data, space, start, max_iter, progress)
         order = np.argsort(-found.parameters.weights[:size], kind="stable")
         parameters = jax.tree.map(lambda field: np.asarray(field)[order], found.parameters)
         unit = self.data.unit
         return Solution(
-            parameters, found.log_likelihood * unit, found.certainty * unit, found.trace * unit, found.converged
+            parameters,
+            found.log_likelihood * unit,
+            found.log_classification * unit,
+            found.trace * unit,
+            found.converged,
         )
 
     def solve(self, sizes: list[int], n_init: int, solver: str, max_iter: int, tol: float) -> dict[int, Solution]:

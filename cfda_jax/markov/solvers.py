@@ -2,123 +2,169 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from cfda_jax.kernels.common import cast
 from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics, expect, maximise
 from cfda_jax.markov.anderson import (
-    Climb,
-    Space,
+    AndersonState,
+    ParameterSpace,
+    Point,
     advance,
     bounds_of,
     gradient_and_counts,
+    initial_state,
     parameters_at,
     point_of,
-    start_climb,
 )
 from cfda_jax.markov.likelihood import Likelihood, Total
 
-SHORT_RUN = 40
+START_ITERATIONS = 40
 # A compiled loop cannot be interrupted, so it returns to Python after so many iterations.
-SEGMENT = 100
+ITERATIONS_PER_CALL = 100
 # Each cluster takes this many individuals' worth of the pooled chain along from the subsample to all the data,
 # since EM could hardly bring back a jump that the subsample happened to lack.
-HANDOVER = 0.1
-DIRECTIONS = 16
+POOLED_PSEUDO_COUNT = 0.1
+HESSIAN_BATCH = 16
 
 
 class Solution(NamedTuple):
     parameters: MixtureParameters
     log_likelihood: float
-    certainty: float
+    log_classification: float
     trace: np.ndarray
     converged: bool
 
 
-def _expect_at(sojourn: str, tile: Statistics, shared: tuple[Any, Space]) -> Expectations:
-    return expect(cast(parameters_at(*shared, sojourn), tile.weights.dtype), tile, sojourn)
+class Position(NamedTuple):
+    point: Point
+    space: ParameterSpace
+
+
+class Segment(NamedTuple):
+    """A run of EM up to iteration `limit`."""
+
+    start: AndersonState
+    space: ParameterSpace
+    limit: int
+
+
+class Starts(NamedTuple):
+    """Each start is the pooled chain, moved by its own noise."""
+
+    noises: Float[np.ndarray, "start cluster coordinate"]
+    space: ParameterSpace
+
+
+class Directions(NamedTuple):
+    position: Position
+    vectors: Float[np.ndarray, "direction cluster coordinate"]
+
+
+class Derivatives(NamedTuple):
+    log_likelihood: Float[Array, ""]
+    log_classification: Float[Array, ""]
+    gradient: Point
+    counts: Point
+    """The expected number of events behind each coordinate."""
+
+
+def _expect_at(sojourn: str, tile: Statistics, position: Position) -> Expectations:
+    return expect(cast(parameters_at(*position, sojourn), tile.weights.dtype), tile, sojourn)
 
 
 def _expect_all(sojourn: str, total: Total, parameters: MixtureParameters) -> Expectations:
     return total(lambda tile: expect(cast(parameters, tile.weights.dtype), tile, sojourn))
 
 
-def climb_until(sojourn: str, total: Total, shared: tuple[Climb, Space, Any]) -> Climb:
-    start, space, limit = shared
+def iterate_em(sojourn: str, total: Total, segment: Segment) -> AndersonState:
+    start, space, limit = segment
 
-    def iterate(climb: Climb) -> Climb:
+    def iterate(state: AndersonState) -> AndersonState:
         return advance(
-            climb, _expect_all(sojourn, total, parameters_at(climb.proposal, space, sojourn)), space, sojourn
+            state, _expect_all(sojourn, total, parameters_at(state.proposal, space, sojourn)), space, sojourn
         )
 
-    return jax.lax.while_loop(lambda climb: ~climb.converged & (climb.n_iter < limit), iterate, start)
+    return jax.lax.while_loop(lambda state: ~state.converged & (state.n_iter < limit), iterate, start)
 
 
-def short_runs(sojourn: str, total: Total, shared: tuple[Any, Space]) -> Any:
-    """The best of the starts, each moved from the pooled chain by its own noise, after short runs side by side."""
-    noises, space = shared
+def short_runs(sojourn: str, total: Total, starts: Starts) -> Point:
+    """The best of the starts, after short runs side by side."""
+    noises, space = starts
 
-    def run(noise: Any) -> tuple[Any, Any]:
-        def iterate(carry: tuple[Climb, Any], _: None) -> tuple[tuple[Climb, Any], None]:
-            climb, handed = carry
-            parameters = parameters_at(climb.proposal, space, sojourn)
+    def run(noise: Point) -> tuple[Float[Array, ""], Point]:
+        def iterate(carry: tuple[AndersonState, Point], _: None) -> tuple[tuple[AndersonState, Point], None]:
+            state, smoothed_point = carry
+            parameters = parameters_at(state.proposal, space, sojourn)
             found = _expect_all(sojourn, total, parameters)
-            new = advance(climb, found, space, sojourn)
-            smoothed = maximise(parameters, found, space.pooled, sojourn, HANDOVER)
+            new = advance(state, found, space, sojourn)
+            smoothed = maximise(parameters, found, space.pooled, sojourn, POOLED_PSEUDO_COUNT)
             if sojourn != "exponential":
                 smoothed = smoothed._replace(rates=parameters.rates, shapes=parameters.shapes)
-            return (new, jnp.where(new.log_likelihood == found.log_likelihood, point_of(smoothed), handed)), None
+            return (
+                new,
+                jnp.where(new.log_likelihood == found.log_likelihood, point_of(smoothed), smoothed_point),
+            ), None
 
         start = point_of(space.pooled) + noise
-        climb, handed = jax.lax.scan(iterate, (start_climb(start, SHORT_RUN), start), length=SHORT_RUN)[0]
-        return climb.log_likelihood, handed
+        state, smoothed_point = jax.lax.scan(
+            iterate, (initial_state(start, START_ITERATIONS), start), length=START_ITERATIONS
+        )[0]
+        return state.log_likelihood, smoothed_point
 
-    heights, points = jax.vmap(run)(noises)
-    return points[jnp.argmax(heights)]
+    log_likelihoods, points = jax.vmap(run)(jnp.asarray(noises))
+    return points[jnp.argmax(log_likelihoods)]
 
 
 _advance = jax.jit(advance, static_argnames="sojourn")
 
 
-def solve_by_em(data: Likelihood, space: Space, start: Any, max_iter: int, tick: Callable[[int], Any]) -> Solution:
-    climb = start_climb(start, max_iter)
-    while not climb.converged and (done := int(climb.n_iter)) < max_iter:
+def solve_by_em(
+    data: Likelihood, space: ParameterSpace, start: Point, max_iter: int, progress: Callable[[int], object]
+) -> Solution:
+    state = initial_state(start, max_iter)
+    while not state.converged and (done := int(state.n_iter)) < max_iter:
         if data.resident:
-            climb = data.run(climb_until, (data.sojourn,), (climb, space, min(done + SEGMENT, max_iter)))
-        else:
-            climb = jax.device_get(
-                _advance(climb, data.total(_expect_at, (climb.proposal, space)), space, data.sojourn)
+            state = data.run(
+                iterate_em, (data.sojourn,), Segment(state, space, min(done + ITERATIONS_PER_CALL, max_iter))
             )
-        tick(int(climb.n_iter) - done)
-    parameters = parameters_at(climb.point, space, data.sojourn)
-    heights = float(climb.log_likelihood), float(climb.certainty)
-    return Solution(parameters, *heights, np.asarray(climb.trace)[: climb.n_iter], bool(climb.converged))
+        else:
+            state = jax.device_get(
+                _advance(state, data.total(_expect_at, Position(state.proposal, space)), space, data.sojourn)
+            )
+        progress(int(state.n_iter) - done)
+    parameters = parameters_at(state.point, space, data.sojourn)
+    log_likelihoods = float(state.log_likelihood), float(state.log_classification)
+    return Solution(parameters, *log_likelihoods, np.asarray(state.trace)[: state.n_iter], bool(state.converged))
 
 
-def _slope_at(sojourn: str, tile: Statistics, shared: tuple[Any, Space]) -> Any:
-    found = _expect_at(sojourn, tile, shared)
-    return found.log_likelihood, found.certainty, *gradient_and_counts(parameters_at(*shared, sojourn), found)
+def _derivatives_at(sojourn: str, tile: Statistics, position: Position) -> Derivatives:
+    found = _expect_at(sojourn, tile, position)
+    return Derivatives(
+        found.log_likelihood, found.log_classification, *gradient_and_counts(parameters_at(*position, sojourn), found)
+    )
 
 
 def solve_by_gradient(
-    data: Likelihood, space: Space, start: Any, max_iter: int, tick: Callable[[int], Any]
+    data: Likelihood, space: ParameterSpace, start: Point, max_iter: int, progress: Callable[[int], object]
 ) -> Solution:
     """L-BFGS directions from optax. The line search is done here, since a pass may have to read files."""
     import optax
 
     low, high = map(np.asarray, bounds_of(space, data.sojourn))
 
-    def evaluate(point: np.ndarray) -> Any:
-        height, certainty, gradient, counts = data.total(_slope_at, (point, space))
-        pressing = ((point <= low) & (gradient < 0)) | ((point >= high) & (gradient > 0))
-        return height, certainty, gradient * ~pressing, counts
+    def evaluate(point: Point) -> Derivatives:
+        log_likelihood, log_classification, gradient, counts = data.total(_derivatives_at, Position(point, space))
+        at_bound = ((point <= low) & (gradient < 0)) | ((point >= high) & (gradient > 0))
+        return Derivatives(log_likelihood, log_classification, gradient * ~at_bound, counts)
 
-    point, trace, converged = np.asarray(start), list[float](), False
-    height, certainty, gradient, counts = evaluate(point)
+    point, trace, converged = jax.device_get(start), list[Array](), False
+    log_likelihood, log_classification, gradient, counts = evaluate(point)
     optimiser, memory, scale = optax.scale_by_lbfgs(20), None, np.sqrt(counts + 1)
     update = jax.jit(optimiser.update)
     while len(trace) < max_iter and not converged:
@@ -128,44 +174,48 @@ def solve_by_gradient(
             scale, memory = np.sqrt(counts + 1), optimiser.init(point)
         descent, memory = update(-gradient / scale, memory, point * scale)
         direction = -np.asarray(descent) / scale
-        length, promise = 1 / max(1, np.abs(direction).max()), (direction * gradient).sum()
-        while length * promise > space.tolerance / 100:
+        length, expected_gain = 1 / max(1, np.abs(direction).max()), (direction * gradient).sum()
+        while length * expected_gain > space.tolerance / 100:
             trial = evaluate(moved := (point + length * direction).clip(low, high))
-            if trial[0] >= height + 1e-4 * length * promise - space.rounding * abs(height):
-                point, (height, certainty, gradient, counts) = moved, trial
+            if trial[0] >= log_likelihood + 1e-4 * length * expected_gain - space.rounding * abs(log_likelihood):
+                point, (log_likelihood, log_classification, gradient, counts) = moved, trial
                 break
             length /= 4
         else:
             memory, converged = None, fresh
         converged |= bool((gradient**2 / (counts + 1)).sum() < space.tolerance)
-        trace.append(height)
-        tick(1)
-    parameters = parameters_at(point, space, data.sojourn)  # type: ignore[arg-type]
-    return Solution(parameters, float(height), float(certainty), np.array(trace), converged)
+        trace.append(log_likelihood)
+        progress(1)
+    parameters = parameters_at(point, space, data.sojourn)
+    return Solution(parameters, float(log_likelihood), float(log_classification), np.array(trace), converged)
 
 
-def _bend_at(sojourn: str, tile: Statistics, shared: tuple[Any, Space, Any]) -> Any:
-    point, space, directions = shared
+def _hessian_products(
+    sojourn: str, tile: Statistics, inputs: Directions
+) -> Float[Array, "direction cluster coordinate"]:
+    (point, space), directions = inputs
 
-    def gradient(place: Any) -> Any:
-        return _slope_at(sojourn, tile, (place, space))[2]
+    def gradient(place: Point) -> Point:
+        return _derivatives_at(sojourn, tile, Position(place, space)).gradient
 
     return jax.vmap(lambda direction: jax.jvp(gradient, (point,), (direction,))[1])(directions)
 
 
-def standard_errors(data: Likelihood, space: Space, parameters: MixtureParameters) -> MixtureParameters | None:
+def standard_errors(data: Likelihood, space: ParameterSpace, parameters: MixtureParameters) -> MixtureParameters | None:
     """From the Hessian in the free logarithms, by the delta method. None if it is not negative definite."""
-    point, n_states = np.asarray(point_of(parameters)), parameters.rates.shape[1]
+    point, n_states = jax.device_get(point_of(parameters)), parameters.rates.shape[1]
     # What rests on no events is at the edge of its range. The largest of each set of probabilities fixes their sum.
-    free = data.total(_slope_at, (point, space))[3] > 1e-3
+    free = data.total(_derivatives_at, Position(point, space)).counts > 1e-3
     clusters, states = np.indices(parameters.rates.shape)
     free[clusters, 1 + states * n_states + np.argmax(parameters.transition_matrices, axis=-1)] = False
     free[np.argmax(parameters.weights), 0] = False
     places = np.flatnonzero(free)
-    directions = np.zeros((-(-len(places) // DIRECTIONS) * DIRECTIONS, point.size))
+    directions = np.zeros((-(-len(places) // HESSIAN_BATCH) * HESSIAN_BATCH, point.size))
     directions[np.arange(len(places)), places] = 1
-    directions = directions.reshape(-1, DIRECTIONS, *point.shape)
-    rows = np.concatenate([data.total(_bend_at, (point, space, batch)) for batch in directions])[: len(places), free]
+    directions = directions.reshape(-1, HESSIAN_BATCH, *point.shape)
+    rows = np.concatenate(
+        [data.total(_hessian_products, Directions(Position(point, space), batch)) for batch in directions]
+    )[: len(places), free]
     try:
         factor = np.linalg.cholesky(-(rows + rows.T) / 2 * data.unit)
     except np.linalg.LinAlgError:

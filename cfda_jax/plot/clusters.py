@@ -1,6 +1,6 @@
 """Pictures of Ward's tree and of Markov mixtures."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,15 +8,18 @@ from matplotlib.lines import Line2D
 from scipy.cluster import hierarchy
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import Label
+from cfda_jax.clustering.ward import Ward
 from cfda_jax.data.edit import merge_repeats
-from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.errors import DataError
+from cfda_jax.markov.mixture import MarkovMixture
 from cfda_jax.plot.cohort import histogram
 from cfda_jax.plot.graph import transition_graph
 from cfda_jax.plot.style import INK, PALETTE, Colors, chosen_states, legend, literal, palette, panel, panels, thousands
 
 
-def dendrogram(model: Any, n_leaves: int = 30, *, ax: Axes | None = None) -> Axes:
+def dendrogram(model: Ward, n_leaves: int = 30, *, ax: Axes | None = None) -> Axes:
     """The top of a `Ward` tree, coloured by cluster, with the weight of each branch below it."""
     check_is_fitted(model)
     ax, linkage, shades = panel(ax), model.linkage_, palette(model.n_clusters_)
@@ -41,7 +44,7 @@ def dendrogram(model: Any, n_leaves: int = 30, *, ax: Axes | None = None) -> Axe
     return ax
 
 
-def bic(model: Any, *, ax: Axes | None = None) -> Axes:
+def bic(model: MarkovMixture, *, ax: Axes | None = None) -> Axes:
     """A mixture's BIC and ICL by number of clusters, with the chosen one ringed."""
     check_is_fitted(model)
     ax, table = panel(ax, height=3.4), model.selection_
@@ -54,7 +57,7 @@ def bic(model: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def cluster_graphs(model: Any, least: float = 0.02, *, colors: Colors = None) -> np.ndarray:
+def cluster_graphs(model: MarkovMixture, least: float = 0.02, *, colors: Colors = None) -> np.ndarray:
     """A mixture's `transition_graph` for each cluster."""
     check_is_fitted(model)
     side = 4.2 if len(model.states_) <= 10 else 8
@@ -65,7 +68,9 @@ def cluster_graphs(model: Any, least: float = 0.02, *, colors: Colors = None) ->
     return axes
 
 
-def sojourns(model: Any, paths: Any, states: Any = None, log: bool | None = None) -> np.ndarray:
+def sojourns(
+    model: MarkovMixture, paths: Cohort, states: Label | Sequence[Label] = None, log: bool | None = None
+) -> np.ndarray:
     """For each state, a histogram of the sojourns that ended, with what each cluster's law and all together expect.
 
     Under censoring long sojourns end less often, so the bars fall short of the curves on the right.

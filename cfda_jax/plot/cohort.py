@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from cfda_jax import describe
-from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.aliases import Times
+from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.plot.style import (
     INK,
     PALETTE,
@@ -55,7 +56,7 @@ def histogram(ax: Axes, values: np.ndarray, weights: np.ndarray, color: str, log
     return edges
 
 
-def durations(paths: Any, log: bool | None = None, *, ax: Axes | None = None) -> Axes:
+def durations(paths: Cohort, log: bool | None = None, *, ax: Axes | None = None) -> Axes:
     """A histogram of the paths' durations; on a log axis if they span several magnitudes, unless `log` says."""
     records, ax = records_of(paths), panel(ax, height=3.4)
     histogram(ax, records.ends - records.starts, records.weights, PALETTE[0], log)
@@ -63,7 +64,7 @@ def durations(paths: Any, log: bool | None = None, *, ax: Axes | None = None) ->
     return ax
 
 
-def jump_counts(paths: Any, repeats: bool = False, *, ax: Axes | None = None) -> Axes:
+def jump_counts(paths: Cohort, repeats: bool = False, *, ax: Axes | None = None) -> Axes:
     """A histogram of the number of jumps per individual."""
     records, ax = records_of(paths), panel(ax, height=3.4)
     histogram(ax, describe.jump_counts(Trajectories(records), repeats).to_numpy(), records.weights, PALETTE[0], False)
@@ -71,7 +72,7 @@ def jump_counts(paths: Any, repeats: bool = False, *, ax: Axes | None = None) ->
     return ax
 
 
-def time_spent(paths: Any, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
+def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
     """A box per state for the time that individuals spend in it: quartiles, whiskers at 5% and 95%, and the mean."""
     records = records_of(paths)
     times, boxes = records.time_in_states(), []
@@ -107,8 +108,8 @@ def time_spent(paths: Any, *, colors: Colors = None, ax: Axes | None = None) -> 
 
 
 def state_probabilities(
-    paths: Any,
-    times: Any = None,
+    paths: Cohort,
+    times: Times | None = None,
     prolong: bool = True,
     ribbon: bool = False,
     *,

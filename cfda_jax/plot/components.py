@@ -1,5 +1,6 @@
 """Pictures of an encoding or an MFPCA."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.aliases import Label
 from cfda_jax.base.component_model import ComponentModel
-from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.components.decomposition import Decomposition
+from cfda_jax.components.encoding import OptimalEncoding
+from cfda_jax.components.mfpca import CategoricalMFPCA
+from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.errors import DataError, check_count
 from cfda_jax.plot.style import (
     INK,
@@ -36,17 +42,22 @@ BINS = 120
 RARE = 0.002
 
 
-def _name(model: Any, component: int) -> str:
+def _name(model: ComponentModel | None, component: int) -> str:
     return f"PC{component + 1}" + ("" if model is None else f" ({model.explained_variance_ratio_[component]:.1%})")
 
 
-def _grid(model: Any) -> np.ndarray:
+def _grid(model: Decomposition) -> np.ndarray:
     check_is_fitted(model)
     return np.linspace(model.basis_.window[0], model.basis_.window[1], 401)
 
 
 def eigenvalues(
-    model: Any, cumulative: bool = False, normalize: bool = False, n_components: int = 30, *, ax: Axes | None = None
+    model: ComponentModel,
+    cumulative: bool = False,
+    normalize: bool = False,
+    n_components: int = 30,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
     """The first eigenvalues as bars, as shares of the variance if `normalize`, and added up if `cumulative`."""
     check_is_fitted(model)
@@ -87,9 +98,9 @@ def _density(ax: Axes, points: np.ndarray, codes: np.ndarray | None, shades: lis
 
 def scores(
     model: Any,
-    paths: Any = None,
+    paths: Cohort | None = None,
     components: tuple[int, int] = (0, 1),
-    groups: Any = None,
+    groups: ArrayLike | None = None,
     labels: bool = False,
     *,
     ax: Axes | None = None,
@@ -126,11 +137,11 @@ def scores(
 
 
 def encoding(
-    model: Any,
+    model: Decomposition,
     component: int = 0,
     band: bool = False,
     level: float = 0.95,
-    states: Any = None,
+    states: Label | Sequence[Label] = None,
     *,
     colors: Colors = None,
     ax: Axes | None = None,
@@ -167,7 +178,14 @@ def encoding(
     return ax
 
 
-def reconstruction(model: Any, paths: Any, id: Any = None, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
+def reconstruction(
+    model: OptimalEncoding | CategoricalMFPCA,
+    paths: Cohort,
+    id: Label = None,
+    *,
+    colors: Colors = None,
+    ax: Axes | None = None,
+) -> Axes:
     """One individual's reconstructed indicators, under a strip of their actual states. By default the first."""
     cohort = Trajectories(records_of(paths))
     one, grid = cohort[0] if id is None else cohort.select([id]), _grid(model)
@@ -184,7 +202,9 @@ def reconstruction(model: Any, paths: Any, id: Any = None, *, colors: Colors = N
     return ax
 
 
-def variation(model: Any, component: int = 0, states: Any = None, *, colors: Colors = None) -> np.ndarray:
+def variation(
+    model: CategoricalMFPCA, component: int = 0, states: Label | Sequence[Label] = None, *, colors: Colors = None
+) -> np.ndarray:
     """An MFPCA's mean curves, and those one standard deviation along a component; by default for six main states."""
     grid = _grid(model)[:-1]
     mean, change = model.mean(grid).to_numpy(), model.eigenfunction(grid, component).to_numpy()
@@ -206,7 +226,9 @@ def variation(model: Any, component: int = 0, states: Any = None, *, colors: Col
     return axes
 
 
-def importance(model: Any, n_components: int = 5, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
+def importance(
+    model: CategoricalMFPCA, n_components: int = 5, *, colors: Colors = None, ax: Axes | None = None
+) -> Axes:
     """Each state's share in an MFPCA's first components, as stacked bars."""
     shares, shades = model.importance_.to_numpy()[:n_components], state_colors(model.states_, colors)
     ax, names = panel(ax, height=legend_height(model.states_, 3.2)), [_name(model, row) for row in range(len(shares))]

@@ -7,7 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
+from cfda_jax.aliases import Label
 from cfda_jax.arrays import ratio
+from cfda_jax.data.trajectories import Cohort
 from cfda_jax.errors import check_count
 from cfda_jax.markov.chain import MarkovChain
 from cfda_jax.markov.mixture import MarkovMixture
@@ -22,7 +24,7 @@ def _amount(value: float) -> str:
 
 
 def _draw(
-    ax: Axes, states: Sequence[Any], matrix: np.ndarray, means: np.ndarray, shades: list[str], least: float
+    ax: Axes, states: Sequence[Label], matrix: np.ndarray, means: np.ndarray, shades: list[str], least: float
 ) -> None:
     count = len(states)
     angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count + (count == 2) * np.pi / 2
@@ -79,7 +81,12 @@ def _draw(
 
 
 def transition_graph(
-    model: Any, cluster: int = 0, least: float = 0.02, *, colors: Colors = None, ax: Axes | None = None
+    model: MarkovChain | MarkovMixture | Cohort,
+    cluster: int = 0,
+    least: float = 0.02,
+    *,
+    colors: Colors = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """States with their mean sojourns in brackets, and arrows for jumps whose probability is at `least` this.
 

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from numpy.typing import ArrayLike
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.edit import merge_repeats
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import records_of
+from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.errors import DataError
 from cfda_jax.plot.style import Colors, as_groups, legend, legend_height, literal, panel, state_colors, thousands
 
@@ -60,7 +62,9 @@ def _sort_keys(records: Records, sort: Any) -> list[np.ndarray]:
     return [records.ends, merged.times[second], merged.codes[second], merged.codes[first]]
 
 
-def paths(paths: Any, groups: Any = None, sort: Any = None, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
+def paths(
+    paths: Cohort, groups: ArrayLike | None = None, sort: Any = None, *, colors: Colors = None, ax: Axes | None = None
+) -> Axes:
     """Each individual as a line, coloured by state. In a large cohort, neighbours share a line in their mean colour.
 
     `groups` gives each individual's group; those with a missing one are left out, and counted on the axis. `sort` is
@@ -101,7 +105,7 @@ def paths(paths: Any, groups: Any = None, sort: Any = None, *, colors: Colors = 
     return ax
 
 
-def _mark_groups(ax: Axes, sizes: np.ndarray, names: list[Any], window: tuple[float, float]) -> None:
+def _mark_groups(ax: Axes, sizes: np.ndarray, names: list[Label], window: tuple[float, float]) -> None:
     edges, total = np.cumsum(sizes), sizes.sum()
     ax.hlines(edges[:-1], *window, color="black", linewidth=1)
     # Labels of thin groups are moved apart.

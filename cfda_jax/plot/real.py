@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.curves.containers import Curves, DenseCurves
+from cfda_jax.curves.fcubt import FCUBT
 from cfda_jax.curves.multivariate import MultivariateCurves
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError
@@ -62,7 +64,7 @@ def _lines(data: Curves, groups: Any, ax: Axes) -> None:
         legend(ax, list(grouping.categories), shades[:-1])
 
 
-def curves(data: Any, groups: Any = None, *, ax: Axes | None = None) -> Any:
+def curves(data: Any, groups: ArrayLike | None = None, *, ax: Axes | None = None) -> Any:
     """Curves as lines, coloured by `groups`, or the mean of images. `MultivariateCurves` get a panel per component."""
     if isinstance(data, MultivariateCurves):
         if ax is not None:
@@ -83,7 +85,7 @@ def curves(data: Any, groups: Any = None, *, ax: Axes | None = None) -> Any:
     return ax
 
 
-def tree(model: Any, *, ax: Axes | None = None) -> Axes:
+def tree(model: FCUBT, *, ax: Axes | None = None) -> Axes:
     """An `FCUBT` tree with the size of each node. Leaves have their cluster's colour, so joined ones share it."""
     check_is_fitted(model)
     leaves, shades = sorted(model.leaf_labels_), palette(model.n_clusters_)

@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from cfda_jax.aliases import Label
 from cfda_jax.errors import DataError, listing
 
-Colors = Mapping[Any, Any] | None
+Colors = Mapping[Label, Any] | None
 
 # Okabe and Ito's colours, then Paul Tol's muted and light ones: all made for colour-blind readers.
 PALETTE = (
@@ -71,7 +72,7 @@ def panels(count: int, columns: int, width: float, height: float, extra: float =
     return np.array([tidy(ax) for ax in axes[:count]])
 
 
-def literal(label: Any, width: int = 26) -> str:
+def literal(label: Label, width: int = 26) -> str:
     """A user's text as matplotlib must get it to show it as typed, wrapped if it is long."""
     text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     return (textwrap.fill(text, width, max_lines=4, placeholder="...") if len(text) > width else text).replace(
@@ -85,7 +86,7 @@ def palette(count: int) -> list[str]:
     return [*PALETTE, *map(to_hex, matplotlib.colormaps["cividis"](np.linspace(0, 1, count - len(PALETTE))))]
 
 
-def state_colors(states: Sequence[Any], colors: Colors) -> list[str]:
+def state_colors(states: Sequence[Label], colors: Colors) -> list[str]:
     """By position among the states, which every subset and model of a cohort keeps."""
     chosen = [(colors or {}).get(state, default) for state, default in zip(states, palette(len(states)), strict=True)]
     return [to_hex(color) for color in chosen]
@@ -100,7 +101,7 @@ def ink_on(color: Any) -> str:
     return "black" if np.dot(to_rgb(color), (0.3, 0.59, 0.11)) > 0.55 else "white"
 
 
-def legend(target: Any, labels: Sequence[Any], marks: Sequence[Any], title: str | None = None) -> None:
+def legend(target: Any, labels: Sequence[Label], marks: Sequence[Any], title: str | None = None) -> None:
     """Beside an axes or a figure. Marks are artists or colours. Labels are set afterwards, or `_a` would be skipped."""
     handles = [mark if isinstance(mark, Line2D) else Patch(color=mark) for mark in marks][:60]
     texts = [literal(label) for label in labels][:60]
@@ -127,11 +128,11 @@ def legend(target: Any, labels: Sequence[Any], marks: Sequence[Any], title: str 
         artist.set_text(text)
 
 
-def legend_height(labels: Sequence[Any], least: float = 4.0) -> float:
+def legend_height(labels: Sequence[Label], least: float = 4.0) -> float:
     return float(np.clip(0.8 + 0.125 * sum(literal(label).count("\n") + 1.35 for label in labels), least, 9))
 
 
-def chosen_states(states: Sequence[Any], wanted: Any) -> list[int]:
+def chosen_states(states: Sequence[Label], wanted: Any) -> list[int]:
     if wanted is None:
         return list(range(len(states)))
     labels = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]

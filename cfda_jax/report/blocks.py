@@ -25,7 +25,7 @@ def picture(title: str, reading: str, axes: Any) -> Block:
     return Block(title, reading, base64.b64encode(stream.getvalue()).decode(), round(figure.get_figwidth() * 100))
 
 
-def text_of(value: Any) -> str:
+def text_of(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float):

@@ -1,13 +1,15 @@
 """Puts the sections on one page."""
 
 from importlib.resources import files
-from typing import Any
 
 import jinja2
 import numpy as np
 
 from cfda_jax import __version__
+from cfda_jax.clustering.ward import Ward
+from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.markov.mixture import MarkovMixture
 from cfda_jax.plot.style import detached_figures
 from cfda_jax.report import sections
 
@@ -18,9 +20,9 @@ def render(
     warnings: list[str],
     paths: Trajectories,
     encoded: Trajectories | None = None,
-    model: Any = None,
-    ward: Any = None,
-    mixture: Any = None,
+    model: Decomposition | None = None,
+    ward: Ward | None = None,
+    mixture: MarkovMixture | None = None,
 ) -> str:
     """`encoded` are the paths as `model` took them, if they differ from `paths`."""
     encoded = paths if encoded is None else encoded

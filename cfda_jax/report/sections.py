@@ -1,13 +1,17 @@
 """What a report says about a cohort, its components and its clusters."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from cfda_jax import describe, plot
+from cfda_jax.clustering.ward import Ward
+from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.markov.mixture import MarkovMixture
 from cfda_jax.plot.cohort import spans_magnitudes
 from cfda_jax.report.blocks import Block, picture, table
 
@@ -16,7 +20,7 @@ EXTREMES = 8
 MAX_DRAWN_STATES = 30
 
 
-def _over_time(draw: Any, paths: Trajectories, **options: Any) -> Any:
+def _over_time(draw: Callable[..., Axes], paths: Trajectories, **options: Any) -> Axes:
     """On a log scale where durations span magnitudes, and a linear one would show only the longest paths."""
     if paths.starts.min() < 0 or not spans_magnitudes(paths.durations):
         return draw(paths, **options)
@@ -64,7 +68,7 @@ def _extremes(paths: Trajectories, scores: np.ndarray, name: str) -> Block:
     return picture(f"Extreme individuals on {name}", reading, ax)
 
 
-def components(model: Any, paths: Trajectories, scores: np.ndarray) -> Iterator[Block]:
+def components(model: Decomposition, paths: Trajectories, scores: np.ndarray) -> Iterator[Block]:
     encoded = hasattr(model, "encoding")
     reading = "Each bar is a component's share of the variance. Those before the bars level off are worth reading."
     yield picture("Explained variance", reading, plot.eigenvalues(model, normalize=True))
@@ -105,7 +109,7 @@ def _members(paths: Trajectories, labels: np.ndarray) -> Iterator[Block]:
     yield table("Mean time in each state", "What sets the clusters apart.", means.T)
 
 
-def ward_clusters(ward: Any, paths: Trajectories) -> Iterator[Block]:
+def ward_clusters(ward: Ward, paths: Trajectories) -> Iterator[Block]:
     reading = "Branches that join high up differ most. The dotted line is where the tree is cut."
     yield picture("Ward's tree", reading, plot.dendrogram(ward))
     reading = "A large gap in height and a high silhouette speak for a number of clusters."
@@ -113,7 +117,7 @@ def ward_clusters(ward: Any, paths: Trajectories) -> Iterator[Block]:
     yield from _members(paths, ward.labels_)
 
 
-def mixture_clusters(model: Any, paths: Trajectories) -> Iterator[Block]:
+def mixture_clusters(model: MarkovMixture, paths: Trajectories) -> Iterator[Block]:
     if len(model.selection_) > 1:
         yield picture("How many clusters", "The lowest BIC is chosen. ICL also penalises overlap.", plot.bic(model))
     yield table("Fits", "The likelihood and the criteria for each number of clusters.", model.selection_)

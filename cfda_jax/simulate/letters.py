@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cfda_jax.aliases import RandomState
 from cfda_jax.errors import check_count
 from cfda_jax.simulate.walk import simulated, walk
 
@@ -54,7 +55,7 @@ def _transition_matrices(initial: np.ndarray) -> np.ndarray:
     return matrices / matrices.sum(axis=-1, keepdims=True).clip(1e-300)
 
 
-def discharge_letters(n: int = 443_325, random_state: Any = 0, *, return_labels: bool = False) -> Any:
+def discharge_letters(n: int = 443_325, random_state: RandomState = 0, *, return_labels: bool = False) -> Any:
     """`n` simulated letters, in seconds, with their four hidden clusters if `return_labels`.
 
     A letter is dictated (state 1), waits (2), is typed (3), waits (4), is validated (5), waits (6), is prepared (7)

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 
+from cfda_jax.aliases import Label, RandomState
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, check_choice, check_count
 from cfda_jax.simulate.walk import simulated, walk
@@ -20,7 +22,7 @@ _DRAWS = {
 }
 
 
-def _numbers(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _numbers(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     try:
         array = np.broadcast_to(np.asarray(values, float), shape)
     except (TypeError, ValueError):
@@ -30,7 +32,7 @@ def _numbers(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     return array
 
 
-def _law(name: str, values: Any, size: int) -> np.ndarray:
+def _law(name: str, values: ArrayLike, size: int) -> np.ndarray:
     law = _numbers(name, values, (size,))
     if abs(law.sum() - 1) > 1e-6:
         raise DataError(f"{name} sums to {law.sum():g}.", "Give probabilities that sum to 1.")
@@ -46,16 +48,16 @@ def _require_absorption(matrices: np.ndarray, initial: np.ndarray) -> None:
 
 def markov_mixture(
     n: int,
-    weights: Any,
-    transition_matrices: Any,
-    rates: Any,
-    end: Any = None,
-    initial: Any = None,
-    states: Sequence[Any] | None = None,
+    weights: ArrayLike,
+    transition_matrices: ArrayLike,
+    rates: ArrayLike,
+    end: ArrayLike | None = None,
+    initial: ArrayLike | None = None,
+    states: Sequence[Label] | None = None,
     *,
     sojourn: str = "exponential",
-    shapes: Any = 1.0,
-    random_state: Any = None,
+    shapes: ArrayLike = 1.0,
+    random_state: RandomState = None,
     return_labels: bool = False,
 ) -> Any:
     """`n` paths from a mixture of chains, with each path's cluster if `return_labels`.
@@ -97,13 +99,13 @@ def markov_mixture(
 
 def markov(
     n: int,
-    transition_matrix: Any,
-    rates: Any,
-    end: Any = None,
-    initial: Any = None,
-    states: Sequence[Any] | None = None,
+    transition_matrix: ArrayLike,
+    rates: ArrayLike,
+    end: ArrayLike | None = None,
+    initial: ArrayLike | None = None,
+    states: Sequence[Label] | None = None,
     *,
-    random_state: Any = None,
+    random_state: RandomState = None,
 ) -> Trajectories:
     """`n` paths of a Markov jump process from time 0.
 
@@ -116,7 +118,7 @@ def markov(
     return markov_mixture(n, [1], transition_matrix, rates, end, initial, states, random_state=random_state)
 
 
-def birth_death(n: int, random_state: Any = None) -> Trajectories:
+def birth_death(n: int, random_state: RandomState = None) -> Trajectories:
     """`n` paths on [0, 1] that jump once from state 0 to state 1, at a uniform time."""
     check_count("n", n)
     times = np.column_stack([np.zeros(n), np.random.default_rng(random_state).random(n), np.ones(n)])

@@ -1,11 +1,11 @@
 """All individuals take their next jump at once, until each is absorbed or censored."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.records import CODE, Records, offsets_of
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError
@@ -13,12 +13,12 @@ from cfda_jax.errors import DataError
 MAX_RECORDS = 300_000_000
 MAX_JUMPS = 1_000_000
 
-Sojourns = Callable[[np.ndarray, np.ndarray], np.ndarray]
+DrawSojourns = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Draws a sojourn for each (cluster, state)."""
 
 
 def simulated(
-    times: np.ndarray, codes: np.ndarray, lengths: np.ndarray, states: Sequence[Any], what: str
+    times: np.ndarray, codes: np.ndarray, lengths: np.ndarray, states: Sequence[Label], what: str
 ) -> Trajectories:
     ids, notes = pd.RangeIndex(len(lengths), name="id"), (f"These are simulated {what}.",)
     offsets, weights = offsets_of(lengths), np.ones(len(lengths))
@@ -39,7 +39,7 @@ def walk(
     clusters: np.ndarray,
     initial: np.ndarray,
     matrices: np.ndarray,
-    sojourns: Sojourns,
+    sojourns: DrawSojourns,
     ends: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, states and the number of records of each path. A state whose row of `matrices` is 0 is absorbing."""

@@ -2,7 +2,8 @@ import numpy as np
 from support import assert_close, cohort, plain_eigenvalues, plain_integrals
 
 import cfda_jax as cf
-from cfda_jax.base.resampling import Resampling, seed_of
+from cfda_jax.base.seeds import seed_of
+from cfda_jax.components.bootstrap import Resampling
 
 
 def test_bands_and_intervals_cover_the_truth():

@@ -9,17 +9,18 @@ import pytest
 from support import TWO_CHAINS, cohort
 
 import cfda_jax as cf
-from cfda_jax.components import moments as passes
+from cfda_jax.components import bootstrap, moments, scores
 from cfda_jax.kernels import curves, mixture, smoothing
 from cfda_jax.markov import anderson, counts, likelihood, solvers
-from cfda_jax.markov.search import space_of
+from cfda_jax.markov.search import parameter_space
 
 K, F32 = cf.kernels, np.dtype("float32")
 PADDED, BASIS = cohort(16).pad(), cf.BSpline(6).bind((0, 6))
 TILES, TABLE = jax.tree.map(lambda own: own[None], PADDED), BASIS.integrator()
 JUMPS = cf.Padded(TILES.times[..., :1], TILES.states[..., :1], TILES.weights)
 CHAINS = K.MixtureParameters(*(np.array(own, float) for own in TWO_CHAINS.values()), np.ones((2, 4)))
-SPACE, ROWS, GRID = space_of(CHAINS, "gamma", 0.1, 1e-6, F32), np.ones((8, 9)), np.linspace(0, 1, 9)
+SPACE, ROWS, GRID = parameter_space(CHAINS, "gamma", 0.1, 1e-6, F32), np.ones((8, 9)), np.linspace(0, 1, 9)
+STATISTICS, SELECTION = likelihood.ChunkStatistics(4, "gamma", True, F32), likelihood.Selection(np.arange(20), 0.1)
 
 
 def total(function):
@@ -43,17 +44,17 @@ KERNELS = {
 }
 # The engine sets the precision around these.
 PROGRAMS = {
-    "sums": (partial(passes.chunk_sums, 4, F32), TILES, (TABLE, None)),
-    "resamples": (partial(passes.chunk_sums, 4, F32), JUMPS, (TABLE, np.ones((3, 1)))),
-    "scores": (partial(passes.chunk_scores, 4, F32), TILES, (TABLE, np.ones((24, 2), F32), np.ones(2))),
-    "norms": (partial(passes.chunk_norms, 4), TILES, (BASIS, np.ones((2, 4, 6)))),
-    "counts": (partial(counts.chunk_counts, 4), TILES, None),
-    "statistics": (partial(likelihood.chunk_statistics, 4, "gamma", True, F32), TILES, (np.arange(20), 0.1)),
-    "joint": (partial(likelihood.chunk_joint, 4, "gamma", True, F32), TILES, (np.arange(20), 0.1, CHAINS)),
+    "sums": (moments.ChunkSums(4, F32), TILES, TABLE),
+    "resamples": (bootstrap.ChunkResamples(4, F32), JUMPS, bootstrap.TileCounts(TABLE, np.ones((3, 1)))),
+    "scores": (scores.ChunkScores(4, F32), TILES, scores.Projection(TABLE, np.ones((24, 2), F32), np.ones(2))),
+    "norms": (scores.chunk_norms, TILES, scores.Encodings(BASIS, np.ones((2, 4, 6)))),
+    "counts": (counts.ChunkCounts(4), TILES, None),
+    "statistics": (STATISTICS, TILES, SELECTION),
+    "joint": (likelihood.ChunkJoint(STATISTICS), TILES, likelihood.Scoring(SELECTION, CHAINS)),
     "short_runs": (partial(solvers.short_runs, "gamma", total), (np.zeros((2, 2, 25)), SPACE)),
-    "climb": (
-        lambda space: solvers.climb_until(
-            "gamma", total, (anderson.start_climb(anderson.point_of(CHAINS), 5), space, 5)
+    "em": (
+        lambda space: solvers.iterate_em(
+            "gamma", total, (anderson.initial_state(anderson.point_of(CHAINS), 5), space, 5)
         ),
         SPACE,
     ),

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from cfda_jax.aliases import Label, Times
 from cfda_jax.data.columns import Roster, refuse_cells
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.layouts.wide import from_grid, require_one_row_each
@@ -13,7 +14,12 @@ from cfda_jax.errors import DataError
 
 
 def from_curves(
-    table: pd.DataFrame, people: Roster, columns: Any, times: Any, bins: Any, labels: Sequence[Any] | None
+    table: pd.DataFrame,
+    people: Roster,
+    columns: Sequence[Label] | None,
+    times: Times | None,
+    bins: Any,
+    labels: Sequence[Label] | None,
 ) -> Records:
     names, grid, notes = time_columns(table.columns, (), columns, times)
     require_one_row_each(table, people)

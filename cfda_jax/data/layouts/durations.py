@@ -1,11 +1,11 @@
 """Cohorts from tables with a row per sojourn."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.columns import Roster, code_states, refuse_cells
 from cfda_jax.data.records import Records, offsets_of
 from cfda_jax.data.time_units import read_clock
@@ -13,7 +13,7 @@ from cfda_jax.errors import DataError, show
 
 
 def from_durations(
-    table: pd.DataFrame, people: Roster, duration: Any, state: Any, states: Iterable[Any] | None, unit: str | None
+    table: pd.DataFrame, people: Roster, duration: Label, state: Label, states: Iterable[Label] | None, unit: str | None
 ) -> Records:
     codes, labels = code_states(people.require(table, state, "state"), states)
     order = np.argsort(people.owners, kind="stable")

@@ -1,11 +1,11 @@
 """Cohorts from tables with a row per change of state."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.columns import Roster, code_states
 from cfda_jax.data.records import Records
 from cfda_jax.data.time_units import read_clock
@@ -15,9 +15,9 @@ from cfda_jax.errors import warn
 def from_events(
     table: pd.DataFrame,
     people: Roster,
-    time: Any,
-    state: Any,
-    states: Iterable[Any] | None,
+    time: Label,
+    state: Label,
+    states: Iterable[Label] | None,
     unit: str | None,
     origin: str | None,
 ) -> Records:

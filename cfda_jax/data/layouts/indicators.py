@@ -1,11 +1,11 @@
 """Cohorts from tables with a 0/1 row per individual and state."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label, Times
 from cfda_jax.data.columns import Roster, code_states, column, refuse_cells, rows_of
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.layouts.wide import leave_out_unseen, observed_span
@@ -17,11 +17,11 @@ from cfda_jax.errors import DataError, warn
 def from_indicators(
     table: pd.DataFrame,
     people: Roster,
-    used: Sequence[Any],
-    state: Any,
-    columns: Any,
-    times: Any,
-    states: Iterable[Any] | None,
+    used: Sequence[Label],
+    state: Label,
+    columns: Sequence[Label] | None,
+    times: Times | None,
+    states: Iterable[Label] | None,
 ) -> Records:
     names, grid, notes = time_columns(table.columns, used, columns, times)
     codes, labels = code_states(people.require(table, state, "state"), states)

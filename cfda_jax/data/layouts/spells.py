@@ -1,11 +1,11 @@
 """Cohorts from tables with a row per spell. Spells may leave gaps and overlap."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.columns import Roster, code_states, column, refuse_cells, rows_of
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.spells import closed, lay_out, merge_spells, without_paths
@@ -17,10 +17,10 @@ from cfda_jax.errors import DataError, show
 def from_spells(
     table: pd.DataFrame,
     people: Roster,
-    start: Any,
-    end: Any,
-    state: Any,
-    states: Iterable[Any] | None,
+    start: Label,
+    end: Label,
+    state: Label,
+    states: Iterable[Label] | None,
     window: tuple[float, float] | None,
     unit: str | None,
     origin: str | None,

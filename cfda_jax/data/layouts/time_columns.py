@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.errors import DataError, listing, show
 
 MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september"]
@@ -17,7 +18,7 @@ _NUMBERED = re.compile(r"(\D*?)((?:(?<![^\W\d])-)?\d{1,15}(?:[.,]\d{1,20})?(?:e[
 _MONTHLY = re.compile(r"([a-z]{3,9})[-._ /]?(\d{1,2}|\d{4})")
 _ISO = re.compile(r"x?(\d{4})[-./](\d{2})(?:[-./](\d{2})(?:[ t]00:00:00)?)?")
 
-_Reading = tuple[list[Any], list[float], str]
+_Reading = tuple[list[Label], list[float], str]
 
 
 def month_number(word: str) -> int | None:
@@ -26,11 +27,11 @@ def month_number(word: str) -> int | None:
     return matches[0] if matches else None
 
 
-def _text(name: Any) -> str:
+def _text(name: Label) -> str:
     return str(name).strip().lower()
 
 
-def _numbered(names: Sequence[Any]) -> _Reading:
+def _numbered(names: Sequence[Label]) -> _Reading:
     """The largest family of names that differ only in a number: `0`, `time_0.5s`, `a15`."""
     families = defaultdict(list)
     for name in names:
@@ -42,7 +43,7 @@ def _numbered(names: Sequence[Any]) -> _Reading:
     return [name for name, _ in ranked[0]], [time for _, time in ranked[0]], ""
 
 
-def _monthly(names: Sequence[Any]) -> _Reading:
+def _monthly(names: Sequence[Label]) -> _Reading:
     """A month with its year, as in `Jul.93`, or with its day, as in `jan01`."""
     matches = ((name, _MONTHLY.fullmatch(_text(name))) for name in names)
     found = [(name, month, int(m[2])) for name, m in matches if m and (month := month_number(m[1]))]
@@ -61,7 +62,7 @@ def _monthly(names: Sequence[Any]) -> _Reading:
     return kept, [step - min(steps) for step in steps], f"months since {kept[int(np.argmin(steps))]}"
 
 
-def _dated(names: Sequence[Any]) -> _Reading:
+def _dated(names: Sequence[Label]) -> _Reading:
     """ISO dates or months: `2021-03-01`, `2021-03`."""
     found = [(name, match) for name in names if (match := _ISO.fullmatch(_text(name)))]
     kept = [name for name, _ in found]
@@ -74,15 +75,15 @@ def _dated(names: Sequence[Any]) -> _Reading:
     return kept, list((dates - dates.min()).days.astype(float)), f"days since {dates.min():%Y-%m-%d}"
 
 
-def header_times(names: Sequence[Any]) -> _Reading:
+def header_times(names: Sequence[Label]) -> _Reading:
     """The names that stand for times, these times, and their unit where the names give one."""
     readers: tuple[Callable[[Sequence[Any]], _Reading], ...] = (_dated, _monthly, _numbered)
     return max((reader(names) for reader in readers), key=lambda reading: len(reading[0]))
 
 
 def time_columns(
-    header: Sequence[Any], used: Sequence[Any], columns: Any, times: Any
-) -> tuple[list[Any], np.ndarray, tuple[str, ...]]:
+    header: Sequence[Label], used: Sequence[Label], columns: Any, times: Any
+) -> tuple[list[Label], np.ndarray, tuple[str, ...]]:
     """The time columns in order of time, their times, and notes on how they were understood."""
     candidates = [name for name in header if name not in used] if columns is None else list(columns)
     names, read, unit = header_times(candidates)

@@ -1,18 +1,18 @@
 """Cohorts from tables with a column per time."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label, Times
 from cfda_jax.data.columns import Roster, code_states, column, rows_of
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.records import Records, offsets_of
 from cfda_jax.errors import DataError, listing, warn
 
 
-def stacked(table: pd.DataFrame, names: Sequence[Any]) -> pd.Series:
+def stacked(table: pd.DataFrame, names: Sequence[Label]) -> pd.Series:
     """All cells, column after column, keeping the order of categories."""
     parts = [column(table, name, "columns") for name in names]
     name = f"{names[0]} to {names[-1]}"
@@ -45,7 +45,7 @@ def observed_span(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return present.argmax(axis=1), present.shape[1] - 1 - present[:, ::-1].argmax(axis=1)
 
 
-def from_grid(people: Roster, codes: np.ndarray, times: np.ndarray, states: Sequence[Any]) -> Records:
+def from_grid(people: Roster, codes: np.ndarray, times: np.ndarray, states: Sequence[Label]) -> Records:
     first, last = observed_span(codes >= 0)
     places = np.arange(len(times))
     kept = np.ones(codes.shape, bool)
@@ -69,7 +69,12 @@ def require_one_row_each(table: pd.DataFrame, people: Roster) -> None:
 
 
 def from_wide(
-    table: pd.DataFrame, people: Roster, used: Sequence[Any], columns: Any, times: Any, states: Iterable[Any] | None
+    table: pd.DataFrame,
+    people: Roster,
+    used: Sequence[Label],
+    columns: Sequence[Label] | None,
+    times: Times | None,
+    states: Iterable[Label] | None,
 ) -> Records:
     names, grid, notes = time_columns(table.columns, used, columns, times)
     require_one_row_each(table, people)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -15,7 +14,7 @@ from cfda_jax.io.options import Options
 PIECE = 1 << 20
 
 
-def _from_arrow(table: Any) -> pd.DataFrame:
+def _from_arrow(table: pa.Table) -> pd.DataFrame:
     frame = table.to_pandas(date_as_object=False)
     # pandas stores a named index, which may well be the id, apart from the columns.
     return frame.reset_index() if any(frame.index.names) and not set(frame.index.names) & set(frame) else frame

@@ -1,12 +1,12 @@
 """Columns of ids and states, kept as they were typed."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.columns import sort_labels
 from cfda_jax.data.records import MAX_STATES
 from cfda_jax.errors import listing, show
@@ -40,7 +40,11 @@ def parse_ids(values: pd.Series, untyped: bool) -> pd.Series:
 
 
 def parse_states(
-    values: pd.Series, untyped: bool, missing: Iterable[str], states: Iterable[Any] | None, note: Callable[[str], None]
+    values: pd.Series,
+    untyped: bool,
+    missing: Iterable[str],
+    states: Iterable[Label] | None,
+    note: Callable[[str], None],
 ) -> pd.Series:
     """Spaces around labels go, unless that would merge two states. Given `states` are matched as they are written."""
     if isinstance(values.dtype, pd.CategoricalDtype):

@@ -44,11 +44,11 @@ def _parts(text: pd.Series, pattern: str) -> tuple[dict[str, Any], np.ndarray]:
     return groups, np.asarray(found.is_valid())
 
 
-def _integers(digits: Any) -> np.ndarray:
+def _integers(digits: pa.Array) -> np.ndarray:
     return np.array(pc.utf8_lpad(digits, 1, "0").cast(pa.int64()))
 
 
-def _is(cells: Any, text: str) -> np.ndarray:
+def _is(cells: pa.Array, text: str) -> np.ndarray:
     return np.asarray(pc.equal(cells, text))
 
 
@@ -89,7 +89,7 @@ def _day_first(values: pd.Series, a: np.ndarray, b: np.ndarray, open_: np.ndarra
     return bool(options.dayfirst)
 
 
-def _number_or_month(cells: Any) -> tuple[np.ndarray, np.ndarray]:
+def _number_or_month(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     codes, words = pd.factorize(cells.to_pandas())
     numbers = np.array([int(word) if word.isdigit() else month_number(word) or 0 for word in words])
     return numbers[codes], np.array([word.isalpha() for word in words])[codes]

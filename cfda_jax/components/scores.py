@@ -1,0 +1,82 @@
+"""The passes that give a result for each individual."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cfda_jax.basis.base import BoundBasis, Integrator
+from cfda_jax.components.features import Features, tile_features
+from cfda_jax.data.padded import Padded
+from cfda_jax.data.records import Records
+from cfda_jax.engine.passes import Pass
+from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.tiles import Chunk, buckets, map_tiles
+from cfda_jax.kernels.integrals import product_sums
+
+
+class Projection(NamedTuple):
+    integrator: Integrator
+    loadings: Float[np.ndarray, "feature component"]
+    offset: Float[np.ndarray, " component"]
+
+
+@dataclass(frozen=True)
+class ChunkScores:
+    n_states: int
+    dtype: np.dtype
+
+    def __call__(self, tiles: Padded, onto: Projection) -> Float[Array, "tile path component"]:
+        def of_tile(tile: Padded) -> Float[Array, "path component"]:
+            return tile_features(tile, onto.integrator, self.n_states, self.dtype).T @ onto.loadings + onto.offset
+
+        return map_tiles(of_tile, tiles)
+
+
+def project(runner: Runner, records: Records, basis: BoundBasis, mean: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """(V - mean) @ vectors.T, without ever holding V."""
+    features = Features(basis, len(records.states))
+
+    def load(chunk: Chunk) -> tuple[Padded, Projection]:
+        loadings, offset = vectors.T * features.scale, -vectors @ mean
+        if chunk.bucket.pair:
+            signs, shift = features.embedding(chunk.bucket.pair)
+            offset = offset + shift @ loadings
+            loadings = np.tensordot(signs, loadings.reshape(features.n_states, basis.size, -1), 1)
+        onto = Projection(features.integrator, loadings.astype(runner.dtype), offset)
+        return features.pack(records, chunk, False), onto
+
+    kernel, chunks = ChunkScores(features.n_states, runner.dtype), features.chunks(runner, buckets(records))
+    return Pass(runner, kernel, chunks, load).per_path(np.empty((len(records), len(vectors))))
+
+
+class Encodings(NamedTuple):
+    basis: BoundBasis
+    coefficients: Float[np.ndarray, "component state basis"]
+
+
+def chunk_norms(tiles: Padded, encodings: Encodings) -> Float[Array, "tile path component"]:
+    (basis, coefficients), integrator = encodings, encodings.basis.integrator()
+
+    def of_tile(tile: Padded) -> Float[Array, "path component"]:
+        def norms(weights: Float[Array, " path"]) -> Float[Array, " component"]:
+            terms = product_sums(tile._replace(weights=weights), integrator, coefficients.shape[1])[0]
+            return jnp.einsum("cxi,xij,cxj->c", coefficients, basis.products(terms), coefficients)
+
+        # a' F a is linear in the weights, so its gradient holds each path's own a' U a, and U is never formed.
+        pull_back = jax.vjp(norms, tile.weights)[1]
+        return jax.lax.map(lambda row: pull_back(row)[0], jnp.eye(len(coefficients))).T
+
+    return map_tiles(of_tile, tiles)
+
+
+def squared_norms(runner: Runner, records: Records, basis: BoundBasis, coefficients: np.ndarray) -> np.ndarray:
+    """For each path and component, the integral of the squared encoding of the path's state."""
+    features = Features(basis, len(records.states))
+    encodings = Encodings(features.unit, coefficients * basis.amplitude * basis.length**0.5)
+    chunks = features.chunks(runner, (bucket._replace(pair=None) for bucket in buckets(records)))
+    norms = Pass(runner, chunk_norms, chunks, lambda chunk: (features.pack(records, chunk, False), encodings))
+    return norms.per_path(np.empty((len(records), len(coefficients))))
