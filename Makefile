@@ -29,4 +29,4 @@ wheel: install
 	PYTHON=$(PYTHON) bash .ci/wheel
 
 bench: install
-	$(BIN)/python -m benchmarks $(ONLY)
+	AGAINST="$(AGAINST)" JOBS="$(JOBS)" $(BIN)/python -m benchmarks $(or $(ONLY),$(if $(AGAINST),against))

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-SUITES = ("encoding", "mixture", "tools", "reading", "stream", "curves")
+SUITES = ("encoding", "mixture", "tools", "reading", "stream", "curves", "against")
 
 
 def main(names: list[str]) -> int:

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 import cfda_jax as cf
 from benchmarks import baselines
 from benchmarks.measure import LETTERS, busy, compare, gram, in_grams, in_turn, on_log_time, once, peak_memory, report
+from cfda_jax.components import features, moments
 
 
 def beside_numpy(name: str, paths: cf.Trajectories, n_basis: int, most: float) -> None:
@@ -32,6 +34,18 @@ def gradients(paths: cf.Trajectories) -> None:
         functions = jax.jit(value), jax.jit(jax.value_and_grad(value, (0, 1, 2)))
         alone, both = in_turn(*(partial(function, times, weights, basis) for function in functions))
     compare(f"value and gradient, 100,000, over value's {alone:.2f} s", both, alone, 5, "times")
+
+
+class PlainSums(moments.ChunkSums):
+    def __call__(self, tiles: cf.Padded, integrator: object) -> object:
+        with mock.patch.object(features, "FEW_STATES", 0):
+            return super().__call__(tiles, integrator)
+
+
+def variants_of_v(fit: partial) -> None:
+    """The tuned V for short paths stays only while a fit is faster with it."""
+    tuned, plain = in_turn(fit, mock.patch.object(moments, "ChunkSums", PlainSums)(lambda: fit()), 11)
+    compare(f"fit, over {plain:.3f} s with the plain formula for V", tuned, plain, 1, "times")
 
 
 def ten_times(fit: partial) -> None:
@@ -68,6 +82,7 @@ def main() -> None:
     beside_numpy("busy cohort", busy(), 20, 0.5)
     beside_numpy("wide cohort", busy(50_000, 20), 20, 1)
     gradients(paths[:100_000])
+    variants_of_v(fit)
 
 
 if __name__ == "__main__":

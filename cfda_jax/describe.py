@@ -18,7 +18,25 @@ MAX_DEFAULT_TIMES = 2000
 
 
 def summary(paths: Cohort) -> pd.Series:
-    """Sizes, times and states. `visitors` is, by state, the weight of the individuals who were ever in it."""
+    """Summarise a cohort's size, times and states.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+
+    Returns
+    -------
+    Series
+        Facts by name. `visitors` is, by state, the weight of the individuals who were ever in it.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> cf.describe.summary(paths)["visitors"]
+    {0: 200, 1: 200}
+    """
     records = records_of(paths)
     starts, ends, visitors = records.starts, records.ends, np.zeros(len(records.states))
     for rows in records.slices():
@@ -45,7 +63,25 @@ def summary(paths: Cohort) -> pd.Series:
 
 
 def time_spent(paths: Cohort) -> pd.DataFrame:
-    """The time in each state, as an individual x state frame."""
+    """Add up the time that each individual spends in each state.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+
+    Returns
+    -------
+    DataFrame
+        A row per individual and a column per state.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> cf.describe.time_spent(paths).shape
+    (200, 2)
+    """
     records = records_of(paths)
     return pd.DataFrame(records.time_in_states(), records.ids, label_index(records.states), copy=False)
 
@@ -63,14 +99,54 @@ def _steps(records: Records, task: str, repeats: bool) -> tuple[Records, np.ndar
 
 
 def jump_counts(paths: Cohort, repeats: bool = False) -> pd.Series:
-    """Each individual's number of changes of state, gaps aside. With `repeats`, of all records after their first."""
+    """Count each individual's changes of state. A gap between two states does not hide the change.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    repeats : bool
+        Whether a record that repeats its state counts as a jump.
+
+    Returns
+    -------
+    Series
+        A number per individual.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> int(cf.describe.jump_counts(paths).max())
+    1
+    """
     records, follows = _steps(records_of(paths), "Counting jumps", repeats)
     running = np.concatenate([[0], np.cumsum(follows)])
     return pd.Series(np.diff(running[records.offsets]), records.ids, name="jumps")
 
 
 def transition_counts(paths: Cohort, repeats: bool = False) -> pd.DataFrame:
-    """The jumps as a from x to frame, gaps aside. With `repeats`, the diagonal counts records that repeat a state."""
+    """Count the jumps between each pair of states. A gap between two states does not hide the jump.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    repeats : bool
+        Whether a record that repeats its state counts as a jump.
+
+    Returns
+    -------
+    DataFrame
+        The weighted count of jumps from the row's state to the column's.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> int(cf.describe.transition_counts(paths).loc[0, 1])
+    200
+    """
     records, follows = _steps(records_of(paths), "Counting transitions", repeats)
     places, size = np.flatnonzero(follows), len(records.states)
     weights = records.spread(records.weights)[places] if records.is_weighted else None
@@ -81,7 +157,29 @@ def transition_counts(paths: Cohort, repeats: bool = False) -> pd.DataFrame:
 
 
 def state_at(paths: Cohort, time: float, prolong: bool = True) -> pd.Series:
-    """Each individual's state at this time. After a path's end it is the last state, or missing without `prolong`."""
+    """Find each individual's state at one time.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    time : float
+        The time.
+    prolong : bool
+        Whether individuals stay in their last state after their path ends.
+
+    Returns
+    -------
+    Series
+        A state per individual, missing where there is none.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> set(cf.describe.state_at(paths, 0))
+    {0}
+    """
     records, grid = records_of(paths), as_times(time)
     if len(grid) != 1:
         raise DataError("state_at takes one time.", "For several use paths.to_wide(times).")
@@ -121,10 +219,29 @@ def _present(part: Records, grid: np.ndarray, weights: np.ndarray | None, prolon
 
 
 def state_probabilities(paths: Cohort, times: Times | None = None, prolong: bool = True) -> pd.DataFrame:
-    """The share of individuals in each state, as a time x state frame; NaN where nobody is observed.
+    """Find the share of individuals in each state over time.
 
-    With `prolong`, an individual stays in their last state after their path ends. Without, shares are among those still
-    observed. `times` defaults to all times in the data, or to 501 even ones where these are more than 2,000.
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    times : array-like or None
+        By default all times in the data, or 501 even ones where these are more than 2,000.
+    prolong : bool
+        Whether individuals stay in their last state after their path ends. If not, the shares are among those still
+        observed.
+
+    Returns
+    -------
+    DataFrame
+        A row per time and a column per state, with NaN where nobody is observed.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> cf.describe.state_probabilities(paths, [0, 1]).to_numpy().tolist()
+    [[1.0, 0.0], [0.0, 1.0]]
     """
     records = records_of(paths)
     wanted = _default_times(records) if times is None else as_times(times)

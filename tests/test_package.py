@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 
@@ -47,3 +48,25 @@ def test_every_public_name_has_a_docstring_and_is_in_the_reference(module):
     for name in module.__all__:
         assert getattr(module, name).__doc__, name
         assert f"`{name}" in page or f".{name}" in page, name
+
+
+def public_callables():
+    for module in (cf, cf.curves, cf.describe, cf.kernels, cf.plot, cf.simulate):
+        for name in module.__all__:
+            if callable(value := getattr(module, name)) and name not in ("DataError", "DataWarning"):
+                yield pytest.param(value, id=f"{module.__name__}.{name}")
+
+
+@pytest.mark.parametrize("value", list(public_callables()))
+def test_help_describes_every_parameter_and_has_an_example(value):
+    assert ">>>" in value.__doc__
+    described = [] if value is cf.Trajectories else [value]
+    if inspect.isclass(value):
+        methods = (getattr(value, name, None) for name in dir(value) if not name.startswith(("_", "set_", "get_")))
+        described += [
+            own for own in methods if inspect.isroutine(own) and "cfda_jax" in (getattr(own, "__module__", "") or "")
+        ]
+    for own in described:
+        for name, parameter in inspect.signature(own).parameters.items():
+            if name != "self" and parameter.kind != parameter.VAR_KEYWORD:
+                assert f"\n{name} : " in inspect.getdoc(own), (own, name)

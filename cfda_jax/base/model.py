@@ -16,7 +16,13 @@ class Model(BaseEstimator):
     """The fitted attributes that a saved model holds. They are part of the file format."""
 
     def save(self, path: FilePath) -> None:
-        """Write the fitted model to a file for `cf.load`. It holds arrays and JSON, and no ids or paths."""
+        """Write the fitted model to a file for `cf.load`. The file holds arrays and JSON, and no ids or paths.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        """
         check_is_fitted(self)
         saved.save(self, path)
 

@@ -124,11 +124,20 @@ def _quantile_knots(count: int, window: Window, records: Records | None) -> np.n
 
 
 class BSpline(Basis):
-    """B-splines of the given `order` (4 is cubic).
+    """B-splines: smooth piecewise polynomials, which suit most data.
 
-    `knots` is "uniform", "quantile" (of the jump times), or the interior knots, which make `len(knots) + order`
-    functions.
+    Parameters
+    ----------
+    n_basis : int
+        The number of functions.
+    order : int
+        The degree plus one, so that 4 is cubic.
+    knots : "uniform", "quantile" or array-like
+        Even knots, knots at quantiles of the jump times, or the interior knots themselves, which make `len(knots) +
+        order` functions.
 
+    Examples
+    --------
     >>> import cfda_jax as cf
     >>> cf.BSpline(6).bind((0, 18)).knots
     array([ 6., 12.])

@@ -15,7 +15,18 @@ class Basis(BaseEstimator, ABC):
     """Its arguments are scikit-learn parameters, so that a grid search can vary `basis__n_basis`."""
 
     def bind(self, window: tuple[float, float]) -> BoundBasis:
-        """The functions on the window (start, end), as `cf.kernels` take them."""
+        """Put the functions on a window, as `cf.kernels` take them.
+
+        Parameters
+        ----------
+        window : (float, float)
+            The start and the end.
+
+        Returns
+        -------
+        BoundBasis
+            The basis. Call it on times for its values.
+        """
         return self._bind(check_window(window), None)
 
     @abstractmethod

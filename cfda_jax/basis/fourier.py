@@ -43,8 +43,17 @@ class BoundFourier(OrthonormalBasis):
 
 
 class Fourier(Basis):
-    """The constant, then a sine and a cosine for each frequency, orthonormal on the window.
+    """Sines and cosines, for a window that is a cycle.
 
+    The constant comes first, then a sine and a cosine for each frequency. They are orthonormal on the window.
+
+    Parameters
+    ----------
+    n_basis : int
+        The number of functions.
+
+    Examples
+    --------
     >>> import cfda_jax as cf
     >>> cf.Fourier(3).bind((0, 4))(1.0).round(3)
     array([0.5  , 0.707, 0.   ])

@@ -52,8 +52,15 @@ class BoundPolynomial(OrthonormalBasis):
 
 
 class Polynomial(Basis):
-    """Polynomials of degree below `n_basis`, as Legendre polynomials that are orthonormal on the window.
+    """Legendre polynomials that are orthonormal on the window, for slow trends.
 
+    Parameters
+    ----------
+    n_basis : int
+        The number of functions, which is the highest degree plus one.
+
+    Examples
+    --------
     >>> import cfda_jax as cf
     >>> cf.Polynomial(2).bind((0, 1))(1.0).round(3)
     array([1.   , 1.732])

@@ -24,8 +24,15 @@ class BoundStep(BoundBSpline):
 
 
 class Step(Basis):
-    """Step functions. `cells` is a number of equal cells, or all the breaks, the window's ends included.
+    """Step functions, which are exact for data on a grid.
 
+    Parameters
+    ----------
+    cells : int or array-like
+        A number of equal cells, or all the breaks, the window's ends included.
+
+    Examples
+    --------
     >>> import cfda_jax as cf
     >>> cf.Step([0, 1, 4]).bind((0, 4))([0.5, 1.0])
     array([[1., 0.],

@@ -38,22 +38,32 @@ def _as_points(scores: ArrayLike) -> np.ndarray:
 
 
 class Ward(ClusterMixin, Model):
-    """Ward's method on scores, as R's `hclust(method="ward.D2")`, with clusters numbered from the largest.
+    """Cluster scores by Ward's method, as R's `hclust(method="ward.D2")` does.
 
     Parameters
     ----------
-    n_clusters : a number, or None for the one from 2 to 12 with the best silhouette.
-    max_exact : up to so many distinct rows the tree is exact. Above, its leaves are 1,000 weighted k-means centres.
-    random_state : seeds the k-means and the sample for the silhouette.
+    n_clusters : int or None
+        The number of clusters, or None for the one from 2 to 12 with the best silhouette.
+    max_exact : int
+        Up to so many distinct rows the tree is exact. Above, its leaves are 1,000 weighted k-means centres.
+    random_state : int, Generator or None
+        The seed of the random draws.
 
     Attributes
     ----------
-    labels_ : (individual,).
-    linkage_ : SciPy's linkage matrix, whose leaves are the individuals, or the centres if `exact_` is False.
-    cluster_centers_ : (cluster, component).
-    selection_ : by number of clusters, the `height` at which one more is lost, the `gap` to the height before, the
-        share of variance `explained`, and the `silhouette` on a sample.
-    n_clusters_, exact_
+    labels_ : ndarray of shape (individual,)
+        The clusters, numbered from the largest.
+    linkage_ : ndarray
+        SciPy's linkage matrix, whose leaves are the individuals, or the centres if `exact_` is False.
+    cluster_centers_ : ndarray of shape (cluster, component)
+        The mean scores.
+    selection_ : DataFrame
+        By number of clusters, the `height` at which one more is lost, the `gap` to the height before, the share of
+        variance `explained`, and the `silhouette` on a sample.
+    n_clusters_ : int
+        The number of clusters.
+    exact_ : bool
+        Whether the tree is exact.
 
     Examples
     --------
@@ -88,7 +98,22 @@ class Ward(ClusterMixin, Model):
         return pd.factorize(means.fit(centred[sample], sample_weight=weights[sample]).predict(centred))[0]
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Cluster scores of shape (individual, component), with case weights if given."""
+        """Build the tree and cut it.
+
+        Parameters
+        ----------
+        X : array-like of shape (individual, component)
+            The scores.
+        y : None
+            It is ignored, and is there for scikit-learn.
+        sample_weight : array-like or None
+            The case weights.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
         points, rng = _as_points(X), np.random.default_rng(seed_of(self.random_state))
         check_count("max_exact", self.max_exact, 2)
         weights = np.ones(len(points)) if sample_weight is None else np.asarray(sample_weight, float)
@@ -124,7 +149,18 @@ class Ward(ClusterMixin, Model):
         return len(self.cluster_centers_)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """The cluster with the nearest centre. Near a border this can differ from an individual's `labels_`."""
+        """Find the cluster with the nearest centre. Near a border this can differ from an individual's `labels_`.
+
+        Parameters
+        ----------
+        X : array-like of shape (individual, component)
+            The scores.
+
+        Returns
+        -------
+        ndarray of shape (individual,)
+            The clusters, counted from 0.
+        """
         check_is_fitted(self)
         points, width = _as_points(X), self.cluster_centers_.shape[1]
         if points.shape[1] != width:

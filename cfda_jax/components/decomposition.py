@@ -81,12 +81,40 @@ class Decomposition(ComponentModel, ABC):
         return np.ones(len(self.states_))
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
-        """Fit on `Trajectories`, an events table, or an iterable of cohorts such as `cf.scan` gives."""
+        """Find the components of a cohort.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
         self._start()
         return self._take_in(X, once=True)
 
     def partial_fit(self, X: Cohorts, y: object = None) -> Self:
-        """Add individuals. The result is that of one `fit` on all so far; the first call fixes window and knots."""
+        """Add individuals to the fit.
+
+        The result is that of one `fit` on all so far. The first call fixes the window and the knots.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
         if not hasattr(self, "_accumulator") and not self.__sklearn_is_fitted__():
             self._start()
         if not hasattr(self, "_accumulator") or not self._accumulator.holds_all_resamples:
@@ -97,6 +125,20 @@ class Decomposition(ComponentModel, ABC):
         return self._take_in(X, once=False)
 
     def fit_transform(self, X: Cohorts, y: object = None, **fit_params: object) -> Scores:
+        """Fit the model, and score the same individuals.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        ndarray of shape (individual, component)
+            The scores.
+        """
         require_rereadable(X)
         return self.fit(X, y, **fit_params).transform(X)
 
@@ -176,7 +218,18 @@ class Decomposition(ComponentModel, ABC):
         return project(Runner(self.compute), records, self.basis_, self._mean, self._vectors)
 
     def transform(self, X: Cohorts) -> Scores:
-        """Scores of shape (individual, component), for the individuals of the fit or for new ones."""
+        """Score the individuals of the fit, or new ones.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        ndarray of shape (individual, component)
+            The scores.
+        """
         if not is_stream(X):
             records = self._conform(records_of(X))
             return self._labelled(self._scores(records), records.ids)
@@ -187,7 +240,20 @@ class Decomposition(ComponentModel, ABC):
         return self._labelled(np.concatenate(scores), ids[0].append(list(ids[1:])))
 
     def score(self, X: Cohorts, y: object = None) -> float:
-        """The variance that the components explain in these paths. On the fit's own, the sum of the eigenvalues."""
+        """Measure the variance that the components explain in some paths, so that a search can compare models.
+
+        Parameters
+        ----------
+        X : Trajectories or events table
+            The cohort.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        float
+            The variance. On the paths of the fit it is the sum of the eigenvalues.
+        """
         runner, records = Runner(self.compute), self._conform(records_of(X))
         with runner.progress("Scoring", len(records)) as bar:
             G, blocks, _ = self._problem(cohort_sums(runner, records, self.basis_, bar), self.basis_)
@@ -231,7 +297,22 @@ class Decomposition(ComponentModel, ABC):
     def confidence_band(
         self, times: Times, component: int = 0, level: float = 0.95
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Pointwise lower and upper bounds for a component's functions, as time x state frames."""
+        """Bound a component's functions at each time, from the bootstrap.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+        component : int
+            The component, counted from 0.
+        level : float
+            The level of confidence.
+
+        Returns
+        -------
+        (DataFrame, DataFrame)
+            The lower and the upper bounds, with a row per time and a column per state.
+        """
         quantile, estimate = self._quantile(level), self._function(times, component)
         assert self._covariances is not None
         values = self.basis_(estimate.index.to_numpy())
@@ -240,7 +321,18 @@ class Decomposition(ComponentModel, ABC):
         return estimate - half_width, estimate + half_width
 
     def eigenvalue_intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per component, with the columns lower and upper."""
+        """Bound the eigenvalues, from the bootstrap.
+
+        Parameters
+        ----------
+        level : float
+            The level of confidence.
+
+        Returns
+        -------
+        DataFrame
+            A row per component, with the columns lower and upper.
+        """
         half_width = self._quantile(level) * np.asarray(self.eigenvalue_errors_)
         bounds = {"lower": (self.eigenvalues_ - half_width).clip(0), "upper": self.eigenvalues_ + half_width}
         return pd.DataFrame(bounds, component_names(self.n_components_))

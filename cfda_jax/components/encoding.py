@@ -22,26 +22,45 @@ from cfda_jax.kernels.sums import Sums, moments_of
 
 
 class OptimalEncoding(Decomposition):
-    """Multiple correspondence analysis in continuous time: a function of time per state, and scores per individual.
+    """Find which states, at which times, set individuals apart.
 
-    All paths must share one window, and be in exactly one state at all times.
+    This is multiple correspondence analysis in continuous time. Each component has a function of time for each state,
+    its encoding. An individual's score adds up, over time, the encoding of the state that they are in. All paths must
+    share one window, and be in one state at a time.
 
     Parameters
     ----------
-    basis : the functions that span the encodings; None is `BSpline(10)`.
-    n_components : a count, a share of variance in (0, 1), or None for all that are not null.
-    n_bootstrap : the number of resamples behind `confidence_band` and `eigenvalue_intervals`.
-    bootstrap_fraction : the size of a resample, as a share of the cohort.
-    random_state : seeds the bootstrap.
-    compute : a `Compute`, for precision, devices and memory.
+    basis : BSpline, Step, Fourier, Polynomial or None
+        The functions of time. None stands for `BSpline(10)`.
+    n_components : int, float or None
+        A number of components, a share of the variance between 0 and 1, or None for all that are not null.
+    n_bootstrap : int
+        The number of resamples behind the bands and the intervals.
+    bootstrap_fraction : float
+        The size of a resample, as a share of the cohort.
+    random_state : int, Generator or None
+        The seed of the random draws.
+    compute : Compute or None
+        The precision, the devices and the memory to use.
 
     Attributes
     ----------
-    eigenvalues_, explained_variance_ratio_ : (component,). The ratios divide by the sum of all eigenvalues.
-    eigenvalue_errors_ : (component,), bootstrap standard errors, or None.
-    coefficients_ : (component, state, basis function); 0 where the data do not determine them.
-    G_, F_ : (state x basis function, state x basis function).
-    states_, basis_, n_components_, n_paths_
+    eigenvalues_ : ndarray of shape (component,)
+        The variance of the scores on each component.
+    eigenvalue_errors_ : ndarray of shape (component,) or None
+        Their standard errors, if there was a bootstrap.
+    coefficients_ : ndarray of shape (component, state, basis function)
+        The functions in the basis, with 0 where the data do not determine them.
+    G_, F_ : ndarray
+        The two matrices of the eigenproblem, with a row for each state and basis function.
+    states_ : tuple
+        The states, in order.
+    basis_ : BoundBasis
+        The basis on the window of the data.
+    n_components_, n_paths_ : int
+        The numbers of components and of individuals.
+    explained_variance_ratio_ : ndarray of shape (component,)
+        The eigenvalues over the sum of all eigenvalues, kept or not.
 
     Examples
     --------
@@ -93,28 +112,77 @@ class OptimalEncoding(Decomposition):
         return values.where(self._probabilities(values.index.to_numpy()) > 0)
 
     def encoding(self, times: Times, component: int = 0) -> pd.DataFrame:
-        """A component's encoding functions as a time x state frame; NaN where nobody was in the state."""
+        """Evaluate a component's encoding functions.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+        component : int
+            The component, counted from 0.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per state. It is NaN where nobody was in the state.
+        """
         return self._function(times, component)
 
     def _indicators(self, records: Records, times: np.ndarray) -> np.ndarray:
         return self._probabilities(times, closing=False) * (1 + self._expand(self._scores(records), times))
 
     def reconstruct(self, paths: Cohort, times: Times) -> pd.DataFrame:
-        """The state indicators as the components rebuild them: a row per id and time, and a column per state."""
+        """Rebuild the 0/1 indicators of the states from the components.
+
+        Parameters
+        ----------
+        paths : Trajectories or events table
+            The cohort.
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame
+            A row per id and time, and a column per state.
+        """
         records, grid = self._conform(records_of(paths)), self._times(times)
         return self._by_individual_and_time(self._indicators(records, grid), records.ids, grid)
 
     def most_likely_state(self, paths: Cohort, times: Times) -> pd.DataFrame:
-        """The state with the largest reconstructed indicator, as an individual x time frame like `to_wide`'s."""
+        """Find the state whose reconstructed indicator is largest.
+
+        Parameters
+        ----------
+        paths : Trajectories or events table
+            The cohort.
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame
+            A row per individual and a column per time, as from `to_wide`.
+        """
         records, grid = self._conform(records_of(paths)), self._times(times)
         codes = [self._indicators(records.take(rows), grid).argmax(axis=-1) for rows in records.slices(1 << 13)]
         return wide_frame(records, np.concatenate(codes), grid)
 
     def influence(self, paths: Cohort) -> np.ndarray:
-        """Each individual's effect on each eigenvalue, of shape (individual, component).
+        """Measure each individual's effect on each eigenvalue.
 
-        It is their weight times the eigenvalue's derivative in that weight: to first order, the eigenvalue minus what
-        a fit without them would give.
+        It is their weight times the eigenvalue's derivative in that weight: to first order, the eigenvalue minus what a
+        fit without them would give.
+
+        Parameters
+        ----------
+        paths : Trajectories or events table
+            The cohort.
+
+        Returns
+        -------
+        ndarray of shape (individual, component)
+            The effects.
         """
         records = self._conform(records_of(paths))
         norms = squared_norms(Runner(self.compute), records, self.basis_, self.coefficients_)

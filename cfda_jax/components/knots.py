@@ -61,10 +61,32 @@ def learn_knots(
     learning_rate: float = 0.1,
     compute: Compute | None = None,
 ) -> BSpline | Step:
-    """A basis like `basis`, with its knots moved to raise the sum of the encoding's top eigenvalues.
+    """Move a basis's knots to where they raise the sum of the encoding's top eigenvalues.
 
-    Adam takes `n_steps` on all the paths, in float64, and the best knots that it met are kept. They stay in order.
+    Adam works on all the paths, in float64, and the best knots that it met are kept. They stay in order.
 
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    basis : BSpline, Step, Fourier, Polynomial or None
+        The functions of time. None stands for `BSpline(10)`.
+    n_components : int
+        How many eigenvalues count.
+    n_steps : int
+        The number of Adam's steps.
+    learning_rate : float
+        Adam's first step size.
+    compute : Compute or None
+        The precision, the devices and the memory to use.
+
+    Returns
+    -------
+    BSpline or Step
+        A basis like the given one, with the new knots.
+
+    Examples
+    --------
     >>> import cfda_jax as cf
     >>> paths = cf.simulate.birth_death(300, random_state=0)
     >>> len(cf.learn_knots(paths, cf.BSpline(6), 2, n_steps=5).knots)

@@ -43,21 +43,53 @@ def _custom_weights(given: Any, states: States) -> np.ndarray:
 
 
 class CategoricalMFPCA(Decomposition):
-    """Principal components of the 0/1 curves of all states. Paths may have gaps and overlaps, within one window.
+    """Find how individuals vary around the mean probabilities of the states.
+
+    These are the principal components of the 0/1 curves of all states together. Paths must share one window, and may
+    have gaps and overlaps.
 
     Parameters
     ----------
-    state_weights : "equal", "variance" (1 over the integral of p (1 - p)), "probability" (1 over the integral of p),
-        or a positive number per state, as a mapping or in the order of the states. They are scaled to sum to 1.
-    basis, n_components, n_bootstrap, bootstrap_fraction, random_state, compute : as for `OptimalEncoding`. The
-        bootstrap holds the state weights fixed.
+    basis : BSpline, Step, Fourier, Polynomial or None
+        The functions of time. None stands for `BSpline(10)`.
+    n_components : int, float or None
+        A number of components, a share of the variance between 0 and 1, or None for all that are not null.
+    state_weights : str, mapping or array-like
+        "equal", "variance" (1 over the integral of p (1 - p)), "probability" (1 over the integral of p), or a positive
+        number per state. They are scaled to sum to 1, and the bootstrap holds them fixed.
+    n_bootstrap : int
+        The number of resamples behind the bands and the intervals.
+    bootstrap_fraction : float
+        The size of a resample, as a share of the cohort.
+    random_state : int, Generator or None
+        The seed of the random draws.
+    compute : Compute or None
+        The precision, the devices and the memory to use.
 
     Attributes
     ----------
-    importance_ : component x state frame, whose rows sum to 1.
-    state_weights_ : by state.
-    total_variance_ : exact, whatever the basis. `explained_variance_ratio_` divides by it.
-    eigenvalues_, eigenvalue_errors_, coefficients_, G_, F_, states_, basis_, n_components_, n_paths_
+    eigenvalues_ : ndarray of shape (component,)
+        The variance of the scores on each component.
+    eigenvalue_errors_ : ndarray of shape (component,) or None
+        Their standard errors, if there was a bootstrap.
+    coefficients_ : ndarray of shape (component, state, basis function)
+        The functions in the basis, with 0 where the data do not determine them.
+    G_, F_ : ndarray
+        The two matrices of the eigenproblem, with a row for each state and basis function.
+    states_ : tuple
+        The states, in order.
+    basis_ : BoundBasis
+        The basis on the window of the data.
+    n_components_, n_paths_ : int
+        The numbers of components and of individuals.
+    explained_variance_ratio_ : ndarray of shape (component,)
+        The eigenvalues over `total_variance_`.
+    total_variance_ : float
+        The exact variance of the curves, whatever the basis.
+    importance_ : DataFrame
+        The share of each state in each component. Rows sum to 1.
+    state_weights_ : Series
+        The weight of each state.
 
     Examples
     --------
@@ -126,22 +158,72 @@ class CategoricalMFPCA(Decomposition):
         return pd.DataFrame(norms * self._state_scales(), component_names(len(norms)), label_index(self.states_))
 
     def mean(self, times: Times) -> pd.DataFrame:
-        """The probability of each state, as a time x state frame."""
+        """Evaluate the probability of each state.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per state.
+        """
         grid = self._times(times)
         return self._by_time(self._probabilities(grid), grid)
 
     def eigenfunction(self, times: Times, component: int = 0) -> pd.DataFrame:
-        """A component's eigenfunction, as a time x state frame."""
+        """Evaluate a component's eigenfunction.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+        component : int
+            The component, counted from 0.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per state.
+        """
         return self._function(times, component)
 
     def inverse_transform(self, X: Scores, times: Times | None = None) -> np.ndarray:
-        """The indicators that scores stand for, of shape (individual, time, state); by default at 101 even times."""
+        """Turn scores into the indicators that they stand for.
+
+        Parameters
+        ----------
+        X : array-like of shape (individual, component)
+            Scores on the first few components, or on all.
+        times : array-like or None
+            By default 101 even times.
+
+        Returns
+        -------
+        ndarray of shape (individual, time, state)
+            The indicators.
+        """
         scores = self._as_scores(X)
         grid = self._times(np.linspace(*self.basis_.window, 101) if times is None else times)
         return self._probabilities(grid, closing=False) + self._expand(scores, grid)
 
     def reconstruct(self, paths: Cohort, times: Times) -> pd.DataFrame:
-        """The state indicators as the components rebuild them: a row per id and time, and a column per state."""
+        """Rebuild the 0/1 indicators of the states from the components.
+
+        Parameters
+        ----------
+        paths : Trajectories or events table
+            The cohort.
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame
+            A row per id and time, and a column per state.
+        """
         records, grid = self._conform(records_of(paths)), self._times(times)
         return self._by_individual_and_time(self.inverse_transform(self._scores(records), grid), records.ids, grid)
 
@@ -152,16 +234,38 @@ class CategoricalMFPCA(Decomposition):
         return (records.time_in_states() - 2 * shared + occupied - variances).clip(0)
 
     def outlyingness(self, paths: Cohort, residual: bool = False) -> np.ndarray:
-        """Each individual's squared distance from the mean curves; over the cohort it averages `total_variance_`.
+        """Measure each individual's squared distance from the mean curves.
 
-        With `residual`, only the part that the components leave unexplained.
+        Parameters
+        ----------
+        paths : Trajectories or events table
+            The cohort.
+        residual : bool
+            Whether to count only the part that the components leave unexplained.
+
+        Returns
+        -------
+        ndarray of shape (individual,)
+            The distances. Over the cohort they average `total_variance_`.
         """
         records = self._conform(records_of(paths))
         distances = self._squared_distances(records) @ self._state_scales()
         return (distances - (self._scores(records) ** 2).sum(axis=1)).clip(0) if residual else distances
 
     def influence(self, paths: Cohort) -> np.ndarray:
-        """Each individual's effect on each eigenvalue, as in `OptimalEncoding.influence`, state weights included."""
+        """Measure each individual's effect on each eigenvalue, as `OptimalEncoding.influence` does, state weights
+        included.
+
+        Parameters
+        ----------
+        paths : Trajectories or events table
+            The cohort.
+
+        Returns
+        -------
+        ndarray of shape (individual, component)
+            The effects.
+        """
         records = self._conform(records_of(paths))
         effects = self._scores(records) ** 2 - self.eigenvalues_
         if self._scheme in ("variance", "probability"):

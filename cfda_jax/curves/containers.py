@@ -38,7 +38,18 @@ class Individuals(ABC):
         return self._take(positions_of(key, len(self)))
 
     def select(self, ids: Any) -> Self:
-        """The individuals with these ids, in this order."""
+        """Choose individuals by id.
+
+        Parameters
+        ----------
+        ids : label or list of labels
+            The ids.
+
+        Returns
+        -------
+        curves
+            These individuals, in the order given.
+        """
         return self._take(positions_of_ids(self.ids, ids))
 
 
@@ -108,11 +119,21 @@ def _extent(values: np.ndarray) -> tuple[float, float]:
 
 
 class DenseCurves(Curves):
-    """Curves (individual, time) or images (individual, row, column) on one grid, with NaN where a value is missing.
+    """Curves or images on one grid.
 
-    `times` is the grid, or a pair of grids for images; by default it is read from a frame's columns, or runs from 0
-    to 1. A frame's index gives the `ids`.
+    Parameters
+    ----------
+    values : array-like of shape (individual, time) or (individual, row, column)
+        The values, with NaN where one is missing.
+    times : array-like, pair of these, or None
+        The grid, or a pair of grids for images. By default it is read from a frame's columns, or runs from 0 to 1.
+    ids : array-like or None
+        The ids: by default a frame's index, or 0, 1, and so on.
+    groups : array-like or None
+        The group of each individual.
 
+    Examples
+    --------
     >>> DenseCurves([[1, 2, 3], [2, 3, 5]], [0, 1, 4])
     DenseCurves(2 curves, 3 points, times 0 to 4)
     """
@@ -176,10 +197,23 @@ def _rectangle(flat: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 
 class IrregularCurves(Curves):
-    """Curves with their own times: an array of `values` and one of `times` per individual, or both padded with NaN.
+    """Curves that each have their own times.
 
     They are held in order of time, as (individual, point) arrays padded with NaN, with `mask` True at the observations.
 
+    Parameters
+    ----------
+    values : list of arrays, or array padded with NaN
+        The values of each individual.
+    times : list of arrays, or array padded with NaN
+        Their times.
+    ids : array-like or None
+        The ids: by default a frame's index, or 0, 1, and so on.
+    groups : array-like or None
+        The group of each individual.
+
+    Examples
+    --------
     >>> IrregularCurves([[1, 2, 3], [5]], [[0, 1, 4], [2]])
     IrregularCurves(2 curves, 1 to 3 points, times 0 to 4)
     """
@@ -214,7 +248,30 @@ class IrregularCurves(Curves):
         unit: str | None = None,
         origin: str | None = None,
     ) -> Self:
-        """A row per measurement, in any order. The arguments are as in `Trajectories.from_events`."""
+        """Build curves from a table with a row per measurement, in any order.
+
+        Parameters
+        ----------
+        table : DataFrame, Polars or Arrow table, or dict
+            The data.
+        id : label or list of labels
+            The column, or columns, that name an individual.
+        time : label
+            The column that holds the times.
+        value : label
+            The column that holds the values.
+        group : label or None
+            A column that is constant within an individual. It is kept as `groups`.
+        unit : str or None
+            The unit in which dates and durations are counted, such as "seconds" or "days".
+        origin : {"start", "calendar"} or None
+            Whether times count from each individual's first record, or dates from 1970.
+
+        Returns
+        -------
+        IrregularCurves
+            The curves.
+        """
         table = as_frame(table)
         people, cells = roster(table, id, None, group), column(table, value, "value")
         values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)

@@ -35,14 +35,25 @@ class FCPTPA(ComponentModel):
 
     Parameters
     ----------
-    n_components : a count, a share of variance in (0, 1), or None for all that are not null; these two stop at 50.
-    penalty : on the factors' second differences, 0 for none. By default generalised cross-validation chooses it.
+    n_components : int, float or None
+        A number of components, a share of the variance between 0 and 1, or None for all that are not null. The last two
+        stop at 50.
+    penalty : float or None
+        The penalty on the factors' second differences, or 0 for none. By default generalised cross-validation chooses
+        it.
 
     Attributes
     ----------
-    eigenimages_ : (component, row, column), on the grids `times_`, like `mean_`.
-    eigenvalues_, explained_variance_ratio_ : (component,), the variances of the scores.
-    total_variance_, n_components_
+    eigenvalues_, explained_variance_ratio_ : ndarray of shape (component,)
+        The variances of the scores, and their shares of `total_variance_`.
+    total_variance_ : float
+        The variance of the data.
+    n_components_ : int
+        The number of components.
+    eigenimages_ : ndarray of shape (component, row, column)
+        The components.
+    mean_, times_ : ndarray, tuple
+        The mean image and its two grids.
 
     Examples
     --------
@@ -90,7 +101,20 @@ class FCPTPA(ComponentModel):
         return np.reshape(found, (-1, *self.mean_.shape))
 
     def fit(self, X: DenseCurves, y: object = None) -> Self:
-        """Fit on images without missing pixels."""
+        """Find the eigenimages.
+
+        Parameters
+        ----------
+        X : DenseCurves
+            Images without missing pixels.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
         check_components(self.n_components)
         if self.penalty not in (None, 0):
             check_positive("penalty", self.penalty)
@@ -112,14 +136,36 @@ class FCPTPA(ComponentModel):
         return self
 
     def transform(self, X: DenseCurves) -> Scores:
-        """Scores of shape (individual, component)."""
+        """Score images.
+
+        Parameters
+        ----------
+        X : DenseCurves
+            Images without missing pixels.
+
+        Returns
+        -------
+        ndarray of shape (individual, component)
+            The scores.
+        """
         check_is_fitted(self)
         if not all(map(np.array_equal, _require_images(X).times, self.times_)):
             raise DataError("The images are on another grid than those of the fit.", "Resample them to model.times_.")
         return self._labelled(self._scores(X.values), X.ids)
 
     def inverse_transform(self, X: Scores) -> DenseCurves:
-        """The images that these scores stand for."""
+        """Turn scores into the images that they stand for.
+
+        Parameters
+        ----------
+        X : array-like of shape (individual, component)
+            Scores on the first few components, or on all.
+
+        Returns
+        -------
+        DenseCurves
+            The images.
+        """
         scores = self._as_scores(X)
         values = self.mean_ + np.tensordot(scores, self.eigenimages_[: scores.shape[1]], 1)
         return DenseCurves(values, self.times_, self._ids_of(X))

@@ -51,19 +51,35 @@ class FCUBT(ClusterMixin, Model):
 
     Parameters
     ----------
-    n_components : the scores that a node keeps: a count, or a share of its variance, which takes at most 5.
-    min_size : a node with fewer individuals is a leaf.
-    max_clusters : BIC compares mixtures of 1 to so many Gaussians.
-    join : whether to join leaves.
-    expansions, component_weights : as for `MFPCA`, whose inputs it takes.
-    random_state : seeds the mixtures.
+    n_components : int or float
+        The scores that a node keeps: a count, or a share of its variance, which takes at most 5.
+    min_size : int
+        A node with fewer individuals is a leaf.
+    max_clusters : int
+        BIC compares mixtures of 1 to so many Gaussians.
+    join : bool
+        Whether to join leaves.
+    expansions : estimator, number, list, dict or None
+        For all components or for each: a `UFPCA` for curves, an `FCPTPA` for images, a `CategoricalMFPCA` for paths, or
+        just its `n_components`. None is that estimator with its defaults.
+    component_weights : str, list or dict
+        "equal" for weights of 1, "variance" for 1 over each component's total variance, which suits components in
+        different units, or positive numbers.
+    random_state : int, Generator or None
+        The seed of the random draws.
 
     Attributes
     ----------
-    labels_ : (individual,), numbered from the largest cluster.
-    node_sizes_ : by node. A node is named by its way from the root, such as "" or "01".
-    leaf_labels_ : the cluster of each leaf.
-    n_clusters_, mfpca_
+    labels_ : ndarray of shape (individual,)
+        The clusters, numbered from the largest.
+    node_sizes_ : dict
+        The size of each node. A node is named by its way from the root, such as "" or "01".
+    leaf_labels_ : dict
+        The cluster of each leaf.
+    n_clusters_ : int
+        The number of clusters.
+    mfpca_ : MFPCA
+        The expansion of all individuals.
 
     Examples
     --------
@@ -137,7 +153,20 @@ class FCUBT(ClusterMixin, Model):
         return leaves
 
     def fit(self, X: Multivariate, y: object = None) -> Self:
-        """Grow the tree, and join its leaves."""
+        """Grow the tree, and join its leaves.
+
+        Parameters
+        ----------
+        X : MultivariateCurves, dict or list
+            The functional components of the individuals.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
         check_components(self.n_components)
         check_count("min_size", self.min_size, 2)
         check_count("max_clusters", self.max_clusters, 2)
@@ -171,12 +200,34 @@ class FCUBT(ClusterMixin, Model):
         return result
 
     def predict_proba(self, X: Multivariate) -> np.ndarray:
-        """Of shape (individual, cluster): the probabilities multiplied down the tree, and added over joined leaves."""
+        """Multiply the probabilities down the tree, and add them over joined leaves.
+
+        Parameters
+        ----------
+        X : MultivariateCurves, dict or list
+            The functional components of the individuals.
+
+        Returns
+        -------
+        ndarray of shape (individual, cluster)
+            The probabilities.
+        """
         check_is_fitted(self)
         return self._probabilities(np.asarray(self.mfpca_.transform(X)))
 
     def predict(self, X: Multivariate) -> np.ndarray:
-        """Each individual's most likely cluster."""
+        """Find each individual's most likely cluster.
+
+        Parameters
+        ----------
+        X : MultivariateCurves, dict or list
+            The functional components of the individuals.
+
+        Returns
+        -------
+        ndarray of shape (individual,)
+            The clusters, counted from 0.
+        """
         return self.predict_proba(X).argmax(axis=1)
 
     def _headline(self) -> str:

@@ -67,18 +67,29 @@ class MFPCA(ComponentModel):
 
     Parameters
     ----------
-    n_components : a count, a share of variance in (0, 1), or None for all that are not null.
-    expansions : for all components, or as a list or a dict for each: a `UFPCA` for curves, an `FCPTPA` for images, a
-        `CategoricalMFPCA` for paths, or just its `n_components`. None is that estimator with its defaults.
-    component_weights : "equal" for weights of 1, "variance" for 1 over each component's total variance, which suits
-        components in different units, or positive numbers as a list or a dict.
+    n_components : int, float or None
+        A number of components, a share of the variance between 0 and 1, or None for all that are not null.
+    expansions : estimator, number, list, dict or None
+        For all components or for each: a `UFPCA` for curves, an `FCPTPA` for images, a `CategoricalMFPCA` for paths, or
+        just its `n_components`. None is that estimator with its defaults.
+    component_weights : str, list or dict
+        "equal" for weights of 1, "variance" for 1 over each component's total variance, which suits components in
+        different units, or positive numbers.
 
     Attributes
     ----------
-    eigenvalues_, explained_variance_ratio_ : (component,). The ratios divide by `total_variance_`.
-    importance_ : a frame of the share that each functional component has in each principal one.
-    expansions_ : the fitted expansions, by name.
-    component_weights_, total_variance_, n_components_
+    eigenvalues_, explained_variance_ratio_ : ndarray of shape (component,)
+        The variances of the scores, and their shares of `total_variance_`.
+    total_variance_ : float
+        The variance of the data.
+    n_components_ : int
+        The number of components.
+    importance_ : DataFrame
+        The share that each functional component has in each principal one.
+    expansions_ : dict
+        The fitted expansions, by name.
+    component_weights_ : Series
+        The weights.
 
     Examples
     --------
@@ -122,7 +133,20 @@ class MFPCA(ComponentModel):
         return np.array(weights, float)
 
     def fit(self, X: Multivariate, y: object = None) -> Self:
-        """Fit on `MultivariateCurves`, or on what its constructor takes."""
+        """Find the components.
+
+        Parameters
+        ----------
+        X : MultivariateCurves, dict or list
+            The functional components of the individuals.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
         check_components(self.n_components)
         data = as_multivariate(X)
         require_several(data)
@@ -158,13 +182,35 @@ class MFPCA(ComponentModel):
         return np.split(table, np.cumsum([model.n_components_ for model in self.expansions_.values()])[:-1], axis=1)
 
     def transform(self, X: Multivariate) -> Scores:
-        """Scores of shape (individual, component), in the order of the first functional component's ids."""
+        """Score individuals, in the order of the first functional component's ids.
+
+        Parameters
+        ----------
+        X : MultivariateCurves, dict or list
+            The functional components of the individuals.
+
+        Returns
+        -------
+        ndarray of shape (individual, component)
+            The scores.
+        """
         check_is_fitted(self)
         data = as_multivariate(X)
         return self._labelled((self._own_scores(data) - self._centre) @ self._to_scores, data.ids)
 
     def inverse_transform(self, X: Scores) -> MultivariateCurves:
-        """`DenseCurves` for each component. Paths come back as indicators of shape (individual, time, state)."""
+        """Turn scores into the curves that they stand for.
+
+        Parameters
+        ----------
+        X : array-like of shape (individual, component)
+            Scores on the first few components, or on all.
+
+        Returns
+        -------
+        MultivariateCurves
+            `DenseCurves` for each component. Paths come back as indicators of shape (individual, time, state).
+        """
         scores, rebuilt = self._as_scores(X), {}
         own_scores = self._by_component(self._centre + scores @ self._from_scores[: scores.shape[1]])
         for (name, model), own in zip(self.expansions_.items(), own_scores, strict=True):

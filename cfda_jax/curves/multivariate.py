@@ -11,11 +11,17 @@ from cfda_jax.errors import DataError, show
 
 
 class MultivariateCurves(Individuals):
-    """Curves, images and `Trajectories`, each on its own domain, matched by id and held in the order of the first.
+    """Curves, images and `Trajectories` of the same individuals, each on its own domain.
 
-    Give a dict by name, or a list, whose names are 0, 1, ... `components` is that dict. Square brackets choose
-    individuals.
+    They are matched by id, and held in the order of the first. Square brackets choose individuals.
 
+    Parameters
+    ----------
+    components : dict or list
+        The components by name. Those of a list are named 0, 1, and so on.
+
+    Examples
+    --------
     >>> from cfda_jax.curves import brownian
     >>> len(MultivariateCurves({"a": brownian(5, random_state=0), "b": brownian(5, random_state=1)})[:2])
     2

@@ -32,10 +32,30 @@ def _checked(curves: Any) -> Any:
 
 
 def read_csv(path: FilePath, value: Any = None, **options: Any) -> DenseCurves | IrregularCurves:
-    """A table with a column per time as `DenseCurves`, or one with a row per measurement as `IrregularCurves`.
+    """Read curves from a table with a column per time, or with a row per measurement.
 
-    The second has the columns id, time and value, or those named by `id`, `time` and `value`. The other options, and
+    The second has the columns id, time and value, or those named by `id`, `time` and `value`. The other keywords, and
     the file formats, are those of `cf.read`.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    value : label or None
+        The column that holds the values.
+
+    Returns
+    -------
+    DenseCurves or IrregularCurves
+        The first for a column per time, and the second for a row per measurement.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (file := pathlib.Path(folder, "curves.csv")).write_text("id,0,1\\nA,2,3")
+    ...     read_csv(file)
+    DenseCurves(1 curves, 2 points, times 0 to 1)
     """
     chosen = Options.of(layout="curves", **options)
     with naming(path):
@@ -86,7 +106,26 @@ def _dimension(cells: list[tuple[int, str]], stamped: bool, labels: Any) -> Dens
 
 
 def read_ts(path: FilePath) -> DenseCurves | IrregularCurves | MultivariateCurves:
-    """A .ts file. Times are its time stamps, or 0, 1, ...; class labels and targets become `groups`."""
+    """Read a .ts file of the UEA and UCR archives.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    DenseCurves, IrregularCurves or MultivariateCurves
+        The curves. Times are the time stamps, or 0, 1, and so on. Class labels and targets become `groups`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (file := pathlib.Path(folder, "curves.ts")).write_text("@data\\n1,2,3")
+    ...     read_ts(file)
+    DenseCurves(1 curves, 3 points, times 0 to 2)
+    """
     with naming(path):
         text = b"".join(utf8_blocks(Path(path).expanduser(), Options(), True)).decode()
         lines = [(row, line.strip()) for row, line in enumerate(text.splitlines(), 1)]

@@ -55,18 +55,39 @@ def karhunen_loeve(
     random_state: RandomState = None,
     return_truth: bool = False,
 ) -> Any:
-    """`n` sums of orthonormal functions with independent Gaussian scores, as `DenseCurves`.
+    """Simulate sums of orthonormal functions with independent Gaussian scores.
 
     Parameters
     ----------
-    times : the grid, by default 101 points on [0, 1]. A pair of grids gives images, whose functions are the
-        `n_functions ** 2` tensor products, by rising total degree.
-    basis : "legendre", "wiener", "fourier", or "bspline" (made orthonormal).
-    decay : the variances of the scores: "linear", "exponential", "wiener", or one number per function.
-    centers, cluster_std : (cluster, function) means and, in place of `decay`, standard deviations of the scores.
-        Clusters are drawn with `cluster_weights`, by default equal, and kept as `groups`.
-    return_truth : also give the `scores`, `eigenvalues`, `functions` and `labels`.
+    n : int
+        The number of curves.
+    times : array-like or None
+        The grid, by default 101 points on [0, 1]. A pair of grids gives images, whose functions are the `n_functions **
+        2` tensor products, by rising total degree.
+    basis : {"legendre", "wiener", "fourier", "bspline"}
+        The functions, which are made orthonormal.
+    n_functions : int
+        The number of functions.
+    decay : str or array-like
+        The variances of the scores: "linear", "exponential", "wiener", or one number per function.
+    centers : array-like of shape (cluster, function) or None
+        The mean scores of clusters, which are kept as `groups`.
+    cluster_std : array-like or None
+        The standard deviations of the scores, in place of `decay`.
+    cluster_weights : array-like or None
+        The shares of the clusters, by default equal.
+    random_state : int, Generator or None
+        The seed of the random draws.
+    return_truth : bool
+        Whether to return the `scores`, `eigenvalues`, `functions` and `labels` too.
 
+    Returns
+    -------
+    DenseCurves, or (DenseCurves, Truth)
+        The curves, and the truth if it is asked for.
+
+    Examples
+    --------
     >>> karhunen_loeve(10, basis="wiener", random_state=0)
     DenseCurves(10 curves, 101 points, times 0 to 1)
     """
@@ -106,7 +127,35 @@ def brownian(
     volatility: float = 1.0,
     random_state: RandomState = None,
 ) -> DenseCurves:
-    """`n` "standard", "fractional" (with `hurst`) or "geometric" Brownian motions, from 0, or from 1 if geometric."""
+    """Simulate Brownian motions from 0, or from 1 if they are geometric.
+
+    Parameters
+    ----------
+    n : int
+        The number of curves.
+    times : array-like or None
+        The grid, by default 101 points on [0, 1].
+    kind : {"standard", "fractional", "geometric"}
+        The kind of motion.
+    hurst : float
+        The Hurst index of a fractional motion.
+    drift : float
+        The trend per unit of time.
+    volatility : float
+        The standard deviation after one unit of time.
+    random_state : int, Generator or None
+        The seed of the random draws.
+
+    Returns
+    -------
+    DenseCurves
+        The curves.
+
+    Examples
+    --------
+    >>> len(brownian(3, random_state=0))
+    3
+    """
     check_count("n", n)
     check_choice("kind", kind, ("standard", "fractional", "geometric"))
     check_share("hurst", hurst)
@@ -126,7 +175,27 @@ def brownian(
 
 
 def add_noise(curves: Curves, variance: Any, random_state: RandomState = None) -> Any:
-    """With Gaussian noise, whose `variance` is a number, one per point, or a function of time (of two, for images)."""
+    """Add Gaussian noise to curves or images.
+
+    Parameters
+    ----------
+    curves : DenseCurves or IrregularCurves
+        The curves.
+    variance : float, array-like or callable
+        A number, one per point, or a function of time (of two times, for images).
+    random_state : int, Generator or None
+        The seed of the random draws.
+
+    Returns
+    -------
+    DenseCurves or IrregularCurves
+        The noisy curves.
+
+    Examples
+    --------
+    >>> len(add_noise(brownian(3, random_state=0), 0.1, random_state=0))
+    3
+    """
     times = np.meshgrid(*curves.times, indexing="ij") if isinstance(curves.times, tuple) else [curves.times]
     variances = np.asarray(variance(*times) if callable(variance) else variance, float)
     if variances.shape not in ((), times[0].shape) or (variances < 0).any():
@@ -136,7 +205,29 @@ def add_noise(curves: Curves, variance: Any, random_state: RandomState = None) -
 
 
 def sparsify(curves: Curves, share: float, spread: float = 0.0, random_state: RandomState = None) -> IrregularCurves:
-    """Keep a random `share`, give or take `spread`, of each curve's points, and at least one."""
+    """Keep a random part of each curve's points, and at least one.
+
+    Parameters
+    ----------
+    curves : DenseCurves or IrregularCurves
+        The curves.
+    share : float
+        The share to keep.
+    spread : float
+        How far a curve's own share may lie from it.
+    random_state : int, Generator or None
+        The seed of the random draws.
+
+    Returns
+    -------
+    IrregularCurves
+        The sparse curves.
+
+    Examples
+    --------
+    >>> sparsify(brownian(2, random_state=0), 0.1, random_state=0).n_points
+    array([10, 10])
+    """
     check_share("share", share)
     require_curves(curves, "sparsify")
     rng = np.random.default_rng(random_state)

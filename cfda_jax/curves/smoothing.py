@@ -22,7 +22,29 @@ def _smooth(curves: Curves, at: np.ndarray, bandwidth: float, degree: int, kerne
 
 
 def choose_bandwidth(curves: Curves, degree: int = 1, kernel: str = "epanechnikov") -> float:
-    """The bandwidth that best predicts each point from the others of its curve, on up to 200 curves."""
+    """Choose the bandwidth that best predicts each point from the others of its curve, on up to 200 curves.
+
+    Parameters
+    ----------
+    curves : DenseCurves or IrregularCurves
+        The curves.
+    degree : int
+        The degree of the local polynomials. Degree 0 is the Nadaraya-Watson estimator.
+    kernel : {"gaussian", "epanechnikov", "tricube", "bisquare"}
+        The weights of the neighbours.
+
+    Returns
+    -------
+    float
+        The bandwidth, in the unit of time.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> curves = cf.curves.karhunen_loeve(40, n_functions=2, random_state=0)
+    >>> cf.curves.choose_bandwidth(curves) < 0.1
+    True
+    """
     sample = require_curves(curves, "Smoothing")[curves.n_points > 1]
     sample = sample[:: 1 + len(sample) // (CURVES_FOR_BANDWIDTH + 1)]
     gaps = np.diff(sample.times)
@@ -41,11 +63,28 @@ def choose_bandwidth(curves: Curves, degree: int = 1, kernel: str = "epanechniko
 def smooth(
     curves: Curves, times: Any = None, bandwidth: float | None = None, degree: int = 1, kernel: str = "epanechnikov"
 ) -> DenseCurves:
-    """Each curve's local polynomial smooth at `times`: by default the curves' grid, or 101 even times.
+    """Smooth each curve by local polynomials.
 
-    `kernel` is "gaussian", "epanechnikov", "tricube" or "bisquare". `bandwidth` is in the unit of time, and by default
-    that of `choose_bandwidth`. Degree 0 is the Nadaraya-Watson estimator.
+    Parameters
+    ----------
+    curves : DenseCurves or IrregularCurves
+        The curves.
+    times : array-like or None
+        Where to evaluate them: by default on the curves' grid, or at 101 even times.
+    bandwidth : float or None
+        In the unit of time. By default it is that of `choose_bandwidth`.
+    degree : int
+        The degree of the local polynomials. Degree 0 is the Nadaraya-Watson estimator.
+    kernel : {"gaussian", "epanechnikov", "tricube", "bisquare"}
+        The weights of the neighbours.
 
+    Returns
+    -------
+    DenseCurves
+        The smooth curves.
+
+    Examples
+    --------
     >>> smooth(DenseCurves([[0, 1, 2, 3]], [0, 1, 2, 3]), [0.5, 2.5], bandwidth=2).values.round(6)
     array([[0.5, 2.5]])
     """

@@ -31,24 +31,38 @@ def require_several(data: Any) -> None:
 
 
 class UFPCA(ComponentModel):
-    """Principal components of curves, with trapezoid weights and divisor n - 1.
+    """Find the principal components of curves, with trapezoid weights and divisor n - 1.
 
     Parameters
     ----------
-    n_components : a count, a share of variance in (0, 1), or None for all that are not null.
-    method : how scores are found: "integration", or "pace" for their conditional expectation, which suits sparse and
-        noisy curves. "auto" integrates complete curves on a grid, and uses PACE otherwise.
-    smoothing : of the mean and the covariance: None, "local_linear" or "pspline". "auto" smooths only where values are
-        missing or PACE is used.
-    bandwidth : for "local_linear"; by default it is cross-validated.
-    basis : a `cf.BSpline` or another basis whose span the eigenfunctions must lie in.
+    n_components : int, float or None
+        A number of components, a share of the variance between 0 and 1, or None for all that are not null.
+    method : {"auto", "integration", "pace"}
+        How scores are found. PACE is their conditional expectation, which suits sparse and noisy curves. "auto"
+        integrates complete curves on a grid, and uses PACE otherwise.
+    smoothing : {"auto", None, "local_linear", "pspline"}
+        The smoother of the mean and the covariance. "auto" smooths only where values are missing or PACE is used.
+    bandwidth : float or None
+        The bandwidth of the local linear smoother, in the unit of time. By default it is cross-validated.
+    basis : basis or None
+        A `cf.BSpline` or another basis in whose span the eigenfunctions must lie.
 
     Attributes
     ----------
-    eigenvalues_, explained_variance_ratio_ : (component,).
-    eigenfunctions_ : (component, time), on the grid `times_`, like `mean_`.
-    noise_variance_ : None unless PACE or smoothing is used.
-    method_, total_variance_, n_components_
+    eigenvalues_, explained_variance_ratio_ : ndarray of shape (component,)
+        The variances of the scores, and their shares of `total_variance_`.
+    total_variance_ : float
+        The variance of the data.
+    n_components_ : int
+        The number of components.
+    eigenfunctions_ : ndarray of shape (component, time)
+        The components, on `times_`.
+    mean_, times_ : ndarray of shape (time,)
+        The mean curve and its grid.
+    noise_variance_ : float or None
+        The measurement noise, if PACE or smoothing is used.
+    method_ : str
+        How scores are found.
 
     Examples
     --------
@@ -78,7 +92,20 @@ class UFPCA(ComponentModel):
         self.basis = basis
 
     def fit(self, X: Curves, y: object = None) -> Self:
-        """Fit on `DenseCurves` or `IrregularCurves`."""
+        """Find the components.
+
+        Parameters
+        ----------
+        X : DenseCurves or IrregularCurves
+            The curves.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
         check_components(self.n_components)
         check_choice("method", self.method, ("auto", "integration", "pace"))
         require_several(require_curves(X, "UFPCA"))
@@ -107,7 +134,18 @@ class UFPCA(ComponentModel):
         return self
 
     def transform(self, X: Curves) -> Scores:
-        """Scores of shape (individual, component). The curves may have other times than those of the fit."""
+        """Score curves, which may have other times than those of the fit.
+
+        Parameters
+        ----------
+        X : DenseCurves or IrregularCurves
+            The curves.
+
+        Returns
+        -------
+        ndarray of shape (individual, component)
+            The scores.
+        """
         check_is_fitted(self)
         curves, window = require_curves(X, "UFPCA"), (self.times_[0], self.times_[-1])
         require_inside(np.array(curves.time_range), window)
@@ -130,7 +168,18 @@ class UFPCA(ComponentModel):
         return self._labelled(scores, curves.ids)
 
     def inverse_transform(self, X: Scores) -> DenseCurves:
-        """The curves that these scores stand for, on `times_`."""
+        """Turn scores into the curves that they stand for.
+
+        Parameters
+        ----------
+        X : array-like of shape (individual, component)
+            Scores on the first few components, or on all.
+
+        Returns
+        -------
+        DenseCurves
+            The curves, on `times_`.
+        """
         scores = self._as_scores(X)
         values = self.mean_ + scores @ self.eigenfunctions_[: scores.shape[1]]
         return DenseCurves(values, self.times_, self._ids_of(X))

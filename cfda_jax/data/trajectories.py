@@ -449,35 +449,103 @@ class Trajectories:
         return Trajectories(edit.normalize_time(self._records))
 
     def warp_time(self, f: Callable[[np.ndarray], Any]) -> Trajectories:
-        """Apply an increasing function of arrays, such as `np.log1p`, to all times."""
+        """Put all times on another scale.
+
+        Parameters
+        ----------
+        f : callable
+            An increasing function of arrays, such as `np.log1p`.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
         return Trajectories(edit.warp_time(self._records, f))
 
     def merge_repeats(self) -> Trajectories:
-        """Drop the records that repeat the current state, except the one that closes a path."""
+        """Drop the records that repeat the current state, except the one that closes a path.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
         return Trajectories(edit.merge_repeats(self._records))
 
     def recode(self, mapping: Mapping[Label, Label]) -> Trajectories:
-        """Rename or merge states. States outside the mapping stay; one mapped to None becomes a gap."""
+        """Rename or merge states.
+
+        Parameters
+        ----------
+        mapping : mapping
+            New labels by old label. States outside it stay, and one that is mapped to None becomes a gap.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
         return Trajectories(edit.recode(self._records, mapping))
 
     def fill_gaps(self, state: Any = "No state") -> Trajectories:
-        """Put individuals in `state` wherever they are in none."""
+        """Put individuals in a state wherever they are in none.
+
+        Parameters
+        ----------
+        state : label
+            The state of the gaps.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
         return Trajectories(edit.fill_gaps(self._records, state))
 
     def to_events(self) -> pd.DataFrame:
-        """Columns id, time, state (missing where a gap starts) and, for a weighted cohort, weight."""
+        """Export a table with a row for each change of state.
+
+        Returns
+        -------
+        DataFrame
+            The columns id, time, state and, for a weighted cohort, weight. The state is missing where a gap starts.
+        """
         return export.to_events(self._records)
 
     def to_spells(self) -> pd.DataFrame:
-        """Columns id, start, end, state and, for a weighted cohort, weight."""
+        """Export a table with a row for each stay in a state.
+
+        Returns
+        -------
+        DataFrame
+            The columns id, start, end, state and, for a weighted cohort, weight.
+        """
         return export.to_spells(self._records)
 
     def to_wide(self, times: Times) -> pd.DataFrame:
-        """An individual x time frame of states, missing outside a path and in its gaps."""
+        """Export the state of each individual at some times.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame
+            A row per individual and a column per time. Cells outside a path and in its gaps are missing.
+        """
         return export.to_wide(self._records, times)
 
     def pad(self) -> Padded:
-        """One row per individual, as wide as the longest path, for `cf.kernels`."""
+        """Export the tensors that `cf.kernels` take.
+
+        Returns
+        -------
+        Padded
+            A row per individual, as wide as the longest path.
+        """
         return export.pad(self._records)
 
 

@@ -30,13 +30,21 @@ def parse_memory(memory: object) -> int:
 
 @dataclass(frozen=True)
 class Compute:
-    """Where and how a model computes.
+    """Where and how a model computes. Give it to a model as `compute=`.
 
-    - `dtype`: "float64", or "float32" for GPUs that are slow in double precision. Sums across tiles stay in float64.
-    - `devices`: None for JAX's default device; "cpu" or "gpu" for all local devices of that kind; or JAX devices.
-    - `memory`: the budget for working memory, beyond the input and the results.
-    - `progress`: True, False, or "auto" for a bar on long work when someone is watching.
+    Parameters
+    ----------
+    dtype : {"float64", "float32"}
+        Single precision suits GPUs that are slow in double. Sums across tiles stay in float64.
+    devices : None, "cpu", "gpu" or JAX devices
+        None is JAX's default device, and a word means all local devices of that kind.
+    memory : str or int
+        The budget for working memory, beyond the input and the results, such as "512MiB".
+    progress : bool or "auto"
+        Whether to show a bar. "auto" shows one on long work when someone is watching.
 
+    Examples
+    --------
     >>> Compute(dtype="float32", memory="256MiB")
     Compute(dtype='float32', devices=None, memory='256MiB', progress='auto')
     """

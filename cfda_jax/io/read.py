@@ -43,22 +43,56 @@ def read_with(path: FilePath, options: Options) -> Trajectories:
 
 
 def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
-    """Read CSV or TSV (also compressed), xlsx, Parquet, Feather, Stata, .rda or .rds as a cohort.
+    """Read a file as a cohort.
 
-    Its `notes` say how the file was understood.
+    The file may be CSV or TSV (also compressed), xlsx, Parquet, Feather, Stata, .rda or .rds. All arguments after
+    `layout` are keywords.
 
     Parameters
     ----------
-    layout : "events", "spells", "durations", "wide", "indicators" or "curves"; "auto" goes by the column names.
-    id, time, state, start, end, duration, weight, group : column names, in any letter case. `id` may be a list.
-    states : all labels, in order.
-    columns, times : for a table with a column per time, these columns and their times.
-    bins, labels : for real curves, as in `Trajectories.from_curves`.
-    window : (start, end). Spells are observed over it; other paths are `cut` to it.
-    unit, origin : for dates and durations, as in `Trajectories.from_events`.
-    dayfirst, time_format : settle dates and times. `time_format` is strptime's codes, "h:m", "m:s" or "number".
-    missing : the texts that stand for a missing state, beside the empty cell.
-    sep, decimal, encoding, header : for text files, where they are not found. `header` is a row number, from 1.
-    sheet : the sheet of a workbook, or the data frame of an R file.
+    path : str or path
+        The file.
+    layout : str
+        The shape of the table: "events", "spells", "durations", "wide", "indicators" or "curves". "auto" goes by the
+        column names.
+    id, time, state, start, end, duration, weight, group : label
+        The columns with these roles, in any letter case. `id` may be a list.
+    states : list
+        All states, in order.
+    columns, times : list
+        For a table with a column per time, these columns and their times.
+    bins, labels : list
+        How real curves become states, as in `Trajectories.from_curves`.
+    window : (float, float)
+        The time over which spells were observed. Other paths are `cut` to it.
+    unit, origin : str
+        How dates and durations are counted, as in `Trajectories.from_events`.
+    dayfirst : bool
+        Whether 01/02/2024 is in February.
+    time_format : str
+        The codes of strptime, "h:m", "m:s" or "number".
+    missing : str or list
+        The texts that stand for a missing state, beside the empty cell.
+    sep, decimal, encoding : str
+        How a text file is written, where that is not found.
+    header : int
+        The row of the column names, from 1.
+    sheet : str or int
+        The sheet of a workbook, or the data frame of an R file.
+
+    Returns
+    -------
+    Trajectories
+        The cohort. Its `notes` say how the file was understood.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     paths.to_events().to_csv(f"{folder}/paths.csv", index=False)
+    ...     len(cf.read(f"{folder}/paths.csv"))
+    200
     """
     return read_with(path, Options.of(layout=layout, **options))

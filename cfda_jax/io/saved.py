@@ -57,5 +57,26 @@ def load_with_preparation(path: FilePath) -> tuple[Any, dict[str, Any] | None]:
 
 
 def load(path: FilePath) -> Any:
-    """The estimator that `model.save` wrote to this file. Nothing in the file is run as code."""
+    """Open a saved model. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+        A file that `model.save` or a command wrote.
+
+    Returns
+    -------
+    estimator
+        The model, with the results that it had.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cf.MarkovChain().fit(paths).save(f"{folder}/chain.cfda")
+    ...     cf.load(f"{folder}/chain.cfda").n_paths_
+    200
+    """
     return load_with_preparation(path)[0]

@@ -171,10 +171,35 @@ class Scan:
 
 
 def scan(pattern: Any, layout: str = "auto", *, batch_size: int = 1 << 20, **options: Any) -> Scan:
-    """Stream one file, a pattern such as "part-*.parquet", or a list of these, as cohorts for any model's `fit`.
+    """Stream files that are too large for memory, as cohorts for any model's `fit`.
 
-    All rows of an individual must be next to each other, in any order; they may run on into the next file. A batch has
-    about `batch_size` rows. The options are those of `cf.read`. Without `states`, a first pass finds them.
+    All rows of an individual must be next to each other, in any order. They may run on into the next file. The other
+    keywords are those of `cf.read`. Without `states`, a first pass finds them.
+
+    Parameters
+    ----------
+    pattern : str, path or list of these
+        A file, or a pattern such as "part-*.parquet".
+    layout : str
+        The shape of the table: "events", "spells", "durations", "wide", "indicators" or "curves". "auto" goes by the
+        column names.
+    batch_size : int
+        About how many rows a cohort holds.
+
+    Returns
+    -------
+    Scan
+        An iterable of cohorts, which reads the files anew each time. Its `map` edits each cohort.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     paths.to_events().to_csv(f"{folder}/paths.csv", index=False)
+    ...     sum(len(part) for part in cf.scan(f"{folder}/*.csv", batch_size=100))
+    200
     """
     check_count("batch_size", batch_size)
     return Scan(matching_files(pattern), Options.of(layout=layout, **options), batch_size)

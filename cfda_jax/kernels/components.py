@@ -22,8 +22,26 @@ class Components(NamedTuple):
 
 @kernel("n_states", "n_components")
 def encode(padded: Padded, basis: BoundBasis, n_states: int, n_components: int) -> Components:
-    """The optimal encoding, differentiable in the times, the weights, the knots and soft states.
+    """Compute the optimal encoding, differentiably in the times, the weights, the knots and soft states.
 
+    Parameters
+    ----------
+    padded : Padded
+        The paths, as `paths.pad()` gives them.
+    basis : BoundBasis
+        A basis on its window, such as `cf.BSpline(10).bind((0, 1))`.
+    n_states : int
+        The number of states.
+    n_components : int
+        The number of components.
+
+    Returns
+    -------
+    Components
+        The `eigenvalues`, the `coefficients` and the `scores`.
+
+    Examples
+    --------
     >>> import cfda_jax as cf
     >>> padded = cf.simulate.birth_death(2000, random_state=0).pad()
     >>> round(float(cf.kernels.encode(padded, cf.BSpline(5).bind((0, 1)), 2, 1).eigenvalues[0]), 1)
@@ -51,7 +69,34 @@ def mfpca(
     n_components: int,
     state_weights: Float[Array, " state"] | None = None,
 ) -> Components:
-    """The MFPCA of the state indicators, differentiable as `encode` is, and in `state_weights` (equal by default)."""
+    """Compute the MFPCA of the state indicators, differentiably as `encode` does, and in the state weights too.
+
+    Parameters
+    ----------
+    padded : Padded
+        The paths, as `paths.pad()` gives them.
+    basis : BoundBasis
+        A basis on its window, such as `cf.BSpline(10).bind((0, 1))`.
+    n_states : int
+        The number of states.
+    n_components : int
+        The number of components.
+    state_weights : array of shape (state,) or None
+        By default they are equal.
+
+    Returns
+    -------
+    Components
+        The `eigenvalues`, the `coefficients` and the `scores`.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> padded, basis = paths.pad(), cf.BSpline(5).bind((0, 1))
+    >>> cf.kernels.mfpca(padded, basis, 2, 3).scores.shape
+    (200, 3)
+    """
     padded, basis = prepared(padded, basis)
     V = integrals(padded, basis.integrator(), n_states).reshape(len(padded.weights), -1)
     weight, mean, squares = centred_sums(V, padded.weights)

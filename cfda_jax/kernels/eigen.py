@@ -116,11 +116,33 @@ def top_eigenpairs(
     n_components: int,
     noise: Float[Array, "state basis"] | None = None,
 ) -> Eigenpairs:
-    """The leading solutions of G a = lambda F a with a' F a = 1, a row each. F is whole, or its diagonal blocks.
+    """Solve G a = lambda F a with a' F a = 1 for the largest eigenvalues.
 
-    Directions in which F is below `noise` (see `moments`; by default, rounding relative to its diagonal) are dropped.
     Derivatives are finite although G and F are singular. Where requested eigenvalues coincide, their vectors have no
     derivative: the rotation among them is left out, which is right for what depends only on their sum or their span.
+
+    Parameters
+    ----------
+    G : array of shape (feature, feature)
+        A symmetric matrix.
+    F : array
+        The right-hand matrix, whole or as its diagonal blocks.
+    n_components : int
+        The number of components.
+    noise : array of shape (state, basis function) or None
+        Directions in which F is below this are dropped; see `moments`. By default it is the rounding of its diagonal.
+
+    Returns
+    -------
+    Eigenpairs
+        The `eigenvalues`, and the `vectors` with a row each.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> import numpy as np
+    >>> cf.kernels.top_eigenpairs(np.diag([1.0, 4.0]), np.eye(2), 1).eigenvalues.round(3).tolist()
+    [4.0]
     """
     if not 1 <= n_components <= len(G):
         raise ValueError(f"n_components is {n_components}; give 1 to {len(G)}.")

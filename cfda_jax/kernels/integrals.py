@@ -32,7 +32,30 @@ def integrals(padded: Padded, integrator: Integrator, n_states: int) -> Float[Ar
 
 @kernel("n_states")
 def basis_integrals(padded: Padded, basis: BoundBasis, n_states: int) -> Float[Array, "path state basis"]:
-    """V: the integral of each basis function over the time that each path spends in each state."""
+    """Integrate each basis function over the time that each path spends in each state.
+
+    Parameters
+    ----------
+    padded : Padded
+        The paths, as `paths.pad()` gives them.
+    basis : BoundBasis
+        A basis on its window, such as `cf.BSpline(10).bind((0, 1))`.
+    n_states : int
+        The number of states.
+
+    Returns
+    -------
+    array of shape (path, state, basis function)
+        The integrals V.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> padded, basis = paths.pad(), cf.BSpline(5).bind((0, 1))
+    >>> cf.kernels.basis_integrals(padded, basis, 2).shape
+    (200, 2, 5)
+    """
     padded, basis = prepared(padded, basis)
     return integrals(padded, basis.integrator(), n_states)
 

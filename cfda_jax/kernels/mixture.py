@@ -22,7 +22,27 @@ SMOOTHING = 1e-8
 
 
 class MixtureParameters(NamedTuple):
-    """A state with rate 0 is absorbing. `shapes` is for the laws other than the exponential."""
+    """The parameters of a mixture of chains, as a pytree.
+
+    Parameters
+    ----------
+    weights : array of shape (cluster,)
+        The share of each cluster.
+    transition_matrices : array of shape (cluster, from, to)
+        The probability of each next state.
+    rates : array of shape (cluster, state)
+        The rate at which each state is left. A state with rate 0 is absorbing.
+    shapes : array of shape (cluster, state) or None
+        The shapes of the laws other than the exponential.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> parameters = cf.MarkovMixture(1).fit(paths).parameters_
+    >>> parameters.transition_matrices.shape
+    (1, 2, 2)
+    """
 
     weights: Float[Array, " cluster"]
     transition_matrices: Float[Array, "cluster state state"]
@@ -187,13 +207,59 @@ def _log_likelihood(parameters: MixtureParameters, tile: Statistics, sojourn: st
 def mixture_log_likelihood(
     parameters: MixtureParameters, padded: Padded, sojourn: str = "exponential"
 ) -> Float[Array, ""]:
-    """The weighted log-likelihood of paths without gaps, given their first states. Last sojourns are censored."""
+    """Compute the log-likelihood of paths without gaps, given their first states. Last sojourns are censored.
+
+    Parameters
+    ----------
+    parameters : MixtureParameters
+        The weights, the jump probabilities, the rates and the shapes of the clusters.
+    padded : Padded
+        The paths, as `paths.pad()` gives them.
+    sojourn : {"exponential", "gamma", "weibull", "lognormal"}
+        The law of the time spent in a state.
+
+    Returns
+    -------
+    scalar array
+        The weighted sum over the paths.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> parameters = cf.MarkovMixture(1).fit(paths).parameters_
+    >>> cf.kernels.mixture_log_likelihood(parameters, paths.pad()).shape
+    ()
+    """
     return _log_likelihood(*_whole(parameters, padded, sojourn), sojourn)
 
 
 @kernel("sojourn")
 def em_step(parameters: MixtureParameters, padded: Padded, sojourn: str = "exponential") -> MixtureParameters:
-    """One step of EM, which never lowers the likelihood. What the paths say nothing about stays as it is."""
+    """Take one step of EM, which never lowers the likelihood. What the paths say nothing about stays as it is.
+
+    Parameters
+    ----------
+    parameters : MixtureParameters
+        The weights, the jump probabilities, the rates and the shapes of the clusters.
+    padded : Padded
+        The paths, as `paths.pad()` gives them.
+    sojourn : {"exponential", "gamma", "weibull", "lognormal"}
+        The law of the time spent in a state.
+
+    Returns
+    -------
+    MixtureParameters
+        The next parameters.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> parameters = cf.MarkovMixture(1).fit(paths).parameters_
+    >>> cf.kernels.em_step(parameters, paths.pad()).rates.shape
+    (1, 2)
+    """
     parameters, tile = _whole(parameters, padded, sojourn)
     smoothing = SMOOTHING * jax.lax.stop_gradient(tile.weights.max())
     found = expect(parameters, tile, sojourn)

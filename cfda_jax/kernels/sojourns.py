@@ -66,7 +66,27 @@ def split_columns(table: Float[Array, "*batch column"], n_states: int) -> tuple[
 
 @kernel("n_states")
 def markov_statistics(padded: Padded, n_states: int) -> MarkovStatistics:
-    """Each path's jump counts and time in each state, which are sufficient for a Markov chain, and its weight."""
+    """Count each path's jumps and its time in each state, which are sufficient for a Markov chain.
+
+    Parameters
+    ----------
+    padded : Padded
+        The paths, as `paths.pad()` gives them.
+    n_states : int
+        The number of states.
+
+    Returns
+    -------
+    MarkovStatistics
+        The `transitions`, the `times` and the `weights`, by path.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> cf.kernels.markov_statistics(paths.pad(), 2).transitions.shape
+    (200, 2, 2)
+    """
     padded, size = in_time_dtype(padded), n_states * (n_states + 1)
     features = path_features(padded, n_states, jnp.arange(size), size)
     return MarkovStatistics(*split_columns(features, n_states), padded.weights)

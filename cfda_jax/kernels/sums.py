@@ -68,6 +68,29 @@ def moments_of(sums: Sums, basis: BoundBasis) -> Moments:
 
 @kernel("n_states")
 def moments(padded: Padded, basis: BoundBasis, n_states: int) -> Moments:
-    """The total weight, the mean and the covariance G of V, and the blocks of F. Means divide by the total weight."""
+    """Compute the moments from which the components follow. Means divide by the total weight.
+
+    Parameters
+    ----------
+    padded : Padded
+        The paths, as `paths.pad()` gives them.
+    basis : BoundBasis
+        A basis on its window, such as `cf.BSpline(10).bind((0, 1))`.
+    n_states : int
+        The number of states.
+
+    Returns
+    -------
+    Moments
+        The total `weight`, the `mean` and the covariance `G` of V, the diagonal blocks `F`, and their `noise`.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> padded, basis = paths.pad(), cf.BSpline(5).bind((0, 1))
+    >>> cf.kernels.moments(padded, basis, 2).G.shape
+    (10, 10)
+    """
     padded, basis = prepared(padded, basis)
     return moments_of(path_sums(padded, basis.integrator(), n_states), basis)

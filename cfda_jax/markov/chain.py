@@ -42,20 +42,34 @@ def chain_of(counts: Counts, ended: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 class MarkovChain(Model):
-    """A Markov jump process, fitted to paths of any lengths. Records that repeat a state are no jumps.
+    """Estimate how fast, and where to, individuals move.
+
+    The model is one Markov jump process. Paths may have any lengths. Records that repeat a state are no jumps.
 
     Parameters
     ----------
-    censoring : "right" is maximum likelihood, where a last sojourn that is cut off adds time and no exit. "ignore"
-        counts it as complete, as R's cfda does, which overstates the rates.
-    compute : a `Compute`. The counts are always taken in float64.
+    censoring : {"right", "ignore"}
+        "right" is maximum likelihood, where a last sojourn that is cut off adds time and no exit. "ignore" counts it as
+        complete, as R's cfda does, which overstates the rates.
+    compute : Compute or None
+        The precision, the devices and the memory to use. The counts are always taken in float64.
 
     Attributes
     ----------
-    transition_matrix_ : from x to frame. A state that nobody leaves has a row of zeros.
-    rates_, initial_ : by state.
-    generator_ : from x to frame.
-    states_, n_paths_, log_likelihood_
+    transition_matrix_ : DataFrame
+        The probability of each next state. A state that nobody leaves has a row of zeros.
+    rates_ : Series
+        The rate at which each state is left.
+    generator_ : DataFrame
+        The rate of each jump, with minus `rates_` on the diagonal.
+    initial_ : Series
+        The share that starts in each state.
+    log_likelihood_ : float
+        That of the paths, given their first states.
+    states_ : tuple
+        The states, in order.
+    n_paths_ : int
+        The number of individuals.
 
     Examples
     --------
@@ -75,7 +89,20 @@ class MarkovChain(Model):
         self.compute = compute
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
-        """Fit on `Trajectories`, an events table, or an iterable of cohorts."""
+        """Estimate the chain.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
         check_choice("censoring", self.censoring, ("right", "ignore"))
         counts = pooled_counts(Runner(self.compute), X)
         self.states_, self.n_paths_, self._weight = counts.states, counts.n_paths, counts.weight
@@ -98,7 +125,20 @@ class MarkovChain(Model):
         return float((counts.jumps * np.log(intensities)).sum() - counts.times @ rates)
 
     def score(self, X: Cohorts, y: object = None) -> float:
-        """The mean log-likelihood of these paths, given their first states."""
+        """Measure how well the chain fits some paths.
+
+        Parameters
+        ----------
+        X : Trajectories or events table
+            The cohort.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        float
+            Their mean log-likelihood, given their first states.
+        """
         check_is_fitted(self)
         counts = counts_of(Runner(self.compute), records_of(X).in_states(self.states_))
         return self._log_likelihood(counts) / counts.weight
@@ -110,7 +150,13 @@ class MarkovChain(Model):
         return flows - np.diag(flows.sum(axis=1))
 
     def standard_errors(self) -> ChainErrors:
-        """Those of `transition_matrix_`, `rates_` and `initial_`, from the Hessian. Weights count as frequencies."""
+        """Find the standard errors, from the Hessian. Weights count as frequencies.
+
+        Returns
+        -------
+        ChainErrors
+            The errors of `transition_matrix`, `rates` and `initial`.
+        """
         check_is_fitted(self)
         matrix, initial = self.transition_matrix_, self.initial_
         return ChainErrors(
@@ -120,7 +166,18 @@ class MarkovChain(Model):
         )
 
     def state_probabilities(self, times: Times) -> pd.DataFrame:
-        """The law of the state at these times since the start, as a time x state frame."""
+        """Compute the probability of each state that the chain implies.
+
+        Parameters
+        ----------
+        times : array-like
+            Times since the start.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per state.
+        """
         generator, grid = self.generator_.to_numpy(), as_times(times)
         if (grid < 0).any():
             raise DataError(f"Time {show(grid.min())} is before the start.", "Give times since the start, from 0.")
@@ -128,7 +185,22 @@ class MarkovChain(Model):
         return pd.DataFrame(laws, pd.Index(grid, name="time"), label_index(self.states_))
 
     def sample(self, n: int, end: ArrayLike | None = None, random_state: RandomState = None) -> Trajectories:
-        """`n` simulated paths from time 0 until `end`, or until absorption."""
+        """Simulate paths from time 0.
+
+        Parameters
+        ----------
+        n : int
+            The number of paths.
+        end : float, array-like or None
+            When the paths stop. By default they go on until they are absorbed.
+        random_state : int, Generator or None
+            The seed of the random draws.
+
+        Returns
+        -------
+        Trajectories
+            The simulated cohort.
+        """
         check_is_fitted(self)
         return markov(
             n, self.transition_matrix_, self.rates_, end, self.initial_, self.states_, random_state=random_state

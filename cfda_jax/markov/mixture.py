@@ -34,27 +34,53 @@ MAX_CLUSTERS = 100
 
 
 class MarkovMixture(DensityMixin, Model):
-    """Each path comes from one of several chains. Paths may have any lengths, and end by absorption or censoring.
+    """Cluster individuals by how they move.
+
+    Each path comes from one of several chains. Paths may have any lengths, and end by absorption or censoring.
 
     Parameters
     ----------
-    n_clusters : a number, or several, such as `range(1, 9)`, among which BIC chooses.
-    sojourn : the law of the time in a state: "exponential", "gamma", "weibull" or "lognormal".
-    n_init : random starts. They take short runs on a subsample, and the best is continued on all the data.
-    solver : "em", or "gradient" for L-BFGS.
-    random_state : seeds the starts and the subsample.
-    max_iter, tol : a fit has converged once a step promises less than `tol` in log-likelihood per individual.
-    compute : a `Compute`.
+    n_clusters : int or iterable of int
+        A number of clusters, or several, such as `range(1, 9)`, among which BIC chooses.
+    sojourn : {"exponential", "gamma", "weibull", "lognormal"}
+        The law of the time spent in a state.
+    n_init : int
+        The number of random starts. They take short runs on a subsample, and the best goes on with all the data.
+    solver : {"em", "gradient"}
+        Accelerated EM, or L-BFGS.
+    random_state : int, Generator or None
+        The seed of the random draws.
+    max_iter : int
+        The most iterations that a fit may take.
+    tol : float
+        A fit has converged once a step promises less than this in log-likelihood per individual.
+    compute : Compute or None
+        The precision, the devices and the memory to use.
 
     Attributes
     ----------
-    weights_ : (cluster,), largest first.
-    transition_matrices_ : (cluster, from, to). A state that nobody leaves has a row of zeros and rate 0.
-    rates_, shapes_ : (cluster, state). A sojourn follows SciPy's law with this shape and `scale=1 / rate`.
-    mean_sojourns_ : (cluster, state).
-    parameters_ : the same, as `cf.kernels` take them.
-    selection_ : log_likelihood, n_parameters, bic, icl, n_iter and converged, by number of clusters.
-    n_clusters_, log_likelihood_, log_likelihood_trace_, converged_, n_iter_, initial_, states_, n_paths_
+    weights_ : ndarray of shape (cluster,)
+        The share of each cluster, largest first.
+    transition_matrices_ : ndarray of shape (cluster, from, to)
+        The probability of each next state. A state that nobody leaves has a row of zeros and rate 0.
+    rates_, shapes_ : ndarray of shape (cluster, state)
+        A sojourn follows SciPy's law with this shape and `scale=1 / rate`.
+    mean_sojourns_ : ndarray of shape (cluster, state)
+        The mean time of a stay.
+    parameters_ : MixtureParameters
+        The same, as `cf.kernels` take them.
+    selection_ : DataFrame
+        The log-likelihood, BIC, ICL and convergence for each number of clusters.
+    log_likelihood_, log_likelihood_trace_ : float, ndarray
+        The log-likelihood at the end, and after each iteration.
+    converged_ : bool
+        Whether the chosen fit has converged.
+    initial_ : Series
+        The share that starts in each state.
+    states_ : tuple
+        The states, in order.
+    n_clusters_, n_iter_, n_paths_ : int
+        The numbers of clusters, iterations and individuals.
 
     Examples
     --------
@@ -101,7 +127,20 @@ class MarkovMixture(DensityMixin, Model):
         return sorted(set(map(int, sizes)))
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
-        """Fit on `Trajectories`, an events table, or an iterable of cohorts."""
+        """Estimate the chains and their shares.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
         sizes = self._checked_sizes()
         search = MixtureSearch(Runner(self.compute), X, self.sojourn, self.random_state)
         counts = search.counts
@@ -172,36 +211,117 @@ class MarkovMixture(DensityMixin, Model):
         return joint, weights
 
     def predict_proba(self, X: Cohorts) -> np.ndarray:
-        """Posterior probabilities, of shape (individual, cluster)."""
+        """Find each individual's probability of belonging to each cluster.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        ndarray of shape (individual, cluster)
+            The posterior probabilities.
+        """
         return softmax(self._joint(X)[0], axis=1)
 
     def predict(self, X: Cohorts) -> np.ndarray:
-        """Each individual's most likely cluster, from 0."""
+        """Find each individual's most likely cluster.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        ndarray of shape (individual,)
+            The clusters, counted from 0.
+        """
         return self._joint(X)[0].argmax(axis=1)
 
     def fit_predict(self, X: Cohorts, y: object = None) -> np.ndarray:
+        """Fit the mixture, and cluster the same individuals.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        ndarray of shape (individual,)
+            The clusters, counted from 0.
+        """
         require_rereadable(X)
         return self.fit(X).predict(X)
 
     def score_samples(self, X: Cohorts) -> np.ndarray:
-        """Each path's log-likelihood, given its first state."""
+        """Compute each path's log-likelihood, given its first state.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        ndarray of shape (individual,)
+            The log-likelihoods.
+        """
         return logsumexp(self._joint(X)[0], axis=1)
 
     def score(self, X: Cohorts, y: object = None) -> float:
-        """The weighted mean of `score_samples`."""
+        """Measure how well the mixture fits some paths.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        float
+            The weighted mean of `score_samples`.
+        """
         joint, weights = self._joint(X)
         return float(np.average(logsumexp(joint, axis=1), weights=weights))
 
     def bic(self, X: Cohorts) -> float:
-        """-2 log-likelihood + parameters x log(total weight). Lower is better."""
+        """Compute the Bayesian information criterion, of which lower is better.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        float
+            -2 log-likelihood + parameters x log(total weight).
+        """
         joint, weights = self._joint(X)
         free = self.selection_.loc[self.n_clusters_, "n_parameters"]
         return float(-2 * weights @ logsumexp(joint, axis=1) + free * np.log(weights.sum()))
 
     def standard_errors(self, paths: Cohort) -> MixtureParameters:
-        """Those of `weights`, `transition_matrices`, `rates` and `shapes`, from the Hessian on the paths of the fit.
+        """Find the standard errors, from the Hessian on the paths of the fit.
 
         Weights count as frequencies. What no event informs, such as a jump that a cluster never makes, gets 0.
+
+        Parameters
+        ----------
+        paths : Trajectories or events table
+            The cohort.
+
+        Returns
+        -------
+        MixtureParameters
+            The errors of `weights`, `transition_matrices`, `rates` and `shapes`.
         """
         check_is_fitted(self)
         require_rereadable(paths)
@@ -225,7 +345,24 @@ class MarkovMixture(DensityMixin, Model):
     def sample(
         self, n: int, end: ArrayLike | None = None, random_state: RandomState = None, return_labels: bool = False
     ) -> Any:
-        """`n` simulated paths from time 0 until `end`, or until absorption; with their clusters if `return_labels`."""
+        """Simulate paths from time 0.
+
+        Parameters
+        ----------
+        n : int
+            The number of paths.
+        end : float, array-like or None
+            When the paths stop. By default they go on until they are absorbed.
+        random_state : int, Generator or None
+            The seed of the random draws.
+        return_labels : bool
+            Whether to return each path's cluster too.
+
+        Returns
+        -------
+        Trajectories, or (Trajectories, ndarray)
+            The simulated cohort, and its clusters if they are asked for.
+        """
         check_is_fitted(self)
         chains = self.weights_, self.transition_matrices_, self.rates_, end, self.initial_, self.states_
         law: dict[str, Any] = {"sojourn": self.sojourn, "shapes": self.shapes_}

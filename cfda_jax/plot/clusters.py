@@ -20,7 +20,27 @@ from cfda_jax.plot.style import INK, PALETTE, Colors, chosen_states, legend, lit
 
 
 def dendrogram(model: Ward, n_leaves: int = 30, *, ax: Axes | None = None) -> Axes:
-    """The top of a `Ward` tree, coloured by cluster, with the weight of each branch below it."""
+    """Draw the top of Ward's tree, coloured by cluster, with the weight of each branch below it.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    n_leaves : int
+        The number of branches to show.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> ax = cf.plot.dendrogram(cf.Ward(2).fit([[0.0], [0.1], [5.0]]))
+    """
     check_is_fitted(model)
     ax, linkage, shades = panel(ax), model.linkage_, palette(model.n_clusters_)
     weights, labels = list(model._leaf_weights), list(model._leaf_labels)
@@ -45,7 +65,27 @@ def dendrogram(model: Ward, n_leaves: int = 30, *, ax: Axes | None = None) -> Ax
 
 
 def bic(model: MarkovMixture, *, ax: Axes | None = None) -> Axes:
-    """A mixture's BIC and ICL by number of clusters, with the chosen one ringed."""
+    """Draw a mixture's BIC and ICL by number of clusters, with the chosen one ringed.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> model = cf.MarkovMixture(1).fit(paths)
+    >>> axes = cf.plot.bic(model)
+    """
     check_is_fitted(model)
     ax, table = panel(ax, height=3.4), model.selection_
     lines = ax.plot(table["bic"], "o-", color=PALETTE[0]) + ax.plot(table["icl"], "s--", color=PALETTE[1], markersize=4)
@@ -58,7 +98,29 @@ def bic(model: MarkovMixture, *, ax: Axes | None = None) -> Axes:
 
 
 def cluster_graphs(model: MarkovMixture, least: float = 0.02, *, colors: Colors = None) -> np.ndarray:
-    """A mixture's `transition_graph` for each cluster."""
+    """Draw the `transition_graph` of each cluster of a mixture.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    least : float
+        Jumps that are less likely than this get no arrow.
+    colors : mapping, list or None
+        A colour for each state.
+
+    Returns
+    -------
+    ndarray of Axes
+        The panels.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> model = cf.MarkovMixture(1).fit(paths)
+    >>> axes = cf.plot.cluster_graphs(model)
+    """
     check_is_fitted(model)
     side = 4.2 if len(model.states_) <= 10 else 8
     axes = panels(model.n_clusters_, 2, side + 0.3, side)
@@ -71,9 +133,32 @@ def cluster_graphs(model: MarkovMixture, least: float = 0.02, *, colors: Colors 
 def sojourns(
     model: MarkovMixture, paths: Cohort, states: Label | Sequence[Label] = None, log: bool | None = None
 ) -> np.ndarray:
-    """For each state, a histogram of the sojourns that ended, with what each cluster's law and all together expect.
+    """Draw, for each state, a histogram of the sojourns that ended, under what a mixture expects.
 
     Under censoring long sojourns end less often, so the bars fall short of the curves on the right.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    paths : Trajectories or events table
+        The cohort.
+    states : label, list of labels or None
+        The states to show.
+    log : bool or None
+        Whether the axis is logarithmic. By default it is if the values span several magnitudes.
+
+    Returns
+    -------
+    ndarray of Axes
+        The panels.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> model = cf.MarkovMixture(1).fit(paths)
+    >>> axes = cf.plot.sojourns(model, paths)
     """
     records = merge_repeats(records_of(paths))
     posterior = model.predict_proba(Trajectories(records)) * records.weights[:, None]

@@ -57,7 +57,28 @@ def histogram(ax: Axes, values: np.ndarray, weights: np.ndarray, color: str, log
 
 
 def durations(paths: Cohort, log: bool | None = None, *, ax: Axes | None = None) -> Axes:
-    """A histogram of the paths' durations; on a log axis if they span several magnitudes, unless `log` says."""
+    """Draw a histogram of the paths' durations.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    log : bool or None
+        Whether the axis is logarithmic. By default it is if the values span several magnitudes.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> axes = cf.plot.durations(paths)
+    """
     records, ax = records_of(paths), panel(ax, height=3.4)
     histogram(ax, records.ends - records.starts, records.weights, PALETTE[0], log)
     ax.set(xlabel="Duration", ylabel="Individuals")
@@ -65,7 +86,28 @@ def durations(paths: Cohort, log: bool | None = None, *, ax: Axes | None = None)
 
 
 def jump_counts(paths: Cohort, repeats: bool = False, *, ax: Axes | None = None) -> Axes:
-    """A histogram of the number of jumps per individual."""
+    """Draw a histogram of the number of jumps per individual.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    repeats : bool
+        Whether a record that repeats its state counts as a jump.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> axes = cf.plot.jump_counts(paths)
+    """
     records, ax = records_of(paths), panel(ax, height=3.4)
     histogram(ax, describe.jump_counts(Trajectories(records), repeats).to_numpy(), records.weights, PALETTE[0], False)
     ax.set(xlabel="Jumps", ylabel="Individuals")
@@ -73,7 +115,28 @@ def jump_counts(paths: Cohort, repeats: bool = False, *, ax: Axes | None = None)
 
 
 def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
-    """A box per state for the time that individuals spend in it: quartiles, whiskers at 5% and 95%, and the mean."""
+    """Draw the time spent in each state as a box: the quartiles, whiskers at 5% and 95%, and the mean.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    colors : mapping, list or None
+        A colour for each state.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> axes = cf.plot.time_spent(paths)
+    """
     records = records_of(paths)
     times, boxes = records.time_in_states(), []
     lines = max(literal(state).count("\n") for state in records.states) + 1
@@ -116,7 +179,34 @@ def state_probabilities(
     colors: Colors = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The share of individuals in each state over time, as lines or as a stacked `ribbon`."""
+    """Draw the share of individuals in each state over time.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    times : array-like or None
+        The times, as in `describe.state_probabilities`.
+    prolong : bool
+        Whether individuals stay in their last state after their path ends.
+    ribbon : bool
+        Whether to stack the shares, in place of a line for each.
+    colors : mapping, list or None
+        A colour for each state.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> axes = cf.plot.state_probabilities(paths, ribbon=True)
+    """
     shares = describe.state_probabilities(paths, times, prolong).sort_index()
     states, grid = list(shares.columns), shares.index.to_numpy()
     ax, shades = panel(ax, height=legend_height(states)), state_colors(states, colors)

@@ -59,7 +59,33 @@ def eigenvalues(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """The first eigenvalues as bars, as shares of the variance if `normalize`, and added up if `cumulative`."""
+    """Draw the first eigenvalues as bars.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    cumulative : bool
+        Whether to add them up.
+    normalize : bool
+        Whether to show them as shares of the variance.
+    n_components : int
+        The most bars to show.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> model = cf.OptimalEncoding(n_components=2).fit(paths)
+    >>> axes = cf.plot.eigenvalues(model)
+    """
     check_is_fitted(model)
     values, ax = (
         (model.explained_variance_ratio_ if normalize else model.eigenvalues_)[:n_components],
@@ -105,9 +131,34 @@ def scores(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Individuals on two components: points, named by id if `labels`, or a density for a large cohort.
+    """Draw the individuals on two components, as points or, in a large cohort, as a density.
 
-    Give a model and paths, or only an array or frame of scores. Individuals with a missing group are grey.
+    Parameters
+    ----------
+    model : estimator, array or DataFrame
+        A fitted model, or the scores themselves.
+    paths : Trajectories or None
+        The individuals to score, if a model is given.
+    components : (int, int)
+        The two components, counted from 0.
+    groups : array-like, Series or None
+        The group of each individual. A Series is matched by id. Those without one are grey.
+    labels : bool
+        Whether to name the outermost points by id.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> model = cf.OptimalEncoding(n_components=2).fit(paths)
+    >>> axes = cf.plot.scores(model, paths)
     """
     fitted = model if isinstance(model, ComponentModel) else None
     if fitted is not None and paths is None:
@@ -146,9 +197,38 @@ def encoding(
     colors: Colors = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A component's function of each state, with its confidence `band`. For an MFPCA, the eigenfunction.
+    """Draw a component's function for each state: its encoding, or the eigenfunction of an MFPCA.
 
     An encoding is drawn thin, and does not set the scale, where under 0.2% of the individuals are in the state.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    component : int
+        The component, counted from 0.
+    band : bool
+        Whether to shade the confidence band.
+    level : float
+        The level of confidence.
+    states : label, list of labels or None
+        The states to show.
+    colors : mapping, list or None
+        A colour for each state.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> model = cf.OptimalEncoding(n_components=2).fit(paths)
+    >>> axes = cf.plot.encoding(model)
     """
     grid = _grid(model)
     values, shown = model._function(grid, component).to_numpy(), chosen_states(model.states_, states)
@@ -186,7 +266,33 @@ def reconstruction(
     colors: Colors = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One individual's reconstructed indicators, under a strip of their actual states. By default the first."""
+    """Draw one individual's reconstructed indicators, under a strip of their actual states.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    paths : Trajectories or events table
+        The cohort.
+    id : label or None
+        The individual, by default the first.
+    colors : mapping, list or None
+        A colour for each state.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> model = cf.OptimalEncoding(n_components=2).fit(paths)
+    >>> axes = cf.plot.reconstruction(model, paths)
+    """
     cohort = Trajectories(records_of(paths))
     one, grid = cohort[0] if id is None else cohort.select([id]), _grid(model)
     values, shades = model.reconstruct(one, grid).to_numpy(), state_colors(model.states_, colors)
@@ -205,7 +311,31 @@ def reconstruction(
 def variation(
     model: CategoricalMFPCA, component: int = 0, states: Label | Sequence[Label] = None, *, colors: Colors = None
 ) -> np.ndarray:
-    """An MFPCA's mean curves, and those one standard deviation along a component; by default for six main states."""
+    """Draw an MFPCA's mean curves, and those one standard deviation up and down a component.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    component : int
+        The component, counted from 0.
+    states : label, list of labels or None
+        The states to show. By default they are the six that weigh most.
+    colors : mapping, list or None
+        A colour for each state.
+
+    Returns
+    -------
+    ndarray of Axes
+        The panels.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> model = cf.CategoricalMFPCA(n_components=2).fit(paths)
+    >>> axes = cf.plot.variation(model)
+    """
     grid = _grid(model)[:-1]
     mean, change = model.mean(grid).to_numpy(), model.eigenfunction(grid, component).to_numpy()
     weights, shades = model.importance_.to_numpy()[component], state_colors(model.states_, colors)
@@ -229,7 +359,31 @@ def variation(
 def importance(
     model: CategoricalMFPCA, n_components: int = 5, *, colors: Colors = None, ax: Axes | None = None
 ) -> Axes:
-    """Each state's share in an MFPCA's first components, as stacked bars."""
+    """Draw each state's share in an MFPCA's first components, as stacked bars.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    n_components : int
+        The most components to show.
+    colors : mapping, list or None
+        A colour for each state.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> model = cf.CategoricalMFPCA(n_components=2).fit(paths)
+    >>> axes = cf.plot.importance(model)
+    """
     shares, shades = model.importance_.to_numpy()[:n_components], state_colors(model.states_, colors)
     ax, names = panel(ax, height=legend_height(model.states_, 3.2)), [_name(model, row) for row in range(len(shares))]
     for own, left, shade in zip(shares.T, (shares.cumsum(axis=1) - shares).T, shades, strict=True):

@@ -88,9 +88,31 @@ def transition_graph(
     colors: Colors = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """States with their mean sojourns in brackets, and arrows for jumps whose probability is at `least` this.
+    """Draw the states with their mean sojourns in brackets, and an arrow for each jump.
 
-    `model` is a `MarkovChain`, a `MarkovMixture` with its `cluster`, or paths, to which a chain is fitted.
+    Parameters
+    ----------
+    model : MarkovChain, MarkovMixture or Trajectories
+        A fitted model, or paths to which a chain is fitted.
+    cluster : int
+        The mixture's cluster, counted from 0.
+    least : float
+        Jumps that are less likely than this get no arrow.
+    colors : mapping, list or None
+        A colour for each state.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> axes = cf.plot.transition_graph(paths)
     """
     if isinstance(model, MarkovMixture):
         check_count("cluster (which counts from 0)", cluster, 0, model.n_clusters_ - 1)

@@ -65,10 +65,34 @@ def _sort_keys(records: Records, sort: Any) -> list[np.ndarray]:
 def paths(
     paths: Cohort, groups: ArrayLike | None = None, sort: Any = None, *, colors: Colors = None, ax: Axes | None = None
 ) -> Axes:
-    """Each individual as a line, coloured by state. In a large cohort, neighbours share a line in their mean colour.
+    """Draw each individual as a line, coloured by state.
 
-    `groups` gives each individual's group; those with a missing one are left out, and counted on the axis. `sort` is
-    True, for the first states and the time of the first jump, or a value per individual.
+    In a large cohort, neighbours share a line in their mean colour.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    groups : array-like, Series or None
+        The group of each individual. A Series is matched by id. Those without one are left out, and counted on the
+        axis.
+    sort : bool, array-like, Series or None
+        True sorts by the first states and the time of the first jump. Or give a value per individual.
+    colors : mapping, list or None
+        A colour for each state.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> axes = cf.plot.paths(paths, sort=True)
     """
     records = records_of(paths)
     grouping = None if groups is None else as_groups(groups, records.ids)

@@ -65,7 +65,28 @@ def _lines(data: Curves, groups: Any, ax: Axes) -> None:
 
 
 def curves(data: Any, groups: ArrayLike | None = None, *, ax: Axes | None = None) -> Any:
-    """Curves as lines, coloured by `groups`, or the mean of images. `MultivariateCurves` get a panel per component."""
+    """Draw curves as lines, or the mean of images.
+
+    Parameters
+    ----------
+    data : DenseCurves, IrregularCurves or MultivariateCurves
+        The curves.
+    groups : array-like, Series or None
+        The group of each individual. A Series is matched by id.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes or ndarray of Axes
+        The axes, or a panel for each component of `MultivariateCurves`.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> curves = cf.curves.karhunen_loeve(40, n_functions=2, random_state=0)
+    >>> ax = cf.plot.curves(curves)
+    """
     if isinstance(data, MultivariateCurves):
         if ax is not None:
             raise DataError("Several components need several panels.", "Leave ax= out, or plot one of .components.")
@@ -86,7 +107,26 @@ def curves(data: Any, groups: ArrayLike | None = None, *, ax: Axes | None = None
 
 
 def tree(model: FCUBT, *, ax: Axes | None = None) -> Axes:
-    """An `FCUBT` tree with the size of each node. Leaves have their cluster's colour, so joined ones share it."""
+    """Draw an `FCUBT` tree with the size of each node. Leaves have their cluster's colour, so joined ones share it.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> curves = cf.curves.karhunen_loeve(40, n_functions=2, random_state=0)
+    >>> ax = cf.plot.tree(cf.curves.FCUBT(random_state=0).fit(curves))
+    """
     check_is_fitted(model)
     leaves, shades = sorted(model.leaf_labels_), palette(model.n_clusters_)
     depth = max(map(len, leaves))

@@ -56,11 +56,27 @@ def _transition_matrices(initial: np.ndarray) -> np.ndarray:
 
 
 def discharge_letters(n: int = 443_325, random_state: RandomState = 0, *, return_labels: bool = False) -> Any:
-    """`n` simulated letters, in seconds, with their four hidden clusters if `return_labels`.
+    """Simulate hospital discharge letters from four hidden clusters, with times in seconds.
 
-    A letter is dictated (state 1), waits (2), is typed (3), waits (4), is validated (5), waits (6), is prepared (7)
-    and is sent (8), which ends its path. Most skip from 1 to 8.
+    A letter is dictated (state 1), waits (2), is typed (3), waits (4), is validated (5), waits (6), is prepared (7) and
+    is sent (8), which ends its path. Most skip from 1 to 8.
 
+    Parameters
+    ----------
+    n : int
+        The number of paths.
+    random_state : int, Generator or None
+        The seed of the random draws.
+    return_labels : bool
+        Whether to return each path's cluster too.
+
+    Returns
+    -------
+    Trajectories, or (Trajectories, ndarray)
+        The simulated cohort, and its clusters if they are asked for.
+
+    Examples
+    --------
     >>> discharge_letters(1000).states
     (1, 2, 3, 4, 5, 6, 7, 8)
     """

@@ -60,10 +60,42 @@ def markov_mixture(
     random_state: RandomState = None,
     return_labels: bool = False,
 ) -> Any:
-    """`n` paths from a mixture of chains, with each path's cluster if `return_labels`.
+    """Simulate a mixture of Markov or semi-Markov chains from time 0.
 
-    `weights` is (cluster,), `transition_matrices` is (cluster, from, to), and `rates` and `shapes` are
-    (cluster, state), as in `MarkovMixture`. The other arguments are those of `markov`.
+    Parameters
+    ----------
+    n : int
+        The number of paths.
+    weights : array-like of shape (cluster,)
+        The share of each cluster.
+    transition_matrices : array-like of shape (cluster, from, to)
+        The probability of each next state.
+    rates : array-like of shape (cluster, state)
+        The rates, as in `MarkovMixture`.
+    end : float, array-like or None
+        When the paths stop. By default they go on until they are absorbed.
+    initial : array-like or None
+        The probability of each first state. By default all start in the first.
+    states : list or None
+        The labels, by default 0, 1, and so on.
+    sojourn : {"exponential", "gamma", "weibull", "lognormal"}
+        The law of the time spent in a state.
+    shapes : array-like of shape (cluster, state)
+        The shapes, as in `MarkovMixture`.
+    random_state : int, Generator or None
+        The seed of the random draws.
+    return_labels : bool
+        Whether to return each path's cluster too.
+
+    Returns
+    -------
+    Trajectories, or (Trajectories, ndarray)
+        The simulated cohort, and its clusters if they are asked for.
+
+    Examples
+    --------
+    >>> len(markov_mixture(5, [0.5, 0.5], [[0, 1], [1, 0]], [[1, 1], [9, 9]], end=2, random_state=0))
+    5
     """
     check_count("n", n)
     check_choice("sojourn", sojourn, _DRAWS)
@@ -107,11 +139,32 @@ def markov(
     *,
     random_state: RandomState = None,
 ) -> Trajectories:
-    """`n` paths of a Markov jump process from time 0.
+    """Simulate a Markov jump process from time 0.
 
-    They run until `end`, one time or one per path, or without it until a state with rate 0. `initial` is the law of
-    the first state, by default the first of `states`, which default to 0, 1, ...
+    Parameters
+    ----------
+    n : int
+        The number of paths.
+    transition_matrix : array-like of shape (from, to)
+        The probability of each next state.
+    rates : array-like
+        The rate at which each state is left. A state with rate 0 is absorbing.
+    end : float, array-like or None
+        When the paths stop. By default they go on until they are absorbed.
+    initial : array-like or None
+        The probability of each first state. By default all start in the first.
+    states : list or None
+        The labels, by default 0, 1, and so on.
+    random_state : int, Generator or None
+        The seed of the random draws.
 
+    Returns
+    -------
+    Trajectories
+        The simulated cohort.
+
+    Examples
+    --------
     >>> markov(3, [[0, 1], [1, 0]], [1.0, 2.0], end=10, random_state=0).durations
     array([10., 10., 10.])
     """
@@ -119,7 +172,25 @@ def markov(
 
 
 def birth_death(n: int, random_state: RandomState = None) -> Trajectories:
-    """`n` paths on [0, 1] that jump once from state 0 to state 1, at a uniform time."""
+    """Simulate paths on [0, 1] that jump once from state 0 to state 1, at a uniform time.
+
+    Parameters
+    ----------
+    n : int
+        The number of paths.
+    random_state : int, Generator or None
+        The seed of the random draws.
+
+    Returns
+    -------
+    Trajectories
+        The simulated cohort.
+
+    Examples
+    --------
+    >>> birth_death(3, random_state=0).states
+    (0, 1)
+    """
     check_count("n", n)
     times = np.column_stack([np.zeros(n), np.random.default_rng(random_state).random(n), np.ones(n)])
     return simulated(times.ravel(), np.tile([0, 1, 1], n), np.full(n, 3), (0, 1), "birth-and-death paths")

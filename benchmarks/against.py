@@ -1,0 +1,66 @@
+"""The working tree beside another commit, in turn in one run: `make bench AGAINST=fa5db80 JOBS="fit chain"`."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.jobs import JOBS
+from benchmarks.measure import BLAS_SPIN, compare
+
+ROOT = Path(__file__).resolve().parent.parent
+RELEASE = "fa5db80"
+
+
+@contextmanager
+def worker(tree: Path) -> Iterator[Callable[[str], float]]:
+    """A process that imports the library from `tree`, and the jobs from here."""
+    command = [sys.executable, "-m", "benchmarks.jobs", str(tree)]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tree), str(ROOT)])}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        subprocess.Popen(command, cwd=folder, env=environment, **pipes) as process,
+    ):
+
+        def seconds(name: str) -> float:
+            time.sleep(BLAS_SPIN)
+            print(name, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield seconds
+
+
+def alone(tree: Path, name: str) -> float:
+    with worker(tree) as seconds:
+        return seconds(name)
+
+
+def main(commit: str, names: list[str]) -> None:
+    if unknown := set(names) - set(JOBS):
+        sys.exit(f"There is no job {', '.join(unknown)}. The jobs are {', '.join(JOBS)}.")
+    with ExitStack() as stack:
+        other = Path(stack.enter_context(tempfile.TemporaryDirectory())).resolve()
+        packed = subprocess.check_output(["git", "archive", commit, "cfda_jax"], cwd=ROOT)
+        tarfile.open(fileobj=io.BytesIO(packed)).extractall(other, filter="data")  # noqa: SIM115
+        workers = [stack.enter_context(worker(tree)) for tree in (ROOT, other)]
+        for name in names or JOBS:
+            job = JOBS[name]
+            sides = [partial(alone, tree) for tree in (ROOT, other)] if job.cold else workers
+            rounds = [[side(name) for side in sides] for _ in range(job.rounds + (not job.cold))]
+            ours, theirs = np.median(rounds[-job.rounds :], axis=0)
+            title = f"{name}, {'cold' if job.cold else 'warm'}, over {commit}'s {theirs:.2f} s"
+            compare(title, ours, theirs, job.most if commit == RELEASE else None, "times")
+
+
+if __name__ == "__main__":
+    main(os.environ.get("AGAINST") or RELEASE, os.environ.get("JOBS", "").split())
