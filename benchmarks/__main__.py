@@ -4,12 +4,13 @@ import os
 import subprocess
 import sys
 
-SUITES = ("encoding", "mixture", "tools", "reading", "stream", "curves", "against")
+SUITES = ("encoding", "censoring", "mixture", "tools", "reading", "stream", "curves", "against")
+ON_REQUEST = ("device", "studies.censoring")
 
 
 def main(names: list[str]) -> int:
-    if not set(names) <= {*SUITES, "device"}:
-        print(f"The suites are {', '.join(SUITES)} and device.", file=sys.stderr)
+    if not set(names) <= {*SUITES, *ON_REQUEST}:
+        print(f"The suites are {', '.join(SUITES + ON_REQUEST)}.", file=sys.stderr)
         return 2
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "MPLBACKEND": "Agg"}
     statuses = []

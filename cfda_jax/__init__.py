@@ -22,10 +22,12 @@ if TYPE_CHECKING:
     from cfda_jax.io.scan import scan
     from cfda_jax.markov.chain import MarkovChain
     from cfda_jax.markov.mixture import MarkovMixture
+    from cfda_jax.occupation.aalen_johansen import AalenJohansen
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AalenJohansen",
     "BSpline",
     "CategoricalMFPCA",
     "Compute",
@@ -53,6 +55,7 @@ __all__ = [
 
 # Names load on first use, so that `cfda-jax --help` and `cf.read` wait for neither JAX nor matplotlib.
 _HOMES = {
+    "AalenJohansen": "occupation.aalen_johansen",
     "BSpline": "basis.bspline",
     "CategoricalMFPCA": "components.mfpca",
     "Compute": "engine.compute",

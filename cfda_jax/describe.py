@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Times
+from cfda_jax.data.censoring import observed
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps
 from cfda_jax.data.export import as_labels, as_times
@@ -38,7 +39,7 @@ def summary(paths: Cohort) -> pd.Series:
     {0: 200, 1: 200}
     """
     records = records_of(paths)
-    starts, ends, visitors = records.starts, records.ends, np.zeros(len(records.states))
+    (starts, ends), visitors = records.spans, np.zeros(len(records.states))
     for rows in records.slices():
         part = records.take(rows)
         seen = np.zeros((len(part), len(records.states) + 1), bool)
@@ -53,17 +54,21 @@ def summary(paths: Cohort) -> pd.Series:
         "same_start": bool(starts.min() == starts.max()),
         "same_end": bool(ends.min() == ends.max()),
         "mean_duration": float(np.average(ends - starts, weights=records.weights if records.weights.any() else None)),
-        "one_state_at_a_time": records.is_exclusive,
+        "one_state_at_a_time": records.is_exclusive or (records.gaps_are_unknown and not records.has_overlaps),
         "states": records.states,
         "visitors": dict(
             zip(records.states, visitors.tolist() if records.is_weighted else map(int, visitors), strict=True)
         ),
     }
+    if records.censoring:
+        facts["observed"] = float(
+            np.average(observed(records), weights=records.weights if records.weights.any() else None)
+        )
     return pd.Series(facts, name="summary")
 
 
 def time_spent(paths: Cohort) -> pd.DataFrame:
-    """Add up the time that each individual spends in each state.
+    """Add up the time that each individual was seen to spend in each state.
 
     Parameters
     ----------
@@ -89,17 +94,19 @@ def time_spent(paths: Cohort) -> pd.DataFrame:
 def _steps(records: Records, task: str, repeats: bool) -> tuple[Records, np.ndarray]:
     """The records that have a state, and which of them follow another of the same path."""
     refuse_overlaps(records, task)
-    if not records.is_exclusive:
+    if not records.is_exclusive and not records.gaps_are_unknown:
         records = records.keep(records.codes >= 0)
     follows = np.ones(len(records.codes) + 1, bool)
     if not repeats:
         follows[1:-1] = records.codes[1:] != records.codes[:-1]
+    if records.gaps_are_unknown:
+        follows[1:-1] &= (records.codes[1:] >= 0) & (records.codes[:-1] >= 0)
     follows[records.offsets] = False
     return records, follows[:-1]
 
 
 def jump_counts(paths: Cohort, repeats: bool = False) -> pd.Series:
-    """Count each individual's changes of state. A gap between two states does not hide the change.
+    """Count each individual's changes of state. A gap hides none, unless it is unknown time.
 
     Parameters
     ----------
@@ -126,7 +133,7 @@ def jump_counts(paths: Cohort, repeats: bool = False) -> pd.Series:
 
 
 def transition_counts(paths: Cohort, repeats: bool = False) -> pd.DataFrame:
-    """Count the jumps between each pair of states. A gap between two states does not hide the jump.
+    """Count the jumps between each pair of states. A gap hides none, unless it is unknown time.
 
     Parameters
     ----------
@@ -166,7 +173,7 @@ def state_at(paths: Cohort, time: float, prolong: bool = True) -> pd.Series:
     time : float
         The time.
     prolong : bool
-        Whether individuals stay in their last state after their path ends.
+        Whether individuals stay in their last state after their path ends. In a censored cohort none does.
 
     Returns
     -------
@@ -186,7 +193,7 @@ def state_at(paths: Cohort, time: float, prolong: bool = True) -> pd.Series:
     refuse_overlaps(records, "The state at a time")
     firsts = records.offsets[:-1]
     passed = np.add.reduceat(records.times <= grid[0], firsts, dtype=np.intp)
-    known = (passed > 0) & (prolong | (records.ends >= grid[0]))
+    known = (passed > 0) & ((prolong and not records.censoring) | (records.ends >= grid[0]))
     return pd.Series(
         as_labels(records, np.where(known, records.codes[firsts + passed - 1], -1)), records.ids, name="state"
     )
@@ -229,7 +236,7 @@ def state_probabilities(paths: Cohort, times: Times | None = None, prolong: bool
         By default all times in the data, or 501 even ones where these are more than 2,000.
     prolong : bool
         Whether individuals stay in their last state after their path ends. If not, the shares are among those still
-        observed.
+        observed. A censored cohort is never prolonged: it gets the Aalen-Johansen estimate.
 
     Returns
     -------
@@ -245,6 +252,11 @@ def state_probabilities(paths: Cohort, times: Times | None = None, prolong: bool
     """
     records = records_of(paths)
     wanted = _default_times(records) if times is None else as_times(times)
+    if records.censoring and (prolong or records.gaps_are_unknown):
+        # JAX is loaded only where it is needed.
+        from cfda_jax.occupation.shares import censored_shares
+
+        return censored_shares(records, wanted, among_observed=not prolong)
     grid, places = np.unique(wanted, return_inverse=True)
     changes = np.zeros((2, len(grid), len(records.states) + 1))
     for rows in records.slices():

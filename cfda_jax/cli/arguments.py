@@ -11,8 +11,12 @@ READING = (
     *("layout", "id", "time", "state", "start", "end", "duration", "weight", "group", "states", "columns", "times"),
     *("bins", "labels", "window", "unit", "origin", "time_format", "dayfirst", "missing"),
     *("sep", "decimal", "encoding", "header", "sheet"),
+    *("covariates", "to", "status", "initial", "milestones"),
 )
-PREPARING = ("min_duration", "fill_gaps", "cut", "cut_start", "prolong", "log_time", "normalize_time")
+PREPARING = (
+    *("min_duration", "fill_gaps", "censor", "censor_start", "absorbing", "gaps"),
+    *("cut", "cut_start", "prolong", "log_time", "normalize_time"),
+)
 
 
 class Parser(argparse.ArgumentParser):
@@ -32,6 +36,13 @@ def numbers(text: str) -> list[float]:
         return [float(name) for name in names(text)]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is no list of numbers, such as 0,1.5,3") from None
+
+
+def milestones(text: str) -> dict[str, list[str]]:
+    pairs = [name.split("=") for name in names(text)]
+    if any(len(pair) != 2 for pair in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} is no list such as Ill=ptime:pstat,Dead=futime:death")
+    return {state.strip(): [own.strip() for own in columns.split(":")] for state, columns in pairs}
 
 
 def components(text: str) -> int | float:
@@ -55,12 +66,17 @@ def seed(text: str) -> int:
 def _add_input(parser: Parser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="a file; several, or a quoted pattern, are streamed")
     add = parser.add_argument_group("reading").add_argument
-    add("--layout", help="events, spells, durations, wide, indicators or curves (default: by the column names)")
+    add("--layout", help="events, spells, wide, or another of the manual's (default: by the column names)")
     add("--id", type=names, metavar="A,B", help="the column, or columns, that name an individual")
     for role in ("time", "state", "start", "end", "duration"):
         add(f"--{role}", metavar="COLUMN", help=f"the {role} column, if it has another name")
+    add("--to", metavar="COLUMN", help="for rows of transitions, the state that each leads to")
+    add("--status", metavar="COLUMN", help="whether a transition happened, or whether a state starts or stops")
+    add("--milestones", type=milestones, metavar="STATE=TIME:STATUS,...", help="for a row per individual")
+    add("--initial", metavar="LABEL", help="the state in which all paths start, for milestones and transitions")
     add("--weight", metavar="COLUMN", help="case weights")
     add("--group", metavar="COLUMN", help="a column that is constant within an individual, to group the plots")
+    add("--covariates", type=names, metavar="A,B", help="columns that are constant within an individual")
     add("--states", type=names, metavar="A,B", help="all states, in order")
     add("--columns", type=names, metavar="A,B", help="the columns that stand for times")
     add("--times", type=numbers, metavar="0,1", help="the times of these columns")
@@ -83,9 +99,13 @@ def _add_input(parser: Parser) -> None:
     add = parser.add_argument_group("preparing, in this order").add_argument
     add("--min-duration", type=float, metavar="TIME", help="leave out shorter paths")
     add("--fill-gaps", metavar="LABEL", help="make the gaps a state")
+    add("--censor", type=float, metavar="END", help="end the window here; what was not observed is unknown")
+    add("--censor-start", type=float, metavar="START", help="with --censor, start the window here")
+    add("--absorbing", type=names, metavar="A,B", help="with --censor, states such as death, which last")
+    add("--gaps", choices=("unobserved", "empty"), help="with --censor, what a gap is (default: unobserved)")
     add("--cut", type=float, metavar="END", help="end all paths here, prolonging the short ones")
     add("--cut-start", type=float, metavar="START", help="with --cut, start all paths here")
-    add("--prolong", type=names, metavar="A,B", help="with --cut, prolong only these states, or none")
+    add("--prolong", type=names, metavar="A,B", help="with --cut, the states to prolong: some, all or none")
     add("--log-time", action="store_const", const=True, help="use log(1 + time)")
     add("--normalize-time", action="store_const", const=True, help="stretch each path to run from 0 to 1")
 

@@ -1,10 +1,12 @@
-"""The `describe` command, which needs no JAX."""
+"""The `describe` command, which needs JAX only for a censored cohort."""
 
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+import cfda_jax as cf
 from cfda_jax import describe
 from cfda_jax.cli.inputs import Input
 from cfda_jax.cli.results import Results
@@ -14,6 +16,16 @@ from cfda_jax.errors import listing
 
 def _added(first: Any, second: Any) -> Any:
     return first.add(second, fill_value=0)
+
+
+def _write_estimates(source: Input, results: Results) -> None:
+    model = cf.AalenJohansen().fit(source.data)
+    times = model._estimate.grid.times
+    times = times if len(times) <= describe.MAX_DEFAULT_TIMES else np.linspace(*model.window_, 513)
+    results.add_rows("state_probabilities.csv", model.probabilities(times))
+    results.add_rows("standard_errors.csv", model.standard_errors(times))
+    results.add_rows("expected_time.csv", model.expected_time())
+    model.save(results.draft("model.cfda"))
 
 
 def write_description(source: Input, results: Results) -> None:
@@ -26,7 +38,10 @@ def write_description(source: Input, results: Results) -> None:
         jumps.append(None if records_of(paths).has_overlaps else describe.transition_counts(paths))
     if all(table is not None for table in jumps):
         results.add_rows("transitions.csv", reduce(_added, jumps).fillna(0))
-    results.add_rows("state_probabilities.csv", describe.state_probabilities(sample, prolong=False))
+    if records_of(sample).censoring:
+        _write_estimates(source, results)
+    else:
+        results.add_rows("state_probabilities.csv", describe.state_probabilities(sample, prolong=False))
     parts, total = pd.DataFrame(summaries), reduce(_added, totals)
     count, records, start, end = (
         int(parts["individuals"].sum()),

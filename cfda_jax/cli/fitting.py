@@ -12,7 +12,7 @@ from cfda_jax.cli.inputs import Input
 from cfda_jax.cli.results import Results
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.components.decomposition import Decomposition
-from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.saved import save
 from cfda_jax.markov.mixture import MarkovMixture
@@ -50,6 +50,8 @@ def write_components(model: Decomposition, results: Results) -> None:
         results.say(f"Total variance {model.total_variance_:.6f}", total_variance=model.total_variance_)
     sizes = f"{model.n_paths_:,} paths, {len(model.states_)} states, {model.n_components_} components"
     results.say(sizes, n_paths=model.n_paths_, states=list(model.states_), eigenvalues=model.eigenvalues_.tolist())
+    if model.observed_ < 1:
+        results.say(f"{model.observed_:.1%} of the window was observed", observed=model.observed_)
     text = table.head(5).rename_axis(None).to_string(float_format="{:.6f}".format)
     results.say(text, explained_variance_ratio=model.explained_variance_ratio_.tolist())
 
@@ -62,6 +64,10 @@ def write_individuals(model: Any, paths: Trajectories, results: Results) -> np.n
         results.add_rows("posterior.csv", pd.DataFrame(posterior, paths.ids).add_prefix("cluster_"))
         return posterior
     scores = tables.scores(model, paths)
+    if records_of(paths).censoring:
+        errors = pd.DataFrame(np.asarray(model.score_errors(paths)), paths.ids, scores.columns).add_suffix("_error")
+        results.add_rows("scores.csv", pd.concat([scores, errors], axis=1).assign(observed=paths.observed))
+        return scores.to_numpy()
     results.add_rows("scores.csv", scores)
     if isinstance(model, cf.CategoricalMFPCA):
         results.add_rows("outlyingness.csv", pd.DataFrame({"outlyingness": model.outlyingness(paths)}, paths.ids))

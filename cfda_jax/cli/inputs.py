@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from cfda_jax.cli.arguments import PREPARING, READING
+from cfda_jax.data.edit import PROLONG_ALL
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.trajectories import Trajectories, records_of
-from cfda_jax.errors import DataError, check_count, show
+from cfda_jax.errors import DataError, check_count, show, warn
 from cfda_jax.io.options import Options
 from cfda_jax.io.read import read_with
 from cfda_jax.io.scan import Scan, matching_files
@@ -19,6 +20,7 @@ SAMPLE = 100_000
 # What `transform` repeats. Separators, sheets and the like belong to one file.
 REMEMBERED = (
     *("id", "time", "state", "start", "end", "duration", "bins", "labels", "window", "unit", "origin", "missing"),
+    *("to", "status", "initial", "milestones"),
     *PREPARING,
 )
 
@@ -32,13 +34,26 @@ def prepare(paths: Trajectories, flags: Namespace) -> Trajectories:
     if flags.min_duration is not None:
         kept = paths.durations >= flags.min_duration
         note = f"{(~kept).sum():,} of {len(paths):,} paths last less than {show(flags.min_duration)} and are left out."
+        if kept.any() and not kept.all():
+            warn(
+                "--min-duration leaves out the shorter paths, which biases the results if they differ from the "
+                "others, as "
+                "when death ends a path. To use everyone, give --censor END in its place."
+            )
         paths = Trajectories(paths[kept]._records.noted(note))
         if not len(paths):
             return paths
     if flags.fill_gaps is not None:
         paths = paths.fill_gaps(_label(flags.fill_gaps, paths))
+    if flags.censor is not None:
+        absorbing = [_label(text, paths) for text in flags.absorbing or ()]
+        if getattr(flags, "absorbing_remembered", False):
+            absorbing = [label for label in absorbing if label in paths.states]
+        paths = paths.censor(flags.censor, flags.censor_start, absorbing, flags.gaps or "unobserved")
     if flags.cut is not None:
-        prolong: Any = {(): "all", ("all",): "all", ("none",): None}.get(tuple(flags.prolong or ()), flags.prolong)
+        prolong: Any = {(): PROLONG_ALL, ("all",): "all", ("none",): None}.get(
+            tuple(flags.prolong or ()), flags.prolong
+        )
         prolong = [_label(text, paths) for text in prolong] if isinstance(prolong, list) else prolong
         paths = paths.cut(flags.cut, flags.cut_start, prolong)
     if flags.log_time:
@@ -52,6 +67,8 @@ class Input:
     def __init__(self, flags: Namespace) -> None:
         if flags.cut is None and (flags.cut_start is not None or flags.prolong):
             raise DataError("--cut-start and --prolong go with --cut.", "Give --cut END too.")
+        if flags.censor is None and (flags.censor_start is not None or flags.absorbing or flags.gaps):
+            raise DataError("--censor-start, --absorbing and --gaps go with --censor.", "Give --censor END too.")
         self._flags, files = flags, matching_files(flags.files)
         self._options = Options.of(**{name: value for name in READING if (value := getattr(flags, name)) is not None})
         self.name = flags.files[0] if len(flags.files) == 1 else f"{len(files):,} files"
@@ -61,8 +78,14 @@ class Input:
         if self.streamed:
             check_count("--batch-size", flags.batch_size)
             self.data = Scan(files, self._options, flags.batch_size, (lambda paths: prepare(paths, flags),))
+            if flags.censor is not None and flags.censor_start is None:
+                flags.censor_start = Scan(files, self._options, flags.batch_size).window[0]
         else:
-            self.data = prepare(read_with(files[0], self._options), flags)
+            paths = read_with(files[0], self._options)
+            # New paths may all enter late, so the model remembers where the window starts.
+            if flags.censor is not None and flags.censor_start is None:
+                flags.censor_start = float(paths.starts.min())
+            self.data = prepare(paths, flags)
             records_of(self.data)
 
     @property
@@ -99,4 +122,5 @@ class Input:
 
 def with_remembered(flags: Namespace, preparation: dict[str, Any]) -> Namespace:
     saved = {name: preparation[name] for name in REMEMBERED if name in preparation and getattr(flags, name) is None}
+    saved["absorbing_remembered"] = "absorbing" in saved
     return Namespace(**vars(flags) | saved | ({"bins": list(map(float, saved["bins"]))} if "bins" in saved else {}))

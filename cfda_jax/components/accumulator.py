@@ -14,7 +14,6 @@ from cfda_jax.components.bootstrap import Resamples, Resampling
 from cfda_jax.components.summary import Summary, summarise
 from cfda_jax.components.total_variance import JumpTimes, Runs
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import Cohorts, records_of
 from cfda_jax.data.window import common_window, require_window
 from cfda_jax.engine.processes import agreed, gather, process_number
 from cfda_jax.engine.runner import Runner
@@ -51,13 +50,13 @@ class Accumulator:
         return max(1, runner.memory // (8 * n_features**2 * (2 * runner.workers + 4)))
 
     def add(
-        self, runner: Runner, data: Cohorts, basis: BasisChoice, check: Callable[[Records], None], once: bool
+        self, runner: Runner, data: object, basis: BasisChoice, check: Callable[[Records], None], once: bool
     ) -> Iterator[Sums]:
         """Take in more data, and give the sums of all resamples so far.
 
         A cohort in memory that is all there will be (`once`) is passed over again if its resamples do not fit at once.
         """
-        whole = None if is_stream(data) or process_number() is not None else records_of(data)
+        whole = None if is_stream(data) or process_number() is not None else next(batches_of(data))
         if self.n_bootstrap and self.resampling is None:
             size = len(whole) if whole is not None and once else None
             self.resampling = Resampling(self.n_bootstrap, self.fraction, self.seed, size, process_number())

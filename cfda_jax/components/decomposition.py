@@ -1,6 +1,7 @@
 """What the optimal encoding and the MFPCA share: one pass for the moments, one eigenproblem, and scores."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from typing import ClassVar, Self
 
 import jax
@@ -12,34 +13,48 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState, Scores, States, Times
 from cfda_jax.base.component_model import ComponentModel, check_components, component_names, count_components
+from cfda_jax.base.frames import by_time
 from cfda_jax.basis.base import BoundBasis
-from cfda_jax.basis.family import BasisChoice
+from cfda_jax.basis.bspline import BSpline
+from cfda_jax.basis.family import BasisChoice, bind_basis
 from cfda_jax.components.accumulator import Accumulator
 from cfda_jax.components.bootstrap import bootstrap_spread
+from cfda_jax.components.censored import STEPS, CensoredResampling, summarise_censored
 from cfda_jax.components.moments import cohort_sums
+from cfda_jax.components.prediction import Prediction, predict
 from cfda_jax.components.scores import project
 from cfda_jax.components.spectrum import single_precision_noise, spectrum, warn_of_single_precision
 from cfda_jax.components.summary import Summary
 from cfda_jax.components.total_variance import JumpTimes
+from cfda_jax.data.censoring import hides_time, refuse_censored, warn_of_missing_cells
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohorts, records_of
 from cfda_jax.data.window import require_inside, require_window
 from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, empty_stream, is_stream, require_rereadable
-from cfda_jax.errors import DataError, check_share, listing, warn
+from cfda_jax.engine.sources import batches_of, empty_stream, peek, require_rereadable
+from cfda_jax.errors import DataError, check_share, listing, show, warn
 from cfda_jax.kernels.eigen import Eigenproblem, inner_products
 from cfda_jax.kernels.sums import Sums
+from cfda_jax.occupation.losses import Losses
 from cfda_jax.occupation.occupancy import Occupancy
+from cfda_jax.occupation.product_limit import ProductLimit, chain_grid, estimate_chains
+from cfda_jax.occupation.survey import survey_of
+from cfda_jax.occupation.whole_chain import chain_of_whole_paths
+
+MAX_FOLLOWED_STATES = 64
 
 
 class Decomposition(ComponentModel, ABC):
     _saved: ClassVar[tuple[str, ...]] = (
         *("eigenvalues_", "explained_variance_ratio_", "coefficients_", "G_", "states_", "basis_", "n_paths_"),
         *("eigenvalue_errors_", "_covariances", "_blocks", "_mean", "_weight", "_occupancy"),
+        *("_chains", "observed_"),
     )
+    _since_version_1: ClassVar[dict[str, object]] = {"_chains": None, "observed_": 1.0}
     _needs_jumps: ClassVar[bool] = False
 
     basis: BasisChoice
@@ -60,13 +75,15 @@ class Decomposition(ComponentModel, ABC):
     _mean: np.ndarray
     _weight: float
     _occupancy: Occupancy
+    _chains: ProductLimit | None
+    observed_: float
     _accumulator: Accumulator
 
     def _check(self, records: Records) -> None:
         """Refuse paths that this model cannot take."""
 
     @abstractmethod
-    def _prepare(self, summary: Summary, jumps: JumpTimes | None) -> None:
+    def _prepare(self, summary: Summary, jumps: JumpTimes | ProductLimit | None) -> None:
         """Check the whole cohort, and learn what `_problem` needs."""
 
     @abstractmethod
@@ -96,7 +113,11 @@ class Decomposition(ComponentModel, ABC):
             The fitted model.
         """
         self._start()
-        return self._take_in(X, once=True)
+        first, data = peek(X)
+        runner, censored = Runner(self.compute), any(gather(lambda: bool(first and first.censoring)))
+        if censored and not isinstance(data, Iterator):
+            return self._fit_censored(runner, data)
+        return self._take_in(runner, data, once=True)
 
     def partial_fit(self, X: Cohorts, y: object = None) -> Self:
         """Add individuals to the fit.
@@ -119,10 +140,11 @@ class Decomposition(ComponentModel, ABC):
             self._start()
         if not hasattr(self, "_accumulator") or not self._accumulator.holds_all_resamples:
             raise DataError(
-                "This model has not kept its running sums: it was loaded from a file, or its resamples outgrew memory.",
+                "This model has not kept its running sums: it was loaded from a file, its paths were censored, or its "
+                "resamples outgrew memory.",
                 "Fit on all the data as a list of cohorts, or use partial_fit from the first batch on.",
             )
-        return self._take_in(X, once=False)
+        return self._take_in(Runner(self.compute), X, once=False)
 
     def fit_transform(self, X: Cohorts, y: object = None, **fit_params: object) -> Scores:
         """Fit the model, and score the same individuals.
@@ -149,11 +171,53 @@ class Decomposition(ComponentModel, ABC):
         jumps = JumpTimes(Runner(self.compute).memory) if self._needs_jumps else None
         self._accumulator = Accumulator(self.n_bootstrap, self.bootstrap_fraction, self.random_state, jumps)
 
-    def _take_in(self, data: Cohorts, once: bool) -> Self:
-        runner = Runner(self.compute)
-        resamples = self._accumulator.add(runner, data, self.basis, self._check, once)
-        summary = self._accumulator.summary
-        assert summary is not None
+    def _fit_censored(self, runner: Runner, data: object) -> Self:
+        resampling = CensoredResampling(self.n_bootstrap, self.bootstrap_fraction, self._accumulator.seed)
+        losses = Losses()
+
+        def observe(records: Records) -> None:
+            losses.observe(records)
+            self._check(records)
+            resampling.observe(records)
+
+        survey = survey_of(data, observe)
+        if not survey.hidden:
+            self._take_in(runner, data, once=True)
+            if max(survey.processes.sizes) <= MAX_FOLLOWED_STATES:
+                self._chains = estimate_chains(runner, data, survey, chain_grid(survey, STEPS), strict=False)[0]
+            return self
+        del self._accumulator
+        whole = data if isinstance(data, Records) else None
+        basis = bind_basis(BSpline() if self.basis is None else self.basis, survey.window, whole)
+        log_weights = losses.log_weights(survey)
+        summary, chains = summarise_censored(runner, data, survey, basis, log_weights)
+        self._solve(
+            runner, summary, chains, resampling.sums(runner, survey, basis, log_weights), resampling.scale(survey)
+        )
+        self._chains, self.observed_ = chains, survey.observed / survey.weight
+        return self
+
+    def _take_in(self, runner: Runner, data: object, once: bool) -> Self:
+        def check(records: Records) -> None:
+            self._check(records)
+            warn_of_missing_cells(records)
+            refuse_censored(records, "A fit in one pass", "Give fit all the censored cohorts, as a list or by cf.scan.")
+
+        accumulator = self._accumulator
+        resamples = accumulator.add(runner, data, self.basis, check, once)
+        assert accumulator.summary is not None
+        self._solve(runner, accumulator.summary, accumulator.jumps, resamples, accumulator.fraction)
+        self._chains, self.observed_ = None, 1.0
+        return self
+
+    def _solve(
+        self,
+        runner: Runner,
+        summary: Summary,
+        jumps: JumpTimes | ProductLimit | None,
+        resamples: Iterable[Sums],
+        fraction: float,
+    ) -> None:
         if summary.n_counted < 2:
             raise DataError(
                 f"The cohort has {summary.n_counted} individual with a positive weight, so nothing varies.",
@@ -162,19 +226,20 @@ class Decomposition(ComponentModel, ABC):
         self.states_, self.basis_, self.n_paths_ = summary.states, summary.basis, summary.n_paths
         sums = jax.tree.map(lambda field: field[0], summary.sums)
         self._weight, self._mean, self._occupancy = float(sums.weight), sums.mean, summary.occupancy
-        self._prepare(summary, self._accumulator.jumps)
+        self._prepare(summary, jumps)
+
+        estimated = isinstance(jumps, ProductLimit)
+        single = runner.dtype == np.float32 and not estimated
 
         def problem(sums: Sums) -> Eigenproblem:
             G, blocks, noise = self._problem(sums, self.basis_)
-            return Eigenproblem(
-                G, blocks, single_precision_noise(blocks, noise) if runner.dtype == np.float32 else noise
-            )
+            return Eigenproblem(G, blocks, single_precision_noise(blocks, noise) if single else noise)
 
         self.G_, blocks, noise = map(np.asarray, problem(sums))
         seen = np.diagonal(blocks, axis1=1, axis2=2) > noise
         self._blocks = blocks * seen[:, :, None] * seen[:, None, :]
-        values, vectors = spectrum(problem(sums), self._mean, runner.dtype, self.basis_.length)
-        if runner.dtype == np.float32:
+        values, vectors = spectrum(problem(sums), self._mean, runner.dtype, self.basis_.length, estimated)
+        if single:
             warn_of_single_precision(values, self._problem(sums, self.basis_), sums, self.basis_, self.states_)
         total = self._total_variance(values)
         count = count_components(self.n_components, values, total)
@@ -183,12 +248,10 @@ class Decomposition(ComponentModel, ABC):
         self.eigenvalues_, self.explained_variance_ratio_ = values[:count], values[:count] / total
         self.coefficients_ = vectors[:count].reshape(count, *blocks.shape[:2]) * inverses[:, None]
         errors = covariances = None
-        if self._accumulator.n_bootstrap:
-            fraction = self._accumulator.fraction
+        if self.n_bootstrap:
             errors, covariances = bootstrap_spread(runner, resamples, problem, vectors[:count], blocks, fraction)
             covariances *= inverses[:, None, None] ** 2
         self.eigenvalue_errors_, self._covariances = errors, covariances
-        return self
 
     @property
     def F_(self) -> np.ndarray:
@@ -202,7 +265,9 @@ class Decomposition(ComponentModel, ABC):
     def _conform(self, records: Records) -> Records:
         """New paths on the model's states, checked."""
         check_is_fitted(self)
+        records = self._chains.censored(records) if self._chains else records
         self._check(records)
+        warn_of_missing_cells(records)
         require_window(records, self.basis_.window)
         records = records.in_states(self.states_)
         for code in np.flatnonzero(~self._mean.reshape(len(self.states_), -1).any(axis=1)):
@@ -215,10 +280,48 @@ class Decomposition(ComponentModel, ABC):
         return records
 
     def _scores(self, records: Records) -> np.ndarray:
+        if hides_time(records):
+            return self._predict(records, with_variances=False).scores
         return project(Runner(self.compute), records, self.basis_, self._mean, self._vectors)
+
+    def _predict(self, records: Records, with_variances: bool) -> Prediction:
+        chains = self._chains or chain_of_whole_paths(self._occupancy, self.states_, self._weight)
+        if chains is None:
+            end = show(self.basis_.window[1])
+            raise DataError(
+                "This model has not kept how its paths move, so it cannot score paths with unknown time.",
+                f"Fit it again on paths.censor({end}), with at most {MAX_FOLLOWED_STATES} states.",
+                f"Fit it again with --censor {end}.",
+            )
+        return predict(Runner(self.compute), records, chains, self.basis_, self._mean, self._vectors, with_variances)
+
+    def _errors(self, records: Records) -> np.ndarray:
+        if not hides_time(records):
+            return np.zeros((len(records), self.n_components_))
+        return np.sqrt(self._predict(records, with_variances=True).variances)
+
+    def _require_whole(self, records: Records, task: str) -> None:
+        refuse_censored(records, task)
+        if self.observed_ < 1:
+            raise DataError(
+                f"{task} needs a model of whole paths, and this one's were censored.", "Fit it on whole paths."
+            )
+
+    def _each(self, X: Cohorts, result: Callable[[Records], np.ndarray]) -> Scores:
+        parts = [(result(self._conform(records)), records.ids) for records in batches_of(X)]
+        if not parts:
+            raise empty_stream()
+        values, ids = zip(*parts, strict=True)
+        return (
+            self._labelled(*parts[0])
+            if len(parts) == 1
+            else self._labelled(np.concatenate(values), ids[0].append(list(ids[1:])))
+        )
 
     def transform(self, X: Cohorts) -> Scores:
         """Score the individuals of the fit, or new ones.
+
+        A path with unknown time gets its expected score, given what was seen. These vary less than the eigenvalues.
 
         Parameters
         ----------
@@ -230,14 +333,22 @@ class Decomposition(ComponentModel, ABC):
         ndarray of shape (individual, component)
             The scores.
         """
-        if not is_stream(X):
-            records = self._conform(records_of(X))
-            return self._labelled(self._scores(records), records.ids)
-        parts = [(self._scores(self._conform(records)), records.ids) for records in batches_of(X)]
-        if not parts:
-            raise empty_stream()
-        scores, ids = zip(*parts, strict=True)
-        return self._labelled(np.concatenate(scores), ids[0].append(list(ids[1:])))
+        return self._each(X, self._scores)
+
+    def score_errors(self, paths: Cohorts) -> Scores:
+        """Measure how far the scores of paths with unknown time may be from those that the whole paths would have.
+
+        Parameters
+        ----------
+        paths : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        ndarray of shape (individual, component)
+            The conditional standard deviations, which are 0 for a whole path.
+        """
+        return self._each(paths, self._errors)
 
     def score(self, X: Cohorts, y: object = None) -> float:
         """Measure the variance that the components explain in some paths, so that a search can compare models.
@@ -256,7 +367,12 @@ class Decomposition(ComponentModel, ABC):
         """
         runner, records = Runner(self.compute), self._conform(records_of(X))
         with runner.progress("Scoring", len(records)) as bar:
-            G, blocks, _ = self._problem(cohort_sums(runner, records, self.basis_, bar), self.basis_)
+            if hides_time(records):
+                survey = survey_of(records, (losses := Losses()).observe)
+                sums = summarise_censored(runner, records, survey, self.basis_, losses.log_weights(survey))[0].sums
+            else:
+                sums = cohort_sums(runner, records, self.basis_, bar)
+        G, blocks, _ = self._problem(sums, self.basis_)
         vectors = self._vectors
         variances, norms = ((vectors @ G) * vectors).sum(axis=-1), inner_products(vectors, blocks, vectors)
         return float(np.divide(variances, norms, out=np.zeros_like(variances), where=norms > 0).sum())
@@ -268,7 +384,7 @@ class Decomposition(ComponentModel, ABC):
         return grid
 
     def _by_time(self, values: np.ndarray, times: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values, pd.Index(times, name="time"), label_index(self.states_))
+        return by_time(values, times, self.states_)
 
     def _probabilities(self, times: np.ndarray, closing: bool = True) -> np.ndarray:
         return np.minimum(self._occupancy.at(times, closing) / self._weight, 1)

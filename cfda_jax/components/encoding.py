@@ -19,6 +19,7 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing
 from cfda_jax.kernels.eigen import Eigenproblem
 from cfda_jax.kernels.sums import Sums, moments_of
+from cfda_jax.occupation.product_limit import ProductLimit
 
 
 class OptimalEncoding(Decomposition):
@@ -61,6 +62,8 @@ class OptimalEncoding(Decomposition):
         The numbers of components and of individuals.
     explained_variance_ratio_ : ndarray of shape (component,)
         The eigenvalues over the sum of all eigenvalues, kept or not.
+    observed_ : float
+        The share of the window that was observed, which is below 1 for a censored cohort.
 
     Examples
     --------
@@ -92,7 +95,7 @@ class OptimalEncoding(Decomposition):
     def _check(self, records: Records) -> None:
         require_exclusive(records, "The optimal encoding")
 
-    def _prepare(self, summary: Summary, jumps: JumpTimes | None) -> None:
+    def _prepare(self, summary: Summary, jumps: JumpTimes | ProductLimit | None) -> None:
         visited = np.flatnonzero(self._mean.reshape(len(self.states_), -1).any(axis=1))
         if len(visited) < 2:
             raise DataError(
@@ -185,5 +188,6 @@ class OptimalEncoding(Decomposition):
             The effects.
         """
         records = self._conform(records_of(paths))
+        self._require_whole(records, "influence")
         norms = squared_norms(Runner(self.compute), records, self.basis_, self.coefficients_)
         return (self._scores(records) ** 2 - self.eigenvalues_ * norms) * records.weights[:, None] / self._weight

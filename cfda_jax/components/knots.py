@@ -14,6 +14,7 @@ from cfda_jax.basis.family import BasisChoice
 from cfda_jax.basis.step import BoundStep, Step
 from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.components.features import Features
+from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.engine.compiling import quick_options
@@ -98,6 +99,7 @@ def learn_knots(
     check_count("n_steps", n_steps)
     check_positive("learning_rate", learning_rate)
     records, runner = records_of(paths), Runner(compute)
+    refuse_censored(records, "learn_knots")
     start = OptimalEncoding(basis, n_components, compute=compute).fit(Trajectories(records)).basis_
     if not isinstance(start, BoundBSpline) or not len(start.knots):
         raise DataError(f"{show(basis)} has no knots to move.", "Give cf.Step, or cf.BSpline with n_basis above order.")

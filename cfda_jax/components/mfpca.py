@@ -15,6 +15,7 @@ from cfda_jax.basis.family import BasisChoice
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.summary import Summary
 from cfda_jax.components.total_variance import JumpTimes
+from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohort, records_of
@@ -23,6 +24,7 @@ from cfda_jax.errors import DataError, check_choice, listing, show, warn
 from cfda_jax.kernels.components import mfpca_metric
 from cfda_jax.kernels.eigen import Eigenproblem
 from cfda_jax.kernels.sums import Sums
+from cfda_jax.occupation.product_limit import ProductLimit
 
 SCHEMES = ("equal", "variance", "probability")
 
@@ -90,6 +92,8 @@ class CategoricalMFPCA(Decomposition):
         The share of each state in each component. Rows sum to 1.
     state_weights_ : Series
         The weight of each state.
+    observed_ : float
+        The share of the window that was observed, which is below 1 for a censored cohort.
 
     Examples
     --------
@@ -124,7 +128,7 @@ class CategoricalMFPCA(Decomposition):
     def _scheme(self) -> str | None:
         return self.state_weights if isinstance(self.state_weights, str) else None
 
-    def _prepare(self, summary: Summary, jumps: JumpTimes | None) -> None:
+    def _prepare(self, summary: Summary, jumps: JumpTimes | ProductLimit | None) -> None:
         assert jumps is not None
         occupied, variances = jumps.integrals(self.states_, self._weight, self.basis_.length)
         if self._scheme is None:
@@ -249,6 +253,7 @@ class CategoricalMFPCA(Decomposition):
             The distances. Over the cohort they average `total_variance_`.
         """
         records = self._conform(records_of(paths))
+        refuse_censored(records, "outlyingness")
         distances = self._squared_distances(records) @ self._state_scales()
         return (distances - (self._scores(records) ** 2).sum(axis=1)).clip(0) if residual else distances
 
@@ -267,6 +272,7 @@ class CategoricalMFPCA(Decomposition):
             The effects.
         """
         records = self._conform(records_of(paths))
+        self._require_whole(records, "influence")
         effects = self._scores(records) ** 2 - self.eigenvalues_
         if self._scheme in ("variance", "probability"):
             by_variance = self._scheme == "variance"

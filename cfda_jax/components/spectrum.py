@@ -22,15 +22,20 @@ def single_precision_noise(blocks: Array, noise: Array) -> Array:
     return namespace(noise).maximum(noise, resolution(np.float32) * np.diagonal(blocks, axis1=-2, axis2=-1))
 
 
-def spectrum(problem: Eigenproblem, mean: np.ndarray, dtype: DTypeLike, length: float) -> tuple[np.ndarray, np.ndarray]:
-    """All eigenpairs, largest first. Those within the rounding error of G are null, and are set to 0."""
+def spectrum(
+    problem: Eigenproblem, mean: np.ndarray, dtype: DTypeLike, length: float, estimated: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """All eigenpairs, largest first. Those within the rounding error of G are null, and are set to 0.
+
+    A G that is `estimated` from censored paths has come through long recursions, and its negative eigenvalues go too.
+    """
     with serial_blas(len(problem.G)):
         values, vectors = map(np.asarray, all_eigenpairs(*problem))
-        eps, sizes = np.finfo(dtype).eps, np.abs(vectors)
+        eps, sizes = 1e-12 if estimated else np.finfo(dtype).eps, np.abs(vectors)
         rounding = (
             8 * eps * (sizes @ np.sqrt(np.diag(problem.G).clip(0))) ** 2 + (100 * eps * sizes @ np.abs(mean)) ** 2
         )
-    real = values > np.maximum(rounding, 1e-13 * values[0])
+    real = values > np.maximum(rounding, (1e-9 if estimated else 1e-13) * values[0])
     order = np.argsort(~real, kind="stable")
     # No eigenvalue can exceed the window's length, but for rounding.
     return np.minimum(values * real, length)[order], (vectors * real[:, None])[order]

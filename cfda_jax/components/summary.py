@@ -19,7 +19,7 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import widened
 from cfda_jax.errors import DataError, show
 from cfda_jax.kernels.sums import Sums, merge
-from cfda_jax.occupation.occupancy import Occupancy
+from cfda_jax.occupation.occupancy import MAX_JUMP_STATES, Occupancy
 
 MAX_FEATURES = 4096
 
@@ -51,6 +51,11 @@ class Summary(NamedTuple):
         def widen(array: ArrayLike, *axes: int) -> Any:
             return widened(np.asarray(array), axes, self.states, states)
 
+        jumps = self.occupancy.jumps
+        if jumps is not None:
+            few = len(states) <= MAX_JUMP_STATES
+            jumps = widened(jumps, (1, 2), (None, *self.states), (None, *states)) if few else None
+        flows, counts = widen(self.occupancy.flows, 1), widen(self.occupancy.counts, 1)
         return (
             Sums(
                 sums.weight,
@@ -59,7 +64,7 @@ class Summary(NamedTuple):
                 widen(sums.terms, 1),
                 widen(sums.visits, 1),
             ),
-            self.occupancy._replace(flows=widen(self.occupancy.flows, 1), counts=widen(self.occupancy.counts, 1)),
+            self.occupancy._replace(flows=flows, counts=counts, jumps=jumps),
         )
 
     def merged(self, other: "Summary") -> "Summary":

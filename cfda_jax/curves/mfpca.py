@@ -16,8 +16,9 @@ from cfda_jax.curves.containers import DenseCurves
 from cfda_jax.curves.fcptpa import FCPTPA
 from cfda_jax.curves.multivariate import Multivariate, MultivariateCurves, as_multivariate
 from cfda_jax.curves.ufpca import UFPCA, principal_axes, require_several
+from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.columns import label_index
-from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, check_positive, listing, show
 from cfda_jax.io.read import naming
@@ -162,6 +163,9 @@ class MFPCA(ComponentModel):
         # Eigenimages are not orthogonal; a root of their Gram matrix turns scores into orthonormal coordinates.
         roots = [_root(own._gram) if isinstance(own, FCPTPA) else np.eye(own.n_components_) for own in models]
         metric = block_diag(*(root * weight**0.5 for root, weight in zip(roots, weights, strict=True)))
+        for own in data.components.values():
+            if isinstance(own, Trajectories):
+                refuse_censored(records_of(own), "A joint MFPCA", "CategoricalMFPCA alone takes censored paths.")
         scores, cases = self._own_scores(data), case_weights(data)
         self._centre = np.average(scores, axis=0, weights=cases)
         shares = np.ones(count) if cases is None else cases / cases.mean()

@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
 
-from cfda_jax.aliases import Label
-from cfda_jax.data.records import Records, Spells
+import numpy as np
+import pandas as pd
+
+from cfda_jax.aliases import Label, States
+from cfda_jax.data.records import NO_STATE, Censoring, Records, Spells
 from cfda_jax.data.selection import align
 from cfda_jax.data.spells import lay_out
-from cfda_jax.errors import DataError, show, warn
+from cfda_jax.errors import DataError, listing, show, warn
 
 
 def combine(channels: Mapping[Label, Records]) -> Records:
@@ -17,13 +21,16 @@ def combine(channels: Mapping[Label, Records]) -> Records:
     first = next(iter(channels.values()))
     parts: list[Spells] = []
     states: list[str] = []
+    aligned: list[Records] = []
+    sets: list[States] = []
+    absorbing: list[str] = []
     for name, channel in channels.items():
         channel = channel.take(align(first.ids, channel.ids, name))
-        differing = (channel.starts != first.starts) | (channel.ends != first.ends)
+        differing = (np.array(channel.spans) != first.spans).any(axis=0)
         if differing.any():
             raise DataError(
                 f"Channel {show(name)} is observed over other times than the first for {first.name(differing)}.",
-                "Give all channels one window with cut(end, start) or normalize_time().",
+                "Give all channels one window with censor(end, start), cut(end, start) or normalize_time().",
             )
         if (channel.weights != first.weights).any():
             warn(
@@ -33,6 +40,57 @@ def combine(channels: Mapping[Label, Records]) -> Records:
         spells = channel.spells()
         parts.append(spells._replace(codes=spells.codes + len(states)))
         states += [f"{name}:{label}" for label in channel.states]
+        aligned.append(channel)
+        sets += [tuple(f"{name}:{label}" for label in own) for own in channel.channels or [channel.states]]
+        absorbing += [f"{name}:{label}" for label in channel.censoring.absorbing] if channel.censoring else []
     if len(set(states)) < len(states):
         raise DataError("Two channels and their states give the same name.", "Rename a channel.")
-    return lay_out(replace(first, states=tuple(states)), parts[0].joined(*parts[1:]), first.starts, first.ends)
+    separable = all(channel.channels or not channel.has_overlaps for channel in aligned)
+    tables = [channel.covariates.reset_index(drop=True) for channel in aligned if channel.covariates is not None]
+    cohort = replace(
+        first,
+        states=tuple(states),
+        channels=tuple(sets) if separable else None,
+        censoring=_joint_censoring(aligned, tuple(absorbing), separable),
+        covariates=reduce(_joint_covariates, tables) if tables else None,
+        open_ends=any(channel.open_ends for channel in aligned),
+        missing_cells=any(channel.missing_cells for channel in aligned),
+    )
+    starts, ends = np.min([own.starts for own in aligned], axis=0), np.max([own.ends for own in aligned], axis=0)
+    return lay_out(cohort, parts[0].joined(*parts[1:]), starts, ends)
+
+
+def _joint_covariates(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    shared = first.columns.intersection(second.columns)
+    if differing := [name for name in shared if not first[name].equals(second[name])]:
+        warn(f"The channels differ in covariate {listing(differing)}. The first channel's values are used.")
+    return first.join(second.drop(columns=shared))
+
+
+def _joint_censoring(channels: list[Records], absorbing: States, separable: bool) -> Censoring | None:
+    """In the joint cohort, a channel without a state is either always unknown or always empty."""
+    censoring = next((channel.censoring for channel in channels if channel.censoring), None)
+    if censoring is None:
+        return None
+    if separable and all(channel.gaps_are_unknown or channel.is_exclusive for channel in channels):
+        return Censoring(censoring.window, absorbing, "unobserved")
+    first = channels[0]
+    if any(
+        own.gaps_are_unknown or (own.starts != first.starts).any() or (own.ends != first.ends).any() for own in channels
+    ):
+        raise DataError(
+            "Some channels have unknown time, and others have gaps or overlaps that are observed.",
+            "Make the observed gaps a state with fill_gaps, or combine the channels first and then censor them.",
+        )
+    return Censoring(censoring.window, absorbing, "empty")
+
+
+def only_states(records: Records, labels: States) -> Records:
+    """The paths in some states that do not overlap, with a gap for all others."""
+    codes = [labels.index(label) if label in labels else NO_STATE for label in records.states]
+    own = replace(records.recoded(codes, labels), channels=None)
+    return lay_out(own, own.spells(), records.starts, records.ends)
+
+
+def channels_of(records: Records) -> list[Records]:
+    return [only_states(records, labels) for labels in records.channels or ()]

@@ -93,6 +93,7 @@ class Roster(NamedTuple):
     ids: pd.Index
     weights: np.ndarray
     groups: pd.Categorical | None
+    covariates: pd.DataFrame | None = None
 
     def name(self, rows: np.ndarray) -> str:
         """The ids that own these rows, for a message."""
@@ -122,7 +123,8 @@ class Roster(NamedTuple):
         return each
 
     def records(self, times: np.ndarray, codes: np.ndarray, offsets: np.ndarray, states: Sequence[Label]) -> Records:
-        return Records(times, codes.astype(CODE), offsets, self.ids, tuple(states), self.weights, self.groups)
+        paths = times, codes.astype(CODE), offsets
+        return Records(*paths, self.ids, tuple(states), self.weights, self.groups, covariates=self.covariates)
 
 
 def _factorize(key: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -137,7 +139,13 @@ def _factorize(key: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return pd.factorize(key)
 
 
-def roster(table: pd.DataFrame, id: Columns | None, weight: Label = None, group: Label = None) -> Roster:
+def roster(
+    table: pd.DataFrame,
+    id: Columns | None,
+    weight: Label = None,
+    group: Label = None,
+    covariates: Columns | None = None,
+) -> Roster:
     """Individuals in order of first appearance. Without `id`, the table's index names them."""
     keys = [column(table, name, "id") for name in names_of(id)]
     keys = keys or [table.index.to_series(name=table.index.name or "id")]
@@ -161,7 +169,29 @@ def roster(table: pd.DataFrame, id: Columns | None, weight: Label = None, group:
         groups = pd.Categorical(column(table, group, "group"))
         codes = people.constant(groups.codes, f"group column {show(group)}")
         people = people._replace(groups=pd.Categorical.from_codes(codes, groups.categories))
+    if names := names_of(covariates):
+        values = {name: _covariate(column(table, name, "covariates"), people) for name in names}
+        people = people._replace(covariates=pd.DataFrame(values))
     return people
+
+
+def _covariate(values: pd.Series, people: Roster) -> pd.Series:
+    codes, rows = pd.factorize(values)[0], np.empty(len(people.ids), np.intp)
+    known = np.flatnonzero(codes >= 0)
+    rows[people.owners] = np.arange(len(codes))
+    rows[people.owners[known]] = known
+    differing = codes[rows][people.owners] != codes
+    if differing[known].any():
+        raise DataError(
+            f"Covariate {show(values.name)} changes within {people.name(known[differing[known]])}.",
+            "A covariate has one value for each individual. Give its first value, or make it part of the state.",
+        )
+    if differing.any():
+        warn(
+            f"Covariate {show(values.name)} is missing in some rows of {people.name(differing)}. Their other rows "
+            f"give it."
+        )
+    return values.iloc[rows].reset_index(drop=True)
 
 
 def _weights(table: pd.DataFrame, name: Label, people: Roster) -> np.ndarray:

@@ -7,14 +7,41 @@ from typing import Any
 
 import numpy as np
 
-from cfda_jax.aliases import Label
+from cfda_jax.aliases import Label, States
 from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, run_starts
 from cfda_jax.data.spells import closed, lay_out, merge_spells
-from cfda_jax.data.window import check_window
-from cfda_jax.errors import DataError, listing, show
+from cfda_jax.data.window import check_window, tolerance
+from cfda_jax.errors import DataError, listing, show, warn
 
 
-def _check_known(records: Records, labels: Iterable[Label], argument: str) -> None:
+class Unspoken(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+PROLONG_ALL = Unspoken("all")
+
+
+def labels_of(given: Any) -> list[Label]:
+    """None, one label or several, as a list."""
+    return [] if given is None else [given] if isinstance(given, str | numbers.Number) else list(given)
+
+
+def _warn_of_invented_futures(records: Records, short: np.ndarray, end: float) -> None:
+    codes = records.codes
+    left = (records.next_times < records.spread(records.ends)) if records.has_overlaps else np.ones(len(codes), bool)
+    left[:-1] &= codes[1:] != codes[:-1]
+    left[records.lasts] = False
+    invented = short & np.isin(codes[records.lasts], np.unique(codes[left & (codes >= 0)]))
+    if invented.any():
+        labels = [records.states[code] for code in np.unique(codes[records.lasts[invented]])]
+        warn(
+            f"{invented.sum():,} of {len(records):,} paths are prolonged to {show(end)} in a state that others leave "
+            f"({listing(labels)}; {records.name(invented)}). If their follow-up ended, use paths.censor({show(end)}) "
+            '(--censor). If they did stay, confirm it with prolong="all" (--prolong all).'
+        )
+
+
+def check_known(records: Records, labels: Iterable[Label], argument: str) -> None:
     unknown = [label for label in labels if label not in records.states]
     if unknown:
         raise DataError(
@@ -26,8 +53,8 @@ def _prolonged_states(records: Records, prolong: Any) -> np.ndarray:
     """Whether each state goes on after a path's end. The extra entry stands for no state."""
     if isinstance(prolong, str) and prolong == "all":
         return np.ones(len(records.states) + 1, bool)
-    labels = [] if prolong is None else [prolong] if isinstance(prolong, str | numbers.Number) else list(prolong)
-    _check_known(records, labels, "prolong")
+    labels = labels_of(prolong)
+    check_known(records, labels, "prolong")
     return np.array([*(label in labels for label in records.states), False])
 
 
@@ -46,12 +73,14 @@ def cut(records: Records, end: float, start: float | None, prolong: Any, fill: L
     carried = _prolonged_states(records, prolong)
     short, late = ends < end, starts > (np.inf if start is None else start)
     filled = short & ~carried[records.codes[records.lasts]]
+    if prolong is PROLONG_ALL and short.any():
+        _warn_of_invented_futures(records, ends < end - tolerance((float(starts.min()), end)), end)
     records, filler = records.with_state(fill) if filled.any() or late.any() else (records, NO_STATE)
     if records.has_overlaps:
         cohort = _cut_overlapping(records, end, start, carried, filled, filler)
     else:
         cohort = records.extended(filled, ends, filler).extended(late, start or 0.0, filler, before=True)
-        cohort = _clip(cohort.extended(short, end, cohort.codes[cohort.lasts]), end, start)
+        cohort = clip(cohort.extended(short, end, cohort.codes[cohort.lasts]), end, start)
     counts = {
         "shortened": (ends > end) | (starts < (-np.inf if start is None else start)),
         "prolonged in their last state": short & ~filled,
@@ -61,12 +90,12 @@ def cut(records: Records, end: float, start: float | None, prolong: Any, fill: L
     return cohort.noted(f"Paths were cut at {show(end)}: {done}.") if done else cohort
 
 
-def _clip(records: Records, end: float, start: float | None) -> Records:
-    """Paths that cover the window, reduced to it."""
+def clip(records: Records, end: float, start: float | None) -> Records:
+    """Paths that reach into the window, reduced to it."""
     if records.ends.max(initial=-np.inf) > end:
-        records = records.keep(records.times <= end)
-        records = records.extended(records.ends < end, end, records.codes[records.lasts])
-    if start is not None:
+        longer, records = records.ends > end, records.keep(records.times <= end)
+        records = records.extended(longer & (records.ends < end), end, records.codes[records.lasts])
+    if start is not None and records.starts.min(initial=np.inf) < start:
         records = records.keep((records.times >= start) | (records.next_times > start))
         records = replace(records, times=np.maximum(records.times, start))
     return records
@@ -84,6 +113,11 @@ def _cut_overlapping(
         fillers = Spells(np.arange(len(records)), ends, new_ends, np.full(len(records), filler, CODE))
         before = fillers._replace(starts=new_starts, ends=starts).take(starts > new_starts)
         spells = spells.joined(fillers.take(filled), before)
+    return clip_spells(records, spells, new_starts, new_ends, end)
+
+
+def clip_spells(records: Records, spells: Spells, new_starts: np.ndarray, new_ends: np.ndarray, end: float) -> Records:
+    """The cohort with what these spells hold from each new start up to `end`."""
     low = new_starts[spells.owners]
     inside = (spells.starts <= end) & ((spells.ends > low) | (spells.starts >= low))
     closing = spells.take(inside & (spells.ends > end) & (spells.starts < end))
@@ -94,15 +128,17 @@ def _cut_overlapping(
 
 
 def normalize_time(records: Records) -> Records:
-    durations = records.ends - records.starts
+    starts, ends = records.spans
+    durations = ends - starts
     if (durations == 0).any():
         raise DataError(
             f"{(durations == 0).sum():,} paths last no time ({records.name(durations == 0)}), so cannot be stretched.",
             "Leave them out with paths[paths.durations > 0].",
             "Leave them out with --min-duration.",
         )
-    times = (records.times - records.spread(records.starts)) / records.spread(durations)
-    return replace(records, times=times).noted("Each path was stretched to run from 0 to 1.")
+    times = (records.times - records.spread(starts)) / records.spread(durations)
+    censoring = records.censoring and records.censoring._replace(window=(0.0, 1.0))
+    return replace(records, times=times, censoring=censoring).noted("Each path was stretched to run from 0 to 1.")
 
 
 def warp_time(records: Records, function: Callable[[np.ndarray], Any]) -> Records:
@@ -124,6 +160,10 @@ def warp_time(records: Records, function: Callable[[np.ndarray], Any]) -> Record
             f"The time warp reverses the order of records ({records.name(records.owners_of(reversed_))}).",
             "Give an increasing function.",
         )
+    if records.censoring:
+        with np.errstate(all="ignore"):
+            window = check_window(tuple(function(np.array(records.censoring.window))))
+        warped = replace(warped, times=times.clip(*window), censoring=records.censoring._replace(window=window))
     return warped.noted(f"Time was warped by {getattr(function, '__name__', 'a function')}.")
 
 
@@ -138,11 +178,29 @@ def merge_repeats(records: Records) -> Records:
     return records if kept.all() else records.keep(kept)
 
 
+def _renamed(records: Records, targets: Mapping[Label, Label]) -> Records:
+    """With the new labels in its channels and absorbing states. A merged state is absorbing if all its parts were."""
+
+    def renamed(labels: Iterable[Label]) -> States:
+        return tuple(dict.fromkeys(targets[label] for label in labels if targets.get(label) is not None))
+
+    channels, censoring = records.channels and tuple(map(renamed, records.channels)), records.censoring
+    if channels and sum(map(len, channels)) > len(records.states):
+        channels = None
+    if censoring:
+        passing = renamed(set(targets) - set(censoring.absorbing))
+        censoring = censoring._replace(
+            absorbing=tuple(own for own in renamed(censoring.absorbing) if own not in passing)
+        )
+    return replace(records, channels=channels and tuple(filter(None, channels)), censoring=censoring)
+
+
 def recode(records: Records, mapping: Mapping[Label, Label]) -> Records:
-    _check_known(records, mapping, "The mapping")
+    check_known(records, mapping, "The mapping")
     targets = [mapping.get(label, label) for label in records.states]
     states = list(dict.fromkeys(target for target in targets if target is not None))
     recoded = records.recoded([NO_STATE if target is None else states.index(target) for target in targets], states)
+    recoded = _renamed(recoded, dict(zip(records.states, targets, strict=True)))
     if not records.has_overlaps:
         return recoded
     spells = merge_spells(recoded.spells())
@@ -162,13 +220,16 @@ def refuse_overlaps(records: Records, task: str) -> None:
 
 
 def require_exclusive(records: Records, task: str) -> None:
-    if not records.is_exclusive:
-        refuse_overlaps(records, task)
+    """Gaps that are unknown time pass: there is a state, which was not seen."""
+    refuse_overlaps(records, task)
+    if not records.is_exclusive and not records.gaps_are_unknown:
         gaps = records.owners_of(records.codes < 0)
         raise DataError(
             f"{task} needs a state at all times, but {len(gaps):,} paths have gaps ({records.name(gaps)}).",
-            'Make the gaps a state with paths.fill_gaps("No state"), or use CategoricalMFPCA.',
-            "Make the gaps a state with --fill-gaps LABEL, or use the mfpca command.",
+            "If the state is unknown there, use paths.censor(end). If there is none, make the gaps a state with "
+            'paths.fill_gaps("No state"), or use CategoricalMFPCA.',
+            "If the state is unknown there, use --censor END. If there is none, make the gaps a state with "
+            "--fill-gaps LABEL, or use the mfpca command.",
         )
 
 
@@ -176,7 +237,11 @@ def fill_gaps(records: Records, state: Label) -> Records:
     refuse_overlaps(records, "Filling gaps")
     if records.is_exclusive:
         return records
-    gaps = records.codes < 0
+    if records.gaps_are_unknown:
+        warn("The gaps of a censored cohort are unknown time, and stay so. To fill them, do that before censor.")
+        return records
+    # A lone record without state is someone who was not seen in the window.
+    gaps = (records.codes < 0) & records.spread((records.lengths > 1) | (records.censoring is None))
     records, code = records.with_state(state)
     note = f"The gaps in {len(records.owners_of(gaps)):,} paths were filled with {show(state)}."
-    return replace(records, codes=np.where(gaps, CODE(code), records.codes)).noted(note)
+    return replace(records, codes=np.where(gaps, CODE(code), records.codes), missing_cells=False).noted(note)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Times
+from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps
 from cfda_jax.data.padded import Padded
@@ -77,6 +78,7 @@ def to_wide(records: Records, times: Times) -> pd.DataFrame:
 
 
 def pad(records: Records) -> Padded:
+    refuse_censored(records, "A kernel, which takes a gap for time in no state,", "The models take censored cohorts.")
     lengths = records.lengths
     width = max(2, lengths.max(initial=0))
     times: Any = np.repeat(records.ends[:, None], width, axis=1)

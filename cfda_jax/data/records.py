@@ -31,6 +31,21 @@ class Spells(NamedTuple):
         return Spells(*map(np.concatenate, zip(self, *others, strict=True)))
 
 
+class Censoring(NamedTuple):
+    """All paths have this window, and what their records do not cover of it is unknown."""
+
+    window: tuple[float, float]
+    absorbing: States
+    gaps: str
+
+
+class Design(NamedTuple):
+    """What the weights mean, and the covariate that joins paths which are not independent."""
+
+    weights: str
+    unit: Label
+
+
 def offsets_of(lengths: np.ndarray) -> np.ndarray:
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=offsets[1:])
@@ -68,6 +83,16 @@ class Records:
     weights: np.ndarray
     groups: pd.Categorical | None = None
     notes: tuple[str, ...] = ()
+    covariates: pd.DataFrame | None = None
+    """A row per individual, by position."""
+    design: Design | None = None
+    censoring: Censoring | None = None
+    channels: tuple[States, ...] | None = None
+    """For a combined cohort, the sets of states within which an individual is in one at a time."""
+    open_ends: bool = False
+    """Whether a last state was seen up to a path's end only, and not at it, as with inclusive periods."""
+    missing_cells: bool = False
+    """Whether gaps came from missing cells, and so are more likely unknown than empty."""
 
     def __post_init__(self) -> None:
         if len(self.states) > MAX_STATES:
@@ -119,6 +144,17 @@ class Records:
     def has_overlaps(self) -> bool:
         return not self.is_exclusive and bool((self.next_times < self.times).any())
 
+    @property
+    def gaps_are_unknown(self) -> bool:
+        return self.censoring is not None and self.censoring.gaps == "unobserved"
+
+    @property
+    def spans(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each path's start and end, with the unknown time of a censored cohort included."""
+        if self.censoring is None:
+            return self.starts, self.ends
+        return np.full(len(self), self.censoring.window[0]), np.full(len(self), self.censoring.window[1])
+
     def spread(self, values: np.ndarray) -> np.ndarray:
         """A value per individual, repeated for each of their records."""
         return np.repeat(values, self.lengths)
@@ -148,6 +184,7 @@ class Records:
             ids=self.ids[rows],
             weights=self.weights[rows],
             groups=None if self.groups is None else self.groups[rows],
+            covariates=None if self.covariates is None else self.covariates.iloc[rows],
         )
 
     def slices(self, size: int = 1 << 16) -> list[slice]:
@@ -196,7 +233,7 @@ class Records:
         """The cohort with this label among its states, and the label's code. None is no state."""
         if label is None:
             return self, NO_STATE
-        records = self if label in self.states else replace(self, states=(*self.states, label))
+        records = self if label in self.states else replace(self, states=(*self.states, label), channels=None)
         return records, records.states.index(label)
 
     def in_states(self, states: Sequence[Label]) -> "Records":
@@ -229,4 +266,5 @@ def concatenate(parts: Sequence[Records]) -> Records:
         ids=first.ids.append([part.ids for part in parts[1:]]),
         weights=np.concatenate([part.weights for part in parts]),
         groups=groups,
+        covariates=None if first.covariates is None else pd.concat([part.covariates for part in parts]),
     )

@@ -13,19 +13,19 @@ class Subsample:
     """Each individual of positive weight draws a number, and those with the smallest so far are kept, in order."""
 
     def __init__(self, size: int, seed: int | list[int], labelled: bool = False) -> None:
-        self._size, self._rng, self._labelled = size, np.random.default_rng(seed), labelled
+        self.size, self._rng, self._labelled = size, np.random.default_rng(seed), labelled
         self.keys = np.empty(0)
         self.kept: Records | None = None
 
     def _smallest(self, records: Records, keys: np.ndarray) -> tuple[Records, np.ndarray]:
-        rows = np.argpartition(keys, self._size)[: self._size] if len(keys) > self._size else np.arange(len(keys))
+        rows = np.argpartition(keys, self.size)[: self.size] if len(keys) > self.size else np.arange(len(keys))
         rows = np.sort(rows[np.isfinite(keys[rows])])
         return records.take(rows), keys[rows]
 
     def add(self, records: Records, keys: np.ndarray) -> None:
         records, keys = self._smallest(records, keys)
         if not self._labelled:
-            records = replace(records, ids=pd.RangeIndex(len(records)), groups=None)
+            records = replace(records, ids=pd.RangeIndex(len(records)), groups=None, covariates=None)
         elif records.groups is not None:
             records = replace(records, groups=pd.Categorical(pd.array(records.groups.astype(object), "str")))
         if self.kept is not None:
@@ -34,5 +34,7 @@ class Subsample:
             keys = np.concatenate([self.keys, keys])
         self.kept, self.keys = self._smallest(records, keys)
 
-    def observe(self, records: Records) -> None:
-        self.add(records, np.where(records.weights > 0, self._rng.random(len(records)), np.inf))
+    def observe(self, records: Records, units: np.ndarray | None = None) -> None:
+        """Paths whose `units` have the same hash share their number, and so come and go together."""
+        keys = self._rng.random(len(records)) if units is None else units / 2.0**64
+        self.add(records, np.where(records.weights > 0, keys, np.inf))

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label, States, Table, Times
-from cfda_jax.data import edit, export
+from cfda_jax.data import censoring, edit, export
 from cfda_jax.data.channels import combine
-from cfda_jax.data.columns import Columns, as_frame, names_of, roster
-from cfda_jax.data.layouts import curves, durations, events, indicators, spells, wide
+from cfda_jax.data.columns import as_frame
+from cfda_jax.data.constructors import Constructors
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import positions_of, positions_of_ids
 from cfda_jax.errors import DataError, listing, warn
 
 
-class Trajectories:
+class Trajectories(Constructors):
     """A cohort of individuals who move between states over time.
 
     Build one with `cf.read` or with a `from_*` constructor. Individuals keep the order in which they first appear. A
@@ -37,6 +37,8 @@ class Trajectories:
         When each path starts and ends, and how long it lasts.
     notes : tuple of str
         How the data were understood, and what has been done to them since.
+    observed : ndarray of shape (individual,)
+        The share of the window in which each state is known.
 
     Examples
     --------
@@ -46,288 +48,7 @@ class Trajectories:
     Trajectories(2 paths, 5 records, times 0 to 4, states 'ill', 'well')
     """
 
-    __slots__ = ("_records",)
-
-    def __init__(self, records: Records) -> None:
-        if not isinstance(records, Records):
-            raise DataError("Trajectories has no public constructor.", "Use Trajectories.from_events or cf.read.")
-        self._records = records
-
-    @classmethod
-    def from_events(
-        cls,
-        table: Table,
-        id: Columns = "id",
-        time: Hashable = "time",
-        state: Hashable = "state",
-        weight: Hashable | None = None,
-        states: Iterable[Label] | None = None,
-        *,
-        group: Hashable | None = None,
-        unit: str | None = None,
-        origin: str | None = None,
-    ) -> Trajectories:
-        """Build a cohort from a table with a row for each change of state.
-
-        The rows may be in any order. An individual's last row closes the path.
-
-        Parameters
-        ----------
-        table : DataFrame, Polars or Arrow table, or dict
-            The data.
-        id : label or list of labels
-            The column, or columns, that name an individual.
-        time : label
-            The column that holds the times.
-        state : label
-            The column that holds the states.
-        weight : label or None
-            A column of case weights.
-        states : list or None
-            All states, in order. By default they follow a categorical column's order, or else are sorted.
-        group : label or None
-            A column that is constant within an individual. It is kept as `groups`.
-        unit : str or None
-            The unit in which dates and durations are counted, such as "seconds" or "days".
-        origin : {"start", "calendar"} or None
-            Whether times count from each individual's first record, or dates from 1970.
-
-        Returns
-        -------
-        Trajectories
-            The cohort.
-        """
-        table = as_frame(table)
-        return cls(events.from_events(table, roster(table, id, weight, group), time, state, states, unit, origin))
-
-    @classmethod
-    def from_spells(
-        cls,
-        table: Table,
-        id: Columns = "id",
-        start: Hashable = "start",
-        end: Hashable = "end",
-        state: Hashable = "state",
-        weight: Hashable | None = None,
-        states: Iterable[Label] | None = None,
-        *,
-        window: tuple[float, float] | None = None,
-        group: Hashable | None = None,
-        unit: str | None = None,
-        origin: str | None = None,
-    ) -> Trajectories:
-        """Build a cohort from a table with a row for each stay in a state.
-
-        Spells may leave gaps and may overlap.
-
-        Parameters
-        ----------
-        table : DataFrame, Polars or Arrow table, or dict
-            The data.
-        id : label or list of labels
-            The column, or columns, that name an individual.
-        start : label
-            The column that holds the start of each spell.
-        end : label
-            The column that holds the end of each spell.
-        state : label
-            The column that holds the states.
-        weight : label or None
-            A column of case weights.
-        states : list or None
-            All states, in order. By default they follow a categorical column's order, or else are sorted.
-        window : (float, float) or None
-            The time over which everyone was observed. A row that holds only an id is then someone who never entered
-            a state. By default a path runs from its first spell to its last.
-        group : label or None
-            A column that is constant within an individual. It is kept as `groups`.
-        unit : str or None
-            The unit in which dates and durations are counted, such as "seconds" or "days".
-        origin : {"start", "calendar"} or None
-            Whether times count from each individual's first record, or dates from 1970.
-
-        Returns
-        -------
-        Trajectories
-            The cohort.
-
-        Examples
-        --------
-        >>> import cfda_jax as cf
-        >>> cf.Trajectories.from_spells({"id": [1, 1], "start": [0, 3], "end": [2, 5], "state": ["a", "b"]}).durations
-        array([5.])
-        """
-        table = as_frame(table)
-        people = roster(table, id, weight, group)
-        return cls(spells.from_spells(table, people, start, end, state, states, window, unit, origin))
-
-    @classmethod
-    def from_durations(
-        cls,
-        table: Table,
-        id: Columns = "id",
-        duration: Hashable = "duration",
-        state: Hashable = "state",
-        weight: Hashable | None = None,
-        states: Iterable[Label] | None = None,
-        *,
-        group: Hashable | None = None,
-        unit: str | None = None,
-    ) -> Trajectories:
-        """Build a cohort from a table with a row for each sojourn, in order, from time 0.
-
-        A last row without a duration closes the path in its state.
-
-        Parameters
-        ----------
-        table : DataFrame, Polars or Arrow table, or dict
-            The data.
-        id : label or list of labels
-            The column, or columns, that name an individual.
-        duration : label
-            The column that holds the length of each sojourn.
-        state : label
-            The column that holds the states.
-        weight : label or None
-            A column of case weights.
-        states : list or None
-            All states, in order. By default they follow a categorical column's order, or else are sorted.
-        group : label or None
-            A column that is constant within an individual. It is kept as `groups`.
-        unit : str or None
-            The unit in which dates and durations are counted, such as "seconds" or "days".
-
-        Returns
-        -------
-        Trajectories
-            The cohort.
-        """
-        table = as_frame(table)
-        return cls(durations.from_durations(table, roster(table, id, weight, group), duration, state, states, unit))
-
-    @classmethod
-    def from_wide(
-        cls,
-        table: Table,
-        id: Columns | None = None,
-        columns: Sequence[Hashable] | None = None,
-        times: Times | None = None,
-        weight: Hashable | None = None,
-        states: Iterable[Label] | None = None,
-        *,
-        group: Hashable | None = None,
-    ) -> Trajectories:
-        """Build a cohort from a table with a row per individual and a column per time.
-
-        The last column closes the path. Missing cells at either end shorten a path, and those inside it are a gap.
-
-        Parameters
-        ----------
-        table : DataFrame, Polars or Arrow table, or dict
-            The data.
-        id : label, list of labels or None
-            The columns that name an individual. By default it is the column "id", or else the index.
-        columns : list of labels or None
-            The columns that stand for times. By default they are found from their names.
-        times : array-like or None
-            The times of these columns. By default they are read from the names.
-        weight : label or None
-            A column of case weights.
-        states : list or None
-            All states, in order. By default they follow a categorical column's order, or else are sorted.
-        group : label or None
-            A column that is constant within an individual. It is kept as `groups`.
-
-        Returns
-        -------
-        Trajectories
-            The cohort.
-
-        Examples
-        --------
-        >>> import cfda_jax as cf
-        >>> cf.Trajectories.from_wide({"t0": ["a", "a"], "t1": ["a", "b"], "t2": ["b", "b"]}).ends
-        array([2., 2.])
-        """
-        table = as_frame(table)
-        id = "id" if id is None and "id" in table.columns else id
-        used = [*names_of(id), weight, group]
-        return cls(wide.from_wide(table, roster(table, id, weight, group), used, columns, times, states))
-
-    @classmethod
-    def from_indicators(
-        cls,
-        table: Table,
-        id: Columns = "id",
-        state: Hashable = "state",
-        columns: Sequence[Hashable] | None = None,
-        times: Times | None = None,
-        weight: Hashable | None = None,
-        states: Iterable[Label] | None = None,
-        *,
-        group: Hashable | None = None,
-    ) -> Trajectories:
-        """Build a cohort from a table with a 0/1 row per individual and state, and a column per time.
-
-        The last column closes the path. Someone whose cells are all 0 stays in the cohort. Someone whose cells are
-        all missing is left out, with a warning.
-
-        Parameters
-        ----------
-        table : DataFrame, Polars or Arrow table, or dict
-            The data.
-        id : label or list of labels
-            The column, or columns, that name an individual.
-        state : label
-            The column that holds the states.
-        columns : list of labels or None
-            The columns that stand for times. By default they are found from their names.
-        times : array-like or None
-            The times of these columns. By default they are read from the names.
-        weight : label or None
-            A column of case weights.
-        states : list or None
-            All states, in order. By default they follow a categorical column's order, or else are sorted.
-        group : label or None
-            A column that is constant within an individual. It is kept as `groups`.
-
-        Returns
-        -------
-        Trajectories
-            The cohort.
-        """
-        table = as_frame(table)
-        used = [*names_of(id), state, weight, group]
-        return cls(
-            indicators.from_indicators(table, roster(table, id, weight, group), used, state, columns, times, states)
-        )
-
-    @classmethod
-    def from_curves(cls, values: Any, times: Times, bins: Any, labels: Sequence[Label] | None = None) -> Trajectories:
-        """Build a cohort by binning real-valued curves, as `pandas.cut` does.
-
-        Parameters
-        ----------
-        values : array-like of shape (individual, time)
-            The curves. A frame's index gives the ids.
-        times : array-like
-            The time of each column.
-        bins : array-like
-            The edges of the bins, which are closed on the right.
-        labels : list or None
-            The state that each bin stands for.
-
-        Returns
-        -------
-        Trajectories
-            The cohort.
-        """
-        table = as_frame(np.array(values) if isinstance(values, list | tuple) else values)
-        return cls(
-            curves.from_curves(
-                table, roster(table, None), None if times is None else table.columns, times, bins, labels
-            )
-        )
+    __slots__ = ()
 
     @classmethod
     def combine(cls, channels: Mapping[Label, Trajectories]) -> Trajectories:
@@ -373,15 +94,20 @@ class Trajectories:
 
     @property
     def starts(self) -> np.ndarray:
-        return self._records.starts
+        return self._records.spans[0]
 
     @property
     def ends(self) -> np.ndarray:
-        return self._records.ends
+        return self._records.spans[1]
 
     @property
     def durations(self) -> np.ndarray:
         return self.ends - self.starts
+
+    @property
+    def observed(self) -> np.ndarray:
+        """For each individual, the share of the window in which the state is known."""
+        return censoring.observed(self._records)
 
     @property
     def shape(self) -> tuple[int]:
@@ -397,6 +123,7 @@ class Trajectories:
 
     def __repr__(self) -> str:
         span = f"times {self.starts.min():g} to {self.ends.max():g}, " if len(self) else ""
+        span += f"{self.observed.mean():.0%} observed, " if len(self) and self._records.censoring else ""
         counts = f"{len(self):,} paths, {len(self._records.times):,} records"
         return f"Trajectories({counts}, {span}states {listing(self.states, 8)})"
 
@@ -415,8 +142,41 @@ class Trajectories:
         """
         return self[positions_of_ids(self.ids, ids)]
 
+    def censor(
+        self, end: float, start: float | None = None, absorbing: Any = (), gaps: str = "unobserved"
+    ) -> Trajectories:
+        """Give all paths one window, in which what was not observed is unknown.
+
+        Nobody is dropped and no state is invented. Time before a path's first record, after its last and in its gaps is
+        unknown, and the models allow for that.
+
+        Parameters
+        ----------
+        end : float
+            The end of the window.
+        start : float or None
+            The start of the window. By default it is the earliest start.
+        absorbing : label or list of labels
+            States such as death, in which a path is known to stay.
+        gaps : {"unobserved", "empty"}
+            Whether a gap inside a path is unknown time, or observed time in no state.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+
+        Examples
+        --------
+        >>> import cfda_jax as cf
+        >>> table = {"id": [1, 1, 2, 2], "time": [0, 3, 0, 1], "state": ["ill", "ill", "ill", "dead"]}
+        >>> cf.Trajectories.from_events(table).censor(4, absorbing=["dead"]).observed
+        array([0.75, 1.  ])
+        """
+        return Trajectories(censoring.censor(self._records, end, start, absorbing, gaps))
+
     def cut(
-        self, end: float, start: float | None = None, prolong: Any = "all", fill: Label = "Not observed"
+        self, end: float, start: float | None = None, prolong: Any = edit.PROLONG_ALL, fill: Label = "Not observed"
     ) -> Trajectories:
         """Make every path end at one time and, if asked, start at one time.
 
@@ -427,7 +187,8 @@ class Trajectories:
         start : float or None
             The common start.
         prolong : "all", list of labels or None
-            The states in which a path that ends early goes on.
+            The states in which a path that ends early goes on. Unless this is given, prolonging a state that others
+            leave draws a warning: `censor` is right where follow-up ended. Unknown time stays unknown.
         fill : label or None
             The state of other paths after their end, and of all before a late start. None leaves a gap.
 
@@ -436,6 +197,8 @@ class Trajectories:
         Trajectories
             The new cohort.
         """
+        if self._records.censoring:
+            return Trajectories(censoring.cut_censored(self._records, end, start, prolong))
         return Trajectories(edit.cut(self._records, end, start, prolong, fill))
 
     def normalize_time(self) -> Trajectories:

@@ -20,7 +20,7 @@ def _examples(records: Records, mask: np.ndarray, times: np.ndarray, verb: str) 
 
 
 def common_window(records: Records) -> Window:
-    starts, ends = records.starts, records.ends
+    starts, ends = records.spans
     window = float(starts.min()), float(ends.max())
     start, end = map(show, window)
     early, late = ends < window[1] - tolerance(window), starts > window[0] + tolerance(window)
@@ -28,18 +28,22 @@ def common_window(records: Records) -> Window:
         raise DataError(
             f"{late.sum():,} of {len(records):,} paths start after {start} "
             f"({_examples(records, late, starts, 'starts')}).",
-            "Choose a common window with paths.cut(end, start), or use paths.normalize_time().",
-            "Choose a common window with --cut END --cut-start START, or use --origin start or --normalize-time.",
+            f"If they entered late, use paths.censor({end}). Or choose a common window with paths.cut(end, start), or "
+            "use paths.normalize_time().",
+            f"If they entered late, use --censor {end}. Or choose a common window with --cut END --cut-start START, or "
+            "use --origin start or --normalize-time.",
         )
     if early.any():
         middle = float(np.quantile(ends, 0.5, method="higher"))
-        cut, duration = show(middle), show(middle - window[0])
+        cut = show(middle if middle > window[0] else window[1])
         raise DataError(
             f"{early.sum():,} of {len(records):,} paths end before {end} ({_examples(records, early, ends, 'ends')}).",
-            f"Keep the long ones with, say, paths[paths.durations >= {duration}].cut({cut}), prolong them with "
-            f"paths.cut({end}), or use paths.normalize_time().",
-            f"Keep the long ones with, say, --min-duration {duration} --cut {cut}, prolong them with --cut {end}, "
-            "or use --normalize-time.",
+            f"If their follow-up ended, use paths.censor(end), such as paths.censor({cut}), with absorbing=[...] for "
+            f"states such as death. If they stayed in their last state, use paths.cut({end}). To compare order and "
+            "not pace, use paths.normalize_time().",
+            f"If their follow-up ended, use --censor END, such as --censor {cut}, with --absorbing for states such as "
+            f"death. If they stayed in their last state, use --cut {end}. To compare order and not pace, use "
+            "--normalize-time.",
         )
     if window[0] == window[1]:
         raise DataError(f"All paths start and end at {start}.", "Add a last record that closes each path.")
@@ -47,15 +51,17 @@ def common_window(records: Records) -> Window:
 
 
 def require_window(records: Records, window: Window) -> None:
-    starts, ends = records.starts, records.ends
+    starts, ends = records.spans
     other = (np.abs(starts - window[0]) > tolerance(window)) | (np.abs(ends - window[1]) > tolerance(window))
     if other.any():
         row, (start, end) = int(other.argmax()), map(show, window)
         raise DataError(
             f"{other.sum():,} of {len(records):,} paths do not run over the model's window, {start} to {end} "
             f"(id {show(records.ids[row])} runs from {show(starts[row])} to {show(ends[row])}).",
-            f"Prepare them as those of the fit were, for example with paths.cut({end}, start={start}).",
-            f"Prepare them as those of the fit were, for example with --cut {end} --cut-start {start}.",
+            f"If they are unfinished, use paths.censor({end}, start={start}). Otherwise prepare them as those of the "
+            f"fit were, for example with paths.cut({end}, start={start}).",
+            f"If they are unfinished, use --censor {end} --censor-start {start}. Otherwise prepare them as those of "
+            f"the fit were, for example with --cut {end} --cut-start {start}.",
         )
 
 

@@ -1,12 +1,16 @@
 """What `fit` takes: one cohort, or an iterable of cohorts."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
+import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.aliases import Label, States
 from cfda_jax.data.records import Records
+from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.trajectories import Trajectories, is_table, records_of
+from cfda_jax.engine.processes import gather
 from cfda_jax.errors import DataError
 
 
@@ -41,3 +45,34 @@ def widened(array: np.ndarray, axes: Sequence[int], old: Sequence[Label], new: S
         padded = np.concatenate([array, np.zeros_like(array.take([0], axis))], axis)
         array = padded.take([places.get(label, -1) for label in new], axis)
     return array
+
+
+def of_all_processes(subsample: Subsample, states: States) -> Subsample:
+    """The subsamples of all processes as one, on these states."""
+    own, joint = subsample.kept and subsample.kept.in_states(states), Subsample(subsample.size, 0)
+    shares = gather(
+        lambda: (own.times, own.codes, own.offsets, own.weights, own.open_ends, subsample.keys) if own else None
+    )
+    for times, codes, offsets, weights, open_ends, keys in filter(None, shares):
+        joint.add(Records(times, codes, offsets, pd.RangeIndex(len(keys)), states, weights, open_ends=open_ends), keys)
+    return joint
+
+
+def peek(data: object) -> tuple[Records | None, object]:
+    """The first batch, and data that still hold it. Reading it starts no further pass."""
+    if not is_stream(data):
+        return (records := next(batches_of(data))), records
+    batches = batches_of(data)
+    first = next(batches, None)
+    started = chain([] if first is None else [first], batches)
+    return first, started if isinstance(data, Iterator) else _Started(started, data)
+
+
+class _Started:
+    """A stream whose first pass is under way."""
+
+    def __init__(self, started: Iterator[Records], data: object) -> None:
+        self._passes, self._data = [started], data
+
+    def __iter__(self) -> Iterator[Records]:
+        return self._passes.pop() if self._passes else batches_of(self._data)

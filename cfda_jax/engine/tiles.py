@@ -66,7 +66,11 @@ def buckets(records: Records) -> list[Bucket]:
                 members = keys == key
                 found.append(Bucket(np.flatnonzero(members), 3, (before - 1, after - 1)))
                 rest &= ~members
-    rows = np.flatnonzero(rest)
+    return found + length_buckets(records, np.flatnonzero(rest))
+
+
+def length_buckets(records: Records, rows: np.ndarray | None = None) -> list[Bucket]:
+    found, lengths, rows = [], records.lengths, np.arange(len(records)) if rows is None else rows
     while len(rows):
         own = lengths[rows]
         width = max(MIN_BUCKET_WIDTH, next_power_of_two(own.max() - 1))

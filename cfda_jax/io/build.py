@@ -81,7 +81,11 @@ def _states(cells: pd.Series, layout: Layout, options: Options, untyped: bool) -
 
 
 def state_columns(layout: Layout) -> list[Label]:
-    return layout.grid if layout.name == "wide" else names_of(layout.roles.get("state"))
+    return (
+        layout.grid
+        if layout.name == "wide"
+        else [*dict.fromkeys(layout.roles[role] for role in ("state", "to") if role in layout.roles)]
+    )
 
 
 def typed_states(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[Label, Any]:
@@ -89,9 +93,27 @@ def typed_states(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[
     return _together(frame, names, lambda cells: _states(cells, layout, options, untyped)) if names else {}
 
 
+def _plain(cells: pd.Series, options: Options, sep: str | None) -> pd.Series:
+    """A column of text as numbers, if all its cells are."""
+    text = stripped(cells).mask(cells == "None", "None")
+    return parse_numbers(text, options, sep) if looks_numeric(text.dropna()).all() else text
+
+
+def transition_arguments(table: pd.DataFrame, layout: Layout, options: Options) -> dict[str, Any]:
+    """A state that was typed as text is matched to the file's own labels."""
+    labels = {str(own): own for name in state_columns(layout) for own in table[name].dropna().unique().tolist()}
+    initial, to = (own if own is None else labels.get(str(own), own) for own in (options.initial, options.to))
+    return {
+        "state": layout.roles.get("state"),
+        "to": layout.roles.get("to", to),
+        "status": layout.roles.get("status"),
+        "initial": initial,
+    }
+
+
 def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
     untyped, sep, roles = bool(frame.attrs.get("text")), frame.attrs.get("sep"), layout.roles
-    clocks = [roles[role] for role in ("time", "start", "end", "duration") if role in roles]
+    clocks = layout.clocks
     # Arrow's conversions use one core each, so ids, times and states are parsed side by side.
     with ThreadPoolExecutor(2) as beside:
         times = (
@@ -124,6 +146,8 @@ def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame
         columns[roles["weight"]] = parse_numbers(frame[roles["weight"]], options, sep).array
     if "group" in roles and roles["group"] not in columns:
         columns[roles["group"]] = parse_states(frame[roles["group"]], untyped, (), None, options.note).array
+    for name in (*layout.statuses, *layout.covariates):
+        columns.setdefault(name, _plain(frame[name], options, sep).array if untyped else frame[name].array)
     return pd.DataFrame(columns, frame.index, copy=False)
 
 
@@ -140,11 +164,20 @@ def build(frame: pd.DataFrame, layout: Layout, options: Options) -> Trajectories
     table = typed(frame, layout, options)
     ids = list(map(id_name, layout.ids))
     table = table.rename(columns=dict(zip(layout.ids, ids, strict=True)))
-    arguments: dict[str, Any] = {"id": ids or None, **layout.roles, "states": options.states}
+    arguments: dict[str, Any] = {
+        "id": ids or None,
+        **layout.roles,
+        "states": options.states,
+        "covariates": layout.covariates,
+    }
+    if layout.name == "milestones":
+        arguments |= {"milestones": layout.milestones, "initial": options.initial}
+    elif layout.name == "transitions":
+        arguments |= transition_arguments(table, layout, options)
     if layout.name == "curves":
         if options.bins is None:
             raise DataError("Curves become paths by binning.", "Give bins=.", "Give --bins.")
-        people = roster(table, ids or None, layout.roles.get("weight"), layout.roles.get("group"))
+        people = roster(table, ids or None, layout.roles.get("weight"), layout.roles.get("group"), layout.covariates)
         paths = Trajectories(from_curves(table, people, layout.grid, layout.times, options.bins, options.labels))
     else:
         if layout.grid:

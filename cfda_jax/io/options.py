@@ -1,6 +1,7 @@
 """Everything that a user can say about a file."""
 
 import difflib
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from cfda_jax.aliases import Label, Times
 from cfda_jax.data.columns import names_of
 from cfda_jax.errors import DataError, check_choice, listing
 
-LAYOUTS = ("events", "spells", "durations", "wide", "indicators", "curves")
+LAYOUTS = ("events", "spells", "durations", "wide", "indicators", "curves", "milestones", "transitions")
 ROLES = ("id", "time", "state", "start", "end", "duration")
 
 
@@ -47,6 +48,11 @@ class Options:
     encoding: str | None = None
     header: int | None = None
     sheet: str | int | None = None
+    covariates: Any = None
+    to: Label = None
+    status: Label = None
+    initial: Label = None
+    milestones: Any = None
     notes: list[str] = field(default_factory=list, init=False)
 
     @classmethod
@@ -64,8 +70,17 @@ class Options:
     @cached_property
     def expected_names(self) -> set[str]:
         """The column names by which a header row is recognised."""
-        given = (name for role in (*ROLES, "weight", "group", "columns") for name in names_of(getattr(self, role)))
-        return {*ROLES, *map(normalised, given)}
+        given = (
+            name
+            for role in (*ROLES, "weight", "group", "columns", "to", "status", "covariates")
+            for name in names_of(getattr(self, role))
+        )
+        milestones = (
+            (name for own in self.milestones.values() for name in names_of(own))
+            if isinstance(self.milestones, Mapping)
+            else ()
+        )
+        return {*ROLES, *map(normalised, given), *map(normalised, milestones)}
 
     def note(self, text: str) -> None:
         if text not in self.notes:

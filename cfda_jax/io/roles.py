@@ -6,6 +6,7 @@ import pandas as pd
 
 from cfda_jax.aliases import Label
 from cfda_jax.data.columns import names_of
+from cfda_jax.data.layouts.milestones import milestone_columns
 from cfda_jax.data.layouts.time_columns import header_times, time_columns
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.io.options import ROLES, Options, normalised
@@ -17,6 +18,8 @@ NEEDS = {
     "indicators": ("state",),
     "wide": (),
     "curves": (),
+    "milestones": (),
+    "transitions": ("start", "end"),
 }
 GRIDS = ("indicators", "wide", "curves")
 ROW_NAMES = ("", "unnamed: 0", "...1")
@@ -30,10 +33,27 @@ class Layout(NamedTuple):
     grid: list[Label]
     """The columns that stand for times."""
     times: Any
+    covariates: tuple[Label, ...] = ()
+    milestones: dict[Label, tuple[Label, ...]] | None = None
+
+    @property
+    def clocks(self) -> list[Label]:
+        """The columns that hold times."""
+        roles = (self.roles[role] for role in ("time", "start", "end", "duration") if role in self.roles)
+        return list(dict.fromkeys([*roles, *(own[0] for own in (self.milestones or {}).values())]))
+
+    @property
+    def statuses(self) -> list[Label]:
+        return [
+            *names_of(self.roles.get("status")),
+            *(name for own in (self.milestones or {}).values() for name in own[1:]),
+        ]
 
     @property
     def columns(self) -> list[Label]:
-        return list(dict.fromkeys([*self.ids, *self.roles.values(), *self.grid]))
+        return list(
+            dict.fromkeys([*self.ids, *self.roles.values(), *self.grid, *self.clocks, *self.statuses, *self.covariates])
+        )
 
 
 def find_column(header: list[Label], name: Label) -> Label:
@@ -57,6 +77,10 @@ def require_column(header: list[Label], name: Label, role: str) -> Label:
 def _recognise(header: list[Label], present: dict[str, Label], options: Options) -> str:
     if options.bins is not None:
         return "curves"
+    if options.milestones is not None:
+        return "milestones"
+    if options.to is not None or options.initial is not None:
+        return "transitions"
     named = [
         name for name in ("events", "spells", "durations") if any(getattr(options, role) for role in NEEDS[name][:-1])
     ]
@@ -84,6 +108,21 @@ def _recognise(header: list[Label], present: dict[str, Label], options: Options)
     )
 
 
+def _transition_roles(header: list[Label], options: Options) -> dict[str, Label]:
+    roles = {
+        "state": find_column(header, "from")
+        if options.state is None
+        else require_column(header, options.state, "state")
+    }
+    status = options.status or (find_column(header, "status") if options.to is None else None)
+    roles["status"] = status and require_column(header, status, "status")
+    # With a status, `to` may be the state that all events lead to.
+    roles["to"] = (
+        find_column(header, options.to) if status and options.to else require_column(header, options.to or "to", "to")
+    )
+    return {role: own for role, own in roles.items() if own is not None}
+
+
 def find_layout(frame: pd.DataFrame, options: Options) -> Layout:
     header = list(frame.columns)
     present = {}
@@ -95,21 +134,36 @@ def find_layout(frame: pd.DataFrame, options: Options) -> Layout:
     name = _recognise(header, present, options) if options.layout == "auto" else options.layout
     roles = {role: present.get(role) or require_column(header, role, role) for role in NEEDS[name]}
     roles |= {role: present[role] for role in ("weight", "group") if role in present}
+    covariates, milestones = (
+        tuple(require_column(header, own, "covariates") for own in names_of(options.covariates)),
+        None,
+    )
+    if name == "transitions":
+        roles |= _transition_roles(header, options)
+    if name == "milestones":
+        roles |= {role: present[role] for role in ("start", "end") if getattr(options, role) is not None}
+        milestones = {
+            state: tuple(require_column(header, own, "milestones") for own in names if own is not None)
+            for state, names in milestone_columns(options.milestones).items()
+        }
     ids = [require_column(header, own, "id") for own in names_of(options.id)] or names_of(find_column(header, "id"))
     grid, times = list[Label](), None
     if name in GRIDS:
         columns = options.columns and [require_column(header, own, "columns") for own in names_of(options.columns)]
         unnamed = [own for own in header if normalised(own) in ROW_NAMES]
-        grid, times, notes = time_columns(header, [*ids, *roles.values(), *unnamed], columns, options.times)
+        grid, times, notes = time_columns(
+            header, [*ids, *roles.values(), *covariates, *unnamed], columns, options.times
+        )
         options.note(notes[0])
         for place in (place for place, own in enumerate(header) if place and normalised(own) == ""):
             if (frame.iloc[:, place].astype("str").str.strip().fillna("") != "").any():
                 warn(f"Column {place + 1} has values but no name, and is ignored. If it is a time, give it its name.")
-    others = [own for own in header if own not in (*ids, *roles.values(), *grid) and normalised(own) not in ROW_NAMES]
+    used = Layout(name, ids, roles, grid, times, covariates, milestones).columns
+    others = [own for own in header if own not in used and normalised(own) not in ROW_NAMES]
     if not ids:
         row_names = normalised(header[0]) in ROW_NAMES and header.count(header[0]) == 1
         # Without an id, rows are taken for individuals only where no other column could say otherwise.
-        if name not in ("wide", "curves") or (others and options.layout == "auto" and not row_names):
+        if name not in ("wide", "curves", "milestones") or (others and options.layout == "auto" and not row_names):
             require_column(header, "id", "id")
         ids = [header[0]] if row_names else []
     described = [
@@ -121,4 +175,4 @@ def find_layout(frame: pd.DataFrame, options: Options) -> Layout:
         options.note(f"Ignored columns: {listing(others, 12)}.")
     if "weight" not in roles and "weight" in map(normalised, others):
         warn('Column "weight" is ignored. If it holds case weights, give weight="weight", or --weight weight.')
-    return Layout(name, ids, roles, grid, times)
+    return Layout(name, ids, roles, grid, times, covariates, milestones)

@@ -13,7 +13,7 @@ from cfda_jax.io.atomic import replacing
 from cfda_jax.io.limits import check_unpacked
 
 FORMAT = "cfda-jax model"
-VERSION = 1
+VERSION = 2
 _FOREIGN = "It is not a saved cfda-jax model.", "Give a file written by model.save, or the model.cfda of a command."
 
 
@@ -33,9 +33,9 @@ def _read(path: Path) -> tuple[Any, dict[str, Any] | None]:
         header = json.loads(archive.read(DOCUMENT)) if DOCUMENT in archive.namelist() else None
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise DataError(*_FOREIGN)
-        if header["version"] != VERSION:
+        if header["version"] not in range(1, VERSION + 1):
             raise DataError(
-                f"It has format version {show(header['version'])}, and this release reads version {VERSION}.",
+                f"It has format version {show(header['version'])}, and this release reads versions up to {VERSION}.",
                 f"Upgrade to cfda-jax {header.get('written_by', '')} or newer.",
             )
         model = read_content(archive)

@@ -15,9 +15,18 @@ import pandas as pd
 
 from cfda_jax.aliases import Label, States
 from cfda_jax.data.columns import code_states
+from cfda_jax.data.layouts.transitions import transition_states
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, check_count, listing
-from cfda_jax.io.build import MAYBE_MISSING, build, no_rows, state_columns, typed_states, without_empty_rows
+from cfda_jax.io.build import (
+    MAYBE_MISSING,
+    build,
+    no_rows,
+    state_columns,
+    transition_arguments,
+    typed_states,
+    without_empty_rows,
+)
 from cfda_jax.io.formats.detect import read_tables
 from cfda_jax.io.options import Options
 from cfda_jax.io.read import naming
@@ -107,6 +116,7 @@ class Scan:
             names = state_columns(layout)
             if not names:
                 return
+            names = list(dict.fromkeys([*names, *layout.statuses]))
             distinct.append(
                 frame.loc[~frame[names[0]].duplicated() if len(names) == 1 else ~frame.duplicated(names), names]
             )
@@ -116,6 +126,16 @@ class Scan:
             cells = pd.concat(distinct)
             cells.attrs = frame.attrs
             with naming(self._name):
+                cells = (
+                    cells.assign(**typed_states(cells, layout, self._options))
+                    if layout.name == "transitions"
+                    else cells
+                )
+                if layout.name == "transitions":
+                    self._options.states = list(
+                        transition_states(cells, **transition_arguments(cells, layout, self._options), states=None)[1]
+                    )
+                    return
                 found = next(iter(typed_states(cells, layout, self._options).values()))
                 self._options.states = list(code_states(pd.Series(found, name=names[0]), None, quiet=True)[1])
             if layout.name == "wide" and self._options.missing is None and cells.attrs:

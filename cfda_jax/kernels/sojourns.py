@@ -34,8 +34,10 @@ def path_sojourns(times: Float[Array, " record"], states: Int[Array, " record"])
     places = jnp.arange(len(times))
     starts = times[jax.lax.cummax(places * jnp.pad(states[1:] != states[:-1], (1, 0)))]
     last = jnp.max(places * (states >= 0))
+    # The last stay runs to the next record, which is padding or the start of unknown time.
+    end = times[jnp.minimum(last + 1, len(times) - 1)]
     return Sojourns(
-        jnp.where(_jumps(states), states[:-1], -1), times[1:] - starts[:-1], states[last], times[last] - starts[last]
+        jnp.where(_jumps(states), states[:-1], -1), times[1:] - starts[:-1], states[last], end - starts[last]
     )
 
 

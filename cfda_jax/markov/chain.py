@@ -105,7 +105,7 @@ class MarkovChain(Model):
         """
         check_choice("censoring", self.censoring, ("right", "ignore"))
         counts = pooled_counts(Runner(self.compute), X)
-        self.states_, self.n_paths_, self._weight = counts.states, counts.n_paths, counts.weight
+        self.states_, self.n_paths_, self._weight = counts.states, counts.n_paths, float(counts.initial.sum())
         self._exits = counts.jumps.sum(axis=1)
         self._ended = self._exits + counts.cut_off * (self.censoring == "ignore")
         matrix, rates = chain_of(counts, self._ended)
@@ -113,7 +113,7 @@ class MarkovChain(Model):
             matrix, label_index(self.states_, "from"), label_index(self.states_, "to")
         )
         self.rates_ = pd.Series(rates, label_index(self.states_), name="rate")
-        self.initial_ = pd.Series(counts.initial / counts.weight, label_index(self.states_), name="initial")
+        self.initial_ = counts.initial_law
         self.log_likelihood_ = self._log_likelihood(counts)
         return self
 

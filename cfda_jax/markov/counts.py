@@ -8,14 +8,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 
 from cfda_jax.aliases import States
 from cfda_jax.arrays import namespace, ratio
-from cfda_jax.data.columns import union_of_states
+from cfda_jax.data.columns import label_index, union_of_states
 from cfda_jax.data.edit import require_exclusive
 from cfda_jax.data.padded import Padded
-from cfda_jax.data.records import Records
+from cfda_jax.data.records import NO_STATE, Records
 from cfda_jax.data.trajectories import Cohorts
 from cfda_jax.engine.passes import Pass, add_trees
 from cfda_jax.engine.processes import gather
@@ -32,6 +33,7 @@ class Counts(NamedTuple):
     states: States
     n_paths: int
     n_counted: int
+    weight: float
     shortest: float
     """The shortest whole sojourn that has a length."""
     jumps: np.ndarray
@@ -46,14 +48,16 @@ class Counts(NamedTuple):
         states = union_of_states(self.states, other.states)
         tables = (
             widened(own, range(own.ndim), self.states, states) + widened(more, range(own.ndim), other.states, states)
-            for own, more in zip(self[4:], other[4:], strict=True)
+            for own, more in zip(self[5:], other[5:], strict=True)
         )
-        sizes = self.n_paths + other.n_paths, self.n_counted + other.n_counted
+        sizes = self.n_paths + other.n_paths, self.n_counted + other.n_counted, self.weight + other.weight
         return Counts(states, *sizes, min(self.shortest, other.shortest), *tables)
 
     @property
-    def weight(self) -> float:
-        return float(self.initial.sum())
+    def initial_law(self) -> pd.Series:
+        if not self.initial.any():
+            raise DataError("Nobody is observed at the window's start.", "Give censor a later start.")
+        return pd.Series(self.initial / self.initial.sum(), label_index(self.states), name="initial")
 
     @property
     def instant_length(self) -> float:
@@ -114,7 +118,13 @@ def counts_of(runner: Runner, records: Records) -> Counts:
         Tallies.merged
     )
     tables = map(np.asarray, (*split_columns(found.columns, n_states), found.initial, found.cut_off, found.instant))
-    return Counts(records.states, len(records), int(np.count_nonzero(records.weights)), float(found.shortest), *tables)
+    sizes = len(records), int(np.count_nonzero(records.weights)), float(records.weights.sum())
+    counts = Counts(records.states, *sizes, float(found.shortest), *tables)
+    if records.censoring is None:
+        return counts
+    # Late entrants say nothing about the first state.
+    firsts = np.where(records.starts <= records.censoring.window[0], records.codes[records.offsets[:-1]], NO_STATE)
+    return counts._replace(initial=np.bincount(firsts + 1, records.weights, n_states + 1)[1:])
 
 
 def pooled_counts(
@@ -139,3 +149,18 @@ def pooled_counts(
     if not counts.jumps.any():
         raise DataError("No path with a positive weight changes state.", "Check the state column and the selection.")
     return counts
+
+
+def require_known_entries(records: Records, sojourn: str) -> None:
+    """Only the exponential law forgets how long a state has lasted, which is unknown after unknown time."""
+    if sojourn == "exponential" or records.censoring is None:
+        return
+    resumes = (records.codes >= 0) & np.roll(records.codes < 0, 1)
+    resumes[records.offsets[:-1]] = records.starts > records.censoring.window[0]
+    if resumes.any():
+        raise DataError(
+            f"The {sojourn} law needs to know when each stay began, but some paths enter late or come back after a "
+            f"gap ({records.name(records.owners_of(resumes))}).",
+            'Use sojourn="exponential".',
+            "Use --sojourn exponential.",
+        )

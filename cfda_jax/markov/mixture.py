@@ -15,7 +15,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState
 from cfda_jax.base.model import Model
-from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohort, Cohorts
 from cfda_jax.engine.compute import Compute
@@ -24,7 +23,7 @@ from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
 from cfda_jax.kernels.mixture import MixtureParameters
-from cfda_jax.markov.counts import Counts, counts_of, pooled_counts
+from cfda_jax.markov.counts import Counts, counts_of, pooled_counts, require_known_entries
 from cfda_jax.markov.likelihood import Likelihood
 from cfda_jax.markov.search import SOLVERS, MixtureSearch, parameter_space
 from cfda_jax.markov.solvers import standard_errors
@@ -150,7 +149,7 @@ class MarkovMixture(DensityMixin, Model):
                 f"They count as {show(counts.instant_length)}, half the shortest that has a length."
             )
         solutions = search.solve(sizes, self.n_init, self.solver, self.max_iter, self.tol)
-        visited = np.count_nonzero(counts.initial + counts.jumps.sum(axis=0))
+        visited = np.count_nonzero(counts.initial + counts.jumps.sum(axis=0) + counts.times)
         per_cluster = np.count_nonzero(search.rates) * (visited - 1 + (self.sojourn in LAWS))
         rows = []
         for size, found in solutions.items():
@@ -165,7 +164,7 @@ class MarkovMixture(DensityMixin, Model):
         self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = map(np.asarray, best.parameters)
         self.log_likelihood_, self.log_likelihood_trace_ = best.log_likelihood, best.trace
         self.states_, self.n_paths_, self.converged_ = counts.states, counts.n_paths, best.converged
-        self.initial_ = pd.Series(counts.initial / counts.weight, label_index(counts.states), name="initial")
+        self.initial_ = counts.initial_law
         self._instant_length = counts.instant_length
         if unsettled := [size for size, found in solutions.items() if not found.converged]:
             message = f"The fit with {listing(unsettled, 10)} clusters has not converged in {self.max_iter} iterations."
@@ -202,6 +201,7 @@ class MarkovMixture(DensityMixin, Model):
         runner, parts = Runner(self.compute), []
         for records in batches_of(X):
             own = records.in_states(self.states_)
+            require_known_entries(own, self.sojourn)
             # Paths of weight 0 are scored too, so their jumps must be counted.
             data = self._likelihood(runner, list, counts_of(runner, replace(own, weights=np.ones(len(own)))))
             parts.append((data.joint_log_densities(own, self.parameters_), own.weights))

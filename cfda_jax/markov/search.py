@@ -5,22 +5,21 @@ from functools import partial
 
 import jax
 import numpy as np
-import pandas as pd
 from numpy.typing import DTypeLike
 
-from cfda_jax.aliases import RandomState, States
+from cfda_jax.aliases import RandomState
 from cfda_jax.base.seeds import seed_of
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.trajectories import Cohorts
 from cfda_jax.engine.processes import agreed, gather, process_number
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, is_stream
+from cfda_jax.engine.sources import batches_of, is_stream, of_all_processes
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.mixture import MixtureParameters
 from cfda_jax.markov.anderson import ParameterSpace
 from cfda_jax.markov.chain import chain_of
-from cfda_jax.markov.counts import Counts, pooled_counts
+from cfda_jax.markov.counts import Counts, pooled_counts, require_known_entries
 from cfda_jax.markov.likelihood import Likelihood
 from cfda_jax.markov.solvers import Solution, Starts, short_runs, solve_by_em, solve_by_gradient
 
@@ -37,15 +36,6 @@ def parameter_space(
     return ParameterSpace(pooled, *(np.asarray(value, float) for value in (highest, tolerance, rounding)))  # type: ignore[arg-type]
 
 
-def _of_all_processes(subsample: Subsample, states: States) -> Records:
-    own, joint = subsample.kept and subsample.kept.in_states(states), Subsample(SUBSAMPLE, 0)
-    shares = gather(lambda: (own.times, own.codes, own.offsets, own.weights, subsample.keys) if own else None)
-    for times, codes, offsets, weights, keys in filter(None, shares):
-        joint.add(Records(times, codes, offsets, pd.RangeIndex(len(keys)), states, weights), keys)
-    assert joint.kept is not None
-    return joint.kept
-
-
 class MixtureSearch:
     """A first pass gives the counts and the subsample, and a second the statistics that EM works on."""
 
@@ -55,6 +45,7 @@ class MixtureSearch:
 
         def observe(records: Records) -> None:
             nonlocal room
+            require_known_entries(records, sojourn)
             subsample.observe(records)
             room -= 16 * len(records.times) * is_stream(data)
             if room >= 0:
@@ -73,7 +64,8 @@ class MixtureSearch:
         def batches() -> Iterable[Records]:
             return (records.in_states(self.counts.states) for records in (held if room >= 0 else batches_of(data)))
 
-        sample = _of_all_processes(subsample, self.counts.states)
+        sample = of_all_processes(subsample, self.counts.states).kept
+        assert sample is not None
         rest = self.counts, sojourn, self.rates > 0, self.counts.instant_length
         self.data, self.sample = Likelihood(runner, batches, *rest), Likelihood(runner, lambda: [sample], *rest)
         gather(lambda: self.data.keep(runner.memory / 2))

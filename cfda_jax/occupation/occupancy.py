@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from cfda_jax.data.records import NO_STATE, Records
+from cfda_jax.data.records import CODE, NO_STATE, Records
 from cfda_jax.data.window import Window, tolerance
+
+MAX_JUMP_STATES = 15
 
 
 def states_left(records: Records) -> np.ndarray:
@@ -41,6 +44,14 @@ def _grid_cells(times: np.ndarray, grid: np.ndarray) -> np.ndarray:
     return np.ceil(places, out=places).astype(np.intp).clip(0, len(grid) - 1)
 
 
+def cells_of(times: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The first of the points at or after each time. Even points need no search."""
+    slack = tolerance((points[0], points[-1]))
+    if np.abs(points - np.linspace(points[0], points[-1], len(points))).max() <= slack / 4:
+        return _grid_cells(times, points)
+    return np.searchsorted(points[:-1], times - slack)
+
+
 class Occupancy(NamedTuple):
     """Step functions: exact while the data have no more distinct times than a fine grid, and on that grid beyond."""
 
@@ -50,6 +61,8 @@ class Occupancy(NamedTuple):
     counts: np.ndarray
     """The same in individuals, whose running sum is exactly 0 where a state is empty."""
     window: Window
+    jumps: np.ndarray | None = None
+    """The weight that moves between each two states at each time, with no state first. Few states only have them."""
 
     @classmethod
     def of(cls, records: Records, window: Window) -> "Occupancy":
@@ -57,6 +70,8 @@ class Occupancy(NamedTuple):
         if len(pd.unique(records.times[: 8 * len(grid)])) <= len(grid):
             distinct = pd.unique(records.times)
             times = np.sort(distinct) if len(distinct) <= len(grid) else grid
+        if len(records.states) <= MAX_JUMP_STATES and not records.has_overlaps:
+            return cls._from_jumps(records, times, window)
         flows, counts = np.zeros((2, len(times), len(records.states)))
         for rows in records.slices():
             part = records.take(rows)
@@ -66,15 +81,36 @@ class Occupancy(NamedTuple):
                 flows += net_flows(part, cells, len(times), part.weights)
         return cls(times, flows if records.is_weighted else counts, counts, window)
 
+    @classmethod
+    def _from_jumps(cls, records: Records, times: np.ndarray, window: Window) -> "Occupancy":
+        slots = len(records.states) + 1
+        tables: np.ndarray = np.zeros((1 + records.is_weighted, len(times) * slots**2))
+        for rows in records.slices(1 << 15):
+            part = records.take(rows)
+            left = states_left(part)
+            moves = np.flatnonzero(left != part.codes)
+            keys = cells_of(part.times.take(moves), times) * slots**2
+            keys += ((left + 1) * CODE(slots) + part.codes + 1).take(moves)
+            weights = part.spread(part.weights).take(moves) if records.is_weighted else None
+            np.add.at(tables[0], keys, 1.0 if weights is None else (weights > 0).astype(float))
+            if weights is not None:
+                np.add.at(tables[1], keys, weights)
+        tables = tables.reshape(len(tables), -1, slots, slots)
+        net = (np.einsum("wtxy->wty", tables) - np.einsum("wtxy->wtx", tables))[..., 1:]
+        return cls(times, net[-1], net[0], window, tables[-1])
+
     def merged(self, other: "Occupancy") -> "Occupancy":
         both = np.concatenate([self.times, other.times])
         (times, cells), grid = np.unique(both, return_inverse=True), _grid(self.window, self.flows.shape[1])
         if len(times) > len(grid):
             times, cells = grid, _grid_cells(both, grid)
-        flows, counts = np.zeros((2, len(times), self.flows.shape[1]))
-        np.add.at(flows, cells, np.concatenate([self.flows, other.flows]))
-        np.add.at(counts, cells, np.concatenate([self.counts, other.counts]))
-        return Occupancy(times, flows, counts, self.window)
+        gathering = sparse.csr_array((np.ones(len(both)), (cells, np.arange(len(both)))), (len(times), len(both)))
+
+        def added(own: np.ndarray, more: np.ndarray) -> np.ndarray:
+            return (gathering @ np.concatenate([own, more]).reshape(len(both), -1)).reshape(-1, *own.shape[1:])
+
+        jumps = None if self.jumps is None or other.jumps is None else added(self.jumps, other.jumps)
+        return Occupancy(times, added(self.flows, other.flows), added(self.counts, other.counts), self.window, jumps)
 
     def _levels(self) -> np.ndarray:
         return np.where(np.cumsum(self.counts, axis=0) > 0, np.cumsum(self.flows, axis=0).clip(0), 0)

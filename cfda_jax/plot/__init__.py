@@ -9,9 +9,11 @@ from cfda_jax.plot.cohort import durations, jump_counts, state_probabilities, ti
 from cfda_jax.plot.components import eigenvalues, encoding, importance, reconstruction, scores, variation
 from cfda_jax.plot.graph import transition_graph
 from cfda_jax.plot.index import paths
+from cfda_jax.plot.occupation import aalen_johansen
 from cfda_jax.plot.real import curves, tree
 
 __all__ = [
+    "aalen_johansen",
     "bic",
     "cluster_graphs",
     "curves",

@@ -165,6 +165,7 @@ def sojourns(
     records = records.in_states(model.states_)
     ended = np.append(records.codes[1:] != records.codes[:-1], False)
     ended[records.lasts] = False
+    ended &= np.roll(records.codes, -1) >= 0
     owners, codes, lengths = records.owners[ended], records.codes[ended], (records.next_times - records.times)[ended]
     shown = [
         code for code in chosen_states(model.states_, states) if model.rates_[0, code] > 0 and (codes == code).any()

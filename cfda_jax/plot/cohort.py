@@ -9,6 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from cfda_jax import describe
 from cfda_jax.aliases import Times
 from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.occupation.aalen_johansen import AalenJohansen
+from cfda_jax.plot.occupation import aalen_johansen
 from cfda_jax.plot.style import (
     INK,
     PALETTE,
@@ -171,7 +173,7 @@ def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) 
 
 
 def state_probabilities(
-    paths: Cohort,
+    paths: Cohort | AalenJohansen,
     times: Times | None = None,
     prolong: bool = True,
     ribbon: bool = False,
@@ -183,8 +185,8 @@ def state_probabilities(
 
     Parameters
     ----------
-    paths : Trajectories or events table
-        The cohort.
+    paths : Trajectories, events table or AalenJohansen
+        The cohort, or its fitted probabilities.
     times : array-like or None
         The times, as in `describe.state_probabilities`.
     prolong : bool
@@ -207,7 +209,12 @@ def state_probabilities(
     >>> paths = cf.simulate.birth_death(200, random_state=0)
     >>> axes = cf.plot.state_probabilities(paths, ribbon=True)
     """
-    shares = describe.state_probabilities(paths, times, prolong).sort_index()
+    if isinstance(paths, AalenJohansen):
+        if times is None and not ribbon:
+            return aalen_johansen(paths, colors=colors, ax=ax)
+        shares = paths.probabilities(np.linspace(*paths.window_, 501) if times is None else times).sort_index()
+    else:
+        shares = describe.state_probabilities(paths, times, prolong).sort_index()
     states, grid = list(shares.columns), shares.index.to_numpy()
     ax, shades = panel(ax, height=legend_height(states)), state_colors(states, colors)
     marks: list[Any] = list(shades)

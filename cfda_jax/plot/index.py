@@ -99,7 +99,7 @@ def paths(
     codes = np.zeros(len(records), int) if grouping is None else grouping.codes
     order = np.lexsort([*_sort_keys(records, sort), codes])[np.count_nonzero(codes < 0) :]
     shown, count = records.take(order), len(order)
-    start, end = float(shown.starts.min()), float(shown.ends.max())
+    start, end = float(shown.spans[0].min()), float(shown.spans[1].max())
     window, shades = (start, end if end > start else start + 1), state_colors(records.states, colors)
     table = np.array([to_rgb(shade) for shade in shades])
     laned = shown.has_overlaps and count * (len(table) + 1) <= 300

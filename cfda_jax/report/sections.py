@@ -12,6 +12,7 @@ from cfda_jax.clustering.ward import Ward
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.markov.mixture import MarkovMixture
+from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.cohort import spans_magnitudes
 from cfda_jax.report.blocks import Block, picture, table
 
@@ -41,14 +42,21 @@ def cohort(paths: Trajectories) -> Iterator[Block]:
         },
         spent.columns,
     )
-    yield table("States", "How many individuals were ever in each state, and everyone's mean time in it.", by_state)
-    reading = "Each line is an individual, sorted by their first states. White is no state. "
+    yield table("States", "How many individuals were ever in each state, and the mean time seen in it.", by_state)
+    reading = "Each line is an individual, sorted by their first states. White is no state, or unknown. "
     reading += "Colours mix where states overlap, or where many individuals share a line."
     yield picture("Paths", reading, _over_time(plot.paths, paths, groups=paths.groups, sort=True))
-    reading = "The share of individuals in each state at each time; a path that has ended counts in its last state."
-    yield picture(
-        "State probabilities", reading, _over_time(plot.state_probabilities, paths, ribbon=not records.has_overlaps)
-    )
+    if records.censoring:
+        estimate = AalenJohansen().fit(paths)
+        reading = (
+            f"{facts['observed']:.1%} of the window was observed. The estimate allows for the rest; bands are 95%."
+        )
+        yield picture("State probabilities", reading, plot.aalen_johansen(estimate))
+        yield table("Expected time", "The mean time in each state, unknown time included.", estimate.expected_time())
+    else:
+        reading = "The share of individuals in each state at each time; a path that has ended counts in its last state."
+        ax = _over_time(plot.state_probabilities, paths, ribbon=not records.has_overlaps)
+        yield picture("State probabilities", reading, ax)
     if len(paths.states) <= 2 * MAX_DRAWN_STATES:
         reading = "Boxes hold the middle half of the individuals and whiskers 90%. The diamond is the mean."
         yield picture("Time spent", reading, plot.time_spent(paths))

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -151,9 +152,9 @@ def test_the_report_fits_a_phone_in_chromium(awkward):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("encode x.csv", "--min-duration 2 --cut 2"),
+        ("encode x.csv", "--censor 2"),
         ("encode x.csv --state what", "--state"),
-        ("encode x.csv --cut 2 --basis wavelet:3", "bspline:10"),
+        ("encode x.csv --cut 1 --basis wavelet:3", "bspline:10"),
         ("encode x.csv --cut 2 --out x.csv/results", "cannot be a folder"),
         ("encode x.csv --min-duration 9", "empty"),
         ("encode absent-*.csv", "No file matches"),
@@ -191,3 +192,16 @@ def test_the_compilation_cache(writable, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (done.returncode, "60 paths" in done.stdout, "Traceback" in done.stderr) == (0, True, False)
     assert any(tmp_path.glob("cache/cfda-jax/*")) == writable
+
+
+def test_censoring_uses_everyone_and_is_remembered(run):
+    facts = run("encode --censor 36 --bootstrap 5 --components 2", reference("data/care.csv"))
+    scores = pd.read_csv("results/scores.csv")
+    assert (facts["n_paths"], len(scores), facts["warnings"]) == (2929, 2929, [])
+    assert ((scores["PC1_error"] > 0) <= (scores["observed"] < 1)).all()
+    assert f"{facts['observed']:.1%} of the window was observed" in Path("results/report.html").read_text()
+    run("transform --out again", "results/model.cfda", reference("data/care.csv"))
+    pd.testing.assert_frame_equal(pd.read_csv("again/scores.csv"), scores)
+    flags = "--milestones PCM=ptime:pstat,Dead=futime:death --initial MGUS --censor 240 --absorbing Dead"
+    run(f"describe --no-report {flags}", reference("data/mgus2.csv"))
+    assert pd.read_csv("results/expected_time.csv")["time"][0] == pytest.approx(110.5888994204)

@@ -68,9 +68,9 @@ def test_selection_and_immutability():
 @pytest.mark.parametrize(
     ("edit", "expected"),
     [
-        (lambda p: p.cut(3), "0 a, 1 a, 2 b, 3 b; 0 b, 1 a, 3 a"),
-        (lambda p: p.cut(2), "0 a, 1 a, 2 b; 0 b, 1 a, 2 a"),
-        (lambda p: p.cut(3, start=1.5), "1.5 a, 2 b, 3 b; 1.5 a, 3 a"),
+        (lambda p: p.cut(3, prolong="all"), "0 a, 1 a, 2 b, 3 b; 0 b, 1 a, 3 a"),
+        (lambda p: p.cut(2, prolong="all"), "0 a, 1 a, 2 b; 0 b, 1 a, 2 a"),
+        (lambda p: p.cut(3, 1.5, "all"), "1.5 a, 2 b, 3 b; 1.5 a, 3 a"),
         (lambda p: p.cut(3, prolong=["b"]), "0 a, 1 a, 2 b, 3 b; 0 b, 1 a, 1 Not observed, 3 Not observed"),
         (lambda p: p.normalize_time(), "0 a, 0.25 a, 0.5 b, 1 b; 0 b, 1 a"),
         (lambda p: p.warp_time(np.square), "0 a, 1 a, 4 b, 16 b; 0 b, 1 a"),

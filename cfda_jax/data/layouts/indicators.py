@@ -1,6 +1,7 @@
 """Cohorts from tables with a 0/1 row per individual and state."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -49,7 +50,7 @@ def from_indicators(
     spells = Spells(people.owners[rows], grid[opens], grid[closes], codes[rows])
     spells = spells.joined(Spells(people.owners[closing], at_end, at_end, codes[closing]))
     cohort = lay_out(without_paths(people, labels), spells, grid[first], grid[last])
-    return leave_out_unseen(cohort.noted(*notes), present.any(axis=1))
+    return leave_out_unseen(replace(cohort, missing_cells=bool(holes.any())).noted(*notes), present.any(axis=1))
 
 
 def _indicator(cells: pd.Series) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Cohorts from tables with a column per time."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -53,6 +54,7 @@ def from_grid(people: Roster, codes: np.ndarray, times: np.ndarray, states: Sequ
     kept = (kept & (places >= first[:, None]) & (places < last[:, None])) | (places == last[:, None])
     records = people.records(np.broadcast_to(times, codes.shape)[kept], codes[kept], offsets_of(kept.sum(1)), states)
     seen = codes.max(axis=1) >= 0
+    records = replace(records, missing_cells=bool((records.codes[records.spread(seen)] < 0).any()))
     if shortened := int((seen & ((first > 0) | (last < len(times) - 1))).sum()):
         records = records.noted(f"{shortened:,} paths are shorter, because their first or last cells are missing.")
     return leave_out_unseen(records, seen)
@@ -62,7 +64,7 @@ def require_one_row_each(table: pd.DataFrame, people: Roster) -> None:
     repeated = pd.Series(people.owners).duplicated().to_numpy()
     if repeated.any():
         raise DataError(
-            f"A wide table has a row per individual, but {people.name(repeated)} recur in {rows_of(table, repeated)}.",
+            f"This layout has a row per individual, but {people.name(repeated)} recur in {rows_of(table, repeated)}.",
             "List in id= all the columns that identify a row.",
             "List in --id all the columns that identify a row.",
         )

@@ -1,0 +1,1 @@
+"""Simulation studies of bias and coverage. The tests run short versions of them."""

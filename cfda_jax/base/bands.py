@@ -1,0 +1,37 @@
+"""How many standard errors a band needs, to hold one point or a whole curve."""
+
+from functools import reduce
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from cfda_jax.arrays import ratio
+from cfda_jax.errors import check_share
+
+DRAWS = 20_000
+
+
+def pointwise_quantile(level: float) -> float:
+    check_share("level", level)
+    return float(ndtri((1 + level) / 2))
+
+
+def square_root(covariance: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size rank"]:
+    """A factor L with L L' = covariance, whatever the scales of the variables."""
+    scales = np.sqrt(np.diagonal(covariance).clip(0))
+    sizes, directions = np.linalg.eigh(ratio(covariance, np.outer(scales, scales)))
+    kept = sizes > 1e-12 * sizes[-1]
+    return scales[:, None] * directions[:, kept] * np.sqrt(sizes[kept])
+
+
+def simultaneous_quantile(loadings: Float[np.ndarray, "time rank"], level: float) -> float:
+    """The quantile of the largest standardised deviation of `loadings` times normal draws, with a fixed seed."""
+    least, sizes = pointwise_quantile(level), np.linalg.norm(loadings, axis=1)
+    rows = loadings[sizes > 0] / sizes[sizes > 0, None]
+    if len(rows) < 2:
+        return least
+    draws = np.random.default_rng(0).standard_normal((rows.shape[1], DRAWS), np.float32)
+    blocks = np.array_split(rows.astype(np.float32), -(-len(rows) // 128))
+    largest = reduce(np.maximum, (np.abs(block @ draws).max(axis=0) for block in blocks))
+    return max(least, float(np.quantile(largest, level)))

@@ -1,0 +1,183 @@
+"""The moments of a censored cohort, and their resamples.
+
+The mean of V and F follow from the Aalen-Johansen chain. G is the chain's covariance of V, plus what the landmarks show
+of the paths' memory.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.linalg import block_diag
+
+from cfda_jax.arrays import outer, ratio
+from cfda_jax.base.groups import has_frequencies, unit_keys
+from cfda_jax.basis.base import BoundBasis
+from cfda_jax.components.landmarks import LandmarkPaths, Landmarks, LogWeights, choose_landmarks, memory_covariances
+from cfda_jax.components.summary import Summary, check_size
+from cfda_jax.data.records import Records
+from cfda_jax.data.subsample import Subsample
+from cfda_jax.engine.processes import process_number
+from cfda_jax.engine.runner import Runner, serial_blas
+from cfda_jax.engine.sources import of_all_processes
+from cfda_jax.kernels.sums import Sums
+from cfda_jax.occupation.events import events_on
+from cfda_jax.occupation.occupancy import Occupancy
+from cfda_jax.occupation.product_limit import (
+    ProductLimit,
+    StepChain,
+    Tally,
+    chain_grid,
+    pieces_of,
+    product_limit,
+    summed,
+    tally,
+)
+from cfda_jax.occupation.survey import Grid, Survey
+
+STEPS = 2049
+MAX_RESAMPLED = 50_000
+# A resample gives only a spread, for which coarser grids do.
+RESAMPLE_STEPS, RESAMPLE_LANDMARKS = 513, 33
+
+
+def step_integrals(grid: Grid, basis: BoundBasis) -> Float[np.ndarray, "step basis"]:
+    return np.diff(basis.integrator().antiderivative(grid.edges), axis=0)  # type: ignore[arg-type]
+
+
+def feature_rewards(gains: Float[np.ndarray, "step basis"], n_states: int) -> Float[np.ndarray, "step state feature"]:
+    """What a step in each state adds to V."""
+    return (np.eye(n_states)[:, :, None] * gains[:, None, None]).reshape(len(gains), n_states, -1)
+
+
+def _chain_covariance(chain: StepChain, gains: Float[np.ndarray, "step basis"]) -> Float[np.ndarray, "feature feature"]:
+    laws = chain.laws
+    centred = feature_rewards(gains, laws.shape[1]) - outer(laws, gains).reshape(len(laws), 1, -1)
+    ahead = chain.expected(centred) - centred / 2
+    half = (outer(laws, gains).transpose(1, 2, 0) @ ahead.swapaxes(0, 1)).reshape(centred.shape[2], -1)
+    return half + half.T
+
+
+def _landmark_integrals(
+    grid: Grid, landmarks: np.ndarray, laws: np.ndarray, gains: np.ndarray
+) -> Float[np.ndarray, "cell state basis"]:
+    """The basis integrated around each landmark, over the times when each state is occupied.
+
+    A rare state's covariance then rests on the same times as its block of F, and cannot outgrow it.
+    """
+    widths, centres = np.diff(grid.edges), (grid.edges[1:] + grid.edges[:-1]) / 2
+    hats = np.array([np.interp(centres, centres[landmarks], own) for own in np.eye(len(landmarks))])
+    occupied = np.tensordot(hats, outer(laws, gains), 1)
+    return occupied * ratio((hats @ widths)[:, None], (hats * widths) @ laws)[..., None]
+
+
+def sums_from(
+    estimate: ProductLimit, pairs: np.ndarray, landmarks: Landmarks, basis: BoundBasis, weight: float
+) -> Sums:
+    """The sums that a whole cohort of this weight would have."""
+    grid, chains, laws, size = estimate.grid, estimate.chains, estimate.laws, basis.size
+    gains, selector = step_integrals(grid, basis), np.vstack(estimate.processes.selectors())
+    around = _landmark_integrals(grid, landmarks.steps, np.hstack([chain.laws for chain in chains]), gains)
+    memory = memory_covariances(pairs, chains, landmarks)
+    G = np.einsum("jxa,jxky,kyb->xayb", around, memory, around, optimize=["einsum_path", (0, 1), (0, 1)]).reshape(
+        len(selector) * size, -1
+    )
+    G = G + block_diag(*(_chain_covariance(chain, gains) for chain in chains))
+    kept = (selector.argmax(axis=0)[:, None] * size + np.arange(size)).ravel()
+    integrator, changes = basis.integrator(), np.diff(laws, axis=0, prepend=0, append=0)
+    cells, terms = map(np.asarray, integrator.product_terms(grid.edges))  # type: ignore[arg-type]
+    terms = np.stack([-changes[cells == cell].T @ terms[cells == cell] for cell in range(integrator.n_cells)], axis=1)
+    moments = (
+        (laws.T @ gains).ravel(),
+        G[np.ix_(kept, kept)] * weight,
+        terms * weight,
+        changes.clip(0).sum(axis=0) * weight,
+    )
+    return Sums(np.asarray(weight), *moments)  # type: ignore[arg-type]
+
+
+def _stacked(sums: Sums) -> Sums:
+    return jax.tree.map(lambda field: field[None], sums)
+
+
+def _grid(survey: Survey, basis: BoundBasis, most: int) -> Grid:
+    return chain_grid(survey, most, max(survey.processes.sizes) ** 2 * basis.size)
+
+
+def summarise_censored(
+    runner: Runner, data: object, survey: Survey, basis: BoundBasis, log_weights: LogWeights
+) -> tuple[Summary, ProductLimit]:
+    check_size(len(survey.states), basis.size)
+    grid = _grid(survey, basis, STEPS)
+    landmarks = choose_landmarks(grid, basis, survey.processes, log_weights)
+
+    with runner.progress("Fitting", survey.n_paths) as bar:
+
+        def work(records: Records) -> tuple[Tally, np.ndarray]:
+            parts = survey.processes.split(records)
+            found = tally(parts, grid), LandmarkPaths(runner, parts, landmarks).pairs(records.weights)
+            bar.update(len(records))
+            return found
+
+        found, pairs = summed(runner, (partial(work, records) for records in pieces_of(data)))
+    with runner.scope(), serial_blas():
+        estimate = product_limit(survey, grid, found, strict=True)
+        sums = sums_from(estimate, pairs, landmarks, basis, survey.weight)
+    flows, counts = (np.diff(own, axis=0, prepend=0.0) for own in (estimate.laws * survey.weight, estimate.laws > 0))
+    occupancy = Occupancy(grid.breaks, flows, counts, grid.window)
+    return Summary(survey.states, basis, survey.n_paths, survey.n_counted, _stacked(sums), occupancy), estimate
+
+
+class CensoredResampling:
+    """Each resample is estimated anew, its chain included. A random part stands in for a large cohort."""
+
+    def __init__(self, n_resamples: int, fraction: float, seed: int) -> None:
+        self._count, self._fraction, self._seed = n_resamples, fraction, seed
+        self._subsample = Subsample(MAX_RESAMPLED, [seed, 2, process_number() or 0])
+
+    def observe(self, records: Records) -> None:
+        if self._count:
+            self._subsample.observe(records, unit_keys(records))
+
+    def scale(self, survey: Survey) -> float:
+        """The variance of the cohort's estimate, over that of a resample's."""
+        return self._fraction * min(1, MAX_RESAMPLED / survey.n_counted)
+
+    def sums(self, runner: Runner, survey: Survey, basis: BoundBasis, log_weights: LogWeights) -> Iterator[Sums]:
+        sample = of_all_processes(self._subsample, survey.states)
+        assert sample.kept is not None
+        records, units = (
+            replace(sample.kept, censoring=survey.censoring, design=survey.design),
+            pd.factorize(sample.keys)[0],
+        )
+        grid, parts, n_units = _grid(survey, basis, RESAMPLE_STEPS), survey.processes.split(records), units.max() + 1
+        landmarks = choose_landmarks(grid, basis, survey.processes, log_weights, RESAMPLE_LANDMARKS)
+        events, coarse = (
+            [events_on(part, grid.times) for part in parts],
+            LandmarkPaths(runner, parts, landmarks),
+        )
+
+        def resample(number: int) -> Sums:
+            rng = np.random.default_rng([self._seed, 0, number])
+            if has_frequencies(records) and survey.units is None:
+                weights = rng.poisson(self._fraction * records.weights).astype(float)
+            else:
+                counts = np.bincount(
+                    rng.integers(n_units, size=max(2, round(self._fraction * n_units))), minlength=n_units
+                )
+                weights = records.weights * counts[units]
+            chains = [
+                StepChain(own.flows(len(grid.times), size, weights))
+                for own, size in zip(events, survey.processes.sizes, strict=True)
+            ]
+            estimate = ProductLimit(survey.processes, grid, chains, survey.censoring)
+            return _stacked(sums_from(estimate, coarse.pairs(weights), landmarks, basis, weights.sum()))
+
+        with runner.progress("Resampling", self._count, " resamples") as bar:
+            for sums in runner.map(partial(resample, number) for number in range(self._count)):
+                bar.update()
+                yield sums

@@ -1,0 +1,129 @@
+"""Cohorts from the rows of mstate and survival: a time at risk in a state, and the jump that may end it."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.aliases import Label, States
+from cfda_jax.data.columns import Roster, code_states, column, refuse_cells, rows_of, sort_labels
+from cfda_jax.data.layouts.status import happened
+from cfda_jax.data.records import NO_STATE, Records, offsets_of, run_starts
+from cfda_jax.data.time_units import read_clock
+from cfda_jax.errors import DataError, listing, show, warn
+
+# survival gives a row without an event the first level of its factor, which is named like this.
+NO_EVENT = ("0", "0.0", "false", "censor", "censored", "censoring", "cens")
+
+
+def _targets(table: pd.DataFrame, to: Label, status: Label, held: set[Label]) -> tuple[pd.Series, list[str]]:
+    """The state that each row jumps to, missing where it makes no jump."""
+    if status is not None:
+        jumped = happened(column(table, status, "status"))
+        if to not in table.columns and to != "to":
+            return pd.Series(to, table.index, name="to").where(jumped), [f"Each event leads to the state {show(to)}."]
+        refuse_cells(
+            table[status], jumped & column(table, to, "to").isna(), "has an event that leads to no state", "Fill it in."
+        )
+        return table[to].astype(object).where(jumped), []
+    targets = column(table, to, "to").astype(object)
+    found = targets.dropna().unique()
+    if set(found) == {0, 1} <= held and str(to).lower() in ("event", "status", "death", "dead"):
+        warn(
+            f"Column {show(to)} is read as the states 0 and 1. If it marks an event, give status={show(to)} and name "
+            'the state that it leads to, such as to="dead".'
+        )
+    quiet = [own for own in found if str(own).lower() in NO_EVENT and own not in held]
+    return targets.mask(targets.isin(quiet)), [f"{listing(quiet)} in column {show(to)} is no jump."] * bool(quiet)
+
+
+def _refuse(people: Roster, table: pd.DataFrame, rows: np.ndarray, fault: str, remedy: str) -> None:
+    if len(rows):
+        raise DataError(f"{fault} ({people.name(rows)}; {rows_of(table, rows)}).", remedy)
+
+
+def transition_states(
+    table: pd.DataFrame, state: Label, to: Label, status: Label, initial: Label, states: Iterable[Label] | None
+) -> tuple[np.ndarray, States, bool, list[str]]:
+    """The codes of all rows' states and then of their targets, the labels, whether `initial` starts the paths, and
+    notes.
+    """
+    carried = state is None or (state not in table.columns and initial is not None)
+    if initial is None and (carried or (state == "from" and state not in table.columns)):
+        raise DataError(
+            "No column gives the state that each row starts in.",
+            "Name it with state=, or give the paths' first state with initial=.",
+            "Name it with --state, or give the paths' first state with --initial.",
+        )
+    sources = pd.Series(initial, table.index) if carried else column(table, state, "state")
+    refuse_cells(sources, sources.isna(), "has a missing state", "Fill it in.")
+    states = None if states is None else list(states)
+    targets, notes = _targets(table, to, status, {*sources.unique(), *(states or ())})
+    both = pd.concat([sources.astype(object), targets]).rename(to)
+    ordered = [table[name].cat.categories for name in (state, to) if name in table and table[name].dtype == "category"]
+    if states is None and (ordered or carried):
+        seen = both.dropna().unique().tolist()
+        first = [initial] * carried + [own for found in ordered for own in found if own in seen]
+        states = dict.fromkeys([*first, *sort_labels(seen)])
+    codes, labels = code_states(both, states)
+    return codes, labels, carried, notes
+
+
+def from_transitions(
+    table: pd.DataFrame,
+    people: Roster,
+    start: Label,
+    end: Label,
+    state: Label,
+    to: Label,
+    status: Label,
+    initial: Label,
+    states: Iterable[Label] | None,
+    unit: str | None,
+    origin: str | None,
+) -> Records:
+    codes, labels, carried, notes = transition_states(table, state, to, status, initial, states)
+    clock = read_clock([people.require(table, start, "start"), people.require(table, end, "end")], unit, origin)
+    refuse_cells(table[end], clock.ticks[1] < clock.ticks[0], "ends a spell before it starts", "Correct these rows.")
+
+    # mstate has a row for each possible jump out of one stay. Together they are one stay, with at most one jump.
+    rows = np.lexsort((clock.ticks[1], clock.ticks[0], people.owners))
+    fields = [field[rows] for field in (people.owners, *clock.ticks, codes[: len(table)])]
+    heads, jumps = np.flatnonzero(run_starts(*fields)), codes[len(table) :][rows]
+    many = np.add.reduceat((jumps >= 0).astype(int), heads) > 1
+    _refuse(
+        people,
+        table,
+        rows[heads[many]],
+        "One stay has several jumps",
+        "Name the column that tells which happened with status= (--status).",
+    )
+    (owners, opens, closes, held), after = (field[heads] for field in fields), np.maximum.reduceat(jumps, heads)
+    rows, follows = rows[heads], ~run_starts(owners)
+    if carried:
+        entered = np.where(follows, np.roll(after, 1), held)
+        held = entered[np.maximum.accumulate(np.arange(len(held)) * (entered >= 0))]
+        if status is None and initial == 0 and (back := (after == labels.index(initial)) & (held != after)).any():
+            warn(
+                f"0 in column {show(to)} is read as a return to state 0 ({people.name(rows[back])}). If it means no "
+                f"event, give another initial=."
+            )
+    after = np.where(after < 0, held, after)
+    _refuse(people, table, rows[follows & (opens < np.roll(closes, 1))], "Rows overlap in time", "Correct their times.")
+    joined = follows & (opens == np.roll(closes, 1))
+    astray = joined & np.roll(after != held, 1) & (held != np.roll(after, 1))
+    _refuse(
+        people,
+        table,
+        rows[astray],
+        "A row does not start in the state that the one before led to",
+        "Correct its state.",
+    )
+
+    kept = np.column_stack([np.ones(len(held), bool), ~np.roll(joined, -1), np.roll(follows & ~joined, -1)])
+    ticks, firsts = np.column_stack([opens, closes, closes]), opens[~follows][owners, None]
+    codes = np.column_stack([held, after, np.full_like(held, NO_STATE)])[kept]
+    offsets = offsets_of(np.bincount(owners, kept.sum(axis=1)).astype(int))
+    records = people.records(clock.times(ticks, firsts)[kept], codes, offsets, labels)
+    return replace(records, missing_cells=bool(kept[:, 2].any())).noted(*clock.notes, *notes)

@@ -1,0 +1,320 @@
+"""State probabilities under censoring, late entry and gaps."""
+
+from collections.abc import Iterator
+from functools import partial, reduce
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.aliases import Times
+from cfda_jax.arrays import ratio
+from cfda_jax.base.bands import pointwise_quantile, simultaneous_quantile, square_root
+from cfda_jax.base.frames import by_jump, by_time
+from cfda_jax.base.groups import error_weights
+from cfda_jax.base.model import Model
+from cfda_jax.data.censoring import censor, warn_of_missing_cells
+from cfda_jax.data.columns import label_index
+from cfda_jax.data.export import as_times
+from cfda_jax.data.records import Records
+from cfda_jax.data.trajectories import Cohort, Cohorts, records_of
+from cfda_jax.data.window import Window, require_inside
+from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.runner import Runner, serial_blas
+from cfda_jax.engine.sources import is_stream
+from cfda_jax.errors import DataError, show, warn
+from cfda_jax.occupation.events import events_on
+from cfda_jax.occupation.influence import GroupSums, Jackknife
+from cfda_jax.occupation.occupancy import cells_of
+from cfda_jax.occupation.product_limit import ProductLimit, chain_grid, estimate_chains, pieces_of, risk_sets, summed
+from cfda_jax.occupation.survey import MAX_TIMES, Survey, survey_of
+from cfda_jax.occupation.unknown_time import conditional_laws
+
+MAX_GROUP_NUMBERS = 1 << 21
+MIN_ANCHORS = 17
+MAX_BAND_TIMES = 400
+
+
+def _anchors(n_steps: int, n_groups: int, n_states: int) -> np.ndarray:
+    """The steps at which the jackknife is taken: all, if the groups' sums have room."""
+    count = max(MIN_ANCHORS, MAX_GROUP_NUMBERS // (n_groups * n_states))
+    if n_steps <= 4 * count:
+        return np.arange(n_steps)
+    return np.unique(np.linspace(0, n_steps - 1, count).round().astype(int))
+
+
+class AalenJohansen(Model):
+    """Estimate who is where, when, from paths that were not all watched to the end.
+
+    It needs no Markov property for the state probabilities, only that being observed says nothing about the future
+    beyond the current state. Paths that have not been through `censor` are taken as unobserved outside their own span.
+    On whole paths it gives the plain shares, with their errors.
+
+    Parameters
+    ----------
+    compute : Compute or None
+        The precision, the devices and the memory to use.
+
+    Attributes
+    ----------
+    states_ : tuple
+        The states, in order.
+    window_ : (float, float)
+        The times that the estimate covers.
+    n_paths_ : int
+        The number of individuals.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> cf.AalenJohansen().fit(paths.censor(1)).probabilities([0, 1]).round(6).to_numpy().tolist()
+    [[1.0, 0.0], [0.0, 1.0]]
+    """
+
+    _saved: ClassVar[tuple[str, ...]] = (
+        "states_",
+        "n_paths_",
+        "_estimate",
+        "_variances",
+        "_time_variances",
+        "_at_risk",
+    )
+
+    def __init__(self, compute: Compute | None = None) -> None:
+        self.compute = compute
+
+    def fit(self, X: Cohorts, y: object = None) -> Self:
+        """Estimate the probabilities and their errors. A stream is read three times.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
+        runner, data = Runner(self.compute), X if is_stream(X) else records_of(X)
+        survey = survey_of(data, warn_of_missing_cells)
+        grid = chain_grid(survey, MAX_TIMES)
+        with runner.scope(), serial_blas():
+            estimate, found = estimate_chains(runner, data, survey, grid, strict=False)
+            variances, time_variances = zip(*self._jackknife(runner, data, survey, estimate), strict=True)
+        self._variances, self._time_variances = estimate.by_state(variances), estimate.by_state(time_variances)
+        at_risk = [risk_sets(counts) for counts in found.counts]
+        for own, counts in zip(at_risk, found.counts, strict=True):
+            own[0] = counts[0, -1, :-1]
+        self._at_risk, self._estimate = estimate.by_state(at_risk), estimate
+        self.states_, self.n_paths_ = survey.states, survey.n_paths
+        jumps = np.sum([counts[:, :-1, :-1].sum(axis=(1, 2)) for counts in found.counts], axis=0)
+        if grid.times is not grid.breaks and jumps[1] > jumps.sum() / 10:
+            warn(
+                f"{jumps[1] / jumps.sum():.0%} of the jumps come before time {show(grid.times[1])}, the first of the "
+                f"{len(grid.times):,} on which the estimate is held. To tell them apart use paths.warp_time(np.log1p)."
+            )
+        return self
+
+    @staticmethod
+    def _jackknife(
+        runner: Runner, data: object, survey: Survey, estimate: ProductLimit
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        deal, grid = survey.dealer(), estimate.grid
+        anchors = _anchors(len(grid.times), deal.size, sum(survey.processes.sizes))
+        knives = [Jackknife(chain, grid, anchors, deal.size) for chain in estimate.chains]
+
+        def work(records: Records, groups: np.ndarray) -> list[GroupSums]:
+            parts, weights = survey.processes.split(records), error_weights(records)
+            return [
+                knife.sums(events_on(part, grid.times), groups, weights)
+                for knife, part in zip(knives, parts, strict=True)
+            ]
+
+        totals = summed(runner, (partial(work, records, deal(records)) for records in pieces_of(data)))
+        multinomial = not (survey.hidden or survey.weighted) and survey.units is None
+        for chain, knife, sums in zip(estimate.chains, knives, totals, strict=True):
+            at_anchors, of_times = knife.variances(sums)
+            # Between anchors the variance follows Greenwood's, whose ratio to the jackknife's changes slowly.
+            variances = np.diagonal(chain.markov_covariances(), axis1=1, axis2=2).clip(0) * (
+                chain.laws * (1 - chain.laws) > 1e-14
+            )
+            for own, exact in () if multinomial else zip(variances.T, at_anchors.T, strict=True):
+                known = own[anchors] > 0
+                factors = exact[known] / own[anchors][known]
+                own *= (
+                    np.interp(np.arange(len(own)), anchors[known], factors)
+                    if known.any()
+                    else survey.squared_weights / survey.weight
+                )
+            yield variances, of_times
+
+    @property
+    def window_(self) -> Window:
+        return self._estimate.grid.window
+
+    def _steps(self, times: Times) -> tuple[np.ndarray, np.ndarray]:
+        check_is_fitted(self)
+        require_inside(grid := as_times(times), self.window_)
+        return grid, self._estimate.grid.step_at(grid)
+
+    def probabilities(self, times: Times) -> pd.DataFrame:
+        """Evaluate the probability of each state.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per state.
+        """
+        grid, steps = self._steps(times)
+        return by_time(self._estimate.laws[steps].clip(0, 1), grid, self.states_)
+
+    def standard_errors(self, times: Times) -> pd.DataFrame:
+        """Evaluate the probabilities' standard errors, by the infinitesimal jackknife.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per state.
+        """
+        grid, steps = self._steps(times)
+        return by_time(np.sqrt(self._variances[steps]), grid, self.states_)
+
+    def at_risk(self, times: Times) -> pd.DataFrame:
+        """Count the individuals who are under observation in each state just before each time.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per state.
+        """
+        grid, _ = self._steps(times)
+        return by_time(self._at_risk[cells_of(grid, self._estimate.grid.times)].round().astype(int), grid, self.states_)
+
+    def _whole_curve_quantiles(self, steps: np.ndarray, level: float) -> np.ndarray:
+        steps, quantiles = np.unique(steps), []
+        steps = steps[np.linspace(0, len(steps) - 1, min(len(steps), MAX_BAND_TIMES)).astype(int)]
+        for chain in self._estimate.chains:
+            carried, between = chain.markov_covariances()[steps], chain.to_anchors(steps)[1]
+            covariances = np.zeros((len(steps), len(steps), carried.shape[1]))
+            for later, matrix in enumerate(between):
+                carried[:later] = carried[:later] @ matrix
+                covariances[later, : later + 1] = covariances[: later + 1, later] = np.diagonal(
+                    carried[: later + 1], axis1=1, axis2=2
+                )
+            quantiles.append(np.array([simultaneous_quantile(square_root(own), level) for own in covariances.T]))
+        return self._estimate.by_state(quantiles)
+
+    def confidence_band(
+        self, times: Times, level: float = 0.95, simultaneous: bool = False
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Bound the probabilities. The bounds are Wilson's, and so lie between 0 and 1.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+        level : float
+            The level of confidence.
+        simultaneous : bool
+            Whether the band is to hold a state's whole curve over these times, and not only each point.
+
+        Returns
+        -------
+        (DataFrame, DataFrame)
+            The lower and the upper bounds, with a row per time and a column per state.
+        """
+        grid, steps = self._steps(times)
+        quantile = self._whole_curve_quantiles(steps, level) if simultaneous else pointwise_quantile(level)
+        shares, variances = self._estimate.laws[steps].clip(0, 1), self._variances[steps]
+        # Wilson's interval, for the number of independent individuals that would give this variance.
+        observed = self._at_risk[steps].sum(axis=1, keepdims=True).clip(1)
+        pull = quantile**2 * np.where(variances > 0, ratio(variances, shares * (1 - shares)), 1 / observed)
+        middle, half = shares + pull / 2, np.sqrt(pull * shares * (1 - shares) + pull**2 / 4)
+        lower, upper = ((middle - half) / (1 + pull)).clip(0, shares), ((middle + half) / (1 + pull)).clip(shares, 1)
+        return by_time(lower, grid, self.states_), by_time(upper, grid, self.states_)
+
+    def expected_time(self) -> pd.DataFrame:
+        """Estimate the mean time in each state within the window.
+
+        Returns
+        -------
+        DataFrame
+            A row per state, with the columns time and standard_error.
+        """
+        check_is_fitted(self)
+        times = np.diff(self._estimate.grid.edges) @ self._estimate.laws
+        return pd.DataFrame({"time": times, "standard_error": np.sqrt(self._time_variances)}, label_index(self.states_))
+
+    def transition_probabilities(self, start: float, end: float) -> pd.DataFrame:
+        """Estimate where those in each state at one time are at a later one. This does assume the Markov property.
+
+        Parameters
+        ----------
+        start : float
+            The earlier time.
+        end : float
+            The later time.
+
+        Returns
+        -------
+        DataFrame
+            From the row's state to the column's. It is NaN between states that may overlap.
+        """
+        (first, last), estimate = self._steps([start, end])[1], self._estimate
+        if end < start:
+            raise DataError(
+                f"The end, {show(end)}, is before the start, {show(start)}.", "Give the earlier time first."
+            )
+        blocks = [
+            selector.T @ reduce(np.matmul, chain.matrices[first + 1 : last + 1], np.eye(len(selector))) @ selector
+            for chain, selector in zip(estimate.chains, estimate.processes.selectors(), strict=True)
+        ]
+        together = sum(np.outer(own.sum(axis=0), own.sum(axis=0)) for own in estimate.processes.selectors())
+        return by_jump(np.where(together, sum(blocks), np.nan), self.states_)
+
+    def forecast(self, paths: Cohort, times: Times) -> np.ndarray:
+        """Find each individual's probability of each state, given what was seen of them. It is 0 or 1 where they were
+        seen.
+
+        Parameters
+        ----------
+        paths : Trajectories or events table
+            The cohort.
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        ndarray of shape (individual, time, state)
+            The probabilities, under the estimated time-varying Markov chain.
+        """
+        grid, estimate = self._steps(times)[0], self._estimate
+        records = estimate.censored(records_of(paths))
+        records = censor(
+            records, self.window_[1], self.window_[0], (), "unobserved" if records.gaps_are_unknown else "empty"
+        )
+        parts = zip(estimate.chains, estimate.processes.split(records), strict=True)
+        return estimate.by_state(conditional_laws(chain, estimate.grid, part, grid) for chain, part in parts)
+
+    def _headline(self) -> str:
+        return f"{self.n_paths_:,} paths, {len(self.states_)} states, times {self.window_[0]:g} to {self.window_[1]:g}"

@@ -1,0 +1,154 @@
+"""A first pass over a cohort that may be censored: its window, its states and its distinct times."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from cfda_jax.aliases import States
+from cfda_jax.arrays import next_power_of_two
+from cfda_jax.base.groups import Dealer, error_weights, unit_keys
+from cfda_jax.data.censoring import observed
+from cfda_jax.data.columns import union_of_states
+from cfda_jax.data.records import Censoring, Design, Records
+from cfda_jax.data.window import Window, tolerance
+from cfda_jax.engine.processes import gather, process_number
+from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
+from cfda_jax.errors import DataError, listing
+from cfda_jax.occupation.processes import Processes
+
+MAX_TIMES = 8193
+MAX_GROUPS = 16_384
+
+
+class Grid(NamedTuple):
+    """A record counts at the first of `times` that is not before it. The chain takes that step at its break."""
+
+    times: Float[np.ndarray, " step"]
+    breaks: Float[np.ndarray, " step"]
+
+    @property
+    def window(self) -> Window:
+        return float(self.times[0]), float(self.times[-1])
+
+    @property
+    def edges(self) -> Float[np.ndarray, " step+1"]:
+        return np.append(self.breaks, self.times[-1])
+
+    def step_at(self, times: np.ndarray) -> np.ndarray:
+        """The last step that has been taken by each time."""
+        return np.searchsorted(self.breaks, times + tolerance(self.window), side="right").clip(1) - 1
+
+
+def rounding_grid(times: np.ndarray) -> Grid:
+    """For records between the times: each step is taken halfway, so that no sojourn is biased."""
+    return Grid(times, np.append(times[0], (times[1:] + times[:-1]) / 2))
+
+
+class Survey(NamedTuple):
+    window: Window
+    states: States
+    channels: tuple[States, ...] | None
+    censoring: Censoring | None
+    design: Design | None
+    times: np.ndarray | None
+    """The distinct times, unless there are too many."""
+    units: np.ndarray | None
+    """The hashes of the units, or of one more than can each be a group."""
+    n_paths: int
+    n_counted: int
+    weight: float
+    squared_weights: float
+    observed: float
+    """The weighted sum of the shares of the window that were observed."""
+    hidden: bool
+    overlaps: bool
+    empty_gaps: bool
+    weighted: bool
+    first: int = 0
+    """The number of paths in the processes before this one."""
+
+    @classmethod
+    def of(cls, records: Records) -> "Survey":
+        (starts, ends), keys, times = records.spans, unit_keys(records), None
+        if len(pd.unique(records.times[: 8 * MAX_TIMES])) <= MAX_TIMES:
+            times = np.sort(pd.unique(records.times))
+        shares = observed(records)
+        return cls(
+            (float(starts.min()), float(ends.max())),
+            records.states,
+            records.channels,
+            records.censoring,
+            records.design,
+            times,
+            None if keys is None else np.unique(keys)[: MAX_GROUPS + 1],
+            len(records),
+            int(np.count_nonzero(records.weights)),
+            float(records.weights.sum()),
+            float(np.square(error_weights(records)).sum()),
+            float((records.weights * shares).sum()),
+            bool((shares < 1).any()),
+            records.has_overlaps,
+            not (records.is_exclusive or records.gaps_are_unknown),
+            records.is_weighted,
+        )
+
+    def merged(self, other: "Survey") -> "Survey":
+        ends = [own.censoring and own.censoring.window[1] for own in (self, other)]
+        if ends[0] != ends[1] or self.design != other.design:
+            raise DataError(
+                f"Parts of the data are censored at different times ({listing(ends)}) or differ in their design.",
+                "Give them all the same censor(end, start) and with_design.",
+            )
+        times = None if self.times is None or other.times is None else np.union1d(self.times, other.times)
+        units = None if self.units is None or other.units is None else np.union1d(self.units, other.units)
+        return self._replace(
+            window=(min(self.window[0], other.window[0]), max(self.window[1], other.window[1])),
+            states=union_of_states(self.states, other.states),
+            channels=self.channels and other.channels and tuple(map(union_of_states, self.channels, other.channels)),
+            times=None if times is None or len(times) > MAX_TIMES else times,
+            units=None if units is None else units[: MAX_GROUPS + 1],
+            hidden=self.hidden or other.hidden or self.window != other.window,
+            **{name: getattr(self, name) + getattr(other, name) for name in _ADDED},
+            **{name: getattr(self, name) or getattr(other, name) for name in ("overlaps", "empty_gaps", "weighted")},
+        )
+
+    @property
+    def processes(self) -> Processes:
+        if self.overlaps and not self.channels:
+            return Processes(self.states, tuple((label,) for label in self.states), True)
+        return Processes(self.states, self.channels or (self.states,), self.empty_gaps)
+
+    def grid(self, most: int) -> Grid:
+        if self.times is not None and len(times := np.union1d(self.times, self.window)) <= most:
+            return Grid(times, times)
+        return rounding_grid(np.linspace(*self.window, next_power_of_two(most) // 2 + 1))
+
+    def dealer(self, most: int = MAX_GROUPS) -> Dealer:
+        return Dealer(most, self.n_paths, self.units, self.first)
+
+
+_ADDED = ("n_paths", "n_counted", "weight", "squared_weights", "observed")
+
+
+def survey_of(data: object, observe: Callable[[Records], None] = lambda records: None) -> Survey:
+    """Of all batches in all processes. `observe` sees each of this process's batches."""
+    require_rereadable(data)
+
+    def own() -> Survey | None:
+        total = None
+        for records in batches_of(data):
+            observe(records)
+            total = total.merged(Survey.of(records)) if total else Survey.of(records)
+        return total
+
+    shares = gather(own)
+    if not any(shares):
+        raise empty_stream()
+    survey = reduce(Survey.merged, filter(None, shares))
+    if survey.window[0] == survey.window[1] or not survey.weight:
+        raise DataError("No path with a positive weight lasts any time.", "Add a last record that closes each path.")
+    return survey._replace(first=sum(share.n_paths for share in shares[: process_number() or 0] if share))
