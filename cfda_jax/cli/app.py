@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 import shlex
 import sys
 import tempfile
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,12 +36,26 @@ def keep_compilations() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def removed_from_cache(warning: str) -> bool:
+    """JAX warns of an entry that it cannot read, compiles anew, and writes the result only where there is no entry."""
+    damaged = re.match(r"Error reading persistent compilation cache entry for '([\w<>.]+)'", warning)
+    if not damaged:
+        return False
+    import jax
+
+    with suppress(OSError):
+        for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{damaged[1]}-*"):
+            entry.unlink(missing_ok=True)
+        return True
+    return False
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     arguments, said = parse(argv), list[str]()
 
     def show(message: Any, *rest: Any, **more: object) -> None:
-        if str(message) not in said:
+        if not removed_from_cache(str(message)) and str(message) not in said:
             said.append(str(message))
             print(f"Warning: {message}", file=sys.stderr)
 

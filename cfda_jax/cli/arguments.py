@@ -11,7 +11,7 @@ READING = (
     *("layout", "id", "time", "state", "start", "end", "duration", "weight", "group", "states", "columns", "times"),
     *("bins", "labels", "window", "unit", "origin", "time_format", "dayfirst", "missing"),
     *("sep", "decimal", "encoding", "header", "sheet"),
-    *("covariates", "to", "status", "initial", "milestones"),
+    *("covariates", "to", "status", "initial", "milestones", "inclusive", "overnight"),
 )
 PREPARING = (
     *("min_duration", "fill_gaps", "censor", "censor_start", "absorbing", "gaps"),
@@ -64,7 +64,9 @@ def seed(text: str) -> int:
 
 
 def _add_input(parser: Parser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="a file; several, or a quoted pattern, are streamed")
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="a file or a folder; several, or a quoted pattern, are streamed"
+    )
     add = parser.add_argument_group("reading").add_argument
     add("--layout", help="events, spells, wide, or another of the manual's (default: by the column names)")
     add("--id", type=names, metavar="A,B", help="the column, or columns, that name an individual")
@@ -85,9 +87,12 @@ def _add_input(parser: Parser) -> None:
     add("--window", type=numbers, metavar="START,END", help="the common window of observation")
     add("--unit", help="for dates and durations: seconds, minutes, hours, days, weeks, months or years")
     add("--origin", help="start (each individual's own) or calendar")
-    add("--time-format", metavar="FORMAT", help="strptime's codes, h:m, m:s or number")
+    add("--time-format", metavar="FORMAT", help="strptime's codes, h:m, m:s, excel or number")
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
     add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is 2 January")
+    add("--inclusive", action="store_const", const=True, help="a spell includes its end, and a last column lasts")
+    add("--exclusive", dest="inclusive", action="store_const", const=False, help="a spell does not include its end")
+    add("--overnight", action="store_const", const=True, help="an earlier clock time is on the next day")
     add("--missing", type=names, metavar="A,B", help="texts that stand for a missing state")
     add("--sep", help="the character between cells")
     add("--decimal", help="the decimal mark, . or ,")

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from cfda_jax.cli.inputs import Input, with_remembered
+from cfda_jax.cli.inputs import Input, as_in_the_fit
 from cfda_jax.cli.results import Results, results_in
 
 TITLES = {"describe": "Paths", "encode": "Optimal encoding", "mfpca": "MFPCA", "mixture": "Markov mixture"}
@@ -15,7 +15,7 @@ def _transform(flags: Namespace, results: Results) -> None:
     from cfda_jax.io.saved import load_with_preparation
 
     model, preparation = load_with_preparation(flags.model)
-    source = Input(flags if flags.as_is else with_remembered(flags, preparation or {}))
+    source = Input(flags) if flags.as_is else as_in_the_fit(flags, preparation or {})
     _say_notes(source, results)
     apply(model, flags, source, results)
 

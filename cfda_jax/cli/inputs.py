@@ -1,8 +1,12 @@
 """The paths that a command works on, read and prepared as its flags say."""
 
+import codecs
 from argparse import Namespace
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,16 +16,19 @@ from cfda_jax.data.edit import PROLONG_ALL
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, check_count, show, warn
+from cfda_jax.io.files import matching_files
+from cfda_jax.io.formats.compressed import opened
 from cfda_jax.io.options import Options
 from cfda_jax.io.read import read_with
-from cfda_jax.io.scan import Scan, matching_files
+from cfda_jax.io.scan import Scan
 
 SAMPLE = 100_000
-# What `transform` repeats. Separators, sheets and the like belong to one file.
-REMEMBERED = (
-    *("id", "time", "state", "start", "end", "duration", "bins", "labels", "window", "unit", "origin", "missing"),
-    *("to", "status", "initial", "milestones"),
-    *PREPARING,
+REMEMBERED = (*READING, *PREPARING)
+# New files may be written in another way, lack the weights, or have another layout. Each set is tried without in turn.
+DISPENSABLE = (
+    ("sep", "decimal", "encoding", "header", "sheet", "dayfirst"),
+    ("weight", "group", "covariates", "states"),
+    ("layout", "columns", "times", "time_format"),
 )
 
 
@@ -71,6 +78,7 @@ class Input:
             raise DataError("--censor-start, --absorbing and --gaps go with --censor.", "Give --censor END too.")
         self._flags, files = flags, matching_files(flags.files)
         self._options = Options.of(**{name: value for name in READING if (value := getattr(flags, name)) is not None})
+        self._options.expects_gaps |= flags.censor is not None or flags.fill_gaps is not None
         self.name = flags.files[0] if len(flags.files) == 1 else f"{len(files):,} files"
         self.streamed = flags.stream or len(files) > 1
         self._sample = Subsample(SAMPLE, getattr(flags, "seed", 0), labelled=True)
@@ -113,8 +121,10 @@ class Input:
 
     @property
     def preparation(self) -> dict[str, Any]:
-        """For the saved model, with the unit that the dates settled."""
-        flags: dict[str, Any] = vars(self._flags) | {"unit": self._options.unit}
+        """For the saved model, with what the data settled."""
+        flags: dict[str, Any] = vars(self._flags) | {
+            name: getattr(self._options, name) for name in ("unit", "dayfirst", "decimal")
+        }
         remembered = {name: flags[name] for name in REMEMBERED if flags[name] is not None}
         # JSON has no infinity.
         return remembered | ({"bins": list(map(str, flags["bins"]))} if "bins" in remembered else {})
@@ -124,3 +134,38 @@ def with_remembered(flags: Namespace, preparation: dict[str, Any]) -> Namespace:
     saved = {name: preparation[name] for name in REMEMBERED if name in preparation and getattr(flags, name) is None}
     saved["absorbing_remembered"] = "absorbing" in saved
     return Namespace(**vars(flags) | saved | ({"bins": list(map(float, saved["bins"]))} if "bins" in saved else {}))
+
+
+def _is_utf8(file: Path) -> bool:
+    with suppress(UnicodeError, DataError), opened(file) as stream:
+        text = codecs.getincrementaldecoder("utf-8")().decode(stream.read(1 << 20))
+        return not text.isascii() and "\0" not in text
+    return False
+
+
+def as_in_the_fit(flags: Namespace, preparation: dict[str, Any]) -> Input:
+    """New files read with the remembered flags, or with as many of them as the files can be read with."""
+    if "encoding" in preparation and _is_utf8(matching_files(flags.files)[0]):
+        preparation = {name: value for name, value in preparation.items() if name != "encoding"}
+    failure, subsets = None, (own for size in range(4) for own in combinations(DISPENSABLE, size))
+    for dropped in dict.fromkeys(
+        tuple(name for names in own for name in names if name in preparation) for own in subsets
+    ):
+        try:
+            source = Input(
+                with_remembered(flags, {name: own for name, own in preparation.items() if name not in dropped})
+            )
+            notes = source.sample().notes
+        except DataError as error:
+            failure = failure or error
+            continue
+        # Other columns would stand for other times.
+        if {"columns", "times", "time_format"} & set(dropped) and any(note.startswith("Columns ") for note in notes):
+            continue
+        if meant := [
+            f"--{name.replace('_', '-')}" for name in dropped if name in (*DISPENSABLE[2], "dayfirst", "decimal")
+        ]:
+            warn(f"These files cannot be read with the fit's {', '.join(meant)}, and are read without.")
+        return source
+    assert failure is not None
+    raise failure

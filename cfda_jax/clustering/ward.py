@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 from sklearn.cluster import MiniBatchKMeans
 from sklearn.metrics import pairwise_distances_argmin, silhouette_score
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cfda_jax.aliases import RandomState
 from cfda_jax.base.model import Model
 from cfda_jax.base.seeds import seed_of
 from cfda_jax.clustering.linkage import cut_tree, ward_linkage, with_duplicates
+from cfda_jax.data.selection import by_id
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, check_count, listing
 
@@ -22,18 +23,22 @@ SILHOUETTE_SAMPLE = 1500
 CHOICES = range(2, 13)
 
 
-def _as_points(scores: ArrayLike) -> np.ndarray:
+def _as_points(model: "Ward", scores: ArrayLike, fitting: bool) -> np.ndarray:
     if isinstance(scores, Trajectories):
         raise DataError("Ward clusters scores, not paths.", "Give model.transform(paths).")
     try:
-        points = np.asarray(scores, float)
-    except (TypeError, ValueError):
-        points = np.empty(0)
-    if points.ndim != 2 or not points.size:
-        raise DataError("The scores are no table of numbers.", "Give a row per individual and a column per component.")
+        points = validate_data(
+            model, scores, reset=fitting, dtype=float, ensure_all_finite=False, ensure_min_samples=1 + fitting
+        )
+    except ValueError as error:
+        raise DataError(
+            f"The scores cannot be used: {error}", "Give a row per individual and a column per component."
+        ) from None
     if not np.isfinite(points).all():
         rows = np.flatnonzero(~np.isfinite(points).all(axis=1))
-        raise DataError(f"Scores are missing or infinite in rows {listing(rows)}.", "Leave these rows out.")
+        raise DataError(
+            f"Scores are missing or infinite (NaN or inf) in rows {listing(rows)}.", "Leave these rows out."
+        )
     return points
 
 
@@ -73,13 +78,23 @@ class Ward(ClusterMixin, Model):
 
     _saved: ClassVar[tuple[str, ...]] = (
         *("labels_", "linkage_", "cluster_centers_", "selection_", "exact_"),
-        *("_leaf_labels", "_leaf_weights"),
+        *("_leaf_labels", "_leaf_weights", "_names"),
     )
+    _since_version_1: ClassVar[dict[str, object]] = {"_names": None}
 
     def __init__(self, n_clusters: int | None = 2, max_exact: int = 10_000, random_state: RandomState = 0) -> None:
         self.n_clusters = n_clusters
         self.max_exact = max_exact
         self.random_state = random_state
+
+    @classmethod
+    def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
+        model = super()._from_saved_fields(fields)
+        if fields["fitted"] is not None:
+            model.n_features_in_ = model.cluster_centers_.shape[1]
+            if model._names is not None:
+                model.feature_names_in_ = model._names
+        return model
 
     def _leaves(self, points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Each individual's leaf. Equal rows share one, which changes nothing in the tree above height 0."""
@@ -114,13 +129,17 @@ class Ward(ClusterMixin, Model):
         self
             The fitted model.
         """
-        points, rng = _as_points(X), np.random.default_rng(seed_of(self.random_state))
+        points, rng = _as_points(self, X, fitting=True), np.random.default_rng(seed_of(self.random_state))
         check_count("max_exact", self.max_exact, 2)
+        sample_weight = by_id(sample_weight, X.index if isinstance(X, pd.DataFrame) else None, "sample_weight")
         weights = np.ones(len(points)) if sample_weight is None else np.asarray(sample_weight, float)
         if weights.shape != (len(points),) or not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
-            raise DataError("sample_weight cannot be used.", f"Give {len(points):,} numbers of 0 or more, not all 0.")
+            raise DataError(
+                "sample_weight cannot be used.", f"Give {len(points):,} numbers of 0 or more, not all weights zero."
+            )
         # Individuals of weight 0 join a cluster without moving it.
         weights = np.maximum(weights, 1e-12 * weights.max())
+        self._names = getattr(self, "feature_names_in_", None)
         leaves = self._leaves(points, weights, rng)
         masses = np.bincount(leaves, weights)
         if len(masses) < 2:
@@ -162,10 +181,7 @@ class Ward(ClusterMixin, Model):
             The clusters, counted from 0.
         """
         check_is_fitted(self)
-        points, width = _as_points(X), self.cluster_centers_.shape[1]
-        if points.shape[1] != width:
-            raise DataError(f"The scores have {points.shape[1]} columns.", f"Give the {width} of the fit.")
-        return pairwise_distances_argmin(points, self.cluster_centers_)
+        return pairwise_distances_argmin(_as_points(self, X, fitting=False), self.cluster_centers_)
 
     def _headline(self) -> str:
         return f"clusters of {', '.join(f'{size:,}' for size in np.bincount(self.labels_))}"

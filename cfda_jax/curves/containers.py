@@ -12,7 +12,7 @@ from cfda_jax.aliases import Rows, Table
 from cfda_jax.basis.bspline import check_knots
 from cfda_jax.data.columns import Columns, as_frame, column, refuse_cells, roster
 from cfda_jax.data.layouts.time_columns import time_columns
-from cfda_jax.data.selection import positions_of, positions_of_ids
+from cfda_jax.data.selection import by_id, positions_of, positions_of_ids
 from cfda_jax.data.time_units import read_clock
 from cfda_jax.errors import DataError, listing
 from cfda_jax.io.limits import check_unpacked
@@ -35,7 +35,7 @@ class Individuals(ABC):
         return (len(self),)
 
     def __getitem__(self, key: Any) -> Self:
-        return self._take(positions_of(key, len(self)))
+        return self._take(positions_of(key, self.ids))
 
     def select(self, ids: Any) -> Self:
         """Choose individuals by id.
@@ -72,6 +72,8 @@ class Curves(Individuals):
 
     def _name(self, ids: Any, groups: Any) -> None:
         count = len(self.values)
+        if ids is not None and len(ids) == count:
+            groups = by_id(groups, ids if isinstance(ids, pd.Index) else pd.Index(ids), "groups")
         for name, given in (("ids", ids), ("groups", groups)):
             if given is not None and len(given) != count:
                 raise DataError(f"There are {len(given):,} {name} for {count:,} individuals.", "Give one for each.")

@@ -21,7 +21,7 @@ from cfda_jax.data.columns import label_index
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, check_positive, listing, show
-from cfda_jax.io.read import naming
+from cfda_jax.io.files import naming
 from cfda_jax.kernels.curves import cross_products
 
 

@@ -10,18 +10,18 @@ import pandas as pd
 from cfda_jax.aliases import Rows
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.curves.containers import Curves, DenseCurves, require_curves
+from cfda_jax.curves.spacing import common_grid, distinct_times, is_uneven, ranks_of
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, check_positive
 from cfda_jax.kernels.curves import cross_products
 from cfda_jax.kernels.smoothing import local_linear_grid, p_spline_grid
 
 SMOOTHERS = (None, "local_linear", "pspline")
-MAX_GRID = 128
 FOLDS = 5
 
 
 class Pooled:
-    """All values as sums and counts on one grid: their own, or 101 even times if they have over 128 distinct."""
+    """All values as sums and counts on one grid: their own, or 101 times if they have over 128 distinct."""
 
     def __init__(self, curves: Curves, smoothing: str | None, bandwidth: float | None, runner: Runner) -> None:
         check_choice("smoothing", smoothing, SMOOTHERS)
@@ -39,8 +39,7 @@ class Pooled:
             self.squares = (self.sums**2).sum(axis=0)
             return
         times, values = curves.times[mask], curves.values[mask] - self.level
-        distinct = np.unique(times)
-        self.grid = distinct if len(distinct) <= MAX_GRID else np.linspace(distinct[0], distinct[-1], 101)
+        self.grid = common_grid(distinct_times(curves))
         if len(self.grid) < 2:
             raise DataError("All values are at one time.", "Check the time column.")
         cells, size = np.searchsorted((self.grid[1:] + self.grid[:-1]) / 2, times), len(self.grid)
@@ -56,17 +55,20 @@ class Pooled:
         sums, counts = (np.sum(own, axis=0) for own in zip(*folds, strict=True))
         if not counts.any():
             raise DataError("No curve has two values, so nothing is known of the covariance.", "Check the id column.")
-        window = self.grid[0], self.grid[-1]
+        # On an uneven grid, distances are counted in points, so the smoother follows the grid's own density.
+        ranked = self.bandwidth is None and is_uneven(self.grid)
+        grid = ranks_of(self.grid, self.counts.sum(axis=0)) if ranked else self.grid
+        window = grid[0], grid[-1]
         if smoothing == "pspline":
-            size = int(np.clip(len(self.grid) // 2, 4, 40 if sums.ndim == 1 else 20))
+            size = int(np.clip(len(grid) + 2 if ranked else len(grid) // 2, 4, 40 if sums.ndim == 1 else 20))
             smoother, points, candidates = (
                 p_spline_grid,
-                BSpline(size).bind(window)(self.grid),
-                np.geomspace(1e-4, 1e4, 13),
+                BSpline(size).bind(window)(grid),
+                np.geomspace(1e-6 if ranked else 1e-4, 1e4, 13),
             )
         else:
-            smoother, points = local_linear_grid, self.grid
-            candidates = np.geomspace(0.6 * np.median(np.diff(self.grid)), np.ptp(window), 13)
+            smoother, points = local_linear_grid, grid
+            candidates = np.geomspace(0.3 if ranked else 0.6 * np.median(np.diff(grid)), np.ptp(window), 13)
 
         def error(choice: float) -> float:
             fits = (np.asarray(smoother(points, sums - own, counts - held, choice)) for own, held in folds)

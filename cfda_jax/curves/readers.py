@@ -13,13 +13,15 @@ from cfda_jax.curves.multivariate import MultivariateCurves
 from cfda_jax.data.columns import roster
 from cfda_jax.data.layouts.wide import require_one_row_each
 from cfda_jax.errors import DataError, listing, warn
-from cfda_jax.io.build import id_name, typed
+from cfda_jax.io.build import id_name
+from cfda_jax.io.files import naming
 from cfda_jax.io.formats.delimited import utf8_blocks
 from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.numbers import parse_numbers
 from cfda_jax.io.parsing.times import parse_times
-from cfda_jax.io.read import naming, read_frame
+from cfda_jax.io.read import read_frame
 from cfda_jax.io.roles import Layout, find_column, find_layout, require_column
+from cfda_jax.io.typed import typed
 
 
 def _checked(curves: Any) -> Any:

@@ -16,6 +16,8 @@ from cfda_jax.errors import DataError, check_choice, listing
 from cfda_jax.kernels.curves import curve_scores
 from cfda_jax.kernels.eigen import resolution, signs_of, whitening
 
+MAX_PRIOR = 50
+
 
 def principal_axes(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues, largest first and 0 where null or negative, and their vectors as rows, with fixed signs."""
@@ -74,8 +76,9 @@ class UFPCA(ComponentModel):
 
     _saved: ClassVar[tuple[str, ...]] = (
         *("eigenvalues_", "explained_variance_ratio_", "eigenfunctions_", "mean_", "times_"),
-        *("noise_variance_", "total_variance_", "method_"),
+        *("noise_variance_", "total_variance_", "method_", "_prior"),
     )
+    _since_version_1: ClassVar[dict[str, object]] = {"_prior": None}
 
     def __init__(
         self,
@@ -129,12 +132,20 @@ class UFPCA(ComponentModel):
         count = count_components(self.n_components, values, self.total_variance_)
         self.eigenvalues_, self.eigenfunctions_ = values[:count], vectors[:count] / roots
         self.explained_variance_ratio_ = self.eigenvalues_ / self.total_variance_
+        # An unfinished curve is completed from more components than are kept. The last ones are mostly noise.
+        rank = int(np.count_nonzero(values))
+        used = max(count, min(MAX_PRIOR, rank if rank < min(len(X) - 1, len(values)) else rank // 2))
+        self._prior: tuple[np.ndarray, np.ndarray] | None = (
+            (values[:used], vectors[:used] / roots) if complete else None
+        )
         self.times_, self.mean_ = np.array(pooled.grid), pooled.mean
         self.noise_variance_ = pooled.noise_variance if smoothing or self.method_ == "pace" else None
         return self
 
     def transform(self, X: Curves) -> Scores:
         """Score curves, which may have other times than those of the fit.
+
+        A curve that leaves some of these out gets its expected scores, given what was seen.
 
         Parameters
         ----------
@@ -157,15 +168,44 @@ class UFPCA(ComponentModel):
             raise DataError(
                 f"Ids {listing(curves.ids[empty])} have no values.", "Leave them out: curves[curves.n_points > 0]."
             )
-        weights, shrinkage = quadrature_weights(curves.times, window), None
         if self.method_ == "pace":
-            # Without any noise, a curve with fewer points than components would have no unique scores.
-            noise = max(self.noise_variance_ or 0, 1e-4 * self.total_variance_ / np.ptp(window))
-            weights, shrinkage = 1.0 * curves.mask, noise / self.eigenvalues_.clip(1e-12 * self.eigenvalues_[0])
-        observed = np.nan_to_num(curves.times, nan=window[0]), np.nan_to_num(curves.values), weights
-        with Runner(None).scope():
-            scores = np.array(curve_scores(*observed, self.times_, self.mean_, self.eigenfunctions_, shrinkage))
+            return self._labelled(
+                self._expected(curves, self.eigenvalues_, self.eigenfunctions_, self.noise_variance_ or 0), curves.ids
+            )
+        scores = self._project(curves, quadrature_weights(curves.times, window), self.eigenfunctions_, None)
+        if (self._prior or self.method == "auto") and (partial := self._leave_gaps(curves)).any():
+            values, functions = self._prior or (self.eigenvalues_, self.eigenfunctions_)
+            noise = (self.total_variance_ - values.sum()) / np.ptp(window) + (self.noise_variance_ or 0)
+            scores[partial] = self._expected(curves[partial], values, functions, noise)[:, : self.n_components_]
         return self._labelled(scores, curves.ids)
+
+    def _leave_gaps(self, curves: Curves) -> np.ndarray:
+        """Which curves have no point near some time of the fit, so that their integrals would be guesses."""
+        steps, rows = np.diff(self.times_), np.arange(len(curves))[:, None]
+        reach = 0.75 * np.maximum(np.append(steps[0], steps), np.append(steps, steps[-1]))
+        times, covered = (
+            np.nan_to_num(curves.times, nan=np.nanmin(curves.times, axis=1, keepdims=True)),
+            np.zeros((len(curves), len(reach)), bool),
+        )
+        following = np.searchsorted(self.times_, times).clip(1, len(steps))
+        for near in (following - 1, following):
+            close = (np.abs(times - self.times_[near]) <= reach[near]) & ~np.isin(times, self.times_) | (
+                times == self.times_[near]
+            )
+            covered[np.broadcast_to(rows, near.shape)[close], near[close]] = True
+        return covered.sum(axis=1) < len(reach)
+
+    def _expected(self, curves: Curves, values: np.ndarray, functions: np.ndarray, noise: float) -> np.ndarray:
+        # Without any noise, a curve with fewer points than components would have no unique scores.
+        noise = max(noise, 1e-4 * self.total_variance_ / np.ptp(self.times_))
+        return self._project(curves, 1.0 * curves.mask, functions, noise / values.clip(1e-12 * values[0]))
+
+    def _project(
+        self, curves: Curves, weights: np.ndarray, functions: np.ndarray, shrinkage: np.ndarray | None
+    ) -> np.ndarray:
+        observed = np.nan_to_num(curves.times, nan=self.times_[0]), np.nan_to_num(curves.values), weights
+        with Runner(None).scope():
+            return np.array(curve_scores(*observed, self.times_, self.mean_, functions, shrinkage))
 
     def inverse_transform(self, X: Scores) -> DenseCurves:
         """Turn scores into the curves that they stand for.

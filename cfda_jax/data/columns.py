@@ -13,6 +13,7 @@ from cfda_jax.aliases import Label, States, Table
 from cfda_jax.data.records import CODE, MAX_STATES, Records, run_starts
 from cfda_jax.errors import DataError, listing, show, warn
 
+GAP_REMEDY = "That time is a gap in the path. If the state is unknown there, use paths.censor(end) (--censor)."
 Columns = Hashable | Sequence[Hashable]
 
 

@@ -89,6 +89,7 @@ class Constructors:
         unit: str | None = None,
         origin: str | None = None,
         covariates: Columns | None = None,
+        inclusive: bool | None = None,
     ) -> Self:
         """Build a cohort from a table with a row for each stay in a state.
 
@@ -112,7 +113,8 @@ class Constructors:
             All states, in order. By default they follow a categorical column's order, or else are sorted.
         window : (float, float) or None
             The time over which everyone was observed. A row that holds only an id is then someone who never entered a
-            state. By default a path runs from its first spell to its last.
+            state, and a spell without an end is still going on. By default a path runs from its first spell to its
+            last.
         group : label or None
             A column that is constant within an individual. It is kept as `groups`.
         unit : str or None
@@ -121,6 +123,9 @@ class Constructors:
             Whether times count from each individual's first record, or dates from 1970.
         covariates : list of labels
             Columns that are constant within an individual. They are kept as `covariates`.
+        inclusive : bool or None
+            Whether a spell includes the whole number or the date that it ends at. None is False, with a warning where
+            the spells look inclusive.
 
         Returns
         -------
@@ -135,7 +140,7 @@ class Constructors:
         """
         table = as_frame(table)
         people = roster(table, id, weight, group, covariates)
-        return cls(spells.from_spells(table, people, start, end, state, states, window, unit, origin))
+        return cls(spells.from_spells(table, people, start, end, state, states, window, unit, origin, inclusive))
 
     @classmethod
     def from_durations(
@@ -198,6 +203,7 @@ class Constructors:
         *,
         group: Hashable | None = None,
         covariates: Columns | None = None,
+        inclusive: bool | None = None,
     ) -> Self:
         """Build a cohort from a table with a row per individual and a column per time.
 
@@ -221,6 +227,8 @@ class Constructors:
             A column that is constant within an individual. It is kept as `groups`.
         covariates : list of labels
             Columns that are constant within an individual. They are kept as `covariates`.
+        inclusive : bool or None
+            Whether a path's last cell stands for a period too, as long as the one before it.
 
         Returns
         -------
@@ -236,7 +244,9 @@ class Constructors:
         table = as_frame(table)
         id = "id" if id is None and "id" in table.columns else id
         used = [*names_of(id), weight, group, *names_of(covariates)]
-        return cls(wide.from_wide(table, roster(table, id, weight, group, covariates), used, columns, times, states))
+        return cls(
+            wide.from_wide(table, roster(table, id, weight, group, covariates), used, columns, times, states, inclusive)
+        )
 
     @classmethod
     def from_indicators(
@@ -251,6 +261,7 @@ class Constructors:
         *,
         group: Hashable | None = None,
         covariates: Columns | None = None,
+        inclusive: bool | None = None,
     ) -> Self:
         """Build a cohort from a table with a 0/1 row per individual and state, and a column per time.
 
@@ -277,6 +288,8 @@ class Constructors:
             A column that is constant within an individual. It is kept as `groups`.
         covariates : list of labels
             Columns that are constant within an individual. They are kept as `covariates`.
+        inclusive : bool or None
+            Whether a path's last cell stands for a period too, as long as the one before it.
 
         Returns
         -------
@@ -287,7 +300,7 @@ class Constructors:
         used = [*names_of(id), state, weight, group, *names_of(covariates)]
         return cls(
             indicators.from_indicators(
-                table, roster(table, id, weight, group, covariates), used, state, columns, times, states
+                table, roster(table, id, weight, group, covariates), used, state, columns, times, states, inclusive
             )
         )
 

@@ -9,11 +9,38 @@ from cfda_jax.aliases import Label
 from cfda_jax.errors import DataError, listing, show
 
 
-def positions_of(key: Any, size: int) -> np.ndarray | slice:
+def by_id(values: Any, ids: pd.Index | None, name: str) -> Any:
+    """A Series or a frame in the order of the ids.
+
+    One with pandas' default index goes by position, as an array does.
+    """
+    if not isinstance(values, pd.Series | pd.DataFrame) or ids is None or values.index.equals(ids):
+        return values
+    index = values.index
+    if isinstance(index, pd.RangeIndex) and index.name is None and (index.start, index.step) == (0, 1):
+        return values
+    remedy = "Index it by the ids, or give .to_numpy() to go by position."
+    if not index.is_unique:
+        raise DataError(f"{name} has ids more than once: {listing(index[index.duplicated()].unique())}.", remedy)
+    places = index.get_indexer(ids) if index.nlevels == ids.nlevels else np.full(len(ids), -1)
+    if (places < 0).any():
+        raise DataError(f"{name} lacks ids {listing(ids[places < 0])}.", remedy)
+    return values.iloc[places]
+
+
+def positions_of(key: Any, ids: pd.Index) -> np.ndarray | slice:
+    size = len(ids)
     if isinstance(key, tuple) and len(key) == 2 and key[1] is Ellipsis:  # how scikit-learn indexes
         key = key[0]
     if isinstance(key, slice):
         return key
+    if isinstance(key, pd.Series) and pd.api.types.is_bool_dtype(key):
+        key = by_id(key, ids, "The mask")
+        if key.hasnans:
+            raise DataError(
+                f"The mask is missing for ids {listing(ids[key.isna()])}.", "Fill it, as with .fillna(False)."
+            )
+        key = key.to_numpy(bool)
     positions = np.atleast_1d(np.asarray(key))
     if positions.dtype == bool:
         if positions.shape != (size,):

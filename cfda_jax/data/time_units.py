@@ -19,8 +19,12 @@ SECONDS = {
     "days": 86400.0,
     "weeks": 7 * 86400.0,
     "months": 365.25 / 12 * 86400.0,
+    "quarters": 365.25 / 4 * 86400.0,
     "years": 365.25 * 86400.0,
 }
+MONTHS_IN = {"months": 1, "quarters": 3, "years": 12}
+# Under these names they keep their mean length even where all dates start a month.
+SECONDS |= {f"mean {unit}": SECONDS[unit] for unit in MONTHS_IN}
 _SHORT = {"ns": "nanoseconds", "us": "microseconds", "ms": "milliseconds", "s": "seconds", "min": "minutes"}
 _SHORT |= {"h": "hours", "d": "days", "D": "days"} | {unit[:-1]: unit for unit in SECONDS}
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -45,6 +49,8 @@ def _typed(values: pd.Series) -> pd.Series:
     """Give a column of Python objects or Arrow values its NumPy type."""
     if isinstance(values.dtype, pd.ArrowDtype | pd.CategoricalDtype):
         values = pd.Series(values.to_numpy(), values.index, name=values.name)
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return values.dt.to_timestamp()
     kind = pd.api.types.infer_dtype(values)
     if kind in ("date", "datetime", "datetime64"):
         zoned = getattr(values.iloc[0], "tzinfo", None) is not None
@@ -68,11 +74,45 @@ def natural_unit(columns: Sequence[pd.Series]) -> str:
     return "days" if all(s.dtype.kind == "M" and (s == s.astype("M8[D]")).all() for s in stamps) else "seconds"
 
 
+def full_unit(unit: str | None) -> str | None:
+    unit = _SHORT.get(unit, unit) if isinstance(unit, str) else unit
+    check_choice("unit", unit, (None, *SECONDS))
+    return unit
+
+
+def whole_months(columns: Sequence[pd.Series]) -> bool:
+    """Whether all are dates that start a month, or all dates that end one. Months are then counted by the calendar."""
+    stamps = [_typed(values.dropna()).to_numpy() for values in columns if values.notna().any()]
+    if any(own.dtype.kind != "M" for own in stamps):
+        return False
+    shifts = np.timedelta64(0, "D"), np.timedelta64(1, "D")
+    return any(all((own + shift == (own + shift).astype("M8[M]")).all() for own in stamps) for shift in shifts)
+
+
+def past_the_end(starts: pd.Series, ends: pd.Series, unit: str | None) -> tuple[pd.Series, str | None]:
+    """Inclusive ends as the instants at which their periods are over, and the unit in which to count."""
+    starts, ends, unit = _typed(starts), _typed(ends), full_unit(unit)
+    remedy = "Leave inclusive out: it is for whole numbers and for dates without a time of day."
+    if ends.dtype.kind != "M":
+        refuse_cells(
+            ends,
+            ends % 1 != 0 if ends.dtype.kind in "if" else ends.notna(),
+            "has an end that is no whole period",
+            remedy,
+        )
+        return ends + 1, unit
+    refuse_cells(ends, ends != ends.dt.normalize(), "has an end that is no whole period", remedy)
+    both = pd.concat([starts, ends])
+    if not (both.dtype.kind == "M" and both.dt.is_month_start.all() and unit in (None, *MONTHS_IN)):
+        return ends + pd.Timedelta(days=1), unit
+    months = MONTHS_IN[unit := unit or "months"]
+    return ends + pd.DateOffset(months=months if ((both.dt.month - 1) % months == 0).all() else 1), unit
+
+
 def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | None) -> Clock:
     """Numbers stay as they are. Dates count from each individual's start, in days, or seconds if they have a time."""
     check_choice("origin", origin, (None, "start", "calendar"))
-    unit = _SHORT.get(unit, unit) if isinstance(unit, str) else unit
-    check_choice("unit", unit, (None, *SECONDS))
+    unit = full_unit(unit)
     typed = [_typed(values) for values in columns]
     kinds = {values.dtype.kind.replace("i", "f") for values in typed}
     if len(kinds) > 1:
@@ -94,4 +134,9 @@ def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | Non
         unit = natural_unit(typed)
     from_start = origin == "start" or (dated and origin is None)
     since = " since each individual's start" if from_start else " since 1970-01-01" if dated else ""
-    return Clock(ticks, per_second * SECONDS[unit], from_start, (f"Times are in {unit}{since}.",))
+    notes = (f"Times are in {unit.removeprefix('mean ')}{since}.",)
+    if unit in MONTHS_IN and whole_months(typed):
+        return Clock(
+            [values.to_numpy().astype("M8[M]").view(np.int64) for values in typed], MONTHS_IN[unit], from_start, notes
+        )
+    return Clock(ticks, per_second * SECONDS[unit], from_start, notes)

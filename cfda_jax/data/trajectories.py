@@ -119,7 +119,7 @@ class Trajectories(Constructors):
 
     def __getitem__(self, key: Any) -> Trajectories:
         """The individuals at these positions, in this slice or under this mask."""
-        return Trajectories(self._records.take(positions_of(key, len(self))))
+        return Trajectories(self._records.take(positions_of(key, self.ids)))
 
     def __repr__(self) -> str:
         span = f"times {self.starts.min():g} to {self.ends.max():g}, " if len(self) else ""
@@ -322,12 +322,30 @@ def is_table(data: object) -> bool:
     return isinstance(data, pd.DataFrame | dict) or hasattr(data, "to_pandas")
 
 
+def _warn_of_split_paths(table: pd.DataFrame) -> None:
+    """A shuffled split of a table's rows leaves holes in its index, inside the runs of each individual's rows."""
+    if "id" not in table.columns or isinstance(table.index, pd.RangeIndex) or table.index.dtype.kind != "i":
+        return
+    order = np.argsort(table.index, kind="stable")
+    owners, steps = pd.factorize(table["id"])[0][order], np.diff(table.index[order])
+    same, count = owners[1:] == owners[:-1], owners.max() + 1
+    torn = len(np.unique(owners[1:][same & (steps > 1)]))
+    if (~same).sum() < count and torn > count / 10:
+        warn(
+            f"Rows seem to be missing inside {torn:,} of {count:,} paths, as when cross-validation shuffles the rows "
+            f"of a "
+            "table. Split the individuals: give it Trajectories.from_events(table). If the table is whole, reset its "
+            "index."
+        )
+
+
 def records_of(paths: Cohort) -> Records:
     """The records of a non-empty cohort or of an events table."""
     if is_table(paths):
         table = as_frame(paths)
         if "weight" in table.columns:
             warn("Column 'weight' is ignored. For case weights, give Trajectories.from_events(table, weight='weight').")
+        _warn_of_split_paths(table)
         paths = Trajectories.from_events(table)
     if not isinstance(paths, Trajectories):
         raise DataError(

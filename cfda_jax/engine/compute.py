@@ -2,9 +2,9 @@
 
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 
@@ -64,3 +64,23 @@ class Compute:
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         # scikit-learn's clone copies parameters, and devices cannot be copied.
         return self
+
+    def __reduce__(self) -> tuple[Callable[..., "Compute"], tuple[object, ...]]:
+        # Nor can they be pickled, so another process looks its own up by their platforms and numbers.
+        devices: Any = self.devices
+        if not isinstance(devices, str | None):
+            devices = [(own.platform, own.id) for own in (devices if isinstance(devices, list | tuple) else [devices])]
+        return _unpickled, (self.dtype, devices, self.memory, self.progress)
+
+
+def _unpickled(dtype: str, devices: Any, memory: str | int, progress: bool | str) -> Compute:
+    if isinstance(devices, list):
+        import jax
+
+        found = [own for platform, number in devices for own in jax.local_devices(backend=platform) if own.id == number]
+        if len(found) < len(devices):
+            raise DataError(
+                f"This process lacks some of the devices {devices}.", 'Give Compute(devices="cpu" or "gpu").'
+            )
+        devices = found
+    return Compute(dtype, devices, memory, progress)

@@ -2,10 +2,11 @@
 
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -56,9 +57,31 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _SerialBlas:
+    """The limit holds for the whole process, so the first thread to enter sets it and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *failure: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
 def serial_blas(size: int = 0) -> AbstractContextManager[object]:
     """For matrices of this size. On small ones BLAS threads gain nothing, and then spin on the cores that we need."""
-    return _thread_pools().limit(limits=1, user_api="blas") if size <= 512 else nullcontext()
+    return _SERIAL_BLAS if size <= 512 else nullcontext()
 
 
 @made_once

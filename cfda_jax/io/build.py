@@ -1,30 +1,39 @@
-"""Gives each column of a file's table the type that its role needs, and builds the cohort."""
+"""A file's table as a cohort."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.columns import names_of, roster, rows_of
+from cfda_jax.data.columns import GAP_REMEDY, Roster, code_states, roster
 from cfda_jax.data.layouts.curves import from_curves
-from cfda_jax.data.layouts.wide import stacked
-from cfda_jax.data.time_units import natural_unit
+from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
+from cfda_jax.data.layouts.switches import switches_as_spells
+from cfda_jax.data.layouts.wide import require_one_row_each
+from cfda_jax.data.records import Records
+from cfda_jax.data.time_units import SECONDS
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.data.window import check_window
-from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.errors import DataError, listing, warn
+from cfda_jax.io.doubts import warn_of_ids, warn_of_times
 from cfda_jax.io.options import Options, normalised
-from cfda_jax.io.parsing.labels import parse_ids, parse_states
-from cfda_jax.io.parsing.numbers import is_text, looks_numeric, parse_numbers, starts_below, stripped
-from cfda_jax.io.parsing.times import parse_times
-from cfda_jax.io.roles import ROW_NAMES, Layout
+from cfda_jax.io.parsing.numbers import is_text, starts_below
+from cfda_jax.io.parsing.times import over_midnight
+from cfda_jax.io.roles import GRIDS, ROW_NAMES, Layout
+from cfda_jax.io.typed import transition_arguments, typed, typed_states
 
-MAYBE_MISSING = ("NA", "N/A", "NaN", "nan", "NULL", "#N/A")
-SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
-MANY_NUMBERS = 64
+END = "end of spell"
+
+
+def id_name(column: Label) -> Label:
+    """What results call an id column, however its header was typed."""
+    return "id" if normalised(column) in ("id", *ROW_NAMES) else column.strip() if isinstance(column, str) else column
+
+
+def no_rows() -> DataError:
+    return DataError("It has column names but no rows.", "Check the export that made it.")
 
 
 def _blank(cells: pd.Series) -> np.ndarray:
@@ -43,153 +52,107 @@ def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.take(np.delete(np.arange(len(frame)), rows)) if len(rows) else frame
 
 
-def _together(frame: pd.DataFrame, names: list[Label], parse: Any) -> dict[Label, Any]:
-    """Several columns parsed as one, so that one decision holds for all."""
-    if len(names) == 1:
-        return {names[0]: parse(frame[names[0]]).array}
-    cells = parse(stacked(frame, names).rename(f"{names[0]} {'or' if len(names) == 2 else 'to'} {names[-1]}")).array
-    return {name: cells[place * len(frame) : (place + 1) * len(frame)] for place, name in enumerate(names)}
-
-
-def _states(cells: pd.Series, layout: Layout, options: Options, untyped: bool) -> pd.Series:
-    missing = list(map(str, names_of(options.missing)))
-    states = parse_states(cells, untyped, missing, options.states, options.note)
-    if not isinstance(states.dtype, pd.CategoricalDtype):
-        return states
-    listed, seen = set(map(str, names_of(options.states))), states.cat.categories
-    doubtful = [label for label in seen if label in MAYBE_MISSING and label not in listed]
-    if doubtful and untyped and options.missing is None:
-        where = f"{listing(doubtful)} in column {show(cells.name)} ({rows_of(cells, states.isin(doubtful))})"
-        if layout.name != "wide":
-            warn(f"{where} is read as a state. To confirm that, list it in states= (--states); else correct the rows.")
-            return states
-        warn(f'{where} is read as missing. Confirm that with missing="NA" (--missing NA), or list it in states=.')
-        states = parse_states(cells, untyped, doubtful, options.states, options.note)
-    labels = pd.Series(states.cat.categories, dtype="str")
-    if (
-        layout.name == "wide"
-        and options.layout == "auto"
-        and len(labels) > MANY_NUMBERS
-        and looks_numeric(labels).all()
-    ):
+def _with_ends(table: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
+    """Spells that are given by their starts and durations."""
+    starts, lengths = table[layout.roles["start"]], table[layout.roles["duration"]]
+    if starts.dtype.kind in "mM" and lengths.dtype.kind in "if":
+        lengths = pd.to_timedelta(lengths * SECONDS[str(options.unit)], unit="s").dt.round("us")
+        options.note(f"The durations are taken to be in {options.unit}.")
+    if (starts.dtype.kind in "mM") != (lengths.dtype.kind == "m"):
         raise DataError(
-            f"The cells hold {len(labels):,} different numbers, which look like measurements.",
-            'Bin them with bins=, or give layout="wide" if they are states.',
-            "Bin them with --bins, or give --layout wide if they are states.",
+            f"Columns {listing([starts.name, lengths.name])} mix numbers, dates and durations.", "Write them alike."
         )
-    return states
+    ends = starts + lengths
+    if ends.dtype.kind == "f":
+        # A sum that misses the next start by rounding alone would leave a gap.
+        following = starts.shift(-1)
+        ends = ends.mask((ends - following).abs() <= 1e-12 * ends.abs(), following)
+    return table.assign(**{END: ends})
 
 
-def state_columns(layout: Layout) -> list[Label]:
-    return (
-        layout.grid
-        if layout.name == "wide"
-        else [*dict.fromkeys(layout.roles[role] for role in ("state", "to") if role in layout.roles)]
+def _from_sequences(
+    frame: pd.DataFrame, table: pd.DataFrame, people: Roster, layout: Layout, options: Options
+) -> Records:
+    require_one_row_each(table, people)
+    sojourns, rows = sojourn_cells(frame, layout)
+    states = pd.Series(
+        typed_states(sojourns, layout, options)[layout.roles["state"]], sojourns.index, name=layout.roles["state"]
     )
+    codes, labels = code_states(states, options.states)
+    options.note("Each element of a sequence lasts one unit of time, or its count, from time 0.")
+    return from_sojourns(people._replace(owners=people.owners[rows]), codes, sojourns.iloc[:, -1].to_numpy(), labels)
 
 
-def typed_states(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[Label, Any]:
-    names, untyped = state_columns(layout), bool(frame.attrs.get("text"))
-    return _together(frame, names, lambda cells: _states(cells, layout, options, untyped)) if names else {}
+def sojourn_cells(frame: pd.DataFrame, layout: Layout) -> tuple[pd.DataFrame, np.ndarray]:
+    """The states and the durations in a column of sequences, and the position of each one's row."""
+    sojourns = sequences_as_sojourns(frame[layout.roles["state"]]).set_axis([layout.roles["state"], END], axis=1)
+    rows = sojourns.index.to_numpy()
+    sojourns.index, sojourns.attrs = frame.index[rows], {"text": True}
+    return sojourns, rows
 
 
-def _plain(cells: pd.Series, options: Options, sep: str | None) -> pd.Series:
-    """A column of text as numbers, if all its cells are."""
-    text = stripped(cells).mask(cells == "None", "None")
-    return parse_numbers(text, options, sep) if looks_numeric(text.dropna()).all() else text
+def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout: Layout, options: Options) -> Records:
+    name, roles = layout.name, layout.roles
+    arguments: dict[str, Any] = {"id": ids or None, **roles, "states": options.states, "covariates": layout.covariates}
 
+    def people() -> Roster:
+        return roster(table, ids or None, roles.get("weight"), roles.get("group"), layout.covariates)
 
-def transition_arguments(table: pd.DataFrame, layout: Layout, options: Options) -> dict[str, Any]:
-    """A state that was typed as text is matched to the file's own labels."""
-    labels = {str(own): own for name in state_columns(layout) for own in table[name].dropna().unique().tolist()}
-    initial, to = (own if own is None else labels.get(str(own), own) for own in (options.initial, options.to))
-    return {
-        "state": layout.roles.get("state"),
-        "to": layout.roles.get("to", to),
-        "status": layout.roles.get("status"),
-        "initial": initial,
-    }
-
-
-def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
-    untyped, sep, roles = bool(frame.attrs.get("text")), frame.attrs.get("sep"), layout.roles
-    clocks = layout.clocks
-    # Arrow's conversions use one core each, so ids, times and states are parsed side by side.
-    with ThreadPoolExecutor(2) as beside:
-        times = (
-            beside.submit(_together, frame, clocks, partial(parse_times, options=options, sep=sep)) if clocks else None
+    if options.inclusive and name not in ("sequences", *GRIDS) and not (name == "spells" and "end" in roles):
+        raise DataError(
+            f"inclusive is for the ends of spells and for a column per time, and the layout is {name}.", "Leave it out."
         )
-        parsed_ids = {name: beside.submit(parse_ids, frame[name], untyped) for name in layout.ids}
-        states = typed_states(frame, layout, options)
-    columns: dict[Label, Any] = {name: own.result().array for name, own in parsed_ids.items()} | states
-    for name in layout.ids if untyped else ():
-        if is_text(ids := pd.Series(columns[name], frame.index, copy=False)) and (ids == "NA").any():
-            warn(f"'NA' in column {show(name)} ({rows_of(ids, ids == 'NA')}) is read as one individual's id.")
-        if normalised(last := ids.iloc[-1]) in SUMMARY_ROWS:
-            warn(
-                f"{show(last)} in row {frame.index[-1]} is read as an individual. If it sums up the others, remove it."
-            )
-    if times:
-        columns |= times.result()
-        if options.unit is None and columns[clocks[0]].dtype.kind in "mM":
-            options.unit = natural_unit([pd.Series(columns[name]) for name in clocks])
-    if layout.name in ("indicators", "curves"):
-
-        def measured(cells: pd.Series) -> pd.Series:
-            if is_text(cells):
-                cells = stripped(cells.mask(cells.isin(list(map(str, names_of(options.missing))))))
-                cells = cells.str.lower().replace({"true": "1", "false": "0"})
-            return parse_numbers(cells, options, sep)
-
-        columns |= _together(frame, layout.grid, measured)
-    if "weight" in roles:
-        columns[roles["weight"]] = parse_numbers(frame[roles["weight"]], options, sep).array
-    if "group" in roles and roles["group"] not in columns:
-        columns[roles["group"]] = parse_states(frame[roles["group"]], untyped, (), None, options.note).array
-    for name in (*layout.statuses, *layout.covariates):
-        columns.setdefault(name, _plain(frame[name], options, sep).array if untyped else frame[name].array)
-    return pd.DataFrame(columns, frame.index, copy=False)
-
-
-def id_name(column: Label) -> Label:
-    """What results call an id column, however its header was typed."""
-    return "id" if normalised(column) in ("id", *ROW_NAMES) else column.strip() if isinstance(column, str) else column
-
-
-def no_rows() -> DataError:
-    return DataError("It has column names but no rows.", "Check the export that made it.")
+    if options.overnight and (first := roles.get("time", roles.get("start"))) is not None:
+        clocks = over_midnight(people().owners, table[first], table[roles["end"]] if "end" in roles else None)
+        for own, clock in zip((first, roles.get("end")), clocks, strict=False):
+            table[own] = clock.array
+    if name == "sequences":
+        return _from_sequences(frame, table, people(), layout, options)
+    if name == "curves":
+        if options.bins is None:
+            raise DataError("Curves become paths by binning.", "Give bins=.", "Give --bins.")
+        return from_curves(table, people(), layout.grid, layout.times, options.bins, options.labels, options.inclusive)
+    if name == "switches":
+        rows, ends = switches_as_spells(table, people(), roles["time"], roles["state"], arguments.pop("status"))
+        table = table.iloc[rows].assign(**{END: ends.array})
+        name, arguments["start"] = "spells", arguments.pop("time")
+    elif name == "spells" and "duration" in roles:
+        table = _with_ends(table, layout, options)
+        del arguments["duration"]
+    if layout.grid:
+        arguments |= {"columns": layout.grid, "times": layout.times, "inclusive": options.inclusive}
+    else:
+        arguments |= {"unit": options.unit} | ({} if name == "durations" else {"origin": options.origin})
+    if name == "spells":
+        arguments |= {
+            "window": options.window,
+            "inclusive": options.inclusive if "end" in roles else False,
+            "end": roles.get("end", END),
+        }
+    elif name == "milestones":
+        arguments |= {"milestones": layout.milestones, "initial": options.initial}
+    elif name == "transitions":
+        arguments |= transition_arguments(table, layout, options)
+    return getattr(Trajectories, f"from_{name}")(table, **arguments)._records
 
 
 def build(frame: pd.DataFrame, layout: Layout, options: Options) -> Trajectories:
-    table = typed(frame, layout, options)
-    ids = list(map(id_name, layout.ids))
-    table = table.rename(columns=dict(zip(layout.ids, ids, strict=True)))
-    arguments: dict[str, Any] = {
-        "id": ids or None,
-        **layout.roles,
-        "states": options.states,
-        "covariates": layout.covariates,
-    }
-    if layout.name == "milestones":
-        arguments |= {"milestones": layout.milestones, "initial": options.initial}
-    elif layout.name == "transitions":
-        arguments |= transition_arguments(table, layout, options)
-    if layout.name == "curves":
-        if options.bins is None:
-            raise DataError("Curves become paths by binning.", "Give bins=.", "Give --bins.")
-        people = roster(table, ids or None, layout.roles.get("weight"), layout.roles.get("group"), layout.covariates)
-        paths = Trajectories(from_curves(table, people, layout.grid, layout.times, options.bins, options.labels))
-    else:
-        if layout.grid:
-            arguments |= {"columns": layout.grid, "times": layout.times}
-        else:
-            arguments |= {"unit": options.unit} | ({} if layout.name == "durations" else {"origin": options.origin})
-        if layout.name == "spells":
-            arguments["window"] = options.window
-        paths = getattr(Trajectories, f"from_{layout.name}")(table, **arguments)
-    own = [note for note in paths.notes if not note.startswith("Columns ")]
-    paths = Trajectories(replace(paths._records, notes=(*options.notes, *own)))
-    if options.window is None or layout.name == "spells":
+    table, ids = typed(frame, layout, options), list(map(id_name, layout.ids))
+    for name in layout.ids:
+        warn_of_ids(frame[name], table[name], bool(frame.attrs.get("text")))
+    warn_of_times(frame, table, layout, options)
+    renamed = table.rename(columns=dict(zip(layout.ids, ids, strict=True)))
+    # An id column may have another role too.
+    for name in (own for own in layout._replace(ids=[]).columns if own in table and own not in renamed):
+        renamed[name] = table[name]
+    records = _records(frame, renamed, ids, layout, options)
+    if records.missing_cells and layout.name in ("wide", "sequences", "curves") and not options.expects_gaps:
+        warn(
+            f"Cells are missing inside the paths of {records.name(records.owners_of(records.codes < 0))}. {GAP_REMEDY}"
+        )
+    own = [note for note in records.notes if not note.startswith("Columns ")]
+    paths = Trajectories(replace(records, notes=(*options.notes, *own)))
+    if options.window is None or layout.name in ("spells", "switches"):
         return paths
     start, end = check_window(options.window)
     return paths.cut(end, start)

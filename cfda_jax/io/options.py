@@ -10,7 +10,18 @@ from cfda_jax.aliases import Label, Times
 from cfda_jax.data.columns import names_of
 from cfda_jax.errors import DataError, check_choice, listing
 
-LAYOUTS = ("events", "spells", "durations", "wide", "indicators", "curves", "milestones", "transitions")
+LAYOUTS = (
+    "events",
+    "spells",
+    "durations",
+    "wide",
+    "indicators",
+    "curves",
+    "milestones",
+    "transitions",
+    "switches",
+    "sequences",
+)
 ROLES = ("id", "time", "state", "start", "end", "duration")
 
 
@@ -53,7 +64,13 @@ class Options:
     status: Label = None
     initial: Label = None
     milestones: Any = None
+    inclusive: bool | None = None
+    overnight: bool | None = None
     notes: list[str] = field(default_factory=list, init=False)
+    text_columns: set[Label] = field(default_factory=set, init=False)
+    """The ids and covariates that are text in some part of a stream, and so in all."""
+    settled: bool = field(default=False, init=False)
+    expects_gaps: bool = field(default=False, init=False)
 
     @classmethod
     def of(cls, **given: Any) -> "Options":
@@ -64,7 +81,9 @@ class Options:
         options = cls(**given)
         check_choice("layout", options.layout, ("auto", *LAYOUTS))
         check_choice("decimal", options.decimal, (None, ".", ","))
-        check_choice("dayfirst", options.dayfirst, (None, True, False))
+        for name in ("dayfirst", "inclusive", "overnight"):
+            check_choice(name, getattr(options, name), (None, True, False))
+        options.expects_gaps = options.missing is not None
         return options
 
     @cached_property

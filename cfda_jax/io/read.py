@@ -1,8 +1,7 @@
 """One file as a cohort."""
 
+import glob
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +11,9 @@ from cfda_jax.aliases import FilePath
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError
 from cfda_jax.io.build import build, no_rows, without_empty_rows
+from cfda_jax.io.files import joined, matching_files, naming, pieces_in
 from cfda_jax.io.formats.detect import read_tables
 from cfda_jax.io.options import Options
-from cfda_jax.io.roles import find_layout
-
-
-@contextmanager
-def naming(path: object) -> Iterator[None]:
-    """Errors in this block name the file."""
-    try:
-        yield
-    except DataError as error:
-        raise error.within(path) from error.__cause__
 
 
 def read_frame(path: FilePath, options: Options) -> pd.DataFrame:
@@ -37,26 +27,41 @@ def read_frame(path: FilePath, options: Options) -> pd.DataFrame:
 
 
 def read_with(path: FilePath, options: Options) -> Trajectories:
-    with naming(path if isinstance(path, str | os.PathLike) else type(path).__name__):
-        frame = read_frame(path, options)
-        return build(frame, find_layout(frame, options), options)
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(
+            f"A {type(path).__name__} is not the path of a file.", "For a table in memory use Trajectories.from_events."
+        )
+    paths = matching_files(path) if glob.has_magic(os.fspath(path)) else [Path(path).expanduser()]
+    sources, frames, layouts = zip(*pieces_in(paths, options, whole=True), strict=True)
+    with naming(path):
+        # Among several files, a row goes by its file and its number.
+        keys = [source.name for source in sources] if layouts[0].ids else None
+        return build(frames[0] if len(frames) == 1 else joined(list(frames), keys), layouts[0], options)
 
 
 def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
-    """Read a file as a cohort.
+    """Read a file, or a folder of files, as a cohort.
 
-    The file may be CSV or TSV (also compressed), xlsx, Parquet, Feather, Stata, .rda or .rds. All arguments after
-    `layout` are keywords.
+    The file may be CSV or TSV (also compressed), xlsx, Parquet, Feather, Stata, SPSS, SAS, .rda or .rds. All
+    arguments after `layout` are keywords.
 
     Parameters
     ----------
     path : str or path
-        The file.
+        The file. A folder may hold a file for each individual, or the parts of one table.
     layout : str
-        The shape of the table: "events", "spells", "durations", "wide", "indicators" or "curves". "auto" goes by the
-        column names.
+        The shape of the table, such as "events", "spells" or "wide". "auto" goes by the column names.
     id, time, state, start, end, duration, weight, group : label
         The columns with these roles, in any letter case. `id` may be a list.
+    to, status, initial, milestones : label
+        As in `Trajectories.from_transitions` and `from_milestones`. For "switches", `status` says whether a state
+        starts or stops.
+    covariates : list of labels
+        Columns that are constant within an individual.
+    inclusive : bool
+        Whether a spell includes its last period, and a wide table's last column stands for one.
+    overnight : bool
+        Whether a clock time that is earlier than the row before is on the next day.
     states : list
         All states, in order.
     columns, times : list
@@ -70,7 +75,7 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
     dayfirst : bool
         Whether 01/02/2024 is in February.
     time_format : str
-        The codes of strptime, "h:m", "m:s" or "number".
+        The codes of strptime, "h:m", "m:s", "excel" or "number".
     missing : str or list
         The texts that stand for a missing state, beside the empty cell.
     sep, decimal, encoding : str

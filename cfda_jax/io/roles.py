@@ -2,14 +2,17 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
 from cfda_jax.data.columns import names_of
 from cfda_jax.data.layouts.milestones import milestone_columns
+from cfda_jax.data.layouts.sequences import looks_like_sequences
 from cfda_jax.data.layouts.time_columns import header_times, time_columns
-from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.errors import DataError, listing, show
 from cfda_jax.io.options import ROLES, Options, normalised
+from cfda_jax.io.synonyms import PATTERNS, head_of, is_binary, named_like, switch_columns, words
 
 NEEDS = {
     "events": ("time", "state"),
@@ -20,9 +23,15 @@ NEEDS = {
     "curves": (),
     "milestones": (),
     "transitions": ("start", "end"),
+    "switches": ("time", "state", "status"),
+    "sequences": ("state",),
 }
 GRIDS = ("indicators", "wide", "curves")
 ROW_NAMES = ("", "unnamed: 0", "...1")
+
+
+class UnclearColumns(DataError):
+    """The columns' names do not settle their roles."""
 
 
 class Layout(NamedTuple):
@@ -74,105 +83,208 @@ def require_column(header: list[Label], name: Label, role: str) -> Label:
     return found
 
 
-def _recognise(header: list[Label], present: dict[str, Label], options: Options) -> str:
+def _by_names(present: dict[str, Label], options: Options) -> list[str]:
+    """The layouts of rows that the columns with these roles could have. Those that the user named go first."""
+    timed = ("events", "spells", "durations")
+    named = [name for name in timed if any(getattr(options, role) for role in NEEDS[name][:-1])]
+    plain = [name for name in timed if all(role in present for role in NEEDS[name][:-1])]
+    found = named or ([] if options.columns is not None or options.times is not None else plain)
+    if "durations" in found and "start" in present and ("spells" in found or not named):
+        return [name for name in found if name not in ("durations", "spells")] + ["spells"]
+    return [*found, "spells"] if found == ["durations"] and "end" in present and not named else found
+
+
+def _guesses(frame: pd.DataFrame, present: dict[str, Label], taken: list[Label]) -> dict[str, Label]:
+    """The roles that are open, and for which just one column has an ordinary name."""
+    free = [own for own in frame.columns if own not in (*present.values(), *taken)]
+    switches = switch_columns(frame, named_like("state", free) + [own for own in free if "lifecycle" in words(own)])
+    found = {role: named_like(role, (own for own in free if own not in switches)) for role in ROLES[1:]} | {
+        "status": switches
+    }
+    # A 0/1 status or event says whether something happened, and is no state.
+    found["state"] = [
+        own for own in found["state"] if not (words(own) in ("status", "event") and is_binary(frame, own))
+    ]
+    for role in ("start", "end"):
+        found[role] = [own for own in found[role] if words(own) not in ("from", "to")] or found[role]
+    return {role: own[0] for role, own in found.items() if len(own) == 1 and role not in present}
+
+
+def _recognise(frame: pd.DataFrame, present: dict[str, Label], guesses: dict[str, Label], options: Options) -> str:
+    header, both = list(frame.columns), guesses | present
     if options.bins is not None:
         return "curves"
     if options.milestones is not None:
         return "milestones"
-    if options.to is not None or options.initial is not None:
+    jumps = [find_column(header, name) for name in ("from", "to")]
+    listed = (
+        all(jumps) and "state" not in present and {"start", "end"} <= set(both) and not set(jumps) & set(both.values())
+    )
+    if options.to is not None or options.initial is not None or listed:
         return "transitions"
-    named = [
-        name for name in ("events", "spells", "durations") if any(getattr(options, role) for role in NEEDS[name][:-1])
-    ]
-    gridded = options.columns is not None or options.times is not None
-    plain = [name for name in ("events", "spells", "durations") if all(role in present for role in NEEDS[name][:-1])]
-    if "spells" in plain and "durations" in plain:
-        plain.remove("durations")
-    elif plain == ["durations"] and ("start" in present or "end" in present):
-        plain.append("spells")
-    candidates = named or ([] if gridded else plain)
+    candidates, grid = _by_names(present, options), header_times(header)[0]
+    gridded = options.columns is not None or options.times is not None or len(grid) >= 2
+    gridded |= "%" in (options.time_format or "") and "state" not in both
+    if not candidates and not (gridded and ("state" in present or not _is_long(frame, both))):
+        candidates = _by_names(both, options)
+    if candidates == ["durations"] and "start" in guesses and options.duration is None:
+        return "spells"
+    if candidates == ["events"] and (options.status is not None or ("status" in guesses and "state" in guesses)):
+        return "switches"
     if len(candidates) > 1:
         raise DataError(
-            f"Columns {listing(present.values(), 8)} could be {' or '.join(candidates)}.",
+            f"Columns {listing(both.values(), 8)} could be {' or '.join(candidates)}.",
             f'Give layout="{candidates[0]}" or layout="{candidates[1]}".',
             f"Give --layout {candidates[0]} or --layout {candidates[1]}.",
         )
     if candidates:
         return candidates[0]
-    if gridded or len(header_times(header)[0]) >= 2:
-        return "indicators" if "state" in present else "wide"
-    raise DataError(
+    if gridded:
+        marked = (
+            "state" in guesses
+            and grid
+            and all(is_binary(frame, own) for own in grid[:20])
+            and _repeats(frame, header[0])
+        )
+        return "indicators" if "state" in present or marked else "wide"
+    if (cells := _sequence_column(frame, present)) is not None and looks_like_sequences(head_of(frame, cells)):
+        return "sequences"
+    raise UnclearColumns(
         f"No layout is plain from the columns {listing(header, 15)}.",
         "Name the columns with id=, state= and time= (or start= and end=, or duration=, or columns= and times=).",
         "Name the columns with --id, --state and --time (or --start and --end, or --duration, or --columns).",
     )
 
 
-def _transition_roles(header: list[Label], options: Options) -> dict[str, Label]:
-    roles = {
-        "state": find_column(header, "from")
-        if options.state is None
-        else require_column(header, options.state, "state")
-    }
-    status = options.status or (find_column(header, "status") if options.to is None else None)
-    roles["status"] = status and require_column(header, status, "status")
-    # With a status, `to` may be the state that all events lead to.
-    roles["to"] = (
-        find_column(header, options.to) if status and options.to else require_column(header, options.to or "to", "to")
+def _repeats(frame: pd.DataFrame, name: Label) -> bool:
+    return bool(head_of(frame, name).duplicated().any())
+
+
+def _is_long(frame: pd.DataFrame, roles: dict[str, Label]) -> bool:
+    """Whether individuals have several rows, with a time and a state, whatever numbered columns there are besides."""
+    ids = named_like("id", frame.columns)
+    return "state" in roles and len(roles) > 1 and bool(ids) and all(_repeats(frame, own) for own in ids)
+
+
+def _sequence_column(frame: pd.DataFrame, present: dict[str, Label]) -> Label:
+    others = [own for own in frame.columns if normalised(own) not in ROW_NAMES and not named_like("id", [own])]
+    found = names_of(present.get("state")) or named_like("sequence", others) or others
+    return found[0] if len(found) == 1 else None
+
+
+def _unclear(header: list[Label], role: str) -> UnclearColumns:
+    alike = named_like(role, header) if role in PATTERNS else []
+    cause = f"the {role} could be {listing(alike)}" if len(alike) > 1 else f"the columns are {listing(header, 15)}"
+    return UnclearColumns(
+        f"There is no {role} column {show(role)}; {cause}.",
+        f"Name the right one with {role}=.",
+        f"Name the right one with --{role}.",
     )
+
+
+def _roles(name: str, frame: pd.DataFrame, found: dict[str, Label], options: Options) -> dict[str, Label]:
+    header, needs = list(frame.columns), NEEDS[name]
+    if name == "spells" and "duration" in found and options.end is None and ("end" not in found or options.duration):
+        needs = ("start", "duration", "state")
+    if name == "sequences":
+        found = found | {"state": _sequence_column(frame, {"state": options.state and found["state"]})}
+    if name == "switches" and "status" not in found:
+        found = found | {"status": find_column(header, "status")}
+    for role in (role for role in needs if found.get(role) is None):
+        raise _unclear(header, role)
+    named = ("weight", "group", *(("start", "end") if name == "milestones" else ()))
+    roles = {role: found[role] for role in (*needs, *(role for role in named if getattr(options, role) is not None))}
+    if name == "transitions":
+        roles["state"] = (
+            find_column(header, "from" if find_column(header, "from") else "state")
+            if options.state is None
+            else found["state"]
+        )
+        roles["status"] = (
+            found["status"] if options.status else find_column(header, "status") if options.to is None else None
+        )
+        # With a status, `to` may be the state that all events lead to.
+        constant = roles["status"] and options.to is not None
+        roles["to"] = find_column(header, options.to) if constant else require_column(header, options.to or "to", "to")
     return {role: own for role, own in roles.items() if own is not None}
 
 
-def find_layout(frame: pd.DataFrame, options: Options) -> Layout:
-    header = list(frame.columns)
-    present = {}
-    for role in (*ROLES[1:], "weight", "group"):
+def _ids(frame: pd.DataFrame, layout: Layout, options: Options, fallback: Label) -> list[Label]:
+    """For a table in which no column is called id."""
+    header, one_row_each = list(frame.columns), layout.name in ("wide", "curves", "milestones", "sequences")
+    others = [own for own in header if own not in layout.columns and own != fallback]
+    if one_row_each and normalised(header[0]) in ROW_NAMES and header.count(header[0]) == 1:
+        return [header[0]]
+    alike = named_like("id", others)
+    if one_row_each:
+        if options.layout != "auto" and layout.grid:
+            return []
+        if len(alike) > 1 or (alike and _repeats(frame, alike[0])) or _may_be_indicators(frame, layout, others):
+            raise _unclear(header, "id")
+        return alike
+    if (len(alike) == 1 and not _holds_several_paths(frame, layout, alike[0], others)) or (
+        fallback is not None and not alike
+    ):
+        return alike or [fallback]
+    raise _unclear(header, "id")
+
+
+def _holds_several_paths(frame: pd.DataFrame, layout: Layout, id: Label, others: list[Label]) -> bool:
+    """Whether times recur within this id, and other columns could tell the repeats apart, as with several tastings."""
+    key = layout.roles.get("time", layout.roles.get("start", layout.roles.get("state") if layout.grid else None))
+    head = frame.loc[:, ~frame.columns.duplicated()].iloc[:2000]
+    if key is None or layout.name in ("transitions", "switches") or head.duplicated([id, key]).mean() <= 0.05:
+        return False
+    return any(head.groupby(id)[own].nunique().max() > 1 for own in others if own != id)
+
+
+def _may_be_indicators(frame: pd.DataFrame, layout: Layout, others: list[Label]) -> bool:
+    """0/1 cells, in rows that run through the same few labels again and again."""
+    if layout.name != "wide" or not all(is_binary(frame, own) for own in layout.grid[:20]):
+        return False
+    labels = (pd.factorize(head_of(frame, own))[0] for own in others)
+    return any(
+        len(own) > 5 and 0 < own.max() < len(own) / 2 and (own == np.arange(len(own)) % (own.max() + 1)).all()
+        for own in labels
+    )
+
+
+def find_layout(frame: pd.DataFrame, options: Options, fallback_id: Label = None) -> Layout:
+    header, present = list(frame.columns), {}
+    for role in (*ROLES[1:], "weight", "group", "status"):
         if getattr(options, role) is not None:
             present[role] = require_column(header, getattr(options, role), role)
         elif role in ROLES and (found := find_column(header, role) or (role == "end" and find_column(header, "stop"))):
             present[role] = found
-    name = _recognise(header, present, options) if options.layout == "auto" else options.layout
-    roles = {role: present.get(role) or require_column(header, role, role) for role in NEEDS[name]}
-    roles |= {role: present[role] for role in ("weight", "group") if role in present}
-    covariates, milestones = (
-        tuple(require_column(header, own, "covariates") for own in names_of(options.covariates)),
-        None,
-    )
-    if name == "transitions":
-        roles |= _transition_roles(header, options)
-    if name == "milestones":
-        roles |= {role: present[role] for role in ("start", "end") if getattr(options, role) is not None}
-        milestones = {
-            state: tuple(require_column(header, own, "milestones") for own in names if own is not None)
-            for state, names in milestone_columns(options.milestones).items()
-        }
     ids = [require_column(header, own, "id") for own in names_of(options.id)] or names_of(find_column(header, "id"))
-    grid, times = list[Label](), None
-    if name in GRIDS:
-        columns = options.columns and [require_column(header, own, "columns") for own in names_of(options.columns)]
-        unnamed = [own for own in header if normalised(own) in ROW_NAMES]
-        grid, times, notes = time_columns(
-            header, [*ids, *roles.values(), *covariates, *unnamed], columns, options.times
+    covariates = tuple(require_column(header, own, "covariates") for own in names_of(options.covariates))
+    guesses = _guesses(frame, present, [*ids, *covariates])
+    name = _recognise(frame, present, guesses, options) if options.layout == "auto" else options.layout
+    layout = Layout(name, ids, _roles(name, frame, guesses | present, options), [], None, covariates)
+    if name == "milestones":
+        milestones = milestone_columns(options.milestones).items()
+        layout = layout._replace(
+            milestones={
+                state: tuple(require_column(header, own, "milestones") for own in names if own is not None)
+                for state, names in milestones
+            }
         )
+    if name in GRIDS:
+        columns = (
+            None
+            if options.columns is None
+            else [require_column(header, own, "columns") for own in names_of(options.columns)]
+        )
+        used = [*layout.columns, *(own for own in header if normalised(own) in ROW_NAMES)]
+        grid, times, notes = time_columns(
+            header, used, columns or None, options.times, options.time_format, options.unit
+        )
+        layout = layout._replace(grid=grid, times=times)
         options.note(notes[0])
-        for place in (place for place, own in enumerate(header) if place and normalised(own) == ""):
-            if (frame.iloc[:, place].astype("str").str.strip().fillna("") != "").any():
-                warn(f"Column {place + 1} has values but no name, and is ignored. If it is a time, give it its name.")
-    used = Layout(name, ids, roles, grid, times, covariates, milestones).columns
-    others = [own for own in header if own not in used and normalised(own) not in ROW_NAMES]
-    if not ids:
-        row_names = normalised(header[0]) in ROW_NAMES and header.count(header[0]) == 1
-        # Without an id, rows are taken for individuals only where no other column could say otherwise.
-        if name not in ("wide", "curves", "milestones") or (others and options.layout == "auto" and not row_names):
-            require_column(header, "id", "id")
-        ids = [header[0]] if row_names else []
+    layout = layout._replace(ids=ids or _ids(frame, layout, options, fallback_id))
     described = [
-        f"id = {listing(ids) if ids else 'the row number'}",
-        *(f"{role} = {show(own)}" for role, own in roles.items()),
+        f"id = {listing(layout.ids) if layout.ids else 'the row number'}",
+        *(f"{role} = {show(own)}" for role, own in layout.roles.items()),
     ]
     options.note(f"Layout: {name}, with {', '.join(described)}.")
-    if others:
-        options.note(f"Ignored columns: {listing(others, 12)}.")
-    if "weight" not in roles and "weight" in map(normalised, others):
-        warn('Column "weight" is ignored. If it holds case weights, give weight="weight", or --weight weight.')
-    return Layout(name, ids, roles, grid, times, covariates, milestones)
+    return layout

@@ -54,16 +54,18 @@ def smooth_curves(
     times: Float[Array, "*curve point"],
     values: Float[Array, "curve point"],
     mask: Float[Array, "curve point"],
-    at: Float[Array, " at"],
+    at: Float[Array, " at"] | None,
     bandwidth: Array,
     degree: int,
     window: str,
     leave_out: bool = False,
 ) -> Float[Array, "curve at"]:
-    """Curves on one grid share their windows, which makes this a few matrix products."""
+    """Curves on one grid share their windows, which makes this a few matrix products. `at` None is their own times."""
 
     def one(own: Array, values: Array, mask: Array) -> Array:
-        return local_polynomial(own, values, mask, own if leave_out else at, bandwidth, degree, window, leave_out)
+        return local_polynomial(
+            own, values, mask, own if leave_out or at is None else at, bandwidth, degree, window, leave_out
+        )
 
     if times.ndim == 1:
         return jax.lax.map(lambda curve: one(times, *curve), (values, mask), batch_size=1024)

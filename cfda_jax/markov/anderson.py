@@ -84,13 +84,16 @@ class AndersonState(NamedTuple):
     n_iter: Int[Array, ""]
     converged: Bool[Array, ""]
     trace: Float[Array, " iteration"]
+    counts: Point
 
 
 def initial_state(point: Point, max_iter: int) -> AndersonState:
     xp = namespace(point)
     history, zero, one = xp.zeros((HISTORY, *point.shape)), xp.zeros(()), xp.ones(())
     stage = xp.zeros((), int), xp.zeros((), bool), xp.zeros(max_iter)
-    return AndersonState(point, xp.asarray(zero - xp.inf), zero, 0 * point, point, one, history, history, *stage)
+    return AndersonState(
+        point, xp.asarray(zero - xp.inf), zero, 0 * point, point, one, history, history, *stage, 0 * point
+    )
 
 
 def _extrapolated(step: Point, counts: Point, moves: Array, step_changes: Array, step_length: Array) -> Point:
@@ -119,7 +122,17 @@ def advance(state: AndersonState, found: Expectations, space: ParameterSpace, so
     proposal = point + _extrapolated(step, counts, moves, step_changes, step_length)
     converged = jnp.abs(gradient * step).sum() < space.tolerance
     kept = AndersonState(
-        point, *found[:2], step, proposal, step_length, moves, step_changes, state.n_iter, converged, state.trace
+        point,
+        *found[:2],
+        step,
+        proposal,
+        step_length,
+        moves,
+        step_changes,
+        state.n_iter,
+        converged,
+        state.trace,
+        counts,
     )
     share = jnp.where(state.step_length > 1, 1, state.step_length / 4)
     refused = state._replace(proposal=state.point + share * state.step, step_length=share, converged=share < 1e-4)

@@ -5,7 +5,6 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.linalg import expm
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState, Times
@@ -17,6 +16,7 @@ from cfda_jax.data.trajectories import Cohorts, Trajectories, records_of
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
+from cfda_jax.kernels.exponential import transition_matrices
 from cfda_jax.kernels.mixture import LEAST_PROBABILITY
 from cfda_jax.markov.counts import Counts, counts_of, pooled_counts
 from cfda_jax.simulate.processes import markov
@@ -181,7 +181,7 @@ class MarkovChain(Model):
         generator, grid = self.generator_.to_numpy(), as_times(times)
         if (grid < 0).any():
             raise DataError(f"Time {show(grid.min())} is before the start.", "Give times since the start, from 0.")
-        laws = (self.initial_.to_numpy() @ expm(grid[:, None, None] * generator)).clip(0, 1)
+        laws = (self.initial_.to_numpy() @ transition_matrices(generator, grid)).clip(0, 1)
         return pd.DataFrame(laws, pd.Index(grid, name="time"), label_index(self.states_))
 
     def sample(self, n: int, end: ArrayLike | None = None, random_state: RandomState = None) -> Trajectories:

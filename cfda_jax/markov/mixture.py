@@ -92,7 +92,9 @@ class MarkovMixture(DensityMixin, Model):
     _saved: ClassVar[tuple[str, ...]] = (
         *("weights_", "transition_matrices_", "rates_", "shapes_", "initial_", "states_", "n_paths_", "selection_"),
         *("log_likelihood_", "log_likelihood_trace_", "converged_", "_instant_length"),
+        "_exits",
     )
+    _since_version_1: ClassVar[dict[str, object]] = {"_exits": None}
 
     def __init__(
         self,
@@ -165,7 +167,8 @@ class MarkovMixture(DensityMixin, Model):
         self.log_likelihood_, self.log_likelihood_trace_ = best.log_likelihood, best.trace
         self.states_, self.n_paths_, self.converged_ = counts.states, counts.n_paths, best.converged
         self.initial_ = counts.initial_law
-        self._instant_length = counts.instant_length
+        self._instant_length, size = counts.instant_length, len(counts.states)
+        self._exits: np.ndarray | None = np.asarray(best.counts)[:, -2 * size : -size]
         if unsettled := [size for size, found in solutions.items() if not found.converged]:
             message = f"The fit with {listing(unsettled, 10)} clusters has not converged in {self.max_iter} iterations."
             warn(f"{message} Raise max_iter or tol, or ask for fewer clusters.", ConvergenceWarning)

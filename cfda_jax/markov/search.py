@@ -101,6 +101,7 @@ class MixtureSearch:
             found.log_classification * unit,
             found.trace * unit,
             found.converged,
+            found.counts[order],
         )
 
     def solve(self, sizes: list[int], n_init: int, solver: str, max_iter: int, tol: float) -> dict[int, Solution]:

@@ -39,6 +39,8 @@ class Solution(NamedTuple):
     log_classification: float
     trace: np.ndarray
     converged: bool
+    counts: Point
+    """The expected number of events behind each coordinate."""
 
 
 class Position(NamedTuple):
@@ -140,7 +142,9 @@ def solve_by_em(
         progress(int(state.n_iter) - done)
     parameters = parameters_at(state.point, space, data.sojourn)
     log_likelihoods = float(state.log_likelihood), float(state.log_classification)
-    return Solution(parameters, *log_likelihoods, np.asarray(state.trace)[: state.n_iter], bool(state.converged))
+    return Solution(
+        parameters, *log_likelihoods, np.asarray(state.trace)[: state.n_iter], bool(state.converged), state.counts
+    )
 
 
 def _derivatives_at(sojourn: str, tile: Statistics, position: Position) -> Derivatives:
@@ -187,7 +191,7 @@ def solve_by_gradient(
         trace.append(log_likelihood)
         progress(1)
     parameters = parameters_at(point, space, data.sojourn)
-    return Solution(parameters, float(log_likelihood), float(log_classification), np.array(trace), converged)
+    return Solution(parameters, float(log_likelihood), float(log_classification), np.array(trace), converged, counts)
 
 
 def _hessian_products(

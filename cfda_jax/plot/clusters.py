@@ -15,10 +15,12 @@ from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.errors import DataError
 from cfda_jax.markov.mixture import MarkovMixture
 from cfda_jax.plot.cohort import histogram
+from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.graph import transition_graph
 from cfda_jax.plot.style import INK, PALETTE, Colors, chosen_states, legend, literal, palette, panel, panels, thousands
 
 
+@in_any_script
 def dendrogram(model: Ward, n_leaves: int = 30, *, ax: Axes | None = None) -> Axes:
     """Draw the top of Ward's tree, coloured by cluster, with the weight of each branch below it.
 
@@ -64,6 +66,7 @@ def dendrogram(model: Ward, n_leaves: int = 30, *, ax: Axes | None = None) -> Ax
     return ax
 
 
+@in_any_script
 def bic(model: MarkovMixture, *, ax: Axes | None = None) -> Axes:
     """Draw a mixture's BIC and ICL by number of clusters, with the chosen one ringed.
 
@@ -97,6 +100,7 @@ def bic(model: MarkovMixture, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@in_any_script
 def cluster_graphs(model: MarkovMixture, least: float = 0.02, *, colors: Colors = None) -> np.ndarray:
     """Draw the `transition_graph` of each cluster of a mixture.
 
@@ -130,6 +134,7 @@ def cluster_graphs(model: MarkovMixture, least: float = 0.02, *, colors: Colors 
     return axes
 
 
+@in_any_script
 def sojourns(
     model: MarkovMixture, paths: Cohort, states: Label | Sequence[Label] = None, log: bool | None = None
 ) -> np.ndarray:

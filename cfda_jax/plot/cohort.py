@@ -10,6 +10,7 @@ from cfda_jax import describe
 from cfda_jax.aliases import Times
 from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
+from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.occupation import aalen_johansen
 from cfda_jax.plot.style import (
     INK,
@@ -58,6 +59,7 @@ def histogram(ax: Axes, values: np.ndarray, weights: np.ndarray, color: str, log
     return edges
 
 
+@in_any_script
 def durations(paths: Cohort, log: bool | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw a histogram of the paths' durations.
 
@@ -87,6 +89,7 @@ def durations(paths: Cohort, log: bool | None = None, *, ax: Axes | None = None)
     return ax
 
 
+@in_any_script
 def jump_counts(paths: Cohort, repeats: bool = False, *, ax: Axes | None = None) -> Axes:
     """Draw a histogram of the number of jumps per individual.
 
@@ -116,6 +119,7 @@ def jump_counts(paths: Cohort, repeats: bool = False, *, ax: Axes | None = None)
     return ax
 
 
+@in_any_script
 def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
     """Draw the time spent in each state as a box: the quartiles, whiskers at 5% and 95%, and the mean.
 
@@ -172,6 +176,7 @@ def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) 
     return ax
 
 
+@in_any_script
 def state_probabilities(
     paths: Cohort | AalenJohansen,
     times: Times | None = None,

@@ -19,6 +19,7 @@ from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.components.mfpca import CategoricalMFPCA
 from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.errors import DataError, check_count
+from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import (
     INK,
     PALETTE,
@@ -51,6 +52,7 @@ def _grid(model: Decomposition) -> np.ndarray:
     return np.linspace(model.basis_.window[0], model.basis_.window[1], 401)
 
 
+@in_any_script
 def eigenvalues(
     model: ComponentModel,
     cumulative: bool = False,
@@ -122,6 +124,7 @@ def _density(ax: Axes, points: np.ndarray, codes: np.ndarray | None, shades: lis
     ax.imshow(np.dstack([mean, opacity]).clip(0, 1), **placing)
 
 
+@in_any_script
 def scores(
     model: Any,
     paths: Cohort | None = None,
@@ -187,6 +190,7 @@ def scores(
     return ax
 
 
+@in_any_script
 def encoding(
     model: Decomposition,
     component: int = 0,
@@ -258,6 +262,7 @@ def encoding(
     return ax
 
 
+@in_any_script
 def reconstruction(
     model: OptimalEncoding | CategoricalMFPCA,
     paths: Cohort,
@@ -308,6 +313,7 @@ def reconstruction(
     return ax
 
 
+@in_any_script
 def variation(
     model: CategoricalMFPCA, component: int = 0, states: Label | Sequence[Label] = None, *, colors: Colors = None
 ) -> np.ndarray:
@@ -356,6 +362,7 @@ def variation(
     return axes
 
 
+@in_any_script
 def importance(
     model: CategoricalMFPCA, n_components: int = 5, *, colors: Colors = None, ax: Axes | None = None
 ) -> Axes:

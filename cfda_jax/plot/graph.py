@@ -13,10 +13,12 @@ from cfda_jax.data.trajectories import Cohort
 from cfda_jax.errors import check_count
 from cfda_jax.markov.chain import MarkovChain
 from cfda_jax.markov.mixture import MarkovMixture
+from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import INK, Colors, literal, panel, state_colors
 
 BEND = 0.16
 MAX_LABELLED = 30
+FEW_EXITS = 0.1
 
 
 def _amount(value: float) -> str:
@@ -24,7 +26,7 @@ def _amount(value: float) -> str:
 
 
 def _draw(
-    ax: Axes, states: Sequence[Label], matrix: np.ndarray, means: np.ndarray, shades: list[str], least: float
+    ax: Axes, states: Sequence[Label], matrix: np.ndarray, stays: list[str], shades: list[str], least: float
 ) -> None:
     count = len(states)
     angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count + (count == 2) * np.pi / 2
@@ -53,8 +55,7 @@ def _draw(
             box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.9}
             ax.annotate(f"{share:.2f}", taken[-1], fontsize=7.5, ha="center", va="center", bbox=box, color=INK)
     ax.scatter(places[:, 0], places[:, 1], s=size**2, c=shades, zorder=3)
-    for state, place, mean in zip(states, places, means, strict=True):
-        stay = _amount(mean) if np.isfinite(mean) else "absorbing"
+    for state, place, stay in zip(states, places, stays, strict=True):
         sideways = "center" if abs(place[0]) < 0.05 else "left" if place[0] > 0 else "right"
         upright = "center" if abs(place[1]) < 0.9 else "bottom" if place[1] > 0 else "top"
         text = f"{literal(state, 18)}\n({stay})" if count <= 10 else f"{literal(state, 24)} ({stay})"
@@ -80,6 +81,7 @@ def _draw(
     ax.set_axis_off()
 
 
+@in_any_script
 def transition_graph(
     model: MarkovChain | MarkovMixture | Cohort,
     cluster: int = 0,
@@ -117,11 +119,20 @@ def transition_graph(
     if isinstance(model, MarkovMixture):
         check_count("cluster (which counts from 0)", cluster, 0, model.n_clusters_ - 1)
         matrix, means = model.transition_matrices_[cluster], model.mean_sojourns_[cluster]
+        # Out of a state that its members never leave, a cluster has only borrowed the pooled chain's jumps.
+        unseen = np.isfinite(means) & (model._exits is not None and model._exits[cluster] < FEW_EXITS)
+        matrix, word = matrix * ~unseen[:, None], "no exits"
     else:
+        check_count("cluster (of which one chain has only 0)", cluster, 0, 0)
         model = model if isinstance(model, MarkovChain) else MarkovChain().fit(model)
         matrix, rates = model.transition_matrix_.to_numpy(), model.rates_.to_numpy()
         means = np.where(matrix.any(axis=1), ratio(1, rates), np.inf)
+        unseen, word = ~(matrix.any(axis=0) | matrix.any(axis=1) | (model.initial_.to_numpy() > 0)), "not entered"
+    stays = [
+        word if lacking else _amount(mean) if np.isfinite(mean) else "absorbing"
+        for mean, lacking in zip(means, unseen, strict=True)
+    ]
     side = 5.0 if len(matrix) <= 10 else 8.5
     ax = panel(ax, side + 0.6, side)
-    _draw(ax, model.states_, matrix, means, state_colors(model.states_, colors), least)
+    _draw(ax, model.states_, matrix, stays, state_colors(model.states_, colors), least)
     return ax

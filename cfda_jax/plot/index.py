@@ -3,20 +3,39 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from numpy.typing import ArrayLike
 
 from cfda_jax.aliases import Label
 from cfda_jax.data.edit import merge_repeats
-from cfda_jax.data.records import Records
+from cfda_jax.data.records import Records, Spells
+from cfda_jax.data.selection import by_id
 from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.errors import DataError
+from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import Colors, as_groups, legend, legend_height, literal, panel, state_colors, thousands
 
 PIXELS = 720
 MAX_BANDS = 900
 MAX_NAMED = 40
+CLOSING_PIXELS = 6
+
+
+def _visible(
+    records: Records, spells: Spells, opens: np.ndarray, closes: np.ndarray, lefts: np.ndarray, alone: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A state that a path ends by entering lasts no time, and gets a cap.
+
+    On a line of its own, any brief stay shows.
+    """
+    closing = (spells.starts == records.ends[spells.owners]) & (spells.codes != np.roll(spells.codes, 1))
+    closing |= records.lengths[spells.owners] == 1
+    brief = alone & (opens == closes) & (spells.starts < records.ends[spells.owners])
+    least = np.where(closing & (not records.has_overlaps), CLOSING_PIXELS, brief)
+    opens = np.minimum(opens, lefts + PIXELS - least)
+    return opens, np.maximum(closes, opens + least)
 
 
 def _raster(records: Records, bands: np.ndarray, window: tuple[float, float], colors: np.ndarray) -> np.ndarray:
@@ -27,6 +46,9 @@ def _raster(records: Records, bands: np.ndarray, window: tuple[float, float], co
         bands[spells.owners] * (PIXELS + 1)
         + np.rint((times - window[0]) / (window[1] - window[0]) * PIXELS).astype(int)
         for times in (spells.starts, spells.ends)
+    )
+    opens, closes = _visible(
+        records, spells, opens, closes, bands[spells.owners] * (PIXELS + 1), len(records) <= n_bands
     )
     layers = []
     for darkness in (*(1 - colors.T), np.ones(len(colors))):
@@ -49,12 +71,15 @@ def _lanes(records: Records, window: tuple[float, float], colors: np.ndarray) ->
 
 def _sort_keys(records: Records, sort: Any) -> list[np.ndarray]:
     """Least significant first."""
+    sort = bool(sort) if isinstance(sort, np.bool_) else sort
     if sort is None or sort is False:
         return []
     if sort is not True:
+        sort = by_id(sort, records.ids, "sort")
         if np.shape(sort) != (len(records),):
             raise DataError("sort is neither True nor a value per individual.", "Give, say, the first score of each.")
-        return [np.asarray(sort)]
+        codes = pd.Categorical(sort).codes
+        return [codes, codes < 0]
     merged = merge_repeats(records)
     first = merged.offsets[:-1]
     first = np.minimum(first + (merged.codes[first] < 0), merged.lasts)
@@ -62,6 +87,7 @@ def _sort_keys(records: Records, sort: Any) -> list[np.ndarray]:
     return [records.ends, merged.times[second], merged.codes[second], merged.codes[first]]
 
 
+@in_any_script
 def paths(
     paths: Cohort, groups: ArrayLike | None = None, sort: Any = None, *, colors: Colors = None, ax: Axes | None = None
 ) -> Axes:

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.aliases import Label
 from cfda_jax.data.trajectories import Cohort
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
+from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import INK, Colors, chosen_states, dash, legend, legend_height, literal, panel, state_colors
 
 RISK_TICKS = 6
@@ -35,6 +36,7 @@ def _numbers_at_risk(ax: Axes, model: AalenJohansen, shown: list[int], shades: l
             ax.annotate(f"{count:,}", (tick, 0), (0, drop), xycoords=("data", "axes fraction"), ha="center", **style)
 
 
+@in_any_script
 def aalen_johansen(
     model: AalenJohansen | Cohort,
     level: float = 0.95,

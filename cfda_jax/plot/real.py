@@ -13,6 +13,7 @@ from cfda_jax.curves.fcubt import FCUBT
 from cfda_jax.curves.multivariate import MultivariateCurves
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError
+from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.index import paths
 from cfda_jax.plot.style import INK, as_groups, ink_on, legend, literal, palette, panel, panels
 
@@ -64,6 +65,7 @@ def _lines(data: Curves, groups: Any, ax: Axes) -> None:
         legend(ax, list(grouping.categories), shades[:-1])
 
 
+@in_any_script
 def curves(data: Any, groups: ArrayLike | None = None, *, ax: Axes | None = None) -> Any:
     """Draw curves as lines, or the mean of images.
 
@@ -100,12 +102,17 @@ def curves(data: Any, groups: ArrayLike | None = None, *, ax: Axes | None = None
         raise DataError("There are no curves to draw.", "Give DenseCurves, IrregularCurves or MultivariateCurves.")
     ax = panel(ax)
     if data.values.ndim == 3:
+        if groups is not None:
+            raise DataError(
+                "One picture shows one mean image, so it takes no groups.", "Plot each group's images apart."
+            )
         _image(data, ax)
     else:
         _lines(data, groups, ax)
     return ax
 
 
+@in_any_script
 def tree(model: FCUBT, *, ax: Axes | None = None) -> Axes:
     """Draw an `FCUBT` tree with the size of each node. Leaves have their cluster's colour, so joined ones share it.
 

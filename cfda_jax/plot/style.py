@@ -10,15 +10,16 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import to_hex, to_rgb
+from matplotlib.colors import Colormap, is_color_like, to_hex, to_rgb, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from cfda_jax.aliases import Label
-from cfda_jax.errors import DataError, listing
+from cfda_jax.data.selection import by_id
+from cfda_jax.errors import DataError, listing, warn
 
-Colors = Mapping[Label, Any] | None
+Colors = Mapping[Label, Any] | Sequence[Any] | str | Colormap | None
 
 # Okabe and Ito's colours, then Paul Tol's muted and light ones: all made for colour-blind readers.
 PALETTE = (
@@ -56,7 +57,10 @@ def tidy(ax: Axes) -> Axes:
 
 
 def panel(ax: Axes | None, width: float = 7.2, height: float = 4.0) -> Axes:
-    return tidy(new_figure(width, height).subplots() if ax is None else ax)
+    given = np.ravel(np.array(ax, object))
+    if ax is not None and (len(given) != 1 or not isinstance(given[0], Axes)):
+        raise DataError("ax is not one Axes.", "Give one panel of a figure, such as axes[0].")
+    return tidy(new_figure(width, height).subplots() if ax is None else given[0])
 
 
 def panels(count: int, columns: int, width: float, height: float, extra: float = 0, **sharing: Any) -> np.ndarray:
@@ -88,8 +92,33 @@ def palette(count: int) -> list[str]:
 
 def state_colors(states: Sequence[Label], colors: Colors) -> list[str]:
     """By position among the states, which every subset and model of a cohort keeps."""
-    chosen = [(colors or {}).get(state, default) for state, default in zip(states, palette(len(states)), strict=True)]
-    return [to_hex(color) for color in chosen]
+    chosen: list[Any] = palette(len(states))
+    if isinstance(colors, pd.Series):
+        colors = (
+            colors.tolist()
+            if isinstance(colors.index, pd.RangeIndex) and not set(colors.index) <= set(states)
+            else colors.to_dict()
+        )
+    if isinstance(colors, Mapping):
+        # A mapping may serve several cohorts, and so name more states than this one has.
+        if (unknown := [label for label in colors if label not in states]) and not set(states) <= set(colors):
+            warn(f"colors names {listing(unknown)}, which is no state. The states are {listing(states, 12)}.")
+        chosen = [colors.get(state, default) for state, default in zip(states, chosen, strict=True)]
+    elif is_color_like(colors) and isinstance(colors, str | tuple):
+        chosen = [colors] * len(states)
+    elif isinstance(colors, Colormap) or (isinstance(colors, str) and colors in matplotlib.colormaps):
+        scale = matplotlib.colormaps.get_cmap(colors)
+        chosen = list(scale(np.arange(len(states)) if len(states) <= scale.N <= 20 else np.linspace(0, 1, len(states))))
+    elif colors is not None:
+        chosen = [colors] * len(states) if isinstance(colors, str) else list(colors)[: len(states)]
+    if len(chosen) < len(states):
+        raise DataError(f"There are {len(chosen)} colors for {len(states)} states.", "Give one for each, or a dict.")
+    if bad := [color for color in chosen if not is_color_like(color)]:
+        raise DataError(
+            f"{listing(bad[:1])} is no colour.", 'Give such as "red", "#0072B2", (0, 0.4, 0.7), or a colormap.'
+        )
+    # Pictures mix colours on white, so transparency is taken as paleness.
+    return [to_hex(1 - own[3] * (1 - own[:3])) for own in map(np.array, map(to_rgba, chosen))]
 
 
 def dash(place: int) -> str:
@@ -110,7 +139,7 @@ def legend(target: Any, labels: Sequence[Label], marks: Sequence[Any], title: st
         if isinstance(target, Axes)
         else {"loc": "outside right upper"}
     )
-    lines, height = sum(text.count("\n") + 1.35 for text in texts), target.figure.get_figheight()
+    lines, height = sum(text.count("\n") + 1.35 for text in texts), target.figure.bbox.height / target.figure.dpi
     size = float(np.clip((height - 0.8) * 72 / lines / 1.2, 6.5, 9))
     columns = int(np.ceil(lines * size * 1.2 / 72 / max(height - 0.79, 1)))
     title = f"first 60 of {len(labels)}" if len(labels) > 60 else title
@@ -135,7 +164,8 @@ def legend_height(labels: Sequence[Label], least: float = 4.0) -> float:
 def chosen_states(states: Sequence[Label], wanted: Any) -> list[int]:
     if wanted is None:
         return list(range(len(states)))
-    labels = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+    one = not pd.api.types.is_list_like(wanted) or (isinstance(wanted, tuple) and wanted in states)
+    labels = [wanted] if one else list(wanted)
     if unknown := [label for label in labels if label not in states]:
         raise DataError(f"There is no state {listing(unknown)}.", f"The states are {listing(states, 12)}.")
     return [states.index(label) for label in labels]
@@ -143,13 +173,7 @@ def chosen_states(states: Sequence[Label], wanted: Any) -> list[int]:
 
 def as_groups(groups: Any, ids: Any) -> pd.Categorical:
     """A group per individual. A Series is matched by id if its index holds the ids."""
-    if (
-        isinstance(groups, pd.Series)
-        and isinstance(ids, pd.Index)
-        and groups.index.is_unique
-        and ids.isin(groups.index).all()
-    ):
-        groups = groups.reindex(ids)
+    groups = by_id(groups, ids if isinstance(ids, pd.Index) else None, "groups")
     if len(groups) != len(ids):
         raise DataError(f"There are {len(groups):,} groups for {len(ids):,} individuals.", "Give one for each.")
     result = pd.Categorical(groups).remove_unused_categories()

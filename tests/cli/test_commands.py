@@ -192,6 +192,11 @@ def test_the_compilation_cache(writable, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (done.returncode, "60 paths" in done.stdout, "Traceback" in done.stderr) == (0, True, False)
     assert any(tmp_path.glob("cache/cfda-jax/*")) == writable
+    if writable:
+        entry = max(tmp_path.glob("cache/cfda-jax/*"), key=lambda path: path.stat().st_size)
+        entry.write_bytes(entry.read_bytes()[:100])
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert ("cache" in done.stderr, entry.stat().st_size > 100) == (False, True)
 
 
 def test_censoring_uses_everyone_and_is_remembered(run):

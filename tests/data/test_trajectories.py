@@ -35,7 +35,6 @@ def test_ties_keep_their_row_order_with_one_warning():
     ("column", "value", "message"),
     [
         ("time", np.nan, "time is missing in row 3 .id 8.*Fill in"),
-        ("state", None, "state is missing in row 3 .id 8"),
         ("id", np.nan, "id is missing in row 3"),
         ("time", np.inf, "no finite number: inf in row 3"),
         ("w", -1, "negative.*id 8.*weight of 0 or more"),
@@ -121,6 +120,7 @@ SPELLS = st.lists(
 
 
 @given(SPELLS, st.integers(0, 5), st.integers(6, 14))
+@pytest.mark.filterwarnings("ignore:Most spells start one period")
 def test_spells_with_gaps_and_overlaps_keep_their_time_through_every_edit(spells, low, high):
     table = pd.DataFrame([(i, s, s + d, x) for i, s, d, x in spells], columns=["id", "start", "end", "state"])
     paths = T.from_spells(table, window=(0, 14), states="xyz")

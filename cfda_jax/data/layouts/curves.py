@@ -20,6 +20,7 @@ def from_curves(
     times: Times | None,
     bins: Any,
     labels: Sequence[Label] | None,
+    inclusive: bool | None = None,
 ) -> Records:
     names, grid, notes = time_columns(table.columns, (), columns, times)
     require_one_row_each(table, people)
@@ -36,4 +37,4 @@ def from_curves(
     refuse_cells(cells, binned.isna() & values.notna(), "has a value outside the bins", remedy)
     states = binned.cat.categories.map(str) if labels is None else binned.cat.categories
     codes = binned.cat.codes.to_numpy().reshape(len(names), -1).T
-    return from_grid(people, codes, grid, states.tolist()).noted(*notes)
+    return from_grid(people, codes, grid, states.tolist(), bool(inclusive)).noted(*notes)

@@ -9,7 +9,7 @@ import pandas as pd
 from cfda_jax.aliases import Label, Times
 from cfda_jax.data.columns import Roster, code_states, column, refuse_cells, rows_of
 from cfda_jax.data.layouts.time_columns import time_columns
-from cfda_jax.data.layouts.wide import leave_out_unseen, observed_span
+from cfda_jax.data.layouts.wide import extended_times, leave_out_unseen, observed_span, with_last_period
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.spells import lay_out, without_paths
 from cfda_jax.errors import DataError, warn
@@ -23,6 +23,7 @@ def from_indicators(
     columns: Sequence[Label] | None,
     times: Times | None,
     states: Iterable[Label] | None,
+    inclusive: bool | None = None,
 ) -> Records:
     names, grid, notes = time_columns(table.columns, used, columns, times)
     codes, labels = code_states(people.require(table, state, "state"), states)
@@ -36,6 +37,8 @@ def from_indicators(
     cells = np.column_stack([_indicator(column(table, name, "columns")) for name in names])
     present = pd.DataFrame(~np.isnan(cells)).groupby(people.owners).any().to_numpy()
     first, last = observed_span(present)
+    if inclusive:
+        cells, grid, last = with_last_period(cells, last[people.owners], np.nan), extended_times(grid), last + 1
     places = np.arange(len(grid))
     inside = (places >= first[people.owners, None]) & (places <= last[people.owners, None])
     holes = (np.isnan(cells) & inside & present.any(axis=1)[people.owners, None]).any(axis=1)
@@ -50,7 +53,9 @@ def from_indicators(
     spells = Spells(people.owners[rows], grid[opens], grid[closes], codes[rows])
     spells = spells.joined(Spells(people.owners[closing], at_end, at_end, codes[closing]))
     cohort = lay_out(without_paths(people, labels), spells, grid[first], grid[last])
-    return leave_out_unseen(replace(cohort, missing_cells=bool(holes.any())).noted(*notes), present.any(axis=1))
+    return leave_out_unseen(
+        replace(cohort, open_ends=bool(inclusive), missing_cells=bool(holes.any())).noted(*notes), present.any(axis=1)
+    )
 
 
 def _indicator(cells: pd.Series) -> np.ndarray:

@@ -1,17 +1,20 @@
 """Cohorts from tables with a row per spell. Spells may leave gaps and overlap."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.columns import Roster, code_states, column, refuse_cells, rows_of
+from cfda_jax.data.columns import GAP_REMEDY, Roster, code_states, column, refuse_cells, rows_of
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.spells import closed, lay_out, merge_spells, without_paths
-from cfda_jax.data.time_units import read_clock
+from cfda_jax.data.time_units import past_the_end, read_clock
 from cfda_jax.data.window import check_window
-from cfda_jax.errors import DataError, show
+from cfda_jax.errors import DataError, show, warn
+
+SAMPLE = 50_000
 
 
 def from_spells(
@@ -24,6 +27,7 @@ def from_spells(
     window: tuple[float, float] | None,
     unit: str | None,
     origin: str | None,
+    inclusive: bool | None = None,
 ) -> Records:
     codes, labels = code_states(column(table, state, "state"), states)
     # A row with an id and nothing else: someone who was observed and never entered a state.
@@ -32,18 +36,43 @@ def from_spells(
         raise DataError("No row holds a spell.", "Name the columns that hold the start, the end and the state.")
     cohort = without_paths(people, labels)
     table, people = table[~idle], people._replace(owners=people.owners[~idle])
-    people.require(table, state, "state")
-    clock = read_clock([people.require(table, start, "start"), people.require(table, end, "end")], unit, origin)
+    codes, begins, ongoing = codes[~idle], people.require(table, start, "start"), table[end].isna().to_numpy()
+    if ongoing.any() and window is None:
+        raise DataError(
+            f"The end is missing in {rows_of(table, ongoing)} ({people.name(ongoing)}; column {show(end)}).",
+            "If these spells were still going on, give the window=(start, end) of observation. Otherwise fill them in.",
+            "If these spells were still going on, give the --window START,END of observation. Otherwise fill them in.",
+        )
+    finishes = (begins if ongoing.all() else table[end].mask(ongoing, begins) if ongoing.any() else table[end]).rename(
+        end
+    )
+    if inclusive:
+        finishes, unit = past_the_end(begins, finishes, unit)
+    clock = read_clock([begins, finishes], unit, origin)
     opens, closes = clock.ticks
     backwards = closes < opens
     if backwards.any():
         fault = f"ends a spell before it starts ({people.name(backwards)})"
-        refuse_cells(table[end], backwards, fault, "Correct these rows.")
+        overnight = " If they run past midnight, give overnight=True (--overnight) to cf.read." * bool(clock.notes)
+        refuse_cells(table[end], backwards, fault, f"Correct these rows.{overnight}")
     firsts = pd.Series(opens).groupby(people.owners).transform("min").to_numpy()
-    spells = Spells(people.owners, clock.times(opens, firsts), clock.times(closes, firsts), codes[~idle])
-    starts, ends = _observed(cohort, spells, window, table)
-    merged = merge_spells(spells)
+    spells = Spells(people.owners, clock.times(opens, firsts), clock.times(closes, firsts), codes)
     notes = list(clock.notes)
+    if ongoing.any():
+        spells = spells._replace(
+            ends=np.where(ongoing, np.maximum(spells.starts, check_window(window)[1]), spells.ends)
+        )
+        notes.append(f"{ongoing.sum():,} spells have no end, and last to the end of the window.")
+    starts, ends = _observed(cohort, spells, window, table)
+    if inclusive is None:
+        _warn_of_inclusive_ends(people.owners[~ongoing], begins[~ongoing], finishes[~ongoing])
+    if (codes < 0).any():
+        warn(f"The state is missing in {rows_of(table, codes < 0)} ({people.name(codes < 0)}). {GAP_REMEDY}")
+    cohort, spells = (
+        replace(cohort, open_ends=bool(inclusive), missing_cells=bool((codes < 0).any())),
+        spells.take(codes >= 0),
+    )
+    merged = merge_spells(spells)
     if len(merged.owners) < len(spells.owners):
         count = len(spells.owners) - len(merged.owners)
         notes.append(f"{count:,} spells overlap another in the same state, and count once.")
@@ -77,3 +106,20 @@ def _observed(
             "Widen --window, and shorten the paths with --cut.",
         )
     return np.full(len(cohort), low), np.full(len(cohort), high)
+
+
+def _warn_of_inclusive_ends(owners: np.ndarray, begins: pd.Series, finishes: pd.Series) -> None:
+    """Where most spells start one period after the one before them ends, their ends are likely to be inclusive."""
+    owners, begins, finishes = owners[:SAMPLE], begins.iloc[:SAMPLE], finishes.iloc[:SAMPLE]
+    try:
+        opens, closes, past = read_clock([begins, finishes, past_the_end(begins, finishes, None)[0]], None, None).ticks
+    except DataError:  # the ends are no whole periods
+        return
+    order = np.lexsort((opens, owners))
+    earlier, later = (rows[np.diff(owners[order]) == 0] for rows in (order[:-1], order[1:]))
+    adjacent, touching = (int((opens[later] == ends[earlier]).sum()) for ends in (past, closes))
+    if adjacent > max(len(later) / 2 - 0.5, 4 * touching, begins.dtype.kind in "if"):
+        warn(
+            "Most spells start one period after the one before them ends, which leaves a gap at each jump. If a spell "
+            "includes its last period, give inclusive=True (--inclusive), or else inclusive=False (--exclusive)."
+        )

@@ -10,11 +10,16 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.errors import DataError, listing, show
+from cfda_jax.data.layouts.time_codes import formatted_times, period_of, warn_of_codes
+from cfda_jax.data.time_units import full_unit, natural_unit, read_clock
+from cfda_jax.errors import DataError, listing, show, warn
 
 MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september"]
 MONTHS += ["october", "november", "december"]
 _NUMBERED = re.compile(r"(\D*?)((?:(?<![^\W\d])-)?\d{1,15}(?:[.,]\d{1,20})?(?:e[-+]?\d{1,2})?)(\D*)")
+_LAST_NUMBER = re.compile(r"(.*\d\D+)(\d{1,15})(\D*)")
+_CLOCK = re.compile(r"\D*(\d{1,2})[:h](\d{2})(?::(\d{2}))?\D*")
+_QUARTER = re.compile(r"\D*(\d{4})[-_ .]?q([1-4])|\D*q([1-4])[-_ .]?(\d{4})")
 _MONTHLY = re.compile(r"([a-z]{3,9})[-._ /]?(\d{1,2}|\d{4})")
 _ISO = re.compile(r"x?(\d{4})[-./](\d{2})(?:[-./](\d{2})(?:[ t]00:00:00)?)?")
 
@@ -31,16 +36,97 @@ def _text(name: Label) -> str:
     return str(name).strip().lower()
 
 
-def _numbered(names: Sequence[Label]) -> _Reading:
-    """The largest family of names that differ only in a number: `0`, `time_0.5s`, `a15`."""
+def _families(names: Sequence[Label], pattern: re.Pattern[str]) -> list[list[tuple[Label, float]]]:
+    """The sets of names that differ only in a number, largest first."""
     families = defaultdict(list)
     for name in names:
-        if (match := _NUMBERED.fullmatch(_text(name))) and not match[1].startswith("unnamed"):
+        if (match := pattern.fullmatch(_text(name))) and not match[1].startswith("unnamed"):
             families[match[1], match[3]].append((name, float(match[2].replace(",", "."))))
-    ranked = sorted(families.values(), key=len, reverse=True) or [[]]
-    if len(ranked) > 1 and len(ranked[0]) == len(ranked[1]) > 1:
+    return sorted((own for own in families.values() if len(own) > 1), key=len, reverse=True)
+
+
+def _numbered(names: Sequence[Label]) -> _Reading:
+    """The largest family, such as `0`, `time_0.5s` or `a15`, or else one such as `act1_2`."""
+    ranked = _families(names, _NUMBERED) or _families(names, _LAST_NUMBER) or [[]]
+    if len(ranked) > 1 and len(ranked[0]) == len(ranked[1]):
         return [], [], ""
     return [name for name, _ in ranked[0]], [time for _, time in ranked[0]], ""
+
+
+def _rivals(names: Sequence[Label], chosen: Sequence[Label]) -> str:
+    others = [name for name in names if name not in chosen]
+    families = [*_families(others, _NUMBERED), *_families(others, _LAST_NUMBER)]
+    spans = [f"{show(own[0][0])} to {show(own[-1][0])}" for own in families if 2 * len(own) >= len(chosen)]
+    return f"; {' and '.join(spans[:4])} could be the times" if spans else ""
+
+
+def _warn_of_passed_over(candidates: Sequence[Label], names: Sequence[Label]) -> None:
+    def shape(name: Label) -> str:
+        return re.sub(r"\d", "0", re.sub(r"[^\W\d_]+", "a", _text(name)))
+
+    if len(names) < 2:
+        return
+    places = sorted(map(list(candidates).index, names))
+    monthly = {shape(name) for name in _monthly(names)[0]}
+    passed = [
+        name
+        for place, name in enumerate(candidates)
+        if name not in names and _text(name) and (places[0] < place < places[-1] or shape(name) in monthly)
+    ]
+    taken = f"Columns {show(names[0])} to {show(names[-1])} are read as the path"
+    if rivals := _rivals(candidates, names):
+        warn(f"{taken}{rivals} too. Choose with columns= (--columns).")
+    elif passed:
+        warn(
+            f"{taken}, and {listing(passed)} among them are ignored. Say which are times with columns= and times= "
+            f"(--columns, --times)."
+        )
+
+
+def _over_midnight(seconds: np.ndarray) -> np.ndarray:
+    """A diary's columns are in order, and may run on into the next day."""
+    wraps = np.diff(seconds, prepend=seconds[:1]) < -43200
+    return seconds + 86400 * np.cumsum(wraps) * (wraps.sum() == 1) - seconds[np.argmin(seconds) * (wraps.sum() != 1)]
+
+
+def _clocked(names: Sequence[Label]) -> _Reading:
+    found = [(name, match) for name in names if (match := _CLOCK.fullmatch(_text(name)))]
+    if not found:
+        return [], [], ""
+    seconds = _over_midnight(np.array([3600.0 * int(m[1]) + 60 * int(m[2]) + int(m[3] or 0) for _, m in found]))
+    return (
+        [name for name, _ in found],
+        list(seconds),
+        f"seconds since {found[int(seconds.argmin())][0]}, as hours and minutes",
+    )
+
+
+def _quarterly(names: Sequence[Label]) -> _Reading:
+    found = {
+        name: 4.0 * int(m[1] or m[4]) + int(m[2] or m[3]) for name in names if (m := _QUARTER.fullmatch(_text(name)))
+    }
+    first = min(found, key=found.__getitem__, default=None)
+    return list(found), [count - found[first] for count in found.values()], f"quarters since {first}"
+
+
+def _formatted(names: Sequence[Label], time_format: str, unit: str | None) -> _Reading:
+    """The names that fit a format, as they are or after a common prefix."""
+    text = pd.Series([str(name).strip() for name in names], dtype="str")
+    stamps, prefixes = formatted_times(text, time_format), text.str.extract(r"^(\D*)")[0]
+    if stamps.count() < 2:
+        stamps = formatted_times(text.str.replace(r"^\D*", "", regex=True), time_format)
+        stamps = stamps.where(prefixes.isin(prefixes[stamps.notna()].mode()[:1]))
+    stamps = stamps.dropna()
+    if stamps.empty:
+        return [], [], ""
+    if not re.search("%[Yydj]", time_format) and "%H" in time_format:
+        stamps = pd.to_timedelta(
+            pd.Series(_over_midnight((stamps - stamps.min()).dt.total_seconds().to_numpy()), stamps.index), unit="s"
+        )
+    unit = full_unit(unit) or period_of(time_format) or natural_unit([stamps])
+    clock = read_clock([stamps], unit, "start")
+    times = clock.times(clock.ticks[0], clock.ticks[0].min())
+    return [names[place] for place in stamps.index], list(times), f"{unit} since {names[stamps.idxmin()]}"
 
 
 def _monthly(names: Sequence[Label]) -> _Reading:
@@ -77,16 +163,28 @@ def _dated(names: Sequence[Label]) -> _Reading:
 
 def header_times(names: Sequence[Label]) -> _Reading:
     """The names that stand for times, these times, and their unit where the names give one."""
-    readers: tuple[Callable[[Sequence[Any]], _Reading], ...] = (_dated, _monthly, _numbered)
+    readers: tuple[Callable[[Sequence[Any]], _Reading], ...] = (_dated, _monthly, _clocked, _quarterly, _numbered)
     return max((reader(names) for reader in readers), key=lambda reading: len(reading[0]))
 
 
 def time_columns(
-    header: Sequence[Label], used: Sequence[Label], columns: Any, times: Any
+    header: Sequence[Label],
+    used: Sequence[Label],
+    columns: Any,
+    times: Any,
+    time_format: str | None = None,
+    unit: str | None = None,
 ) -> tuple[list[Label], np.ndarray, tuple[str, ...]]:
     """The time columns in order of time, their times, and notes on how they were understood."""
     candidates = [name for name in header if name not in used] if columns is None else list(columns)
-    names, read, unit = header_times(candidates)
+    coded = times is None and "%" in (time_format or "")
+    names, read, unit = _formatted(candidates, str(time_format), unit) if coded else header_times(candidates)
+    if times is None and time_format is None and not unit:
+        padded = (
+            any(re.search(r"(?<!\d)0\d[1-5]\d(?!\d)", _text(name)) for name in names)
+            and min(np.diff(np.sort(read)), default=0) > 1
+        )
+        warn_of_codes(f"the column names {listing(names, 3)}", np.array(read), padded)
     if times is not None:
         try:
             read, unit = list(np.asarray(times, float).ravel()), ""
@@ -102,10 +200,12 @@ def time_columns(
             )
     elif len(names) < 2 or (columns is not None and len(names) < len(candidates)):
         raise DataError(
-            f"No times can be read from the column names {listing(candidates, 8)}.",
+            f"No times can be read from the column names {listing(candidates, 8)}{_rivals(candidates, [])}.",
             "Name the columns with columns= and give their times=.",
             "Name the columns with --columns and give their --times.",
         )
+    if columns is None:
+        _warn_of_passed_over(candidates, names)
     order = np.argsort(read)
     names, grid = [names[place] for place in order], np.array(read)[order]
     if len(grid) < 2 or not np.isfinite(grid).all() or (np.diff(grid) == 0).any():

@@ -9,7 +9,7 @@ import pandas as pd
 from cfda_jax.aliases import Label, Times
 from cfda_jax.data.columns import Roster, code_states, column, rows_of
 from cfda_jax.data.layouts.time_columns import time_columns
-from cfda_jax.data.records import Records, offsets_of
+from cfda_jax.data.records import NO_STATE, Records, offsets_of
 from cfda_jax.errors import DataError, listing, warn
 
 
@@ -46,15 +46,31 @@ def observed_span(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return present.argmax(axis=1), present.shape[1] - 1 - present[:, ::-1].argmax(axis=1)
 
 
-def from_grid(people: Roster, codes: np.ndarray, times: np.ndarray, states: Sequence[Label]) -> Records:
+def extended_times(times: np.ndarray) -> np.ndarray:
+    """An inclusive last column lasts as long as the one before it."""
+    return np.append(times, 2 * times[-1] - times[-2])
+
+
+def with_last_period(cells: np.ndarray, last: np.ndarray, missing: float) -> np.ndarray:
+    """Each row's last cell once more, to close the period that it stands for."""
+    cells, rows = np.pad(cells, ((0, 0), (0, 1)), constant_values=missing), np.arange(len(cells))
+    cells[rows, last + 1] = cells[rows, last]
+    return cells
+
+
+def from_grid(
+    people: Roster, codes: np.ndarray, times: np.ndarray, states: Sequence[Label], inclusive: bool = False
+) -> Records:
     first, last = observed_span(codes >= 0)
+    if inclusive:
+        codes, times, last = with_last_period(codes, last, NO_STATE), extended_times(times), last + 1
     places = np.arange(len(times))
     kept = np.ones(codes.shape, bool)
     kept[:, 1:] = codes[:, 1:] != codes[:, :-1]
     kept = (kept & (places >= first[:, None]) & (places < last[:, None])) | (places == last[:, None])
     records = people.records(np.broadcast_to(times, codes.shape)[kept], codes[kept], offsets_of(kept.sum(1)), states)
     seen = codes.max(axis=1) >= 0
-    records = replace(records, missing_cells=bool((records.codes[records.spread(seen)] < 0).any()))
+    records = replace(records, open_ends=inclusive, missing_cells=bool((records.codes[records.spread(seen)] < 0).any()))
     if shortened := int((seen & ((first > 0) | (last < len(times) - 1))).sum()):
         records = records.noted(f"{shortened:,} paths are shorter, because their first or last cells are missing.")
     return leave_out_unseen(records, seen)
@@ -77,8 +93,9 @@ def from_wide(
     columns: Sequence[Label] | None,
     times: Times | None,
     states: Iterable[Label] | None,
+    inclusive: bool | None = None,
 ) -> Records:
     names, grid, notes = time_columns(table.columns, used, columns, times)
     require_one_row_each(table, people)
     codes, labels = code_states(stacked(table, names), states)
-    return from_grid(people, codes.reshape(len(names), -1).T, grid, labels).noted(*notes)
+    return from_grid(people, codes.reshape(len(names), -1).T, grid, labels, bool(inclusive)).noted(*notes)

@@ -1,6 +1,7 @@
 """Opens a file whether or not it is compressed, and tells its kind from its first bytes."""
 
 import bz2
+import codecs
 import gzip
 import lzma
 import zlib
@@ -12,7 +13,8 @@ from typing import IO, Any
 from cfda_jax.errors import DataError
 from cfda_jax.io.limits import check_unpacked
 
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_OPENERS |= {b"BZh%d%s" % (level, start): bz2.open for level in range(1, 10) for start in (b"1AY&", b"\x17rE8")}
 BLOCK = 1 << 24
 
 
@@ -41,16 +43,37 @@ def blocks_of(path: Path, whole: bool) -> Iterator[bytes]:
             yield block
 
 
+def _refuse_other_kinds(start: bytes) -> None:
+    if start.startswith((b"<?xml", b"<log")) and b"<log" in start:
+        raise DataError(
+            "It is an XES event log, which is not read.",
+            'Export it as CSV, for example with pm4py.read_xes("log.xes").to_csv("log.csv"), and read that.',
+        )
+    others = {
+        "XML or HTML": (b"<?xml", b"<!doctype", b"<html"),
+        "JSON": (b'{"', b"[{", b"{\n", b"[\n", b"{\r", b"[\r"),
+        "PDF": (b"%pdf-",),
+        "SQLite": (b"sqlite format",),
+    }
+    for name, starts in others.items():
+        if start.startswith(starts):
+            raise DataError(f"It is {name}, which is not read.", "Export the table as CSV, xlsx or Parquet.")
+
+
 def kind_of(path: Path) -> str:
     with opened(path) as stream:
-        magic = stream.read(16)
+        magic = stream.read(4096)
+    _refuse_other_kinds(magic.removeprefix(codecs.BOM_UTF8).lstrip().lower())
     kinds = {
         "parquet": (b"PAR1",),
         "feather": (b"ARROW1", b"FEA1"),
         "excel": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
         "stata": (b"<stata_dta>",),
         "rda": (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n"),
+        "sav": (b"$FL2", b"$FL3"),
+        "sas7bdat": (bytes(12) + b"\xc2\xea\x81\x60",),
+        "xport": (b"HEADER RECORD*******LIB",),
         "rds": (b"X\n\x00\x00\x00",),
     }
-    by_suffix = {".dta": "stata", ".rds": "rds"}.get(path.suffix.lower(), "text")
+    by_suffix = {".dta": "stata", ".rds": "rds", ".por": "por"}.get(path.suffix.lower(), "text")
     return next((kind for kind, starts in kinds.items() if magic.startswith(starts)), by_suffix)

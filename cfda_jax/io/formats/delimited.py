@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import mmap
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -89,13 +90,23 @@ def _whole_text(path: Path, options: Options) -> Any:
     return b"".join(filter(None, utf8_blocks(path, options, True)))
 
 
+def _ends_in_quotes(text: bytes) -> bool:
+    """A quote opens a cell only at its start. Elsewhere it is a plain sign, as for inches."""
+    letters = np.frombuffer(text, np.uint8)
+    quotes = np.flatnonzero(letters == ord('"')) if b'"' in text else np.empty(0, int)
+    if np.isin(letters[quotes[::2] - 1], list(b'",;\t|\r\n')).all():
+        return len(quotes) % 2 == 1
+    closings = re.findall(rb'(?:^|[,;\t|\r\n]) *"(?:[^"]++|"")*+("?)', text)
+    return closings[-1:] == [b""]
+
+
 def _whole_rows(blocks: Iterator[bytes]) -> Iterator[bytes]:
     """The same text, cut only at line ends outside quotes."""
     rest = b""
     for block in blocks:
         rest += block
         cut = max(rest.rfind(b"\n"), rest.rfind(b"\r", 0, -1)) + 1
-        if cut and rest.count(b'"', 0, cut) % 2 == 0:
+        if cut and not _ends_in_quotes(rest[:cut]):
             yield rest[:cut]
             rest = rest[cut:]
         elif len(rest) > 8 * MAX_LINE:
@@ -143,7 +154,7 @@ def _parse(text: bytes, skip: int, sep: str, width: int, first_row: int) -> pd.D
     # Arrow is fast, but takes neither ragged rows, nor runs of spaces, nor a space before a quote, and lets an open
     # quote swallow the rest of the file.
     quotes = text[skip:].count(b'"') if text.find(b'"', skip) >= 0 else 0
-    if sep != " " and quotes % 2 == 0 and not (quotes and text.find(f'{sep} "'.encode(), skip) >= 0):
+    if sep != " " and not (quotes and (text.find(f'{sep} "'.encode(), skip) >= 0 or _ends_in_quotes(text[skip:]))):
         names = [str(place) for place in range(width)]
         try:
             return pyarrow.csv.read_csv(
@@ -163,7 +174,7 @@ def _parse(text: bytes, skip: int, sep: str, width: int, first_row: int) -> pd.D
 
     def counted() -> Iterator[list[str]]:
         nonlocal read
-        for row in _rows(_lines(text[skip:]), sep, strict=quotes % 2 == 1):
+        for row in _rows(_lines(text[skip:]), sep, strict=quotes > 0 and _ends_in_quotes(text[skip:])):
             read += 1
             yield row
 

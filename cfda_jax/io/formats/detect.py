@@ -12,6 +12,7 @@ from cfda_jax.io.formats.delimited import read_delimited
 from cfda_jax.io.formats.excel import read_excel
 from cfda_jax.io.formats.header_row import empty_file
 from cfda_jax.io.formats.r import read_r
+from cfda_jax.io.formats.spss_sas import read_spss_or_sas
 from cfda_jax.io.formats.stata import read_stata
 from cfda_jax.io.options import Options
 
@@ -22,6 +23,7 @@ _READERS = {
     "stata": read_stata,
     "rda": read_r,
     "rds": read_r,
+    **dict.fromkeys(("sav", "por", "sas7bdat", "xport"), read_spss_or_sas),
 }
 
 
@@ -37,7 +39,7 @@ def read_tables(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFr
             if frame.columns.empty:
                 raise empty_file()
             if not frame.attrs.get("text"):
-                frame.index, frame.attrs = pd.RangeIndex(first_row, first_row + len(frame)), {}
+                frame.index = pd.RangeIndex(first_row, first_row + len(frame))
             first_row += len(frame)
             yield frame
     except (DataError, MemoryError):

@@ -28,7 +28,7 @@ def find_header(rows: Sequence[Sequence[str]], options: Options) -> int:
     known = [known_names(row, options) * (count > 1) for row, count in zip(rows[:SEARCHED_ROWS], filled, strict=False)]
     if max(known) >= 2:
         return known.index(max(known))
-    unnamed_first = [len(row) > 2 and (not row[0].strip() or len(row) < max(map(len, rows))) for row in rows]
+    unnamed_first = [len(row) > 1 and (not row[0].strip() or 2 < len(row) < max(map(len, rows))) for row in rows]
     full = next(place for place, count in enumerate(filled) if count + unnamed_first[place] >= max(filled))
     # A header may lack a name or two, but a title does not reach as far to the right as the data.
     reaching = (place for place, count in enumerate(known[:full]) if count and "".join(rows[place][max(filled) - 1 :]))

@@ -23,8 +23,10 @@ def _whole_numbers(text: pd.Series) -> pd.Series | None:
     return numbers if (numbers.iloc[doubtful].astype("str").array == text.array[doubtful]).all() else None
 
 
-def parse_ids(values: pd.Series, untyped: bool) -> pd.Series:
+def parse_ids(values: pd.Series, untyped: bool, as_text: bool = False) -> pd.Series:
     """In a file without types, whole numbers become integers, also if all are written as 7.0."""
+    if as_text:
+        return values.str.strip().replace("", None) if is_text(values) else values
     if values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
         return values.astype(np.int64)
     if not is_text(values):

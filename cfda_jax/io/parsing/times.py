@@ -1,6 +1,7 @@
 """Columns of text as numbers, dates or durations. The kind and the order of day and month hold for a whole column."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cfda_jax.data.columns import refuse_cells, rows_of
+from cfda_jax.data.layouts.time_codes import formatted_times
 from cfda_jax.data.layouts.time_columns import month_number
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.options import Options
@@ -32,6 +34,7 @@ _DATE = (
     r"(?: ?:(?P<s>[0-9]{2})(?:[.,](?P<f>[0-9]{1,9}))?)?"
     r" ?(?P<half>[ap]m)? ?(?P<zone>(?:z|utc|gmt)|(?:utc|gmt)?(?P<sign>[-+])(?P<zh>[0-9]{2}):?(?P<zm>[0-9]{2})?)?)?"
 )
+SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30").as_unit("us")
 _SEPARATED = r"[0-9][-./ ]+[0-9]+[-./ ]+[0-9]|[a-z]{3}"
 _SETTLE_ORDER = "Give dayfirst=True or dayfirst=False.", "Give --dayfirst or --monthfirst."
 _GIVE_FORMAT = 'Correct it, or give time_format=, such as "%d.%m.%Y %H:%M".', "Correct it, or give --time-format."
@@ -132,10 +135,7 @@ def _dates(values: pd.Series, text: pd.Series, options: Options) -> tuple[pd.Ser
 
 
 def _with_format(values: pd.Series, text: pd.Series, time_format: str) -> pd.Series:
-    try:
-        stamps = pd.to_datetime(text, format=time_format, errors="coerce", utc=True).dt.tz_localize(None)
-    except (ValueError, re.error) as error:
-        raise DataError(f"time_format {show(time_format)} cannot be used: {error}.", "Use strptime's codes.") from None
+    stamps = formatted_times(text, time_format)
     refuse_cells(values, stamps.isna(), f"has a time that does not fit {show(time_format)}", "Correct one of them.")
     return stamps
 
@@ -187,14 +187,43 @@ def _parse_present(values: pd.Series, text: pd.Series, options: Options, sep: st
     return parse_numbers(text, options, sep)
 
 
+def _from_day_numbers(days: pd.Series) -> pd.Series:
+    if days.dtype.kind not in "iuf":
+        return days
+    return SPREADSHEET_EPOCH + pd.to_timedelta((days.astype(float) * 86_400_000).round(), unit="ms")
+
+
+def over_midnight(owners: np.ndarray, starts: pd.Series, ends: pd.Series | None) -> list[pd.Series]:
+    """Clock times in row order: one that is earlier than the one before it is on the next day."""
+    if starts.dtype.kind not in "mM":
+        raise DataError(
+            f"overnight is for clock times, which column {show(starts.name)} does not hold.",
+            'For numbers such as 2330, give time_format="%H%M" (--time-format).',
+        )
+    day, starts = np.timedelta64(1, "D"), starts.reset_index(drop=True)
+    days = (starts < starts.groupby(owners).shift()).groupby(owners).cumsum().to_numpy() * day
+    if ends is None:
+        return [starts + days]
+    ends = ends.reset_index(drop=True)
+    return [starts + days, ends + days + (ends < starts).to_numpy() * day]
+
+
 def parse_times(values: pd.Series, options: Options, sep: str | None = None) -> pd.Series:
     """Numbers, timestamps in UTC or durations, with the missing cells missing."""
+    if options.time_format == "excel":
+        return _from_day_numbers(parse_times(values, replace(options, time_format="number"), sep))
     formatted = "%" in (options.time_format or "")
     if options.time_format not in (None, "number", *_SHORT_CLOCKS) and not formatted:
-        raise DataError(f"time_format is {show(options.time_format)}.", "Give number, h:m, m:s or strptime's codes.")
+        raise DataError(
+            f"time_format is {show(options.time_format)}.", "Give number, excel, h:m, m:s or strptime's codes."
+        )
+    if isinstance(values.dtype, pd.PeriodDtype):
+        period = {"M": "months", "Q": "quarters", "Y": "years"}.get(values.dt.freq.name[0])
+        options.unit = options.unit or period
+        return values.dt.to_timestamp()
     if isinstance(values.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(values) == "time":
         values = values.astype("str")
-    if not is_text(values) and not (formatted and values.dtype.kind in "iu"):
+    if not is_text(values) and not (formatted and values.dtype.kind in "iuf"):
         return _refuse_compact_dates(values, options)
     if not formatted and (numbers := plain_numbers(values, options, sep)) is not None:
         return _refuse_compact_dates(numbers, options)

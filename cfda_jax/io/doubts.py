@@ -1,0 +1,128 @@
+"""Warnings for a file that can be read as it is, but may have been meant otherwise."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.data.columns import rows_of
+from cfda_jax.data.layouts.time_codes import warn_of_codes
+from cfda_jax.errors import listing, show, warn
+from cfda_jax.io.options import Options, normalised
+from cfda_jax.io.parsing.numbers import is_text, starts_below
+from cfda_jax.io.parsing.times import SPREADSHEET_EPOCH
+from cfda_jax.io.roles import ROW_NAMES, Layout
+from cfda_jax.io.synonyms import named_like, switch_columns, words
+
+SAMPLE = 20_000
+SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
+# What databases and statisticians write for "has not ended".
+OPEN_YEAR = 2999
+OPEN_NUMBERS = (9999, 99999, 999999, 99991231)
+
+
+def warn_of_unused_columns(frame: pd.DataFrame, layout: Layout, options: Options) -> None:
+    header, used = list(frame.columns), layout.columns
+    others = [own for own in header if own not in used and normalised(own) not in ROW_NAMES]
+    if others:
+        options.note(f"Ignored columns: {listing(others, 12)}.")
+    for place in (place for place, own in enumerate(header) if layout.grid and place and normalised(own) == ""):
+        if (frame.iloc[:, place].astype("str").str.strip().fillna("") != "").any():
+            warn(f"Column {place + 1} has values but no name, and is ignored. If it is a time, give it its name.")
+    for name in () if "weight" in layout.roles else named_like("weight", others)[:1]:
+        warn(f'Column "{name}" is ignored. If it holds case weights, give weight="{name}", or --weight {name}.')
+    if layout.name == "durations" and options.layout == "auto":
+        for name in named_like("start", others)[:1]:
+            warn(
+                f"Column {show(name)} is ignored, so each sojourn follows the one before from time 0. If it holds "
+                f'their starts, give start={show(name)} (--start), or else layout="durations".'
+            )
+    if layout.name == "events" and options.layout == "auto":
+        for name in switch_columns(frame, others[:30])[:1]:
+            warn(
+                f"Column {show(name)} seems to say when states start and stop, but each row is read as a start. Give "
+                f'layout="switches" and status={show(name)} (--layout, --status), or else layout="events".'
+            )
+    if (
+        layout.name in ("spells", "events")
+        and options.layout == "auto"
+        and "from" in words(layout.roles["state"]).split()
+    ):
+        for name in [own for own in others if "to" in words(own).split()][:1]:
+            warn(
+                f"Column {show(name)} is ignored, so the states that paths end in are lost. For rows of transitions, "
+                f"give to={show(name)} and, if a column says which happened, status= (--to, --status)."
+            )
+
+
+def warn_of_ids(cells: pd.Series, parsed: pd.Series, untyped: bool) -> None:
+    name = show(cells.name)
+    if untyped and is_text(parsed) and (parsed == "NA").any():
+        warn(f"'NA' in column {name} ({rows_of(parsed, parsed == 'NA')}) is read as one individual's id.")
+    if untyped and normalised(last := parsed.iloc[-1]) in SUMMARY_ROWS:
+        warn(f"{show(last)} in row {cells.index[-1]} is read as an individual. If it sums up the others, remove it.")
+    if is_text(cells) and (starts_below(cells, "!").any() or cells.str.endswith((" ", "\t", "\u00a0")).any()):
+        spellings = pd.Series(cells.dropna().unique())
+        alike = spellings[spellings.str.strip().duplicated(keep=False) & (spellings.str.strip() != "")]
+        if len(alike):
+            warn(
+                f"Ids in column {name} that differ only in outer spaces are one individual: "
+                f"{listing(alike.tolist(), 6)}. If they are not, rename them."
+            )
+
+
+def _warn_of_open_ends(times: pd.Series) -> None:
+    latest = times.max()
+    dated = times.dtype.kind == "M" and pd.notna(latest) and latest.year >= OPEN_YEAR
+    if dated or (times.dtype.kind in "if" and latest in OPEN_NUMBERS and times[times < latest].max() < latest / 4):
+        warn(
+            f"{show(latest)} in column {show(times.name)} ({rows_of(times, times == latest)}) looks like a mark for "
+            f'"still open", but is read as a time. '
+            "End the paths where observation did, with paths.censor(end) (--censor)."
+        )
+
+
+def _warn_of_numbers(cells: pd.Series, times: pd.Series) -> None:
+    numbers, name = times.iloc[:SAMPLE].to_numpy(float, na_value=np.nan), show(times.name)
+    known = numbers[np.isfinite(numbers)]
+    if (
+        re.search("date|datum|fecha", words(times.name))
+        and len(known)
+        and 10_000 <= known.min() <= known.max() <= 73_050
+    ):
+        first = SPREADSHEET_EPOCH + pd.Timedelta(days=known[0])
+        warn(
+            f"Column {name} holds plain numbers. If they are the days of a spreadsheet, where {show(known[0])} is "
+            f'{first:%Y-%m-%d}, give time_format="excel" (--time-format), or else "number".'
+        )
+    else:
+        text = cells.iloc[:1000].astype("str").str.strip() if is_text(cells) else pd.Series([], dtype="str")
+        warn_of_codes(f"column {name}", numbers, bool(text.str.fullmatch(r"0\d[1-5]\d").any()))
+
+
+def warn_of_times(frame: pd.DataFrame, table: pd.DataFrame, layout: Layout, options: Options) -> None:
+    for name in (own for own in layout.clocks if own != layout.roles.get("duration")):
+        times = table[name]
+        if options.time_format != "number":
+            _warn_of_open_ends(times)
+        if times.dtype.kind in "if" and options.time_format is None:
+            _warn_of_numbers(frame[name], times)
+    first = layout.roles.get("time", layout.roles.get("start"))
+    if first is not None and options.overnight is None and table[first].dtype.kind in "mM" and layout.ids:
+        times = table[first]
+        clock = (
+            times.max() <= pd.Timedelta(days=1)
+            if times.dtype.kind == "m"
+            else times.dt.year.max() == 1900 == times.dt.year.min()
+        )
+        steps = (
+            times.groupby([table[own].to_numpy() for own in layout.ids], sort=False).diff()
+            if clock
+            else pd.Series([], dtype="m8[s]")
+        )
+        back = steps < pd.Timedelta(hours=-12)
+        if back.any() and back.sum() > 0.8 * (steps < pd.Timedelta(0)).sum():
+            warn(
+                f"The clock in column {show(first)} goes back in {rows_of(times, back)}, and the rows are sorted by "
+                f"it. If they run past midnight, give overnight=True (--overnight), or else overnight=False."
+            )

@@ -1,0 +1,237 @@
+"""Files, folders and patterns as tables with the same columns."""
+
+import glob
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+import pandas as pd
+
+from cfda_jax.aliases import Label
+from cfda_jax.data.columns import names_of
+from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.io.build import no_rows, without_empty_rows
+from cfda_jax.io.doubts import warn_of_unused_columns
+from cfda_jax.io.formats.annotated import with_labels
+from cfda_jax.io.formats.detect import read_tables
+from cfda_jax.io.options import Options
+from cfda_jax.io.roles import Layout, UnclearColumns, find_column, find_layout
+from cfda_jax.io.suggestions import with_working_call
+from cfda_jax.io.synonyms import named_like
+from cfda_jax.io.typed import state_columns
+
+FILE = "file"
+TABLES: tuple[str, ...] = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".tab",
+    ".dat",
+    ".parquet",
+    ".pq",
+    ".feather",
+    ".arrow",
+    ".xlsx",
+    ".xls",
+    ".ods",
+)
+TABLES += (".dta", ".rds", ".rda", ".rdata", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt")
+
+
+def matching_files(patterns: Any) -> list[Path]:
+    """In natural order, part-2 before part-10, since an individual may run on from one file to the next."""
+    files: list[Path] = []
+    for pattern in [patterns] if isinstance(patterns, str | os.PathLike) else patterns:
+        text = os.path.expanduser(pattern)
+        found = [text] if os.path.exists(text) else glob.glob(text, recursive=True)
+        if not found:
+            raise DataError(f"No file matches {text}.", "Check the path.")
+        files += map(Path, sorted(found, key=_natural))
+    return files
+
+
+@contextmanager
+def naming(path: object) -> Iterator[None]:
+    """Errors in this block name the file."""
+    try:
+        yield
+    except DataError as error:
+        raise error.within(path) from error.__cause__
+
+
+def _natural(name: object) -> list[Any]:
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(name))]
+
+
+class Source(NamedTuple):
+    path: Path
+    name: str
+    """Its path within what was asked for, without suffixes."""
+    partitions: dict[str, str | None]
+
+
+def _in_folder(folder: Path, options: Options) -> list[Path]:
+    # Spark, Office and macOS leave files of their own, whose names start like this.
+    files = [
+        own
+        for own in folder.rglob("*")
+        if own.is_file() and not any(part.startswith((".", "_", "~$")) for part in own.relative_to(folder).parts)
+    ]
+    tables = [
+        own
+        for own in files
+        if (set(map(str.lower, own.suffixes)) & set(TABLES) or not own.suffix) and own.stem.lower() != "readme"
+    ]
+    if not tables:
+        raise DataError(
+            f"The folder {folder} holds no table.", "Give a folder of CSV, Parquet or other tables, or one file."
+        )
+    if others := sorted(own.name for own in set(files) - set(tables)):
+        options.note(f"Files that are no table are ignored: {listing(others)}.")
+    return sorted(tables, key=_natural)
+
+
+def sources_of(paths: list[Path], options: Options) -> list[Source]:
+    files = [own for path in paths for own in (_in_folder(path, options) if path.is_dir() else [path])]
+    root = Path(os.path.commonpath([own.absolute() if own.is_dir() else own.absolute().parent for own in paths]))
+    sources = []
+    for file in files:
+        inside = file.absolute().relative_to(root)
+        pairs = (part.split("=", 1) for part in inside.parts[:-1] if "=" in part)
+        partitions = {key: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
+        sources.append(Source(file, re.sub(r"\.\w+(\.(gz|bz2|xz))?$", "", inside.as_posix()), partitions))
+    return sources
+
+
+class Piece(NamedTuple):
+    source: Source
+    frame: pd.DataFrame
+    layout: Layout
+
+
+def _with_constants(frame: pd.DataFrame, constants: Mapping[str, str | None]) -> pd.DataFrame:
+    typed_file = not frame.attrs.get("text")
+    for name, value in constants.items():
+        if find_column(list(frame.columns), name) is None:
+            whole = typed_file and name != FILE and re.fullmatch("0|-?[1-9][0-9]{0,17}", value or "")
+            frame[name] = int(str(value)) if whole else pd.Series(value, frame.index, dtype="str")
+    return frame
+
+
+def _layout(frame: pd.DataFrame, source: Source, options: Options, several: bool) -> Layout:
+    """Among several files, one without an id column holds one individual."""
+    own = (
+        _with_constants(frame.iloc[:2000].copy(), {FILE: source.name})
+        if several or FILE in names_of(options.id)
+        else frame
+    )
+    try:
+        layout = find_layout(own, options, FILE if several and FILE not in frame.columns else None)
+    except UnclearColumns as error:
+        raise with_working_call(error, source.path, frame, options) from None
+    warn_of_unused_columns(frame, layout, options)
+    return layout
+
+
+def _used_columns(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
+    faults, labels = frame.attrs.pop("faults", {}), frame.attrs.pop("labels", {})
+    for name in (own for own in layout.columns if own in faults):
+        raise DataError(f"Column {show(name)} cannot be read ({faults[name]}).", "Save it as numbers, dates or text.")
+    frame = without_empty_rows(frame)
+    singles = (
+        *layout.ids,
+        *layout.covariates,
+        *names_of(layout.roles.get("group")),
+        *layout.statuses * (layout.name == "switches"),
+    )
+    for names in (state_columns(layout), *([own] for own in singles)) if labels else ():
+        for name, cells in with_labels(
+            frame, [own for own in names if own in frame and frame[own].dtype != "category"], labels
+        ).items():
+            frame[name] = cells
+    return frame
+
+
+class _SharedIds:
+    """Warns once of an id in two partitions, or in two files between which it does not simply run on."""
+
+    def __init__(self, remember: bool) -> None:
+        self._remember, self._warned = remember, False
+        self._owners: dict[tuple[Label, ...], Source] = {}
+        self._last: tuple[Label, ...] | None = None
+
+    def check(self, source: Source, frame: pd.DataFrame, layout: Layout) -> None:
+        if self._warned or not layout.ids or FILE in layout.ids:
+            return
+        keys = frame[layout.ids].drop_duplicates() if self._remember else frame[layout.ids].iloc[[0, -1]]
+        ids = list(keys.itertuples(index=False, name=None))
+        for place, own in enumerate(ids):
+            other = self._owners.get(own, source)
+            keyed = [key for key, value in source.partitions.items() if other.partitions.get(key) != value]
+            apart = [key for key in keyed if key not in layout.columns and not named_like("time", [key])]
+            if other is not source and (
+                apart or (not keyed and not source.partitions and (place or own != self._last))
+            ):
+                self._warned, wanted = True, [*(apart or [FILE]), *layout.ids]
+                warn(
+                    f"Id {show(own if len(own) > 1 else own[0])} is in {other.name} and in {source.name}, and is read "
+                    f"as one individual. "
+                    f"If they are two, give id={wanted!r} (--id {','.join(map(str, wanted))})."
+                )
+                return
+        self._owners = self._owners if self._remember else {}
+        self._owners.update(dict.fromkeys(ids, source))
+        self._last = ids[-1]
+
+
+def pieces_in(paths: list[Path], options: Options, whole: bool) -> Iterator[Piece]:
+    """The used columns of each file, `whole` or in parts, under the names that the first file has for them."""
+    sources, first, rows, shared = sources_of(paths, options), None, 0, _SharedIds(whole)
+    several = len(sources) > 1 or paths[0].is_dir()
+    for source in sources:
+        with naming(source.path):
+            layout, offset = None, rows
+            for frame in read_tables(source.path, options, whole):
+                constants = _with_constants(frame.copy(deep=False), source.partitions) if source.partitions else frame
+                layout = layout or _layout(constants, source, options, several)
+                first = first or layout
+                if (layout.name, len(layout.columns), str(layout.times)) != (
+                    first.name,
+                    len(first.columns),
+                    str(first.times),
+                ):
+                    raise DataError(f"Its columns differ from those of {sources[0].path}.", "Give files of one layout.")
+                frame = _with_constants(
+                    _used_columns(frame, layout),
+                    {**source.partitions, **({FILE: source.name} if FILE in layout.ids else {})},
+                )
+                frame = frame[layout.columns].set_axis(first.columns, axis=1)
+                if not layout.ids:
+                    # Row numbers that serve as ids run on through the files.
+                    frame.index += offset
+                if len(frame):
+                    rows = frame.index[-1]
+                    if several:
+                        shared.check(source, frame, first)
+                    yield Piece(source, frame, first)
+    if not rows:
+        with naming(paths[0]):
+            raise no_rows()
+
+
+def joined(frames: list[pd.DataFrame], keys: list[str] | None = None) -> pd.DataFrame:
+    if len({bool(frame.attrs.get("text")) for frame in frames}) > 1:
+        raise DataError("The files are of different formats.", "Give files of one format.")
+    both = pd.concat(frames, keys=keys)
+    for name in (
+        own for own in both if both[own].dtype != "category" and all(frame[own].dtype == "category" for frame in frames)
+    ):
+        richest_first = sorted((frame[name].cat.categories for frame in frames), key=len, reverse=True)
+        both[name] = both[name].astype(pd.CategoricalDtype(list(dict.fromkeys(chain(*richest_first)))))
+    both.attrs = frames[-1].attrs
+    return both

@@ -1,0 +1,39 @@
+"""SPSS and SAS files, through pyreadstat. Codes that are declared missing are missing."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from cfda_jax.errors import DataError
+from cfda_jax.io.formats.annotated import annotated
+from cfda_jax.io.formats.compressed import blocks_of, kind_of
+from cfda_jax.io.limits import check_unpacked
+from cfda_jax.io.options import Options
+
+
+def read_spss_or_sas(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
+    try:
+        import pyreadstat
+    except ImportError:
+        raise DataError(
+            "SPSS and SAS files need the stats extra.", 'Install it from a checkout: pip install ".[stats]".'
+        ) from None
+    kind, settings = kind_of(path), {"encoding": options.encoding} if options.encoding else {}
+    reader = getattr(pyreadstat, f"read_{kind}")
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder, f"unpacked.{kind}")
+        with plain.open("wb") as stream:
+            stream.writelines(blocks_of(path, True))
+        shape = reader(plain, metadataonly=True, **settings)[1]
+        check_unpacked(8 * (shape.number_rows or 0) * shape.number_columns, path.stat().st_size)
+        frame, meta = reader(plain, dates_as_pandas_datetime=True, **settings)
+    labels = meta.variable_value_labels
+    # SAS keeps its labels in a catalogue beside the data.
+    catalogues = [own for own in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")) if own.exists()]
+    if kind == "sas7bdat" and catalogues:
+        sets = pyreadstat.read_sas7bcat(catalogues[0], options.encoding)[1].value_labels
+        labels = {name: sets[own] for name, own in meta.variable_to_label.items() if own in sets}
+        options.note(f"The labels are those of {catalogues[0].name}.")
+    yield annotated(dict(frame.items()), labels)

@@ -1,0 +1,59 @@
+"""Ordinary names for the columns' roles."""
+
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+from cfda_jax.aliases import Label
+from cfda_jax.data.layouts.switches import STARTS, STOPS
+
+_STARTS = "start|begin|onset|entry|tstart|startdate|starttime|admission|admitted|from"
+_ENDS = "end|stop|finish|offset|exit|tstop|enddate|endtime|stoptime|discharge|discharged|until|to"
+_PEOPLE = "subject|subj|patient|person|individual|case|participant|respondent|animal|customer|user|client|pers|pat|pt"
+_CLOCKS = "time|timestamp|date|datetime|day|days|week|weeks|month|months|year|years|age|at|dt|s|sec|seconds|min|ms"
+_NO_EVENT_TIME = rf"(?!.*\b({_STARTS}|{_ENDS}|birth|death|duration|complete)\b)"
+_COUNTERS = "t|days?|weeks?|months?|years?|age|wave|period"
+_STATES = "states?|status|stage|activity|behaviou?r|phase"
+_WEIGHTS = "weights?|wt|wgt|wght"
+# Each is matched against a name's words, in lower case and with single spaces between them.
+PATTERNS = {
+    "id": rf"(.* )?id|({_PEOPLE}) ?(id|no|nr|num|number|code)?|id ?({_PEOPLE})|pid|usubjid|case concept name",
+    "start": rf"(\w+ )?({_STARTS})( ({_CLOCKS}))*",
+    "end": rf"(\w+ )?({_ENDS})( ({_CLOCKS}))*",
+    "duration": rf"(duration|dur|length|sojourn)( ({_CLOCKS}))*",
+    "time": rf"{_NO_EVENT_TIME}((\w+ )?(time|timestamp|date|datetime)( ({_CLOCKS}))?|{_COUNTERS})",
+    "state": rf"(\w+ )?({_STATES})( name| code)?|event( name| type)?|descriptor|attribute|concept name",
+    "weight": rf"(p|f|a|samp|sample|sampling|survey|case|final|per|person|design)? ?({_WEIGHTS})",
+    "sequence": r"(\w+ )?(sequences?|seq|path|trajectory|sps|sts)",
+}
+
+
+def words(name: Label) -> str:
+    return " ".join(re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()))
+
+
+def named_like(role: str, names: Iterable[Label]) -> list[Label]:
+    return [name for name in names if re.fullmatch(PATTERNS[role], words(name))]
+
+
+def head_of(frame: pd.DataFrame, name: Label) -> pd.Series:
+    """A column's first cells as text, in lower case and without the empty ones."""
+    cells = frame.iloc[:2000, list(frame.columns).index(name)].dropna().astype("str").str.strip().str.lower()
+    return cells[cells != ""]
+
+
+def is_binary(frame: pd.DataFrame, name: Label) -> bool:
+    return set(head_of(frame, name)) <= {"0", "1", "0.0", "1.0", "true", "false", "na"}
+
+
+def switch_columns(frame: pd.DataFrame, names: Iterable[Label]) -> list[Label]:
+    """Those that say of each row whether something starts or stops."""
+    heads = {name: head_of(frame, name) for name in names}
+    return [
+        name
+        for name, cells in heads.items()
+        if cells.isin(STARTS).any()
+        and cells.isin(STOPS).any()
+        and cells.isin([*STARTS, *STOPS, "point", "schedule"]).mean() > 0.9
+    ]

@@ -1,0 +1,165 @@
+"""Gives each column of a file's table the type that its role needs."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from cfda_jax.aliases import Label
+from cfda_jax.data.columns import names_of, refuse_cells, rows_of
+from cfda_jax.data.layouts.time_codes import is_compact, period_of
+from cfda_jax.data.layouts.wide import stacked
+from cfda_jax.data.time_units import MONTHS_IN, full_unit, natural_unit, whole_months
+from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.io.formats.excel import NO_STORED_VALUE
+from cfda_jax.io.options import Options
+from cfda_jax.io.parsing.labels import parse_ids, parse_states
+from cfda_jax.io.parsing.numbers import is_text, looks_numeric, parse_numbers, stripped
+from cfda_jax.io.parsing.times import parse_times
+from cfda_jax.io.roles import Layout
+
+MAYBE_MISSING = ("NA", "N/A", "NaN", "nan", "NULL", "#N/A", "*", "%")
+# These stay states even in a wide table, with a warning.
+ODD_STATES = (".", "?", "n/a", "null", "<NA>")
+SPREADSHEET_ERRORS = ("#VALUE!", "#DIV/0!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", NO_STORED_VALUE)
+MANY_NUMBERS = 64
+
+
+def _together(frame: pd.DataFrame, names: list[Label], parse: Any) -> dict[Label, Any]:
+    """Several columns parsed as one, so that one decision holds for all."""
+    if len(names) == 1:
+        return {names[0]: parse(frame[names[0]]).array}
+    cells = parse(stacked(frame, names).rename(f"{names[0]} {'or' if len(names) == 2 else 'to'} {names[-1]}")).array
+    return {name: cells[place * len(frame) : (place + 1) * len(frame)] for place, name in enumerate(names)}
+
+
+def _states(cells: pd.Series, layout: Layout, options: Options, untyped: bool) -> pd.Series:
+    missing = list(map(str, names_of(options.missing)))
+    states = parse_states(cells, untyped, missing, options.states, options.note)
+    if not isinstance(states.dtype, pd.CategoricalDtype):
+        return states
+    listed, seen = set(map(str, names_of(options.states))), states.cat.categories
+    if faulty := [label for label in seen if label in SPREADSHEET_ERRORS and label not in listed]:
+        refuse_cells(
+            cells,
+            states.isin(faulty),
+            "has a spreadsheet's error, or a formula without a value",
+            "Correct it, or list it in missing= (--missing).",
+        )
+    if (odd := [label for label in seen if label in ODD_STATES and label not in listed]) and options.missing is None:
+        warn(
+            f"{listing(odd)} in column {show(cells.name)} is read as a state. List it in missing= (--missing) or in "
+            f"states= (--states)."
+        )
+    doubtful = [label for label in seen if label in MAYBE_MISSING and label not in listed]
+    doubtful = doubtful if untyped else [label for label in doubtful if label in ("*", "%")]
+    if doubtful and options.missing is None:
+        where = f"{listing(doubtful)} in column {show(cells.name)} ({rows_of(cells, states.isin(doubtful))})"
+        if layout.name not in ("wide", "sequences"):
+            warn(f"{where} is read as a state. To confirm that, list it in states= (--states); else correct the rows.")
+            return states
+        warn(f"{where} is read as missing. Confirm that with missing={doubtful!r} (--missing), or list it in states=.")
+        states = parse_states(cells, untyped, doubtful, options.states, options.note)
+    labels = pd.Series(states.cat.categories, dtype="str")
+    if (
+        layout.name == "wide"
+        and options.layout == "auto"
+        and len(labels) > MANY_NUMBERS
+        and looks_numeric(labels).all()
+    ):
+        raise DataError(
+            f"The cells hold {len(labels):,} different numbers, which look like measurements.",
+            'Bin them with bins=, or give layout="wide" if they are states.',
+            "Bin them with --bins, or give --layout wide if they are states.",
+        )
+    return states
+
+
+def state_columns(layout: Layout) -> list[Label]:
+    return (
+        layout.grid
+        if layout.name == "wide"
+        else [*dict.fromkeys(layout.roles[role] for role in ("state", "to") if role in layout.roles)]
+    )
+
+
+def typed_states(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[Label, Any]:
+    names, untyped = state_columns(layout), bool(frame.attrs.get("text"))
+    return _together(frame, names, lambda cells: _states(cells, layout, options, untyped)) if names else {}
+
+
+def typed_values(cells: pd.Series, options: Options, sep: str | None) -> pd.Series:
+    """A column of text as numbers, if all its cells are."""
+    text = stripped(cells).mask(cells == "None", "None")
+    return parse_numbers(text, options, sep) if looks_numeric(text.dropna()).all() else text
+
+
+def transition_arguments(table: pd.DataFrame, layout: Layout, options: Options) -> dict[str, Any]:
+    """A state that was typed as text is matched to the file's own labels."""
+    labels = {str(own): own for name in state_columns(layout) for own in table[name].dropna().unique().tolist()}
+    initial, to = (own if own is None else labels.get(str(own), own) for own in (options.initial, options.to))
+    return {
+        "state": layout.roles.get("state"),
+        "to": layout.roles.get("to", to),
+        "status": layout.roles.get("status"),
+        "initial": initial,
+    }
+
+
+def typed_times(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[Label, Any]:
+    parse = partial(parse_times, options=options, sep=frame.attrs.get("sep"))
+    apart = [layout.roles["duration"]] if "start" in layout.roles and "duration" in layout.roles else []
+    together = [name for name in layout.clocks if name not in apart]
+    columns = _together(frame, together, parse) if together else {}
+    plain = replace(options, time_format=options.time_format if options.time_format in ("h:m", "m:s") else None)
+    return columns | {name: parse_times(frame[name], plain, frame.attrs.get("sep")).array for name in apart}
+
+
+def settled_unit(times: list[pd.Series], options: Options) -> str | None:
+    """The unit of these times, so named that other parts of the data will be counted alike."""
+    if not times or times[0].dtype.kind not in "mM":
+        return options.unit
+    coded, monthly = options.time_format or "", times[0].dtype.kind == "M" and whole_months(times)
+    unit = full_unit(options.unit) or (period_of(coded) if is_compact(coded) or "%q" in coded else None)
+    if unit is None and monthly and options.inclusive and times[0].dropna().dt.is_month_start.all():
+        return "months"
+    return f"mean {unit}" if unit in MONTHS_IN and not monthly else unit or natural_unit(times)
+
+
+def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
+    untyped, sep, roles = bool(frame.attrs.get("text")), frame.attrs.get("sep"), layout.roles
+
+    def ids(name: Label) -> pd.Series:
+        return parse_ids(frame[name], untyped, name in options.text_columns)
+
+    # Arrow's conversions use one core each, so ids, times and states are parsed side by side.
+    with ThreadPoolExecutor(2) as beside:
+        times = beside.submit(typed_times, frame, layout, options)
+        parsed_ids = {name: beside.submit(ids, name) for name in layout.ids}
+        states = {} if layout.name == "sequences" else typed_states(frame, layout, options)
+    columns: dict[Label, Any] = {name: own.result().array for name, own in parsed_ids.items()} | states | times.result()
+    if layout.clocks:
+        instants = [name for name in layout.clocks if name != roles.get("duration")] or layout.clocks
+        options.unit = settled_unit([pd.Series(columns[name], copy=False) for name in instants], options)
+    if layout.name in ("indicators", "curves"):
+
+        def measured(cells: pd.Series) -> pd.Series:
+            if is_text(cells):
+                cells = stripped(cells.mask(cells.isin(list(map(str, names_of(options.missing))))))
+                cells = cells.str.lower().replace({"true": "1", "false": "0"})
+            return parse_numbers(cells, options, sep)
+
+        columns |= _together(frame, layout.grid, measured)
+    if "weight" in roles:
+        columns[roles["weight"]] = parse_numbers(frame[roles["weight"]], options, sep).array
+    for name in (*layout.statuses, *layout.covariates):
+        if name not in columns:
+            plain = untyped and name not in options.text_columns
+            columns[name] = (
+                typed_values(frame[name], options, sep) if plain else stripped(frame[name]) if untyped else frame[name]
+            ).array
+    if "group" in roles and roles["group"] not in columns:
+        columns[roles["group"]] = parse_states(frame[roles["group"]], untyped, (), None, options.note).array
+    return pd.DataFrame(columns, frame.index, copy=False)
