@@ -106,7 +106,10 @@ def coverage(design: str, death: bool, repeats: int, n: int = N, n_bootstrap: in
     truth, shares = encoding(population), cf.describe.state_probabilities(population, TIMES)
     for _ in range(repeats):
         paths = censored(hidden(whole_cohort(n, death, rng, design == "cells"), design, rng))
-        model, estimate = encoding(paths, n_bootstrap), cf.AalenJohansen().fit(paths)
+        model, estimate = (
+            encoding(paths, n_bootstrap),
+            cf.AalenJohansen("state" if design == "by state" else "independent").fit(paths),
+        )
         bounds = {
             "eigenvalues": (truth.eigenvalues_, *model.eigenvalue_intervals().to_numpy().T),
             "encoding": (truth.encoding(TIMES) * signs(model, truth)[0], *model.confidence_band(TIMES)),

@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 from cfda_jax.arrays import outer, ratio
 from cfda_jax.base.groups import has_frequencies, unit_keys
 from cfda_jax.basis.base import BoundBasis
-from cfda_jax.components.landmarks import LandmarkPaths, Landmarks, LogWeights, choose_landmarks, memory_covariances
+from cfda_jax.components.landmarks import LandmarkPaths, Landmarks, choose_landmarks, memory_covariances
 from cfda_jax.components.summary import Summary, check_size
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
@@ -26,6 +26,7 @@ from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import of_all_processes
 from cfda_jax.kernels.sums import Sums
 from cfda_jax.occupation.events import events_on
+from cfda_jax.occupation.losses import LogWeights
 from cfda_jax.occupation.occupancy import Occupancy
 from cfda_jax.occupation.product_limit import (
     ProductLimit,
@@ -119,13 +120,16 @@ def summarise_censored(
 
         def work(records: Records) -> tuple[Tally, np.ndarray]:
             parts = survey.processes.split(records)
-            found = tally(parts, grid), LandmarkPaths(runner, parts, landmarks).pairs(records.weights)
+            found = (
+                tally(parts, grid, log_weights.for_chain(grid)),
+                LandmarkPaths(runner, parts, landmarks).pairs(records.weights),
+            )
             bar.update(len(records))
             return found
 
         found, pairs = summed(runner, (partial(work, records) for records in pieces_of(data)))
     with runner.scope(), serial_blas():
-        estimate = product_limit(survey, grid, found, strict=True)
+        estimate = product_limit(survey, grid, found, True, log_weights.for_chain(grid))
         sums = sums_from(estimate, pairs, landmarks, basis, survey.weight)
     flows, counts = (np.diff(own, axis=0, prepend=0.0) for own in (estimate.laws * survey.weight, estimate.laws > 0))
     occupancy = Occupancy(grid.breaks, flows, counts, grid.window)
@@ -155,9 +159,10 @@ class CensoredResampling:
             pd.factorize(sample.keys)[0],
         )
         grid, parts, n_units = _grid(survey, basis, RESAMPLE_STEPS), survey.processes.split(records), units.max() + 1
+        logs = log_weights.for_chain(grid)
         landmarks = choose_landmarks(grid, basis, survey.processes, log_weights, RESAMPLE_LANDMARKS)
         events, coarse = (
-            [events_on(part, grid.times) for part in parts],
+            [events_on(part, grid.times).carrying(logs) for part in parts],
             LandmarkPaths(runner, parts, landmarks),
         )
 
@@ -171,7 +176,7 @@ class CensoredResampling:
                 )
                 weights = records.weights * counts[units]
             chains = [
-                StepChain(own.flows(len(grid.times), size, weights))
+                StepChain(own.flows(len(grid.times), size, weights), logs)
                 for own, size in zip(events, survey.processes.sizes, strict=True)
             ]
             estimate = ProductLimit(survey.processes, grid, chains, survey.censoring)

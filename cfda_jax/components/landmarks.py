@@ -5,10 +5,9 @@ In it they carry a weight that makes up for the losses from the states that they
 is the same for all in that state, and cancels. What is left changes only at jumps.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +23,7 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.tiles import Chunk, chunk_shape, fold_tiles, length_buckets, pack_whole, plan
 from cfda_jax.kernels.landmarks import Edges, add_event_pairs
 from cfda_jax.occupation.events import events_on
+from cfda_jax.occupation.losses import LogWeights
 from cfda_jax.occupation.processes import Processes
 from cfda_jax.occupation.product_limit import ROUNDING, StepChain
 from cfda_jax.occupation.survey import Grid
@@ -36,9 +36,6 @@ class Landmarks(NamedTuple):
     steps: Int[np.ndarray, " cell"]
     times: Float[np.ndarray, " cell"]
     log_weights: Float[np.ndarray, "cell state"]
-
-
-LogWeights: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 def choose_landmarks(

@@ -23,9 +23,10 @@ from cfda_jax.data.window import Window, require_inside
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import is_stream
-from cfda_jax.errors import DataError, show, warn
+from cfda_jax.errors import DataError, check_choice, show, warn
 from cfda_jax.occupation.events import events_on
 from cfda_jax.occupation.influence import GroupSums, Jackknife
+from cfda_jax.occupation.losses import Losses
 from cfda_jax.occupation.occupancy import cells_of
 from cfda_jax.occupation.product_limit import ProductLimit, chain_grid, estimate_chains, pieces_of, risk_sets, summed
 from cfda_jax.occupation.survey import MAX_TIMES, Survey, survey_of
@@ -47,12 +48,15 @@ def _anchors(n_steps: int, n_groups: int, n_states: int) -> np.ndarray:
 class AalenJohansen(Model):
     """Estimate who is where, when, from paths that were not all watched to the end.
 
-    It needs no Markov property for the state probabilities, only that being observed says nothing about the future
-    beyond the current state. Paths that have not been through `censor` are taken as unobserved outside their own span.
-    On whole paths it gives the plain shares, with their errors.
+    It needs no Markov property for the state probabilities, only that being observed says nothing about the future.
+    Paths that have not been through `censor` are taken as unobserved outside their own span. On whole paths it gives
+    the plain shares, with their errors.
 
     Parameters
     ----------
+    losses : {"independent", "state"}
+        "independent" is the usual estimator. If those in some states are lost more readily and the paths have memory,
+        it is biased. "state" then weights each individual by the inverse chance of not having been lost.
     compute : Compute or None
         The precision, the devices and the memory to use.
 
@@ -82,7 +86,8 @@ class AalenJohansen(Model):
         "_at_risk",
     )
 
-    def __init__(self, compute: Compute | None = None) -> None:
+    def __init__(self, losses: str = "independent", compute: Compute | None = None) -> None:
+        self.losses = losses
         self.compute = compute
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
@@ -101,10 +106,23 @@ class AalenJohansen(Model):
             The fitted model.
         """
         runner, data = Runner(self.compute), X if is_stream(X) else records_of(X)
-        survey = survey_of(data, warn_of_missing_cells)
+        check_choice("losses", self.losses, ("independent", "state"))
+        losses = Losses()
+
+        def observe(records: Records) -> None:
+            warn_of_missing_cells(records)
+            if self.losses == "state":
+                if records.censoring is None or records.has_overlaps:
+                    raise DataError(
+                        'losses="state" needs censored paths in one state at a time.', "Give paths.censor(end)."
+                    )
+                losses.observe(records)
+
+        survey = survey_of(data, observe)
         grid = chain_grid(survey, MAX_TIMES)
+        log_weights = losses.log_weights(survey)(grid.times) if self.losses == "state" else None
         with runner.scope(), serial_blas():
-            estimate, found = estimate_chains(runner, data, survey, grid, strict=False)
+            estimate, found = estimate_chains(runner, data, survey, grid, False, log_weights)
             variances, time_variances = zip(*self._jackknife(runner, data, survey, estimate), strict=True)
         self._variances, self._time_variances = estimate.by_state(variances), estimate.by_state(time_variances)
         at_risk = [risk_sets(counts) for counts in found.counts]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from cfda_jax.data.records import CODE, NO_STATE, Records
@@ -17,12 +18,24 @@ class Events(NamedTuple):
     steps: np.ndarray
     sources: np.ndarray
     targets: np.ndarray
+    leaving: np.ndarray | float = 1.0
+    entering: np.ndarray | float = 1.0
+    """The factors on the owner's weight in the source and in the target, if losses are made up for."""
+
+    def carrying(self, log_weights: Float[np.ndarray, "step state"] | None) -> "Events":
+        """A weight's growth within a stay is the same for all in the state, and cancels. The rest changes at jumps."""
+        if log_weights is None:
+            return self
+        logs = np.pad(log_weights, ((0, 0), (0, 1)))
+        changes = logs[self.steps, self.sources] - logs[self.steps, self.targets]
+        after = pd.Series(changes).groupby(self.owners).cumsum().to_numpy()
+        return self._replace(leaving=np.exp(after - changes), entering=np.exp(after))
 
     def edges(self, n_states: int) -> np.ndarray:
         return self.sources.astype(np.intp) * (n_states + 1) + self.targets
 
     def flows(self, n_steps: int, n_states: int, weights: np.ndarray | None) -> Float[np.ndarray, "step source target"]:
-        slots, each = n_states + 1, None if weights is None else weights[self.owners]
+        slots, each = n_states + 1, None if weights is None else weights[self.owners] * self.leaving
         table = np.bincount(self.steps * slots**2 + self.edges(n_states), each, n_steps * slots**2)
         return table.reshape(n_steps, slots, slots).astype(float, copy=False)
 

@@ -36,7 +36,12 @@ class Influence:
         leaves, enters = events.sources < self.n_states, events.targets < self.n_states
         sources, targets, jumps = firsts + events.sources, firsts + events.targets, np.flatnonzero(leaves & enters)
         places = [np.where(enters, targets, size + sources), 2 * size + sources[jumps], 3 * size + targets[jumps]]
-        amounts = [weights, weights[jumps], weights[jumps] * self._leverage.ravel()[sources[jumps]]]
+        leaving = weights * events.leaving
+        amounts = [
+            np.where(enters, weights * events.entering, leaving),
+            leaving[jumps],
+            leaving[jumps] * self._leverage.ravel()[sources[jumps]],
+        ]
         entries = np.concatenate([rows, rows[jumps], rows[jumps]]), np.concatenate(places)
         return sparse.coo_array((np.concatenate(amounts), entries), (n_rows, len(self._table))) @ self._table
 
@@ -55,13 +60,17 @@ class Jackknife:
         onward, self._between = chain.to_anchors(anchors)
         self._laws, self._shape = Influence(chain, onward, anchors), (len(anchors), n_groups, onward.shape[1])
         self._times = Influence(chain, chain.expected(np.diff(grid.edges)[:, None, None] * np.eye(onward.shape[1])))
+        self._log_weights = chain.log_weights
         self._stretches = np.searchsorted(anchors, np.arange(len(onward)))
 
     def sums(self, events: Events, groups: np.ndarray, weights: np.ndarray) -> GroupSums:
+        events = events.carrying(self._log_weights)
         (n_anchors, n_groups, n_states), groups, weights = self._shape, groups[events.owners], weights[events.owners]
         rows, n_rows, slots = self._stretches[events.steps] * n_groups + groups, n_anchors * n_groups, n_states + 1
         places = np.concatenate([rows * slots + events.targets, rows * slots + events.sources])
-        entries = np.bincount(places, np.concatenate([weights, -weights]), n_rows * slots)
+        entries = np.bincount(
+            places, np.concatenate([weights * events.entering, -weights * events.leaving]), n_rows * slots
+        )
         return GroupSums(
             self._laws.summed(events, rows, n_rows, weights).reshape(self._shape),
             entries.reshape(n_anchors, n_groups, slots)[..., :-1],

@@ -1,9 +1,10 @@
 """How much more readily those in each state are lost to follow-up than the others."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import chdtrc
 
 from cfda_jax.aliases import Label
 from cfda_jax.arrays import ratio
@@ -12,12 +13,26 @@ from cfda_jax.data.window import Window, tolerance
 from cfda_jax.engine.processes import gather
 from cfda_jax.occupation.events import events_on
 from cfda_jax.occupation.product_limit import risk_sets
-from cfda_jax.occupation.survey import Survey
+from cfda_jax.occupation.survey import Grid, Survey
 
 STRETCHES = 32
 # Each state's hazard in a stretch leans on the pooled one with the weight of so many losses.
 POOLED_LOSSES = 2.0
 MAX_LOG_WEIGHT = 2.5
+EVIDENT = 1e-4
+
+
+class LogWeights(NamedTuple):
+    knots: Float[np.ndarray, " knot"]
+    values: Float[np.ndarray, "knot state"]
+    evident: bool
+    """Whether a log-rank test leaves no doubt that the losses depend on the state."""
+
+    def __call__(self, times: np.ndarray) -> Float[np.ndarray, "time state"]:
+        return np.column_stack([np.interp(times, self.knots, own) for own in self.values.T])
+
+    def for_chain(self, grid: Grid) -> np.ndarray | None:
+        return self(grid.times) if self.evident else None
 
 
 class Losses:
@@ -42,7 +57,7 @@ class Losses:
             for label, own in zip(part.states, np.stack([lost, at_risk + lost / 2]).transpose(2, 0, 1), strict=True):
                 self._tables[label] = self._tables.get(label, 0) + own
 
-    def log_weights(self, survey: Survey) -> Callable[[np.ndarray], Float[np.ndarray, "time state"]]:
+    def log_weights(self, survey: Survey) -> "LogWeights":
         """The logarithm of the weight that makes up for the losses, for one who has stayed in a state all along."""
         processes, table = survey.processes, np.zeros((2, STRETCHES + 1, sum(survey.processes.sizes)))
         for share in gather(lambda: self._tables):
@@ -56,4 +71,6 @@ class Losses:
             np.cumsum(excess, axis=0).clip(-MAX_LOG_WEIGHT, MAX_LOG_WEIGHT),
             np.linspace(*survey.window, STRETCHES + 1),
         )
-        return lambda times: np.column_stack([np.interp(times, knots, own) for own in logs.T])
+        observed, expected = (own.sum(axis=0)[lost.any(axis=0)] for own in (lost, pooled * exposure))
+        log_rank = ((observed - expected) ** 2 / expected).sum()
+        return LogWeights(knots, logs, len(observed) > 1 and chdtrc(len(observed) - 1, log_rank) < EVIDENT)

@@ -39,9 +39,12 @@ def over_steps(recursion: Callable[..., Array], *tables: np.ndarray) -> np.ndarr
         return np.asarray(recursion(*padded))[:count]
 
 
-def risk_sets(flows: Float[np.ndarray, "step source target"]) -> Float[np.ndarray, "step state"]:
+def risk_sets(
+    flows: Float[np.ndarray, "step source target"], log_weights: np.ndarray | None = None
+) -> Float[np.ndarray, "step state"]:
     """Who is at risk in each step: all who were observed after the step before, but for those who exit."""
-    net = (flows.sum(axis=1) - flows.sum(axis=2))[:, :-1]
+    scales = np.ones(flows.shape[:2]) if log_weights is None else np.exp(np.pad(log_weights, ((0, 0), (0, 1))))
+    net = (np.einsum("tx,txy->ty", scales, flows) / scales - flows.sum(axis=2))[:, :-1]
     return np.cumsum(net, axis=0) - net - flows[:, :-1, -1]
 
 
@@ -50,10 +53,12 @@ class StepChain:
     """One process. The last source and target of `flows` is unknown."""
 
     flows: Float[np.ndarray, "step source target"]
+    log_weights: Float[np.ndarray, "step state"] | None = None
+    """Those that the flows were counted with. See `Events.carrying`."""
 
     @cached_property
     def at_risk(self) -> Float[np.ndarray, "step state"]:
-        weights = risk_sets(self.flows)
+        weights = risk_sets(self.flows, self.log_weights)
         return np.where(weights > ROUNDING * self.flows[:, -1].sum(), weights, 0)
 
     @cached_property
@@ -134,12 +139,13 @@ class Tally(NamedTuple):
     counts: list[np.ndarray]
 
 
-def tally(parts: list[Records], grid: Grid) -> Tally:
+def tally(parts: list[Records], grid: Grid, log_weights: np.ndarray | None) -> Tally:
     found = Tally([], [])
     for part in parts:
-        flows = partial(events_on(part, grid.times).flows, len(grid.times), len(part.states))
-        found.weights.append(flows(part.weights if part.is_weighted else None))
-        found.counts.append(flows(part.weights > 0) if part.is_weighted else found.weights[-1])
+        events, shape = events_on(part, grid.times), (len(grid.times), len(part.states))
+        found.counts.append(events.flows(*shape, part.weights > 0 if part.is_weighted else None))
+        weighted = part.is_weighted or log_weights is not None
+        found.weights.append(events.carrying(log_weights).flows(*shape, part.weights) if weighted else found.counts[-1])
     return found
 
 
@@ -168,9 +174,13 @@ def chain_grid(survey: Survey, most: int, numbers_per_step: int = 0) -> Grid:
     return survey.grid(min(most, max(257, MAX_CHAIN_NUMBERS // size)))
 
 
-def product_limit(survey: Survey, grid: Grid, found: Tally, strict: bool) -> ProductLimit:
+def product_limit(
+    survey: Survey, grid: Grid, found: Tally, strict: bool, log_weights: np.ndarray | None = None
+) -> ProductLimit:
     """`strict` refuses a window that nobody is observed in, where the probabilities would only be carried on."""
-    estimate = ProductLimit(survey.processes, grid, list(map(StepChain, found.weights)), survey.censoring)
+    estimate = ProductLimit(
+        survey.processes, grid, [StepChain(own, log_weights) for own in found.weights], survey.censoring
+    )
     for chain, counts in zip(estimate.chains, found.counts, strict=True):
         if not counts[0].any():
             first = grid.times[counts.any(axis=(1, 2)).argmax()]
@@ -207,10 +217,10 @@ def _check_numbers_at_risk(n_paths: int, grid: Grid, chain: StepChain, counts: n
 
 
 def estimate_chains(
-    runner: Runner, data: object, survey: Survey, grid: Grid, strict: bool
+    runner: Runner, data: object, survey: Survey, grid: Grid, strict: bool, log_weights: np.ndarray | None = None
 ) -> tuple[ProductLimit, Tally]:
     def work(records: Records) -> Tally:
-        return tally(survey.processes.split(records), grid)
+        return tally(survey.processes.split(records), grid, log_weights)
 
     found = summed(runner, (partial(work, records) for records in pieces_of(data)))
-    return product_limit(survey, grid, found, strict), found
+    return product_limit(survey, grid, found, strict, log_weights), found

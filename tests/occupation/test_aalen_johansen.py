@@ -101,3 +101,13 @@ def test_thin_follow_up_is_named_with_its_time():
         cf.OptimalEncoding().fit(paths.censor(30))
     with pytest.raises(cf.DataError, match="Nobody is observed at -1"):
         cf.AalenJohansen().fit(paths.censor(5, start=-1))
+
+
+def test_losses_that_depend_on_the_state_are_made_up_for():
+    rng = np.random.default_rng(0)
+    whole = study.whole_cohort(60_000, False, rng)
+    paths, truth = study.censored(study.hidden(whole, "by state", rng)), cf.describe.state_probabilities(whole, [6, 11])
+    usual, weighted = (cf.AalenJohansen(losses).fit(paths) for losses in ("independent", "state"))
+    assert (np.abs(weighted.probabilities([6, 11]) - truth) < 2 * weighted.standard_errors([6, 11])).all(axis=None)
+    assert (np.abs(usual.probabilities([6, 11]) - truth) > 5 * usual.standard_errors([6, 11])).any(axis=None)
+    np.testing.assert_allclose(weighted.standard_errors([6, 11]), usual.standard_errors([6, 11]), rtol=0.3)
