@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 SUITES = ("encoding", "censoring", "mixture", "tools", "reading", "stream", "curves", "against")
-ON_REQUEST = ("device", "studies.censoring")
+ON_REQUEST = ("device", "studies.censoring", "studies.bootstrap")
 
 
 def main(names: list[str]) -> int:

@@ -12,7 +12,8 @@ import pandas as pd
 import cfda_jax as cf
 from benchmarks import baselines
 from benchmarks.measure import LETTERS, busy, compare, gram, in_grams, in_turn, on_log_time, once, peak_memory, report
-from cfda_jax.components import features, moments
+from cfda_jax.components import routes
+from cfda_jax.engine import tiles
 
 
 def beside_numpy(name: str, paths: cf.Trajectories, n_basis: int, most: float) -> None:
@@ -36,16 +37,24 @@ def gradients(paths: cf.Trajectories) -> None:
     compare(f"value and gradient, 100,000, over value's {alone:.2f} s", both, alone, 5, "times")
 
 
-class PlainSums(moments.ChunkSums):
-    def __call__(self, tiles: cf.Padded, integrator: object) -> object:
-        with mock.patch.object(features, "FEW_STATES", 0):
-            return super().__call__(tiles, integrator)
-
-
 def variants_of_v(fit: partial) -> None:
-    """The tuned V for short paths stays only while a fit is faster with it."""
-    tuned, plain = in_turn(fit, mock.patch.object(moments, "ChunkSums", PlainSums)(lambda: fit()), 11)
-    compare(f"fit, over {plain:.3f} s with the plain formula for V", tuned, plain, 1, "times")
+    """Each tuned V stays only while a fit is faster with it."""
+    tuned, plain = in_turn(fit, mock.patch.object(routes, "MIN_FOLLOWERS", 10**9)(lambda: fit()), 11)
+    compare(f"fit, over {plain:.3f} s without routes", tuned, plain, 1, "times")
+    small, model = busy(2000), cf.OptimalEncoding(cf.BSpline(13))
+    tuned, plain = (
+        once(lambda: model.fit(small)),
+        once(mock.patch.object(tiles, "FEW_RECORDS", 0)(lambda: model.fit(small))),
+    )
+    compare(f"first fit of 2,000 paths, over {plain:.3f} s without NumPy", tuned, plain, 1, "times")
+
+
+def many_states() -> None:
+    paths = busy(50_000, 50)
+    plain, resampled = (partial(cf.OptimalEncoding(None, 10, count).fit, paths) for count in (0, 50))
+    _, before, peak = peak_memory(resampled)
+    compare("50 states, 50 resamples, over the plain fit", *in_turn(resampled, plain, 3), 5, "times")
+    report("its working memory", peak - before, "GiB", 1)
 
 
 def ten_times(fit: partial) -> None:
@@ -83,6 +92,7 @@ def main() -> None:
     beside_numpy("wide cohort", busy(50_000, 20), 20, 1)
     gradients(paths[:100_000])
     variants_of_v(fit)
+    many_states()
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Small algebra that is written once: it runs in NumPy on host arrays, and in JAX on device arrays and tracers."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,3 +26,18 @@ def ratio(numerator: Any, denominator: Any) -> Any:
 
 def next_power_of_two(count: float) -> int:
     return 1 << max(0, int(np.ceil(count)) - 1).bit_length()
+
+
+def segment_sum(values: Any, keys: Any, size: int) -> Any:
+    """The sum of the values of each key from 0 to `size - 1`. Key -1 is dropped."""
+    if namespace(values, keys) is np:
+        return np.bincount(keys.ravel() + 1, values.ravel(), size + 1)[1:]
+    return jax.ops.segment_sum(values.ravel(), keys.ravel(), size)
+
+
+def row_sums(values: Any, keys: Any, size: int) -> Any:
+    """`segment_sum` of each row."""
+    if namespace(values, keys) is np:
+        slots = keys + np.arange(1, len(keys) * (size + 1), size + 1)[:, None]
+        return np.bincount(slots.ravel(), values.ravel(), len(keys) * (size + 1)).reshape(-1, size + 1)[:, 1:]
+    return jax.vmap(partial(jax.ops.segment_sum, num_segments=size))(values, keys)

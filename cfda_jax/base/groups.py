@@ -19,7 +19,8 @@ def unit_keys(records: Records) -> np.ndarray | None:
 
 
 def has_frequencies(records: Records) -> bool:
-    return records.design is not None and records.design.weights == "frequency"
+    """Whether a path stands for so many independent individuals."""
+    return records.design is not None and records.design.weights == "frequency" and records.design.unit is None
 
 
 def error_weights(records: Records) -> np.ndarray:

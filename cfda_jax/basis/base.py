@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import fields, replace
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
@@ -34,20 +34,29 @@ def as_pytree(cls: type[T]) -> type[T]:
     return cls
 
 
+class Evaluation(NamedTuple):
+    """A basis at many times, which are taken in the `order` of their cells."""
+
+    order: Int[np.ndarray, " time"]
+    edges: Int[np.ndarray, " cell+1"]
+    terms: Float[np.ndarray, "term time"]
+    integrals: Float[np.ndarray, "basis time"]
+
+
 class Integrator(Protocol):
     """The part of a basis that is evaluated at every record."""
 
     @property
     def n_cells(self) -> int: ...
 
-    def antiderivative(self, times: Float[Array, "*time"], basis_first: bool = False) -> Any:
-        """The integral of each function from the window's start: (*time, basis), or (basis, time) for a vector."""
-
-    def gains(self, times: Float[Array, " record"]) -> Float[Array, "sojourn basis"]:
-        """The integral of each function from each time to the next."""
+    def antiderivative(self, times: Float[Array, "*time"]) -> Any:
+        """The integral of each function from the window's start, of shape (*time, basis)."""
 
     def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
         """The cell of each time, and the few terms from whose sums `products` builds F. The first term is 1."""
+
+    def evaluate(self, times: Float[np.ndarray, " time"]) -> Evaluation:
+        """The product terms and the antiderivative together, in NumPy."""
 
 
 class BoundBasis(ABC):

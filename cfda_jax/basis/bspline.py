@@ -1,7 +1,8 @@
 """B-splines as tables of polynomials, built from the knots by differentiable steps."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any, Self
 
 import numpy as np
@@ -68,17 +69,24 @@ class BoundBSpline(BoundBasis):
         return sum(xp.where(offsets == offset, active[..., offset, None], 0) for offset in range(self.order))
 
     def integrator(self) -> Integrator:
-        xp, breaks, pieces = namespace(self.knots), self.breaks, self._pieces()
-        active = np.arange(self.order)[:, None]
-        wanted = np.arange(self.size) - active
-        cells = wanted.clip(0, len(pieces) - 1)
-        # The functions at the window's ends span fewer intervals, and their other pieces are 0.
-        widths = xp.diff(breaks)[cells] * (cells == wanted)
-        rises = pieces[cells, active] * widths[..., None] / xp.arange(1, self.order + 1, dtype=breaks.dtype)
-        return SplineTable(breaks, breaks[cells], breaks[cells + 1], xp.swapaxes(rises, 1, 2))
+        xp, breaks = namespace(self.knots), self.breaks
+        rises = self._pieces() * xp.diff(breaks)[:, None, None] / xp.arange(1, self.order + 1, dtype=breaks.dtype)
+        offsets = np.arange(self.size) - np.arange(len(rises))[:, None, None]
+        rises = reduce(add, (xp.where(offsets == active, rises[:, active, :, None], 0) for active in range(self.order)))
+        passed = xp.pad(xp.cumsum(rises[:-1].sum(axis=1, keepdims=True), axis=0), ((1, 0), (0, 0), (0, 0)))
+        return SplineTable(breaks, xp.swapaxes(xp.concatenate([passed, rises], axis=1), 0, 1))
+
+    @cached_property
+    def _products_by_term(self) -> Float[Array, "cell term basis basis"]:
+        """The products are linear in the terms, which for many resamples makes them one matrix product."""
+        shape = len(self.knots) + 1, 2 * self.order
+        return self.products(np.eye(shape[0] * shape[1]).reshape(*shape, *shape))  # type: ignore[arg-type]
 
     def products(self, sums: Float[Array, "*batch cell term"]) -> Float[Array, "*batch basis basis"]:
         xp, order, pieces = namespace(self.knots, sums), self.order, self._pieces()
+        count = sums.shape[-2] * sums.shape[-1]
+        if xp is np and count <= 128 and sums.size > count**2:
+            return np.tensordot(sums, self._products_by_term, 2)  # type: ignore[return-value]
         # The weight of the sojourns that run through an interval's end is the net count of later ends.
         through = xp.cumsum(sums[..., ::-1, 0], axis=-1)[..., ::-1] - sums[..., 0]
         scale = xp.diff(self.breaks)[:, None] / xp.arange(1, 2 * order, dtype=sums.dtype)

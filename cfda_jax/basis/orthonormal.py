@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import namespace
-from cfda_jax.basis.base import BoundBasis, Integrator
+from cfda_jax.basis.base import BoundBasis, Evaluation, Integrator
 from cfda_jax.data.window import Window
 
 
@@ -50,17 +50,19 @@ class OrthonormalBasis(BoundBasis):
     def integrator(self) -> Integrator:
         return self
 
-    def antiderivative(self, times: Float[Array, "*time"], basis_first: bool = False) -> Any:
-        integrals = self._integrals(self._place(times), self.size) / self.amplitude
-        return integrals.T if basis_first else integrals
-
-    def gains(self, times: Float[Array, " record"]) -> Float[Array, "sojourn basis"]:
-        return namespace(times).diff(self.antiderivative(times), axis=0)
+    def antiderivative(self, times: Float[Array, "*time"]) -> Any:
+        return self._integrals(self._place(times), self.size) / self.amplitude
 
     def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
         xp = namespace(times)
         integrals = self._integrals(self._place(times), len(self._quadrature()[0]))
         return xp.zeros(times.shape, "int32"), xp.concatenate([xp.ones_like(integrals[..., :1]), integrals], axis=-1)
+
+    def evaluate(self, times: Float[np.ndarray, " time"]) -> Evaluation:
+        terms = np.asarray(self.product_terms(times)[1])  # type: ignore[arg-type]
+        return Evaluation(
+            np.arange(len(times)), np.array([0, len(times)]), terms.T, terms.T[1 : self.size + 1] / self.amplitude
+        )
 
     def products(self, sums: Float[Array, "*batch cell term"]) -> Float[Array, "*batch basis basis"]:
         nodes, weights = self._quadrature()

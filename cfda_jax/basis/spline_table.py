@@ -2,28 +2,32 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import namespace
+from cfda_jax.basis.base import Evaluation
+
+FEW_KNOTS = 24
+
+
+def _rows(table: Any, cells: Any) -> Any:
+    """Without the checks of an index, which would be most of a small kernel's code."""
+    if namespace(table, cells) is np:
+        return table[cells]
+    return jnp.asarray(table).at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def locate(breaks: Any, times: Any) -> tuple[Int[Array, "*time"], Float[Array, "*time"]]:
     """The interval of each time, and the place in it from 0 to 1."""
     xp = namespace(breaks, times)
     breaks = xp.asarray(breaks)
-    inner, widths = breaks[1:-1], xp.diff(breaks)
-    if xp is np or len(inner) > 24:
-        cell = xp.searchsorted(inner, times, side="right", **({} if xp is np else {"method": "scan_unrolled"}))
-        return cell, (times - breaks[cell]) / widths[cell]
-    # A few comparisons fuse into one vectorised loop, which a search and a look-up do not.
-    cell, start, width = xp.zeros(times.shape, "int32"), breaks[0], widths[0]
-    for knot, next_width in zip(inner, widths[1:], strict=True):
-        later = times >= knot
-        cell, start, width = cell + later, xp.where(later, knot, start), xp.where(later, next_width, width)
-    return cell, (times - start) / width
+    if xp is np or len(breaks) > FEW_KNOTS:
+        cell = xp.searchsorted(breaks[1:-1], times, side="right", **({} if xp is np else {"method": "scan_unrolled"}))
+    else:
+        cell = (times[..., None] >= breaks[1:-1]).sum(axis=-1, dtype="int32")
+    return cell, (times - _rows(breaks, cell)) / _rows(xp.diff(breaks), cell)
 
 
 def powers(base: Float[Array, "*time"], count: int) -> Float[Array, "*time power"]:
@@ -36,63 +40,45 @@ def powers(base: Float[Array, "*time"], count: int) -> Float[Array, "*time power
 
 
 class SplineTable(NamedTuple):
-    """Each function's integral over each of the intervals that it spans, as a polynomial of the place in it.
-
-    A time before an interval has place 0 and one after it has place 1, so evaluating needs no look-up by time.
-    """
+    """Each function's integral from the window's start, as a polynomial of the place in each interval."""
 
     breaks: Float[Array, " break"]
-    starts: Float[Array, "piece basis"]
-    ends: Float[Array, "piece basis"]
-    coefficients: Float[Array, "piece power basis"]
-    """Of the powers from 1 up."""
+    polynomials: Float[Array, "power cell basis"]
 
     @property
     def n_cells(self) -> int:
         return len(self.breaks) - 1
 
-    def antiderivative(self, times: Float[Array, "*time"], basis_first: bool = False) -> Any:
-        xp = namespace(self.breaks, times)
-        # The window's last instant belongs to the last interval.
-        limits = xp.where(self.ends < self.breaks[-1], self.ends, xp.inf)
-        tables = self.starts, limits, 1 / (self.ends - self.starts), self.coefficients
-        if basis_first:
-            tables = jax.tree.map(lambda table: table[..., None], tables)
-        times, total = times if basis_first else times[..., None], 0
-        for start, limit, slope, coefficients in zip(*tables, strict=True):
-            place, integral = xp.where(times < start, 0, xp.where(times >= limit, 1, (times - start) * slope)), 0
-            for coefficient in coefficients[::-1]:
-                integral = (integral + coefficient) * place
-            total = total + integral
+    def antiderivative(self, times: Float[Array, "*time"]) -> Any:
+        cell, place = locate(self.breaks, times)
+        total = _rows(self.polynomials[-1], cell)
+        for power in reversed(range(len(self.polynomials) - 1)):
+            total = total * place[..., None] + _rows(self.polynomials[power], cell)
         return total
-
-    def gains(self, times: Float[Array, " record"]) -> Float[Array, "sojourn basis"]:
-        return _gains(self, times)
 
     def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
         cell, place = locate(self.breaks, times)
-        return cell, powers(place, 2 * len(self.coefficients))
+        return cell, powers(place, 2 * len(self.polynomials) - 2)
 
-
-@jax.custom_jvp
-def _gains(table: SplineTable, times: Float[Array, " record"]) -> Float[Array, "sojourn basis"]:
-    # Evaluating twice is the faster way: XLA does not vectorise the differences of one evaluation.
-    return table.antiderivative(times[1:]) - table.antiderivative(times[:-1])
-
-
-@_gains.defjvp
-def _gains_jvp(primals: tuple[SplineTable, Array], tangents: tuple[SplineTable, Array]) -> tuple[Array, Array]:
-    """A time depends on its own interval's polynomials alone. Autodiff would go back through all intervals."""
-    (table, times), (d_table, d_times) = primals, tangents
-    place, d_place, cell = jax.jvp(
-        lambda breaks, times: locate(breaks, times)[::-1], (table.breaks, times), (d_table.breaks, d_times), True
-    )
-    firsts, place = table.breaks[:-1, None, None], place[:, None]
-
-    def by_cell(coefficients: Float[Array, "piece power basis"]) -> list[Float[Array, "cell basis"]]:
-        passed = ((table.starts < firsts) * coefficients.sum(axis=1)).sum(axis=1)
-        return [passed, *(((table.starts == firsts) * own).sum(axis=1) for own in coefficients.swapaxes(0, 1))]
-
-    slope = sum(rank * own[cell] * place ** (rank - 1) for rank, own in enumerate(by_cell(table.coefficients)) if rank)
-    reshaped = sum(own[cell] * place**rank for rank, own in enumerate(by_cell(d_table.coefficients)))
-    return _gains(table, times), jnp.diff(slope * d_place[:, None] + reshaped, axis=0)
+    def evaluate(self, times: Float[np.ndarray, " time"]) -> Evaluation:
+        """Sorted by interval, the times need no look-up: each interval is one matrix product."""
+        breaks, polynomials = map(np.asarray, self)
+        if len(breaks) <= FEW_KNOTS:
+            cells = (times >= breaks[1:-1, None]).view(np.uint8).sum(axis=0, dtype=np.uint8)
+        else:
+            cells = np.searchsorted(breaks[1:-1], times, side="right").astype(np.uint16)
+        order = np.argsort(cells, kind="stable")
+        edges, times = cells.take(order).searchsorted(np.arange(len(breaks), dtype=cells.dtype)), times.take(order)
+        terms, integrals = (
+            np.empty((2 * len(polynomials) - 2, len(times))),
+            np.empty((polynomials.shape[2], len(times))),
+        )
+        terms[0] = 1
+        runs = [(cell, slice(edges[cell], edges[cell + 1])) for cell in np.flatnonzero(edges[1:] > edges[:-1]).tolist()]
+        for cell, run in runs:
+            np.divide(times[run] - breaks[cell], breaks[cell + 1] - breaks[cell], out=terms[1, run])
+        for power in range(2, len(terms)):
+            np.multiply(terms[power - 1], terms[1], out=terms[power])
+        for cell, run in runs:
+            np.matmul(polynomials[:, cell].T, terms[: len(polynomials), run], out=integrals[:, run])
+        return Evaluation(order, edges, terms, integrals)

@@ -1,5 +1,7 @@
 """The entry point: one message and exit status 2 for bad input, and never a traceback for it."""
 
+import atexit
+import gc
 import json
 import os
 import re
@@ -7,13 +9,17 @@ import shlex
 import sys
 import tempfile
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cfda_jax.cli.arguments import parse
 from cfda_jax.errors import DataError
+
+if TYPE_CHECKING:
+    from cfda_jax.cli.results import Results
 
 
 def cache_folder() -> Path:
@@ -50,7 +56,22 @@ def removed_from_cache(warning: str) -> bool:
     return False
 
 
+def _run(arguments: Namespace, command_line: str, said: list[str]) -> "Results":
+    if arguments.command != "describe":
+        if arguments.device == "cpu" and "jax" not in sys.modules:
+            # JAX would otherwise start on every GPU, and take most of its memory.
+            os.environ["JAX_PLATFORMS"] = "cpu"
+        keep_compilations()
+    from cfda_jax.cli.commands import run
+
+    return run(arguments, command_line, said)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        # The process is ours alone. Looking for cycles among the libraries' objects would take a fifth of its time.
+        gc.set_threshold(1 << 20)
+        atexit.register(gc.freeze)
     argv = sys.argv[1:] if argv is None else argv
     arguments, said = parse(argv), list[str]()
 
@@ -60,14 +81,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"Warning: {message}", file=sys.stderr)
 
     try:
-        if arguments.command != "describe":
-            keep_compilations()
-        from cfda_jax.cli.commands import run
-
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show
-            outcome = run(arguments, shlex.join(["cfda-jax", *argv]), said)
+            outcome = _run(arguments, shlex.join(["cfda-jax", *argv]), said)
         text = json.dumps(outcome.facts, default=str) if arguments.json else "\n".join(outcome.lines)
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)

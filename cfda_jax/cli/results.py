@@ -1,6 +1,7 @@
 """A command's files, which replace earlier ones only once all are complete, and its summary."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -11,6 +12,7 @@ import pyarrow.csv
 
 from cfda_jax.io.atomic import replacing
 
+ROWS_AT_ONCE = 1 << 14
 # Spreadsheets run a cell that starts like this, unless it is a plain number.
 _FORMULA = r"(?:\s*[-=+@]|[\t\r])"
 _NUMBER = r"[-+]?[0-9]+\.?[0-9]*"
@@ -21,6 +23,13 @@ def _harmless(cells: pd.Series) -> pd.Series:
         return cells
     text = cells.astype("str")
     return text.mask(text.str.match(_FORMULA) & ~text.str.fullmatch(_NUMBER), "'" + text)
+
+
+def _as_csv(table: pa.Table, with_header: bool) -> pa.Buffer:
+    pyarrow.csv.write_csv(
+        table, stream := pa.BufferOutputStream(), pyarrow.csv.WriteOptions(include_header=with_header)
+    )
+    return stream.getvalue()
 
 
 class Results:
@@ -44,9 +53,11 @@ class Results:
         first = name not in self._open
         if first:
             self._open[name] = self._streams.enter_context(self.draft(name).open("wb"))
-        pyarrow.csv.write_csv(
-            pa.table(columns, header), self._open[name], pyarrow.csv.WriteOptions(include_header=first)
-        )
+        arrow, starts = pa.table(columns, header), range(0, max(1, len(table)), ROWS_AT_ONCE)
+        # Turning numbers into text takes longer than the fit, and needs no interpreter.
+        with ThreadPoolExecutor(min(4, pa.cpu_count())) as pool:
+            for text in pool.map(lambda start: _as_csv(arrow.slice(start, ROWS_AT_ONCE), first and not start), starts):
+                self._open[name].write(text)
 
     def say(self, line: str, **facts: Any) -> None:
         self.lines.append(line)

@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
-from sklearn.cluster import MiniBatchKMeans
-from sklearn.metrics import pairwise_distances_argmin, silhouette_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cfda_jax.aliases import RandomState
@@ -104,6 +102,8 @@ class Ward(ClusterMixin, Model):
                 break
         else:
             return leaves
+        from sklearn.cluster import MiniBatchKMeans
+
         size = min(N_CENTRES, self.max_exact)
         # k-means++ on a sample also puts centres in thin regions, which Ward may want as clusters.
         means = MiniBatchKMeans(size, batch_size=8192, max_iter=3, n_init=1, init_size=10 * size, reassignment_ratio=0)
@@ -180,6 +180,8 @@ class Ward(ClusterMixin, Model):
         ndarray of shape (individual,)
             The clusters, counted from 0.
         """
+        from sklearn.metrics import pairwise_distances_argmin
+
         check_is_fitted(self)
         return pairwise_distances_argmin(_as_points(self, X, fitting=False), self.cluster_centers_)
 
@@ -200,6 +202,8 @@ def _selection(
     weights: np.ndarray,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
+    from sklearn.metrics import silhouette_score
+
     heights = np.append(linkage[::-1, 2], 0)
     total = weights @ ((points - np.average(points, axis=0, weights=weights)) ** 2).sum(axis=1)
     sample: Any = slice(None)

@@ -168,7 +168,7 @@ class CensoredResampling:
 
         def resample(number: int) -> Sums:
             rng = np.random.default_rng([self._seed, 0, number])
-            if has_frequencies(records) and survey.units is None:
+            if has_frequencies(records):
                 weights = rng.poisson(self._fraction * records.weights).astype(float)
             else:
                 counts = np.bincount(

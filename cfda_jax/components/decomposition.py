@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import ClassVar, Self
 
 import jax
@@ -18,7 +19,7 @@ from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import BasisChoice, bind_basis
 from cfda_jax.components.accumulator import Accumulator
-from cfda_jax.components.bootstrap import bootstrap_spread
+from cfda_jax.components.bootstrap import Problem, Solved, bootstrap_spread, solved_whole
 from cfda_jax.components.censored import STEPS, CensoredResampling, summarise_censored
 from cfda_jax.components.moments import cohort_sums
 from cfda_jax.components.prediction import Prediction, predict
@@ -138,10 +139,9 @@ class Decomposition(ComponentModel, ABC):
         """
         if not hasattr(self, "_accumulator") and not self.__sklearn_is_fitted__():
             self._start()
-        if not hasattr(self, "_accumulator") or not self._accumulator.holds_all_resamples:
+        if not hasattr(self, "_accumulator") or not self._accumulator.can_go_on:
             raise DataError(
-                "This model has not kept its running sums: it was loaded from a file, its paths were censored, or its "
-                "resamples outgrew memory.",
+                "This model has not kept its running sums: it was loaded from a file, or its paths were censored.",
                 "Fit on all the data as a list of cohorts, or use partial_fit from the first batch on.",
             )
         return self._take_in(Runner(self.compute), X, once=False)
@@ -191,9 +191,8 @@ class Decomposition(ComponentModel, ABC):
         basis = bind_basis(BSpline() if self.basis is None else self.basis, survey.window, whole)
         log_weights = losses.log_weights(survey)
         summary, chains = summarise_censored(runner, data, survey, basis, log_weights)
-        self._solve(
-            runner, summary, chains, resampling.sums(runner, survey, basis, log_weights), resampling.scale(survey)
-        )
+        resamples = partial(solved_whole, resampling.sums(runner, survey, basis, log_weights))
+        self._solve(runner, summary, chains, resamples, resampling.scale(survey))
         self._chains, self.observed_ = chains, survey.observed / survey.weight
         return self
 
@@ -204,9 +203,11 @@ class Decomposition(ComponentModel, ABC):
             refuse_censored(records, "A fit in one pass", "Give fit all the censored cohorts, as a list or by cf.scan.")
 
         accumulator = self._accumulator
-        resamples = accumulator.add(runner, data, self.basis, check, once)
+        accumulator.add(runner, data, self.basis, check, once)
         assert accumulator.summary is not None
-        self._solve(runner, accumulator.summary, accumulator.jumps, resamples, accumulator.fraction)
+        self._solve(
+            runner, accumulator.summary, accumulator.jumps, partial(accumulator.solved, runner), accumulator.fraction
+        )
         self._chains, self.observed_ = None, 1.0
         return self
 
@@ -215,7 +216,7 @@ class Decomposition(ComponentModel, ABC):
         runner: Runner,
         summary: Summary,
         jumps: JumpTimes | ProductLimit | None,
-        resamples: Iterable[Sums],
+        resamples: Callable[[Problem, int], Iterable[Solved]],
         fraction: float,
     ) -> None:
         if summary.n_counted < 2:
@@ -238,7 +239,8 @@ class Decomposition(ComponentModel, ABC):
         self.G_, blocks, noise = map(np.asarray, problem(sums))
         seen = np.diagonal(blocks, axis1=1, axis2=2) > noise
         self._blocks = blocks * seen[:, :, None] * seen[:, None, :]
-        values, vectors = spectrum(problem(sums), self._mean, runner.dtype, self.basis_.length, estimated)
+        wanted = self.n_components if isinstance(self.n_components, int | np.integer) else None
+        values, vectors = spectrum(problem(sums), self._mean, runner.dtype, self.basis_.length, estimated, wanted)
         if single:
             warn_of_single_precision(values, self._problem(sums, self.basis_), sums, self.basis_, self.states_)
         total = self._total_variance(values)
@@ -249,7 +251,9 @@ class Decomposition(ComponentModel, ABC):
         self.coefficients_ = vectors[:count].reshape(count, *blocks.shape[:2]) * inverses[:, None]
         errors = covariances = None
         if self.n_bootstrap:
-            errors, covariances = bootstrap_spread(runner, resamples, problem, vectors[:count], blocks, fraction)
+            _, errors, covariances = bootstrap_spread(
+                runner, resamples(problem, count), vectors[:count], blocks, fraction
+            )
             covariances *= inverses[:, None, None] ** 2
         self.eigenvalue_errors_, self._covariances = errors, covariances
 

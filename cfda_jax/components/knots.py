@@ -20,7 +20,7 @@ from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.engine.compiling import quick_options
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.tiles import buckets, chunks, zeros_like_result
+from cfda_jax.engine.tiles import chunks, length_buckets, zeros_like_result
 from cfda_jax.errors import DataError, check_count, check_positive, show
 from cfda_jax.kernels.eigen import top_eigenpairs
 from cfda_jax.kernels.sums import Sums, merge, moments_of, path_sums
@@ -104,7 +104,7 @@ def learn_knots(
     if not isinstance(start, BoundBSpline) or not len(start.knots):
         raise DataError(f"{show(basis)} has no knots to move.", "Give cf.Step, or cf.BSpline with n_basis above order.")
     features, cohort = Features(start, len(records.states)), []
-    for bucket in (bucket._replace(pair=None) for bucket in buckets(records)):
+    for bucket in length_buckets(records):
         rows = features.chunk_shape(runner, bucket)[1]
         cohort.append(features.pack(records, next(chunks(bucket, (-(-len(bucket.rows) // rows), rows)))))
     with runner.scope(), runner.progress("Learning knots", n_steps, " steps") as bar:

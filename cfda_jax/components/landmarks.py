@@ -20,7 +20,7 @@ from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import NO_STATE, Records, offsets_of
 from cfda_jax.engine.passes import Pass
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.tiles import Chunk, chunk_shape, fold_tiles, length_buckets, pack_whole, plan
+from cfda_jax.engine.tiles import Chunk, chunk_shape, fold_tiles, length_buckets, pack, plan
 from cfda_jax.kernels.landmarks import Edges, add_event_pairs
 from cfda_jax.occupation.events import events_on
 from cfda_jax.occupation.losses import LogWeights
@@ -88,13 +88,14 @@ class LandmarkPaths:
         self._chunks = list(
             plan(length_buckets(self._paths), lambda bucket: chunk_shape(runner, bucket, 4 * bucket.width, 1))
         )
-        self._tiles = {id(chunk): pack_whole(self._paths, chunk, False) for chunk in self._chunks}
+        self._tiles = {id(chunk): pack(self._paths, chunk, False) for chunk in self._chunks}
 
     def pairs(self, weights: np.ndarray) -> Float[np.ndarray, "cell edge cell state"]:
         totals = np.append(np.bincount(self._alike, weights[self._seen]), 0)
 
         def load(chunk: Chunk) -> tuple[Padded, Edges]:
-            return self._tiles[id(chunk)]._replace(weights=totals[chunk.slots]), self._edges
+            tiles = self._tiles.get(id(chunk)) or pack(self._paths, chunk, False)
+            return tiles._replace(weights=totals[chunk.slots]), self._edges
 
         return (
             np.asarray(Pass(self._runner, self._kernel, self._chunks, load).total())

@@ -1,6 +1,7 @@
 """The passes that give a result for each individual."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,12 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cfda_jax.basis.base import BoundBasis, Integrator
+from cfda_jax.components.changes import Changes, tile_runs
 from cfda_jax.components.features import Features, tile_features
+from cfda_jax.components.routes import Route, routes_and_buckets
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.passes import Pass
-from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.tiles import Chunk, buckets, map_tiles
+from cfda_jax.engine.runner import Runner, serial_blas
+from cfda_jax.engine.tiles import length_buckets, map_tiles
 from cfda_jax.kernels.integrals import product_sums
 
 
@@ -31,26 +34,36 @@ class ChunkScores:
 
     def __call__(self, tiles: Padded, onto: Projection) -> Float[Array, "tile path component"]:
         def of_tile(tile: Padded) -> Float[Array, "path component"]:
-            return tile_features(tile, onto.integrator, self.n_states, self.dtype).T @ onto.loadings + onto.offset
+            return tile_features(tile, onto.integrator, self.n_states, self.dtype) @ onto.loadings + onto.offset
 
         return map_tiles(of_tile, tiles)
+
+    def in_numpy(self, tiles: Padded, onto: Projection) -> Float[np.ndarray, "tile path component"]:
+        scores, first = np.empty((*tiles.weights.shape, len(onto.offset))), 0
+        for block in tile_runs(tiles, len(onto.loadings)):
+            features = Changes(block, onto.integrator, self.n_states).features()
+            np.add(features @ onto.loadings, onto.offset, out=scores[first : first + len(features)])
+            first += len(features)
+        return scores
 
 
 def project(runner: Runner, records: Records, basis: BoundBasis, mean: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """(V - mean) @ vectors.T, without ever holding V."""
-    features = Features(basis, len(records.states))
+    features, scores = Features(basis, len(records.states)), np.empty((len(records), len(vectors)))
+    (routes, found), loadings, offset = (
+        routes_and_buckets(runner, records, features),
+        vectors.T * features.scale,
+        -vectors @ mean,
+    )
+    onto = Projection(features.integrator, loadings.astype(runner.dtype), offset)
 
-    def load(chunk: Chunk) -> tuple[Padded, Projection]:
-        loadings, offset = vectors.T * features.scale, -vectors @ mean
-        if chunk.bucket.pair:
-            signs, shift = features.embedding(chunk.bucket.pair)
-            offset = offset + shift @ loadings
-            loadings = np.tensordot(signs, loadings.reshape(features.n_states, basis.size, -1), 1)
-        onto = Projection(features.integrator, loadings.astype(runner.dtype), offset)
-        return features.pack(records, chunk, False), onto
+    def fill(route: Route, rows: np.ndarray) -> None:
+        scores[rows] = route.scores(rows, loadings, offset)
 
-    kernel, chunks = ChunkScores(features.n_states, runner.dtype), features.chunks(runner, buckets(records))
-    return Pass(runner, kernel, chunks, load).per_path(np.empty((len(records), len(vectors))))
+    with serial_blas():
+        list(runner.map(partial(fill, route, rows) for route in routes for rows in route.pieces()))
+    kernel, chunks = ChunkScores(features.n_states, runner.dtype), features.chunks(runner, found)
+    return Pass(runner, kernel, chunks, lambda chunk: (features.pack(records, chunk, False), onto)).per_path(scores)
 
 
 class Encodings(NamedTuple):
@@ -77,6 +90,6 @@ def squared_norms(runner: Runner, records: Records, basis: BoundBasis, coefficie
     """For each path and component, the integral of the squared encoding of the path's state."""
     features = Features(basis, len(records.states))
     encodings = Encodings(features.unit, coefficients * basis.amplitude * basis.length**0.5)
-    chunks = features.chunks(runner, (bucket._replace(pair=None) for bucket in buckets(records)))
+    chunks = features.chunks(runner, length_buckets(records))
     norms = Pass(runner, chunk_norms, chunks, lambda chunk: (features.pack(records, chunk, False), encodings))
     return norms.per_path(np.empty((len(records), len(coefficients))))

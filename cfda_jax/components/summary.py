@@ -9,7 +9,6 @@ from tqdm import tqdm
 
 from cfda_jax.aliases import States
 from cfda_jax.basis.base import BoundBasis
-from cfda_jax.components.bootstrap import Resamples, resampled_sums
 from cfda_jax.components.moments import cohort_sums
 from cfda_jax.components.total_variance import Runs, sorted_runs
 from cfda_jax.data.columns import union_of_states
@@ -86,18 +85,13 @@ def summarise(
     records: Records,
     basis: BoundBasis,
     bar: tqdm,
-    resamples: Resamples | None = None,
     with_jumps: bool = False,
 ) -> tuple[Summary, Runs]:
     check_size(len(records.states), basis.size)
     with ThreadPoolExecutor(1) as host:
         occupancy = host.submit(Occupancy.of, records, basis.window)
         runs = host.submit(sorted_runs, records, basis.window) if with_jumps else None
-        sums = (
-            resampled_sums(runner, records, basis, bar, resamples)
-            if resamples
-            else cohort_sums(runner, records, basis, bar)
-        )
+        sums = cohort_sums(runner, records, basis, bar)
     counted = int(np.count_nonzero(records.weights))
     return Summary(
         records.states, basis, len(records), counted, sums, occupancy.result()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label, States
+from cfda_jax.aliases import Label, Rows, States
 from cfda_jax.errors import DataError, listing, show
 
 NO_STATE = -1
@@ -172,15 +172,17 @@ class Records:
         return replace(self, notes=self.notes + notes)
 
     def take(self, rows: np.ndarray | slice) -> "Records":
-        firsts = self.offsets[:-1][rows]
-        lengths = self.offsets[1:][rows] - firsts
-        adjacent = isinstance(rows, slice) and rows.step in (None, 1) and len(firsts)
-        kept = slice(firsts[0], firsts[-1] + lengths[-1]) if adjacent else ranges(firsts, lengths)
+        firsts, stops = self.offsets[:-1][rows], self.offsets[1:][rows]
+        kept: Rows
+        if isinstance(rows, slice) and rows.step in (None, 1) and len(firsts):
+            kept, offsets = slice(firsts[0], stops[-1]), np.append(firsts, stops[-1]) - firsts[0]
+        else:
+            kept, offsets = ranges(firsts, stops - firsts), offsets_of(stops - firsts)
         return replace(
             self,
             times=self.times[kept],
             codes=self.codes[kept],
-            offsets=offsets_of(lengths),
+            offsets=offsets,
             ids=self.ids[rows],
             weights=self.weights[rows],
             groups=None if self.groups is None else self.groups[rows],

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.errors import DataError
@@ -19,11 +19,26 @@ def process_number() -> int | None:
     return jax.process_index() if jax.distributed.is_initialized() and jax.process_count() > 1 else None
 
 
+def _rows_of_all(row: np.ndarray) -> np.ndarray:
+    """Through one device of each process, since processes may have different numbers of them."""
+    firsts = {device.process_index: device for device in reversed(jax.devices())}
+    mesh = Mesh(np.array([firsts[number] for number in sorted(firsts)]), ("process",))
+    own = jax.device_put(row[None], firsts[jax.process_index()])
+    rows = jax.make_array_from_single_device_arrays(
+        (mesh.size, len(row)), NamedSharding(mesh, PartitionSpec("process")), [own]
+    )
+    return np.asarray(jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))(rows).addressable_data(0))
+
+
+def _same(rows: jax.Array) -> jax.Array:
+    return rows
+
+
 def _exchange(message: bytes) -> list[bytes]:
     try:
-        sizes = multihost_utils.process_allgather(np.array([len(message)], np.int32)).ravel()
+        sizes = _rows_of_all(np.array([len(message)], np.int32)).ravel()
         padded = np.frombuffer(message.ljust(next_power_of_two(sizes.max()), b"\0"), np.uint8)
-        rows = multihost_utils.process_allgather(padded)
+        rows = _rows_of_all(padded)
     except (RuntimeError, ValueError) as error:
         raise RuntimeError("Another process of this job has died or cannot be reached. See its log.") from error
     return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]

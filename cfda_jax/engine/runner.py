@@ -30,6 +30,14 @@ MAX_CPU_WORKERS = 8
 SHORT_PATH = 9
 
 
+class DeviceFull(DataError):
+    """A device has run out of memory."""
+
+
+def is_accelerator(device: jax.Device) -> bool:
+    return device.platform != "cpu"
+
+
 def find_devices(choice: Devices) -> list[jax.Device]:
     if choice is None:
         default = jax.config.values["jax_default_device"]
@@ -105,7 +113,8 @@ class Runner:
         self.dtype, self.memory = np.dtype(compute.dtype), parse_memory(compute.memory)
         self.devices, self._progress = find_devices(compute.devices), compute.progress
         self.mesh = Mesh(np.array(self.devices), (AXIS,))
-        self.on_cpu = self.devices[0].platform == "cpu"
+        self.on_cpu = not is_accelerator(self.devices[0])
+        self.uses_numpy = self.on_cpu and len(self.devices) == 1 and self.dtype == np.float64
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         # A tile fits in one core's cache, so cores work on separate chunks. A GPU needs one packed while one runs.
         self.workers = max(2, min(cores, MAX_CPU_WORKERS)) if self.on_cpu else 3
@@ -114,17 +123,39 @@ class Runner:
     def scope(self) -> Iterator[None]:
         """JAX's settings hold per thread and for this block only."""
         with jax.enable_x64(True), jax.default_device(self.devices[0]), jax.default_matmul_precision("highest"):
-            yield
+            try:
+                yield
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                lower = f"{max(1, self.memory >> 22)}MiB"
+                raise DeviceFull(
+                    f"Device {self.devices[0]} has run out of memory.",
+                    f'Lower the budget, as with Compute(memory="{lower}"), or free the device of other work.',
+                    f"Lower the budget, as with --memory {lower}, or free the device of other work.",
+                ) from error
 
     def shard(self, tiles: T) -> T:
         """Arrays of shape (tile, row, ...) on the devices, each with its share of every tile's rows."""
         return jax.device_put(tiles, NamedSharding(self.mesh, ROWS) if self.mesh.size > 1 else self.devices[0])
 
-    def run(self, kernel: Callable[[PyTree, PyTree], T], tiles: PyTree, inputs: PyTree) -> list[T]:
-        """The kernel on each device's rows of one chunk: a result per device, on the host. See `Pass` for a cohort."""
+    def launch(self, kernel: Callable[[PyTree, PyTree], T], tiles: PyTree, inputs: PyTree) -> T:
+        """Start the compiled kernel on one chunk. The results stay on the devices, with a leading axis for these."""
         compiled = _compiled(kernel, self.mesh, tiles.times.shape[-1] <= SHORT_PATH)
-        stacked = jax.device_get(call_compiled(compiled, self.shard(tiles), inputs))
+        return call_compiled(compiled, self.shard(tiles), inputs)
+
+    def fetch(self, stacked: T) -> list[T]:
+        stacked = jax.device_get(stacked)
         return [jax.tree.map(itemgetter(place), stacked) for place in range(self.mesh.size)]
+
+    def run(
+        self, kernel: Callable[[PyTree, PyTree], T], tiles: PyTree, inputs: PyTree, in_numpy: bool = True
+    ) -> list[T]:
+        """The kernel on each device's rows of one chunk: a result per device, on the host. See `Pass` for a cohort."""
+        if in_numpy and self.uses_numpy and hasattr(kernel, "in_numpy"):
+            with serial_blas():
+                return [kernel.in_numpy(tiles, inputs)]
+        return self.fetch(self.launch(kernel, tiles, inputs))
 
     def map(self, tasks: Iterable[Callable[[], T]], workers: int | None = None) -> Iterator[T]:
         """Results in the order of the tasks, so that sums do not depend on timing. Few tasks are ever under way."""

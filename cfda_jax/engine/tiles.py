@@ -1,7 +1,9 @@
 """Packs a cohort into chunks of padded tiles, in a few shapes that do not depend on its size."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import zip_longest
+from operator import itemgetter
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -19,6 +21,7 @@ MIN_BUCKET_WIDTH = SHORT_PATH - 1
 AFFORDABLE_PADDING = 1 << 17
 # With so many paths that make the same single jump, a bucket of their own pays.
 MIN_SHARED_JUMPS = 4096
+FEW_RECORDS = 1 << 18
 PADDING_ROW = -1
 Pair = tuple[int, int] | None
 T = TypeVar("T")
@@ -51,6 +54,16 @@ class Chunk(NamedTuple):
     def n_paths(self) -> int:
         return int(np.count_nonzero(self.slots != PADDING_ROW))
 
+    def split(self, most: int, n_devices: int) -> list["Chunk"]:
+        """Chunks with a part of each tile's rows, still as many for each device."""
+        parts = np.split(self.slots, math.gcd(most, self.slots.shape[1] // n_devices), axis=1)
+        return [part for slots in parts if (part := self._replace(slots=slots)).n_paths]
+
+
+def is_light(bucket: Bucket) -> bool:
+    """Whether NumPy is done with these paths before a kernel for them would pay."""
+    return len(bucket.rows) * bucket.width <= FEW_RECORDS
+
 
 def buckets(records: Records) -> list[Bucket]:
     lengths, n_states = records.lengths, len(records.states)
@@ -58,11 +71,12 @@ def buckets(records: Records) -> list[Bucket]:
     if len(records) >= MIN_SHARED_JUMPS and n_states < 180:
         # The key of a path with two or three records is its first two states; 0 and gaps make no pair.
         firsts, slots = records.offsets[:-1], np.int16(n_states + 1)
-        keys = (records.codes.take(firsts) + 1) * slots + records.codes.take(firsts + 1, mode="clip") + 1
-        keys *= (lengths == 2) | (lengths == 3)
+        seconds = records.codes.take(firsts + 1, mode="clip")
+        keys = (records.codes.take(firsts) + 1) * slots + seconds + 1
+        keys *= (lengths == 2) | ((lengths == 3) & (records.codes.take(firsts + 2, mode="clip") == seconds))
         for key in np.flatnonzero(np.bincount(keys) >= MIN_SHARED_JUMPS):
             before, after = divmod(int(key), int(slots))
-            if before and after:
+            if before and after and before != after:
                 members = keys == key
                 found.append(Bucket(np.flatnonzero(members), 3, (before - 1, after - 1)))
                 rest &= ~members
@@ -100,8 +114,9 @@ def chunk_shape(runner: Runner, bucket: Bucket, per_record: int, per_path: int) 
 def chunks(bucket: Bucket, shape: tuple[int, int]) -> Iterator[Chunk]:
     size = shape[0] * shape[1]
     for first in range(0, len(bucket.rows), size):
-        slots = bucket.rows[first : first + size]
-        yield Chunk(bucket, np.pad(slots, (0, size - len(slots)), constant_values=PADDING_ROW).reshape(shape))
+        slots = np.full(size, PADDING_ROW)
+        slots[: len(bucket.rows) - first] = bucket.rows[first : first + size]
+        yield Chunk(bucket, slots.reshape(shape))
 
 
 def grouped_chunks(bucket: Bucket, shape: tuple[int, int], groups: np.ndarray) -> Iterator[Chunk]:
@@ -128,22 +143,18 @@ def plan(found: Iterable[Bucket], shape_of: Callable[[Bucket], tuple[int, int]])
     return interleaved(chunks(bucket, shape_of(bucket)) for bucket in found)
 
 
-def pack(records: Records, slots: np.ndarray, columns: range, weighted: bool = True) -> Padded:
-    """These records of the paths in the slots, as arrays of shape (tile, row, record)."""
-    real = slots != PADDING_ROW
-    paths = slots * real
-    places = records.offsets.take(paths)[..., None] + np.asarray(columns)
-    lasts = records.offsets.take(paths + 1)[..., None] - 1
+def pack(records: Records, chunk: Chunk, weighted: bool = True) -> Padded:
+    """The paths of a chunk, as arrays of shape (tile, row, record)."""
+    real = chunk.slots != PADDING_ROW
+    paths = chunk.slots * real
+    places = records.offsets.take(paths)[..., None] + np.arange(chunk.bucket.width)
+    lasts = records.offsets[1:].take(paths)[..., None] - 1
     padding = places > lasts
     np.minimum(places, lasts, out=places)
     states = records.codes.take(places)
     np.putmask(states, padding, NO_STATE)
     weights = records.weights.take(paths) * real if weighted and records.is_weighted else real.astype(float)
     return Padded(records.times.take(places), states, weights)
-
-
-def pack_whole(records: Records, chunk: Chunk, weighted: bool = True) -> Padded:
-    return pack(records, chunk.slots, range(chunk.bucket.width), weighted)
 
 
 def fold_tiles(step: Callable[[T, Array, Tile], T], start: T, tiles: Tile) -> T:
@@ -164,7 +175,12 @@ def zeros_like_result(function: Callable[[Tile], T], tiles: Tile, *leading: int)
 
 
 def map_tiles(function: Callable[[Tile], T], tiles: Tile) -> T:
-    """The function's results on the tiles, stacked."""
+    """The function's results on the tiles, stacked. On NumPy arrays it is not compiled."""
+    if isinstance(tiles.weights, np.ndarray):
+        live = max(1, len(np.trim_zeros(tiles.weights.any(axis=1), "b")))
+        results = [function(jax.tree.map(itemgetter(number), tiles)) for number in range(live)]
+        spare = [jax.tree.map(np.zeros_like, results[0])] * (len(tiles.weights) - live)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results, *spare)
     function = jax.jit(function)  # traced once, for its shapes and for the loop
 
     def step(stack: T, number: Array, tile: Tile) -> T:

@@ -40,6 +40,7 @@ CLASSES = {
         "engine.compute": "Compute",
         "markov.counts": "Counts",
         "components.summary": "Summary",
+        "components.resampling": "Resampled",
         "kernels.mixture": "Expectations MixtureParameters",
         "kernels.sums": "Sums",
         "markov.chain": "MarkovChain",

@@ -42,17 +42,16 @@ def whitening(
     return scale[..., None] * directions * xp.where(sizes > 1, xp.maximum(sizes, 1) ** -0.5, 0)[..., None, :]
 
 
-def _times_blocks(
-    matrix: Float[Array, "*batch row feature"], blocks: Float[Array, "*batch state basis basis"]
-) -> Array:
+def times_blocks(matrix: Any, blocks: Any) -> Any:
+    """(*batch, row, feature) times the block-diagonal matrix with these (*batch, state, basis, basis) blocks."""
     xp = namespace(matrix, blocks)
-    by_state = xp.swapaxes(matrix.reshape(*matrix.shape[:-1], -1, blocks.shape[-1]), -2, -3)
+    by_state = xp.swapaxes(matrix.reshape(*matrix.shape[:-1], *blocks.shape[-3:-1]), -2, -3)
     return xp.swapaxes(by_state @ blocks, -2, -3).reshape(matrix.shape)
 
 
 def inner_products(left: Any, F: Any, right: Any) -> Float[Array, "*batch component"]:
     """a' F b for each pair of rows."""
-    return (_times_blocks(left, F) * right).sum(axis=-1)
+    return (times_blocks(left, F) * right).sum(axis=-1)
 
 
 def signs_of(vectors: Float[Array, "*batch feature"]) -> Float[Array, "*batch 1"]:
@@ -71,12 +70,12 @@ def all_eigenpairs(
 ) -> Eigenpairs:
     """Largest first. Directions that F does not span come last, as zeros. One F may serve a batch of G."""
     xp, blocks = namespace(G, F), whitening(F, noise)
-    whitened = _times_blocks(xp.swapaxes(_times_blocks(G, blocks), -1, -2), blocks)
+    whitened = times_blocks(xp.swapaxes(times_blocks(G, blocks), -1, -2), blocks)
     dropped = (blocks == 0).all(axis=-2).reshape(*F.shape[:-3], -1)
     # Moving the dropped directions below 0 keeps them from mixing with the null directions of G.
     floor = xp.abs(whitened).max(axis=(-2, -1), keepdims=True) + xp.finfo(G.dtype).tiny
     values, vectors = xp.linalg.eigh(whitened - floor * dropped[..., None] * xp.eye(G.shape[-1], dtype=G.dtype))
-    vectors = _times_blocks(xp.swapaxes(vectors, -1, -2)[..., ::-1, :], xp.swapaxes(blocks, -1, -2))
+    vectors = times_blocks(xp.swapaxes(vectors, -1, -2)[..., ::-1, :], xp.swapaxes(blocks, -1, -2))
     spanned = xp.arange(G.shape[-1]) < (~dropped).sum(axis=-1, keepdims=True)
     sizes = xp.sqrt(xp.abs(xp.diagonal(F, axis1=-2, axis2=-1))).reshape(dropped.shape)
     signs = signs_of(vectors * sizes[..., None, :]) * spanned[..., None]
@@ -100,12 +99,12 @@ def _top_jvp(
     # Calling the function itself gives higher derivatives the same rule.
     all_values, all_vectors = _top(G, F, noise, len(G))
     values, vectors = all_values[:n_components], all_vectors[:n_components]
-    moved = _times_blocks(vectors, dF)
+    moved = times_blocks(vectors, dF)
     couplings = (vectors @ dG - values[:, None] * moved) @ all_vectors.T
     gaps = values[:, None] - all_values
     distinct = jnp.abs(gaps) > 100 * jnp.finfo(G.dtype).eps * all_values[0]
     rotation = jnp.where(distinct, couplings / jnp.where(distinct, gaps, 1), 0)
-    stretch = (_times_blocks(all_vectors, dF) @ vectors.T).T * ~distinct / 2
+    stretch = (times_blocks(all_vectors, dF) @ vectors.T).T * ~distinct / 2
     return Eigenpairs(values, vectors), Eigenpairs(jnp.diagonal(couplings), (rotation - stretch) @ all_vectors)
 
 

@@ -1,8 +1,5 @@
 """Exact integrals of basis functions, and of their products, over the time spent in each state."""
 
-from functools import reduce
-from operator import add
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -12,22 +9,17 @@ from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.common import kernel, prepared
 
 
-def path_integrals(
-    times: Float[Array, " record"],
-    states: Int[Array, " record"] | Float[Array, "record state"],
-    integrator: Integrator,
-    n_states: int,
-) -> Float[Array, "state basis"]:
-    """V of one path: each sojourn adds Phi(end) - Phi(start) to its state."""
-    gains = integrator.gains(times)
-    if states.ndim == 2:
-        return states[:-1].T @ gains
-    # segment_sum drops -1, so padding and gaps add nothing.
-    return jax.ops.segment_sum(gains, states[:-1], n_states)
-
-
 def integrals(padded: Padded, integrator: Integrator, n_states: int) -> Float[Array, "path state basis"]:
-    return jax.vmap(lambda times, states: path_integrals(times, states, integrator, n_states))(*padded[:2])
+    """V: each sojourn adds Phi(end) - Phi(start) to its state."""
+    values, held = integrator.antiderivative(padded.times), padded.states[:, :-1]
+    gains = values[:, 1:] - values[:, :-1]
+    if held.ndim == 3:
+        return held.mT @ gains
+    # segment_sum drops -1, so padding and gaps add nothing.
+    keys = jnp.where(held < 0, -1, held + n_states * jnp.arange(len(held), dtype=jnp.int32)[:, None])
+    return jax.ops.segment_sum(gains.reshape(keys.size, -1), keys.ravel(), len(held) * n_states).reshape(
+        len(held), n_states, -1
+    )
 
 
 @kernel("n_states")
@@ -58,21 +50,6 @@ def basis_integrals(padded: Padded, basis: BoundBasis, n_states: int) -> Float[A
     """
     padded, basis = prepared(padded, basis)
     return integrals(padded, basis.integrator(), n_states)
-
-
-def integrals_by_state(padded: Padded, integrator: Integrator, n_states: int) -> Float[Array, "state basis path"]:
-    """The same V for a tile of short paths in few states, with the paths along the last axis.
-
-    The sum over records is unrolled, so no step is a scatter. `make bench ONLY=encoding` times it beside
-    `integrals`.
-    """
-    gains = jnp.diff(jax.lax.map(lambda times: integrator.antiderivative(times, True), padded.times.T), axis=0)
-    held = padded.states.T[:-1]
-
-    def of_state(code: Int[Array, ""]) -> Float[Array, "basis path"]:
-        return reduce(add, (jnp.where(states == code, gain, 0) for states, gain in zip(held, gains, strict=True)))
-
-    return jax.lax.map(of_state, jnp.arange(n_states, dtype=held.dtype))
 
 
 def term_sums(

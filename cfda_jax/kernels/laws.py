@@ -16,23 +16,24 @@ GAMMA_TERMS = 56
 
 
 class Law(NamedTuple):
-    constant: Callable[[Array], Array]
-    """The part of the log density of y that depends on the shape alone, and is not evaluated per sojourn."""
-    log_density: Callable[[Array, Array], Array]
-    log_survival: Callable[[Array, Array, Array], Array]
-    """Of y, the shape and the constant."""
+    coefficients: Callable[[Array, Array], tuple[Array, Array, Array]]
+    """Of the log rate and the shape. The log density of t is linear in 1, `statistic` and log t, with these."""
+    statistic: Callable[[Array, Array], Array]
+    """Of t and log t."""
+    log_survival: Callable[[Array, Array, Array], Array] | None
+    """Of y, the shape and its log gamma. None stands for Weibull's -exp(shape y), which its log density holds too."""
     shape_bounds: tuple[float, float]
     """Without them a cluster of equal sojourns would have an infinite likelihood."""
     scipy_name: str
 
 
-def _exp(y: Array) -> Array:
+def capped_exp(y: Array) -> Array:
     return jnp.exp(jnp.minimum(y, 40))
 
 
-def _gamma_log_survival(y: Array, shape: Array, constant: Array) -> Array:
+def _gamma_log_survival(y: Array, shape: Array, log_gamma: Array) -> Array:
     """By the series below the mode and the continued fraction above: JAX's own has no second derivative."""
-    switch, x = 0.85 * shape + 2, _exp(y)
+    switch, x = 0.85 * shape + 2, capped_exp(y)
     below = x < switch
     low, high = jnp.where(below, x, switch), jnp.where(below, switch, x)
 
@@ -42,31 +43,35 @@ def _gamma_log_survival(y: Array, shape: Array, constant: Array) -> Array:
 
     start = jnp.ones_like(low), high + 2 * GAMMA_TERMS + 1 - shape
     series, fraction = jax.lax.scan(step, start, jnp.arange(GAMMA_TERMS, 0, -1, dtype=y.dtype))[0]
-    lower = jnp.exp(shape * jnp.where(below, y, jnp.log(switch)) - low + constant) * series / shape
-    return jnp.where(below, jnp.log1p(-lower), shape * y - x + constant - jnp.log(fraction))
+    lower = jnp.exp(shape * jnp.where(below, y, jnp.log(switch)) - low - log_gamma) * series / shape
+    return jnp.where(below, jnp.log1p(-lower), shape * y - x - log_gamma - jnp.log(fraction))
+
+
+def _lognormal(log_rate: Array, shape: Array) -> tuple[Array, Array, Array]:
+    return (
+        -jnp.log(shape * math.sqrt(2 * math.pi)) - (log_rate / shape) ** 2 / 2,
+        -0.5 / shape**2,
+        -1 - log_rate / shape**2,
+    )
 
 
 LAWS = {
     "gamma": Law(
-        lambda shape: -gammaln(shape),
-        lambda y, shape: shape * y - _exp(y),
+        lambda log_rate, shape: (shape * log_rate - gammaln(shape), -jnp.exp(log_rate), shape - 1),
+        lambda time, _: time,
         _gamma_log_survival,
         (0.01, 100.0),
         "gamma",
     ),
     "weibull": Law(
-        jnp.log,
-        lambda y, shape: shape * y - _exp(shape * y),
-        lambda y, shape, _: -_exp(shape * y),
+        lambda log_rate, shape: (shape * log_rate + jnp.log(shape), 0 * shape, shape - 1),
+        lambda _, log_time: 0 * log_time,
+        None,
         (0.01, 20.0),
         "weibull_min",
     ),
     "lognormal": Law(
-        lambda shape: -jnp.log(shape * math.sqrt(2 * math.pi)),
-        lambda y, shape: -((y / shape) ** 2) / 2,
-        lambda y, shape, _: log_ndtr(-y / shape),
-        (0.05, 100.0),
-        "lognorm",
+        _lognormal, lambda _, log_time: log_time**2, lambda y, shape, _: log_ndtr(-y / shape), (0.05, 100.0), "lognorm"
     ),
 }
 SOJOURNS = ("exponential", *LAWS)

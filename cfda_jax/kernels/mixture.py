@@ -3,17 +3,18 @@
 Paths run along the last axis here, so that the few clusters do not end up in the vector lanes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.arrays import namespace, ratio
+from cfda_jax.arrays import namespace, ratio, row_sums, segment_sum
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.common import cast, in_time_dtype, kernel
-from cfda_jax.kernels.laws import LAWS, SOJOURNS
-from cfda_jax.kernels.sojourns import Sojourns, path_features, path_sojourns, split_columns
+from cfda_jax.kernels.laws import LAWS, SOJOURNS, capped_exp
+from cfda_jax.kernels.sojourns import path_counts, path_sojourns, split_columns
 
 # A jump is never less likely than this, so that one which the fit never saw has a finite likelihood.
 LEAST_PROBABILITY = 1e-12
@@ -51,13 +52,21 @@ class MixtureParameters(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """A tile of paths. Only the columns that occur in it are held."""
+    """A tile of paths. Only the columns that occur in it are held.
+
+    The columns are the jumps and the times. Other laws have the sums of their statistic and of log t in place of times.
+    """
 
     weights: Float[Array, " path"]
     features: Float[Array, "feature path"]
     columns: Int[Array, " feature"]
-    sojourns: Sojourns | None
-    """With the logarithms of the durations. The last ones are None if no path is censored."""
+    states: Int[Array, "slot path"] | None = None
+    log_times: Float[Array, "slot path"] | None = None
+    """Of the sojourns that no sum stands for: those that are cut off, and all under Weibull's law."""
+
+
+def n_columns(n_states: int, sojourn: str) -> int:
+    return n_states * (n_states + 1 + (sojourn in LAWS))
 
 
 class Expectations(NamedTuple):
@@ -82,73 +91,102 @@ def statistics_of(
     padded: Padded, n_states: int, columns: Array, sojourn: str, censored: bool, shortest: Array | float
 ) -> Statistics:
     """For the laws whose density may be 0 or infinite at 0, a sojourn of no length lasts `shortest`."""
-    places = jnp.full(n_states * (n_states + 1), -1).at[columns].set(jnp.arange(len(columns)))
-    features, sojourns = path_features(padded, n_states, places, len(columns)).T, None
-    if sojourn != "exponential":
-        states, durations, last, rest = jax.vmap(path_sojourns, out_axes=-1)(padded.times, padded.states)
-        cut: Any = (jnp.where(rest > 0, last, -1), safe_log(rest)) if censored else (None, None)
-        sojourns = Sojourns(states, jnp.log(jnp.where(durations > 0, durations, shortest)), *cut)
-    return Statistics(padded.weights, features, columns, sojourns)
+    xp, (keys, amounts), apart = namespace(*padded), path_counts(padded, n_states), []
+    if sojourn in LAWS:
+        law, (states, durations, last, rest), slots = LAWS[sojourn], path_sojourns(padded), keys.shape[1] // 2
+        logs = xp.log(durations := xp.where(durations > 0, durations, shortest))
+        whole = [xp.where(states >= 0, states.astype("int32") + n_states * (n_states + own), -1) for own in (0, 1)]
+        keys = xp.concatenate([keys[:, :slots], *whole], axis=1)
+        amounts = xp.concatenate([amounts[:, :slots], law.statistic(durations, logs), logs], axis=1)
+        apart = [(states.T, logs.T)] * (law.log_survival is None)
+        apart += [(xp.where(rest > 0, last, -1)[None], safe_log(rest)[None])] * censored
+    # The last place is that of key -1.
+    places = (
+        segment_sum(xp.arange(1.0, len(columns) + 1), columns, n_columns(n_states, sojourn) + 1).astype("int32") - 1
+    )
+    features = row_sums(amounts, places[keys], len(columns)).T
+    return Statistics(padded.weights, features, columns, *map(xp.concatenate, zip(*apart, strict=True)))
 
 
-def _sojourn_terms(parameters: MixtureParameters, sojourns: Sojourns, sojourn: str) -> list[tuple[Array, Array]]:
-    """States (slot, path) and log-likelihoods (cluster, slot, path), of the whole sojourns and of the cut ones."""
-    law, log_rates, shapes = LAWS[sojourn], safe_log(parameters.rates), parameters.shapes
-    assert shapes is not None
-    shapes = jnp.where(parameters.rates > 0, shapes, 1)
+def _law_coefficients(parameters: MixtureParameters, sojourn: str) -> Float[Array, "3 cluster state"]:
+    moving = parameters.rates > 0
+    return moving * jnp.stack(
+        LAWS[sojourn].coefficients(safe_log(parameters.rates), jnp.where(moving, jnp.asarray(parameters.shapes), 1))
+    )
 
-    def evaluate(states: Array, log_times: Array, whole: bool) -> tuple[Array, Array]:
-        log_rate, shape, constant, rate = (
-            table[:, states] for table in (log_rates, shapes, law.constant(shapes), parameters.rates)
+
+def _apart(
+    parameters: MixtureParameters, tile: Statistics, sojourn: str
+) -> tuple[Array, Float[Array, "cluster slot path"]]:
+    """Shape times y, and the log-likelihood, of the sojourns that are held apart."""
+    assert tile.states is not None and tile.log_times is not None
+    moving, log_survival = parameters.rates > 0, LAWS[sojourn].log_survival
+    shapes = jnp.where(moving, jnp.asarray(parameters.shapes), 1)
+    counted, shape = (tile.states >= 0) & moving[:, tile.states], shapes[:, tile.states]
+    y = jnp.where(counted, safe_log(parameters.rates)[:, tile.states] + tile.log_times, 0)
+    values = -capped_exp(shape * y) if log_survival is None else log_survival(y, shape, gammaln(shapes)[:, tile.states])
+    return shape * y, jnp.where(counted, values, 0)
+
+
+def _law_derivatives(
+    parameters: MixtureParameters, tile: Statistics, sojourn: str, posterior: Array, totals: Array
+) -> tuple[Array, Array]:
+    n_states, shapes = parameters.rates.shape[1], jnp.asarray(parameters.shapes)
+    jumps, statistics = split_columns(totals[:, :-n_states], n_states)
+    sums, weibull = (
+        jnp.stack([jumps.sum(axis=-1), statistics, totals[:, -n_states:]]),
+        LAWS[sojourn].log_survival is None,
+    )
+
+    def by_state(values: Float[Array, "*batch cluster slot path"]) -> Float[Array, "*batch cluster state"]:
+        return jnp.einsum(
+            "...csp,spx->...cx", values * posterior[:, None], jax.nn.one_hot(tile.states, n_states, dtype=totals.dtype)
         )
-        counted = (states >= 0) & (rate > 0)
-        y = jnp.where(counted, log_rate + log_times, 0)
-        value = constant + law.log_density(y, shape) - log_times if whole else law.log_survival(y, shape, constant)
-        return states, jnp.where(counted, value, 0)
 
-    terms = [evaluate(sojourns.states, sojourns.durations, True)]
-    if sojourns.last_state is not None:
-        terms.append(evaluate(sojourns.last_state[None], sojourns.last_duration[None], False))
-    return terms
+    # Each cluster and state has its own two parameters, so moving all at once gives every derivative.
+    def expected(move: Float[Array, "2"]) -> Array:
+        moved = parameters._replace(rates=parameters.rates * jnp.exp(move[0]), shapes=shapes * jnp.exp(move[1]))
+        summed = (_law_coefficients(moved, sojourn) * sums).sum(axis=0)
+        return summed if weibull or tile.states is None else summed + by_state(_apart(moved, tile, sojourn)[1])
+
+    hessian, gradient = jax.jacfwd(lambda move: (jax.jacfwd(expected)(move),) * 2, has_aux=True)(
+        jnp.zeros(2, totals.dtype)
+    )
+    if not weibull:
+        return gradient, hessian
+    z, values = _apart(parameters, tile, sojourn)
+    plain, once, twice = by_state(jnp.stack([values, values * z, values * z * z]))
+    mixed = shapes * (plain + once)
+    second = jnp.stack([shapes**2 * plain, mixed, mixed, once + twice], axis=-1).reshape(hessian.shape)
+    return gradient + jnp.stack([shapes * plain, once], axis=-1), hessian + second
 
 
 def joint_log_densities(parameters: MixtureParameters, tile: Statistics, sojourn: str) -> Float[Array, "cluster path"]:
-    jumps, stays = jnp.log(jnp.maximum(parameters.transition_matrices, LEAST_PROBABILITY)), 0 * parameters.rates
-    if sojourn == "exponential":
-        jumps, stays = jumps + safe_log(parameters.rates)[..., None], -parameters.rates
-    coefficients = jnp.concatenate([jumps.reshape(len(jumps), -1), stays], axis=1)[:, tile.columns]
-    joint = safe_log(parameters.weights, -1e30)[:, None] + coefficients @ tile.features
-    for _, values in _sojourn_terms(parameters, tile.sojourns, sojourn) if tile.sojourns else ():
-        joint += values.sum(axis=1)
-    return joint
+    jumps = jnp.log(jnp.maximum(parameters.transition_matrices, LEAST_PROBABILITY))
+    leaving, *stays = (
+        _law_coefficients(parameters, sojourn) if sojourn in LAWS else (safe_log(parameters.rates), -parameters.rates)
+    )
+    coefficients = jnp.concatenate([(jumps + leaving[..., None]).reshape(len(jumps), -1), *stays], axis=1)
+    joint = safe_log(parameters.weights, -1e30)[:, None] + coefficients[:, tile.columns] @ tile.features
+    return joint if tile.states is None else joint + _apart(parameters, tile, sojourn)[1].sum(axis=1)
 
 
 def expect(parameters: MixtureParameters, tile: Statistics, sojourn: str) -> Expectations:
-    """The E step. For the exponential law it is two matrix products."""
+    """The E step. But for the sojourns that are held apart, it is two matrix products."""
     joint, n_states = joint_log_densities(parameters, tile, sojourn), parameters.rates.shape[1]
     top = jax.lax.stop_gradient(joint.max(axis=0))
     odds = jnp.exp(joint - top)
     evidence = odds.sum(axis=0)
     posterior, log_evidence = odds * (tile.weights / evidence), tile.weights @ jnp.log(evidence)
-    totals = jnp.zeros((len(joint), n_states * (n_states + 1)), joint.dtype)
+    totals = jnp.zeros((len(joint), n_columns(n_states, sojourn)), joint.dtype)
     totals = totals.at[:, tile.columns].add(posterior @ tile.features.T)
-    gradient = hessian = None
-    if (sojourns := tile.sojourns) is not None:
-        # Each cluster and state has its own two parameters, so moving all at once gives every derivative.
-        def expected(move: Float[Array, "2"]) -> Any:
-            rates, shapes = parameters.rates * jnp.exp(move[0]), jnp.exp(move[1]) * jnp.asarray(parameters.shapes)
-            return sum(
-                jnp.einsum(
-                    "csp,spx->cx", values * posterior[:, None], jax.nn.one_hot(states, n_states, dtype=joint.dtype)
-                )
-                for states, values in _sojourn_terms(parameters._replace(rates=rates, shapes=shapes), sojourns, sojourn)
-            )
-
-        hessian, gradient = jax.jacfwd(lambda move: (jax.jacfwd(expected)(move),) * 2, has_aux=True)(
-            jnp.zeros(2, joint.dtype)
-        )
+    derivatives = _law_derivatives(parameters, tile, sojourn, posterior, totals) if sojourn in LAWS else (None, None)
     return Expectations(
-        tile.weights @ top + log_evidence, -log_evidence, posterior.sum(axis=1), totals, gradient, hessian
+        tile.weights @ top + log_evidence,
+        -log_evidence,
+        posterior.sum(axis=1),
+        totals[:, : n_states * (n_states + 1)],
+        *derivatives,
     )
 
 
@@ -192,10 +230,10 @@ def _whole(parameters: MixtureParameters, padded: Padded, sojourn: str) -> tuple
     if sojourn not in SOJOURNS or (sojourn in LAWS and parameters.shapes is None):
         raise ValueError(f"sojourn is {sojourn!r}. Give one of {SOJOURNS}, with shapes for all but the first.")
     padded, n_states = in_time_dtype(padded), parameters.rates.shape[1]
-    durations = jax.lax.stop_gradient(jax.vmap(path_sojourns)(padded.times, padded.states))
+    durations = jax.lax.stop_gradient(path_sojourns(padded))
     counted = (durations.durations > 0) & (durations.states >= 0) & (padded.weights[:, None] > 0)
     shortest = jnp.where(counted.any(), jnp.min(jnp.where(counted, durations.durations, jnp.inf)) / 2, 1)
-    tile = statistics_of(padded, n_states, jnp.arange(n_states * (n_states + 1)), sojourn, True, shortest)
+    tile = statistics_of(padded, n_states, jnp.arange(n_columns(n_states, sojourn)), sojourn, True, shortest)
     return cast(parameters, padded.times.dtype), tile
 
 

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from cfda_jax.arrays import namespace, row_sums
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.common import in_time_dtype, kernel
 
@@ -19,46 +20,36 @@ class MarkovStatistics(NamedTuple):
 class Sojourns(NamedTuple):
     """Stays between changes of state; a record that repeats its state ends none. State -1 marks an empty slot."""
 
-    states: Int[Array, " slot *path"]
-    durations: Float[Array, " slot *path"]
-    last_state: Int[Array, " *path"]
-    last_duration: Float[Array, " *path"]
+    states: Int[Array, "path slot"]
+    durations: Float[Array, "path slot"]
+    last_state: Int[Array, " path"]
+    last_duration: Float[Array, " path"]
     """Of the stay that the path's end cuts off."""
 
 
-def _jumps(states: Int[Array, " record"]) -> Array:
-    return (states[1:] != states[:-1]) & (states[1:] >= 0) & (states[:-1] >= 0)
+def _jumps(states: Int[Array, "path record"]) -> Array:
+    return (states[:, 1:] != states[:, :-1]) & (states[:, 1:] >= 0) & (states[:, :-1] >= 0)
 
 
-def path_sojourns(times: Float[Array, " record"], states: Int[Array, " record"]) -> Sojourns:
-    places = jnp.arange(len(times))
-    starts = times[jax.lax.cummax(places * jnp.pad(states[1:] != states[:-1], (1, 0)))]
-    last = jnp.max(places * (states >= 0))
+def path_sojourns(padded: Padded) -> Sojourns:
+    (times, states, _), xp = padded, namespace(*padded)
+    places = xp.arange(times.shape[1], dtype="int32")
+    begun = places * xp.pad(states[:, 1:] != states[:, :-1], ((0, 0), (1, 0)))
+    starts = xp.take_along_axis(times, np.maximum.accumulate(begun, 1) if xp is np else jax.lax.cummax(begun, 1), 1)
+    paths, last = xp.arange(len(times)), (places * (states >= 0)).max(axis=1)
     # The last stay runs to the next record, which is padding or the start of unknown time.
-    end = times[jnp.minimum(last + 1, len(times) - 1)]
+    rest = times[paths, xp.minimum(last + 1, len(places) - 1)] - starts[paths, last]
     return Sojourns(
-        jnp.where(_jumps(states), states[:-1], -1), times[1:] - starts[:-1], states[last], end - starts[last]
+        xp.where(_jumps(states), states[:, :-1], -1), times[:, 1:] - starts[:, :-1], states[paths, last], rest
     )
 
 
-def path_counts(
-    times: Float[Array, " record"], states: Int[Array, " record"], n_states: int
-) -> tuple[Int[Array, " entry"], Float[Array, " entry"]]:
-    """One path's statistics as columns and amounts: column x K + y counts jumps, and K K + x the time in x."""
-    states = states.astype(jnp.int32)
-    edges = jnp.where(_jumps(states), states[:-1] * n_states + states[1:], -1)
-    stays = jnp.where(states[:-1] >= 0, n_states**2 + states[:-1], -1)
-    return jnp.concatenate([edges, stays]), jnp.concatenate([jnp.ones_like(times[1:]), jnp.diff(times)])
-
-
-def path_features(padded: Padded, n_states: int, places: Int[Array, " column"], size: int) -> Float[Array, "path size"]:
-    """The statistics of each path, with each column at its given place, or dropped at -1."""
-
-    def of_path(times: Array, states: Array) -> Array:
-        columns, amounts = path_counts(times, states, n_states)
-        return jax.ops.segment_sum(amounts, jnp.where(columns >= 0, places[columns], -1), size)
-
-    return jax.vmap(of_path)(padded.times, padded.states)
+def path_counts(padded: Padded, n_states: int) -> tuple[Int[Array, "path entry"], Float[Array, "path entry"]]:
+    """The paths' statistics as columns and amounts: column x K + y counts jumps, and K K + x the time in x."""
+    xp, states = namespace(*padded), padded.states.astype("int32")
+    edges = xp.where(_jumps(states), states[:, :-1] * n_states + states[:, 1:], -1)
+    stays, times = xp.where(states[:, :-1] >= 0, n_states**2 + states[:, :-1], -1), xp.diff(padded.times)
+    return xp.concatenate([edges, stays], axis=1), xp.concatenate([xp.ones_like(times), times], axis=1)
 
 
 def split_columns(table: Float[Array, "*batch column"], n_states: int) -> tuple[Array, Array]:
@@ -90,5 +81,5 @@ def markov_statistics(padded: Padded, n_states: int) -> MarkovStatistics:
     (200, 2, 2)
     """
     padded, size = in_time_dtype(padded), n_states * (n_states + 1)
-    features = path_features(padded, n_states, jnp.arange(size), size)
+    features = row_sums(*path_counts(padded, n_states)[::-1], size)
     return MarkovStatistics(*split_columns(features, n_states), padded.weights)

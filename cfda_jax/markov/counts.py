@@ -2,17 +2,15 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
 from cfda_jax.aliases import States
-from cfda_jax.arrays import namespace, ratio
+from cfda_jax.arrays import namespace, ratio, segment_sum
 from cfda_jax.data.columns import label_index, union_of_states
 from cfda_jax.data.edit import require_exclusive
 from cfda_jax.data.padded import Padded
@@ -22,7 +20,7 @@ from cfda_jax.engine.passes import Pass, add_trees
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, widened
-from cfda_jax.engine.tiles import Chunk, buckets, chunk_shape, map_tiles, pack_whole, plan
+from cfda_jax.engine.tiles import Bucket, Chunk, buckets, chunk_shape, is_light, map_tiles, pack, plan
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.sojourns import path_counts, path_sojourns, split_columns
 
@@ -83,38 +81,40 @@ class ChunkCounts:
     n_states: int
 
     def of_tile(self, tile: Padded) -> tuple[Float[Array, ""], list[Array]]:
-        columns, amounts = jax.vmap(partial(path_counts, n_states=self.n_states))(tile.times, tile.states)
-        stays, weights = jax.vmap(path_sojourns)(tile.times, tile.states), tile.weights[:, None]
-        whole = (stays.states >= 0) & (weights > 0)
-
-        def total(keys: Array, values: Array, size: int = self.n_states) -> Array:
-            return jax.ops.segment_sum(values.ravel(), keys.ravel(), size)
-
+        (columns, amounts), stays, weights = (
+            path_counts(tile, self.n_states),
+            path_sojourns(tile),
+            tile.weights[:, None],
+        )
         # As a reciprocal, the shortest sojourn is not confused with the 0 of a tile that is skipped.
-        return jnp.max(ratio(1, stays.durations * whole)), [
-            total(columns, amounts * weights, self.n_states * (self.n_states + 1)),
-            total(tile.states[:, 0], tile.weights),
-            total(stays.last_state, tile.weights * (stays.last_duration > 0)),
-            total(stays.states, weights * (stays.durations == 0)),
+        return ratio(1, stays.durations * ((stays.states >= 0) & (weights > 0))).max(), [
+            segment_sum(amounts * weights, columns, self.n_states * (self.n_states + 1)),
+            segment_sum(tile.weights, tile.states[:, 0], self.n_states),
+            segment_sum(tile.weights * (stays.last_duration > 0), stays.last_state, self.n_states),
+            segment_sum(weights * (stays.durations == 0), stays.states, self.n_states),
         ]
 
     def __call__(self, tiles: Padded, inputs: None) -> Tallies:
         reciprocals, tables = map_tiles(self.of_tile, tiles)
-        return Tallies(1 / reciprocals.max(), *(table.sum(axis=0) for table in tables))
+        with np.errstate(divide="ignore"):
+            return Tallies(1 / reciprocals.max(), *(table.sum(axis=0) for table in tables))
+
+    def in_numpy(self, tiles: Padded, inputs: None) -> Tallies:
+        return self(Padded(*(field.reshape(max(1, len(field) // 8), -1, *field.shape[2:]) for field in tiles)), inputs)
 
 
 def markov_chunks(runner: Runner, records: Records, per_path: int) -> Iterator[Chunk]:
     return plan(buckets(records), lambda bucket: chunk_shape(runner, bucket, 8, per_path))
 
 
-def counts_of(runner: Runner, records: Records) -> Counts:
+def counts_of(runner: Runner, records: Records, suits_numpy: Callable[[Bucket], bool] = is_light) -> Counts:
     require_exclusive(records, "A Markov model")
     n_states = len(records.states)
     if n_states > MAX_CHAIN_STATES:
         raise DataError(f"Markov models take up to {MAX_CHAIN_STATES} states, not {n_states:,}.", "Merge some.")
 
     chunks = markov_chunks(runner, records, 1)
-    found = Pass(runner, ChunkCounts(n_states), chunks, lambda chunk: (pack_whole(records, chunk), None)).total(
+    found = Pass(runner, ChunkCounts(n_states), chunks, lambda chunk: (pack(records, chunk), None), suits_numpy).total(
         Tallies.merged
     )
     tables = map(np.asarray, (*split_columns(found.columns, n_states), found.initial, found.cut_off, found.instant))
@@ -128,7 +128,10 @@ def counts_of(runner: Runner, records: Records) -> Counts:
 
 
 def pooled_counts(
-    runner: Runner, data: Cohorts | Iterable[Records], observe: Callable[[Records], None] = lambda records: None
+    runner: Runner,
+    data: Cohorts | Iterable[Records],
+    observe: Callable[[Records], None] = lambda records: None,
+    suits_numpy: Callable[[Bucket], bool] = is_light,
 ) -> Counts:
     """The counts of all batches in all processes. `observe` sees each of this process's batches."""
 
@@ -136,7 +139,7 @@ def pooled_counts(
         total = None
         with runner.progress("Counting", None) as bar:
             for records in batches_of(data):
-                counts = counts_of(runner, records)
+                counts = counts_of(runner, records, suits_numpy)
                 total = total.merged(counts) if total else counts
                 observe(records)
                 bar.update(len(records))

@@ -2,26 +2,28 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
-from cfda_jax.arrays import next_power_of_two
+from cfda_jax.arrays import namespace, next_power_of_two
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compiling import call_compiled, made_once, quick_options
 from cfda_jax.engine.passes import Pass, add_trees
 from cfda_jax.engine.processes import gather, process_number
-from cfda_jax.engine.runner import AXIS, Runner
-from cfda_jax.engine.tiles import PADDING_ROW, Chunk, map_tiles, pack_whole, reduce_tiles
+from cfda_jax.engine.runner import AXIS, DeviceFull, Runner
+from cfda_jax.engine.tiles import PADDING_ROW, Chunk, map_tiles, pack, reduce_tiles
 from cfda_jax.kernels.common import cast
+from cfda_jax.kernels.laws import LAWS
 from cfda_jax.kernels.mixture import MixtureParameters, Statistics, joint_log_densities, statistics_of
+from cfda_jax.markov.condensing import condensed
 from cfda_jax.markov.counts import Counts, markov_chunks
 
 FEW_PATHS = 1 << 17
@@ -56,13 +58,15 @@ class ChunkStatistics:
 
     def of_tile(self, tile: Padded, kept: Selection) -> Statistics:
         # Durations are differences of times, so they are taken in float64.
-        columns = jnp.asarray(kept.columns)
+        columns = namespace(tile.times).asarray(kept.columns)
         return cast(
             statistics_of(tile, self.n_states, columns, self.sojourn, self.censored, kept.instant_length), self.dtype
         )
 
     def __call__(self, tiles: Padded, kept: Selection) -> Statistics:
         return map_tiles(partial(self.of_tile, kept=kept), tiles)
+
+    in_numpy = __call__
 
 
 @dataclass(frozen=True)
@@ -124,12 +128,13 @@ class Likelihood:
     ) -> None:
         self.runner, self.batches, self.sojourn = runner, batches, sojourn
         self.unit, self.n_states = counts.weight / max(1, counts.n_counted), len(counts.states)
-        self.columns = np.flatnonzero(np.concatenate([counts.jumps.ravel() > 0, moving]))
+        self.columns = np.flatnonzero(np.concatenate([counts.jumps.ravel() > 0, *[moving] * (1 + (sojourn in LAWS))]))
         censored = sojourn != "exponential" and bool(counts.cut_off[moving].any())
         self._kernel, self._instant_length = (
             ChunkStatistics(self.n_states, sojourn, censored, runner.dtype),
             instant_length,
         )
+        self._moving = moving
         self.blocks: list[Statistics] | None = None
         self.shared_among_processes = process_number() is not None
 
@@ -137,17 +142,18 @@ class Likelihood:
         if chunk.bucket.pair is None:
             return Selection(self.columns, self._instant_length)
         before, after = chunk.bucket.pair
-        columns = np.array([before * self.n_states + after, self.n_states**2 + before, self.n_states**2 + after])
+        last = self.n_states + before if self.sojourn in LAWS else after
+        columns = np.array([before * self.n_states + after, self.n_states**2 + before, self.n_states**2 + last])
         return Selection(columns, self._instant_length)
 
     def _block(self, records: Records, chunk: Chunk) -> Statistics:
-        tiles, kept = pack_whole(records, chunk), self._selection(chunk)
+        tiles, kept = pack(records, chunk), self._selection(chunk)
         parts = self.runner.run(self._kernel, tiles._replace(weights=tiles.weights / self.unit), kept)
         block = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
         return block._replace(columns=np.tile(kept.columns, (len(chunk.slots), 1)))
 
     def _tasks(self, work: Callable[[Records, Chunk], Result]) -> Iterator[Callable[[], Result]]:
-        for records in self.batches():
+        for records in (condensed(batch, self._moving) for batch in self.batches()):
             for chunk in markov_chunks(self.runner, records, len(self.columns)):
                 yield partial(work, records, chunk)
 
@@ -175,7 +181,8 @@ class Likelihood:
             memory -= 2 * sum(leaf.nbytes for leaf in leaves)
             if memory < 0:
                 return
-        with self.runner.scope():
+        # If the devices lack room after all, the statistics are rebuilt on each pass.
+        with suppress(DeviceFull), self.runner.scope():
             self.blocks = [self._placed(jax.tree.map(stack, *by_shape.pop(shape))) for shape in sorted(by_shape)]
 
     @property
@@ -213,7 +220,7 @@ class Likelihood:
 
     def joint_log_densities(self, records: Records, parameters: MixtureParameters) -> np.ndarray:
         def load(chunk: Chunk) -> tuple[Padded, Scoring]:
-            return pack_whole(records, chunk, False), Scoring(self._selection(chunk), parameters)
+            return pack(records, chunk, False), Scoring(self._selection(chunk), parameters)
 
         joint = Pass(
             self.runner, ChunkJoint(self._kernel), markov_chunks(self.runner, records, len(self.columns)), load

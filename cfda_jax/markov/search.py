@@ -1,6 +1,7 @@
 """Fits a mixture for each number of clusters: short runs on a subsample, and the best continued on all the data."""
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -17,11 +18,11 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, is_stream, of_all_processes
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.mixture import MixtureParameters
-from cfda_jax.markov.anderson import ParameterSpace
+from cfda_jax.markov.anderson import ParameterSpace, initial_state
 from cfda_jax.markov.chain import chain_of
 from cfda_jax.markov.counts import Counts, pooled_counts, require_known_entries
 from cfda_jax.markov.likelihood import Likelihood
-from cfda_jax.markov.solvers import Solution, Starts, short_runs, solve_by_em, solve_by_gradient
+from cfda_jax.markov.solvers import Segment, Solution, Starts, iterate_em, short_runs, solve_by_em, solve_by_gradient
 
 SUBSAMPLE = 8192
 SOLVERS = {"em": solve_by_em, "gradient": solve_by_gradient}
@@ -58,7 +59,7 @@ class MixtureSearch:
             else:
                 held.clear()
 
-        self.counts: Counts = pooled_counts(runner, data, observe)
+        self.counts: Counts = pooled_counts(runner, data, observe, lambda bucket: True)
         self.matrix, self.rates = chain_of(self.counts, self.counts.jumps.sum(axis=1))
 
         def batches() -> Iterable[Records]:
@@ -90,7 +91,12 @@ class MixtureSearch:
         noises = np.zeros((n_init, slots, 1 + n_states * (n_states + 2)))
         rng = np.random.default_rng([self.seed, 3, size])
         noises[:, :size, 1:-n_states] = rng.standard_normal((n_init, size, n_states * (n_states + 1)))
-        start = agreed(self.sample.run(short_runs, (self.sojourn,), Starts(noises, space)))
+        with ThreadPoolExecutor(1) as side:
+            best = side.submit(self.sample.run, short_runs, (self.sojourn,), Starts(noises, space))
+            if solver == "em" and self.data.resident and self.runner.mesh.size == 1 and size == slots:
+                # No step is taken, but the program for all the data compiles beside that of the starts.
+                self.data.run(iterate_em, (self.sojourn,), Segment(initial_state(noises[0], max_iter), space, 0))
+        start = agreed(best.result())
         found = SOLVERS[solver](self.data, space, start, max_iter, progress)
         order = np.argsort(-found.parameters.weights[:size], kind="stable")
         parameters = jax.tree.map(lambda field: np.asarray(field)[order], found.parameters)

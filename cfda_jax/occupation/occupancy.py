@@ -41,15 +41,22 @@ def _grid_cells(times: np.ndarray, grid: np.ndarray) -> np.ndarray:
     window = grid[0], grid[-1]
     places = times - (window[0] + tolerance(window))
     places *= (len(grid) - 1) / (window[1] - window[0])
-    return np.ceil(places, out=places).astype(np.intp).clip(0, len(grid) - 1)
+    return np.ceil(places.clip(0, len(grid) - 1, out=places), out=places).astype(np.intp)
 
 
-def cells_of(times: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The first of the points at or after each time. Even points need no search."""
-    slack = tolerance((points[0], points[-1]))
-    if np.abs(points - np.linspace(points[0], points[-1], len(points))).max() <= slack / 4:
-        return _grid_cells(times, points)
-    return np.searchsorted(points[:-1], times - slack)
+def is_even(points: np.ndarray) -> bool:
+    return (
+        np.abs(points - np.linspace(points[0], points[-1], len(points))).max() <= tolerance((points[0], points[-1])) / 4
+    )
+
+
+def cells_of(times: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """The first grid point at or after each time. Even points need no search."""
+    return (
+        _grid_cells(times, grid)
+        if is_even(grid)
+        else np.searchsorted(grid[:-1], times - tolerance((grid[0], grid[-1])))
+    )
 
 
 class Occupancy(NamedTuple):
@@ -85,11 +92,13 @@ class Occupancy(NamedTuple):
     def _from_jumps(cls, records: Records, times: np.ndarray, window: Window) -> "Occupancy":
         slots = len(records.states) + 1
         tables: np.ndarray = np.zeros((1 + records.is_weighted, len(times) * slots**2))
+        even = is_even(times)
         for rows in records.slices(1 << 15):
             part = records.take(rows)
             left = states_left(part)
             moves = np.flatnonzero(left != part.codes)
-            keys = cells_of(part.times.take(moves), times) * slots**2
+            keys = (_grid_cells if even else cells_of)(part.times.take(moves), times)
+            keys *= slots**2
             keys += ((left + 1) * CODE(slots) + part.codes + 1).take(moves)
             weights = part.spread(part.weights).take(moves) if records.is_weighted else None
             np.add.at(tables[0], keys, 1.0 if weights is None else (weights > 0).astype(float))

@@ -1,9 +1,13 @@
+import pickle
+
 import numpy as np
+import pytest
 from support import assert_close, cohort, plain_eigenvalues, plain_integrals
 
 import cfda_jax as cf
+from benchmarks.studies.bootstrap import ratios
 from cfda_jax.base.seeds import seed_of
-from cfda_jax.components.bootstrap import Resampling
+from cfda_jax.components.resampling import Resampling
 
 
 def test_bands_and_intervals_cover_the_truth():
@@ -43,3 +47,24 @@ def test_grouped_errors_match_the_individual_bootstrap_on_a_sorted_cohort(x64):
     for fraction in (1.0, 0.5):
         model = cf.OptimalEncoding(basis, 3, 1500, fraction, random_state=0).fit(paths)
         np.testing.assert_allclose(model.eigenvalue_errors_, np.std(samples, axis=0), rtol=0.1)
+
+
+@pytest.mark.parametrize("kind", ["close", "rare"])
+def test_resamples_in_a_subspace_have_the_errors_of_the_individual_bootstrap(kind):
+    for found in ratios(kind, 5000, 1500)[1:]:
+        np.testing.assert_allclose(found, 1, rtol=0.1)
+
+
+def test_routes_streams_and_later_batches_share_their_resamples(monkeypatch):
+    paths = cf.simulate.discharge_letters(9000).warp_time(np.log1p).cut(18.5)
+    model = cf.CategoricalMFPCA(cf.BSpline(6), 2, n_bootstrap=500, random_state=0)
+    errors, batches = model.fit(paths).eigenvalue_errors_, [paths[:2500], paths[2500:]]
+    assert model._accumulator.deferred is not None
+    assert_close(model.fit(batches).eigenvalue_errors_, errors, 1e-8)
+    in_one_pass = model.fit(iter(batches)).eigenvalue_errors_
+    np.testing.assert_allclose(errors, in_one_pass, rtol=0.01)
+    assert_close(
+        pickle.loads(pickle.dumps(model.fit(batches[0]))).partial_fit(batches[1]).eigenvalue_errors_, in_one_pass, 1e-8
+    )
+    monkeypatch.setattr("cfda_jax.components.routes.MIN_FOLLOWERS", 10**9)
+    assert_close(model.fit(paths).eigenvalue_errors_, errors, 1e-8)

@@ -18,8 +18,20 @@ def fit_all(data, compute=None):
     ]
 
 
+def fit_censored(data, compute=None):
+    import cfda_jax as cf
+
+    def hide(paths):
+        table = paths.to_events()
+        return cf.Trajectories.from_events(table[(table["time"] < 2) | (table["id"] % 3 > 0)]).censor(2)
+
+    data = data.map(hide) if hasattr(data, "map") else hide(data)
+    return [cf.OptimalEncoding(cf.BSpline(5), 2, compute=compute).fit(data)]
+
+
 def main(folder, port=None, process="0", mode="sound"):
     if port:
+        jax.config.update("jax_num_cpu_devices", 1 + int(process))
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(
             address,
@@ -42,6 +54,8 @@ def main(folder, port=None, process="0", mode="sound"):
     models = fit_all(data, cf.Compute(devices="cpu"))
     for number, model in enumerate(models):
         model.save(folder / f"{process}-{number}.cfda")
+    for number, model in enumerate(fit_censored(data, cf.Compute(devices="cpu"))):
+        model.save(folder / f"{process}-more-{number}.cfda")
     if not port:
         assert jax.local_device_count() == 4
         np.save(folder / "applied.npy", np.hstack([models[0].transform(data), models[3].predict_proba(data)]))

@@ -4,10 +4,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import block_diag
 from support import assert_close, cohort, events, plain_eigenvalues, plain_integrals
 
 import cfda_jax as cf
-from cfda_jax.engine.tiles import buckets
+from cfda_jax.components.features import Features
+from cfda_jax.components.routes import routes_and_buckets
+from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.tiles import length_buckets
 
 SINGLE = cf.Compute("float32")
 
@@ -22,25 +26,32 @@ def logged(letters):
     return letters.warp_time(np.log1p).cut(18.5)
 
 
-def test_the_route_for_single_jumps_equals_the_plain_kernel(logged, x64):
-    table = logged[:8000].to_events()
+@pytest.mark.parametrize("basis", [cf.BSpline(10), cf.Fourier(3)])
+def test_common_routes_equal_the_plain_kernel(logged, basis, x64):
+    table = logged[:20_000].to_events()
     paths = cf.Trajectories.from_events(table.assign(w=table["id"] % 3), weight="w")
-    assert [bucket.pair for bucket in buckets(paths._records)] == [(0, 7), None]
-    model = cf.OptimalEncoding(n_components=5).fit(paths)
+    model = cf.OptimalEncoding(basis, 5).fit(paths)
+    assert len(routes_and_buckets(Runner(None), paths._records, Features(model.basis_, 8))[0]) == 2
     plain, moments = (
         cf.kernels.encode(paths.pad(), model.basis_, 8, 5),
         cf.kernels.moments(paths.pad(), model.basis_, 8),
     )
     assert_close(model.G_, moments.G)
-    assert_close(model.F_[-10:, -10:], moments.F[-1])
+    assert_close(model.F_, block_diag(*moments.F))
     assert_close(model.eigenvalues_, plain.eigenvalues)
     assert_close(model.transform(paths), plain.scores, 1e-7)
+
+
+def test_a_route_may_stay_in_one_state_or_have_a_gap():
+    rows = np.repeat([[0, 0, 0, 0], [1, 0, 0, 0], [0, np.nan, 0, 1]], 2100, axis=0)
+    paths = cf.Trajectories.from_wide(pd.DataFrame(np.column_stack([rows, rows[:, -1]]))).censor(4, gaps="empty")
+    assert_close(cf.CategoricalMFPCA(cf.Step(4)).fit(paths).G_, np.cov(np.hstack([rows == 0, rows == 1]).T, ddof=0))
 
 
 def test_one_very_long_path_gets_its_own_bucket():
     long = pd.DataFrame({"id": -1, "time": np.linspace(0, 6, 3001), "state": np.resize(list("abc"), 3001)})
     paths, basis = cf.Trajectories.from_events(pd.concat([events(100), long])), cf.Step(4)
-    assert [(len(bucket.rows), bucket.width) for bucket in buckets(paths._records)] == [(1, 4097), (100, 9)]
+    assert [(len(bucket.rows), bucket.width) for bucket in length_buckets(paths._records)] == [(1, 4097), (100, 9)]
     expected = plain_eigenvalues(*plain_integrals(paths, basis), paths.weights)
     assert_close(cf.OptimalEncoding(basis).fit(paths).eigenvalues_, expected[:12])
 
@@ -48,27 +59,72 @@ def test_one_very_long_path_gets_its_own_bucket():
 @pytest.mark.parametrize(("most", "width"), [(7, 9), (15, 17)])
 def test_the_routes_for_short_and_for_longer_paths(most, width):
     paths, basis = cohort(80, most=most, weighted=True), cf.BSpline(17)
-    assert [bucket.width for bucket in buckets(paths._records)] == [width]
+    assert [bucket.width for bucket in length_buckets(paths._records)] == [width]
     V = plain_integrals(paths, basis)[0].reshape(80, -1)
     assert_close(cf.OptimalEncoding(basis).fit(paths).G_, np.cov(V.T, aweights=paths.weights, ddof=0))
 
 
-def test_many_states_take_the_scatter_route_and_the_product_by_halves():
-    paths = cf.simulate.markov(400, (1 - np.eye(15)) / 14, 1.0, 6, np.ones(15) / 15, random_state=0)
-    expected = plain_eigenvalues(*plain_integrals(paths, basis := cf.Step(15)), paths.weights)
-    assert_close(cf.OptimalEncoding(basis).fit(paths).eigenvalues_, expected[:210])
+@pytest.mark.parametrize("n_states", [15, 60])
+def test_many_states_of_which_one_is_common(n_states):
+    paths = cf.simulate.markov(900, (1 - np.eye(n_states)) / (n_states - 1), 1.0, 6, random_state=0)
+    paths = cf.Trajectories.from_events(paths.to_events().eval("w = id % 3"), weight="w")
+    V, U = plain_integrals(paths, basis := cf.Step(8))
+    whole, few = (cf.OptimalEncoding(basis, count).fit(paths) for count in (None, 3))
+    assert_close(whole.G_, np.cov(V.reshape(900, -1).T, aweights=paths.weights, ddof=0))
+    assert_close(whole.eigenvalues_[:50], plain_eigenvalues(V, U + 1e-13 * np.eye(8), paths.weights)[:50], 1e-9)
+    assert_close(few.coefficients_, whole.coefficients_[:3], 1e-9)
+    assert_close(few.explained_variance_ratio_, whole.explained_variance_ratio_[:3])
 
 
-def test_a_new_cohort_size_or_window_compiles_nothing(caplog, logged):
+def test_small_cohorts_compile_nothing_and_large_ones_once(caplog):
     def compilations(paths):
         caplog.clear()
         with caplog.at_level(logging.DEBUG, "jax._src.dispatch"):
             cf.OptimalEncoding(cf.BSpline(11), 2).fit_transform(paths)
         return caplog.text.count("Finished XLA compilation of jit(on_one_device)")
 
-    assert [compilations(cohort(50)), compilations(cohort(700, end=9.0))] == [2, 0]
-    # Two buckets, whose threads start together, compile once each for the sums and for the scores.
-    assert [compilations(logged), compilations(logged[:50_000])] == [4, 0]
+    def busy(n, end):
+        return cf.simulate.markov(n, (1 - np.eye(5)) / 4, 1.0, end, np.ones(5) / 5, random_state=0)
+
+    assert compilations(cohort(700)) == 0
+    assert compilations(busy(50_000, 4)) >= 2
+    assert compilations(busy(45_000, 4.1)) == 0
+
+
+def fits(paths, compute):
+    encoding = cf.OptimalEncoding(cf.BSpline(5), 3, 5, random_state=0, compute=compute).fit(paths)
+    return (
+        encoding.G_,
+        encoding.eigenvalue_errors_,
+        encoding.transform(paths),
+        cf.MarkovChain(compute=compute).fit(paths).rates_,
+    )
+
+
+@pytest.mark.parametrize("memory", ["1GiB", "2MB"])
+def test_an_accelerators_tiles_and_sums_give_the_same(memory, logged, monkeypatch):
+    expected = fits(logged[:6000], None)
+    monkeypatch.setattr("cfda_jax.engine.runner.is_accelerator", lambda device: True)
+    for found, wanted in zip(fits(logged[:6000], cf.Compute(memory=memory)), expected, strict=True):
+        assert_close(found, wanted, 1e-7)
+
+
+def test_a_full_device_gets_smaller_chunks_and_then_an_error(monkeypatch):
+    paths, launch, room = cohort(300), Runner.launch, [1 << 14]
+    expected = fits(paths, None)
+
+    def within_room(self, kernel, tiles, inputs):
+        if tiles.times.size > room[0]:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+        return launch(self, kernel, tiles, inputs)
+
+    monkeypatch.setattr("cfda_jax.engine.runner.is_accelerator", lambda device: True)
+    monkeypatch.setattr(Runner, "launch", within_room)
+    for found, wanted in zip(fits(paths, cf.Compute(memory="64MB")), expected, strict=True):
+        assert_close(found, wanted, 1e-9)
+    room[0] = 0
+    with pytest.raises(cf.DataError, match=r"run out of memory.*memory="):
+        fits(paths, None)
 
 
 def test_float32_agrees_on_the_letters(letters, logged):

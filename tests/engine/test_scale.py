@@ -15,7 +15,7 @@ from support import assert_close, two_chains
 import cfda_jax as cf
 
 JOB = Path(__file__).with_name("job.py")
-fit_all = runpy.run_path(str(JOB))["fit_all"]
+fit_all, fit_censored = map(runpy.run_path(str(JOB)).get, ("fit_all", "fit_censored"))
 FITTED = (
     "eigenvalues_",
     "coefficients_",
@@ -117,12 +117,15 @@ def run_two(table, folder, mode):
             job.kill()
 
 
-def test_two_processes_with_unequal_shares(table, expected, tmp_path):
+def test_two_processes_with_unequal_shares_and_devices(table, expected, tmp_path):
     outcomes = run_two(table, tmp_path, "sound")
     assert [status for _, status in outcomes] == [0, 0], outcomes
     first, second = ([cf.load(tmp_path / f"{process}-{number}.cfda") for number in range(4)] for process in range(2))
     assert_same_models(first, second, (*FITTED, "eigenvalue_errors_"), 0)
     assert_same_models(first, expected)
+    assert_same_models(
+        [cf.load(tmp_path / "1-more-0.cfda")], fit_censored(cf.Trajectories.from_events(table)), tolerance=1e-8
+    )
 
 
 def test_bad_data_in_one_process_ends_both(table, tmp_path):

@@ -9,22 +9,23 @@ import pytest
 from support import TWO_CHAINS, cohort
 
 import cfda_jax as cf
-from cfda_jax.components import bootstrap, moments, scores
-from cfda_jax.kernels import curves, mixture, smoothing
+from cfda_jax.components import landmarks, moments, resampling, scores
+from cfda_jax.kernels import curves, mixture, product_integral, smoothing
+from cfda_jax.kernels.landmarks import Edges
 from cfda_jax.markov import anderson, counts, likelihood, solvers
 from cfda_jax.markov.search import parameter_space
 
 K, F32 = cf.kernels, np.dtype("float32")
 PADDED, BASIS = cohort(16).pad(), cf.BSpline(6).bind((0, 6))
 TILES, TABLE = jax.tree.map(lambda own: own[None], PADDED), BASIS.integrator()
-JUMPS = cf.Padded(TILES.times[..., :1], TILES.states[..., :1], TILES.weights)
+FRAME = resampling.Frame(np.ones(24), np.ones((3, 24)), np.ones((2, 24)))
 CHAINS = K.MixtureParameters(*(np.array(own, float) for own in TWO_CHAINS.values()), np.ones((2, 4)))
 SPACE, ROWS, GRID = parameter_space(CHAINS, "gamma", 0.1, 1e-6, F32), np.ones((8, 9)), np.linspace(0, 1, 9)
 STATISTICS, SELECTION = likelihood.ChunkStatistics(4, "gamma", True, F32), likelihood.Selection(np.arange(20), 0.1)
 
 
 def total(function):
-    return function(mixture.statistics_of(jax.device_put(PADDED), 4, np.arange(20), "gamma", True, 0.1))
+    return function(mixture.statistics_of(jax.device_put(PADDED), 4, jax.numpy.arange(24), "gamma", True, 0.1))
 
 
 KERNELS = {
@@ -36,6 +37,9 @@ KERNELS = {
     "markov_statistics": lambda: K.markov_statistics(PADDED, 4),
     "mixture_log_likelihood": lambda: K.mixture_log_likelihood(CHAINS, PADDED, "lognormal"),
     "em_step": lambda: K.em_step(CHAINS, PADDED, "weibull"),
+    "laws_after": lambda: product_integral.laws_after(np.ones((3, 2, 2))),
+    "expected_rewards": lambda: product_integral.expected_rewards(*np.ones((2, 3, 2, 2))),
+    "markov_covariances": lambda: product_integral.markov_covariances(*np.ones((2, 3, 2, 2))),
     "smooth_curves": lambda: smoothing.smooth_curves(GRID, ROWS, ROWS, GRID, 0.3, 1, "tricube"),
     "local_linear_grid": lambda: smoothing.local_linear_grid(GRID, np.eye(9), np.eye(9), 0.3),
     "p_spline_grid": lambda: smoothing.p_spline_grid(ROWS.T, np.eye(9), np.eye(9), 0.3),
@@ -44,8 +48,13 @@ KERNELS = {
 }
 # The engine sets the precision around these.
 PROGRAMS = {
-    "sums": (moments.ChunkSums(4, F32), TILES, TABLE),
-    "resamples": (bootstrap.ChunkResamples(4, F32), JUMPS, bootstrap.TileCounts(TABLE, np.ones((3, 1)))),
+    "sums": (moments.ChunkSums(4, F32), TILES, moments.Centring(TABLE, np.ones(24))),
+    "resamples": (resampling.ChunkResamples(4, F32), TILES, resampling.TileCounts(TABLE, 2.0, FRAME, np.ones((3, 1)))),
+    "pairs": (
+        landmarks.ChunkPairs((7, 4, 7, 2)),
+        TILES,
+        Edges(np.zeros(4, "int32"), np.ones(4, "int32"), np.zeros((7, 4))),
+    ),
     "scores": (scores.ChunkScores(4, F32), TILES, scores.Projection(TABLE, np.ones((24, 2), F32), np.ones(2))),
     "norms": (scores.chunk_norms, TILES, scores.Encodings(BASIS, np.ones((2, 4, 6)))),
     "counts": (counts.ChunkCounts(4), TILES, None),

@@ -6,6 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 from support import TWO_CHAINS, answers, assert_close, paths_of, plain_log_densities, two_chains
 
 import cfda_jax as cf
+from cfda_jax.markov.condensing import condensed
 
 TRUTH = [np.array(value, float) for value in TWO_CHAINS.values()]
 
@@ -139,3 +140,19 @@ def test_bad_requests(small):
     ]:
         with pytest.raises(cf.DataError, match=message):
             model.fit(paths)
+
+
+def test_many_paths_whose_third_record_is_a_jump():
+    times = np.cumsum(np.random.default_rng(0).exponential(1, (5000, 3)), axis=1)
+    table = pd.DataFrame({"id": np.arange(15_000) // 3, "time": times.ravel(), "state": list("abc") * 5000})
+    assert cf.MarkovMixture(1).fit(table).log_likelihood_ == pytest.approx(
+        cf.MarkovChain().fit(table).log_likelihood_, rel=1e-9
+    )
+
+
+@pytest.mark.parametrize("sojourn", ["exponential", "lognormal"])
+def test_condensed_paths_have_the_likelihood_of_all(sojourn):
+    letters = cf.simulate.discharge_letters(50_000)
+    model = cf.MarkovMixture(2, sojourn, n_init=2, random_state=0).fit(letters)
+    assert len(condensed(letters._records, model.rates_[0] > 0)) < 30_000
+    assert model.log_likelihood_ == pytest.approx(model.score_samples(letters).sum(), rel=1e-11)

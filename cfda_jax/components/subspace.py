@@ -1,0 +1,73 @@
+"""Resamples of a large cohort, solved exactly in the few directions that can change much, to first order in the rest.
+
+The few are the kept eigenvectors, those with eigenvalues near theirs, and the directions that rest on few individuals.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+
+from cfda_jax.arrays import ratio
+from cfda_jax.basis.base import BoundBasis
+from cfda_jax.components.bootstrap import Problem, Solved, in_batches
+from cfda_jax.components.resampling import Frame, Resampled
+from cfda_jax.kernels.eigen import Eigenpairs, Eigenproblem, all_eigenpairs, times_blocks
+from cfda_jax.kernels.sums import Sums, moments_of
+
+NEAR = 0.7
+RARE = 50
+# Beyond this share of all directions, solving in all of them is as quick.
+MOST = 0.8
+
+
+def _rare_directions(sums: Sums, basis: BoundBasis, n_counted: int) -> Float[np.ndarray, "direction feature"]:
+    """Functions of one state, over whose times fewer than `RARE` individuals are in it."""
+    whiten = np.linalg.inv(np.linalg.cholesky(basis.gram()))
+    shares, directions = np.linalg.eigh(whiten @ np.asarray(moments_of(sums, basis).F) @ whiten.T)
+    states, numbers = np.nonzero(shares * n_counted < RARE)
+    found = np.zeros((len(states), *shares.shape))
+    found[np.arange(len(states)), states] = (directions.mT @ whiten)[states, numbers]
+    return found.reshape(len(states), shares.size)
+
+
+class Subspace:
+    def __init__(self, fit: Eigenproblem, count: int, sums: Sums, basis: BoundBasis, n_counted: int) -> None:
+        values, vectors = map(np.asarray, all_eigenpairs(*fit))
+        values, vectors = values[spanned := vectors.any(axis=1)], vectors[spanned]
+        self._values = values[:count]
+        near = int((values >= NEAR * self._values[-1] - 1e-9 * values[0]).sum())
+        rare = _rare_directions(sums, basis, n_counted)
+        coordinates = times_blocks(rare, fit.F) @ vectors.T
+        coordinates = ratio(coordinates, np.linalg.norm(coordinates, axis=1, keepdims=True))[:, near:]
+        sizes, turned = np.linalg.svd(coordinates, full_matrices=False)[1:]
+        turned = turned[sizes > 1e-6]
+        rare_values, turn = np.linalg.eigh((turned * values[near:]) @ turned.T)
+        rare = turn.T @ turned @ vectors[near:]
+        self._axes = np.vstack([vectors[:near], rare])
+        self.frame = Frame(np.asarray(sums.mean), self._axes, vectors[:count])
+        self.pays = len(self._axes) <= MOST * len(sums.mean) and count <= len(values)
+        # The first-order term of all other directions, less the part of it that the rare axes already hold.
+        self._others = np.vstack([vectors[near:], rare])
+        gaps = self._values[:, None] - np.append(values[near:], rare_values)
+        self._responses = np.where(np.arange(len(self._others)) < len(values) - near, 1, -1) * ratio(1, gaps)
+        # A resample may lack a rare direction altogether, which this keeps from making F singular.
+        self._ridge = (self._axes * np.ravel(fit.noise)) @ self._axes.T / 100
+
+    def _solve(self, problem: Problem, batch: Resampled) -> Eigenpairs:
+        (sums, products), count = batch.centred(self.frame), len(self._values)
+        G, blocks, _ = problem(sums)
+        moved = times_blocks(np.broadcast_to(self._axes, (len(G), *self._axes.shape)), blocks)
+        whiten = np.linalg.inv(np.linalg.cholesky(moved @ self._axes.T + self._ridge))
+        values, found = np.linalg.eigh(whiten @ G @ whiten.mT)
+        values, found = values[:, : -count - 1 : -1], found.mT[:, : -count - 1 : -1] @ whiten
+        residuals = products - self._values[:, None] * moved[:, :count]
+        corrections = (residuals @ self._others.T * self._responses) @ self._others
+        mixing = found[..., :count]
+        values = values + np.einsum("bjk,bkd,bkd->bj", mixing**2, residuals, corrections, optimize=True)
+        return Eigenpairs(values, found @ self._axes + mixing @ corrections)
+
+    def solved(self, resamples: Iterable[Resampled], problem: Problem) -> Iterator[Solved]:
+        size = int(self._axes.size**0.5)
+        return (partial(self._solve, problem, batch) for sums in resamples for batch in in_batches(sums, size))
