@@ -12,7 +12,7 @@ import pandas as pd
 import cfda_jax as cf
 from benchmarks import baselines
 from benchmarks.measure import LETTERS, busy, compare, gram, in_grams, in_turn, on_log_time, once, peak_memory, report
-from cfda_jax.components import routes
+from cfda_jax.base import routes
 from cfda_jax.engine import tiles
 
 

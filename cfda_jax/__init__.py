@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from cfda_jax.markov.chain import MarkovChain
     from cfda_jax.markov.mixture import MarkovMixture
     from cfda_jax.occupation.aalen_johansen import AalenJohansen
+    from cfda_jax.regression.state_regression import StateRegression
 
 __version__ = "0.1.0"
 
@@ -39,6 +40,7 @@ __all__ = [
     "OptimalEncoding",
     "Padded",
     "Polynomial",
+    "StateRegression",
     "Step",
     "Trajectories",
     "Ward",
@@ -67,6 +69,7 @@ _HOMES = {
     "OptimalEncoding": "components.encoding",
     "Padded": "data.padded",
     "Polynomial": "basis.polynomial",
+    "StateRegression": "regression.state_regression",
     "Step": "basis.step",
     "Trajectories": "data.trajectories",
     "Ward": "clustering.ward",

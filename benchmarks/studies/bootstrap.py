@@ -1,6 +1,7 @@
 """The errors of a large cohort's bootstrap, over those of resampling individuals and solving each resample in full."""
 
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -23,7 +24,8 @@ def cohort(kind: str, n: int) -> cf.Trajectories:
 def ratios(kind: str, n: int, n_resamples: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The eigenvalues, and the ratios for them and for the encodings by component and state."""
     paths, rng = cohort(kind, n), np.random.default_rng(0)
-    model = cf.OptimalEncoding(BASIS, TOP, n_resamples, random_state=0).fit(paths)
+    with warnings.catch_warnings(action="ignore", category=cf.DataWarning):  # the eigenvalues are meant to be close
+        model = cf.OptimalEncoding(BASIS, TOP, n_resamples, random_state=0).fit(paths)
     with jax.enable_x64(True):
         V = np.asarray(cf.kernels.basis_integrals(paths.pad(), model.basis_, 6)).reshape(n, -1)
     fitted, values, vectors = model.coefficients_.reshape(TOP, -1), [], []
@@ -36,7 +38,7 @@ def ratios(kind: str, n: int, n_resamples: int) -> tuple[np.ndarray, np.ndarray,
         values.append(own[: -TOP - 1 : -1])
         vectors.append(found * np.sign((found * fitted) @ V.mean(axis=0))[:, None])
     theirs = np.var(vectors, axis=0).reshape(TOP, 6, -1).sum(axis=2)
-    ours, seen = np.trace(model._covariances, axis1=2, axis2=3), theirs.any(axis=0)
+    ours, seen = np.trace(model.coefficient_covariances_, axis1=2, axis2=3), theirs.any(axis=0)
     return (
         model.eigenvalues_,
         model.eigenvalue_errors_ / np.std(values, axis=0),

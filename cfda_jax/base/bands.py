@@ -35,3 +35,28 @@ def simultaneous_quantile(loadings: Float[np.ndarray, "time rank"], level: float
     blocks = np.array_split(rows.astype(np.float32), -(-len(rows) // 128))
     largest = reduce(np.maximum, (np.abs(block @ draws).max(axis=0) for block in blocks))
     return max(least, float(np.quantile(largest, level)))
+
+
+def curve_errors(
+    values: Float[np.ndarray, "time basis"], covariances: Float[np.ndarray, "state basis basis"]
+) -> Float[np.ndarray, "time state"]:
+    return np.sqrt(((values @ covariances) * values).sum(axis=-1).T.clip(0))
+
+
+def half_widths(
+    values: Float[np.ndarray, "time basis"],
+    covariances: Float[np.ndarray, "state basis basis"],
+    level: float,
+    simultaneous: bool,
+    shown: np.ndarray | bool = True,
+) -> Float[np.ndarray, "time state"]:
+    """Of the band of each state's curve. A simultaneous one holds it at all the times where it is `shown`."""
+    errors = curve_errors(values, covariances)
+    if not simultaneous:
+        return pointwise_quantile(level) * errors
+    # Where the curve is the same in everyone, its errors are rounding.
+    counted = (shown & (errors > 1e-9 * errors.max())).T
+    return errors * [
+        simultaneous_quantile(values[rows] @ square_root(own), level)
+        for own, rows in zip(covariances, counted, strict=True)
+    ]

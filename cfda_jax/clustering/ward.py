@@ -30,7 +30,8 @@ def _as_points(model: "Ward", scores: ArrayLike, fitting: bool) -> np.ndarray:
         )
     except ValueError as error:
         raise DataError(
-            f"The scores cannot be used: {error}", "Give a row per individual and a column per component."
+            f"The scores are no table that can be used: {error}",
+            "Give a row per individual and a column per component.",
         ) from None
     if not np.isfinite(points).all():
         rows = np.flatnonzero(~np.isfinite(points).all(axis=1))

@@ -4,7 +4,7 @@ The mean of V and F follow from the Aalen-Johansen chain. G is the chain's covar
 of the paths' memory.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -15,10 +15,12 @@ from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from cfda_jax.arrays import outer, ratio
-from cfda_jax.base.groups import has_frequencies, unit_keys
+from cfda_jax.base.groups import DEAL_SEED, has_frequencies, random_groups, unit_keys
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.basis.limits import check_size
 from cfda_jax.components.landmarks import LandmarkPaths, Landmarks, choose_landmarks, memory_covariances
-from cfda_jax.components.summary import Summary, check_size
+from cfda_jax.components.smoothing import N_FOLDS
+from cfda_jax.components.summary import Summary
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.engine.processes import process_number
@@ -32,27 +34,17 @@ from cfda_jax.occupation.product_limit import (
     ProductLimit,
     StepChain,
     Tally,
-    chain_grid,
     pieces_of,
     product_limit,
     summed,
     tally,
 )
+from cfda_jax.occupation.rewards import STEPS, feature_rewards, grid_for, step_integrals
 from cfda_jax.occupation.survey import Grid, Survey
 
-STEPS = 2049
 MAX_RESAMPLED = 50_000
 # A resample gives only a spread, for which coarser grids do.
 RESAMPLE_STEPS, RESAMPLE_LANDMARKS = 513, 33
-
-
-def step_integrals(grid: Grid, basis: BoundBasis) -> Float[np.ndarray, "step basis"]:
-    return np.diff(basis.integrator().antiderivative(grid.edges), axis=0)  # type: ignore[arg-type]
-
-
-def feature_rewards(gains: Float[np.ndarray, "step basis"], n_states: int) -> Float[np.ndarray, "step state feature"]:
-    """What a step in each state adds to V."""
-    return (np.eye(n_states)[:, :, None] * gains[:, None, None]).reshape(len(gains), n_states, -1)
 
 
 def _chain_covariance(chain: StepChain, gains: Float[np.ndarray, "step basis"]) -> Float[np.ndarray, "feature feature"]:
@@ -105,15 +97,11 @@ def _stacked(sums: Sums) -> Sums:
     return jax.tree.map(lambda field: field[None], sums)
 
 
-def _grid(survey: Survey, basis: BoundBasis, most: int) -> Grid:
-    return chain_grid(survey, most, max(survey.processes.sizes) ** 2 * basis.size)
-
-
 def summarise_censored(
     runner: Runner, data: object, survey: Survey, basis: BoundBasis, log_weights: LogWeights
 ) -> tuple[Summary, ProductLimit]:
     check_size(len(survey.states), basis.size)
-    grid = _grid(survey, basis, STEPS)
+    grid = grid_for(survey, basis, STEPS)
     landmarks = choose_landmarks(grid, basis, survey.processes, log_weights)
 
     with runner.progress("Fitting", survey.n_paths) as bar:
@@ -139,26 +127,53 @@ def summarise_censored(
 class CensoredResampling:
     """Each resample is estimated anew, its chain included. A random part stands in for a large cohort."""
 
-    def __init__(self, n_resamples: int, fraction: float, seed: int) -> None:
+    def __init__(self, n_resamples: int, fraction: float, seed: int, needs_folds: bool) -> None:
         self._count, self._fraction, self._seed = n_resamples, fraction, seed
+        self._is_needed = bool(n_resamples) or needs_folds
         self._subsample = Subsample(MAX_RESAMPLED, [seed, 2, process_number() or 0])
 
     def observe(self, records: Records) -> None:
-        if self._count:
+        if self._is_needed:
             self._subsample.observe(records, unit_keys(records))
 
     def scale(self, survey: Survey) -> float:
         """The variance of the cohort's estimate, over that of a resample's."""
         return self._fraction * min(1, MAX_RESAMPLED / survey.n_counted)
 
+    def _resampled(self, records: Records, units: np.ndarray, number: int) -> np.ndarray:
+        rng, n_units = np.random.default_rng([self._seed, 0, number]), units.max() + 1
+        if has_frequencies(records):
+            return rng.poisson(self._fraction * records.weights).astype(float)
+        counts = np.bincount(rng.integers(n_units, size=max(2, round(self._fraction * n_units))), minlength=n_units)
+        return records.weights * counts[units]
+
     def sums(self, runner: Runner, survey: Survey, basis: BoundBasis, log_weights: LogWeights) -> Iterator[Sums]:
+        return self._reweighted(runner, survey, basis, log_weights, self._count, self._resampled)
+
+    def folds(self, runner: Runner, survey: Survey, basis: BoundBasis, log_weights: LogWeights) -> Sums:
+        def fold(records: Records, units: np.ndarray, number: int) -> np.ndarray:
+            return records.weights * (random_groups(DEAL_SEED, 0, units.max() + 1, N_FOLDS)[units] == number)
+
+        return jax.tree.map(
+            lambda *fields: np.concatenate(fields), *self._reweighted(runner, survey, basis, log_weights, N_FOLDS, fold)
+        )
+
+    def _reweighted(
+        self,
+        runner: Runner,
+        survey: Survey,
+        basis: BoundBasis,
+        log_weights: LogWeights,
+        count: int,
+        weights_of: Callable[[Records, np.ndarray, int], np.ndarray],
+    ) -> Iterator[Sums]:
         sample = of_all_processes(self._subsample, survey.states)
         assert sample.kept is not None
         records, units = (
             replace(sample.kept, censoring=survey.censoring, design=survey.design),
             pd.factorize(sample.keys)[0],
         )
-        grid, parts, n_units = _grid(survey, basis, RESAMPLE_STEPS), survey.processes.split(records), units.max() + 1
+        grid, parts = grid_for(survey, basis, RESAMPLE_STEPS), survey.processes.split(records)
         logs = log_weights.for_chain(grid)
         landmarks = choose_landmarks(grid, basis, survey.processes, log_weights, RESAMPLE_LANDMARKS)
         events, coarse = (
@@ -167,14 +182,7 @@ class CensoredResampling:
         )
 
         def resample(number: int) -> Sums:
-            rng = np.random.default_rng([self._seed, 0, number])
-            if has_frequencies(records):
-                weights = rng.poisson(self._fraction * records.weights).astype(float)
-            else:
-                counts = np.bincount(
-                    rng.integers(n_units, size=max(2, round(self._fraction * n_units))), minlength=n_units
-                )
-                weights = records.weights * counts[units]
+            weights = weights_of(records, units, number)
             chains = [
                 StepChain(own.flows(len(grid.times), size, weights), logs)
                 for own, size in zip(events, survey.processes.sizes, strict=True)
@@ -182,7 +190,7 @@ class CensoredResampling:
             estimate = ProductLimit(survey.processes, grid, chains, survey.censoring)
             return _stacked(sums_from(estimate, coarse.pairs(weights), landmarks, basis, weights.sum()))
 
-        with runner.progress("Resampling", self._count, " resamples") as bar:
-            for sums in runner.map(partial(resample, number) for number in range(self._count)):
+        with runner.progress("Resampling", count, " resamples") as bar:
+            for sums in runner.map(partial(resample, number) for number in range(count)):
                 bar.update()
                 yield sums

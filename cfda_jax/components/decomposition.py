@@ -7,55 +7,58 @@ from typing import ClassVar, Self
 
 import jax
 import numpy as np
-import pandas as pd
-from scipy.linalg import block_diag
-from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import RandomState, Scores, States, Times
-from cfda_jax.base.component_model import ComponentModel, check_components, component_names, count_components
-from cfda_jax.base.frames import by_time
+from cfda_jax.aliases import RandomState, Scores
+from cfda_jax.base.component_model import check_components, count_components
+from cfda_jax.base.groups import has_frequencies
+from cfda_jax.base.projection import project
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import BasisChoice, bind_basis
 from cfda_jax.components.accumulator import Accumulator
 from cfda_jax.components.bootstrap import Problem, Solved, bootstrap_spread, solved_whole
-from cfda_jax.components.censored import STEPS, CensoredResampling, summarise_censored
+from cfda_jax.components.censored import CensoredResampling, summarise_censored
+from cfda_jax.components.functions import ComponentFunctions
 from cfda_jax.components.moments import cohort_sums
 from cfda_jax.components.prediction import Prediction, predict
-from cfda_jax.components.scores import project
+from cfda_jax.components.smoothing import explained_variance, fold_sums
 from cfda_jax.components.spectrum import single_precision_noise, spectrum, warn_of_single_precision
 from cfda_jax.components.summary import Summary
 from cfda_jax.components.total_variance import JumpTimes
 from cfda_jax.data.censoring import hides_time, refuse_censored, warn_of_missing_cells
-from cfda_jax.data.columns import label_index
-from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohorts, records_of
-from cfda_jax.data.window import require_inside, require_window
+from cfda_jax.data.window import require_window
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, empty_stream, peek, require_rereadable
-from cfda_jax.errors import DataError, check_share, listing, show, warn
-from cfda_jax.kernels.eigen import Eigenproblem, inner_products
+from cfda_jax.engine.sources import batches_of, empty_stream, peek_in_all, require_rereadable
+from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.kernels.eigen import Eigenproblem
 from cfda_jax.kernels.sums import Sums
 from cfda_jax.occupation.losses import Losses
-from cfda_jax.occupation.occupancy import Occupancy
 from cfda_jax.occupation.product_limit import ProductLimit, chain_grid, estimate_chains
+from cfda_jax.occupation.rewards import STEPS
 from cfda_jax.occupation.survey import survey_of
 from cfda_jax.occupation.whole_chain import chain_of_whole_paths
 
 MAX_FOLLOWED_STATES = 64
+LEADING = 2
 
 
-class Decomposition(ComponentModel, ABC):
+class Decomposition(ComponentFunctions, ABC):
     _saved: ClassVar[tuple[str, ...]] = (
         *("eigenvalues_", "explained_variance_ratio_", "coefficients_", "G_", "states_", "basis_", "n_paths_"),
         *("eigenvalue_errors_", "_covariances", "_blocks", "_mean", "_weight", "_occupancy"),
-        *("_chains", "observed_"),
+        *("_chains", "observed_", "bootstrap_eigenvalues_", "_next_eigenvalue"),
     )
-    _since_version_1: ClassVar[dict[str, object]] = {"_chains": None, "observed_": 1.0}
+    _since_version_1: ClassVar[dict[str, object]] = {
+        "_chains": None,
+        "observed_": 1.0,
+        "bootstrap_eigenvalues_": None,
+        "_next_eigenvalue": 0.0,
+    }
     _needs_jumps: ClassVar[bool] = False
 
     basis: BasisChoice
@@ -65,19 +68,6 @@ class Decomposition(ComponentModel, ABC):
     random_state: RandomState
     compute: Compute | None
 
-    coefficients_: np.ndarray
-    G_: np.ndarray
-    states_: States
-    basis_: BoundBasis
-    n_paths_: int
-    eigenvalue_errors_: np.ndarray | None
-    _covariances: np.ndarray | None
-    _blocks: np.ndarray
-    _mean: np.ndarray
-    _weight: float
-    _occupancy: Occupancy
-    _chains: ProductLimit | None
-    observed_: float
     _accumulator: Accumulator
 
     def _check(self, records: Records) -> None:
@@ -94,9 +84,16 @@ class Decomposition(ComponentModel, ABC):
     @abstractmethod
     def _total_variance(self, eigenvalues: np.ndarray) -> float: ...
 
-    def _state_scales(self) -> np.ndarray:
-        """By state, an eigenvector over its coefficients."""
-        return np.ones(len(self.states_))
+    @property
+    def _needs_folds(self) -> bool:
+        return False
+
+    def _choose_ridge(self, n_individuals: float, folds: Callable[[], Sums]) -> np.ndarray | float:
+        """What is added to each block of the right-hand matrix."""
+        return 0.0
+
+    def _checked_scores(self, records: Records) -> np.ndarray:
+        return self._scores(records)
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
         """Find the components of a cohort.
@@ -114,8 +111,8 @@ class Decomposition(ComponentModel, ABC):
             The fitted model.
         """
         self._start()
-        first, data = peek(X)
-        runner, censored = Runner(self.compute), any(gather(lambda: bool(first and first.censoring)))
+        runner, (first, data) = Runner(self.compute), peek_in_all(X)
+        censored = any(gather(lambda: bool(first and first.censoring)))
         if censored and not isinstance(data, Iterator):
             return self._fit_censored(runner, data)
         return self._take_in(runner, data, once=True)
@@ -172,10 +169,13 @@ class Decomposition(ComponentModel, ABC):
         self._accumulator = Accumulator(self.n_bootstrap, self.bootstrap_fraction, self.random_state, jumps)
 
     def _fit_censored(self, runner: Runner, data: object) -> Self:
-        resampling = CensoredResampling(self.n_bootstrap, self.bootstrap_fraction, self._accumulator.seed)
+        resampling = CensoredResampling(
+            self.n_bootstrap, self.bootstrap_fraction, self._accumulator.seed, self._needs_folds
+        )
         losses = Losses()
 
         def observe(records: Records) -> None:
+            self._has_frequencies = has_frequencies(records)
             losses.observe(records)
             self._check(records)
             resampling.observe(records)
@@ -192,12 +192,20 @@ class Decomposition(ComponentModel, ABC):
         log_weights = losses.log_weights(survey)
         summary, chains = summarise_censored(runner, data, survey, basis, log_weights)
         resamples = partial(solved_whole, resampling.sums(runner, survey, basis, log_weights))
-        self._solve(runner, summary, chains, resamples, resampling.scale(survey))
+        self._solve(
+            runner,
+            summary,
+            chains,
+            resamples,
+            resampling.scale(survey),
+            partial(resampling.folds, runner, survey, basis, log_weights),
+        )
         self._chains, self.observed_ = chains, survey.observed / survey.weight
         return self
 
     def _take_in(self, runner: Runner, data: object, once: bool) -> Self:
         def check(records: Records) -> None:
+            self._has_frequencies = has_frequencies(records)
             self._check(records)
             warn_of_missing_cells(records)
             refuse_censored(records, "A fit in one pass", "Give fit all the censored cohorts, as a list or by cf.scan.")
@@ -206,7 +214,12 @@ class Decomposition(ComponentModel, ABC):
         accumulator.add(runner, data, self.basis, check, once)
         assert accumulator.summary is not None
         self._solve(
-            runner, accumulator.summary, accumulator.jumps, partial(accumulator.solved, runner), accumulator.fraction
+            runner,
+            accumulator.summary,
+            accumulator.jumps,
+            partial(accumulator.solved, runner),
+            accumulator.fraction,
+            partial(fold_sums, runner, data if once else None, accumulator.summary),
         )
         self._chains, self.observed_ = None, 1.0
         return self
@@ -218,6 +231,7 @@ class Decomposition(ComponentModel, ABC):
         jumps: JumpTimes | ProductLimit | None,
         resamples: Callable[[Problem, int], Iterable[Solved]],
         fraction: float,
+        folds: Callable[[], Sums],
     ) -> None:
         if summary.n_counted < 2:
             raise DataError(
@@ -229,11 +243,16 @@ class Decomposition(ComponentModel, ABC):
         self._weight, self._mean, self._occupancy = float(sums.weight), sums.mean, summary.occupancy
         self._prepare(summary, jumps)
 
+        ridge = self._choose_ridge(
+            self._weight if any(gather(lambda: self.__dict__.pop("_has_frequencies", False))) else summary.n_counted,
+            folds,
+        )
         estimated = isinstance(jumps, ProductLimit)
         single = runner.dtype == np.float32 and not estimated
 
         def problem(sums: Sums) -> Eigenproblem:
             G, blocks, noise = self._problem(sums, self.basis_)
+            blocks = blocks + ridge
             return Eigenproblem(G, blocks, single_precision_noise(blocks, noise) if single else noise)
 
         self.G_, blocks, noise = map(np.asarray, problem(sums))
@@ -249,22 +268,16 @@ class Decomposition(ComponentModel, ABC):
         inverses = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)
         self.eigenvalues_, self.explained_variance_ratio_ = values[:count], values[:count] / total
         self.coefficients_ = vectors[:count].reshape(count, *blocks.shape[:2]) * inverses[:, None]
-        errors = covariances = None
+        samples = errors = covariances = None
         if self.n_bootstrap:
-            _, errors, covariances = bootstrap_spread(
+            samples, errors, covariances = bootstrap_spread(
                 runner, resamples(problem, count), vectors[:count], blocks, fraction
             )
             covariances *= inverses[:, None, None] ** 2
-        self.eigenvalue_errors_, self._covariances = errors, covariances
-
-    @property
-    def F_(self) -> np.ndarray:
-        """The block-diagonal right-hand matrix of the eigenproblem."""
-        return block_diag(*self._blocks)
-
-    @property
-    def _vectors(self) -> np.ndarray:
-        return (self.coefficients_ * self._state_scales()[:, None]).reshape(self.n_components_, -1)
+        self.bootstrap_eigenvalues_, self.eigenvalue_errors_, self._covariances = samples, errors, covariances
+        self._next_eigenvalue = float(values[count]) if count < len(values) else 0.0
+        if self.n_bootstrap:
+            self._warn_of_close_eigenvalues(range(LEADING))
 
     def _conform(self, records: Records) -> Records:
         """New paths on the model's states, checked."""
@@ -337,7 +350,7 @@ class Decomposition(ComponentModel, ABC):
         ndarray of shape (individual, component)
             The scores.
         """
-        return self._each(X, self._scores)
+        return self._each(X, self._checked_scores)
 
     def score_errors(self, paths: Cohorts) -> Scores:
         """Measure how far the scores of paths with unknown time may be from those that the whole paths would have.
@@ -377,85 +390,4 @@ class Decomposition(ComponentModel, ABC):
             else:
                 sums = cohort_sums(runner, records, self.basis_, bar)
         G, blocks, _ = self._problem(sums, self.basis_)
-        vectors = self._vectors
-        variances, norms = ((vectors @ G) * vectors).sum(axis=-1), inner_products(vectors, blocks, vectors)
-        return float(np.divide(variances, norms, out=np.zeros_like(variances), where=norms > 0).sum())
-
-    def _times(self, times: Times) -> np.ndarray:
-        check_is_fitted(self)
-        grid = as_times(times)
-        require_inside(grid, self.basis_.window)
-        return grid
-
-    def _by_time(self, values: np.ndarray, times: np.ndarray) -> pd.DataFrame:
-        return by_time(values, times, self.states_)
-
-    def _probabilities(self, times: np.ndarray, closing: bool = True) -> np.ndarray:
-        return np.minimum(self._occupancy.at(times, closing) / self._weight, 1)
-
-    def _function(self, times: Times, component: int) -> pd.DataFrame:
-        self._check_component(component)
-        grid = self._times(times)
-        return self._by_time(self.basis_(grid) @ self.coefficients_[component].T, grid)
-
-    def _expand(self, scores: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The sum of scores times functions, of shape (individual, time, state)."""
-        return np.tensordot(scores, self.coefficients_[: scores.shape[1]] @ self.basis_(times).T, 1).swapaxes(1, 2)
-
-    def _by_individual_and_time(self, values: np.ndarray, ids: pd.Index, times: np.ndarray) -> pd.DataFrame:
-        keys = ids.repeat(len(times)).to_frame(index=False)
-        keys.insert(keys.shape[1], "time", np.tile(times, len(ids)), allow_duplicates=True)
-        return pd.DataFrame(values.reshape(len(keys), -1), pd.MultiIndex.from_frame(keys), label_index(self.states_))
-
-    def _quantile(self, level: float) -> float:
-        check_is_fitted(self)
-        check_share("level", level)
-        if self._covariances is None:
-            raise DataError("The model was fitted without a bootstrap.", "Fit it with, say, n_bootstrap=200.")
-        return float(ndtri((1 + level) / 2))
-
-    def confidence_band(
-        self, times: Times, component: int = 0, level: float = 0.95
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Bound a component's functions at each time, from the bootstrap.
-
-        Parameters
-        ----------
-        times : array-like
-            The times.
-        component : int
-            The component, counted from 0.
-        level : float
-            The level of confidence.
-
-        Returns
-        -------
-        (DataFrame, DataFrame)
-            The lower and the upper bounds, with a row per time and a column per state.
-        """
-        quantile, estimate = self._quantile(level), self._function(times, component)
-        assert self._covariances is not None
-        values = self.basis_(estimate.index.to_numpy())
-        variances = ((values @ self._covariances[component]) * values).sum(axis=-1).T
-        half_width = quantile * np.sqrt(variances.clip(0))
-        return estimate - half_width, estimate + half_width
-
-    def eigenvalue_intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Bound the eigenvalues, from the bootstrap.
-
-        Parameters
-        ----------
-        level : float
-            The level of confidence.
-
-        Returns
-        -------
-        DataFrame
-            A row per component, with the columns lower and upper.
-        """
-        half_width = self._quantile(level) * np.asarray(self.eigenvalue_errors_)
-        bounds = {"lower": (self.eigenvalues_ - half_width).clip(0), "upper": self.eigenvalues_ + half_width}
-        return pd.DataFrame(bounds, component_names(self.n_components_))
-
-    def _headline(self) -> str:
-        return f"{self.n_paths_:,} paths, {len(self.states_)} states; {super()._headline()}"
+        return explained_variance(self._vectors, G, blocks)

@@ -1,5 +1,9 @@
 """The optimal encoding of Deville and Saporta, as Preda, Grimonprez and Vandewalle estimate it."""
 
+import numbers
+from collections.abc import Callable
+from typing import ClassVar
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +11,8 @@ from cfda_jax.aliases import RandomState, Times
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.family import BasisChoice
 from cfda_jax.components.decomposition import Decomposition
-from cfda_jax.components.scores import squared_norms
+from cfda_jax.components.norms import squared_norms
+from cfda_jax.components.smoothing import best_smoothing, warn_of_barely_seen
 from cfda_jax.components.summary import Summary
 from cfda_jax.components.total_variance import JumpTimes
 from cfda_jax.data.edit import require_exclusive
@@ -16,7 +21,7 @@ from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
-from cfda_jax.errors import DataError, listing
+from cfda_jax.errors import DataError, listing, show
 from cfda_jax.kernels.eigen import Eigenproblem
 from cfda_jax.kernels.sums import Sums, moments_of
 from cfda_jax.occupation.product_limit import ProductLimit
@@ -43,6 +48,9 @@ class OptimalEncoding(Decomposition):
         The seed of the random draws.
     compute : Compute or None
         The precision, the devices and the memory to use.
+    smoothing : float or "auto"
+        So many imagined individuals are in every state at all times, which keeps rare states from getting huge
+        encodings. "auto" chooses by cross-validation.
 
     Attributes
     ----------
@@ -64,6 +72,12 @@ class OptimalEncoding(Decomposition):
         The eigenvalues over the sum of all eigenvalues, kept or not.
     observed_ : float
         The share of the window that was observed, which is below 1 for a censored cohort.
+    smoothing_ : float
+        The smoothing that was used.
+    coefficient_covariances_ : ndarray of shape (component, state, basis function, basis function) or None
+        The covariances of the coefficients, if there was a bootstrap.
+    bootstrap_eigenvalues_ : ndarray of shape (resample, component) or None
+        The eigenvalues of the resamples. A file of format version 1 has none.
 
     Examples
     --------
@@ -76,6 +90,9 @@ class OptimalEncoding(Decomposition):
     (20000, 2)
     """
 
+    _saved: ClassVar[tuple[str, ...]] = (*Decomposition._saved, "smoothing_", "_ridge")
+    _since_version_1: ClassVar[dict[str, object]] = Decomposition._since_version_1 | {"smoothing_": 0.0, "_ridge": 0.0}
+
     def __init__(
         self,
         basis: BasisChoice = None,
@@ -84,6 +101,7 @@ class OptimalEncoding(Decomposition):
         bootstrap_fraction: float = 1.0,
         random_state: RandomState = None,
         compute: Compute | None = None,
+        smoothing: float | str = 0,
     ) -> None:
         self.basis = basis
         self.n_components = n_components
@@ -91,6 +109,7 @@ class OptimalEncoding(Decomposition):
         self.bootstrap_fraction = bootstrap_fraction
         self.random_state = random_state
         self.compute = compute
+        self.smoothing = smoothing
 
     def _check(self, records: Records) -> None:
         require_exclusive(records, "The optimal encoding")
@@ -110,9 +129,34 @@ class OptimalEncoding(Decomposition):
     def _total_variance(self, eigenvalues: np.ndarray) -> float:
         return float(eigenvalues.sum())
 
-    def _function(self, times: Times, component: int) -> pd.DataFrame:
-        values = super()._function(times, component)
+    def _where_defined(self, values: pd.DataFrame) -> pd.DataFrame:
         return values.where(self._probabilities(values.index.to_numpy()) > 0)
+
+    @property
+    def _needs_folds(self) -> bool:
+        return isinstance(self.smoothing, str) and self.smoothing == "auto"
+
+    def _start(self) -> None:
+        if not self._needs_folds and not (
+            isinstance(self.smoothing, numbers.Real) and 0 <= float(self.smoothing) < np.inf
+        ):
+            raise DataError(f"smoothing is {show(self.smoothing)}.", 'Give a number of 0 or more, or "auto".')
+        super()._start()
+
+    def _choose_ridge(self, n_individuals: float, folds: Callable[[], Sums]) -> np.ndarray | float:
+        self.smoothing_ = (
+            best_smoothing(folds(), self.basis_, n_individuals, self.n_components)
+            if self._needs_folds
+            else float(self.smoothing)
+        )
+        self._ridge = self.smoothing_ / n_individuals
+        return self._ridge * np.asarray(self.basis_.gram()) if self._ridge else 0.0
+
+    def _checked_scores(self, records: Records) -> np.ndarray:
+        scores = self._scores(records)
+        if not self.smoothing_:
+            warn_of_barely_seen(Runner(self.compute), self, records, scores)
+        return scores
 
     def encoding(self, times: Times, component: int = 0) -> pd.DataFrame:
         """Evaluate a component's encoding functions.
@@ -190,4 +234,7 @@ class OptimalEncoding(Decomposition):
         records = self._conform(records_of(paths))
         self._require_whole(records, "influence")
         norms = squared_norms(Runner(self.compute), records, self.basis_, self.coefficients_)
+        norms += self._ridge * ((self.coefficients_ @ np.asarray(self.basis_.gram())) * self.coefficients_).sum(
+            axis=(1, 2)
+        )
         return (self._scores(records) ** 2 - self.eigenvalues_ * norms) * records.weights[:, None] / self._weight

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cfda_jax.base.features import Features
 from cfda_jax.basis.bspline import BoundBSpline, BSpline
 from cfda_jax.basis.family import BasisChoice
 from cfda_jax.basis.step import BoundStep, Step
 from cfda_jax.components.encoding import OptimalEncoding
-from cfda_jax.components.features import Features
 from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.trajectories import Cohort, Trajectories, records_of

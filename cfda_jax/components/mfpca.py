@@ -94,6 +94,10 @@ class CategoricalMFPCA(Decomposition):
         The weight of each state.
     observed_ : float
         The share of the window that was observed, which is below 1 for a censored cohort.
+    coefficient_covariances_ : ndarray of shape (component, state, basis function, basis function) or None
+        The covariances of the coefficients, if there was a bootstrap.
+    bootstrap_eigenvalues_ : ndarray of shape (resample, component) or None
+        The eigenvalues of the resamples. A file of format version 1 has none.
 
     Examples
     --------

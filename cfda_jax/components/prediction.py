@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from cfda_jax.base.projection import project
 from cfda_jax.basis.base import BoundBasis
-from cfda_jax.components.scores import project
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.occupation.product_limit import PATHS_AT_ONCE, ProductLimit, StepChain

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 from tqdm import tqdm
 
 from cfda_jax.arrays import next_power_of_two, outer, ratio
+from cfda_jax.base.changes import Changes, tile_runs
+from cfda_jax.base.features import Features, tile_features
 from cfda_jax.base.groups import error_weights, has_frequencies, random_groups, unit_keys
+from cfda_jax.base.routes import Route, routes_and_buckets
 from cfda_jax.basis.base import BoundBasis, Integrator
-from cfda_jax.components.changes import Changes, tile_runs
-from cfda_jax.components.features import Features, tile_features
-from cfda_jax.components.routes import Route, routes_and_buckets
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.passes import Pass, add_trees

@@ -7,29 +7,20 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
-from jaxtyping import Float
 
 from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.components.bootstrap import Problem, Solved, in_batches
+from cfda_jax.components.rare import rare_directions
 from cfda_jax.components.resampling import Frame, Resampled
 from cfda_jax.kernels.eigen import Eigenpairs, Eigenproblem, all_eigenpairs, times_blocks
 from cfda_jax.kernels.sums import Sums, moments_of
 
 NEAR = 0.7
 RARE = 50
+STRONG, FOLLOWED = 0.25, 4
 # Beyond this share of all directions, solving in all of them is as quick.
 MOST = 0.8
-
-
-def _rare_directions(sums: Sums, basis: BoundBasis, n_counted: int) -> Float[np.ndarray, "direction feature"]:
-    """Functions of one state, over whose times fewer than `RARE` individuals are in it."""
-    whiten = np.linalg.inv(np.linalg.cholesky(basis.gram()))
-    shares, directions = np.linalg.eigh(whiten @ np.asarray(moments_of(sums, basis).F) @ whiten.T)
-    states, numbers = np.nonzero(shares * n_counted < RARE)
-    found = np.zeros((len(states), *shares.shape))
-    found[np.arange(len(states)), states] = (directions.mT @ whiten)[states, numbers]
-    return found.reshape(len(states), shares.size)
 
 
 class Subspace:
@@ -38,15 +29,18 @@ class Subspace:
         values, vectors = values[spanned := vectors.any(axis=1)], vectors[spanned]
         self._values = values[:count]
         near = int((values >= NEAR * self._values[-1] - 1e-9 * values[0]).sum())
-        rare = _rare_directions(sums, basis, n_counted)
+        rare = rare_directions(np.asarray(moments_of(sums, basis).F), basis, RARE / n_counted)
         coordinates = times_blocks(rare, fit.F) @ vectors.T
         coordinates = ratio(coordinates, np.linalg.norm(coordinates, axis=1, keepdims=True))[:, near:]
         sizes, turned = np.linalg.svd(coordinates, full_matrices=False)[1:]
         turned = turned[sizes > 1e-6]
         rare_values, turn = np.linalg.eigh((turned * values[near:]) @ turned.T)
         rare = turn.T @ turned @ vectors[near:]
-        self._axes = np.vstack([vectors[:near], rare])
-        self.frame = Frame(np.asarray(sums.mean), self._axes, vectors[:count])
+        # The axes that a resample's components may largely consist of come first, and have their residuals followed.
+        strong = (rare_values >= STRONG * self._values[-1]) & (np.arange(len(rare))[::-1] < FOLLOWED)
+        first = min(near, count + FOLLOWED)
+        self._axes = np.vstack([vectors[:first], rare[strong], vectors[first:near], rare[~strong]])
+        self.frame = Frame(np.asarray(sums.mean), self._axes, self._axes[: first + strong.sum()])
         self.pays = len(self._axes) <= MOST * len(sums.mean) and count <= len(values)
         # The first-order term of all other directions, less the part of it that the rare axes already hold.
         self._others = np.vstack([vectors[near:], rare])
@@ -62,11 +56,10 @@ class Subspace:
         whiten = np.linalg.inv(np.linalg.cholesky(moved @ self._axes.T + self._ridge))
         values, found = np.linalg.eigh(whiten @ G @ whiten.mT)
         values, found = values[:, : -count - 1 : -1], found.mT[:, : -count - 1 : -1] @ whiten
-        residuals = products - self._values[:, None] * moved[:, :count]
+        mixing = found[..., : self.frame.n_kept]
+        residuals = mixing @ products - values[..., None] * (mixing @ moved[:, : self.frame.n_kept])
         corrections = (residuals @ self._others.T * self._responses) @ self._others
-        mixing = found[..., :count]
-        values = values + np.einsum("bjk,bkd,bkd->bj", mixing**2, residuals, corrections, optimize=True)
-        return Eigenpairs(values, found @ self._axes + mixing @ corrections)
+        return Eigenpairs(values + (residuals * corrections).sum(axis=-1), found @ self._axes + corrections)
 
     def solved(self, resamples: Iterable[Resampled], problem: Problem) -> Iterator[Solved]:
         size = int(self._axes.size**0.5)

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from cfda_jax.aliases import States
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.basis.limits import check_size
 from cfda_jax.components.moments import cohort_sums
 from cfda_jax.components.total_variance import Runs, sorted_runs
 from cfda_jax.data.columns import union_of_states
@@ -19,18 +20,6 @@ from cfda_jax.engine.sources import widened
 from cfda_jax.errors import DataError, show
 from cfda_jax.kernels.sums import Sums, merge
 from cfda_jax.occupation.occupancy import MAX_JUMP_STATES, Occupancy
-
-MAX_FEATURES = 4096
-
-
-def check_size(n_states: int, n_basis: int) -> None:
-    if n_states * n_basis > MAX_FEATURES:
-        raise DataError(
-            f"{n_states:,} states x {n_basis:,} basis functions are {n_states * n_basis:,} coefficients, "
-            f"and the limit is {MAX_FEATURES:,}.",
-            f"Use at most {MAX_FEATURES // n_states} basis functions, or merge states with paths.recode.",
-            f"Give --basis at most {MAX_FEATURES // n_states} functions, or merge states in the file.",
-        )
 
 
 class Summary(NamedTuple):

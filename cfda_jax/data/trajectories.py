@@ -13,6 +13,7 @@ from cfda_jax.data import censoring, edit, export
 from cfda_jax.data.channels import combine
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.constructors import Constructors
+from cfda_jax.data.covariates import with_covariates, with_design
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import positions_of, positions_of_ids
@@ -39,6 +40,8 @@ class Trajectories(Constructors):
         How the data were understood, and what has been done to them since.
     observed : ndarray of shape (individual,)
         The share of the window in which each state is known.
+    covariates : DataFrame
+        What is known of each individual, indexed by id.
 
     Examples
     --------
@@ -86,6 +89,12 @@ class Trajectories(Constructors):
         """Each individual's value in the `group` column, if one was named."""
         groups = self._records.groups
         return None if groups is None else pd.Series(groups, self.ids, name="group", copy=True)
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """A row per individual, indexed by id. It has no columns unless some were named or added."""
+        frame = self._records.covariates
+        return pd.DataFrame(index=self.ids) if frame is None else frame.set_axis(self.ids)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -141,6 +150,45 @@ class Trajectories(Constructors):
             These individuals, in the order given.
         """
         return self[positions_of_ids(self.ids, ids)]
+
+    def with_covariates(self, frame: Table | pd.Series) -> Trajectories:
+        """Add covariates, or replace those of the same names.
+
+        Parameters
+        ----------
+        frame : DataFrame, Series or dict
+            A row per individual, matched by id in its index or in the id column. With neither it goes by position.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
+        return Trajectories(with_covariates(self._records, frame))
+
+    def with_design(self, weights: str = "sampling", unit: Label = None) -> Trajectories:
+        """Say what the weights mean, and which paths are not independent.
+
+        Every error, band, test and BIC allows for this.
+
+        Parameters
+        ----------
+        weights : {"sampling", "frequency"}
+            A frequency weight stands for so many individuals. The scale of sampling weights changes no result.
+        unit : label or None
+            The covariate, or the part of the id, that names the subject or household to which a path belongs.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
+        records = with_design(self._records, weights, unit)
+        return Trajectories(
+            records.noted(
+                f"Weights are {weights} weights" + ("." if unit is None else f", and paths of one {unit} go together.")
+            )
+        )
 
     def censor(
         self, end: float, start: float | None = None, absorbing: Any = (), gaps: str = "unobserved"

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache, partial, reduce
 from itertools import chain
@@ -51,7 +51,7 @@ class Pass(Generic[Tiles, Inputs, Result]):
         """The sum of the results of all chunks."""
         return self._with_retries(partial(self._add_on_host if self.runner.on_cpu else self._add_on_devices, add, bar))
 
-    def per_path(self, out: np.ndarray) -> np.ndarray:
+    def per_path(self, out: np.ndarray, shows_progress: bool = True) -> np.ndarray:
         """Fill a row of `out` for each path, from a kernel that gives an array of shape (tile, row, ...)."""
 
         def fill(chunk: Chunk) -> None:
@@ -63,7 +63,7 @@ class Pass(Generic[Tiles, Inputs, Result]):
             else:
                 out[slots[real]] = rows[real]
 
-        with self.runner.progress("Scoring", len(out)) as bar:
+        with self.runner.progress("Scoring", len(out)) if shows_progress else nullcontext() as bar:
             self._with_retries(lambda chunks: list(self._results(fill, bar, chunks)))
         return out
 

@@ -1,6 +1,7 @@
 """What `fit` takes: one cohort, or an iterable of cohorts."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
@@ -76,3 +77,20 @@ class _Started:
 
     def __iter__(self) -> Iterator[Records]:
         return self._passes.pop() if self._passes else batches_of(self._data)
+
+
+def peek_in_all(data: object) -> tuple[Records | None, object]:
+    """As `peek`, but if one process cannot read its first batch, all fail."""
+    found: list[tuple[Records | None, object]] = []
+    gather(lambda: found.append(peek(data)))
+    return found[0]
+
+
+@dataclass(frozen=True)
+class Rereading:
+    """A stream that calls `batches` for each pass."""
+
+    batches: Callable[[], Iterable[Records]]
+
+    def __iter__(self) -> Iterator[Records]:
+        return iter(self.batches())

@@ -3,9 +3,11 @@
 from cfda_jax.kernels.components import encode, mfpca
 from cfda_jax.kernels.eigen import top_eigenpairs
 from cfda_jax.kernels.integrals import basis_integrals
-from cfda_jax.kernels.mixture import MixtureParameters, em_step, mixture_log_likelihood
+from cfda_jax.kernels.mixture import MixtureParameters
+from cfda_jax.kernels.mixture_steps import em_step, mixture_log_likelihood
 from cfda_jax.kernels.sojourns import markov_statistics
 from cfda_jax.kernels.sums import moments
+from cfda_jax.kernels.visits import visit_log_likelihood
 
 __all__ = [
     "MixtureParameters",
@@ -17,4 +19,5 @@ __all__ = [
     "mixture_log_likelihood",
     "moments",
     "top_eigenpairs",
+    "visit_log_likelihood",
 ]

@@ -19,7 +19,7 @@ def halvings_for(largest: float) -> int:
     return max(0, math.ceil(math.log2(max(largest, SMALL) / SMALL)))
 
 
-def _product(left: Any, right: Any) -> Any:
+def batch_product(left: Any, right: Any) -> Any:
     """With the batch along the last axis, small matrices multiply as a few vector operations."""
     if len(left) > 8:
         return namespace(left, right).einsum("xy...,yz...->xz...", left, right, optimize=True)
@@ -32,7 +32,7 @@ def _stochastic(matrices: Any) -> Any:
 
 def squared(matrices: Float[Array, "from to batch"]) -> Float[Array, "from to batch"]:
     """Rows are rescaled to sum to 1, which keeps rounding from doubling with each squaring."""
-    return _stochastic(_product(matrices, matrices))
+    return _stochastic(batch_product(matrices, matrices))
 
 
 def short_step(intensities: Float[Array, "from to batch"]) -> Float[Array, "from to batch"]:
@@ -41,7 +41,7 @@ def short_step(intensities: Float[Array, "from to batch"]) -> Float[Array, "from
     identity = xp.eye(len(intensities), dtype=intensities.dtype)[..., None]
     shifted, series = intensities + identity * (SMALL - intensities.sum(axis=1, keepdims=True)), identity
     for order in range(TERMS, 0, -1):
-        series = identity + _product(shifted, series) / order
+        series = identity + batch_product(shifted, series) / order
     return _stochastic(series)
 
 

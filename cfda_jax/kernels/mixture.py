@@ -1,4 +1,4 @@
-"""The likelihood of a mixture of Markov or semi-Markov chains, and the two steps of EM.
+"""The likelihood of a mixture of Markov or semi-Markov chains, and the E step.
 
 Paths run along the last axis here, so that the few clusters do not end up in the vector lanes.
 """
@@ -10,10 +10,9 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.arrays import namespace, ratio, row_sums, segment_sum
+from cfda_jax.arrays import namespace, row_sums, segment_sum
 from cfda_jax.data.padded import Padded
-from cfda_jax.kernels.common import cast, in_time_dtype, kernel
-from cfda_jax.kernels.laws import LAWS, SOJOURNS, capped_exp
+from cfda_jax.kernels.laws import LAWS, capped_exp
 from cfda_jax.kernels.sojourns import path_counts, path_sojourns, split_columns
 
 # A jump is never less likely than this, so that one which the fit never saw has a finite likelihood.
@@ -63,6 +62,7 @@ class Statistics(NamedTuple):
     states: Int[Array, "slot path"] | None = None
     log_times: Float[Array, "slot path"] | None = None
     """Of the sojourns that no sum stands for: those that are cut off, and all under Weibull's law."""
+    covariates: Float[Array, "slope path"] | None = None
 
 
 def n_columns(n_states: int, sojourn: str) -> int:
@@ -80,6 +80,9 @@ class Expectations(NamedTuple):
     gradient: Float[Array, "cluster state 2"] | None
     """Of the sojourns' expected log-likelihood, in log rate and log shape."""
     hessian: Float[Array, "cluster state 2 2"] | None
+    odds_gradient: Float[Array, "cluster column"] | None = None
+    """In the prior log odds' intercepts and slopes, if they have covariates."""
+    odds_information: Float[Array, "cluster*column cluster*column"] | None = None
 
 
 def safe_log(values: Array, at_zero: float = 0.0) -> Array:
@@ -108,8 +111,11 @@ def statistics_of(
     return Statistics(padded.weights, features, columns, *map(xp.concatenate, zip(*apart, strict=True)))
 
 
-def _law_coefficients(parameters: MixtureParameters, sojourn: str) -> Float[Array, "3 cluster state"]:
+def law_coefficients(parameters: MixtureParameters, sojourn: str) -> Float[Array, "sum cluster state"]:
+    """Those of the exits, the statistic and log t. The exponential law has no third, and its statistic is the time."""
     moving = parameters.rates > 0
+    if sojourn not in LAWS:
+        return jnp.stack([safe_log(parameters.rates), -parameters.rates])
     return moving * jnp.stack(
         LAWS[sojourn].coefficients(safe_log(parameters.rates), jnp.where(moving, jnp.asarray(parameters.shapes), 1))
     )
@@ -146,7 +152,7 @@ def _law_derivatives(
     # Each cluster and state has its own two parameters, so moving all at once gives every derivative.
     def expected(move: Float[Array, "2"]) -> Array:
         moved = parameters._replace(rates=parameters.rates * jnp.exp(move[0]), shapes=shapes * jnp.exp(move[1]))
-        summed = (_law_coefficients(moved, sojourn) * sums).sum(axis=0)
+        summed = (law_coefficients(moved, sojourn) * sums).sum(axis=0)
         return summed if weibull or tile.states is None else summed + by_state(_apart(moved, tile, sojourn)[1])
 
     hessian, gradient = jax.jacfwd(lambda move: (jax.jacfwd(expected)(move),) * 2, has_aux=True)(
@@ -163,17 +169,47 @@ def _law_derivatives(
 
 def joint_log_densities(parameters: MixtureParameters, tile: Statistics, sojourn: str) -> Float[Array, "cluster path"]:
     jumps = jnp.log(jnp.maximum(parameters.transition_matrices, LEAST_PROBABILITY))
-    leaving, *stays = (
-        _law_coefficients(parameters, sojourn) if sojourn in LAWS else (safe_log(parameters.rates), -parameters.rates)
-    )
+    leaving, *stays = law_coefficients(parameters, sojourn)
     coefficients = jnp.concatenate([(jumps + leaving[..., None]).reshape(len(jumps), -1), *stays], axis=1)
     joint = safe_log(parameters.weights, -1e30)[:, None] + coefficients[:, tile.columns] @ tile.features
     return joint if tile.states is None else joint + _apart(parameters, tile, sojourn)[1].sum(axis=1)
 
 
-def expect(parameters: MixtureParameters, tile: Statistics, sojourn: str) -> Expectations:
+def joint_and_sojourn_scores(
+    parameters: MixtureParameters, tile: Statistics, sojourn: str
+) -> tuple[Array, Array, Array | None]:
+    """The joint log densities, and derivatives in log rate and log shape: of the coefficients, and of the sojourns
+    apart.
+    """
+
+    def moved(move: Float[Array, "2"]) -> MixtureParameters:
+        return parameters._replace(
+            rates=parameters.rates * jnp.exp(move[0]), shapes=jnp.asarray(parameters.shapes) * jnp.exp(move[1])
+        )
+
+    def by_state(move: Float[Array, "2"]) -> Float[Array, "cluster state path"]:
+        return jnp.einsum(
+            "csp,spx->cxp",
+            _apart(moved(move), tile, sojourn)[1],
+            jax.nn.one_hot(tile.states, parameters.rates.shape[1]),
+        )
+
+    slopes, apart = (
+        jax.jacfwd(lambda move: law_coefficients(moved(move), sojourn))(jnp.zeros(2)),
+        None if tile.states is None else jax.jacfwd(by_state)(jnp.zeros(2)),
+    )
+    return joint_log_densities(parameters, tile, sojourn), slopes, apart
+
+
+def expect(parameters: MixtureParameters, tile: Statistics, sojourn: str, slopes: Array | None = None) -> Expectations:
     """The E step. But for the sojourns that are held apart, it is two matrix products."""
     joint, n_states = joint_log_densities(parameters, tile, sojourn), parameters.rates.shape[1]
+    if tile.covariates is not None and slopes is not None:
+        log_weights = safe_log(parameters.weights, -1e30)[:, None]
+        leaning = slopes @ tile.covariates
+        most = (log_weights + leaning).max(axis=0)
+        prior = jnp.exp(log_weights + leaning - most)
+        joint, prior = joint + leaning - most - jnp.log(prior.sum(axis=0)), prior / prior.sum(axis=0)
     top = jax.lax.stop_gradient(joint.max(axis=0))
     odds = jnp.exp(joint - top)
     evidence = odds.sum(axis=0)
@@ -181,135 +217,19 @@ def expect(parameters: MixtureParameters, tile: Statistics, sojourn: str) -> Exp
     totals = jnp.zeros((len(joint), n_columns(n_states, sojourn)), joint.dtype)
     totals = totals.at[:, tile.columns].add(posterior @ tile.features.T)
     derivatives = _law_derivatives(parameters, tile, sojourn, posterior, totals) if sojourn in LAWS else (None, None)
-    return Expectations(
+    found = Expectations(
         tile.weights @ top + log_evidence,
         -log_evidence,
         posterior.sum(axis=1),
         totals[:, : n_states * (n_states + 1)],
         *derivatives,
     )
-
-
-def _newton_step(found: Expectations, shapes: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
-    """An uphill step of at most 1 in log rate and log shape. A shape that presses on its bound stays there."""
-    assert found.gradient is not None and found.hessian is not None
-    by_rate, by_shape = found.gradient[..., 0], found.gradient[..., 1]
-    free = ~(((shapes <= bounds[0] * 1.0001) & (by_shape < 0)) | ((shapes >= bounds[1] * 0.9999) & (by_shape > 0)))
-    a, b, d = -found.hessian[..., 0, 0], -found.hessian[..., 0, 1] * free, -found.hessian[..., 1, 1] * free
-    least = (a + d) / 2 - jnp.sqrt((a - d) ** 2 / 4 + b**2 + SMOOTHING**2)
-    ridge = 2 * jnp.maximum(-least, 0) + 1e-6 * (jnp.abs(a) + jnp.abs(d)) + SMOOTHING
-    a, d, by_shape = a + ridge, d + ridge, by_shape * free
-    steps = jnp.stack([d * by_rate - b * by_shape, a * by_shape - b * by_rate]) / (a * d - b**2)
-    rate_step, shape_step = steps / jnp.maximum(jnp.abs(steps).max(axis=0), 1)
-    return rate_step, shape_step
-
-
-def maximise(
-    parameters: MixtureParameters,
-    found: Expectations,
-    fallback: MixtureParameters,
-    sojourn: str,
-    smoothing: Array | float,
-) -> MixtureParameters:
-    """The M step: exact for the weights, the jumps and exponential rates, and one Newton step for the other laws."""
-    jumps, times = split_columns(found.totals, parameters.rates.shape[1])
-    weights = found.sizes + smoothing * fallback.weights
-    smoothed = jumps + smoothing * fallback.transition_matrices
-    shares = weights / weights.sum(), ratio(smoothed, smoothed.sum(axis=-1, keepdims=True))
-    if sojourn == "exponential":
-        rates = fallback.rates * (jumps.sum(axis=-1) + smoothing) / (fallback.rates * times + smoothing)
-        return MixtureParameters(*shares, rates, parameters.shapes)
-    assert parameters.shapes is not None
-    bounds = LAWS[sojourn].shape_bounds
-    rate_step, shape_step = _newton_step(found, parameters.shapes, bounds)
-    shapes = jnp.clip(parameters.shapes * jnp.exp(shape_step), *bounds)
-    return MixtureParameters(*shares, parameters.rates * jnp.exp(rate_step), shapes)
-
-
-def _whole(parameters: MixtureParameters, padded: Padded, sojourn: str) -> tuple[MixtureParameters, Statistics]:
-    if sojourn not in SOJOURNS or (sojourn in LAWS and parameters.shapes is None):
-        raise ValueError(f"sojourn is {sojourn!r}. Give one of {SOJOURNS}, with shapes for all but the first.")
-    padded, n_states = in_time_dtype(padded), parameters.rates.shape[1]
-    durations = jax.lax.stop_gradient(path_sojourns(padded))
-    counted = (durations.durations > 0) & (durations.states >= 0) & (padded.weights[:, None] > 0)
-    shortest = jnp.where(counted.any(), jnp.min(jnp.where(counted, durations.durations, jnp.inf)) / 2, 1)
-    tile = statistics_of(padded, n_states, jnp.arange(n_columns(n_states, sojourn)), sojourn, True, shortest)
-    return cast(parameters, padded.times.dtype), tile
-
-
-def _log_likelihood(parameters: MixtureParameters, tile: Statistics, sojourn: str) -> Float[Array, ""]:
-    return tile.weights @ jax.nn.logsumexp(joint_log_densities(parameters, tile, sojourn), axis=0)
-
-
-@kernel("sojourn")
-def mixture_log_likelihood(
-    parameters: MixtureParameters, padded: Padded, sojourn: str = "exponential"
-) -> Float[Array, ""]:
-    """Compute the log-likelihood of paths without gaps, given their first states. Last sojourns are censored.
-
-    Parameters
-    ----------
-    parameters : MixtureParameters
-        The weights, the jump probabilities, the rates and the shapes of the clusters.
-    padded : Padded
-        The paths, as `paths.pad()` gives them.
-    sojourn : {"exponential", "gamma", "weibull", "lognormal"}
-        The law of the time spent in a state.
-
-    Returns
-    -------
-    scalar array
-        The weighted sum over the paths.
-
-    Examples
-    --------
-    >>> import cfda_jax as cf
-    >>> paths = cf.simulate.birth_death(200, random_state=0)
-    >>> parameters = cf.MarkovMixture(1).fit(paths).parameters_
-    >>> cf.kernels.mixture_log_likelihood(parameters, paths.pad()).shape
-    ()
-    """
-    return _log_likelihood(*_whole(parameters, padded, sojourn), sojourn)
-
-
-@kernel("sojourn")
-def em_step(parameters: MixtureParameters, padded: Padded, sojourn: str = "exponential") -> MixtureParameters:
-    """Take one step of EM, which never lowers the likelihood. What the paths say nothing about stays as it is.
-
-    Parameters
-    ----------
-    parameters : MixtureParameters
-        The weights, the jump probabilities, the rates and the shapes of the clusters.
-    padded : Padded
-        The paths, as `paths.pad()` gives them.
-    sojourn : {"exponential", "gamma", "weibull", "lognormal"}
-        The law of the time spent in a state.
-
-    Returns
-    -------
-    MixtureParameters
-        The next parameters.
-
-    Examples
-    --------
-    >>> import cfda_jax as cf
-    >>> paths = cf.simulate.birth_death(200, random_state=0)
-    >>> parameters = cf.MarkovMixture(1).fit(paths).parameters_
-    >>> cf.kernels.em_step(parameters, paths.pad()).rates.shape
-    (1, 2)
-    """
-    parameters, tile = _whole(parameters, padded, sojourn)
-    smoothing = SMOOTHING * jax.lax.stop_gradient(tile.weights.max())
-    found = expect(parameters, tile, sojourn)
-    new = maximise(parameters, found, parameters, sojourn, smoothing)
-    if sojourn == "exponential":
-        return new
-
-    def shortened(share: Array) -> MixtureParameters:
-        rates, shapes = (old + share * (target - old) for old, target in zip(parameters[2:], new[2:], strict=True))  # type: ignore[operator]
-        return new._replace(rates=rates, shapes=shapes)
-
-    # Newton's step may overshoot, so the longest part of it that does no harm is taken.
-    shares = jnp.array([1, 0.25, 0.03, 0], tile.weights.dtype)
-    trials = jax.vmap(lambda share: _log_likelihood(shortened(share), tile, sojourn))(shares)
-    return shortened(shares[jnp.argmax((trials >= found.log_likelihood).at[-1].set(True))])
+    if tile.covariates is None or slopes is None:
+        return found
+    columns = jnp.concatenate([jnp.ones_like(tile.covariates[:1]), tile.covariates])
+    spread, clusters = (prior[:, None] * columns).reshape(-1, len(top)), jnp.arange(len(prior)).repeat(len(columns))
+    weighted = spread * tile.weights
+    within = jnp.tile(weighted @ columns.T, len(prior)) * (clusters[:, None] == clusters)
+    return found._replace(
+        odds_gradient=(posterior - prior * tile.weights) @ columns.T, odds_information=within - weighted @ spread.T
+    )

@@ -12,12 +12,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.arrays import namespace, ratio
 from cfda_jax.kernels.laws import LAWS
-from cfda_jax.kernels.mixture import SMOOTHING, Expectations, MixtureParameters, maximise, safe_log
+from cfda_jax.kernels.mixture import SMOOTHING, Expectations, MixtureParameters, safe_log
+from cfda_jax.kernels.mixture_steps import maximise
 from cfda_jax.kernels.sojourns import split_columns
 
 HISTORY = 5
 Point = Float[Array, "cluster coordinate"]
-"""The logarithms of each cluster's weight, jump probabilities, rates and shapes."""
+"""The logarithms of each cluster's weight, jump probabilities, rates and shapes, and then any slopes of its log odds.
+"""
 
 
 class ParameterSpace(NamedTuple):
@@ -41,6 +43,11 @@ def point_of(parameters: MixtureParameters) -> Point:
     return safe_log(_flat(*parameters))
 
 
+def split_point(point: Point, space: ParameterSpace) -> tuple[Point, Float[Array, "cluster slope"]]:
+    n_states = space.pooled.rates.shape[1]
+    return point[:, : (size := 1 + n_states * (n_states + 2))], point[:, size:]
+
+
 def bounds_of(space: ParameterSpace, sojourn: str) -> tuple[Point, Point]:
     xp = namespace(space.pooled.rates, space.highest_rate)
     weights, matrices, rates, shapes = jax.tree.map(xp.ones_like, space.pooled)
@@ -51,7 +58,9 @@ def bounds_of(space: ParameterSpace, sojourn: str) -> tuple[Point, Point]:
 
 def parameters_at(point: Point, space: ParameterSpace, sojourn: str) -> MixtureParameters:
     n_states = space.pooled.rates.shape[1]
-    values = namespace(point).exp(point.clip(*bounds_of(space, sojourn))) * (_flat(*space.pooled) > 0)
+    values = namespace(point).exp(split_point(point, space)[0].clip(*bounds_of(space, sojourn))) * (
+        _flat(*space.pooled) > 0
+    )
     weights, (jumps, rates) = values[:, 0], split_columns(values[:, 1:-n_states], n_states)
     matrices = ratio(jumps, jumps.sum(axis=-1, keepdims=True))
     return MixtureParameters(weights / weights.sum(), matrices, rates, values[:, -n_states:])
@@ -67,7 +76,24 @@ def gradient_and_counts(parameters: MixtureParameters, found: Expectations) -> t
         by_rate, by_shape, shape_counts = found.gradient[..., 0], found.gradient[..., 1], exits
     by_weight = found.sizes - found.sizes.sum() * parameters.weights
     by_jump = jumps - exits[..., None] * parameters.transition_matrices
-    return _flat(by_weight, by_jump, by_rate, by_shape), _flat(found.sizes, jumps, exits, shape_counts)
+    gradient, counts = _flat(by_weight, by_jump, by_rate, by_shape), _flat(found.sizes, jumps, exits, shape_counts)
+    if (odds := found.odds_gradient) is None:
+        return gradient, counts
+    return _with_odds(gradient, odds), _with_odds(counts, found.sizes[:, None] + 0 * odds)
+
+
+def _with_odds(point: Point, odds: Float[Array, "cluster column"]) -> Point:
+    return jnp.concatenate([odds[:, :1], point[:, 1:], odds[:, 1:]], axis=1)
+
+
+def _odds_step(found: Expectations) -> Float[Array, "cluster column"]:
+    """Newton's, for the multinomial logit. The ridge fixes what all clusters share, which is free."""
+    assert found.odds_gradient is not None and found.odds_information is not None
+    ridge = (1e-9 * found.sizes.sum()) * jnp.eye(len(found.odds_information))
+    step = jnp.linalg.solve(found.odds_information + ridge, found.odds_gradient.ravel()).reshape(
+        found.odds_gradient.shape
+    )
+    return step / jnp.maximum(1, jnp.abs(step).max())
 
 
 class AndersonState(NamedTuple):
@@ -114,6 +140,8 @@ def advance(state: AndersonState, found: Expectations, space: ParameterSpace, so
     target = point_of(maximise(parameters, found, space.pooled, sojourn, SMOOTHING))
     step = point_of(parameters_at(target, space, sojourn)) - point
     gradient, counts = gradient_and_counts(parameters, found)
+    if found.odds_gradient is not None:
+        point, step = jnp.hstack([point, split_point(state.proposal, space)[1]]), _with_odds(step, _odds_step(found))
     moves, step_changes = (
         jnp.concatenate([jnp.where(first, 0, new)[None], old[:-1]])
         for new, old in ((point - state.point, state.moves), (step - state.step, state.step_changes))

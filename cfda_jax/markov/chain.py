@@ -1,50 +1,41 @@
 """One continuous-time Markov chain."""
 
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import RandomState, Times
+from cfda_jax.aliases import Label, RandomState
 from cfda_jax.arrays import ratio
-from cfda_jax.base.model import Model
+from cfda_jax.base.cases import Complete
+from cfda_jax.base.frames import by_jump
+from cfda_jax.base.groups import EffectiveSize, needs_sandwich
+from cfda_jax.base.terms import Terms
 from cfda_jax.data.columns import label_index
-from cfda_jax.data.export import as_times
 from cfda_jax.data.trajectories import Cohorts, Trajectories, records_of
 from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
-from cfda_jax.errors import DataError, check_choice, listing, show, warn
-from cfda_jax.kernels.exponential import transition_matrices
+from cfda_jax.engine.sources import peek_in_all
+from cfda_jax.errors import DataError, check_choice
 from cfda_jax.kernels.mixture import LEAST_PROBABILITY
+from cfda_jax.markov.chain_results import ChainErrors, ChainResults
 from cfda_jax.markov.counts import Counts, counts_of, pooled_counts
+from cfda_jax.markov.observation import MAX_LOG_RATE
+from cfda_jax.markov.plain_chain import chain_of, plain_rates
+from cfda_jax.markov.rate_problem import RateProblem, log_likelihood_of, warn_of_undetermined
+from cfda_jax.markov.rates import Rates, rate_errors
 from cfda_jax.simulate.processes import markov
 
 
-class ChainErrors(NamedTuple):
-    transition_matrix: pd.DataFrame
-    rates: pd.Series
-    initial: pd.Series
-
-
-def chain_of(counts: Counts, ended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The jump matrix and the rates, when so many sojourns in each state count as ended."""
-    shortest = ended * counts.instant_length
-    capped = (counts.times < shortest) & (counts.instant > 0)
-    if capped.any():
-        warn(
-            f"The sojourns in state {listing([counts.states[code] for code in np.flatnonzero(capped)])} mostly last "
-            f"no time. They count as {show(counts.instant_length)} on average, half the shortest that has a length."
-        )
-    times = np.where(capped, shortest, counts.times)
-    return ratio(counts.jumps, counts.jumps.sum(axis=1, keepdims=True)), ratio(ended, times)
-
-
-class MarkovChain(Model):
+class MarkovChain(ChainResults):
     """Estimate how fast, and where to, individuals move.
 
-    The model is one Markov jump process. Paths may have any lengths. Records that repeat a state are no jumps.
+    The model is one Markov jump process. Paths may have any lengths. Records are the moments of the jumps, or else
+    visits between which anything may have happened. Covariates multiply the rates.
 
     Parameters
     ----------
@@ -53,6 +44,16 @@ class MarkovChain(Model):
         complete, as R's cfda does, which overstates the rates.
     compute : Compute or None
         The precision, the devices and the memory to use. The counts are always taken in float64.
+    formula : str or None
+        The covariates, such as "sex + age". Each column has an effect on the log rate of each jump.
+    observation : {"exact", "visits"}
+        Whether a record is the moment of a jump, or a visit at which the state was seen.
+    allowed : list of (from, to) or None
+        The jumps that can happen. By default they are between the states that follow one another in the data.
+    exact_states : list of labels
+        With visits, the states such as death whose records date the jump into them.
+    missing : {"raise", "drop"}
+        What to do with individuals who lack a covariate.
 
     Attributes
     ----------
@@ -61,7 +62,7 @@ class MarkovChain(Model):
     rates_ : Series
         The rate at which each state is left.
     generator_ : DataFrame
-        The rate of each jump, with minus `rates_` on the diagonal.
+        The rate of each jump, with minus `rates_` on the diagonal. All three are at covariates 0.
     initial_ : Series
         The share that starts in each state.
     log_likelihood_ : float
@@ -70,6 +71,12 @@ class MarkovChain(Model):
         The states, in order.
     n_paths_ : int
         The number of individuals.
+    generator_errors_ : DataFrame
+        The standard errors of `generator_`.
+    effects_ : DataFrame
+        By from, to and term, the `estimate` of the log hazard ratio and its `standard_error`.
+    converged_ : bool
+        Whether the Hessian confirms a maximum.
 
     Examples
     --------
@@ -82,11 +89,29 @@ class MarkovChain(Model):
     _saved: ClassVar[tuple[str, ...]] = (
         *("transition_matrix_", "rates_", "initial_", "states_", "n_paths_", "log_likelihood_"),
         *("_exits", "_ended", "_weight"),
+        *("converged_", "_rates", "_initial_errors"),
     )
+    _since_version_1: ClassVar[dict[str, object]] = {"converged_": True, "_rates": None, "_initial_errors": None}
+    _rates: Rates | None
+    _initial_errors: np.ndarray | None
 
-    def __init__(self, censoring: str = "right", compute: Compute | None = None) -> None:
+    def __init__(
+        self,
+        censoring: str = "right",
+        compute: Compute | None = None,
+        formula: str | None = None,
+        observation: str = "exact",
+        allowed: Iterable[tuple[Label, Label]] | None = None,
+        exact_states: Iterable[Label] = (),
+        missing: str = "raise",
+    ) -> None:
         self.censoring = censoring
         self.compute = compute
+        self.formula = formula
+        self.observation = observation
+        self.allowed = allowed
+        self.exact_states = exact_states
+        self.missing = missing
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
         """Estimate the chain.
@@ -104,18 +129,66 @@ class MarkovChain(Model):
             The fitted model.
         """
         check_choice("censoring", self.censoring, ("right", "ignore"))
-        counts = pooled_counts(Runner(self.compute), X)
+        check_choice("observation", self.observation, ("exact", "visits"))
+        runner, (first, data) = Runner(self.compute), peek_in_all(X)
+        if (
+            self.formula is None
+            and self.observation == "exact"
+            and self.allowed is None
+            and not any(gather(lambda: needs_sandwich(first.design if first else None)))
+        ):
+            self._fit_plain(runner, data)
+            return self
+        if self.censoring == "ignore":
+            raise DataError(
+                'censoring="ignore" does not go with covariates, visits, allowed jumps or a design.', "Leave it out."
+            )
+        cases = Complete(data, "1" if self.formula is None else self.formula, self.missing)
+        terms = Terms.intercept() if self.formula is None else Terms.of(cases)
+        fit = RateProblem(runner, cases, terms, self.observation == "visits", self.allowed, self.exact_states).solve()
+        warn_of_undetermined(fit)
+        self._rates, self.log_likelihood_, self.converged_, self.n_paths_, initial, self._initial_errors, pairs = fit
+        self._exits = self._ended = pairs.sum(axis=1) - np.diag(pairs)
+        self.states_, self._weight = fit.rates.jumps.states, 1.0
+        flows = self._flows(None)
+        self._set(ratio(flows, flows.sum(axis=1, keepdims=True)), flows.sum(axis=1), initial)
+        return self
+
+    def _set(self, matrix: np.ndarray, rates: np.ndarray, initial: np.ndarray) -> None:
+        self.transition_matrix_ = by_jump(matrix, self.states_)
+        self.rates_ = pd.Series(rates, label_index(self.states_), name="rate")
+        self.initial_ = pd.Series(initial, label_index(self.states_), name="initial")
+
+    def _fit_plain(self, runner: Runner, data: Any) -> None:
+        counts = pooled_counts(runner, data, (size := EffectiveSize()).observe)
+        size.settle()
         self.states_, self.n_paths_, self._weight = counts.states, counts.n_paths, float(counts.initial.sum())
         self._exits = counts.jumps.sum(axis=1)
         self._ended = self._exits + counts.cut_off * (self.censoring == "ignore")
-        matrix, rates = chain_of(counts, self._ended)
-        self.transition_matrix_ = pd.DataFrame(
-            matrix, label_index(self.states_, "from"), label_index(self.states_, "to")
+        self._set(*chain_of(counts, self._ended), counts.initial_law.to_numpy())
+        self.log_likelihood_, self.converged_, self._rates, self._initial_errors = (
+            self._log_likelihood(counts),
+            True,
+            None,
+            None,
         )
-        self.rates_ = pd.Series(rates, label_index(self.states_), name="rate")
-        self.initial_ = counts.initial_law
-        self.log_likelihood_ = self._log_likelihood(counts)
-        return self
+
+    @property
+    def _model(self) -> Rates:
+        check_is_fitted(self)
+        return self._rates or plain_rates(
+            self.states_, self._flows(None), self.transition_matrix_.to_numpy() * self._ended[:, None]
+        )
+
+    def _flows(self, covariates: Any) -> np.ndarray:
+        """The rate of each jump."""
+        if covariates is not None and self.formula is None:
+            raise DataError("The model has no covariates.", "Fit it with formula=, or leave covariates= out.")
+        if self._rates is None:
+            return self.transition_matrix_.to_numpy() * self.rates_.to_numpy()[:, None]
+        return self._rates.jumps.matrix(
+            np.exp((self._rates.coefficients @ self._rates.at(covariates)).clip(max=MAX_LOG_RATE))
+        )
 
     def _log_likelihood(self, counts: Counts) -> float:
         rates = self.rates_.to_numpy()
@@ -140,8 +213,10 @@ class MarkovChain(Model):
             Their mean log-likelihood, given their first states.
         """
         check_is_fitted(self)
-        counts = counts_of(Runner(self.compute), records_of(X).in_states(self.states_))
-        return self._log_likelihood(counts) / counts.weight
+        runner, records = Runner(self.compute), records_of(X).in_states(self.states_)
+        if self._rates is None:
+            return self._log_likelihood(counts_of(runner, records)) / records.weights.sum()
+        return log_likelihood_of(self._rates, records, self.observation == "visits", runner) / records.weights.sum()
 
     @property
     def generator_(self) -> pd.DataFrame:
@@ -150,7 +225,7 @@ class MarkovChain(Model):
         return flows - np.diag(flows.sum(axis=1))
 
     def standard_errors(self) -> ChainErrors:
-        """Find the standard errors, from the Hessian. Weights count as frequencies.
+        """Find the standard errors, from the Hessian or, for sampling weights and units, from the sandwich.
 
         Returns
         -------
@@ -159,32 +234,22 @@ class MarkovChain(Model):
         """
         check_is_fitted(self)
         matrix, initial = self.transition_matrix_, self.initial_
+        if self._rates is not None:
+            _, shares, exits = rate_errors(self._rates)
+            return ChainErrors(
+                by_jump(shares, self.states_),
+                pd.Series(exits, initial.index, name="rate"),
+                pd.Series(self._initial_errors, initial.index, name="initial"),
+            )
         return ChainErrors(
             (matrix * (1 - matrix)).mul(ratio(1, self._exits), axis=0) ** 0.5,
             self.rates_ * np.sqrt(ratio(1, self._ended)),
             (initial * (1 - initial) / self._weight) ** 0.5,
         )
 
-    def state_probabilities(self, times: Times) -> pd.DataFrame:
-        """Compute the probability of each state that the chain implies.
-
-        Parameters
-        ----------
-        times : array-like
-            Times since the start.
-
-        Returns
-        -------
-        DataFrame
-            A row per time and a column per state.
-        """
-        generator, grid = self.generator_.to_numpy(), as_times(times)
-        if (grid < 0).any():
-            raise DataError(f"Time {show(grid.min())} is before the start.", "Give times since the start, from 0.")
-        laws = (self.initial_.to_numpy() @ transition_matrices(generator, grid)).clip(0, 1)
-        return pd.DataFrame(laws, pd.Index(grid, name="time"), label_index(self.states_))
-
-    def sample(self, n: int, end: ArrayLike | None = None, random_state: RandomState = None) -> Trajectories:
+    def sample(
+        self, n: int, end: ArrayLike | None = None, random_state: RandomState = None, covariates: Any = None
+    ) -> Trajectories:
         """Simulate paths from time 0.
 
         Parameters
@@ -195,6 +260,8 @@ class MarkovChain(Model):
             When the paths stop. By default they go on until they are absorbed.
         random_state : int, Generator or None
             The seed of the random draws.
+        covariates : dict, Series, one-row DataFrame or None
+            One value for each covariate. None stands for 0 in all the columns of the formula.
 
         Returns
         -------
@@ -202,9 +269,13 @@ class MarkovChain(Model):
             The simulated cohort.
         """
         check_is_fitted(self)
-        return markov(
-            n, self.transition_matrix_, self.rates_, end, self.initial_, self.states_, random_state=random_state
+        flows = self._flows(covariates)
+        chain = (
+            (self.transition_matrix_, self.rates_)
+            if covariates is None
+            else (ratio(flows, flows.sum(axis=1, keepdims=True)), flows.sum(axis=1))
         )
+        return markov(n, *chain, end, self.initial_, self.states_, random_state=random_state)
 
     def _headline(self) -> str:
         return f"{self.n_paths_:,} paths, {len(self.states_)} states, {self._exits.sum():,.0f} jumps"

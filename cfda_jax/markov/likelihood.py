@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
 from cfda_jax.arrays import namespace, next_power_of_two
+from cfda_jax.base.terms import Terms
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compiling import call_compiled, made_once, quick_options
@@ -125,6 +126,7 @@ class Likelihood:
         sojourn: str,
         moving: np.ndarray,
         instant_length: float,
+        terms: Terms | None = None,
     ) -> None:
         self.runner, self.batches, self.sojourn = runner, batches, sojourn
         self.unit, self.n_states = counts.weight / max(1, counts.n_counted), len(counts.states)
@@ -134,7 +136,7 @@ class Likelihood:
             ChunkStatistics(self.n_states, sojourn, censored, runner.dtype),
             instant_length,
         )
-        self._moving = moving
+        self._moving, self._terms = moving, terms
         self.blocks: list[Statistics] | None = None
         self.shared_among_processes = process_number() is not None
 
@@ -146,16 +148,21 @@ class Likelihood:
         columns = np.array([before * self.n_states + after, self.n_states**2 + before, self.n_states**2 + last])
         return Selection(columns, self._instant_length)
 
-    def _block(self, records: Records, chunk: Chunk) -> Statistics:
+    def _block(self, records: Records, chunk: Chunk, columns: np.ndarray | None) -> Statistics:
         tiles, kept = pack(records, chunk), self._selection(chunk)
         parts = self.runner.run(self._kernel, tiles._replace(weights=tiles.weights / self.unit), kept)
         block = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
-        return block._replace(columns=np.tile(kept.columns, (len(chunk.slots), 1)))
+        covariates = None if columns is None else columns[chunk.slots, 1:].mT.astype(self.runner.dtype)
+        return block._replace(columns=np.tile(kept.columns, (len(chunk.slots), 1)), covariates=covariates)
 
-    def _tasks(self, work: Callable[[Records, Chunk], Result]) -> Iterator[Callable[[], Result]]:
-        for records in (condensed(batch, self._moving) for batch in self.batches()):
-            for chunk in markov_chunks(self.runner, records, len(self.columns)):
-                yield partial(work, records, chunk)
+    def tasks(self, work: Callable[[Statistics, Chunk], Result], records: Records) -> Iterator[Callable[[], Result]]:
+        columns = self._terms.of_paths(records) if self._terms else None
+        for chunk in markov_chunks(self.runner, records, len(self.columns)):
+            yield partial(lambda chunk: work(self._block(records, chunk, columns), chunk), chunk)
+
+    def _tasks(self, work: Callable[[Statistics, Chunk], Result]) -> Iterator[Callable[[], Result]]:
+        for records in self.batches():
+            yield from self.tasks(work, records if self._terms else condensed(records, self._moving))
 
     def _placed(self, block: Statistics) -> Statistics:
         mesh = self.runner.mesh
@@ -165,9 +172,9 @@ class Likelihood:
     def keep(self, memory: float) -> None:
         """Hold the statistics on the devices, unless they need more than this."""
 
-        def live_tiles(records: Records, chunk: Chunk) -> Statistics:
+        def live_tiles(block: Statistics, chunk: Chunk) -> Statistics:
             count = np.count_nonzero(chunk.slots[:, 0] != PADDING_ROW)
-            return jax.tree.map(lambda leaf: leaf[:count], self._block(records, chunk))
+            return jax.tree.map(lambda leaf: leaf[:count], block)
 
         def stack(*leaves: np.ndarray) -> np.ndarray:
             count = sum(map(len, leaves))
@@ -210,7 +217,7 @@ class Likelihood:
         def own() -> Result | None:
             if self.blocks:
                 return one_pass()
-            tasks = self._tasks(lambda records, chunk: one_pass([self._placed(self._block(records, chunk))]))
+            tasks = self._tasks(lambda block, _: one_pass([self._placed(block)]))
             # Sums across devices must not run side by side.
             parts = self.runner.map(tasks, 1 if self.runner.mesh.size > 1 else None)
             first = next(parts, None)

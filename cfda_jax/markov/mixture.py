@@ -14,19 +14,27 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState
+from cfda_jax.base.cases import Complete
+from cfda_jax.base.groups import EffectiveSize, needs_sandwich
 from cfda_jax.base.model import Model
-from cfda_jax.data.records import Records
+from cfda_jax.base.terms import Terms, column_products
+from cfda_jax.data.records import Design, Records
 from cfda_jax.data.trajectories import Cohort, Cohorts
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
+from cfda_jax.engine.sources import Rereading, batches_of, empty_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
 from cfda_jax.kernels.mixture import MixtureParameters
+from cfda_jax.markov.anderson import point_of
 from cfda_jax.markov.counts import Counts, counts_of, pooled_counts, require_known_entries
+from cfda_jax.markov.information import mixture_uncertainty, parameter_errors
 from cfda_jax.markov.likelihood import Likelihood
+from cfda_jax.markov.membership import Membership, membership_of
+from cfda_jax.markov.newton import Uncertainty
 from cfda_jax.markov.search import SOLVERS, MixtureSearch, parameter_space
-from cfda_jax.markov.solvers import standard_errors
+from cfda_jax.markov.solvers import Position
+from cfda_jax.occupation.survey import survey_of
 from cfda_jax.simulate.processes import markov_mixture
 
 MAX_CLUSTERS = 100
@@ -55,6 +63,10 @@ class MarkovMixture(DensityMixin, Model):
         A fit has converged once a step promises less than this in log-likelihood per individual.
     compute : Compute or None
         The precision, the devices and the memory to use.
+    membership : str or None
+        A formula for the prior log odds of the clusters, such as "sex + age".
+    missing : {"raise", "drop"}
+        What to do with individuals who lack a covariate.
 
     Attributes
     ----------
@@ -80,6 +92,8 @@ class MarkovMixture(DensityMixin, Model):
         The states, in order.
     n_clusters_, n_iter_, n_paths_ : int
         The numbers of clusters, iterations and individuals.
+    membership_effects_ : DataFrame
+        By cluster and term, the `estimate` of the log odds against cluster 0, and its `standard_error`.
 
     Examples
     --------
@@ -92,9 +106,10 @@ class MarkovMixture(DensityMixin, Model):
     _saved: ClassVar[tuple[str, ...]] = (
         *("weights_", "transition_matrices_", "rates_", "shapes_", "initial_", "states_", "n_paths_", "selection_"),
         *("log_likelihood_", "log_likelihood_trace_", "converged_", "_instant_length"),
-        "_exits",
+        *("_exits", "_membership"),
     )
-    _since_version_1: ClassVar[dict[str, object]] = {"_exits": None}
+    _since_version_1: ClassVar[dict[str, object]] = {"_exits": None, "_membership": None}
+    _membership: Membership | None
 
     def __init__(
         self,
@@ -106,6 +121,8 @@ class MarkovMixture(DensityMixin, Model):
         max_iter: int = 1000,
         tol: float = 1e-9,
         compute: Compute | None = None,
+        membership: str | None = None,
+        missing: str = "raise",
     ) -> None:
         self.n_clusters = n_clusters
         self.sojourn = sojourn
@@ -115,6 +132,8 @@ class MarkovMixture(DensityMixin, Model):
         self.max_iter = max_iter
         self.tol = tol
         self.compute = compute
+        self.membership = membership
+        self.missing = missing
 
     def _checked_sizes(self) -> list[int]:
         check_choice("sojourn", self.sojourn, SOJOURNS)
@@ -143,7 +162,12 @@ class MarkovMixture(DensityMixin, Model):
             The fitted model.
         """
         sizes = self._checked_sizes()
-        search = MixtureSearch(Runner(self.compute), X, self.sojourn, self.random_state)
+        data, terms = self._cases(X), None
+        if isinstance(data, Complete):
+            terms, data = Terms.of(data), data.whole or data
+            terms.refuse_collinear(column_products(terms, batches_of(data)))
+            terms = terms if len(terms.names) > 1 else None
+        search = MixtureSearch(Runner(self.compute), data, self.sojourn, self.random_state, terms)
         counts = search.counts
         if self.sojourn in LAWS and counts.instant.any():
             warn(
@@ -155,8 +179,8 @@ class MarkovMixture(DensityMixin, Model):
         per_cluster = np.count_nonzero(search.rates) * (visited - 1 + (self.sojourn in LAWS))
         rows = []
         for size, found in solutions.items():
-            free = size * per_cluster + size - 1
-            bic = -2 * found.log_likelihood + free * np.log(counts.weight)
+            free = size * per_cluster + (size - 1) * (len(terms.names) if terms else 1)
+            bic = -2 * found.log_likelihood + free * np.log(counts.weight * search.scale)
             rows.append(
                 (found.log_likelihood, free, bic, bic - 2 * found.log_classification, len(found.trace), found.converged)
             )
@@ -168,11 +192,42 @@ class MarkovMixture(DensityMixin, Model):
         self.states_, self.n_paths_, self.converged_ = counts.states, counts.n_paths, best.converged
         self.initial_ = counts.initial_law
         self._instant_length, size = counts.instant_length, len(counts.states)
-        self._exits: np.ndarray | None = np.asarray(best.counts)[:, -2 * size : -size]
+        self._exits: np.ndarray | None = np.asarray(best.counts)[:, 1 + size**2 :][:, :size]
+        self._membership = None
+        if terms:
+            self._membership = membership_of(
+                terms,
+                self.weights_,
+                np.asarray(best.slopes),
+                self._uncertainty(search.data, np.asarray(best.slopes), search.design)[1],
+            )
+            self.weights_ = np.asarray(best.counts[:, 0] / best.counts[:, 0].sum())
         if unsettled := [size for size, found in solutions.items() if not found.converged]:
             message = f"The fit with {listing(unsettled, 10)} clusters has not converged in {self.max_iter} iterations."
             warn(f"{message} Raise max_iter or tol, or ask for fewer clusters.", ConvergenceWarning)
         return self
+
+    def _cases(self, X: Cohorts) -> Any:
+        return X if self.membership is None else Complete(X, self.membership, self.missing)
+
+    def _uncertainty(
+        self, data: Likelihood, slopes: np.ndarray, design: Design | None
+    ) -> tuple[Position, tuple[np.ndarray, Uncertainty] | None]:
+        parameters = self.parameters_
+        if self._membership:
+            parameters = parameters._replace(weights=softmax(self._membership.log_odds[:, 0]))
+        space = parameter_space(parameters, self.sojourn, self._instant_length, 0, np.float64)
+        position = Position(np.hstack([point_of(parameters), slopes]), space)  # type: ignore[arg-type]
+        deal = survey_of(Rereading(data.batches)).dealer() if needs_sandwich(design) else None
+        with data.runner.scope():
+            return position, mixture_uncertainty(data, position, deal)
+
+    @property
+    def membership_effects_(self) -> pd.DataFrame:
+        check_is_fitted(self)
+        if self._membership is None:
+            raise AttributeError("membership_effects_ needs a model with covariates in membership=.")
+        return self._membership.effects
 
     @property
     def n_clusters_(self) -> int:
@@ -195,10 +250,16 @@ class MarkovMixture(DensityMixin, Model):
         with np.errstate(over="ignore", invalid="ignore"):
             return np.where(moving, self._law(np.where(moving, self.rates_, 1), self.shapes_).mean(), np.inf)
 
-    def _likelihood(self, runner: Runner, batches: Callable[[], Iterable[Records]], counts: Counts) -> Likelihood:
-        return Likelihood(runner, batches, counts, self.sojourn, self.rates_.max(axis=0) > 0, self._instant_length)
+    def _likelihood(
+        self, runner: Runner, batches: Callable[[], Iterable[Records]], counts: Counts, terms: Terms | None = None
+    ) -> Likelihood:
+        return Likelihood(
+            runner, batches, counts, self.sojourn, self.rates_.max(axis=0) > 0, self._instant_length, terms
+        )
 
-    def _joint(self, X: Cohorts) -> tuple[np.ndarray, np.ndarray]:
+    def _joint(
+        self, X: Cohorts, observe: Callable[[Records], None] = lambda records: None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The log densities of (path, cluster), and the paths' weights."""
         check_is_fitted(self)
         runner, parts = Runner(self.compute), []
@@ -207,7 +268,11 @@ class MarkovMixture(DensityMixin, Model):
             require_known_entries(own, self.sojourn)
             # Paths of weight 0 are scored too, so their jumps must be counted.
             data = self._likelihood(runner, list, counts_of(runner, replace(own, weights=np.ones(len(own)))))
-            parts.append((data.joint_log_densities(own, self.parameters_), own.weights))
+            joint = data.joint_log_densities(own, self.parameters_)
+            if self._membership:
+                joint += self._membership.log_priors(self._membership.terms.of_paths(own)) - np.log(self.weights_)
+            parts.append((joint, own.weights))
+            observe(own)
         if not parts:
             raise empty_stream()
         joint, weights = map(np.concatenate, zip(*parts, strict=True))
@@ -305,16 +370,18 @@ class MarkovMixture(DensityMixin, Model):
         Returns
         -------
         float
-            -2 log-likelihood + parameters x log(total weight).
+            -2 log-likelihood + parameters x log(total weight). Sampling weights are first scaled to Kish's size.
         """
-        joint, weights = self._joint(X)
+        joint, weights = self._joint(X, (size := EffectiveSize()).observe)
+        weights = weights * size.settle(alone=True)[1]
         free = self.selection_.loc[self.n_clusters_, "n_parameters"]
         return float(-2 * weights @ logsumexp(joint, axis=1) + free * np.log(weights.sum()))
 
     def standard_errors(self, paths: Cohort) -> MixtureParameters:
         """Find the standard errors, from the Hessian on the paths of the fit.
 
-        Weights count as frequencies. What no event informs, such as a jump that a cluster never makes, gets 0.
+        Sampling weights and units get the sandwich. What no event informs, such as a jump that a cluster never makes,
+        gets 0.
 
         Parameters
         ----------
@@ -324,26 +391,30 @@ class MarkovMixture(DensityMixin, Model):
         Returns
         -------
         MixtureParameters
-            The errors of `weights`, `transition_matrices`, `rates` and `shapes`.
+            The errors of `weights`, `transition_matrices`, `rates` and `shapes`. With `membership`, the first are those
+            of the shares at the mean covariates.
         """
         check_is_fitted(self)
         require_rereadable(paths)
         runner = Runner(replace(self.compute, dtype="float64") if self.compute else None)
 
-        def batches() -> Iterable[Records]:
-            return (records.in_states(self.states_) for records in batches_of(paths))
+        cases, size, membership = self._cases(paths), EffectiveSize(), self._membership
 
-        data = self._likelihood(runner, batches, pooled_counts(runner, batches()))
-        data.keep(runner.memory / 2)
-        space = parameter_space(self.parameters_, self.sojourn, self._instant_length, 0, runner.dtype)
-        with runner.scope():
-            errors = standard_errors(data, space, self.parameters_)
-        if errors is None:
+        def batches() -> Iterable[Records]:
+            return (records.in_states(self.states_) for records in batches_of(cases))
+
+        data = self._likelihood(
+            runner, batches, pooled_counts(runner, batches(), size.observe), membership.terms if membership else None
+        )
+        slopes = membership.log_odds[:, 1:] if membership else np.zeros((self.n_clusters_, 0))
+        position, found = self._uncertainty(data, slopes, size.settle()[0])
+        if found is None:
             raise DataError(
                 "The likelihood of these paths has no strict maximum at the fit, so there are no standard errors.",
                 "Give the paths of the fit; if these are they, fit fewer clusters or lower tol.",
             )
-        return errors
+        with runner.scope():
+            return parameter_errors(position, self.sojourn, *found)
 
     def sample(
         self, n: int, end: ArrayLike | None = None, random_state: RandomState = None, return_labels: bool = False

@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
 from cfda_jax.aliases import RandomState
+from cfda_jax.base.groups import EffectiveSize
 from cfda_jax.base.seeds import seed_of
+from cfda_jax.base.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.trajectories import Cohorts
@@ -19,9 +22,9 @@ from cfda_jax.engine.sources import batches_of, is_stream, of_all_processes
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.mixture import MixtureParameters
 from cfda_jax.markov.anderson import ParameterSpace, initial_state
-from cfda_jax.markov.chain import chain_of
 from cfda_jax.markov.counts import Counts, pooled_counts, require_known_entries
 from cfda_jax.markov.likelihood import Likelihood
+from cfda_jax.markov.plain_chain import chain_of
 from cfda_jax.markov.solvers import Segment, Solution, Starts, iterate_em, short_runs, solve_by_em, solve_by_gradient
 
 SUBSAMPLE = 8192
@@ -40,14 +43,19 @@ def parameter_space(
 class MixtureSearch:
     """A first pass gives the counts and the subsample, and a second the statistics that EM works on."""
 
-    def __init__(self, runner: Runner, data: Cohorts, sojourn: str, random_state: RandomState) -> None:
+    def __init__(
+        self, runner: Runner, data: Cohorts, sojourn: str, random_state: RandomState, terms: Terms | None = None
+    ) -> None:
         self.runner, self.sojourn, self.seed = runner, sojourn, agreed(seed_of(random_state))
         subsample, held, room = Subsample(SUBSAMPLE, [self.seed, 2, process_number() or 0]), [], runner.memory / 4
+
+        size, self.terms = EffectiveSize(), terms
 
         def observe(records: Records) -> None:
             nonlocal room
             require_known_entries(records, sojourn)
             subsample.observe(records)
+            size.observe(records)
             room -= 16 * len(records.times) * is_stream(data)
             if room >= 0:
                 held.append(records)
@@ -60,6 +68,7 @@ class MixtureSearch:
                 held.clear()
 
         self.counts: Counts = pooled_counts(runner, data, observe, lambda bucket: True)
+        self.design, self.scale = size.settle()
         self.matrix, self.rates = chain_of(self.counts, self.counts.jumps.sum(axis=1))
 
         def batches() -> Iterable[Records]:
@@ -68,7 +77,7 @@ class MixtureSearch:
         sample = of_all_processes(subsample, self.counts.states).kept
         assert sample is not None
         rest = self.counts, sojourn, self.rates > 0, self.counts.instant_length
-        self.data, self.sample = Likelihood(runner, batches, *rest), Likelihood(runner, lambda: [sample], *rest)
+        self.data, self.sample = Likelihood(runner, batches, *rest, terms), Likelihood(runner, lambda: [sample], *rest)
         gather(lambda: self.data.keep(runner.memory / 2))
         self.sample.keep(np.inf)
 
@@ -91,16 +100,21 @@ class MixtureSearch:
         noises = np.zeros((n_init, slots, 1 + n_states * (n_states + 2)))
         rng = np.random.default_rng([self.seed, 3, size])
         noises[:, :size, 1:-n_states] = rng.standard_normal((n_init, size, n_states * (n_states + 1)))
+        slopes = (0, 0), (0, len(self.terms.names) - 1 if self.terms else 0)
         with ThreadPoolExecutor(1) as side:
             best = side.submit(self.sample.run, short_runs, (self.sojourn,), Starts(noises, space))
             if solver == "em" and self.data.resident and self.runner.mesh.size == 1 and size == slots:
                 # No step is taken, but the program for all the data compiles beside that of the starts.
-                self.data.run(iterate_em, (self.sojourn,), Segment(initial_state(noises[0], max_iter), space, 0))
-        start = agreed(best.result())
+                self.data.run(
+                    iterate_em,
+                    (self.sojourn,),
+                    Segment(initial_state(np.pad(noises[0], slopes), max_iter), space, 0),  # type: ignore[arg-type]
+                )
+        start: Any = np.pad(agreed(best.result()), slopes)
         found = SOLVERS[solver](self.data, space, start, max_iter, progress)
-        order = np.argsort(-found.parameters.weights[:size], kind="stable")
+        order = np.argsort(-(found.counts[:, 0] if self.terms else found.parameters.weights)[:size], kind="stable")
         parameters = jax.tree.map(lambda field: np.asarray(field)[order], found.parameters)
-        unit = self.data.unit
+        unit = self.data.unit * self.scale
         return Solution(
             parameters,
             found.log_likelihood * unit,
@@ -108,6 +122,7 @@ class MixtureSearch:
             found.trace * unit,
             found.converged,
             found.counts[order],
+            found.slopes[order],
         )
 
     def solve(self, sizes: list[int], n_init: int, solver: str, max_iter: int, tol: float) -> dict[int, Solution]:

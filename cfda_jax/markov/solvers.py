@@ -1,7 +1,6 @@
-"""Maximises a mixture's likelihood from a start, by EM or by L-BFGS, and gives its Hessian there."""
+"""Maximises a mixture's likelihood from a start, by EM or by L-BFGS."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cfda_jax.kernels.common import cast
-from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics, expect, maximise
+from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics, expect
+from cfda_jax.kernels.mixture_steps import maximise
 from cfda_jax.markov.anderson import (
     AndersonState,
     ParameterSpace,
@@ -21,6 +21,7 @@ from cfda_jax.markov.anderson import (
     initial_state,
     parameters_at,
     point_of,
+    split_point,
 )
 from cfda_jax.markov.likelihood import Likelihood, Total
 
@@ -30,7 +31,6 @@ ITERATIONS_PER_CALL = 100
 # Each cluster takes this many individuals' worth of the pooled chain along from the subsample to all the data,
 # since EM could hardly bring back a jump that the subsample happened to lack.
 POOLED_PSEUDO_COUNT = 0.1
-HESSIAN_BATCH = 16
 
 
 class Solution(NamedTuple):
@@ -41,6 +41,7 @@ class Solution(NamedTuple):
     converged: bool
     counts: Point
     """The expected number of events behind each coordinate."""
+    slopes: Float[Array, "cluster slope"]
 
 
 class Position(NamedTuple):
@@ -63,11 +64,6 @@ class Starts(NamedTuple):
     space: ParameterSpace
 
 
-class Directions(NamedTuple):
-    position: Position
-    vectors: Float[np.ndarray, "direction cluster coordinate"]
-
-
 class Derivatives(NamedTuple):
     log_likelihood: Float[Array, ""]
     log_classification: Float[Array, ""]
@@ -76,12 +72,13 @@ class Derivatives(NamedTuple):
     """The expected number of events behind each coordinate."""
 
 
-def _expect_at(sojourn: str, tile: Statistics, position: Position) -> Expectations:
-    return expect(cast(parameters_at(*position, sojourn), tile.weights.dtype), tile, sojourn)
+def expect_at(sojourn: str, tile: Statistics, position: Position) -> Expectations:
+    parameters, slopes = cast((parameters_at(*position, sojourn), split_point(*position)[1]), tile.weights.dtype)
+    return expect(parameters, tile, sojourn, slopes)
 
 
-def _expect_all(sojourn: str, total: Total, parameters: MixtureParameters) -> Expectations:
-    return total(lambda tile: expect(cast(parameters, tile.weights.dtype), tile, sojourn))
+def _expect_all(sojourn: str, total: Total, parameters: MixtureParameters, slopes: Array | None = None) -> Expectations:
+    return total(lambda tile: expect(cast(parameters, dtype := tile.weights.dtype), tile, sojourn, cast(slopes, dtype)))
 
 
 def iterate_em(sojourn: str, total: Total, segment: Segment) -> AndersonState:
@@ -89,7 +86,12 @@ def iterate_em(sojourn: str, total: Total, segment: Segment) -> AndersonState:
 
     def iterate(state: AndersonState) -> AndersonState:
         return advance(
-            state, _expect_all(sojourn, total, parameters_at(state.proposal, space, sojourn)), space, sojourn
+            state,
+            _expect_all(
+                sojourn, total, parameters_at(state.proposal, space, sojourn), split_point(state.proposal, space)[1]
+            ),
+            space,
+            sojourn,
         )
 
     return jax.lax.while_loop(lambda state: ~state.converged & (state.n_iter < limit), iterate, start)
@@ -137,18 +139,23 @@ def solve_by_em(
             )
         else:
             state = jax.device_get(
-                _advance(state, data.total(_expect_at, Position(state.proposal, space)), space, data.sojourn)
+                _advance(state, data.total(expect_at, Position(state.proposal, space)), space, data.sojourn)
             )
         progress(int(state.n_iter) - done)
     parameters = parameters_at(state.point, space, data.sojourn)
     log_likelihoods = float(state.log_likelihood), float(state.log_classification)
     return Solution(
-        parameters, *log_likelihoods, np.asarray(state.trace)[: state.n_iter], bool(state.converged), state.counts
+        parameters,
+        *log_likelihoods,
+        np.asarray(state.trace)[: state.n_iter],
+        bool(state.converged),
+        state.counts,
+        split_point(state.point, space)[1],
     )
 
 
 def _derivatives_at(sojourn: str, tile: Statistics, position: Position) -> Derivatives:
-    found = _expect_at(sojourn, tile, position)
+    found = expect_at(sojourn, tile, position)
     return Derivatives(
         found.log_likelihood, found.log_classification, *gradient_and_counts(parameters_at(*position, sojourn), found)
     )
@@ -160,7 +167,11 @@ def solve_by_gradient(
     """L-BFGS directions from optax. The line search is done here, since a pass may have to read files."""
     import optax
 
-    low, high = map(np.asarray, bounds_of(space, data.sojourn))
+    spare = (0, 0), (0, split_point(start, space)[1].shape[1])
+    low, high = (
+        np.pad(own, spare, constant_values=far)
+        for own, far in zip(bounds_of(space, data.sojourn), (-200, 200), strict=True)
+    )
 
     def evaluate(point: Point) -> Derivatives:
         log_likelihood, log_classification, gradient, counts = data.total(_derivatives_at, Position(point, space))
@@ -191,41 +202,12 @@ def solve_by_gradient(
         trace.append(log_likelihood)
         progress(1)
     parameters = parameters_at(point, space, data.sojourn)
-    return Solution(parameters, float(log_likelihood), float(log_classification), np.array(trace), converged, counts)
-
-
-def _hessian_products(
-    sojourn: str, tile: Statistics, inputs: Directions
-) -> Float[Array, "direction cluster coordinate"]:
-    (point, space), directions = inputs
-
-    def gradient(place: Point) -> Point:
-        return _derivatives_at(sojourn, tile, Position(place, space)).gradient
-
-    return jax.vmap(lambda direction: jax.jvp(gradient, (point,), (direction,))[1])(directions)
-
-
-def standard_errors(data: Likelihood, space: ParameterSpace, parameters: MixtureParameters) -> MixtureParameters | None:
-    """From the Hessian in the free logarithms, by the delta method. None if it is not negative definite."""
-    point, n_states = jax.device_get(point_of(parameters)), parameters.rates.shape[1]
-    # What rests on no events is at the edge of its range. The largest of each set of probabilities fixes their sum.
-    free = data.total(_derivatives_at, Position(point, space)).counts > 1e-3
-    clusters, states = np.indices(parameters.rates.shape)
-    free[clusters, 1 + states * n_states + np.argmax(parameters.transition_matrices, axis=-1)] = False
-    free[np.argmax(parameters.weights), 0] = False
-    places = np.flatnonzero(free)
-    directions = np.zeros((-(-len(places) // HESSIAN_BATCH) * HESSIAN_BATCH, point.size))
-    directions[np.arange(len(places)), places] = 1
-    directions = directions.reshape(-1, HESSIAN_BATCH, *point.shape)
-    rows = np.concatenate(
-        [data.total(_hessian_products, Directions(Position(point, space), batch)) for batch in directions]
-    )[: len(places), free]
-    try:
-        factor = np.linalg.cholesky(-(rows + rows.T) / 2 * data.unit)
-    except np.linalg.LinAlgError:
-        return None
-    spread = np.zeros((len(places), *point.shape))
-    spread[:, free] = np.linalg.inv(factor)
-    to_parameters = partial(parameters_at, space=space, sojourn=data.sojourn)
-    moved = jax.jit(jax.vmap(lambda direction: jax.jvp(to_parameters, (point,), (direction,))[1]))(spread)
-    return jax.tree.map(lambda leaf: np.sqrt((np.asarray(leaf) ** 2).sum(axis=0)), moved)
+    return Solution(
+        parameters,
+        float(log_likelihood),
+        float(log_classification),
+        np.array(trace),
+        converged,
+        counts,
+        split_point(point, space)[1],
+    )

@@ -188,7 +188,7 @@ def test_the_compilation_cache(writable, tmp_path):
     events().to_csv(tmp_path / "x.csv", index=False)
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     environment["XDG_CACHE_HOME"] = str(tmp_path / ("cache" if writable else "x.csv"))
-    command = [sys.executable, "-m", "cfda_jax", "encode", "x.csv", "--basis=step:2", "--no-report"]
+    command = [sys.executable, "-m", "cfda_jax", "encode", "x.csv", "--basis=step:2", "--dtype=float32", "--no-report"]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (done.returncode, "60 paths" in done.stdout, "Traceback" in done.stderr) == (0, True, False)
     assert any(tmp_path.glob("cache/cfda-jax/*")) == writable

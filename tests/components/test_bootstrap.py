@@ -66,5 +66,5 @@ def test_routes_streams_and_later_batches_share_their_resamples(monkeypatch):
     assert_close(
         pickle.loads(pickle.dumps(model.fit(batches[0]))).partial_fit(batches[1]).eigenvalue_errors_, in_one_pass, 1e-8
     )
-    monkeypatch.setattr("cfda_jax.components.routes.MIN_FOLLOWERS", 10**9)
+    monkeypatch.setattr("cfda_jax.base.routes.MIN_FOLLOWERS", 10**9)
     assert_close(model.fit(paths).eigenvalue_errors_, errors, 1e-8)

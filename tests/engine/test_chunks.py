@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 from support import assert_close, cohort, events, plain_eigenvalues, plain_integrals
 
 import cfda_jax as cf
-from cfda_jax.components.features import Features
-from cfda_jax.components.routes import routes_and_buckets
+from cfda_jax.base.features import Features
+from cfda_jax.base.routes import routes_and_buckets
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.tiles import length_buckets
 

@@ -133,5 +133,5 @@ def test_the_mixture_likelihood_and_em_are_differentiable(sojourn):
 def test_the_gamma_survival_function_is_scipys():
     shape, x = np.meshgrid([0.01, 0.5, 1, 7, 40, 100], np.geomspace(1e-8, 500, 400))
     law = LAWS["gamma"]
-    found = law.log_survival(jnp.log(x), jnp.asarray(shape), law.constant(shape))
+    found = law.log_survival(jnp.log(x), jnp.asarray(shape), jax.scipy.special.gammaln(shape))
     np.testing.assert_allclose(found, stats.gamma.logsf(x, shape), rtol=1e-9, atol=1e-9)

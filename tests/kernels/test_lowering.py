@@ -9,7 +9,8 @@ import pytest
 from support import TWO_CHAINS, cohort
 
 import cfda_jax as cf
-from cfda_jax.components import landmarks, moments, resampling, scores
+from cfda_jax.base import projection
+from cfda_jax.components import landmarks, moments, norms, resampling
 from cfda_jax.kernels import curves, mixture, product_integral, smoothing
 from cfda_jax.kernels.landmarks import Edges
 from cfda_jax.markov import anderson, counts, likelihood, solvers
@@ -55,8 +56,8 @@ PROGRAMS = {
         TILES,
         Edges(np.zeros(4, "int32"), np.ones(4, "int32"), np.zeros((7, 4))),
     ),
-    "scores": (scores.ChunkScores(4, F32), TILES, scores.Projection(TABLE, np.ones((24, 2), F32), np.ones(2))),
-    "norms": (scores.chunk_norms, TILES, scores.Encodings(BASIS, np.ones((2, 4, 6)))),
+    "scores": (projection.ChunkScores(4, F32), TILES, projection.Projection(TABLE, np.ones((24, 2), F32), np.ones(2))),
+    "norms": (norms.chunk_norms, TILES, norms.Encodings(BASIS, np.ones((2, 4, 6)))),
     "counts": (counts.ChunkCounts(4), TILES, None),
     "statistics": (STATISTICS, TILES, SELECTION),
     "joint": (likelihood.ChunkJoint(STATISTICS), TILES, likelihood.Scoring(SELECTION, CHAINS)),

@@ -218,7 +218,7 @@ def parse_times(values: pd.Series, options: Options, sep: str | None = None) -> 
             f"time_format is {show(options.time_format)}.", "Give number, excel, h:m, m:s or strptime's codes."
         )
     if isinstance(values.dtype, pd.PeriodDtype):
-        period = {"M": "months", "Q": "quarters", "Y": "years"}.get(values.dt.freq.name[0])
+        period = {"M": "months", "Q": "quarters", "Y": "years"}.get(values.dt.freq.rule_code[0])
         options.unit = options.unit or period
         return values.dt.to_timestamp()
     if isinstance(values.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(values) == "time":

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from cfda_jax.arrays import outer
+from cfda_jax.base.changes import moments
+from cfda_jax.base.features import Features
 from cfda_jax.basis.base import Evaluation
-from cfda_jax.components.changes import moments
-from cfda_jax.components.features import Features
 from cfda_jax.data.records import Records, run_starts
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.tiles import Bucket, length_buckets

@@ -1,24 +1,21 @@
-"""The passes that give a result for each individual."""
+"""The pass that gives each individual's V times a matrix."""
 
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cfda_jax.base.changes import Changes, tile_runs
+from cfda_jax.base.features import Features, tile_features
+from cfda_jax.base.routes import Route, routes_and_buckets
 from cfda_jax.basis.base import BoundBasis, Integrator
-from cfda_jax.components.changes import Changes, tile_runs
-from cfda_jax.components.features import Features, tile_features
-from cfda_jax.components.routes import Route, routes_and_buckets
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.passes import Pass
 from cfda_jax.engine.runner import Runner, serial_blas
-from cfda_jax.engine.tiles import length_buckets, map_tiles
-from cfda_jax.kernels.integrals import product_sums
+from cfda_jax.engine.tiles import map_tiles
 
 
 class Projection(NamedTuple):
@@ -64,32 +61,3 @@ def project(runner: Runner, records: Records, basis: BoundBasis, mean: np.ndarra
         list(runner.map(partial(fill, route, rows) for route in routes for rows in route.pieces()))
     kernel, chunks = ChunkScores(features.n_states, runner.dtype), features.chunks(runner, found)
     return Pass(runner, kernel, chunks, lambda chunk: (features.pack(records, chunk, False), onto)).per_path(scores)
-
-
-class Encodings(NamedTuple):
-    basis: BoundBasis
-    coefficients: Float[np.ndarray, "component state basis"]
-
-
-def chunk_norms(tiles: Padded, encodings: Encodings) -> Float[Array, "tile path component"]:
-    (basis, coefficients), integrator = encodings, encodings.basis.integrator()
-
-    def of_tile(tile: Padded) -> Float[Array, "path component"]:
-        def norms(weights: Float[Array, " path"]) -> Float[Array, " component"]:
-            terms = product_sums(tile._replace(weights=weights), integrator, coefficients.shape[1])[0]
-            return jnp.einsum("cxi,xij,cxj->c", coefficients, basis.products(terms), coefficients)
-
-        # a' F a is linear in the weights, so its gradient holds each path's own a' U a, and U is never formed.
-        pull_back = jax.vjp(norms, tile.weights)[1]
-        return jax.lax.map(lambda row: pull_back(row)[0], jnp.eye(len(coefficients))).T
-
-    return map_tiles(of_tile, tiles)
-
-
-def squared_norms(runner: Runner, records: Records, basis: BoundBasis, coefficients: np.ndarray) -> np.ndarray:
-    """For each path and component, the integral of the squared encoding of the path's state."""
-    features = Features(basis, len(records.states))
-    encodings = Encodings(features.unit, coefficients * basis.amplitude * basis.length**0.5)
-    chunks = features.chunks(runner, length_buckets(records))
-    norms = Pass(runner, chunk_norms, chunks, lambda chunk: (features.pack(records, chunk, False), encodings))
-    return norms.per_path(np.empty((len(records), len(coefficients))))

@@ -1,0 +1,140 @@
+"""The individuals that a formula can use, and examples of their covariates."""
+
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.aliases import States
+from cfda_jax.base.groups import DEAL_SEED
+from cfda_jax.data.columns import union_of_states
+from cfda_jax.data.records import Records
+from cfda_jax.engine.processes import gather, process_number
+from cfda_jax.engine.sources import batches_of, is_stream, require_rereadable
+from cfda_jax.errors import DataError, check_choice, listing, show, warn
+
+# Transforms learn from so many individuals at most. Other formulas need only a few, to scale their columns.
+LEARNING_ROWS, SCALING_ROWS = 1 << 20, 1 << 14
+MAX_LEVELS = 200
+
+
+def covariates_of(records: Records) -> pd.DataFrame:
+    return pd.DataFrame(index=range(len(records))) if records.covariates is None else records.covariates
+
+
+def needed_columns(covariates: pd.DataFrame, variables: list[str]) -> pd.DataFrame:
+    frame = covariates.rename(columns=str)
+    if absent := [name for name in variables if name not in frame.columns]:
+        raise DataError(
+            f"The formula needs {listing(absent)}, and the covariates are {listing(frame.columns, 12) or 'none'}.",
+            f"Read the paths with covariates={variables}, or add them with paths.with_covariates.",
+            f"Give --covariates {','.join(variables)}.",
+        )
+    for name in variables:
+        if frame[name].dtype.kind in "mM":
+            raise DataError(f"Covariate {show(name)} holds dates or durations.", "Make it a number, such as the year.")
+    return frame[variables]
+
+
+def is_factor(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind not in "biuf"
+
+
+class Complete:
+    """A stream of the individuals who have all the covariates of a formula."""
+
+    def __init__(self, data: object, formula: object, missing: str) -> None:
+        from cfda_jax.base.formula import parse
+
+        check_choice("missing", missing, ("raise", "drop"))
+        require_rereadable(data)
+        self.text, self.parsed = str(formula), parse(formula)
+        self._data, self._drops, self.n_dropped = (
+            data if is_stream(data) else next(batches_of(data)),
+            missing == "drop",
+            0,
+        )
+
+    def __iter__(self) -> Iterator[Records]:
+        self.n_dropped = 0
+        for records in batches_of(self._data):
+            holes = needed_columns(covariates_of(records), self.parsed.variables).isna()
+            if holes.any(axis=None):
+                lacking = holes.any(axis=1).to_numpy()
+                if not self._drops:
+                    raise DataError(
+                        f"{lacking.sum():,} of {len(records):,} individuals lack "
+                        f"{listing(holes.columns[holes.any()])} ({records.name(lacking)}).",
+                        'Give missing="drop" to leave them out, or fill the covariate in.',
+                        "Give --drop-missing to leave them out, or fill the covariate in.",
+                    )
+                self.n_dropped, records = self.n_dropped + int(lacking.sum()), records.take(np.flatnonzero(~lacking))
+            if len(records):
+                yield records
+
+    @property
+    def whole(self) -> Records | None:
+        return next(iter(self)) if isinstance(self._data, Records) and process_number() is None else None
+
+
+class _Examples(NamedTuple):
+    """A random sample of rows, and rows that together hold each covariate's extremes and its few values."""
+
+    keys: np.ndarray
+    sample: pd.DataFrame
+    notable: pd.DataFrame
+    orders: dict[str, States]
+
+    def trimmed(self, size: int) -> "_Examples":
+        rows = np.sort(np.argpartition(self.keys, size)[:size]) if len(self.keys) > size else slice(None)
+        frame, notable = self.notable.reset_index(drop=True), set[int]()
+        for _, column in frame.items():
+            start = column.iloc[: 8 * MAX_LEVELS]
+            notable |= set(
+                (start if start.nunique() > MAX_LEVELS else column).drop_duplicates().index[: MAX_LEVELS + 1]
+            )
+            notable |= set() if is_factor(column) else {column.idxmin(), column.idxmax()}
+        return _Examples(self.keys[rows], self.sample.iloc[rows], frame.iloc[sorted(notable)], self.orders)
+
+    def merged(self, other: "_Examples") -> "_Examples":
+        orders = {
+            name: union_of_states(own, other.orders.get(name, own))
+            for name, own in (other.orders | self.orders).items()
+        }
+        return _Examples(
+            np.append(self.keys, other.keys),
+            pd.concat([self.sample, other.sample]),
+            pd.concat([self.notable, other.notable]),
+            orders,
+        )
+
+
+def examples_of(data: Complete) -> tuple[pd.DataFrame, dict[str, States]]:
+    size, rng = LEARNING_ROWS if data.parsed.learns else SCALING_ROWS, np.random.default_rng([*DEAL_SEED, 1])
+
+    def own() -> tuple[tuple[Any, ...] | None, int, int]:
+        found, count = None, 0
+        for records in data:
+            frame = needed_columns(covariates_of(records), data.parsed.variables)[records.weights > 0]
+            orders = {name: tuple(own.cat.categories) for name, own in frame.items() if own.dtype == "category"}
+            part, count = _Examples(rng.random(len(frame)), frame, frame, orders), count + len(frame)
+            if len(frame):
+                found = found.merged(part.trimmed(size)).trimmed(size) if found else part.trimmed(size)
+        return found and tuple(found), count, data.n_dropped
+
+    shares, counts, dropped = zip(*gather(own), strict=True)
+    if sum(dropped):
+        warn(
+            f"{sum(dropped):,} individuals lack a covariate of {show(data.text)}, and are left out. {sum(counts):,} "
+            "remain."
+        )
+    if not sum(counts):
+        raise DataError(
+            "Nobody has a positive weight and all the covariates.", "Check the covariates and the selection."
+        )
+    found = reduce(_Examples.merged, (_Examples(*share) for share in shares if share)).trimmed(size)
+    return found.sample if sum(counts) <= size else pd.concat(
+        [found.sample, found.notable], ignore_index=True
+    ), found.orders

@@ -1,0 +1,60 @@
+"""Covariates, and what the weights mean."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from cfda_jax.aliases import Label, Table
+from cfda_jax.data.columns import as_frame
+from cfda_jax.data.records import Design, Records
+from cfda_jax.data.selection import by_id
+from cfda_jax.errors import DataError, check_choice, listing, show
+
+
+def with_covariates(records: Records, table: Table | pd.Series) -> Records:
+    if isinstance(table, pd.Series) and table.name is None:
+        raise DataError("The covariate has no name.", 'Give it one, as with .rename("sex").')
+    frame = (
+        table.to_frame()
+        if isinstance(table, pd.Series)
+        else table
+        if isinstance(table, pd.DataFrame)
+        else as_frame(table)
+    )
+    if not frame.columns.is_unique:
+        raise DataError(f"Covariate {listing(frame.columns[frame.columns.duplicated()])} comes twice.", "Keep one.")
+    if set(records.ids.names) <= set(frame.columns) and frame.index.names != records.ids.names:
+        frame = frame.set_index(list(records.ids.names))
+    frame = by_id(frame, records.ids, "The table of covariates")
+    if len(frame) != len(records):
+        raise DataError(
+            f"There are {len(frame):,} rows of covariates for {len(records):,} individuals.", "Index them by the ids."
+        )
+    frame = frame.reset_index(drop=True)
+    if records.covariates is not None:
+        frame = records.covariates.reset_index(drop=True).drop(columns=frame.columns, errors="ignore").join(frame)
+    records = replace(records, covariates=frame)
+    return with_design(records, *records.design) if records.design else records
+
+
+def with_design(records: Records, weights: str, unit: Label) -> Records:
+    check_choice("weights", weights, ("sampling", "frequency"))
+    names = [] if records.covariates is None else list(records.covariates.columns)
+    if unit is not None and unit not in names:
+        if unit not in records.ids.names:
+            raise DataError(
+                f"The unit {show(unit)} is neither a covariate ({listing(names) or 'there are none'}) nor part of "
+                "the id.",
+                f"Read it with covariates=[{show(unit)}], or add it with paths.with_covariates.",
+            )
+        records = with_covariates(records, pd.DataFrame({unit: records.ids.get_level_values(unit)}, records.ids))
+    if (
+        unit is not None
+        and records.covariates is not None
+        and (lacking := records.covariates[unit].isna().to_numpy()).any()
+    ):
+        raise DataError(
+            f"The unit {show(unit)} is missing for {lacking.sum():,} paths ({records.name(lacking)}).",
+            "Give each path its unit.",
+        )
+    return replace(records, design=Design(weights, unit))

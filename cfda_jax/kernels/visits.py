@@ -1,0 +1,125 @@
+"""The likelihood of a chain whose state is seen only at visits (Kalbfleisch and Lawless; Jackson)."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from cfda_jax.data.padded import Padded
+from cfda_jax.kernels.common import in_time_dtype, kernel, precise
+from cfda_jax.kernels.exponential import SMALL, TERMS, batch_product, squared
+
+MAX_HALVINGS = 200
+
+
+def _exponential_and_derivative(
+    intensities: Float[Array, "from to batch"], direction: Float[Array, "from to batch"]
+) -> tuple[Float[Array, "from to batch"], Float[Array, "from to batch"]]:
+    """As `kernels.exponential` finds it, with its derivative in one direction. No term is negative, so none cancels."""
+    identity, exits = (
+        jnp.eye(len(intensities), dtype=intensities.dtype)[..., None],
+        intensities.sum(axis=1, keepdims=True),
+    )
+    # A short step reaches only so many states, so long chains need a few squarings.
+    largest = jnp.maximum(jax.lax.stop_gradient(exits.max()) / SMALL, len(intensities) / 4)
+    halvings = jnp.clip(jnp.ceil(jnp.log2(largest)), 0, MAX_HALVINGS).astype(jnp.int32)
+    scale = jnp.ldexp(jnp.ones((), intensities.dtype), -halvings)
+    shifted, direction = (intensities - identity * exits) * scale + identity * SMALL, direction * scale
+
+    def term(number: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        (series, change), share = pair, 1 / (TERMS - number).astype(shifted.dtype)
+        return identity + batch_product(shifted, series) * share, (
+            batch_product(direction, series) + batch_product(shifted, change)
+        ) * share
+
+    def double(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrices, change = pair
+        return squared(matrices), batch_product(matrices, change) + batch_product(change, matrices)
+
+    start = jnp.broadcast_to(identity, shifted.shape), jnp.zeros_like(shifted)
+    series, change = jax.lax.fori_loop(jnp.int32(0), jnp.int32(TERMS), term, start)
+    return jax.lax.fori_loop(jnp.int32(0), halvings, double, (series * math.exp(-SMALL), change * math.exp(-SMALL)))
+
+
+def chances_and_gradients(
+    intensities: Float[Array, "from to batch"],
+    before: Int[Array, " batch"],
+    after: Int[Array, " batch"],
+    dated: Bool[Array, " batch"],
+) -> tuple[Float[Array, " batch"], Float[Array, "from to batch"]]:
+    """The probability of each pair of visits, and its gradient in the rates times time, whose diagonal is 0.
+
+    A `dated` state is entered just at the second visit, and gives a density times the time between the visits.
+    """
+    size, dtype = len(intensities), intensities.dtype
+    starts, ends = (jax.nn.one_hot(own, size, axis=0, dtype=dtype) for own in (before, after))
+    finals = jnp.where(dated, (intensities * ends[None]).sum(axis=1), ends)
+    # The gradient of a' exp(A) b is the transposed derivative of exp(A) in the direction b a'.
+    matrices, change = _exponential_and_derivative(intensities, finals[:, None] * starts[None])
+    laws, identity = (starts[:, None] * matrices).sum(axis=0), jnp.eye(size, dtype=dtype)[..., None]
+    gradients = (
+        change.swapaxes(0, 1) - (change * identity).sum(axis=1, keepdims=True) + dated * laws[:, None] * ends[None]
+    )
+    return (laws * finals).sum(axis=0), gradients * (1 - identity)
+
+
+@jax.custom_jvp
+def _chances(intensities: Array, before: Array, after: Array, dated: Array) -> Array:
+    return chances_and_gradients(intensities, before, after, dated)[0]
+
+
+@_chances.defjvp
+@precise
+def _chances_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    chances, gradients = chances_and_gradients(*primals)
+    return chances, (gradients * tangents[0]).sum(axis=(0, 1))
+
+
+@kernel()
+def visit_log_likelihood(
+    generator: Float[Array, "*path from to"], padded: Padded, exact_states: Sequence[int] = ()
+) -> Float[Array, ""]:
+    """Compute the log-likelihood of paths whose records are visits, given their first states.
+
+    It is accurate for stiff and defective generators, and differentiable in the generator, the times and the
+    weights. For second derivatives use `jax.hessian`.
+
+    Parameters
+    ----------
+    generator : array of shape (from, to) or (path, from, to)
+        The rate of each jump. The diagonal is taken to be minus the rest of its row.
+    padded : Padded
+        The paths, as `paths.pad()` gives them.
+    exact_states : sequence of int
+        The numbers of the states, such as death, whose records date the jump into them.
+
+    Returns
+    -------
+    scalar array
+        The weighted sum over the paths.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> import numpy as np
+    >>> paths = cf.Trajectories.from_events({"id": [1, 1], "time": [0, 2], "state": [0, 0]})
+    >>> round(float(cf.kernels.visit_log_likelihood(np.array([[-0.5, 0.5], [0, 0]]), paths.pad())), 4)
+    -1.0
+    """
+    times, states, weights = in_time_dtype(padded)
+    size, before, after = generator.shape[-1], states[:, :-1], states[:, 1:]
+    # A visit without a state is passed over.
+    latest = jax.lax.cummax(jnp.arange(before.shape[1]) * (before >= 0), axis=1)
+    before, gaps = jnp.take_along_axis(before, latest, 1), times[:, 1:] - jnp.take_along_axis(times, latest, 1)
+    counted = (before >= 0) & (after >= 0)
+    dated = counted & (before != after) & jnp.isin(after, jnp.asarray(exact_states, jnp.int32))
+    rates = jnp.broadcast_to(generator * (1 - jnp.eye(size)), (len(times), size, size)).astype(times.dtype)
+    intensities = jnp.moveaxis(rates, 0, -1)[..., None] * jnp.where(counted, gaps, 0)
+    chances = _chances(intensities.reshape(size, size, -1), before.ravel(), after.ravel(), dated.ravel()).reshape(
+        gaps.shape
+    )
+    return weights @ jnp.log(jnp.where(counted & (weights != 0)[:, None], chances / jnp.where(dated, gaps, 1), 1)).sum(
+        axis=1
+    )

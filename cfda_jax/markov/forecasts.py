@@ -1,0 +1,45 @@
+"""What a chain implies over time, with errors by the delta method."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import expm
+from scipy.special import expit, logit
+
+from cfda_jax.arrays import ratio
+from cfda_jax.base.bands import pointwise_quantile
+from cfda_jax.markov.rates import Rates
+
+STEP = 1e-5
+Forecast = Callable[[np.ndarray], Float[np.ndarray, "*batch from to"]]
+"""Of a matrix of rates."""
+
+
+def mean_times(rates: Float[np.ndarray, "from to"], end: float) -> Float[np.ndarray, "from to"]:
+    """The integral of the transition matrices, which is a corner of a larger exponential."""
+    size = len(rates)
+    larger = np.block([[(rates - np.diag(rates.sum(axis=1))) * end, np.eye(size)], [np.zeros((size, 2 * size))]])
+    return expm(larger)[:size, size:].clip(0) * end
+
+
+def with_errors(
+    forecast: Forecast, rates: Rates, columns: np.ndarray, initial: np.ndarray, initial_errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    def at(change: np.ndarray | float) -> np.ndarray:
+        return forecast(rates.jumps.matrix(np.exp(rates.coefficients @ columns + change)))
+
+    by_start = at(0)
+    slopes = np.stack(
+        [initial @ (at(step) - at(-step)) for step in STEP * np.eye(len(rates.coefficients))], axis=-1
+    ) / (2 * STEP)
+    variances = rates.uncertainty.finite_errors(slopes @ rates.gradients(columns)) ** 2
+    # The initial law varies as a multinomial's of the size that its errors imply.
+    share = ratio(np.square(initial_errors).sum(), (initial * (1 - initial)).sum())
+    return initial @ by_start, np.sqrt(variances + share * (initial @ by_start**2 - (initial @ by_start) ** 2).clip(0))
+
+
+def logit_bounds(shares: np.ndarray, errors: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    shares = shares.clip(0, 1)
+    half = pointwise_quantile(level) * ratio(errors, shares * (1 - shares))
+    return np.minimum(expit(logit(shares) - half), shares), np.maximum(expit(logit(shares) + half), shares)

@@ -1,0 +1,1 @@
+"""What goes with which path? Regression of the states on covariates."""

@@ -1,0 +1,286 @@
+"""Regression of the states' indicators on covariates."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.aliases import RandomState, Table, Times
+from cfda_jax.base.bands import curve_errors, half_widths
+from cfda_jax.base.cases import Complete
+from cfda_jax.base.frames import by_time
+from cfda_jax.base.model import Model
+from cfda_jax.base.seeds import seed_of
+from cfda_jax.base.terms import Terms
+from cfda_jax.basis.bspline import BSpline
+from cfda_jax.basis.family import BasisChoice, bind_basis
+from cfda_jax.basis.limits import check_size
+from cfda_jax.data.censoring import warn_of_missing_cells
+from cfda_jax.data.export import as_times
+from cfda_jax.data.records import Design, Records
+from cfda_jax.data.trajectories import Cohorts, Trajectories
+from cfda_jax.data.window import common_window, require_inside, require_window
+from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.processes import agreed, gather
+from cfda_jax.engine.runner import Runner
+from cfda_jax.errors import DataError, check_count, listing, show, warn
+from cfda_jax.occupation.losses import Losses
+from cfda_jax.occupation.survey import Survey, survey_of
+from cfda_jax.regression.least_squares import RegressionSums, added_squares, folded, regression_sums, sandwich
+from cfda_jax.regression.responses import pseudo_values, whole_responses
+
+FEW_UNITS = 20
+
+
+class StateRegression(Model):
+    """Find out whether, when and how the states differ with covariates.
+
+    The probability of each state at each time is linear in the formula's columns. Errors are the sandwich's, and
+    honour `with_design`. Without a design, weights count as sampling weights. A censored cohort is regressed through
+    pseudo-values, which assumes that being observed does not depend on the covariates.
+
+    Parameters
+    ----------
+    formula : str
+        The covariates, such as "sex * treated + bs(age, df=4)". It runs no code.
+    basis : BSpline, Step, Fourier, Polynomial or None
+        The functions of time. None stands for `BSpline(10)`.
+    n_bootstrap : int
+        The number of resamples behind the p-values.
+    random_state : int, Generator or None
+        The seed of the random draws.
+    compute : Compute or None
+        The precision, the devices and the memory to use.
+    missing : {"raise", "drop"}
+        What to do with individuals who lack a covariate.
+
+    Attributes
+    ----------
+    terms_ : list of str
+        The names of the columns, such as "sex[T.woman]".
+    anova_ : DataFrame
+        For each term, and for the "Total", `pseudo_r2`, `pseudo_f` and `p_value`. A term is left out of the full model.
+    coefficients_ : ndarray of shape (column, state, basis function)
+        The effects in the basis.
+    states_ : tuple
+        The states, in order.
+    basis_ : BoundBasis
+        The basis on the window of the data.
+    n_paths_, n_dropped_ : int
+        How many individuals were used, and how many lacked a covariate.
+    observed_ : float
+        The share of the window that was observed.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> paths = paths.with_covariates({"early": cf.describe.time_spent(paths)[0] < 0.5})
+    >>> model = cf.StateRegression("early", cf.BSpline(5), random_state=0).fit(paths)
+    >>> model.terms_, model.anova_["p_value"].tolist()
+    (['Intercept', 'early'], [0.001, 0.001])
+    """
+
+    _saved: ClassVar[tuple[str, ...]] = (
+        "states_",
+        "basis_",
+        "n_paths_",
+        "n_dropped_",
+        "observed_",
+        "coefficients_",
+        "anova_",
+        "_covariances",
+        "_terms",
+    )
+
+    def __init__(
+        self,
+        formula: str,
+        basis: BasisChoice = None,
+        n_bootstrap: int = 999,
+        random_state: RandomState = None,
+        compute: Compute | None = None,
+        missing: str = "raise",
+    ) -> None:
+        self.formula = formula
+        self.basis = basis
+        self.n_bootstrap = n_bootstrap
+        self.random_state = random_state
+        self.compute = compute
+        self.missing = missing
+
+    def fit(self, X: Cohorts, y: object = None) -> Self:
+        """Estimate the effects, and test the terms. A stream is read three times, or four if it is censored.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
+        check_count("n_bootstrap", self.n_bootstrap, 0)
+        runner, data, losses = Runner(self.compute), Complete(X, self.formula, self.missing), Losses()
+        terms = Terms.of(data)
+
+        def observe(records: Records) -> None:
+            common_window(records)
+            warn_of_missing_cells(records)
+            losses.observe(records)
+
+        survey = survey_of(data, observe)
+        basis = bind_basis(BSpline() if self.basis is None else self.basis, survey.window, data.whole)
+        check_size(n_states := len(survey.states), basis.size)
+        whitening = np.linalg.inv(np.linalg.cholesky(basis.gram()))
+        if survey.hidden and survey.censoring:
+            responses = pseudo_values(runner, data, survey, basis, whitening, losses.log_weights(survey))
+        else:
+            for records in data if survey.hidden else ():
+                require_window(records, survey.window)
+            responses = whole_responses(runner, basis, whitening, n_states)
+        sums = regression_sums(runner, data, survey, terms, responses, n_states * basis.size)
+        terms.refuse_collinear(sums.total.xx)
+        coefficients = np.linalg.solve(*sums.total)
+        self.anova_ = self._anova(sums, coefficients, terms, survey)
+        self.coefficients_ = (terms.to_user_units @ coefficients).reshape(-1, n_states, basis.size) @ whitening
+        self._covariances = whitening.T @ sandwich(sums, coefficients, terms.to_user_units, n_states) @ whitening
+        self.states_, self.basis_, self.n_paths_, self._terms = survey.states, basis, survey.n_paths, terms
+        self.n_dropped_, self.observed_ = sum(gather(lambda: data.n_dropped)), survey.observed / survey.weight
+        return self
+
+    def _anova(self, sums: RegressionSums, coefficients: np.ndarray, terms: Terms, survey: Survey) -> pd.DataFrame:
+        counted, size = survey.design == Design("frequency", None), len(terms.names)
+        count, n_groups = survey.weight if counted else survey.n_counted, np.count_nonzero(sums.groups.xx[:, 0, 0])
+        independent = count if counted else n_groups
+        if independent <= size:
+            raise DataError(
+                f"{size} columns cannot be estimated from {independent:,g} independent individuals or units.",
+                "Use fewer terms.",
+            )
+        if independent < FEW_UNITS:
+            warn(
+                f"There are only {independent:,g} independent individuals or units, so errors and tests are unreliable."
+            )
+        total = sums.yy - np.square(sums.total.xy[0]).sum() / sums.total.xx[0, 0]
+        if total <= 1e-12 * sums.yy:
+            raise DataError("All individuals are alike, so there is no variance to explain.", "Check the selection.")
+        residual, sums = max(sums.yy - (coefficients * sums.total.xy).sum(), 1e-16 * total), folded(sums)
+        rng, shape = np.random.default_rng(agreed(seed_of(self.random_state))), (self.n_bootstrap, len(sums.groups.xx))
+        # A frequency's score is a sum over many, and so normal.
+        multipliers = (
+            rng.standard_normal(shape) if counted and survey.weighted else rng.integers(2, size=shape) * 2.0 - 1
+        )
+        rows = {}
+        for name, places in (terms.columns | {"Total": list(range(1, size))}).items():
+            explained, p_value = added_squares(sums, places, multipliers) if places else (0, np.nan)
+            rows[name] = explained / total, explained / (len(places) or np.nan) / residual * (count - size), p_value
+        return pd.DataFrame.from_dict(rows, "index", columns=["pseudo_r2", "pseudo_f", "p_value"]).rename_axis("term")
+
+    @property
+    def terms_(self) -> list[str]:
+        check_is_fitted(self)
+        return list(self._terms.names)
+
+    def _at(self, times: Times) -> tuple[np.ndarray, np.ndarray]:
+        check_is_fitted(self)
+        require_inside(grid := as_times(times), self.basis_.window)
+        return grid, self.basis_(grid)
+
+    def _place(self, term: str) -> int:
+        place, *others = places = self._terms.places_of(term)
+        if others:
+            raise DataError(
+                f"Term {show(term)} has several columns.",
+                f"Choose one of {listing([self.terms_[own] for own in places], 12)}.",
+            )
+        return place
+
+    def effect(self, term: str, times: Times) -> pd.DataFrame:
+        """Evaluate what one unit of a column adds to each state's probability.
+
+        Parameters
+        ----------
+        term : str
+            One of `terms_`, or a term of the formula that has only one column.
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per state.
+        """
+        grid, values = self._at(times)
+        return by_time(values @ self.coefficients_[self._place(term)].T, grid, self.states_)
+
+    def standard_errors(self, term: str, times: Times) -> pd.DataFrame:
+        """Evaluate an effect's standard errors.
+
+        Parameters
+        ----------
+        term : str
+            One of `terms_`, or a term of the formula that has only one column.
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per state.
+        """
+        grid, values = self._at(times)
+        return by_time(curve_errors(values, self._covariances[self._place(term)]), grid, self.states_)
+
+    def confidence_band(
+        self, term: str, times: Times, level: float = 0.95, simultaneous: bool = False
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Bound an effect.
+
+        Parameters
+        ----------
+        term : str
+            One of `terms_`, or a term of the formula that has only one column.
+        times : array-like
+            The times.
+        level : float
+            The level of confidence.
+        simultaneous : bool
+            Whether the band is to hold a state's whole curve over these times, and not only each point.
+
+        Returns
+        -------
+        (DataFrame, DataFrame)
+            The lower and the upper bounds, with a row per time and a column per state.
+        """
+        estimate, values = self.effect(term, times), self._at(times)[1]
+        half = half_widths(values, self._covariances[self._place(term)], level, simultaneous)
+        return estimate - half, estimate + half
+
+    def predict(self, covariates: Table | Trajectories, times: Times) -> np.ndarray:
+        """Predict the probability of each state. As the model is linear, it may fall outside 0 to 1.
+
+        Parameters
+        ----------
+        covariates : DataFrame, dict or Trajectories
+            The covariates, with a row for each prediction.
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        ndarray of shape (row, time, state)
+            The probabilities.
+        """
+        values, terms = self._at(times)[1], self._terms
+        return np.tensordot(
+            terms.of_table(covariates) * terms.scales + terms.centres, values @ self.coefficients_.mT, 1
+        )
+
+    def _headline(self) -> str:
+        return f"{self.n_paths_:,} paths; the covariates explain {self.anova_['pseudo_r2'].iloc[-1]:.1%}"
