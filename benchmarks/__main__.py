@@ -4,8 +4,8 @@ import os
 import subprocess
 import sys
 
-SUITES = ("encoding", "censoring", "mixture", "tools", "reading", "stream", "curves", "against")
-ON_REQUEST = ("device", "studies.censoring", "studies.bootstrap")
+SUITES = ("encoding", "censoring", "mixture", "covariates", "tools", "reading", "stream", "curves", "against")
+ON_REQUEST = ("device", "studies.censoring", "studies.bootstrap", "studies.groups", "studies.markov")
 
 
 def main(names: list[str]) -> int:

@@ -7,8 +7,10 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 import cfda_jax as cf
-from benchmarks.measure import compare, gram, in_grams, on_log_time, once, report
+from benchmarks.measure import compare, gram, in_grams, in_turn, on_log_time, once, report
 from cfda_jax.plot.style import detached_figures
 from cfda_jax.report.blocks import picture
 from cfda_jax.report.page import render
@@ -28,10 +30,20 @@ def command(letters: cf.Trajectories, unit: float) -> None:
 
 def main() -> None:
     letters = cf.simulate.discharge_letters()
-    for name in cf.describe.__all__:
+    for name in ("summary", "time_spent", "jump_counts", "transition_counts", "state_at", "state_probabilities"):
         arguments = (letters, 100) if name == "state_at" else (letters,)
         in_grams(f"describe.{name}", partial(getattr(cf.describe, name), *arguments), 3, 3)
     paths = on_log_time(letters)
+    typologies = {
+        "diversity": (),
+        "entropy": (np.linspace(0, 18, 101),),
+        "representatives": (np.arange(len(paths)) % 4,),
+    }
+    for name, arguments in typologies.items():
+        times = in_turn(
+            partial(getattr(cf.describe, name), paths, *arguments), partial(cf.OptimalEncoding(None, 10).fit, paths), 3
+        )
+        compare(f"describe.{name}, over the encoding's fit", *times, 5, "times")
     encoding, mfpca = cf.OptimalEncoding(None, 10, 20).fit(paths), cf.CategoricalMFPCA(None, 10).fit(paths)
     mixture, scores, ward = (
         cf.MarkovMixture(range(1, 5), random_state=0).fit(letters),

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from cfda_jax.basis.fourier import Fourier
     from cfda_jax.basis.polynomial import Polynomial
     from cfda_jax.basis.step import Step
+    from cfda_jax.clustering.stability import cluster_stability
     from cfda_jax.clustering.ward import Ward
     from cfda_jax.components.encoding import OptimalEncoding
     from cfda_jax.components.knots import learn_knots
@@ -44,6 +45,7 @@ __all__ = [
     "Step",
     "Trajectories",
     "Ward",
+    "cluster_stability",
     "curves",
     "describe",
     "kernels",
@@ -73,6 +75,7 @@ _HOMES = {
     "Step": "basis.step",
     "Trajectories": "data.trajectories",
     "Ward": "clustering.ward",
+    "cluster_stability": "clustering.stability",
     "learn_knots": "components.knots",
     "load": "io.saved",
     "read": "io.read",

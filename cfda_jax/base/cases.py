@@ -138,3 +138,8 @@ def examples_of(data: Complete) -> tuple[pd.DataFrame, dict[str, States]]:
     return found.sample if sum(counts) <= size else pd.concat(
         [found.sample, found.notable], ignore_index=True
     ), found.orders
+
+
+def complete_cases(records: Records, formula: str | None) -> Records:
+    """Those who have the formula's covariates, for a model that has already said how many do not."""
+    return records if formula is None else next(iter(Complete(records, formula, "drop")), records.take(slice(0)))

@@ -16,6 +16,7 @@ READING = (
 PREPARING = (
     *("min_duration", "fill_gaps", "censor", "censor_start", "absorbing", "gaps"),
     *("cut", "cut_start", "prolong", "log_time", "normalize_time"),
+    *("design", "design_unit"),
 )
 
 
@@ -47,6 +48,10 @@ def milestones(text: str) -> dict[str, list[str]]:
 
 def components(text: str) -> int | float:
     return int(text) if text.isdecimal() else float(text)
+
+
+def smoothing(text: str) -> str | float:
+    return text if text == "auto" else float(text)
 
 
 def cluster_range(text: str) -> list[int]:
@@ -113,6 +118,8 @@ def _add_input(parser: Parser) -> None:
     add("--prolong", type=names, metavar="A,B", help="with --cut, the states to prolong: some, all or none")
     add("--log-time", action="store_const", const=True, help="use log(1 + time)")
     add("--normalize-time", action="store_const", const=True, help="stretch each path to run from 0 to 1")
+    add("--design", choices=("sampling", "frequency"), help="what the weights mean, for errors, tests and BIC")
+    add("--design-unit", metavar="COLUMN", help="the subject or household whose paths are not independent")
 
 
 def _add_output(parser: Parser, report: bool = True) -> None:
@@ -131,7 +138,7 @@ def _add_compute(parser: Parser) -> None:
     add("--memory", default="1GiB", metavar="SIZE", help="the budget for working memory (default: 1GiB)")
 
 
-def _add_decomposition(parser: Parser) -> None:
+def _add_basis(parser: Parser) -> None:
     add = parser.add_argument
     add(
         "--basis",
@@ -139,8 +146,19 @@ def _add_decomposition(parser: Parser) -> None:
         help="bspline:N[:ORDER], fourier:N, polynomial:N or step:N (default: bspline:10)",
     )
     add("--knots", help="quantile, or the interior knots of the B-splines, such as 3,6,12")
+
+
+def _add_formula(parser: Parser, name: str, purpose: str, required: bool = False) -> None:
+    parser.add_argument(name, required=required, metavar="TERMS", help=f'{purpose}, such as "sex + age"')
+    parser.add_argument("--drop-missing", action="store_true", help="leave out those who lack one of these covariates")
+
+
+def _add_decomposition(parser: Parser) -> None:
+    _add_basis(parser)
+    add = parser.add_argument
     add("--components", type=components, metavar="N", help="a count or a share of variance (default: all)")
     add("--bootstrap", type=int, default=0, metavar="N", help="resamples for confidence bands")
+    add("--simultaneous", action="store_true", help="bands that hold each state's whole curve, not only each point")
     add("--clusters", type=int, metavar="N", help="Ward clusters, on --components or else on 90%% of the variance")
 
 
@@ -153,6 +171,8 @@ def build_parser() -> Parser:
         "describe": "show how a file is understood, and summarise its paths",
         "encode": "find the optimal encoding",
         "mfpca": "find principal components of the state indicators; takes gaps and overlaps",
+        "compare": "test whether, when and how the paths differ with covariates",
+        "chain": "fit a Markov chain, to exact times or to visits, with covariates",
         "mixture": "cluster paths by a mixture of Markov chains",
         "transform": "apply a saved model to new individuals, read and prepared as those of its fit were",
     }
@@ -169,6 +189,26 @@ def build_parser() -> Parser:
     sub["mfpca"].add_argument(
         "--state-weights", default="equal", help="equal, variance, probability, or a number per state"
     )
+    sub["encode"].add_argument(
+        "--smoothing", type=smoothing, default=0, metavar="S", help="steadies rare states: a number, or auto"
+    )
+    _add_basis(sub["compare"])
+    _add_formula(sub["compare"], "--formula", "the covariates", required=True)
+    sub["compare"].add_argument(
+        "--bootstrap", type=int, default=999, metavar="N", help="resamples for the tests (default: 999)"
+    )
+    _add_formula(sub["chain"], "--formula", "the covariates that multiply the rates")
+    add = sub["chain"].add_argument
+    add("--visits", action="store_true", help="records are visits, and not the moments of jumps")
+    add("--allowed", type=names, metavar="A-B,B-C", help="the jumps that can happen (default: those in the data)")
+    add(
+        "--exact-states",
+        type=names,
+        default=[],
+        metavar="A,B",
+        help="with --visits, states such as death that are dated",
+    )
+    _add_formula(sub["mixture"], "--membership", "the covariates of the clusters' odds")
     add = sub["mixture"].add_argument
     add(
         "--clusters", type=cluster_range, default=[2], metavar="N", help="a number, or a range such as 1-8 (default: 2)"

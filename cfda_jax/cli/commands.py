@@ -7,7 +7,14 @@ from typing import Any
 from cfda_jax.cli.inputs import Input, as_in_the_fit
 from cfda_jax.cli.results import Results, results_in
 
-TITLES = {"describe": "Paths", "encode": "Optimal encoding", "mfpca": "MFPCA", "mixture": "Markov mixture"}
+TITLES = {
+    "describe": "Paths",
+    "encode": "Optimal encoding",
+    "mfpca": "MFPCA",
+    "mixture": "Markov mixture",
+    "compare": "Comparison",
+    "chain": "Markov chain",
+}
 
 
 def _transform(flags: Namespace, results: Results) -> None:
@@ -44,6 +51,15 @@ def _analyse(flags: Namespace, results: Results) -> tuple[str, dict[str, Any]]:
         from cfda_jax.cli.describing import write_description
 
         write_description(source, results)
+        content["n_paths"] = results.facts["n_paths"]
+    elif flags.command in ("compare", "chain"):
+        from cfda_jax.cli.covariates import chain, compare
+
+        content |= (
+            {"chain": chain(flags, source, results)}
+            if flags.command == "chain"
+            else {"regression": compare(flags, source, results)}
+        )
     else:
         from cfda_jax.cli.fitting import cluster, decompose
 
@@ -51,6 +67,7 @@ def _analyse(flags: Namespace, results: Results) -> tuple[str, dict[str, Any]]:
             content["mixture"] = cluster(flags, source, results)
         else:
             content["model"], content["ward"] = decompose(flags, source, results)
+            content["simultaneous"] = flags.simultaneous
     return f"{TITLES[flags.command]} of {Path(source.name).name}", content
 
 

@@ -11,11 +11,16 @@ from cfda_jax.cli.fitting import compute_of, write_components, write_individuals
 from cfda_jax.cli.results import Results
 from cfda_jax.errors import check_count
 
+STATES = "dictated", "to type", "typed", "to validate", "validated", "to prepare", "prepared", "sent"
+
 
 def run_demo(flags: Namespace, results: Results) -> tuple[Any, ...]:
     """The letters, the same on a common log time scale, their encoding and their mixture."""
     check_count("--letters", flags.letters, 100)
-    letters, compute = cf.simulate.discharge_letters(flags.letters, flags.seed), compute_of(flags)
+    letters, compute = (
+        cf.simulate.discharge_letters(flags.letters, flags.seed).recode(dict(enumerate(STATES, 1))),
+        compute_of(flags),
+    )
     results.say(
         f"{len(letters):,} simulated discharge letters, encoded on the time scale log(1 + seconds)", simulated=True
     )

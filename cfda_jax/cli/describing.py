@@ -11,6 +11,7 @@ from cfda_jax import describe
 from cfda_jax.cli.inputs import Input
 from cfda_jax.cli.results import Results
 from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.describe.basics import MAX_DEFAULT_TIMES
 from cfda_jax.errors import listing
 
 
@@ -21,7 +22,7 @@ def _added(first: Any, second: Any) -> Any:
 def _write_estimates(source: Input, results: Results) -> None:
     model = cf.AalenJohansen().fit(source.data)
     times = model._estimate.grid.times
-    times = times if len(times) <= describe.MAX_DEFAULT_TIMES else np.linspace(*model.window_, 513)
+    times = times if len(times) <= MAX_DEFAULT_TIMES else np.linspace(*model.window_, 513)
     results.add_rows("state_probabilities.csv", model.probabilities(times))
     results.add_rows("standard_errors.csv", model.standard_errors(times))
     results.add_rows("expected_time.csv", model.expected_time())

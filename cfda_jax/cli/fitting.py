@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import cfda_jax as cf
+from cfda_jax.base.cases import complete_cases
 from cfda_jax.cli import tables
 from cfda_jax.cli.inputs import Input
 from cfda_jax.cli.results import Results
@@ -24,6 +25,10 @@ def compute_of(flags: Namespace, dtype: str = "float64") -> cf.Compute:
     return cf.Compute(flags.dtype or dtype, flags.device, flags.memory)
 
 
+def missing_of(flags: Namespace) -> str:
+    return "drop" if flags.drop_missing else "raise"
+
+
 def basis_of(flags: Namespace) -> Any:
     name, *sizes = flags.basis.lower().split(":")
     family: Any = {"bspline": cf.BSpline, "fourier": cf.Fourier, "polynomial": cf.Polynomial, "step": cf.Step}.get(name)
@@ -38,13 +43,13 @@ def basis_of(flags: Namespace) -> Any:
     return basis.set_params(knots=flags.knots if flags.knots.isalpha() else flags.knots.split(","))
 
 
-def write_components(model: Decomposition, results: Results) -> None:
+def write_components(model: Decomposition, results: Results, simultaneous: bool = False) -> None:
     table = tables.eigenvalues(model)
     results.add_rows("eigenvalues.csv", table)
     if isinstance(model, cf.OptimalEncoding):
-        results.add_rows("encodings.csv", tables.functions(model, "encoding"))
+        results.add_rows("encodings.csv", tables.functions(model, "encoding", simultaneous))
     else:
-        results.add_rows("eigenfunctions.csv", tables.functions(model, "eigenfunction"))
+        results.add_rows("eigenfunctions.csv", tables.functions(model, "eigenfunction", simultaneous))
         results.add_rows("importance.csv", model.importance_)
         results.add_rows("mean.csv", model.mean(tables.times_of(model)))
         results.say(f"Total variance {model.total_variance_:.6f}", total_variance=model.total_variance_)
@@ -86,6 +91,9 @@ def write_mixture(model: MarkovMixture, results: Results) -> None:
         "weights": model.weights_.tolist(),
         "log_likelihood": model.log_likelihood_,
     }
+    if model._membership:
+        results.add_rows("membership.csv", effects := model.membership_effects_)
+        results.say(effects.to_string(float_format="{:.4g}".format), membership=tables.records(effects))
     results.say(model._headline(), n_paths=model.n_paths_, states=list(model.states_), **facts)
 
 
@@ -96,9 +104,13 @@ def decompose(flags: Namespace, source: Input, results: Results) -> tuple[Decomp
         settings["state_weights"] = (
             flags.state_weights if flags.state_weights.isalpha() else flags.state_weights.split(",")
         )
+    else:
+        settings["smoothing"] = flags.smoothing
+    if flags.simultaneous and not flags.bootstrap:
+        raise DataError("--simultaneous needs resamples.", "Give --bootstrap 200 too.")
     kind: Any = cf.OptimalEncoding if flags.command == "encode" else cf.CategoricalMFPCA
     model, ward = kind(basis_of(flags), flags.components, **settings).fit(source.data), None
-    write_components(model, results)
+    write_components(model, results, flags.simultaneous)
     save(model, results.draft("model.cfda"), source.preparation)
     shares = model.eigenvalues_.cumsum() / model.eigenvalues_.sum()
     used = model.n_components_ if flags.components else int(np.searchsorted(shares, WARD_SHARE)) + 1
@@ -125,11 +137,14 @@ def decompose(flags: Namespace, source: Input, results: Results) -> tuple[Decomp
 
 def cluster(flags: Namespace, source: Input, results: Results) -> MarkovMixture:
     settings = flags.clusters, flags.sojourn, flags.starts, flags.solver, flags.seed, flags.max_iter
-    model = cf.MarkovMixture(*settings, compute=compute_of(flags)).fit(source.data)
+    model = cf.MarkovMixture(
+        *settings, compute=compute_of(flags), membership=flags.membership, missing=missing_of(flags)
+    ).fit(source.data)
     write_mixture(model, results)
     save(model, results.draft("model.cfda"), source.preparation)
     for paths in source.batches:
-        write_individuals(model, paths, results)
+        if len(members := complete_cases(paths._records, model.membership)):
+            write_individuals(model, Trajectories(members), results)
     return model
 
 

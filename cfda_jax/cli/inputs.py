@@ -27,12 +27,13 @@ REMEMBERED = (*READING, *PREPARING)
 # New files may be written in another way, lack the weights, or have another layout. Each set is tried without in turn.
 DISPENSABLE = (
     ("sep", "decimal", "encoding", "header", "sheet", "dayfirst"),
-    ("weight", "group", "covariates", "states"),
+    ("weight", "group", "states", "design", "design_unit"),
+    ("covariates",),
     ("layout", "columns", "times", "time_format"),
 )
 
 
-def _label(text: str, paths: Trajectories) -> Any:
+def typed_label(text: str, paths: Trajectories) -> Any:
     """A state as it is typed in a flag."""
     return next((state for state in paths.states if str(state) == text), text)
 
@@ -51,9 +52,9 @@ def prepare(paths: Trajectories, flags: Namespace) -> Trajectories:
         if not len(paths):
             return paths
     if flags.fill_gaps is not None:
-        paths = paths.fill_gaps(_label(flags.fill_gaps, paths))
+        paths = paths.fill_gaps(typed_label(flags.fill_gaps, paths))
     if flags.censor is not None:
-        absorbing = [_label(text, paths) for text in flags.absorbing or ()]
+        absorbing = [typed_label(text, paths) for text in flags.absorbing or ()]
         if getattr(flags, "absorbing_remembered", False):
             absorbing = [label for label in absorbing if label in paths.states]
         paths = paths.censor(flags.censor, flags.censor_start, absorbing, flags.gaps or "unobserved")
@@ -61,10 +62,16 @@ def prepare(paths: Trajectories, flags: Namespace) -> Trajectories:
         prolong: Any = {(): PROLONG_ALL, ("all",): "all", ("none",): None}.get(
             tuple(flags.prolong or ()), flags.prolong
         )
-        prolong = [_label(text, paths) for text in prolong] if isinstance(prolong, list) else prolong
+        prolong = [typed_label(text, paths) for text in prolong] if isinstance(prolong, list) else prolong
         paths = paths.cut(flags.cut, flags.cut_start, prolong)
     if flags.log_time:
         paths = paths.warp_time(np.log1p)
+    if flags.design or flags.design_unit:
+        columns = [*paths.covariates.columns, *paths.ids.names]
+        unit = next(
+            (name for name in columns if str(name).lower() == str(flags.design_unit).lower()), flags.design_unit
+        )
+        paths = paths.with_design(flags.design or "sampling", flags.design_unit and unit)
     return paths.normalize_time() if flags.normalize_time else paths
 
 
@@ -76,6 +83,12 @@ class Input:
             raise DataError("--cut-start and --prolong go with --cut.", "Give --cut END too.")
         if flags.censor is None and (flags.censor_start is not None or flags.absorbing or flags.gaps):
             raise DataError("--censor-start, --absorbing and --gaps go with --censor.", "Give --censor END too.")
+        needed = [flags.design_unit] if flags.design_unit and flags.design_unit not in (flags.id or ()) else []
+        if formula := getattr(flags, "formula", None) or getattr(flags, "membership", None):
+            from cfda_jax.base.formula import parse
+
+            needed += parse(formula).variables
+        flags.covariates = list(dict.fromkeys([*(flags.covariates or ()), *needed])) or None
         self._flags, files = flags, matching_files(flags.files)
         self._options = Options.of(**{name: value for name in READING if (value := getattr(flags, name)) is not None})
         self._options.expects_gaps |= flags.censor is not None or flags.fill_gaps is not None
@@ -147,7 +160,7 @@ def as_in_the_fit(flags: Namespace, preparation: dict[str, Any]) -> Input:
     """New files read with the remembered flags, or with as many of them as the files can be read with."""
     if "encoding" in preparation and _is_utf8(matching_files(flags.files)[0]):
         preparation = {name: value for name, value in preparation.items() if name != "encoding"}
-    failure, subsets = None, (own for size in range(4) for own in combinations(DISPENSABLE, size))
+    failure, subsets = None, (own for size in range(len(DISPENSABLE) + 1) for own in combinations(DISPENSABLE, size))
     for dropped in dict.fromkeys(
         tuple(name for names in own for name in names if name in preparation) for own in subsets
     ):
@@ -163,7 +176,7 @@ def as_in_the_fit(flags: Namespace, preparation: dict[str, Any]) -> Input:
         if {"columns", "times", "time_format"} & set(dropped) and any(note.startswith("Columns ") for note in notes):
             continue
         if meant := [
-            f"--{name.replace('_', '-')}" for name in dropped if name in (*DISPENSABLE[2], "dayfirst", "decimal")
+            f"--{name.replace('_', '-')}" for name in dropped if name in (*DISPENSABLE[3], "dayfirst", "decimal")
         ]:
             warn(f"These files cannot be read with the fit's {', '.join(meant)}, and are read without.")
         return source

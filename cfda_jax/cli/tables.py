@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.base.component_model import component_names
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.markov.mixture import MarkovMixture
+from cfda_jax.regression.state_regression import StateRegression
 
 TIMES = 101
 
@@ -19,18 +21,18 @@ def eigenvalues(model: Decomposition) -> pd.DataFrame:
     return table.join(model.eigenvalue_intervals()) if model.n_bootstrap else table
 
 
-def times_of(model: Decomposition) -> np.ndarray:
+def times_of(model: Decomposition | StateRegression) -> np.ndarray:
     """Each whole time of a short window, or else even times."""
     start, end = model.basis_.window
     whole = start % 1 == end % 1 == 0 and 10 <= end - start < TIMES
     return np.arange(start, end + 1) if whole else np.linspace(start, end, TIMES)
 
 
-def functions(model: Decomposition, name: str) -> pd.DataFrame:
+def functions(model: Decomposition, name: str, simultaneous: bool) -> pd.DataFrame:
     times, numbers = times_of(model), range(model.n_components_)
     columns = {name: np.ravel([model._function(times, number) for number in numbers])}
     if model.n_bootstrap:
-        bands = np.array([model.confidence_band(times, number) for number in numbers])
+        bands = np.array([model._band(times, number, 0.95, simultaneous) for number in numbers])
         columns |= {"lower": bands[:, 0].ravel(), "upper": bands[:, 1].ravel()}
     keys = [component_names(len(numbers)), pd.Index(times, name="time"), label_index(model.states_)]
     return pd.DataFrame(columns, pd.MultiIndex.from_product(keys))
@@ -57,3 +59,8 @@ def mixture_parameters(model: MarkovMixture) -> pd.DataFrame:
     return pd.DataFrame(
         np.column_stack([*columns.values(), jumps]), keys, [*columns, *(f"to {state}" for state in model.states_)]
     )
+
+
+def records(table: pd.DataFrame) -> list[dict[Label, object]]:
+    """For JSON, which has no infinity and no NaN."""
+    return table.astype(object).where(np.isfinite(table), None).reset_index().to_dict("records")

@@ -130,6 +130,9 @@ class Ward(ClusterMixin, Model):
         self
             The fitted model.
         """
+        return self._fit(X, sample_weight, with_selection=True)
+
+    def _fit(self, X: ArrayLike, sample_weight: ArrayLike | None, with_selection: bool) -> Self:
         points, rng = _as_points(self, X, fitting=True), np.random.default_rng(seed_of(self.random_state))
         check_count("max_exact", self.max_exact, 2)
         sample_weight = by_id(sample_weight, X.index if isinstance(X, pd.DataFrame) else None, "sample_weight")
@@ -149,7 +152,8 @@ class Ward(ClusterMixin, Model):
             check_count(f"n_clusters (for {len(masses):,} distinct rows)", self.n_clusters, most=len(masses))
         centres = _means(points, weights, leaves)
         linkage = ward_linkage(centres, masses)
-        self.selection_ = _selection(linkage, masses, leaves, points, weights, rng)
+        if with_selection or self.n_clusters is None:
+            self.selection_ = _selection(linkage, masses, leaves, points, weights, rng)
         size = self.n_clusters or int(self.selection_["silhouette"].fillna(-1).idxmax())
         self.labels_ = cut_tree(linkage, size, masses)[leaves]
         self.cluster_centers_ = _means(points, weights, self.labels_)

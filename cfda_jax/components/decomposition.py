@@ -27,7 +27,7 @@ from cfda_jax.components.spectrum import single_precision_noise, spectrum, warn_
 from cfda_jax.components.summary import Summary
 from cfda_jax.components.total_variance import JumpTimes
 from cfda_jax.data.censoring import hides_time, refuse_censored, warn_of_missing_cells
-from cfda_jax.data.records import Records
+from cfda_jax.data.records import Records, TimeScale
 from cfda_jax.data.trajectories import Cohorts, records_of
 from cfda_jax.data.window import require_window
 from cfda_jax.engine.compute import Compute
@@ -51,13 +51,14 @@ class Decomposition(ComponentFunctions, ABC):
     _saved: ClassVar[tuple[str, ...]] = (
         *("eigenvalues_", "explained_variance_ratio_", "coefficients_", "G_", "states_", "basis_", "n_paths_"),
         *("eigenvalue_errors_", "_covariances", "_blocks", "_mean", "_weight", "_occupancy"),
-        *("_chains", "observed_", "bootstrap_eigenvalues_", "_next_eigenvalue"),
+        *("_chains", "observed_", "bootstrap_eigenvalues_", "_next_eigenvalue", "_scale"),
     )
     _since_version_1: ClassVar[dict[str, object]] = {
         "_chains": None,
         "observed_": 1.0,
         "bootstrap_eigenvalues_": None,
         "_next_eigenvalue": 0.0,
+        "_scale": TimeScale(),
     }
     _needs_jumps: ClassVar[bool] = False
 
@@ -166,6 +167,7 @@ class Decomposition(ComponentFunctions, ABC):
         for name in set(self._saved) & set(vars(self)):
             delattr(self, name)
         jumps = JumpTimes(Runner(self.compute).memory) if self._needs_jumps else None
+        self._scale = TimeScale()
         self._accumulator = Accumulator(self.n_bootstrap, self.bootstrap_fraction, self.random_state, jumps)
 
     def _fit_censored(self, runner: Runner, data: object) -> Self:
@@ -175,7 +177,7 @@ class Decomposition(ComponentFunctions, ABC):
         losses = Losses()
 
         def observe(records: Records) -> None:
-            self._has_frequencies = has_frequencies(records)
+            self._has_frequencies, self._scale = has_frequencies(records), records.scale
             losses.observe(records)
             self._check(records)
             resampling.observe(records)
@@ -205,7 +207,7 @@ class Decomposition(ComponentFunctions, ABC):
 
     def _take_in(self, runner: Runner, data: object, once: bool) -> Self:
         def check(records: Records) -> None:
-            self._has_frequencies = has_frequencies(records)
+            self._has_frequencies, self._scale = has_frequencies(records), records.scale
             self._check(records)
             warn_of_missing_cells(records)
             refuse_censored(records, "A fit in one pass", "Give fit all the censored cohorts, as a list or by cf.scan.")
@@ -258,8 +260,11 @@ class Decomposition(ComponentFunctions, ABC):
         self.G_, blocks, noise = map(np.asarray, problem(sums))
         seen = np.diagonal(blocks, axis1=1, axis2=2) > noise
         self._blocks = blocks * seen[:, :, None] * seen[:, None, :]
+        n_channels = max(1, np.ceil(self._occupancy.levels().sum(axis=1).max() / self._weight - 1e-9))
         wanted = self.n_components if isinstance(self.n_components, int | np.integer) else None
-        values, vectors = spectrum(problem(sums), self._mean, runner.dtype, self.basis_.length, estimated, wanted)
+        values, vectors = spectrum(
+            problem(sums), self._mean, runner.dtype, self.basis_.length * n_channels, estimated, wanted
+        )
         if single:
             warn_of_single_precision(values, self._problem(sums, self.basis_), sums, self.basis_, self.states_)
         total = self._total_variance(values)

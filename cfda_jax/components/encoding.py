@@ -15,7 +15,8 @@ from cfda_jax.components.norms import squared_norms
 from cfda_jax.components.smoothing import best_smoothing, warn_of_barely_seen
 from cfda_jax.components.summary import Summary
 from cfda_jax.components.total_variance import JumpTimes
-from cfda_jax.data.edit import require_exclusive
+from cfda_jax.data.channels import channels_of
+from cfda_jax.data.edit import refuse_overlaps, require_exclusive
 from cfda_jax.data.export import wide_frame
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohort, records_of
@@ -32,7 +33,7 @@ class OptimalEncoding(Decomposition):
 
     This is multiple correspondence analysis in continuous time. Each component has a function of time for each state,
     its encoding. An individual's score adds up, over time, the encoding of the state that they are in. All paths must
-    share one window, and be in one state at a time.
+    share one window, and be in one state at a time, or in one state of each channel.
 
     Parameters
     ----------
@@ -112,7 +113,8 @@ class OptimalEncoding(Decomposition):
         self.smoothing = smoothing
 
     def _check(self, records: Records) -> None:
-        require_exclusive(records, "The optimal encoding")
+        for channel in channels_of(records) or [records]:
+            require_exclusive(channel, "The optimal encoding")
 
     def _prepare(self, summary: Summary, jumps: JumpTimes | ProductLimit | None) -> None:
         visited = np.flatnonzero(self._mean.reshape(len(self.states_), -1).any(axis=1))
@@ -175,6 +177,28 @@ class OptimalEncoding(Decomposition):
         """
         return self._function(times, component)
 
+    def correlation_ratio(self, times: Times, component: int = 0) -> pd.Series:
+        """Find how much of a score's variance the state at each time explains.
+
+        It shows when the component is decided, and its integral is the eigenvalue. Several channels add up. It is
+        exact only as far as the basis can follow the encoding, and can then exceed 1 a little.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+        component : int
+            The component, counted from 0.
+
+        Returns
+        -------
+        Series
+            A number per time.
+        """
+        values = self._function(times, component).fillna(0)
+        shares = self._probabilities(values.index.to_numpy(), closing=False)
+        return (self.eigenvalues_[component] * shares * values**2).sum(axis=1).rename("correlation_ratio")
+
     def _indicators(self, records: Records, times: np.ndarray) -> np.ndarray:
         return self._probabilities(times, closing=False) * (1 + self._expand(self._scores(records), times))
 
@@ -212,6 +236,7 @@ class OptimalEncoding(Decomposition):
             A row per individual and a column per time, as from `to_wide`.
         """
         records, grid = self._conform(records_of(paths)), self._times(times)
+        refuse_overlaps(records, "The most likely state")
         codes = [self._indicators(records.take(rows), grid).argmax(axis=-1) for rows in records.slices(1 << 13)]
         return wide_frame(records, np.concatenate(codes), grid)
 

@@ -13,6 +13,7 @@ from cfda_jax.base.frames import by_time
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
+from cfda_jax.data.records import TimeScale
 from cfda_jax.data.window import require_inside
 from cfda_jax.errors import DataError, listing, warn
 from cfda_jax.occupation.occupancy import Occupancy
@@ -38,6 +39,7 @@ class ComponentFunctions(ComponentModel):
     observed_: float
     bootstrap_eigenvalues_: np.ndarray | None
     _next_eigenvalue: float
+    _scale: TimeScale
 
     def _state_scales(self) -> np.ndarray:
         """By state, an eigenvector over its coefficients."""

@@ -62,7 +62,7 @@ def spectrum(
     if few:
         return (np.minimum(values, length), vectors) if real.all() else spectrum(problem, mean, dtype, length)
     order = np.argsort(~real, kind="stable")
-    # No eigenvalue can exceed the window's length, but for rounding.
+    # No eigenvalue can exceed the window's length for each channel, but for rounding.
     return np.minimum(values * real, length)[order], (vectors * real[:, None])[order]
 
 

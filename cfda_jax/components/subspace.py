@@ -16,9 +16,9 @@ from cfda_jax.components.resampling import Frame, Resampled
 from cfda_jax.kernels.eigen import Eigenpairs, Eigenproblem, all_eigenpairs, times_blocks
 from cfda_jax.kernels.sums import Sums, moments_of
 
-NEAR = 0.7
+NEAR, NEAR_IF_RARE = 0.7, 0.5
 RARE = 50
-STRONG, FOLLOWED = 0.25, 4
+STRONG, FOLLOWED = 0.25, 2
 # Beyond this share of all directions, solving in all of them is as quick.
 MOST = 0.8
 
@@ -28,11 +28,13 @@ class Subspace:
         values, vectors = map(np.asarray, all_eigenpairs(*fit))
         values, vectors = values[spanned := vectors.any(axis=1)], vectors[spanned]
         self._values = values[:count]
-        near = int((values >= NEAR * self._values[-1] - 1e-9 * values[0]).sum())
         rare = rare_directions(np.asarray(moments_of(sums, basis).F), basis, RARE / n_counted)
         coordinates = times_blocks(rare, fit.F) @ vectors.T
-        coordinates = ratio(coordinates, np.linalg.norm(coordinates, axis=1, keepdims=True))[:, near:]
-        sizes, turned = np.linalg.svd(coordinates, full_matrices=False)[1:]
+        coordinates = ratio(coordinates, np.linalg.norm(coordinates, axis=1, keepdims=True))
+        # An eigenvalue that rests on few individuals can fall far.
+        least = NEAR if np.square(coordinates[:, :count]).sum() < 0.25 else NEAR_IF_RARE
+        near = int((values >= least * self._values[-1] - 1e-9 * values[0]).sum())
+        sizes, turned = np.linalg.svd(coordinates[:, near:], full_matrices=False)[1:]
         turned = turned[sizes > 1e-6]
         rare_values, turn = np.linalg.eigh((turned * values[near:]) @ turned.T)
         rare = turn.T @ turned @ vectors[near:]

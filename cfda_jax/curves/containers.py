@@ -1,7 +1,7 @@
 """Curves and images on a common grid, and curves that each have their own times."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cfda_jax.aliases import Rows, Table
 from cfda_jax.basis.bspline import check_knots
+from cfda_jax.curves.images import on_common_grid
 from cfda_jax.data.columns import Columns, as_frame, column, refuse_cells, roster
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.selection import by_id, positions_of, positions_of_ids
@@ -159,6 +160,38 @@ class DenseCurves(Curves):
             )
         self.times = grids[0] if len(sizes) == 1 else grids
         self._name(ids, groups)
+
+    @classmethod
+    def from_images(
+        cls,
+        images: Sequence[ArrayLike],
+        grids: Sequence[Any],
+        times: Any = None,
+        ids: Any = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Put images that each have their own grid on a common one, by linear interpolation.
+
+        Parameters
+        ----------
+        images : list of 2-D arrays
+            The values of each image.
+        grids : list of (array, array)
+            The places of the rows and of the columns of each image.
+        times : (array, array) or None
+            The common grid. By default it has all the places if these are few, or else as many even ones as the finest
+            image.
+        ids : array-like or None
+            The ids: by default 0, 1, and so on.
+        groups : array-like or None
+            The group of each individual.
+
+        Returns
+        -------
+        DenseCurves
+            The images, with NaN outside each one's own grid and beside its missing pixels.
+        """
+        return cls(*on_common_grid(images, grids, times), ids=ids, groups=groups)
 
     def _take(self, rows: Rows) -> Self:
         return self._with(self.values[rows], self.times, rows)

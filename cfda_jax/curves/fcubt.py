@@ -21,7 +21,7 @@ from cfda_jax.base.seeds import seed_of
 from cfda_jax.curves.mfpca import MFPCA, case_weights
 from cfda_jax.curves.multivariate import Multivariate, as_multivariate
 from cfda_jax.curves.ufpca import principal_axes
-from cfda_jax.errors import check_count, warn
+from cfda_jax.errors import DataError, check_count, warn
 
 # Mixtures in many dimensions have so many parameters that BIC never splits.
 MAX_FOR_A_SHARE = 5
@@ -67,6 +67,9 @@ class FCUBT(ClusterMixin, Model):
         different units, or positive numbers.
     random_state : int, Generator or None
         The seed of the random draws.
+    n_clusters : int or None
+        The number of clusters, or None to let BIC decide. Too many leaves are joined by Ward's criterion, and with too
+        few the widest are split.
 
     Attributes
     ----------
@@ -100,6 +103,7 @@ class FCUBT(ClusterMixin, Model):
         expansions: Any = None,
         component_weights: Any = "equal",
         random_state: RandomState = None,
+        n_clusters: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.min_size = min_size
@@ -108,8 +112,9 @@ class FCUBT(ClusterMixin, Model):
         self.expansions = expansions
         self.component_weights = component_weights
         self.random_state = random_state
+        self.n_clusters = n_clusters
 
-    def _examine(self, points: np.ndarray, seed: int) -> tuple[Split | None, float]:
+    def _examine(self, points: np.ndarray, seed: int, forced: bool = False) -> tuple[Split | None, float]:
         """The split in two, or None where one Gaussian is best, and the BIC of that one."""
         centre = points.mean(axis=0)
         values, vectors = principal_axes((points - centre).T @ (points - centre) / len(points))
@@ -132,7 +137,7 @@ class FCUBT(ClusterMixin, Model):
                 criteria[size] = mixtures[size].bic(scores)
         # In the scores' own unit, so that unions can be compared.
         single = criteria[1] + len(points) * count * np.log(values[0] / self.mfpca_.eigenvalues_[0])
-        if min(criteria, key=criteria.__getitem__) == 1:
+        if min(criteria, key=criteria.__getitem__) == 1 and not (forced and 2 in mixtures):
             return None, single
         return Split(centre, axes, mixtures[2].weights_, mixtures[2].means_, mixtures[2].covariances_), single
 
@@ -152,6 +157,23 @@ class FCUBT(ClusterMixin, Model):
                 waiting += [(f"{node}{side}", rows[sides == side]) for side in (1, 0)]
         return leaves
 
+    def _force_split(self, coordinates: np.ndarray, leaves: dict[str, np.ndarray], seed: int) -> None:
+        for node in sorted(leaves, key=lambda own: -_squares(coordinates[leaves[own]])):
+            rows = leaves[node]
+            split = self._examine(coordinates[rows], seed, forced=True)[0] if len(rows) >= self.min_size else None
+            if split is not None and np.ptp(sides := split.probabilities(coordinates[rows]).argmax(axis=1)):
+                del leaves[node]
+                self._splits[node] = split
+                for side in (0, 1):
+                    leaves[f"{node}{side}"], self.node_sizes_[f"{node}{side}"] = (
+                        rows[sides == side],
+                        int((sides == side).sum()),
+                    )
+                return
+        raise DataError(
+            f"The tree cannot be split into more than {len(leaves)} clusters.", "Lower n_clusters or min_size."
+        )
+
     def fit(self, X: Multivariate, y: object = None) -> Self:
         """Grow the tree, and join its leaves.
 
@@ -170,18 +192,31 @@ class FCUBT(ClusterMixin, Model):
         check_components(self.n_components)
         check_count("min_size", self.min_size, 2)
         check_count("max_clusters", self.max_clusters, 2)
+        if self.n_clusters is not None:
+            check_count("n_clusters", self.n_clusters)
         data, seed = as_multivariate(X), seed_of(self.random_state) % 2**32
         if case_weights(data) is not None:
             warn("FCUBT's Gaussian mixtures take no case weights: each individual counts once in the tree.")
         self.mfpca_ = MFPCA(None, self.expansions, self.component_weights).fit(data)
         coordinates = np.asarray(self.mfpca_.transform(data))
         leaves = self._grow(coordinates, seed)
+        while len(leaves) < (self.n_clusters or 0):
+            self._force_split(coordinates, leaves, seed)
         clusters: list[tuple[str, ...]] = [(leaf,) for leaf in leaves]
         if self.join:
             union = cache(
                 lambda members: self._examine(coordinates[np.concatenate([leaves[own] for own in members])], seed)
             )
-            clusters = _joined(clusters, union)
+            clusters = _joined(clusters, union, self.n_clusters or 1)
+
+        def spread(members: tuple[str, ...]) -> float:
+            return _squares(coordinates[np.concatenate([leaves[own] for own in members])])
+
+        while len(clusters) > (self.n_clusters or len(clusters)):
+            first, second = min(
+                combinations(clusters, 2), key=lambda pair: spread(pair[0] + pair[1]) - sum(map(spread, pair))
+            )
+            clusters = [own for own in clusters if own not in (first, second)] + [first + second]
         clusters.sort(key=lambda members: -sum(len(leaves[leaf]) for leaf in members))
         self.leaf_labels_ = {leaf: label for label, members in enumerate(clusters) for leaf in members}
         self.labels_ = self._probabilities(coordinates).argmax(axis=1)
@@ -234,11 +269,17 @@ class FCUBT(ClusterMixin, Model):
         return f"clusters of {', '.join(f'{size:,}' for size in np.bincount(self.labels_))}"
 
 
+def _squares(points: np.ndarray) -> float:
+    return float(points.var(axis=0).sum() * len(points))
+
+
 def _joined(
-    clusters: list[tuple[str, ...]], examine: Callable[[Any], tuple[Split | None, float]]
+    clusters: list[tuple[str, ...]], examine: Callable[[Any], tuple[Split | None, float]], least: int
 ) -> list[tuple[str, ...]]:
     """Of the pairs whose union is one Gaussian, the one with the best BIC is joined, until none is left."""
-    while edges := [pair for pair in combinations(clusters, 2) if examine(pair[0] + pair[1])[0] is None]:
+    while len(clusters) > least and (
+        edges := [pair for pair in combinations(clusters, 2) if examine(pair[0] + pair[1])[0] is None]
+    ):
         first, second = min(edges, key=lambda pair: examine(pair[0] + pair[1])[1])
         clusters = [own for own in clusters if own not in (first, second)] + [first + second]
     return clusters

@@ -204,7 +204,7 @@ def add_noise(curves: Curves, variance: Any, random_state: RandomState = None) -
     return curves._with(curves.values + np.sqrt(variances) * noise, curves.times)
 
 
-def sparsify(curves: Curves, share: float, spread: float = 0.0, random_state: RandomState = None) -> IrregularCurves:
+def sparsify(curves: Curves, share: float, spread: float = 0.0, random_state: RandomState = None) -> Any:
     """Keep a random part of each curve's points, and at least one.
 
     Parameters
@@ -220,8 +220,8 @@ def sparsify(curves: Curves, share: float, spread: float = 0.0, random_state: Ra
 
     Returns
     -------
-    IrregularCurves
-        The sparse curves.
+    IrregularCurves or DenseCurves
+        The sparse curves, or images with NaN for the pixels that were left out.
 
     Examples
     --------
@@ -229,8 +229,15 @@ def sparsify(curves: Curves, share: float, spread: float = 0.0, random_state: Ra
     array([10, 10])
     """
     check_share("share", share)
-    require_curves(curves, "sparsify")
     rng = np.random.default_rng(random_state)
+    if isinstance(curves, DenseCurves) and curves.values.ndim == 3:
+        flat = sparsify(
+            DenseCurves(curves.values.reshape(len(curves), -1), np.arange(curves.values[0].size)), share, spread, rng
+        )
+        values = np.full((len(curves), curves.values[0].size), np.nan)
+        values[np.nonzero(flat.mask)[0], flat.times[flat.mask].astype(int)] = flat.values[flat.mask]
+        return curves._with(values.reshape(curves.values.shape), curves.times)
+    require_curves(curves, "sparsify")
     counts = np.rint(curves.n_points * rng.uniform(share - spread, share + spread, len(curves))).clip(1)
     ranks = np.where(curves.mask, rng.random(curves.mask.shape), 2).argsort(axis=1).argsort(axis=1)
     values = np.where(ranks < counts[:, None], curves.values, np.nan)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cfda_jax.aliases import Label, States
-from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, run_starts
+from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, TimeScale, run_starts
 from cfda_jax.data.spells import closed, lay_out, merge_spells
 from cfda_jax.data.window import check_window, tolerance
 from cfda_jax.errors import DataError, listing, show, warn
@@ -138,7 +138,9 @@ def normalize_time(records: Records) -> Records:
         )
     times = (records.times - records.spread(starts)) / records.spread(durations)
     censoring = records.censoring and records.censoring._replace(window=(0.0, 1.0))
-    return replace(records, times=times, censoring=censoring).noted("Each path was stretched to run from 0 to 1.")
+    return replace(records, times=times, censoring=censoring, scale=TimeScale()).noted(
+        "Each path was stretched to run from 0 to 1."
+    )
 
 
 def warp_time(records: Records, function: Callable[[np.ndarray], Any]) -> Records:
@@ -153,7 +155,8 @@ def warp_time(records: Records, function: Callable[[np.ndarray], Any]) -> Record
             "Give a function that is defined at all times, such as np.log1p for times from 0.",
             "--log-time needs times of 0 or more.",
         )
-    warped = replace(records, times=times)
+    logged = function is np.log1p and not records.scale.logged
+    warped = replace(records, times=times, scale=TimeScale(records.scale.unit, True) if logged else TimeScale())
     reversed_ = np.sign(warped.next_times - times) * np.sign(records.next_times - records.times) < 0
     if reversed_.any():
         raise DataError(

@@ -46,6 +46,13 @@ class Design(NamedTuple):
     unit: Label
 
 
+class TimeScale(NamedTuple):
+    """The unit of the times, if it is known, and whether they are now log(1 + time)."""
+
+    unit: str | None = None
+    logged: bool = False
+
+
 def offsets_of(lengths: np.ndarray) -> np.ndarray:
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=offsets[1:])
@@ -93,6 +100,7 @@ class Records:
     """Whether a last state was seen up to a path's end only, and not at it, as with inclusive periods."""
     missing_cells: bool = False
     """Whether gaps came from missing cells, and so are more likely unknown than empty."""
+    scale: TimeScale = TimeScale()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         if len(self.states) > MAX_STATES:

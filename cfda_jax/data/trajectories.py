@@ -265,7 +265,7 @@ class Trajectories(Constructors):
         Parameters
         ----------
         f : callable
-            An increasing function of arrays, such as `np.log1p`.
+            An increasing function of arrays, such as `np.log1p`, after which plots have ticks in the old unit.
 
         Returns
         -------

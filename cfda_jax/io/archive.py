@@ -36,7 +36,7 @@ CLASSES = {
         "occupation.processes": "Processes",
         "occupation.product_limit": "ProductLimit StepChain Tally",
         "occupation.survey": "Grid Survey",
-        "data.records": "Censoring Design",
+        "data.records": "Censoring Design TimeScale",
         "engine.compute": "Compute",
         "base.terms": "Terms",
         "regression.least_squares": "Products RegressionSums",

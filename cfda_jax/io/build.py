@@ -12,8 +12,8 @@ from cfda_jax.data.layouts.curves import from_curves
 from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
 from cfda_jax.data.layouts.switches import switches_as_spells
 from cfda_jax.data.layouts.wide import require_one_row_each
-from cfda_jax.data.records import Records
-from cfda_jax.data.time_units import SECONDS
+from cfda_jax.data.records import Records, TimeScale
+from cfda_jax.data.time_units import SECONDS, full_unit
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.data.window import check_window
 from cfda_jax.errors import DataError, listing, warn
@@ -151,7 +151,7 @@ def build(frame: pd.DataFrame, layout: Layout, options: Options) -> Trajectories
             f"Cells are missing inside the paths of {records.name(records.owners_of(records.codes < 0))}. {GAP_REMEDY}"
         )
     own = [note for note in records.notes if not note.startswith("Columns ")]
-    paths = Trajectories(replace(records, notes=(*options.notes, *own)))
+    paths = Trajectories(replace(records, notes=(*options.notes, *own), scale=TimeScale(full_unit(options.unit))))
     if options.window is None or layout.name in ("spells", "switches"):
         return paths
     start, end = check_window(options.window)

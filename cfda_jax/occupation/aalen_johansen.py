@@ -84,6 +84,7 @@ class AalenJohansen(Model):
         "_variances",
         "_time_variances",
         "_at_risk",
+        "_scale",
     )
 
     def __init__(self, losses: str = "independent", compute: Compute | None = None) -> None:
@@ -129,7 +130,7 @@ class AalenJohansen(Model):
         for own, counts in zip(at_risk, found.counts, strict=True):
             own[0] = counts[0, -1, :-1]
         self._at_risk, self._estimate = estimate.by_state(at_risk), estimate
-        self.states_, self.n_paths_ = survey.states, survey.n_paths
+        self.states_, self.n_paths_, self._scale = survey.states, survey.n_paths, survey.scale
         jumps = np.sum([counts[:, :-1, :-1].sum(axis=(1, 2)) for counts in found.counts], axis=0)
         if grid.times is not grid.breaks and jumps[1] > jumps.sum() / 10:
             warn(

@@ -121,18 +121,18 @@ class Occupancy(NamedTuple):
         jumps = None if self.jumps is None or other.jumps is None else added(self.jumps, other.jumps)
         return Occupancy(times, added(self.flows, other.flows), added(self.counts, other.counts), self.window, jumps)
 
-    def _levels(self) -> np.ndarray:
+    def levels(self) -> np.ndarray:
         return np.where(np.cumsum(self.counts, axis=0) > 0, np.cumsum(self.flows, axis=0).clip(0), 0)
 
     def at(self, times: np.ndarray, closing: bool = True) -> np.ndarray:
         """The weight in each state. Without `closing`, the window's end takes the value just before it."""
         slack = tolerance(self.window)
         times = times if closing else np.minimum(times, self.window[1] - 4 * slack)
-        return self._levels()[np.searchsorted(self.times, times + slack, side="right").clip(1) - 1]
+        return self.levels()[np.searchsorted(self.times, times + slack, side="right").clip(1) - 1]
 
     def shared_time(self, records: Records) -> np.ndarray:
         """For each individual and state, the integral of the cohort's weight in that state while they are in it."""
-        levels, spells = self._levels(), records.spells()
+        levels, spells = self.levels(), records.spells()
         areas = np.pad(np.cumsum(levels[:-1] * np.diff(self.times)[:, None], axis=0), ((1, 0), (0, 0)))
 
         def area_until(times: np.ndarray) -> np.ndarray:

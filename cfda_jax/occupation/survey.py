@@ -13,7 +13,7 @@ from cfda_jax.arrays import next_power_of_two
 from cfda_jax.base.groups import Dealer, error_weights, unit_keys
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.columns import union_of_states
-from cfda_jax.data.records import Censoring, Design, Records
+from cfda_jax.data.records import Censoring, Design, Records, TimeScale
 from cfda_jax.data.window import Window, tolerance
 from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
@@ -68,6 +68,7 @@ class Survey(NamedTuple):
     overlaps: bool
     empty_gaps: bool
     weighted: bool
+    scale: TimeScale
     first: int = 0
     """The number of paths in the processes before this one."""
 
@@ -94,6 +95,7 @@ class Survey(NamedTuple):
             records.has_overlaps,
             not (records.is_exclusive or records.gaps_are_unknown),
             records.is_weighted,
+            records.scale,
         )
 
     def merged(self, other: "Survey") -> "Survey":

@@ -56,7 +56,7 @@ def dendrogram(model: Ward, n_leaves: int = 30, *, ax: Axes | None = None) -> Ax
         leaf_label_func=lambda node: f"{weights[node]:,.0f}",
         link_color_func=lambda node: [*shades, INK][labels[node]],
         leaf_rotation=90,
-        leaf_font_size=8,
+        leaf_font_size=9,
         ax=ax,
     )
     if 1 < model.n_clusters_ <= len(linkage):
@@ -188,7 +188,7 @@ def sojourns(
             ax.plot(middles, own, color=shade, linewidth=1.2)
         ax.plot(middles, expected.sum(axis=0), color="black", linewidth=1, linestyle="--")
         ax.set_title(literal(model.states_[code]), fontsize=10)
-        ax.tick_params(labelsize=8)
+        ax.tick_params(labelsize=9)
     marks = [
         "#CCCCCC",
         Line2D([], [], color="black", linestyle="--"),

@@ -24,6 +24,7 @@ from cfda_jax.plot.style import (
     state_colors,
     thousands,
 )
+from cfda_jax.plot.time_axis import label_time, scale_of
 
 
 def spans_magnitudes(values: np.ndarray) -> bool:
@@ -229,7 +230,8 @@ def state_probabilities(
         for place, column in enumerate(shares.to_numpy().T):
             (marks[place],) = ax.step(grid, column, where="post", color=shades[place], linestyle=dash(place))
     ax.margins(x=0, y=0 if ribbon else 0.03)
-    ax.set(xlabel="Time", ylabel="Probability" if prolong else "Probability among those observed")
+    ax.set_ylabel("Probability" if prolong else "Probability among those observed")
+    label_time(ax, paths._scale if isinstance(paths, AalenJohansen) else scale_of(paths), (grid[0], grid[-1]))
     ax.set_ylim(bottom=0)
     legend(ax, states, marks)
     return ax

@@ -53,7 +53,7 @@ def _draw(
             room = np.linalg.norm((spots[:, None] - np.array(taken)) * (1, 1.6), axis=-1).min(axis=1)
             taken.append(spots[np.argmax(room.clip(max=0.26))])
             box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.9}
-            ax.annotate(f"{share:.2f}", taken[-1], fontsize=7.5, ha="center", va="center", bbox=box, color=INK)
+            ax.annotate(f"{share:.2f}", taken[-1], fontsize=9, ha="center", va="center", bbox=box, color=INK)
     ax.scatter(places[:, 0], places[:, 1], s=size**2, c=shades, zorder=3)
     for state, place, stay in zip(states, places, stays, strict=True):
         sideways = "center" if abs(place[0]) < 0.05 else "left" if place[0] > 0 else "right"
@@ -73,7 +73,7 @@ def _draw(
             place,
             place * (size / 2 + 4) / (np.abs(place).max() if count <= 10 else 1),
             textcoords="offset points",
-            fontsize=8.5,
+            fontsize=9.5,
             **turn,
         )
     reach = 1.45 if count <= 10 else 1.45 + 0.035 * min(24, max(len(str(state)) for state in states))

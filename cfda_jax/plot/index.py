@@ -9,13 +9,24 @@ from matplotlib.colors import to_rgb
 from numpy.typing import ArrayLike
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.edit import merge_repeats
+from cfda_jax.data.edit import merge_repeats, refuse_overlaps
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.selection import by_id
 from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.errors import DataError
 from cfda_jax.plot.fonts import in_any_script
-from cfda_jax.plot.style import Colors, as_groups, legend, legend_height, literal, panel, state_colors, thousands
+from cfda_jax.plot.style import (
+    Colors,
+    as_groups,
+    legend,
+    legend_height,
+    literal,
+    palette,
+    panel,
+    state_colors,
+    thousands,
+)
+from cfda_jax.plot.time_axis import label_time
 
 PIXELS = 720
 MAX_BANDS = 900
@@ -141,7 +152,7 @@ def paths(
         aspect="auto",
         interpolation="nearest" if len(image) <= 300 else "antialiased",
     )
-    ax.set_xlabel("Time")
+    label_time(ax, records.scale, window)
     thousands(ax.yaxis)
     if count <= MAX_NAMED:
         ax.hlines(np.arange(1, count), *window, color="white", linewidth=1)
@@ -164,3 +175,51 @@ def _mark_groups(ax: Axes, sizes: np.ndarray, names: list[Label], window: tuple[
     places = np.minimum(np.maximum.accumulate(places - steps), total - gap / 4 - steps[-1]) + steps
     ax.set_yticks(places, [f"{literal(name)} ({size:,})" for name, size in zip(names, sizes, strict=True)], fontsize=9)
     ax.tick_params(axis="y", length=0)
+
+
+@in_any_script
+def steps(paths: Cohort, *, ax: Axes | None = None) -> Axes:
+    """Draw a few paths as steps between states that have an order, which is that of `paths.states`.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> ax = cf.plot.steps(paths[:3])
+    """
+    refuse_overlaps(records := records_of(paths), "A step plot")
+    if len(records) > MAX_NAMED:
+        raise DataError(
+            f"{len(records):,} paths are too many to follow as steps.",
+            f"Choose up to {MAX_NAMED}, as with paths[:5], or use cf.plot.paths.",
+        )
+    ax, lines = panel(ax, height=legend_height(list(records.ids), max(3, 0.3 * len(records.states)))), []
+    # Paths in the same state are set a little apart.
+    for row, shade in enumerate(palette(len(records))):
+        own, offset = records.take(slice(row, row + 1)), 0.3 * ((row + 0.5) / len(records) - 0.5)
+        levels = np.where(own.codes < 0, np.nan, own.codes + offset)
+        lines += ax.plot(
+            own.times.repeat(2)[1:],
+            levels.repeat(2)[:-1],
+            color=shade,
+            linewidth=1.8,
+            marker="o",
+            markevery=[-1],
+            markersize=3,
+        )
+    ax.set_yticks(range(len(records.states)), map(literal, records.states))
+    label_time(ax, records.scale, (records.starts.min(), records.ends.max()))
+    legend(ax, list(records.ids), lines, "id")
+    return ax

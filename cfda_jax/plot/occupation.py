@@ -13,6 +13,7 @@ from cfda_jax.data.trajectories import Cohort
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import INK, Colors, chosen_states, dash, legend, legend_height, literal, panel, state_colors
+from cfda_jax.plot.time_axis import label_time
 
 RISK_TICKS = 6
 
@@ -20,7 +21,7 @@ RISK_TICKS = 6
 def _numbers_at_risk(ax: Axes, model: AalenJohansen, shown: list[int], shades: list[str]) -> None:
     """A row under the axis for each state that is ever left, or one for all if these are many."""
     start, end = model.window_
-    ticks = np.asarray(MaxNLocator(RISK_TICKS).tick_values(start, end))
+    ticks = ax.get_xticks() if model._scale.logged else np.asarray(MaxNLocator(RISK_TICKS).tick_values(start, end))
     ticks = ticks[(ticks >= start) & (ticks <= end)]
     ax.set_xticks(ticks)
     counts = model.at_risk(ticks).to_numpy()
@@ -86,7 +87,8 @@ def aalen_johansen(
         ax.fill_between(
             times, lower.iloc[:, code], upper.iloc[:, code], step="post", color=shades[code], alpha=0.2, linewidth=0
         )
-    ax.set(xlabel="Time", ylabel="Probability", xlim=model.window_, ylim=(0, None))
+    ax.set(ylabel="Probability", xlim=model.window_, ylim=(0, None))
+    label_time(ax, model._scale, model.window_)
     _numbers_at_risk(ax, model, shown, shades)
     legend(ax, labels, lines)
     return ax

@@ -28,6 +28,7 @@ PALETTE = (
     *("#AA4499", "#EE8866", "#BBCC33", "#BBBBBB"),
 )
 DASHES = ("-", "--", ":", "-.")
+NARROW = 4.7
 INK = "#333333"
 
 _DETACHED = ContextVar("detached", default=False)
@@ -35,7 +36,7 @@ _DETACHED = ContextVar("detached", default=False)
 
 @contextmanager
 def detached_figures() -> Iterator[None]:
-    """New figures are unknown to pyplot, so they need no display and no closing."""
+    """New figures are a report's: narrow enough for a phone, and unknown to pyplot, so they need no display."""
     token = _DETACHED.set(True)
     try:
         yield
@@ -45,7 +46,7 @@ def detached_figures() -> Iterator[None]:
 
 def new_figure(width: float, height: float) -> Figure:
     if _DETACHED.get():
-        return Figure(figsize=(width, height), layout="constrained")
+        return Figure(figsize=(min(width, NARROW), height * max(0.8, min(1, NARROW / width))), layout="constrained")
     import matplotlib.pyplot as plt
 
     return plt.figure(figsize=(width, height), layout="constrained")
@@ -65,6 +66,8 @@ def panel(ax: Axes | None, width: float = 7.2, height: float = 4.0) -> Axes:
 
 def panels(count: int, columns: int, width: float, height: float, extra: float = 0, **sharing: Any) -> np.ndarray:
     """So many axes of this size, in rows, with `extra` width for a legend."""
+    if _DETACHED.get():
+        columns, extra = max(1, min(columns, int(1.2 * NARROW / width))), 0
     columns = min(count, columns)
     rows = -(-count // columns)
     axes = np.ravel(
@@ -134,14 +137,24 @@ def legend(target: Any, labels: Sequence[Label], marks: Sequence[Any], title: st
     """Beside an axes or a figure. Marks are artists or colours. Labels are set afterwards, or `_a` would be skipped."""
     handles = [mark if isinstance(mark, Line2D) else Patch(color=mark) for mark in marks][:60]
     texts = [literal(label) for label in labels][:60]
-    place = (
+    figure = target.figure
+    lines, height = sum(text.count("\n") + 1.35 for text in texts), figure.bbox.height / figure.dpi
+    size = float(np.clip((height - 0.8) * 72 / lines / 1.2, 6.5, 9))
+    columns = int(np.ceil(lines * size * 1.2 / 72 / max(height - 0.79, 1)))
+    place: dict[str, Any] = (
         {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
         if isinstance(target, Axes)
         else {"loc": "outside right upper"}
     )
-    lines, height = sum(text.count("\n") + 1.35 for text in texts), target.figure.bbox.height / target.figure.dpi
-    size = float(np.clip((height - 0.8) * 72 / lines / 1.2, 6.5, 9))
-    columns = int(np.ceil(lines * size * 1.2 / 72 / max(height - 0.79, 1)))
+    if _DETACHED.get():
+        widest = max(len(line) for text in texts for line in text.split("\n"))
+        target, size, columns, place = (
+            figure,
+            10,
+            max(1, 54 // (widest + 7)),
+            {"loc": "outside upper center", "columnspacing": 1},
+        )
+        figure.set_figheight(height + 0.15 * lines / min(columns, len(texts)) + 0.1)
     title = f"first 60 of {len(labels)}" if len(labels) > 60 else title
     box = target.legend(
         handles,

@@ -92,6 +92,7 @@ class StateRegression(Model):
         "anova_",
         "_covariances",
         "_terms",
+        "_scale",
     )
 
     def __init__(
@@ -151,6 +152,7 @@ class StateRegression(Model):
         self.coefficients_ = (terms.to_user_units @ coefficients).reshape(-1, n_states, basis.size) @ whitening
         self._covariances = whitening.T @ sandwich(sums, coefficients, terms.to_user_units, n_states) @ whitening
         self.states_, self.basis_, self.n_paths_, self._terms = survey.states, basis, survey.n_paths, terms
+        self._scale = survey.scale
         self.n_dropped_, self.observed_ = sum(gather(lambda: data.n_dropped)), survey.observed / survey.weight
         return self
 

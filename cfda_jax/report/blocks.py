@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-DPI = 130
+DPI = 170
 
 
 class Block(NamedTuple):
@@ -22,7 +22,7 @@ class Block(NamedTuple):
 def picture(title: str, reading: str, axes: Any) -> Block:
     figure, stream = np.ravel(axes)[0].figure, io.BytesIO()
     figure.savefig(stream, format="png", dpi=DPI, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
-    return Block(title, reading, base64.b64encode(stream.getvalue()).decode(), round(figure.get_figwidth() * 100))
+    return Block(title, reading, base64.b64encode(stream.getvalue()).decode(), round(figure.get_figwidth() * 125))
 
 
 def text_of(value: object) -> str:
@@ -36,7 +36,10 @@ def text_of(value: object) -> str:
 def table(title: str, reading: str, frame: pd.DataFrame, most: int = 40) -> Block:
     """Labels are shown as they are, and cells as numbers."""
     shown = frame.iloc[:most, :most].astype(object)
-    header = (str(frame.index.name or ""), *map(str, shown.columns))
-    rows = [(str(label), *map(text_of, cells)) for label, cells in zip(shown.index, shown.to_numpy(), strict=True)]
+    header = (", ".join(str(name) for name in frame.index.names if name), *map(str, shown.columns))
+    rows = [
+        (", ".join(map(str, label)) if isinstance(label, tuple) else str(label), *map(text_of, cells))
+        for label, cells in zip(shown.index, shown.to_numpy(), strict=True)
+    ]
     cut = f" Only the first {most} rows and columns are shown." if max(frame.shape) > most else ""
     return Block(title, reading + cut, rows=(header, *rows))

@@ -6,12 +6,15 @@ import jinja2
 import numpy as np
 
 from cfda_jax import __version__
+from cfda_jax.base.cases import complete_cases
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.markov.chain import MarkovChain
 from cfda_jax.markov.mixture import MarkovMixture
 from cfda_jax.plot.style import detached_figures
-from cfda_jax.report import sections
+from cfda_jax.regression.state_regression import StateRegression
+from cfda_jax.report import findings, sections
 
 
 def render(
@@ -23,22 +26,39 @@ def render(
     model: Decomposition | None = None,
     ward: Ward | None = None,
     mixture: MarkovMixture | None = None,
+    regression: StateRegression | None = None,
+    chain: MarkovChain | None = None,
+    simultaneous: bool = False,
+    n_paths: int | None = None,
 ) -> str:
-    """`encoded` are the paths as `model` took them, if they differ from `paths`."""
-    encoded = paths if encoded is None else encoded
+    """`encoded` are the paths as `model` took them, if they differ from `paths`. `n_paths` counts a whole stream."""
+    encoded, fitted = paths if encoded is None else encoded, model or mixture or regression or chain
+    said = [findings.cohort(findings.readable(paths), fitted.n_paths_ if fitted else n_paths or len(paths))]
     with detached_figures():
-        parts = {"Data": list(sections.cohort(paths))}
+        parts = {"Data": list(sections.cohort(paths, chain is not None and chain.observation == "visits"))}
         if model is not None:
-            parts["Components"] = list(sections.components(model, encoded, np.asarray(model.transform(encoded))))
-        if ward is not None:
-            parts["Clusters"] = list(sections.ward_clusters(ward, encoded))
+            scores = np.asarray(model.transform(encoded))
+            parts["Components"] = list(sections.components(model, encoded, scores, simultaneous))
+            said += findings.components(model, sections.SHOWN_COMPONENTS)
+            if ward is not None:
+                parts["Clusters"] = list(sections.ward_clusters(ward, encoded))
+                said += findings.clusters(ward, scores[:, : ward.n_features_in_], ward.labels_, encoded)
         if mixture is not None:
-            parts["Mixture"] = list(sections.mixture_clusters(mixture, paths))
+            members = Trajectories(complete_cases(paths._records, mixture.membership))
+            parts["Mixture"] = list(sections.mixture_clusters(mixture, members, labels := mixture.predict(members)))
+            said += findings.clusters(mixture, members, labels, members)
+            said += findings.membership(mixture) if mixture._membership else ()
+        if regression is not None:
+            parts["Comparison"] = list(sections.regression(regression))
+            said += findings.regression(regression)
+        if chain is not None:
+            parts["Chain"] = list(sections.chain(chain, paths))
+            said += findings.chain(chain)
     template = jinja2.Environment(autoescape=True).from_string(
         files(__package__).joinpath("page.html").read_text("utf-8")
     )
     notes = [note for note in paths.notes if note not in warnings]
     notes += [f"For the components only: {note}" for note in encoded.notes[len(paths.notes) :]]
     return template.render(
-        title=title, command=command, notes=notes, warnings=warnings, parts=parts, version=__version__
+        title=title, command=command, findings=said, notes=notes, warnings=warnings, parts=parts, version=__version__
     )

@@ -1,39 +1,44 @@
 """What a report says about a cohort, its components and its clusters."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from cfda_jax import describe, plot
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.components.decomposition import Decomposition
+from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.markov.chain import MarkovChain
 from cfda_jax.markov.mixture import MarkovMixture
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
-from cfda_jax.plot.cohort import spans_magnitudes
+from cfda_jax.regression.state_regression import StateRegression
 from cfda_jax.report.blocks import Block, picture, table
+from cfda_jax.report.findings import readable
 
 SHOWN_COMPONENTS = 3
 EXTREMES = 8
+MAX_DRAWN_COLUMNS = 20
 MAX_DRAWN_STATES = 30
 
 
-def _over_time(draw: Callable[..., Axes], paths: Trajectories, **options: Any) -> Axes:
-    """On a log scale where durations span magnitudes, and a linear one would show only the longest paths."""
-    if paths.starts.min() < 0 or not spans_magnitudes(paths.durations):
-        return draw(paths, **options)
-    ax = draw(paths.warp_time(np.log1p), **options)
-    ax.set_xlabel("log(1 + time)")
-    return ax
-
-
-def cohort(paths: Trajectories) -> Iterator[Block]:
+def cohort(paths: Trajectories, at_visits: bool = False) -> Iterator[Block]:
     facts, records = describe.summary(paths), records_of(paths)
     overview = facts.drop(["states", "visitors"]).rename(lambda name: name.replace("_", " ")).to_frame("")
     yield table("Summary", "The cohort as it was analysed. A record is a change of state, or a path's end.", overview)
+    if at_visits:
+        yield table(
+            "Pairs of visits",
+            "From the row's state to the column's at the next visit.",
+            describe.transition_counts(paths, repeats=True),
+        )
+        yield picture(
+            "Paths",
+            "Each line is an individual, in the state of their last visit.",
+            plot.paths(paths, groups=paths.groups, sort=True),
+        )
+        return
     spent = describe.time_spent(paths)
     by_state = pd.DataFrame(
         {
@@ -45,7 +50,7 @@ def cohort(paths: Trajectories) -> Iterator[Block]:
     yield table("States", "How many individuals were ever in each state, and the mean time seen in it.", by_state)
     reading = "Each line is an individual, sorted by their first states. White is no state, or unknown. "
     reading += "Colours mix where states overlap, or where many individuals share a line."
-    yield picture("Paths", reading, _over_time(plot.paths, paths, groups=paths.groups, sort=True))
+    yield picture("Paths", reading, plot.paths(readable(paths), groups=paths.groups, sort=True))
     if records.censoring:
         estimate = AalenJohansen().fit(paths)
         reading = (
@@ -55,13 +60,21 @@ def cohort(paths: Trajectories) -> Iterator[Block]:
         yield table("Expected time", "The mean time in each state, unknown time included.", estimate.expected_time())
     else:
         reading = "The share of individuals in each state at each time; a path that has ended counts in its last state."
-        ax = _over_time(plot.state_probabilities, paths, ribbon=not records.has_overlaps)
+        ax = plot.state_probabilities(readable(paths), ribbon=not records.has_overlaps)
         yield picture("State probabilities", reading, ax)
     if len(paths.states) <= 2 * MAX_DRAWN_STATES:
         reading = "Boxes hold the middle half of the individuals and whiskers 90%. The diamond is the mean."
         yield picture("Time spent", reading, plot.time_spent(paths))
     if np.ptp(paths.durations) > 0:
         yield picture("Durations", "How long the individuals were observed.", plot.durations(paths))
+    if not records.is_exclusive and not records.gaps_are_unknown:
+        reading = (
+            "A state above the dashed line is chosen more often than chance would have it, if one is chosen at a time."
+        )
+        yield picture("Dominance", reading, plot.dominance(paths))
+        yield picture(
+            "States at once", "The mean number of states that an individual is in.", plot.states_chosen(paths)
+        )
     if not records.has_overlaps:
         yield picture("Jumps", "How often the individuals change state.", plot.jump_counts(paths))
         yield table("Transitions", "Jumps from the row's state to the column's.", describe.transition_counts(paths))
@@ -76,7 +89,7 @@ def _extremes(paths: Trajectories, scores: np.ndarray, name: str) -> Block:
     return picture(f"Extreme individuals on {name}", reading, ax)
 
 
-def components(model: Decomposition, paths: Trajectories, scores: np.ndarray) -> Iterator[Block]:
+def components(model: Decomposition, paths: Trajectories, scores: np.ndarray, simultaneous: bool) -> Iterator[Block]:
     encoded = hasattr(model, "encoding")
     reading = "Each bar is a component's share of the variance. Those before the bars level off are worth reading."
     yield picture("Explained variance", reading, plot.eigenvalues(model, normalize=True))
@@ -94,14 +107,23 @@ def components(model: Decomposition, paths: Trajectories, scores: np.ndarray) ->
         yield picture(
             "Scores", reading, plot.scores(model, scores, groups=None if paths.groups is None else paths.groups.array)
         )
+    if isinstance(model, OptimalEncoding):
+        reading = "A component is decided at the times when its curve is high."
+        yield picture("When each component is decided", reading, plot.correlation_ratio(model))
     for number in range(min(SHOWN_COMPONENTS, model.n_components_)):
         name = f"PC{number + 1}"
         if encoded:
             reading = "Time in a state raises the score where its curve is above 0, and lowers it below. A thin line "
             reading += "rests on few individuals" + (
-                ", and shading is a pointwise 95% band." if model.n_bootstrap else "."
+                f", and shading is a {'simultaneous' if simultaneous else 'pointwise'} 95% band."
+                if model.n_bootstrap
+                else "."
             )
-            yield picture(f"Encoding of {name}", reading, plot.encoding(model, number, band=bool(model.n_bootstrap)))
+            yield picture(
+                f"Encoding of {name}",
+                reading,
+                plot.encoding(model, number, band=bool(model.n_bootstrap), simultaneous=simultaneous),
+            )
         else:
             reading = "Each main state's probability on average, and one standard deviation up and down the component."
             yield picture(f"Variation along {name}", reading, plot.variation(model, number))
@@ -111,7 +133,7 @@ def components(model: Decomposition, paths: Trajectories, scores: np.ndarray) ->
 def _members(paths: Trajectories, labels: np.ndarray) -> Iterator[Block]:
     groups = pd.Categorical(labels).rename_categories(lambda label: f"Cluster {label}")
     reading = "The individuals of each cluster, with their number in brackets."
-    yield picture("Paths by cluster", reading, _over_time(plot.paths, paths, groups=groups, sort=True))
+    yield picture("Paths by cluster", reading, plot.paths(readable(paths), groups=groups, sort=True))
     totals = describe.time_spent(paths).mul(paths.weights, axis=0).groupby(groups).sum()
     means = totals.div(pd.Series(paths.weights).groupby(groups).sum(), axis=0)
     yield table("Mean time in each state", "What sets the clusters apart.", means.T)
@@ -119,17 +141,23 @@ def _members(paths: Trajectories, labels: np.ndarray) -> Iterator[Block]:
 
 def ward_clusters(ward: Ward, paths: Trajectories) -> Iterator[Block]:
     reading = "Branches that join high up differ most. The dotted line is where the tree is cut."
-    yield picture("Ward's tree", reading, plot.dendrogram(ward))
+    yield picture("Ward's tree", reading, plot.dendrogram(ward, 20))
     reading = "A large gap in height and a high silhouette speak for a number of clusters."
     yield table("How many clusters", reading, ward.selection_)
     yield from _members(paths, ward.labels_)
 
 
-def mixture_clusters(model: MarkovMixture, paths: Trajectories) -> Iterator[Block]:
+def mixture_clusters(model: MarkovMixture, paths: Trajectories, labels: np.ndarray) -> Iterator[Block]:
     if len(model.selection_) > 1:
         yield picture("How many clusters", "The lowest BIC is chosen. ICL also penalises overlap.", plot.bic(model))
     yield table("Fits", "The likelihood and the criteria for each number of clusters.", model.selection_)
-    yield from _members(paths, model.predict(paths))
+    if model._membership:
+        yield table(
+            "Membership",
+            "The log odds of each cluster against cluster 0, for one unit of each term.",
+            model.membership_effects_,
+        )
+    yield from _members(paths, labels)
     if len(model.states_) <= MAX_DRAWN_STATES and model.n_clusters_ <= 20:
         reading = "Arrows give the probability of the next state, if it is 2% or more. Brackets give the mean sojourn."
         yield picture("Each cluster's chain", reading, plot.cluster_graphs(model))
@@ -137,3 +165,32 @@ def mixture_clusters(model: MarkovMixture, paths: Trajectories) -> Iterator[Bloc
             f"Where the dashed line misses the bars, the {model.sojourn} law fits poorly, or many stays are censored."
         )
         yield picture("Sojourns", reading, plot.sojourns(model, paths))
+
+
+def regression(model: StateRegression) -> Iterator[Block]:
+    yield table("Tests", "The share of the variance that each term adds to all the others, and its test.", model.anova_)
+    reading = (
+        "What one unit adds to each state's probability. A curve is thick where its simultaneous 95% band excludes 0."
+    )
+    for name in model.terms_[1 : 1 + MAX_DRAWN_COLUMNS]:
+        yield picture(f"Effect of {name}", reading, plot.effects(model, name))
+
+
+def chain(model: MarkovChain, paths: Trajectories) -> Iterator[Block]:
+    at_zero = " They are those at covariates 0." * bool(model.formula)
+    yield table("Rates", f"The rate of the jump from the row's state to the column's.{at_zero}", model.generator_)
+    yield table(
+        "Their standard errors",
+        "A rate that the data do not determine has none that is finite.",
+        model.generator_errors_,
+    )
+    if len(ratios := model.hazard_ratios()):
+        reading = "By how much one unit of a term multiplies the rate of each jump, with its 95% interval."
+        yield picture("Hazard ratios", reading, plot.hazard_ratios(model))
+        yield table("The same in numbers", "The bounds are those of the 95% intervals.", ratios, 200)
+    if len(model.states_) <= MAX_DRAWN_STATES:
+        reading = "Where a dashed line leaves its band, the model fits poorly."
+        lag = " The state at the last visit lags behind the true one." * (model.observation == "visits")
+        yield picture("Fit", reading + lag, plot.chain_fit(model, paths))
+        reading = f"Arrows give the probability of the next state, and brackets the mean sojourn.{at_zero}"
+        yield picture("The chain", reading, plot.transition_graph(model))

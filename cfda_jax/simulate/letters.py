@@ -4,11 +4,14 @@ The real letters are not public. The transition table, the cluster sizes and the
 published with the slides' study of clustering by mixtures of Markov processes. How the clusters differ is invented.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cfda_jax.aliases import RandomState
+from cfda_jax.data.records import TimeScale
+from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import check_count
 from cfda_jax.simulate.walk import simulated, walk
 
@@ -91,5 +94,7 @@ def discharge_letters(n: int = 443_325, random_state: RandomState = 0, *, return
         return np.where(state == 0, dictation, later.clip(1))
 
     records = walk(rng, clusters, initial, _transition_matrices(initial), sojourns, np.full(n, np.inf))
-    paths = simulated(*records, range(1, 9), "discharge letters")
+    paths = Trajectories(
+        replace(simulated(*records, range(1, 9), "discharge letters")._records, scale=TimeScale("seconds"))
+    )
     return (paths, clusters) if return_labels else paths

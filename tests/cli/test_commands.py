@@ -1,4 +1,5 @@
 import base64
+import html
 import json
 import os
 import re
@@ -10,9 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_close, events, reference, two_chains
+from support import answers, assert_close, events, reference, two_chains
 
 import cfda_jax as cf
+from benchmarks.studies.markov import members
 from cfda_jax.cli import fitting
 from cfda_jax.cli.app import main
 
@@ -210,3 +212,56 @@ def test_censoring_uses_everyone_and_is_remembered(run):
     flags = "--milestones PCM=ptime:pstat,Dead=futime:death --initial MGUS --censor 240 --absorbing Dead"
     run(f"describe --no-report {flags}", reference("data/mgus2.csv"))
     assert pd.read_csv("results/expected_time.csv")["time"][0] == pytest.approx(110.5888994204)
+
+
+def test_compare_says_which_states_differ_and_when(run, tmp_path):
+    rng, late = np.random.default_rng(0), np.arange(400) % 2
+    states = np.where((rng.random((400, 11)) < 0.2 + 0.5 * np.outer(late, np.arange(11) >= 5)), "well", "ill")
+    pd.DataFrame(states).rename_axis("id").assign(
+        arm=np.where(late, "<b>new", "<a>old"), home=np.arange(400) // 2
+    ).to_csv("x.csv")
+    facts = run("compare --formula arm --basis step:2 --design-unit home", "x.csv")
+    assert facts["anova"][0]["p_value"] == 0.001
+    page = (tmp_path / "results/report.html").read_text()
+    assert "<b>" not in page
+    assert (
+        "Those with arm '<b>new' are more often in 'well' (5 to 10), and less often in 'ill' (5 to 10)."
+        in html.unescape(page)
+    )
+
+
+def test_chain_prints_msms_hazard_ratios(run, tmp_path):
+    flags = "--id PTNUM --time years --visits --exact-states 4 --allowed 1-2,2-1,2-3,3-2,1-4,2-4,3-4 --formula dage"
+    ratios, expected = (
+        run(f"chain {flags}", reference("data/cav.csv"))["hazard_ratios"],
+        answers("cav")["with_dage"]["log_hazard_ratios"],
+    )
+    assert_close(
+        [row["hazard_ratio"] for row in ratios],
+        np.exp([expected[row["from"] - 1][row["to"] - 1] for row in ratios]),
+        1e-4,
+    )
+    assert "One unit of dage multiplies the rate from 1 to 2 by 1.02" in (tmp_path / "results/report.html").read_text()
+    assert cf.load("results/model.cfda").converged_
+
+
+def test_membership_is_remembered(run, tmp_path):
+    paths = members(300, np.random.default_rng(0))
+    paths.to_events().join(paths.covariates, on="id").to_csv("x.csv", index=False)
+    assert run("mixture --membership x --starts 2 --no-report", "x.csv")["membership"][1]["estimate"] > 0.3
+    run("transform --out again", "results/model.cfda", "x.csv")
+    assert (tmp_path / "again/posterior.csv").read_text() == (tmp_path / "results/posterior.csv").read_text()
+
+
+def test_the_report_opens_with_its_findings(awkward):
+    opening = html.unescape((awkward / "report.html").read_text().split("<nav>")[0])
+    assert all(
+        words in opening
+        for words in (
+            "60 individuals in 4 states",
+            "PC1 explains",
+            "most typical path",
+            "Jaccard",
+            "Warning: The eigenvalues",
+        )
+    )

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import adjusted_rand_score
@@ -128,3 +129,30 @@ def test_fcubt_takes_paths():
     curves = C.karhunen_loeve(200, n_functions=2, centers=[[-9, 0], [9, 0]], random_state=0)
     labels = C.FCUBT(1, random_state=0).fit_predict({"care": paths, "lab": curves})
     assert adjusted_rand_score(labels, curves.groups) == 1
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 5])
+def test_fcubt_is_cut_to_a_number_of_clusters(count):
+    curves = cf.curves.karhunen_loeve(240, n_functions=2, centers=[[-30, 0], [20, 6], [20, -6]], random_state=0)
+    model = cf.curves.FCUBT(2, random_state=0, n_clusters=count).fit(curves)
+    table = pd.crosstab(curves.groups.to_numpy(), model.labels_).to_numpy()
+    assert table.shape == (3, count) == (3, model.n_clusters_)
+    assert np.count_nonzero(table) == max(3, count)
+    assert count != 2 or table[1].argmax() == table[2].argmax()
+
+
+def test_irregularly_sampled_images():
+    grid, rng = np.linspace(0, 1, 24), np.random.default_rng(0)
+    images = cf.curves.karhunen_loeve(80, (grid, grid), "wiener", 2, [9, 3, 0, 1], random_state=0)
+    whole = cf.curves.FCPTPA(3).fit(images)
+    places = [[np.unique([0, 23, *rng.choice(24, 16, False)]) for _ in range(2)] for _ in range(80)]
+    own = cf.curves.DenseCurves.from_images(
+        [image[np.ix_(*pair)] for image, pair in zip(images.values, places, strict=True)],
+        [[grid[axis] for axis in pair] for pair in places],
+    )
+    for data in (own, cf.curves.sparsify(images, 0.3, random_state=1)):
+        model = cf.curves.FCPTPA(3).fit(data)
+        np.testing.assert_allclose(model.eigenvalues_, whole.eigenvalues_, rtol=0.05)
+        assert (
+            np.std(model.inverse_transform(model.transform(data)).values - images.values) < 0.05 * images.values.std()
+        )

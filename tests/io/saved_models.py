@@ -32,7 +32,26 @@ CASES = {
 }
 
 
+WITH_COVARIATES = PATHS.with_covariates({"x": WAVES[:, 8] % 1, "g": np.resize(["u", "v"], 24)})
+CENSORED = cf.Trajectories.from_wide(
+    PATHS.to_wide(range(7)).mask(np.arange(7) > 3 + np.arange(24)[:, None] % 6)
+).censor(6)
+CASES |= {
+    "AalenJohansen": (cf.AalenJohansen(), CENSORED),
+    "censored": (cf.OptimalEncoding(cf.Step(3), 2, smoothing=1), CENSORED),
+    "StateRegression": (cf.StateRegression("C(g) + bs(x, df=3)", cf.Step(3), 9, 0), WITH_COVARIATES),
+    "rates": (cf.MarkovChain(formula="center(x)"), WITH_COVARIATES),
+    "membership": (cf.MarkovMixture(1, membership="x"), WITH_COVARIATES),
+}
+
+
 def results(model, data):
+    if isinstance(model, cf.AalenJohansen):
+        return np.ravel([model.probabilities([1, 5]), model.standard_errors([1, 5])])
+    if isinstance(model, cf.StateRegression):
+        return np.append(model.predict(data, [1]), model.standard_errors("C(g)", [1]))
+    if isinstance(model, cf.OptimalEncoding) and model.observed_ < 1:
+        return np.ravel([model.transform(data), model.score_errors(data)])
     methods = [name for name in ("transform", "predict_proba", "predict", "score", "influence") if hasattr(model, name)]
     found = [getattr(model, name)(data) for name in methods]
     if isinstance(model, cf.OptimalEncoding):

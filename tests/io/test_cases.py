@@ -271,7 +271,10 @@ FLAGGED = [
         "id;time;state\nid;time;state\n" + LONG.replace(",", ";").format(0, "1.500", "4.000")[14:].replace("b", "ł"),
         "--sep ; --decimal , --header 2 --encoding cp1250",
     ),
-    ("id,t0,t1,t2,w,g\n1,a,b,b,2,x\n2,b,b,a,1,y\n3,a,a,a,1,y\n", "--weight w --group g --covariates g"),
+    (
+        "id,t0,t1,t2,w,g\n1,a,b,b,2,x\n2,b,b,a,1,y\n3,a,a,a,1,y\n",
+        "--weight w --group g --covariates g --design frequency --design-unit g",
+    ),
     (
         "id,start,end,next,s\n1,0,1,b,1\n2,0,4,b,0\n3,0,2,b,1\n",
         "--to next --status s --initial a --censor 4 --censor-start 0 --absorbing b --gaps empty",

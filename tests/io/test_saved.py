@@ -12,7 +12,9 @@ from support import assert_close
 
 import cfda_jax as cf
 from cfda_jax.io.atomic import replacing
+from cfda_jax.io.saved import VERSION
 
+pytestmark = pytest.mark.filterwarnings("ignore:The eigenvalues of")
 HERE = Path(__file__).parent
 CASES, results = map(runpy.run_path(str(HERE / "saved_models.py")).get, ("CASES", "results"))
 
@@ -31,10 +33,16 @@ def test_a_loaded_model_is_the_saved_one_and_names_nobody(name, tmp_path):
         assert not any(b"person-" in archive.read(member) for member in archive.namelist())
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_files_of_version_1_open(name):
-    expected = json.loads((HERE / "version-1" / "results.json").read_text())[name]
-    assert_close(results(cf.load(HERE / "version-1" / f"{name}.cfda"), CASES[name][1]), expected, 1e-9)
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("version-*/*.cfda")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_files_of_every_version_open(path):
+    expected = json.loads(path.with_name("results.json").read_text())[path.stem]
+    assert_close(results(cf.load(path), CASES[path.stem][1]), expected, 1e-9)
+
+
+def test_the_current_version_has_a_file_of_each_kind():
+    assert {path.stem for path in HERE.glob(f"version-{VERSION}/*.cfda")} == set(CASES)
 
 
 @pytest.mark.parametrize("labels", [(True, False), (1.5, "x"), (("a", 1), ("a", 2)), tuple(pd.interval_range(0, 2))])

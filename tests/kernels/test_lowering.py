@@ -38,6 +38,7 @@ KERNELS = {
     "markov_statistics": lambda: K.markov_statistics(PADDED, 4),
     "mixture_log_likelihood": lambda: K.mixture_log_likelihood(CHAINS, PADDED, "lognormal"),
     "em_step": lambda: K.em_step(CHAINS, PADDED, "weibull"),
+    "visit_log_likelihood": lambda: jax.grad(K.visit_log_likelihood)(np.ones((4, 4)), PADDED, (3,)),
     "laws_after": lambda: product_integral.laws_after(np.ones((3, 2, 2))),
     "expected_rewards": lambda: product_integral.expected_rewards(*np.ones((2, 3, 2, 2))),
     "markov_covariances": lambda: product_integral.markov_covariances(*np.ones((2, 3, 2, 2))),

@@ -108,3 +108,32 @@ def test_curves_and_their_tree():
     )
     assert (len(axes[0].collections[0].get_paths()), "$lab$" in shown(axes)) == (80, True)
     assert "80" in shown(cf.plot.tree(cf.curves.FCUBT(random_state=0).fit(curves)))
+
+
+def test_a_log_time_axis_has_the_users_unit_and_no_curve_is_clipped():
+    paths = cf.simulate.discharge_letters(3000).warp_time(np.log1p).cut(18.5)
+    ax = cf.plot.encoding(model := cf.OptimalEncoding(n_components=3).fit(paths), 2)
+    assert {"1 min", "1 h", "1 day"} <= set(shown(ax).split("\n")) & set(shown(cf.plot.paths(paths)).split("\n"))
+    values = model.encoding(np.linspace(0, 18.5, 401), 2)
+    assert ax.get_ylim()[0] <= values.min(axis=None) < values.max(axis=None) <= ax.get_ylim()[1]
+
+
+def test_plots_of_covariates_steps_and_tastings_show_their_numbers(fits):
+    paths = fits[0].with_covariates({"x": np.arange(400) % 2})
+    regression, chain = cf.StateRegression("x").fit(paths), cf.MarkovChain(formula="x").fit(paths)
+    times, values = cf.plot.effects(regression, "x").lines[1].get_data()
+    assert_close(values, regression.effect("x", times).iloc[:, 0])
+    assert_close(
+        [bar.lines[0].get_xdata()[0] for bar in cf.plot.hazard_ratios(chain).containers],
+        chain.hazard_ratios()["hazard_ratio"],
+    )
+    times, values = cf.plot.chain_fit(chain, paths).lines[1].get_data()
+    assert_close(values, sum(chain.state_probabilities(times, {"x": x}).iloc[:, 0] for x in (0, 1)) / 2, 0.01)
+    assert cf.plot.steps(paths_of("0 a, 1 c, 2 b")).lines[0].get_xydata().tolist() == [
+        [0, 0],
+        [1, 0],
+        [1, 2],
+        [2, 2],
+        [2, 1],
+    ]
+    assert cf.plot.dominance(paths).lines[-1].get_ydata()[0] == 0.25

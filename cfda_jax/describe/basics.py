@@ -1,4 +1,4 @@
-"""Descriptive statistics of a cohort. Those that pool individuals use the case weights."""
+"""Sizes, times, jumps and shares."""
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,6 @@ from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.errors import DataError
 from cfda_jax.occupation.occupancy import net_flows
-
-__all__ = ["jump_counts", "state_at", "state_probabilities", "summary", "time_spent", "transition_counts"]
 
 MAX_DEFAULT_TIMES = 2000
 

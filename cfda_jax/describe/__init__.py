@@ -1,0 +1,21 @@
+"""Descriptive statistics of a cohort. Those that pool individuals use the case weights."""
+
+from cfda_jax.describe.basics import jump_counts, state_at, state_probabilities, summary, time_spent, transition_counts
+from cfda_jax.describe.sensory import dominance_levels, frequent_states, states_chosen
+from cfda_jax.describe.typology import diversity, entropy, joint_probabilities, representatives
+
+__all__ = [
+    "diversity",
+    "dominance_levels",
+    "entropy",
+    "frequent_states",
+    "joint_probabilities",
+    "jump_counts",
+    "representatives",
+    "state_at",
+    "state_probabilities",
+    "states_chosen",
+    "summary",
+    "time_spent",
+    "transition_counts",
+]

@@ -1,0 +1,182 @@
+"""Pictures of a Markov chain's hazard ratios, and of its fit."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.base.cases import complete_cases
+from cfda_jax.data.censoring import censor
+from cfda_jax.data.records import Records
+from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.errors import DataError, DataWarning
+from cfda_jax.kernels.exponential import transition_matrices
+from cfda_jax.markov.chain import MarkovChain
+from cfda_jax.occupation.aalen_johansen import AalenJohansen
+from cfda_jax.plot.fonts import in_any_script
+from cfda_jax.plot.style import INK, Colors, legend, legend_height, literal, palette, panel, state_colors, thousands
+from cfda_jax.plot.time_axis import label_time
+
+MOST_PROFILES = 200
+FOLLOWED = 20
+
+
+@in_any_script
+def hazard_ratios(model: MarkovChain, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
+    """Draw a forest plot of a chain's hazard ratios.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    level : float
+        The level of confidence.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> paths = paths.with_covariates({"odd": paths.ids % 2})
+    >>> ax = cf.plot.hazard_ratios(cf.MarkovChain(formula="odd").fit(paths))
+    """
+    table = model.hazard_ratios(level)
+    if table.empty:
+        raise DataError("The model has no covariates.", "Fit it with formula=.")
+    terms = list(table.index.unique("term"))
+    ax, shades, place, ticks, labels = (
+        panel(ax, 6, 1 + 0.27 * (len(table) + len(terms))),
+        palette(len(terms)),
+        0,
+        [],
+        [],
+    )
+    for term, shade in zip(terms, shades, strict=True):
+        ax.annotate(
+            literal(term, 44),
+            (0.01, place),
+            xycoords=("axes fraction", "data"),
+            va="center",
+            color=shade,
+            weight="bold",
+        )
+        for (before, after), (ratio, lower, upper) in table.xs(term, level="term").iterrows():
+            ticks.append(place := place + 1)
+            labels.append(f"{literal(before)} → {literal(after)}")
+            if lower > 0 and np.isfinite(upper):
+                ax.errorbar(ratio, place, xerr=[[ratio - lower], [upper - ratio]], fmt="s", color=shade, markersize=5)
+            else:
+                ax.annotate(" not determined", (1, place), va="center", color=INK, fontsize=9)
+        place += 1
+    ax.axvline(1, color=INK, linewidth=0.8)
+    ax.set(xscale="log", ylim=(place - 0.4, -0.7), xlabel=f"Hazard ratio, with {level:.0%} interval")
+    span = np.log10(ax.get_xlim()[1] / ax.get_xlim()[0])
+    ax.xaxis.set_major_locator(
+        MaxNLocator(5) if span < 0.7 else LogLocator(subs=(1, 2, 5) if span < 2.2 else (1,), numticks=7)
+    )
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    thousands(ax.xaxis)
+    ax.set_yticks(ticks, labels)
+    return ax
+
+
+def _as_followed(model: MarkovChain, records: Records) -> Records:
+    """Censored where too few are left. Visits count from each first one, and their states are carried forward."""
+    if model.observation == "visits":
+        seen = records.take(records.owners_of(records.codes >= 0))
+        seen = seen.keep(seen.codes >= 0)
+        records = replace(seen, times=seen.times - seen.spread(seen.starts))
+    absorbing = [state for state, rate in model.rates_.items() if rate == 0]
+    end = np.sort(records.ends)[-min(FOLLOWED, 1 + len(records) // 4)]
+    return censor(records, records.censoring.window[1] if records.censoring else end, None, absorbing, "unobserved")
+
+
+@in_any_script
+def chain_fit(model: MarkovChain, paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
+    """Draw the state probabilities that a chain implies for a cohort, over the observed ones with their band.
+
+    The model's are averaged over the cohort's first states and covariates. With visits, the observed state is that
+    of the last visit, which lags behind the true one.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    paths : Trajectories or events table
+        The cohort.
+    colors : mapping, list or None
+        A colour for each state.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> ax = cf.plot.chain_fit(cf.MarkovChain().fit(paths), paths)
+    """
+    check_is_fitted(model)
+    records = records_of(paths).in_states(model.states_)
+    records = _as_followed(model, complete_cases(records, model.formula))
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the band shows where few are left
+        observed = AalenJohansen().fit(Trajectories(records))
+    times, shades = np.linspace(*observed.window_, 201), state_colors(model.states_, colors)
+    firsts = records.codes[records.offsets[:-1]]
+    entrants = np.flatnonzero((records.starts <= times[0]) & (firsts >= 0))
+    columns, totals = model._model.terms.of_paths(records)[entrants], np.cumsum(records.weights[entrants])
+    if model.formula is None:
+        expected = (
+            np.bincount(firsts[entrants], records.weights[entrants], len(shades))
+            / totals[-1]
+            @ transition_matrices(model._flows(None), times - times[0])
+        )
+    else:
+        # Evenly spaced in weight, after sorting by first state and by hazard.
+        rates, order = model._model, np.lexsort([columns @ model._model.coefficients.sum(axis=0), firsts[entrants]])
+        rows = order[
+            np.cumsum(records.weights[entrants][order]).searchsorted(
+                np.arange(0.5, MOST_PROFILES) / MOST_PROFILES * totals[-1]
+            )
+        ]
+        each = (
+            transition_matrices(rates.jumps.matrix(np.exp(rates.coefficients @ columns[row])), times - times[0])[
+                :, firsts[entrants[row]]
+            ]
+            for row in rows
+        )
+        expected = np.mean(list(each), axis=0)
+    ax, shares, (lower, upper) = (
+        panel(ax, height=legend_height(model.states_)),
+        observed.probabilities(times),
+        observed.confidence_band(times),
+    )
+    for code, shade in enumerate(shades):
+        ax.fill_between(
+            times, lower.iloc[:, code], upper.iloc[:, code], step="post", color=shade, alpha=0.15, linewidth=0
+        )
+        ax.step(times, shares.iloc[:, code], where="post", color=shade, linewidth=1)
+        ax.plot(times, expected[:, code], color=shade, linewidth=2, linestyle="--")
+    ax.set(ylabel="Probability", xlim=observed.window_, ylim=(0, None))
+    label_time(ax, records.scale, observed.window_)
+    kinds = ["at last visit" if model.observation == "visits" else "observed", "model"]
+    legend(
+        ax,
+        [*model.states_, *kinds],
+        [*shades, Line2D([], [], color=INK, linewidth=1), Line2D([], [], color=INK, linewidth=2, linestyle="--")],
+    )
+    return ax

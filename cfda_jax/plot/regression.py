@@ -1,0 +1,110 @@
+"""Pictures of what covariates do."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.aliases import Label
+from cfda_jax.errors import DataError, listing
+from cfda_jax.plot.fonts import in_any_script
+from cfda_jax.plot.style import Colors, chosen_states, dash, legend, legend_height, literal, panel, panels, state_colors
+from cfda_jax.plot.time_axis import label_time
+from cfda_jax.regression.state_regression import StateRegression
+
+TIMES = 201
+
+
+def effect_times(model: StateRegression) -> np.ndarray:
+    check_is_fitted(model)
+    start, end = model.basis_.window
+    return np.linspace(start, end, TIMES)
+
+
+@in_any_script
+def effects(
+    model: StateRegression,
+    term: str | None = None,
+    level: float = 0.95,
+    simultaneous: bool = True,
+    states: Label | Sequence[Label] = None,
+    *,
+    colors: Colors = None,
+    ax: Axes | None = None,
+) -> Any:
+    """Draw what a term adds to each state's probability over time. A curve is thick where its band excludes 0.
+
+    Parameters
+    ----------
+    model : estimator
+        The fitted model.
+    term : str or None
+        A term of the formula, or one of its columns. By default all are drawn.
+    level : float
+        The level of confidence.
+    simultaneous : bool
+        Whether the band is to hold a state's whole curve over these times, and not only each point.
+    states : label, list of labels or None
+        The states to show.
+    colors : mapping, list or None
+        A colour for each state.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes or ndarray of Axes
+        The axes, or a panel for each of several columns.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> paths = paths.with_covariates({"odd": paths.ids % 2})
+    >>> ax = cf.plot.effects(cf.StateRegression("odd").fit(paths), "odd")
+    """
+    times, shown, shades = (
+        effect_times(model),
+        chosen_states(model.states_, states),
+        state_colors(model.states_, colors),
+    )
+    places = model._terms.places_of(term) if term else list(range(len(model.terms_)))[1:] or [0]
+    if ax is not None and len(places) > 1:
+        raise DataError(
+            "Several columns need several panels.",
+            f"Leave ax= out, or choose one of {listing([model.terms_[own] for own in places], 12)}.",
+        )
+    labels = [model.states_[code] for code in shown]
+    axes = (
+        [panel(ax, height=legend_height(labels))]
+        if len(places) == 1
+        else panels(len(places), 2, 4.2, 3.0, 1.2, sharex=True)
+    )
+    for own, name in zip(axes, (model.terms_[place] for place in places), strict=True):
+        values, (lower, upper) = (
+            model.effect(name, times).to_numpy(),
+            map(np.asarray, model.confidence_band(name, times, level, simultaneous)),
+        )
+        own.axhline(0, color="#999999", linewidth=0.8)
+        lines: list[Line2D] = []
+        for code in shown:
+            style: dict[str, Any] = {"color": shades[code], "linestyle": dash(code)}
+            own.fill_between(times, lower[:, code], upper[:, code], color=shades[code], alpha=0.15, linewidth=0)
+            lines += own.plot(times, values[:, code], linewidth=1.1, **style)
+            own.plot(
+                times, np.where(excluded_sign(lower, upper)[:, code], values[:, code], np.nan), linewidth=3, **style
+            )
+        own.set(ylabel="Change in probability", xlim=model.basis_.window)
+        own.set_title(literal(name, 44), fontsize=11)
+        label_time(own, model._scale, model.basis_.window)
+    legend(axes[0] if len(axes) == 1 else axes[0].figure, labels, lines)
+    return axes[0] if len(axes) == 1 else axes
+
+
+def excluded_sign(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """1 where a band is above 0, and -1 where it is below. Bands of no width are rounding."""
+    rounding = 1e-9 * np.abs([lower, upper]).max()
+    return (lower > rounding).astype(int) - (upper < -rounding)

@@ -1,0 +1,98 @@
+"""The usual pictures of tastings."""
+
+from matplotlib.axes import Axes
+
+from cfda_jax import describe
+from cfda_jax.aliases import Times
+from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.plot.fonts import in_any_script
+from cfda_jax.plot.style import INK, PALETTE, Colors, dash, legend, legend_height, panel, state_colors
+from cfda_jax.plot.time_axis import label_time, scale_of
+
+
+@in_any_script
+def dominance(
+    paths: Cohort, level: float = 0.95, least: float = 0.05, *, colors: Colors = None, ax: Axes | None = None
+) -> Axes:
+    """Draw each state's share of the tastings over time, with the chance and the significance levels.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    level : float
+        The level of confidence.
+    least : float
+        States whose mean probability is below this are left out.
+    colors : mapping, list or None
+        A colour for each state.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> ax = cf.plot.dominance(paths)
+    """
+    cohort = Trajectories(records := records_of(paths))
+    shares, levels, shades = (
+        describe.state_probabilities(cohort, prolong=bool(records.censoring)),
+        describe.dominance_levels(cohort, level),
+        state_colors(records.states, colors),
+    )
+    # The window's last instant, when all states are released, says nothing.
+    shares.iloc[-1] = shares.iloc[max(-2, -len(shares))]
+    shown = sorted(map(records.states.index, describe.frequent_states(cohort, least).index))
+    labels = [records.states[code] for code in shown]
+    ax = panel(ax, height=legend_height([*labels, "", ""]))
+    lines = [
+        ax.step(shares.index, shares.iloc[:, code], where="post", color=shades[code], linestyle=dash(code))[0]
+        for code in shown
+    ]
+    lines += [
+        ax.axhline(levels[name], color=INK, linewidth=1, linestyle=style)
+        for name, style in (("significance", "--"), ("chance", ":"))
+    ]
+    ax.set(ylabel="Dominance rate", xlim=(window := (shares.index[0], shares.index[-1])), ylim=(0, None))
+    label_time(ax, records.scale, window)
+    hidden = len(records.states) - len(shown)
+    legend(ax, [*labels, "significance", "chance"], lines, f"{hidden} under {least:.0%} not shown" if hidden else None)
+    return ax
+
+
+@in_any_script
+def states_chosen(paths: Cohort, times: Times | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw the mean number of states that an individual is in, over time.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort.
+    times : array-like or None
+        The times, as in `describe.state_probabilities`.
+    ax : Axes or None
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> ax = cf.plot.states_chosen(paths)
+    """
+    counts, ax = describe.states_chosen(paths, times).sort_index(), panel(ax, height=3.2)
+    ax.step(counts.index, counts, where="post", color=PALETTE[0])
+    ax.set(ylabel="Mean number of states", ylim=(0, None))
+    ax.margins(x=0)
+    label_time(ax, scale_of(paths), (counts.index[0], counts.index[-1]))
+    return ax
