@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint manual wheel bench
+.PHONY: install demo test lint manual docs pictures wheel bench
 
 install: .venv/installed
 
@@ -25,8 +25,14 @@ lint: install
 manual: install
 	$(BIN)/python -m pytest -q -n 2 -m manual tests/manual
 
+docs: install
+	$(BIN)/mkdocs build --strict
+
+pictures: install
+	$(BIN)/python docs/redraw.py
+
 wheel: install
-	PYTHON=$(PYTHON) bash .ci/wheel
+	PYTHON=$(PYTHON) FROM=$(FROM) bash .ci/wheel
 
 bench: install
 	AGAINST="$(AGAINST)" JOBS="$(JOBS)" $(BIN)/python -m benchmarks $(or $(ONLY),$(if $(AGAINST),against))

@@ -92,9 +92,13 @@ def warn_of_barely_seen(runner: Runner, model: ComponentFunctions, records: Reco
         return
     along = project(runner, records.take(far), model.basis_, np.zeros(vectors.shape[1]), rare)
     reach = 1.01 * model.n_paths_ * (((rare @ model.G_) * rare).sum(axis=1) + (rare @ model._mean) ** 2)
-    parts = (along * (along**2 > reach + 1e-12 * model.basis_.length)) @ times_blocks(rare, model._blocks) @ vectors.T
+    reach += 1e-13 * model.n_paths_ * model.basis_.length / norms[norms > 0]
+    # One of little weight can go that much further.
+    shares = ratio(records.weights[far], records.weights.mean())
+    beyond = along**2 * np.where(shares > 0, shares.clip(max=1), 1)[:, None] > reach
+    parts = (along * beyond) @ times_blocks(rare, model._blocks) @ vectors.T
     if (shaky := (np.abs(parts) > limits * 0.75).any(axis=1)).any():
-        codes = np.abs(rare[(along[shaky] ** 2 > reach).any(axis=0)]).argmax(axis=1) // model.basis_.size
+        codes = np.abs(rare[beyond[shaky].any(axis=0)]).argmax(axis=1) // model.basis_.size
         warn(
             f"The scores of {shaky.sum():,} paths ({records.name(far[shaky])}) rest on times when the fit barely saw "
             f"state {listing([model.states_[code] for code in np.unique(codes)])}, and may be far too large. "

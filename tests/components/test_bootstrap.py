@@ -22,6 +22,7 @@ def test_bands_and_intervals_cover_the_truth():
     assert 0.90 <= np.mean(intervals) <= 0.99
 
 
+@pytest.mark.filterwarnings("ignore:The eigenvalues of")
 def test_a_small_cohort_gets_the_papers_bootstrap():
     paths, basis = cohort(120, weighted=True), cf.Step(4)
     (V, U), counts = plain_integrals(paths, basis), Resampling(30, 1.0, seed_of(5), 120, None).counts[:, :120]

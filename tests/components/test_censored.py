@@ -30,6 +30,7 @@ def test_everyone_is_better_than_the_whole_paths_alone():
     assert study.against_whole_paths_only(4).max() < 0.8
 
 
+@pytest.mark.filterwarnings("ignore:The eigenvalues of")
 def test_bootstrap_errors_are_the_spread_over_cohorts():
     rng = np.random.default_rng(5)
     cohorts = [study.censored(study.hidden(study.whole_cohort(700, False, rng), "follow-up", rng)) for _ in range(50)]

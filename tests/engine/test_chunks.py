@@ -27,6 +27,7 @@ def logged(letters):
 
 
 @pytest.mark.parametrize("basis", [cf.BSpline(10), cf.Fourier(3)])
+@pytest.mark.filterwarnings("ignore:The scores of 1 paths")  # it has weight 0
 def test_common_routes_equal_the_plain_kernel(logged, basis, x64):
     table = logged[:20_000].to_events()
     paths = cf.Trajectories.from_events(table.assign(w=table["id"] % 3), weight="w")
@@ -109,6 +110,7 @@ def test_an_accelerators_tiles_and_sums_give_the_same(memory, logged, monkeypatc
         assert_close(found, wanted, 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:The eigenvalues of")
 def test_a_full_device_gets_smaller_chunks_and_then_an_error(monkeypatch):
     paths, launch, room = cohort(300), Runner.launch, [1 << 14]
     expected = fits(paths, None)

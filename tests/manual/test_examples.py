@@ -46,3 +46,10 @@ def test_a_notebook_draws_and_gives_no_warning(path, tmp_path):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [output["text"] for output in outputs if "Warning" in output.get("text", "")]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_a_notebook_is_kept_with_small_outputs_and_no_local_path(path):
+    text = path.read_text()
+    assert ("image/png" in text, len(text) < 600_000) == (True, True)
+    assert not re.search(r"site-packages|ipykernel_|\.py:\d", text)

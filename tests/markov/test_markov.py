@@ -42,7 +42,7 @@ def searched(request):
 @pytest.fixture(scope="module")
 def small():
     table = two_chains(400, end=4.0).to_events()
-    return cf.Trajectories.from_events(table.assign(w=1 + table["id"] % 3), weight="w")
+    return cf.Trajectories.from_events(table.assign(w=1 + table["id"] % 3), weight="w").with_design("frequency")
 
 
 def test_a_simulated_mixture_is_recovered(searched):
