@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from functools import partial
 from unittest import mock
 
@@ -50,6 +51,7 @@ def variants_of_v(fit: partial) -> None:
 
 
 def many_states() -> None:
+    warnings.filterwarnings("ignore", "The eigenvalues of")  # all states are alike
     paths = busy(50_000, 50)
     plain, resampled = (partial(cf.OptimalEncoding(None, 10, count).fit, paths) for count in (0, 50))
     _, before, peak = peak_memory(resampled)

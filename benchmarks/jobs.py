@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -87,6 +88,7 @@ JOBS = {
 
 if __name__ == "__main__":
     assert Path(cf.__file__).is_relative_to(sys.argv[1]), f"{cf.__file__} is not the tree to be timed"
+    warnings.filterwarnings("ignore", "The eigenvalues of")
     prepared = cache(lambda name: JOBS[name].prepare())
     for line in sys.stdin:
         print(once(prepared(line.strip())), flush=True)

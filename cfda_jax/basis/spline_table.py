@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -39,6 +40,27 @@ def powers(base: Float[Array, "*time"], count: int) -> Float[Array, "*time power
     return result  # type: ignore[return-value]
 
 
+def _horner(
+    polynomials: Float[Array, "power cell basis"], cell: Int[Array, "*time"], place: Float[Array, "*time"]
+) -> Array:
+    total = _rows(polynomials[-1], cell)
+    for power in reversed(range(len(polynomials) - 1)):
+        total = total * place[..., None] + _rows(polynomials[power], cell)
+    return total
+
+
+_differentiable_horner = jax.custom_jvp(_horner)
+
+
+@_differentiable_horner.defjvp
+def _horner_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Autodiff would keep every step of Horner's rule, and take twice as long."""
+    (polynomials, cell, place), (d_polynomials, _, d_place) = primals, tangents
+    slopes = _horner(polynomials[1:] * jnp.arange(1, len(polynomials), dtype=place.dtype)[:, None, None], cell, place)
+    reshaped = sum(_rows(own, cell) * (place**power)[..., None] for power, own in enumerate(d_polynomials))
+    return _horner(*primals), slopes * d_place[..., None] + reshaped
+
+
 class SplineTable(NamedTuple):
     """Each function's integral from the window's start, as a polynomial of the place in each interval."""
 
@@ -51,10 +73,7 @@ class SplineTable(NamedTuple):
 
     def antiderivative(self, times: Float[Array, "*time"]) -> Any:
         cell, place = locate(self.breaks, times)
-        total = _rows(self.polynomials[-1], cell)
-        for power in reversed(range(len(self.polynomials) - 1)):
-            total = total * place[..., None] + _rows(self.polynomials[power], cell)
-        return total
+        return (_horner if namespace(place) is np else _differentiable_horner)(self.polynomials, cell, place)
 
     def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
         cell, place = locate(self.breaks, times)

@@ -83,6 +83,8 @@ def explained_variance(vectors: Any, G: Any, F: Any) -> float:
 def warn_of_barely_seen(runner: Runner, model: ComponentFunctions, records: Records, scores: np.ndarray) -> None:
     """Of far scores that come from a rare direction, along which the path goes further than all of the fit together."""
     limits, vectors = FAR * np.sqrt(model.eigenvalues_), model._vectors
+    if len(records) == model.n_paths_ and (np.abs(records.weights @ scores) <= 1e-9 * model._weight * limits).all():
+        return  # These are the paths of the fit, none of which can be beyond it.
     rare = rare_directions(model._blocks, model.basis_, 3 / model.n_paths_)
     rare = rare[(norms := inner_products(rare, model._blocks, rare)) > 0] / np.sqrt(norms[norms > 0, None])
     far = (
