@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from cfda_jax.arrays import ratio
 from cfda_jax.errors import check_share
@@ -49,6 +49,7 @@ def half_widths(
     level: float,
     simultaneous: bool,
     shown: np.ndarray | bool = True,
+    freedom: float | None = None,
 ) -> Float[np.ndarray, "time state"]:
     """Of the band of each state's curve. A simultaneous one holds it at all the times where it is `shown`."""
     errors = curve_errors(values, covariances)
@@ -56,7 +57,14 @@ def half_widths(
         return pointwise_quantile(level) * errors
     # Where the curve is the same in everyone, its errors are rounding.
     counted = (shown & (errors > 1e-9 * errors.max())).T
-    return errors * [
-        simultaneous_quantile(values[rows] @ square_root(own), level)
-        for own, rows in zip(covariances, counted, strict=True)
-    ]
+    quantiles = np.array(
+        [
+            simultaneous_quantile(values[rows] @ square_root(own), level)
+            for own, rows in zip(covariances, counted, strict=True)
+        ]
+    )
+    if freedom is None:
+        return errors * quantiles
+    # The errors are themselves estimates, and their divisor is n and not n - 1.
+    rest = max(freedom - 1, 1)
+    return errors * stdtrit(rest, ndtr(quantiles)) * (1 + 1 / rest) ** 0.5

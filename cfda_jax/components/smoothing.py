@@ -19,8 +19,7 @@ from cfda_jax.components.rare import rare_directions
 from cfda_jax.components.resampling import N_GROUPS, Frame, Resampled, resampled_sums
 from cfda_jax.components.summary import Summary
 from cfda_jax.data.records import Records
-from cfda_jax.engine.passes import add_trees
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.passes import added_in_all
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
 from cfda_jax.errors import DataError, listing, warn
@@ -45,8 +44,8 @@ def fold_sums(runner: Runner, data: object, summary: Summary) -> Sums:
         1.0 * (np.arange(N_GROUPS) % N_FOLDS == np.arange(N_FOLDS)[:, None]),
     )
 
-    def own() -> Resampled | None:
-        total, seen = None, 0
+    def parts() -> Iterator[Resampled]:
+        seen = 0
         for records in batches_of(data):
             keys = unit_keys(records)
             groups = (
@@ -54,12 +53,10 @@ def fold_sums(runner: Runner, data: object, summary: Summary) -> Sums:
                 if keys is None
                 else (keys % np.uint64(N_FOLDS)).astype(int)
             )
-            records = replace(records.in_states(summary.states), design=None)
-            found = resampled_sums(runner, records, summary.basis, tqdm(disable=True), groups, counts, 1, frame)
-            total, seen = add_trees(total, found) if total else found, seen + len(records)
-        return total
+            records, seen = replace(records.in_states(summary.states), design=None), seen + len(records)
+            yield resampled_sums(runner, records, summary.basis, tqdm(disable=True), groups, counts, 1, frame)
 
-    return reduce(add_trees, filter(None, gather(own))).centred(frame)[0]
+    return added_in_all(parts()).centred(frame)[0]
 
 
 def best_smoothing(folds: Sums, basis: BoundBasis, n_individuals: float, n_components: int | float | None) -> float:

@@ -87,7 +87,9 @@ def cut(records: Records, end: float, start: float | None, prolong: Any, fill: L
         f"completed with {'a gap' if fill is None else show(fill)}": filled | late,
     }
     done = ", ".join(f"{mask.sum():,} {what}" for what, mask in counts.items() if mask.any())
-    return cohort.noted(f"Paths were cut at {show(end)}: {done}.") if done else cohort
+    return (
+        replace(cohort, records_are_as_seen=False).noted(f"Paths were cut at {show(end)}: {done}.") if done else cohort
+    )
 
 
 def clip(records: Records, end: float, start: float | None) -> Records:
@@ -138,7 +140,8 @@ def normalize_time(records: Records) -> Records:
         )
     times = (records.times - records.spread(starts)) / records.spread(durations)
     censoring = records.censoring and records.censoring._replace(window=(0.0, 1.0))
-    return replace(records, times=times, censoring=censoring, scale=TimeScale()).noted(
+    as_seen = records.records_are_as_seen and records.column_times is None
+    return replace(records, times=times, censoring=censoring, scale=TimeScale(), records_are_as_seen=as_seen).noted(
         "Each path was stretched to run from 0 to 1."
     )
 
@@ -163,6 +166,9 @@ def warp_time(records: Records, function: Callable[[np.ndarray], Any]) -> Record
             f"The time warp reverses the order of records ({records.name(records.owners_of(reversed_))}).",
             "Give an increasing function.",
         )
+    if records.column_times is not None:
+        with np.errstate(all="ignore"):
+            warped = replace(warped, column_times=np.array(function(records.column_times), float))
     if records.censoring:
         with np.errstate(all="ignore"):
             window = check_window(tuple(function(np.array(records.censoring.window))))
@@ -178,7 +184,7 @@ def merge_repeats(records: Records) -> Records:
         return lay_out(records, merged, records.starts, records.ends)
     kept = run_starts(records.codes)
     kept[records.offsets[:-1]] = kept[records.lasts] = True
-    return records if kept.all() else records.keep(kept)
+    return records if kept.all() else replace(records.keep(kept), records_are_as_seen=False)
 
 
 def _renamed(records: Records, targets: Mapping[Label, Label]) -> Records:

@@ -100,6 +100,10 @@ class Records:
     """Whether a last state was seen up to a path's end only, and not at it, as with inclusive periods."""
     missing_cells: bool = False
     """Whether gaps came from missing cells, and so are more likely unknown than empty."""
+    column_times: np.ndarray | None = None
+    """Those of a wide table, whose cells have no record where they repeat the one before."""
+    records_are_as_seen: bool = True
+    """False once records have been added or dropped, so that they no longer tell when the visits were."""
     scale: TimeScale = TimeScale()  # noqa: RUF009
 
     def __post_init__(self) -> None:

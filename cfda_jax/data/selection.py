@@ -1,4 +1,4 @@
-"""What `cohort[key]` and `cohort.select(ids)` mean."""
+"""What `cohort[key]` and `cohort.select(ids)` mean, and how values are matched by id."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.errors import DataError, listing, show
+from cfda_jax.errors import DataError, listing, show, warn
 
 
 def by_id(values: Any, ids: pd.Index | None, name: str) -> Any:
@@ -77,3 +77,20 @@ def align(ids: pd.Index, others: pd.Index, name: Label) -> np.ndarray:
     if len(others) > len(ids):
         raise DataError(f"Ids {listing(others[~others.isin(ids)])} of {show(name)} are missing elsewhere.", remedy)
     return places
+
+
+def warn_of_split_paths(table: pd.DataFrame) -> None:
+    """A shuffled split of a table's rows leaves holes in its index, inside the runs of each individual's rows."""
+    if "id" not in table.columns or isinstance(table.index, pd.RangeIndex) or table.index.dtype.kind != "i":
+        return
+    order = np.argsort(table.index, kind="stable")
+    owners, steps = pd.factorize(table["id"])[0][order], np.diff(table.index[order])
+    same, count = owners[1:] == owners[:-1], owners.max() + 1
+    torn = len(np.unique(owners[1:][same & (steps > 1)]))
+    if (~same).sum() < count and torn > count / 10:
+        warn(
+            f"Rows seem to be missing inside {torn:,} of {count:,} paths, as when cross-validation shuffles the rows "
+            f"of a "
+            "table. Split the individuals: give it Trajectories.from_events(table). If the table is whole, reset its "
+            "index."
+        )

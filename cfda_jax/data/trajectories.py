@@ -12,15 +12,15 @@ from cfda_jax.aliases import Label, States, Table, Times
 from cfda_jax.data import censoring, edit, export
 from cfda_jax.data.channels import combine
 from cfda_jax.data.columns import as_frame
-from cfda_jax.data.constructors import Constructors
 from cfda_jax.data.covariates import with_covariates, with_design
+from cfda_jax.data.event_histories import EventHistoryConstructors
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
-from cfda_jax.data.selection import positions_of, positions_of_ids
+from cfda_jax.data.selection import positions_of, positions_of_ids, warn_of_split_paths
 from cfda_jax.errors import DataError, listing, warn
 
 
-class Trajectories(Constructors):
+class Trajectories(EventHistoryConstructors):
     """A cohort of individuals who move between states over time.
 
     Build one with `cf.read` or with a `from_*` constructor. Individuals keep the order in which they first appear. A
@@ -370,30 +370,13 @@ def is_table(data: object) -> bool:
     return isinstance(data, pd.DataFrame | dict) or hasattr(data, "to_pandas")
 
 
-def _warn_of_split_paths(table: pd.DataFrame) -> None:
-    """A shuffled split of a table's rows leaves holes in its index, inside the runs of each individual's rows."""
-    if "id" not in table.columns or isinstance(table.index, pd.RangeIndex) or table.index.dtype.kind != "i":
-        return
-    order = np.argsort(table.index, kind="stable")
-    owners, steps = pd.factorize(table["id"])[0][order], np.diff(table.index[order])
-    same, count = owners[1:] == owners[:-1], owners.max() + 1
-    torn = len(np.unique(owners[1:][same & (steps > 1)]))
-    if (~same).sum() < count and torn > count / 10:
-        warn(
-            f"Rows seem to be missing inside {torn:,} of {count:,} paths, as when cross-validation shuffles the rows "
-            f"of a "
-            "table. Split the individuals: give it Trajectories.from_events(table). If the table is whole, reset its "
-            "index."
-        )
-
-
 def records_of(paths: Cohort) -> Records:
     """The records of a non-empty cohort or of an events table."""
     if is_table(paths):
         table = as_frame(paths)
         if "weight" in table.columns:
             warn("Column 'weight' is ignored. For case weights, give Trajectories.from_events(table, weight='weight').")
-        _warn_of_split_paths(table)
+        warn_of_split_paths(table)
         paths = Trajectories.from_events(table)
     if not isinstance(paths, Trajectories):
         raise DataError(

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import DeviceFull, Runner
 from cfda_jax.engine.tiles import PADDING_ROW, Bucket, Chunk, is_light
 
@@ -27,6 +28,15 @@ RETRIES = 3
 
 def add_trees(first: Result, second: Result) -> Result:
     return jax.tree.map(lambda left, right: left + right, first, second)
+
+
+def added_in_all(parts: Iterator[Result]) -> Result:
+    """The sum of the parts of all processes, some of which may have none."""
+
+    def own() -> Result | None:
+        return None if (first := next(parts, None)) is None else reduce(add_trees, parts, first)
+
+    return reduce(add_trees, (share for share in gather(own) if share is not None))
 
 
 @cache

@@ -80,7 +80,8 @@ def _from_sequences(
     )
     codes, labels = code_states(states, options.states)
     options.note("Each element of a sequence lasts one unit of time, or its count, from time 0.")
-    return from_sojourns(people._replace(owners=people.owners[rows]), codes, sojourns.iloc[:, -1].to_numpy(), labels)
+    records = from_sojourns(people._replace(owners=people.owners[rows]), codes, sojourns.iloc[:, -1].to_numpy(), labels)
+    return replace(records, records_are_as_seen=False)
 
 
 def sojourn_cells(frame: pd.DataFrame, layout: Layout) -> tuple[pd.DataFrame, np.ndarray]:

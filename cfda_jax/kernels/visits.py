@@ -84,7 +84,8 @@ def visit_log_likelihood(
     """Compute the log-likelihood of paths whose records are visits, given their first states.
 
     It is accurate for stiff and defective generators, and differentiable in the generator, the times and the
-    weights. For second derivatives use `jax.hessian`.
+    weights. A wide table has no records
+    for its repeated cells, so pad a long one. For second derivatives use `jax.hessian`.
 
     Parameters
     ----------

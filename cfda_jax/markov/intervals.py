@@ -11,6 +11,7 @@ from cfda_jax.aliases import Rows, States
 from cfda_jax.base.terms import Terms
 from cfda_jax.data.edit import labels_of, refuse_overlaps, require_exclusive
 from cfda_jax.data.records import Records
+from cfda_jax.data.visits import as_visits
 from cfda_jax.errors import DataError, listing, show
 
 
@@ -37,13 +38,9 @@ class Intervals(NamedTuple):
 
 def intervals_of(records: Records, terms: Terms, at_visits: bool) -> Intervals:
     refuse_overlaps(records, "A Markov model")
-    if at_visits and (records.censoring or any(note.startswith("Paths were cut") for note in records.notes)):
-        raise DataError(
-            "These paths have been censored or cut, which adds records that were no visits.",
-            'Give observation="visits" the paths as they were read. They may have any lengths.',
-            "Leave --censor and --cut out. With --visits the paths may have any lengths.",
-        )
-    if not at_visits:
+    if at_visits:
+        records = as_visits(records)
+    else:
         require_exclusive(records, "A Markov model")
     owners, times, codes = records.owners, records.times, records.codes.astype(np.int32)
     if at_visits:

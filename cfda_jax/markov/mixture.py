@@ -1,6 +1,6 @@
 """Clustering of paths by a mixture of Markov or semi-Markov chains."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -8,29 +8,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
-from scipy.special import logsumexp, softmax
-from sklearn.base import DensityMixin
+from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState
 from cfda_jax.base.cases import Complete
 from cfda_jax.base.groups import EffectiveSize, needs_sandwich
-from cfda_jax.base.model import Model
 from cfda_jax.base.terms import Terms, column_products
 from cfda_jax.data.records import Design, Records
 from cfda_jax.data.trajectories import Cohort, Cohorts
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import Rereading, batches_of, empty_stream, require_rereadable
+from cfda_jax.engine.sources import Rereading, batches_of, require_rereadable
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
 from cfda_jax.kernels.mixture import MixtureParameters
 from cfda_jax.markov.anderson import point_of
-from cfda_jax.markov.counts import Counts, counts_of, pooled_counts, require_known_entries
+from cfda_jax.markov.counts import pooled_counts
 from cfda_jax.markov.information import mixture_uncertainty, parameter_errors
 from cfda_jax.markov.likelihood import Likelihood
-from cfda_jax.markov.membership import Membership, membership_of
+from cfda_jax.markov.membership import membership_of
+from cfda_jax.markov.mixture_scores import MixtureScores
 from cfda_jax.markov.newton import Uncertainty
 from cfda_jax.markov.search import SOLVERS, MixtureSearch, parameter_space
 from cfda_jax.markov.solvers import Position
@@ -40,7 +39,7 @@ from cfda_jax.simulate.processes import markov_mixture
 MAX_CLUSTERS = 100
 
 
-class MarkovMixture(DensityMixin, Model):
+class MarkovMixture(MixtureScores):
     """Cluster individuals by how they move.
 
     Each path comes from one of several chains. Paths may have any lengths, and end by absorption or censoring.
@@ -109,7 +108,6 @@ class MarkovMixture(DensityMixin, Model):
         *("_exits", "_membership"),
     )
     _since_version_1: ClassVar[dict[str, object]] = {"_exits": None, "_membership": None}
-    _membership: Membership | None
 
     def __init__(
         self,
@@ -230,16 +228,8 @@ class MarkovMixture(DensityMixin, Model):
         return self._membership.effects
 
     @property
-    def n_clusters_(self) -> int:
-        return len(self.weights_)
-
-    @property
     def n_iter_(self) -> int:
         return len(self.log_likelihood_trace_)
-
-    @property
-    def parameters_(self) -> MixtureParameters:
-        return MixtureParameters(self.weights_, self.transition_matrices_, self.rates_, self.shapes_)  # type: ignore[arg-type]
 
     def _law(self, rates: np.ndarray, shapes: np.ndarray) -> Any:
         return getattr(stats, LAWS.get(self.sojourn, LAWS["gamma"]).scipy_name)(shapes, scale=1 / rates)
@@ -249,64 +239,6 @@ class MarkovMixture(DensityMixin, Model):
         moving = self.rates_ > 0
         with np.errstate(over="ignore", invalid="ignore"):
             return np.where(moving, self._law(np.where(moving, self.rates_, 1), self.shapes_).mean(), np.inf)
-
-    def _likelihood(
-        self, runner: Runner, batches: Callable[[], Iterable[Records]], counts: Counts, terms: Terms | None = None
-    ) -> Likelihood:
-        return Likelihood(
-            runner, batches, counts, self.sojourn, self.rates_.max(axis=0) > 0, self._instant_length, terms
-        )
-
-    def _joint(
-        self, X: Cohorts, observe: Callable[[Records], None] = lambda records: None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The log densities of (path, cluster), and the paths' weights."""
-        check_is_fitted(self)
-        runner, parts = Runner(self.compute), []
-        for records in batches_of(X):
-            own = records.in_states(self.states_)
-            require_known_entries(own, self.sojourn)
-            # Paths of weight 0 are scored too, so their jumps must be counted.
-            data = self._likelihood(runner, list, counts_of(runner, replace(own, weights=np.ones(len(own)))))
-            joint = data.joint_log_densities(own, self.parameters_)
-            if self._membership:
-                joint += self._membership.log_priors(self._membership.terms.of_paths(own)) - np.log(self.weights_)
-            parts.append((joint, own.weights))
-            observe(own)
-        if not parts:
-            raise empty_stream()
-        joint, weights = map(np.concatenate, zip(*parts, strict=True))
-        return joint, weights
-
-    def predict_proba(self, X: Cohorts) -> np.ndarray:
-        """Find each individual's probability of belonging to each cluster.
-
-        Parameters
-        ----------
-        X : Trajectories, events table or iterable of these
-            The cohort, or a stream of cohorts such as `cf.scan` gives.
-
-        Returns
-        -------
-        ndarray of shape (individual, cluster)
-            The posterior probabilities.
-        """
-        return softmax(self._joint(X)[0], axis=1)
-
-    def predict(self, X: Cohorts) -> np.ndarray:
-        """Find each individual's most likely cluster.
-
-        Parameters
-        ----------
-        X : Trajectories, events table or iterable of these
-            The cohort, or a stream of cohorts such as `cf.scan` gives.
-
-        Returns
-        -------
-        ndarray of shape (individual,)
-            The clusters, counted from 0.
-        """
-        return self._joint(X)[0].argmax(axis=1)
 
     def fit_predict(self, X: Cohorts, y: object = None) -> np.ndarray:
         """Fit the mixture, and cluster the same individuals.
@@ -325,57 +257,6 @@ class MarkovMixture(DensityMixin, Model):
         """
         require_rereadable(X)
         return self.fit(X).predict(X)
-
-    def score_samples(self, X: Cohorts) -> np.ndarray:
-        """Compute each path's log-likelihood, given its first state.
-
-        Parameters
-        ----------
-        X : Trajectories, events table or iterable of these
-            The cohort, or a stream of cohorts such as `cf.scan` gives.
-
-        Returns
-        -------
-        ndarray of shape (individual,)
-            The log-likelihoods.
-        """
-        return logsumexp(self._joint(X)[0], axis=1)
-
-    def score(self, X: Cohorts, y: object = None) -> float:
-        """Measure how well the mixture fits some paths.
-
-        Parameters
-        ----------
-        X : Trajectories, events table or iterable of these
-            The cohort, or a stream of cohorts such as `cf.scan` gives.
-        y : None
-            It is ignored, and is there for scikit-learn.
-
-        Returns
-        -------
-        float
-            The weighted mean of `score_samples`.
-        """
-        joint, weights = self._joint(X)
-        return float(np.average(logsumexp(joint, axis=1), weights=weights))
-
-    def bic(self, X: Cohorts) -> float:
-        """Compute the Bayesian information criterion, of which lower is better.
-
-        Parameters
-        ----------
-        X : Trajectories, events table or iterable of these
-            The cohort, or a stream of cohorts such as `cf.scan` gives.
-
-        Returns
-        -------
-        float
-            -2 log-likelihood + parameters x log(total weight). Sampling weights are first scaled to Kish's size.
-        """
-        joint, weights = self._joint(X, (size := EffectiveSize()).observe)
-        weights = weights * size.settle(alone=True)[1]
-        free = self.selection_.loc[self.n_clusters_, "n_parameters"]
-        return float(-2 * weights @ logsumexp(joint, axis=1) + free * np.log(weights.sum()))
 
     def standard_errors(self, paths: Cohort) -> MixtureParameters:
         """Find the standard errors, from the Hessian on the paths of the fit.

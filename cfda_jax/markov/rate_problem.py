@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from cfda_jax.arrays import outer, segment_sum
 from cfda_jax.base.groups import EffectiveSize, needs_sandwich
 from cfda_jax.base.terms import Terms
 from cfda_jax.data.records import NO_STATE, Records
-from cfda_jax.engine.passes import Result, add_trees
+from cfda_jax.engine.passes import Result, added_in_all
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, listing, warn
@@ -62,7 +61,7 @@ class RateProblem:
         if (n_states := len(survey.states)) > MAX_CHAIN_STATES:
             raise DataError(f"Markov models take up to {MAX_CHAIN_STATES} states, not {n_states:,}.", "Merge some.")
         self._unit = survey.weight / survey.n_counted
-        self._pairs, self._times, self._initial, products = self._total(self._tally(*own) for own in self._intervals())
+        self._pairs, self._times, self._initial, products = added_in_all(self._tally(*own) for own in self._intervals())
         if not (self._pairs.sum() > np.trace(self._pairs)):
             raise DataError(
                 "No path with a positive weight changes state.", "Check the state column and the selection."
@@ -104,13 +103,6 @@ class RateProblem:
             elif len(intervals.owners):
                 self._held.append(intervals.merged())
 
-    @staticmethod
-    def _total(parts: Iterator[Result]) -> Result:
-        def own() -> Result | None:
-            return None if (first := next(parts, None)) is None else reduce(add_trees, parts, first)
-
-        return reduce(add_trees, (share for share in gather(own) if share is not None))
-
     def _runs(self, intervals: Intervals, point: np.ndarray) -> Iterator[tuple[Intervals, np.ndarray]]:
         step = max(1, NUMBERS_AT_ONCE // len(point))
         for first in range(0, len(intervals.owners), step):
@@ -119,7 +111,7 @@ class RateProblem:
 
     def _summed(self, function: Callable[[Intervals, np.ndarray], Result], point: np.ndarray) -> Result:
         parts = self._held or (intervals.merged() for _, intervals in self._intervals())
-        return self._total(function(*run) for intervals in parts for run in self._runs(intervals, point))
+        return added_in_all(function(*run) for intervals in parts for run in self._runs(intervals, point))
 
     def _scores(self, run: Intervals, log_rates: np.ndarray) -> Float[np.ndarray, "interval parameter"]:
         return outer(self._observation.contributions(run, log_rates).gradients, run.columns).reshape(len(log_rates), -1)
@@ -165,7 +157,7 @@ class RateProblem:
                 scores += summed(groups[run.owners], run.weights, self._scores(run, log_rates))
             return scores, summed(groups, records.weights * (firsts >= 0), np.eye(len(law))[firsts] - law)
 
-        scores, deviations = self._total(of_piece(*own) for own in self._intervals())
+        scores, deviations = added_in_all(of_piece(*own) for own in self._intervals())
         return scores.T @ scores, np.square(deviations).sum(axis=0)
 
     def solve(self) -> RateFit:

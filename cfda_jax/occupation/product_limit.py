@@ -13,8 +13,7 @@ from cfda_jax.aliases import Label
 from cfda_jax.arrays import next_power_of_two, ratio
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.records import Censoring, Records
-from cfda_jax.engine.passes import Result, add_trees
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.passes import Result, added_in_all
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
 from cfda_jax.errors import DataError, show, warn
@@ -155,12 +154,7 @@ def pieces_of(data: object) -> Iterator[Records]:
 
 def summed(runner: Runner, tasks: Iterable[Callable[[], Result]]) -> Result:
     """The sum of the results of all tasks in all processes."""
-
-    def own() -> Result | None:
-        results = runner.map(tasks)
-        return None if (first := next(results, None)) is None else reduce(add_trees, results, first)
-
-    return reduce(add_trees, (share for share in gather(own) if share is not None))
+    return added_in_all(runner.map(tasks))
 
 
 def chain_grid(survey: Survey, most: int, numbers_per_step: int = 0) -> Grid:

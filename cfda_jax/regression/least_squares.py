@@ -126,3 +126,10 @@ def folded(sums: RegressionSums) -> RegressionSums:
     return sums._replace(
         groups=Products(*((gathering @ own.reshape(count, -1)).reshape(-1, *own.shape[1:]) for own in sums.groups))
     )
+
+
+def degrees_of_freedom(sums: RegressionSums, to_user_units: np.ndarray) -> Float[np.ndarray, " column"]:
+    """Satterthwaite's, for each column's sandwich: about the number of groups that it rests on."""
+    bread, xx = to_user_units @ np.linalg.inv(sums.total.xx), sums.groups.xx
+    shares = np.einsum("ja,gab,jb->jg", bread, xx, bread, optimize=True) * xx[:, 0, 0]
+    return shares.sum(axis=1) ** 2 / np.square(shares).sum(axis=1)

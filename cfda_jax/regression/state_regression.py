@@ -27,7 +27,14 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_count, listing, show, warn
 from cfda_jax.occupation.losses import Losses
 from cfda_jax.occupation.survey import Survey, survey_of
-from cfda_jax.regression.least_squares import RegressionSums, added_squares, folded, regression_sums, sandwich
+from cfda_jax.regression.least_squares import (
+    RegressionSums,
+    added_squares,
+    degrees_of_freedom,
+    folded,
+    regression_sums,
+    sandwich,
+)
 from cfda_jax.regression.responses import pseudo_values, whole_responses
 
 FEW_UNITS = 20
@@ -92,6 +99,7 @@ class StateRegression(Model):
         "anova_",
         "_covariances",
         "_terms",
+        "_freedom",
         "_scale",
     )
 
@@ -152,7 +160,9 @@ class StateRegression(Model):
         self.coefficients_ = (terms.to_user_units @ coefficients).reshape(-1, n_states, basis.size) @ whitening
         self._covariances = whitening.T @ sandwich(sums, coefficients, terms.to_user_units, n_states) @ whitening
         self.states_, self.basis_, self.n_paths_, self._terms = survey.states, basis, survey.n_paths, terms
-        self._scale = survey.scale
+        self._scale, self._freedom = survey.scale, degrees_of_freedom(sums, terms.to_user_units)
+        if survey.design == Design("frequency", None):
+            self._freedom *= survey.weight / survey.n_counted
         self.n_dropped_, self.observed_ = sum(gather(lambda: data.n_dropped)), survey.observed / survey.weight
         return self
 
@@ -242,7 +252,8 @@ class StateRegression(Model):
     def confidence_band(
         self, term: str, times: Times, level: float = 0.95, simultaneous: bool = False
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Bound an effect.
+        """Bound an effect. A simultaneous band is widened, as by Student's t, where the effect rests on few
+        individuals.
 
         Parameters
         ----------
@@ -261,7 +272,9 @@ class StateRegression(Model):
             The lower and the upper bounds, with a row per time and a column per state.
         """
         estimate, values = self.effect(term, times), self._at(times)[1]
-        half = half_widths(values, self._covariances[self._place(term)], level, simultaneous)
+        half = half_widths(
+            values, self._covariances[self._place(term)], level, simultaneous, freedom=self._freedom[self._place(term)]
+        )
         return estimate - half, estimate + half
 
     def predict(self, covariates: Table | Trajectories, times: Times) -> np.ndarray:

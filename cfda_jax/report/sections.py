@@ -10,6 +10,7 @@ from cfda_jax.clustering.ward import Ward
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.data.visits import as_visits
 from cfda_jax.markov.chain import MarkovChain
 from cfda_jax.markov.mixture import MarkovMixture
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
@@ -31,7 +32,7 @@ def cohort(paths: Trajectories, at_visits: bool = False) -> Iterator[Block]:
         yield table(
             "Pairs of visits",
             "From the row's state to the column's at the next visit.",
-            describe.transition_counts(paths, repeats=True),
+            describe.transition_counts(Trajectories(as_visits(records)), repeats=True),
         )
         yield picture(
             "Paths",

@@ -18,15 +18,29 @@ def fit_all(data, compute=None):
     ]
 
 
-def fit_censored(data, compute=None):
+def fit_with_covariates(data, compute=None):
     import cfda_jax as cf
+
+    def with_x(paths):
+        return paths.with_covariates({"x": paths.ids % 5}).with_design()
+
+    def visited(paths):
+        return cf.Trajectories.from_wide((paths.to_wide([0, 0.3, 0.6]) == "a").map({True: "a", False: "b"}.get))
 
     def hide(paths):
         table = paths.to_events()
-        return cf.Trajectories.from_events(table[(table["time"] < 2) | (table["id"] % 3 > 0)]).censor(2)
+        return with_x(cf.Trajectories.from_events(table[(table["time"] < 2) | (table["id"] % 3 > 0)])).censor(2)
 
-    data = data.map(hide) if hasattr(data, "map") else hide(data)
-    return [cf.OptimalEncoding(cf.BSpline(5), 2, compute=compute).fit(data)]
+    censored, whole, visits = (
+        data.map(step) if hasattr(data, "map") else step(data) for step in (hide, with_x, visited)
+    )
+    return [
+        cf.OptimalEncoding(cf.BSpline(5), 2, compute=compute).fit(censored),
+        cf.StateRegression("x", cf.BSpline(5), compute=compute).fit(censored),
+        cf.MarkovChain(compute=compute, formula="x").fit(censored),
+        cf.MarkovChain(compute=compute, observation="visits", allowed=[("a", "b"), ("b", "a")]).fit(visits),
+        cf.MarkovMixture(2, n_init=2, random_state=0, compute=compute, membership="x").fit(whole),
+    ]
 
 
 def main(folder, port=None, process="0", mode="sound"):
@@ -54,7 +68,7 @@ def main(folder, port=None, process="0", mode="sound"):
     models = fit_all(data, cf.Compute(devices="cpu"))
     for number, model in enumerate(models):
         model.save(folder / f"{process}-{number}.cfda")
-    for number, model in enumerate(fit_censored(data, cf.Compute(devices="cpu"))):
+    for number, model in enumerate(fit_with_covariates(data, cf.Compute(devices="cpu"))):
         model.save(folder / f"{process}-more-{number}.cfda")
     if not port:
         assert jax.local_device_count() == 4

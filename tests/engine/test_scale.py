@@ -15,7 +15,7 @@ from support import assert_close, two_chains
 import cfda_jax as cf
 
 JOB = Path(__file__).with_name("job.py")
-fit_all, fit_censored = map(runpy.run_path(str(JOB)).get, ("fit_all", "fit_censored"))
+fit_all, fit_with_covariates = map(runpy.run_path(str(JOB)).get, ("fit_all", "fit_with_covariates"))
 FITTED = (
     "eigenvalues_",
     "coefficients_",
@@ -86,11 +86,22 @@ def test_a_stream_out_of_order_is_refused(ids, batch_size, tmp_path):
         list(cf.scan(tmp_path / "x.parquet", batch_size=batch_size))
 
 
+def assert_same_with_covariates(folder, table):
+    found, expected = (
+        [cf.load(folder / f"0-more-{number}.cfda") for number in range(5)],
+        fit_with_covariates(cf.Trajectories.from_events(table)),
+    )
+    assert_same_models(found, expected, ("coefficients_", "_covariances", "generator_", "generator_errors_"), 1e-6)
+    # Processes draw other starts, and end within the tolerance of the fit.
+    assert_close(found[4].membership_effects_, expected[4].membership_effects_, 1e-3)
+
+
 def test_four_devices(table, expected, tmp_path):
     table.to_csv(tmp_path / "all.csv", index=False)
     subprocess.run(
         [sys.executable, JOB, tmp_path], env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True, timeout=300
     )
+    assert_same_with_covariates(tmp_path, table)
     assert_same_models(
         [cf.load(tmp_path / f"0-{number}.cfda") for number in range(4)], expected, (*FITTED, "eigenvalue_errors_")
     )
@@ -123,9 +134,7 @@ def test_two_processes_with_unequal_shares_and_devices(table, expected, tmp_path
     first, second = ([cf.load(tmp_path / f"{process}-{number}.cfda") for number in range(4)] for process in range(2))
     assert_same_models(first, second, (*FITTED, "eigenvalue_errors_"), 0)
     assert_same_models(first, expected)
-    assert_same_models(
-        [cf.load(tmp_path / "1-more-0.cfda")], fit_censored(cf.Trajectories.from_events(table)), tolerance=1e-8
-    )
+    assert_same_with_covariates(tmp_path, table)
 
 
 def test_bad_data_in_one_process_ends_both(table, tmp_path):

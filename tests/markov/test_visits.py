@@ -180,3 +180,15 @@ def test_membership_is_at_a_maximum_and_enters_predictions(solver, sojourn):
     assert_close(model.predict_proba(paths), joint / joint.sum(axis=1, keepdims=True), 1e-9)
     assert np.abs(X.T @ (model.predict_proba(paths) - prior)).max() < 1e-3
     assert model.bic(paths) == pytest.approx(model.selection_["bic"].item())
+
+
+@pytest.mark.parametrize("inclusive", [False, True])
+def test_every_cell_of_a_wide_table_is_a_visit(inclusive):
+    wide = cf.simulate.markov(200, [[0, 1], [1, 0]], 0.3, 4, random_state=0).to_wide([0, 1, 2.5, 4]).astype(float)
+    wide = wide.mask(np.arange(200)[:, None] % 7 == np.arange(4))
+    long = cf.Trajectories.from_events(wide.stack().dropna().astype(int).reset_index(name="state"))
+    paths, model = cf.Trajectories.from_wide(wide, inclusive=inclusive), cf.MarkovChain(observation="visits")
+    assert_close(model.fit(paths.warp_time(lambda time: 2 * time)).generator_ * 2, model.fit(long).generator_, 1e-6)
+    for edited in (long.merge_repeats(), long.cut(3, prolong="all"), paths.censor(4)):
+        with pytest.raises(cf.DataError, match="not their visits"):
+            model.fit(edited)

@@ -61,7 +61,7 @@ def with_last_period(cells: np.ndarray, last: np.ndarray, missing: float) -> np.
 def from_grid(
     people: Roster, codes: np.ndarray, times: np.ndarray, states: Sequence[Label], inclusive: bool = False
 ) -> Records:
-    first, last = observed_span(codes >= 0)
+    (first, last), column_times = observed_span(codes >= 0), np.array(times, float)
     if inclusive:
         codes, times, last = with_last_period(codes, last, NO_STATE), extended_times(times), last + 1
     places = np.arange(len(times))
@@ -70,7 +70,12 @@ def from_grid(
     kept = (kept & (places >= first[:, None]) & (places < last[:, None])) | (places == last[:, None])
     records = people.records(np.broadcast_to(times, codes.shape)[kept], codes[kept], offsets_of(kept.sum(1)), states)
     seen = codes.max(axis=1) >= 0
-    records = replace(records, open_ends=inclusive, missing_cells=bool((records.codes[records.spread(seen)] < 0).any()))
+    records = replace(
+        records,
+        open_ends=inclusive,
+        column_times=column_times,
+        missing_cells=bool((records.codes[records.spread(seen)] < 0).any()),
+    )
     if shortened := int((seen & ((first > 0) | (last < len(times) - 1))).sum()):
         records = records.noted(f"{shortened:,} paths are shorter, because their first or last cells are missing.")
     return leave_out_unseen(records, seen)

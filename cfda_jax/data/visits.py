@@ -1,0 +1,31 @@
+"""A cohort with a record for each time that someone was seen."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cfda_jax.data.export import codes_at
+from cfda_jax.data.records import Records, offsets_of
+from cfda_jax.errors import DataError
+
+
+def as_visits(records: Records) -> Records:
+    if records.censoring or not records.records_are_as_seen:
+        raise DataError(
+            "The records of these paths are not their visits: they have been censored, cut or merged, or are "
+            "sequences.",
+            'Give observation="visits" a long or a wide table as it was read. Paths may have any lengths.',
+            "Give --visits a long or a wide table, without --censor and --cut. Paths may have any lengths.",
+        )
+    if (times := records.column_times) is None:
+        return records
+    codes, ends = codes_at(records, times), records.ends[:, None]
+    kept = (times >= records.starts[:, None]) & (times < ends if records.open_ends else times <= ends)
+    return replace(
+        records,
+        times=np.broadcast_to(times, kept.shape)[kept],
+        codes=codes[kept],
+        offsets=offsets_of(kept.sum(axis=1)),
+        column_times=None,
+        open_ends=False,
+    )

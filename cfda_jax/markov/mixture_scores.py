@@ -1,0 +1,154 @@
+"""What a fitted mixture says of each path."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, softmax
+from sklearn.base import DensityMixin
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.aliases import States
+from cfda_jax.base.groups import EffectiveSize
+from cfda_jax.base.model import Model
+from cfda_jax.base.terms import Terms
+from cfda_jax.data.records import Records
+from cfda_jax.data.trajectories import Cohorts
+from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.sources import batches_of, empty_stream
+from cfda_jax.kernels.mixture import MixtureParameters
+from cfda_jax.markov.counts import Counts, counts_of, require_known_entries
+from cfda_jax.markov.likelihood import Likelihood
+from cfda_jax.markov.membership import Membership
+
+
+class MixtureScores(DensityMixin, Model):
+    sojourn: str
+    compute: Compute | None
+    states_: States
+    weights_: np.ndarray
+    transition_matrices_: np.ndarray
+    rates_: np.ndarray
+    shapes_: np.ndarray
+    selection_: pd.DataFrame
+    _instant_length: float
+    _membership: Membership | None
+
+    def _likelihood(
+        self, runner: Runner, batches: Callable[[], Iterable[Records]], counts: Counts, terms: Terms | None = None
+    ) -> Likelihood:
+        return Likelihood(
+            runner, batches, counts, self.sojourn, self.rates_.max(axis=0) > 0, self._instant_length, terms
+        )
+
+    def _joint(
+        self, X: Cohorts, observe: Callable[[Records], None] = lambda records: None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log densities of (path, cluster), and the paths' weights."""
+        check_is_fitted(self)
+        runner, parts = Runner(self.compute), []
+        for records in batches_of(X):
+            own = records.in_states(self.states_)
+            require_known_entries(own, self.sojourn)
+            # Paths of weight 0 are scored too, so their jumps must be counted.
+            data = self._likelihood(runner, list, counts_of(runner, replace(own, weights=np.ones(len(own)))))
+            joint = data.joint_log_densities(own, self.parameters_)
+            if self._membership:
+                joint += self._membership.log_priors(self._membership.terms.of_paths(own)) - np.log(self.weights_)
+            parts.append((joint, own.weights))
+            observe(own)
+        if not parts:
+            raise empty_stream()
+        joint, weights = map(np.concatenate, zip(*parts, strict=True))
+        return joint, weights
+
+    def predict_proba(self, X: Cohorts) -> np.ndarray:
+        """Find each individual's probability of belonging to each cluster.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        ndarray of shape (individual, cluster)
+            The posterior probabilities.
+        """
+        return softmax(self._joint(X)[0], axis=1)
+
+    def predict(self, X: Cohorts) -> np.ndarray:
+        """Find each individual's most likely cluster.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        ndarray of shape (individual,)
+            The clusters, counted from 0.
+        """
+        return self._joint(X)[0].argmax(axis=1)
+
+    def score_samples(self, X: Cohorts) -> np.ndarray:
+        """Compute each path's log-likelihood, given its first state.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        ndarray of shape (individual,)
+            The log-likelihoods.
+        """
+        return logsumexp(self._joint(X)[0], axis=1)
+
+    def score(self, X: Cohorts, y: object = None) -> float:
+        """Measure how well the mixture fits some paths.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : None
+            It is ignored, and is there for scikit-learn.
+
+        Returns
+        -------
+        float
+            The weighted mean of `score_samples`.
+        """
+        joint, weights = self._joint(X)
+        return float(np.average(logsumexp(joint, axis=1), weights=weights))
+
+    def bic(self, X: Cohorts) -> float:
+        """Compute the Bayesian information criterion, of which lower is better.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        float
+            -2 log-likelihood + parameters x log(total weight). Sampling weights are first scaled to Kish's size.
+        """
+        joint, weights = self._joint(X, (size := EffectiveSize()).observe)
+        weights = weights * size.settle(alone=True)[1]
+        free = self.selection_.loc[self.n_clusters_, "n_parameters"]
+        return float(-2 * weights @ logsumexp(joint, axis=1) + free * np.log(weights.sum()))
+
+    @property
+    def n_clusters_(self) -> int:
+        return len(self.weights_)
+
+    @property
+    def parameters_(self) -> MixtureParameters:
+        return MixtureParameters(self.weights_, self.transition_matrices_, self.rates_, self.shapes_)  # type: ignore[arg-type]
