@@ -170,10 +170,13 @@ class Terms:
                 parts = np.abs(solve_triangular(factor[:place, :place].T, row))
                 others = [own for own, part in zip(self.names[1:], parts[1:], strict=False) if part > 1e-6]
                 cause = f"follows from {listing(others)}" if others else "is the same for everyone"
-                raise DataError(
-                    f"The terms are collinear: {show(name)} {cause}.",
-                    "Take one out of the formula, or merge rare levels.",
+                spline = name.startswith(("cr(", "cs(", "cc("))
+                remedy = (
+                    'Give the spline constraints="center".'
+                    if spline
+                    else "Take one out of the formula, or merge rare levels."
                 )
+                raise DataError(f"The terms are collinear: {show(name)} {cause}.", remedy)
             factor[place, place] = rest**0.5
 
     def places_of(self, term: str) -> list[int]:
