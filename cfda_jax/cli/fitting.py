@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 import cfda_jax as cf
-from cfda_jax.base.cases import complete_cases
 from cfda_jax.cli import tables
 from cfda_jax.cli.inputs import Input
 from cfda_jax.cli.results import Results
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.components.decomposition import Decomposition
+from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.saved import save

@@ -85,7 +85,7 @@ class Input:
             raise DataError("--censor-start, --absorbing and --gaps go with --censor.", "Give --censor END too.")
         needed = [flags.design_unit] if flags.design_unit and flags.design_unit not in (flags.id or ()) else []
         if formula := getattr(flags, "formula", None) or getattr(flags, "membership", None):
-            from cfda_jax.base.formula import parse
+            from cfda_jax.covariates.formula import parse
 
             needed += parse(formula).variables
         flags.covariates = list(dict.fromkeys([*(flags.covariates or ()), *needed])) or None

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.base.component_model import component_names
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.estimator.component_model import component_names
 from cfda_jax.markov.mixture import MarkovMixture
 from cfda_jax.regression.state_regression import StateRegression
 

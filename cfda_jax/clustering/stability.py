@@ -11,12 +11,12 @@ from sklearn.utils import _safe_indexing
 
 from cfda_jax.aliases import RandomState
 from cfda_jax.arrays import ratio
-from cfda_jax.base.groups import unit_keys
-from cfda_jax.base.seeds import seed_of
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.data.selection import by_id
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, DataWarning, check_count
+from cfda_jax.estimator.groups import unit_keys
+from cfda_jax.estimator.seeds import seed_of
 
 
 def _labels(clusterer: Any, data: Any, weights: np.ndarray | None) -> np.ndarray:

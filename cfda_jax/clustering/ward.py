@@ -9,12 +9,12 @@ from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cfda_jax.aliases import RandomState
-from cfda_jax.base.model import Model
-from cfda_jax.base.seeds import seed_of
 from cfda_jax.clustering.linkage import cut_tree, ward_linkage, with_duplicates
 from cfda_jax.data.selection import by_id
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, check_count, listing
+from cfda_jax.estimator.model import Model
+from cfda_jax.estimator.seeds import seed_of
 
 N_CENTRES = 1000
 SILHOUETTE_SAMPLE = 1500

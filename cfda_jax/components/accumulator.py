@@ -10,8 +10,6 @@ import pandas as pd
 from tqdm import tqdm
 
 from cfda_jax.aliases import RandomState
-from cfda_jax.base.groups import unit_keys
-from cfda_jax.base.seeds import seed_of
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import BasisChoice, bind_basis
@@ -27,6 +25,8 @@ from cfda_jax.engine.processes import agreed, gather, process_number
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, is_stream, peek
 from cfda_jax.errors import DataError, check_count, check_positive, show
+from cfda_jax.estimator.groups import unit_keys
+from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.kernels.sums import Sums
 
 # Up to so many numbers in all resamples' G, they are summed in the fit's own pass.

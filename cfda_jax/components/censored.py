@@ -15,7 +15,6 @@ from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from cfda_jax.arrays import outer, ratio
-from cfda_jax.base.groups import DEAL_SEED, has_frequencies, random_groups, unit_keys
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.limits import check_size
 from cfda_jax.components.landmarks import LandmarkPaths, Landmarks, choose_landmarks, memory_covariances
@@ -26,6 +25,7 @@ from cfda_jax.data.subsample import Subsample
 from cfda_jax.engine.processes import process_number
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import of_all_processes
+from cfda_jax.estimator.groups import DEAL_SEED, has_frequencies, random_groups, unit_keys
 from cfda_jax.kernels.sums import Sums
 from cfda_jax.occupation.events import events_on
 from cfda_jax.occupation.losses import LogWeights

@@ -10,9 +10,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState, Scores
-from cfda_jax.base.component_model import check_components, count_components
-from cfda_jax.base.groups import has_frequencies
-from cfda_jax.base.projection import project
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import BasisChoice, bind_basis
@@ -35,6 +32,9 @@ from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, peek_in_all, require_rereadable
 from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.estimator.component_model import check_components, count_components
+from cfda_jax.estimator.groups import has_frequencies
+from cfda_jax.estimator.projection import project
 from cfda_jax.kernels.eigen import Eigenproblem
 from cfda_jax.kernels.sums import Sums
 from cfda_jax.occupation.losses import Losses

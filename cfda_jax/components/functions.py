@@ -7,15 +7,15 @@ from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import States, Times
-from cfda_jax.base.bands import half_widths, pointwise_quantile
-from cfda_jax.base.component_model import ComponentModel, component_names
-from cfda_jax.base.frames import by_time
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import TimeScale
 from cfda_jax.data.window import require_inside
 from cfda_jax.errors import DataError, listing, warn
+from cfda_jax.estimator.bands import half_widths, pointwise_quantile
+from cfda_jax.estimator.component_model import ComponentModel, component_names
+from cfda_jax.estimator.frames import by_time
 from cfda_jax.occupation.occupancy import Occupancy
 from cfda_jax.occupation.product_limit import ProductLimit
 

@@ -9,7 +9,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState, Scores, States, Times
 from cfda_jax.arrays import ratio
-from cfda_jax.base.component_model import component_names
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.family import BasisChoice
 from cfda_jax.components.decomposition import Decomposition
@@ -21,6 +20,7 @@ from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.engine.compute import Compute
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
+from cfda_jax.estimator.component_model import component_names
 from cfda_jax.kernels.components import mfpca_metric
 from cfda_jax.kernels.eigen import Eigenproblem
 from cfda_jax.kernels.sums import Sums

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from cfda_jax.base.projection import project
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner, serial_blas
+from cfda_jax.estimator.projection import project
 from cfda_jax.occupation.product_limit import PATHS_AT_ONCE, ProductLimit, StepChain
 from cfda_jax.occupation.survey import Grid
 from cfda_jax.occupation.unknown_time import Gaps, gap_moments, gaps_of

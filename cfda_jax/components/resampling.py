@@ -14,7 +14,6 @@ from tqdm import tqdm
 from cfda_jax.arrays import next_power_of_two, outer, ratio
 from cfda_jax.base.changes import Changes, tile_runs
 from cfda_jax.base.features import Features, tile_features
-from cfda_jax.base.groups import error_weights, has_frequencies, random_groups, unit_keys
 from cfda_jax.base.routes import Route, routes_and_buckets
 from cfda_jax.basis.base import BoundBasis, Integrator
 from cfda_jax.data.padded import Padded
@@ -22,6 +21,7 @@ from cfda_jax.data.records import Records
 from cfda_jax.engine.passes import Pass, add_trees
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.tiles import Bucket, Chunk, grouped_chunks, interleaved, map_tiles
+from cfda_jax.estimator.groups import error_weights, has_frequencies, random_groups, unit_keys
 from cfda_jax.kernels.common import cast
 from cfda_jax.kernels.integrals import product_sums
 from cfda_jax.kernels.sums import Sums

@@ -11,8 +11,6 @@ import numpy as np
 from tqdm import tqdm
 
 from cfda_jax.arrays import ratio
-from cfda_jax.base.groups import DEAL_SEED, random_groups, unit_keys
-from cfda_jax.base.projection import project
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.components.functions import ComponentFunctions
 from cfda_jax.components.rare import rare_directions
@@ -23,6 +21,8 @@ from cfda_jax.engine.passes import added_in_all
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
 from cfda_jax.errors import DataError, listing, warn
+from cfda_jax.estimator.groups import DEAL_SEED, random_groups, unit_keys
+from cfda_jax.estimator.projection import project
 from cfda_jax.kernels.eigen import all_eigenpairs, inner_products, times_blocks
 from cfda_jax.kernels.sums import Sums, merge, moments_of
 

@@ -7,12 +7,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Scores
-from cfda_jax.base.component_model import ComponentModel, check_components, count_components
 from cfda_jax.curves.containers import DenseCurves, quadrature_weights
 from cfda_jax.curves.images import filled
 from cfda_jax.curves.ufpca import require_several
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_positive, listing, warn
+from cfda_jax.estimator.component_model import ComponentModel, check_components, count_components
 from cfda_jax.kernels.curves import tensor_power_step
 from cfda_jax.kernels.eigen import signs_of
 

@@ -15,13 +15,13 @@ from sklearn.mixture import GaussianMixture
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState
-from cfda_jax.base.component_model import check_components
-from cfda_jax.base.model import Model
-from cfda_jax.base.seeds import seed_of
 from cfda_jax.curves.mfpca import MFPCA, case_weights
 from cfda_jax.curves.multivariate import Multivariate, as_multivariate
 from cfda_jax.curves.ufpca import principal_axes
 from cfda_jax.errors import DataError, check_count, warn
+from cfda_jax.estimator.component_model import check_components
+from cfda_jax.estimator.model import Model
+from cfda_jax.estimator.seeds import seed_of
 
 # Mixtures in many dimensions have so many parameters that BIC never splits.
 MAX_FOR_A_SHARE = 5

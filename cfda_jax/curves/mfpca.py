@@ -10,7 +10,6 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Label, Scores
-from cfda_jax.base.component_model import ComponentModel, check_components, component_names, count_components
 from cfda_jax.components.mfpca import CategoricalMFPCA
 from cfda_jax.curves.containers import DenseCurves
 from cfda_jax.curves.fcptpa import FCPTPA
@@ -21,6 +20,7 @@ from cfda_jax.data.columns import label_index
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, check_positive, listing, show
+from cfda_jax.estimator.component_model import ComponentModel, check_components, component_names, count_components
 from cfda_jax.io.files import naming
 from cfda_jax.kernels.curves import cross_products
 

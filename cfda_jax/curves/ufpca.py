@@ -6,13 +6,13 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Scores
-from cfda_jax.base.component_model import ComponentModel, check_components, count_components
 from cfda_jax.basis.family import BasisChoice, bind_basis
 from cfda_jax.curves.containers import Curves, DenseCurves, quadrature_weights, require_curves
 from cfda_jax.curves.moments import Pooled
 from cfda_jax.data.window import require_inside
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, check_choice, listing
+from cfda_jax.estimator.component_model import ComponentModel, check_components, count_components
 from cfda_jax.kernels.curves import curve_scores
 from cfda_jax.kernels.eigen import resolution, signs_of, whitening
 

@@ -38,7 +38,7 @@ CLASSES = {
         "occupation.survey": "Grid Survey",
         "data.records": "Censoring Design TimeScale",
         "engine.compute": "Compute",
-        "base.terms": "Terms",
+        "covariates.terms": "Terms",
         "regression.least_squares": "Products RegressionSums",
         "regression.state_regression": "StateRegression",
         "markov.counts": "Counts",

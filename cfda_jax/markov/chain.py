@@ -10,10 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Label, RandomState
 from cfda_jax.arrays import ratio
-from cfda_jax.base.cases import Complete
-from cfda_jax.base.frames import by_jump
-from cfda_jax.base.groups import EffectiveSize, needs_sandwich
-from cfda_jax.base.terms import Terms
+from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.trajectories import Cohorts, Trajectories, records_of
 from cfda_jax.engine.compute import Compute
@@ -21,6 +19,8 @@ from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import peek_in_all
 from cfda_jax.errors import DataError, check_choice
+from cfda_jax.estimator.frames import by_jump
+from cfda_jax.estimator.groups import EffectiveSize, needs_sandwich
 from cfda_jax.kernels.mixture import LEAST_PROBABILITY
 from cfda_jax.markov.chain_results import ChainErrors, ChainResults
 from cfda_jax.markov.counts import Counts, counts_of, pooled_counts

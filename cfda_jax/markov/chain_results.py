@@ -9,12 +9,12 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Label, States, Times
-from cfda_jax.base.bands import pointwise_quantile
-from cfda_jax.base.frames import by_jump, by_time
-from cfda_jax.base.model import Model
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.errors import DataError, check_positive, listing, show
+from cfda_jax.estimator.bands import pointwise_quantile
+from cfda_jax.estimator.frames import by_jump, by_time
+from cfda_jax.estimator.model import Model
 from cfda_jax.kernels.exponential import transition_matrices
 from cfda_jax.markov.forecasts import Forecast, logit_bounds, mean_times, with_errors
 from cfda_jax.markov.rates import Rates, effects_of, rate_errors

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from scipy.special import expit, logit
 
 from cfda_jax.arrays import ratio
-from cfda_jax.base.bands import pointwise_quantile
+from cfda_jax.estimator.bands import pointwise_quantile
 from cfda_jax.markov.rates import Rates
 
 STEP = 1e-5

@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.special import softmax
 
 from cfda_jax.arrays import outer
-from cfda_jax.base.groups import Dealer
 from cfda_jax.engine.runner import serial_blas
 from cfda_jax.engine.tiles import Chunk
+from cfda_jax.estimator.groups import Dealer
 from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics, joint_and_sojourn_scores, safe_log
 from cfda_jax.kernels.sojourns import split_columns
 from cfda_jax.markov.anderson import gradient_and_counts, parameters_at, split_point

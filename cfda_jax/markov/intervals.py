@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy.sparse.csgraph import shortest_path
 
 from cfda_jax.aliases import Rows, States
-from cfda_jax.base.terms import Terms
+from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.edit import labels_of, refuse_overlaps, require_exclusive
 from cfda_jax.data.records import Records
 from cfda_jax.data.visits import as_visits

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
 from cfda_jax.arrays import namespace, next_power_of_two
-from cfda_jax.base.terms import Terms
+from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compiling import call_compiled, made_once, quick_options

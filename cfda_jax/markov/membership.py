@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import log_softmax
 
-from cfda_jax.base.terms import Terms
+from cfda_jax.covariates.terms import Terms
 from cfda_jax.errors import listing, warn
 from cfda_jax.markov.newton import Uncertainty
 

@@ -13,15 +13,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState
-from cfda_jax.base.cases import Complete
-from cfda_jax.base.groups import EffectiveSize, needs_sandwich
-from cfda_jax.base.terms import Terms, column_products
+from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.terms import Terms, column_products
 from cfda_jax.data.records import Design, Records
 from cfda_jax.data.trajectories import Cohort, Cohorts
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import Rereading, batches_of, require_rereadable
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
+from cfda_jax.estimator.groups import EffectiveSize, needs_sandwich
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
 from cfda_jax.kernels.mixture import MixtureParameters
 from cfda_jax.markov.anderson import point_of

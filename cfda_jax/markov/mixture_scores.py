@@ -10,14 +10,14 @@ from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import States
-from cfda_jax.base.groups import EffectiveSize
-from cfda_jax.base.model import Model
-from cfda_jax.base.terms import Terms
+from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohorts
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream
+from cfda_jax.estimator.groups import EffectiveSize
+from cfda_jax.estimator.model import Model
 from cfda_jax.kernels.mixture import MixtureParameters
 from cfda_jax.markov.counts import Counts, counts_of, require_known_entries
 from cfda_jax.markov.likelihood import Likelihood

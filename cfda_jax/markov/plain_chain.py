@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from cfda_jax.aliases import States
 from cfda_jax.arrays import ratio
-from cfda_jax.base.terms import Terms
+from cfda_jax.covariates.terms import Terms
 from cfda_jax.errors import listing, show, warn
 from cfda_jax.markov.counts import Counts
 from cfda_jax.markov.intervals import Jumps

@@ -10,13 +10,13 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from cfda_jax.arrays import outer, segment_sum
-from cfda_jax.base.groups import EffectiveSize, needs_sandwich
-from cfda_jax.base.terms import Terms
+from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import NO_STATE, Records
 from cfda_jax.engine.passes import Result, added_in_all
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, listing, warn
+from cfda_jax.estimator.groups import EffectiveSize, needs_sandwich
 from cfda_jax.markov.counts import MAX_CHAIN_STATES
 from cfda_jax.markov.intervals import Intervals, Jumps, intervals_of, jumps_of
 from cfda_jax.markov.newton import Slope, Uncertainty, maximum_of

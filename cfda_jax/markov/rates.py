@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from cfda_jax.arrays import ratio
-from cfda_jax.base.terms import Terms
+from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.columns import label_index
 from cfda_jax.errors import DataError
 from cfda_jax.markov.intervals import Jumps

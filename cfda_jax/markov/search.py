@@ -10,9 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cfda_jax.aliases import RandomState
-from cfda_jax.base.groups import EffectiveSize
-from cfda_jax.base.seeds import seed_of
-from cfda_jax.base.terms import Terms
+from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.trajectories import Cohorts
@@ -20,6 +18,8 @@ from cfda_jax.engine.processes import agreed, gather, process_number
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, is_stream, of_all_processes
 from cfda_jax.errors import DataError
+from cfda_jax.estimator.groups import EffectiveSize
+from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.kernels.mixture import MixtureParameters
 from cfda_jax.markov.anderson import ParameterSpace, initial_state
 from cfda_jax.markov.counts import Counts, pooled_counts, require_known_entries

@@ -10,10 +10,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Times
 from cfda_jax.arrays import ratio
-from cfda_jax.base.bands import pointwise_quantile, simultaneous_quantile, square_root
-from cfda_jax.base.frames import by_jump, by_time
-from cfda_jax.base.groups import error_weights
-from cfda_jax.base.model import Model
 from cfda_jax.data.censoring import censor, warn_of_missing_cells
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
@@ -24,6 +20,10 @@ from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import is_stream
 from cfda_jax.errors import DataError, check_choice, show, warn
+from cfda_jax.estimator.bands import pointwise_quantile, simultaneous_quantile, square_root
+from cfda_jax.estimator.frames import by_jump, by_time
+from cfda_jax.estimator.groups import error_weights
+from cfda_jax.estimator.model import Model
 from cfda_jax.occupation.events import events_on
 from cfda_jax.occupation.influence import GroupSums, Jackknife
 from cfda_jax.occupation.losses import Losses

@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from cfda_jax.aliases import States
 from cfda_jax.arrays import next_power_of_two
-from cfda_jax.base.groups import Dealer, error_weights, unit_keys
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Censoring, Design, Records, TimeScale
@@ -18,6 +17,7 @@ from cfda_jax.data.window import Window, tolerance
 from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
 from cfda_jax.errors import DataError, listing
+from cfda_jax.estimator.groups import Dealer, error_weights, unit_keys
 from cfda_jax.occupation.processes import Processes
 
 MAX_TIMES = 8193

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.base.cases import complete_cases
+from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohort, Trajectories, records_of

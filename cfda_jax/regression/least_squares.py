@@ -10,13 +10,13 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
-from cfda_jax.base.cases import Complete
-from cfda_jax.base.groups import DEAL_SEED, error_weights
-from cfda_jax.base.terms import Terms
+from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.engine.passes import add_trees
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner, serial_blas
+from cfda_jax.estimator.groups import DEAL_SEED, error_weights
 from cfda_jax.occupation.survey import MAX_GROUPS, Survey
 from cfda_jax.regression.responses import Responses
 

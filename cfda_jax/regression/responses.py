@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from cfda_jax.base.projection import project
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner
+from cfda_jax.estimator.projection import project
 from cfda_jax.occupation.events import events_on
 from cfda_jax.occupation.influence import Influence
 from cfda_jax.occupation.losses import LogWeights

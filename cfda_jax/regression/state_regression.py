@@ -7,15 +7,11 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState, Table, Times
-from cfda_jax.base.bands import curve_errors, half_widths
-from cfda_jax.base.cases import Complete
-from cfda_jax.base.frames import by_time
-from cfda_jax.base.model import Model
-from cfda_jax.base.seeds import seed_of
-from cfda_jax.base.terms import Terms
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import BasisChoice, bind_basis
 from cfda_jax.basis.limits import check_size
+from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Design, Records
@@ -25,6 +21,10 @@ from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import agreed, gather
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_count, listing, show, warn
+from cfda_jax.estimator.bands import curve_errors, half_widths
+from cfda_jax.estimator.frames import by_time
+from cfda_jax.estimator.model import Model
+from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.occupation.losses import Losses
 from cfda_jax.occupation.survey import Survey, survey_of
 from cfda_jax.regression.least_squares import (

@@ -10,7 +10,6 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from cfda_jax import describe
-from cfda_jax.base.bands import pointwise_quantile
 from cfda_jax.basis.step import BoundStep
 from cfda_jax.clustering.stability import mean_jaccard
 from cfda_jax.clustering.ward import Ward
@@ -18,6 +17,7 @@ from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.records import TimeScale
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, DataWarning, show
+from cfda_jax.estimator.bands import pointwise_quantile
 from cfda_jax.markov.chain import MarkovChain
 from cfda_jax.markov.mixture import MarkovMixture
 from cfda_jax.plot.cohort import spans_magnitudes

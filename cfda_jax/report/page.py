@@ -6,9 +6,9 @@ import jinja2
 import numpy as np
 
 from cfda_jax import __version__
-from cfda_jax.base.cases import complete_cases
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.components.decomposition import Decomposition
+from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.markov.chain import MarkovChain
 from cfda_jax.markov.mixture import MarkovMixture

@@ -6,8 +6,8 @@ from support import assert_close, cohort, plain_eigenvalues, plain_integrals
 
 import cfda_jax as cf
 from benchmarks.studies.bootstrap import ratios
-from cfda_jax.base.seeds import seed_of
 from cfda_jax.components.resampling import Resampling
+from cfda_jax.estimator.seeds import seed_of
 
 
 def test_bands_and_intervals_cover_the_truth():

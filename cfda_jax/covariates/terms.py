@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy.linalg import solve_triangular
 
 from cfda_jax.aliases import Label
-from cfda_jax.base.cases import MAX_LEVELS, Complete, covariates_of, examples_of, is_factor, needed_columns
+from cfda_jax.covariates.cases import MAX_LEVELS, Complete, covariates_of, examples_of, is_factor, needed_columns
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Trajectories
@@ -76,7 +76,7 @@ class Terms:
         from formulaic.errors import DataMismatchWarning, FormulaicError
         from formulaic.parser.types import Factor
 
-        from cfda_jax.base.formula import parse
+        from cfda_jax.covariates.formula import parse
 
         columns = {}
         for name, column in frame.items():
@@ -120,7 +120,7 @@ class Terms:
 
     def at(self, covariates: pd.DataFrame, ids: pd.Index) -> Float[np.ndarray, "row column"]:
         """The columns, centred and scaled, so that no covariate's unit matters."""
-        from cfda_jax.base.formula import parse
+        from cfda_jax.covariates.formula import parse
 
         frame = needed_columns(covariates, parse(self.text).variables)
         bad = frame.isna().any(axis=1).to_numpy()

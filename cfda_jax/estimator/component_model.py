@@ -9,8 +9,8 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Scores
-from cfda_jax.base.model import Model
 from cfda_jax.errors import DataError, check_count, show, warn
+from cfda_jax.estimator.model import Model
 
 
 def component_names(count: int) -> pd.Index:

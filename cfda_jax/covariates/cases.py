@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import States
-from cfda_jax.base.groups import DEAL_SEED
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
 from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.sources import batches_of, is_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
+from cfda_jax.estimator.groups import DEAL_SEED
 
 # Transforms learn from so many individuals at most. Other formulas need only a few, to scale their columns.
 LEARNING_ROWS, SCALING_ROWS = 1 << 20, 1 << 14
@@ -46,7 +46,7 @@ class Complete:
     """A stream of the individuals who have all the covariates of a formula."""
 
     def __init__(self, data: object, formula: object, missing: str) -> None:
-        from cfda_jax.base.formula import parse
+        from cfda_jax.covariates.formula import parse
 
         check_choice("missing", missing, ("raise", "drop"))
         require_rereadable(data)
