@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cfda_jax.components.encoding import OptimalEncoding
     from cfda_jax.components.knots import learn_knots
     from cfda_jax.components.mfpca import CategoricalMFPCA
+    from cfda_jax.data.packed import Packed
     from cfda_jax.data.padded import Padded
     from cfda_jax.data.trajectories import Trajectories
     from cfda_jax.engine.compute import Compute
@@ -39,6 +40,7 @@ __all__ = [
     "MarkovChain",
     "MarkovMixture",
     "OptimalEncoding",
+    "Packed",
     "Padded",
     "Polynomial",
     "StateRegression",
@@ -69,6 +71,7 @@ _HOMES = {
     "MarkovChain": "markov.chain",
     "MarkovMixture": "markov.mixture",
     "OptimalEncoding": "components.encoding",
+    "Packed": "data.packed",
     "Padded": "data.padded",
     "Polynomial": "basis.polynomial",
     "StateRegression": "regression.state_regression",

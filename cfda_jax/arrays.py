@@ -37,7 +37,4 @@ def segment_sum(values: Any, keys: Any, size: int) -> Any:
 
 def row_sums(values: Any, keys: Any, size: int) -> Any:
     """`segment_sum` of each row."""
-    if namespace(values, keys) is np:
-        slots = keys + np.arange(1, len(keys) * (size + 1), size + 1)[:, None]
-        return np.bincount(slots.ravel(), values.ravel(), len(keys) * (size + 1)).reshape(-1, size + 1)[:, 1:]
     return jax.vmap(partial(jax.ops.segment_sum, num_segments=size))(values, keys)

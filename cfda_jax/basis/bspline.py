@@ -1,6 +1,6 @@
 """B-splines as tables of polynomials, built from the knots by differentiable steps."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
 from typing import Any, Self
@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cfda_jax.arrays import namespace
-from cfda_jax.basis.base import BoundBasis, Integrator, as_pytree
+from cfda_jax.basis.base import BoundBasis, Integrator
 from cfda_jax.basis.family import Basis
 from cfda_jax.basis.spline_table import SplineTable, locate
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window
 from cfda_jax.errors import DataError, check_choice, check_count, listing, show, warn
+from cfda_jax.pytrees import as_pytree, static
 
 MAX_ORDER = 8
 
@@ -23,8 +24,8 @@ MAX_ORDER = 8
 @dataclass(frozen=True, eq=False)
 class BoundBSpline(BoundBasis):
     knots: Any
-    order: int = field(metadata={"static": True})
-    window: Window = field(metadata={"static": True})
+    order: int = static()
+    window: Window = static()
 
     @property
     def size(self) -> int:
@@ -75,31 +76,6 @@ class BoundBSpline(BoundBasis):
         rises = reduce(add, (xp.where(offsets == active, rises[:, active, :, None], 0) for active in range(self.order)))
         passed = xp.pad(xp.cumsum(rises[:-1].sum(axis=1, keepdims=True), axis=0), ((1, 0), (0, 0), (0, 0)))
         return SplineTable(breaks, xp.swapaxes(xp.concatenate([passed, rises], axis=1), 0, 1))
-
-    @cached_property
-    def _products_by_term(self) -> Float[Array, "cell term basis basis"]:
-        """The products are linear in the terms, which for many resamples makes them one matrix product."""
-        shape = len(self.knots) + 1, 2 * self.order
-        return self.products(np.eye(shape[0] * shape[1]).reshape(*shape, *shape))  # type: ignore[arg-type]
-
-    def products(self, sums: Float[Array, "*batch cell term"]) -> Float[Array, "*batch basis basis"]:
-        xp, order, pieces = namespace(self.knots, sums), self.order, self._pieces()
-        count = sums.shape[-2] * sums.shape[-1]
-        if xp is np and count <= 128 and sums.size > count**2:
-            return np.tensordot(sums, self._products_by_term, 2)  # type: ignore[return-value]
-        # The weight of the sojourns that run through an interval's end is the net count of later ends.
-        through = xp.cumsum(sums[..., ::-1, 0], axis=-1)[..., ::-1] - sums[..., 0]
-        scale = xp.diff(self.breaks)[:, None] / xp.arange(1, 2 * order, dtype=sums.dtype)
-        power_integrals = (sums[..., 1:] + through[..., None]) * scale
-        hankel = power_integrals[..., np.add.outer(np.arange(order), np.arange(order))]
-        local = pieces @ hankel @ xp.swapaxes(pieces, -1, -2)
-        result: Any = 0
-        for lag in range(order):
-            padding = [[(0, 0)] * (sums.ndim - 2) + [(first, order - 1 - first)] for first in range(order - lag)]
-            band: Any = sum(xp.pad(local[..., first, first + lag], pad) for first, pad in enumerate(padding))
-            upper = band[..., None] * xp.eye(self.size, k=lag, dtype=sums.dtype)
-            result = result + (upper + xp.swapaxes(upper, -1, -2) if lag else upper)
-        return result
 
 
 def check_knots(values: Any, name: str) -> np.ndarray:

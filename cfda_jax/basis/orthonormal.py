@@ -1,21 +1,22 @@
 """Orthonormal families in which products of the first functions are sums of the first few more."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import namespace
-from cfda_jax.basis.base import BoundBasis, Evaluation, Integrator
+from cfda_jax.basis.base import BoundBasis, Integrator
 from cfda_jax.data.window import Window
+from cfda_jax.pytrees import static
 
 
 @dataclass(frozen=True)
 class OrthonormalBasis(BoundBasis):
-    n_basis: int = field(metadata={"static": True})
-    window: Window = field(metadata={"static": True})
+    n_basis: int = static()
+    window: Window = static()
 
     n_cells = 1
 
@@ -57,12 +58,6 @@ class OrthonormalBasis(BoundBasis):
         xp = namespace(times)
         integrals = self._integrals(self._place(times), len(self._quadrature()[0]))
         return xp.zeros(times.shape, "int32"), xp.concatenate([xp.ones_like(integrals[..., :1]), integrals], axis=-1)
-
-    def evaluate(self, times: Float[np.ndarray, " time"]) -> Evaluation:
-        terms = np.asarray(self.product_terms(times)[1])  # type: ignore[arg-type]
-        return Evaluation(
-            np.arange(len(times)), np.array([0, len(times)]), terms.T, terms.T[1 : self.size + 1] / self.amplitude
-        )
 
     def products(self, sums: Float[Array, "*batch cell term"]) -> Float[Array, "*batch basis basis"]:
         nodes, weights = self._quadrature()

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from cfda_jax.arrays import namespace
-from cfda_jax.basis.base import as_pytree
 from cfda_jax.basis.family import Basis
 from cfda_jax.basis.orthonormal import OrthonormalBasis
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window
 from cfda_jax.errors import check_count
+from cfda_jax.pytrees import as_pytree
 
 MAX_POLYNOMIALS = 64
 

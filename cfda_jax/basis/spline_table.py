@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import namespace
-from cfda_jax.basis.base import Evaluation
 
 FEW_KNOTS = 24
 
@@ -79,25 +78,15 @@ class SplineTable(NamedTuple):
         cell, place = locate(self.breaks, times)
         return cell, powers(place, 2 * len(self.polynomials) - 2)
 
-    def evaluate(self, times: Float[np.ndarray, " time"]) -> Evaluation:
-        """Sorted by interval, the times need no look-up: each interval is one matrix product."""
-        breaks, polynomials = map(np.asarray, self)
-        if len(breaks) <= FEW_KNOTS:
-            cells = (times >= breaks[1:-1, None]).view(np.uint8).sum(axis=0, dtype=np.uint8)
-        else:
-            cells = np.searchsorted(breaks[1:-1], times, side="right").astype(np.uint16)
-        order = np.argsort(cells, kind="stable")
-        edges, times = cells.take(order).searchsorted(np.arange(len(breaks), dtype=cells.dtype)), times.take(order)
-        terms, integrals = (
-            np.empty((2 * len(polynomials) - 2, len(times))),
-            np.empty((polynomials.shape[2], len(times))),
-        )
-        terms[0] = 1
-        runs = [(cell, slice(edges[cell], edges[cell + 1])) for cell in np.flatnonzero(edges[1:] > edges[:-1]).tolist()]
-        for cell, run in runs:
-            np.divide(times[run] - breaks[cell], breaks[cell + 1] - breaks[cell], out=terms[1, run])
-        for power in range(2, len(terms)):
-            np.multiply(terms[power - 1], terms[1], out=terms[power])
-        for cell, run in runs:
-            np.matmul(polynomials[:, cell].T, terms[: len(polynomials), run], out=integrals[:, run])
-        return Evaluation(order, edges, terms, integrals)
+    def products(self, sums: Float[Array, "*batch cell term"]) -> Float[Array, "*batch basis basis"]:
+        xp = namespace(self.breaks, sums)
+        order, n_cells, size = self.polynomials[1:].shape
+        exponents = np.arange(1, 2 * order, dtype=sums.dtype)
+        # The weight of the sojourns that run through an interval's end is the net count of later ends.
+        through = xp.cumsum(sums[..., ::-1, 0], axis=-1)[..., ::-1] - sums[..., 0]
+        power_integrals = (sums[..., 1:] + through[..., None]) / (exponents * xp.diff(self.breaks)[:, None])
+        hankel = power_integrals[..., np.add.outer(np.arange(order), np.arange(order))]
+        slopes = xp.swapaxes(self.polynomials[1:], 0, 1) * exponents[:order, None]
+        halves = xp.einsum("...cab,cbj->...jca", hankel, slopes).reshape(*sums.shape[:-2], size, n_cells * order)
+        products = halves @ slopes.reshape(-1, size)
+        return (products + products.mT) / 2

@@ -4,9 +4,9 @@ The mean of V and F follow from the Aalen-Johansen chain. G is the chain's covar
 of the paths' memory.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -16,8 +16,12 @@ from scipy.linalg import block_diag
 
 from cfda_jax.arrays import outer, ratio
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.basis.bspline import BSpline
+from cfda_jax.basis.family import BasisChoice, bind_basis
 from cfda_jax.basis.limits import check_size
+from cfda_jax.components.bootstrap import Problem, solved_whole
 from cfda_jax.components.landmarks import LandmarkPaths, Landmarks, choose_landmarks, memory_covariances
+from cfda_jax.components.resampling import Bootstrap
 from cfda_jax.components.smoothing import N_FOLDS
 from cfda_jax.components.summary import Summary
 from cfda_jax.data.records import Records
@@ -26,9 +30,12 @@ from cfda_jax.engine.processes import process_number
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import of_all_processes
 from cfda_jax.estimator.groups import DEAL_SEED, has_frequencies, random_groups, unit_keys
-from cfda_jax.kernels.sums import Sums
+from cfda_jax.kernels.eigen import Eigenpairs
+from cfda_jax.kernels.integrals import Products
+from cfda_jax.kernels.spectrum import Rounding
+from cfda_jax.kernels.sums import Spread, Sums
 from cfda_jax.occupation.events import events_on
-from cfda_jax.occupation.losses import LogWeights
+from cfda_jax.occupation.losses import LogWeights, Losses
 from cfda_jax.occupation.occupancy import Occupancy
 from cfda_jax.occupation.product_limit import (
     ProductLimit,
@@ -40,7 +47,7 @@ from cfda_jax.occupation.product_limit import (
     tally,
 )
 from cfda_jax.occupation.rewards import STEPS, feature_rewards, grid_for, step_integrals
-from cfda_jax.occupation.survey import Grid, Survey
+from cfda_jax.occupation.survey import Grid, Survey, survey_of
 
 MAX_RESAMPLED = 50_000
 # A resample gives only a spread, for which coarser grids do.
@@ -84,17 +91,13 @@ def sums_from(
     integrator, changes = basis.integrator(), np.diff(laws, axis=0, prepend=0, append=0)
     cells, terms = map(np.asarray, integrator.product_terms(grid.edges))  # type: ignore[arg-type]
     terms = np.stack([-changes[cells == cell].T @ terms[cells == cell] for cell in range(integrator.n_cells)], axis=1)
-    moments = (
-        (laws.T @ gains).ravel(),
-        G[np.ix_(kept, kept)] * weight,
-        terms * weight,
-        changes.clip(0).sum(axis=0) * weight,
-    )
-    return Sums(np.asarray(weight), *moments)  # type: ignore[arg-type]
+    mean = (laws.T @ gains).ravel()
+    spread = Spread(np.asarray(weight), mean, np.zeros_like(mean), G[np.ix_(kept, kept)] * weight)
+    return Sums(spread, Products(terms * weight, changes.clip(0).sum(axis=0) * weight))
 
 
-def _stacked(sums: Sums) -> Sums:
-    return jax.tree.map(lambda field: field[None], sums)
+def _stacked(parts: Iterable[Sums]) -> Sums:
+    return jax.tree.map(lambda *fields: np.stack(fields), *parts)
 
 
 def summarise_censored(
@@ -121,52 +124,83 @@ def summarise_censored(
         sums = sums_from(estimate, pairs, landmarks, basis, survey.weight)
     flows, counts = (np.diff(own, axis=0, prepend=0.0) for own in (estimate.laws * survey.weight, estimate.laws > 0))
     occupancy = Occupancy(grid.breaks, flows, counts, grid.window)
-    return Summary(survey.states, basis, survey.n_paths, survey.n_counted, _stacked(sums), occupancy), estimate
+    return Summary(survey.states, basis, survey.n_paths, survey.n_counted, sums, occupancy), estimate
 
 
-class CensoredResampling:
-    """Each resample is estimated anew, its chain included. A random part stands in for a large cohort."""
+class CensoredPaths:
+    """A `Sample` with unknown time. Each resample is estimated anew, and a random part stands in for a large cohort."""
 
-    def __init__(self, n_resamples: int, fraction: float, seed: int, needs_folds: bool) -> None:
-        self._count, self._fraction, self._seed = n_resamples, fraction, seed
-        self._is_needed = bool(n_resamples) or needs_folds
-        self._subsample = Subsample(MAX_RESAMPLED, [seed, 2, process_number() or 0])
+    def __init__(
+        self,
+        runner: Runner,
+        data: object,
+        basis: BasisChoice,
+        bootstrap: Bootstrap,
+        needs_folds: bool,
+        check: Callable[[Records], None],
+    ) -> None:
+        self._runner = runner
+        self._data = data
+        self._basis = BSpline() if basis is None else basis
+        self._bootstrap = bootstrap
+        self._subsample = Subsample(MAX_RESAMPLED, [bootstrap.seed, 2, process_number() or 0])
+        losses = Losses()
 
-    def observe(self, records: Records) -> None:
-        if self._is_needed:
-            self._subsample.observe(records, unit_keys(records))
+        def observe(records: Records) -> None:
+            losses.observe(records)
+            check(records)
+            if bootstrap.n_resamples or needs_folds:
+                self._subsample.observe(records, unit_keys(records))
 
-    def scale(self, survey: Survey) -> float:
-        """The variance of the cohort's estimate, over that of a resample's."""
-        return self._fraction * min(1, MAX_RESAMPLED / survey.n_counted)
+        self.survey = survey_of(data, observe)
+        self._log_weights = losses.log_weights(self.survey)
+        self.observed = self.survey.observed / self.survey.weight
+        self.fraction = bootstrap.fraction * min(1, MAX_RESAMPLED / self.survey.n_counted)
+
+    @cached_property
+    def _estimates(self) -> tuple[Summary, ProductLimit]:
+        whole = self._data if isinstance(self._data, Records) else None
+        basis = bind_basis(self._basis, self.survey.window, whole)
+        return summarise_censored(self._runner, self._data, self.survey, basis, self._log_weights)
+
+    @property
+    def summary(self) -> Summary:
+        return self._estimates[0]
+
+    @property
+    def chains(self) -> ProductLimit:
+        return self._estimates[1]
+
+    def rounding(self, runner: Runner) -> Rounding:
+        """G has come through long recursions, always in float64."""
+        return Rounding(1e-12, 1e-9)
+
+    def integrals(self, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
+        return self.chains.integrals()
 
     def _resampled(self, records: Records, units: np.ndarray, number: int) -> np.ndarray:
-        rng, n_units = np.random.default_rng([self._seed, 0, number]), units.max() + 1
+        rng = np.random.default_rng([self._bootstrap.seed, 0, number])
+        fraction = self._bootstrap.fraction
         if has_frequencies(records):
-            return rng.poisson(self._fraction * records.weights).astype(float)
-        counts = np.bincount(rng.integers(n_units, size=max(2, round(self._fraction * n_units))), minlength=n_units)
+            return rng.poisson(fraction * records.weights).astype(float)
+        n_units = units.max() + 1
+        counts = np.bincount(rng.integers(n_units, size=max(2, round(fraction * n_units))), minlength=n_units)
         return records.weights * counts[units]
 
-    def sums(self, runner: Runner, survey: Survey, basis: BoundBasis, log_weights: LogWeights) -> Iterator[Sums]:
-        return self._reweighted(runner, survey, basis, log_weights, self._count, self._resampled)
+    def solved_resamples(self, runner: Runner, problem: Problem) -> Iterable[Eigenpairs]:
+        resamples = self._reweighted(runner, self._bootstrap.n_resamples, self._resampled)
+        return solved_whole(runner, (_stacked([sums]) for sums in resamples), problem)
 
-    def folds(self, runner: Runner, survey: Survey, basis: BoundBasis, log_weights: LogWeights) -> Sums:
+    def folds(self, runner: Runner) -> Sums:
         def fold(records: Records, units: np.ndarray, number: int) -> np.ndarray:
             return records.weights * (random_groups(DEAL_SEED, 0, units.max() + 1, N_FOLDS)[units] == number)
 
-        return jax.tree.map(
-            lambda *fields: np.concatenate(fields), *self._reweighted(runner, survey, basis, log_weights, N_FOLDS, fold)
-        )
+        return _stacked(self._reweighted(runner, N_FOLDS, fold))
 
     def _reweighted(
-        self,
-        runner: Runner,
-        survey: Survey,
-        basis: BoundBasis,
-        log_weights: LogWeights,
-        count: int,
-        weights_of: Callable[[Records, np.ndarray, int], np.ndarray],
+        self, runner: Runner, count: int, weights_of: Callable[[Records, np.ndarray, int], np.ndarray]
     ) -> Iterator[Sums]:
+        survey, basis, log_weights = self.survey, self.summary.basis, self._log_weights
         sample = of_all_processes(self._subsample, survey.states)
         assert sample.kept is not None
         records, units = (
@@ -188,7 +222,7 @@ class CensoredResampling:
                 for own, size in zip(events, survey.processes.sizes, strict=True)
             ]
             estimate = ProductLimit(survey.processes, grid, chains, survey.censoring)
-            return _stacked(sums_from(estimate, coarse.pairs(weights), landmarks, basis, weights.sum()))
+            return sums_from(estimate, coarse.pairs(weights), landmarks, basis, weights.sum())
 
         with runner.progress("Resampling", count, " resamples") as bar:
             for sums in runner.map(partial(resample, number) for number in range(count)):

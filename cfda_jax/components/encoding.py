@@ -1,31 +1,29 @@
 """The optimal encoding of Deville and Saporta, as Preda, Grimonprez and Vandewalle estimate it."""
 
 import numbers
-from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import RandomState, Times
-from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.family import BasisChoice
 from cfda_jax.components.decomposition import Decomposition
-from cfda_jax.components.norms import squared_norms
+from cfda_jax.components.resampling import Bootstrap
+from cfda_jax.components.sample import Sample
 from cfda_jax.components.smoothing import best_smoothing, warn_of_barely_seen
-from cfda_jax.components.summary import Summary
-from cfda_jax.components.total_variance import JumpTimes
 from cfda_jax.data.channels import channels_of
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive
 from cfda_jax.data.export import wide_frame
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing, show
-from cfda_jax.kernels.eigen import Eigenproblem
-from cfda_jax.kernels.sums import Sums, moments_of
-from cfda_jax.occupation.product_limit import ProductLimit
+from cfda_jax.estimator.projection import each_path
+from cfda_jax.kernels.scores import Fit, encoding_influence
+from cfda_jax.kernels.spectrum import Metric
 
 
 class OptimalEncoding(Decomposition):
@@ -116,17 +114,24 @@ class OptimalEncoding(Decomposition):
         for channel in channels_of(records) or [records]:
             require_exclusive(channel, "The optimal encoding")
 
-    def _prepare(self, summary: Summary, jumps: JumpTimes | ProductLimit | None) -> None:
+    def _learn_metric(self, runner: Runner, sample: Sample) -> Metric:
         visited = np.flatnonzero(self._mean.reshape(len(self.states_), -1).any(axis=1))
         if len(visited) < 2:
             raise DataError(
                 f"Everyone spends all their time in one state, {listing([self.states_[code] for code in visited])}.",
                 "An encoding needs two or more states; check the state column and the window.",
             )
+        n_individuals = self._weight if any(gather(lambda: self._has_frequencies)) else sample.summary.n_counted
+        if self._needs_folds:
+            folds = sample.folds(runner)
+            self.smoothing_ = best_smoothing(runner, folds, self._features(runner), n_individuals, self.n_components)
+        else:
+            self.smoothing_ = float(self.smoothing)
+        self._ridge = self.smoothing_ / n_individuals
+        return Metric(ridge=self._ridge)
 
-    def _problem(self, sums: Sums, basis: BoundBasis) -> Eigenproblem:
-        moments = moments_of(sums, basis)
-        return Eigenproblem(moments.G, moments.F, moments.noise)
+    def _metric(self) -> Metric:
+        return Metric()
 
     def _total_variance(self, eigenvalues: np.ndarray) -> float:
         return float(eigenvalues.sum())
@@ -138,21 +143,12 @@ class OptimalEncoding(Decomposition):
     def _needs_folds(self) -> bool:
         return isinstance(self.smoothing, str) and self.smoothing == "auto"
 
-    def _start(self) -> None:
+    def _start(self, runner: Runner) -> Bootstrap:
         if not self._needs_folds and not (
             isinstance(self.smoothing, numbers.Real) and 0 <= float(self.smoothing) < np.inf
         ):
             raise DataError(f"smoothing is {show(self.smoothing)}.", 'Give a number of 0 or more, or "auto".')
-        super()._start()
-
-    def _choose_ridge(self, n_individuals: float, folds: Callable[[], Sums]) -> np.ndarray | float:
-        self.smoothing_ = (
-            best_smoothing(folds(), self.basis_, n_individuals, self.n_components)
-            if self._needs_folds
-            else float(self.smoothing)
-        )
-        self._ridge = self.smoothing_ / n_individuals
-        return self._ridge * np.asarray(self.basis_.gram()) if self._ridge else 0.0
+        return super()._start(runner)
 
     def _checked_scores(self, records: Records) -> np.ndarray:
         scores = self._scores(records)
@@ -258,8 +254,6 @@ class OptimalEncoding(Decomposition):
         """
         records = self._conform(records_of(paths))
         self._require_whole(records, "influence")
-        norms = squared_norms(Runner(self.compute), records, self.basis_, self.coefficients_)
-        norms += self._ridge * ((self.coefficients_ @ np.asarray(self.basis_.gram())) * self.coefficients_).sum(
-            axis=(1, 2)
-        )
-        return (self._scores(records) ** 2 - self.eigenvalues_ * norms) * records.weights[:, None] / self._weight
+        runner = Runner(self.compute)
+        fit = Fit(self._projection(runner), self.eigenvalues_, self._weight, self._ridge)
+        return each_path(runner, records, fit.onto.features, encoding_influence, fit, self.n_components_)

@@ -12,10 +12,13 @@ from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import TimeScale
 from cfda_jax.data.window import require_inside
+from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing, warn
 from cfda_jax.estimator.bands import half_widths, pointwise_quantile
 from cfda_jax.estimator.component_model import ComponentModel, component_names
 from cfda_jax.estimator.frames import by_time
+from cfda_jax.kernels.integrals import Features
+from cfda_jax.kernels.scores import Projection
 from cfda_jax.occupation.occupancy import Occupancy
 from cfda_jax.occupation.product_limit import ProductLimit
 
@@ -53,6 +56,12 @@ class ComponentFunctions(ComponentModel):
     @property
     def _vectors(self) -> np.ndarray:
         return (self.coefficients_ * self._state_scales()[:, None]).reshape(self.n_components_, -1)
+
+    def _features(self, runner: Runner) -> Features:
+        return Features.of(self.basis_, len(self.states_), runner.dtype)
+
+    def _projection(self, runner: Runner) -> Projection:
+        return Projection(self._features(runner), self._mean, self._vectors)
 
     def _times(self, times: Times) -> np.ndarray:
         check_is_fitted(self)

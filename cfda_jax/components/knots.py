@@ -1,29 +1,25 @@
 """Knots moved by gradient ascent to where the paths need them."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfda_jax.base.features import Features
 from cfda_jax.basis.bspline import BoundBSpline, BSpline
 from cfda_jax.basis.family import BasisChoice
 from cfda_jax.basis.step import BoundStep, Step
 from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.data.censoring import refuse_censored
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import Packed
 from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
-from cfda_jax.engine.compiling import quick_options
 from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.resident import packed
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.tiles import chunks, length_buckets, zeros_like_result
 from cfda_jax.errors import DataError, check_count, check_positive, show
 from cfda_jax.kernels.eigen import top_eigenpairs
-from cfda_jax.kernels.sums import Sums, merge, moments_of, path_sums
+from cfda_jax.kernels.sums import moments
 
 # The share of the window that is spread evenly over the intervals, so that knots never meet.
 MIN_SPACING_SHARE = 1e-3
@@ -34,23 +30,9 @@ def _knots(logits: Float[Array, " cell"]) -> Float[Array, " knot"]:
 
 
 @jax.value_and_grad
-def _loss(logits: Array, basis: BoundBSpline, cohort: list[Padded], n_states: int, n_components: int) -> Array:
-    basis = replace(basis, knots=_knots(logits))
-    integrator = basis.integrator()
-
-    def of_tile(tile: Padded) -> Sums:
-        return path_sums(tile, integrator, n_states)
-
-    sums = zeros_like_result(of_tile, cohort[0])
-    for tiles in cohort:
-        sums = jax.lax.scan(jax.checkpoint(lambda total, tile: (merge(total, of_tile(tile)), None)), sums, tiles)[0]
-    moments = moments_of(sums, basis)
-    return -jnp.log(top_eigenpairs(moments.G, moments.F, n_components, moments.noise).eigenvalues.sum())
-
-
-@cache
-def _compiled_loss(device: jax.Device) -> Callable[..., tuple[Array, Array]]:
-    return jax.jit(_loss, static_argnums=(3, 4), compiler_options=quick_options(device))
+def _loss(logits: Array, basis: BoundBSpline, cohort: Packed, n_states: int, n_components: int) -> Array:
+    found = moments(cohort, replace(basis, knots=_knots(logits)), n_states)
+    return -jnp.log(top_eigenpairs(found.G, found.F, n_components, found.noise).eigenvalues.sum())
 
 
 def learn_knots(
@@ -103,16 +85,19 @@ def learn_knots(
     start = OptimalEncoding(basis, n_components, compute=compute).fit(Trajectories(records)).basis_
     if not isinstance(start, BoundBSpline) or not len(start.knots):
         raise DataError(f"{show(basis)} has no knots to move.", "Give cf.Step, or cf.BSpline with n_basis above order.")
-    features, cohort = Features(start, len(records.states)), []
-    for bucket in length_buckets(records):
-        rows = features.chunk_shape(runner, bucket)[1]
-        cohort.append(features.pack(records, next(chunks(bucket, (-(-len(bucket.rows) // rows), rows)))))
+    optimiser = optax.adam(optax.cosine_decay_schedule(learning_rate, n_steps))
+    update = jax.jit(optimiser.update)
+    unit = start.on_unit_window()
     with runner.scope(), runner.progress("Learning knots", n_steps, " steps") as bar:
-        cohort, optimiser = jax.device_put(cohort), optax.adam(optax.cosine_decay_schedule(learning_rate, n_steps))
-        logits, loss_at = jnp.log(np.diff(start.on_unit_window().breaks)), _compiled_loss(runner.devices[0])
-        memory, best, update = optimiser.init(logits), (np.inf, logits), jax.jit(optimiser.update)
+        cohort = packed(Runner(replace(compute or Compute(), dtype="float64")), records)
+        cohort = cohort.map_times(lambda times: (times - start.window[0]) / start.length)
+        logits = jnp.log(np.diff(unit.breaks))
+        memory = optimiser.init(logits)
+        best = np.inf, logits
         for _ in range(n_steps):
-            loss, gradient = loss_at(logits, features.unit, cohort, features.n_states, n_components)
+            loss, gradient = runner.call(
+                _loss, logits, unit, cohort, n_states=len(records.states), n_components=n_components
+            )
             best = min(best, (float(loss), logits), key=lambda pair: pair[0])
             change, memory = update(gradient, memory)
             logits = logits + change

@@ -5,23 +5,23 @@ In it they carry a weight that makes up for the losses from the states that they
 is the same for all in that state, and cancels. What is left changes only at jumps.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BoundBasis
-from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import NO_STATE, Records, offsets_of
-from cfda_jax.engine.passes import Pass
+from cfda_jax.engine.buckets import length_buckets
+from cfda_jax.engine.feeds import Footprint, Lane, chunks_of, in_lanes
+from cfda_jax.engine.passes import total
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.tiles import Chunk, chunk_shape, fold_tiles, length_buckets, pack, plan
-from cfda_jax.kernels.landmarks import Edges, add_event_pairs
+from cfda_jax.kernels.landmarks import EVENT_PAIRS, Edges
 from cfda_jax.occupation.events import events_on
 from cfda_jax.occupation.losses import LogWeights
 from cfda_jax.occupation.processes import Processes
@@ -50,14 +50,6 @@ def choose_landmarks(
     return Landmarks(steps, grid.times[steps], log_weights(grid.times[steps]))
 
 
-@dataclass(frozen=True)
-class ChunkPairs:
-    shape: tuple[int, int, int, int]
-
-    def __call__(self, tiles: Padded, edges: Edges) -> Float[Array, "cell edge cell state"]:
-        return fold_tiles(lambda table, _, tile: add_event_pairs(table, tile, edges), jnp.zeros(self.shape), tiles)
-
-
 class LandmarkPaths:
     """Paths as their events at the landmarks. Those that are alike there are summed as one."""
 
@@ -78,30 +70,22 @@ class LandmarkPaths:
         rows = np.empty(len(keys), np.intp)
         rows[self._alike] = self._seen
         everyone = pd.RangeIndex(len(lengths))
-        self._paths = Records(
-            steps.astype(float), kinds.astype(np.int32), offsets, everyone, (), parts[0].weights
-        ).take(rows)
+        paths = Records(steps.astype(float), kinds.astype(np.int32), offsets, everyone, (), parts[0].weights).take(rows)
+        # Packing repeats the last record, which must be no event.
+        self._paths = paths.extended(np.ones(len(paths), bool), 0.0, NO_STATE)
         leaves, enters = map(np.concatenate, zip(*edges, strict=True))
         logs = np.pad(landmarks.log_weights, ((0, 0), (0, 1)))
-        self._runner, self._edges = runner, Edges(leaves, enters, logs[:, leaves] - logs[:, enters])
-        self._kernel = ChunkPairs((len(times), n_edges, len(times), n_states))
-        self._chunks = list(
-            plan(length_buckets(self._paths), lambda bucket: chunk_shape(runner, bucket, 4 * bucket.width, 1))
-        )
-        self._tiles = {id(chunk): pack(self._paths, chunk, False) for chunk in self._chunks}
+        self._runner = runner
+        self._edges = Edges(leaves, enters, logs[:, leaves] - logs[:, enters], np.zeros(n_states))
 
     def pairs(self, weights: np.ndarray) -> Float[np.ndarray, "cell edge cell state"]:
-        totals = np.append(np.bincount(self._alike, weights[self._seen]), 0)
+        paths = replace(self._paths, weights=np.bincount(self._alike, weights[self._seen]))
 
-        def load(chunk: Chunk) -> tuple[Padded, Edges]:
-            tiles = self._tiles.get(id(chunk)) or pack(self._paths, chunk, False)
-            return tiles._replace(weights=totals[chunk.slots]), self._edges
+        def feed(runner: Runner) -> list[Lane]:
+            chunks = (chunks_of(runner, [own], Footprint(4 * own.width, 1)) for own in length_buckets(paths))
+            return in_lanes(runner, [partial(chunk.load, paths) for own in chunks for chunk in own])
 
-        return (
-            np.asarray(Pass(self._runner, self._kernel, self._chunks, load).total())
-            if self._chunks
-            else np.zeros(self._kernel.shape)
-        )
+        return np.asarray(total(self._runner, feed, EVENT_PAIRS, self._edges))
 
 
 def _departures(flows: np.ndarray, chain: StepChain, landmarks: Landmarks, own: slice) -> np.ndarray:
@@ -125,8 +109,8 @@ def _departures(flows: np.ndarray, chain: StepChain, landmarks: Landmarks, own: 
         present += np.tensordot(scales, step[:, :-1], 1) / scales[:-1, None, None] - step[:-1].sum(axis=1)
         markov[:, later] = chain.laws[landmarks.steps[later], :, None]
         markov[:, later, own] = np.eye(size)
-        total = present[:, later].sum(axis=0)
-        law[:, later] = np.where(total > least, ratio(present[:, later], total), markov[:, later])
+        everyone = present[:, later].sum(axis=0)
+        law[:, later] = np.where(everyone > least, ratio(present[:, later], everyone), markov[:, later])
         result[later] = law - markov
         # The transpose will add the other half.
         result[later, :, later] /= 2

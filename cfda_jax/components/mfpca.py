@@ -8,23 +8,20 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState, Scores, States, Times
-from cfda_jax.arrays import ratio
-from cfda_jax.basis.base import BoundBasis
+from cfda_jax.arrays import next_power_of_two, ratio
 from cfda_jax.basis.family import BasisChoice
 from cfda_jax.components.decomposition import Decomposition
-from cfda_jax.components.summary import Summary
-from cfda_jax.components.total_variance import JumpTimes
+from cfda_jax.components.sample import Sample
 from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.columns import label_index
-from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 from cfda_jax.estimator.component_model import component_names
-from cfda_jax.kernels.components import mfpca_metric
-from cfda_jax.kernels.eigen import Eigenproblem
-from cfda_jax.kernels.sums import Sums
-from cfda_jax.occupation.product_limit import ProductLimit
+from cfda_jax.estimator.projection import each_path
+from cfda_jax.kernels.scores import Fit, MeanCurves, Reweighting, mfpca_influence, outlyingness
+from cfda_jax.kernels.spectrum import Metric
 
 SCHEMES = ("equal", "variance", "probability")
 
@@ -132,9 +129,8 @@ class CategoricalMFPCA(Decomposition):
     def _scheme(self) -> str | None:
         return self.state_weights if isinstance(self.state_weights, str) else None
 
-    def _prepare(self, summary: Summary, jumps: JumpTimes | ProductLimit | None) -> None:
-        assert jumps is not None
-        occupied, variances = jumps.integrals(self.states_, self._weight, self.basis_.length)
+    def _learn_metric(self, runner: Runner, sample: Sample) -> Metric:
+        occupied, variances = sample.integrals(runner)
         if self._scheme is None:
             weights = _custom_weights(self.state_weights, self.states_)
         else:
@@ -148,13 +144,13 @@ class CategoricalMFPCA(Decomposition):
         self.state_weights_ = pd.Series(ratio(weights, weights.sum()), label_index(self.states_), name="weight")
         self.total_variance_ = float(self._state_scales() @ variances)
         self._integrals = np.stack([occupied, variances])
+        return self._metric()
 
     def _state_scales(self) -> np.ndarray:
         return self.state_weights_.to_numpy()
 
-    def _problem(self, sums: Sums, basis: BoundBasis) -> Eigenproblem:
-        blocks, noise = mfpca_metric(basis.gram(), self._state_scales())  # type: ignore[arg-type]
-        return Eigenproblem(sums.squares * ratio(1, sums.weight)[..., None, None], blocks, noise)
+    def _metric(self) -> Metric:
+        return Metric(state_weights=self._state_scales())
 
     def _total_variance(self, eigenvalues: np.ndarray) -> float:
         return self.total_variance_
@@ -235,11 +231,14 @@ class CategoricalMFPCA(Decomposition):
         records, grid = self._conform(records_of(paths)), self._times(times)
         return self._by_individual_and_time(self.inverse_transform(self._scores(records), grid), records.ids, grid)
 
-    def _squared_distances(self, records: Records) -> np.ndarray:
-        """The integral of (indicator - p) squared, by individual and state."""
-        occupied, variances = self._integrals
-        shared = self._occupancy.shared_time(records) / self._weight
-        return (records.time_in_states() - 2 * shared + occupied - variances).clip(0)
+    def _mean_curves(self) -> MeanCurves:
+        """With spare steps after the window's end, so that similar models share a program."""
+        times = self._occupancy.times
+        spare = 0, next_power_of_two(len(times) - 1) + 1 - len(times)
+        levels = np.pad(self._occupancy.levels() / self._weight, (spare, (0, 0)))
+        times = np.append(times, times[-1] + self.basis_.length * np.arange(1, spare[1] + 1))
+        areas = np.pad(np.cumsum(levels[:-1] * np.diff(times)[:, None], axis=0), ((1, 0), (0, 0)))
+        return MeanCurves(times, levels, areas, *self._integrals, self._state_scales())
 
     def outlyingness(self, paths: Cohort, residual: bool = False) -> np.ndarray:
         """Measure each individual's squared distance from the mean curves.
@@ -258,8 +257,9 @@ class CategoricalMFPCA(Decomposition):
         """
         records = self._conform(records_of(paths))
         refuse_censored(records, "outlyingness")
-        distances = self._squared_distances(records) @ self._state_scales()
-        return (distances - (self._scores(records) ** 2).sum(axis=1)).clip(0) if residual else distances
+        runner = Runner(self.compute)
+        inputs = self._mean_curves(), self._projection(runner) if residual else None
+        return each_path(runner, records, self._features(runner), outlyingness, inputs)
 
     def influence(self, paths: Cohort) -> np.ndarray:
         """Measure each individual's effect on each eigenvalue, as `OptimalEncoding.influence` does, state weights
@@ -277,10 +277,9 @@ class CategoricalMFPCA(Decomposition):
         """
         records = self._conform(records_of(paths))
         self._require_whole(records, "influence")
-        effects = self._scores(records) ** 2 - self.eigenvalues_
+        runner = Runner(self.compute)
+        fit = Fit(self._projection(runner), self.eigenvalues_, self._weight)
+        reweighting = None
         if self._scheme in ("variance", "probability"):
-            by_variance = self._scheme == "variance"
-            own = self._squared_distances(records) if by_variance else records.time_in_states()
-            relative = ratio(own, self._integrals[int(by_variance)]) - 1
-            effects -= self.eigenvalues_ * (relative @ (self.importance_.to_numpy() - self._state_scales()).T)
-        return effects * records.weights[:, None] / self._weight
+            reweighting = Reweighting(self._mean_curves(), self._scheme == "variance", self.importance_.to_numpy())
+        return each_path(runner, records, fit.onto.features, mfpca_influence, (fit, reweighting), self.n_components_)

@@ -11,6 +11,8 @@ from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.estimator.projection import project
+from cfda_jax.kernels.integrals import Features
+from cfda_jax.kernels.scores import Projection
 from cfda_jax.occupation.product_limit import PATHS_AT_ONCE, ProductLimit, StepChain
 from cfda_jax.occupation.survey import Grid
 from cfda_jax.occupation.unknown_time import Gaps, gap_moments, gaps_of
@@ -66,7 +68,9 @@ def predict(
         for chain, part, selector in zip(estimate.chains, parts, estimate.processes.selectors(), strict=True):
             own, (gaps, filled) = np.tensordot(selector, by_state, 1), gaps_of(part, estimate.grid)
             flat = own.reshape(-1, len(vectors)).T
-            found.scores[rows] += project(runner, filled, basis, np.zeros(flat.shape[1]), flat)
+            found.scores[rows] += project(
+                runner, filled, Projection(Features.of(basis, len(own), runner.dtype), np.zeros(flat.shape[1]), flat)
+            )
             if len(gaps.owners):
                 owned = sparse.csr_array(
                     (np.ones(len(gaps.owners)), (gaps.owners, np.arange(len(gaps.owners)))),

@@ -1,227 +1,146 @@
-"""Resamples as counts on groups of individuals, and the pass that sums them."""
+"""Resamples as counts on groups of individuals, and the pass that feeds them to `kernels.resamples`."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from itertools import pairwise
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
-from tqdm import tqdm
+from jaxtyping import Float, Int
 
-from cfda_jax.arrays import next_power_of_two, outer, ratio
-from cfda_jax.base.changes import Changes, tile_runs
-from cfda_jax.base.features import Features, tile_features
-from cfda_jax.base.routes import Route, routes_and_buckets
-from cfda_jax.basis.base import BoundBasis, Integrator
-from cfda_jax.data.padded import Padded
-from cfda_jax.data.records import Records
-from cfda_jax.engine.passes import Pass, add_trees
-from cfda_jax.engine.runner import Runner, serial_blas
-from cfda_jax.engine.tiles import Bucket, Chunk, grouped_chunks, interleaved, map_tiles
-from cfda_jax.estimator.groups import error_weights, has_frequencies, random_groups, unit_keys
-from cfda_jax.kernels.common import cast
-from cfda_jax.kernels.integrals import product_sums
-from cfda_jax.kernels.sums import Sums
+from cfda_jax.aliases import RandomState
+from cfda_jax.arrays import next_power_of_two
+from cfda_jax.data.packed import width_of
+from cfda_jax.data.records import Records, offsets_of
+from cfda_jax.engine.buckets import slots_of
+from cfda_jax.engine.processes import agreed, process_number
+from cfda_jax.engine.resident import Share, remembered, whole_shares
+from cfda_jax.engine.runner import Runner
+from cfda_jax.errors import DataError, check_count, check_positive, show
+from cfda_jax.estimator.groups import has_frequencies, random_groups, unit_keys
+from cfda_jax.estimator.seeds import seed_of
+from cfda_jax.kernels.folds import add_trees, even_part
+from cfda_jax.kernels.integrals import Features
+from cfda_jax.kernels.resamples import Draws, Frame, Members, Resampled, resampled_sums
 
 N_GROUPS = 2000
-MAX_TILES = 256
-
-
-class Resampling:
-    """A small cohort of known `size` gets the paper's bootstrap, with a group for each individual or unit.
-
-    All others are dealt among `N_GROUPS` at random, so that no order of the data, in batches or not, shapes the groups.
-    """
-
-    def __init__(
-        self,
-        n_resamples: int,
-        fraction: float,
-        seed: int,
-        size: int | None,
-        process: int | None,
-        units: np.ndarray | None = None,
-    ) -> None:
-        self._seed, self._process, self.fraction = seed, process, fraction
-        self.alone = size if size is not None and size <= N_GROUPS else 0
-        self._units = units if self.alone else None
-        rng, known = np.random.default_rng([seed, 0]), self.alone or N_GROUPS
-        draws = rng.integers(known, size=(n_resamples, max(2, round(fraction * known))))
-        drawn = np.stack([np.bincount(row, minlength=known) for row in draws])
-        # Individuals who come later, through partial_fit, enter each resample independently.
-        later = rng.poisson(fraction, (n_resamples, N_GROUPS - known))
-        self.counts = np.hstack([drawn, later]).astype(float)
-
-    def deal(self, seen: int, records: Records) -> np.ndarray:
-        """The groups of these individuals, who come after `seen` others."""
-        if (keys := unit_keys(records)) is not None:
-            places = np.full(len(keys), -1) if self._units is None else pd.Index(self._units).get_indexer(keys)
-            return np.where(places < 0, keys % np.uint64(N_GROUPS), places).astype(np.int16)
-        if seen < self.alone:
-            return np.arange(len(records), dtype=np.int16)
-        return random_groups([self._seed, 1, self._process or 0], seen, len(records), N_GROUPS).astype(np.int16)
-
-
-class Frame(NamedTuple):
-    """Sums are taken about `shift`. With `axes`, the squares are those of the scores on them."""
-
-    shift: Float[np.ndarray, " feature"]
-    axes: Float[np.ndarray, "axis feature"] | None = None
-    kept: Float[np.ndarray, "component feature"] | None = None
-    """The first axes, whose products with G are wanted in all directions."""
-
-    @property
-    def n_kept(self) -> int:
-        return 0 if self.kept is None else len(self.kept)
-
-    @property
-    def size(self) -> int:
-        """About how many numbers a resample takes."""
-        n_features = len(self.shift)
-        return (
-            n_features**2
-            if self.axes is None or self.kept is None
-            else len(self.axes) ** 2 + self.kept.size + 8 * n_features
-        )
-
-
-class Resampled(NamedTuple):
-    """Plain sums in a frame, which add."""
-
-    weight: Float[np.ndarray, " resample"]
-    firsts: Float[np.ndarray, "resample feature"]
-    squares: Float[np.ndarray, "resample entry"]
-    """The upper triangle."""
-    products: Float[np.ndarray, "resample component feature"]
-    terms: Float[np.ndarray, "resample state cell term"]
-    visits: Float[np.ndarray, "resample state"]
-
-    def centred(self, frame: Frame) -> tuple[Sums, Float[np.ndarray, "resample component feature"]]:
-        """About each resample's own mean: its sums, and its G times the kept vectors."""
-        share = ratio(1, self.weight)[:, None]
-        offset = self.firsts * share
-        on_axes = offset if frame.axes is None else offset @ frame.axes.T
-        rows, columns = np.triu_indices(size := on_axes.shape[1])
-        places = np.empty((size, size), np.intp)
-        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-        squares = self.squares.take(places, axis=1) - outer(on_axes * self.weight[:, None], on_axes)
-        products = (
-            self.products
-            if frame.kept is None
-            else self.products * share[..., None] - outer(offset @ frame.kept.T, offset)
-        )
-        return Sums(self.weight, frame.shift + offset, squares, self.terms, self.visits), products  # type: ignore[arg-type]
-
-
-class TileCounts(NamedTuple):
-    integrator: Integrator
-    scale: float
-    frame: Frame
-    counts: Float[np.ndarray, "resample tile"]
-
-
-def _upper(squares: Any) -> Any:
-    return squares.reshape(*squares.shape[:-2], -1).take(np.flatnonzero(np.tri(squares.shape[-1]).T), axis=-1)
-
-
-def _of_route(route: Route, groups: np.ndarray, counts: np.ndarray, frame: Frame) -> Resampled:
-    squares, loadings, terms, visits = route.resampled(groups, counts)
-    loadings[:, 0] -= frame.shift
-    on_axes = loadings if frame.axes is None else frame.axes @ loadings
-    halves = on_axes @ squares
-    return Resampled(
-        squares[:, 0, 0],
-        squares[:, 0] @ loadings.T,
-        _upper(halves @ on_axes.T),
-        halves[:, : frame.n_kept] @ loadings.T,
-        terms,
-        visits,
-    )
-
-
-def _moments(
-    features: Float[Array, "*tile path feature"], weights: Float[Array, "*tile path"], frame: Frame
-) -> tuple[Array, Array, Array]:
-    centred = features - frame.shift
-    scores = centred if frame.axes is None else centred @ frame.axes.T
-    across = weights[..., None, :]
-    weighted = scores.mT * across
-    return (across @ centred)[..., 0, :], _upper(weighted @ scores), weighted[..., : frame.n_kept, :] @ centred
+# So many groups make a product with the counts that runs at full speed.
+GROUPS_AT_ONCE = 100
 
 
 @dataclass(frozen=True)
-class ChunkResamples:
-    n_states: int
-    dtype: np.dtype
+class Deal:
+    """Which group each individual is in. The first `alone` have one each, as have the `units`, if these are given.
 
-    def __call__(self, tiles: Padded, inputs: TileCounts) -> Resampled:
-        def of_tile(tile: Padded) -> Resampled:
-            features, weight = (
-                tile_features(tile, inputs.integrator, self.n_states, self.dtype),
-                tile.weights.sum(),
-            )
-            found = _moments(*cast((features * inputs.scale, ratio(tile.weights, weight), inputs.frame), self.dtype))
-            terms = product_sums(tile, inputs.integrator, self.n_states)
-            return Resampled._make((weight, *(own.astype(weight.dtype) * weight for own in found), *terms))
+    All others are dealt at random, so that no order of the data, in batches or not, shapes the groups.
+    """
 
-        return jax.tree.map(lambda field: jnp.tensordot(inputs.counts, field, 1), map_tiles(of_tile, tiles))
+    seed: tuple[int, ...]
+    n_groups: int = N_GROUPS
+    alone: int = 0
+    units: np.ndarray | None = field(default=None, compare=False)
 
-    def in_numpy(self, tiles: Padded, inputs: TileCounts) -> Resampled:
-        def of_block(block: Padded) -> tuple[np.ndarray | Array, ...]:
-            changes = Changes(block, inputs.integrator, self.n_states)
-            found = _moments(changes.features() * inputs.scale, block.weights, inputs.frame)
-            return block.weights.sum(axis=1), *found, *changes.term_sums(by_tile=True)
-
-        fields = map(np.concatenate, zip(*map(of_block, tile_runs(tiles, 2 * len(inputs.frame.shift))), strict=True))
-        return Resampled(*(np.tensordot(inputs.counts[:, : len(field)], field, 1) for field in fields))
+    def groups(self, records: Records, seen: int) -> Int[np.ndarray, " path"]:
+        """Of these individuals, who come after `seen` others."""
+        if (keys := unit_keys(records)) is not None:
+            places = np.full(len(keys), -1) if self.units is None else pd.Index(self.units).get_indexer(keys)
+            return np.where(places < 0, keys % np.uint64(self.n_groups), places).astype(np.int16)
+        if seen < self.alone:
+            return np.arange(len(records), dtype=np.int16)
+        return random_groups(list(self.seed), seen, len(records), self.n_groups).astype(np.int16)
 
 
-def _grouped_shape(runner: Runner, features: Features, bucket: Bucket, frame: Frame) -> tuple[int, int]:
-    """Tiles just large enough for most groups, and as many as leave room for their sums."""
-    most_rows, devices, mean = features.chunk_shape(runner, bucket)[1], len(runner.devices), len(bucket.rows) / N_GROUPS
-    rows = min(most_rows, devices * next_power_of_two(mean / devices))
-    room = runner.memory // (8 * runner.workers) // (8 * frame.size + 32 * rows * bucket.width)
-    return min(next_power_of_two(room) // 2 * 2 or 1, MAX_TILES), rows
+def _members(share: Share, groups: np.ndarray, n_groups: int, most: int) -> tuple[Members, ...]:
+    """Each bucket's rows in the order of their groups. A step takes at most so many records of one group."""
+    found = []
+    for paths, rows in zip(share.buckets, share.rows, strict=True):
+        own = groups.take(rows)
+        sizes = np.bincount(own, minlength=n_groups)
+        order = slots_of(np.argsort(own, kind="stable").astype(np.int32), len(paths.weights))
+        usual = len(rows) / np.count_nonzero(sizes)
+        step = next_power_of_two(min(usual / 2, most / max(8, width_of(paths))))
+        found.append(Members(order, offsets_of(sizes).astype(np.int32), step))
+    return jax.device_put(tuple(found), share.device)
 
 
-def resampled_sums(
+def resample(
     runner: Runner,
     records: Records,
-    basis: BoundBasis,
-    bar: tqdm,
-    groups: np.ndarray,
-    counts: Float[np.ndarray, "resample group"],
-    fraction: float,
+    features: Features,
     frame: Frame,
+    deal: Deal,
+    seen: int,
+    counts: Float[np.ndarray, "resample group"],
+    fraction: float | None,
 ) -> Resampled:
-    """Each tile holds one group, whose moments are taken once."""
-    features = Features(basis, len(records.states))
+    """The sums of a batch's resamples, on the host. Without a `fraction`, frequencies vary as other weights do."""
+    budget = runner.memory // (64 * runner.workers)
+    at_once = even_part(deal.n_groups, min(GROUPS_AT_ONCE, budget // frame.size))
+    most = min(8 * runner.tile_records, 8 * budget // (features.size + 16 * features.n_basis)) // at_once
+    frequencies = fraction is not None and has_frequencies(records)
 
-    def summed(weights: np.ndarray, counts: np.ndarray) -> Resampled:
-        weighted = replace(records, weights=weights)
+    def launches(shares: list[Share], counts: np.ndarray, steady: bool) -> Iterator[partial[Resampled]]:
+        def sort() -> list[tuple[Members, ...]]:
+            groups = deal.groups(records, seen)
+            with runner.scope():
+                return [_members(share, groups, deal.n_groups, most) for share in shares]
 
-        def load(chunk: Chunk) -> tuple[Padded, TileCounts]:
-            return features.pack(weighted, chunk), TileCounts(
-                features.integrator, features.scale, frame, counts[:, chunk.groups]
-            )
+        batches = np.ascontiguousarray(counts.reshape(len(counts), -1, at_once).swapaxes(0, 1))
+        filled = len(batches) if seen >= deal.alone else -(-deal.alone // at_once)
+        edges = np.linspace(0, filled, runner.lanes_per_device + 1).round().astype(int)
+        for share, members in zip(shares, remembered(records, "groups", (deal, seen, most), sort), strict=True):
+            for first, stop in pairwise(edges):
+                draws = Draws(batches, first, stop, frequencies, steady)
+                yield partial(runner.run, resampled_sums, share.buckets, members, draws, features, frame)
 
-        routes, found = routes_and_buckets(runner, weighted, features, longest=3)
-        chunks = interleaved(
-            grouped_chunks(bucket, _grouped_shape(runner, features, bucket, frame), groups) for bucket in found
-        )
-        rest = Pass(runner, ChunkResamples(features.n_states, runner.dtype), chunks, load, lambda bucket: True)
-        tasks = [partial(rest.total, bar=bar)] * bool(found) + [
-            partial(_of_route, route, groups, counts, frame) for route in routes
-        ]
-        with serial_blas():
-            return reduce(add_trees, runner.map(tasks))
+    def tasks() -> Iterator[partial[Resampled]]:
+        for shares in whole_shares(runner, records):
+            yield from launches(shares, counts, steady=False)
+            if frequencies:
+                yield from launches(shares, np.full((1, deal.n_groups), fraction), steady=True)
 
-    # A frequency w stands for independent individuals, so its count varies by sqrt(w). The rest is in every resample.
-    varying = np.minimum(error_weights(records), records.weights)
-    found = summed(varying, counts)
-    if has_frequencies(records):
-        found = add_trees(found, summed(records.weights - varying, np.full((1, N_GROUPS), fraction)))
-    return found
+    return reduce(add_trees, runner.map(tasks()))
+
+
+class Bootstrap:
+    """The resamples that a model asks for."""
+
+    deal: Deal
+    counts: Float[np.ndarray, "resample group"]
+
+    def __init__(self, n_resamples: int, fraction: float, random_state: RandomState) -> None:
+        if n_resamples != 0:
+            check_count("n_bootstrap (0 for no bootstrap)", n_resamples, 2)
+        check_positive("bootstrap_fraction", fraction)
+        if fraction > 1:
+            raise DataError(f"bootstrap_fraction is {show(fraction)}.", "Give a number above 0 and up to 1.")
+        self.n_resamples = n_resamples
+        self.fraction = fraction
+        self.seed = agreed(seed_of(random_state)) if n_resamples else 0
+
+    def start(self, whole: Records | None) -> None:
+        """A small cohort that is known `whole` gets the paper's bootstrap, with a group for each individual or unit."""
+        if not self.n_resamples:
+            return
+        self.deal = Deal((self.seed, 1, process_number() or 0))
+        if whole is not None:
+            keys = unit_keys(whole)
+            units = None if keys is None else pd.unique(keys)
+            if (size := len(whole if units is None else units)) <= N_GROUPS:
+                self.deal = replace(self.deal, alone=size, units=units)
+        rng = np.random.default_rng([self.seed, 0])
+        known = self.deal.alone or N_GROUPS
+        draws = rng.integers(known, size=(self.n_resamples, max(2, round(self.fraction * known))))
+        self.counts = np.empty((self.n_resamples, N_GROUPS))
+        for row, drawn in zip(self.counts, draws, strict=True):
+            row[:known] = np.bincount(drawn, minlength=known)
+        # Individuals who come later, through partial_fit, enter each resample independently.
+        self.counts[:, known:] = rng.poisson(self.fraction, (self.n_resamples, N_GROUPS - known))
+
+    def sums(
+        self, runner: Runner, records: Records, features: Features, frame: Frame, seen: int, rows: slice = slice(None)
+    ) -> Resampled:
+        """These resamples of a batch that comes after `seen` individuals."""
+        return resample(runner, records, features, frame, self.deal, seen, self.counts[rows], self.fraction)

@@ -1,25 +1,48 @@
 """All that the encoding and the MFPCA need to know of a cohort. Summaries of batches and processes add up."""
 
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
-from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from cfda_jax.aliases import States
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.limits import check_size
-from cfda_jax.components.moments import cohort_sums
-from cfda_jax.components.total_variance import Runs, sorted_runs
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
+from cfda_jax.engine.passes import total
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import widened
 from cfda_jax.errors import DataError, show
-from cfda_jax.kernels.sums import Sums, merge
-from cfda_jax.occupation.occupancy import MAX_JUMP_STATES, Occupancy
+from cfda_jax.estimator.projection import sums_feed
+from cfda_jax.kernels.folds import side_by_side
+from cfda_jax.kernels.integrals import Features, Products
+from cfda_jax.kernels.occupancy import FLOWS
+from cfda_jax.kernels.sums import SUMS, Spread, Sums, merge
+from cfda_jax.occupation.occupancy import MAX_JUMP_STATES, Occupancy, counting_of
+
+
+def _widened_sums(sums: Sums, old: States, new: States) -> Sums:
+    (weight, centre, firsts, squares), (terms, visits) = sums
+    batch = np.shape(weight)
+    block = len(old), centre.shape[-1] // len(old)
+    size = len(new) * block[1]
+    vectors = (widened(own.reshape(*batch, *block), [-2], old, new).reshape(*batch, size) for own in (centre, firsts))
+    squares = widened(squares.reshape(*batch, *block, *block), [-4, -2], old, new).reshape(*batch, size, size)
+    return Sums(
+        Spread(weight, *vectors, squares), Products(widened(terms, [-3], old, new), widened(visits, [-1], old, new))
+    )
+
+
+def _widened_occupancy(occupancy: Occupancy, old: States, new: States) -> Occupancy:
+    has_jumps = occupancy.jumps is not None and len(new) <= MAX_JUMP_STATES
+    return occupancy._replace(
+        flows=widened(occupancy.flows, [1], old, new),
+        counts=widened(occupancy.counts, [1], old, new),
+        jumps=widened(np.asarray(occupancy.jumps), (1, 2), (None, *old), (None, *new)) if has_jumps else None,
+    )
 
 
 class Summary(NamedTuple):
@@ -29,33 +52,14 @@ class Summary(NamedTuple):
     n_counted: int
     """Individuals with a positive weight."""
     sums: Sums
-    """Along the leading axis, the cohort and then its resamples."""
     occupancy: Occupancy
+    resamples: Sums | None = None
+    """Along the leading axis, if they were summed in the same pass."""
 
-    def _on(self, states: States) -> tuple[Sums, Occupancy]:
-        sums, size, wide = self.sums, self.basis.size, len(states) * self.basis.size
-        block = len(self.states), size
+    def features(self, runner: Runner) -> Features:
+        return Features.of(self.basis, len(self.states), runner.dtype)
 
-        def widen(array: ArrayLike, *axes: int) -> Any:
-            return widened(np.asarray(array), axes, self.states, states)
-
-        jumps = self.occupancy.jumps
-        if jumps is not None:
-            few = len(states) <= MAX_JUMP_STATES
-            jumps = widened(jumps, (1, 2), (None, *self.states), (None, *states)) if few else None
-        flows, counts = widen(self.occupancy.flows, 1), widen(self.occupancy.counts, 1)
-        return (
-            Sums(
-                sums.weight,
-                widen(sums.mean.reshape(-1, *block), 1).reshape(-1, wide),
-                widen(sums.squares.reshape(-1, *block, *block), 1, 3).reshape(-1, wide, wide),
-                widen(sums.terms, 1),
-                widen(sums.visits, 1),
-            ),
-            self.occupancy._replace(flows=flows, counts=counts, jumps=jumps),
-        )
-
-    def merged(self, other: "Summary") -> "Summary":
+    def merged(self, other: "Summary", runner: Runner) -> "Summary":
         window = self.basis.window
         if np.abs(np.subtract(window, other.basis.window)).max() > tolerance(window):
             raise DataError(
@@ -64,24 +68,29 @@ class Summary(NamedTuple):
             )
         states = union_of_states(self.states, other.states)
         check_size(len(states), self.basis.size)
-        (sums, occupancy), (other_sums, other_occupancy) = self._on(states), other._on(states)
-        counts = self.n_paths + other.n_paths, self.n_counted + other.n_counted
-        return Summary(states, self.basis, *counts, merge(sums, other_sums), occupancy.merged(other_occupancy))
+
+        def together(own: Sums, more: Sums) -> Sums:
+            return runner.run(merge, _widened_sums(own, self.states, states), _widened_sums(more, other.states, states))
+
+        occupancy, more = (_widened_occupancy(own.occupancy, own.states, states) for own in (self, other))
+        return Summary(
+            states,
+            self.basis,
+            self.n_paths + other.n_paths,
+            self.n_counted + other.n_counted,
+            together(self.sums, other.sums),
+            occupancy.merged(more),
+            self.resamples and other.resamples and together(self.resamples, other.resamples),
+        )
 
 
-def summarise(
-    runner: Runner,
-    records: Records,
-    basis: BoundBasis,
-    bar: tqdm,
-    with_jumps: bool = False,
-) -> tuple[Summary, Runs]:
+def summarise(runner: Runner, records: Records, basis: BoundBasis, bar: tqdm) -> Summary:
+    """One pass over a batch of whole paths."""
     check_size(len(records.states), basis.size)
-    with ThreadPoolExecutor(1) as host:
-        occupancy = host.submit(Occupancy.of, records, basis.window)
-        runs = host.submit(sorted_runs, records, basis.window) if with_jumps else None
-        sums = cohort_sums(runner, records, basis, bar)
-    counted = int(np.count_nonzero(records.weights))
+    features = Features.of(basis, len(records.states), runner.dtype)
+    times, counting = counting_of(records, basis.window)
+    found = total(runner, sums_feed(records, features), side_by_side(SUMS, FLOWS), (features, counting), bar)
+    sums, flows = jax.device_get(found)
     return Summary(
-        records.states, basis, len(records), counted, sums, occupancy.result()
-    ), runs.result() if runs else {}
+        records.states, basis, len(records), records.n_counted, sums, Occupancy.of(flows, times, basis.window)
+    )

@@ -1,20 +1,28 @@
 """The exact integrals of p and p (1 - p) for each state.
 
 They are no sums over individuals: p squared needs all jumps in order of time. So each batch leaves its jumps as sorted
-runs, on disk once they outgrow the memory budget, and the runs are swept together at the end.
+runs, on disk once they outgrow the memory budget, and the runs are swept together on the device.
 """
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from cfda_jax.aliases import Label
 from cfda_jax.data.records import Records, offsets_of
 from cfda_jax.data.window import Window
+from cfda_jax.engine.resident import remembered
+from cfda_jax.engine.runner import Runner
+from cfda_jax.kernels.occupancy import Changes, Sweep, sweep
 from cfda_jax.occupation.occupancy import states_left
+
+# The kernel sweeps so many changes at a time, and is launched with so many runs of them.
+RUN, RUNS_AT_ONCE = 1024, 64
 
 Runs = dict[Label, list[np.ndarray]]
 """By state, arrays with two rows: increasing times since the window's start, and the weight that enters at each."""
@@ -36,6 +44,10 @@ def _sorted_run(entries: np.ndarray, exits: np.ndarray, weights: tuple[np.ndarra
 
 
 def sorted_runs(records: Records, window: Window) -> Runs:
+    return remembered(records, "runs", window, partial(_sort, records, window))
+
+
+def _sort(records: Records, window: Window) -> Runs:
     inner = np.flatnonzero((records.times > window[0]) & (records.times < window[1]))
     opening = np.flatnonzero(records.times <= window[0])
     weights = records.spread(records.weights) if records.is_weighted else None
@@ -77,7 +89,7 @@ class JumpTimes:
         for label, own in runs.items():
             self.runs.setdefault(label, []).extend(run if isinstance(run, np.memmap) else next(stored) for run in own)
 
-    def _sweep(self, runs: list[np.ndarray]) -> Iterator[np.ndarray]:
+    def _in_order(self, runs: list[np.ndarray]) -> Iterator[np.ndarray]:
         """All runs in order of time, in pieces that fit in memory."""
         if len(runs) == 2:  # one batch: its start, then its jumps
             yield from runs
@@ -89,15 +101,43 @@ class JumpTimes:
             both = np.concatenate([run[:, cut[piece] : cut[piece + 1]] for run, cut in zip(runs, cuts, strict=True)], 1)
             yield both[:, np.argsort(both[0], kind="stable")]
 
-    def integrals(self, states: Sequence[Label], weight: float, length: float) -> tuple[np.ndarray, np.ndarray]:
-        """The integrals of p and of p (1 - p), by state."""
-        result = np.zeros((2, len(states)))
+    def _even_runs(self, states: Sequence[Label], length: float) -> Iterator[Changes]:
+        """Each state's changes up to the window's end, in runs of one length."""
         for place, label in enumerate(states):
-            clock = level = 0.0
-            for times, flows in (*self._sweep(self.runs[label]), np.array([[length], [0.0]])):
+            for times, flows in (*self._in_order(self.runs[label]), np.array([[length], [0.0]])):
                 if len(times):
-                    levels = np.concatenate([[level], flows]).cumsum()
-                    spent = np.diff(times, prepend=clock) * levels[:-1] / weight
-                    result[:, place] += spent.sum(), (spent * (weight - levels[:-1])).sum() / weight
-                    clock, level = times[-1], levels[-1]
-        return result[0].clip(0), result[1].clip(0)
+                    spare = 0, -len(times) % RUN
+                    times = np.pad(times, spare, mode="edge").reshape(-1, RUN)
+                    yield Changes(np.full(len(times), place), times, np.pad(flows, spare).reshape(-1, RUN))
+
+    def integrals(
+        self, runner: Runner, states: Sequence[Label], weight: float, length: float, whole: Records | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The integrals of p and of p (1 - p), by state. If the cohort is `whole` and on a device, so are its runs."""
+
+        def sent_whole() -> list[tuple[Changes, int]]:
+            changes = _joined(list(self._even_runs(states, length)))
+            with runner.scope():
+                return [(jax.device_put(changes, runner.devices[0]), len(changes.states))]
+
+        if whole is not None and whole.on_device:
+            chunks: Iterable[tuple[Changes, int]] = remembered(whole, "changes", length, sent_whole)
+        else:
+            chunks = _in_chunks(self._even_runs(states, length))
+        so_far = Sweep(*np.zeros((4, len(states))))
+        for changes, n_runs in chunks:
+            so_far = runner.run(sweep, so_far, changes, n_runs, weight)
+        return so_far.occupied.clip(0), so_far.variances.clip(0)
+
+
+def _joined(parts: list[Changes]) -> Changes:
+    return Changes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _in_chunks(parts: Iterable[Changes]) -> Iterator[tuple[Changes, int]]:
+    """Of one shape, each with its number of runs."""
+    for part in parts:
+        for first in range(0, len(part.states), RUNS_AT_ONCE):
+            chunk = [field[first : first + RUNS_AT_ONCE] for field in part]
+            filled = (np.resize(field, (RUNS_AT_ONCE, *field.shape[1:])) for field in chunk)
+            yield Changes(*filled), len(chunk[0])

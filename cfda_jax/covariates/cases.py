@@ -10,8 +10,8 @@ import pandas as pd
 from cfda_jax.aliases import States
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
-from cfda_jax.engine.processes import gather, process_number
-from cfda_jax.engine.sources import batches_of, is_stream, require_rereadable
+from cfda_jax.engine.processes import gather
+from cfda_jax.engine.sources import batches_of, is_stream, require_rereadable, whole_cohort
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 from cfda_jax.estimator.groups import DEAL_SEED
 
@@ -76,7 +76,7 @@ class Complete:
 
     @property
     def whole(self) -> Records | None:
-        return next(iter(self)) if isinstance(self._data, Records) and process_number() is None else None
+        return next(iter(self)) if whole_cohort(self._data) else None
 
 
 class _Examples(NamedTuple):

@@ -167,7 +167,7 @@ class FCPTPA(ComponentModel):
             found
         )
         order = np.argsort(-variances, kind="stable")
-        signs = np.asarray(signs_of(found.reshape(len(found), -1)))[..., None]
+        signs = Runner(None).run(signs_of, found.reshape(len(found), -1))[..., None]
         self.eigenimages_ = np.pad((self.eigenimages_ * signs)[order], ((0, spare), (0, 0), (0, 0)))
         self.eigenvalues_ = np.pad(variances[order], (0, spare))
         self.explained_variance_ratio_ = self.eigenvalues_ / self.total_variance_

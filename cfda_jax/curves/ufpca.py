@@ -24,7 +24,7 @@ def principal_axes(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with serial_blas(len(covariance)):
         values, vectors = np.linalg.eigh(covariance)
     real, rows = values[::-1] > max(0, 1e-12 * values[-1]), vectors.T[::-1]
-    return values[::-1] * real, rows * np.asarray(signs_of(rows)) * real[:, None]  # type: ignore[arg-type]
+    return values[::-1] * real, rows * Runner(None).run(signs_of, rows) * real[:, None]
 
 
 def require_several(data: Any) -> None:
@@ -126,7 +126,7 @@ class UFPCA(ComponentModel):
         if self.basis is not None:
             design = roots[:, None] * bind_basis(self.basis, (pooled.grid[0], pooled.grid[-1]))(pooled.grid)
             gram = (design.T @ design)[None]
-            frame = design @ whitening(gram, resolution(float) * gram.diagonal(axis1=1, axis2=2))[0]
+            frame = design @ pooled.runner.run(whitening, gram, resolution(float) * gram.diagonal(axis1=1, axis2=2))[0]
             values, vectors = principal_axes(frame.T @ operator @ frame)
             vectors = vectors @ frame.T
         count = count_components(self.n_components, values, self.total_variance_)

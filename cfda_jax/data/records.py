@@ -1,7 +1,7 @@
 """The flat arrays behind a cohort."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +14,8 @@ from cfda_jax.errors import DataError, listing, show
 NO_STATE = -1
 CODE = np.int16
 MAX_STATES = 2048
+# Curves over time are exact for so many distinct times, and are otherwise held on so many even ones.
+MAX_TIMES = 8193
 
 
 class Spells(NamedTuple):
@@ -25,7 +27,7 @@ class Spells(NamedTuple):
     codes: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Spells":
-        return Spells(*(field[rows] for field in self))
+        return Spells(*(own[rows] for own in self))
 
     def joined(self, *others: "Spells") -> "Spells":
         return Spells(*map(np.concatenate, zip(self, *others, strict=True)))
@@ -105,12 +107,21 @@ class Records:
     records_are_as_seen: bool = True
     """False once records have been added or dropped, so that they no longer tell when the visits were."""
     scale: TimeScale = TimeScale()  # noqa: RUF009
+    on_device: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    """What `to_device` has left on the devices. An edit, a copy or a pickle starts without it."""
 
     def __post_init__(self) -> None:
         if len(self.states) > MAX_STATES:
             raise DataError(f"{len(self.states):,} states are more than the limit of {MAX_STATES:,}.", "Merge some.")
         for array in (self.times, self.codes, self.offsets, self.weights):
             array.flags.writeable = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"on_device": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The pickles of earlier releases lack this field.
+        vars(self).update({"on_device": {}} | state)
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -146,6 +157,24 @@ class Records:
     @cached_property
     def is_weighted(self) -> bool:
         return bool((self.weights != 1).any())
+
+    @cached_property
+    def n_counted(self) -> int:
+        """The individuals with a positive weight."""
+        return int(np.count_nonzero(self.weights))
+
+    @cached_property
+    def distinct_times(self) -> np.ndarray | None:
+        """In order, unless there are over `MAX_TIMES`."""
+        if len(pd.unique(self.times[: 8 * MAX_TIMES])) > MAX_TIMES:
+            return None
+        distinct = pd.unique(self.times)
+        return np.sort(distinct) if len(distinct) <= MAX_TIMES else None
+
+    @cached_property
+    def extremes(self) -> np.ndarray:
+        """The earliest and the latest start, and below them the earliest and the latest end."""
+        return np.array([[times.min(), times.max()] for times in (self.starts, self.ends)])
 
     @cached_property
     def is_exclusive(self) -> bool:

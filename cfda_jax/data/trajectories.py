@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,10 @@ from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import positions_of, positions_of_ids, warn_of_split_paths
 from cfda_jax.errors import DataError, listing, warn
+
+if TYPE_CHECKING:
+    from cfda_jax.data.packed import Packed
+    from cfda_jax.engine.compute import Compute
 
 
 class Trajectories(EventHistoryConstructors):
@@ -358,6 +362,50 @@ class Trajectories(EventHistoryConstructors):
             A row per individual, as wide as the longest path.
         """
         return export.pad(self._records)
+
+    def pack(self, compute: Compute | None = None) -> Packed:
+        """Export the cohort as a pytree for `cf.kernels`, in which one long path pads nobody else.
+
+        Parameters
+        ----------
+        compute : Compute or None
+            The precision, and the device, of which the first is taken. As after `pad`, float64 tensors stay on the
+            host, and are rounded by each kernel, unless JAX's float64 has been turned on.
+
+        Returns
+        -------
+        Packed
+            The paths in a few buckets of similar length.
+        """
+        from cfda_jax.engine import resident, runner
+
+        return resident.packed(runner.Runner(compute), records_of(self))
+
+    def to_device(self, compute: Compute | None = None) -> Trajectories:
+        """Pack the cohort once and keep it on the devices, so that models need not pack and send it for each call.
+
+        A model that computes on other devices moves it there. An edit, a selection or a pickle gives a plain cohort.
+
+        Parameters
+        ----------
+        compute : Compute or None
+            The devices. Several share the paths among them.
+
+        Returns
+        -------
+        Trajectories
+            The same cohort, with its tensors on the devices.
+
+        Examples
+        --------
+        >>> import cfda_jax as cf
+        >>> paths = cf.simulate.birth_death(200, random_state=0).to_device()
+        >>> cf.OptimalEncoding(cf.BSpline(5), 2).fit_transform(paths).shape
+        (200, 2)
+        """
+        from cfda_jax.engine import resident, runner
+
+        return Trajectories(resident.to_device(runner.Runner(compute), records_of(self)))
 
 
 Cohort: TypeAlias = Trajectories | Table

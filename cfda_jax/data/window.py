@@ -19,9 +19,18 @@ def _examples(records: Records, mask: np.ndarray, times: np.ndarray, verb: str) 
     return ", ".join(f"id {show(records.ids[row])} {verb} at {show(times[row])}" for row in np.flatnonzero(mask)[:2])
 
 
+def _runs_over(records: Records, window: Window) -> bool:
+    """A cohort remembers its extremes, so that this check reads no path twice."""
+    extremes = np.array(records.censoring.window)[:, None] if records.censoring else records.extremes
+    return bool(np.abs(extremes.T - window).max() <= tolerance(window))
+
+
 def common_window(records: Records) -> Window:
+    window = records.censoring.window if records.censoring else (records.extremes[0, 0], records.extremes[1, 1])
+    window = float(window[0]), float(window[1])
+    if window[0] < window[1] and _runs_over(records, window):
+        return window
     starts, ends = records.spans
-    window = float(starts.min()), float(ends.max())
     start, end = map(show, window)
     early, late = ends < window[1] - tolerance(window), starts > window[0] + tolerance(window)
     if late.any():
@@ -45,24 +54,24 @@ def common_window(records: Records) -> Window:
             f"death. If they stayed in their last state, use --cut {end}. To compare order and not pace, use "
             "--normalize-time.",
         )
-    if window[0] == window[1]:
-        raise DataError(f"All paths start and end at {start}.", "Add a last record that closes each path.")
-    return window
+    raise DataError(f"All paths start and end at {start}.", "Add a last record that closes each path.")
 
 
 def require_window(records: Records, window: Window) -> None:
+    if _runs_over(records, window):
+        return
     starts, ends = records.spans
     other = (np.abs(starts - window[0]) > tolerance(window)) | (np.abs(ends - window[1]) > tolerance(window))
-    if other.any():
-        row, (start, end) = int(other.argmax()), map(show, window)
-        raise DataError(
-            f"{other.sum():,} of {len(records):,} paths do not run over the model's window, {start} to {end} "
-            f"(id {show(records.ids[row])} runs from {show(starts[row])} to {show(ends[row])}).",
-            f"If they are unfinished, use paths.censor({end}, start={start}). Otherwise prepare them as those of the "
-            f"fit were, for example with paths.cut({end}, start={start}).",
-            f"If they are unfinished, use --censor {end} --censor-start {start}. Otherwise prepare them as those of "
-            f"the fit were, for example with --cut {end} --cut-start {start}.",
-        )
+    row = int(other.argmax())
+    start, end = map(show, window)
+    raise DataError(
+        f"{other.sum():,} of {len(records):,} paths do not run over the model's window, {start} to {end} "
+        f"(id {show(records.ids[row])} runs from {show(starts[row])} to {show(ends[row])}).",
+        f"If they are unfinished, use paths.censor({end}, start={start}). Otherwise prepare them as those of the "
+        f"fit were, for example with paths.cut({end}, start={start}).",
+        f"If they are unfinished, use --censor {end} --censor-start {start}. Otherwise prepare them as those of "
+        f"the fit were, for example with --cut {end} --cut-start {start}.",
+    )
 
 
 def require_inside(times: np.ndarray, window: Window) -> None:

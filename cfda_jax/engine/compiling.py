@@ -56,12 +56,3 @@ def quick_options(device: jax.Device) -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return options
-
-
-def short_path_options(device: jax.Device) -> dict[str, Any]:
-    """For tiles of short paths, whose kernels take longer to compile than to run.
-
-    Each core has a chunk of its own, so XLA only loses time if it splits a tile's small loops between threads.
-    """
-    unsplit = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if device.platform == "cpu" else {}
-    return quick_options(device) | unsplit

@@ -1,119 +1,137 @@
-"""The one way for a method to run a kernel on every chunk of a cohort."""
+"""The one way for a method to run a kernel on a cohort: `total` for a sum, and `per_path` for a row for each path."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
-from functools import cache, partial, reduce
-from itertools import chain
-from typing import Generic, TypeVar
+from functools import partial, reduce
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 from tqdm import tqdm
 
+from cfda_jax.engine.feeds import Feed, Lane, Portion, Span
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import DeviceFull, Runner
-from cfda_jax.engine.tiles import PADDING_ROW, Bucket, Chunk, is_light
+from cfda_jax.kernels.folds import Fold, add_trees, tile_of
 
 T = TypeVar("T")
-Tiles = TypeVar("Tiles")
-Inputs = TypeVar("Inputs")
-Result = TypeVar("Result")
-
-
-IN_FLIGHT = 4
 RETRIES = 3
 
 
-def add_trees(first: Result, second: Result) -> Result:
-    return jax.tree.map(lambda left, right: left + right, first, second)
+def _start(inputs: PyTree, fold: Fold) -> PyTree:
+    return fold.start(inputs)
 
 
-def added_in_all(parts: Iterator[Result]) -> Result:
-    """The sum of the parts of all processes, some of which may have none."""
+def _add_spans(total: T, spans: tuple[Span, ...], inputs: PyTree, fold: Fold) -> T:
+    def add_tile(span: Span, number: Array, total: T) -> T:
+        return fold.step(total, tile_of(span.paths, number, span.rows), inputs)
 
-    def own() -> Result | None:
+    for span in spans:
+        total = jax.lax.fori_loop(span.first, span.first + span.count, partial(add_tile, span), total)
+    return total
+
+
+def _finish(totals: list[PyTree], inputs: PyTree, fold: Fold) -> PyTree:
+    return fold.finish(reduce(fold.merge, totals), inputs)
+
+
+def map_spans(spans: tuple[Span, ...], inputs: PyTree, function: Callable[[Any, Any], T]) -> list[T]:
+    """For each span, the function's results on its tiles, stacked. Those of the tiles that it lacks are 0."""
+    function = jax.jit(function)  # traced once, for its shapes and for the loop
+
+    def of_span(span: Span) -> T:
+        def of_tile(number: Array) -> T:
+            return function(tile_of(span.paths, span.first + number, span.rows), inputs)
+
+        def add_tile(number: Array, stack: T) -> T:
+            return jax.tree.map(lambda rows, row: rows.at[number].set(row), stack, of_tile(number))
+
+        shapes = jax.eval_shape(of_tile, span.count)
+        zeros = jax.tree.map(lambda leaf: jnp.zeros((span.most, *leaf.shape), leaf.dtype), shapes)
+        return jax.lax.fori_loop(0, span.count, add_tile, zeros)
+
+    return [of_span(span) for span in spans]
+
+
+def _through_lanes(
+    runner: Runner, feed: Feed, work: Callable[[Lane, Iterator[Portion]], T], bar: tqdm | None
+) -> list[T]:
+    """Each lane's result, in order. If a device runs out of memory, the pass starts again with smaller chunks."""
+
+    def attempt(runner: Runner) -> list[T]:
+        given_up = threading.Event()
+
+        def portions(lane: Lane) -> Iterator[Portion]:
+            for load in lane.loads:
+                if given_up.is_set():
+                    return
+                yield (portion := load())
+                if bar is not None:
+                    bar.update(sum(map(len, portion.rows)))
+
+        lanes = feed(runner)
+        return list(runner.map((partial(work, lane, portions(lane)) for lane in lanes), len(lanes), given_up.set))
+
+    for _ in range(RETRIES):
+        with suppress(DeviceFull):
+            return attempt(runner)
+        runner = runner.with_less_room()
+    return attempt(runner)
+
+
+def total(runner: Runner, feed: Feed, fold: Fold, inputs: PyTree, bar: tqdm | None = None) -> Any:
+    """The fold's result, on the first device. Each lane keeps its sum on its device, so timing changes no result."""
+
+    def add_lane(lane: Lane, portions: Iterator[Portion]) -> PyTree:
+        with jax.default_device(lane.device):
+            running = jax.device_put(runner.call(_start, inputs, fold=fold), lane.device)
+        for portion in portions:
+            spans = jax.device_put(portion.spans, lane.device)
+            # One portion is packed and sent while the one before runs, and no more.
+            jax.block_until_ready(running)
+            running = runner.call(_add_spans, running, spans, inputs, in_place=True, fold=fold)
+        return jax.block_until_ready(jax.device_put(running, runner.devices[0]))
+
+    totals = _through_lanes(runner, feed, add_lane, bar) or [runner.call(_start, inputs, fold=fold)]
+    return runner.call(_finish, totals, inputs, fold=fold)
+
+
+def _as_rows(array: np.ndarray) -> np.ndarray:
+    """Each row as one item, which NumPy moves several times faster."""
+    flat = array.reshape(len(array), -1)
+    return flat.view(np.dtype((np.void, flat.shape[1] * flat.itemsize)))[:, 0]
+
+
+def per_path(
+    runner: Runner,
+    feed: Feed,
+    function: Callable[[Any, Any], Array],
+    inputs: PyTree,
+    out: np.ndarray,
+    task: str | None = "Scoring",
+) -> np.ndarray:
+    """Fill a row of `out` for each path. `function(tile, inputs)` gives a row for each path of a tile."""
+
+    def fill_lane(lane: Lane, portions: Iterator[Portion]) -> None:
+        for portion in portions:
+            spans = jax.device_put(portion.spans, lane.device)
+            own = inputs if portion.inputs is None else portion.inputs
+            for rows, stack in zip(portion.rows, runner.call(map_spans, spans, own, function=function), strict=True):
+                found = np.asarray(stack, out.dtype).reshape(-1, *out.shape[1:])
+                _as_rows(out)[rows] = _as_rows(found)[: len(rows)]
+
+    with runner.progress(task, len(out)) if task else nullcontext() as bar:
+        _through_lanes(runner, feed, fill_lane, bar)
+    return out
+
+
+def added_in_all(parts: Iterator[T]) -> T:
+    """The sum of the parts of all processes, some of which may have none. They are on the host."""
+
+    def own() -> T | None:
         return None if (first := next(parts, None)) is None else reduce(add_trees, parts, first)
 
     return reduce(add_trees, (share for share in gather(own) if share is not None))
-
-
-@cache
-def _on_devices(add: Callable[[Result, Result], Result]) -> Callable[[Result, Result], Result]:
-    return jax.jit(jax.vmap(add))
-
-
-@dataclass(frozen=True)
-class Pass(Generic[Tiles, Inputs, Result]):
-    """One pass over a cohort. Threads `load` and run several chunks at a time; results come in the chunks' order."""
-
-    runner: Runner
-    kernel: Callable[[Tiles, Inputs], Result]
-    """Compiled once for each value and shape, so it must be hashable: a function, or a frozen dataclass."""
-    chunks: Iterable[Chunk]
-    load: Callable[[Chunk], tuple[Tiles, Inputs]]
-    """A chunk's tiles, whose rows are divided among the devices, and the inputs that every device gets whole."""
-    suits_numpy: Callable[[Bucket], bool] = is_light
-    """The buckets for which the kernel's method `in_numpy` stands in, if it has one and the runner allows."""
-
-    def total(self, add: Callable[[Result, Result], Result] = add_trees, bar: tqdm | None = None) -> Result:
-        """The sum of the results of all chunks."""
-        return self._with_retries(partial(self._add_on_host if self.runner.on_cpu else self._add_on_devices, add, bar))
-
-    def per_path(self, out: np.ndarray, shows_progress: bool = True) -> np.ndarray:
-        """Fill a row of `out` for each path, from a kernel that gives an array of shape (tile, row, ...)."""
-
-        def fill(chunk: Chunk) -> None:
-            parts, slots = list(map(np.asarray, self._run(chunk))), chunk.slots.ravel()
-            rows = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
-            rows, real = rows.reshape(len(slots), *out.shape[1:]), slots != PADDING_ROW
-            if real.all():
-                out[slots] = rows
-            else:
-                out[slots[real]] = rows[real]
-
-        with self.runner.progress("Scoring", len(out)) if shows_progress else nullcontext() as bar:
-            self._with_retries(lambda chunks: list(self._results(fill, bar, chunks)))
-        return out
-
-    def _run(self, chunk: Chunk) -> list[Result]:
-        return self.runner.run(self.kernel, *self.load(chunk), self.suits_numpy(chunk.bucket))
-
-    def _results(self, run: Callable[[Chunk], T], bar: tqdm | None, chunks: Iterable[Chunk]) -> Iterator[T]:
-        def counted(chunk: Chunk) -> tuple[int, T]:
-            return chunk.n_paths, run(chunk)
-
-        for count, result in self.runner.map(partial(counted, chunk) for chunk in chunks):
-            yield result
-            if bar is not None:
-                bar.update(count)
-
-    def _add_on_host(
-        self, add: Callable[[Result, Result], Result], bar: tqdm | None, chunks: Iterable[Chunk]
-    ) -> Result:
-        return reduce(add, chain.from_iterable(self._results(self._run, bar, chunks)))
-
-    def _add_on_devices(
-        self, add: Callable[[Result, Result], Result], bar: tqdm | None, chunks: Iterable[Chunk]
-    ) -> Result:
-        """The host waits only to keep the queue short, and fetches the total once."""
-        results = self._results(lambda chunk: self.runner.launch(self.kernel, *self.load(chunk)), bar, chunks)
-        with self.runner.scope():
-            under_way = deque([next(results)])
-            for result in results:
-                under_way.append(_on_devices(add)(under_way[-1], result))
-                if len(under_way) > IN_FLIGHT:
-                    jax.block_until_ready(under_way.popleft())
-            return reduce(add, self.runner.fetch(under_way[-1]))
-
-    def _with_retries(self, work: Callable[[Iterable[Chunk]], T]) -> T:
-        """If a device runs out of memory, the pass starts again with a quarter of the rows in each chunk."""
-        if self.runner.on_cpu:
-            return work(self.chunks)
-        chunks = list(self.chunks)
-        for _ in range(RETRIES):
-            with suppress(DeviceFull):
-                return work(chunks)
-            chunks = [part for chunk in chunks for part in chunk.split(4, len(self.runner.devices))]
-        return work(chunks)

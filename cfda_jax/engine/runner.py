@@ -1,33 +1,32 @@
-"""Runs chunks on the devices, several at a time, and hands back their results in order."""
+"""Compiles programs and launches them on the chosen devices, from several threads."""
 
 import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import cache
-from operator import itemgetter
+from copy import copy
+from functools import cache, partial, wraps
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from cfda_jax.engine.compiling import call_compiled, made_once, short_path_options
+from cfda_jax.engine.compiling import call_compiled, made_once, quick_options
 from cfda_jax.engine.compute import Compute, Devices, parse_memory
 from cfda_jax.errors import DataError, check_choice, show
 
 T = TypeVar("T")
-AXIS = "rows"
-ROWS = PartitionSpec(None, AXIS)
+QUICK = os.environ.get("QUICK")
 MAX_CPU_WORKERS = 8
-# The records of the narrowest tile. Paths are padded to 8, 16, 32, ... sojourns.
-SHORT_PATH = 9
+# The records in a tile and in a chunk. On a CPU a tile fits in one core's cache, and a GPU needs many to be busy.
+CPU_SIZES = 1 << 12, 1 << 17
+ACCELERATOR_SIZES = 1 << 18, 1 << 21
 
 
 class DeviceFull(DataError):
@@ -93,14 +92,11 @@ def serial_blas(size: int = 0) -> AbstractContextManager[object]:
 
 
 @made_once
-def _compiled(kernel: Callable[[PyTree, PyTree], T], mesh: Mesh, short: bool) -> Callable[[PyTree, PyTree], T]:
-    def on_one_device(tiles: PyTree, inputs: PyTree) -> T:
-        with jax.default_matmul_precision("highest"):
-            return jax.tree.map(lambda leaf: leaf[None], kernel(tiles, inputs))
-
-    specs: dict[str, Any] = {"in_specs": (ROWS, PartitionSpec()), "out_specs": PartitionSpec(AXIS)}
-    on_all = jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs) if mesh.size > 1 else on_one_device
-    return jax.jit(on_all, compiler_options=short_path_options(mesh.devices[0]) if short else None)
+def _compiled(
+    function: Callable[..., T], static: tuple[tuple[str, Hashable], ...], in_place: bool, device: jax.Device
+) -> Callable[..., T]:
+    bound = wraps(function)(partial(function, **dict(static)))
+    return jax.jit(bound, donate_argnums=(0,) * in_place, compiler_options=quick_options(device) if QUICK else None)
 
 
 class Runner:
@@ -110,14 +106,23 @@ class Runner:
         compute = Compute() if compute is None else compute
         if not isinstance(compute, Compute):
             raise DataError(f"compute is {show(compute)}.", "Give cf.Compute(...) or None.")
-        self.dtype, self.memory = np.dtype(compute.dtype), parse_memory(compute.memory)
-        self.devices, self._progress = find_devices(compute.devices), compute.progress
-        self.mesh = Mesh(np.array(self.devices), (AXIS,))
-        self.on_cpu = not is_accelerator(self.devices[0])
-        self.uses_numpy = self.on_cpu and len(self.devices) == 1 and self.dtype == np.float64
+        self.dtype = np.dtype(compute.dtype)
+        self.memory = parse_memory(compute.memory)
+        self.devices = find_devices(compute.devices)
+        self._progress = compute.progress
+        on_cpu = not is_accelerator(self.devices[0])
+        self.tile_records, self.chunk_records = CPU_SIZES if on_cpu else ACCELERATOR_SIZES
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        # A tile fits in one core's cache, so cores work on separate chunks. A GPU needs one packed while one runs.
-        self.workers = max(2, min(cores, MAX_CPU_WORKERS)) if self.on_cpu else 3
+        # Cores work on separate tiles. A GPU needs one chunk packed while one runs.
+        self.workers = max(2, min(cores, MAX_CPU_WORKERS)) if on_cpu else 3
+        self.lanes_per_device = -(-self.workers // len(self.devices))
+
+    def with_less_room(self) -> "Runner":
+        smaller = copy(self)
+        smaller.memory //= 4
+        smaller.tile_records //= 4
+        smaller.chunk_records //= 4
+        return smaller
 
     @contextmanager
     def scope(self) -> Iterator[None]:
@@ -135,30 +140,28 @@ class Runner:
                     f"Lower the budget, as with --memory {lower}, or free the device of other work.",
                 ) from error
 
-    def shard(self, tiles: T) -> T:
-        """Arrays of shape (tile, row, ...) on the devices, each with its share of every tile's rows."""
-        return jax.device_put(tiles, NamedSharding(self.mesh, ROWS) if self.mesh.size > 1 else self.devices[0])
+    def call(self, function: Callable[..., T], /, *arguments: PyTree, in_place: bool = False, **static: Hashable) -> T:
+        """Launch a kernel in float64. It is compiled once for each shape, and for each value of the keywords.
 
-    def launch(self, kernel: Callable[[PyTree, PyTree], T], tiles: PyTree, inputs: PyTree) -> T:
-        """Start the compiled kernel on one chunk. The results stay on the devices, with a leading axis for these."""
-        compiled = _compiled(kernel, self.mesh, tiles.times.shape[-1] <= SHORT_PATH)
-        return call_compiled(compiled, self.shard(tiles), inputs)
+        `in_place` gives up the first argument, whose memory then holds the result.
+        """
+        compiled = _compiled(function, tuple(static.items()), in_place, self.devices[0])
+        device = jax.config.values["jax_default_device"]
+        with self.scope(), jax.default_device(device if device in self.devices else self.devices[0]):
+            return call_compiled(compiled, *arguments)
 
-    def fetch(self, stacked: T) -> list[T]:
-        stacked = jax.device_get(stacked)
-        return [jax.tree.map(itemgetter(place), stacked) for place in range(self.mesh.size)]
+    def run(self, function: Callable[..., T], /, *arguments: PyTree, **static: Hashable) -> Any:
+        """As `call`, with the result on the host."""
+        with self.scope():
+            return jax.device_get(self.call(function, *arguments, **static))
 
-    def run(
-        self, kernel: Callable[[PyTree, PyTree], T], tiles: PyTree, inputs: PyTree, in_numpy: bool = True
-    ) -> list[T]:
-        """The kernel on each device's rows of one chunk: a result per device, on the host. See `Pass` for a cohort."""
-        if in_numpy and self.uses_numpy and hasattr(kernel, "in_numpy"):
-            with serial_blas():
-                return [kernel.in_numpy(tiles, inputs)]
-        return self.fetch(self.launch(kernel, tiles, inputs))
+    def map(
+        self, tasks: Iterable[Callable[[], T]], workers: int | None = None, at_end: Callable[[], object] = bool
+    ) -> Iterator[T]:
+        """Results in the order of the tasks, so that sums do not depend on timing. Few tasks are ever under way.
 
-    def map(self, tasks: Iterable[Callable[[], T]], workers: int | None = None) -> Iterator[T]:
-        """Results in the order of the tasks, so that sums do not depend on timing. Few tasks are ever under way."""
+        `at_end` can tell long tasks to stop, when one has failed or the user has interrupted.
+        """
 
         def scoped(task: Callable[[], T]) -> T:
             with self.scope():
@@ -175,6 +178,7 @@ class Runner:
             while pending:
                 yield pending.popleft().result()
         finally:
+            at_end()
             pool.shutdown(cancel_futures=True)
 
     def progress(self, task: str, total: int | None, unit: str = " paths") -> tqdm:

@@ -11,7 +11,7 @@ from cfda_jax.aliases import Label, States
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.trajectories import Trajectories, is_table, records_of
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.errors import DataError
 
 
@@ -35,6 +35,11 @@ def batches_of(data: object) -> Iterator[Records]:
             yield batch
         elif batch is data or not isinstance(batch, Trajectories) or len(batch):
             yield records_of(batch)
+
+
+def whole_cohort(data: object) -> Records | None:
+    """The records, if they are all that any process has."""
+    return data if isinstance(data, Records) and process_number() is None else None
 
 
 def widened(array: np.ndarray, axes: Sequence[int], old: Sequence[Label], new: Sequence[Label]) -> np.ndarray:

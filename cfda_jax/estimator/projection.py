@@ -1,63 +1,39 @@
-"""The pass that gives each individual's V times a matrix."""
+"""The passes that take each individual's V."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, PyTree
 
-from cfda_jax.base.changes import Changes, tile_runs
-from cfda_jax.base.features import Features, tile_features
-from cfda_jax.base.routes import Route, routes_and_buckets
-from cfda_jax.basis.base import BoundBasis, Integrator
-from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
-from cfda_jax.engine.passes import Pass
-from cfda_jax.engine.runner import Runner, serial_blas
-from cfda_jax.engine.tiles import map_tiles
+from cfda_jax.engine.feeds import Feed, Footprint, cohort_feed
+from cfda_jax.engine.passes import per_path
+from cfda_jax.engine.runner import Runner
+from cfda_jax.kernels.integrals import Features
+from cfda_jax.kernels.scores import Projection, scores
+from cfda_jax.kernels.sums import is_sparse
 
 
-class Projection(NamedTuple):
-    integrator: Integrator
-    loadings: Float[np.ndarray, "feature component"]
-    offset: Float[np.ndarray, " component"]
+def sums_feed(records: Records, features: Features) -> Feed:
+    """For `kernels.sums.SUMS`, which forms V only for the long paths if the states are many."""
+    per_path = features.size // 8 if is_sparse(features.n_states, 0) else features.size
+    return cohort_feed(records, Footprint(2 * features.n_basis, per_path, total=features.size**2))
 
 
-@dataclass(frozen=True)
-class ChunkScores:
-    n_states: int
-    dtype: np.dtype
-
-    def __call__(self, tiles: Padded, onto: Projection) -> Float[Array, "tile path component"]:
-        def of_tile(tile: Padded) -> Float[Array, "path component"]:
-            return tile_features(tile, onto.integrator, self.n_states, self.dtype) @ onto.loadings + onto.offset
-
-        return map_tiles(of_tile, tiles)
-
-    def in_numpy(self, tiles: Padded, onto: Projection) -> Float[np.ndarray, "tile path component"]:
-        scores, first = np.empty((*tiles.weights.shape, len(onto.offset))), 0
-        for block in tile_runs(tiles, len(onto.loadings)):
-            features = Changes(block, onto.integrator, self.n_states).features()
-            np.add(features @ onto.loadings, onto.offset, out=scores[first : first + len(features)])
-            first += len(features)
-        return scores
+def each_path(
+    runner: Runner,
+    records: Records,
+    features: Features,
+    function: Callable[[Any, Any], Array],
+    inputs: PyTree,
+    *shape: int,
+) -> np.ndarray:
+    """A result of this shape for each path, from a kernel that takes V."""
+    footprint = Footprint(2 * features.n_basis, features.size, result=int(np.prod(shape)))
+    return per_path(runner, cohort_feed(records, footprint), function, inputs, np.empty((len(records), *shape)))
 
 
-def project(runner: Runner, records: Records, basis: BoundBasis, mean: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def project(runner: Runner, records: Records, onto: Projection) -> np.ndarray:
     """(V - mean) @ vectors.T, without ever holding V."""
-    features, scores = Features(basis, len(records.states)), np.empty((len(records), len(vectors)))
-    (routes, found), loadings, offset = (
-        routes_and_buckets(runner, records, features),
-        vectors.T * features.scale,
-        -vectors @ mean,
-    )
-    onto = Projection(features.integrator, loadings.astype(runner.dtype), offset)
-
-    def fill(route: Route, rows: np.ndarray) -> None:
-        scores[rows] = route.scores(rows, loadings, offset)
-
-    with serial_blas():
-        list(runner.map(partial(fill, route, rows) for route in routes for rows in route.pieces()))
-    kernel, chunks = ChunkScores(features.n_states, runner.dtype), features.chunks(runner, found)
-    return Pass(runner, kernel, chunks, lambda chunk: (features.pack(records, chunk, False), onto)).per_path(scores)
+    return each_path(runner, records, onto.features, scores, onto, len(onto.vectors))

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 from numpy.typing import DTypeLike
 
-from cfda_jax.basis.base import BoundBasis
+from cfda_jax.data.packed import Tensors
 from cfda_jax.data.padded import Padded
+from cfda_jax.kernels.folds import buckets_of
 
 R = TypeVar("R")
+Data = TypeVar("Data", bound=Tensors)
 
 
 def precise(function: Callable[..., R]) -> Callable[..., R]:
@@ -39,12 +41,9 @@ def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree)
 
 
-def in_time_dtype(padded: Padded) -> Padded:
-    dtype = jnp.result_type(padded.times, float)
-    return cast(Padded(padded.times.astype(dtype), padded.states, padded.weights.astype(dtype)), dtype)
-
-
-def prepared(padded: Padded, basis: BoundBasis) -> tuple[Padded, BoundBasis]:
-    """Weights, soft states and knots follow the dtype of the times."""
-    padded = in_time_dtype(padded)
-    return padded, cast(basis, padded.times.dtype)
+def in_time_dtype(data: Data) -> Data:
+    """Weights and soft states follow the dtype of the times."""
+    dtype = jnp.result_type(*(paths.times for paths in buckets_of(data)), float)
+    if isinstance(data, Padded):
+        return cast(data._replace(times=data.times.astype(dtype), weights=data.weights.astype(dtype)), dtype)
+    return cast(data, dtype)

@@ -1,17 +1,20 @@
-"""The optimal encoding and the MFPCA as differentiable functions of a padded cohort."""
+"""The optimal encoding and the MFPCA as differentiable functions of a cohort."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cfda_jax.arrays import namespace, ratio
+from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BoundBasis
-from cfda_jax.data.padded import Padded
-from cfda_jax.kernels.common import kernel, prepared
-from cfda_jax.kernels.eigen import resolution, top_eigenpairs
-from cfda_jax.kernels.integrals import integrals, product_sums
-from cfda_jax.kernels.sums import Sums, centred_sums, moments_of
+from cfda_jax.data.packed import Tensors
+from cfda_jax.kernels.common import kernel
+from cfda_jax.kernels.eigen import top_eigenpairs
+from cfda_jax.kernels.folds import map_over
+from cfda_jax.kernels.integrals import Features, prepared
+from cfda_jax.kernels.scores import Projection, scores
+from cfda_jax.kernels.spectrum import Metric, eigenproblem
+from cfda_jax.kernels.sums import cohort_moments
 
 
 class Components(NamedTuple):
@@ -20,14 +23,22 @@ class Components(NamedTuple):
     scores: Float[Array, "path component"]
 
 
+def _components(data: Tensors, features: Features, metric: Metric, n_components: int) -> Components:
+    moments = cohort_moments(data, features)
+    G, F, noise = eigenproblem(moments, features, metric)
+    values, vectors = top_eigenpairs(G, F, n_components, noise)
+    found = map_over(scores, data, Projection(features, moments.mean, vectors))
+    return Components(values, vectors.reshape(n_components, features.n_states, -1), found)
+
+
 @kernel("n_states", "n_components")
-def encode(padded: Padded, basis: BoundBasis, n_states: int, n_components: int) -> Components:
+def encode(padded: Tensors, basis: BoundBasis, n_states: int, n_components: int) -> Components:
     """Compute the optimal encoding, differentiably in the times, the weights, the knots and soft states.
 
     Parameters
     ----------
-    padded : Padded
-        The paths, as `paths.pad()` gives them.
+    padded : Padded or Packed
+        The paths, as `paths.pad()` or `paths.pack()` gives them.
     basis : BoundBasis
         A basis on its window, such as `cf.BSpline(10).bind((0, 1))`.
     n_states : int
@@ -47,23 +58,12 @@ def encode(padded: Padded, basis: BoundBasis, n_states: int, n_components: int) 
     >>> round(float(cf.kernels.encode(padded, cf.BSpline(5).bind((0, 1)), 2, 1).eigenvalues[0]), 1)
     0.5
     """
-    padded, basis = prepared(padded, basis)
-    integrator = basis.integrator()
-    V = integrals(padded, integrator, n_states).reshape(len(padded.weights), -1)
-    found = moments_of(Sums(*centred_sums(V, padded.weights), *product_sums(padded, integrator, n_states)), basis)
-    values, vectors = top_eigenpairs(found.G, found.F, n_components, found.noise)
-    return Components(values, vectors.reshape(n_components, n_states, -1), (V - found.mean) @ vectors.T)
-
-
-def mfpca_metric(gram: Float[Array, "basis basis"], state_weights: Float[Array, " state"]) -> tuple[Array, Array]:
-    """The blocks M / w that stand in for F, and their noise. A state of weight 0 drops out."""
-    blocks = gram * ratio(1, state_weights)[:, None, None]
-    return blocks, resolution(blocks.dtype) * namespace(blocks).diagonal(blocks, axis1=-2, axis2=-1)
+    return _components(*prepared(padded, basis, n_states), Metric(), n_components)
 
 
 @kernel("n_states", "n_components")
 def mfpca(
-    padded: Padded,
+    padded: Tensors,
     basis: BoundBasis,
     n_states: int,
     n_components: int,
@@ -73,8 +73,8 @@ def mfpca(
 
     Parameters
     ----------
-    padded : Padded
-        The paths, as `paths.pad()` gives them.
+    padded : Padded or Packed
+        The paths, as `paths.pad()` or `paths.pack()` gives them.
     basis : BoundBasis
         A basis on its window, such as `cf.BSpline(10).bind((0, 1))`.
     n_states : int
@@ -97,12 +97,8 @@ def mfpca(
     >>> cf.kernels.mfpca(padded, basis, 2, 3).scores.shape
     (200, 3)
     """
-    padded, basis = prepared(padded, basis)
-    V = integrals(padded, basis.integrator(), n_states).reshape(len(padded.weights), -1)
-    weight, mean, squares = centred_sums(V, padded.weights)
-    shares = jnp.ones(n_states, V.dtype) if state_weights is None else jnp.asarray(state_weights, V.dtype)
+    data, features = prepared(padded, basis, n_states)
+    shares = jnp.ones(n_states, features.dtype) if state_weights is None else jnp.asarray(state_weights, features.dtype)
     shares = shares / shares.sum()
-    blocks, noise = mfpca_metric(basis.gram().astype(V.dtype), shares)
-    values, vectors = top_eigenpairs(ratio(squares, weight), blocks, n_components, noise)
-    coefficients = ratio(vectors.reshape(n_components, n_states, -1), shares[:, None])
-    return Components(values, coefficients, (V - mean) @ vectors.T)
+    found = _components(data, features, Metric(state_weights=shares), n_components)
+    return found._replace(coefficients=ratio(found.coefficients, shares[:, None]))

@@ -1,7 +1,7 @@
 """The eigenproblem G a = lambda F a, for an F that may be singular."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import DTypeLike
 
-from cfda_jax.arrays import namespace, ratio
+from cfda_jax.arrays import ratio
 from cfda_jax.kernels.common import kernel, precise
 
 
@@ -35,32 +35,35 @@ def whitening(
     F: Float[Array, "*batch state basis basis"], noise: Float[Array, "*batch state basis"]
 ) -> Float[Array, "*batch state basis basis"]:
     """Blocks W with W' F W = I on the directions that stand above the noise. The other columns are 0."""
-    xp = namespace(F)
-    seen = xp.diagonal(F, axis1=-2, axis2=-1) > noise
-    scale = xp.sqrt(ratio(seen.astype(F.dtype), noise))
-    sizes, directions = xp.linalg.eigh(F * scale[..., :, None] * scale[..., None, :])
-    return scale[..., None] * directions * xp.where(sizes > 1, xp.maximum(sizes, 1) ** -0.5, 0)[..., None, :]
+    seen = jnp.diagonal(F, axis1=-2, axis2=-1) > noise
+    scale = jnp.sqrt(ratio(seen.astype(F.dtype), noise))
+    sizes, directions = jnp.linalg.eigh(F * scale[..., :, None] * scale[..., None, :])
+    return scale[..., None] * directions * jnp.where(sizes > 1, jnp.maximum(sizes, 1) ** -0.5, 0)[..., None, :]
 
 
-def times_blocks(matrix: Any, blocks: Any) -> Any:
-    """(*batch, row, feature) times the block-diagonal matrix with these (*batch, state, basis, basis) blocks."""
-    xp = namespace(matrix, blocks)
-    by_state = xp.swapaxes(matrix.reshape(*matrix.shape[:-1], *blocks.shape[-3:-1]), -2, -3)
-    return xp.swapaxes(by_state @ blocks, -2, -3).reshape(matrix.shape)
+def times_blocks(
+    matrix: Float[Array, "*batch row feature"], blocks: Float[Array, "*batch state basis basis"]
+) -> Float[Array, "*batch row feature"]:
+    """The product with the block-diagonal matrix that has these blocks."""
+    by_state = jnp.swapaxes(matrix.reshape(*matrix.shape[:-1], *blocks.shape[-3:-1]), -2, -3)
+    return jnp.swapaxes(by_state @ blocks, -2, -3).reshape(matrix.shape)
 
 
-def inner_products(left: Any, F: Any, right: Any) -> Float[Array, "*batch component"]:
+def inner_products(
+    left: Float[Array, "*batch component feature"],
+    F: Float[Array, "*batch state basis basis"],
+    right: Float[Array, "*batch component feature"],
+) -> Float[Array, "*batch component"]:
     """a' F b for each pair of rows."""
     return (times_blocks(left, F) * right).sum(axis=-1)
 
 
 def signs_of(vectors: Float[Array, "*batch feature"]) -> Float[Array, "*batch 1"]:
     """The sign of the largest entry. Of entries that tie but for rounding, the first decides."""
-    xp = namespace(vectors)
-    sizes = xp.abs(vectors)
+    sizes = jnp.abs(vectors)
     leading = sizes >= sizes.max(axis=-1, keepdims=True) * (1 - resolution(vectors.dtype) ** 0.5)
-    largest = xp.take_along_axis(vectors, xp.argmax(leading, axis=-1)[..., None], axis=-1)
-    return xp.where(largest < 0, -1, 1).astype(vectors.dtype)
+    largest = jnp.take_along_axis(vectors, jnp.argmax(leading, axis=-1)[..., None], axis=-1)
+    return jnp.where(largest < 0, -1, 1).astype(vectors.dtype)
 
 
 def all_eigenpairs(
@@ -69,17 +72,17 @@ def all_eigenpairs(
     noise: Float[Array, "*batch state basis"],
 ) -> Eigenpairs:
     """Largest first. Directions that F does not span come last, as zeros. One F may serve a batch of G."""
-    xp, blocks = namespace(G, F), whitening(F, noise)
-    whitened = times_blocks(xp.swapaxes(times_blocks(G, blocks), -1, -2), blocks)
+    blocks = whitening(F, noise)
+    whitened = times_blocks(jnp.swapaxes(times_blocks(G, blocks), -1, -2), blocks)
     dropped = (blocks == 0).all(axis=-2).reshape(*F.shape[:-3], -1)
     # Moving the dropped directions below 0 keeps them from mixing with the null directions of G.
-    floor = xp.abs(whitened).max(axis=(-2, -1), keepdims=True) + xp.finfo(G.dtype).tiny
-    values, vectors = xp.linalg.eigh(whitened - floor * dropped[..., None] * xp.eye(G.shape[-1], dtype=G.dtype))
-    vectors = times_blocks(xp.swapaxes(vectors, -1, -2)[..., ::-1, :], xp.swapaxes(blocks, -1, -2))
-    spanned = xp.arange(G.shape[-1]) < (~dropped).sum(axis=-1, keepdims=True)
-    sizes = xp.sqrt(xp.abs(xp.diagonal(F, axis1=-2, axis2=-1))).reshape(dropped.shape)
+    floor = jnp.abs(whitened).max(axis=(-2, -1), keepdims=True) + jnp.finfo(G.dtype).tiny
+    values, vectors = jnp.linalg.eigh(whitened - floor * dropped[..., None] * jnp.eye(G.shape[-1], dtype=G.dtype))
+    vectors = times_blocks(jnp.swapaxes(vectors, -1, -2)[..., ::-1, :], jnp.swapaxes(blocks, -1, -2))
+    spanned = jnp.arange(G.shape[-1]) < (~dropped).sum(axis=-1, keepdims=True)
+    sizes = jnp.sqrt(jnp.abs(jnp.diagonal(F, axis1=-2, axis2=-1))).reshape(dropped.shape)
     signs = signs_of(vectors * sizes[..., None, :]) * spanned[..., None]
-    return Eigenpairs(xp.maximum(values[..., ::-1], 0), vectors * signs)
+    return Eigenpairs(jnp.maximum(values[..., ::-1], 0), vectors * signs)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))

@@ -1,35 +1,191 @@
 """Exact integrals of basis functions, and of their products, over the time spent in each state."""
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.typing import DTypeLike
 
-from cfda_jax.basis.base import BoundBasis, Integrator
+from cfda_jax.basis.base import BoundBasis, Integrator, terms_by_cell
+from cfda_jax.data.packed import Paths, SingleJumps, Tensors, as_padded
 from cfda_jax.data.padded import Padded
-from cfda_jax.kernels.common import kernel, prepared
+from cfda_jax.kernels.common import cast, in_time_dtype, kernel
+from cfda_jax.kernels.folds import map_over
+from cfda_jax.pytrees import as_pytree, static
 
 
-def integrals(padded: Padded, integrator: Integrator, n_states: int) -> Float[Array, "path state basis"]:
-    """V: each sojourn adds Phi(end) - Phi(start) to its state."""
-    values, held = integrator.antiderivative(padded.times), padded.states[:, :-1]
-    gains = values[:, 1:] - values[:, :-1]
+@as_pytree
+@dataclass(frozen=True, eq=False)
+class Features:
+    """A basis in each state. It works on the unit window, and the user's window is data, so all windows share programs.
+
+    V is computed in `dtype`. The few terms of F cancel, and cost little, so they keep the precision of the times.
+    """
+
+    integrator: Integrator
+    gram: Float[Array, "basis basis"]
+    start: float
+    length: float
+    scale: float
+    """V on the user's window, over V on the unit window."""
+    n_states: int = static()
+    dtype: np.dtype = static()
+
+    @classmethod
+    def of(cls, basis: BoundBasis, n_states: int, dtype: DTypeLike) -> "Features":
+        integrator = basis.on_unit_window().integrator()
+        scale = basis.amplitude * basis.length
+        return cls(integrator, basis.gram(), basis.window[0], basis.length, scale, n_states, np.dtype(dtype))
+
+    @property
+    def n_basis(self) -> int:
+        return len(self.gram)
+
+    @property
+    def size(self) -> int:
+        return self.n_states * self.n_basis
+
+    def places(self, times: Float[Array, "*time"]) -> Float[Array, "*time"]:
+        return (times - self.start) / self.length
+
+    def antiderivative(self, times: Float[Array, "*time"]) -> Float[Array, "*time basis"]:
+        """Phi, before `scale`."""
+        return cast(self.integrator, self.dtype).antiderivative(self.places(times).astype(self.dtype))
+
+    def products(self, terms: Float[Array, "*batch cell term"]) -> Float[Array, "*batch basis basis"]:
+        return self.integrator.products(terms) * (self.scale * (self.scale / self.length))
+
+
+def prepared(data: Tensors, basis: BoundBasis, n_states: int) -> tuple[Tensors, Features]:
+    """The arguments of a public kernel, in the dtype of the times."""
+    data = in_time_dtype(data)
+    dtype = data.weights.dtype
+    features = Features.of(cast(basis, dtype), n_states, dtype)
+    return data, cast(jax.tree.map(jnp.asarray, features), dtype)
+
+
+def gains(paths: Padded, features: Features) -> Float[Array, "path sojourn basis"]:
+    """Phi(end) - Phi(start) of each sojourn."""
+    # XLA would otherwise evaluate Phi twice, for the ends and for the starts.
+    values = jax.lax.optimization_barrier(features.antiderivative(paths.times))
+    return values[:, 1:] - values[:, :-1]
+
+
+def integrals(paths: Paths, features: Features) -> Float[Array, "path feature"]:
+    """V, before `features.scale`: each sojourn adds its gain to its state."""
+    paths = as_padded(paths)
+    each = gains(paths, features)
+    held = paths.states[:, :-1]
     if held.ndim == 3:
-        return held.mT @ gains
-    # segment_sum drops -1, so padding and gaps add nothing.
-    keys = jnp.where(held < 0, -1, held + n_states * jnp.arange(len(held), dtype=jnp.int32)[:, None])
-    return jax.ops.segment_sum(gains.reshape(keys.size, -1), keys.ravel(), len(held) * n_states).reshape(
-        len(held), n_states, -1
-    )
+        return (held.mT @ each).reshape(len(held), -1)
+    # segment_sum drops -1, so gaps add nothing.
+    firsts = features.n_states * jnp.arange(len(held), dtype=jnp.int32)
+    keys = jnp.where(held < 0, -1, held + firsts[:, None])
+    V = jax.ops.segment_sum(each.reshape(keys.size, -1), keys.ravel(), len(held) * features.n_states)
+    return V.reshape(len(held), -1)
+
+
+class Factors(NamedTuple):
+    """V is `own @ loadings + offset`."""
+
+    own: Float[Array, "path basis"]
+    loadings: Float[Array, "basis feature"]
+    offset: Float[Array, " feature"]
+
+
+def single_jump_factors(paths: SingleJumps, features: Features) -> Factors:
+    """A jump at t adds Phi(t) to the state that it leaves, and takes it from the one that it enters."""
+    before, after = jax.nn.one_hot(paths.states, features.n_states, dtype=paths.times.dtype)
+    at_start, at_end = features.antiderivative(paths.window)
+    loadings = jnp.kron(before - after, jnp.eye(features.n_basis, dtype=before.dtype))
+    offset = jnp.kron(after, at_end) - jnp.kron(before, at_start)
+    return Factors(features.antiderivative(paths.times), loadings, offset)
+
+
+def _term_sums(
+    times: Float[Array, "path record"],
+    weights: Float[Array, " path"],
+    keys: Int[Array, "path record"] | int,
+    n_keys: int,
+    features: Features,
+) -> Float[Array, "key cell term"]:
+    """The weighted sums of the product terms at the records of each key. Key -1 is dropped."""
+    n_cells = features.integrator.n_cells
+    cells, terms = features.integrator.product_terms(features.places(times))
+    weighted = (terms * weights[:, None, None]).reshape(-1, terms.shape[-1])
+    sums = jax.ops.segment_sum(weighted, (keys * n_cells + cells).ravel(), n_keys * n_cells)
+    return sums.reshape(n_keys, n_cells, -1)
+
+
+class Products(NamedTuple):
+    """What F follows from."""
+
+    terms: Float[Array, "*batch state cell term"]
+    """Those at the ends of each state's stays, minus those at their starts."""
+    visits: Float[Array, "*batch state"]
+    """The weight of these stays."""
+
+
+def _single_jump_products(paths: SingleJumps, features: Features) -> Products:
+    before, after = jax.nn.one_hot(paths.states, features.n_states, dtype=paths.times.dtype)
+    weight = paths.weights.sum()
+    at_jumps = _term_sums(paths.times[:, None], paths.weights, 0, 1, features)[0]
+    at_start, at_end = weight * terms_by_cell(features.integrator, features.places(paths.window))
+    terms = before[:, None, None] * (at_jumps - at_start) + after[:, None, None] * (at_end - at_jumps)
+    return Products(terms, weight * (before + after))
+
+
+def _soft_products(paths: Padded, features: Features) -> Products:
+    held = paths.states[:, :-1]
+    cells, terms = features.integrator.product_terms(features.places(paths.times))
+    flows = -jnp.diff(held, axis=1, prepend=0, append=0) * paths.weights[:, None, None]
+    each = (flows[..., None] * terms[..., None, :]).reshape(cells.size, features.n_states, -1)
+    sums = jax.ops.segment_sum(each, cells.ravel(), features.integrator.n_cells)
+    return Products(sums.swapaxes(0, 1), paths.weights @ held.sum(axis=1))
+
+
+def product_sums(paths: Paths, features: Features) -> Products:
+    if isinstance(paths, SingleJumps):
+        return _single_jump_products(paths, features)
+    if paths.states.ndim == 3:
+        return _soft_products(paths, features)
+    held = paths.states[:, :-1].astype(jnp.int32)
+    left = jnp.pad(held, ((0, 0), (1, 0)), constant_values=-1)
+    entered = jnp.pad(held, ((0, 0), (0, 1)), constant_values=-1)
+
+    def sums_by(keys: Int[Array, "path record"], n_keys: int) -> Float[Array, "key cell term"]:
+        return _term_sums(paths.times, paths.weights, jnp.where(left == entered, -1, keys), n_keys, features)
+
+    slots = features.n_states + 1
+    if slots**2 * features.integrator.n_cells <= left.size:
+        # One scatter by pair of states serves both the end of a stay and the start of the next.
+        pairs = sums_by((left + 1) * slots + entered + 1, slots**2)
+        pairs = pairs.reshape(slots, slots, *pairs.shape[1:])
+        ends = pairs[1:].sum(axis=1)
+        starts = pairs[:, 1:].sum(axis=0)
+    else:
+        ends = sums_by(left, features.n_states)
+        starts = sums_by(entered, features.n_states)
+    return Products(ends - starts, starts[..., 0].sum(axis=1))
+
+
+def no_products(features: Features) -> Products:
+    terms = jax.eval_shape(terms_by_cell, features.integrator, features.start)
+    visits = jnp.zeros(features.n_states, features.gram.dtype)
+    return Products(jnp.zeros((features.n_states, *terms.shape), visits.dtype), visits)
 
 
 @kernel("n_states")
-def basis_integrals(padded: Padded, basis: BoundBasis, n_states: int) -> Float[Array, "path state basis"]:
+def basis_integrals(padded: Tensors, basis: BoundBasis, n_states: int) -> Float[Array, "path state basis"]:
     """Integrate each basis function over the time that each path spends in each state.
 
     Parameters
     ----------
-    padded : Padded
-        The paths, as `paths.pad()` gives them.
+    padded : Padded or Packed
+        The paths, as `paths.pad()` or `paths.pack()` gives them.
     basis : BoundBasis
         A basis on its window, such as `cf.BSpline(10).bind((0, 1))`.
     n_states : int
@@ -48,39 +204,6 @@ def basis_integrals(padded: Padded, basis: BoundBasis, n_states: int) -> Float[A
     >>> cf.kernels.basis_integrals(padded, basis, 2).shape
     (200, 2, 5)
     """
-    padded, basis = prepared(padded, basis)
-    return integrals(padded, basis.integrator(), n_states)
-
-
-def term_sums(
-    padded: Padded, integrator: Integrator, keys: Int[Array, "path record"] | int, n_keys: int
-) -> Float[Array, "key cell term"]:
-    """The weighted sums of the product terms at the records of each key. Key -1 is dropped."""
-    cells, terms = integrator.product_terms(padded.times)
-    weighted = (terms * padded.weights[:, None, None]).reshape(-1, terms.shape[-1])
-    sums = jax.ops.segment_sum(weighted, (keys * integrator.n_cells + cells).ravel(), n_keys * integrator.n_cells)
-    return sums.reshape(n_keys, integrator.n_cells, -1)
-
-
-def product_sums(
-    padded: Padded, integrator: Integrator, n_states: int
-) -> tuple[Float[Array, "state cell term"], Float[Array, " state"]]:
-    """The terms at the ends of each state's sojourns minus those at their starts, and the weight of these sojourns."""
-    held = padded.states[:, :-1]
-    nothing = jnp.full_like(padded.states[:, :1], -1 if held.ndim == 2 else 0)
-    left, entered = jnp.concatenate([nothing, held], axis=1), jnp.concatenate([held, nothing], axis=1)
-    if held.ndim == 3:
-        cells, terms = integrator.product_terms(padded.times)
-        flows = (left - entered) * padded.weights[:, None, None]
-        each = (flows[..., None] * terms[..., None, :]).reshape(cells.size, n_states, -1)
-        sums = jax.ops.segment_sum(each, cells.ravel(), integrator.n_cells)
-        return sums.swapaxes(0, 1), padded.weights @ held.sum(axis=1)
-    left, entered, slots = left.astype(jnp.int32), entered.astype(jnp.int32), n_states + 1
-    if slots**2 * integrator.n_cells <= left.size:
-        # One scatter by pair of states serves both the end of a sojourn and the start of the next.
-        pairs = term_sums(padded, integrator, (left + 1) * slots + entered + 1, slots**2)
-        pairs = pairs.reshape(slots, slots, *pairs.shape[1:])
-        ends, starts = pairs[1:].sum(axis=1), pairs[:, 1:].sum(axis=0)
-    else:
-        ends, starts = (term_sums(padded, integrator, keys, n_states) for keys in (left, entered))
-    return ends - starts, starts[..., 0].sum(axis=1)
+    data, features = prepared(padded, basis, n_states)
+    V = map_over(integrals, data, features) * features.scale
+    return V.reshape(len(V), n_states, -1)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.data.padded import Padded
+from cfda_jax.kernels.folds import Fold
 
 
 class Edges(NamedTuple):
@@ -17,6 +18,8 @@ class Edges(NamedTuple):
     enters: Int[np.ndarray, " edge"]
     log_factors: Float[np.ndarray, "cell edge"]
     """By how much each event changes the weight of the path's later ones."""
+    states: Float[np.ndarray, " state"]
+    """Only their number counts."""
 
 
 def add_event_pairs(
@@ -36,3 +39,10 @@ def add_event_pairs(
 
     places, amounts = jax.vmap(of_path)(*events)
     return table.ravel().at[places.ravel()].add(amounts.ravel(), mode="drop").reshape(table.shape)
+
+
+def no_event_pairs(edges: Edges) -> Float[Array, "cell edge cell state"]:
+    return jnp.zeros((*edges.log_factors.shape, len(edges.log_factors), len(edges.states)))
+
+
+EVENT_PAIRS = Fold(no_event_pairs, add_event_pairs)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.arrays import namespace, row_sums, segment_sum
+from cfda_jax.arrays import row_sums, segment_sum
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.laws import LAWS, capped_exp
 from cfda_jax.kernels.sojourns import path_counts, path_sojourns, split_columns
@@ -86,29 +86,29 @@ class Expectations(NamedTuple):
 
 
 def safe_log(values: Array, at_zero: float = 0.0) -> Array:
-    xp = namespace(values)
-    return xp.where(values > 0, xp.log(xp.where(values > 0, values, 1)), at_zero)
+    return jnp.where(values > 0, jnp.log(jnp.where(values > 0, values, 1)), at_zero)
 
 
 def statistics_of(
     padded: Padded, n_states: int, columns: Array, sojourn: str, censored: bool, shortest: Array | float
 ) -> Statistics:
     """For the laws whose density may be 0 or infinite at 0, a sojourn of no length lasts `shortest`."""
-    xp, (keys, amounts), apart = namespace(*padded), path_counts(padded, n_states), []
+    keys, amounts = path_counts(padded, n_states)
+    apart = []
     if sojourn in LAWS:
         law, (states, durations, last, rest), slots = LAWS[sojourn], path_sojourns(padded), keys.shape[1] // 2
-        logs = xp.log(durations := xp.where(durations > 0, durations, shortest))
-        whole = [xp.where(states >= 0, states.astype("int32") + n_states * (n_states + own), -1) for own in (0, 1)]
-        keys = xp.concatenate([keys[:, :slots], *whole], axis=1)
-        amounts = xp.concatenate([amounts[:, :slots], law.statistic(durations, logs), logs], axis=1)
+        logs = jnp.log(durations := jnp.where(durations > 0, durations, shortest))
+        whole = [jnp.where(states >= 0, states.astype("int32") + n_states * (n_states + own), -1) for own in (0, 1)]
+        keys = jnp.concatenate([keys[:, :slots], *whole], axis=1)
+        amounts = jnp.concatenate([amounts[:, :slots], law.statistic(durations, logs), logs], axis=1)
         apart = [(states.T, logs.T)] * (law.log_survival is None)
-        apart += [(xp.where(rest > 0, last, -1)[None], safe_log(rest)[None])] * censored
+        apart += [(jnp.where(rest > 0, last, -1)[None], safe_log(rest)[None])] * censored
     # The last place is that of key -1.
     places = (
-        segment_sum(xp.arange(1.0, len(columns) + 1), columns, n_columns(n_states, sojourn) + 1).astype("int32") - 1
+        segment_sum(jnp.arange(1.0, len(columns) + 1), columns, n_columns(n_states, sojourn) + 1).astype("int32") - 1
     )
     features = row_sums(amounts, places[keys], len(columns)).T
-    return Statistics(padded.weights, features, columns, *map(xp.concatenate, zip(*apart, strict=True)))
+    return Statistics(padded.weights, features, columns, *map(jnp.concatenate, zip(*apart, strict=True)))
 
 
 def law_coefficients(parameters: MixtureParameters, sojourn: str) -> Float[Array, "sum cluster state"]:

@@ -1,12 +1,15 @@
 """The M step of a mixture, and the public kernels."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cfda_jax.arrays import ratio
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import Tensors, as_padded
 from cfda_jax.kernels.common import cast, in_time_dtype, kernel
+from cfda_jax.kernels.folds import add_trees, buckets_of
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
 from cfda_jax.kernels.mixture import (
     SMOOTHING,
@@ -18,7 +21,7 @@ from cfda_jax.kernels.mixture import (
     n_columns,
     statistics_of,
 )
-from cfda_jax.kernels.sojourns import path_sojourns, split_columns
+from cfda_jax.kernels.sojourns import shortest_sojourn, split_columns
 
 
 def _newton_step(found: Expectations, shapes: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
@@ -57,24 +60,27 @@ def maximise(
     return MixtureParameters(*shares, parameters.rates * jnp.exp(rate_step), shapes)
 
 
-def _whole(parameters: MixtureParameters, padded: Padded, sojourn: str) -> tuple[MixtureParameters, Statistics]:
+def _whole(parameters: MixtureParameters, data: Tensors, sojourn: str) -> tuple[MixtureParameters, list[Statistics]]:
+    """The statistics of each bucket."""
     if sojourn not in SOJOURNS or (sojourn in LAWS and parameters.shapes is None):
         raise ValueError(f"sojourn is {sojourn!r}. Give one of {SOJOURNS}, with shapes for all but the first.")
-    padded, n_states = in_time_dtype(padded), parameters.rates.shape[1]
-    durations = jax.lax.stop_gradient(path_sojourns(padded))
-    counted = (durations.durations > 0) & (durations.states >= 0) & (padded.weights[:, None] > 0)
-    shortest = jnp.where(counted.any(), jnp.min(jnp.where(counted, durations.durations, jnp.inf)) / 2, 1)
-    tile = statistics_of(padded, n_states, jnp.arange(n_columns(n_states, sojourn)), sojourn, True, shortest)
-    return cast(parameters, padded.times.dtype), tile
+    buckets = [as_padded(paths) for paths in buckets_of(in_time_dtype(data))]
+    n_states = parameters.rates.shape[1]
+    shortest = jax.lax.stop_gradient(jnp.stack([shortest_sojourn(paths) for paths in buckets]).min())
+    instant = jnp.where(jnp.isfinite(shortest), shortest / 2, 1)
+    columns = jnp.arange(n_columns(n_states, sojourn))
+    tiles = [statistics_of(paths, n_states, columns, sojourn, True, instant) for paths in buckets]
+    return cast(parameters, buckets[0].times.dtype), tiles
 
 
-def _log_likelihood(parameters: MixtureParameters, tile: Statistics, sojourn: str) -> Float[Array, ""]:
-    return tile.weights @ jax.nn.logsumexp(joint_log_densities(parameters, tile, sojourn), axis=0)
+def _log_likelihood(parameters: MixtureParameters, tiles: list[Statistics], sojourn: str) -> Float[Array, ""]:
+    each = (tile.weights @ jax.nn.logsumexp(joint_log_densities(parameters, tile, sojourn), axis=0) for tile in tiles)
+    return reduce(jnp.add, each)
 
 
 @kernel("sojourn")
 def mixture_log_likelihood(
-    parameters: MixtureParameters, padded: Padded, sojourn: str = "exponential"
+    parameters: MixtureParameters, padded: Tensors, sojourn: str = "exponential"
 ) -> Float[Array, ""]:
     """Compute the log-likelihood of paths without gaps, given their first states. Last sojourns are censored.
 
@@ -82,8 +88,8 @@ def mixture_log_likelihood(
     ----------
     parameters : MixtureParameters
         The weights, the jump probabilities, the rates and the shapes of the clusters.
-    padded : Padded
-        The paths, as `paths.pad()` gives them.
+    padded : Padded or Packed
+        The paths, as `paths.pad()` or `paths.pack()` gives them.
     sojourn : {"exponential", "gamma", "weibull", "lognormal"}
         The law of the time spent in a state.
 
@@ -104,15 +110,15 @@ def mixture_log_likelihood(
 
 
 @kernel("sojourn")
-def em_step(parameters: MixtureParameters, padded: Padded, sojourn: str = "exponential") -> MixtureParameters:
+def em_step(parameters: MixtureParameters, padded: Tensors, sojourn: str = "exponential") -> MixtureParameters:
     """Take one step of EM, which never lowers the likelihood. What the paths say nothing about stays as it is.
 
     Parameters
     ----------
     parameters : MixtureParameters
         The weights, the jump probabilities, the rates and the shapes of the clusters.
-    padded : Padded
-        The paths, as `paths.pad()` gives them.
+    padded : Padded or Packed
+        The paths, as `paths.pad()` or `paths.pack()` gives them.
     sojourn : {"exponential", "gamma", "weibull", "lognormal"}
         The law of the time spent in a state.
 
@@ -129,9 +135,9 @@ def em_step(parameters: MixtureParameters, padded: Padded, sojourn: str = "expon
     >>> cf.kernels.em_step(parameters, paths.pad()).rates.shape
     (1, 2)
     """
-    parameters, tile = _whole(parameters, padded, sojourn)
-    smoothing = SMOOTHING * jax.lax.stop_gradient(tile.weights.max())
-    found = expect(parameters, tile, sojourn)
+    parameters, tiles = _whole(parameters, padded, sojourn)
+    smoothing = SMOOTHING * jax.lax.stop_gradient(padded.weights.max().astype(parameters.rates.dtype))
+    found = reduce(add_trees, (expect(parameters, tile, sojourn) for tile in tiles))
     new = maximise(parameters, found, parameters, sojourn, smoothing)
     if sojourn == "exponential":
         return new
@@ -141,6 +147,6 @@ def em_step(parameters: MixtureParameters, padded: Padded, sojourn: str = "expon
         return new._replace(rates=rates, shapes=shapes)
 
     # Newton's step may overshoot, so the longest part of it that does no harm is taken.
-    shares = jnp.array([1, 0.25, 0.03, 0], tile.weights.dtype)
-    trials = jax.vmap(lambda share: _log_likelihood(shortened(share), tile, sojourn))(shares)
+    shares = jnp.array([1, 0.25, 0.03, 0], new.rates.dtype)
+    trials = jax.vmap(lambda share: _log_likelihood(shortened(share), tiles, sojourn))(shares)
     return shortened(shares[jnp.argmax((trials >= found.log_likelihood).at[-1].set(True))])

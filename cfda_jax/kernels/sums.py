@@ -2,24 +2,59 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from cfda_jax.arrays import namespace, outer, ratio
-from cfda_jax.basis.base import BoundBasis, Integrator
+from cfda_jax.arrays import outer, ratio
+from cfda_jax.basis.base import BoundBasis
+from cfda_jax.data.packed import Paths, SingleJumps, Tensors
 from cfda_jax.data.padded import Padded
-from cfda_jax.kernels.common import kernel, prepared
+from cfda_jax.kernels.common import kernel
 from cfda_jax.kernels.eigen import resolution
-from cfda_jax.kernels.integrals import integrals, product_sums
+from cfda_jax.kernels.folds import Fold, add_trees, even_part, fold_over
+from cfda_jax.kernels.integrals import (
+    Features,
+    Products,
+    gains,
+    integrals,
+    no_products,
+    prepared,
+    product_sums,
+    single_jump_factors,
+)
+
+# With so many states for each record of a path, most of V is 0.
+SPARSE_STATES = 3
+# The products of so many paths' sojourns stay in a core's cache.
+SPARSE_PATHS = 8
+
+
+class Spread(NamedTuple):
+    """Weighted sums of V and of its squares, about a centre near their mean, since raw squares would cancel.
+
+    The centre has no derivative, so the sums are linear in the weights.
+    """
+
+    weight: Float[Array, "*batch"]
+    centre: Float[Array, "*batch feature"]
+    firsts: Float[Array, "*batch feature"]
+    squares: Float[Array, "*batch feature feature"]
+
+    @property
+    def mean(self) -> Float[Array, "*batch feature"]:
+        return self.centre + ratio(self.firsts, self.weight[..., None])
+
+    def about(self, centre: Float[Array, "*batch feature"]) -> "Spread":
+        move = self.centre - centre
+        firsts = self.firsts + self.weight[..., None] * move
+        return Spread(self.weight, centre, firsts, self.squares + outer(move, firsts) + outer(self.firsts, move))
 
 
 class Sums(NamedTuple):
-    """Squares are taken about the mean, since raw second moments would cancel."""
-
-    weight: Float[Array, "*batch"]
-    mean: Float[Array, "*batch feature"]
-    squares: Float[Array, "*batch feature feature"]
-    terms: Float[Array, "*batch state cell term"]
-    visits: Float[Array, "*batch state"]
+    spread: Spread
+    products: Products
 
 
 class Moments(NamedTuple):
@@ -34,46 +69,126 @@ class Moments(NamedTuple):
     """The size below which F is not told apart from rounding."""
 
 
-def centred_sums(
-    features: Float[Array, "path feature"], weights: Float[Array, " path"]
-) -> tuple[Float[Array, ""], Float[Array, " feature"], Float[Array, "feature feature"]]:
-    weight = weights.sum()
-    mean = ratio(weights @ features, weight)
-    centred = features - mean
-    return weight, mean, (centred.T * weights) @ centred
+def as_shares(weights: Float[Array, " path"], dtype: np.dtype) -> tuple[Float[Array, " path"], Float[Array, ""]]:
+    """The weights over their unit, and that unit. So weights of any size survive float32."""
+    largest = jax.lax.stop_gradient(jnp.abs(weights).max())
+    unit = jnp.where(largest > 0, largest, 1)
+    return (weights / unit).astype(dtype), unit
 
 
-def path_sums(padded: Padded, integrator: Integrator, n_states: int) -> Sums:
-    features = integrals(padded, integrator, n_states).reshape(len(padded.weights), -1)
-    return Sums(*centred_sums(features, padded.weights), *product_sums(padded, integrator, n_states))
+def _spread_of(values: Float[Array, "path feature"], weights: Float[Array, " path"]) -> Spread:
+    shares, unit = as_shares(weights, values.dtype)
+    centre = jax.lax.stop_gradient(ratio(shares @ values, shares.sum()))
+    centred = values - centre
+    firsts = shares @ centred
+    squares = (centred * shares[:, None]).T @ centred
+    return Spread(weights.sum(), centre.astype(weights.dtype), firsts * unit, squares * unit)
+
+
+def _single_jump_spread(paths: SingleJumps, features: Features) -> Spread:
+    own, loadings, offset = single_jump_factors(paths, features)
+    weight, centre, firsts, squares = _spread_of(own, paths.weights)
+    moving = centre @ loadings + offset
+    spread = Spread(weight, moving, firsts @ loadings, loadings.T @ squares @ loadings)
+    return spread.about(jax.lax.stop_gradient(moving))
+
+
+def _sparse_spread(paths: Padded, features: Features) -> Spread:
+    """Each pair of a path's sojourns adds one block. The centre is 0, or nothing would be sparse."""
+    n_states, n_basis = features.n_states, features.n_basis
+    earlier, later = np.triu_indices(paths.times.shape[1] - 1)
+    # The transpose will add the other half.
+    halves = np.where(earlier == later, 0.5, 1).astype(paths.weights.dtype)
+
+    def add_paths(totals: tuple[Array, Array], few: Padded) -> tuple[tuple[Array, Array], None]:
+        each = gains(few, features).astype(few.weights.dtype)
+        weighted = each * few.weights[:, None, None]
+        held = jnp.where(few.states < 0, n_states**2, few.states.astype(jnp.int32))[:, :-1]
+        left, right = jax.lax.optimization_barrier((weighted[:, earlier] * halves[:, None], each[:, later]))
+        firsts = totals[0].at[held].add(weighted, mode="drop")
+        blocks = totals[1].at[held[:, earlier] * n_states + held[:, later]].add(outer(left, right), mode="drop")
+        return (firsts, blocks), None
+
+    rows = even_part(len(paths.weights), SPARSE_PATHS)
+    runs = jax.tree.map(lambda field: field.reshape(-1, rows, *field.shape[1:]), paths)
+    centre = jnp.zeros((n_states, n_basis), paths.weights.dtype)
+    (firsts, blocks), _ = jax.lax.scan(
+        add_paths, (centre, jnp.zeros((n_states**2, n_basis, n_basis), centre.dtype)), runs
+    )
+    half = blocks.reshape(n_states, n_states, n_basis, n_basis).swapaxes(1, 2).reshape(features.size, -1)
+    return Spread(paths.weights.sum(), centre.ravel(), firsts.ravel(), half + half.T)
+
+
+def is_sparse(n_states: int, width: int) -> bool:
+    return n_states > SPARSE_STATES * max(width, 9)
+
+
+def tile_spread(paths: Paths, features: Features) -> Spread:
+    """Choose the form that does least work. `make bench ONLY=encoding` times each against the plain one.
+
+    Paths with the same single jump need the squares of Phi(t) alone, whose side is not multiplied by the states. With
+    very many states, a path has far fewer pairs of sojourns than V has pairs of states.
+    """
+    if isinstance(paths, SingleJumps):
+        found = _single_jump_spread(paths, features)
+    elif paths.states.ndim == 2 and is_sparse(features.n_states, paths.times.shape[1]):
+        found = _sparse_spread(paths, features)
+    else:
+        found = _spread_of(integrals(paths, features), paths.weights)
+    scale = features.scale
+    return Spread(found.weight, found.centre * scale, found.firsts * scale, found.squares * scale**2)
 
 
 def merge(first: Sums, second: Sums) -> Sums:
-    """The sums of two cohorts together, by the update of Chan, Golub and LeVeque."""
-    weight, gap = first.weight + second.weight, second.mean - first.mean
-    step = gap * ratio(second.weight, weight)[..., None]
-    squares = outer(gap * first.weight[..., None], step)
-    squares += first.squares
-    squares += second.squares
-    return Sums(weight, first.mean + step, squares, first.terms + second.terms, first.visits + second.visits)
+    """The sums of two cohorts together, about their joint mean."""
+    one, other = first.spread, second.spread
+    share = ratio(other.weight, one.weight + other.weight)[..., None]
+    centre = jax.lax.stop_gradient(one.mean + share * (other.mean - one.mean))
+    spread = add_trees(one.about(centre), other.about(centre))._replace(centre=centre)
+    return Sums(spread, add_trees(first.products, second.products))
 
 
-def moments_of(sums: Sums, basis: BoundBasis) -> Moments:
-    xp, share = namespace(sums.weight), ratio(1, sums.weight)[..., None]
-    # Rounding in the sums grows with the number of sojourns, however short they are.
-    noise = resolution(sums.mean.dtype) * (sums.visits * share)[..., None] * xp.diagonal(basis.gram())
-    blocks = basis.products(sums.terms * share[..., None, None])
-    return Moments(sums.weight, sums.mean, sums.squares * share[..., None], blocks, noise.astype(blocks.dtype))
+def no_sums(features: Features) -> Sums:
+    nothing = jnp.zeros(features.size, features.gram.dtype)
+    return Sums(Spread(nothing[0], nothing, nothing, outer(nothing, nothing)), no_products(features))
+
+
+def add_tile(total: Sums, paths: Paths, features: Features) -> Sums:
+    return merge(total, Sums(tile_spread(paths, features), product_sums(paths, features)))
+
+
+SUMS = Fold(no_sums, add_tile, merge)
+
+
+def mean_products(
+    products: Products, weight: Float[Array, "*batch"], features: Features
+) -> tuple[Float[Array, "*batch state basis basis"], Float[Array, "*batch state basis"]]:
+    """The blocks of F, and their noise. Rounding grows with the number of stays, however short they are."""
+    share = ratio(1, weight)[..., None]
+    blocks = features.products(products.terms * share[..., None, None])
+    noise = resolution(blocks.dtype) * (products.visits * share)[..., None] * jnp.diagonal(features.gram)
+    return blocks, noise
+
+
+def moments_of(sums: Sums, features: Features) -> Moments:
+    weight, _, firsts, squares = sums.spread
+    share = ratio(1, weight)[..., None]
+    G = squares * share[..., None] - outer(firsts * share, firsts * share)
+    return Moments(weight, sums.spread.mean, G, *mean_products(sums.products, weight, features))
+
+
+def cohort_moments(data: Tensors, features: Features) -> Moments:
+    return moments_of(fold_over(SUMS, data, features, features.size), features)
 
 
 @kernel("n_states")
-def moments(padded: Padded, basis: BoundBasis, n_states: int) -> Moments:
+def moments(padded: Tensors, basis: BoundBasis, n_states: int) -> Moments:
     """Compute the moments from which the components follow. Means divide by the total weight.
 
     Parameters
     ----------
-    padded : Padded
-        The paths, as `paths.pad()` gives them.
+    padded : Padded or Packed
+        The paths, as `paths.pad()` or `paths.pack()` gives them.
     basis : BoundBasis
         A basis on its window, such as `cf.BSpline(10).bind((0, 1))`.
     n_states : int
@@ -92,5 +207,4 @@ def moments(padded: Padded, basis: BoundBasis, n_states: int) -> Moments:
     >>> cf.kernels.moments(padded, basis, 2).G.shape
     (10, 10)
     """
-    padded, basis = prepared(padded, basis)
-    return moments_of(path_sums(padded, basis.integrator(), n_states), basis)
+    return cohort_moments(*prepared(padded, basis, n_states))

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from cfda_jax.data.packed import Packed, Tensors, as_padded
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.common import in_time_dtype, kernel, precise
 from cfda_jax.kernels.exponential import SMALL, TERMS, batch_product, squared
@@ -77,9 +79,29 @@ def _chances_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     return chances, (gradients * tangents[0]).sum(axis=(0, 1))
 
 
+def _log_likelihood(
+    generator: Float[Array, "*path from to"], padded: Padded, exact_states: Sequence[int]
+) -> Float[Array, ""]:
+    times, states, weights = padded
+    size, before, after = generator.shape[-1], states[:, :-1], states[:, 1:]
+    # A visit without a state is passed over.
+    latest = jax.lax.cummax(jnp.arange(before.shape[1]) * (before >= 0), axis=1)
+    before, gaps = jnp.take_along_axis(before, latest, 1), times[:, 1:] - jnp.take_along_axis(times, latest, 1)
+    counted = (before >= 0) & (after >= 0)
+    dated = counted & (before != after) & jnp.isin(after, jnp.asarray(exact_states, jnp.int32))
+    rates = jnp.broadcast_to(generator * (1 - jnp.eye(size)), (len(times), size, size)).astype(times.dtype)
+    intensities = jnp.moveaxis(rates, 0, -1)[..., None] * jnp.where(counted, gaps, 0)
+    chances = _chances(intensities.reshape(size, size, -1), before.ravel(), after.ravel(), dated.ravel()).reshape(
+        gaps.shape
+    )
+    return weights @ jnp.log(jnp.where(counted & (weights != 0)[:, None], chances / jnp.where(dated, gaps, 1), 1)).sum(
+        axis=1
+    )
+
+
 @kernel()
 def visit_log_likelihood(
-    generator: Float[Array, "*path from to"], padded: Padded, exact_states: Sequence[int] = ()
+    generator: Float[Array, "*path from to"], padded: Tensors, exact_states: Sequence[int] = ()
 ) -> Float[Array, ""]:
     """Compute the log-likelihood of paths whose records are visits, given their first states.
 
@@ -91,8 +113,8 @@ def visit_log_likelihood(
     ----------
     generator : array of shape (from, to) or (path, from, to)
         The rate of each jump. The diagonal is taken to be minus the rest of its row.
-    padded : Padded
-        The paths, as `paths.pad()` gives them.
+    padded : Padded or Packed
+        The paths, as `paths.pad()` or `paths.pack()` gives them.
     exact_states : sequence of int
         The numbers of the states, such as death, whose records date the jump into them.
 
@@ -109,18 +131,11 @@ def visit_log_likelihood(
     >>> round(float(cf.kernels.visit_log_likelihood(np.array([[-0.5, 0.5], [0, 0]]), paths.pad())), 4)
     -1.0
     """
-    times, states, weights = in_time_dtype(padded)
-    size, before, after = generator.shape[-1], states[:, :-1], states[:, 1:]
-    # A visit without a state is passed over.
-    latest = jax.lax.cummax(jnp.arange(before.shape[1]) * (before >= 0), axis=1)
-    before, gaps = jnp.take_along_axis(before, latest, 1), times[:, 1:] - jnp.take_along_axis(times, latest, 1)
-    counted = (before >= 0) & (after >= 0)
-    dated = counted & (before != after) & jnp.isin(after, jnp.asarray(exact_states, jnp.int32))
-    rates = jnp.broadcast_to(generator * (1 - jnp.eye(size)), (len(times), size, size)).astype(times.dtype)
-    intensities = jnp.moveaxis(rates, 0, -1)[..., None] * jnp.where(counted, gaps, 0)
-    chances = _chances(intensities.reshape(size, size, -1), before.ravel(), after.ravel(), dated.ravel()).reshape(
-        gaps.shape
+    data = in_time_dtype(padded)
+    if not isinstance(data, Packed):
+        return _log_likelihood(generator, data, exact_states)
+    each = (
+        _log_likelihood(generator[rows] if generator.ndim == 3 else generator, as_padded(paths), exact_states)
+        for paths, rows in zip(data.buckets, data.rows, strict=True)
     )
-    return weights @ jnp.log(jnp.where(counted & (weights != 0)[:, None], chances / jnp.where(dated, gaps, 1), 1)).sum(
-        axis=1
-    )
+    return reduce(jnp.add, each)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cfda_jax.arrays import ratio
 from cfda_jax.data.records import CODE, Records, concatenate
-from cfda_jax.engine.tiles import buckets
+from cfda_jax.engine.buckets import pair_buckets
 
 BIN = 2.0**-10
 MIN_CONDENSED = 1 << 15
@@ -32,7 +32,7 @@ def condensed(records: Records, moving: np.ndarray) -> Records:
     if len(records) < MIN_CONDENSED:
         return records
     parts, rest = [], np.ones(len(records), bool)
-    for rows, _, pair in buckets(records):
+    for rows, _, pair in pair_buckets(records):
         if pair is None or len(rows) < MIN_CONDENSED or moving[pair[1]]:
             continue
         firsts = records.offsets[rows]

@@ -1,28 +1,26 @@
 """The pooled counts of a cohort or a stream, which are all that one Markov chain needs."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
 
 from cfda_jax.aliases import States
-from cfda_jax.arrays import namespace, ratio, segment_sum
 from cfda_jax.data.columns import label_index, union_of_states
 from cfda_jax.data.edit import require_exclusive
-from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import NO_STATE, Records
 from cfda_jax.data.trajectories import Cohorts
-from cfda_jax.engine.passes import Pass, add_trees
+from cfda_jax.engine.buckets import pair_buckets
+from cfda_jax.engine.feeds import Chunk, Footprint, Lane, chunks_of, in_lanes
+from cfda_jax.engine.passes import total
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, widened
-from cfda_jax.engine.tiles import Bucket, Chunk, buckets, chunk_shape, is_light, map_tiles, pack, plan
 from cfda_jax.errors import DataError
-from cfda_jax.kernels.sojourns import path_counts, path_sojourns, split_columns
+from cfda_jax.kernels.sojourns import POOLED, split_columns
 
 MAX_CHAIN_STATES = 256
 
@@ -63,62 +61,23 @@ class Counts(NamedTuple):
         return self.shortest / 2 if np.isfinite(self.shortest) else 1.0
 
 
-class Tallies(NamedTuple):
-    """The fields of `Counts`, with the jumps and the times still in one vector of columns."""
-
-    shortest: Float[Array, ""]
-    columns: Float[Array, " column"]
-    initial: Float[Array, " state"]
-    cut_off: Float[Array, " state"]
-    instant: Float[Array, " state"]
-
-    def merged(self, other: "Tallies") -> "Tallies":
-        return add_trees(self, other)._replace(shortest=namespace(self.shortest).minimum(self.shortest, other.shortest))
+def markov_chunks(runner: Runner, records: Records, per_path: int) -> list[Chunk]:
+    """Each device can take a share of each tile's rows."""
+    return chunks_of(runner, pair_buckets(records), Footprint(8, per_path), len(runner.devices))
 
 
-@dataclass(frozen=True)
-class ChunkCounts:
-    n_states: int
-
-    def of_tile(self, tile: Padded) -> tuple[Float[Array, ""], list[Array]]:
-        (columns, amounts), stays, weights = (
-            path_counts(tile, self.n_states),
-            path_sojourns(tile),
-            tile.weights[:, None],
-        )
-        # As a reciprocal, the shortest sojourn is not confused with the 0 of a tile that is skipped.
-        return ratio(1, stays.durations * ((stays.states >= 0) & (weights > 0))).max(), [
-            segment_sum(amounts * weights, columns, self.n_states * (self.n_states + 1)),
-            segment_sum(tile.weights, tile.states[:, 0], self.n_states),
-            segment_sum(tile.weights * (stays.last_duration > 0), stays.last_state, self.n_states),
-            segment_sum(weights * (stays.durations == 0), stays.states, self.n_states),
-        ]
-
-    def __call__(self, tiles: Padded, inputs: None) -> Tallies:
-        reciprocals, tables = map_tiles(self.of_tile, tiles)
-        with np.errstate(divide="ignore"):
-            return Tallies(1 / reciprocals.max(), *(table.sum(axis=0) for table in tables))
-
-    def in_numpy(self, tiles: Padded, inputs: None) -> Tallies:
-        return self(Padded(*(field.reshape(max(1, len(field) // 8), -1, *field.shape[2:]) for field in tiles)), inputs)
-
-
-def markov_chunks(runner: Runner, records: Records, per_path: int) -> Iterator[Chunk]:
-    return plan(buckets(records), lambda bucket: chunk_shape(runner, bucket, 8, per_path))
-
-
-def counts_of(runner: Runner, records: Records, suits_numpy: Callable[[Bucket], bool] = is_light) -> Counts:
+def counts_of(runner: Runner, records: Records) -> Counts:
     require_exclusive(records, "A Markov model")
     n_states = len(records.states)
     if n_states > MAX_CHAIN_STATES:
         raise DataError(f"Markov models take up to {MAX_CHAIN_STATES} states, not {n_states:,}.", "Merge some.")
 
-    chunks = markov_chunks(runner, records, 1)
-    found = Pass(runner, ChunkCounts(n_states), chunks, lambda chunk: (pack(records, chunk), None), suits_numpy).total(
-        Tallies.merged
-    )
-    tables = map(np.asarray, (*split_columns(found.columns, n_states), found.initial, found.cut_off, found.instant))
-    sizes = len(records), int(np.count_nonzero(records.weights)), float(records.weights.sum())
+    def feed(runner: Runner) -> list[Lane]:
+        return in_lanes(runner, [partial(chunk.load, records) for chunk in markov_chunks(runner, records, 1)])
+
+    found = jax.device_get(total(runner, feed, POOLED, np.zeros(n_states)))
+    tables = *split_columns(found.columns, n_states), found.initial, found.cut_off, found.instant
+    sizes = len(records), records.n_counted, float(records.weights.sum())
     counts = Counts(records.states, *sizes, float(found.shortest), *tables)
     if records.censoring is None:
         return counts
@@ -131,19 +90,18 @@ def pooled_counts(
     runner: Runner,
     data: Cohorts | Iterable[Records],
     observe: Callable[[Records], None] = lambda records: None,
-    suits_numpy: Callable[[Bucket], bool] = is_light,
 ) -> Counts:
     """The counts of all batches in all processes. `observe` sees each of this process's batches."""
 
     def count_own() -> Counts | None:
-        total = None
+        pooled = None
         with runner.progress("Counting", None) as bar:
             for records in batches_of(data):
-                counts = counts_of(runner, records, suits_numpy)
-                total = total.merged(counts) if total else counts
+                counts = counts_of(runner, records)
+                pooled = pooled.merged(counts) if pooled else counts
                 observe(records)
                 bar.update(len(records))
-        return total
+        return pooled
 
     parts = [part for part in gather(count_own) if part]
     if not parts:

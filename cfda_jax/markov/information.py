@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.special import softmax
 
 from cfda_jax.arrays import outer
+from cfda_jax.engine.feeds import Chunk
 from cfda_jax.engine.runner import serial_blas
-from cfda_jax.engine.tiles import Chunk
 from cfda_jax.estimator.groups import Dealer
 from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics, joint_and_sojourn_scores, safe_log
 from cfda_jax.kernels.sojourns import split_columns

@@ -5,28 +5,33 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, reduce
+from operator import itemgetter
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
-from cfda_jax.arrays import namespace, next_power_of_two
+from cfda_jax.arrays import next_power_of_two
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
+from cfda_jax.engine.buckets import pack
 from cfda_jax.engine.compiling import call_compiled, made_once, quick_options
-from cfda_jax.engine.passes import Pass, add_trees
+from cfda_jax.engine.feeds import Chunk, Lane, in_lanes
+from cfda_jax.engine.passes import map_spans, per_path
 from cfda_jax.engine.processes import gather, process_number
-from cfda_jax.engine.runner import AXIS, DeviceFull, Runner
-from cfda_jax.engine.tiles import PADDING_ROW, Chunk, map_tiles, pack, reduce_tiles
+from cfda_jax.engine.runner import DeviceFull, Runner
 from cfda_jax.kernels.common import cast
+from cfda_jax.kernels.folds import add_trees
 from cfda_jax.kernels.laws import LAWS
 from cfda_jax.kernels.mixture import MixtureParameters, Statistics, joint_log_densities, statistics_of
 from cfda_jax.markov.condensing import condensed
 from cfda_jax.markov.counts import Counts, markov_chunks
 
+AXIS = "rows"
 FEW_PATHS = 1 << 17
 Inputs = TypeVar("Inputs")
 Result = TypeVar("Result")
@@ -51,34 +56,39 @@ class Scoring(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ChunkStatistics:
+class TileStatistics:
     n_states: int
     sojourn: str
     censored: bool
     dtype: np.dtype
 
-    def of_tile(self, tile: Padded, kept: Selection) -> Statistics:
+    def __call__(self, tile: Padded, kept: Selection) -> Statistics:
         # Durations are differences of times, so they are taken in float64.
-        columns = namespace(tile.times).asarray(kept.columns)
-        return cast(
-            statistics_of(tile, self.n_states, columns, self.sojourn, self.censored, kept.instant_length), self.dtype
-        )
-
-    def __call__(self, tiles: Padded, kept: Selection) -> Statistics:
-        return map_tiles(partial(self.of_tile, kept=kept), tiles)
-
-    in_numpy = __call__
+        found = statistics_of(tile, self.n_states, kept.columns, self.sojourn, self.censored, kept.instant_length)
+        return cast(found, self.dtype)
 
 
 @dataclass(frozen=True)
-class ChunkJoint:
-    statistics: ChunkStatistics
+class TileJoint:
+    statistics: TileStatistics
 
-    def __call__(self, tiles: Padded, inputs: Scoring) -> Float[Array, "tile path cluster"]:
-        own, parameters = self.statistics, cast(inputs.parameters, self.statistics.dtype)
-        return map_tiles(
-            lambda tile: joint_log_densities(parameters, own.of_tile(tile, inputs.selection), own.sojourn).T, tiles
-        )
+    def __call__(self, tile: Padded, inputs: Scoring) -> Float[Array, "path cluster"]:
+        own = self.statistics
+        return joint_log_densities(cast(inputs.parameters, own.dtype), own(tile, inputs.selection), own.sojourn).T
+
+
+def _sum_of_tiles(function: Callable[[Statistics], Result], block: Statistics) -> Result:
+    """The padding at the end of a block costs nothing."""
+    function = jax.jit(function)  # traced once, for its shapes and for the loop
+
+    def of_tile(number: Array) -> Result:
+        return function(jax.tree.map(itemgetter(number), block))
+
+    # As `any`, this would be a third of the code that XLA generates for a small kernel.
+    live = block.weights.sum(axis=1) > 0
+    count = jnp.max(live * jnp.arange(1, len(live) + 1))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_tile, count))
+    return jax.lax.fori_loop(0, count, lambda number, sums: add_trees(sums, of_tile(number)), zeros)
 
 
 def _specs(block: Statistics) -> Statistics:
@@ -94,7 +104,7 @@ def _compiled(
         def total(function: Callable[[Statistics], PyTree]) -> PyTree:
             sums = reduce(
                 add_trees,
-                (reduce_tiles(lambda tile: cast(function(tile), float), add_trees, block) for block in blocks),
+                (_sum_of_tiles(lambda tile: cast(function(tile), float), block) for block in blocks),
             )
             return jax.lax.psum(sums, AXIS) if mesh.size > 1 else sums
 
@@ -133,10 +143,11 @@ class Likelihood:
         self.columns = np.flatnonzero(np.concatenate([counts.jumps.ravel() > 0, *[moving] * (1 + (sojourn in LAWS))]))
         censored = sojourn != "exponential" and bool(counts.cut_off[moving].any())
         self._kernel, self._instant_length = (
-            ChunkStatistics(self.n_states, sojourn, censored, runner.dtype),
+            TileStatistics(self.n_states, sojourn, censored, runner.dtype),
             instant_length,
         )
         self._moving, self._terms = moving, terms
+        self.mesh = Mesh(np.array(runner.devices), (AXIS,))
         self.blocks: list[Statistics] | None = None
         self.shared_among_processes = process_number() is not None
 
@@ -149,11 +160,11 @@ class Likelihood:
         return Selection(columns, self._instant_length)
 
     def _block(self, records: Records, chunk: Chunk, columns: np.ndarray | None) -> Statistics:
-        tiles, kept = pack(records, chunk), self._selection(chunk)
-        parts = self.runner.run(self._kernel, tiles._replace(weights=tiles.weights / self.unit), kept)
-        block = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
+        paths = pack(records, chunk.bucket, chunk.tiles * chunk.rows)
+        portion = chunk.portion(paths._replace(weights=paths.weights / self.unit))
+        (block,) = self.runner.run(map_spans, portion.spans, self._selection(chunk), function=self._kernel)
         covariates = None if columns is None else columns[chunk.slots, 1:].mT.astype(self.runner.dtype)
-        return block._replace(columns=np.tile(kept.columns, (len(chunk.slots), 1)), covariates=covariates)
+        return block._replace(covariates=covariates)
 
     def tasks(self, work: Callable[[Statistics, Chunk], Result], records: Records) -> Iterator[Callable[[], Result]]:
         columns = self._terms.of_paths(records) if self._terms else None
@@ -165,7 +176,7 @@ class Likelihood:
             yield from self.tasks(work, records if self._terms else condensed(records, self._moving))
 
     def _placed(self, block: Statistics) -> Statistics:
-        mesh = self.runner.mesh
+        mesh = self.mesh
         places = jax.tree.map(lambda spec: NamedSharding(mesh, spec), _specs(block))
         return jax.device_put(block, places if mesh.size > 1 else self.runner.devices[0])
 
@@ -173,8 +184,7 @@ class Likelihood:
         """Hold the statistics on the devices, unless they need more than this."""
 
         def live_tiles(block: Statistics, chunk: Chunk) -> Statistics:
-            count = np.count_nonzero(chunk.slots[:, 0] != PADDING_ROW)
-            return jax.tree.map(lambda leaf: leaf[:count], block)
+            return jax.tree.map(lambda leaf: leaf[: chunk.count], block)
 
         def stack(*leaves: np.ndarray) -> np.ndarray:
             count = sum(map(len, leaves))
@@ -207,7 +217,7 @@ class Likelihood:
         with self.runner.scope():
             # Quickly compiled EM runs at half the speed.
             quick = sum(block.weights.size for block in blocks or self.blocks or ()) <= FEW_PATHS
-            compiled = _compiled(program, static, self.runner.mesh, quick)
+            compiled = _compiled(program, static, self.mesh, quick)
             return jax.device_get(call_compiled(compiled, blocks or self.blocks, inputs))
 
     def total(self, function: Callable[[str, Statistics, Inputs], Result], inputs: Inputs) -> Result:
@@ -219,17 +229,18 @@ class Likelihood:
                 return one_pass()
             tasks = self._tasks(lambda block, _: one_pass([self._placed(block)]))
             # Sums across devices must not run side by side.
-            parts = self.runner.map(tasks, 1 if self.runner.mesh.size > 1 else None)
+            parts = self.runner.map(tasks, 1 if self.mesh.size > 1 else None)
             first = next(parts, None)
             return None if first is None else reduce(add_trees, parts, first)
 
         return reduce(add_trees, (part for part in gather(own) if part is not None))
 
     def joint_log_densities(self, records: Records, parameters: MixtureParameters) -> np.ndarray:
-        def load(chunk: Chunk) -> tuple[Padded, Scoring]:
-            return pack(records, chunk, False), Scoring(self._selection(chunk), parameters)
+        def feed(runner: Runner) -> list[Lane]:
+            chunks = markov_chunks(runner, records, len(self.columns))
+            return in_lanes(
+                runner, [partial(own.load, records, Scoring(self._selection(own), parameters)) for own in chunks]
+            )
 
-        joint = Pass(
-            self.runner, ChunkJoint(self._kernel), markov_chunks(self.runner, records, len(self.columns)), load
-        )
-        return joint.per_path(np.empty((len(records), len(parameters.weights))))
+        joint = np.empty((len(records), len(parameters.weights)))
+        return per_path(self.runner, feed, TileJoint(self._kernel), None, joint)

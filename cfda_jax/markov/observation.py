@@ -1,16 +1,19 @@
 """What an interval says about the rates, if jumps are timed exactly or states are seen at visits."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.arrays import next_power_of_two, ratio
-from cfda_jax.engine.passes import Pass
+from cfda_jax.data.packed import PADDING_ROW
+from cfda_jax.engine.buckets import Bucket
+from cfda_jax.engine.feeds import Chunk, Lane, Portion, in_lanes
+from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.tiles import PADDING_ROW, Bucket, Chunk, chunks, map_tiles
 from cfda_jax.kernels.visits import chances_and_gradients
 from cfda_jax.markov.intervals import Intervals, Jumps
 
@@ -56,28 +59,22 @@ class ExactTimes:
         return np.einsum("ajb,jk->jakb", blocks, np.eye(len(self.jumps.origins)))
 
 
-class VisitTiles(NamedTuple):
-    times: Float[Array, "tile interval jump"]
+class VisitTile(NamedTuple):
+    times: Float[Array, "interval jump"]
     """The time between the visits, in units of each jump's mean wait."""
-    states: Int[Array, "tile interval 2"]
-    weights: Float[Array, "tile interval"]
+    states: Int[Array, "interval 2"]
+    weights: Float[Array, " interval"]
 
 
-def chunk_contributions(
-    tiles: VisitTiles, inputs: tuple[Float[Array, "from to jump"], Bool[Array, " state"]]
-) -> Float[Array, "tile interval 1+jump"]:
+def tile_contributions(
+    tile: VisitTile, inputs: tuple[Float[Array, "from to jump"], Bool[Array, " state"]]
+) -> Float[Array, "interval 1+jump"]:
     places, dated = inputs
-
-    def of_tile(tile: VisitTiles) -> Array:
-        before, after = tile.states.T
-        chances, gradients = chances_and_gradients(
-            places @ tile.times.T, before, after, dated[after] & (before != after)
-        )
-        return jnp.column_stack(
-            [jnp.log(chances), ratio(jnp.tensordot(gradients, places, ((0, 1), (0, 1))) * tile.times, chances[:, None])]
-        )
-
-    return map_tiles(of_tile, tiles)
+    before, after = tile.states.T
+    chances, gradients = chances_and_gradients(places @ tile.times.T, before, after, dated[after] & (before != after))
+    return jnp.column_stack(
+        [jnp.log(chances), ratio(jnp.tensordot(gradients, places, ((0, 1), (0, 1))) * tile.times, chances[:, None])]
+    )
 
 
 @dataclass(frozen=True)
@@ -92,16 +89,18 @@ class Visits:
             np.column_stack([intervals.before, intervals.after]),
         )
 
-        def load(chunk: Chunk) -> tuple[VisitTiles, Any]:
-            real, rows = chunk.slots != PADDING_ROW, chunk.slots
+        def load(chunk: Chunk) -> Portion:
+            rows = chunk.slots.ravel()
+            real = rows != PADDING_ROW
             times = np.exp(log_rates[rows]) * (intervals.lengths[rows] * real)[..., None]
-            return VisitTiles(times, states[rows], real.astype(float)), inputs
+            return chunk.portion(VisitTile(times, states[rows], real.astype(float)))
 
-        rows = max(16, next_power_of_two(((1 << 12) if runner.on_cpu else (1 << 20)) / len(jumps.states) ** 2))
-        found = np.empty((count, 1 + size))
-        Pass(
-            runner, chunk_contributions, chunks(Bucket(np.arange(count), 2), (32, rows * len(runner.devices))), load
-        ).per_path(found, False)
+        def feed(runner: Runner) -> list[Lane]:
+            rows = max(16, next_power_of_two(runner.tile_records / len(jumps.states) ** 2))
+            parts = np.array_split(np.arange(count), -(-count // (32 * rows))) if count else []
+            return in_lanes(runner, [partial(load, Chunk(Bucket(part, 2), 32, rows)) for part in parts])
+
+        found = per_path(runner, feed, tile_contributions, inputs, np.empty((count, 1 + size)), None)
         dated = jumps.dated[intervals.after] & (intervals.before != intervals.after)
         return Contributions(found[:, 0] - dated * np.log(intervals.lengths), found[:, 1:])
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from cfda_jax.arrays import outer, segment_sum
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import NO_STATE, Records
-from cfda_jax.engine.passes import Result, added_in_all
+from cfda_jax.engine.passes import added_in_all
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, listing, warn
@@ -24,6 +24,7 @@ from cfda_jax.markov.observation import ExactTimes, Visits, log_rates_of
 from cfda_jax.markov.rates import Rates
 from cfda_jax.occupation.survey import MAX_GROUPS, survey_of
 
+Result = TypeVar("Result")
 MAX_PARAMETERS = 2000
 NUMBERS_AT_ONCE = 1 << 22
 

@@ -67,7 +67,7 @@ class MixtureSearch:
             else:
                 held.clear()
 
-        self.counts: Counts = pooled_counts(runner, data, observe, lambda bucket: True)
+        self.counts: Counts = pooled_counts(runner, data, observe)
         self.design, self.scale = size.settle()
         self.matrix, self.rates = chain_of(self.counts, self.counts.jumps.sum(axis=1))
 
@@ -103,7 +103,7 @@ class MixtureSearch:
         slopes = (0, 0), (0, len(self.terms.names) - 1 if self.terms else 0)
         with ThreadPoolExecutor(1) as side:
             best = side.submit(self.sample.run, short_runs, (self.sojourn,), Starts(noises, space))
-            if solver == "em" and self.data.resident and self.runner.mesh.size == 1 and size == slots:
+            if solver == "em" and self.data.resident and len(self.runner.devices) == 1 and size == slots:
                 # No step is taken, but the program for all the data compiles beside that of the starts.
                 self.data.run(
                     iterate_em,
@@ -135,7 +135,7 @@ class MixtureSearch:
         slots = {size: max(other for other in sizes if (other - 1) // span == (size - 1) // span) for size in sizes}
         order = sorted(sizes, key=lambda size: (slots[size] - size, -size))
         # Processes must exchange their sums in one order, and so must devices.
-        side_by_side = self.data.resident and self.runner.mesh.size == 1
+        side_by_side = self.data.resident and len(self.runner.devices) == 1
         with self.runner.progress("Clustering", None, " iterations") as bar:
             tasks = [
                 partial(self._solve, size, slots[size], n_init, solver, max_iter, tol, bar.update) for size in order

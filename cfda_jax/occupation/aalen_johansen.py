@@ -13,7 +13,7 @@ from cfda_jax.arrays import ratio
 from cfda_jax.data.censoring import censor, warn_of_missing_cells
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
-from cfda_jax.data.records import Records
+from cfda_jax.data.records import MAX_TIMES, Records
 from cfda_jax.data.trajectories import Cohort, Cohorts, records_of
 from cfda_jax.data.window import Window, require_inside
 from cfda_jax.engine.compute import Compute
@@ -29,7 +29,7 @@ from cfda_jax.occupation.influence import GroupSums, Jackknife
 from cfda_jax.occupation.losses import Losses
 from cfda_jax.occupation.occupancy import cells_of
 from cfda_jax.occupation.product_limit import ProductLimit, chain_grid, estimate_chains, pieces_of, risk_sets, summed
-from cfda_jax.occupation.survey import MAX_TIMES, Survey, survey_of
+from cfda_jax.occupation.survey import Survey, survey_of
 from cfda_jax.occupation.unknown_time import conditional_laws
 
 MAX_GROUP_NUMBERS = 1 << 21

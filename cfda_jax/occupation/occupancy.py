@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
-from cfda_jax.data.records import CODE, NO_STATE, Records
+from cfda_jax.data.records import MAX_TIMES, NO_STATE, Records
 from cfda_jax.data.window import Window, tolerance
+from cfda_jax.kernels.occupancy import Counting, Flows, Ticks
 
 MAX_JUMP_STATES = 15
 
@@ -33,7 +32,7 @@ def net_flows(records: Records, cells: np.ndarray, n_cells: int, weights: np.nda
 
 
 def _grid(window: Window, n_states: int) -> np.ndarray:
-    return np.linspace(*window, (8192 if n_states <= 256 else 1024) + 1)
+    return np.linspace(*window, MAX_TIMES if n_states <= 256 else 1025)
 
 
 def _grid_cells(times: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -59,6 +58,22 @@ def cells_of(times: np.ndarray, grid: np.ndarray) -> np.ndarray:
     )
 
 
+def ticks_of(times: np.ndarray, window: Window, room: int) -> Ticks:
+    uneven = None if is_even(times) else np.pad(times, (0, room - len(times)), constant_values=np.inf)
+    return Ticks(float(times[0]), float(times[-1]), len(times), tolerance(window), uneven, room)
+
+
+def counting_of(records: Records, window: Window) -> tuple[np.ndarray, Counting]:
+    """The times at which a cohort's occupancy is held, and how the kernel is to count there."""
+    n_states = len(records.states)
+    grid = _grid(window, n_states)
+    distinct = records.distinct_times
+    times = grid if distinct is None or len(distinct) > len(grid) else distinct
+    by_pair = n_states <= MAX_JUMP_STATES and not records.has_overlaps
+    ticks = ticks_of(times, window, len(grid))
+    return times, Counting(ticks, n_states, by_pair, records.is_weighted, records.has_overlaps)
+
+
 class Occupancy(NamedTuple):
     """Step functions: exact while the data have no more distinct times than a fine grid, and on that grid beyond."""
 
@@ -72,51 +87,23 @@ class Occupancy(NamedTuple):
     """The weight that moves between each two states at each time, with no state first. Few states only have them."""
 
     @classmethod
-    def of(cls, records: Records, window: Window) -> "Occupancy":
-        times = grid = _grid(window, len(records.states))
-        if len(pd.unique(records.times[: 8 * len(grid)])) <= len(grid):
-            distinct = pd.unique(records.times)
-            times = np.sort(distinct) if len(distinct) <= len(grid) else grid
-        if len(records.states) <= MAX_JUMP_STATES and not records.has_overlaps:
-            return cls._from_jumps(records, times, window)
-        flows, counts = np.zeros((2, len(times), len(records.states)))
-        for rows in records.slices():
-            part = records.take(rows)
-            cells = _grid_cells(part.times, grid) if times is grid else np.searchsorted(times, part.times)
-            counts += net_flows(part, cells, len(times), part.weights > 0 if records.is_weighted else None)
-            if records.is_weighted:
-                flows += net_flows(part, cells, len(times), part.weights)
-        return cls(times, flows if records.is_weighted else counts, counts, window)
-
-    @classmethod
-    def _from_jumps(cls, records: Records, times: np.ndarray, window: Window) -> "Occupancy":
-        slots = len(records.states) + 1
-        tables: np.ndarray = np.zeros((1 + records.is_weighted, len(times) * slots**2))
-        even = is_even(times)
-        for rows in records.slices(1 << 15):
-            part = records.take(rows)
-            left = states_left(part)
-            moves = np.flatnonzero(left != part.codes)
-            keys = (_grid_cells if even else cells_of)(part.times.take(moves), times)
-            keys *= slots**2
-            keys += ((left + 1) * CODE(slots) + part.codes + 1).take(moves)
-            weights = part.spread(part.weights).take(moves) if records.is_weighted else None
-            np.add.at(tables[0], keys, 1.0 if weights is None else (weights > 0).astype(float))
-            if weights is not None:
-                np.add.at(tables[1], keys, weights)
-        tables = tables.reshape(len(tables), -1, slots, slots)
-        net = (np.einsum("wtxy->wty", tables) - np.einsum("wtxy->wtx", tables))[..., 1:]
-        return cls(times, net[-1], net[0], window, tables[-1])
+    def of(cls, flows: Flows, times: np.ndarray, window: Window) -> "Occupancy":
+        """From the kernel's tables, which have spare rows."""
+        weights, counts, jumps = (None if table is None else np.asarray(table)[: len(times)].copy() for table in flows)
+        return cls(times, weights, counts, window, jumps)
 
     def merged(self, other: "Occupancy") -> "Occupancy":
         both = np.concatenate([self.times, other.times])
         (times, cells), grid = np.unique(both, return_inverse=True), _grid(self.window, self.flows.shape[1])
         if len(times) > len(grid):
             times, cells = grid, _grid_cells(both, grid)
-        gathering = sparse.csr_array((np.ones(len(both)), (cells, np.arange(len(both)))), (len(times), len(both)))
 
         def added(own: np.ndarray, more: np.ndarray) -> np.ndarray:
-            return (gathering @ np.concatenate([own, more]).reshape(len(both), -1)).reshape(-1, *own.shape[1:])
+            if np.array_equal(self.times, other.times):
+                return own + more
+            table = np.zeros((len(times), *own.shape[1:]))
+            np.add.at(table, cells, np.concatenate([own, more]))
+            return table
 
         jumps = None if self.jumps is None or other.jumps is None else added(self.jumps, other.jumps)
         return Occupancy(times, added(self.flows, other.flows), added(self.counts, other.counts), self.window, jumps)
@@ -129,14 +116,3 @@ class Occupancy(NamedTuple):
         slack = tolerance(self.window)
         times = times if closing else np.minimum(times, self.window[1] - 4 * slack)
         return self.levels()[np.searchsorted(self.times, times + slack, side="right").clip(1) - 1]
-
-    def shared_time(self, records: Records) -> np.ndarray:
-        """For each individual and state, the integral of the cohort's weight in that state while they are in it."""
-        levels, spells = self.levels(), records.spells()
-        areas = np.pad(np.cumsum(levels[:-1] * np.diff(self.times)[:, None], axis=0), ((1, 0), (0, 0)))
-
-        def area_until(times: np.ndarray) -> np.ndarray:
-            cells = np.searchsorted(self.times, times, side="right").clip(1) - 1
-            return areas[cells, spells.codes] + levels[cells, spells.codes] * (times - self.times[cells])
-
-        return records.by_state(spells, area_until(spells.ends) - area_until(spells.starts))

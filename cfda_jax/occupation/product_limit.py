@@ -1,19 +1,18 @@
 """The Aalen-Johansen chain: at each step, the jumps that were seen over the weight that was at risk."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfda_jax.aliases import Label
 from cfda_jax.arrays import next_power_of_two, ratio
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.records import Censoring, Records
-from cfda_jax.engine.passes import Result, added_in_all
+from cfda_jax.engine.passes import added_in_all
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
 from cfda_jax.errors import DataError, show, warn
@@ -22,6 +21,7 @@ from cfda_jax.occupation.events import events_on
 from cfda_jax.occupation.processes import Processes
 from cfda_jax.occupation.survey import Grid, Survey
 
+Result = TypeVar("Result")
 # Running sums of weights leave this share of their total where nobody is left.
 ROUNDING = 1e-12
 FEW_OBSERVED = 10
@@ -117,7 +117,7 @@ class ProductLimit(NamedTuple):
     def laws(self) -> Float[np.ndarray, "step state"]:
         return self.by_state(chain.laws for chain in self.chains)
 
-    def integrals(self, states: Sequence[Label], weight: float, length: float) -> tuple[np.ndarray, np.ndarray]:
+    def integrals(self) -> tuple[np.ndarray, np.ndarray]:
         """The integrals of p and of p (1 - p), by state."""
         widths, laws = np.diff(self.grid.edges), self.laws
         return widths @ laws, (widths @ (laws * (1 - laws))).clip(0)

@@ -7,12 +7,12 @@ import pandas as pd
 
 from cfda_jax.arrays import ratio
 from cfda_jax.data.export import codes_at
-from cfda_jax.data.records import Records
+from cfda_jax.data.records import MAX_TIMES, Records
 from cfda_jax.data.window import tolerance
 from cfda_jax.engine.runner import Runner
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.occupation.product_limit import chain_grid, estimate_chains
-from cfda_jax.occupation.survey import MAX_TIMES, survey_of
+from cfda_jax.occupation.survey import survey_of
 
 
 def censored_shares(records: Records, times: np.ndarray, among_observed: bool) -> pd.DataFrame:

@@ -5,14 +5,13 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from cfda_jax.aliases import States
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.columns import union_of_states
-from cfda_jax.data.records import Censoring, Design, Records, TimeScale
+from cfda_jax.data.records import MAX_TIMES, Censoring, Design, Records, TimeScale
 from cfda_jax.data.window import Window, tolerance
 from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
@@ -20,7 +19,6 @@ from cfda_jax.errors import DataError, listing
 from cfda_jax.estimator.groups import Dealer, error_weights, unit_keys
 from cfda_jax.occupation.processes import Processes
 
-MAX_TIMES = 8193
 MAX_GROUPS = 16_384
 
 
@@ -74,9 +72,8 @@ class Survey(NamedTuple):
 
     @classmethod
     def of(cls, records: Records) -> "Survey":
-        (starts, ends), keys, times = records.spans, unit_keys(records), None
-        if len(pd.unique(records.times[: 8 * MAX_TIMES])) <= MAX_TIMES:
-            times = np.sort(pd.unique(records.times))
+        starts, ends = records.spans
+        keys = unit_keys(records)
         shares = observed(records)
         return cls(
             (float(starts.min()), float(ends.max())),
@@ -84,10 +81,10 @@ class Survey(NamedTuple):
             records.channels,
             records.censoring,
             records.design,
-            times,
+            records.distinct_times,
             None if keys is None else np.unique(keys)[: MAX_GROUPS + 1],
             len(records),
-            int(np.count_nonzero(records.weights)),
+            records.n_counted,
             float(records.weights.sum()),
             float(np.square(error_weights(records)).sum()),
             float((records.weights * shares).sum()),

@@ -13,10 +13,10 @@ from scipy import sparse
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
-from cfda_jax.engine.passes import add_trees
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.estimator.groups import DEAL_SEED, error_weights
+from cfda_jax.kernels.folds import add_trees
 from cfda_jax.occupation.survey import MAX_GROUPS, Survey
 from cfda_jax.regression.responses import Responses
 
@@ -24,7 +24,7 @@ NUMBERS_AT_ONCE = 1 << 22
 FLIPPED_GROUPS = 2000
 
 
-class Products(NamedTuple):
+class CrossProducts(NamedTuple):
     """Weighted sums of the products of the columns x and the responses y."""
 
     xx: Float[np.ndarray, "*group column column"]
@@ -32,9 +32,9 @@ class Products(NamedTuple):
 
 
 class RegressionSums(NamedTuple):
-    total: Products
+    total: CrossProducts
     yy: float
-    groups: Products
+    groups: CrossProducts
     """With the weights that count for errors."""
 
 
@@ -43,9 +43,9 @@ def _of_piece(records: Records, columns: np.ndarray, groups: np.ndarray, respons
     rows = (groups[:, None] * size + np.arange(size)).ravel()
     parts = (columns * error_weights(records)[:, None]).ravel(), rows, np.arange(0, len(rows) + 1, size)
     gathering = sparse.csc_array(parts, ((groups[-1] + 1) * size, n_paths))
-    by_group = Products(*((gathering @ own).reshape(-1, size, own.shape[1]) for own in (columns, y)))
+    by_group = CrossProducts(*((gathering @ own).reshape(-1, size, own.shape[1]) for own in (columns, y)))
     return RegressionSums(
-        Products(weighted @ columns, weighted @ y), float(np.einsum("id,id->i", y, y) @ records.weights), by_group
+        CrossProducts(weighted @ columns, weighted @ y), float(np.einsum("id,id->i", y, y) @ records.weights), by_group
     )
 
 
@@ -71,8 +71,8 @@ def regression_sums(
                     yield partial(piece, records, rows, columns, groups)
 
     def own() -> RegressionSums:
-        total, yy = Products(np.zeros((size, size)), np.zeros((size, n_features))), 0.0
-        table = Products(*(np.zeros((deal.size, *own.shape)) for own in total))
+        total, yy = CrossProducts(np.zeros((size, size)), np.zeros((size, n_features))), 0.0
+        table = CrossProducts(*(np.zeros((deal.size, *own.shape)) for own in total))
         with serial_blas():
             for first, found in runner.map(tasks()):
                 total, yy = add_trees(total, found.total), yy + found.yy
@@ -124,7 +124,7 @@ def folded(sums: RegressionSums) -> RegressionSums:
     groups = np.random.default_rng(DEAL_SEED).permutation(count) % FLIPPED_GROUPS
     gathering = sparse.csr_array((np.ones(count), (groups, np.arange(count))))
     return sums._replace(
-        groups=Products(*((gathering @ own.reshape(count, -1)).reshape(-1, *own.shape[1:]) for own in sums.groups))
+        groups=CrossProducts(*((gathering @ own.reshape(count, -1)).reshape(-1, *own.shape[1:]) for own in sums.groups))
     )
 
 

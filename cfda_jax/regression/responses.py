@@ -9,6 +9,8 @@ from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner
 from cfda_jax.estimator.projection import project
+from cfda_jax.kernels.integrals import Features
+from cfda_jax.kernels.scores import Projection
 from cfda_jax.occupation.events import events_on
 from cfda_jax.occupation.influence import Influence
 from cfda_jax.occupation.losses import LogWeights
@@ -21,7 +23,8 @@ Responses = Callable[[Records], Float[np.ndarray, "path feature"]]
 
 def whole_responses(runner: Runner, basis: BoundBasis, whitening: np.ndarray, n_states: int) -> Responses:
     vectors = np.kron(np.eye(n_states), whitening)
-    return lambda records: project(runner, records, basis, np.zeros(len(vectors)), vectors)
+    onto = Projection(Features.of(basis, n_states, runner.dtype), np.zeros(len(vectors)), vectors)
+    return lambda records: project(runner, records, onto)
 
 
 def pseudo_values(

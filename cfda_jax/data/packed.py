@@ -1,0 +1,142 @@
+"""A cohort as a few rectangles, so that one long path pads nobody else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from cfda_jax.arrays import namespace
+from cfda_jax.data.padded import Padded
+from cfda_jax.errors import DataError
+from cfda_jax.pytrees import as_pytree, static
+
+PADDING_ROW = -1
+Rows = TypeVar("Rows")
+
+
+class SingleJumps(NamedTuple):
+    """Paths that differ only in when they make their one jump."""
+
+    times: Float[Array, " path"]
+    weights: Float[Array, " path"]
+    window: Float[Array, "2"]
+    states: Int[Array, "2"]
+    """Before the jump, and after it."""
+
+
+Paths: TypeAlias = Padded | SingleJumps
+
+
+def by_path(function: Callable[[Array], Array], rows: Rows) -> Rows:
+    """Apply a function to each array that has a row per path."""
+    if isinstance(rows, SingleJumps):
+        return rows._replace(times=function(rows.times), weights=function(rows.weights))  # type: ignore[return-value]
+    return jax.tree.map(function, rows)
+
+
+def width_of(paths: Paths) -> int:
+    """How many times each path holds."""
+    return 1 if isinstance(paths, SingleJumps) else paths.times.shape[-1]
+
+
+def as_padded(paths: Paths) -> Padded:
+    if isinstance(paths, Padded):
+        return paths
+    times = jnp.where(np.arange(3) == 1, paths.times[..., None], paths.window[np.array([0, 0, 1])])
+    states = jnp.broadcast_to(paths.states[np.array([0, 1, 1])], times.shape)
+    return Padded(times, states, paths.weights)
+
+
+@as_pytree
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """A cohort as a pytree for `jit`, `vmap` and `grad`, which `paths.pack()` gives and `cf.kernels` take.
+
+    Paths of similar length share a bucket, so that one long path pads nobody else. The kernels go through a bucket
+    tile by tile, so their memory, and that of their gradients, hardly grows with the cohort. Weights, and all results
+    by path, are in the cohort's order.
+
+    Parameters
+    ----------
+    buckets : tuple
+        The paths. A short one repeats its last record, and a spare row has weight 0.
+    rows : tuple of arrays
+        For each bucket, the place of each of its paths in the cohort, and -1 for a spare row.
+    weights : array of shape (path,)
+        The case weights. Change them with `with_weights`.
+    tile_records : int
+        About how many records a kernel takes at a time.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import cfda_jax as cf
+    >>> packed = cf.simulate.birth_death(200, random_state=0).pack()
+    >>> basis = cf.BSpline(5).bind((0, 1))
+    >>> def first(weights):
+    ...     return cf.kernels.encode(packed.with_weights(weights), basis, 2, 1).eigenvalues[0]
+    >>> jax.grad(first)(packed.weights).shape
+    (200,)
+    """
+
+    buckets: tuple[Paths, ...]
+    rows: tuple[Int[Array, " slot"], ...]
+    weights: Float[Array, " path"]
+    tile_records: int = static()
+
+    def with_weights(self, weights: Float[Array, " path"]) -> "Packed":
+        """Give the paths other weights, differentiably.
+
+        Parameters
+        ----------
+        weights : array of shape (path,)
+            A weight for each path, in the cohort's order.
+
+        Returns
+        -------
+        Packed
+            The same paths with these weights.
+        """
+        xp = namespace(weights, *self.rows)
+        weights = xp.asarray(weights) * 1.0
+        if weights.shape != self.weights.shape:
+            raise DataError(
+                f"The weights have shape {weights.shape}, and there are {len(self.weights):,} paths.",
+                "Give one weight for each path. For several sets of weights, use jax.vmap.",
+            )
+        with_spare = xp.pad(weights, (0, 1))
+        buckets = (
+            paths._replace(weights=with_spare[rows]) for paths, rows in zip(self.buckets, self.rows, strict=True)
+        )
+        return replace(self, buckets=tuple(buckets), weights=weights)
+
+    def map_times(self, function: Callable[[Array], Array]) -> "Packed":
+        """Put all times on another scale, differentiably in whatever the function closes over.
+
+        Parameters
+        ----------
+        function : callable
+            An increasing function that acts on each entry of an array. The basis must be bound to the new window.
+
+        Returns
+        -------
+        Packed
+            The same paths at the new times.
+        """
+
+        def mapped(paths: Paths) -> Paths:
+            paths = paths._replace(times=function(paths.times))
+            return paths._replace(window=function(paths.window)) if isinstance(paths, SingleJumps) else paths
+
+        return replace(self, buckets=tuple(map(mapped, self.buckets)))
+
+    def __repr__(self) -> str:
+        return f"Packed({np.size(self.weights):,} paths in {len(self.buckets)} buckets)"
+
+
+Tensors: TypeAlias = Padded | Packed
+"""What the public kernels take."""

@@ -1,0 +1,153 @@
+"""How a cohort reaches the devices: in chunks of a few fixed shapes, or where it lies after `to_device`."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from cfda_jax.data.packed import width_of
+from cfda_jax.data.records import Records
+from cfda_jax.engine.buckets import Bucket, buckets, pack, slots_of
+from cfda_jax.engine.resident import Share, resident_shares
+from cfda_jax.engine.runner import Runner
+from cfda_jax.kernels.folds import even_part
+from cfda_jax.pytrees import as_pytree, static
+
+
+class Footprint(NamedTuple):
+    """About how many numbers a kernel holds, from which the sizes of its tiles and chunks follow."""
+
+    per_record: int
+    per_path: int
+    total: int = 0
+    """In the sum to which each tile is added."""
+    result: int = 0
+    """In the result of each path."""
+
+
+@as_pytree
+@dataclass(frozen=True, eq=False)
+class Span:
+    """`count` tiles of `rows` paths, from tile number `first` on. The shapes leave room for `most` of them."""
+
+    paths: PyTree
+    first: int
+    count: int
+    rows: int = static()
+    most: int = static()
+
+
+class Portion(NamedTuple):
+    """What one launch of a program takes."""
+
+    spans: tuple[Span, ...]
+    rows: tuple[np.ndarray, ...]
+    """For each span, the places of its paths in the cohort."""
+    inputs: PyTree = None
+    """If given, these stand in for the inputs of the pass."""
+
+
+class Lane(NamedTuple):
+    """A thread that loads portions and launches them on one device, in order."""
+
+    device: jax.Device
+    loads: list[Callable[[], Portion]]
+
+
+Feed: TypeAlias = Callable[[Runner], list[Lane]]
+
+
+class Chunk(NamedTuple):
+    """Some paths of a bucket, for `tiles` tiles of `rows` rows."""
+
+    bucket: Bucket
+    tiles: int
+    rows: int
+
+    @property
+    def count(self) -> int:
+        """The tiles that hold a path."""
+        return -(-len(self.bucket.rows) // self.rows)
+
+    @property
+    def slots(self) -> np.ndarray:
+        return slots_of(self.bucket.rows, self.tiles * self.rows).reshape(self.tiles, self.rows)
+
+    def portion(self, paths: PyTree, inputs: PyTree = None) -> Portion:
+        return Portion((Span(paths, 0, self.count, self.rows, self.tiles),), (self.bucket.rows,), inputs)
+
+    def load(self, records: Records, inputs: PyTree = None) -> Portion:
+        return self.portion(pack(records, self.bucket, self.tiles * self.rows), inputs)
+
+
+def _floor_power_of_two(count: float) -> int:
+    return 1 << max(1, int(count)).bit_length() - 1
+
+
+def _lane_budget(runner: Runner) -> float:
+    """In numbers."""
+    return runner.memory / (64 * runner.workers)
+
+
+def tile_rows(runner: Runner, width: int, footprint: Footprint) -> int:
+    sojourns = max(1, width - 1)
+    per_path = sojourns * footprint.per_record + footprint.per_path
+    # Adding a tile to the total should cost less than the tile itself.
+    wanted = max(
+        runner.tile_records // sojourns, min(2 * footprint.total // per_path, runner.chunk_records // sojourns)
+    )
+    return _floor_power_of_two(min(wanted, _lane_budget(runner) / per_path))
+
+
+def chunks_of(runner: Runner, found: Iterable[Bucket], footprint: Footprint, multiple: int = 1) -> list[Chunk]:
+    """Their shapes do not depend on the cohort's size, so a new cohort compiles nothing. Empty tiles cost nothing."""
+    chunks = []
+    for bucket in found:
+        rows = tile_rows(runner, bucket.width, footprint) * multiple
+        room = 2 * _lane_budget(runner) / (4 * bucket.width + footprint.result)
+        tiles = _floor_power_of_two(min(runner.chunk_records / max(2, bucket.width - 1), room) / rows)
+        parts = np.array_split(bucket.rows, -(-len(bucket.rows) // (tiles * rows)))
+        chunks += [Chunk(bucket._replace(rows=part), tiles, rows) for part in parts]
+    return chunks
+
+
+def in_lanes(runner: Runner, loads: list[Callable[[], Portion]]) -> list[Lane]:
+    """Every other lane goes backwards, so that the shapes of the buckets compile side by side."""
+    count = min(len(loads), runner.lanes_per_device * len(runner.devices))
+    return [
+        Lane(runner.devices[number % len(runner.devices)], loads[number::count][:: -1 if number % 2 else 1])
+        for number in range(count)
+    ]
+
+
+def _part_of(share: Share, runner: Runner, footprint: Footprint, number: int) -> Portion:
+    """One lane's tiles of each bucket."""
+    spans, places = [], []
+    for paths, own in zip(share.buckets, share.rows, strict=True):
+        rows = even_part(len(paths.weights), tile_rows(runner, width_of(paths), footprint))
+        n_tiles = -(-len(own) // rows)
+        first, stop = (n_tiles * edge // runner.lanes_per_device for edge in (number, number + 1))
+        most = -(-len(paths.weights) // rows // runner.lanes_per_device)
+        spans.append(Span(paths, first, stop - first, rows, most))
+        places.append(own[first * rows : stop * rows])
+    return Portion(tuple(spans), tuple(places))
+
+
+def cohort_feed(records: Records, footprint: Footprint) -> Feed:
+    def lanes(runner: Runner) -> list[Lane]:
+        shares = resident_shares(runner, records)
+        if shares is None:
+            return in_lanes(
+                runner, [partial(chunk.load, records) for chunk in chunks_of(runner, buckets(records), footprint)]
+            )
+        return [
+            Lane(share.device, [partial(_part_of, share, runner, footprint, number)])
+            for share in shares
+            for number in range(runner.lanes_per_device)
+        ]
+
+    return lanes

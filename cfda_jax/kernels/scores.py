@@ -1,0 +1,114 @@
+"""What fitted components say of each path: its scores, its distance from the mean, and its influence."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cfda_jax.arrays import ratio
+from cfda_jax.data.packed import Paths, SingleJumps, as_padded
+from cfda_jax.kernels.integrals import Features, integrals, product_sums, single_jump_factors
+
+
+class Projection(NamedTuple):
+    features: Features
+    mean: Float[Array, " feature"]
+    vectors: Float[Array, "component feature"]
+
+
+def scores(paths: Paths, onto: Projection) -> Float[Array, "path component"]:
+    """(V - mean) a, for each vector a."""
+    features = onto.features
+    loadings = onto.vectors.T * features.scale
+    offset = -onto.vectors @ onto.mean
+    if isinstance(paths, SingleJumps):
+        factors = single_jump_factors(paths, features)
+        return factors.own @ (factors.loadings @ loadings).astype(features.dtype) + (factors.offset @ loadings + offset)
+    return integrals(paths, features) @ loadings.astype(features.dtype) + offset
+
+
+class Fit(NamedTuple):
+    onto: Projection
+    eigenvalues: Float[Array, " component"]
+    weight: float
+    """Of the cohort that was fitted."""
+    ridge: float = 0.0
+
+
+def encoding_influence(paths: Paths, fit: Fit) -> Float[Array, "path component"]:
+    """A path's weight times an eigenvalue's derivative in it: its squared score, less its own part of lambda a' F a."""
+    features = fit.onto.features
+    coefficients = fit.onto.vectors.reshape(len(fit.eigenvalues), features.n_states, -1)
+
+    def norms_in(blocks: Float[Array, "state basis basis"]) -> Float[Array, " component"]:
+        return jnp.einsum("cxi,xij,cxj->c", coefficients, blocks, coefficients)
+
+    def norms(weights: Float[Array, " path"]) -> Float[Array, " component"]:
+        return norms_in(features.products(product_sums(paths._replace(weights=weights), features).terms))
+
+    # a' F a is linear in the weights, so its gradient holds each path's own part, and no path's F is ever formed.
+    pull_back = jax.vjp(norms, paths.weights)[1]
+    own = jax.lax.map(lambda row: pull_back(row)[0], jnp.eye(len(coefficients))).T
+    own += fit.ridge * norms_in(features.gram[None])
+    return (scores(paths, fit.onto) ** 2 - fit.eigenvalues * own) * paths.weights[:, None] / fit.weight
+
+
+class MeanCurves(NamedTuple):
+    """The probability p of each state, as a step function."""
+
+    times: Float[Array, " step"]
+    levels: Float[Array, "step state"]
+    areas: Float[Array, "step state"]
+    """The integral of p up to each time."""
+    occupied: Float[Array, " state"]
+    """The exact integral of p."""
+    variances: Float[Array, " state"]
+    """That of p (1 - p)."""
+    state_weights: Float[Array, " state"]
+
+
+def _times_and_distances(
+    paths: Paths, curves: MeanCurves
+) -> tuple[Float[Array, "path state"], Float[Array, "path state"]]:
+    """The time in each state, and the integral of (indicator - p) squared."""
+    times, states, _ = as_padded(paths)
+    held = states[:, :-1]
+    steps = jnp.searchsorted(curves.times, times, side="right").clip(1) - 1
+
+    def area_until(records: slice) -> Float[Array, "path sojourn"]:
+        step = steps[:, records]
+        return curves.areas[step, held] + curves.levels[step, held] * (times[:, records] - curves.times[step])
+
+    def by_state(values: Float[Array, "path sojourn"]) -> Float[Array, "path state"]:
+        return jax.vmap(lambda own, keys: jax.ops.segment_sum(own, keys, len(curves.occupied)))(values, held)
+
+    spent = by_state(jnp.diff(times))
+    shared = by_state(area_until(slice(1, None)) - area_until(slice(-1)))
+    return spent, (spent - 2 * shared + curves.occupied - curves.variances).clip(0)
+
+
+def outlyingness(paths: Paths, inputs: tuple[MeanCurves, Projection | None]) -> Float[Array, " path"]:
+    """The squared distance from the mean curves, less what a projection explains of it."""
+    curves, onto = inputs
+    distances = _times_and_distances(paths, curves)[1] @ curves.state_weights
+    return distances if onto is None else (distances - (scores(paths, onto) ** 2).sum(axis=1)).clip(0)
+
+
+class Reweighting(NamedTuple):
+    """How the eigenvalues move with state weights that are 1 over an integral of p or of p (1 - p)."""
+
+    curves: MeanCurves
+    by_variance: bool
+    importance: Float[Array, "component state"]
+
+
+def mfpca_influence(paths: Paths, inputs: tuple[Fit, Reweighting | None]) -> Float[Array, "path component"]:
+    fit, reweighting = inputs
+    effects = scores(paths, fit.onto) ** 2 - fit.eigenvalues
+    if reweighting is not None:
+        curves = reweighting.curves
+        spent, distances = _times_and_distances(paths, curves)
+        relative = jnp.where(reweighting.by_variance, ratio(distances, curves.variances), ratio(spent, curves.occupied))
+        effects -= fit.eigenvalues * ((relative - 1) @ (reweighting.importance - curves.state_weights).T)
+    return effects * paths.weights[:, None] / fit.weight
