@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from cfda_jax.arrays import outer
-from cfda_jax.engine.runner import Runner, serial_blas
+from cfda_jax.engine.compiling import Effort
+from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.eigen import Eigenpairs
 from cfda_jax.kernels.folds import add_trees
 from cfda_jax.kernels.integrals import Features
@@ -31,18 +32,20 @@ class Errors(NamedTuple):
 
 
 def solved_whole(runner: Runner, resamples: Iterable[Sums], problem: Problem) -> Iterable[Eigenpairs]:
-    return (runner.call(solve_resamples, sums, *problem) for sums in resamples)
+    return (
+        runner.solve(solve_resamples, sums, *problem, side=problem.features.size, effort=Effort.SOME)
+        for sums in resamples
+    )
 
 
 def bootstrap_errors(runner: Runner, solved: Iterable[Eigenpairs], reference: Reference, fraction: float) -> Errors:
     """A resample of a `fraction` of the cohort varies 1 / fraction times as much as the cohort, which is undone."""
     samples = []
     sums = None
-    with serial_blas():
-        for values, vectors in solved:
-            part = runner.run(deviations, vectors, reference)
-            sums = add_trees(sums, part) if sums else part
-            samples.append(np.asarray(values))
+    for values, vectors in solved:
+        part = runner.run(deviations, vectors, reference, effort=Effort.SOME)
+        sums = add_trees(sums, part) if sums else part
+        samples.append(values)
     assert sums is not None
     eigenvalues = np.concatenate(samples)
     covariances = (sums.squares - outer(sums.total, sums.total) / len(eigenvalues)) / (len(eigenvalues) - 1)

@@ -17,6 +17,7 @@ from cfda_jax.errors import DataError, listing, warn
 from cfda_jax.estimator.bands import half_widths, pointwise_quantile
 from cfda_jax.estimator.component_model import ComponentModel, component_names
 from cfda_jax.estimator.frames import by_time
+from cfda_jax.estimator.projection import features_of
 from cfda_jax.kernels.integrals import Features
 from cfda_jax.kernels.scores import Projection
 from cfda_jax.occupation.occupancy import Occupancy
@@ -58,7 +59,7 @@ class ComponentFunctions(ComponentModel):
         return (self.coefficients_ * self._state_scales()[:, None]).reshape(self.n_components_, -1)
 
     def _features(self, runner: Runner) -> Features:
-        return Features.of(self.basis_, len(self.states_), runner.dtype)
+        return features_of(self.basis_, len(self.states_), runner.dtype)
 
     def _projection(self, runner: Runner) -> Projection:
         return Projection(self._features(runner), self._mean, self._vectors)

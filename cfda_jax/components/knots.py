@@ -14,6 +14,7 @@ from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.packed import Packed
 from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.resident import packed
 from cfda_jax.engine.runner import Runner
@@ -96,7 +97,7 @@ def learn_knots(
         best = np.inf, logits
         for _ in range(n_steps):
             loss, gradient = runner.call(
-                _loss, logits, unit, cohort, n_states=len(records.states), n_components=n_components
+                _loss, logits, unit, cohort, effort=Effort.SOME, n_states=len(records.states), n_components=n_components
             )
             best = min(best, (float(loss), logits), key=lambda pair: pair[0])
             change, memory = update(gradient, memory)

@@ -10,8 +10,7 @@ from scipy import sparse
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner, serial_blas
-from cfda_jax.estimator.projection import project
-from cfda_jax.kernels.integrals import Features
+from cfda_jax.estimator.projection import features_of, project
 from cfda_jax.kernels.scores import Projection
 from cfda_jax.occupation.product_limit import PATHS_AT_ONCE, ProductLimit, StepChain
 from cfda_jax.occupation.survey import Grid
@@ -69,7 +68,7 @@ def predict(
             own, (gaps, filled) = np.tensordot(selector, by_state, 1), gaps_of(part, estimate.grid)
             flat = own.reshape(-1, len(vectors)).T
             found.scores[rows] += project(
-                runner, filled, Projection(Features.of(basis, len(own), runner.dtype), np.zeros(flat.shape[1]), flat)
+                runner, filled, Projection(features_of(basis, len(own), runner.dtype), np.zeros(flat.shape[1]), flat)
             )
             if len(gaps.owners):
                 owned = sparse.csr_array(

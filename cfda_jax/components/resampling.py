@@ -15,6 +15,7 @@ from cfda_jax.arrays import next_power_of_two
 from cfda_jax.data.packed import width_of
 from cfda_jax.data.records import Records, offsets_of
 from cfda_jax.engine.buckets import slots_of
+from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.processes import agreed, process_number
 from cfda_jax.engine.resident import Share, remembered, whole_shares
 from cfda_jax.engine.runner import Runner
@@ -27,7 +28,7 @@ from cfda_jax.kernels.resamples import Draws, Frame, Members, Resampled, resampl
 
 N_GROUPS = 2000
 # So many groups make a product with the counts that runs at full speed.
-GROUPS_AT_ONCE = 100
+GROUPS_AT_ONCE = 200
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,9 @@ def resample(
         for share, members in zip(shares, remembered(records, "groups", (deal, seen, most), sort), strict=True):
             for first, stop in pairwise(edges):
                 draws = Draws(batches, first, stop, frequencies, steady)
-                yield partial(runner.run, resampled_sums, share.buckets, members, draws, features, frame)
+                yield partial(
+                    runner.run, resampled_sums, share.buckets, members, draws, features, frame, effort=Effort.SOME
+                )
 
     def tasks() -> Iterator[partial[Resampled]]:
         for shares in whole_shares(runner, records):

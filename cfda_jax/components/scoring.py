@@ -15,6 +15,7 @@ from cfda_jax.data.censoring import hides_time, refuse_censored, warn_of_missing
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohorts, records_of
 from cfda_jax.data.window import require_window
+from cfda_jax.engine.compiling import effort_for
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream
@@ -154,5 +155,12 @@ class ComponentScores(ComponentFunctions, ABC):
             with runner.progress("Scoring", len(records)) as bar:
                 summary = summarise(runner, records, self.basis_, bar)
         return float(
-            runner.run(explained_variance, self._vectors, summary.sums, self._features(runner), self._metric())
+            runner.run(
+                explained_variance,
+                self._vectors,
+                summary.sums,
+                self._features(runner),
+                self._metric(),
+                effort=effort_for(self.G_.size),
+            )
         )

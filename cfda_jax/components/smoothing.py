@@ -6,7 +6,7 @@ from cfda_jax.arrays import next_power_of_two, ratio
 from cfda_jax.components.functions import ComponentFunctions
 from cfda_jax.components.subspace import rare_directions
 from cfda_jax.data.records import Records
-from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import listing, warn
 from cfda_jax.estimator.projection import project
 from cfda_jax.kernels.integrals import Features
@@ -25,17 +25,21 @@ def best_smoothing(
 ) -> float:
     """The choice whose components explain most of the variance in the folds that they were not fitted on."""
     count = min(n_components, JUDGED_COMPONENTS) if isinstance(n_components, int) else JUDGED_COMPONENTS
-    explained = runner.run(held_out_variances, folds, features, np.array(CHOICES) / n_individuals, n_components=count)
+    ridges = np.array(CHOICES) / n_individuals
+    explained = runner.solve(held_out_variances, folds, features, ridges, side=features.size, n_components=count)
     return CHOICES[explained.argmax()]
 
 
 def warn_of_barely_seen(runner: Runner, model: ComponentFunctions, records: Records, scores: np.ndarray) -> None:
     """Of far scores that come from a rare direction, along which the path goes further than all of the fit together."""
     limits, vectors = FAR * np.sqrt(model.eigenvalues_), model._vectors
-    if len(records) == model.n_paths_ and (np.abs(records.weights @ scores) <= 1e-9 * model._weight * limits).all():
+    with serial_blas():
+        totals = records.weights @ scores
+    if len(records) == model.n_paths_ and (np.abs(totals) <= 1e-9 * model._weight * limits).all():
         return  # These are the paths of the fit, none of which can be beyond it.
     features = model._features(runner)
-    rare = rare_directions(runner.run(state_shares, model._blocks, features.gram), 3 / model.n_paths_)
+    shares = runner.solve(state_shares, model._blocks, features.gram, side=features.n_basis)
+    rare = rare_directions(shares, 3 / model.n_paths_)
     F = model.F_
     norms = ((rare @ F) * rare).sum(axis=1)
     rare = rare[norms > 0] / np.sqrt(norms[norms > 0, None])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cfda_jax.components.summary import Summary
-from cfda_jax.engine.runner import Runner, serial_blas
+from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import listing, warn
 from cfda_jax.kernels.eigen import resolution
 from cfda_jax.kernels.spectrum import Metric, Rounding, Spectrum, spectrum
@@ -18,15 +18,15 @@ def with_precision(metric: Metric, rounding: Rounding) -> Metric:
 def solve(runner: Runner, summary: Summary, metric: Metric, rounding: Rounding, wanted: int | float | None) -> Spectrum:
     """All eigenvalues, largest first and 0 where they are within the rounding error of G."""
     features = summary.features(runner)
-    with serial_blas(features.size):
-        found = runner.run(spectrum, summary.sums, features, metric, rounding)
+    found = runner.solve(spectrum, summary.sums, features, metric, rounding, side=features.size)
     order = np.argsort(~found.real, kind="stable")
     # No eigenvalue can exceed the window's length for each channel, but for rounding.
     most_present = summary.occupancy.flows.sum(axis=1).cumsum().max()
     n_channels = max(1, np.ceil(most_present / summary.sums.spread.weight - 1e-9))
     values = np.minimum(found.eigenvalues * found.real, summary.basis.length * n_channels)[order]
     if metric.floor:
-        unfiltered = runner.run(spectrum, summary.sums, features, metric._replace(floor=0.0), rounding).eigenvalues
+        plain = metric._replace(floor=0.0)
+        unfiltered = runner.solve(spectrum, summary.sums, features, plain, rounding, side=features.size).eigenvalues
         _warn_of_single_precision(values, unfiltered, summary)
     vectors = (found.vectors * found.real[:, None])[order]
     return Spectrum(np.array(found.G), np.array(found.F), values, vectors, found.real[order])

@@ -13,7 +13,7 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.eigen import Eigenpairs
 from cfda_jax.kernels.resamples import Frame
 from cfda_jax.kernels.spectrum import StateShares
-from cfda_jax.kernels.subspace import Subspace, changing_directions, survey_directions
+from cfda_jax.kernels.subspace import Subspace, changing_directions, cohort_shares, full_fit
 
 # A direction is rare if it rests on fewer individuals.
 RARE = 50
@@ -39,13 +39,14 @@ def _filled(rows: np.ndarray, count: int) -> np.ndarray:
 def subspace_for(runner: Runner, summary: Summary, problem: Problem) -> Subspace | None:
     """None if it would not pay."""
     count, size = problem.reference.vectors.shape
-    fit, F, noise, shares = runner.run(survey_directions, summary.sums, problem.features, problem.metric)
+    fit, F, noise = runner.solve(full_fit, summary.sums, problem.features, problem.metric, side=size)
     spanned = int(fit.vectors.any(axis=1).sum())
     if count > spanned:
         return None
+    shares = runner.solve(cohort_shares, summary.sums, problem.features, side=problem.features.n_basis)
     rare = rare_directions(shares, RARE / summary.n_counted)
     rare = _filled(rare, min(size, next_power_of_two(max(8, len(rare)))))
-    near, turned, is_new = runner.run(changing_directions, fit, F, rare, count)
+    near, turned, is_new = runner.solve(changing_directions, fit, F, noise, rare, count, side=size)
     rare_values, rare = (own[is_new] for own in turned)
 
     # The axes that a resample's components may largely consist of come first.

@@ -12,11 +12,12 @@ from cfda_jax.basis.limits import check_size
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
+from cfda_jax.engine.compiling import effort_for
 from cfda_jax.engine.passes import total
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import widened
 from cfda_jax.errors import DataError, show
-from cfda_jax.estimator.projection import sums_feed
+from cfda_jax.estimator.projection import features_of, sums_feed
 from cfda_jax.kernels.folds import side_by_side
 from cfda_jax.kernels.integrals import Features, Products
 from cfda_jax.kernels.occupancy import FLOWS
@@ -57,7 +58,7 @@ class Summary(NamedTuple):
     """Along the leading axis, if they were summed in the same pass."""
 
     def features(self, runner: Runner) -> Features:
-        return Features.of(self.basis, len(self.states), runner.dtype)
+        return features_of(self.basis, len(self.states), runner.dtype)
 
     def merged(self, other: "Summary", runner: Runner) -> "Summary":
         window = self.basis.window
@@ -70,7 +71,8 @@ class Summary(NamedTuple):
         check_size(len(states), self.basis.size)
 
         def together(own: Sums, more: Sums) -> Sums:
-            return runner.run(merge, _widened_sums(own, self.states, states), _widened_sums(more, other.states, states))
+            both = _widened_sums(own, self.states, states), _widened_sums(more, other.states, states)
+            return runner.run(merge, *both, effort=effort_for(own.spread.squares.size))
 
         occupancy, more = (_widened_occupancy(own.occupancy, own.states, states) for own in (self, other))
         return Summary(
@@ -87,7 +89,7 @@ class Summary(NamedTuple):
 def summarise(runner: Runner, records: Records, basis: BoundBasis, bar: tqdm) -> Summary:
     """One pass over a batch of whole paths."""
     check_size(len(records.states), basis.size)
-    features = Features.of(basis, len(records.states), runner.dtype)
+    features = features_of(basis, len(records.states), runner.dtype)
     times, counting = counting_of(records, basis.window)
     found = total(runner, sums_feed(records, features), side_by_side(SUMS, FLOWS), (features, counting), bar)
     sums, flows = jax.device_get(found)

@@ -18,6 +18,7 @@ from cfda_jax.components.summary import Summary, summarise
 from cfda_jax.components.total_variance import JumpTimes, Runs, sorted_runs
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window, require_window
+from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.passes import added_in_all
 from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.runner import Runner
@@ -188,7 +189,8 @@ class WholePaths:
         if space is None:
             return solved_whole(runner, self._resamples(runner), problem)
         resamples = self._deferred_resamples(runner, space.frame)
-        return (runner.call(solve_in_subspace, found, space, *problem) for found in resamples)
+        solve = partial(runner.solve, solve_in_subspace, side=0, effort=Effort.SOME)
+        return (solve(found, space, *problem) for found in resamples)
 
     def folds(self, runner: Runner) -> Sums:
         if self.data is None:

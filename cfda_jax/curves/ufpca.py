@@ -10,6 +10,7 @@ from cfda_jax.basis.family import BasisChoice, bind_basis
 from cfda_jax.curves.containers import Curves, DenseCurves, quadrature_weights, require_curves
 from cfda_jax.curves.moments import Pooled
 from cfda_jax.data.window import require_inside
+from cfda_jax.engine.compiling import effort_for
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, check_choice, listing
 from cfda_jax.estimator.component_model import ComponentModel, check_components, count_components
@@ -24,7 +25,7 @@ def principal_axes(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with serial_blas(len(covariance)):
         values, vectors = np.linalg.eigh(covariance)
     real, rows = values[::-1] > max(0, 1e-12 * values[-1]), vectors.T[::-1]
-    return values[::-1] * real, rows * Runner(None).run(signs_of, rows) * real[:, None]
+    return values[::-1] * real, rows * Runner(None).run(signs_of, rows, effort=effort_for(rows.size)) * real[:, None]
 
 
 def require_several(data: Any) -> None:
@@ -126,7 +127,8 @@ class UFPCA(ComponentModel):
         if self.basis is not None:
             design = roots[:, None] * bind_basis(self.basis, (pooled.grid[0], pooled.grid[-1]))(pooled.grid)
             gram = (design.T @ design)[None]
-            frame = design @ pooled.runner.run(whitening, gram, resolution(float) * gram.diagonal(axis1=1, axis2=2))[0]
+            noise = resolution(float) * gram.diagonal(axis1=1, axis2=2)
+            frame = design @ pooled.runner.solve(whitening, gram, noise, side=gram.shape[1])[0]
             values, vectors = principal_axes(frame.T @ operator @ frame)
             vectors = vectors @ frame.T
         count = count_components(self.n_components, values, self.total_variance_)

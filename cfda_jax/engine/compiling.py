@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable
+from enum import Enum, auto
 from functools import cache, wraps
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 T = TypeVar("T")
+SMALL_ARRAY = 1 << 15
 _COMPILING: dict[Hashable, threading.Lock] = {}
 _READY: set[Any] = set()
 _TRACING = threading.Lock()
@@ -42,17 +44,35 @@ def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
     return function(*arguments)
 
 
-@made_once
-def quick_options(device: jax.Device) -> dict[str, Any]:
-    """On the CPU, XLA's older code generator takes half the time to compile, and its code runs up to a fifth slower.
+class Effort(Enum):
+    """How hard the compiler tries on a CPU. It changes no formula."""
 
-    Later releases of JAX do not have it.
-    """
+    LEAST = auto()
+    """For algebra on small matrices, which takes a hundred times longer to compile than to run."""
+    SOME = auto()
+    """Half the time to compile, for code that runs up to a fifth slower."""
+    FULL = auto()
+
+
+def effort_for(size: int) -> Effort:
+    """For a program without loops, whose largest array has so many numbers."""
+    return Effort.LEAST if size <= SMALL_ARRAY else Effort.SOME
+
+
+@made_once
+def _older_generator(device: jax.Device) -> dict[str, Any]:
+    """It compiles faster. Later releases of JAX do not have it."""
     options = {"xla_cpu_use_fusion_emitters": False}
-    if device.platform != "cpu":
-        return {}
     try:
         jax.jit(lambda value: value, compiler_options=options)(jax.device_put(np.int32(0), device))
     except jax.errors.JaxRuntimeError:
         return {}
     return options
+
+
+def compiler_options(effort: Effort, device: jax.Device) -> dict[str, Any]:
+    if device.platform != "cpu" or effort is Effort.FULL:
+        return {}
+    # Each core has a lane of its own, so XLA only loses time if it splits small loops between threads.
+    unsplit = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return _older_generator(device) | unsplit | {"xla_backend_optimization_level": int(effort is Effort.SOME)}

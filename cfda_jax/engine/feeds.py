@@ -11,7 +11,8 @@ from jaxtyping import PyTree
 
 from cfda_jax.data.packed import width_of
 from cfda_jax.data.records import Records
-from cfda_jax.engine.buckets import Bucket, buckets, pack, slots_of
+from cfda_jax.engine.buckets import LEAST_SOJOURNS, Bucket, buckets, pack, slots_of
+from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.resident import Share, resident_shares
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.folds import even_part
@@ -49,6 +50,7 @@ class Portion(NamedTuple):
     """For each span, the places of its paths in the cohort."""
     inputs: PyTree = None
     """If given, these stand in for the inputs of the pass."""
+    effort: Effort = Effort.FULL
 
 
 class Lane(NamedTuple):
@@ -78,7 +80,9 @@ class Chunk(NamedTuple):
         return slots_of(self.bucket.rows, self.tiles * self.rows).reshape(self.tiles, self.rows)
 
     def portion(self, paths: PyTree, inputs: PyTree = None) -> Portion:
-        return Portion((Span(paths, 0, self.count, self.rows, self.tiles),), (self.bucket.rows,), inputs)
+        # The programs of short paths take longer to compile than to run.
+        effort = Effort.SOME if self.bucket.width <= LEAST_SOJOURNS + 1 else Effort.FULL
+        return Portion((Span(paths, 0, self.count, self.rows, self.tiles),), (self.bucket.rows,), inputs, effort)
 
     def load(self, records: Records, inputs: PyTree = None) -> Portion:
         return self.portion(pack(records, self.bucket, self.tiles * self.rows), inputs)

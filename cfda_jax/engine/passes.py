@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from tqdm import tqdm
 
+from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Feed, Lane, Portion, Span
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import DeviceFull, Runner
@@ -87,16 +88,16 @@ def total(runner: Runner, feed: Feed, fold: Fold, inputs: PyTree, bar: tqdm | No
 
     def add_lane(lane: Lane, portions: Iterator[Portion]) -> PyTree:
         with jax.default_device(lane.device):
-            running = jax.device_put(runner.call(_start, inputs, fold=fold), lane.device)
+            running = jax.device_put(runner.call(_start, inputs, effort=Effort.SOME, fold=fold), lane.device)
         for portion in portions:
             spans = jax.device_put(portion.spans, lane.device)
             # One portion is packed and sent while the one before runs, and no more.
             jax.block_until_ready(running)
-            running = runner.call(_add_spans, running, spans, inputs, in_place=True, fold=fold)
+            running = runner.call(_add_spans, running, spans, inputs, in_place=True, effort=portion.effort, fold=fold)
         return jax.block_until_ready(jax.device_put(running, runner.devices[0]))
 
-    totals = _through_lanes(runner, feed, add_lane, bar) or [runner.call(_start, inputs, fold=fold)]
-    return runner.call(_finish, totals, inputs, fold=fold)
+    totals = _through_lanes(runner, feed, add_lane, bar) or [runner.call(_start, inputs, effort=Effort.SOME, fold=fold)]
+    return runner.call(_finish, totals, inputs, effort=Effort.SOME, fold=fold)
 
 
 def _as_rows(array: np.ndarray) -> np.ndarray:
@@ -119,7 +120,8 @@ def per_path(
         for portion in portions:
             spans = jax.device_put(portion.spans, lane.device)
             own = inputs if portion.inputs is None else portion.inputs
-            for rows, stack in zip(portion.rows, runner.call(map_spans, spans, own, function=function), strict=True):
+            stacks = runner.call(map_spans, spans, own, effort=portion.effort, function=function)
+            for rows, stack in zip(portion.rows, stacks, strict=True):
                 found = np.asarray(stack, out.dtype).reshape(-1, *out.shape[1:])
                 _as_rows(out)[rows] = _as_rows(found)[: len(rows)]
 

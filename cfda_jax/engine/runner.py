@@ -17,16 +17,18 @@ from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from cfda_jax.engine.compiling import call_compiled, made_once, quick_options
+from cfda_jax.engine.compiling import Effort, call_compiled, compiler_options, effort_for, made_once
 from cfda_jax.engine.compute import Compute, Devices, parse_memory
 from cfda_jax.errors import DataError, check_choice, show
 
 T = TypeVar("T")
-QUICK = os.environ.get("QUICK")
 MAX_CPU_WORKERS = 8
 # The records in a tile and in a chunk. On a CPU a tile fits in one core's cache, and a GPU needs many to be busy.
 CPU_SIZES = 1 << 12, 1 << 17
 ACCELERATOR_SIZES = 1 << 18, 1 << 21
+# On a CPU, a batch of decompositions holds one of XLA's threads while it waits for the others. If enough programs did
+# so at once, they would wait for ever. So they take turns, and no kernel has two that are independent of each other.
+_SOLVING = threading.Lock()
 
 
 class DeviceFull(DataError):
@@ -93,10 +95,14 @@ def serial_blas(size: int = 0) -> AbstractContextManager[object]:
 
 @made_once
 def _compiled(
-    function: Callable[..., T], static: tuple[tuple[str, Hashable], ...], in_place: bool, device: jax.Device
+    function: Callable[..., T],
+    static: tuple[tuple[str, Hashable], ...],
+    in_place: bool,
+    effort: Effort,
+    device: jax.Device,
 ) -> Callable[..., T]:
     bound = wraps(function)(partial(function, **dict(static)))
-    return jax.jit(bound, donate_argnums=(0,) * in_place, compiler_options=quick_options(device) if QUICK else None)
+    return jax.jit(bound, donate_argnums=(0,) * in_place, compiler_options=compiler_options(effort, device))
 
 
 class Runner:
@@ -140,20 +146,34 @@ class Runner:
                     f"Lower the budget, as with --memory {lower}, or free the device of other work.",
                 ) from error
 
-    def call(self, function: Callable[..., T], /, *arguments: PyTree, in_place: bool = False, **static: Hashable) -> T:
+    def call(
+        self,
+        function: Callable[..., T],
+        /,
+        *arguments: PyTree,
+        in_place: bool = False,
+        effort: Effort = Effort.FULL,
+        **static: Hashable,
+    ) -> T:
         """Launch a kernel in float64. It is compiled once for each shape, and for each value of the keywords.
 
         `in_place` gives up the first argument, whose memory then holds the result.
         """
-        compiled = _compiled(function, tuple(static.items()), in_place, self.devices[0])
+        compiled = _compiled(function, tuple(static.items()), in_place, effort, self.devices[0])
         device = jax.config.values["jax_default_device"]
         with self.scope(), jax.default_device(device if device in self.devices else self.devices[0]):
             return call_compiled(compiled, *arguments)
 
-    def run(self, function: Callable[..., T], /, *arguments: PyTree, **static: Hashable) -> Any:
+    def run(self, function: Callable[..., T], /, *arguments: PyTree, **options: Any) -> Any:
         """As `call`, with the result on the host."""
         with self.scope():
-            return jax.device_get(self.call(function, *arguments, **static))
+            return jax.device_get(self.call(function, *arguments, **options))
+
+    def solve(self, function: Callable[..., T], *arguments: PyTree, side: int, **options: Any) -> Any:
+        """As `run`, for a kernel that decomposes matrices with this side."""
+        options.setdefault("effort", effort_for(side**2))
+        with _SOLVING, serial_blas(side):
+            return self.run(function, *arguments, **options)
 
     def map(
         self, tasks: Iterable[Callable[[], T]], workers: int | None = None, at_end: Callable[[], object] = bool

@@ -1,11 +1,13 @@
 """The passes that take each individual's V."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.records import Records
 from cfda_jax.engine.feeds import Feed, Footprint, cohort_feed
 from cfda_jax.engine.passes import per_path
@@ -13,6 +15,12 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.integrals import Features
 from cfda_jax.kernels.scores import Projection, scores
 from cfda_jax.kernels.sums import is_sparse
+
+
+@lru_cache(4)
+def features_of(basis: BoundBasis, n_states: int, dtype: np.dtype) -> Features:
+    """Remembered, since a small fit would spend much of its time on building the basis's table again."""
+    return Features.of(basis, n_states, dtype)
 
 
 def sums_feed(records: Records, features: Features) -> Feed:

@@ -2,19 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.basis.base import BoundBasis
-from cfda_jax.data.packed import Packed, Paths, Tensors, as_padded, by_path
+from cfda_jax.data.packed import Packed, Paths, SingleJumps, Tensors, by_path
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.common import cast, kernel
 from cfda_jax.kernels.eigen import Eigenpairs, inner_products, top_eigenpairs
 from cfda_jax.kernels.folds import add_trees, even_part
-from cfda_jax.kernels.integrals import Features, Products, integrals, no_products, prepared, product_sums
+from cfda_jax.kernels.integrals import (
+    Factors,
+    Features,
+    Products,
+    integrals,
+    prepared,
+    product_sums,
+    single_jump_factors,
+)
 from cfda_jax.kernels.spectrum import Metric, eigenproblem
 from cfda_jax.kernels.sums import Moments, Spread, Sums, as_shares, cohort_moments, moments_of
 from cfda_jax.pytrees import as_pytree, static
@@ -23,6 +32,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 # Resamples are solved so many numbers at a time, which stay in cache.
 NUMBERS_AT_ONCE = 1 << 17
+# The mean time of so many single jumps is near enough to that of all.
+USUAL_JUMPS = 256
 
 
 class Frame(NamedTuple):
@@ -60,15 +71,38 @@ def _group_sums(paths: Padded, features: Features, frame: Frame) -> Resampled:
     shares, unit = as_shares(paths.weights, features.dtype)
     centre, axes, followed = cast(frame._replace(centre=frame.centre / features.scale), features.dtype)
     flat = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), paths)
-    centred = integrals(flat, features) - centre
+    centred = (integrals(flat, features) - centre).reshape(*shares.shape, -1)
     on_axes = centred if axes is None else centred @ axes.T
-    centred, on_axes = (own.reshape(*shares.shape, -1) for own in (centred, on_axes))
     weighted = on_axes.mT * shares[:, None]
     firsts = (shares[:, None] @ centred)[:, 0] * (unit * features.scale)
     squares = weighted @ on_axes * (unit * features.scale**2)
     crossed = None if followed is None else weighted[:, : len(followed)] @ centred * (unit * features.scale**2)
     products = jax.vmap(product_sums, (0, None))(paths, features)
     return Resampled(paths.weights.sum(axis=1), firsts, squares, crossed, products)
+
+
+class _JumpSums(NamedTuple):
+    """Paths with one jump are summed as (1, Phi(t) - centre), and only their sums become those of V."""
+
+    squares: Float[Array, "group 1+basis 1+basis"]
+    products: Products
+
+
+def _jump_sums(paths: SingleJumps, features: Features, centre: Float[Array, " basis"]) -> _JumpSums:
+    shares, unit = as_shares(paths.weights, features.dtype)
+    own = jnp.pad(features.antiderivative(paths.times) - centre, ((0, 0), (0, 0), (1, 0)), constant_values=1)
+    products = jax.vmap(lambda times, weights: product_sums(paths._replace(times=times, weights=weights), features))
+    return _JumpSums(own.mT * shares[:, None] @ own * unit, products(paths.times, paths.weights))
+
+
+def _in_frame(sums: _JumpSums, factors: Factors, features: Features, frame: Frame) -> Resampled:
+    """`factors.own` is the centre."""
+    constant = (factors.own @ factors.loadings + factors.offset) * features.scale - frame.centre
+    loadings = jnp.vstack([constant, factors.loadings * features.scale])
+    on_axes = loadings if frame.axes is None else loadings @ frame.axes.T
+    halves = (sums.squares @ on_axes).mT
+    crossed = None if frame.followed is None else halves[:, : len(frame.followed)] @ loadings
+    return Resampled(sums.squares[:, 0, 0], sums.squares[:, 0] @ loadings, halves @ on_axes, crossed, sums.products)
 
 
 @as_pytree
@@ -92,41 +126,49 @@ class Draws(NamedTuple):
     """Whether to sum the rest of the weights instead, which is in every resample."""
 
 
+def _zeros(function: Callable[[], T]) -> T:
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function))
+
+
+@jax.jit  # traced once, for its shapes and for the loop
+def _bucket_sums(
+    paths: Paths, members: Members, batch: Array, draws: Draws, features: Features, frame: Frame
+) -> Resampled:
+    """Those of each group in one batch."""
+    n_groups = draws.counts.shape[2]
+    edges = jax.lax.dynamic_slice_in_dim(members.edges, batch * n_groups, n_groups + 1)
+
+    def taken(turn: Array) -> Any:
+        places = edges[:-1, None] + turn * members.step + jnp.arange(members.step)
+        rows = members.order.at[places].get(mode="clip")
+        found = by_path(lambda field: field.at[rows].get(mode="promise_in_bounds"), paths)
+        weights = jnp.where(places < edges[1:, None], found.weights, 0)
+        varying = jnp.where(draws.frequencies, jnp.minimum(jnp.sqrt(weights), weights), weights)
+        return found._replace(weights=jnp.where(draws.steady, weights - varying, varying))
+
+    def summed(function: Callable[[Any], T]) -> T:
+        of_turn = jax.jit(lambda turn: function(taken(turn)))
+        n_turns = -(-jnp.diff(edges).max() // members.step)
+        zeros = _zeros(partial(of_turn, n_turns))
+        return jax.lax.fori_loop(0, n_turns, lambda turn, sums: add_trees(sums, of_turn(turn)), zeros)
+
+    if isinstance(paths, SingleJumps):
+        usual = single_jump_factors(paths._replace(times=paths.times[:USUAL_JUMPS].mean()), features)
+        return _in_frame(summed(lambda own: _jump_sums(own, features, usual.own)), usual, features, frame)
+    return summed(lambda own: _group_sums(own, features, frame))
+
+
 def resampled_sums(
     buckets: tuple[Paths, ...], members: tuple[Members, ...], draws: Draws, features: Features, frame: Frame
 ) -> Resampled:
     """Each group's sums are taken once, whatever the number of resamples."""
-    n_groups = draws.counts.shape[2]
 
-    def of_rows(paths: Paths, own: Members, edges: Int[Array, " group+1"], turn: Array) -> Resampled:
-        places = edges[:-1, None] + turn * own.step + jnp.arange(own.step)
-        rows = own.order.at[places].get(mode="clip")
-        taken = as_padded(by_path(lambda field: field.at[rows].get(mode="promise_in_bounds"), paths))
-        weights = jnp.where(places < edges[1:, None], taken.weights, 0)
-        varying = jnp.where(draws.frequencies, jnp.minimum(jnp.sqrt(weights), weights), weights)
-        taken = taken._replace(weights=jnp.where(draws.steady, weights - varying, varying))
-        return _group_sums(jax.lax.optimization_barrier(taken), features, frame)
+    def of_batch(batch: Array) -> Resampled:
+        each = (_bucket_sums(*own, batch, draws, features, frame) for own in zip(buckets, members, strict=True))
+        return jax.tree.map(lambda field: jnp.tensordot(draws.counts[batch], field, 1), reduce(add_trees, each))
 
-    def add_bucket(sums: Resampled, paths: Paths, own: Members, batch: Array) -> Resampled:
-        edges = jax.lax.dynamic_slice_in_dim(own.edges, batch * n_groups, n_groups + 1)
-        n_turns = -(-jnp.diff(edges).max() // own.step)
-        return jax.lax.fori_loop(0, n_turns, lambda turn, sums: add_trees(sums, of_rows(paths, own, edges, turn)), sums)
-
-    def add_batch(batch: Array, total: Resampled) -> Resampled:
-        sums = zeros(n_groups)
-        for paths, own in zip(buckets, members, strict=True):
-            sums = add_bucket(sums, paths, own, batch)
-        return add_trees(total, jax.tree.map(lambda field: jnp.tensordot(draws.counts[batch], field, 1), sums))
-
-    def zeros(count: int) -> Resampled:
-        size = features.size if frame.axes is None else len(frame.axes)
-        crossed = None if frame.followed is None else jnp.zeros(frame.followed.shape)
-        one = Resampled(
-            jnp.zeros(()), jnp.zeros(features.size), jnp.zeros((size, size)), crossed, no_products(features)
-        )
-        return jax.tree.map(lambda field: jnp.zeros((count, *field.shape)), one)
-
-    return jax.lax.fori_loop(draws.first, draws.stop, add_batch, zeros(draws.counts.shape[1]))
+    zeros = _zeros(partial(of_batch, draws.first))
+    return jax.lax.fori_loop(draws.first, draws.stop, lambda batch, total: add_trees(total, of_batch(batch)), zeros)
 
 
 def in_batches(function: Callable[[T], R], resamples: T, size: int) -> R:

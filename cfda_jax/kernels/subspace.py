@@ -17,13 +17,16 @@ from cfda_jax.kernels.sums import Sums, mean_products, moments_of
 NEAR, NEAR_IF_RARE = 0.7, 0.5
 
 
-def survey_directions(
+def full_fit(
     sums: Sums, features: Features, metric: Metric
-) -> tuple[Eigenpairs, Float[Array, "state basis basis"], Float[Array, "state basis"], StateShares]:
-    """All eigenpairs of the fit, its right-hand matrix and noise, and how common each state is at which times."""
-    moments = moments_of(sums, features)
-    G, F, noise = eigenproblem(moments, features, metric)
-    return all_eigenpairs(G, F, noise), F, noise, state_shares(moments.F, features.gram)
+) -> tuple[Eigenpairs, Float[Array, "state basis basis"], Float[Array, "state basis"]]:
+    """All eigenpairs, with the right-hand matrix and its noise."""
+    G, F, noise = eigenproblem(moments_of(sums, features), features, metric)
+    return all_eigenpairs(G, F, noise), F, noise
+
+
+def cohort_shares(sums: Sums, features: Features) -> StateShares:
+    return state_shares(moments_of(sums, features).F, features.gram)
 
 
 class Directions(NamedTuple):
@@ -36,12 +39,18 @@ class Directions(NamedTuple):
 
 
 def changing_directions(
-    fit: Eigenpairs, F: Float[Array, "state basis basis"], rare: Float[Array, "rare feature"], n_components: int
+    fit: Eigenpairs,
+    F: Float[Array, "state basis basis"],
+    noise: Float[Array, "state basis"],
+    rare: Float[Array, "rare feature"],
+    n_components: int,
 ) -> Directions:
     values, vectors = fit
     numbers = jnp.arange(len(values))
     coordinates = times_blocks(rare, F) @ vectors.T
-    coordinates = ratio(coordinates, jnp.linalg.norm(coordinates, axis=1, keepdims=True))
+    # Where nobody was, the coordinates are rounding, and would point anywhere.
+    reached = jnp.square(coordinates).sum(axis=1) > rare**2 @ noise.ravel()
+    coordinates = ratio(coordinates * reached[:, None], jnp.linalg.norm(coordinates, axis=1, keepdims=True))
     rest_on_many = jnp.square(coordinates * (numbers < n_components)).sum() < 0.25
     least = jnp.where(rest_on_many, NEAR, NEAR_IF_RARE) * values[n_components - 1] - 1e-9 * values[0]
     n_near = ((values >= least) & vectors.any(axis=1)).sum()

@@ -19,7 +19,7 @@ from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.padded import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.buckets import pack
-from cfda_jax.engine.compiling import call_compiled, made_once, quick_options
+from cfda_jax.engine.compiling import Effort, call_compiled, compiler_options, made_once
 from cfda_jax.engine.feeds import Chunk, Lane, in_lanes
 from cfda_jax.engine.passes import map_spans, per_path
 from cfda_jax.engine.processes import gather, process_number
@@ -115,7 +115,7 @@ def _compiled(
         sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)
         return sharded(blocks, inputs)
 
-    options = quick_options(mesh.devices[0]) if quick else None
+    options = compiler_options(Effort.SOME if quick else Effort.FULL, mesh.devices[0])
     return jax.jit(on_all if mesh.size > 1 else on_one_device, compiler_options=options)
 
 
@@ -162,7 +162,9 @@ class Likelihood:
     def _block(self, records: Records, chunk: Chunk, columns: np.ndarray | None) -> Statistics:
         paths = pack(records, chunk.bucket, chunk.tiles * chunk.rows)
         portion = chunk.portion(paths._replace(weights=paths.weights / self.unit))
-        (block,) = self.runner.run(map_spans, portion.spans, self._selection(chunk), function=self._kernel)
+        (block,) = self.runner.run(
+            map_spans, portion.spans, self._selection(chunk), effort=portion.effort, function=self._kernel
+        )
         covariates = None if columns is None else columns[chunk.slots, 1:].mT.astype(self.runner.dtype)
         return block._replace(covariates=covariates)
 

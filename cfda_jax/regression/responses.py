@@ -8,8 +8,7 @@ from jaxtyping import Float
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner
-from cfda_jax.estimator.projection import project
-from cfda_jax.kernels.integrals import Features
+from cfda_jax.estimator.projection import features_of, project
 from cfda_jax.kernels.scores import Projection
 from cfda_jax.occupation.events import events_on
 from cfda_jax.occupation.influence import Influence
@@ -23,7 +22,7 @@ Responses = Callable[[Records], Float[np.ndarray, "path feature"]]
 
 def whole_responses(runner: Runner, basis: BoundBasis, whitening: np.ndarray, n_states: int) -> Responses:
     vectors = np.kron(np.eye(n_states), whitening)
-    onto = Projection(Features.of(basis, n_states, runner.dtype), np.zeros(len(vectors)), vectors)
+    onto = Projection(features_of(basis, n_states, runner.dtype), np.zeros(len(vectors)), vectors)
     return lambda records: project(runner, records, onto)
 
 
