@@ -1,4 +1,4 @@
-"""The working tree beside another commit, in turn in one run: `make bench AGAINST=fa5db80 JOBS="fit chain"`."""
+"""The working tree beside another commit, in turn in one run: `make bench AGAINST=8054dcb JOBS="fit chain"`."""
 
 import io
 import os
@@ -14,11 +14,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.jobs import JOBS
-from benchmarks.measure import BLAS_SPIN, compare
+from benchmarks.jobs import JOBS, RELEASE
+from benchmarks.measure import BLAS_SPIN, verdict
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASE = "fa5db80"
+ROW = "{:<24}{:>9}{:>9}{:>7}  {:<21}{:>10}  {}"
 
 
 @contextmanager
@@ -32,17 +32,17 @@ def worker(tree: Path) -> Iterator[Callable[[str], float]]:
         subprocess.Popen(command, cwd=folder, env=environment, **pipes) as process,
     ):
 
-        def seconds(name: str) -> float:
+        def ask(request: str) -> float:
             time.sleep(BLAS_SPIN)
-            print(name, file=process.stdin, flush=True)
+            print(request, file=process.stdin, flush=True)
             return float(process.stdout.readline())
 
-        yield seconds
+        yield ask
 
 
-def alone(tree: Path, name: str) -> float:
-    with worker(tree) as seconds:
-        return seconds(name)
+def alone(tree: Path, request: str) -> float:
+    with worker(tree) as ask:
+        return ask(request)
 
 
 def main(commit: str, names: list[str]) -> None:
@@ -53,13 +53,18 @@ def main(commit: str, names: list[str]) -> None:
         packed = subprocess.check_output(["git", "archive", commit, "cfda_jax"], cwd=ROOT)
         tarfile.open(fileobj=io.BytesIO(packed)).extractall(other, filter="data")  # noqa: SIM115
         workers = [stack.enter_context(worker(tree)) for tree in (ROOT, other)]
+        print(ROW.format("job", "seconds", commit, "ratio", "", "host share", ""))
         for name in names or JOBS:
             job = JOBS[name]
             sides = [partial(alone, tree) for tree in (ROOT, other)] if job.cold else workers
-            rounds = [[side(name) for side in sides] for _ in range(job.rounds + (not job.cold))]
+            rounds = [[side(f"seconds {name}") for side in sides] for _ in range(job.rounds + (not job.cold))]
             ours, theirs = np.median(rounds[-job.rounds :], axis=0)
-            title = f"{name}, {'cold' if job.cold else 'warm'}, over {commit}'s {theirs:.2f} s"
-            compare(title, ours, theirs, job.most if commit == RELEASE else None, "times")
+            speed = f"{ours / theirs:.2f}", verdict(ours / theirs, job.most if commit == job.against else None)
+            host = "", ""
+            if job.host is not None:
+                share = workers[0](f"host {name}")
+                host = f"{share:.2f}", verdict(share, job.host)
+            print(ROW.format(name, f"{ours:.3f}", f"{theirs:.3f}", *speed, *host), flush=True)
 
 
 if __name__ == "__main__":

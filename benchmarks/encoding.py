@@ -1,7 +1,5 @@
 """The optimal encoding, the MFPCA and their gradients."""
 
-import subprocess
-import sys
 import warnings
 from functools import partial
 from unittest import mock
@@ -12,9 +10,9 @@ import pandas as pd
 
 import cfda_jax as cf
 from benchmarks import baselines
-from benchmarks.measure import LETTERS, busy, compare, gram, in_grams, in_turn, on_log_time, once, peak_memory, report
-from cfda_jax.base import routes
-from cfda_jax.engine import tiles
+from benchmarks.measure import LETTERS, busy, compare, in_grams, in_turn, on_log_time, peak_memory, report, warm
+from cfda_jax.engine import buckets
+from cfda_jax.kernels import sums
 
 
 def beside_numpy(name: str, paths: cf.Trajectories, n_basis: int, most: float) -> None:
@@ -38,22 +36,27 @@ def gradients(paths: cf.Trajectories) -> None:
     compare(f"value and gradient, 100,000, over value's {alone:.2f} s", both, alone, 5, "times")
 
 
-def variants_of_v(fit: partial) -> None:
-    """Each tuned V stays only while a fit is faster with it."""
-    tuned, plain = in_turn(fit, mock.patch.object(routes, "MIN_FOLLOWERS", 10**9)(lambda: fit()), 11)
-    compare(f"fit, over {plain:.3f} s without routes", tuned, plain, 1, "times")
-    small, model = busy(2000), cf.OptimalEncoding(cf.BSpline(13))
-    tuned, plain = (
-        once(lambda: model.fit(small)),
-        once(mock.patch.object(tiles, "FEW_RECORDS", 0)(lambda: model.fit(small))),
-    )
-    compare(f"first fit of 2,000 paths, over {plain:.3f} s without NumPy", tuned, plain, 1, "times")
+def second_forms(letters: cf.Trajectories) -> None:
+    """Each form of `kernels.sums.tile_spread` stays only while the plain one takes 1.5 times as long."""
+    forms = {
+        "single jumps": (letters, mock.patch.object(buckets, "MIN_SHARED_JUMPS", 10**9)),
+        "200 states": (busy(50_000, 200), mock.patch.object(sums, "SPARSE_STATES", 10**9)),
+    }
+    for name, (paths, switched_off) in forms.items():
+        fit = partial(cf.OptimalEncoding(cf.BSpline(10), 10).fit, paths)
+        tuned = warm(fit, 3)
+        with switched_off:
+            jax.clear_caches()
+            plain = warm(fit, 3)
+        jax.clear_caches()
+        compare(f"fit with the form for {name}, over {plain:.2f} s", tuned, plain, 1 / 1.5, "times")
 
 
 def many_states() -> None:
     warnings.filterwarnings("ignore", "The eigenvalues of")  # all states are alike
     paths = busy(50_000, 50)
     plain, resampled = (partial(cf.OptimalEncoding(None, 10, count).fit, paths) for count in (0, 50))
+    cf.OptimalEncoding(None, 10, 50).fit(paths[:5000])  # the compiler's memory is not the fit's
     _, before, peak = peak_memory(resampled)
     compare("50 states, 50 resamples, over the plain fit", *in_turn(resampled, plain, 3), 5, "times")
     report("its working memory", peak - before, "GiB", 1)
@@ -66,16 +69,7 @@ def ten_times(fit: partial) -> None:
     report("its working memory", peak - before, "GiB", 1)
 
 
-def first_fit() -> None:
-    paths, model = on_log_time(cf.simulate.discharge_letters()), cf.OptimalEncoding(cf.BSpline(10))
-    print(once(lambda: model.fit(paths)), gram())
-
-
 def main() -> None:
-    command = [sys.executable, "-m", "benchmarks.encoding", "first-fit"]
-    fresh = np.array([subprocess.check_output(command).split() for _ in range(5)], float)
-    seconds, unit = np.median(fresh, axis=0)
-    compare(f"fit, cold, in five processes, gram {unit:.3f} s", seconds, unit, 15)
     letters = cf.simulate.discharge_letters()
     paths, model = on_log_time(letters), cf.OptimalEncoding(cf.BSpline(10))
     in_grams("fit, warm", fit := partial(model.fit, paths), 2, 15)
@@ -93,9 +87,9 @@ def main() -> None:
     beside_numpy("busy cohort", busy(), 20, 0.5)
     beside_numpy("wide cohort", busy(50_000, 20), 20, 1)
     gradients(paths[:100_000])
-    variants_of_v(fit)
     many_states()
+    second_forms(paths)
 
 
 if __name__ == "__main__":
-    first_fit() if sys.argv[1:] == ["first-fit"] else main()
+    main()

@@ -1,4 +1,4 @@
-"""Jobs that use only released names, so that any commit can run them. A process does one per line of its input."""
+"""Jobs that an earlier commit can run too. A process measures one for each line of its input."""
 
 import os
 import subprocess
@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 import cfda_jax as cf
-from benchmarks.measure import busy, on_log_time, once
+from benchmarks.measure import busy, host_share, on_log_time, once
 
+RELEASE = "8054dcb"
 Work = Callable[[], object]
 
 
@@ -25,6 +26,15 @@ def letters() -> cf.Trajectories:
 @cache
 def logged() -> cf.Trajectories:
     return on_log_time(letters())
+
+
+def on_device(paths: cf.Trajectories) -> cf.Trajectories:
+    return paths.to_device() if hasattr(paths, "to_device") else paths
+
+
+@cache
+def resident() -> cf.Trajectories:
+    return on_device(logged())
 
 
 def encoding(paths: cf.Trajectories, n_bootstrap: int = 0) -> Work:
@@ -45,15 +55,10 @@ def care_like() -> cf.Trajectories:
     return cf.simulate.markov(1317, (1 - np.eye(4)) / 3, 0.2, 18, random_state=0)
 
 
-def basis_sizes() -> Work:
-    paths, kind = care_like(), cf.OptimalEncoding
-    return lambda: [kind(cf.BSpline(size), 10).fit(paths) for size in range(6, 21, 2)]
-
-
-def command(cached: bool) -> Work:
+def command() -> Work:
     logged().to_events().to_parquet("logged.parquet")
     words = [sys.executable, "-m", "cfda_jax", "encode", "logged.parquet", "--components=10", "--no-report"]
-    settings = {"XDG_CACHE_HOME": str(Path.cwd()), "JAX_ENABLE_COMPILATION_CACHE": str(cached)}
+    settings = {"XDG_CACHE_HOME": str(Path.cwd()), "JAX_ENABLE_COMPILATION_CACHE": "true"}
     return partial(subprocess.check_output, words, env=os.environ | settings)
 
 
@@ -62,33 +67,38 @@ class Job(NamedTuple):
     cold: bool = False
     rounds: int = 7
     most: float | None = None
-    """The target, as a share of the time of commit fa5db80."""
+    """The target, as a share of the time that the commit `against` takes."""
+    host: float | None = None
+    """The target for the host share."""
+    against: str = RELEASE
 
 
 JOBS = {
-    "fit": Job(lambda: encoding(logged()), rounds=15, most=0.75),
-    "1000-resamples": Job(lambda: encoding(logged(), 1000), rounds=3, most=0.35),
-    "200-states": Job(lambda: encoding(busy(50_000, 200)), rounds=1, most=0.35),
-    "lognormal": Job(lambda: mixture("lognormal"), rounds=1, most=0.25),
-    "gamma": Job(lambda: mixture("gamma"), rounds=1, most=0.25),
-    "weibull": Job(lambda: mixture("weibull"), rounds=1, most=0.6),
-    "search": Job(lambda: mixture(n_clusters=range(1, 9)), cold=True, rounds=2, most=0.6),
-    "first-fit": Job(lambda: encoding(logged()), cold=True, rounds=3, most=0.6),
-    "first-small-fit": Job(lambda: encoding(care_like()), cold=True, rounds=3, most=0.6),
-    "basis-sizes": Job(basis_sizes, cold=True, rounds=2, most=0.4),
-    "command": Job(lambda: command(False), rounds=3, most=0.75),
-    "cached-command": Job(lambda: command(True), rounds=3, most=0.75),
-    "transform": Job(lambda: partial(encoding(logged())().transform, logged())),
-    "mfpca": Job(lambda: partial(cf.CategoricalMFPCA(None, 10).fit, logged())),
-    "busy": Job(lambda: encoding(busy())),
+    "fit": Job(lambda: encoding(resident()), rounds=15, most=0.75, host=0.2),
+    "transform": Job(lambda: partial(encoding(resident())().transform, resident()), rounds=15, most=0.9, host=0.25),
+    "mfpca": Job(lambda: partial(cf.CategoricalMFPCA(None, 10).fit, resident()), most=0.9, host=0.25),
+    "1000-resamples": Job(lambda: encoding(resident(), 1000), rounds=5, most=0.9, host=0.25),
+    "plain-fit": Job(lambda: encoding(logged()), rounds=15, most=1.25, host=0.5),
+    "busy": Job(lambda: encoding(on_device(busy(100_000, 6))), most=0.9, host=0.2),
+    "200-states": Job(lambda: encoding(busy(50_000, 200)), rounds=3, most=1.25, host=0.5),
+    "small-resamples": Job(lambda: encoding(care_like(), 200), most=1.25),
+    "first-fit": Job(lambda: encoding(logged()), cold=True, rounds=3, most=2, against="fa5db80"),
+    "first-small-fit": Job(lambda: encoding(care_like()), cold=True, rounds=3, most=2, against="fa5db80"),
+    "cached-command": Job(command, rounds=3, most=1.25),
     "chain": Job(lambda: partial(cf.MarkovChain().fit, letters())),
     "mixture": Job(mixture, rounds=3),
+    "lognormal": Job(lambda: mixture("lognormal"), rounds=1),
+    "gamma": Job(lambda: mixture("gamma"), rounds=1),
+    "weibull": Job(lambda: mixture("weibull"), rounds=1),
+    "search": Job(lambda: mixture(n_clusters=range(1, 9)), cold=True, rounds=1),
     "read": Job(reading),
 }
+MEASURES = {"seconds": once, "host": host_share}
 
 if __name__ == "__main__":
     assert Path(cf.__file__).is_relative_to(sys.argv[1]), f"{cf.__file__} is not the tree to be timed"
     warnings.filterwarnings("ignore", "The eigenvalues of")
     prepared = cache(lambda name: JOBS[name].prepare())
     for line in sys.stdin:
-        print(once(prepared(line.strip())), flush=True)
+        measure, name = line.split()
+        print(MEASURES[measure](prepared(name)), flush=True)

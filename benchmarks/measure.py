@@ -3,12 +3,15 @@
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import psutil
+from threadpoolctl import threadpool_limits
 
 import cfda_jax as cf
 
@@ -36,6 +39,30 @@ def in_turn(work: Callable[[], Any], other: Callable[[], Any], repeats: int = 7)
         rounds.append((warm(work, 1), warm(other, 1)))
         time.sleep(BLAS_SPIN)
     return tuple(np.median(rounds, axis=0))
+
+
+def _xla_seconds() -> float:
+    """The processor time of the threads that have XLA in their names. They last as long as the process."""
+    total = 0
+    for task in Path("/proc/self/task").iterdir():
+        with suppress(FileNotFoundError, ProcessLookupError):
+            if "XLA" in (task / "comm").read_text():
+                total += int((task / "schedstat").read_text().split()[0])
+    return total / 1e9
+
+
+def host_share(work: Callable[[], Any], repeats: int = 3) -> float:
+    """The part of a warm job's processor time outside XLA's threads, with BLAS on one thread. NaN off Linux."""
+    if not Path("/proc/self/schedstat").exists():
+        return np.nan
+    with threadpool_limits(1, "blas"):
+        time.sleep(BLAS_SPIN)
+        in_xla = _xla_seconds()
+        in_all = time.process_time()
+        for _ in range(repeats):
+            once(work)
+        in_all = time.process_time() - in_all
+        return 1 - (_xla_seconds() - in_xla) / in_all
 
 
 @cache
@@ -78,9 +105,13 @@ def peak_memory(work: Callable[[], Any]) -> tuple[float, float, float]:
     return seconds, sizes[0] / 2**30, max(sizes) / 2**30
 
 
+def verdict(value: float, most: float | None) -> str:
+    return "" if most is None else f"target {most:g}: {'met' if value <= most else 'MISSED'}"
+
+
 def report(name: str, value: float, unit: str, most: float | None = None, seconds: float | None = None) -> None:
-    verdict = "" if most is None else f"target {most:g}: {'met' if value <= most else 'MISSED'}"
-    print(f"{name:<56}{value:9.2f} {unit:<10}{'' if seconds is None else f'{seconds:8.3f} s':<12}{verdict}", flush=True)
+    duration = "" if seconds is None else f"{seconds:8.3f} s"
+    print(f"{name:<56}{value:9.2f} {unit:<10}{duration:<12}{verdict(value, most)}", flush=True)
 
 
 def compare(name: str, seconds: float, base: float, most: float | None = None, unit: str = "grams") -> None:

@@ -1,11 +1,13 @@
 """Dataclasses that pass through `jit`, `vmap` and `grad`."""
 
 from dataclasses import field, fields
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 
 T = TypeVar("T")
+Leaf: TypeAlias = Any
+"""An array in a pytree that travels: it is NumPy's on the host, and JAX's in a kernel."""
 
 
 def static() -> Any:

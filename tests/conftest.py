@@ -1,13 +1,16 @@
 import os
 import tempfile
+from types import SimpleNamespace
 
 import jax
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from support import reference
 
 import cfda_jax as cf
+from cfda_jax.engine.compiling import call_compiled
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -38,6 +41,24 @@ def pytest_configure(config):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """Each program that is launched, with the shapes of its arguments and the numbers that it takes from the host."""
+    found = []
+
+    def recorded(function, *arguments):
+        sent = sum(np.size(leaf) for leaf in jax.tree.leaves(arguments) if not isinstance(leaf, jax.Array))
+        shapes = jax.eval_shape(lambda: arguments)
+        result = call_compiled(function, *arguments)
+        given = sum(leaf.size for leaf in jax.tree.leaves(result))
+        found.append(SimpleNamespace(function=function, shapes=shapes, sent=sent, given=given))
+        return result
+
+    for module in ("engine.runner", "markov.likelihood"):
+        monkeypatch.setattr(f"cfda_jax.{module}.call_compiled", recorded)
+    return found
 
 
 @pytest.fixture(scope="session")

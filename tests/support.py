@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from itertools import pairwise
 from pathlib import Path
 
@@ -40,6 +41,20 @@ def events(n=60, seed=0, end=6.0, most=6, weighted=False):
 def cohort(n=60, seed=0, end=6.0, most=6, weighted=False):
     table = events(n, seed, end, most, weighted)
     return cf.Trajectories.from_events(table, weight="w" if weighted else None, states=STATES)
+
+
+def awkward_cohort(seed, n=50):
+    """On [0, 6], with ties, jumps on knots, gaps in no state, weights of 0, paths of one record and one long path."""
+    rng, rows = np.random.default_rng(seed), []
+    for person in range(n):
+        count = 40 if person == 1 else rng.integers(6)
+        times = np.sort(rng.integers(13, size=count) / 2 if person % 2 else rng.uniform(0, 6, count))
+        weight = rng.uniform(0.2, 3) * (person % 7 > 0)
+        rows += [(person, time, rng.choice([*STATES, None]), weight) for time in times]
+        rows.insert(len(rows) - count, (person, 0.0, rng.choice(STATES), weight))
+    table = pd.DataFrame(rows, columns=["id", "time", "state", "w"])
+    with warnings.catch_warnings(action="ignore", category=cf.DataWarning):
+        return cf.Trajectories.from_events(table, weight="w", states=STATES).cut(6).censor(6, gaps="empty")
 
 
 def paths_of(text, **options):

@@ -124,7 +124,8 @@ def summarise_censored(
         sums = sums_from(estimate, pairs, landmarks, basis, survey.weight)
     flows, counts = (np.diff(own, axis=0, prepend=0.0) for own in (estimate.laws * survey.weight, estimate.laws > 0))
     occupancy = Occupancy(grid.breaks, flows, counts, grid.window)
-    return Summary(survey.states, basis, survey.n_paths, survey.n_counted, sums, occupancy), estimate
+    sizes = survey.n_paths, survey.n_counted, survey.has_frequencies
+    return Summary(survey.states, basis, *sizes, sums, occupancy), estimate
 
 
 class CensoredPaths:

@@ -26,7 +26,6 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import peek_in_all, require_rereadable
 from cfda_jax.errors import DataError
 from cfda_jax.estimator.component_model import check_components, count_components
-from cfda_jax.estimator.groups import has_frequencies
 from cfda_jax.kernels.resamples import Reference
 from cfda_jax.kernels.spectrum import Metric
 from cfda_jax.occupation.product_limit import chain_grid, estimate_chains
@@ -156,13 +155,11 @@ class Decomposition(ComponentScores):
         for name in set(self._saved) & set(vars(self)):
             delattr(self, name)
         self._scale = TimeScale()
-        self._has_frequencies = False
         bootstrap = Bootstrap(self.n_bootstrap, self.bootstrap_fraction, self.random_state)
         self._running = WholePaths(self.basis, bootstrap, JumpTimes(runner.memory) if self._needs_jumps else None)
         return bootstrap
 
     def _observe(self, records: Records) -> None:
-        self._has_frequencies = has_frequencies(records)
         self._scale = records.scale
         self._check(records)
 

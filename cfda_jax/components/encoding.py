@@ -18,7 +18,6 @@ from cfda_jax.data.export import wide_frame
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.estimator.projection import each_path
@@ -121,7 +120,7 @@ class OptimalEncoding(Decomposition):
                 f"Everyone spends all their time in one state, {listing([self.states_[code] for code in visited])}.",
                 "An encoding needs two or more states; check the state column and the window.",
             )
-        n_individuals = self._weight if any(gather(lambda: self._has_frequencies)) else sample.summary.n_counted
+        n_individuals = self._weight if sample.summary.has_frequencies else sample.summary.n_counted
         if self._needs_folds:
             folds = sample.folds(runner)
             self.smoothing_ = best_smoothing(runner, folds, self._features(runner), n_individuals, self.n_components)

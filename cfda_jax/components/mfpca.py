@@ -238,7 +238,8 @@ class CategoricalMFPCA(Decomposition):
         levels = np.pad(self._occupancy.levels() / self._weight, (spare, (0, 0)))
         times = np.append(times, times[-1] + self.basis_.length * np.arange(1, spare[1] + 1))
         areas = np.pad(np.cumsum(levels[:-1] * np.diff(times)[:, None], axis=0), ((1, 0), (0, 0)))
-        return MeanCurves(times, levels, areas, *self._integrals, self._state_scales())
+        occupied, variances = self._integrals
+        return MeanCurves(times, levels, areas, occupied, variances, self._state_scales())
 
     def outlyingness(self, paths: Cohort, residual: bool = False) -> np.ndarray:
         """Measure each individual's squared distance from the mean curves.

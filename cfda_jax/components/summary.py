@@ -17,6 +17,7 @@ from cfda_jax.engine.passes import total
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import widened
 from cfda_jax.errors import DataError, show
+from cfda_jax.estimator.groups import has_frequencies
 from cfda_jax.estimator.projection import features_of, sums_feed
 from cfda_jax.kernels.folds import side_by_side
 from cfda_jax.kernels.integrals import Features, Products
@@ -30,10 +31,13 @@ def _widened_sums(sums: Sums, old: States, new: States) -> Sums:
     batch = np.shape(weight)
     block = len(old), centre.shape[-1] // len(old)
     size = len(new) * block[1]
-    vectors = (widened(own.reshape(*batch, *block), [-2], old, new).reshape(*batch, size) for own in (centre, firsts))
+    centre, firsts = (
+        widened(own.reshape(*batch, *block), [-2], old, new).reshape(*batch, size) for own in (centre, firsts)
+    )
     squares = widened(squares.reshape(*batch, *block, *block), [-4, -2], old, new).reshape(*batch, size, size)
     return Sums(
-        Spread(weight, *vectors, squares), Products(widened(terms, [-3], old, new), widened(visits, [-1], old, new))
+        Spread(weight, centre, firsts, squares),
+        Products(widened(terms, [-3], old, new), widened(visits, [-1], old, new)),
     )
 
 
@@ -52,6 +56,7 @@ class Summary(NamedTuple):
     n_paths: int
     n_counted: int
     """Individuals with a positive weight."""
+    has_frequencies: bool
     sums: Sums
     occupancy: Occupancy
     resamples: Sums | None = None
@@ -80,6 +85,7 @@ class Summary(NamedTuple):
             self.basis,
             self.n_paths + other.n_paths,
             self.n_counted + other.n_counted,
+            self.has_frequencies or other.has_frequencies,
             together(self.sums, other.sums),
             occupancy.merged(more),
             self.resamples and other.resamples and together(self.resamples, other.resamples),
@@ -93,6 +99,5 @@ def summarise(runner: Runner, records: Records, basis: BoundBasis, bar: tqdm) ->
     times, counting = counting_of(records, basis.window)
     found = total(runner, sums_feed(records, features), side_by_side(SUMS, FLOWS), (features, counting), bar)
     sums, flows = jax.device_get(found)
-    return Summary(
-        records.states, basis, len(records), records.n_counted, sums, Occupancy.of(flows, times, basis.window)
-    )
+    occupancy = Occupancy.of(flows, times, basis.window)
+    return Summary(records.states, basis, len(records), records.n_counted, has_frequencies(records), sums, occupancy)

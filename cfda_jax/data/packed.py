@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from cfda_jax.arrays import namespace
 from cfda_jax.data.padded import Padded
 from cfda_jax.errors import DataError
-from cfda_jax.pytrees import as_pytree, static
+from cfda_jax.pytrees import Leaf, as_pytree, static
 
 PADDING_ROW = -1
 Rows = TypeVar("Rows")
@@ -21,10 +21,10 @@ Rows = TypeVar("Rows")
 class SingleJumps(NamedTuple):
     """Paths that differ only in when they make their one jump."""
 
-    times: Float[Array, " path"]
-    weights: Float[Array, " path"]
-    window: Float[Array, "2"]
-    states: Int[Array, "2"]
+    times: Float[Leaf, " path"]
+    weights: Float[Leaf, " path"]
+    window: Float[Leaf, "2"]
+    states: Int[Leaf, "2"]
     """Before the jump, and after it."""
 
 
@@ -34,7 +34,7 @@ Paths: TypeAlias = Padded | SingleJumps
 def by_path(function: Callable[[Array], Array], rows: Rows) -> Rows:
     """Apply a function to each array that has a row per path."""
     if isinstance(rows, SingleJumps):
-        return rows._replace(times=function(rows.times), weights=function(rows.weights))  # type: ignore[return-value]
+        return rows._replace(times=function(rows.times), weights=function(rows.weights))
     return jax.tree.map(function, rows)
 
 
@@ -84,8 +84,8 @@ class Packed:
     """
 
     buckets: tuple[Paths, ...]
-    rows: tuple[Int[Array, " slot"], ...]
-    weights: Float[Array, " path"]
+    rows: tuple[Int[Leaf, " slot"], ...]
+    weights: Float[Leaf, " path"]
     tile_records: int = static()
 
     def with_weights(self, weights: Float[Array, " path"]) -> "Packed":

@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float, Int
+    from jaxtyping import Float, Int
+
+    from cfda_jax.pytrees import Leaf
 
 
 class Padded(NamedTuple):
@@ -32,6 +34,6 @@ class Padded(NamedTuple):
     (200, 3)
     """
 
-    times: Float[Array, "path record"]
-    states: Int[Array, "path record"] | Float[Array, "path record state"]
-    weights: Float[Array, " path"]
+    times: Float[Leaf, "path record"]
+    states: Int[Leaf, "path record"] | Float[Leaf, "path record state"]
+    weights: Float[Leaf, " path"]

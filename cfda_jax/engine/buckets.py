@@ -31,7 +31,7 @@ class Bucket(NamedTuple):
 
 
 def length_buckets(records: Records, rows: np.ndarray | None = None) -> list[Bucket]:
-    found = []
+    found: list[Bucket] = []
     rows = np.arange(len(records)) if rows is None else rows
     lengths = records.offsets[1:].take(rows) - records.offsets.take(rows)
     while len(rows):

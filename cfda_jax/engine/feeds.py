@@ -71,7 +71,7 @@ class Chunk(NamedTuple):
     rows: int
 
     @property
-    def count(self) -> int:
+    def filled(self) -> int:
         """The tiles that hold a path."""
         return -(-len(self.bucket.rows) // self.rows)
 
@@ -82,7 +82,7 @@ class Chunk(NamedTuple):
     def portion(self, paths: PyTree, inputs: PyTree = None) -> Portion:
         # The programs of short paths take longer to compile than to run.
         effort = Effort.SOME if self.bucket.width <= LEAST_SOJOURNS + 1 else Effort.FULL
-        return Portion((Span(paths, 0, self.count, self.rows, self.tiles),), (self.bucket.rows,), inputs, effort)
+        return Portion((Span(paths, 0, self.filled, self.rows, self.tiles),), (self.bucket.rows,), inputs, effort)
 
     def load(self, records: Records, inputs: PyTree = None) -> Portion:
         return self.portion(pack(records, self.bucket, self.tiles * self.rows), inputs)

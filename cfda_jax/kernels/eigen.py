@@ -11,11 +11,12 @@ from numpy.typing import DTypeLike
 
 from cfda_jax.arrays import ratio
 from cfda_jax.kernels.common import kernel, precise
+from cfda_jax.pytrees import Leaf
 
 
 class Eigenpairs(NamedTuple):
-    eigenvalues: Float[Array, "*batch component"]
-    vectors: Float[Array, "*batch component feature"]
+    eigenvalues: Float[Leaf, "*batch component"]
+    vectors: Float[Leaf, "*batch component feature"]
 
 
 class Eigenproblem(NamedTuple):

@@ -14,7 +14,7 @@ from cfda_jax.data.packed import Paths, SingleJumps, Tensors, as_padded
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.common import cast, in_time_dtype, kernel
 from cfda_jax.kernels.folds import map_over
-from cfda_jax.pytrees import as_pytree, static
+from cfda_jax.pytrees import Leaf, as_pytree, static
 
 
 @as_pytree
@@ -123,9 +123,9 @@ def _term_sums(
 class Products(NamedTuple):
     """What F follows from."""
 
-    terms: Float[Array, "*batch state cell term"]
+    terms: Float[Leaf, "*batch state cell term"]
     """Those at the ends of each state's stays, minus those at their starts."""
-    visits: Float[Array, "*batch state"]
+    visits: Float[Leaf, "*batch state"]
     """The weight of these stays."""
 
 

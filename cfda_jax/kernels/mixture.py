@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.arrays import row_sums, segment_sum
+from cfda_jax.arrays import namespace, row_sums, segment_sum
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.laws import LAWS, capped_exp
 from cfda_jax.kernels.sojourns import path_counts, path_sojourns, split_columns
@@ -86,7 +86,8 @@ class Expectations(NamedTuple):
 
 
 def safe_log(values: Array, at_zero: float = 0.0) -> Array:
-    return jnp.where(values > 0, jnp.log(jnp.where(values > 0, values, 1)), at_zero)
+    xp = namespace(values)
+    return xp.where(values > 0, xp.log(xp.where(values > 0, values, 1)), at_zero)
 
 
 def statistics_of(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from cfda_jax.data.packed import Paths, as_padded
 from cfda_jax.kernels.folds import Fold
-from cfda_jax.pytrees import as_pytree, static
+from cfda_jax.pytrees import Leaf, as_pytree, static
 
 
 @as_pytree
@@ -22,7 +22,7 @@ class Ticks:
     count: int
     slack: float
     """Times that differ by less are the same."""
-    uneven: Float[Array, " room"] | None
+    uneven: Float[Leaf, " room"] | None
     """The times, followed by infinity, unless they are even."""
     room: int = static()
 
@@ -46,9 +46,9 @@ class Counting:
 
 
 class Flows(NamedTuple):
-    weights: Float[Array, "tick state"]
-    counts: Float[Array, "tick state"]
-    jumps: Float[Array, "tick from to"] | None
+    weights: Float[Leaf, "tick state"]
+    counts: Float[Leaf, "tick state"]
+    jumps: Float[Leaf, "tick from to"] | None
     """With no state first."""
 
 
@@ -90,17 +90,17 @@ FLOWS = Fold(_no_flows, _add_flows, finish=_net_flows)
 class Changes(NamedTuple):
     """Runs of the times at which the weight in one state changes. Those of a state are in order."""
 
-    states: Int[Array, " run"]
-    times: Float[Array, "run change"]
-    flows: Float[Array, "run change"]
+    states: Int[Leaf, " run"]
+    times: Float[Leaf, "run change"]
+    flows: Float[Leaf, "run change"]
 
 
 class Sweep(NamedTuple):
-    clock: Float[Array, " state"]
-    level: Float[Array, " state"]
-    occupied: Float[Array, " state"]
+    clock: Float[Leaf, " state"]
+    level: Float[Leaf, " state"]
+    occupied: Float[Leaf, " state"]
     """The integral of p so far."""
-    variances: Float[Array, " state"]
+    variances: Float[Leaf, " state"]
     """That of p (1 - p)."""
 
 

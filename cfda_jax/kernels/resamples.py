@@ -26,7 +26,7 @@ from cfda_jax.kernels.integrals import (
 )
 from cfda_jax.kernels.spectrum import Metric, eigenproblem
 from cfda_jax.kernels.sums import Moments, Spread, Sums, as_shares, cohort_moments, moments_of
-from cfda_jax.pytrees import as_pytree, static
+from cfda_jax.pytrees import Leaf, as_pytree, static
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -39,9 +39,9 @@ USUAL_JUMPS = 256
 class Frame(NamedTuple):
     """Sums are taken about `centre`. With `axes`, the squares are those of the scores on them."""
 
-    centre: Float[Array, " feature"]
-    axes: Float[Array, "axis feature"] | None = None
-    followed: Float[Array, "followed feature"] | None = None
+    centre: Float[Leaf, " feature"]
+    axes: Float[Leaf, "axis feature"] | None = None
+    followed: Float[Leaf, "followed feature"] | None = None
     """The first axes, whose products with G are wanted in all directions."""
 
     @property
@@ -110,16 +110,16 @@ def _in_frame(sums: _JumpSums, factors: Factors, features: Features, frame: Fram
 class Members:
     """Group g has rows `order[edges[g] : edges[g + 1]]` of a bucket, which are taken `step` at a time."""
 
-    order: Int[Array, " slot"]
-    edges: Int[Array, " group+1"]
+    order: Int[Leaf, " slot"]
+    edges: Int[Leaf, " group+1"]
     step: int = static()
 
 
 class Draws(NamedTuple):
-    counts: Float[Array, "batch resample group"]
+    counts: Float[Leaf, "batch resample group"]
     """The groups come in batches. Only those from `first` up to `stop` are summed."""
-    first: int
-    stop: int
+    first: Int[Leaf, ""]
+    stop: Int[Leaf, ""]
     frequencies: bool
     """A frequency w stands for independent individuals, so only sqrt(w) of it varies with the counts."""
     steady: bool
@@ -180,8 +180,8 @@ def in_batches(function: Callable[[T], R], resamples: T, size: int) -> R:
 class Reference(NamedTuple):
     """The components of the full fit, and its right-hand matrix."""
 
-    vectors: Float[Array, "component feature"]
-    F: Float[Array, "state basis basis"]
+    vectors: Float[Leaf, "component feature"]
+    F: Float[Leaf, "state basis basis"]
 
     def aligned(self, found: Eigenpairs) -> Eigenpairs:
         opposed = inner_products(self.vectors, self.F, found.vectors) < 0

@@ -9,12 +9,13 @@ from jaxtyping import Array, Float
 from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Paths, SingleJumps, as_padded
 from cfda_jax.kernels.integrals import Features, integrals, product_sums, single_jump_factors
+from cfda_jax.pytrees import Leaf
 
 
 class Projection(NamedTuple):
     features: Features
-    mean: Float[Array, " feature"]
-    vectors: Float[Array, "component feature"]
+    mean: Float[Leaf, " feature"]
+    vectors: Float[Leaf, "component feature"]
 
 
 def scores(paths: Paths, onto: Projection) -> Float[Array, "path component"]:
@@ -30,7 +31,7 @@ def scores(paths: Paths, onto: Projection) -> Float[Array, "path component"]:
 
 class Fit(NamedTuple):
     onto: Projection
-    eigenvalues: Float[Array, " component"]
+    eigenvalues: Float[Leaf, " component"]
     weight: float
     """Of the cohort that was fitted."""
     ridge: float = 0.0
@@ -57,15 +58,15 @@ def encoding_influence(paths: Paths, fit: Fit) -> Float[Array, "path component"]
 class MeanCurves(NamedTuple):
     """The probability p of each state, as a step function."""
 
-    times: Float[Array, " step"]
-    levels: Float[Array, "step state"]
-    areas: Float[Array, "step state"]
+    times: Float[Leaf, " step"]
+    levels: Float[Leaf, "step state"]
+    areas: Float[Leaf, "step state"]
     """The integral of p up to each time."""
-    occupied: Float[Array, " state"]
+    occupied: Float[Leaf, " state"]
     """The exact integral of p."""
-    variances: Float[Array, " state"]
+    variances: Float[Leaf, " state"]
     """That of p (1 - p)."""
-    state_weights: Float[Array, " state"]
+    state_weights: Float[Leaf, " state"]
 
 
 def _times_and_distances(
@@ -100,7 +101,7 @@ class Reweighting(NamedTuple):
 
     curves: MeanCurves
     by_variance: bool
-    importance: Float[Array, "component state"]
+    importance: Float[Leaf, "component state"]
 
 
 def mfpca_influence(paths: Paths, inputs: tuple[Fit, Reweighting | None]) -> Float[Array, "path component"]:

@@ -11,6 +11,7 @@ from cfda_jax.data.packed import Paths, Tensors, as_padded
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.common import in_time_dtype, kernel
 from cfda_jax.kernels.folds import Fold, add_trees, map_over
+from cfda_jax.pytrees import Leaf
 
 
 class MarkovStatistics(NamedTuple):
@@ -54,7 +55,7 @@ def path_counts(padded: Padded, n_states: int) -> tuple[Int[Array, "path entry"]
     return jnp.concatenate([edges, stays], axis=1), jnp.concatenate([jnp.ones_like(times), times], axis=1)
 
 
-def split_columns(table: Float[Array, "*batch column"], n_states: int) -> tuple[Array, Array]:
+def split_columns(table: Float[Leaf, "*batch column"], n_states: int) -> tuple[Leaf, Leaf]:
     """Into jumps (from, to) and times (state)."""
     return table[..., :-n_states].reshape(*table.shape[:-1], n_states, n_states), table[..., -n_states:]
 
@@ -62,11 +63,11 @@ def split_columns(table: Float[Array, "*batch column"], n_states: int) -> tuple[
 class Pooled(NamedTuple):
     """A cohort's weighted counts. See `markov.counts.Counts`."""
 
-    shortest: Float[Array, ""]
-    columns: Float[Array, " column"]
-    initial: Float[Array, " state"]
-    cut_off: Float[Array, " state"]
-    instant: Float[Array, " state"]
+    shortest: Float[Leaf, ""]
+    columns: Float[Leaf, " column"]
+    initial: Float[Leaf, " state"]
+    cut_off: Float[Leaf, " state"]
+    instant: Float[Leaf, " state"]
 
 
 def _nothing_pooled(zeros: Float[Array, " state"]) -> Pooled:

@@ -10,6 +10,7 @@ from cfda_jax.arrays import ratio
 from cfda_jax.kernels.eigen import Eigenproblem, all_eigenpairs, inner_products, resolution
 from cfda_jax.kernels.integrals import Features
 from cfda_jax.kernels.sums import Moments, Sums, is_sparse, merge, moments_of
+from cfda_jax.pytrees import Leaf
 
 # The error that squares which were summed without a centre may keep, as a share of the squared mean.
 UNCENTRED_ROUNDING = 1e-11
@@ -20,8 +21,8 @@ class Metric(NamedTuple):
     and M / w for the MFPCA, in which a state of weight 0 drops out.
     """
 
-    ridge: float = 0.0
-    state_weights: Float[Array, " state"] | None = None
+    ridge: Float[Leaf, ""] = 0.0
+    state_weights: Float[Leaf, " state"] | None = None
     floor: float = 0.0
     """The least noise, as a share of the diagonal. Whitening would amplify float32's rounding in G."""
 
@@ -52,12 +53,12 @@ class Rounding(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    G: Float[Array, "feature feature"]
-    F: Float[Array, "state basis basis"]
+    G: Float[Leaf, "feature feature"]
+    F: Float[Leaf, "state basis basis"]
     """The right-hand matrix, with 0 for the functions that the data do not reach."""
-    eigenvalues: Float[Array, " feature"]
-    vectors: Float[Array, "component feature"]
-    real: Bool[Array, " component"]
+    eigenvalues: Float[Leaf, " feature"]
+    vectors: Float[Leaf, "component feature"]
+    real: Bool[Leaf, " component"]
     """Whether each eigenvalue stands above the rounding error of G."""
 
 

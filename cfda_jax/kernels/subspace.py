@@ -12,6 +12,7 @@ from cfda_jax.kernels.integrals import Features
 from cfda_jax.kernels.resamples import Frame, Reference, Resampled, in_batches
 from cfda_jax.kernels.spectrum import Metric, StateShares, eigenproblem, right_hand_side, state_shares
 from cfda_jax.kernels.sums import Sums, mean_products, moments_of
+from cfda_jax.pytrees import Leaf
 
 # The eigenvalues above this share of the last kept one are near it. One that rests on few individuals can fall further.
 NEAR, NEAR_IF_RARE = 0.7, 0.5
@@ -68,10 +69,10 @@ class Subspace(NamedTuple):
     frame: Frame
     others: Eigenpairs
     """The far eigenpairs, and then the rare ones."""
-    signs: Float[Array, " other"]
+    signs: Float[Leaf, " other"]
     """1 for those whose first-order term is added, and -1 for the part of it that the rare axes already hold."""
-    eigenvalues: Float[Array, " component"]
-    noise: Float[Array, "state basis"]
+    eigenvalues: Float[Leaf, " component"]
+    noise: Float[Leaf, "state basis"]
 
 
 def _solve(sums: Resampled, space: Subspace, features: Features, metric: Metric) -> Eigenpairs:

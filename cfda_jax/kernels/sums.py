@@ -24,6 +24,7 @@ from cfda_jax.kernels.integrals import (
     product_sums,
     single_jump_factors,
 )
+from cfda_jax.pytrees import Leaf
 
 # With so many states for each record of a path, most of V is 0.
 SPARSE_STATES = 3
@@ -37,10 +38,10 @@ class Spread(NamedTuple):
     The centre has no derivative, so the sums are linear in the weights.
     """
 
-    weight: Float[Array, "*batch"]
-    centre: Float[Array, "*batch feature"]
-    firsts: Float[Array, "*batch feature"]
-    squares: Float[Array, "*batch feature feature"]
+    weight: Float[Leaf, "*batch"]
+    centre: Float[Leaf, "*batch feature"]
+    firsts: Float[Leaf, "*batch feature"]
+    squares: Float[Leaf, "*batch feature feature"]
 
     @property
     def mean(self) -> Float[Array, "*batch feature"]:

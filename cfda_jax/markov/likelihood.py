@@ -30,6 +30,7 @@ from cfda_jax.kernels.laws import LAWS
 from cfda_jax.kernels.mixture import MixtureParameters, Statistics, joint_log_densities, statistics_of
 from cfda_jax.markov.condensing import condensed
 from cfda_jax.markov.counts import Counts, markov_chunks
+from cfda_jax.pytrees import Leaf
 
 AXIS = "rows"
 FEW_PATHS = 1 << 17
@@ -46,7 +47,7 @@ class Total(Protocol):
 class Selection(NamedTuple):
     """The columns of the statistics that are kept, and how long a sojourn of no length is taken to last."""
 
-    columns: Int[np.ndarray, " feature"]
+    columns: Int[Leaf, " feature"]
     instant_length: float
 
 
@@ -186,7 +187,7 @@ class Likelihood:
         """Hold the statistics on the devices, unless they need more than this."""
 
         def live_tiles(block: Statistics, chunk: Chunk) -> Statistics:
-            return jax.tree.map(lambda leaf: leaf[: chunk.count], block)
+            return jax.tree.map(lambda leaf: leaf[: chunk.filled], block)
 
         def stack(*leaves: np.ndarray) -> np.ndarray:
             count = sum(map(len, leaves))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from cfda_jax.data.records import MAX_TIMES, NO_STATE, Records
@@ -89,7 +90,7 @@ class Occupancy(NamedTuple):
     @classmethod
     def of(cls, flows: Flows, times: np.ndarray, window: Window) -> "Occupancy":
         """From the kernel's tables, which have spare rows."""
-        weights, counts, jumps = (None if table is None else np.asarray(table)[: len(times)].copy() for table in flows)
+        weights, counts, jumps = jax.tree.map(lambda table: table[: len(times)].copy(), flows)
         return cls(times, weights, counts, window, jumps)
 
     def merged(self, other: "Occupancy") -> "Occupancy":

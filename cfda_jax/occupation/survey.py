@@ -16,7 +16,7 @@ from cfda_jax.data.window import Window, tolerance
 from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
 from cfda_jax.errors import DataError, listing
-from cfda_jax.estimator.groups import Dealer, error_weights, unit_keys
+from cfda_jax.estimator.groups import Dealer, error_weights, has_frequencies, unit_keys
 from cfda_jax.occupation.processes import Processes
 
 MAX_GROUPS = 16_384
@@ -66,6 +66,7 @@ class Survey(NamedTuple):
     overlaps: bool
     empty_gaps: bool
     weighted: bool
+    has_frequencies: bool
     scale: TimeScale
     first: int = 0
     """The number of paths in the processes before this one."""
@@ -92,6 +93,7 @@ class Survey(NamedTuple):
             records.has_overlaps,
             not (records.is_exclusive or records.gaps_are_unknown),
             records.is_weighted,
+            has_frequencies(records),
             records.scale,
         )
 
@@ -112,7 +114,7 @@ class Survey(NamedTuple):
             units=None if units is None else units[: MAX_GROUPS + 1],
             hidden=self.hidden or other.hidden or self.window != other.window,
             **{name: getattr(self, name) + getattr(other, name) for name in _ADDED},
-            **{name: getattr(self, name) or getattr(other, name) for name in ("overlaps", "empty_gaps", "weighted")},
+            **{name: getattr(self, name) or getattr(other, name) for name in _IN_ANY},
         )
 
     @property
@@ -131,6 +133,7 @@ class Survey(NamedTuple):
 
 
 _ADDED = ("n_paths", "n_counted", "weight", "squared_weights", "observed")
+_IN_ANY = ("overlaps", "empty_gaps", "weighted", "has_frequencies")
 
 
 def survey_of(data: object, observe: Callable[[Records], None] = lambda records: None) -> Survey:

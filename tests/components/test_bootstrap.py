@@ -6,8 +6,8 @@ from support import assert_close, cohort, plain_eigenvalues, plain_integrals
 
 import cfda_jax as cf
 from benchmarks.studies.bootstrap import ratios
-from cfda_jax.components.resampling import Resampling
-from cfda_jax.estimator.seeds import seed_of
+from cfda_jax.components.resampling import Bootstrap
+from cfda_jax.engine.buckets import buckets
 
 
 def test_bands_and_intervals_cover_the_truth():
@@ -25,7 +25,10 @@ def test_bands_and_intervals_cover_the_truth():
 @pytest.mark.filterwarnings("ignore:The eigenvalues of")
 def test_a_small_cohort_gets_the_papers_bootstrap():
     paths, basis = cohort(120, weighted=True), cf.Step(4)
-    (V, U), counts = plain_integrals(paths, basis), Resampling(30, 1.0, seed_of(5), 120, None).counts[:, :120]
+    V, U = plain_integrals(paths, basis)
+    bootstrap = Bootstrap(30, 1.0, 5)
+    bootstrap.start(paths._records)
+    counts = bootstrap.counts[:, :120]
     assert (counts.sum(axis=1) == 120).all()
     expected = np.std([plain_eigenvalues(V, U, paths.weights * row)[:3] for row in counts], axis=0, ddof=1)
     for memory in ("1GiB", "200kB"):
@@ -56,16 +59,25 @@ def test_resamples_in_a_subspace_have_the_errors_of_the_individual_bootstrap(kin
         np.testing.assert_allclose(found, 1, rtol=0.1)
 
 
-def test_routes_streams_and_later_batches_share_their_resamples(monkeypatch):
-    paths = cf.simulate.discharge_letters(9000).warp_time(np.log1p).cut(18.5)
+def test_single_jumps_streams_and_later_batches_share_their_resamples(monkeypatch):
+    paths = cf.simulate.discharge_letters(12_000).warp_time(np.log1p).cut(18.5)
     model = cf.CategoricalMFPCA(cf.BSpline(6), 2, n_bootstrap=500, random_state=0)
     errors, batches = model.fit(paths).eigenvalue_errors_, [paths[:2500], paths[2500:]]
-    assert model._accumulator.deferred is not None
+    assert model._running.defers
     assert_close(model.fit(batches).eigenvalue_errors_, errors, 1e-8)
     in_one_pass = model.fit(iter(batches)).eigenvalue_errors_
     np.testing.assert_allclose(errors, in_one_pass, rtol=0.01)
     assert_close(
         pickle.loads(pickle.dumps(model.fit(batches[0]))).partial_fit(batches[1]).eigenvalue_errors_, in_one_pass, 1e-8
     )
-    monkeypatch.setattr("cfda_jax.base.routes.MIN_FOLLOWERS", 10**9)
+    assert buckets(paths._records)[0].pair
+    monkeypatch.setattr("cfda_jax.engine.buckets.MIN_SHARED_JUMPS", 10**9)
     assert_close(model.fit(paths).eigenvalue_errors_, errors, 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:The eigenvalues of")
+def test_directions_where_nobody_was_do_not_shape_the_bands():
+    paths = cf.simulate.discharge_letters(30_000).warp_time(np.log1p).cut(18.5)
+    model = cf.OptimalEncoding(cf.BSpline(10), 4, 200, random_state=0)
+    whole = model.fit(paths).coefficient_covariances_
+    assert_close(model.fit([paths[:11_000], paths[11_000:]]).coefficient_covariances_, whole, 1e-7)

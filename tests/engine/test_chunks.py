@@ -8,10 +8,9 @@ from scipy.linalg import block_diag
 from support import assert_close, cohort, events, plain_eigenvalues, plain_integrals
 
 import cfda_jax as cf
-from cfda_jax.base.features import Features
-from cfda_jax.base.routes import routes_and_buckets
-from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.tiles import length_buckets
+from cfda_jax.engine.buckets import buckets, length_buckets
+from cfda_jax.engine.compiling import call_compiled
+from cfda_jax.engine.feeds import Span
 
 SINGLE = cf.Compute("float32")
 
@@ -28,11 +27,11 @@ def logged(letters):
 
 @pytest.mark.parametrize("basis", [cf.BSpline(10), cf.Fourier(3)])
 @pytest.mark.filterwarnings("ignore:The scores of 1 paths")  # it has weight 0
-def test_common_routes_equal_the_plain_kernel(logged, basis, x64):
+def test_shared_single_jumps_equal_the_plain_kernel(logged, basis, x64):
     table = logged[:20_000].to_events()
     paths = cf.Trajectories.from_events(table.assign(w=table["id"] % 3), weight="w")
     model = cf.OptimalEncoding(basis, 5).fit(paths)
-    assert len(routes_and_buckets(Runner(None), paths._records, Features(model.basis_, 8))[0]) == 2
+    assert buckets(paths._records)[0].pair
     plain, moments = (
         cf.kernels.encode(paths.pad(), model.basis_, 8, 5),
         cf.kernels.moments(paths.pad(), model.basis_, 8),
@@ -43,7 +42,7 @@ def test_common_routes_equal_the_plain_kernel(logged, basis, x64):
     assert_close(model.transform(paths), plain.scores, 1e-7)
 
 
-def test_a_route_may_stay_in_one_state_or_have_a_gap():
+def test_many_alike_paths_may_stay_in_one_state_or_have_a_gap():
     rows = np.repeat([[0, 0, 0, 0], [1, 0, 0, 0], [0, np.nan, 0, 1]], 2100, axis=0)
     paths = cf.Trajectories.from_wide(pd.DataFrame(np.column_stack([rows, rows[:, -1]]))).censor(4, gaps="empty")
     assert_close(cf.CategoricalMFPCA(cf.Step(4)).fit(paths).G_, np.cov(np.hstack([rows == 0, rows == 1]).T, ddof=0))
@@ -58,7 +57,7 @@ def test_one_very_long_path_gets_its_own_bucket():
 
 
 @pytest.mark.parametrize(("most", "width"), [(7, 9), (15, 17)])
-def test_the_routes_for_short_and_for_longer_paths(most, width):
+def test_the_buckets_for_short_and_for_longer_paths(most, width):
     paths, basis = cohort(80, most=most, weighted=True), cf.BSpline(17)
     assert [bucket.width for bucket in length_buckets(paths._records)] == [width]
     V = plain_integrals(paths, basis)[0].reshape(80, -1)
@@ -77,19 +76,16 @@ def test_many_states_of_which_one_is_common(n_states):
     assert_close(few.explained_variance_ratio_, whole.explained_variance_ratio_[:3])
 
 
-def test_small_cohorts_compile_nothing_and_large_ones_once(caplog):
-    def compilations(paths):
+def test_a_cohort_of_another_size_compiles_nothing(caplog):
+    def compilations(n, end):
+        paths = cf.simulate.markov(n, (1 - np.eye(5)) / 4, 1.0, end, np.ones(5) / 5, random_state=0)
         caplog.clear()
         with caplog.at_level(logging.DEBUG, "jax._src.dispatch"):
             cf.OptimalEncoding(cf.BSpline(11), 2).fit_transform(paths)
-        return caplog.text.count("Finished XLA compilation of jit(on_one_device)")
+        return caplog.text.count("Finished XLA compilation")
 
-    def busy(n, end):
-        return cf.simulate.markov(n, (1 - np.eye(5)) / 4, 1.0, end, np.ones(5) / 5, random_state=0)
-
-    assert compilations(cohort(700)) == 0
-    assert compilations(busy(50_000, 4)) >= 2
-    assert compilations(busy(45_000, 4.1)) == 0
+    assert compilations(50_000, 4) >= 2
+    assert compilations(45_000, 3.9) == 0
 
 
 def fits(paths, compute):
@@ -112,18 +108,21 @@ def test_an_accelerators_tiles_and_sums_give_the_same(memory, logged, monkeypatc
 
 @pytest.mark.filterwarnings("ignore:The eigenvalues of")
 def test_a_full_device_gets_smaller_chunks_and_then_an_error(monkeypatch):
-    paths, launch, room = cohort(300), Runner.launch, [1 << 14]
+    paths, room, refused = cohort(300), [1 << 14], []
     expected = fits(paths, None)
 
-    def within_room(self, kernel, tiles, inputs):
-        if tiles.times.size > room[0]:
+    def within_room(function, *arguments):
+        leaves = jax.tree.leaves(arguments, lambda node: isinstance(node, Span))
+        if any(isinstance(leaf, Span) and leaf.paths.times.size > room[0] for leaf in leaves):
+            refused.append(function)
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-        return launch(self, kernel, tiles, inputs)
+        return call_compiled(function, *arguments)
 
     monkeypatch.setattr("cfda_jax.engine.runner.is_accelerator", lambda device: True)
-    monkeypatch.setattr(Runner, "launch", within_room)
+    monkeypatch.setattr("cfda_jax.engine.runner.call_compiled", within_room)
     for found, wanted in zip(fits(paths, cf.Compute(memory="64MB")), expected, strict=True):
         assert_close(found, wanted, 1e-9)
+    assert refused
     room[0] = 0
     with pytest.raises(cf.DataError, match=r"run out of memory.*memory="):
         fits(paths, None)

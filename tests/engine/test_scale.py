@@ -63,7 +63,7 @@ def test_a_stream_beyond_the_memory_budget(table, expected):
     paths = cf.Trajectories.from_events(table)
     batches, small = [paths[first : first + 900] for first in range(0, 2503, 900)], cf.Compute(memory="400kB")
     mfpca = cf.CategoricalMFPCA(cf.BSpline(7), 4, "variance", compute=cf.Compute(memory="100kB")).fit(iter(batches))
-    assert isinstance(mfpca._accumulator.jumps.runs["a"][-1], np.memmap)
+    assert isinstance(mfpca._running._jumps.runs["a"][-1], np.memmap)
     assert_same_models(
         [mfpca, cf.MarkovMixture(2, n_init=3, random_state=0, compute=small).fit(batches)], expected[1::2]
     )

@@ -27,7 +27,7 @@ def test_a_loaded_model_is_the_saved_one_and_names_nobody(name, tmp_path):
     model.fit(data).save(tmp_path / "m")
     loaded = cf.load(tmp_path / "m")
     assert repr(loaded) == repr(model)
-    assert set(vars(model)) - set(vars(loaded)) <= {"_accumulator"}
+    assert set(vars(model)) - set(vars(loaded)) <= {"_running"}
     np.testing.assert_array_equal(results(loaded, data), results(model, data))
     with zipfile.ZipFile(tmp_path / "m") as archive:
         assert not any(b"person-" in archive.read(member) for member in archive.namelist())

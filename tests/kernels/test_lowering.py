@@ -1,33 +1,20 @@
-"""Every kernel lowers for CUDA, stays on the device, and asks for full-precision products."""
+"""Every kernel, and every program that an estimator launches, lowers for CUDA and stays on the device."""
 
 import re
-from functools import partial
 
 import jax
 import numpy as np
 import pytest
-from support import TWO_CHAINS, cohort
+from support import TWO_CHAINS, cohort, events, two_chains
 
 import cfda_jax as cf
-from cfda_jax.base import projection
-from cfda_jax.components import landmarks, moments, norms, resampling
-from cfda_jax.kernels import curves, mixture, product_integral, smoothing
-from cfda_jax.kernels.landmarks import Edges
-from cfda_jax.markov import anderson, counts, likelihood, solvers
-from cfda_jax.markov.search import parameter_space
+from cfda_jax.engine.runner import Runner
+from cfda_jax.kernels import curves, product_integral, smoothing
 
-K, F32 = cf.kernels, np.dtype("float32")
+K = cf.kernels
 PADDED, BASIS = cohort(16).pad(), cf.BSpline(6).bind((0, 6))
-TILES, TABLE = jax.tree.map(lambda own: own[None], PADDED), BASIS.integrator()
-FRAME = resampling.Frame(np.ones(24), np.ones((3, 24)), np.ones((2, 24)))
 CHAINS = K.MixtureParameters(*(np.array(own, float) for own in TWO_CHAINS.values()), np.ones((2, 4)))
-SPACE, ROWS, GRID = parameter_space(CHAINS, "gamma", 0.1, 1e-6, F32), np.ones((8, 9)), np.linspace(0, 1, 9)
-STATISTICS, SELECTION = likelihood.ChunkStatistics(4, "gamma", True, F32), likelihood.Selection(np.arange(20), 0.1)
-
-
-def total(function):
-    return function(mixture.statistics_of(jax.device_put(PADDED), 4, jax.numpy.arange(24), "gamma", True, 0.1))
-
+ROWS, GRID = np.ones((8, 9)), np.linspace(0, 1, 9)
 
 KERNELS = {
     "basis_integrals": lambda: K.basis_integrals(PADDED, cf.Fourier(3).bind((0, 6)), 4),
@@ -35,6 +22,7 @@ KERNELS = {
     "top_eigenpairs": lambda: K.top_eigenpairs(np.eye(3), np.eye(3), 1),
     "encode": lambda: jax.grad(lambda basis: K.encode(PADDED, basis, 4, 2).scores.sum())(BASIS),
     "mfpca": lambda: K.mfpca(PADDED, BASIS, 4, 2),
+    "bootstrap": lambda: K.bootstrap(cohort(16).pack(), BASIS, 4, 2, np.ones((3, 16))),
     "markov_statistics": lambda: K.markov_statistics(PADDED, 4),
     "mixture_log_likelihood": lambda: K.mixture_log_likelihood(CHAINS, PADDED, "lognormal"),
     "em_step": lambda: K.em_step(CHAINS, PADDED, "weibull"),
@@ -48,32 +36,46 @@ KERNELS = {
     "curve_scores": lambda: curves.curve_scores(ROWS, ROWS, ROWS, GRID, GRID, ROWS, np.ones(8)),
     "tensor_power_step": lambda: curves.tensor_power_step(np.ones((3, 4, 5)), GRID),
 }
-# The engine sets the precision around these.
-PROGRAMS = {
-    "sums": (moments.ChunkSums(4, F32), TILES, moments.Centring(TABLE, np.ones(24))),
-    "resamples": (resampling.ChunkResamples(4, F32), TILES, resampling.TileCounts(TABLE, 2.0, FRAME, np.ones((3, 1)))),
-    "pairs": (
-        landmarks.ChunkPairs((7, 4, 7, 2)),
-        TILES,
-        Edges(np.zeros(4, "int32"), np.ones(4, "int32"), np.zeros((7, 4))),
+
+
+def letters():
+    return cf.simulate.discharge_letters(12_000).warp_time(np.log1p).cut(18.5)
+
+
+def censored():
+    table = events(200)
+    return cf.Trajectories.from_events(table[(table["time"] < 4) | (table["id"] % 3 > 0)]).censor(6)
+
+
+def use_encoding():
+    paths = cohort()
+    model = cf.OptimalEncoding(cf.BSpline(5), 2, 5, smoothing="auto").fit(paths)
+    model.transform(cohort(seed=1)), model.score(paths), model.influence(paths)
+    cf.OptimalEncoding(cf.BSpline(5), 2).partial_fit(paths).partial_fit(cohort(seed=1))
+    cf.learn_knots(paths, cf.BSpline(5), n_steps=1)
+
+
+def use_mfpca():
+    paths = cohort()
+    model = cf.CategoricalMFPCA(cf.BSpline(5), 2, "variance", compute=cf.Compute("float32")).fit(paths)
+    model.outlyingness(paths), model.influence(paths)
+
+
+USES = {
+    "encoding": use_encoding,
+    "mfpca": use_mfpca,
+    "letters": lambda: cf.CategoricalMFPCA(cf.BSpline(6), 2, n_bootstrap=500).fit_transform(letters().to_device()),
+    "many states": lambda: cf.OptimalEncoding(cf.Step(2), 2).fit(
+        cf.simulate.markov(200, (1 - np.eye(40)) / 39, 0.3, 6, random_state=0)
     ),
-    "scores": (projection.ChunkScores(4, F32), TILES, projection.Projection(TABLE, np.ones((24, 2), F32), np.ones(2))),
-    "norms": (norms.chunk_norms, TILES, norms.Encodings(BASIS, np.ones((2, 4, 6)))),
-    "counts": (counts.ChunkCounts(4), TILES, None),
-    "statistics": (STATISTICS, TILES, SELECTION),
-    "joint": (likelihood.ChunkJoint(STATISTICS), TILES, likelihood.Scoring(SELECTION, CHAINS)),
-    "short_runs": (partial(solvers.short_runs, "gamma", total), (np.zeros((2, 2, 25)), SPACE)),
-    "em": (
-        lambda space: solvers.iterate_em(
-            "gamma", total, (anderson.initial_state(anderson.point_of(CHAINS), 5), space, 5)
-        ),
-        SPACE,
-    ),
+    "censored": lambda: cf.OptimalEncoding(cf.BSpline(5), 2, 3).fit(censored()).score_errors(censored()),
+    "chain": lambda: cf.MarkovChain().fit(cohort()),
+    "mixture": lambda: cf.MarkovMixture(2, "gamma", n_init=2, random_state=0).fit_predict(two_chains(200, end=3.0)),
 }
 
 
 def check_lowering(function, *arguments):
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    text = function.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert not re.search(r"stablehlo\.(custom_call @\w*(callback|lapack)|infeed|outfeed|send)", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
@@ -84,12 +86,20 @@ def test_all_public_kernels_are_listed():
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_kernels(name):
-    check_lowering(KERNELS[name])
+    check_lowering(jax.jit(KERNELS[name]))
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_engine_programs(name):
-    from cfda_jax.engine.runner import Runner
+def test_a_callback_would_be_noticed():
+    with pytest.raises((AssertionError, ValueError)):
+        check_lowering(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)), np.ones(3, np.float32))
 
+
+@pytest.mark.filterwarnings("ignore::cfda_jax.DataWarning")
+@pytest.mark.parametrize("name", USES)
+def test_what_estimators_launch(name, launches):
+    USES[name]()
+    assert launches
+    distinct = {(launch.function, str(launch.shapes)): launch for launch in launches}
     with Runner(None).scope():
-        check_lowering(*PROGRAMS[name])
+        for launch in distinct.values():
+            check_lowering(launch.function, *launch.shapes)
