@@ -11,8 +11,11 @@ import pandas as pd
 import cfda_jax as cf
 from benchmarks import baselines
 from benchmarks.measure import LETTERS, busy, compare, in_grams, in_turn, on_log_time, peak_memory, report, warm
+from cfda_jax.components import solving
 from cfda_jax.engine import buckets
+from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels import sums
+from cfda_jax.kernels.spectrum import Metric
 
 
 def beside_numpy(name: str, paths: cf.Trajectories, n_basis: int, most: float) -> None:
@@ -52,6 +55,14 @@ def second_forms(letters: cf.Trajectories) -> None:
         compare(f"fit with the form for {name}, over {plain:.2f} s", tuned, plain, 1 / 1.5, "times")
 
 
+def few_eigenpairs() -> None:
+    model = cf.OptimalEncoding(cf.BSpline(10), 10).fit(busy(50_000, 200))
+    summary, runner = model._running.summary, Runner(None)
+    solve = partial(solving.solve, runner, summary, Metric(), model._running.rounding(runner))
+    few, every = in_turn(partial(solve, 10), partial(solve, None), 3)
+    compare(f"10 eigenpairs of 2,000, over all in {every:.2f} s", few, every, 1 / 1.5, "times")
+
+
 def many_states() -> None:
     warnings.filterwarnings("ignore", "The eigenvalues of")  # all states are alike
     paths = busy(50_000, 50)
@@ -88,6 +99,7 @@ def main() -> None:
     beside_numpy("wide cohort", busy(50_000, 20), 20, 1)
     gradients(paths[:100_000])
     many_states()
+    few_eigenpairs()
     second_forms(paths)
 
 

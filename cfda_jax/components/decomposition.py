@@ -64,7 +64,8 @@ class Decomposition(ComponentScores):
         """Check the whole cohort, and choose the right-hand side of the eigenproblem."""
 
     @abstractmethod
-    def _total_variance(self, eigenvalues: np.ndarray) -> float: ...
+    def _total_variance(self, in_basis: float) -> float:
+        """Given the sum of all eigenvalues."""
 
     @property
     def _needs_folds(self) -> bool:
@@ -173,9 +174,11 @@ class Decomposition(ComponentScores):
         self._chains = sample.chains
         self.observed_ = sample.observed
         metric = with_precision(self._learn_metric(runner, sample), sample.rounding(runner))
-        found = solve(runner, sample.summary, metric, sample.rounding(runner), self.n_components)
+        # The negative eigenvalues of a G that was estimated under censoring must be found, to be left out of the total.
+        wanted = self.n_components if sample.observed == 1 else None
+        found = solve(runner, sample.summary, metric, sample.rounding(runner), wanted)
 
-        total = self._total_variance(found.eigenvalues)
+        total = self._total_variance(found.eigenvalues.sum() + found.rest)
         count = count_components(self.n_components, found.eigenvalues, total)
         vectors = found.vectors[:count]
         self.G_ = found.G

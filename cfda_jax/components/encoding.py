@@ -132,8 +132,8 @@ class OptimalEncoding(Decomposition):
     def _metric(self) -> Metric:
         return Metric()
 
-    def _total_variance(self, eigenvalues: np.ndarray) -> float:
-        return float(eigenvalues.sum())
+    def _total_variance(self, in_basis: float) -> float:
+        return float(in_basis)
 
     def _where_defined(self, values: pd.DataFrame) -> pd.DataFrame:
         return values.where(self._probabilities(values.index.to_numpy()) > 0)

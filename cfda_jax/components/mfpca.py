@@ -152,7 +152,7 @@ class CategoricalMFPCA(Decomposition):
     def _metric(self) -> Metric:
         return Metric(state_weights=self._state_scales())
 
-    def _total_variance(self, eigenvalues: np.ndarray) -> float:
+    def _total_variance(self, in_basis: float) -> float:
         return self.total_variance_
 
     @property

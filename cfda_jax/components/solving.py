@@ -1,5 +1,8 @@
 """Solves a cohort's eigenproblem on the device, puts null components last, and warns where float32 falls short."""
 
+from functools import partial
+from numbers import Integral
+
 import numpy as np
 
 from cfda_jax.components.summary import Summary
@@ -8,6 +11,8 @@ from cfda_jax.errors import listing, warn
 from cfda_jax.kernels.eigen import resolution
 from cfda_jax.kernels.spectrum import Metric, Rounding, Spectrum, spectrum
 
+# Below this side, all eigenpairs take less time than compiling the solver for a few.
+LARGE = 1000
 _REMEDY = 'Use Compute(dtype="float64"), or --dtype float64.'
 
 
@@ -15,21 +20,30 @@ def with_precision(metric: Metric, rounding: Rounding) -> Metric:
     return metric._replace(floor=resolution(np.float32)) if rounding.entries >= np.finfo(np.float32).eps else metric
 
 
+def _count(size: int, wanted: int | float | None) -> int | None:
+    """Of a large problem, a few eigenpairs take under half as long as all. One more than wanted shows the last gap."""
+    is_few = isinstance(wanted, Integral) and size >= max(LARGE, 8 * int(wanted))
+    return int(wanted or 0) + 1 if is_few else None
+
+
 def solve(runner: Runner, summary: Summary, metric: Metric, rounding: Rounding, wanted: int | float | None) -> Spectrum:
-    """All eigenvalues, largest first and 0 where they are within the rounding error of G."""
+    """At least the `wanted` eigenvalues, largest first and 0 where they are within the rounding error of G."""
     features = summary.features(runner)
-    found = runner.solve(spectrum, summary.sums, features, metric, rounding, side=features.size)
+    solved = partial(runner.solve, spectrum, summary.sums, features, side=features.size)
+    count = _count(features.size, wanted)
+    found = solved(metric, rounding, count=count)
+    if count and not found.real.all():
+        found = solved(metric, rounding)
     order = np.argsort(~found.real, kind="stable")
     # No eigenvalue can exceed the window's length for each channel, but for rounding.
     most_present = summary.occupancy.flows.sum(axis=1).cumsum().max()
     n_channels = max(1, np.ceil(most_present / summary.sums.spread.weight - 1e-9))
     values = np.minimum(found.eigenvalues * found.real, summary.basis.length * n_channels)[order]
     if metric.floor:
-        plain = metric._replace(floor=0.0)
-        unfiltered = runner.solve(spectrum, summary.sums, features, plain, rounding, side=features.size).eigenvalues
+        unfiltered = solved(metric._replace(floor=0.0), rounding).eigenvalues
         _warn_of_single_precision(values, unfiltered, summary)
     vectors = (found.vectors * found.real[:, None])[order]
-    return Spectrum(np.array(found.G), np.array(found.F), values, vectors, found.real[order])
+    return Spectrum(np.array(found.G), np.array(found.F), values, vectors, found.real[order], float(found.rest))
 
 
 def _warn_of_single_precision(values: np.ndarray, unfiltered: np.ndarray, summary: Summary) -> None:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.scipy.linalg import eigh_tridiagonal
+from jaxtyping import Array, Bool, Float
 from numpy.typing import DTypeLike
 
 from cfda_jax.arrays import ratio
@@ -67,23 +68,52 @@ def signs_of(vectors: Float[Array, "*batch feature"]) -> Float[Array, "*batch 1"
     return jnp.where(largest < 0, -1, 1).astype(vectors.dtype)
 
 
+class _Whitened(NamedTuple):
+    """The ordinary eigenproblem W' G W."""
+
+    matrix: Float[Array, "*batch feature feature"]
+    blocks: Float[Array, "*batch state basis basis"]
+    dropped: Bool[Array, "*batch feature"]
+
+    @classmethod
+    def of(cls, G: Array, F: Array, noise: Array) -> "_Whitened":
+        blocks = whitening(F, noise)
+        whitened = times_blocks(times_blocks(G, blocks).mT, blocks)
+        dropped = (blocks == 0).all(axis=-2).reshape(*F.shape[:-3], -1)
+        # Moving the dropped directions below 0 keeps them from mixing with the null directions of G.
+        floor = jnp.abs(whitened).max(axis=(-2, -1), keepdims=True) + jnp.finfo(G.dtype).tiny
+        return cls(whitened - floor * dropped[..., None] * jnp.eye(G.shape[-1], dtype=G.dtype), blocks, dropped)
+
+    def undone(self, values: Array, columns: Array, F: Array) -> Eigenpairs:
+        """From its own largest eigenpairs, which come smallest first."""
+        vectors = times_blocks(columns.mT[..., ::-1, :], self.blocks.mT)
+        spanned = jnp.arange(values.shape[-1]) < (~self.dropped).sum(axis=-1, keepdims=True)
+        sizes = jnp.sqrt(jnp.abs(jnp.diagonal(F, axis1=-2, axis2=-1))).reshape(self.dropped.shape)
+        signs = signs_of(vectors * sizes[..., None, :]) * spanned[..., None]
+        return Eigenpairs(jnp.maximum(values[..., ::-1], 0), vectors * signs)
+
+
 def all_eigenpairs(
     G: Float[Array, "*batch feature feature"],
     F: Float[Array, "*batch state basis basis"],
     noise: Float[Array, "*batch state basis"],
 ) -> Eigenpairs:
     """Largest first. Directions that F does not span come last, as zeros. One F may serve a batch of G."""
-    blocks = whitening(F, noise)
-    whitened = times_blocks(jnp.swapaxes(times_blocks(G, blocks), -1, -2), blocks)
-    dropped = (blocks == 0).all(axis=-2).reshape(*F.shape[:-3], -1)
-    # Moving the dropped directions below 0 keeps them from mixing with the null directions of G.
-    floor = jnp.abs(whitened).max(axis=(-2, -1), keepdims=True) + jnp.finfo(G.dtype).tiny
-    values, vectors = jnp.linalg.eigh(whitened - floor * dropped[..., None] * jnp.eye(G.shape[-1], dtype=G.dtype))
-    vectors = times_blocks(jnp.swapaxes(vectors, -1, -2)[..., ::-1, :], jnp.swapaxes(blocks, -1, -2))
-    spanned = jnp.arange(G.shape[-1]) < (~dropped).sum(axis=-1, keepdims=True)
-    sizes = jnp.sqrt(jnp.abs(jnp.diagonal(F, axis1=-2, axis2=-1))).reshape(dropped.shape)
-    signs = signs_of(vectors * sizes[..., None, :]) * spanned[..., None]
-    return Eigenpairs(jnp.maximum(values[..., ::-1], 0), vectors * signs)
+    whitened = _Whitened.of(G, F, noise)
+    values, columns = jnp.linalg.eigh(whitened.matrix)
+    return whitened.undone(values, columns, F)
+
+
+def leading_eigenpairs(problem: Eigenproblem, count: int) -> tuple[Eigenpairs, Float[Array, ""]]:
+    """The first few of `all_eigenpairs`, and the sum of the other eigenvalues, from a reduction to tridiagonal form."""
+    whitened = _Whitened.of(*problem)
+    size = len(problem.G)
+    reflectors, diagonal, beside, scales = jax.lax.linalg.tridiagonal(whitened.matrix)
+    last = size - count, size - 1
+    values, columns = eigh_tridiagonal(diagonal, beside, select="i", select_range=last, key=jax.random.key(0))
+    columns = columns.at[1:].set(jax.lax.linalg.ormqr(reflectors[1:, :-1], scales, columns[1:]))
+    rest = jnp.diagonal(whitened.matrix) @ ~whitened.dropped - values.sum()
+    return whitened.undone(values, columns, problem.F), rest
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cfda_jax.arrays import ratio
-from cfda_jax.kernels.eigen import Eigenproblem, all_eigenpairs, inner_products, resolution
+from cfda_jax.kernels.eigen import Eigenproblem, all_eigenpairs, inner_products, leading_eigenpairs, resolution
 from cfda_jax.kernels.integrals import Features
 from cfda_jax.kernels.sums import Moments, Sums, is_sparse, merge, moments_of
 from cfda_jax.pytrees import Leaf
@@ -56,24 +56,27 @@ class Spectrum(NamedTuple):
     G: Float[Leaf, "feature feature"]
     F: Float[Leaf, "state basis basis"]
     """The right-hand matrix, with 0 for the functions that the data do not reach."""
-    eigenvalues: Float[Leaf, " feature"]
+    eigenvalues: Float[Leaf, " component"]
     vectors: Float[Leaf, "component feature"]
     real: Bool[Leaf, " component"]
     """Whether each eigenvalue stands above the rounding error of G."""
+    rest: Float[Leaf, ""]
+    """The sum of the eigenvalues that were not asked for."""
 
 
-def spectrum(sums: Sums, features: Features, metric: Metric, rounding: Rounding) -> Spectrum:
+def spectrum(sums: Sums, features: Features, metric: Metric, rounding: Rounding, count: int | None = None) -> Spectrum:
+    """All eigenpairs, or the first `count`."""
     moments = moments_of(sums, features)
-    G, F, noise = eigenproblem(moments, features, metric)
-    values, vectors = all_eigenpairs(G, F, noise)
+    G, F, noise = problem = eigenproblem(moments, features, metric)
+    (values, vectors), rest = leading_eigenpairs(problem, count) if count else (all_eigenpairs(*problem), 0.0)
     sizes = jnp.abs(vectors)
     errors = 8 * rounding.entries * (sizes @ jnp.sqrt(jnp.diagonal(G).clip(0))) ** 2
     errors += (100 * rounding.entries * sizes @ jnp.abs(moments.mean)) ** 2
     if is_sparse(features.n_states, 0):
         errors += UNCENTRED_ROUNDING * sizes**2 @ moments.mean**2
-    real = values[: len(vectors)] > jnp.maximum(errors, rounding.eigenvalues * values[0])
+    real = values > jnp.maximum(errors, rounding.eigenvalues * values[0])
     seen = jnp.diagonal(F, axis1=1, axis2=2) > noise
-    return Spectrum(G, F * seen[:, :, None] * seen[:, None, :], values, vectors, real)
+    return Spectrum(G, F * seen[:, :, None] * seen[:, None, :], values, vectors, real, rest)
 
 
 def explained_variance(

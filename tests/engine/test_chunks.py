@@ -11,6 +11,7 @@ import cfda_jax as cf
 from cfda_jax.engine.buckets import buckets, length_buckets
 from cfda_jax.engine.compiling import call_compiled
 from cfda_jax.engine.feeds import Span
+from cfda_jax.kernels.eigen import Eigenproblem, leading_eigenpairs
 
 SINGLE = cf.Compute("float32")
 
@@ -65,7 +66,8 @@ def test_the_buckets_for_short_and_for_longer_paths(most, width):
 
 
 @pytest.mark.parametrize("n_states", [15, 60])
-def test_many_states_of_which_one_is_common(n_states):
+def test_many_states_of_which_one_is_common(n_states, monkeypatch):
+    monkeypatch.setattr("cfda_jax.components.solving.LARGE", 400)
     paths = cf.simulate.markov(900, (1 - np.eye(n_states)) / (n_states - 1), 1.0, 6, random_state=0)
     paths = cf.Trajectories.from_events(paths.to_events().eval("w = id % 3"), weight="w")
     V, U = plain_integrals(paths, basis := cf.Step(8))
@@ -74,6 +76,16 @@ def test_many_states_of_which_one_is_common(n_states):
     assert_close(whole.eigenvalues_[:50], plain_eigenvalues(V, U + 1e-13 * np.eye(8), paths.weights)[:50], 1e-9)
     assert_close(few.coefficients_, whole.coefficients_[:3], 1e-9)
     assert_close(few.explained_variance_ratio_, whole.explained_variance_ratio_[:3])
+
+
+def test_a_few_eigenpairs_may_be_equal(x64):
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0]
+    values = np.append([5, 3, 3, 3 - 1e-12], np.linspace(2, 0, 36))
+    G, F = turn * values @ turn.T, np.tile(np.eye(4), (10, 1, 1))
+    (found, vectors), rest = jax.jit(leading_eigenpairs, static_argnums=1)(Eigenproblem(G, F, 1e-11 * F[:, 0, :1]), 5)
+    assert_close(found, values[:5])
+    assert_close(rest, values[5:].sum())
+    assert_close(vectors @ G @ vectors.T, np.diag(values[:5]))
 
 
 def test_a_cohort_of_another_size_compiles_nothing(caplog):

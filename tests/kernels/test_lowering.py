@@ -65,7 +65,7 @@ USES = {
     "encoding": use_encoding,
     "mfpca": use_mfpca,
     "letters": lambda: cf.CategoricalMFPCA(cf.BSpline(6), 2, n_bootstrap=500).fit_transform(letters().to_device()),
-    "many states": lambda: cf.OptimalEncoding(cf.Step(2), 2).fit(
+    "many states": lambda: cf.OptimalEncoding(cf.Step(25), 2).fit(
         cf.simulate.markov(200, (1 - np.eye(40)) / 39, 0.3, 6, random_state=0)
     ),
     "censored": lambda: cf.OptimalEncoding(cf.BSpline(5), 2, 3).fit(censored()).score_errors(censored()),
