@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from cfda_jax.data.packed import width_of
 from cfda_jax.data.records import Records
 from cfda_jax.engine.buckets import LEAST_SOJOURNS, Bucket, buckets, pack, slots_of
-from cfda_jax.engine.compiling import Effort
+from cfda_jax.engine.compiling import SMALL_ARRAY, Effort
 from cfda_jax.engine.resident import Share, resident_shares
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.folds import even_part
@@ -80,8 +80,9 @@ class Chunk(NamedTuple):
         return slots_of(self.bucket.rows, self.tiles * self.rows).reshape(self.tiles, self.rows)
 
     def portion(self, paths: PyTree, inputs: PyTree = None) -> Portion:
-        # The programs of short paths take longer to compile than to run.
-        effort = Effort.SOME if self.bucket.width <= LEAST_SOJOURNS + 1 else Effort.FULL
+        # The programs of short paths, and of few, take longer to compile than to run.
+        is_light = self.bucket.width <= LEAST_SOJOURNS + 1 or len(self.bucket.rows) * self.bucket.width <= SMALL_ARRAY
+        effort = Effort.SOME if is_light else Effort.FULL
         return Portion((Span(paths, 0, self.filled, self.rows, self.tiles),), (self.bucket.rows,), inputs, effort)
 
     def load(self, records: Records, inputs: PyTree = None) -> Portion:
