@@ -28,6 +28,12 @@ def next_power_of_two(count: float) -> int:
     return 1 << max(0, int(np.ceil(count)) - 1).bit_length()
 
 
+def snug_size(count: int) -> int:
+    """One of a few sizes, at most an eighth more than the count. Powers of two divide it."""
+    step = max(1, next_power_of_two(count) // 16)
+    return -(-count // step) * step
+
+
 def segment_sum(values: Any, keys: Any, size: int) -> Any:
     """The sum of the values of each key from 0 to `size - 1`. Key -1 is dropped."""
     if namespace(values, keys) is np:

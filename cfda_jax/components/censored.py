@@ -1,8 +1,4 @@
-"""The moments of a censored cohort, and their resamples.
-
-The mean of V and F follow from the Aalen-Johansen chain. G is the chain's covariance of V, plus what the landmarks show
-of the paths' memory.
-"""
+"""The passes that give the moments of a censored cohort, their resamples, and each individual's influence."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -11,121 +7,58 @@ from functools import cached_property, partial
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from scipy.linalg import block_diag
 
-from cfda_jax.arrays import outer, ratio
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import BasisChoice, bind_basis
 from cfda_jax.basis.limits import check_size
 from cfda_jax.components.bootstrap import Problem, solved_whole
-from cfda_jax.components.landmarks import LandmarkPaths, Landmarks, choose_landmarks, memory_covariances
 from cfda_jax.components.resampling import Bootstrap
 from cfda_jax.components.smoothing import N_FOLDS
 from cfda_jax.components.summary import Summary
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
+from cfda_jax.engine.compiling import Effort
+from cfda_jax.engine.feeds import Footprint
+from cfda_jax.engine.passes import per_path, total
 from cfda_jax.engine.processes import process_number
-from cfda_jax.engine.runner import Runner, serial_blas
+from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import of_all_processes
+from cfda_jax.errors import DataError
 from cfda_jax.estimator.groups import DEAL_SEED, has_frequencies, random_groups, unit_keys
-from cfda_jax.kernels.eigen import Eigenpairs
-from cfda_jax.kernels.integrals import Products
-from cfda_jax.kernels.spectrum import Rounding
-from cfda_jax.kernels.sums import Spread, Sums
-from cfda_jax.occupation.events import events_on
-from cfda_jax.occupation.losses import LogWeights, Losses
-from cfda_jax.occupation.occupancy import Occupancy
-from cfda_jax.occupation.product_limit import (
-    ProductLimit,
-    StepChain,
-    Tally,
-    pieces_of,
-    product_limit,
-    summed,
-    tally,
+from cfda_jax.estimator.projection import features_of
+from cfda_jax.kernels.censored import (
+    RESAMPLED_TABLES,
+    TABLES,
+    Clocks,
+    Component,
+    censored_influence,
+    censored_sums,
+    eigenvalue_slopes,
+    resampled_censored_sums,
 )
-from cfda_jax.occupation.rewards import STEPS, feature_rewards, grid_for, step_integrals
-from cfda_jax.occupation.survey import Grid, Survey, survey_of
+from cfda_jax.kernels.eigen import Eigenpairs
+from cfda_jax.kernels.folds import side_by_side
+from cfda_jax.kernels.integrals import Features
+from cfda_jax.kernels.landmarks import LANDMARKS, choose_landmarks, landmark_count
+from cfda_jax.kernels.product_integral import TALLY
+from cfda_jax.kernels.spectrum import Rounding
+from cfda_jax.kernels.steps import STEPS
+from cfda_jax.kernels.sums import Sums
+from cfda_jax.occupation.losses import Losses
+from cfda_jax.occupation.occupancy import Occupancy
+from cfda_jax.occupation.product_limit import ProductLimit, clock_on, product_limit
+from cfda_jax.occupation.survey import Grid, survey_of
+from cfda_jax.occupation.tensors import Batch, total_of
 
+# Of a larger cohort so many are resampled, and the variances are scaled.
 MAX_RESAMPLED = 50_000
 # A resample gives only a spread, for which coarser grids do.
-RESAMPLE_STEPS, RESAMPLE_LANDMARKS = 513, 33
-
-
-def _chain_covariance(chain: StepChain, gains: Float[np.ndarray, "step basis"]) -> Float[np.ndarray, "feature feature"]:
-    laws = chain.laws
-    centred = feature_rewards(gains, laws.shape[1]) - outer(laws, gains).reshape(len(laws), 1, -1)
-    ahead = chain.expected(centred) - centred / 2
-    half = (outer(laws, gains).transpose(1, 2, 0) @ ahead.swapaxes(0, 1)).reshape(centred.shape[2], -1)
-    return half + half.T
-
-
-def _landmark_integrals(
-    grid: Grid, landmarks: np.ndarray, laws: np.ndarray, gains: np.ndarray
-) -> Float[np.ndarray, "cell state basis"]:
-    """The basis integrated around each landmark, over the times when each state is occupied.
-
-    A rare state's covariance then rests on the same times as its block of F, and cannot outgrow it.
-    """
-    widths, centres = np.diff(grid.edges), (grid.edges[1:] + grid.edges[:-1]) / 2
-    hats = np.array([np.interp(centres, centres[landmarks], own) for own in np.eye(len(landmarks))])
-    occupied = np.tensordot(hats, outer(laws, gains), 1)
-    return occupied * ratio((hats @ widths)[:, None], (hats * widths) @ laws)[..., None]
-
-
-def sums_from(
-    estimate: ProductLimit, pairs: np.ndarray, landmarks: Landmarks, basis: BoundBasis, weight: float
-) -> Sums:
-    """The sums that a whole cohort of this weight would have."""
-    grid, chains, laws, size = estimate.grid, estimate.chains, estimate.laws, basis.size
-    gains, selector = step_integrals(grid, basis), np.vstack(estimate.processes.selectors())
-    around = _landmark_integrals(grid, landmarks.steps, np.hstack([chain.laws for chain in chains]), gains)
-    memory = memory_covariances(pairs, chains, landmarks)
-    G = np.einsum("jxa,jxky,kyb->xayb", around, memory, around, optimize=["einsum_path", (0, 1), (0, 1)]).reshape(
-        len(selector) * size, -1
-    )
-    G = G + block_diag(*(_chain_covariance(chain, gains) for chain in chains))
-    kept = (selector.argmax(axis=0)[:, None] * size + np.arange(size)).ravel()
-    integrator, changes = basis.integrator(), np.diff(laws, axis=0, prepend=0, append=0)
-    cells, terms = map(np.asarray, integrator.product_terms(grid.edges))  # type: ignore[arg-type]
-    terms = np.stack([-changes[cells == cell].T @ terms[cells == cell] for cell in range(integrator.n_cells)], axis=1)
-    mean = (laws.T @ gains).ravel()
-    spread = Spread(np.asarray(weight), mean, np.zeros_like(mean), G[np.ix_(kept, kept)] * weight)
-    return Sums(spread, Products(terms * weight, changes.clip(0).sum(axis=0) * weight))
-
-
-def _stacked(parts: Iterable[Sums]) -> Sums:
-    return jax.tree.map(lambda *fields: np.stack(fields), *parts)
-
-
-def summarise_censored(
-    runner: Runner, data: object, survey: Survey, basis: BoundBasis, log_weights: LogWeights
-) -> tuple[Summary, ProductLimit]:
-    check_size(len(survey.states), basis.size)
-    grid = grid_for(survey, basis, STEPS)
-    landmarks = choose_landmarks(grid, basis, survey.processes, log_weights)
-
-    with runner.progress("Fitting", survey.n_paths) as bar:
-
-        def work(records: Records) -> tuple[Tally, np.ndarray]:
-            parts = survey.processes.split(records)
-            found = (
-                tally(parts, grid, log_weights.for_chain(grid)),
-                LandmarkPaths(runner, parts, landmarks).pairs(records.weights),
-            )
-            bar.update(len(records))
-            return found
-
-        found, pairs = summed(runner, (partial(work, records) for records in pieces_of(data)))
-    with runner.scope(), serial_blas():
-        estimate = product_limit(survey, grid, found, True, log_weights.for_chain(grid))
-        sums = sums_from(estimate, pairs, landmarks, basis, survey.weight)
-    flows, counts = (np.diff(own, axis=0, prepend=0.0) for own in (estimate.laws * survey.weight, estimate.laws > 0))
-    occupancy = Occupancy(grid.breaks, flows, counts, grid.window)
-    sizes = survey.n_paths, survey.n_counted, survey.has_frequencies
-    return Summary(survey.states, basis, *sizes, sums, occupancy), estimate
+RESAMPLE_STEPS = 513
+RESAMPLE_LANDMARKS = 33
+# So many resamples share a pass, if their tables fit in the budget.
+RESAMPLES_AT_ONCE = 10
+PAIRS = Footprint(per_record=32, per_path=1, per_pair=4)
 
 
 class CensoredPaths:
@@ -135,34 +68,64 @@ class CensoredPaths:
         self,
         runner: Runner,
         data: object,
-        basis: BasisChoice,
-        bootstrap: Bootstrap,
-        needs_folds: bool,
-        check: Callable[[Records], None],
+        basis: BasisChoice | BoundBasis,
+        bootstrap: Bootstrap | None = None,
+        needs_folds: bool = False,
+        check: Callable[[Records], None] = lambda records: None,
     ) -> None:
         self._runner = runner
         self._data = data
         self._basis = BSpline() if basis is None else basis
-        self._bootstrap = bootstrap
+        self._bootstrap = bootstrap = bootstrap or Bootstrap(0, 1.0, None)
         self._subsample = Subsample(MAX_RESAMPLED, [bootstrap.seed, 2, process_number() or 0])
-        losses = Losses()
+        losses = Losses(runner)
 
         def observe(records: Records) -> None:
-            losses.observe(records)
             check(records)
+            losses.observe(records)
             if bootstrap.n_resamples or needs_folds:
                 self._subsample.observe(records, unit_keys(records))
 
         self.survey = survey_of(data, observe)
-        self._log_weights = losses.log_weights(self.survey)
+        self._losses = losses.estimate(self.survey)
         self.observed = self.survey.observed / self.survey.weight
         self.fraction = bootstrap.fraction * min(1, MAX_RESAMPLED / self.survey.n_counted)
 
     @cached_property
+    def basis(self) -> BoundBasis:
+        if isinstance(self._basis, BoundBasis):
+            return self._basis
+        return bind_basis(self._basis, self.survey.window, self._data if isinstance(self._data, Records) else None)
+
+    @property
+    def _features(self) -> Features:
+        """G comes through long recursions, so it is always taken in float64."""
+        return features_of(self.basis, len(self.survey.states), np.dtype(np.float64))
+
+    def _clocks(self, most_steps: int = STEPS, most_landmarks: int = LANDMARKS) -> tuple[Grid, Clocks]:
+        check_size(len(self.survey.states), self.basis.size)
+        processes = self.survey.processes
+        grid = self.survey.grid(most_steps, self.basis.size)
+        clock = clock_on(grid, processes, self._losses.for_chain)
+        count = landmark_count(processes.sizes, most_landmarks)
+        choice = clock, self._features.breaks, self._losses.log_weights
+        return grid, Clocks(clock, self._runner.run(choose_landmarks, *choice, effort=Effort.LEAST, count=count))
+
+    @cached_property
     def _estimates(self) -> tuple[Summary, ProductLimit]:
-        whole = self._data if isinstance(self._data, Records) else None
-        basis = bind_basis(self._basis, self.survey.window, whole)
-        return summarise_censored(self._runner, self._data, self.survey, basis, self._log_weights)
+        runner = self._runner
+        survey = self.survey
+        grid, clocks = self._clocks()
+        both = side_by_side(TALLY, TABLES)
+        tally, tables = total_of(runner, self._data, survey.processes, both, (clocks.chain, clocks), PAIRS)
+        estimate = product_limit(runner, survey, grid, clocks.chain, tally, strict=True)
+        sums = runner.run(censored_sums, tables, clocks, self._features, effort=Effort.SOME)
+
+        laws = estimate.occupation(runner).laws
+        flows, counts = (np.diff(own, axis=0, prepend=0.0) for own in (laws * survey.weight, laws > 0))
+        occupancy = Occupancy(grid.breaks, flows, counts, grid.window)
+        sizes = survey.n_paths, survey.n_counted, survey.has_frequencies
+        return Summary(survey.states, self.basis, *sizes, sums, occupancy), estimate
 
     @property
     def summary(self) -> Summary:
@@ -173,11 +136,31 @@ class CensoredPaths:
         return self._estimates[1]
 
     def rounding(self, runner: Runner) -> Rounding:
-        """G has come through long recursions, always in float64."""
         return Rounding(1e-12, 1e-9)
 
     def integrals(self, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
-        return self.chains.integrals()
+        found = self.chains.occupation(runner)
+        return found.occupied, found.variances
+
+    def influence(self, components: list[Component], eigenvalues: np.ndarray) -> np.ndarray:
+        """Of one batch, which must be the one that gave these components."""
+        assert isinstance(self._data, Records)
+        runner = self._runner
+        batch = Batch.of(runner, self._data, self.survey.processes)
+        clocks = batch.with_coding(self._clocks()[1])
+        tables = total(runner, batch.feed(PAIRS), TABLES, clocks)
+        found = np.zeros((len(components), len(self._data)))
+        for number in np.flatnonzero(eigenvalues):
+            problem = tables, components[number], clocks, self._features
+            value, slopes = runner.call(eigenvalue_slopes, *problem, effort=Effort.SOME)
+            if not np.isclose(value, eigenvalues[number], rtol=1e-6):
+                raise DataError(
+                    "With unknown time, an individual's influence depends on all the others, and these are not the "
+                    "paths of the fit.",
+                    "Give all the paths of the fit as one cohort, and choose rows of the result.",
+                )
+            per_path(runner, batch.feed(PAIRS), censored_influence, (slopes, clocks), found[number])
+        return found.T
 
     def _resampled(self, records: Records, units: np.ndarray, number: int) -> np.ndarray:
         rng = np.random.default_rng([self._bootstrap.seed, 0, number])
@@ -188,44 +171,39 @@ class CensoredPaths:
         counts = np.bincount(rng.integers(n_units, size=max(2, round(fraction * n_units))), minlength=n_units)
         return records.weights * counts[units]
 
-    def solved_resamples(self, runner: Runner, problem: Problem) -> Iterable[Eigenpairs]:
-        resamples = self._reweighted(runner, self._bootstrap.n_resamples, self._resampled)
-        return solved_whole(runner, (_stacked([sums]) for sums in resamples), problem)
+    def solved_resamples(self, runner: Runner, problem: Problem) -> Iterator[Eigenpairs]:
+        count = self._bootstrap.n_resamples
+        for found in solved_whole(runner, self._reweighted(count, self._resampled), problem):
+            yield Eigenpairs(*(field[:count] for field in found))
+            count -= len(found.eigenvalues)
 
     def folds(self, runner: Runner) -> Sums:
         def fold(records: Records, units: np.ndarray, number: int) -> np.ndarray:
             return records.weights * (random_groups(DEAL_SEED, 0, units.max() + 1, N_FOLDS)[units] == number)
 
-        return _stacked(self._reweighted(runner, N_FOLDS, fold))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:N_FOLDS], *self._reweighted(N_FOLDS, fold))
 
-    def _reweighted(
-        self, runner: Runner, count: int, weights_of: Callable[[Records, np.ndarray, int], np.ndarray]
-    ) -> Iterator[Sums]:
-        survey, basis, log_weights = self.survey, self.summary.basis, self._log_weights
+    def _reweighted(self, count: int, weights_of: Callable[[Records, np.ndarray, int], np.ndarray]) -> Iterable[Sums]:
+        """Several vectors of weights at a time. The last lot is filled with spare ones."""
+        runner = self._runner
+        survey = self.survey
         sample = of_all_processes(self._subsample, survey.states)
         assert sample.kept is not None
-        records, units = (
-            replace(sample.kept, censoring=survey.censoring, design=survey.design),
-            pd.factorize(sample.keys)[0],
-        )
-        grid, parts = grid_for(survey, basis, RESAMPLE_STEPS), survey.processes.split(records)
-        logs = log_weights.for_chain(grid)
-        landmarks = choose_landmarks(grid, basis, survey.processes, log_weights, RESAMPLE_LANDMARKS)
-        events, coarse = (
-            [events_on(part, grid.times).carrying(logs) for part in parts],
-            LandmarkPaths(runner, parts, landmarks),
-        )
+        records = replace(sample.kept, censoring=survey.censoring, design=survey.design)
+        units = pd.factorize(sample.keys)[0]
+        batch = Batch.of(runner, records, survey.processes)
+        clocks = batch.with_coding(self._clocks(RESAMPLE_STEPS, RESAMPLE_LANDMARKS)[1])
+        n_states = clocks.chain.coding.states.size
+        table = (len(clocks.landmarks.chosen) * n_states) ** 2 * (clocks.chain.coding.n_own + 3)
+        size = int(np.clip(runner.memory // (64 * runner.workers * table), 1, RESAMPLES_AT_ONCE))
+        footprint = PAIRS._replace(per_pair=PAIRS.per_pair * size)
 
-        def resample(number: int) -> Sums:
-            weights = weights_of(records, units, number)
-            chains = [
-                StepChain(own.flows(len(grid.times), size, weights), logs)
-                for own, size in zip(events, survey.processes.sizes, strict=True)
-            ]
-            estimate = ProductLimit(survey.processes, grid, chains, survey.censoring)
-            return sums_from(estimate, coarse.pairs(weights), landmarks, basis, weights.sum())
+        def of_lot(first: int) -> Sums:
+            weights = np.column_stack([weights_of(records, units, first + own) for own in range(size)])
+            tables = total(runner, batch.feed(footprint, weights), RESAMPLED_TABLES, (clocks, np.zeros(size)))
+            return runner.run(resampled_censored_sums, tables, clocks, self._features, effort=Effort.SOME)
 
         with runner.progress("Resampling", count, " resamples") as bar:
-            for sums in runner.map(partial(resample, number) for number in range(count)):
-                bar.update()
+            for sums in runner.map(partial(of_lot, first) for first in range(0, count, size)):
+                bar.update(min(size, count - bar.n))
                 yield sums

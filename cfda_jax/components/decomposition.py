@@ -28,8 +28,8 @@ from cfda_jax.errors import DataError
 from cfda_jax.estimator.component_model import check_components, count_components
 from cfda_jax.kernels.resamples import Reference
 from cfda_jax.kernels.spectrum import Metric
-from cfda_jax.occupation.product_limit import chain_grid, estimate_chains
-from cfda_jax.occupation.rewards import STEPS
+from cfda_jax.kernels.steps import STEPS
+from cfda_jax.occupation.product_limit import estimate_chains
 
 # The fit warns if the eigenvalues of so many first components are too close to their neighbours.
 LEADING = 2
@@ -96,7 +96,7 @@ class Decomposition(ComponentScores):
                 return self._fit(runner, censored)
             # Nothing is unknown here, but it may be in the paths that are scored later.
             if max(censored.survey.processes.sizes) <= MAX_FOLLOWED_STATES:
-                grid = chain_grid(censored.survey, STEPS)
+                grid = censored.survey.grid(STEPS)
                 self._running.chains = estimate_chains(runner, data, censored.survey, grid, strict=False)[0]
         self._running.add(runner, data, self._observe_whole, once=True)
         self._fit(runner, self._running)

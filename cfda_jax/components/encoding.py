@@ -239,7 +239,7 @@ class OptimalEncoding(Decomposition):
         """Measure each individual's effect on each eigenvalue.
 
         It is their weight times the eigenvalue's derivative in that weight: to first order, the eigenvalue minus what a
-        fit without them would give.
+        fit without them would give. Under censoring it depends on the whole cohort, so give all the paths of the fit.
 
         Parameters
         ----------
@@ -252,7 +252,8 @@ class OptimalEncoding(Decomposition):
             The effects.
         """
         records = self._conform(records_of(paths))
-        self._require_whole(records, "influence")
+        if self._is_censored(records):
+            return self._censored_influence(records, Metric(ridge=self._ridge))
         runner = Runner(self.compute)
         fit = Fit(self._projection(runner), self.eigenvalues_, self._weight, self._ridge)
         return each_path(runner, records, fit.onto.features, encoding_influence, fit, self.n_components_)

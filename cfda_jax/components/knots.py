@@ -11,16 +11,15 @@ from cfda_jax.basis.bspline import BoundBSpline, BSpline
 from cfda_jax.basis.family import BasisChoice
 from cfda_jax.basis.step import BoundStep, Step
 from cfda_jax.components.encoding import OptimalEncoding
-from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.packed import Packed
 from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.resident import packed
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_count, check_positive, show
+from cfda_jax.kernels.cohorts import moments
 from cfda_jax.kernels.eigen import top_eigenpairs
-from cfda_jax.kernels.sums import moments
+from cfda_jax.occupation.packing import pack_cohort
 
 # The share of the window that is spread evenly over the intervals, so that knots never meet.
 MIN_SPACING_SHARE = 1e-3
@@ -82,7 +81,6 @@ def learn_knots(
     check_count("n_steps", n_steps)
     check_positive("learning_rate", learning_rate)
     records, runner = records_of(paths), Runner(compute)
-    refuse_censored(records, "learn_knots")
     start = OptimalEncoding(basis, n_components, compute=compute).fit(Trajectories(records)).basis_
     if not isinstance(start, BoundBSpline) or not len(start.knots):
         raise DataError(f"{show(basis)} has no knots to move.", "Give cf.Step, or cf.BSpline with n_basis above order.")
@@ -90,7 +88,7 @@ def learn_knots(
     update = jax.jit(optimiser.update)
     unit = start.on_unit_window()
     with runner.scope(), runner.progress("Learning knots", n_steps, " steps") as bar:
-        cohort = packed(Runner(replace(compute or Compute(), dtype="float64")), records)
+        cohort = pack_cohort(Runner(replace(compute or Compute(), dtype="float64")), records)
         cohort = cohort.map_times(lambda times: (times - start.window[0]) / start.length)
         logits = jnp.log(np.diff(unit.breaks))
         memory = optimiser.init(logits)

@@ -11,8 +11,9 @@ from cfda_jax.aliases import RandomState, Scores, States, Times
 from cfda_jax.arrays import next_power_of_two, ratio
 from cfda_jax.basis.family import BasisChoice
 from cfda_jax.components.decomposition import Decomposition
+from cfda_jax.components.expected import predicted_distances
 from cfda_jax.components.sample import Sample
-from cfda_jax.data.censoring import refuse_censored
+from cfda_jax.components.scoring import has_unknown_time
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.engine.compute import Compute
@@ -244,6 +245,8 @@ class CategoricalMFPCA(Decomposition):
     def outlyingness(self, paths: Cohort, residual: bool = False) -> np.ndarray:
         """Measure each individual's squared distance from the mean curves.
 
+        A path with unknown time gets its expected distance, given what was seen.
+
         Parameters
         ----------
         paths : Trajectories or events table
@@ -257,8 +260,13 @@ class CategoricalMFPCA(Decomposition):
             The distances. Over the cohort they average `total_variance_`.
         """
         records = self._conform(records_of(paths))
-        refuse_censored(records, "outlyingness")
         runner = Runner(self.compute)
+        if has_unknown_time(records):
+            distances = predicted_distances(runner, records, self._followed_chains(), self._mean_curves())
+            if residual:
+                means, variances = self._predict(records, order=2).swapaxes(0, 1)
+                distances = distances - (means**2 + variances).sum(axis=1)
+            return distances.clip(0)
         inputs = self._mean_curves(), self._projection(runner) if residual else None
         return each_path(runner, records, self._features(runner), outlyingness, inputs)
 
@@ -277,10 +285,12 @@ class CategoricalMFPCA(Decomposition):
             The effects.
         """
         records = self._conform(records_of(paths))
-        self._require_whole(records, "influence")
+        by_variance = {"variance": True, "probability": False}.get(self._scheme or "")
+        if self._is_censored(records):
+            return self._censored_influence(records, self._metric(), by_variance)
         runner = Runner(self.compute)
         fit = Fit(self._projection(runner), self.eigenvalues_, self._weight)
         reweighting = None
-        if self._scheme in ("variance", "probability"):
-            reweighting = Reweighting(self._mean_curves(), self._scheme == "variance", self.importance_.to_numpy())
+        if by_variance is not None:
+            reweighting = Reweighting(self._mean_curves(), by_variance, self.importance_.to_numpy())
         return each_path(runner, records, fit.onto.features, mfpca_influence, (fit, reweighting), self.n_components_)

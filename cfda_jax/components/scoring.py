@@ -2,31 +2,38 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Scores
-from cfda_jax.components.censored import summarise_censored
+from cfda_jax.components.censored import CensoredPaths
+from cfda_jax.components.expected import predicted_scores
 from cfda_jax.components.functions import ComponentFunctions
-from cfda_jax.components.prediction import Prediction, predict
 from cfda_jax.components.summary import summarise
-from cfda_jax.data.censoring import hides_time, refuse_censored, warn_of_missing_cells
+from cfda_jax.data.censoring import hides_time, warn_of_missing_cells
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohorts, records_of
 from cfda_jax.data.window import require_window
 from cfda_jax.engine.compiling import effort_for
 from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.resident import remembered
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream
 from cfda_jax.errors import DataError, listing, show, warn
-from cfda_jax.estimator.projection import project
+from cfda_jax.estimator.projection import features_of, project
+from cfda_jax.kernels.censored import Component
+from cfda_jax.kernels.scores import Projection
 from cfda_jax.kernels.spectrum import Metric, explained_variance
-from cfda_jax.occupation.losses import Losses
-from cfda_jax.occupation.survey import survey_of
+from cfda_jax.occupation.product_limit import ProductLimit
 from cfda_jax.occupation.whole_chain import chain_of_whole_paths
 
 MAX_FOLLOWED_STATES = 64
+
+
+def has_unknown_time(records: Records) -> bool:
+    return remembered(records, "hides time", None, partial(hides_time, records))
 
 
 class ComponentScores(ComponentFunctions, ABC):
@@ -60,12 +67,12 @@ class ComponentScores(ComponentFunctions, ABC):
         return records
 
     def _scores(self, records: Records) -> np.ndarray:
-        if hides_time(records):
-            return self._predict(records, with_variances=False).scores
+        if has_unknown_time(records):
+            return self._predict(records, order=1)[:, 0]
         runner = Runner(self.compute)
         return project(runner, records, self._projection(runner))
 
-    def _predict(self, records: Records, with_variances: bool) -> Prediction:
+    def _followed_chains(self) -> ProductLimit:
         chains = self._chains or chain_of_whole_paths(self._occupancy, self.states_, self._weight)
         if chains is None:
             end = show(self.basis_.window[1])
@@ -74,19 +81,24 @@ class ComponentScores(ComponentFunctions, ABC):
                 f"Fit it again on paths.censor({end}), with at most {MAX_FOLLOWED_STATES} states.",
                 f"Fit it again with --censor {end}.",
             )
-        return predict(Runner(self.compute), records, chains, self.basis_, self._mean, self._vectors, with_variances)
+        return chains
+
+    def _predict(self, records: Records, order: int) -> np.ndarray:
+        """The conditional means and, at order 2, the variances. They are taken in float64."""
+        onto = Projection(features_of(self.basis_, len(self.states_), np.dtype(np.float64)), self._mean, self._vectors)
+        return predicted_scores(Runner(self.compute), records, self._followed_chains(), onto, order)
 
     def _errors(self, records: Records) -> np.ndarray:
-        if not hides_time(records):
+        if not has_unknown_time(records):
             return np.zeros((len(records), self.n_components_))
-        return np.sqrt(self._predict(records, with_variances=True).variances)
+        return np.sqrt(self._predict(records, order=2)[:, 1])
 
-    def _require_whole(self, records: Records, task: str) -> None:
-        refuse_censored(records, task)
-        if self.observed_ < 1:
-            raise DataError(
-                f"{task} needs a model of whole paths, and this one's were censored.", "Fit it on whole paths."
-            )
+    def _is_censored(self, records: Records) -> bool:
+        return self.observed_ < 1 or has_unknown_time(records)
+
+    def _censored_influence(self, records: Records, metric: Metric, by_variance: bool | None = None) -> np.ndarray:
+        components = [Component(vector, metric, by_variance) for vector in self._vectors]
+        return CensoredPaths(Runner(self.compute), records, self.basis_).influence(components, self.eigenvalues_)
 
     def _each(self, X: Cohorts, result: Callable[[Records], np.ndarray]) -> Scores:
         parts = [(result(self._conform(records)), records.ids) for records in batches_of(X)]
@@ -148,9 +160,8 @@ class ComponentScores(ComponentFunctions, ABC):
         """
         runner = Runner(self.compute)
         records = self._conform(records_of(X))
-        if hides_time(records):
-            survey = survey_of(records, (losses := Losses()).observe)
-            summary = summarise_censored(runner, records, survey, self.basis_, losses.log_weights(survey))[0]
+        if has_unknown_time(records):
+            summary = CensoredPaths(runner, records, self.basis_).summary
         else:
             with runner.progress("Scoring", len(records)) as bar:
                 summary = summarise(runner, records, self.basis_, bar)

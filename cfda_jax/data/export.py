@@ -78,7 +78,7 @@ def to_wide(records: Records, times: Times) -> pd.DataFrame:
 
 
 def pad(records: Records) -> Padded:
-    refuse_censored(records, "A kernel, which takes a gap for time in no state,", "The models take censored cohorts.")
+    refuse_censored(records, "pad, in which a gap is time in no state,", "For a censored cohort use paths.pack().")
     lengths = records.lengths
     width = max(2, lengths.max(initial=0))
     times: Any = np.repeat(records.ends[:, None], width, axis=1)

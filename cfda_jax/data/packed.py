@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfda_jax.arrays import namespace
 from cfda_jax.data.padded import Padded
@@ -31,8 +31,21 @@ class SingleJumps(NamedTuple):
 Paths: TypeAlias = Padded | SingleJumps
 
 
+class WithValues(NamedTuple):
+    """Paths, and a pytree of arrays with a row for each of them. Those of a spare row are 0."""
+
+    paths: Paths
+    values: PyTree
+
+    @property
+    def weights(self) -> Float[Leaf, " path"]:
+        return self.paths.weights
+
+
 def by_path(function: Callable[[Array], Array], rows: Rows) -> Rows:
     """Apply a function to each array that has a row per path."""
+    if isinstance(rows, WithValues):
+        return rows._replace(paths=by_path(function, rows.paths), values=jax.tree.map(function, rows.values))
     if isinstance(rows, SingleJumps):
         return rows._replace(times=function(rows.times), weights=function(rows.weights))
     return jax.tree.map(function, rows)
@@ -49,6 +62,49 @@ def as_padded(paths: Paths) -> Padded:
     times = jnp.where(np.arange(3) == 1, paths.times[..., None], paths.window[np.array([0, 0, 1])])
     states = jnp.broadcast_to(paths.states[np.array([0, 1, 1])], times.shape)
     return Padded(times, states, paths.weights)
+
+
+class Coding(NamedTuple):
+    """How paths with unknown time are packed: as processes, each of which is in one of its own states at a time.
+
+    With one process, its states are those of the records, and -1 is unknown. Several follow one another in each row,
+    and each but the last ends with an unknown record. State x of process p is then p (n_own + 1) + x, and x = n_own is
+    unknown.
+    """
+
+    states: Int[Leaf, "process own"]
+    """The cohort's state that each stands for, or -1."""
+    places: Int[Leaf, " state"]
+    """Where each of the cohort's states is among these, if they are flattened."""
+    open_ends: Bool[Leaf, ""]
+    """Whether a last state was seen up to a path's end only, and not at it."""
+
+    @property
+    def n_own(self) -> int:
+        return self.states.shape[1]
+
+    def in_cohort_states(self, table: Float[Leaf, "*batch process own"]) -> Float[Leaf, "*batch state"]:
+        return table.reshape(*table.shape[:-2], -1)[..., self.places]
+
+
+@as_pytree
+@dataclass(frozen=True, eq=False)
+class UnknownTime:
+    """What the kernels need to know of a censored cohort besides its records."""
+
+    coding: Coding
+    distinct: Float[Leaf, " time"] | None
+    """Its times with the window's ends, unless they are too many."""
+    stretches: Float[Leaf, " knot"]
+    """From the window's start to its end."""
+    log_weights: Float[Leaf, "knot process own"]
+    """Those that make up for the losses from each state."""
+    by_state: bool = static()
+    """Whether the losses evidently depend on the state."""
+    sizes: tuple[int, ...] = static()
+    """The number of states of each process."""
+    n_bridges: int = static()
+    """No path comes under observation more often after the window's start."""
 
 
 @as_pytree
@@ -70,6 +126,8 @@ class Packed:
         The case weights. Change them with `with_weights`.
     tile_records : int
         About how many records a kernel takes at a time.
+    unknown : pytree or None
+        The grid and the losses of a censored cohort. Its results have no derivative in the times.
 
     Examples
     --------
@@ -87,6 +145,7 @@ class Packed:
     rows: tuple[Int[Leaf, " slot"], ...]
     weights: Float[Leaf, " path"]
     tile_records: int = static()
+    unknown: UnknownTime | None = None
 
     def with_weights(self, weights: Float[Array, " path"]) -> "Packed":
         """Give the paths other weights, differentiably.
@@ -132,7 +191,11 @@ class Packed:
             paths = paths._replace(times=function(paths.times))
             return paths._replace(window=function(paths.window)) if isinstance(paths, SingleJumps) else paths
 
-        return replace(self, buckets=tuple(map(mapped, self.buckets)))
+        unknown = self.unknown
+        if unknown is not None:
+            distinct, stretches = jax.tree.map(function, (unknown.distinct, unknown.stretches))
+            unknown = replace(unknown, distinct=distinct, stretches=stretches)
+        return replace(self, buckets=tuple(map(mapped, self.buckets)), unknown=unknown)
 
     def __repr__(self) -> str:
         return f"Packed({np.size(self.weights):,} paths in {len(self.buckets)} buckets)"

@@ -366,6 +366,8 @@ class Trajectories(EventHistoryConstructors):
     def pack(self, compute: Compute | None = None) -> Packed:
         """Export the cohort as a pytree for `cf.kernels`, in which one long path pads nobody else.
 
+        It may hold unknown time, for which the kernels give the results of the estimators.
+
         Parameters
         ----------
         compute : Compute or None
@@ -377,9 +379,10 @@ class Trajectories(EventHistoryConstructors):
         Packed
             The paths in a few buckets of similar length.
         """
-        from cfda_jax.engine import resident, runner
+        from cfda_jax.engine.runner import Runner
+        from cfda_jax.occupation.packing import pack_cohort
 
-        return resident.packed(runner.Runner(compute), records_of(self))
+        return pack_cohort(Runner(compute), records_of(self))
 
     def to_device(self, compute: Compute | None = None) -> Trajectories:
         """Pack the cohort once and keep it on the devices, so that models need not pack and send it for each call.

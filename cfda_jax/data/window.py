@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from cfda_jax.arrays import namespace
 from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError, show
 
 Window = tuple[float, float]
 
 
-def tolerance(window: Window) -> float:
+def tolerance(window: tuple[Any, Any]) -> Any:
     """How far times may differ by rounding alone, as when they were added up from durations."""
-    return 1e-12 * (window[1] - window[0]) + 2 * float(np.spacing(np.abs(window).max()))
+    xp = namespace(*window)
+    return 1e-12 * (window[1] - window[0]) + 2 * xp.spacing(xp.abs(xp.asarray(window)).max())
 
 
 def _examples(records: Records, mask: np.ndarray, times: np.ndarray, verb: str) -> str:

@@ -47,7 +47,7 @@ def length_buckets(records: Records, rows: np.ndarray | None = None) -> list[Buc
 
 def _with_pairs(records: Records, candidates: np.ndarray, width: int, least: float) -> list[Bucket]:
     """Candidates of two or three records get a bucket for each jump that `least` of them make, and make alone."""
-    if len(candidates) < least or len(records.states) > MAX_PAIRED_STATES:
+    if len(candidates) < least or not 0 < len(records.states) <= MAX_PAIRED_STATES:
         return length_buckets(records)
     firsts = records.offsets.take(candidates)
     slots = np.int16(len(records.states) + 1)

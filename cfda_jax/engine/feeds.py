@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from cfda_jax.data.packed import width_of
+from cfda_jax.data.packed import Paths, WithValues, width_of
 from cfda_jax.data.records import Records
 from cfda_jax.engine.buckets import LEAST_SOJOURNS, Bucket, buckets, pack, slots_of
 from cfda_jax.engine.compiling import SMALL_ARRAY, Effort
@@ -28,6 +28,8 @@ class Footprint(NamedTuple):
     """In the sum to which each tile is added."""
     result: int = 0
     """In the result of each path."""
+    per_pair: int = 0
+    """For each two records of a path."""
 
 
 @as_pytree
@@ -85,8 +87,18 @@ class Chunk(NamedTuple):
         effort = Effort.SOME if is_light else Effort.FULL
         return Portion((Span(paths, 0, self.filled, self.rows, self.tiles),), (self.bucket.rows,), inputs, effort)
 
-    def load(self, records: Records, inputs: PyTree = None) -> Portion:
-        return self.portion(pack(records, self.bucket, self.tiles * self.rows), inputs)
+    def load(self, records: Records, inputs: PyTree = None, values: PyTree = None) -> Portion:
+        paths = pack(records, self.bucket, self.tiles * self.rows)
+        return self.portion(_with_values(paths, self.bucket.rows, values), inputs)
+
+
+def _with_values(paths: Paths, rows: np.ndarray, values: PyTree) -> Paths | WithValues:
+    def in_slots(field: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(paths.weights), *field.shape[1:]), field.dtype)
+        found[: len(rows)] = field.take(rows, axis=0)
+        return found
+
+    return paths if values is None else WithValues(paths, jax.tree.map(in_slots, values))
 
 
 def _floor_power_of_two(count: float) -> int:
@@ -100,7 +112,7 @@ def _lane_budget(runner: Runner) -> float:
 
 def tile_rows(runner: Runner, width: int, footprint: Footprint) -> int:
     sojourns = max(1, width - 1)
-    per_path = sojourns * footprint.per_record + footprint.per_path
+    per_path = sojourns * (footprint.per_record + width * footprint.per_pair) + footprint.per_path
     # Adding a tile to the total should cost less than the tile itself.
     wanted = max(
         runner.tile_records // sojourns, min(2 * footprint.total // per_path, runner.chunk_records // sojourns)
@@ -129,30 +141,35 @@ def in_lanes(runner: Runner, loads: list[Callable[[], Portion]]) -> list[Lane]:
     ]
 
 
-def _part_of(share: Share, runner: Runner, footprint: Footprint, number: int) -> Portion:
+def _part_of(
+    share: Share, tensors: list[Paths | WithValues], runner: Runner, footprint: Footprint, number: int
+) -> Portion:
     """One lane's tiles of each bucket."""
     spans, places = [], []
-    for paths, own in zip(share.buckets, share.rows, strict=True):
+    for paths, tensor, own in zip(share.buckets, tensors, share.rows, strict=True):
         rows = even_part(len(paths.weights), tile_rows(runner, width_of(paths), footprint))
         n_tiles = -(-len(own) // rows)
         first, stop = (n_tiles * edge // runner.lanes_per_device for edge in (number, number + 1))
         most = -(-len(paths.weights) // rows // runner.lanes_per_device)
-        spans.append(Span(paths, first, stop - first, rows, most))
+        spans.append(Span(tensor, first, stop - first, rows, most))
         places.append(own[first * rows : stop * rows])
     return Portion(tuple(spans), tuple(places))
 
 
-def cohort_feed(records: Records, footprint: Footprint) -> Feed:
+def _resident_lanes(runner: Runner, share: Share, footprint: Footprint, values: PyTree) -> list[Lane]:
+    tensors = [_with_values(paths, rows, values) for paths, rows in zip(share.buckets, share.rows, strict=True)]
+    loads = (partial(_part_of, share, tensors, runner, footprint, number) for number in range(runner.lanes_per_device))
+    return [Lane(share.device, [load]) for load in loads]
+
+
+def cohort_feed(records: Records, footprint: Footprint, values: PyTree = None) -> Feed:
+    """With `values`, whose arrays have a row for each path, the tiles are `WithValues`."""
+
     def lanes(runner: Runner) -> list[Lane]:
-        shares = resident_shares(runner, records)
-        if shares is None:
-            return in_lanes(
-                runner, [partial(chunk.load, records) for chunk in chunks_of(runner, buckets(records), footprint)]
-            )
-        return [
-            Lane(share.device, [partial(_part_of, share, runner, footprint, number)])
-            for share in shares
-            for number in range(runner.lanes_per_device)
-        ]
+        if (shares := resident_shares(runner, records)) is not None:
+            return [lane for share in shares for lane in _resident_lanes(runner, share, footprint, values)]
+        per_slot = sum(field[0].size for field in jax.tree.leaves(values))
+        chunks = chunks_of(runner, buckets(records), footprint._replace(result=footprint.result + per_slot))
+        return in_lanes(runner, [partial(chunk.load, records, None, values) for chunk in chunks])
 
     return lanes

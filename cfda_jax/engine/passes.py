@@ -83,17 +83,23 @@ def _through_lanes(
     return attempt(runner)
 
 
+def _moved(inputs: T, device: jax.Device) -> T:
+    """The results of earlier programs may lie on another device."""
+    return jax.tree.map(lambda leaf: jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf, inputs)
+
+
 def total(runner: Runner, feed: Feed, fold: Fold, inputs: PyTree, bar: tqdm | None = None) -> Any:
     """The fold's result, on the first device. Each lane keeps its sum on its device, so timing changes no result."""
 
     def add_lane(lane: Lane, portions: Iterator[Portion]) -> PyTree:
+        own = _moved(inputs, lane.device)
         with jax.default_device(lane.device):
-            running = jax.device_put(runner.call(_start, inputs, effort=Effort.SOME, fold=fold), lane.device)
+            running = jax.device_put(runner.call(_start, own, effort=Effort.SOME, fold=fold), lane.device)
         for portion in portions:
             spans = jax.device_put(portion.spans, lane.device)
             # One portion is packed and sent while the one before runs, and no more.
             jax.block_until_ready(running)
-            running = runner.call(_add_spans, running, spans, inputs, in_place=True, effort=portion.effort, fold=fold)
+            running = runner.call(_add_spans, running, spans, own, in_place=True, effort=portion.effort, fold=fold)
         return jax.block_until_ready(jax.device_put(running, runner.devices[0]))
 
     totals = _through_lanes(runner, feed, add_lane, bar) or [runner.call(_start, inputs, effort=Effort.SOME, fold=fold)]
@@ -119,7 +125,7 @@ def per_path(
     def fill_lane(lane: Lane, portions: Iterator[Portion]) -> None:
         for portion in portions:
             spans = jax.device_put(portion.spans, lane.device)
-            own = inputs if portion.inputs is None else portion.inputs
+            own = _moved(inputs if portion.inputs is None else portion.inputs, lane.device)
             stacks = runner.call(map_spans, spans, own, effort=portion.effort, function=function)
             for rows, stack in zip(portion.rows, stacks, strict=True):
                 found = np.asarray(stack, out.dtype).reshape(-1, *out.shape[1:])

@@ -7,9 +7,8 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from cfda_jax.arrays import next_power_of_two
-from cfda_jax.data.censoring import refuse_censored
-from cfda_jax.data.packed import Packed, Paths
+from cfda_jax.arrays import next_power_of_two, snug_size
+from cfda_jax.data.packed import Packed, Paths, UnknownTime
 from cfda_jax.data.records import Records
 from cfda_jax.engine.buckets import Bucket, buckets, pack, slots_of
 from cfda_jax.engine.runner import DeviceFull, Runner
@@ -33,9 +32,7 @@ class Share(NamedTuple):
 
 
 def _snug_size(bucket: Bucket) -> int:
-    """At most an eighth more than there are, so that tiles divide it."""
-    step = max(1, next_power_of_two(len(bucket.rows)) // 16)
-    return -(-len(bucket.rows) // step) * step
+    return snug_size(len(bucket.rows))
 
 
 def _common_size(bucket: Bucket) -> int:
@@ -104,12 +101,11 @@ def whole_shares(runner: Runner, records: Records) -> Iterator[list[Share]]:
         yield _shares(runner, records.take(rows) if n_parts > 1 else records, _common_size, rows.start)
 
 
-def packed(runner: Runner, records: Records) -> Packed:
-    refuse_censored(records, "A kernel, which takes a gap for time in no state,", "The models take censored cohorts.")
+def packed(runner: Runner, records: Records, unknown: UnknownTime | None = None) -> Packed:
     found = buckets(records)
     tensors = tuple(pack(records, bucket, _snug_size(bucket)) for bucket in found)
     rows = tuple(slots_of(bucket.rows, _snug_size(bucket)).astype(np.int32) for bucket in found)
-    result = cast(Packed(tensors, rows, records.weights, runner.tile_records), runner.dtype)
+    result = cast(Packed(tensors, rows, records.weights, runner.tile_records, unknown), runner.dtype)
     # Unless the caller has turned float64 on, sending would round for good.
     can_send = jax.dtypes.canonicalize_dtype(runner.dtype) == runner.dtype
     return jax.device_put(result, runner.devices[0]) if can_send else result

@@ -8,13 +8,12 @@ from jaxtyping import Array, Float
 from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.packed import Tensors
+from cfda_jax.kernels.cohorts import cohort_moments, cohort_scores
 from cfda_jax.kernels.common import kernel
 from cfda_jax.kernels.eigen import top_eigenpairs
-from cfda_jax.kernels.folds import map_over
 from cfda_jax.kernels.integrals import Features, prepared
-from cfda_jax.kernels.scores import Projection, scores
+from cfda_jax.kernels.scores import Projection
 from cfda_jax.kernels.spectrum import Metric, eigenproblem
-from cfda_jax.kernels.sums import cohort_moments
 
 
 class Components(NamedTuple):
@@ -27,7 +26,7 @@ def _components(data: Tensors, features: Features, metric: Metric, n_components:
     moments = cohort_moments(data, features)
     G, F, noise = eigenproblem(moments, features, metric)
     values, vectors = top_eigenpairs(G, F, n_components, noise)
-    found = map_over(scores, data, Projection(features, moments.mean, vectors))
+    found = cohort_scores(data, Projection(features, moments.mean, vectors))
     return Components(values, vectors.reshape(n_components, features.n_states, -1), found)
 
 

@@ -64,6 +64,14 @@ def buckets_of(data: Tensors) -> tuple[Paths, ...]:
     return data.buckets if isinstance(data, Packed) else (data,)
 
 
+def single_paths(data: Tensors) -> Tensors:
+    """For the Markov kernels, which take one state at a time, and a gap for unknown time."""
+    unknown = data.unknown if isinstance(data, Packed) else None
+    if unknown is not None and unknown.sizes != (len(unknown.coding.places),):
+        raise ValueError("A Markov kernel needs paths that are in exactly one state whenever they are seen.")
+    return data
+
+
 def in_cohort_order(data: Tensors, results: Sequence[T]) -> T:
     """From results with a row for each slot of each bucket."""
     if not isinstance(data, Packed):

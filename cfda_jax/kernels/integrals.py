@@ -12,8 +12,7 @@ from numpy.typing import DTypeLike
 from cfda_jax.basis.base import BoundBasis, Integrator, terms_by_cell
 from cfda_jax.data.packed import Paths, SingleJumps, Tensors, as_padded
 from cfda_jax.data.padded import Padded
-from cfda_jax.kernels.common import cast, in_time_dtype, kernel
-from cfda_jax.kernels.folds import map_over
+from cfda_jax.kernels.common import cast, in_time_dtype
 from cfda_jax.pytrees import Leaf, as_pytree, static
 
 
@@ -47,6 +46,11 @@ class Features:
     @property
     def size(self) -> int:
         return self.n_states * self.n_basis
+
+    @property
+    def breaks(self) -> Float[Leaf, " break"]:
+        """On the user's window. A basis without knots has its ends only."""
+        return self.start + self.length * getattr(self.integrator, "breaks", np.arange(2.0, dtype=self.dtype))
 
     def places(self, times: Float[Array, "*time"]) -> Float[Array, "*time"]:
         return (times - self.start) / self.length
@@ -176,34 +180,3 @@ def no_products(features: Features) -> Products:
     terms = jax.eval_shape(terms_by_cell, features.integrator, features.start)
     visits = jnp.zeros(features.n_states, features.gram.dtype)
     return Products(jnp.zeros((features.n_states, *terms.shape), visits.dtype), visits)
-
-
-@kernel("n_states")
-def basis_integrals(padded: Tensors, basis: BoundBasis, n_states: int) -> Float[Array, "path state basis"]:
-    """Integrate each basis function over the time that each path spends in each state.
-
-    Parameters
-    ----------
-    padded : Padded or Packed
-        The paths, as `paths.pad()` or `paths.pack()` gives them.
-    basis : BoundBasis
-        A basis on its window, such as `cf.BSpline(10).bind((0, 1))`.
-    n_states : int
-        The number of states.
-
-    Returns
-    -------
-    array of shape (path, state, basis function)
-        The integrals V.
-
-    Examples
-    --------
-    >>> import cfda_jax as cf
-    >>> paths = cf.simulate.birth_death(200, random_state=0)
-    >>> padded, basis = paths.pad(), cf.BSpline(5).bind((0, 1))
-    >>> cf.kernels.basis_integrals(padded, basis, 2).shape
-    (200, 2, 5)
-    """
-    data, features = prepared(padded, basis, n_states)
-    V = map_over(integrals, data, features) * features.scale
-    return V.reshape(len(V), n_states, -1)

@@ -1,48 +1,128 @@
-"""What paths that were in one state at one time did at each other time."""
+"""How the states at two times go together, beyond what a Markov chain implies.
 
+Those who were in a state at a landmark time are followed on by their own Aalen-Johansen chain (Putter and Spitoni).
+In it they carry a weight that makes up for the losses from the states that they have been in.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from cfda_jax.data.padded import Padded
-from cfda_jax.kernels.folds import Fold
+from cfda_jax.arrays import ratio
+from cfda_jax.data.packed import Paths
+from cfda_jax.kernels.events import Clock, events_of
+from cfda_jax.kernels.product_integral import Chain, scales_of
+from cfda_jax.kernels.steps import LogWeights
 
-
-class Edges(NamedTuple):
-    """For each kind of event, the state that it leaves and the one that it enters. Unknown is -1."""
-
-    leaves: Int[np.ndarray, " edge"]
-    enters: Int[np.ndarray, " edge"]
-    log_factors: Float[np.ndarray, "cell edge"]
-    """By how much each event changes the weight of the path's later ones."""
-    states: Float[np.ndarray, " state"]
-    """Only their number counts."""
-
-
-def add_event_pairs(
-    table: Float[Array, "cell edge cell state"], events: Padded, edges: Edges
-) -> Float[Array, "cell edge cell state"]:
-    """Each event of a path, by each change in the path's indicators. The times are cells, and the states are edges."""
-    n_cells, n_edges, _, n_states = table.shape
-
-    def of_path(times: Float[Array, " event"], kinds: Int[Array, " event"], weight: Array) -> tuple[Array, Array]:
-        cells, real = times.astype(jnp.int32), kinds >= 0
-        changed = jnp.stack([jnp.asarray(edges.enters)[kinds], jnp.asarray(edges.leaves)[kinds]])
-        places = ((cells * n_edges + kinds)[:, None, None] * n_cells + cells) * n_states + changed
-        places = jnp.where(real[:, None, None] & real & (changed >= 0), places, table.size)
-        logs = jnp.asarray(edges.log_factors)[cells, kinds]
-        carried = weight * jnp.exp(jnp.cumsum(logs) - logs)
-        return places, jnp.broadcast_to(jnp.stack([carried, -carried], axis=1)[..., None], places.shape)
-
-    places, amounts = jax.vmap(of_path)(*events)
-    return table.ravel().at[places.ravel()].add(amounts.ravel(), mode="drop").reshape(table.shape)
+# There are so many landmarks, or as many as a table of so many numbers has room for, but no fewer than the least.
+LANDMARKS = 128
+MAX_TABLE = 1 << 22
+LEAST_LANDMARKS = 12
+# Landmarks move in whole steps, which makes tiny jumps in G. Knots within this share of the window of even ones keep
+# the even landmarks, so that G is smooth around the usual basis.
+NEARLY_EVEN = 1e-3
 
 
-def no_event_pairs(edges: Edges) -> Float[Array, "cell edge cell state"]:
-    return jnp.zeros((*edges.log_factors.shape, len(edges.log_factors), len(edges.states)))
+def landmark_count(sizes: Sequence[int], most: int = LANDMARKS) -> int:
+    """For processes with so many states."""
+    room = (MAX_TABLE / (sum(sizes) * sum((size + 1) ** 2 for size in sizes))) ** 0.5
+    return int(min(max(room, LEAST_LANDMARKS), most))
 
 
-EVENT_PAIRS = Fold(no_event_pairs, add_event_pairs)
+def choose_landmarks(clock: Clock, breaks: Float[Array, " break"], losses: LogWeights, count: int) -> Clock:
+    """All steps if they are few, or else `count` of them, closer where the basis's breaks are."""
+    steps = clock.steps
+    even = jnp.linspace(breaks[0], breaks[-1], len(breaks))
+    breaks = jnp.where(jnp.abs(breaks - even).max() < NEARLY_EVEN * (breaks[-1] - breaks[0]), even, breaks)
+    wanted = steps.taken_by(jnp.interp(jnp.linspace(0, 1, count), jnp.linspace(0, 1, len(breaks)), breaks))
+    numbers = jnp.arange(len(steps.times))
+    is_chosen = ((numbers < steps.ticks.count) & (steps.ticks.count <= count + 1)).at[wanted].set(True)
+    so_far = jnp.cumsum(is_chosen, dtype=jnp.int32)
+    chosen = (so_far <= jnp.arange(min(count + 1, len(numbers)))[:, None]).sum(axis=1)
+    chosen = jnp.minimum(chosen, steps.ticks.count - 1)
+    return Clock(steps, clock.coding, losses.at(jnp.asarray(steps.times)[chosen]), chosen, so_far - is_chosen)
+
+
+def no_pairs(landmarks: Clock, *shape: int) -> Float[Array, "later process source target earlier state *shape"]:
+    """The state is one of any process."""
+    assert landmarks.chosen is not None
+    count = len(landmarks.chosen)
+    n_processes, size = landmarks.coding.states.shape
+    dtype = landmarks.steps.times.dtype
+    return jnp.zeros((count, n_processes, size + 1, size + 1, count, n_processes * size, *shape), dtype)
+
+
+def add_pairs(table: Array, paths: Paths, weights: Float[Array, "path kind"], landmarks: Clock) -> Array:
+    """Each event of a path, by each change in the path's indicators."""
+    events = events_of(paths, landmarks)
+    size = landmarks.coding.n_own
+    count, n_states, n_kinds = table.shape[-3:]
+    flat = table.reshape(-1, n_kinds)
+    changed = jnp.stack([events.targets, events.sources])
+    columns = jnp.where(changed < size, events.steps * n_states + events.processes * size + changed, len(flat))
+    rows = jnp.where(events.is_real, events.places(landmarks.coding) * (count * n_states), len(flat))
+    places = rows[:, None, None] + columns
+    amounts = (events.leaving[..., None] * weights)[:, None, None] * jnp.array([1, -1])[:, None, None, None]
+    return flat.at[places].add(amounts, mode="drop").reshape(table.shape)
+
+
+class _Followed(NamedTuple):
+    """For those in each state at each landmark so far, where they are now."""
+
+    present: Float[Array, "process own earlier state"]
+    """Their weight under observation."""
+    law: Float[Array, "process own earlier state"]
+    markov: Float[Array, "process own earlier state"]
+    """The law that the cohort's chain gives them."""
+
+
+def _departures(pairs: Array, chain: Chain, landmarks: Clock) -> Float[Array, "later process own earlier state"]:
+    """The law at each landmark of those in each state at an earlier one, less the law that the chain gives them."""
+    assert landmarks.chosen is not None and landmarks.log_weights is not None
+    n_processes, size = landmarks.coding.states.shape
+    numbers = jnp.arange(len(landmarks.chosen))
+    least = chain.least[:, None, None, None]
+    itself = jnp.eye(n_processes * size, dtype=pairs.dtype).reshape(n_processes, size, 1, -1)
+    same_process = itself.any(axis=1, keepdims=True)
+
+    def moved(laws: Array, matrix: Array) -> Array:
+        return (laws[:, :, None] * matrix[..., None, None]).sum(axis=1)
+
+    def step(before: _Followed, now: tuple[Array, ...]) -> tuple[_Followed, Array]:
+        later, flows, matrix, laws, scales = now
+        jumps = flows[:, :-1, :-1]
+        at_risk = before.present - flows[:, :-1, -1]
+        followed = at_risk > least
+        share = before.law * followed / jnp.where(followed, at_risk, 1)
+        law = before.law * followed + (share[:, :, None] * jumps).sum(axis=1) - share * jumps.sum(axis=2)
+        # Where none of them is observed in a state, the whole cohort's chain stands in.
+        law += moved(before.law * ~followed, matrix)
+        scales = scales[..., None, None]
+        entered = (scales[:, :, None] * flows[:, :, :-1]).sum(axis=1) / scales[:, :-1]
+        present = before.present + entered - flows[:, :-1].sum(axis=2)
+
+        starts = (numbers == later)[:, None]
+        fresh = jnp.where(same_process, itself, laws[..., None, None])
+        markov = jnp.where(starts, fresh, moved(before.markov, matrix))
+        everyone = present.sum(axis=1, keepdims=True)
+        law = jnp.where(starts, jnp.where(everyone > least, ratio(present, everyone), fresh), law)
+        # The transpose will add the other half.
+        return _Followed(present, law, markov), (law - markov) / (1 + starts)
+
+    between = chain.to_anchors(landmarks.chosen)[1]
+    flows = jnp.cumsum(pairs, axis=-2)
+    nobody = jnp.zeros_like(flows[0, :, 1:, 0])
+    tables = numbers, flows, between, chain.laws[landmarks.chosen], scales_of(landmarks.log_weights)
+    return jax.lax.scan(step, _Followed(nobody, nobody, nobody), tables)[1]
+
+
+def memory_covariances(pairs: Array, chain: Chain, landmarks: Clock) -> Float[Array, "time state time state"]:
+    """The covariance of the indicators at two landmarks, less the chain's. The states are those of all processes."""
+    laws = chain.laws[landmarks.chosen]
+    departures = _departures(pairs, chain, landmarks).reshape(len(laws), -1, *laws.shape)
+    half = laws * (departures - (departures * laws).sum(axis=-1, keepdims=True))
+    half = half.reshape(*half.shape[:2], len(laws), -1)
+    return half + half.transpose(2, 3, 0, 1)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Tensors, as_padded
 from cfda_jax.kernels.common import cast, in_time_dtype, kernel
-from cfda_jax.kernels.folds import add_trees, buckets_of
+from cfda_jax.kernels.folds import add_trees, buckets_of, single_paths
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
 from cfda_jax.kernels.mixture import (
     SMOOTHING,
@@ -64,7 +64,7 @@ def _whole(parameters: MixtureParameters, data: Tensors, sojourn: str) -> tuple[
     """The statistics of each bucket."""
     if sojourn not in SOJOURNS or (sojourn in LAWS and parameters.shapes is None):
         raise ValueError(f"sojourn is {sojourn!r}. Give one of {SOJOURNS}, with shapes for all but the first.")
-    buckets = [as_padded(paths) for paths in buckets_of(in_time_dtype(data))]
+    buckets = [as_padded(paths) for paths in buckets_of(in_time_dtype(single_paths(data)))]
     n_states = parameters.rates.shape[1]
     shortest = jax.lax.stop_gradient(jnp.stack([shortest_sojourn(paths) for paths in buckets]).min())
     instant = jnp.where(jnp.isfinite(shortest), shortest / 2, 1)

@@ -17,10 +17,10 @@ from cfda_jax.pytrees import Leaf, as_pytree, static
 class Ticks:
     """The times at which records are counted. There is `room` for more, so that all cohorts share a program."""
 
-    first: float
-    last: float
-    count: int
-    slack: float
+    first: Float[Leaf, ""]
+    last: Float[Leaf, ""]
+    count: Int[Leaf, ""]
+    slack: Float[Leaf, ""]
     """Times that differ by less are the same."""
     uneven: Float[Leaf, " room"] | None
     """The times, followed by infinity, unless they are even."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.packed import Packed, Paths, SingleJumps, Tensors, by_path
 from cfda_jax.data.padded import Padded
+from cfda_jax.kernels.cohorts import cohort_moments
 from cfda_jax.kernels.common import cast, kernel
 from cfda_jax.kernels.eigen import Eigenpairs, inner_products, top_eigenpairs
 from cfda_jax.kernels.folds import add_trees, even_part
@@ -25,7 +26,7 @@ from cfda_jax.kernels.integrals import (
     single_jump_factors,
 )
 from cfda_jax.kernels.spectrum import Metric, eigenproblem
-from cfda_jax.kernels.sums import Moments, Spread, Sums, as_shares, cohort_moments, moments_of
+from cfda_jax.kernels.sums import Moments, Spread, Sums, as_shares, moments_of
 from cfda_jax.pytrees import Leaf, as_pytree, static
 
 T = TypeVar("T")
@@ -261,5 +262,7 @@ def bootstrap(
         resample = data.with_weights(weights) if isinstance(data, Packed) else data._replace(weights=weights)
         return _solve(cohort_moments(resample, features), features, Metric(), reference)
 
-    values, vectors = in_batches(of_resample, counts, max(features.size**2, len(data.weights)))
+    # A censored resample has large tables of its own.
+    size = NUMBERS_AT_ONCE if getattr(data, "unknown", None) else max(features.size**2, len(data.weights))
+    values, vectors = in_batches(of_resample, counts, size)
     return Resamples(values, vectors.reshape(*values.shape, n_states, -1))

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Paths, SingleJumps, as_padded
+from cfda_jax.kernels.events import known_time
+from cfda_jax.kernels.gaps import Outlook
 from cfda_jax.kernels.integrals import Features, integrals, product_sums, single_jump_factors
 from cfda_jax.pytrees import Leaf
 
@@ -16,6 +18,12 @@ class Projection(NamedTuple):
     features: Features
     mean: Float[Leaf, " feature"]
     vectors: Float[Leaf, "component feature"]
+
+    def until(self, times: Float[Array, "*time"], states: Int[Array, "*time"]) -> Float[Array, "*time component"]:
+        """What being in a state up to a time adds to the scores."""
+        by_state = self.vectors.T.reshape(self.features.n_states, self.features.n_basis, -1) * self.features.scale
+        loadings = jnp.pad(by_state, ((0, 1), (0, 0), (0, 0)))[states]
+        return (self.features.antiderivative(times)[..., None] * loadings).sum(axis=-2)
 
 
 def scores(paths: Paths, onto: Projection) -> Float[Array, "path component"]:
@@ -27,6 +35,12 @@ def scores(paths: Paths, onto: Projection) -> Float[Array, "path component"]:
         factors = single_jump_factors(paths, features)
         return factors.own @ (factors.loadings @ loadings).astype(features.dtype) + (factors.offset @ loadings + offset)
     return integrals(paths, features) @ loadings.astype(features.dtype) + offset
+
+
+def expected_scores(paths: Paths, outlook: Outlook) -> Float[Array, "path power component"]:
+    """Of paths with unknown time. The outlook is that of a `Projection`."""
+    assert isinstance(outlook.worth, Projection)
+    return outlook(paths).at[:, 0].add(scores(known_time(paths, outlook.clock.coding), outlook.worth))
 
 
 class Fit(NamedTuple):
@@ -68,6 +82,15 @@ class MeanCurves(NamedTuple):
     """That of p (1 - p)."""
     state_weights: Float[Leaf, " state"]
 
+    def areas_until(self, times: Float[Array, "*time"], states: Int[Array, "*time"]) -> Float[Array, "*time"]:
+        steps = jnp.searchsorted(self.times, times, side="right").clip(1) - 1
+        return self.areas[steps, states] + self.levels[steps, states] * (times - self.times[steps])
+
+    def until(self, times: Float[Array, "*time"], states: Int[Array, "*time"]) -> Float[Array, "*time 1"]:
+        """What being in a state up to a time adds to the squared distance from these curves."""
+        weights = jnp.append(self.state_weights, 0)[states]
+        return (weights * (times - self.times[0] - 2 * self.areas_until(times, states)))[..., None]
+
 
 def _times_and_distances(
     paths: Paths, curves: MeanCurves
@@ -75,17 +98,12 @@ def _times_and_distances(
     """The time in each state, and the integral of (indicator - p) squared."""
     times, states, _ = as_padded(paths)
     held = states[:, :-1]
-    steps = jnp.searchsorted(curves.times, times, side="right").clip(1) - 1
-
-    def area_until(records: slice) -> Float[Array, "path sojourn"]:
-        step = steps[:, records]
-        return curves.areas[step, held] + curves.levels[step, held] * (times[:, records] - curves.times[step])
 
     def by_state(values: Float[Array, "path sojourn"]) -> Float[Array, "path state"]:
         return jax.vmap(lambda own, keys: jax.ops.segment_sum(own, keys, len(curves.occupied)))(values, held)
 
     spent = by_state(jnp.diff(times))
-    shared = by_state(area_until(slice(1, None)) - area_until(slice(-1)))
+    shared = by_state(curves.areas_until(times[:, 1:], held) - curves.areas_until(times[:, :-1], held))
     return spent, (spent - 2 * shared + curves.occupied - curves.variances).clip(0)
 
 
@@ -94,6 +112,13 @@ def outlyingness(paths: Paths, inputs: tuple[MeanCurves, Projection | None]) -> 
     curves, onto = inputs
     distances = _times_and_distances(paths, curves)[1] @ curves.state_weights
     return distances if onto is None else (distances - (scores(paths, onto) ** 2).sum(axis=1)).clip(0)
+
+
+def expected_distances(paths: Paths, outlook: Outlook) -> Float[Array, "path 1 1"]:
+    """Of paths with unknown time from the mean curves, whose outlook this is."""
+    assert isinstance(outlook.worth, MeanCurves)
+    known = outlyingness(known_time(paths, outlook.clock.coding), (outlook.worth, None))
+    return outlook(paths) + known[:, None, None]
 
 
 class Reweighting(NamedTuple):

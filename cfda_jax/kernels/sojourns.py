@@ -10,7 +10,7 @@ from cfda_jax.arrays import row_sums, segment_sum
 from cfda_jax.data.packed import Paths, Tensors, as_padded
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.common import in_time_dtype, kernel
-from cfda_jax.kernels.folds import Fold, add_trees, map_over
+from cfda_jax.kernels.folds import Fold, add_trees, map_over, single_paths
 from cfda_jax.pytrees import Leaf
 
 
@@ -126,7 +126,7 @@ def markov_statistics(padded: Tensors, n_states: int) -> MarkovStatistics:
     >>> cf.kernels.markov_statistics(paths.pad(), 2).transitions.shape
     (200, 2, 2)
     """
-    data = in_time_dtype(padded)
+    data = in_time_dtype(single_paths(padded))
 
     def of_tile(paths: Paths, inputs: None) -> Float[Array, "path column"]:
         columns, amounts = path_counts(as_padded(paths), n_states)

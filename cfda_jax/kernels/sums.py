@@ -8,19 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cfda_jax.arrays import outer, ratio
-from cfda_jax.basis.base import BoundBasis
-from cfda_jax.data.packed import Paths, SingleJumps, Tensors
+from cfda_jax.data.packed import Paths, SingleJumps
 from cfda_jax.data.padded import Padded
-from cfda_jax.kernels.common import kernel
 from cfda_jax.kernels.eigen import resolution
-from cfda_jax.kernels.folds import Fold, add_trees, even_part, fold_over
+from cfda_jax.kernels.folds import Fold, add_trees, even_part
 from cfda_jax.kernels.integrals import (
     Features,
     Products,
     gains,
     integrals,
     no_products,
-    prepared,
     product_sums,
     single_jump_factors,
 )
@@ -176,36 +173,3 @@ def moments_of(sums: Sums, features: Features) -> Moments:
     share = ratio(1, weight)[..., None]
     G = squares * share[..., None] - outer(firsts * share, firsts * share)
     return Moments(weight, sums.spread.mean, G, *mean_products(sums.products, weight, features))
-
-
-def cohort_moments(data: Tensors, features: Features) -> Moments:
-    return moments_of(fold_over(SUMS, data, features, features.size), features)
-
-
-@kernel("n_states")
-def moments(padded: Tensors, basis: BoundBasis, n_states: int) -> Moments:
-    """Compute the moments from which the components follow. Means divide by the total weight.
-
-    Parameters
-    ----------
-    padded : Padded or Packed
-        The paths, as `paths.pad()` or `paths.pack()` gives them.
-    basis : BoundBasis
-        A basis on its window, such as `cf.BSpline(10).bind((0, 1))`.
-    n_states : int
-        The number of states.
-
-    Returns
-    -------
-    Moments
-        The total `weight`, the `mean` and the covariance `G` of V, the diagonal blocks `F`, and their `noise`.
-
-    Examples
-    --------
-    >>> import cfda_jax as cf
-    >>> paths = cf.simulate.birth_death(200, random_state=0)
-    >>> padded, basis = paths.pad(), cf.BSpline(5).bind((0, 1))
-    >>> cf.kernels.moments(padded, basis, 2).G.shape
-    (10, 10)
-    """
-    return cohort_moments(*prepared(padded, basis, n_states))

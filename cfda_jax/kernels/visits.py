@@ -12,6 +12,7 @@ from cfda_jax.data.packed import Packed, Tensors, as_padded
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.common import in_time_dtype, kernel, precise
 from cfda_jax.kernels.exponential import SMALL, TERMS, batch_product, squared
+from cfda_jax.kernels.folds import single_paths
 
 MAX_HALVINGS = 200
 
@@ -131,7 +132,7 @@ def visit_log_likelihood(
     >>> round(float(cf.kernels.visit_log_likelihood(np.array([[-0.5, 0.5], [0, 0]]), paths.pad())), 4)
     -1.0
     """
-    data = in_time_dtype(padded)
+    data = in_time_dtype(single_paths(padded))
     if not isinstance(data, Packed):
         return _log_likelihood(generator, data, exact_states)
     each = (

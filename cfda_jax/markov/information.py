@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 from cfda_jax.arrays import outer
 from cfda_jax.engine.feeds import Chunk
+from cfda_jax.engine.passes import added_in_all
 from cfda_jax.engine.runner import serial_blas
 from cfda_jax.estimator.groups import Dealer
 from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics, joint_and_sojourn_scores, safe_log
@@ -19,7 +20,6 @@ from cfda_jax.markov.anderson import gradient_and_counts, parameters_at, split_p
 from cfda_jax.markov.likelihood import Likelihood
 from cfda_jax.markov.newton import Uncertainty
 from cfda_jax.markov.solvers import Position, expect_at
-from cfda_jax.occupation.product_limit import summed
 
 _scores_of_tiles = jax.jit(jax.vmap(joint_and_sojourn_scores, (None, 0, None)), static_argnums=2)
 
@@ -135,14 +135,12 @@ def mixture_uncertainty(
         return Information(missing, by_group)
 
     with serial_blas():
-        missing, groups = summed(
-            data.runner,
-            (
-                task
-                for records in data.batches()
-                for task in data.tasks(partial(of_block, deal(records) if deal else None), records)
-            ),
+        tasks = (
+            task
+            for records in data.batches()
+            for task in data.tasks(partial(of_block, deal(records) if deal else None), records)
         )
+        missing, groups = added_in_all(data.runner.map(tasks))
     information = _complete(found, parameters, size)[free][:, free] - missing
     sizes = np.linalg.eigvalsh(information)
     if len(sizes) and sizes[0] < -1e-6 * sizes[-1]:

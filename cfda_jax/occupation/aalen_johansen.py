@@ -1,7 +1,5 @@
 """State probabilities under censoring, late entry and gaps."""
 
-from collections.abc import Iterator
-from functools import partial, reduce
 from typing import ClassVar, Self
 
 import numpy as np
@@ -17,32 +15,22 @@ from cfda_jax.data.records import MAX_TIMES, Records
 from cfda_jax.data.trajectories import Cohort, Cohorts, records_of
 from cfda_jax.data.window import Window, require_inside
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.runner import Runner, serial_blas
+from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import is_stream
 from cfda_jax.errors import DataError, check_choice, show, warn
 from cfda_jax.estimator.bands import pointwise_quantile, simultaneous_quantile, square_root
 from cfda_jax.estimator.frames import by_jump, by_time
-from cfda_jax.estimator.groups import error_weights
 from cfda_jax.estimator.model import Model
-from cfda_jax.occupation.events import events_on
-from cfda_jax.occupation.influence import GroupSums, Jackknife
+from cfda_jax.kernels.product_integral import Occupation, covariances_over_time, transitions
+from cfda_jax.occupation.errors import jackknife_variances
 from cfda_jax.occupation.losses import Losses
 from cfda_jax.occupation.occupancy import cells_of
-from cfda_jax.occupation.product_limit import ProductLimit, chain_grid, estimate_chains, pieces_of, risk_sets, summed
-from cfda_jax.occupation.survey import Survey, survey_of
+from cfda_jax.occupation.product_limit import estimate_chains
+from cfda_jax.occupation.survey import survey_of
 from cfda_jax.occupation.unknown_time import conditional_laws
 
-MAX_GROUP_NUMBERS = 1 << 21
-MIN_ANCHORS = 17
+# A simultaneous band takes its quantile from at most so many of the times.
 MAX_BAND_TIMES = 400
-
-
-def _anchors(n_steps: int, n_groups: int, n_states: int) -> np.ndarray:
-    """The steps at which the jackknife is taken: all, if the groups' sums have room."""
-    count = max(MIN_ANCHORS, MAX_GROUP_NUMBERS // (n_groups * n_states))
-    if n_steps <= 4 * count:
-        return np.arange(n_steps)
-    return np.unique(np.linspace(0, n_steps - 1, count).round().astype(int))
 
 
 class AalenJohansen(Model):
@@ -106,9 +94,10 @@ class AalenJohansen(Model):
         self
             The fitted model.
         """
-        runner, data = Runner(self.compute), X if is_stream(X) else records_of(X)
+        runner = Runner(self.compute)
+        data = X if is_stream(X) else records_of(X)
         check_choice("losses", self.losses, ("independent", "state"))
-        losses = Losses()
+        losses = Losses(runner)
 
         def observe(records: Records) -> None:
             warn_of_missing_cells(records)
@@ -120,18 +109,17 @@ class AalenJohansen(Model):
                 losses.observe(records)
 
         survey = survey_of(data, observe)
-        grid = chain_grid(survey, MAX_TIMES)
-        log_weights = losses.log_weights(survey)(grid.times) if self.losses == "state" else None
-        with runner.scope(), serial_blas():
-            estimate, found = estimate_chains(runner, data, survey, grid, False, log_weights)
-            variances, time_variances = zip(*self._jackknife(runner, data, survey, estimate), strict=True)
-        self._variances, self._time_variances = estimate.by_state(variances), estimate.by_state(time_variances)
-        at_risk = [risk_sets(counts) for counts in found.counts]
-        for own, counts in zip(at_risk, found.counts, strict=True):
-            own[0] = counts[0, -1, :-1]
-        self._at_risk, self._estimate = estimate.by_state(at_risk), estimate
-        self.states_, self.n_paths_, self._scale = survey.states, survey.n_paths, survey.scale
-        jumps = np.sum([counts[:, :-1, :-1].sum(axis=(1, 2)) for counts in found.counts], axis=0)
+        grid = survey.grid(MAX_TIMES)
+        log_weights = losses.estimate(survey).log_weights if self.losses == "state" else None
+        self._estimate, tally = estimate_chains(runner, data, survey, grid, False, log_weights)
+        self._variances, self._time_variances = jackknife_variances(runner, data, survey, self._estimate)
+
+        at_risk = np.concatenate([tally.counts[:1, :, -1, :-1], tally.at_risk[1 : len(grid.times)]])
+        self._at_risk = self._estimate.tensors[1].coding.in_cohort_states(at_risk)
+        self.states_ = survey.states
+        self.n_paths_ = survey.n_paths
+        self._scale = survey.scale
+        jumps = tally.counts[..., :-1, :-1].sum(axis=(1, 2, 3))
         if grid.times is not grid.breaks and jumps[1] > jumps.sum() / 10:
             warn(
                 f"{jumps[1] / jumps.sum():.0%} of the jumps come before time {show(grid.times[1])}, the first of the "
@@ -139,38 +127,9 @@ class AalenJohansen(Model):
             )
         return self
 
-    @staticmethod
-    def _jackknife(
-        runner: Runner, data: object, survey: Survey, estimate: ProductLimit
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        deal, grid = survey.dealer(), estimate.grid
-        anchors = _anchors(len(grid.times), deal.size, sum(survey.processes.sizes))
-        knives = [Jackknife(chain, grid, anchors, deal.size) for chain in estimate.chains]
-
-        def work(records: Records, groups: np.ndarray) -> list[GroupSums]:
-            parts, weights = survey.processes.split(records), error_weights(records)
-            return [
-                knife.sums(events_on(part, grid.times), groups, weights)
-                for knife, part in zip(knives, parts, strict=True)
-            ]
-
-        totals = summed(runner, (partial(work, records, deal(records)) for records in pieces_of(data)))
-        multinomial = not (survey.hidden or survey.weighted) and survey.units is None
-        for chain, knife, sums in zip(estimate.chains, knives, totals, strict=True):
-            at_anchors, of_times = knife.variances(sums)
-            # Between anchors the variance follows Greenwood's, whose ratio to the jackknife's changes slowly.
-            variances = np.diagonal(chain.markov_covariances(), axis1=1, axis2=2).clip(0) * (
-                chain.laws * (1 - chain.laws) > 1e-14
-            )
-            for own, exact in () if multinomial else zip(variances.T, at_anchors.T, strict=True):
-                known = own[anchors] > 0
-                factors = exact[known] / own[anchors][known]
-                own *= (
-                    np.interp(np.arange(len(own)), anchors[known], factors)
-                    if known.any()
-                    else survey.squared_weights / survey.weight
-                )
-            yield variances, of_times
+    @property
+    def _occupation(self) -> Occupation:
+        return self._estimate.occupation(Runner(self.compute))
 
     @property
     def window_(self) -> Window:
@@ -195,7 +154,7 @@ class AalenJohansen(Model):
             A row per time and a column per state.
         """
         grid, steps = self._steps(times)
-        return by_time(self._estimate.laws[steps].clip(0, 1), grid, self.states_)
+        return by_time(self._occupation.laws[steps].clip(0, 1), grid, self.states_)
 
     def standard_errors(self, times: Times) -> pd.DataFrame:
         """Evaluate the probabilities' standard errors, by the infinitesimal jackknife.
@@ -230,18 +189,11 @@ class AalenJohansen(Model):
         return by_time(self._at_risk[cells_of(grid, self._estimate.grid.times)].round().astype(int), grid, self.states_)
 
     def _whole_curve_quantiles(self, steps: np.ndarray, level: float) -> np.ndarray:
-        steps, quantiles = np.unique(steps), []
-        steps = steps[np.linspace(0, len(steps) - 1, min(len(steps), MAX_BAND_TIMES)).astype(int)]
-        for chain in self._estimate.chains:
-            carried, between = chain.markov_covariances()[steps], chain.to_anchors(steps)[1]
-            covariances = np.zeros((len(steps), len(steps), carried.shape[1]))
-            for later, matrix in enumerate(between):
-                carried[:later] = carried[:later] @ matrix
-                covariances[later, : later + 1] = covariances[: later + 1, later] = np.diagonal(
-                    carried[: later + 1], axis1=1, axis2=2
-                )
-            quantiles.append(np.array([simultaneous_quantile(square_root(own), level) for own in covariances.T]))
-        return self._estimate.by_state(quantiles)
+        steps = np.unique(steps)
+        count = min(len(steps), MAX_BAND_TIMES)
+        anchors = steps[np.linspace(0, len(steps) - 1, count).astype(int)]
+        covariances = self._estimate.at_anchors(Runner(self.compute), covariances_over_time, anchors)[:count, :count]
+        return np.array([simultaneous_quantile(square_root(own), level) for own in covariances.T])
 
     def confidence_band(
         self, times: Times, level: float = 0.95, simultaneous: bool = False
@@ -264,7 +216,7 @@ class AalenJohansen(Model):
         """
         grid, steps = self._steps(times)
         quantile = self._whole_curve_quantiles(steps, level) if simultaneous else pointwise_quantile(level)
-        shares, variances = self._estimate.laws[steps].clip(0, 1), self._variances[steps]
+        shares, variances = self._occupation.laws[steps].clip(0, 1), self._variances[steps]
         # Wilson's interval, for the number of independent individuals that would give this variance.
         observed = self._at_risk[steps].sum(axis=1, keepdims=True).clip(1)
         pull = quantile**2 * np.where(variances > 0, ratio(variances, shares * (1 - shares)), 1 / observed)
@@ -281,7 +233,7 @@ class AalenJohansen(Model):
             A row per state, with the columns time and standard_error.
         """
         check_is_fitted(self)
-        times = np.diff(self._estimate.grid.edges) @ self._estimate.laws
+        times = self._occupation.occupied
         return pd.DataFrame({"time": times, "standard_error": np.sqrt(self._time_variances)}, label_index(self.states_))
 
     def transition_probabilities(self, start: float, end: float) -> pd.DataFrame:
@@ -299,17 +251,16 @@ class AalenJohansen(Model):
         DataFrame
             From the row's state to the column's. It is NaN between states that may overlap.
         """
-        (first, last), estimate = self._steps([start, end])[1], self._estimate
+        first, last = anchors = self._steps([start, end])[1]
         if end < start:
             raise DataError(
                 f"The end, {show(end)}, is before the start, {show(start)}.", "Give the earlier time first."
             )
-        blocks = [
-            selector.T @ reduce(np.matmul, chain.matrices[first + 1 : last + 1], np.eye(len(selector))) @ selector
-            for chain, selector in zip(estimate.chains, estimate.processes.selectors(), strict=True)
-        ]
-        together = sum(np.outer(own.sum(axis=0), own.sum(axis=0)) for own in estimate.processes.selectors())
-        return by_jump(np.where(together, sum(blocks), np.nan), self.states_)
+        coding = self._estimate.tensors[1].coding
+        processes, own = np.divmod(coding.places, coding.n_own)
+        blocks = self._estimate.at_anchors(Runner(self.compute), transitions, anchors)[1]
+        matrix = blocks[processes[:, None], own[:, None], own] if first < last else np.eye(len(own))
+        return by_jump(np.where(processes[:, None] == processes, matrix, np.nan), self.states_)
 
     def forecast(self, paths: Cohort, times: Times) -> np.ndarray:
         """Find each individual's probability of each state, given what was seen of them. It is 0 or 1 where they were
@@ -332,8 +283,7 @@ class AalenJohansen(Model):
         records = censor(
             records, self.window_[1], self.window_[0], (), "unobserved" if records.gaps_are_unknown else "empty"
         )
-        parts = zip(estimate.chains, estimate.processes.split(records), strict=True)
-        return estimate.by_state(conditional_laws(chain, estimate.grid, part, grid) for chain, part in parts)
+        return conditional_laws(Runner(self.compute), estimate, records, grid)
 
     def _headline(self) -> str:
         return f"{self.n_paths_:,} paths, {len(self.states_)} states, times {self.window_[0]:g} to {self.window_[1]:g}"

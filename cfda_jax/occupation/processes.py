@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from cfda_jax.aliases import States
 from cfda_jax.data.channels import only_states
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive
+from cfda_jax.data.packed import Coding
 from cfda_jax.data.records import CODE, NO_STATE, Records, Spells
 from cfda_jax.data.spells import lay_out, merge_spells
 
@@ -25,10 +25,12 @@ class Processes(NamedTuple):
     def sizes(self) -> list[int]:
         return [len(labels) + self.with_none for labels in self.sets]
 
-    def selectors(self) -> list[Float[np.ndarray, "own state"]]:
-        """For each process, the 0/1 matrix from its states to the cohort's."""
-        identity = np.eye(len(self.states) + 1)[:, :-1]
-        return [identity[[*map(self.states.index, labels), *[-1] * self.with_none]] for labels in self.sets]
+    def coding(self, open_ends: bool) -> Coding:
+        states = np.full((len(self.sets), max(self.sizes)), -1, np.int32)
+        for row, labels in zip(states, self.sets, strict=True):
+            row[: len(labels)] = [self.states.index(label) for label in labels]
+        places = np.argsort(states.ravel())[-len(self.states) :]
+        return Coding(states, places.astype(np.int32), np.bool_(open_ends))
 
     def split(self, records: Records) -> list[Records]:
         records = records.in_states(self.states)

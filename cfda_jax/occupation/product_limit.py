@@ -1,108 +1,42 @@
-"""The Aalen-Johansen chain: at each step, the jumps that were seen over the weight that was at risk."""
+"""A cohort's Aalen-Johansen chains: the pass that counts their flows, its checks, and the form in which they are saved."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
-from typing import NamedTuple, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from cfda_jax.arrays import next_power_of_two, ratio
+from cfda_jax.arrays import next_power_of_two
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.records import Censoring, Records
-from cfda_jax.engine.passes import added_in_all
+from cfda_jax.engine.compiling import Effort
+from cfda_jax.engine.feeds import Footprint
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of
 from cfda_jax.errors import DataError, show, warn
-from cfda_jax.kernels import product_integral
-from cfda_jax.occupation.events import events_on
+from cfda_jax.kernels.events import Clock
+from cfda_jax.kernels.product_integral import TALLY, Occupation, Tally, occupation
+from cfda_jax.kernels.steps import LogWeights
 from cfda_jax.occupation.processes import Processes
 from cfda_jax.occupation.survey import Grid, Survey
+from cfda_jax.occupation.tensors import total_of
 
-Result = TypeVar("Result")
-# Running sums of weights leave this share of their total where nobody is left.
-ROUNDING = 1e-12
+# With fewer individuals under observation, a fit warns.
 FEW_OBSERVED = 10
-MAX_CHAIN_NUMBERS = 1 << 22
-PATHS_AT_ONCE = 1 << 17
+EVENTS = Footprint(per_record=16, per_path=1)
 
 
-def over_steps(recursion: Callable[..., Array], *tables: np.ndarray) -> np.ndarray:
-    """A recursion in float64, on steps that are padded with zeros so that grids share a compilation."""
-    count = len(tables[0])
-    spare = max(64, next_power_of_two(count - 1)) + 1 - count
-    with jax.enable_x64(True):
-        padded = (np.concatenate([own, np.zeros((spare, *own.shape[1:]))]) if spare else own for own in tables)
-        return np.asarray(recursion(*padded))[:count]
-
-
-def risk_sets(
-    flows: Float[np.ndarray, "step source target"], log_weights: np.ndarray | None = None
-) -> Float[np.ndarray, "step state"]:
-    """Who is at risk in each step: all who were observed after the step before, but for those who exit."""
-    scales = np.ones(flows.shape[:2]) if log_weights is None else np.exp(np.pad(log_weights, ((0, 0), (0, 1))))
-    net = (np.einsum("tx,txy->ty", scales, flows) / scales - flows.sum(axis=2))[:, :-1]
-    return np.cumsum(net, axis=0) - net - flows[:, :-1, -1]
-
-
-@dataclass(frozen=True, eq=False)
-class StepChain:
+class StepChain(NamedTuple):
     """One process. The last source and target of `flows` is unknown."""
 
     flows: Float[np.ndarray, "step source target"]
     log_weights: Float[np.ndarray, "step state"] | None = None
-    """Those that the flows were counted with. See `Events.carrying`."""
-
-    @cached_property
-    def at_risk(self) -> Float[np.ndarray, "step state"]:
-        weights = risk_sets(self.flows, self.log_weights)
-        return np.where(weights > ROUNDING * self.flows[:, -1].sum(), weights, 0)
-
-    @cached_property
-    def matrices(self) -> Float[np.ndarray, "step source target"]:
-        """The first has the initial law in every row. A state in which nobody is observed keeps its probability."""
-        jumps, states = ratio(self.flows[:, :-1, :-1], self.at_risk[..., None]), np.arange(self.flows.shape[1] - 1)
-        staying = 1 - jumps.sum(axis=-1)
-        jumps[:, states, states] = np.where(staying > 1e-9, staying, 0)
-        jumps[0] = self.flows[0, -1, :-1]
-        return ratio(jumps, jumps.sum(axis=-1, keepdims=True))
-
-    @cached_property
-    def laws(self) -> Float[np.ndarray, "step state"]:
-        return over_steps(product_integral.laws_after, self.matrices)
-
-    @cached_property
-    def leverage(self) -> Float[np.ndarray, "step state"]:
-        """The probability that a unit of weight at risk stands for."""
-        return ratio(np.roll(self.laws, 1, axis=0), self.at_risk)
-
-    def expected(
-        self, rewards: np.ndarray, anchors: np.ndarray | None = None
-    ) -> Float[np.ndarray, "step state reward"]:
-        """The expected sum of rewards from each step on, up to the next anchor if there are any."""
-        following = np.roll(self.matrices, -1, axis=0)
-        following[-1 if anchors is None else anchors] = 0
-        return over_steps(product_integral.expected_rewards, following, rewards)
-
-    def to_anchors(self, anchors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The transition matrices from each step to its next anchor, and to each anchor from the one before."""
-        arrivals = np.zeros_like(self.matrices)
-        arrivals[anchors] = np.eye(arrivals.shape[1])
-        onward, firsts = self.expected(arrivals, anchors), np.append(0, anchors[:-1] + 1)
-        return onward, self.matrices[firsts] @ onward[firsts]
-
-    def markov_covariances(self) -> Float[np.ndarray, "step state state"]:
-        """Greenwood's covariance of the laws, which assumes the Markov property and takes weights as frequencies."""
-        sizes = np.roll(self.laws, 1, axis=0) * self.leverage
-        sizes[0, 0] = ratio(1, self.flows[0, -1].sum())
-        scaled = self.matrices * sizes[..., None]
-        shocks = scaled.sum(axis=1)[..., None] * np.eye(scaled.shape[1]) - scaled.swapaxes(1, 2) @ self.matrices
-        return over_steps(product_integral.markov_covariances, self.matrices, shocks)
+    """Those that the flows were counted with."""
 
 
-class ProductLimit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class ProductLimit:
     """The chains of all processes of a cohort."""
 
     processes: Processes
@@ -110,17 +44,42 @@ class ProductLimit(NamedTuple):
     chains: list[StepChain]
     censoring: Censoring | None
 
-    def by_state(self, tables: Iterable[Float[np.ndarray, "*batch own"]]) -> Float[np.ndarray, "*batch state"]:
-        return reduce(np.add, map(np.matmul, tables, self.processes.selectors()))
+    @classmethod
+    def of(cls, survey: Survey, grid: Grid, flows: np.ndarray, clock: Clock) -> "ProductLimit":
+        """From a kernel's table, without its spare steps and states."""
+        count = len(grid.times)
+        chains = []
+        for number, size in enumerate(survey.processes.sizes):
+            slots = np.append(np.arange(size), -1)
+            logs = None if clock.log_weights is None else clock.log_weights[:count, number, :size]
+            chains.append(StepChain(flows[:count, number][:, slots][:, :, slots], logs))
+        return cls(survey.processes, grid, chains, survey.censoring)
 
-    @property
-    def laws(self) -> Float[np.ndarray, "step state"]:
-        return self.by_state(chain.laws for chain in self.chains)
+    @cached_property
+    def tensors(self) -> tuple[Float[np.ndarray, "step process source target"], Clock]:
+        """As the kernels take them."""
+        clock = clock_on(self.grid, self.processes)
+        count = len(self.grid.times)
+        shape = len(clock.steps.times), *clock.coding.states.shape
+        flows = np.zeros((*shape[:2], shape[2] + 1, shape[2] + 1))
+        logs = np.zeros(shape)
+        for number, (own, log_weights) in enumerate(self.chains):
+            slots = np.append(np.arange(own.shape[1] - 1), -1)
+            flows[:count, number, slots[:, None], slots] = own
+            logs[:count, number, slots[:-1]] = 0 if log_weights is None else log_weights
+        return flows, clock if self.chains[0].log_weights is None else clock._replace(log_weights=logs)
 
-    def integrals(self) -> tuple[np.ndarray, np.ndarray]:
-        """The integrals of p and of p (1 - p), by state."""
-        widths, laws = np.diff(self.grid.edges), self.laws
-        return widths @ laws, (widths @ (laws * (1 - laws))).clip(0)
+    def occupation(self, runner: Runner) -> Occupation:
+        if "_occupation" not in vars(self):
+            found = runner.run(occupation, *self.tensors, effort=Effort.SOME)
+            count = len(self.grid.times)
+            vars(self)["_occupation"] = found._replace(own=found.own[:count], laws=found.laws[:count])
+        return vars(self)["_occupation"]
+
+    def at_anchors(self, runner: Runner, function: Callable[..., Any], anchors: np.ndarray) -> Any:
+        """`function(flows, clock, anchors)`, with spare anchors so that similar calls share a program."""
+        spare = next_power_of_two(len(anchors)) - len(anchors)
+        return runner.run(function, *self.tensors, np.pad(anchors, (0, spare), mode="edge"), effort=Effort.SOME)
 
     def censored(self, records: Records) -> Records:
         """New paths, censored as those of the fit were unless they have been censored already."""
@@ -131,51 +90,16 @@ class ProductLimit(NamedTuple):
         return censor(records, end, start, absorbing, self.censoring.gaps if self.censoring else "empty")
 
 
-class Tally(NamedTuple):
-    """For each process, the flows in weights and in individuals."""
-
-    weights: list[np.ndarray]
-    counts: list[np.ndarray]
+def clock_on(grid: Grid, processes: Processes, log_weights: LogWeights | None = None) -> Clock:
+    steps = grid.steps()
+    return Clock(steps, processes.coding(False), None if log_weights is None else log_weights.at(steps.times))
 
 
-def tally(parts: list[Records], grid: Grid, log_weights: np.ndarray | None) -> Tally:
-    found = Tally([], [])
-    for part in parts:
-        events, shape = events_on(part, grid.times), (len(grid.times), len(part.states))
-        found.counts.append(events.flows(*shape, part.weights > 0 if part.is_weighted else None))
-        weighted = part.is_weighted or log_weights is not None
-        found.weights.append(events.carrying(log_weights).flows(*shape, part.weights) if weighted else found.counts[-1])
-    return found
-
-
-def pieces_of(data: object) -> Iterator[Records]:
-    return (records.take(rows) for records in batches_of(data) for rows in records.slices(PATHS_AT_ONCE))
-
-
-def summed(runner: Runner, tasks: Iterable[Callable[[], Result]]) -> Result:
-    """The sum of the results of all tasks in all processes."""
-    return added_in_all(runner.map(tasks))
-
-
-def chain_grid(survey: Survey, most: int, numbers_per_step: int = 0) -> Grid:
-    """As fine as the tables of a chain leave room for."""
-    size = max(numbers_per_step, sum((own + 1) ** 2 for own in survey.processes.sizes))
-    if size > MAX_CHAIN_NUMBERS // 64:
-        raise DataError(
-            f"{len(survey.states):,} states are too many to follow through unknown time.",
-            "Merge some with paths.recode, or use fewer basis functions.",
-        )
-    return survey.grid(min(most, max(257, MAX_CHAIN_NUMBERS // size)))
-
-
-def product_limit(
-    survey: Survey, grid: Grid, found: Tally, strict: bool, log_weights: np.ndarray | None = None
-) -> ProductLimit:
+def product_limit(runner: Runner, survey: Survey, grid: Grid, clock: Clock, found: Tally, strict: bool) -> ProductLimit:
     """`strict` refuses a window that nobody is observed in, where the probabilities would only be carried on."""
-    estimate = ProductLimit(
-        survey.processes, grid, [StepChain(own, log_weights) for own in found.weights], survey.censoring
-    )
-    for chain, counts in zip(estimate.chains, found.counts, strict=True):
+    estimate = ProductLimit.of(survey, grid, found.weights, clock)
+    for number in range(len(estimate.chains)):
+        counts = found.counts[:, number]
         if not counts[0].any():
             first = grid.times[counts.any(axis=(1, 2)).argmax()]
             raise DataError(
@@ -183,21 +107,25 @@ def product_limit(
                 f"Start it later, as with paths.censor(end, start={show(first)}).",
                 f"Start it later, as with --censor-start {show(first)}.",
             )
-        if survey.hidden and _check_numbers_at_risk(survey.n_counted, grid, chain, counts, strict):
-            break
+        if survey.hidden:
+            laws = estimate.occupation(runner).own[:, number]
+            if _check_numbers_at_risk(survey.n_counted, grid, laws, counts, found.at_risk[: len(laws), number], strict):
+                break
     return estimate
 
 
-def _check_numbers_at_risk(n_paths: int, grid: Grid, chain: StepChain, counts: np.ndarray, strict: bool) -> bool:
+def _check_numbers_at_risk(
+    n_paths: int, grid: Grid, laws: np.ndarray, counts: np.ndarray, at_risk: np.ndarray, strict: bool
+) -> bool:
     # Those in a state that is entered and never left say nothing about the others.
-    jumps = counts[:, :-1, :-1].sum(axis=0)
+    jumps = counts.sum(axis=0)[:-1, :-1]
     moving = jumps.any(axis=1) | ~jumps.any(axis=0)
-    followed, share = risk_sets(counts)[1:] @ moving, chain.laws[:-1] @ moving
+    followed = at_risk[1:] @ moving
+    share = laws[:-1] @ moving
     few = (followed < FEW_OBSERVED) & (share * n_paths > followed + 0.5) & (share > 0.01)
     if not few.any():
         return False
     nobody = few & (followed == 0)
-    time, who = show(grid.times[few.argmax()]), "individuals who may still move"
     remedy = "Choose a window with more of them by paths.censor(end, start) (--censor)."
     if strict and (nobody & (share > 0.05)).any():
         raise DataError(
@@ -205,16 +133,15 @@ def _check_numbers_at_risk(n_paths: int, grid: Grid, chain: StepChain, counts: n
         )
     none = f", and nobody after {show(grid.times[nobody.argmax()])}" if nobody.any() else ""
     warn(
-        f"Under {FEW_OBSERVED} {who} are observed after time {time}{none}, so estimates are unreliable there. {remedy}"
+        f"Under {FEW_OBSERVED} individuals who may still move are observed after time {show(grid.times[few.argmax()])}"
+        f"{none}, so estimates are unreliable there. {remedy}"
     )
     return True
 
 
 def estimate_chains(
-    runner: Runner, data: object, survey: Survey, grid: Grid, strict: bool, log_weights: np.ndarray | None = None
+    runner: Runner, data: object, survey: Survey, grid: Grid, strict: bool, log_weights: LogWeights | None = None
 ) -> tuple[ProductLimit, Tally]:
-    def work(records: Records) -> Tally:
-        return tally(survey.processes.split(records), grid, log_weights)
-
-    found = summed(runner, (partial(work, records) for records in pieces_of(data)))
-    return product_limit(survey, grid, found, strict, log_weights), found
+    clock = clock_on(grid, survey.processes, log_weights)
+    found = total_of(runner, data, survey.processes, TALLY, clock, EVENTS)
+    return product_limit(runner, survey, grid, clock, found, strict), found

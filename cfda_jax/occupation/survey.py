@@ -1,22 +1,24 @@
 """A first pass over a cohort that may be censored: its window, its states and its distinct times."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from cfda_jax.aliases import States
-from cfda_jax.arrays import next_power_of_two
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import MAX_TIMES, Censoring, Design, Records, TimeScale
 from cfda_jax.data.window import Window, tolerance
 from cfda_jax.engine.processes import gather, process_number
+from cfda_jax.engine.resident import remembered
 from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
 from cfda_jax.errors import DataError, listing
 from cfda_jax.estimator.groups import Dealer, error_weights, has_frequencies, unit_keys
+from cfda_jax.kernels.steps import MAX_CHAIN_NUMBERS, Steps, numbers_per_step, times_and_breaks
+from cfda_jax.occupation.occupancy import is_even
 from cfda_jax.occupation.processes import Processes
 
 MAX_GROUPS = 16_384
@@ -32,18 +34,12 @@ class Grid(NamedTuple):
     def window(self) -> Window:
         return float(self.times[0]), float(self.times[-1])
 
-    @property
-    def edges(self) -> Float[np.ndarray, " step+1"]:
-        return np.append(self.breaks, self.times[-1])
+    def steps(self) -> Steps:
+        return Steps.of(self.times, self.breaks, is_even(self.times))
 
     def step_at(self, times: np.ndarray) -> np.ndarray:
         """The last step that has been taken by each time."""
         return np.searchsorted(self.breaks, times + tolerance(self.window), side="right").clip(1) - 1
-
-
-def rounding_grid(times: np.ndarray) -> Grid:
-    """For records between the times: each step is taken halfway, so that no sojourn is biased."""
-    return Grid(times, np.append(times[0], (times[1:] + times[:-1]) / 2))
 
 
 class Survey(NamedTuple):
@@ -123,10 +119,16 @@ class Survey(NamedTuple):
             return Processes(self.states, tuple((label,) for label in self.states), True)
         return Processes(self.states, self.channels or (self.states,), self.empty_gaps)
 
-    def grid(self, most: int) -> Grid:
-        if self.times is not None and len(times := np.union1d(self.times, self.window)) <= most:
-            return Grid(times, times)
-        return rounding_grid(np.linspace(*self.window, next_power_of_two(most) // 2 + 1))
+    def grid(self, most: int, n_basis: int = 0) -> Grid:
+        """As fine as the tables of a chain leave room for."""
+        numbers = numbers_per_step(self.processes.sizes, n_basis)
+        if numbers > MAX_CHAIN_NUMBERS // 64:
+            raise DataError(
+                f"{len(self.states):,} states are too many to follow through unknown time.",
+                "Merge some with paths.recode, or use fewer basis functions.",
+            )
+        distinct = None if self.times is None else np.union1d(self.times, self.window)
+        return Grid(*times_and_breaks(distinct, self.window, most, numbers))
 
     def dealer(self, most: int = MAX_GROUPS) -> Dealer:
         return Dealer(most, self.n_paths, self.units, self.first)
@@ -144,7 +146,8 @@ def survey_of(data: object, observe: Callable[[Records], None] = lambda records:
         total = None
         for records in batches_of(data):
             observe(records)
-            total = total.merged(Survey.of(records)) if total else Survey.of(records)
+            found = remembered(records, "survey", None, partial(Survey.of, records))
+            total = total.merged(found) if total else found
         return total
 
     shares = gather(own)

@@ -4,12 +4,12 @@ import numpy as np
 
 from cfda_jax.aliases import States
 from cfda_jax.arrays import ratio
+from cfda_jax.kernels.product_integral import ROUNDING
+from cfda_jax.kernels.steps import STEPS, rounding_breaks
 from cfda_jax.occupation.occupancy import Occupancy
 from cfda_jax.occupation.processes import Processes
-from cfda_jax.occupation.product_limit import ROUNDING, ProductLimit, StepChain
-from cfda_jax.occupation.survey import Grid, rounding_grid
-
-MAX_STEPS = 2049
+from cfda_jax.occupation.product_limit import ProductLimit, StepChain
+from cfda_jax.occupation.survey import Grid
 
 
 def chain_of_whole_paths(occupancy: Occupancy, states: States, weight: float) -> ProductLimit | None:
@@ -22,13 +22,11 @@ def chain_of_whole_paths(occupancy: Occupancy, states: States, weight: float) ->
     net = jumps.sum(axis=1) - jumps.sum(axis=2)
     levels = (np.cumsum(net, axis=0) + weight * np.eye(len(states) + 1)[-1]).clip(0)[:, :size]
     jumps = jumps[:, :size, :size]
-    if len(times) > MAX_STEPS:
-        lasts = np.unique(np.linspace(0, len(times) - 1, MAX_STEPS).round().astype(int))
-        jumps, levels, grid = (
-            np.add.reduceat(jumps, np.append(0, lasts[:-1] + 1)),
-            levels[lasts],
-            rounding_grid(times[lasts]),
-        )
+    if len(times) > STEPS:
+        lasts = np.unique(np.linspace(0, len(times) - 1, STEPS).round().astype(int))
+        jumps = np.add.reduceat(jumps, np.append(0, lasts[:-1] + 1))
+        levels = levels[lasts]
+        grid = Grid(times[lasts], rounding_breaks(times[lasts]))
     # Where more leave a state in a step than were in it, those who enter it leave with the same chance.
     passing = levels[:-1] + jumps[1:].sum(axis=1)
     moves = ratio(jumps[1:], passing[..., None]) * (1 - 1e-12)

@@ -14,9 +14,10 @@ from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.export import as_times
-from cfda_jax.data.records import Design, Records
+from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohorts, Trajectories
 from cfda_jax.data.window import common_window, require_inside, require_window
+from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import agreed, gather
 from cfda_jax.engine.runner import Runner
@@ -25,18 +26,12 @@ from cfda_jax.estimator.bands import curve_errors, half_widths
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.estimator.model import Model
 from cfda_jax.estimator.seeds import seed_of
+from cfda_jax.kernels.regression import LeastSquares, RegressionSums, least_squares
 from cfda_jax.occupation.losses import Losses
 from cfda_jax.occupation.survey import Survey, survey_of
-from cfda_jax.regression.least_squares import (
-    RegressionSums,
-    added_squares,
-    degrees_of_freedom,
-    folded,
-    regression_sums,
-    sandwich,
-)
-from cfda_jax.regression.responses import pseudo_values, whole_responses
+from cfda_jax.regression.sums import regression_sums, term_tests
 
+# With fewer independent individuals or units, a fit warns.
 FEW_UNITS = 20
 
 
@@ -135,7 +130,9 @@ class StateRegression(Model):
             The fitted model.
         """
         check_count("n_bootstrap", self.n_bootstrap, 0)
-        runner, data, losses = Runner(self.compute), Complete(X, self.formula, self.missing), Losses()
+        runner = Runner(self.compute)
+        data = Complete(X, self.formula, self.missing)
+        losses = Losses(runner)
         terms = Terms.of(data)
 
         def observe(records: Records) -> None:
@@ -145,31 +142,35 @@ class StateRegression(Model):
 
         survey = survey_of(data, observe)
         basis = bind_basis(BSpline() if self.basis is None else self.basis, survey.window, data.whole)
-        check_size(n_states := len(survey.states), basis.size)
+        check_size(len(survey.states), basis.size)
+        for records in data if survey.hidden and not survey.censoring else ():
+            require_window(records, survey.window)
+
         whitening = np.linalg.inv(np.linalg.cholesky(basis.gram()))
-        if survey.hidden and survey.censoring:
-            responses = pseudo_values(runner, data, survey, basis, whitening, losses.log_weights(survey))
-        else:
-            for records in data if survey.hidden else ():
-                require_window(records, survey.window)
-            responses = whole_responses(runner, basis, whitening, n_states)
-        sums = regression_sums(runner, data, survey, terms, responses, n_states * basis.size)
-        terms.refuse_collinear(sums.total.xx)
-        coefficients = np.linalg.solve(*sums.total)
-        self.anova_ = self._anova(sums, coefficients, terms, survey)
-        self.coefficients_ = (terms.to_user_units @ coefficients).reshape(-1, n_states, basis.size) @ whitening
-        self._covariances = whitening.T @ sandwich(sums, coefficients, terms.to_user_units, n_states) @ whitening
-        self.states_, self.basis_, self.n_paths_, self._terms = survey.states, basis, survey.n_paths, terms
-        self._scale, self._freedom = survey.scale, degrees_of_freedom(sums, terms.to_user_units)
-        if survey.design == Design("frequency", None):
-            self._freedom *= survey.weight / survey.n_counted
-        self.n_dropped_, self.observed_ = sum(gather(lambda: data.n_dropped)), survey.observed / survey.weight
+        estimate = losses.estimate(survey) if survey.hidden and survey.censoring else None
+        sums, n_groups = regression_sums(runner, data, survey, terms, basis, whitening, estimate)
+        terms.refuse_collinear(sums.xx)
+        found = runner.solve(least_squares, sums, terms.to_user_units, whitening, side=0, effort=Effort.SOME)
+
+        self.anova_ = self._anova(runner, sums, n_groups, found, terms, survey)
+        self.coefficients_ = np.array(found.coefficients)
+        self._covariances = found.covariances
+        self._freedom = found.freedom * (survey.weight / survey.n_counted if survey.has_frequencies else 1)
+        self._terms = terms
+        self._scale = survey.scale
+        self.states_ = survey.states
+        self.basis_ = basis
+        self.n_paths_ = survey.n_paths
+        self.n_dropped_ = sum(gather(lambda: data.n_dropped))
+        self.observed_ = survey.observed / survey.weight
         return self
 
-    def _anova(self, sums: RegressionSums, coefficients: np.ndarray, terms: Terms, survey: Survey) -> pd.DataFrame:
-        counted, size = survey.design == Design("frequency", None), len(terms.names)
-        count, n_groups = survey.weight if counted else survey.n_counted, np.count_nonzero(sums.groups.xx[:, 0, 0])
-        independent = count if counted else n_groups
+    def _anova(
+        self, runner: Runner, sums: RegressionSums, n_groups: int, found: LeastSquares, terms: Terms, survey: Survey
+    ) -> pd.DataFrame:
+        size = len(terms.names)
+        count = survey.weight if survey.has_frequencies else survey.n_counted
+        independent = count if survey.has_frequencies else int(found.n_groups)
         if independent <= size:
             raise DataError(
                 f"{size} columns cannot be estimated from {independent:,g} independent individuals or units.",
@@ -179,19 +180,18 @@ class StateRegression(Model):
             warn(
                 f"There are only {independent:,g} independent individuals or units, so errors and tests are unreliable."
             )
-        total = sums.yy - np.square(sums.total.xy[0]).sum() / sums.total.xx[0, 0]
-        if total <= 1e-12 * sums.yy:
+        if found.total <= 1e-12 * sums.yy:
             raise DataError("All individuals are alike, so there is no variance to explain.", "Check the selection.")
-        residual, sums = max(sums.yy - (coefficients * sums.total.xy).sum(), 1e-16 * total), folded(sums)
-        rng, shape = np.random.default_rng(agreed(seed_of(self.random_state))), (self.n_bootstrap, len(sums.groups.xx))
+        mean_square = max(found.residual, 1e-16 * found.total) / (count - size)
+        tested = terms.columns | {"Total": list(range(1, size))}
         # A frequency's score is a sum over many, and so normal.
-        multipliers = (
-            rng.standard_normal(shape) if counted and survey.weighted else rng.integers(2, size=shape) * 2.0 - 1
-        )
-        rows = {}
-        for name, places in (terms.columns | {"Total": list(range(1, size))}).items():
-            explained, p_value = added_squares(sums, places, multipliers) if places else (0, np.nan)
-            rows[name] = explained / total, explained / (len(places) or np.nan) / residual * (count - size), p_value
+        normal = survey.has_frequencies and survey.weighted
+        seed = agreed(seed_of(self.random_state))
+        results = term_tests(runner, sums, n_groups, list(tested.values()), self.n_bootstrap, normal, seed)
+        rows = {
+            name: (explained / found.total, explained / (len(places) or np.nan) / mean_square, p_value)
+            for (name, places), (explained, p_value) in zip(tested.items(), results, strict=True)
+        }
         return pd.DataFrame.from_dict(rows, "index", columns=["pseudo_r2", "pseudo_f", "p_value"]).rename_axis("term")
 
     @property

@@ -1,0 +1,176 @@
+"""The moments and the scores of a `Padded` or a `Packed`, whether its paths are whole or have unknown time."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cfda_jax.arrays import ratio
+from cfda_jax.basis.base import BoundBasis
+from cfda_jax.data.packed import Packed, Tensors, UnknownTime, as_padded
+from cfda_jax.data.records import MAX_TIMES
+from cfda_jax.data.window import tolerance
+from cfda_jax.kernels.censored import TABLES, Clocks, censored_sums
+from cfda_jax.kernels.common import in_time_dtype, kernel
+from cfda_jax.kernels.events import Clock
+from cfda_jax.kernels.folds import buckets_of, fold_over, map_over
+from cfda_jax.kernels.gaps import outlook_of
+from cfda_jax.kernels.integrals import Features, integrals, prepared
+from cfda_jax.kernels.landmarks import choose_landmarks, landmark_count
+from cfda_jax.kernels.occupancy import FLOWS, Counting, Ticks
+from cfda_jax.kernels.product_integral import TALLY, occupation
+from cfda_jax.kernels.scores import Projection, expected_scores, scores
+from cfda_jax.kernels.steps import STEPS, LogWeights, Steps, numbers_per_step, times_and_breaks
+from cfda_jax.kernels.sums import SUMS, Moments, moments_of
+
+
+def _unknown_time(data: Tensors, n_states: int) -> UnknownTime | None:
+    unknown = data.unknown if isinstance(data, Packed) else None
+    if unknown is not None and len(unknown.coding.places) != n_states:
+        raise ValueError(f"n_states is {n_states}, and this censored cohort has {len(unknown.coding.places)} states.")
+    return unknown
+
+
+def _losses(unknown: UnknownTime) -> LogWeights:
+    return LogWeights(unknown.stretches, unknown.log_weights)
+
+
+def _clock(unknown: UnknownTime, most: int, n_basis: int) -> Clock:
+    """On the grid that an estimator would choose."""
+    window = unknown.stretches[jnp.array([0, -1])]
+    times, breaks = times_and_breaks(unknown.distinct, window, most, numbers_per_step(unknown.sizes, n_basis))
+    return Clock(Steps.of(times, breaks, is_even=times is not breaks), unknown.coding)
+
+
+def _chain_clock(unknown: UnknownTime, features: Features) -> Clock:
+    clock = _clock(unknown, STEPS, features.n_basis)
+    return clock._replace(log_weights=_losses(unknown).at(clock.steps.times)) if unknown.by_state else clock
+
+
+def cohort_moments(data: Tensors, features: Features) -> Moments:
+    if (unknown := _unknown_time(data, features.n_states)) is None:
+        return moments_of(fold_over(SUMS, data, features, features.size), features)
+    clock = _chain_clock(unknown, features)
+    clocks = Clocks(clock, choose_landmarks(clock, features.breaks, _losses(unknown), landmark_count(unknown.sizes)))
+    return moments_of(censored_sums(fold_over(TABLES, data, clocks), clocks, features), features)
+
+
+def cohort_scores(data: Tensors, onto: Projection) -> Float[Array, "path component"]:
+    if (unknown := _unknown_time(data, onto.features.n_states)) is None:
+        return map_over(scores, data, onto)
+    clock = _chain_clock(unknown, onto.features)
+    outlook = outlook_of(fold_over(TALLY, data, clock).weights, clock, onto, 1, unknown.n_bridges)
+    return map_over(expected_scores, data, outlook)[:, 0]
+
+
+def _shares(data: Tensors, n_states: int, times: Float[Array, " time"]) -> Float[Array, "time state"]:
+    """Of whole paths. It is NaN at the times that some of them do not reach."""
+    buckets = [as_padded(paths) for paths in buckets_of(data)]
+    start = jnp.stack([jnp.where(own.weights > 0, own.times[:, 0], -jnp.inf).max() for own in buckets]).max()
+    end = jnp.stack([jnp.where(own.weights > 0, own.times[:, -1], jnp.inf).min() for own in buckets]).min()
+    slack = tolerance((start, end))
+    ticks = jnp.append(jnp.sort(times), jnp.inf)
+    counting = Counting(Ticks(start, end, len(ticks), slack, ticks, len(ticks)), n_states, False, True, True)
+    levels = jnp.cumsum(fold_over(FLOWS, data, counting).weights, axis=0).astype(times.dtype)
+    inside = (times >= start - slack) & (times <= end + slack)
+    return jnp.where(inside[:, None], ratio(levels[jnp.searchsorted(ticks, times)], data.weights.sum()), jnp.nan)
+
+
+@kernel("n_states")
+def state_probabilities(data: Tensors, n_states: int, times: Float[Array, " time"]) -> Float[Array, "time state"]:
+    """Compute the Aalen-Johansen estimate, differentiably in the weights. For whole paths it is the plain shares.
+
+    Parameters
+    ----------
+    data : Padded or Packed
+        The paths. If they start or end at different times, give `paths.censor(end).pack()`.
+    n_states : int
+        The number of states.
+    times : array of shape (time,)
+        When the probabilities are wanted.
+
+    Returns
+    -------
+    array of shape (time, state)
+        The probabilities, which are NaN outside the window that all paths share.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> import numpy as np
+    >>> table = {"id": [1, 1, 1, 2, 2, 3, 3], "time": [0, 2, 3, 0, 1, 0, 3], "state": [0, 1, 1, 0, 0, 0, 0]}
+    >>> packed = cf.Trajectories.from_events(table).censor(3).pack()
+    >>> cf.kernels.state_probabilities(packed, 2, np.array([1.0, 2.5])).tolist()
+    [[1.0, 0.0], [0.5, 0.5]]
+    """
+    data = in_time_dtype(data)
+    times = jnp.atleast_1d(jnp.asarray(times, data.weights.dtype))
+    if (unknown := _unknown_time(data, n_states)) is None:
+        return _shares(data, n_states, times)
+    clock = _clock(unknown, MAX_TIMES, 0)
+    ticks = clock.steps.ticks
+    laws = occupation(fold_over(TALLY, data, clock).weights, clock).laws[clock.steps.taken_by(times)]
+    inside = (times >= ticks.first - ticks.slack) & (times <= ticks.last + ticks.slack)
+    return jnp.where(inside[:, None], laws, jnp.nan)
+
+
+@kernel("n_states")
+def basis_integrals(padded: Tensors, basis: BoundBasis, n_states: int) -> Float[Array, "path state basis"]:
+    """Integrate each basis function over the time that each path spends in each state.
+
+    Parameters
+    ----------
+    padded : Padded or Packed
+        The paths, as `paths.pad()` or `paths.pack()` gives them.
+    basis : BoundBasis
+        A basis on its window, such as `cf.BSpline(10).bind((0, 1))`.
+    n_states : int
+        The number of states.
+
+    Returns
+    -------
+    array of shape (path, state, basis function)
+        The integrals V. For a path with unknown time they are the expected ones, given what was seen.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> padded, basis = paths.pad(), cf.BSpline(5).bind((0, 1))
+    >>> cf.kernels.basis_integrals(padded, basis, 2).shape
+    (200, 2, 5)
+    """
+    data, features = prepared(padded, basis, n_states)
+    if _unknown_time(data, n_states) is None:
+        V = map_over(integrals, data, features) * features.scale
+    else:
+        identity = jnp.eye(features.size, dtype=features.dtype)
+        V = cohort_scores(data, Projection(features, 0 * identity[0], identity))
+    return V.reshape(len(V), n_states, -1)
+
+
+@kernel("n_states")
+def moments(padded: Tensors, basis: BoundBasis, n_states: int) -> Moments:
+    """Compute the moments from which the components follow. Means divide by the total weight.
+
+    Parameters
+    ----------
+    padded : Padded or Packed
+        The paths, as `paths.pad()` or `paths.pack()` gives them.
+    basis : BoundBasis
+        A basis on its window, such as `cf.BSpline(10).bind((0, 1))`.
+    n_states : int
+        The number of states.
+
+    Returns
+    -------
+    Moments
+        The total `weight`, the `mean` and the covariance `G` of V, the diagonal blocks `F`, and their `noise`.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> padded, basis = paths.pad(), cf.BSpline(5).bind((0, 1))
+    >>> cf.kernels.moments(padded, basis, 2).G.shape
+    (10, 10)
+    """
+    return cohort_moments(*prepared(padded, basis, n_states))

@@ -1,0 +1,109 @@
+"""The pass that regresses each individual's V or, under censoring, its pseudo-value, and the tests that follow it."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from cfda_jax.arrays import next_power_of_two
+from cfda_jax.basis.base import BoundBasis
+from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.terms import Terms
+from cfda_jax.data.records import Records
+from cfda_jax.engine.compiling import Effort
+from cfda_jax.engine.feeds import Footprint, cohort_feed
+from cfda_jax.engine.passes import added_in_all, total
+from cfda_jax.engine.runner import Runner
+from cfda_jax.estimator.groups import DEAL_SEED, error_weights
+from cfda_jax.estimator.projection import features_of
+from cfda_jax.kernels.censored import step_gains
+from cfda_jax.kernels.events import Clock
+from cfda_jax.kernels.integrals import Features
+from cfda_jax.kernels.jackknife import Membership, PseudoValues
+from cfda_jax.kernels.regression import REGRESSION_SUMS, Integrals, Regressing, RegressionSums, added_squares, folded
+from cfda_jax.kernels.steps import STEPS
+from cfda_jax.occupation.losses import LossEstimate
+from cfda_jax.occupation.product_limit import estimate_chains
+from cfda_jax.occupation.survey import MAX_GROUPS, Survey
+from cfda_jax.occupation.tensors import total_of
+
+# The tests multiply the scores of at most so many groups, among which larger cohorts are dealt.
+FLIPPED_GROUPS = 2000
+
+
+def _pseudo_values(flows: Array, clock: Clock, features: Features, weight: float) -> PseudoValues:
+    return PseudoValues.of(flows, clock, step_gains(clock.steps, features), weight)
+
+
+def count_groups(runner: Runner, survey: Survey, terms: Terms, basis: BoundBasis) -> int:
+    """As many as the budget allows."""
+    size = len(terms.names)
+    room = runner.memory // (64 * size * (len(survey.states) * basis.size + size))
+    return int(np.clip(room, FLIPPED_GROUPS, MAX_GROUPS))
+
+
+def regression_sums(
+    runner: Runner,
+    data: Complete,
+    survey: Survey,
+    terms: Terms,
+    basis: BoundBasis,
+    whitening: np.ndarray,
+    losses: LossEstimate | None,
+) -> tuple[RegressionSums, int]:
+    """The sums, and how many of their groups are no spare ones. `losses` are those of a cohort with unknown time."""
+    size = len(terms.names)
+    n_states = len(survey.states)
+    deal = survey.dealer(count_groups(runner, survey, terms, basis))
+    shape = np.zeros((0, next_power_of_two(deal.size), size, n_states))
+    per_path = (size + 2) * (size + n_states * basis.size)
+
+    def values(records: Records) -> tuple[np.ndarray, Membership]:
+        return terms.of_paths(records), Membership(deal(records).astype(np.int32), error_weights(records))
+
+    if losses is not None:
+        estimate = estimate_chains(runner, data, survey, survey.grid(STEPS, basis.size), True, losses.for_chain)[0]
+        features = features_of(basis, n_states, np.dtype(np.float64))
+        responses = runner.call(_pseudo_values, *estimate.tensors, features, survey.weight, effort=Effort.SOME)
+        footprint = Footprint(16 + n_states * basis.size, per_path)
+        inputs = Regressing(responses, whitening, shape)
+        return total_of(runner, data, survey.processes, REGRESSION_SUMS, inputs, footprint, values), deal.size
+
+    def of_batch(records: Records) -> RegressionSums:
+        feed = cohort_feed(records.in_states(survey.states), Footprint(2 * basis.size, per_path), values(records))
+        inputs = Regressing(Integrals(features_of(basis, n_states, runner.dtype)), whitening, shape)
+        return jax.device_get(total(runner, feed, REGRESSION_SUMS, inputs))
+
+    return added_in_all(map(of_batch, data)), deal.size
+
+
+def term_tests(
+    runner: Runner,
+    sums: RegressionSums,
+    n_groups: int,
+    tested: list[list[int]],
+    n_resamples: int,
+    normal: bool,
+    seed: int,
+) -> Iterator[tuple[float, float]]:
+    """For each set of columns, what it adds to the sum of squares, and the p-value. Multipliers are signs or `normal`."""
+    if n_groups > FLIPPED_GROUPS:
+        groups = np.random.default_rng(DEAL_SEED).permutation(n_groups) % FLIPPED_GROUPS
+        groups = np.pad(groups, (0, len(sums.groups) - n_groups))
+        sums = runner.call(folded, sums, groups, effort=Effort.SOME, count=FLIPPED_GROUPS)
+    rng = np.random.default_rng(seed)
+    shape = n_resamples, min(n_groups, FLIPPED_GROUPS)
+    draws = (
+        rng.standard_normal(shape) if normal else rng.integers(2, size=shape, dtype=np.int32).astype(np.int8) * 2 - 1
+    )
+    with runner.scope():
+        multipliers = jax.device_put(np.pad(draws, ((0, 0), (0, len(sums.groups) - shape[1]))))
+    test = partial(runner.solve, added_squares, sums, side=0, effort=Effort.SOME)
+    found: dict[tuple[int, ...], tuple[float, float]] = {(): (0.0, np.nan)}
+    for places in map(tuple, tested):
+        if places not in found:
+            explained, p_value = test(np.array(places), np.setdiff1d(np.arange(len(sums.xx)), places), multipliers)
+            found[places] = float(explained), float(p_value) if n_resamples else np.nan
+        yield found[places]
