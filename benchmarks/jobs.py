@@ -13,6 +13,8 @@ import numpy as np
 
 import cfda_jax as cf
 from benchmarks.measure import busy, host_share, on_log_time, once
+from benchmarks.studies import censoring
+from benchmarks.studies.markov import patients, visit_model
 
 RELEASE = "8054dcb"
 Work = Callable[[], object]
@@ -55,6 +57,24 @@ def care_like() -> cf.Trajectories:
     return cf.simulate.markov(1317, (1 - np.eye(4)) / 3, 0.2, 18, random_state=0)
 
 
+@cache
+def cut_short() -> cf.Trajectories:
+    """90,000 paths among 4 states, of which one is absorbing. Half of them are followed to a random time."""
+    rng = np.random.default_rng(0)
+    ends = np.where(rng.random(90_000) < 0.5, rng.uniform(0, censoring.END, 90_000), censoring.END)
+    return on_device(censoring.censored(censoring.seen_during(censoring.whole_cohort(90_000, True, rng), (0, ends))))
+
+
+def regression() -> Work:
+    rng = np.random.default_rng(0)
+    paths = censoring.whole_cohort(100_000, True, rng).cut(censoring.END).with_covariates({"x": rng.random(100_000)})
+    return partial(cf.StateRegression("x", random_state=0).fit, on_device(paths))
+
+
+def visits() -> Work:
+    return partial(visit_model().fit, on_device(patients(100_000, np.random.default_rng(0))))
+
+
 def command() -> Work:
     logged().to_events().to_parquet("logged.parquet")
     words = [sys.executable, "-m", "cfda_jax", "encode", "logged.parquet", "--components=10", "--no-report"]
@@ -85,6 +105,11 @@ JOBS = {
     "first-fit": Job(lambda: encoding(logged()), cold=True, rounds=3, most=2, against="fa5db80"),
     "first-small-fit": Job(lambda: encoding(care_like()), cold=True, rounds=3, most=2, against="fa5db80"),
     "cached-command": Job(command, rounds=3, most=1.25),
+    "aalen-johansen": Job(lambda: partial(cf.AalenJohansen().fit, cut_short()), most=1, host=0.3),
+    "censored-fit": Job(lambda: encoding(cut_short()), most=1, host=0.3),
+    "censored-transform": Job(lambda: partial(encoding(cut_short())().transform, cut_short()), most=1, host=0.3),
+    "regression": Job(regression, most=1, host=0.4),
+    "visits": Job(visits, rounds=1, most=0.4, host=0.3),
     "chain": Job(lambda: partial(cf.MarkovChain().fit, letters())),
     "mixture": Job(mixture, rounds=3),
     "lognormal": Job(lambda: mixture("lognormal"), rounds=1),

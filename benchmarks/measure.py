@@ -51,7 +51,7 @@ def _xla_seconds() -> float:
     return total / 1e9
 
 
-def host_share(work: Callable[[], Any], repeats: int = 3) -> float:
+def host_share(work: Callable[[], Any], least_seconds: float = 0.5) -> float:
     """The part of a warm job's processor time outside XLA's threads, with BLAS on one thread. NaN off Linux."""
     if not Path("/proc/self/schedstat").exists():
         return np.nan
@@ -59,8 +59,8 @@ def host_share(work: Callable[[], Any], repeats: int = 3) -> float:
         time.sleep(BLAS_SPIN)
         in_xla = _xla_seconds()
         in_all = time.process_time()
-        for _ in range(repeats):
-            once(work)
+        while least_seconds > 0:
+            least_seconds -= once(work)
         in_all = time.process_time() - in_all
         return 1 - (_xla_seconds() - in_xla) / in_all
 

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from cfda_jax.io.read import read
     from cfda_jax.io.saved import load
     from cfda_jax.io.scan import scan
-    from cfda_jax.markov.chain import MarkovChain
-    from cfda_jax.markov.mixture import MarkovMixture
+    from cfda_jax.markov.chain.model import MarkovChain
+    from cfda_jax.markov.mixture.model import MarkovMixture
     from cfda_jax.occupation.aalen_johansen import AalenJohansen
     from cfda_jax.regression.state_regression import StateRegression
 
@@ -68,8 +68,8 @@ _HOMES = {
     "DataError": "errors",
     "DataWarning": "errors",
     "Fourier": "basis.fourier",
-    "MarkovChain": "markov.chain",
-    "MarkovMixture": "markov.mixture",
+    "MarkovChain": "markov.chain.model",
+    "MarkovMixture": "markov.mixture.model",
     "OptimalEncoding": "components.encoding",
     "Packed": "data.packed",
     "Padded": "data.padded",

@@ -36,8 +36,6 @@ def snug_size(count: int) -> int:
 
 def segment_sum(values: Any, keys: Any, size: int) -> Any:
     """The sum of the values of each key from 0 to `size - 1`. Key -1 is dropped."""
-    if namespace(values, keys) is np:
-        return np.bincount(keys.ravel() + 1, values.ravel(), size + 1)[1:]
     return jax.ops.segment_sum(values.ravel(), keys.ravel(), size)
 
 

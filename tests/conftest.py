@@ -56,7 +56,7 @@ def launches(monkeypatch):
         found.append(SimpleNamespace(function=function, shapes=shapes, sent=sent, given=given))
         return result
 
-    for module in ("engine.runner", "markov.likelihood"):
+    for module in ("engine.runner", "markov.mixture.likelihood"):
         monkeypatch.setattr(f"cfda_jax.{module}.call_compiled", recorded)
     return found
 

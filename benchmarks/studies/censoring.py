@@ -10,15 +10,18 @@ import cfda_jax as cf
 END, N, CELLS, TOP = 12.0, 4500, 24, 3
 DESIGNS = ("follow-up", "by state", "late entry", "long gap", "cells")
 TIMES = np.linspace(1, 11, 11)
+MIXED, ALIKE = (0.06, 0.25, 0.8), (0.25, 0.25, 0.25)
 
 
-def whole_cohort(n: int, death: bool, rng: np.random.Generator, cells: bool = False) -> cf.Trajectories:
-    """A slow, a middling and a fast chain, which together are no Markov process."""
+def whole_cohort(
+    n: int, death: bool, rng: np.random.Generator, cells: bool = False, speeds: tuple[float, ...] = MIXED
+) -> cf.Trajectories:
+    """By default a slow, a middling and a fast chain, which together are no Markov process."""
     jumps = np.array([[0, 0.7, 0.3, 0], [0.4, 0, 0.6, 0], [0.6, 0.4, 0, 0], [0, 0, 0, 0]])
     if death:
         jumps[:3] = 0.88 * jumps[:3] + 0.12 * np.eye(4)[3]
     size = 3 + death
-    rates = np.outer([0.06, 0.25, 0.8], [1, 1.4, 0.7, 0])[:, :size]
+    rates = np.outer(speeds, [1, 1.4, 0.7, 0])[:, :size]
     initial, states = [0.5, 0.3, 0.2, 0][:size], ["a", "b", "c", "dead"][:size]
     paths = cf.simulate.markov_mixture(
         n, [1 / 3] * 3, jumps[:size, :size], rates, END, initial, states, random_state=rng
@@ -87,10 +90,10 @@ def against_whole_paths_only(repeats: int, n: int = N) -> np.ndarray:
     return ours / theirs
 
 
-def prediction(design: str, death: bool, n: int = N) -> tuple[float, np.ndarray]:
+def prediction(design: str, death: bool, n: int = N, speeds: tuple[float, ...] = MIXED) -> tuple[float, np.ndarray]:
     """The error of the predicted scores over that of prolonging, and `score_errors` over the real errors."""
     rng = np.random.default_rng(3)
-    whole = whole_cohort(n, death, rng, design == "cells")
+    whole = whole_cohort(n, death, rng, design == "cells", speeds)
     seen = hidden(whole, design, rng)
     model, table = encoding(paths := censored(seen)), seen.to_events().dropna()
     table.loc[~table["id"].duplicated(), "time"] = 0
@@ -126,10 +129,11 @@ def main(parts: list[str]) -> None:
     cases = [(design, death) for design in DESIGNS for death in (False, True)]
     if "bias" in parts:
         for case in cases:
-            print(f"{case[0]}, death {case[1]}: bias {bias(*case, 20)}; prediction {prediction(*case)}", flush=True)
+            print(f"{case[0]}, death {case[1]}: bias {bias(*case, 20)}", flush=True)
+            print(f"  prediction {prediction(*case, 40_000)}; in one chain {prediction(*case, 40_000, ALIKE)}")
         print(f"1 - r^2 over that of whole paths only: {against_whole_paths_only(30)}")
     for case in cases if "coverage" in parts else ():
-        print(f"{case[0]}, death {case[1]}: coverage {coverage(*case, 40)}", flush=True)
+        print(f"{case[0]}, death {case[1]}: coverage {coverage(*case, 300)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from cfda_jax.cli.results import Results
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.io.saved import save
-from cfda_jax.markov.chain import MarkovChain
+from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.regression.state_regression import StateRegression
 
 

@@ -16,7 +16,7 @@ from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.saved import save
-from cfda_jax.markov.mixture import MarkovMixture
+from cfda_jax.markov.mixture.model import MarkovMixture
 
 WARD_SHARE = 0.9
 

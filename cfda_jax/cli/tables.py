@@ -8,7 +8,7 @@ from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.estimator.component_model import component_names
-from cfda_jax.markov.mixture import MarkovMixture
+from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.regression.state_regression import StateRegression
 
 TIMES = 101

@@ -58,7 +58,7 @@ RESAMPLE_STEPS = 513
 RESAMPLE_LANDMARKS = 33
 # So many resamples share a pass, if their tables fit in the budget.
 RESAMPLES_AT_ONCE = 10
-PAIRS = Footprint(per_record=32, per_path=1, per_pair=4)
+PAIRS = Footprint(per_record=32, per_path=1)
 
 
 class CensoredPaths:
@@ -196,7 +196,7 @@ class CensoredPaths:
         n_states = clocks.chain.coding.states.size
         table = (len(clocks.landmarks.chosen) * n_states) ** 2 * (clocks.chain.coding.n_own + 3)
         size = int(np.clip(runner.memory // (64 * runner.workers * table), 1, RESAMPLES_AT_ONCE))
-        footprint = PAIRS._replace(per_pair=PAIRS.per_pair * size)
+        footprint = PAIRS._replace(per_record=PAIRS.per_record + 4 * size)
 
         def of_lot(first: int) -> Sums:
             weights = np.column_stack([weights_of(records, units, first + own) for own in range(size)])

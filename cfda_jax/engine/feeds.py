@@ -28,8 +28,6 @@ class Footprint(NamedTuple):
     """In the sum to which each tile is added."""
     result: int = 0
     """In the result of each path."""
-    per_pair: int = 0
-    """For each two records of a path."""
 
 
 @as_pytree
@@ -112,7 +110,7 @@ def _lane_budget(runner: Runner) -> float:
 
 def tile_rows(runner: Runner, width: int, footprint: Footprint) -> int:
     sojourns = max(1, width - 1)
-    per_path = sojourns * (footprint.per_record + width * footprint.per_pair) + footprint.per_path
+    per_path = sojourns * footprint.per_record + footprint.per_path
     # Adding a tile to the total should cost less than the tile itself.
     wanted = max(
         runner.tile_records // sojourns, min(2 * footprint.total // per_path, runner.chunk_records // sojourns)

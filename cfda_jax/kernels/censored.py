@@ -34,7 +34,7 @@ class Tables(NamedTuple):
 
     weight: Float[Leaf, " kind"]
     flows: Float[Leaf, "step process source target kind"]
-    pairs: Float[Leaf, "later process source target earlier state kind"]
+    pairs: Float[Leaf, "pair kind"]
 
 
 def no_tables(clocks: Clocks, count: int = 1) -> Tables:

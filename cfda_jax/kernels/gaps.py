@@ -70,6 +70,12 @@ def gaps_of(paths: Paths, clock: Clock, n_bridges: int) -> tuple[Gaps, Gaps]:
     return ending_at(course.is_end, len(clock.coding.states)), ending_at(returns, min(n_bridges, len(places) // 2))
 
 
+def lenient_chain(flows: Array, clock: Clock) -> Chain:
+    chain = chain_of(flows, clock)
+    matrices = chain.matrices + LEAST_CHANCE
+    return chain._replace(matrices=matrices / matrices.sum(axis=-1, keepdims=True))
+
+
 def _joined(first: Powers, second: Powers) -> Powers:
     """Over two runs of steps, one after the other."""
     return [
@@ -80,7 +86,7 @@ def _joined(first: Powers, second: Powers) -> Powers:
 
 def runs_of(chain: Chain, rewards: Float[Array, "step process state reward"] | None = None, order: int = 0) -> Powers:
     """The chain's products over all runs of 1 step, then of 2, 4, ... Any run is a few of these."""
-    level = [chain.matrices[:, :, None] + LEAST_CHANCE]
+    level = [chain.matrices[:, :, None]]
     for _ in range(order):
         assert rewards is not None
         level.append(level[-1] * rewards.mT[..., None, :])
@@ -99,7 +105,7 @@ def _carried(
     heights = np.arange(len(sizes), dtype=np.int32)
     offsets = (np.cumsum(sizes) - sizes).astype(np.int32)
 
-    def step(so_far: tuple[Powers, Array], now: tuple[Array, Array, Array]) -> tuple[tuple[Powers, Array], None]:
+    def step(so_far: tuple[Powers, Array], now: tuple[Leaf, ...]) -> tuple[tuple[Powers, Array], None]:
         powers, places = so_far
         height, offset, rising = now
         taken = (places + (1 << height) <= stops) & ((places >> height & 1 == 1) | ~rising)
@@ -188,7 +194,7 @@ class Outlook:
 
 def outlook_of(flows: Array, clock: Clock, worth: Worth, order: int, n_bridges: int) -> Outlook:
     """Order 1 gives means, and order 2 variances too. No path has more than `n_bridges` bridges."""
-    chain = chain_of(flows, clock)
+    chain = lenient_chain(flows, clock)
     earned = worth.until(clock.steps.edges[:, None, None], clock.coding.states[None])
     rewards = jnp.diff(earned, axis=0)
 

@@ -4,6 +4,7 @@ Those who were in a state at a landmark time are followed on by their own Aalen-
 In it they carry a weight that makes up for the losses from the states that they have been in.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -46,27 +47,38 @@ def choose_landmarks(clock: Clock, breaks: Float[Array, " break"], losses: LogWe
     return Clock(steps, clock.coding, losses.at(jnp.asarray(steps.times)[chosen]), chosen, so_far - is_chosen)
 
 
-def no_pairs(landmarks: Clock, *shape: int) -> Float[Array, "later process source target earlier state *shape"]:
-    """The state is one of any process."""
+def _pair_axes(landmarks: Clock) -> tuple[int, ...]:
+    """Later landmark, process, source, target, earlier landmark, and a state of any process."""
     assert landmarks.chosen is not None
     count = len(landmarks.chosen)
     n_processes, size = landmarks.coding.states.shape
-    dtype = landmarks.steps.times.dtype
-    return jnp.zeros((count, n_processes, size + 1, size + 1, count, n_processes * size, *shape), dtype)
+    return count, n_processes, size + 1, size + 1, count, n_processes * size
 
 
-def add_pairs(table: Array, paths: Paths, weights: Float[Array, "path kind"], landmarks: Clock) -> Array:
+def no_pairs(landmarks: Clock, n_kinds: int) -> Float[Array, "pair kind"]:
+    """The table stays flat while it is filled, or XLA would copy it for each tile."""
+    return jnp.zeros((math.prod(_pair_axes(landmarks)), n_kinds), landmarks.steps.times.dtype)
+
+
+def add_pairs(
+    table: Float[Array, "pair kind"], paths: Paths, weights: Float[Array, "path kind"], landmarks: Clock
+) -> Float[Array, "pair kind"]:
     """Each event of a path, by each change in the path's indicators."""
     events = events_of(paths, landmarks)
     size = landmarks.coding.n_own
-    count, n_states, n_kinds = table.shape[-3:]
-    flat = table.reshape(-1, n_kinds)
+    count, n_states = _pair_axes(landmarks)[-2:]
+    rows = jnp.where(events.is_real, events.places(landmarks.coding) * (count * n_states), len(table))
+    amounts = events.leaving[..., None] * weights
     changed = jnp.stack([events.targets, events.sources])
-    columns = jnp.where(changed < size, events.steps * n_states + events.processes * size + changed, len(flat))
-    rows = jnp.where(events.is_real, events.places(landmarks.coding) * (count * n_states), len(flat))
-    places = rows[:, None, None] + columns
-    amounts = (events.leaving[..., None] * weights)[:, None, None] * jnp.array([1, -1])[:, None, None, None]
-    return flat.at[places].add(amounts, mode="drop").reshape(table.shape)
+    columns = jnp.where(changed < size, events.steps * n_states + events.processes * size + changed, len(table))
+    signs = jnp.repeat(jnp.array([1, -1], table.dtype), len(rows))
+
+    # In one scatter, XLA would work the events out anew for each pair, which takes ten times as long.
+    def add_change(table: Array, change: tuple[Array, Array]) -> tuple[Array, None]:
+        column, sign = change
+        return table.at[rows + column].add(sign * amounts, mode="drop", wrap_negative_indices=False), None
+
+    return jax.lax.scan(add_change, table, (columns.reshape(len(signs), -1), signs))[0]
 
 
 class _Followed(NamedTuple):
@@ -113,7 +125,7 @@ def _departures(pairs: Array, chain: Chain, landmarks: Clock) -> Float[Array, "l
         return _Followed(present, law, markov), (law - markov) / (1 + starts)
 
     between = chain.to_anchors(landmarks.chosen)[1]
-    flows = jnp.cumsum(pairs, axis=-2)
+    flows = jnp.cumsum(pairs.reshape(_pair_axes(landmarks)), axis=-2)
     nobody = jnp.zeros_like(flows[0, :, 1:, 0])
     tables = numbers, flows, between, chain.laws[landmarks.chosen], scales_of(landmarks.log_weights)
     return jax.lax.scan(step, _Followed(nobody, nobody, nobody), tables)[1]

@@ -1,6 +1,5 @@
 """The likelihood of a chain whose state is seen only at visits (Kalbfleisch and Lawless; Jackson)."""
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -11,39 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 from cfda_jax.data.packed import Packed, Tensors, as_padded
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.common import in_time_dtype, kernel, precise
-from cfda_jax.kernels.exponential import SMALL, TERMS, batch_product, squared
+from cfda_jax.kernels.exponential import exponential
 from cfda_jax.kernels.folds import single_paths
-
-MAX_HALVINGS = 200
-
-
-def _exponential_and_derivative(
-    intensities: Float[Array, "from to batch"], direction: Float[Array, "from to batch"]
-) -> tuple[Float[Array, "from to batch"], Float[Array, "from to batch"]]:
-    """As `kernels.exponential` finds it, with its derivative in one direction. No term is negative, so none cancels."""
-    identity, exits = (
-        jnp.eye(len(intensities), dtype=intensities.dtype)[..., None],
-        intensities.sum(axis=1, keepdims=True),
-    )
-    # A short step reaches only so many states, so long chains need a few squarings.
-    largest = jnp.maximum(jax.lax.stop_gradient(exits.max()) / SMALL, len(intensities) / 4)
-    halvings = jnp.clip(jnp.ceil(jnp.log2(largest)), 0, MAX_HALVINGS).astype(jnp.int32)
-    scale = jnp.ldexp(jnp.ones((), intensities.dtype), -halvings)
-    shifted, direction = (intensities - identity * exits) * scale + identity * SMALL, direction * scale
-
-    def term(number: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        (series, change), share = pair, 1 / (TERMS - number).astype(shifted.dtype)
-        return identity + batch_product(shifted, series) * share, (
-            batch_product(direction, series) + batch_product(shifted, change)
-        ) * share
-
-    def double(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrices, change = pair
-        return squared(matrices), batch_product(matrices, change) + batch_product(change, matrices)
-
-    start = jnp.broadcast_to(identity, shifted.shape), jnp.zeros_like(shifted)
-    series, change = jax.lax.fori_loop(jnp.int32(0), jnp.int32(TERMS), term, start)
-    return jax.lax.fori_loop(jnp.int32(0), halvings, double, (series * math.exp(-SMALL), change * math.exp(-SMALL)))
 
 
 def chances_and_gradients(
@@ -60,7 +28,8 @@ def chances_and_gradients(
     starts, ends = (jax.nn.one_hot(own, size, axis=0, dtype=dtype) for own in (before, after))
     finals = jnp.where(dated, (intensities * ends[None]).sum(axis=1), ends)
     # The gradient of a' exp(A) b is the transposed derivative of exp(A) in the direction b a'.
-    matrices, change = _exponential_and_derivative(intensities, finals[:, None] * starts[None])
+    matrices, change = exponential(intensities, finals[:, None] * starts[None])
+    assert change is not None
     laws, identity = (starts[:, None] * matrices).sum(axis=0), jnp.eye(size, dtype=dtype)[..., None]
     gradients = (
         change.swapaxes(0, 1) - (change * identity).sum(axis=1, keepdims=True) + dated * laws[:, None] * ends[None]
@@ -107,8 +76,8 @@ def visit_log_likelihood(
     """Compute the log-likelihood of paths whose records are visits, given their first states.
 
     It is accurate for stiff and defective generators, and differentiable in the generator, the times and the
-    weights. A wide table has no records
-    for its repeated cells, so pad a long one. For second derivatives use `jax.hessian`.
+    weights. A wide table has no records for its repeated cells, so pad a long one. For second derivatives use
+    `jax.hessian`.
 
     Parameters
     ----------

@@ -66,11 +66,23 @@ def markov_chunks(runner: Runner, records: Records, per_path: int) -> list[Chunk
     return chunks_of(runner, pair_buckets(records), Footprint(8, per_path), len(runner.devices))
 
 
-def counts_of(runner: Runner, records: Records) -> Counts:
-    require_exclusive(records, "A Markov model")
-    n_states = len(records.states)
+def check_chain_states(n_states: int) -> None:
     if n_states > MAX_CHAIN_STATES:
         raise DataError(f"Markov models take up to {MAX_CHAIN_STATES} states, not {n_states:,}.", "Merge some.")
+
+
+def initial_weights(records: Records, groups: np.ndarray | int = 0, n_groups: int = 1) -> np.ndarray:
+    """By group and first state. Late entrants say nothing about the first state."""
+    firsts = records.codes[records.offsets[:-1]]
+    if records.censoring:
+        firsts = np.where(records.starts <= records.censoring.window[0], firsts, NO_STATE)
+    slots = len(records.states) + 1
+    return np.bincount(groups * slots + firsts + 1, records.weights, n_groups * slots).reshape(-1, slots)[:, 1:]
+
+
+def counts_of(runner: Runner, records: Records) -> Counts:
+    require_exclusive(records, "A Markov model")
+    check_chain_states(n_states := len(records.states))
 
     def feed(runner: Runner) -> list[Lane]:
         return in_lanes(runner, [partial(chunk.load, records) for chunk in markov_chunks(runner, records, 1)])
@@ -79,11 +91,7 @@ def counts_of(runner: Runner, records: Records) -> Counts:
     tables = *split_columns(found.columns, n_states), found.initial, found.cut_off, found.instant
     sizes = len(records), records.n_counted, float(records.weights.sum())
     counts = Counts(records.states, *sizes, float(found.shortest), *tables)
-    if records.censoring is None:
-        return counts
-    # Late entrants say nothing about the first state.
-    firsts = np.where(records.starts <= records.censoring.window[0], records.codes[records.offsets[:-1]], NO_STATE)
-    return counts._replace(initial=np.bincount(firsts + 1, records.weights, n_states + 1)[1:])
+    return counts._replace(initial=initial_weights(records)[0]) if records.censoring else counts
 
 
 def pooled_counts(

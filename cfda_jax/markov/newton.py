@@ -6,17 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from cfda_jax.kernels.rates import Slope
+
 MAX_ROUNDS, STEPS_PER_ROUND = 12, 40
 LONGEST_STEP = 2.0
 # In log-likelihood, with weights that average 1.
 TOLERANCE = 1e-9
 # The information below which a direction is not determined: its error would be 100 on a log scale.
 FLAT = 1e-4
-
-
-class Slope(NamedTuple):
-    log_likelihood: float
-    gradient: np.ndarray
 
 
 class Maximum(NamedTuple):

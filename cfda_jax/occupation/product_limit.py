@@ -1,4 +1,4 @@
-"""A cohort's Aalen-Johansen chains: the pass that counts their flows, its checks, and the form in which they are saved."""
+"""A cohort's Aalen-Johansen chains: the pass that counts their flows, its checks, and their saved form."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

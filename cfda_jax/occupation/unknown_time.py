@@ -15,8 +15,7 @@ from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.events import Clock
-from cfda_jax.kernels.gaps import Gaps, gaps_of, laws_in_gaps, runs_of
-from cfda_jax.kernels.product_integral import chain_of
+from cfda_jax.kernels.gaps import Gaps, gaps_of, laws_in_gaps, lenient_chain, runs_of
 from cfda_jax.occupation.product_limit import EVENTS, ProductLimit
 from cfda_jax.occupation.tensors import Batch, most_bridges
 
@@ -43,7 +42,7 @@ def _gaps(runner: Runner, estimate: ProductLimit, records: Records) -> tuple[np.
 
 
 def _runs(flows: Array, clock: Clock) -> list[Array]:
-    return runs_of(chain_of(flows, clock))
+    return runs_of(lenient_chain(flows, clock))
 
 
 def _laws(runner: Runner, estimate: ProductLimit, *fields: np.ndarray) -> Float[np.ndarray, "row own"]:
@@ -68,7 +67,7 @@ def conditional_laws(
 
     owners, gaps = _gaps(runner, estimate, records)
     order = np.argsort(times)
-    low = np.searchsorted(just_after[order], gaps.starts)
+    low = np.searchsorted(just_after[order], np.asarray(gaps.starts))
     counts = np.where(gaps.after == coding.n_own, len(times), np.searchsorted(just_after[order], gaps.ends)) - low
     if counts.any():
         processes, _, _, before, after, firsts, stops, _ = (field.repeat(counts) for field in gaps)

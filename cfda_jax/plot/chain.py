@@ -13,9 +13,10 @@ from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, DataWarning
-from cfda_jax.kernels.exponential import transition_matrices
-from cfda_jax.markov.chain import MarkovChain
+from cfda_jax.markov.chain.forecasts import matrices_at
+from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import INK, Colors, legend, legend_height, literal, palette, panel, state_colors, thousands
@@ -139,12 +140,10 @@ def chain_fit(model: MarkovChain, paths: Cohort, *, colors: Colors = None, ax: A
     firsts = records.codes[records.offsets[:-1]]
     entrants = np.flatnonzero((records.starts <= times[0]) & (firsts >= 0))
     columns, totals = model._model.terms.of_paths(records)[entrants], np.cumsum(records.weights[entrants])
+    matrices = matrices_at(Runner(model.compute), times - times[0])
     if model.formula is None:
-        expected = (
-            np.bincount(firsts[entrants], records.weights[entrants], len(shades))
-            / totals[-1]
-            @ transition_matrices(model._flows(None), times - times[0])
-        )
+        initial = np.bincount(firsts[entrants], records.weights[entrants], len(shades)) / totals[-1]
+        expected = initial @ matrices(model._flows(None))
     else:
         # Evenly spaced in weight, after sorting by first state and by hazard.
         rates, order = model._model, np.lexsort([columns @ model._model.coefficients.sum(axis=0), firsts[entrants]])
@@ -154,9 +153,7 @@ def chain_fit(model: MarkovChain, paths: Cohort, *, colors: Colors = None, ax: A
             )
         ]
         each = (
-            transition_matrices(rates.jumps.matrix(np.exp(rates.coefficients @ columns[row])), times - times[0])[
-                :, firsts[entrants[row]]
-            ]
+            matrices(rates.jumps.matrix(np.exp(rates.coefficients @ columns[row])))[:, firsts[entrants[row]]]
             for row in rows
         )
         expected = np.mean(list(each), axis=0)

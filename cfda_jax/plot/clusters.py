@@ -13,7 +13,7 @@ from cfda_jax.clustering.ward import Ward
 from cfda_jax.data.edit import merge_repeats
 from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.errors import DataError
-from cfda_jax.markov.mixture import MarkovMixture
+from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.plot.cohort import histogram
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.graph import transition_graph

@@ -11,8 +11,8 @@ from cfda_jax.aliases import Label
 from cfda_jax.arrays import ratio
 from cfda_jax.data.trajectories import Cohort
 from cfda_jax.errors import check_count
-from cfda_jax.markov.chain import MarkovChain
-from cfda_jax.markov.mixture import MarkovMixture
+from cfda_jax.markov.chain.model import MarkovChain
+from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import INK, Colors, literal, panel, state_colors
 

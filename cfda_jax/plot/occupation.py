@@ -25,7 +25,8 @@ def _numbers_at_risk(ax: Axes, model: AalenJohansen, shown: list[int], shades: l
     ticks = ticks[(ticks >= start) & (ticks <= end)]
     ax.set_xticks(ticks)
     counts = model.at_risk(ticks).to_numpy()
-    left = model._estimate.by_state(chain.flows[:, :-1, :-1].sum(axis=(0, 2)) for chain in model._estimate.chains) > 0
+    flows, clock = model._estimate.tensors
+    left = clock.coding.in_cohort_states(flows[..., :-1, :-1].sum(axis=(0, 3))) > 0
     rows = [(literal(str(model.states_[code])[:12]), counts[:, code], shades[code]) for code in shown if left[code]]
     rows = rows if 0 < len(rows) <= 5 else [("all", counts @ left, INK)]
     style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 9, "va": "top", "annotation_clip": False}

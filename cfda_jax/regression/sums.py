@@ -88,7 +88,7 @@ def term_tests(
     normal: bool,
     seed: int,
 ) -> Iterator[tuple[float, float]]:
-    """For each set of columns, what it adds to the sum of squares, and the p-value. Multipliers are signs or `normal`."""
+    """What each set of columns adds to the sum of squares, and the p-value. Multipliers are signs or `normal`."""
     if n_groups > FLIPPED_GROUPS:
         groups = np.random.default_rng(DEAL_SEED).permutation(n_groups) % FLIPPED_GROUPS
         groups = np.pad(groups, (0, len(sums.groups) - n_groups))

@@ -18,8 +18,8 @@ from cfda_jax.data.records import TimeScale
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, DataWarning, show
 from cfda_jax.estimator.bands import pointwise_quantile
-from cfda_jax.markov.chain import MarkovChain
-from cfda_jax.markov.mixture import MarkovMixture
+from cfda_jax.markov.chain.model import MarkovChain
+from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.plot.cohort import spans_magnitudes
 from cfda_jax.plot.regression import effect_times, excluded_sign
 from cfda_jax.plot.time_axis import time_text

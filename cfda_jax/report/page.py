@@ -10,8 +10,8 @@ from cfda_jax.clustering.ward import Ward
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.data.trajectories import Trajectories
-from cfda_jax.markov.chain import MarkovChain
-from cfda_jax.markov.mixture import MarkovMixture
+from cfda_jax.markov.chain.model import MarkovChain
+from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.plot.style import detached_figures
 from cfda_jax.regression.state_regression import StateRegression
 from cfda_jax.report import findings, sections

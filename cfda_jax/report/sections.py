@@ -11,8 +11,8 @@ from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.data.visits import as_visits
-from cfda_jax.markov.chain import MarkovChain
-from cfda_jax.markov.mixture import MarkovMixture
+from cfda_jax.markov.chain.model import MarkovChain
+from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.regression.state_regression import StateRegression
 from cfda_jax.report.blocks import Block, picture, table

@@ -101,20 +101,45 @@ def test_predictions_are_the_moments_of_all_completions():
             .stack()[zip(rows[start], rows[start + 3], strict=True)]
             .to_numpy()
         )
+    mfpca = cf.CategoricalMFPCA(cf.BSpline(4), 2).fit(whole)
     scores = model.transform(cf.Trajectories.from_wide(rows))
+    distances = mfpca.outlyingness(cf.Trajectories.from_wide(rows))
     for seen in (["a", "b", None, None, None], [None, "c", "a", "a", "b"], ["a", None, None, "b", None]):
         fits = chances * ((rows == seen) | pd.isna(seen)).all(axis=1).to_numpy()
         mean = np.average(scores, axis=0, weights=fits)
         new = cf.Trajectories.from_wide(pd.DataFrame([seen], columns=table.columns)).censor(12, 0)
         assert_close(model.transform(new)[0], mean, 1e-8)
         assert_close(model.score_errors(new)[0] ** 2, np.average((scores - mean) ** 2, axis=0, weights=fits), 1e-8)
+        assert_close(mfpca.outlyingness(new), [np.average(distances, weights=fits)], 1e-8)
 
 
 def test_what_cannot_serve_unknown_time_refuses_it(paths):
-    model = cf.CategoricalMFPCA(cf.Step(3), 2).fit(paths)
-    for call in (model.influence, model.outlyingness, cf.learn_knots, cf.Trajectories.pad, clone(model).partial_fit):
+    for call in (cf.Trajectories.pad, cf.CategoricalMFPCA(cf.Step(3), 2).partial_fit):
         with pytest.raises(cf.DataError, match="needs whole paths"):
             call(paths)
+
+
+def reweighted(paths, weights):
+    table = paths.to_events()
+    return study.censored(cf.Trajectories.from_events(table.assign(w=weights[table["id"]]), weight="w"))
+
+
+@pytest.mark.parametrize(
+    "model", [cf.OptimalEncoding(cf.BSpline(8), 3), cf.CategoricalMFPCA(cf.Step(3), 2, "variance")]
+)
+def test_influence_is_the_slope_of_a_refit(paths, model):
+    direction = np.random.default_rng(0).normal(size=len(paths))
+    lower, upper = (clone(model).fit(reweighted(paths, 1 + step * direction)).eigenvalues_ for step in (-1e-4, 1e-4))
+    model = clone(model).fit(paths)
+    assert_close(direction @ np.asarray(model.influence(paths)), (upper - lower) / 2e-4, 1e-5)
+    with pytest.raises(cf.DataError, match="not the paths of the fit"):
+        model.influence(paths[:400])
+
+
+def test_learned_knots_explain_more(paths):
+    learned = cf.learn_knots(paths, cf.Step(3), 2, n_steps=10)
+    before, after = (cf.OptimalEncoding(basis, 2).fit(paths).eigenvalues_.sum() for basis in (cf.Step(3), learned))
+    assert after > 1.002 * before
 
 
 def test_missing_cells_are_not_empty_in_silence():

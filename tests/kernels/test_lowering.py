@@ -9,7 +9,7 @@ from support import TWO_CHAINS, cohort, events, two_chains
 
 import cfda_jax as cf
 from cfda_jax.engine.runner import Runner
-from cfda_jax.kernels import curves, product_integral, smoothing
+from cfda_jax.kernels import curves, smoothing
 
 K = cf.kernels
 PADDED, BASIS = cohort(16).pad(), cf.BSpline(6).bind((0, 6))
@@ -27,9 +27,7 @@ KERNELS = {
     "mixture_log_likelihood": lambda: K.mixture_log_likelihood(CHAINS, PADDED, "lognormal"),
     "em_step": lambda: K.em_step(CHAINS, PADDED, "weibull"),
     "visit_log_likelihood": lambda: jax.grad(K.visit_log_likelihood)(np.ones((4, 4)), PADDED, (3,)),
-    "laws_after": lambda: product_integral.laws_after(np.ones((3, 2, 2))),
-    "expected_rewards": lambda: product_integral.expected_rewards(*np.ones((2, 3, 2, 2))),
-    "markov_covariances": lambda: product_integral.markov_covariances(*np.ones((2, 3, 2, 2))),
+    "state_probabilities": lambda: K.state_probabilities(censored().pack(), 4, GRID),
     "smooth_curves": lambda: smoothing.smooth_curves(GRID, ROWS, ROWS, GRID, 0.3, 1, "tricube"),
     "local_linear_grid": lambda: smoothing.local_linear_grid(GRID, np.eye(9), np.eye(9), 0.3),
     "p_spline_grid": lambda: smoothing.p_spline_grid(ROWS.T, np.eye(9), np.eye(9), 0.3),
@@ -61,6 +59,29 @@ def use_mfpca():
     model.outlyingness(paths), model.influence(paths)
 
 
+def use_censored():
+    paths = censored()
+    model = cf.OptimalEncoding(cf.BSpline(5), 2, 3).fit(paths)
+    model.score_errors(paths), model.influence(paths)
+
+
+def use_aalen_johansen():
+    model = cf.AalenJohansen().fit(censored())
+    model.confidence_band(GRID, simultaneous=True), model.transition_probabilities(1, 2)
+
+
+def use_regression():
+    for paths in (cohort(200), censored()):
+        cf.StateRegression("x", cf.Step(2), 9).fit(paths.with_covariates({"x": np.arange(200) % 2}))
+
+
+def use_chains():
+    paths = cohort().with_covariates({"x": np.arange(60) % 2}).with_design("sampling")
+    cf.MarkovChain().fit(cohort()).expected_time(3)
+    for observation in ("exact", "visits"):
+        cf.MarkovChain(formula="x", observation=observation).fit(paths).state_probabilities(GRID, {"x": 1})
+
+
 USES = {
     "encoding": use_encoding,
     "mfpca": use_mfpca,
@@ -68,9 +89,13 @@ USES = {
     "many states": lambda: cf.OptimalEncoding(cf.Step(25), 2).fit(
         cf.simulate.markov(200, (1 - np.eye(40)) / 39, 0.3, 6, random_state=0)
     ),
-    "censored": lambda: cf.OptimalEncoding(cf.BSpline(5), 2, 3).fit(censored()).score_errors(censored()),
-    "chain": lambda: cf.MarkovChain().fit(cohort()),
-    "mixture": lambda: cf.MarkovMixture(2, "gamma", n_init=2, random_state=0).fit_predict(two_chains(200, end=3.0)),
+    "censored": use_censored,
+    "aalen-johansen": use_aalen_johansen,
+    "regression": use_regression,
+    "chains": use_chains,
+    "mixture": lambda: (
+        cf.MarkovMixture(2, "gamma", n_init=2, random_state=0).fit(two_chains(200, end=3.0)).standard_errors()
+    ),
 }
 
 

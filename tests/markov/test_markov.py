@@ -6,7 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 from support import TWO_CHAINS, answers, assert_close, paths_of, plain_log_densities, two_chains
 
 import cfda_jax as cf
-from cfda_jax.markov.condensing import condensed
+from cfda_jax.markov.mixture.condensing import condensed
 
 TRUTH = [np.array(value, float) for value in TWO_CHAINS.values()]
 

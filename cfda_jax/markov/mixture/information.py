@@ -1,33 +1,25 @@
 """A mixture's errors, by Louis's identity: the information with known clusters, less what not knowing costs."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
-from scipy import sparse
-from scipy.special import softmax
+from jaxtyping import Bool, Float
 
-from cfda_jax.arrays import outer
+from cfda_jax.arrays import next_power_of_two, outer
+from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Chunk
 from cfda_jax.engine.passes import added_in_all
 from cfda_jax.engine.runner import serial_blas
 from cfda_jax.estimator.groups import Dealer
-from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics, joint_and_sojourn_scores, safe_log
+from cfda_jax.kernels.louis import Coordinates, Information, missing_information
+from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics
 from cfda_jax.kernels.sojourns import split_columns
-from cfda_jax.markov.anderson import gradient_and_counts, parameters_at, split_point
-from cfda_jax.markov.likelihood import Likelihood
+from cfda_jax.markov.mixture.anderson import gradient_and_counts, parameters_at, split_point
+from cfda_jax.markov.mixture.likelihood import Likelihood
+from cfda_jax.markov.mixture.solvers import Position, expect_at
 from cfda_jax.markov.newton import Uncertainty
-from cfda_jax.markov.solvers import Position, expect_at
-
-_scores_of_tiles = jax.jit(jax.vmap(joint_and_sojourn_scores, (None, 0, None)), static_argnums=2)
-
-
-class Information(NamedTuple):
-    missing: Float[np.ndarray, "parameter parameter"]
-    groups: Float[np.ndarray, "group parameter"]
-    """The scores of independent groups, for the sandwich."""
 
 
 def _complete(
@@ -56,47 +48,15 @@ def _complete(
     return table
 
 
-def _path_scores(
-    block: Statistics, parameters: MixtureParameters, slopes: np.ndarray, sojourn: str
-) -> tuple[np.ndarray, ...]:
-    """Prior, posterior, the coordinates that the paths bear on, and their scores (cluster, coordinate, path)."""
-
-    def flat(tiles: Any) -> np.ndarray:
-        return np.moveaxis(np.asarray(tiles), 0, -2).reshape(*tiles.shape[1:-1], -1)
-
-    joint, by_sum, apart = _scores_of_tiles(parameters, block, sojourn)
-    matrices, columns, features = (
-        np.asarray(parameters.transition_matrices),
-        np.asarray(block.columns[0]),
-        flat(block.features),
+def _bearing(block: Statistics, n_states: int, size: int) -> Bool[np.ndarray, " coordinate"]:
+    """Those on which a block's paths can bear: the odds, and the jumps and laws of the states that they visit."""
+    columns = block.columns[0]
+    left = np.isin(np.arange(n_states), columns[columns < n_states**2] // n_states)
+    visited = (
+        left | np.isin(np.arange(n_states), columns[columns >= n_states**2] % n_states) | (block.states is not None)
     )
-    (n_clusters, n_states, _), covariates = (
-        matrices.shape,
-        features[:0] if block.covariates is None else flat(block.covariates),
-    )
-    # Each score is linear in the features: a jump counts for itself, against its rivals, and as an exit.
-    kinds, states = np.where(
-        columns < n_states**2,
-        (0 * columns, columns // n_states),
-        (columns // n_states - n_states + 1, columns % n_states),
-    )
-    exits, of_state = kinds == 0, states == np.arange(n_states)[:, None]
-    by_jump = (columns == np.arange(n_states**2)[:, None]) - (
-        matrices[..., None] * (of_state * exits)[:, None]
-    ).reshape(n_clusters, n_states**2, -1)
-    by_law = np.asarray(by_sum[0])[kinds, :, states].transpose(1, 2, 0)[:, :, None] * of_state
-    loadings = np.concatenate([by_jump, by_law.reshape(n_clusters, 2 * n_states, -1)], axis=1)
-    bearing = loadings.any(axis=(0, 2)) | (np.arange(loadings.shape[1]) >= n_states**2) & (apart is not None)
-    scores = loadings[:, bearing] @ features
-    if apart is not None:
-        scores[:, -2 * n_states :] += flat(np.moveaxis(apart, -1, 2)).reshape(n_clusters, 2 * n_states, -1)
-    odds = np.broadcast_to(
-        np.vstack([np.ones(features.shape[1]), covariates]), (n_clusters, 1 + len(covariates), features.shape[1])
-    )
-    places = np.concatenate([[0], 1 + loadings.shape[1] + np.arange(len(covariates)), 1 + np.flatnonzero(bearing)])
-    leaning = slopes @ covariates
-    prior = softmax(np.asarray(safe_log(parameters.weights, -1e30))[:, None] + leaning, axis=0)
-    return prior, softmax(flat(joint) + leaning, axis=0), places, np.concatenate([odds, scores], axis=1)
+    own = np.concatenate([[True], left.repeat(n_states), visited, visited])
+    return np.pad(own, (0, size - len(own)), constant_values=True)
 
 
 def mixture_uncertainty(
@@ -118,21 +78,18 @@ def mixture_uncertainty(
     free[0, 0] = free[0, size - slopes.shape[1] :] = False
     numbers, count = np.cumsum(free).reshape(free.shape) - 1, int(free.sum())
 
+    n_groups = next_power_of_two(deal.size) if deal else 0
+
     def of_block(groups: np.ndarray | None, block: Statistics, chunk: Chunk) -> Information:
-        prior, posterior, places, scores = _path_scores(block, parameters, slopes, data.sojourn)
-        weights, kept, missing = np.ravel(block.weights), free[:, places], np.zeros((count, count))
-        for cluster, (own, shares) in enumerate(zip(scores, posterior, strict=True)):
-            own, rows = own[kept[cluster]], numbers[cluster, places][kept[cluster]]
-            missing[np.ix_(rows, rows)] = (own * (shares * weights)) @ own.T
-        means, rows = (scores * posterior[:, None])[kept], numbers[:, places][kept]
-        spread = means * np.sqrt(weights)
-        missing[np.ix_(rows, rows)] -= spread @ spread.T
-        by_group = np.zeros((deal.size if deal else 0, count))
-        if groups is not None:
-            means -= (scores * prior[:, None] * (np.arange(len(places)) <= slopes.shape[1])[:, None])[kept]
-            owners = groups[chunk.slots.ravel()], np.arange(len(weights))
-            by_group[:, rows] = sparse.coo_array((weights, owners), (len(by_group), len(weights))) @ means.T
-        return Information(missing, by_group)
+        wanted = Coordinates(*np.nonzero(free & _bearing(block, states.shape[1], size)))
+        whole = Information(np.zeros((count, count)), np.zeros((n_groups, count)))
+        if len(rows := numbers[wanted]):
+            arguments = block, chunk.filled, None if groups is None else groups[chunk.slots], parameters, slopes, wanted
+            options = {"effort": Effort.SOME, "sojourn": data.sojourn, "n_groups": n_groups}
+            whole.missing[np.ix_(rows, rows)], whole.groups[:, rows] = data.runner.run(
+                missing_information, *arguments, **options
+            )
+        return whole
 
     with serial_blas():
         tasks = (

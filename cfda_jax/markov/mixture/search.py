@@ -21,11 +21,19 @@ from cfda_jax.errors import DataError
 from cfda_jax.estimator.groups import EffectiveSize
 from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.kernels.mixture import MixtureParameters
-from cfda_jax.markov.anderson import ParameterSpace, initial_state
+from cfda_jax.markov.chain.plain import chain_of
 from cfda_jax.markov.counts import Counts, pooled_counts, require_known_entries
-from cfda_jax.markov.likelihood import Likelihood
-from cfda_jax.markov.plain_chain import chain_of
-from cfda_jax.markov.solvers import Segment, Solution, Starts, iterate_em, short_runs, solve_by_em, solve_by_gradient
+from cfda_jax.markov.mixture.anderson import ParameterSpace, initial_state
+from cfda_jax.markov.mixture.likelihood import Likelihood
+from cfda_jax.markov.mixture.solvers import (
+    Segment,
+    Solution,
+    Starts,
+    iterate_em,
+    short_runs,
+    solve_by_em,
+    solve_by_gradient,
+)
 
 SUBSAMPLE = 8192
 SOLVERS = {"em": solve_by_em, "gradient": solve_by_gradient}

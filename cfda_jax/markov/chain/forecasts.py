@@ -4,23 +4,28 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import expm
 from scipy.special import expit, logit
 
-from cfda_jax.arrays import ratio
+from cfda_jax.arrays import next_power_of_two, ratio
+from cfda_jax.engine.compiling import Effort
+from cfda_jax.engine.runner import Runner
 from cfda_jax.estimator.bands import pointwise_quantile
-from cfda_jax.markov.rates import Rates
+from cfda_jax.kernels.exponential import mean_times, transition_matrices
+from cfda_jax.markov.chain.rates import Rates
 
 STEP = 1e-5
 Forecast = Callable[[np.ndarray], Float[np.ndarray, "*batch from to"]]
 """Of a matrix of rates."""
 
 
-def mean_times(rates: Float[np.ndarray, "from to"], end: float) -> Float[np.ndarray, "from to"]:
-    """The integral of the transition matrices, which is a corner of a larger exponential."""
-    size = len(rates)
-    larger = np.block([[(rates - np.diag(rates.sum(axis=1))) * end, np.eye(size)], [np.zeros((size, 2 * size))]])
-    return expm(larger)[:size, size:].clip(0) * end
+def matrices_at(runner: Runner, times: np.ndarray) -> Forecast:
+    """With spare times, so that similar calls share a program."""
+    filled = np.pad(times, (0, next_power_of_two(len(times)) - len(times)))
+    return lambda rates: runner.run(transition_matrices, rates, filled, effort=Effort.SOME)[: len(times)]
+
+
+def times_until(runner: Runner, end: float) -> Forecast:
+    return lambda rates: runner.run(mean_times, rates, float(end), effort=Effort.SOME)
 
 
 def with_errors(

@@ -10,9 +10,9 @@ from cfda_jax.arrays import ratio
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.columns import label_index
 from cfda_jax.errors import DataError
-from cfda_jax.markov.intervals import Jumps
+from cfda_jax.kernels.rates import MAX_LOG_RATE
+from cfda_jax.markov.chain.intervals import Jumps
 from cfda_jax.markov.newton import Uncertainty
-from cfda_jax.markov.observation import MAX_LOG_RATE
 
 
 class Rates(NamedTuple):

@@ -20,8 +20,8 @@ from cfda_jax.estimator.groups import EffectiveSize
 from cfda_jax.estimator.model import Model
 from cfda_jax.kernels.mixture import MixtureParameters
 from cfda_jax.markov.counts import Counts, counts_of, require_known_entries
-from cfda_jax.markov.likelihood import Likelihood
-from cfda_jax.markov.membership import Membership
+from cfda_jax.markov.mixture.likelihood import Likelihood
+from cfda_jax.markov.mixture.membership import Membership
 
 
 class MixtureScores(DensityMixin, Model):

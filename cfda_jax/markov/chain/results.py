@@ -1,7 +1,6 @@
 """What a fitted chain says: its hazard ratios, and where individuals will be."""
 
 from abc import ABC, abstractmethod
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.aliases import Label, States, Times
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
+from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_positive, listing, show
 from cfda_jax.estimator.bands import pointwise_quantile
 from cfda_jax.estimator.frames import by_jump, by_time
 from cfda_jax.estimator.model import Model
-from cfda_jax.kernels.exponential import transition_matrices
-from cfda_jax.markov.forecasts import Forecast, logit_bounds, mean_times, with_errors
-from cfda_jax.markov.rates import Rates, effects_of, rate_errors
+from cfda_jax.markov.chain.forecasts import Forecast, logit_bounds, matrices_at, times_until, with_errors
+from cfda_jax.markov.chain.rates import Rates, effects_of, rate_errors
 
 
 class ChainErrors(NamedTuple):
@@ -27,6 +27,7 @@ class ChainErrors(NamedTuple):
 
 
 class ChainResults(Model, ABC):
+    compute: Compute | None
     states_: States
     initial_: pd.Series
 
@@ -96,7 +97,8 @@ class ChainResults(Model, ABC):
             A row per time and a column per state.
         """
         initial, grid = self._start(start), _since_start(times)
-        return by_time((initial @ transition_matrices(self._flows(covariates), grid)).clip(0, 1), grid, self.states_)
+        matrices = matrices_at(Runner(self.compute), grid)(self._flows(covariates))
+        return by_time((initial @ matrices).clip(0, 1), grid, self.states_)
 
     def confidence_band(
         self, times: Times, covariates: Any = None, start: Label = None, level: float = 0.95
@@ -121,7 +123,7 @@ class ChainResults(Model, ABC):
         """
         grid = _since_start(times)
         lower, upper = logit_bounds(
-            *self._with_errors(partial(transition_matrices, times=grid), covariates, start), level
+            *self._with_errors(matrices_at(Runner(self.compute), grid), covariates, start), level
         )
         return by_time(lower, grid, self.states_), by_time(upper, grid, self.states_)
 
@@ -147,7 +149,7 @@ class ChainResults(Model, ABC):
             By state, the `time`, its `standard_error`, and its `lower` and `upper` bounds.
         """
         check_positive("end", end)
-        times, errors = self._with_errors(partial(mean_times, end=end), covariates, start)
+        times, errors = self._with_errors(times_until(Runner(self.compute), end), covariates, start)
         lower, upper = logit_bounds(times / end, errors / end, level)
         return pd.DataFrame(
             {"time": times, "standard_error": errors, "lower": lower * end, "upper": upper * end},

@@ -22,12 +22,12 @@ from cfda_jax.errors import DataError, check_choice
 from cfda_jax.estimator.frames import by_jump
 from cfda_jax.estimator.groups import EffectiveSize, needs_sandwich
 from cfda_jax.kernels.mixture import LEAST_PROBABILITY
-from cfda_jax.markov.chain_results import ChainErrors, ChainResults
+from cfda_jax.kernels.rates import MAX_LOG_RATE
+from cfda_jax.markov.chain.plain import chain_of, plain_rates
+from cfda_jax.markov.chain.problem import RateProblem, log_likelihood_of, warn_of_undetermined
+from cfda_jax.markov.chain.rates import Rates, rate_errors
+from cfda_jax.markov.chain.results import ChainErrors, ChainResults
 from cfda_jax.markov.counts import Counts, counts_of, pooled_counts
-from cfda_jax.markov.observation import MAX_LOG_RATE
-from cfda_jax.markov.plain_chain import chain_of, plain_rates
-from cfda_jax.markov.rate_problem import RateProblem, log_likelihood_of, warn_of_undetermined
-from cfda_jax.markov.rates import Rates, rate_errors
 from cfda_jax.simulate.processes import markov
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from cfda_jax.kernels.common import cast
 from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics, expect
 from cfda_jax.kernels.mixture_steps import maximise
-from cfda_jax.markov.anderson import (
+from cfda_jax.markov.mixture.anderson import (
     AndersonState,
     ParameterSpace,
     Point,
@@ -23,7 +23,7 @@ from cfda_jax.markov.anderson import (
     point_of,
     split_point,
 )
-from cfda_jax.markov.likelihood import Likelihood, Total
+from cfda_jax.markov.mixture.likelihood import Likelihood, Total
 
 START_ITERATIONS = 40
 # A compiled loop cannot be interrupted, so it returns to Python after so many iterations.

@@ -28,8 +28,8 @@ from cfda_jax.kernels.common import cast
 from cfda_jax.kernels.folds import add_trees
 from cfda_jax.kernels.laws import LAWS
 from cfda_jax.kernels.mixture import MixtureParameters, Statistics, joint_log_densities, statistics_of
-from cfda_jax.markov.condensing import condensed
 from cfda_jax.markov.counts import Counts, markov_chunks
+from cfda_jax.markov.mixture.condensing import condensed
 from cfda_jax.pytrees import Leaf
 
 AXIS = "rows"

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import shortest_path
 
 from cfda_jax.aliases import Rows, States
@@ -13,27 +13,22 @@ from cfda_jax.data.edit import labels_of, refuse_overlaps, require_exclusive
 from cfda_jax.data.records import Records
 from cfda_jax.data.visits import as_visits
 from cfda_jax.errors import DataError, listing, show
+from cfda_jax.kernels.rates import Intervals
 
 
-class Intervals(NamedTuple):
-    owners: np.ndarray
-    before: np.ndarray
-    after: np.ndarray
-    lengths: np.ndarray
-    weights: np.ndarray
-    columns: Float[np.ndarray, "interval column"]
+def _taken(intervals: Intervals, rows: Rows) -> Intervals:
+    return Intervals(*(field[rows] for field in intervals))
 
-    def take(self, rows: Rows) -> "Intervals":
-        return Intervals(*(field[rows] for field in self))
 
-    def merged(self) -> "Intervals":
-        """Equal intervals as one, from the shortest to the longest."""
-        table = pd.DataFrame(np.column_stack([self.before, self.after, self.lengths, self.columns[:, 1:]]))
-        kinds = table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
-        rows = np.empty(kinds.max(initial=-1) + 1, np.intp)
-        rows[kinds] = np.arange(len(kinds))
-        distinct = self.take(rows)._replace(weights=np.bincount(kinds, self.weights))
-        return distinct.take(np.argsort(distinct.lengths, kind="stable"))
+def merged(intervals: Intervals) -> Intervals:
+    """Equal intervals as one, from the shortest to the longest, so that those in a tile need as many squarings."""
+    _, before, after, lengths, weights, columns = intervals
+    table = pd.DataFrame(np.column_stack([before, after, lengths, columns[:, 1:]]))
+    kinds = table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
+    rows = np.empty(kinds.max(initial=-1) + 1, np.intp)
+    rows[kinds] = np.arange(len(kinds))
+    order = np.argsort(lengths[rows], kind="stable")
+    return _taken(intervals, rows[order])._replace(weights=np.bincount(kinds, weights)[order].astype(float))
 
 
 def intervals_of(records: Records, terms: Terms, at_visits: bool) -> Intervals:
@@ -55,7 +50,7 @@ def intervals_of(records: Records, terms: Terms, at_visits: bool) -> Intervals:
             "Keep one state for each visit, or move the later one a little.",
         )
     found = Intervals(owners, before, after, lengths, records.weights[owners], terms.of_paths(records)[owners])
-    return found.take((lengths > 0) | (before != after))
+    return _taken(found, (lengths > 0) | (before != after))
 
 
 class Jumps(NamedTuple):
@@ -75,10 +70,13 @@ class Jumps(NamedTuple):
     def name(self, jump: int) -> str:
         return f"{show(self.states[self.origins[jump]])} to {show(self.states[self.targets[jump]])}"
 
+    def possible(self, at_visits: bool) -> Bool[np.ndarray, "from to"]:
+        """Which state a record can have after which."""
+        direct = self.matrix(1.0) + np.eye(len(self.states))
+        return np.isfinite(shortest_path(direct, unweighted=True)) if at_visits else direct > 0
+
     def check(self, records: Records, intervals: Intervals, at_visits: bool) -> None:
-        possible = self.matrix(1.0) + np.eye(len(self.states)) > 0
-        possible = np.isfinite(shortest_path(possible.astype(float), unweighted=True)) if at_visits else possible
-        if (bad := ~possible[intervals.before, intervals.after]).any():
+        if (bad := ~self.possible(at_visits)[intervals.before, intervals.after]).any():
             before, after = intervals.before[bad][0], intervals.after[bad][0]
             who = np.unique(intervals.owners[(intervals.before == before) & (intervals.after == after)])
             raise DataError(

@@ -24,15 +24,15 @@ from cfda_jax.errors import DataError, check_choice, check_count, check_positive
 from cfda_jax.estimator.groups import EffectiveSize, needs_sandwich
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
 from cfda_jax.kernels.mixture import MixtureParameters
-from cfda_jax.markov.anderson import point_of
 from cfda_jax.markov.counts import pooled_counts
-from cfda_jax.markov.information import mixture_uncertainty, parameter_errors
-from cfda_jax.markov.likelihood import Likelihood
-from cfda_jax.markov.membership import membership_of
-from cfda_jax.markov.mixture_scores import MixtureScores
+from cfda_jax.markov.mixture.anderson import point_of
+from cfda_jax.markov.mixture.information import mixture_uncertainty, parameter_errors
+from cfda_jax.markov.mixture.likelihood import Likelihood
+from cfda_jax.markov.mixture.membership import membership_of
+from cfda_jax.markov.mixture.scores import MixtureScores
+from cfda_jax.markov.mixture.search import SOLVERS, MixtureSearch, parameter_space
+from cfda_jax.markov.mixture.solvers import Position
 from cfda_jax.markov.newton import Uncertainty
-from cfda_jax.markov.search import SOLVERS, MixtureSearch, parameter_space
-from cfda_jax.markov.solvers import Position
 from cfda_jax.occupation.survey import survey_of
 from cfda_jax.simulate.processes import markov_mixture
 

@@ -1,0 +1,1 @@
+"""One chain, from exact times or from visits, with covariates."""

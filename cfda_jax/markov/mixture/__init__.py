@@ -1,0 +1,1 @@
+"""Mixtures of chains, and their solvers."""
