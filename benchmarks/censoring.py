@@ -1,5 +1,6 @@
 """The letters with half of them censored, beside the plain encoding."""
 
+import multiprocessing
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,20 @@ def half_censored(n: int = LETTERS) -> tuple[cf.Trajectories, cf.Trajectories]:
     return on_log_time(letters), seen.censor(18.5, absorbing=[8])
 
 
+def first_call(censored: bool) -> float:
+    """As many paths, states and jumps as in the care data, with follow-up of up to 50 months."""
+    ends = np.random.default_rng(0).uniform(1, 50, 2929)
+    paths = cf.simulate.markov(2929, (1 - np.eye(4)) / 3, 0.2, ends, random_state=0)
+    return once(partial(cf.OptimalEncoding(cf.BSpline(10), 10).fit, paths.censor(36) if censored else paths.cut(36)))
+
+
+def in_new_process(censored: bool) -> float:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(first_call, (censored,))
+
+
 def main() -> None:
+    compare("a first fit of 2,929 paths, censored over whole", *map(in_new_process, (True, False)), 5, "times")
     whole, paths = half_censored()
     plain, model = (cf.OptimalEncoding(cf.BSpline(10), 10) for _ in range(2))
     fit, plain_fit = partial(model.fit, paths), partial(plain.fit, whole)

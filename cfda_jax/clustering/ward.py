@@ -16,6 +16,7 @@ from cfda_jax.errors import DataError, check_count, listing
 from cfda_jax.estimator.model import Model
 from cfda_jax.estimator.seeds import seed_of
 
+# A cohort too large for the exact tree has so many k-means centres as its leaves.
 N_CENTRES = 1000
 SILHOUETTE_SAMPLE = 1500
 CHOICES = range(2, 13)

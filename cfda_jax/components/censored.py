@@ -30,6 +30,7 @@ from cfda_jax.estimator.projection import features_of
 from cfda_jax.kernels.censored import (
     RESAMPLED_TABLES,
     TABLES,
+    TALLIED_TABLES,
     Clocks,
     Component,
     censored_influence,
@@ -38,10 +39,8 @@ from cfda_jax.kernels.censored import (
     resampled_censored_sums,
 )
 from cfda_jax.kernels.eigen import Eigenpairs
-from cfda_jax.kernels.folds import side_by_side
 from cfda_jax.kernels.integrals import Features
 from cfda_jax.kernels.landmarks import LANDMARKS, choose_landmarks, landmark_count
-from cfda_jax.kernels.product_integral import TALLY
 from cfda_jax.kernels.spectrum import Rounding
 from cfda_jax.kernels.steps import STEPS
 from cfda_jax.kernels.sums import Sums
@@ -116,8 +115,7 @@ class CensoredPaths:
         runner = self._runner
         survey = self.survey
         grid, clocks = self._clocks()
-        both = side_by_side(TALLY, TABLES)
-        tally, tables = total_of(runner, self._data, survey.processes, both, (clocks.chain, clocks), PAIRS)
+        tally, tables = total_of(runner, self._data, survey.processes, TALLIED_TABLES, clocks, PAIRS)
         estimate = product_limit(runner, survey, grid, clocks.chain, tally, strict=True)
         sums = runner.run(censored_sums, tables, clocks, self._features, effort=Effort.SOME)
 

@@ -26,6 +26,7 @@ from cfda_jax.kernels.folds import add_trees, even_part
 from cfda_jax.kernels.integrals import Features
 from cfda_jax.kernels.resamples import Draws, Frame, Members, Resampled, resampled_sums
 
+# Up to so many individuals are resampled themselves. More are dealt among so many groups.
 N_GROUPS = 2000
 # So many groups make a product with the counts that runs at full speed.
 GROUPS_AT_ONCE = 200

@@ -14,6 +14,7 @@ from cfda_jax.kernels.scores import Projection
 from cfda_jax.kernels.spectrum import held_out_variances, state_shares
 from cfda_jax.kernels.sums import Sums
 
+# "auto" takes the choice whose first components, so many at most, explain most of so many held-out folds.
 N_FOLDS = 5
 CHOICES = 1.0, 3.0, 10.0, 30.0, 100.0
 JUDGED_COMPONENTS = 10

@@ -25,17 +25,20 @@ def covariates_of(records: Records) -> pd.DataFrame:
 
 
 def needed_columns(covariates: pd.DataFrame, variables: list[str]) -> pd.DataFrame:
-    frame = covariates.rename(columns=str)
-    if absent := [name for name in variables if name not in frame.columns]:
+    names = [str(name) for name in covariates.columns.tolist()]
+    if absent := [name for name in variables if name not in names]:
         raise DataError(
-            f"The formula needs {listing(absent)}, and the covariates are {listing(frame.columns, 12) or 'none'}.",
+            f"The formula needs {listing(absent)}, and the covariates are {listing(names, 12) or 'none'}.",
             f"Read the paths with covariates={variables}, or add them with paths.with_covariates.",
             f"Give --covariates {','.join(variables)}.",
         )
-    for name in variables:
-        if frame[name].dtype.kind in "mM":
+    frame = covariates.take([names.index(name) for name in variables], axis=1)
+    if frame.columns.tolist() != variables:
+        frame.columns = variables
+    for name, dtype in zip(variables, frame.dtypes, strict=True):
+        if dtype.kind in "mM":
             raise DataError(f"Covariate {show(name)} holds dates or durations.", "Make it a number, such as the year.")
-    return frame[variables]
+    return frame
 
 
 def is_factor(column: pd.Series) -> bool:

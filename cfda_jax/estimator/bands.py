@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 from cfda_jax.arrays import ratio
 from cfda_jax.errors import check_share
 
+# A simultaneous band takes its quantile from so many normal draws.
 DRAWS = 20_000
 
 

@@ -17,7 +17,7 @@ from cfda_jax.kernels.folds import Fold
 from cfda_jax.kernels.integrals import Features, Products
 from cfda_jax.kernels.jackknife import feature_rewards
 from cfda_jax.kernels.landmarks import add_pairs, memory_covariances, no_pairs
-from cfda_jax.kernels.product_integral import Chain, add_flows, chain_of, no_flows, occupation_of
+from cfda_jax.kernels.product_integral import TALLY, Chain, Tally, add_flows, chain_of, no_flows, occupation_of
 from cfda_jax.kernels.spectrum import Metric, explained_variance
 from cfda_jax.kernels.steps import Steps
 from cfda_jax.kernels.sums import Spread, Sums
@@ -53,6 +53,24 @@ def add_tables(tables: Tables, paths: Paths, clocks: Clocks) -> Tables:
 
 
 TABLES = Fold(no_tables, add_tables)
+
+
+def _no_tallied_tables(clocks: Clocks) -> Tables:
+    return no_tables(clocks)._replace(flows=TALLY.start(clocks.chain))
+
+
+def _add_tallied_tables(tables: Tables, paths: Paths, clocks: Clocks) -> Tables:
+    pairs = add_pairs(tables.pairs, paths, paths.weights[:, None], clocks.landmarks)
+    return Tables(tables.weight + paths.weights.sum(), TALLY.step(tables.flows, paths, clocks.chain), pairs)
+
+
+def _tally_and_tables(tables: Tables, clocks: Clocks) -> tuple[Tally, Tables]:
+    tally = TALLY.finish(tables.flows, clocks.chain)
+    return tally, tables._replace(flows=tally.weights[..., None])
+
+
+TALLIED_TABLES = Fold(_no_tallied_tables, _add_tallied_tables, finish=_tally_and_tables)
+"""The flows are counted in individuals too, for an estimator's checks."""
 
 
 def _no_resampled_tables(inputs: tuple[Clocks, Float[Array, " resample"]]) -> Tables:

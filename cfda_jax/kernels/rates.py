@@ -13,8 +13,8 @@ from cfda_jax.kernels.visits import chances_and_gradients
 from cfda_jax.pytrees import Leaf, as_pytree, static
 
 MAX_LOG_RATE = 300.0
-# The step of the central differences of the exact gradient that give the visits' Hessian.
-STEP = 1e-4
+# The step of the differences of the exact gradient that give the visits' Hessian, to about seven digits.
+STEP = 2e-8
 
 
 class Intervals(NamedTuple):
@@ -113,14 +113,11 @@ def _add_information(table: Array, tile: Intervals, model: RateModel) -> Float[A
         return table.at[jumps, :, jumps].add(squares(_expected_jumps(tile, log_rates, model)).swapaxes(0, 1))
 
     # An interval depends on the coefficients only through its log rates, so each jump takes one difference.
-    def of_jump(jump: Array) -> Array:
-        def gradients(step: Array) -> Array:
-            return _contributions(tile, log_rates + step * (jumps == jump)[:, None], model)[1]
+    def gradients(moved: Bool[Array, " jump"]) -> Float[Array, "jump interval"]:
+        return _contributions(tile, log_rates + STEP * moved[:, None], model)[1]
 
-        lower, upper = jax.lax.map(gradients, jnp.array([-STEP, STEP]))
-        return squares((lower - upper) / (2 * STEP))
-
-    return table + jax.lax.map(of_jump, jumps)
+    found = jax.lax.map(gradients, jnp.eye(len(jumps) + 1, len(jumps), dtype=bool))
+    return table + jax.vmap(squares)((found[-1] - found[:-1]) / STEP)
 
 
 INFORMATION = Fold(_no_information, _add_information)

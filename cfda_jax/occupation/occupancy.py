@@ -9,6 +9,7 @@ from cfda_jax.data.records import MAX_TIMES, NO_STATE, Records
 from cfda_jax.data.window import Window, tolerance
 from cfda_jax.kernels.occupancy import Counting, Flows, Ticks
 
+# A model of whole paths with at most so many states keeps their chain, to score paths with unknown time.
 MAX_JUMP_STATES = 15
 
 

@@ -21,6 +21,7 @@ from cfda_jax.kernels.steps import MAX_CHAIN_NUMBERS, Steps, numbers_per_step, t
 from cfda_jax.occupation.occupancy import is_even
 from cfda_jax.occupation.processes import Processes
 
+# Sandwiches are exact for so many individuals or units. More are summed in so many random groups.
 MAX_GROUPS = 16_384
 
 

@@ -26,6 +26,10 @@ def test_eigenvalues_are_unbiased_and_predictions_beat_prolonging(design):
     assert np.abs(calibration - 1).max() < 0.2
 
 
+def test_score_errors_are_the_real_ones_in_a_markov_chain():
+    assert np.abs(study.prediction("by state", True, 40_000, study.ALIKE)[1] - 1).max() < 0.04
+
+
 def test_everyone_is_better_than_the_whole_paths_alone():
     assert study.against_whole_paths_only(4).max() < 0.8
 

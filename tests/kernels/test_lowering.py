@@ -27,7 +27,7 @@ KERNELS = {
     "mixture_log_likelihood": lambda: K.mixture_log_likelihood(CHAINS, PADDED, "lognormal"),
     "em_step": lambda: K.em_step(CHAINS, PADDED, "weibull"),
     "visit_log_likelihood": lambda: jax.grad(K.visit_log_likelihood)(np.ones((4, 4)), PADDED, (3,)),
-    "state_probabilities": lambda: K.state_probabilities(censored().pack(), 4, GRID),
+    "state_probabilities": lambda: K.state_probabilities(PADDED, 4, GRID),
     "smooth_curves": lambda: smoothing.smooth_curves(GRID, ROWS, ROWS, GRID, 0.3, 1, "tricube"),
     "local_linear_grid": lambda: smoothing.local_linear_grid(GRID, np.eye(9), np.eye(9), 0.3),
     "p_spline_grid": lambda: smoothing.p_spline_grid(ROWS.T, np.eye(9), np.eye(9), 0.3),
@@ -82,6 +82,12 @@ def use_chains():
         cf.MarkovChain(formula="x", observation=observation).fit(paths).state_probabilities(GRID, {"x": 1})
 
 
+def use_mixture():
+    paths = two_chains(200, end=3.0)
+    model = cf.MarkovMixture(2, "gamma", n_init=2, random_state=0).fit(paths)
+    model.predict(paths), model.standard_errors(paths)
+
+
 USES = {
     "encoding": use_encoding,
     "mfpca": use_mfpca,
@@ -93,9 +99,7 @@ USES = {
     "aalen-johansen": use_aalen_johansen,
     "regression": use_regression,
     "chains": use_chains,
-    "mixture": lambda: (
-        cf.MarkovMixture(2, "gamma", n_init=2, random_state=0).fit(two_chains(200, end=3.0)).standard_errors()
-    ),
+    "mixture": use_mixture,
 }
 
 
@@ -112,6 +116,13 @@ def test_all_public_kernels_are_listed():
 @pytest.mark.parametrize("name", KERNELS)
 def test_kernels(name):
     check_lowering(jax.jit(KERNELS[name]))
+
+
+def test_kernels_with_unknown_time():
+    def results(packed):
+        return K.encode(packed, BASIS, 4, 2), K.state_probabilities(packed, 4, GRID)
+
+    check_lowering(jax.jit(results), censored().pack())
 
 
 def test_a_callback_would_be_noticed():

@@ -40,6 +40,7 @@ def test_the_kernels_give_the_estimators_results(design, n):
     assert_close(K.state_probabilities(packed, 4, TIMES), cf.AalenJohansen().fit(paths).probabilities(TIMES))
 
 
+@pytest.mark.filterwarnings("ignore:The state is missing")
 def test_a_resample_is_a_fit_with_its_weights():
     paths = cohort("long gap")
     counts = np.random.default_rng(0).integers(1, 4, (2, len(paths)))
@@ -67,11 +68,8 @@ def test_gradients_in_the_weights_and_the_knots():
         return found.eigenvalues.sum() + (found.scores[:20] ** 2).mean() + (shares**2).sum()
 
     value_and_gradients = jax.jit(jax.value_and_grad(objective, (0, 1)))
-    point = [rng.uniform(0.5, 2, len(packed.weights)), np.asarray(basis.knots)]
-    for place, gradient in enumerate(value_and_gradients(*point)[1]):
-        direction = rng.normal(size=gradient.shape)
-        moved = (
-            [own + (number == place) * step * direction for number, own in enumerate(point)] for step in (-1e-6, 1e-6)
-        )
-        lower, upper = (value_and_gradients(*own)[0] for own in moved)
-        np.testing.assert_allclose(gradient @ direction, (upper - lower) / 2e-6, rtol=1e-5)
+    weights, knots = rng.uniform(0.5, 2, len(packed.weights)), np.asarray(basis.knots)
+    by_weight, by_knot = value_and_gradients(weights, knots)[1]
+    for up, along in (rng.normal(size=len(weights)), np.zeros(2)), (np.zeros(len(weights)), rng.normal(size=2)):
+        lower, upper = (value_and_gradients(weights + step * up, knots + step * along)[0] for step in (-1e-6, 1e-6))
+        np.testing.assert_allclose(by_weight @ up + by_knot @ along, (upper - lower) / 2e-6, rtol=1e-5)

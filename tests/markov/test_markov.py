@@ -80,6 +80,14 @@ def test_the_likelihood_is_the_plain_one_and_never_falls(small, sojourn):
     assert (np.diff(trace) >= 1e-14 * trace[1:]).all()
 
 
+def test_the_fit_is_where_the_exported_step_comes_to_rest(small, x64):
+    model = cf.MarkovMixture(2, n_init=3, random_state=0).fit(small)
+    moved = model.parameters_._replace(rates=model.rates_ * 1.2)
+    for start, least, most in (model.parameters_, 0, 1e-4), (moved, 0.1, 1):
+        change = cf.kernels.em_step(start, small.pack()).rates[:, :3] / start.rates[:, :3] - 1
+        assert least <= np.abs(change).max() < most
+
+
 @pytest.mark.parametrize("sojourn", ["exponential", "weibull"])
 def test_both_solvers_reach_one_optimum(small, sojourn):
     em, gradient = (cf.MarkovMixture(2, sojourn, 3, solver, 0).fit(small) for solver in ("em", "gradient"))

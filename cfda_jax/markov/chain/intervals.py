@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import shortest_path
 
-from cfda_jax.aliases import Rows, States
+from cfda_jax.aliases import States
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.edit import labels_of, refuse_overlaps, require_exclusive
 from cfda_jax.data.records import Records
@@ -16,13 +16,17 @@ from cfda_jax.errors import DataError, listing, show
 from cfda_jax.kernels.rates import Intervals
 
 
-def _taken(intervals: Intervals, rows: Rows) -> Intervals:
-    return Intervals(*(field[rows] for field in intervals))
+def _taken(intervals: Intervals, rows: np.ndarray) -> Intervals:
+    return Intervals(*(field.take(rows, axis=0) for field in intervals))
 
 
 def merged(intervals: Intervals) -> Intervals:
     """Equal intervals as one, from the shortest to the longest, so that those in a tile need as many squarings."""
     _, before, after, lengths, weights, columns = intervals
+    order = np.argsort(lengths)
+    # Where nearly all lengths differ, looking for equal intervals costs more than it saves.
+    if np.count_nonzero(np.diff(lengths[order])) > 0.9 * len(order):
+        return _taken(intervals, order)
     table = pd.DataFrame(np.column_stack([before, after, lengths, columns[:, 1:]]))
     kinds = table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
     rows = np.empty(kinds.max(initial=-1) + 1, np.intp)
@@ -50,7 +54,7 @@ def intervals_of(records: Records, terms: Terms, at_visits: bool) -> Intervals:
             "Keep one state for each visit, or move the later one a little.",
         )
     found = Intervals(owners, before, after, lengths, records.weights[owners], terms.of_paths(records)[owners])
-    return _taken(found, (lengths > 0) | (before != after))
+    return _taken(found, np.flatnonzero((lengths > 0) | (before != after)))
 
 
 class Jumps(NamedTuple):

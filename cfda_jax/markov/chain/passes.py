@@ -20,20 +20,21 @@ from cfda_jax.kernels.folds import Fold
 from cfda_jax.kernels.rates import Intervals
 from cfda_jax.markov.chain.intervals import intervals_of, merged
 
-TILES = 64
+TILES = 512
 LEAST_ROWS = 16
 
 
 def _portions(runner: Runner, intervals: Intervals, n_states: int) -> list[Portion]:
     """Of one shape, whatever the number of intervals."""
-    rows = max(LEAST_ROWS, next_power_of_two(2 * runner.tile_records / n_states**2))
-    size = TILES * rows
+    rows = max(LEAST_ROWS, next_power_of_two(runner.tile_records / (4 * n_states**2)))
+    tiles = max(1, min(TILES, runner.chunk_records // rows))
+    size = tiles * rows
 
     def portion(first: int) -> Portion:
         count = min(size, len(intervals.owners) - first)
         spare = [(0, size - count), (0, 0)]
         fields = (np.pad(field[first : first + size], spare[: field.ndim]) for field in intervals)
-        return Portion((Span(Intervals(*fields), 0, -(-count // rows), rows, TILES),), ())
+        return Portion((Span(Intervals(*fields), 0, -(-count // rows), rows, tiles),), ())
 
     return list(map(portion, range(0, len(intervals.owners), size)))
 

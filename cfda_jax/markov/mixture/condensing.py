@@ -11,6 +11,7 @@ from cfda_jax.arrays import ratio
 from cfda_jax.data.records import CODE, Records, concatenate
 from cfda_jax.engine.buckets import pair_buckets
 
+# At least so many single jumps become two weighted paths for each such share of their duration.
 BIN = 2.0**-10
 MIN_CONDENSED = 1 << 15
 

@@ -35,6 +35,7 @@ from cfda_jax.markov.mixture.solvers import (
     solve_by_gradient,
 )
 
+# The starts run on at most so many individuals.
 SUBSAMPLE = 8192
 SOLVERS = {"em": solve_by_em, "gradient": solve_by_gradient}
 

@@ -25,6 +25,7 @@ from cfda_jax.markov.mixture.anderson import (
 )
 from cfda_jax.markov.mixture.likelihood import Likelihood, Total
 
+# The starts take so many iterations side by side, and the best goes on.
 START_ITERATIONS = 40
 # A compiled loop cannot be interrupted, so it returns to Python after so many iterations.
 ITERATIONS_PER_CALL = 100
