@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint manual docs pictures wheel bench
+.PHONY: install demo test slow old-pandas lint manual docs pictures wheel bench
 
 install: .venv/installed
 
@@ -16,11 +16,18 @@ demo: install
 test: install
 	$(BIN)/python -m pytest -q -n 2
 
+slow: install
+	$(BIN)/python -m pytest -q -n 2 -m slow
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+old-pandas: install
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/old-pandas "pandas==2.2.*" pytz tzdata
+	PYTHONPATH=.venv/old-pandas $(BIN)/python -m pytest -q -n 2 tests/io tests/data tests/describe tests/cli
 
 manual: install
 	$(BIN)/python -m pytest -q -n 2 -m manual tests/manual

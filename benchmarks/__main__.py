@@ -5,7 +5,14 @@ import subprocess
 import sys
 
 SUITES = ("encoding", "censoring", "mixture", "covariates", "tools", "reading", "stream", "curves", "against")
-ON_REQUEST = ("device", "studies.censoring", "studies.bootstrap", "studies.groups", "studies.markov")
+ON_REQUEST = (
+    "device",
+    "studies.censoring",
+    "studies.follow_up",
+    "studies.bootstrap",
+    "studies.groups",
+    "studies.markov",
+)
 
 
 def main(names: list[str]) -> int:

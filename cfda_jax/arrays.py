@@ -1,11 +1,14 @@
 """Small algebra that is written once: it runs in NumPy on host arrays, and in JAX on device arrays and tracers."""
 
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+T = TypeVar("T")
 
 
 def namespace(*arrays: Any) -> Any:
@@ -32,6 +35,11 @@ def snug_size(count: int) -> int:
     """One of a few sizes, at most an eighth more than the count. Powers of two divide it."""
     step = max(1, next_power_of_two(count) // 16)
     return -(-count // step) * step
+
+
+def stacked(trees: Iterable[T]) -> T:
+    """Pytrees of one shape as one, with a leading axis on each array."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def segment_sum(values: Any, keys: Any, size: int) -> Any:

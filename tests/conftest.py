@@ -1,5 +1,8 @@
+import gc
 import os
 import tempfile
+import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -10,13 +13,27 @@ from hypothesis import HealthCheck, settings
 from support import reference
 
 import cfda_jax as cf
-from cfda_jax.engine.compiling import call_compiled
+from cfda_jax.engine import runner
+from cfda_jax.engine.compiling import Effort, call_compiled, compiler_options
+from cfda_jax.markov.mixture import likelihood
 
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def compile_quickly():
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"
+    jax.config.update("jax_disable_most_optimizations", True)
+    # XLA stops at a flag that it does not know, and later releases lack the second.
+    if jax.__version__.startswith("0.10.") and "split_count" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = (
+            f"{flags} --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
+        )
+    for module in (runner, likelihood):
+        module.compiler_options = lambda effort, device: compiler_options(Effort.LEAST, device)
 
 
 def pytest_configure(config):
@@ -30,11 +47,21 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     # Most of the tests' time goes into compiling for small data. The manual's examples run as users' code does.
     if config.getoption("markexpr") != "manual":
-        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"
-        jax.config.update("jax_disable_most_optimizations", True)
+        compile_quickly()
     # A warning that a test does not expect is a failure.
     for category in ("cfda_jax.errors.DataWarning", "RuntimeWarning", "sklearn.exceptions.ConvergenceWarning"):
         config.addinivalue_line("filterwarnings", f"error::{category}")
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled loop maps some memory, and Linux ends a process at 65,530 mappings."""
+    started = time.perf_counter()
+    yield
+    maps = Path("/proc/self/maps")
+    if time.perf_counter() - started > 0.5 and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -11,10 +11,10 @@ READING = (
     *("layout", "id", "time", "state", "start", "end", "duration", "weight", "group", "states", "columns", "times"),
     *("bins", "labels", "window", "unit", "origin", "time_format", "dayfirst", "missing"),
     *("sep", "decimal", "encoding", "header", "sheet"),
-    *("covariates", "to", "status", "initial", "milestones", "inclusive", "overnight"),
+    *("covariates", "to", "status", "initial", "milestones", "inclusive", "overnight", "censored", "value_labels"),
 )
 PREPARING = (
-    *("min_duration", "fill_gaps", "censor", "censor_start", "absorbing", "gaps"),
+    *("drop_instants", "min_duration", "fill_gaps", "censor", "censor_start", "absorbing", "gaps", "censor_depends_on"),
     *("cut", "cut_start", "prolong", "log_time", "normalize_time"),
     *("design", "design_unit"),
 )
@@ -78,9 +78,18 @@ def _add_input(parser: Parser) -> None:
     for role in ("time", "state", "start", "end", "duration"):
         add(f"--{role}", metavar="COLUMN", help=f"the {role} column, if it has another name")
     add("--to", metavar="COLUMN", help="for rows of transitions, the state that each leads to")
-    add("--status", metavar="COLUMN", help="whether a transition happened, or whether a state starts or stops")
+    add(
+        "--status",
+        metavar="COLUMN",
+        help="whether a transition or an outcome happened, or whether a state starts or stops",
+    )
     add("--milestones", type=milestones, metavar="STATE=TIME:STATUS,...", help="for a row per individual")
-    add("--initial", metavar="LABEL", help="the state in which all paths start, for milestones and transitions")
+    add(
+        "--initial",
+        metavar="LABEL",
+        help="the state in which all paths start, for milestones, outcomes and transitions",
+    )
+    add("--censored", type=names, metavar="A,B", help="for outcomes, the labels which mean that nothing happened")
     add("--weight", metavar="COLUMN", help="case weights")
     add("--group", metavar="COLUMN", help="a column that is constant within an individual, to group the plots")
     add("--covariates", type=names, metavar="A,B", help="columns that are constant within an individual")
@@ -99,6 +108,8 @@ def _add_input(parser: Parser) -> None:
     add("--exclusive", dest="inclusive", action="store_const", const=False, help="a spell does not include its end")
     add("--overnight", action="store_const", const=True, help="an earlier clock time is on the next day")
     add("--missing", type=names, metavar="A,B", help="texts that stand for a missing state")
+    add("--value-labels", action="store_const", const=True, help="use the labels of haven's columns in an R file")
+    add("--value-codes", dest="value_labels", action="store_const", const=False, help="use their codes")
     add("--sep", help="the character between cells")
     add("--decimal", help="the decimal mark, . or ,")
     add("--encoding", help="the text encoding, such as cp1250")
@@ -107,12 +118,14 @@ def _add_input(parser: Parser) -> None:
     add("--stream", action="store_true", help="read in batches, for a file beyond memory")
     add("--batch-size", type=int, default=1 << 20, metavar="ROWS", help="rows in a batch")
     add = parser.add_argument_group("preparing, in this order").add_argument
+    add("--drop-instants", action="store_const", const=True, help="keep only the last state at each time")
     add("--min-duration", type=float, metavar="TIME", help="leave out shorter paths")
     add("--fill-gaps", metavar="LABEL", help="make the gaps a state")
     add("--censor", type=float, metavar="END", help="end the window here; what was not observed is unknown")
     add("--censor-start", type=float, metavar="START", help="with --censor, start the window here")
     add("--absorbing", type=names, metavar="A,B", help="with --censor, states such as death, which last")
     add("--gaps", choices=("unobserved", "empty"), help="with --censor, what a gap is (default: unobserved)")
+    add("--censor-depends-on", type=names, metavar="A,B", help="with --censor, covariates that follow-up depends on")
     add("--cut", type=float, metavar="END", help="end all paths here, prolonging the short ones")
     add("--cut-start", type=float, metavar="START", help="with --cut, start all paths here")
     add("--prolong", type=names, metavar="A,B", help="with --cut, the states to prolong: some, all or none")

@@ -18,7 +18,7 @@ from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, check_count, show, warn
 from cfda_jax.io.files import matching_files
 from cfda_jax.io.formats.compressed import opened
-from cfda_jax.io.options import Options
+from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.read import read_with
 from cfda_jax.io.scan import Scan
 
@@ -28,7 +28,7 @@ REMEMBERED = (*READING, *PREPARING)
 DISPENSABLE = (
     ("sep", "decimal", "encoding", "header", "sheet", "dayfirst"),
     ("weight", "group", "states", "design", "design_unit"),
-    ("covariates",),
+    ("covariates", "censor_depends_on"),
     ("layout", "columns", "times", "time_format"),
 )
 
@@ -38,7 +38,16 @@ def typed_label(text: str, paths: Trajectories) -> Any:
     return next((state for state in paths.states if str(state) == text), text)
 
 
+def typed_column(text: str, paths: Trajectories) -> Any:
+    """A covariate or an id column as it is typed in a flag."""
+    return next(
+        (name for name in (*paths.covariates.columns, *paths.ids.names) if normalised(name) == normalised(text)), text
+    )
+
+
 def prepare(paths: Trajectories, flags: Namespace) -> Trajectories:
+    if flags.drop_instants:
+        paths = paths.merge_repeats(drop_instants=True)
     if flags.min_duration is not None:
         kept = paths.durations >= flags.min_duration
         note = f"{(~kept).sum():,} of {len(paths):,} paths last less than {show(flags.min_duration)} and are left out."
@@ -57,7 +66,8 @@ def prepare(paths: Trajectories, flags: Namespace) -> Trajectories:
         absorbing = [typed_label(text, paths) for text in flags.absorbing or ()]
         if getattr(flags, "absorbing_remembered", False):
             absorbing = [label for label in absorbing if label in paths.states]
-        paths = paths.censor(flags.censor, flags.censor_start, absorbing, flags.gaps or "unobserved")
+        depends_on = [typed_column(text, paths) for text in flags.censor_depends_on or ()]
+        paths = paths.censor(flags.censor, flags.censor_start, absorbing, flags.gaps or "unobserved", depends_on)
     if flags.cut is not None:
         prolong: Any = {(): PROLONG_ALL, ("all",): "all", ("none",): None}.get(
             tuple(flags.prolong or ()), flags.prolong
@@ -67,11 +77,9 @@ def prepare(paths: Trajectories, flags: Namespace) -> Trajectories:
     if flags.log_time:
         paths = paths.warp_time(np.log1p)
     if flags.design or flags.design_unit:
-        columns = [*paths.covariates.columns, *paths.ids.names]
-        unit = next(
-            (name for name in columns if str(name).lower() == str(flags.design_unit).lower()), flags.design_unit
+        paths = paths.with_design(
+            flags.design or "sampling", flags.design_unit and typed_column(flags.design_unit, paths)
         )
-        paths = paths.with_design(flags.design or "sampling", flags.design_unit and unit)
     return paths.normalize_time() if flags.normalize_time else paths
 
 
@@ -83,7 +91,10 @@ class Input:
             raise DataError("--cut-start and --prolong go with --cut.", "Give --cut END too.")
         if flags.censor is None and (flags.censor_start is not None or flags.absorbing or flags.gaps):
             raise DataError("--censor-start, --absorbing and --gaps go with --censor.", "Give --censor END too.")
+        if flags.censor is None and flags.censor_depends_on:
+            raise DataError("--censor-depends-on goes with --censor.", "Give --censor END too.")
         needed = [flags.design_unit] if flags.design_unit and flags.design_unit not in (flags.id or ()) else []
+        needed += flags.censor_depends_on or []
         if formula := getattr(flags, "formula", None) or getattr(flags, "membership", None):
             from cfda_jax.covariates.formula import parse
 

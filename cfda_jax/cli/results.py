@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from cfda_jax.io.atomic import replacing
+from cfda_jax.text import TEXT
 
 ROWS_AT_ONCE = 1 << 14
 # Spreadsheets run a cell that starts like this, unless it is a plain number.
@@ -21,7 +22,7 @@ _NUMBER = r"[-+]?[0-9]+\.?[0-9]*"
 def _harmless(cells: pd.Series) -> pd.Series:
     if cells.dtype.kind in "biuf":
         return cells
-    text = cells.astype("str")
+    text = cells.astype(TEXT)
     return text.mask(text.str.match(_FORMULA) & ~text.str.fullmatch(_NUMBER), "'" + text)
 
 

@@ -80,7 +80,7 @@ class Ward(ClusterMixin, Model):
         *("labels_", "linkage_", "cluster_centers_", "selection_", "exact_"),
         *("_leaf_labels", "_leaf_weights", "_names"),
     )
-    _since_version_1: ClassVar[dict[str, object]] = {"_names": None}
+    _added_later: ClassVar[dict[str, object]] = {"_names": None}
 
     def __init__(self, n_clusters: int | None = 2, max_exact: int = 10_000, random_state: RandomState = 0) -> None:
         self.n_clusters = n_clusters

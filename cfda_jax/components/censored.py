@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from itertools import starmap
+from operator import itemgetter
 
 import jax
 import numpy as np
 import pandas as pd
 
+from cfda_jax.arrays import stacked
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import BasisChoice, bind_basis
@@ -16,14 +19,14 @@ from cfda_jax.components.bootstrap import Problem, solved_whole
 from cfda_jax.components.resampling import Bootstrap
 from cfda_jax.components.smoothing import N_FOLDS
 from cfda_jax.components.summary import Summary
-from cfda_jax.data.records import Records
+from cfda_jax.data.records import Records, concatenate
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Footprint
 from cfda_jax.engine.passes import per_path, total
-from cfda_jax.engine.processes import process_number
+from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import of_all_processes
+from cfda_jax.engine.sources import batches_of, of_all_processes
 from cfda_jax.errors import DataError
 from cfda_jax.estimator.groups import DEAL_SEED, has_frequencies, random_groups, unit_keys
 from cfda_jax.estimator.projection import features_of
@@ -39,15 +42,16 @@ from cfda_jax.kernels.censored import (
     resampled_censored_sums,
 )
 from cfda_jax.kernels.eigen import Eigenpairs
+from cfda_jax.kernels.events import Clock
 from cfda_jax.kernels.integrals import Features
 from cfda_jax.kernels.landmarks import LANDMARKS, choose_landmarks, landmark_count
+from cfda_jax.kernels.product_integral import Tally
 from cfda_jax.kernels.spectrum import Rounding
 from cfda_jax.kernels.steps import STEPS
-from cfda_jax.kernels.sums import Sums
-from cfda_jax.occupation.losses import Losses
+from cfda_jax.kernels.sums import Sums, merge
+from cfda_jax.occupation.follow_up import FollowUp, Part, Timeline
 from cfda_jax.occupation.occupancy import Occupancy
-from cfda_jax.occupation.product_limit import ProductLimit, clock_on, product_limit
-from cfda_jax.occupation.survey import Grid, survey_of
+from cfda_jax.occupation.product_limit import ProductLimit
 from cfda_jax.occupation.tensors import Batch, total_of
 
 # Of a larger cohort so many are resampled, and the variances are scaled.
@@ -60,6 +64,16 @@ RESAMPLES_AT_ONCE = 10
 PAIRS = Footprint(per_record=32, per_path=1)
 
 
+def _with_log_weights(clocks: Clocks) -> Clocks:
+    """So that all strata's clocks have one shape."""
+    clock = clocks.chain
+    if clock.log_weights is not None:
+        return clocks
+    return clocks._replace(
+        chain=clock._replace(log_weights=np.zeros((len(clock.steps.times), *clock.coding.states.shape)))
+    )
+
+
 class CensoredPaths:
     """A `Sample` with unknown time. Each resample is estimated anew, and a random part stands in for a large cohort."""
 
@@ -69,24 +83,14 @@ class CensoredPaths:
         data: object,
         basis: BasisChoice | BoundBasis,
         bootstrap: Bootstrap | None = None,
-        needs_folds: bool = False,
         check: Callable[[Records], None] = lambda records: None,
     ) -> None:
         self._runner = runner
         self._data = data
         self._basis = BSpline() if basis is None else basis
         self._bootstrap = bootstrap = bootstrap or Bootstrap(0, 1.0, None)
-        self._subsample = Subsample(MAX_RESAMPLED, [bootstrap.seed, 2, process_number() or 0])
-        losses = Losses(runner)
-
-        def observe(records: Records) -> None:
-            check(records)
-            losses.observe(records)
-            if bootstrap.n_resamples or needs_folds:
-                self._subsample.observe(records, unit_keys(records))
-
-        self.survey = survey_of(data, observe)
-        self._losses = losses.estimate(self.survey)
+        self.follow_up = FollowUp(runner, data, "if evident", check)
+        self.survey = self.follow_up.survey
         self.observed = self.survey.observed / self.survey.weight
         self.fraction = bootstrap.fraction * min(1, MAX_RESAMPLED / self.survey.n_counted)
 
@@ -101,23 +105,35 @@ class CensoredPaths:
         """G comes through long recursions, so it is always taken in float64."""
         return features_of(self.basis, len(self.survey.states), np.dtype(np.float64))
 
-    def _clocks(self, most_steps: int = STEPS, most_landmarks: int = LANDMARKS) -> tuple[Grid, Clocks]:
+    def _clocks(self, most_steps: int = STEPS, most_landmarks: int = LANDMARKS) -> tuple[Timeline, list[Clocks]]:
+        """With the clocks of each part."""
         check_size(len(self.survey.states), self.basis.size)
-        processes = self.survey.processes
-        grid = self.survey.grid(most_steps, self.basis.size)
-        clock = clock_on(grid, processes, self._losses.for_chain)
-        count = landmark_count(processes.sizes, most_landmarks)
-        choice = clock, self._features.breaks, self._losses.log_weights
-        return grid, Clocks(clock, self._runner.run(choose_landmarks, *choice, effort=Effort.LEAST, count=count))
+        timeline = self.follow_up.timeline(self.survey.grid(most_steps, self.basis.size))
+        count = landmark_count(self.survey.processes.sizes, most_landmarks)
+
+        def with_landmarks(clock: Clock, part: Part) -> Clocks:
+            choice = clock, self._features.breaks, part.losses.log_weights
+            return Clocks(clock, self._runner.run(choose_landmarks, *choice, effort=Effort.LEAST, count=count))
+
+        return timeline, list(map(with_landmarks, timeline.clocks, self.follow_up.parts))
+
+    def _merged(self, sums: Iterable[Sums]) -> Sums:
+        return reduce(partial(self._runner.run, merge, effort=Effort.SOME), sums)
 
     @cached_property
     def _estimates(self) -> tuple[Summary, ProductLimit]:
         runner = self._runner
         survey = self.survey
-        grid, clocks = self._clocks()
-        tally, tables = total_of(runner, self._data, survey.processes, TALLIED_TABLES, clocks, PAIRS)
-        estimate = product_limit(runner, survey, grid, clocks.chain, tally, strict=True)
-        sums = runner.run(censored_sums, tables, clocks, self._features, effort=Effort.SOME)
+        timeline, clocks = self._clocks()
+        grid = timeline.grid
+
+        def of_part(part: Part, clocks: Clocks) -> tuple[Tally, Sums]:
+            tally, tables = total_of(runner, part.data, survey.processes, TALLIED_TABLES, clocks, PAIRS)
+            return tally, runner.run(censored_sums, tables, clocks, self._features, effort=Effort.SOME)
+
+        tallies, each = zip(*map(of_part, self.follow_up.parts, clocks), strict=True)
+        estimate = self.follow_up.chains_from(timeline, list(tallies), strict=True)
+        sums = self._merged(each)
 
         laws = estimate.occupation(runner).laws
         flows, counts = (np.diff(own, axis=0, prepend=0.0) for own in (laws * survey.weight, laws > 0))
@@ -144,21 +160,30 @@ class CensoredPaths:
         """Of one batch, which must be the one that gave these components."""
         assert isinstance(self._data, Records)
         runner = self._runner
-        batch = Batch.of(runner, self._data, self.survey.processes)
-        clocks = batch.with_coding(self._clocks()[1])
-        tables = total(runner, batch.feed(PAIRS), TABLES, clocks)
-        found = np.zeros((len(components), len(self._data)))
+        strata = self.follow_up.strata
+        numbers = np.zeros(len(self._data), int) if strata is None else strata.of_paths(self._data)
+        batches = [
+            Batch.of(runner, next(batches_of(part.data)), self.survey.processes) for part in self.follow_up.parts
+        ]
+        clocks = [_with_log_weights(own) for own in batches[0].with_coding(self._clocks()[1])]
+        tables = stacked(
+            total(runner, batch.feed(PAIRS), TABLES, own) for batch, own in zip(batches, clocks, strict=True)
+        )
+        found = np.zeros((len(self._data), len(components)))
         for number in np.flatnonzero(eigenvalues):
-            problem = tables, components[number], clocks, self._features
-            value, slopes = runner.call(eigenvalue_slopes, *problem, effort=Effort.SOME)
+            problem = tables, components[number], stacked(clocks), self._features
+            value, slopes = runner.run(eigenvalue_slopes, *problem, effort=Effort.SOME)
             if not np.isclose(value, eigenvalues[number], rtol=1e-6):
                 raise DataError(
                     "With unknown time, an individual's influence depends on all the others, and these are not the "
                     "paths of the fit.",
                     "Give all the paths of the fit as one cohort, and choose rows of the result.",
                 )
-            per_path(runner, batch.feed(PAIRS), censored_influence, (slopes, clocks), found[number])
-        return found.T
+            for place, batch in enumerate(batches):
+                inputs = jax.tree.map(itemgetter(place), slopes), clocks[place]
+                own = per_path(runner, batch.feed(PAIRS), censored_influence, inputs, np.empty(len(batch.records)))
+                found[numbers == place, number] = own
+        return found
 
     def _resampled(self, records: Records, units: np.ndarray, number: int) -> np.ndarray:
         rng = np.random.default_rng([self._bootstrap.seed, 0, number])
@@ -181,25 +206,46 @@ class CensoredPaths:
 
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:N_FOLDS], *self._reweighted(N_FOLDS, fold))
 
+    @cached_property
+    def _samples(self) -> tuple[list[Records], np.ndarray]:
+        """The same share of each part, and the units of all these paths."""
+        survey = self.survey
+
+        def of_part(number: int, part: Part) -> Subsample:
+            seed = [self._bootstrap.seed, 2, process_number() or 0] + [number] * (number > 0)
+            own = Subsample(-(-MAX_RESAMPLED * part.n_counted // survey.n_counted), seed)
+
+            def observe() -> None:
+                for records in batches_of(part.data):
+                    own.observe(records, unit_keys(records))
+
+            gather(observe)
+            return of_all_processes(own, survey.states)
+
+        found = list(starmap(of_part, enumerate(self.follow_up.parts)))
+        samples = [replace(own.kept, censoring=survey.censoring, design=survey.design) for own in found if own.kept]
+        return samples, pd.factorize(np.concatenate([own.keys for own in found]))[0]
+
     def _reweighted(self, count: int, weights_of: Callable[[Records, np.ndarray, int], np.ndarray]) -> Iterable[Sums]:
         """Several vectors of weights at a time. The last lot is filled with spare ones."""
         runner = self._runner
-        survey = self.survey
-        sample = of_all_processes(self._subsample, survey.states)
-        assert sample.kept is not None
-        records = replace(sample.kept, censoring=survey.censoring, design=survey.design)
-        units = pd.factorize(sample.keys)[0]
-        batch = Batch.of(runner, records, survey.processes)
-        clocks = batch.with_coding(self._clocks(RESAMPLE_STEPS, RESAMPLE_LANDMARKS)[1])
-        n_states = clocks.chain.coding.states.size
-        table = (len(clocks.landmarks.chosen) * n_states) ** 2 * (clocks.chain.coding.n_own + 3)
+        samples, units = self._samples
+        everyone = concatenate(samples)
+        edges = np.cumsum(list(map(len, samples)))[:-1]
+        batches = [Batch.of(runner, records, self.survey.processes) for records in samples]
+        clocks = batches[0].with_coding(self._clocks(RESAMPLE_STEPS, RESAMPLE_LANDMARKS)[1])
+        coding = clocks[0].chain.coding
+        table = (len(clocks[0].landmarks.chosen) * coding.states.size) ** 2 * (coding.n_own + 3)
         size = int(np.clip(runner.memory // (64 * runner.workers * table), 1, RESAMPLES_AT_ONCE))
         footprint = PAIRS._replace(per_record=PAIRS.per_record + 4 * size)
 
-        def of_lot(first: int) -> Sums:
-            weights = np.column_stack([weights_of(records, units, first + own) for own in range(size)])
+        def of_part(batch: Batch, weights: np.ndarray, clocks: Clocks) -> Sums:
             tables = total(runner, batch.feed(footprint, weights), RESAMPLED_TABLES, (clocks, np.zeros(size)))
             return runner.run(resampled_censored_sums, tables, clocks, self._features, effort=Effort.SOME)
+
+        def of_lot(first: int) -> Sums:
+            weights = np.column_stack([weights_of(everyone, units, first + own) for own in range(size)])
+            return self._merged(map(of_part, batches, np.split(weights, edges), clocks))
 
         with runner.progress("Resampling", count, " resamples") as bar:
             for sums in runner.map(partial(of_lot, first) for first in range(0, count, size)):

@@ -29,7 +29,6 @@ from cfda_jax.estimator.component_model import check_components, count_component
 from cfda_jax.kernels.resamples import Reference
 from cfda_jax.kernels.spectrum import Metric
 from cfda_jax.kernels.steps import STEPS
-from cfda_jax.occupation.product_limit import estimate_chains
 
 # The fit warns if the eigenvalues of so many first components are too close to their neighbours.
 LEADING = 2
@@ -41,7 +40,7 @@ class Decomposition(ComponentScores):
         *("eigenvalue_errors_", "_covariances", "_blocks", "_mean", "_weight", "_occupancy"),
         *("_chains", "observed_", "bootstrap_eigenvalues_", "_next_eigenvalue", "_scale"),
     )
-    _since_version_1: ClassVar[dict[str, object]] = {
+    _added_later: ClassVar[dict[str, object]] = {
         "_chains": None,
         "observed_": 1.0,
         "bootstrap_eigenvalues_": None,
@@ -67,10 +66,6 @@ class Decomposition(ComponentScores):
     def _total_variance(self, in_basis: float) -> float:
         """Given the sum of all eigenvalues."""
 
-    @property
-    def _needs_folds(self) -> bool:
-        return False
-
     def fit(self, X: Cohorts, y: object = None) -> Self:
         """Find the components of a cohort.
 
@@ -90,14 +85,14 @@ class Decomposition(ComponentScores):
         bootstrap = self._start(runner)
         first, data = peek_in_all(X)
         if any(gather(lambda: bool(first and first.censoring))) and not isinstance(data, Iterator):
-            censored = CensoredPaths(runner, data, self.basis, bootstrap, self._needs_folds, self._observe)
+            censored = CensoredPaths(runner, data, self.basis, bootstrap, self._observe)
             if censored.survey.hidden:
                 del self._running
                 return self._fit(runner, censored)
             # Nothing is unknown here, but it may be in the paths that are scored later.
             if max(censored.survey.processes.sizes) <= MAX_FOLLOWED_STATES:
                 grid = censored.survey.grid(STEPS)
-                self._running.chains = estimate_chains(runner, data, censored.survey, grid, strict=False)[0]
+                self._running.chains = censored.follow_up.chains(grid, strict=False)[0]
         self._running.add(runner, data, self._observe_whole, once=True)
         self._fit(runner, self._running)
         self._running.release()

@@ -70,6 +70,8 @@ class OptimalEncoding(Decomposition):
         The eigenvalues over the sum of all eigenvalues, kept or not.
     observed_ : float
         The share of the window that was observed, which is below 1 for a censored cohort.
+    loss_strata_ : tuple of str
+        The strata within which the estimates were made, if being observed was found to depend on covariates.
     smoothing_ : float
         The smoothing that was used.
     coefficient_covariances_ : ndarray of shape (component, state, basis function, basis function) or None
@@ -89,7 +91,7 @@ class OptimalEncoding(Decomposition):
     """
 
     _saved: ClassVar[tuple[str, ...]] = (*Decomposition._saved, "smoothing_", "_ridge")
-    _since_version_1: ClassVar[dict[str, object]] = Decomposition._since_version_1 | {"smoothing_": 0.0, "_ridge": 0.0}
+    _added_later: ClassVar[dict[str, object]] = Decomposition._added_later | {"smoothing_": 0.0, "_ridge": 0.0}
 
     def __init__(
         self,

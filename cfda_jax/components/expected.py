@@ -29,14 +29,18 @@ def _expected(
     shape: tuple[int, int],
     footprint: Footprint,
 ) -> Float[np.ndarray, "path power reward"]:
-    batch = Batch.of(runner, records, estimate.processes)
     n_bridges = most_bridges(records, estimate.processes, estimate.grid.window)
-    flows, clock = batch.with_coding(estimate.tensors)
-    outlook = runner.call(outlook_of, flows, clock, worth, effort=Effort.SOME, order=shape[0], n_bridges=n_bridges)
     result = shape[0] * shape[1]
-    per_gap = result * (clock.coding.n_own**2 if n_bridges else 1)
+    per_gap = result * (max(estimate.processes.sizes) ** 2 if n_bridges else 1)
     footprint = footprint._replace(per_path=footprint.per_path + per_gap * max(1, n_bridges), result=result)
-    return per_path(runner, batch.feed(footprint), function, outlook, np.empty((len(records), *shape)))
+
+    def of_part(chains: ProductLimit, records: Records) -> np.ndarray:
+        batch = Batch.of(runner, records, chains.processes)
+        flows, clock = batch.with_coding(chains.tensors)
+        outlook = runner.call(outlook_of, flows, clock, worth, effort=Effort.SOME, order=shape[0], n_bridges=n_bridges)
+        return per_path(runner, batch.feed(footprint), function, outlook, np.empty((len(records), *shape)))
+
+    return estimate.by_part(records, of_part)
 
 
 def predicted_scores(

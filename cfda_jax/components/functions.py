@@ -55,6 +55,10 @@ class ComponentFunctions(ComponentModel):
         return block_diag(*self._blocks)
 
     @property
+    def loss_strata_(self) -> tuple[str, ...]:
+        return self._chains.strata if self._chains else ()
+
+    @property
     def _vectors(self) -> np.ndarray:
         return (self.coefficients_ * self._state_scales()[:, None]).reshape(self.n_components_, -1)
 
@@ -100,12 +104,14 @@ class ComponentFunctions(ComponentModel):
             raise DataError("The model was fitted without a bootstrap.", "Fit it with, say, n_bootstrap=200.")
         return self.coefficient_covariances_
 
+    def _is_close_to_next(self, errors: np.ndarray) -> np.ndarray:
+        """By component, given the eigenvalues' errors."""
+        values = np.append(self.eigenvalues_, self._next_eigenvalue)
+        errors = np.pad(errors, (0, 1), "edge")
+        return (-np.diff(values) < DISTINCT * np.hypot(errors[:-1], errors[1:])) & (values[1:] > 0)
+
     def _warn_of_close_eigenvalues(self, components: range) -> None:
-        values, errors = (
-            np.append(self.eigenvalues_, self._next_eigenvalue),
-            np.pad(np.asarray(self.eigenvalue_errors_), (0, 1), "edge"),
-        )
-        close = (-np.diff(values) < DISTINCT * np.hypot(errors[:-1], errors[1:])) & (values[1:] > 0)
+        close = self._is_close_to_next(np.asarray(self.eigenvalue_errors_))
         if pairs := [
             f"PC{own + 1} and PC{own + 2}"
             for own in np.flatnonzero(close)

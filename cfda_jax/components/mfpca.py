@@ -92,6 +92,8 @@ class CategoricalMFPCA(Decomposition):
         The weight of each state.
     observed_ : float
         The share of the window that was observed, which is below 1 for a censored cohort.
+    loss_strata_ : tuple of str
+        The strata within which the estimates were made, if being observed was found to depend on covariates.
     coefficient_covariances_ : ndarray of shape (component, state, basis function, basis function) or None
         The covariances of the coefficients, if there was a bootstrap.
     bootstrap_eigenvalues_ : ndarray of shape (resample, component) or None

@@ -29,6 +29,7 @@ from cfda_jax.kernels.spectrum import Metric, explained_variance
 from cfda_jax.occupation.product_limit import ProductLimit
 from cfda_jax.occupation.whole_chain import chain_of_whole_paths
 
+# A censored cohort without unknown time keeps the chain of at most so many states, to score later paths that have some.
 MAX_FOLLOWED_STATES = 64
 
 
@@ -139,7 +140,8 @@ class ComponentScores(ComponentFunctions, ABC):
         Returns
         -------
         ndarray of shape (individual, component)
-            The conditional standard deviations, which are 0 for a whole path.
+            The conditional standard deviations under a Markov chain, which are 0 for a whole path. They can be too
+            small by a fifth if the paths have memory, as when some people move much faster than others.
         """
         return self._each(paths, self._errors)
 

@@ -18,6 +18,7 @@ from cfda_jax.kernels.sums import Sums
 N_FOLDS = 5
 CHOICES = 1.0, 3.0, 10.0, 30.0, 100.0
 JUDGED_COMPONENTS = 10
+# A score is far from so many standard deviations on.
 FAR = 4.0
 
 

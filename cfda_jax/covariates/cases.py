@@ -1,7 +1,9 @@
 """The individuals that a formula can use, and examples of their covariates."""
 
 from collections.abc import Iterator
+from decimal import Decimal
 from functools import reduce
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from cfda_jax.estimator.groups import DEAL_SEED
 # Transforms learn from so many individuals at most. Other formulas need only a few, to scale their columns.
 LEARNING_ROWS, SCALING_ROWS = 1 << 20, 1 << 14
 MAX_LEVELS = 200
+NUMBERS = ("floating", "decimal", "mixed-integer-float")
 
 
 def covariates_of(records: Records) -> pd.DataFrame:
@@ -39,6 +42,23 @@ def needed_columns(covariates: pd.DataFrame, variables: list[str]) -> pd.DataFra
         if dtype.kind in "mM":
             raise DataError(f"Covariate {show(name)} holds dates or durations.", "Make it a number, such as the year.")
     return frame
+
+
+def as_numbers(column: pd.Series) -> pd.Series:
+    """Numbers in their widest type, however they are stored. Other columns stay as they are. No cell is missing."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    if column.dtype.kind == "O":
+        stored = pd.api.types.infer_dtype(column)
+        kind = {"integer": "i", "boolean": "b"}.get(stored, "f" if stored in NUMBERS else "O")
+        if stored in ("mixed", "mixed-integer") and all(isinstance(own, Real | Decimal) for own in column):
+            kind = "f"
+    else:
+        kind = column.dtype.kind
+    if kind in "iu" and len(column) and max(column.max(), -float(column.min())) >= 2**63:
+        kind = "f"
+    widest = {"i": np.int64, "u": np.int64, "f": np.float64, "b": np.bool_}.get(kind)
+    return column if widest is None else column.astype(widest)
 
 
 def is_factor(column: pd.Series) -> bool:
@@ -114,20 +134,21 @@ class _Examples(NamedTuple):
         )
 
 
-def examples_of(data: Complete) -> tuple[pd.DataFrame, dict[str, States]]:
+def examples_of(data: Complete, alone: bool = False) -> tuple[pd.DataFrame, dict[str, States]]:
     size, rng = LEARNING_ROWS if data.parsed.learns else SCALING_ROWS, np.random.default_rng([*DEAL_SEED, 1])
 
     def own() -> tuple[tuple[Any, ...] | None, int, int]:
         found, count = None, 0
         for records in data:
             frame = needed_columns(covariates_of(records), data.parsed.variables)[records.weights > 0]
+            frame = pd.DataFrame({name: as_numbers(own) for name, own in frame.items()}, frame.index)
             orders = {name: tuple(own.cat.categories) for name, own in frame.items() if own.dtype == "category"}
             part, count = _Examples(rng.random(len(frame)), frame, frame, orders), count + len(frame)
             if len(frame):
                 found = found.merged(part.trimmed(size)).trimmed(size) if found else part.trimmed(size)
         return found and tuple(found), count, data.n_dropped
 
-    shares, counts, dropped = zip(*gather(own), strict=True)
+    shares, counts, dropped = zip(*([own()] if alone else gather(own)), strict=True)
     if sum(dropped):
         warn(
             f"{sum(dropped):,} individuals lack a covariate of {show(data.text)}, and are left out. {sum(counts):,} "

@@ -21,6 +21,7 @@ DOTTED = {
 }
 MAX_LENGTH, MAX_POWER, MAX_COLUMNS = 2000, 10, 50
 _ARITHMETIC = ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr
+_NUMERIC = ast.Add, ast.Sub, ast.Mult, ast.Pow, ast.USub
 _ORDER = ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE
 
 
@@ -81,6 +82,61 @@ class Parsed(NamedTuple):
     variables: list[str]
     learns: bool
     """Whether a transform takes something from the data, such as a mean or knots."""
+    least_types: dict[str, type]
+    """Of the variables in arithmetic, so that whole numbers do not wrap around and truth values add up."""
+    written: dict[str, str]
+    """Of the factors that are evaluated in another form, the text that the user wrote."""
+
+    def as_written(self, name: str) -> str:
+        for changed, text in self.written.items():
+            name = name.replace(changed, text)
+        return name
+
+
+class _Once(ast.NodeTransformer):
+    """formulaic keeps what a transform has learnt for only one of two equal calls, so the second takes its value."""
+
+    def __init__(self, code: ast.expr) -> None:
+        calls = [
+            ast.dump(node)
+            for node in ast.walk(code)
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in LEARNING
+        ]
+        self.repeated = [own for own in dict.fromkeys(calls) if calls.count(own) > 1]
+        self._seen: set[str] = set()
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if (call := ast.dump(node)) not in self.repeated:
+            return self.generic_visit(node)
+        name = f"__repeated{self.repeated.index(call)}"
+        if call in self._seen:
+            return ast.Name(name, ast.Load())
+        self._seen.add(call)
+        self.generic_visit(node)
+        return ast.NamedExpr(ast.Name(name, ast.Store()), node)
+
+
+def _learning_once(code: ast.expr, aliases: dict[str, str]) -> str | None:
+    """The factor in a form in which formulaic keeps all that it learns, or None if it has that form."""
+    # An odd name gets a new random alias each time it is written, under which nothing would be found again.
+    firsts = {name: alias for alias, name in reversed(aliases.items())}
+    for node in ast.walk(code):
+        if isinstance(node, ast.Name) and node.id in aliases:
+            node.id = firsts[aliases[node.id]]
+    once = _Once(code)
+    if not once.repeated and len(firsts) == len(aliases):
+        return None
+    text = ast.unparse(once.visit(code))
+    for name, alias in firsts.items():
+        text = f"`{name}`".join(re.split(rf"\b{alias}\b", text, maxsplit=1))
+    return text
+
+
+def _operands(code: ast.expr, aliases: dict[str, str], *operators: type) -> set[str]:
+    """The names on which these operators act."""
+    found = (node for node in ast.walk(code) if isinstance(getattr(node, "op", None), operators))
+    names = (own.id for node in found for own in ast.iter_child_nodes(node) if isinstance(own, ast.Name))
+    return {aliases.get(name, name) for name in names}
 
 
 def parse(text: object) -> Parsed:
@@ -93,11 +149,21 @@ def parse(text: object) -> Parsed:
         formula, variables = Formula(text), dict[str, None]()
         if not isinstance(formula, SimpleFormula):
             raise DataError(f"The formula {show(text)} has several parts, but the paths are the response.", remedy)
-        for factor in (own for term in formula for own in term.factors):
+        computed, whole, untouched = set[str](), set[str](), set[str]()
+        written: dict[str, str] = {}
+        for factor in {id(own): own for term in formula for own in term.factors}.values():
             if factor.eval_method.value == "python":
                 aliases: dict[str, str] = {}
-                names = _names_in(ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval").body)
-                variables |= dict.fromkeys(aliases.get(name, name) for name in sorted(names))
+                code = ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval").body
+                names = [aliases.get(name, name) for name in sorted(_names_in(code))]
+                variables |= dict.fromkeys(names)
+                computed |= _operands(code, aliases, *_NUMERIC)
+                whole |= _operands(code, aliases, ast.BitAnd, ast.BitOr)
+                # The levels of C(year) are named as its values are written.
+                untouched |= set(names) if "C(" in factor.expr else _operands(code, aliases, ast.Invert)
+                if changed := _learning_once(code, aliases):
+                    written[changed] = factor.expr
+                    factor.expr = changed
             elif factor.eval_method.value == "lookup":
                 variables[factor.expr] = None
     except (FormulaicError, SyntaxError, RecursionError) as error:
@@ -106,4 +172,6 @@ def parse(text: object) -> Parsed:
         raise DataError(
             f"The formula {show(text)} has no intercept, which the effects are measured from.", "Leave out its 0 or -1."
         )
-    return Parsed(formula, list(variables), bool(re.search(rf"\b({'|'.join(LEARNING)})\s*\(", text)))
+    learns = bool(re.search(rf"\b({'|'.join(LEARNING)})\s*\(", text))
+    least_types: dict[str, type] = {name: int if name in whole else float for name in computed - untouched}
+    return Parsed(formula, list(variables), learns, least_types, written)

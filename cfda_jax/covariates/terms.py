@@ -11,8 +11,16 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.linalg import solve_triangular
 
-from cfda_jax.aliases import Label
-from cfda_jax.covariates.cases import MAX_LEVELS, Complete, covariates_of, examples_of, is_factor, needed_columns
+from cfda_jax.aliases import Label, States
+from cfda_jax.covariates.cases import (
+    MAX_LEVELS,
+    Complete,
+    as_numbers,
+    covariates_of,
+    examples_of,
+    is_factor,
+    needed_columns,
+)
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Trajectories
@@ -38,7 +46,12 @@ class Terms:
 
     @classmethod
     def of(cls, data: Complete) -> "Terms":
-        frame, orders = examples_of(data)
+        return cls.from_examples(data.text, *examples_of(data))
+
+    @classmethod
+    def from_examples(cls, text: str, frame: pd.DataFrame, orders: dict[str, States]) -> "Terms":
+        from cfda_jax.covariates.formula import parse
+
         levels = {}
         for name, column in frame.items():
             seen = column.drop_duplicates().tolist()[: MAX_LEVELS + 1]
@@ -55,21 +68,35 @@ class Terms:
                         f"{listing(seen, 3)}.",
                         "If it is a number, mend the cells that are text. Otherwise merge levels.",
                     )
-        matrix = cls(data.text, levels, {}, {}, [], {}, np.zeros(1), np.ones(1))._evaluate(frame)
+        matrix = cls(text, levels, {}, {}, [], {}, np.zeros(1), np.ones(1))._evaluate(frame)
         spec, values = matrix.model_spec, np.ma.masked_invalid(np.asarray(matrix, float))
         categories = {
             name: list(state["categories"]) for name, (_, state) in spec.encoder_state.items() if "categories" in state
         }
-        columns = {str(term): list(places) for term, places in spec.term_indices.items() if str(term) != "1"}
+        written = parse(text).as_written
+        columns = {written(str(term)): list(places) for term, places in spec.term_indices.items() if str(term) != "1"}
         centres, scales = values.mean(axis=0).filled(0), values.std(axis=0).filled(0)
         centres[0], scales = 0, np.where(scales > 1e-14 * np.abs(centres), scales, 1)
         return cls(
-            data.text, levels, spec.transform_state, categories, list(spec.column_names), columns, centres, scales
+            text,
+            levels,
+            spec.transform_state,
+            categories,
+            list(map(written, spec.column_names)),
+            columns,
+            centres,
+            scales,
         )
 
     @classmethod
     def intercept(cls) -> "Terms":
         return cls("1", {}, {}, {}, ["Intercept"], {}, np.zeros(1), np.ones(1))
+
+    @property
+    def variables(self) -> list[str]:
+        from cfda_jax.covariates.formula import parse
+
+        return parse(self.text).variables
 
     def _evaluate(self, frame: pd.DataFrame) -> Any:
         from formulaic import ModelSpec
@@ -78,6 +105,7 @@ class Terms:
 
         from cfda_jax.covariates.formula import parse
 
+        parsed = parse(self.text)
         columns = {}
         for name, column in frame.items():
             if name in self.levels:
@@ -89,15 +117,15 @@ class Terms:
                         f"Its levels are {listing(self.levels[name], 12)}.",
                     )
                 columns[name] = pd.Categorical.from_codes(places[codes], self.levels[name])
-            elif is_factor(column := column.infer_objects()):
+            elif is_factor(column := as_numbers(column)):
                 raise DataError(
                     f"Covariate {show(name)} was a number in the fit, and is now {listing(column, 2)}.", "Give numbers."
                 )
             else:
-                columns[name] = column.to_numpy(getattr(column.dtype, "numpy_dtype", None))
+                columns[name] = column.to_numpy(np.result_type(column.dtype, parsed.least_types.get(name, bool)))
         encoders = {name: (Factor.Kind.CATEGORICAL, {"categories": own}) for name, own in self.categories.items()}
         spec = ModelSpec(
-            parse(self.text).formula,
+            parsed.formula,
             na_action="ignore",
             output="numpy",
             transform_state=copy.deepcopy(self.learned),
@@ -120,9 +148,7 @@ class Terms:
 
     def at(self, covariates: pd.DataFrame, ids: pd.Index) -> Float[np.ndarray, "row column"]:
         """The columns, centred and scaled, so that no covariate's unit matters."""
-        from cfda_jax.covariates.formula import parse
-
-        frame = needed_columns(covariates, parse(self.text).variables)
+        frame = needed_columns(covariates, self.variables)
         bad = frame.isna().any(axis=1).to_numpy()
         if not bad.any():
             matrix = (np.asarray(self._evaluate(frame), float) - self.centres) / self.scales

@@ -70,7 +70,7 @@ class FCPTPA(ComponentModel):
         *("eigenvalues_", "explained_variance_ratio_", "eigenimages_"),
         *("mean_", "times_", "total_variance_", "_shrinkage"),
     )
-    _since_version_1: ClassVar[dict[str, object]] = {"_shrinkage": None}
+    _added_later: ClassVar[dict[str, object]] = {"_shrinkage": None}
     mean_: np.ndarray
     _shrinkage: np.ndarray | None
 

@@ -79,7 +79,7 @@ class UFPCA(ComponentModel):
         *("eigenvalues_", "explained_variance_ratio_", "eigenfunctions_", "mean_", "times_"),
         *("noise_variance_", "total_variance_", "method_", "_prior"),
     )
-    _since_version_1: ClassVar[dict[str, object]] = {"_prior": None}
+    _added_later: ClassVar[dict[str, object]] = {"_prior": None}
 
     def __init__(
         self,

@@ -1,11 +1,14 @@
 """One window for paths that were not all watched through it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.channels import channels_of
+from cfda_jax.data.columns import names_of
 from cfda_jax.data.edit import PROLONG_ALL, check_known, clip, clip_spells, labels_of
 from cfda_jax.data.records import CODE, NO_STATE, Censoring, Records
 from cfda_jax.data.spells import merge_spells
@@ -69,10 +72,34 @@ def _censor_spells(records: Records, window: Window, absorbing: np.ndarray) -> R
     return clip_spells(records, spells, records.starts.clip(*window), ends.clip(*window), window[1])
 
 
-def censor(records: Records, end: float, start: float | None, absorbing: Any, gaps: str) -> Records:
+def check_covariates(records: Records, names: Sequence[Label]) -> None:
+    """Those on which being observed is said to depend."""
+    known = [] if records.covariates is None else list(records.covariates.columns)
+    if absent := [name for name in names if name not in known]:
+        raise DataError(
+            f"Being observed is said to depend on {listing(absent)}, and the covariates are "
+            f"{listing(known, 12) or 'none'}.",
+            f"Read the paths with covariates={list(names)}, or add them with paths.with_covariates.",
+            f"Give --covariates {','.join(map(str, names))}.",
+        )
+    for name in names:
+        assert records.covariates is not None
+        if (lacking := records.covariates[name].isna().to_numpy()).any():
+            raise DataError(
+                f"Being observed is said to depend on {show(name)}, which {lacking.sum():,} individuals lack "
+                f"({records.name(lacking)}).",
+                "Fill it in, make the missing ones a level of their own, or leave them out.",
+            )
+
+
+def censor(
+    records: Records, end: float, start: float | None, absorbing: Any, gaps: str, depends_on: Any = ()
+) -> Records:
     check_choice("gaps", gaps, ("unobserved", "empty"))
     labels, before = labels_of(absorbing), records.censoring
     check_known(records, labels, "absorbing")
+    covariates = tuple(dict.fromkeys([*(before.depends_on if before else ()), *names_of(depends_on)]))
+    check_covariates(records, covariates)
     if before:
         if gaps == "empty" != before.gaps and not records.is_exclusive:
             raise DataError("The gaps of this cohort are already unknown time.", 'Give gaps="empty" the first time.')
@@ -83,9 +110,10 @@ def censor(records: Records, end: float, start: float | None, absorbing: Any, ga
     by_spells = records.has_overlaps or records.channels
     cohort = (_censor_spells if by_spells else _censor_sequences)(records, window, final)
     kept = tuple(label for label in records.states if label in labels)
-    cohort = replace(cohort, censoring=Censoring(window, kept, gaps))
+    cohort = replace(cohort, censoring=Censoring(window, kept, gaps, covariates))
     note = f"Paths were censored to the window {show(window[0])} to {show(window[1])}"
-    return cohort.noted(note + (f", with {listing(kept)} absorbing." if kept else "."))
+    note += f", with {listing(kept)} absorbing." if kept else "."
+    return cohort.noted(note + f" Being observed may depend on {listing(covariates)}." * bool(covariates))
 
 
 def cut_censored(records: Records, end: float, start: float | None, prolong: Any) -> Records:

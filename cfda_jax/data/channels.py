@@ -72,8 +72,10 @@ def _joint_censoring(channels: list[Records], absorbing: States, separable: bool
     censoring = next((channel.censoring for channel in channels if channel.censoring), None)
     if censoring is None:
         return None
+    names = (name for channel in channels if channel.censoring for name in channel.censoring.depends_on)
+    depends_on = tuple(dict.fromkeys(names))
     if separable and all(channel.gaps_are_unknown or channel.is_exclusive for channel in channels):
-        return Censoring(censoring.window, absorbing, "unobserved")
+        return Censoring(censoring.window, absorbing, "unobserved", depends_on)
     first = channels[0]
     if any(
         own.gaps_are_unknown or (own.starts != first.starts).any() or (own.ends != first.ends).any() for own in channels
@@ -82,7 +84,7 @@ def _joint_censoring(channels: list[Records], absorbing: States, separable: bool
             "Some channels have unknown time, and others have gaps or overlaps that are observed.",
             "Make the observed gaps a state with fill_gaps, or combine the channels first and then censor them.",
         )
-    return Censoring(censoring.window, absorbing, "empty")
+    return Censoring(censoring.window, absorbing, "empty", depends_on)
 
 
 def only_states(records: Records, labels: States) -> Records:

@@ -14,6 +14,8 @@ from cfda_jax.data.records import CODE, MAX_STATES, Records, run_starts
 from cfda_jax.errors import DataError, listing, show, warn
 
 GAP_REMEDY = "That time is a gap in the path. If the state is unknown there, use paths.censor(end) (--censor)."
+IS_BATCH = "cfda_jax.is_batch"
+"""In the `attrs` of a table that is part of a stream, which is judged as a whole."""
 Columns = Hashable | Sequence[Hashable]
 
 
@@ -64,6 +66,13 @@ def refuse_cells(values: pd.Series, bad: ArrayLike, fault: str, remedy: str, fla
     if bad.any():
         first = show(values.iloc[int(bad.argmax())])
         raise DataError(f"Column {show(values.name)} {fault}: {first} in {rows_of(values, bad)}.", remedy, flags)
+
+
+def warn_of_single_records() -> None:
+    warn(
+        "Every path is a single record, so none lasts any time or makes a jump. If a row says what happened at its "
+        'time, give layout="outcomes" (--layout), or use Trajectories.from_outcomes. Otherwise check the id column.'
+    )
 
 
 def sort_labels(labels: Iterable[Label]) -> list[Label]:

@@ -4,9 +4,10 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from cfda_jax.aliases import Label, Table, Times
-from cfda_jax.data.columns import Columns, as_frame, names_of, roster
+from cfda_jax.data.columns import IS_BATCH, Columns, as_frame, names_of, roster, warn_of_single_records
 from cfda_jax.data.layouts import curves, durations, events, indicators, spells, wide
 from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError
@@ -19,6 +20,12 @@ class Constructors:
         if not isinstance(records, Records):
             raise DataError("Trajectories has no public constructor.", "Use Trajectories.from_events or cf.read.")
         self._records = records
+
+    @classmethod
+    def _built(cls, records: Records, table: pd.DataFrame) -> Self:
+        if len(records.times) == len(records) and not table.attrs.get(IS_BATCH):
+            warn_of_single_records()
+        return cls(records)
 
     @classmethod
     def from_events(
@@ -68,8 +75,9 @@ class Constructors:
             The cohort.
         """
         table = as_frame(table)
-        return cls(
-            events.from_events(table, roster(table, id, weight, group, covariates), time, state, states, unit, origin)
+        return cls._built(
+            events.from_events(table, roster(table, id, weight, group, covariates), time, state, states, unit, origin),
+            table,
         )
 
     @classmethod
@@ -139,7 +147,9 @@ class Constructors:
         """
         table = as_frame(table)
         people = roster(table, id, weight, group, covariates)
-        return cls(spells.from_spells(table, people, start, end, state, states, window, unit, origin, inclusive))
+        return cls._built(
+            spells.from_spells(table, people, start, end, state, states, window, unit, origin, inclusive), table
+        )
 
     @classmethod
     def from_durations(
@@ -186,8 +196,11 @@ class Constructors:
             The cohort.
         """
         table = as_frame(table)
-        return cls(
-            durations.from_durations(table, roster(table, id, weight, group, covariates), duration, state, states, unit)
+        return cls._built(
+            durations.from_durations(
+                table, roster(table, id, weight, group, covariates), duration, state, states, unit
+            ),
+            table,
         )
 
     @classmethod
@@ -243,8 +256,11 @@ class Constructors:
         table = as_frame(table)
         id = "id" if id is None and "id" in table.columns else id
         used = [*names_of(id), weight, group, *names_of(covariates)]
-        return cls(
-            wide.from_wide(table, roster(table, id, weight, group, covariates), used, columns, times, states, inclusive)
+        return cls._built(
+            wide.from_wide(
+                table, roster(table, id, weight, group, covariates), used, columns, times, states, inclusive
+            ),
+            table,
         )
 
     @classmethod
@@ -297,10 +313,11 @@ class Constructors:
         """
         table = as_frame(table)
         used = [*names_of(id), state, weight, group, *names_of(covariates)]
-        return cls(
+        return cls._built(
             indicators.from_indicators(
                 table, roster(table, id, weight, group, covariates), used, state, columns, times, states, inclusive
-            )
+            ),
+            table,
         )
 
     @classmethod
@@ -324,8 +341,9 @@ class Constructors:
             The cohort.
         """
         table = as_frame(np.array(values) if isinstance(values, list | tuple) else values)
-        return cls(
+        return cls._built(
             curves.from_curves(
                 table, roster(table, None), None if times is None else table.columns, times, bins, labels
-            )
+            ),
+            table,
         )

@@ -10,8 +10,9 @@ import numpy as np
 from cfda_jax.aliases import Label, States
 from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, TimeScale, run_starts
 from cfda_jax.data.spells import closed, lay_out, merge_spells
+from cfda_jax.data.time_text import time_in_note
 from cfda_jax.data.window import check_window, tolerance
-from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.errors import DataError, check_choice, listing, show, warn
 
 
 class Unspoken(str):
@@ -88,7 +89,11 @@ def cut(records: Records, end: float, start: float | None, prolong: Any, fill: L
     }
     done = ", ".join(f"{mask.sum():,} {what}" for what, mask in counts.items() if mask.any())
     return (
-        replace(cohort, records_are_as_seen=False).noted(f"Paths were cut at {show(end)}: {done}.") if done else cohort
+        replace(cohort, records_are_as_seen=False).noted(
+            f"Paths were cut at {time_in_note(end, records.scale)}: {done}."
+        )
+        if done
+        else cohort
     )
 
 
@@ -176,7 +181,25 @@ def warp_time(records: Records, function: Callable[[np.ndarray], Any]) -> Record
     return warped.noted(f"Time was warped by {getattr(function, '__name__', 'a function')}.")
 
 
-def merge_repeats(records: Records) -> Records:
+def _without_instants(records: Records) -> Records:
+    """Only the last state at each time."""
+    if records.has_overlaps:
+        spells = records.spells()
+        kept = (spells.ends > spells.starts) | (spells.starts == records.ends[spells.owners])
+        cohort = lay_out(records, spells.take(kept), records.starts, records.ends)
+    else:
+        # A state that was seen where a gap begins is known there, and no other follows it.
+        kept = (records.next_times > records.times) | (np.roll(records.codes, -1) < 0)
+        kept[records.lasts] = True
+        cohort = records.keep(kept)
+    if kept.all():
+        return records
+    return cohort.noted(f"{(~kept).sum():,} records of states that last no time were left out.")
+
+
+def merge_repeats(records: Records, drop_instants: bool = False) -> Records:
+    check_choice("drop_instants", drop_instants, (False, True))
+    records = _without_instants(records) if drop_instants else records
     if records.has_overlaps:
         spells = records.spells()
         closing = spells.starts == records.ends[spells.owners]

@@ -97,10 +97,12 @@ class UnknownTime:
     """Its times with the window's ends, unless they are too many."""
     stretches: Float[Leaf, " knot"]
     """From the window's start to its end."""
-    log_weights: Float[Leaf, "knot process own"]
+    log_weights: Float[Leaf, "stratum knot process own"]
     """Those that make up for the losses from each state."""
-    by_state: bool = static()
+    by_state: Bool[Leaf, " stratum"]
     """Whether the losses evidently depend on the state."""
+    strata: Int[Leaf, " path"] | None
+    """If being observed depends on covariates."""
     sizes: tuple[int, ...] = static()
     """The number of states of each process."""
     n_bridges: int = static()

@@ -39,6 +39,8 @@ class Censoring(NamedTuple):
     window: tuple[float, float]
     absorbing: States
     gaps: str
+    depends_on: tuple[Label, ...] = ()
+    """The covariates on which being observed may depend."""
 
 
 class Design(NamedTuple):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records, concatenate
+from cfda_jax.text import TEXT
 
 
 class Subsample:
@@ -27,7 +28,7 @@ class Subsample:
         if not self._labelled:
             records = replace(records, ids=pd.RangeIndex(len(records)), groups=None, covariates=None)
         elif records.groups is not None:
-            records = replace(records, groups=pd.Categorical(pd.array(records.groups.astype(object), "str")))
+            records = replace(records, groups=pd.Categorical(pd.array(records.groups.astype(object), TEXT)))
         if self.kept is not None:
             states = union_of_states(self.kept.states, records.states)
             records = concatenate([self.kept.in_states(states), records.in_states(states)])

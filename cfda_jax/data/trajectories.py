@@ -195,7 +195,12 @@ class Trajectories(EventHistoryConstructors):
         )
 
     def censor(
-        self, end: float, start: float | None = None, absorbing: Any = (), gaps: str = "unobserved"
+        self,
+        end: float,
+        start: float | None = None,
+        absorbing: Any = (),
+        gaps: str = "unobserved",
+        depends_on: Any = (),
     ) -> Trajectories:
         """Give all paths one window, in which what was not observed is unknown.
 
@@ -212,6 +217,9 @@ class Trajectories(EventHistoryConstructors):
             States such as death, in which a path is known to stay.
         gaps : {"unobserved", "empty"}
             Whether a gap inside a path is unknown time, or observed time in no state.
+        depends_on : label or list of labels
+            Covariates on which being observed may depend, as when later births are followed for less long. Where it
+            does, the models estimate within strata of them. Their `loss_strata_` names these.
 
         Returns
         -------
@@ -225,7 +233,7 @@ class Trajectories(EventHistoryConstructors):
         >>> cf.Trajectories.from_events(table).censor(4, absorbing=["dead"]).observed
         array([0.75, 1.  ])
         """
-        return Trajectories(censoring.censor(self._records, end, start, absorbing, gaps))
+        return Trajectories(censoring.censor(self._records, end, start, absorbing, gaps, depends_on))
 
     def cut(
         self, end: float, start: float | None = None, prolong: Any = edit.PROLONG_ALL, fill: Label = "Not observed"
@@ -278,15 +286,20 @@ class Trajectories(EventHistoryConstructors):
         """
         return Trajectories(edit.warp_time(self._records, f))
 
-    def merge_repeats(self) -> Trajectories:
+    def merge_repeats(self, drop_instants: bool = False) -> Trajectories:
         """Drop the records that repeat the current state, except the one that closes a path.
+
+        Parameters
+        ----------
+        drop_instants : bool
+            Whether to keep only the last state at each time, so that no state lasts no time.
 
         Returns
         -------
         Trajectories
             The new cohort.
         """
-        return Trajectories(edit.merge_repeats(self._records))
+        return Trajectories(edit.merge_repeats(self._records, drop_instants))
 
     def recode(self, mapping: Mapping[Label, Label]) -> Trajectories:
         """Rename or merge states.

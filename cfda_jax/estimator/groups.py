@@ -6,6 +6,7 @@ import pandas as pd
 from cfda_jax.data.records import Design, Records
 from cfda_jax.engine.processes import gather
 from cfda_jax.errors import DataError, warn
+from cfda_jax.text import TEXT
 
 # No seed that a user would give, or the deal would follow the draws that simulated the cohort.
 DEAL_SEED = [0x5EED, 0xDEA1]
@@ -19,7 +20,7 @@ def unit_keys(records: Records) -> np.ndarray | None:
     codes, units = pd.factorize(records.covariates[records.design.unit])
     # A column of whole numbers may be float in one batch and not in the next.
     units = units.astype(np.int64) if units.dtype.kind == "f" and (units % 1 == 0).all() else units
-    return pd.util.hash_array(np.asarray(pd.Index(units).astype("str"), object))[codes]
+    return pd.util.hash_array(np.asarray(pd.Index(units).astype(TEXT), object))[codes]
 
 
 def has_frequencies(records: Records) -> bool:

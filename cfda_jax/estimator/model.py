@@ -14,8 +14,8 @@ from cfda_jax.io import saved
 class Model(BaseEstimator):
     _saved: ClassVar[tuple[str, ...]] = ()
     """The fitted attributes that a saved model holds. They are part of the file format."""
-    _since_version_1: ClassVar[dict[str, object]] = {}
-    """What those stand for that a file of format version 1 lacks."""
+    _added_later: ClassVar[dict[str, object]] = {}
+    """What those stand for that a file of an earlier format version lacks."""
 
     def save(self, path: FilePath) -> None:
         """Write the fitted model to a file for `cf.load`. The file holds arrays and JSON, and no ids or paths.
@@ -43,7 +43,7 @@ class Model(BaseEstimator):
     def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
         model = cls(**fields["parameters"])
         for name in () if fields["fitted"] is None else cls._saved:
-            setattr(model, name, (cls._since_version_1 | fields["fitted"])[name])
+            setattr(model, name, (cls._added_later | fields["fitted"])[name])
         if fields["output"]:
             model.set_output(**fields["output"])
         return model

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.columns import GAP_REMEDY, Roster, code_states, roster
+from cfda_jax.data.columns import GAP_REMEDY, IS_BATCH, Roster, code_states, roster
 from cfda_jax.data.layouts.curves import from_curves
 from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
 from cfda_jax.data.layouts.switches import switches_as_spells
@@ -22,7 +22,7 @@ from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.parsing.numbers import is_text, starts_below
 from cfda_jax.io.parsing.times import over_midnight
 from cfda_jax.io.roles import GRIDS, ROW_NAMES, Layout
-from cfda_jax.io.typed import transition_arguments, typed, typed_states
+from cfda_jax.io.typed import outcome_arguments, transition_arguments, typed, typed_states
 
 END = "end of spell"
 
@@ -103,6 +103,8 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
         raise DataError(
             f"inclusive is for the ends of spells and for a column per time, and the layout is {name}.", "Leave it out."
         )
+    if options.censored is not None and name not in ("outcomes", "transitions"):
+        raise DataError(f"censored is for outcomes and transitions, and the layout is {name}.", "Leave it out.")
     if options.overnight and (first := roles.get("time", roles.get("start"))) is not None:
         clocks = over_midnight(people().owners, table[first], table[roles["end"]] if "end" in roles else None)
         for own, clock in zip((first, roles.get("end")), clocks, strict=False):
@@ -134,6 +136,9 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
         arguments |= {"milestones": layout.milestones, "initial": options.initial}
     elif name == "transitions":
         arguments |= transition_arguments(table, layout, options)
+    elif name == "outcomes":
+        arguments |= outcome_arguments(table, layout, options)
+    table.attrs[IS_BATCH] = options.settled
     return getattr(Trajectories, f"from_{name}")(table, **arguments)._records
 
 

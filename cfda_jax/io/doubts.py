@@ -5,29 +5,64 @@ import re
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.columns import rows_of
 from cfda_jax.data.layouts.time_codes import warn_of_codes
 from cfda_jax.errors import listing, show, warn
 from cfda_jax.io.options import Options, normalised
+from cfda_jax.io.outcome_shapes import doubt_of_outcomes
 from cfda_jax.io.parsing.numbers import is_text, starts_below
 from cfda_jax.io.parsing.times import SPREADSHEET_EPOCH
 from cfda_jax.io.roles import ROW_NAMES, Layout
-from cfda_jax.io.synonyms import named_like, switch_columns, words
+from cfda_jax.io.synonyms import head_of, named_like, switch_columns, words
+from cfda_jax.text import TEXT
 
 SAMPLE = 20_000
+# In fewer rows, the cells of a column other than the first may all differ by chance.
+NAMED_ROWS = 10
 SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
 # What databases and statisticians write for "has not ended".
 OPEN_YEAR = 2999
 OPEN_NUMBERS = (9999, 99999, 999999, 99991231)
 
 
+def _unused(frame: pd.DataFrame, layout: Layout) -> list[Label]:
+    used = layout.columns
+    return [own for own in frame.columns if own not in used and normalised(own) not in ROW_NAMES]
+
+
+def doubt_of_shape(frame: pd.DataFrame, layout: Layout, options: Options) -> str | None:
+    if options.layout != "auto":
+        return None
+    return doubt_of_outcomes(frame, layout.name, layout.ids, layout.roles, _unused(frame, layout), options.states)
+
+
+def _warn_of_names(frame: pd.DataFrame, others: list[Label]) -> None:
+    """For a table whose rows go by their numbers."""
+    for name in others[:30]:
+        cells = head_of(frame, name)
+        is_telling = len(cells) >= NAMED_ROWS or (
+            name == frame.columns[0] and len(cells) > 1 and cells.str.len().max() > 1
+        )
+        if is_telling and cells.is_unique and cells.str.contains(r"^[^\W\d]").mean() > 0.9:
+            warn(
+                f"The individuals go by their row numbers, and column {show(name)}, which seems to name them, is "
+                f'ignored. To keep the names give id="{name}" (--id).'
+            )
+            return
+
+
 def warn_of_unused_columns(frame: pd.DataFrame, layout: Layout, options: Options) -> None:
-    header, used = list(frame.columns), layout.columns
-    others = [own for own in header if own not in used and normalised(own) not in ROW_NAMES]
+    header = list(frame.columns)
+    others = _unused(frame, layout)
+    if doubt := doubt_of_shape(frame, layout, options):
+        warn(doubt)
+    if not layout.ids:
+        _warn_of_names(frame, others)
     if others:
         options.note(f"Ignored columns: {listing(others, 12)}.")
     for place in (place for place, own in enumerate(header) if layout.grid and place and normalised(own) == ""):
-        if (frame.iloc[:, place].astype("str").str.strip().fillna("") != "").any():
+        if (frame.iloc[:, place].astype(TEXT).str.strip().fillna("") != "").any():
             warn(f"Column {place + 1} has values but no name, and is ignored. If it is a time, give it its name.")
     for name in () if "weight" in layout.roles else named_like("weight", others)[:1]:
         warn(f'Column "{name}" is ignored. If it holds case weights, give weight="{name}", or --weight {name}.')
@@ -44,7 +79,8 @@ def warn_of_unused_columns(frame: pd.DataFrame, layout: Layout, options: Options
                 f'layout="switches" and status={show(name)} (--layout, --status), or else layout="events".'
             )
     if (
-        layout.name in ("spells", "events")
+        not doubt
+        and layout.name in ("spells", "events")
         and options.layout == "auto"
         and "from" in words(layout.roles["state"]).split()
     ):
@@ -96,7 +132,7 @@ def _warn_of_numbers(cells: pd.Series, times: pd.Series) -> None:
             f'{first:%Y-%m-%d}, give time_format="excel" (--time-format), or else "number".'
         )
     else:
-        text = cells.iloc[:1000].astype("str").str.strip() if is_text(cells) else pd.Series([], dtype="str")
+        text = cells.iloc[:1000].astype(TEXT).str.strip() if is_text(cells) else pd.Series([], dtype=TEXT)
         warn_of_codes(f"column {name}", numbers, bool(text.str.fullmatch(r"0\d[1-5]\d").any()))
 
 

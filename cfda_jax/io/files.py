@@ -24,6 +24,8 @@ from cfda_jax.io.roles import Layout, UnclearColumns, find_column, find_layout
 from cfda_jax.io.suggestions import with_working_call
 from cfda_jax.io.synonyms import named_like
 from cfda_jax.io.typed import state_columns
+from cfda_jax.io.typed_covariates import is_coded, warn_of_labelled_numbers
+from cfda_jax.text import TEXT
 
 FILE = "file"
 TABLES: tuple[str, ...] = (
@@ -119,7 +121,7 @@ def _with_constants(frame: pd.DataFrame, constants: Mapping[str, str | None]) ->
     for name, value in constants.items():
         if find_column(list(frame.columns), name) is None:
             whole = typed_file and name != FILE and re.fullmatch("0|-?[1-9][0-9]{0,17}", value or "")
-            frame[name] = int(str(value)) if whole else pd.Series(value, frame.index, dtype="str")
+            frame[name] = int(str(value)) if whole else pd.Series(value, frame.index, dtype=TEXT)
     return frame
 
 
@@ -138,22 +140,41 @@ def _layout(frame: pd.DataFrame, source: Source, options: Options, several: bool
     return layout
 
 
-def _used_columns(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
-    faults, labels = frame.attrs.pop("faults", {}), frame.attrs.pop("labels", {})
+def _labelled(frame: pd.DataFrame, layout: Layout, labels: dict[Label, dict[Any, str]]) -> dict[Label, pd.Categorical]:
+    """The columns whose codes give way to their labels."""
+    covariates = []
+    for name in (own for own in layout.covariates if own in labels):
+        if is_coded(frame[name], labels[name]):
+            covariates.append(name)
+        else:
+            warn_of_labelled_numbers(name, frame[name], labels[name])
+    switches = layout.statuses if layout.name == "switches" else []
+    singles = *layout.ids, *covariates, *names_of(layout.roles.get("group")), *switches
+    found: dict[Label, pd.Categorical] = {}
+    for names in (state_columns(layout), *([own] for own in singles)):
+        found |= with_labels(frame, [own for own in names if own in frame and frame[own].dtype != "category"], labels)
+    return found
+
+
+def _used_columns(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
+    faults, labels, factors = (frame.attrs.pop(name, {}) for name in ("faults", "labels", "factors"))
+    are_optional = frame.attrs.pop("labels are optional", False)
     for name in (own for own in layout.columns if own in faults):
         raise DataError(f"Column {show(name)} cannot be read ({faults[name]}).", "Save it as numbers, dates or text.")
-    frame = without_empty_rows(frame)
-    singles = (
-        *layout.ids,
-        *layout.covariates,
-        *names_of(layout.roles.get("group")),
-        *layout.statuses * (layout.name == "switches"),
-    )
-    for names in (state_columns(layout), *([own] for own in singles)) if labels else ():
-        for name, cells in with_labels(
-            frame, [own for own in names if own in frame and frame[own].dtype != "category"], labels
-        ).items():
-            frame[name] = cells
+    frame = without_empty_rows(frame).copy(deep=False)
+    labelled = _labelled(frame, layout, labels) if labels else {}
+    if are_optional and not options.value_labels:
+        if options.value_labels is None and (names := [own for own in labelled if own not in layout.ids]):
+            warn(
+                f"The codes in column {listing(names, 3)} are read as codes, but have labels such as "
+                f"{listing(labelled[names[0]].categories, 3)}. To use the labels give value_labels=True "
+                "(--value-labels), or else value_labels=False (--value-codes)."
+            )
+        labelled = {}
+    for name, cells in labelled.items():
+        frame[name] = cells
+    for name in set(layout.covariates) & set(factors) - set(layout._replace(covariates=()).columns):
+        frame[name] = frame[name].astype("category")
     return frame
 
 
@@ -207,7 +228,7 @@ def pieces_in(paths: list[Path], options: Options, whole: bool) -> Iterator[Piec
                 ):
                     raise DataError(f"Its columns differ from those of {sources[0].path}.", "Give files of one layout.")
                 frame = _with_constants(
-                    _used_columns(frame, layout),
+                    _used_columns(frame, layout, options),
                     {**source.partitions, **({FILE: source.name} if FILE in layout.ids else {})},
                 )
                 frame = frame[layout.columns].set_axis(first.columns, axis=1)

@@ -21,6 +21,7 @@ LAYOUTS = (
     "transitions",
     "switches",
     "sequences",
+    "outcomes",
 )
 ROLES = ("id", "time", "state", "start", "end", "duration")
 
@@ -66,6 +67,8 @@ class Options:
     milestones: Any = None
     inclusive: bool | None = None
     overnight: bool | None = None
+    censored: Any = None
+    value_labels: bool | None = None
     notes: list[str] = field(default_factory=list, init=False)
     text_columns: set[Label] = field(default_factory=set, init=False)
     """The ids and covariates that are text in some part of a stream, and so in all."""
@@ -81,7 +84,7 @@ class Options:
         options = cls(**given)
         check_choice("layout", options.layout, ("auto", *LAYOUTS))
         check_choice("decimal", options.decimal, (None, ".", ","))
-        for name in ("dayfirst", "inclusive", "overnight"):
+        for name in ("dayfirst", "inclusive", "overnight", "value_labels"):
             check_choice(name, getattr(options, name), (None, True, False))
         options.expects_gaps = options.missing is not None
         return options

@@ -53,9 +53,11 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
         The shape of the table, such as "events", "spells" or "wide". "auto" goes by the column names.
     id, time, state, start, end, duration, weight, group : label
         The columns with these roles, in any letter case. `id` may be a list.
-    to, status, initial, milestones : label
-        As in `Trajectories.from_transitions` and `from_milestones`. For "switches", `status` says whether a state
-        starts or stops.
+    to, status, initial, milestones, censored : label
+        As in `Trajectories.from_transitions`, `from_milestones` and `from_outcomes`. For "switches", `status` says
+        whether a state starts or stops.
+    value_labels : bool
+        Whether the labels of haven's columns in an R file take the place of their codes. By default they do not.
     covariates : list of labels
         Columns that are constant within an individual.
     inclusive : bool

@@ -12,6 +12,7 @@ from cfda_jax.data.layouts.sequences import looks_like_sequences
 from cfda_jax.data.layouts.time_columns import header_times, time_columns
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.io.options import ROLES, Options, normalised
+from cfda_jax.io.outcome_shapes import source_and_target
 from cfda_jax.io.synonyms import PATTERNS, head_of, is_binary, named_like, switch_columns, words
 
 NEEDS = {
@@ -25,6 +26,7 @@ NEEDS = {
     "transitions": ("start", "end"),
     "switches": ("time", "state", "status"),
     "sequences": ("state",),
+    "outcomes": ("time",),
 }
 GRIDS = ("indicators", "wide", "curves")
 ROW_NAMES = ("", "unnamed: 0", "...1")
@@ -116,11 +118,14 @@ def _recognise(frame: pd.DataFrame, present: dict[str, Label], guesses: dict[str
         return "curves"
     if options.milestones is not None:
         return "milestones"
+    has_spans = options.to is not None or {"start", "end"} <= set(both)
+    if (options.censored is not None or options.initial is not None) and (options.time is not None or not has_spans):
+        return "outcomes"
     jumps = [find_column(header, name) for name in ("from", "to")]
     listed = (
         all(jumps) and "state" not in present and {"start", "end"} <= set(both) and not set(jumps) & set(both.values())
     )
-    if options.to is not None or options.initial is not None or listed:
+    if options.to is not None or options.initial is not None or options.censored is not None or listed:
         return "transitions"
     candidates, grid = _by_names(present, options), header_times(header)[0]
     gridded = options.columns is not None or options.times is not None or len(grid) >= 2
@@ -182,19 +187,48 @@ def _unclear(header: list[Label], role: str) -> UnclearColumns:
     )
 
 
+def _outcome_roles(frame: pd.DataFrame, found: dict[str, Label], options: Options) -> dict[str, Label]:
+    """A column that is called year or age is more likely a covariate here than the time."""
+    header = list(frame.columns)
+    free = [own for own in header if own not in names_of(options.covariates)]
+    clocks = named_like("follow-up", free) or [own for own in named_like("time", free) if "time" in words(own)]
+    time = found["time"] if options.time else find_column(header, "time") or found.get("duration")
+    time = time or (clocks[0] if len(clocks) == 1 else None)
+    status = found["status"] if options.status else None
+    causes = [own for own in named_like("outcome", free) if own not in (status, time)]
+    flags = [own for own in causes if len(frame) and is_binary(frame, own) and options.censored is None]
+    causes = [own for own in causes if own not in flags]
+    state = found["state"] if options.state else find_column(header, "state")
+    if state is None and len(causes) > 1:
+        raise _unclear(header, "state")
+    state = state or next(iter(causes), None)
+    if status is None and len(flags := [own for own in flags if own != state]) == 1:
+        status = flags[0]
+    if state is None and status is None:
+        raise _unclear(header, "state")
+    return {"time": time, "state": state, "status": status}
+
+
 def _roles(name: str, frame: pd.DataFrame, found: dict[str, Label], options: Options) -> dict[str, Label]:
     header, needs = list(frame.columns), NEEDS[name]
     if name == "spells" and "duration" in found and options.end is None and ("end" not in found or options.duration):
         needs = ("start", "duration", "state")
+    if name == "outcomes":
+        found = found | _outcome_roles(frame, found, options)
     if name == "sequences":
         found = found | {"state": _sequence_column(frame, {"state": options.state and found["state"]})}
     if name == "switches" and "status" not in found:
         found = found | {"status": find_column(header, "status")}
     for role in (role for role in needs if found.get(role) is None):
         raise _unclear(header, role)
-    named = ("weight", "group", *(("start", "end") if name == "milestones" else ()))
+    named = ("weight", "group", *{"milestones": ("start", "end"), "outcomes": ("start",)}.get(name, ()))
     roles = {role: found[role] for role in (*needs, *(role for role in named if getattr(options, role) is not None))}
-    if name == "transitions":
+    if name == "outcomes":
+        roles |= {"state": found["state"], "status": found["status"]}
+    if name == "transitions" and "to" in found:
+        status = found["status"] if options.status else find_column(header, "status")
+        roles |= {"state": found["from"], "to": found["to"], "status": None if status == found["to"] else status}
+    elif name == "transitions":
         roles["state"] = (
             find_column(header, "from" if find_column(header, "from") else "state")
             if options.state is None
@@ -216,6 +250,8 @@ def _ids(frame: pd.DataFrame, layout: Layout, options: Options, fallback: Label)
     if one_row_each and normalised(header[0]) in ROW_NAMES and header.count(header[0]) == 1:
         return [header[0]]
     alike = named_like("id", others)
+    if layout.name == "outcomes" and len(alike) <= 1 and fallback is None:
+        return alike or [own for own in header[:1] if normalised(own) in ROW_NAMES]
     if one_row_each:
         if options.layout != "auto" and layout.grid:
             return []
@@ -233,7 +269,11 @@ def _holds_several_paths(frame: pd.DataFrame, layout: Layout, id: Label, others:
     """Whether times recur within this id, and other columns could tell the repeats apart, as with several tastings."""
     key = layout.roles.get("time", layout.roles.get("start", layout.roles.get("state") if layout.grid else None))
     head = frame.loc[:, ~frame.columns.duplicated()].iloc[:2000]
-    if key is None or layout.name in ("transitions", "switches") or head.duplicated([id, key]).mean() <= 0.05:
+    if (
+        key is None
+        or layout.name in ("transitions", "switches", "outcomes")
+        or head.duplicated([id, key]).mean() <= 0.05
+    ):
         return False
     return any(head.groupby(id)[own].nunique().max() > 1 for own in others if own != id)
 
@@ -260,6 +300,12 @@ def find_layout(frame: pd.DataFrame, options: Options, fallback_id: Label = None
     covariates = tuple(require_column(header, own, "covariates") for own in names_of(options.covariates))
     guesses = _guesses(frame, present, [*ids, *covariates])
     name = _recognise(frame, present, guesses, options) if options.layout == "auto" else options.layout
+    is_open = options.state is None and options.to is None and "end" in guesses | present
+    if is_open and (name == "transitions" or (name == "spells" and options.layout == "auto")):
+        pair = source_and_target(frame, ids or named_like("id", header)[:1], list(covariates))
+        if pair and find_column(header, "from") is None:
+            name = "transitions"
+            guesses |= dict(zip(("from", "to"), pair, strict=True))
     layout = Layout(name, ids, _roles(name, frame, guesses | present, options), [], None, covariates)
     if name == "milestones":
         milestones = milestone_columns(options.milestones).items()
@@ -279,7 +325,8 @@ def find_layout(frame: pd.DataFrame, options: Options, fallback_id: Label = None
         grid, times, notes = time_columns(
             header, used, columns or None, options.times, options.time_format, options.unit
         )
-        layout = layout._replace(grid=grid, times=times)
+        # Bands are read again from their names, which also give their end.
+        layout = layout._replace(grid=grid, times=times if len(times) == len(grid) else None)
         options.note(notes[0])
     layout = layout._replace(ids=ids or _ids(frame, layout, options, fallback_id))
     described = [

@@ -13,7 +13,7 @@ from cfda_jax.io.atomic import replacing
 from cfda_jax.io.limits import check_unpacked
 
 FORMAT = "cfda-jax model"
-VERSION = 2
+VERSION = 3
 _FOREIGN = "It is not a saved cfda-jax model.", "Give a file written by model.save, or the model.cfda of a command."
 
 

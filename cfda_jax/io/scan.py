@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label, States
+from cfda_jax.data.columns import warn_of_single_records
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import check_count, listing
 from cfda_jax.io.build import build
@@ -78,11 +79,15 @@ class Scan:
                 yield cohort(file, frame, layout, starts)
 
     def __iter__(self) -> Iterator[Trajectories]:
+        lasts = False
         for paths in _one_ahead(self._batches()):
+            lasts |= len(paths._records.times) > len(paths)
             for step in self._steps:
                 paths = step(paths) if len(paths) else paths
             if len(paths):
                 yield paths
+        if not lasts:
+            warn_of_single_records()
 
     @cached_property
     def _extent(self) -> tuple[States, tuple[float, float]]:

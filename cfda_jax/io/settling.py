@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from cfda_jax.data.columns import code_states, names_of
+from cfda_jax.data.layouts.outcomes import outcome_states
 from cfda_jax.data.layouts.transitions import transition_states
 from cfda_jax.data.time_units import MONTHS_IN
 from cfda_jax.errors import DataError
@@ -18,6 +19,7 @@ from cfda_jax.io.parsing.numbers import is_text
 from cfda_jax.io.roles import Layout
 from cfda_jax.io.typed import (
     MAYBE_MISSING,
+    outcome_arguments,
     settled_unit,
     state_columns,
     transition_arguments,
@@ -45,9 +47,13 @@ def _settle_types(frame: pd.DataFrame, layout: Layout, options: Options, units: 
 
 def _settle_states(cells: pd.DataFrame, layout: Layout, options: Options) -> None:
     columns = typed_states(cells, layout, options)
-    if layout.name == "transitions":
+    if layout.name in ("transitions", "outcomes"):
         for name, own in columns.items():
             cells[name] = own
+    if layout.name == "outcomes":
+        options.states = list(outcome_states(cells, **outcome_arguments(cells, layout, options), states=None)[1])
+        return
+    if layout.name == "transitions":
         options.states = list(transition_states(cells, **transition_arguments(cells, layout, options), states=None)[1])
         return
     name, found = next(iter(columns.items()))
@@ -61,7 +67,9 @@ def settle(pieces: Iterator[tuple[Path, pd.DataFrame, Layout]], options: Options
     for file, frame, layout in pieces:
         with naming(file):
             _settle_types(frame, layout, options, units)
-            if options.states is None and (names := state_columns(layout)):
+            if options.states is None and (
+                names := state_columns(layout) or layout.statuses * (layout.name == "outcomes")
+            ):
                 frame = sojourn_cells(frame, layout)[0] if layout.name == "sequences" else frame
                 names = list(dict.fromkeys([*names, *layout.statuses]))
                 distinct.append(

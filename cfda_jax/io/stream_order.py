@@ -7,6 +7,7 @@ from cfda_jax.aliases import Label
 from cfda_jax.data.columns import rows_of
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.parsing.numbers import is_text
+from cfda_jax.text import TEXT
 
 
 def individual_starts(frame: pd.DataFrame, ids: list[Label]) -> np.ndarray:
@@ -30,7 +31,7 @@ class SeenIds:
         if heads.shape[1] == 1 and heads.dtypes.iloc[0].kind in "iu" and not heads.iloc[:, 0].hasnans:
             keys = heads.iloc[:, 0].to_numpy(np.int64)
         else:
-            text = heads.astype("str").apply(lambda cells: cells.str.strip())
+            text = heads.astype(TEXT).apply(lambda cells: cells.str.strip())
             keys = pd.util.hash_pandas_object(text, index=False, categorize=False).to_numpy().view(np.int64)
         order = np.argsort(keys, kind="stable")
         run, again = keys[order], np.zeros(len(keys), bool)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from cfda_jax.aliases import Label
 from cfda_jax.data.layouts.switches import STARTS, STOPS
+from cfda_jax.text import TEXT
 
 _STARTS = "start|begin|onset|entry|tstart|startdate|starttime|admission|admitted|from"
 _ENDS = "end|stop|finish|offset|exit|tstop|enddate|endtime|stoptime|discharge|discharged|until|to"
@@ -24,6 +25,10 @@ PATTERNS = {
     "duration": rf"(duration|dur|length|sojourn)( ({_CLOCKS}))*",
     "time": rf"{_NO_EVENT_TIME}((\w+ )?(time|timestamp|date|datetime)( ({_CLOCKS}))?|{_COUNTERS})",
     "state": rf"(\w+ )?({_STATES})( name| code)?|event( name| type)?|descriptor|attribute|concept name",
+    "source": r"istate|cstate|(init|initial|from|current|origin|start|source) ?state|state ?(from|init|initial|0)",
+    "outcome": r"(\w+ )?(events?|cause|outcome|endpoint)( type| name| code)?|f?status|etype|f?event",
+    "happened": r"(event )?(status|event|occurred|happened|observed|indicator|delta|flag)|censor(ed)?|cens",
+    "follow-up": rf"(fu|f|e|surv|survival|event|follow ?up|obs|os) ?({_CLOCKS})|follow ?up|time to \w+",
     "weight": rf"(p|f|a|samp|sample|sampling|survey|case|final|per|person|design)? ?({_WEIGHTS})",
     "sequence": r"(\w+ )?(sequences?|seq|path|trajectory|sps|sts)",
 }
@@ -39,7 +44,7 @@ def named_like(role: str, names: Iterable[Label]) -> list[Label]:
 
 def head_of(frame: pd.DataFrame, name: Label) -> pd.Series:
     """A column's first cells as text, in lower case and without the empty ones."""
-    cells = frame.iloc[:2000, list(frame.columns).index(name)].dropna().astype("str").str.strip().str.lower()
+    cells = frame.iloc[:2000, list(frame.columns).index(name)].dropna().astype(TEXT).str.strip().str.lower()
     return cells[cells != ""]
 
 

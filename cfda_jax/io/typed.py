@@ -19,6 +19,8 @@ from cfda_jax.io.parsing.labels import parse_ids, parse_states
 from cfda_jax.io.parsing.numbers import is_text, looks_numeric, parse_numbers, stripped
 from cfda_jax.io.parsing.times import parse_times
 from cfda_jax.io.roles import Layout
+from cfda_jax.io.typed_covariates import without_blanks
+from cfda_jax.text import TEXT
 
 MAYBE_MISSING = ("NA", "N/A", "NaN", "nan", "NULL", "#N/A", "*", "%")
 # These stay states even in a wide table, with a warning.
@@ -40,7 +42,8 @@ def _states(cells: pd.Series, layout: Layout, options: Options, untyped: bool) -
     states = parse_states(cells, untyped, missing, options.states, options.note)
     if not isinstance(states.dtype, pd.CategoricalDtype):
         return states
-    listed, seen = set(map(str, names_of(options.states))), states.cat.categories
+    listed = set(map(str, [*names_of(options.states), *names_of(options.censored)]))
+    seen = states.cat.categories
     if faulty := [label for label in seen if label in SPREADSHEET_ERRORS and label not in listed]:
         refuse_cells(
             cells,
@@ -62,7 +65,7 @@ def _states(cells: pd.Series, layout: Layout, options: Options, untyped: bool) -
             return states
         warn(f"{where} is read as missing. Confirm that with missing={doubtful!r} (--missing), or list it in states=.")
         states = parse_states(cells, untyped, doubtful, options.states, options.note)
-    labels = pd.Series(states.cat.categories, dtype="str")
+    labels = pd.Series(states.cat.categories, dtype=TEXT)
     if (
         layout.name == "wide"
         and options.layout == "auto"
@@ -96,16 +99,21 @@ def typed_values(cells: pd.Series, options: Options, sep: str | None) -> pd.Seri
     return parse_numbers(text, options, sep) if looks_numeric(text.dropna()).all() else text
 
 
-def transition_arguments(table: pd.DataFrame, layout: Layout, options: Options) -> dict[str, Any]:
+def _as_in_file(table: pd.DataFrame, layout: Layout, given: list[Label]) -> list[Label]:
     """A state that was typed as text is matched to the file's own labels."""
     labels = {str(own): own for name in state_columns(layout) for own in table[name].dropna().unique().tolist()}
-    initial, to = (own if own is None else labels.get(str(own), own) for own in (options.initial, options.to))
-    return {
-        "state": layout.roles.get("state"),
-        "to": layout.roles.get("to", to),
-        "status": layout.roles.get("status"),
-        "initial": initial,
-    }
+    return [own if own is None else labels.get(str(own), own) for own in given]
+
+
+def outcome_arguments(table: pd.DataFrame, layout: Layout, options: Options) -> dict[str, Any]:
+    initial, *censored = _as_in_file(table, layout, [options.initial, *names_of(options.censored)])
+    roles = {role: layout.roles.get(role) for role in ("state", "status")}
+    return roles | {"initial": initial, "censored": censored}
+
+
+def transition_arguments(table: pd.DataFrame, layout: Layout, options: Options) -> dict[str, Any]:
+    (to,) = _as_in_file(table, layout, [options.to])
+    return outcome_arguments(table, layout, options) | {"to": layout.roles.get("to", to)}
 
 
 def typed_times(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[Label, Any]:
@@ -157,9 +165,8 @@ def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame
     for name in (*layout.statuses, *layout.covariates):
         if name not in columns:
             plain = untyped and name not in options.text_columns
-            columns[name] = (
-                typed_values(frame[name], options, sep) if plain else stripped(frame[name]) if untyped else frame[name]
-            ).array
+            as_text = stripped if untyped else without_blanks
+            columns[name] = (typed_values(frame[name], options, sep) if plain else as_text(frame[name])).array
     if "group" in roles and roles["group"] not in columns:
         columns[roles["group"]] = parse_states(frame[roles["group"]], untyped, (), None, options.note).array
     return pd.DataFrame(columns, frame.index, copy=False)

@@ -17,9 +17,10 @@ from cfda_jax.kernels.folds import Fold
 from cfda_jax.kernels.integrals import Features, Products
 from cfda_jax.kernels.jackknife import feature_rewards
 from cfda_jax.kernels.landmarks import add_pairs, memory_covariances, no_pairs
-from cfda_jax.kernels.product_integral import TALLY, Chain, Tally, add_flows, chain_of, no_flows, occupation_of
+from cfda_jax.kernels.product_integral import TALLY, Chain, Tally, add_flows, chain_of, no_flows
 from cfda_jax.kernels.spectrum import Metric, explained_variance
 from cfda_jax.kernels.steps import Steps
+from cfda_jax.kernels.strata import merged_sums, mixed_occupation
 from cfda_jax.kernels.sums import Spread, Sums
 from cfda_jax.pytrees import Leaf
 
@@ -158,23 +159,32 @@ class Component(NamedTuple):
 
 @jax.value_and_grad
 def eigenvalue_slopes(tables: Tables, component: Component, clocks: Clocks, features: Features) -> Float[Array, ""]:
-    """The vector's Rayleigh quotient, whose gradient in the tables is that of its eigenvalue."""
-    weight, flows, pairs = _only(tables)
-    chain = chain_of(flows, clocks.chain)
+    """The vector's Rayleigh quotient, whose gradient in the tables is that of its eigenvalue.
+
+    The tables and the clocks have a leading axis of strata.
+    """
+
+    def of_stratum(stratum: tuple[Tables, Clocks]) -> tuple[Sums, Array]:
+        weight, flows, pairs = _only(stratum[0])
+        chain = chain_of(flows, stratum[1].chain)
+        return _sums(weight, chain, pairs, stratum[1], features), chain.laws
+
+    sums, laws = jax.lax.map(of_stratum, (tables, clocks))
     metric = component.metric
     if component.by_variance is not None and metric.state_weights is not None:
-        found = occupation_of(chain, *clocks.chain[:2])
+        found = mixed_occupation(laws, sums.spread.weight, jax.tree.map(lambda field: field[0], clocks.chain))
         sizes = jnp.where(component.by_variance, found.variances, found.occupied)
         state_weights = ratio(1, sizes * (metric.state_weights > 0))
         metric = metric._replace(state_weights=state_weights / state_weights.sum())
-    sums = _sums(weight, chain, pairs, clocks, features)
-    return explained_variance(component.vector[None], sums, features, metric)
+    return explained_variance(component.vector[None], merged_sums(sums), features, metric)
 
 
 def censored_influence(paths: Paths, inputs: tuple[Tables, Clocks]) -> Float[Array, " path"]:
     """A path's weight times the derivative in it of what has these slopes. The tables are linear in the weights."""
     slopes, clocks = inputs
-    pull_back = jax.vjp(lambda own: add_tables(no_tables(clocks), paths._replace(weights=own), clocks), paths.weights)[
-        1
-    ]
+
+    def tables(weights: Float[Array, " path"]) -> Tables:
+        return add_tables(no_tables(clocks), paths._replace(weights=weights), clocks)
+
+    pull_back = jax.vjp(tables, paths.weights)[1]
     return paths.weights * pull_back(slopes)[0]

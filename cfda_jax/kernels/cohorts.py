@@ -1,7 +1,11 @@
 """The moments and the scores of a `Padded` or a `Packed`, whether its paths are whole or have unknown time."""
 
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BoundBasis
@@ -19,7 +23,10 @@ from cfda_jax.kernels.occupancy import FLOWS, Counting, Ticks
 from cfda_jax.kernels.product_integral import TALLY, occupation
 from cfda_jax.kernels.scores import Projection, expected_scores, scores
 from cfda_jax.kernels.steps import STEPS, LogWeights, Steps, numbers_per_step, times_and_breaks
-from cfda_jax.kernels.sums import SUMS, Moments, moments_of
+from cfda_jax.kernels.strata import merged_sums, mixed
+from cfda_jax.kernels.sums import SUMS, Moments, Sums, moments_of
+
+T = TypeVar("T")
 
 
 def _unknown_time(data: Tensors, n_states: int) -> UnknownTime | None:
@@ -29,10 +36,6 @@ def _unknown_time(data: Tensors, n_states: int) -> UnknownTime | None:
     return unknown
 
 
-def _losses(unknown: UnknownTime) -> LogWeights:
-    return LogWeights(unknown.stretches, unknown.log_weights)
-
-
 def _clock(unknown: UnknownTime, most: int, n_basis: int) -> Clock:
     """On the grid that an estimator would choose."""
     window = unknown.stretches[jnp.array([0, -1])]
@@ -40,25 +43,61 @@ def _clock(unknown: UnknownTime, most: int, n_basis: int) -> Clock:
     return Clock(Steps.of(times, breaks, is_even=times is not breaks), unknown.coding)
 
 
-def _chain_clock(unknown: UnknownTime, features: Features) -> Clock:
-    clock = _clock(unknown, STEPS, features.n_basis)
-    return clock._replace(log_weights=_losses(unknown).at(clock.steps.times)) if unknown.by_state else clock
+class _Stratum(NamedTuple):
+    """Or the whole cohort. The other paths have weight 0."""
+
+    data: Tensors
+    clock: Clock
+    losses: LogWeights
+
+
+def _each_stratum(
+    function: Callable[[_Stratum], T], data: Tensors, unknown: UnknownTime, clock: Clock, by_state: bool = True
+) -> T:
+    """The results have a leading axis of strata."""
+    if unknown.strata is not None:
+        clock = clock._replace(fallback=fold_over(TALLY, data, clock).weights)
+
+    def of_stratum(number: Int[Array, ""]) -> T:
+        losses = LogWeights(unknown.stretches, unknown.log_weights[number])
+        logs = losses.at(clock.steps.times) * unknown.by_state[number] if by_state else None
+        members = data
+        if unknown.strata is not None and isinstance(data, Packed):
+            members = data.with_weights(data.weights * (unknown.strata == number))
+        return function(_Stratum(members, clock._replace(log_weights=logs), losses))
+
+    return jax.lax.map(of_stratum, jnp.arange(len(unknown.by_state)))
 
 
 def cohort_moments(data: Tensors, features: Features) -> Moments:
     if (unknown := _unknown_time(data, features.n_states)) is None:
         return moments_of(fold_over(SUMS, data, features, features.size), features)
-    clock = _chain_clock(unknown, features)
-    clocks = Clocks(clock, choose_landmarks(clock, features.breaks, _losses(unknown), landmark_count(unknown.sizes)))
-    return moments_of(censored_sums(fold_over(TABLES, data, clocks), clocks, features), features)
+    count = landmark_count(unknown.sizes)
+
+    def sums(stratum: _Stratum) -> Sums:
+        clocks = Clocks(stratum.clock, choose_landmarks(stratum.clock, features.breaks, stratum.losses, count))
+        return censored_sums(fold_over(TABLES, stratum.data, clocks), clocks, features)
+
+    each = _each_stratum(sums, data, unknown, _clock(unknown, STEPS, features.n_basis))
+    return moments_of(merged_sums(each), features)
 
 
 def cohort_scores(data: Tensors, onto: Projection) -> Float[Array, "path component"]:
     if (unknown := _unknown_time(data, onto.features.n_states)) is None:
         return map_over(scores, data, onto)
-    clock = _chain_clock(unknown, onto.features)
-    outlook = outlook_of(fold_over(TALLY, data, clock).weights, clock, onto, 1, unknown.n_bridges)
-    return map_over(expected_scores, data, outlook)[:, 0]
+    n_bridges = unknown.n_bridges
+
+    def expected(stratum: _Stratum) -> Float[Array, "path component"]:
+        flows = fold_over(TALLY, stratum.data, stratum.clock).weights
+        return map_over(expected_scores, data, outlook_of(flows, stratum.clock, onto, 1, n_bridges))[:, 0]
+
+    each = _each_stratum(expected, data, unknown, _clock(unknown, STEPS, onto.features.n_basis))
+    return each[0] if unknown.strata is None else each[unknown.strata, jnp.arange(each.shape[1])]
+
+
+def _weighted_laws(stratum: _Stratum) -> tuple[Float[Array, "step state"], Float[Array, ""]]:
+    flows = fold_over(TALLY, stratum.data, stratum.clock).weights
+    return occupation(flows, stratum.clock).laws, stratum.data.weights.sum()
 
 
 def _shares(data: Tensors, n_states: int, times: Float[Array, " time"]) -> Float[Array, "time state"]:
@@ -107,7 +146,7 @@ def state_probabilities(data: Tensors, n_states: int, times: Float[Array, " time
         return _shares(data, n_states, times)
     clock = _clock(unknown, MAX_TIMES, 0)
     ticks = clock.steps.ticks
-    laws = occupation(fold_over(TALLY, data, clock).weights, clock).laws[clock.steps.taken_by(times)]
+    laws = mixed(*_each_stratum(_weighted_laws, data, unknown, clock, by_state=False))[clock.steps.taken_by(times)]
     inside = (times >= ticks.first - ticks.slack) & (times <= ticks.last + ticks.slack)
     return jnp.where(inside[:, None], laws, jnp.nan)
 

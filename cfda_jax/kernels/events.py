@@ -83,6 +83,8 @@ class Clock(NamedTuple):
     """The steps, and then the last one again."""
     cells: Int[Leaf, " step"] | None = None
     """For each step, the first of the chosen ones that is not before it."""
+    fallback: Float[Leaf, "step process source target"] | None = None
+    """For a stratum, the whole cohort's flows, which stand in where none of its own members is observed."""
 
 
 def _states_at_ticks(course: Course, cells: Array, times: Array, clock: Clock) -> Int[Array, "record path"]:

@@ -89,6 +89,7 @@ class GroupSums(NamedTuple):
     by_stretch: Float[Leaf, "anchor group process 2*state"]
     """The events' influence, and then the weight that comes under observation less the weight that leaves it."""
     times: Float[Leaf, "group process state"]
+    weights: Float[Leaf, " group"]
 
 
 class Membership(NamedTuple):
@@ -101,7 +102,9 @@ class Membership(NamedTuple):
 def _no_group_sums(knife: Jackknife) -> GroupSums:
     n_anchors, n_processes, size, _ = knife.between.shape
     times = jnp.zeros((len(knife.groups), n_processes, size))
-    return GroupSums(jnp.zeros((n_anchors, len(knife.groups), n_processes, 2 * size)), times)
+    return GroupSums(
+        jnp.zeros((n_anchors, len(knife.groups), n_processes, 2 * size)), times, jnp.zeros_like(knife.groups)
+    )
 
 
 def _add_group_sums(sums: GroupSums, tile: WithValues, knife: Jackknife) -> GroupSums:
@@ -111,37 +114,69 @@ def _add_group_sums(sums: GroupSums, tile: WithValues, knife: Jackknife) -> Grou
     of_laws, of_times = jnp.split(knife.influence.of_events(events) * weights[:, None], 2, axis=-1)
     entries = jax.nn.one_hot(events.targets, size) * (events.entering * weights)[..., None]
     entries -= jax.nn.one_hot(events.sources, size) * (events.leaving * weights)[..., None]
+    totals = sums.weights.at[groups].add(weights)
     groups = jnp.where(events.is_real, groups, len(knife.groups))
     places = knife.stretches[events.steps], groups, events.processes
     return GroupSums(
         sums.by_stretch.at[places].add(jnp.concatenate([of_laws, entries], axis=-1), mode="drop"),
         sums.times.at[groups, events.processes].add(of_times, mode="drop"),
+        totals,
     )
 
 
 GROUP_SUMS = Fold(_no_group_sums, _add_group_sums)
 
 
-class Variances(NamedTuple):
-    """By the cohort's states."""
+class Contrast(NamedTuple):
+    """A stratum beside the cohort. The estimates are the stratum's less the cohort's."""
 
+    weight: float
+    cohort_weight: float
+    laws: Float[Leaf, "step state"]
     at_anchors: Float[Leaf, "anchor state"]
+    times: Float[Leaf, " state"]
+
+
+class GroupInfluence(NamedTuple):
+    """On the cohort's estimates, by its states. Those of its strata add up."""
+
+    at_anchors: Float[Leaf, "anchor group state"]
+    times: Float[Leaf, "group state"]
     greenwood: Float[Leaf, "step state"]
-    of_times: Float[Leaf, " state"]
 
 
-def variances_of(sums: GroupSums, knife: Jackknife) -> Variances:
+def group_influence(sums: GroupSums, knife: Jackknife, contrast: Contrast) -> GroupInfluence:
+    """An individual moves the estimate of its stratum, and that stratum's share."""
+
     def step(so_far: tuple[Array, Array], now: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], Array]:
         influence, at_risk = so_far
         between, staying, stretch = now
         own, entries = jnp.split(stretch[..., None, :], 2, axis=-1)
         influence = product(influence, between) + product(at_risk, staying) + own
-        return (influence, at_risk + entries), jnp.square(influence[..., 0, :]).sum(axis=0)
+        return (influence, at_risk + entries), influence[..., 0, :]
 
     nothing = jnp.zeros_like(sums.times)[..., None, :]
-    at_anchors = jax.lax.scan(step, (nothing, nothing), (knife.between, knife.staying, sums.by_stretch))[1]
-    tables = at_anchors, knife.greenwood, jnp.square(sums.times).sum(axis=0)
-    return Variances._make(map(knife.clock.coding.in_cohort_states, tables))
+    own = jax.lax.scan(step, (nothing, nothing), (knife.between, knife.staying, sums.by_stretch))[1]
+    at_anchors, times, greenwood = map(knife.clock.coding.in_cohort_states, (own, sums.times, knife.greenwood))
+    share = contrast.weight / contrast.cohort_weight
+    parts = sums.weights[:, None] / contrast.cohort_weight
+    return GroupInfluence(
+        share * at_anchors + parts * contrast.at_anchors[:, None],
+        share * times + parts * contrast.times,
+        share**2 * greenwood + share * contrast.laws**2 / contrast.cohort_weight,
+    )
+
+
+class Variances(NamedTuple):
+    at_anchors: Float[Leaf, "anchor state"]
+    of_times: Float[Leaf, " state"]
+    greenwood: Float[Leaf, "step state"]
+
+
+def variances_of(influence: GroupInfluence) -> Variances:
+    return Variances(
+        jnp.square(influence.at_anchors).sum(axis=1), jnp.square(influence.times).sum(axis=0), influence.greenwood
+    )
 
 
 def feature_rewards(gains: Float[Array, "step basis"], chain: Chain) -> Float[Array, "step process state feature"]:

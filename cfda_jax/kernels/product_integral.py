@@ -150,20 +150,29 @@ class Chain(NamedTuple):
         return jax.lax.scan(step, jnp.zeros_like(shocks[0]), (self.matrices, shocks))[1]
 
 
-def chain_of(flows: Float[Array, "step process source target"], clock: Clock) -> Chain:
-    """`clock` is the one that the flows were counted with."""
+def _steps_of(flows: Array, log_weights: Array | None) -> tuple[Array, Array, Array]:
+    """The chain's matrices, the weight at risk, and the least such weight that counts."""
     rounding = max(ROUNDING, 4 * float(jnp.finfo(flows.dtype).eps))
     least = rounding * flows[:, :, -1].sum(axis=(0, 2))
-    at_risk = risk_sets(flows, clock.log_weights)
+    at_risk = risk_sets(flows, log_weights)
     at_risk = jnp.where(at_risk > least[:, None], at_risk, 0)
     jumps = ratio(flows[..., :-1, :-1], at_risk[..., None])
     staying = 1 - jumps.sum(axis=-1, keepdims=True)
-    jumps = jnp.where(jnp.eye(clock.coding.n_own, dtype=bool), jnp.where(staying > 1e-9, staying, 0), jumps)
+    jumps = jnp.where(jnp.eye(at_risk.shape[-1], dtype=bool), jnp.where(staying > 1e-9, staying, 0), jumps)
     jumps = jumps.at[0].set(flows[0, :, -1:, :-1])
-    matrices = ratio(jumps, jumps.sum(axis=-1, keepdims=True))
+    return ratio(jumps, jumps.sum(axis=-1, keepdims=True)), at_risk, least
+
+
+def chain_of(flows: Float[Array, "step process source target"], clock: Clock) -> Chain:
+    """`clock` is the one that the flows were counted with."""
+    matrices, at_risk, least = _steps_of(flows, clock.log_weights)
+    initial = flows[0, :, -1].sum(axis=-1)
+    if clock.fallback is not None:
+        is_seen = (at_risk > 0).at[0].set(initial[:, None] > 0)
+        matrices = jnp.where(is_seen[..., None], matrices, _steps_of(clock.fallback, None)[0])
     first = jnp.zeros_like(at_risk).at[0].set(matrices[0, :, 0])
     laws = integrate(matrices.mT, first[..., None])[..., 0]
-    return Chain(matrices, laws, ratio(jnp.roll(laws, 1, axis=0), at_risk), flows[0, :, -1].sum(axis=-1), least)
+    return Chain(matrices, laws, ratio(jnp.roll(laws, 1, axis=0), at_risk), initial, least)
 
 
 class Occupation(NamedTuple):
@@ -175,14 +184,14 @@ class Occupation(NamedTuple):
     """That of p (1 - p)."""
 
 
-def occupation_of(chain: Chain, steps: Steps, coding: Coding) -> Occupation:
-    laws = coding.in_cohort_states(chain.laws)
+def occupation_of(own: Float[Array, "step process state"], steps: Steps, coding: Coding) -> Occupation:
+    laws = coding.in_cohort_states(own)
     widths = jnp.diff(steps.edges)
-    return Occupation(chain.laws, laws, widths @ laws, jnp.maximum(widths @ (laws * (1 - laws)), 0))
+    return Occupation(own, laws, widths @ laws, jnp.maximum(widths @ (laws * (1 - laws)), 0))
 
 
 def occupation(flows: Float[Array, "step process source target"], clock: Clock) -> Occupation:
-    return occupation_of(chain_of(flows, clock), clock.steps, clock.coding)
+    return occupation_of(chain_of(flows, clock).laws, clock.steps, clock.coding)
 
 
 def transitions(flows: Array, clock: Clock, anchors: Int[Array, " anchor"]) -> Array:

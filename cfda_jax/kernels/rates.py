@@ -13,8 +13,8 @@ from cfda_jax.kernels.visits import chances_and_gradients
 from cfda_jax.pytrees import Leaf, as_pytree, static
 
 MAX_LOG_RATE = 300.0
-# The step of the differences of the exact gradient that give the visits' Hessian, to about seven digits.
-STEP = 2e-8
+# The step of the central differences of the exact gradient that give the visits' Hessian.
+STEP = 1e-4
 
 
 class Intervals(NamedTuple):
@@ -113,11 +113,12 @@ def _add_information(table: Array, tile: Intervals, model: RateModel) -> Float[A
         return table.at[jumps, :, jumps].add(squares(_expected_jumps(tile, log_rates, model)).swapaxes(0, 1))
 
     # An interval depends on the coefficients only through its log rates, so each jump takes one difference.
-    def gradients(moved: Bool[Array, " jump"]) -> Float[Array, "jump interval"]:
-        return _contributions(tile, log_rates + STEP * moved[:, None], model)[1]
+    def gradients(steps: Float[Array, " jump"]) -> Float[Array, "jump interval"]:
+        return _contributions(tile, log_rates + steps[:, None], model)[1]
 
-    found = jax.lax.map(gradients, jnp.eye(len(jumps) + 1, len(jumps), dtype=bool))
-    return table + jax.vmap(squares)((found[-1] - found[:-1]) / STEP)
+    steps = STEP * jnp.eye(len(jumps))
+    lower, upper = jnp.split(jax.lax.map(gradients, jnp.concatenate([-steps, steps])), 2)
+    return table + jax.vmap(squares)((lower - upper) / (2 * STEP))
 
 
 INFORMATION = Fold(_no_information, _add_information)

@@ -1,5 +1,6 @@
 """State probabilities under censoring, late entry and gaps."""
 
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -21,12 +22,10 @@ from cfda_jax.errors import DataError, check_choice, show, warn
 from cfda_jax.estimator.bands import pointwise_quantile, simultaneous_quantile, square_root
 from cfda_jax.estimator.frames import by_jump, by_time
 from cfda_jax.estimator.model import Model
-from cfda_jax.kernels.product_integral import Occupation, covariances_over_time, transitions
+from cfda_jax.kernels.product_integral import Occupation
 from cfda_jax.occupation.errors import jackknife_variances
-from cfda_jax.occupation.losses import Losses
+from cfda_jax.occupation.follow_up import FollowUp
 from cfda_jax.occupation.occupancy import cells_of
-from cfda_jax.occupation.product_limit import estimate_chains
-from cfda_jax.occupation.survey import survey_of
 from cfda_jax.occupation.unknown_time import conditional_laws
 
 # A simultaneous band takes its quantile from at most so many of the times.
@@ -56,6 +55,8 @@ class AalenJohansen(Model):
         The times that the estimate covers.
     n_paths_ : int
         The number of individuals.
+    loss_strata_ : tuple of str
+        The strata within which the estimates were made, if being observed was found to depend on covariates.
 
     Examples
     --------
@@ -80,7 +81,7 @@ class AalenJohansen(Model):
         self.compute = compute
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
-        """Estimate the probabilities and their errors. A stream is read three times.
+        """Estimate the probabilities and their errors. A stream is read three times, and three more for each stratum.
 
         Parameters
         ----------
@@ -97,22 +98,19 @@ class AalenJohansen(Model):
         runner = Runner(self.compute)
         data = X if is_stream(X) else records_of(X)
         check_choice("losses", self.losses, ("independent", "state"))
-        losses = Losses(runner)
 
         def observe(records: Records) -> None:
             warn_of_missing_cells(records)
-            if self.losses == "state":
-                if records.censoring is None or records.has_overlaps:
-                    raise DataError(
-                        'losses="state" needs censored paths in one state at a time.', "Give paths.censor(end)."
-                    )
-                losses.observe(records)
+            if self.losses == "state" and (records.censoring is None or records.has_overlaps):
+                raise DataError(
+                    'losses="state" needs censored paths in one state at a time.', "Give paths.censor(end)."
+                )
 
-        survey = survey_of(data, observe)
+        follow_up = FollowUp(runner, data, "always" if self.losses == "state" else "never", observe)
+        survey = follow_up.survey
         grid = survey.grid(MAX_TIMES)
-        log_weights = losses.estimate(survey).log_weights if self.losses == "state" else None
-        self._estimate, tally = estimate_chains(runner, data, survey, grid, False, log_weights)
-        self._variances, self._time_variances = jackknife_variances(runner, data, survey, self._estimate)
+        self._estimate, tally = follow_up.chains(grid, strict=False)
+        self._variances, self._time_variances = jackknife_variances(runner, follow_up, self._estimate)
 
         at_risk = np.concatenate([tally.counts[:1, :, -1, :-1], tally.at_risk[1 : len(grid.times)]])
         self._at_risk = self._estimate.tensors[1].coding.in_cohort_states(at_risk)
@@ -134,6 +132,10 @@ class AalenJohansen(Model):
     @property
     def window_(self) -> Window:
         return self._estimate.grid.window
+
+    @property
+    def loss_strata_(self) -> tuple[str, ...]:
+        return self._estimate.strata
 
     def _steps(self, times: Times) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
@@ -192,7 +194,7 @@ class AalenJohansen(Model):
         steps = np.unique(steps)
         count = min(len(steps), MAX_BAND_TIMES)
         anchors = steps[np.linspace(0, len(steps) - 1, count).astype(int)]
-        covariances = self._estimate.at_anchors(Runner(self.compute), covariances_over_time, anchors)[:count, :count]
+        covariances = self._estimate.covariances(Runner(self.compute), anchors)
         return np.array([simultaneous_quantile(square_root(own), level) for own in covariances.T])
 
     def confidence_band(
@@ -258,7 +260,7 @@ class AalenJohansen(Model):
             )
         coding = self._estimate.tensors[1].coding
         processes, own = np.divmod(coding.places, coding.n_own)
-        blocks = self._estimate.at_anchors(Runner(self.compute), transitions, anchors)[1]
+        blocks = self._estimate.transitions(Runner(self.compute), anchors)
         matrix = blocks[processes[:, None], own[:, None], own] if first < last else np.eye(len(own))
         return by_jump(np.where(processes[:, None] == processes, matrix, np.nan), self.states_)
 
@@ -283,7 +285,7 @@ class AalenJohansen(Model):
         records = censor(
             records, self.window_[1], self.window_[0], (), "unobserved" if records.gaps_are_unknown else "empty"
         )
-        return conditional_laws(Runner(self.compute), estimate, records, grid)
+        return estimate.by_part(records, partial(conditional_laws, Runner(self.compute), times=grid))
 
     def _headline(self) -> str:
         return f"{self.n_paths_:,} paths, {len(self.states_)} states, times {self.window_[0]:g} to {self.window_[1]:g}"

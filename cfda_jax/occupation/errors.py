@@ -1,5 +1,7 @@
 """The variances of the Aalen-Johansen estimate, from a pass that sums the jackknife by groups."""
 
+from functools import partial, reduce
+
 import numpy as np
 from jaxtyping import Float
 
@@ -9,9 +11,18 @@ from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Footprint
 from cfda_jax.engine.runner import Runner
 from cfda_jax.estimator.groups import error_weights
-from cfda_jax.kernels.jackknife import GROUP_SUMS, Membership, jackknife_of, variances_of
+from cfda_jax.kernels.folds import add_trees
+from cfda_jax.kernels.jackknife import (
+    GROUP_SUMS,
+    Contrast,
+    GroupInfluence,
+    Membership,
+    group_influence,
+    jackknife_of,
+    variances_of,
+)
+from cfda_jax.occupation.follow_up import FollowUp, Part
 from cfda_jax.occupation.product_limit import ProductLimit
-from cfda_jax.occupation.survey import Survey
 from cfda_jax.occupation.tensors import total_of
 
 # The jackknife is taken at as many steps as so many numbers leave room for in the groups' sums, but at no fewer than
@@ -28,22 +39,31 @@ def _anchors(n_steps: int, n_groups: int, n_states: int) -> np.ndarray:
 
 
 def jackknife_variances(
-    runner: Runner, data: object, survey: Survey, estimate: ProductLimit
+    runner: Runner, follow_up: FollowUp, estimate: ProductLimit
 ) -> tuple[Float[np.ndarray, "step state"], Float[np.ndarray, " state"]]:
     """Of the probabilities, and of the expected times."""
+    survey = follow_up.survey
     deal = survey.dealer()
     sizes = survey.processes.sizes
     n_steps = len(estimate.grid.times)
     anchors = _anchors(n_steps, deal.size, sum(sizes))
     filled = np.pad(anchors, (0, snug_size(len(anchors)) - len(anchors)), mode="edge")
-    knife = runner.call(jackknife_of, *estimate.tensors, filled, effort=Effort.SOME, n_groups=snug_size(deal.size))
+    footprint = Footprint(16 + 8 * max(sizes), 1)
+    whole = estimate.occupation(runner)
 
     def membership(records: Records) -> Membership:
         return Membership(deal(records).astype(np.int32), error_weights(records))
 
-    footprint = Footprint(16 + 8 * max(sizes), 1)
-    sums = total_of(runner, data, survey.processes, GROUP_SUMS, knife, footprint, membership)
-    found = runner.run(variances_of, sums, knife, effort=Effort.SOME)
+    def influence(part: Part, chains: ProductLimit) -> GroupInfluence:
+        knife = runner.call(jackknife_of, *chains.tensors, filled, effort=Effort.SOME, n_groups=snug_size(deal.size))
+        sums = total_of(runner, part.data, survey.processes, GROUP_SUMS, knife, footprint, membership)
+        own = chains.occupation(runner)
+        laws = np.pad(own.laws - whole.laws, ((0, len(knife.greenwood) - n_steps), (0, 0)))
+        contrast = Contrast(part.weight, survey.weight, laws, laws[filled], own.occupied - whole.occupied)
+        return runner.call(group_influence, sums, knife, contrast, effort=Effort.SOME)
+
+    total = reduce(partial(runner.call, add_trees), map(influence, follow_up.parts, estimate.parts))
+    found = runner.run(variances_of, total, effort=Effort.SOME)
     variances = found.greenwood[:n_steps].copy()
     is_multinomial = not (survey.hidden or survey.weighted) and survey.units is None
     # Between anchors the variance follows Greenwood's, whose ratio to the jackknife's changes slowly.

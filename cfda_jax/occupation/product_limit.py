@@ -1,12 +1,12 @@
-"""A cohort's Aalen-Johansen chains: the pass that counts their flows, its checks, and their saved form."""
+"""A cohort's Aalen-Johansen chains: their checks, their results and their saved form."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.data.censoring import censor
@@ -16,11 +16,12 @@ from cfda_jax.engine.feeds import Footprint
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, show, warn
 from cfda_jax.kernels.events import Clock
-from cfda_jax.kernels.product_integral import TALLY, Occupation, Tally, occupation
+from cfda_jax.kernels.product_integral import Occupation, Tally, covariances_over_time, occupation, transitions
 from cfda_jax.kernels.steps import LogWeights
+from cfda_jax.kernels.strata import mixed_covariances, mixed_occupation, mixed_transitions
 from cfda_jax.occupation.processes import Processes
+from cfda_jax.occupation.strata import Strata
 from cfda_jax.occupation.survey import Grid, Survey
-from cfda_jax.occupation.tensors import total_of
 
 # With fewer individuals under observation, a fit warns.
 FEW_OBSERVED = 10
@@ -33,6 +34,15 @@ class StepChain(NamedTuple):
     flows: Float[np.ndarray, "step source target"]
     log_weights: Float[np.ndarray, "step state"] | None = None
     """Those that the flows were counted with."""
+    fallback: Float[np.ndarray, "step source target"] | None = None
+    """For a stratum, the whole cohort's flows."""
+
+
+class Stratified(NamedTuple):
+    strata: Strata
+    weights: Float[np.ndarray, " stratum"]
+    chains: list[list[StepChain]]
+    """By stratum and process."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +53,8 @@ class ProductLimit:
     grid: Grid
     chains: list[StepChain]
     censoring: Censoring | None
+    stratified: Stratified | None = None
+    """If being observed depends on covariates, the estimates come from the strata, and `chains` only stand in."""
 
     @classmethod
     def of(cls, survey: Survey, grid: Grid, flows: np.ndarray, clock: Clock) -> "ProductLimit":
@@ -61,22 +73,68 @@ class ProductLimit:
         clock = clock_on(self.grid, self.processes)
         count = len(self.grid.times)
         shape = len(clock.steps.times), *clock.coding.states.shape
-        flows = np.zeros((*shape[:2], shape[2] + 1, shape[2] + 1))
+        flows, fallback = np.zeros((2, *shape[:2], shape[2] + 1, shape[2] + 1))
         logs = np.zeros(shape)
-        for number, (own, log_weights) in enumerate(self.chains):
-            slots = np.append(np.arange(own.shape[1] - 1), -1)
-            flows[:count, number, slots[:, None], slots] = own
-            logs[:count, number, slots[:-1]] = 0 if log_weights is None else log_weights
-        return flows, clock if self.chains[0].log_weights is None else clock._replace(log_weights=logs)
+        for number, own in enumerate(self.chains):
+            slots = np.append(np.arange(own.flows.shape[1] - 1), -1)
+            flows[:count, number, slots[:, None], slots] = own.flows
+            fallback[:count, number, slots[:, None], slots] = 0 if own.fallback is None else own.fallback
+            logs[:count, number, slots[:-1]] = 0 if own.log_weights is None else own.log_weights
+        first = self.chains[0]
+        clock = clock if first.log_weights is None else clock._replace(log_weights=logs)
+        return flows, clock if first.fallback is None else clock._replace(fallback=fallback)
+
+    @property
+    def strata(self) -> tuple[str, ...]:
+        return self.stratified.strata.names if self.stratified else ()
+
+    @cached_property
+    def parts(self) -> list["ProductLimit"]:
+        """The estimate of each stratum, or else this one."""
+
+        def part(chains: list[StepChain]) -> ProductLimit:
+            pairs = zip(chains, self.chains, strict=True)
+            return replace(self, chains=[own._replace(fallback=pooled.flows) for own, pooled in pairs], stratified=None)
+
+        return list(map(part, self.stratified.chains)) if self.stratified else [self]
+
+    def by_part(self, records: Records, result: Callable[["ProductLimit", Records], np.ndarray]) -> np.ndarray:
+        """A row for each path, from the estimate of its stratum."""
+        if self.stratified is None:
+            return result(self, records)
+        numbers = self.stratified.strata.of_paths(records)
+        found = [result(self.parts[own], records.take(np.flatnonzero(numbers == own))) for own in np.unique(numbers)]
+        return np.concatenate(found)[np.argsort(np.argsort(numbers, kind="stable"))]
 
     def occupation(self, runner: Runner) -> Occupation:
         if "_occupation" not in vars(self):
-            found = runner.run(occupation, *self.tensors, effort=Effort.SOME)
             count = len(self.grid.times)
+            if self.stratified is None:
+                found = runner.run(occupation, *self.tensors, effort=Effort.SOME)
+            else:
+                laws = np.stack([runner.run(occupation, *own.tensors, effort=Effort.SOME).own for own in self.parts])
+                found = runner.run(mixed_occupation, laws, self.stratified.weights, self.tensors[1], effort=Effort.SOME)
             vars(self)["_occupation"] = found._replace(own=found.own[:count], laws=found.laws[:count])
         return vars(self)["_occupation"]
 
-    def at_anchors(self, runner: Runner, function: Callable[..., Any], anchors: np.ndarray) -> Any:
+    def covariances(self, runner: Runner, anchors: np.ndarray) -> Float[np.ndarray, "anchor anchor state"]:
+        """Greenwood's, of each state's probability at two of these steps."""
+        count = len(anchors)
+        each = [own._at_anchors(runner, covariances_over_time, anchors)[:count, :count] for own in self.parts]
+        if self.stratified is None:
+            return each[0]
+        laws = np.stack([own.occupation(runner).laws[anchors] for own in self.parts])
+        return runner.run(mixed_covariances, np.stack(each), laws, self.stratified.weights, effort=Effort.LEAST)
+
+    def transitions(self, runner: Runner, anchors: np.ndarray) -> Float[np.ndarray, "process from to"]:
+        """From the first of two steps to the second."""
+        each = [own._at_anchors(runner, transitions, anchors)[1] for own in self.parts]
+        if self.stratified is None:
+            return each[0]
+        laws = np.stack([own.occupation(runner).own[anchors[0]] for own in self.parts])
+        return runner.run(mixed_transitions, np.stack(each), laws, self.stratified.weights, effort=Effort.LEAST)
+
+    def _at_anchors(self, runner: Runner, function: Callable[..., Any], anchors: np.ndarray) -> Any:
         """`function(flows, clock, anchors)`, with spare anchors so that similar calls share a program."""
         spare = next_power_of_two(len(anchors)) - len(anchors)
         return runner.run(function, *self.tensors, np.pad(anchors, (0, spare), mode="edge"), effort=Effort.SOME)
@@ -114,12 +172,16 @@ def product_limit(runner: Runner, survey: Survey, grid: Grid, clock: Clock, foun
     return estimate
 
 
+def moving_states(counts: Float[np.ndarray, "step *process source target"]) -> Bool[np.ndarray, "*process state"]:
+    """Those in a state that is entered and never left say nothing about the others."""
+    jumps = counts.sum(axis=0)[..., :-1, :-1]
+    return jumps.any(axis=-1) | ~jumps.any(axis=-2)
+
+
 def _check_numbers_at_risk(
     n_paths: int, grid: Grid, laws: np.ndarray, counts: np.ndarray, at_risk: np.ndarray, strict: bool
 ) -> bool:
-    # Those in a state that is entered and never left say nothing about the others.
-    jumps = counts.sum(axis=0)[:-1, :-1]
-    moving = jumps.any(axis=1) | ~jumps.any(axis=0)
+    moving = moving_states(counts)
     followed = at_risk[1:] @ moving
     share = laws[:-1] @ moving
     few = (followed < FEW_OBSERVED) & (share * n_paths > followed + 0.5) & (share > 0.01)
@@ -137,11 +199,3 @@ def _check_numbers_at_risk(
         f"{none}, so estimates are unreliable there. {remedy}"
     )
     return True
-
-
-def estimate_chains(
-    runner: Runner, data: object, survey: Survey, grid: Grid, strict: bool, log_weights: LogWeights | None = None
-) -> tuple[ProductLimit, Tally]:
-    clock = clock_on(grid, survey.processes, log_weights)
-    found = total_of(runner, data, survey.processes, TALLY, clock, EVENTS)
-    return product_limit(runner, survey, grid, clock, found, strict), found

@@ -9,7 +9,7 @@ from cfda_jax.data.records import MAX_TIMES, Records
 from cfda_jax.data.window import tolerance
 from cfda_jax.engine.runner import Runner
 from cfda_jax.estimator.frames import by_time
-from cfda_jax.occupation.product_limit import estimate_chains
+from cfda_jax.occupation.follow_up import FollowUp
 from cfda_jax.occupation.survey import survey_of
 
 
@@ -28,7 +28,7 @@ def censored_shares(records: Records, times: np.ndarray, among_observed: bool) -
         laws = coding.in_cohort_states(shares)
     else:
         runner = Runner(None)
-        estimate = estimate_chains(runner, records, survey, survey.grid(MAX_TIMES), strict=False)[0]
+        estimate = FollowUp(runner, records, "never").chains(survey.grid(MAX_TIMES), strict=False)[0]
         laws = estimate.occupation(runner).laws[estimate.grid.step_at(times)].clip(0, 1)
     outside = (times < survey.window[0] - slack) | (times > survey.window[1] + slack)
     return by_time(np.where(outside[:, None], np.nan, laws), times, records.states)

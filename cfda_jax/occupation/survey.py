@@ -101,6 +101,8 @@ class Survey(NamedTuple):
                 f"Parts of the data are censored at different times ({listing(ends)}) or differ in their design.",
                 "Give them all the same censor(end, start) and with_design.",
             )
+        if self.censoring and other.censoring and self.censoring.depends_on != other.censoring.depends_on:
+            raise DataError("Parts of the data differ in their depends_on.", "Give them all the same censor.")
         times = None if self.times is None or other.times is None else np.union1d(self.times, other.times)
         units = None if self.units is None or other.units is None else np.union1d(self.units, other.units)
         return self._replace(
@@ -139,8 +141,8 @@ _ADDED = ("n_paths", "n_counted", "weight", "squared_weights", "observed")
 _IN_ANY = ("overlaps", "empty_gaps", "weighted", "has_frequencies")
 
 
-def survey_of(data: object, observe: Callable[[Records], None] = lambda records: None) -> Survey:
-    """Of all batches in all processes. `observe` sees each of this process's batches."""
+def survey_of(data: object, observe: Callable[[Records], None] = lambda records: None, alone: bool = False) -> Survey:
+    """Of all batches in all processes, unless this one is `alone`. `observe` sees each of this process's batches."""
     require_rereadable(data)
 
     def own() -> Survey | None:
@@ -151,10 +153,12 @@ def survey_of(data: object, observe: Callable[[Records], None] = lambda records:
             total = total.merged(found) if total else found
         return total
 
-    shares = gather(own)
+    shares = [own()] if alone else gather(own)
     if not any(shares):
         raise empty_stream()
     survey = reduce(Survey.merged, filter(None, shares))
     if survey.window[0] == survey.window[1] or not survey.weight:
         raise DataError("No path with a positive weight lasts any time.", "Add a last record that closes each path.")
-    return survey._replace(first=sum(share.n_paths for share in shares[: process_number() or 0] if share))
+    return survey._replace(
+        first=sum(share.n_paths for share in shares[: 0 if alone else process_number() or 0] if share)
+    )

@@ -1,55 +1,19 @@
-"""Times in the user's own unit, on an axis and in a sentence."""
+"""Times in the user's own unit, on an axis."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter
 
 from cfda_jax.data.records import TimeScale
-from cfda_jax.data.time_units import SECONDS
+from cfda_jax.data.time_text import UNITS, seconds_in, time_text
 from cfda_jax.data.trajectories import Cohort, Trajectories
 from cfda_jax.data.window import Window
 
-UNITS = {
-    "ns": 1e-9,
-    "µs": 1e-6,
-    "ms": 1e-3,
-    "s": 1.0,
-    "min": 60.0,
-    "h": 3600.0,
-    "day": 86400.0,
-    "month": 2629800.0,
-    "year": 31557600.0,
-}
 MOST_TICKS = 6
 
 
-def _seconds(scale: TimeScale) -> float | None:
-    return SECONDS.get((scale.unit or "").removeprefix("mean "))
-
-
-def _number(value: float) -> str:
-    return (
-        f"{float(f'{value:.4g}'):,.10g}"
-        if abs(value) < 1000
-        else f"{value:,.0f}"
-        if abs(value) >= 1e4
-        else f"{value:.0f}"
-    )
-
-
-def time_text(time: float, scale: TimeScale) -> str:
-    if not scale.logged:
-        return _number(time)
-    time, seconds = float(np.expm1(time)), _seconds(scale)
-    if seconds is None or time <= 0:
-        return _number(float(f"{time:.2g}"))
-    name = next((name for name in reversed(UNITS) if time * seconds >= 0.995 * UNITS[name]), "ns")
-    count = float(f"{time * seconds / UNITS[name]:.2g}")
-    return f"{count:,g} {name}" + "s" * (len(name) > 2 and name != "min" and count != 1)
-
-
 def _log_ticks(low: float, high: float, scale: TimeScale) -> np.ndarray:
-    seconds = _seconds(scale)
+    seconds = seconds_in(scale)
     if seconds is None:
         tiers = [np.outer(10.0 ** np.arange(16), own).ravel() for own in ([1], [2, 5])]
     else:

@@ -27,8 +27,8 @@ from cfda_jax.estimator.frames import by_time
 from cfda_jax.estimator.model import Model
 from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.kernels.regression import LeastSquares, RegressionSums, least_squares
-from cfda_jax.occupation.losses import Losses
-from cfda_jax.occupation.survey import Survey, survey_of
+from cfda_jax.occupation.follow_up import FollowUp
+from cfda_jax.occupation.survey import Survey
 from cfda_jax.regression.sums import regression_sums, term_tests
 
 # With fewer independent individuals or units, a fit warns.
@@ -40,7 +40,8 @@ class StateRegression(Model):
 
     The probability of each state at each time is linear in the formula's columns. Errors are the sandwich's, and
     honour `with_design`. Without a design, weights count as sampling weights. A censored cohort is regressed through
-    pseudo-values, which assumes that being observed does not depend on the covariates.
+    pseudo-values. If being observed depends on the formula's covariates, or on those in the `depends_on` of `censor`,
+    they are taken within strata of these.
 
     Parameters
     ----------
@@ -73,6 +74,8 @@ class StateRegression(Model):
         How many individuals were used, and how many lacked a covariate.
     observed_ : float
         The share of the window that was observed.
+    loss_strata_ : tuple of str
+        The strata within which the estimates were made, if being observed was found to depend on covariates.
 
     Examples
     --------
@@ -96,7 +99,9 @@ class StateRegression(Model):
         "_terms",
         "_freedom",
         "_scale",
+        "loss_strata_",
     )
+    _added_later: ClassVar[dict[str, object]] = {"loss_strata_": ()}
 
     def __init__(
         self,
@@ -115,7 +120,7 @@ class StateRegression(Model):
         self.missing = missing
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
-        """Estimate the effects, and test the terms. A stream is read three times, or four if it is censored.
+        """Estimate the effects, and test the terms. A stream is read three times, and more often if it is censored.
 
         Parameters
         ----------
@@ -132,23 +137,21 @@ class StateRegression(Model):
         check_count("n_bootstrap", self.n_bootstrap, 0)
         runner = Runner(self.compute)
         data = Complete(X, self.formula, self.missing)
-        losses = Losses(runner)
         terms = Terms.of(data)
 
         def observe(records: Records) -> None:
             common_window(records)
             warn_of_missing_cells(records)
-            losses.observe(records)
 
-        survey = survey_of(data, observe)
+        follow_up = FollowUp(runner, data.whole or data, "if evident", observe, data.parsed.variables)
+        survey = follow_up.survey
         basis = bind_basis(BSpline() if self.basis is None else self.basis, survey.window, data.whole)
         check_size(len(survey.states), basis.size)
         for records in data if survey.hidden and not survey.censoring else ():
             require_window(records, survey.window)
 
         whitening = np.linalg.inv(np.linalg.cholesky(basis.gram()))
-        estimate = losses.estimate(survey) if survey.hidden and survey.censoring else None
-        sums, n_groups = regression_sums(runner, data, survey, terms, basis, whitening, estimate)
+        sums, n_groups = regression_sums(runner, data, follow_up, terms, basis, whitening)
         terms.refuse_collinear(sums.xx)
         found = runner.solve(least_squares, sums, terms.to_user_units, whitening, side=0, effort=Effort.SOME)
 
@@ -157,6 +160,7 @@ class StateRegression(Model):
         self._covariances = found.covariances
         self._freedom = found.freedom * (survey.weight / survey.n_counted if survey.has_frequencies else 1)
         self._terms = terms
+        self.loss_strata_ = follow_up.strata.names if follow_up.strata else ()
         self._scale = survey.scale
         self.states_ = survey.states
         self.basis_ = basis

@@ -1,7 +1,7 @@
 """The pass that regresses each individual's V or, under censoring, its pseudo-value, and the tests that follow it."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import numpy as np
@@ -20,12 +20,13 @@ from cfda_jax.estimator.groups import DEAL_SEED, error_weights
 from cfda_jax.estimator.projection import features_of
 from cfda_jax.kernels.censored import step_gains
 from cfda_jax.kernels.events import Clock
+from cfda_jax.kernels.folds import add_trees
 from cfda_jax.kernels.integrals import Features
 from cfda_jax.kernels.jackknife import Membership, PseudoValues
 from cfda_jax.kernels.regression import REGRESSION_SUMS, Integrals, Regressing, RegressionSums, added_squares, folded
 from cfda_jax.kernels.steps import STEPS
-from cfda_jax.occupation.losses import LossEstimate
-from cfda_jax.occupation.product_limit import estimate_chains
+from cfda_jax.occupation.follow_up import FollowUp, Part
+from cfda_jax.occupation.product_limit import ProductLimit
 from cfda_jax.occupation.survey import MAX_GROUPS, Survey
 from cfda_jax.occupation.tensors import total_of
 
@@ -47,13 +48,13 @@ def count_groups(runner: Runner, survey: Survey, terms: Terms, basis: BoundBasis
 def regression_sums(
     runner: Runner,
     data: Complete,
-    survey: Survey,
+    follow_up: FollowUp,
     terms: Terms,
     basis: BoundBasis,
     whitening: np.ndarray,
-    losses: LossEstimate | None,
 ) -> tuple[RegressionSums, int]:
-    """The sums, and how many of their groups are no spare ones. `losses` are those of a cohort with unknown time."""
+    """The sums, and how many of their groups are no spare ones."""
+    survey = follow_up.survey
     size = len(terms.names)
     n_states = len(survey.states)
     deal = survey.dealer(count_groups(runner, survey, terms, basis))
@@ -63,19 +64,21 @@ def regression_sums(
     def values(records: Records) -> tuple[np.ndarray, Membership]:
         return terms.of_paths(records), Membership(deal(records).astype(np.int32), error_weights(records))
 
-    if losses is not None:
-        estimate = estimate_chains(runner, data, survey, survey.grid(STEPS, basis.size), True, losses.for_chain)[0]
+    def of_part(part: Part, chains: ProductLimit) -> RegressionSums:
         features = features_of(basis, n_states, np.dtype(np.float64))
-        responses = runner.call(_pseudo_values, *estimate.tensors, features, survey.weight, effort=Effort.SOME)
+        responses = runner.call(_pseudo_values, *chains.tensors, features, part.weight, effort=Effort.SOME)
         footprint = Footprint(16 + n_states * basis.size, per_path)
         inputs = Regressing(responses, whitening, shape)
-        return total_of(runner, data, survey.processes, REGRESSION_SUMS, inputs, footprint, values), deal.size
+        return total_of(runner, part.data, survey.processes, REGRESSION_SUMS, inputs, footprint, values)
 
     def of_batch(records: Records) -> RegressionSums:
         feed = cohort_feed(records.in_states(survey.states), Footprint(2 * basis.size, per_path), values(records))
         inputs = Regressing(Integrals(features_of(basis, n_states, runner.dtype)), whitening, shape)
         return jax.device_get(total(runner, feed, REGRESSION_SUMS, inputs))
 
+    if survey.hidden and survey.censoring:
+        estimate = follow_up.chains(survey.grid(STEPS, basis.size), strict=True)[0]
+        return reduce(add_trees, map(of_part, follow_up.parts, estimate.parts)), deal.size
     return added_in_all(map(of_batch, data)), deal.size
 
 

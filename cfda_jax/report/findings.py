@@ -15,6 +15,7 @@ from cfda_jax.clustering.stability import mean_jaccard
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.records import TimeScale
+from cfda_jax.data.time_text import time_text
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, DataWarning, show
 from cfda_jax.estimator.bands import pointwise_quantile
@@ -22,12 +23,14 @@ from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.plot.cohort import spans_magnitudes
 from cfda_jax.plot.regression import effect_times, excluded_sign
-from cfda_jax.plot.time_axis import time_text
 from cfda_jax.regression.state_regression import StateRegression
+from cfda_jax.report.distinct import is_distinct
 
 MIN_SHARE = 0.2
 LEVEL = 0.05
 MAX_STAYS = 8
+# Clusters are said to differ in their observed shares if these lie further apart.
+UNEVEN = 0.1
 STABILITY_RESAMPLES, STABILITY_SIZE = 10, 3000
 
 
@@ -60,10 +63,33 @@ def cohort(paths: Trajectories, n_paths: int) -> str:
     )
 
 
-def components(model: Decomposition, count: int) -> Iterator[str]:
+def strata(names: tuple[str, ...]) -> Iterator[str]:
+    if names:
+        yield f"Being observed depends on covariates, so the estimates were made within strata: {'; '.join(names)}."
+
+
+def _tangled(model: Decomposition, first: int, count: int, close: np.ndarray) -> str:
+    """Of the components from `first` on, each of which is too close to the next."""
+    stop = first + int(np.append(close, False)[first:].argmin()) + 1
+    shown = range(first, min(stop, model.n_components_, max(count, first + 2)))
+    names = [f"PC{number + 1}" for number in shown]
+    shares = joined(f"{model.explained_variance_ratio_[number]:.1%}" for number in shown)
+    others = "the next one" if len(names) == 1 else "one another" + ", or from later ones" * (stop > shown.stop)
+    return (
+        f"{joined(names)} ({shares} of the variance) cannot be told apart from {others}. Their order and their shapes "
+        "could change with another sample, so they are not interpreted."
+    )
+
+
+def components(model: Decomposition, count: int, close: np.ndarray) -> Iterator[str]:
+    """`close` says of each component whether it is too close to the next."""
     edges = np.linspace(*model.basis_.window, 401)
     times = (edges[1:] + edges[:-1]) / 2
     for number in range(min(count, int(np.count_nonzero(model.eigenvalues_)))):
+        if not is_distinct(close)[number]:
+            if not (number and close[number - 1]):
+                yield _tangled(model, number, count, close)
+            continue
         # What each state at each time contributes to the component, with its sign.
         values = model._function(times, number).fillna(0).to_numpy()
         pulls = values * np.abs(values) * (model._probabilities(times) if hasattr(model, "encoding") else 1)
@@ -120,6 +146,26 @@ def readable(paths: Trajectories) -> Trajectories:
     return paths.warp_time(np.log1p) if paths.starts.min() >= 0 and spans_magnitudes(paths.durations) else paths
 
 
+def _observed_shares(paths: Trajectories, labels: np.ndarray) -> dict[int, float]:
+    totals = np.bincount(labels, paths.weights)
+    seen = np.bincount(labels, paths.weights * paths.observed)
+    return {label: seen[label] / totals[label] for label in np.flatnonzero(totals).tolist()}
+
+
+def _size(clusterer: Ward | MarkovMixture, label: int, members: np.ndarray, paths: Trajectories) -> str:
+    share = f"{np.average(members, weights=paths.weights):.0%}" + " by weight" * records_of(paths).is_weighted
+    text = f"Cluster {label} has {members.sum():,} individuals ({share})."
+    if isinstance(clusterer, MarkovMixture):
+        text = (
+            f"Cluster {label} has an estimated share of {clusterer.weights_[label]:.1%}, and is the most likely one "
+            f"for {members.sum():,} individuals ({share})."
+        )
+    if records_of(paths).censoring:
+        seen = np.average(paths.observed[members], weights=paths.weights[members])
+        text += f" On average {seen:.0%} of their window was observed."
+    return text
+
+
 def clusters(clusterer: Ward | MarkovMixture, data: Any, labels: np.ndarray, paths: Trajectories) -> Iterator[str]:
     weights, shown = paths.weights if isinstance(clusterer, Ward) else None, readable(paths)
     try:
@@ -150,10 +196,15 @@ def clusters(clusterer: Ward | MarkovMixture, data: Any, labels: np.ndarray, pat
         )
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # the whole cohort has drawn them
             typical = _typical(shown[members])
-        yield (
-            f"Cluster {label} has {members.sum():,} individuals ({np.average(members, weights=paths.weights):.0%}). "
-            f"{typical} {stability}"
+        yield f"{_size(clusterer, label, members, paths)} {typical} {stability}"
+    if records_of(paths).censoring and np.ptp(seen := list(_observed_shares(paths, labels).values())) > UNEVEN:
+        effect = (
+            "Short paths get scores near the centre, so a cluster there may gather those of whom little is known."
+            if isinstance(clusterer, Ward)
+            else "Short paths say little of their cluster, and so go to the large ones."
         )
+        span = f"from {min(seen):.0%} to {max(seen):.0%}"
+        yield f"The clusters differ in how much of their window was observed, {span}. {effect}"
 
 
 def _where(signs: np.ndarray, times: np.ndarray, model: StateRegression) -> Iterator[str]:

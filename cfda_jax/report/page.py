@@ -15,6 +15,7 @@ from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.plot.style import detached_figures
 from cfda_jax.regression.state_regression import StateRegression
 from cfda_jax.report import findings, sections
+from cfda_jax.report.distinct import close_to_next, is_distinct
 
 
 def render(
@@ -38,8 +39,10 @@ def render(
         parts = {"Data": list(sections.cohort(paths, chain is not None and chain.observation == "visits"))}
         if model is not None:
             scores = np.asarray(model.transform(encoded))
-            parts["Components"] = list(sections.components(model, encoded, scores, simultaneous))
-            said += findings.components(model, sections.SHOWN_COMPONENTS)
+            close = close_to_next(model, encoded, scores)
+            parts["Components"] = list(sections.components(model, encoded, scores, simultaneous, is_distinct(close)))
+            said += findings.strata(model.loss_strata_)
+            said += findings.components(model, sections.SHOWN_COMPONENTS, close)
             if ward is not None:
                 parts["Clusters"] = list(sections.ward_clusters(ward, encoded))
                 said += findings.clusters(ward, scores[:, : ward.n_features_in_], ward.labels_, encoded)
@@ -50,6 +53,7 @@ def render(
             said += findings.membership(mixture) if mixture._membership else ()
         if regression is not None:
             parts["Comparison"] = list(sections.regression(regression))
+            said += findings.strata(regression.loss_strata_)
             said += findings.regression(regression)
         if chain is not None:
             parts["Chain"] = list(sections.chain(chain, paths))

@@ -9,6 +9,8 @@ from cfda_jax import describe, plot
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.encoding import OptimalEncoding
+from cfda_jax.data.records import TimeScale
+from cfda_jax.data.time_text import duration_text, seconds_in, time_text
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.data.visits import as_visits
 from cfda_jax.markov.chain.model import MarkovChain
@@ -24,9 +26,25 @@ MAX_DRAWN_COLUMNS = 20
 MAX_DRAWN_STATES = 30
 
 
+def _in_words(times: pd.DataFrame, paths: Trajectories) -> pd.DataFrame:
+    """Durations with their units, where the times have one."""
+    scale = records_of(paths).scale
+    return times if scale.logged or seconds_in(scale) is None else times.map(duration_text, scale=scale, digits=3)
+
+
+def _overview(facts: pd.Series, scale: TimeScale) -> pd.DataFrame:
+    facts = facts.drop(["states", "visitors"])
+    if scale.logged:
+        facts[["start", "end"]] = [time_text(facts[name], scale) for name in ("start", "end")]
+    elif seconds_in(scale) is not None:
+        names = ["start", "end", "mean_duration"]
+        facts[names] = [duration_text(facts[name], scale, 3) for name in names]
+    return facts.rename(lambda name: name.replace("_", " ")).to_frame("")
+
+
 def cohort(paths: Trajectories, at_visits: bool = False) -> Iterator[Block]:
     facts, records = describe.summary(paths), records_of(paths)
-    overview = facts.drop(["states", "visitors"]).rename(lambda name: name.replace("_", " ")).to_frame("")
+    overview = _overview(facts, records.scale)
     yield table("Summary", "The cohort as it was analysed. A record is a change of state, or a path's end.", overview)
     if at_visits:
         yield table(
@@ -41,13 +59,9 @@ def cohort(paths: Trajectories, at_visits: bool = False) -> Iterator[Block]:
         )
         return
     spent = describe.time_spent(paths)
-    by_state = pd.DataFrame(
-        {
-            "visitors": list(facts["visitors"].values()),
-            "mean time": paths.weights @ spent.to_numpy() / paths.weights.sum(),
-        },
-        spent.columns,
-    )
+    means = pd.DataFrame({"mean time": paths.weights @ spent.to_numpy() / paths.weights.sum()}, spent.columns)
+    by_state = _in_words(means, paths)
+    by_state.insert(0, "visitors", list(facts["visitors"].values()))
     yield table("States", "How many individuals were ever in each state, and the mean time seen in it.", by_state)
     reading = "Each line is an individual, sorted by their first states. White is no state, or unknown. "
     reading += "Colours mix where states overlap, or where many individuals share a line."
@@ -58,7 +72,11 @@ def cohort(paths: Trajectories, at_visits: bool = False) -> Iterator[Block]:
             f"{facts['observed']:.1%} of the window was observed. The estimate allows for the rest; bands are 95%."
         )
         yield picture("State probabilities", reading, plot.aalen_johansen(estimate))
-        yield table("Expected time", "The mean time in each state, unknown time included.", estimate.expected_time())
+        yield table(
+            "Expected time",
+            "The mean time in each state, unknown time included.",
+            _in_words(estimate.expected_time(), paths),
+        )
     else:
         reading = "The share of individuals in each state at each time; a path that has ended counts in its last state."
         ax = plot.state_probabilities(readable(paths), ribbon=not records.has_overlaps)
@@ -90,7 +108,9 @@ def _extremes(paths: Trajectories, scores: np.ndarray, name: str) -> Block:
     return picture(f"Extreme individuals on {name}", reading, ax)
 
 
-def components(model: Decomposition, paths: Trajectories, scores: np.ndarray, simultaneous: bool) -> Iterator[Block]:
+def components(
+    model: Decomposition, paths: Trajectories, scores: np.ndarray, simultaneous: bool, distinct: np.ndarray
+) -> Iterator[Block]:
     encoded = hasattr(model, "encoding")
     reading = "Each bar is a component's share of the variance. Those before the bars level off are worth reading."
     yield picture("Explained variance", reading, plot.eigenvalues(model, normalize=True))
@@ -113,9 +133,12 @@ def components(model: Decomposition, paths: Trajectories, scores: np.ndarray, si
         yield picture("When each component is decided", reading, plot.correlation_ratio(model))
     for number in range(min(SHOWN_COMPONENTS, model.n_components_)):
         name = f"PC{number + 1}"
+        caution = (
+            "" if distinct[number] else f"{name} is not told apart from a neighbour, so this shape may be chance. "
+        )
         if encoded:
-            reading = "Time in a state raises the score where its curve is above 0, and lowers it below. A thin line "
-            reading += "rests on few individuals" + (
+            reading = f"{caution}Time in a state raises the score where its curve is above 0, and lowers it below. "
+            reading += "A thin line rests on few individuals" + (
                 f", and shading is a {'simultaneous' if simultaneous else 'pointwise'} 95% band."
                 if model.n_bootstrap
                 else "."
@@ -127,8 +150,9 @@ def components(model: Decomposition, paths: Trajectories, scores: np.ndarray, si
             )
         else:
             reading = "Each main state's probability on average, and one standard deviation up and down the component."
-            yield picture(f"Variation along {name}", reading, plot.variation(model, number))
-        yield _extremes(paths, scores[:, number], name)
+            yield picture(f"Variation along {name}", caution + reading, plot.variation(model, number))
+        if distinct[number]:
+            yield _extremes(paths, scores[:, number], name)
 
 
 def _members(paths: Trajectories, labels: np.ndarray) -> Iterator[Block]:
@@ -137,7 +161,7 @@ def _members(paths: Trajectories, labels: np.ndarray) -> Iterator[Block]:
     yield picture("Paths by cluster", reading, plot.paths(readable(paths), groups=groups, sort=True))
     totals = describe.time_spent(paths).mul(paths.weights, axis=0).groupby(groups).sum()
     means = totals.div(pd.Series(paths.weights).groupby(groups).sum(), axis=0)
-    yield table("Mean time in each state", "What sets the clusters apart.", means.T)
+    yield table("Mean time in each state", "What sets the clusters apart.", _in_words(means.T, paths))
 
 
 def ward_clusters(ward: Ward, paths: Trajectories) -> Iterator[Block]:

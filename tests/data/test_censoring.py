@@ -62,7 +62,8 @@ def test_markov_models_count_only_what_was_seen():
 
 def test_milestones():
     table = {"ill": [2, None, 3], "end": [5, 4, 3], "died": [1, 0, 1]}
-    paths = cf.Trajectories.from_milestones(table, {"ill": "ill", "dead": ("end", "died")}, "well")
+    with pytest.warns(cf.DataWarning, match="1 milestones have the same time"):
+        paths = cf.Trajectories.from_milestones(table, {"ill": "ill", "dead": ("end", "died")}, "well")
     assert text_of(paths) == "0 well, 2 ill, 5 dead; 0 well, 4 well; 0 well, 3 ill, 3 dead"
     with pytest.raises(cf.DataError, match="neither 0 nor 1: 2 in row 0"):
         cf.Trajectories.from_milestones(table | {"died": [2, 1, 1]}, {"dead": ("end", "died")}, "well")

@@ -36,11 +36,16 @@ WITH_COVARIATES = PATHS.with_covariates({"x": WAVES[:, 8] % 1, "g": np.resize(["
 CENSORED = cf.Trajectories.from_wide(
     PATHS.to_wide(range(7)).mask(np.arange(7) > 3 + np.arange(24)[:, None] % 6)
 ).censor(6)
+TWELVE_TIMES = pd.concat([PATHS.to_wide(range(7))] * 12, ignore_index=True)
+IS_SHORT = (np.arange(288) < 120) & (np.arange(288) % 5 > 0)
+STRATIFIED = cf.Trajectories.from_wide(TWELVE_TIMES.mask(IS_SHORT[:, None] & (np.arange(7) > 3)))
+STRATIFIED = STRATIFIED.with_covariates({"g": np.where(np.arange(288) < 120, "u", "v")}).censor(6, depends_on="g")
 CASES |= {
     "AalenJohansen": (cf.AalenJohansen(), CENSORED),
     "censored": (cf.OptimalEncoding(cf.Step(3), 2, smoothing=1), CENSORED),
     "StateRegression": (cf.StateRegression("C(g) + bs(x, df=3)", cf.Step(3), 9, 0), WITH_COVARIATES),
     "rates": (cf.MarkovChain(formula="center(x)"), WITH_COVARIATES),
+    "strata": (cf.CategoricalMFPCA(cf.Step(3), 2), STRATIFIED),
     "membership": (cf.MarkovMixture(1, membership="x"), WITH_COVARIATES),
 }
 
@@ -50,7 +55,7 @@ def results(model, data):
         return np.ravel([model.probabilities([1, 5]), model.standard_errors([1, 5])])
     if isinstance(model, cf.StateRegression):
         return np.append(model.predict(data, [1]), model.standard_errors("C(g)", [1]))
-    if isinstance(model, cf.OptimalEncoding) and model.observed_ < 1:
+    if isinstance(model, cf.OptimalEncoding | cf.CategoricalMFPCA) and model.observed_ < 1:
         return np.ravel([model.transform(data), model.score_errors(data)])
     methods = [name for name in ("transform", "predict_proba", "predict", "score", "influence") if hasattr(model, name)]
     found = [getattr(model, name)(data) for name in methods]

@@ -53,7 +53,7 @@ CLEAN = [
     ("range_index.parquet", {}, "0 a, 1 b; 0 b, 1 a"),
     ("int_rownames.rds", {}, "0 a, 1 b; 0 b, 1 a"),
     ("void_marks.csv", {"missing": ["*", "%"]}, "1 a, 2 -, 3 b, 4 b; 1 a, 2 b"),
-    ("spss_missing.rds", {"missing": []}, "0 1, 1 -, 2 2; 0 2, 2 1"),
+    ("spss_missing.rds", {"missing": [], "value_labels": False}, "0 1, 1 -, 2 2; 0 2, 2 1"),
     ("partly_labelled.dta", {}, "1 school, 2 work, 4 work; 1 school, 3 work, 4 work"),
     ("spss.sav", {}, "1 school, 2 work, 4 work; 1 school, 3 work, 4 work"),
     ("label_order.dta", {}, "0 mid, 1 low; 0 high, 1 mid"),
@@ -280,6 +280,10 @@ FLAGGED = [
         "--to next --status s --initial a --censor 4 --censor-start 0 --absorbing b --gaps empty",
     ),
     ("id,t,s\n1,1,1\n2,4,0\n3,2,1\n", "--milestones b=t:s --initial a --cut 4"),
+    (
+        "id,time,cause,g\n1,1,b,x\n1,1,c,x\n2,4,no,y\n3,2,b,y\n",
+        "--censored no --initial a --value-labels --drop-instants --censor 4 --absorbing b,c --censor-depends-on g",
+    ),
     (PLAIN, "--sheet second"),
 ]
 

@@ -14,7 +14,7 @@ import cfda_jax as cf
 from cfda_jax.io.atomic import replacing
 from cfda_jax.io.saved import VERSION
 
-pytestmark = pytest.mark.filterwarnings("ignore:The eigenvalues of")
+pytestmark = pytest.mark.filterwarnings("ignore:The eigenvalues of", "ignore:The jumps lie on a grid")
 HERE = Path(__file__).parent
 CASES, results = map(runpy.run_path(str(HERE / "saved_models.py")).get, ("CASES", "results"))
 
@@ -64,7 +64,7 @@ def rewritten(path, old, new):
         (lambda path: path.write_bytes((HERE / "version-1" / "Ward.cfda").read_bytes()[:900]), "truncated"),
         (lambda path: path.write_bytes(b"\x80\x04N."), "not a saved cfda-jax model"),
         (lambda path: np.savez(path, x=1), "not a saved cfda-jax model"),
-        (lambda path: rewritten(path, b'"version": 1', b'"version": 3'), "version 3.*Upgrade"),
+        (lambda path: rewritten(path, b'"version": 1', b'"version": 4'), "version 4.*Upgrade"),
         (lambda path: rewritten(path, b"MarkovChain", b"Popen"), "damaged"),
         (lambda path: rewritten(path, b'"rates_"', b'"other"'), "damaged"),
         (lambda path: None, "No such file"),

@@ -26,8 +26,9 @@ def plain_probabilities(paths, weights, times):
 
 def test_mgus2_agrees_with_survival():
     expected = answers("mgus2")
-    paths = cf.read(reference("data/mgus2.csv"), milestones=MILESTONES, initial="MGUS").censor(240, absorbing="Dead")
-    model = cf.AalenJohansen().fit(paths)
+    with pytest.warns(cf.DataWarning, match="9 milestones have the same time"):
+        paths = cf.read(reference("data/mgus2.csv"), milestones=MILESTONES, initial="MGUS")
+    model = cf.AalenJohansen().fit(paths := paths.censor(240, absorbing="Dead"))
     assert_close(model.probabilities(expected["times"]), pd.DataFrame(expected["probabilities"]), 1e-9)
     assert_close(model.standard_errors(expected["times"]), pd.DataFrame(expected["standard_errors"]), 1e-8)
     assert_close(

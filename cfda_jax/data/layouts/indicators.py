@@ -37,8 +37,13 @@ def from_indicators(
     cells = np.column_stack([_indicator(column(table, name, "columns")) for name in names])
     present = pd.DataFrame(~np.isnan(cells)).groupby(people.owners).any().to_numpy()
     first, last = observed_span(present)
+    inclusive = inclusive or len(grid) > len(names)
     if inclusive:
-        cells, grid, last = with_last_period(cells, last[people.owners], np.nan), extended_times(grid), last + 1
+        cells, grid, last = (
+            with_last_period(cells, last[people.owners], np.nan),
+            extended_times(grid, len(names)),
+            last + 1,
+        )
     places = np.arange(len(grid))
     inside = (places >= first[people.owners, None]) & (places <= last[people.owners, None])
     holes = (np.isnan(cells) & inside & present.any(axis=1)[people.owners, None]).any(axis=1)

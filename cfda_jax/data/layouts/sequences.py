@@ -11,13 +11,14 @@ from cfda_jax.data.columns import Roster, refuse_cells
 from cfda_jax.data.layouts.wide import leave_out_unseen
 from cfda_jax.data.records import Records, Spells, run_starts
 from cfda_jax.data.spells import closed, lay_out, merge_spells, without_paths
+from cfda_jax.text import TEXT
 
 _AMOUNT = r"\s*(?P<duration>\d+(?:\.\d+)?)\s*"
 _COUNTED = rf"\((?P<state>[^()]*),{_AMOUNT}\)", rf"(?P<state>[^-/]+)/{_AMOUNT}"
 
 
 def looks_like_sequences(cells: pd.Series) -> bool:
-    text = cells.dropna().astype("str").iloc[:200]
+    text = cells.dropna().astype(TEXT).iloc[:200]
     parts = text.str.split("-").explode()
     dates = text.str.match(r"\d{4}-\d\d|\d\d?-\w+-\d{4}").any()
     return not dates and text.str.contains("-").mean() > 0.5 and (len(parts) < 20 or parts.nunique() < 0.8 * len(parts))
@@ -25,7 +26,7 @@ def looks_like_sequences(cells: pd.Series) -> bool:
 
 def sequences_as_sojourns(cells: pd.Series) -> pd.DataFrame:
     """A row for each element, with its `state` as text and its `duration`, indexed by the position of its cell."""
-    text = cells.astype("str").str.strip().reset_index(drop=True)
+    text = cells.astype(TEXT).str.strip().reset_index(drop=True)
     refuse_cells(cells, text.fillna("") == "", "has an empty sequence", "Fill it in, or remove the row.")
     for pattern in _COUNTED:
         plain = re.sub(r"\?P<\w+>", "?:", pattern)
@@ -34,7 +35,7 @@ def sequences_as_sojourns(cells: pd.Series) -> pd.DataFrame:
             refuse_cells(cells, ~fits, "has a sequence that is written unlike the others", "Write all in one way.")
             found = text.str.extractall(pattern).droplevel("match")
             return found.assign(duration=found["duration"].astype(float))
-    return text.str.split("-").explode().astype("str").to_frame("state").assign(duration=1.0)
+    return text.str.split("-").explode().astype(TEXT).to_frame("state").assign(duration=1.0)
 
 
 def from_sojourns(people: Roster, codes: np.ndarray, durations: np.ndarray, states: States) -> Records:

@@ -1,11 +1,17 @@
 """Columns that say whether an event happened."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from cfda_jax.data.columns import refuse_cells
 
 WORDS = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
+
+
+def means_no_event(label: object) -> bool:
+    return re.fullmatch(r"(right[ _-]?)?cens(or(ed|ing)?)?", str(label).strip().lower()) is not None
 
 
 def happened(values: pd.Series) -> np.ndarray:

@@ -8,6 +8,7 @@ from cfda_jax.data.columns import Roster, code_states, refuse_cells, rows_of
 from cfda_jax.data.records import run_starts
 from cfda_jax.data.time_units import read_clock
 from cfda_jax.errors import warn
+from cfda_jax.text import TEXT
 
 STARTS = ("start", "started", "begin", "on", "onset", "resume")
 STOPS = ("stop", "stopped", "end", "ended", "off", "offset", "complete", "completed", "suspend", "ate_abort")
@@ -17,7 +18,7 @@ def switches_as_spells(
     table: pd.DataFrame, people: Roster, time: Label, state: Label, status: Label
 ) -> tuple[np.ndarray, pd.Series]:
     """The rows that start a spell, and the end of each, which is missing where the state never stops."""
-    words = people.require(table, status, "status").astype("str").str.strip().str.lower()
+    words = people.require(table, status, "status").astype(TEXT).str.strip().str.lower()
     steps = words.isin([*STARTS, "1", "true"]).to_numpy(int) - words.isin([*STOPS, "0", "false"]).to_numpy(int)
     refuse_cells(
         table[status],

@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from cfda_jax.aliases import Label
 from cfda_jax.data.layouts.time_codes import formatted_times, period_of, warn_of_codes
 from cfda_jax.data.time_units import full_unit, natural_unit, read_clock
 from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.text import TEXT
 
 MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september"]
 MONTHS += ["october", "november", "december"]
@@ -22,6 +23,13 @@ _CLOCK = re.compile(r"\D*(\d{1,2})[:h](\d{2})(?::(\d{2}))?\D*")
 _QUARTER = re.compile(r"\D*(\d{4})[-_ .]?q([1-4])|\D*q([1-4])[-_ .]?(\d{4})")
 _MONTHLY = re.compile(r"([a-z]{3,9})[-._ /]?(\d{1,2}|\d{4})")
 _ISO = re.compile(r"x?(\d{4})[-./](\d{2})(?:[-./](\d{2})(?:[ t]00:00:00)?)?")
+_BAND = re.compile(r"(\D*?)(\d{1,4})(?:\s*(-|\u2013|/|to|_to_|_|\.)\s*(\d{1,4})|\s*(?:\+|plus))(\D*)")
+# The months of some other languages, where they do not begin as the English ones do.
+_FOREIGN_MONTH = re.compile(
+    r"(ene|gen|janv|j\u00e4n|f[e\u00e9]v|m\u00e4r|mae|mrz|mrt|maa|mars|abr|avr|mai|mag|mei|maj|giu|jui|lug|ago|ao[u\u00fb]|set|"
+    r"okt|ott|out|dez|dic|d\u00e9c|des|jun|jul|sept)[^\W\d_]{0,6}[-._ /]?(\d{1,2}|\d{4})"
+)
+BANDS = "bands"
 
 _Reading = tuple[list[Label], list[float], str]
 
@@ -61,17 +69,16 @@ def _rivals(names: Sequence[Label], chosen: Sequence[Label]) -> str:
 
 
 def _warn_of_passed_over(candidates: Sequence[Label], names: Sequence[Label]) -> None:
-    def shape(name: Label) -> str:
-        return re.sub(r"\d", "0", re.sub(r"[^\W\d_]+", "a", _text(name)))
-
     if len(names) < 2:
         return
     places = sorted(map(list(candidates).index, names))
-    monthly = {shape(name) for name in _monthly(names)[0]}
+    is_monthly = bool(_monthly(names)[0])
     passed = [
         name
         for place, name in enumerate(candidates)
-        if name not in names and _text(name) and (places[0] < place < places[-1] or shape(name) in monthly)
+        if name not in names
+        and _text(name)
+        and (places[0] < place < places[-1] or (is_monthly and _FOREIGN_MONTH.fullmatch(_text(name))))
     ]
     taken = f"Columns {show(names[0])} to {show(names[-1])} are read as the path"
     if rivals := _rivals(candidates, names):
@@ -111,7 +118,7 @@ def _quarterly(names: Sequence[Label]) -> _Reading:
 
 def _formatted(names: Sequence[Label], time_format: str, unit: str | None) -> _Reading:
     """The names that fit a format, as they are or after a common prefix."""
-    text = pd.Series([str(name).strip() for name in names], dtype="str")
+    text = pd.Series([str(name).strip() for name in names], dtype=TEXT)
     stamps, prefixes = formatted_times(text, time_format), text.str.extract(r"^(\D*)")[0]
     if stamps.count() < 2:
         stamps = formatted_times(text.str.replace(r"^\D*", "", regex=True), time_format)
@@ -161,9 +168,31 @@ def _dated(names: Sequence[Label]) -> _Reading:
     return kept, list((dates - dates.min()).days.astype(float)), f"days since {dates.min():%Y-%m-%d}"
 
 
+def _banded(names: Sequence[Label]) -> _Reading:
+    """Bands that follow one another, such as `15-19`, `1980-82` or `15-20`. There is one more time, for their end."""
+    found = [(name, match) for name in names if (match := _BAND.fullmatch(_text(name)))]
+    kinds = [(match[1], match[5]) for _, match in found]
+    found = [own for own, kind in zip(found, kinds, strict=True) if kind == max(kinds, key=kinds.count)]
+    found.sort(key=lambda own: int(own[1][2]))
+    closed = [match for _, match in found if match[4]]
+    if len(found) < 2 or not closed or any(not match[4] for _, match in found[:-1]):
+        return [], [], ""
+    lows = np.array([float(match[2]) for _, match in found])
+    highs = np.array([float(match[2][: -len(match[4])] * (len(match[2]) == 4) + match[4]) for match in closed])
+    highs += 100 * ((highs < lows[: len(highs)]) & (highs > 1000) & (highs % 100 < 10))
+    widths = highs - lows[: len(highs)]
+    joins = set(lows[1:] - highs[: len(lows) - 1])
+    # 1.2 and 2.3 are more likely numbers, and q1_2 and q2_3 questions.
+    is_doubtful = closed[0][3] in "._" and (len(found) < 3 or widths.min() < 2 or not closed[0][1])
+    if joins not in ({0}, {1}) or widths.min() + min(joins) <= 0 or is_doubtful:
+        return [], [], ""
+    end = highs[-1] + joins.pop() if len(closed) == len(found) else 2 * lows[-1] - lows[-2]
+    return [name for name, _ in found], [*lows, end], BANDS
+
+
 def header_times(names: Sequence[Label]) -> _Reading:
     """The names that stand for times, these times, and their unit where the names give one."""
-    readers: tuple[Callable[[Sequence[Any]], _Reading], ...] = (_dated, _monthly, _clocked, _quarterly, _numbered)
+    readers = _banded, _dated, _monthly, _clocked, _quarterly, _numbered
     return max((reader(names) for reader in readers), key=lambda reading: len(reading[0]))
 
 
@@ -175,7 +204,10 @@ def time_columns(
     time_format: str | None = None,
     unit: str | None = None,
 ) -> tuple[list[Label], np.ndarray, tuple[str, ...]]:
-    """The time columns in order of time, their times, and notes on how they were understood."""
+    """The time columns in order of time, their times, and notes on how they were understood.
+
+    Bands have one more time, at which the last of them ends.
+    """
     candidates = [name for name in header if name not in used] if columns is None else list(columns)
     coded = times is None and "%" in (time_format or "")
     names, read, unit = _formatted(candidates, str(time_format), unit) if coded else header_times(candidates)
@@ -207,7 +239,8 @@ def time_columns(
     if columns is None:
         _warn_of_passed_over(candidates, names)
     order = np.argsort(read)
-    names, grid = [names[place] for place in order], np.array(read)[order]
+    names = [names[place] for place in order[: len(names)]]
+    grid = np.array(read)[order]
     if len(grid) < 2 or not np.isfinite(grid).all() or (np.diff(grid) == 0).any():
         raise DataError(
             f"Columns {listing(names)} have the times {listing(grid)}, not two or more distinct finite numbers.",

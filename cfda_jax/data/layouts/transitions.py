@@ -2,22 +2,25 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label, States
-from cfda_jax.data.columns import Roster, code_states, column, refuse_cells, rows_of, sort_labels
-from cfda_jax.data.layouts.status import happened
+from cfda_jax.data.columns import Roster, code_states, column, names_of, refuse_cells, rows_of, sort_labels
+from cfda_jax.data.layouts.status import happened, means_no_event
 from cfda_jax.data.records import NO_STATE, Records, offsets_of, run_starts
 from cfda_jax.data.time_units import read_clock
 from cfda_jax.errors import DataError, listing, show, warn
 
 # survival gives a row without an event the first level of its factor, which is named like this.
-NO_EVENT = ("0", "0.0", "false", "censor", "censored", "censoring", "cens")
+NO_EVENT = ("0", "0.0", "false")
 
 
-def _targets(table: pd.DataFrame, to: Label, status: Label, held: set[Label]) -> tuple[pd.Series, list[str]]:
+def _targets(
+    table: pd.DataFrame, to: Label, status: Label, held: set[Label], censored: list[Label]
+) -> tuple[pd.Series, list[str]]:
     """The state that each row jumps to, missing where it makes no jump."""
     if status is not None:
         jumped = happened(column(table, status, "status"))
@@ -34,7 +37,8 @@ def _targets(table: pd.DataFrame, to: Label, status: Label, held: set[Label]) ->
             f"Column {show(to)} is read as the states 0 and 1. If it marks an event, give status={show(to)} and name "
             'the state that it leads to, such as to="dead".'
         )
-    quiet = [own for own in found if str(own).lower() in NO_EVENT and own not in held]
+    quiet = [own for own in found if (str(own).lower() in NO_EVENT or means_no_event(own)) and own not in held]
+    quiet += [own for own in found if own in censored and own not in quiet]
     return targets.mask(targets.isin(quiet)), [f"{listing(quiet)} in column {show(to)} is no jump."] * bool(quiet)
 
 
@@ -44,7 +48,13 @@ def _refuse(people: Roster, table: pd.DataFrame, rows: np.ndarray, fault: str, r
 
 
 def transition_states(
-    table: pd.DataFrame, state: Label, to: Label, status: Label, initial: Label, states: Iterable[Label] | None
+    table: pd.DataFrame,
+    state: Label,
+    to: Label,
+    status: Label,
+    initial: Label,
+    states: Iterable[Label] | None,
+    censored: Any,
 ) -> tuple[np.ndarray, States, bool, list[str]]:
     """The codes of all rows' states and then of their targets, the labels, whether `initial` starts the paths, and
     notes.
@@ -59,7 +69,7 @@ def transition_states(
     sources = pd.Series(initial, table.index) if carried else column(table, state, "state")
     refuse_cells(sources, sources.isna(), "has a missing state", "Fill it in.")
     states = None if states is None else list(states)
-    targets, notes = _targets(table, to, status, {*sources.unique(), *(states or ())})
+    targets, notes = _targets(table, to, status, {*sources.unique(), *(states or ())}, names_of(censored))
     both = pd.concat([sources.astype(object), targets]).rename(to)
     ordered = [table[name].cat.categories for name in (state, to) if name in table and table[name].dtype == "category"]
     if states is None and (ordered or carried):
@@ -82,8 +92,9 @@ def from_transitions(
     states: Iterable[Label] | None,
     unit: str | None,
     origin: str | None,
+    censored: Any,
 ) -> Records:
-    codes, labels, carried, notes = transition_states(table, state, to, status, initial, states)
+    codes, labels, carried, notes = transition_states(table, state, to, status, initial, states, censored)
     clock = read_clock([people.require(table, start, "start"), people.require(table, end, "end")], unit, origin)
     refuse_cells(table[end], clock.ticks[1] < clock.ticks[0], "ends a spell before it starts", "Correct these rows.")
 
@@ -120,6 +131,9 @@ def from_transitions(
         "A row does not start in the state that the one before led to",
         "Correct its state.",
     )
+
+    if instants := int((joined & (opens == closes) & (after != held) & np.roll(after != held, 1)).sum()):
+        notes.append(f"{instants:,} stays last no time. paths.merge_repeats(drop_instants=True) would leave them out.")
 
     kept = np.column_stack([np.ones(len(held), bool), ~np.roll(joined, -1), np.roll(follows & ~joined, -1)])
     ticks, firsts = np.column_stack([opens, closes, closes]), opens[~follows][owners, None]

@@ -46,9 +46,9 @@ def observed_span(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return present.argmax(axis=1), present.shape[1] - 1 - present[:, ::-1].argmax(axis=1)
 
 
-def extended_times(times: np.ndarray) -> np.ndarray:
-    """An inclusive last column lasts as long as the one before it."""
-    return np.append(times, 2 * times[-1] - times[-2])
+def extended_times(times: np.ndarray, n_columns: int) -> np.ndarray:
+    """An inclusive last column lasts as long as the one before it, unless it is a band that has an end."""
+    return times if len(times) > n_columns else np.append(times, 2 * times[-1] - times[-2])
 
 
 def with_last_period(cells: np.ndarray, last: np.ndarray, missing: float) -> np.ndarray:
@@ -61,9 +61,13 @@ def with_last_period(cells: np.ndarray, last: np.ndarray, missing: float) -> np.
 def from_grid(
     people: Roster, codes: np.ndarray, times: np.ndarray, states: Sequence[Label], inclusive: bool = False
 ) -> Records:
-    (first, last), column_times = observed_span(codes >= 0), np.array(times, float)
+    first, last = observed_span(codes >= 0)
+    column_times = np.array(times[: codes.shape[1]], float)
+    inclusive = inclusive or len(times) > len(column_times)
     if inclusive:
-        codes, times, last = with_last_period(codes, last, NO_STATE), extended_times(times), last + 1
+        times = extended_times(times, len(column_times))
+        codes = with_last_period(codes, last, NO_STATE)
+        last = last + 1
     places = np.arange(len(times))
     kept = np.ones(codes.shape, bool)
     kept[:, 1:] = codes[:, 1:] != codes[:, :-1]

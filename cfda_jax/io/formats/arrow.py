@@ -15,6 +15,7 @@ import pyarrow.parquet
 from cfda_jax.io.formats.annotated import annotated, attempt
 from cfda_jax.io.limits import check_unpacked
 from cfda_jax.io.options import Options
+from cfda_jax.text import ARROW_TEXT
 
 PIECE = 1 << 20
 
@@ -37,7 +38,7 @@ def _cells(table: pa.Table, place: int) -> Any:
         )
     if pa.types.is_integer(field.type) and cells.null_count:
         return cells.cast(pa.int64()).to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get).array
-    return cells.to_pandas(date_as_object=False).array
+    return cells.to_pandas(date_as_object=False, types_mapper=ARROW_TEXT).array
 
 
 def _from_arrow(table: pa.Table, passed: int = 0) -> pd.DataFrame:
@@ -50,7 +51,11 @@ def _from_arrow(table: pa.Table, passed: int = 0) -> pd.DataFrame:
         if isinstance(index, dict) and (index["name"] or (index["start"], index["step"]) != (0, 1)):
             columns.setdefault(index["name"] or "", index["start"] + index["step"] * (passed + np.arange(len(table))))
     first = {"": columns[""]} if "" in columns else {}
-    return annotated(first | columns, index=pd.RangeIndex(len(table)))
+    frame = annotated(first | columns, index=pd.RangeIndex(len(table)))
+    # Parquet keeps only categories of text, and pandas notes which others there were.
+    described = (table.schema.pandas_metadata or {}).get("columns", [])
+    frame.attrs["factors"] = [own["field_name"] for own in described if own["pandas_type"] == "categorical"]
+    return frame
 
 
 def read_parquet(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:

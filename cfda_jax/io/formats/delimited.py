@@ -22,6 +22,7 @@ from cfda_jax.io.formats.compressed import blocks_of
 from cfda_jax.io.formats.header_row import find_header, known_names, note_title
 from cfda_jax.io.limits import check_unpacked
 from cfda_jax.io.options import Options
+from cfda_jax.text import ARROW_TEXT, TEXT
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 LARGE_FILE = 1 << 20
@@ -147,7 +148,7 @@ def frame_of_rows(rows: Iterator[list[str]], width: int, first_row: int) -> pd.D
                 "Quote the cells that hold the separator, or give --sep or --header.",
             )
         kept.append(row[:width] + [""] * (width - len(row)))
-    return pd.DataFrame(kept, columns=range(width), dtype="str")
+    return pd.DataFrame(kept, columns=range(width), dtype=TEXT)
 
 
 def _parse(text: bytes, skip: int, sep: str, width: int, first_row: int) -> pd.DataFrame:
@@ -167,7 +168,7 @@ def _parse(text: bytes, skip: int, sep: str, width: int, first_row: int) -> pd.D
                     newlines_in_values=quotes > 0,
                 ),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
-            ).to_pandas()
+            ).to_pandas(types_mapper=ARROW_TEXT)
         except pa.ArrowInvalid:
             pass
     read = 0

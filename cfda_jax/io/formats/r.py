@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.errors import DataError
 from cfda_jax.io.formats.annotated import annotated, attempt
 from cfda_jax.io.formats.compressed import blocks_of, kind_of
@@ -16,6 +19,21 @@ from cfda_jax.io.formats.sheets import choose_table
 from cfda_jax.io.options import Options
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+# The flags of a text in Latin-1, UTF-8 or ASCII.
+MARKED = 4 | 8 | 64
+
+
+@dataclass(frozen=True)
+class _Labelled:
+    codes: Any
+    labels: dict[Any, str]
+
+
+@dataclass(frozen=True)
+class _Matrix:
+    cells: np.ndarray
+    names: list[Any]
+    """Of the rows and of the columns, or None."""
 
 
 def _floats(values: Any) -> np.ndarray:
@@ -51,6 +69,9 @@ def _without_missing_codes(values: Any, attributes: dict[str, Any]) -> Any:
 
 
 def _column(values: Any) -> Any:
+    values = values.codes if isinstance(values, _Labelled) else values
+    if isinstance(values, _Matrix):
+        values = values.cells
     if isinstance(values, Exception | pd.api.extensions.ExtensionArray):
         return values
     if isinstance(values, dict | list | pd.DataFrame) or np.ndim(values) == 0 or np.size(values) != len(values):
@@ -58,15 +79,51 @@ def _column(values: Any) -> Any:
     return pd.Series(values.ravel() if isinstance(values, np.ndarray) else np.ravel(values)).array
 
 
+def _table(columns: dict[str, Any], row_names: np.ndarray) -> pd.DataFrame:
+    own: dict[Label, Any] = {} if np.array_equal(row_names, np.arange(1, len(row_names) + 1)) else {"": row_names}
+    own |= {str(name): attempt(partial(_column, values)) for name, values in columns.items()}
+    labels: dict[Label, dict[Any, str]] = {
+        str(name): values.labels for name, values in columns.items() if isinstance(values, _Labelled)
+    }
+    frame = annotated(own, labels, pd.RangeIndex(len(row_names)))
+    frame.attrs["labels are optional"] = True
+    return frame
+
+
 def _data_frame(columns: dict[str, Any], attributes: dict[str, Any]) -> pd.DataFrame:
     names = attributes["row.names"]
     # R writes the usual row names as a missing value and their count.
-    names = np.arange(1, abs(names[1]) + 1) if len(names) == 2 and np.ma.is_masked(names) else np.asarray(names)
-    own = {} if np.array_equal(names, np.arange(1, len(names) + 1)) else {"": names}
-    return annotated(
-        own | {str(name): attempt(partial(_column, values)) for name, values in columns.items()},
-        index=pd.RangeIndex(len(names)),
-    )
+    is_usual = len(names) == 2 and np.ma.is_masked(names)
+    return _table(columns, np.arange(1, abs(names[1]) + 1) if is_usual else np.asarray(names))
+
+
+def _matrix_as_table(matrix: _Matrix) -> pd.DataFrame:
+    """Columns without names are the times 0, 1, and so on."""
+    n_rows, n_columns = matrix.cells.shape
+    rows, columns = matrix.names
+    names = range(n_columns) if columns is None else columns
+    cells = {str(name): matrix.cells[:, place] for place, name in enumerate(names)}
+    if len(cells) < n_columns:
+        raise DataError("Columns of its matrix have the same name.", "Give each its own.")
+    return _table(cells, np.arange(1, n_rows + 1) if rows is None else np.asarray(rows))
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    """As rdata has parsed them. Its conversion drops the names of a vector."""
+    found = {}
+    pair = item.attributes
+    while pair is not None and pair.tag is not None:
+        found[(pair.tag.referenced_object or pair.tag).value.value.decode("latin-1")] = pair.value[0]
+        pair = pair.value[1]
+    return found
+
+
+def _decoded(text: bytes, declared: str | None, options: Options) -> str:
+    """Of a text that R has not marked, and so is in the encoding of the computer that wrote it."""
+    for encoding in [options.encoding] if options.encoding else filter(None, ["utf-8", declared]):
+        with suppress(UnicodeError, LookupError):
+            return text.decode(encoding)
+    raise ValueError(f"{text[:30]!r} is not in the encoding {options.encoding or declared or 'UTF-8'}; give encoding=")
 
 
 def read_r(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
@@ -77,7 +134,24 @@ def read_r(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
 
     class Converter(rdata.conversion.SimpleConverter):
         def _convert_next(self, data: Any) -> Any:
-            return attempt(partial(super()._convert_next, data))
+            return attempt(partial(self._convert_whole, getattr(data, "object", data)))
+
+        def _convert_whole(self, item: Any) -> Any:
+            kind = item.info.type.name
+            if kind == "CHAR" and item.value is not None and not item.info.gp & MARKED:
+                return _decoded(item.value, parsed.extra.encoding, options)
+            attributes = _attributes(item) if kind in ("STR", "INT", "REAL", "LGL") else {}
+            if "dim" in attributes and len(shape := attributes["dim"].value) == 2 and "class" not in attributes:
+                cells = super()._convert_next(replace(item, attributes=None)).reshape(shape, order="F")
+                names = self._convert_next(attributes["dimnames"]) if "dimnames" in attributes else [None, None]
+                return _Matrix(cells, list(names.values()) if isinstance(names, dict) else names)
+            values = super()._convert_next(item)
+            if "labels" in attributes and "names" in (of_labels := _attributes(attributes["labels"])):
+                codes, texts = (
+                    np.asarray(self._convert_next(own)).tolist() for own in (attributes["labels"], of_labels["names"])
+                )
+                return _Labelled(values, dict(zip(codes, texts, strict=True)))
+            return values
 
     constructors = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
@@ -98,6 +172,7 @@ def read_r(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
         raise content
     objects = content if isinstance(content, dict) else {path.stem: content}
     frames = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
+    frames = frames or {str(name): _matrix_as_table(own) for name, own in objects.items() if isinstance(own, _Matrix)}
     if not frames:
-        raise DataError("It holds no data frame.", "Save the paths as one, with as.data.frame.")
+        raise DataError("It holds no data frame or matrix.", "Save the paths as one, with as.data.frame.")
     yield choose_table(frames, [], "data frame", options)

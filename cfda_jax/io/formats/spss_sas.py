@@ -29,6 +29,11 @@ def read_spss_or_sas(path: Path, options: Options, whole: bool) -> Iterator[pd.D
         shape = reader(plain, metadataonly=True, **settings)[1]
         check_unpacked(8 * (shape.number_rows or 0) * shape.number_columns, path.stat().st_size)
         frame, meta = reader(plain, dates_as_pandas_datetime=True, **settings)
+        # pyreadstat makes durations into times of day, which wrap at 24 hours.
+        if clocks := [name for name, cells in frame.items() if pd.api.types.infer_dtype(cells) == "time"]:
+            seconds = reader(plain, usecols=clocks, disable_datetime_conversion=True, **settings)[0]
+            for name in clocks:
+                frame[name] = pd.to_timedelta(seconds[name], unit="s").dt.round("us")
     labels = meta.variable_value_labels
     # SAS keeps its labels in a catalogue beside the data.
     catalogues = [own for own in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")) if own.exists()]

@@ -11,6 +11,7 @@ from cfda_jax.data.columns import sort_labels
 from cfda_jax.data.records import MAX_STATES
 from cfda_jax.errors import listing, show
 from cfda_jax.io.parsing.numbers import arrow_cast, is_text, starts_below
+from cfda_jax.text import TEXT
 
 
 def _whole_numbers(text: pd.Series) -> pd.Series | None:
@@ -20,7 +21,7 @@ def _whole_numbers(text: pd.Series) -> pd.Series | None:
         return None
     # Only what starts with a sign or a zero can be written in another way.
     doubtful = np.flatnonzero(starts_below(text, "1"))
-    return numbers if (numbers.iloc[doubtful].astype("str").array == text.array[doubtful]).all() else None
+    return numbers if (numbers.iloc[doubtful].astype(TEXT).array == text.array[doubtful]).all() else None
 
 
 def parse_ids(values: pd.Series, untyped: bool, as_text: bool = False) -> pd.Series:
@@ -62,7 +63,7 @@ def parse_states(
     labels = trimmed if len(set(trimmed)) == len(trimmed) else labels
     if untyped and labels:
         # A table's column with a missing cell is often written as 1.0 where its neighbours have 1.
-        numbers = _whole_numbers(pd.Series(labels, dtype="str").str.removesuffix(".0"))
+        numbers = _whole_numbers(pd.Series(labels, dtype=TEXT).str.removesuffix(".0"))
         labels = labels if numbers is None else numbers.tolist()
     if states is not None:
         written = {str(state): state for state in states}

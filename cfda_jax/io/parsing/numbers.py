@@ -6,6 +6,7 @@ import pyarrow as pa
 
 from cfda_jax.data.columns import refuse_cells
 from cfda_jax.io.options import Options
+from cfda_jax.text import TEXT
 
 NO_VALUE = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "."]
 _GROUPING = "[ \u00a0\u202f'\u2019]"
@@ -21,14 +22,14 @@ def is_text(values: pd.Series) -> bool:
 
 def stripped(values: pd.Series) -> pd.Series:
     """Without surrounding spaces, and missing where it has no value."""
-    text = values.astype("str").str.strip()
+    text = values.astype(TEXT).str.strip()
     return text.mask(text.isin(NO_VALUE))
 
 
 def starts_below(text: pd.Series, character: str) -> np.ndarray:
     """Where a cell is empty or starts with a character before this one. Arrow's own comparison takes thrice as long."""
     found = [np.empty(0, bool)]
-    for chunk in filter(len, pa.chunked_array(pa.array(text.astype("str"))).cast(pa.large_string()).chunks):
+    for chunk in filter(len, pa.chunked_array(pa.array(text.astype(TEXT))).cast(pa.large_string()).chunks):
         _, offsets, letters = chunk.buffers()
         starts = np.frombuffer(offsets, np.int64, len(chunk) + 1, 8 * chunk.offset)
         firsts = np.frombuffer(letters or b"\0", np.uint8).take(starts[:-1], mode="clip")

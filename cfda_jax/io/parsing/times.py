@@ -15,6 +15,7 @@ from cfda_jax.data.layouts.time_columns import month_number
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.numbers import arrow_cast, is_text, looks_numeric, parse_numbers, plain_numbers, stripped
+from cfda_jax.text import TEXT
 
 _AMOUNT = r"[0-9]{1,15}(?:[.,][0-9]{1,18})?"
 _UNITS = {"w": "w|weeks?", "d": "d|days?", "h": "h|hrs?|hours?", "m": "m|mins?|minutes?", "s": "s|secs?|seconds?"}
@@ -222,7 +223,7 @@ def parse_times(values: pd.Series, options: Options, sep: str | None = None) -> 
         options.unit = options.unit or period
         return values.dt.to_timestamp()
     if isinstance(values.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(values) == "time":
-        values = values.astype("str")
+        values = values.astype(TEXT)
     if not is_text(values) and not (formatted and values.dtype.kind in "iuf"):
         return _refuse_compact_dates(values, options)
     if not formatted and (numbers := plain_numbers(values, options, sep)) is not None:

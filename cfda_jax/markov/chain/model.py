@@ -13,6 +13,7 @@ from cfda_jax.arrays import ratio
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.columns import label_index
+from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohorts, Trajectories, records_of
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import gather
@@ -28,6 +29,7 @@ from cfda_jax.markov.chain.problem import RateProblem, log_likelihood_of, warn_o
 from cfda_jax.markov.chain.rates import Rates, rate_errors
 from cfda_jax.markov.chain.results import ChainErrors, ChainResults
 from cfda_jax.markov.counts import Counts, counts_of, pooled_counts
+from cfda_jax.markov.doubts import Doubts, warn_of_new_jumps
 from cfda_jax.simulate.processes import markov
 
 
@@ -91,7 +93,7 @@ class MarkovChain(ChainResults):
         *("_exits", "_ended", "_weight"),
         *("converged_", "_rates", "_initial_errors"),
     )
-    _since_version_1: ClassVar[dict[str, object]] = {"converged_": True, "_rates": None, "_initial_errors": None}
+    _added_later: ClassVar[dict[str, object]] = {"converged_": True, "_rates": None, "_initial_errors": None}
     _rates: Rates | None
     _initial_errors: np.ndarray | None
 
@@ -145,7 +147,10 @@ class MarkovChain(ChainResults):
             )
         cases = Complete(data, "1" if self.formula is None else self.formula, self.missing)
         terms = Terms.intercept() if self.formula is None else Terms.of(cases)
-        fit = RateProblem(runner, cases, terms, self.observation == "visits", self.allowed, self.exact_states).solve()
+        at_visits = self.observation == "visits"
+        doubts = Doubts(cases.parsed.variables, takes_exact_times=not at_visits)
+        fit = RateProblem(runner, cases, terms, at_visits, self.allowed, self.exact_states, doubts.observe).solve()
+        doubts.warn()
         warn_of_undetermined(fit)
         self._rates, self.log_likelihood_, self.converged_, self.n_paths_, initial, self._initial_errors, pairs = fit
         self._exits = self._ended = pairs.sum(axis=1) - np.diag(pairs)
@@ -160,8 +165,16 @@ class MarkovChain(ChainResults):
         self.initial_ = pd.Series(initial, label_index(self.states_), name="initial")
 
     def _fit_plain(self, runner: Runner, data: Any) -> None:
-        counts = pooled_counts(runner, data, (size := EffectiveSize()).observe)
+        size = EffectiveSize()
+        doubts = Doubts(())
+
+        def observe(records: Records) -> None:
+            size.observe(records)
+            doubts.observe(records)
+
+        counts = pooled_counts(runner, data, observe)
         size.settle()
+        doubts.warn()
         self.states_, self.n_paths_, self._weight = counts.states, counts.n_paths, float(counts.initial.sum())
         self._exits = counts.jumps.sum(axis=1)
         self._ended = self._exits + counts.cut_off * (self.censoring == "ignore")
@@ -215,7 +228,9 @@ class MarkovChain(ChainResults):
         check_is_fitted(self)
         runner, records = Runner(self.compute), records_of(X).in_states(self.states_)
         if self._rates is None:
-            return self._log_likelihood(counts_of(runner, records)) / records.weights.sum()
+            counts = counts_of(runner, records)
+            warn_of_new_jumps(records, (counts.jumps > 0) & (self.transition_matrix_.to_numpy() == 0))
+            return self._log_likelihood(counts) / records.weights.sum()
         return log_likelihood_of(self._rates, records, self.observation == "visits", runner) / records.weights.sum()
 
     @property

@@ -1,7 +1,7 @@
 """A chain whose log rates are linear in covariates, fitted to exact times or to visits."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,12 +57,24 @@ def _model(jumps: Jumps, coefficients: np.ndarray, at_visits: bool) -> RateModel
 
 class RateProblem:
     def __init__(
-        self, runner: Runner, data: Iterable[Records], terms: Terms, at_visits: bool, allowed: Any, exact_states: Any
+        self,
+        runner: Runner,
+        data: Iterable[Records],
+        terms: Terms,
+        at_visits: bool,
+        allowed: Any,
+        exact_states: Any,
+        observe: Callable[[Records], None],
     ) -> None:
         self._terms = terms
         self._at_visits = at_visits
         size = EffectiveSize()
-        self._survey = survey = survey_of(data, size.observe)
+
+        def observe_all(records: Records) -> None:
+            size.observe(records)
+            observe(records)
+
+        self._survey = survey = survey_of(data, observe_all)
         self._design, self._scale = size.settle()
         check_chain_states(n_states := len(survey.states))
         self._unit = survey.weight / survey.n_counted

@@ -107,7 +107,7 @@ class MarkovMixture(MixtureScores):
         *("log_likelihood_", "log_likelihood_trace_", "converged_", "_instant_length"),
         *("_exits", "_membership"),
     )
-    _since_version_1: ClassVar[dict[str, object]] = {"_exits": None, "_membership": None}
+    _added_later: ClassVar[dict[str, object]] = {"_exits": None, "_membership": None}
 
     def __init__(
         self,
@@ -325,4 +325,4 @@ class MarkovMixture(MixtureScores):
 
     def _headline(self) -> str:
         shares = ", ".join(f"{weight:.1%}" for weight in self.weights_)
-        return f"{self.n_paths_:,} paths in {self.n_clusters_} clusters: {shares}"
+        return f"{self.n_paths_:,} paths in {self.n_clusters_} clusters, with the estimated shares {shares}"

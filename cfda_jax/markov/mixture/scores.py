@@ -18,8 +18,9 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream
 from cfda_jax.estimator.groups import EffectiveSize
 from cfda_jax.estimator.model import Model
-from cfda_jax.kernels.mixture import MixtureParameters
+from cfda_jax.kernels.mixture import LEAST_PROBABILITY, MixtureParameters
 from cfda_jax.markov.counts import Counts, counts_of, require_known_entries
+from cfda_jax.markov.doubts import warn_of_new_jumps
 from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.membership import Membership
 
@@ -53,7 +54,11 @@ class MixtureScores(DensityMixin, Model):
             own = records.in_states(self.states_)
             require_known_entries(own, self.sojourn)
             # Paths of weight 0 are scored too, so their jumps must be counted.
-            data = self._likelihood(runner, list, counts_of(runner, replace(own, weights=np.ones(len(own)))))
+            counts = counts_of(runner, replace(own, weights=np.ones(len(own))))
+            warn_of_new_jumps(
+                own, (counts.jumps > 0) & (self.transition_matrices_.max(axis=0) <= 2 * LEAST_PROBABILITY)
+            )
+            data = self._likelihood(runner, list, counts)
             joint = data.joint_log_densities(own, self.parameters_)
             if self._membership:
                 joint += self._membership.log_priors(self._membership.terms.of_paths(own)) - np.log(self.weights_)

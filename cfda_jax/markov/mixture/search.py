@@ -23,6 +23,7 @@ from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.kernels.mixture import MixtureParameters
 from cfda_jax.markov.chain.plain import chain_of
 from cfda_jax.markov.counts import Counts, pooled_counts, require_known_entries
+from cfda_jax.markov.doubts import Doubts
 from cfda_jax.markov.mixture.anderson import ParameterSpace, initial_state
 from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.solvers import (
@@ -58,13 +59,16 @@ class MixtureSearch:
         self.runner, self.sojourn, self.seed = runner, sojourn, agreed(seed_of(random_state))
         subsample, held, room = Subsample(SUBSAMPLE, [self.seed, 2, process_number() or 0]), [], runner.memory / 4
 
-        size, self.terms = EffectiveSize(), terms
+        self.terms = terms
+        size = EffectiveSize()
+        doubts = Doubts(terms.variables if terms else ())
 
         def observe(records: Records) -> None:
             nonlocal room
             require_known_entries(records, sojourn)
             subsample.observe(records)
             size.observe(records)
+            doubts.observe(records)
             room -= 16 * len(records.times) * is_stream(data)
             if room >= 0:
                 held.append(records)
@@ -78,6 +82,7 @@ class MixtureSearch:
 
         self.counts: Counts = pooled_counts(runner, data, observe)
         self.design, self.scale = size.settle()
+        doubts.warn()
         self.matrix, self.rates = chain_of(self.counts, self.counts.jumps.sum(axis=1))
 
         def batches() -> Iterable[Records]:
