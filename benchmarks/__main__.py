@@ -4,7 +4,18 @@ import os
 import subprocess
 import sys
 
-SUITES = ("encoding", "censoring", "mixture", "covariates", "tools", "reading", "stream", "curves", "against")
+SUITES = (
+    "encoding",
+    "censoring",
+    "mixture",
+    "covariates",
+    "prediction",
+    "tools",
+    "reading",
+    "stream",
+    "curves",
+    "against",
+)
 ON_REQUEST = (
     "device",
     "studies.censoring",

@@ -7,12 +7,13 @@ if TYPE_CHECKING:
     from cfda_jax import curves, describe, kernels, plot, simulate
     from cfda_jax.basis.bspline import BSpline
     from cfda_jax.basis.fourier import Fourier
+    from cfda_jax.basis.function import FunctionBasis
     from cfda_jax.basis.polynomial import Polynomial
     from cfda_jax.basis.step import Step
     from cfda_jax.clustering.stability import cluster_stability
     from cfda_jax.clustering.ward import Ward
     from cfda_jax.components.encoding import OptimalEncoding
-    from cfda_jax.components.knots import learn_knots
+    from cfda_jax.components.learning import learn_basis, learn_knots
     from cfda_jax.components.mfpca import CategoricalMFPCA
     from cfda_jax.data.packed import Packed
     from cfda_jax.data.padded import Padded
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from cfda_jax.markov.chain.model import MarkovChain
     from cfda_jax.markov.mixture.model import MarkovMixture
     from cfda_jax.occupation.aalen_johansen import AalenJohansen
+    from cfda_jax.prediction.classifier import EncodingClassifier
+    from cfda_jax.prediction.regressor import EncodingRegressor
     from cfda_jax.regression.state_regression import StateRegression
 
 __version__ = "0.1.0"
@@ -36,7 +39,10 @@ __all__ = [
     "Compute",
     "DataError",
     "DataWarning",
+    "EncodingClassifier",
+    "EncodingRegressor",
     "Fourier",
+    "FunctionBasis",
     "MarkovChain",
     "MarkovMixture",
     "OptimalEncoding",
@@ -51,6 +57,7 @@ __all__ = [
     "curves",
     "describe",
     "kernels",
+    "learn_basis",
     "learn_knots",
     "load",
     "plot",
@@ -67,7 +74,10 @@ _HOMES = {
     "Compute": "engine.compute",
     "DataError": "errors",
     "DataWarning": "errors",
+    "EncodingClassifier": "prediction.classifier",
+    "EncodingRegressor": "prediction.regressor",
     "Fourier": "basis.fourier",
+    "FunctionBasis": "basis.function",
     "MarkovChain": "markov.chain.model",
     "MarkovMixture": "markov.mixture.model",
     "OptimalEncoding": "components.encoding",
@@ -79,7 +89,8 @@ _HOMES = {
     "Trajectories": "data.trajectories",
     "Ward": "clustering.ward",
     "cluster_stability": "clustering.stability",
-    "learn_knots": "components.knots",
+    "learn_basis": "components.learning",
+    "learn_knots": "components.learning",
     "load": "io.saved",
     "read": "io.read",
     "scan": "io.scan",

@@ -35,7 +35,7 @@ def terms_by_cell(integrator: Integrator, times: Any) -> Float[Array, "*time cel
 
 
 class BoundBasis(ABC):
-    """Basis functions on a window. A pytree whose leaves are the interior knots, if it has any."""
+    """Basis functions on a window. A pytree whose leaves are its interior knots or its parameters, if it has any."""
 
     window: Window
 
@@ -59,6 +59,10 @@ class BoundBasis(ABC):
     def amplitude(self) -> float:
         """The functions' size, relative to those of the same basis on the unit window."""
         return 1.0
+
+    def checked(self) -> Self:
+        """As an estimator takes it."""
+        return self
 
     def on_unit_window(self) -> Self:
         return replace(self, window=(0.0, 1.0))  # type: ignore[type-var]

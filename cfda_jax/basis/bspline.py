@@ -74,8 +74,7 @@ class BoundBSpline(BoundBasis):
         rises = self._pieces() * xp.diff(breaks)[:, None, None] / xp.arange(1, self.order + 1, dtype=breaks.dtype)
         offsets = np.arange(self.size) - np.arange(len(rises))[:, None, None]
         rises = reduce(add, (xp.where(offsets == active, rises[:, active, :, None], 0) for active in range(self.order)))
-        passed = xp.pad(xp.cumsum(rises[:-1].sum(axis=1, keepdims=True), axis=0), ((1, 0), (0, 0), (0, 0)))
-        return SplineTable(breaks, xp.swapaxes(xp.concatenate([passed, rises], axis=1), 0, 1))
+        return SplineTable.of(breaks, rises)
 
 
 def check_knots(values: Any, name: str) -> np.ndarray:

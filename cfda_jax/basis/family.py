@@ -42,10 +42,12 @@ def bind_basis(basis: BasisChoice, window: Window, records: Records | None = Non
     if isinstance(basis, Basis):
         return basis._bind(window, records)
     if not isinstance(basis, BoundBasis):
-        raise DataError(f"basis is {show(basis)}.", "Give cf.BSpline, cf.Fourier, cf.Polynomial or cf.Step.")
+        raise DataError(
+            f"basis is {show(basis)}.", "Give cf.BSpline, cf.Fourier, cf.Polynomial, cf.Step or cf.FunctionBasis."
+        )
     if basis.window != window:
         raise DataError(
             f"The basis is bound to the window {show(basis.window)}, but the data run over {show(window)}.",
             "Give a basis without a window, such as cf.BSpline(10).",
         )
-    return basis
+    return basis.checked()

@@ -66,6 +66,13 @@ class SplineTable(NamedTuple):
     breaks: Float[Array, " break"]
     polynomials: Float[Array, "power cell basis"]
 
+    @classmethod
+    def of(cls, breaks: Float[Array, " break"], rises: Float[Array, "cell power basis"]) -> "SplineTable":
+        """From the coefficients, from power 1 on, of the integrals from each interval's start."""
+        xp = namespace(breaks, rises)
+        passed = xp.pad(xp.cumsum(rises[:-1].sum(axis=1, keepdims=True), axis=0), ((1, 0), (0, 0), (0, 0)))
+        return cls(breaks, xp.swapaxes(xp.concatenate([passed, rises], axis=1), 0, 1))
+
     @property
     def n_cells(self) -> int:
         return len(self.breaks) - 1

@@ -50,7 +50,6 @@ from cfda_jax.kernels.spectrum import Rounding
 from cfda_jax.kernels.steps import STEPS
 from cfda_jax.kernels.sums import Sums, merge
 from cfda_jax.occupation.follow_up import FollowUp, Part, Timeline
-from cfda_jax.occupation.occupancy import Occupancy
 from cfda_jax.occupation.product_limit import ProductLimit
 from cfda_jax.occupation.tensors import Batch, total_of
 
@@ -125,7 +124,6 @@ class CensoredPaths:
         runner = self._runner
         survey = self.survey
         timeline, clocks = self._clocks()
-        grid = timeline.grid
 
         def of_part(part: Part, clocks: Clocks) -> tuple[Tally, Sums]:
             tally, tables = total_of(runner, part.data, survey.processes, TALLIED_TABLES, clocks, PAIRS)
@@ -135,9 +133,7 @@ class CensoredPaths:
         estimate = self.follow_up.chains_from(timeline, list(tallies), strict=True)
         sums = self._merged(each)
 
-        laws = estimate.occupation(runner).laws
-        flows, counts = (np.diff(own, axis=0, prepend=0.0) for own in (laws * survey.weight, laws > 0))
-        occupancy = Occupancy(grid.breaks, flows, counts, grid.window)
+        occupancy = estimate.occupancy(runner, survey.weight)
         sizes = survey.n_paths, survey.n_counted, survey.has_frequencies
         return Summary(survey.states, self.basis, *sizes, sums, occupancy), estimate
 

@@ -34,7 +34,7 @@ class OptimalEncoding(Decomposition):
 
     Parameters
     ----------
-    basis : BSpline, Step, Fourier, Polynomial or None
+    basis : BSpline, Step, Fourier, Polynomial, FunctionBasis or None
         The functions of time. None stands for `BSpline(10)`.
     n_components : int, float or None
         A number of components, a share of the variance between 0 and 1, or None for all that are not null.

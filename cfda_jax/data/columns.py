@@ -249,12 +249,15 @@ def code_states(values: pd.Series, states: Iterable[Label] | None, quiet: bool =
     return recoded, tuple(labels)
 
 
+def spelling_of(label: Label) -> str:
+    """The same for labels that differ only in how they were typed."""
+    return "".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).rstrip(".")
+
+
 def _warn_of_lookalikes(labels: Sequence[Label]) -> None:
     spellings: dict[str, list[Label]] = {}
     for label in labels:
-        spellings.setdefault(
-            "".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).rstrip("."), []
-        ).append(label)
+        spellings.setdefault(spelling_of(label), []).append(label)
     alike = [listing(group) for group in spellings.values() if len(group) > 1]
     if alike:
         warn(

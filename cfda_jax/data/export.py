@@ -77,10 +77,10 @@ def to_wide(records: Records, times: Times) -> pd.DataFrame:
     return wide_frame(records, codes_at(records, grid), grid)
 
 
-def pad(records: Records) -> Padded:
+def pad(records: Records, least_width: int = 2) -> Padded:
     refuse_censored(records, "pad, in which a gap is time in no state,", "For a censored cohort use paths.pack().")
     lengths = records.lengths
-    width = max(2, lengths.max(initial=0))
+    width = max(least_width, lengths.max(initial=0))
     times: Any = np.repeat(records.ends[:, None], width, axis=1)
     states: Any = np.full(times.shape, NO_STATE, np.int32)
     places = ranges(np.arange(len(records)) * width, lengths)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label, States, Table, Times
+from cfda_jax.aliases import Label, RandomState, States, Table, Times
 from cfda_jax.data import censoring, edit, export
+from cfda_jax.data.batches import batches
 from cfda_jax.data.channels import combine
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.covariates import with_covariates, with_design
@@ -375,6 +376,31 @@ class Trajectories(EventHistoryConstructors):
             A row per individual, as wide as the longest path.
         """
         return export.pad(self._records)
+
+    def batches(self, size: int, random_state: RandomState = None) -> Iterator[tuple[np.ndarray, Padded]]:
+        """Deal the cohort into random batches of a few fixed shapes, so that a training loop compiles only a few times.
+
+        Parameters
+        ----------
+        size : int
+            The number of rows in each batch.
+        random_state : int, Generator or None
+            The seed of the order. Give one Generator to all epochs, so that each gets a new order.
+
+        Returns
+        -------
+        iterator of (ndarray, Padded)
+            One epoch. The array has each row's place in the cohort. The last batch is filled with rows whose place is
+            -1 and whose weight is 0.
+
+        Examples
+        --------
+        >>> import cfda_jax as cf
+        >>> paths = cf.simulate.birth_death(200, random_state=0)
+        >>> [padded.weights.sum().item() for rows, padded in paths.batches(128, random_state=0)]
+        [128.0, 72.0]
+        """
+        return batches(records_of(self), size, random_state)
 
     def pack(self, compute: Compute | None = None) -> Packed:
         """Export the cohort as a pytree for `cf.kernels`, in which one long path pads nobody else.

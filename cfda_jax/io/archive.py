@@ -24,6 +24,9 @@ CLASSES = {
     for module, names in {
         "basis.bspline": "BSpline BoundBSpline",
         "basis.fourier": "Fourier BoundFourier",
+        "basis.function": "FunctionBasis BoundFunction",
+        "prediction.classifier": "EncodingClassifier",
+        "prediction.regressor": "EncodingRegressor",
         "basis.polynomial": "Polynomial BoundPolynomial",
         "basis.step": "Step BoundStep",
         "curves.fcptpa": "FCPTPA",
@@ -57,6 +60,7 @@ CLASSES = {
         "markov.mixture.membership": "Membership",
         "kernels.louis": "Information",
         "kernels.rates": "IntervalCounts Slope",
+        "kernels.prediction": "Losses",
         "markov.mixture.solvers": "Derivatives",
         "components.encoding": "OptimalEncoding",
         "components.mfpca": "CategoricalMFPCA",

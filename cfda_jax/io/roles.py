@@ -197,6 +197,7 @@ def _outcome_roles(frame: pd.DataFrame, found: dict[str, Label], options: Option
     status = found["status"] if options.status else None
     causes = [own for own in named_like("outcome", free) if own not in (status, time)]
     flags = [own for own in causes if len(frame) and is_binary(frame, own) and options.censored is None]
+    flags += [own for own in causes if own not in flags and words(own) == "status" and len(causes) - len(flags) > 1]
     causes = [own for own in causes if own not in flags]
     state = found["state"] if options.state else find_column(header, "state")
     if state is None and len(causes) > 1:

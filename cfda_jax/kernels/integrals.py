@@ -1,6 +1,6 @@
 """Exact integrals of basis functions, and of their products, over the time spent in each state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -51,6 +51,9 @@ class Features:
     def breaks(self) -> Float[Leaf, " break"]:
         """On the user's window. A basis without knots has its ends only."""
         return self.start + self.length * getattr(self.integrator, "breaks", np.arange(2.0, dtype=self.dtype))
+
+    def in_float64(self) -> "Features":
+        return replace(self, dtype=np.dtype(np.float64))
 
     def places(self, times: Float[Array, "*time"]) -> Float[Array, "*time"]:
         return (times - self.start) / self.length

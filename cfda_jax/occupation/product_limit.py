@@ -19,6 +19,7 @@ from cfda_jax.kernels.events import Clock
 from cfda_jax.kernels.product_integral import Occupation, Tally, covariances_over_time, occupation, transitions
 from cfda_jax.kernels.steps import LogWeights
 from cfda_jax.kernels.strata import mixed_covariances, mixed_occupation, mixed_transitions
+from cfda_jax.occupation.occupancy import Occupancy
 from cfda_jax.occupation.processes import Processes
 from cfda_jax.occupation.strata import Strata
 from cfda_jax.occupation.survey import Grid, Survey
@@ -116,6 +117,12 @@ class ProductLimit:
                 found = runner.run(mixed_occupation, laws, self.stratified.weights, self.tensors[1], effort=Effort.SOME)
             vars(self)["_occupation"] = found._replace(own=found.own[:count], laws=found.laws[:count])
         return vars(self)["_occupation"]
+
+    def occupancy(self, runner: Runner, weight: float) -> Occupancy:
+        """As a whole cohort of this weight would have it."""
+        laws = self.occupation(runner).laws
+        flows, counts = (np.diff(own, axis=0, prepend=0.0) for own in (laws * weight, laws > 0))
+        return Occupancy(self.grid.breaks, flows, counts, self.grid.window)
 
     def covariances(self, runner: Runner, anchors: np.ndarray) -> Float[np.ndarray, "anchor anchor state"]:
         """Greenwood's, of each state's probability at two of these steps."""

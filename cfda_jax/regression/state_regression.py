@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.aliases import RandomState, Table, Times
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import BasisChoice, bind_basis
-from cfda_jax.basis.limits import check_size
+from cfda_jax.basis.limits import check_size, whitening_of
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.censoring import warn_of_missing_cells
@@ -47,7 +47,7 @@ class StateRegression(Model):
     ----------
     formula : str
         The covariates, such as "sex * treated + bs(age, df=4)". It runs no code.
-    basis : BSpline, Step, Fourier, Polynomial or None
+    basis : BSpline, Step, Fourier, Polynomial, FunctionBasis or None
         The functions of time. None stands for `BSpline(10)`.
     n_bootstrap : int
         The number of resamples behind the p-values.
@@ -150,7 +150,7 @@ class StateRegression(Model):
         for records in data if survey.hidden and not survey.censoring else ():
             require_window(records, survey.window)
 
-        whitening = np.linalg.inv(np.linalg.cholesky(basis.gram()))
+        whitening = whitening_of(basis)
         sums, n_groups = regression_sums(runner, data, follow_up, terms, basis, whitening)
         terms.refuse_collinear(sums.xx)
         found = runner.solve(least_squares, sums, terms.to_user_units, whitening, side=0, effort=Effort.SOME)

@@ -106,13 +106,14 @@ def test_bad_outcomes(text, options, message, file):
         ("id,duration,status|1,4,censored|2,5,dead", {}, 'layout="outcomes"'),
         ("id,time,event|1,2,relapse|1,9,censored|2,5,death", {}, "censored='censored'"),
         ("time,cause|4,censored|5,x", {"initial": "w"}, "'censored' in column 'cause' is read as an outcome"),
-        ("time,cause|4,alive|5,x", {"initial": "w", "censored": "Alive"}, "No row is censored"),
+        ("time,cause|4,alive|5,x", {"initial": "w", "censored": "none"}, "No row is censored"),
+        ("time,cause|4,alive|5,Alive ", {"initial": "w", "censored": "alive"}, "'Alive' .* is read as an outcome"),
     ],
 )
 def test_doubtful_outcomes(text, options, message, file):
     with pytest.warns(cf.DataWarning) as caught:
         cf.read(file(text), **options)
-    assert any(message in str(own.message) for own in caught)
+    assert any(re.search(message, str(own.message)) for own in caught)
 
 
 def test_single_records_always_draw_a_warning(file):

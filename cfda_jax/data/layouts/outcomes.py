@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label, States
-from cfda_jax.data.columns import Roster, code_states, column, names_of, refuse_cells, sort_labels
+from cfda_jax.data.columns import Roster, code_states, column, names_of, refuse_cells, sort_labels, spelling_of
 from cfda_jax.data.layouts.dated import NOTHING, Dated, from_dated
 from cfda_jax.data.layouts.status import happened, means_no_event
 from cfda_jax.data.records import Records
@@ -42,7 +42,12 @@ def outcome_states(
     if states is None:
         seen = outcomes.dropna().unique().tolist()
         written = [] if state is None else table[state].dropna().unique().tolist()
-        doubtful = [label for label in seen if label != initial and (means_no_event(label) or label == 0)]
+        quiet = {"0", *map(spelling_of, censored)}
+        doubtful = [
+            own
+            for own in seen
+            if own != initial and (means_no_event(own) or spelling_of(own).removesuffix(".0") in quiet)
+        ]
         absent = [label for label in censored if label not in (*written, "") and not pd.isna(label)]
         if doubtful and status is None:
             warn(

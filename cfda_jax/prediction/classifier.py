@@ -1,0 +1,216 @@
+"""A class, predicted from a path."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.special import softmax
+from sklearn.base import ClassifierMixin
+
+from cfda_jax.aliases import Times
+from cfda_jax.data.columns import sort_labels
+from cfda_jax.data.trajectories import Cohorts
+from cfda_jax.engine.processes import gather
+from cfda_jax.errors import DataError, listing, show
+from cfda_jax.estimator.frames import by_time
+from cfda_jax.prediction.multinomial import Multinomial
+from cfda_jax.prediction.outcomes import Outcomes
+from cfda_jax.prediction.predictor import CHOICES, Predictor
+from cfda_jax.prediction.training import Training
+
+MAX_CLASSES = 100
+# The penalty is chosen on about so many individuals at most, and then scaled to the size of the cohort.
+MAX_VALIDATED = 1 << 15
+# If paths come in units, that part has at least so many.
+LEAST_UNITS = 200
+
+
+def _classes_of(outcomes: Outcomes) -> np.ndarray:
+    def own() -> list[Any]:
+        found: dict[Any, None] = {}
+        for records, labels in outcomes:
+            found |= dict.fromkeys(labels[records.weights > 0].unique().tolist()[: MAX_CLASSES + 1])
+        return list(found)
+
+    labels = sort_labels({label for share in gather(own) for label in share})
+    if len(labels) < 2:
+        raise DataError(f"Everyone is in the one class {show(labels[0])}.", "Give two or more; check the selection.")
+    if len(labels) > MAX_CLASSES or any(isinstance(label, float) and not label.is_integer() for label in labels):
+        raise DataError(
+            f"The outcomes are continuous, or over {MAX_CLASSES} classes: {listing(labels, 3)}.",
+            "For a number use cf.EncodingRegressor.",
+            "For a number give --kind number.",
+        )
+    return pd.Series(labels).to_numpy(copy=True)
+
+
+class EncodingClassifier(ClassifierMixin, Predictor):
+    """Predict a class from a path, by learning what time in each state says at each time.
+
+    The model is a multinomial logit. It takes overlapping states, channels and weights. An unfinished path counts as
+    it is expected to go on. Classes that the paths separate perfectly get finite effects too.
+
+    Parameters
+    ----------
+    basis : BSpline, Step, Fourier, Polynomial, FunctionBasis or None
+        The functions of time. None stands for `BSpline(10)`.
+    penalty : "auto" or float
+        How much the effects' size and roughness count beside the mean loss. "auto" chooses it by cross-validation,
+        in which the paths of a unit stay together.
+    formula : str or None
+        Covariates to add, such as "sex + age".
+    compute : Compute or None
+        The precision, the devices and the memory to use.
+    missing : {"raise", "drop"}
+        What to do with individuals who lack the outcome or a covariate.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The classes, sorted.
+    penalty_ : float
+        The penalty that was used.
+    selection_ : Series or None
+        The held-out loss of each penalty that was tried.
+    coefficients_ : ndarray of shape (score, state, basis function)
+        The effects in the basis, before they are centred.
+    covariate_effects_ : DataFrame
+        What one unit of each column of the formula adds.
+    states_ : tuple
+        The states, in order.
+    basis_ : BoundBasis
+        The basis on the window of the data.
+    n_paths_ : int
+        The number of individuals.
+    observed_ : float
+        The share of the window that was observed.
+    loss_strata_ : tuple of str
+        The strata within which unknown time was predicted, if being observed was found to depend on covariates.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> early = cf.describe.time_spent(paths)[0] < 0.5
+    >>> cf.EncodingClassifier(cf.BSpline(5)).fit(paths, early).score(paths, early) > 0.98
+    True
+    """
+
+    _saved: ClassVar[tuple[str, ...]] = (*Predictor._saved, "classes_")
+
+    def _learn(self, training: Training) -> Float[np.ndarray, "design score"]:
+        self.classes_ = _classes_of(training.outcomes)
+        index = pd.Index(self.classes_, dtype=object)
+
+        def code(labels: pd.Series) -> np.ndarray:
+            codes, seen = pd.factorize(labels)
+            return index.get_indexer(pd.Index(seen.tolist(), dtype=object))[codes].astype(float)
+
+        axes = self._axes(training, training.squares(code))[1]
+        survey = training.survey
+        n_scores = 1 if len(index) == 2 else len(index)
+        thinning = max(1, min(-(-survey.n_counted // MAX_VALIDATED), training.n_independent // LEAST_UNITS))
+        model = Multinomial(training.rows(code), axes, n_scores, survey.weight, survey.n_counted)
+        start = None
+        if self.penalty == "auto":
+            sample = model if thinning == 1 else model.on(training.rows(code, thinning), 1 / thinning)
+            penalties, losses, start = sample.cross_validate(CHOICES * axes.variances.sum())
+            # The same belief about the effects weighs less beside more individuals.
+            self._choose(penalties / thinning, losses)
+        else:
+            self._choose(np.array([self.penalty], float), None)
+        return model.fit(self.penalty_, start)
+
+    @property
+    def _score_names(self) -> list[Any]:
+        return self.classes_[-len(self.coefficients_) :].tolist()
+
+    def _probabilities(self, scores: np.ndarray) -> np.ndarray:
+        return softmax(np.pad(scores, ((0, 0), (len(self.classes_) - scores.shape[1], 0))), axis=1)
+
+    def decision_function(self, X: Cohorts) -> np.ndarray:
+        """Compute the scores from which the probabilities follow.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        ndarray of shape (individual,) or (individual, class)
+            Of two classes, the log odds of the second. Of more, a score for each.
+        """
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict_proba(self, X: Cohorts) -> np.ndarray:
+        """Find each individual's probability of each class.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        ndarray of shape (individual, class)
+            The probabilities, in the order of `classes_`.
+        """
+        return self._probabilities(self._scores(X))
+
+    def predict(self, X: Cohorts) -> np.ndarray:
+        """Find each individual's most likely class.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        ndarray of shape (individual,)
+            The classes.
+        """
+        places = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[places]
+
+    def score(self, X: Cohorts, y: Any, sample_weight: Any = None) -> float:
+        """Measure the share of individuals whose class is predicted rightly.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : array-like, Series or str
+            The outcomes, as for `fit`.
+        sample_weight : array-like or None
+            Factors on the cohort's own weights.
+
+        Returns
+        -------
+        float
+            The weighted accuracy.
+        """
+        outcomes, scores, weights = self._scored(X, y, sample_weight)
+        return float(np.average(self.classes_[self._probabilities(scores).argmax(axis=1)] == outcomes, weights=weights))
+
+    def effect(self, times: Times) -> pd.DataFrame | np.ndarray:
+        """Evaluate what a unit of time in each state adds to the scores.
+
+        Where states exclude one another, it is measured from the mean of the states that the cohort is then in.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame, or ndarray of shape (class, time, state)
+            Of two classes, a row per time and a column per state, for the log odds of the second. Of more, the same
+            for each class's score.
+        """
+        grid, effects = self._effects(times)
+        return by_time(effects[0], grid, self.states_) if len(effects) == 1 else effects

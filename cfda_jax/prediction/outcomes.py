@@ -1,0 +1,104 @@
+"""A cohort's individuals with their outcomes, however these are given."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.covariates.cases import covariates_of, needed_columns
+from cfda_jax.data.records import Records
+from cfda_jax.data.selection import by_id
+from cfda_jax.engine.sources import Rereading, batches_of, is_stream, require_rereadable
+from cfda_jax.errors import DataError, check_choice, listing, show, warn
+
+
+def _is_by_position(y: pd.Series, ids: pd.Index) -> bool:
+    """scikit-learn slices a column of a plain table by position, which leaves row numbers that are no ids."""
+    return y.index.name is None and y.index.dtype.kind == "i" and len(y) == len(ids) and not ids.isin(y.index).all()
+
+
+class Outcomes:
+    """Each batch's individuals who have an outcome and these `variables`, with their outcomes."""
+
+    def __init__(self, data: object, y: Any, variables: list[str], missing: str) -> None:
+        check_choice("missing", missing, ("raise", "drop"))
+        require_rereadable(data)
+        if y is None:
+            raise DataError("The outcome is not given.", "Give y: an array, a Series by id, or a covariate's name.")
+        if isinstance(y, str) and y in variables:
+            raise DataError(f"The outcome {show(y)} is in the formula too.", "Take it out of the formula.")
+        if not isinstance(y, str | pd.Series):
+            y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
+            if np.ndim(y) != 1 and np.shape(y)[1:] != (1,):
+                raise DataError(f"y has shape {np.shape(y)}.", "Give one outcome for each individual.")
+            y = y if isinstance(y, pd.Series) else pd.Series(np.ravel(y) if np.ndim(y) == 2 else y)
+        self._data = data
+        self._y = y
+        self._variables = variables
+        self._drops = missing == "drop"
+        self._has_warned = False
+        self._whole = None if is_stream(data) else list(self._pairs())
+
+    def _given(self, records: Records, first: int) -> pd.Series:
+        y = self._y
+        if isinstance(y, str):
+            covariates = covariates_of(records).rename(columns=str)
+            if y not in covariates:
+                raise DataError(
+                    f"The outcome {show(y)} is no covariate; these are {listing(covariates.columns, 12) or 'none'}.",
+                    f"Read the paths with covariates=[{y!r}], or give the outcomes themselves.",
+                )
+            return covariates[y]
+        if self._is_plain:
+            return y.iloc[first : first + len(records)]
+        return y if _is_by_position(y, records.ids) and not is_stream(self._data) else by_id(y, records.ids, "y")
+
+    @property
+    def _is_plain(self) -> bool:
+        index = getattr(self._y, "index", None)
+        return isinstance(index, pd.RangeIndex) and index.name is None and (index.start, index.step) == (0, 1)
+
+    def _pairs(self) -> Iterator[tuple[Records, pd.Series]]:
+        count = dropped = 0
+        for records in batches_of(self._data):
+            outcomes = self._given(records, count).reset_index(drop=True)
+            count += len(records)
+            if len(outcomes) < len(records):
+                continue
+            lacking = outcomes.isna().to_numpy()
+            what = "the outcome" if lacking.any() else "a covariate of the formula"
+            if self._variables:
+                lacking = (
+                    lacking | needed_columns(covariates_of(records), self._variables).isna().any(axis=1).to_numpy()
+                )
+            if lacking.any():
+                if not self._drops:
+                    raise DataError(
+                        f"For {lacking.sum():,} of {len(records):,} individuals {what} is missing "
+                        f"({records.name(lacking)}).",
+                        'Give missing="drop" to leave them out, or fill it in.',
+                        "Give --drop-missing to leave them out, or fill it in.",
+                    )
+                dropped += int(lacking.sum())
+                records = records.take(np.flatnonzero(~lacking))
+                outcomes = outcomes[~lacking]
+            if len(records):
+                yield records, outcomes
+        if self._is_plain and count != len(self._y):
+            raise DataError(f"There are {len(self._y):,} outcomes for {count:,} individuals.", "Give one for each.")
+        if dropped and dropped == count:
+            raise DataError("Nobody has an outcome and all the covariates.", "Check these columns.")
+        if dropped and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"{dropped:,} individuals lack the outcome or a covariate, and are left out. {count - dropped:,} remain."
+            )
+
+    def __iter__(self) -> Iterator[tuple[Records, pd.Series]]:
+        return self._pairs() if self._whole is None else iter(self._whole)
+
+    @property
+    def paths(self) -> object:
+        """These individuals, as one cohort or as a stream."""
+        return Rereading(lambda: (records for records, _ in self)) if self._whole is None else self._whole[0][0]

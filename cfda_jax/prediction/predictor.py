@@ -1,0 +1,192 @@
+"""What the classifier and the regressor share: a score that adds up the worth of the time in each state."""
+
+from abc import ABC, abstractmethod
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from sklearn.utils.validation import check_is_fitted
+
+from cfda_jax.aliases import Times
+from cfda_jax.basis.family import BasisChoice
+from cfda_jax.components.scoring import has_unknown_time
+from cfda_jax.data.censoring import warn_of_missing_cells
+from cfda_jax.data.export import as_times
+from cfda_jax.data.records import Records
+from cfda_jax.data.trajectories import Cohorts
+from cfda_jax.data.window import require_inside, require_window
+from cfda_jax.engine.compiling import Effort
+from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.sources import batches_of, empty_stream
+from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.estimator.model import Model
+from cfda_jax.estimator.projection import features_of
+from cfda_jax.kernels.prediction import N_FOLDS, Axes, axes_of, penalty_frame
+from cfda_jax.kernels.scores import Projection
+from cfda_jax.prediction.outcomes import Outcomes
+from cfda_jax.prediction.training import Training, expected_sums
+
+# "auto" tries these multiples of the total variance of the paths, from the strongest down.
+CHOICES = np.logspace(2, -7, 19)
+
+
+class Predictor(Model, ABC):
+    _saved: ClassVar[tuple[str, ...]] = (
+        *("states_", "basis_", "n_paths_", "observed_", "penalty_", "selection_", "coefficients_"),
+        *("_slopes", "_terms", "_chains", "_occupancy", "_weight", "_exclusive", "_scale"),
+    )
+
+    def __init__(
+        self,
+        basis: BasisChoice = None,
+        penalty: float | str = "auto",
+        formula: str | None = None,
+        compute: Compute | None = None,
+        missing: str = "raise",
+    ) -> None:
+        self.basis = basis
+        self.penalty = penalty
+        self.formula = formula
+        self.compute = compute
+        self.missing = missing
+
+    @abstractmethod
+    def _learn(self, training: Training) -> Float[np.ndarray, "design score"]:
+        """Choose the penalty, and give the coefficients."""
+
+    def _outcomes(self, X: Cohorts, y: Any) -> Outcomes:
+        from cfda_jax.covariates.formula import parse
+
+        return Outcomes(X, y, [] if self.formula is None else parse(self.formula).variables, self.missing)
+
+    def fit(self, X: Cohorts, y: Any) -> Self:
+        """Learn the effects, and by default their penalty.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : array-like, Series or str
+            The outcomes in the cohort's order, or by id, or the name of the covariate that holds them.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
+        is_number = isinstance(self.penalty, Real) and not isinstance(self.penalty, bool)
+        if not (0 <= self.penalty < np.inf if is_number else isinstance(self.penalty, str) and self.penalty == "auto"):  # type: ignore[operator]
+            raise DataError(f"penalty is {show(self.penalty)}.", 'Give "auto", or a finite number of 0 or more.')
+        training = Training(Runner(self.compute), self._outcomes(X, y), self.basis, self.formula)
+        if not is_number and training.n_independent < N_FOLDS:
+            raise DataError(
+                f"A penalty cannot be chosen in {N_FOLDS} folds from {training.n_independent} independent individuals "
+                "or units.",
+                "Give the penalty as a number.",
+            )
+        slopes, coefficients = np.split(self._learn(training), [len(training.terms.names)])
+
+        survey = training.survey
+        self.coefficients_ = coefficients.T.reshape(-1, len(survey.states), training.basis.size)
+        self.states_ = survey.states
+        self.basis_ = training.basis
+        self.n_paths_ = survey.n_paths
+        self.observed_ = survey.observed / survey.weight
+        self._slopes = slopes
+        self._terms = training.terms
+        self._chains = training.chains
+        self._occupancy = training.occupancy()
+        self._weight = survey.weight
+        self._exclusive = survey.channels or (() if survey.overlaps else (survey.states,))
+        self._scale = survey.scale
+        return self
+
+    def _axes(self, training: Training, squares: np.ndarray) -> tuple[np.ndarray, Axes]:
+        """The penalty's frame, and the axes of all folds together."""
+        solve = training.runner.solve
+        n_columns = len(training.terms.names)
+        everyone = squares.sum(axis=0)
+        training.terms.refuse_collinear(everyone[:n_columns, :n_columns])
+        frame = solve(penalty_frame, training.features, side=0, effort=Effort.LEAST)
+        axes = solve(axes_of, everyone, frame, side=len(everyone), n_columns=n_columns)
+        if not axes.variances.any():
+            raise DataError("All paths are alike, so they predict nothing.", "Check the selection.")
+        return frame, axes
+
+    def _choose(self, penalties: np.ndarray, losses: np.ndarray | None) -> None:
+        self.selection_ = (
+            None if losses is None else pd.Series(losses, pd.Index(penalties, name="penalty"), name="loss")
+        )
+        self.penalty_ = float(penalties[0 if losses is None else np.argmin(losses)])
+
+    def _conform(self, records: Records) -> Records:
+        records = self._chains.censored(records) if self._chains else records
+        if self._chains is None and has_unknown_time(records):
+            end = show(self.basis_.window[1])
+            raise DataError(
+                "This model has not kept how its paths move, so it cannot take paths with unknown time.",
+                f"Fit it again on paths.censor({end}).",
+                f"Fit it again with --censor {end}.",
+            )
+        warn_of_missing_cells(records)
+        require_window(records, self.basis_.window)
+        records = records.in_states(self.states_)
+        for code in np.flatnonzero(~self._occupancy.counts.any(axis=0)):
+            if (there := (records.codes == code) & (records.next_times > records.times)).any():
+                warn(
+                    f"Nobody spent time in state {listing([self.states_[code]])} in the fit, so its worth is unknown "
+                    f"({records.name(records.owners_of(there))})."
+                )
+        return records
+
+    def _scores(self, X: Cohorts) -> Float[np.ndarray, "path score"]:
+        check_is_fitted(self)
+        runner = Runner(self.compute)
+        features = features_of(self.basis_, len(self.states_), runner.dtype)
+        onto = Projection(features, np.zeros(features.size), self.coefficients_.reshape(-1, features.size))
+        parts = [
+            expected_sums(runner, records, onto, self._chains) + self._terms.of_paths(records) @ self._slopes
+            for records in map(self._conform, batches_of(X))
+        ]
+        if not parts:
+            raise empty_stream()
+        return np.concatenate(parts)
+
+    def _scored(self, X: Cohorts, y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The outcomes, the scores and the weights."""
+        parts = [(np.asarray(own), self._scores(records), records.weights) for records, own in self._outcomes(X, y)]
+        outcomes, scores, weights = map(np.concatenate, zip(*parts, strict=True))
+        return outcomes, scores, weights if sample_weight is None else weights * np.asarray(sample_weight)
+
+    def _effects(self, times: Times) -> tuple[np.ndarray, Float[np.ndarray, "score time state"]]:
+        """Where states exclude one another and leave no gap, only their differences count, and they are centred."""
+        check_is_fitted(self)
+        require_inside(grid := as_times(times), self.basis_.window)
+        effects = self.basis_(grid) @ self.coefficients_.mT
+        shares = self._occupancy.at(grid, closing=False) / self._weight
+        throughout = self._occupancy.levels()[self._occupancy.times < self.basis_.window[1]] / self._weight
+        for labels in self._exclusive:
+            codes = [self.states_.index(label) for label in labels]
+            if np.allclose(throughout[:, codes].sum(axis=1), 1):
+                effects[..., codes] -= (effects[..., codes] * shares[:, codes]).sum(axis=-1, keepdims=True)
+        return grid, effects
+
+    @property
+    def covariate_effects_(self) -> pd.DataFrame:
+        check_is_fitted(self)
+        slopes = (self._terms.to_user_units @ self._slopes)[1:]
+        return pd.DataFrame(slopes, pd.Index(self._terms.names[1:], name="term"), self._score_names)
+
+    @property
+    def _score_names(self) -> list[Any]:
+        return ["effect"]
+
+    @property
+    def loss_strata_(self) -> tuple[str, ...]:
+        return self._chains.strata if self._chains else ()
+
+    def _headline(self) -> str:
+        return f"{self.n_paths_:,} paths, {len(self.states_)} states, penalty {self.penalty_:.3g}"

@@ -1,0 +1,153 @@
+"""A number, predicted from a path."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+
+from cfda_jax.aliases import Times
+from cfda_jax.covariates.cases import as_numbers
+from cfda_jax.data.trajectories import Cohorts
+from cfda_jax.engine.passes import added_in_all
+from cfda_jax.errors import DataError, listing
+from cfda_jax.estimator.frames import by_time
+from cfda_jax.kernels.prediction import held_out_errors, ridge
+from cfda_jax.prediction.predictor import CHOICES, Predictor
+from cfda_jax.prediction.training import Training
+
+
+def _numbers(outcomes: pd.Series) -> np.ndarray:
+    numbers = as_numbers(outcomes)
+    if numbers.dtype.kind not in "bif":
+        raise DataError(
+            f"The outcomes are no numbers, but such as {listing(numbers.unique().tolist(), 3)}.",
+            "For classes use cf.EncodingClassifier.",
+            "For classes give --kind class.",
+        )
+    if not np.isfinite(values := numbers.to_numpy(float)).all():
+        raise DataError(f"{(~np.isfinite(values)).sum():,} outcomes are infinite.", "Correct them, or leave them out.")
+    return values
+
+
+class EncodingRegressor(RegressorMixin, Predictor):
+    """Predict a number from a path, by learning what time in each state is worth at each time.
+
+    It takes overlapping states, channels and weights. An unfinished path counts as it is expected to go on.
+
+    Parameters
+    ----------
+    basis : BSpline, Step, Fourier, Polynomial, FunctionBasis or None
+        The functions of time. None stands for `BSpline(10)`.
+    penalty : "auto" or float
+        How much the effects' size and roughness count beside the mean loss. "auto" chooses it by cross-validation,
+        in which the paths of a unit stay together.
+    formula : str or None
+        Covariates to add, such as "sex + age".
+    compute : Compute or None
+        The precision, the devices and the memory to use.
+    missing : {"raise", "drop"}
+        What to do with individuals who lack the outcome or a covariate.
+
+    Attributes
+    ----------
+    penalty_ : float
+        The penalty that was used.
+    selection_ : Series or None
+        The held-out loss of each penalty that was tried.
+    coefficients_ : ndarray of shape (score, state, basis function)
+        The effects in the basis, before they are centred.
+    covariate_effects_ : DataFrame
+        What one unit of each column of the formula adds.
+    states_ : tuple
+        The states, in order.
+    basis_ : BoundBasis
+        The basis on the window of the data.
+    n_paths_ : int
+        The number of individuals.
+    observed_ : float
+        The share of the window that was observed.
+    loss_strata_ : tuple of str
+        The strata within which unknown time was predicted, if being observed was found to depend on covariates.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> outcomes = 3 * cf.describe.time_spent(paths)[1]
+    >>> effect = cf.EncodingRegressor(cf.BSpline(5)).fit(paths, outcomes).effect([0.5])
+    >>> round((effect[1] - effect[0]).item(), 2)
+    3.0
+    """
+
+    def _learn(self, training: Training) -> Float[np.ndarray, "design score"]:
+        runner = training.runner
+        # Squares about 0 would cancel for outcomes such as years.
+        totals = (records.weights @ _numbers(own) for records, own in training.outcomes)
+        mean = added_in_all(totals) / training.survey.weight
+        squares = training.squares(lambda outcomes: _numbers(outcomes) - mean)
+        frame, axes = self._axes(training, squares)
+        if self.penalty == "auto":
+            penalties = CHOICES * axes.variances.sum()
+            options = {"side": squares.shape[-1], "n_columns": axes.free.shape[1]}
+            self._choose(penalties, runner.solve(held_out_errors, squares, frame, penalties, **options))
+        else:
+            self._choose(np.array([self.penalty], float), None)
+        coefficients = runner.solve(ridge, squares.sum(axis=0), axes, np.array([self.penalty_]), side=0).T.copy()
+        coefficients[0] += mean
+        return coefficients
+
+    def predict(self, X: Cohorts) -> np.ndarray:
+        """Predict each individual's outcome.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        ndarray of shape (individual,)
+            The predictions.
+        """
+        return self._scores(X)[:, 0]
+
+    def score(self, X: Cohorts, y: Any, sample_weight: Any = None) -> float:
+        """Measure the share of the outcomes' variance that is predicted.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+        y : array-like, Series or str
+            The outcomes, as for `fit`.
+        sample_weight : array-like or None
+            Factors on the cohort's own weights.
+
+        Returns
+        -------
+        float
+            The weighted R squared.
+        """
+        outcomes, scores, weights = self._scored(X, y, sample_weight)
+        return float(r2_score(outcomes, scores[:, 0], sample_weight=weights))
+
+    def effect(self, times: Times) -> pd.DataFrame:
+        """Evaluate what a unit of time in each state adds to the prediction.
+
+        Where states exclude one another, it is measured from the mean of the states that the cohort is then in.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per state.
+        """
+        grid, effects = self._effects(times)
+        return by_time(effects[0], grid, self.states_)
