@@ -87,11 +87,12 @@ class BoundFunction(BoundBasis):
             return self
         inside = np.append(NODES, (np.arange(CHECKS) + 0.5) / CHECKS)
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            values = self._values(inside)
-        if _is_traced(values):
+            found = self._values(inside)
+        if _is_traced(found):
             return self
+        values = np.asarray(found)
         places = (np.arange(self.cells)[:, None] + inside) / self.cells
-        if len(faults := np.argwhere(~np.isfinite(values := np.asarray(values)))):
+        if len(faults := np.argwhere(~np.isfinite(values))):
             cell, place, number = faults[0]
             raise DataError(
                 f"Basis function {number} is {values[cell, place, number]} at u = {places[cell, place]:.3g}.",

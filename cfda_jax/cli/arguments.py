@@ -50,7 +50,7 @@ def components(text: str) -> int | float:
     return int(text) if text.isdecimal() else float(text)
 
 
-def smoothing(text: str) -> str | float:
+def number_or_auto(text: str) -> str | float:
     return text if text == "auto" else float(text)
 
 
@@ -185,6 +185,7 @@ def build_parser() -> Parser:
         "encode": "find the optimal encoding",
         "mfpca": "find principal components of the state indicators; takes gaps and overlaps",
         "compare": "test whether, when and how the paths differ with covariates",
+        "predict": "predict an outcome from the paths, and judge that by cross-validation",
         "chain": "fit a Markov chain, to exact times or to visits, with covariates",
         "mixture": "cluster paths by a mixture of Markov chains",
         "transform": "apply a saved model to new individuals, read and prepared as those of its fit were",
@@ -203,13 +204,19 @@ def build_parser() -> Parser:
         "--state-weights", default="equal", help="equal, variance, probability, or a number per state"
     )
     sub["encode"].add_argument(
-        "--smoothing", type=smoothing, default=0, metavar="S", help="steadies rare states: a number, or auto"
+        "--smoothing", type=number_or_auto, default=0, metavar="S", help="steadies rare states: a number, or auto"
     )
     _add_basis(sub["compare"])
     _add_formula(sub["compare"], "--formula", "the covariates", required=True)
     sub["compare"].add_argument(
         "--bootstrap", type=int, default=999, metavar="N", help="resamples for the tests (default: 999)"
     )
+    add = sub["predict"].add_argument
+    add("--outcome", required=True, metavar="COLUMN", help="what is to be predicted")
+    add("--kind", choices=("class", "number"), help="default: class for text and for up to 10 whole numbers")
+    add("--penalty", type=number_or_auto, default="auto", metavar="P", help="a number, or auto (default)")
+    _add_basis(sub["predict"])
+    _add_formula(sub["predict"], "--formula", "covariates that also predict")
     _add_formula(sub["chain"], "--formula", "the covariates that multiply the rates")
     add = sub["chain"].add_argument
     add("--visits", action="store_true", help="records are visits, and not the moments of jumps")

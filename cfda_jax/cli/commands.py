@@ -14,6 +14,7 @@ TITLES = {
     "mixture": "Markov mixture",
     "compare": "Comparison",
     "chain": "Markov chain",
+    "predict": "Prediction",
 }
 
 
@@ -52,6 +53,10 @@ def _analyse(flags: Namespace, results: Results) -> tuple[str, dict[str, Any]]:
 
         write_description(source, results)
         content["n_paths"] = results.facts["n_paths"]
+    elif flags.command == "predict":
+        from cfda_jax.cli.predicting import predict
+
+        content |= predict(flags, source, results)
     elif flags.command in ("compare", "chain"):
         from cfda_jax.cli.covariates import chain, compare
 

@@ -17,6 +17,8 @@ from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.saved import save
 from cfda_jax.markov.mixture.model import MarkovMixture
+from cfda_jax.prediction.predictor import Predictor
+from cfda_jax.prediction.validation import predictions
 
 WARD_SHARE = 0.9
 
@@ -62,7 +64,10 @@ def write_components(model: Decomposition, results: Results, simultaneous: bool 
 
 
 def write_individuals(model: Any, paths: Trajectories, results: Results) -> np.ndarray:
-    """Scores, or posterior probabilities and labels."""
+    """Scores, predictions, or posterior probabilities and labels."""
+    if isinstance(model, Predictor):
+        results.add_rows("predictions.csv", table := predictions(model, records_of(paths)))
+        return table["predicted"].to_numpy()
     if isinstance(model, cf.MarkovMixture):
         posterior = model.predict_proba(paths)
         results.add_rows("labels.csv", tables.labels(posterior.argmax(axis=1), paths))
@@ -149,10 +154,10 @@ def cluster(flags: Namespace, source: Input, results: Results) -> MarkovMixture:
 
 
 def apply(model: Any, flags: Namespace, source: Input, results: Results) -> None:
-    if not isinstance(model, cf.OptimalEncoding | cf.CategoricalMFPCA | cf.MarkovMixture):
+    if not isinstance(model, cf.OptimalEncoding | cf.CategoricalMFPCA | cf.MarkovMixture | Predictor):
         raise DataError(
             f"{flags.model} holds a {type(model).__name__}, which gives no scores or clusters for paths.",
-            "Give the model.cfda of encode, mfpca or mixture, or use this one from Python.",
+            "Give the model.cfda of encode, mfpca, mixture or predict, or use this one from Python.",
         )
     model.set_params(compute=compute_of(flags, model.compute.dtype if model.compute else "float64"))
     count = sum(len(write_individuals(model, paths, results)) for paths in source.batches)

@@ -95,6 +95,7 @@ class Input:
             raise DataError("--censor-depends-on goes with --censor.", "Give --censor END too.")
         needed = [flags.design_unit] if flags.design_unit and flags.design_unit not in (flags.id or ()) else []
         needed += flags.censor_depends_on or []
+        needed += [flags.outcome] if flags.command == "predict" else []
         if formula := getattr(flags, "formula", None) or getattr(flags, "membership", None):
             from cfda_jax.covariates.formula import parse
 

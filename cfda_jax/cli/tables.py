@@ -9,6 +9,7 @@ from cfda_jax.data.columns import label_index
 from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.estimator.component_model import component_names
 from cfda_jax.markov.mixture.model import MarkovMixture
+from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.regression.state_regression import StateRegression
 
 TIMES = 101
@@ -21,7 +22,7 @@ def eigenvalues(model: Decomposition) -> pd.DataFrame:
     return table.join(model.eigenvalue_intervals()) if model.n_bootstrap else table
 
 
-def times_of(model: Decomposition | StateRegression) -> np.ndarray:
+def times_of(model: Decomposition | StateRegression | Predictor) -> np.ndarray:
     """Each whole time of a short window, or else even times."""
     start, end = model.basis_.window
     whole = start % 1 == end % 1 == 0 and 10 <= end - start < TIMES

@@ -58,7 +58,7 @@ def _climb(
     import optax
 
     runner = Runner(replace(compute or Compute(), dtype="float64"))
-    sizes = {"n_states": len(records.states), "n_components": n_components}
+    sizes: dict[str, Any] = {"n_states": len(records.states), "n_components": n_components}
     unit = basis.on_unit_window()
     optimiser = optax.with_extra_args_support(optimiser)
 
@@ -77,8 +77,8 @@ def _climb(
             loss, gradient = runner.call(_loss_and_gradient, point, unit, cohort, effort=Effort.SOME, **sizes)
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((loss, gradient))):
                 warn(
-                    f"Learning ended at step {number + 1}, where the basis or its gradient is not finite. The best basis "
-                    "so far is kept. Take smaller steps, or write the function so that its gradient is finite."
+                    f"Learning ended at step {number + 1}, where the basis or its gradient is not finite. The best "
+                    "basis so far is kept. Take smaller steps, or write the function so that its gradient is finite."
                 )
                 break
             if loss < least:

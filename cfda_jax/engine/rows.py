@@ -10,22 +10,26 @@ import numpy as np
 from jaxtyping import PyTree
 
 from cfda_jax.arrays import next_power_of_two
+from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Lane, Portion, Span, in_lanes
 from cfda_jax.engine.passes import added_in_all, total
 from cfda_jax.engine.runner import DeviceFull, Runner
 from cfda_jax.kernels.folds import Fold
 
 # A portion holds about so many numbers for each record that a chunk of paths would.
-NUMBERS_PER_RECORD = 4
+NUMBERS_PER_RECORD = 16
 
 
 class RowPasses:
     """`pieces` gives the table in parts: pytrees of arrays with a row each, in which a row of zeros adds nothing."""
 
-    def __init__(self, runner: Runner, pieces: Callable[[], Iterable[PyTree]], tile_rows: int) -> None:
+    def __init__(
+        self, runner: Runner, pieces: Callable[[], Iterable[PyTree]], tile_rows: int, effort: Effort = Effort.FULL
+    ) -> None:
         self._runner = runner
         self._pieces = pieces
         self._tile_rows = tile_rows
+        self._effort = effort
         self._held: list[Portion] | None = None
 
     def _portions(self, piece: PyTree) -> list[Portion]:
@@ -33,7 +37,10 @@ class RowPasses:
         fields = jax.tree.leaves(piece)
         rows = self._tile_rows
         width = sum(int(np.prod(field.shape[1:])) for field in fields)
-        tiles = next_power_of_two(NUMBERS_PER_RECORD * self._runner.chunk_records / (2 * rows * width))
+        numbers = min(
+            NUMBERS_PER_RECORD * self._runner.chunk_records, self._runner.memory / (64 * self._runner.workers)
+        )
+        tiles = next_power_of_two(numbers / (2 * rows * width))
 
         def portion(first: int) -> Portion:
             count = min(tiles * rows, len(fields[0]) - first)
@@ -43,7 +50,9 @@ class RowPasses:
                 spare = tiles * rows - count
                 return np.concatenate([own, np.zeros((spare, *own.shape[1:]), own.dtype)]) if spare else own
 
-            return Portion((Span(jax.tree.map(filled, piece), 0, -(-count // rows), rows, tiles),), ())
+            return Portion(
+                (Span(jax.tree.map(filled, piece), 0, -(-count // rows), rows, tiles),), (), None, self._effort
+            )
 
         return list(map(portion, range(0, len(fields[0]), tiles * rows)))
 
@@ -60,7 +69,9 @@ class RowPasses:
                     room -= sum(field.nbytes for field in jax.tree.leaves(portion.spans[0].paths))
                     if room < 0:
                         return
-                    held.append(Portion(jax.device_put(portion.spans, devices[len(held) % len(devices)]), ()))
+                    held.append(
+                        portion._replace(spans=jax.device_put(portion.spans, devices[len(held) % len(devices)]))
+                    )
             self._held = held
 
     def _total(self, portions: list[Portion], fold: Fold, inputs: PyTree) -> Any:

@@ -38,10 +38,6 @@ class Rows(NamedTuple):
     known: Known
     weights: Float[Leaf, " path"]
 
-    @property
-    def design(self) -> Float[Array, "path design"]:
-        return jnp.concatenate([self.known.columns, self.V], axis=1)
-
 
 class Squaring(NamedTuple):
     features: Features
@@ -136,11 +132,6 @@ def held_out_errors(
     return jax.lax.map(of_fold, squares).sum(axis=0) / everyone[0, 0]
 
 
-def class_logits(scores: Float[Array, "*batch score"]) -> Float[Array, "*batch class"]:
-    """Two classes have one score, which is the second's log odds."""
-    return jnp.concatenate([jnp.zeros_like(scores), scores], axis=-1) if scores.shape[-1] == 1 else scores
-
-
 class Losses(NamedTuple):
     """Weighted sums of minus the log-likelihood, for several fits. Each leaves out the fold of its number."""
 
@@ -155,18 +146,26 @@ def _no_losses(coefficients: Float[Array, "design fit score"]) -> Losses:
 
 
 def _add_losses(losses: Losses, tile: Rows, coefficients: Float[Array, "design fit score"]) -> Losses:
+    """The paths run along the last axis here, which is twice as fast."""
     _, n_fits, n_scores = coefficients.shape
-    design = tile.design
-    logits = class_logits(jnp.tensordot(design, coefficients, 1))
-    logs = jax.nn.log_softmax(logits)
-    truths = (tile.known.outcomes[:, None] == jnp.arange(logs.shape[-1]))[:, None]
-    each = -(logs * truths).sum(axis=-1) * tile.weights[:, None]
-    is_held = (tile.known.folds[:, None] == jnp.arange(n_fits)) & (n_fits > 1)
-    residuals = (jnp.exp(logs) - truths)[..., -n_scores:] * (tile.weights[:, None] * ~is_held)[..., None]
+    columns, classes, folds = tile.known
+    of_columns, of_V = jnp.split(coefficients.reshape(len(coefficients), -1), [columns.shape[1]])
+    scores = (columns @ of_columns + tile.V @ of_V).T.reshape(n_fits, n_scores, -1)
+    # Two classes have one score, which is the second's log odds.
+    logits = jnp.concatenate([jnp.zeros_like(scores), scores], axis=1) if n_scores == 1 else scores
+    logits -= logits.max(axis=1, keepdims=True)
+    odds = jnp.exp(logits)
+    totals = odds.sum(axis=1)
+    is_true = classes == jnp.arange(logits.shape[1])[:, None]
+    is_held = (folds == jnp.arange(n_fits)[:, None]) & (n_fits > 1)
+    each = (jnp.log(totals) - (logits * is_true).sum(axis=1)) * tile.weights
+    residuals = (odds / totals[:, None] - is_true)[:, -n_scores:] * (tile.weights * ~is_held)[:, None]
+    residuals = residuals.reshape(n_fits * n_scores, -1)
+    gradients = jnp.concatenate([residuals @ columns, residuals @ tile.V], axis=1).T
     return Losses(
-        losses.fitted + (each * ~is_held).sum(axis=0),
-        losses.held_out + (each * is_held).sum(axis=0),
-        losses.gradients + jnp.tensordot(design, residuals, (0, 0)),
+        losses.fitted + (each * ~is_held).sum(axis=1),
+        losses.held_out + (each * is_held).sum(axis=1),
+        losses.gradients + gradients.reshape(coefficients.shape),
     )
 
 

@@ -11,14 +11,16 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.aliases import Label
 from cfda_jax.errors import DataError, listing
 from cfda_jax.plot.fonts import in_any_script
+from cfda_jax.plot.prediction import worths
 from cfda_jax.plot.style import Colors, chosen_states, dash, legend, legend_height, literal, panel, panels, state_colors
 from cfda_jax.plot.time_axis import label_time
+from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.regression.state_regression import StateRegression
 
 TIMES = 201
 
 
-def effect_times(model: StateRegression) -> np.ndarray:
+def effect_times(model: StateRegression | Predictor) -> np.ndarray:
     check_is_fitted(model)
     start, end = model.basis_.window
     return np.linspace(start, end, TIMES)
@@ -26,7 +28,7 @@ def effect_times(model: StateRegression) -> np.ndarray:
 
 @in_any_script
 def effects(
-    model: StateRegression,
+    model: StateRegression | Predictor,
     term: str | None = None,
     level: float = 0.95,
     simultaneous: bool = True,
@@ -37,12 +39,14 @@ def effects(
 ) -> Any:
     """Draw what a term adds to each state's probability over time. A curve is thick where its band excludes 0.
 
+    For a classifier or a regressor it draws what time in each state adds to the prediction, without bands.
+
     Parameters
     ----------
     model : estimator
         The fitted model.
     term : str or None
-        A term of the formula, or one of its columns. By default all are drawn.
+        A term of the formula, or one of its columns, or a class of a classifier. By default all are drawn.
     level : float
         The level of confidence.
     simultaneous : bool
@@ -66,6 +70,8 @@ def effects(
     >>> paths = paths.with_covariates({"odd": paths.ids % 2})
     >>> ax = cf.plot.effects(cf.StateRegression("odd").fit(paths), "odd")
     """
+    if isinstance(model, Predictor):
+        return worths(model, term, states, colors, ax)
     times, shown, shades = (
         effect_times(model),
         chosen_states(model.states_, states),

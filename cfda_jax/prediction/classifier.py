@@ -21,7 +21,7 @@ from cfda_jax.prediction.training import Training
 
 MAX_CLASSES = 100
 # The penalty is chosen on about so many individuals at most, and then scaled to the size of the cohort.
-MAX_VALIDATED = 1 << 15
+MAX_VALIDATED = 1 << 14
 # If paths come in units, that part has at least so many.
 LEAST_UNITS = 200
 

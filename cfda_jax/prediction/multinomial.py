@@ -16,12 +16,15 @@ from cfda_jax.kernels.prediction import LOSSES, N_FOLDS, Axes
 WIDEST_ODDS = 30.0
 # No penalty is below this share of the paths' variance, for the same reason.
 LEAST_PENALTY = 1e-9
-# The search for a penalty ends when so many in a row have done worse than the best.
+# The search for a penalty ends when so many in a row have done clearly worse than the best.
 PATIENCE = 2
+CLEARLY_WORSE = 1.001
 # Of the gradient of the mean loss, in the fit and in the search.
-TOLERANCE = 1e-7
+TOLERANCE = 1e-6
 ROUGH_TOLERANCE = 1e-4
 MAX_STEPS = 2000
+# L-BFGS remembers so many steps.
+MEMORY = 30
 
 
 class Solution(NamedTuple):
@@ -66,7 +69,7 @@ class Multinomial:
             gradient = np.tensordot(self._directions.T, found.gradients, 1) / weight + penalties * point
             return found.fitted.sum() / weight + (penalties * point**2).sum() / 2, (gradient * scales).ravel()
 
-        options = {"gtol": tolerance, "ftol": 1e-15, "maxiter": MAX_STEPS}
+        options = {"gtol": tolerance, "ftol": 1e-15, "maxiter": MAX_STEPS, "maxcor": MEMORY}
         with serial_blas():
             found = minimize(objective, (start / scales).ravel(), jac=True, method="L-BFGS-B", options=options)
         return Solution(found.x.reshape(start.shape) * scales, held_out, np.abs(found.jac).max() < 100 * tolerance)
@@ -78,7 +81,7 @@ class Multinomial:
         for penalty in penalties:
             solutions.append(self._solve(penalty, solutions[-1].point if solutions else start, ROUGH_TOLERANCE))
             losses = np.array([own.held_out for own in solutions])
-            if len(losses) > PATIENCE and (losses[-PATIENCE:] > 1.001 * losses.min()).all():
+            if len(losses) > PATIENCE and (losses[-PATIENCE:] > CLEARLY_WORSE * losses.min()).all():
                 break
         return penalties[: len(losses)], losses, solutions[losses.argmin()].point.mean(axis=1, keepdims=True)
 

@@ -91,9 +91,7 @@ class Outcomes:
             raise DataError("Nobody has an outcome and all the covariates.", "Check these columns.")
         if dropped and not self._has_warned:
             self._has_warned = True
-            warn(
-                f"{dropped:,} individuals lack the outcome or a covariate, and are left out. {count - dropped:,} remain."
-            )
+            warn(f"{dropped:,} of {count:,} individuals lack the outcome or a covariate, and are left out.")
 
     def __iter__(self) -> Iterator[tuple[Records, pd.Series]]:
         return self._pairs() if self._whole is None else iter(self._whole)

@@ -174,6 +174,12 @@ class Predictor(Model, ABC):
                 effects[..., codes] -= (effects[..., codes] * shares[:, codes]).sum(axis=-1, keepdims=True)
         return grid, effects
 
+    def _curves(self, count: int) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "time state"]]:
+        """So many even times, the effects, and the share of the cohort in each state."""
+        check_is_fitted(self)
+        times, effects = self._effects(np.linspace(*self.basis_.window, count))
+        return times, effects, self._occupancy.at(times, closing=False) / self._weight
+
     @property
     def covariate_effects_(self) -> pd.DataFrame:
         check_is_fitted(self)

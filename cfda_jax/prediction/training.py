@@ -1,6 +1,6 @@
 """The individuals that a predictor learns from, in folds, and the passes over them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 
 import jax
@@ -19,6 +19,7 @@ from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window, require_window
+from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Footprint, cohort_feed
 from cfda_jax.engine.passes import added_in_all, total
 from cfda_jax.engine.processes import gather
@@ -51,10 +52,10 @@ def expected_sums(runner: Runner, records: Records, onto: Projection, chains: Pr
     return predicted_scores(runner, records, chains, exact, order=1)[:, 0]
 
 
-def fold_dealer(survey: Survey, count: int) -> Callable[[Records], np.ndarray]:
+def fold_dealer(survey: Survey, count: int, seed: Sequence[int] = ()) -> Callable[[Records], np.ndarray]:
     """For one pass. Folds are random and as equal as can be, and a unit stays together."""
     deal = survey.dealer()
-    folds = np.random.default_rng([*DEAL_SEED, 4]).permutation(deal.size) % count
+    folds = np.random.default_rng([*DEAL_SEED, 4 + len(seed), *seed]).permutation(deal.size) % count
     return lambda records: folds[deal(records)].astype(np.int32)
 
 
@@ -103,7 +104,8 @@ class Training:
                     V = expected_sums(self.runner, own, onto, self.chains)
                     yield Rows(V, Known(*(field[rows] for field in known)), own.weights)
 
-        return RowPasses(self.runner, pieces, max(64, next_power_of_two(8 * self.runner.tile_records / size)))
+        tile_rows = max(64, next_power_of_two(8 * self.runner.tile_records / size))
+        return RowPasses(self.runner, pieces, tile_rows, Effort.SOME)
 
     def squares(self, code: Coder) -> Float[np.ndarray, "fold side side"]:
         inputs = Squaring(self.features, np.zeros(len(self.terms.names)))

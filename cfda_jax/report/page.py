@@ -13,8 +13,11 @@ from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.plot.style import detached_figures
+from cfda_jax.prediction.predictor import Predictor
+from cfda_jax.prediction.validation import Skill
 from cfda_jax.regression.state_regression import StateRegression
 from cfda_jax.report import findings, sections
+from cfda_jax.report import prediction as predicted
 from cfda_jax.report.distinct import close_to_next, is_distinct
 
 
@@ -31,9 +34,11 @@ def render(
     chain: MarkovChain | None = None,
     simultaneous: bool = False,
     n_paths: int | None = None,
+    prediction: tuple[Predictor, str, Skill] | None = None,
 ) -> str:
     """`encoded` are the paths as `model` took them, if they differ from `paths`. `n_paths` counts a whole stream."""
-    encoded, fitted = paths if encoded is None else encoded, model or mixture or regression or chain
+    encoded = paths if encoded is None else encoded
+    fitted = model or mixture or regression or chain or (prediction[0] if prediction else None)
     said = [findings.cohort(findings.readable(paths), fitted.n_paths_ if fitted else n_paths or len(paths))]
     with detached_figures():
         parts = {"Data": list(sections.cohort(paths, chain is not None and chain.observation == "visits"))}
@@ -55,6 +60,9 @@ def render(
             parts["Comparison"] = list(sections.regression(regression))
             said += findings.strata(regression.loss_strata_)
             said += findings.regression(regression)
+        if prediction is not None:
+            parts["Prediction"] = list(predicted.section(*prediction))
+            said += predicted.findings(*prediction)
         if chain is not None:
             parts["Chain"] = list(sections.chain(chain, paths))
             said += findings.chain(chain)

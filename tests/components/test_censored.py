@@ -65,6 +65,7 @@ def test_on_a_lattice_the_moments_are_exact():
         assert_close(ours.transform(whole), plain.transform(whole), 1e-7)
 
 
+@pytest.mark.slow
 def test_channels_and_overlaps_are_processes_of_their_own():
     rng = np.random.default_rng(0)
     job = study.whole_cohort(6000, False, rng)
@@ -140,6 +141,7 @@ def test_influence_is_the_slope_of_a_refit(paths, model):
         model.influence(paths[:400])
 
 
+@pytest.mark.slow
 def test_learned_knots_explain_more(paths):
     learned = cf.learn_knots(paths, cf.Step(3), 2, n_steps=10)
     before, after = (cf.OptimalEncoding(basis, 2).fit(paths).eigenvalues_.sum() for basis in (cf.Step(3), learned))

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import jax
+import pandas as pd
 
 
 def fit_all(data, compute=None):
@@ -31,8 +32,14 @@ def fit_with_covariates(data, compute=None):
         table = paths.to_events()
         return with_x(cf.Trajectories.from_events(table[(table["time"] < 2) | (table["id"] % 3 > 0)])).censor(2)
 
-    censored, whole, visits = (
-        data.map(step) if hasattr(data, "map") else step(data) for step in (hide, with_x, visited)
+    def hide_by_x(paths):
+        table = paths.to_events()
+        kept = (table["time"] < 2) | (table["id"] % 5 > 1) | (table["id"] % 3 == 0)
+        table = pd.concat([table[kept], table[table["time"] < 1].groupby("id").tail(1).assign(time=1.0)])
+        return with_x(cf.Trajectories.from_events(table)).censor(2, depends_on="x")
+
+    censored, whole, visits, stratified = (
+        data.map(step) if hasattr(data, "map") else step(data) for step in (hide, with_x, visited, hide_by_x)
     )
     return [
         cf.OptimalEncoding(cf.BSpline(5), 2, compute=compute).fit(censored),
@@ -40,6 +47,8 @@ def fit_with_covariates(data, compute=None):
         cf.MarkovChain(compute=compute, formula="x").fit(censored),
         cf.MarkovChain(compute=compute, observation="visits", allowed=[("a", "b"), ("b", "a")]).fit(visits),
         cf.MarkovMixture(2, n_init=2, random_state=0, compute=compute, membership="x").fit(whole),
+        cf.EncodingRegressor(cf.Step(3), 0.01, compute=compute).fit(stratified, "x"),
+        cf.EncodingClassifier(cf.Step(3), 0.01, compute=compute).fit(whole, "x"),
     ]
 
 

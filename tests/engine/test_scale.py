@@ -88,14 +88,16 @@ def test_a_stream_out_of_order_is_refused(ids, batch_size, tmp_path):
 
 def assert_same_with_covariates(folder, table):
     found, expected = (
-        [cf.load(folder / f"0-more-{number}.cfda") for number in range(5)],
+        [cf.load(folder / f"0-more-{number}.cfda") for number in range(7)],
         fit_with_covariates(cf.Trajectories.from_events(table)),
     )
     assert_same_models(found, expected, ("coefficients_", "_covariances", "generator_", "generator_errors_"), 1e-6)
+    assert len(found[5].loss_strata_) == 5
     # Processes draw other starts, and end within the tolerance of the fit.
     assert_close(found[4].membership_effects_, expected[4].membership_effects_, 1e-3)
 
 
+@pytest.mark.slow
 def test_four_devices(table, expected, tmp_path):
     table.to_csv(tmp_path / "all.csv", index=False)
     subprocess.run(
@@ -128,6 +130,7 @@ def run_two(table, folder, mode):
             job.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_with_unequal_shares_and_devices(table, expected, tmp_path):
     outcomes = run_two(table, tmp_path, "sound")
     assert [status for _, status in outcomes] == [0, 0], outcomes
@@ -146,6 +149,7 @@ def test_bad_data_in_one_process_ends_both(table, tmp_path):
     assert all("part-1.csv: The time is missing in row" in text for text in (first, second))
 
 
+@pytest.mark.slow
 def test_a_death_ends_the_other_process(table, tmp_path):
     (message, status), (_, other) = run_two(table, tmp_path, "dies")
     assert (status != 0, other) == (True, 9)

@@ -45,6 +45,12 @@ CASES |= {
     "censored": (cf.OptimalEncoding(cf.Step(3), 2, smoothing=1), CENSORED),
     "StateRegression": (cf.StateRegression("C(g) + bs(x, df=3)", cf.Step(3), 9, 0), WITH_COVARIATES),
     "rates": (cf.MarkovChain(formula="center(x)"), WITH_COVARIATES),
+    "FunctionBasis": (
+        cf.OptimalEncoding(cf.FunctionBasis(lambda _, u: 2 ** (np.arange(3) * u), cells=4), 2, 5, random_state=0),
+        PATHS,
+    ),
+    "EncodingClassifier": (cf.EncodingClassifier(cf.Step(3), 0.01), WITH_COVARIATES, "g"),
+    "EncodingRegressor": (cf.EncodingRegressor(cf.Step(3), formula="g"), WITH_COVARIATES, "x"),
     "strata": (cf.CategoricalMFPCA(cf.Step(3), 2), STRATIFIED),
     "membership": (cf.MarkovMixture(1, membership="x"), WITH_COVARIATES),
 }
@@ -57,6 +63,8 @@ def results(model, data):
         return np.append(model.predict(data, [1]), model.standard_errors("C(g)", [1]))
     if isinstance(model, cf.OptimalEncoding | cf.CategoricalMFPCA) and model.observed_ < 1:
         return np.ravel([model.transform(data), model.score_errors(data)])
+    if isinstance(model, cf.EncodingClassifier | cf.EncodingRegressor):
+        return np.append(getattr(model, "predict_proba", model.predict)(data), model.effect([1, 5]))
     methods = [name for name in ("transform", "predict_proba", "predict", "score", "influence") if hasattr(model, name)]
     found = [getattr(model, name)(data) for name in methods]
     if isinstance(model, cf.OptimalEncoding):
@@ -66,7 +74,7 @@ def results(model, data):
 
 if __name__ == "__main__":
     folder, expected = Path(sys.argv[1]), {}
-    for name, (model, data) in CASES.items():
-        model.fit(data).save(folder / f"{name}.cfda")
+    for name, (model, data, *y) in CASES.items():
+        model.fit(data, *y).save(folder / f"{name}.cfda")
         expected[name] = results(model, data).tolist()
     (folder / "results.json").write_text(json.dumps(expected))

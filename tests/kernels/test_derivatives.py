@@ -28,6 +28,7 @@ def differences(function, step):
         ("care", cf.kernels.mfpca, cf.BSpline(9)),
     ],
 )
+@pytest.mark.slow
 def test_components_match_finite_differences(name, kernel, basis, request):
     paths, rng = request.getfixturevalue(name), np.random.default_rng(0)
     padded, bound = paths.pad(), basis.bind((paths.starts[0], paths.ends[0]))

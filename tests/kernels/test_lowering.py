@@ -8,6 +8,7 @@ import pytest
 from support import TWO_CHAINS, cohort, events, two_chains
 
 import cfda_jax as cf
+from benchmarks.studies import follow_up
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels import curves, smoothing
 
@@ -66,8 +67,10 @@ def use_censored():
 
 
 def use_aalen_johansen():
-    model = cf.AalenJohansen().fit(censored())
-    model.confidence_band(GRID, simultaneous=True), model.transition_probabilities(1, 2)
+    stratified = follow_up.censored(follow_up.cohort("arm", 300, np.random.default_rng(0)), "treated")
+    for paths in (censored(), stratified):
+        model = cf.AalenJohansen().fit(paths)
+        model.confidence_band(GRID, simultaneous=True), model.transition_probabilities(1, 2)
 
 
 def use_regression():
@@ -98,6 +101,9 @@ USES = {
     "censored": use_censored,
     "aalen-johansen": use_aalen_johansen,
     "regression": use_regression,
+    "prediction": lambda: [
+        kind(cf.Step(2)).fit(cohort(), np.arange(60) % 3) for kind in (cf.EncodingClassifier, cf.EncodingRegressor)
+    ],
     "chains": use_chains,
     "mixture": use_mixture,
 }
@@ -132,6 +138,7 @@ def test_a_callback_would_be_noticed():
 
 @pytest.mark.filterwarnings("ignore::cfda_jax.DataWarning")
 @pytest.mark.parametrize("name", USES)
+@pytest.mark.slow
 def test_what_estimators_launch(name, launches):
     USES[name]()
     assert launches

@@ -27,6 +27,7 @@ def with_weights(paths, weights):
 
 
 @pytest.mark.parametrize(("design", "n"), [("by state", 2500), ("cells", 300)])
+@pytest.mark.slow
 def test_the_kernels_give_the_estimators_results(design, n):
     paths = cohort(design, n)
     model = cf.OptimalEncoding(BASIS, 2).fit(paths)
@@ -41,6 +42,7 @@ def test_the_kernels_give_the_estimators_results(design, n):
 
 
 @pytest.mark.filterwarnings("ignore:The state is missing")
+@pytest.mark.slow
 def test_a_resample_is_a_fit_with_its_weights():
     paths = cohort("long gap")
     counts = np.random.default_rng(0).integers(1, 4, (2, len(paths)))

@@ -67,6 +67,7 @@ def test_strata_are_averaged_by_their_shares(paths):
     assert (whole < 1.23 * pointwise).all()
 
 
+@pytest.mark.slow
 def test_components_streams_files_and_kernels_agree(paths, tmp_path, x64):
     seen = study.censored(paths, "treated")
     model = cf.OptimalEncoding(study.BASIS, 2, 10, random_state=0).fit(seen)

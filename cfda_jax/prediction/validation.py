@@ -1,0 +1,98 @@
+"""How well a predictor does on individuals that it has not seen, beside a constant guess."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from cfda_jax.data.records import Records
+from cfda_jax.engine.sources import Rereading, is_stream
+from cfda_jax.kernels.prediction import N_FOLDS
+from cfda_jax.occupation.survey import survey_of
+from cfda_jax.prediction.classifier import EncodingClassifier
+from cfda_jax.prediction.predictor import Predictor
+from cfda_jax.prediction.training import fold_dealer
+
+# A probability counts as at least this, so that one surprise does not make the mean loss infinite.
+LEAST_PROBABILITY = 1e-12
+
+
+def predictions(model: Predictor, records: Records, classes: np.ndarray | None = None) -> pd.DataFrame:
+    """With a column for each of these classes, or of the model's own."""
+    scores = model._scores(records)
+    if not isinstance(model, EncodingClassifier):
+        return pd.DataFrame({"predicted": scores[:, 0]}, records.ids)
+    table = pd.DataFrame(model._probabilities(scores), records.ids, model.classes_)
+    table = table if classes is None else table.reindex(columns=classes, fill_value=0.0)
+    best = table.columns[table.to_numpy().argmax(axis=1)]
+    table = table.add_prefix("p_")
+    table.insert(0, "predicted", best)
+    return table
+
+
+def held_out(model: Predictor, data: object, outcome: str, seed: int) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
+    """For each batch, the outcomes and their predictions by fits without the individual's fold, and the weights.
+
+    Each of these fits chooses its own penalty.
+    """
+    outcomes = model._outcomes(data, outcome)
+    survey = survey_of(outcomes.paths)
+
+    def dealt() -> Iterator[tuple[Records, pd.Series, np.ndarray]]:
+        deal = fold_dealer(survey, N_FOLDS, [seed])
+        return ((records, own, deal(records)) for records, own in outcomes)
+
+    def without(fold: int) -> Predictor:
+        def others() -> Iterator[Records]:
+            return (
+                records.take(np.flatnonzero(folds != fold)) for records, _, folds in dealt() if (folds != fold).any()
+            )
+
+        return clone(model).fit(Rereading(others) if is_stream(data) else next(others()), outcome)
+
+    fits = list(map(without, range(N_FOLDS)))
+    for records, own, folds in dealt():
+        classes = getattr(model, "classes_", None)
+        parts = (
+            predictions(fits[fold], records.take(np.flatnonzero(folds == fold)), classes) for fold in np.unique(folds)
+        )
+        table = pd.concat(parts).iloc[np.argsort(np.argsort(folds, kind="stable"))]
+        table.insert(0, "outcome", np.asarray(own))
+        yield table.assign(fold=folds), records.weights
+
+
+class Skill(NamedTuple):
+    table: pd.DataFrame
+    """A row for each measure, with the model's value and the constant guess's."""
+    gain: float
+    gain_error: float
+    """By how much the model's loss is below the constant guess's, and the standard error of that."""
+    confusion: pd.DataFrame | None
+
+
+def skill_of(table: pd.DataFrame, weights: np.ndarray, classes: np.ndarray | None) -> Skill:
+    """The constant guess is the mean outcome, or the classes' shares."""
+    confusion = None
+    if classes is None:
+        outcomes = table["outcome"].to_numpy(float)
+        errors = outcomes - np.stack([table["predicted"], np.full(len(table), np.average(outcomes, weights=weights))])
+        losses = errors**2
+        means = np.average(losses, axis=1, weights=weights)
+        rows = {"root mean squared error": np.sqrt(means), "R squared": 1 - means / (means[1] or np.nan)}
+    else:
+        is_true = table["outcome"].to_numpy()[:, None] == classes
+        shares = np.average(is_true, axis=0, weights=weights)
+        chances = np.stack(
+            [(table[[f"p_{own}" for own in classes]].to_numpy() * is_true).sum(axis=1), is_true @ shares]
+        )
+        losses = -np.log(chances.clip(LEAST_PROBABILITY))
+        accuracy = np.average(table["predicted"] == table["outcome"], weights=weights)
+        rows = {"accuracy": np.array([accuracy, shares.max()]), "log loss": np.average(losses, axis=1, weights=weights)}
+        counts = (is_true.T * weights) @ (table["predicted"].to_numpy()[:, None] == classes)
+        confusion = pd.DataFrame(counts, pd.Index(classes, name="outcome"), classes)
+    gain = np.average(losses[1] - losses[0], weights=weights)
+    error = np.linalg.norm(weights * (losses[1] - losses[0] - gain)) / weights.sum()
+    measures = pd.DataFrame.from_dict(rows, "index", columns=["model", "constant guess"]).rename_axis("measure")
+    return Skill(measures, float(gain), float(error), confusion)
