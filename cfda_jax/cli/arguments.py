@@ -50,8 +50,13 @@ def components(text: str) -> int | float:
     return int(text) if text.isdecimal() else float(text)
 
 
-def number_or_auto(text: str) -> str | float:
+def smoothing(text: str) -> str | float:
     return text if text == "auto" else float(text)
+
+
+def penalty(text: str) -> str | float:
+    """argparse's message for a bad value names this function."""
+    return smoothing(text)
 
 
 def cluster_range(text: str) -> list[int]:
@@ -204,7 +209,7 @@ def build_parser() -> Parser:
         "--state-weights", default="equal", help="equal, variance, probability, or a number per state"
     )
     sub["encode"].add_argument(
-        "--smoothing", type=number_or_auto, default=0, metavar="S", help="steadies rare states: a number, or auto"
+        "--smoothing", type=smoothing, default=0, metavar="S", help="steadies rare states: a number, or auto"
     )
     _add_basis(sub["compare"])
     _add_formula(sub["compare"], "--formula", "the covariates", required=True)
@@ -214,7 +219,7 @@ def build_parser() -> Parser:
     add = sub["predict"].add_argument
     add("--outcome", required=True, metavar="COLUMN", help="what is to be predicted")
     add("--kind", choices=("class", "number"), help="default: class for text and for up to 10 whole numbers")
-    add("--penalty", type=number_or_auto, default="auto", metavar="P", help="a number, or auto (default)")
+    add("--penalty", type=penalty, default="auto", metavar="P", help="a number, or auto (default)")
     _add_basis(sub["predict"])
     _add_formula(sub["predict"], "--formula", "covariates that also predict")
     _add_formula(sub["chain"], "--formula", "the covariates that multiply the rates")

@@ -186,6 +186,7 @@ def test_an_interrupt_leaves_earlier_results_whole(run, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("writable", [True, False])
+@pytest.mark.slow
 def test_the_compilation_cache(writable, tmp_path):
     events().to_csv(tmp_path / "x.csv", index=False)
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
@@ -259,7 +260,7 @@ def test_the_report_opens_with_its_findings(awkward):
         words in opening
         for words in (
             "60 individuals in 4 states",
-            "PC1 explains",
+            "cannot be told apart from one another",
             "most typical path",
             "Jaccard",
             "Warning: The eigenvalues",

@@ -54,6 +54,7 @@ def test_grouped_errors_match_the_individual_bootstrap_on_a_sorted_cohort(x64):
 
 
 @pytest.mark.parametrize("kind", ["close", "rare"])
+@pytest.mark.slow
 def test_resamples_in_a_subspace_have_the_errors_of_the_individual_bootstrap(kind):
     for found in ratios(kind, 5000, 1500)[1:]:
         np.testing.assert_allclose(found, 1, rtol=0.1)

@@ -19,6 +19,7 @@ def paths():
 
 
 @pytest.mark.parametrize("design", study.DESIGNS)
+@pytest.mark.slow
 def test_eigenvalues_are_unbiased_and_predictions_beat_prolonging(design):
     assert np.abs(study.bias(design, True, 1, 40_000)).max() < 0.03
     gain, calibration = study.prediction(design, True)
@@ -30,11 +31,13 @@ def test_score_errors_are_the_real_ones_in_a_markov_chain():
     assert np.abs(study.prediction("by state", True, 40_000, study.ALIKE)[1] - 1).max() < 0.04
 
 
+@pytest.mark.slow
 def test_everyone_is_better_than_the_whole_paths_alone():
     assert study.against_whole_paths_only(4).max() < 0.8
 
 
 @pytest.mark.filterwarnings("ignore:The eigenvalues of")
+@pytest.mark.slow
 def test_bootstrap_errors_are_the_spread_over_cohorts():
     rng = np.random.default_rng(5)
     cohorts = [study.censored(study.hidden(study.whole_cohort(700, False, rng), "follow-up", rng)) for _ in range(50)]

@@ -328,3 +328,9 @@ def test_new_files_may_be_written_otherwise(tmp_path, monkeypatch):
     assert main(["encode", "old", "--basis=step:2", "--no-report", "--sep=;", "--weight=1"]) == 0
     assert main(["transform", "results/model.cfda", "new", "--out=again"]) == 0
     assert Path("again/scores.csv").read_text() == Path("results/scores.csv").read_text()
+
+
+def test_periods_are_read_once_pandas_has_registered_their_type(tmp_path):
+    times = pd.PeriodIndex(["2020-01", "2020-06"], freq="M")
+    pd.DataFrame({"id": 1, "time": times, "state": ["a", "b"]}).to_parquet(tmp_path / "x.parquet")
+    assert text_of(cf.read(tmp_path / "x.parquet", unit="days")) == "0 a, 152 b"

@@ -58,6 +58,7 @@ def test_whole_paths_give_the_plain_shares():
     assert np.isnan(found[-1]).all()
 
 
+@pytest.mark.slow
 def test_gradients_in_the_weights_and_the_knots():
     packed = cohort("long gap").pack()
     basis = BASIS.bind((0, 12))

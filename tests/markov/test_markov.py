@@ -13,13 +13,16 @@ TRUTH = [np.array(value, float) for value in TWO_CHAINS.values()]
 
 @pytest.mark.parametrize("name", ["care", "biofam"])
 def test_ignoring_censoring_gives_rs_chain(name, request):
-    chain, expected = cf.MarkovChain("ignore").fit(request.getfixturevalue(name)), answers(name)["describe"]
+    with pytest.warns(cf.DataWarning, match="grid with a step of about 1"):
+        chain = cf.MarkovChain("ignore").fit(request.getfixturevalue(name))
+    expected = answers(name)["describe"]
     assert_close(chain.transition_matrix_, pd.DataFrame(expected["markov_P"], dtype=float).T.fillna(0))
     assert_close(chain.rates_, pd.Series(expected["markov_lambda"]))
 
 
 def test_the_default_is_maximum_likelihood(care):
-    rates = cf.MarkovChain().fit(care).rates_[list("DCTS")]
+    with pytest.warns(cf.DataWarning, match="grid"):
+        rates = cf.MarkovChain().fit(care).rates_[list("DCTS")]
     np.testing.assert_allclose(rates, [0.091715, 0.216036, 0.218824, 0.023260], atol=1e-6)
 
 
@@ -121,8 +124,9 @@ def test_the_unit_of_time_changes_no_label(small, sojourn):
 def test_jumps_that_the_fit_never_saw_stay_finite(small):
     model = cf.MarkovMixture(2, n_init=3, random_state=0).fit(small)
     strange = paths_of("0 a, 1 d, 2 a, 3 a; 0 d")
-    assert np.isfinite(model.score_samples(strange)).all()
-    assert_close(model.predict_proba(strange)[1], model.weights_)
+    with pytest.warns(cf.DataWarning, match="never saw: from 'd' to 'a'"):
+        assert np.isfinite(model.score_samples(strange)).all()
+        assert_close(model.predict_proba(strange)[1], model.weights_)
     assert (model.sample(50, end=2, random_state=0).durations == 2).all()
 
 

@@ -35,6 +35,7 @@ def test_the_effect_of_an_arm_that_is_followed_for_less_long():
 
 @pytest.mark.filterwarnings("ignore:Being observed depends")
 @pytest.mark.parametrize("estimate", [study.effects, study.shares, study.eigenvalues])
+@pytest.mark.slow
 def test_continuous_covariates_leave_no_bias(estimate):
     rng = np.random.default_rng(2)
     truth = estimate(study.cohort(None, 200_000, rng))[0]

@@ -92,6 +92,7 @@ def test_pseudo_values_recover_an_effect_under_censoring():
 
 
 @pytest.mark.parametrize("design", ["1 to 9", "censored", "weights", "subjects"])
+@pytest.mark.slow
 def test_the_level_and_the_coverage(design):
     rejected, covered = groups.rejections_and_coverage(design, 80)
     # Within the noise of 80 cohorts. The study has 1,000.

@@ -38,7 +38,9 @@ def _cells(table: pa.Table, place: int) -> Any:
         )
     if pa.types.is_integer(field.type) and cells.null_count:
         return cells.cast(pa.int64()).to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get).array
-    return cells.to_pandas(date_as_object=False, types_mapper=ARROW_TEXT).array
+    # With a mapper, pandas' own types such as periods would come back as the integers that store them.
+    mapper = None if isinstance(field.type, pa.BaseExtensionType) else ARROW_TEXT
+    return cells.to_pandas(date_as_object=False, types_mapper=mapper).array
 
 
 def _from_arrow(table: pa.Table, passed: int = 0) -> pd.DataFrame:
