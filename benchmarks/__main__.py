@@ -9,6 +9,7 @@ SUITES = (
     "censoring",
     "mixture",
     "covariates",
+    "panels",
     "prediction",
     "tools",
     "reading",
@@ -23,6 +24,7 @@ ON_REQUEST = (
     "studies.bootstrap",
     "studies.groups",
     "studies.markov",
+    "studies.panels",
 )
 
 

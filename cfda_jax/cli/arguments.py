@@ -12,6 +12,7 @@ READING = (
     *("bins", "labels", "window", "unit", "origin", "time_format", "dayfirst", "missing"),
     *("sep", "decimal", "encoding", "header", "sheet"),
     *("covariates", "to", "status", "initial", "milestones", "inclusive", "overnight", "censored", "value_labels"),
+    "changing",
 )
 PREPARING = (
     *("drop_instants", "min_duration", "fill_gaps", "censor", "censor_start", "absorbing", "gaps", "censor_depends_on"),
@@ -44,6 +45,17 @@ def milestones(text: str) -> dict[str, list[str]]:
     if any(len(pair) != 2 for pair in pairs):
         raise argparse.ArgumentTypeError(f"{text!r} is no list such as Ill=ptime:pstat,Dead=futime:death")
     return {state.strip(): [own.strip() for own in columns.split(":")] for state, columns in pairs}
+
+
+def assignment(text: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not name or not value:
+        raise argparse.ArgumentTypeError(f"{text!r} needs = between its two parts")
+    return name, value
+
+
+def assignments(text: str) -> dict[str, str]:
+    return dict(map(assignment, names(text)))
 
 
 def components(text: str) -> int | float:
@@ -98,6 +110,7 @@ def _add_input(parser: Parser) -> None:
     add("--weight", metavar="COLUMN", help="case weights")
     add("--group", metavar="COLUMN", help="a column that is constant within an individual, to group the plots")
     add("--covariates", type=names, metavar="A,B", help="columns that are constant within an individual")
+    add("--changing", type=names, metavar="A,B", help="for a chain, covariates whose value holds until the next row")
     add("--states", type=names, metavar="A,B", help="all states, in order")
     add("--columns", type=names, metavar="A,B", help="the columns that stand for times")
     add("--times", type=numbers, metavar="0,1", help="the times of these columns")
@@ -180,6 +193,32 @@ def _add_decomposition(parser: Parser) -> None:
     add("--clusters", type=int, metavar="N", help="Ward clusters, on --components or else on 90%% of the variance")
 
 
+def _add_observation(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--visits", action="store_true", help="records are visits, and not the moments of jumps")
+    add("--allowed", type=names, metavar="A-B,B-C", help="the jumps that can happen (default: those in the data)")
+    add("--exact-states", type=names, default=[], metavar="A,B", help="with --visits, dated states such as death")
+
+
+def _add_chain(parser: Parser) -> None:
+    _add_observation(parser)
+    _add_formula(parser, "--formula", "the covariates that multiply the rates")
+    add = parser.add_argument
+    add(
+        "--jump-formula",
+        type=assignment,
+        action="append",
+        default=[],
+        metavar="A-B=TERMS",
+        help="the covariates of one jump; give it once for each jump that has any",
+    )
+    add("--change-times", type=numbers, default=[], metavar="5,10", help="the times at which the rates may change")
+    add("--misclassification", type=names, metavar="TRUE-SEEN,...", help="with --visits, the possible misreadings")
+    add("--first-passage", type=names, metavar="A,B", help="give the mean time to reach one of these states")
+    add("--within", type=numbers, metavar="5,10", help="with --first-passage, give the chance within these times")
+    add("--at", type=assignments, metavar="A=1,B=2", help="with --first-passage, the covariates (default: 0)")
+
+
 def build_parser() -> Parser:
     parser = Parser(prog="cfda-jax", description="Categorical functional data analysis.")
     parser.add_argument("--version", action="version", version=f"cfda-jax {__version__}")
@@ -222,17 +261,8 @@ def build_parser() -> Parser:
     add("--penalty", type=penalty, default="auto", metavar="P", help="a number, or auto (default)")
     _add_basis(sub["predict"])
     _add_formula(sub["predict"], "--formula", "covariates that also predict")
-    _add_formula(sub["chain"], "--formula", "the covariates that multiply the rates")
-    add = sub["chain"].add_argument
-    add("--visits", action="store_true", help="records are visits, and not the moments of jumps")
-    add("--allowed", type=names, metavar="A-B,B-C", help="the jumps that can happen (default: those in the data)")
-    add(
-        "--exact-states",
-        type=names,
-        default=[],
-        metavar="A,B",
-        help="with --visits, states such as death that are dated",
-    )
+    _add_chain(sub["chain"])
+    _add_observation(sub["mixture"])
     _add_formula(sub["mixture"], "--membership", "the covariates of the clusters' odds")
     add = sub["mixture"].add_argument
     add(
@@ -257,7 +287,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     words: list[str] = []
     for word in argv:
         # argparse would take a list that starts with a negative number for a flag.
-        if words and words[-1] in ("--bins", "--times", "--window", "--knots"):
+        if words and words[-1] in ("--bins", "--times", "--window", "--knots", "--change-times"):
             words[-1] += f"={word}"
         else:
             words.append(word)

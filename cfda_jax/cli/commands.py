@@ -57,14 +57,14 @@ def _analyse(flags: Namespace, results: Results) -> tuple[str, dict[str, Any]]:
         from cfda_jax.cli.predicting import predict
 
         content |= predict(flags, source, results)
-    elif flags.command in ("compare", "chain"):
-        from cfda_jax.cli.covariates import chain, compare
+    elif flags.command == "compare":
+        from cfda_jax.cli.comparing import compare
 
-        content |= (
-            {"chain": chain(flags, source, results)}
-            if flags.command == "chain"
-            else {"regression": compare(flags, source, results)}
-        )
+        content["regression"] = compare(flags, source, results)
+    elif flags.command == "chain":
+        from cfda_jax.cli.chain import chain
+
+        content |= chain(flags, source, results)
     else:
         from cfda_jax.cli.fitting import cluster, decompose
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 import cfda_jax as cf
 from cfda_jax.cli import tables
-from cfda_jax.cli.inputs import Input
+from cfda_jax.cli.inputs import Input, typed_jump, typed_label
 from cfda_jax.cli.results import Results
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.components.decomposition import Decomposition
@@ -16,6 +16,7 @@ from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.saved import save
+from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import predictions
@@ -29,6 +30,19 @@ def compute_of(flags: Namespace, dtype: str = "float64") -> cf.Compute:
 
 def missing_of(flags: Namespace) -> str:
     return "drop" if flags.drop_missing else "raise"
+
+
+def observation_of(flags: Namespace, paths: Trajectories) -> dict[str, Any]:
+    """The arguments that a chain and a mixture share."""
+    if flags.exact_states and not flags.visits:
+        raise DataError(
+            "--exact-states goes with --visits.", "Give --visits too, or leave it out: without it all jumps are dated."
+        )
+    return {
+        "observation": "visits" if flags.visits else "exact",
+        "allowed": flags.allowed and [typed_jump(text, paths, "--allowed") for text in flags.allowed],
+        "exact_states": [typed_label(text, paths) for text in flags.exact_states],
+    }
 
 
 def basis_of(flags: Namespace) -> Any:
@@ -82,6 +96,15 @@ def write_individuals(model: Any, paths: Trajectories, results: Results) -> np.n
     if isinstance(model, cf.CategoricalMFPCA):
         results.add_rows("outlyingness.csv", pd.DataFrame({"outlyingness": model.outlyingness(paths)}, paths.ids))
     return scores.to_numpy()
+
+
+def write_true_states(model: MarkovChain, paths: Trajectories, results: Results) -> int:
+    """For those who have the covariates, or whom the model does not drop. It gives their number."""
+    if not len(paths) or not len(known := model._complete(records_of(paths))):
+        return 0
+    table = model.true_states(Trajectories(known))
+    results.add_rows("true_states.csv", table.set_axis(["most_likely", *map("in {}".format, model.states_)], axis=1))
+    return len(known)
 
 
 def write_mixture(model: MarkovMixture, results: Results) -> None:
@@ -143,7 +166,11 @@ def decompose(flags: Namespace, source: Input, results: Results) -> tuple[Decomp
 def cluster(flags: Namespace, source: Input, results: Results) -> MarkovMixture:
     settings = flags.clusters, flags.sojourn, flags.starts, flags.solver, flags.seed, flags.max_iter
     model = cf.MarkovMixture(
-        *settings, compute=compute_of(flags), membership=flags.membership, missing=missing_of(flags)
+        *settings,
+        compute=compute_of(flags),
+        membership=flags.membership,
+        missing=missing_of(flags),
+        **observation_of(flags, source.sample()),
     ).fit(source.data)
     write_mixture(model, results)
     save(model, results.draft("model.cfda"), source.preparation)
@@ -154,13 +181,18 @@ def cluster(flags: Namespace, source: Input, results: Results) -> MarkovMixture:
 
 
 def apply(model: Any, flags: Namespace, source: Input, results: Results) -> None:
-    if not isinstance(model, cf.OptimalEncoding | cf.CategoricalMFPCA | cf.MarkovMixture | Predictor):
+    is_hidden = isinstance(model, MarkovChain) and model.misclassification is not None
+    if not is_hidden and not isinstance(model, cf.OptimalEncoding | cf.CategoricalMFPCA | cf.MarkovMixture | Predictor):
         raise DataError(
             f"{flags.model} holds a {type(model).__name__}, which gives no scores or clusters for paths.",
-            "Give the model.cfda of encode, mfpca, mixture or predict, or use this one from Python.",
+            "Give the model.cfda of encode, mfpca, mixture, predict or chain --misclassification, or use this one from "
+            "Python.",
         )
     model.set_params(compute=compute_of(flags, model.compute.dtype if model.compute else "float64"))
-    count = sum(len(write_individuals(model, paths, results)) for paths in source.batches)
+    if is_hidden:
+        count = sum(write_true_states(model, paths, results) for paths in source.batches)
+    else:
+        count = sum(len(write_individuals(model, paths, results)) for paths in source.batches)
     if not count:
         raise DataError("The files hold no individuals.", "Check --min-duration.")
     results.say(f"{type(model).__name__} applied to {count:,} paths", n_paths=count)

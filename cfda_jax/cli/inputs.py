@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from cfda_jax.aliases import Label
 from cfda_jax.cli.arguments import PREPARING, READING
 from cfda_jax.data.edit import PROLONG_ALL
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.trajectories import Trajectories, records_of
-from cfda_jax.errors import DataError, check_count, show, warn
+from cfda_jax.errors import DataError, check_count, listing, show, warn
 from cfda_jax.io.files import matching_files
 from cfda_jax.io.formats.compressed import opened
 from cfda_jax.io.options import Options, normalised
@@ -28,7 +29,7 @@ REMEMBERED = (*READING, *PREPARING)
 DISPENSABLE = (
     ("sep", "decimal", "encoding", "header", "sheet", "dayfirst"),
     ("weight", "group", "states", "design", "design_unit"),
-    ("covariates", "censor_depends_on"),
+    ("covariates", "censor_depends_on", "changing"),
     ("layout", "columns", "times", "time_format"),
 )
 
@@ -40,9 +41,24 @@ def typed_label(text: str, paths: Trajectories) -> Any:
 
 def typed_column(text: str, paths: Trajectories) -> Any:
     """A covariate or an id column as it is typed in a flag."""
-    return next(
-        (name for name in (*paths.covariates.columns, *paths.ids.names) if normalised(name) == normalised(text)), text
-    )
+    names = *paths.covariates.columns, *paths.ids.names, *paths.changing.columns
+    return next((name for name in names if normalised(name) == normalised(text)), text)
+
+
+def typed_jump(text: str, paths: Trajectories, flag: str) -> tuple[Label, Label]:
+    """A pair of states as it is typed in a flag. Labels may hold hyphens themselves."""
+    splits = [
+        (typed_label(text[:place].strip(), paths), typed_label(text[place + 1 :].strip(), paths))
+        for place, letter in enumerate(text)
+        if letter in "->"
+    ]
+    pairs = [pair for pair in splits if set(pair) <= set(paths.states)]
+    if len(pairs) != 1:
+        raise DataError(
+            f"{flag} has {show(text)}, which is not one pair of the states {listing(paths.states, 12)}.",
+            "Give FROM-TO, or FROM>TO.",
+        )
+    return pairs[0]
 
 
 def prepare(paths: Trajectories, flags: Namespace) -> Trajectories:
@@ -96,7 +112,8 @@ class Input:
         needed = [flags.design_unit] if flags.design_unit and flags.design_unit not in (flags.id or ()) else []
         needed += flags.censor_depends_on or []
         needed += [flags.outcome] if flags.command == "predict" else []
-        if formula := getattr(flags, "formula", None) or getattr(flags, "membership", None):
+        formulas = [getattr(flags, name, None) for name in ("formula", "membership")]
+        for formula in filter(None, [*formulas, *(terms for _, terms in getattr(flags, "jump_formula", ()))]):
             from cfda_jax.covariates.formula import parse
 
             needed += parse(formula).variables

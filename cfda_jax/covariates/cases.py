@@ -81,8 +81,9 @@ class Complete:
         )
 
     def __iter__(self) -> Iterator[Records]:
-        self.n_dropped = 0
+        self.n_dropped = self._n_kept = 0
         for records in batches_of(self._data):
+            records.refuse_changing(self.parsed.variables)
             holes = needed_columns(covariates_of(records), self.parsed.variables).isna()
             if holes.any(axis=None):
                 lacking = holes.any(axis=1).to_numpy()
@@ -94,8 +95,16 @@ class Complete:
                         "Give --drop-missing to leave them out, or fill the covariate in.",
                     )
                 self.n_dropped, records = self.n_dropped + int(lacking.sum()), records.take(np.flatnonzero(~lacking))
+            self._n_kept += records.n_counted
             if len(records):
                 yield records
+
+    def warn_of_dropped(self, alone: bool = False) -> None:
+        """After a pass."""
+        own = self.n_dropped, self._n_kept
+        dropped, kept = own if alone else np.sum(gather(lambda: own), axis=0)
+        if dropped:
+            warn(f"{dropped:,} individuals lack a covariate of {show(self.text)}, and are left out. {kept:,} remain.")
 
     @property
     def whole(self) -> Records | None:
@@ -137,7 +146,7 @@ class _Examples(NamedTuple):
 def examples_of(data: Complete, alone: bool = False) -> tuple[pd.DataFrame, dict[str, States]]:
     size, rng = LEARNING_ROWS if data.parsed.learns else SCALING_ROWS, np.random.default_rng([*DEAL_SEED, 1])
 
-    def own() -> tuple[tuple[Any, ...] | None, int, int]:
+    def own() -> tuple[tuple[Any, ...] | None, int]:
         found, count = None, 0
         for records in data:
             frame = needed_columns(covariates_of(records), data.parsed.variables)[records.weights > 0]
@@ -146,14 +155,10 @@ def examples_of(data: Complete, alone: bool = False) -> tuple[pd.DataFrame, dict
             part, count = _Examples(rng.random(len(frame)), frame, frame, orders), count + len(frame)
             if len(frame):
                 found = found.merged(part.trimmed(size)).trimmed(size) if found else part.trimmed(size)
-        return found and tuple(found), count, data.n_dropped
+        return found and tuple(found), count
 
-    shares, counts, dropped = zip(*([own()] if alone else gather(own)), strict=True)
-    if sum(dropped):
-        warn(
-            f"{sum(dropped):,} individuals lack a covariate of {show(data.text)}, and are left out. {sum(counts):,} "
-            "remain."
-        )
+    shares, counts = zip(*([own()] if alone else gather(own)), strict=True)
+    data.warn_of_dropped(alone)
     if not sum(counts):
         raise DataError(
             "Nobody has a positive weight and all the covariates.", "Check the covariates and the selection."

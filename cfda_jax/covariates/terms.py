@@ -94,6 +94,8 @@ class Terms:
 
     @property
     def variables(self) -> list[str]:
+        if self.text == "1":
+            return []
         from cfda_jax.covariates.formula import parse
 
         return parse(self.text).variables
@@ -162,7 +164,10 @@ class Terms:
         )
 
     def of_paths(self, records: Records) -> Float[np.ndarray, "path column"]:
-        return self.at(covariates_of(records), records.ids) if len(self.names) > 1 else np.ones((len(records), 1))
+        if len(self.names) == 1:
+            return np.ones((len(records), 1))
+        records.refuse_changing(self.variables)
+        return self.at(covariates_of(records), records.ids)
 
     def of_table(self, covariates: Any) -> Float[np.ndarray, "row column"]:
         """Of a frame, a cohort, or a dict with values or lists of them."""

@@ -74,6 +74,7 @@ def _censor_spells(records: Records, window: Window, absorbing: np.ndarray) -> R
 
 def check_covariates(records: Records, names: Sequence[Label]) -> None:
     """Those on which being observed is said to depend."""
+    records.refuse_changing(names)
     known = [] if records.covariates is None else list(records.covariates.columns)
     if absent := [name for name in names if name not in known]:
         raise DataError(

@@ -47,8 +47,12 @@ def combine(channels: Mapping[Label, Records]) -> Records:
         raise DataError("Two channels and their states give the same name.", "Rename a channel.")
     separable = all(channel.channels or not channel.has_overlaps for channel in aligned)
     tables = [channel.covariates.reset_index(drop=True) for channel in aligned if channel.covariates is not None]
+    changing = [channel.changing for channel in aligned if channel.changing]
+    if len(changing) > 1:
+        raise DataError("Several channels have covariates that change.", "Read them with one of the channels.")
     cohort = replace(
         first,
+        changing=changing[0] if changing else None,
         states=tuple(states),
         channels=tuple(sets) if separable else None,
         censoring=_joint_censoring(aligned, tuple(absorbing), separable),

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cfda_jax.aliases import Label, States, Table
+from cfda_jax.data.changes import Changes
 from cfda_jax.data.records import CODE, MAX_STATES, Records, run_starts
 from cfda_jax.errors import DataError, listing, show, warn
 
@@ -104,6 +105,8 @@ class Roster(NamedTuple):
     weights: np.ndarray
     groups: pd.Categorical | None
     covariates: pd.DataFrame | None = None
+    changing: pd.DataFrame | None = None
+    """With the table's own rows."""
 
     def name(self, rows: np.ndarray) -> str:
         """The ids that own these rows, for a message."""
@@ -132,6 +135,10 @@ class Roster(NamedTuple):
             )
         return each
 
+    def changes(self, times: np.ndarray) -> Changes | None:
+        """Given the time from which each row holds."""
+        return None if self.changing is None else Changes.of(self.owners, times, self.changing, len(self.ids))
+
     def records(self, times: np.ndarray, codes: np.ndarray, offsets: np.ndarray, states: Sequence[Label]) -> Records:
         paths = times, codes.astype(CODE), offsets
         return Records(*paths, self.ids, tuple(states), self.weights, self.groups, covariates=self.covariates)
@@ -155,6 +162,7 @@ def roster(
     weight: Label = None,
     group: Label = None,
     covariates: Columns | None = None,
+    changing: Columns | None = None,
 ) -> Roster:
     """Individuals in order of first appearance. Without `id`, the table's index names them."""
     keys = [column(table, name, "id") for name in names_of(id)]
@@ -179,7 +187,9 @@ def roster(
         groups = pd.Categorical(column(table, group, "group"))
         codes = people.constant(groups.codes, f"group column {show(group)}")
         people = people._replace(groups=pd.Categorical.from_codes(codes, groups.categories))
-    if names := names_of(covariates):
+    if names := names_of(changing):
+        people = people._replace(changing=pd.DataFrame({name: column(table, name, "changing").array for name in names}))
+    if names := [name for name in names_of(covariates) if name not in names_of(changing)]:
         values = {name: _covariate(column(table, name, "covariates"), people) for name in names}
         people = people._replace(covariates=pd.DataFrame(values))
     return people
@@ -194,7 +204,8 @@ def _covariate(values: pd.Series, people: Roster) -> pd.Series:
     if differing[known].any():
         raise DataError(
             f"Covariate {show(values.name)} changes within {people.name(known[differing[known]])}.",
-            "A covariate has one value for each individual. Give its first value, or make it part of the state.",
+            "A covariate has one value for each individual. Give its first value, or make it part of the state. For a "
+            "MarkovChain, name it in changing= (--changing).",
         )
     if differing.any():
         warn(

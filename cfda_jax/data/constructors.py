@@ -41,6 +41,7 @@ class Constructors:
         unit: str | None = None,
         origin: str | None = None,
         covariates: Columns | None = None,
+        changing: Columns | None = None,
     ) -> Self:
         """Build a cohort from a table with a row for each change of state.
 
@@ -68,6 +69,8 @@ class Constructors:
             Whether times count from each individual's first record, or dates from 1970.
         covariates : list of labels
             Columns that are constant within an individual. They are kept as `covariates`.
+        changing : list of labels
+            Covariates whose value on a row holds until the individual's next row, for a `MarkovChain`.
 
         Returns
         -------
@@ -76,7 +79,9 @@ class Constructors:
         """
         table = as_frame(table)
         return cls._built(
-            events.from_events(table, roster(table, id, weight, group, covariates), time, state, states, unit, origin),
+            events.from_events(
+                table, roster(table, id, weight, group, covariates, changing), time, state, states, unit, origin
+            ),
             table,
         )
 
@@ -97,6 +102,7 @@ class Constructors:
         origin: str | None = None,
         covariates: Columns | None = None,
         inclusive: bool | None = None,
+        changing: Columns | None = None,
     ) -> Self:
         """Build a cohort from a table with a row for each stay in a state.
 
@@ -133,6 +139,8 @@ class Constructors:
         inclusive : bool or None
             Whether a spell includes the whole number or the date that it ends at. None is False, with a warning where
             the spells look inclusive.
+        changing : list of labels
+            Covariates whose value on a row holds until the individual's next row, for a `MarkovChain`.
 
         Returns
         -------
@@ -146,7 +154,7 @@ class Constructors:
         array([5.])
         """
         table = as_frame(table)
-        people = roster(table, id, weight, group, covariates)
+        people = roster(table, id, weight, group, covariates, changing)
         return cls._built(
             spells.from_spells(table, people, start, end, state, states, window, unit, origin, inclusive), table
         )

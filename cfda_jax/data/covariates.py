@@ -33,13 +33,17 @@ def with_covariates(records: Records, table: Table | pd.Series) -> Records:
     frame = frame.reset_index(drop=True)
     if records.covariates is not None:
         frame = records.covariates.reset_index(drop=True).drop(columns=frame.columns, errors="ignore").join(frame)
-    records = replace(records, covariates=frame)
+    changes = records.changing
+    if changes:
+        changes = changes._replace(table=changes.table.drop(columns=frame.columns, errors="ignore"))
+    records = replace(records, covariates=frame, changing=changes if changes and changes.table.shape[1] else None)
     return with_design(records, *records.design) if records.design else records
 
 
 def with_design(records: Records, weights: str, unit: Label) -> Records:
     check_choice("weights", weights, ("sampling", "frequency"))
     names = [] if records.covariates is None else list(records.covariates.columns)
+    records.refuse_changing([unit])
     if unit is not None and unit not in names:
         if unit not in records.ids.names:
             raise DataError(

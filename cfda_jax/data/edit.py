@@ -145,6 +145,9 @@ def normalize_time(records: Records) -> Records:
         )
     times = (records.times - records.spread(starts)) / records.spread(durations)
     censoring = records.censoring and records.censoring._replace(window=(0.0, 1.0))
+    if changes := records.changing:
+        stretched = changes.mapped(lambda own: (own - starts[changes.owners]) / durations[changes.owners], starts, ends)
+        records = replace(records, changing=stretched)
     as_seen = records.records_are_as_seen and records.column_times is None
     return replace(records, times=times, censoring=censoring, scale=TimeScale(), records_are_as_seen=as_seen).noted(
         "Each path was stretched to run from 0 to 1."
@@ -171,6 +174,8 @@ def warp_time(records: Records, function: Callable[[np.ndarray], Any]) -> Record
             f"The time warp reverses the order of records ({records.name(records.owners_of(reversed_))}).",
             "Give an increasing function.",
         )
+    if records.changing:
+        warped = replace(warped, changing=records.changing.mapped(function, records.starts, records.ends))
     if records.column_times is not None:
         with np.errstate(all="ignore"):
             warped = replace(warped, column_times=np.array(function(records.column_times), float))

@@ -97,6 +97,7 @@ class EventHistoryConstructors(Constructors):
         origin: str | None = None,
         covariates: Columns | None = None,
         censored: Any = (),
+        changing: Columns | None = None,
     ) -> Self:
         """Build a cohort from the rows of R's mstate or survival: a time at risk, and the jump that may end it.
 
@@ -135,6 +136,8 @@ class EventHistoryConstructors(Constructors):
             Columns that are constant within an individual. They are kept as `covariates`.
         censored : label or list of labels
             More labels in the column `to` that mean no jump.
+        changing : list of labels
+            Covariates whose value on a row holds until the individual's next row, for a `MarkovChain`.
 
         Returns
         -------
@@ -149,7 +152,7 @@ class EventHistoryConstructors(Constructors):
         ('well', 'dead', 'ill')
         """
         table = as_frame(table)
-        people = roster(table, id, weight, group, covariates)
+        people = roster(table, id, weight, group, covariates, changing)
         return cls._built(
             transitions.from_transitions(
                 table, people, start, end, state, to, status, initial, states, unit, origin, censored

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label, Rows, States
+from cfda_jax.data.changes import Changes, joined
 from cfda_jax.errors import DataError, listing, show
 
 NO_STATE = -1
@@ -109,6 +110,7 @@ class Records:
     records_are_as_seen: bool = True
     """False once records have been added or dropped, so that they no longer tell when the visits were."""
     scale: TimeScale = TimeScale()  # noqa: RUF009
+    changing: Changes | None = None
     on_device: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     """What `to_device` has left on the devices. An edit, a copy or a pickle starts without it."""
 
@@ -211,6 +213,17 @@ class Records:
         ids = self.ids[individuals]
         return f"{'id' if len(ids) == 1 else 'ids'} {listing(ids)}"
 
+    def refuse_changing(self, names: Sequence[Label]) -> None:
+        """For a model that takes one value for each individual."""
+        fixed = [] if self.covariates is None else list(map(str, self.covariates.columns))
+        wanted = set(map(str, names)) - set(fixed)
+        if self.changing and (found := [name for name in self.changing.table if str(name) in wanted]):
+            raise DataError(
+                f"Covariate {listing(found)} changes with time, and only the rates of a MarkovChain can follow that.",
+                "Give each individual one value with paths.with_covariates, such as the first in paths.changing.",
+                "Use a column that has one value for each individual, such as the value at entry.",
+            )
+
     def noted(self, *notes: str) -> "Records":
         return replace(self, notes=self.notes + notes)
 
@@ -230,6 +243,7 @@ class Records:
             weights=self.weights[rows],
             groups=None if self.groups is None else self.groups[rows],
             covariates=None if self.covariates is None else self.covariates.iloc[rows],
+            changing=self.changing and self.changing.take(np.arange(len(self))[rows]),
         )
 
     def slices(self, size: int = 1 << 16) -> list[slice]:
@@ -312,4 +326,5 @@ def concatenate(parts: Sequence[Records]) -> Records:
         weights=np.concatenate([part.weights for part in parts]),
         groups=groups,
         covariates=None if first.covariates is None else pd.concat([part.covariates for part in parts]),
+        changing=first.changing and joined([part.changing for part in parts if part.changing], list(map(len, parts))),
     )

@@ -26,7 +26,7 @@ class Subsample:
     def add(self, records: Records, keys: np.ndarray) -> None:
         records, keys = self._smallest(records, keys)
         if not self._labelled:
-            records = replace(records, ids=pd.RangeIndex(len(records)), groups=None, covariates=None)
+            records = replace(records, ids=pd.RangeIndex(len(records)), groups=None, covariates=None, changing=None)
         elif records.groups is not None:
             records = replace(records, groups=pd.Categorical(pd.array(records.groups.astype(object), TEXT)))
         if self.kept is not None:

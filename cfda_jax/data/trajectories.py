@@ -11,6 +11,7 @@ import pandas as pd
 from cfda_jax.aliases import Label, RandomState, States, Table, Times
 from cfda_jax.data import censoring, edit, export
 from cfda_jax.data.batches import batches
+from cfda_jax.data.changes import Changes, by_id_and_time
 from cfda_jax.data.channels import combine
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.covariates import with_covariates, with_design
@@ -100,6 +101,12 @@ class Trajectories(EventHistoryConstructors):
         """A row per individual, indexed by id. It has no columns unless some were named or added."""
         frame = self._records.covariates
         return pd.DataFrame(index=self.ids) if frame is None else frame.set_axis(self.ids)
+
+    @property
+    def changing(self) -> pd.DataFrame:
+        """The covariates that change, with a row for each id and time from which they hold. It may have no columns."""
+        changes = self._records.changing or Changes(np.zeros(0, int), np.zeros(0), pd.DataFrame())
+        return changes.table.set_axis(by_id_and_time(self.ids[changes.owners], changes.times))
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -97,7 +97,7 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
     arguments: dict[str, Any] = {"id": ids or None, **roles, "states": options.states, "covariates": layout.covariates}
 
     def people() -> Roster:
-        return roster(table, ids or None, roles.get("weight"), roles.get("group"), layout.covariates)
+        return roster(table, ids or None, roles.get("weight"), roles.get("group"), layout.covariates, layout.changing)
 
     if options.inclusive and name not in ("sequences", *GRIDS) and not (name == "spells" and "end" in roles):
         raise DataError(
@@ -105,6 +105,13 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
         )
     if options.censored is not None and name not in ("outcomes", "transitions"):
         raise DataError(f"censored is for outcomes and transitions, and the layout is {name}.", "Leave it out.")
+    if layout.changing:
+        if name not in ("events", "spells", "transitions"):
+            raise DataError(
+                f"changing is for events, spells and transitions, and the layout is {name}.",
+                "Give a table with a row for each visit or stay.",
+            )
+        arguments["changing"] = layout.changing
     if options.overnight and (first := roles.get("time", roles.get("start"))) is not None:
         clocks = over_midnight(people().owners, table[first], table[roles["end"]] if "end" in roles else None)
         for own, clock in zip((first, roles.get("end")), clocks, strict=False):

@@ -69,6 +69,7 @@ class Options:
     overnight: bool | None = None
     censored: Any = None
     value_labels: bool | None = None
+    changing: Any = None
     notes: list[str] = field(default_factory=list, init=False)
     text_columns: set[Label] = field(default_factory=set, init=False)
     """The ids and covariates that are text in some part of a stream, and so in all."""
@@ -94,7 +95,7 @@ class Options:
         """The column names by which a header row is recognised."""
         given = (
             name
-            for role in (*ROLES, "weight", "group", "columns", "to", "status", "covariates")
+            for role in (*ROLES, "weight", "group", "columns", "to", "status", "covariates", "changing")
             for name in names_of(getattr(self, role))
         )
         milestones = (

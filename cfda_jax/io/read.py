@@ -60,6 +60,8 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
         Whether the labels of haven's columns in an R file take the place of their codes. By default they do not.
     covariates : list of labels
         Columns that are constant within an individual.
+    changing : list of labels
+        For events, spells and transitions, the covariates whose value on a row holds until the next row.
     inclusive : bool
         Whether a spell includes its last period, and a wide table's last column stands for one.
     overnight : bool

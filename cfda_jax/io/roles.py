@@ -46,6 +46,8 @@ class Layout(NamedTuple):
     times: Any
     covariates: tuple[Label, ...] = ()
     milestones: dict[Label, tuple[Label, ...]] | None = None
+    changing: tuple[Label, ...] = ()
+    """Those of the covariates that change."""
 
     @property
     def clocks(self) -> list[Label]:
@@ -299,6 +301,8 @@ def find_layout(frame: pd.DataFrame, options: Options, fallback_id: Label = None
             present[role] = found
     ids = [require_column(header, own, "id") for own in names_of(options.id)] or names_of(find_column(header, "id"))
     covariates = tuple(require_column(header, own, "covariates") for own in names_of(options.covariates))
+    changing = tuple(require_column(header, own, "changing") for own in names_of(options.changing))
+    covariates = tuple(dict.fromkeys([*covariates, *changing]))
     guesses = _guesses(frame, present, [*ids, *covariates])
     name = _recognise(frame, present, guesses, options) if options.layout == "auto" else options.layout
     is_open = options.state is None and options.to is None and "end" in guesses | present
@@ -307,7 +311,7 @@ def find_layout(frame: pd.DataFrame, options: Options, fallback_id: Label = None
         if pair and find_column(header, "from") is None:
             name = "transitions"
             guesses |= dict(zip(("from", "to"), pair, strict=True))
-    layout = Layout(name, ids, _roles(name, frame, guesses | present, options), [], None, covariates)
+    layout = Layout(name, ids, _roles(name, frame, guesses | present, options), [], None, covariates, None, changing)
     if name == "milestones":
         milestones = milestone_columns(options.milestones).items()
         layout = layout._replace(

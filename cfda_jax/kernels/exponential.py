@@ -13,8 +13,6 @@ BLOCKS = 4
 # Rates times time are halved until they are below this, where so many terms are exact to rounding.
 SMALL = 0.25
 MAX_HALVINGS = 200
-# A leak so slow moves no probability, and what it collects measures the time in each state.
-LEAK = 1e-30
 
 
 def batch_product(left: Float[Array, "from inner batch"], right: Float[Array, "inner to batch"]) -> Array:
@@ -78,15 +76,3 @@ def exponential(
     shifted = (intensities - identity * exits) * scale + identity * SMALL
     series = _series(Moving(shifted, None if direction is None else direction * scale))
     return jax.lax.fori_loop(jnp.int32(0), halvings, _squared, jax.tree.map(lambda own: own * math.exp(-SMALL), series))
-
-
-def transition_matrices(rates: Float[Array, "from to"], times: Float[Array, " time"]) -> Float[Array, "time from to"]:
-    """The diagonal of `rates` is ignored."""
-    return jnp.moveaxis(exponential((rates * (1 - jnp.eye(len(rates))))[..., None] * times)[0], -1, 0)
-
-
-def mean_times(rates: Float[Array, "from to"], end: Float[Array, ""]) -> Float[Array, "from to"]:
-    """The integral of the transition matrices up to `end`."""
-    size = len(rates)
-    leaking = jnp.block([[rates * end, LEAK * jnp.eye(size)], [jnp.zeros((size, 2 * size))]])
-    return transition_matrices(leaking, jnp.ones(1))[0, :size, size:] * (end / LEAK)

@@ -65,7 +65,7 @@ def _warn_of_grid(records: Records) -> None:
             f"{show(records.states[sojourns.argmin()])} lasts only {sojourns.min():.3g} on average. This model takes "
             "the times as exact and misses the stays between them, so its rates are too low, it counts direct jumps "
             "that went by way of other states, and a mixture may find clusters that only fit the grid. If the states "
-            'were noted at these times, use MarkovChain(observation="visits") (chain --visits).'
+            'were noted at these times, give observation="visits" (--visits).'
         )
 
 

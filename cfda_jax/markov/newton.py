@@ -1,14 +1,16 @@
 """Maximises a smooth likelihood by BFGS, and confirms the maximum with the Hessian."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
-from cfda_jax.kernels.rates import Slope
+from cfda_jax.kernels.rates import STEP
 
-MAX_ROUNDS, STEPS_PER_ROUND = 12, 40
+MAX_STEPS = 480
+# The Hessian is taken anew after so many steps.
+STEPS_PER_ROUND = 40
 LONGEST_STEP = 2.0
 # In log-likelihood, with weights that average 1.
 TOLERANCE = 1e-9
@@ -16,11 +18,27 @@ TOLERANCE = 1e-9
 FLAT = 1e-4
 
 
+class Slope(Protocol):
+    @property
+    def log_likelihood(self) -> float: ...
+
+    @property
+    def gradient(self) -> np.ndarray: ...
+
+
+class Progress(NamedTuple):
+    point: np.ndarray
+    slope: Slope
+    trace: list[float]
+    """The log-likelihood after each step."""
+
+
 class Maximum(NamedTuple):
     point: np.ndarray
     log_likelihood: float
     information: np.ndarray
     converged: bool
+    trace: np.ndarray
 
 
 class Uncertainty(NamedTuple):
@@ -33,6 +51,10 @@ class Uncertainty(NamedTuple):
         sizes, directions = np.linalg.eigh(information)
         known = sizes > _least(sizes)
         return cls(directions[:, known] / sizes[known] @ directions[:, known].T, directions[:, ~known])
+
+    def of_linear(self, matrix: Float[np.ndarray, "result parameter"]) -> "Uncertainty":
+        """That of this matrix times the parameters."""
+        return Uncertainty(matrix @ self.covariance @ matrix.T, matrix @ self.flat)
 
     def errors(self, gradients: Float[np.ndarray, "*batch parameter"]) -> np.ndarray:
         """By the delta method. What moves along a flat direction has no finite error."""
@@ -65,33 +87,66 @@ def _uphill(
     return None
 
 
+def differenced(slope_at: Callable[[np.ndarray], Slope], point: np.ndarray) -> np.ndarray:
+    """The information, by central differences of the exact gradient."""
+    steps = STEP * np.eye(len(point))
+    return np.array([slope_at(point - step).gradient - slope_at(point + step).gradient for step in steps]) / (2 * STEP)
+
+
+def climb(
+    slope_at: Callable[[np.ndarray], Slope],
+    point: np.ndarray,
+    here: Slope,
+    inverse: np.ndarray,
+    n_steps: int,
+    tolerance: float = TOLERANCE,
+) -> Progress:
+    """BFGS, from this guess of the inverse information."""
+    trace = []
+    for _ in range(n_steps):
+        direction = inverse @ here.gradient
+        if direction @ here.gradient < tolerance / 100 or not (found := _uphill(slope_at, point, here, direction)):
+            break
+        step, there = found
+        change = here.gradient - there.gradient
+        point = point + step
+        here = there
+        trace.append(float(here.log_likelihood))
+        if step @ change > 0:
+            turn = np.eye(len(point)) - np.outer(step, change) / (step @ change)
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
+    return Progress(point, here, trace)
+
+
 def maximum_of(
     slope_at: Callable[[np.ndarray], Slope],
     information_at: Callable[[np.ndarray], np.ndarray],
     point: np.ndarray,
-    rough: np.ndarray,
+    information: np.ndarray,
+    tolerance: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
 ) -> Maximum:
-    """`rough` is a cheap guess of the information at the start."""
-    here, inverse = slope_at(point), _inverse(rough)
-    for _ in range(MAX_ROUNDS):
-        for _ in range(STEPS_PER_ROUND):
-            direction = inverse @ here.gradient
-            if direction @ here.gradient < TOLERANCE / 100 or not (found := _uphill(slope_at, point, here, direction)):
-                break
-            step, change = found[0], here.gradient - found[1].gradient
-            point, here = point + step, found[1]
-            if step @ change > 0:
-                turn = np.eye(len(point)) - np.outer(step, change) / (step @ change)
-                inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
+    """`information` is a cheap guess of that at the start."""
+    here = slope_at(point)
+    trace = [float(here.log_likelihood)]
+    for done in range(0, max_steps, STEPS_PER_ROUND):
+        n_steps = min(STEPS_PER_ROUND, max_steps - done)
+        point, here, heights = climb(slope_at, point, here, _inverse(information), n_steps, tolerance)
+        trace += heights
         information = information_at(point)
         information = (information + information.T) / 2
-        (sizes, directions), inverse = np.linalg.eigh(information), _inverse(information)
+        sizes, directions = np.linalg.eigh(information)
         gain = ((here.gradient @ directions) ** 2 / sizes.clip(FLAT / 100)).sum()
         at_saddle = sizes[0] < -_least(sizes)
-        if gain < TOLERANCE * max(1, 1e-4 * abs(here.log_likelihood)) and not at_saddle:
-            return Maximum(point, here.log_likelihood, information, True)
-        if at_saddle and (
-            found := _uphill(slope_at, point, here, directions[:, 0] * np.copysign(1, directions[:, 0] @ here.gradient))
-        ):
-            point, here = point + found[0], found[1]
-    return Maximum(point, here.log_likelihood, information, False)
+        if gain < max(tolerance, TOLERANCE * 1e-4 * abs(here.log_likelihood)) and not at_saddle:
+            # One step of Newton's gives the last digits, which barely show in the likelihood.
+            if found := _uphill(slope_at, point, here, Uncertainty.of(information).covariance @ here.gradient):
+                point = point + found[0]
+                here = found[1]
+                trace[-1] = float(here.log_likelihood)
+            return Maximum(point, here.log_likelihood, information, True, np.array(trace))
+        upturned = directions[:, 0] * np.copysign(1, directions[:, 0] @ here.gradient)
+        if at_saddle and (found := _uphill(slope_at, point, here, upturned)):
+            point = point + found[0]
+            here = found[1]
+    return Maximum(point, here.log_likelihood, information, False, np.array(trace))

@@ -11,6 +11,7 @@ from cfda_jax.plot.components import eigenvalues, importance, scores
 from cfda_jax.plot.functions import correlation_ratio, encoding, reconstruction, variation
 from cfda_jax.plot.graph import transition_graph
 from cfda_jax.plot.index import paths, steps
+from cfda_jax.plot.misreading import true_states
 from cfda_jax.plot.occupation import aalen_johansen
 from cfda_jax.plot.real import curves, tree
 from cfda_jax.plot.regression import effects
@@ -42,5 +43,6 @@ __all__ = [
     "time_spent",
     "transition_graph",
     "tree",
+    "true_states",
     "variation",
 ]

@@ -7,9 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
-from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
@@ -106,8 +104,9 @@ def _as_followed(model: MarkovChain, records: Records) -> Records:
 def chain_fit(model: MarkovChain, paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
     """Draw the state probabilities that a chain implies for a cohort, over the observed ones with their band.
 
-    The model's are averaged over the cohort's first states and covariates. With visits, the observed state is that
-    of the last visit, which lags behind the true one.
+    The model's are averaged over the cohort's first states and covariates, of which those that change keep
+    their first values. With visits, the observed state is that of the last visit, which lags behind the true one. With
+    misclassification, the model's curves are those of the states as they are seen.
 
     Parameters
     ----------
@@ -131,32 +130,29 @@ def chain_fit(model: MarkovChain, paths: Cohort, *, colors: Colors = None, ax: A
     >>> paths = cf.simulate.birth_death(200, random_state=0)
     >>> ax = cf.plot.chain_fit(cf.MarkovChain().fit(paths), paths)
     """
-    check_is_fitted(model)
+    rates = model._model
     records = records_of(paths).in_states(model.states_)
-    records = _as_followed(model, complete_cases(records, model.formula))
+    records = _as_followed(model, model._complete(records))
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the band shows where few are left
         observed = AalenJohansen().fit(Trajectories(records))
     times, shades = np.linspace(*observed.window_, 201), state_colors(model.states_, colors)
     firsts = records.codes[records.offsets[:-1]]
     entrants = np.flatnonzero((records.starts <= times[0]) & (firsts >= 0))
-    columns, totals = model._model.terms.of_paths(records)[entrants], np.cumsum(records.weights[entrants])
-    matrices = matrices_at(Runner(model.compute), times - times[0])
-    if model.formula is None:
-        initial = np.bincount(firsts[entrants], records.weights[entrants], len(shades)) / totals[-1]
-        expected = initial @ matrices(model._flows(None))
+    columns = rates.terms.of_paths(records)[entrants]
+    weights = records.weights[entrants]
+    firsts = firsts[entrants]
+    matrices = matrices_at(Runner(model.compute), rates.period_starts, times - times[0])
+    if not model.formula:
+        expected = np.bincount(firsts, weights, len(shades)) / weights.sum() @ matrices(model._flows(None))
     else:
         # Evenly spaced in weight, after sorting by first state and by hazard.
-        rates, order = model._model, np.lexsort([columns @ model._model.coefficients.sum(axis=0), firsts[entrants]])
+        order = np.lexsort([columns @ rates.coefficients.sum(axis=0)[: columns.shape[1]], firsts])
         rows = order[
-            np.cumsum(records.weights[entrants][order]).searchsorted(
-                np.arange(0.5, MOST_PROFILES) / MOST_PROFILES * totals[-1]
-            )
+            np.cumsum(weights[order]).searchsorted(np.arange(0.5, MOST_PROFILES) / MOST_PROFILES * weights.sum())
         ]
-        each = (
-            matrices(rates.jumps.matrix(np.exp(rates.coefficients @ columns[row])))[:, firsts[entrants[row]]]
-            for row in rows
-        )
-        expected = np.mean(list(each), axis=0)
+        expected = np.mean([matrices(rates.flows(columns[row]))[:, firsts[row]] for row in rows], axis=0)
+    if rates.misclassification:
+        expected[1:] = expected[1:] @ rates.misclassification.matrix
     ax, shares, (lower, upper) = (
         panel(ax, height=legend_height(model.states_)),
         observed.probabilities(times),

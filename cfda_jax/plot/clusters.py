@@ -165,6 +165,8 @@ def sojourns(
     >>> model = cf.MarkovMixture(1).fit(paths)
     >>> axes = cf.plot.sojourns(model, paths)
     """
+    if model.observation == "visits":
+        raise DataError("Visits do not show how long a stay lasted.", "Use cf.plot.cluster_graphs for its mean.")
     records = merge_repeats(records_of(paths))
     posterior = model.predict_proba(Trajectories(records)) * records.weights[:, None]
     records = records.in_states(model.states_)

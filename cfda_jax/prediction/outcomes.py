@@ -62,6 +62,7 @@ class Outcomes:
     def _pairs(self) -> Iterator[tuple[Records, pd.Series]]:
         count = dropped = 0
         for records in batches_of(self._data):
+            records.refuse_changing(self._variables + [self._y] * isinstance(self._y, str))
             outcomes = self._given(records, count).reset_index(drop=True)
             count += len(records)
             if len(outcomes) < len(records):

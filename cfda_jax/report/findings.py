@@ -19,7 +19,6 @@ from cfda_jax.data.time_text import time_text
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, DataWarning, show
 from cfda_jax.estimator.bands import pointwise_quantile
-from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.plot.cohort import spans_magnitudes
 from cfda_jax.plot.regression import effect_times, excluded_sign
@@ -240,26 +239,6 @@ def regression(model: StateRegression) -> Iterator[str]:
             who = f"Those with {level[1]} {level[2]!r} are" if level else f"Those with a higher {name} are"
             text += f" {who} {', and '.join(found)}." if found else f" For {name}, no single state and time stands out."
         yield text
-
-
-def chain(model: MarkovChain) -> Iterator[str]:
-    seen = "states seen at visits" if model.observation == "visits" else "exactly timed jumps"
-    yield (
-        f"A Markov chain was fitted to {seen}, with -2 log-likelihood {-2 * model.log_likelihood_:,.3f}."
-        + " It has not converged." * (not model.converged_)
-    )
-    for term, table in model.hazard_ratios().groupby(level="term", sort=False):
-        clear = table[(table["lower"] > 1) | (table["upper"] < 1)]
-        parts = [
-            f"from {show(before)} to {show(after)} by {ratio:.4g} ({lower:.4g} to {upper:.4g})"
-            for (before, after, _), (ratio, lower, upper) in clear.iterrows()
-        ]
-        yield (
-            f"One unit of {term} multiplies the rate {joined(parts)}."
-            + " The other intervals include 1." * (len(clear) < len(table))
-            if parts
-            else f"All intervals of the hazard ratios of {term} include 1."
-        )
 
 
 def membership(model: MarkovMixture) -> Iterator[str]:

@@ -4,6 +4,7 @@ from importlib.resources import files
 
 import jinja2
 import numpy as np
+import pandas as pd
 
 from cfda_jax import __version__
 from cfda_jax.clustering.ward import Ward
@@ -16,6 +17,7 @@ from cfda_jax.plot.style import detached_figures
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import Skill
 from cfda_jax.regression.state_regression import StateRegression
+from cfda_jax.report import chain as chained
 from cfda_jax.report import findings, sections
 from cfda_jax.report import prediction as predicted
 from cfda_jax.report.distinct import close_to_next, is_distinct
@@ -35,13 +37,15 @@ def render(
     simultaneous: bool = False,
     n_paths: int | None = None,
     prediction: tuple[Predictor, str, Skill] | None = None,
+    passage: tuple[str, pd.DataFrame] | None = None,
 ) -> str:
     """`encoded` are the paths as `model` took them, if they differ from `paths`. `n_paths` counts a whole stream."""
     encoded = paths if encoded is None else encoded
     fitted = model or mixture or regression or chain or (prediction[0] if prediction else None)
     said = [findings.cohort(findings.readable(paths), fitted.n_paths_ if fitted else n_paths or len(paths))]
     with detached_figures():
-        parts = {"Data": list(sections.cohort(paths, chain is not None and chain.observation == "visits"))}
+        at_visits = any(own is not None and own.observation == "visits" for own in (chain, mixture))
+        parts = {"Data": list(sections.cohort(paths, at_visits))}
         if model is not None:
             scores = np.asarray(model.transform(encoded))
             close = close_to_next(model, encoded, scores)
@@ -64,8 +68,8 @@ def render(
             parts["Prediction"] = list(predicted.section(*prediction))
             said += predicted.findings(*prediction)
         if chain is not None:
-            parts["Chain"] = list(sections.chain(chain, paths))
-            said += findings.chain(chain)
+            parts["Chain"] = list(chained.section(chain, paths, passage))
+            said += chained.findings(chain)
     template = jinja2.Environment(autoescape=True).from_string(
         files(__package__).joinpath("page.html").read_text("utf-8")
     )

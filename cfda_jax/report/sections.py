@@ -13,7 +13,6 @@ from cfda_jax.data.records import TimeScale
 from cfda_jax.data.time_text import duration_text, seconds_in, time_text
 from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.data.visits import as_visits
-from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.regression.state_regression import StateRegression
@@ -155,13 +154,14 @@ def components(
             yield _extremes(paths, scores[:, number], name)
 
 
-def _members(paths: Trajectories, labels: np.ndarray) -> Iterator[Block]:
+def _members(paths: Trajectories, labels: np.ndarray, at_visits: bool = False) -> Iterator[Block]:
     groups = pd.Categorical(labels).rename_categories(lambda label: f"Cluster {label}")
     reading = "The individuals of each cluster, with their number in brackets."
     yield picture("Paths by cluster", reading, plot.paths(readable(paths), groups=groups, sort=True))
     totals = describe.time_spent(paths).mul(paths.weights, axis=0).groupby(groups).sum()
     means = totals.div(pd.Series(paths.weights).groupby(groups).sum(), axis=0)
-    yield table("Mean time in each state", "What sets the clusters apart.", _in_words(means.T, paths))
+    reading = "What sets the clusters apart." + " A visit's state is counted until the next visit." * at_visits
+    yield table("Mean time in each state", reading, _in_words(means.T, paths))
 
 
 def ward_clusters(ward: Ward, paths: Trajectories) -> Iterator[Block]:
@@ -182,14 +182,13 @@ def mixture_clusters(model: MarkovMixture, paths: Trajectories, labels: np.ndarr
             "The log odds of each cluster against cluster 0, for one unit of each term.",
             model.membership_effects_,
         )
-    yield from _members(paths, labels)
+    yield from _members(paths, labels, model.observation == "visits")
     if len(model.states_) <= MAX_DRAWN_STATES and model.n_clusters_ <= 20:
         reading = "Arrows give the probability of the next state, if it is 2% or more. Brackets give the mean sojourn."
         yield picture("Each cluster's chain", reading, plot.cluster_graphs(model))
-        reading = (
-            f"Where the dashed line misses the bars, the {model.sojourn} law fits poorly, or many stays are censored."
-        )
-        yield picture("Sojourns", reading, plot.sojourns(model, paths))
+        if model.observation == "exact":
+            reading = f"Where the dashed line misses the bars, the {model.sojourn} law fits poorly, "
+            yield picture("Sojourns", reading + "or many stays are censored.", plot.sojourns(model, paths))
 
 
 def regression(model: StateRegression) -> Iterator[Block]:
@@ -199,23 +198,3 @@ def regression(model: StateRegression) -> Iterator[Block]:
     )
     for name in model.terms_[1 : 1 + MAX_DRAWN_COLUMNS]:
         yield picture(f"Effect of {name}", reading, plot.effects(model, name))
-
-
-def chain(model: MarkovChain, paths: Trajectories) -> Iterator[Block]:
-    at_zero = " They are those at covariates 0." * bool(model.formula)
-    yield table("Rates", f"The rate of the jump from the row's state to the column's.{at_zero}", model.generator_)
-    yield table(
-        "Their standard errors",
-        "A rate that the data do not determine has none that is finite.",
-        model.generator_errors_,
-    )
-    if len(ratios := model.hazard_ratios()):
-        reading = "By how much one unit of a term multiplies the rate of each jump, with its 95% interval."
-        yield picture("Hazard ratios", reading, plot.hazard_ratios(model))
-        yield table("The same in numbers", "The bounds are those of the 95% intervals.", ratios, 200)
-    if len(model.states_) <= MAX_DRAWN_STATES:
-        reading = "Where a dashed line leaves its band, the model fits poorly."
-        lag = " The state at the last visit lags behind the true one." * (model.observation == "visits")
-        yield picture("Fit", reading + lag, plot.chain_fit(model, paths))
-        reading = f"Arrows give the probability of the next state, and brackets the mean sojourn.{at_zero}"
-        yield picture("The chain", reading, plot.transition_graph(model))

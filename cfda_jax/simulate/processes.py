@@ -46,6 +46,12 @@ def _require_absorption(matrices: np.ndarray, initial: np.ndarray) -> None:
             raise DataError("Some paths would never reach an absorbing state.", "Give end=, the time when they stop.")
 
 
+def checked_ends(end: ArrayLike | None, n: int, matrices: np.ndarray, initial: np.ndarray) -> np.ndarray:
+    if end is None:
+        _require_absorption(matrices, initial)
+    return np.full(n, np.inf) if end is None else _numbers("end", end, (n,))
+
+
 def markov_mixture(
     n: int,
     weights: ArrayLike,
@@ -116,9 +122,7 @@ def markov_mixture(
     labels = list(range(n_states) if states is None else states)
     if len(set(labels)) != n_states or len(labels) != n_states:
         raise DataError(f"There are {len(set(labels))} distinct labels for {n_states} states.", "Give one for each.")
-    if end is None:
-        _require_absorption(matrices, start)
-    ends = np.full(n, np.inf) if end is None else _numbers("end", end, (n,))
+    ends = checked_ends(end, n, matrices, start)
     rng = np.random.default_rng(random_state)
     clusters = rng.choice(n_clusters, n, p=_law("weights", weights, n_clusters))
 

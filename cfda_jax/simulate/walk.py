@@ -43,9 +43,21 @@ def walk(
     ends: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, states and the number of records of each path. A state whose row of `matrices` is 0 is absorbing."""
-    n_states, leaves = len(initial), matrices.max(axis=-1) > 0
-    who, clock = np.arange(len(clusters)), np.zeros(len(clusters))
-    state = _draw(rng, initial[None], np.zeros_like(who))
+    return walk_from(rng, clusters, _draw(rng, initial[None], np.zeros(len(clusters), int)), matrices, sojourns, ends)
+
+
+def walk_from(
+    rng: np.random.Generator,
+    clusters: np.ndarray,
+    state: np.ndarray,
+    matrices: np.ndarray,
+    sojourns: DrawSojourns,
+    ends: np.ndarray,
+    start: float = 0.0,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `walk`, from each individual's state at the start."""
+    n_states, leaves = matrices.shape[-1], matrices.max(axis=-1) > 0
+    who, clock = np.arange(len(clusters)), np.full(len(clusters), float(start))
     steps, count = [(who, clock, state)], 0
     while len(who):
         going = (clock < ends[who]) & (leaves[clusters[who], state] | np.isfinite(ends[who]))

@@ -15,10 +15,12 @@ from support import answers, assert_close, events, reference, two_chains
 
 import cfda_jax as cf
 from benchmarks.studies.markov import members
+from benchmarks.studies.panels import waves
 from cfda_jax.cli import fitting
 from cfda_jax.cli.app import main
 
 AWKWARD = {"a": "<script>alert(1)</script>", "b": "$x$", "c": "_a", "d": "=1+1"}
+CAV = "--id PTNUM --time years --visits --exact-states 4 --allowed 1-2,2-3,1-4,2-4,3-4"
 
 
 @pytest.fixture
@@ -161,6 +163,11 @@ def test_the_report_fits_a_phone_in_chromium(awkward):
         ("encode x.csv --min-duration 9", "empty"),
         ("encode absent-*.csv", "No file matches"),
         ("mixture x.csv --sojourn normal", "'weibull'"),
+        ("mixture x.csv --visits --sojourn gamma", "--sojourn exponential"),
+        ("chain x.csv --misclassification a-b", "--visits"),
+        ("chain x.csv --visits --misclassification a-z", "--misclassification has 'a-z'"),
+        ("chain x.csv --within 3", "--first-passage"),
+        ("chain x.csv --formula 1 --jump-formula a-b=1", "only one kind"),
         ("transform x.csv x.csv", "not a saved cfda-jax model"),
     ],
 )
@@ -232,7 +239,7 @@ def test_compare_says_which_states_differ_and_when(run, tmp_path):
 
 
 def test_chain_prints_msms_hazard_ratios(run, tmp_path):
-    flags = "--id PTNUM --time years --visits --exact-states 4 --allowed 1-2,2-1,2-3,3-2,1-4,2-4,3-4 --formula dage"
+    flags = f"{CAV},2-1,3-2 --formula dage"
     ratios, expected = (
         run(f"chain {flags}", reference("data/cav.csv"))["hazard_ratios"],
         answers("cav")["with_dage"]["log_hazard_ratios"],
@@ -244,6 +251,43 @@ def test_chain_prints_msms_hazard_ratios(run, tmp_path):
     )
     assert "One unit of dage multiplies the rate from 1 to 2 by 1.02" in (tmp_path / "results/report.html").read_text()
     assert cf.load("results/model.cfda").converged_
+
+
+def test_chain_with_changing_covariates_periods_and_first_passage(run):
+    expected = answers("cav_changing")
+    flags = "--changing age --jump-formula 1-2=age+dage --jump-formula 1-4=age --first-passage 3 --within 10"
+    facts = run(f"chain {CAV},2-1,3-2 {flags} --at age=50,dage=30", reference("data/cav.csv"))
+    assert -2 * facts["log_likelihood"] == pytest.approx(expected["age"]["minus_2_log_likelihood"], abs=1e-4)
+    chances = cf.load("results/model.cfda").first_passage(3, 10, {"age": 50, "dage": 30})
+    assert_close(pd.read_csv("results/first_passage.csv")["within_10"], chances)
+    assert "First passage to 3, at age 50, dage 30" in Path("results/report.html").read_text()
+    run(f"chain {CAV},2-1,3-2 --change-times 5", reference("data/cav.csv"))
+    rates = pd.read_csv("results/rates.csv", index_col=[0, 1, 2])["rate"]
+    assert rates["from time 5 on", 1, 2] == pytest.approx(expected["change_at_5"]["after"][0][1], rel=1e-4)
+    page = Path("results/report.html").read_text()
+    assert "The change at time 5 multiplies the rate from 1 to 2 by 2.198" in page
+    assert "Rates before time 5" in page
+
+
+def test_chain_with_misclassification(run):
+    expected = answers("cav_changing")["misclassified"]
+    facts = run(f"chain {CAV} --misclassification 1-2,2-1,2-3,3-2", reference("data/cav.csv"))
+    assert facts["misclassification"][1]["probability"] == pytest.approx(expected["misclassification"][1][0], rel=1e-3)
+    found = pd.read_csv("results/true_states.csv", index_col="PTNUM")
+    assert found.loc[100103, "most_likely"].tolist() == expected["patient_100103"]["most_likely"]
+    assert "2 as 1 at 17.5%" in Path("results/report.html").read_text()
+    run("transform --out again", "results/model.cfda", reference("data/cav.csv"))
+    assert Path("again/true_states.csv").read_text() == Path("results/true_states.csv").read_text()
+
+
+def test_a_mixture_of_visits(run):
+    paths, labels = waves(400, np.random.default_rng(0))
+    paths.to_wide(range(16)).to_csv("x.csv")
+    assert run("mixture --visits --allowed 0-1,1-0,1-2,2-1 --clusters 1-2 --starts 2", "x.csv")["n_clusters"] == 2
+    assert (pd.read_csv("results/labels.csv")["cluster"] == labels).mean() > 0.9
+    assert "Pairs of visits" in Path("results/report.html").read_text()
+    run("transform --out again", "results/model.cfda", "x.csv")
+    assert Path("again/posterior.csv").read_text() == Path("results/posterior.csv").read_text()
 
 
 def test_membership_is_remembered(run, tmp_path):

@@ -40,7 +40,15 @@ TWELVE_TIMES = pd.concat([PATHS.to_wide(range(7))] * 12, ignore_index=True)
 IS_SHORT = (np.arange(288) < 120) & (np.arange(288) % 5 > 0)
 STRATIFIED = cf.Trajectories.from_wide(TWELVE_TIMES.mask(IS_SHORT[:, None] & (np.arange(7) > 3)))
 STRATIFIED = STRATIFIED.with_covariates({"g": np.where(np.arange(288) < 120, "u", "v")}).censor(6, depends_on="g")
+VISITS = TWELVE_TIMES.stack().rename_axis(["id", "time"]).reset_index(name="state")
+VISITS["x"] = np.sin(np.arange(len(VISITS)) ** 2.0)
+IS_MISREAD = np.sin(np.arange(len(VISITS)) ** 3.0) > 0.95
+VISITS["state"] = ((VISITS["time"] > VISITS["id"] % 9) & ~IS_MISREAD).astype(int)
+VISITS = cf.Trajectories.from_events(VISITS, changing=["x"])
+PANEL = {"observation": "visits", "allowed": [(0, 1)], "change_times": [2.5], "misclassification": [(1, 0)]}
 CASES |= {
+    "panel": (cf.MarkovChain(formula={(0, 1): "x"}, **PANEL), VISITS),
+    "visits": (cf.MarkovMixture(1, observation="visits"), VISITS),
     "AalenJohansen": (cf.AalenJohansen(), CENSORED),
     "censored": (cf.OptimalEncoding(cf.Step(3), 2, smoothing=1), CENSORED),
     "StateRegression": (cf.StateRegression("C(g) + bs(x, df=3)", cf.Step(3), 9, 0), WITH_COVARIATES),
@@ -67,6 +75,8 @@ def results(model, data):
         return np.append(getattr(model, "predict_proba", model.predict)(data), model.effect([1, 5]))
     methods = [name for name in ("transform", "predict_proba", "predict", "score", "influence") if hasattr(model, name)]
     found = [getattr(model, name)(data) for name in methods]
+    if getattr(model, "misclassification", None):
+        found += [model.true_states(data[:3]), model.generator_errors(3), model.misclassification_errors_]
     if isinstance(model, cf.OptimalEncoding):
         found += [model.confidence_band([1, 2]), model.eigenvalue_intervals()]
     return np.concatenate([np.ravel(own) for own in found])

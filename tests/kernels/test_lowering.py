@@ -8,7 +8,7 @@ import pytest
 from support import TWO_CHAINS, cohort, events, two_chains
 
 import cfda_jax as cf
-from benchmarks.studies import follow_up
+from benchmarks.studies import follow_up, panels
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels import curves, smoothing
 
@@ -85,6 +85,14 @@ def use_chains():
         cf.MarkovChain(formula="x", observation=observation).fit(paths).state_probabilities(GRID, {"x": 1})
 
 
+def use_panels():
+    paths = panels.patients("misread", 100, np.random.default_rng(0), 4)
+    model = panels.chain("misread").set_params(formula={(0, 1): "dose"}, change_times=[1]).fit(paths.with_design())
+    model.true_states(paths), model.first_passage(3)
+    for own in (paths, panels.waves(100, np.random.default_rng(0))[0]):
+        cf.MarkovMixture(2, n_init=1, random_state=0, observation="visits").fit(own.with_design()).predict(own)
+
+
 def use_mixture():
     paths = two_chains(200, end=3.0)
     model = cf.MarkovMixture(2, "gamma", n_init=2, random_state=0).fit(paths)
@@ -105,6 +113,7 @@ USES = {
         kind(cf.Step(2)).fit(cohort(), np.arange(60) % 3) for kind in (cf.EncodingClassifier, cf.EncodingRegressor)
     ],
     "chains": use_chains,
+    "panels": use_panels,
     "mixture": use_mixture,
 }
 

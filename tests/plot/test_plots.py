@@ -6,6 +6,7 @@ from matplotlib.text import Text
 from support import assert_close, cohort, paths_of, two_chains
 
 import cfda_jax as cf
+from benchmarks.studies import panels
 from cfda_jax.plot.style import PALETTE
 
 AWKWARD = {"a": "<script>", "b": r"$\bad$", "c": "_a", "d": "=1+1"}
@@ -137,3 +138,17 @@ def test_plots_of_covariates_steps_and_tastings_show_their_numbers(fits):
         [2, 1],
     ]
     assert cf.plot.dominance(paths).lines[-1].get_ydata()[0] == 0.25
+
+
+def test_true_states_shows_what_was_seen_and_what_is_inferred():
+    paths = panels.patients("misread", 500, np.random.default_rng(0), 6)
+    model = panels.chain("misread").fit(paths)
+    table = model.true_states(paths)
+    seen = paths.to_events().set_index(["id", "time"])["state"].astype(int)
+    person = (seen != table["most_likely"]).idxmax()[0]
+    ax = cf.plot.true_states(model, paths, person)
+    assert [list(line.get_ydata()) for line in ax.lines] == [list(table.loc[person, "most_likely"]), list(seen[person])]
+    areas = np.transpose([dots.get_sizes() for dots in ax.collections])
+    assert_close(areas / areas[0].sum(), table.loc[person].iloc[:, 1:])
+    with pytest.raises(cf.DataError, match="Choose one"):
+        cf.plot.true_states(model, paths)

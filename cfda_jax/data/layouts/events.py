@@ -40,6 +40,9 @@ def from_events(
     records = replace(people.records(times, codes, offsets, labels), missing_cells=bool(missing.any())).noted(
         *clock.notes
     )
+    if people.changing is not None:
+        by_row = clock.times(clock.ticks[0], ticks[offsets[:-1]][people.owners])
+        records = replace(records, changing=people.changes(by_row))
     tied = same & (ticks[1:] == ticks[:-1])
     if missing.any():
         tied &= codes[1:] >= 0

@@ -35,7 +35,10 @@ def from_spells(
     if idle.all():
         raise DataError("No row holds a spell.", "Name the columns that hold the start, the end and the state.")
     cohort = without_paths(people, labels)
-    table, people = table[~idle], people._replace(owners=people.owners[~idle])
+    table = table[~idle]
+    people = people._replace(
+        owners=people.owners[~idle], changing=None if people.changing is None else people.changing[~idle]
+    )
     codes, begins, ongoing = codes[~idle], people.require(table, start, "start"), table[end].isna().to_numpy()
     if ongoing.any() and window is None:
         raise DataError(
@@ -57,6 +60,7 @@ def from_spells(
         refuse_cells(table[end], backwards, fault, f"Correct these rows.{overnight}")
     firsts = pd.Series(opens).groupby(people.owners).transform("min").to_numpy()
     spells = Spells(people.owners, clock.times(opens, firsts), clock.times(closes, firsts), codes)
+    cohort = replace(cohort, changing=people.changes(spells.starts))
     notes = list(clock.notes)
     if ongoing.any():
         spells = spells._replace(

@@ -140,4 +140,5 @@ def from_transitions(
     codes = np.column_stack([held, after, np.full_like(held, NO_STATE)])[kept]
     offsets = offsets_of(np.bincount(owners, kept.sum(axis=1)).astype(int))
     records = people.records(clock.times(ticks, firsts)[kept], codes, offsets, labels)
-    return replace(records, missing_cells=bool(kept[:, 2].any())).noted(*clock.notes, *notes)
+    changing = people.changes(clock.times(clock.ticks[0], opens[~follows][people.owners]))
+    return replace(records, missing_cells=bool(kept[:, 2].any()), changing=changing).noted(*clock.notes, *notes)

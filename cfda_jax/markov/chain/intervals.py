@@ -1,109 +1,139 @@
-"""Paths as the intervals between their records, and the jumps that may join these."""
+"""Paths as intervals in which the rates are constant."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
-from scipy.sparse.csgraph import shortest_path
 
-from cfda_jax.aliases import States
+from cfda_jax.covariates.changing import by_change, changes_in
 from cfda_jax.covariates.terms import Terms
-from cfda_jax.data.edit import labels_of, refuse_overlaps, require_exclusive
-from cfda_jax.data.records import Records
+from cfda_jax.data.edit import refuse_overlaps, require_exclusive
+from cfda_jax.data.records import Records, ranges
 from cfda_jax.data.visits import as_visits
-from cfda_jax.errors import DataError, listing, show
+from cfda_jax.errors import DataError, show
 from cfda_jax.kernels.rates import Intervals
 
-
-def _taken(intervals: Intervals, rows: np.ndarray) -> Intervals:
-    return Intervals(*(field.take(rows, axis=0) for field in intervals))
-
-
-def merged(intervals: Intervals) -> Intervals:
-    """Equal intervals as one, from the shortest to the longest, so that those in a tile need as many squarings."""
-    _, before, after, lengths, weights, columns = intervals
-    order = np.argsort(lengths)
-    # Where nearly all lengths differ, looking for equal intervals costs more than it saves.
-    if np.count_nonzero(np.diff(lengths[order])) > 0.9 * len(order):
-        return _taken(intervals, order)
-    table = pd.DataFrame(np.column_stack([before, after, lengths, columns[:, 1:]]))
-    kinds = table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
-    rows = np.empty(kinds.max(initial=-1) + 1, np.intp)
-    rows[kinds] = np.arange(len(kinds))
-    order = np.argsort(lengths[rows], kind="stable")
-    return _taken(intervals, rows[order])._replace(weights=np.bincount(kinds, weights)[order].astype(float))
+# Rows have any width up to this, and beyond it a multiple of half of it.
+EXACT_WIDTH = 8
 
 
-def intervals_of(records: Records, terms: Terms, at_visits: bool) -> Intervals:
+class Reading(NamedTuple):
+    """How a model takes its paths."""
+
+    terms: Terms
+    at_visits: bool
+    change_times: tuple[float, ...] = ()
+    is_hidden: bool = False
+    """Whether states may be misread, so that no interval but a path's first begins in a known state."""
+
+
+class Spans(NamedTuple):
+    owners: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    continues: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Spans":
+        return Spans(*(field.take(rows) for field in self))
+
+    def split(self, cuts: np.ndarray, firsts: np.ndarray, stops: np.ndarray, at_visits: bool) -> "Spans":
+        """Each at its own run of the cuts. Exact times know the state there, and visits do not."""
+        counts = np.maximum(stops - firsts, 0) + 1
+        if (counts == 1).all():
+            return self
+        parts = Spans(*(field.repeat(counts) for field in self))
+        places = ranges(firsts, counts)
+        is_first = places == firsts.repeat(counts)
+        is_last = np.roll(is_first, -1)
+        return parts._replace(
+            after=np.where(is_last, parts.after, -1 if at_visits else parts.before),
+            continues=np.where(is_first, parts.continues, at_visits),
+            starts=np.where(is_first, parts.starts, cuts.take(places - 1, mode="clip")),
+            ends=np.where(is_last, parts.ends, cuts.take(places, mode="clip")),
+        )
+
+
+def between_records(records: Records, at_visits: bool, is_hidden: bool = False) -> Spans:
+    """Of the individuals who have a positive weight."""
     refuse_overlaps(records, "A Markov model")
     if at_visits:
         records = as_visits(records)
     else:
         require_exclusive(records, "A Markov model")
     owners, times, codes = records.owners, records.times, records.codes.astype(np.int32)
-    if at_visits:
+    if at_visits and not records.is_exclusive:
         owners, times, codes = (own[codes >= 0] for own in (owners, times, codes))
     rows = np.flatnonzero((owners[1:] == owners[:-1]) & (codes[:-1] >= 0) & (records.weights[owners[1:]] > 0))
-    owners, before, after, lengths = owners[rows], codes[rows], codes[rows + 1], times[rows + 1] - times[rows]
-    after = np.where(after < 0, before, after)
-    if at_visits and (tied := (lengths == 0) & (before != after)).any():
+    before = codes[rows]
+    after = np.where(codes[rows + 1] < 0, before, codes[rows + 1])
+    spans = Spans(owners[rows], before, after, np.zeros(len(rows), bool), times[rows], times[rows + 1])
+    is_instant = spans.starts == spans.ends
+    if at_visits and (tied := is_instant & (before != after)).any():
         raise DataError(
-            f"Two states are seen at one time, such as {show(times[rows[tied][0]])} "
-            f"({records.name(np.unique(owners[tied]))}).",
+            f"Two states are seen at one time, such as {show(spans.starts[tied][0])} "
+            f"({records.name(np.unique(spans.owners[tied]))}).",
             "Keep one state for each visit, or move the later one a little.",
         )
-    found = Intervals(owners, before, after, lengths, records.weights[owners], terms.of_paths(records)[owners])
-    return _taken(found, np.flatnonzero((lengths > 0) | (before != after)))
+    spans = spans.take(np.flatnonzero(~is_instant | (before != after))) if is_instant.any() else spans
+    return spans._replace(continues=np.diff(spans.owners, prepend=-1) == 0) if is_hidden else spans
 
 
-class Jumps(NamedTuple):
-    """What a chain may do."""
-
-    states: States
-    origins: np.ndarray
-    targets: np.ndarray
-    dated: np.ndarray
-    """By state, whether a record dates the jump into it."""
-
-    def matrix(self, values: np.ndarray | float) -> Float[np.ndarray, "*batch from to"]:
-        table = np.zeros((*np.shape(values)[:-1], len(self.states), len(self.states)))
-        table[..., self.origins, self.targets] = values
-        return table
-
-    def name(self, jump: int) -> str:
-        return f"{show(self.states[self.origins[jump]])} to {show(self.states[self.targets[jump]])}"
-
-    def possible(self, at_visits: bool) -> Bool[np.ndarray, "from to"]:
-        """Which state a record can have after which."""
-        direct = self.matrix(1.0) + np.eye(len(self.states))
-        return np.isfinite(shortest_path(direct, unweighted=True)) if at_visits else direct > 0
-
-    def check(self, records: Records, intervals: Intervals, at_visits: bool) -> None:
-        if (bad := ~self.possible(at_visits)[intervals.before, intervals.after]).any():
-            before, after = intervals.before[bad][0], intervals.after[bad][0]
-            who = np.unique(intervals.owners[(intervals.before == before) & (intervals.after == after)])
-            raise DataError(
-                f"State {show(self.states[before])} is followed by {show(self.states[after])} "
-                f"({records.name(who)}), which the allowed jumps cannot join."
-                + (f" So it is with {bad.sum():,} pairs of records in all." if bad.sum() > len(who) else ""),
-                "Add a jump to allowed=, or correct these paths.",
-                "Add a jump to --allowed, or correct these paths.",
-            )
+def intervals_of(records: Records, reading: Reading) -> tuple[Intervals, np.ndarray]:
+    """In order, with the time at which each ends. Each later period has a column, after those of the formula."""
+    terms, at_visits, change_times, is_hidden = reading
+    spans = between_records(records, at_visits, is_hidden)
+    cuts = np.array(change_times, float)
+    if len(cuts):
+        spans = spans.split(cuts, cuts.searchsorted(spans.starts, "right"), cuts.searchsorted(spans.ends), at_visits)
+    if (changes := changes_in(records, terms.variables)) is None:
+        columns = terms.of_paths(records)[spans.owners]
+    else:
+        runs = changes.search(spans.owners, spans.starts), changes.search(spans.owners, spans.ends, "left")
+        spans = spans.split(changes.times, *runs, at_visits)
+        columns = terms.at(by_change(records, changes), records.ids[changes.owners])
+        columns = columns[changes.in_force(spans.owners, spans.starts)]
+    if len(cuts):
+        columns = np.hstack([columns, np.eye(len(cuts) + 1)[cuts.searchsorted(spans.starts, "right"), 1:]])
+    return Intervals(*spans[:4], spans.ends - spans.starts, records.weights[spans.owners], columns), spans.ends
 
 
-def jumps_of(states: States, seen: np.ndarray, allowed: Any, exact_states: Any) -> Jumps:
-    """By default the jumps between the states that were `seen` to follow one another."""
-    pairs, dated = [] if allowed is None else list(allowed), labels_of(exact_states)
-    if any(not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2 or pair[0] == pair[1] for pair in pairs):
-        raise DataError(f"allowed is {show(allowed)}.", "Give pairs of different states, such as [(1, 2), (2, 3)].")
-    for name, labels in (("allowed", [own for pair in pairs for own in pair]), ("exact_states", dated)):
-        if unknown := [label for label in dict.fromkeys(labels) if label not in states]:
-            raise DataError(
-                f"{name} names {listing(unknown)}, which is no state.", f"The states are {listing(states, 12)}."
-            )
-    table = (seen > 0) & ~np.eye(len(states), dtype=bool) & (allowed is None)
-    for before, after in pairs:
-        table[states.index(before), states.index(after)] = True
-    origins, targets = np.nonzero(table)
-    return Jumps(states, origins, targets, np.array([label in dated for label in states]))
+def places_in_rows(intervals: Intervals) -> np.ndarray:
+    """A rectangle of the intervals' numbers, with -1 for a spare place. Runs of one length share their rows."""
+    firsts = np.flatnonzero(~intervals.continues)
+    lengths = np.diff(firsts, append=len(intervals.continues))
+    width = int(lengths.max(initial=1))
+    width += 0 if width <= EXACT_WIDTH else -width % (EXACT_WIDTH // 2)
+    blocks = [np.empty((0, width), int)]
+    for length in np.unique(lengths):
+        used = width // length * length
+        runs = (firsts[lengths == length, None] + np.arange(length)).ravel()
+        places = np.pad(runs, (0, -len(runs) % used), constant_values=-1).reshape(-1, used)
+        blocks.append(np.pad(places, ((0, 0), (0, width - used)), constant_values=-1))
+    return np.concatenate(blocks)
+
+
+def in_rows(intervals: Intervals, places: np.ndarray | None = None) -> Intervals:
+    places = places_in_rows(intervals) if places is None else places
+    found = Intervals(*(field.take(places, axis=0) for field in intervals))
+    for field in found:
+        field[places < 0] = 0
+    return found
+
+
+def merged(intervals: Intervals) -> Intervals:
+    """In rows. Equal intervals are one, and they go by length, so that those in a tile need as many squarings."""
+    if intervals.continues.any():
+        return in_rows(intervals)
+    order = np.argsort(intervals.lengths)
+    # Where nearly all lengths differ, looking for equal intervals costs more than it saves.
+    if np.count_nonzero(np.diff(intervals.lengths[order])) > 0.9 * len(order):
+        return in_rows(intervals, order[:, None])
+    keys = intervals.before, intervals.after, intervals.lengths, *intervals.columns.T[1:]
+    kinds = pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys))), sort=False).ngroup().to_numpy()
+    rows = np.empty(kinds.max(initial=-1) + 1, np.intp)
+    rows[kinds] = np.arange(len(kinds))
+    order = np.argsort(intervals.lengths[rows], kind="stable")
+    weights = np.bincount(kinds, intervals.weights)[order, None].astype(float)
+    return in_rows(intervals, rows[order, None])._replace(weights=weights)

@@ -1,6 +1,6 @@
 """One continuous-time Markov chain."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -8,28 +8,32 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Label, RandomState
+from cfda_jax.aliases import Label, RandomState, Times
 from cfda_jax.arrays import ratio
-from cfda_jax.covariates.cases import Complete
-from cfda_jax.covariates.terms import Terms
+from cfda_jax.basis.bspline import check_knots
+from cfda_jax.covariates.cases import complete_cases
+from cfda_jax.covariates.changing import at_entry, chain_terms, complete_histories
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records
 from cfda_jax.data.trajectories import Cohorts, Trajectories, records_of
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import peek_in_all
+from cfda_jax.engine.sources import batches_of, peek_in_all
 from cfda_jax.errors import DataError, check_choice
 from cfda_jax.estimator.frames import by_jump
 from cfda_jax.estimator.groups import EffectiveSize, needs_sandwich
 from cfda_jax.kernels.mixture import LEAST_PROBABILITY
-from cfda_jax.kernels.rates import MAX_LOG_RATE
+from cfda_jax.markov.chain.intervals import Reading
+from cfda_jax.markov.chain.misreading import Misclassification, true_state_table
 from cfda_jax.markov.chain.plain import chain_of, plain_rates
-from cfda_jax.markov.chain.problem import RateProblem, log_likelihood_of, warn_of_undetermined
+from cfda_jax.markov.chain.problem import RateProblem, Structure, log_likelihood_of
 from cfda_jax.markov.chain.rates import Rates, rate_errors
 from cfda_jax.markov.chain.results import ChainErrors, ChainResults
+from cfda_jax.markov.chain.undetermined import warn_of_undetermined
 from cfda_jax.markov.counts import Counts, counts_of, pooled_counts
 from cfda_jax.markov.doubts import Doubts, warn_of_new_jumps
+from cfda_jax.simulate.periods import through_periods
 from cfda_jax.simulate.processes import markov
 
 
@@ -46,8 +50,10 @@ class MarkovChain(ChainResults):
         complete, as R's cfda does, which overstates the rates.
     compute : Compute or None
         The precision, the devices and the memory to use. The counts are always taken in float64.
-    formula : str or None
-        The covariates, such as "sex + age". Each column has an effect on the log rate of each jump.
+    formula : str, dict or None
+        The covariates, such as "sex + age". Each column has an effect on the log rate of each jump. A dict such as
+        `{(1, 2): "age + sex", (1, 4): "age"}` gives each jump its own, and the other jumps none. They may be
+        `changing`.
     observation : {"exact", "visits"}
         Whether a record is the moment of a jump, or a visit at which the state was seen.
     allowed : list of (from, to) or None
@@ -56,6 +62,10 @@ class MarkovChain(ChainResults):
         With visits, the states such as death whose records date the jump into them.
     missing : {"raise", "drop"}
         What to do with individuals who lack a covariate.
+    change_times : list of float
+        Times at which all rates may change. Between them they are constant, and covariates keep their effects.
+    misclassification : list of (true, seen) or None
+        With visits, the mistakes that can be made in reading a state. A path's first state is taken as true.
 
     Attributes
     ----------
@@ -64,7 +74,8 @@ class MarkovChain(ChainResults):
     rates_ : Series
         The rate at which each state is left.
     generator_ : DataFrame
-        The rate of each jump, with minus `rates_` on the diagonal. All three are at covariates 0.
+        The rate of each jump, with minus `rates_` on the diagonal. All three are at covariates 0, in the first
+        period.
     initial_ : Series
         The share that starts in each state.
     log_likelihood_ : float
@@ -77,6 +88,8 @@ class MarkovChain(ChainResults):
         The standard errors of `generator_`.
     effects_ : DataFrame
         By from, to and term, the `estimate` of the log hazard ratio and its `standard_error`.
+    misclassification_, misclassification_errors_ : DataFrame
+        The chance that the row's true state is seen as the column's, and its standard error.
     converged_ : bool
         Whether the Hessian confirms a maximum.
 
@@ -101,11 +114,13 @@ class MarkovChain(ChainResults):
         self,
         censoring: str = "right",
         compute: Compute | None = None,
-        formula: str | None = None,
+        formula: str | Mapping[tuple[Label, Label], str] | None = None,
         observation: str = "exact",
         allowed: Iterable[tuple[Label, Label]] | None = None,
         exact_states: Iterable[Label] = (),
         missing: str = "raise",
+        change_times: Times = (),
+        misclassification: Iterable[tuple[Label, Label]] | None = None,
     ) -> None:
         self.censoring = censoring
         self.compute = compute
@@ -114,6 +129,8 @@ class MarkovChain(ChainResults):
         self.allowed = allowed
         self.exact_states = exact_states
         self.missing = missing
+        self.change_times = change_times
+        self.misclassification = misclassification
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
         """Estimate the chain.
@@ -132,30 +149,38 @@ class MarkovChain(ChainResults):
         """
         check_choice("censoring", self.censoring, ("right", "ignore"))
         check_choice("observation", self.observation, ("exact", "visits"))
-        runner, (first, data) = Runner(self.compute), peek_in_all(X)
-        if (
-            self.formula is None
-            and self.observation == "exact"
-            and self.allowed is None
-            and not any(gather(lambda: needs_sandwich(first.design if first else None)))
-        ):
+        at_visits = self.observation == "visits"
+        change_times = tuple(check_knots(np.atleast_1d(self.change_times), "change_times").tolist())
+        is_hidden = self.misclassification is not None
+        if is_hidden and not at_visits:
+            raise DataError("misclassification is for visits.", 'Give observation="visits" too.', "Give --visits too.")
+        runner = Runner(self.compute)
+        first, data = peek_in_all(X)
+        is_plain = self.formula is None and self.allowed is None and not at_visits and not change_times
+        if is_plain and not any(gather(lambda: needs_sandwich(first.design if first else None))):
             self._fit_plain(runner, data)
             return self
         if self.censoring == "ignore":
             raise DataError(
-                'censoring="ignore" does not go with covariates, visits, allowed jumps or a design.', "Leave it out."
+                'censoring="ignore" does not go with covariates, visits, allowed jumps, periods or a design.',
+                "Leave it out.",
             )
-        cases = Complete(data, "1" if self.formula is None else self.formula, self.missing)
-        terms = Terms.intercept() if self.formula is None else Terms.of(cases)
-        at_visits = self.observation == "visits"
+
+        cases = complete_histories(data, self.formula, self.missing)
+        terms, columns = chain_terms(cases, self.formula)
         doubts = Doubts(cases.parsed.variables, takes_exact_times=not at_visits)
-        fit = RateProblem(runner, cases, terms, at_visits, self.allowed, self.exact_states, doubts.observe).solve()
+        structure = Structure(self.allowed, self.exact_states, columns, self.misclassification)
+        fit = RateProblem(
+            runner, cases, Reading(terms, at_visits, change_times, is_hidden), structure, doubts.observe
+        ).solve()
         doubts.warn()
-        warn_of_undetermined(fit)
+        warn_of_undetermined(fit.rates, fit.converged)
+
         self._rates, self.log_likelihood_, self.converged_, self.n_paths_, initial, self._initial_errors, pairs = fit
         self._exits = self._ended = pairs.sum(axis=1) - np.diag(pairs)
-        self.states_, self._weight = fit.rates.jumps.states, 1.0
-        flows = self._flows(None)
+        self.states_ = fit.rates.jumps.states
+        self._weight = 1.0
+        flows = fit.rates.flows(fit.rates.at(None))[0]
         self._set(ratio(flows, flows.sum(axis=1, keepdims=True)), flows.sum(axis=1), initial)
         return self
 
@@ -190,18 +215,56 @@ class MarkovChain(ChainResults):
     def _model(self) -> Rates:
         check_is_fitted(self)
         return self._rates or plain_rates(
-            self.states_, self._flows(None), self.transition_matrix_.to_numpy() * self._ended[:, None]
+            self.states_, self._flows(None)[0], self.transition_matrix_.to_numpy() * self._ended[:, None]
         )
 
     def _flows(self, covariates: Any) -> np.ndarray:
-        """The rate of each jump."""
-        if covariates is not None and self.formula is None:
+        check_is_fitted(self)
+        if covariates is not None and not self.formula:
             raise DataError("The model has no covariates.", "Fit it with formula=, or leave covariates= out.")
         if self._rates is None:
-            return self.transition_matrix_.to_numpy() * self.rates_.to_numpy()[:, None]
-        return self._rates.jumps.matrix(
-            np.exp((self._rates.coefficients @ self._rates.at(covariates)).clip(max=MAX_LOG_RATE))
-        )
+            return (self.transition_matrix_.to_numpy() * self.rates_.to_numpy()[:, None])[None]
+        return self._rates.flows(self._rates.at(covariates))
+
+    @property
+    def _misclassification(self) -> Misclassification:
+        if self._model.misclassification is None:
+            raise AttributeError("This needs a model that was fitted with misclassification=.")
+        return self._model.misclassification
+
+    @property
+    def misclassification_(self) -> pd.DataFrame:
+        return by_jump(self._misclassification.matrix, self.states_).rename_axis(index="true", columns="seen")
+
+    @property
+    def misclassification_errors_(self) -> pd.DataFrame:
+        return by_jump(self._misclassification.errors, self.states_).rename_axis(index="true", columns="seen")
+
+    def _complete(self, records: Records) -> Records:
+        """Those whom a fit would keep."""
+        terms = self._model.terms
+        return complete_cases(at_entry(records, terms.variables), terms.text)
+
+    def true_states(self, paths: Cohorts) -> pd.DataFrame:
+        """Infer the true state at each visit, from all that was seen of the individual.
+
+        Parameters
+        ----------
+        paths : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        DataFrame
+            By id and time, the state in the `most_likely` sequence, and a column of probabilities for each state.
+        """
+        rates = self._model
+        if rates.misclassification is None:
+            raise DataError("This model takes each state as it was seen.", "Fit it with misclassification=.")
+        runner = Runner(self.compute)
+        batches = (records.in_states(self.states_) for records in batches_of(paths))
+        parts = (batch.take(rows) for batch in batches for rows in batch.slices())
+        return pd.concat(true_state_table(runner, own, rates.reading(True), rates.model(True)) for own in parts)
 
     def _log_likelihood(self, counts: Counts) -> float:
         rates = self.rates_.to_numpy()
@@ -265,7 +328,7 @@ class MarkovChain(ChainResults):
     def sample(
         self, n: int, end: ArrayLike | None = None, random_state: RandomState = None, covariates: Any = None
     ) -> Trajectories:
-        """Simulate paths from time 0.
+        """Simulate paths of true states from time 0 or, with `change_times`, from the earliest start of the fit.
 
         Parameters
         ----------
@@ -283,8 +346,11 @@ class MarkovChain(ChainResults):
         Trajectories
             The simulated cohort.
         """
-        check_is_fitted(self)
-        flows = self._flows(covariates)
+        periods = self._flows(covariates)
+        if len(periods) > 1:
+            starts = self._model.origin + self._model.period_starts
+            return through_periods(n, periods, starts, end, self.initial_.to_numpy(), self.states_, random_state)
+        (flows,) = periods
         chain = (
             (self.transition_matrix_, self.rates_)
             if covariates is None

@@ -1,17 +1,21 @@
 """Log rates that are linear in covariates, and their errors."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cfda_jax.arrays import ratio
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.columns import label_index
-from cfda_jax.errors import DataError
-from cfda_jax.kernels.rates import MAX_LOG_RATE
-from cfda_jax.markov.chain.intervals import Jumps
+from cfda_jax.data.export import as_times
+from cfda_jax.errors import DataError, show
+from cfda_jax.kernels.rates import MAX_LOG_RATE, RateModel
+from cfda_jax.markov.chain.intervals import Reading
+from cfda_jax.markov.chain.jumps import Jumps
+from cfda_jax.markov.chain.misreading import Misclassification
 from cfda_jax.markov.newton import Uncertainty
 
 
@@ -21,6 +25,59 @@ class Rates(NamedTuple):
     coefficients: Float[np.ndarray, "jump column"]
     """Of the scaled columns."""
     uncertainty: Uncertainty
+    free: Bool[np.ndarray, "jump column"] | None = None
+    """The other coefficients are 0. None stands for all."""
+    change_times: tuple[float, ...] = ()
+    origin: float = 0.0
+    """The time at which forecasts start."""
+    misclassification: Misclassification | None = None
+
+    @property
+    def is_free(self) -> Bool[np.ndarray, "jump column"]:
+        return np.ones(self.coefficients.shape, bool) if self.free is None else self.free
+
+    @property
+    def period_names(self) -> list[str]:
+        edges = list(map(show, self.change_times))
+        if not edges:
+            return ["throughout"]
+        between = (f"between times {start} and {end}" for start, end in pairwise(edges))
+        return [f"before time {edges[0]}", *between, f"from time {edges[-1]} on"]
+
+    @property
+    def period_times(self) -> list[float]:
+        """A time in each period."""
+        return [float(np.nextafter(min(self.change_times, default=0), -np.inf)), *self.change_times]
+
+    def period_at(self, time: float) -> int:
+        return int(np.searchsorted(self.change_times, as_times([time])[0], "right"))
+
+    @property
+    def period_starts(self) -> Float[np.ndarray, " period"]:
+        """Since the origin."""
+        return np.maximum(np.array([self.origin, *self.change_times]) - self.origin, 0)
+
+    @property
+    def contrasts(self) -> Float[np.ndarray, "term column"]:
+        """What gives the effect of one unit of each of the formula's columns."""
+        return np.pad(self.terms.to_user_units[1:], ((0, 0), (0, len(self.change_times))))
+
+    def reading(self, at_visits: bool) -> Reading:
+        return Reading(self.terms, at_visits, self.change_times, self.misclassification is not None)
+
+    def model(self, at_visits: bool) -> RateModel:
+        misreadings = self.misclassification.misreadings if self.misclassification else None
+        return self.jumps.model(self.coefficients, misreadings, at_visits)
+
+    def in_periods(self, columns: Float[np.ndarray, " term"]) -> Float[np.ndarray, "period column"]:
+        later = np.eye(len(self.change_times) + 1)[:, 1:]
+        return np.hstack([np.tile(columns, (len(later), 1)), later])
+
+    def flows(self, columns: Float[np.ndarray, " term"], change: Any = 0) -> Float[np.ndarray, "period from to"]:
+        """The rate of each jump, with this `change` in its logarithm."""
+        return self.jumps.matrix(
+            np.exp((self.in_periods(columns) @ self.coefficients.T + change).clip(max=MAX_LOG_RATE))
+        )
 
     def at(self, covariates: Any) -> Float[np.ndarray, " column"]:
         """The scaled columns of one individual. None stands for 0 in all the formula's columns."""
@@ -35,17 +92,19 @@ class Rates(NamedTuple):
 
     def gradients(self, columns: Float[np.ndarray, "*batch column"]) -> Float[np.ndarray, "jump *batch parameter"]:
         """Of each jump's coefficients times these columns."""
-        return np.einsum("jk,...c->j...kc", np.eye(len(self.coefficients)), columns).reshape(
-            len(self.coefficients), *columns.shape[:-1], -1
-        )
+        each = np.einsum("jk,...c->j...kc", np.eye(len(self.coefficients)), columns)
+        return each.reshape(len(self.coefficients), *columns.shape[:-1], self.coefficients.size)
 
 
 def rate_errors(
-    rates: Rates,
+    rates: Rates, period: int = 0, covariates: Any = None
 ) -> tuple[Float[np.ndarray, "from to"], Float[np.ndarray, "from to"], Float[np.ndarray, " state"]]:
-    """At covariates 0: of the jumps' rates, of their probabilities, and of the rates of leaving."""
-    jumps, uncertainty, columns = rates.jumps, rates.uncertainty, rates.at(None)
-    flows, gradients = np.exp((rates.coefficients @ columns).clip(max=MAX_LOG_RATE)), rates.gradients(columns)
+    """Of the jumps' rates, of their probabilities, and of the rates of leaving."""
+    jumps = rates.jumps
+    uncertainty = rates.uncertainty
+    columns = rates.in_periods(rates.at(covariates))[period]
+    flows = np.exp((rates.coefficients @ columns).clip(max=MAX_LOG_RATE))
+    gradients = rates.gradients(columns)
     leaving = (jumps.origins == np.arange(len(jumps.states))[:, None]) * flows
     shares = ratio(leaving, leaving.sum(axis=1, keepdims=True))
     own, of_exits = shares.sum(axis=0), shares @ gradients
@@ -63,10 +122,11 @@ def rate_errors(
 
 
 def effects_of(rates: Rates) -> pd.DataFrame:
-    (states, origins, targets, _), contrasts, names = rates.jumps, rates.terms.to_user_units[1:], rates.terms.names[1:]
+    (states, origins, targets, _), contrasts, names = rates.jumps, rates.contrasts, rates.terms.names[1:]
     keys = [label_index(states)[own.repeat(len(names))] for own in (origins, targets)]
     index = pd.MultiIndex.from_arrays([*keys, names * len(origins)], names=["from", "to", "term"])
     errors = rates.uncertainty.errors(rates.gradients(contrasts)) if names else np.empty(0)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {"estimate": (rates.coefficients @ contrasts.T).ravel(), "standard_error": errors.ravel()}, index
     )
+    return table[rates.is_free[:, 1 : len(names) + 1].ravel()]

@@ -16,7 +16,7 @@ from cfda_jax.errors import DataError, check_positive, listing, show
 from cfda_jax.estimator.bands import pointwise_quantile
 from cfda_jax.estimator.frames import by_jump, by_time
 from cfda_jax.estimator.model import Model
-from cfda_jax.markov.chain.forecasts import Forecast, logit_bounds, matrices_at, times_until, with_errors
+from cfda_jax.markov.chain.forecasts import Forecast, logit_bounds, matrices_at, mean_passages, times_until, with_errors
 from cfda_jax.markov.chain.rates import Rates, effects_of, rate_errors
 
 
@@ -36,19 +36,89 @@ class ChainResults(Model, ABC):
     def _model(self) -> Rates: ...
 
     @abstractmethod
-    def _flows(self, covariates: Any) -> np.ndarray: ...
+    def _flows(self, covariates: Any) -> np.ndarray:
+        """The rate of each jump in each period."""
 
     @abstractmethod
     def standard_errors(self) -> ChainErrors: ...
 
     @property
     def generator_errors_(self) -> pd.DataFrame:
-        flows, _, exits = rate_errors(self._model)
-        return by_jump(flows + np.diag(exits), self.states_)
+        return self.generator_errors(self._model.period_times[0])
 
     @property
     def effects_(self) -> pd.DataFrame:
         return effects_of(self._model)
+
+    def generator(self, time: float = 0, covariates: Any = None) -> pd.DataFrame:
+        """Give the rates that are in force at a time.
+
+        Parameters
+        ----------
+        time : float
+            A time on the scale of the paths and of `change_times`. At a change, the later rates hold.
+        covariates : dict, Series, one-row DataFrame or None
+            One value for each covariate. None stands for 0 in all the columns of the formula.
+
+        Returns
+        -------
+        DataFrame
+            The rate of each jump, with minus the rate of leaving on the diagonal.
+        """
+        flows = self._flows(covariates)[self._model.period_at(time)]
+        return by_jump(flows - np.diag(flows.sum(axis=1)), self.states_)
+
+    def generator_errors(self, time: float = 0, covariates: Any = None) -> pd.DataFrame:
+        """Give the standard errors of `generator`.
+
+        Parameters
+        ----------
+        time : float
+            A time on the scale of the paths and of `change_times`.
+        covariates : dict, Series, one-row DataFrame or None
+            As for `generator`.
+
+        Returns
+        -------
+        DataFrame
+            The errors, which are infinite where the data do not determine a rate.
+        """
+        self._flows(covariates)
+        flows, _, exits = rate_errors(self._model, self._model.period_at(time), covariates)
+        return by_jump(flows + np.diag(exits), self.states_)
+
+    def first_passage(
+        self, state: Label | list[Label], within: float | None = None, covariates: Any = None
+    ) -> pd.Series:
+        """Compute how long it takes to reach a state for the first time, or the chance of doing so in time.
+
+        Parameters
+        ----------
+        state : label or list of labels
+            The state, or several of which any will do.
+        within : float or None
+            The time since the start that is allowed for it.
+        covariates : dict, Series, one-row DataFrame or None
+            One value for each covariate. None stands for 0 in all the columns of the formula.
+
+        Returns
+        -------
+        Series
+            By starting state, the mean time, which is infinite if the state may never be reached. With `within`, the
+            probability.
+        """
+        runner = Runner(self.compute)
+        labels = state if isinstance(state, list) else [state]
+        if not labels or None in labels:
+            raise DataError(f"state is {show(state)}.", f"The states are {listing(self.states_, 12)}.")
+        targets = np.any([self._start(label) > 0 for label in labels], axis=0)
+        flows = self._flows(covariates)
+        starts = self._model.period_starts
+        if within is None:
+            return pd.Series(mean_passages(runner, flows, starts, targets), label_index(self.states_), name="time")
+        check_positive("within", within)
+        (matrix,) = matrices_at(runner, starts, np.array([float(within)]))(flows * ~targets[:, None])
+        return pd.Series((matrix @ targets).clip(0, 1), label_index(self.states_), name="probability")
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """Find by how much one unit of each column multiplies each jump's rate.
@@ -85,7 +155,7 @@ class ChainResults(Model, ABC):
         Parameters
         ----------
         times : array-like
-            Times since the start.
+            Times since the start. With `change_times`, that is the earliest start among the paths of the fit.
         covariates : dict, Series, one-row DataFrame or None
             One value for each covariate. None stands for 0 in all the columns of the formula.
         start : label or None
@@ -97,7 +167,7 @@ class ChainResults(Model, ABC):
             A row per time and a column per state.
         """
         initial, grid = self._start(start), _since_start(times)
-        matrices = matrices_at(Runner(self.compute), grid)(self._flows(covariates))
+        matrices = matrices_at(Runner(self.compute), self._model.period_starts, grid)(self._flows(covariates))
         return by_time((initial @ matrices).clip(0, 1), grid, self.states_)
 
     def confidence_band(
@@ -108,7 +178,7 @@ class ChainResults(Model, ABC):
         Parameters
         ----------
         times : array-like
-            Times since the start.
+            Times since the start. With `change_times`, that is the earliest start among the paths of the fit.
         covariates : dict, Series, one-row DataFrame or None
             One value for each covariate. None stands for 0 in all the columns of the formula.
         start : label or None
@@ -123,7 +193,8 @@ class ChainResults(Model, ABC):
         """
         grid = _since_start(times)
         lower, upper = logit_bounds(
-            *self._with_errors(matrices_at(Runner(self.compute), grid), covariates, start), level
+            *self._with_errors(matrices_at(Runner(self.compute), self._model.period_starts, grid), covariates, start),
+            level,
         )
         return by_time(lower, grid, self.states_), by_time(upper, grid, self.states_)
 
@@ -149,7 +220,9 @@ class ChainResults(Model, ABC):
             By state, the `time`, its `standard_error`, and its `lower` and `upper` bounds.
         """
         check_positive("end", end)
-        times, errors = self._with_errors(times_until(Runner(self.compute), end), covariates, start)
+        times, errors = self._with_errors(
+            times_until(Runner(self.compute), self._model.period_starts, end), covariates, start
+        )
         lower, upper = logit_bounds(times / end, errors / end, level)
         return pd.DataFrame(
             {"time": times, "standard_error": errors, "lower": lower * end, "upper": upper * end},

@@ -40,7 +40,10 @@ def membership_of(
         for cluster in range(len(free)):
             gradients[cluster, :, cluster][:, np.append(0, np.arange(-slopes.shape[1], 0))] = terms.to_user_units
         errors = np.where(free[:, :1], uncertainty.errors(gradients[..., free]), np.inf)
-    membership = Membership(terms, log_odds - log_odds[0], errors)
+    return checked_membership(Membership(terms, log_odds - log_odds[0], errors))
+
+
+def checked_membership(membership: Membership) -> Membership:
     if len(loose := membership.effects.query("standard_error == inf").index):
         warn(
             f"The data do not determine the membership effects {listing(loose)}, which have no finite error. Use "

@@ -12,19 +12,24 @@ from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import RandomState
+from cfda_jax.aliases import Label, RandomState
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms, column_products
+from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Design, Records
 from cfda_jax.data.trajectories import Cohort, Cohorts
 from cfda_jax.engine.compute import Compute
+from cfda_jax.engine.processes import agreed
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import Rereading, batches_of, require_rereadable
+from cfda_jax.engine.sources import Rereading, batches_of, is_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
 from cfda_jax.estimator.groups import EffectiveSize, needs_sandwich
+from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.kernels.laws import LAWS, SOJOURNS
 from cfda_jax.kernels.mixture import MixtureParameters
-from cfda_jax.markov.counts import pooled_counts
+from cfda_jax.markov.chain.jumps import coded_pairs
+from cfda_jax.markov.chain.problem import Structure
+from cfda_jax.markov.counts import Counts, pooled_counts
 from cfda_jax.markov.mixture.anderson import point_of
 from cfda_jax.markov.mixture.information import mixture_uncertainty, parameter_errors
 from cfda_jax.markov.mixture.likelihood import Likelihood
@@ -32,6 +37,7 @@ from cfda_jax.markov.mixture.membership import membership_of
 from cfda_jax.markov.mixture.scores import MixtureScores
 from cfda_jax.markov.mixture.search import SOLVERS, MixtureSearch, parameter_space
 from cfda_jax.markov.mixture.solvers import Position
+from cfda_jax.markov.mixture.visits import VisitSearch
 from cfda_jax.markov.newton import Uncertainty
 from cfda_jax.occupation.survey import survey_of
 from cfda_jax.simulate.processes import markov_mixture
@@ -66,6 +72,13 @@ class MarkovMixture(MixtureScores):
         A formula for the prior log odds of the clusters, such as "sex + age".
     missing : {"raise", "drop"}
         What to do with individuals who lack a covariate.
+    observation : {"exact", "visits"}
+        Whether a record is the moment of a jump, or a visit at which the state was seen. Visits need exponential
+        sojourns, and are always fitted by BFGS.
+    allowed : list of (from, to) or None
+        The jumps that can happen. By default they are between the states that follow one another in the data.
+    exact_states : list of labels
+        With visits, the states such as death whose records date the jump into them.
 
     Attributes
     ----------
@@ -105,9 +118,9 @@ class MarkovMixture(MixtureScores):
     _saved: ClassVar[tuple[str, ...]] = (
         *("weights_", "transition_matrices_", "rates_", "shapes_", "initial_", "states_", "n_paths_", "selection_"),
         *("log_likelihood_", "log_likelihood_trace_", "converged_", "_instant_length"),
-        *("_exits", "_membership"),
+        *("_exits", "_membership", "_visits"),
     )
-    _added_later: ClassVar[dict[str, object]] = {"_exits": None, "_membership": None}
+    _added_later: ClassVar[dict[str, object]] = {"_exits": None, "_membership": None, "_visits": None}
 
     def __init__(
         self,
@@ -121,6 +134,9 @@ class MarkovMixture(MixtureScores):
         compute: Compute | None = None,
         membership: str | None = None,
         missing: str = "raise",
+        observation: str = "exact",
+        allowed: Iterable[tuple[Label, Label]] | None = None,
+        exact_states: Iterable[Label] = (),
     ) -> None:
         self.n_clusters = n_clusters
         self.sojourn = sojourn
@@ -132,9 +148,19 @@ class MarkovMixture(MixtureScores):
         self.compute = compute
         self.membership = membership
         self.missing = missing
+        self.observation = observation
+        self.allowed = allowed
+        self.exact_states = exact_states
 
     def _checked_sizes(self) -> list[int]:
         check_choice("sojourn", self.sojourn, SOJOURNS)
+        check_choice("observation", self.observation, ("exact", "visits"))
+        if self.observation == "visits" and self.sojourn != "exponential":
+            raise DataError(
+                f"Visits do not show how long a stay lasted, which the {self.sojourn} law needs.",
+                'Use sojourn="exponential".',
+                "Use --sojourn exponential.",
+            )
         check_choice("solver", self.solver, SOLVERS)
         check_count("n_init", self.n_init)
         check_count("max_iter", self.max_iter)
@@ -165,45 +191,84 @@ class MarkovMixture(MixtureScores):
             terms, data = Terms.of(data), data.whole or data
             terms.refuse_collinear(column_products(terms, batches_of(data)))
             terms = terms if len(terms.names) > 1 else None
+        (self._fit_visits if self.observation == "visits" else self._fit_exact)(data, terms, sizes)
+        if unsettled := self.selection_.index[~self.selection_["converged"]].tolist():
+            message = f"The fit with {listing(unsettled, 10)} clusters has not converged in {self.max_iter} iterations."
+            warn(f"{message} Raise max_iter or tol, or ask for fewer clusters.", ConvergenceWarning)
+        return self
+
+    def _choose(self, solutions: dict[int, Any], per_cluster: int, terms: Terms | None, weight: float) -> Any:
+        """The solution with the lowest BIC, for a cohort that is worth this weight."""
+        rows = []
+        for size, found in solutions.items():
+            free = size * per_cluster + (size - 1) * (len(terms.names) if terms else 1)
+            bic = -2 * found.log_likelihood + free * np.log(weight)
+            icl = bic - 2 * found.log_classification
+            rows.append((found.log_likelihood, free, bic, icl, len(found.trace), found.converged))
+        columns = ["log_likelihood", "n_parameters", "bic", "icl", "n_iter", "converged"]
+        self.selection_ = pd.DataFrame(rows, pd.Index(list(solutions), name="n_clusters"), columns)
+        best = solutions[self.selection_["bic"].idxmin()]
+        self.log_likelihood_ = best.log_likelihood
+        self.log_likelihood_trace_ = best.trace
+        self.converged_ = best.converged
+        return best
+
+    def _fit_visits(self, data: Any, terms: Terms | None, sizes: list[int]) -> None:
+        require_rereadable(data)
+        batches = Rereading(lambda: batches_of(data)) if is_stream(data) else list(batches_of(data))
+        structure = Structure(self.allowed, self.exact_states)
+        search = VisitSearch(Runner(self.compute), batches, structure, terms, agreed(seed_of(self.random_state)))
+        solutions = {size: search.solve(size, self.n_init, self.max_iter, self.tol) for size in sizes}
+        survey = search.problem.survey
+        best = self._choose(solutions, len(search.problem.jumps.origins), terms, survey.weight * search.problem.scale)
+        parameters, self._visits, self._membership = search.results(best)
+        self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = map(np.asarray, parameters)
+        self.states_ = survey.states
+        self.n_paths_ = survey.n_paths
+        self.initial_ = pd.Series(search.pooled.initial, label_index(survey.states), name="initial")
+        self._instant_length = 1.0
+        self._exits: np.ndarray | None = None
+
+    def _count_choices(self, counts: Counts, leaves: np.ndarray) -> int:
+        """The jumps that a cluster has a rate for."""
+        if self.allowed is None:
+            visited = np.count_nonzero(counts.initial + counts.jumps.sum(axis=0) + counts.times)
+            return int(np.count_nonzero(leaves) * (visited - 1))
+        allowed = coded_pairs(counts.states, self.allowed, "allowed")
+        for before, after in np.argwhere((counts.jumps > 0) & ~allowed)[:1]:
+            raise DataError(
+                f"State {show(counts.states[before])} is followed by {show(counts.states[after])}, which the allowed "
+                "jumps cannot join.",
+                "Add this jump to allowed=, or correct these paths.",
+                "Add this jump to --allowed, or correct these paths.",
+            )
+        return int(allowed[leaves].sum())
+
+    def _fit_exact(self, data: Any, terms: Terms | None, sizes: list[int]) -> None:
         search = MixtureSearch(Runner(self.compute), data, self.sojourn, self.random_state, terms)
         counts = search.counts
+        leaves = search.rates > 0
+        per_cluster = self._count_choices(counts, leaves) + int(leaves.sum()) * (self.sojourn in LAWS)
         if self.sojourn in LAWS and counts.instant.any():
             warn(
                 f"Sojourns that last no time (weight {counts.instant.sum():,g}) have no {self.sojourn} density. "
                 f"They count as {show(counts.instant_length)}, half the shortest that has a length."
             )
         solutions = search.solve(sizes, self.n_init, self.solver, self.max_iter, self.tol)
-        visited = np.count_nonzero(counts.initial + counts.jumps.sum(axis=0) + counts.times)
-        per_cluster = np.count_nonzero(search.rates) * (visited - 1 + (self.sojourn in LAWS))
-        rows = []
-        for size, found in solutions.items():
-            free = size * per_cluster + (size - 1) * (len(terms.names) if terms else 1)
-            bic = -2 * found.log_likelihood + free * np.log(counts.weight * search.scale)
-            rows.append(
-                (found.log_likelihood, free, bic, bic - 2 * found.log_classification, len(found.trace), found.converged)
-            )
-        columns = ["log_likelihood", "n_parameters", "bic", "icl", "n_iter", "converged"]
-        self.selection_ = pd.DataFrame(rows, pd.Index(sizes, name="n_clusters"), columns)
-        best = solutions[self.selection_["bic"].idxmin()]
+        best = self._choose(solutions, per_cluster, terms, counts.weight * search.scale)
         self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = map(np.asarray, best.parameters)
-        self.log_likelihood_, self.log_likelihood_trace_ = best.log_likelihood, best.trace
-        self.states_, self.n_paths_, self.converged_ = counts.states, counts.n_paths, best.converged
+        self.states_ = counts.states
+        self.n_paths_ = counts.n_paths
         self.initial_ = counts.initial_law
-        self._instant_length, size = counts.instant_length, len(counts.states)
-        self._exits: np.ndarray | None = np.asarray(best.counts)[:, 1 + size**2 :][:, :size]
-        self._membership = None
+        self._instant_length = counts.instant_length
+        size = len(counts.states)
+        self._exits = np.asarray(best.counts)[:, 1 + size**2 :][:, :size]
+        self._membership = self._visits = None
         if terms:
-            self._membership = membership_of(
-                terms,
-                self.weights_,
-                np.asarray(best.slopes),
-                self._uncertainty(search.data, np.asarray(best.slopes), search.design)[1],
-            )
+            slopes = np.asarray(best.slopes)
+            found = self._uncertainty(search.data, slopes, search.design)[1]
+            self._membership = membership_of(terms, self.weights_, slopes, found)
             self.weights_ = np.asarray(best.counts[:, 0] / best.counts[:, 0].sum())
-        if unsettled := [size for size, found in solutions.items() if not found.converged]:
-            message = f"The fit with {listing(unsettled, 10)} clusters has not converged in {self.max_iter} iterations."
-            warn(f"{message} Raise max_iter or tol, or ask for fewer clusters.", ConvergenceWarning)
-        return self
 
     def _cases(self, X: Cohorts) -> Any:
         return X if self.membership is None else Complete(X, self.membership, self.missing)
@@ -262,7 +327,7 @@ class MarkovMixture(MixtureScores):
         """Find the standard errors, from the Hessian on the paths of the fit.
 
         Sampling weights and units get the sandwich. What no event informs, such as a jump that a cluster never makes,
-        gets 0.
+        gets 0. A mixture of visits has kept the errors of its fit, and those that are not determined are infinite.
 
         Parameters
         ----------
@@ -276,6 +341,8 @@ class MarkovMixture(MixtureScores):
             of the shares at the mean covariates.
         """
         check_is_fitted(self)
+        if self._visits:
+            return self._visits.errors
         require_rereadable(paths)
         runner = Runner(replace(self.compute, dtype="float64") if self.compute else None)
 

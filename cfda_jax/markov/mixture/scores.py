@@ -23,6 +23,8 @@ from cfda_jax.markov.counts import Counts, counts_of, require_known_entries
 from cfda_jax.markov.doubts import warn_of_new_jumps
 from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.membership import Membership
+from cfda_jax.markov.mixture.panels import joint_log_densities_of
+from cfda_jax.markov.mixture.visits import VisitMixture
 
 
 class MixtureScores(DensityMixin, Model):
@@ -36,6 +38,7 @@ class MixtureScores(DensityMixin, Model):
     selection_: pd.DataFrame
     _instant_length: float
     _membership: Membership | None
+    _visits: VisitMixture | None
 
     def _likelihood(
         self, runner: Runner, batches: Callable[[], Iterable[Records]], counts: Counts, terms: Terms | None = None
@@ -43,6 +46,19 @@ class MixtureScores(DensityMixin, Model):
         return Likelihood(
             runner, batches, counts, self.sojourn, self.rates_.max(axis=0) > 0, self._instant_length, terms
         )
+
+    def _without_covariates(self, runner: Runner, records: Records) -> np.ndarray:
+        if self._visits:
+            jumps, log_rates, _ = self._visits
+            return joint_log_densities_of(runner, records, jumps, log_rates, np.log(self.weights_))
+        require_known_entries(records, self.sojourn)
+        # Paths of weight 0 are scored too, so their jumps must be counted.
+        counts = counts_of(runner, replace(records, weights=np.ones(len(records))))
+        warn_of_new_jumps(
+            records, (counts.jumps > 0) & (self.transition_matrices_.max(axis=0) <= 2 * LEAST_PROBABILITY)
+        )
+        data = self._likelihood(runner, list, counts)
+        return data.joint_log_densities(records, self.parameters_)
 
     def _joint(
         self, X: Cohorts, observe: Callable[[Records], None] = lambda records: None
@@ -52,14 +68,7 @@ class MixtureScores(DensityMixin, Model):
         runner, parts = Runner(self.compute), []
         for records in batches_of(X):
             own = records.in_states(self.states_)
-            require_known_entries(own, self.sojourn)
-            # Paths of weight 0 are scored too, so their jumps must be counted.
-            counts = counts_of(runner, replace(own, weights=np.ones(len(own))))
-            warn_of_new_jumps(
-                own, (counts.jumps > 0) & (self.transition_matrices_.max(axis=0) <= 2 * LEAST_PROBABILITY)
-            )
-            data = self._likelihood(runner, list, counts)
-            joint = data.joint_log_densities(own, self.parameters_)
+            joint = self._without_covariates(runner, own)
             if self._membership:
                 joint += self._membership.log_priors(self._membership.terms.of_paths(own)) - np.log(self.weights_)
             parts.append((joint, own.weights))

@@ -1,0 +1,113 @@
+"""Formulas for a chain: one for each jump, and over covariates that change."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from cfda_jax.covariates.cases import Complete, covariates_of, examples_of
+from cfda_jax.covariates.terms import Terms
+from cfda_jax.data.changes import Changes
+from cfda_jax.data.records import Records
+from cfda_jax.engine.sources import Rereading, batches_of
+from cfda_jax.errors import DataError, show
+
+
+def formula_text(formula: Any) -> str:
+    """One formula with all the covariates of a chain's `formula` argument."""
+    from cfda_jax.covariates.formula import parse
+
+    if not isinstance(formula, Mapping):
+        return "1" if formula is None else formula
+    names = dict.fromkeys(name for text in formula.values() for name in parse(text).variables)
+    return " + ".join(f"`{name}`" for name in names) or "1"
+
+
+def changes_in(records: Records, variables: list[str]) -> Changes | None:
+    """Those of these variables, if any of them changes."""
+    if records.changing is None:
+        return None
+    names = [name for name in records.changing.table if str(name) in variables]
+    return records.changing.needed(names, records.starts, records.ends) if names else None
+
+
+def by_change(records: Records, changes: Changes) -> pd.DataFrame:
+    """All covariates, with a row for each change."""
+    fixed = covariates_of(records).drop(columns=changes.table.columns, errors="ignore")
+    return fixed.iloc[changes.owners].reset_index(drop=True).join(changes.table)
+
+
+def at_entry(records: Records, variables: list[str]) -> Records:
+    """With each changing variable's first value among the covariates too. It is missing if any of its values is."""
+    if (changes := changes_in(records, variables)) is None:
+        return records
+    table = by_change(records, changes)[changes.is_first].reset_index(drop=True)
+    lacking = changes.table.isna().groupby(changes.owners).any()
+    return replace(records, covariates=table.assign(**{str(name): table[name].mask(lacking[name]) for name in lacking}))
+
+
+def complete_histories(data: object, formula: Any, missing: str) -> Complete:
+    """The individuals whose covariates are known throughout their paths."""
+    text = formula_text(formula)
+    variables = Complete(data, text, missing).parsed.variables
+    if isinstance(data, Records):
+        return Complete(at_entry(data, variables), text, missing)
+    return Complete(Rereading(lambda: (at_entry(records, variables) for records in batches_of(data))), text, missing)
+
+
+def _each_change(cases: Complete) -> Iterator[Records]:
+    """An individual for each change, so that transforms learn from all the values."""
+    for records in cases:
+        if (changes := changes_in(records, cases.parsed.variables)) is None:
+            yield records
+            continue
+        size = len(changes.owners)
+        paths = changes.times, np.zeros(size, records.codes.dtype), np.arange(size + 1)
+        people = records.ids[changes.owners], records.states, records.weights[changes.owners]
+        yield Records(*paths, *people, covariates=by_change(records, changes))
+
+
+@dataclass(frozen=True, eq=False)
+class JointTerms(Terms):
+    """The columns of several formulas. One that they share is there once."""
+
+    parts: list[Terms]
+
+    @classmethod
+    def joining(cls, text: str, parts: list[Terms]) -> "JointTerms":
+        found = {name: own for part in parts for name, *own in zip(part.names, part.centres, part.scales, strict=True)}
+        centres, scales = np.transpose(list(found.values()))
+        return cls(text, {}, {}, {}, list(found), {}, centres, scales, parts)
+
+    def _evaluate(self, frame: pd.DataFrame) -> np.ndarray:
+        matrix = np.empty((len(frame), len(self.names)))
+        for part in self.parts:
+            matrix[:, self.places_in(part)] = part._evaluate(frame[part.variables])
+        return matrix
+
+    def places_in(self, part: Terms) -> list[int]:
+        return list(map(self.names.index, part.names))
+
+    def refuse_collinear(self, products: Float[np.ndarray, "column column"]) -> None:
+        for part in self.parts:
+            part.refuse_collinear(products[np.ix_(*2 * [self.places_in(part)])])
+
+
+def chain_terms(cases: Complete, formula: Any) -> tuple[Terms, dict[Any, list[int]] | None]:
+    """The columns and, if each jump has its own formula, those of each."""
+    is_by_jump = isinstance(formula, Mapping)
+    if is_by_jump and (odd := [key for key in formula if not isinstance(key, tuple) or len(key) != 2]):
+        raise DataError(f"formula has the key {show(odd[0])}.", 'Give a formula for each jump, as in {(1, 2): "age"}.')
+    if not cases.parsed.variables:
+        return Terms.intercept(), {jump: [0] for jump in formula} if is_by_jump else None
+    examples, orders = examples_of(Complete(Rereading(lambda: _each_change(cases)), cases.text, "raise"))
+    cases.warn_of_dropped()
+    if not is_by_jump:
+        return Terms.from_examples(cases.text, examples, orders), None
+    texts = {text: Complete([], text, "raise").parsed.variables for text in formula.values()}
+    parts = {text: Terms.from_examples(text, examples[names], orders) for text, names in texts.items() if names}
+    terms = JointTerms.joining(cases.text, list(parts.values()))
+    return terms, {jump: terms.places_in(parts[text]) if text in parts else [0] for jump, text in formula.items()}

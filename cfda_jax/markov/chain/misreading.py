@@ -1,0 +1,112 @@
+"""States that may be misread at a visit: the chances of that, and the true states behind what was seen."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from cfda_jax.data.changes import by_id_and_time
+from cfda_jax.data.columns import label_index
+from cfda_jax.data.records import Records, run_starts
+from cfda_jax.data.visits import as_visits
+from cfda_jax.engine.compiling import Effort
+from cfda_jax.engine.runner import Runner
+from cfda_jax.errors import DataError, listing, show
+from cfda_jax.kernels.rates import Intervals, Misreadings, RateModel, TrueStates, true_states
+from cfda_jax.markov.chain.intervals import Reading, in_rows, intervals_of, places_in_rows
+from cfda_jax.markov.chain.jumps import NO_MISREADINGS, Jumps, coded_pairs
+from cfda_jax.markov.newton import Uncertainty
+
+# A fit starts from these log odds of each misreading.
+FIRST_LOGIT = -2.5
+ROWS_AT_ONCE = 256
+
+
+class Misclassification(NamedTuple):
+    misreadings: Misreadings
+    matrix: Float[np.ndarray, "true seen"]
+    errors: Float[np.ndarray, "true seen"]
+
+    @classmethod
+    def of(cls, runner: Runner, found: Misreadings, size: int, uncertainty: Uncertainty) -> "Misclassification":
+        matrix = runner.run(Misreadings.matrix, found, effort=Effort.LEAST, size=size)
+        trues, seens, _ = found
+        log_slopes = (np.arange(size)[:, None, None] == trues) * (
+            (np.arange(size)[:, None] == seens) - matrix[trues, seens]
+        )
+        is_loose = np.isinf(uncertainty.errors(log_slopes)) & (matrix > 0) & ~np.eye(size, dtype=bool)
+        return cls(found, matrix, np.where(is_loose, np.inf, matrix * uncertainty.finite_errors(log_slopes)))
+
+    def doubts(self, jumps: Jumps) -> list[str]:
+        said = []
+        for true, seen in np.argwhere(np.isinf(self.errors)):
+            fate = "runs to 0" if self.matrix[true, seen] < 1e-4 else "is not determined"
+            said.append(f"the chance of reading {show(jumps.states[true])} as {show(jumps.states[seen])} {fate}")
+        return said
+
+    def often_misread(self) -> np.ndarray:
+        """The states of which the data do not show that they are more often read rightly than not."""
+        return np.flatnonzero(np.diagonal(self.matrix - 2 * self.errors) <= 0.5)
+
+
+def first_misreadings(jumps: Jumps, pairs: Any) -> Misreadings:
+    if pairs is None:
+        return NO_MISREADINGS
+    trues, seens = np.nonzero(coded_pairs(jumps.states, pairs, "misclassification"))
+    if dated := [jumps.states[code] for code in np.union1d(trues, seens) if jumps.dated[code]]:
+        raise DataError(
+            f"State {listing(dated)} is dated exactly, so it cannot be misread or be seen by mistake.",
+            "Take it out of misclassification= or of exact_states=.",
+            "Take it out of --misclassification or of --exact-states.",
+        )
+    return Misreadings(trues, seens, np.full(len(trues), FIRST_LOGIT))
+
+
+def _decoded(runner: Runner, intervals: Intervals, model: RateModel) -> TrueStates:
+    """In the intervals' order."""
+    places = places_in_rows(intervals)
+    places = np.pad(places, ((0, -len(places) % ROWS_AT_ONCE), (0, 0)), constant_values=-1)
+    blocks = places.reshape(-1, ROWS_AT_ONCE, places.shape[1])
+    found = runner.map(
+        partial(runner.run, true_states, in_rows(intervals, own), model, effort=Effort.SOME) for own in blocks
+    )
+    order = np.argsort(places[places >= 0])
+    return TrueStates(*(np.concatenate(parts)[places >= 0][order] for parts in zip(*found, strict=True)))
+
+
+def refuse_impossible(runner: Runner, records: Records, intervals: Intervals, model: RateModel) -> TrueStates:
+    found = _decoded(runner, intervals, model)
+    if not found.is_possible.all():
+        raise DataError(
+            f"The allowed jumps and misreadings cannot explain what was seen of "
+            f"{records.name(np.unique(intervals.owners[~found.is_possible]))}. A path's first state is taken as true.",
+            "Add to allowed= or misclassification=, or correct these paths.",
+            "Add to --allowed or --misclassification, or correct these paths.",
+        )
+    return found
+
+
+def seen_states(records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The owner, the time and the state of each visit at which a state was seen."""
+    visits = as_visits(records)
+    rows = np.flatnonzero(visits.codes >= 0)
+    rows = rows[run_starts(visits.owners[rows], visits.times[rows])]
+    return visits.owners[rows], visits.times[rows], visits.codes[rows].astype(int)
+
+
+def true_state_table(runner: Runner, records: Records, reading: Reading, model: RateModel) -> pd.DataFrame:
+    records = replace(records, weights=np.ones(len(records)))
+    owners, times, best = seen_states(records)
+    probabilities = np.eye(len(records.states))[best]
+    if (is_later := ~run_starts(owners)).any():
+        intervals = intervals_of(records, reading)[0]
+        found = refuse_impossible(runner, records, intervals, model)
+        best[is_later] = found.most_likely[intervals.after >= 0]
+        probabilities[is_later] = found.probabilities[intervals.after >= 0]
+    index = by_id_and_time(records.ids[owners], times)
+    table = pd.DataFrame(probabilities, index, label_index(records.states, None))
+    table.insert(0, "most_likely", label_index(records.states)[best])
+    return table

@@ -1,0 +1,131 @@
+"""A cohort's visits, as the rows that the kernels of a mixture take."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+import pandas as pd
+
+from cfda_jax.arrays import next_power_of_two
+from cfda_jax.covariates.terms import Terms
+from cfda_jax.data.records import Records
+from cfda_jax.engine.compiling import Effort
+from cfda_jax.engine.processes import gather
+from cfda_jax.engine.rows import RowPasses
+from cfda_jax.engine.runner import Runner
+from cfda_jax.kernels.visit_mixture import Clusters, Pairs, Panel, joint_log_densities
+from cfda_jax.markov.chain.intervals import Spans, between_records
+from cfda_jax.markov.chain.jumps import Jumps
+
+# With up to so many kinds of pair, each individual is held as the count of each.
+MAX_KINDS = 128
+# Otherwise individuals are padded to so many pairs, or twice, four times, ... as many.
+LEAST_PAIRS = 8
+PATHS_AT_ONCE = 512
+
+
+def _keys(spans: Spans, n_states: int) -> np.ndarray:
+    return spans.before * n_states + spans.after + 1j * (spans.ends - spans.starts)
+
+
+class Panels:
+    """Weights are divided by `unit`. `alone` leaves other processes out."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        data: Iterable[Records],
+        jumps: Jumps,
+        terms: Terms,
+        unit: float = 1.0,
+        alone: bool = False,
+    ) -> None:
+        self._runner = runner
+        self._data = data
+        self._jumps = jumps
+        self._terms = terms
+        self._unit = unit
+        keys = np.unique(np.concatenate([self._own_keys()] if alone else gather(self._own_keys)))
+        self.kinds: Pairs | None = None
+        if len(keys) <= MAX_KINDS:
+            # Spare kinds let similar cohorts share their programs.
+            self._keys = keys
+            keys = np.pad(keys, (0, max(LEAST_PAIRS, next_power_of_two(len(keys))) - len(keys)))
+            self.kinds = Pairs(*np.divmod(keys.real.astype(np.int32), len(jumps.states)), keys.imag.copy())
+
+    def _batches(self) -> Iterator[Records]:
+        for batch in self._data:
+            yield from map(batch.in_states(self._jumps.states).take, batch.slices())
+
+    def _own_keys(self) -> np.ndarray:
+        keys = np.zeros(0, complex)
+        for records in self._batches():
+            own = _keys(between_records(records, at_visits=True), len(records.states))
+            if len(keys := pd.unique(np.append(keys, own))) > MAX_KINDS:
+                return keys[: MAX_KINDS + 1]
+        return keys
+
+    def _of_batch(self, records: Records) -> Iterator[Panel]:
+        spans = between_records(records, at_visits=True)
+        self._jumps.check(records, spans, at_visits=True)
+        everyone = Panel(None, self._terms.of_paths(records), records.weights / self._unit, np.arange(len(records)))
+        if self.kinds is not None:
+            size = len(self.kinds.lengths)
+            places = spans.owners * size + pd.Index(self._keys).get_indexer(_keys(spans, len(records.states)))
+            counts = np.bincount(places, minlength=len(records) * size).reshape(-1, size)
+            yield everyone._replace(visits=counts.astype(float))
+            return
+        counts = np.bincount(spans.owners, minlength=len(records))
+        widths = 2 ** np.ceil(np.log2(counts.clip(LEAST_PAIRS))).astype(int)
+        fields = [np.append(field, field[:0].sum()) for field in (spans.before, spans.after, spans.ends - spans.starts)]
+        for width in np.unique(widths):
+            rows = np.flatnonzero(widths == width)
+            places = (np.cumsum(counts) - counts)[rows, None] + np.arange(width)
+            places[np.arange(width) >= counts[rows, None]] = -1
+            yield Panel(Pairs(*(field[places] for field in fields)), *(field[rows] for field in everyone[1:]))
+
+    def passes(self, groups: Callable[[Records], np.ndarray] | None = None) -> RowPasses:
+        """With `groups`, these take the owners' place."""
+
+        def pieces() -> Iterator[Panel]:
+            for records in self._batches():
+                owners = np.arange(len(records)) if groups is None else groups(records)
+                yield from (panel._replace(owners=owners[panel.owners]) for panel in self._of_batch(records))
+
+        if self.kinds is not None:
+            return RowPasses(self._runner, pieces, self._runner.tile_records // 4, Effort.SOME)
+        rows = next_power_of_two(self._runner.tile_records / (8 * len(self._jumps.states) ** 2))
+        return RowPasses(self._runner, pieces, max(8, rows))
+
+    def joint(self, model: Clusters) -> np.ndarray:
+        """The log density of each path and cluster."""
+        runner = self._runner
+
+        def of_batch(records: Records) -> np.ndarray:
+            found = np.empty((len(records), len(model.log_rates)))
+            for panel in self._of_batch(records):
+                rows = np.resize(
+                    np.arange(len(panel.weights)), (-(-len(panel.weights) // PATHS_AT_ONCE), PATHS_AT_ONCE)
+                )
+                blocks = (jax.tree.map(partial(np.take, indices=own, axis=0), panel) for own in rows)
+                parts = runner.map(
+                    partial(runner.run, joint_log_densities, own, model, effort=Effort.SOME) for own in blocks
+                )
+                found[panel.owners] = np.concatenate(list(parts))[: len(panel.weights)]
+            return found
+
+        return np.concatenate(list(map(of_batch, self._batches())))
+
+
+def joint_log_densities_of(
+    runner: Runner, records: Records, jumps: Jumps, log_rates: np.ndarray, log_weights: np.ndarray
+) -> np.ndarray:
+    """Of all paths, whatever their weights."""
+    panels = Panels(runner, [replace(records, weights=np.ones(len(records)))], jumps, Terms.intercept(), alone=True)
+    return panels.joint(clusters_of(jumps, log_rates, log_weights[:, None], panels.kinds))
+
+
+def clusters_of(jumps: Jumps, log_rates: np.ndarray, log_odds: np.ndarray, kinds: Pairs | None) -> Clusters:
+    return Clusters(jumps.model(np.zeros((len(jumps.origins), 1)), None, at_visits=True), log_rates, log_odds, kinds)

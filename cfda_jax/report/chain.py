@@ -1,0 +1,106 @@
+"""What a report says about a Markov chain."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax import plot
+from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.errors import show
+from cfda_jax.estimator.bands import pointwise_quantile
+from cfda_jax.markov.chain.misreading import seen_states
+from cfda_jax.markov.chain.model import MarkovChain
+from cfda_jax.report.blocks import Block, picture, table
+from cfda_jax.report.findings import LEVEL, joined
+from cfda_jax.report.sections import MAX_DRAWN_STATES
+
+# The misread path that is shown is sought among so many.
+SEARCHED = 2000
+
+
+def _misreadings(model: MarkovChain, paths: Trajectories) -> Iterator[Block]:
+    reading = "The chance that the row's true state is seen as the column's."
+    yield table("Misclassification", reading, model.misclassification_)
+    yield table("Its standard errors", "A path's first state is taken as true.", model.misclassification_errors_)
+    known = Trajectories(model._complete(records_of(paths)))
+    some = known[np.flatnonzero(known.weights > 0)[:SEARCHED]]
+    owners, _, codes = seen_states(records_of(some).in_states(model.states_))
+    is_misread = pd.Index(model.states_, tupleize_cols=False)[codes] != model.true_states(some)["most_likely"].array
+    row = np.bincount(owners, is_misread).argmax()
+    reading = (
+        f"Of {len(owners):,} visits of {len(some):,} individuals, {is_misread.sum():,} were most likely misread. "
+        "This individual has the most. A dot's area is the probability of that true state."
+    )
+    yield picture("As seen, and as it probably was", reading, plot.true_states(model, some[[row]]))
+
+
+def section(model: MarkovChain, paths: Trajectories, passage: tuple[str, pd.DataFrame] | None) -> Iterator[Block]:
+    rates = model._model
+    at_zero = " They are those at covariates 0." * bool(model.formula)
+    for time, name in zip(rates.period_times, rates.period_names, strict=True):
+        when = f" {name}" * bool(rates.change_times)
+        reading = f"The rate of the jump from the row's state to the column's.{at_zero}"
+        yield table(f"Rates{when}", reading, model.generator(time))
+        reading = "A rate that the data do not determine has none that is finite."
+        yield table(f"Their standard errors{when}", reading, model.generator_errors(time))
+    if len(ratios := model.hazard_ratios()):
+        reading = "By how much one unit of a term multiplies the rate of each jump, with its 95% interval."
+        yield picture("Hazard ratios", reading, plot.hazard_ratios(model))
+        yield table("The same in numbers", "The bounds are those of the 95% intervals.", ratios, 200)
+    if rates.misclassification:
+        yield from _misreadings(model, paths)
+    if passage:
+        reading = "By first state, the mean time until then, which is infinite if it may never come."
+        reading += " The other columns give the chance within a time." * (passage[1].shape[1] > 1)
+        yield table(passage[0], reading, passage[1].rename(columns=lambda name: name.replace("_", " ")))
+    if len(model.states_) <= MAX_DRAWN_STATES:
+        reading = "Where a dashed line leaves its band, the model fits poorly."
+        lag = " The state at the last visit lags behind the true one." * (model.observation == "visits")
+        yield picture("Fit", reading + lag, plot.chain_fit(model, paths))
+        reading = f"Arrows give the probability of the next state, and brackets the mean sojourn.{at_zero}"
+        reading += f" They hold {rates.period_names[0]}." * bool(rates.change_times)
+        yield picture("The chain", reading, plot.transition_graph(model))
+
+
+def _clear(ratios: pd.DataFrame, start: str, otherwise: str) -> str:
+    """A sentence on the ratios, by from and to, whose intervals exclude 1."""
+    clear = ratios[(ratios["lower"] > 1) | (ratios["upper"] < 1)]
+    parts = [
+        f"from {show(before)} to {show(after)} by {ratio:.4g} ({lower:.4g} to {upper:.4g})"
+        for (before, after, *_), (ratio, lower, upper) in clear.iterrows()
+    ]
+    rest = " The other intervals include 1." * (len(clear) < len(ratios))
+    return f"{start} {joined(parts)}.{rest}" if parts else otherwise
+
+
+def _changes(model: MarkovChain) -> Iterator[str]:
+    rates = model._model
+    steps = np.diff(rates.in_periods(rates.at(None)), axis=0)
+    for time, step in zip(map(show, rates.change_times), steps, strict=True):
+        logs = rates.coefficients @ step
+        half = pointwise_quantile(1 - LEVEL) * rates.uncertainty.errors(rates.gradients(step))
+        bounds = {"ratio": logs, "lower": logs - half, "upper": logs + half}
+        with np.errstate(over="ignore"):
+            ratios = np.exp(pd.DataFrame(bounds, pd.MultiIndex.from_tuples(rates.jumps.labels)))
+        none = f"No rate clearly changes at time {time}."
+        yield _clear(ratios, f"The change at time {time} multiplies the rate", none)
+
+
+def findings(model: MarkovChain) -> Iterator[str]:
+    seen = "states seen at visits" if model.observation == "visits" else "exactly timed jumps"
+    yield (
+        f"A Markov chain was fitted to {seen}, with -2 log-likelihood {-2 * model.log_likelihood_:,.3f}."
+        + " It has not converged." * (not model.converged_)
+    )
+    for term, ratios in model.hazard_ratios().groupby(level="term", sort=False):
+        none = f"All intervals of the hazard ratios of {term} include 1."
+        yield _clear(ratios, f"One unit of {term} multiplies the rate", none)
+    yield from _changes(model)
+    if misread := model._model.misclassification:
+        trues, seens, _ = misread.misreadings
+        parts = [
+            f"{show(model.states_[true])} as {show(model.states_[seen])} at {misread.matrix[true, seen]:.1%}"
+            for true, seen in zip(trues, seens, strict=True)
+        ]
+        yield f"States are misread: {joined(parts)} of the visits in that state."
