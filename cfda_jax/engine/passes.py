@@ -74,6 +74,10 @@ def _through_lanes(
                     bar.update(sum(map(len, portion.rows)))
 
         lanes = feed(runner)
+        if len(lanes) == 1:
+            # An optimiser makes hundreds of short passes, and a thread for each would cost as much as they do.
+            with runner.scope():
+                return [work(lanes[0], portions(lanes[0]))]
         return list(runner.map((partial(work, lane, portions(lane)) for lane in lanes), len(lanes), given_up.set))
 
     for _ in range(RETRIES):
@@ -81,6 +85,14 @@ def _through_lanes(
             return attempt(runner)
         runner = runner.with_less_room()
     return attempt(runner)
+
+
+def _placed(tree: T, device: jax.Device) -> T:
+    """`device_put` takes its time even for arrays that are there already."""
+    leaves = jax.tree.leaves(tree)
+    if all(isinstance(leaf, jax.Array) and leaf.committed and leaf.device == device for leaf in leaves):
+        return tree
+    return jax.device_put(tree, device)
 
 
 def _moved(inputs: T, device: jax.Device) -> T:
@@ -96,11 +108,11 @@ def total(runner: Runner, feed: Feed, fold: Fold, inputs: PyTree, bar: tqdm | No
         with jax.default_device(lane.device):
             running = jax.device_put(runner.call(_start, own, effort=Effort.SOME, fold=fold), lane.device)
         for portion in portions:
-            spans = jax.device_put(portion.spans, lane.device)
+            spans = _placed(portion.spans, lane.device)
             # One portion is packed and sent while the one before runs, and no more.
             jax.block_until_ready(running)
             running = runner.call(_add_spans, running, spans, own, in_place=True, effort=portion.effort, fold=fold)
-        return jax.block_until_ready(jax.device_put(running, runner.devices[0]))
+        return jax.block_until_ready(_placed(running, runner.devices[0]))
 
     totals = _through_lanes(runner, feed, add_lane, bar) or [runner.call(_start, inputs, effort=Effort.SOME, fold=fold)]
     return runner.call(_finish, totals, inputs, effort=Effort.SOME, fold=fold)
@@ -124,7 +136,7 @@ def per_path(
 
     def fill_lane(lane: Lane, portions: Iterator[Portion]) -> None:
         for portion in portions:
-            spans = jax.device_put(portion.spans, lane.device)
+            spans = _placed(portion.spans, lane.device)
             own = _moved(inputs if portion.inputs is None else portion.inputs, lane.device)
             stacks = runner.call(map_spans, spans, own, effort=portion.effort, function=function)
             for rows, stack in zip(portion.rows, stacks, strict=True):

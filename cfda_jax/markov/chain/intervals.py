@@ -1,5 +1,6 @@
 """Paths as intervals in which the rates are constant."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -122,6 +123,14 @@ def in_rows(intervals: Intervals, places: np.ndarray | None = None) -> Intervals
     return found
 
 
+def distinct_rows(columns: Sequence[np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One row of each kind, and the weight of all rows of that kind."""
+    kinds = pd.DataFrame(dict(enumerate(columns))).groupby(list(range(len(columns))), sort=False).ngroup().to_numpy()
+    rows = np.empty(kinds.max(initial=-1) + 1, np.intp)
+    rows[kinds] = np.arange(len(kinds))
+    return rows, np.bincount(kinds, weights).astype(float)
+
+
 def merged(intervals: Intervals) -> Intervals:
     """In rows. Equal intervals are one, and they go by length, so that those in a tile need as many squarings."""
     if intervals.continues.any():
@@ -131,9 +140,6 @@ def merged(intervals: Intervals) -> Intervals:
     if np.count_nonzero(np.diff(intervals.lengths[order])) > 0.9 * len(order):
         return in_rows(intervals, order[:, None])
     keys = intervals.before, intervals.after, intervals.lengths, *intervals.columns.T[1:]
-    kinds = pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys))), sort=False).ngroup().to_numpy()
-    rows = np.empty(kinds.max(initial=-1) + 1, np.intp)
-    rows[kinds] = np.arange(len(kinds))
+    rows, weights = distinct_rows(keys, intervals.weights)
     order = np.argsort(intervals.lengths[rows], kind="stable")
-    weights = np.bincount(kinds, intervals.weights)[order, None].astype(float)
-    return in_rows(intervals, rows[order, None])._replace(weights=weights)
+    return in_rows(intervals, rows[order, None])._replace(weights=weights[order, None])

@@ -16,7 +16,7 @@ from cfda_jax.engine.processes import gather
 from cfda_jax.engine.rows import RowPasses
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.visit_mixture import Clusters, Pairs, Panel, joint_log_densities
-from cfda_jax.markov.chain.intervals import Spans, between_records
+from cfda_jax.markov.chain.intervals import Spans, between_records, distinct_rows
 from cfda_jax.markov.chain.jumps import Jumps
 
 # With up to so many kinds of pair, each individual is held as the count of each.
@@ -86,12 +86,23 @@ class Panels:
             places[np.arange(width) >= counts[rows, None]] = -1
             yield Panel(Pairs(*(field[places] for field in fields)), *(field[rows] for field in everyone[1:]))
 
+    def _merged(self, panel: Panel) -> Panel:
+        """Individuals with the same counts and covariates are one row."""
+        if isinstance(panel.visits, Pairs):
+            return panel
+        counts = np.transpose(panel.visits)[: len(self._keys)]
+        rows, weights = distinct_rows([*counts, *np.transpose(panel.columns)], np.asarray(panel.weights))
+        return jax.tree.map(lambda field: field[rows], panel)._replace(weights=weights)
+
     def passes(self, groups: Callable[[Records], np.ndarray] | None = None) -> RowPasses:
         """With `groups`, these take the owners' place."""
 
         def pieces() -> Iterator[Panel]:
             for records in self._batches():
-                owners = np.arange(len(records)) if groups is None else groups(records)
+                if groups is None:
+                    yield from map(self._merged, self._of_batch(records))
+                    continue
+                owners = groups(records)
                 yield from (panel._replace(owners=owners[panel.owners]) for panel in self._of_batch(records))
 
         if self.kinds is not None:

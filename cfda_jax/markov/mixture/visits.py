@@ -34,6 +34,8 @@ from cfda_jax.markov.newton import Maximum, Uncertainty, climb, differenced, max
 START_STEPS = 25
 SUBSAMPLE = 2048
 SCATTER = 0.7
+# A start stops once a step promises a hundredth of this in log-likelihood, far less than the sample can tell apart.
+START_TOLERANCE = 1.0
 
 
 class VisitMixture(NamedTuple):
@@ -114,7 +116,7 @@ class VisitSearch:
             )
             point = np.append(pooled + scatter, np.zeros(size - 1))
             slope_at = partial(self._few.slope_at, size)
-            found.append(climb(slope_at, point, slope_at(point), np.diag(1 / rough), START_STEPS))
+            found.append(climb(slope_at, point, slope_at(point), np.diag(1 / rough), START_STEPS, START_TOLERANCE))
         return max(found, key=lambda own: own.slope.log_likelihood).point
 
     def solve(self, size: int, n_init: int, max_iter: int, tol: float) -> Solution:
