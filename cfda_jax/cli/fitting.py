@@ -121,7 +121,10 @@ def write_mixture(model: MarkovMixture, results: Results) -> None:
     }
     if model._membership:
         results.add_rows("membership.csv", effects := model.membership_effects_)
-        results.say(effects.to_string(float_format="{:.4g}".format), membership=tables.records(effects))
+        text = (
+            effects.to_string(float_format="{:.4g}".format) if len(effects) else "One cluster has no odds to explain."
+        )
+        results.say(text, membership=tables.records(effects))
     results.say(model._headline(), n_paths=model.n_paths_, states=list(model.states_), **facts)
 
 

@@ -391,5 +391,7 @@ class MarkovMixture(MixtureScores):
         return markov_mixture(n, *chains, **law, random_state=random_state, return_labels=return_labels)
 
     def _headline(self) -> str:
+        if self.n_clusters_ == 1:
+            return f"{self.n_paths_:,} paths in 1 cluster"
         shares = ", ".join(f"{weight:.1%}" for weight in self.weights_)
         return f"{self.n_paths_:,} paths in {self.n_clusters_} clusters, with the estimated shares {shares}"
