@@ -32,7 +32,8 @@ def _strongest(model: Predictor) -> str:
                 f"time in {show(model.states_[code])} around {time_text(times[time], model._scale)} {word} it most"
             )
     subject = f"the chance of {show(model._score_names[0])}" if hasattr(model, "classes_") else "the prediction"
-    return f"As for {subject}, {joined(parts)}. These are associations, which need not be causes."
+    weighed = "That weighs each effect by how far individuals differ in being in the state."
+    return f"As for {subject}, {joined(parts)}. {weighed} These are associations, which need not be causes."
 
 
 def findings(model: Predictor, outcome: str, skill: Skill) -> Iterator[str]:
