@@ -81,8 +81,13 @@ def study(estimate: Callable[[cf.Trajectories], np.ndarray], design: str, repeat
 
 
 def main(names: list[str]) -> None:
-    for estimate, designs, repeats in (effects, DESIGNS, 300), (shares, DESIGNS, 300), (eigenvalues, ["both"], 100):
-        for design in designs if estimate.__name__ in names else ():
+    cohorts = {
+        effects: {"arm": 300, "birth": 1000, "both": 300},
+        shares: dict.fromkeys(DESIGNS, 300),
+        eigenvalues: {"both": 100},
+    }
+    for estimate, designs in cohorts.items():
+        for design, repeats in designs.items() if estimate.__name__ in names else ():
             table = study(estimate, design, repeats)
             low, mean, high = table["coverage"].agg(["min", "mean", "max"])
             print(f"{estimate.__name__}, {design}: bias at most {table['bias'].abs().max():.2f} errors; ", end="")
