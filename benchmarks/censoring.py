@@ -24,7 +24,8 @@ def first_call(censored: bool) -> float:
     """As many paths, states and jumps as in the care data, with follow-up of up to 50 months."""
     ends = np.random.default_rng(0).uniform(1, 50, 2929)
     paths = cf.simulate.markov(2929, (1 - np.eye(4)) / 3, 0.2, ends, random_state=0)
-    return once(partial(cf.OptimalEncoding(cf.BSpline(10), 10).fit, paths.censor(36) if censored else paths.cut(36)))
+    paths = paths.censor(36) if censored else paths.cut(36, prolong="all")
+    return once(partial(cf.OptimalEncoding(cf.BSpline(10), 10).fit, paths))
 
 
 def in_new_process(censored: bool) -> float:

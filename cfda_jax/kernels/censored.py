@@ -45,7 +45,7 @@ def no_tables(clocks: Clocks, count: int = 1) -> Tables:
 
 def _add_weighted(tables: Tables, paths: Paths, weights: Float[Array, "path kind"], clocks: Clocks) -> Tables:
     events = events_of(paths, clocks.chain)
-    flows = add_flows(tables.flows, events, events.leaving[..., None] * weights, clocks.chain.coding)
+    flows = add_flows(tables.flows, events, events.leaving[..., None] * weights)
     return Tables(tables.weight + weights.sum(axis=0), flows, add_pairs(tables.pairs, paths, weights, clocks.landmarks))
 
 

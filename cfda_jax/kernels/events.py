@@ -3,7 +3,9 @@
 Paths run along the last axis here, so that a record's neighbour is a whole row.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,8 @@ from cfda_jax.data.packed import Coding, Paths, as_padded
 from cfda_jax.data.padded import Padded
 from cfda_jax.kernels.steps import Steps
 from cfda_jax.pytrees import Leaf
+
+T = TypeVar("T")
 
 
 def previous(rows: Array, first: float) -> Array:
@@ -116,15 +120,26 @@ def _carrying(events: Events, log_weights: Float[Array, "time process state"]) -
     return events._replace(leaving=previous(after, 1), entering=after)
 
 
-def events_of(paths: Paths, clock: Clock) -> Events:
-    """What happens between two ticks counts as one change, so a sojourn of no length is skipped."""
+def _stored(function: Callable[[Paths, Clock], T], paths: Paths, clock: Clock) -> T:
+    """A branch that is always taken makes XLA store the result, where it would work it out anew for each use."""
+    find = partial(jax.jit(function), paths, clock)
+    return jax.lax.cond(clock.steps.ticks.count > 0, find, lambda: jax.tree.map(jnp.zeros_like, find()))
+
+
+def _on_clock(paths: Paths, clock: Clock) -> tuple[Course, Int[Array, "record path"]]:
     course = course_of(paths, clock.coding)
-    unknown = clock.coding.n_own
     cells = clock.steps.ticks.at_or_after(course.times)
+    return course, cells if clock.cells is None else jnp.asarray(clock.cells)[cells]
+
+
+def _events(paths: Paths, clock: Clock) -> Events:
+    course, cells = _stored(_on_clock, paths, clock)
+    unknown = clock.coding.n_own
     last = clock.steps.ticks.count - 1
     times = jnp.asarray(clock.steps.times)
     if clock.chosen is not None and clock.cells is not None:
-        cells, last, times = clock.cells[cells], clock.cells[last], times[clock.chosen]
+        last = clock.cells[last]
+        times = times[clock.chosen]
 
     now = _states_at_ticks(course, cells, times, clock)
     closes = course.is_end | (jnp.diff(cells, axis=0, append=cells[-1:]) != 0)
@@ -139,5 +154,10 @@ def events_of(paths: Paths, clock: Clock) -> Events:
     sources = jnp.where(is_real, jnp.where(lost, now, before), unknown)
     targets = jnp.where(is_real & ~lost, now, unknown)
     ones = jnp.ones_like(course.times)
-    events = Events(cells + (lost & is_real), course.processes, sources, targets, ones, ones)
+    return Events(cells + (lost & is_real), course.processes, sources, targets, ones, ones)
+
+
+def events_of(paths: Paths, clock: Clock) -> Events:
+    """What happens between two ticks counts as one change, so a sojourn of no length is skipped."""
+    events = _stored(_events, paths, clock)
     return events if clock.log_weights is None else _carrying(events, clock.log_weights)

@@ -48,11 +48,10 @@ def add_flows(
     table: Float[Array, "step process source target kind"],
     events: Events,
     amounts: Float[Array, "slot path kind"],
-    coding: Coding,
 ) -> Array:
-    flat = table.reshape(-1, table.shape[-1])
-    places = jnp.where(events.is_real, events.places(coding), len(flat))
-    return flat.at[places].add(amounts, mode="drop").reshape(table.shape)
+    # Flattening the table for a single index would make XLA copy all of it for each tile.
+    steps = jnp.where(events.is_real, events.steps, len(table))
+    return table.at[steps, events.processes, events.sources, events.targets].add(amounts, mode="drop")
 
 
 def scales_of(log_weights: Float[Array, "*batch state"]) -> Float[Array, "*batch state+1"]:
@@ -79,7 +78,7 @@ class Tally(NamedTuple):
 def _add_tally(table: Array, paths: Paths, clock: Clock) -> Array:
     events = events_of(paths, clock)
     amounts = jnp.stack(jnp.broadcast_arrays(events.leaving * paths.weights, paths.weights > 0), axis=-1)
-    return add_flows(table, events, amounts, clock.coding)
+    return add_flows(table, events, amounts)
 
 
 def _as_tally(table: Array, clock: Clock) -> Tally:

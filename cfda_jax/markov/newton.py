@@ -14,6 +14,9 @@ STEPS_PER_ROUND = 40
 LONGEST_STEP = 2.0
 # In log-likelihood, with weights that average 1.
 TOLERANCE = 1e-9
+UNSEEN_GAIN = 1e-6
+# A gain below this share of the log-likelihood is lost in rounding.
+ROUNDING = 1e-13
 # The information below which a direction is not determined: its error would be 100 on a log scale.
 FLAT = 1e-4
 
@@ -129,6 +132,7 @@ def maximum_of(
     """`information` is a cheap guess of that at the start."""
     here = slope_at(point)
     trace = [float(here.log_likelihood)]
+    tolerance = max(tolerance, ROUNDING * abs(here.log_likelihood))
     for done in range(0, max_steps, STEPS_PER_ROUND):
         n_steps = min(STEPS_PER_ROUND, max_steps - done)
         point, here, heights = climb(slope_at, point, here, _inverse(information), n_steps, tolerance)
@@ -138,12 +142,9 @@ def maximum_of(
         sizes, directions = np.linalg.eigh(information)
         gain = ((here.gradient @ directions) ** 2 / sizes.clip(FLAT / 100)).sum()
         at_saddle = sizes[0] < -_least(sizes)
-        if gain < max(tolerance, TOLERANCE * 1e-4 * abs(here.log_likelihood)) and not at_saddle:
-            # One step of Newton's gives the last digits, which barely show in the likelihood.
-            if found := _uphill(slope_at, point, here, Uncertainty.of(information).covariance @ here.gradient):
-                point = point + found[0]
-                here = found[1]
-                trace[-1] = float(here.log_likelihood)
+        if gain < tolerance and not at_saddle:
+            # One step of Newton's gives the last digits, if it is too short to show in the likelihood.
+            point = point + (gain < UNSEEN_GAIN) * Uncertainty.of(information).covariance @ here.gradient
             return Maximum(point, here.log_likelihood, information, True, np.array(trace))
         upturned = directions[:, 0] * np.copysign(1, directions[:, 0] @ here.gradient)
         if at_saddle and (found := _uphill(slope_at, point, here, upturned)):

@@ -284,6 +284,7 @@ FLAGGED = [
         "id,time,cause,g\n1,1,b,x\n1,1,c,x\n2,4,no,y\n3,2,b,y\n",
         "--censored no --initial a --value-labels --drop-instants --censor 4 --absorbing b,c --censor-depends-on g",
     ),
+    ("id,time,state,dose\n1,0,a,1\n1,1,b,2\n1,4,b,2\n2,0,a,3\n2,4,a,1\n", "--changing dose"),
     (PLAIN, "--sheet second"),
 ]
 

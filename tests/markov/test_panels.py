@@ -119,6 +119,7 @@ def test_all_cases_together_against_every_route(everything):
     assert model.score(some) * len(some) == pytest.approx(total, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_weights_units_and_streams(everything):
     paths, model = everything
     events = paths.to_events().assign(dose=paths.changing["dose"].to_numpy(), w=lambda table: 1 + table["id"] % 2)
