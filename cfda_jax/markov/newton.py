@@ -15,6 +15,8 @@ LONGEST_STEP = 2.0
 # In log-likelihood, with weights that average 1.
 TOLERANCE = 1e-9
 UNSEEN_GAIN = 1e-6
+# Of the parameters, which are logarithms.
+PRECISION = 1e-6
 # A gain below this share of the log-likelihood is lost in rounding.
 ROUNDING = 1e-13
 # The information below which a direction is not determined: its error would be 100 on a log scale.
@@ -143,8 +145,10 @@ def maximum_of(
         gain = ((here.gradient @ directions) ** 2 / sizes.clip(FLAT / 100)).sum()
         at_saddle = sizes[0] < -_least(sizes)
         if gain < tolerance and not at_saddle:
-            # One step of Newton's gives the last digits, if it is too short to show in the likelihood.
-            point = point + (gain < UNSEEN_GAIN) * Uncertainty.of(information).covariance @ here.gradient
+            # With few events the likelihood is too flat to show the last digits, which a step of Newton's gives.
+            last_step = Uncertainty.of(information).covariance @ here.gradient
+            if gain < UNSEEN_GAIN and np.abs(last_step).max() > PRECISION:
+                point = point + last_step
             return Maximum(point, here.log_likelihood, information, True, np.array(trace))
         upturned = directions[:, 0] * np.copysign(1, directions[:, 0] @ here.gradient)
         if at_saddle and (found := _uphill(slope_at, point, here, upturned)):
