@@ -69,6 +69,7 @@ def test_every_reference_file_is_described(run, name, flags, count, spent):
     assert spent.items() <= facts["time_spent"].items()
 
 
+@pytest.mark.slow
 def test_mfpca_with_a_report(run, tmp_path):
     facts = run(
         "mfpca --id cons,samp --state attribute --basis step:20 --group samp", reference("data/orange_juice_tcata.csv")
@@ -209,6 +210,7 @@ def test_the_compilation_cache(writable, tmp_path):
         assert ("cache" in done.stderr, entry.stat().st_size > 100) == (False, True)
 
 
+@pytest.mark.slow
 def test_censoring_uses_everyone_and_is_remembered(run):
     facts = run("encode --censor 36 --bootstrap 5 --components 2", reference("data/care.csv"))
     scores = pd.read_csv("results/scores.csv")

@@ -60,6 +60,7 @@ def test_resamples_in_a_subspace_have_the_errors_of_the_individual_bootstrap(kin
         np.testing.assert_allclose(found, 1, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_single_jumps_streams_and_later_batches_share_their_resamples(monkeypatch):
     paths = cf.simulate.discharge_letters(12_000).warp_time(np.log1p).cut(18.5)
     model = cf.CategoricalMFPCA(cf.BSpline(6), 2, n_bootstrap=500, random_state=0)
@@ -77,6 +78,7 @@ def test_single_jumps_streams_and_later_batches_share_their_resamples(monkeypatc
 
 
 @pytest.mark.filterwarnings("ignore:The eigenvalues of")
+@pytest.mark.slow
 def test_directions_where_nobody_was_do_not_shape_the_bands():
     paths = cf.simulate.discharge_letters(30_000).warp_time(np.log1p).cut(18.5)
     model = cf.OptimalEncoding(cf.BSpline(10), 4, 200, random_state=0)

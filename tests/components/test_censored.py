@@ -97,6 +97,7 @@ def test_weights_streams_and_files(paths, tmp_path):
     assert ((model.score_errors(paths) == 0).all(axis=1) >= (paths.observed == 1)).all()
 
 
+@pytest.mark.slow
 def test_predictions_are_the_moments_of_all_completions():
     table = study.whole_cohort(500, False, np.random.default_rng(0)).to_wide([0, 3, 6, 9, 12])
     whole = cf.Trajectories.from_wide(table)
@@ -135,6 +136,7 @@ def reweighted(paths, weights):
 @pytest.mark.parametrize(
     "model", [cf.OptimalEncoding(cf.BSpline(8), 3), cf.CategoricalMFPCA(cf.Step(3), 2, "variance")]
 )
+@pytest.mark.slow
 def test_influence_is_the_slope_of_a_refit(paths, model):
     direction = np.random.default_rng(0).normal(size=len(paths))
     lower, upper = (clone(model).fit(reweighted(paths, 1 + step * direction)).eigenvalues_ for step in (-1e-4, 1e-4))

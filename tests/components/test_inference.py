@@ -91,6 +91,7 @@ def test_the_correlation_ratio_is_that_of_an_analysis_of_variance():
 
 
 @pytest.mark.parametrize("design", ["plain", "censored"])
+@pytest.mark.slow
 def test_copies_of_a_channel_multiply_the_eigenvalues(design):
     paths = (
         cf.simulate.birth_death(2000, 0) if design == "plain" else groups.cohort(design, np.random.default_rng(0), 2000)

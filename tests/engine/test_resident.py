@@ -27,6 +27,7 @@ def results(paths):
 
 
 @pytest.mark.parametrize("make", [lambda: cohort(300, weighted=True), lambda: letters(12_000)], ids=["busy", "letters"])
+@pytest.mark.slow
 def test_a_cohort_on_the_device_gives_the_same_results_each_time(make):
     paths = make()
     resident = paths.to_device()

@@ -48,6 +48,7 @@ def assert_same_models(found, expected, names=FITTED, tolerance=1e-10):
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
+@pytest.mark.slow
 def test_a_streamed_fit_is_the_fit_in_memory(table, expected, suffix, tmp_path):
     for number, rows in enumerate(np.array_split(np.arange(len(table)), 11)):
         getattr(table.iloc[rows], f"to_{suffix}")(tmp_path / f"part-{number}.{suffix}", index=False)
@@ -140,6 +141,7 @@ def test_two_processes_with_unequal_shares_and_devices(table, expected, tmp_path
     assert_same_with_covariates(tmp_path, table)
 
 
+@pytest.mark.slow
 def test_bad_data_in_one_process_ends_both(table, tmp_path):
     (first, status), (second, other) = run_two(
         table.assign(time=table["time"].mask(table.index == table.index[-1])), tmp_path, "sound"

@@ -105,6 +105,7 @@ def test_markov_statistics_are_the_descriptive_ones():
 
 
 @pytest.mark.parametrize("sojourn", ["exponential", "gamma", "lognormal"])
+@pytest.mark.slow
 def test_the_mixture_likelihood_and_em_are_differentiable(sojourn):
     paths, rng = two_chains(40, end=2.0), np.random.default_rng(0)
     start = cf.kernels.MixtureParameters(*(np.array(own, float) for own in TWO_CHAINS.values()), np.full((2, 4), 1.3))

@@ -138,6 +138,7 @@ def test_weights_units_and_streams(everything):
         assert_close(second, by_hessian, 0.15)
 
 
+@pytest.mark.slow
 def test_the_kernel_with_misclassification_and_its_gradient(x64):
     paths = paths_of("0 a, 1 b, 1.5 a, 2 c; 0 a, 0.7 a; 0 b, 2 a, 2.5 b")
 

@@ -61,6 +61,7 @@ def plain_joint(model, paths):
 
 
 @pytest.mark.filterwarnings("ignore:In these data")
+@pytest.mark.slow
 def test_irregular_visits_with_dated_deaths():
     rng = np.random.default_rng(0)
     slow, fast = (study.patients("plain", 300, rng, size).to_events() for size in (6, 12))
@@ -87,6 +88,7 @@ def test_membership(two):
     assert model.score(paths) * len(paths) == pytest.approx(model.log_likelihood_)
 
 
+@pytest.mark.slow
 def test_weights_units_and_streams(two):
     paths = two[0][:1500]
     wide = paths.to_wide(range(16))

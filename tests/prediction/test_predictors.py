@@ -92,6 +92,7 @@ def test_a_unit_stays_together(kind):
 
 
 @pytest.mark.parametrize(("kind", "y"), [(cf.EncodingRegressor, NUMBERS), (cf.EncodingClassifier, CLASSES)])
+@pytest.mark.slow
 def test_every_way_to_give_the_outcomes(kind, y):
     paths, model = PATHS.with_covariates({"y": y}), kind(BASIS, formula="x")
     expected = clone(model).fit(paths, y).coefficients_

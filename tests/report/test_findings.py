@@ -32,6 +32,7 @@ def test_distinct_components_are_interpreted(care):
     assert re.findall(r"(PC\d) explains \S+ of the variance. It contrasts", text) == ["PC1", "PC2", "PC3"]
 
 
+@pytest.mark.slow
 def test_the_clusters_of_a_censored_cohort_give_their_observed_shares():
     paths = follow_up.censored(follow_up.cohort("arm", 600, np.random.default_rng(0)), "treated")
     model = cf.OptimalEncoding(cf.Step(4), 2).fit(paths)
