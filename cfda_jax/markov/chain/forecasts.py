@@ -32,7 +32,9 @@ def times_until(runner: Runner, starts: np.ndarray, end: float) -> Forecast:
 def mean_passages(runner: Runner, flows: np.ndarray, starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """By first state, the mean time until a target is reached. It is infinite unless that is certain."""
     flows = flows * ~targets[:, None]
-    is_sure = ~(reaches(flows[-1] > 0) & ~reaches(flows[-1] > 0)[:, targets].any(axis=1)).any(axis=1)
+    leads_to = reaches(flows[-1] > 0)
+    is_dead_end = ~leads_to[:, targets].any(axis=1)
+    is_sure = ~(leads_to & is_dead_end).any(axis=1)
     times = runner.solve(times_to_absorption, flows, starts, ~targets, is_sure, side=0, effort=Effort.SOME)
     for own in flows[:-1][np.diff(starts) > 0][::-1]:
         is_sure = ~(reaches(own > 0) & ~is_sure).any(axis=1)
