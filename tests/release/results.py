@@ -75,6 +75,31 @@ def chain(paths, **options):
     return [model.log_likelihood_, model.generator_, model.generator_errors_, model.hazard_ratios()]
 
 
+def mixture(paths, **options):
+    model = cf.MarkovMixture(2, n_init=3, random_state=0, **options).fit(paths)
+    return [model.log_likelihood_, model.weights_, model.rates_, model.shapes_, model.predict_proba(paths)[:12]]
+
+
+def two_speeds(n, **options):
+    rates = [[0.6, 0.9, 0.5, 0], [3, 4, 2, 0]]
+    paths = cf.simulate.markov_mixture(n, [0.6, 0.4], [ILLNESS] * 2, rates, 6, random_state=0, **options)
+    return paths.with_covariates({"x": np.arange(n) % 5})
+
+
+def outcome_of(paths):
+    return cf.describe.time_spent(paths).iloc[:, 0].to_numpy() + np.sin(np.arange(len(paths)) ** 2.0)
+
+
+def regressor(paths):
+    model = cf.EncodingRegressor(cf.BSpline(5), formula="x").fit(paths, outcome_of(paths))
+    return [model.penalty_, model.effect(TIMES), model.predict(paths)[:12]]
+
+
+def classifier(paths):
+    model = cf.EncodingClassifier(cf.BSpline(5), formula="x").fit(paths, np.digitize(outcome_of(paths), [1, 2]))
+    return [model.penalty_, model.effect(TIMES), model.predict_proba(paths)[:12]]
+
+
 CASES = {
     "small encoding": lambda: components(encoding(20), whole(300)),
     "smoothed encoding of a survey": lambda: components(encoding(20, smoothing="auto"), whole(300, survey=True)),
@@ -89,6 +114,13 @@ CASES = {
     "censored regression of a survey": lambda: regression(cut_short(600, survey=True)),
     "chain": lambda: chain(cut_short(600)),
     "chain from the visits of a survey": lambda: chain(visited(600), observation="visits"),
+    "mixture": lambda: mixture(two_speeds(600)),
+    "mixture with membership": lambda: mixture(two_speeds(600), membership="x"),
+    "Weibull mixture": lambda: mixture(two_speeds(600), sojourn="weibull"),
+    "regressor": lambda: regressor(whole(600)),
+    "censored regressor": lambda: regressor(cut_short(600)),
+    "classifier": lambda: classifier(whole(600)),
+    "censored classifier of a survey": lambda: classifier(cut_short(600, survey=True)),
 }
 
 

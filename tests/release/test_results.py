@@ -9,10 +9,14 @@ from support import assert_close
 
 HERE = Path(__file__).parent
 RESULTS = runpy.run_path(str(HERE / "results.py"))
-RELEASED = json.loads((HERE / "results" / "8054dcb.json").read_text())
+RELEASES = [json.loads(path.read_text()) for path in sorted(HERE.glob("results/*.json"))]
 
 
 @pytest.mark.parametrize("name", RESULTS["CASES"])
 def test_results_are_the_released_ones(name):
-    for found, released in zip(RESULTS["results_of"](name), RELEASED[name], strict=True):
-        assert_close(found, released, 1e-8)
+    today = RESULTS["results_of"](name)
+    recorded = [release[name] for release in RELEASES if name in release]
+    assert recorded
+    for results in recorded:
+        for found, released in zip(today, results, strict=True):
+            assert_close(found, released, 1e-8)
