@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test slow old-pandas lint manual docs pictures wheel bench
+.PHONY: install demo test slow pinned old-pandas lint manual docs pictures wheel bench
 
 install: .venv/installed
 
@@ -18,6 +18,9 @@ test: install
 
 slow: install
 	$(BIN)/python -m pytest -q -n 2 -m slow
+
+pinned: install
+	$(BIN)/python -m pytest -q -n 2 -m pinned
 
 lint: install
 	$(BIN)/ruff check .

@@ -26,6 +26,7 @@ plugins:
 nav:
   - Start: index.md
   - guide.md
+  - workflow-logs.md
   - input-formats.md
   - command-line.md
   - from-r.md

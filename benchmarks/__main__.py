@@ -13,6 +13,7 @@ SUITES = (
     "prediction",
     "tools",
     "reading",
+    "logs",
     "stream",
     "curves",
     "against",

@@ -1,4 +1,4 @@
-"""The working tree beside another commit, in turn in one run: `make bench AGAINST=8054dcb JOBS="fit chain"`."""
+"""The working tree beside another commit, in turn in one run: `make bench AGAINST=0474765 JOBS="fit chain"`."""
 
 import io
 import os

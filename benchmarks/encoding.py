@@ -14,8 +14,8 @@ from benchmarks.measure import LETTERS, busy, compare, in_grams, in_turn, on_log
 from cfda_jax.components import solving
 from cfda_jax.engine import buckets
 from cfda_jax.engine.runner import Runner
-from cfda_jax.kernels import sums
-from cfda_jax.kernels.spectrum import Metric
+from cfda_jax.kernels.components import sums
+from cfda_jax.kernels.components.spectrum import Metric
 
 
 def beside_numpy(name: str, paths: cf.Trajectories, n_basis: int, most: float) -> None:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -16,7 +17,8 @@ from benchmarks.measure import busy, host_share, on_log_time, once
 from benchmarks.studies import censoring
 from benchmarks.studies.markov import patients, visit_model
 
-RELEASE = "8054dcb"
+RELEASE = "0474765"
+REFERENCE = Path(os.environ.get("CFDA_JAX_REFERENCE") or Path(__file__).resolve().parents[2] / "shared/reference")
 Work = Callable[[], object]
 
 
@@ -48,8 +50,13 @@ def reading() -> Work:
     return partial(cf.read, "letters.parquet")
 
 
-def mixture(sojourn: str = "exponential", n_clusters: int | range = 4) -> Work:
-    return partial(cf.MarkovMixture(n_clusters, sojourn, random_state=0).fit, letters())
+@cache
+def held_letters() -> cf.Trajectories:
+    return on_device(letters())
+
+
+def mixture(sojourn: str = "exponential", n_clusters: int | range = 4, paths: cf.Trajectories | None = None) -> Work:
+    return partial(cf.MarkovMixture(n_clusters, sojourn, random_state=0).fit, letters() if paths is None else paths)
 
 
 def care_like() -> cf.Trajectories:
@@ -72,14 +79,55 @@ def regression() -> Work:
 
 
 def visits() -> Work:
-    return partial(visit_model().fit, on_device(patients(100_000, np.random.default_rng(0))))
+    return partial(visit_model().fit, on_device(patients(30_000, np.random.default_rng(0))))
 
 
-def command() -> Work:
+def command(*words: object, is_first: bool = False) -> Work:
+    """A whole process. A first run finds no compiled programs on the disk."""
+
+    def run() -> bytes:
+        with tempfile.TemporaryDirectory() as empty:
+            folder = empty if is_first else str(Path.cwd())
+            settings = {"XDG_CACHE_HOME": folder, "JAX_ENABLE_COMPILATION_CACHE": "true"}
+            line = [sys.executable, "-m", "cfda_jax", *map(str, words)]
+            return subprocess.check_output(line, env=os.environ | settings, stderr=subprocess.DEVNULL)
+
+    return run
+
+
+def encode_command() -> Work:
     logged().to_events().to_parquet("logged.parquet")
-    words = [sys.executable, "-m", "cfda_jax", "encode", "logged.parquet", "--components=10", "--no-report"]
-    settings = {"XDG_CACHE_HOME": str(Path.cwd()), "JAX_ENABLE_COMPILATION_CACHE": "true"}
-    return partial(subprocess.check_output, words, env=os.environ | settings)
+    return command("encode", "logged.parquet", "--components=10", "--no-report")
+
+
+def describe_command(is_first: bool) -> Work:
+    """The log is first written as a plain table, which every release can read."""
+    return command("describe", plain_log("hospital_billing.rda"), "--censor=730", is_first=is_first)
+
+
+def mixture_command(is_first: bool) -> Work:
+    return command("mixture", plain_log("helpdesk.xes.gz"), "--clusters=1-6", is_first=is_first)
+
+
+def plain_log(name: str) -> str:
+    script = "import sys, cfda_jax as cf; cf.read(sys.argv[1], unit='days', missing_id='drop').to_events()"
+    script += ".iloc[:, :3].to_csv(sys.argv[2], header=['id', 'time', 'state'], index=False)"
+    here = {"PYTHONPATH": str(Path(__file__).resolve().parents[1])}
+    words = [
+        sys.executable,
+        "-W",
+        "ignore",
+        "-c",
+        script,
+        REFERENCE / "data" / name,
+        table := f"{name.split('.')[0]}.csv",
+    ]
+    subprocess.run(words, env=os.environ | here, check=True)
+    return table
+
+
+def censored_care() -> Work:
+    return encoding(cf.read(REFERENCE / "data/care.csv").censor(36), 100)
 
 
 class Job(NamedTuple):
@@ -94,27 +142,32 @@ class Job(NamedTuple):
 
 
 JOBS = {
-    "fit": Job(lambda: encoding(resident()), rounds=15, most=0.75, host=0.2),
-    "transform": Job(lambda: partial(encoding(resident())().transform, resident()), rounds=15, most=0.9, host=0.25),
-    "mfpca": Job(lambda: partial(cf.CategoricalMFPCA(None, 10).fit, resident()), most=0.9, host=0.25),
-    "1000-resamples": Job(lambda: encoding(resident(), 1000), rounds=5, most=0.9, host=0.25),
-    "plain-fit": Job(lambda: encoding(logged()), rounds=15, most=1.25, host=0.5),
-    "busy": Job(lambda: encoding(on_device(busy(100_000, 6))), most=0.9, host=0.2),
-    "200-states": Job(lambda: encoding(busy(50_000, 200)), rounds=3, most=1.25, host=0.5),
-    "small-resamples": Job(lambda: encoding(care_like(), 200), most=1.25),
+    "first-censored-care": Job(censored_care, cold=True, rounds=3, most=0.7),
+    "first-describe": Job(lambda: describe_command(True), cold=True, rounds=1, most=0.75),
+    "cached-describe": Job(lambda: describe_command(False), rounds=1, most=0.5),
+    "first-mixture-command": Job(lambda: mixture_command(True), cold=True, rounds=1, most=0.5),
+    "cached-mixture-command": Job(lambda: mixture_command(False), rounds=1, most=0.7),
     "first-fit": Job(lambda: encoding(logged()), cold=True, rounds=3, most=2, against="fa5db80"),
     "first-small-fit": Job(lambda: encoding(care_like()), cold=True, rounds=3, most=2, against="fa5db80"),
-    "cached-command": Job(command, rounds=3, most=1.25),
-    "aalen-johansen": Job(lambda: partial(cf.AalenJohansen().fit, cut_short()), most=1, host=0.3),
-    "censored-fit": Job(lambda: encoding(cut_short()), most=1, host=0.3),
-    "censored-transform": Job(lambda: partial(encoding(cut_short())().transform, cut_short()), most=1, host=0.3),
-    "regression": Job(regression, most=1, host=0.4),
-    "visits": Job(visits, rounds=1, most=0.4, host=0.3),
-    "chain": Job(lambda: partial(cf.MarkovChain().fit, letters())),
-    "mixture": Job(mixture, rounds=3),
+    "cached-command": Job(encode_command, rounds=3),
+    "fit": Job(lambda: encoding(resident()), rounds=15, most=0.8, host=0.2),
+    "transform": Job(lambda: partial(encoding(resident())().transform, resident()), rounds=15, host=0.25),
+    "mfpca": Job(lambda: partial(cf.CategoricalMFPCA(None, 10).fit, resident()), host=0.25),
+    "1000-resamples": Job(lambda: encoding(resident(), 1000), rounds=5, most=0.8, host=0.2),
+    "plain-fit": Job(lambda: encoding(logged()), rounds=15, host=0.5),
+    "busy": Job(lambda: encoding(on_device(busy(100_000, 6))), host=0.2),
+    "200-states": Job(lambda: encoding(busy(50_000, 200)), rounds=3, host=0.5),
+    "small-resamples": Job(lambda: encoding(care_like(), 200)),
+    "aalen-johansen": Job(lambda: partial(cf.AalenJohansen().fit, cut_short()), most=0.7, host=0.3),
+    "censored-fit": Job(lambda: encoding(cut_short()), host=0.3),
+    "censored-transform": Job(lambda: partial(encoding(cut_short())().transform, cut_short()), host=0.3),
+    "regression": Job(regression, host=0.4),
+    "visits": Job(visits, rounds=3, most=0.6, host=0.25),
+    "chain": Job(lambda: partial(cf.MarkovChain().fit, held_letters()), most=0.5, host=0.4),
+    "mixture": Job(lambda: mixture(paths=held_letters()), rounds=3, most=0.7, host=0.25),
     "lognormal": Job(lambda: mixture("lognormal"), rounds=1),
     "gamma": Job(lambda: mixture("gamma"), rounds=1),
-    "weibull": Job(lambda: mixture("weibull"), rounds=1),
+    "weibull": Job(lambda: mixture("weibull", paths=letters()[:100_000]), rounds=1, most=1, against="8054dcb"),
     "search": Job(lambda: mixture(n_clusters=range(1, 9)), cold=True, rounds=1),
     "read": Job(reading),
 }

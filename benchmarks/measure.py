@@ -42,11 +42,14 @@ def in_turn(work: Callable[[], Any], other: Callable[[], Any], repeats: int = 7)
 
 
 def _xla_seconds() -> float:
-    """The processor time of the threads that have XLA in their names. They last as long as the process."""
+    """The processor time of XLA's threads, which last as long as the process. The one that launches has no name."""
     total = 0
+    unnamed = Path("/proc/self/comm").read_text()
+    of_python = {str(thread.native_id) for thread in threading.enumerate()}
     for task in Path("/proc/self/task").iterdir():
         with suppress(FileNotFoundError, ProcessLookupError):
-            if "XLA" in (task / "comm").read_text():
+            name = (task / "comm").read_text()
+            if "XLA" in name or (name == unnamed and task.name not in of_python):
                 total += int((task / "schedstat").read_text().split()[0])
     return total / 1e9
 

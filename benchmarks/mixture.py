@@ -7,7 +7,7 @@ import cfda_jax as cf
 from benchmarks import baselines
 from benchmarks.measure import compare, gram, once, peak_memory, report, warm
 from cfda_jax.engine.runner import Runner
-from cfda_jax.markov.mixture.anderson import point_of
+from cfda_jax.kernels.markov.em import point_of
 from cfda_jax.markov.mixture.search import MixtureSearch, parameter_space
 from cfda_jax.markov.mixture.solvers import solve_by_em
 

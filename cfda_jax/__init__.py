@@ -1,7 +1,11 @@
 """Categorical functional data analysis on JAX."""
 
 import importlib
+import sys
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
+
+from cfda_jax.imports import IMPORTING
 
 if TYPE_CHECKING:
     from cfda_jax import curves, describe, kernels, plot, simulate
@@ -12,12 +16,12 @@ if TYPE_CHECKING:
     from cfda_jax.basis.step import Step
     from cfda_jax.clustering.stability import cluster_stability
     from cfda_jax.clustering.ward import Ward
+    from cfda_jax.cohort.trajectories import Trajectories
     from cfda_jax.components.encoding import OptimalEncoding
     from cfda_jax.components.learning import learn_basis, learn_knots
     from cfda_jax.components.mfpca import CategoricalMFPCA
     from cfda_jax.data.packed import Packed
     from cfda_jax.data.padded import Padded
-    from cfda_jax.data.trajectories import Trajectories
     from cfda_jax.engine.compute import Compute
     from cfda_jax.errors import DataError, DataWarning
     from cfda_jax.io.read import read
@@ -86,7 +90,7 @@ _HOMES = {
     "Polynomial": "basis.polynomial",
     "StateRegression": "regression.state_regression",
     "Step": "basis.step",
-    "Trajectories": "data.trajectories",
+    "Trajectories": "cohort.trajectories",
     "Ward": "clustering.ward",
     "cluster_stability": "clustering.stability",
     "learn_basis": "components.learning",
@@ -101,9 +105,14 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
+        with IMPORTING:
+            module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
         globals()[name] = getattr(module, name) if name in _HOMES else module
         return globals()[name]
+
+    # The pickled cohorts of earlier releases look for their class in this module.
+    _former_home = sys.modules["cfda_jax.data.trajectories"] = ModuleType("cfda_jax.data.trajectories")
+    _former_home.__getattr__ = __getattr__
 
 
 def __dir__() -> list[str]:

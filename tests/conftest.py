@@ -15,7 +15,6 @@ from support import reference
 import cfda_jax as cf
 from cfda_jax.engine import runner
 from cfda_jax.engine.compiling import Effort, call_compiled, compiler_options
-from cfda_jax.markov.mixture import likelihood
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -32,8 +31,7 @@ def compile_quickly():
         os.environ["XLA_FLAGS"] = (
             f"{flags} --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
         )
-    for module in (runner, likelihood):
-        module.compiler_options = lambda effort, device: compiler_options(Effort.LEAST, device)
+    runner.compiler_options = lambda effort, device: compiler_options(Effort.LEAST, device)
 
 
 def pytest_configure(config):
@@ -45,12 +43,21 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    # Most of the tests' time goes into compiling for small data. The manual's examples run as users' code does.
-    if config.getoption("markexpr") != "manual":
+    # Most of the tests' time goes into compiling for small data. These two sets compile as users' code does.
+    if config.getoption("markexpr") not in ("manual", "pinned"):
         compile_quickly()
     # A warning that a test does not expect is a failure.
     for category in ("cfda_jax.errors.DataWarning", "RuntimeWarning", "sklearn.exceptions.ConvergenceWarning"):
         config.addinivalue_line("filterwarnings", f"error::{category}")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Those in tests/release are pinned, and so is each test that reads the peers' answers."""
+    for item in items:
+        code = getattr(getattr(item, "function", None), "__code__", None)
+        if item.path.parent.name == "release" or (code and "answers" in code.co_names):
+            item.add_marker(pytest.mark.pinned)
 
 
 @pytest.fixture(autouse=True)
@@ -83,8 +90,7 @@ def launches(monkeypatch):
         found.append(SimpleNamespace(function=function, shapes=shapes, sent=sent, given=given))
         return result
 
-    for module in ("engine.runner", "markov.mixture.likelihood"):
-        monkeypatch.setattr(f"cfda_jax.{module}.call_compiled", recorded)
+    monkeypatch.setattr(runner, "call_compiled", recorded)
     return found
 
 

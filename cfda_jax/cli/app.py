@@ -57,10 +57,10 @@ def removed_from_cache(warning: str) -> bool:
 
 
 def _run(arguments: Namespace, command_line: str, said: list[str]) -> "Results":
-    if arguments.command != "describe":
-        if arguments.device == "cpu" and "jax" not in sys.modules:
-            # JAX would otherwise start on every GPU, and take most of its memory.
-            os.environ["JAX_PLATFORMS"] = "cpu"
+    if arguments.device == "cpu" and "jax" not in sys.modules:
+        # JAX would otherwise start on every GPU, and take most of its memory.
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    if arguments.command != "describe" or arguments.censor is not None:
         keep_compilations()
     from cfda_jax.cli.commands import run
 
@@ -68,7 +68,8 @@ def _run(arguments: Namespace, command_line: str, said: list[str]) -> "Results":
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if argv is None:
+    owns_process = argv is None
+    if owns_process:
         # The process is ours alone. Looking for cycles among the libraries' objects would take a fifth of its time.
         gc.set_threshold(1 << 20)
         atexit.register(gc.freeze)
@@ -100,6 +101,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("Error: The memory is full. Try --stream, fewer --components or a smaller --basis.", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("Interrupted. Earlier results are as they were.", file=sys.stderr)
+        print("Interrupted. Earlier results are as they were.", file=sys.stderr, flush=True)
+        if owns_process:
+            # A plain exit would wait for any thread that is still compiling.
+            os._exit(130)
         return 130
     return 0

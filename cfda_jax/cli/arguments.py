@@ -12,7 +12,7 @@ READING = (
     *("bins", "labels", "window", "unit", "origin", "time_format", "dayfirst", "missing"),
     *("sep", "decimal", "encoding", "header", "sheet"),
     *("covariates", "to", "status", "initial", "milestones", "inclusive", "overnight", "censored", "value_labels"),
-    "changing",
+    *("changing", "until", "missing_id", "lifecycle"),
 )
 PREPARING = (
     *("drop_instants", "min_duration", "fill_gaps", "censor", "censor_start", "absorbing", "gaps", "censor_depends_on"),
@@ -117,6 +117,10 @@ def _add_input(parser: Parser) -> None:
     add("--bins", type=numbers, metavar="EDGES", help="bin real curves, such as -inf,150,300,inf")
     add("--labels", type=names, metavar="A,B", help="the states that these bins stand for")
     add("--window", type=numbers, metavar="START,END", help="the common window of observation")
+    add("--until", metavar="DATE", help="when a log was exported, or last; each case stays in its state until then")
+    add("--missing-id", choices=("refuse", "drop"), help="what becomes of rows without an id (default: refuse)")
+    add("--lifecycle", metavar="COLUMN", help="the column of start and complete (default: by its name)")
+    add("--no-lifecycle", dest="lifecycle", action="store_const", const=False, help="read each row as an event")
     add("--unit", help="for dates and durations: seconds, minutes, hours, days, weeks, months or years")
     add("--origin", help="start (each individual's own) or calendar")
     add("--time-format", metavar="FORMAT", help="strptime's codes, h:m, m:s, excel or number")
@@ -278,8 +282,7 @@ def build_parser() -> Parser:
         if name != "demo":
             _add_input(command)
         _add_output(command, report=name != "transform")
-        if name != "describe":
-            _add_compute(command)
+        _add_compute(command)
     return parser
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.cli import tables
-from cfda_jax.cli.fitting import compute_of, missing_of, observation_of, write_true_states
-from cfda_jax.cli.inputs import Input, typed_column, typed_jump, typed_label
+from cfda_jax.cli.fitting import missing_of, observation_of, write_true_states
+from cfda_jax.cli.inputs import Input, compute_of, typed_column, typed_jump, typed_label
 from cfda_jax.cli.results import Results
-from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.io.saved import save
 from cfda_jax.markov.chain.model import MarkovChain

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from cfda_jax.cli.inputs import Input, as_in_the_fit
+from cfda_jax.cli.inputs import Input, as_in_the_fit, compute_of
 from cfda_jax.cli.results import Results, results_in
 
 TITLES = {
@@ -38,21 +38,17 @@ def _analyse(flags: Namespace, results: Results) -> tuple[str, dict[str, Any]]:
     if flags.command == "demo":
         from cfda_jax.cli.demo import run_demo
 
-        letters, logged, encoding, mixture = run_demo(flags, results)
-        return "Simulated discharge letters", {
-            "paths": letters,
-            "encoded": logged,
-            "model": encoding,
-            "mixture": mixture,
-        }
+        return "Simulated discharge letters", run_demo(flags, results)
     source = Input(flags)
     _say_notes(source, results)
     content: dict[str, Any] = {"paths": source.sample()}
     if flags.command == "describe":
-        from cfda_jax.cli.describing import write_description
+        from cfda_jax.cli.describing import write_description, write_estimates
 
-        write_description(source, results)
+        content["log"] = write_description(source, flags.absorbing or [], results)
         content["n_paths"] = results.facts["n_paths"]
+        if flags.censor is not None:
+            content["estimate"] = write_estimates(source, compute_of(flags), results)
     elif flags.command == "predict":
         from cfda_jax.cli.predicting import predict
 

@@ -5,8 +5,8 @@ from argparse import Namespace
 import pandas as pd
 
 from cfda_jax.cli import tables
-from cfda_jax.cli.fitting import basis_of, compute_of, missing_of
-from cfda_jax.cli.inputs import Input
+from cfda_jax.cli.fitting import basis_of, missing_of
+from cfda_jax.cli.inputs import Input, compute_of
 from cfda_jax.cli.results import Results
 from cfda_jax.io.saved import save
 from cfda_jax.regression.state_regression import StateRegression

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 import cfda_jax as cf
-from cfda_jax.cli.fitting import compute_of, write_components, write_individuals, write_mixture
+from cfda_jax.cli.describing import write_log
+from cfda_jax.cli.fitting import write_components, write_individuals, write_mixture
+from cfda_jax.cli.inputs import compute_of
 from cfda_jax.cli.results import Results
 from cfda_jax.errors import check_count
+from cfda_jax.report.log_findings import Log
 
 STATES = "dictated", "to type", "typed", "to validate", "validated", "to prepare", "prepared", "sent"
 
 
-def run_demo(flags: Namespace, results: Results) -> tuple[Any, ...]:
-    """The letters, the same on a common log time scale, their encoding and their mixture."""
+def run_demo(flags: Namespace, results: Results) -> dict[str, Any]:
+    """What the report shows."""
     check_count("--letters", flags.letters, 100)
     letters, compute = (
         cf.simulate.discharge_letters(flags.letters, flags.seed).recode(dict(enumerate(STATES, 1))),
@@ -36,4 +39,5 @@ def run_demo(flags: Namespace, results: Results) -> tuple[Any, ...]:
         write(model, results)
         write_individuals(model, paths, results)
         model.save(results.draft(name))
-    return letters, logged, encoding, mixture
+    write_log(log := Log(letters), results)
+    return {"paths": letters, "encoded": logged, "model": encoding, "mixture": mixture, "log": log}

@@ -7,29 +7,84 @@ import numpy as np
 import pandas as pd
 
 import cfda_jax as cf
-from cfda_jax import describe
-from cfda_jax.cli.inputs import Input
+import cfda_jax.describe as describe
+from cfda_jax.cli.inputs import Input, typed_label
 from cfda_jax.cli.results import Results
-from cfda_jax.data.trajectories import Trajectories, records_of
-from cfda_jax.describe.basics import MAX_DEFAULT_TIMES
+from cfda_jax.cohort.trajectories import Trajectories, records_of
+from cfda_jax.data.records import TimeScale
+from cfda_jax.data.time_text import duration_text, span_text, unit_name, unit_sentence
+from cfda_jax.describe.basics import MAX_DEFAULT_TIMES, mean_times
+from cfda_jax.describe.cases import is_log
+from cfda_jax.engine.compute import Compute
 from cfda_jax.errors import listing
+from cfda_jax.report.log_findings import Log, route_text
+
+MAX_PRINTED = 30
 
 
 def _added(first: Any, second: Any) -> Any:
     return first.add(second, fill_value=0)
 
 
-def _write_estimates(source: Input, results: Results) -> None:
-    model = cf.AalenJohansen().fit(source.data)
+def write_estimates(source: Input, compute: Compute, results: Results) -> "cf.AalenJohansen":
+    """Of a censored cohort."""
+    model = cf.AalenJohansen(compute=compute).fit(source.data)
     times = model._estimate.grid.times
     times = times if len(times) <= MAX_DEFAULT_TIMES else np.linspace(*model.window_, 513)
     results.add_rows("state_probabilities.csv", model.probabilities(times))
     results.add_rows("standard_errors.csv", model.standard_errors(times))
     results.add_rows("expected_time.csv", model.expected_time())
     model.save(results.draft("model.cfda"))
+    return model
 
 
-def write_description(source: Input, results: Results) -> None:
+def write_log(log: Log, results: Results) -> None:
+    """Its findings open the summary."""
+    unit = {"unit": unit_name(log.scale)} if log.scale.unit else {}
+    results.add_rows("waits.csv", log.waits.assign(**unit))
+    results.add_rows("routes.csv", log.routes.assign(route=log.routes["route"].map(route_text), **unit), index=False)
+    results.add_rows("endings.csv", log.endings.assign(**unit))
+    findings = log.findings()
+    results.lines[:0] = [*findings, ""]
+    results.facts |= {"findings": findings} | log.facts()
+
+
+def _say_extent(parts: pd.DataFrame, sample: Trajectories, results: Results) -> None:
+    """`parts` has the summary of each batch."""
+    count, records = int(parts["individuals"].sum()), int(parts["records"].sum())
+    results.say(f"{count:,} individuals, {records:,} records", n_paths=count, n_records=records)
+    start, end = parts["start"].min(), parts["end"].max()
+    is_shared = parts["same_start"] & parts["same_end"] & (parts["start"] == start) & (parts["end"] == end)
+    results.say(
+        f"Times {span_text(start, end, records_of(sample).scale)}, {'not ' * (not is_shared.all())}the same for all",
+        start=start,
+        end=end,
+        common_window=bool(is_shared.all()),
+    )
+    results.say(f"{len(sample.states)} states: {listing(sample.states, 20)}", states=list(sample.states))
+    if not parts["one_state_at_a_time"].all():
+        results.say("Some paths have gaps or overlaps.")
+
+
+def _say_states(parts: pd.DataFrame, totals: pd.Series, scale: TimeScale, results: Results) -> None:
+    visitors = reduce(_added, (pd.Series(list(own.values()), list(own)) for own in parts["visitors"]))
+    table = pd.DataFrame({"visitors": visitors.reindex(totals.index), "time": totals})
+    means = mean_times(totals, table["visitors"], parts["total_weight"].sum())
+    unit = {"unit": unit_name(scale)} if scale.unit and not scale.logged else {}
+    results.add_rows("states.csv", table.join(means.rename(columns=lambda name: name.replace(" ", "_"))).assign(**unit))
+    times = table[["time"]].join(means)
+    if unit:
+        times = times.map(duration_text, scale=scale, digits=3)
+    shown = table[["visitors"]].join(times).rename_axis(None).head(MAX_PRINTED)
+    text = shown.to_string(float_format="{:,.10g}".format)
+    if len(table) > MAX_PRINTED:
+        text += f"\nThe other {len(table) - MAX_PRINTED:,} states are in states.csv."
+    if not unit:
+        text += f"\n{unit_sentence(scale).strip()}"
+    results.say(text, time_spent={str(state): float(time) for state, time in totals.items()})
+
+
+def write_description(source: Input, absorbing: list[str], results: Results) -> Log | None:
     sample, summaries, totals, jumps = source.sample(), [], [], list[Any]()
     for paths in source.batches:
         spent = describe.time_spent(Trajectories(records_of(paths).in_states(sample.states)))
@@ -39,34 +94,13 @@ def write_description(source: Input, results: Results) -> None:
         jumps.append(None if records_of(paths).has_overlaps else describe.transition_counts(paths))
     if all(table is not None for table in jumps):
         results.add_rows("transitions.csv", reduce(_added, jumps).fillna(0))
-    if records_of(sample).censoring:
-        _write_estimates(source, results)
-    else:
+    if not records_of(sample).censoring:
         results.add_rows("state_probabilities.csv", describe.state_probabilities(sample, prolong=False))
-    parts, total = pd.DataFrame(summaries), reduce(_added, totals)
-    count, records, start, end = (
-        int(parts["individuals"].sum()),
-        int(parts["records"].sum()),
-        parts["start"].min(),
-        parts["end"].max(),
-    )
-    shared = bool(
-        parts["same_start"].all()
-        and parts["same_end"].all()
-        and (parts["start"] == start).all()
-        and (parts["end"] == end).all()
-    )
-    results.say(f"{count:,} individuals, {records:,} records", n_paths=count, n_records=records)
-    results.say(
-        f"Times {start:g} to {end:g}, {'the same' if shared else 'not the same'} for all",
-        start=start,
-        end=end,
-        common_window=shared,
-    )
-    results.say(f"{len(total)} states: {listing(sample.states, 20)}", states=list(sample.states))
-    if not parts["one_state_at_a_time"].all():
-        results.say("Some paths have gaps or overlaps.")
-    visitors = reduce(_added, (pd.Series(list(own.values()), list(own)) for own in parts["visitors"]))
-    table = pd.DataFrame({"visitors": visitors.reindex(total.index), "time": total}).rename_axis(None)
-    text = table.head(30).to_string(float_format="{:,.10g}".format)
-    results.say(text, time_spent={str(state): float(time) for state, time in total.items()})
+    parts = pd.DataFrame(summaries)
+    _say_extent(parts, sample, results)
+    _say_states(parts, reduce(_added, totals), records_of(sample).scale, results)
+    if not is_log(records_of(whole := source.without_window())):
+        return None
+    log = Log(whole, [typed_label(text, whole) for text in absorbing], results.facts["n_paths"])
+    write_log(log, results)
+    return log

@@ -8,12 +8,12 @@ import pandas as pd
 
 import cfda_jax as cf
 from cfda_jax.cli import tables
-from cfda_jax.cli.inputs import Input, typed_jump, typed_label
+from cfda_jax.cli.inputs import Input, compute_of, typed_jump, typed_label
 from cfda_jax.cli.results import Results
 from cfda_jax.clustering.ward import Ward
+from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.covariates.cases import complete_cases
-from cfda_jax.data.trajectories import Trajectories, records_of
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.saved import save
 from cfda_jax.markov.chain.model import MarkovChain
@@ -22,10 +22,6 @@ from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import predictions
 
 WARD_SHARE = 0.9
-
-
-def compute_of(flags: Namespace, dtype: str = "float64") -> cf.Compute:
-    return cf.Compute(flags.dtype or dtype, flags.device, flags.memory)
 
 
 def missing_of(flags: Namespace) -> str:

@@ -13,9 +13,11 @@ import numpy as np
 
 from cfda_jax.aliases import Label
 from cfda_jax.cli.arguments import PREPARING, READING
+from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.data.edit import PROLONG_ALL
+from cfda_jax.data.layouts.until import LAST, is_last
 from cfda_jax.data.subsample import Subsample
-from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.engine.compute import Compute
 from cfda_jax.errors import DataError, check_count, listing, show, warn
 from cfda_jax.io.files import matching_files
 from cfda_jax.io.formats.compressed import opened
@@ -24,6 +26,7 @@ from cfda_jax.io.read import read_with
 from cfda_jax.io.scan import Scan
 
 SAMPLE = 100_000
+WINDOWING = ("censor", "cut", "log_time", "normalize_time")
 REMEMBERED = (*READING, *PREPARING)
 # New files may be written in another way, lack the weights, or have another layout. Each set is tried without in turn.
 DISPENSABLE = (
@@ -61,7 +64,8 @@ def typed_jump(text: str, paths: Trajectories, flag: str) -> tuple[Label, Label]
     return pairs[0]
 
 
-def prepare(paths: Trajectories, flags: Namespace) -> Trajectories:
+def tidied(paths: Trajectories, flags: Namespace) -> Trajectories:
+    """The steps that leave the times as they are."""
     if flags.drop_instants:
         paths = paths.merge_repeats(drop_instants=True)
     if flags.min_duration is not None:
@@ -74,10 +78,14 @@ def prepare(paths: Trajectories, flags: Namespace) -> Trajectories:
                 "when death ends a path. To use everyone, give --censor END in its place."
             )
         paths = Trajectories(paths[kept]._records.noted(note))
-        if not len(paths):
-            return paths
-    if flags.fill_gaps is not None:
+    if flags.fill_gaps is not None and len(paths):
         paths = paths.fill_gaps(typed_label(flags.fill_gaps, paths))
+    return paths
+
+
+def in_window(paths: Trajectories, flags: Namespace) -> Trajectories:
+    if not len(paths):
+        return paths
     if flags.censor is not None:
         absorbing = [typed_label(text, paths) for text in flags.absorbing or ()]
         if getattr(flags, "absorbing_remembered", False):
@@ -97,6 +105,10 @@ def prepare(paths: Trajectories, flags: Namespace) -> Trajectories:
             flags.design or "sampling", flags.design_unit and typed_column(flags.design_unit, paths)
         )
     return paths.normalize_time() if flags.normalize_time else paths
+
+
+def compute_of(flags: Namespace, dtype: str = "float64") -> Compute:
+    return Compute(flags.dtype or dtype, flags.device, flags.memory)
 
 
 class Input:
@@ -125,9 +137,11 @@ class Input:
         self.streamed = flags.stream or len(files) > 1
         self._sample = Subsample(SAMPLE, getattr(flags, "seed", 0), labelled=True)
         self.data: Any
+        self._tidied: Any
         if self.streamed:
             check_count("--batch-size", flags.batch_size)
-            self.data = Scan(files, self._options, flags.batch_size, (lambda paths: prepare(paths, flags),))
+            self._tidied = Scan(files, self._options, flags.batch_size).map(lambda paths: tidied(paths, flags))
+            self.data = self._tidied.map(lambda paths: in_window(paths, flags))
             if flags.censor is not None and flags.censor_start is None:
                 flags.censor_start = Scan(files, self._options, flags.batch_size).window[0]
         else:
@@ -135,7 +149,9 @@ class Input:
             # New paths may all enter late, so the model remembers where the window starts.
             if flags.censor is not None and flags.censor_start is None:
                 flags.censor_start = float(paths.starts.min())
-            self.data = prepare(paths, flags)
+            tidy = tidied(paths, flags)
+            self._tidied = tidy if flags.command == "describe" else None
+            self.data = in_window(tidy, flags)
             records_of(self.data)
 
     @property
@@ -160,6 +176,18 @@ class Input:
             )
             self._sample.kept = replace(self._sample.kept, notes=tuple(notes))
         return Trajectories(self._sample.kept)
+
+    def without_window(self) -> Trajectories:
+        """For `describe`, the `sample` with its paths neither censored, cut nor warped."""
+        if all(getattr(self._flags, name) is None for name in WINDOWING):
+            return self.sample()
+        if not self.streamed:
+            return self._tidied
+        sample = Subsample(SAMPLE, self._flags.seed, labelled=True)
+        for paths in self._tidied:
+            sample.observe(records_of(paths))
+        assert sample.kept is not None
+        return Trajectories(sample.kept)
 
     @property
     def preparation(self) -> dict[str, Any]:
@@ -208,6 +236,11 @@ def as_in_the_fit(flags: Namespace, preparation: dict[str, Any]) -> Input:
             f"--{name.replace('_', '-')}" for name in dropped if name in (*DISPENSABLE[3], "dayfirst", "decimal")
         ]:
             warn(f"These files cannot be read with the fit's {', '.join(meant)}, and are read without.")
+        if flags.until is None and not is_last(preparation.get("until", LAST)):
+            warn(
+                f"These files are read as they stood at the fit's --until {preparation['until']}. If they were "
+                "exported at another time, give --until anew."
+            )
         return source
     assert failure is not None
     raise failure

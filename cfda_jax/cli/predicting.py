@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.cli import tables
-from cfda_jax.cli.fitting import basis_of, compute_of, missing_of
-from cfda_jax.cli.inputs import Input, typed_column
+from cfda_jax.cli.fitting import basis_of, missing_of
+from cfda_jax.cli.inputs import Input, compute_of, typed_column
 from cfda_jax.cli.results import Results
 from cfda_jax.covariates.cases import as_numbers
 from cfda_jax.data.columns import label_index

@@ -1,6 +1,8 @@
 """Whether clusters come back in resamples, after Hennig."""
 
 import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,16 @@ from sklearn.utils import _safe_indexing
 from cfda_jax.aliases import RandomState
 from cfda_jax.arrays import ratio
 from cfda_jax.clustering.ward import Ward
+from cfda_jax.cohort.trajectories import Trajectories, records_of
+from cfda_jax.covariates.groups import unit_keys
 from cfda_jax.data.selection import by_id
-from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.engine.processes import process_number
+from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, DataWarning, check_count
-from cfda_jax.estimator.groups import unit_keys
 from cfda_jax.estimator.seeds import seed_of
+
+# Mixtures of resamples with up to so many paths are fitted side by side.
+SIDE_BY_SIDE = 1 << 15
 
 
 def _labels(clusterer: Any, data: Any, weights: np.ndarray | None) -> np.ndarray:
@@ -37,24 +44,36 @@ def mean_jaccard(
     most: int | None = None,
 ) -> pd.Series:
     """Resamples hold at most `most` individuals or units."""
-    records, count = records_of(data) if isinstance(data, Trajectories) else None, int(labels.max()) + 1
+    records = records_of(data) if isinstance(data, Trajectories) else None
+    count = int(labels.max()) + 1
     keys = records and unit_keys(records)
     units = np.arange(len(labels)) if keys is None else pd.factorize(keys)[0]
-    weights, indices = sample_weight if records is None else records.weights, np.full((n_resamples, count), np.nan)
-    for row in indices:
-        drawn = np.bincount(
-            rng.integers(units.max() + 1, size=min(units.max() + 1, most or len(units))), minlength=units.max() + 1
-        )[units]
-        rows, model = np.repeat(np.arange(len(labels)), drawn), clone(clusterer)
-        chosen = {"n_clusters": count, "random_state": int(rng.integers(2**31))}
+    n_units = units.max() + 1
+    weights = sample_weight if records is None else records.weights
+
+    def indices_of(drawn: np.ndarray, seed: int) -> np.ndarray:
+        rows = np.repeat(np.arange(len(labels)), drawn)
+        model = clone(clusterer)
+        chosen = {"n_clusters": count, "random_state": seed}
         model.set_params(**{name: value for name, value in chosen.items() if name in model.get_params()})
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit itself has given them
-            found = _labels(model, _safe_indexing(data, rows), None if sample_weight is None else sample_weight[rows])
+        found = _labels(model, _safe_indexing(data, rows), None if sample_weight is None else sample_weight[rows])
         # Each individual counts once, however often drawn.
         shared = np.zeros((count, found.max() + 1))
         np.add.at(shared, (labels[rows], found), (1 if weights is None else weights[rows]) / drawn[rows])
         sizes = shared.sum(axis=1, keepdims=True)
-        row[:] = np.where(sizes[:, 0] > 0, ratio(shared, sizes + shared.sum(axis=0) - shared).max(axis=1), np.nan)
+        return np.where(sizes[:, 0] > 0, ratio(shared, sizes + shared.sum(axis=0) - shared).max(axis=1), np.nan)
+
+    def tasks() -> Iterator[Callable[[], np.ndarray]]:
+        for _ in range(n_resamples):
+            drawn = np.bincount(rng.integers(n_units, size=min(n_units, most or len(units))), minlength=n_units)
+            yield partial(indices_of, drawn[units], int(rng.integers(2**31)))
+
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit itself has given them
+        # EM keeps to one core. Large resamples take turns, since each has the whole budget of memory.
+        if hasattr(clusterer, "sojourn") and min(len(labels), most or len(labels)) <= SIDE_BY_SIDE:
+            indices = list(Runner(clusterer.compute).map(tasks(), None if process_number() is None else 1))
+        else:
+            indices = [task() for task in tasks()]
     return pd.DataFrame(indices).mean().rename_axis("cluster").rename("jaccard")
 
 

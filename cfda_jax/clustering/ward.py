@@ -10,11 +10,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cfda_jax.aliases import RandomState
 from cfda_jax.clustering.linkage import cut_tree, ward_linkage, with_duplicates
+from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.selection import by_id
-from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, check_count, listing
 from cfda_jax.estimator.model import Model
 from cfda_jax.estimator.seeds import seed_of
+from cfda_jax.imports import IMPORTING
 
 # A cohort too large for the exact tree has so many k-means centres as its leaves.
 N_CENTRES = 1000
@@ -104,7 +105,8 @@ class Ward(ClusterMixin, Model):
                 break
         else:
             return leaves
-        from sklearn.cluster import MiniBatchKMeans
+        with IMPORTING:
+            from sklearn.cluster import MiniBatchKMeans
 
         size = min(N_CENTRES, self.max_exact)
         # k-means++ on a sample also puts centres in thin regions, which Ward may want as clusters.
@@ -186,7 +188,8 @@ class Ward(ClusterMixin, Model):
         ndarray of shape (individual,)
             The clusters, counted from 0.
         """
-        from sklearn.metrics import pairwise_distances_argmin
+        with IMPORTING:
+            from sklearn.metrics import pairwise_distances_argmin
 
         check_is_fitted(self)
         return pairwise_distances_argmin(_as_points(self, X, fitting=False), self.cluster_centers_)
@@ -208,7 +211,8 @@ def _selection(
     weights: np.ndarray,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    from sklearn.metrics import silhouette_score
+    with IMPORTING:
+        from sklearn.metrics import silhouette_score
 
     heights = np.append(linkage[::-1, 2], 0)
     total = weights @ ((points - np.average(points, axis=0, weights=weights)) ** 2).sum(axis=1)

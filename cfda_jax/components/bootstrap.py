@@ -1,20 +1,166 @@
-"""Solves the resamples, whole or in a subspace, and measures their spread."""
+"""The bootstrap: resamples as counts on groups of individuals, their sums, their solutions and their spread."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from itertools import pairwise
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+from jaxtyping import Float, Int
 
-from cfda_jax.arrays import outer
+from cfda_jax.aliases import RandomState
+from cfda_jax.arrays import next_power_of_two, outer
+from cfda_jax.covariates.groups import has_frequencies, random_groups, unit_keys
+from cfda_jax.data.packed import width_of
+from cfda_jax.data.records import Records, offsets_of
+from cfda_jax.engine.buckets import slots_of
 from cfda_jax.engine.compiling import Effort
+from cfda_jax.engine.processes import agreed, process_number
+from cfda_jax.engine.resident import Share, remembered, whole_shares
 from cfda_jax.engine.runner import Runner
-from cfda_jax.kernels.eigen import Eigenpairs
-from cfda_jax.kernels.folds import add_trees
-from cfda_jax.kernels.integrals import Features
-from cfda_jax.kernels.resamples import Reference, deviations, solve_resamples
-from cfda_jax.kernels.spectrum import Metric
-from cfda_jax.kernels.sums import Sums
+from cfda_jax.errors import DataError, check_count, check_positive, show
+from cfda_jax.estimator.seeds import seed_of
+from cfda_jax.kernels.components.eigen import Eigenpairs
+from cfda_jax.kernels.components.integrals import Features
+from cfda_jax.kernels.components.resamples import (
+    Draws,
+    Frame,
+    Members,
+    Reference,
+    Resampled,
+    deviations,
+    resampled_sums,
+    solve_resamples,
+)
+from cfda_jax.kernels.components.spectrum import Metric
+from cfda_jax.kernels.components.sums import Sums
+from cfda_jax.kernels.folds import add_trees, even_part
+
+# Up to so many individuals are resampled themselves. More are dealt among so many groups.
+N_GROUPS = 2000
+# So many groups make a product with the counts that runs at full speed.
+GROUPS_AT_ONCE = 200
+
+
+@dataclass(frozen=True)
+class Deal:
+    """Which group each individual is in. The first `alone` have one each, as have the `units`, if these are given.
+
+    All others are dealt at random, so that no order of the data, in batches or not, shapes the groups.
+    """
+
+    seed: tuple[int, ...]
+    n_groups: int = N_GROUPS
+    alone: int = 0
+    units: np.ndarray | None = field(default=None, compare=False)
+
+    def groups(self, records: Records, seen: int) -> Int[np.ndarray, " path"]:
+        """Of these individuals, who come after `seen` others."""
+        if (keys := unit_keys(records)) is not None:
+            places = np.full(len(keys), -1) if self.units is None else pd.Index(self.units).get_indexer(keys)
+            return np.where(places < 0, keys % np.uint64(self.n_groups), places).astype(np.int16)
+        if seen < self.alone:
+            return np.arange(len(records), dtype=np.int16)
+        return random_groups(list(self.seed), seen, len(records), self.n_groups).astype(np.int16)
+
+
+def _members(share: Share, groups: np.ndarray, n_groups: int, most: int) -> tuple[Members, ...]:
+    """Each bucket's rows in the order of their groups. A step takes at most so many records of one group."""
+    found = []
+    for paths, rows in zip(share.buckets, share.rows, strict=True):
+        own = groups.take(rows)
+        sizes = np.bincount(own, minlength=n_groups)
+        order = slots_of(np.argsort(own, kind="stable").astype(np.int32), len(paths.weights))
+        usual = len(rows) / np.count_nonzero(sizes)
+        step = next_power_of_two(min(usual / 2, most / max(8, width_of(paths))))
+        found.append(Members(order, offsets_of(sizes).astype(np.int32), step))
+    return jax.device_put(tuple(found), share.device)
+
+
+def resample(
+    runner: Runner,
+    records: Records,
+    features: Features,
+    frame: Frame,
+    deal: Deal,
+    seen: int,
+    counts: Float[np.ndarray, "resample group"],
+    fraction: float | None,
+) -> Resampled:
+    """The sums of a batch's resamples, on the host. Without a `fraction`, frequencies vary as other weights do."""
+    budget = runner.memory // (64 * runner.workers)
+    at_once = even_part(deal.n_groups, min(GROUPS_AT_ONCE, budget // frame.size))
+    most = min(8 * runner.tile_records, 8 * budget // (features.size + 16 * features.n_basis)) // at_once
+    frequencies = fraction is not None and has_frequencies(records)
+
+    def launches(shares: list[Share], counts: np.ndarray, steady: bool) -> Iterator[partial[Resampled]]:
+        def sort() -> list[tuple[Members, ...]]:
+            groups = deal.groups(records, seen)
+            with runner.scope():
+                return [_members(share, groups, deal.n_groups, most) for share in shares]
+
+        batches = np.ascontiguousarray(counts.reshape(len(counts), -1, at_once).swapaxes(0, 1))
+        filled = len(batches) if seen >= deal.alone else -(-deal.alone // at_once)
+        edges = np.linspace(0, filled, runner.lanes_per_device + 1).round().astype(int)
+        for share, members in zip(shares, remembered(records, "groups", (deal, seen, most), sort), strict=True):
+            for first, stop in pairwise(edges):
+                draws = Draws(batches, first, stop, frequencies, steady)
+                yield partial(
+                    runner.run, resampled_sums, share.buckets, members, draws, features, frame, effort=Effort.SOME
+                )
+
+    def tasks() -> Iterator[partial[Resampled]]:
+        for shares in whole_shares(runner, records):
+            yield from launches(shares, counts, steady=False)
+            if frequencies:
+                yield from launches(shares, np.full((1, deal.n_groups), fraction), steady=True)
+
+    return reduce(add_trees, runner.map(tasks()))
+
+
+class Bootstrap:
+    """The resamples that a model asks for."""
+
+    deal: Deal
+    counts: Float[np.ndarray, "resample group"]
+
+    def __init__(self, n_resamples: int, fraction: float, random_state: RandomState) -> None:
+        if n_resamples != 0:
+            check_count("n_bootstrap (0 for no bootstrap)", n_resamples, 2)
+        check_positive("bootstrap_fraction", fraction)
+        if fraction > 1:
+            raise DataError(f"bootstrap_fraction is {show(fraction)}.", "Give a number above 0 and up to 1.")
+        self.n_resamples = n_resamples
+        self.fraction = fraction
+        self.seed = agreed(seed_of(random_state)) if n_resamples else 0
+
+    def start(self, whole: Records | None) -> None:
+        """A small cohort that is known `whole` gets the paper's bootstrap, with a group for each individual or unit."""
+        if not self.n_resamples:
+            return
+        self.deal = Deal((self.seed, 1, process_number() or 0))
+        if whole is not None:
+            keys = unit_keys(whole)
+            units = None if keys is None else pd.unique(keys)
+            if (size := len(whole if units is None else units)) <= N_GROUPS:
+                self.deal = replace(self.deal, alone=size, units=units)
+        rng = np.random.default_rng([self.seed, 0])
+        known = self.deal.alone or N_GROUPS
+        draws = rng.integers(known, size=(self.n_resamples, max(2, round(self.fraction * known))))
+        self.counts = np.empty((self.n_resamples, N_GROUPS))
+        for row, drawn in zip(self.counts, draws, strict=True):
+            row[:known] = np.bincount(drawn, minlength=known)
+        # Individuals who come later, through partial_fit, enter each resample independently.
+        self.counts[:, known:] = rng.poisson(self.fraction, (self.n_resamples, N_GROUPS - known))
+
+    def sums(
+        self, runner: Runner, records: Records, features: Features, frame: Frame, seen: int, rows: slice = slice(None)
+    ) -> Resampled:
+        """These resamples of a batch that comes after `seen` individuals."""
+        return resample(runner, records, features, frame, self.deal, seen, self.counts[rows], self.fraction)
 
 
 class Problem(NamedTuple):

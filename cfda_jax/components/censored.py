@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial, reduce
-from itertools import starmap
+from itertools import chain, starmap
 from operator import itemgetter
 
 import jax
@@ -15,10 +15,10 @@ from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import BasisChoice, bind_basis
 from cfda_jax.basis.limits import check_size
-from cfda_jax.components.bootstrap import Problem, solved_whole
-from cfda_jax.components.resampling import Bootstrap
+from cfda_jax.components.bootstrap import Bootstrap, Problem, solved_whole
 from cfda_jax.components.smoothing import N_FOLDS
 from cfda_jax.components.summary import Summary
+from cfda_jax.covariates.groups import DEAL_SEED, has_frequencies, random_groups, unit_keys
 from cfda_jax.data.records import Records, concatenate
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.engine.compiling import Effort
@@ -28,9 +28,15 @@ from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, of_all_processes
 from cfda_jax.errors import DataError
-from cfda_jax.estimator.groups import DEAL_SEED, has_frequencies, random_groups, unit_keys
 from cfda_jax.estimator.projection import features_of
-from cfda_jax.kernels.censored import (
+from cfda_jax.follow_up.batches import Batch, total_of
+from cfda_jax.follow_up.parts import FollowUp, Part, Timeline
+from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.kernels.censoring.events import Clock
+from cfda_jax.kernels.censoring.grid import STEPS
+from cfda_jax.kernels.censoring.landmarks import LANDMARKS, choose_landmarks, landmark_count
+from cfda_jax.kernels.censoring.product_integral import Tally
+from cfda_jax.kernels.components.censored import (
     RESAMPLED_TABLES,
     TABLES,
     TALLIED_TABLES,
@@ -41,17 +47,10 @@ from cfda_jax.kernels.censored import (
     eigenvalue_slopes,
     resampled_censored_sums,
 )
-from cfda_jax.kernels.eigen import Eigenpairs
-from cfda_jax.kernels.events import Clock
-from cfda_jax.kernels.integrals import Features
-from cfda_jax.kernels.landmarks import LANDMARKS, choose_landmarks, landmark_count
-from cfda_jax.kernels.product_integral import Tally
-from cfda_jax.kernels.spectrum import Rounding
-from cfda_jax.kernels.steps import STEPS
-from cfda_jax.kernels.sums import Sums, merge
-from cfda_jax.occupation.follow_up import FollowUp, Part, Timeline
-from cfda_jax.occupation.product_limit import ProductLimit
-from cfda_jax.occupation.tensors import Batch, total_of
+from cfda_jax.kernels.components.eigen import Eigenpairs
+from cfda_jax.kernels.components.integrals import Features
+from cfda_jax.kernels.components.spectrum import Rounding
+from cfda_jax.kernels.components.sums import Sums, merge
 
 # Of a larger cohort so many are resampled, and the variances are scaled.
 MAX_RESAMPLED = 50_000
@@ -89,26 +88,27 @@ class CensoredPaths:
         self._basis = BSpline() if basis is None else basis
         self._bootstrap = bootstrap = bootstrap or Bootstrap(0, 1.0, None)
         self.follow_up = FollowUp(runner, data, "if evident", check)
-        self.survey = self.follow_up.survey
-        self.observed = self.survey.observed / self.survey.weight
-        self.fraction = bootstrap.fraction * min(1, MAX_RESAMPLED / self.survey.n_counted)
+        self.overview = self.follow_up.overview
+        self.observed = self.overview.observed / self.overview.weight
+        self.fraction = bootstrap.fraction * min(1, MAX_RESAMPLED / self.overview.n_counted)
+        self._started: list[Iterator[Sums]] = []
 
     @cached_property
     def basis(self) -> BoundBasis:
         if isinstance(self._basis, BoundBasis):
             return self._basis
-        return bind_basis(self._basis, self.survey.window, self._data if isinstance(self._data, Records) else None)
+        return bind_basis(self._basis, self.overview.window, self._data if isinstance(self._data, Records) else None)
 
     @property
     def _features(self) -> Features:
         """G comes through long recursions, so it is always taken in float64."""
-        return features_of(self.basis, len(self.survey.states), np.dtype(np.float64))
+        return features_of(self.basis, len(self.overview.states), np.dtype(np.float64))
 
     def _clocks(self, most_steps: int = STEPS, most_landmarks: int = LANDMARKS) -> tuple[Timeline, list[Clocks]]:
         """With the clocks of each part."""
-        check_size(len(self.survey.states), self.basis.size)
-        timeline = self.follow_up.timeline(self.survey.grid(most_steps, self.basis.size))
-        count = landmark_count(self.survey.processes.sizes, most_landmarks)
+        check_size(len(self.overview.states), self.basis.size)
+        timeline = self.follow_up.timeline(self.overview.grid(most_steps, self.basis.size))
+        count = landmark_count(self.overview.strands.sizes, most_landmarks)
 
         def with_landmarks(clock: Clock, part: Part) -> Clocks:
             choice = clock, self._features.breaks, part.losses.log_weights
@@ -121,21 +121,34 @@ class CensoredPaths:
 
     @cached_property
     def _estimates(self) -> tuple[Summary, ProductLimit]:
+        """The first resamples are taken meanwhile, so that their programs compile beside those of the estimates."""
+        # Processes must exchange their sums in one order.
+        if not self._bootstrap.n_resamples or process_number() is not None:
+            return self._estimate()
+        check_size(len(self.overview.states), self.basis.size)
+        lots = self._reweighted(self._bootstrap.n_resamples, self._resampled)
+        with self._runner.threads(1) as start:
+            first = start(partial(next, lots))
+            found = self._estimate()
+            self._started.append(chain([first.result()], lots))
+        return found
+
+    def _estimate(self) -> tuple[Summary, ProductLimit]:
         runner = self._runner
-        survey = self.survey
+        overview = self.overview
         timeline, clocks = self._clocks()
 
         def of_part(part: Part, clocks: Clocks) -> tuple[Tally, Sums]:
-            tally, tables = total_of(runner, part.data, survey.processes, TALLIED_TABLES, clocks, PAIRS)
+            tally, tables = total_of(runner, part.data, overview.strands, TALLIED_TABLES, clocks, PAIRS)
             return tally, runner.run(censored_sums, tables, clocks, self._features, effort=Effort.SOME)
 
         tallies, each = zip(*map(of_part, self.follow_up.parts, clocks), strict=True)
         estimate = self.follow_up.chains_from(timeline, list(tallies), strict=True)
         sums = self._merged(each)
 
-        occupancy = estimate.occupancy(runner, survey.weight)
-        sizes = survey.n_paths, survey.n_counted, survey.has_frequencies
-        return Summary(survey.states, self.basis, *sizes, sums, occupancy), estimate
+        occupancy = estimate.occupancy(runner, overview.weight)
+        sizes = overview.n_paths, overview.n_counted, overview.has_frequencies
+        return Summary(overview.states, self.basis, *sizes, sums, occupancy), estimate
 
     @property
     def summary(self) -> Summary:
@@ -159,7 +172,7 @@ class CensoredPaths:
         strata = self.follow_up.strata
         numbers = np.zeros(len(self._data), int) if strata is None else strata.of_paths(self._data)
         batches = [
-            Batch.of(runner, next(batches_of(part.data)), self.survey.processes) for part in self.follow_up.parts
+            Batch.of(runner, next(batches_of(part.data)), self.overview.strands) for part in self.follow_up.parts
         ]
         clocks = [_with_log_weights(own) for own in batches[0].with_coding(self._clocks()[1])]
         tables = stacked(
@@ -192,7 +205,8 @@ class CensoredPaths:
 
     def solved_resamples(self, runner: Runner, problem: Problem) -> Iterator[Eigenpairs]:
         count = self._bootstrap.n_resamples
-        for found in solved_whole(runner, self._reweighted(count, self._resampled), problem):
+        lots = self._started.pop() if self._started else self._reweighted(count, self._resampled)
+        for found in solved_whole(runner, lots, problem):
             yield Eigenpairs(*(field[:count] for field in found))
             count -= len(found.eigenvalues)
 
@@ -205,30 +219,30 @@ class CensoredPaths:
     @cached_property
     def _samples(self) -> tuple[list[Records], np.ndarray]:
         """The same share of each part, and the units of all these paths."""
-        survey = self.survey
+        overview = self.overview
 
         def of_part(number: int, part: Part) -> Subsample:
             seed = [self._bootstrap.seed, 2, process_number() or 0] + [number] * (number > 0)
-            own = Subsample(-(-MAX_RESAMPLED * part.n_counted // survey.n_counted), seed)
+            own = Subsample(-(-MAX_RESAMPLED * part.n_counted // overview.n_counted), seed)
 
             def observe() -> None:
                 for records in batches_of(part.data):
                     own.observe(records, unit_keys(records))
 
             gather(observe)
-            return of_all_processes(own, survey.states)
+            return of_all_processes(own, overview.states)
 
         found = list(starmap(of_part, enumerate(self.follow_up.parts)))
-        samples = [replace(own.kept, censoring=survey.censoring, design=survey.design) for own in found if own.kept]
+        samples = [replace(own.kept, censoring=overview.censoring, design=overview.design) for own in found if own.kept]
         return samples, pd.factorize(np.concatenate([own.keys for own in found]))[0]
 
-    def _reweighted(self, count: int, weights_of: Callable[[Records, np.ndarray, int], np.ndarray]) -> Iterable[Sums]:
+    def _reweighted(self, count: int, weights_of: Callable[[Records, np.ndarray, int], np.ndarray]) -> Iterator[Sums]:
         """Several vectors of weights at a time. The last lot is filled with spare ones."""
         runner = self._runner
         samples, units = self._samples
         everyone = concatenate(samples)
         edges = np.cumsum(list(map(len, samples)))[:-1]
-        batches = [Batch.of(runner, records, self.survey.processes) for records in samples]
+        batches = [Batch.of(runner, records, self.overview.strands) for records in samples]
         clocks = batches[0].with_coding(self._clocks(RESAMPLE_STEPS, RESAMPLE_LANDMARKS)[1])
         coding = clocks[0].chain.coding
         table = (len(clocks[0].landmarks.chosen) * coding.states.size) ** 2 * (coding.n_own + 3)

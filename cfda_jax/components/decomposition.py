@@ -9,9 +9,10 @@ import numpy as np
 from cfda_jax.aliases import RandomState, Scores
 from cfda_jax.arrays import ratio
 from cfda_jax.basis.family import BasisChoice
-from cfda_jax.components.bootstrap import Problem, bootstrap_errors
+from cfda_jax.cohort.sources import as_records
+from cfda_jax.cohort.trajectories import Cohorts
+from cfda_jax.components.bootstrap import Bootstrap, Problem, bootstrap_errors
 from cfda_jax.components.censored import CensoredPaths
-from cfda_jax.components.resampling import Bootstrap
 from cfda_jax.components.sample import Sample
 from cfda_jax.components.scoring import MAX_FOLLOWED_STATES, ComponentScores
 from cfda_jax.components.solving import solve, with_precision
@@ -20,15 +21,14 @@ from cfda_jax.components.total_variance import JumpTimes
 from cfda_jax.components.whole import WholePaths
 from cfda_jax.data.censoring import refuse_censored, warn_of_missing_cells
 from cfda_jax.data.records import Records, TimeScale
-from cfda_jax.data.trajectories import Cohorts
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import peek_in_all, require_rereadable
 from cfda_jax.errors import DataError
 from cfda_jax.estimator.component_model import check_components, count_components
-from cfda_jax.kernels.resamples import Reference
-from cfda_jax.kernels.spectrum import Metric
-from cfda_jax.kernels.steps import STEPS
+from cfda_jax.kernels.censoring.grid import STEPS
+from cfda_jax.kernels.components.resamples import Reference
+from cfda_jax.kernels.components.spectrum import Metric
 
 # The fit warns if the eigenvalues of so many first components are too close to their neighbours.
 LEADING = 2
@@ -83,15 +83,15 @@ class Decomposition(ComponentScores):
         """
         runner = Runner(self.compute)
         bootstrap = self._start(runner)
-        first, data = peek_in_all(X)
+        first, data = peek_in_all(as_records(X))
         if any(gather(lambda: bool(first and first.censoring))) and not isinstance(data, Iterator):
             censored = CensoredPaths(runner, data, self.basis, bootstrap, self._observe)
-            if censored.survey.hidden:
+            if censored.overview.hidden:
                 del self._running
                 return self._fit(runner, censored)
             # Nothing is unknown here, but it may be in the paths that are scored later.
-            if max(censored.survey.processes.sizes) <= MAX_FOLLOWED_STATES:
-                grid = censored.survey.grid(STEPS)
+            if max(censored.overview.strands.sizes) <= MAX_FOLLOWED_STATES:
+                grid = censored.overview.grid(STEPS)
                 self._running.chains = censored.follow_up.chains(grid, strict=False)[0]
         self._running.add(runner, data, self._observe_whole, once=True)
         self._fit(runner, self._running)
@@ -123,7 +123,7 @@ class Decomposition(ComponentScores):
                 "This model has not kept its running sums: it was loaded from a file, or its paths were censored.",
                 "Fit on all the data as a list of cohorts, or use partial_fit from the first batch on.",
             )
-        self._running.add(runner, X, self._observe_whole, once=False)
+        self._running.add(runner, as_records(X), self._observe_whole, once=False)
         self._running.chains = None
         return self._fit(runner, self._running)
 

@@ -8,21 +8,21 @@ import pandas as pd
 
 from cfda_jax.aliases import RandomState, Times
 from cfda_jax.basis.family import BasisChoice
+from cfda_jax.cohort.trajectories import Cohort, records_of
+from cfda_jax.components.bootstrap import Bootstrap
 from cfda_jax.components.decomposition import Decomposition
-from cfda_jax.components.resampling import Bootstrap
 from cfda_jax.components.sample import Sample
 from cfda_jax.components.smoothing import best_smoothing, warn_of_barely_seen
 from cfda_jax.data.channels import channels_of
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive
 from cfda_jax.data.export import wide_frame
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.estimator.projection import each_path
-from cfda_jax.kernels.scores import Fit, encoding_influence
-from cfda_jax.kernels.spectrum import Metric
+from cfda_jax.kernels.components.scores import Fit, encoding_influence
+from cfda_jax.kernels.components.spectrum import Metric
 
 
 class OptimalEncoding(Decomposition):

@@ -11,10 +11,10 @@ from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Footprint
 from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.runner import Runner
-from cfda_jax.kernels.gaps import Outlook, Worth, outlook_of
-from cfda_jax.kernels.scores import MeanCurves, Projection, expected_distances, expected_scores
-from cfda_jax.occupation.product_limit import ProductLimit
-from cfda_jax.occupation.tensors import Batch, most_bridges
+from cfda_jax.follow_up.batches import Batch, most_bridges
+from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.kernels.censoring.gaps import Outlook, Worth, outlook_of
+from cfda_jax.kernels.components.scores import MeanCurves, Projection, expected_distances, expected_scores
 
 # Components are taken a few at a time, so that the tables of their gaps hold at most so many numbers.
 MAX_NUMBERS = 1 << 22
@@ -29,13 +29,13 @@ def _expected(
     shape: tuple[int, int],
     footprint: Footprint,
 ) -> Float[np.ndarray, "path power reward"]:
-    n_bridges = most_bridges(records, estimate.processes, estimate.grid.window)
+    n_bridges = most_bridges(records, estimate.strands, estimate.grid.window)
     result = shape[0] * shape[1]
-    per_gap = result * (max(estimate.processes.sizes) ** 2 if n_bridges else 1)
+    per_gap = result * (max(estimate.strands.sizes) ** 2 if n_bridges else 1)
     footprint = footprint._replace(per_path=footprint.per_path + per_gap * max(1, n_bridges), result=result)
 
     def of_part(chains: ProductLimit, records: Records) -> np.ndarray:
-        batch = Batch.of(runner, records, chains.processes)
+        batch = Batch.of(runner, records, chains.strands)
         flows, clock = batch.with_coding(chains.tensors)
         outlook = runner.call(outlook_of, flows, clock, worth, effort=Effort.SOME, order=shape[0], n_bridges=n_bridges)
         return per_path(runner, batch.feed(footprint), function, outlook, np.empty((len(records), *shape)))

@@ -18,10 +18,10 @@ from cfda_jax.estimator.bands import half_widths, pointwise_quantile
 from cfda_jax.estimator.component_model import ComponentModel, component_names
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.estimator.projection import features_of
-from cfda_jax.kernels.integrals import Features
-from cfda_jax.kernels.scores import Projection
-from cfda_jax.occupation.occupancy import Occupancy
-from cfda_jax.occupation.product_limit import ProductLimit
+from cfda_jax.follow_up.occupancy import Occupancy
+from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.kernels.components.integrals import Features
+from cfda_jax.kernels.components.scores import Projection
 
 # Eigenvalues are told apart if they differ by so many errors of their difference.
 DISTINCT = 2.5

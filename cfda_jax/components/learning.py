@@ -14,17 +14,18 @@ from cfda_jax.basis.bspline import BoundBSpline, BSpline
 from cfda_jax.basis.family import BasisChoice
 from cfda_jax.basis.function import FunctionBasis
 from cfda_jax.basis.step import BoundStep, Step
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.data.packed import Packed
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_count, check_positive, show, warn
-from cfda_jax.kernels.cohorts import moments
-from cfda_jax.kernels.eigen import top_eigenpairs
-from cfda_jax.occupation.packing import pack_cohort
+from cfda_jax.follow_up.packing import pack_cohort
+from cfda_jax.imports import IMPORTING
+from cfda_jax.kernels.components.eigen import top_eigenpairs
+from cfda_jax.kernels.components.moments import moments
 
 # The share of the window that is spread evenly over the intervals, so that knots never meet.
 MIN_SPACING_SHARE = 1e-3
@@ -55,7 +56,8 @@ def _climb(
     compute: Compute | None,
 ) -> PyTree:
     """The best point that the optimiser meets. It works on the unit window, in float64."""
-    import optax
+    with IMPORTING:
+        import optax
 
     runner = Runner(replace(compute or Compute(), dtype="float64"))
     sizes: dict[str, Any] = {"n_states": len(records.states), "n_components": n_components}
@@ -129,7 +131,8 @@ def learn_knots(
     >>> len(cf.learn_knots(paths, cf.BSpline(6), 2, n_steps=5).knots)
     2
     """
-    import optax
+    with IMPORTING:
+        import optax
 
     check_count("n_components", n_components)
     check_count("n_steps", n_steps)
@@ -195,7 +198,8 @@ def learn_basis(
     >>> cf.learn_basis(paths, decays, 1, steps=5).parameters.shape
     (3,)
     """
-    import optax
+    with IMPORTING:
+        import optax
 
     check_count("n_components", n_components)
     check_count("steps", steps)

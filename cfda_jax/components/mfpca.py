@@ -10,19 +10,19 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.aliases import RandomState, Scores, States, Times
 from cfda_jax.arrays import next_power_of_two, ratio
 from cfda_jax.basis.family import BasisChoice
+from cfda_jax.cohort.trajectories import Cohort, records_of
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.expected import predicted_distances
 from cfda_jax.components.sample import Sample
 from cfda_jax.components.scoring import has_unknown_time
 from cfda_jax.data.columns import label_index
-from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 from cfda_jax.estimator.component_model import component_names
 from cfda_jax.estimator.projection import each_path
-from cfda_jax.kernels.scores import Fit, MeanCurves, Reweighting, mfpca_influence, outlyingness
-from cfda_jax.kernels.spectrum import Metric
+from cfda_jax.kernels.components.scores import Fit, MeanCurves, Reweighting, mfpca_influence, outlyingness
+from cfda_jax.kernels.components.spectrum import Metric
 
 SCHEMES = ("equal", "variance", "probability")
 

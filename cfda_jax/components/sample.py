@@ -8,10 +8,10 @@ import numpy as np
 from cfda_jax.components.bootstrap import Problem
 from cfda_jax.components.summary import Summary
 from cfda_jax.engine.runner import Runner
-from cfda_jax.kernels.eigen import Eigenpairs
-from cfda_jax.kernels.spectrum import Rounding
-from cfda_jax.kernels.sums import Sums
-from cfda_jax.occupation.product_limit import ProductLimit
+from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.kernels.components.eigen import Eigenpairs
+from cfda_jax.kernels.components.spectrum import Rounding
+from cfda_jax.kernels.components.sums import Sums
 
 
 class Sample(Protocol):

@@ -8,13 +8,14 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Scores
+from cfda_jax.cohort.sources import as_records
+from cfda_jax.cohort.trajectories import Cohorts, records_of
 from cfda_jax.components.censored import CensoredPaths
 from cfda_jax.components.expected import predicted_scores
 from cfda_jax.components.functions import ComponentFunctions
 from cfda_jax.components.summary import summarise
 from cfda_jax.data.censoring import hides_time, warn_of_missing_cells
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import Cohorts, records_of
 from cfda_jax.data.window import require_window
 from cfda_jax.engine.compiling import effort_for
 from cfda_jax.engine.compute import Compute
@@ -23,10 +24,10 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.estimator.projection import features_of, project
-from cfda_jax.kernels.censored import Component
-from cfda_jax.kernels.scores import Projection
-from cfda_jax.kernels.spectrum import Metric, explained_variance
-from cfda_jax.occupation.product_limit import ProductLimit
+from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.kernels.components.censored import Component
+from cfda_jax.kernels.components.scores import Projection
+from cfda_jax.kernels.components.spectrum import Metric, explained_variance
 from cfda_jax.occupation.whole_chain import chain_of_whole_paths
 
 # A censored cohort without unknown time keeps the chain of at most so many states, to score later paths that have some.
@@ -102,7 +103,7 @@ class ComponentScores(ComponentFunctions, ABC):
         return CensoredPaths(Runner(self.compute), records, self.basis_).influence(components, self.eigenvalues_)
 
     def _each(self, X: Cohorts, result: Callable[[Records], np.ndarray]) -> Scores:
-        parts = [(result(self._conform(records)), records.ids) for records in batches_of(X)]
+        parts = [(result(self._conform(records)), records.ids) for records in batches_of(as_records(X))]
         if not parts:
             raise empty_stream()
         values, ids = zip(*parts, strict=True)

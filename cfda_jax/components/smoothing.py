@@ -9,10 +9,10 @@ from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import listing, warn
 from cfda_jax.estimator.projection import project
-from cfda_jax.kernels.integrals import Features
-from cfda_jax.kernels.scores import Projection
-from cfda_jax.kernels.spectrum import held_out_variances, state_shares
-from cfda_jax.kernels.sums import Sums
+from cfda_jax.kernels.components.integrals import Features
+from cfda_jax.kernels.components.scores import Projection
+from cfda_jax.kernels.components.spectrum import held_out_variances, state_shares
+from cfda_jax.kernels.components.sums import Sums
 
 # "auto" takes the choice whose first components, so many at most, explain most of so many held-out folds.
 N_FOLDS = 5

@@ -8,8 +8,8 @@ import numpy as np
 from cfda_jax.components.summary import Summary
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import listing, warn
-from cfda_jax.kernels.eigen import resolution
-from cfda_jax.kernels.spectrum import Metric, Rounding, Spectrum, spectrum
+from cfda_jax.kernels.components.eigen import resolution
+from cfda_jax.kernels.components.spectrum import Metric, Rounding, Spectrum, spectrum
 
 # Below this side, all eigenpairs take less time than compiling the solver for a few.
 LARGE = 1000

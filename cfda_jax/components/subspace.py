@@ -10,10 +10,10 @@ from cfda_jax.arrays import next_power_of_two
 from cfda_jax.components.bootstrap import Problem
 from cfda_jax.components.summary import Summary
 from cfda_jax.engine.runner import Runner
-from cfda_jax.kernels.eigen import Eigenpairs
-from cfda_jax.kernels.resamples import Frame
-from cfda_jax.kernels.spectrum import StateShares
-from cfda_jax.kernels.subspace import Subspace, changing_directions, cohort_shares, full_fit
+from cfda_jax.kernels.components.eigen import Eigenpairs
+from cfda_jax.kernels.components.resamples import Frame
+from cfda_jax.kernels.components.spectrum import StateShares
+from cfda_jax.kernels.components.subspace import Subspace, changing_directions, cohort_shares, full_fit
 
 # A direction is rare if it rests on fewer individuals.
 RARE = 50

@@ -9,6 +9,7 @@ from tqdm import tqdm
 from cfda_jax.aliases import States
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.limits import check_size
+from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
@@ -17,13 +18,12 @@ from cfda_jax.engine.passes import total
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import widened
 from cfda_jax.errors import DataError, show
-from cfda_jax.estimator.groups import has_frequencies
 from cfda_jax.estimator.projection import features_of, sums_feed
+from cfda_jax.follow_up.occupancy import MAX_JUMP_STATES, Occupancy, counting_of
+from cfda_jax.kernels.components.integrals import Features, Products
+from cfda_jax.kernels.components.sums import SUMS, Spread, Sums, merge
 from cfda_jax.kernels.folds import side_by_side
-from cfda_jax.kernels.integrals import Features, Products
 from cfda_jax.kernels.occupancy import FLOWS
-from cfda_jax.kernels.sums import SUMS, Spread, Sums, merge
-from cfda_jax.occupation.occupancy import MAX_JUMP_STATES, Occupancy, counting_of
 
 
 def _widened_sums(sums: Sums, old: States, new: States) -> Sums:

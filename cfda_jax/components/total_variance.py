@@ -18,8 +18,8 @@ from cfda_jax.data.records import Records, offsets_of
 from cfda_jax.data.window import Window
 from cfda_jax.engine.resident import remembered
 from cfda_jax.engine.runner import Runner
-from cfda_jax.kernels.occupancy import Changes, Sweep, sweep
-from cfda_jax.occupation.occupancy import states_left
+from cfda_jax.follow_up.occupancy import states_left
+from cfda_jax.kernels.occupancy import LevelChanges, Sweep, sweep
 
 # The kernel sweeps so many changes at a time, and is launched with so many runs of them.
 RUN, RUNS_AT_ONCE = 1024, 64
@@ -101,27 +101,27 @@ class JumpTimes:
             both = np.concatenate([run[:, cut[piece] : cut[piece + 1]] for run, cut in zip(runs, cuts, strict=True)], 1)
             yield both[:, np.argsort(both[0], kind="stable")]
 
-    def _even_runs(self, states: Sequence[Label], length: float) -> Iterator[Changes]:
+    def _even_runs(self, states: Sequence[Label], length: float) -> Iterator[LevelChanges]:
         """Each state's changes up to the window's end, in runs of one length."""
         for place, label in enumerate(states):
             for times, flows in (*self._in_order(self.runs[label]), np.array([[length], [0.0]])):
                 if len(times):
                     spare = 0, -len(times) % RUN
                     times = np.pad(times, spare, mode="edge").reshape(-1, RUN)
-                    yield Changes(np.full(len(times), place), times, np.pad(flows, spare).reshape(-1, RUN))
+                    yield LevelChanges(np.full(len(times), place), times, np.pad(flows, spare).reshape(-1, RUN))
 
     def integrals(
         self, runner: Runner, states: Sequence[Label], weight: float, length: float, whole: Records | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The integrals of p and of p (1 - p), by state. If the cohort is `whole` and on a device, so are its runs."""
 
-        def sent_whole() -> list[tuple[Changes, int]]:
+        def sent_whole() -> list[tuple[LevelChanges, int]]:
             changes = _joined(list(self._even_runs(states, length)))
             with runner.scope():
                 return [(jax.device_put(changes, runner.devices[0]), len(changes.states))]
 
         if whole is not None and whole.on_device:
-            chunks: Iterable[tuple[Changes, int]] = remembered(whole, "changes", length, sent_whole)
+            chunks: Iterable[tuple[LevelChanges, int]] = remembered(whole, "changes", length, sent_whole)
         else:
             chunks = _in_chunks(self._even_runs(states, length))
         so_far = Sweep(*np.zeros((4, len(states))))
@@ -130,14 +130,14 @@ class JumpTimes:
         return so_far.occupied.clip(0), so_far.variances.clip(0)
 
 
-def _joined(parts: list[Changes]) -> Changes:
-    return Changes(*map(np.concatenate, zip(*parts, strict=True)))
+def _joined(parts: list[LevelChanges]) -> LevelChanges:
+    return LevelChanges(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _in_chunks(parts: Iterable[Changes]) -> Iterator[tuple[Changes, int]]:
+def _in_chunks(parts: Iterable[LevelChanges]) -> Iterator[tuple[LevelChanges, int]]:
     """Of one shape, each with its number of runs."""
     for part in parts:
         for first in range(0, len(part.states), RUNS_AT_ONCE):
             chunk = [field[first : first + RUNS_AT_ONCE] for field in part]
             filled = (np.resize(field, (RUNS_AT_ONCE, *field.shape[1:])) for field in chunk)
-            yield Changes(*filled), len(chunk[0])
+            yield LevelChanges(*filled), len(chunk[0])

@@ -10,12 +10,12 @@ import numpy as np
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import BasisChoice, bind_basis
-from cfda_jax.components.bootstrap import Problem, solved_whole
-from cfda_jax.components.resampling import N_GROUPS, Bootstrap, Deal, resample
+from cfda_jax.components.bootstrap import N_GROUPS, Bootstrap, Deal, Problem, resample, solved_whole
 from cfda_jax.components.smoothing import N_FOLDS
 from cfda_jax.components.subspace import subspace_for
 from cfda_jax.components.summary import Summary, summarise
 from cfda_jax.components.total_variance import JumpTimes, Runs, sorted_runs
+from cfda_jax.covariates.groups import DEAL_SEED
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window, require_window
 from cfda_jax.engine.compiling import Effort
@@ -24,13 +24,12 @@ from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, peek_in_all, whole_cohort
 from cfda_jax.errors import DataError
-from cfda_jax.estimator.groups import DEAL_SEED
-from cfda_jax.kernels.eigen import Eigenpairs
-from cfda_jax.kernels.resamples import Frame, Resampled
-from cfda_jax.kernels.spectrum import Rounding
-from cfda_jax.kernels.subspace import solve_in_subspace
-from cfda_jax.kernels.sums import Sums
-from cfda_jax.occupation.product_limit import ProductLimit
+from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.kernels.components.eigen import Eigenpairs
+from cfda_jax.kernels.components.resamples import Frame, Resampled
+from cfda_jax.kernels.components.spectrum import Rounding
+from cfda_jax.kernels.components.subspace import solve_in_subspace
+from cfda_jax.kernels.components.sums import Sums
 
 # Up to so many numbers in all resamples' G, they are summed in the fit's own pass.
 CHEAP_RESAMPLES = 1 << 20

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import States
+from cfda_jax.covariates.groups import DEAL_SEED
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.sources import batches_of, is_stream, require_rereadable, whole_cohort
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
-from cfda_jax.estimator.groups import DEAL_SEED
+from cfda_jax.imports import IMPORTING
 
 # Transforms learn from so many individuals at most. Other formulas need only a few, to scale their columns.
 LEARNING_ROWS, SCALING_ROWS = 1 << 20, 1 << 14
@@ -69,7 +70,8 @@ class Complete:
     """A stream of the individuals who have all the covariates of a formula."""
 
     def __init__(self, data: object, formula: object, missing: str) -> None:
-        from cfda_jax.covariates.formula import parse
+        with IMPORTING:
+            from cfda_jax.covariates.formula import parse
 
         check_choice("missing", missing, ("raise", "drop"))
         require_rereadable(data)

@@ -14,11 +14,13 @@ from cfda_jax.data.changes import Changes
 from cfda_jax.data.records import Records
 from cfda_jax.engine.sources import Rereading, batches_of
 from cfda_jax.errors import DataError, show
+from cfda_jax.imports import IMPORTING
 
 
 def formula_text(formula: Any) -> str:
     """One formula with all the covariates of a chain's `formula` argument."""
-    from cfda_jax.covariates.formula import parse
+    with IMPORTING:
+        from cfda_jax.covariates.formula import parse
 
     if not isinstance(formula, Mapping):
         return "1" if formula is None else formula

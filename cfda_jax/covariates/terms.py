@@ -23,9 +23,9 @@ from cfda_jax.covariates.cases import (
 )
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.engine.processes import gather
 from cfda_jax.errors import DataError, listing, show
+from cfda_jax.imports import IMPORTING
 
 COLLINEAR = 1e-10
 
@@ -50,7 +50,8 @@ class Terms:
 
     @classmethod
     def from_examples(cls, text: str, frame: pd.DataFrame, orders: dict[str, States]) -> "Terms":
-        from cfda_jax.covariates.formula import parse
+        with IMPORTING:
+            from cfda_jax.covariates.formula import parse
 
         levels = {}
         for name, column in frame.items():
@@ -96,16 +97,18 @@ class Terms:
     def variables(self) -> list[str]:
         if self.text == "1":
             return []
-        from cfda_jax.covariates.formula import parse
+        with IMPORTING:
+            from cfda_jax.covariates.formula import parse
 
         return parse(self.text).variables
 
     def _evaluate(self, frame: pd.DataFrame) -> Any:
-        from formulaic import ModelSpec
-        from formulaic.errors import DataMismatchWarning, FormulaicError
-        from formulaic.parser.types import Factor
+        with IMPORTING:
+            from formulaic import ModelSpec
+            from formulaic.errors import DataMismatchWarning, FormulaicError
+            from formulaic.parser.types import Factor
 
-        from cfda_jax.covariates.formula import parse
+            from cfda_jax.covariates.formula import parse
 
         parsed = parse(self.text)
         columns = {}
@@ -176,14 +179,10 @@ class Terms:
             covariates = pd.DataFrame(
                 covariates, None if any(map(pd.api.types.is_list_like, covariates.values())) else [0]
             )
-        frame = (
-            covariates.covariates
-            if isinstance(covariates, Trajectories)
-            else covariates
-            if isinstance(covariates, pd.DataFrame)
-            else as_frame(covariates)
-        )
-        return self.at(frame, frame.index)
+        if not isinstance(covariates, pd.DataFrame):
+            of_cohort = getattr(covariates, "covariates", None)
+            covariates = of_cohort if isinstance(of_cohort, pd.DataFrame) else as_frame(covariates)
+        return self.at(covariates, covariates.index)
 
     @property
     def to_user_units(self) -> Float[np.ndarray, "column column"]:

@@ -13,8 +13,8 @@ from cfda_jax.curves.ufpca import require_several
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_positive, listing, warn
 from cfda_jax.estimator.component_model import ComponentModel, check_components, count_components
+from cfda_jax.kernels.components.eigen import signs_of
 from cfda_jax.kernels.curves import tensor_power_step
-from cfda_jax.kernels.eigen import signs_of
 
 MAX_FOR_A_SHARE = 50
 MAX_FILLINGS = 40

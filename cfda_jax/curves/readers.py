@@ -16,11 +16,12 @@ from cfda_jax.errors import DataError, listing, warn
 from cfda_jax.io.build import id_name
 from cfda_jax.io.files import naming
 from cfda_jax.io.formats.delimited import utf8_blocks
+from cfda_jax.io.layout import Layout, find_column, require_column
 from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.numbers import parse_numbers
 from cfda_jax.io.parsing.times import parse_times
 from cfda_jax.io.read import read_frame
-from cfda_jax.io.roles import Layout, find_column, find_layout, require_column
+from cfda_jax.io.roles import find_layout
 from cfda_jax.io.typed import typed
 
 

@@ -14,8 +14,8 @@ from cfda_jax.engine.compiling import effort_for
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, check_choice, listing
 from cfda_jax.estimator.component_model import ComponentModel, check_components, count_components
+from cfda_jax.kernels.components.eigen import resolution, signs_of, whitening
 from cfda_jax.kernels.curves import curve_scores
-from cfda_jax.kernels.eigen import resolution, signs_of, whitening
 
 MAX_PRIOR = 50
 

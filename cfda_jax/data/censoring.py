@@ -12,6 +12,7 @@ from cfda_jax.data.columns import names_of
 from cfda_jax.data.edit import PROLONG_ALL, check_known, clip, clip_spells, labels_of
 from cfda_jax.data.records import CODE, NO_STATE, Censoring, Records
 from cfda_jax.data.spells import merge_spells
+from cfda_jax.data.time_text import time_in_note, time_text
 from cfda_jax.data.window import Window, check_window, tolerance
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 
@@ -34,8 +35,10 @@ def _left(records: Records, code: int, time: float, who: np.ndarray) -> DataErro
     return DataError(
         f"State {show(records.states[code])} is said to be absorbing, but is left at time {show(time)} "
         f"({records.name(who)}).",
-        "Correct these paths, or take the state out of absorbing=.",
-        "Correct these paths, or take the state out of --absorbing.",
+        "Correct these paths, or take the state out of absorbing=. In a log, where finished cases may be reopened, "
+        'read with until= and the date of the export, or "last": each case then stays in its last state.',
+        "Correct these paths, or take the state out of --absorbing. In a log, where finished cases may be reopened, "
+        "give --until with the date of the export, or --until last: each case then stays in its last state.",
     )
 
 
@@ -112,7 +115,8 @@ def censor(
     cohort = (_censor_spells if by_spells else _censor_sequences)(records, window, final)
     kept = tuple(label for label in records.states if label in labels)
     cohort = replace(cohort, censoring=Censoring(window, kept, gaps, covariates))
-    note = f"Paths were censored to the window {show(window[0])} to {show(window[1])}"
+    note = f"Paths were censored to the window {time_text(window[0], records.scale)} to "
+    note += time_in_note(window[1], records.scale)
     note += f", with {listing(kept)} absorbing." if kept else "."
     return cohort.noted(note + f" Being observed may depend on {listing(covariates)}." * bool(covariates))
 

@@ -50,6 +50,7 @@ def combine(channels: Mapping[Label, Records]) -> Records:
     changing = [channel.changing for channel in aligned if channel.changing]
     if len(changing) > 1:
         raise DataError("Several channels have covariates that change.", "Read them with one of the channels.")
+    dates = [channel.began for channel in aligned if channel.began is not None]
     cohort = replace(
         first,
         changing=changing[0] if changing else None,
@@ -57,6 +58,7 @@ def combine(channels: Mapping[Label, Records]) -> Records:
         channels=tuple(sets) if separable else None,
         censoring=_joint_censoring(aligned, tuple(absorbing), separable),
         covariates=reduce(_joint_covariates, tables) if tables else None,
+        began=np.fmin.reduce(dates) if dates else None,
         open_ends=any(channel.open_ends for channel in aligned),
         missing_cells=any(channel.missing_cells for channel in aligned),
     )

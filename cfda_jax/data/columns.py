@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from cfda_jax.aliases import Label, States, Table
 from cfda_jax.data.changes import Changes
 from cfda_jax.data.records import CODE, MAX_STATES, Records, run_starts
-from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.errors import DataError, check_choice, listing, show, warn
 
 GAP_REMEDY = "That time is a gap in the path. If the state is unknown there, use paths.censor(end) (--censor)."
 IS_BATCH = "cfda_jax.is_batch"
@@ -156,6 +156,28 @@ def _factorize(key: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return pd.factorize(key)
 
 
+def blank_cells(cells: pd.Series) -> np.ndarray:
+    """Missing, or nothing but spaces."""
+    codes, found = pd.factorize(cells)
+    is_blank = np.zeros(len(found), bool) if found.dtype.kind != "O" else found.astype(str).str.strip() == ""
+    return np.append(is_blank, True)[codes]
+
+
+def with_ids(table: pd.DataFrame, id: Columns | None, missing_id: str) -> tuple[pd.DataFrame, list[str]]:
+    """The rows that have an id, if the others are to be dropped, and a note of that."""
+    check_choice("missing_id", missing_id, ("refuse", "drop"))
+    if missing_id == "refuse" or not names_of(id):
+        return table, []
+    lacking = np.logical_or.reduce([blank_cells(column(table, name, "id")) for name in names_of(id)])
+    if not lacking.any():
+        return table, []
+    if lacking.all() and not table.attrs.get(IS_BATCH):
+        raise DataError(f"No row has an id in column {listing(names_of(id))}.", "Name the right one with id= (--id).")
+    note = f"The id is missing in {rows_of(table, lacking)}, which {'is' if lacking.sum() == 1 else 'are'} left out."
+    warn(note)
+    return table[~lacking], [note]
+
+
 def roster(
     table: pd.DataFrame,
     id: Columns | None,
@@ -172,7 +194,9 @@ def roster(
         if codes.min() < 0:
             raise DataError(
                 f"The id is missing in {rows_of(key, codes < 0)} (column {show(key.name)}).",
-                "Fill in these cells or remove the rows.",
+                'Fill in these cells, or leave the rows out with missing_id="drop" in cf.read, from_events or '
+                "from_spells.",
+                "Fill in these cells, or leave the rows out with --missing-id drop.",
             )
     owners, ids = factors[0][0], _plain_index(factors[0][1], keys[0].name)
     if len(keys) > 1:

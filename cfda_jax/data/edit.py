@@ -12,7 +12,7 @@ from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, TimeScale, ru
 from cfda_jax.data.spells import closed, lay_out, merge_spells
 from cfda_jax.data.time_text import time_in_note
 from cfda_jax.data.window import check_window, tolerance
-from cfda_jax.errors import DataError, check_choice, listing, show, warn
+from cfda_jax.errors import DataError, check_choice, check_share, listing, show, warn
 
 
 class Unspoken(str):
@@ -166,7 +166,7 @@ def warp_time(records: Records, function: Callable[[np.ndarray], Any]) -> Record
             "Give a function that is defined at all times, such as np.log1p for times from 0.",
             "--log-time needs times of 0 or more.",
         )
-    logged = function is np.log1p and not records.scale.logged
+    logged = function is np.log1p and not (records.scale.logged or records.scale.calendar)
     warped = replace(records, times=times, scale=TimeScale(records.scale.unit, True) if logged else TimeScale())
     reversed_ = np.sign(warped.next_times - times) * np.sign(records.next_times - records.times) < 0
     if reversed_.any():
@@ -244,6 +244,23 @@ def recode(records: Records, mapping: Mapping[Label, Label]) -> Records:
     # Two states that were merged may both have closed the path.
     once = np.unique(np.column_stack(spells), axis=0, return_index=True)[1]
     return lay_out(recoded, spells.take(np.sort(once)), records.starts, records.ends)
+
+
+def pool_rare(records: Records, min_share: float, label: Label) -> Records:
+    check_share("min_share", min_share)
+    # A share that is exactly the least one must not fall below it by rounding.
+    is_rare = records.visitors() < min_share * records.weights.sum() * (1 - 1e-12)
+    rare = [state for state, own in zip(records.states, is_rare, strict=True) if own]
+    if not rare:
+        return records
+    if label in records.states and label not in rare:
+        warn(f"{show(label)} is a state already, and the rare ones join it. To keep them apart, give another label=.")
+    pooled = recode(records, dict.fromkeys(rare, label))
+    pooled = pooled.in_states(sorted(pooled.states, key=lambda state: state == label))
+    return pooled.noted(
+        f"The states that under {100 * min_share:g}% of the individuals visit were joined as {show(label)}: "
+        f"{listing(rare, 50)}."
+    )
 
 
 def refuse_overlaps(records: Records, task: str) -> None:

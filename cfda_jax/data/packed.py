@@ -65,14 +65,14 @@ def as_padded(paths: Paths) -> Padded:
 
 
 class Coding(NamedTuple):
-    """How paths with unknown time are packed: as processes, each of which is in one of its own states at a time.
+    """How paths with unknown time are packed: as strands, each of which is in one of its own states at a time.
 
-    With one process, its states are those of the records, and -1 is unknown. Several follow one another in each row,
-    and each but the last ends with an unknown record. State x of process p is then p (n_own + 1) + x, and x = n_own is
+    With one strand, its states are those of the records, and -1 is unknown. Several follow one another in each row,
+    and each but the last ends with an unknown record. State x of strand p is then p (n_own + 1) + x, and x = n_own is
     unknown.
     """
 
-    states: Int[Leaf, "process own"]
+    states: Int[Leaf, "strand own"]
     """The cohort's state that each stands for, or -1."""
     places: Int[Leaf, " state"]
     """Where each of the cohort's states is among these, if they are flattened."""
@@ -83,7 +83,7 @@ class Coding(NamedTuple):
     def n_own(self) -> int:
         return self.states.shape[1]
 
-    def in_cohort_states(self, table: Float[Leaf, "*batch process own"]) -> Float[Leaf, "*batch state"]:
+    def in_cohort_states(self, table: Float[Leaf, "*batch strand own"]) -> Float[Leaf, "*batch state"]:
         return table.reshape(*table.shape[:-2], -1)[..., self.places]
 
 
@@ -97,14 +97,14 @@ class UnknownTime:
     """Its times with the window's ends, unless they are too many."""
     stretches: Float[Leaf, " knot"]
     """From the window's start to its end."""
-    log_weights: Float[Leaf, "stratum knot process own"]
+    log_weights: Float[Leaf, "stratum knot strand own"]
     """Those that make up for the losses from each state."""
     by_state: Bool[Leaf, " stratum"]
     """Whether the losses evidently depend on the state."""
     strata: Int[Leaf, " path"] | None
     """If being observed depends on covariates."""
     sizes: tuple[int, ...] = static()
-    """The number of states of each process."""
+    """The number of states of each strand."""
     n_bridges: int = static()
     """No path comes under observation more often after the window's start."""
 

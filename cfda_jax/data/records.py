@@ -17,6 +17,8 @@ CODE = np.int16
 MAX_STATES = 2048
 # Curves over time are exact for so many distinct times, and are otherwise held on so many even ones.
 MAX_TIMES = 8193
+# The optional arrays of `Records` that have an entry for each path, and what their absence stands for.
+_BY_PATH = {"began": np.datetime64("NaT"), "unfinished": False, "n_closing": 0}
 
 
 class Spells(NamedTuple):
@@ -52,10 +54,11 @@ class Design(NamedTuple):
 
 
 class TimeScale(NamedTuple):
-    """The unit of the times, if it is known, and whether they are now log(1 + time)."""
+    """The unit of the times, if it is known, whether they are now log(1 + time), and whether they count from 1970."""
 
     unit: str | None = None
     logged: bool = False
+    calendar: bool = False
 
 
 def offsets_of(lengths: np.ndarray) -> np.ndarray:
@@ -111,6 +114,14 @@ class Records:
     """False once records have been added or dropped, so that they no longer tell when the visits were."""
     scale: TimeScale = TimeScale()  # noqa: RUF009
     changing: Changes | None = None
+    began: np.ndarray | None = None
+    """The date of each path's first record, on the clock as it was written."""
+    watched_until_export: bool = False
+    """Whether the paths of a log were made to last until its export."""
+    unfinished: np.ndarray | None = None
+    """For a cohort of spells, the paths with one that has no end."""
+    n_closing: np.ndarray | None = None
+    """How many of each path's last records only mark its end, and stand for nothing that happened."""
     on_device: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     """What `to_device` has left on the devices. An edit, a copy or a pickle starts without it."""
 
@@ -157,6 +168,22 @@ class Records:
         following[:-1] = self.times[1:]
         following[self.lasts] = self.ends
         return following
+
+    @property
+    def is_closing(self) -> np.ndarray:
+        """The records that only mark a path's end. A path's first record is never one."""
+        closing = np.zeros(len(self.times), bool)
+        if self.n_closing is not None:
+            counts = np.minimum(self.n_closing, self.lengths - 1)
+            closing[ranges(self.offsets[1:] - counts, counts)] = True
+        return closing
+
+    @property
+    def ends_on_entry(self) -> np.ndarray:
+        """The paths that end in the very moment in which they enter a state."""
+        last = self.codes[self.lasts]
+        is_new = (self.lengths == 1) | (last != self.codes[self.lasts - 1])
+        return is_new & (last >= 0) & (True if self.n_closing is None else self.n_closing == 0)
 
     @cached_property
     def is_weighted(self) -> bool:
@@ -244,6 +271,7 @@ class Records:
             groups=None if self.groups is None else self.groups[rows],
             covariates=None if self.covariates is None else self.covariates.iloc[rows],
             changing=self.changing and self.changing.take(np.arange(len(self))[rows]),
+            **{name: own[rows] for name in _BY_PATH if (own := getattr(self, name)) is not None},
         )
 
     def slices(self, size: int = 1 << 16) -> list[slice]:
@@ -252,8 +280,10 @@ class Records:
 
     def keep(self, mask: np.ndarray) -> "Records":
         """The masked records only. Every individual must keep one."""
-        offsets = offsets_of(mask)[self.offsets]
-        return replace(self, times=self.times[mask], codes=self.codes[mask], offsets=offsets)
+        places = offsets_of(mask)
+        offsets = places[self.offsets]
+        n_closing = None if self.n_closing is None else offsets[1:] - places[self.offsets[1:] - self.n_closing]
+        return replace(self, times=self.times[mask], codes=self.codes[mask], offsets=offsets, n_closing=n_closing)
 
     def extended(self, individuals: np.ndarray, times: Any, codes: Any, before: bool = False) -> "Records":
         """One more record after, or before, the paths of the masked individuals."""
@@ -261,8 +291,12 @@ class Records:
             return self
         places = (self.offsets[:-1] if before else self.offsets[1:])[individuals]
         times, codes = (np.broadcast_to(values, len(self))[individuals] for values in (times, codes))
+        n_closing = np.zeros(len(self), np.int64) if self.n_closing is None else self.n_closing.copy()
+        if not before:
+            n_closing[individuals] = (n_closing[individuals] + 1) * (codes == self.codes[places - 1])
         return replace(
             self,
+            n_closing=n_closing,
             times=np.insert(self.times, places, times),
             codes=np.insert(self.codes, places, codes),
             offsets=self.offsets + offsets_of(individuals),
@@ -283,6 +317,16 @@ class Records:
             spells = part.spells()
             times[rows] = part.by_state(spells, spells.ends - spells.starts)
         return times
+
+    def visitors(self) -> np.ndarray:
+        """By state, the weight of the individuals who were ever in it."""
+        visitors = np.zeros(len(self.states))
+        for rows in self.slices():
+            part = self.take(rows)
+            seen = np.zeros((len(part), len(self.states) + 1), bool)
+            seen[part.owners, part.codes] = True
+            visitors += np.einsum("i,ix->x", part.weights, seen[:, :-1])
+        return visitors
 
     def recoded(self, table: Sequence[int] | np.ndarray, states: Sequence[Label]) -> "Records":
         """State number k becomes number `table[k]` of `states`."""
@@ -313,12 +357,24 @@ class Records:
         return recoded
 
 
+def _end_to_end(parts: Sequence[Records], name: str) -> np.ndarray | None:
+    arrays = [getattr(part, name) for part in parts]
+    if all(own is None for own in arrays):
+        return None
+    absent = _BY_PATH[name]
+    return np.concatenate(
+        [np.full(len(part), absent) if own is None else own for part, own in zip(parts, arrays, strict=True)]
+    )
+
+
 def concatenate(parts: Sequence[Records]) -> Records:
     """Cohorts with the same states, one after the other."""
     first = parts[0]
     groups = None if first.groups is None else pd.api.types.union_categoricals([part.groups for part in parts])
+    by_path: dict[str, Any] = {name: _end_to_end(parts, name) for name in _BY_PATH}
     return replace(
         first,
+        **by_path,
         times=np.concatenate([part.times for part in parts]),
         codes=np.concatenate([part.codes for part in parts]),
         offsets=offsets_of(np.concatenate([part.lengths for part in parts])),

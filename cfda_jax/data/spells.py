@@ -8,7 +8,7 @@ import pandas as pd
 
 from cfda_jax.aliases import Label
 from cfda_jax.data.columns import Roster
-from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, offsets_of, run_starts
+from cfda_jax.data.records import CODE, MAX_STATES, NO_STATE, Records, Spells, offsets_of, run_starts
 
 
 def merge_spells(spells: Spells, touching: bool = False) -> Spells:
@@ -35,10 +35,24 @@ def closed(spells: Spells, ends: np.ndarray) -> Spells:
     return spells.joined(closing._replace(starts=closing.ends))
 
 
+def _n_closing(spells: Spells, ends: np.ndarray) -> np.ndarray:
+    """How many empty spells close each path in the states that last to its end, as `closed` adds them."""
+    at_end = spells.take(spells.ends == ends[spells.owners])
+    keys = at_end.owners * MAX_STATES + at_end.codes
+    is_empty = at_end.starts == at_end.ends
+    is_entry = is_empty & ~np.isin(keys, keys[~is_empty])
+    counts = np.bincount(at_end.owners[is_empty], minlength=len(ends))
+    counts[at_end.owners[is_entry]] = 0
+    # A path that ends in no state is closed by a record without one.
+    counts[np.bincount(at_end.owners, minlength=len(ends)) == 0] = 1
+    return counts
+
+
 def lay_out(cohort: Records, spells: Spells, starts: np.ndarray, ends: np.ndarray) -> Records:
     """The cohort's individuals, with these spells as their paths, observed from `starts` to `ends`."""
     everyone = np.arange(len(cohort))
     nothing = np.full(len(cohort), NO_STATE, CODE)
+    n_closing = _n_closing(spells, ends)
     # Empty spells without state mark both ends of every path, until a real spell turns out to be there.
     spells = Spells(everyone, starts, starts, nothing).joined(spells, Spells(everyone, ends, ends, nothing))
     spells = spells.take(np.lexsort((spells.ends, spells.starts, spells.owners)))
@@ -52,6 +66,7 @@ def lay_out(cohort: Records, spells: Spells, starts: np.ndarray, ends: np.ndarra
         times=np.stack([spells.starts, spells.ends], axis=1)[kept],
         codes=np.stack([spells.codes, np.full_like(spells.codes, NO_STATE)], axis=1)[kept].astype(CODE),
         offsets=offsets_of(kept.sum(axis=1))[np.append(np.flatnonzero(first), len(first))],
+        n_closing=n_closing,
     )
 
 

@@ -1,13 +1,15 @@
 """Columns of numbers, dates or durations as times in one unit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cfda_jax.data.columns import refuse_cells
-from cfda_jax.errors import DataError, check_choice, listing
+from cfda_jax.data.records import Records, TimeScale
+from cfda_jax.errors import DataError, check_choice, listing, show
 
 SECONDS = {
     "nanoseconds": 1e-9,
@@ -30,13 +32,16 @@ _SHORT |= {"h": "hours", "d": "days", "D": "days"} | {unit[:-1]: unit for unit i
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
-class Clock(NamedTuple):
+class TimeReading(NamedTuple):
     """Time columns as exact ticks, and how ticks become times. Dates stay integers so that no order is lost."""
 
     ticks: list[np.ndarray]
     ticks_per_unit: float
     from_start: bool
     notes: tuple[str, ...]
+    scale: TimeScale = TimeScale()
+    dates: pd.Series | None = None
+    """The first column, if it holds dates."""
 
     def times(self, ticks: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
         """Ticks in the chosen unit. `starts` are the first ticks of their owners."""
@@ -44,8 +49,37 @@ class Clock(NamedTuple):
             ticks = ticks - starts
         return np.true_divide(ticks, self.ticks_per_unit, dtype=float)
 
+    def label(self, records: Records, owners: np.ndarray | None) -> Records:
+        """The paths with their unit and, given the owners of the first column's rows, the dates on which they began."""
+        records = replace(records, scale=self.scale).noted(*self.notes)
+        if self.dates is None or owners is None:
+            return records
+        rows = earliest_rows(owners, self.ticks[0], len(records))
+        began = as_written(self.dates.iloc[rows]).to_numpy()
+        return replace(records, began=np.where(rows >= 0, began, np.datetime64("NaT")))
 
-def _typed(values: pd.Series) -> pd.Series:
+
+def earliest_rows(owners: np.ndarray, ticks: np.ndarray, n_paths: int) -> np.ndarray:
+    """The row of each individual's earliest time, or -1 if they have none."""
+    firsts = np.full(n_paths, ticks.max())
+    np.minimum.at(firsts, owners, ticks)
+    earliest = np.flatnonzero(ticks == firsts[owners])
+    rows = np.full(n_paths, -1)
+    rows[owners[earliest]] = earliest
+    return rows
+
+
+def as_written(dates: pd.Series) -> pd.Series:
+    """What the clock showed, without its zone."""
+    if isinstance(dates.dtype, pd.DatetimeTZDtype):
+        return dates.dt.tz_localize(None)
+    if getattr(dates.iloc[0], "tzinfo", None) is not None:
+        # Where summer time changes the offset, pandas has no type for the column.
+        return pd.to_datetime(pd.Series([own.replace(tzinfo=None) for own in dates], dates.index))
+    return typed_clock(dates)
+
+
+def typed_clock(values: pd.Series) -> pd.Series:
     """Give a column of Python objects or Arrow values its NumPy type."""
     if isinstance(values.dtype, pd.ArrowDtype | pd.CategoricalDtype):
         values = pd.Series(values.to_numpy(), values.index, name=values.name)
@@ -70,7 +104,7 @@ def _typed(values: pd.Series) -> pd.Series:
 
 def natural_unit(columns: Sequence[pd.Series]) -> str:
     """Days for dates without a time of day, and seconds for other timestamps and for durations."""
-    stamps = [_typed(values.dropna()).to_numpy() for values in columns if values.notna().any()]
+    stamps = [typed_clock(values.dropna()).to_numpy() for values in columns if values.notna().any()]
     return "days" if all(s.dtype.kind == "M" and (s == s.astype("M8[D]")).all() for s in stamps) else "seconds"
 
 
@@ -82,7 +116,7 @@ def full_unit(unit: str | None) -> str | None:
 
 def whole_months(columns: Sequence[pd.Series]) -> bool:
     """Whether all are dates that start a month, or all dates that end one. Months are then counted by the calendar."""
-    stamps = [_typed(values.dropna()).to_numpy() for values in columns if values.notna().any()]
+    stamps = [typed_clock(values.dropna()).to_numpy() for values in columns if values.notna().any()]
     if any(own.dtype.kind != "M" for own in stamps):
         return False
     shifts = np.timedelta64(0, "D"), np.timedelta64(1, "D")
@@ -91,7 +125,7 @@ def whole_months(columns: Sequence[pd.Series]) -> bool:
 
 def past_the_end(starts: pd.Series, ends: pd.Series, unit: str | None) -> tuple[pd.Series, str | None]:
     """Inclusive ends as the instants at which their periods are over, and the unit in which to count."""
-    starts, ends, unit = _typed(starts), _typed(ends), full_unit(unit)
+    starts, ends, unit = typed_clock(starts), typed_clock(ends), full_unit(unit)
     remedy = "Leave inclusive out: it is for whole numbers and for dates without a time of day."
     if ends.dtype.kind != "M":
         refuse_cells(
@@ -109,11 +143,11 @@ def past_the_end(starts: pd.Series, ends: pd.Series, unit: str | None) -> tuple[
     return ends + pd.DateOffset(months=months if ((both.dt.month - 1) % months == 0).all() else 1), unit
 
 
-def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | None) -> Clock:
+def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | None) -> TimeReading:
     """Numbers stay as they are. Dates count from each individual's start, in days, or seconds if they have a time."""
     check_choice("origin", origin, (None, "start", "calendar"))
     unit = full_unit(unit)
-    typed = [_typed(values) for values in columns]
+    typed = [typed_clock(values) for values in columns]
     kinds = {values.dtype.kind.replace("i", "f") for values in typed}
     if len(kinds) > 1:
         names = listing([values.name for values in columns])
@@ -121,12 +155,11 @@ def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | Non
     if kinds == {"f"}:
         if unit is not None:
             raise DataError(
-                f"A unit was given, but {listing([values.name for values in columns])} holds plain numbers, "
-                "whose own unit is unknown.",
+                f"A unit was given, but {show(columns[0].name)} holds plain numbers, whose own unit is unknown.",
                 "Leave unit= out; to rescale numbers use paths.warp_time.",
                 "Leave --unit out: it applies to dates and durations.",
             )
-        return Clock([values.to_numpy() for values in typed], 1.0, origin == "start", ())
+        return TimeReading([values.to_numpy() for values in typed], 1.0, origin == "start", ())
     finest = max((values.dt.unit for values in typed), key=_TICKS_PER_SECOND.__getitem__)
     ticks = [values.dt.as_unit(finest).to_numpy().view(np.int64) for values in typed]
     per_second, dated = _TICKS_PER_SECOND[finest], kinds == {"M"}
@@ -135,8 +168,9 @@ def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | Non
     from_start = origin == "start" or (dated and origin is None)
     since = " since each individual's start" if from_start else " since 1970-01-01" if dated else ""
     notes = (f"Times are in {unit.removeprefix('mean ')}{since}.",)
+    scale = TimeScale(unit, calendar=dated and not from_start)
+    clock = TimeReading(ticks, per_second * SECONDS[unit], from_start, notes, scale, columns[0] if dated else None)
     if unit in MONTHS_IN and whole_months(typed):
-        return Clock(
-            [values.to_numpy().astype("M8[M]").view(np.int64) for values in typed], MONTHS_IN[unit], from_start, notes
-        )
-    return Clock(ticks, per_second * SECONDS[unit], from_start, notes)
+        months = [values.to_numpy().astype("M8[M]").view(np.int64) for values in typed]
+        return clock._replace(ticks=months, ticks_per_unit=MONTHS_IN[unit])
+    return clock

@@ -27,5 +27,6 @@ def as_visits(records: Records) -> Records:
         codes=codes[kept],
         offsets=offsets_of(kept.sum(axis=1)),
         column_times=None,
+        n_closing=None,
         open_ends=False,
     )

@@ -3,19 +3,24 @@
 from cfda_jax.describe.basics import jump_counts, state_at, state_probabilities, summary, time_spent, transition_counts
 from cfda_jax.describe.sensory import dominance_levels, frequent_states, states_chosen
 from cfda_jax.describe.typology import diversity, entropy, joint_probabilities, representatives
+from cfda_jax.describe.workflow import endings, routes, time_between, waits
 
 __all__ = [
     "diversity",
     "dominance_levels",
+    "endings",
     "entropy",
     "frequent_states",
     "joint_probabilities",
     "jump_counts",
     "representatives",
+    "routes",
     "state_at",
     "state_probabilities",
     "states_chosen",
     "summary",
+    "time_between",
     "time_spent",
     "transition_counts",
+    "waits",
 ]

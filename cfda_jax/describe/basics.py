@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Times
+from cfda_jax.cohort.trajectories import Cohort, records_of
 from cfda_jax.data.censoring import observed, warn_of_missing_cells
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps
 from cfda_jax.data.export import as_labels, as_times
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.errors import DataError
-from cfda_jax.occupation.occupancy import net_flows
+from cfda_jax.follow_up.occupancy import net_flows
+from cfda_jax.imports import IMPORTING
 
 MAX_DEFAULT_TIMES = 2000
 
@@ -37,12 +38,8 @@ def summary(paths: Cohort) -> pd.Series:
     {0: 200, 1: 200}
     """
     records = records_of(paths)
-    (starts, ends), visitors = records.spans, np.zeros(len(records.states))
-    for rows in records.slices():
-        part = records.take(rows)
-        seen = np.zeros((len(part), len(records.states) + 1), bool)
-        seen[part.owners, part.codes] = True
-        visitors += np.einsum("i,ix->x", part.weights, seen[:, :-1])
+    starts, ends = records.spans
+    visitors = records.visitors()
     facts = {
         "individuals": len(records),
         "records": len(records.times),
@@ -87,6 +84,12 @@ def time_spent(paths: Cohort) -> pd.DataFrame:
     """
     records = records_of(paths)
     return pd.DataFrame(records.time_in_states(), records.ids, label_index(records.states), copy=False)
+
+
+def mean_times(totals: pd.Series, visitors: pd.Series, total_weight: float) -> pd.DataFrame:
+    """From the total time in each state. A rare state's long stay shows in the first column alone."""
+    per_visitor = totals / visitors.where(visitors > 0).to_numpy()
+    return pd.DataFrame({"mean per visitor": per_visitor, "mean per individual": totals / total_weight})
 
 
 def _steps(records: Records, task: str, repeats: bool) -> tuple[Records, np.ndarray]:
@@ -252,7 +255,8 @@ def state_probabilities(paths: Cohort, times: Times | None = None, prolong: bool
     wanted = _default_times(records) if times is None else as_times(times)
     if records.censoring and (prolong or records.gaps_are_unknown):
         # JAX is loaded only where it is needed.
-        from cfda_jax.occupation.shares import censored_shares
+        with IMPORTING:
+            from cfda_jax.occupation.shares import censored_shares
 
         return censored_shares(records, wanted, among_observed=not prolong)
     warn_of_missing_cells(records)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Times
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.censoring import hides_time
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Design
-from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.window import common_window
 from cfda_jax.describe.basics import state_probabilities
 from cfda_jax.errors import check_share

@@ -6,12 +6,12 @@ from numpy.typing import ArrayLike
 from scipy.special import entr
 
 from cfda_jax.aliases import Times
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.censoring import hides_time, observed, warn_of_missing_cells
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import by_id
-from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.window import common_window, require_inside
 from cfda_jax.describe.basics import jump_counts, state_at, state_probabilities
 from cfda_jax.errors import DataError, check_count, check_positive, show

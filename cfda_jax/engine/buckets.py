@@ -39,6 +39,11 @@ def length_buckets(records: Records, rows: np.ndarray | None = None) -> list[Buc
         shorter = lengths <= sojourns // 2 + 1
         if sojourns == LEAST_SOJOURNS or shorter.sum() * sojourns // 2 <= AFFORDABLE_PADDING:
             return [*found, Bucket(rows, sojourns + 1)]
+        # Where long paths are few, those of the next lengths join them.
+        half = sojourns // 4
+        while half >= LEAST_SOJOURNS and (lengths > half + 1).sum() * sojourns <= AFFORDABLE_PADDING // 4:
+            shorter = lengths <= half + 1
+            half //= 2
         found.append(Bucket(rows[~shorter], sojourns + 1))
         rows = rows[shorter]
         lengths = lengths[shorter]
@@ -64,17 +69,13 @@ def _with_pairs(records: Records, candidates: np.ndarray, width: int, least: flo
     return found + length_buckets(records, np.flatnonzero(rest))
 
 
-def pair_buckets(records: Records) -> list[Bucket]:
-    """For Markov models, whose paths need no common window."""
-    lengths = records.lengths
-    return _with_pairs(records, np.flatnonzero((lengths == 2) | (lengths == 3)), 3, MIN_SHARED_JUMPS)
-
-
 def buckets(records: Records) -> list[Bucket]:
     """Single jumps get a bucket only if an eighth of the cohort makes them, so that there are few."""
+    least = max(MIN_SHARED_JUMPS, len(records) / 8)
+    lengths = records.lengths
     if (records.extremes[:, 0] != records.extremes[:, 1]).any():
-        return length_buckets(records)
-    return _with_pairs(records, np.flatnonzero(records.lengths == 3), 1, max(MIN_SHARED_JUMPS, len(records) / 8))
+        return _with_pairs(records, np.flatnonzero((lengths == 2) | (lengths == 3)), 3, least)
+    return _with_pairs(records, np.flatnonzero(lengths == 3), 1, least)
 
 
 def slots_of(rows: np.ndarray, size: int) -> np.ndarray:

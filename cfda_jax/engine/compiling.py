@@ -1,9 +1,11 @@
 """Keeps the time spent on compilation short."""
 
+import gc
 import threading
 from collections.abc import Callable, Hashable
 from enum import Enum, auto
 from functools import cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +13,8 @@ import numpy as np
 
 T = TypeVar("T")
 SMALL_ARRAY = 1 << 15
+# Of the memory mappings that Linux allows a process, the share at which the compiled programs are dropped.
+MOST_MAPPINGS = 0.6
 _COMPILING: dict[Hashable, threading.Lock] = {}
 _READY: set[Any] = set()
 _TRACING = threading.Lock()
@@ -28,6 +32,19 @@ def made_once(function: Callable[..., T]) -> Callable[..., T]:
     return in_turn
 
 
+def _make_room_for_a_program() -> None:
+    """Each program for a CPU holds some hundred mappings, and a process that runs out of them is ended."""
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return
+    if used > MOST_MAPPINGS * allowed:
+        _READY.clear()
+        jax.clear_caches()
+        gc.collect()
+
+
 def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
     """Call a jitted function. Threads that need the same new shape wait for one compilation, not start one each."""
     leaves, structure = jax.tree.flatten(arguments)
@@ -37,6 +54,7 @@ def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
             if key not in _READY:
                 # Tracing holds the interpreter and compiling does not, so shapes are traced in turn to overlap the two.
                 with _TRACING:
+                    _make_room_for_a_program()
                     function.lower(*arguments)  # type: ignore[attr-defined]
                 result = function(*arguments)
                 _READY.add(key)
@@ -51,6 +69,8 @@ class Effort(Enum):
     """For algebra on small matrices, which takes a hundred times longer to compile than to run."""
     SOME = auto()
     """Half the time to compile, for code that runs up to a fifth slower."""
+    MUCH = auto()
+    """For a loop that has no lanes beside it. Exponentials run three times as fast as with `SOME`."""
     FULL = auto()
 
 
@@ -73,6 +93,8 @@ def _older_generator(device: jax.Device) -> dict[str, Any]:
 def compiler_options(effort: Effort, device: jax.Device) -> dict[str, Any]:
     if device.platform != "cpu" or effort is Effort.FULL:
         return {}
+    if effort is Effort.MUCH:
+        return _older_generator(device)
     # Each core has a lane of its own, so XLA only loses time if it splits small loops between threads.
     unsplit = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     return _older_generator(device) | unsplit | {"xla_backend_optimization_level": int(effort is Effort.SOME)}

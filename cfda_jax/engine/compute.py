@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 import numpy as np
 
 from cfda_jax.errors import DataError, check_choice, show
+from cfda_jax.imports import IMPORTING
 
 if TYPE_CHECKING:
     import jax
@@ -75,7 +76,8 @@ class Compute:
 
 def _unpickled(dtype: str, devices: Any, memory: str | int, progress: bool | str) -> Compute:
     if isinstance(devices, list):
-        import jax
+        with IMPORTING:
+            import jax
 
         found = [own for platform, number in devices for own in jax.local_devices(backend=platform) if own.id == number]
         if len(found) < len(devices):

@@ -1,6 +1,6 @@
 """How a cohort reaches the devices: in chunks of a few fixed shapes, or where it lies after `to_device`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -33,12 +33,15 @@ class Footprint(NamedTuple):
 @as_pytree
 @dataclass(frozen=True, eq=False)
 class Span:
-    """`count` tiles of `rows` paths, from tile number `first` on. The shapes leave room for `most` of them."""
+    """`count` tiles of `rows` paths, from tile number `first` on. The shapes leave room for `most` of them.
+
+    If `rows` is None, the tiles are stacked along the first axis of each array.
+    """
 
     paths: PyTree
     first: int
     count: int
-    rows: int = static()
+    rows: int | None = static()
     most: int = static()
 
 
@@ -57,7 +60,7 @@ class Lane(NamedTuple):
     """A thread that loads portions and launches them on one device, in order."""
 
     device: jax.Device
-    loads: list[Callable[[], Portion]]
+    loads: Sequence[Callable[[], Portion]]
 
 
 Feed: TypeAlias = Callable[[Runner], list[Lane]]
@@ -69,6 +72,8 @@ class Chunk(NamedTuple):
     bucket: Bucket
     tiles: int
     rows: int
+    held: Span | None = None
+    """Where they lie, if the cohort is on the devices."""
 
     @property
     def filled(self) -> int:
@@ -83,9 +88,12 @@ class Chunk(NamedTuple):
         # The programs of short paths, and of few, take longer to compile than to run.
         is_light = self.bucket.width <= LEAST_SOJOURNS + 1 or len(self.bucket.rows) * self.bucket.width <= SMALL_ARRAY
         effort = Effort.SOME if is_light else Effort.FULL
-        return Portion((Span(paths, 0, self.filled, self.rows, self.tiles),), (self.bucket.rows,), inputs, effort)
+        span = Span(paths, self.held.first if self.held else 0, self.filled, self.rows, self.tiles)
+        return Portion((span,), (self.bucket.rows,), inputs, effort)
 
     def load(self, records: Records, inputs: PyTree = None, values: PyTree = None) -> Portion:
+        if self.held:
+            return self.portion(self.held.paths, inputs)
         paths = pack(records, self.bucket, self.tiles * self.rows)
         return self.portion(_with_values(paths, self.bucket.rows, values), inputs)
 
@@ -118,16 +126,37 @@ def tile_rows(runner: Runner, width: int, footprint: Footprint) -> int:
     return _floor_power_of_two(min(wanted, _lane_budget(runner) / per_path))
 
 
-def chunks_of(runner: Runner, found: Iterable[Bucket], footprint: Footprint, multiple: int = 1) -> list[Chunk]:
+def _tiles_per_chunk(runner: Runner, width: int, footprint: Footprint, rows: int) -> int:
+    room = 2 * _lane_budget(runner) / (4 * width + footprint.result)
+    return _floor_power_of_two(min(runner.chunk_records / max(2, width - 1), room) / rows)
+
+
+def chunks_of(runner: Runner, found: Iterable[Bucket], footprint: Footprint) -> list[Chunk]:
     """Their shapes do not depend on the cohort's size, so a new cohort compiles nothing. Empty tiles cost nothing."""
     chunks = []
     for bucket in found:
-        rows = tile_rows(runner, bucket.width, footprint) * multiple
-        room = 2 * _lane_budget(runner) / (4 * bucket.width + footprint.result)
-        tiles = _floor_power_of_two(min(runner.chunk_records / max(2, bucket.width - 1), room) / rows)
+        rows = tile_rows(runner, bucket.width, footprint)
+        tiles = _tiles_per_chunk(runner, bucket.width, footprint, rows)
         parts = np.array_split(bucket.rows, -(-len(bucket.rows) // (tiles * rows)))
         chunks += [Chunk(bucket._replace(rows=part), tiles, rows) for part in parts]
     return chunks
+
+
+def _held_chunks(runner: Runner, share: Share, footprint: Footprint) -> Iterator[Chunk]:
+    for paths, places, pair in zip(share.buckets, share.rows, share.pairs, strict=True):
+        width = width_of(paths)
+        rows = even_part(len(paths.weights), tile_rows(runner, width, footprint))
+        tiles = min(_tiles_per_chunk(runner, width, footprint, rows), len(paths.weights) // rows)
+        for first in range(0, -(-len(places) // rows), tiles):
+            bucket = Bucket(places[first * rows : (first + tiles) * rows], width, pair)
+            yield Chunk(bucket, tiles, rows, Span(paths, first, 0, rows, tiles))
+
+
+def cohort_chunks(runner: Runner, records: Records, footprint: Footprint) -> list[Chunk]:
+    """For a pass whose inputs differ between the buckets. A cohort on the devices is taken where it lies."""
+    if (shares := resident_shares(runner, records)) is None:
+        return chunks_of(runner, buckets(records), footprint)
+    return [chunk for share in shares for chunk in _held_chunks(runner, share, footprint)]
 
 
 def in_lanes(runner: Runner, loads: list[Callable[[], Portion]]) -> list[Lane]:
@@ -137,6 +166,18 @@ def in_lanes(runner: Runner, loads: list[Callable[[], Portion]]) -> list[Lane]:
         Lane(runner.devices[number % len(runner.devices)], loads[number::count][:: -1 if number % 2 else 1])
         for number in range(count)
     ]
+
+
+def chunk_lanes(runner: Runner, chunks: list[Chunk], load: Callable[[Chunk], Portion]) -> list[Lane]:
+    """Chunks that lie on a device stay there."""
+    if not any(chunk.held for chunk in chunks):
+        return in_lanes(runner, [partial(load, chunk) for chunk in chunks])
+    lanes = []
+    for device in runner.devices:
+        own = [partial(load, chunk) for chunk in chunks if chunk.held and chunk.held.paths.weights.device == device]
+        count = min(len(own), runner.lanes_per_device)
+        lanes += [Lane(device, own[number::count]) for number in range(count)]
+    return lanes
 
 
 def _part_of(

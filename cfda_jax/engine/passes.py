@@ -1,6 +1,5 @@
 """The one way for a method to run a kernel on a cohort: `total` for a sum, and `per_path` for a row for each path."""
 
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from functools import partial, reduce
@@ -16,7 +15,7 @@ from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Feed, Lane, Portion, Span
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import DeviceFull, Runner
-from cfda_jax.kernels.folds import Fold, add_trees, tile_of
+from cfda_jax.kernels.folds import Fold, add_trees, as_it_is, tile_of
 
 T = TypeVar("T")
 RETRIES = 3
@@ -26,7 +25,7 @@ def _start(inputs: PyTree, fold: Fold) -> PyTree:
     return fold.start(inputs)
 
 
-def _add_spans(total: T, spans: tuple[Span, ...], inputs: PyTree, fold: Fold) -> T:
+def add_spans(total: T, spans: tuple[Span, ...], inputs: PyTree, fold: Fold) -> T:
     def add_tile(span: Span, number: Array, total: T) -> T:
         return fold.step(total, tile_of(span.paths, number, span.rows), inputs)
 
@@ -63,12 +62,8 @@ def _through_lanes(
     """Each lane's result, in order. If a device runs out of memory, the pass starts again with smaller chunks."""
 
     def attempt(runner: Runner) -> list[T]:
-        given_up = threading.Event()
-
         def portions(lane: Lane) -> Iterator[Portion]:
             for load in lane.loads:
-                if given_up.is_set():
-                    return
                 yield (portion := load())
                 if bar is not None:
                     bar.update(sum(map(len, portion.rows)))
@@ -78,7 +73,7 @@ def _through_lanes(
             # An optimiser makes hundreds of short passes, and a thread for each would cost as much as they do.
             with runner.scope():
                 return [work(lanes[0], portions(lanes[0]))]
-        return list(runner.map((partial(work, lane, portions(lane)) for lane in lanes), len(lanes), given_up.set))
+        return list(runner.map((partial(work, lane, portions(lane)) for lane in lanes), len(lanes)))
 
     for _ in range(RETRIES):
         with suppress(DeviceFull):
@@ -111,10 +106,12 @@ def total(runner: Runner, feed: Feed, fold: Fold, inputs: PyTree, bar: tqdm | No
             spans = _placed(portion.spans, lane.device)
             # One portion is packed and sent while the one before runs, and no more.
             jax.block_until_ready(running)
-            running = runner.call(_add_spans, running, spans, own, in_place=True, effort=portion.effort, fold=fold)
+            running = runner.call(add_spans, running, spans, own, in_place=True, effort=portion.effort, fold=fold)
         return jax.block_until_ready(_placed(running, runner.devices[0]))
 
     totals = _through_lanes(runner, feed, add_lane, bar) or [runner.call(_start, inputs, effort=Effort.SOME, fold=fold)]
+    if len(totals) == 1 and fold.finish is as_it_is:
+        return totals[0]
     return runner.call(_finish, totals, inputs, effort=Effort.SOME, fold=fold)
 
 

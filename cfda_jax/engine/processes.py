@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cfda_jax.archive.values import from_bytes, to_bytes
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.errors import DataError
-from cfda_jax.io.archive import from_bytes, to_bytes
 
 T = TypeVar("T")
 

@@ -29,6 +29,7 @@ class Share(NamedTuple):
     buckets: tuple[Paths, ...]
     rows: tuple[np.ndarray, ...]
     """For each bucket, the places of its paths in the cohort."""
+    pairs: tuple[tuple[int, int] | None, ...]
 
 
 def _snug_size(bucket: Bucket) -> int:
@@ -48,7 +49,9 @@ def _shares(runner: Runner, records: Records, size_of: Callable[[Bucket], int], 
         if filled := [part for part in parts if len(part.rows)]:
             with runner.scope():
                 sent = tuple(jax.device_put(pack(records, part, size_of(part)), device) for part in filled)
-                shares.append(Share(device, jax.block_until_ready(sent), tuple(part.rows + first for part in filled)))
+                jax.block_until_ready(sent)
+            rows = tuple(part.rows + first for part in filled)
+            shares.append(Share(device, sent, rows, tuple(part.pair for part in filled)))
     return shares
 
 

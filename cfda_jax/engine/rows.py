@@ -1,9 +1,13 @@
-"""Passes over a table that was made from a cohort. It stays on the devices if it fits, or is made anew in each pass."""
+"""Rows that are derived from a cohort. They stay on the devices if they fit, or are made anew in each pass."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+import time
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import chain
+from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -12,27 +16,142 @@ from jaxtyping import PyTree
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Lane, Portion, Span, in_lanes
-from cfda_jax.engine.passes import added_in_all, total
+from cfda_jax.engine.passes import add_spans, added_in_all, total
+from cfda_jax.engine.processes import process_number
 from cfda_jax.engine.runner import DeviceFull, Runner
 from cfda_jax.kernels.folds import Fold
 
-# A portion holds about so many numbers for each record that a chunk of paths would.
+T = TypeVar("T")
+# A stack holds about so many numbers for each record that a chunk of paths would.
 NUMBERS_PER_RECORD = 16
+# A loop over more rows than this runs for long enough to repay the compiler's full effort.
+FEW_ROWS = 1 << 17
+# A compiled loop cannot be interrupted, so it returns to Python about so often.
+SECONDS_PER_LAUNCH = 0.4
 
 
-class RowPasses:
-    """`pieces` gives the table in parts: pytrees of arrays with a row each, in which a row of zeros adds nothing."""
+class Total(Protocol):
+    """A pass over the rows, from within a compiled loop."""
+
+    def __call__(self, fold: Fold, inputs: PyTree, /) -> Any: ...
+
+
+def _program(spans: tuple[Span, ...], state: T, inputs: PyTree, n_steps: int, program: Callable[..., T]) -> T:
+    def one_pass(fold: Fold, own: PyTree) -> Any:
+        return fold.finish(add_spans(fold.start(own), spans, own, fold), own)
+
+    return program(one_pass, state, inputs, n_steps)
+
+
+def _n_bytes(stack: Span) -> int:
+    return sum(field.nbytes for field in jax.tree.leaves(stack.paths))
+
+
+def _sent(stack: Span, device: jax.Device) -> Span:
+    return replace(stack, paths=jax.device_put(stack.paths, device))
+
+
+def _joined(stacks: list[Span]) -> Span:
+    """Of stacks with the same shape of tile."""
+    if len(stacks) == 1:
+        return stacks[0]
+    count = sum(stack.count for stack in stacks)
+    most = next_power_of_two(count)
+
+    def join(*fields: np.ndarray) -> np.ndarray:
+        live = [field[: stack.count] for field, stack in zip(fields, stacks, strict=True)]
+        return np.concatenate([*live, np.zeros((most - count, *fields[0].shape[1:]), fields[0].dtype)])
+
+    return Span(jax.tree.map(join, *(stack.paths for stack in stacks)), 0, count, None, most)
+
+
+class Derived:
+    """`parts` gives the rows anew on each call, as lists of stacks of tiles. A row of zeros adds nothing."""
+
+    def __init__(self, runner: Runner, parts: Callable[[], Iterable[list[Span]]], effort: Effort = Effort.FULL) -> None:
+        self._runner = runner
+        self._parts = parts
+        self._effort = effort
+        self._held: list[Span] | None = None
+        self.can_loop = False
+        """Whether all the rows lie on one device, in a stack for each shape."""
+
+    def _each_stack(self) -> Iterator[Span]:
+        return chain.from_iterable(self._parts())
+
+    def hold(self) -> None:
+        """If the devices lack room after all, the rows are made anew in each pass."""
+        held: list[Span] = []
+        room = self._runner.memory / 2
+        devices = self._runner.devices
+        with suppress(DeviceFull), self._runner.scope():
+            for stack in self._each_stack():
+                room -= _n_bytes(stack)
+                if room < 0:
+                    return
+                held.append(_sent(stack, devices[len(held) % len(devices)]))
+            self._held = held
+
+    def hold_for_loops(self, is_sample: bool = False) -> None:
+        """A sample is small, and the same in all processes, so each holds it whole on its first device."""
+        if not is_sample and (len(self._runner.devices) > 1 or process_number() is not None):
+            self.hold()
+            return
+        by_shape: dict[Hashable, list[Span]] = defaultdict(list)
+        room = np.inf if is_sample else self._runner.memory / 2
+        for stack in self._each_stack():
+            by_shape[tuple(field.shape[1:] for field in jax.tree.leaves(stack.paths))].append(stack)
+            # Joining may double them.
+            room -= 2 * _n_bytes(stack) * stack.count / stack.most
+            if room < 0:
+                return
+        joined = [_joined(by_shape.pop(shape)) for shape in list(by_shape)]
+        # A sample cannot do without its loop, so a full device is an error there.
+        with nullcontext() if is_sample else suppress(DeviceFull), self._runner.scope():
+            self._held = [_sent(stack, self._runner.devices[0]) for stack in joined]
+            self.can_loop = bool(joined)
+
+    def _total(self, stacks: list[Span], fold: Fold, inputs: PyTree) -> Any:
+        def feed(runner: Runner) -> list[Lane]:
+            return in_lanes(runner, [partial(Portion, (stack,), (), None, self._effort) for stack in stacks])
+
+        return jax.device_get(total(self._runner, feed, fold, inputs))
+
+    def total(self, fold: Fold, inputs: PyTree) -> Any:
+        """Over the rows of all processes, on the host."""
+        parts = self._parts() if self._held is None else [self._held]
+        return added_in_all(self._total(stacks, fold, inputs) for stacks in parts)
+
+    def loop(self, program: Callable[[Total, T, Any, Any], T], state: T, inputs: PyTree, n_steps: int) -> Iterator[T]:
+        """The states after ever more steps, up to `n_steps`. `program(total, state, inputs, n)` takes `n` of them.
+
+        With no steps at all, the program is only compiled.
+        """
+        assert self._held is not None and self.can_loop
+        n_rows = sum(jax.tree.leaves(stack.paths)[0].shape[1] * stack.count for stack in self._held)
+        options = {"effort": Effort.MUCH if n_rows <= FEW_ROWS else Effort.FULL, "program": program}
+        at_once = 2
+        while True:
+            taken = min(at_once, n_steps)
+            started = time.perf_counter()
+            state = self._runner.run(_program, tuple(self._held), state, inputs, taken, **options)
+            affordable = int(taken * SECONDS_PER_LAUNCH / (time.perf_counter() - started))
+            at_once = max(1, min(32 * taken, affordable))
+            yield state
+            if not (n_steps := n_steps - taken):
+                return
+
+
+class Table(Derived):
+    """`pieces` gives the rows in parts: pytrees of arrays with a row each."""
 
     def __init__(
         self, runner: Runner, pieces: Callable[[], Iterable[PyTree]], tile_rows: int, effort: Effort = Effort.FULL
     ) -> None:
-        self._runner = runner
-        self._pieces = pieces
+        super().__init__(runner, lambda: map(self._stacks, pieces()), effort)
         self._tile_rows = tile_rows
-        self._effort = effort
-        self._held: list[Portion] | None = None
 
-    def _portions(self, piece: PyTree) -> list[Portion]:
+    def _stacks(self, piece: PyTree) -> list[Span]:
         """Of one shape, whatever the number of rows."""
         fields = jax.tree.leaves(piece)
         rows = self._tile_rows
@@ -42,48 +161,19 @@ class RowPasses:
         )
         tiles = next_power_of_two(numbers / (2 * rows * width))
 
-        def portion(first: int) -> Portion:
+        def stack(first: int) -> Span:
             count = min(tiles * rows, len(fields[0]) - first)
 
             def filled(field: np.ndarray) -> np.ndarray:
                 own = field[first : first + count]
-                spare = tiles * rows - count
-                return np.concatenate([own, np.zeros((spare, *own.shape[1:]), own.dtype)]) if spare else own
+                if spare := tiles * rows - count:
+                    own = np.concatenate([own, np.zeros((spare, *own.shape[1:]), own.dtype)])
+                return own.reshape(tiles, rows, *own.shape[1:])
 
-            return Portion(
-                (Span(jax.tree.map(filled, piece), 0, -(-count // rows), rows, tiles),), (), None, self._effort
-            )
+            return Span(jax.tree.map(filled, piece), 0, -(-count // rows), None, tiles)
 
-        return list(map(portion, range(0, len(fields[0]), tiles * rows)))
+        return list(map(stack, range(0, len(fields[0]), tiles * rows)))
 
-    def _all_portions(self) -> Iterator[list[Portion]]:
-        return map(self._portions, self._pieces())
-
-    def hold(self) -> None:
-        held: list[Portion] = []
-        room = self._runner.memory / 2
-        devices = self._runner.devices
-        with suppress(DeviceFull), self._runner.scope():
-            for portions in self._all_portions():
-                for portion in portions:
-                    room -= sum(field.nbytes for field in jax.tree.leaves(portion.spans[0].paths))
-                    if room < 0:
-                        return
-                    held.append(
-                        portion._replace(spans=jax.device_put(portion.spans, devices[len(held) % len(devices)]))
-                    )
-            self._held = held
-
-    def _total(self, portions: list[Portion], fold: Fold, inputs: PyTree) -> Any:
-        def feed(runner: Runner) -> list[Lane]:
-            return in_lanes(runner, [partial(Portion, *portion) for portion in portions])
-
-        return jax.device_get(total(self._runner, feed, fold, inputs))
-
-    def total(self, fold: Fold, inputs: PyTree) -> Any:
-        """Over the rows of all processes, on the host."""
-        parts = self._all_portions() if self._held is None else [self._held]
-        return added_in_all(self._total(portions, fold, inputs) for portions in parts)
-
-    def total_of(self, piece: PyTree, fold: Fold, inputs: PyTree) -> Any:
-        return self._total(self._portions(piece), fold, inputs)
+    def total_over(self, piece: PyTree, fold: Fold, inputs: PyTree) -> Any:
+        """Over other rows of the same kind, in this process alone."""
+        return self._total(self._stacks(piece), fold, inputs)

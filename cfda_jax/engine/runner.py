@@ -5,8 +5,9 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from copy import copy
 from functools import cache, partial, wraps
 from typing import Any, TypeVar
@@ -18,17 +19,22 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from cfda_jax.engine.compiling import Effort, call_compiled, compiler_options, effort_for, made_once
-from cfda_jax.engine.compute import Compute, Devices, parse_memory
-from cfda_jax.errors import DataError, check_choice, show
+from cfda_jax.engine.compute import Compute, parse_memory
+from cfda_jax.engine.devices import find_devices, refuse_fork, require_float64
+from cfda_jax.errors import DataError, show
+from cfda_jax.kernels.common import TILE_SCALE
 
 T = TypeVar("T")
 MAX_CPU_WORKERS = 8
 # The records in a tile and in a chunk. On a CPU a tile fits in one core's cache, and a GPU needs many to be busy.
 CPU_SIZES = 1 << 12, 1 << 17
 ACCELERATOR_SIZES = 1 << 18, 1 << 21
+ACCELERATOR_SCALE = ACCELERATOR_SIZES[0] // CPU_SIZES[0]
 # On a CPU, a batch of decompositions holds one of XLA's threads while it waits for the others. If enough programs did
 # so at once, they would wait for ever. So they take turns, and no kernel has two that are independent of each other.
 _SOLVING = threading.Lock()
+# Those of the blocks of `Runner.threads` for which this thread works.
+_GIVEN_UP: ContextVar[tuple[threading.Event, ...]] = ContextVar("given_up", default=())
 
 
 class DeviceFull(DataError):
@@ -37,28 +43,6 @@ class DeviceFull(DataError):
 
 def is_accelerator(device: jax.Device) -> bool:
     return device.platform != "cpu"
-
-
-def find_devices(choice: Devices) -> list[jax.Device]:
-    if choice is None:
-        default = jax.config.values["jax_default_device"]
-        return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]
-    if isinstance(choice, str):
-        check_choice("devices", choice, ("cpu", "gpu"))
-        try:
-            return jax.local_devices(backend=choice)
-        except RuntimeError:
-            raise DataError(
-                f"JAX finds no {choice.upper()}.",
-                'For an NVIDIA GPU, install the CUDA extra from a checkout of cfda-jax: pip install ".[cuda13]", or '
-                '".[cuda12]" for older drivers. Check with nvidia-smi that the driver sees the card.',
-            ) from None
-    devices = list(choice) if isinstance(choice, list | tuple) else [choice]
-    if not devices or any(
-        device not in jax.local_devices(backend=getattr(device, "platform", None)) for device in devices
-    ):
-        raise DataError(f"devices is {show(choice)}.", 'Give "cpu", "gpu" or some of jax.local_devices().')
-    return devices
 
 
 @cache
@@ -114,10 +98,14 @@ class Runner:
             raise DataError(f"compute is {show(compute)}.", "Give cf.Compute(...) or None.")
         self.dtype = np.dtype(compute.dtype)
         self.memory = parse_memory(compute.memory)
+        refuse_fork()
         self.devices = find_devices(compute.devices)
         self._progress = compute.progress
         on_cpu = not is_accelerator(self.devices[0])
+        for device in () if on_cpu else self.devices:
+            require_float64(device)
         self.tile_records, self.chunk_records = CPU_SIZES if on_cpu else ACCELERATOR_SIZES
+        self.tile_scale = 1 if on_cpu else ACCELERATOR_SCALE
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         # Cores work on separate tiles. A GPU needs one chunk packed while one runs.
         self.workers = max(2, min(cores, MAX_CPU_WORKERS)) if on_cpu else 3
@@ -133,11 +121,17 @@ class Runner:
     @contextmanager
     def scope(self) -> Iterator[None]:
         """JAX's settings hold per thread and for this block only."""
-        with jax.enable_x64(True), jax.default_device(self.devices[0]), jax.default_matmul_precision("highest"):
+        with (
+            jax.enable_x64(True),
+            jax.default_device(self.devices[0]),
+            jax.default_matmul_precision("highest"),
+            TILE_SCALE(self.tile_scale),
+        ):
             try:
                 yield
-            except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                # A program that has run before reports it as a ValueError.
+                if isinstance(error, DataError) or "RESOURCE_EXHAUSTED" not in str(error):
                     raise
                 lower = f"{max(1, self.memory >> 22)}MiB"
                 raise DeviceFull(
@@ -159,6 +153,8 @@ class Runner:
 
         `in_place` gives up the first argument, whose memory then holds the result.
         """
+        if any(event.is_set() for event in _GIVEN_UP.get()):
+            raise CancelledError
         compiled = _compiled(function, tuple(static.items()), in_place, effort, self.devices[0])
         device = jax.config.values["jax_default_device"]
         with self.scope(), jax.default_device(device if device in self.devices else self.devices[0]):
@@ -175,31 +171,38 @@ class Runner:
         with _SOLVING, serial_blas(side):
             return self.run(function, *arguments, **options)
 
-    def map(
-        self, tasks: Iterable[Callable[[], T]], workers: int | None = None, at_end: Callable[[], object] = bool
-    ) -> Iterator[T]:
-        """Results in the order of the tasks, so that sums do not depend on timing. Few tasks are ever under way.
+    @contextmanager
+    def threads(self, count: int) -> Iterator[Callable[[Callable[[], Any]], Future[Any]]]:
+        """Gives a function that starts a task. If the block fails or is interrupted, each stops at its next launch."""
+        given_up = threading.Event()
+        events = (*_GIVEN_UP.get(), given_up)
 
-        `at_end` can tell long tasks to stop, when one has failed or the user has interrupted.
-        """
-
-        def scoped(task: Callable[[], T]) -> T:
+        def scoped(task: Callable[[], Any]) -> Any:
+            _GIVEN_UP.set(events)
             with self.scope():
                 return task()
 
+        pool = ThreadPoolExecutor(count)
+        try:
+            yield lambda task: pool.submit(scoped, task)
+        except BaseException as error:
+            given_up.set()
+            # A compilation cannot be stopped, and the user should not wait for it.
+            pool.shutdown(wait=not isinstance(error, KeyboardInterrupt), cancel_futures=True)
+            raise
+        pool.shutdown()
+
+    def map(self, tasks: Iterable[Callable[[], T]], workers: int | None = None) -> Iterator[T]:
+        """Results in the order of the tasks, so that sums do not depend on timing. Few tasks are ever under way."""
         workers = workers or self.workers
         pending: deque[Future[T]] = deque()
-        pool = ThreadPoolExecutor(workers)
-        try:
+        with self.threads(workers) as start:
             for task in tasks:
-                pending.append(pool.submit(scoped, task))
+                pending.append(start(task))
                 if len(pending) > 2 * workers:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
-        finally:
-            at_end()
-            pool.shutdown(cancel_futures=True)
 
     def progress(self, task: str, total: int | None, unit: str = " paths") -> tqdm:
         automatic = self._progress == "auto"

@@ -1,8 +1,9 @@
-"""What `fit` takes: one cohort, or an iterable of cohorts."""
+"""What the engine takes: the records of one cohort, or a stream of them."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,12 @@ import pandas as pd
 from cfda_jax.aliases import Label, States
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
-from cfda_jax.data.trajectories import Trajectories, is_table, records_of
 from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.errors import DataError
 
 
 def is_stream(data: object) -> bool:
-    return isinstance(data, Iterable) and not (is_table(data) or isinstance(data, str | bytes | np.ndarray))
+    return not isinstance(data, Records)
 
 
 def require_rereadable(data: object) -> None:
@@ -28,13 +28,8 @@ def empty_stream() -> DataError:
     return DataError("The stream holds no individuals.", "Check the selection, and whether it was read before.")
 
 
-def batches_of(data: object) -> Iterator[Records]:
-    """The records of each cohort. A stream may hold empty ones, as a filter leaves them."""
-    for batch in data if isinstance(data, Iterable) and is_stream(data) else [data]:
-        if isinstance(batch, Records):
-            yield batch
-        elif batch is data or not isinstance(batch, Trajectories) or len(batch):
-            yield records_of(batch)
+def batches_of(data: Any) -> Iterator[Records]:
+    return iter(data if is_stream(data) else [data])
 
 
 def whole_cohort(data: object) -> Records | None:
@@ -66,8 +61,8 @@ def of_all_processes(subsample: Subsample, states: States) -> Subsample:
 
 def peek(data: object) -> tuple[Records | None, object]:
     """The first batch, and data that still hold it. Reading it starts no further pass."""
-    if not is_stream(data):
-        return (records := next(batches_of(data))), records
+    if isinstance(data, Records):
+        return data, data
     batches = batches_of(data)
     first = next(batches, None)
     started = chain([] if first is None else [first], batches)

@@ -12,9 +12,9 @@ from cfda_jax.data.records import Records
 from cfda_jax.engine.feeds import Feed, Footprint, cohort_feed
 from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.runner import Runner
-from cfda_jax.kernels.integrals import Features
-from cfda_jax.kernels.scores import Projection, scores
-from cfda_jax.kernels.sums import is_sparse
+from cfda_jax.kernels.components.integrals import Features
+from cfda_jax.kernels.components.scores import Projection, scores
+from cfda_jax.kernels.components.sums import is_sparse
 
 
 @lru_cache(4)

@@ -7,22 +7,27 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
+from cfda_jax.cohort.trajectories import Trajectories
+from cfda_jax.data.calendar import with_calendar
 from cfda_jax.data.columns import GAP_REMEDY, IS_BATCH, Roster, code_states, roster
 from cfda_jax.data.layouts.curves import from_curves
 from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
+from cfda_jax.data.layouts.spells import IS_LOG, NO_WORK
 from cfda_jax.data.layouts.switches import switches_as_spells
+from cfda_jax.data.layouts.until import is_last
 from cfda_jax.data.layouts.wide import require_one_row_each
-from cfda_jax.data.records import Records, TimeScale
+from cfda_jax.data.records import Records
 from cfda_jax.data.time_units import SECONDS, full_unit
-from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.data.window import check_window
 from cfda_jax.errors import DataError, listing, warn
-from cfda_jax.io.doubts import warn_of_ids, warn_of_times
+from cfda_jax.io.ambiguities import warn_of_ids, warn_of_times
+from cfda_jax.io.layout import GRIDS, ROW_NAMES, Layout
+from cfda_jax.io.logs import as_the_rows_say, row_kinds
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.parsing.numbers import is_text, starts_below
 from cfda_jax.io.parsing.times import over_midnight
-from cfda_jax.io.roles import GRIDS, ROW_NAMES, Layout
 from cfda_jax.io.typed import outcome_arguments, transition_arguments, typed, typed_states
+from cfda_jax.io.zones import began_as_written, has_written_zones, settled_export, telling_times
 
 END = "end of spell"
 
@@ -52,7 +57,7 @@ def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.take(np.delete(np.arange(len(frame)), rows)) if len(rows) else frame
 
 
-def _with_ends(table: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
+def with_ends(table: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
     """Spells that are given by their starts and durations."""
     starts, lengths = table[layout.roles["start"]], table[layout.roles["duration"]]
     if starts.dtype.kind in "mM" and lengths.dtype.kind in "if":
@@ -92,6 +97,19 @@ def sojourn_cells(frame: pd.DataFrame, layout: Layout) -> tuple[pd.DataFrame, np
     return sojourns, rows
 
 
+def _export(frame: pd.DataFrame, table: pd.DataFrame, layout: Layout, options: Options) -> Any:
+    """What `until` stands for. Text has lost its zone in the table, which gets it back as UTC."""
+    until, name = options.until, layout.instants[0]
+    if options.settled:
+        until = options.export
+    elif not is_last(until):
+        until = settled_export(until, telling_times(until, frame[name], table[name]), name)
+    if any(has_written_zones(frame[own], table[own]) for own in layout.instants):
+        for own in layout.instants:
+            table[own] = table[own].dt.tz_localize("UTC")
+    return until
+
+
 def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout: Layout, options: Options) -> Records:
     name, roles = layout.name, layout.roles
     arguments: dict[str, Any] = {"id": ids or None, **roles, "states": options.states, "covariates": layout.covariates}
@@ -112,6 +130,8 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
                 "Give a table with a row for each visit or stay.",
             )
         arguments["changing"] = layout.changing
+    if options.until is not None:
+        arguments["until"] = _export(frame, table, layout, options)
     if options.overnight and (first := roles.get("time", roles.get("start"))) is not None:
         clocks = over_midnight(people().owners, table[first], table[roles["end"]] if "end" in roles else None)
         for own, clock in zip((first, roles.get("end")), clocks, strict=False):
@@ -123,11 +143,12 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
             raise DataError("Curves become paths by binning.", "Give bins=.", "Give --bins.")
         return from_curves(table, people(), layout.grid, layout.times, options.bins, options.labels, options.inclusive)
     if name == "switches":
-        rows, ends = switches_as_spells(table, people(), roles["time"], roles["state"], arguments.pop("status"))
-        table = table.iloc[rows].assign(**{END: ends.array})
+        status = arguments.pop("status")
+        rows, ends, is_idle = switches_as_spells(table, people(), roles["time"], roles["state"], status, layout.is_log)
+        table = table.iloc[rows].assign(**{END: ends.array, NO_WORK: is_idle})
         name, arguments["start"] = "spells", arguments.pop("time")
     elif name == "spells" and "duration" in roles:
-        table = _with_ends(table, layout, options)
+        table = with_ends(table, layout, options)
         del arguments["duration"]
     if layout.grid:
         arguments |= {"columns": layout.grid, "times": layout.times, "inclusive": options.inclusive}
@@ -145,12 +166,27 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
         arguments |= transition_arguments(table, layout, options)
     elif name == "outcomes":
         arguments |= outcome_arguments(table, layout, options)
-    table.attrs[IS_BATCH] = options.settled
+    table.attrs |= {IS_BATCH: options.settled, IS_LOG: layout.is_log}
     return getattr(Trajectories, f"from_{name}")(table, **arguments)._records
+
+
+def _with_starts(frame: pd.DataFrame, table: pd.DataFrame, layout: Layout) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """In a log, an activity that is completed without a start lasts no time."""
+    start, end = layout.roles["start"], layout.roles["end"]
+    lacking = table[start].isna() & table[end].notna()
+    if not lacking.any():
+        return frame, table
+    frame = frame.copy(deep=False)
+    frame[start] = frame[start].astype(object).mask(lacking, frame[end].astype(object))
+    table[start] = table[start].mask(lacking, table[end])
+    return frame, table
 
 
 def build(frame: pd.DataFrame, layout: Layout, options: Options) -> Trajectories:
     table, ids = typed(frame, layout, options), list(map(id_name, layout.ids))
+    layout = as_the_rows_say(layout, options.row_kinds or row_kinds(frame, table, layout), options)
+    if layout.is_log and layout.name == "spells":
+        frame, table = _with_starts(frame, table, layout)
     for name in layout.ids:
         warn_of_ids(frame[name], table[name], bool(frame.attrs.get("text")))
     warn_of_times(frame, table, layout, options)
@@ -158,14 +194,21 @@ def build(frame: pd.DataFrame, layout: Layout, options: Options) -> Trajectories
     # An id column may have another role too.
     for name in (own for own in layout._replace(ids=[]).columns if own in table and own not in renamed):
         renamed[name] = table[name]
+    first = layout.roles.get("start", layout.roles.get("time"))
+    is_zoned = first is not None and has_written_zones(frame[first], table[first])
     records = _records(frame, renamed, ids, layout, options)
+    if is_zoned:
+        records = began_as_written(records, frame[first], renamed, ids, first)
+    if layout.calendar:
+        records = with_calendar(records, layout.calendar)
     if records.missing_cells and layout.name in ("wide", "sequences", "curves") and not options.expects_gaps:
         warn(
             f"Cells are missing inside the paths of {records.name(records.owners_of(records.codes < 0))}. {GAP_REMEDY}"
         )
     own = [note for note in records.notes if not note.startswith("Columns ")]
-    paths = Trajectories(replace(records, notes=(*options.notes, *own), scale=TimeScale(full_unit(options.unit))))
-    if options.window is None or layout.name in ("spells", "switches"):
+    scale = records.scale._replace(unit=full_unit(options.unit))
+    paths = Trajectories(replace(records, notes=(*options.notes, *own), scale=scale))
+    if options.window is None or not len(paths) or layout.name in ("spells", "switches"):
         return paths
     start, end = check_window(options.window)
     return paths.cut(end, start)

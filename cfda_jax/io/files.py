@@ -10,21 +10,23 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.columns import names_of
+from cfda_jax.data.columns import IS_BATCH, names_of, with_ids
 from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.io.ambiguities import warn_of_unused_columns
 from cfda_jax.io.build import no_rows, without_empty_rows
-from cfda_jax.io.doubts import warn_of_unused_columns
 from cfda_jax.io.formats.annotated import with_labels
 from cfda_jax.io.formats.detect import read_tables
+from cfda_jax.io.layout import Layout, find_column
 from cfda_jax.io.options import Options
-from cfda_jax.io.roles import Layout, UnclearColumns, find_column, find_layout
+from cfda_jax.io.roles import UnclearColumns, find_layout
+from cfda_jax.io.standard_names import without_case_prefixes
 from cfda_jax.io.suggestions import with_working_call
 from cfda_jax.io.synonyms import named_like
-from cfda_jax.io.typed import state_columns
-from cfda_jax.io.typed_covariates import is_coded, warn_of_labelled_numbers
+from cfda_jax.io.typed import is_coded, state_columns, warn_of_labelled_numbers
 from cfda_jax.text import TEXT
 
 FILE = "file"
@@ -42,7 +44,7 @@ TABLES: tuple[str, ...] = (
     ".xls",
     ".ods",
 )
-TABLES += (".dta", ".rds", ".rda", ".rdata", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt")
+TABLES += (".dta", ".rds", ".rda", ".rdata", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt", ".xes")
 
 
 def matching_files(patterns: Any) -> list[Path]:
@@ -156,12 +158,31 @@ def _labelled(frame: pd.DataFrame, layout: Layout, labels: dict[Label, dict[Any,
     return found
 
 
+def _as_declared(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
+    """R keeps the zone of its times beside them, and bupaR the order of rows that have the same time."""
+    zones, roles = frame.attrs.pop("zones", {}), frame.attrs.pop("roles", {})
+    order, activity = roles.get("order"), roles.get("state")
+    if activity is not None and options.state is None and frame[activity].dtype == "category":
+        # Filtering a log leaves the levels of its factor as they were.
+        frame[activity] = frame[activity].cat.remove_unused_categories()
+    if len(used := {zones.get(name) for name in layout.instants}) == 1 and (zone := used.pop()):
+        for name in layout.instants:
+            try:
+                frame[name] = frame[name].dt.tz_localize("UTC").dt.tz_convert(zone)
+            except (KeyError, ValueError):
+                warn(f"The zone {show(zone)} of column {show(name)} is unknown, so its calendar is that of UTC.")
+    if order is None or not layout.is_log or frame[order].is_monotonic_increasing:
+        return frame
+    cases = frame.groupby(layout.ids, sort=False, dropna=False, observed=True).ngroup()
+    return frame.iloc[np.lexsort((frame[order], cases))].copy(deep=False)
+
+
 def _used_columns(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
     faults, labels, factors = (frame.attrs.pop(name, {}) for name in ("faults", "labels", "factors"))
     are_optional = frame.attrs.pop("labels are optional", False)
     for name in (own for own in layout.columns if own in faults):
         raise DataError(f"Column {show(name)} cannot be read ({faults[name]}).", "Save it as numbers, dates or text.")
-    frame = without_empty_rows(frame).copy(deep=False)
+    frame = _as_declared(without_empty_rows(frame).copy(deep=False), layout, options)
     labelled = _labelled(frame, layout, labels) if labels else {}
     if are_optional and not options.value_labels:
         if options.value_labels is None and (names := [own for own in labelled if own not in layout.ids]):
@@ -218,6 +239,7 @@ def pieces_in(paths: list[Path], options: Options, whole: bool) -> Iterator[Piec
         with naming(source.path):
             layout, offset = None, rows
             for frame in read_tables(source.path, options, whole):
+                frame = without_case_prefixes(frame, options)
                 constants = _with_constants(frame.copy(deep=False), source.partitions) if source.partitions else frame
                 layout = layout or _layout(constants, source, options, several)
                 first = first or layout
@@ -232,6 +254,10 @@ def pieces_in(paths: list[Path], options: Options, whole: bool) -> Iterator[Piec
                     {**source.partitions, **({FILE: source.name} if FILE in layout.ids else {})},
                 )
                 frame = frame[layout.columns].set_axis(first.columns, axis=1)
+                frame.attrs[IS_BATCH] = several or not whole
+                frame, notes = with_ids(frame, first.ids, options.missing_id)
+                for note in notes:
+                    options.note(note)
                 if not layout.ids:
                     # Row numbers that serve as ids run on through the files.
                     frame.index += offset

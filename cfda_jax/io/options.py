@@ -1,6 +1,7 @@
 """Everything that a user can say about a file."""
 
 import difflib
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -24,6 +25,7 @@ LAYOUTS = (
     "outcomes",
 )
 ROLES = ("id", "time", "state", "start", "end", "duration")
+LOG_HEADERS = ("case:concept:name", "concept:name", "time:timestamp", "case id", "complete timestamp")
 
 
 def normalised(name: Label) -> str:
@@ -70,9 +72,16 @@ class Options:
     censored: Any = None
     value_labels: bool | None = None
     changing: Any = None
+    until: Any = None
+    missing_id: str = "refuse"
+    lifecycle: Any = None
     notes: list[str] = field(default_factory=list, init=False)
     text_columns: set[Label] = field(default_factory=set, init=False)
     """The ids and covariates that are text in some part of a stream, and so in all."""
+    row_kinds: Counter[str] = field(default_factory=Counter, init=False)
+    """What the rows of all parts of a streamed log are like."""
+    export: Any = field(default=None, init=False)
+    """The time that `until` stands for in a stream."""
     settled: bool = field(default=False, init=False)
     expects_gaps: bool = field(default=False, init=False)
 
@@ -85,14 +94,17 @@ class Options:
         options = cls(**given)
         check_choice("layout", options.layout, ("auto", *LAYOUTS))
         check_choice("decimal", options.decimal, (None, ".", ","))
+        check_choice("missing_id", options.missing_id, ("refuse", "drop"))
+        if options.lifecycle is True:
+            raise DataError("lifecycle is True.", "Name its column, give False, or leave it out to have it found.")
         for name in ("dayfirst", "inclusive", "overnight", "value_labels"):
             check_choice(name, getattr(options, name), (None, True, False))
         options.expects_gaps = options.missing is not None
         return options
 
     @cached_property
-    def expected_names(self) -> set[str]:
-        """The column names by which a header row is recognised."""
+    def named_columns(self) -> set[str]:
+        """Those that the user has named."""
         given = (
             name
             for role in (*ROLES, "weight", "group", "columns", "to", "status", "covariates", "changing")
@@ -103,7 +115,12 @@ class Options:
             if isinstance(self.milestones, Mapping)
             else ()
         )
-        return {*ROLES, *map(normalised, given), *map(normalised, milestones)}
+        return set(map(normalised, [*given, *milestones, *names_of(self.lifecycle or None)]))
+
+    @cached_property
+    def expected_names(self) -> set[str]:
+        """The column names by which a header row is recognised."""
+        return {*ROLES, *LOG_HEADERS, *self.named_columns}
 
     def note(self, text: str) -> None:
         if text not in self.notes:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from cfda_jax.aliases import FilePath
-from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.errors import DataError
 from cfda_jax.io.build import build, no_rows, without_empty_rows
 from cfda_jax.io.files import joined, matching_files, naming, pieces_in
@@ -42,7 +42,7 @@ def read_with(path: FilePath, options: Options) -> Trajectories:
 def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
     """Read a file, or a folder of files, as a cohort.
 
-    The file may be CSV or TSV (also compressed), xlsx, Parquet, Feather, Stata, SPSS, SAS, .rda or .rds. All
+    The file may be CSV, TSV or XES (also compressed), xlsx, Parquet, Feather, Stata, SPSS, SAS, .rda or .rds. All
     arguments after `layout` are keywords.
 
     Parameters
@@ -59,7 +59,15 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
     value_labels : bool
         Whether the labels of haven's columns in an R file take the place of their codes. By default they do not.
     covariates : list of labels
-        Columns that are constant within an individual.
+        Columns that are constant within an individual, such as the attributes of a log's cases. Where no column has
+        such a name, "weekday", "hour", "month" and "year" are those of `with_calendar`.
+    until : date, number or "last"
+        When a log was exported, as in `Trajectories.from_events` and `from_spells`.
+    missing_id : {"refuse", "drop"}
+        Whether rows without an id are refused, or left out with a warning.
+    lifecycle : label or False
+        The column that says whether a row starts or completes its activity. It is found by its name unless given.
+        False reads each row as an event.
     changing : list of labels
         For events, spells and transitions, the covariates whose value on a row holds until the next row.
     inclusive : bool

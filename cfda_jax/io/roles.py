@@ -1,18 +1,20 @@
 """Which layout a table has, and which of its columns play which role."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
+from cfda_jax.data.calendar import CALENDAR
 from cfda_jax.data.columns import names_of
 from cfda_jax.data.layouts.milestones import milestone_columns
 from cfda_jax.data.layouts.sequences import looks_like_sequences
 from cfda_jax.data.layouts.time_columns import header_times, time_columns
 from cfda_jax.errors import DataError, listing, show
+from cfda_jax.io.layout import GRIDS, ROW_NAMES, Layout, find_column, require_column
+from cfda_jax.io.logs import log_layout, with_lifecycle
 from cfda_jax.io.options import ROLES, Options, normalised
 from cfda_jax.io.outcome_shapes import source_and_target
+from cfda_jax.io.standard_names import standard_columns
 from cfda_jax.io.synonyms import PATTERNS, head_of, is_binary, named_like, switch_columns, words
 
 NEEDS = {
@@ -28,63 +30,10 @@ NEEDS = {
     "sequences": ("state",),
     "outcomes": ("time",),
 }
-GRIDS = ("indicators", "wide", "curves")
-ROW_NAMES = ("", "unnamed: 0", "...1")
 
 
 class UnclearColumns(DataError):
     """The columns' names do not settle their roles."""
-
-
-class Layout(NamedTuple):
-    name: str
-    ids: list[Label]
-    roles: dict[str, Label]
-    """Columns by role, the id apart."""
-    grid: list[Label]
-    """The columns that stand for times."""
-    times: Any
-    covariates: tuple[Label, ...] = ()
-    milestones: dict[Label, tuple[Label, ...]] | None = None
-    changing: tuple[Label, ...] = ()
-    """Those of the covariates that change."""
-
-    @property
-    def clocks(self) -> list[Label]:
-        """The columns that hold times."""
-        roles = (self.roles[role] for role in ("time", "start", "end", "duration") if role in self.roles)
-        return list(dict.fromkeys([*roles, *(own[0] for own in (self.milestones or {}).values())]))
-
-    @property
-    def statuses(self) -> list[Label]:
-        return [
-            *names_of(self.roles.get("status")),
-            *(name for own in (self.milestones or {}).values() for name in own[1:]),
-        ]
-
-    @property
-    def columns(self) -> list[Label]:
-        return list(
-            dict.fromkeys([*self.ids, *self.roles.values(), *self.grid, *self.clocks, *self.statuses, *self.covariates])
-        )
-
-
-def find_column(header: list[Label], name: Label) -> Label:
-    matches = [own for own in header if own == name] or [own for own in header if normalised(own) == normalised(name)]
-    if len(matches) > 1:
-        raise DataError(f"Columns {listing(matches)} have the same name.", "Rename or remove all but one.")
-    return matches[0] if matches else None
-
-
-def require_column(header: list[Label], name: Label, role: str) -> Label:
-    found = find_column(header, name)
-    if found is None:
-        raise DataError(
-            f"There is no {role} column {show(name)}; the columns are {listing(header, 15)}.",
-            f"Name the right one with {role}=.",
-            f"Name the right one with --{role}.",
-        )
-    return found
 
 
 def _by_names(present: dict[str, Label], options: Options) -> list[str]:
@@ -111,6 +60,13 @@ def _guesses(frame: pd.DataFrame, present: dict[str, Label], taken: list[Label])
     ]
     for role in ("start", "end"):
         found[role] = [own for own in found[role] if words(own) not in ("from", "to")] or found[role]
+    completions = [own for own in named_like("completion", free) if not is_binary(frame, own)]
+    if not found["end"] and set(found["time"]) <= set(completions):
+        has_start = bool(found["start"]) or "start" in present
+        found |= {"end": completions, "time": []} if has_start else {"time": completions}
+    standard = standard_columns(free)
+    for role in ("state", "time") if "id" in standard_columns(list(frame.columns)) else ():
+        found[role] = [standard[role]] if standard.get(role) in found[role] else found[role]
     return {role: own[0] for role, own in found.items() if len(own) == 1 and role not in present}
 
 
@@ -261,6 +217,9 @@ def _ids(frame: pd.DataFrame, layout: Layout, options: Options, fallback: Label)
         if len(alike) > 1 or (alike and _repeats(frame, alike[0])) or _may_be_indicators(frame, layout, others):
             raise _unclear(header, "id")
         return alike
+    standard = standard_columns(header)
+    if standard.get("id") in others and standard.get("state") == layout.roles.get("state") and not layout.grid:
+        return [standard["id"]]
     if (len(alike) == 1 and not _holds_several_paths(frame, layout, alike[0], others)) or (
         fallback is not None and not alike
     ):
@@ -292,18 +251,33 @@ def _may_be_indicators(frame: pd.DataFrame, layout: Layout, others: list[Label])
     )
 
 
-def find_layout(frame: pd.DataFrame, options: Options, fallback_id: Label = None) -> Layout:
-    header, present = list(frame.columns), {}
-    for role in (*ROLES[1:], "weight", "group", "status"):
-        if getattr(options, role) is not None:
-            present[role] = require_column(header, getattr(options, role), role)
-        elif role in ROLES and (found := find_column(header, role) or (role == "end" and find_column(header, "stop"))):
-            present[role] = found
-    ids = [require_column(header, own, "id") for own in names_of(options.id)] or names_of(find_column(header, "id"))
-    covariates = tuple(require_column(header, own, "covariates") for own in names_of(options.covariates))
+def _named_roles(header: list[Label], options: Options) -> dict[str, Label]:
+    roles = (role for role in (*ROLES[1:], "weight", "group", "status") if getattr(options, role) is not None)
+    return {role: require_column(header, getattr(options, role), role) for role in roles}
+
+
+def _as_named(header: list[Label], options: Options) -> Layout:
+    """What the user has said of the columns."""
+    wanted = names_of(options.covariates)
+    calendar = tuple(own for own in wanted if own in CALENDAR and find_column(header, own) is None)
+    covariates = [require_column(header, own, "covariates") for own in wanted if own not in calendar]
     changing = tuple(require_column(header, own, "changing") for own in names_of(options.changing))
-    covariates = tuple(dict.fromkeys([*covariates, *changing]))
-    guesses = _guesses(frame, present, [*ids, *covariates])
+    ids = [require_column(header, own, "id") for own in names_of(options.id)]
+    kept = tuple(dict.fromkeys([*covariates, *changing]))
+    return Layout(options.layout, ids, _named_roles(header, options), [], None, kept, None, changing, calendar)
+
+
+def _any_layout(frame: pd.DataFrame, named: Layout, options: Options, fallback_id: Label) -> Layout:
+    header, covariates = list(frame.columns), named.covariates
+    own_names = {role: find_column(header, role) for role in ROLES[1:] if role not in named.roles}
+    if "end" in own_names:
+        own_names["end"] = own_names["end"] or find_column(header, "stop")
+    present = {role: own for role, own in own_names.items() if own} | named.roles
+    ids = named.ids or names_of(find_column(header, "id"))
+    steps = [require_column(header, options.lifecycle, "lifecycle")] if options.lifecycle else []
+    guesses = _guesses(frame, present, [*ids, *covariates, *steps])
+    if options.lifecycle is False:
+        guesses.pop("status", None)
     name = _recognise(frame, present, guesses, options) if options.layout == "auto" else options.layout
     is_open = options.state is None and options.to is None and "end" in guesses | present
     if is_open and (name == "transitions" or (name == "spells" and options.layout == "auto")):
@@ -311,7 +285,7 @@ def find_layout(frame: pd.DataFrame, options: Options, fallback_id: Label = None
         if pair and find_column(header, "from") is None:
             name = "transitions"
             guesses |= dict(zip(("from", "to"), pair, strict=True))
-    layout = Layout(name, ids, _roles(name, frame, guesses | present, options), [], None, covariates, None, changing)
+    layout = named._replace(name=name, ids=ids, roles=_roles(name, frame, guesses | present, options))
     if name == "milestones":
         milestones = milestone_columns(options.milestones).items()
         layout = layout._replace(
@@ -333,10 +307,18 @@ def find_layout(frame: pd.DataFrame, options: Options, fallback_id: Label = None
         # Bands are read again from their names, which also give their end.
         layout = layout._replace(grid=grid, times=times if len(times) == len(grid) else None)
         options.note(notes[0])
-    layout = layout._replace(ids=ids or _ids(frame, layout, options, fallback_id))
+    return layout._replace(ids=ids or _ids(frame, layout, options, fallback_id))
+
+
+def find_layout(frame: pd.DataFrame, options: Options, fallback_id: Label = None) -> Layout:
+    named = _as_named(list(frame.columns), options)
+    layout = log_layout(frame, named, options) or _any_layout(frame, named, options, fallback_id)
+    layout = with_lifecycle(frame, layout, options)
+    if options.until is not None and layout.name not in ("events", "spells", "switches"):
+        raise DataError(f"until is for events and spells, and the layout is {layout.name}.", "Leave it out.")
     described = [
         f"id = {listing(layout.ids) if layout.ids else 'the row number'}",
         *(f"{role} = {show(own)}" for role, own in layout.roles.items()),
     ]
-    options.note(f"Layout: {name}, with {', '.join(described)}.")
+    options.note(f"Layout: {layout.name}, with {', '.join(described)}.")
     return layout

@@ -7,13 +7,13 @@ from typing import Any
 
 import cfda_jax
 from cfda_jax.aliases import FilePath
+from cfda_jax.archive.values import DOCUMENT, read_content, to_bytes
 from cfda_jax.errors import DataError, show
-from cfda_jax.io.archive import DOCUMENT, read_content, to_bytes
 from cfda_jax.io.atomic import replacing
 from cfda_jax.io.limits import check_unpacked
 
 FORMAT = "cfda-jax model"
-VERSION = 3
+VERSION = 4
 _FOREIGN = "It is not a saved cfda-jax model.", "Give a file written by model.save, or the model.cfda of a command."
 
 

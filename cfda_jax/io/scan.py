@@ -11,18 +11,19 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label, States
+from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.columns import warn_of_single_records
-from cfda_jax.data.trajectories import Trajectories
+from cfda_jax.data.layouts.until import nobody_had_begun
 from cfda_jax.errors import check_count, listing
 from cfda_jax.io.build import build
 from cfda_jax.io.files import joined, matching_files, naming, pieces_in
+from cfda_jax.io.layout import Layout
 from cfda_jax.io.options import Options
-from cfda_jax.io.roles import Layout
 from cfda_jax.io.settling import settle
 from cfda_jax.io.stream_order import SeenIds, individual_starts
 
 T = TypeVar("T")
-Step = Callable[[Trajectories], Trajectories]
+Edit = Callable[[Trajectories], Trajectories]
 
 
 def _one_ahead(items: Iterator[T]) -> Iterator[T]:
@@ -37,7 +38,7 @@ def _one_ahead(items: Iterator[T]) -> Iterator[T]:
 class Scan:
     """The cohorts of some files, read anew each time it is iterated. See `cf.scan`."""
 
-    def __init__(self, files: list[Path], options: Options, batch_size: int, steps: tuple[Step, ...] = ()) -> None:
+    def __init__(self, files: list[Path], options: Options, batch_size: int, steps: tuple[Edit, ...] = ()) -> None:
         self.files, self._options, self._batch_size, self._steps = files, options, batch_size, steps
 
     def __repr__(self) -> str:
@@ -47,7 +48,7 @@ class Scan:
     def _name(self) -> object:
         return self.files[0] if len(self.files) == 1 else self
 
-    def map(self, function: Step) -> "Scan":
+    def map(self, function: Edit) -> "Scan":
         """The stream with `function` applied to each cohort, such as `lambda paths: paths.cut(18)`."""
         return Scan(self.files, self._options, self._batch_size, (*self._steps, function))
 
@@ -58,7 +59,7 @@ class Scan:
 
     def _batches(self) -> Iterator[Trajectories]:
         if not self._options.settled:
-            settle(self._pieces(), self._options, self._name)
+            settle(self._pieces, self._options, self._name)
         seen, rest = SeenIds(), None
 
         def cohort(file: Path, frame: pd.DataFrame, layout: Layout, starts: np.ndarray) -> Trajectories:
@@ -79,13 +80,16 @@ class Scan:
                 yield cohort(file, frame, layout, starts)
 
     def __iter__(self) -> Iterator[Trajectories]:
-        lasts = False
+        lasts = has_begun = False
         for paths in _one_ahead(self._batches()):
             lasts |= len(paths._records.times) > len(paths)
+            has_begun |= len(paths) > 0
             for step in self._steps:
                 paths = step(paths) if len(paths) else paths
             if len(paths):
                 yield paths
+        if not has_begun:
+            raise nobody_had_begun(self._options.until).within(self._name)
         if not lasts:
             warn_of_single_records()
 

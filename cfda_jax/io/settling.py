@@ -1,22 +1,28 @@
 """A first pass over a stream, so that each batch is read as the whole file would be."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.data.columns import code_states, names_of
 from cfda_jax.data.layouts.outcomes import outcome_states
 from cfda_jax.data.layouts.transitions import transition_states
+from cfda_jax.data.layouts.until import is_last
 from cfda_jax.data.time_units import MONTHS_IN
 from cfda_jax.errors import DataError
-from cfda_jax.io.build import sojourn_cells
+from cfda_jax.io.build import END, sojourn_cells, with_ends
 from cfda_jax.io.files import joined, naming
+from cfda_jax.io.layout import Layout
+from cfda_jax.io.logs import row_kinds
 from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.labels import parse_ids
 from cfda_jax.io.parsing.numbers import is_text
-from cfda_jax.io.roles import Layout
 from cfda_jax.io.typed import (
     MAYBE_MISSING,
     outcome_arguments,
@@ -27,9 +33,10 @@ from cfda_jax.io.typed import (
     typed_times,
     typed_values,
 )
+from cfda_jax.io.zones import settled_export, telling_times
 
 
-def _settle_types(frame: pd.DataFrame, layout: Layout, options: Options, units: set[str | None]) -> None:
+def _settle_types(frame: pd.DataFrame, layout: Layout, options: Options) -> None:
     untyped, sep = bool(frame.attrs.get("text")), frame.attrs.get("sep")
     for name in layout.ids:
         if name not in options.text_columns and parse_ids(frame[name], untyped).dtype.kind not in "iu":
@@ -39,10 +46,40 @@ def _settle_types(frame: pd.DataFrame, layout: Layout, options: Options, units: 
         with suppress(DataError):
             if is_text(typed_values(frame[name], options, sep)):
                 options.text_columns.add(name)
-    with suppress(DataError):
-        times = typed_times(frame, layout, options)
-        instants = [name for name in layout.clocks if name != layout.roles.get("duration")] or layout.clocks
-        units.add(settled_unit([pd.Series(times[name], copy=False) for name in instants], options))
+
+
+class _Clocks:
+    """The unit, the export and the kinds of rows, as all parts together have them."""
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._units: set[str | None] = set()
+        self._row_kinds = Counter[str]()
+        self._telling: list[Any] = []
+        self._name: Label = None
+
+    def observe(self, frame: pd.DataFrame, layout: Layout) -> None:
+        options = self._options
+        times = pd.DataFrame(typed_times(frame, layout, options), frame.index, copy=False)
+        unit = settled_unit([times[name] for name in layout.instants], options)
+        self._units.add(unit)
+        self._row_kinds += row_kinds(frame, times, layout)
+        if options.until is None:
+            return
+        self._name = layout.instants[0]
+        for name in layout.instants:
+            self._telling += telling_times(options.until, frame[name], times[name])
+        if "duration" in layout.roles and is_last(options.until):
+            ends = with_ends(times, layout, replace(options, unit=options.unit or unit))[END]
+            self._telling += telling_times(options.until, frame[self._name], ends)
+
+    def settle(self) -> None:
+        options = self._options
+        options.row_kinds = self._row_kinds
+        options.export = settled_export(options.until, self._telling, self._name)
+        # The finest reading that any part needs holds for all.
+        order = ["seconds", "days", *(f"mean {unit}" for unit in MONTHS_IN), *self._units]
+        options.unit = min(filter(None, self._units), key=order.index, default=options.unit)
 
 
 def _settle_states(cells: pd.DataFrame, layout: Layout, options: Options) -> None:
@@ -62,11 +99,16 @@ def _settle_states(cells: pd.DataFrame, layout: Layout, options: Options) -> Non
         options.missing = [text for text in MAYBE_MISSING if text not in options.states]
 
 
-def settle(pieces: Iterator[tuple[Path, pd.DataFrame, Layout]], options: Options, name: object) -> None:
-    distinct, units = [], set[str | None]()
-    for file, frame, layout in pieces:
+def settle(pieces: Callable[[], Iterator[tuple[Path, pd.DataFrame, Layout]]], options: Options, name: object) -> None:
+    distinct, clocks = [], _Clocks(options)
+    is_unsettled = False
+    for file, frame, layout in pieces():
         with naming(file):
-            _settle_types(frame, layout, options, units)
+            _settle_types(frame, layout, options)
+            try:
+                clocks.observe(frame, layout)
+            except DataError:
+                is_unsettled = True
             if options.states is None and (
                 names := state_columns(layout) or layout.statuses * (layout.name == "outcomes")
             ):
@@ -79,6 +121,12 @@ def settle(pieces: Iterator[tuple[Path, pd.DataFrame, Layout]], options: Options
     if distinct:
         with naming(name):
             _settle_states(joined(distinct), layout, options)
-    # The finest reading that any part needs holds for all.
-    order = ["seconds", "days", *(f"mean {unit}" for unit in MONTHS_IN), *units]
-    options.unit, options.settled = min(filter(None, units), key=order.index, default=options.unit), True
+    if is_unsettled:
+        # A later part may have shown how the times are written, and what the earlier ones hold still counts.
+        clocks = _Clocks(options)
+        for file, frame, layout in pieces():
+            with naming(file):
+                clocks.observe(frame, layout)
+    with naming(name):
+        clocks.settle()
+    options.settled = True

@@ -2,28 +2,33 @@
 
 import shlex
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import fields
-from itertools import islice, product
+from itertools import islice, permutations, product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.columns import names_of
+from cfda_jax.data.columns import blank_cells, names_of, with_ids
 from cfda_jax.data.layouts.status import means_no_event
 from cfda_jax.data.layouts.time_columns import header_times
 from cfda_jax.errors import DataError
+from cfda_jax.io.ambiguities import doubt_of_shape
 from cfda_jax.io.build import build, without_empty_rows
-from cfda_jax.io.doubts import doubt_of_shape
+from cfda_jax.io.layout import ROW_NAMES, find_column
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.outcome_shapes import quiet_labels
-from cfda_jax.io.roles import ROW_NAMES, find_column, find_layout
-from cfda_jax.io.synonyms import head_of, is_binary, named_like, words
+from cfda_jax.io.roles import find_layout
+from cfda_jax.io.synonyms import head_of, is_binary, is_timestamp, named_like, varies_within, words
 
 MAX_TRIALS = 40
+TRIAL_ROWS = 500
+ID_ROWS = 20_000
+# An individual has at least so many rows on average.
+LEAST_ROWS = 1.5
 INITIAL = "event-free"
 COVARIATES = ("sex", "gender", "group", "arm", "treatment", "site", "centre", "center")
 
@@ -39,12 +44,26 @@ def _identifying(frame: pd.DataFrame, ids: list[Label], key: Label, others: list
     return ids[0] if len(ids) == 1 else ids
 
 
-def _could_be_id(name: Label, cells: pd.Series) -> bool:
-    """By its name, or else because it is no time and each value's rows lie together."""
-    if named_like("id", [name]):
-        return True
-    is_covariate = named_like("time", [name]) or words(name) in COVARIATES
-    return not is_covariate and (cells != cells.shift()).sum() == cells.nunique()
+def _likely_ids(frame: pd.DataFrame, names: list[Label]) -> list[Label]:
+    """An id has many values, where any column has. It is named like one, or each value's rows lie together."""
+    ranks = {}
+    columns = {name: head_of(frame, name, ID_ROWS) for name in names}
+    for name, cells in columns.items():
+        count = cells.nunique()
+        is_named = bool(named_like("id", [name]))
+        is_together = count > 1 and (cells != cells.shift()).sum() == count
+        has_many = max(2, len(frame) ** 0.5 / 2) <= count <= len(cells) / LEAST_ROWS and len(cells) > len(frame) / 2
+        is_other = any(named_like(role, [name]) for role in ("time", "state")) or words(name) in COVARIATES
+        is_other |= is_timestamp(frame, name) or (not is_together and cells.str.fullmatch(r"-?\d*[.,]\d*[1-9]").any())
+        if is_named or ((is_together or has_many) and not is_other):
+            ranks[name] = has_many, is_together, is_named, count
+    kept = [name for name in ranks if ranks[name][0]] or [name for name in ranks if ranks[name][-1] > 1] or list(ranks)
+    kept.sort(key=ranks.__getitem__, reverse=True)
+    # A customer has several tickets, and the path is the ticket's.
+    for name in kept[1:] if kept and ranks[kept[0]][0] and not ranks[kept[0]][1] else ():
+        if ranks[name][-1] > ranks[kept[0]][-1] and columns[kept[0]].groupby(columns[name]).nunique().max() == 1:
+            return [name, *(own for own in kept if own != name)]
+    return kept
 
 
 def _as_outcomes(frame: pd.DataFrame, names: list[Label]) -> Iterator[dict[str, Any]]:
@@ -62,15 +81,33 @@ def _as_outcomes(frame: pd.DataFrame, names: list[Label]) -> Iterator[dict[str, 
             yield {"layout": "outcomes", "time": time, **roles, "initial": INITIAL}
 
 
-def _candidates(frame: pd.DataFrame, options: Options) -> Iterator[dict[str, Any]]:
-    """The likeliest roles first: by the columns' names, and then by their cells."""
+def _clocks(
+    ranked: Callable[[str, Iterable[Label]], list[Label]], stamps: list[Label], numbers: list[Label], options: Options
+) -> Iterator[dict[str, Label]]:
+    """The columns for a row's times. Where timestamps change within an individual, a counter is no time."""
+    if options.time is None:
+        for start, end in product(ranked("start", []), ranked("end", []) or ranked("completion", [])):
+            if not stamps or {start, end} & set(stamps) or options.start:
+                yield {"start": start, "end": end}
+        for start, end in permutations(stamps) if len(stamps) == 2 else ():
+            yield {"start": start, "end": end}
+    if not stamps or options.duration:
+        yield from ({"duration": name} for name in ranked("duration", []))
+    times = ranked("time", stamps or numbers)
+    if stamps and options.time is None:
+        times = [name for name in times if name in stamps] or stamps
+    yield from ({"time": name} for name in times)
+
+
+def _candidates(frame: pd.DataFrame, sample: pd.DataFrame, options: Options) -> Iterator[dict[str, Any]]:
+    """The likeliest roles first: by the columns' names, and then by their cells. `sample` has more of the rows."""
     heads = {name: head_of(frame, name) for name in list(frame.columns)[:60] if normalised(name) not in ROW_NAMES}
     clocks = [name for name, cells in heads.items() if cells.str.match(r"-?\d").mean() > 0.9 and cells.nunique() > 1]
     clocks.sort(key=lambda name: -heads[name].nunique())
     few = sorted(heads, key=lambda name: (heads[name].nunique() < 2, name in clocks, heads[name].nunique()))
 
     def ranked(role: str, others: Iterable[Label]) -> list[Label]:
-        named = names_of(getattr(options, role)) or names_of(find_column(list(heads), role))
+        named = names_of(getattr(options, role, None)) or names_of(find_column(list(heads), role))
         alike = sorted(named_like(role, heads), key=lambda name: role == "time" and not heads[name].eq("0").any())
         return named[:1] or list(dict.fromkeys([*alike, *others]))[:3]
 
@@ -87,38 +124,57 @@ def _candidates(frame: pd.DataFrame, options: Options) -> Iterator[dict[str, Any
         yield {"layout": "wide"}
     if not named_like("end", heads) and not any(heads[own].duplicated().any() for own in ranked("id", [])):
         yield from _as_outcomes(frame, list(heads))
-    people = ranked("id", (name for name, cells in heads.items() if _could_be_id(name, cells)))
-    for roles in (("start", "end"), ("duration",), ("time",)):
-        times = [ranked(role, clocks * (role == "time")) for role in roles]
-        for who, state, *when in product(people, ranked("state", few), *times):
-            if len({who, state, *when}) == len(when) + 2 and (len(when) == 2 or heads[who].duplicated().any()):
+    named = names_of(options.id) or names_of(find_column(list(heads), "id"))
+    for who in named[:1] or _likely_ids(sample, list(heads))[:3]:
+        changing = [name for name in few if name != who and varies_within(frame, name, [who])]
+        stamps = [name for name in heads if name in changing and is_timestamp(frame, name)]
+        states = ranked("state", (name for name in changing or few if not named_like("lifecycle", [name])))
+        states = [name for name in states if name in changing or options.state] or states
+        for when in _clocks(ranked, stamps, clocks, options):
+            first = next(iter(when.values()))
+            for state in states:
+                if len({who, state, *when.values()}) < len(when) + 2 or (len(when) == 1 and heads[who].is_unique):
+                    continue
                 quiet = quiet_labels(frame, state)
                 jumps = len(when) == 2 and quiet and (is_binary(frame, state) or any(map(means_no_event, quiet)))
                 meaning = {"to": state, "initial": INITIAL} if jumps else {"state": state}
-                repeats = [own for own in heads if own not in (who, state, *when) and heads[own].nunique() <= 20]
-                ids = _identifying(frame, [who], when[0], repeats)
-                yield {"id": options.id or ids, **dict(zip(roles, when, strict=True)), **meaning}
+                repeats = [
+                    own for own in heads if own not in (who, state, *when.values()) and heads[own].nunique() <= 20
+                ]
+                # Equal dates are ties. Only a clock that starts anew shows several paths under one id.
+                ids = who if first in stamps else _identifying(frame, [who], first, repeats)
+                yield {"id": options.id or ids, **when, **meaning}
+
+
+def _lacks_ids(frame: pd.DataFrame, ids: list[Label]) -> bool:
+    header = list(frame.columns)
+    return any(blank_cells(frame.iloc[:, header.index(name)]).any() for name in ids)
 
 
 def with_working_call(error: DataError, path: Path, frame: pd.DataFrame, options: Options) -> DataError:
-    head = without_empty_rows(frame.iloc[:500])
+    frame = without_empty_rows(frame)
+    head = frame.iloc[:TRIAL_ROWS]
+    given = {own.name: getattr(options, own.name) for own in fields(options) if own.init}
+    defaults = {name: getattr(Options, name) for name in given}
     given = {
-        own.name: getattr(options, own.name)
-        for own in fields(options)
-        if own.init and getattr(options, own.name) is not None
+        name: own for name, own in given.items() if own is not None and not (defaults[name] and own == defaults[name])
     }
-    if options.layout == "auto":
-        del given["layout"]
-    for roles in islice(_candidates(head, options), MAX_TRIALS) if len(head) else ():
+    for roles in islice(_candidates(head, frame.iloc[:ID_ROWS], options), MAX_TRIALS) if len(head) else ():
         with suppress(DataError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            trial = Options.of(**given | roles)
+            # The first rows need not have begun by the export.
+            trial = Options.of(**given | roles | {"until": options.until and "last"})
             layout = find_layout(head, trial)
-            if doubt_of_shape(head, layout, trial) or not build(head, layout, trial).durations.any():
+            rows = with_ids(head, layout.ids, "drop")[0]
+            if doubt_of_shape(rows, layout, trial) or not build(rows, layout, trial).durations.any():
                 continue
+            if options.missing_id == "refuse" and _lacks_ids(frame, layout.ids):
+                roles["missing_id"] = "drop"
             call = ", ".join([repr(str(path)), *(f"{name}={value!r}" for name, value in (given | roles).items())])
             flags = shlex.join(
-                word for name, value in roles.items() for word in (f"--{name}", ",".join(map(str, names_of(value))))
+                word
+                for name, value in roles.items()
+                for word in (f"--{name.replace('_', '-')}", ",".join(map(str, names_of(value))))
             )
             return DataError(
                 error.cause,

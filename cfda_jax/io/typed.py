@@ -14,13 +14,38 @@ from cfda_jax.data.layouts.wide import stacked
 from cfda_jax.data.time_units import MONTHS_IN, full_unit, natural_unit, whole_months
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.io.formats.excel import NO_STORED_VALUE
+from cfda_jax.io.layout import Layout
 from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.labels import parse_ids, parse_states
 from cfda_jax.io.parsing.numbers import is_text, looks_numeric, parse_numbers, stripped
 from cfda_jax.io.parsing.times import parse_times
-from cfda_jax.io.roles import Layout
-from cfda_jax.io.typed_covariates import without_blanks
 from cfda_jax.text import TEXT
+
+
+def is_coded(cells: pd.Series, labels: dict[Any, str]) -> bool:
+    """Whether labelled numbers stand for levels. A few labels, as on the code for a refusal, leave them numbers."""
+    seen = cells.dropna().unique().tolist()
+    return is_text(cells) or 2 * sum(code in labels for code in seen) > len(seen)
+
+
+def warn_of_labelled_numbers(name: Label, cells: pd.Series, labels: dict[Any, str]) -> None:
+    if found := [f"{show(code)} ({text})" for code, text in labels.items() if (cells == code).any()]:
+        warn(
+            f"Most values of covariate {show(name)} have no label, so it is read as a number, and so is "
+            f"{', '.join(found[:5])}. If that is a code for a missing value, declare it as one in the file. For a "
+            f"factor, write C({name}) in the formula."
+        )
+
+
+def without_blanks(cells: pd.Series) -> pd.Series:
+    """Stata, SAS and SPSS have no other way to say that a text is missing."""
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        return cells.cat.remove_categories([own for own in cells.cat.categories if not str(own).strip()])
+    if not is_text(cells):
+        return cells
+    text = cells.astype(TEXT).str.strip()
+    return text.mask(text == "")
+
 
 MAYBE_MISSING = ("NA", "N/A", "NaN", "nan", "NULL", "#N/A", "*", "%")
 # These stay states even in a wide table, with a warning.
@@ -149,8 +174,9 @@ def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame
         states = {} if layout.name == "sequences" else typed_states(frame, layout, options)
     columns: dict[Label, Any] = {name: own.result().array for name, own in parsed_ids.items()} | states | times.result()
     if layout.clocks:
-        instants = [name for name in layout.clocks if name != roles.get("duration")] or layout.clocks
-        options.unit = settled_unit([pd.Series(columns[name], copy=False) for name in instants], options)
+        options.unit = settled_unit([pd.Series(columns[name], copy=False) for name in layout.instants], options)
+    if "lifecycle" in roles:
+        columns[roles["lifecycle"]] = frame[roles["lifecycle"]].array
     if layout.name in ("indicators", "curves"):
 
         def measured(cells: pd.Series) -> pd.Series:

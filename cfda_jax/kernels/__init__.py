@@ -1,13 +1,13 @@
 """Pure JAX functions on a `Padded` or `Packed` cohort, for `jit`, `vmap` and `grad`. They keep its dtype."""
 
-from cfda_jax.kernels.cohorts import basis_integrals, moments, state_probabilities
-from cfda_jax.kernels.components import encode, mfpca
-from cfda_jax.kernels.eigen import top_eigenpairs
-from cfda_jax.kernels.mixture import MixtureParameters
-from cfda_jax.kernels.mixture_steps import em_step, mixture_log_likelihood
-from cfda_jax.kernels.resamples import bootstrap
-from cfda_jax.kernels.sojourns import markov_statistics
-from cfda_jax.kernels.visits import visit_log_likelihood
+from cfda_jax.kernels.components.eigen import top_eigenpairs
+from cfda_jax.kernels.components.encodings import encode, mfpca
+from cfda_jax.kernels.components.moments import basis_integrals, moments, state_probabilities
+from cfda_jax.kernels.components.resamples import bootstrap
+from cfda_jax.kernels.markov.em import em_step, mixture_log_likelihood
+from cfda_jax.kernels.markov.mixture import MixtureParameters
+from cfda_jax.kernels.markov.sojourns import markov_statistics
+from cfda_jax.kernels.markov.visits import visit_log_likelihood
 
 __all__ = [
     "MixtureParameters",

@@ -47,3 +47,7 @@ def in_time_dtype(data: Data) -> Data:
     if isinstance(data, Padded):
         return cast(data._replace(times=data.times.astype(dtype), weights=data.weights.astype(dtype)), dtype)
     return cast(data, dtype)
+
+
+TILE_SCALE = jax.make_user_context(1)
+"""How many times larger than on a CPU the engine's tiles are. The blocks within a kernel grow with them."""

@@ -22,7 +22,7 @@ def add_trees(first: T, second: T) -> T:
     return jax.tree.map(lambda left, right: left + right, first, second)
 
 
-def _as_it_is(total: T, inputs: PyTree) -> T:
+def as_it_is(total: T, inputs: PyTree) -> T:
     return total
 
 
@@ -34,7 +34,7 @@ class Fold(NamedTuple):
     step: Callable[[Any, Any, Any], Any]
     """From a total, a tile and the inputs, the next total."""
     merge: Callable[[Any, Any], Any] = add_trees
-    finish: Callable[[Any, Any], Any] = _as_it_is
+    finish: Callable[[Any, Any], Any] = as_it_is
     """From the last total and the inputs, the result."""
 
 
@@ -56,7 +56,10 @@ def even_part(size: int, most: int) -> int:
     return size // next(parts for parts in count(-(-size // max(1, most))) if size % parts == 0)
 
 
-def tile_of(paths: T, number: Int[Array, ""], rows: int) -> T:
+def tile_of(paths: T, number: Int[Array, ""], rows: int | None) -> T:
+    """If `rows` is None, the tiles are stacked along the first axis."""
+    if rows is None:
+        return jax.tree.map(lambda field: field[number], paths)
     return by_path(lambda field: field.reshape(-1, rows, *field.shape[1:])[number], paths)
 
 

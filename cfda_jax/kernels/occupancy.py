@@ -87,7 +87,7 @@ def _net_flows(table: Float[Array, "kind tick *state"], counting: Counting) -> F
 FLOWS = Fold(_no_flows, _add_flows, finish=_net_flows)
 
 
-class Changes(NamedTuple):
+class LevelChanges(NamedTuple):
     """Runs of the times at which the weight in one state changes. Those of a state are in order."""
 
     states: Int[Leaf, " run"]
@@ -104,7 +104,7 @@ class Sweep(NamedTuple):
     """That of p (1 - p)."""
 
 
-def sweep(so_far: Sweep, changes: Changes, n_runs: int, weight: float) -> Sweep:
+def sweep(so_far: Sweep, changes: LevelChanges, n_runs: int, weight: float) -> Sweep:
     """The exact integrals, which need all changes in order of time."""
 
     def add_run(number: Array, so_far: Sweep) -> Sweep:

@@ -1,7 +1,7 @@
 """The pooled counts of a cohort or a stream, which are all that one Markov chain needs."""
 
 from collections.abc import Callable, Iterable
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -9,18 +9,17 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import States
+from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.data.columns import label_index, union_of_states
 from cfda_jax.data.edit import require_exclusive
 from cfda_jax.data.records import NO_STATE, Records
-from cfda_jax.data.trajectories import Cohorts
-from cfda_jax.engine.buckets import pair_buckets
-from cfda_jax.engine.feeds import Chunk, Footprint, Lane, chunks_of, in_lanes
+from cfda_jax.engine.feeds import Footprint, cohort_feed
 from cfda_jax.engine.passes import total
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, widened
 from cfda_jax.errors import DataError
-from cfda_jax.kernels.sojourns import POOLED, split_columns
+from cfda_jax.kernels.markov.sojourns import POOLED, split_columns
 
 MAX_CHAIN_STATES = 256
 
@@ -61,11 +60,6 @@ class Counts(NamedTuple):
         return self.shortest / 2 if np.isfinite(self.shortest) else 1.0
 
 
-def markov_chunks(runner: Runner, records: Records, per_path: int) -> list[Chunk]:
-    """Each device can take a share of each tile's rows."""
-    return chunks_of(runner, pair_buckets(records), Footprint(8, per_path), len(runner.devices))
-
-
 def check_chain_states(n_states: int) -> None:
     if n_states > MAX_CHAIN_STATES:
         raise DataError(f"Markov models take up to {MAX_CHAIN_STATES} states, not {n_states:,}.", "Merge some.")
@@ -84,10 +78,7 @@ def counts_of(runner: Runner, records: Records) -> Counts:
     require_exclusive(records, "A Markov model")
     check_chain_states(n_states := len(records.states))
 
-    def feed(runner: Runner) -> list[Lane]:
-        return in_lanes(runner, [partial(chunk.load, records) for chunk in markov_chunks(runner, records, 1)])
-
-    found = jax.device_get(total(runner, feed, POOLED, np.zeros(n_states)))
+    found = jax.device_get(total(runner, cohort_feed(records, Footprint(8, 1)), POOLED, np.zeros(n_states)))
     tables = *split_columns(found.columns, n_states), found.initial, found.cut_off, found.instant
     sizes = len(records), records.n_counted, float(records.weights.sum())
     counts = Counts(records.states, *sizes, float(found.shortest), *tables)

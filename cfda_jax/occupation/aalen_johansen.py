@@ -9,23 +9,23 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Times
 from cfda_jax.arrays import ratio
+from cfda_jax.cohort.sources import as_records
+from cfda_jax.cohort.trajectories import Cohort, Cohorts, records_of
 from cfda_jax.data.censoring import censor, warn_of_missing_cells
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import MAX_TIMES, Records
-from cfda_jax.data.trajectories import Cohort, Cohorts, records_of
 from cfda_jax.data.window import Window, require_inside
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import is_stream
 from cfda_jax.errors import DataError, check_choice, show, warn
 from cfda_jax.estimator.bands import pointwise_quantile, simultaneous_quantile, square_root
 from cfda_jax.estimator.frames import by_jump, by_time
 from cfda_jax.estimator.model import Model
-from cfda_jax.kernels.product_integral import Occupation
+from cfda_jax.follow_up.occupancy import cells_of
+from cfda_jax.follow_up.parts import FollowUp
+from cfda_jax.kernels.censoring.product_integral import Occupation
 from cfda_jax.occupation.errors import jackknife_variances
-from cfda_jax.occupation.follow_up import FollowUp
-from cfda_jax.occupation.occupancy import cells_of
 from cfda_jax.occupation.unknown_time import conditional_laws
 
 # A simultaneous band takes its quantile from at most so many of the times.
@@ -96,7 +96,7 @@ class AalenJohansen(Model):
             The fitted model.
         """
         runner = Runner(self.compute)
-        data = X if is_stream(X) else records_of(X)
+        data = as_records(X)
         check_choice("losses", self.losses, ("independent", "state"))
 
         def observe(records: Records) -> None:
@@ -107,16 +107,16 @@ class AalenJohansen(Model):
                 )
 
         follow_up = FollowUp(runner, data, "always" if self.losses == "state" else "never", observe)
-        survey = follow_up.survey
-        grid = survey.grid(MAX_TIMES)
+        overview = follow_up.overview
+        grid = overview.grid(MAX_TIMES).roomy(overview.strands.sizes)
         self._estimate, tally = follow_up.chains(grid, strict=False)
         self._variances, self._time_variances = jackknife_variances(runner, follow_up, self._estimate)
 
         at_risk = np.concatenate([tally.counts[:1, :, -1, :-1], tally.at_risk[1 : len(grid.times)]])
         self._at_risk = self._estimate.tensors[1].coding.in_cohort_states(at_risk)
-        self.states_ = survey.states
-        self.n_paths_ = survey.n_paths
-        self._scale = survey.scale
+        self.states_ = overview.states
+        self.n_paths_ = overview.n_paths
+        self._scale = overview.scale
         jumps = tally.counts[..., :-1, :-1].sum(axis=(1, 2, 3))
         if grid.times is not grid.breaks and jumps[1] > jumps.sum() / 10:
             warn(
@@ -259,10 +259,10 @@ class AalenJohansen(Model):
                 f"The end, {show(end)}, is before the start, {show(start)}.", "Give the earlier time first."
             )
         coding = self._estimate.tensors[1].coding
-        processes, own = np.divmod(coding.places, coding.n_own)
+        strands, own = np.divmod(coding.places, coding.n_own)
         blocks = self._estimate.transitions(Runner(self.compute), anchors)
-        matrix = blocks[processes[:, None], own[:, None], own] if first < last else np.eye(len(own))
-        return by_jump(np.where(processes[:, None] == processes, matrix, np.nan), self.states_)
+        matrix = blocks[strands[:, None], own[:, None], own] if first < last else np.eye(len(own))
+        return by_jump(np.where(strands[:, None] == strands, matrix, np.nan), self.states_)
 
     def forecast(self, paths: Cohort, times: Times) -> np.ndarray:
         """Find each individual's probability of each state, given what was seen of them. It is 0 or 1 where they were

@@ -4,12 +4,12 @@ import numpy as np
 
 from cfda_jax.aliases import States
 from cfda_jax.arrays import ratio
-from cfda_jax.kernels.product_integral import ROUNDING
-from cfda_jax.kernels.steps import STEPS, rounding_breaks
-from cfda_jax.occupation.occupancy import Occupancy
-from cfda_jax.occupation.processes import Processes
-from cfda_jax.occupation.product_limit import ProductLimit, StepChain
-from cfda_jax.occupation.survey import Grid
+from cfda_jax.follow_up.occupancy import Occupancy
+from cfda_jax.follow_up.overview import Grid
+from cfda_jax.follow_up.product_limit import ProductLimit, StepChain
+from cfda_jax.follow_up.strands import Strands
+from cfda_jax.kernels.censoring.grid import STEPS, rounding_breaks
+from cfda_jax.kernels.censoring.product_integral import ROUNDING
 
 
 def chain_of_whole_paths(occupancy: Occupancy, states: States, weight: float) -> ProductLimit | None:
@@ -35,4 +35,4 @@ def chain_of_whole_paths(occupancy: Occupancy, states: States, weight: float) ->
     direct = (jumps[1:].sum(axis=2) <= levels[:-1] + ROUNDING * weight).all(axis=1)[:, None, None]
     flows[0, -1, :-1] = levels[0]
     flows[1:, :-1, :-1] = np.where(direct, jumps[1:], levels[:-1, :, None] * matrices * (1 - np.eye(size)))
-    return ProductLimit(Processes(states, (states,), with_none), grid, [StepChain(flows)], None)
+    return ProductLimit(Strands(states, (states,), with_none), grid, [StepChain(flows)], None)

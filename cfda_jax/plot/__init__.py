@@ -16,6 +16,7 @@ from cfda_jax.plot.occupation import aalen_johansen
 from cfda_jax.plot.real import curves, tree
 from cfda_jax.plot.regression import effects
 from cfda_jax.plot.sensory import dominance, states_chosen
+from cfda_jax.plot.workflow import flow
 
 __all__ = [
     "aalen_johansen",
@@ -30,6 +31,7 @@ __all__ = [
     "effects",
     "eigenvalues",
     "encoding",
+    "flow",
     "hazard_ratios",
     "importance",
     "jump_counts",

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, DataWarning
 from cfda_jax.markov.chain.forecasts import matrices_at
@@ -95,6 +95,7 @@ def _as_followed(model: MarkovChain, records: Records) -> Records:
         seen = records.take(records.owners_of(records.codes >= 0))
         seen = seen.keep(seen.codes >= 0)
         records = replace(seen, times=seen.times - seen.spread(seen.starts))
+        records = replace(records, scale=records.scale._replace(calendar=False))
     absorbing = [state for state, rate in model.rates_.items() if rate == 0]
     end = np.sort(records.ends)[-min(FOLLOWED, 1 + len(records) // 4)]
     return censor(records, records.censoring.window[1] if records.censoring else end, None, absorbing, "unobserved")

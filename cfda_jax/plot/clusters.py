@@ -10,14 +10,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Label
 from cfda_jax.clustering.ward import Ward
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.edit import merge_repeats
-from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.errors import DataError
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.plot.cohort import histogram
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.graph import transition_graph
 from cfda_jax.plot.style import INK, PALETTE, Colors, chosen_states, legend, literal, palette, panel, panels, thousands
+from cfda_jax.plot.time_axis import with_unit
 
 
 @in_any_script
@@ -198,6 +199,6 @@ def sojourns(
     ]
     figure = axes[0].figure
     legend(figure, ["Observed", "Fitted", *(f"Cluster {number}" for number in range(len(shades)))], marks)
-    figure.supxlabel("Length of the sojourn", fontsize=10)
+    figure.supxlabel(with_unit("Length of the sojourn", records.scale), fontsize=10)
     figure.supylabel("Sojourns", fontsize=10)
     return axes

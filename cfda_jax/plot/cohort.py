@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from cfda_jax import describe
+import cfda_jax.describe as describe
 from cfda_jax.aliases import Times
-from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.occupation import aalen_johansen
@@ -24,7 +24,7 @@ from cfda_jax.plot.style import (
     state_colors,
     thousands,
 )
-from cfda_jax.plot.time_axis import label_time, scale_of
+from cfda_jax.plot.time_axis import label_durations, label_time, scale_of
 
 
 def spans_magnitudes(values: np.ndarray) -> bool:
@@ -86,7 +86,8 @@ def durations(paths: Cohort, log: bool | None = None, *, ax: Axes | None = None)
     """
     records, ax = records_of(paths), panel(ax, height=3.4)
     histogram(ax, records.ends - records.starts, records.weights, PALETTE[0], log)
-    ax.set(xlabel="Duration", ylabel="Individuals")
+    label_durations(ax, "Duration", records.scale, ax.get_xlim()[1])
+    ax.set_ylabel("Individuals")
     return ax
 
 
@@ -173,7 +174,8 @@ def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) 
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(highs[highs > 0].min()) - 1))
         ax.set_xlim(left=0)
     ax.set_yticks(np.arange(len(boxes)) + 1, map(literal, records.states), fontsize=9)
-    ax.set(xlabel="Time spent", ylim=(len(boxes) + 0.6, 0.4))
+    label_durations(ax, "Time spent", records.scale, ax.get_xlim()[1])
+    ax.set_ylim(len(boxes) + 0.6, 0.4)
     return ax
 
 

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.cohort.trajectories import Cohort
 from cfda_jax.components.mfpca import CategoricalMFPCA
-from cfda_jax.data.trajectories import Cohort
 from cfda_jax.errors import DataError, check_count
 from cfda_jax.estimator.component_model import ComponentModel
 from cfda_jax.plot.fonts import in_any_script

@@ -8,10 +8,10 @@ from matplotlib.lines import Line2D
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Label
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.components.mfpca import CategoricalMFPCA
-from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.errors import check_count
 from cfda_jax.plot.components import component_name
 from cfda_jax.plot.fonts import in_any_script
@@ -227,14 +227,15 @@ def variation(
             moved = mean[:, code] + sign * model.eigenvalues_[component] ** 0.5 * change[:, code]
             ax.plot(grid, moved, color=shades[code], linestyle=style, linewidth=2)
         label_time(ax, model._scale, model.basis_.window)
+        time_label = ax.get_xlabel()
         ax.set_xlabel("")
-        ax.tick_params(axis="x", labelrotation=45 * model._scale.logged)
+        ax.tick_params(axis="x", labelrotation=45 * (model._scale.logged or model._scale.calendar))
         ax.set_title(f"{literal(model.states_[code], 22)} ({weights[code]:.0%})", fontsize=9)
     marks = [Line2D([], [], color=INK, linewidth=width) for width in (2, 1, 2)]
     marks[-1].set_linestyle("--")
     figure = axes[0].figure
     legend(figure, ["high score", "mean", "low score"], marks, component_name(model, component))
-    figure.supxlabel("Time", fontsize=10)
+    figure.supxlabel(time_label, fontsize=10)
     figure.supylabel("Probability", fontsize=10)
     return axes
 

@@ -9,10 +9,10 @@ from matplotlib.colors import to_rgb
 from numpy.typing import ArrayLike
 
 from cfda_jax.aliases import Label
+from cfda_jax.cohort.trajectories import Cohort, records_of
 from cfda_jax.data.edit import merge_repeats, refuse_overlaps
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.selection import by_id
-from cfda_jax.data.trajectories import Cohort, records_of
 from cfda_jax.errors import DataError
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import (

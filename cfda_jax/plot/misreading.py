@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from cfda_jax.aliases import Label
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.export import codes_at
-from cfda_jax.data.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.errors import DataError, show
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.plot.fonts import in_any_script

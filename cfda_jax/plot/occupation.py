@@ -5,14 +5,25 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import AutoLocator, MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.trajectories import Cohort
+from cfda_jax.cohort.trajectories import Cohort
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.fonts import in_any_script
-from cfda_jax.plot.style import INK, Colors, chosen_states, dash, legend, legend_height, literal, panel, state_colors
+from cfda_jax.plot.style import (
+    INK,
+    Colors,
+    chosen_states,
+    dash,
+    legend,
+    legend_height,
+    literal,
+    panel,
+    shortened,
+    state_colors,
+)
 from cfda_jax.plot.time_axis import label_time
 
 RISK_TICKS = 6
@@ -21,13 +32,16 @@ RISK_TICKS = 6
 def _numbers_at_risk(ax: Axes, model: AalenJohansen, shown: list[int], shades: list[str]) -> None:
     """A row under the axis for each state that is ever left, or one for all if these are many."""
     start, end = model.window_
-    ticks = ax.get_xticks() if model._scale.logged else np.asarray(MaxNLocator(RISK_TICKS).tick_values(start, end))
+    has_own_ticks = not isinstance(ax.xaxis.get_major_locator(), AutoLocator)
+    ticks = ax.get_xticks() if has_own_ticks else np.asarray(MaxNLocator(RISK_TICKS).tick_values(start, end))
     ticks = ticks[(ticks >= start) & (ticks <= end)]
     ax.set_xticks(ticks)
     counts = model.at_risk(ticks).to_numpy()
     flows, clock = model._estimate.tensors
     left = clock.coding.in_cohort_states(flows[..., :-1, :-1].sum(axis=(0, 3))) > 0
-    rows = [(literal(str(model.states_[code])[:12]), counts[:, code], shades[code]) for code in shown if left[code]]
+    rows = [
+        (literal(shortened(model.states_[code], 17)), counts[:, code], shades[code]) for code in shown if left[code]
+    ]
     rows = rows if 0 < len(rows) <= 5 else [("all", counts @ left, INK)]
     style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 9, "va": "top", "annotation_clip": False}
     ax.annotate("At risk", (0, 0), (-22, -26), xycoords="axes fraction", ha="right", weight="bold", **style)

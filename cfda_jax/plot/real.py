@@ -8,10 +8,10 @@ from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.curves.containers import Curves, DenseCurves
 from cfda_jax.curves.fcubt import FCUBT
 from cfda_jax.curves.multivariate import MultivariateCurves
-from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.index import paths

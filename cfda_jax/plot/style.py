@@ -18,6 +18,7 @@ from matplotlib.patches import Patch
 from cfda_jax.aliases import Label
 from cfda_jax.data.selection import by_id
 from cfda_jax.errors import DataError, listing, warn
+from cfda_jax.imports import IMPORTING
 
 Colors = Mapping[Label, Any] | Sequence[Any] | str | Colormap | None
 
@@ -44,10 +45,15 @@ def detached_figures() -> Iterator[None]:
         _DETACHED.reset(token)
 
 
+def is_for_report() -> bool:
+    return _DETACHED.get()
+
+
 def new_figure(width: float, height: float) -> Figure:
     if _DETACHED.get():
         return Figure(figsize=(min(width, NARROW), height * max(0.8, min(1, NARROW / width))), layout="constrained")
-    import matplotlib.pyplot as plt
+    with IMPORTING:
+        import matplotlib.pyplot as plt
 
     return plt.figure(figsize=(width, height), layout="constrained")
 
@@ -62,6 +68,14 @@ def panel(ax: Axes | None, width: float = 7.2, height: float = 4.0) -> Axes:
     if ax is not None and (len(given) != 1 or not isinstance(given[0], Axes)):
         raise DataError("ax is not one Axes.", "Give one panel of a figure, such as axes[0].")
     return tidy(new_figure(width, height).subplots() if ax is None else given[0])
+
+
+def full_panel(width: float, height: float) -> Axes:
+    """Axes that fill a new figure of just this size, even in a report, for a picture that lays itself out."""
+    figure = new_figure(width, height)
+    figure.set_layout_engine("none")
+    figure.set_size_inches(width, height)
+    return figure.add_axes((0, 0, 1, 1))
 
 
 def panels(count: int, columns: int, width: float, height: float, extra: float = 0, **sharing: Any) -> np.ndarray:
@@ -79,9 +93,19 @@ def panels(count: int, columns: int, width: float, height: float, extra: float =
     return np.array([tidy(ax) for ax in axes[:count]])
 
 
+def _text_of(label: Label) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def shortened(label: Label, width: int) -> str:
+    """On one line. A long name loses its middle, since names of one kind often start or end alike."""
+    text = " ".join(_text_of(label).split())
+    return text if len(text) <= width else f"{text[: width // 2]}…{text[-((width - 1) // 2) :]}"
+
+
 def literal(label: Label, width: int = 26) -> str:
     """A user's text as matplotlib must get it to show it as typed, wrapped if it is long."""
-    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    text = _text_of(label)
     return (textwrap.fill(text, width, max_lines=4, placeholder="...") if len(text) > width else text).replace(
         "$", r"\$"
     )

@@ -9,8 +9,8 @@ from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 
 from cfda_jax.aliases import Times
+from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.data.columns import sort_labels
-from cfda_jax.data.trajectories import Cohorts
 from cfda_jax.engine.processes import gather
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.estimator.frames import by_time
@@ -108,10 +108,10 @@ class EncodingClassifier(ClassifierMixin, Predictor):
             return index.get_indexer(pd.Index(seen.tolist(), dtype=object))[codes].astype(float)
 
         axes = self._axes(training, training.squares(code))[1]
-        survey = training.survey
+        overview = training.overview
         n_scores = 1 if len(index) == 2 else len(index)
-        thinning = max(1, min(-(-survey.n_counted // MAX_VALIDATED), training.n_independent // LEAST_UNITS))
-        model = Multinomial(training.rows(code), axes, n_scores, survey.weight, survey.n_counted)
+        thinning = max(1, min(-(-overview.n_counted // MAX_VALIDATED), training.n_independent // LEAST_UNITS))
+        model = Multinomial(training.rows(code), axes, n_scores, overview.weight, overview.n_counted)
         start = None
         if self.penalty == "auto":
             sample = model if thinning == 1 else model.on(training.rows(code, thinning), 1 / thinning)

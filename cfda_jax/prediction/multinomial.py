@@ -7,10 +7,10 @@ from jaxtyping import Float
 from scipy.optimize import minimize
 from sklearn.exceptions import ConvergenceWarning
 
-from cfda_jax.engine.rows import RowPasses
+from cfda_jax.engine.rows import Table
 from cfda_jax.engine.runner import serial_blas
 from cfda_jax.errors import warn
-from cfda_jax.kernels.prediction import LOSSES, N_FOLDS, Axes
+from cfda_jax.kernels.linear.prediction import LOG_LOSSES, N_FOLDS, Axes
 
 # A covariate's log odds have a prior with this standard deviation, which keeps them finite under perfect separation.
 WIDEST_ODDS = 30.0
@@ -27,7 +27,7 @@ MAX_STEPS = 2000
 MEMORY = 30
 
 
-class Solution(NamedTuple):
+class LogitFit(NamedTuple):
     point: Float[np.ndarray, "axis fit score"]
     held_out: float
     converged: bool
@@ -36,7 +36,7 @@ class Solution(NamedTuple):
 class Multinomial:
     """It minimises the mean of minus the log-likelihood, plus half the penalty."""
 
-    def __init__(self, rows: RowPasses, axes: Axes, n_scores: int, weight: float, size: float) -> None:
+    def __init__(self, rows: Table, axes: Axes, n_scores: int, weight: float, size: float) -> None:
         self._rows = rows
         self._axes = axes
         self._n_scores = n_scores
@@ -45,11 +45,11 @@ class Multinomial:
         self._directions = np.hstack([axes.free, axes.penalised])
         rows.hold()
 
-    def on(self, rows: RowPasses, share: float) -> "Multinomial":
+    def on(self, rows: Table, share: float) -> "Multinomial":
         """The same model, for this share of the individuals."""
         return Multinomial(rows, self._axes, self._n_scores, self._weight * share, self._size * share)
 
-    def _solve(self, penalty: float, start: Float[np.ndarray, "axis fit score"], tolerance: float) -> Solution:
+    def _solve(self, penalty: float, start: Float[np.ndarray, "axis fit score"], tolerance: float) -> LogitFit:
         variances = self._axes.variances
         n_free = self._axes.free.shape[1]
         weight = self._weight * (1 if start.shape[1] == 1 else 1 - 1 / N_FOLDS)
@@ -64,7 +64,7 @@ class Multinomial:
         def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal held_out
             point = scaled.reshape(start.shape) * scales
-            found = self._rows.total(LOSSES, np.tensordot(self._directions, point, 1))
+            found = self._rows.total(LOG_LOSSES, np.tensordot(self._directions, point, 1))
             held_out = found.held_out.sum() / self._weight
             gradient = np.tensordot(self._directions.T, found.gradients, 1) / weight + penalties * point
             return found.fitted.sum() / weight + (penalties * point**2).sum() / 2, (gradient * scales).ravel()
@@ -72,12 +72,12 @@ class Multinomial:
         options = {"gtol": tolerance, "ftol": 1e-15, "maxiter": MAX_STEPS, "maxcor": MEMORY}
         with serial_blas():
             found = minimize(objective, (start / scales).ravel(), jac=True, method="L-BFGS-B", options=options)
-        return Solution(found.x.reshape(start.shape) * scales, held_out, np.abs(found.jac).max() < 100 * tolerance)
+        return LogitFit(found.x.reshape(start.shape) * scales, held_out, np.abs(found.jac).max() < 100 * tolerance)
 
     def cross_validate(self, penalties: np.ndarray) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "axis 1 score"]]:
         """The penalties that were tried, their held-out losses, and a start for the fit with the best."""
         start = np.zeros((self._directions.shape[1], N_FOLDS, self._n_scores))
-        solutions: list[Solution] = []
+        solutions: list[LogitFit] = []
         for penalty in penalties:
             solutions.append(self._solve(penalty, solutions[-1].point if solutions else start, ROUGH_TOLERANCE))
             losses = np.array([own.held_out for own in solutions])

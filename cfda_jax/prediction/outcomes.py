@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfda_jax.cohort.sources import as_records
 from cfda_jax.covariates.cases import covariates_of, needed_columns
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import by_id
@@ -33,7 +34,7 @@ class Outcomes:
             if np.ndim(y) != 1 and np.shape(y)[1:] != (1,):
                 raise DataError(f"y has shape {np.shape(y)}.", "Give one outcome for each individual.")
             y = y if isinstance(y, pd.Series) else pd.Series(np.ravel(y) if np.ndim(y) == 2 else y)
-        self._data = data
+        self._data = data = as_records(data)
         self._y = y
         self._variables = variables
         self._drops = missing == "drop"

@@ -11,11 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Times
 from cfda_jax.basis.family import BasisChoice
+from cfda_jax.cohort.sources import as_records
+from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.components.scoring import has_unknown_time
 from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import Cohorts
 from cfda_jax.data.window import require_inside, require_window
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.compute import Compute
@@ -24,8 +25,9 @@ from cfda_jax.engine.sources import batches_of, empty_stream
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.estimator.model import Model
 from cfda_jax.estimator.projection import features_of
-from cfda_jax.kernels.prediction import N_FOLDS, Axes, axes_of, penalty_frame
-from cfda_jax.kernels.scores import Projection
+from cfda_jax.imports import IMPORTING
+from cfda_jax.kernels.components.scores import Projection
+from cfda_jax.kernels.linear.prediction import N_FOLDS, Axes, axes_of, penalty_frame
 from cfda_jax.prediction.outcomes import Outcomes
 from cfda_jax.prediction.training import Training, expected_sums
 
@@ -58,7 +60,8 @@ class Predictor(Model, ABC):
         """Choose the penalty, and give the coefficients."""
 
     def _outcomes(self, X: Cohorts, y: Any) -> Outcomes:
-        from cfda_jax.covariates.formula import parse
+        with IMPORTING:
+            from cfda_jax.covariates.formula import parse
 
         return Outcomes(X, y, [] if self.formula is None else parse(self.formula).variables, self.missing)
 
@@ -89,19 +92,19 @@ class Predictor(Model, ABC):
             )
         slopes, coefficients = np.split(self._learn(training), [len(training.terms.names)])
 
-        survey = training.survey
-        self.coefficients_ = coefficients.T.reshape(-1, len(survey.states), training.basis.size)
-        self.states_ = survey.states
+        overview = training.overview
+        self.coefficients_ = coefficients.T.reshape(-1, len(overview.states), training.basis.size)
+        self.states_ = overview.states
         self.basis_ = training.basis
-        self.n_paths_ = survey.n_paths
-        self.observed_ = survey.observed / survey.weight
+        self.n_paths_ = overview.n_paths
+        self.observed_ = overview.observed / overview.weight
         self._slopes = slopes
         self._terms = training.terms
         self._chains = training.chains
         self._occupancy = training.occupancy()
-        self._weight = survey.weight
-        self._exclusive = survey.channels or (() if survey.overlaps else (survey.states,))
-        self._scale = survey.scale
+        self._weight = overview.weight
+        self._exclusive = overview.channels or (() if overview.overlaps else (overview.states,))
+        self._scale = overview.scale
         return self
 
     def _axes(self, training: Training, squares: np.ndarray) -> tuple[np.ndarray, Axes]:
@@ -149,7 +152,7 @@ class Predictor(Model, ABC):
         onto = Projection(features, np.zeros(features.size), self.coefficients_.reshape(-1, features.size))
         parts = [
             expected_sums(runner, records, onto, self._chains) + self._terms.of_paths(records) @ self._slopes
-            for records in map(self._conform, batches_of(X))
+            for records in map(self._conform, batches_of(as_records(X)))
         ]
         if not parts:
             raise empty_stream()

@@ -9,12 +9,12 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from cfda_jax.aliases import Times
+from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.covariates.cases import as_numbers
-from cfda_jax.data.trajectories import Cohorts
 from cfda_jax.engine.passes import added_in_all
 from cfda_jax.errors import DataError, listing
 from cfda_jax.estimator.frames import by_time
-from cfda_jax.kernels.prediction import held_out_errors, ridge
+from cfda_jax.kernels.linear.prediction import held_out_errors, ridge
 from cfda_jax.prediction.predictor import CHOICES, Predictor
 from cfda_jax.prediction.training import Training
 
@@ -86,7 +86,7 @@ class EncodingRegressor(RegressorMixin, Predictor):
         runner = training.runner
         # Squares about 0 would cancel for outcomes such as years.
         totals = (records.weights @ _numbers(own) for records, own in training.outcomes)
-        mean = added_in_all(totals) / training.survey.weight
+        mean = added_in_all(totals) / training.overview.weight
         squares = training.squares(lambda outcomes: _numbers(outcomes) - mean)
         frame, axes = self._axes(training, squares)
         if self.penalty == "auto":

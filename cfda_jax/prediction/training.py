@@ -15,6 +15,7 @@ from cfda_jax.basis.limits import check_size
 from cfda_jax.components.expected import predicted_scores
 from cfda_jax.components.scoring import has_unknown_time
 from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.groups import DEAL_SEED
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.records import Records
@@ -23,19 +24,18 @@ from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Footprint, cohort_feed
 from cfda_jax.engine.passes import added_in_all, total
 from cfda_jax.engine.processes import gather
-from cfda_jax.engine.rows import RowPasses
+from cfda_jax.engine.rows import Table
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import whole_cohort
-from cfda_jax.estimator.groups import DEAL_SEED
 from cfda_jax.estimator.projection import features_of, project
+from cfda_jax.follow_up.occupancy import Occupancy, counting_of
+from cfda_jax.follow_up.overview import Overview
+from cfda_jax.follow_up.parts import FollowUp
+from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.kernels.censoring.grid import STEPS
+from cfda_jax.kernels.components.scores import Projection
+from cfda_jax.kernels.linear.prediction import N_FOLDS, SQUARES, Known, Rows, Squaring
 from cfda_jax.kernels.occupancy import FLOWS
-from cfda_jax.kernels.prediction import N_FOLDS, SQUARES, Known, Rows, Squaring
-from cfda_jax.kernels.scores import Projection
-from cfda_jax.kernels.steps import STEPS
-from cfda_jax.occupation.follow_up import FollowUp
-from cfda_jax.occupation.occupancy import Occupancy, counting_of
-from cfda_jax.occupation.product_limit import ProductLimit
-from cfda_jax.occupation.survey import Survey
 from cfda_jax.prediction.outcomes import Outcomes
 
 # V is worked out for so many numbers at a time.
@@ -52,9 +52,9 @@ def expected_sums(runner: Runner, records: Records, onto: Projection, chains: Pr
     return predicted_scores(runner, records, chains, exact, order=1)[:, 0]
 
 
-def fold_dealer(survey: Survey, count: int, seed: Sequence[int] = ()) -> Callable[[Records], np.ndarray]:
+def fold_dealer(overview: Overview, count: int, seed: Sequence[int] = ()) -> Callable[[Records], np.ndarray]:
     """For one pass. Folds are random and as equal as can be, and a unit stays together."""
-    deal = survey.dealer()
+    deal = overview.dealer()
     folds = np.random.default_rng([*DEAL_SEED, 4 + len(seed), *seed]).permutation(deal.size) % count
     return lambda records: folds[deal(records)].astype(np.int32)
 
@@ -71,33 +71,36 @@ class Training:
 
         self.terms = Terms.intercept() if formula is None else Terms.of(Complete(data, formula, "raise"))
         follow_up = FollowUp(runner, data, "if evident", observe, self.terms.variables)
-        self.survey = survey = follow_up.survey
-        self.basis = bind_basis(BSpline() if basis is None else basis, survey.window, whole_cohort(data))
-        check_size(len(survey.states), self.basis.size)
-        for records, _ in outcomes if survey.hidden and not survey.censoring else ():
-            require_window(records, survey.window)
-        self.features = features_of(self.basis, len(survey.states), runner.dtype)
+        self.overview = overview = follow_up.overview
+        self.basis = bind_basis(BSpline() if basis is None else basis, overview.window, whole_cohort(data))
+        check_size(len(overview.states), self.basis.size)
+        for records, _ in outcomes if overview.hidden and not overview.censoring else ():
+            require_window(records, overview.window)
+        self.features = features_of(self.basis, len(overview.states), runner.dtype)
         self.chains = None
-        if survey.censoring:
-            self.chains = follow_up.chains(survey.grid(STEPS, self.basis.size), strict=survey.hidden)[0]
+        if overview.censoring:
+            self.chains = follow_up.chains(overview.grid(STEPS, self.basis.size), strict=overview.hidden)[0]
 
     @property
     def n_independent(self) -> int:
-        return self.survey.n_counted if self.survey.units is None else len(self.survey.units)
+        return self.overview.n_counted if self.overview.units is None else len(self.overview.units)
 
     def _batches(self, code: Coder, n_folds: int = N_FOLDS) -> Iterator[tuple[Records, Known]]:
-        deal = fold_dealer(self.survey, n_folds)
+        deal = fold_dealer(self.overview, n_folds)
         for records, outcomes in self.outcomes:
             known = Known(self.terms.of_paths(records), code(outcomes), deal(records))
-            yield records.in_states(self.survey.states), known
+            yield records.in_states(self.overview.states), known
 
-    def rows(self, code: Coder, thinning: int = 1) -> RowPasses:
+    def rows(self, code: Coder, thinning: int = 1) -> Table:
         """Of everyone, or of one in so many."""
         size = self.features.size
         onto = Projection(self.features, np.zeros(size), np.eye(size))
 
         def pieces() -> Iterator[Rows]:
             for records, known in self._batches(code, N_FOLDS * thinning):
+                if records.on_device and thinning == 1 and 8 * len(records) * size <= self.runner.memory / 2:
+                    yield Rows(expected_sums(self.runner, records, onto, self.chains), known, records.weights)
+                    continue
                 chosen = np.flatnonzero(known.folds < N_FOLDS)
                 for rows in np.array_split(chosen, -(-len(chosen) * size // NUMBERS_AT_ONCE)) if len(chosen) else ():
                     own = records.take(rows)
@@ -105,11 +108,11 @@ class Training:
                     yield Rows(V, Known(*(field[rows] for field in known)), own.weights)
 
         tile_rows = max(64, next_power_of_two(8 * self.runner.tile_records / size))
-        return RowPasses(self.runner, pieces, tile_rows, Effort.SOME)
+        return Table(self.runner, pieces, tile_rows, Effort.SOME)
 
     def squares(self, code: Coder) -> Float[np.ndarray, "fold side side"]:
         inputs = Squaring(self.features, np.zeros(len(self.terms.names)))
-        if self.survey.hidden:
+        if self.overview.hidden:
             return self.rows(code).total(SQUARES, inputs)
         side = len(self.terms.names) + self.features.size
         footprint = Footprint(2 * self.basis.size, 3 * side, total=N_FOLDS * side**2)
@@ -117,7 +120,7 @@ class Training:
         return added_in_all(jax.device_get(total(self.runner, feed, SQUARES, inputs)) for feed in feeds)
 
     def _occupancy_of(self, records: Records) -> Occupancy:
-        records = records.in_states(self.survey.states)
+        records = records.in_states(self.overview.states)
         times, counting = counting_of(records, self.basis.window)
         flows = jax.device_get(total(self.runner, cohort_feed(records, Footprint(8, 1)), FLOWS, counting))
         return Occupancy.of(flows, times, self.basis.window)._replace(jumps=None)
@@ -125,7 +128,7 @@ class Training:
     def occupancy(self) -> Occupancy:
         """The weight in each state over time."""
         if self.chains is not None:
-            return self.chains.occupancy(self.runner, self.survey.weight)
+            return self.chains.occupancy(self.runner, self.overview.weight)
 
         def own() -> Occupancy | None:
             each = (self._occupancy_of(records) for records, _ in self.outcomes)

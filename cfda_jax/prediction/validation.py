@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from cfda_jax.cohort.sources import as_records
 from cfda_jax.data.records import Records
 from cfda_jax.engine.sources import Rereading, is_stream
-from cfda_jax.kernels.prediction import N_FOLDS
-from cfda_jax.occupation.survey import survey_of
+from cfda_jax.follow_up.overview import overview_of
+from cfda_jax.kernels.linear.prediction import N_FOLDS
 from cfda_jax.prediction.classifier import EncodingClassifier
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.training import fold_dealer
@@ -37,11 +38,12 @@ def held_out(model: Predictor, data: object, outcome: str, seed: int) -> Iterato
 
     Each of these fits chooses its own penalty.
     """
+    data = as_records(data)
     outcomes = model._outcomes(data, outcome)
-    survey = survey_of(outcomes.paths)
+    overview = overview_of(outcomes.paths)
 
     def dealt() -> Iterator[tuple[Records, pd.Series, np.ndarray]]:
-        deal = fold_dealer(survey, N_FOLDS, [seed])
+        deal = fold_dealer(overview, N_FOLDS, [seed])
         return ((records, own, deal(records)) for records, own in outcomes)
 
     def without(fold: int) -> Predictor:

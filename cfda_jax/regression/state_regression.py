@@ -10,12 +10,13 @@ from cfda_jax.aliases import RandomState, Table, Times
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.basis.family import BasisChoice, bind_basis
 from cfda_jax.basis.limits import check_size, whitening_of
+from cfda_jax.cohort.sources import as_records
+from cfda_jax.cohort.trajectories import Cohorts, Trajectories
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import Cohorts, Trajectories
 from cfda_jax.data.window import common_window, require_inside, require_window
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.compute import Compute
@@ -26,9 +27,9 @@ from cfda_jax.estimator.bands import curve_errors, half_widths
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.estimator.model import Model
 from cfda_jax.estimator.seeds import seed_of
-from cfda_jax.kernels.regression import LeastSquares, RegressionSums, least_squares
-from cfda_jax.occupation.follow_up import FollowUp
-from cfda_jax.occupation.survey import Survey
+from cfda_jax.follow_up.overview import Overview
+from cfda_jax.follow_up.parts import FollowUp
+from cfda_jax.kernels.linear.regression import LeastSquares, RegressionSums, least_squares
 from cfda_jax.regression.sums import regression_sums, term_tests
 
 # With fewer independent individuals or units, a fit warns.
@@ -136,7 +137,7 @@ class StateRegression(Model):
         """
         check_count("n_bootstrap", self.n_bootstrap, 0)
         runner = Runner(self.compute)
-        data = Complete(X, self.formula, self.missing)
+        data = Complete(as_records(X), self.formula, self.missing)
         terms = Terms.of(data)
 
         def observe(records: Records) -> None:
@@ -144,37 +145,37 @@ class StateRegression(Model):
             warn_of_missing_cells(records)
 
         follow_up = FollowUp(runner, data.whole or data, "if evident", observe, data.parsed.variables)
-        survey = follow_up.survey
-        basis = bind_basis(BSpline() if self.basis is None else self.basis, survey.window, data.whole)
-        check_size(len(survey.states), basis.size)
-        for records in data if survey.hidden and not survey.censoring else ():
-            require_window(records, survey.window)
+        overview = follow_up.overview
+        basis = bind_basis(BSpline() if self.basis is None else self.basis, overview.window, data.whole)
+        check_size(len(overview.states), basis.size)
+        for records in data if overview.hidden and not overview.censoring else ():
+            require_window(records, overview.window)
 
         whitening = whitening_of(basis)
         sums, n_groups = regression_sums(runner, data, follow_up, terms, basis, whitening)
         terms.refuse_collinear(sums.xx)
         found = runner.solve(least_squares, sums, terms.to_user_units, whitening, side=0, effort=Effort.SOME)
 
-        self.anova_ = self._anova(runner, sums, n_groups, found, terms, survey)
+        self.anova_ = self._anova(runner, sums, n_groups, found, terms, overview)
         self.coefficients_ = np.array(found.coefficients)
         self._covariances = found.covariances
-        self._freedom = found.freedom * (survey.weight / survey.n_counted if survey.has_frequencies else 1)
+        self._freedom = found.freedom * (overview.weight / overview.n_counted if overview.has_frequencies else 1)
         self._terms = terms
         self.loss_strata_ = follow_up.strata.names if follow_up.strata else ()
-        self._scale = survey.scale
-        self.states_ = survey.states
+        self._scale = overview.scale
+        self.states_ = overview.states
         self.basis_ = basis
-        self.n_paths_ = survey.n_paths
+        self.n_paths_ = overview.n_paths
         self.n_dropped_ = sum(gather(lambda: data.n_dropped))
-        self.observed_ = survey.observed / survey.weight
+        self.observed_ = overview.observed / overview.weight
         return self
 
     def _anova(
-        self, runner: Runner, sums: RegressionSums, n_groups: int, found: LeastSquares, terms: Terms, survey: Survey
+        self, runner: Runner, sums: RegressionSums, n_groups: int, found: LeastSquares, terms: Terms, overview: Overview
     ) -> pd.DataFrame:
         size = len(terms.names)
-        count = survey.weight if survey.has_frequencies else survey.n_counted
-        independent = count if survey.has_frequencies else int(found.n_groups)
+        count = overview.weight if overview.has_frequencies else overview.n_counted
+        independent = count if overview.has_frequencies else int(found.n_groups)
         if independent <= size:
             raise DataError(
                 f"{size} columns cannot be estimated from {independent:,g} independent individuals or units.",
@@ -189,7 +190,7 @@ class StateRegression(Model):
         mean_square = max(found.residual, 1e-16 * found.total) / (count - size)
         tested = terms.columns | {"Total": list(range(1, size))}
         # A frequency's score is a sum over many, and so normal.
-        normal = survey.has_frequencies and survey.weighted
+        normal = overview.has_frequencies and overview.weighted
         seed = agreed(seed_of(self.random_state))
         results = term_tests(runner, sums, n_groups, list(tested.values()), self.n_bootstrap, normal, seed)
         rows = {

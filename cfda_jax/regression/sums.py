@@ -10,25 +10,32 @@ from jaxtyping import Array
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.groups import DEAL_SEED, error_weights
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Footprint, cohort_feed
 from cfda_jax.engine.passes import added_in_all, total
 from cfda_jax.engine.runner import Runner
-from cfda_jax.estimator.groups import DEAL_SEED, error_weights
 from cfda_jax.estimator.projection import features_of
-from cfda_jax.kernels.censored import step_gains
-from cfda_jax.kernels.events import Clock
+from cfda_jax.follow_up.batches import total_of
+from cfda_jax.follow_up.overview import MAX_GROUPS, Overview
+from cfda_jax.follow_up.parts import FollowUp, Part
+from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.kernels.censoring.events import Clock
+from cfda_jax.kernels.censoring.grid import STEPS
+from cfda_jax.kernels.censoring.jackknife import Grouping, PseudoValues
+from cfda_jax.kernels.components.censored import step_gains
+from cfda_jax.kernels.components.integrals import Features
 from cfda_jax.kernels.folds import add_trees
-from cfda_jax.kernels.integrals import Features
-from cfda_jax.kernels.jackknife import Membership, PseudoValues
-from cfda_jax.kernels.regression import REGRESSION_SUMS, Integrals, Regressing, RegressionSums, added_squares, folded
-from cfda_jax.kernels.steps import STEPS
-from cfda_jax.occupation.follow_up import FollowUp, Part
-from cfda_jax.occupation.product_limit import ProductLimit
-from cfda_jax.occupation.survey import MAX_GROUPS, Survey
-from cfda_jax.occupation.tensors import total_of
+from cfda_jax.kernels.linear.regression import (
+    REGRESSION_SUMS,
+    Integrals,
+    Regressing,
+    RegressionSums,
+    added_squares,
+    folded,
+)
 
 # The tests multiply the scores of at most so many groups, among which larger cohorts are dealt.
 FLIPPED_GROUPS = 2000
@@ -38,10 +45,10 @@ def _pseudo_values(flows: Array, clock: Clock, features: Features, weight: float
     return PseudoValues.of(flows, clock, step_gains(clock.steps, features), weight)
 
 
-def count_groups(runner: Runner, survey: Survey, terms: Terms, basis: BoundBasis) -> int:
+def count_groups(runner: Runner, overview: Overview, terms: Terms, basis: BoundBasis) -> int:
     """As many as the budget allows."""
     size = len(terms.names)
-    room = runner.memory // (64 * size * (len(survey.states) * basis.size + size))
+    room = runner.memory // (64 * size * (len(overview.states) * basis.size + size))
     return int(np.clip(room, FLIPPED_GROUPS, MAX_GROUPS))
 
 
@@ -54,30 +61,30 @@ def regression_sums(
     whitening: np.ndarray,
 ) -> tuple[RegressionSums, int]:
     """The sums, and how many of their groups are no spare ones."""
-    survey = follow_up.survey
+    overview = follow_up.overview
     size = len(terms.names)
-    n_states = len(survey.states)
-    deal = survey.dealer(count_groups(runner, survey, terms, basis))
+    n_states = len(overview.states)
+    deal = overview.dealer(count_groups(runner, overview, terms, basis))
     shape = np.zeros((0, next_power_of_two(deal.size), size, n_states))
     per_path = (size + 2) * (size + n_states * basis.size)
 
-    def values(records: Records) -> tuple[np.ndarray, Membership]:
-        return terms.of_paths(records), Membership(deal(records).astype(np.int32), error_weights(records))
+    def values(records: Records) -> tuple[np.ndarray, Grouping]:
+        return terms.of_paths(records), Grouping(deal(records).astype(np.int32), error_weights(records))
 
     def of_part(part: Part, chains: ProductLimit) -> RegressionSums:
         features = features_of(basis, n_states, np.dtype(np.float64))
         responses = runner.call(_pseudo_values, *chains.tensors, features, part.weight, effort=Effort.SOME)
         footprint = Footprint(16 + n_states * basis.size, per_path)
         inputs = Regressing(responses, whitening, shape)
-        return total_of(runner, part.data, survey.processes, REGRESSION_SUMS, inputs, footprint, values)
+        return total_of(runner, part.data, overview.strands, REGRESSION_SUMS, inputs, footprint, values)
 
     def of_batch(records: Records) -> RegressionSums:
-        feed = cohort_feed(records.in_states(survey.states), Footprint(2 * basis.size, per_path), values(records))
+        feed = cohort_feed(records.in_states(overview.states), Footprint(2 * basis.size, per_path), values(records))
         inputs = Regressing(Integrals(features_of(basis, n_states, runner.dtype)), whitening, shape)
         return jax.device_get(total(runner, feed, REGRESSION_SUMS, inputs))
 
-    if survey.hidden and survey.censoring:
-        estimate = follow_up.chains(survey.grid(STEPS, basis.size), strict=True)[0]
+    if overview.hidden and overview.censoring:
+        estimate = follow_up.chains(overview.grid(STEPS, basis.size), strict=True)[0]
         return reduce(add_trees, map(of_part, follow_up.parts, estimate.parts)), deal.size
     return added_in_all(map(of_batch, data)), deal.size
 

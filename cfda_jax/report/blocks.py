@@ -2,12 +2,17 @@
 
 import base64
 import io
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 DPI = 170
+# The widths of the page, of wrapped labels and of the space around a cell, in letters.
+PAGE = 78
+LABELS = 22
+PADDING = 2.5
 
 
 class Block(NamedTuple):
@@ -17,6 +22,8 @@ class Block(NamedTuple):
     image: str = ""
     width: int = 0
     rows: tuple[tuple[str, ...], ...] = ()
+    runs: tuple[list[int], ...] = ()
+    """The places of the columns that are shown together. A wide table goes on below itself."""
 
 
 def picture(title: str, reading: str, axes: Any) -> Block:
@@ -33,6 +40,23 @@ def text_of(value: object) -> str:
     return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
 
 
+def _side_by_side(rows: list[tuple[str, ...]]) -> Iterator[list[int]]:
+    """The columns, in runs that fit the page beside the labels. Labels and names wrap, and numbers do not."""
+    header, *body = rows
+    widths = [
+        PADDING + max(len(text) for text in [*name.split(), *(row[place] for row in body), ""])
+        for place, name in enumerate(header)
+    ]
+    room = PAGE - min(widths[0], LABELS)
+    run: list[int] = []
+    for place in range(1, len(header)):
+        if run and sum(widths[own] for own in [*run, place]) > room:
+            yield run
+            run = []
+        run.append(place)
+    yield run
+
+
 def table(title: str, reading: str, frame: pd.DataFrame, most: int = 40) -> Block:
     """Labels are shown as they are, and cells as numbers."""
     shown = frame.iloc[:most, :most].astype(object)
@@ -41,5 +65,8 @@ def table(title: str, reading: str, frame: pd.DataFrame, most: int = 40) -> Bloc
         (", ".join(map(str, label)) if isinstance(label, tuple) else str(label), *map(text_of, cells))
         for label, cells in zip(shown.index, shown.to_numpy(), strict=True)
     ]
-    cut = f" Only the first {most} rows and columns are shown." if max(frame.shape) > most else ""
-    return Block(title, reading + cut, rows=(header, *rows))
+    cuts = [
+        f"{most} of {size:,} {what}" for size, what in zip(frame.shape, ("rows", "columns"), strict=True) if size > most
+    ]
+    cut = f" Only the first {' and '.join(cuts)} are shown." if cuts else ""
+    return Block(title, reading + cut, rows=(header, *rows), runs=tuple(_side_by_side([header, *rows])))

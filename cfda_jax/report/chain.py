@@ -5,15 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from cfda_jax import plot
-from cfda_jax.data.trajectories import Trajectories, records_of
+import cfda_jax.plot as plot
+from cfda_jax.cohort.trajectories import Trajectories, records_of
+from cfda_jax.data.time_text import unit_sentence
 from cfda_jax.errors import show
 from cfda_jax.estimator.bands import pointwise_quantile
 from cfda_jax.markov.chain.misreading import seen_states
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.report.blocks import Block, picture, table
-from cfda_jax.report.findings import LEVEL, joined
+from cfda_jax.report.findings import LEVEL
 from cfda_jax.report.sections import MAX_DRAWN_STATES
+from cfda_jax.wording import joined
 
 # The misread path that is shown is sought among so many.
 SEARCHED = 2000
@@ -37,10 +39,11 @@ def _misreadings(model: MarkovChain, paths: Trajectories) -> Iterator[Block]:
 
 def section(model: MarkovChain, paths: Trajectories, passage: tuple[str, pd.DataFrame] | None) -> Iterator[Block]:
     rates = model._model
+    scale = records_of(paths).scale
     at_zero = " They are those at covariates 0." * bool(model.formula)
     for time, name in zip(rates.period_times, rates.period_names, strict=True):
         when = f" {name}" * bool(rates.change_times)
-        reading = f"The rate of the jump from the row's state to the column's.{at_zero}"
+        reading = f"The rate of the jump from the row's state to the column's.{at_zero}{unit_sentence(scale)}"
         yield table(f"Rates{when}", reading, model.generator(time))
         reading = "A rate that the data do not determine has none that is finite."
         yield table(f"Their standard errors{when}", reading, model.generator_errors(time))
@@ -52,6 +55,7 @@ def section(model: MarkovChain, paths: Trajectories, passage: tuple[str, pd.Data
         yield from _misreadings(model, paths)
     if passage:
         reading = "By first state, the mean time until then, which is infinite if it may never come."
+        reading += unit_sentence(scale)
         reading += " The other columns give the chance within a time." * (passage[1].shape[1] > 1)
         yield table(passage[0], reading, passage[1].rename(columns=lambda name: name.replace("_", " ")))
     if len(model.states_) <= MAX_DRAWN_STATES:
@@ -59,6 +63,7 @@ def section(model: MarkovChain, paths: Trajectories, passage: tuple[str, pd.Data
         lag = " The state at the last visit lags behind the true one." * (model.observation == "visits")
         yield picture("Fit", reading + lag, plot.chain_fit(model, paths))
         reading = f"Arrows give the probability of the next state, and brackets the mean sojourn.{at_zero}"
+        reading += unit_sentence(scale)
         reading += f" They hold {rates.period_names[0]}." * bool(rates.change_times)
         yield picture("The chain", reading, plot.transition_graph(model))
 

@@ -5,9 +5,9 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from cfda_jax.arrays import ratio
+from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
-from cfda_jax.data.trajectories import Trajectories, records_of
-from cfda_jax.estimator.groups import error_weights, unit_keys
+from cfda_jax.covariates.groups import error_weights, unit_keys
 
 
 def _errors(model: Decomposition, paths: Trajectories, scores: np.ndarray) -> Float[np.ndarray, " component"]:

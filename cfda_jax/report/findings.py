@@ -2,21 +2,20 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from cfda_jax import describe
+import cfda_jax.describe as describe
 from cfda_jax.basis.step import BoundStep
 from cfda_jax.clustering.stability import mean_jaccard
 from cfda_jax.clustering.ward import Ward
+from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
-from cfda_jax.data.records import TimeScale
-from cfda_jax.data.time_text import time_text
-from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.data.time_text import moment_text, span_text
 from cfda_jax.errors import DataError, DataWarning, show
 from cfda_jax.estimator.bands import pointwise_quantile
 from cfda_jax.markov.mixture.model import MarkovMixture
@@ -24,6 +23,7 @@ from cfda_jax.plot.cohort import spans_magnitudes
 from cfda_jax.plot.regression import effect_times, excluded_sign
 from cfda_jax.regression.state_regression import StateRegression
 from cfda_jax.report.distinct import is_distinct
+from cfda_jax.wording import joined
 
 MIN_SHARE = 0.2
 LEVEL = 0.05
@@ -33,33 +33,19 @@ UNEVEN = 0.1
 STABILITY_RESAMPLES, STABILITY_SIZE = 10, 3000
 
 
-def joined(parts: Iterable[str]) -> str:
-    *first, last = parts
-    return f"{', '.join(first)} and {last}" if first else last
-
-
-def _span(ends: Iterable[float], scale: TimeScale) -> str:
-    start, end = ends
-    return f"{time_text(start, scale)} to {time_text(end, scale)}" + (
-        f" {scale.unit}" if scale.unit and not scale.logged else ""
-    )
-
-
 def cohort(paths: Trajectories, n_paths: int) -> str:
     records = records_of(paths)
     text = (
         f"{n_paths:,} individuals in {len(paths.states)} states were analysed, over times "
-        f"{_span((paths.starts.min(), paths.ends.max()), records.scale)}."
+        f"{span_text(paths.starts.min(), paths.ends.max(), records.scale)}."
     )
     share, whole = np.average(paths.observed, weights=paths.weights), np.mean(paths.observed >= 1 - 1e-9)
     if whole == 1:
         return f"{text} All were observed throughout."
     if records.censoring:
         return f"{text} {share:.0%} of that time was observed, and {whole:.0%} of the paths are whole."
-    return (
-        f"{text} The paths differ in their spans: half last at most "
-        f"{time_text(np.median(paths.durations), records.scale)}."
-    )
+    median = moment_text(np.median(paths.durations), records.scale._replace(calendar=False))
+    return f"{text} The paths differ in their spans: half last at most {median}."
 
 
 def strata(names: tuple[str, ...]) -> Iterator[str]:
@@ -98,7 +84,8 @@ def components(model: Decomposition, count: int, close: np.ndarray) -> Iterator[
             for code in np.argsort(-totals)[:2]:
                 if totals[code] > max(MIN_SHARE * totals.sum() * bool(parts), 0.01 * np.abs(pulls).sum()):
                     first, last = np.cumsum(side[:, code]).searchsorted(np.array([0.1, 0.9]) * totals[code])
-                    span = _span(_rounded(edges[[first, last + 1]], model), model._scale)
+                    start, end = _rounded(edges[[first, last + 1]], model)
+                    span = span_text(start, end, model._scale)
                     parts.append(f"{show(model.states_[code])} (mainly {span})")
             sides.append(f"time in {joined(parts)}" if parts else "time elsewhere")
         yield (
@@ -129,7 +116,7 @@ def _typical(paths: Trajectories) -> str:
         if not place or code != own.codes[place - 1]
     ]
     names = [
-        (show(own.states[code]) if code >= 0 else "no state") + (f" at {time_text(time, own.scale)}" if place else "")
+        (show(own.states[code]) if code >= 0 else "no state") + (f" at {moment_text(time, own.scale)}" if place else "")
         for place, (code, time) in enumerate(stays)
     ]
     route = (
@@ -142,7 +129,8 @@ def _typical(paths: Trajectories) -> str:
 
 def readable(paths: Trajectories) -> Trajectories:
     """On a log scale where durations span magnitudes, and a linear one would show only the longest paths."""
-    return paths.warp_time(np.log1p) if paths.starts.min() >= 0 and spans_magnitudes(paths.durations) else paths
+    can_be_logged = paths.starts.min() >= 0 and not records_of(paths).scale.calendar
+    return paths.warp_time(np.log1p) if can_be_logged and spans_magnitudes(paths.durations) else paths
 
 
 def _observed_shares(paths: Trajectories, labels: np.ndarray) -> dict[int, float]:
@@ -215,7 +203,8 @@ def _where(signs: np.ndarray, times: np.ndarray, model: StateRegression) -> Iter
             ends = _rounded(
                 times[(runs - [0, 1 - isinstance(model.basis_, BoundStep)]).clip(max=len(times) - 1)], model
             )
-            parts += [f"{show(state)} ({joined(_span(pair, model._scale) for pair in ends)})"] if len(runs) else []
+            spans = [span_text(start, end, model._scale) for start, end in ends]
+            parts += [f"{show(state)} ({joined(spans)})"] if spans else []
         if parts:
             yield f"{word} often in {joined(parts)}"
 

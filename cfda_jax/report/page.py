@@ -8,11 +8,12 @@ import pandas as pd
 
 from cfda_jax import __version__
 from cfda_jax.clustering.ward import Ward
+from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.covariates.cases import complete_cases
-from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
+from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.style import detached_figures
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import Skill
@@ -21,6 +22,8 @@ from cfda_jax.report import chain as chained
 from cfda_jax.report import findings, sections
 from cfda_jax.report import prediction as predicted
 from cfda_jax.report.distinct import close_to_next, is_distinct
+from cfda_jax.report.log import section as log_section
+from cfda_jax.report.log_findings import Log
 
 
 def render(
@@ -38,14 +41,20 @@ def render(
     n_paths: int | None = None,
     prediction: tuple[Predictor, str, Skill] | None = None,
     passage: tuple[str, pd.DataFrame] | None = None,
+    log: Log | None = None,
+    estimate: AalenJohansen | None = None,
 ) -> str:
     """`encoded` are the paths as `model` took them, if they differ from `paths`. `n_paths` counts a whole stream."""
     encoded = paths if encoded is None else encoded
     fitted = model or mixture or regression or chain or (prediction[0] if prediction else None)
     said = [findings.cohort(findings.readable(paths), fitted.n_paths_ if fitted else n_paths or len(paths))]
+    if log is not None:
+        is_windowed = log.paths._records is not paths._records
+        said = log.findings() + [f"That is the whole log. In the section Data, {said[0]}"] * is_windowed
     with detached_figures():
         at_visits = any(own is not None and own.observation == "visits" for own in (chain, mixture))
-        parts = {"Data": list(sections.cohort(paths, at_visits))}
+        parts = {} if log is None else {"Workflow": list(log_section(log))}
+        parts["Data"] = list(sections.cohort(paths, at_visits, estimate))
         if model is not None:
             scores = np.asarray(model.transform(encoded))
             close = close_to_next(model, encoded, scores)

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cfda_jax import plot
-from cfda_jax.data.time_text import time_text
+import cfda_jax.plot as plot
+from cfda_jax.data.time_text import moment_text
 from cfda_jax.errors import show
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import Skill
 from cfda_jax.report.blocks import Block, picture, table
-from cfda_jax.report.findings import joined
+from cfda_jax.wording import joined
 
 # The model is said to predict if its loss is below the constant guess's by so many standard errors.
 CLEAR_GAIN = 2.0
@@ -29,7 +29,7 @@ def _strongest(model: Predictor) -> str:
         time, code = np.unravel_index((sign * pulls).argmax(), pulls.shape)
         if sign * pulls[time, code] > 0.2 * np.abs(pulls).max():
             parts.append(
-                f"time in {show(model.states_[code])} around {time_text(times[time], model._scale)} {word} it most"
+                f"time in {show(model.states_[code])} around {moment_text(times[time], model._scale)} {word} it most"
             )
     subject = f"the chance of {show(model._score_names[0])}" if hasattr(model, "classes_") else "the prediction"
     weighed = "That weighs each effect by how far individuals differ in being in the state."

@@ -5,14 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from cfda_jax import describe, plot
+import cfda_jax.describe as describe
+import cfda_jax.plot as plot
 from cfda_jax.clustering.ward import Ward
+from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.encoding import OptimalEncoding
+from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import TimeScale
-from cfda_jax.data.time_text import duration_text, seconds_in, time_text
-from cfda_jax.data.trajectories import Trajectories, records_of
+from cfda_jax.data.time_text import duration_text, seconds_in, time_text, unit_sentence
 from cfda_jax.data.visits import as_visits
+from cfda_jax.describe.basics import mean_times
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.regression.state_regression import StateRegression
@@ -31,17 +34,25 @@ def _in_words(times: pd.DataFrame, paths: Trajectories) -> pd.DataFrame:
     return times if scale.logged or seconds_in(scale) is None else times.map(duration_text, scale=scale, digits=3)
 
 
+def _unit(paths: Trajectories) -> str:
+    """For a table in which `_in_words` leaves the numbers as they are."""
+    scale = records_of(paths).scale
+    return unit_sentence(scale) * (scale.logged or seconds_in(scale) is None)
+
+
 def _overview(facts: pd.Series, scale: TimeScale) -> pd.DataFrame:
     facts = facts.drop(["states", "visitors"])
+    if seconds_in(scale) is not None and not scale.logged:
+        facts["mean_duration"] = duration_text(facts["mean_duration"], scale, 3)
+    for name in ("start", "end") if scale.logged or seconds_in(scale) is not None else ():
+        is_duration = not (scale.logged or scale.calendar)
+        facts[name] = duration_text(facts[name], scale, 3) if is_duration else time_text(facts[name], scale)
     if scale.logged:
-        facts[["start", "end"]] = [time_text(facts[name], scale) for name in ("start", "end")]
-    elif seconds_in(scale) is not None:
-        names = ["start", "end", "mean_duration"]
-        facts[names] = [duration_text(facts[name], scale, 3) for name in names]
+        facts = facts.rename({"mean_duration": "mean duration on the log scale"})
     return facts.rename(lambda name: name.replace("_", " ")).to_frame("")
 
 
-def cohort(paths: Trajectories, at_visits: bool = False) -> Iterator[Block]:
+def cohort(paths: Trajectories, at_visits: bool = False, estimate: AalenJohansen | None = None) -> Iterator[Block]:
     facts, records = describe.summary(paths), records_of(paths)
     overview = _overview(facts, records.scale)
     yield table("Summary", "The cohort as it was analysed. A record is a change of state, or a path's end.", overview)
@@ -57,23 +68,27 @@ def cohort(paths: Trajectories, at_visits: bool = False) -> Iterator[Block]:
             plot.paths(paths, groups=paths.groups, sort=True),
         )
         return
-    spent = describe.time_spent(paths)
-    means = pd.DataFrame({"mean time": paths.weights @ spent.to_numpy() / paths.weights.sum()}, spent.columns)
-    by_state = _in_words(means, paths)
-    by_state.insert(0, "visitors", list(facts["visitors"].values()))
-    yield table("States", "How many individuals were ever in each state, and the mean time seen in it.", by_state)
+    visitors = pd.Series(list(facts["visitors"].values()), label_index(records.states))
+    totals = describe.time_spent(paths).mul(paths.weights, axis=0).sum()
+    by_state = _in_words(mean_times(totals, visitors, facts["total_weight"]), paths)
+    by_state.insert(0, "visitors", visitors.to_numpy())
+    reading = "How many were ever in each state, and the time seen in it, divided by these visitors and by everyone."
+    reading += " A last state counts for as long as its case is observed." * (
+        records.watched_until_export and records.unfinished is None
+    )
+    yield table("States", reading + _unit(paths), by_state)
     reading = "Each line is an individual, sorted by their first states. White is no state, or unknown. "
     reading += "Colours mix where states overlap, or where many individuals share a line."
     yield picture("Paths", reading, plot.paths(readable(paths), groups=paths.groups, sort=True))
     if records.censoring:
-        estimate = AalenJohansen().fit(paths)
+        estimate = estimate or AalenJohansen().fit(paths)
         reading = (
             f"{facts['observed']:.1%} of the window was observed. The estimate allows for the rest; bands are 95%."
         )
         yield picture("State probabilities", reading, plot.aalen_johansen(estimate))
         yield table(
             "Expected time",
-            "The mean time in each state, unknown time included.",
+            "The mean time in each state over all individuals, unknown time included." + _unit(paths),
             _in_words(estimate.expected_time(), paths),
         )
     else:
@@ -160,7 +175,8 @@ def _members(paths: Trajectories, labels: np.ndarray, at_visits: bool = False) -
     yield picture("Paths by cluster", reading, plot.paths(readable(paths), groups=groups, sort=True))
     totals = describe.time_spent(paths).mul(paths.weights, axis=0).groupby(groups).sum()
     means = totals.div(pd.Series(paths.weights).groupby(groups).sum(), axis=0)
-    reading = "What sets the clusters apart." + " A visit's state is counted until the next visit." * at_visits
+    reading = "Over all members of a cluster, whether or not they visit the state." + _unit(paths)
+    reading += " A visit's state is counted until the next visit." * at_visits
     yield table("Mean time in each state", reading, _in_words(means.T, paths))
 
 
@@ -185,6 +201,7 @@ def mixture_clusters(model: MarkovMixture, paths: Trajectories, labels: np.ndarr
     yield from _members(paths, labels, model.observation == "visits")
     if len(model.states_) <= MAX_DRAWN_STATES and model.n_clusters_ <= 20:
         reading = "Arrows give the probability of the next state, if it is 2% or more. Brackets give the mean sojourn."
+        reading += unit_sentence(records_of(paths).scale)
         yield picture("Each cluster's chain", reading, plot.cluster_graphs(model))
         if model.observation == "exact":
             reading = f"Where the dashed line misses the bars, the {model.sojourn} law fits poorly, "

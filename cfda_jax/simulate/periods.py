@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from cfda_jax.aliases import Label, RandomState
 from cfda_jax.arrays import ratio
+from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.edit import merge_repeats
-from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError, check_count
-from cfda_jax.simulate.processes import checked_ends
+from cfda_jax.simulate.chains import checked_ends
 from cfda_jax.simulate.walk import simulated, walk_from
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
+from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.records import CODE, Records, offsets_of
-from cfda_jax.data.trajectories import Trajectories
 from cfda_jax.errors import DataError
 
 MAX_RECORDS = 300_000_000

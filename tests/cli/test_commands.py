@@ -211,6 +211,17 @@ def test_the_compilation_cache(writable, tmp_path):
 
 
 @pytest.mark.slow
+def test_describe_keeps_the_programs_of_a_censored_cohort(tmp_path):
+    events().to_csv(tmp_path / "x.csv", index=False)
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    # Without --device cpu, JAX would look for this platform and fail.
+    environment |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "JAX_PLATFORMS": "absent"}
+    command = [sys.executable, "-m", "cfda_jax", "describe", "x.csv", "--censor=5", "--device=cpu", "--no-report"]
+    subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=True)
+    assert any(tmp_path.glob("cache/cfda-jax/*"))
+
+
+@pytest.mark.slow
 def test_censoring_uses_everyone_and_is_remembered(run):
     facts = run("encode --censor 36 --bootstrap 5 --components 2", reference("data/care.csv"))
     scores = pd.read_csv("results/scores.csv")

@@ -6,7 +6,7 @@ from support import assert_close, cohort, plain_eigenvalues, plain_integrals
 
 import cfda_jax as cf
 from benchmarks.studies.bootstrap import ratios
-from cfda_jax.components.resampling import Bootstrap
+from cfda_jax.components.bootstrap import Bootstrap
 from cfda_jax.engine.buckets import buckets
 
 

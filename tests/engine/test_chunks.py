@@ -11,7 +11,7 @@ import cfda_jax as cf
 from cfda_jax.engine.buckets import buckets, length_buckets
 from cfda_jax.engine.compiling import call_compiled
 from cfda_jax.engine.feeds import Span
-from cfda_jax.kernels.eigen import Eigenproblem, leading_eigenpairs
+from cfda_jax.kernels.components.eigen import Eigenproblem, leading_eigenpairs
 
 SINGLE = cf.Compute("float32")
 
@@ -172,3 +172,10 @@ def test_an_absent_gpu_names_the_extra():
         pytest.skip("there is a GPU")
     with pytest.raises(cf.DataError, match="cuda13"):
         cf.MarkovChain(compute=cf.Compute(devices="gpu")).fit(cohort())
+
+
+def test_a_few_long_paths_share_a_bucket():
+    lengths = np.repeat([5, 14, 25, 50, 100, 200], [9000, 900, 60, 20, 5, 1])
+    ids = np.repeat(np.arange(len(lengths)), lengths)
+    paths = cf.Trajectories.from_events({"id": ids, "time": np.arange(len(ids)), "state": np.arange(len(ids)) % 2})
+    assert [(own.width, len(own.rows)) for own in buckets(paths._records)] == [(257, 86), (17, 9900)]

@@ -46,7 +46,9 @@ IS_MISREAD = np.sin(np.arange(len(VISITS)) ** 3.0) > 0.95
 VISITS["state"] = ((VISITS["time"] > VISITS["id"] % 9) & ~IS_MISREAD).astype(int)
 VISITS = cf.Trajectories.from_events(VISITS, changing=["x"])
 PANEL = {"observation": "visits", "allowed": [(0, 1)], "change_times": [2.5], "misclassification": [(1, 0)]}
+DATED = PATHS.to_events().assign(time=lambda table: pd.to_datetime(table["time"], unit="D"))
 CASES |= {
+    "calendar": (cf.AalenJohansen(), cf.Trajectories.from_events(DATED, origin="calendar")),
     "panel": (cf.MarkovChain(formula={(0, 1): "x"}, **PANEL), VISITS),
     "visits": (cf.MarkovMixture(1, observation="visits"), VISITS),
     "AalenJohansen": (cf.AalenJohansen(), CENSORED),

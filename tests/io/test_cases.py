@@ -144,7 +144,6 @@ def test_doubtful_files_draw_a_warning(name, options, message):
         ("midnight_spells.csv", "overnight=True"),
         ("error_duration.xlsx", "#VALUE!.*row 3"),
         ("open_spell.csv", "window="),
-        ("log.xes", "XES.*CSV"),
     ],
 )
 def test_refusals(name, message):
@@ -285,6 +284,10 @@ FLAGGED = [
         "--censored no --initial a --value-labels --drop-instants --censor 4 --absorbing b,c --censor-depends-on g",
     ),
     ("id,time,state,dose\n1,0,a,1\n1,1,b,2\n1,4,b,2\n2,0,a,3\n2,4,a,1\n", "--changing dose"),
+    (
+        "id,time,state,step\n1,0,a,start\n1,2,a,complete\n,1,b,start\n2,0,b,start\n3,0,a,start\n3,9,a,complete\n",
+        "--lifecycle step --until 4 --missing-id drop --fill-gaps idle",
+    ),
     (PLAIN, "--sheet second"),
 ]
 
@@ -304,6 +307,9 @@ def test_no_reading_flag_is_forgotten():
         "json",
         "no_report",
         "seed",
+        "device",
+        "dtype",
+        "memory",
     }
 
 

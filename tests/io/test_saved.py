@@ -64,7 +64,7 @@ def rewritten(path, old, new):
         (lambda path: path.write_bytes((HERE / "version-1" / "Ward.cfda").read_bytes()[:900]), "truncated"),
         (lambda path: path.write_bytes(b"\x80\x04N."), "not a saved cfda-jax model"),
         (lambda path: np.savez(path, x=1), "not a saved cfda-jax model"),
-        (lambda path: rewritten(path, b'"version": 1', b'"version": 4'), "version 4.*Upgrade"),
+        (lambda path: rewritten(path, b'"version": 1', b'"version": 99'), "version 99.*Upgrade"),
         (lambda path: rewritten(path, b"MarkovChain", b"Popen"), "damaged"),
         (lambda path: rewritten(path, b'"rates_"', b'"other"'), "damaged"),
         (lambda path: None, "No such file"),

@@ -8,7 +8,7 @@ from scipy import linalg, special, stats
 from support import TWO_CHAINS, assert_close, cohort, plain_log_densities, two_chains
 
 import cfda_jax as cf
-from cfda_jax.kernels.laws import LAWS
+from cfda_jax.kernels.markov.laws import LAWS
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -6,7 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 from support import TWO_CHAINS, answers, assert_close, paths_of, plain_log_densities, two_chains
 
 import cfda_jax as cf
-from cfda_jax.markov.mixture.condensing import condensed
+from cfda_jax.markov.mixture.likelihood import Likelihood
 
 TRUTH = [np.array(value, float) for value in TWO_CHAINS.values()]
 
@@ -164,8 +164,10 @@ def test_many_paths_whose_third_record_is_a_jump():
 
 
 @pytest.mark.parametrize("sojourn", ["exponential", "lognormal"])
-def test_condensed_paths_have_the_likelihood_of_all(sojourn):
+def test_condensed_paths_have_the_likelihood_of_all(sojourn, monkeypatch):
     letters = cf.simulate.discharge_letters(50_000)
+    sizes, condense = [], Likelihood._condensed
+    monkeypatch.setattr(Likelihood, "_condensed", lambda *given: (sizes.append(len(own := condense(*given))), own)[1])
     model = cf.MarkovMixture(2, sojourn, n_init=2, random_state=0).fit(letters)
-    assert len(condensed(letters._records, model.rates_[0] > 0)) < 30_000
+    assert 0 < sum(sizes) < 20_000
     assert model.log_likelihood_ == pytest.approx(model.score_samples(letters).sum(), rel=1e-11)

@@ -74,4 +74,4 @@ def from_dated(
     is_later = ~run_starts(owners)
     is_instant = np.roll(is_later & (ticks == np.roll(ticks, 1)) & (codes != np.roll(codes, 1)), -1)
     _warn_of_ties(records, is_instant & is_later, what)
-    return records.noted(*clock.notes)
+    return clock.label(records, None if starts is None else people.owners)

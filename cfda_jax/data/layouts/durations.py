@@ -36,5 +36,5 @@ def from_durations(
     ends = clock.times(pd.Series(ticks).groupby(people.owners).cumsum().to_numpy())
     starts = np.roll(ends, 1)
     starts[offsets[:-1]] = 0
-    records = people.records(starts, codes, offsets, labels).noted(*clock.notes)
+    records = clock.label(people.records(starts, codes, offsets, labels), None)
     return records.extended(ticks[lasts] > 0, ends[lasts], codes[lasts])

@@ -2,19 +2,25 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
 from cfda_jax.data.columns import GAP_REMEDY, Roster, code_states, column, refuse_cells, rows_of
+from cfda_jax.data.layouts.until import Export, clock_until, export_time
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.spells import closed, lay_out, merge_spells, without_paths
-from cfda_jax.data.time_units import past_the_end, read_clock
+from cfda_jax.data.time_units import TimeReading, past_the_end, read_clock
 from cfda_jax.data.window import check_window
 from cfda_jax.errors import DataError, show, warn
 
 SAMPLE = 50_000
+IS_LOG = "cfda_jax.is_log"
+"""In the `attrs` of a workflow's log, where an activity without an end is usual."""
+NO_WORK = "cfda_jax.no_work"
+"""A column that marks the rows which only show that their case was observed, as when work is scheduled."""
 
 
 def from_spells(
@@ -28,30 +34,29 @@ def from_spells(
     unit: str | None,
     origin: str | None,
     inclusive: bool | None = None,
+    until: Any = None,
 ) -> Records:
+    if until is not None and window is not None:
+        raise DataError("window and until both say when observation ended.", "Give one of them.")
     codes, labels = code_states(column(table, state, "state"), states)
     # A row with an id and nothing else: someone who was observed and never entered a state.
     idle = (codes < 0) & column(table, start, "start").isna().to_numpy() & column(table, end, "end").isna().to_numpy()
     if idle.all():
         raise DataError("No row holds a spell.", "Name the columns that hold the start, the end and the state.")
+    if not labels:
+        people.require(table, state, "state")
     cohort = without_paths(people, labels)
     table = table[~idle]
     people = people._replace(
         owners=people.owners[~idle], changing=None if people.changing is None else people.changing[~idle]
     )
     codes, begins, ongoing = codes[~idle], people.require(table, start, "start"), table[end].isna().to_numpy()
-    if ongoing.any() and window is None:
-        raise DataError(
-            f"The end is missing in {rows_of(table, ongoing)} ({people.name(ongoing)}; column {show(end)}).",
-            "If these spells were still going on, give the window=(start, end) of observation. Otherwise fill them in.",
-            "If these spells were still going on, give the --window START,END of observation. Otherwise fill them in.",
-        )
+    if ongoing.any() and window is None and until is None and not table.attrs.get(IS_LOG):
+        raise _open_spells(table, people, end, ongoing)
     finishes = (begins if ongoing.all() else table[end].mask(ongoing, begins) if ongoing.any() else table[end]).rename(
         end
     )
-    if inclusive:
-        finishes, unit = past_the_end(begins, finishes, unit)
-    clock = read_clock([begins, finishes], unit, origin)
+    clock, export, finishes = _clock(begins, finishes, unit, origin, inclusive, until)
     opens, closes = clock.ticks
     backwards = closes < opens
     if backwards.any():
@@ -60,29 +65,79 @@ def from_spells(
         refuse_cells(table[end], backwards, fault, f"Correct these rows.{overnight}")
     firsts = pd.Series(opens).groupby(people.owners).transform("min").to_numpy()
     spells = Spells(people.owners, clock.times(opens, firsts), clock.times(closes, firsts), codes)
-    cohort = replace(cohort, changing=people.changes(spells.starts))
-    notes = list(clock.notes)
-    if ongoing.any():
-        spells = spells._replace(
-            ends=np.where(ongoing, np.maximum(spells.starts, check_window(window)[1]), spells.ends)
-        )
-        notes.append(f"{ongoing.sum():,} spells have no end, and last to the end of the window.")
+    cohort = clock.label(replace(cohort, changing=people.changes(spells.starts)), people.owners)
     starts, ends = _observed(cohort, spells, window, table)
-    if inclusive is None:
+    is_kept = ~table[NO_WORK].to_numpy() if NO_WORK in table else np.ones(len(table), bool)
+    is_missing = (codes < 0) & is_kept
+    if export:
+        export.refuse_all_later(table, opens)
+        ends[people.owners] = clock.times(np.full(len(opens), export.tick), firsts)
+        is_kept &= opens <= export.tick
+    if (ongoing & is_kept).any():
+        cohort = cohort.noted(_going_on(table, people, ongoing & is_kept, window, export))
+    limits = ends[spells.owners]
+    is_cut_off = spells.ends > limits
+    spells = spells._replace(ends=np.where(ongoing | is_cut_off, limits, spells.ends))
+
+    if inclusive is None and not table.attrs.get(IS_LOG) and not ongoing.all():
         _warn_of_inclusive_ends(people.owners[~ongoing], begins[~ongoing], finishes[~ongoing])
-    if (codes < 0).any():
-        warn(f"The state is missing in {rows_of(table, codes < 0)} ({people.name(codes < 0)}). {GAP_REMEDY}")
-    cohort, spells = (
-        replace(cohort, open_ends=bool(inclusive), missing_cells=bool((codes < 0).any())),
-        spells.take(codes >= 0),
+    if is_missing.any():
+        warn(f"The state is missing in {rows_of(table, is_missing)} ({people.name(is_missing)}). {GAP_REMEDY}")
+    unfinished = np.bincount(people.owners[is_kept & (ongoing | is_cut_off)], minlength=len(cohort)) > 0
+    cohort = replace(cohort, open_ends=bool(inclusive), missing_cells=bool(is_missing.any()), unfinished=unfinished)
+    n_empty = int(((opens == closes) & is_kept & ~ongoing).sum())
+    records = _laid_out(cohort, spells.take(is_kept & (codes >= 0)), starts, np.maximum(starts, ends), n_empty)
+    if export is None:
+        return records
+    stood = records.take(np.flatnonzero(starts <= ends))
+    return export.noted(stood, int(is_cut_off.sum()), len(records) - len(stood))
+
+
+def _open_spells(table: pd.DataFrame, people: Roster, end: Label, ongoing: np.ndarray) -> DataError:
+    return DataError(
+        f"The end is missing in {rows_of(table, ongoing)} ({people.name(ongoing)}; column {show(end)}).",
+        "If these spells were still going on, give the date of the export with until=, or the window=(start, end) of "
+        "observation. Otherwise fill them in.",
+        "If these spells were still going on, give the date of the export with --until, or the --window START,END of "
+        "observation. Otherwise fill them in.",
     )
+
+
+def _clock(
+    begins: pd.Series, finishes: pd.Series, unit: str | None, origin: str | None, inclusive: bool | None, until: Any
+) -> tuple[TimeReading, Export | None, pd.Series]:
+    """With the instants at which the spells are over. Where their ends are inclusive, so is `until`."""
+    exported = None if until is None else export_time(until, [begins, finishes])
+    if inclusive:
+        finishes, unit = past_the_end(begins, finishes, unit)
+        exported = None if exported is None else past_the_end(begins, exported, unit)[0]
+    if exported is None:
+        return read_clock([begins, finishes], unit, origin), None, finishes
+    return *clock_until([begins, finishes], exported, unit, origin), finishes
+
+
+def _going_on(table: pd.DataFrame, people: Roster, ongoing: np.ndarray, window: object, export: Export | None) -> str:
+    """A note on the spells that have no end."""
+    if window is not None or export:
+        return (
+            f"{ongoing.sum():,} spells have no end, and last to {'the export' if export else 'the end of the window'}."
+        )
+    note = (
+        f"{ongoing.sum():,} activities have no end ({rows_of(table, ongoing)}; {people.name(ongoing)}), and last until "
+        'the last record of their case. To let them go on until the export, give its date or "last" as until= '
+        "(--until)."
+    )
+    warn(note)
+    return note
+
+
+def _laid_out(cohort: Records, spells: Spells, starts: np.ndarray, ends: np.ndarray, n_empty: int) -> Records:
     merged = merge_spells(spells)
-    if len(merged.owners) < len(spells.owners):
-        count = len(spells.owners) - len(merged.owners)
-        notes.append(f"{count:,} spells overlap another in the same state, and count once.")
-    if empty := int((opens == closes).sum()):
-        notes.append(f"{empty:,} spells are empty: they count as visits and add no time.")
-    return lay_out(cohort, closed(merged, ends), starts, ends).noted(*notes)
+    if count := len(spells.owners) - len(merged.owners):
+        cohort = cohort.noted(f"{count:,} spells overlap another in the same state, and count once.")
+    if n_empty:
+        cohort = cohort.noted(f"{n_empty:,} spells are empty: they count as visits and add no time.")
+    return lay_out(cohort, closed(merged, ends), starts, ends)
 
 
 def _observed(

@@ -46,6 +46,12 @@ def _within(values: np.ndarray, low: float, high: float) -> bool:
     return bool(((values >= low) & (values <= high)).all())
 
 
+def _is_stamp(values: np.ndarray) -> bool:
+    """Whether the last eight digits are a month, a day, an hour and a minute."""
+    bounds = (0, 59), (0, 23), (1, 31), (1, 12)
+    return all(_within(values // 100**place % 100, *own) for place, own in enumerate(bounds))
+
+
 def suspected_format(numbers: np.ndarray, padded: bool = False) -> str | None:
     """The format that distinct numbers fit too well for chance. `padded` says that some have a leading zero."""
     values = np.unique(numbers[np.isfinite(numbers)])
@@ -65,6 +71,8 @@ def suspected_format(numbers: np.ndarray, padded: bool = False) -> str | None:
         "%Y%m%d": _within(values, 19000101, 21001231)
         and _within(values // 100 % 100, 1, 12)
         and _within(last_two, 1, 31),
+        "%Y%m%d%H%M%S": _within(values, 1900e10, 2101e10) and _is_stamp(values // 100) and _within(last_two, 0, 59),
+        "%Y%m%d%H%M": _within(values, 1900e8, 2101e8) and _is_stamp(values),
         "%Y%m": _within(values, 190001, 210012) and monthly,
         "%Y%q": _within(values, 19001, 21004) and _within(values % 10, 1, 4) and (steps == 7).any(),
         "%y%m": values[-1] <= 9912 and monthly and (steps == 89).any() and (steps == 1).any(),

@@ -141,4 +141,5 @@ def from_transitions(
     offsets = offsets_of(np.bincount(owners, kept.sum(axis=1)).astype(int))
     records = people.records(clock.times(ticks, firsts)[kept], codes, offsets, labels)
     changing = people.changes(clock.times(clock.ticks[0], opens[~follows][people.owners]))
-    return replace(records, missing_cells=bool(kept[:, 2].any()), changing=changing).noted(*clock.notes, *notes)
+    records = replace(records, missing_cells=bool(kept[:, 2].any()), changing=changing)
+    return clock.label(records, people.owners).noted(*notes)

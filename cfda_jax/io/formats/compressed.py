@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,24 +32,26 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
         raise DataError(f"It is truncated or damaged ({error}).", "Copy or export it again.") from None
 
 
-def blocks_of(path: Path, whole: bool) -> Iterator[bytes]:
+def blocks_of(path: Path, whole: bool, block_size: int | None = None) -> Iterator[bytes]:
     """The unpacked content. If it is to be held `whole`, the limits on size apply."""
     with opened(path) as stream:
         size, packed = 0, path.stat().st_size
         check_unpacked(packed * whole)
-        while block := stream.read(max(BLOCK, packed * whole)):
+        while block := stream.read(block_size or max(BLOCK, packed * whole)):
             size += len(block)
             if whole:
                 check_unpacked(size, packed or None)
             yield block
 
 
+def _is_xes(path: Path, magic: bytes) -> bool:
+    """In UTF-16 too. Comments may put the root beyond the first bytes."""
+    start = magic.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    has_root = re.search(rb"<(\w+:|!DOCTYPE\s+)?log[\s>/[]", start) is not None
+    return start.startswith(b"<") and (has_root or ".xes" in map(str.lower, path.suffixes))
+
+
 def _refuse_other_kinds(start: bytes) -> None:
-    if start.startswith((b"<?xml", b"<log")) and b"<log" in start:
-        raise DataError(
-            "It is an XES event log, which is not read.",
-            'Export it as CSV, for example with pm4py.read_xes("log.xes").to_csv("log.csv"), and read that.',
-        )
     others = {
         "XML or HTML": (b"<?xml", b"<!doctype", b"<html"),
         "JSON": (b'{"', b"[{", b"{\n", b"[\n", b"{\r", b"[\r"),
@@ -63,6 +66,8 @@ def _refuse_other_kinds(start: bytes) -> None:
 def kind_of(path: Path) -> str:
     with opened(path) as stream:
         magic = stream.read(4096)
+    if _is_xes(path, magic):
+        return "xes"
     _refuse_other_kinds(magic.removeprefix(codecs.BOM_UTF8).lstrip().lower())
     kinds = {
         "parquet": (b"PAR1",),

@@ -14,6 +14,7 @@ from cfda_jax.io.formats.header_row import empty_file
 from cfda_jax.io.formats.r import read_r
 from cfda_jax.io.formats.spss_sas import read_spss_or_sas
 from cfda_jax.io.formats.stata import read_stata
+from cfda_jax.io.formats.xes import read_xes
 from cfda_jax.io.options import Options
 
 _READERS = {
@@ -21,6 +22,7 @@ _READERS = {
     "parquet": read_parquet,
     "feather": read_feather,
     "stata": read_stata,
+    "xes": read_xes,
     "rda": read_r,
     "rds": read_r,
     **dict.fromkeys(("sav", "por", "sas7bdat", "xport"), read_spss_or_sas),

@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
+from cfda_jax.imports import IMPORTING
 from cfda_jax.io.formats.delimited import frame_of_rows
 from cfda_jax.io.formats.header_row import SEARCHED_ROWS, empty_file, find_header, known_names, note_title
 from cfda_jax.io.formats.sheets import choose_table
@@ -55,7 +56,8 @@ def _faulty_cells(path: Path, sheet: str) -> Iterator[tuple[int, int, str]]:
 
 
 def read_excel(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
-    from python_calamine import CalamineWorkbook
+    with IMPORTING:
+        from python_calamine import CalamineWorkbook
 
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:

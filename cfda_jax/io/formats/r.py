@@ -13,12 +13,14 @@ import pandas as pd
 
 from cfda_jax.aliases import Label
 from cfda_jax.errors import DataError
+from cfda_jax.imports import IMPORTING
 from cfda_jax.io.formats.annotated import annotated, attempt
 from cfda_jax.io.formats.compressed import blocks_of, kind_of
 from cfda_jax.io.formats.sheets import choose_table
 from cfda_jax.io.options import Options
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+_BUPAR_ROLES = {"case_id": "id", "activity_id": "state", "timestamp": "time", "lifecycle_id": "lifecycle"}
 # The flags of a text in Latin-1, UTF-8 or ASCII.
 MARKED = 4 | 8 | 64
 
@@ -27,6 +29,13 @@ MARKED = 4 | 8 | 64
 class _Labelled:
     codes: Any
     labels: dict[Any, str]
+
+
+@dataclass(frozen=True)
+class _Zoned:
+    instants: np.ndarray
+    """In UTC."""
+    zone: str
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,12 @@ def _durations(values: Any, seconds: float) -> np.ndarray:
     ticks = np.round(_floats(values) * seconds * 1e6)
     known = np.isfinite(ticks)
     return np.where(known, np.where(known, ticks, 0).astype(np.int64).view("m8[us]"), np.timedelta64("NaT"))
+
+
+def _instants(values: Any, attributes: dict[str, Any]) -> _Zoned:
+    """Without a zone R shows the computer's own, which the file does not name."""
+    zone = str(np.ravel(attributes.get("tzone", ""))[0])
+    return _Zoned(np.datetime64(0, "us") + _durations(values, 1), zone or "UTC")
 
 
 def _from_parts(parts: dict[str, Any], attributes: dict[str, Any]) -> np.ndarray:
@@ -70,6 +85,8 @@ def _without_missing_codes(values: Any, attributes: dict[str, Any]) -> Any:
 
 def _column(values: Any) -> Any:
     values = values.codes if isinstance(values, _Labelled) else values
+    if isinstance(values, _Zoned):
+        values = values.instants
     if isinstance(values, _Matrix):
         values = values.cells
     if isinstance(values, Exception | pd.api.extensions.ExtensionArray):
@@ -90,11 +107,23 @@ def _table(columns: dict[str, Any], row_names: np.ndarray) -> pd.DataFrame:
     return frame
 
 
+def _bupar_roles(attributes: dict[str, Any]) -> dict[str, str]:
+    """An event log names one column of times. An activity log has one for each step of the lifecycle."""
+    named = {name: list(map(str, np.ravel(attributes.get(name, [])))) for name in (*_BUPAR_ROLES, "timestamps")}
+    roles = {role: named[name][0] for name, role in _BUPAR_ROLES.items() if len(named[name]) == 1}
+    if steps := [step for step in ("start", "complete") if step in named["timestamps"]]:
+        roles |= {"time": steps[-1]} | ({"start": steps[0]} if len(steps) == 2 else {})
+    return roles | {"order": ".order"} if {"id", "state", "time"} <= set(roles) else {}
+
+
 def _data_frame(columns: dict[str, Any], attributes: dict[str, Any]) -> pd.DataFrame:
     names = attributes["row.names"]
     # R writes the usual row names as a missing value and their count.
     is_usual = len(names) == 2 and np.ma.is_masked(names)
-    return _table(columns, np.arange(1, abs(names[1]) + 1) if is_usual else np.asarray(names))
+    frame = _table(columns, np.arange(1, abs(names[1]) + 1) if is_usual else np.asarray(names))
+    frame.attrs["roles"] = {role: name for role, name in _bupar_roles(attributes).items() if name in frame}
+    frame.attrs["zones"] = {str(name): own.zone for name, own in columns.items() if isinstance(own, _Zoned)}
+    return frame
 
 
 def _matrix_as_table(matrix: _Matrix) -> pd.DataFrame:
@@ -128,7 +157,8 @@ def _decoded(text: bytes, declared: str | None, options: Options) -> str:
 
 def read_r(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
     try:
-        import rdata
+        with IMPORTING:
+            import rdata
     except ImportError:
         raise DataError("R files need the r extra.", 'Install it from a checkout: pip install ".[r]".') from None
 
@@ -157,7 +187,7 @@ def read_r(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "data.frame": _data_frame,
         "Date": lambda values, _: np.datetime64(0, "us") + _durations(values, 86400),
-        "POSIXct": lambda values, _: np.datetime64(0, "us") + _durations(values, 1),
+        "POSIXct": _instants,
         "POSIXlt": _from_parts,
         "difftime": lambda values, attributes: _durations(values, _SECONDS[attributes["units"][0]]),
         "integer64": _integers,

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from cfda_jax.errors import DataError
+from cfda_jax.imports import IMPORTING
 from cfda_jax.io.formats.annotated import annotated
 from cfda_jax.io.formats.compressed import blocks_of, kind_of
 from cfda_jax.io.limits import check_unpacked
@@ -15,7 +16,8 @@ from cfda_jax.io.options import Options
 
 def read_spss_or_sas(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
     try:
-        import pyreadstat
+        with IMPORTING:
+            import pyreadstat
     except ImportError:
         raise DataError(
             "SPSS and SAS files need the stats extra.", 'Install it from a checkout: pip install ".[stats]".'

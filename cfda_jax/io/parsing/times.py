@@ -35,6 +35,7 @@ _DATE = (
     r"(?: ?:(?P<s>[0-9]{2})(?:[.,](?P<f>[0-9]{1,9}))?)?"
     r" ?(?P<half>[ap]m)? ?(?P<zone>(?:z|utc|gmt)|(?:utc|gmt)?(?P<sign>[-+])(?P<zh>[0-9]{2}):?(?P<zm>[0-9]{2})?)?)?"
 )
+_BASIC_DATE = "([0-9]{4})([0-9]{2})([0-9]{2})"
 SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30").as_unit("us")
 _SEPARATED = r"[0-9][-./ ]+[0-9]+[-./ ]+[0-9]|[a-z]{3}"
 _SETTLE_ORDER = "Give dayfirst=True or dayfirst=False.", "Give --dayfirst or --monthfirst."
@@ -159,11 +160,22 @@ def _refuse_compact_dates(numbers: pd.Series, options: Options) -> pd.Series:
     return numbers
 
 
+def _with_separators(text: pd.Series) -> pd.Series:
+    """ISO 8601's basic times, such as 20210914T0630, in its extended form."""
+    if not text.iloc[:1000].str.match(_BASIC_DATE + "[Tt ][0-9]{2}").any():
+        return text
+    text = text.str.replace(f"^{_BASIC_DATE}([Tt ]|$)", r"\1-\2-\3\4", regex=True)
+    text = text.str.replace(r"([Tt ][0-9]{2})([0-9]{2})([0-9]{2})", r"\1:\2:\3", regex=True)
+    text = text.str.replace(r"([Tt ][0-9]{2})([0-9]{2})", r"\1:\2", regex=True)
+    return text.str.replace(r"([Tt ][0-9]{2})([-+Zz]|$)", r"\1:00\2", regex=True)
+
+
 def _parse_present(values: pd.Series, text: pd.Series, options: Options, sep: str | None) -> pd.Series:
     if "%" in (options.time_format or ""):
         return _with_format(values, text, str(options.time_format))
     if options.time_format == "number" or looks_numeric(text.iloc[:1000]).mean() > 0.9:
         return parse_numbers(text, options, sep)
+    text = _with_separators(text)
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         if (stamps := arrow_cast(text, kind)) is not None:
             return stamps.dt.tz_localize(None)

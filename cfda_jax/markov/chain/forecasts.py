@@ -7,11 +7,11 @@ from jaxtyping import Float
 from scipy.special import expit, logit
 
 from cfda_jax.arrays import next_power_of_two, ratio
+from cfda_jax.data.reach import reaches
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.runner import Runner
 from cfda_jax.estimator.bands import pointwise_quantile
-from cfda_jax.kernels.forecasts import mean_times, times_to_absorption, transition_matrices
-from cfda_jax.markov.chain.jumps import reaches
+from cfda_jax.kernels.markov.forecasts import mean_times, times_to_absorption, transition_matrices
 from cfda_jax.markov.chain.rates import Rates
 
 STEP = 1e-5

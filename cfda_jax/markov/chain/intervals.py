@@ -12,7 +12,7 @@ from cfda_jax.data.edit import refuse_overlaps, require_exclusive
 from cfda_jax.data.records import Records, ranges
 from cfda_jax.data.visits import as_visits
 from cfda_jax.errors import DataError, show
-from cfda_jax.kernels.rates import Intervals
+from cfda_jax.kernels.markov.rates import Intervals
 
 # Rows have any width up to this, and beyond it a multiple of half of it.
 EXACT_WIDTH = 8

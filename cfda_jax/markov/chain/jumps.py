@@ -4,21 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.sparse.csgraph import shortest_path
 
 from cfda_jax.aliases import Label, States
 from cfda_jax.data.edit import labels_of
+from cfda_jax.data.reach import reaches
 from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError, listing, show
-from cfda_jax.kernels.rates import Intervals, Misreadings, RateModel
+from cfda_jax.kernels.markov.rates import Intervals, Misreadings, RateModel
 from cfda_jax.markov.chain.intervals import Spans
 
 NO_MISREADINGS = Misreadings(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
-
-
-def reaches(direct: Bool[np.ndarray, "from to"]) -> Bool[np.ndarray, "from to"]:
-    """In any number of such jumps, or none."""
-    return np.isfinite(shortest_path(np.ascontiguousarray(direct, float), unweighted=True))
 
 
 class Jumps(NamedTuple):

@@ -15,10 +15,10 @@ from cfda_jax.data.visits import as_visits
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing, show
-from cfda_jax.kernels.rates import Intervals, Misreadings, RateModel, TrueStates, true_states
+from cfda_jax.kernels.markov.rates import Intervals, Misreadings, RateModel, TrueStates, true_states
+from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.chain.intervals import Reading, in_rows, intervals_of, places_in_rows
 from cfda_jax.markov.chain.jumps import NO_MISREADINGS, Jumps, coded_pairs
-from cfda_jax.markov.newton import Uncertainty
 
 # A fit starts from these log odds of each misreading.
 FIRST_LOGIT = -2.5
@@ -40,7 +40,7 @@ class Misclassification(NamedTuple):
         is_loose = np.isinf(uncertainty.errors(log_slopes)) & (matrix > 0) & ~np.eye(size, dtype=bool)
         return cls(found, matrix, np.where(is_loose, np.inf, matrix * uncertainty.finite_errors(log_slopes)))
 
-    def doubts(self, jumps: Jumps) -> list[str]:
+    def assumptions(self, jumps: Jumps) -> list[str]:
         said = []
         for true, seen in np.argwhere(np.isinf(self.errors)):
             fate = "runs to 0" if self.matrix[true, seen] < 1e-4 else "is not determined"

@@ -11,19 +11,21 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.aliases import Label, RandomState, Times
 from cfda_jax.arrays import ratio
 from cfda_jax.basis.bspline import check_knots
+from cfda_jax.cohort.sources import as_records
+from cfda_jax.cohort.trajectories import Cohorts, Trajectories, records_of
 from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.covariates.changing import at_entry, chain_terms, complete_histories
+from cfda_jax.covariates.groups import EffectiveSize, needs_sandwich
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import Cohorts, Trajectories, records_of
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, peek_in_all
 from cfda_jax.errors import DataError, check_choice
 from cfda_jax.estimator.frames import by_jump
-from cfda_jax.estimator.groups import EffectiveSize, needs_sandwich
-from cfda_jax.kernels.mixture import LEAST_PROBABILITY
+from cfda_jax.kernels.markov.mixture import LEAST_PROBABILITY
+from cfda_jax.markov.assumptions import Assumptions, warn_of_new_jumps
 from cfda_jax.markov.chain.intervals import Reading
 from cfda_jax.markov.chain.misreading import Misclassification, true_state_table
 from cfda_jax.markov.chain.plain import chain_of, plain_rates
@@ -32,9 +34,8 @@ from cfda_jax.markov.chain.rates import Rates, rate_errors
 from cfda_jax.markov.chain.results import ChainErrors, ChainResults
 from cfda_jax.markov.chain.undetermined import warn_of_undetermined
 from cfda_jax.markov.counts import Counts, counts_of, pooled_counts
-from cfda_jax.markov.doubts import Doubts, warn_of_new_jumps
+from cfda_jax.simulate.chains import markov
 from cfda_jax.simulate.periods import through_periods
-from cfda_jax.simulate.processes import markov
 
 
 class MarkovChain(ChainResults):
@@ -155,7 +156,7 @@ class MarkovChain(ChainResults):
         if is_hidden and not at_visits:
             raise DataError("misclassification is for visits.", 'Give observation="visits" too.', "Give --visits too.")
         runner = Runner(self.compute)
-        first, data = peek_in_all(X)
+        first, data = peek_in_all(as_records(X))
         is_plain = self.formula is None and self.allowed is None and not at_visits and not change_times
         if is_plain and not any(gather(lambda: needs_sandwich(first.design if first else None))):
             self._fit_plain(runner, data)
@@ -168,12 +169,12 @@ class MarkovChain(ChainResults):
 
         cases = complete_histories(data, self.formula, self.missing)
         terms, columns = chain_terms(cases, self.formula)
-        doubts = Doubts(cases.parsed.variables, takes_exact_times=not at_visits)
+        assumptions = Assumptions(cases.parsed.variables, takes_exact_times=not at_visits)
         structure = Structure(self.allowed, self.exact_states, columns, self.misclassification)
         fit = RateProblem(
-            runner, cases, Reading(terms, at_visits, change_times, is_hidden), structure, doubts.observe
+            runner, cases, Reading(terms, at_visits, change_times, is_hidden), structure, assumptions.observe
         ).solve()
-        doubts.warn()
+        assumptions.warn()
         warn_of_undetermined(fit.rates, fit.converged)
 
         self._rates, self.log_likelihood_, self.converged_, self.n_paths_, initial, self._initial_errors, pairs = fit
@@ -191,15 +192,15 @@ class MarkovChain(ChainResults):
 
     def _fit_plain(self, runner: Runner, data: Any) -> None:
         size = EffectiveSize()
-        doubts = Doubts(())
+        assumptions = Assumptions(())
 
         def observe(records: Records) -> None:
             size.observe(records)
-            doubts.observe(records)
+            assumptions.observe(records)
 
         counts = pooled_counts(runner, data, observe)
         size.settle()
-        doubts.warn()
+        assumptions.warn()
         self.states_, self.n_paths_, self._weight = counts.states, counts.n_paths, float(counts.initial.sum())
         self._exits = counts.jumps.sum(axis=1)
         self._ended = self._exits + counts.cut_off * (self.censoring == "ignore")
@@ -262,7 +263,7 @@ class MarkovChain(ChainResults):
         if rates.misclassification is None:
             raise DataError("This model takes each state as it was seen.", "Fit it with misclassification=.")
         runner = Runner(self.compute)
-        batches = (records.in_states(self.states_) for records in batches_of(paths))
+        batches = (records.in_states(self.states_) for records in batches_of(as_records(paths)))
         parts = (batch.take(rows) for batch in batches for rows in batch.slices())
         return pd.concat(true_state_table(runner, own, rates.reading(True), rates.model(True)) for own in parts)
 

@@ -7,10 +7,10 @@ from cfda_jax.aliases import States
 from cfda_jax.arrays import ratio
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.errors import listing, show, warn
+from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.chain.jumps import Jumps
 from cfda_jax.markov.chain.rates import Rates
 from cfda_jax.markov.counts import Counts
-from cfda_jax.markov.newton import Uncertainty
 
 
 def chain_of(counts: Counts, ended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,19 +1,22 @@
 """A chain whose log rates are linear in covariates, fitted to exact times or to visits."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from cfda_jax.arrays import next_power_of_two
+from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.groups import Dealer, EffectiveSize, needs_sandwich
 from cfda_jax.data.records import Records
 from cfda_jax.engine.passes import added_in_all
 from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, show
-from cfda_jax.estimator.groups import Dealer, EffectiveSize, needs_sandwich
-from cfda_jax.kernels.rates import (
+from cfda_jax.follow_up.overview import MAX_GROUPS, overview_of
+from cfda_jax.kernels.markov.rates import (
     GROUP_SCORES,
     INFORMATION,
     INTERVAL_COUNTS,
@@ -24,14 +27,13 @@ from cfda_jax.kernels.rates import (
     RateModel,
     Slope,
 )
+from cfda_jax.markov.bfgs import Uncertainty, differenced, maximum_of
 from cfda_jax.markov.chain.intervals import Reading, in_rows
 from cfda_jax.markov.chain.jumps import jumps_of
 from cfda_jax.markov.chain.misreading import Misclassification, first_misreadings, refuse_impossible
-from cfda_jax.markov.chain.passes import IntervalPasses
+from cfda_jax.markov.chain.passes import IntervalTable
 from cfda_jax.markov.chain.rates import Rates
 from cfda_jax.markov.counts import check_chain_states, initial_weights
-from cfda_jax.markov.newton import Uncertainty, differenced, maximum_of
-from cfda_jax.occupation.survey import MAX_GROUPS, survey_of
 
 MAX_PARAMETERS = 2000
 # The sandwich has as many groups as so many numbers leave room for, but no fewer than the least.
@@ -79,25 +81,26 @@ class RateProblem:
             size.observe(records)
             observe(records)
 
-        self.survey = survey = survey_of(data, observe_all)
+        self.overview = overview = overview_of(data, observe_all)
         self.design, self.scale = size.settle()
-        check_chain_states(n_states := len(survey.states))
-        self.unit = survey.weight / survey.n_counted
-        self._passes = IntervalPasses(runner, data, survey.states, reading, self.unit)
-        gather(self._passes.hold)
+        check_chain_states(n_states := len(overview.states))
+        self.unit = overview.weight / overview.n_counted
+        self._passes = IntervalTable(runner, data, overview.states, reading, self.unit)
+        whole = data.whole if isinstance(data, Complete) else None
+        gather(partial(self._passes.hold_beside, whole) if whole else self._passes.hold)
 
         n_terms = len(reading.terms.names)
         n_columns = n_terms + len(reading.change_times)
         zeros = IntervalCounts(np.zeros((n_states, n_states)), np.zeros(n_states), np.zeros((n_columns, n_columns)))
         self._pairs, self._times, products = self._passes.total(INTERVAL_COUNTS, zeros)
-        self._initial = added_in_all(initial_weights(batch.in_states(survey.states))[0] for batch in data)
+        self._initial = added_in_all(initial_weights(batch.in_states(overview.states))[0] for batch in data)
         if not (self._pairs.sum() > np.trace(self._pairs)):
             raise DataError(
                 "No path with a positive weight changes state.", "Check the state column and the selection."
             )
         reading.terms.refuse_collinear(products[:n_terms, :n_terms])
 
-        self.jumps = jumps_of(survey.states, self._pairs, structure.allowed, structure.exact_states)
+        self.jumps = jumps_of(overview.states, self._pairs, structure.allowed, structure.exact_states)
         self._misreadings = first_misreadings(self.jumps, structure.misclassification)
         self._free = self._free_coefficients(structure.columns)
         self._places = np.flatnonzero(np.append(self._free, np.ones(len(self._misreadings.logits), bool)))
@@ -162,7 +165,7 @@ class RateProblem:
 
     def dealer(self, n_parameters: int) -> Dealer:
         """Of the groups for a sandwich."""
-        return self.survey.dealer(min(MAX_GROUPS, max(LEAST_GROUPS, MAX_GROUP_NUMBERS // n_parameters)))
+        return self.overview.dealer(min(MAX_GROUPS, max(LEAST_GROUPS, MAX_GROUP_NUMBERS // n_parameters)))
 
     def _group_squares(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the independent groups' scores, and of their deviations from the initial law."""
@@ -172,7 +175,7 @@ class RateProblem:
         def of_piece(records: Records, intervals: Intervals) -> tuple[np.ndarray, np.ndarray]:
             groups = deal(records)
             grouped = in_rows(intervals._replace(owners=groups[intervals.owners]))
-            scores = self._passes.total_of(grouped, GROUP_SCORES, inputs)
+            scores = self._passes.total_over(grouped, GROUP_SCORES, inputs)
             return scores[:, self._places], initial_weights(records, groups, deal.size)
 
         scores, initial = added_in_all(of_piece(*piece) for piece in self._passes.pieces())
@@ -189,7 +192,7 @@ class RateProblem:
             of_logits = uncertainty.of_linear(np.eye(len(point))[n_free:])
             misclassification = Misclassification.of(self._runner, model.misreadings, len(model.dated), of_logits)
         terms, _, change_times, _ = self._reading
-        origin = self.survey.window[0] if change_times else 0.0
+        origin = self.overview.window[0] if change_times else 0.0
         own = uncertainty.of_linear(to_coefficients)
         return Rates(self.jumps, terms, model.coefficients, own, self._free, change_times, origin, misclassification)
 
@@ -213,18 +216,18 @@ class RateProblem:
         scale = self.unit * self.scale
         log_likelihood = float(found.log_likelihood * scale)
         return RateFit(
-            rates, log_likelihood, found.converged, self.survey.n_paths, law, initial_errors, self._pairs * scale
+            rates, log_likelihood, found.converged, self.overview.n_paths, law, initial_errors, self._pairs * scale
         )
 
 
 def log_likelihood_of(rates: Rates, records: Records, at_visits: bool, runner: Runner) -> float:
-    passes = IntervalPasses(runner, [records], records.states, rates.reading(at_visits))
+    passes = IntervalTable(runner, [records], records.states, rates.reading(at_visits))
     model = rates.model(at_visits)
     total = 0.0
     for part, intervals in passes.pieces():
         if rates.misclassification is None:
             rates.jumps.check(part, intervals, at_visits)
-        total += passes.total_of(in_rows(intervals), SLOPE, model).log_likelihood
+        total += passes.total_over(in_rows(intervals), SLOPE, model).log_likelihood
         if rates.misclassification and not np.isfinite(total):
             refuse_impossible(runner, part, intervals, model)
     return float(total)

@@ -12,11 +12,11 @@ from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.errors import DataError, show
-from cfda_jax.kernels.rates import MAX_LOG_RATE, RateModel
+from cfda_jax.kernels.markov.rates import MAX_LOG_RATE, RateModel
+from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.chain.intervals import Reading
 from cfda_jax.markov.chain.jumps import Jumps
 from cfda_jax.markov.chain.misreading import Misclassification
-from cfda_jax.markov.newton import Uncertainty
 
 
 class Rates(NamedTuple):

@@ -34,7 +34,7 @@ def loose_rates(rates: Rates) -> Iterator[str]:
 
 def warn_of_undetermined(rates: Rates, converged: bool) -> None:
     misread = rates.misclassification
-    if said := [*loose_rates(rates), *(misread.doubts(rates.jumps) if misread else ())]:
+    if said := [*loose_rates(rates), *(misread.assumptions(rates.jumps) if misread else ())]:
         more = ", or use fewer periods" * bool(rates.change_times) + ", or fewer misreadings" * bool(misread)
         warn(
             f"In these data {'; '.join(said)}. There is no finite error for that. Allow fewer jumps, use fewer "

@@ -8,18 +8,18 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfda_jax.arrays import next_power_of_two, outer
+from cfda_jax.covariates.groups import Dealer
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Chunk
 from cfda_jax.engine.passes import added_in_all
 from cfda_jax.engine.runner import serial_blas
-from cfda_jax.estimator.groups import Dealer
-from cfda_jax.kernels.louis import Coordinates, Information, missing_information
-from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics
-from cfda_jax.kernels.sojourns import split_columns
-from cfda_jax.markov.mixture.anderson import gradient_and_counts, parameters_at, split_point
+from cfda_jax.kernels.markov.em import gradient_and_counts, parameters_at, split_point
+from cfda_jax.kernels.markov.louis import Coordinates, Information, missing_information
+from cfda_jax.kernels.markov.mixture import Expectations, MixtureParameters, Statistics
+from cfda_jax.kernels.markov.sojourns import split_columns
+from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.mixture.likelihood import Likelihood
-from cfda_jax.markov.mixture.solvers import Position, expect_at
-from cfda_jax.markov.newton import Uncertainty
+from cfda_jax.markov.mixture.solvers import Position, expectations_at
 
 
 def _complete(
@@ -65,7 +65,7 @@ def mixture_uncertainty(
     """The free coordinates and their uncertainty, or None off a maximum. With `deal` it is the sandwich's."""
     (point, space), parameters = position, parameters_at(*position, data.sojourn)
     found, slopes, size = (
-        data.total(expect_at, position),
+        expectations_at(data, position),
         np.asarray(split_point(point, space)[1]),
         point.shape[1],
     )

@@ -1,54 +1,46 @@
-"""Passes over the statistics of a cohort, which stay on the devices if they fit, or are rebuilt on each pass."""
+"""The statistics of a cohort's paths, which are all that a mixture's likelihood needs of them."""
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
-from operator import itemgetter
-from typing import NamedTuple, Protocol, TypeVar
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Float, Int, PyTree
+import pandas as pd
+from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.covariates.terms import Terms
-from cfda_jax.data.padded import Padded
-from cfda_jax.data.records import Records
-from cfda_jax.engine.buckets import pack
-from cfda_jax.engine.compiling import Effort, call_compiled, compiler_options, made_once
-from cfda_jax.engine.feeds import Chunk, Lane, in_lanes
-from cfda_jax.engine.passes import map_spans, per_path
-from cfda_jax.engine.processes import gather, process_number
-from cfda_jax.engine.runner import DeviceFull, Runner
+from cfda_jax.data.packed import Paths, as_padded
+from cfda_jax.data.records import CODE, Records
+from cfda_jax.engine.buckets import Bucket
+from cfda_jax.engine.feeds import Chunk, Footprint, Lane, Span, chunk_lanes, chunks_of, cohort_chunks
+from cfda_jax.engine.passes import map_spans, per_path, total
+from cfda_jax.engine.rows import Derived
+from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.common import cast
-from cfda_jax.kernels.folds import add_trees
-from cfda_jax.kernels.laws import LAWS
-from cfda_jax.kernels.mixture import MixtureParameters, Statistics, joint_log_densities, statistics_of
-from cfda_jax.markov.counts import Counts, markov_chunks
-from cfda_jax.markov.mixture.condensing import condensed
+from cfda_jax.kernels.markov.condensing import BIN, NODES, Bins
+from cfda_jax.kernels.markov.laws import LAWS
+from cfda_jax.kernels.markov.mixture import MixtureParameters, Statistics, joint_log_densities, statistics_of
+from cfda_jax.markov.counts import Counts
 from cfda_jax.pytrees import Leaf
 
-AXIS = "rows"
-FEW_PATHS = 1 << 17
-Inputs = TypeVar("Inputs")
+# So many paths with the same single jump, to a state that nobody leaves, are worth condensing.
+MIN_CONDENSED = 1 << 15
+# Up to so many paths, compiling takes longer than a fit. Columns for jumps that nobody makes then fill up a multiple of
+# so many, so that subgroups and resamples, which lack some rare jumps, share their programs.
+FEW_PATHS = 1 << 15
+COLUMNS_AT_A_TIME = 32
 Result = TypeVar("Result")
 
 
-class Total(Protocol):
-    """Sums a function of a tile over all tiles."""
-
-    def __call__(self, function: Callable[[Statistics], Result]) -> Result: ...
-
-
 class Selection(NamedTuple):
-    """The columns of the statistics that are kept, and how long a sojourn of no length is taken to last."""
+    """The columns that are kept, how long a sojourn of no length is taken to last, and the unit of the weights."""
 
     columns: Int[Leaf, " feature"]
     instant_length: float
+    unit: float
 
 
 class Scoring(NamedTuple):
@@ -63,9 +55,11 @@ class TileStatistics:
     censored: bool
     dtype: np.dtype
 
-    def __call__(self, tile: Padded, kept: Selection) -> Statistics:
+    def __call__(self, tile: Paths, kept: Selection) -> Statistics:
+        paths = as_padded(tile)
+        paths = paths._replace(weights=paths.weights / kept.unit)
         # Durations are differences of times, so they are taken in float64.
-        found = statistics_of(tile, self.n_states, kept.columns, self.sojourn, self.censored, kept.instant_length)
+        found = statistics_of(paths, self.n_states, kept.columns, self.sojourn, self.censored, kept.instant_length)
         return cast(found, self.dtype)
 
 
@@ -73,57 +67,18 @@ class TileStatistics:
 class TileJoint:
     statistics: TileStatistics
 
-    def __call__(self, tile: Padded, inputs: Scoring) -> Float[Array, "path cluster"]:
+    def __call__(self, tile: Paths, inputs: Scoring) -> Float[Array, "path cluster"]:
         own = self.statistics
         return joint_log_densities(cast(inputs.parameters, own.dtype), own(tile, inputs.selection), own.sojourn).T
 
 
-def _sum_of_tiles(function: Callable[[Statistics], Result], block: Statistics) -> Result:
-    """The padding at the end of a block costs nothing."""
-    function = jax.jit(function)  # traced once, for its shapes and for the loop
-
-    def of_tile(number: Array) -> Result:
-        return function(jax.tree.map(itemgetter(number), block))
-
-    # As `any`, this would be a third of the code that XLA generates for a small kernel.
-    live = block.weights.sum(axis=1) > 0
-    count = jnp.max(live * jnp.arange(1, len(live) + 1))
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_tile, count))
-    return jax.lax.fori_loop(0, count, lambda number, sums: add_trees(sums, of_tile(number)), zeros)
-
-
-def _specs(block: Statistics) -> Statistics:
-    by_path = jax.tree.map(lambda leaf: PartitionSpec(*[None] * (leaf.ndim - 1), AXIS), block)
-    return by_path._replace(columns=PartitionSpec())
-
-
-@made_once
-def _compiled(
-    program: Callable[..., Result], static: tuple[Hashable, ...], mesh: Mesh, quick: bool
-) -> Callable[..., Result]:
-    def on_one_device(blocks: list[Statistics], inputs: PyTree) -> Result:
-        def total(function: Callable[[Statistics], PyTree]) -> PyTree:
-            sums = reduce(
-                add_trees,
-                (_sum_of_tiles(lambda tile: cast(function(tile), float), block) for block in blocks),
-            )
-            return jax.lax.psum(sums, AXIS) if mesh.size > 1 else sums
-
-        return program(*static, total, inputs)
-
-    def on_all(blocks: list[Statistics], inputs: PyTree) -> Result:
-        specs = [_specs(block) for block in blocks], PartitionSpec()
-        sharded = jax.shard_map(on_one_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)
-        return sharded(blocks, inputs)
-
-    options = compiler_options(Effort.SOME if quick else Effort.FULL, mesh.devices[0])
-    return jax.jit(on_all if mesh.size > 1 else on_one_device, compiler_options=options)
-
-
-def _one_pass(
-    function: Callable[[str, Statistics, Inputs], Result], sojourn: str, total: Total, inputs: Inputs
-) -> Result:
-    return total(lambda tile: function(sojourn, tile, inputs))
+def _columns(counts: Counts, moving: np.ndarray, sojourn: str) -> np.ndarray:
+    """Of the jumps that occur, and of the times in the states that are left."""
+    is_kept = np.concatenate([counts.jumps.ravel() > 0, *[moving] * (1 + (sojourn in LAWS))])
+    if counts.n_paths <= FEW_PATHS:
+        spare = -is_kept.sum() % COLUMNS_AT_A_TIME if is_kept.sum() > COLUMNS_AT_A_TIME // 2 else 0
+        is_kept[np.flatnonzero(counts.jumps.ravel() == 0)[:spare]] = True
+    return np.flatnonzero(is_kept)
 
 
 class Likelihood:
@@ -139,30 +94,31 @@ class Likelihood:
         instant_length: float,
         terms: Terms | None = None,
     ) -> None:
-        self.runner, self.batches, self.sojourn = runner, batches, sojourn
-        self.unit, self.n_states = counts.weight / max(1, counts.n_counted), len(counts.states)
-        self.columns = np.flatnonzero(np.concatenate([counts.jumps.ravel() > 0, *[moving] * (1 + (sojourn in LAWS))]))
+        self.runner = runner
+        self.batches = batches
+        self.sojourn = sojourn
+        self.unit = counts.weight / max(1, counts.n_counted)
+        self.n_states = len(counts.states)
+        self.columns = _columns(counts, moving, sojourn)
+        self.rows = Derived(runner, self._stacks)
         censored = sojourn != "exponential" and bool(counts.cut_off[moving].any())
-        self._kernel, self._instant_length = (
-            TileStatistics(self.n_states, sojourn, censored, runner.dtype),
-            instant_length,
-        )
-        self._moving, self._terms = moving, terms
-        self.mesh = Mesh(np.array(runner.devices), (AXIS,))
-        self.blocks: list[Statistics] | None = None
-        self.shared_among_processes = process_number() is not None
+        self._kernel = TileStatistics(self.n_states, sojourn, censored, runner.dtype)
+        self._footprint = Footprint(8, len(self.columns))
+        self._instant_length = instant_length
+        self._shortest = counts.shortest
+        self._moving = moving
+        self._terms = terms
 
     def _selection(self, chunk: Chunk) -> Selection:
         if chunk.bucket.pair is None:
-            return Selection(self.columns, self._instant_length)
+            return Selection(self.columns, self._instant_length, self.unit)
         before, after = chunk.bucket.pair
         last = self.n_states + before if self.sojourn in LAWS else after
         columns = np.array([before * self.n_states + after, self.n_states**2 + before, self.n_states**2 + last])
-        return Selection(columns, self._instant_length)
+        return Selection(columns, self._instant_length, self.unit)
 
-    def _block(self, records: Records, chunk: Chunk, columns: np.ndarray | None) -> Statistics:
-        paths = pack(records, chunk.bucket, chunk.tiles * chunk.rows)
-        portion = chunk.portion(paths._replace(weights=paths.weights / self.unit))
+    def _block(self, records: Records, chunk: Chunk, columns: np.ndarray | None = None) -> Statistics:
+        portion = chunk.load(records)
         (block,) = self.runner.run(
             map_spans, portion.spans, self._selection(chunk), effort=portion.effort, function=self._kernel
         )
@@ -170,80 +126,56 @@ class Likelihood:
         return block._replace(covariates=covariates)
 
     def tasks(self, work: Callable[[Statistics, Chunk], Result], records: Records) -> Iterator[Callable[[], Result]]:
+        """One for each chunk of the paths."""
         columns = self._terms.of_paths(records) if self._terms else None
-        for chunk in markov_chunks(self.runner, records, len(self.columns)):
+        for chunk in cohort_chunks(self.runner, records, self._footprint):
             yield partial(lambda chunk: work(self._block(records, chunk, columns), chunk), chunk)
 
-    def _tasks(self, work: Callable[[Statistics, Chunk], Result]) -> Iterator[Callable[[], Result]]:
-        for records in self.batches():
-            yield from self.tasks(work, records if self._terms else condensed(records, self._moving))
+    def _condensed(self, records: Records, chunks: list[Chunk]) -> Records:
+        """The paths of these chunks, which all make the same single jump, as two for each bin of their durations."""
+        longest = records.extremes[1, 1] - records.extremes[0, 0]
+        first, last = np.round(np.log([self._shortest, longest]) / BIN) + np.array([-2, 2])
+        bins = Bins(first, np.zeros(next_power_of_two(last - first)))
 
-    def _placed(self, block: Statistics) -> Statistics:
-        mesh = self.mesh
-        places = jax.tree.map(lambda spec: NamedSharding(mesh, spec), _specs(block))
-        return jax.device_put(block, places if mesh.size > 1 else self.runner.devices[0])
+        def feed(runner: Runner) -> list[Lane]:
+            return chunk_lanes(runner, chunks, lambda chunk: chunk.load(records))
 
-    def keep(self, memory: float) -> None:
-        """Hold the statistics on the devices, unless they need more than this."""
+        durations, weights = jax.device_get(total(self.runner, feed, NODES, bins))
+        durations, weights = durations[weights > 0], weights[weights > 0]
+        times = np.column_stack([0 * durations, durations]).ravel()
+        codes = np.tile(np.array(chunks[0].bucket.pair, CODE), len(weights))
+        offsets = np.arange(0, len(times) + 1, 2)
+        return Records(times, codes, offsets, pd.RangeIndex(len(weights)), records.states, weights)
 
-        def live_tiles(block: Statistics, chunk: Chunk) -> Statistics:
-            return jax.tree.map(lambda leaf: leaf[: chunk.filled], block)
+    def _chunks(self, records: Records) -> Iterator[tuple[Records, Chunk]]:
+        """With few paths in place of many, where they have the same likelihood."""
+        by_pair: dict[tuple[int, int] | None, list[Chunk]] = {}
+        for chunk in cohort_chunks(self.runner, records, self._footprint):
+            by_pair.setdefault(chunk.bucket.pair, []).append(chunk)
+        for pair, chunks in by_pair.items():
+            is_many = sum(len(chunk.bucket.rows) for chunk in chunks) >= MIN_CONDENSED
+            if pair and is_many and not self._moving[pair[1]] and not self._terms and np.isfinite(self._shortest):
+                nodes = self._condensed(records, chunks)
+                found = [Bucket(np.arange(len(nodes)), 3, pair)] if len(nodes) else []
+                yield from ((nodes, chunk) for chunk in chunks_of(self.runner, found, self._footprint))
+            else:
+                yield from ((records, chunk) for chunk in chunks)
 
-        def stack(*leaves: np.ndarray) -> np.ndarray:
-            count = sum(map(len, leaves))
-            spare = np.zeros((next_power_of_two(count) - count, *leaves[0].shape[1:]), leaves[0].dtype)
-            return np.concatenate([*leaves, spare])
+    def _stacks(self) -> Iterator[list[Span]]:
+        def stack(records: Records, chunk: Chunk, columns: np.ndarray | None) -> Span:
+            return Span(self._block(records, chunk, columns), 0, chunk.filled, None, chunk.tiles)
 
-        by_shape = defaultdict(list)
-        for block in self.runner.map(self._tasks(live_tiles)):
-            leaves = jax.tree.leaves(block)
-            by_shape[tuple(leaf.shape[1:] for leaf in leaves)].append(block)
-            memory -= 2 * sum(leaf.nbytes for leaf in leaves)
-            if memory < 0:
-                return
-        # If the devices lack room after all, the statistics are rebuilt on each pass.
-        with suppress(DeviceFull), self.runner.scope():
-            self.blocks = [self._placed(jax.tree.map(stack, *by_shape.pop(shape))) for shape in sorted(by_shape)]
+        def tasks() -> Iterator[Callable[[], Span]]:
+            for batch in self.batches():
+                columns = self._terms.of_paths(batch) if self._terms else None
+                yield from (partial(stack, records, chunk, columns) for records, chunk in self._chunks(batch))
 
-    @property
-    def resident(self) -> bool:
-        return bool(self.blocks) and not self.shared_among_processes
-
-    def run(
-        self,
-        program: Callable[..., Result],
-        static: tuple[Hashable, ...],
-        inputs: PyTree,
-        blocks: list[Statistics] | None = None,
-    ) -> Result:
-        """`program(*static, total, inputs)` as one compiled computation on the statistics that are held."""
-        with self.runner.scope():
-            # Quickly compiled EM runs at half the speed.
-            quick = sum(block.weights.size for block in blocks or self.blocks or ()) <= FEW_PATHS
-            compiled = _compiled(program, static, self.mesh, quick)
-            return jax.device_get(call_compiled(compiled, blocks or self.blocks, inputs))
-
-    def total(self, function: Callable[[str, Statistics, Inputs], Result], inputs: Inputs) -> Result:
-        """The sum of `function(sojourn, tile, inputs)` over the tiles of all processes."""
-        one_pass: Callable[..., Result] = partial(self.run, _one_pass, (function, self.sojourn), inputs)
-
-        def own() -> Result | None:
-            if self.blocks:
-                return one_pass()
-            tasks = self._tasks(lambda block, _: one_pass([self._placed(block)]))
-            # Sums across devices must not run side by side.
-            parts = self.runner.map(tasks, 1 if self.mesh.size > 1 else None)
-            first = next(parts, None)
-            return None if first is None else reduce(add_trees, parts, first)
-
-        return reduce(add_trees, (part for part in gather(own) if part is not None))
+        return ([own] for own in self.runner.map(tasks()))
 
     def joint_log_densities(self, records: Records, parameters: MixtureParameters) -> np.ndarray:
         def feed(runner: Runner) -> list[Lane]:
-            chunks = markov_chunks(runner, records, len(self.columns))
-            return in_lanes(
-                runner, [partial(own.load, records, Scoring(self._selection(own), parameters)) for own in chunks]
-            )
+            chunks = cohort_chunks(runner, records, self._footprint)
+            return chunk_lanes(runner, chunks, lambda own: own.load(records, Scoring(self._selection(own), parameters)))
 
         joint = np.empty((len(records), len(parameters.weights)))
         return per_path(self.runner, feed, TileJoint(self._kernel), None, joint)

@@ -9,7 +9,7 @@ from scipy.special import log_softmax
 
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.errors import listing, warn
-from cfda_jax.markov.newton import Uncertainty
+from cfda_jax.markov.bfgs import Uncertainty
 
 
 class Membership(NamedTuple):

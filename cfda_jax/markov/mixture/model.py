@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,24 +14,27 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Label, RandomState
+from cfda_jax.cohort.sources import as_records
+from cfda_jax.cohort.trajectories import Cohort, Cohorts
 from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.groups import EffectiveSize, needs_sandwich
 from cfda_jax.covariates.terms import Terms, column_products
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Design, Records
-from cfda_jax.data.trajectories import Cohort, Cohorts
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import agreed
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import Rereading, batches_of, is_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
-from cfda_jax.estimator.groups import EffectiveSize, needs_sandwich
 from cfda_jax.estimator.seeds import seed_of
-from cfda_jax.kernels.laws import LAWS, SOJOURNS
-from cfda_jax.kernels.mixture import MixtureParameters
+from cfda_jax.follow_up.overview import overview_of
+from cfda_jax.kernels.markov.em import point_of
+from cfda_jax.kernels.markov.laws import LAWS, SOJOURNS
+from cfda_jax.kernels.markov.mixture import MixtureParameters
+from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.chain.jumps import coded_pairs
 from cfda_jax.markov.chain.problem import Structure
 from cfda_jax.markov.counts import Counts, pooled_counts
-from cfda_jax.markov.mixture.anderson import point_of
 from cfda_jax.markov.mixture.information import mixture_uncertainty, parameter_errors
 from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.membership import membership_of
@@ -38,9 +42,7 @@ from cfda_jax.markov.mixture.scores import MixtureScores
 from cfda_jax.markov.mixture.search import SOLVERS, MixtureSearch, parameter_space
 from cfda_jax.markov.mixture.solvers import Position
 from cfda_jax.markov.mixture.visits import VisitSearch
-from cfda_jax.markov.newton import Uncertainty
-from cfda_jax.occupation.survey import survey_of
-from cfda_jax.simulate.processes import markov_mixture
+from cfda_jax.simulate.chains import markov_mixture
 
 MAX_CLUSTERS = 100
 
@@ -217,15 +219,18 @@ class MarkovMixture(MixtureScores):
         require_rereadable(data)
         batches = Rereading(lambda: batches_of(data)) if is_stream(data) else list(batches_of(data))
         structure = Structure(self.allowed, self.exact_states)
-        search = VisitSearch(Runner(self.compute), batches, structure, terms, agreed(seed_of(self.random_state)))
-        solutions = {size: search.solve(size, self.n_init, self.max_iter, self.tol) for size in sizes}
-        survey = search.problem.survey
-        best = self._choose(solutions, len(search.problem.jumps.origins), terms, survey.weight * search.problem.scale)
+        runner = Runner(self.compute)
+        search = VisitSearch(runner, batches, structure, terms, agreed(seed_of(self.random_state)))
+        # In a thread, so that Ctrl-C need not wait for the compiler.
+        tasks = (partial(search.solve, size, self.n_init, self.max_iter, self.tol) for size in sizes)
+        solutions = dict(zip(sizes, runner.map(tasks, 1), strict=True))
+        overview = search.problem.overview
+        best = self._choose(solutions, len(search.problem.jumps.origins), terms, overview.weight * search.problem.scale)
         parameters, self._visits, self._membership = search.results(best)
         self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = map(np.asarray, parameters)
-        self.states_ = survey.states
-        self.n_paths_ = survey.n_paths
-        self.initial_ = pd.Series(search.pooled.initial, label_index(survey.states), name="initial")
+        self.states_ = overview.states
+        self.n_paths_ = overview.n_paths
+        self.initial_ = pd.Series(search.pooled.initial, label_index(overview.states), name="initial")
         self._instant_length = 1.0
         self._exits: np.ndarray | None = None
 
@@ -271,7 +276,8 @@ class MarkovMixture(MixtureScores):
             self.weights_ = np.asarray(best.counts[:, 0] / best.counts[:, 0].sum())
 
     def _cases(self, X: Cohorts) -> Any:
-        return X if self.membership is None else Complete(X, self.membership, self.missing)
+        data = as_records(X)
+        return data if self.membership is None else Complete(data, self.membership, self.missing)
 
     def _uncertainty(
         self, data: Likelihood, slopes: np.ndarray, design: Design | None
@@ -281,7 +287,7 @@ class MarkovMixture(MixtureScores):
             parameters = parameters._replace(weights=softmax(self._membership.log_odds[:, 0]))
         space = parameter_space(parameters, self.sojourn, self._instant_length, 0, np.float64)
         position = Position(np.hstack([point_of(parameters), slopes]), space)  # type: ignore[arg-type]
-        deal = survey_of(Rereading(data.batches)).dealer() if needs_sandwich(design) else None
+        deal = overview_of(Rereading(data.batches)).dealer() if needs_sandwich(design) else None
         with data.runner.scope():
             return position, mixture_uncertainty(data, position, deal)
 

@@ -13,9 +13,9 @@ from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.processes import gather
-from cfda_jax.engine.rows import RowPasses
+from cfda_jax.engine.rows import Table
 from cfda_jax.engine.runner import Runner
-from cfda_jax.kernels.visit_mixture import Clusters, Pairs, Panel, joint_log_densities
+from cfda_jax.kernels.markov.visit_mixture import Clusters, Pairs, Panel, joint_log_densities
 from cfda_jax.markov.chain.intervals import Spans, between_records, distinct_rows
 from cfda_jax.markov.chain.jumps import Jumps
 
@@ -94,7 +94,7 @@ class Panels:
         rows, weights = distinct_rows([*counts, *np.transpose(panel.columns)], np.asarray(panel.weights))
         return jax.tree.map(lambda field: field[rows], panel)._replace(weights=weights)
 
-    def passes(self, groups: Callable[[Records], np.ndarray] | None = None) -> RowPasses:
+    def passes(self, groups: Callable[[Records], np.ndarray] | None = None) -> Table:
         """With `groups`, these take the owners' place."""
 
         def pieces() -> Iterator[Panel]:
@@ -106,9 +106,9 @@ class Panels:
                 yield from (panel._replace(owners=owners[panel.owners]) for panel in self._of_batch(records))
 
         if self.kinds is not None:
-            return RowPasses(self._runner, pieces, self._runner.tile_records // 4, Effort.SOME)
+            return Table(self._runner, pieces, self._runner.tile_records // 4, Effort.SOME)
         rows = next_power_of_two(self._runner.tile_records / (8 * len(self._jumps.states) ** 2))
-        return RowPasses(self._runner, pieces, max(8, rows))
+        return Table(self._runner, pieces, max(8, rows))
 
     def joint(self, model: Clusters) -> np.ndarray:
         """The log density of each path and cluster."""

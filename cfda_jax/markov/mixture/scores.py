@@ -10,17 +10,18 @@ from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import States
+from cfda_jax.cohort.sources import as_records
+from cfda_jax.cohort.trajectories import Cohorts
+from cfda_jax.covariates.groups import EffectiveSize
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
-from cfda_jax.data.trajectories import Cohorts
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream
-from cfda_jax.estimator.groups import EffectiveSize
 from cfda_jax.estimator.model import Model
-from cfda_jax.kernels.mixture import LEAST_PROBABILITY, MixtureParameters
+from cfda_jax.kernels.markov.mixture import LEAST_PROBABILITY, MixtureParameters
+from cfda_jax.markov.assumptions import warn_of_new_jumps
 from cfda_jax.markov.counts import Counts, counts_of, require_known_entries
-from cfda_jax.markov.doubts import warn_of_new_jumps
 from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.membership import Membership
 from cfda_jax.markov.mixture.panels import joint_log_densities_of
@@ -53,7 +54,8 @@ class MixtureScores(DensityMixin, Model):
             return joint_log_densities_of(runner, records, jumps, log_rates, np.log(self.weights_))
         require_known_entries(records, self.sojourn)
         # Paths of weight 0 are scored too, so their jumps must be counted.
-        counts = counts_of(runner, replace(records, weights=np.ones(len(records))))
+        all_count = records.n_counted == len(records)
+        counts = counts_of(runner, records if all_count else replace(records, weights=np.ones(len(records))))
         warn_of_new_jumps(
             records, (counts.jumps > 0) & (self.transition_matrices_.max(axis=0) <= 2 * LEAST_PROBABILITY)
         )
@@ -66,7 +68,7 @@ class MixtureScores(DensityMixin, Model):
         """The log densities of (path, cluster), and the paths' weights."""
         check_is_fitted(self)
         runner, parts = Runner(self.compute), []
-        for records in batches_of(X):
+        for records in batches_of(as_records(X)):
             own = records.in_states(self.states_)
             joint = self._without_covariates(runner, own)
             if self._membership:

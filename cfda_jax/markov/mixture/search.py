@@ -1,7 +1,6 @@
 """Fits a mixture for each number of clusters: short runs on a subsample, and the best continued on all the data."""
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -10,28 +9,26 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cfda_jax.aliases import RandomState
+from cfda_jax.cohort.trajectories import Cohorts
+from cfda_jax.covariates.groups import EffectiveSize
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
-from cfda_jax.data.trajectories import Cohorts
 from cfda_jax.engine.processes import agreed, gather, process_number
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, is_stream, of_all_processes
 from cfda_jax.errors import DataError
-from cfda_jax.estimator.groups import EffectiveSize
 from cfda_jax.estimator.seeds import seed_of
-from cfda_jax.kernels.mixture import MixtureParameters
+from cfda_jax.kernels.markov.em import ParameterSpace
+from cfda_jax.kernels.markov.mixture import MixtureParameters
+from cfda_jax.markov.assumptions import Assumptions
 from cfda_jax.markov.chain.plain import chain_of
 from cfda_jax.markov.counts import Counts, pooled_counts, require_known_entries
-from cfda_jax.markov.doubts import Doubts
-from cfda_jax.markov.mixture.anderson import ParameterSpace, initial_state
 from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.solvers import (
-    Segment,
-    Solution,
-    Starts,
-    iterate_em,
-    short_runs,
+    MixtureFit,
+    best_start,
+    compile_em,
     solve_by_em,
     solve_by_gradient,
 )
@@ -61,14 +58,14 @@ class MixtureSearch:
 
         self.terms = terms
         size = EffectiveSize()
-        doubts = Doubts(terms.variables if terms else ())
+        assumptions = Assumptions(terms.variables if terms else ())
 
         def observe(records: Records) -> None:
             nonlocal room
             require_known_entries(records, sojourn)
             subsample.observe(records)
             size.observe(records)
-            doubts.observe(records)
+            assumptions.observe(records)
             room -= 16 * len(records.times) * is_stream(data)
             if room >= 0:
                 held.append(records)
@@ -82,7 +79,7 @@ class MixtureSearch:
 
         self.counts: Counts = pooled_counts(runner, data, observe)
         self.design, self.scale = size.settle()
-        doubts.warn()
+        assumptions.warn()
         self.matrix, self.rates = chain_of(self.counts, self.counts.jumps.sum(axis=1))
 
         def batches() -> Iterable[Records]:
@@ -92,8 +89,8 @@ class MixtureSearch:
         assert sample is not None
         rest = self.counts, sojourn, self.rates > 0, self.counts.instant_length
         self.data, self.sample = Likelihood(runner, batches, *rest, terms), Likelihood(runner, lambda: [sample], *rest)
-        gather(lambda: self.data.keep(runner.memory / 2))
-        self.sample.keep(np.inf)
+        gather(self.data.rows.hold_for_loops)
+        self.sample.rows.hold_for_loops(is_sample=True)
 
     def _solve(
         self,
@@ -104,7 +101,7 @@ class MixtureSearch:
         max_iter: int,
         tol: float,
         progress: Callable[[int], object],
-    ) -> Solution:
+    ) -> MixtureFit:
         matrices, rates = np.tile(self.matrix, (slots, 1, 1)), np.tile(self.rates, (slots, 1))
         pooled = MixtureParameters((np.arange(slots) < size) / size, matrices, rates, np.ones_like(rates))  # type: ignore[arg-type]
         space = parameter_space(
@@ -115,21 +112,17 @@ class MixtureSearch:
         rng = np.random.default_rng([self.seed, 3, size])
         noises[:, :size, 1:-n_states] = rng.standard_normal((n_init, size, n_states * (n_states + 1)))
         slopes = (0, 0), (0, len(self.terms.names) - 1 if self.terms else 0)
-        with ThreadPoolExecutor(1) as side:
-            best = side.submit(self.sample.run, short_runs, (self.sojourn,), Starts(noises, space))
-            if solver == "em" and self.data.resident and len(self.runner.devices) == 1 and size == slots:
-                # No step is taken, but the program for all the data compiles beside that of the starts.
-                self.data.run(
-                    iterate_em,
-                    (self.sojourn,),
-                    Segment(initial_state(np.pad(noises[0], slopes), max_iter), space, 0),  # type: ignore[arg-type]
-                )
-        start: Any = np.pad(agreed(best.result()), slopes)
+        tasks: list[Callable[[], Any]] = [partial(best_start, self.sample, space, noises)]
+        if solver == "em" and self.data.rows.can_loop and size == slots:
+            # The program for all the data compiles beside that of the starts.
+            tasks.append(partial(compile_em, self.data, space, np.pad(noises[0], slopes), max_iter))
+        best, *_ = self.runner.map(tasks)
+        start: Any = np.pad(agreed(best), slopes)
         found = SOLVERS[solver](self.data, space, start, max_iter, progress)
         order = np.argsort(-(found.counts[:, 0] if self.terms else found.parameters.weights)[:size], kind="stable")
         parameters = jax.tree.map(lambda field: np.asarray(field)[order], found.parameters)
         unit = self.data.unit * self.scale
-        return Solution(
+        return MixtureFit(
             parameters,
             found.log_likelihood * unit,
             found.log_classification * unit,
@@ -139,7 +132,7 @@ class MixtureSearch:
             found.slopes[order],
         )
 
-    def solve(self, sizes: list[int], n_init: int, solver: str, max_iter: int, tol: float) -> dict[int, Solution]:
+    def solve(self, sizes: list[int], n_init: int, solver: str, max_iter: int, tol: float) -> dict[int, MixtureFit]:
         if max(sizes) > self.counts.n_counted:
             raise DataError(
                 f"{max(sizes)} clusters are more than the {self.counts.n_counted} individuals.", "Ask for fewer."
@@ -148,12 +141,11 @@ class MixtureSearch:
         span = 8 if self.sojourn == "exponential" else 4
         slots = {size: max(other for other in sizes if (other - 1) // span == (size - 1) // span) for size in sizes}
         order = sorted(sizes, key=lambda size: (slots[size] - size, -size))
-        # Processes must exchange their sums in one order, and so must devices.
-        side_by_side = self.data.resident and len(self.runner.devices) == 1
+        # Processes must exchange their sums in one order. Even one thread leaves this one free for Ctrl-C.
+        workers = self.runner.workers if self.data.rows.can_loop else 1
         with self.runner.progress("Clustering", None, " iterations") as bar:
             tasks = [
                 partial(self._solve, size, slots[size], n_init, solver, max_iter, tol, bar.update) for size in order
             ]
-            with self.runner.scope():
-                solutions = list(self.runner.map(tasks)) if side_by_side else [task() for task in tasks]
+            solutions = list(self.runner.map(tasks, workers))
         return dict(sorted(zip(order, solutions, strict=True)))

@@ -1,17 +1,17 @@
 """Maximises a mixture's likelihood from a start, by EM or by L-BFGS."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfda_jax.kernels.common import cast
-from cfda_jax.kernels.mixture import Expectations, MixtureParameters, Statistics, expect
-from cfda_jax.kernels.mixture_steps import maximise
-from cfda_jax.markov.mixture.anderson import (
+from cfda_jax.engine.rows import Total
+from cfda_jax.imports import IMPORTING
+from cfda_jax.kernels.markov.em import (
     AndersonState,
     ParameterSpace,
     Point,
@@ -19,22 +19,22 @@ from cfda_jax.markov.mixture.anderson import (
     bounds_of,
     gradient_and_counts,
     initial_state,
+    maximise,
     parameters_at,
     point_of,
     split_point,
 )
-from cfda_jax.markov.mixture.likelihood import Likelihood, Total
+from cfda_jax.kernels.markov.mixture import Expectations, MixtureParameters, e_step
+from cfda_jax.markov.mixture.likelihood import Likelihood
 
 # The starts take so many iterations side by side, and the best goes on.
 START_ITERATIONS = 40
-# A compiled loop cannot be interrupted, so it returns to Python after so many iterations.
-ITERATIONS_PER_CALL = 100
 # Each cluster takes this many individuals' worth of the pooled chain along from the subsample to all the data,
 # since EM could hardly bring back a jump that the subsample happened to lack.
 POOLED_PSEUDO_COUNT = 0.1
 
 
-class Solution(NamedTuple):
+class MixtureFit(NamedTuple):
     parameters: MixtureParameters
     log_likelihood: float
     log_classification: float
@@ -50,21 +50,6 @@ class Position(NamedTuple):
     space: ParameterSpace
 
 
-class Segment(NamedTuple):
-    """A run of EM up to iteration `limit`."""
-
-    start: AndersonState
-    space: ParameterSpace
-    limit: int
-
-
-class Starts(NamedTuple):
-    """Each start is the pooled chain, moved by its own noise."""
-
-    noises: Float[np.ndarray, "start cluster coordinate"]
-    space: ParameterSpace
-
-
 class Derivatives(NamedTuple):
     log_likelihood: Float[Array, ""]
     log_classification: Float[Array, ""]
@@ -73,100 +58,98 @@ class Derivatives(NamedTuple):
     """The expected number of events behind each coordinate."""
 
 
-def expect_at(sojourn: str, tile: Statistics, position: Position) -> Expectations:
-    parameters, slopes = cast((parameters_at(*position, sojourn), split_point(*position)[1]), tile.weights.dtype)
-    return expect(parameters, tile, sojourn, slopes)
+def _model_at(position: Position, sojourn: str) -> tuple[MixtureParameters, Float[Array, "cluster slope"]]:
+    return parameters_at(*position, sojourn), split_point(*position)[1]
 
 
-def _expect_all(sojourn: str, total: Total, parameters: MixtureParameters, slopes: Array | None = None) -> Expectations:
-    return total(lambda tile: expect(cast(parameters, dtype := tile.weights.dtype), tile, sojourn, cast(slopes, dtype)))
+def expectations_at(data: Likelihood, position: Position) -> Expectations:
+    return data.rows.total(e_step(data.sojourn), _model_at(position, data.sojourn))
 
 
-def iterate_em(sojourn: str, total: Total, segment: Segment) -> AndersonState:
-    start, space, limit = segment
+@dataclass(frozen=True)
+class IterateEM:
+    sojourn: str
 
-    def iterate(state: AndersonState) -> AndersonState:
-        return advance(
-            state,
-            _expect_all(
-                sojourn, total, parameters_at(state.proposal, space, sojourn), split_point(state.proposal, space)[1]
-            ),
-            space,
-            sojourn,
-        )
+    def __call__(self, total: Total, start: AndersonState, space: ParameterSpace, n_steps: int) -> AndersonState:
+        def iterate(state: AndersonState) -> AndersonState:
+            found = total(e_step(self.sojourn), _model_at(Position(state.proposal, space), self.sojourn))
+            return advance(state, found, space, self.sojourn)
 
-    return jax.lax.while_loop(lambda state: ~state.converged & (state.n_iter < limit), iterate, start)
+        limit = start.n_iter + n_steps
+        return jax.lax.while_loop(lambda state: ~state.converged & (state.n_iter < limit), iterate, start)
 
 
-def short_runs(sojourn: str, total: Total, starts: Starts) -> Point:
-    """The best of the starts, after short runs side by side."""
-    noises, space = starts
+class ShortRun(NamedTuple):
+    state: AndersonState
+    smoothed: Point
+    """The best point so far, leaning on the pooled chain."""
 
-    def run(noise: Point) -> tuple[Float[Array, ""], Point]:
-        def iterate(carry: tuple[AndersonState, Point], _: None) -> tuple[tuple[AndersonState, Point], None]:
-            state, smoothed_point = carry
-            parameters = parameters_at(state.proposal, space, sojourn)
-            found = _expect_all(sojourn, total, parameters)
-            new = advance(state, found, space, sojourn)
-            smoothed = maximise(parameters, found, space.pooled, sojourn, POOLED_PSEUDO_COUNT)
-            if sojourn != "exponential":
+
+@dataclass(frozen=True)
+class IterateStarts:
+    """Side by side."""
+
+    sojourn: str
+
+    def __call__(self, total: Total, runs: ShortRun, space: ParameterSpace, n_steps: int) -> ShortRun:
+        def iterate(run: ShortRun) -> ShortRun:
+            parameters, slopes = _model_at(Position(run.state.proposal, space), self.sojourn)
+            found = total(e_step(self.sojourn), (parameters, slopes))
+            state = advance(run.state, found, space, self.sojourn)
+            smoothed = maximise(parameters, found, space.pooled, self.sojourn, POOLED_PSEUDO_COUNT)
+            if self.sojourn != "exponential":
                 smoothed = smoothed._replace(rates=parameters.rates, shapes=parameters.shapes)
-            return (
-                new,
-                jnp.where(new.log_likelihood == found.log_likelihood, point_of(smoothed), smoothed_point),
-            ), None
+            is_kept = state.log_likelihood == found.log_likelihood
+            return ShortRun(state, jnp.where(is_kept, point_of(smoothed), run.smoothed))
 
-        start = point_of(space.pooled) + noise
-        state, smoothed_point = jax.lax.scan(
-            iterate, (initial_state(start, START_ITERATIONS), start), length=START_ITERATIONS
-        )[0]
-        return state.log_likelihood, smoothed_point
-
-    log_likelihoods, points = jax.vmap(run)(jnp.asarray(noises))
-    return points[jnp.argmax(log_likelihoods)]
+        return jax.lax.fori_loop(0, n_steps, lambda _, runs: jax.vmap(iterate)(runs), runs)
 
 
-_advance = jax.jit(advance, static_argnames="sojourn")
+def best_start(
+    sample: Likelihood, space: ParameterSpace, noises: Float[np.ndarray, "start cluster coordinate"]
+) -> Point:
+    """Each start is the pooled chain, moved by its own noise."""
+    each = [ShortRun(initial_state(point, START_ITERATIONS), point) for point in point_of(space.pooled) + noises]
+    runs = jax.tree.map(lambda *fields: np.stack(fields), *each)
+    *_, runs = sample.rows.loop(IterateStarts(sample.sojourn), runs, space, START_ITERATIONS)
+    return runs.smoothed[np.argmax(runs.state.log_likelihood)]
+
+
+def compile_em(data: Likelihood, space: ParameterSpace, point: Any, max_iter: int) -> None:
+    next(data.rows.loop(IterateEM(data.sojourn), initial_state(point, max_iter), space, 0))
+
+
+def _em_states(data: Likelihood, space: ParameterSpace, state: AndersonState, max_iter: int) -> Iterator[AndersonState]:
+    if data.rows.can_loop:
+        yield from data.rows.loop(IterateEM(data.sojourn), state, space, max_iter)
+        return
+    for _ in range(max_iter):
+        found = expectations_at(data, Position(state.proposal, space))
+        state = data.runner.run(advance, state, found, space, sojourn=data.sojourn)
+        yield state
 
 
 def solve_by_em(
     data: Likelihood, space: ParameterSpace, start: Point, max_iter: int, progress: Callable[[int], object]
-) -> Solution:
-    state = initial_state(start, max_iter)
-    while not state.converged and (done := int(state.n_iter)) < max_iter:
-        if data.resident:
-            state = data.run(
-                iterate_em, (data.sojourn,), Segment(state, space, min(done + ITERATIONS_PER_CALL, max_iter))
-            )
-        else:
-            state = jax.device_get(
-                _advance(state, data.total(expect_at, Position(state.proposal, space)), space, data.sojourn)
-            )
+) -> MixtureFit:
+    done = 0
+    for state in _em_states(data, space, initial_state(start, max_iter), max_iter):
         progress(int(state.n_iter) - done)
-    parameters = parameters_at(state.point, space, data.sojourn)
+        done = int(state.n_iter)
+        if state.converged:
+            break
+    parameters, slopes = _model_at(Position(state.point, space), data.sojourn)
     log_likelihoods = float(state.log_likelihood), float(state.log_classification)
-    return Solution(
-        parameters,
-        *log_likelihoods,
-        np.asarray(state.trace)[: state.n_iter],
-        bool(state.converged),
-        state.counts,
-        split_point(state.point, space)[1],
-    )
-
-
-def _derivatives_at(sojourn: str, tile: Statistics, position: Position) -> Derivatives:
-    found = expect_at(sojourn, tile, position)
-    return Derivatives(
-        found.log_likelihood, found.log_classification, *gradient_and_counts(parameters_at(*position, sojourn), found)
-    )
+    trace = np.asarray(state.trace)[:done]
+    return MixtureFit(parameters, *log_likelihoods, trace, bool(state.converged), state.counts, slopes)
 
 
 def solve_by_gradient(
     data: Likelihood, space: ParameterSpace, start: Point, max_iter: int, progress: Callable[[int], object]
-) -> Solution:
+) -> MixtureFit:
     """L-BFGS directions from optax. The line search is done here, since a pass may have to read files."""
-    import optax
+    with IMPORTING:
+        import optax
 
     spare = (0, 0), (0, split_point(start, space)[1].shape[1])
     low, high = (
@@ -175,9 +158,10 @@ def solve_by_gradient(
     )
 
     def evaluate(point: Point) -> Derivatives:
-        log_likelihood, log_classification, gradient, counts = data.total(_derivatives_at, Position(point, space))
+        found = expectations_at(data, Position(point, space))
+        gradient, counts = jax.device_get(gradient_and_counts(parameters_at(point, space, data.sojourn), found))
         at_bound = ((point <= low) & (gradient < 0)) | ((point >= high) & (gradient > 0))
-        return Derivatives(log_likelihood, log_classification, gradient * ~at_bound, counts)
+        return Derivatives(found.log_likelihood, found.log_classification, gradient * ~at_bound, counts)
 
     point, trace, converged = jax.device_get(start), list[Array](), False
     log_likelihood, log_classification, gradient, counts = evaluate(point)
@@ -203,7 +187,7 @@ def solve_by_gradient(
         trace.append(log_likelihood)
         progress(1)
     parameters = parameters_at(point, space, data.sojourn)
-    return Solution(
+    return MixtureFit(
         parameters,
         float(log_likelihood),
         float(log_classification),

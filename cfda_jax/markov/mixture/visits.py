@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy.special import softmax
 
 from cfda_jax.arrays import next_power_of_two, ratio
+from cfda_jax.covariates.groups import needs_sandwich
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
@@ -17,18 +18,17 @@ from cfda_jax.engine.processes import gather, process_number
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import of_all_processes
 from cfda_jax.errors import warn
-from cfda_jax.estimator.groups import needs_sandwich
-from cfda_jax.kernels.mixture import MixtureParameters
-from cfda_jax.kernels.visit_mixture import MIXTURE_GROUP_SCORES, MIXTURE_SLOPE, Clusters, MixtureSlope
+from cfda_jax.kernels.markov.mixture import MixtureParameters
+from cfda_jax.kernels.markov.visit_mixture import MIXTURE_GROUP_SCORES, MIXTURE_SLOPE, Clusters, MixtureSlope
+from cfda_jax.markov.assumptions import Assumptions
+from cfda_jax.markov.bfgs import Maximum, Uncertainty, climb, differenced, maximum_of
 from cfda_jax.markov.chain.intervals import Reading
 from cfda_jax.markov.chain.jumps import Jumps
 from cfda_jax.markov.chain.problem import RateProblem, Structure
 from cfda_jax.markov.chain.rates import Rates, rate_errors
 from cfda_jax.markov.chain.undetermined import loose_rates
-from cfda_jax.markov.doubts import Doubts
 from cfda_jax.markov.mixture.membership import Membership, checked_membership
 from cfda_jax.markov.mixture.panels import Panels, clusters_of
-from cfda_jax.markov.newton import Maximum, Uncertainty, climb, differenced, maximum_of
 
 # The starts take so many steps on at most so many individuals. Their log rates scatter so far around the pooled ones.
 START_STEPS = 25
@@ -46,7 +46,7 @@ class VisitMixture(NamedTuple):
     errors: MixtureParameters
 
 
-class Solution(NamedTuple):
+class VisitFit(NamedTuple):
     maximum: Maximum
     log_likelihood: float
     log_classification: float
@@ -84,16 +84,16 @@ class VisitSearch:
         self._terms = terms or Terms.intercept()
         self._seed = seed
         subsample = Subsample(SUBSAMPLE, [seed, 2, process_number() or 0])
-        doubts = Doubts(self._terms.variables, takes_exact_times=False)
+        assumptions = Assumptions(self._terms.variables, takes_exact_times=False)
 
         def observe(records: Records) -> None:
-            doubts.observe(records)
+            assumptions.observe(records)
             subsample.observe(as_visits(records))
 
         self.problem = problem = RateProblem(runner, data, Reading(Terms.intercept(), True), structure, observe)
-        doubts.warn()
+        assumptions.warn()
         self.pooled = problem.solve()
-        sample = of_all_processes(subsample, problem.survey.states).kept
+        sample = of_all_processes(subsample, problem.overview.states).kept
         assert sample is not None
         # Each process holds the whole sample, and their sums are added.
         self._n_sampled = len(sample)
@@ -119,8 +119,8 @@ class VisitSearch:
             found.append(climb(slope_at, point, slope_at(point), np.diag(1 / rough), START_STEPS, START_TOLERANCE))
         return max(found, key=lambda own: own.slope.log_likelihood).point
 
-    def solve(self, size: int, n_init: int, max_iter: int, tol: float) -> Solution:
-        n_paths = self.problem.survey.n_counted
+    def solve(self, size: int, n_init: int, max_iter: int, tol: float) -> VisitFit:
+        n_paths = self.problem.overview.n_counted
         with serial_blas():
             start = self._best_start(size, n_init)
             rough = differenced(partial(self._few.slope_at, size), start) * n_paths / self._n_sampled
@@ -137,7 +137,7 @@ class VisitSearch:
         last = slope_at(found.point)
         scale = self.problem.unit * self.problem.scale
         sizes = last.sizes / last.sizes.sum()
-        return Solution(
+        return VisitFit(
             found,
             float(last.log_likelihood * scale),
             float(last.log_classification * scale),
@@ -154,7 +154,7 @@ class VisitSearch:
         scores = self._all.panels.passes(deal).total(MIXTURE_GROUP_SCORES, inputs)
         return Uncertainty(inverse @ scores.T @ scores @ inverse, flat)
 
-    def results(self, solution: Solution) -> tuple[MixtureParameters, VisitMixture, Membership | None]:
+    def results(self, solution: VisitFit) -> tuple[MixtureParameters, VisitMixture, Membership | None]:
         """With the largest cluster first."""
         size = len(solution.sizes)
         jumps = self.problem.jumps

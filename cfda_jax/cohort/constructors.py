@@ -1,0 +1,589 @@
+"""The ways to build a cohort from a table. `Trajectories` inherits them."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.aliases import Label, Table, Times
+from cfda_jax.data.columns import IS_BATCH, Columns, as_frame, names_of, roster, warn_of_single_records, with_ids
+from cfda_jax.data.layouts import curves, durations, events, indicators, outcomes, spells, transitions, wide
+from cfda_jax.data.layouts.milestones import Milestones, from_milestones
+from cfda_jax.data.records import Records
+from cfda_jax.errors import DataError
+
+
+class Constructors:
+    __slots__ = ("_records",)
+
+    def __init__(self, records: Records) -> None:
+        if not isinstance(records, Records):
+            raise DataError("Trajectories has no public constructor.", "Use Trajectories.from_events or cf.read.")
+        self._records = records
+
+    @classmethod
+    def _built(cls, records: Records, table: pd.DataFrame) -> Self:
+        if len(records.times) == len(records) and not table.attrs.get(IS_BATCH):
+            warn_of_single_records()
+        return cls(records)
+
+    @classmethod
+    def from_events(
+        cls,
+        table: Table,
+        id: Columns = "id",
+        time: Hashable = "time",
+        state: Hashable = "state",
+        weight: Hashable | None = None,
+        states: Iterable[Label] | None = None,
+        *,
+        group: Hashable | None = None,
+        unit: str | None = None,
+        origin: str | None = None,
+        covariates: Columns | None = None,
+        changing: Columns | None = None,
+        until: Any = None,
+        missing_id: str = "refuse",
+    ) -> Self:
+        """Build a cohort from a table with a row for each change of state.
+
+        The rows may be in any order. An individual's last row closes the path.
+
+        Parameters
+        ----------
+        table : DataFrame, Polars or Arrow table, or dict
+            The data.
+        id : label or list of labels
+            The column, or columns, that name an individual.
+        time : label
+            The column that holds the times.
+        state : label
+            The column that holds the states.
+        weight : label or None
+            A column of case weights.
+        states : list or None
+            All states, in order. By default they follow a categorical column's order, or else are sorted.
+        group : label or None
+            A column that is constant within an individual. It is kept as `groups`.
+        unit : str or None
+            The unit in which dates and durations are counted, such as "seconds" or "days".
+        origin : {"start", "calendar"} or None
+            Whether times count from each individual's first record, or dates from 1970.
+        covariates : list of labels
+            Columns that are constant within an individual. They are kept as `covariates`.
+        changing : list of labels
+            Covariates whose value on a row holds until the individual's next row, for a `MarkovChain`.
+        until : date, number, "last" or None
+            When a log was exported, or "last" for its latest time. Each path stays in its last state until then, and
+            later records are left out.
+        missing_id : {"refuse", "drop"}
+            Whether rows without an id are refused, or left out with a warning.
+
+        Returns
+        -------
+        Trajectories
+            The cohort.
+        """
+        table, notes = with_ids(as_frame(table), id, missing_id)
+        people = roster(table, id, weight, group, covariates, changing)
+        records = events.from_events(table, people, time, state, states, unit, origin, until)
+        return cls._built(records.noted(*notes), table)
+
+    @classmethod
+    def from_spells(
+        cls,
+        table: Table,
+        id: Columns = "id",
+        start: Hashable = "start",
+        end: Hashable = "end",
+        state: Hashable = "state",
+        weight: Hashable | None = None,
+        states: Iterable[Label] | None = None,
+        *,
+        window: tuple[float, float] | None = None,
+        group: Hashable | None = None,
+        unit: str | None = None,
+        origin: str | None = None,
+        covariates: Columns | None = None,
+        inclusive: bool | None = None,
+        changing: Columns | None = None,
+        until: Any = None,
+        missing_id: str = "refuse",
+    ) -> Self:
+        """Build a cohort from a table with a row for each stay in a state.
+
+        Spells may leave gaps and may overlap.
+
+        Parameters
+        ----------
+        table : DataFrame, Polars or Arrow table, or dict
+            The data.
+        id : label or list of labels
+            The column, or columns, that name an individual.
+        start : label
+            The column that holds the start of each spell.
+        end : label
+            The column that holds the end of each spell.
+        state : label
+            The column that holds the states.
+        weight : label or None
+            A column of case weights.
+        states : list or None
+            All states, in order. By default they follow a categorical column's order, or else are sorted.
+        window : (float, float) or None
+            The time over which everyone was observed. A row that holds only an id is then someone who never entered a
+            state, and a spell without an end is still going on. By default a path runs from its first spell to its
+            last.
+        group : label or None
+            A column that is constant within an individual. It is kept as `groups`.
+        unit : str or None
+            The unit in which dates and durations are counted, such as "seconds" or "days".
+        origin : {"start", "calendar"} or None
+            Whether times count from each individual's first record, or dates from 1970.
+        covariates : list of labels
+            Columns that are constant within an individual. They are kept as `covariates`.
+        inclusive : bool or None
+            Whether a spell includes the whole number or the date that it ends at. None is False, with a warning where
+            the spells look inclusive.
+        changing : list of labels
+            Covariates whose value on a row holds until the individual's next row, for a `MarkovChain`.
+        until : date, number, "last" or None
+            When a log was exported, or "last" for its latest time. Everyone is observed until then, a spell without an
+            end goes on until then, and what came later is left out.
+        missing_id : {"refuse", "drop"}
+            Whether rows without an id are refused, or left out with a warning.
+
+        Returns
+        -------
+        Trajectories
+            The cohort.
+
+        Examples
+        --------
+        >>> import cfda_jax as cf
+        >>> cf.Trajectories.from_spells({"id": [1, 1], "start": [0, 3], "end": [2, 5], "state": ["a", "b"]}).durations
+        array([5.])
+        """
+        table, notes = with_ids(as_frame(table), id, missing_id)
+        people = roster(table, id, weight, group, covariates, changing)
+        records = spells.from_spells(table, people, start, end, state, states, window, unit, origin, inclusive, until)
+        return cls._built(records.noted(*notes), table)
+
+    @classmethod
+    def from_durations(
+        cls,
+        table: Table,
+        id: Columns = "id",
+        duration: Hashable = "duration",
+        state: Hashable = "state",
+        weight: Hashable | None = None,
+        states: Iterable[Label] | None = None,
+        *,
+        group: Hashable | None = None,
+        unit: str | None = None,
+        covariates: Columns | None = None,
+    ) -> Self:
+        """Build a cohort from a table with a row for each sojourn, in order, from time 0.
+
+        A last row without a duration closes the path in its state.
+
+        Parameters
+        ----------
+        table : DataFrame, Polars or Arrow table, or dict
+            The data.
+        id : label or list of labels
+            The column, or columns, that name an individual.
+        duration : label
+            The column that holds the length of each sojourn.
+        state : label
+            The column that holds the states.
+        weight : label or None
+            A column of case weights.
+        states : list or None
+            All states, in order. By default they follow a categorical column's order, or else are sorted.
+        group : label or None
+            A column that is constant within an individual. It is kept as `groups`.
+        unit : str or None
+            The unit in which dates and durations are counted, such as "seconds" or "days".
+        covariates : list of labels
+            Columns that are constant within an individual. They are kept as `covariates`.
+
+        Returns
+        -------
+        Trajectories
+            The cohort.
+        """
+        table = as_frame(table)
+        return cls._built(
+            durations.from_durations(
+                table, roster(table, id, weight, group, covariates), duration, state, states, unit
+            ),
+            table,
+        )
+
+    @classmethod
+    def from_wide(
+        cls,
+        table: Table,
+        id: Columns | None = None,
+        columns: Sequence[Hashable] | None = None,
+        times: Times | None = None,
+        weight: Hashable | None = None,
+        states: Iterable[Label] | None = None,
+        *,
+        group: Hashable | None = None,
+        covariates: Columns | None = None,
+        inclusive: bool | None = None,
+    ) -> Self:
+        """Build a cohort from a table with a row per individual and a column per time.
+
+        The last column closes the path. Missing cells at either end shorten a path, and those inside it are a gap.
+
+        Parameters
+        ----------
+        table : DataFrame, Polars or Arrow table, or dict
+            The data.
+        id : label, list of labels or None
+            The columns that name an individual. By default it is the column "id", or else the index.
+        columns : list of labels or None
+            The columns that stand for times. By default they are found from their names.
+        times : array-like or None
+            The times of these columns. By default they are read from the names.
+        weight : label or None
+            A column of case weights.
+        states : list or None
+            All states, in order. By default they follow a categorical column's order, or else are sorted.
+        group : label or None
+            A column that is constant within an individual. It is kept as `groups`.
+        covariates : list of labels
+            Columns that are constant within an individual. They are kept as `covariates`.
+        inclusive : bool or None
+            Whether a path's last cell stands for a period too, as long as the one before it.
+
+        Returns
+        -------
+        Trajectories
+            The cohort.
+
+        Examples
+        --------
+        >>> import cfda_jax as cf
+        >>> cf.Trajectories.from_wide({"t0": ["a", "a"], "t1": ["a", "b"], "t2": ["b", "b"]}).ends
+        array([2., 2.])
+        """
+        table = as_frame(table)
+        id = "id" if id is None and "id" in table.columns else id
+        used = [*names_of(id), weight, group, *names_of(covariates)]
+        return cls._built(
+            wide.from_wide(
+                table, roster(table, id, weight, group, covariates), used, columns, times, states, inclusive
+            ),
+            table,
+        )
+
+    @classmethod
+    def from_indicators(
+        cls,
+        table: Table,
+        id: Columns = "id",
+        state: Hashable = "state",
+        columns: Sequence[Hashable] | None = None,
+        times: Times | None = None,
+        weight: Hashable | None = None,
+        states: Iterable[Label] | None = None,
+        *,
+        group: Hashable | None = None,
+        covariates: Columns | None = None,
+        inclusive: bool | None = None,
+    ) -> Self:
+        """Build a cohort from a table with a 0/1 row per individual and state, and a column per time.
+
+        The last column closes the path. Someone whose cells are all 0 stays in the cohort. Someone whose cells are all
+        missing is left out, with a warning.
+
+        Parameters
+        ----------
+        table : DataFrame, Polars or Arrow table, or dict
+            The data.
+        id : label or list of labels
+            The column, or columns, that name an individual.
+        state : label
+            The column that holds the states.
+        columns : list of labels or None
+            The columns that stand for times. By default they are found from their names.
+        times : array-like or None
+            The times of these columns. By default they are read from the names.
+        weight : label or None
+            A column of case weights.
+        states : list or None
+            All states, in order. By default they follow a categorical column's order, or else are sorted.
+        group : label or None
+            A column that is constant within an individual. It is kept as `groups`.
+        covariates : list of labels
+            Columns that are constant within an individual. They are kept as `covariates`.
+        inclusive : bool or None
+            Whether a path's last cell stands for a period too, as long as the one before it.
+
+        Returns
+        -------
+        Trajectories
+            The cohort.
+        """
+        table = as_frame(table)
+        used = [*names_of(id), state, weight, group, *names_of(covariates)]
+        return cls._built(
+            indicators.from_indicators(
+                table, roster(table, id, weight, group, covariates), used, state, columns, times, states, inclusive
+            ),
+            table,
+        )
+
+    @classmethod
+    def from_curves(cls, values: Any, times: Times, bins: Any, labels: Sequence[Label] | None = None) -> Self:
+        """Build a cohort by binning real-valued curves, as `pandas.cut` does.
+
+        Parameters
+        ----------
+        values : array-like of shape (individual, time)
+            The curves. A frame's index gives the ids.
+        times : array-like
+            The time of each column.
+        bins : array-like
+            The edges of the bins, which are closed on the right.
+        labels : list or None
+            The state that each bin stands for.
+
+        Returns
+        -------
+        Trajectories
+            The cohort.
+        """
+        table = as_frame(np.array(values) if isinstance(values, list | tuple) else values)
+        return cls._built(
+            curves.from_curves(
+                table, roster(table, None), None if times is None else table.columns, times, bins, labels
+            ),
+            table,
+        )
+
+    @classmethod
+    def from_milestones(
+        cls,
+        table: Table,
+        milestones: Milestones,
+        initial: Label,
+        id: Columns | None = None,
+        weight: Label = None,
+        states: Iterable[Label] | None = None,
+        *,
+        start: Label = None,
+        end: Label = None,
+        group: Label = None,
+        unit: str | None = None,
+        origin: str | None = None,
+        covariates: Columns | None = None,
+    ) -> Self:
+        """Build a cohort from a table with a row per individual, and a time and a status for each state.
+
+        A path ends at the latest of its times. Milestones at the same time are passed in the order given.
+
+        Parameters
+        ----------
+        table : DataFrame, Polars or Arrow table, or dict
+            The data.
+        milestones : mapping
+            By state, the columns of its time and its 0/1 status. A time alone will do where a missing time means "not
+            reached".
+        initial : label
+            The state in which all paths start.
+        id : label, list of labels or None
+            The columns that name an individual. By default it is the column "id", or else the index.
+        weight : label or None
+            A column of case weights.
+        states : list or None
+            All states, in order. By default they follow a categorical column's order, or else are sorted.
+        start : label or None
+            A column with the start of each path, which is otherwise 0. Dates need it.
+        end : label or None
+            A column with the end of each follow-up.
+        group : label or None
+            A column that is constant within an individual. It is kept as `groups`.
+        unit : str or None
+            The unit in which dates and durations are counted, such as "seconds" or "days".
+        origin : {"start", "calendar"} or None
+            Whether times count from each individual's first record, or dates from 1970.
+        covariates : list of labels
+            Columns that are constant within an individual. They are kept as `covariates`.
+
+        Returns
+        -------
+        Trajectories
+            The cohort.
+
+        Examples
+        --------
+        >>> import cfda_jax as cf
+        >>> table = {"futime": [5, 8], "death": [1, 0]}
+        >>> cf.Trajectories.from_milestones(table, {"dead": ("futime", "death")}, initial="alive").ends
+        array([5., 8.])
+        """
+        table = as_frame(table)
+        people = roster(table, "id" if id is None and "id" in table.columns else id, weight, group, covariates)
+        return cls._built(from_milestones(table, people, milestones, initial, start, end, states, unit, origin), table)
+
+    @classmethod
+    def from_transitions(
+        cls,
+        table: Table,
+        id: Columns = "id",
+        start: Label = "start",
+        end: Label = "end",
+        state: Label = "from",
+        to: Label = "to",
+        status: Label = None,
+        initial: Label = None,
+        weight: Label = None,
+        states: Iterable[Label] | None = None,
+        *,
+        group: Label = None,
+        unit: str | None = None,
+        origin: str | None = None,
+        covariates: Columns | None = None,
+        censored: Any = (),
+        changing: Columns | None = None,
+    ) -> Self:
+        """Build a cohort from the rows of R's mstate or survival: a time at risk, and the jump that may end it.
+
+        Rows that list the possible jumps out of one stay count as one.
+
+        Parameters
+        ----------
+        table : DataFrame, Polars or Arrow table, or dict
+            The data.
+        id : label or list of labels
+            The column, or columns, that name an individual.
+        start : label
+            The column that holds the start of each row.
+        end : label
+            The column that holds the end of each row.
+        state : label or None
+            The column that holds the state during each row. Without it, `initial` starts each path.
+        to : label
+            The column that holds the state that a row leads to. Without `status`, a missing cell, "censor", or a 0 that
+            is no state means no jump. With `status` it may be the one state that all events lead to.
+        status : label or None
+            A 0/1 column that says whether the jump happened.
+        initial : label or None
+            The state in which all paths start, if there is no `state` column.
+        weight : label or None
+            A column of case weights.
+        states : list or None
+            All states, in order. By default they follow a categorical column's order, or else are sorted.
+        group : label or None
+            A column that is constant within an individual. It is kept as `groups`.
+        unit : str or None
+            The unit in which dates and durations are counted, such as "seconds" or "days".
+        origin : {"start", "calendar"} or None
+            Whether times count from each individual's first record, or dates from 1970.
+        covariates : list of labels
+            Columns that are constant within an individual. They are kept as `covariates`.
+        censored : label or list of labels
+            More labels in the column `to` that mean no jump.
+        changing : list of labels
+            Covariates whose value on a row holds until the individual's next row, for a `MarkovChain`.
+
+        Returns
+        -------
+        Trajectories
+            The cohort.
+
+        Examples
+        --------
+        >>> import cfda_jax as cf
+        >>> table = {"id": [1, 1], "start": [0, 2], "end": [2, 7], "event": ["ill", "dead"]}
+        >>> cf.Trajectories.from_transitions(table, to="event", initial="well").states
+        ('well', 'dead', 'ill')
+        """
+        table = as_frame(table)
+        people = roster(table, id, weight, group, covariates, changing)
+        return cls._built(
+            transitions.from_transitions(
+                table, people, start, end, state, to, status, initial, states, unit, origin, censored
+            ),
+            table,
+        )
+
+    @classmethod
+    def from_outcomes(
+        cls,
+        table: Table,
+        time: Label = "time",
+        state: Label = "state",
+        id: Columns | None = None,
+        status: Label = None,
+        censored: Any = (),
+        initial: Label = None,
+        weight: Label = None,
+        states: Iterable[Label] | None = None,
+        *,
+        start: Label = None,
+        group: Label = None,
+        unit: str | None = None,
+        origin: str | None = None,
+        covariates: Columns | None = None,
+    ) -> Self:
+        """Build a cohort from a table in which a row says what happened at its time.
+
+        There may be one row for each individual, with a time and a cause, or one for each event or kind of event. A
+        row that did not happen only says that the path lasts until then.
+
+        Parameters
+        ----------
+        table : DataFrame, Polars or Arrow table, or dict
+            The data.
+        time : label
+            The column that holds the times.
+        state : label or None
+            The column that holds the state that is entered. With None, the state is named as the `status` column is.
+        id : label, list of labels or None
+            The columns that name an individual. By default it is the column "id", or else the index.
+        status : label or None
+            A 0/1 column that says whether the row's outcome happened.
+        censored : label or list of labels
+            The labels in the column `state` which mean that nothing happened. "" stands for an empty cell.
+        initial : label
+            The state in which all paths start.
+        weight : label or None
+            A column of case weights.
+        states : list or None
+            All states, in order. By default `initial` is first, and the others follow a categorical column's order, or
+            else are sorted.
+        start : label or None
+            A column with the start of each path, which is otherwise 0. Dates need it.
+        group : label or None
+            A column that is constant within an individual. It is kept as `groups`.
+        unit : str or None
+            The unit in which dates and durations are counted, such as "seconds" or "days".
+        origin : {"start", "calendar"} or None
+            Whether times count from each individual's first record, or dates from 1970.
+        covariates : list of labels
+            Columns that are constant within an individual. They are kept as `covariates`.
+
+        Returns
+        -------
+        Trajectories
+            The cohort.
+
+        Examples
+        --------
+        >>> import cfda_jax as cf
+        >>> table = {"time": [5, 8, 2], "cause": ["relapse", "none", "death"]}
+        >>> cf.Trajectories.from_outcomes(table, state="cause", censored="none", initial="well").states
+        ('well', 'death', 'relapse')
+        """
+        table = as_frame(table)
+        people = roster(table, "id" if id is None and "id" in table.columns else id, weight, group, covariates)
+        state = None if state == "state" and state not in table.columns and status is not None else state
+        codes, labels = outcomes.outcome_states(table, state, status, censored, initial, states)
+        return cls._built(outcomes.from_outcomes(table, people, time, start, codes, labels, unit, origin), table)

@@ -1,0 +1,526 @@
+"""The cohort that users hold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.aliases import Label, RandomState, States, Table, Times
+from cfda_jax.cohort.constructors import Constructors
+from cfda_jax.data import censoring, edit, export
+from cfda_jax.data.batches import batches
+from cfda_jax.data.calendar import with_calendar
+from cfda_jax.data.changes import Changes, by_id_and_time
+from cfda_jax.data.channels import combine
+from cfda_jax.data.columns import as_frame
+from cfda_jax.data.covariates import with_covariates, with_design
+from cfda_jax.data.padded import Padded
+from cfda_jax.data.records import Records
+from cfda_jax.data.selection import positions_of, positions_of_ids, warn_of_split_paths
+from cfda_jax.errors import DataError, listing, warn
+from cfda_jax.imports import IMPORTING
+
+if TYPE_CHECKING:
+    from cfda_jax.data.packed import Packed
+    from cfda_jax.engine.compute import Compute
+
+
+class Trajectories(Constructors):
+    """A cohort of individuals who move between states over time.
+
+    Build one with `cf.read` or with a `from_*` constructor. Individuals keep the order in which they first appear. A
+    cohort is immutable, so every edit returns a new one.
+
+    Attributes
+    ----------
+    ids : Index
+        The id of each individual.
+    states : tuple
+        The labels of the states, in order.
+    weights : ndarray of shape (individual,)
+        The case weights, which are 1 unless a weight column was named.
+    starts, ends, durations : ndarray of shape (individual,)
+        When each path starts and ends, and how long it lasts.
+    notes : tuple of str
+        How the data were understood, and what has been done to them since.
+    observed : ndarray of shape (individual,)
+        The share of the window in which each state is known.
+    covariates : DataFrame
+        What is known of each individual, indexed by id.
+    began : Series or None
+        The date on which each path began, indexed by id.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> table = {"id": [1, 1, 2, 2], "time": [0, 3, 0, 5], "state": ["ill", "well", "ill", "ill"]}
+    >>> cf.Trajectories.from_events(table).cut(4)
+    Trajectories(2 paths, 5 records, times 0 to 4, states 'ill', 'well')
+    """
+
+    __slots__ = ()
+
+    @classmethod
+    def combine(cls, channels: Mapping[Label, Trajectories]) -> Trajectories:
+        """Join several channels of the same individuals, such as job and family, into one cohort.
+
+        Parameters
+        ----------
+        channels : mapping of names to Trajectories
+            The channels. Their individuals are matched by id.
+
+        Returns
+        -------
+        Trajectories
+            A cohort whose states are named `"channel:state"`, and overlap.
+        """
+        if not isinstance(channels, Mapping):
+            raise DataError("The channels have no names.", 'Give a dict such as {"job": jobs, "family": families}.')
+        return cls(combine({name: records_of(paths) for name, paths in channels.items()}))
+
+    @property
+    def ids(self) -> pd.Index:
+        return self._records.ids
+
+    @property
+    def states(self) -> States:
+        """The labels, in order. A selection keeps them all, so that subsets stay comparable."""
+        return self._records.states
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self._records.weights
+
+    @property
+    def groups(self) -> pd.Series | None:
+        """Each individual's value in the `group` column, if one was named."""
+        groups = self._records.groups
+        return None if groups is None else pd.Series(groups, self.ids, name="group", copy=True)
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """A row per individual, indexed by id. It has no columns unless some were named or added."""
+        frame = self._records.covariates
+        return pd.DataFrame(index=self.ids) if frame is None else frame.set_axis(self.ids)
+
+    @property
+    def changing(self) -> pd.DataFrame:
+        """The covariates that change, with a row for each id and time from which they hold. It may have no columns."""
+        changes = self._records.changing or Changes(np.zeros(0, int), np.zeros(0), pd.DataFrame())
+        return changes.table.set_axis(by_id_and_time(self.ids[changes.owners], changes.times))
+
+    @property
+    def began(self) -> pd.Series | None:
+        """The date of each path's first record, on the clock as it was written. None if the times were no dates."""
+        dates = self._records.began
+        return None if dates is None else pd.Series(dates, self.ids, name="began", copy=True)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the data were understood, and what has been done to them since."""
+        return self._records.notes
+
+    @property
+    def starts(self) -> np.ndarray:
+        return self._records.spans[0]
+
+    @property
+    def ends(self) -> np.ndarray:
+        return self._records.spans[1]
+
+    @property
+    def durations(self) -> np.ndarray:
+        return self.ends - self.starts
+
+    @property
+    def observed(self) -> np.ndarray:
+        """For each individual, the share of the window in which the state is known."""
+        return censoring.observed(self._records)
+
+    @property
+    def shape(self) -> tuple[int]:
+        """`(len(paths),)`, which makes scikit-learn split a cohort as it does an array."""
+        return (len(self),)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __getitem__(self, key: Any) -> Trajectories:
+        """The individuals at these positions, in this slice or under this mask."""
+        return Trajectories(self._records.take(positions_of(key, self.ids)))
+
+    def __repr__(self) -> str:
+        span = f"times {self.starts.min():g} to {self.ends.max():g}, " if len(self) else ""
+        span += f"{self.observed.mean():.0%} observed, " if len(self) and self._records.censoring else ""
+        counts = f"{len(self):,} paths, {len(self._records.times):,} records"
+        return f"Trajectories({counts}, {span}states {listing(self.states, 8)})"
+
+    def select(self, ids: Any) -> Trajectories:
+        """Choose individuals by id.
+
+        Parameters
+        ----------
+        ids : label or list of labels
+            The ids.
+
+        Returns
+        -------
+        Trajectories
+            These individuals, in the order given.
+        """
+        return self[positions_of_ids(self.ids, ids)]
+
+    def with_covariates(self, frame: Table | pd.Series) -> Trajectories:
+        """Add covariates, or replace those of the same names.
+
+        Parameters
+        ----------
+        frame : DataFrame, Series or dict
+            A row per individual, matched by id in its index or in the id column. With neither it goes by position.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
+        return Trajectories(with_covariates(self._records, frame))
+
+    def with_calendar(self) -> Trajectories:
+        """Add the covariates `weekday`, `hour`, `month` and `year` of the date on which each path began.
+
+        They follow the clock as it was written, whatever its zone. The weekday and the month are factors.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
+        return Trajectories(with_calendar(self._records))
+
+    def with_design(self, weights: str = "sampling", unit: Label = None) -> Trajectories:
+        """Say what the weights mean, and which paths are not independent.
+
+        Every error, band, test and BIC allows for this.
+
+        Parameters
+        ----------
+        weights : {"sampling", "frequency"}
+            A frequency weight stands for so many individuals. The scale of sampling weights changes no result.
+        unit : label or None
+            The covariate, or the part of the id, that names the subject or household to which a path belongs.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
+        records = with_design(self._records, weights, unit)
+        return Trajectories(
+            records.noted(
+                f"Weights are {weights} weights" + ("." if unit is None else f", and paths of one {unit} go together.")
+            )
+        )
+
+    def censor(
+        self,
+        end: float,
+        start: float | None = None,
+        absorbing: Any = (),
+        gaps: str = "unobserved",
+        depends_on: Any = (),
+    ) -> Trajectories:
+        """Give all paths one window, in which what was not observed is unknown.
+
+        Nobody is dropped and no state is invented. Time before a path's first record, after its last and in its gaps is
+        unknown, and the models allow for that.
+
+        Parameters
+        ----------
+        end : float
+            The end of the window.
+        start : float or None
+            The start of the window. By default it is the earliest start.
+        absorbing : label or list of labels
+            States such as death, in which a path is known to stay.
+        gaps : {"unobserved", "empty"}
+            Whether a gap inside a path is unknown time, or observed time in no state.
+        depends_on : label or list of labels
+            Covariates on which being observed may depend, as when later births are followed for less long. Where it
+            does, the models estimate within strata of them. Their `loss_strata_` names these.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+
+        Examples
+        --------
+        >>> import cfda_jax as cf
+        >>> table = {"id": [1, 1, 2, 2], "time": [0, 3, 0, 1], "state": ["ill", "ill", "ill", "dead"]}
+        >>> cf.Trajectories.from_events(table).censor(4, absorbing=["dead"]).observed
+        array([0.75, 1.  ])
+        """
+        return Trajectories(censoring.censor(self._records, end, start, absorbing, gaps, depends_on))
+
+    def cut(
+        self, end: float, start: float | None = None, prolong: Any = edit.PROLONG_ALL, fill: Label = "Not observed"
+    ) -> Trajectories:
+        """Make every path end at one time and, if asked, start at one time.
+
+        Parameters
+        ----------
+        end : float
+            The common end.
+        start : float or None
+            The common start.
+        prolong : "all", list of labels or None
+            The states in which a path that ends early goes on. Unless this is given, prolonging a state that others
+            leave draws a warning: `censor` is right where follow-up ended. Unknown time stays unknown.
+        fill : label or None
+            The state of other paths after their end, and of all before a late start. None leaves a gap.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
+        if self._records.censoring:
+            return Trajectories(censoring.cut_censored(self._records, end, start, prolong))
+        return Trajectories(edit.cut(self._records, end, start, prolong, fill))
+
+    def normalize_time(self) -> Trajectories:
+        """Stretch each path to run from 0 to 1.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
+        return Trajectories(edit.normalize_time(self._records))
+
+    def warp_time(self, f: Callable[[np.ndarray], Any]) -> Trajectories:
+        """Put all times on another scale.
+
+        Parameters
+        ----------
+        f : callable
+            An increasing function of arrays, such as `np.log1p`, after which plots have ticks in the old unit.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
+        return Trajectories(edit.warp_time(self._records, f))
+
+    def merge_repeats(self, drop_instants: bool = False) -> Trajectories:
+        """Drop the records that repeat the current state, except the one that closes a path.
+
+        Parameters
+        ----------
+        drop_instants : bool
+            Whether to keep only the last state at each time, so that no state lasts no time.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
+        return Trajectories(edit.merge_repeats(self._records, drop_instants))
+
+    def recode(self, mapping: Mapping[Label, Label]) -> Trajectories:
+        """Rename or merge states.
+
+        Parameters
+        ----------
+        mapping : mapping
+            New labels by old label. States outside it stay, and one that is mapped to None becomes a gap.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
+        return Trajectories(edit.recode(self._records, mapping))
+
+    def pool_rare(self, min_share: float = 0.01, label: Label = "other") -> Trajectories:
+        """Join the states that few individuals ever visit.
+
+        Parameters
+        ----------
+        min_share : float
+            A state is kept if at least this share of the individuals, by weight, visits it.
+        label : label
+            The state that the others become. It comes last.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort. Its `notes` name the states that were joined.
+        """
+        return Trajectories(edit.pool_rare(records_of(self), min_share, label))
+
+    def fill_gaps(self, state: Any = "No state") -> Trajectories:
+        """Put individuals in a state wherever they are in none.
+
+        Parameters
+        ----------
+        state : label
+            The state of the gaps.
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
+        return Trajectories(edit.fill_gaps(self._records, state))
+
+    def to_events(self) -> pd.DataFrame:
+        """Export a table with a row for each change of state.
+
+        Returns
+        -------
+        DataFrame
+            The columns id, time, state and, for a weighted cohort, weight. The state is missing where a gap starts.
+        """
+        return export.to_events(self._records)
+
+    def to_spells(self) -> pd.DataFrame:
+        """Export a table with a row for each stay in a state.
+
+        Returns
+        -------
+        DataFrame
+            The columns id, start, end, state and, for a weighted cohort, weight.
+        """
+        return export.to_spells(self._records)
+
+    def to_wide(self, times: Times) -> pd.DataFrame:
+        """Export the state of each individual at some times.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        DataFrame
+            A row per individual and a column per time. Cells outside a path and in its gaps are missing.
+        """
+        return export.to_wide(self._records, times)
+
+    def pad(self) -> Padded:
+        """Export the tensors that `cf.kernels` take.
+
+        Returns
+        -------
+        Padded
+            A row per individual, as wide as the longest path.
+        """
+        return export.pad(self._records)
+
+    def batches(self, size: int, random_state: RandomState = None) -> Iterator[tuple[np.ndarray, Padded]]:
+        """Deal the cohort into random batches of a few fixed shapes, so that a training loop compiles only a few times.
+
+        Parameters
+        ----------
+        size : int
+            The number of rows in each batch.
+        random_state : int, Generator or None
+            The seed of the order. Give one Generator to all epochs, so that each gets a new order.
+
+        Returns
+        -------
+        iterator of (ndarray, Padded)
+            One epoch. The array has each row's place in the cohort. The last batch is filled with rows whose place is
+            -1 and whose weight is 0.
+
+        Examples
+        --------
+        >>> import cfda_jax as cf
+        >>> paths = cf.simulate.birth_death(200, random_state=0)
+        >>> [padded.weights.sum().item() for rows, padded in paths.batches(128, random_state=0)]
+        [128.0, 72.0]
+        """
+        return batches(records_of(self), size, random_state)
+
+    def pack(self, compute: Compute | None = None) -> Packed:
+        """Export the cohort as a pytree for `cf.kernels`, in which one long path pads nobody else.
+
+        It may hold unknown time, for which the kernels give the results of the estimators.
+
+        Parameters
+        ----------
+        compute : Compute or None
+            The precision, and the device, of which the first is taken. As after `pad`, float64 tensors stay on the
+            host, and are rounded by each kernel, unless JAX's float64 has been turned on.
+
+        Returns
+        -------
+        Packed
+            The paths in a few buckets of similar length.
+        """
+        with IMPORTING:
+            from cfda_jax.engine.runner import Runner
+            from cfda_jax.follow_up.packing import pack_cohort
+
+        return pack_cohort(Runner(compute), records_of(self))
+
+    def to_device(self, compute: Compute | None = None) -> Trajectories:
+        """Pack the cohort once and keep it on the devices, so that models need not pack and send it for each call.
+
+        A model that computes on other devices moves it there. An edit, a selection or a pickle gives a plain cohort.
+
+        Parameters
+        ----------
+        compute : Compute or None
+            The devices. Several share the paths among them.
+
+        Returns
+        -------
+        Trajectories
+            The same cohort, with its tensors on the devices.
+
+        Examples
+        --------
+        >>> import cfda_jax as cf
+        >>> paths = cf.simulate.birth_death(200, random_state=0).to_device()
+        >>> cf.OptimalEncoding(cf.BSpline(5), 2).fit_transform(paths).shape
+        (200, 2)
+        """
+        with IMPORTING:
+            from cfda_jax.engine import resident, runner
+
+        return Trajectories(resident.to_device(runner.Runner(compute), records_of(self)))
+
+
+Cohort: TypeAlias = Trajectories | Table
+"""Paths, or an events table with the columns id, time and state."""
+Cohorts: TypeAlias = Cohort | Iterable[Cohort]
+"""One cohort, or a stream of them."""
+
+
+def is_table(data: object) -> bool:
+    return isinstance(data, pd.DataFrame | dict) or hasattr(data, "to_pandas")
+
+
+def records_of(paths: Cohort) -> Records:
+    """The records of a non-empty cohort or of an events table."""
+    if is_table(paths):
+        table = as_frame(paths)
+        if "weight" in table.columns:
+            warn("Column 'weight' is ignored. For case weights, give Trajectories.from_events(table, weight='weight').")
+        warn_of_split_paths(table)
+        paths = Trajectories.from_events(table)
+    if not isinstance(paths, Trajectories):
+        raise DataError(
+            f"Expected Trajectories or an events table, not {type(paths).__name__}.",
+            "Build a cohort with Trajectories.from_events(table) or cf.read(path).",
+        )
+    if not len(paths):
+        raise DataError("The cohort is empty.", "Check the selection that made it.", "Check --min-duration.")
+    return paths._records

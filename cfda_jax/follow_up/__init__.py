@@ -1,0 +1,1 @@
+"""Unknown time: the grid, strata, losses, and packing a censored cohort."""

@@ -1,0 +1,82 @@
+"""How much more readily those in each state are lost to follow-up than the others."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import chdtrc
+
+from cfda_jax.aliases import Label
+from cfda_jax.arrays import ratio
+from cfda_jax.data.records import Records
+from cfda_jax.data.window import Window
+from cfda_jax.engine.feeds import cohort_feed
+from cfda_jax.engine.passes import total
+from cfda_jax.engine.processes import gather
+from cfda_jax.engine.runner import Runner
+from cfda_jax.follow_up.overview import Overview
+from cfda_jax.follow_up.product_limit import EVENTS
+from cfda_jax.follow_up.strands import Strands
+from cfda_jax.kernels.censoring.events import Clock
+from cfda_jax.kernels.censoring.grid import LogWeights, Steps
+from cfda_jax.kernels.censoring.product_integral import LOSSES
+
+# Each state has a hazard of being lost in each of so many stretches of the window.
+STRETCHES = 32
+# It leans on the pooled hazard with the weight of so many losses.
+POOLED_LOSSES = 2.0
+MAX_LOG_WEIGHT = 2.5
+# A log-rank test with a p-value below this leaves no doubt that the losses depend on the state.
+EVIDENT = 1e-4
+
+
+class LossEstimate(NamedTuple):
+    log_weights: LogWeights
+    is_evident: bool
+
+    @property
+    def for_chain(self) -> LogWeights | None:
+        return self.log_weights if self.is_evident else None
+
+
+class Losses:
+    """By stretch and state, the individuals who were lost and the stretches that were spent at risk.
+
+    They are those of all processes of the job, unless this one is `alone`.
+    """
+
+    def __init__(self, runner: Runner, alone: bool = False) -> None:
+        self._runner = runner
+        self._alone = alone
+        self._window: Window | None = None
+        self._tables: dict[Label, np.ndarray] = {}
+
+    def observe(self, records: Records) -> None:
+        if records.censoring is None or records.has_overlaps:
+            return
+        self._window = self._window or records.censoring.window
+        times = np.linspace(*self._window, STRETCHES + 1)
+        coding = Strands(records.states, (records.states,), False).coding(records.open_ends)
+        clock = Clock(Steps.of(times, times, is_even=True), coding)
+        found = jax.device_get(total(self._runner, cohort_feed(records, EVENTS), LOSSES, clock))
+        for label, own in zip(records.states, found.transpose(2, 0, 1), strict=True):
+            self._tables[label] = self._tables.get(label, 0) + own
+
+    def estimate(self, overview: Overview) -> LossEstimate:
+        strands = overview.strands
+        table = np.zeros((2, STRETCHES + 1, max(strands.sizes)))
+        for share in [self._tables] if self._alone else gather(lambda: self._tables):
+            for label, own in share.items() if len(strands.sets) == 1 else ():
+                table[..., strands.states.index(label)] += own
+        lost, exposure = table
+        # Nobody is lost from an absorbing state, which would dilute the others' hazard.
+        loses = lost.any(axis=0)
+        pooled = ratio(lost.sum(axis=1), exposure @ loses)[:, None]
+        excess = pooled * ((lost + POOLED_LOSSES) / (pooled * exposure + POOLED_LOSSES) - 1)
+        logs = np.cumsum(excess, axis=0).clip(-MAX_LOG_WEIGHT, MAX_LOG_WEIGHT)[:, None].repeat(len(strands.sets), 1)
+
+        observed = lost.sum(axis=0)[loses]
+        expected = (pooled * exposure).sum(axis=0)[loses]
+        log_rank = ((observed - expected) ** 2 / expected).sum()
+        is_evident = len(observed) > 1 and chdtrc(len(observed) - 1, log_rank) < EVIDENT
+        return LossEstimate(LogWeights(np.linspace(*overview.window, STRETCHES + 1), logs), bool(is_evident))

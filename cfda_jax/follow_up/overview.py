@@ -1,0 +1,176 @@
+"""A first pass over a cohort that may be censored: its window, its states and its distinct times."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from cfda_jax.aliases import States
+from cfda_jax.covariates.groups import Dealer, error_weights, has_frequencies, unit_keys
+from cfda_jax.data.censoring import observed
+from cfda_jax.data.columns import union_of_states
+from cfda_jax.data.records import MAX_TIMES, Censoring, Design, Records, TimeScale
+from cfda_jax.data.window import Window, tolerance
+from cfda_jax.engine.processes import gather, process_number
+from cfda_jax.engine.resident import remembered
+from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
+from cfda_jax.errors import DataError, listing
+from cfda_jax.follow_up.occupancy import is_even
+from cfda_jax.follow_up.strands import Strands
+from cfda_jax.kernels.censoring.grid import MAX_CHAIN_NUMBERS, Steps, numbers_per_step, times_and_breaks
+
+# Sandwiches are exact for so many individuals or units. More are summed in so many random groups.
+MAX_GROUPS = 16_384
+SHARED_ROOMS = 32, 512, 8192
+SMALL_TABLE = 1 << 20
+
+
+class Grid(NamedTuple):
+    """A record counts at the first of `times` that is not before it. The chain takes that step at its break."""
+
+    times: Float[np.ndarray, " step"]
+    breaks: Float[np.ndarray, " step"]
+    least_room: int = 0
+    """The kernels' tables have room for at least so many steps after the first."""
+
+    @property
+    def window(self) -> Window:
+        return float(self.times[0]), float(self.times[-1])
+
+    def steps(self) -> Steps:
+        return Steps.of(self.times, self.breaks, is_even(self.times), self.least_room)
+
+    def roomy(self, sizes: Sequence[int]) -> "Grid":
+        """For strands with so many states. While the tables stay small, grids of very different sizes share them."""
+        fitting = (room for room in SHARED_ROOMS if room + 1 >= len(self.times))
+        room = next(fitting, 0)
+        return self._replace(least_room=room if room * numbers_per_step(sizes, 0) <= SMALL_TABLE else 0)
+
+    def step_at(self, times: np.ndarray) -> np.ndarray:
+        """The last step that has been taken by each time."""
+        return np.searchsorted(self.breaks, times + tolerance(self.window), side="right").clip(1) - 1
+
+
+class Overview(NamedTuple):
+    window: Window
+    states: States
+    channels: tuple[States, ...] | None
+    censoring: Censoring | None
+    design: Design | None
+    times: np.ndarray | None
+    """The distinct times, unless there are too many."""
+    units: np.ndarray | None
+    """The hashes of the units, or of one more than can each be a group."""
+    n_paths: int
+    n_counted: int
+    weight: float
+    squared_weights: float
+    observed: float
+    """The weighted sum of the shares of the window that were observed."""
+    hidden: bool
+    overlaps: bool
+    empty_gaps: bool
+    weighted: bool
+    has_frequencies: bool
+    scale: TimeScale
+    first: int = 0
+    """The number of paths in the processes before this one."""
+
+    @classmethod
+    def of(cls, records: Records) -> "Overview":
+        starts, ends = records.spans
+        keys = unit_keys(records)
+        shares = observed(records)
+        return cls(
+            (float(starts.min()), float(ends.max())),
+            records.states,
+            records.channels,
+            records.censoring,
+            records.design,
+            records.distinct_times,
+            None if keys is None else np.unique(keys)[: MAX_GROUPS + 1],
+            len(records),
+            records.n_counted,
+            float(records.weights.sum()),
+            float(np.square(error_weights(records)).sum()),
+            float((records.weights * shares).sum()),
+            bool((shares < 1).any()),
+            records.has_overlaps,
+            not (records.is_exclusive or records.gaps_are_unknown),
+            records.is_weighted,
+            has_frequencies(records),
+            records.scale,
+        )
+
+    def merged(self, other: "Overview") -> "Overview":
+        ends = [own.censoring and own.censoring.window[1] for own in (self, other)]
+        if ends[0] != ends[1] or self.design != other.design:
+            raise DataError(
+                f"Parts of the data are censored at different times ({listing(ends)}) or differ in their design.",
+                "Give them all the same censor(end, start) and with_design.",
+            )
+        if self.censoring and other.censoring and self.censoring.depends_on != other.censoring.depends_on:
+            raise DataError("Parts of the data differ in their depends_on.", "Give them all the same censor.")
+        times = None if self.times is None or other.times is None else np.union1d(self.times, other.times)
+        units = None if self.units is None or other.units is None else np.union1d(self.units, other.units)
+        return self._replace(
+            window=(min(self.window[0], other.window[0]), max(self.window[1], other.window[1])),
+            states=union_of_states(self.states, other.states),
+            channels=self.channels and other.channels and tuple(map(union_of_states, self.channels, other.channels)),
+            times=None if times is None or len(times) > MAX_TIMES else times,
+            units=None if units is None else units[: MAX_GROUPS + 1],
+            hidden=self.hidden or other.hidden or self.window != other.window,
+            **{name: getattr(self, name) + getattr(other, name) for name in _ADDED},
+            **{name: getattr(self, name) or getattr(other, name) for name in _IN_ANY},
+        )
+
+    @property
+    def strands(self) -> Strands:
+        if self.overlaps and not self.channels:
+            return Strands(self.states, tuple((label,) for label in self.states), True)
+        return Strands(self.states, self.channels or (self.states,), self.empty_gaps)
+
+    def grid(self, most: int, n_basis: int = 0) -> Grid:
+        """As fine as the tables of a chain leave room for."""
+        numbers = numbers_per_step(self.strands.sizes, n_basis)
+        if numbers > MAX_CHAIN_NUMBERS // 64:
+            raise DataError(
+                f"{len(self.states):,} states are too many to follow through unknown time.",
+                "Merge some with paths.recode, or use fewer basis functions.",
+            )
+        distinct = None if self.times is None else np.union1d(self.times, self.window)
+        return Grid(*times_and_breaks(distinct, self.window, most, numbers))
+
+    def dealer(self, most: int = MAX_GROUPS) -> Dealer:
+        return Dealer(most, self.n_paths, self.units, self.first)
+
+
+_ADDED = ("n_paths", "n_counted", "weight", "squared_weights", "observed")
+_IN_ANY = ("overlaps", "empty_gaps", "weighted", "has_frequencies")
+
+
+def overview_of(
+    data: object, observe: Callable[[Records], None] = lambda records: None, alone: bool = False
+) -> Overview:
+    """Of all batches in all processes, unless this one is `alone`. `observe` sees each of this process's batches."""
+    require_rereadable(data)
+
+    def own() -> Overview | None:
+        total = None
+        for records in batches_of(data):
+            observe(records)
+            found = remembered(records, "overview", None, partial(Overview.of, records))
+            total = total.merged(found) if total else found
+        return total
+
+    shares = [own()] if alone else gather(own)
+    if not any(shares):
+        raise empty_stream()
+    overview = reduce(Overview.merged, filter(None, shares))
+    if overview.window[0] == overview.window[1] or not overview.weight:
+        raise DataError("No path with a positive weight lasts any time.", "Add a last record that closes each path.")
+    return overview._replace(
+        first=sum(share.n_paths for share in shares[: 0 if alone else process_number() or 0] if share)
+    )

@@ -1,0 +1,32 @@
+"""`paths.pack()`, which gives the kernels what an estimator would first have found out about unknown time."""
+
+import numpy as np
+
+from cfda_jax.arrays import stacked
+from cfda_jax.data.censoring import hides_time
+from cfda_jax.data.packed import Packed, UnknownTime
+from cfda_jax.data.records import Records
+from cfda_jax.engine.resident import packed
+from cfda_jax.engine.runner import Runner
+from cfda_jax.follow_up.batches import laid_out, most_bridges
+from cfda_jax.follow_up.parts import FollowUp
+
+
+def pack_cohort(runner: Runner, records: Records) -> Packed:
+    if not hides_time(records):
+        return packed(runner, records)
+    follow_up = FollowUp(runner, records, "if evident", alone=True)
+    overview = follow_up.overview
+    strands = overview.strands
+    log_weights, is_evident = stacked(part.losses for part in follow_up.parts)
+    unknown = UnknownTime(
+        strands.coding(records.open_ends),
+        None if overview.times is None else np.union1d(overview.times, overview.window),
+        log_weights.knots[0],
+        log_weights.values,
+        is_evident,
+        follow_up.strata and follow_up.strata.of_paths(records).astype(np.int32),
+        tuple(strands.sizes),
+        most_bridges(records, strands, overview.window),
+    )
+    return packed(runner, laid_out(runner, records, strands), unknown)

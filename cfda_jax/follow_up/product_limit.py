@@ -1,0 +1,218 @@
+"""A cohort's Aalen-Johansen chains: their checks, their results and their saved form."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from cfda_jax.arrays import next_power_of_two
+from cfda_jax.data.censoring import censor
+from cfda_jax.data.records import Censoring, Records
+from cfda_jax.engine.compiling import Effort
+from cfda_jax.engine.feeds import Footprint
+from cfda_jax.engine.runner import Runner
+from cfda_jax.errors import DataError, show, warn
+from cfda_jax.follow_up.occupancy import Occupancy
+from cfda_jax.follow_up.overview import Grid, Overview
+from cfda_jax.follow_up.strands import Strands
+from cfda_jax.follow_up.strata import Strata
+from cfda_jax.kernels.censoring.events import Clock
+from cfda_jax.kernels.censoring.grid import LogWeights
+from cfda_jax.kernels.censoring.product_integral import (
+    Occupation,
+    Tally,
+    covariances_over_time,
+    occupation,
+    transitions,
+)
+from cfda_jax.kernels.components.strata import mixed_covariances, mixed_occupation, mixed_transitions
+
+# With fewer individuals under observation, a fit warns.
+FEW_OBSERVED = 10
+EVENTS = Footprint(per_record=16, per_path=1)
+
+
+class StepChain(NamedTuple):
+    """One strand. The last source and target of `flows` is unknown."""
+
+    flows: Float[np.ndarray, "step source target"]
+    log_weights: Float[np.ndarray, "step state"] | None = None
+    """Those that the flows were counted with."""
+    fallback: Float[np.ndarray, "step source target"] | None = None
+    """For a stratum, the whole cohort's flows."""
+
+
+class Stratified(NamedTuple):
+    strata: Strata
+    weights: Float[np.ndarray, " stratum"]
+    chains: list[list[StepChain]]
+    """By stratum and strand."""
+
+
+@dataclass(frozen=True, eq=False)
+class ProductLimit:
+    """The chains of all strands of a cohort."""
+
+    strands: Strands
+    grid: Grid
+    chains: list[StepChain]
+    censoring: Censoring | None
+    stratified: Stratified | None = None
+    """If being observed depends on covariates, the estimates come from the strata, and `chains` only stand in."""
+
+    @classmethod
+    def of(cls, overview: Overview, grid: Grid, flows: np.ndarray, clock: Clock) -> "ProductLimit":
+        """From a kernel's table, without its spare steps and states."""
+        count = len(grid.times)
+        chains = []
+        for number, size in enumerate(overview.strands.sizes):
+            slots = np.append(np.arange(size), -1)
+            logs = None if clock.log_weights is None else clock.log_weights[:count, number, :size]
+            chains.append(StepChain(flows[:count, number][:, slots][:, :, slots], logs))
+        return cls(overview.strands, grid, chains, overview.censoring)
+
+    @cached_property
+    def tensors(self) -> tuple[Float[np.ndarray, "step strand source target"], Clock]:
+        """As the kernels take them."""
+        clock = clock_on(self.grid, self.strands)
+        count = len(self.grid.times)
+        shape = len(clock.steps.times), *clock.coding.states.shape
+        flows, fallback = np.zeros((2, *shape[:2], shape[2] + 1, shape[2] + 1))
+        logs = np.zeros(shape)
+        for number, own in enumerate(self.chains):
+            slots = np.append(np.arange(own.flows.shape[1] - 1), -1)
+            flows[:count, number, slots[:, None], slots] = own.flows
+            fallback[:count, number, slots[:, None], slots] = 0 if own.fallback is None else own.fallback
+            logs[:count, number, slots[:-1]] = 0 if own.log_weights is None else own.log_weights
+        first = self.chains[0]
+        clock = clock if first.log_weights is None else clock._replace(log_weights=logs)
+        return flows, clock if first.fallback is None else clock._replace(fallback=fallback)
+
+    @property
+    def strata(self) -> tuple[str, ...]:
+        return self.stratified.strata.names if self.stratified else ()
+
+    @cached_property
+    def parts(self) -> list["ProductLimit"]:
+        """The estimate of each stratum, or else this one."""
+
+        def part(chains: list[StepChain]) -> ProductLimit:
+            pairs = zip(chains, self.chains, strict=True)
+            return replace(self, chains=[own._replace(fallback=pooled.flows) for own, pooled in pairs], stratified=None)
+
+        return list(map(part, self.stratified.chains)) if self.stratified else [self]
+
+    def by_part(self, records: Records, result: Callable[["ProductLimit", Records], np.ndarray]) -> np.ndarray:
+        """A row for each path, from the estimate of its stratum."""
+        if self.stratified is None:
+            return result(self, records)
+        numbers = self.stratified.strata.of_paths(records)
+        found = [result(self.parts[own], records.take(np.flatnonzero(numbers == own))) for own in np.unique(numbers)]
+        return np.concatenate(found)[np.argsort(np.argsort(numbers, kind="stable"))]
+
+    def occupation(self, runner: Runner) -> Occupation:
+        if "_occupation" not in vars(self):
+            count = len(self.grid.times)
+            if self.stratified is None:
+                found = runner.run(occupation, *self.tensors, effort=Effort.SOME)
+            else:
+                laws = np.stack([runner.run(occupation, *own.tensors, effort=Effort.SOME).own for own in self.parts])
+                found = runner.run(mixed_occupation, laws, self.stratified.weights, self.tensors[1], effort=Effort.SOME)
+            vars(self)["_occupation"] = found._replace(own=found.own[:count], laws=found.laws[:count])
+        return vars(self)["_occupation"]
+
+    def occupancy(self, runner: Runner, weight: float) -> Occupancy:
+        """As a whole cohort of this weight would have it."""
+        laws = self.occupation(runner).laws
+        flows, counts = (np.diff(own, axis=0, prepend=0.0) for own in (laws * weight, laws > 0))
+        return Occupancy(self.grid.breaks, flows, counts, self.grid.window)
+
+    def covariances(self, runner: Runner, anchors: np.ndarray) -> Float[np.ndarray, "anchor anchor state"]:
+        """Greenwood's, of each state's probability at two of these steps."""
+        count = len(anchors)
+        each = [own._at_anchors(runner, covariances_over_time, anchors)[:count, :count] for own in self.parts]
+        if self.stratified is None:
+            return each[0]
+        laws = np.stack([own.occupation(runner).laws[anchors] for own in self.parts])
+        return runner.run(mixed_covariances, np.stack(each), laws, self.stratified.weights, effort=Effort.LEAST)
+
+    def transitions(self, runner: Runner, anchors: np.ndarray) -> Float[np.ndarray, "strand from to"]:
+        """From the first of two steps to the second."""
+        each = [own._at_anchors(runner, transitions, anchors)[1] for own in self.parts]
+        if self.stratified is None:
+            return each[0]
+        laws = np.stack([own.occupation(runner).own[anchors[0]] for own in self.parts])
+        return runner.run(mixed_transitions, np.stack(each), laws, self.stratified.weights, effort=Effort.LEAST)
+
+    def _at_anchors(self, runner: Runner, function: Callable[..., Any], anchors: np.ndarray) -> Any:
+        """`function(flows, clock, anchors)`, with spare anchors so that similar calls share a program."""
+        spare = next_power_of_two(len(anchors)) - len(anchors)
+        return runner.run(function, *self.tensors, np.pad(anchors, (0, spare), mode="edge"), effort=Effort.SOME)
+
+    def censored(self, records: Records) -> Records:
+        """New paths, censored as those of the fit were unless they have been censored already."""
+        start, end = self.grid.window
+        if records.censoring:
+            return records
+        absorbing = [label for label in records.states if self.censoring and label in self.censoring.absorbing]
+        return censor(records, end, start, absorbing, self.censoring.gaps if self.censoring else "empty")
+
+
+def clock_on(grid: Grid, strands: Strands, log_weights: LogWeights | None = None) -> Clock:
+    steps = grid.steps()
+    return Clock(steps, strands.coding(False), None if log_weights is None else log_weights.at(steps.times))
+
+
+def product_limit(
+    runner: Runner, overview: Overview, grid: Grid, clock: Clock, found: Tally, strict: bool
+) -> ProductLimit:
+    """`strict` refuses a window that nobody is observed in, where the probabilities would only be carried on."""
+    estimate = ProductLimit.of(overview, grid, found.weights, clock)
+    for number in range(len(estimate.chains)):
+        counts = found.counts[:, number]
+        if not counts[0].any():
+            first = grid.times[counts.any(axis=(1, 2)).argmax()]
+            raise DataError(
+                f"Nobody is observed at {show(grid.times[0])}, where the window starts.",
+                f"Start it later, as with paths.censor(end, start={show(first)}).",
+                f"Start it later, as with --censor-start {show(first)}.",
+            )
+        if overview.hidden:
+            laws = estimate.occupation(runner).own[:, number]
+            if _check_numbers_at_risk(
+                overview.n_counted, grid, laws, counts, found.at_risk[: len(laws), number], strict
+            ):
+                break
+    return estimate
+
+
+def moving_states(counts: Float[np.ndarray, "step *strand source target"]) -> Bool[np.ndarray, "*strand state"]:
+    """Those in a state that is entered and never left say nothing about the others."""
+    jumps = counts.sum(axis=0)[..., :-1, :-1]
+    return jumps.any(axis=-1) | ~jumps.any(axis=-2)
+
+
+def _check_numbers_at_risk(
+    n_paths: int, grid: Grid, laws: np.ndarray, counts: np.ndarray, at_risk: np.ndarray, strict: bool
+) -> bool:
+    moving = moving_states(counts)
+    followed = at_risk[1:] @ moving
+    share = laws[:-1] @ moving
+    few = (followed < FEW_OBSERVED) & (share * n_paths > followed + 0.5) & (share > 0.01)
+    if not few.any():
+        return False
+    nobody = few & (followed == 0)
+    remedy = "Choose a window with more of them by paths.censor(end, start) (--censor)."
+    if strict and (nobody & (share > 0.05)).any():
+        raise DataError(
+            f"Nobody who may still move is observed after time {show(grid.times[nobody.argmax()])}.", remedy
+        )
+    none = f", and nobody after {show(grid.times[nobody.argmax()])}" if nobody.any() else ""
+    warn(
+        f"Under {FEW_OBSERVED} individuals who may still move are observed after time {show(grid.times[few.argmax()])}"
+        f"{none}, so estimates are unreliable there. {remedy}"
+    )
+    return True

@@ -1,0 +1,71 @@
+"""Text with a zone is read as UTC. This finds the clock as it was written, for the few cells where that matters."""
+
+import datetime
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.aliases import Label
+from cfda_jax.data.columns import roster
+from cfda_jax.data.layouts.until import checked_until, export_time, is_last
+from cfda_jax.data.records import Records
+from cfda_jax.data.time_units import earliest_rows, typed_clock
+from cfda_jax.text import TEXT
+
+_TIME_OF_DAY = r"(?:[0-9]:[0-9]{2}|[0-9]{8}[t ][0-9]{2})[0-9:.,]* ?(?:[ap]m)? ?"
+_ZONE = _TIME_OF_DAY + r"(?:z|utc|gmt|(?:utc|gmt)?([-+])([0-9]{2}):?([0-9]{2})?)$"
+
+
+def has_written_zones(cells: pd.Series, times: pd.Series) -> bool:
+    """Given a column as it is in the file, and as it was parsed. All its cells have a zone, or none."""
+    if cells.dtype.kind != "O" or times.dtype.kind != "M" or not (known := times.notna().to_numpy()).any():
+        return False
+    first = cells.iloc[known.argmax()]
+    return isinstance(first, str) and re.search(_ZONE, first.strip().lower()) is not None
+
+
+def _offsets(cells: pd.Series) -> np.ndarray:
+    # Cells end in a few different ways, so each is parsed once.
+    codes, endings = pd.factorize(cells.astype(TEXT).str.strip().str.slice(-6))
+    parts = pd.Series(endings).str.extract(r"([-+])([0-9]{2}):?([0-9]{2})?$").fillna("0")
+    minutes = (60 * parts[1].astype(int) + parts[2].astype(int)) * np.where(parts[0] == "-", -1, 1)
+    return np.append(minutes, 0).astype("m8[m]")[codes]
+
+
+def began_as_written(records: Records, cells: pd.Series, table: pd.DataFrame, ids: list[Label], time: Label) -> Records:
+    """`cells` are the text of the table's column `time`."""
+    is_known = table[time].notna().to_numpy()
+    people = roster(table, ids or None)
+    rows = earliest_rows(
+        people.owners[is_known], table[time].to_numpy("M8[us]")[is_known].view(np.int64), len(people.ids)
+    )
+    offsets = _offsets(cells[is_known].iloc[rows])[people.ids.get_indexer(records.ids)]
+    return replace(records, began=None if records.began is None else records.began + offsets)
+
+
+def telling_times(until: Any, cells: pd.Series, times: pd.Series) -> list[Any]:
+    """The one of these times, with its zone, that may settle `until`: the latest, or the one nearest to a date."""
+    if not (is_known := times.notna().to_numpy()).any():
+        return []
+    is_zoned = has_written_zones(cells, times)
+    cells, times = cells[is_known], times[is_known]
+    instants = typed_clock(times)
+    if is_last(until) or instants.dtype.kind != "M":
+        row = int(instants.argmax())
+    else:
+        row = int((instants - checked_until(until, times).tz_localize(None)).abs().argmin())
+    if not is_zoned:
+        return [times.iloc[row]]
+    zone = datetime.timezone(_offsets(cells.iloc[[row]])[0].item())
+    return [times.iloc[row].tz_localize("UTC").tz_convert(zone)]
+
+
+def settled_export(until: Any, candidates: list[Any], name: Label) -> Any:
+    """What `until` stands for, given the `telling_times` of all parts of a log."""
+    if not candidates:
+        return until
+    found = export_time(until, [pd.Series(candidates, name=name)]).iloc[0]
+    return found.tz_localize("UTC") if getattr(candidates[0], "tzinfo", None) else found

@@ -1,0 +1,1 @@
+"""Paths with unknown time, and the Aalen-Johansen chain that stands in for it."""

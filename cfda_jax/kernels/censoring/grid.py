@@ -1,0 +1,83 @@
+"""The grid of times on which paths with unknown time are followed."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from cfda_jax.arrays import namespace, next_power_of_two
+from cfda_jax.data.window import tolerance
+from cfda_jax.kernels.occupancy import Ticks
+from cfda_jax.pytrees import Leaf
+
+# The moments are exact for so many distinct times, and are otherwise taken on so many even ones.
+STEPS = 2049
+# A chain's tables hold at most so many numbers, unless that would leave fewer than the least steps.
+MAX_CHAIN_NUMBERS = 1 << 22
+LEAST_STEPS = 257
+# Grids with up to so many steps share their programs.
+LEAST_ROOM = 32
+
+
+def numbers_per_step(sizes: Sequence[int], n_basis: int) -> int:
+    """In the tables of strands with so many states."""
+    return max(max(sizes) ** 2 * n_basis, sum((size + 1) ** 2 for size in sizes))
+
+
+def rounding_breaks(times: Float[Leaf, " step"]) -> Float[Leaf, " step"]:
+    """For records between the times: each step is taken halfway, so that no sojourn is biased."""
+    return namespace(times).append(times[0], (times[1:] + times[:-1]) / 2)
+
+
+def times_and_breaks(
+    distinct: Float[Leaf, " time"] | None, window: Leaf, most: int, numbers: int
+) -> tuple[Float[Leaf, " step"], Float[Leaf, " step"]]:
+    """The distinct times themselves if there is room, with so many `numbers` for each. Else even ones."""
+    most = min(most, max(LEAST_STEPS, MAX_CHAIN_NUMBERS // numbers))
+    if distinct is not None and len(distinct) <= most:
+        return distinct, distinct
+    times = namespace(window).linspace(window[0], window[1], next_power_of_two(most) // 2 + 1)
+    return times, rounding_breaks(times)
+
+
+class Steps(NamedTuple):
+    """A record counts at the first of `times` that is not before it. The chain takes that step at its edge.
+
+    Spare steps, which last no time, let grids of similar size share a program.
+    """
+
+    ticks: Ticks
+    times: Float[Leaf, " step"]
+    edges: Float[Leaf, " step+1"]
+
+    @classmethod
+    def of(
+        cls, times: Float[Leaf, " real"], breaks: Float[Leaf, " real"], is_even: bool, least_room: int = 0
+    ) -> "Steps":
+        xp = namespace(times)
+        room = max(LEAST_ROOM, least_room, next_power_of_two(len(times) - 1)) + 1
+        spare = room - len(times)
+        uneven = None if is_even else xp.pad(times, (0, spare), constant_values=xp.inf)
+        ticks = Ticks(times[0], times[-1], len(times), tolerance((times[0], times[-1])), uneven, room)
+        edges = xp.append(breaks, times[-1])
+        return cls(ticks, xp.pad(times, (0, spare), mode="edge"), xp.pad(edges, (0, spare), mode="edge"))
+
+    def taken_by(self, times: Float[Array, "*time"]) -> Int[Array, "*time"]:
+        """The last step that has been taken by each time."""
+        found = jnp.searchsorted(self.edges, times + self.ticks.slack, side="right")
+        return jnp.clip(found, 1, self.ticks.count).astype(jnp.int32) - 1
+
+
+class LogWeights(NamedTuple):
+    """The logarithm of the weight that makes up for the losses, for one who has stayed in a state all along."""
+
+    knots: Float[Leaf, " knot"]
+    values: Float[Leaf, "knot strand state"]
+
+    def at(self, times: Float[Leaf, " time"]) -> Float[Leaf, "time strand state"]:
+        xp = namespace(times, *self)
+        places = xp.interp(times, self.knots, xp.arange(len(self.knots), dtype=times.dtype))
+        lower = xp.minimum(places.astype(int), len(self.knots) - 2)
+        shares = (places - lower)[:, None, None]
+        return self.values[lower] * (1 - shares) + self.values[lower + 1] * shares

@@ -1,0 +1,238 @@
+"""The infinitesimal jackknife: the derivative of an Aalen-Johansen estimate in each individual's weight.
+
+It is a sum over the individual's events of values that depend on the step and the state alone.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from cfda_jax.arrays import ratio
+from cfda_jax.data.packed import Paths, WithValues
+from cfda_jax.kernels.censoring.events import Clock, Events, events_of
+from cfda_jax.kernels.censoring.product_integral import Chain, chain_of, product
+from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.folds import Fold
+from cfda_jax.pytrees import Leaf, as_pytree, static
+
+# The influences of so many groups stay in a core's cache.
+GROUPS_AT_ONCE = 256
+
+
+class Influence(NamedTuple):
+    """Of an expected sum of rewards. Each table has a last state of zeros, for unknown."""
+
+    entering: Float[Array, "step strand state reward"]
+    """What being at risk in the state adds after this step."""
+    leaving: Float[Array, "step strand state 2 reward"]
+    """What a jump from the state adds, and what an exit from observation does."""
+    expected: Float[Array, "step strand state reward"]
+    leverage: Float[Array, "step strand state"]
+
+    def of_events(self, events: Events) -> Float[Array, "slot path reward"]:
+        source = events.steps, events.strands, events.sources
+        target = events.steps, events.strands, events.targets
+        is_exit = events.targets == self.leverage.shape[-1] - 1
+        jump = (
+            self.leaving[*source, is_exit.astype(jnp.int32)] + self.leverage[source][..., None] * self.expected[target]
+        )
+        return events.entering[..., None] * self.entering[target] + events.leaving[..., None] * jump
+
+
+def influence_of(
+    chain: Chain, expected: Float[Array, "step strand state reward"], anchors: Int[Array, " anchor"]
+) -> tuple[Influence, Float[Array, "anchor strand state reward"]]:
+    """The part that arises between two anchors, and what being at risk through all of each such stretch adds."""
+    leverage = chain.leverage[..., None]
+    surprise = expected - product(chain.matrices, expected)
+    staying = leverage * surprise
+    running = jnp.cumsum(staying, axis=0)
+    later = running[anchors[jnp.searchsorted(anchors, jnp.arange(len(running)))]] - running
+    entering = later.at[0].add(ratio(surprise[0], chain.initial[:, None, None]))
+    leaving = -jnp.stack([later + leverage * expected, later + staying], axis=-2)
+    tables = Influence(entering, leaving, expected, chain.leverage)
+    with_unknown = jax.tree.map(lambda table: jnp.concatenate([table, 0 * table[:, :, :1]], axis=2), tables)
+    return with_unknown, (later + staying)[jnp.append(0, anchors[:-1] + 1)]
+
+
+def whole_influence(chain: Chain, rewards: Float[Array, "step strand state reward"]) -> Influence:
+    return influence_of(chain, chain.expected(rewards), jnp.array([len(rewards) - 1]))[0]
+
+
+class Jackknife(NamedTuple):
+    """Of the laws at some anchors, and of the expected times."""
+
+    clock: Clock
+    influence: Influence
+    """Of the law at the next anchor, and then of the times."""
+    stretches: Int[Array, " step"]
+    between: Float[Array, "anchor strand state state"]
+    staying: Float[Array, "anchor strand state state"]
+    greenwood: Float[Array, "step strand state"]
+
+
+def jackknife_of(flows: Array, clock: Clock, anchors: Int[Array, " anchor"]) -> Jackknife:
+    chain = chain_of(flows, clock)
+    onward, between = chain.to_anchors(anchors)
+    of_laws, staying = influence_of(chain, onward, anchors)
+    spent = jnp.diff(clock.steps.edges)[:, None, None, None] * jnp.eye(clock.coding.n_own)
+    of_times = whole_influence(chain, jnp.broadcast_to(spent, onward.shape))
+    both = (jnp.concatenate(pair, axis=-1) for pair in zip(of_laws[:3], of_times[:3], strict=True))
+    influence = Influence._make([*both, of_laws.leverage])
+    variances = jnp.diagonal(chain.covariances(), axis1=-2, axis2=-1)
+    greenwood = jnp.where(chain.laws * (1 - chain.laws) > 1e-14, jnp.maximum(variances, 0), 0)
+    stretches = jnp.searchsorted(anchors, jnp.arange(len(onward)))
+    return Jackknife(clock, influence, stretches, between, staying, greenwood)
+
+
+@as_pytree
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Anchor a and group g have the cell a * `n_groups` + g of a flat table. So many cohorts share its shape."""
+
+    n_anchors: int
+    n_groups: int
+    room: int = static()
+    """For so many cells."""
+    most_groups: int = static()
+
+
+class GroupSums(NamedTuple):
+    by_stretch: Float[Leaf, "cell strand 2*state"]
+    """The events' influence, and then the weight that comes under observation less the weight that leaves it."""
+    times: Float[Leaf, "group strand state"]
+    weights: Float[Leaf, " group"]
+
+
+class Grouping(NamedTuple):
+    """What errors need to know of each path."""
+
+    groups: Int[Leaf, " path"]
+    weights: Float[Leaf, " path"]
+
+
+def _block_size(cells: Cells) -> int:
+    return min(GROUPS_AT_ONCE * TILE_SCALE.value, cells.most_groups)
+
+
+def _no_group_sums(inputs: tuple[Jackknife, Cells]) -> GroupSums:
+    knife, cells = inputs
+    n_strands, size = knife.clock.coding.states.shape
+    # The last block of groups may reach beyond the last cell.
+    by_stretch = jnp.zeros((cells.room + _block_size(cells), n_strands, 2 * size))
+    return GroupSums(by_stretch, jnp.zeros((cells.most_groups, n_strands, size)), jnp.zeros(cells.most_groups))
+
+
+def _add_group_sums(sums: GroupSums, tile: WithValues, inputs: tuple[Jackknife, Cells]) -> GroupSums:
+    knife, cells = inputs
+    groups, weights = tile.values
+    events = events_of(tile.paths, knife.clock)
+    size = knife.clock.coding.n_own
+    of_laws, of_times = jnp.split(knife.influence.of_events(events) * weights[:, None], 2, axis=-1)
+    entries = jax.nn.one_hot(events.targets, size) * (events.entering * weights)[..., None]
+    entries -= jax.nn.one_hot(events.sources, size) * (events.leaving * weights)[..., None]
+    places = jnp.where(events.is_real, knife.stretches[events.steps] * cells.n_groups + groups, len(sums.by_stretch))
+    return GroupSums(
+        sums.by_stretch.at[places, events.strands].add(jnp.concatenate([of_laws, entries], axis=-1), mode="drop"),
+        sums.times.at[jnp.where(events.is_real, groups, len(sums.times)), events.strands].add(of_times, mode="drop"),
+        sums.weights.at[groups].add(weights),
+    )
+
+
+GROUP_SUMS = Fold(_no_group_sums, _add_group_sums)
+
+
+class Contrast(NamedTuple):
+    """A stratum beside the cohort. The estimates are the stratum's less the cohort's."""
+
+    weight: float
+    cohort_weight: float
+    laws: Float[Leaf, "step state"]
+    at_anchors: Float[Leaf, "anchor state"]
+    times: Float[Leaf, " state"]
+
+
+class GroupInfluence(NamedTuple):
+    """On the cohort's estimates, by its states. Those of its strata add up."""
+
+    at_anchors: Float[Leaf, "cell state"]
+    times: Float[Leaf, "group state"]
+    greenwood: Float[Leaf, "step state"]
+
+
+class Variances(NamedTuple):
+    at_anchors: Float[Leaf, "anchor state"]
+    of_times: Float[Leaf, " state"]
+    greenwood: Float[Leaf, "step state"]
+
+
+def add_stratum(
+    earlier: GroupInfluence | None, sums: GroupSums, knife: Jackknife, cells: Cells, contrast: Contrast
+) -> tuple[GroupInfluence, Variances]:
+    """The influence of the strata so far, and its squares. An individual moves its stratum's estimate and share."""
+    in_cohort_states = knife.clock.coding.in_cohort_states
+    size = _block_size(cells)
+    share = contrast.weight / contrast.cohort_weight
+    parts = sums.weights[:, None] / contrast.cohort_weight
+    times = share * in_cohort_states(sums.times) + parts * contrast.times
+    greenwood = share**2 * in_cohort_states(knife.greenwood) + share * contrast.laws**2 / contrast.cohort_weight
+    if earlier is not None:
+        times, greenwood = earlier.times + times, earlier.greenwood + greenwood
+
+    def add_block(number: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_group = number * size + jnp.arange(size) < cells.n_groups
+        own_parts = jax.lax.dynamic_slice_in_dim(parts, number * size, size)
+
+        def step(anchor: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:
+            table, squares, influence, at_risk = so_far
+            first = anchor * cells.n_groups + number * size
+            own, entries = jnp.split(jax.lax.dynamic_slice_in_dim(sums.by_stretch, first, size)[..., None, :], 2, -1)
+            influence = product(influence, knife.between[anchor]) + product(at_risk, knife.staying[anchor]) + own
+            whole = share * in_cohort_states(influence[..., 0, :]) + own_parts * contrast.at_anchors[anchor]
+            if earlier is not None:
+                whole += jax.lax.dynamic_slice_in_dim(earlier.at_anchors, first, size)
+            # If a step read the table that it writes, XLA would copy all of it.
+            table = table.at[jnp.where(is_group, first + jnp.arange(size), len(table))].set(whole, mode="drop")
+            squares = squares.at[anchor].add((is_group[:, None] * whole**2).sum(axis=0))
+            return table, squares, influence, at_risk + entries
+
+        nothing = jnp.zeros_like(sums.times[:size])[..., None, :]
+        return jax.lax.fori_loop(0, cells.n_anchors, step, (*totals, nothing, nothing))[:2]
+
+    n_blocks = -(-cells.n_groups // size)
+    zeros = jnp.zeros((len(sums.by_stretch), times.shape[1])), jnp.zeros_like(contrast.at_anchors)
+    table, squares = jax.lax.fori_loop(0, n_blocks, add_block, zeros)
+    return GroupInfluence(table, times, greenwood), Variances(squares, jnp.square(times).sum(axis=0), greenwood)
+
+
+def feature_rewards(gains: Float[Array, "step basis"], chain: Chain) -> Float[Array, "step strand state feature"]:
+    """What a step in each state adds to its strand's part of V."""
+    n_steps, n_strands, size = chain.laws.shape
+    rewards = (jnp.eye(size, dtype=gains.dtype)[:, :, None] * gains[:, None, None]).reshape(n_steps, 1, size, -1)
+    return jnp.broadcast_to(rewards, (n_steps, n_strands, *rewards.shape[2:]))
+
+
+class PseudoValues(NamedTuple):
+    """The estimated mean of V, plus the total weight times that mean's derivative in the individual's weight."""
+
+    clock: Clock
+    influence: Influence
+    mean: Float[Array, "state basis"]
+    weight: float
+
+    @classmethod
+    def of(cls, flows: Array, clock: Clock, gains: Float[Array, "step basis"], weight: float) -> "PseudoValues":
+        chain = chain_of(flows, clock)
+        mean = clock.coding.in_cohort_states(chain.laws).T @ gains
+        return cls(clock, whole_influence(chain, feature_rewards(gains, chain)), mean, weight)
+
+    def __call__(self, paths: Paths) -> Float[Array, "path state basis"]:
+        coding = self.clock.coding
+        events = events_of(paths, self.clock)
+        by_strand = jax.nn.one_hot(events.strands, len(coding.states))
+        own = (by_strand[..., None] * self.influence.of_events(events)[:, :, None]).sum(axis=0)
+        own = own.reshape(len(own), coding.states.size, -1)
+        return self.mean + self.weight * own[:, coding.places]

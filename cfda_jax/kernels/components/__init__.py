@@ -1,0 +1,1 @@
+"""The integrals of whole paths, their moments, and the components that follow."""

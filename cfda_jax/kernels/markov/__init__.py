@@ -1,0 +1,1 @@
+"""The likelihoods of Markov chains and of their mixtures."""
