@@ -20,8 +20,7 @@ if TYPE_CHECKING:
     from cfda_jax.components.encoding import OptimalEncoding
     from cfda_jax.components.learning import learn_basis, learn_knots
     from cfda_jax.components.mfpca import CategoricalMFPCA
-    from cfda_jax.data.packed import Packed
-    from cfda_jax.data.padded import Padded
+    from cfda_jax.data.packed import Packed, Padded
     from cfda_jax.engine.compute import Compute
     from cfda_jax.errors import DataError, DataWarning
     from cfda_jax.io.read import read
@@ -86,7 +85,7 @@ _HOMES = {
     "MarkovMixture": "markov.mixture.model",
     "OptimalEncoding": "components.encoding",
     "Packed": "data.packed",
-    "Padded": "data.padded",
+    "Padded": "data.packed",
     "Polynomial": "basis.polynomial",
     "StateRegression": "regression.state_regression",
     "Step": "basis.step",

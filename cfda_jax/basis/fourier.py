@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cfda_jax.arrays import namespace
-from cfda_jax.basis.family import Basis
+from cfda_jax.basis.base import Basis
 from cfda_jax.basis.orthonormal import OrthonormalBasis
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from cfda_jax.arrays import namespace, ratio
-from cfda_jax.basis.base import BoundBasis, Integrator
-from cfda_jax.basis.family import Basis
+from cfda_jax.basis.base import Basis, BoundBasis, Integrator
 from cfda_jax.basis.spline_table import SplineTable, locate, powers
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cfda_jax.arrays import namespace
+from cfda_jax.basis.base import Basis
 from cfda_jax.basis.bspline import BoundBSpline, check_knots
-from cfda_jax.basis.family import Basis
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window, tolerance
 from cfda_jax.errors import DataError, check_count, listing, show

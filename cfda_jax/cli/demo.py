@@ -12,7 +12,7 @@ from cfda_jax.cli.fitting import write_components, write_individuals, write_mixt
 from cfda_jax.cli.inputs import compute_of
 from cfda_jax.cli.results import Results
 from cfda_jax.errors import check_count
-from cfda_jax.report.log_findings import Log
+from cfda_jax.report.log import Log
 
 STATES = "dictated", "to type", "typed", "to validate", "validated", "to prepare", "prepared", "sent"
 

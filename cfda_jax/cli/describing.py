@@ -17,7 +17,7 @@ from cfda_jax.describe.basics import MAX_DEFAULT_TIMES, mean_times
 from cfda_jax.describe.cases import is_log
 from cfda_jax.engine.compute import Compute
 from cfda_jax.errors import listing
-from cfda_jax.report.log_findings import Log, route_text
+from cfda_jax.report.log import Log, route_text
 
 MAX_PRINTED = 30
 

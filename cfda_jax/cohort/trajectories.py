@@ -12,12 +12,11 @@ from cfda_jax.aliases import Label, RandomState, States, Table, Times
 from cfda_jax.cohort.constructors import Constructors
 from cfda_jax.data import censoring, edit, export
 from cfda_jax.data.batches import batches
-from cfda_jax.data.calendar import with_calendar
 from cfda_jax.data.changes import Changes, by_id_and_time
 from cfda_jax.data.channels import combine
 from cfda_jax.data.columns import as_frame
-from cfda_jax.data.covariates import with_covariates, with_design
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.covariates import with_calendar, with_covariates, with_design
+from cfda_jax.data.packed import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import positions_of, positions_of_ids, warn_of_split_paths
 from cfda_jax.errors import DataError, listing, warn

@@ -17,7 +17,6 @@ from cfda_jax.covariates.groups import has_frequencies, random_groups, unit_keys
 from cfda_jax.data.packed import width_of
 from cfda_jax.data.records import Records, offsets_of
 from cfda_jax.engine.buckets import slots_of
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.processes import agreed, process_number
 from cfda_jax.engine.resident import Share, remembered, whole_shares
 from cfda_jax.engine.runner import Runner
@@ -108,9 +107,7 @@ def resample(
         for share, members in zip(shares, remembered(records, "groups", (deal, seen, most), sort), strict=True):
             for first, stop in pairwise(edges):
                 draws = Draws(batches, first, stop, frequencies, steady)
-                yield partial(
-                    runner.run, resampled_sums, share.buckets, members, draws, features, frame, effort=Effort.SOME
-                )
+                yield partial(runner.run, resampled_sums, share.buckets, members, draws, features, frame)
 
     def tasks() -> Iterator[partial[Resampled]]:
         for shares in whole_shares(runner, records):
@@ -178,10 +175,7 @@ class Errors(NamedTuple):
 
 
 def solved_whole(runner: Runner, resamples: Iterable[Sums], problem: Problem) -> Iterable[Eigenpairs]:
-    return (
-        runner.solve(solve_resamples, sums, *problem, side=problem.features.size, effort=Effort.SOME)
-        for sums in resamples
-    )
+    return (runner.solve(solve_resamples, sums, *problem, side=problem.features.size) for sums in resamples)
 
 
 def bootstrap_errors(runner: Runner, solved: Iterable[Eigenpairs], reference: Reference, fraction: float) -> Errors:
@@ -189,7 +183,7 @@ def bootstrap_errors(runner: Runner, solved: Iterable[Eigenpairs], reference: Re
     samples = []
     sums = None
     for values, vectors in solved:
-        part = runner.run(deviations, vectors, reference, effort=Effort.SOME)
+        part = runner.run(deviations, vectors, reference)
         sums = add_trees(sums, part) if sums else part
         samples.append(values)
     assert sums is not None

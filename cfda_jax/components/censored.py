@@ -11,27 +11,24 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.arrays import stacked
-from cfda_jax.basis.base import BoundBasis
+from cfda_jax.basis.base import BasisChoice, BoundBasis, bind_basis, check_size
 from cfda_jax.basis.bspline import BSpline
-from cfda_jax.basis.family import BasisChoice, bind_basis
-from cfda_jax.basis.limits import check_size
 from cfda_jax.components.bootstrap import Bootstrap, Problem, solved_whole
 from cfda_jax.components.smoothing import N_FOLDS
 from cfda_jax.components.summary import Summary
 from cfda_jax.covariates.groups import DEAL_SEED, has_frequencies, random_groups, unit_keys
 from cfda_jax.data.records import Records, concatenate
 from cfda_jax.data.subsample import Subsample
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Footprint
 from cfda_jax.engine.passes import per_path, total
-from cfda_jax.engine.processes import gather, process_number
+from cfda_jax.engine.processes import process_number, together
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, of_all_processes
 from cfda_jax.errors import DataError
 from cfda_jax.estimator.projection import features_of
-from cfda_jax.follow_up.batches import Batch, total_of
 from cfda_jax.follow_up.parts import FollowUp, Part, Timeline
 from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.follow_up.strands import Batch, total_of
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.kernels.censoring.landmarks import LANDMARKS, choose_landmarks, landmark_count
@@ -112,12 +109,12 @@ class CensoredPaths:
 
         def with_landmarks(clock: Clock, part: Part) -> Clocks:
             choice = clock, self._features.breaks, part.losses.log_weights
-            return Clocks(clock, self._runner.run(choose_landmarks, *choice, effort=Effort.LEAST, count=count))
+            return Clocks(clock, self._runner.run(choose_landmarks, *choice, count=count))
 
         return timeline, list(map(with_landmarks, timeline.clocks, self.follow_up.parts))
 
     def _merged(self, sums: Iterable[Sums]) -> Sums:
-        return reduce(partial(self._runner.run, merge, effort=Effort.SOME), sums)
+        return reduce(partial(self._runner.run, merge), sums)
 
     @cached_property
     def _estimates(self) -> tuple[Summary, ProductLimit]:
@@ -140,7 +137,7 @@ class CensoredPaths:
 
         def of_part(part: Part, clocks: Clocks) -> tuple[Tally, Sums]:
             tally, tables = total_of(runner, part.data, overview.strands, TALLIED_TABLES, clocks, PAIRS)
-            return tally, runner.run(censored_sums, tables, clocks, self._features, effort=Effort.SOME)
+            return tally, runner.run(censored_sums, tables, clocks, self._features)
 
         tallies, each = zip(*map(of_part, self.follow_up.parts, clocks), strict=True)
         estimate = self.follow_up.chains_from(timeline, list(tallies), strict=True)
@@ -181,7 +178,7 @@ class CensoredPaths:
         found = np.zeros((len(self._data), len(components)))
         for number in np.flatnonzero(eigenvalues):
             problem = tables, components[number], stacked(clocks), self._features
-            value, slopes = runner.run(eigenvalue_slopes, *problem, effort=Effort.SOME)
+            value, slopes = runner.run(eigenvalue_slopes, *problem)
             if not np.isclose(value, eigenvalues[number], rtol=1e-6):
                 raise DataError(
                     "With unknown time, an individual's influence depends on all the others, and these are not the "
@@ -229,7 +226,7 @@ class CensoredPaths:
                 for records in batches_of(part.data):
                     own.observe(records, unit_keys(records))
 
-            gather(observe)
+            together(observe)
             return of_all_processes(own, overview.states)
 
         found = list(starmap(of_part, enumerate(self.follow_up.parts)))
@@ -251,7 +248,7 @@ class CensoredPaths:
 
         def of_part(batch: Batch, weights: np.ndarray, clocks: Clocks) -> Sums:
             tables = total(runner, batch.feed(footprint, weights), RESAMPLED_TABLES, (clocks, np.zeros(size)))
-            return runner.run(resampled_censored_sums, tables, clocks, self._features, effort=Effort.SOME)
+            return runner.run(resampled_censored_sums, tables, clocks, self._features)
 
         def of_lot(first: int) -> Sums:
             weights = np.column_stack([weights_of(everyone, units, first + own) for own in range(size)])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import RandomState, Times
-from cfda_jax.basis.family import BasisChoice
+from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.trajectories import Cohort, records_of
 from cfda_jax.components.bootstrap import Bootstrap
 from cfda_jax.components.decomposition import Decomposition

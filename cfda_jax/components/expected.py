@@ -7,12 +7,11 @@ from jaxtyping import Array, Float
 
 from cfda_jax.data.packed import Paths
 from cfda_jax.data.records import Records
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Footprint
 from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.runner import Runner
-from cfda_jax.follow_up.batches import Batch, most_bridges
 from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.follow_up.strands import Batch, most_bridges
 from cfda_jax.kernels.censoring.gaps import Outlook, Worth, outlook_of
 from cfda_jax.kernels.components.scores import MeanCurves, Projection, expected_distances, expected_scores
 
@@ -37,7 +36,7 @@ def _expected(
     def of_part(chains: ProductLimit, records: Records) -> np.ndarray:
         batch = Batch.of(runner, records, chains.strands)
         flows, clock = batch.with_coding(chains.tensors)
-        outlook = runner.call(outlook_of, flows, clock, worth, effort=Effort.SOME, order=shape[0], n_bridges=n_bridges)
+        outlook = runner.call(outlook_of, flows, clock, worth, order=shape[0], n_bridges=n_bridges)
         return per_path(runner, batch.feed(footprint), function, outlook, np.empty((len(records), *shape)))
 
     return estimate.by_part(records, of_part)

@@ -9,16 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from cfda_jax.basis.base import BoundBasis
+from cfda_jax.basis.base import BasisChoice, BoundBasis
 from cfda_jax.basis.bspline import BoundBSpline, BSpline
-from cfda_jax.basis.family import BasisChoice
 from cfda_jax.basis.function import FunctionBasis
 from cfda_jax.basis.step import BoundStep, Step
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.data.packed import Packed
 from cfda_jax.data.records import Records
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_count, check_positive, show, warn
@@ -76,7 +74,7 @@ def _climb(
         memory = optimiser.init(point)
         least = np.inf
         for number in range(n_steps):
-            loss, gradient = runner.call(_loss_and_gradient, point, unit, cohort, effort=Effort.SOME, **sizes)
+            loss, gradient = runner.call(_loss_and_gradient, point, unit, cohort, **sizes)
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((loss, gradient))):
                 warn(
                     f"Learning ended at step {number + 1}, where the basis or its gradient is not finite. The best "

@@ -7,13 +7,11 @@ import numpy as np
 from tqdm import tqdm
 
 from cfda_jax.aliases import States
-from cfda_jax.basis.base import BoundBasis
-from cfda_jax.basis.limits import check_size
+from cfda_jax.basis.base import BoundBasis, check_size
 from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
-from cfda_jax.engine.compiling import effort_for
 from cfda_jax.engine.passes import total
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import widened
@@ -77,7 +75,7 @@ class Summary(NamedTuple):
 
         def together(own: Sums, more: Sums) -> Sums:
             both = _widened_sums(own, self.states, states), _widened_sums(more, other.states, states)
-            return runner.run(merge, *both, effort=effort_for(own.spread.squares.size))
+            return runner.run(merge, *both)
 
         occupancy, more = (_widened_occupancy(own.occupancy, own.states, states) for own in (self, other))
         return Summary(

@@ -7,9 +7,8 @@ from functools import partial, reduce
 import jax
 import numpy as np
 
-from cfda_jax.basis.base import BoundBasis
+from cfda_jax.basis.base import BasisChoice, BoundBasis, bind_basis
 from cfda_jax.basis.bspline import BSpline
-from cfda_jax.basis.family import BasisChoice, bind_basis
 from cfda_jax.components.bootstrap import N_GROUPS, Bootstrap, Deal, Problem, resample, solved_whole
 from cfda_jax.components.smoothing import N_FOLDS
 from cfda_jax.components.subspace import subspace_for
@@ -18,9 +17,7 @@ from cfda_jax.components.total_variance import JumpTimes, Runs, sorted_runs
 from cfda_jax.covariates.groups import DEAL_SEED
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window, require_window
-from cfda_jax.engine.compiling import Effort
-from cfda_jax.engine.passes import added_in_all
-from cfda_jax.engine.processes import gather, process_number
+from cfda_jax.engine.processes import added_in_all, anywhere, listed_in_all, together
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream, peek_in_all, whole_cohort
 from cfda_jax.errors import DataError
@@ -94,23 +91,22 @@ class WholePaths:
             bound.append(bound[0] if bound else bind_basis(self._basis, common_window(first), whole))
             return (bound[0].size * len(first.states)) ** 2
 
-        size = max(gather(bind))
-        can_reread = once and not any(gather(lambda: isinstance(data, Iterator)))
+        size = max(listed_in_all([together(bind)]))
+        can_reread = once and not anywhere(isinstance(data, Iterator))
         cheap = min(CHEAP_RESAMPLES // max(1, size), _room(runner, max(1, size)))
         in_pass = bool(self._bootstrap.n_resamples) and (not can_reread or self._bootstrap.n_resamples <= cheap)
 
         # Nothing is kept until all processes have read all their batches.
-        shares = gather(lambda: self._read(runner, data, bound[0], check, in_pass) if first else (None, {}))
-        parts = earlier + [summary for summary, _ in shares if summary]
+        own, runs = together(lambda: self._read(runner, data, bound[0], check, in_pass) if first else (None, {}))
+        parts = earlier + listed_in_all([own] if own else [])
         if not parts:
             raise empty_stream()
         self.summary = reduce(partial(Summary.merged, runner=runner), parts)
         self.data = data if can_reread else None
-        own = shares[process_number() or 0][0]
         self._seen += own.n_paths if own else 0
         if self._jumps:
-            for _, runs in shares:
-                self._jumps.add(runs)
+            for each in listed_in_all([runs]):
+                self._jumps.add(each)
 
     def _read(
         self, runner: Runner, data: object, basis: BoundBasis, check: Callable[[Records], None], with_resamples: bool
@@ -188,7 +184,7 @@ class WholePaths:
         if space is None:
             return solved_whole(runner, self._resamples(runner), problem)
         resamples = self._deferred_resamples(runner, space.frame)
-        solve = partial(runner.solve, solve_in_subspace, side=0, effort=Effort.SOME)
+        solve = partial(runner.solve, solve_in_subspace, side=0)
         return (solve(found, space, *problem) for found in resamples)
 
     def folds(self, runner: Runner) -> Sums:

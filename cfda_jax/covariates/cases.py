@@ -13,7 +13,7 @@ from cfda_jax.aliases import States
 from cfda_jax.covariates.groups import DEAL_SEED
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.processes import added_in_all, listed_in_all, together
 from cfda_jax.engine.sources import batches_of, is_stream, require_rereadable, whole_cohort
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 from cfda_jax.imports import IMPORTING
@@ -103,8 +103,7 @@ class Complete:
 
     def warn_of_dropped(self, alone: bool = False) -> None:
         """After a pass."""
-        own = self.n_dropped, self._n_kept
-        dropped, kept = own if alone else np.sum(gather(lambda: own), axis=0)
+        dropped, kept = added_in_all([(self.n_dropped, self._n_kept)], alone)
         if dropped:
             warn(f"{dropped:,} individuals lack a covariate of {show(self.text)}, and are left out. {kept:,} remain.")
 
@@ -159,7 +158,7 @@ def examples_of(data: Complete, alone: bool = False) -> tuple[pd.DataFrame, dict
                 found = found.merged(part.trimmed(size)).trimmed(size) if found else part.trimmed(size)
         return found and tuple(found), count
 
-    shares, counts = zip(*([own()] if alone else gather(own)), strict=True)
+    shares, counts = zip(*listed_in_all([own() if alone else together(own)], alone), strict=True)
     data.warn_of_dropped(alone)
     if not sum(counts):
         raise DataError(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.records import Design, Records
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.processes import listed_in_all
 from cfda_jax.errors import DataError, warn
 from cfda_jax.text import TEXT
 
@@ -79,7 +79,7 @@ class EffectiveSize:
         """The design, and the factor that makes the weights add up to the size. With none they are frequencies."""
         units = [(own.index.to_numpy(), own.to_numpy()) for own in self._units]
         mine = list(self._designs), self._weight, self._squares, self._weighted, units
-        designs, weights, squares, weighted, shares = zip(*([mine] if alone else gather(lambda: mine)), strict=True)
+        designs, weights, squares, weighted, shares = zip(*listed_in_all([mine], alone), strict=True)
         design, *others = {own for share in designs for own in share}
         if others:
             raise DataError("Parts of the data differ in their design.", "Give them all the same with_design.")

@@ -23,7 +23,7 @@ from cfda_jax.covariates.cases import (
 )
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.records import Records
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.sources import first_pass
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.imports import IMPORTING
 
@@ -219,8 +219,8 @@ class Terms:
 
 
 def column_products(terms: Terms, batches: Iterable[Records]) -> Float[np.ndarray, "column column"]:
-    def own() -> np.ndarray:
-        parts = (((columns := terms.of_paths(records)).T * records.weights) @ columns for records in batches)
-        return sum(parts, np.zeros((len(terms.names),) * 2))
+    def products(records: Records) -> np.ndarray:
+        columns = terms.of_paths(records)
+        return (columns.T * records.weights) @ columns
 
-    return np.sum(gather(own), axis=0)
+    return first_pass(batches, products, np.add)

@@ -6,11 +6,10 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Scores
-from cfda_jax.basis.family import BasisChoice, bind_basis
+from cfda_jax.basis.base import BasisChoice, bind_basis
 from cfda_jax.curves.containers import Curves, DenseCurves, quadrature_weights, require_curves
 from cfda_jax.curves.moments import Pooled
 from cfda_jax.data.window import require_inside
-from cfda_jax.engine.compiling import effort_for
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, check_choice, listing
 from cfda_jax.estimator.component_model import ComponentModel, check_components, count_components
@@ -25,7 +24,7 @@ def principal_axes(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with serial_blas(len(covariance)):
         values, vectors = np.linalg.eigh(covariance)
     real, rows = values[::-1] > max(0, 1e-12 * values[-1]), vectors.T[::-1]
-    return values[::-1] * real, rows * Runner(None).run(signs_of, rows, effort=effort_for(rows.size)) * real[:, None]
+    return values[::-1] * real, rows * Runner(None).run(signs_of, rows) * real[:, None]
 
 
 def require_several(data: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from cfda_jax.aliases import RandomState
 from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.export import pad
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.errors import check_count
 

@@ -1,5 +1,6 @@
-"""Covariates, and what the weights mean."""
+"""Covariates, given or taken from the calendar, and what the weights mean."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import pandas as pd
@@ -8,7 +9,10 @@ from cfda_jax.aliases import Label, Table
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.records import Design, Records
 from cfda_jax.data.selection import by_id
-from cfda_jax.errors import DataError, check_choice, listing, show
+from cfda_jax.errors import DataError, check_choice, listing, show, warn
+
+CALENDAR = ("weekday", "hour", "month", "year")
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 
 def with_covariates(records: Records, table: Table | pd.Series) -> Records:
@@ -62,3 +66,28 @@ def with_design(records: Records, weights: str, unit: Label) -> Records:
             "Give each path its unit.",
         )
     return replace(records, design=Design(weights, unit))
+
+
+def with_calendar(records: Records, names: Iterable[str] = CALENDAR) -> Records:
+    names = list(names)
+    if records.began is None:
+        raise DataError(
+            f"The calendar's {listing(names)} would come from the date on which each path began, but the times are "
+            "no dates.",
+            "Read rows with dates, giving time_format= if they look like numbers, or use paths.with_covariates.",
+            "Name a column of the file, or give --time-format if the times are dates that look like numbers.",
+        )
+    dates = pd.DatetimeIndex(records.began)
+    calendar = pd.DataFrame(
+        {
+            "weekday": pd.Categorical(dates.day_name(), WEEKDAYS, ordered=True),
+            "hour": dates.hour,
+            # December is not twelve times January, so a formula must take the month for a factor.
+            "month": pd.Categorical(dates.month, range(1, 13), ordered=True),
+            "year": dates.year,
+        }
+    )
+    earlier = pd.DataFrame() if records.covariates is None else records.covariates
+    if replaced := [name for name in names if name in earlier and earlier[name].tolist() != calendar[name].tolist()]:
+        warn(f"Covariate {listing(replaced)} is replaced by the calendar's. To keep it, give it another name first.")
+    return with_covariates(records, calendar[names])

@@ -9,7 +9,7 @@ from cfda_jax.aliases import Times
 from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import Padded
 from cfda_jax.data.records import NO_STATE, Records, ranges
 from cfda_jax.errors import DataError
 

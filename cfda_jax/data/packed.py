@@ -1,8 +1,10 @@
-"""A cohort as a few rectangles, so that one long path pads nobody else."""
+"""The tensors that the kernels take: `Padded`, and `Packed`, which holds one for each bucket of lengths."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +12,44 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfda_jax.arrays import namespace
-from cfda_jax.data.padded import Padded
 from cfda_jax.errors import DataError
 from cfda_jax.pytrees import Leaf, as_pytree, static
 
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+    from cfda_jax.pytrees import Leaf
 PADDING_ROW = -1
 Rows = TypeVar("Rows")
+
+
+class Padded(NamedTuple):
+    """Paths as rectangles: `states[i, l]` holds on `[times[i, l], times[i, l + 1])`.
+
+    State -1 is no state: padding, a gap, or the step between two overlapping spells. Padding repeats the last time, and
+    a padding row has weight 0. The encoding and MFPCA kernels also take soft states, a probability vector per record,
+    which is all zeros where there is no state.
+
+    Parameters
+    ----------
+    times : array of shape (path, record)
+        When each record starts.
+    states : array of shape (path, record) or (path, record, state)
+        The number of each state, or a probability for each.
+    weights : array of shape (path,)
+        The case weights.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> paths.pad().times.shape
+    (200, 3)
+    """
+
+    times: Float[Leaf, "path record"]
+    states: Int[Leaf, "path record"] | Float[Leaf, "path record state"]
+    weights: Float[Leaf, " path"]
 
 
 class SingleJumps(NamedTuple):

@@ -11,7 +11,7 @@ from cfda_jax.data.edit import refuse_overlaps
 from cfda_jax.data.export import as_labels, as_times
 from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError
-from cfda_jax.follow_up.occupancy import net_flows
+from cfda_jax.follow_up.occupancy import states_left
 from cfda_jax.imports import IMPORTING
 
 MAX_DEFAULT_TIMES = 2000
@@ -207,10 +207,20 @@ def _default_times(records: Records) -> np.ndarray:
     return np.sort(distinct)
 
 
+def _net_flows(records: Records, cells: np.ndarray, n_cells: int, weights: np.ndarray | None) -> np.ndarray:
+    """Entries minus exits, of shape (cell, state), given each record's cell and each individual's weight."""
+    slots = len(records.states) + 1
+    keys, each = cells * slots + 1, None if weights is None else records.spread(weights)
+    entries, exits = (
+        np.bincount(keys + codes, each, n_cells * slots) for codes in (records.codes, states_left(records))
+    )
+    return (entries - exits).reshape(n_cells, slots)[:, 1:].astype(float)
+
+
 def _present(part: Records, grid: np.ndarray, weights: np.ndarray | None, prolong: bool) -> np.ndarray:
     """The change at each time in the weight of each state and, in a last column, of those under observation."""
     size, cells = len(grid) + 1, np.searchsorted(grid, part.times)
-    flows, observed = net_flows(part, cells, size, weights), np.bincount(cells[part.offsets[:-1]], weights, size)
+    flows, observed = _net_flows(part, cells, size, weights), np.bincount(cells[part.offsets[:-1]], weights, size)
     if not prolong:
         gone = np.searchsorted(grid, part.ends, side="right")
         closing = np.flatnonzero(part.times == part.spread(part.ends)) if part.has_overlaps else part.lasts

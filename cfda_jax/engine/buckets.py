@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfda_jax.arrays import next_power_of_two
-from cfda_jax.data.packed import PADDING_ROW, Paths, SingleJumps
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import PADDING_ROW, Padded, Paths, SingleJumps
 from cfda_jax.data.records import Records
 
 # Paths are padded to 8, 16, 32, ... sojourns.

@@ -1,8 +1,9 @@
 """Keeps the time spent on compilation short."""
 
 import gc
+import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from enum import Enum, auto
 from functools import cache, wraps
 from pathlib import Path
@@ -10,6 +11,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn
+from jaxtyping import PyTree
 
 T = TypeVar("T")
 SMALL_ARRAY = 1 << 15
@@ -17,6 +20,7 @@ SMALL_ARRAY = 1 << 15
 MOST_MAPPINGS = 0.6
 _COMPILING: dict[Hashable, threading.Lock] = {}
 _READY: set[Any] = set()
+_EFFORTS: dict[Hashable, "Effort"] = {}
 _TRACING = threading.Lock()
 
 
@@ -45,10 +49,14 @@ def _make_room_for_a_program() -> None:
         gc.collect()
 
 
+def _shapes_of(arguments: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, tuple(np.shape(leaf) for leaf in leaves)
+
+
 def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
     """Call a jitted function. Threads that need the same new shape wait for one compilation, not start one each."""
-    leaves, structure = jax.tree.flatten(arguments)
-    key = function, structure, tuple(np.shape(leaf) for leaf in leaves)
+    key = function, _shapes_of(arguments)
     if key not in _READY:
         with _COMPILING.setdefault(key, threading.Lock()):
             if key not in _READY:
@@ -74,9 +82,32 @@ class Effort(Enum):
     FULL = auto()
 
 
-def effort_for(size: int) -> Effort:
-    """For a program without loops, whose largest array has so many numbers."""
-    return Effort.LEAST if size <= SMALL_ARRAY else Effort.SOME
+def _inner_programs(step: JaxprEqn) -> Iterator[Jaxpr]:
+    for value in jax.tree.leaves(list(step.params.values()), lambda node: isinstance(node, dict)):
+        if isinstance(program := getattr(value, "jaxpr", value), Jaxpr):
+            yield program
+
+
+def _largest_step(program: Jaxpr) -> float:
+    """The most numbers that one operation makes, in all the turns of its loops."""
+
+    def numbers(step: JaxprEqn) -> float:
+        turns = math.inf if step.primitive.name == "while" else step.params.get("length", 1)
+        inner = (turns * _largest_step(own) for own in _inner_programs(step))
+        made = (getattr(value.aval, "size", 1) for value in step.outvars)
+        return max([1, *inner, *made])
+
+    return max(map(numbers, program.eqns), default=1)
+
+
+def effort_for(function: Callable[..., Any], arguments: PyTree) -> Effort:
+    """For a kernel outside the passes. JAX keeps the trace, so looking at it costs little."""
+    key = function, _shapes_of(arguments)
+    if key not in _EFFORTS:
+        with _TRACING:
+            program = jax.jit(function).trace(*arguments).jaxpr
+        _EFFORTS[key] = Effort.LEAST if _largest_step(program.jaxpr) <= SMALL_ARRAY else Effort.SOME
+    return _EFFORTS[key]
 
 
 @made_once

@@ -13,9 +13,8 @@ from tqdm import tqdm
 
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Feed, Lane, Portion, Span
-from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import DeviceFull, Runner
-from cfda_jax.kernels.folds import Fold, add_trees, as_it_is, tile_of
+from cfda_jax.kernels.folds import Fold, as_it_is, tile_of
 
 T = TypeVar("T")
 RETRIES = 3
@@ -32,6 +31,11 @@ def add_spans(total: T, spans: tuple[Span, ...], inputs: PyTree, fold: Fold) -> 
     for span in spans:
         total = jax.lax.fori_loop(span.first, span.first + span.count, partial(add_tile, span), total)
     return total
+
+
+def stacks_of(runner: Runner, portion: Portion, function: Callable[[Any, Any], T], inputs: PyTree) -> list[T]:
+    """`map_spans` of one portion, on the host."""
+    return runner.run(map_spans, portion.spans, inputs, effort=portion.effort, function=function)
 
 
 def _finish(totals: list[PyTree], inputs: PyTree, fold: Fold) -> PyTree:
@@ -143,12 +147,3 @@ def per_path(
     with runner.progress(task, len(out)) if task else nullcontext() as bar:
         _through_lanes(runner, feed, fill_lane, bar)
     return out
-
-
-def added_in_all(parts: Iterator[T]) -> T:
-    """The sum of the parts of all processes, some of which may have none. They are on the host."""
-
-    def own() -> T | None:
-        return None if (first := next(parts, None)) is None else reduce(add_trees, parts, first)
-
-    return reduce(add_trees, (share for share in gather(own) if share is not None))

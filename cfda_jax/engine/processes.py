@@ -1,6 +1,8 @@
 """Shares results among the processes of a `jax.distributed` job."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -10,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from cfda_jax.archive.values import from_bytes, to_bytes
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.errors import DataError
+from cfda_jax.kernels.folds import add_trees
 
 T = TypeVar("T")
 
@@ -44,7 +47,7 @@ def _exchange(message: bytes) -> list[bytes]:
     return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
 
 
-def gather(work: Callable[[], T]) -> list[T]:
+def _gather(work: Callable[[], T]) -> list[T]:
     """What `work` gives in each process, in their order. If it fails in one it fails in all, so that none waits."""
     if process_number() is None:
         return [work()]
@@ -63,6 +66,43 @@ def gather(work: Callable[[], T]) -> list[T]:
     return [other["value"] for other in messages]
 
 
+def together(work: Callable[[], T]) -> T:
+    """This process's own result. If the work fails in one process it fails in all."""
+    found: list[T] = []
+    _gather(lambda: found.append(work()))
+    return found[0]
+
+
+def merged_in_all(parts: Iterable[T], merge: Callable[[T, T], T], alone: bool = False) -> T | None:
+    """The parts of all processes as one, unless this one is `alone`. None if there are none.
+
+    Give a generator: a failure in it then reaches all processes, and only a running total is held.
+    """
+
+    def merged(parts: Iterable[T | None]) -> T | None:
+        present = (part for part in parts if part is not None)
+        first = next(present, None)
+        return None if first is None else reduce(merge, present, first)
+
+    return merged(parts if alone else _gather(partial(merged, parts)))
+
+
+def added_in_all(parts: Iterable[T], alone: bool = False) -> T:
+    """The sum of pytrees on the host. Some processes may have none."""
+    found = merged_in_all(parts, add_trees, alone)
+    assert found is not None
+    return found
+
+
+def listed_in_all(items: Iterable[T], alone: bool = False) -> list[T]:
+    """In the order of the processes."""
+    return merged_in_all(([item] for item in items), operator.iadd, alone) or []
+
+
+def anywhere(holds: bool) -> bool:
+    return any(listed_in_all([holds]))
+
+
 def agreed(value: T) -> T:
     """The first process's value."""
-    return gather(lambda: value)[0]
+    return listed_in_all([value])[0]

@@ -16,16 +16,17 @@ from jaxtyping import PyTree
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Lane, Portion, Span, in_lanes
-from cfda_jax.engine.passes import add_spans, added_in_all, total
-from cfda_jax.engine.processes import process_number
+from cfda_jax.engine.passes import add_spans, total
+from cfda_jax.engine.processes import added_in_all, process_number
 from cfda_jax.engine.runner import DeviceFull, Runner
 from cfda_jax.kernels.folds import Fold
 
 T = TypeVar("T")
 # A stack holds about so many numbers for each record that a chunk of paths would.
 NUMBERS_PER_RECORD = 16
-# A loop over more rows than this runs for long enough to repay the compiler's full effort.
-FEW_ROWS = 1 << 17
+# Passes over more rows than these run for long enough to repay the compiler's full effort.
+FEW_ROWS = 1 << 14
+FEW_ROWS_IN_A_LOOP = 1 << 17
 # A compiled loop cannot be interrupted, so it returns to Python about so often.
 SECONDS_PER_LAUNCH = 0.4
 
@@ -68,10 +69,9 @@ def _joined(stacks: list[Span]) -> Span:
 class Derived:
     """`parts` gives the rows anew on each call, as lists of stacks of tiles. A row of zeros adds nothing."""
 
-    def __init__(self, runner: Runner, parts: Callable[[], Iterable[list[Span]]], effort: Effort = Effort.FULL) -> None:
+    def __init__(self, runner: Runner, parts: Callable[[], Iterable[list[Span]]]) -> None:
         self._runner = runner
         self._parts = parts
-        self._effort = effort
         self._held: list[Span] | None = None
         self.can_loop = False
         """Whether all the rows lie on one device, in a stack for each shape."""
@@ -111,9 +111,17 @@ class Derived:
             self._held = [_sent(stack, self._runner.devices[0]) for stack in joined]
             self.can_loop = bool(joined)
 
+    @property
+    def _n_held(self) -> float:
+        if self._held is None:
+            return np.inf
+        return sum(jax.tree.leaves(stack.paths)[0].shape[1] * stack.count for stack in self._held)
+
     def _total(self, stacks: list[Span], fold: Fold, inputs: PyTree) -> Any:
+        effort = Effort.SOME if self._n_held <= FEW_ROWS else Effort.FULL
+
         def feed(runner: Runner) -> list[Lane]:
-            return in_lanes(runner, [partial(Portion, (stack,), (), None, self._effort) for stack in stacks])
+            return in_lanes(runner, [partial(Portion, (stack,), (), None, effort) for stack in stacks])
 
         return jax.device_get(total(self._runner, feed, fold, inputs))
 
@@ -128,8 +136,7 @@ class Derived:
         With no steps at all, the program is only compiled.
         """
         assert self._held is not None and self.can_loop
-        n_rows = sum(jax.tree.leaves(stack.paths)[0].shape[1] * stack.count for stack in self._held)
-        options = {"effort": Effort.MUCH if n_rows <= FEW_ROWS else Effort.FULL, "program": program}
+        options = {"effort": Effort.MUCH if self._n_held <= FEW_ROWS_IN_A_LOOP else Effort.FULL, "program": program}
         at_once = 2
         while True:
             taken = min(at_once, n_steps)
@@ -145,10 +152,8 @@ class Derived:
 class Table(Derived):
     """`pieces` gives the rows in parts: pytrees of arrays with a row each."""
 
-    def __init__(
-        self, runner: Runner, pieces: Callable[[], Iterable[PyTree]], tile_rows: int, effort: Effort = Effort.FULL
-    ) -> None:
-        super().__init__(runner, lambda: map(self._stacks, pieces()), effort)
+    def __init__(self, runner: Runner, pieces: Callable[[], Iterable[PyTree]], tile_rows: int) -> None:
+        super().__init__(runner, lambda: map(self._stacks, pieces()))
         self._tile_rows = tile_rows
 
     def _stacks(self, piece: PyTree) -> list[Span]:

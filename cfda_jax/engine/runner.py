@@ -19,8 +19,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from cfda_jax.engine.compiling import Effort, call_compiled, compiler_options, effort_for, made_once
-from cfda_jax.engine.compute import Compute, parse_memory
-from cfda_jax.engine.devices import find_devices, refuse_fork, require_float64
+from cfda_jax.engine.compute import Compute, find_devices, parse_memory, refuse_fork, require_float64
 from cfda_jax.errors import DataError, show
 from cfda_jax.kernels.common import TILE_SCALE
 
@@ -78,15 +77,13 @@ def serial_blas(size: int = 0) -> AbstractContextManager[object]:
 
 
 @made_once
-def _compiled(
-    function: Callable[..., T],
-    static: tuple[tuple[str, Hashable], ...],
-    in_place: bool,
-    effort: Effort,
-    device: jax.Device,
-) -> Callable[..., T]:
-    bound = wraps(function)(partial(function, **dict(static)))
-    return jax.jit(bound, donate_argnums=(0,) * in_place, compiler_options=compiler_options(effort, device))
+def _bound(function: Callable[..., T], static: tuple[tuple[str, Hashable], ...]) -> Callable[..., T]:
+    return wraps(function)(partial(function, **dict(static)))
+
+
+@made_once
+def _compiled(function: Callable[..., T], in_place: bool, effort: Effort, device: jax.Device) -> Callable[..., T]:
+    return jax.jit(function, donate_argnums=(0,) * in_place, compiler_options=compiler_options(effort, device))
 
 
 class Runner:
@@ -146,18 +143,19 @@ class Runner:
         /,
         *arguments: PyTree,
         in_place: bool = False,
-        effort: Effort = Effort.FULL,
+        effort: Effort | None = None,
         **static: Hashable,
     ) -> T:
         """Launch a kernel in float64. It is compiled once for each shape, and for each value of the keywords.
 
-        `in_place` gives up the first argument, whose memory then holds the result.
+        `in_place` gives up the first argument, whose memory then holds the result. Only the passes name an `effort`.
         """
         if any(event.is_set() for event in _GIVEN_UP.get()):
             raise CancelledError
-        compiled = _compiled(function, tuple(static.items()), in_place, effort, self.devices[0])
+        bound = _bound(function, tuple(static.items()))
         device = jax.config.values["jax_default_device"]
         with self.scope(), jax.default_device(device if device in self.devices else self.devices[0]):
+            compiled = _compiled(bound, in_place, effort or effort_for(bound, arguments), self.devices[0])
             return call_compiled(compiled, *arguments)
 
     def run(self, function: Callable[..., T], /, *arguments: PyTree, **options: Any) -> Any:
@@ -167,7 +165,6 @@ class Runner:
 
     def solve(self, function: Callable[..., T], *arguments: PyTree, side: int, **options: Any) -> Any:
         """As `run`, for a kernel that decomposes matrices with this side."""
-        options.setdefault("effort", effort_for(side**2))
         with _SOLVING, serial_blas(side):
             return self.run(function, *arguments, **options)
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,10 @@ import pandas as pd
 from cfda_jax.aliases import Label, States
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
-from cfda_jax.engine.processes import gather, process_number
+from cfda_jax.engine.processes import listed_in_all, merged_in_all, process_number, together
 from cfda_jax.errors import DataError
+
+T = TypeVar("T")
 
 
 def is_stream(data: object) -> bool:
@@ -51,10 +54,8 @@ def widened(array: np.ndarray, axes: Sequence[int], old: Sequence[Label], new: S
 def of_all_processes(subsample: Subsample, states: States) -> Subsample:
     """The subsamples of all processes as one, on these states."""
     own, joint = subsample.kept and subsample.kept.in_states(states), Subsample(subsample.size, 0)
-    shares = gather(
-        lambda: (own.times, own.codes, own.offsets, own.weights, own.open_ends, subsample.keys) if own else None
-    )
-    for times, codes, offsets, weights, open_ends, keys in filter(None, shares):
+    mine = [(own.times, own.codes, own.offsets, own.weights, own.open_ends, subsample.keys)] if own else []
+    for times, codes, offsets, weights, open_ends, keys in listed_in_all(mine):
         joint.add(Records(times, codes, offsets, pd.RangeIndex(len(keys)), states, weights, open_ends=open_ends), keys)
     return joint
 
@@ -81,9 +82,19 @@ class _Started:
 
 def peek_in_all(data: object) -> tuple[Records | None, object]:
     """As `peek`, but if one process cannot read its first batch, all fail."""
-    found: list[tuple[Records | None, object]] = []
-    gather(lambda: found.append(peek(data)))
-    return found[0]
+    return together(partial(peek, data))
+
+
+def first_pass(data: object, describe: Callable[[Records], T], merge: Callable[[T, T], T], alone: bool = False) -> T:
+    """What `describe` says of each batch, merged over all batches in all processes unless this one is `alone`."""
+
+    def parts() -> Iterator[T]:
+        yield from map(describe, batches_of(data))
+
+    found = merged_in_all(parts(), merge, alone)
+    if found is None:
+        raise empty_stream()
+    return found
 
 
 @dataclass(frozen=True)

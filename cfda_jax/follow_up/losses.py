@@ -12,7 +12,7 @@ from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window
 from cfda_jax.engine.feeds import cohort_feed
 from cfda_jax.engine.passes import total
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.processes import listed_in_all
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.overview import Overview
 from cfda_jax.follow_up.product_limit import EVENTS
@@ -65,7 +65,7 @@ class Losses:
     def estimate(self, overview: Overview) -> LossEstimate:
         strands = overview.strands
         table = np.zeros((2, STRETCHES + 1, max(strands.sizes)))
-        for share in [self._tables] if self._alone else gather(lambda: self._tables):
+        for share in listed_in_all([self._tables], self._alone):
             for label, own in share.items() if len(strands.sets) == 1 else ():
                 table[..., strands.states.index(label)] += own
         lost, exposure = table

@@ -23,40 +23,13 @@ def states_left(records: Records) -> np.ndarray:
     return left
 
 
-def net_flows(records: Records, cells: np.ndarray, n_cells: int, weights: np.ndarray | None) -> np.ndarray:
-    """Entries minus exits, of shape (cell, state), given each record's cell and each individual's weight."""
-    slots = len(records.states) + 1
-    keys, each = cells * slots + 1, None if weights is None else records.spread(weights)
-    entries, exits = (
-        np.bincount(keys + codes, each, n_cells * slots) for codes in (records.codes, states_left(records))
-    )
-    return (entries - exits).reshape(n_cells, slots)[:, 1:].astype(float)
-
-
 def _grid(window: Window, n_states: int) -> np.ndarray:
     return np.linspace(*window, MAX_TIMES if n_states <= 256 else 1025)
-
-
-def _grid_cells(times: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """The first grid point at or after each time."""
-    window = grid[0], grid[-1]
-    places = times - (window[0] + tolerance(window))
-    places *= (len(grid) - 1) / (window[1] - window[0])
-    return np.ceil(places.clip(0, len(grid) - 1, out=places), out=places).astype(np.intp)
 
 
 def is_even(points: np.ndarray) -> bool:
     return (
         np.abs(points - np.linspace(points[0], points[-1], len(points))).max() <= tolerance((points[0], points[-1])) / 4
-    )
-
-
-def cells_of(times: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """The first grid point at or after each time. Even points need no search."""
-    return (
-        _grid_cells(times, grid)
-        if is_even(grid)
-        else np.searchsorted(grid[:-1], times - tolerance((grid[0], grid[-1])))
     )
 
 
@@ -98,7 +71,7 @@ class Occupancy(NamedTuple):
         both = np.concatenate([self.times, other.times])
         (times, cells), grid = np.unique(both, return_inverse=True), _grid(self.window, self.flows.shape[1])
         if len(times) > len(grid):
-            times, cells = grid, _grid_cells(both, grid)
+            times, cells = grid, ticks_of(grid, self.window, len(grid)).at_or_after(both)
 
         def added(own: np.ndarray, more: np.ndarray) -> np.ndarray:
             if np.array_equal(self.times, other.times):

@@ -1,7 +1,7 @@
 """A first pass over a cohort that may be censored: its window, its states and its distinct times."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,10 @@ from cfda_jax.covariates.groups import Dealer, error_weights, has_frequencies, u
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import MAX_TIMES, Censoring, Design, Records, TimeScale
-from cfda_jax.data.window import Window, tolerance
-from cfda_jax.engine.processes import gather, process_number
+from cfda_jax.data.window import Window
+from cfda_jax.engine.processes import listed_in_all, process_number
 from cfda_jax.engine.resident import remembered
-from cfda_jax.engine.sources import batches_of, empty_stream, require_rereadable
+from cfda_jax.engine.sources import first_pass, require_rereadable
 from cfda_jax.errors import DataError, listing
 from cfda_jax.follow_up.occupancy import is_even
 from cfda_jax.follow_up.strands import Strands
@@ -50,7 +50,7 @@ class Grid(NamedTuple):
 
     def step_at(self, times: np.ndarray) -> np.ndarray:
         """The last step that has been taken by each time."""
-        return np.searchsorted(self.breaks, times + tolerance(self.window), side="right").clip(1) - 1
+        return self.steps().taken_by(times)
 
 
 class Overview(NamedTuple):
@@ -157,20 +157,16 @@ def overview_of(
     """Of all batches in all processes, unless this one is `alone`. `observe` sees each of this process's batches."""
     require_rereadable(data)
 
-    def own() -> Overview | None:
-        total = None
-        for records in batches_of(data):
-            observe(records)
-            found = remembered(records, "overview", None, partial(Overview.of, records))
-            total = total.merged(found) if total else found
-        return total
+    n_own = 0
 
-    shares = [own()] if alone else gather(own)
-    if not any(shares):
-        raise empty_stream()
-    overview = reduce(Overview.merged, filter(None, shares))
+    def describe(records: Records) -> Overview:
+        nonlocal n_own
+        observe(records)
+        n_own += len(records)
+        return remembered(records, "overview", None, partial(Overview.of, records))
+
+    overview = first_pass(data, describe, Overview.merged, alone)
     if overview.window[0] == overview.window[1] or not overview.weight:
         raise DataError("No path with a positive weight lasts any time.", "Add a last record that closes each path.")
-    return overview._replace(
-        first=sum(share.n_paths for share in shares[: 0 if alone else process_number() or 0] if share)
-    )
+    before = listed_in_all([n_own], alone)[: 0 if alone else process_number() or 0]
+    return overview._replace(first=sum(before))

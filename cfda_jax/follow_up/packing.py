@@ -8,8 +8,8 @@ from cfda_jax.data.packed import Packed, UnknownTime
 from cfda_jax.data.records import Records
 from cfda_jax.engine.resident import packed
 from cfda_jax.engine.runner import Runner
-from cfda_jax.follow_up.batches import laid_out, most_bridges
 from cfda_jax.follow_up.parts import FollowUp
+from cfda_jax.follow_up.strands import laid_out, most_bridges
 
 
 def pack_cohort(runner: Runner, records: Records) -> Packed:

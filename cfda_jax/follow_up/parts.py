@@ -9,14 +9,14 @@ import numpy as np
 from cfda_jax.aliases import Label
 from cfda_jax.data.drop_outs import DropOuts
 from cfda_jax.data.records import Records
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
 from cfda_jax.errors import show, warn
-from cfda_jax.follow_up.batches import total_of
 from cfda_jax.follow_up.losses import Losses, LossEstimate
 from cfda_jax.follow_up.overview import Grid, overview_of
 from cfda_jax.follow_up.product_limit import EVENTS, ProductLimit, Stratified, clock_on, moving_states, product_limit
+from cfda_jax.follow_up.strands import total_of
 from cfda_jax.follow_up.strata import Strata, Stratum, learn_strata
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import LogWeights
@@ -85,15 +85,12 @@ class FollowUp:
         data = list(stratum) if isinstance(self._data, Records) else stratum
         losses = Losses(self._runner, self._alone)
 
-        def sizes() -> np.ndarray:
-            found = np.zeros(2)
-            for records in batches_of(data):
-                found += records.weights.sum(), records.n_counted
-                if self._by_state != "never":
-                    losses.observe(records)
-            return found
+        def sizes(records: Records) -> tuple[float, int]:
+            if self._by_state != "never":
+                losses.observe(records)
+            return float(records.weights.sum()), records.n_counted
 
-        weight, count = sizes() if self._alone else np.sum(gather(sizes), axis=0)
+        weight, count = added_in_all(map(sizes, batches_of(data)), self._alone)
         return Part(data, float(weight), int(count), losses.estimate(self.overview))
 
     def _log_weights(self, part: Part) -> LogWeights | None:

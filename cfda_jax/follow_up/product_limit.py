@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.records import Censoring, Records
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Footprint
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, show, warn
@@ -28,7 +27,7 @@ from cfda_jax.kernels.censoring.product_integral import (
     occupation,
     transitions,
 )
-from cfda_jax.kernels.components.strata import mixed_covariances, mixed_occupation, mixed_transitions
+from cfda_jax.kernels.components.censored import mixed_covariances, mixed_occupation, mixed_transitions
 
 # With fewer individuals under observation, a fit warns.
 FEW_OBSERVED = 10
@@ -117,10 +116,10 @@ class ProductLimit:
         if "_occupation" not in vars(self):
             count = len(self.grid.times)
             if self.stratified is None:
-                found = runner.run(occupation, *self.tensors, effort=Effort.SOME)
+                found = runner.run(occupation, *self.tensors)
             else:
-                laws = np.stack([runner.run(occupation, *own.tensors, effort=Effort.SOME).own for own in self.parts])
-                found = runner.run(mixed_occupation, laws, self.stratified.weights, self.tensors[1], effort=Effort.SOME)
+                laws = np.stack([runner.run(occupation, *own.tensors).own for own in self.parts])
+                found = runner.run(mixed_occupation, laws, self.stratified.weights, self.tensors[1])
             vars(self)["_occupation"] = found._replace(own=found.own[:count], laws=found.laws[:count])
         return vars(self)["_occupation"]
 
@@ -137,7 +136,7 @@ class ProductLimit:
         if self.stratified is None:
             return each[0]
         laws = np.stack([own.occupation(runner).laws[anchors] for own in self.parts])
-        return runner.run(mixed_covariances, np.stack(each), laws, self.stratified.weights, effort=Effort.LEAST)
+        return runner.run(mixed_covariances, np.stack(each), laws, self.stratified.weights)
 
     def transitions(self, runner: Runner, anchors: np.ndarray) -> Float[np.ndarray, "strand from to"]:
         """From the first of two steps to the second."""
@@ -145,12 +144,12 @@ class ProductLimit:
         if self.stratified is None:
             return each[0]
         laws = np.stack([own.occupation(runner).own[anchors[0]] for own in self.parts])
-        return runner.run(mixed_transitions, np.stack(each), laws, self.stratified.weights, effort=Effort.LEAST)
+        return runner.run(mixed_transitions, np.stack(each), laws, self.stratified.weights)
 
     def _at_anchors(self, runner: Runner, function: Callable[..., Any], anchors: np.ndarray) -> Any:
         """`function(flows, clock, anchors)`, with spare anchors so that similar calls share a program."""
         spare = next_power_of_two(len(anchors)) - len(anchors)
-        return runner.run(function, *self.tensors, np.pad(anchors, (0, spare), mode="edge"), effort=Effort.SOME)
+        return runner.run(function, *self.tensors, np.pad(anchors, (0, spare), mode="edge"))
 
     def censored(self, records: Records) -> Records:
         """New paths, censored as those of the fit were unless they have been censored already."""

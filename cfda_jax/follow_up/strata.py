@@ -17,8 +17,8 @@ from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
-from cfda_jax.engine.processes import gather, process_number
-from cfda_jax.engine.sources import batches_of
+from cfda_jax.engine.processes import process_number
+from cfda_jax.engine.sources import batches_of, first_pass
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.imports import IMPORTING
 
@@ -180,14 +180,11 @@ def _sample(data: object, terms: Terms, alone: bool) -> tuple[Float[np.ndarray, 
         table = np.concatenate(parts)
         return table if len(table) <= SAMPLE else table[np.sort(np.argpartition(table[:, 0], SAMPLE)[:SAMPLE])]
 
-    def own() -> np.ndarray:
-        table = np.empty((0, 1 + len(Watch._fields) + len(terms.names)))
-        for records in batches_of(data):
-            rows = np.column_stack([rng.random(len(records)), *Watch.of(records), terms.of_paths(records)])
-            table = trimmed(table, rows[records.weights > 0])
-        return table
+    def rows_of(records: Records) -> np.ndarray:
+        rows = np.column_stack([rng.random(len(records)), *Watch.of(records), terms.of_paths(records)])
+        return trimmed(rows[records.weights > 0])
 
-    _, fields, columns = np.split(own() if alone else trimmed(*gather(own)), [1, 1 + len(Watch._fields)], axis=1)
+    _, fields, columns = np.split(first_pass(data, rows_of, trimmed, alone), [1, 1 + len(Watch._fields)], axis=1)
     watch = Watch(*np.ascontiguousarray(fields.T))
     return columns, watch._replace(is_lost=watch.is_lost > 0)
 

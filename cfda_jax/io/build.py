@@ -8,8 +8,8 @@ import pandas as pd
 
 from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Trajectories
-from cfda_jax.data.calendar import with_calendar
 from cfda_jax.data.columns import GAP_REMEDY, IS_BATCH, Roster, code_states, roster
+from cfda_jax.data.covariates import with_calendar
 from cfda_jax.data.layouts.curves import from_curves
 from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
 from cfda_jax.data.layouts.spells import IS_LOG, NO_WORK

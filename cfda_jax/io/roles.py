@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.calendar import CALENDAR
 from cfda_jax.data.columns import names_of
+from cfda_jax.data.covariates import CALENDAR
 from cfda_jax.data.layouts.milestones import milestone_columns
 from cfda_jax.data.layouts.sequences import looks_like_sequences
 from cfda_jax.data.layouts.time_columns import header_times, time_columns

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 from numpy.typing import DTypeLike
 
-from cfda_jax.data.packed import Tensors
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import Padded, Tensors
 from cfda_jax.kernels.folds import buckets_of
 
 R = TypeVar("R")

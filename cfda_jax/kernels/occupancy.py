@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from cfda_jax.arrays import namespace
 from cfda_jax.data.packed import Paths, as_padded
 from cfda_jax.kernels.folds import Fold
 from cfda_jax.pytrees import Leaf, as_pytree, static
@@ -26,12 +27,13 @@ class Ticks:
     """The times, followed by infinity, unless they are even."""
     room: int = static()
 
-    def at_or_after(self, times: Float[Array, "*time"]) -> Int[Array, "*time"]:
+    def at_or_after(self, times: Float[Leaf, "*time"]) -> Int[Leaf, "*time"]:
+        xp = namespace(times, self.first)
         if self.uneven is None:
-            found = jnp.ceil((times - (self.first + self.slack)) * ((self.count - 1) / (self.last - self.first)))
+            found = xp.ceil((times - (self.first + self.slack)) * ((self.count - 1) / (self.last - self.first)))
         else:
-            found = jnp.searchsorted(self.uneven, times - self.slack)
-        return jnp.clip(found, 0, self.count - 1).astype(jnp.int32)
+            found = xp.searchsorted(self.uneven, times - self.slack)
+        return xp.clip(found, 0, self.count - 1).astype("int32")
 
 
 @as_pytree

@@ -1,7 +1,6 @@
 """The pooled counts of a cohort or a stream, which are all that one Markov chain needs."""
 
 from collections.abc import Callable, Iterable
-from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -15,9 +14,8 @@ from cfda_jax.data.edit import require_exclusive
 from cfda_jax.data.records import NO_STATE, Records
 from cfda_jax.engine.feeds import Footprint, cohort_feed
 from cfda_jax.engine.passes import total
-from cfda_jax.engine.processes import gather
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, empty_stream, widened
+from cfda_jax.engine.sources import first_pass, widened
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.markov.sojourns import POOLED, split_columns
 
@@ -92,20 +90,15 @@ def pooled_counts(
 ) -> Counts:
     """The counts of all batches in all processes. `observe` sees each of this process's batches."""
 
-    def count_own() -> Counts | None:
-        pooled = None
-        with runner.progress("Counting", None) as bar:
-            for records in batches_of(data):
-                counts = counts_of(runner, records)
-                pooled = pooled.merged(counts) if pooled else counts
-                observe(records)
-                bar.update(len(records))
-        return pooled
+    with runner.progress("Counting", None) as bar:
 
-    parts = [part for part in gather(count_own) if part]
-    if not parts:
-        raise empty_stream()
-    counts = reduce(Counts.merged, parts)
+        def describe(records: Records) -> Counts:
+            found = counts_of(runner, records)
+            observe(records)
+            bar.update(len(records))
+            return found
+
+        counts = first_pass(data, describe, Counts.merged)
     if not counts.jumps.any():
         raise DataError("No path with a positive weight changes state.", "Check the state column and the selection.")
     return counts

@@ -22,7 +22,6 @@ from cfda_jax.errors import DataError, check_choice, show, warn
 from cfda_jax.estimator.bands import pointwise_quantile, simultaneous_quantile, square_root
 from cfda_jax.estimator.frames import by_jump, by_time
 from cfda_jax.estimator.model import Model
-from cfda_jax.follow_up.occupancy import cells_of
 from cfda_jax.follow_up.parts import FollowUp
 from cfda_jax.kernels.censoring.product_integral import Occupation
 from cfda_jax.occupation.errors import jackknife_variances
@@ -188,7 +187,8 @@ class AalenJohansen(Model):
             A row per time and a column per state.
         """
         grid, _ = self._steps(times)
-        return by_time(self._at_risk[cells_of(grid, self._estimate.grid.times)].round().astype(int), grid, self.states_)
+        steps = self._estimate.grid.steps().ticks.at_or_after(grid)
+        return by_time(self._at_risk[steps].round().astype(int), grid, self.states_)
 
     def _whole_curve_quantiles(self, steps: np.ndarray, level: float) -> np.ndarray:
         steps = np.unique(steps)

@@ -6,13 +6,12 @@ from jaxtyping import Float
 
 from cfda_jax.covariates.groups import error_weights
 from cfda_jax.data.records import Records
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Footprint
 from cfda_jax.engine.runner import Runner
-from cfda_jax.follow_up.batches import total_of
 from cfda_jax.follow_up.overview import MAX_GROUPS
 from cfda_jax.follow_up.parts import FollowUp
 from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.follow_up.strands import total_of
 from cfda_jax.kernels.censoring.jackknife import (
     GROUP_SUMS,
     Cells,
@@ -62,12 +61,12 @@ def jackknife_variances(
 
     influence = None
     for part, chains in zip(follow_up.parts, estimate.parts, strict=True):
-        knife = runner.call(jackknife_of, *chains.tensors, filled, effort=Effort.SOME)
+        knife = runner.call(jackknife_of, *chains.tensors, filled)
         sums = total_of(runner, part.data, overview.strands, GROUP_SUMS, (knife, cells), footprint, membership)
         own = chains.occupation(runner)
         laws = np.pad(own.laws - whole.laws, ((0, room - n_steps), (0, 0)))
         contrast = Contrast(part.weight, overview.weight, laws, laws[filled], own.occupied - whole.occupied)
-        influence, squares = runner.call(add_stratum, influence, sums, knife, cells, contrast, effort=Effort.SOME)
+        influence, squares = runner.call(add_stratum, influence, sums, knife, cells, contrast)
 
     with runner.scope():
         found = jax.device_get(squares)

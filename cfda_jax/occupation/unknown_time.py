@@ -11,11 +11,10 @@ from cfda_jax.data.export import codes_at
 from cfda_jax.data.packed import Paths
 from cfda_jax.data.records import Records, ranges
 from cfda_jax.data.window import tolerance
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.runner import Runner
-from cfda_jax.follow_up.batches import Batch, most_bridges
 from cfda_jax.follow_up.product_limit import EVENTS, ProductLimit
+from cfda_jax.follow_up.strands import Batch, most_bridges
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.gaps import Gaps, gaps_of, laws_in_gaps, lenient_chain, runs_of
 
@@ -49,7 +48,7 @@ def _laws(runner: Runner, estimate: ProductLimit, *fields: np.ndarray) -> Float[
     """`laws_in_gaps`, once for each distinct row."""
     shape = [int(field.max()) + 1 for field in fields]
     places, keys = pd.factorize(np.ravel_multi_index(fields, shape))
-    runs = runner.call(_runs, *estimate.tensors, effort=Effort.SOME)
+    runs = runner.call(_runs, *estimate.tensors)
     size = max(16, NUMBERS_AT_ONCE // max(estimate.strands.sizes) ** 2)
     blocks = np.resize(keys, (-(-len(keys) // size), size))
     tasks = (partial(runner.run, laws_in_gaps, runs, *np.unravel_index(block, shape)) for block in blocks)

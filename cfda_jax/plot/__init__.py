@@ -4,14 +4,13 @@ Each function returns its axes and shows nothing by itself. Those with one panel
 in every picture, and `colors=` maps states to other colours.
 """
 
-from cfda_jax.plot.chain import chain_fit, hazard_ratios
+from cfda_jax.plot.chain import chain_fit, hazard_ratios, true_states
 from cfda_jax.plot.clusters import bic, cluster_graphs, dendrogram, sojourns
 from cfda_jax.plot.cohort import durations, jump_counts, state_probabilities, time_spent
 from cfda_jax.plot.components import eigenvalues, importance, scores
 from cfda_jax.plot.functions import correlation_ratio, encoding, reconstruction, variation
 from cfda_jax.plot.graph import transition_graph
 from cfda_jax.plot.index import paths, steps
-from cfda_jax.plot.misreading import true_states
 from cfda_jax.plot.occupation import aalen_johansen
 from cfda_jax.plot.real import curves, tree
 from cfda_jax.plot.regression import effects

@@ -11,7 +11,7 @@ from sklearn.base import ClassifierMixin
 from cfda_jax.aliases import Times
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.data.columns import sort_labels
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.processes import merged_in_all
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.prediction.multinomial import Multinomial
@@ -27,13 +27,8 @@ LEAST_UNITS = 200
 
 
 def _classes_of(outcomes: Outcomes) -> np.ndarray:
-    def own() -> list[Any]:
-        found: dict[Any, None] = {}
-        for records, labels in outcomes:
-            found |= dict.fromkeys(labels[records.weights > 0].unique().tolist()[: MAX_CLASSES + 1])
-        return list(found)
-
-    labels = sort_labels({label for share in gather(own) for label in share})
+    each = (labels[records.weights > 0].unique().tolist()[: MAX_CLASSES + 1] for records, labels in outcomes)
+    labels = sort_labels(set(merged_in_all(each, lambda own, more: list({*own, *more})) or ()))
     if len(labels) < 2:
         raise DataError(f"Everyone is in the one class {show(labels[0])}.", "Give two or more; check the selection.")
     if len(labels) > MAX_CLASSES or any(isinstance(label, float) and not label.is_integer() for label in labels):

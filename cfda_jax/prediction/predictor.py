@@ -10,15 +10,14 @@ from jaxtyping import Float
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Times
-from cfda_jax.basis.family import BasisChoice
+from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
-from cfda_jax.components.scoring import has_unknown_time
+from cfda_jax.components.decomposition import has_unknown_time
 from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import require_inside, require_window
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream
@@ -113,7 +112,7 @@ class Predictor(Model, ABC):
         n_columns = len(training.terms.names)
         everyone = squares.sum(axis=0)
         training.terms.refuse_collinear(everyone[:n_columns, :n_columns])
-        frame = solve(penalty_frame, training.features, side=0, effort=Effort.LEAST)
+        frame = solve(penalty_frame, training.features, side=0)
         axes = solve(axes_of, everyone, frame, side=len(everyone), n_columns=n_columns)
         if not axes.variances.any():
             raise DataError("All paths are alike, so they predict nothing.", "Check the selection.")

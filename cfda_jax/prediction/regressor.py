@@ -11,7 +11,7 @@ from sklearn.metrics import r2_score
 from cfda_jax.aliases import Times
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.covariates.cases import as_numbers
-from cfda_jax.engine.passes import added_in_all
+from cfda_jax.engine.processes import added_in_all
 from cfda_jax.errors import DataError, listing
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.kernels.linear.prediction import held_out_errors, ridge

@@ -1,7 +1,6 @@
 """The individuals that a predictor learns from, in folds, and the passes over them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
 
 import jax
 import numpy as np
@@ -9,24 +8,22 @@ import pandas as pd
 from jaxtyping import Float
 
 from cfda_jax.arrays import next_power_of_two
+from cfda_jax.basis.base import BasisChoice, bind_basis, check_size
 from cfda_jax.basis.bspline import BSpline
-from cfda_jax.basis.family import BasisChoice, bind_basis
-from cfda_jax.basis.limits import check_size
+from cfda_jax.components.decomposition import has_unknown_time
 from cfda_jax.components.expected import predicted_scores
-from cfda_jax.components.scoring import has_unknown_time
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.groups import DEAL_SEED
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window, require_window
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Footprint, cohort_feed
-from cfda_jax.engine.passes import added_in_all, total
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.passes import total
+from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.rows import Table
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import whole_cohort
+from cfda_jax.engine.sources import first_pass, whole_cohort
 from cfda_jax.estimator.projection import features_of, project
 from cfda_jax.follow_up.occupancy import Occupancy, counting_of
 from cfda_jax.follow_up.overview import Overview
@@ -108,7 +105,7 @@ class Training:
                     yield Rows(V, Known(*(field[rows] for field in known)), own.weights)
 
         tile_rows = max(64, next_power_of_two(8 * self.runner.tile_records / size))
-        return Table(self.runner, pieces, tile_rows, Effort.SOME)
+        return Table(self.runner, pieces, tile_rows)
 
     def squares(self, code: Coder) -> Float[np.ndarray, "fold side side"]:
         inputs = Squaring(self.features, np.zeros(len(self.terms.names)))
@@ -130,9 +127,5 @@ class Training:
         if self.chains is not None:
             return self.chains.occupancy(self.runner, self.overview.weight)
 
-        def own() -> Occupancy | None:
-            each = (self._occupancy_of(records) for records, _ in self.outcomes)
-            first = next(each, None)
-            return first and reduce(Occupancy.merged, each, first)
-
-        return reduce(Occupancy.merged, filter(None, gather(own)))
+        batches = (records for records, _ in self.outcomes)
+        return first_pass(batches, self._occupancy_of, Occupancy.merged)

@@ -7,9 +7,8 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState, Table, Times
+from cfda_jax.basis.base import BasisChoice, bind_basis, check_size, whitening_of
 from cfda_jax.basis.bspline import BSpline
-from cfda_jax.basis.family import BasisChoice, bind_basis
-from cfda_jax.basis.limits import check_size, whitening_of
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts, Trajectories
 from cfda_jax.covariates.cases import Complete
@@ -18,9 +17,8 @@ from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window, require_inside, require_window
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.processes import agreed, gather
+from cfda_jax.engine.processes import added_in_all, agreed
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_count, listing, show, warn
 from cfda_jax.estimator.bands import curve_errors, half_widths
@@ -154,7 +152,7 @@ class StateRegression(Model):
         whitening = whitening_of(basis)
         sums, n_groups = regression_sums(runner, data, follow_up, terms, basis, whitening)
         terms.refuse_collinear(sums.xx)
-        found = runner.solve(least_squares, sums, terms.to_user_units, whitening, side=0, effort=Effort.SOME)
+        found = runner.solve(least_squares, sums, terms.to_user_units, whitening, side=0)
 
         self.anova_ = self._anova(runner, sums, n_groups, found, terms, overview)
         self.coefficients_ = np.array(found.coefficients)
@@ -166,7 +164,7 @@ class StateRegression(Model):
         self.states_ = overview.states
         self.basis_ = basis
         self.n_paths_ = overview.n_paths
-        self.n_dropped_ = sum(gather(lambda: data.n_dropped))
+        self.n_dropped_ = added_in_all([data.n_dropped])
         self.observed_ = overview.observed / overview.weight
         return self
 

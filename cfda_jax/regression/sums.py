@@ -13,15 +13,15 @@ from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.groups import DEAL_SEED, error_weights
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Footprint, cohort_feed
-from cfda_jax.engine.passes import added_in_all, total
+from cfda_jax.engine.passes import total
+from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.runner import Runner
 from cfda_jax.estimator.projection import features_of
-from cfda_jax.follow_up.batches import total_of
 from cfda_jax.follow_up.overview import MAX_GROUPS, Overview
 from cfda_jax.follow_up.parts import FollowUp, Part
 from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.follow_up.strands import total_of
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.kernels.censoring.jackknife import Grouping, PseudoValues
@@ -73,7 +73,7 @@ def regression_sums(
 
     def of_part(part: Part, chains: ProductLimit) -> RegressionSums:
         features = features_of(basis, n_states, np.dtype(np.float64))
-        responses = runner.call(_pseudo_values, *chains.tensors, features, part.weight, effort=Effort.SOME)
+        responses = runner.call(_pseudo_values, *chains.tensors, features, part.weight)
         footprint = Footprint(16 + n_states * basis.size, per_path)
         inputs = Regressing(responses, whitening, shape)
         return total_of(runner, part.data, overview.strands, REGRESSION_SUMS, inputs, footprint, values)
@@ -102,7 +102,7 @@ def term_tests(
     if n_groups > FLIPPED_GROUPS:
         groups = np.random.default_rng(DEAL_SEED).permutation(n_groups) % FLIPPED_GROUPS
         groups = np.pad(groups, (0, len(sums.groups) - n_groups))
-        sums = runner.call(folded, sums, groups, effort=Effort.SOME, count=FLIPPED_GROUPS)
+        sums = runner.call(folded, sums, groups, count=FLIPPED_GROUPS)
     rng = np.random.default_rng(seed)
     shape = n_resamples, min(n_groups, FLIPPED_GROUPS)
     draws = (
@@ -110,7 +110,7 @@ def term_tests(
     )
     with runner.scope():
         multipliers = jax.device_put(np.pad(draws, ((0, 0), (0, len(sums.groups) - shape[1]))))
-    test = partial(runner.solve, added_squares, sums, side=0, effort=Effort.SOME)
+    test = partial(runner.solve, added_squares, sums, side=0)
     found: dict[tuple[int, ...], tuple[float, float]] = {(): (0.0, np.nan)}
     for places in map(tuple, tested):
         if places not in found:

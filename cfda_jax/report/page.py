@@ -22,8 +22,8 @@ from cfda_jax.report import chain as chained
 from cfda_jax.report import findings, sections
 from cfda_jax.report import prediction as predicted
 from cfda_jax.report.distinct import close_to_next, is_distinct
+from cfda_jax.report.log import Log
 from cfda_jax.report.log import section as log_section
-from cfda_jax.report.log_findings import Log
 
 
 def render(

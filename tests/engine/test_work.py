@@ -161,6 +161,6 @@ def test_a_chain_finds_its_intervals_on_the_device_again(monkeypatch):
     expected = model.fit(resident).log_likelihood_
     other = cf.MarkovChain(observation="visits")
     with monkeypatch.context() as patch:
-        patch.setattr("cfda_jax.markov.chain.passes.intervals_of", None)
+        patch.setattr("cfda_jax.markov.chain.intervals.intervals_of", None)
         assert model.fit(resident).log_likelihood_ == expected
     assert other.fit(resident).log_likelihood_ == other.fit(paths).log_likelihood_ < expected

@@ -12,8 +12,7 @@ from cfda_jax.io.formats.delimited import read_delimited
 from cfda_jax.io.formats.excel import read_excel
 from cfda_jax.io.formats.header_row import empty_file
 from cfda_jax.io.formats.r import read_r
-from cfda_jax.io.formats.spss_sas import read_spss_or_sas
-from cfda_jax.io.formats.stata import read_stata
+from cfda_jax.io.formats.statistical import read_spss_or_sas, read_stata
 from cfda_jax.io.formats.xes import read_xes
 from cfda_jax.io.options import Options
 

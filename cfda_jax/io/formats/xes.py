@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cfda_jax.data.calendar import CALENDAR
+from cfda_jax.data.covariates import CALENDAR
 from cfda_jax.errors import DataError, listing, warn
 from cfda_jax.io.formats.compressed import blocks_of
 from cfda_jax.io.limits import check_unpacked

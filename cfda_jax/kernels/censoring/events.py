@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from cfda_jax.data.packed import Coding, Paths, as_padded
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import Coding, Padded, Paths, as_padded
 from cfda_jax.kernels.censoring.grid import Steps
 from cfda_jax.pytrees import Leaf
 

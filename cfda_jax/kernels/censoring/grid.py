@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from cfda_jax.arrays import namespace, next_power_of_two
 from cfda_jax.data.window import tolerance
@@ -63,10 +62,11 @@ class Steps(NamedTuple):
         edges = xp.append(breaks, times[-1])
         return cls(ticks, xp.pad(times, (0, spare), mode="edge"), xp.pad(edges, (0, spare), mode="edge"))
 
-    def taken_by(self, times: Float[Array, "*time"]) -> Int[Array, "*time"]:
+    def taken_by(self, times: Float[Leaf, "*time"]) -> Int[Leaf, "*time"]:
         """The last step that has been taken by each time."""
-        found = jnp.searchsorted(self.edges, times + self.ticks.slack, side="right")
-        return jnp.clip(found, 1, self.ticks.count).astype(jnp.int32) - 1
+        xp = namespace(times, self.edges)
+        found = xp.searchsorted(self.edges, times + self.ticks.slack, side="right")
+        return xp.clip(found, 1, self.ticks.count).astype("int32") - 1
 
 
 class LogWeights(NamedTuple):

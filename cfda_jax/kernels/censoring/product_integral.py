@@ -229,3 +229,20 @@ def covariances_over_time(
     lower = jax.lax.scan(step, jnp.zeros_like(own), (numbers, chain.to_anchors(anchors)[1]))[1]
     lower = clock.coding.in_cohort_states(lower)
     return jnp.where((numbers[:, None] >= numbers)[..., None], lower, lower.swapaxes(0, 1))
+
+
+def flows_of_jumps(jumps: Float[Array, "step from to"], weight: float, size: int) -> Float[Array, "step source target"]:
+    """A whole cohort's chain on the first `size` states. All its weight comes from the last state at step 0.
+
+    Where more leave a state in a step than were in it, those who enter it leave with the same chance.
+    """
+    net = jumps.sum(axis=1) - jumps.sum(axis=2)
+    levels = jnp.cumsum(net, axis=0).at[:, -1].add(weight).clip(0)[:, :size]
+    before = levels[:-1]
+    jumps = jumps[1:, :size, :size]
+    passing = before + jumps.sum(axis=1)
+    moves = ratio(jumps, passing[..., None]) * (1 - 1e-12)
+    matrices = jnp.linalg.inv(jnp.eye(size) - moves) * (1 - moves.sum(axis=2)).clip(0)[:, None]
+    is_direct = (jumps.sum(axis=2) <= before + ROUNDING * weight).all(axis=1)
+    moved = jnp.where(is_direct[:, None, None], jumps, before[..., None] * matrices * (1 - jnp.eye(size)))
+    return jnp.pad(moved, ((1, 0), (0, 1), (0, 1))).at[0, -1, :-1].set(levels[0])

@@ -10,8 +10,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import DTypeLike
 
 from cfda_jax.basis.base import BoundBasis, Integrator, terms_by_cell
-from cfda_jax.data.packed import Paths, SingleJumps, Tensors, as_padded
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import Padded, Paths, SingleJumps, Tensors, as_padded
 from cfda_jax.kernels.common import cast, in_time_dtype
 from cfda_jax.pytrees import Leaf, as_pytree, static
 

@@ -18,10 +18,9 @@ from cfda_jax.kernels.censoring.grid import STEPS, LogWeights, Steps, numbers_pe
 from cfda_jax.kernels.censoring.landmarks import choose_landmarks, landmark_count
 from cfda_jax.kernels.censoring.product_integral import TALLY, occupation
 from cfda_jax.kernels.common import in_time_dtype, kernel
-from cfda_jax.kernels.components.censored import TABLES, Clocks, censored_sums
+from cfda_jax.kernels.components.censored import TABLES, Clocks, censored_sums, merged_sums, mixed
 from cfda_jax.kernels.components.integrals import Features, integrals, prepared
 from cfda_jax.kernels.components.scores import Projection, expected_scores, scores
-from cfda_jax.kernels.components.strata import merged_sums, mixed
 from cfda_jax.kernels.components.sums import SUMS, Moments, Sums, moments_of
 from cfda_jax.kernels.folds import buckets_of, fold_over, map_over
 from cfda_jax.kernels.occupancy import FLOWS, Counting, Ticks

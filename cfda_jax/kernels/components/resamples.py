@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.basis.base import BoundBasis
-from cfda_jax.data.packed import Packed, Paths, SingleJumps, Tensors, by_path
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import Packed, Padded, Paths, SingleJumps, Tensors, by_path
 from cfda_jax.kernels.common import cast, kernel
 from cfda_jax.kernels.components.eigen import Eigenpairs, inner_products, top_eigenpairs
 from cfda_jax.kernels.components.integrals import (

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cfda_jax.arrays import outer, ratio
-from cfda_jax.data.packed import Paths, SingleJumps
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import Padded, Paths, SingleJumps
 from cfda_jax.kernels.common import TILE_SCALE
 from cfda_jax.kernels.components.eigen import resolution
 from cfda_jax.kernels.components.integrals import (

@@ -12,11 +12,12 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import namespace, row_sums, segment_sum
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import Padded
 from cfda_jax.kernels.common import cast
 from cfda_jax.kernels.folds import Fold, add_trees
 from cfda_jax.kernels.markov.laws import LAWS, capped_exp
 from cfda_jax.kernels.markov.sojourns import path_counts, path_sojourns, split_columns
+from cfda_jax.pytrees import Leaf
 
 # A jump is never less likely than this, so that one which the fit never saw has a finite likelihood.
 LEAST_PROBABILITY = 1e-12
@@ -59,13 +60,13 @@ class Statistics(NamedTuple):
     The columns are the jumps and the times. Other laws have the sums of their statistic and of log t in place of times.
     """
 
-    weights: Float[Array, " path"]
-    features: Float[Array, "feature path"]
-    columns: Int[Array, " feature"]
-    states: Int[Array, "slot path"] | None = None
-    log_times: Float[Array, "slot path"] | None = None
+    weights: Float[Leaf, " path"]
+    features: Float[Leaf, "feature path"]
+    columns: Int[Leaf, " feature"]
+    states: Int[Leaf, "slot path"] | None = None
+    log_times: Float[Leaf, "slot path"] | None = None
     """Of the sojourns that no sum stands for: those that are cut off, and all under Weibull's law."""
-    covariates: Float[Array, "slope path"] | None = None
+    covariates: Float[Leaf, "slope path"] | None = None
 
 
 def n_columns(n_states: int, sojourn: str) -> int:

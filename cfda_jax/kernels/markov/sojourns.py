@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import row_sums, segment_sum
-from cfda_jax.data.packed import Paths, Tensors, as_padded
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import Padded, Paths, Tensors, as_padded
 from cfda_jax.kernels.common import in_time_dtype, kernel
 from cfda_jax.kernels.folds import Fold, add_trees, map_over, single_paths
 from cfda_jax.pytrees import Leaf

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.arrays import ratio
-from cfda_jax.data.packed import Packed, Tensors, as_padded
-from cfda_jax.data.padded import Padded
+from cfda_jax.data.packed import Packed, Padded, Tensors, as_padded
 from cfda_jax.kernels.censoring.events import following, previous
 from cfda_jax.kernels.common import in_time_dtype, kernel, precise
 from cfda_jax.kernels.folds import single_paths

@@ -1,21 +1,30 @@
-"""Paths as intervals in which the rates are constant."""
+"""Paths as intervals in which the rates are constant, and a cohort's table of them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import States
+from cfda_jax.arrays import next_power_of_two
 from cfda_jax.covariates.changing import by_change, changes_in
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive
 from cfda_jax.data.records import Records, ranges
 from cfda_jax.data.visits import as_visits
+from cfda_jax.engine.feeds import Span
+from cfda_jax.engine.resident import remembered
+from cfda_jax.engine.rows import Table
+from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, show
 from cfda_jax.kernels.markov.rates import Intervals
 
 # Rows have any width up to this, and beyond it a multiple of half of it.
 EXACT_WIDTH = 8
+LEAST_ROWS = 16
+# An exponential takes some ten steps in a row, so on a GPU its tiles are larger than others by up to this factor.
+MOST_SCALE = 8
 
 
 class Reading(NamedTuple):
@@ -143,3 +152,43 @@ def merged(intervals: Intervals) -> Intervals:
     rows, weights = distinct_rows(keys, intervals.weights)
     order = np.argsort(intervals.lengths[rows], kind="stable")
     return in_rows(intervals, rows[order, None])._replace(weights=weights[order, None])
+
+
+class IntervalTable(Table):
+    """Weights are divided by `unit`."""
+
+    def __init__(
+        self, runner: Runner, data: Iterable[Records], states: States, reading: Reading, unit: float = 1.0
+    ) -> None:
+        # On a CPU, the matrices of a tile's exponentials then stay in the nearest cache, which doubles their speed.
+        entries = runner.tile_records * min(runner.tile_scale, MOST_SCALE) / 4
+        rows = max(LEAST_ROWS, next_power_of_two(entries / len(states) ** 2))
+        super().__init__(runner, self._merged, rows)
+        self._data = data
+        self._states = states
+        self._reading = reading
+        self._unit = unit
+        self.has_runs = False
+        """Whether a pass has met an interval that continues another."""
+
+    def hold_beside(self, records: Records) -> None:
+        """These are all the data. If they are on the device, the next fit that reads them alike finds the rows."""
+
+        def make() -> tuple[list[Span] | None, bool]:
+            self.hold()
+            return self._held, self.has_runs
+
+        terms, *rest = self._reading
+        key = terms.text, *rest, self._runner.devices, self._runner.memory
+        self._held, self.has_runs = remembered(records, "intervals", key, make)
+
+    def _merged(self) -> Iterator[Intervals]:
+        for _, intervals in self.pieces():
+            self.has_runs |= bool(intervals.continues.any())
+            yield merged(intervals)
+
+    def pieces(self) -> Iterator[tuple[Records, Intervals]]:
+        for batch in self._data:
+            for records in map(batch.in_states(self._states).take, batch.slices()):
+                found = intervals_of(records, self._reading)[0]
+                yield records, found._replace(weights=found.weights / self._unit)

@@ -12,7 +12,6 @@ from cfda_jax.data.changes import by_id_and_time
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records, run_starts
 from cfda_jax.data.visits import as_visits
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.kernels.markov.rates import Intervals, Misreadings, RateModel, TrueStates, true_states
@@ -32,7 +31,7 @@ class Misclassification(NamedTuple):
 
     @classmethod
     def of(cls, runner: Runner, found: Misreadings, size: int, uncertainty: Uncertainty) -> "Misclassification":
-        matrix = runner.run(Misreadings.matrix, found, effort=Effort.LEAST, size=size)
+        matrix = runner.run(Misreadings.matrix, found, size=size)
         trues, seens, _ = found
         log_slopes = (np.arange(size)[:, None, None] == trues) * (
             (np.arange(size)[:, None] == seens) - matrix[trues, seens]
@@ -70,9 +69,7 @@ def _decoded(runner: Runner, intervals: Intervals, model: RateModel) -> TrueStat
     places = places_in_rows(intervals)
     places = np.pad(places, ((0, -len(places) % ROWS_AT_ONCE), (0, 0)), constant_values=-1)
     blocks = places.reshape(-1, ROWS_AT_ONCE, places.shape[1])
-    found = runner.map(
-        partial(runner.run, true_states, in_rows(intervals, own), model, effort=Effort.SOME) for own in blocks
-    )
+    found = runner.map(partial(runner.run, true_states, in_rows(intervals, own), model) for own in blocks)
     order = np.argsort(places[places >= 0])
     return TrueStates(*(np.concatenate(parts)[places >= 0][order] for parts in zip(*found, strict=True)))
 

@@ -19,23 +19,21 @@ from cfda_jax.covariates.groups import EffectiveSize, needs_sandwich
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.processes import anywhere
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, peek_in_all
 from cfda_jax.errors import DataError, check_choice
 from cfda_jax.estimator.frames import by_jump
-from cfda_jax.kernels.markov.mixture import LEAST_PROBABILITY
 from cfda_jax.markov.assumptions import Assumptions, warn_of_new_jumps
 from cfda_jax.markov.chain.intervals import Reading
 from cfda_jax.markov.chain.misreading import Misclassification, true_state_table
-from cfda_jax.markov.chain.plain import chain_of, plain_rates
+from cfda_jax.markov.chain.plain import chain_of, log_likelihood_of_counts, plain_rates
 from cfda_jax.markov.chain.problem import RateProblem, Structure, log_likelihood_of
 from cfda_jax.markov.chain.rates import Rates, rate_errors
 from cfda_jax.markov.chain.results import ChainErrors, ChainResults
 from cfda_jax.markov.chain.undetermined import warn_of_undetermined
 from cfda_jax.markov.counts import Counts, counts_of, pooled_counts
-from cfda_jax.simulate.chains import markov
-from cfda_jax.simulate.periods import through_periods
+from cfda_jax.simulate.chains import markov, through_periods
 
 
 class MarkovChain(ChainResults):
@@ -158,7 +156,7 @@ class MarkovChain(ChainResults):
         runner = Runner(self.compute)
         first, data = peek_in_all(as_records(X))
         is_plain = self.formula is None and self.allowed is None and not at_visits and not change_times
-        if is_plain and not any(gather(lambda: needs_sandwich(first.design if first else None))):
+        if is_plain and not anywhere(needs_sandwich(first.design if first else None)):
             self._fit_plain(runner, data)
             return self
         if self.censoring == "ignore":
@@ -205,12 +203,9 @@ class MarkovChain(ChainResults):
         self._exits = counts.jumps.sum(axis=1)
         self._ended = self._exits + counts.cut_off * (self.censoring == "ignore")
         self._set(*chain_of(counts, self._ended), counts.initial_law.to_numpy())
-        self.log_likelihood_, self.converged_, self._rates, self._initial_errors = (
-            self._log_likelihood(counts),
-            True,
-            None,
-            None,
-        )
+        self.log_likelihood_ = self._log_likelihood(runner, counts)
+        self.converged_ = True
+        self._rates = self._initial_errors = None
 
     @property
     def _model(self) -> Rates:
@@ -267,12 +262,8 @@ class MarkovChain(ChainResults):
         parts = (batch.take(rows) for batch in batches for rows in batch.slices())
         return pd.concat(true_state_table(runner, own, rates.reading(True), rates.model(True)) for own in parts)
 
-    def _log_likelihood(self, counts: Counts) -> float:
-        rates = self.rates_.to_numpy()
-        intensities = (
-            self.transition_matrix_.to_numpy().clip(LEAST_PROBABILITY) * np.where(rates > 0, rates, 1)[:, None]
-        )
-        return float((counts.jumps * np.log(intensities)).sum() - counts.times @ rates)
+    def _log_likelihood(self, runner: Runner, counts: Counts) -> float:
+        return log_likelihood_of_counts(runner, self.transition_matrix_.to_numpy(), self.rates_.to_numpy(), counts)
 
     def score(self, X: Cohorts, y: object = None) -> float:
         """Measure how well the chain fits some paths.
@@ -294,7 +285,7 @@ class MarkovChain(ChainResults):
         if self._rates is None:
             counts = counts_of(runner, records)
             warn_of_new_jumps(records, (counts.jumps > 0) & (self.transition_matrix_.to_numpy() == 0))
-            return self._log_likelihood(counts) / records.weights.sum()
+            return self._log_likelihood(runner, counts) / records.weights.sum()
         return log_likelihood_of(self._rates, records, self.observation == "visits", runner) / records.weights.sum()
 
     @property

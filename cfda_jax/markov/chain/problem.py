@@ -11,8 +11,7 @@ from cfda_jax.arrays import next_power_of_two
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.groups import Dealer, EffectiveSize, needs_sandwich
 from cfda_jax.data.records import Records
-from cfda_jax.engine.passes import added_in_all
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.processes import added_in_all, anywhere, together
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, show
 from cfda_jax.follow_up.overview import MAX_GROUPS, overview_of
@@ -28,10 +27,9 @@ from cfda_jax.kernels.markov.rates import (
     Slope,
 )
 from cfda_jax.markov.bfgs import Uncertainty, differenced, maximum_of
-from cfda_jax.markov.chain.intervals import Reading, in_rows
+from cfda_jax.markov.chain.intervals import IntervalTable, Reading, in_rows
 from cfda_jax.markov.chain.jumps import jumps_of
 from cfda_jax.markov.chain.misreading import Misclassification, first_misreadings, refuse_impossible
-from cfda_jax.markov.chain.passes import IntervalTable
 from cfda_jax.markov.chain.rates import Rates
 from cfda_jax.markov.counts import check_chain_states, initial_weights
 
@@ -87,7 +85,7 @@ class RateProblem:
         self.unit = overview.weight / overview.n_counted
         self._passes = IntervalTable(runner, data, overview.states, reading, self.unit)
         whole = data.whole if isinstance(data, Complete) else None
-        gather(partial(self._passes.hold_beside, whole) if whole else self._passes.hold)
+        together(partial(self._passes.hold_beside, whole) if whole else self._passes.hold)
 
         n_terms = len(reading.terms.names)
         n_columns = n_terms + len(reading.change_times)
@@ -110,7 +108,7 @@ class RateProblem:
                 "Allow fewer jumps, or use fewer terms.",
             )
         if not reading.is_hidden and self._pairs[~self.jumps.possible(reading.at_visits)].any():
-            gather(lambda: [self.jumps.check(*piece, reading.at_visits) for piece in self._passes.pieces()])
+            together(lambda: [self.jumps.check(*piece, reading.at_visits) for piece in self._passes.pieces()])
 
     def _free_coefficients(self, columns: dict[Any, list[int]] | None) -> Bool[np.ndarray, "jump column"]:
         """Each jump has its own rate in each period."""
@@ -138,7 +136,7 @@ class RateProblem:
         return found._replace(gradient=found.gradient[self._places])
 
     def information_at(self, point: np.ndarray) -> np.ndarray:
-        if self._reading.is_hidden or any(gather(lambda: self._passes.has_runs)):
+        if self._reading.is_hidden or anywhere(self._passes.has_runs):
             return differenced(self.slope_at, point)
         table = self._passes.total(INFORMATION, self._at(point))
         return table.reshape(self._free.size, -1)[np.ix_(self._places, self._places)]
@@ -158,9 +156,7 @@ class RateProblem:
         coefficients[:, 0] = np.log(np.where(counts > 0, counts, 0.5) / np.where(times > 0, times, usual))
         start = np.append(coefficients[self._free], self._misreadings.logits)
         if self._reading.is_hidden and not np.isfinite(self.slope_at(start).log_likelihood):
-            gather(
-                lambda: len([refuse_impossible(self._runner, *own, self._at(start)) for own in self._passes.pieces()])
-            )
+            together(lambda: [refuse_impossible(self._runner, *own, self._at(start)) for own in self._passes.pieces()])
         return start
 
     def dealer(self, n_parameters: int) -> Dealer:

@@ -9,9 +9,8 @@ from jaxtyping import Bool, Float
 
 from cfda_jax.arrays import next_power_of_two, outer
 from cfda_jax.covariates.groups import Dealer
-from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Chunk
-from cfda_jax.engine.passes import added_in_all
+from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.runner import serial_blas
 from cfda_jax.kernels.markov.em import gradient_and_counts, parameters_at, split_point
 from cfda_jax.kernels.markov.louis import Coordinates, Information, missing_information
@@ -85,7 +84,7 @@ def mixture_uncertainty(
         whole = Information(np.zeros((count, count)), np.zeros((n_groups, count)))
         if len(rows := numbers[wanted]):
             arguments = block, chunk.filled, None if groups is None else groups[chunk.slots], parameters, slopes, wanted
-            options = {"effort": Effort.SOME, "sojourn": data.sojourn, "n_groups": n_groups}
+            options = {"sojourn": data.sojourn, "n_groups": n_groups}
             whole.missing[np.ix_(rows, rows)], whole.groups[:, rows] = data.runner.run(
                 missing_information, *arguments, **options
             )

@@ -16,7 +16,7 @@ from cfda_jax.data.packed import Paths, as_padded
 from cfda_jax.data.records import CODE, Records
 from cfda_jax.engine.buckets import Bucket
 from cfda_jax.engine.feeds import Chunk, Footprint, Lane, Span, chunk_lanes, chunks_of, cohort_chunks
-from cfda_jax.engine.passes import map_spans, per_path, total
+from cfda_jax.engine.passes import per_path, stacks_of, total
 from cfda_jax.engine.rows import Derived
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.common import cast
@@ -118,10 +118,7 @@ class Likelihood:
         return Selection(columns, self._instant_length, self.unit)
 
     def _block(self, records: Records, chunk: Chunk, columns: np.ndarray | None = None) -> Statistics:
-        portion = chunk.load(records)
-        (block,) = self.runner.run(
-            map_spans, portion.spans, self._selection(chunk), effort=portion.effort, function=self._kernel
-        )
+        (block,) = stacks_of(self.runner, chunk.load(records), self._kernel, self._selection(chunk))
         covariates = None if columns is None else columns[chunk.slots, 1:].mT.astype(self.runner.dtype)
         return block._replace(covariates=covariates)
 

@@ -11,8 +11,7 @@ import pandas as pd
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
-from cfda_jax.engine.compiling import Effort
-from cfda_jax.engine.processes import gather
+from cfda_jax.engine.processes import listed_in_all, together
 from cfda_jax.engine.rows import Table
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.markov.visit_mixture import Clusters, Pairs, Panel, joint_log_densities
@@ -47,7 +46,8 @@ class Panels:
         self._jumps = jumps
         self._terms = terms
         self._unit = unit
-        keys = np.unique(np.concatenate([self._own_keys()] if alone else gather(self._own_keys)))
+        own = self._own_keys() if alone else together(self._own_keys)
+        keys = np.unique(np.concatenate(listed_in_all([own], alone)))
         self.kinds: Pairs | None = None
         if len(keys) <= MAX_KINDS:
             # Spare kinds let similar cohorts share their programs.
@@ -106,7 +106,7 @@ class Panels:
                 yield from (panel._replace(owners=owners[panel.owners]) for panel in self._of_batch(records))
 
         if self.kinds is not None:
-            return Table(self._runner, pieces, self._runner.tile_records // 4, Effort.SOME)
+            return Table(self._runner, pieces, self._runner.tile_records // 4)
         rows = next_power_of_two(self._runner.tile_records / (8 * len(self._jumps.states) ** 2))
         return Table(self._runner, pieces, max(8, rows))
 
@@ -121,9 +121,7 @@ class Panels:
                     np.arange(len(panel.weights)), (-(-len(panel.weights) // PATHS_AT_ONCE), PATHS_AT_ONCE)
                 )
                 blocks = (jax.tree.map(partial(np.take, indices=own, axis=0), panel) for own in rows)
-                parts = runner.map(
-                    partial(runner.run, joint_log_densities, own, model, effort=Effort.SOME) for own in blocks
-                )
+                parts = runner.map(partial(runner.run, joint_log_densities, own, model) for own in blocks)
                 found[panel.owners] = np.concatenate(list(parts))[: len(panel.weights)]
             return found
 

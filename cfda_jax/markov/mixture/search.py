@@ -14,7 +14,7 @@ from cfda_jax.covariates.groups import EffectiveSize
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
-from cfda_jax.engine.processes import agreed, gather, process_number
+from cfda_jax.engine.processes import agreed, process_number, together
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, is_stream, of_all_processes
 from cfda_jax.errors import DataError
@@ -89,7 +89,7 @@ class MixtureSearch:
         assert sample is not None
         rest = self.counts, sojourn, self.rates > 0, self.counts.instant_length
         self.data, self.sample = Likelihood(runner, batches, *rest, terms), Likelihood(runner, lambda: [sample], *rest)
-        gather(self.data.rows.hold_for_loops)
+        together(self.data.rows.hold_for_loops)
         self.sample.rows.hold_for_loops(is_sample=True)
 
     def _solve(

@@ -14,7 +14,7 @@ from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.visits import as_visits
-from cfda_jax.engine.processes import gather, process_number
+from cfda_jax.engine.processes import added_in_all, process_number, together
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import of_all_processes
 from cfda_jax.errors import warn
@@ -64,7 +64,7 @@ class _Likelihood:
         self._n_columns = len(terms.names)
         self.panels = Panels(runner, data, jumps, terms, unit)
         self._passes = self.panels.passes()
-        gather(self._passes.hold)
+        together(self._passes.hold)
 
     def at(self, size: int, point: np.ndarray) -> Clusters:
         log_rates, log_odds = np.split(point, [size * len(self._jumps.origins)])
@@ -98,7 +98,7 @@ class VisitSearch:
         # Each process holds the whole sample, and their sums are added.
         self._n_sampled = len(sample)
         self._few = _Likelihood(
-            runner, [sample], problem.jumps, Terms.intercept(), sample.weights.mean() * len(gather(bool))
+            runner, [sample], problem.jumps, Terms.intercept(), sample.weights.mean() * added_in_all([1])
         )
         self._all = _Likelihood(runner, data, problem.jumps, self._terms, problem.unit)
 

@@ -1,5 +1,6 @@
-"""SPSS and SAS files, through pyreadstat. Codes that are declared missing are missing."""
+"""The files of SPSS, SAS and Stata, with their value labels. Codes that are declared missing are missing."""
 
+import io
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -43,4 +44,13 @@ def read_spss_or_sas(path: Path, options: Options, whole: bool) -> Iterator[pd.D
         sets = pyreadstat.read_sas7bcat(catalogues[0], options.encoding)[1].value_labels
         labels = {name: sets[own] for name, own in meta.variable_to_label.items() if own in sets}
         options.note(f"The labels are those of {catalogues[0].name}.")
+    yield annotated(dict(frame.items()), labels)
+
+
+def read_stata(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
+    with pd.read_stata(io.BytesIO(b"".join(blocks_of(path, True))), iterator=True) as reader:
+        frame, sets = reader.read(convert_categoricals=False), reader.value_labels()
+        # pandas has no public way to tell which set of labels a column uses.
+        used = getattr(reader, "_lbllist", frame.columns)
+    labels = {name: sets[own] for name, own in zip(frame.columns, used, strict=True) if own in sets}
     yield annotated(dict(frame.items()), labels)
