@@ -50,3 +50,8 @@ def segment_sum(values: Any, keys: Any, size: int) -> Any:
 def row_sums(values: Any, keys: Any, size: int) -> Any:
     """`segment_sum` of each row."""
     return jax.vmap(partial(jax.ops.segment_sum, num_segments=size))(values, keys)
+
+
+def safe_log(values: Any, at_zero: float = 0.0) -> Any:
+    xp = namespace(values)
+    return xp.where(values > 0, xp.log(xp.where(values > 0, values, 1)), at_zero)

@@ -54,6 +54,7 @@ CLASSES = {
         "components.summary": "Summary",
         "kernels.components.resamples": "Resampled",
         "kernels.markov.mixture": "Expectations MixtureParameters",
+        "kernels.markov.pieces": "BinSums Pieces",
         "kernels.components.integrals": "Products",
         "kernels.components.sums": "Spread Sums",
         "markov.chain.model": "MarkovChain",

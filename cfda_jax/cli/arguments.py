@@ -272,7 +272,7 @@ def build_parser() -> Parser:
     add(
         "--clusters", type=cluster_range, default=[2], metavar="N", help="a number, or a range such as 1-8 (default: 2)"
     )
-    add("--sojourn", default="exponential", help="exponential, gamma, weibull or lognormal")
+    add("--sojourn", default="exponential", help="exponential, gamma, weibull, lognormal, piecewise or auto")
     add("--starts", type=int, default=10, metavar="N", help="random starts (default: 10)")
     add("--solver", default="em", help="em or gradient")
     add("--max-iter", type=int, default=1000, metavar="N", help="default: 1000")

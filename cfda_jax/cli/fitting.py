@@ -16,8 +16,10 @@ from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.saved import save
+from cfda_jax.kernels.markov.laws import PIECEWISE
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
+from cfda_jax.markov.mixture.search import AUTO
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import predictions
 
@@ -105,6 +107,10 @@ def write_true_states(model: MarkovChain, paths: Trajectories, results: Results)
 
 def write_mixture(model: MarkovMixture, results: Results) -> None:
     results.add_rows("parameters.csv", tables.mixture_parameters(model))
+    if model.sojourn_ == PIECEWISE:
+        results.add_rows("hazards.csv", tables.hazards(model))
+    if model.sojourn == AUTO:
+        results.say(f"The {model.sojourn_} law has the best BIC")
     results.add_rows("selection.csv", model.selection_)
     results.say(
         model.selection_.to_string(float_format="{:,.1f}".format),
@@ -112,6 +118,7 @@ def write_mixture(model: MarkovMixture, results: Results) -> None:
     )
     facts = {
         "n_clusters": model.n_clusters_,
+        "sojourn": model.sojourn_,
         "weights": model.weights_.tolist(),
         "log_likelihood": model.log_likelihood_,
     }
@@ -170,7 +177,7 @@ def cluster(flags: Namespace, source: Input, results: Results) -> MarkovMixture:
         membership=flags.membership,
         missing=missing_of(flags),
         **observation_of(flags, source.sample()),
-    ).fit(source.data)
+    )._fit(source.data, with_one=not flags.no_report)
     write_mixture(model, results)
     save(model, results.draft("model.cfda"), source.preparation)
     for paths in source.batches:

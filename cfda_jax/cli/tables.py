@@ -8,6 +8,8 @@ from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.columns import label_index
 from cfda_jax.estimator.component_model import component_names
+from cfda_jax.kernels.markov.laws import PIECEWISE
+from cfda_jax.kernels.markov.pieces import hazards_of
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.regression.state_regression import StateRegression
@@ -53,13 +55,23 @@ def mixture_parameters(model: MarkovMixture) -> pd.DataFrame:
     columns = {
         "weight": model.weights_.repeat(len(model.states_)),
         "rate": model.rates_.ravel(),
-        "shape": model.shapes_.ravel(),
+        "shape": np.full(len(keys), np.nan) if model.sojourn_ == PIECEWISE else model.shapes_.ravel(),
         "mean_sojourn": model.mean_sojourns_.ravel(),
     }
     jumps = model.transition_matrices_.reshape(len(keys), -1)
     return pd.DataFrame(
         np.column_stack([*columns.values(), jumps]), keys, [*columns, *(f"to {state}" for state in model.states_)]
     )
+
+
+def hazards(model: MarkovMixture) -> pd.DataFrame:
+    """Of the piecewise law, with a row per cluster, state and bin."""
+    starts = model.shapes_.starts
+    clusters, codes, bins = np.nonzero(np.isfinite(starts) & (model.rates_[..., None] > 0))
+    keys = pd.MultiIndex.from_arrays([pd.Index(clusters, name="cluster"), label_index(model.states_)[codes]])
+    ends = np.pad(starts[:, 1:], ((0, 0), (0, 1)), constant_values=np.inf)
+    hazards = hazards_of(model.rates_, model.shapes_)[clusters, codes, bins]
+    return pd.DataFrame({"from": starts[codes, bins], "to": ends[codes, bins], "hazard": hazards}, keys)
 
 
 def records(table: pd.DataFrame) -> list[dict[Label, object]]:

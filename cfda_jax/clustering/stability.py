@@ -55,6 +55,8 @@ def mean_jaccard(
         rows = np.repeat(np.arange(len(labels)), drawn)
         model = clone(clusterer)
         chosen = {"n_clusters": count, "random_state": seed}
+        if hasattr(clusterer, "sojourn_"):
+            chosen["sojourn"] = clusterer.sojourn_
         model.set_params(**{name: value for name, value in chosen.items() if name in model.get_params()})
         found = _labels(model, _safe_indexing(data, rows), None if sample_weight is None else sample_weight[rows])
         # Each individual counts once, however often drawn.

@@ -104,16 +104,21 @@ def pooled_counts(
     return counts
 
 
-def require_known_entries(records: Records, sojourn: str) -> None:
-    """Only the exponential law forgets how long a state has lasted, which is unknown after unknown time."""
-    if sojourn == "exponential" or records.censoring is None:
-        return
+def unknown_entries(records: Records) -> np.ndarray:
+    """The individuals with a stay that began in unknown time."""
+    if records.censoring is None:
+        return np.empty(0, int)
     resumes = (records.codes >= 0) & np.roll(records.codes < 0, 1)
     resumes[records.offsets[:-1]] = records.starts > records.censoring.window[0]
-    if resumes.any():
+    return records.owners_of(resumes)
+
+
+def require_known_entries(records: Records, sojourn: str) -> None:
+    """Only the exponential law forgets how long a state has lasted, which is unknown after unknown time."""
+    if sojourn != "exponential" and len(lacking := unknown_entries(records)):
         raise DataError(
             f"The {sojourn} law needs to know when each stay began, but some paths enter late or come back after a "
-            f"gap ({records.name(records.owners_of(resumes))}).",
+            f"gap ({records.name(lacking)}).",
             'Use sojourn="exponential".',
             "Use --sojourn exponential.",
         )

@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.aliases import Label
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
-from cfda_jax.data.edit import merge_repeats
 from cfda_jax.errors import DataError
 from cfda_jax.markov.mixture.model import MarkovMixture
+from cfda_jax.markov.mixture.sojourn_laws import Sojourns
 from cfda_jax.plot.cohort import histogram
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.graph import transition_graph
@@ -168,13 +168,10 @@ def sojourns(
     """
     if model.observation == "visits":
         raise DataError("Visits do not show how long a stay lasted.", "Use cf.plot.cluster_graphs for its mean.")
-    records = merge_repeats(records_of(paths))
+    records = records_of(paths).in_states(model.states_)
     posterior = model.predict_proba(Trajectories(records)) * records.weights[:, None]
-    records = records.in_states(model.states_)
-    ended = np.append(records.codes[1:] != records.codes[:-1], False)
-    ended[records.lasts] = False
-    ended &= np.roll(records.codes, -1) >= 0
-    owners, codes, lengths = records.owners[ended], records.codes[ended], (records.next_times - records.times)[ended]
+    stays = Sojourns.of(records)
+    owners, codes, lengths, _ = stays.take(stays.ended)
     shown = [
         code for code in chosen_states(model.states_, states) if model.rates_[0, code] > 0 and (codes == code).any()
     ]
@@ -184,8 +181,7 @@ def sojourns(
     for ax, code in zip(axes, shown, strict=True):
         who = owners[codes == code]
         edges = histogram(ax, lengths[codes == code], records.weights[who], "#CCCCCC", log)
-        laws = model._law(model.rates_[:, code, None], model.shapes_[:, code, None])
-        expected = np.diff(laws.cdf(edges.clip(0))) * posterior[who].sum(axis=0)[:, None]
+        expected = model._law.chances(code, edges.clip(0)) * posterior[who].sum(axis=0)[:, None]
         middles = np.sqrt(edges[1:] * edges[:-1]) if ax.get_xscale() == "log" else (edges[1:] + edges[:-1]) / 2
         for own, shade in zip(expected, shades, strict=True):
             ax.plot(middles, own, color=shade, linewidth=1.2)

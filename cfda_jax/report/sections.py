@@ -204,7 +204,7 @@ def mixture_clusters(model: MarkovMixture, paths: Trajectories, labels: np.ndarr
         reading += unit_sentence(records_of(paths).scale)
         yield picture("Each cluster's chain", reading, plot.cluster_graphs(model))
         if model.observation == "exact":
-            reading = f"Where the dashed line misses the bars, the {model.sojourn} law fits poorly, "
+            reading = f"Where the dashed line misses the bars, the {model.sojourn_} law fits poorly, "
             yield picture("Sojourns", reading + "or many stays are censored.", plot.sojourns(model, paths))
 
 

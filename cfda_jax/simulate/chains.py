@@ -13,6 +13,8 @@ from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.edit import merge_repeats
 from cfda_jax.data.reach import reaches
 from cfda_jax.errors import DataError, check_choice, check_count
+from cfda_jax.kernels.markov.laws import PIECEWISE
+from cfda_jax.kernels.markov.pieces import Pieces, hazards_of, hazards_passed
 from cfda_jax.simulate.walk import simulated, walk, walk_from
 
 # Each law at rate 1.
@@ -41,6 +43,33 @@ def _law(name: str, values: ArrayLike, size: int) -> np.ndarray:
     return law / law.sum()
 
 
+def _pieces(shapes: Any, rates: np.ndarray) -> Pieces:
+    remedy = "Give shapes=(starts, factors), such as ([0, 1, 2], [0.1, 3, 0.5])."
+    try:
+        starts, factors = shapes
+        starts = np.broadcast_to(np.asarray(starts, float), (rates.shape[1], np.shape(starts)[-1]))
+    except (TypeError, ValueError, IndexError):
+        raise DataError("The piecewise law needs the starts of its bins, and a factor for each.", remedy) from None
+    if starts[:, 0].any() or not ((starts[:, 1:] > starts[:, :-1]) | (starts[:, 1:] == np.inf)).all():
+        raise DataError("The starts of the bins do not rise from 0.", remedy)
+    factors = _numbers("The factors", factors, (*rates.shape, starts.shape[1]))
+    lasts = factors[:, np.arange(len(starts)), np.isfinite(starts).sum(axis=1) - 1]
+    if ((lasts == 0) & (rates > 0)).any():
+        raise DataError("The factor of a last bin is 0, so some stays would never end.", "Give a positive one.")
+    return Pieces(starts, factors)
+
+
+def _draw_in_pieces(
+    rng: np.random.Generator, rates: np.ndarray, pieces: Pieces, cluster: np.ndarray, state: np.ndarray
+) -> np.ndarray:
+    """A stay ends when its cumulative hazard reaches an exponential draw."""
+    draws = rng.standard_exponential(len(state))
+    passed = np.where(np.isfinite(pieces.starts), hazards_passed(rates, pieces), np.inf)
+    bins = (passed[cluster, state, 1:] <= draws[:, None]).sum(axis=1)
+    rests = (draws - passed[cluster, state, bins]) / hazards_of(rates, pieces)[cluster, state, bins]
+    return pieces.starts[state, bins] + rests
+
+
 def _require_absorption(matrices: np.ndarray, initial: np.ndarray) -> None:
     for matrix in matrices:
         leads_to = reaches(matrix > 0)
@@ -65,7 +94,7 @@ def markov_mixture(
     states: Sequence[Label] | None = None,
     *,
     sojourn: str = "exponential",
-    shapes: ArrayLike = 1.0,
+    shapes: Any = 1.0,
     random_state: RandomState = None,
     return_labels: bool = False,
 ) -> Any:
@@ -87,10 +116,11 @@ def markov_mixture(
         The probability of each first state. By default all start in the first.
     states : list or None
         The labels, by default 0, 1, and so on.
-    sojourn : {"exponential", "gamma", "weibull", "lognormal"}
+    sojourn : {"exponential", "gamma", "weibull", "lognormal", "piecewise"}
         The law of the time spent in a state.
-    shapes : array-like of shape (cluster, state)
-        The shapes, as in `MarkovMixture`.
+    shapes : array-like of shape (cluster, state), or a pair of arrays
+        The shapes, as in `MarkovMixture`. For the piecewise law they are the starts of the bins, from 0, and the
+        factors that multiply the rate in each.
     random_state : int, Generator or None
         The seed of the random draws.
     return_labels : bool
@@ -107,12 +137,11 @@ def markov_mixture(
     5
     """
     check_count("n", n)
-    check_choice("sojourn", sojourn, _DRAWS)
+    check_choice("sojourn", sojourn, (*_DRAWS, PIECEWISE))
     n_clusters, n_states = np.size(weights), np.shape(transition_matrices)[-1]
     matrices = _numbers("The transition matrix", transition_matrices, (n_clusters, n_states, n_states))
-    speeds, forms = (
-        _numbers(name, values, matrices.shape[:2]) for name, values in (("rates", rates), ("shapes", shapes))
-    )
+    speeds = _numbers("rates", rates, matrices.shape[:2])
+    forms = _pieces(shapes, speeds) if sojourn == PIECEWISE else _numbers("shapes", shapes, speeds.shape)
     matrices = matrices * (speeds > 0)[..., None]
     totals = matrices.sum(axis=-1)
     wrong = ((np.abs(totals - 1) > 1e-6) & (totals > 0)) | matrices.diagonal(axis1=1, axis2=2).astype(bool)
@@ -130,6 +159,8 @@ def markov_mixture(
     clusters = rng.choice(n_clusters, n, p=_law("weights", weights, n_clusters))
 
     def sojourns(cluster: np.ndarray, state: np.ndarray) -> np.ndarray:
+        if isinstance(forms, Pieces):
+            return _draw_in_pieces(rng, speeds, forms, cluster, state)
         return _DRAWS[sojourn](rng, forms[cluster, state]) / speeds[cluster, state]
 
     paths = simulated(*walk(rng, clusters, start, matrices, sojourns, ends), labels, "paths")

@@ -6,28 +6,29 @@ has fallen, the next one is EM's step alone, and then ever shorter parts of it.
 """
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from cfda_jax.arrays import namespace, ratio
+from cfda_jax.arrays import namespace, ratio, safe_log
 from cfda_jax.data.packed import Tensors, as_padded
 from cfda_jax.kernels.common import cast, in_time_dtype, kernel
 from cfda_jax.kernels.folds import add_trees, buckets_of, single_paths
-from cfda_jax.kernels.markov.laws import LAWS, SOJOURNS
+from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE, SOJOURNS
 from cfda_jax.kernels.markov.mixture import (
     SMOOTHING,
     Expectations,
     MixtureParameters,
     Statistics,
+    bin_starts_of,
     expect,
     joint_log_densities,
     n_columns,
-    safe_log,
     statistics_of,
 )
+from cfda_jax.kernels.markov.pieces import Pieces, hazards_of
 from cfda_jax.kernels.markov.sojourns import shortest_sojourn, split_columns
 
 
@@ -45,6 +46,10 @@ def _newton_step(found: Expectations, shapes: Array, bounds: tuple[float, float]
     return rate_step, shape_step
 
 
+def _smoothed_rate(exits: Array, times: Array, fallback: Array, smoothing: Array | float) -> Array:
+    return fallback * (exits + smoothing) / (fallback * times + smoothing)
+
+
 def maximise(
     parameters: MixtureParameters,
     found: Expectations,
@@ -52,32 +57,45 @@ def maximise(
     sojourn: str,
     smoothing: Array | float,
 ) -> MixtureParameters:
-    """The M step: exact for the weights, the jumps and exponential rates, and one Newton step for the other laws."""
+    """The M step: exact for the weights, the jumps and constant hazards, and one Newton step for the other laws."""
     jumps, times = split_columns(found.totals, parameters.rates.shape[1])
     weights = found.sizes + smoothing * fallback.weights
     smoothed = jumps + smoothing * fallback.transition_matrices
     shares = weights / weights.sum(), ratio(smoothed, smoothed.sum(axis=-1, keepdims=True))
     if sojourn == "exponential":
-        rates = fallback.rates * (jumps.sum(axis=-1) + smoothing) / (fallback.rates * times + smoothing)
+        rates = _smoothed_rate(jumps.sum(axis=-1), times, fallback.rates, smoothing)
         return MixtureParameters(*shares, rates, parameters.shapes)
-    assert parameters.shapes is not None
+    if found.in_bins is not None:
+        hazards = _smoothed_rate(*found.in_bins, hazards_of(fallback.rates, fallback.shapes), smoothing)
+        factors = ratio(hazards, parameters.rates[..., None])
+        return MixtureParameters(*shares, parameters.rates, parameters.shapes._replace(factors=factors))
     bounds = LAWS[sojourn].shape_bounds
     rate_step, shape_step = _newton_step(found, parameters.shapes, bounds)
     shapes = jnp.clip(parameters.shapes * jnp.exp(shape_step), *bounds)
     return MixtureParameters(*shares, parameters.rates * jnp.exp(rate_step), shapes)
 
 
+def _checked(parameters: MixtureParameters, sojourn: str) -> MixtureParameters:
+    if sojourn not in SOJOURNS or (sojourn != "exponential" and parameters.shapes is None):
+        raise ValueError(f"sojourn is {sojourn!r}. Give one of {SOJOURNS}, with shapes for all but the first.")
+    if isinstance(parameters.shapes, tuple) != (sojourn == PIECEWISE):
+        raise ValueError(
+            f'sojourn is {sojourn!r}. The shapes are a pair (starts, factors) for "piecewise", and for no other law.'
+        )
+    return parameters._replace(shapes=Pieces(*parameters.shapes)) if sojourn == PIECEWISE else parameters
+
+
 def _whole(parameters: MixtureParameters, data: Tensors, sojourn: str) -> tuple[MixtureParameters, list[Statistics]]:
     """The statistics of each bucket."""
-    if sojourn not in SOJOURNS or (sojourn in LAWS and parameters.shapes is None):
-        raise ValueError(f"sojourn is {sojourn!r}. Give one of {SOJOURNS}, with shapes for all but the first.")
+    parameters = _checked(parameters, sojourn)
     buckets = [as_padded(paths) for paths in buckets_of(in_time_dtype(single_paths(data)))]
     n_states = parameters.rates.shape[1]
     shortest = jax.lax.stop_gradient(jnp.stack([shortest_sojourn(paths) for paths in buckets]).min())
     instant = jnp.where(jnp.isfinite(shortest), shortest / 2, 1)
     columns = jnp.arange(n_columns(n_states, sojourn))
-    tiles = [statistics_of(paths, n_states, columns, sojourn, True, instant) for paths in buckets]
-    return cast(parameters, buckets[0].times.dtype), tiles
+    parameters = cast(parameters, buckets[0].times.dtype)
+    starts = bin_starts_of(parameters)
+    return parameters, [statistics_of(paths, n_states, columns, sojourn, True, instant, starts) for paths in buckets]
 
 
 def _log_likelihood(parameters: MixtureParameters, tiles: list[Statistics], sojourn: str) -> Float[Array, ""]:
@@ -97,7 +115,7 @@ def mixture_log_likelihood(
         The weights, the jump probabilities, the rates and the shapes of the clusters.
     padded : Padded or Packed
         The paths, as `paths.pad()` or `paths.pack()` gives them.
-    sojourn : {"exponential", "gamma", "weibull", "lognormal"}
+    sojourn : {"exponential", "gamma", "weibull", "lognormal", "piecewise"}
         The law of the time spent in a state.
 
     Returns
@@ -126,13 +144,13 @@ def em_step(parameters: MixtureParameters, padded: Tensors, sojourn: str = "expo
         The weights, the jump probabilities, the rates and the shapes of the clusters.
     padded : Padded or Packed
         The paths, as `paths.pad()` or `paths.pack()` gives them.
-    sojourn : {"exponential", "gamma", "weibull", "lognormal"}
+    sojourn : {"exponential", "gamma", "weibull", "lognormal", "piecewise"}
         The law of the time spent in a state.
 
     Returns
     -------
     MixtureParameters
-        The next parameters.
+        The next parameters. Under the piecewise law the factors change, and the rates and the bins stay.
 
     Examples
     --------
@@ -146,11 +164,11 @@ def em_step(parameters: MixtureParameters, padded: Tensors, sojourn: str = "expo
     smoothing = SMOOTHING * jax.lax.stop_gradient(padded.weights.max().astype(parameters.rates.dtype))
     found = reduce(add_trees, (expect(parameters, tile, sojourn) for tile in tiles))
     new = maximise(parameters, found, parameters, sojourn, smoothing)
-    if sojourn == "exponential":
+    if sojourn not in LAWS:
         return new
 
     def shortened(share: Array) -> MixtureParameters:
-        rates, shapes = (old + share * (target - old) for old, target in zip(parameters[2:], new[2:], strict=True))  # type: ignore[operator]
+        rates, shapes = (old + share * (target - old) for old, target in zip(parameters[2:], new[2:], strict=True))
         return new._replace(rates=rates, shapes=shapes)
 
     # Newton's step may overshoot, so the longest part of it that does no harm is taken.
@@ -160,6 +178,7 @@ def em_step(parameters: MixtureParameters, padded: Tensors, sojourn: str = "expo
 
 
 HISTORY = 5
+SHAPE_BOUNDS = {name: law.shape_bounds for name, law in LAWS.items()} | {PIECEWISE: (1e-30, 1e30)}
 Point = Float[Array, "cluster coordinate"]
 """The logarithms of each cluster's weight, jump probabilities, rates and shapes, and then any slopes of its log odds.
 """
@@ -177,9 +196,9 @@ class ParameterSpace(NamedTuple):
     """The relative error of a log-likelihood."""
 
 
-def _flat(weights: Array, matrices: Array, rates: Array, shapes: Array | None) -> Point:
-    parts = [weights[:, None], matrices.reshape(len(weights), -1), rates, shapes]
-    return namespace(*parts).concatenate(parts, axis=1)
+def _flat(weights: Array, matrices: Array, rates: Array, shapes: Any) -> Point:
+    parts = weights, matrices, rates, shapes.factors if isinstance(shapes, Pieces) else shapes
+    return namespace(*parts).concatenate([part.reshape(len(weights), -1) for part in parts], axis=1)
 
 
 def point_of(parameters: MixtureParameters) -> Point:
@@ -187,33 +206,41 @@ def point_of(parameters: MixtureParameters) -> Point:
 
 
 def split_point(point: Point, space: ParameterSpace) -> tuple[Point, Float[Array, "cluster slope"]]:
-    n_states = space.pooled.rates.shape[1]
-    return point[:, : (size := 1 + n_states * (n_states + 2))], point[:, size:]
+    size = _flat(*space.pooled).shape[1]
+    return point[:, :size], point[:, size:]
 
 
 def bounds_of(space: ParameterSpace, sojourn: str) -> tuple[Point, Point]:
     xp = namespace(space.pooled.rates, space.highest_rate)
     weights, matrices, rates, shapes = jax.tree.map(xp.ones_like, space.pooled)
-    least, most = xp.log(xp.array(LAWS[sojourn].shape_bounds if sojourn in LAWS else (1.0, 1.0)))
+    shapes = shapes.factors if sojourn == PIECEWISE else shapes
+    least, most = xp.log(xp.array(SHAPE_BOUNDS.get(sojourn, (1.0, 1.0))))
     low = _flat(-200 * weights, -200 * matrices, safe_log(space.pooled.rates) - 40, least * shapes)
     return low, _flat(200 * weights, 200 * matrices, xp.log(space.highest_rate) * rates, most * shapes)
 
 
 def parameters_at(point: Point, space: ParameterSpace, sojourn: str) -> MixtureParameters:
     n_states = space.pooled.rates.shape[1]
-    values = namespace(point).exp(split_point(point, space)[0].clip(*bounds_of(space, sojourn))) * (
-        _flat(*space.pooled) > 0
-    )
-    weights, (jumps, rates) = values[:, 0], split_columns(values[:, 1:-n_states], n_states)
-    matrices = ratio(jumps, jumps.sum(axis=-1, keepdims=True))
-    return MixtureParameters(weights / weights.sum(), matrices, rates, values[:, -n_states:])
+    logs = split_point(point, space)[0].clip(*bounds_of(space, sojourn))
+    values = namespace(point).exp(logs) * (_flat(*space.pooled) > 0)
+    n_chain = 1 + n_states * (n_states + 1)
+    weights = values[:, 0]
+    jumps, rates = split_columns(values[:, 1:n_chain], n_states)
+    shapes = values[:, n_chain:]
+    if sojourn == PIECEWISE:
+        shapes = space.pooled.shapes._replace(factors=shapes.reshape(*rates.shape, -1))
+    return MixtureParameters(weights / weights.sum(), ratio(jumps, jumps.sum(axis=-1, keepdims=True)), rates, shapes)
 
 
 def gradient_and_counts(parameters: MixtureParameters, found: Expectations) -> tuple[Point, Point]:
     """The log-likelihood's gradient, by Fisher's identity, and the expected number of events behind each coordinate."""
     jumps, times = split_columns(found.totals, parameters.rates.shape[1])
     exits = jumps.sum(axis=-1)
-    if found.gradient is None:
+    if found.in_bins is not None:
+        shape_counts = found.in_bins.exits
+        by_shape = shape_counts - hazards_of(parameters.rates, parameters.shapes) * found.in_bins.times
+        by_rate = by_shape.sum(axis=-1)
+    elif found.gradient is None:
         by_rate, by_shape, shape_counts = exits - parameters.rates * times, 0 * exits, 0 * exits
     else:
         by_rate, by_shape, shape_counts = found.gradient[..., 0], found.gradient[..., 1], exits

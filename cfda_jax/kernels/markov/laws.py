@@ -74,4 +74,6 @@ LAWS = {
         _lognormal, lambda _, log_time: log_time**2, lambda y, shape, _: log_ndtr(-y / shape), (0.05, 100.0), "lognorm"
     ),
 }
-SOJOURNS = ("exponential", *LAWS)
+PIECEWISE = "piecewise"
+"""The law of any shape, which pieces.py has."""
+SOJOURNS = ("exponential", *LAWS, PIECEWISE)

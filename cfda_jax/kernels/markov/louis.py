@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.kernels.markov.mixture import MixtureParameters, Statistics, joint_and_sojourn_scores, safe_log
+from cfda_jax.arrays import safe_log
+from cfda_jax.kernels.markov.em import point_of
+from cfda_jax.kernels.markov.mixture import MixtureParameters, Statistics, joint_log_densities, sojourn_scores
 from cfda_jax.pytrees import Leaf
 
 
@@ -43,15 +45,15 @@ def _of_tile(
 ) -> tuple[Float[Array, "parameter parameter"], Float[Array, "parameter path"]]:
     """The covariance of the scores given the paths, and each path's score."""
     clusters, places = wanted
-    joint, by_sum, apart = joint_and_sojourn_scores(parameters, tile, sojourn)
+    joint = joint_log_densities(parameters, tile, sojourn)
+    by_sum, apart = sojourn_scores(parameters, tile, sojourn)
     loadings = _loadings(parameters, tile.columns, by_sum)
-    size = loadings.shape[1]
+    size = point_of(parameters).shape[1]
     is_odds = ((places == 0) | (places >= size))[:, None]
-    scores = loadings[clusters, places] @ tile.features
+    scores = loadings.at[clusters, places].get(mode="fill", fill_value=0) @ tile.features
     if apart is not None:
-        by_law = jnp.moveaxis(apart, -1, 1).reshape(len(joint), -1, joint.shape[1])
-        own = places - (size - by_law.shape[1])
-        scores += by_law[clusters, own] * (own >= 0)[:, None]
+        own = places - (size - apart.shape[1])
+        scores += apart[clusters, own] * (own >= 0)[:, None]
     covariates = tile.features[:0] if tile.covariates is None else tile.covariates
     columns = jnp.pad(covariates, ((1, 0), (0, 0)), constant_values=1)
     scores = jnp.where(is_odds, columns[jnp.maximum(places - size + 1, 0)], scores)

@@ -11,11 +11,21 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.arrays import namespace, row_sums, segment_sum
+from cfda_jax.arrays import row_sums, safe_log, segment_sum
 from cfda_jax.data.packed import Padded
 from cfda_jax.kernels.common import cast
 from cfda_jax.kernels.folds import Fold, add_trees
-from cfda_jax.kernels.markov.laws import LAWS, capped_exp
+from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE, capped_exp
+from cfda_jax.kernels.markov.pieces import (
+    BinSums,
+    Pieces,
+    Stays,
+    bin_sums,
+    on_mean_scale,
+    path_scores,
+    stay_log_densities,
+    stays_of,
+)
 from cfda_jax.kernels.markov.sojourns import path_counts, path_sojourns, split_columns
 from cfda_jax.pytrees import Leaf
 
@@ -36,8 +46,9 @@ class MixtureParameters(NamedTuple):
         The probability of each next state.
     rates : array of shape (cluster, state)
         The rate at which each state is left. A state with rate 0 is absorbing.
-    shapes : array of shape (cluster, state) or None
-        The shapes of the laws other than the exponential.
+    shapes : array of shape (cluster, state), pair of arrays or None
+        The shapes of the laws other than the exponential. For the piecewise law they are the `starts` of the bins, by
+        (state, bin), and the `factors` that multiply the rate in each, by (cluster, state, bin).
 
     Examples
     --------
@@ -51,7 +62,7 @@ class MixtureParameters(NamedTuple):
     weights: Float[Array, " cluster"]
     transition_matrices: Float[Array, "cluster state state"]
     rates: Float[Array, "cluster state"]
-    shapes: Float[Array, "cluster state"] | None = None
+    shapes: Any = None
 
 
 class Statistics(NamedTuple):
@@ -67,6 +78,8 @@ class Statistics(NamedTuple):
     log_times: Float[Leaf, "slot path"] | None = None
     """Of the sojourns that no sum stands for: those that are cut off, and all under Weibull's law."""
     covariates: Float[Leaf, "slope path"] | None = None
+    stays: Stays | None = None
+    """Under the piecewise law, which has no other use for the times."""
 
 
 def n_columns(n_states: int, sojourn: str) -> int:
@@ -87,15 +100,18 @@ class Expectations(NamedTuple):
     odds_gradient: Float[Array, "cluster column"] | None = None
     """In the prior log odds' intercepts and slopes, if they have covariates."""
     odds_information: Float[Array, "cluster*column cluster*column"] | None = None
-
-
-def safe_log(values: Array, at_zero: float = 0.0) -> Array:
-    xp = namespace(values)
-    return xp.where(values > 0, xp.log(xp.where(values > 0, values, 1)), at_zero)
+    in_bins: BinSums | None = None
+    """Under the piecewise law."""
 
 
 def statistics_of(
-    padded: Padded, n_states: int, columns: Array, sojourn: str, censored: bool, shortest: Array | float
+    padded: Padded,
+    n_states: int,
+    columns: Array,
+    sojourn: str,
+    censored: bool,
+    shortest: Array | float,
+    bin_starts: Float[Array, "state bin"] | None = None,
 ) -> Statistics:
     """For the laws whose density may be 0 or infinite at 0, a sojourn of no length lasts `shortest`."""
     keys, amounts = path_counts(padded, n_states)
@@ -113,12 +129,33 @@ def statistics_of(
         segment_sum(jnp.arange(1.0, len(columns) + 1), columns, n_columns(n_states, sojourn) + 1).astype("int32") - 1
     )
     features = row_sums(amounts, places[keys], len(columns)).T
-    return Statistics(padded.weights, features, columns, *map(jnp.concatenate, zip(*apart, strict=True)))
+    states, log_times = map(jnp.concatenate, zip(*apart, strict=True)) if apart else (None, None)
+    stays = None if bin_starts is None else stays_of(padded, bin_starts, censored, shortest)
+    return Statistics(padded.weights, features, columns, states, log_times, stays=stays)
+
+
+def as_reported(parameters: MixtureParameters) -> MixtureParameters:
+    """The piecewise law's rate is free, and is chosen to be 1 over the mean sojourn."""
+    if not isinstance(parameters.shapes, Pieces):
+        return parameters
+    return MixtureParameters(*parameters[:2], *on_mean_scale(parameters.rates, parameters.shapes))
+
+
+def in_order(parameters: MixtureParameters, clusters: Int[Leaf, " cluster"]) -> MixtureParameters:
+    weights, matrices, rates, shapes = parameters
+    shapes = shapes._replace(factors=shapes.factors[clusters]) if isinstance(shapes, Pieces) else shapes[clusters]
+    return MixtureParameters(weights[clusters], matrices[clusters], rates[clusters], shapes)
+
+
+def bin_starts_of(parameters: MixtureParameters) -> Float[Array, "state bin"] | None:
+    return parameters.shapes.starts if isinstance(parameters.shapes, Pieces) else None
 
 
 def law_coefficients(parameters: MixtureParameters, sojourn: str) -> Float[Array, "sum cluster state"]:
     """Those of the exits, the statistic and log t. The exponential law has no third, and its statistic is the time."""
     moving = parameters.rates > 0
+    if sojourn == PIECEWISE:
+        return jnp.zeros((2, *moving.shape), parameters.rates.dtype)
     if sojourn not in LAWS:
         return jnp.stack([safe_log(parameters.rates), -parameters.rates])
     return moving * jnp.stack(
@@ -177,33 +214,34 @@ def joint_log_densities(parameters: MixtureParameters, tile: Statistics, sojourn
     leaving, *stays = law_coefficients(parameters, sojourn)
     coefficients = jnp.concatenate([(jumps + leaving[..., None]).reshape(len(jumps), -1), *stays], axis=1)
     joint = safe_log(parameters.weights, -1e30)[:, None] + coefficients[:, tile.columns] @ tile.features
+    if tile.stays is not None:
+        return joint + stay_log_densities(parameters.rates, parameters.shapes, tile.stays)
     return joint if tile.states is None else joint + _apart(parameters, tile, sojourn)[1].sum(axis=1)
 
 
-def joint_and_sojourn_scores(
+def sojourn_scores(
     parameters: MixtureParameters, tile: Statistics, sojourn: str
-) -> tuple[Array, Array, Array | None]:
-    """The joint log densities, and derivatives in log rate and log shape: of the coefficients, and of the sojourns
-    apart.
-    """
+) -> tuple[Float[Array, "sum cluster state 2"], Float[Array, "cluster coordinate path"] | None]:
+    """Derivatives in the log rates and the log shapes: of the law's coefficients, and of what no sum stands for."""
+    if tile.stays is not None:
+        by_bin = path_scores(parameters.rates, parameters.shapes, tile.stays)
+        scores = jnp.concatenate([by_bin.sum(axis=2), by_bin.reshape(len(by_bin), -1, by_bin.shape[-1])], axis=1)
+        return jnp.zeros((2, *parameters.rates.shape, 2)), scores
 
     def moved(move: Float[Array, "2"]) -> MixtureParameters:
         return parameters._replace(
-            rates=parameters.rates * jnp.exp(move[0]), shapes=jnp.asarray(parameters.shapes) * jnp.exp(move[1])
+            rates=parameters.rates * jnp.exp(move[0]), shapes=parameters.shapes * jnp.exp(move[1])
         )
 
     def by_state(move: Float[Array, "2"]) -> Float[Array, "cluster state path"]:
-        return jnp.einsum(
-            "csp,spx->cxp",
-            _apart(moved(move), tile, sojourn)[1],
-            jax.nn.one_hot(tile.states, parameters.rates.shape[1]),
-        )
+        members = jax.nn.one_hot(tile.states, parameters.rates.shape[1])
+        return jnp.einsum("csp,spx->cxp", _apart(moved(move), tile, sojourn)[1], members)
 
-    slopes, apart = (
-        jax.jacfwd(lambda move: law_coefficients(moved(move), sojourn))(jnp.zeros(2)),
-        None if tile.states is None else jax.jacfwd(by_state)(jnp.zeros(2)),
-    )
-    return joint_log_densities(parameters, tile, sojourn), slopes, apart
+    slopes = jax.jacfwd(lambda move: law_coefficients(moved(move), sojourn))(jnp.zeros(2))
+    if tile.states is None:
+        return slopes, None
+    apart = jnp.moveaxis(jax.jacfwd(by_state)(jnp.zeros(2)), -1, 1)
+    return slopes, apart.reshape(len(apart), -1, apart.shape[-1])
 
 
 def expect(parameters: MixtureParameters, tile: Statistics, sojourn: str, slopes: Array | None = None) -> Expectations:
@@ -229,6 +267,8 @@ def expect(parameters: MixtureParameters, tile: Statistics, sojourn: str, slopes
         totals[:, : n_states * (n_states + 1)],
         *derivatives,
     )
+    if tile.stays is not None:
+        found = found._replace(in_bins=bin_sums(parameters.shapes.starts, tile.stays, posterior))
     if tile.covariates is None or slopes is None:
         return found
     columns = jnp.concatenate([jnp.ones_like(tile.covariates[:1]), tile.covariates])
@@ -252,7 +292,8 @@ def e_step(sojourn: str) -> Fold:
         of_laws = [(n_clusters, n_states, 2), (n_clusters, n_states, 2, 2)] if sojourn in LAWS else [None, None]
         of_odds = [(n_clusters, n_odds), (n_clusters * n_odds,) * 2] if n_odds > 1 else []
         zeros: list[Any] = [None if shape is None else jnp.zeros(shape) for shape in [*shapes, *of_laws, *of_odds]]
-        return Expectations(*zeros)
+        in_bins = BinSums(*jnp.zeros((2, *parameters.shapes.factors.shape))) if sojourn == PIECEWISE else None
+        return Expectations(*zeros)._replace(in_bins=in_bins)
 
     def step(total: Expectations, tile: Statistics, inputs: tuple[MixtureParameters, Array]) -> Expectations:
         parameters, slopes = cast(inputs, tile.weights.dtype)

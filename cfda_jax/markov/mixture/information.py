@@ -12,9 +12,11 @@ from cfda_jax.covariates.groups import Dealer
 from cfda_jax.engine.feeds import Chunk
 from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.runner import serial_blas
-from cfda_jax.kernels.markov.em import gradient_and_counts, parameters_at, split_point
+from cfda_jax.kernels.markov.em import Point, gradient_and_counts, parameters_at, point_of, split_point
+from cfda_jax.kernels.markov.laws import PIECEWISE
 from cfda_jax.kernels.markov.louis import Coordinates, Information, missing_information
-from cfda_jax.kernels.markov.mixture import Expectations, MixtureParameters, Statistics
+from cfda_jax.kernels.markov.mixture import Expectations, MixtureParameters, Statistics, as_reported
+from cfda_jax.kernels.markov.pieces import hazards_of
 from cfda_jax.kernels.markov.sojourns import split_columns
 from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.mixture.likelihood import Likelihood
@@ -24,7 +26,7 @@ from cfda_jax.markov.mixture.solvers import Position, expectations_at
 def _complete(
     found: Expectations, parameters: MixtureParameters, size: int
 ) -> Float[np.ndarray, "cluster coordinate cluster coordinate"]:
-    weights, matrices, rates, _ = map(np.asarray, parameters)
+    weights, matrices, rates = map(np.asarray, parameters[:3])
     (n_clusters, n_states), (jumps, times) = rates.shape, split_columns(found.totals, rates.shape[1])
     table, (clusters, states) = np.zeros((n_clusters, size, n_clusters, size)), np.mgrid[:n_clusters, :n_states]
 
@@ -35,9 +37,15 @@ def _complete(
         1 + states[..., None] * n_states + np.arange(n_states),
         jumps.sum(axis=-1)[..., None, None] * (matrices[..., None] * np.eye(n_states) - outer(matrices, matrices)),
     )
-    laws = 1 + n_states**2 + states[..., None] + [0, n_states]
-    put(laws, (rates * times)[..., None, None] * np.diag([1, 0]) if found.hessian is None else -found.hessian)
-    odds = np.append(0, np.arange(1 + n_states * (n_states + 2), size))
+    if found.in_bins is None:
+        laws = 1 + n_states**2 + states[..., None] + [0, n_states]
+        put(laws, (rates * times)[..., None, None] * np.diag([1, 0]) if found.hessian is None else -found.hessian)
+    else:
+        expected = hazards_of(rates, parameters.shapes) * found.in_bins.times
+        n_bins = expected.shape[-1]
+        laws = 1 + n_states * (n_states + 1) + n_bins * states[..., None] + np.arange(n_bins)
+        put(laws, expected[..., None] * np.eye(n_bins))
+    odds = np.append(0, np.arange(point_of(parameters).shape[1], size))
     prior = (
         found.sizes.sum() * (np.diag(weights) - np.outer(weights, weights))
         if found.odds_information is None
@@ -54,7 +62,7 @@ def _bearing(block: Statistics, n_states: int, size: int) -> Bool[np.ndarray, " 
     visited = (
         left | np.isin(np.arange(n_states), columns[columns >= n_states**2] % n_states) | (block.states is not None)
     )
-    own = np.concatenate([[True], left.repeat(n_states), visited, visited])
+    own = np.concatenate([[True], left.repeat(n_states), visited, visited | (block.stays is not None)])
     return np.pad(own, (0, size - len(own)), constant_values=True)
 
 
@@ -75,6 +83,9 @@ def mixture_uncertainty(
     )
     free[clusters, 1 + states * states.shape[1] + np.argmax(parameters.transition_matrices, axis=-1)] = False
     free[0, 0] = free[0, size - slopes.shape[1] :] = False
+    if data.sojourn == PIECEWISE:
+        # The factors alone fix the hazards.
+        free[clusters, 1 + states.shape[1] ** 2 + states] = False
     numbers, count = np.cumsum(free).reshape(free.shape) - 1, int(free.sum())
 
     n_groups = next_power_of_two(deal.size) if deal else 0
@@ -110,10 +121,9 @@ def parameter_errors(position: Position, sojourn: str, free: np.ndarray, uncerta
     point, space = position
     directions = np.zeros((free.sum(), *point.shape))
     directions[:, free] = np.eye(len(directions))
-    moved = jax.jit(
-        jax.vmap(
-            lambda direction: jax.jvp(partial(parameters_at, space=space, sojourn=sojourn), (point,), (direction,))[1],
-            out_axes=-1,
-        )
-    )(directions)
+
+    def at(point: Point) -> MixtureParameters:
+        return as_reported(parameters_at(point, space, sojourn))
+
+    moved = jax.jit(jax.vmap(lambda direction: jax.jvp(at, (point,), (direction,))[1], out_axes=-1))(directions)
     return jax.tree.map(lambda leaf: uncertainty.errors(np.asarray(leaf)), moved)

@@ -21,7 +21,7 @@ from cfda_jax.engine.rows import Derived
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.common import cast
 from cfda_jax.kernels.markov.condensing import BIN, NODES, Bins
-from cfda_jax.kernels.markov.laws import LAWS
+from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE
 from cfda_jax.kernels.markov.mixture import MixtureParameters, Statistics, joint_log_densities, statistics_of
 from cfda_jax.markov.counts import Counts
 from cfda_jax.pytrees import Leaf
@@ -41,6 +41,7 @@ class Selection(NamedTuple):
     columns: Int[Leaf, " feature"]
     instant_length: float
     unit: float
+    bin_starts: Float[Leaf, "state bin"] | None
 
 
 class Scoring(NamedTuple):
@@ -59,7 +60,9 @@ class TileStatistics:
         paths = as_padded(tile)
         paths = paths._replace(weights=paths.weights / kept.unit)
         # Durations are differences of times, so they are taken in float64.
-        found = statistics_of(paths, self.n_states, kept.columns, self.sojourn, self.censored, kept.instant_length)
+        found = statistics_of(
+            paths, self.n_states, kept.columns, self.sojourn, self.censored, kept.instant_length, kept.bin_starts
+        )
         return cast(found, self.dtype)
 
 
@@ -74,7 +77,7 @@ class TileJoint:
 
 def _columns(counts: Counts, moving: np.ndarray, sojourn: str) -> np.ndarray:
     """Of the jumps that occur, and of the times in the states that are left."""
-    is_kept = np.concatenate([counts.jumps.ravel() > 0, *[moving] * (1 + (sojourn in LAWS))])
+    is_kept = np.concatenate([counts.jumps.ravel() > 0, *[moving & (sojourn != PIECEWISE)] * (1 + (sojourn in LAWS))])
     if counts.n_paths <= FEW_PATHS:
         spare = -is_kept.sum() % COLUMNS_AT_A_TIME if is_kept.sum() > COLUMNS_AT_A_TIME // 2 else 0
         is_kept[np.flatnonzero(counts.jumps.ravel() == 0)[:spare]] = True
@@ -92,6 +95,7 @@ class Likelihood:
         sojourn: str,
         moving: np.ndarray,
         instant_length: float,
+        bin_starts: Float[Leaf, "state bin"] | None,
         terms: Terms | None = None,
     ) -> None:
         self.runner = runner
@@ -107,15 +111,16 @@ class Likelihood:
         self._instant_length = instant_length
         self._shortest = counts.shortest
         self._moving = moving
+        self._bin_starts = bin_starts
         self._terms = terms
 
     def _selection(self, chunk: Chunk) -> Selection:
         if chunk.bucket.pair is None:
-            return Selection(self.columns, self._instant_length, self.unit)
+            return Selection(self.columns, self._instant_length, self.unit, self._bin_starts)
         before, after = chunk.bucket.pair
         last = self.n_states + before if self.sojourn in LAWS else after
         columns = np.array([before * self.n_states + after, self.n_states**2 + before, self.n_states**2 + last])
-        return Selection(columns, self._instant_length, self.unit)
+        return Selection(columns, self._instant_length, self.unit, self._bin_starts)
 
     def _block(self, records: Records, chunk: Chunk, columns: np.ndarray | None = None) -> Statistics:
         (block,) = stacks_of(self.runner, chunk.load(records), self._kernel, self._selection(chunk))

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
 from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
@@ -29,7 +28,7 @@ from cfda_jax.errors import DataError, check_choice, check_count, check_positive
 from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.follow_up.overview import overview_of
 from cfda_jax.kernels.markov.em import point_of
-from cfda_jax.kernels.markov.laws import LAWS, SOJOURNS
+from cfda_jax.kernels.markov.laws import PIECEWISE, SOJOURNS
 from cfda_jax.kernels.markov.mixture import MixtureParameters
 from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.chain.jumps import coded_pairs
@@ -39,8 +38,9 @@ from cfda_jax.markov.mixture.information import mixture_uncertainty, parameter_e
 from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.membership import membership_of
 from cfda_jax.markov.mixture.scores import MixtureScores
-from cfda_jax.markov.mixture.search import SOLVERS, MixtureSearch, parameter_space
-from cfda_jax.markov.mixture.solvers import Position
+from cfda_jax.markov.mixture.search import AUTO, SOLVERS, MixtureData, MixtureSearch, Settings, parameter_space
+from cfda_jax.markov.mixture.selection import criteria, warn_of_law
+from cfda_jax.markov.mixture.solvers import MixtureFit, Position
 from cfda_jax.markov.mixture.visits import VisitSearch
 from cfda_jax.simulate.chains import markov_mixture
 
@@ -56,8 +56,9 @@ class MarkovMixture(MixtureScores):
     ----------
     n_clusters : int or iterable of int
         A number of clusters, or several, such as `range(1, 9)`, among which BIC chooses.
-    sojourn : {"exponential", "gamma", "weibull", "lognormal"}
-        The law of the time spent in a state.
+    sojourn : {"exponential", "gamma", "weibull", "lognormal", "piecewise", "auto"}
+        The law of the time spent in a state. "piecewise" can take any shape: its hazard is constant within bins of
+        that time. "auto" fits each law that the data allow, and keeps the one with the best BIC.
     n_init : int
         The number of random starts. They take short runs on a subsample, and the best goes on with all the data.
     solver : {"em", "gradient"}
@@ -89,13 +90,18 @@ class MarkovMixture(MixtureScores):
     transition_matrices_ : ndarray of shape (cluster, from, to)
         The probability of each next state. A state that nobody leaves has a row of zeros and rate 0.
     rates_, shapes_ : ndarray of shape (cluster, state)
-        A sojourn follows SciPy's law with this shape and `scale=1 / rate`.
+        A sojourn follows SciPy's law with this shape and `scale=1 / rate`. Under the piecewise law the rate is 1 over
+        the mean sojourn, and the hazard is the rate times `shapes_.factors[cluster, state, bin]` from the length
+        `shapes_.starts[state, bin]` on.
+    sojourn_ : str
+        The law that was fitted.
     mean_sojourns_ : ndarray of shape (cluster, state)
         The mean time of a stay.
     parameters_ : MixtureParameters
         The same, as `cf.kernels` take them.
     selection_ : DataFrame
-        The log-likelihood, BIC, ICL and convergence for each number of clusters.
+        The log-likelihood, BIC, ICL and convergence for each number of clusters. With "auto", each law has a column
+        of its BIC too.
     log_likelihood_, log_likelihood_trace_ : float, ndarray
         The log-likelihood at the end, and after each iteration.
     converged_ : bool
@@ -120,9 +126,9 @@ class MarkovMixture(MixtureScores):
     _saved: ClassVar[tuple[str, ...]] = (
         *("weights_", "transition_matrices_", "rates_", "shapes_", "initial_", "states_", "n_paths_", "selection_"),
         *("log_likelihood_", "log_likelihood_trace_", "converged_", "_instant_length"),
-        *("_exits", "_membership", "_visits"),
+        *("_exits", "_membership", "_visits", "sojourn_"),
     )
-    _added_later: ClassVar[dict[str, object]] = {"_exits": None, "_membership": None, "_visits": None}
+    _added_later: ClassVar[dict[str, object]] = {"_exits": None, "_membership": None, "_visits": None, "sojourn_": None}
 
     def __init__(
         self,
@@ -154,10 +160,17 @@ class MarkovMixture(MixtureScores):
         self.allowed = allowed
         self.exact_states = exact_states
 
+    @classmethod
+    def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
+        model = super()._from_saved_fields(fields)
+        if fields["fitted"] is not None:
+            model.sojourn_ = model.sojourn_ or model.sojourn
+        return model
+
     def _checked_sizes(self) -> list[int]:
-        check_choice("sojourn", self.sojourn, SOJOURNS)
+        check_choice("sojourn", self.sojourn, (*SOJOURNS, AUTO))
         check_choice("observation", self.observation, ("exact", "visits"))
-        if self.observation == "visits" and self.sojourn != "exponential":
+        if self.observation == "visits" and self.sojourn not in ("exponential", AUTO):
             raise DataError(
                 f"Visits do not show how long a stay lasted, which the {self.sojourn} law needs.",
                 'Use sojourn="exponential".',
@@ -187,52 +200,54 @@ class MarkovMixture(MixtureScores):
         self
             The fitted model.
         """
+        return self._fit(X, with_one=False)
+
+    def _fit(self, X: Cohorts, with_one: bool) -> Self:
+        """`with_one` also finds the BIC of a single cluster, with which a report compares the chosen fit."""
         sizes = self._checked_sizes()
         data, terms = self._cases(X), None
         if isinstance(data, Complete):
             terms, data = Terms.of(data), data.whole or data
             terms.refuse_collinear(column_products(terms, batches_of(data)))
             terms = terms if len(terms.names) > 1 else None
-        (self._fit_visits if self.observation == "visits" else self._fit_exact)(data, terms, sizes)
+        tried = sorted({1, *sizes}) if with_one else sizes
+        (self._fit_visits if self.observation == "visits" else self._fit_exact)(data, terms, sizes, tried)
         if unsettled := self.selection_.index[~self.selection_["converged"]].tolist():
             message = f"The fit with {listing(unsettled, 10)} clusters has not converged in {self.max_iter} iterations."
             warn(f"{message} Raise max_iter or tol, or ask for fewer clusters.", ConvergenceWarning)
         return self
 
-    def _choose(self, solutions: dict[int, Any], per_cluster: int, terms: Terms | None, weight: float) -> Any:
-        """The solution with the lowest BIC, for a cohort that is worth this weight."""
-        rows = []
-        for size, found in solutions.items():
-            free = size * per_cluster + (size - 1) * (len(terms.names) if terms else 1)
-            bic = -2 * found.log_likelihood + free * np.log(weight)
-            icl = bic - 2 * found.log_classification
-            rows.append((found.log_likelihood, free, bic, icl, len(found.trace), found.converged))
-        columns = ["log_likelihood", "n_parameters", "bic", "icl", "n_iter", "converged"]
-        self.selection_ = pd.DataFrame(rows, pd.Index(list(solutions), name="n_clusters"), columns)
+    def _choose(self, solutions: dict[int, Any], table: pd.DataFrame, sizes: list[int]) -> Any:
+        """Of the solutions with these sizes, the one with the lowest BIC."""
+        self._bic_of_one = table["bic"].get(1)
+        self.selection_ = table.loc[sizes]
         best = solutions[self.selection_["bic"].idxmin()]
         self.log_likelihood_ = best.log_likelihood
         self.log_likelihood_trace_ = best.trace
         self.converged_ = best.converged
         return best
 
-    def _fit_visits(self, data: Any, terms: Terms | None, sizes: list[int]) -> None:
+    def _fit_visits(self, data: Any, terms: Terms | None, sizes: list[int], tried: list[int]) -> None:
         require_rereadable(data)
         batches = Rereading(lambda: batches_of(data)) if is_stream(data) else list(batches_of(data))
         structure = Structure(self.allowed, self.exact_states)
         runner = Runner(self.compute)
         search = VisitSearch(runner, batches, structure, terms, agreed(seed_of(self.random_state)))
         # In a thread, so that Ctrl-C need not wait for the compiler.
-        tasks = (partial(search.solve, size, self.n_init, self.max_iter, self.tol) for size in sizes)
-        solutions = dict(zip(sizes, runner.map(tasks, 1), strict=True))
+        tasks = (partial(search.solve, size, self.n_init, self.max_iter, self.tol) for size in tried)
+        solutions = dict(zip(tried, runner.map(tasks, 1), strict=True))
         overview = search.problem.overview
-        best = self._choose(solutions, len(search.problem.jumps.origins), terms, overview.weight * search.problem.scale)
-        parameters, self._visits, self._membership = search.results(best)
+        table = criteria(solutions, len(search.problem.jumps.origins), terms, overview.weight * search.problem.scale)
+        parameters, self._visits, self._membership = search.results(self._choose(solutions, table, sizes))
         self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = map(np.asarray, parameters)
+        self.sojourn_ = "exponential"
         self.states_ = overview.states
         self.n_paths_ = overview.n_paths
         self.initial_ = pd.Series(search.pooled.initial, label_index(overview.states), name="initial")
         self._instant_length = 1.0
         self._exits: np.ndarray | None = None
+        self._misfit: str | None = None
+        warn_of_law(self.selection_, None, is_flexible=False, has_choice=False)
 
     def _count_choices(self, counts: Counts, leaves: np.ndarray) -> int:
         """The jumps that a cluster has a rate for."""
@@ -249,29 +264,49 @@ class MarkovMixture(MixtureScores):
             )
         return int(allowed[leaves].sum())
 
-    def _fit_exact(self, data: Any, terms: Terms | None, sizes: list[int]) -> None:
-        search = MixtureSearch(Runner(self.compute), data, self.sojourn, self.random_state, terms)
-        counts = search.counts
-        leaves = search.rates > 0
-        per_cluster = self._count_choices(counts, leaves) + int(leaves.sum()) * (self.sojourn in LAWS)
-        if self.sojourn in LAWS and counts.instant.any():
+    def _best_law(
+        self, cohort: MixtureData, sizes: list[int], tried: list[int]
+    ) -> tuple[MixtureSearch, dict[int, MixtureFit], pd.DataFrame]:
+        """Only the statistics of the best law so far are held."""
+        n_rates = self._count_choices(cohort.counts, cohort.rates > 0)
+        weight = cohort.counts.weight * cohort.scale
+        bics = {}
+
+        def under(law: str) -> tuple[MixtureSearch, dict[int, MixtureFit], pd.DataFrame]:
+            search = MixtureSearch(cohort, law)
+            solutions = search.solve(tried, Settings(self.n_init, self.solver, self.max_iter, self.tol))
+            table = criteria(solutions, n_rates + search.n_shapes, cohort.terms, weight)
+            bics[f"bic_{law}"] = table["bic"]
+            return search, solutions, table
+
+        search, solutions, table = min(map(under, cohort.laws), key=lambda found: found[2].loc[sizes, "bic"].min())
+        return search, solutions, table.assign(**bics) if self.sojourn == AUTO else table
+
+    def _fit_exact(self, data: Any, terms: Terms | None, sizes: list[int], tried: list[int]) -> None:
+        cohort = MixtureData(Runner(self.compute), data, self.sojourn, self.random_state, terms)
+        counts = cohort.counts
+        if cohort.laws != ("exponential",) and counts.instant.any():
+            law = "density under most laws" if self.sojourn == AUTO else f"{self.sojourn} density"
             warn(
-                f"Sojourns that last no time (weight {counts.instant.sum():,g}) have no {self.sojourn} density. "
+                f"Sojourns that last no time (weight {counts.instant.sum():,g}) have no {law}. "
                 f"They count as {show(counts.instant_length)}, half the shortest that has a length."
             )
-        solutions = search.solve(sizes, self.n_init, self.solver, self.max_iter, self.tol)
-        best = self._choose(solutions, per_cluster, terms, counts.weight * search.scale)
-        self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = map(np.asarray, best.parameters)
+        search, solutions, table = self._best_law(cohort, sizes, tried)
+        best = self._choose(solutions, table, sizes)
+        self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = best.parameters
+        self.sojourn_ = search.sojourn
         self.states_ = counts.states
         self.n_paths_ = counts.n_paths
         self.initial_ = counts.initial_law
         self._instant_length = counts.instant_length
+        self._misfit = search.misfit(best.parameters)
+        warn_of_law(self.selection_, self._misfit, PIECEWISE in cohort.laws, cohort.knows_entries)
         size = len(counts.states)
         self._exits = np.asarray(best.counts)[:, 1 + size**2 :][:, :size]
         self._membership = self._visits = None
         if terms:
             slopes = np.asarray(best.slopes)
-            found = self._uncertainty(search.data, slopes, search.design)[1]
+            found = self._uncertainty(search.data, slopes, cohort.design)[1]
             self._membership = membership_of(terms, self.weights_, slopes, found)
             self.weights_ = np.asarray(best.counts[:, 0] / best.counts[:, 0].sum())
 
@@ -285,7 +320,7 @@ class MarkovMixture(MixtureScores):
         parameters = self.parameters_
         if self._membership:
             parameters = parameters._replace(weights=softmax(self._membership.log_odds[:, 0]))
-        space = parameter_space(parameters, self.sojourn, self._instant_length, 0, np.float64)
+        space = parameter_space(parameters, self.sojourn_, self._instant_length, 0, np.float64)
         position = Position(np.hstack([point_of(parameters), slopes]), space)  # type: ignore[arg-type]
         deal = overview_of(Rereading(data.batches)).dealer() if needs_sandwich(design) else None
         with data.runner.scope():
@@ -301,15 +336,6 @@ class MarkovMixture(MixtureScores):
     @property
     def n_iter_(self) -> int:
         return len(self.log_likelihood_trace_)
-
-    def _law(self, rates: np.ndarray, shapes: np.ndarray) -> Any:
-        return getattr(stats, LAWS.get(self.sojourn, LAWS["gamma"]).scipy_name)(shapes, scale=1 / rates)
-
-    @property
-    def mean_sojourns_(self) -> np.ndarray:
-        moving = self.rates_ > 0
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.where(moving, self._law(np.where(moving, self.rates_, 1), self.shapes_).mean(), np.inf)
 
     def fit_predict(self, X: Cohorts, y: object = None) -> np.ndarray:
         """Fit the mixture, and cluster the same individuals.
@@ -368,7 +394,7 @@ class MarkovMixture(MixtureScores):
                 "Give the paths of the fit; if these are they, fit fewer clusters or lower tol.",
             )
         with runner.scope():
-            return parameter_errors(position, self.sojourn, *found)
+            return parameter_errors(position, self.sojourn_, *found)
 
     def sample(
         self, n: int, end: ArrayLike | None = None, random_state: RandomState = None, return_labels: bool = False
@@ -393,7 +419,7 @@ class MarkovMixture(MixtureScores):
         """
         check_is_fitted(self)
         chains = self.weights_, self.transition_matrices_, self.rates_, end, self.initial_, self.states_
-        law: dict[str, Any] = {"sojourn": self.sojourn, "shapes": self.shapes_}
+        law: dict[str, Any] = {"sojourn": self.sojourn_, "shapes": self.shapes_}
         return markov_mixture(n, *chains, **law, random_state=random_state, return_labels=return_labels)
 
     def _headline(self) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,23 +20,24 @@ from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, empty_stream
 from cfda_jax.estimator.model import Model
-from cfda_jax.kernels.markov.mixture import LEAST_PROBABILITY, MixtureParameters
+from cfda_jax.kernels.markov.mixture import LEAST_PROBABILITY, MixtureParameters, bin_starts_of
 from cfda_jax.markov.assumptions import warn_of_new_jumps
 from cfda_jax.markov.counts import Counts, counts_of, require_known_entries
 from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.membership import Membership
 from cfda_jax.markov.mixture.panels import joint_log_densities_of
+from cfda_jax.markov.mixture.sojourn_laws import FittedLaw
 from cfda_jax.markov.mixture.visits import VisitMixture
 
 
 class MixtureScores(DensityMixin, Model):
-    sojourn: str
+    sojourn_: str
     compute: Compute | None
     states_: States
     weights_: np.ndarray
     transition_matrices_: np.ndarray
     rates_: np.ndarray
-    shapes_: np.ndarray
+    shapes_: Any
     selection_: pd.DataFrame
     _instant_length: float
     _membership: Membership | None
@@ -44,15 +46,15 @@ class MixtureScores(DensityMixin, Model):
     def _likelihood(
         self, runner: Runner, batches: Callable[[], Iterable[Records]], counts: Counts, terms: Terms | None = None
     ) -> Likelihood:
-        return Likelihood(
-            runner, batches, counts, self.sojourn, self.rates_.max(axis=0) > 0, self._instant_length, terms
-        )
+        moving = self.rates_.max(axis=0) > 0
+        starts = bin_starts_of(self.parameters_)
+        return Likelihood(runner, batches, counts, self.sojourn_, moving, self._instant_length, starts, terms)
 
     def _without_covariates(self, runner: Runner, records: Records) -> np.ndarray:
         if self._visits:
             jumps, log_rates, _ = self._visits
             return joint_log_densities_of(runner, records, jumps, log_rates, np.log(self.weights_))
-        require_known_entries(records, self.sojourn)
+        require_known_entries(records, self.sojourn_)
         # Paths of weight 0 are scored too, so their jumps must be counted.
         all_count = records.n_counted == len(records)
         counts = counts_of(runner, records if all_count else replace(records, weights=np.ones(len(records))))
@@ -168,3 +170,11 @@ class MixtureScores(DensityMixin, Model):
     @property
     def parameters_(self) -> MixtureParameters:
         return MixtureParameters(self.weights_, self.transition_matrices_, self.rates_, self.shapes_)  # type: ignore[arg-type]
+
+    @property
+    def _law(self) -> FittedLaw:
+        return FittedLaw(self.sojourn_, self.parameters_)
+
+    @property
+    def mean_sojourns_(self) -> np.ndarray:
+        return self._law.means

@@ -24,6 +24,7 @@ from cfda_jax.kernels.markov.em import (
     point_of,
     split_point,
 )
+from cfda_jax.kernels.markov.laws import LAWS
 from cfda_jax.kernels.markov.mixture import Expectations, MixtureParameters, e_step
 from cfda_jax.markov.mixture.likelihood import Likelihood
 
@@ -97,7 +98,7 @@ class IterateStarts:
             found = total(e_step(self.sojourn), (parameters, slopes))
             state = advance(run.state, found, space, self.sojourn)
             smoothed = maximise(parameters, found, space.pooled, self.sojourn, POOLED_PSEUDO_COUNT)
-            if self.sojourn != "exponential":
+            if self.sojourn in LAWS:
                 smoothed = smoothed._replace(rates=parameters.rates, shapes=parameters.shapes)
             is_kept = state.log_likelihood == found.log_likelihood
             return ShortRun(state, jnp.where(is_kept, point_of(smoothed), run.smoothed))

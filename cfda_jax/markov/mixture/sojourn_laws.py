@@ -1,0 +1,172 @@
+"""The laws of a mixture's sojourns: the bins of the piecewise one, what a fitted law says, and whether it fits."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import stats
+from scipy.special import chdtrc
+
+from cfda_jax.arrays import ratio
+from cfda_jax.data.edit import merge_repeats
+from cfda_jax.data.records import Records
+from cfda_jax.data.time_text import duration_text
+from cfda_jax.engine.feeds import Footprint, cohort_feed
+from cfda_jax.engine.passes import total
+from cfda_jax.engine.processes import added_in_all
+from cfda_jax.engine.runner import Runner
+from cfda_jax.errors import listing, show
+from cfda_jax.kernels.markov import pieces
+from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE
+from cfda_jax.kernels.markov.mixture import MixtureParameters
+from cfda_jax.kernels.markov.pieces import LENGTHS, Notches, Pieces, mean_stays, pooled_hazards
+from cfda_jax.markov.counts import Counts
+
+# A state has as many bins as the cube root of the number of its exits, up to so many.
+MAX_BINS = 24
+# A law is checked in so many ranges of length. It plainly misses if this share of the exits would have to move to
+# another range, and if chance would do that so rarely.
+CHECKED_RANGES = 8
+PLAIN_MISS = 0.15
+BY_CHANCE = 1e-5
+
+
+def _bin_notches(lengths: Float[np.ndarray, " notch"], n_bins: int) -> Int[np.ndarray, " cut"]:
+    """At quantiles that lie closer together in the tails, where a hazard changes most.
+
+    Each is halfway to the next length that occurs, so tied lengths share a bin and no bin is empty.
+    """
+    occupied = np.flatnonzero(lengths)
+    levels = (1 - np.cos(np.pi * np.arange(1, n_bins) / n_bins)) / 2
+    lasts = np.unique(np.cumsum(lengths[occupied]).searchsorted((levels - 1e-9) * lengths.sum()))
+    lasts = lasts[lasts < len(occupied) - 1]
+    return (occupied[lasts] + 1 + occupied[lasts + 1]) // 2
+
+
+def pooled_pieces(
+    runner: Runner, batches: Iterable[Records], counts: Counts, rates: np.ndarray, scale: float
+) -> Pieces:
+    """The law of one cluster with these rates. Weights times `scale` count independent individuals."""
+    notches = Notches(np.float64(counts.instant_length), np.zeros(len(rates)))
+    feeds = (cohort_feed(records, Footprint(8, 1)) for records in batches)
+    lengths = added_in_all(jax.device_get(total(runner, feed, LENGTHS, notches)) for feed in feeds)
+    sizes = np.cbrt(lengths[1].sum(axis=1) * scale).round().clip(1, MAX_BINS).astype(int)
+    # Cohorts of a like size then share their programs.
+    starts = np.full((len(rates), min(MAX_BINS, -(-sizes.max() // 8) * 8)), np.inf)
+    starts[:, 0] = 0
+    for row, ended, size in zip(starts, lengths[1], sizes, strict=True):
+        cuts = _bin_notches(ended, size)
+        row[1 : 1 + len(cuts)] = notches.start_of(cuts)
+    return Pieces(starts, ratio(runner.run(pooled_hazards, lengths, notches, starts), rates[:, None])[None])
+
+
+class Sojourns(NamedTuple):
+    """The stays of some paths, one after the other."""
+
+    owners: Int[np.ndarray, " stay"]
+    codes: Int[np.ndarray, " stay"]
+    lengths: Float[np.ndarray, " stay"]
+    ended: Bool[np.ndarray, " stay"]
+
+    @classmethod
+    def of(cls, records: Records) -> "Sojourns":
+        records = merge_repeats(records)
+        following = np.roll(records.codes, -1)
+        ended = (following != records.codes) & (following >= 0)
+        ended[records.lasts] = False
+        lengths = records.next_times - records.times
+        return cls(records.owners, records.codes, lengths, ended).take((records.codes >= 0) & (ended | (lengths > 0)))
+
+    def take(self, rows: np.ndarray) -> "Sojourns":
+        return Sojourns(*(field[rows] for field in self))
+
+
+class FittedLaw(NamedTuple):
+    name: str
+    parameters: MixtureParameters
+
+    @property
+    def _scipy(self) -> Any:
+        return getattr(stats, LAWS[self.name].scipy_name if self.name in LAWS else "weibull_min")
+
+    @property
+    def _scales(self) -> Float[np.ndarray, "cluster state"]:
+        return 1 / np.where(self.parameters.rates > 0, self.parameters.rates, 1)
+
+    @property
+    def means(self) -> Float[np.ndarray, "cluster state"]:
+        """Infinite for a state that is never left."""
+        _, _, rates, shapes = self.parameters
+        with np.errstate(over="ignore", invalid="ignore"):
+            means = mean_stays(rates, shapes) if self.name == PIECEWISE else self._scipy.mean(shapes, 0, self._scales)
+        return np.where(rates > 0, means, np.inf)
+
+    def cumulative_hazards(
+        self, code: int, lengths: Float[np.ndarray, " length"]
+    ) -> Float[np.ndarray, "cluster length"]:
+        _, _, rates, shapes = self.parameters
+        if self.name == PIECEWISE:
+            return np.asarray(pieces.cumulative_hazards(rates, shapes, np.full(len(lengths), code), lengths))
+        logs = self._scipy.logsf(lengths, shapes[:, code, None], 0, self._scales[:, code, None])
+        return -logs.clip(np.log(np.finfo(float).tiny)) * (rates[:, code, None] > 0)
+
+    def chances(self, code: int, edges: Float[np.ndarray, " edge"]) -> Float[np.ndarray, "cluster edge-1"]:
+        """That a stay ends between each two lengths."""
+        return -np.diff(np.exp(-self.cumulative_hazards(code, edges)))
+
+
+class _Miss(NamedTuple):
+    share: float
+    code: int
+    between: tuple[float, float]
+    seen: float
+    expected: float
+
+
+def _miss_of(law: FittedLaw, code: int, stays: Sojourns, posterior: Float[np.ndarray, "cluster stay"]) -> _Miss | None:
+    """Exits are expected as the hazard accumulates while each stay lasts, so censoring does no harm."""
+    weights = posterior.sum(axis=0)
+    levels = np.arange(1, CHECKED_RANGES) / CHECKED_RANGES
+    # Lengths that differ by rounding stay together.
+    cuts = np.unique(np.quantile(stays.lengths[stays.ended], levels, method="lower").astype(np.float32)) * (1 + 1e-6)
+    cuts = cuts[cuts < stays.lengths[stays.ended].max()].astype(float)
+    if not len(cuts):
+        return None
+    seen = np.bincount(cuts.searchsorted(stays.lengths), weights * stays.ended, len(cuts) + 1)
+    reached = law.cumulative_hazards(code, stays.lengths)
+    limits = [*law.cumulative_hazards(code, cuts).T[..., None], np.inf]
+    expected = np.diff([(posterior * np.minimum(reached, limit)).sum() for limit in limits], prepend=0)
+    terms = ratio((seen - expected) ** 2, np.maximum(seen, expected)) * weights.sum() / np.square(weights).sum()
+    share = np.abs(seen - expected).sum() / (seen + expected).sum()
+    if share < PLAIN_MISS or chdtrc(len(seen), terms.sum()) > BY_CHANCE:
+        return None
+    worst = terms[:-1].argmax()
+    between = np.append(0, cuts)[worst], cuts[worst]
+    return _Miss(share, code, between, seen[worst] / seen.sum(), expected[worst] / seen.sum())
+
+
+def misfit(
+    law: FittedLaw, records: Records, posterior: Float[np.ndarray, "path cluster"], instant: float
+) -> str | None:
+    """A sentence on the states whose sojourns the law plainly misses in these paths."""
+    stays = Sojourns.of(records)
+    stays = stays._replace(lengths=np.where(stays.lengths > 0, stays.lengths, instant))
+    weighted = posterior.T * records.weights
+    misses = []
+    for code in np.flatnonzero(np.bincount(stays.codes[stays.ended]) >= 2 * CHECKED_RANGES):
+        own = stays.take(stays.codes == code)
+        if miss := _miss_of(law, int(code), own, weighted[:, own.owners]):
+            misses.append(miss)
+    if not misses:
+        return None
+    misses.sort(reverse=True)
+    _, worst, between, seen, expected = misses[0]
+    low, high = (duration_text(own, records.scale, 3) for own in between)
+    when = f"after {low} to {high}" if between[0] else f"within {high}"
+    return (
+        f"The {law.name} law misses the sojourns in {listing([records.states[own.code] for own in misses])}. For "
+        f"instance, of the stays in {show(records.states[worst])} that end, {seen:.0%} do so {when}, where the fit "
+        f"expects {expected:.0%}."
+    )
