@@ -26,6 +26,8 @@ ON_REQUEST = (
     "studies.groups",
     "studies.markov",
     "studies.panels",
+    "studies.findings",
+    "studies.reports",
 )
 
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cfda_jax.basis.function import FunctionBasis
     from cfda_jax.basis.polynomial import Polynomial
     from cfda_jax.basis.step import Step
+    from cfda_jax.clustering.one_population import cluster_test
     from cfda_jax.clustering.stability import cluster_stability
     from cfda_jax.clustering.ward import Ward
     from cfda_jax.cohort.trajectories import Trajectories
@@ -57,6 +58,7 @@ __all__ = [
     "Trajectories",
     "Ward",
     "cluster_stability",
+    "cluster_test",
     "curves",
     "describe",
     "kernels",
@@ -92,6 +94,7 @@ _HOMES = {
     "Trajectories": "cohort.trajectories",
     "Ward": "clustering.ward",
     "cluster_stability": "clustering.stability",
+    "cluster_test": "clustering.one_population",
     "learn_basis": "components.learning",
     "learn_knots": "components.learning",
     "load": "io.saved",

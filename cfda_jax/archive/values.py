@@ -49,6 +49,7 @@ CLASSES = {
         "engine.compute": "Compute",
         "covariates.terms": "Terms",
         "kernels.linear.regression": "RegressionSums",
+        "regression.differences": "Cells",
         "regression.state_regression": "StateRegression",
         "markov.counts": "Counts",
         "components.summary": "Summary",

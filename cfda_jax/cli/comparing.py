@@ -28,7 +28,12 @@ def compare(flags: Namespace, source: Input, results: Results) -> StateRegressio
         parts[term] = pd.DataFrame({name: frame.stack() for name, frame in zip(names, frames, strict=True)})
     results.add_rows("anova.csv", model.anova_)
     results.add_rows("effects.csv", pd.concat(parts, names=["term"]))
+    results.add_rows("differences.csv", differences := model.differences(), index=False)
     save(model, results.draft("model.cfda"), source.preparation)
     results.say(model._headline(), n_paths=model.n_paths_, n_dropped=model.n_dropped_, states=list(model.states_))
     results.say(model.anova_.to_string(float_format="{:.6g}".format), anova=tables.records(model.anova_))
+    count = len(differences)
+    results.say(
+        f"{count or 'No'} period{'s' * (count != 1)} of clear difference", differences=differences.to_dict("records")
+    )
     return model

@@ -88,7 +88,8 @@ def cluster_stability(
 ) -> pd.Series:
     """Measure how well each cluster comes back when the individuals are resampled and clustered anew.
 
-    Above 0.85 a cluster is stable, and below 0.6 it should not be trusted. Paths of one unit are resampled together.
+    Above 0.85 a cluster is stable, and below 0.6 it should not be trusted. But one population can give stable clusters
+    too, which `cluster_test` tells from types. Paths of one unit are resampled together.
 
     Parameters
     ----------

@@ -1,10 +1,11 @@
 """How many standard errors a band needs, to hold one point or a whole curve."""
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import ndtr, ndtri, owens_t, stdtrit
 
 from cfda_jax.arrays import ratio
 from cfda_jax.errors import check_share
@@ -38,6 +39,25 @@ def simultaneous_quantile(loadings: Float[np.ndarray, "time rank"], level: float
     return max(least, float(np.quantile(largest, level)))
 
 
+def chain_quantile(correlations: Float[np.ndarray, " estimate"], level: float) -> float:
+    """A bound that holds all of some normal estimates, given each one's correlation with the one before.
+
+    It adds up the chances that an estimate is the first of a run beyond the bound (Hunter and Worsley).
+    """
+    least = pointwise_quantile(level)
+    slopes = np.tan(np.arccos(np.abs(correlations).clip(0, 1)) / 2)
+    bounds = np.linspace(least, least + 5, 251)
+    coarse, counts = np.unique(np.ceil(slopes * 256) / 256, return_counts=True)
+    chances = 4 * owens_t(bounds[:, None], coarse) @ counts
+    return float(bounds[min(np.count_nonzero(chances > 1 - level), len(bounds) - 1)])
+
+
+def widened_for(quantiles: Any, freedom: float) -> Any:
+    """For errors that are themselves estimates, with so many degrees of freedom, and with the divisor n."""
+    rest = max(freedom - 1, 1)
+    return stdtrit(rest, ndtr(quantiles)) * (1 + 1 / rest) ** 0.5
+
+
 def curve_errors(
     values: Float[np.ndarray, "time basis"], covariances: Float[np.ndarray, "state basis basis"]
 ) -> Float[np.ndarray, "time state"]:
@@ -64,8 +84,4 @@ def half_widths(
             for own, rows in zip(covariances, counted, strict=True)
         ]
     )
-    if freedom is None:
-        return errors * quantiles
-    # The errors are themselves estimates, and their divisor is n and not n - 1.
-    rest = max(freedom - 1, 1)
-    return errors * stdtrit(rest, ndtr(quantiles)) * (1 + 1 / rest) ** 0.5
+    return errors * (quantiles if freedom is None else widened_for(quantiles, freedom))

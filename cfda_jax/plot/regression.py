@@ -9,11 +9,12 @@ from matplotlib.lines import Line2D
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import Label
-from cfda_jax.errors import DataError, listing, show
+from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import Colors, chosen_states, dash, legend, legend_height, literal, panel, panels, state_colors
 from cfda_jax.plot.time_axis import label_time
 from cfda_jax.prediction.predictor import Predictor
+from cfda_jax.regression.differences import Period
 from cfda_jax.regression.state_regression import StateRegression
 
 TIMES = 201
@@ -21,7 +22,6 @@ TIMES = 201
 MOST_STATES = 10
 # A curve is thin where its state has less than this share of the cohort.
 RARE = 0.02
-TIMES = 201
 
 
 def worths(model: Predictor, only: Label, states: Label | Sequence[Label], colors: Colors, ax: Axes | None) -> Any:
@@ -80,7 +80,7 @@ def effects(
     colors: Colors = None,
     ax: Axes | None = None,
 ) -> Any:
-    """Draw what a term adds to each state's probability over time. A curve is thick where its band excludes 0.
+    """Draw what a term adds to each state's probability over time. It is thick in the periods of `differences`.
 
     For a classifier or a regressor it draws what time in each state adds to the prediction, without bands.
 
@@ -132,20 +132,21 @@ def effects(
         if len(places) == 1
         else panels(len(places), 2, 4.2, 3.0, 1.2, sharex=True)
     )
-    for own, name in zip(axes, (model.terms_[place] for place in places), strict=True):
-        values, (lower, upper) = (
-            model.effect(name, times).to_numpy(),
-            map(np.asarray, model.confidence_band(name, times, level, simultaneous)),
-        )
+    if model._lacks_cells:
+        warn("This model was saved without its differences, so no curve is drawn thick. Fit it again for these.")
+    periods = model._periods(level)
+    for own, place in zip(axes, places, strict=True):
+        name = model.terms_[place]
+        values = model.effect(name, times).to_numpy()
+        lower, upper = map(np.asarray, model.confidence_band(name, times, level, simultaneous))
         own.axhline(0, color="#999999", linewidth=0.8)
         lines: list[Line2D] = []
         for code in shown:
             style: dict[str, Any] = {"color": shades[code], "linestyle": dash(code)}
             own.fill_between(times, lower[:, code], upper[:, code], color=shades[code], alpha=0.15, linewidth=0)
             lines += own.plot(times, values[:, code], linewidth=1.1, **style)
-            own.plot(
-                times, np.where(excluded_sign(lower, upper)[:, code], values[:, code], np.nan), linewidth=3, **style
-            )
+            clear = _times_within([period for period in periods if period[:2] == (place, code)], times)
+            own.plot(clear, np.interp(clear, times, values[:, code]), linewidth=3, **style)
         own.set(ylabel="Change in probability", xlim=model.basis_.window)
         own.set_title(literal(name, 44), fontsize=11)
         label_time(own, model._scale, model.basis_.window)
@@ -153,7 +154,7 @@ def effects(
     return axes[0] if len(axes) == 1 else axes
 
 
-def excluded_sign(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """1 where a band is above 0, and -1 where it is below. Bands of no width are rounding."""
-    rounding = 1e-9 * np.abs([lower, upper]).max()
-    return (lower > rounding).astype(int) - (upper < -rounding)
+def _times_within(periods: list[Period], times: np.ndarray) -> np.ndarray:
+    """With NaN between the periods."""
+    runs = ([own.start, *times[(times > own.start) & (times < own.end)], own.end, np.nan] for own in periods)
+    return np.array([time for run in runs for time in run])

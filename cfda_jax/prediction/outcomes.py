@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfda_jax.aliases import Label
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.covariates.cases import covariates_of, needed_columns
 from cfda_jax.data.records import Records
@@ -13,10 +14,31 @@ from cfda_jax.data.selection import by_id
 from cfda_jax.engine.sources import Rereading, batches_of, is_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 
+# Whole numbers or labels with at most so many values are taken for classes.
+FEW_CLASSES = 10
+
 
 def _is_by_position(y: pd.Series, ids: pd.Index) -> bool:
     """scikit-learn slices a column of a plain table by position, which leaves row numbers that are no ids."""
     return y.index.name is None and y.index.dtype.kind == "i" and len(y) == len(ids) and not ids.isin(y.index).all()
+
+
+def shared_part_of_id(records: Records, outcomes: pd.Series) -> Label | None:
+    """The name of a part of the id, such as a subject, whose several paths all have one outcome.
+
+    A part that is the outcome under another name, as a product is when it is to be recognised, does not count.
+    """
+    if records.ids.nlevels == 1 or (records.design and records.design.unit is not None):
+        return None
+    n_outcomes = outcomes.nunique()
+    is_class = outcomes.dtype.kind != "f" and n_outcomes <= FEW_CLASSES
+    for place, name in enumerate(records.ids.names):
+        parts = records.ids.get_level_values(place)
+        kinds = outcomes.groupby(parts.to_numpy()).nunique()
+        is_renamed = (is_class and len(kinds) == n_outcomes) or (parts.to_numpy() == outcomes.to_numpy()).all()
+        if 1 < len(kinds) < len(records) and (kinds == 1).all() and not is_renamed:
+            return name if name is not None else place
+    return None
 
 
 class Outcomes:
@@ -94,6 +116,15 @@ class Outcomes:
         if dropped and not self._has_warned:
             self._has_warned = True
             warn(f"{dropped:,} of {count:,} individuals lack the outcome or a covariate, and are left out.")
+
+    def warn_of_subjects(self) -> None:
+        """As the first batch shows them."""
+        if (first := next(iter(self), None)) and (part := shared_part_of_id(*first)) is not None:
+            warn(
+                f"All paths with the same {show(part)} in their id have the same outcome. Folds that split them let a "
+                f"model recognise the {part} in place of the outcome, so it seems to predict better than it does for a "
+                f"new one. Keep them together with paths.with_design(unit={part!r}) (--design-unit {part})."
+            )
 
     def __iter__(self) -> Iterator[tuple[Records, pd.Series]]:
         return self._pairs() if self._whole is None else iter(self._whole)

@@ -83,6 +83,7 @@ class Predictor(Model, ABC):
         if not (0 <= self.penalty < np.inf if is_number else isinstance(self.penalty, str) and self.penalty == "auto"):  # type: ignore[operator]
             raise DataError(f"penalty is {show(self.penalty)}.", 'Give "auto", or a finite number of 0 or more.')
         training = Training(Runner(self.compute), self._outcomes(X, y), self.basis, self.formula)
+        training.outcomes.warn_of_subjects()
         if not is_number and training.n_independent < N_FOLDS:
             raise DataError(
                 f"A penalty cannot be chosen in {N_FOLDS} folds from {training.n_independent} independent individuals "

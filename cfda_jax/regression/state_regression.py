@@ -14,13 +14,14 @@ from cfda_jax.cohort.trajectories import Cohorts, Trajectories
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.censoring import warn_of_missing_cells
+from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window, require_inside, require_window
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import added_in_all, agreed
 from cfda_jax.engine.runner import Runner
-from cfda_jax.errors import DataError, check_count, listing, show, warn
+from cfda_jax.errors import DataError, check_count, check_share, listing, show, warn
 from cfda_jax.estimator.bands import curve_errors, half_widths
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.estimator.model import Model
@@ -28,7 +29,8 @@ from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.follow_up.overview import Overview
 from cfda_jax.follow_up.parts import FollowUp
 from cfda_jax.kernels.linear.regression import LeastSquares, RegressionSums, least_squares
-from cfda_jax.regression.sums import regression_sums, term_tests
+from cfda_jax.regression.differences import LEAST_FREEDOM, Cells, Period, Timing, can_judge
+from cfda_jax.regression.sums import RegressionPass, term_tests
 
 # With fewer independent individuals or units, a fit warns.
 FEW_UNITS = 20
@@ -99,8 +101,10 @@ class StateRegression(Model):
         "_freedom",
         "_scale",
         "loss_strata_",
+        "_cells",
     )
-    _added_later: ClassVar[dict[str, object]] = {"loss_strata_": ()}
+    _added_later: ClassVar[dict[str, object]] = {"loss_strata_": (), "_cells": None}
+    _cells: Cells | None
 
     def __init__(
         self,
@@ -119,7 +123,7 @@ class StateRegression(Model):
         self.missing = missing
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
-        """Estimate the effects, and test the terms. A stream is read three times, and more often if it is censored.
+        """Estimate the effects, and test the terms. A stream is read four times, and more often if it is censored.
 
         Parameters
         ----------
@@ -137,10 +141,12 @@ class StateRegression(Model):
         runner = Runner(self.compute)
         data = Complete(as_records(X), self.formula, self.missing)
         terms = Terms.of(data)
+        timing = Timing()
 
         def observe(records: Records) -> None:
             common_window(records)
             warn_of_missing_cells(records)
+            timing.observe(records)
 
         follow_up = FollowUp(runner, data.whole or data, "if evident", observe, data.parsed.variables)
         overview = follow_up.overview
@@ -150,7 +156,8 @@ class StateRegression(Model):
             require_window(records, overview.window)
 
         whitening = whitening_of(basis)
-        sums, n_groups = regression_sums(runner, data, follow_up, terms, basis, whitening)
+        passes = RegressionPass(runner, data, follow_up, terms, basis.size)
+        sums, n_groups = passes.sums(basis, whitening, passes.count_groups(basis), runner.dtype)
         terms.refuse_collinear(sums.xx)
         found = runner.solve(least_squares, sums, terms.to_user_units, whitening, side=0)
 
@@ -158,6 +165,7 @@ class StateRegression(Model):
         self.coefficients_ = np.array(found.coefficients)
         self._covariances = found.covariances
         self._freedom = found.freedom * (overview.weight / overview.n_counted if overview.has_frequencies else 1)
+        self._cells = passes.cells(timing) if len(terms.names) > 1 else None
         self._terms = terms
         self.loss_strata_ = follow_up.strata.names if follow_up.strata else ()
         self._scale = overview.scale
@@ -279,6 +287,48 @@ class StateRegression(Model):
             values, self._covariances[self._place(term)], level, simultaneous, freedom=self._freedom[self._place(term)]
         )
         return estimate - half, estimate + half
+
+    def _periods(self, level: float) -> list[Period]:
+        check_is_fitted(self)
+        check_share("level", level)
+        if self._cells is None:
+            return []
+        return list(self._cells.periods(self._freedom, self._terms.scales, level))
+
+    @property
+    def _lacks_cells(self) -> bool:
+        """Whether an earlier release saved it."""
+        return self._cells is None and len(self.terms_) > 1
+
+    def differences(self, level: float = 0.95) -> pd.DataFrame:
+        """List the periods in which a column's effect on a state is clear.
+
+        They come from the mean effects in 32 cells of time, which follow the jumps, and not from the basis. One band
+        holds all cells, states and columns. So where nothing differs, the table is empty with at least this chance.
+        A level with under 10 members is too small to judge, and is named in a warning.
+
+        Parameters
+        ----------
+        level : float
+            The level of confidence.
+
+        Returns
+        -------
+        DataFrame
+            A row for each period, with the `term`, the `state`, the `start` and the `end`. The `effect` is what one
+            unit adds to the state's probability, on average over the period.
+        """
+        if self._lacks_cells:
+            raise DataError("This model was saved without the means that differences rest on.", "Fit it again.")
+        if few := [self.terms_[place] for place in np.flatnonzero(~can_judge(self._freedom))[1:]]:
+            warn(
+                f"The effect of {listing(few, 12)} rests on under {LEAST_FREEDOM} individuals or units, which are too "
+                "few to judge, so no difference is listed for it. Merge a small level with another one."
+            )
+        found = pd.DataFrame(self._periods(level), columns=list(Period._fields))
+        places, codes = (found.pop(name).to_numpy(int) for name in ("column", "code"))
+        labels = pd.DataFrame({"term": pd.Index(self.terms_)[places], "state": label_index(self.states_)[codes]})
+        return labels.join(found.astype(float))
 
     def predict(self, covariates: Table | Trajectories, times: Times) -> np.ndarray:
         """Predict the probability of each state. As the model is linear, it may fall outside 0 to 1.

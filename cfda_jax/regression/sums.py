@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from cfda_jax.arrays import next_power_of_two
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.basis.step import BoundStep
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.groups import DEAL_SEED, error_weights
 from cfda_jax.covariates.terms import Terms
@@ -18,7 +19,7 @@ from cfda_jax.engine.passes import total
 from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.runner import Runner
 from cfda_jax.estimator.projection import features_of
-from cfda_jax.follow_up.overview import MAX_GROUPS, Overview
+from cfda_jax.follow_up.overview import MAX_GROUPS
 from cfda_jax.follow_up.parts import FollowUp, Part
 from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.follow_up.strands import total_of
@@ -34,8 +35,10 @@ from cfda_jax.kernels.linear.regression import (
     Regressing,
     RegressionSums,
     added_squares,
+    cell_effects,
     folded,
 )
+from cfda_jax.regression.differences import Cells, Timing
 
 # The tests multiply the scores of at most so many groups, among which larger cohorts are dealt.
 FLIPPED_GROUPS = 2000
@@ -45,48 +48,66 @@ def _pseudo_values(flows: Array, clock: Clock, features: Features, weight: float
     return PseudoValues.of(flows, clock, step_gains(clock.steps, features), weight)
 
 
-def count_groups(runner: Runner, overview: Overview, terms: Terms, basis: BoundBasis) -> int:
-    """As many as the budget allows."""
-    size = len(terms.names)
-    room = runner.memory // (64 * size * (len(overview.states) * basis.size + size))
-    return int(np.clip(room, FLIPPED_GROUPS, MAX_GROUPS))
+class RegressionPass:
+    """For bases of about so many functions."""
 
+    def __init__(self, runner: Runner, data: Complete, follow_up: FollowUp, terms: Terms, n_basis: int) -> None:
+        self._runner = runner
+        self._data = data
+        self._follow_up = follow_up
+        self._terms = terms
+        self._overview = overview = follow_up.overview
+        self.chains: ProductLimit | None = None
+        if overview.hidden and overview.censoring:
+            self.chains = follow_up.chains(overview.grid(STEPS, n_basis), strict=True)[0]
 
-def regression_sums(
-    runner: Runner,
-    data: Complete,
-    follow_up: FollowUp,
-    terms: Terms,
-    basis: BoundBasis,
-    whitening: np.ndarray,
-) -> tuple[RegressionSums, int]:
-    """The sums, and how many of their groups are no spare ones."""
-    overview = follow_up.overview
-    size = len(terms.names)
-    n_states = len(overview.states)
-    deal = overview.dealer(count_groups(runner, overview, terms, basis))
-    shape = np.zeros((0, next_power_of_two(deal.size), size, n_states))
-    per_path = (size + 2) * (size + n_states * basis.size)
+    def count_groups(self, basis: BoundBasis) -> int:
+        """As many as the budget allows."""
+        size = len(self._terms.names)
+        room = self._runner.memory // (64 * size * (len(self._overview.states) * basis.size + size))
+        return int(np.clip(room, FLIPPED_GROUPS, MAX_GROUPS))
 
-    def values(records: Records) -> tuple[np.ndarray, Grouping]:
-        return terms.of_paths(records), Grouping(deal(records).astype(np.int32), error_weights(records))
+    def sums(
+        self, basis: BoundBasis, whitening: np.ndarray, most_groups: int, dtype: np.dtype
+    ) -> tuple[RegressionSums, int]:
+        """The sums, and how many of their groups are no spare ones. Pseudo-values are always in float64."""
+        runner, overview = self._runner, self._overview
+        size = len(self._terms.names)
+        n_states = len(overview.states)
+        deal = overview.dealer(most_groups)
+        shape = np.zeros((0, next_power_of_two(deal.size), size, n_states))
+        per_path = (size + 2) * (size + n_states * basis.size)
 
-    def of_part(part: Part, chains: ProductLimit) -> RegressionSums:
-        features = features_of(basis, n_states, np.dtype(np.float64))
-        responses = runner.call(_pseudo_values, *chains.tensors, features, part.weight)
-        footprint = Footprint(16 + n_states * basis.size, per_path)
-        inputs = Regressing(responses, whitening, shape)
-        return total_of(runner, part.data, overview.strands, REGRESSION_SUMS, inputs, footprint, values)
+        def values(records: Records) -> tuple[np.ndarray, Grouping]:
+            return self._terms.of_paths(records), Grouping(deal(records).astype(np.int32), error_weights(records))
 
-    def of_batch(records: Records) -> RegressionSums:
-        feed = cohort_feed(records.in_states(overview.states), Footprint(2 * basis.size, per_path), values(records))
-        inputs = Regressing(Integrals(features_of(basis, n_states, runner.dtype)), whitening, shape)
-        return jax.device_get(total(runner, feed, REGRESSION_SUMS, inputs))
+        def of_part(part: Part, chains: ProductLimit) -> RegressionSums:
+            features = features_of(basis, n_states, np.dtype(np.float64))
+            responses = runner.call(_pseudo_values, *chains.tensors, features, part.weight)
+            footprint = Footprint(16 + n_states * basis.size, per_path)
+            inputs = Regressing(responses, whitening, shape)
+            return total_of(runner, part.data, overview.strands, REGRESSION_SUMS, inputs, footprint, values)
 
-    if overview.hidden and overview.censoring:
-        estimate = follow_up.chains(overview.grid(STEPS, basis.size), strict=True)[0]
-        return reduce(add_trees, map(of_part, follow_up.parts, estimate.parts)), deal.size
-    return added_in_all(map(of_batch, data)), deal.size
+        def of_batch(records: Records) -> RegressionSums:
+            feed = cohort_feed(records.in_states(overview.states), Footprint(2 * basis.size, per_path), values(records))
+            inputs = Regressing(Integrals(features_of(basis, n_states, dtype)), whitening, shape)
+            return jax.device_get(total(runner, feed, REGRESSION_SUMS, inputs))
+
+        if self.chains is None:
+            return added_in_all(map(of_batch, self._data)), deal.size
+        return reduce(add_trees, map(of_part, self._follow_up.parts, self.chains.parts)), deal.size
+
+    def cells(self, timing: Timing) -> Cells:
+        """Narrow cells need float64."""
+        overview = self._overview
+        edges = timing.edges(overview, len(self._terms.names), self.chains and self.chains.grid)
+        steps = BoundStep(edges[1:-1], 1, overview.window)
+        sums, _ = self.sums(steps, np.diag(1 / np.diff(edges)), FLIPPED_GROUPS, np.dtype(np.float64))
+        squared_weights = overview.squared_weights if overview.units is None else None
+        found = self._runner.solve(
+            cell_effects, sums, self._terms.to_user_units, squared_weights, side=0, n_cells=steps.size
+        )
+        return Cells(edges, timing.spans(overview), *found)
 
 
 def term_tests(

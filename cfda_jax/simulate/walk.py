@@ -25,7 +25,7 @@ def simulated(
     return Trajectories(Records(times, codes.astype(CODE), offsets, ids, tuple(states), weights, None, notes))
 
 
-def _draw(rng: np.random.Generator, laws: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def draw(rng: np.random.Generator, laws: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """An outcome from the given row of `laws`, for each entry of `rows`."""
     # Row r of the cumulated laws is moved to [r, r + 1], so that one search serves all rows.
     cumulated = np.cumsum(laws, axis=1)
@@ -43,7 +43,7 @@ def walk(
     ends: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, states and the number of records of each path. A state whose row of `matrices` is 0 is absorbing."""
-    return walk_from(rng, clusters, _draw(rng, initial[None], np.zeros(len(clusters), int)), matrices, sojourns, ends)
+    return walk_from(rng, clusters, draw(rng, initial[None], np.zeros(len(clusters), int)), matrices, sojourns, ends)
 
 
 def walk_from(
@@ -66,7 +66,7 @@ def walk_from(
         stay = np.full(len(who), np.inf)
         stay[moving] = sojourns(clusters[who[moving]], state[moving])
         clock = np.minimum(np.maximum(clock + stay, np.nextafter(clock, np.inf)), ends[who])
-        target = _draw(rng, matrices.reshape(-1, n_states), clusters[who] * n_states + state)
+        target = draw(rng, matrices.reshape(-1, n_states), clusters[who] * n_states + state)
         state = np.where(clock < ends[who], target, state)
         steps.append((who, clock, state))
         count += len(who)

@@ -246,3 +246,7 @@ def flows_of_jumps(jumps: Float[Array, "step from to"], weight: float, size: int
     is_direct = (jumps.sum(axis=2) <= before + ROUNDING * weight).all(axis=1)
     moved = jnp.where(is_direct[:, None, None], jumps, before[..., None] * matrices * (1 - jnp.eye(size)))
     return jnp.pad(moved, ((1, 0), (0, 1), (0, 1))).at[0, -1, :-1].set(levels[0])
+
+
+def step_matrices(flows: Float[Array, "step strand source target"], clock: Clock) -> Array:
+    return _steps_of(flows, clock.log_weights)[0]

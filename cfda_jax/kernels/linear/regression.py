@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.arrays import outer
+from cfda_jax.arrays import outer, ratio
 from cfda_jax.data.packed import Paths, WithValues
 from cfda_jax.kernels.censoring.jackknife import Grouping, PseudoValues
 from cfda_jax.kernels.components.integrals import Features, integrals
@@ -140,3 +140,37 @@ def added_squares(
     count = jnp.count_nonzero(sums.groups[:, 0, 0])
     chance = jnp.square(multipliers @ scores).sum(axis=1) * count / jnp.maximum(1, count - len(others))
     return explained, (1 + jnp.count_nonzero(chance >= explained * (1 - 1e-10) - 1e-20 * sums.yy)) / (1 + len(chance))
+
+
+class CellEffects(NamedTuple):
+    effects: Float[Leaf, "column state cell"]
+    errors: Float[Leaf, "column state cell"]
+    correlations: Float[Leaf, "column state cell"]
+    """Of each estimate with that of the cell before, or 0 if that has no error."""
+
+
+def cell_effects(
+    sums: RegressionSums, to_user_units: Float[Array, "column column"], squared_weights: float | None, n_cells: int
+) -> CellEffects:
+    """From the sums of the shares of each cell that are spent in each state.
+
+    The sandwich sees no variance in a small level whose members all miss a rare state. So an error is at least what it
+    would be if all varied alike. `squared_weights` is their sum over the individuals, or None if the groups are units.
+    """
+    size = len(sums.xx)
+    inverse = jnp.linalg.inv(sums.xx)
+    scaled = inverse @ sums.xy
+    bread = to_user_units @ inverse
+
+    def products(row: Float[Array, " column"]) -> tuple[Float[Array, "state cell"], Float[Array, "state cell"]]:
+        influences = sums.scores(row[None], scaled).reshape(len(sums.groups), -1, n_cells)
+        return jnp.square(influences).sum(axis=0), (influences * jnp.roll(influences, 1, axis=-1)).sum(axis=0)
+
+    squares, crossed = jax.lax.map(products, jnp.vstack([jnp.eye(1, size), bread]))
+    weights = sums.groups[:, 0, 0]
+    pooled = squares[0] / (weights @ weights if squared_weights is None else squared_weights)
+    leverages = jnp.square(sums.groups[:, 0, :size] @ bread.T).sum(axis=0)
+    variances = squares[1:]
+    correlations = ratio(crossed[1:], jnp.sqrt(variances * jnp.roll(variances, 1, axis=-1))).at[..., 0].set(0)
+    errors = jnp.sqrt(jnp.maximum(variances, leverages[:, None, None] * pooled))
+    return CellEffects((to_user_units @ scaled).reshape(errors.shape), errors, correlations)

@@ -46,3 +46,12 @@ def times_to_absorption(
     later = jnp.linalg.solve(system, counted.astype(last.dtype))
     before = mean_times(rates, starts, jnp.where(starts[-1] > 0, starts[-1], 1)) * (starts[-1] > 0)
     return before @ on_the_way + transition_matrices(rates, starts, starts[-1:])[0] @ later
+
+
+def chances_of_arrival(
+    rates: Periods, starts: Float[Array, " period"], targets: Bool[Array, " state"], on_the_way: Bool[Array, " state"]
+) -> Float[Array, " state"]:
+    """Of ever reaching a target, which is not left. In the last period, only the states `on_the_way` lead to one."""
+    last = rates[-1] * (1 - jnp.eye(len(targets)))
+    system = jnp.where(on_the_way[:, None], jnp.diag(last.sum(axis=1)) - last, jnp.eye(len(last)))
+    return transition_matrices(rates, starts, starts[-1:])[0] @ jnp.linalg.solve(system, targets.astype(last.dtype))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import expit, logit
 from sklearn.utils.validation import check_is_fitted
 
@@ -17,12 +17,13 @@ from cfda_jax.data.export import as_times
 from cfda_jax.data.reach import reaches
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
-from cfda_jax.errors import DataError, check_positive, listing, show
+from cfda_jax.errors import DataError, check_positive, listing, show, warn
 from cfda_jax.estimator.bands import pointwise_quantile
 from cfda_jax.estimator.frames import by_jump, by_time
 from cfda_jax.estimator.model import Model
-from cfda_jax.kernels.markov.forecasts import mean_times, times_to_absorption, transition_matrices
+from cfda_jax.kernels.markov.forecasts import chances_of_arrival, mean_times, times_to_absorption, transition_matrices
 from cfda_jax.markov.chain.rates import Rates, effects_of, rate_errors
+from cfda_jax.wording import fine_percent, joined
 
 STEP = 1e-5
 Forecast = Callable[[np.ndarray], Float[np.ndarray, "*batch from to"]]
@@ -39,8 +40,17 @@ def times_until(runner: Runner, starts: np.ndarray, end: float) -> Forecast:
     return lambda rates: runner.run(mean_times, rates, starts, float(end))
 
 
-def mean_passages(runner: Runner, flows: np.ndarray, starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """By first state, the mean time until a target is reached. It is infinite unless that is certain."""
+class Passages(NamedTuple):
+    """To some targets, by first state."""
+
+    means: Float[np.ndarray, " state"]
+    """Infinite unless arriving is certain."""
+    traps: Bool[np.ndarray, " state"]
+    """The states in which those stay who never arrive."""
+    chances: Float[np.ndarray, " state"]
+
+
+def passages(runner: Runner, flows: np.ndarray, starts: np.ndarray, targets: np.ndarray) -> Passages:
     flows = flows * ~targets[:, None]
     leads_to = reaches(flows[-1] > 0)
     is_dead_end = ~leads_to[:, targets].any(axis=1)
@@ -48,7 +58,11 @@ def mean_passages(runner: Runner, flows: np.ndarray, starts: np.ndarray, targets
     times = runner.solve(times_to_absorption, flows, starts, ~targets, is_sure, side=0)
     for own in flows[:-1][np.diff(starts) > 0][::-1]:
         is_sure = ~(reaches(own > 0) & ~is_sure).any(axis=1)
-    return np.where(is_sure, times, np.inf)
+    chances = np.ones(len(targets))
+    if not is_sure.all():
+        chances = runner.solve(chances_of_arrival, flows, starts, targets, ~targets & ~is_dead_end, side=0).clip(0, 1)
+    is_closed = (leads_to <= leads_to.T).all(axis=1)
+    return Passages(np.where(is_sure, times, np.inf), is_dead_end & is_closed, chances)
 
 
 def with_errors(
@@ -155,7 +169,8 @@ class ChainResults(Model, ABC):
         Returns
         -------
         Series
-            By starting state, the mean time, which is infinite if the state may never be reached. With `within`, the
+            By starting state, the mean time, which is infinite if the state may never be reached. A warning then
+            names the states to blame, and the chance of arriving. With `within`, the
             probability.
         """
         runner = Runner(self.compute)
@@ -166,10 +181,26 @@ class ChainResults(Model, ABC):
         flows = self._flows(covariates)
         starts = self._model.period_starts
         if within is None:
-            return pd.Series(mean_passages(runner, flows, starts, targets), label_index(self.states_), name="time")
+            found = passages(runner, flows, starts, targets)
+            if found.traps.any():
+                self._warn_of_traps(labels, found)
+            return pd.Series(found.means, label_index(self.states_), name="time")
         check_positive("within", within)
         (matrix,) = matrices_at(runner, starts, np.array([float(within)]))(flows * ~targets[:, None])
         return pd.Series((matrix @ targets).clip(0, 1), label_index(self.states_), name="probability")
+
+    def _warn_of_traps(self, targets: list[Label], found: Passages) -> None:
+        traps = [self.states_[code] for code in np.flatnonzero(found.traps)]
+        unsure = np.flatnonzero(np.isinf(found.means))
+        # The usual first states come first.
+        hopeful = sorted(unsure[found.chances[unsure] > 0], key=lambda code: -self.initial_.iloc[code])
+        chances = [f"{fine_percent(found.chances[code])} from {show(self.states_[code])}" for code in hopeful[:5]]
+        warn(
+            f"The mean time until {listing(targets)} is infinite from {listing([self.states_[own] for own in unsure])}, "
+            f"because in the fitted chain nobody gets there from {listing(traps)}. The chance of ever arriving is "
+            f"{joined(chances) if chances else '0 from these states'}. Give within= (--within) for the chance of "
+            f"arriving in time, or add {listing(traps)} to the states to be reached."
+        )
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """Find by how much one unit of each column multiplies each jump's rate.

@@ -1,0 +1,133 @@
+"""Whether clusters are sharper than those that one population gives, after Studer."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import pdist, squareform
+from sklearn.base import clone
+
+from cfda_jax.aliases import RandomState
+from cfda_jax.clustering.ward import cut_tree
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.covariates.groups import has_frequencies
+from cfda_jax.data.censoring import observed
+from cfda_jax.data.records import Records
+from cfda_jax.engine.runner import Runner
+from cfda_jax.errors import DataError, DataWarning, check_count
+from cfda_jax.estimator.seeds import seed_of
+from cfda_jax.follow_up.parts import FollowUp
+from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.imports import IMPORTING
+from cfda_jax.kernels.censoring.grid import STEPS
+from cfda_jax.simulate.lookalikes import lookalikes
+
+# So many individuals are clustered, and as many in each simulated cohort.
+SAMPLE = 600
+
+
+class ClusterTest(NamedTuple):
+    silhouette: float
+    null: Float[np.ndarray, " resample"]
+    p_value: float
+
+
+def _sample(records: Records, rng: np.random.Generator) -> Records:
+    """Individuals who were seen, with chances in proportion to their weights, and no more than these are worth."""
+    weights = records.weights * (observed(records) > 0)
+    worth = weights.sum() ** 2 / np.square(weights).sum()
+    if has_frequencies(records) or (records.design is None and (weights % 1 == 0).all()):
+        worth = weights.sum()
+    count = min(SAMPLE, round(worth))
+    order = rng.permutation(len(records))
+    marks = (rng.random() + np.arange(count)) * weights.sum() / count
+    rows = order[np.cumsum(weights[order])[:-1].searchsorted(marks, "right")]
+    return replace(records.take(rows), weights=np.ones(count))
+
+
+def _silhouette(scores: Float[np.ndarray, "path component"], n_clusters: int) -> float:
+    with IMPORTING:
+        from sklearn.metrics import silhouette_score
+
+    distances = pdist(scores)
+    labels = cut_tree(linkage(distances, "ward"), n_clusters, np.ones(len(scores)))
+    return float(silhouette_score(squareform(distances), labels, metric="precomputed"))
+
+
+def against_one_population(
+    records: Records,
+    model: Any,
+    n_clusters: int,
+    n_resamples: int,
+    rng: np.random.Generator,
+    n_components: int | None = None,
+    chains: ProductLimit | None = None,
+) -> ClusterTest:
+    """On the first so many components. `chains` are those of the records, if they are known."""
+    if records.has_overlaps:
+        raise DataError(
+            "The test draws paths from one chain, which is in one state at a time, and these paths overlap.",
+            "Test each channel alone, or make each combination of states a state of its own.",
+        )
+    runner = Runner(getattr(model, "compute", None))
+    sample = _sample(records, rng)
+    check_count(f"n_clusters (for {len(sample):,} individuals)", n_clusters, 2, len(sample) - 1)
+    real = np.asarray(model.transform(Trajectories(sample)))
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit itself has given them
+        if chains is None:
+            follow_up = FollowUp(runner, records, "never", alone=True)
+            chains = follow_up.chains(follow_up.overview.grid(STEPS), strict=False)[0]
+        simulated = lookalikes(rng, runner, chains, sample.take(np.tile(np.arange(len(sample)), n_resamples)))
+        others = np.split(np.asarray(model.transform(Trajectories(simulated))), n_resamples)
+    own, *null = (_silhouette(scores[:, :n_components], n_clusters) for scores in (real, *others))
+    return ClusterTest(own, np.array(null), (1 + sum(other >= own - 1e-9 for other in null)) / (1 + n_resamples))
+
+
+def cluster_test(
+    paths: Cohort, model: Any, n_clusters: int, n_resamples: int = 19, random_state: RandomState = None
+) -> ClusterTest:
+    """Test whether Ward's clusters of a model's scores are sharper than those of one population.
+
+    Ward always finds clusters, and they are often stable too. So a sample of at most 600 individuals is compared with
+    cohorts that are drawn from the cohort's own Aalen-Johansen chain. That chain has the same state probabilities
+    and flows, and no other memory. Each drawn path has the follow-up of a real one, and gets its scores from the
+    same model. A small p-value says that the past matters beyond the present state, as it does if there are types.
+    Otherwise the clusters may only divide a continuum, which can still be a useful summary.
+
+    Parameters
+    ----------
+    paths : Trajectories or events table
+        The cohort, whole or censored, in one state at a time.
+    model : OptimalEncoding or CategoricalMFPCA
+        All its components are used. If it is not fitted, a copy is fitted to the paths.
+    n_clusters : int
+        The number of clusters.
+    n_resamples : int
+        The number of simulated cohorts. The p-value is at least 1 over one more than this.
+    random_state : int, Generator or None
+        The seed of the random draws.
+
+    Returns
+    -------
+    ClusterTest
+        The sample's mean `silhouette`, those of the simulated cohorts in `null`, and the `p_value`.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.markov_mixture(300, [0.5, 0.5], [[0, 1], [1, 0]], [[1, 9], [9, 1]], 10, random_state=0)
+    >>> cf.cluster_test(paths, cf.OptimalEncoding(cf.BSpline(5), 2), 2, random_state=0).p_value
+    0.05
+    """
+    check_count("n_resamples", n_resamples)
+    if not hasattr(model, "transform"):
+        raise DataError(f"{type(model).__name__} gives no scores.", "Give cf.OptimalEncoding or cf.CategoricalMFPCA.")
+    records = records_of(paths)
+    if not model.__sklearn_is_fitted__():
+        model = clone(model).fit(paths)
+    if chains := getattr(model, "_chains", None):
+        records = chains.censored(records)
+    return against_one_population(records, model, n_clusters, n_resamples, np.random.default_rng(seed_of(random_state)))

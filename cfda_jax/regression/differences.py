@@ -1,0 +1,133 @@
+"""The periods in which an effect is clear.
+
+A smooth curve ripples around a sharp onset, and its band covers the ripple. Means over cells of time do not leak.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from cfda_jax.aliases import Label
+from cfda_jax.covariates.groups import DEAL_SEED
+from cfda_jax.data.records import Records
+from cfda_jax.data.subsample import Subsample
+from cfda_jax.data.window import Window, tolerance
+from cfda_jax.engine.processes import listed_in_all, process_number
+from cfda_jax.engine.resident import remembered
+from cfda_jax.engine.sources import of_all_processes
+from cfda_jax.estimator.bands import chain_quantile, widened_for
+from cfda_jax.follow_up.overview import Grid, Overview
+
+# There are so many cells, or fewer if a group's sums would hold more numbers than this.
+N_CELLS = 32
+LEAST_CELLS = 8
+MAX_GROUP_NUMBERS = 1 << 14
+# The cells follow the jumps of so many paths.
+SAMPLE = 4000
+# An effect that rests on fewer individuals or units is not judged.
+LEAST_FREEDOM = 10
+# A smaller change in a probability is rounding.
+ROUNDING = 1e-8
+
+
+def _spans_of(records: Records) -> dict[Label, tuple[float, float]]:
+    """When each state is first entered, and last left. The last place is that of no state."""
+    firsts, lasts = np.full((2, len(records.states) + 1), [[np.inf], [-np.inf]])
+    np.minimum.at(firsts, records.codes, records.times)
+    np.maximum.at(lasts, records.codes, records.next_times)
+    return dict(zip(records.states, zip(firsts.tolist(), lasts.tolist(), strict=True), strict=False))
+
+
+def _edges(jumps: np.ndarray, weights: np.ndarray, window: Window, count: int) -> Float[np.ndarray, " edge"]:
+    """At quantiles of the jumps, which lie closer together in the tails, and around the longest lulls."""
+    order = np.argsort(jumps)
+    jumps, reached = jumps[order], np.cumsum(weights[order])
+    levels = (1 - np.cos(np.linspace(0, np.pi, count // 2 + 1))) / 2
+    lulls = np.argsort(-np.diff(jumps), kind="stable")[: count // 16]
+    lulls = lulls[np.diff(jumps)[lulls] > (window[1] - window[0]) / count]
+    return jumps[np.concatenate([reached.searchsorted((levels - 1e-9) * reached[-1]), lulls, lulls + 1])]
+
+
+class Timing:
+    """`observe` sees each batch, and learns when things happen."""
+
+    def __init__(self) -> None:
+        self._sample = Subsample(SAMPLE, [*DEAL_SEED, 6, process_number() or 0])
+        self._spans: list[dict[Label, tuple[float, float]]] = []
+
+    def observe(self, records: Records) -> None:
+        self._sample.observe(records)
+        self._spans.append(remembered(records, "spans", None, partial(_spans_of, records)))
+
+    def spans(self, overview: Overview) -> Float[np.ndarray, "2 state"]:
+        """The times outside which nobody is in each state. Unknown time may hold a state after it was last seen."""
+        nothing = np.inf, -np.inf
+        each = np.array([[own.get(state, nothing) for state in overview.states] for own in listed_in_all(self._spans)])
+        return np.stack([each[..., 0].min(axis=0), np.where(overview.hidden, np.inf, each[..., 1].max(axis=0))])
+
+    def edges(self, overview: Overview, n_columns: int, grid: Grid | None) -> Float[np.ndarray, " edge"]:
+        """If the records are rounded to a `grid`, so are the edges."""
+        count = int(np.clip(MAX_GROUP_NUMBERS // (n_columns * len(overview.states)), LEAST_CELLS, N_CELLS))
+        sample = of_all_processes(self._sample, overview.states).kept
+        assert sample is not None
+        start, end = overview.window
+        is_jump = (sample.codes != np.roll(sample.codes, 1)) & (sample.times > sample.spread(sample.starts))
+        jumps = sample.times[is_jump]
+        inner = _edges(jumps, sample.spread(sample.weights)[is_jump], overview.window, count) if len(jumps) else jumps
+        if grid is not None:
+            inner = grid.times[grid.step_at(inner)]
+        least = 1000 * tolerance(overview.window)
+        inner = np.unique(inner[inner < end - least])
+        edges = np.array([start, *inner[np.diff(inner, prepend=start) > least], end])
+        while len(edges) <= count:
+            widest = np.diff(edges).argmax()
+            edges = np.insert(edges, widest + 1, edges[widest : widest + 2].mean())
+        return edges
+
+
+class Period(NamedTuple):
+    column: int
+    code: int
+    start: float
+    end: float
+    effect: float
+
+
+class Cells(NamedTuple):
+    """The mean effects within cells of time."""
+
+    edges: Float[np.ndarray, " cell+1"]
+    spans: Float[np.ndarray, "2 state"]
+    effects: Float[np.ndarray, "column state cell"]
+    errors: Float[np.ndarray, "column state cell"]
+    correlations: Float[np.ndarray, "column state cell"]
+
+    def _signs(self, freedom: np.ndarray, scales: np.ndarray, level: float) -> Float[np.ndarray, "column state cell"]:
+        """One band holds all the cells of all states and of all columns that are judged."""
+        is_judged = can_judge(freedom)[:, None, None]
+        rounding = ROUNDING / scales[:, None, None]
+        varies = self.errors > rounding
+        quantile = chain_quantile((self.correlations * np.roll(varies, 1, axis=-1))[varies & is_judged], level)
+        half = self.errors * np.array([widened_for(quantile, own) for own in freedom])[:, None, None]
+        return np.sign(self.effects) * (np.abs(self.effects) > np.maximum(half, rounding)) * is_judged
+
+    def periods(self, freedom: np.ndarray, scales: np.ndarray, level: float) -> Iterator[Period]:
+        """Runs of cells with a clear effect of one sign. `scales` are the columns' standard deviations."""
+        signs = self._signs(freedom, scales, level)
+        for column, code in np.argwhere(signs.any(axis=-1)).tolist():
+            own = signs[column, code]
+            integrals = self.effects[column, code] * np.diff(self.edges)
+            changes = np.flatnonzero(np.diff(own, prepend=0, append=0))
+            for first, stop in pairwise(changes):
+                start, end = self.edges[[first, stop]].clip(*self.spans[:, code]).tolist()
+                if own[first] and start < end:
+                    yield Period(column, code, start, end, float(integrals[first:stop].sum() / (end - start)))
+
+
+def can_judge(freedom: Float[np.ndarray, " column"]) -> Bool[np.ndarray, " column"]:
+    """The intercept is no effect."""
+    return (np.round(freedom) >= LEAST_FREEDOM) & (np.arange(len(freedom)) > 0)
