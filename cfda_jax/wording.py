@@ -25,3 +25,7 @@ def fine_percent(share: float) -> str:
 def count_text(count: float) -> str:
     """A count, or a sum of weights."""
     return f"{count:,.0f}" if count >= 100 else f"{count:.3g}"
+
+
+def individuals(count: int) -> str:
+    return f"{count:,} individual{'s' * bool(count != 1)}"

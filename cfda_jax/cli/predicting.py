@@ -4,7 +4,6 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cfda_jax.cli import tables
@@ -16,12 +15,10 @@ from cfda_jax.data.columns import label_index
 from cfda_jax.errors import DataWarning
 from cfda_jax.io.saved import save
 from cfda_jax.prediction.classifier import EncodingClassifier
+from cfda_jax.prediction.outcomes import FEW_CLASSES, shared_part_of_id
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.regressor import EncodingRegressor
 from cfda_jax.prediction.validation import held_out, skill_of
-
-# Whole numbers with at most so many values are taken for classes.
-FEW_VALUES = 10
 
 
 def _kind(flags: Namespace, outcomes: pd.Series, results: Results) -> str:
@@ -30,7 +27,7 @@ def _kind(flags: Namespace, outcomes: pd.Series, results: Results) -> str:
     values = as_numbers(outcomes.dropna())
     if values.dtype.kind not in "if":
         return "class"
-    is_few = values.nunique() <= FEW_VALUES and (values % 1 == 0).all()
+    is_few = values.nunique() <= FEW_CLASSES and (values % 1 == 0).all()
     if is_few and values.nunique() > 2:
         results.say(f"The outcome's {values.nunique()} values are taken for classes. For a number, give --kind number.")
     return "class" if is_few else "number"
@@ -46,10 +43,10 @@ def _effects(model: Predictor) -> pd.DataFrame:
 def predict(flags: Namespace, source: Input, results: Results) -> dict[str, Any]:
     """Gives what the report shows."""
     sample = source.sample()
-    outcome = typed_column(flags.outcome, sample)
-    kind = EncodingClassifier if _kind(flags, sample.covariates[outcome], results) == "class" else EncodingRegressor
+    column = typed_column(flags.outcome, sample)
+    kind = EncodingClassifier if _kind(flags, sample.covariates[column], results) == "class" else EncodingRegressor
     model = kind(basis_of(flags), flags.penalty, flags.formula, compute_of(flags), missing_of(flags))
-    model.fit(source.data, outcome := str(outcome))
+    model.fit(source.data, outcome := str(column))
     results.add_rows("effects.csv", _effects(model))
     if flags.formula:
         results.add_rows("covariate_effects.csv", model.covariate_effects_)
@@ -58,12 +55,15 @@ def predict(flags: Namespace, source: Input, results: Results) -> dict[str, Any]
     save(model, results.draft("model.cfda"), source.preparation | {"covariates": covariates})
 
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the whole cohort has drawn them
-        parts, weights = zip(*held_out(model, source.data, outcome, flags.seed), strict=True)
+        parts, counting = zip(*held_out(model, source.data, outcome, flags.seed), strict=True)
     results.add_rows("predictions.csv", table := pd.concat(parts))
-    skill = skill_of(table, np.concatenate(weights), getattr(model, "classes_", None))
+    skill = skill_of(table, pd.concat(counting, ignore_index=True), getattr(model, "classes_", None))
+    design = sample._records.design
+    split_part = shared_part_of_id(sample._records, sample.covariates[column].reset_index(drop=True))
+    skill = skill._replace(unit=design and design.unit, split_part=split_part)
     results.add_rows("skill.csv", skill.table)
     facts = {"n_paths": model.n_paths_, "states": list(model.states_), "penalty": model.penalty_}
     results.say(f"{kind.__name__} for {outcome}: {model._headline()}", **facts)
     text = skill.table.rename_axis(None).to_string(float_format="{:.4g}".format)
-    results.say(f"On individuals who were held out\n{text}", skill=tables.records(skill.table))
+    results.say(f"On paths that were held out\n{text}", skill=tables.records(skill.table))
     return {"prediction": (model, outcome, skill)}

@@ -20,13 +20,13 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, DataWarning, check_count
 from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.follow_up.parts import FollowUp
-from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.imports import IMPORTING
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.simulate.lookalikes import lookalikes
 
 # So many individuals are clustered, and as many in each simulated cohort.
 SAMPLE = 600
+RESAMPLES = 19
 
 
 class ClusterTest(NamedTuple):
@@ -64,9 +64,8 @@ def against_one_population(
     n_resamples: int,
     rng: np.random.Generator,
     n_components: int | None = None,
-    chains: ProductLimit | None = None,
 ) -> ClusterTest:
-    """On the first so many components. `chains` are those of the records, if they are known."""
+    """On the first so many components."""
     if records.has_overlaps:
         raise DataError(
             "The test draws paths from one chain, which is in one state at a time, and these paths overlap.",
@@ -77,9 +76,8 @@ def against_one_population(
     check_count(f"n_clusters (for {len(sample):,} individuals)", n_clusters, 2, len(sample) - 1)
     real = np.asarray(model.transform(Trajectories(sample)))
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit itself has given them
-        if chains is None:
-            follow_up = FollowUp(runner, records, "never", alone=True)
-            chains = follow_up.chains(follow_up.overview.grid(STEPS), strict=False)[0]
+        follow_up = FollowUp(runner, records, "never", alone=True)
+        chains = follow_up.chains(follow_up.overview.grid(STEPS), strict=False)[0]
         simulated = lookalikes(rng, runner, chains, sample.take(np.tile(np.arange(len(sample)), n_resamples)))
         others = np.split(np.asarray(model.transform(Trajectories(simulated))), n_resamples)
     own, *null = (_silhouette(scores[:, :n_components], n_clusters) for scores in (real, *others))
@@ -87,7 +85,7 @@ def against_one_population(
 
 
 def cluster_test(
-    paths: Cohort, model: Any, n_clusters: int, n_resamples: int = 19, random_state: RandomState = None
+    paths: Cohort, model: Any, n_clusters: int, n_resamples: int = RESAMPLES, random_state: RandomState = None
 ) -> ClusterTest:
     """Test whether Ward's clusters of a model's scores are sharper than those of one population.
 

@@ -53,5 +53,5 @@ class DropOuts:
                 f"leave ({listing(states, 3)}). They are taken for drop-outs who go on as those others do, so too few "
                 "are found in these states. If this is a log, which has no row to say that nothing has happened "
                 'since, read it with until= and the date of its export, or "last" (--until). If these states are '
-                "final, name them in absorbing= (--absorbing)."
+                "final, name them in absorbing= (--censor END --absorbing STATE)."
             )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cfda_jax.aliases import Label, States
-from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, TimeScale, run_starts
+from cfda_jax.data.records import CODE, COMPLETED, NO_STATE, PROLONGED, Records, Spells, TimeScale, run_starts
 from cfda_jax.data.spells import closed, lay_out, merge_spells
 from cfda_jax.data.time_text import time_in_note
 from cfda_jax.data.window import check_window, tolerance
@@ -88,13 +88,12 @@ def cut(records: Records, end: float, start: float | None, prolong: Any, fill: L
         f"completed with {'a gap' if fill is None else show(fill)}": filled | late,
     }
     done = ", ".join(f"{mask.sum():,} {what}" for what, mask in counts.items() if mask.any())
-    return (
-        replace(cohort, records_are_as_seen=False).noted(
-            f"Paths were cut at {time_in_note(end, records.scale)}: {done}."
-        )
-        if done
-        else cohort
-    )
+    if not done:
+        return cohort
+    before = 0 if records.lengthened is None else records.lengthened
+    lengthened = np.select([filled | late, short], [COMPLETED, PROLONGED], before).astype(np.int8)
+    note = f"Paths were cut at {time_in_note(end, records.scale)}: {done}."
+    return replace(cohort, records_are_as_seen=False, lengthened=lengthened).noted(note)
 
 
 def clip(records: Records, end: float, start: float | None) -> Records:

@@ -18,7 +18,8 @@ MAX_STATES = 2048
 # Curves over time are exact for so many distinct times, and are otherwise held on so many even ones.
 MAX_TIMES = 8193
 # The optional arrays of `Records` that have an entry for each path, and what their absence stands for.
-_BY_PATH = {"began": np.datetime64("NaT"), "unfinished": False, "n_closing": 0}
+_BY_PATH = {"began": np.datetime64("NaT"), "unfinished": False, "n_closing": 0, "lengthened": 0}
+PROLONGED, COMPLETED = 1, 2
 
 
 class Spells(NamedTuple):
@@ -122,6 +123,8 @@ class Records:
     """For a cohort of spells, the paths with one that has no end."""
     n_closing: np.ndarray | None = None
     """How many of each path's last records only mark its end, and stand for nothing that happened."""
+    lengthened: np.ndarray | None = None
+    """Whether a cut has `PROLONGED` a path in its last state, or `COMPLETED` it with something else."""
     on_device: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     """What `to_device` has left on the devices. An edit, a copy or a pickle starts without it."""
 

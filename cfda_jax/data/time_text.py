@@ -96,3 +96,44 @@ def time_in_note(time: float, scale: TimeScale) -> str:
     if scale.logged:
         return f"{time_text(time, scale)} ({time:.4g} on the log scale)"
     return moment_text(time, scale) if scale.calendar or scale.unit is not None else show(time)
+
+
+def _is_unwieldy(time: float, scale: TimeScale) -> bool:
+    """Such as millions of seconds."""
+    is_plain = not (scale.logged or scale.calendar or scale.unit in MONTHS_IN)
+    return is_plain and seconds_in(scale) is not None and (0 < time < 0.1 or time >= 1000)
+
+
+def instant_text(time: float, scale: TimeScale) -> str:
+    """To follow "at" in a finding, in a unit that suits it."""
+    if _is_unwieldy(time, scale):
+        return duration_text(time, scale, 3)
+    return "time " * (scale.unit is None and not scale.logged) + moment_text(time, scale)
+
+
+def length_text(length: float, scale: TimeScale, digits: int = 2) -> str:
+    """A duration that names its unit, or says that it has none."""
+    if seconds_in(scale) is not None and not scale.logged:
+        return duration_text(length, scale, digits)
+    number = _number(float(f"{length:.{digits}g}"))
+    unit = f"unit{'s' * (number != '1')} of {'log ' * scale.logged}time"
+    return f"{number} {unit if scale.logged else unit_name(scale) or unit}"
+
+
+def _rounded(start: float, end: float, origin: float | None, digits: int) -> tuple[float, float]:
+    """To so many digits of the length. With an `origin`, inwards, and more finely close to it."""
+    steps = np.array([start, end]) - (-np.inf if origin is None else origin)
+    steps = 10.0 ** (np.floor(np.log10(np.where(steps > 0, steps, np.inf).clip(max=end - start) / 2)) + 1 - digits)
+    counts = np.array([start, end]) / steps
+    counts = counts.round() if origin is None else np.array([np.ceil(counts[0] - 1e-6), np.floor(counts[1] + 1e-6)])
+    return tuple((counts * steps + 0.0).tolist())
+
+
+def period_text(start: float, end: float, origin: float | None, scale: TimeScale, digits: int | None = None) -> str:
+    """From the one time to the other. Given the window's `origin`, it is rounded so that it claims no further time."""
+    if start < end and not (scale.logged or scale.calendar) and (digits or origin is not None):
+        start, end = _rounded(start, end, origin, digits or 2)
+    first, last = instant_text(start, scale), instant_text(end, scale)
+    if scale.logged or scale.calendar or ((_is_unwieldy(start, scale) or _is_unwieldy(end, scale)) and first != last):
+        return f"from {first if start or scale.calendar else 0} to {last}"
+    return f"from {'time ' * (scale.unit is None)}{span_text(start, end, scale)}"

@@ -49,7 +49,7 @@ def chain_quantile(correlations: Float[np.ndarray, " estimate"], level: float) -
     bounds = np.linspace(least, least + 5, 251)
     coarse, counts = np.unique(np.ceil(slopes * 256) / 256, return_counts=True)
     chances = 4 * owens_t(bounds[:, None], coarse) @ counts
-    return float(bounds[min(np.count_nonzero(chances > 1 - level), len(bounds) - 1)])
+    return float(bounds[min(int(np.count_nonzero(chances > 1 - level)), len(bounds) - 1)])
 
 
 def widened_for(quantiles: Any, freedom: float) -> Any:

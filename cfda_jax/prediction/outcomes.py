@@ -36,7 +36,7 @@ def shared_part_of_id(records: Records, outcomes: pd.Series) -> Label | None:
         parts = records.ids.get_level_values(place)
         kinds = outcomes.groupby(parts.to_numpy()).nunique()
         is_renamed = (is_class and len(kinds) == n_outcomes) or (parts.to_numpy() == outcomes.to_numpy()).all()
-        if 1 < len(kinds) < len(records) and (kinds == 1).all() and not is_renamed:
+        if 1 < len(kinds) < len(records) and (kinds <= 1).all() and not is_renamed:
             return name if name is not None else place
     return None
 

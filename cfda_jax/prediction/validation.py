@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from cfda_jax.aliases import Label
 from cfda_jax.cohort.sources import as_records
+from cfda_jax.covariates.groups import error_weights, unit_keys
 from cfda_jax.data.records import Records
 from cfda_jax.engine.sources import Rereading, is_stream
 from cfda_jax.follow_up.overview import overview_of
@@ -33,8 +35,8 @@ def predictions(model: Predictor, records: Records, classes: np.ndarray | None =
     return table
 
 
-def held_out(model: Predictor, data: object, outcome: str, seed: int) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
-    """For each batch, the outcomes and their predictions by fits without the individual's fold, and the weights.
+def held_out(model: Predictor, data: object, outcome: str, seed: int) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+    """For each batch, the outcomes with their predictions by fits without the path's fold, and how the paths count.
 
     Each of these fits chooses its own penalty.
     """
@@ -62,7 +64,8 @@ def held_out(model: Predictor, data: object, outcome: str, seed: int) -> Iterato
         )
         table = pd.concat(parts).iloc[np.argsort(np.argsort(folds, kind="stable"))]
         table.insert(0, "outcome", np.asarray(own))
-        yield table.assign(fold=folds), records.weights
+        counting = {"weight": records.weights, "error_weight": error_weights(records), "unit": unit_keys(records)}
+        yield table.assign(fold=folds), pd.DataFrame(counting)
 
 
 class Skill(NamedTuple):
@@ -72,10 +75,15 @@ class Skill(NamedTuple):
     gain_error: float
     """By how much the model's loss is below the constant guess's, and the standard error of that."""
     confusion: pd.DataFrame | None
+    unit: Label = None
+    """The covariate whose paths were held out together."""
+    split_part: Label = None
+    """A part of the id whose paths have one outcome, and were not held out together."""
 
 
-def skill_of(table: pd.DataFrame, weights: np.ndarray, classes: np.ndarray | None) -> Skill:
+def skill_of(table: pd.DataFrame, counting: pd.DataFrame, classes: np.ndarray | None) -> Skill:
     """The constant guess is the mean outcome, or the classes' shares."""
+    weights = counting["weight"].to_numpy()
     confusion = None
     if classes is None:
         outcomes = table["outcome"].to_numpy(float)
@@ -95,6 +103,9 @@ def skill_of(table: pd.DataFrame, weights: np.ndarray, classes: np.ndarray | Non
         counts = (is_true.T * weights) @ (table["predicted"].to_numpy()[:, None] == classes)
         confusion = pd.DataFrame(counts, pd.Index(classes, name="outcome"), classes)
     gain = np.average(losses[1] - losses[0], weights=weights)
-    error = np.linalg.norm(weights * (losses[1] - losses[0] - gain)) / weights.sum()
+    parts = counting["error_weight"] * (losses[1] - losses[0] - gain)
+    if counting["unit"].notna().all():
+        parts = parts.groupby(counting["unit"]).sum()
+    error = np.linalg.norm(parts) / weights.sum()
     measures = pd.DataFrame.from_dict(rows, "index", columns=["model", "constant guess"]).rename_axis("measure")
     return Skill(measures, float(gain), float(error), confusion)

@@ -100,7 +100,7 @@ class RegressionPass:
     def cells(self, timing: Timing) -> Cells:
         """Narrow cells need float64."""
         overview = self._overview
-        edges = timing.edges(overview, len(self._terms.names), self.chains and self.chains.grid)
+        edges = timing.edges(overview, len(self._terms.names), self.chains.grid if self.chains else None)
         steps = BoundStep(edges[1:-1], 1, overview.window)
         sums, _ = self.sums(steps, np.diag(1 / np.diff(edges)), FLIPPED_GROUPS, np.dtype(np.float64))
         squared_weights = overview.squared_weights if overview.units is None else None

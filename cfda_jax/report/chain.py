@@ -9,13 +9,13 @@ import cfda_jax.plot as plot
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.data.time_text import unit_sentence
 from cfda_jax.errors import show
-from cfda_jax.estimator.bands import pointwise_quantile
 from cfda_jax.markov.chain.misreading import seen_states
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.report.blocks import Block, picture, table
-from cfda_jax.report.findings import LEVEL
+from cfda_jax.report.columns import Columns
+from cfda_jax.report.evidence import judged_ratios, of_the_unclear, ratio_text
 from cfda_jax.report.sections import MAX_DRAWN_STATES
-from cfda_jax.wording import joined
+from cfda_jax.wording import fine_percent, joined
 
 # The misread path that is shown is sought among so many.
 SEARCHED = 2000
@@ -68,44 +68,47 @@ def section(model: MarkovChain, paths: Trajectories, passage: tuple[str, pd.Data
         yield picture("The chain", reading, plot.transition_graph(model))
 
 
-def _clear(ratios: pd.DataFrame, start: str, otherwise: str) -> str:
-    """A sentence on the ratios, by from and to, whose intervals exclude 1."""
-    clear = ratios[(ratios["lower"] > 1) | (ratios["upper"] < 1)]
-    parts = [
-        f"from {show(before)} to {show(after)} by {ratio:.4g} ({lower:.4g} to {upper:.4g})"
-        for (before, after, *_), (ratio, lower, upper) in clear.iterrows()
-    ]
-    rest = " The other intervals include 1." * (len(clear) < len(ratios))
-    return f"{start} {joined(parts)}.{rest}" if parts else otherwise
-
-
-def _changes(model: MarkovChain) -> Iterator[str]:
+def _changes(model: MarkovChain) -> Iterator[tuple[str, pd.DataFrame]]:
+    """At each change time, the logarithms of the ratios of the rates after it to those before."""
     rates = model._model
     steps = np.diff(rates.in_periods(rates.at(None)), axis=0)
-    for time, step in zip(map(show, rates.change_times), steps, strict=True):
-        logs = rates.coefficients @ step
-        half = pointwise_quantile(1 - LEVEL) * rates.uncertainty.errors(rates.gradients(step))
-        bounds = {"ratio": logs, "lower": logs - half, "upper": logs + half}
-        with np.errstate(over="ignore"):
-            ratios = np.exp(pd.DataFrame(bounds, pd.MultiIndex.from_tuples(rates.jumps.labels)))
-        none = f"No rate clearly changes at time {time}."
-        yield _clear(ratios, f"The change at time {time} multiplies the rate", none)
+    jumps = pd.MultiIndex.from_tuples(rates.jumps.labels, names=["from", "to"])
+    for time, step in zip(rates.change_times, steps, strict=True):
+        errors = rates.uncertainty.errors(rates.gradients(step))
+        logs = pd.DataFrame({"estimate": rates.coefficients @ step, "standard_error": errors}, jumps)
+        yield f"The change at time {show(time)}, against the period before,", logs
 
 
-def findings(model: MarkovChain) -> Iterator[str]:
+def _ratios(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
+    """All hazard ratios and changes are judged together."""
+    columns = Columns(model._model.terms, records_of(paths))
+    by_term = model.effects_.groupby(level="term", sort=False)
+    logs = {columns.subject(str(term)): own.droplevel("term") for term, own in by_term} | dict(_changes(model))
+    if not logs:
+        return
+    ratios = judged_ratios(pd.concat(logs))
+    for subject in logs:
+        own = ratios.loc[subject]
+        parts = [
+            f"from {show(before)} to {show(after)} by {ratio_text(*bounded)}"
+            for (before, after), (*bounded, _) in own[own["is_clear"]].iterrows()
+        ]
+        yield f"{subject} multiplies the rate {joined(parts)}." if parts else f"{subject} changes no rate clearly."
+    if not ratios["is_clear"].all():
+        yield of_the_unclear(ratios, "ratios of rates")
+
+
+def findings(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
     seen = "states seen at visits" if model.observation == "visits" else "exactly timed jumps"
     yield (
         f"A Markov chain was fitted to {seen}, with -2 log-likelihood {-2 * model.log_likelihood_:,.3f}."
         + " It has not converged." * (not model.converged_)
     )
-    for term, ratios in model.hazard_ratios().groupby(level="term", sort=False):
-        none = f"All intervals of the hazard ratios of {term} include 1."
-        yield _clear(ratios, f"One unit of {term} multiplies the rate", none)
-    yield from _changes(model)
+    yield from _ratios(model, paths)
     if misread := model._model.misclassification:
         trues, seens, _ = misread.misreadings
         parts = [
-            f"{show(model.states_[true])} as {show(model.states_[seen])} at {misread.matrix[true, seen]:.1%}"
+            f"{show(model.states_[true])} as {show(model.states_[seen])} at {fine_percent(misread.matrix[true, seen])}"
             for true, seen in zip(trues, seens, strict=True)
         ]
-        yield f"States are misread: {joined(parts)} of the visits in that state."
+        yield f"By this model, states are misread: {joined(parts)} of the visits in the true state."

@@ -1,6 +1,10 @@
 """Puts the sections on one page."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from importlib.resources import files
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -19,71 +23,115 @@ from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import Skill
 from cfda_jax.regression.state_regression import StateRegression
 from cfda_jax.report import chain as chained
-from cfda_jax.report import findings, sections
+from cfda_jax.report import clusters, comparison, findings, sections
 from cfda_jax.report import prediction as predicted
+from cfda_jax.report.blocks import Block
 from cfda_jax.report.distinct import close_to_next, is_distinct
 from cfda_jax.report.log import Log
 from cfda_jax.report.log import section as log_section
 
 
-def render(
-    title: str,
-    command: str,
-    warnings: list[str],
-    paths: Trajectories,
-    encoded: Trajectories | None = None,
-    model: Decomposition | None = None,
-    ward: Ward | None = None,
-    mixture: MarkovMixture | None = None,
-    regression: StateRegression | None = None,
-    chain: MarkovChain | None = None,
-    simultaneous: bool = False,
-    n_paths: int | None = None,
-    prediction: tuple[Predictor, str, Skill] | None = None,
-    passage: tuple[str, pd.DataFrame] | None = None,
-    log: Log | None = None,
-    estimate: AalenJohansen | None = None,
-) -> str:
-    """`encoded` are the paths as `model` took them, if they differ from `paths`. `n_paths` counts a whole stream."""
-    encoded = paths if encoded is None else encoded
-    fitted = model or mixture or regression or chain or (prediction[0] if prediction else None)
-    said = [findings.cohort(findings.readable(paths), fitted.n_paths_ if fitted else n_paths or len(paths))]
-    if log is not None:
-        is_windowed = log.paths._records is not paths._records
-        said = log.findings() + [f"That is the whole log. In the section Data, {said[0]}"] * is_windowed
+@dataclass
+class Content:
+    """What a command has found."""
+
+    paths: Trajectories
+    encoded: Trajectories | None = None
+    """The paths as `model` took them, if they differ."""
+    model: Decomposition | None = None
+    ward: Ward | None = None
+    mixture: MarkovMixture | None = None
+    regression: StateRegression | None = None
+    chain: MarkovChain | None = None
+    simultaneous: bool = False
+    n_paths: int | None = None
+    """Of a whole stream."""
+    prediction: tuple[Predictor, str, Skill] | None = None
+    passage: tuple[str, pd.DataFrame] | None = None
+    log: Log | None = None
+    estimate: AalenJohansen | None = None
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def _encoded(self) -> Trajectories:
+        return self.paths if self.encoded is None else self.encoded
+
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        assert self.model is not None
+        return np.asarray(self.model.transform(self._encoded))
+
+    @cached_property
+    def _close(self) -> np.ndarray:
+        assert self.model is not None
+        return close_to_next(self.model, self._encoded, self._scores)
+
+    @cached_property
+    def _members(self) -> tuple[Trajectories, np.ndarray]:
+        """Those whom the mixture takes, and their clusters."""
+        assert self.mixture is not None
+        members = Trajectories(complete_cases(self.paths._records, self.mixture.membership))
+        return members, self.mixture.predict(members)
+
+    def _of_cohort(self) -> Iterator[str]:
+        fitted = self.model or self.mixture or self.regression or self.chain or (self.prediction or [None])[0]
+        text = findings.cohort(self.paths, fitted.n_paths_ if fitted else self.n_paths or len(self.paths))
+        if self.log is None:
+            yield text
+            return
+        yield from self.log.findings()
+        if self.log.paths._records is not self.paths._records:
+            yield f"That is the whole log. In the section Data, {text}"
+
+    def findings(self) -> Iterator[str]:
+        yield from self._of_cohort()
+        if self.model is not None:
+            yield from findings.strata(self.model.loss_strata_)
+            yield from findings.components(self.model, sections.SHOWN_COMPONENTS, self._close)
+            if self.ward is not None:
+                yield from clusters.of_ward(self.ward, self.model, self._encoded, self._scores)
+        if self.mixture is not None:
+            yield from clusters.of_mixture(self.mixture, *self._members)
+        if self.regression is not None:
+            yield from findings.strata(self.regression.loss_strata_)
+            yield from comparison.findings(self.regression, self.paths)
+        if self.prediction is not None:
+            yield from predicted.findings(*self.prediction)
+        if self.chain is not None:
+            yield from chained.findings(self.chain, self.paths)
+        yield from self.remarks
+
+    def sections(self) -> Iterator[tuple[str, Iterator[Block]]]:
+        if self.log is not None:
+            yield "Workflow", log_section(self.log)
+        at_visits = any(own is not None and own.observation == "visits" for own in (self.chain, self.mixture))
+        yield "Data", sections.cohort(self.paths, at_visits, self.estimate)
+        if self.model is not None:
+            shown = self.model, self._encoded, self._scores, self.simultaneous, is_distinct(self._close)
+            yield "Components", sections.components(*shown)
+            if self.ward is not None:
+                yield "Clusters", sections.ward_clusters(self.ward, self._encoded)
+        if self.mixture is not None:
+            yield "Mixture", sections.mixture_clusters(self.mixture, *self._members)
+        if self.regression is not None:
+            yield "Comparison", comparison.section(self.regression, self.paths)
+        if self.prediction is not None:
+            yield "Prediction", predicted.section(*self.prediction)
+        if self.chain is not None:
+            yield "Chain", chained.section(self.chain, self.paths, self.passage)
+
+
+def render(title: str, command: str, warnings: list[str], *found: Any, **named: Any) -> str:
+    """The further arguments are those of `Content`."""
+    content = Content(*found, **named)
+    said = list(content.findings())
     with detached_figures():
-        at_visits = any(own is not None and own.observation == "visits" for own in (chain, mixture))
-        parts = {} if log is None else {"Workflow": list(log_section(log))}
-        parts["Data"] = list(sections.cohort(paths, at_visits, estimate))
-        if model is not None:
-            scores = np.asarray(model.transform(encoded))
-            close = close_to_next(model, encoded, scores)
-            parts["Components"] = list(sections.components(model, encoded, scores, simultaneous, is_distinct(close)))
-            said += findings.strata(model.loss_strata_)
-            said += findings.components(model, sections.SHOWN_COMPONENTS, close)
-            if ward is not None:
-                parts["Clusters"] = list(sections.ward_clusters(ward, encoded))
-                said += findings.clusters(ward, scores[:, : ward.n_features_in_], ward.labels_, encoded)
-        if mixture is not None:
-            members = Trajectories(complete_cases(paths._records, mixture.membership))
-            parts["Mixture"] = list(sections.mixture_clusters(mixture, members, labels := mixture.predict(members)))
-            said += findings.clusters(mixture, members, labels, members)
-            said += findings.membership(mixture) if mixture._membership else ()
-        if regression is not None:
-            parts["Comparison"] = list(sections.regression(regression))
-            said += findings.strata(regression.loss_strata_)
-            said += findings.regression(regression)
-        if prediction is not None:
-            parts["Prediction"] = list(predicted.section(*prediction))
-            said += predicted.findings(*prediction)
-        if chain is not None:
-            parts["Chain"] = list(chained.section(chain, paths, passage))
-            said += chained.findings(chain)
+        parts = {name: list(blocks) for name, blocks in content.sections()}
     template = jinja2.Environment(autoescape=True).from_string(
         files(__package__).joinpath("page.html").read_text("utf-8")
     )
-    notes = [note for note in paths.notes if note not in warnings]
-    notes += [f"For the components only: {note}" for note in encoded.notes[len(paths.notes) :]]
+    notes = [note for note in content.paths.notes if note not in warnings]
+    notes += [f"For the components only: {note}" for note in content._encoded.notes[len(content.paths.notes) :]]
     return template.render(
         title=title, command=command, findings=said, notes=notes, warnings=warnings, parts=parts, version=__version__
     )

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 import cfda_jax.plot as plot
-from cfda_jax.data.time_text import moment_text
+from cfda_jax.data.time_text import instant_text, length_text
 from cfda_jax.errors import show
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import Skill
 from cfda_jax.report.blocks import Block, picture, table
-from cfda_jax.wording import joined
+from cfda_jax.wording import percent
 
 # The model is said to predict if its loss is below the constant guess's by so many standard errors.
 CLEAR_GAIN = 2.0
@@ -18,40 +18,61 @@ MAX_DRAWN_CLASSES = 12
 
 
 def _predicts(skill: Skill) -> bool:
-    return skill.gain > CLEAR_GAIN * skill.gain_error
+    return skill.gain > CLEAR_GAIN * skill.gain_error and skill.split_part is None
 
 
-def _strongest(model: Predictor) -> str:
+def _strongest(model: Predictor, outcome: str) -> str:
     times, effects, shares = model._curves(201)
     pulls = effects[0] * shares * (1 - shares)
+    length = float(f"{model.basis_.length / 20:.1g}")
     parts = []
     for sign, word in ((1, "raises"), (-1, "lowers")):
-        time, code = np.unravel_index((sign * pulls).argmax(), pulls.shape)
-        if sign * pulls[time, code] > 0.2 * np.abs(pulls).max():
-            parts.append(
-                f"time in {show(model.states_[code])} around {moment_text(times[time], model._scale)} {word} it most"
-            )
-    subject = f"the chance of {show(model._score_names[0])}" if hasattr(model, "classes_") else "the prediction"
-    weighed = "That weighs each effect by how far individuals differ in being in the state."
-    return f"As for {subject}, {joined(parts)}. {weighed} These are associations, which need not be causes."
+        place, code = np.unravel_index((sign * pulls).argmax(), pulls.shape)
+        if sign * pulls[place, code] > 0.2 * np.abs(pulls).max():
+            when = instant_text(times[place], model._scale)
+            size = abs(effects[0, place, code]) * length
+            parts.append(f"in {show(model.states_[code])} around {when} {word} it by about {size:.2g}")
+    subject = f"The predicted {outcome}"
+    if hasattr(model, "classes_"):
+        subject = f"The log odds that {outcome} is {show(model._score_names[0])}"
+    return (
+        f"{subject} depends most on this: compared with what the cohort does at that time, a stay of "
+        f"{length_text(length, model._scale)} {', and one '.join(parts)}. These are associations, which need not be "
+        "causes."
+    )
 
 
 def findings(model: Predictor, outcome: str, skill: Skill) -> Iterator[str]:
     (ours, constant), (second, _) = skill.table.to_numpy()
+    whom = "individuals who were held out" if skill.unit is None else f"paths whose whole {skill.unit} was held out"
+    if (part := skill.split_part) is not None:
+        whom = f"paths that were held out while others of the same {part} were not"
     if skill.confusion is None:
         yield (
-            f"On individuals who were held out, the model misses {outcome} by {ours:.3g} (root mean square), and "
-            f"always guessing the mean by {constant:.3g}. It predicts {max(second, 0):.0%} of the variance."
+            f"On {whom}, the model misses {outcome} by {ours:.3g} (root mean square), and always guessing the mean by "
+            f"{constant:.3g}. It predicts {percent(max(second, 0))} of the variance."
         )
     else:
         yield (
-            f"On individuals who were held out, the model gets {outcome} right for {ours:.1%}, and always guessing the "
-            f"commonest class for {constant:.1%}."
+            f"On {whom}, the model gets {outcome} right for {ours:.1%}, and always guessing the commonest class for "
+            f"{constant:.1%}."
         )
-    if not _predicts(skill):
-        yield "That is no clear gain over the constant guess, so the effects are not interpreted."
-    elif len(model.coefficients_) == 1:
-        yield _strongest(model)
+    if part is not None:
+        yield (
+            f"That says nothing of a new {part}: each {part} has one {outcome}, so the model may only recognise the "
+            f"{part}. Give --design-unit {part} to hold them out whole. Until then the effects are not interpreted."
+        )
+    elif not _predicts(skill):
+        yield f"For {outcome} that is no clear gain over the constant guess, so the effects are not interpreted."
+    else:
+        also = f", together with {model.formula}," * bool(model.formula)
+        measure = "mean squared error" if skill.confusion is None else "log loss"
+        yield (
+            f"The paths{also} predict {outcome} better than a constant guess: the {measure} is lower by "
+            f"{skill.gain:.2g} (standard error {skill.gain_error:.2g})."
+        )
+        if len(model.coefficients_) == 1 and np.any(model.coefficients_):
+            yield _strongest(model, outcome)
 
 
 def section(model: Predictor, outcome: str, skill: Skill) -> Iterator[Block]:
@@ -63,7 +84,7 @@ def section(model: Predictor, outcome: str, skill: Skill) -> Iterator[Block]:
         reading = (
             "Time in a state raises the prediction where its curve is above 0. A thin line rests on few individuals."
         )
-        caution = "" if _predicts(skill) else " The model hardly predicts, so these shapes may be chance."
+        caution = "" if _predicts(skill) else " The model is not shown to predict, so these shapes may be chance."
         yield picture("What time in each state is worth", reading + caution, plot.effects(model))
     if model.formula:
         yield table("Covariates", "What one unit of each term adds, beside the path.", model.covariate_effects_)

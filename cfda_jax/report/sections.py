@@ -18,13 +18,11 @@ from cfda_jax.data.visits import as_visits
 from cfda_jax.describe.basics import mean_times
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
-from cfda_jax.regression.state_regression import StateRegression
 from cfda_jax.report.blocks import Block, picture, table
 from cfda_jax.report.findings import readable
 
 SHOWN_COMPONENTS = 3
 EXTREMES = 8
-MAX_DRAWN_COLUMNS = 20
 MAX_DRAWN_STATES = 30
 
 
@@ -206,12 +204,3 @@ def mixture_clusters(model: MarkovMixture, paths: Trajectories, labels: np.ndarr
         if model.observation == "exact":
             reading = f"Where the dashed line misses the bars, the {model.sojourn_} law fits poorly, "
             yield picture("Sojourns", reading + "or many stays are censored.", plot.sojourns(model, paths))
-
-
-def regression(model: StateRegression) -> Iterator[Block]:
-    yield table("Tests", "The share of the variance that each term adds to all the others, and its test.", model.anova_)
-    reading = (
-        "What one unit adds to each state's probability. A curve is thick where its simultaneous 95% band excludes 0."
-    )
-    for name in model.terms_[1 : 1 + MAX_DRAWN_COLUMNS]:
-        yield picture(f"Effect of {name}", reading, plot.effects(model, name))

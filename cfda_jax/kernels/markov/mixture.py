@@ -129,9 +129,9 @@ def statistics_of(
         segment_sum(jnp.arange(1.0, len(columns) + 1), columns, n_columns(n_states, sojourn) + 1).astype("int32") - 1
     )
     features = row_sums(amounts, places[keys], len(columns)).T
-    states, log_times = map(jnp.concatenate, zip(*apart, strict=True)) if apart else (None, None)
+    states_apart, log_times = map(jnp.concatenate, zip(*apart, strict=True)) if apart else (None, None)
     stays = None if bin_starts is None else stays_of(padded, bin_starts, censored, shortest)
-    return Statistics(padded.weights, features, columns, states, log_times, stays=stays)
+    return Statistics(padded.weights, features, columns, states_apart, log_times, stays=stays)
 
 
 def as_reported(parameters: MixtureParameters) -> MixtureParameters:

@@ -62,7 +62,7 @@ def passages(runner: Runner, flows: np.ndarray, starts: np.ndarray, targets: np.
     if not is_sure.all():
         chances = runner.solve(chances_of_arrival, flows, starts, targets, ~targets & ~is_dead_end, side=0).clip(0, 1)
     is_closed = (leads_to <= leads_to.T).all(axis=1)
-    return Passages(np.where(is_sure, times, np.inf), is_dead_end & is_closed, chances)
+    return Passages(np.where(is_sure, times, np.inf), np.asarray(is_dead_end & is_closed), chances)
 
 
 def with_errors(
@@ -195,8 +195,9 @@ class ChainResults(Model, ABC):
         # The usual first states come first.
         hopeful = sorted(unsure[found.chances[unsure] > 0], key=lambda code: -self.initial_.iloc[code])
         chances = [f"{fine_percent(found.chances[code])} from {show(self.states_[code])}" for code in hopeful[:5]]
+        origins = listing([self.states_[code] for code in unsure])
         warn(
-            f"The mean time until {listing(targets)} is infinite from {listing([self.states_[own] for own in unsure])}, "
+            f"The mean time until {listing(targets)} is infinite from {origins}, "
             f"because in the fitted chain nobody gets there from {listing(traps)}. The chance of ever arriving is "
             f"{joined(chances) if chances else '0 from these states'}. Give within= (--within) for the chance of "
             f"arriving in time, or add {listing(traps)} to the states to be reached."

@@ -130,6 +130,10 @@ class MarkovMixture(MixtureScores):
     )
     _added_later: ClassVar[dict[str, object]] = {"_exits": None, "_membership": None, "_visits": None, "sojourn_": None}
 
+    # What only a report needs, which is not saved.
+    _bic_of_one: float | None = None
+    _misfit: str | None = None
+
     def __init__(
         self,
         n_clusters: int | Iterable[int] = 2,
@@ -246,7 +250,7 @@ class MarkovMixture(MixtureScores):
         self.initial_ = pd.Series(search.pooled.initial, label_index(overview.states), name="initial")
         self._instant_length = 1.0
         self._exits: np.ndarray | None = None
-        self._misfit: str | None = None
+        self._misfit = None
         warn_of_law(self.selection_, None, is_flexible=False, has_choice=False)
 
     def _count_choices(self, counts: Counts, leaves: np.ndarray) -> int:

@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 from cfda_jax.arrays import ratio
 from cfda_jax.data.edit import merge_repeats
 from cfda_jax.data.records import Records
-from cfda_jax.data.time_text import duration_text
+from cfda_jax.data.time_text import length_text
 from cfda_jax.engine.feeds import Footprint, cohort_feed
 from cfda_jax.engine.passes import total
 from cfda_jax.engine.processes import added_in_all
@@ -163,7 +163,7 @@ def misfit(
         return None
     misses.sort(reverse=True)
     _, worst, between, seen, expected = misses[0]
-    low, high = (duration_text(own, records.scale, 3) for own in between)
+    low, high = (length_text(own, records.scale, 3) for own in between)
     when = f"after {low} to {high}" if between[0] else f"within {high}"
     return (
         f"The {law.name} law misses the sojourns in {listing([records.states[own.code] for own in misses])}. For "
