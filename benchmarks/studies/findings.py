@@ -120,12 +120,15 @@ END = 10.0
 MOVING = [[0, 0.6, 0.4], [0.5, 0, 0.5], [0.7, 0.3, 0]]
 ILLNESS = [[0, 0.6, 0.4], [0.4, 0, 0.6], [0, 0, 0]]
 RARE_STATE = [[0, 0.98, 0.02], [0.98, 0, 0.02], [0.5, 0.5, 0]]
+RARE_DEATH = [[0, 0.97, 0.03], [0.97, 0, 0.03], [0, 0, 0]]
 POPULATIONS = {
     "one chain": (MOVING, [[0.5, 0.4, 0.6]]),
     "one chain, with an absorbing state": (ILLNESS, [[0.2, 0.2, 0]]),
     "one chain, with a rare state": (RARE_STATE, [[0.4, 0.4, 0.4]]),
     "two chains": (MOVING, [[0.2, 2, 2], [2, 0.2, 2]]),
-    "two chains, with an absorbing state": ([[0, 0.97, 0.03], [0.97, 0, 0.03], [0, 0, 0]], [[0.3, 3, 0], [3, 0.3, 0]]),
+    "two chains, with an absorbing state, by MFPCA": (RARE_DEATH, [[0.3, 3, 0], [3, 0.3, 0]]),
+    # The encoding gives most weight to the few who die, so its two clusters are the dead and the living.
+    "two chains, with an absorbing state": (RARE_DEATH, [[0.3, 3, 0], [3, 0.3, 0]]),
 }
 
 
@@ -138,7 +141,7 @@ def population(name: str, size: int, is_censored: bool, rng: np.random.Generator
 
 def rejections(name: str, size: int, is_censored: bool, repeats: int) -> float:
     rng = np.random.default_rng(4)
-    model = cf.OptimalEncoding(cf.BSpline(6), 4)
+    model = (cf.CategoricalMFPCA if "MFPCA" in name else cf.OptimalEncoding)(cf.BSpline(6), 4)
     n_clusters = 3 if name.startswith("one") else 2
     cohorts = (population(name, size, is_censored, rng) for _ in range(repeats))
     return np.mean([cf.cluster_test(paths, model, n_clusters, random_state=rng).p_value <= 0.05 for paths in cohorts])
@@ -194,7 +197,7 @@ def report_cluster_test(repeats: int) -> None:
     for name in POPULATIONS:
         count = repeats if name.startswith("one") else repeats // 4
         shares = (rejections(name, *own, count) for own in ((200, False), (1000, False), (500, True)))
-        print(f"{name:<40}" + "".join(f"{share:>8.1%}" for share in shares), f" of {count}", flush=True)
+        print(f"{name:<48}" + "".join(f"{share:>8.1%}" for share in shares), f" of {count}", flush=True)
 
 
 def report_laws(repeats: int) -> None:

@@ -33,7 +33,7 @@ def _say_notes(source: Input, results: Results) -> None:
     results.say("\n".join([f"{source.name}:", *(f"  {note}" for note in notes)]), notes=list(notes))
 
 
-def _analyse(flags: Namespace, results: Results) -> tuple[str, dict[str, Any]]:
+def analyse(flags: Namespace, results: Results) -> tuple[str, dict[str, Any]]:
     """The report's title, and what it shows."""
     if flags.command == "demo":
         from cfda_jax.cli.demo import run_demo
@@ -77,7 +77,7 @@ def run(flags: Namespace, command_line: str, warnings: list[str]) -> Results:
         if flags.command == "transform":
             _transform(flags, results)
         else:
-            title, content = _analyse(flags, results)
+            title, content = analyse(flags, results)
             if not flags.no_report:
                 from cfda_jax.report.page import render
 

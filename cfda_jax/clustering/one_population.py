@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,12 @@ from cfda_jax.clustering.ward import cut_tree
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.censoring import observed
-from cfda_jax.data.records import Records
+from cfda_jax.data.records import Records, concatenate
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, DataWarning, check_count
 from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.follow_up.parts import FollowUp
+from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.imports import IMPORTING
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.simulate.lookalikes import lookalikes
@@ -64,23 +66,27 @@ def against_one_population(
     n_resamples: int,
     rng: np.random.Generator,
     n_components: int | None = None,
+    chains: ProductLimit | None = None,
 ) -> ClusterTest:
-    """On the first so many components."""
+    """On the first so many components. `chains` are those of the records, if they are known."""
     if records.has_overlaps:
         raise DataError(
             "The test draws paths from one chain, which is in one state at a time, and these paths overlap.",
             "Test each channel alone, or make each combination of states a state of its own.",
         )
-    runner = Runner(getattr(model, "compute", None))
+    runner = Runner(model.compute)
     sample = _sample(records, rng)
     check_count(f"n_clusters (for {len(sample):,} individuals)", n_clusters, 2, len(sample) - 1)
-    real = np.asarray(model.transform(Trajectories(sample)))
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit itself has given them
-        follow_up = FollowUp(runner, records, "never", alone=True)
-        chains = follow_up.chains(follow_up.overview.grid(STEPS), strict=False)[0]
-        simulated = lookalikes(rng, runner, chains, sample.take(np.tile(np.arange(len(sample)), n_resamples)))
-        others = np.split(np.asarray(model.transform(Trajectories(simulated))), n_resamples)
-    own, *null = (_silhouette(scores[:, :n_components], n_clusters) for scores in (real, *others))
+        if chains is None:
+            follow_up = FollowUp(runner, records, "never", alone=True)
+            chains = follow_up.chains(follow_up.overview.grid(STEPS), strict=False)[0]
+        copies = sample.take(np.tile(np.arange(len(sample)), n_resamples))
+        simulated = lookalikes(rng, runner, chains, copies)
+        # In one call, so that one program scores them all.
+        cohorts = concatenate([sample.in_states(simulated.states), simulated])
+        scores = np.asarray(model.transform(Trajectories(cohorts)))[:, :n_components]
+    own, *null = runner.map(partial(_silhouette, part, n_clusters) for part in np.split(scores, 1 + n_resamples))
     return ClusterTest(own, np.array(null), (1 + sum(other >= own - 1e-9 for other in null)) / (1 + n_resamples))
 
 
@@ -121,11 +127,14 @@ def cluster_test(
     0.05
     """
     check_count("n_resamples", n_resamples)
-    if not hasattr(model, "transform"):
-        raise DataError(f"{type(model).__name__} gives no scores.", "Give cf.OptimalEncoding or cf.CategoricalMFPCA.")
+    if not hasattr(model, "_kept_chains"):
+        raise DataError(f"The model is a {type(model).__name__}.", "Give cf.OptimalEncoding or cf.CategoricalMFPCA.")
     records = records_of(paths)
+    chains = None
     if not model.__sklearn_is_fitted__():
         model = clone(model).fit(paths)
-    if chains := getattr(model, "_chains", None):
-        records = chains.censored(records)
-    return against_one_population(records, model, n_clusters, n_resamples, np.random.default_rng(seed_of(random_state)))
+        chains = model._kept_chains()
+    elif model._chains:
+        records = model._chains.censored(records)
+    rng = np.random.default_rng(seed_of(random_state))
+    return against_one_population(records, model, n_clusters, n_resamples, rng, chains=chains)

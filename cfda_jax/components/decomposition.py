@@ -259,9 +259,11 @@ class Decomposition(ComponentFunctions, ABC):
         runner = Runner(self.compute)
         return project(runner, records, self._projection(runner))
 
+    def _kept_chains(self) -> ProductLimit | None:
+        return self._chains or chain_of_whole_paths(Runner(self.compute), self._occupancy, self.states_, self._weight)
+
     def _followed_chains(self) -> ProductLimit:
-        chains = self._chains or chain_of_whole_paths(Runner(self.compute), self._occupancy, self.states_, self._weight)
-        if chains is None:
+        if (chains := self._kept_chains()) is None:
             end = show(self.basis_.window[1])
             raise DataError(
                 "This model has not kept how its paths move, so it cannot score paths with unknown time.",

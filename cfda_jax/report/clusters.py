@@ -25,7 +25,7 @@ from cfda_jax.markov.mixture.search import AUTO
 from cfda_jax.markov.mixture.sojourn_laws import FittedLaw
 from cfda_jax.report.columns import Columns
 from cfda_jax.report.evidence import LEVEL, judged_ratios, of_the_unclear, ratio_text
-from cfda_jax.report.findings import readable
+from cfda_jax.report.findings import readable, state_text
 from cfda_jax.wording import fine_percent, individuals, joined, percent
 
 MAX_STAYS = 8
@@ -57,7 +57,7 @@ def _typical(paths: Trajectories) -> str:
         if not place or code != own.codes[place - 1]
     ]
     names = [
-        (show(own.states[code]) if code >= 0 else "no state")
+        (state_text(own.states[code]) if code >= 0 else "no state")
         + (f" at {instant_text(time, own.scale)}" if place else "")
         for place, (code, time) in enumerate(stays)
     ]
@@ -137,7 +137,8 @@ def _against_one_chain(ward: Ward, model: Decomposition, paths: Trajectories) ->
     """Whether Ward's clusters are sharper than one population's, and the sentences that say so."""
     records, rng = records_of(paths), np.random.default_rng(0)
     try:
-        test = against_one_population(records, model, ward.n_clusters_, RESAMPLES, rng, ward.n_features_in_)
+        sizes = ward.n_clusters_, RESAMPLES
+        test = against_one_population(records, model, *sizes, rng, ward.n_features_in_, model._kept_chains())
     except DataError as error:
         return False, f"The clusters were not tested against one population, and may only divide it. {error.cause}"
     facts = (
@@ -192,10 +193,10 @@ def _contrast(model: MarkovMixture, contrast: Contrast, paths: Trajectories) -> 
 
     examples = {}
     if contrast.share_of_routes >= NOTABLE:
-        before, after = (show(model.states_[int(code)]) for code in (routes.code, routes.where))
+        before, after = (state_text(model.states_[int(code)]) for code in (routes.code, routes.where))
         examples["routes"] = f"The chance that {before} is followed by {after} is {shares(routes.chances)}."
     if contrast.share_of_routes <= 1 - NOTABLE:
-        state, length = show(model.states_[waits.code]), length_text(waits.where, records_of(paths).scale)
+        state, length = state_text(model.states_[waits.code]), length_text(waits.where, records_of(paths).scale)
         examples["waits"] = f"The chance that a stay in {state} ends within {length} is {shares(waits.chances)}."
     what = f"mainly in their {next(iter(examples))}" if len(examples) == 1 else "in both their routes and their waits"
     return f"Clusters {first} and {second} differ {what}. {' '.join(examples.values())}"

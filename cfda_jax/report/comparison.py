@@ -8,12 +8,12 @@ import pandas as pd
 import cfda_jax.plot as plot
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.data.time_text import period_text
-from cfda_jax.errors import show
 from cfda_jax.regression.differences import Period, can_judge
 from cfda_jax.regression.state_regression import StateRegression
 from cfda_jax.report.blocks import Block, picture, table
 from cfda_jax.report.columns import Columns
 from cfda_jax.report.evidence import LEVEL, are_clear
+from cfda_jax.report.findings import state_text
 from cfda_jax.wording import fine_percent, joined
 
 MAX_DRAWN_COLUMNS = 20
@@ -24,7 +24,7 @@ MAX_PERIODS = 6
 def _period(model: StateRegression, period: Period) -> str:
     when = period_text(period.start, period.end, model.basis_.window[0], model._scale)
     points = np.format_float_positional(abs(100 * period.effect), 2, fractional=False, trim="-")
-    return f"in {show(model.states_[period.code])} {when} (by {points} percentage point{'s' * (points != '1')})"
+    return f"in {state_text(model.states_[period.code])} {when} (by {points} percentage point{'s' * (points != '1')})"
 
 
 def _effects(model: StateRegression, subject: str, periods: list[Period]) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.records import COMPLETED, PROLONGED, Records
@@ -14,6 +15,11 @@ from cfda_jax.report.distinct import is_distinct
 from cfda_jax.wording import individuals, joined, percent
 
 MIN_SHARE = 0.2
+
+
+def state_text(label: Label) -> str:
+    """A state that is a number could be taken for a time."""
+    return "state " * (not isinstance(label, str | tuple)) + show(label)
 
 
 def _lengthened(records: Records) -> Iterator[str]:
@@ -79,7 +85,7 @@ def components(model: Decomposition, count: int, close: np.ndarray) -> Iterator[
                 if totals[code] > max(MIN_SHARE * totals.sum() * bool(parts), 0.01 * np.abs(pulls).sum()):
                     first, last = np.cumsum(side[:, code]).searchsorted(np.array([0.1, 0.9]) * totals[code])
                     span = period_text(edges[first], edges[last + 1], None, model._scale, digits=1)
-                    parts.append(f"{show(model.states_[code])} (mainly {span})")
+                    parts.append(f"{state_text(model.states_[code])} (mainly {span})")
             sides.append(f"time in {joined(parts)}" if parts else "time elsewhere")
         yield (
             f"PC{number + 1} explains {percent(model.explained_variance_ratio_[number])} of the variance. It contrasts "

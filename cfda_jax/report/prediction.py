@@ -10,6 +10,7 @@ from cfda_jax.errors import show
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import Skill
 from cfda_jax.report.blocks import Block, picture, table
+from cfda_jax.report.findings import state_text
 from cfda_jax.wording import percent
 
 # The model is said to predict if its loss is below the constant guess's by so many standard errors.
@@ -31,14 +32,14 @@ def _strongest(model: Predictor, outcome: str) -> str:
         if sign * pulls[place, code] > 0.2 * np.abs(pulls).max():
             when = instant_text(times[place], model._scale)
             size = abs(effects[0, place, code]) * length
-            parts.append(f"in {show(model.states_[code])} around {when} {word} it by about {size:.2g}")
-    subject = f"The predicted {outcome}"
+            parts.append(f"in {state_text(model.states_[code])} around {when} {word} it by about {size:.2g}")
+    subject = f"the predicted {outcome}"
     if hasattr(model, "classes_"):
-        subject = f"The log odds that {outcome} is {show(model._score_names[0])}"
+        subject = f"the log odds that {outcome} is {show(model._score_names[0])}"
     return (
-        f"{subject} depends most on this: compared with what the cohort does at that time, a stay of "
-        f"{length_text(length, model._scale)} {', and one '.join(parts)}. These are associations, which need not be "
-        "causes."
+        f"As for {subject}: compared with what the cohort does at that time, a stay of "
+        f"{length_text(length, model._scale)} {', and one '.join(parts)}. These effects set the individuals apart "
+        "most. They are associations, which need not be causes."
     )
 
 

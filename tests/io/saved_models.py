@@ -47,6 +47,7 @@ VISITS["state"] = ((VISITS["time"] > VISITS["id"] % 9) & ~IS_MISREAD).astype(int
 VISITS = cf.Trajectories.from_events(VISITS, changing=["x"])
 PANEL = {"observation": "visits", "allowed": [(0, 1)], "change_times": [2.5], "misclassification": [(1, 0)]}
 DATED = PATHS.to_events().assign(time=lambda table: pd.to_datetime(table["time"], unit="D"))
+UNEVEN = PATHS.to_events().assign(time=lambda table: table["time"] + np.sin(np.arange(len(table))) / 3)
 CASES |= {
     "calendar": (cf.AalenJohansen(), cf.Trajectories.from_events(DATED, origin="calendar")),
     "panel": (cf.MarkovChain(formula={(0, 1): "x"}, **PANEL), VISITS),
@@ -62,6 +63,7 @@ CASES |= {
     "EncodingClassifier": (cf.EncodingClassifier(cf.Step(3), 0.01), WITH_COVARIATES, "g"),
     "EncodingRegressor": (cf.EncodingRegressor(cf.Step(3), formula="g"), WITH_COVARIATES, "x"),
     "strata": (cf.CategoricalMFPCA(cf.Step(3), 2), STRATIFIED),
+    "piecewise": (cf.MarkovMixture(2, "piecewise", 2, random_state=0), cf.Trajectories.from_events(UNEVEN)),
     "membership": (cf.MarkovMixture(1, membership="x"), WITH_COVARIATES),
 }
 

@@ -40,6 +40,7 @@ from cfda_jax.markov.mixture.membership import membership_of
 from cfda_jax.markov.mixture.scores import MixtureScores
 from cfda_jax.markov.mixture.search import AUTO, SOLVERS, MixtureData, MixtureSearch, Settings, parameter_space
 from cfda_jax.markov.mixture.selection import criteria, warn_of_law
+from cfda_jax.markov.mixture.sojourn_laws import warn_of_open_tails
 from cfda_jax.markov.mixture.solvers import MixtureFit, Position
 from cfda_jax.markov.mixture.visits import VisitSearch
 from cfda_jax.simulate.chains import markov_mixture
@@ -306,7 +307,10 @@ class MarkovMixture(MixtureScores):
         self._misfit = search.misfit(best.parameters)
         warn_of_law(self.selection_, self._misfit, PIECEWISE in cohort.laws, cohort.knows_entries)
         size = len(counts.states)
-        self._exits = np.asarray(best.counts)[:, 1 + size**2 :][:, :size]
+        self._exits, by_shape = np.split(np.asarray(best.counts)[:, 1 + size**2 :], [size], axis=1)
+        if self.sojourn_ == PIECEWISE:
+            factors = self.shapes_.factors
+            warn_of_open_tails(best.parameters, by_shape[:, : factors[0].size].reshape(factors.shape), self.states_)
         self._membership = self._visits = None
         if terms:
             slopes = np.asarray(best.slopes)

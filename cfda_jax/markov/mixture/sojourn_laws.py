@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import stats
 from scipy.special import chdtrc
 
+from cfda_jax.aliases import States
 from cfda_jax.arrays import ratio
 from cfda_jax.data.edit import merge_repeats
 from cfda_jax.data.records import Records
@@ -17,12 +18,13 @@ from cfda_jax.engine.feeds import Footprint, cohort_feed
 from cfda_jax.engine.passes import total
 from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.runner import Runner
-from cfda_jax.errors import listing, show
+from cfda_jax.errors import listing, show, warn
 from cfda_jax.kernels.markov import pieces
 from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE
 from cfda_jax.kernels.markov.mixture import MixtureParameters
 from cfda_jax.kernels.markov.pieces import LENGTHS, Notches, Pieces, mean_stays, pooled_hazards
 from cfda_jax.markov.counts import Counts
+from cfda_jax.wording import joined
 
 # A state has as many bins as the cube root of the number of its exits, up to so many.
 MAX_BINS = 24
@@ -170,3 +172,19 @@ def misfit(
         f"instance, of the stays in {show(records.states[worst])} that end, {seen:.0%} do so {when}, where the fit "
         f"expects {expected:.0%}."
     )
+
+
+def warn_of_open_tails(
+    parameters: MixtureParameters, exits: Float[np.ndarray, "cluster state bin"], states: States
+) -> None:
+    """Where no stay is seen to end in a piecewise law's last bin, the hazard there is 0 but for rounding."""
+    _, _, rates, law = jax.tree.map(np.asarray, parameters)
+    last = np.s_[:, np.arange(len(states)), np.isfinite(law.starts).sum(axis=1) - 1]
+    beyond = ratio(np.exp(-pieces.hazards_passed(rates, law)[last]), pieces.hazards_of(rates, law)[last])
+    is_open = (exits[last] < 0.01) & (beyond * rates > 0.5) & (exits.sum(axis=-1) >= 1)
+    if places := [f"{show(states[code])} in cluster {cluster}" for cluster, code in np.argwhere(is_open)]:
+        warn(
+            f"The data do not determine the mean sojourn in {joined(places[:5])}{' and more' * (len(places) > 5)}, "
+            "because the longest stays there are all cut off. That mean, and the rate that is 1 over it, are "
+            "arbitrary. The hazards of shorter stays hold, and so do the clusters."
+        )
