@@ -1,14 +1,18 @@
 """Markov mixtures on the simulated letters."""
 
+import warnings
+from functools import partial
+
 import jax
 import numpy as np
+from sklearn.metrics import adjusted_rand_score
 
 import cfda_jax as cf
 from benchmarks import baselines
-from benchmarks.measure import compare, gram, once, peak_memory, report, warm
+from benchmarks.measure import compare, gram, in_turn, once, peak_memory, report, warm
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.markov.em import point_of
-from cfda_jax.markov.mixture.search import MixtureSearch, parameter_space
+from cfda_jax.markov.mixture.search import MixtureData, MixtureSearch, parameter_space
 from cfda_jax.markov.mixture.solvers import solve_by_em
 
 ITERATIONS = 20
@@ -16,11 +20,13 @@ ITERATIONS = 20
 
 def one_iteration(letters: cf.Trajectories) -> None:
     """The loop that `fit` runs, from a rough start, beside NumPy on statistics that are ready."""
-    search, spread = MixtureSearch(Runner(None), letters, "exponential", 0), np.array([0.1, 0.5, 2, 10])[:, None]
+    cohort = MixtureData(Runner(None), letters, "exponential", 0)
+    search = MixtureSearch(cohort, "exponential")
+    spread = np.array([0.1, 0.5, 2, 10])[:, None]
     start = cf.kernels.MixtureParameters(
-        np.full(4, 0.25), np.tile(search.matrix, (4, 1, 1)), spread * search.rates, np.ones((4, 8))
+        np.full(4, 0.25), np.tile(cohort.matrix, (4, 1, 1)), spread * cohort.rates, np.ones((4, 8))
     )
-    space, (origins, targets) = parameter_space(start, "exponential", 0.5, 0, np.float64), np.nonzero(search.matrix)
+    space, (origins, targets) = parameter_space(start, "exponential", 0.5, 0, np.float64), np.nonzero(cohort.matrix)
     with jax.enable_x64(True):
         point = point_of(start)
         trace = solve_by_em(search.data, space, point, ITERATIONS, bool).trace
@@ -33,8 +39,22 @@ def one_iteration(letters: cf.Trajectories) -> None:
     compare(f"one EM iteration, 4 clusters, over NumPy's {theirs:.3f} s", ours, theirs, 0.5, "times")
 
 
+def piecewise(letters: cf.Trajectories, planted: np.ndarray) -> None:
+    """It goes first, so that the process's peak is its own."""
+    model, rival = (cf.MarkovMixture(4, law, random_state=0) for law in ("piecewise", "lognormal"))
+    report(
+        "piecewise law, 4 clusters: peak memory of the process", peak_memory(partial(model.fit, letters))[2], "GiB", 1
+    )
+    seconds, theirs = in_turn(partial(model.fit, letters), partial(rival.fit, letters), 3)
+    compare(f"the same, warm, over the lognormal law's {theirs:.2f} s", seconds, theirs, 10, "times")
+    print(f"its adjusted Rand index is {adjusted_rand_score(planted, model.predict(letters)):.3f}")
+
+
 def main() -> None:
-    letters, model = cf.simulate.discharge_letters(), cf.MarkovMixture(range(1, 9), random_state=0)
+    warnings.simplefilter("ignore", cf.DataWarning)
+    letters, planted = cf.simulate.discharge_letters(return_labels=True)
+    piecewise(letters, planted)
+    model = cf.MarkovMixture(range(1, 9), random_state=0)
     (seconds, _, peak), unit = peak_memory(lambda: model.fit(letters)), gram()
     compare(f"1 to 8 clusters, 10 starts, cold, gram {unit:.3f} s", seconds, unit, 200)
     compare("the same, warm", once(lambda: model.fit(letters)), unit, 200)
