@@ -86,7 +86,7 @@ def bic(model: MarkovMixture, *, ax: Axes | None = None) -> Axes:
     Examples
     --------
     >>> import cfda_jax as cf
-    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> paths = cf.simulate.markov(200, [[0, 1], [1, 0]], [1, 2], 5, random_state=0)
     >>> model = cf.MarkovMixture(1).fit(paths)
     >>> axes = cf.plot.bic(model)
     """
@@ -122,7 +122,7 @@ def cluster_graphs(model: MarkovMixture, least: float = 0.02, *, colors: Colors 
     Examples
     --------
     >>> import cfda_jax as cf
-    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> paths = cf.simulate.markov(200, [[0, 1], [1, 0]], [1, 2], 5, random_state=0)
     >>> model = cf.MarkovMixture(1).fit(paths)
     >>> axes = cf.plot.cluster_graphs(model)
     """
@@ -162,7 +162,7 @@ def sojourns(
     Examples
     --------
     >>> import cfda_jax as cf
-    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> paths = cf.simulate.markov(200, [[0, 1], [1, 0]], [1, 2], 5, random_state=0)
     >>> model = cf.MarkovMixture(1).fit(paths)
     >>> axes = cf.plot.sojourns(model, paths)
     """

@@ -76,7 +76,7 @@ def _changes(model: MarkovChain) -> Iterator[tuple[str, pd.DataFrame]]:
     for time, step in zip(rates.change_times, steps, strict=True):
         errors = rates.uncertainty.errors(rates.gradients(step))
         logs = pd.DataFrame({"estimate": rates.coefficients @ step, "standard_error": errors}, jumps)
-        yield f"The change at time {show(time)}, against the period before,", logs
+        yield f"The change at time {show(time)}", logs
 
 
 def _ratios(model: MarkovChain, paths: Trajectories) -> Iterator[str]:

@@ -29,7 +29,7 @@ def judged_ratios(logs: pd.DataFrame) -> pd.DataFrame:
 
 def ratio_text(ratio: float, lower: float, upper: float) -> str:
     """With the digits that it takes to tell each from 1."""
-    digits = int(np.clip(2 - np.log10(max(abs(ratio - 1), 1e-9)), 3, 10).round()) + 1
+    digits = int(np.clip(2 - np.floor(np.log10(max(abs(ratio - 1), 1e-9))), 4, 10))
     return f"{ratio:.{digits}g} (95% interval {lower:.{digits}g} to {upper:.{digits}g})"
 
 

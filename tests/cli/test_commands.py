@@ -245,10 +245,10 @@ def test_compare_says_which_states_differ_and_when(run, tmp_path):
     assert facts["anova"][0]["p_value"] == 0.001
     page = (tmp_path / "results/report.html").read_text()
     assert "<b>" not in page
-    assert (
-        "Those with arm '<b>new' are more often in 'well' (5 to 10), and less often in 'ill' (5 to 10)."
-        in html.unescape(page)
+    sentence = (
+        r"arm '<b>new' rather than '<a>old' goes with a higher chance of being in 'well' from time 5 to 10 \(by 5\d"
     )
+    assert re.search(sentence, html.unescape(page))
 
 
 def test_chain_prints_msms_hazard_ratios(run, tmp_path):

@@ -164,6 +164,7 @@ def test_many_paths_whose_third_record_is_a_jump():
 
 
 @pytest.mark.parametrize("sojourn", ["exponential", "lognormal"])
+@pytest.mark.filterwarnings("ignore:The exponential law misses")
 def test_condensed_paths_have_the_likelihood_of_all(sojourn, monkeypatch):
     letters = cf.simulate.discharge_letters(50_000)
     sizes, condense = [], Likelihood._condensed

@@ -75,7 +75,8 @@ def test_first_passage_agrees_with_msm(cav):
     expected = answers("cav_changing")["plain"]
     assert_close(model.first_passage(4), expected["mean_time_to_death"], 1e-4)
     assert_close(model.first_passage(3, within=10), expected["reaches_3_within_10"], 1e-4)
-    assert model.first_passage(3).tolist() == [np.inf, np.inf, 0, np.inf]
+    with pytest.warns(cf.DataWarning, match="nobody gets there from 4"):
+        assert model.first_passage(3).tolist() == [np.inf, np.inf, 0, np.inf]
     assert (model.first_passage([3, 4])[:2] < model.first_passage(4)[:2]).all()
 
 

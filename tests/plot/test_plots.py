@@ -22,7 +22,7 @@ def closed_figures():
 def fits():
     paths = two_chains(400, end=4.0).recode(AWKWARD)
     encoding = cf.OptimalEncoding(cf.BSpline(7), 4, 10, random_state=0).fit(paths)
-    others = cf.CategoricalMFPCA(cf.BSpline(7), 4), cf.MarkovMixture(range(1, 3), n_init=3, random_state=0)
+    others = cf.CategoricalMFPCA(cf.BSpline(7), 4), cf.MarkovMixture(range(1, 4), n_init=3, random_state=0)
     return paths, encoding, *(model.fit(paths) for model in others), cf.Ward(3).fit(encoding.transform(paths))
 
 

@@ -126,7 +126,7 @@ def mixture_log_likelihood(
     Examples
     --------
     >>> import cfda_jax as cf
-    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> paths = cf.simulate.markov(200, [[0, 1], [1, 0]], [1, 2], 5, random_state=0)
     >>> parameters = cf.MarkovMixture(1).fit(paths).parameters_
     >>> cf.kernels.mixture_log_likelihood(parameters, paths.pad()).shape
     ()
@@ -155,7 +155,7 @@ def em_step(parameters: MixtureParameters, padded: Tensors, sojourn: str = "expo
     Examples
     --------
     >>> import cfda_jax as cf
-    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> paths = cf.simulate.markov(200, [[0, 1], [1, 0]], [1, 2], 5, random_state=0)
     >>> parameters = cf.MarkovMixture(1).fit(paths).parameters_
     >>> cf.kernels.em_step(parameters, paths.pad()).rates.shape
     (1, 2)

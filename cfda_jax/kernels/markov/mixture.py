@@ -53,7 +53,7 @@ class MixtureParameters(NamedTuple):
     Examples
     --------
     >>> import cfda_jax as cf
-    >>> paths = cf.simulate.birth_death(200, random_state=0)
+    >>> paths = cf.simulate.markov(200, [[0, 1], [1, 0]], [1, 2], 5, random_state=0)
     >>> parameters = cf.MarkovMixture(1).fit(paths).parameters_
     >>> parameters.transition_matrices.shape
     (1, 2, 2)

@@ -127,13 +127,14 @@ class MarkovMixture(MixtureScores):
     _saved: ClassVar[tuple[str, ...]] = (
         *("weights_", "transition_matrices_", "rates_", "shapes_", "initial_", "states_", "n_paths_", "selection_"),
         *("log_likelihood_", "log_likelihood_trace_", "converged_", "_instant_length"),
-        *("_exits", "_membership", "_visits", "sojourn_"),
+        *("_exits", "_membership", "_visits", "sojourn_", "_bic_of_one", "_misfit"),
     )
-    _added_later: ClassVar[dict[str, object]] = {"_exits": None, "_membership": None, "_visits": None, "sojourn_": None}
+    _added_later: ClassVar[dict[str, object]] = dict.fromkeys(
+        ("_exits", "_membership", "_visits", "sojourn_", "_bic_of_one", "_misfit")
+    )
 
-    # What only a report needs, which is not saved.
-    _bic_of_one: float | None = None
-    _misfit: str | None = None
+    _bic_of_one: float | None
+    _misfit: str | None
 
     def __init__(
         self,

@@ -166,7 +166,7 @@ def misfit(
     misses.sort(reverse=True)
     _, worst, between, seen, expected = misses[0]
     low, high = (length_text(own, records.scale, 3) for own in between)
-    when = f"after {low} to {high}" if between[0] else f"within {high}"
+    when = f"after more than {low} and within {high}" if between[0] else f"within {high}"
     return (
         f"The {law.name} law misses the sojourns in {listing([records.states[own.code] for own in misses])}. For "
         f"instance, of the stays in {show(records.states[worst])} that end, {seen:.0%} do so {when}, where the fit "
