@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shlex
+import signal
 import sys
 import tempfile
 import warnings
@@ -17,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 from cfda_jax.cli.arguments import parse
 from cfda_jax.errors import DataError
+from cfda_jax.progress import Stages, is_watched
 
 if TYPE_CHECKING:
     from cfda_jax.cli.results import Results
@@ -56,7 +58,7 @@ def removed_from_cache(warning: str) -> bool:
     return False
 
 
-def _run(arguments: Namespace, command_line: str, said: list[str]) -> "Results":
+def _run(arguments: Namespace, command_line: str, said: list[str], owns_process: bool) -> "Results":
     if arguments.device == "cpu" and "jax" not in sys.modules:
         # JAX would otherwise start on every GPU, and take most of its memory.
         os.environ["JAX_PLATFORMS"] = "cpu"
@@ -64,7 +66,15 @@ def _run(arguments: Namespace, command_line: str, said: list[str]) -> "Results":
         keep_compilations()
     from cfda_jax.cli.commands import run
 
-    return run(arguments, command_line, said)
+    return run(arguments, command_line, said, Stages(owns_process and not is_watched()))
+
+
+class Terminated(KeyboardInterrupt):
+    """A scheduler's request to end is met as Ctrl-C is, which removes the unfinished files."""
+
+
+def _terminate(number: int, frame: object) -> None:
+    raise Terminated
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -73,6 +83,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The process is ours alone. Looking for cycles among the libraries' objects would take a fifth of its time.
         gc.set_threshold(1 << 20)
         atexit.register(gc.freeze)
+        signal.signal(signal.SIGTERM, _terminate)
     argv = sys.argv[1:] if argv is None else argv
     arguments, said = parse(argv), list[str]()
 
@@ -85,7 +96,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show
-            outcome = _run(arguments, shlex.join(["cfda-jax", *argv]), said)
+            outcome = _run(arguments, shlex.join(["cfda-jax", *argv]), said, owns_process)
         text = json.dumps(outcome.facts, default=str) if arguments.json else "\n".join(outcome.lines)
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
@@ -100,10 +111,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         print("Error: The memory is full. Try --stream, fewer --components or a smaller --basis.", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as reason:
+        status = 128 + (signal.SIGTERM if isinstance(reason, Terminated) else signal.SIGINT)
         print("Interrupted. Earlier results are as they were.", file=sys.stderr, flush=True)
         if owns_process:
             # A plain exit would wait for any thread that is still compiling.
-            os._exit(130)
-        return 130
+            os._exit(status)
+        return status
     return 0

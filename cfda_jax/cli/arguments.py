@@ -106,13 +106,20 @@ def _add_input(parser: Parser) -> None:
         metavar="LABEL",
         help="the state in which all paths start, for milestones, outcomes and transitions",
     )
-    add("--censored", type=names, metavar="A,B", help="for outcomes, the labels which mean that nothing happened")
+    add(
+        "--censored",
+        type=names,
+        metavar="A,B",
+        help="for outcomes, the labels or the status which mean that nothing happened",
+    )
     add("--weight", metavar="COLUMN", help="case weights")
     add("--group", metavar="COLUMN", help="a column that is constant within an individual, to group the plots")
     add("--covariates", type=names, metavar="A,B", help="columns that are constant within an individual")
     add("--changing", type=names, metavar="A,B", help="for a chain, covariates whose value holds until the next row")
     add("--states", type=names, metavar="A,B", help="all states, in order")
-    add("--columns", type=names, metavar="A,B", help="the columns that stand for times")
+    add(
+        "--columns", type=names, metavar="A,B", help="the columns that stand for times, or in a binary table for states"
+    )
     add("--times", type=numbers, metavar="0,1", help="the times of these columns")
     add("--bins", type=numbers, metavar="EDGES", help="bin real curves, such as -inf,150,300,inf")
     add("--labels", type=names, metavar="A,B", help="the states that these bins stand for")
@@ -126,7 +133,9 @@ def _add_input(parser: Parser) -> None:
     add("--time-format", metavar="FORMAT", help="strptime's codes, h:m, m:s, excel or number")
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
     add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is 2 January")
-    add("--inclusive", action="store_const", const=True, help="a spell includes its end, and a last column lasts")
+    add(
+        "--inclusive", action="store_const", const=True, help="a spell includes its end, and a last column or row lasts"
+    )
     add("--exclusive", dest="inclusive", action="store_const", const=False, help="a spell does not include its end")
     add("--overnight", action="store_const", const=True, help="an earlier clock time is on the next day")
     add("--missing", type=names, metavar="A,B", help="texts that stand for a missing state")
@@ -220,6 +229,7 @@ def _add_chain(parser: Parser) -> None:
     add("--misclassification", type=names, metavar="TRUE-SEEN,...", help="with --visits, the possible misreadings")
     add("--first-passage", type=names, metavar="A,B", help="give the mean time to reach one of these states")
     add("--within", type=numbers, metavar="5,10", help="with --first-passage, give the chance within these times")
+    add("--since", type=float, metavar="TIME", help="with --first-passage, the time or age from which to look ahead")
     add("--at", type=assignments, metavar="A=1,B=2", help="with --first-passage, the covariates (default: 0)")
 
 

@@ -57,11 +57,12 @@ def _rates(model: MarkovChain) -> pd.DataFrame:
 def _first_passage(model: MarkovChain, flags: Namespace, paths: Trajectories) -> tuple[str, pd.DataFrame]:
     states = [typed_label(text, paths) for text in flags.first_passage]
     profile = _profile(flags, paths)
-    found = {"mean_time": model.first_passage(states, None, profile)}
+    found = {"mean_time": model.first_passage(states, None, profile, flags.since)}
     for time in flags.within or ():
-        found[f"within_{show(time)}"] = model.first_passage(states, time, profile)
+        found[f"within_{show(time)}"] = model.first_passage(states, time, profile, flags.since)
     at = ", ".join(f"{name} {show(value)}" for name, value in profile.items()) if profile else "covariates 0"
-    return f"First passage to {listing(states)}" + f", at {at}" * bool(model.formula), pd.DataFrame(found)
+    since = "" if flags.since is None else f" from time {show(flags.since)} on"
+    return f"First passage to {listing(states)}{since}" + f", at {at}" * bool(model.formula), pd.DataFrame(found)
 
 
 def _write(title: str, name: str, table: pd.DataFrame, results: Results) -> None:
@@ -71,8 +72,8 @@ def _write(title: str, name: str, table: pd.DataFrame, results: Results) -> None
 
 def chain(flags: Namespace, source: Input, results: Results) -> dict[str, Any]:
     """What the report shows."""
-    if flags.first_passage is None and (flags.within or flags.at):
-        raise DataError("--within and --at go with --first-passage.", "Give --first-passage STATE too.")
+    if flags.first_passage is None and (flags.within or flags.at or flags.since is not None):
+        raise DataError("--within, --since and --at go with --first-passage.", "Give --first-passage STATE too.")
     paths = source.sample()
     misreadings = flags.misclassification
     model = MarkovChain(

@@ -6,6 +6,7 @@ from typing import Any
 
 from cfda_jax.cli.inputs import Input, as_in_the_fit, compute_of
 from cfda_jax.cli.results import Results, results_in
+from cfda_jax.progress import Stages
 
 TITLES = {
     "describe": "Paths",
@@ -23,8 +24,10 @@ def _transform(flags: Namespace, results: Results) -> None:
     from cfda_jax.io.saved import load_with_preparation
 
     model, preparation = load_with_preparation(flags.model)
-    source = Input(flags) if flags.as_is else as_in_the_fit(flags, preparation or {})
-    _say_notes(source, results)
+    with results.stages.if_long("Reading"):
+        source = Input(flags) if flags.as_is else as_in_the_fit(flags, preparation or {})
+        _say_notes(source, results)
+    results.stages.begin("Applying the model")
     apply(model, flags, source, results)
 
 
@@ -39,8 +42,10 @@ def analyse(flags: Namespace, results: Results) -> tuple[str, dict[str, Any]]:
         from cfda_jax.cli.demo import run_demo
 
         return "Simulated discharge letters", run_demo(flags, results)
-    source = Input(flags)
-    _say_notes(source, results)
+    with results.stages.if_long("Reading"):
+        source = Input(flags)
+        _say_notes(source, results)
+    results.stages.begin("Describing" if flags.command == "describe" else "Fitting")
     content: dict[str, Any] = {"paths": source.sample()}
     if flags.command == "describe":
         from cfda_jax.cli.describing import write_description, write_estimates
@@ -72,13 +77,14 @@ def analyse(flags: Namespace, results: Results) -> tuple[str, dict[str, Any]]:
     return f"{TITLES[flags.command]} of {Path(source.name).name}", content
 
 
-def run(flags: Namespace, command_line: str, warnings: list[str]) -> Results:
-    with results_in(flags.out) as results:
+def run(flags: Namespace, command_line: str, warnings: list[str], stages: Stages) -> Results:
+    with results_in(flags.out, stages) as results:
         if flags.command == "transform":
             _transform(flags, results)
         else:
             title, content = analyse(flags, results)
             if not flags.no_report:
+                stages.begin("Writing the report")
                 from cfda_jax.report.page import render
 
                 results.draft("report.html").write_text(

@@ -22,6 +22,7 @@ STATES = "dictated", "to type", "typed", "to validate", "validated", "to prepare
 
 @contextmanager
 def _timed(model: object, results: Results) -> Iterator[None]:
+    results.stages.begin(f"Fitting {type(model).__name__}")
     started = time.perf_counter()
     yield
     results.say(f"{type(model).__name__} took {time.perf_counter() - started:.1f} s, compilation included")

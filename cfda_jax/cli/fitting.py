@@ -154,6 +154,7 @@ def decompose(flags: Namespace, source: Input, results: Results) -> tuple[Decomp
             model.transform(sample)[:, :used], sample_weight=sample.weights
         )
         save(ward, results.draft("ward.cfda"))
+    results.stages.begin("Scoring the individuals")
     sizes = np.zeros(flags.clusters or 0, int)
     for paths in source.batches:
         scores = write_individuals(model, paths, results)

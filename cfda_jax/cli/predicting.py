@@ -12,13 +12,14 @@ from cfda_jax.cli.inputs import Input, compute_of, typed_column
 from cfda_jax.cli.results import Results
 from cfda_jax.covariates.cases import as_numbers
 from cfda_jax.data.columns import label_index
-from cfda_jax.errors import DataWarning
+from cfda_jax.errors import DataWarning, show, warn
 from cfda_jax.io.saved import save
 from cfda_jax.prediction.classifier import EncodingClassifier
 from cfda_jax.prediction.outcomes import FEW_CLASSES, shared_part_of_id
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.regressor import EncodingRegressor
 from cfda_jax.prediction.validation import held_out, skill_of
+from cfda_jax.wording import individuals, joined
 
 
 def _kind(flags: Namespace, outcomes: pd.Series, results: Results) -> str:
@@ -40,6 +41,16 @@ def _effects(model: Predictor) -> pd.DataFrame:
     return table if isinstance(model, EncodingClassifier) else table.droplevel("class")
 
 
+def _warn_of_rare_classes(table: pd.DataFrame) -> None:
+    folds = table.groupby("outcome", observed=True)["fold"].agg(["nunique", "size"]).query("nunique == 1")
+    if len(folds):
+        sizes = [f"{show(label)} has {individuals(size)}" for label, size in folds["size"].head(5).items()]
+        warn(
+            f"Class {joined(sizes)}, which is too rare to be learnt while they are held out. So they count as wrongly "
+            "predicted. Merge a rare class with another one."
+        )
+
+
 def predict(flags: Namespace, source: Input, results: Results) -> dict[str, Any]:
     """Gives what the report shows."""
     sample = source.sample()
@@ -54,9 +65,12 @@ def predict(flags: Namespace, source: Input, results: Results) -> dict[str, Any]
     covariates = [name for name in flags.covariates if name != flags.outcome]
     save(model, results.draft("model.cfda"), source.preparation | {"covariates": covariates})
 
+    results.stages.begin("Predicting those who are held out")
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the whole cohort has drawn them
         parts, counting = zip(*held_out(model, source.data, outcome, flags.seed), strict=True)
     results.add_rows("predictions.csv", table := pd.concat(parts))
+    if isinstance(model, EncodingClassifier):
+        _warn_of_rare_classes(table)
     skill = skill_of(table, pd.concat(counting, ignore_index=True), getattr(model, "classes_", None))
     design = sample._records.design
     split_part = shared_part_of_id(sample._records, sample.covariates[column].reset_index(drop=True))

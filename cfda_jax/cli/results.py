@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from cfda_jax.io.atomic import replacing
+from cfda_jax.progress import Stages
 from cfda_jax.text import TEXT
 
 ROWS_AT_ONCE = 1 << 14
@@ -34,7 +35,8 @@ def _as_csv(table: pa.Table, with_header: bool) -> pa.Buffer:
 
 
 class Results:
-    def __init__(self, folder: Path, drafts: ExitStack, streams: ExitStack) -> None:
+    def __init__(self, folder: Path, drafts: ExitStack, streams: ExitStack, stages: Stages) -> None:
+        self.stages = stages
         self.folder, self._drafts, self._streams = folder, drafts, streams
         self._open: dict[str, IO[bytes]] = {}
         self.files: list[str] = []
@@ -66,10 +68,10 @@ class Results:
 
 
 @contextmanager
-def results_in(folder: str) -> Iterator[Results]:
+def results_in(folder: str, stages: Stages | None = None) -> Iterator[Results]:
     path = Path(folder).expanduser()
     # A fit can be long, so a folder that cannot be made is refused before it.
     if not next(place for place in (path, *path.absolute().parents) if place.exists()).is_dir():
         raise NotADirectoryError(f"{folder} cannot be a folder, because a file is in the way")
     with ExitStack() as drafts, ExitStack() as streams:
-        yield Results(path, drafts, streams)
+        yield Results(path, drafts, streams, stages or Stages(is_shown=False))

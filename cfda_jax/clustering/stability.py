@@ -127,6 +127,8 @@ def cluster_stability(
         None if sample_weight is None else np.asarray(sample_weight, float),
         np.random.default_rng(seed_of(random_state)),
     )
+    if weights is not None and weights.shape != (len(data),):
+        raise DataError(f"There are {weights.size:,} weights for {len(data):,} individuals.", "Give one for each.")
     if weights is not None and isinstance(data, Trajectories):
         raise DataError("Paths carry their own weights.", "Leave sample_weight out.")
     if len(getattr(clusterer, "labels_", ())) == len(data):

@@ -8,7 +8,18 @@ import pandas as pd
 
 from cfda_jax.aliases import Label, Table, Times
 from cfda_jax.data.columns import IS_BATCH, Columns, as_frame, names_of, roster, warn_of_single_records, with_ids
-from cfda_jax.data.layouts import curves, durations, events, indicators, outcomes, spells, transitions, wide
+from cfda_jax.data.layouts import (
+    curves,
+    durations,
+    epochs,
+    events,
+    indicators,
+    outcomes,
+    passed_over,
+    spells,
+    transitions,
+    wide,
+)
 from cfda_jax.data.layouts.milestones import Milestones, from_milestones
 from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError
@@ -45,6 +56,7 @@ class Constructors:
         changing: Columns | None = None,
         until: Any = None,
         missing_id: str = "refuse",
+        inclusive: bool | None = None,
     ) -> Self:
         """Build a cohort from a table with a row for each change of state.
 
@@ -79,6 +91,9 @@ class Constructors:
             later records are left out.
         missing_id : {"refuse", "drop"}
             Whether rows without an id are refused, or left out with a warning.
+        inclusive : bool or None
+            Whether each row stands for an epoch, so that a path's last one lasts as long as the others. By default it
+            does if the times are evenly spaced, in a column that is called "epoch".
 
         Returns
         -------
@@ -88,6 +103,10 @@ class Constructors:
         table, notes = with_ids(as_frame(table), id, missing_id)
         people = roster(table, id, weight, group, covariates, changing)
         records = events.from_events(table, people, time, state, states, unit, origin, until)
+        if inclusive and until is not None:
+            raise DataError("inclusive and until both say how long the last state lasts.", "Give one of them.")
+        if inclusive or (inclusive is None and until is None and epochs.are_epochs(time, records)):
+            records = epochs.with_last_epoch(records)
         return cls._built(records.noted(*notes), table)
 
     @classmethod
@@ -549,9 +568,11 @@ class Constructors:
         id : label, list of labels or None
             The columns that name an individual. By default it is the column "id", or else the index.
         status : label or None
-            A 0/1 column that says whether the row's outcome happened.
+            A 0/1 column that says whether the row's outcome happened. Under the names "CNSR" and "censored", 1 says
+            that it did not.
         censored : label or list of labels
-            The labels in the column `state` which mean that nothing happened. "" stands for an empty cell.
+            The labels in the column `state` which mean that nothing happened. "" stands for an empty cell. Without
+            that column, they are values of `status`.
         initial : label
             The state in which all paths start.
         weight : label or None
@@ -586,4 +607,11 @@ class Constructors:
         people = roster(table, "id" if id is None and "id" in table.columns else id, weight, group, covariates)
         state = None if state == "state" and state not in table.columns and status is not None else state
         codes, labels = outcomes.outcome_states(table, state, status, censored, initial, states)
-        return cls._built(outcomes.from_outcomes(table, people, time, start, codes, labels, unit, origin), table)
+        records = outcomes.from_outcomes(table, people, time, start, codes, labels, unit, origin)
+        used = time, state, status, weight, group, *names_of(id), *names_of(covariates)
+        others = [name for name in table.columns if name not in used]
+        if start is None:
+            passed_over.warn_of_entry(table, [time], others)
+        if status is None and (codes >= 0).all():
+            passed_over.warn_of_flags(table, others)
+        return cls._built(records, table)

@@ -52,6 +52,7 @@ def has_unknown_time(records: Records) -> bool:
 
 
 class Decomposition(ComponentFunctions, ABC):
+    _has_default_basis = True
     _saved: ClassVar[tuple[str, ...]] = (
         *("eigenvalues_", "explained_variance_ratio_", "coefficients_", "G_", "states_", "basis_", "n_paths_"),
         *("eigenvalue_errors_", "_covariances", "_blocks", "_mean", "_weight", "_occupancy"),

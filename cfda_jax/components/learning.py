@@ -73,7 +73,7 @@ def _climb(
         point = best = jax.tree.map(partial(jnp.asarray, dtype=float), start)
         memory = optimiser.init(point)
         least = np.inf
-        for number in range(n_steps):
+        for number in range(n_steps + 1):
             loss, gradient = runner.call(_loss_and_gradient, point, unit, cohort, **sizes)
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((loss, gradient))):
                 warn(
@@ -84,8 +84,9 @@ def _climb(
             if loss < least:
                 least = float(loss)
                 best = point
-            point, memory = step(point, memory, loss, gradient, cohort)
-            bar.update()
+            if number < n_steps:
+                point, memory = step(point, memory, loss, gradient, cohort)
+                bar.update()
     return jax.device_get(best)
 
 

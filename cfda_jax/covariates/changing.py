@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from cfda_jax.covariates.cases import Complete, covariates_of, examples_of
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.changes import Changes
 from cfda_jax.data.records import Records
+from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.sources import Rereading, batches_of
-from cfda_jax.errors import DataError, show
+from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.imports import IMPORTING
+from cfda_jax.wording import percent
 
 
 def formula_text(formula: Any) -> str:
@@ -42,22 +45,64 @@ def by_change(records: Records, changes: Changes) -> pd.DataFrame:
     return fixed.iloc[changes.owners].reset_index(drop=True).join(changes.table)
 
 
-def at_entry(records: Records, variables: list[str]) -> Records:
-    """With each changing variable's first value among the covariates too. It is missing if any of its values is."""
+def at_entry(records: Records, variables: list[str], throughout: bool = True) -> Records:
+    """With the changing variables' first known values among the covariates too.
+
+    They are missing if they are never known, or if they must be known `throughout` and are not.
+    """
     if (changes := changes_in(records, variables)) is None:
         return records
-    table = by_change(records, changes)[changes.is_first].reset_index(drop=True)
-    lacking = changes.table.isna().groupby(changes.owners).any()
-    return replace(records, covariates=table.assign(**{str(name): table[name].mask(lacking[name]) for name in lacking}))
+    is_known = changes.is_known
+    firsts = np.lexsort((is_known if throughout else ~is_known, changes.owners))[changes.is_first]
+    return replace(records, covariates=by_change(records, changes.rows(firsts)))
+
+
+def _unknown_time(records: Records, variables: list[str]) -> Float[np.ndarray, " path"]:
+    """For how long a changing variable has no value."""
+    if (changes := changes_in(records, variables)) is None:
+        return np.zeros(len(records))
+    starts, ends = records.starts[changes.owners], records.ends[changes.owners]
+    opens = np.where(changes.is_first, starts, changes.times.clip(starts, ends))
+    closes = np.where(np.roll(changes.is_first, -1), ends, np.roll(opens, -1))
+    return np.bincount(changes.owners, (closes - opens) * ~changes.is_known, len(records))
 
 
 def complete_histories(data: object, formula: Any, missing: str) -> Complete:
-    """The individuals whose covariates are known throughout their paths."""
+    """The individuals whose covariates are known for some of their time."""
     text = formula_text(formula)
     variables = Complete(data, text, missing).parsed.variables
+
+    def entering(records: Records) -> Records:
+        if missing == "raise" and (lacking := _unknown_time(records, variables) > 0).any():
+            assert records.changing is not None
+            blank = [name for name, cells in records.changing.table.items() if str(name) in variables and cells.hasnans]
+            raise DataError(
+                f"{lacking.sum():,} of {len(records):,} individuals lack {listing(blank)} for some of their time "
+                f"({records.name(lacking)}).",
+                'Give missing="drop" to leave out that time and keep the rest, or fill the covariate in.',
+                "Give --drop-missing to leave out that time and keep the rest, or fill the covariate in.",
+            )
+        return at_entry(records, variables, throughout=False)
+
     if isinstance(data, Records):
-        return Complete(at_entry(data, variables), text, missing)
-    return Complete(Rereading(lambda: (at_entry(records, variables) for records in batches_of(data))), text, missing)
+        return Complete(entering(data), text, missing)
+    return Complete(Rereading(lambda: map(entering, batches_of(data))), text, missing)
+
+
+def warn_of_unknown_time(cases: Complete, is_hidden: bool) -> None:
+    """In a pass of its own."""
+
+    def sums(records: Records) -> np.ndarray:
+        unknown = _unknown_time(records, cases.parsed.variables)
+        return np.array([np.count_nonzero(unknown), unknown.sum(), (records.ends - records.starts).sum()])
+
+    count, unknown, whole = added_in_all(chain([np.zeros(3)], map(sums, cases)))
+    if count:
+        later = " With misread states, so is the rest of these paths, since the true state is then lost." * is_hidden
+        warn(
+            f"{count:,.0f} individuals lack a changing covariate of {show(cases.text)} for some of their time. That "
+            f"time is left out, and is {percent(unknown / whole)} of all.{later}"
+        )
 
 
 def _each_change(cases: Complete) -> Iterator[Records]:
@@ -66,6 +111,7 @@ def _each_change(cases: Complete) -> Iterator[Records]:
         if (changes := changes_in(records, cases.parsed.variables)) is None:
             yield records
             continue
+        changes = changes.rows(np.flatnonzero(changes.is_known))
         size = len(changes.owners)
         paths = changes.times, np.zeros(size, records.codes.dtype), np.arange(size + 1)
         people = records.ids[changes.owners], records.states, records.weights[changes.owners]

@@ -15,6 +15,7 @@ from cfda_jax.data.layouts.wide import require_one_row_each
 from cfda_jax.errors import DataError, listing, warn
 from cfda_jax.io.build import id_name
 from cfda_jax.io.files import naming
+from cfda_jax.io.formats.compressed import check_content
 from cfda_jax.io.formats.delimited import utf8_blocks
 from cfda_jax.io.layout import Layout, find_column, require_column
 from cfda_jax.io.options import Options
@@ -23,6 +24,9 @@ from cfda_jax.io.parsing.times import parse_times
 from cfda_jax.io.read import read_frame
 from cfda_jax.io.roles import find_layout
 from cfda_jax.io.typed import typed
+
+# A .ts file takes about so many bytes for each of its own.
+TEXT_COST = 8
 
 
 def _checked(curves: Any) -> Any:
@@ -130,7 +134,8 @@ def read_ts(path: FilePath) -> DenseCurves | IrregularCurves | MultivariateCurve
     DenseCurves(1 curves, 3 points, times 0 to 2)
     """
     with naming(path):
-        text = b"".join(utf8_blocks(Path(path).expanduser(), Options(), True)).decode()
+        check_content(file := Path(path).expanduser(), TEXT_COST)
+        text = b"".join(utf8_blocks(file, Options())).decode()
         lines = [(row, line.strip()) for row, line in enumerate(text.splitlines(), 1)]
         lines = [(row, line) for row, line in lines if line and line[0] not in "#%"]
         tags = {line.lower().split()[0]: line.lower().split()[1:2] == ["true"] for _, line in lines if line[0] == "@"}

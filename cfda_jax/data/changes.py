@@ -32,6 +32,10 @@ class Changes(NamedTuple):
     def is_first(self) -> np.ndarray:
         return np.diff(self.owners, prepend=-1) != 0
 
+    @property
+    def is_known(self) -> np.ndarray:
+        return self.table.notna().all(axis=1).to_numpy()
+
     def take(self, individuals: np.ndarray) -> "Changes":
         firsts, stops = (np.searchsorted(self.owners, individuals, side) for side in ("left", "right"))
         counts = stops - firsts

@@ -1,6 +1,7 @@
 """Checked columns of a user's table: ids, states, weights and groups."""
 
 import numbers
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
@@ -40,6 +41,10 @@ def names_of(columns: Columns | None) -> list[Label]:
     if columns is None:
         return []
     return list(columns) if isinstance(columns, list | tuple | pd.Index | np.ndarray) else [columns]
+
+
+def words(name: Label) -> str:
+    return " ".join(re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()))
 
 
 def column(table: pd.DataFrame, name: Label, role: str) -> pd.Series:

@@ -8,24 +8,56 @@ import pandas as pd
 from cfda_jax.aliases import Label
 from cfda_jax.errors import DataError, listing, show, warn
 
+# An index that lacks up to this share of the ids has some of them wrong, and holds no row numbers.
+MISTYPED = 0.05
 
-def by_id(values: Any, ids: pd.Index | None, name: str) -> Any:
-    """A Series or a frame in the order of the ids.
 
-    One with pandas' default index goes by position, as an array does.
+def is_by_position(values: Any) -> bool:
+    """An array, or a Series or a frame with pandas' default index."""
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return True
+    index = values.index
+    return isinstance(index, pd.RangeIndex) and index.name is None and (index.start, index.step) == (0, 1)
+
+
+def _are_row_numbers(index: pd.Index, ids: pd.Index) -> bool:
+    """Whether these must be the places of the ids in a larger table, of which scikit-learn has taken a part."""
+    if ids.nlevels > 1 or ids.dtype.kind not in "iu":
+        return not index.astype(str).isin(ids.astype(str)).any()
+    order = np.argsort(ids, kind="stable")
+    rows, numbers = index.to_numpy(np.int64)[order], ids.to_numpy(np.int64)[order]
+    return bool(0 <= rows[0] <= numbers[0] and ((np.diff(rows) > 0) & (np.diff(rows) <= np.diff(numbers))).all())
+
+
+def by_id(values: Any, ids: pd.Index | None, name: str, is_whole: bool = True) -> Any:
+    """A Series or a frame in the order of the ids. This is the one rule for all that the library takes.
+
+    It goes by position if it has pandas' default index, or the row numbers that are left of one after a split, and
+    otherwise by id. Unless the ids are the `whole` cohort's, there can have been no split.
     """
-    if not isinstance(values, pd.Series | pd.DataFrame) or ids is None or values.index.equals(ids):
+    if ids is None or is_by_position(values) or values.index.equals(ids):
         return values
     index = values.index
-    if isinstance(index, pd.RangeIndex) and index.name is None and (index.start, index.step) == (0, 1):
-        return values
     remedy = "Index it by the ids, or give .to_numpy() to go by position."
+    is_lacking = ~ids.isin(index) if index.nlevels == ids.nlevels else np.ones(len(ids), bool)
+    may_be_rows = is_whole and index.name is None and index.dtype.kind == "i" and len(index) == len(ids)
+    if is_lacking.any() and may_be_rows:
+        if _are_row_numbers(index, ids):
+            return values
+        if is_lacking.sum() > max(MISTYPED * len(ids), 2):
+            warn(
+                f"{name} is matched by position, since its index seems to hold row numbers: it lacks ids "
+                f"{listing(ids[is_lacking])}. If that is not meant, index it by the ids. To confirm it, give "
+                ".to_numpy()."
+            )
+            return values
     if not index.is_unique:
         raise DataError(f"{name} has ids more than once: {listing(index[index.duplicated()].unique())}.", remedy)
-    places = index.get_indexer(ids) if index.nlevels == ids.nlevels else np.full(len(ids), -1)
-    if (places < 0).any():
-        raise DataError(f"{name} lacks ids {listing(ids[places < 0])}.", remedy)
-    return values.iloc[places]
+    if is_lacking.any():
+        strays = index[~index.isin(ids)] if is_whole and index.nlevels == ids.nlevels else []
+        others = f", and has {listing(strays)} instead" * bool(len(strays))
+        raise DataError(f"{name} lacks ids {listing(ids[is_lacking])}{others}.", remedy)
+    return values.iloc[index.get_indexer(ids)]
 
 
 def positions_of(key: Any, ids: pd.Index) -> np.ndarray | slice:

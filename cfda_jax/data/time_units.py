@@ -9,7 +9,7 @@ import pandas as pd
 
 from cfda_jax.data.columns import refuse_cells
 from cfda_jax.data.records import Records, TimeScale
-from cfda_jax.errors import DataError, check_choice, listing, show
+from cfda_jax.errors import DataError, check_choice, listing, show, warn
 
 SECONDS = {
     "nanoseconds": 1e-9,
@@ -29,6 +29,8 @@ MONTHS_IN = {"months": 1, "quarters": 3, "years": 12}
 SECONDS |= {f"mean {unit}": SECONDS[unit] for unit in MONTHS_IN}
 _SHORT = {"ns": "nanoseconds", "us": "microseconds", "ms": "milliseconds", "s": "seconds", "min": "minutes"}
 _SHORT |= {"h": "hours", "d": "days", "D": "days"} | {unit[:-1]: unit for unit in SECONDS}
+# Larger whole numbers do not fit a float.
+EXACT = 2**53
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -92,6 +94,8 @@ def typed_clock(values: pd.Series) -> pd.Series:
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(values)
     numbers = pd.to_numeric(values, errors="coerce").astype(float)
+    if kind == "integer" and values.dtype.kind != "i" and EXACT < numbers.abs().max() < 2.0**63 and not values.hasnans:
+        return values.astype(np.int64)
     refuse_cells(
         values,
         ~np.isfinite(numbers),
@@ -143,6 +147,22 @@ def past_the_end(starts: pd.Series, ends: pd.Series, unit: str | None) -> tuple[
     return ends + pd.DateOffset(months=months if ((both.dt.month - 1) % months == 0).all() else 1), unit
 
 
+def _warn_of_rounding(columns: Sequence[pd.Series], harmless: float = np.inf) -> None:
+    """Of whole numbers, unless the times lie `harmless` times as far apart as they are moved."""
+    for values in (own for own in columns if own.dtype.kind == "i" and len(own)):
+        ticks = values.to_numpy(np.int64)
+        if max(ticks.max(), -ticks.min()) <= EXACT or (ticks.astype(float).astype(np.int64) == ticks).all():
+            continue
+        spacing = np.spacing(float(np.abs(ticks).max()))
+        if np.isinf(harmless) or (np.diff(np.unique(ticks)) < harmless * spacing).any():
+            warn(
+                f"The times in column {show(values.name)} are too large to be held exactly, and are rounded to steps "
+                f'of {spacing:,.0f} of their smallest unit. Give origin="start" (--origin start), which counts exactly '
+                "from each path's start."
+            )
+            return
+
+
 def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | None) -> TimeReading:
     """Numbers stay as they are. Dates count from each individual's start, in days, or seconds if they have a time."""
     check_choice("origin", origin, (None, "start", "calendar"))
@@ -159,6 +179,8 @@ def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | Non
                 "Leave unit= out; to rescale numbers use paths.warp_time.",
                 "Leave --unit out: it applies to dates and durations.",
             )
+        if origin != "start":
+            _warn_of_rounding(typed)
         return TimeReading([values.to_numpy() for values in typed], 1.0, origin == "start", ())
     finest = max((values.dt.unit for values in typed), key=_TICKS_PER_SECOND.__getitem__)
     ticks = [values.dt.as_unit(finest).to_numpy().view(np.int64) for values in typed]
@@ -170,6 +192,8 @@ def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | Non
     notes = (f"Times are in {unit.removeprefix('mean ')}{since}.",)
     scale = TimeScale(unit, calendar=dated and not from_start)
     clock = TimeReading(ticks, per_second * SECONDS[unit], from_start, notes, scale, columns[0] if dated else None)
+    if scale.calendar and finest == "ns":
+        _warn_of_rounding([pd.Series(own, name=values.name) for own, values in zip(ticks, typed, strict=True)], 1000)
     if unit in MONTHS_IN and whole_months(typed):
         months = [values.to_numpy().astype("M8[M]").view(np.int64) for values in typed]
         return clock._replace(ticks=months, ticks_per_unit=MONTHS_IN[unit])

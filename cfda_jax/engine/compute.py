@@ -45,7 +45,7 @@ class Compute:
     memory : str or int
         The budget for working memory, beyond the input and the results, such as "512MiB".
     progress : bool or "auto"
-        Whether to show a bar. "auto" shows one on long work when someone is watching.
+        Whether to show a bar, or lines if standard error is a pipe or a log. "auto" shows them on long work.
 
     Examples
     --------

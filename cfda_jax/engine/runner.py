@@ -1,7 +1,6 @@
 """Compiles programs and launches them on the chosen devices, from several threads."""
 
 import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -22,6 +21,7 @@ from cfda_jax.engine.compiling import Effort, call_compiled, compiler_options, e
 from cfda_jax.engine.compute import Compute, find_devices, parse_memory, refuse_fork, require_float64
 from cfda_jax.errors import DataError, show
 from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.progress import SECONDS_BETWEEN_LINES, Lines, is_watched
 
 T = TypeVar("T")
 MAX_CPU_WORKERS = 8
@@ -201,9 +201,11 @@ class Runner:
             while pending:
                 yield pending.popleft().result()
 
-    def progress(self, task: str, total: int | None, unit: str = " paths") -> tqdm:
+    def progress(self, task: str, total: int | None, unit: str = " paths") -> tqdm | Lines:
         automatic = self._progress == "auto"
-        shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if automatic else self._progress
+        if self._progress and not is_watched():
+            return Lines(task, total, unit, delay=SECONDS_BETWEEN_LINES * automatic)
+        hidden = not self._progress
         return tqdm(
-            desc=task, total=total, unit=unit, unit_scale=True, disable=not shown, delay=2 * automatic, leave=False
+            desc=task, total=total, unit=unit, unit_scale=True, disable=hidden, delay=2 * automatic, leave=False
         )

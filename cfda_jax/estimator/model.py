@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import FilePath
+from cfda_jax.basis.bspline import BSpline
 from cfda_jax.io import saved
 
 
@@ -16,6 +17,15 @@ class Model(BaseEstimator):
     """The fitted attributes that a saved model holds. They are part of the file format."""
     _added_later: ClassVar[dict[str, object]] = {}
     """What those stand for that a file of an earlier format version lacks."""
+    _has_default_basis: ClassVar[bool] = False
+    """Whether `basis=None` stands for B-splines."""
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters as scikit-learn does. Those of the default basis can be set too, as in `basis__n_basis`."""
+        is_nested = any(name.startswith("basis__") for name in params)
+        if is_nested and self._has_default_basis and params.get("basis", self.basis) is None:
+            params["basis"] = BSpline()
+        return super().set_params(**params)
 
     def save(self, path: FilePath) -> None:
         """Write the fitted model to a file for `cf.load`. The file holds arrays and JSON, and no ids or paths.

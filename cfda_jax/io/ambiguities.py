@@ -6,16 +6,17 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.columns import rows_of
+from cfda_jax.data.columns import rows_of, words
+from cfda_jax.data.layouts.passed_over import numbers_in, warn_of_entry, warn_of_flags
 from cfda_jax.data.layouts.time_codes import warn_of_codes
 from cfda_jax.errors import listing, show, warn
 from cfda_jax.io.layout import ROW_NAMES, Layout
 from cfda_jax.io.options import Options, normalised
-from cfda_jax.io.outcome_shapes import doubt_of_outcomes
+from cfda_jax.io.outcome_shapes import doubt_of_outcomes, quiet_labels
 from cfda_jax.io.parsing.numbers import is_text, starts_below
 from cfda_jax.io.parsing.times import SPREADSHEET_EPOCH
 from cfda_jax.io.standard_names import standard_columns
-from cfda_jax.io.synonyms import head_of, is_timestamp, named_like, switch_columns, varies_within, words
+from cfda_jax.io.synonyms import head_of, is_timestamp, named_like, switch_columns, varies_within
 from cfda_jax.text import TEXT
 
 SAMPLE = 20_000
@@ -53,6 +54,29 @@ def _warn_of_names(frame: pd.DataFrame, others: list[Label]) -> None:
             return
 
 
+def _warn_of_later_ends(frame: pd.DataFrame, layout: Layout, others: list[Label]) -> None:
+    """For events with plain times, beside which stands an end that reaches beyond the paths."""
+    time = layout.roles["time"]
+    for name in named_like("end", others) if set(layout.ids) <= set(frame.columns) else ():
+        beyond = numbers_in(frame, name) - numbers_in(frame, time)
+        owners = [frame[own].iloc[: len(beyond)] for own in layout.ids]
+        if (beyond >= 0).all() and (beyond.groupby(owners).min() > 0).mean() > 0.5:
+            warn(
+                f"Column {show(name)} is ignored, so each path ends at its last {show(time)}. If a row is a stay, give "
+                f"start={show(time)} and end={show(name)} (--start, --end). If it is the end of follow-up, add a last "
+                'row for that time. Otherwise give layout="events".'
+            )
+            return
+
+
+def _warn_of_outcome_roles(frame: pd.DataFrame, layout: Layout, options: Options, others: list[Label]) -> None:
+    if layout.name in ("outcomes", "milestones") and "start" not in layout.roles:
+        warn_of_entry(frame, layout.clocks, others)
+    outcome = layout.roles.get("to", layout.roles.get("state"))
+    if not layout.statuses and options.censored is None and not (outcome and quiet_labels(frame, outcome)):
+        warn_of_flags(frame, others)
+
+
 def _warn_of_rivals(frame: pd.DataFrame, layout: Layout, options: Options, others: list[Label]) -> None:
     """For events, beside whose time or state stands another column that may be meant."""
     time = layout.roles["time"]
@@ -66,6 +90,8 @@ def _warn_of_rivals(frame: pd.DataFrame, layout: Layout, options: Options, other
                     'layout="events".'
                 )
                 return
+    if options.time is None and not layout.is_log:
+        _warn_of_later_ends(frame, layout, others)
     activity = standard_columns(others).get("state")
     if layout.is_log and options.state is None and activity and normalised(layout.roles["state"]) == "state":
         warn(
@@ -88,6 +114,8 @@ def warn_of_unused_columns(frame: pd.DataFrame, layout: Layout, options: Options
             warn(f"Column {place + 1} has values but no name, and is ignored. If it is a time, give it its name.")
     for name in () if "weight" in layout.roles else named_like("weight", others)[:1]:
         warn(f'Column "{name}" is ignored. If it holds case weights, give weight="{name}", or --weight {name}.')
+    if layout.name in ("outcomes", "milestones", "transitions"):
+        _warn_of_outcome_roles(frame, layout, options, others)
     if layout.name == "durations" and options.layout == "auto":
         for name in named_like("start", others)[:1]:
             warn(

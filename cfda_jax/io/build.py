@@ -1,7 +1,7 @@
 """A file's table as a cohort."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.columns import GAP_REMEDY, IS_BATCH, Roster, code_states, roster
 from cfda_jax.data.covariates import with_calendar
 from cfda_jax.data.layouts.curves import from_curves
+from cfda_jax.data.layouts.epochs import counts_epochs, runs_of_ones
 from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
 from cfda_jax.data.layouts.spells import IS_LOG, NO_WORK
 from cfda_jax.data.layouts.switches import switches_as_spells
@@ -30,6 +31,7 @@ from cfda_jax.io.typed import outcome_arguments, transition_arguments, typed, ty
 from cfda_jax.io.zones import began_as_written, has_written_zones, settled_export, telling_times
 
 END = "end of spell"
+STATE = "state of spell"
 
 
 def id_name(column: Label) -> Label:
@@ -117,9 +119,14 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
     def people() -> Roster:
         return roster(table, ids or None, roles.get("weight"), roles.get("group"), layout.covariates, layout.changing)
 
-    if options.inclusive and name not in ("sequences", *GRIDS) and not (name == "spells" and "end" in roles):
+    if (
+        options.inclusive
+        and name not in ("sequences", "events", "binary", *GRIDS)
+        and not (name == "spells" and "end" in roles)
+    ):
         raise DataError(
-            f"inclusive is for the ends of spells and for a column per time, and the layout is {name}.", "Leave it out."
+            f"inclusive is for epochs, the ends of spells and a column per time, and the layout is {name}.",
+            "Leave it out.",
         )
     if options.censored is not None and name not in ("outcomes", "transitions"):
         raise DataError(f"censored is for outcomes and transitions, and the layout is {name}.", "Leave it out.")
@@ -147,6 +154,17 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
         rows, ends, is_idle = switches_as_spells(table, people(), roles["time"], roles["state"], status, layout.is_log)
         table = table.iloc[rows].assign(**{END: ends.array, NO_WORK: is_idle})
         name, arguments["start"] = "spells", arguments.pop("time")
+    elif name == "binary":
+        is_inclusive = counts_epochs(roles["time"]) if layout.is_inclusive is None else layout.is_inclusive
+        rows, ends, states = runs_of_ones(table, people(), roles["time"], list(layout.marks), is_inclusive)
+        if not is_inclusive:
+            options.note(
+                "The last row closes a path. For it to last as the others do, give inclusive=True (--inclusive)."
+            )
+        table = table.iloc[rows].assign(**{END: ends.array, STATE: states, NO_WORK: states.isna()})
+        name, arguments["start"], arguments["state"] = "spells", arguments.pop("time"), STATE
+    elif name == "events":
+        arguments["inclusive"] = layout.is_inclusive
     elif name == "spells" and "duration" in roles:
         table = with_ends(table, layout, options)
         del arguments["duration"]
@@ -182,22 +200,44 @@ def _with_starts(frame: pd.DataFrame, table: pd.DataFrame, layout: Layout) -> tu
     return frame, table
 
 
-def build(frame: pd.DataFrame, layout: Layout, options: Options) -> Trajectories:
-    table, ids = typed(frame, layout, options), list(map(id_name, layout.ids))
+class Typed(NamedTuple):
+    """A file's table with its types."""
+
+    table: pd.DataFrame
+    layout: Layout
+    written: pd.DataFrame
+    """The few columns of the file that are still needed as they were written."""
+    is_zoned: bool
+
+
+def typed_table(frame: pd.DataFrame, layout: Layout, options: Options) -> Typed:
+    table = typed(frame, layout, options)
     layout = as_the_rows_say(layout, options.row_kinds or row_kinds(frame, table, layout), options)
     if layout.is_log and layout.name == "spells":
         frame, table = _with_starts(frame, table, layout)
     for name in layout.ids:
         warn_of_ids(frame[name], table[name], bool(frame.attrs.get("text")))
     warn_of_times(frame, table, layout, options)
+    first = layout.roles.get("start", layout.roles.get("time"))
+    is_zoned = first is not None and has_written_zones(frame[first], table[first])
+    needed = layout.instants if is_zoned or options.until is not None else []
+    return Typed(table, layout, frame if layout.name == "sequences" else frame[needed], is_zoned)
+
+
+def build(frame: pd.DataFrame, layout: Layout, options: Options) -> Trajectories:
+    return cohort_of(typed_table(frame, layout, options), options)
+
+
+def cohort_of(found: Typed, options: Options) -> Trajectories:
+    table, layout, frame, is_zoned = found
+    ids = list(map(id_name, layout.ids))
     renamed = table.rename(columns=dict(zip(layout.ids, ids, strict=True)))
     # An id column may have another role too.
     for name in (own for own in layout._replace(ids=[]).columns if own in table and own not in renamed):
         renamed[name] = table[name]
-    first = layout.roles.get("start", layout.roles.get("time"))
-    is_zoned = first is not None and has_written_zones(frame[first], table[first])
     records = _records(frame, renamed, ids, layout, options)
     if is_zoned:
+        first = layout.roles.get("start", layout.roles.get("time"))
         records = began_as_written(records, frame[first], renamed, ids, first)
     if layout.calendar:
         records = with_calendar(records, layout.calendar)
@@ -208,7 +248,7 @@ def build(frame: pd.DataFrame, layout: Layout, options: Options) -> Trajectories
     own = [note for note in records.notes if not note.startswith("Columns ")]
     scale = records.scale._replace(unit=full_unit(options.unit))
     paths = Trajectories(replace(records, notes=(*options.notes, *own), scale=scale))
-    if options.window is None or not len(paths) or layout.name in ("spells", "switches"):
+    if options.window is None or not len(paths) or layout.name in ("spells", "switches", "binary"):
         return paths
     start, end = check_window(options.window)
     return paths.cut(end, start)

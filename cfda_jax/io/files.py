@@ -19,8 +19,9 @@ from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.io.ambiguities import warn_of_unused_columns
 from cfda_jax.io.build import no_rows, without_empty_rows
 from cfda_jax.io.formats.annotated import with_labels
+from cfda_jax.io.formats.columns import CELL, EVENT, IS_PARTIAL, STAY, Choice
 from cfda_jax.io.formats.detect import read_tables
-from cfda_jax.io.layout import Layout, find_column
+from cfda_jax.io.layout import FILE, Layout, find_column
 from cfda_jax.io.options import Options
 from cfda_jax.io.roles import UnclearColumns, find_layout
 from cfda_jax.io.standard_names import without_case_prefixes
@@ -29,7 +30,6 @@ from cfda_jax.io.synonyms import named_like
 from cfda_jax.io.typed import is_coded, state_columns, warn_of_labelled_numbers
 from cfda_jax.text import TEXT
 
-FILE = "file"
 TABLES: tuple[str, ...] = (
     ".csv",
     ".tsv",
@@ -182,7 +182,10 @@ def _used_columns(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.D
     are_optional = frame.attrs.pop("labels are optional", False)
     for name in (own for own in layout.columns if own in faults):
         raise DataError(f"Column {show(name)} cannot be read ({faults[name]}).", "Save it as numbers, dates or text.")
-    frame = _as_declared(without_empty_rows(frame).copy(deep=False), layout, options)
+    filled = without_empty_rows(frame)
+    if frame.attrs.get(IS_PARTIAL) and len(filled) < len(frame):
+        options.note("Rows that are empty in all the columns with a role are left out.")
+    frame = _as_declared(filled.copy(deep=False), layout, options)
     labelled = _labelled(frame, layout, labels) if labels else {}
     if are_optional and not options.value_labels:
         if options.value_labels is None and (names := [own for own in labelled if own not in layout.ids]):
@@ -231,24 +234,53 @@ class _SharedIds:
         self._last = ids[-1]
 
 
+class _File:
+    """Its layout is found once, from the first rows that its reader gives."""
+
+    def __init__(self, source: Source, options: Options, several: bool) -> None:
+        self._source = source
+        self._options = options
+        self._several = several
+        self._layout: Layout | None = None
+
+    def _layout_of(self, frame: pd.DataFrame) -> Layout:
+        if self._layout is None:
+            partitions = self._source.partitions
+            constants = _with_constants(frame.copy(deep=False), partitions) if partitions else frame
+            self._layout = _layout(constants, self._source, self._options, self._several)
+        return self._layout
+
+    def _choose(self, head: pd.DataFrame) -> Choice:
+        head = without_case_prefixes(head, self._options)
+        layout = self._layout_of(head)
+        are_events = layout.name in ("events", "durations") and "lifecycle" not in layout.roles
+        row_bytes = CELL * len(layout.grid) or (EVENT if are_events else STAY)
+        return Choice([place for place, name in enumerate(head.columns) if name in layout.columns], row_bytes)
+
+    def frames(self, whole: bool) -> Iterator[tuple[pd.DataFrame, Layout]]:
+        for frame in read_tables(self._source.path, self._options, whole, self._choose):
+            frame = without_case_prefixes(frame, self._options)
+            yield frame, self._layout_of(frame)
+
+
+def _like(layout: Layout, first: Layout, first_path: Path) -> Layout:
+    """With the columns of a binary table in the order that the first file has."""
+    shapes = ((own.name, len(own.columns), str(own.times), set(own.marks)) for own in (layout, first))
+    if next(shapes) != next(shapes):
+        raise DataError(f"Its columns differ from those of {first_path}.", "Give files of one layout.")
+    return layout._replace(marks=first.marks)
+
+
 def pieces_in(paths: list[Path], options: Options, whole: bool) -> Iterator[Piece]:
     """The used columns of each file, `whole` or in parts, under the names that the first file has for them."""
     sources, first, rows, shared = sources_of(paths, options), None, 0, _SharedIds(whole)
     several = len(sources) > 1 or paths[0].is_dir()
     for source in sources:
         with naming(source.path):
-            layout, offset = None, rows
-            for frame in read_tables(source.path, options, whole):
-                frame = without_case_prefixes(frame, options)
-                constants = _with_constants(frame.copy(deep=False), source.partitions) if source.partitions else frame
-                layout = layout or _layout(constants, source, options, several)
+            offset = rows
+            for frame, layout in _File(source, options, several).frames(whole):
                 first = first or layout
-                if (layout.name, len(layout.columns), str(layout.times)) != (
-                    first.name,
-                    len(first.columns),
-                    str(first.times),
-                ):
-                    raise DataError(f"Its columns differ from those of {sources[0].path}.", "Give files of one layout.")
+                layout = _like(layout, first, sources[0].path)
                 frame = _with_constants(
                     _used_columns(frame, layout, options),
                     {**source.partitions, **({FILE: source.name} if FILE in layout.ids else {})},

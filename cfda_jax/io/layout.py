@@ -7,6 +7,8 @@ from cfda_jax.data.columns import names_of
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.io.options import normalised
 
+FILE = "file"
+"""The id of an individual who has a file of their own."""
 GRIDS = ("indicators", "wide", "curves")
 ROW_NAMES = ("", "unnamed: 0", "...1")
 
@@ -27,6 +29,10 @@ class Layout(NamedTuple):
     """Covariates that are no columns, and come from the dates."""
     is_log: bool = False
     """Whether it has the standard names or the lifecycle of a workflow's log."""
+    marks: tuple[Label, ...] = ()
+    """In a binary table, the 0/1 column of each state."""
+    is_inclusive: bool | None = None
+    """Whether each row of events, or of a binary table, is an epoch."""
 
     @property
     def clocks(self) -> list[Label]:
@@ -48,9 +54,8 @@ class Layout(NamedTuple):
 
     @property
     def columns(self) -> list[Label]:
-        return list(
-            dict.fromkeys([*self.ids, *self.roles.values(), *self.grid, *self.clocks, *self.statuses, *self.covariates])
-        )
+        roles = *self.roles.values(), *self.grid, *self.marks, *self.clocks, *self.statuses
+        return list(dict.fromkeys([*self.ids, *roles, *self.covariates]))
 
 
 def find_column(header: list[Label], name: Label) -> Label:

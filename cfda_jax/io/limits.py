@@ -1,31 +1,53 @@
-"""How large a file may be once it is unpacked."""
+"""How large a file may be, by the memory that reading it takes."""
 
 import os
+import sys
+from contextlib import suppress
+from pathlib import Path
 
 from cfda_jax.errors import DataError
 
 # Tables of paths pack by a factor of 5 to 50.
 MAX_PACKING = 250
 ALWAYS_ALLOWED = 1 << 28
+CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 def physical_memory() -> int:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return 16 << 30
+    """Or less, if a container or a scheduler allows this process less."""
+    sizes = []
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            sizes.append(int(Path(name).read_text()))
+    if sys.platform != "win32":
+        import resource
+
+        sizes += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min((size for size in sizes if size > 0), default=16 << 30)
+
+
+def check_memory(size: float, scan: bool = True) -> None:
+    if size > (allowed := physical_memory() // 2):
+        raise DataError(
+            f"It would take {size / 2**30:,.1f} GiB or more, and the limit is half of this machine's memory, "
+            f"{allowed / 2**30:,.1f} GiB.",
+            "Stream it with cf.scan, as CSV or Parquet." if scan else "Use a machine with more memory.",
+            "Stream it with --stream (cf.scan), as CSV or Parquet." if scan else None,
+        )
+
+
+def check_packing(size: int, packed: int) -> None:
+    """Refuse what has been packed further than any real table can be."""
+    if packed and size > max(ALWAYS_ALLOWED, MAX_PACKING * packed):
+        raise DataError(
+            f"It unpacks to more than {size / 2**20:,.0f} MiB, over the limit of {MAX_PACKING} times its own size.",
+            "If the file is sound, unpack it first, or stream it with cf.scan (--stream).",
+        )
 
 
 def check_unpacked(size: int, packed: int | None = None, scan: bool = True) -> None:
-    """Refuse what would not fit in half the memory, or has been packed further than any real table can be."""
-    if size > physical_memory() // 2:
-        raise DataError(
-            f"It holds {size / 2**30:,.1f} GiB or more, and the limit is half of this machine's memory.",
-            "Stream it with cf.scan, as CSV or Parquet." if scan else "Use a machine with more memory.",
-            "Stream it with --stream, as CSV or Parquet." if scan else None,
-        )
-    if packed is not None and size > max(ALWAYS_ALLOWED, MAX_PACKING * packed):
-        raise DataError(
-            f"It unpacks to more than {size / 2**20:,.0f} MiB, over the limit of {MAX_PACKING} times its own size.",
-            "If the file is sound, unpack it first.",
-        )
+    """For what is held as it is."""
+    check_memory(size, scan)
+    check_packing(size, packed or 0)

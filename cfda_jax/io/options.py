@@ -23,6 +23,7 @@ LAYOUTS = (
     "switches",
     "sequences",
     "outcomes",
+    "binary",
 )
 ROLES = ("id", "time", "state", "start", "end", "duration")
 LOG_HEADERS = ("case:concept:name", "concept:name", "time:timestamp", "case id", "complete timestamp")
@@ -78,6 +79,8 @@ class Options:
     notes: list[str] = field(default_factory=list, init=False)
     text_columns: set[Label] = field(default_factory=set, init=False)
     """The ids and covariates that are text in some part of a stream, and so in all."""
+    class_column: Label = field(default=None, init=False)
+    """A covariate whose values are labels, however much they look like numbers."""
     row_kinds: Counter[str] = field(default_factory=Counter, init=False)
     """What the rows of all parts of a streamed log are like."""
     export: Any = field(default=None, init=False)

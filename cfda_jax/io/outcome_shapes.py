@@ -5,13 +5,13 @@ import re
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.columns import names_of
+from cfda_jax.data.columns import names_of, words
 from cfda_jax.data.layouts.status import means_no_event
 from cfda_jax.errors import show
-from cfda_jax.io.synonyms import head_of, is_binary, named_like, words
+from cfda_jax.io.synonyms import head_of, is_binary, named_like
 
 # In a column of events, these too mean that there was none.
-QUIET = r"0(\.0)?|none|no|nothing|no[ _-]?event|event[ _-]?free|alive|lost"
+QUIET = r"0(\.0)?|none|no|nothing|no[ _-]?event|event[ _-]?free|alive|lost|(0:)?living"
 HEAD = 2000
 
 

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from cfda_jax.aliases import FilePath
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.errors import DataError
-from cfda_jax.io.build import build, no_rows, without_empty_rows
+from cfda_jax.io.build import Typed, cohort_of, no_rows, typed_table, without_empty_rows
 from cfda_jax.io.files import joined, matching_files, naming, pieces_in
 from cfda_jax.io.formats.detect import read_tables
 from cfda_jax.io.options import Options
@@ -26,17 +27,25 @@ def read_frame(path: FilePath, options: Options) -> pd.DataFrame:
     return frame
 
 
+def _typed(path: FilePath, paths: list[Path], options: Options) -> Typed:
+    sources, frames, layouts = zip(*pieces_in(paths, options, whole=True), strict=True)
+    with naming(path):
+        # Among several files, a row goes by its file and its number.
+        keys = [source.name for source in sources] if layouts[0].ids else None
+        return typed_table(frames[0] if len(frames) == 1 else joined(list(frames), keys), layouts[0], options)
+
+
 def read_with(path: FilePath, options: Options) -> Trajectories:
     if not isinstance(path, str | os.PathLike):
         raise DataError(
             f"A {type(path).__name__} is not the path of a file.", "For a table in memory use Trajectories.from_events."
         )
     paths = matching_files(path) if glob.has_magic(os.fspath(path)) else [Path(path).expanduser()]
-    sources, frames, layouts = zip(*pieces_in(paths, options, whole=True), strict=True)
+    found = _typed(path, paths, options)
+    # The text of the cells is gone by now, and Arrow would keep its memory.
+    pa.default_memory_pool().release_unused()
     with naming(path):
-        # Among several files, a row goes by its file and its number.
-        keys = [source.name for source in sources] if layouts[0].ids else None
-        return build(frames[0] if len(frames) == 1 else joined(list(frames), keys), layouts[0], options)
+        return cohort_of(found, options)
 
 
 def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
@@ -71,13 +80,14 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
     changing : list of labels
         For events, spells and transitions, the covariates whose value on a row holds until the next row.
     inclusive : bool
-        Whether a spell includes its last period, and a wide table's last column stands for one.
+        Whether a spell includes its last period, and a wide table's last column or the last row of events or of a
+        binary table stands for one. By default the rows of a table with an "epoch" do.
     overnight : bool
         Whether a clock time that is earlier than the row before is on the next day.
     states : list
         All states, in order.
     columns, times : list
-        For a table with a column per time, these columns and their times.
+        For a table with a column per time, these columns and their times. For "binary", the columns of the states.
     bins, labels : list
         How real curves become states, as in `Trajectories.from_curves`.
     window : (float, float)

@@ -4,18 +4,29 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.columns import names_of
+from cfda_jax.data.columns import names_of, words
 from cfda_jax.data.covariates import CALENDAR
 from cfda_jax.data.layouts.milestones import milestone_columns
+from cfda_jax.data.layouts.passed_over import censoring_flags, entry_columns
 from cfda_jax.data.layouts.sequences import looks_like_sequences
+from cfda_jax.data.layouts.status import marks_censoring
 from cfda_jax.data.layouts.time_columns import header_times, time_columns
 from cfda_jax.errors import DataError, listing, show
-from cfda_jax.io.layout import GRIDS, ROW_NAMES, Layout, find_column, require_column
+from cfda_jax.io.layout import FILE, GRIDS, ROW_NAMES, Layout, find_column, require_column
 from cfda_jax.io.logs import log_layout, with_lifecycle
 from cfda_jax.io.options import ROLES, Options, normalised
-from cfda_jax.io.outcome_shapes import source_and_target
+from cfda_jax.io.outcome_shapes import quiet_labels, source_and_target
+from cfda_jax.io.recordings import (
+    are_inclusive,
+    boris_layout,
+    epoch_column,
+    is_one_recording,
+    looks_binary,
+    marks_of,
+    with_marks,
+)
 from cfda_jax.io.standard_names import standard_columns
-from cfda_jax.io.synonyms import PATTERNS, head_of, is_binary, named_like, switch_columns, words
+from cfda_jax.io.synonyms import PATTERNS, head_of, is_binary, named_like, switch_columns
 
 NEEDS = {
     "events": ("time", "state"),
@@ -29,7 +40,10 @@ NEEDS = {
     "switches": ("time", "state", "status"),
     "sequences": ("state",),
     "outcomes": ("time",),
+    "binary": ("time",),
 }
+# In a table of outcomes, a column with such a name is the start if its numbers fit.
+LATE_ENTRY = ("entry", "tstart", "entry time")
 
 
 class UnclearColumns(DataError):
@@ -64,6 +78,8 @@ def _guesses(frame: pd.DataFrame, present: dict[str, Label], taken: list[Label])
     if not found["end"] and set(found["time"]) <= set(completions):
         has_start = bool(found["start"]) or "start" in present
         found |= {"end": completions, "time": []} if has_start else {"time": completions}
+    if not found["time"] and not (found["start"] and found["end"]) and not {"start", "duration"} & set(present):
+        found["time"] = [] if found["duration"] else names_of(epoch_column(free))
     standard = standard_columns(free)
     for role in ("state", "time") if "id" in standard_columns(list(frame.columns)) else ():
         found[role] = [standard[role]] if standard.get(role) in found[role] else found[role]
@@ -88,12 +104,16 @@ def _recognise(frame: pd.DataFrame, present: dict[str, Label], guesses: dict[str
     candidates, grid = _by_names(present, options), header_times(header)[0]
     gridded = options.columns is not None or options.times is not None or len(grid) >= 2
     gridded |= "%" in (options.time_format or "") and "state" not in both
+    if options.columns is not None and options.time is not None and "state" not in both:
+        return "binary"
     if not candidates and not (gridded and ("state" in present or not _is_long(frame, both))):
         candidates = _by_names(both, options)
     if candidates == ["durations"] and "start" in guesses and options.duration is None:
         return "spells"
     if candidates == ["events"] and (options.status is not None or ("status" in guesses and "state" in guesses)):
         return "switches"
+    if candidates == ["events"] and "state" not in both and _is_binary_table(frame, both, options):
+        return "binary"
     if len(candidates) > 1:
         raise DataError(
             f"Columns {listing(both.values(), 8)} could be {' or '.join(candidates)}.",
@@ -117,6 +137,13 @@ def _recognise(frame: pd.DataFrame, present: dict[str, Label], guesses: dict[str
         "Name the columns with id=, state= and time= (or start= and end=, or duration=, or columns= and times=).",
         "Name the columns with --id, --state and --time (or --start and --end, or --duration, or --columns).",
     )
+
+
+def _is_binary_table(frame: pd.DataFrame, roles: dict[str, Label], options: Options) -> bool:
+    header = list(frame.columns)
+    ids = [require_column(header, name, "id") for name in names_of(options.id)] or named_like("id", header)
+    taken = [*roles.values(), *ids, *names_of(options.covariates)]
+    return looks_binary(frame, roles["time"], ids, marks_of(frame, taken, options))
 
 
 def _repeats(frame: pd.DataFrame, name: Label) -> bool:
@@ -163,9 +190,18 @@ def _outcome_roles(frame: pd.DataFrame, found: dict[str, Label], options: Option
     state = state or next(iter(causes), None)
     if status is None and len(flags := [own for own in flags if own != state]) == 1:
         status = flags[0]
+    if status is None and len(flags := censoring_flags(frame, (own for own in free if own != state))) == 1:
+        has_quiet_state = state is not None and (options.censored is not None or quiet_labels(frame, state))
+        status = flags[0] if state is None or (marks_censoring(flags[0]) and not has_quiet_state) else None
     if state is None and status is None:
         raise _unclear(header, "state")
-    return {"time": time, "state": state, "status": status}
+    if status is not None and marks_censoring(status) and options.censored is None:
+        options.note(f"0 in column {show(status)} is an event, and any other value means censored.")
+    roles = {"time": time, "state": state, "status": status}
+    if options.start is None and time is not None:
+        plain = (own for own in free if words(own) in LATE_ENTRY)
+        return roles | {"start": next(iter(entry_columns(frame, [time], plain)), None)}
+    return roles
 
 
 def _roles(name: str, frame: pd.DataFrame, found: dict[str, Label], options: Options) -> dict[str, Label]:
@@ -183,7 +219,7 @@ def _roles(name: str, frame: pd.DataFrame, found: dict[str, Label], options: Opt
     named = ("weight", "group", *{"milestones": ("start", "end"), "outcomes": ("start",)}.get(name, ()))
     roles = {role: found[role] for role in (*needs, *(role for role in named if getattr(options, role) is not None))}
     if name == "outcomes":
-        roles |= {"state": found["state"], "status": found["status"]}
+        roles |= {role: found.get(role) for role in ("state", "status", "start")}
     if name == "transitions" and "to" in found:
         status = found["status"] if options.status else find_column(header, "status")
         roles |= {"state": found["from"], "to": found["to"], "status": None if status == found["to"] else status}
@@ -220,6 +256,8 @@ def _ids(frame: pd.DataFrame, layout: Layout, options: Options, fallback: Label)
     standard = standard_columns(header)
     if standard.get("id") in others and standard.get("state") == layout.roles.get("state") and not layout.grid:
         return [standard["id"]]
+    if not alike and FILE not in header and is_one_recording(frame, layout):
+        return [FILE]
     if (len(alike) == 1 and not _holds_several_paths(frame, layout, alike[0], others)) or (
         fallback is not None and not alike
     ):
@@ -294,6 +332,8 @@ def _any_layout(frame: pd.DataFrame, named: Layout, options: Options, fallback_i
                 for state, names in milestones
             }
         )
+    if name == "binary":
+        layout = with_marks(frame, layout, options)
     if name in GRIDS:
         columns = (
             None
@@ -312,7 +352,10 @@ def _any_layout(frame: pd.DataFrame, named: Layout, options: Options, fallback_i
 
 def find_layout(frame: pd.DataFrame, options: Options, fallback_id: Label = None) -> Layout:
     named = _as_named(list(frame.columns), options)
-    layout = log_layout(frame, named, options) or _any_layout(frame, named, options, fallback_id)
+    layout = log_layout(frame, named, options) or boris_layout(frame, named, options)
+    layout = layout or _any_layout(frame, named, options, fallback_id)
+    if layout.name in ("events", "binary"):
+        layout = layout._replace(is_inclusive=are_inclusive(frame, layout, options))
     layout = with_lifecycle(frame, layout, options)
     if options.until is not None and layout.name not in ("events", "spells", "switches"):
         raise DataError(f"until is for events and spells, and the layout is {layout.name}.", "Leave it out.")

@@ -1,6 +1,6 @@
 """A first pass over a stream, so that each batch is read as the whole file would be."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -24,9 +24,12 @@ from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.labels import parse_ids
 from cfda_jax.io.parsing.numbers import is_text
 from cfda_jax.io.typed import (
+    MAX_CODES,
     MAYBE_MISSING,
+    are_codes,
     outcome_arguments,
     settled_unit,
+    spellings_of,
     state_columns,
     transition_arguments,
     typed_states,
@@ -101,10 +104,13 @@ def _settle_states(cells: pd.DataFrame, layout: Layout, options: Options) -> Non
 
 def settle(pieces: Callable[[], Iterator[tuple[Path, pd.DataFrame, Layout]]], options: Options, name: object) -> None:
     distinct, clocks = [], _Clocks(options)
+    spellings = defaultdict[Label, set[str]](set)
     is_unsettled = False
     for file, frame, layout in pieces():
         with naming(file):
             _settle_types(frame, layout, options)
+            for own in layout.covariates if frame.attrs.get("text") else ():
+                spellings[own] |= spellings_of(frame[own]) if len(spellings[own]) <= MAX_CODES else set()
             try:
                 clocks.observe(frame, layout)
             except DataError:
@@ -118,6 +124,7 @@ def settle(pieces: Callable[[], Iterator[tuple[Path, pd.DataFrame, Layout]]], op
                     frame.loc[~frame[names[0]].duplicated() if len(names) == 1 else ~frame.duplicated(names), names]
                 )
                 code_states(distinct[-1][names[0]], None, quiet=True)
+    options.text_columns |= {own for own, seen in spellings.items() if are_codes(own, seen, options)}
     if distinct:
         with naming(name):
             _settle_states(joined(distinct), layout, options)

@@ -5,9 +5,9 @@ import re
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.columns import names_of
+from cfda_jax.data.columns import names_of, words
 from cfda_jax.io.options import Options, normalised
-from cfda_jax.io.synonyms import head_of, named_like, switch_columns, words
+from cfda_jax.io.synonyms import head_of, named_like, switch_columns
 
 # By role, as words, with the surest first. A row's time is that of its end.
 STANDARD = {

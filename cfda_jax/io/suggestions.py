@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.columns import blank_cells, names_of, with_ids
+from cfda_jax.data.columns import blank_cells, names_of, with_ids, words
 from cfda_jax.data.layouts.status import means_no_event
 from cfda_jax.data.layouts.time_columns import header_times
 from cfda_jax.errors import DataError
@@ -22,7 +22,7 @@ from cfda_jax.io.layout import ROW_NAMES, find_column
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.outcome_shapes import quiet_labels
 from cfda_jax.io.roles import find_layout
-from cfda_jax.io.synonyms import head_of, is_binary, is_timestamp, named_like, varies_within, words
+from cfda_jax.io.synonyms import COVARIATES, head_of, is_binary, is_timestamp, named_like, varies_within
 
 MAX_TRIALS = 40
 TRIAL_ROWS = 500
@@ -30,7 +30,6 @@ ID_ROWS = 20_000
 # An individual has at least so many rows on average.
 LEAST_ROWS = 1.5
 INITIAL = "event-free"
-COVARIATES = ("sex", "gender", "group", "arm", "treatment", "site", "centre", "center")
 
 
 def _identifying(frame: pd.DataFrame, ids: list[Label], key: Label, others: list[Label]) -> Any:
@@ -165,6 +164,8 @@ def with_working_call(error: DataError, path: Path, frame: pd.DataFrame, options
             # The first rows need not have begun by the export.
             trial = Options.of(**given | roles | {"until": options.until and "last"})
             layout = find_layout(head, trial)
+            if not set(layout.ids) <= set(head.columns):
+                continue
             rows = with_ids(head, layout.ids, "drop")[0]
             if doubt_of_shape(rows, layout, trial) or not build(rows, layout, trial).durations.any():
                 continue

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from cfda_jax.aliases import Label
+from cfda_jax.data.columns import words
 from cfda_jax.data.layouts.switches import STARTS, STEPS, STOPS
 from cfda_jax.text import TEXT
 
@@ -14,15 +15,17 @@ _ENDS = "end|stop|finish|offset|exit|tstop|enddate|endtime|stoptime|discharge|di
 _PEOPLE = "subject|subj|patient|person|individual|case|participant|respondent|animal|customer|user|client|pers|pat|pt"
 _CLOCKS = "time|timestamp|date|datetime|day|days|week|weeks|month|months|year|years|age|at|dt|s|sec|seconds|min|ms"
 _NO_EVENT_TIME = rf"(?!.*\b({_STARTS}|{_ENDS}|birth|death|duration|complete)\b)"
+_NO_REMARK = r"(?!(comment|note|remark)s? )"
 _COUNTERS = "t|days?|weeks?|months?|years?|age|wave|period"
 _STATES = "states?|status|stage|activity|behaviou?r|phase"
+COVARIATES = ("sex", "gender", "group", "arm", "treatment", "site", "centre", "center")
 _WEIGHTS = "weights?|wt|wgt|wght"
 _DATE = r"^(?:\w{3},? )?(?:[0-9]{1,4}[-./ ]+(?:[0-9]{1,2}|[a-z]{3,9})[-./ ]+[0-9]|[0-9]{8}t|[a-z]{3,9} [0-9]{1,2}, )"
 # Each is matched against a name's words, in lower case and with single spaces between them.
 PATTERNS = {
     "id": rf"(.* )?id|({_PEOPLE}) ?(id|no|nr|num|number|code)?|id ?({_PEOPLE})|pid|usubjid|case concept name",
-    "start": rf"(\w+ )?({_STARTS})( ({_CLOCKS}))*",
-    "end": rf"(\w+ )?({_ENDS})( ({_CLOCKS}))*",
+    "start": rf"{_NO_REMARK}(\w+ )?({_STARTS})( ({_CLOCKS}))*",
+    "end": rf"{_NO_REMARK}(\w+ )?({_ENDS})( ({_CLOCKS}))*",
     "duration": rf"(duration|dur|length|sojourn)( ({_CLOCKS}))*",
     "time": rf"{_NO_EVENT_TIME}((\w+ )?(time|timestamp|date|datetime)( ({_CLOCKS}))?|{_COUNTERS})",
     "state": rf"(\w+ )?({_STATES})( name| code)?|event( name| type)?|descriptor|attribute|concept name",
@@ -32,14 +35,10 @@ PATTERNS = {
     "source": r"istate|cstate|(init|initial|from|current|origin|start|source) ?state|state ?(from|init|initial|0)",
     "outcome": r"(\w+ )?(events?|cause|outcome|endpoint)( type| name| code)?|f?status|etype|f?event",
     "happened": r"(event )?(status|event|occurred|happened|observed|indicator|delta|flag)|censor(ed)?|cens",
-    "follow-up": rf"(fu|f|e|surv|survival|event|follow ?up|obs|os) ?({_CLOCKS})|follow ?up|time to \w+",
+    "follow-up": rf"(fu|f|e|surv|survival|event|follow ?up|obs|os) ?({_CLOCKS})|follow ?up|time to \w+|aval",
     "weight": rf"(p|f|a|samp|sample|sampling|overview|case|final|per|person|design)? ?({_WEIGHTS})",
     "sequence": r"(\w+ )?(sequences?|seq|path|trajectory|sps|sts)",
 }
-
-
-def words(name: Label) -> str:
-    return " ".join(re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()))
 
 
 def named_like(role: str, names: Iterable[Label]) -> list[Label]:

@@ -1,5 +1,7 @@
 """Gives each column of a file's table the type that its role needs."""
 
+import re
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -15,7 +17,7 @@ from cfda_jax.data.time_units import MONTHS_IN, full_unit, natural_unit, whole_m
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.io.formats.excel import NO_STORED_VALUE
 from cfda_jax.io.layout import Layout
-from cfda_jax.io.options import Options
+from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.parsing.labels import parse_ids, parse_states
 from cfda_jax.io.parsing.numbers import is_text, looks_numeric, parse_numbers, stripped
 from cfda_jax.io.parsing.times import parse_times
@@ -52,6 +54,7 @@ MAYBE_MISSING = ("NA", "N/A", "NaN", "nan", "NULL", "#N/A", "*", "%")
 ODD_STATES = (".", "?", "n/a", "null", "<NA>")
 SPREADSHEET_ERRORS = ("#VALUE!", "#DIV/0!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", NO_STORED_VALUE)
 MANY_NUMBERS = 64
+MAX_CODES = 200
 
 
 def _together(frame: pd.DataFrame, names: list[Label], parse: Any) -> dict[Label, Any]:
@@ -124,6 +127,44 @@ def typed_values(cells: pd.Series, options: Options, sep: str | None) -> pd.Seri
     return parse_numbers(text, options, sep) if looks_numeric(text.dropna()).all() else text
 
 
+def spellings_of(cells: pd.Series) -> set[str]:
+    """Of a column of text with few values, as codes have. Of any other, none."""
+    if cells.iloc[: 20 * MAX_CODES].nunique() > MAX_CODES or len(found := cells.unique()) > MAX_CODES:
+        return set()
+    return set(stripped(pd.Series(found)).dropna())
+
+
+def are_codes(name: Label, spellings: set[str], options: Options) -> bool:
+    """Whether a covariate that looks like numbers must stay text, so that its labels are kept apart."""
+    if not all(re.fullmatch(r"-?[0-9]+([.,][0-9]+)?", own) for own in spellings):
+        return False
+    if options.class_column is not None and normalised(name) == normalised(options.class_column):
+        wholes = {own.removesuffix(".0") for own in spellings}
+        return not all(re.fullmatch("0|-?[1-9][0-9]*", own) for own in wholes)
+    by_number = defaultdict(list)
+    for own in sorted(spellings):
+        by_number[float(own.replace(",", "."))].append(own)
+    for number, alike in by_number.items():
+        if sum(own.isdecimal() for own in alike) > 1:
+            warn(
+                f"Covariate {show(name)} has {listing(alike)}, which are kept apart, so it is read as labels. If it is "
+                "a number, write it without leading zeros."
+            )
+            return True
+        if len(alike) > 1 and number % 1:
+            options.note(f"In column {show(name)}, {listing(alike)} are all read as the number {show(number)}.")
+    return False
+
+
+def _covariate(cells: pd.Series, options: Options, untyped: bool, sep: str | None) -> pd.Series:
+    if not untyped:
+        return without_blanks(cells)
+    is_label = cells.name in options.text_columns
+    if is_label or (not options.settled and are_codes(cells.name, spellings_of(cells), options)):
+        return stripped(cells)
+    return typed_values(cells, options, sep)
+
+
 def _as_in_file(table: pd.DataFrame, layout: Layout, given: list[Label]) -> list[Label]:
     """A state that was typed as text is matched to the file's own labels."""
     labels = {str(own): own for name in state_columns(layout) for own in table[name].dropna().unique().tolist()}
@@ -177,7 +218,7 @@ def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame
         options.unit = settled_unit([pd.Series(columns[name], copy=False) for name in layout.instants], options)
     if "lifecycle" in roles:
         columns[roles["lifecycle"]] = frame[roles["lifecycle"]].array
-    if layout.name in ("indicators", "curves"):
+    if layout.name in ("indicators", "curves", "binary"):
 
         def measured(cells: pd.Series) -> pd.Series:
             if is_text(cells):
@@ -185,14 +226,12 @@ def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame
                 cells = cells.str.lower().replace({"true": "1", "false": "0"})
             return parse_numbers(cells, options, sep)
 
-        columns |= _together(frame, layout.grid, measured)
+        columns |= _together(frame, layout.grid or list(layout.marks), measured)
     if "weight" in roles:
         columns[roles["weight"]] = parse_numbers(frame[roles["weight"]], options, sep).array
     for name in (*layout.statuses, *layout.covariates):
         if name not in columns:
-            plain = untyped and name not in options.text_columns
-            as_text = stripped if untyped else without_blanks
-            columns[name] = (typed_values(frame[name], options, sep) if plain else as_text(frame[name])).array
+            columns[name] = _covariate(frame[name], options, untyped, sep).array
     if "group" in roles and roles["group"] not in columns:
         columns[roles["group"]] = parse_states(frame[roles["group"]], untyped, (), None, options.note).array
     return pd.DataFrame(columns, frame.index, copy=False)

@@ -1,5 +1,7 @@
 """A class, predicted from a path."""
 
+from collections.abc import Mapping
+from itertools import starmap
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,11 +10,14 @@ from jaxtyping import Float
 from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 
-from cfda_jax.aliases import Times
+from cfda_jax.aliases import Label, Times
+from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.data.columns import sort_labels
+from cfda_jax.data.records import Records
+from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import merged_in_all
-from cfda_jax.errors import DataError, listing, show
+from cfda_jax.errors import DataError, check_positive, listing, show
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.prediction.multinomial import Multinomial
 from cfda_jax.prediction.outcomes import Outcomes
@@ -20,24 +25,62 @@ from cfda_jax.prediction.predictor import CHOICES, Predictor
 from cfda_jax.prediction.training import Training
 
 MAX_CLASSES = 100
+LEAST_REPEATS = 5
 # The penalty is chosen on about so many individuals at most, and then scaled to the size of the cohort.
 MAX_VALIDATED = 1 << 14
 # If paths come in units, that part has at least so many.
 LEAST_UNITS = 200
 
 
+class OneClass(DataError):
+    label: Label
+
+
+def _class_sizes(outcomes: Outcomes) -> dict[Label, np.ndarray]:
+    """The number and the weight of each class's members. Of too many classes, only some are kept."""
+
+    def of_batch(records: Records, labels: pd.Series) -> dict[Label, np.ndarray]:
+        codes, seen = pd.factorize(labels[records.weights > 0])
+        sizes = np.column_stack([np.bincount(codes), np.bincount(codes, records.weights[records.weights > 0])])
+        return dict(zip(seen[: MAX_CLASSES + 1].tolist(), sizes, strict=False))
+
+    def added(own: dict[Label, np.ndarray], more: dict[Label, np.ndarray]) -> dict[Label, np.ndarray]:
+        return own | {label: own.get(label, 0) + size for label, size in more.items()}
+
+    return merged_in_all(starmap(of_batch, outcomes), added) or {}
+
+
 def _classes_of(outcomes: Outcomes) -> np.ndarray:
-    each = (labels[records.weights > 0].unique().tolist()[: MAX_CLASSES + 1] for records, labels in outcomes)
-    labels = sort_labels(set(merged_in_all(each, lambda own, more: list({*own, *more})) or ()))
+    sizes = _class_sizes(outcomes)
+    labels = sort_labels(sizes)
     if len(labels) < 2:
-        raise DataError(f"Everyone is in the one class {show(labels[0])}.", "Give two or more; check the selection.")
-    if len(labels) > MAX_CLASSES or any(isinstance(label, float) and not label.is_integer() for label in labels):
+        error = OneClass(f"Everyone is in the one class {show(labels[0])}.", "Give two or more; check the selection.")
+        error.label = labels[0]
+        raise error
+    has_fractions = any(isinstance(label, float) and not label.is_integer() for label in labels)
+    n_members = sum(count for count, _ in sizes.values())
+    # Codes such as 296.2 recur, and measurements hardly do.
+    if len(labels) > MAX_CLASSES or (has_fractions and n_members < LEAST_REPEATS * len(labels)):
         raise DataError(
             f"The outcomes are continuous, or over {MAX_CLASSES} classes: {listing(labels, 3)}.",
-            "For a number use cf.EncodingRegressor.",
+            "For a number use cf.EncodingRegressor, and give codes of classes as text.",
             "For a number give --kind number.",
         )
     return pd.Series(labels).to_numpy(copy=True)
+
+
+def _class_weights(choice: Any, outcomes: Outcomes) -> dict[Label, float]:
+    totals = {label: float(size[1]) for label, size in _class_sizes(outcomes).items()}
+    if isinstance(choice, str) and choice == "balanced":
+        return {label: sum(totals.values()) / (len(totals) * own) for label, own in totals.items()}
+    if not isinstance(choice, Mapping):
+        raise DataError(f"class_weight is {show(choice)}.", 'Give "balanced", or a dict with a weight for each class.')
+    for label, weight in choice.items():
+        check_positive(f"class_weight[{show(label)}]", weight)
+    # A fold may lack a class, but then no other class is left without a weight by mistake.
+    if (strays := [label for label in choice if label not in totals]) and not set(totals) <= set(choice):
+        raise DataError(f"class_weight has {listing(strays)}, which is no class.", f"They are {listing(totals, 12)}.")
+    return dict(choice)
 
 
 class EncodingClassifier(ClassifierMixin, Predictor):
@@ -59,6 +102,9 @@ class EncodingClassifier(ClassifierMixin, Predictor):
         The precision, the devices and the memory to use.
     missing : {"raise", "drop"}
         What to do with individuals who lack the outcome or a covariate.
+    class_weight : dict, "balanced" or None
+        Factors on the weights of each class's members in the fit. "balanced" gives all classes the same total. The
+        probabilities are then those of a cohort with these shares.
 
     Attributes
     ----------
@@ -93,6 +139,24 @@ class EncodingClassifier(ClassifierMixin, Predictor):
     """
 
     _saved: ClassVar[tuple[str, ...]] = (*Predictor._saved, "classes_")
+
+    def __init__(
+        self,
+        basis: BasisChoice = None,
+        penalty: float | str = "auto",
+        formula: str | None = None,
+        compute: Compute | None = None,
+        missing: str = "raise",
+        class_weight: Mapping[Label, float] | str | None = None,
+    ) -> None:
+        super().__init__(basis, penalty, formula, compute, missing)
+        self.class_weight = class_weight
+
+    def _to_learn_from(self, X: Cohorts, y: Any, sample_weight: Any) -> Outcomes:
+        outcomes = self._outcomes(X, y, sample_weight)
+        if self.class_weight is not None:
+            outcomes.weigh_classes(_class_weights(self.class_weight, outcomes))
+        return outcomes
 
     def _learn(self, training: Training) -> Float[np.ndarray, "design score"]:
         self.classes_ = _classes_of(training.outcomes)
@@ -180,8 +244,8 @@ class EncodingClassifier(ClassifierMixin, Predictor):
             The cohort, or a stream of cohorts such as `cf.scan` gives.
         y : array-like, Series or str
             The outcomes, as for `fit`.
-        sample_weight : array-like or None
-            Factors on the cohort's own weights.
+        sample_weight : array-like, Series or None
+            Factors on the cohort's own weights, in its order or by id.
 
         Returns
         -------

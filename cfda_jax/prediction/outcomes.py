@@ -1,6 +1,7 @@
 """A cohort's individuals with their outcomes, however these are given."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from cfda_jax.aliases import Label
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.covariates.cases import covariates_of, needed_columns
 from cfda_jax.data.records import Records
-from cfda_jax.data.selection import by_id
+from cfda_jax.data.selection import by_id, is_by_position
 from cfda_jax.engine.sources import Rereading, batches_of, is_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 
@@ -18,9 +19,21 @@ from cfda_jax.errors import DataError, check_choice, listing, show, warn
 FEW_CLASSES = 10
 
 
-def _is_by_position(y: pd.Series, ids: pd.Index) -> bool:
-    """scikit-learn slices a column of a plain table by position, which leaves row numbers that are no ids."""
-    return y.index.name is None and y.index.dtype.kind == "i" and len(y) == len(ids) and not ids.isin(y.index).all()
+def _as_series(values: Any, name: str) -> pd.Series:
+    values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) and values.shape[1] == 1 else values
+    if np.ndim(values) != 1 and np.shape(values)[1:] != (1,):
+        raise DataError(f"{name} has shape {np.shape(values)}.", "Give one for each individual.")
+    return values if isinstance(values, pd.Series) else pd.Series(np.ravel(values) if np.ndim(values) == 2 else values)
+
+
+def _as_factors(values: Any) -> pd.Series:
+    given = _as_series(values, "sample_weight")
+    factors = pd.to_numeric(given, errors="coerce").astype(float)
+    if len(bad := given[~(np.isfinite(factors) & (factors >= 0))]):
+        raise DataError(f"sample_weight has {listing(bad)}, at {listing(bad.index)}.", "Give numbers of 0 or more.")
+    if not factors.any():
+        raise DataError("sample_weight has no weight above zero.", "Give some individuals a positive weight.")
+    return factors
 
 
 def shared_part_of_id(records: Records, outcomes: pd.Series) -> Label | None:
@@ -44,20 +57,17 @@ def shared_part_of_id(records: Records, outcomes: pd.Series) -> Label | None:
 class Outcomes:
     """Each batch's individuals who have an outcome and these `variables`, with their outcomes."""
 
-    def __init__(self, data: object, y: Any, variables: list[str], missing: str) -> None:
+    def __init__(self, data: object, y: Any, variables: list[str], missing: str, sample_weight: Any = None) -> None:
         check_choice("missing", missing, ("raise", "drop"))
         require_rereadable(data)
         if y is None:
             raise DataError("The outcome is not given.", "Give y: an array, a Series by id, or a covariate's name.")
         if isinstance(y, str) and y in variables:
             raise DataError(f"The outcome {show(y)} is in the formula too.", "Take it out of the formula.")
-        if not isinstance(y, str | pd.Series):
-            y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
-            if np.ndim(y) != 1 and np.shape(y)[1:] != (1,):
-                raise DataError(f"y has shape {np.shape(y)}.", "Give one outcome for each individual.")
-            y = y if isinstance(y, pd.Series) else pd.Series(np.ravel(y) if np.ndim(y) == 2 else y)
         self._data = data = as_records(data)
-        self._y = y
+        self._y = y if isinstance(y, str) else _as_series(y, "y")
+        self._factors = None if sample_weight is None else _as_factors(sample_weight)
+        self._class_weights: dict[Label, float] | None = None
         self._variables = variables
         self._drops = missing == "drop"
         self._has_warned = False
@@ -73,23 +83,38 @@ class Outcomes:
                     f"Read the paths with covariates=[{y!r}], or give the outcomes themselves.",
                 )
             return covariates[y]
-        if self._is_plain:
-            return y.iloc[first : first + len(records)]
-        return y if _is_by_position(y, records.ids) and not is_stream(self._data) else by_id(y, records.ids, "y")
+        return self._of_batch(y, "y", records, first)
 
-    @property
-    def _is_plain(self) -> bool:
-        index = getattr(self._y, "index", None)
-        return isinstance(index, pd.RangeIndex) and index.name is None and (index.start, index.step) == (0, 1)
+    def _of_batch(self, values: pd.Series, name: str, records: Records, first: int) -> pd.Series:
+        if is_by_position(values):
+            return values.iloc[first : first + len(records)]
+        return by_id(values, records.ids, name, not is_stream(self._data))
+
+    def weigh_classes(self, weights: dict[Label, float]) -> None:
+        """From now on. A class that has no weight here has 1."""
+        self._class_weights = weights
+        self._whole = self._whole and [(self._weighed(*pair), pair[1]) for pair in self._whole]
+
+    def _weighed(self, records: Records, outcomes: pd.Series) -> Records:
+        if self._class_weights is None:
+            return records
+        codes, labels = pd.factorize(outcomes)
+        factors = np.array([self._class_weights.get(label, 1.0) for label in labels.tolist()])
+        return replace(records, weights=records.weights * factors[codes])
 
     def _pairs(self) -> Iterator[tuple[Records, pd.Series]]:
         count = dropped = 0
         for records in batches_of(self._data):
             records.refuse_changing(self._variables + [self._y] * isinstance(self._y, str))
             outcomes = self._given(records, count).reset_index(drop=True)
+            factors = (
+                outcomes if self._factors is None else self._of_batch(self._factors, "sample_weight", records, count)
+            )
             count += len(records)
-            if len(outcomes) < len(records):
+            if min(len(outcomes), len(factors)) < len(records):
                 continue
+            if self._factors is not None:
+                records = replace(records, weights=records.weights * factors.to_numpy())
             lacking = outcomes.isna().to_numpy()
             what = "the outcome" if lacking.any() else "a covariate of the formula"
             if self._variables:
@@ -108,9 +133,10 @@ class Outcomes:
                 records = records.take(np.flatnonzero(~lacking))
                 outcomes = outcomes[~lacking]
             if len(records):
-                yield records, outcomes
-        if self._is_plain and count != len(self._y):
-            raise DataError(f"There are {len(self._y):,} outcomes for {count:,} individuals.", "Give one for each.")
+                yield self._weighed(records, outcomes), outcomes
+        for what, given in (("outcomes", self._y), ("weights in sample_weight", self._factors)):
+            if isinstance(given, pd.Series) and is_by_position(given) and len(given) != count:
+                raise DataError(f"There are {len(given):,} {what} for {count:,} individuals.", "Give one for each.")
         if dropped and dropped == count:
             raise DataError("Nobody has an outcome and all the covariates.", "Check these columns.")
         if dropped and not self._has_warned:

@@ -35,6 +35,7 @@ CHOICES = np.logspace(2, -7, 19)
 
 
 class Predictor(Model, ABC):
+    _has_default_basis = True
     _saved: ClassVar[tuple[str, ...]] = (
         *("states_", "basis_", "n_paths_", "observed_", "penalty_", "selection_", "coefficients_"),
         *("_slopes", "_terms", "_chains", "_occupancy", "_weight", "_exclusive", "_scale"),
@@ -58,13 +59,17 @@ class Predictor(Model, ABC):
     def _learn(self, training: Training) -> Float[np.ndarray, "design score"]:
         """Choose the penalty, and give the coefficients."""
 
-    def _outcomes(self, X: Cohorts, y: Any) -> Outcomes:
+    def _outcomes(self, X: Cohorts, y: Any, sample_weight: Any = None) -> Outcomes:
         with IMPORTING:
             from cfda_jax.covariates.formula import parse
 
-        return Outcomes(X, y, [] if self.formula is None else parse(self.formula).variables, self.missing)
+        variables = [] if self.formula is None else parse(self.formula).variables
+        return Outcomes(X, y, variables, self.missing, sample_weight)
 
-    def fit(self, X: Cohorts, y: Any) -> Self:
+    def _to_learn_from(self, X: Cohorts, y: Any, sample_weight: Any) -> Outcomes:
+        return self._outcomes(X, y, sample_weight)
+
+    def fit(self, X: Cohorts, y: Any, sample_weight: Any = None) -> Self:
         """Learn the effects, and by default their penalty.
 
         Parameters
@@ -73,6 +78,8 @@ class Predictor(Model, ABC):
             The cohort, or a stream of cohorts such as `cf.scan` gives.
         y : array-like, Series or str
             The outcomes in the cohort's order, or by id, or the name of the covariate that holds them.
+        sample_weight : array-like, Series or None
+            Factors on the cohort's own weights, in its order or by id.
 
         Returns
         -------
@@ -82,7 +89,7 @@ class Predictor(Model, ABC):
         is_number = isinstance(self.penalty, Real) and not isinstance(self.penalty, bool)
         if not (0 <= self.penalty < np.inf if is_number else isinstance(self.penalty, str) and self.penalty == "auto"):  # type: ignore[operator]
             raise DataError(f"penalty is {show(self.penalty)}.", 'Give "auto", or a finite number of 0 or more.')
-        training = Training(Runner(self.compute), self._outcomes(X, y), self.basis, self.formula)
+        training = Training(Runner(self.compute), self._to_learn_from(X, y, sample_weight), self.basis, self.formula)
         training.outcomes.warn_of_subjects()
         if not is_number and training.n_independent < N_FOLDS:
             raise DataError(
@@ -160,9 +167,10 @@ class Predictor(Model, ABC):
 
     def _scored(self, X: Cohorts, y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The outcomes, the scores and the weights."""
-        parts = [(np.asarray(own), self._scores(records), records.weights) for records, own in self._outcomes(X, y)]
+        pairs = self._outcomes(X, y, sample_weight)
+        parts = [(np.asarray(own), self._scores(records), records.weights) for records, own in pairs]
         outcomes, scores, weights = map(np.concatenate, zip(*parts, strict=True))
-        return outcomes, scores, weights if sample_weight is None else weights * np.asarray(sample_weight)
+        return outcomes, scores, weights
 
     def _effects(self, times: Times) -> tuple[np.ndarray, Float[np.ndarray, "score time state"]]:
         """Where states exclude one another and leave no gap, only their differences count, and they are centred."""

@@ -123,8 +123,8 @@ class EncodingRegressor(RegressorMixin, Predictor):
             The cohort, or a stream of cohorts such as `cf.scan` gives.
         y : array-like, Series or str
             The outcomes, as for `fit`.
-        sample_weight : array-like or None
-            Factors on the cohort's own weights.
+        sample_weight : array-like, Series or None
+            Factors on the cohort's own weights, in its order or by id.
 
         Returns
         -------

@@ -12,9 +12,10 @@ from cfda_jax.cohort.sources import as_records
 from cfda_jax.covariates.groups import error_weights, unit_keys
 from cfda_jax.data.records import Records
 from cfda_jax.engine.sources import Rereading, is_stream
+from cfda_jax.errors import DataError
 from cfda_jax.follow_up.overview import overview_of
 from cfda_jax.kernels.linear.prediction import N_FOLDS
-from cfda_jax.prediction.classifier import EncodingClassifier
+from cfda_jax.prediction.classifier import EncodingClassifier, OneClass
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.training import fold_dealer
 
@@ -22,12 +23,14 @@ from cfda_jax.prediction.training import fold_dealer
 LEAST_PROBABILITY = 1e-12
 
 
-def predictions(model: Predictor, records: Records, classes: np.ndarray | None = None) -> pd.DataFrame:
-    """With a column for each of these classes, or of the model's own."""
-    scores = model._scores(records)
-    if not isinstance(model, EncodingClassifier):
-        return pd.DataFrame({"predicted": scores[:, 0]}, records.ids)
-    table = pd.DataFrame(model._probabilities(scores), records.ids, model.classes_)
+def predictions(model: Predictor | OneClass, records: Records, classes: np.ndarray | None = None) -> pd.DataFrame:
+    """With a column for each of these classes, or of the model's own. A fit that met one class predicts that."""
+    if isinstance(model, OneClass):
+        table = pd.DataFrame({model.label: 1.0}, records.ids)
+    elif isinstance(model, EncodingClassifier):
+        table = pd.DataFrame(model._probabilities(model._scores(records)), records.ids, model.classes_)
+    else:
+        return pd.DataFrame({"predicted": model._scores(records)[:, 0]}, records.ids)
     table = table if classes is None else table.reindex(columns=classes, fill_value=0.0)
     best = table.columns[table.to_numpy().argmax(axis=1)]
     table = table.add_prefix("p_")
@@ -48,13 +51,20 @@ def held_out(model: Predictor, data: object, outcome: str, seed: int) -> Iterato
         deal = fold_dealer(overview, N_FOLDS, [seed])
         return ((records, own, deal(records)) for records, own in outcomes)
 
-    def without(fold: int) -> Predictor:
+    def without(fold: int) -> Predictor | OneClass:
         def others() -> Iterator[Records]:
             return (
                 records.take(np.flatnonzero(folds != fold)) for records, _, folds in dealt() if (folds != fold).any()
             )
 
-        return clone(model).fit(Rereading(others) if is_stream(data) else next(others()), outcome)
+        try:
+            return clone(model).fit(Rereading(others) if is_stream(data) else next(others()), outcome)
+        except OneClass as found:
+            return found
+        except DataError as error:
+            raise error.within(
+                f"To judge the model, it is fitted without each of {N_FOLDS} folds. Without one"
+            ) from None
 
     fits = list(map(without, range(N_FOLDS)))
     for records, own, folds in dealt():

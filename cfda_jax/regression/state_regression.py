@@ -88,6 +88,7 @@ class StateRegression(Model):
     (['Intercept', 'early'], [0.001, 0.001])
     """
 
+    _has_default_basis = True
     _saved: ClassVar[tuple[str, ...]] = (
         "states_",
         "basis_",

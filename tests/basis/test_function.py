@@ -104,3 +104,12 @@ def test_any_optimizer_of_optax_and_bad_requests():
     assert after > 1.1 * before
     with pytest.raises(cf.DataError, match="no parameters to learn"):
         cf.learn_basis(paths, MONOMIALS, 1)
+
+
+@pytest.mark.slow
+def test_a_single_step_of_learning_is_used():
+    paths = cf.simulate.birth_death(300, random_state=0)
+    start = cf.FunctionBasis(lambda rates, u: jnp.exp(-rates * u), jnp.array([0.0, 2.0]))
+    bases = start, cf.learn_basis(paths, start, 1, steps=1)
+    before, after = (cf.OptimalEncoding(basis, 1).fit(paths).eigenvalues_[0] for basis in bases)
+    assert after > before

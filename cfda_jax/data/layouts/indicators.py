@@ -34,7 +34,7 @@ def from_indicators(
             "List in id= all the columns that identify an individual.",
             "List in --id all the columns that identify an individual.",
         )
-    cells = np.column_stack([_indicator(column(table, name, "columns")) for name in names])
+    cells = np.column_stack([indicator_values(column(table, name, "columns")) for name in names])
     present = pd.DataFrame(~np.isnan(cells)).groupby(people.owners).any().to_numpy()
     first, last = observed_span(present)
     inclusive = inclusive or len(grid) > len(names)
@@ -63,7 +63,7 @@ def from_indicators(
     )
 
 
-def _indicator(cells: pd.Series) -> np.ndarray:
+def indicator_values(cells: pd.Series) -> np.ndarray:
     values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
     bad = cells.notna().to_numpy() & ~np.isin(values, (0, 1))
     refuse_cells(cells, bad, "has an indicator that is neither 0 nor 1", "Correct it, or leave the cell empty.")

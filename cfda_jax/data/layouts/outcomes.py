@@ -9,16 +9,18 @@ import pandas as pd
 from cfda_jax.aliases import Label, States
 from cfda_jax.data.columns import Roster, code_states, column, names_of, refuse_cells, sort_labels, spelling_of
 from cfda_jax.data.layouts.dated import NOTHING, Dated, from_dated
-from cfda_jax.data.layouts.status import happened, means_no_event
+from cfda_jax.data.layouts.status import event_name, happened, may_mean_no_event, split_censored
 from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError, listing, show, warn
 
 
-def _outcomes(table: pd.DataFrame, state: Label, status: Label, censored: list[Label]) -> pd.Series:
+def _outcomes(
+    table: pd.DataFrame, state: Label, status: Label, of_status: list[Label], censored: list[Label]
+) -> pd.Series:
     """Missing where nothing happened."""
-    occurred = np.ones(len(table), bool) if status is None else happened(column(table, status, "status"))
+    occurred = np.ones(len(table), bool) if status is None else happened(column(table, status, "status"), of_status)
     if state is None and status is not None:
-        return pd.Series(status, table.index, object, status).where(occurred)
+        return pd.Series(event_name(status, of_status), table.index, object, status).where(occurred)
     cells = column(table, state, "state")
     if not any(pd.isna(label) or label == "" for label in censored):
         refuse_cells(
@@ -37,8 +39,8 @@ def outcome_states(
     """The code of the initial state and then that of each row's outcome, and the labels."""
     if initial is None:
         raise DataError("The state in which the paths start is not given.", "Give initial=.", "Give --initial.")
-    censored = names_of(censored)
-    outcomes = _outcomes(table, state, status, censored)
+    of_status, censored = split_censored(status, state is not None, names_of(censored))
+    outcomes = _outcomes(table, state, status, of_status, censored)
     if states is None:
         seen = outcomes.dropna().unique().tolist()
         written = [] if state is None else table[state].dropna().unique().tolist()
@@ -46,7 +48,7 @@ def outcome_states(
         doubtful = [
             own
             for own in seen
-            if own != initial and (means_no_event(own) or spelling_of(own).removesuffix(".0") in quiet)
+            if own != initial and (may_mean_no_event(own) or spelling_of(own).removesuffix(".0") in quiet)
         ]
         absent = [label for label in censored if label not in (*written, "") and not pd.isna(label)]
         if doubtful and status is None:

@@ -171,7 +171,9 @@ def _warn_of_inclusive_ends(owners: np.ndarray, begins: pd.Series, finishes: pd.
     """Where most spells start one period after the one before them ends, their ends are likely to be inclusive."""
     owners, begins, finishes = owners[:SAMPLE], begins.iloc[:SAMPLE], finishes.iloc[:SAMPLE]
     try:
-        opens, closes, past = read_clock([begins, finishes, past_the_end(begins, finishes, None)[0]], None, None).ticks
+        opens, closes, past = read_clock(
+            [begins, finishes, past_the_end(begins, finishes, None)[0]], None, "start"
+        ).ticks
     except DataError:  # the ends are no whole periods
         return
     order = np.lexsort((opens, owners))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cfda_jax.aliases import Label, States
 from cfda_jax.data.columns import Roster, code_states, column, names_of, refuse_cells, rows_of, sort_labels
-from cfda_jax.data.layouts.status import happened, means_no_event
+from cfda_jax.data.layouts.status import happened, may_mean_no_event, means_no_event, split_censored
 from cfda_jax.data.records import NO_STATE, Records, offsets_of, run_starts
 from cfda_jax.data.time_units import read_clock
 from cfda_jax.errors import DataError, listing, show, warn
@@ -23,7 +23,7 @@ def _targets(
 ) -> tuple[pd.Series, list[str]]:
     """The state that each row jumps to, missing where it makes no jump."""
     if status is not None:
-        jumped = happened(column(table, status, "status"))
+        jumped = happened(column(table, status, "status"), split_censored(status, to in table.columns, censored)[0])
         if to not in table.columns and to != "to":
             return pd.Series(to, table.index, name="to").where(jumped), [f"Each event leads to the state {show(to)}."]
         refuse_cells(
@@ -39,6 +39,11 @@ def _targets(
         )
     quiet = [own for own in found if (str(own).lower() in NO_EVENT or means_no_event(own)) and own not in held]
     quiet += [own for own in found if own in censored and own not in quiet]
+    if doubtful := [own for own in found if may_mean_no_event(own) and own not in (*held, *quiet)]:
+        warn(
+            f"{listing(doubtful)} in column {show(to)} is read as a state that is entered. If it means that nothing "
+            "happened, list it in censored= (--censored). Otherwise list it in states=."
+        )
     return targets.mask(targets.isin(quiet)), [f"{listing(quiet)} in column {show(to)} is no jump."] * bool(quiet)
 
 

@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import re
 import zlib
@@ -12,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from cfda_jax.errors import DataError
-from cfda_jax.io.limits import check_unpacked
+from cfda_jax.io.limits import check_memory, check_packing
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _OPENERS |= {b"BZh%d%s" % (level, start): bz2.open for level in range(1, 10) for start in (b"1AY&", b"\x17rE8")}
@@ -32,16 +33,40 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
         raise DataError(f"It is truncated or damaged ({error}).", "Copy or export it again.") from None
 
 
-def blocks_of(path: Path, whole: bool, block_size: int | None = None) -> Iterator[bytes]:
-    """The unpacked content. If it is to be held `whole`, the limits on size apply."""
+def blocks_of(path: Path, block_size: int = BLOCK) -> Iterator[bytes]:
+    """The unpacked content."""
     with opened(path) as stream:
-        size, packed = 0, path.stat().st_size
-        check_unpacked(packed * whole)
-        while block := stream.read(block_size or max(BLOCK, packed * whole)):
-            size += len(block)
-            if whole:
-                check_unpacked(size, packed or None)
+        while block := stream.read(block_size):
             yield block
+
+
+def check_content(path: Path, cost: float) -> None:
+    """Before a file is read whole, which takes `cost` bytes for each of its content. Nothing is held meanwhile."""
+    with opened(path) as stream:
+        packed = path.stat().st_size
+        check_memory(packed * cost)
+        if isinstance(stream, io.BufferedReader):
+            return
+        size = 0
+        while block := stream.read(1 << 20):
+            size += len(block)
+            check_memory(size * cost)
+            check_packing(size, packed)
+
+
+def is_large(path: Path) -> bool:
+    """Whether it holds more than one block."""
+    with opened(path) as stream:
+        if isinstance(stream, io.BufferedReader):
+            return path.stat().st_size > BLOCK
+        size = len(stream.read(BLOCK + 1))
+    check_packing(size, path.stat().st_size)
+    return size > BLOCK
+
+
+def whole_content(path: Path, cost: float) -> bytes:
+    check_content(path, cost)
+    return b"".join(blocks_of(path))
 
 
 def _is_xes(path: Path, magic: bytes) -> bool:

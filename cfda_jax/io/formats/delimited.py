@@ -3,14 +3,11 @@
 import codecs
 import csv
 import io
-import mmap
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,14 +15,13 @@ import pyarrow as pa
 import pyarrow.csv
 
 from cfda_jax.errors import DataError, show, warn
-from cfda_jax.io.formats.compressed import blocks_of
+from cfda_jax.io.formats.columns import IS_PARTIAL, Chooser, all_columns
+from cfda_jax.io.formats.compressed import blocks_of, check_content, is_large
 from cfda_jax.io.formats.header_row import find_header, known_names, note_title
-from cfda_jax.io.limits import check_unpacked
 from cfda_jax.io.options import Options
 from cfda_jax.text import ARROW_TEXT, TEXT
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-LARGE_FILE = 1 << 20
 MAX_LINE = 1 << 24
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
@@ -40,8 +36,8 @@ def _marked_encoding(start: bytes) -> str | None:
     return marked
 
 
-def utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
-    blocks = blocks_of(path, whole)
+def utf8_blocks(path: Path, options: Options) -> Iterator[bytes]:
+    blocks = blocks_of(path)
     first = next(blocks, b"")
     encoding = options.encoding or _marked_encoding(first)
     try:
@@ -50,7 +46,7 @@ def utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
         raise DataError(f"There is no encoding {show(encoding)}.", "Try utf-8, utf-16, cp1252 or cp1250.") from None
 
     def row_at(passed: int, start: bytes) -> int:
-        return sum(own.count(b"\n") for own in chain(islice(blocks_of(path, whole), passed), [start])) + 1
+        return sum(own.count(b"\n") for own in chain(islice(blocks_of(path), passed), [start])) + 1
 
     plain = encoding is None
     for passed, block in enumerate(chain([first], blocks, [b""])):
@@ -78,17 +74,6 @@ def utf8_blocks(path: Path, options: Options, whole: bool) -> Iterator[bytes]:
         yield block
     if encoding:
         options.note(f"The text is in {encoding}.")
-
-
-def _whole_text(path: Path, options: Options) -> Any:
-    """Bytes in UTF-8. A large file in plain ASCII is mapped, which spares a copy and a pass to decode it."""
-    if options.encoding is None and (size := path.stat().st_size) > LARGE_FILE:
-        check_unpacked(size)
-        with suppress(OSError), path.open("rb") as file:
-            text = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-            if np.frombuffer(text, np.int8).min() > 0:
-                return text
-    return b"".join(filter(None, utf8_blocks(path, options, True)))
 
 
 def _ends_in_quotes(text: bytes) -> bool:
@@ -137,7 +122,7 @@ def _separator(lines: list[str], options: Options) -> str:
     return max(SEPARATORS, key=merit)
 
 
-def frame_of_rows(rows: Iterator[list[str]], width: int, first_row: int) -> pd.DataFrame:
+def _frame_of_rows(rows: Iterator[list[str]], width: int, first_row: int) -> pd.DataFrame:
     """Short rows are filled up. A long one may mean that its cells have shifted."""
     kept = []
     for number, row in enumerate(rows, first_row):
@@ -180,14 +165,14 @@ def _parse(text: bytes, skip: int, sep: str, width: int, first_row: int) -> pd.D
             yield row
 
     try:
-        return frame_of_rows(counted(), width, first_row)
+        return _frame_of_rows(counted(), width, first_row)
     except csv.Error as error:
         raise DataError(f"Row {first_row + read:,} cannot be read ({error}).", "Look for a stray quote.") from None
 
 
-def read_delimited(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
-    """The file's rows, `whole` or in pieces."""
-    pieces = iter([_whole_text(path, options)]) if whole else _whole_rows(utf8_blocks(path, options, False))
+def _pieces(path: Path, options: Options) -> Iterator[tuple[pd.DataFrame, int]]:
+    """The file's rows, with the bytes that each piece of them takes there."""
+    pieces = _whole_rows(utf8_blocks(path, options))
     if (text := next(pieces))[:3] == codecs.BOM_UTF8:
         text = text[3:]
     lines = list(islice(_lines(text), max(200, (options.header or 0) + 50)))
@@ -219,4 +204,27 @@ def read_delimited(path: Path, options: Options, whole: bool) -> Iterator[pd.Dat
         frame.index = pd.RangeIndex(first_row, first_row + len(frame))
         frame.attrs = {"text": True, "sep": sep}
         first_row += len(frame)
-        yield frame
+        yield frame, len(piece)
+
+
+def read_delimited(path: Path, options: Options, whole: bool, choose: Chooser) -> Iterator[pd.DataFrame]:
+    """A file that is read `whole` keeps of each piece only the columns that have a role."""
+    if not whole:
+        yield from (frame for frame, _ in _pieces(path, options))
+        return
+    pieces = _pieces(path, options)
+    has_many_pieces = is_large(path)
+    first, size = next(pieces)
+    choice = choose(first) if has_many_pieces else all_columns(first)
+    places = choice.places
+    attrs = first.attrs | {IS_PARTIAL: len(places) < first.shape[1]}
+    frames = [first.iloc[:, places]]
+    del first
+    if has_many_pieces:
+        check_content(path, choice.cost(len(frames[0]), frames[0].memory_usage(index=False).sum()) / size)
+    frames += (frame.iloc[:, places] for frame, _ in pieces if len(frame))
+    frame = pd.concat(frames) if len(frames) > 1 else frames[0]
+    frame.attrs = attrs
+    del frames
+    pa.default_memory_pool().release_unused()
+    yield frame

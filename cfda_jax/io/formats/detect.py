@@ -1,12 +1,14 @@
 """Any supported file as data frames, indexed by row number."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from cfda_jax.errors import DataError
 from cfda_jax.io.formats.arrow import read_feather, read_parquet
+from cfda_jax.io.formats.columns import Chooser, all_columns
 from cfda_jax.io.formats.compressed import kind_of
 from cfda_jax.io.formats.delimited import read_delimited
 from cfda_jax.io.formats.excel import read_excel
@@ -16,10 +18,9 @@ from cfda_jax.io.formats.statistical import read_spss_or_sas, read_stata
 from cfda_jax.io.formats.xes import read_xes
 from cfda_jax.io.options import Options
 
+_CHOOSING = {"parquet": read_parquet, "feather": read_feather}
 _READERS = {
     "excel": read_excel,
-    "parquet": read_parquet,
-    "feather": read_feather,
     "stata": read_stata,
     "xes": read_xes,
     "rda": read_r,
@@ -28,15 +29,16 @@ _READERS = {
 }
 
 
-def read_tables(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
+def read_tables(path: Path, options: Options, whole: bool, choose: Chooser = all_columns) -> Iterator[pd.DataFrame]:
     """The file as one frame, or in pieces if its format allows. `attrs["text"]` marks cells that have no type yet."""
     kind = kind_of(path)
     if kind == "text":
-        yield from read_delimited(path, options, whole)
+        yield from read_delimited(path, options, whole, choose)
         return
     first_row = 1
     try:
-        for frame in _READERS[kind](path, options, whole):
+        read = partial(_CHOOSING[kind], choose=choose) if kind in _CHOOSING else _READERS[kind]
+        for frame in read(path, options, whole):
             if frame.columns.empty:
                 raise empty_file()
             if not frame.attrs.get("text"):

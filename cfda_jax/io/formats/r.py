@@ -15,7 +15,7 @@ from cfda_jax.aliases import Label
 from cfda_jax.errors import DataError
 from cfda_jax.imports import IMPORTING
 from cfda_jax.io.formats.annotated import annotated, attempt
-from cfda_jax.io.formats.compressed import blocks_of, kind_of
+from cfda_jax.io.formats.compressed import kind_of, whole_content
 from cfda_jax.io.formats.sheets import choose_table
 from cfda_jax.io.options import Options
 
@@ -43,6 +43,10 @@ class _Matrix:
     cells: np.ndarray
     names: list[Any]
     """Of the rows and of the columns, or None."""
+
+
+# Reading takes about so many bytes for each of the unpacked file.
+COST = 10
 
 
 def _floats(values: Any) -> np.ndarray:
@@ -196,7 +200,7 @@ def read_r(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
     with warnings.catch_warnings():
         # rdata remarks on each class that it passes over, such as a tibble's, on its way to data.frame.
         warnings.simplefilter("ignore")
-        parsed = rdata.parser.parse_data(b"".join(blocks_of(path, True)), extension=f".{kind_of(path)}")
+        parsed = rdata.parser.parse_data(whole_content(path, COST), extension=f".{kind_of(path)}")
         content = Converter(constructors, default_encoding=options.encoding or "utf-8").convert(parsed)
     if isinstance(content, Exception):
         raise content

@@ -10,9 +10,12 @@ import pandas as pd
 from cfda_jax.errors import DataError
 from cfda_jax.imports import IMPORTING
 from cfda_jax.io.formats.annotated import annotated
-from cfda_jax.io.formats.compressed import blocks_of, kind_of
+from cfda_jax.io.formats.compressed import blocks_of, check_content, kind_of, whole_content
 from cfda_jax.io.limits import check_unpacked
 from cfda_jax.io.options import Options
+
+# Reading takes about so many bytes for each of the unpacked file.
+COST = 8
 
 
 def read_spss_or_sas(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
@@ -27,8 +30,9 @@ def read_spss_or_sas(path: Path, options: Options, whole: bool) -> Iterator[pd.D
     reader = getattr(pyreadstat, f"read_{kind}")
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, f"unpacked.{kind}")
+        check_content(path, COST)
         with plain.open("wb") as stream:
-            stream.writelines(blocks_of(path, True))
+            stream.writelines(blocks_of(path))
         shape = reader(plain, metadataonly=True, **settings)[1]
         check_unpacked(8 * (shape.number_rows or 0) * shape.number_columns, path.stat().st_size)
         frame, meta = reader(plain, dates_as_pandas_datetime=True, **settings)
@@ -48,7 +52,7 @@ def read_spss_or_sas(path: Path, options: Options, whole: bool) -> Iterator[pd.D
 
 
 def read_stata(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
-    with pd.read_stata(io.BytesIO(b"".join(blocks_of(path, True))), iterator=True) as reader:
+    with pd.read_stata(io.BytesIO(whole_content(path, COST)), iterator=True) as reader:
         frame, sets = reader.read(convert_categoricals=False), reader.value_labels()
         # pandas has no public way to tell which set of labels a column uses.
         used = getattr(reader, "_lbllist", frame.columns)

@@ -12,7 +12,7 @@ import pyarrow as pa
 from cfda_jax.data.covariates import CALENDAR
 from cfda_jax.errors import DataError, listing, warn
 from cfda_jax.io.formats.compressed import blocks_of
-from cfda_jax.io.limits import check_unpacked
+from cfda_jax.io.limits import check_packing, check_unpacked
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.text import ARROW_TEXT, TEXT
 
@@ -137,8 +137,10 @@ class _Collector:
 
 def _finished_traces(path: Path, whole: bool) -> Iterator[tuple[list[Attributes], list[Attributes], np.ndarray]]:
     collector = _Collector()
-    held = quiet = 0
-    for block in blocks_of(path, whole, BLOCK):
+    held = quiet = size = 0
+    for block in blocks_of(path, BLOCK):
+        size += len(block) * whole
+        check_packing(size, path.stat().st_size)
         n_opened = collector.n_opened
         collector.feed(block)
         held += len(block)

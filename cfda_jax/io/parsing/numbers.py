@@ -37,12 +37,24 @@ def starts_below(text: pd.Series, character: str) -> np.ndarray:
     return np.concatenate(found)
 
 
+def _cast_by_chunk(cells: pa.ChunkedArray, kind: pa.DataType) -> np.ndarray:
+    """The numbers are then never held twice."""
+    numbers = np.empty(len(cells), kind.to_pandas_dtype())
+    first = 0
+    for chunk in cells.chunks:
+        numbers[first : first + len(chunk)] = chunk.cast(kind).to_numpy()
+        first += len(chunk)
+    return numbers
+
+
 def arrow_cast(values: pd.Series, kind: pa.DataType) -> pd.Series | None:
     """Arrow's fast and correctly rounded conversion, or None if any cell resists it."""
     try:
         cells = pa.array(values, from_pandas=True)
         # A failing cast runs to its end, so a few cells go first.
         cells[:100].cast(kind)
+        if isinstance(cells, pa.ChunkedArray) and not cells.null_count and kind in (pa.int64(), pa.float64()):
+            return pd.Series(_cast_by_chunk(cells, kind), values.index, name=values.name, copy=False)
         return cells.cast(kind).to_pandas().set_axis(values.index).rename(values.name)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         return None

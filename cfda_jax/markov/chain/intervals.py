@@ -35,6 +35,8 @@ class Reading(NamedTuple):
     change_times: tuple[float, ...] = ()
     is_hidden: bool = False
     """Whether states may be misread, so that no interval but a path's first begins in a known state."""
+    skips_unknown: bool = False
+    """Whether time without a value of a changing covariate is left out, and not refused."""
 
 
 class Spans(NamedTuple):
@@ -90,9 +92,19 @@ def between_records(records: Records, at_visits: bool, is_hidden: bool = False) 
     return spans._replace(continues=np.diff(spans.owners, prepend=-1) == 0) if is_hidden else spans
 
 
+def _known_spans(spans: Spans, is_known: np.ndarray, is_hidden: bool) -> Spans:
+    """All from one seen state to the next stay or go together. A hidden path cannot be taken up again."""
+    is_seen = spans.after >= 0
+    pairs: np.ndarray = np.cumsum(is_seen) - is_seen
+    is_lost = np.bincount(pairs, ~is_known)[pairs] > 0
+    if is_hidden:
+        is_lost = pd.Series(is_lost).groupby(spans.owners).cummax().to_numpy()
+    return spans.take(np.flatnonzero(~is_lost))
+
+
 def intervals_of(records: Records, reading: Reading) -> tuple[Intervals, np.ndarray]:
     """In order, with the time at which each ends. Each later period has a column, after those of the formula."""
-    terms, at_visits, change_times, is_hidden = reading
+    terms, at_visits, change_times, is_hidden, skips_unknown = reading
     spans = between_records(records, at_visits, is_hidden)
     cuts = np.array(change_times, float)
     if len(cuts):
@@ -102,6 +114,9 @@ def intervals_of(records: Records, reading: Reading) -> tuple[Intervals, np.ndar
     else:
         runs = changes.search(spans.owners, spans.starts), changes.search(spans.owners, spans.ends, "left")
         spans = spans.split(changes.times, *runs, at_visits)
+        if skips_unknown and not changes.is_known.all():
+            spans = _known_spans(spans, changes.is_known[changes.in_force(spans.owners, spans.starts)], is_hidden)
+            changes = changes.rows(np.flatnonzero(changes.is_known))
         columns = terms.at(by_change(records, changes), records.ids[changes.owners])
         columns = columns[changes.in_force(spans.owners, spans.starts)]
     if len(cuts):

@@ -14,12 +14,12 @@ from cfda_jax.basis.bspline import check_knots
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts, Trajectories, records_of
 from cfda_jax.covariates.cases import complete_cases
-from cfda_jax.covariates.changing import at_entry, chain_terms, complete_histories
+from cfda_jax.covariates.changing import at_entry, chain_terms, complete_histories, warn_of_unknown_time
 from cfda_jax.covariates.groups import EffectiveSize, needs_sandwich
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.processes import anywhere
+from cfda_jax.engine.processes import anywhere, listed_in_all
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, peek_in_all
 from cfda_jax.errors import DataError, check_choice
@@ -60,7 +60,7 @@ class MarkovChain(ChainResults):
     exact_states : list of labels
         With visits, the states such as death whose records date the jump into them.
     missing : {"raise", "drop"}
-        What to do with individuals who lack a covariate.
+        What to do with individuals who lack a covariate. Of one that changes, only the time without a value is dropped.
     change_times : list of float
         Times at which all rates may change. Between them they are constant, and covariates keep their effects.
     misclassification : list of (true, seen) or None
@@ -103,9 +103,14 @@ class MarkovChain(ChainResults):
     _saved: ClassVar[tuple[str, ...]] = (
         *("transition_matrix_", "rates_", "initial_", "states_", "n_paths_", "log_likelihood_"),
         *("_exits", "_ended", "_weight"),
-        *("converged_", "_rates", "_initial_errors"),
+        *("converged_", "_rates", "_initial_errors", "_window"),
     )
-    _added_later: ClassVar[dict[str, object]] = {"converged_": True, "_rates": None, "_initial_errors": None}
+    _added_later: ClassVar[dict[str, object]] = {
+        "converged_": True,
+        "_rates": None,
+        "_initial_errors": None,
+        "_window": None,
+    }
     _rates: Rates | None
     _initial_errors: np.ndarray | None
 
@@ -169,9 +174,12 @@ class MarkovChain(ChainResults):
         terms, columns = chain_terms(cases, self.formula)
         assumptions = Assumptions(cases.parsed.variables, takes_exact_times=not at_visits)
         structure = Structure(self.allowed, self.exact_states, columns, self.misclassification)
-        fit = RateProblem(
-            runner, cases, Reading(terms, at_visits, change_times, is_hidden), structure, assumptions.observe
-        ).solve()
+        reading = Reading(terms, at_visits, change_times, is_hidden, self.missing == "drop")
+        if reading.skips_unknown:
+            warn_of_unknown_time(cases, is_hidden)
+        problem = RateProblem(runner, cases, reading, structure, assumptions.observe)
+        fit = problem.solve()
+        self._window = problem.overview.window
         assumptions.warn()
         warn_of_undetermined(fit.rates, fit.converged)
 
@@ -191,14 +199,18 @@ class MarkovChain(ChainResults):
     def _fit_plain(self, runner: Runner, data: Any) -> None:
         size = EffectiveSize()
         assumptions = Assumptions(())
+        windows = []
 
         def observe(records: Records) -> None:
+            windows.append((records.starts.min(initial=np.inf), records.ends.max(initial=-np.inf)))
             size.observe(records)
             assumptions.observe(records)
 
         counts = pooled_counts(runner, data, observe)
         size.settle()
         assumptions.warn()
+        starts, ends = zip(*listed_in_all(windows), strict=True)
+        self._window = float(min(starts)), float(max(ends))
         self.states_, self.n_paths_, self._weight = counts.states, counts.n_paths, float(counts.initial.sum())
         self._exits = counts.jumps.sum(axis=1)
         self._ended = self._exits + counts.cut_off * (self.censoring == "ignore")
@@ -237,7 +249,7 @@ class MarkovChain(ChainResults):
         return by_jump(self._misclassification.errors, self.states_).rename_axis(index="true", columns="seen")
 
     def _complete(self, records: Records) -> Records:
-        """Those whom a fit would keep."""
+        """Those whose covariates are known throughout."""
         terms = self._model.terms
         return complete_cases(at_entry(records, terms.variables), terms.text)
 
@@ -286,7 +298,8 @@ class MarkovChain(ChainResults):
             counts = counts_of(runner, records)
             warn_of_new_jumps(records, (counts.jumps > 0) & (self.transition_matrix_.to_numpy() == 0))
             return self._log_likelihood(runner, counts) / records.weights.sum()
-        return log_likelihood_of(self._rates, records, self.observation == "visits", runner) / records.weights.sum()
+        reading = self._rates.reading(self.observation == "visits")._replace(skips_unknown=self.missing == "drop")
+        return log_likelihood_of(self._rates, records, reading, runner) / records.weights.sum()
 
     @property
     def generator_(self) -> pd.DataFrame:

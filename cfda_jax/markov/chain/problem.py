@@ -187,7 +187,7 @@ class RateProblem:
         if self._reading.is_hidden:
             of_logits = uncertainty.of_linear(np.eye(len(point))[n_free:])
             misclassification = Misclassification.of(self._runner, model.misreadings, len(model.dated), of_logits)
-        terms, _, change_times, _ = self._reading
+        terms, change_times = self._reading.terms, self._reading.change_times
         origin = self.overview.window[0] if change_times else 0.0
         own = uncertainty.of_linear(to_coefficients)
         return Rates(self.jumps, terms, model.coefficients, own, self._free, change_times, origin, misclassification)
@@ -216,8 +216,9 @@ class RateProblem:
         )
 
 
-def log_likelihood_of(rates: Rates, records: Records, at_visits: bool, runner: Runner) -> float:
-    passes = IntervalTable(runner, [records], records.states, rates.reading(at_visits))
+def log_likelihood_of(rates: Rates, records: Records, reading: Reading, runner: Runner) -> float:
+    at_visits = reading.at_visits
+    passes = IntervalTable(runner, [records], records.states, reading)
     model = rates.model(at_visits)
     total = 0.0
     for part, intervals in passes.pieces():

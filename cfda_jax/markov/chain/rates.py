@@ -55,7 +55,10 @@ class Rates(NamedTuple):
     @property
     def period_starts(self) -> Float[np.ndarray, " period"]:
         """Since the origin."""
-        return np.maximum(np.array([self.origin, *self.change_times]) - self.origin, 0)
+        return self.period_starts_since(self.origin)
+
+    def period_starts_since(self, time: float) -> Float[np.ndarray, " period"]:
+        return np.maximum(np.array([time, *self.change_times]) - time, 0)
 
     @property
     def contrasts(self) -> Float[np.ndarray, "term column"]:

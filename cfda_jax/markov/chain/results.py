@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ from cfda_jax.markov.chain.rates import Rates, effects_of, rate_errors
 from cfda_jax.wording import fine_percent, joined
 
 STEP = 1e-5
+# Paths start far from 0 if they start further from it than this share of their window.
+FAR = 0.05
 Forecast = Callable[[np.ndarray], Float[np.ndarray, "*batch from to"]]
 """Of a matrix of rates for each period."""
 
@@ -95,6 +98,8 @@ class ChainResults(Model, ABC):
     compute: Compute | None
     states_: States
     initial_: pd.Series
+    _window: tuple[float, float] | None
+    """That of the fit, unless an earlier release saved it."""
 
     @property
     @abstractmethod
@@ -153,7 +158,11 @@ class ChainResults(Model, ABC):
         return by_jump(flows + np.diag(exits), self.states_)
 
     def first_passage(
-        self, state: Label | list[Label], within: float | None = None, covariates: Any = None
+        self,
+        state: Label | list[Label],
+        within: float | None = None,
+        covariates: Any = None,
+        since: float | None = None,
     ) -> pd.Series:
         """Compute how long it takes to reach a state for the first time, or the chance of doing so in time.
 
@@ -165,13 +174,15 @@ class ChainResults(Model, ABC):
             The time since the start that is allowed for it.
         covariates : dict, Series, one-row DataFrame or None
             One value for each covariate. None stands for 0 in all the columns of the formula.
+        since : float or None
+            The time on the cohort's own clock, such as an age, from which to look ahead. It matters with
+            `change_times`, and is by default the earliest start among the paths of the fit.
 
         Returns
         -------
         Series
             By starting state, the mean time, which is infinite if the state may never be reached. A warning then
-            names the states to blame, and the chance of arriving. With `within`, the
-            probability.
+            names the states to blame, and the chance of arriving. With `within`, the probability.
         """
         runner = Runner(self.compute)
         labels = state if isinstance(state, list) else [state]
@@ -179,13 +190,14 @@ class ChainResults(Model, ABC):
             raise DataError(f"state is {show(state)}.", f"The states are {listing(self.states_, 12)}.")
         targets = np.any([self._start(label) > 0 for label in labels], axis=0)
         flows = self._flows(covariates)
-        starts = self._model.period_starts
+        if within is not None:
+            check_positive("within", within)
+        starts = self._period_starts(since, np.array([within or 0]))
         if within is None:
             found = passages(runner, flows, starts, targets)
             if found.traps.any():
                 self._warn_of_traps(labels, found)
             return pd.Series(found.means, label_index(self.states_), name="time")
-        check_positive("within", within)
         (matrix,) = matrices_at(runner, starts, np.array([float(within)]))(flows * ~targets[:, None])
         return pd.Series((matrix @ targets).clip(0, 1), label_index(self.states_), name="probability")
 
@@ -221,6 +233,24 @@ class ChainResults(Model, ABC):
         with np.errstate(over="ignore"):
             return np.exp(pd.DataFrame({"hazard_ratio": logs, "lower": logs - half, "upper": logs + half}))
 
+    def _period_starts(self, since: float | None, ahead: np.ndarray) -> np.ndarray:
+        """From where a forecast starts. It looks so far `ahead`."""
+        rates = self._model
+        if since is not None:
+            if not isinstance(since, Real) or not np.isfinite(since):
+                raise DataError(f"since is {show(since)}.", "Give a finite time on the scale of the paths.")
+            return rates.period_starts_since(float(since))
+        start, end = self._window or (rates.origin, max(rates.change_times, default=rates.origin))
+        # Without periods the start does not matter, unless a time on the clock has been taken for a length.
+        seem_like_ages = ((ahead > end - start) & (ahead >= start) & (ahead <= end)).any()
+        if abs(start) > FAR * (end - start) and (rates.change_times or seem_like_ages):
+            warn(
+                f"The paths start at time {show(start)} or later, and this forecast counts from there: 10 stands for "
+                f"time {show(start + 10)}, and not for time 10. Say from when to look ahead with since= (--since), and "
+                "give the times as lengths from then."
+            )
+        return rates.period_starts
+
     def _start(self, start: Label) -> np.ndarray:
         check_is_fitted(self)
         if start is not None and start not in self.states_:
@@ -232,17 +262,22 @@ class ChainResults(Model, ABC):
         self._flows(covariates)
         return with_errors(forecast, self._model, self._model.at(covariates), initial, errors)
 
-    def state_probabilities(self, times: Times, covariates: Any = None, start: Label = None) -> pd.DataFrame:
+    def state_probabilities(
+        self, times: Times, covariates: Any = None, start: Label = None, since: float | None = None
+    ) -> pd.DataFrame:
         """Compute the probability of each state that the chain implies.
 
         Parameters
         ----------
         times : array-like
-            Times since the start. With `change_times`, that is the earliest start among the paths of the fit.
+            How far to look ahead from the start, which is `since`.
         covariates : dict, Series, one-row DataFrame or None
             One value for each covariate. None stands for 0 in all the columns of the formula.
         start : label or None
             The first state. By default it follows `initial_`.
+        since : float or None
+            The time on the cohort's own clock, such as an age, from which to look ahead. It matters with
+            `change_times`, and is by default the earliest start among the paths of the fit.
 
         Returns
         -------
@@ -250,24 +285,27 @@ class ChainResults(Model, ABC):
             A row per time and a column per state.
         """
         initial, grid = self._start(start), _since_start(times)
-        matrices = matrices_at(Runner(self.compute), self._model.period_starts, grid)(self._flows(covariates))
+        matrices = matrices_at(Runner(self.compute), self._period_starts(since, grid), grid)(self._flows(covariates))
         return by_time((initial @ matrices).clip(0, 1), grid, self.states_)
 
     def confidence_band(
-        self, times: Times, covariates: Any = None, start: Label = None, level: float = 0.95
+        self, times: Times, covariates: Any = None, start: Label = None, level: float = 0.95, since: float | None = None
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Bound the state probabilities at each time, by the delta method on the logit scale.
 
         Parameters
         ----------
         times : array-like
-            Times since the start. With `change_times`, that is the earliest start among the paths of the fit.
+            How far to look ahead from the start, which is `since`.
         covariates : dict, Series, one-row DataFrame or None
             One value for each covariate. None stands for 0 in all the columns of the formula.
         start : label or None
             The first state. By default it follows `initial_`.
         level : float
             The level of confidence.
+        since : float or None
+            The time on the cohort's own clock, such as an age, from which to look ahead. It matters with
+            `change_times`, and is by default the earliest start among the paths of the fit.
 
         Returns
         -------
@@ -276,13 +314,15 @@ class ChainResults(Model, ABC):
         """
         grid = _since_start(times)
         lower, upper = logit_bounds(
-            *self._with_errors(matrices_at(Runner(self.compute), self._model.period_starts, grid), covariates, start),
+            *self._with_errors(
+                matrices_at(Runner(self.compute), self._period_starts(since, grid), grid), covariates, start
+            ),
             level,
         )
         return by_time(lower, grid, self.states_), by_time(upper, grid, self.states_)
 
     def expected_time(
-        self, end: float, covariates: Any = None, start: Label = None, level: float = 0.95
+        self, end: float, covariates: Any = None, start: Label = None, level: float = 0.95, since: float | None = None
     ) -> pd.DataFrame:
         """Compute the mean time in each state from the start until `end`.
 
@@ -296,6 +336,9 @@ class ChainResults(Model, ABC):
             The first state. By default it follows `initial_`.
         level : float
             The level of confidence.
+        since : float or None
+            The time on the cohort's own clock, such as an age, from which to look ahead. It matters with
+            `change_times`, and is by default the earliest start among the paths of the fit.
 
         Returns
         -------
@@ -304,7 +347,7 @@ class ChainResults(Model, ABC):
         """
         check_positive("end", end)
         times, errors = self._with_errors(
-            times_until(Runner(self.compute), self._model.period_starts, end), covariates, start
+            times_until(Runner(self.compute), self._period_starts(since, np.array([end])), end), covariates, start
         )
         lower, upper = logit_bounds(times / end, errors / end, level)
         return pd.DataFrame(
