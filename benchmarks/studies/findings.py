@@ -193,10 +193,10 @@ def report_differences(repeats: int) -> None:
 
 
 def report_cluster_test(repeats: int) -> None:
-    print(f"Of {repeats} cohorts, those in which cluster_test rejects at 5%: 200 whole, 1,000 whole, 500 censored")
+    print(f"Of {repeats} cohorts, those in which cluster_test rejects at 5%: 200 whole, 800 censored")
     for name in POPULATIONS:
         count = repeats if name.startswith("one") else repeats // 4
-        shares = (rejections(name, *own, count) for own in ((200, False), (1000, False), (500, True)))
+        shares = (rejections(name, *own, count) for own in ((200, False), (800, True)))
         print(f"{name:<48}" + "".join(f"{share:>8.1%}" for share in shares), f" of {count}", flush=True)
 
 

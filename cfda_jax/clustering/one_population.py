@@ -17,11 +17,10 @@ from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.records import Records, concatenate
-from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, DataWarning, check_count
 from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.follow_up.parts import FollowUp
-from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.imports import IMPORTING
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.simulate.lookalikes import lookalikes
@@ -29,6 +28,7 @@ from cfda_jax.simulate.lookalikes import lookalikes
 # So many individuals are clustered, and as many in each simulated cohort.
 SAMPLE = 600
 RESAMPLES = 19
+SPARE_COMPONENTS = 20
 
 
 class ClusterTest(NamedTuple):
@@ -50,25 +50,31 @@ def _sample(records: Records, rng: np.random.Generator) -> Records:
     return replace(records.take(rows), weights=np.ones(count))
 
 
-def _silhouette(scores: Float[np.ndarray, "path component"], n_clusters: int) -> float:
+def _silhouette(scores: Float[np.ndarray, "path direction"], n_components: int, n_clusters: int) -> float:
+    """On the cohort's own main axes, since components sharpen the clusters of the paths that they were fitted to."""
     with IMPORTING:
         from sklearn.metrics import silhouette_score
 
-    distances = pdist(scores)
+    left, sizes, _ = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
+    distances = pdist((left * sizes)[:, :n_components])
     labels = cut_tree(linkage(distances, "ward"), n_clusters, np.ones(len(scores)))
     return float(silhouette_score(squareform(distances), labels, metric="precomputed"))
 
 
+def _with_spare_components(model: Any, records: Records, count: int) -> Any:
+    """Each cohort finds its own components among so many."""
+    if model.n_components_ >= min(count, most := model.coefficients_[0].size):
+        return model
+    settings = {"n_components": min(count, most), "n_bootstrap": 0}
+    if hasattr(model, "smoothing_"):
+        settings["smoothing"] = model.smoothing_
+    return clone(model).set_params(**settings).fit(Trajectories(records))
+
+
 def against_one_population(
-    records: Records,
-    model: Any,
-    n_clusters: int,
-    n_resamples: int,
-    rng: np.random.Generator,
-    n_components: int | None = None,
-    chains: ProductLimit | None = None,
+    records: Records, model: Any, n_clusters: int, n_resamples: int, rng: np.random.Generator, n_components: int
 ) -> ClusterTest:
-    """On the first so many components. `chains` are those of the records, if they are known."""
+    """On so many components of a model that has been fitted to these records."""
     if records.has_overlaps:
         raise DataError(
             "The test draws paths from one chain, which is in one state at a time, and these paths overlap.",
@@ -78,15 +84,19 @@ def against_one_population(
     sample = _sample(records, rng)
     check_count(f"n_clusters (for {len(sample):,} individuals)", n_clusters, 2, len(sample) - 1)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit itself has given them
-        if chains is None:
+        count = n_components + SPARE_COMPONENTS
+        model = _with_spare_components(model, records, count)
+        if (chains := model._kept_chains()) is None:
             follow_up = FollowUp(runner, records, "never", alone=True)
             chains = follow_up.chains(follow_up.overview.grid(STEPS), strict=False)[0]
         copies = sample.take(np.tile(np.arange(len(sample)), n_resamples))
         simulated = lookalikes(rng, runner, chains, copies)
         # In one call, so that one program scores them all.
         cohorts = concatenate([sample.in_states(simulated.states), simulated])
-        scores = np.asarray(model.transform(Trajectories(cohorts)))[:, :n_components]
-    own, *null = runner.map(partial(_silhouette, part, n_clusters) for part in np.split(scores, 1 + n_resamples))
+        scores = np.asarray(model.transform(Trajectories(cohorts)))[:, :count]
+    parts = np.split(scores, 1 + n_resamples)
+    with serial_blas():
+        own, *null = runner.map(partial(_silhouette, part, n_components, n_clusters) for part in parts)
     return ClusterTest(own, np.array(null), (1 + sum(other >= own - 1e-9 for other in null)) / (1 + n_resamples))
 
 
@@ -97,8 +107,8 @@ def cluster_test(
 
     Ward always finds clusters, and they are often stable too. So a sample of at most 600 individuals is compared with
     cohorts that are drawn from the cohort's own Aalen-Johansen chain. That chain has the same state probabilities
-    and flows, and no other memory. Each drawn path has the follow-up of a real one, and gets its scores from the
-    same model. A small p-value says that the past matters beyond the present state, as it does if there are types.
+    and flows, and no other memory. Each drawn path has the follow-up of a real one, and each cohort gets its own
+    components. A small p-value says that the past matters beyond the present state, as it does if there are types.
     Otherwise the clusters may only divide a continuum, which can still be a useful summary.
 
     Parameters
@@ -106,7 +116,7 @@ def cluster_test(
     paths : Trajectories or events table
         The cohort, whole or censored, in one state at a time.
     model : OptimalEncoding or CategoricalMFPCA
-        All its components are used. If it is not fitted, a copy is fitted to the paths.
+        A copy is fitted to the paths, and all its components are used.
     n_clusters : int
         The number of clusters.
     n_resamples : int
@@ -130,11 +140,6 @@ def cluster_test(
     if not hasattr(model, "_kept_chains"):
         raise DataError(f"The model is a {type(model).__name__}.", "Give cf.OptimalEncoding or cf.CategoricalMFPCA.")
     records = records_of(paths)
-    chains = None
-    if not model.__sklearn_is_fitted__():
-        model = clone(model).fit(paths)
-        chains = model._kept_chains()
-    elif model._chains:
-        records = model._chains.censored(records)
+    model = clone(model).set_params(n_bootstrap=0).fit(Trajectories(records))
     rng = np.random.default_rng(seed_of(random_state))
-    return against_one_population(records, model, n_clusters, n_resamples, rng, chains=chains)
+    return against_one_population(records, model, n_clusters, n_resamples, rng, model.n_components_)

@@ -138,7 +138,7 @@ def _against_one_chain(ward: Ward, model: Decomposition, paths: Trajectories) ->
     records, rng = records_of(paths), np.random.default_rng(0)
     try:
         sizes = ward.n_clusters_, RESAMPLES
-        test = against_one_population(records, model, *sizes, rng, ward.n_features_in_, model._kept_chains())
+        test = against_one_population(records, model, *sizes, rng, ward.n_features_in_)
     except DataError as error:
         return False, f"The clusters were not tested against one population, and may only divide it. {error.cause}"
     facts = (

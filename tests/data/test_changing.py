@@ -97,6 +97,7 @@ def test_only_a_missing_value_that_holds_for_some_time_counts():
     more = pd.concat([TABLE, TABLE[:5].assign(id=4, x=[0, None, 1, 1, 1])]).astype({"x": float})
     with pytest.raises(cf.DataError, match=r"'x'.*id 4"):
         effects(cohort(more))
+    more.loc[more["id"] == 4, "x"] = None
     with pytest.warns(cf.DataWarning, match="1 individuals lack.*3 remain"):
         assert_close(effects(cohort(more), missing="drop"), EFFECTS, 1e-6)
 

@@ -196,11 +196,15 @@ def test_care_from_r_is_care_from_csv(care_uncut):
 
 
 @pytest.mark.parametrize("name", [name for name, text in VARIANTS.items() if isinstance(text, str)])
-def test_the_route_for_large_ascii_files(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("cfda_jax.io.formats.delimited.LARGE_FILE", 0)
-    monkeypatch.delattr("cfda_jax.io.formats.delimited.utf8_blocks")
-    (tmp_path / "x.csv").write_bytes(VARIANTS[name].replace("é", "e").encode())
-    assert text_of(cf.read(tmp_path / "x.csv")) == PATHS.replace("é", "e")
+def test_a_large_file_is_read_in_pieces(name, tmp_path, monkeypatch):
+    def pieces(blocks):
+        *rows, last = b"".join(blocks).splitlines(keepends=True)
+        return iter([b"".join(rows), last])
+
+    monkeypatch.setattr("cfda_jax.io.formats.compressed.BLOCK", 1)
+    monkeypatch.setattr("cfda_jax.io.formats.delimited._whole_rows", pieces)
+    (tmp_path / "x.csv").write_bytes(VARIANTS[name].encode())
+    assert text_of(cf.read(tmp_path / "x.csv")) == PATHS
 
 
 def test_whole_numbers_written_with_a_point_are_the_same_labels(read):

@@ -56,7 +56,7 @@ def outcome_states(
                 f"{listing(doubtful)} in column {show(state)} is read as an outcome. If it means that nothing "
                 "happened, list it in censored= (--censored). Otherwise list it in states=."
             )
-        elif absent and absent == censored:
+        if absent and absent == censored:
             warn(f"No row is censored: column {show(state)} has {listing(written, 8)}, and not {listing(absent)}.")
         ordered = [own for own in outcomes.cat.categories if own in seen] if outcomes.dtype == "category" else None
         states = dict.fromkeys([initial, *(sort_labels(seen) if ordered is None else ordered)])

@@ -12,7 +12,7 @@ import pyarrow as pa
 from cfda_jax.data.covariates import CALENDAR
 from cfda_jax.errors import DataError, listing, warn
 from cfda_jax.io.formats.compressed import blocks_of
-from cfda_jax.io.limits import check_packing, check_unpacked
+from cfda_jax.io.limits import check_unpacked
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.text import ARROW_TEXT, TEXT
 
@@ -140,7 +140,7 @@ def _finished_traces(path: Path, whole: bool) -> Iterator[tuple[list[Attributes]
     held = quiet = size = 0
     for block in blocks_of(path, BLOCK):
         size += len(block) * whole
-        check_packing(size, path.stat().st_size)
+        check_unpacked(size, path.stat().st_size)
         n_opened = collector.n_opened
         collector.feed(block)
         held += len(block)
