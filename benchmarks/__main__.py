@@ -11,6 +11,7 @@ SUITES = (
     "covariates",
     "panels",
     "prediction",
+    "research",
     "tools",
     "reading",
     "logs",

@@ -1,8 +1,7 @@
-"""The classifier and the regressor: how well and how fast they predict. Learned bases, and gradients on all letters."""
+"""The classifier and the regressor: how well and how fast they predict. Learned bases."""
 
 import os
 import warnings
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import pandas as pd
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 
 import cfda_jax as cf
-from benchmarks.measure import busy, compare, in_turn, on_log_time, peak_memory, report
+from benchmarks.measure import busy, compare, in_turn, on_log_time
 
 DATA = Path(os.environ.get("CFDA_JAX_REFERENCE", "../shared/reference"), "data")
 CRISPS = {"id": ["product", "rep", "subject"], "state": "descriptor", "start": "start", "end": "stop"}
@@ -90,23 +89,8 @@ def speed(letters: cf.Trajectories) -> None:
         compare(f"{name} on the letters, over the encoding's fit", *in_turn(job, fit, 2), most, "times")
 
 
-def gradients(letters: cf.Trajectories) -> None:
-    def value(packed: cf.Packed, weights: jax.Array, times: list[jax.Array], basis: object) -> jax.Array:
-        buckets = tuple(paths._replace(times=own) for paths, own in zip(packed.buckets, times, strict=True))
-        return cf.kernels.encode(replace(packed, buckets=buckets).with_weights(weights), basis, 8, 5).eigenvalues.sum()
-
-    with jax.enable_x64(True):
-        packed = letters.pack()
-        point = packed, packed.weights, [own.times for own in packed.buckets], cf.BSpline(8).bind((0, 18.5))
-        alone, both = (partial(jax.jit(own), *point) for own in (value, jax.value_and_grad(value, (1, 2, 3))))
-        _, before, peak = peak_memory(both)
-        compare("encode with its gradient, over its value", *in_turn(both, alone, 5), 3.5, "times")
-    report("its working memory, with the compiler's", peak - before, "GiB", 1)
-
-
 def main() -> None:
     letters = on_log_time(cf.simulate.discharge_letters())
-    gradients(letters)
     speed(letters)
     at_least("correlation with a known effect, 20,000 paths", recovery(20_000), 0.98)
     at_least("held-out variance, 6 learned over 12 B-splines", learned_over_splines(2000), 1)

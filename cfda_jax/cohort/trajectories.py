@@ -12,6 +12,7 @@ from cfda_jax.aliases import Label, RandomState, States, Table, Times
 from cfda_jax.cohort.constructors import Constructors
 from cfda_jax.data import censoring, edit, export
 from cfda_jax.data.batches import batches
+from cfda_jax.data.censoring import hides_time, refuse_censored
 from cfda_jax.data.changes import Changes, by_id_and_time
 from cfda_jax.data.channels import combine
 from cfda_jax.data.columns import as_frame
@@ -19,7 +20,7 @@ from cfda_jax.data.covariates import with_calendar, with_covariates, with_design
 from cfda_jax.data.packed import Padded
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import positions_of, positions_of_ids, warn_of_split_paths
-from cfda_jax.errors import DataError, listing, warn
+from cfda_jax.errors import DataError, check_choice, listing, warn
 from cfda_jax.imports import IMPORTING
 
 if TYPE_CHECKING:
@@ -422,7 +423,9 @@ class Trajectories(Constructors):
         """
         return export.pad(self._records)
 
-    def batches(self, size: int, random_state: RandomState = None) -> Iterator[tuple[np.ndarray, Padded]]:
+    def batches(
+        self, size: int, random_state: RandomState = None, unknown: str = "refuse"
+    ) -> Iterator[tuple[np.ndarray, Padded]]:
         """Deal the cohort into random batches of a few fixed shapes, so that a training loop compiles only a few times.
 
         Parameters
@@ -431,6 +434,9 @@ class Trajectories(Constructors):
             The number of rows in each batch.
         random_state : int, Generator or None
             The seed of the order. Give one Generator to all epochs, so that each gets a new order.
+        unknown : {"refuse", "expected"}
+            What to do with a censored cohort. "expected" gives soft states, which in unknown time are those that the
+            cohort's Aalen-Johansen chain expects, as for the predictors. Each step of that chain is then a record.
 
         Returns
         -------
@@ -445,7 +451,17 @@ class Trajectories(Constructors):
         >>> [padded.weights.sum().item() for rows, padded in paths.batches(128, random_state=0)]
         [128.0, 72.0]
         """
-        return batches(records_of(self), size, random_state)
+        check_choice("unknown", unknown, ("refuse", "expected"))
+        records = records_of(self)
+        if unknown == "refuse" or not hides_time(records):
+            remedy = 'Give unknown="expected" to fill it with soft states, or use paths.pack().'
+            refuse_censored(records, "A batch, in which a gap is time in no state,", remedy)
+            return batches(records, size, random_state)
+        with IMPORTING:
+            from cfda_jax.engine.runner import Runner
+            from cfda_jax.follow_up.unknown_time import expecting
+
+        return batches(records, size, random_state, expecting(Runner(None), records))
 
     def pack(self, compute: Compute | None = None) -> Packed:
         """Export the cohort as a pytree for `cf.kernels`, in which one long path pads nobody else.

@@ -1,11 +1,10 @@
 """A cohort in random batches of a few shapes, for a loop of gradient steps."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from cfda_jax.aliases import RandomState
-from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.export import pad
 from cfda_jax.data.packed import Padded
 from cfda_jax.data.records import Records
@@ -15,10 +14,11 @@ from cfda_jax.errors import check_count
 LEAST_SOJOURNS = 8
 
 
-def batches(records: Records, size: int, random_state: RandomState) -> Iterator[tuple[np.ndarray, Padded]]:
+def batches(
+    records: Records, size: int, random_state: RandomState, padded: Callable[[Records, int], Padded] = pad
+) -> Iterator[tuple[np.ndarray, Padded]]:
     """Batches are not sorted by length, since the moments of such a batch would not be the cohort's."""
     check_count("size", size)
-    refuse_censored(records, "A batch, in which a gap is time in no state,", "For a censored cohort use paths.pack().")
     rng = random_state if isinstance(random_state, np.random.RandomState) else np.random.default_rng(random_state)
     # A filler is the cohort's last path, so that its row of -1 is right as an index too.
     order = np.pad(rng.permutation(len(records)), (0, -len(records) % size), constant_values=-1)
@@ -26,6 +26,6 @@ def batches(records: Records, size: int, random_state: RandomState) -> Iterator[
     def batch(rows: np.ndarray) -> tuple[np.ndarray, Padded]:
         own = records.take(rows)
         sojourns = max(LEAST_SOJOURNS, 1 << max(0, int(own.lengths.max()) - 2).bit_length())
-        return rows, pad(own, sojourns + 1)._replace(weights=own.weights * (rows >= 0))
+        return rows, padded(own, sojourns + 1)._replace(weights=own.weights * (rows >= 0))
 
     return map(batch, order.reshape(-1, size))

@@ -27,8 +27,8 @@ class Padded(NamedTuple):
     """Paths as rectangles: `states[i, l]` holds on `[times[i, l], times[i, l + 1])`.
 
     State -1 is no state: padding, a gap, or the step between two overlapping spells. Padding repeats the last time, and
-    a padding row has weight 0. The encoding and MFPCA kernels also take soft states, a probability vector per record,
-    which is all zeros where there is no state.
+    a padding row has weight 0. All kernels but the Markov ones also take soft states, a probability vector per
+    record, which is all zeros where there is no state.
 
     Parameters
     ----------

@@ -92,6 +92,8 @@ def _largest_step(program: Jaxpr) -> float:
     """The most numbers that one operation makes, in all the turns of its loops."""
 
     def numbers(step: JaxprEqn) -> float:
+        if step.primitive.name == "exponential":  # it holds a loop of any length
+            return math.inf
         turns = math.inf if step.primitive.name == "while" else step.params.get("length", 1)
         inner = (turns * _largest_step(own) for own in _inner_programs(step))
         made = (getattr(value.aval, "size", 1) for value in step.outvars)

@@ -69,6 +69,11 @@ def buckets_of(data: Tensors) -> tuple[Paths, ...]:
 
 def single_paths(data: Tensors) -> Tensors:
     """For the Markov kernels, which take one state at a time, and a gap for unknown time."""
+    if any(paths.states.ndim == 3 for paths in buckets_of(data)):
+        raise ValueError(
+            "A Markov kernel cannot take soft states, since the chances of the states at each time do not say which "
+            "jumps were made. Give state numbers, or give the logarithms to kernels.hidden_states as emissions."
+        )
     unknown = data.unknown if isinstance(data, Packed) else None
     if unknown is not None and unknown.sizes != (len(unknown.coding.places),):
         raise ValueError("A Markov kernel needs paths that are in exactly one state whenever they are seen.")

@@ -23,9 +23,9 @@ from cfda_jax.estimator.bands import pointwise_quantile, simultaneous_quantile, 
 from cfda_jax.estimator.frames import by_jump, by_time
 from cfda_jax.estimator.model import Model
 from cfda_jax.follow_up.parts import FollowUp
+from cfda_jax.follow_up.unknown_time import conditional_laws
 from cfda_jax.kernels.censoring.product_integral import Occupation
 from cfda_jax.occupation.errors import jackknife_variances
-from cfda_jax.occupation.unknown_time import conditional_laws
 
 # A simultaneous band takes its quantile from at most so many of the times.
 MAX_BAND_TIMES = 400

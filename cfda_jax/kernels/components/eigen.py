@@ -1,7 +1,7 @@
 """The eigenproblem G a = lambda F a, for an F that may be singular."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import DTypeLike
 
 from cfda_jax.arrays import ratio
-from cfda_jax.kernels.common import kernel, precise
+from cfda_jax.kernels.common import kernel
+from cfda_jax.kernels.derivatives import with_rule
 from cfda_jax.pytrees import Leaf
 
 
@@ -116,30 +117,41 @@ def leading_eigenpairs(problem: Eigenproblem, count: int) -> tuple[Eigenpairs, F
     return whitened.undone(values, columns, problem.F), rest
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(3,))
-@precise
-def _top(G: Array, F: Array, noise: Array, n_components: int) -> Eigenpairs:
-    values, vectors = all_eigenpairs(G, F, noise)
-    return Eigenpairs(values[:n_components], vectors[:n_components])
+def _invariant_rows(G: Array, F: Array, noise: Array, count: int, n_rows: int) -> tuple[Array, Array]:
+    """The first vectors A, and A G A'. Its derivative is diagonal only where the top `count` eigenvalues are distinct.
+
+    The vectors of tied eigenvalues, and those beyond `count`, follow their span and do not turn within it.
+    """
+
+    def solve(G: Array, F: Array, noise: Array) -> tuple[Array, Array]:
+        values, vectors = all_eigenpairs(G, F, noise)
+        return vectors[:n_rows], jnp.diag(values[:n_rows])
+
+    return with_rule(solve, partial(_moving_rows, count, n_rows), G, F, noise)
 
 
-@_top.defjvp
-@precise
-def _top_jvp(
-    n_components: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Eigenpairs, Eigenpairs]:
+def _moving_rows(count: int, n_rows: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    """With dA = X V, the equation L X - X L = A (dG - L dF) V' gives X between distinct eigenvalues."""
     G, F, noise = primals
-    dG, dF = ((tangent + jnp.swapaxes(tangent, -1, -2)) / 2 for tangent in tangents[:2])
-    # Calling the function itself gives higher derivatives the same rule.
-    all_values, all_vectors = _top(G, F, noise, len(G))
-    values, vectors = all_values[:n_components], all_vectors[:n_components]
-    moved = times_blocks(vectors, dF)
-    couplings = (vectors @ dG - values[:, None] * moved) @ all_vectors.T
-    gaps = values[:, None] - all_values
-    distinct = jnp.abs(gaps) > 100 * jnp.finfo(G.dtype).eps * all_values[0]
-    rotation = jnp.where(distinct, couplings / jnp.where(distinct, gaps, 1), 0)
-    stretch = (times_blocks(all_vectors, dF) @ vectors.T).T * ~distinct / 2
-    return Eigenpairs(values, vectors), Eigenpairs(jnp.diagonal(couplings), (rotation - stretch) @ all_vectors)
+    dG, dF = ((tangent + tangent.mT) / 2 for tangent in tangents[:2])
+    all_vectors, all_values = _invariant_rows(G, F, noise, count, len(G))
+    vectors, values = all_vectors[:n_rows], all_values[:n_rows, :n_rows]
+    spectrum = jax.lax.stop_gradient(jnp.diagonal(all_values))
+    gaps = spectrum[:n_rows, None] - spectrum
+    is_wanted = np.minimum.outer(np.arange(n_rows), np.arange(len(G))) < count
+    distinct = is_wanted & (jnp.abs(gaps) > jnp.finfo(G.dtype).eps ** (2 / 3) * spectrum[0])
+
+    def commutator(turn: Array) -> Array:
+        return jnp.where(distinct, values @ (turn * distinct) - (turn * distinct) @ all_values, turn)
+
+    def over_gaps(_: object, couplings: Array) -> Array:
+        return couplings / jnp.where(distinct, gaps, 1)
+
+    stretch = times_blocks(vectors, dF) @ all_vectors.T
+    couplings = vectors @ dG @ all_vectors.T - values @ stretch
+    turn = jax.lax.custom_linear_solve(commutator, jnp.where(distinct, couplings, -stretch / 2), over_gaps, over_gaps)
+    within = (couplings * ~distinct)[:, :n_rows]
+    return (vectors, values), (turn @ all_vectors, (within + within.T) / 2)
 
 
 @kernel("n_components")
@@ -151,8 +163,9 @@ def top_eigenpairs(
 ) -> Eigenpairs:
     """Solve G a = lambda F a with a' F a = 1 for the largest eigenvalues.
 
-    Derivatives are finite although G and F are singular. Where requested eigenvalues coincide, their vectors have no
-    derivative: the rotation among them is left out, which is right for what depends only on their sum or their span.
+    Derivatives of every order are finite although G and F are singular. Where requested eigenvalues coincide, they
+    and their vectors have no derivative of their own. Those of their sum, and of whatever depends only on their span,
+    are right to every order, if all of the tied ones are requested.
 
     Parameters
     ----------
@@ -184,4 +197,6 @@ def top_eigenpairs(
         diagonal = jnp.diagonal(F, axis1=-2, axis2=-1)
         rounding = 16 * jnp.finfo(F.dtype).eps * diagonal.max(axis=-1, keepdims=True)
         noise = jnp.maximum(resolution(F.dtype) * diagonal, rounding)
-    return _top(G, F, jax.lax.stop_gradient(noise).reshape(F.shape[:2]), n_components)
+    noise = jax.lax.stop_gradient(noise).reshape(F.shape[:2])
+    vectors, values = _invariant_rows(G, F, noise, n_components, n_components)
+    return Eigenpairs(jnp.diagonal(values), vectors)

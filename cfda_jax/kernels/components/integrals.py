@@ -10,8 +10,10 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import DTypeLike
 
 from cfda_jax.basis.base import BoundBasis, Integrator, terms_by_cell
-from cfda_jax.data.packed import Padded, Paths, SingleJumps, Tensors, as_padded
+from cfda_jax.data.packed import Packed, Padded, Paths, SingleJumps, Tensors, as_padded
 from cfda_jax.kernels.common import cast, in_time_dtype
+from cfda_jax.kernels.derivatives import without_derivative
+from cfda_jax.kernels.folds import buckets_of
 from cfda_jax.pytrees import Leaf, as_pytree, static
 
 
@@ -65,9 +67,33 @@ class Features:
         return self.integrator.products(terms) * (self.scale * (self.scale / self.length))
 
 
+def checked(data: Tensors, n_states: int) -> Tensors:
+    """The paths that a public kernel is given, in the dtype of their times."""
+    data = in_time_dtype(data)
+    is_censored = isinstance(data, Packed) and data.unknown is not None
+    for states in (paths.states for paths in buckets_of(data) if paths.states.ndim == 3):
+        if is_censored:
+            raise ValueError(
+                "A censored cohort cannot have soft states, since its chain is counted from jumps. For soft states "
+                'that fill the unknown time, use paths.batches(size, unknown="expected").'
+            )
+        if states.shape[-1] != n_states:
+            raise ValueError(f"n_states is {n_states}, and these soft states have {states.shape[-1]} each.")
+    if not isinstance(data, Packed) or data.unknown is None:
+        return data
+    refusal = (
+        "A censored cohort has no derivative in its times, which count only through their cells of a grid. Take it on "
+        'whole paths, or on paths.batches(size, unknown="expected"), in which the unknown time is filled.'
+    )
+    grid = data.unknown.distinct, data.unknown.stretches
+    times, (distinct, stretches) = without_derivative(([paths.times for paths in data.buckets], grid), refusal)
+    buckets = tuple(paths._replace(times=own) for paths, own in zip(data.buckets, times, strict=True))
+    return replace(data, buckets=buckets, unknown=replace(data.unknown, distinct=distinct, stretches=stretches))
+
+
 def prepared(data: Tensors, basis: BoundBasis, n_states: int) -> tuple[Tensors, Features]:
     """The arguments of a public kernel, in the dtype of the times."""
-    data = in_time_dtype(data)
+    data = checked(data, n_states)
     dtype = data.weights.dtype
     features = Features.of(cast(basis, dtype), n_states, dtype)
     return data, cast(jax.tree.map(jnp.asarray, features), dtype)

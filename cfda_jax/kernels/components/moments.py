@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BoundBasis
-from cfda_jax.data.packed import Packed, Tensors, UnknownTime, as_padded
+from cfda_jax.data.packed import Packed, Padded, Tensors, UnknownTime, as_padded
 from cfda_jax.data.records import MAX_TIMES
 from cfda_jax.data.window import tolerance
 from cfda_jax.kernels.censoring.events import Clock
@@ -17,9 +17,9 @@ from cfda_jax.kernels.censoring.gaps import outlook_of
 from cfda_jax.kernels.censoring.grid import STEPS, LogWeights, Steps, numbers_per_step, times_and_breaks
 from cfda_jax.kernels.censoring.landmarks import choose_landmarks, landmark_count
 from cfda_jax.kernels.censoring.product_integral import TALLY, occupation
-from cfda_jax.kernels.common import in_time_dtype, kernel
+from cfda_jax.kernels.common import kernel
 from cfda_jax.kernels.components.censored import TABLES, Clocks, censored_sums, merged_sums, mixed
-from cfda_jax.kernels.components.integrals import Features, integrals, prepared
+from cfda_jax.kernels.components.integrals import Features, checked, integrals, prepared
 from cfda_jax.kernels.components.scores import Projection, expected_scores, scores
 from cfda_jax.kernels.components.sums import SUMS, Moments, Sums, moments_of
 from cfda_jax.kernels.folds import buckets_of, fold_over, map_over
@@ -99,6 +99,17 @@ def _weighted_laws(stratum: _Stratum) -> tuple[Float[Array, "step state"], Float
     return occupation(flows, stratum.clock).laws, stratum.data.weights.sum()
 
 
+def _soft_flows(paths: Padded, ticks: Float[Array, " tick"], slack: Array) -> Float[Array, "tick state"]:
+    """The weight that each state gains by each tick, since the one before. A path keeps the state that it closes in."""
+    times, states, weights = paths
+    places = jnp.arange(times.shape[1])
+    last = (places * (states != 0).any(axis=-1)).max(axis=1, keepdims=True)
+    is_padding = (places > last) & (jnp.take_along_axis(times, last, axis=1) >= times[:, -1:])
+    changes = jnp.diff(states, axis=1, prepend=0) * (weights[:, None] * ~is_padding)[..., None]
+    keys = jnp.searchsorted(ticks, times - slack)
+    return jax.ops.segment_sum(changes.reshape(keys.size, -1), keys.ravel(), len(ticks))
+
+
 def _shares(data: Tensors, n_states: int, times: Float[Array, " time"]) -> Float[Array, "time state"]:
     """Of whole paths. It is NaN at the times that some of them do not reach."""
     buckets = [as_padded(paths) for paths in buckets_of(data)]
@@ -107,7 +118,11 @@ def _shares(data: Tensors, n_states: int, times: Float[Array, " time"]) -> Float
     slack = tolerance((start, end))
     ticks = jnp.append(jnp.sort(times), jnp.inf)
     counting = Counting(Ticks(start, end, len(ticks), slack, ticks, len(ticks)), n_states, False, True, True)
-    levels = jnp.cumsum(fold_over(FLOWS, data, counting).weights, axis=0).astype(times.dtype)
+    if buckets[0].states.ndim == 3:
+        flows = sum(_soft_flows(paths, ticks, slack) for paths in buckets)
+    else:
+        flows = fold_over(FLOWS, data, counting).weights
+    levels = jnp.cumsum(flows, axis=0).astype(times.dtype)
     inside = (times >= start - slack) & (times <= end + slack)
     return jnp.where(inside[:, None], ratio(levels[jnp.searchsorted(ticks, times)], data.weights.sum()), jnp.nan)
 
@@ -115,6 +130,8 @@ def _shares(data: Tensors, n_states: int, times: Float[Array, " time"]) -> Float
 @kernel("n_states")
 def state_probabilities(data: Tensors, n_states: int, times: Float[Array, " time"]) -> Float[Array, "time state"]:
     """Compute the Aalen-Johansen estimate, differentiably in the weights. For whole paths it is the plain shares.
+
+    Whole paths may have soft states, in which it is differentiable too.
 
     Parameters
     ----------
@@ -139,7 +156,7 @@ def state_probabilities(data: Tensors, n_states: int, times: Float[Array, " time
     >>> cf.kernels.state_probabilities(packed, 2, np.array([1.0, 2.5])).tolist()
     [[1.0, 0.0], [0.5, 0.5]]
     """
-    data = in_time_dtype(data)
+    data = checked(data, n_states)
     times = jnp.atleast_1d(jnp.asarray(times, data.weights.dtype))
     if (unknown := _unknown_time(data, n_states)) is None:
         return _shares(data, n_states, times)

@@ -1,11 +1,10 @@
-"""EM for a mixture: the M step, the public kernels, and Anderson's acceleration.
+"""EM for a mixture: the M step, and Anderson's acceleration.
 
 Accelerated EM takes one pass over the data per step and never lowers the likelihood. Each pass evaluates a proposal. If
 the likelihood has not fallen, the proposal is kept, and the next one is EM's step with Anderson's extrapolation. If it
 has fallen, the next one is EM's step alone, and then ever shorter parts of it.
 """
 
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -13,23 +12,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.arrays import namespace, ratio, safe_log
-from cfda_jax.data.packed import Tensors, as_padded
-from cfda_jax.kernels.common import cast, in_time_dtype, kernel
-from cfda_jax.kernels.folds import add_trees, buckets_of, single_paths
-from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE, SOJOURNS
+from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE
 from cfda_jax.kernels.markov.mixture import (
     SMOOTHING,
     Expectations,
     MixtureParameters,
-    Statistics,
-    bin_starts_of,
-    expect,
-    joint_log_densities,
-    n_columns,
-    statistics_of,
 )
 from cfda_jax.kernels.markov.pieces import Pieces, hazards_of
-from cfda_jax.kernels.markov.sojourns import shortest_sojourn, split_columns
+from cfda_jax.kernels.markov.sojourns import split_columns
 
 
 def _newton_step(found: Expectations, shapes: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
@@ -75,108 +65,6 @@ def maximise(
     return MixtureParameters(*shares, parameters.rates * jnp.exp(rate_step), shapes)
 
 
-def _checked(parameters: MixtureParameters, sojourn: str) -> MixtureParameters:
-    if sojourn not in SOJOURNS or (sojourn != "exponential" and parameters.shapes is None):
-        raise ValueError(f"sojourn is {sojourn!r}. Give one of {SOJOURNS}, with shapes for all but the first.")
-    if isinstance(parameters.shapes, tuple) != (sojourn == PIECEWISE):
-        raise ValueError(
-            f'sojourn is {sojourn!r}. The shapes are a pair (starts, factors) for "piecewise", and for no other law.'
-        )
-    return parameters._replace(shapes=Pieces(*parameters.shapes)) if sojourn == PIECEWISE else parameters
-
-
-def _whole(parameters: MixtureParameters, data: Tensors, sojourn: str) -> tuple[MixtureParameters, list[Statistics]]:
-    """The statistics of each bucket."""
-    parameters = _checked(parameters, sojourn)
-    buckets = [as_padded(paths) for paths in buckets_of(in_time_dtype(single_paths(data)))]
-    n_states = parameters.rates.shape[1]
-    shortest = jax.lax.stop_gradient(jnp.stack([shortest_sojourn(paths) for paths in buckets]).min())
-    instant = jnp.where(jnp.isfinite(shortest), shortest / 2, 1)
-    columns = jnp.arange(n_columns(n_states, sojourn))
-    parameters = cast(parameters, buckets[0].times.dtype)
-    starts = bin_starts_of(parameters)
-    return parameters, [statistics_of(paths, n_states, columns, sojourn, True, instant, starts) for paths in buckets]
-
-
-def _log_likelihood(parameters: MixtureParameters, tiles: list[Statistics], sojourn: str) -> Float[Array, ""]:
-    each = (tile.weights @ jax.nn.logsumexp(joint_log_densities(parameters, tile, sojourn), axis=0) for tile in tiles)
-    return reduce(jnp.add, each)
-
-
-@kernel("sojourn")
-def mixture_log_likelihood(
-    parameters: MixtureParameters, padded: Tensors, sojourn: str = "exponential"
-) -> Float[Array, ""]:
-    """Compute the log-likelihood of paths without gaps, given their first states. Last sojourns are censored.
-
-    Parameters
-    ----------
-    parameters : MixtureParameters
-        The weights, the jump probabilities, the rates and the shapes of the clusters.
-    padded : Padded or Packed
-        The paths, as `paths.pad()` or `paths.pack()` gives them.
-    sojourn : {"exponential", "gamma", "weibull", "lognormal", "piecewise"}
-        The law of the time spent in a state.
-
-    Returns
-    -------
-    scalar array
-        The weighted sum over the paths.
-
-    Examples
-    --------
-    >>> import cfda_jax as cf
-    >>> paths = cf.simulate.markov(200, [[0, 1], [1, 0]], [1, 2], 5, random_state=0)
-    >>> parameters = cf.MarkovMixture(1).fit(paths).parameters_
-    >>> cf.kernels.mixture_log_likelihood(parameters, paths.pad()).shape
-    ()
-    """
-    return _log_likelihood(*_whole(parameters, padded, sojourn), sojourn)
-
-
-@kernel("sojourn")
-def em_step(parameters: MixtureParameters, padded: Tensors, sojourn: str = "exponential") -> MixtureParameters:
-    """Take one step of EM, which never lowers the likelihood. What the paths say nothing about stays as it is.
-
-    Parameters
-    ----------
-    parameters : MixtureParameters
-        The weights, the jump probabilities, the rates and the shapes of the clusters.
-    padded : Padded or Packed
-        The paths, as `paths.pad()` or `paths.pack()` gives them.
-    sojourn : {"exponential", "gamma", "weibull", "lognormal", "piecewise"}
-        The law of the time spent in a state.
-
-    Returns
-    -------
-    MixtureParameters
-        The next parameters. Under the piecewise law the factors change, and the rates and the bins stay.
-
-    Examples
-    --------
-    >>> import cfda_jax as cf
-    >>> paths = cf.simulate.markov(200, [[0, 1], [1, 0]], [1, 2], 5, random_state=0)
-    >>> parameters = cf.MarkovMixture(1).fit(paths).parameters_
-    >>> cf.kernels.em_step(parameters, paths.pad()).rates.shape
-    (1, 2)
-    """
-    parameters, tiles = _whole(parameters, padded, sojourn)
-    smoothing = SMOOTHING * jax.lax.stop_gradient(padded.weights.max().astype(parameters.rates.dtype))
-    found = reduce(add_trees, (expect(parameters, tile, sojourn) for tile in tiles))
-    new = maximise(parameters, found, parameters, sojourn, smoothing)
-    if sojourn not in LAWS:
-        return new
-
-    def shortened(share: Array) -> MixtureParameters:
-        rates, shapes = (old + share * (target - old) for old, target in zip(parameters[2:], new[2:], strict=True))
-        return new._replace(rates=rates, shapes=shapes)
-
-    # Newton's step may overshoot, so the longest part of it that does no harm is taken.
-    shares = jnp.array([1, 0.25, 0.03, 0], new.rates.dtype)
-    trials = jax.vmap(lambda share: _log_likelihood(shortened(share), tiles, sojourn))(shares)
-    return shortened(shares[jnp.argmax((trials >= found.log_likelihood).at[-1].set(True))])
-
-
 HISTORY = 5
 SHAPE_BOUNDS = {name: law.shape_bounds for name, law in LAWS.items()} | {PIECEWISE: (1e-30, 1e30)}
 Point = Float[Array, "cluster coordinate"]
@@ -196,17 +84,17 @@ class ParameterSpace(NamedTuple):
     """The relative error of a log-likelihood."""
 
 
-def _flat(weights: Array, matrices: Array, rates: Array, shapes: Any) -> Point:
+def flat(weights: Array, matrices: Array, rates: Array, shapes: Any) -> Point:
     parts = weights, matrices, rates, shapes.factors if isinstance(shapes, Pieces) else shapes
     return namespace(*parts).concatenate([part.reshape(len(weights), -1) for part in parts], axis=1)
 
 
 def point_of(parameters: MixtureParameters) -> Point:
-    return safe_log(_flat(*parameters))
+    return safe_log(flat(*parameters))
 
 
 def split_point(point: Point, space: ParameterSpace) -> tuple[Point, Float[Array, "cluster slope"]]:
-    size = _flat(*space.pooled).shape[1]
+    size = flat(*space.pooled).shape[1]
     return point[:, :size], point[:, size:]
 
 
@@ -215,21 +103,24 @@ def bounds_of(space: ParameterSpace, sojourn: str) -> tuple[Point, Point]:
     weights, matrices, rates, shapes = jax.tree.map(xp.ones_like, space.pooled)
     shapes = shapes.factors if sojourn == PIECEWISE else shapes
     least, most = xp.log(xp.array(SHAPE_BOUNDS.get(sojourn, (1.0, 1.0))))
-    low = _flat(-200 * weights, -200 * matrices, safe_log(space.pooled.rates) - 40, least * shapes)
-    return low, _flat(200 * weights, 200 * matrices, xp.log(space.highest_rate) * rates, most * shapes)
+    low = flat(-200 * weights, -200 * matrices, safe_log(space.pooled.rates) - 40, least * shapes)
+    return low, flat(200 * weights, 200 * matrices, xp.log(space.highest_rate) * rates, most * shapes)
+
+
+def from_flat(values: Float[Array, "cluster coordinate"], like: MixtureParameters) -> MixtureParameters:
+    n_states = like.rates.shape[1]
+    n_chain = 1 + n_states * (n_states + 1)
+    jumps, rates = split_columns(values[:, 1:n_chain], n_states)
+    shapes = values[:, n_chain:]
+    if isinstance(like.shapes, Pieces):
+        shapes = like.shapes._replace(factors=shapes.reshape(*rates.shape, -1))
+    return MixtureParameters(values[:, 0], jumps, rates, shapes)
 
 
 def parameters_at(point: Point, space: ParameterSpace, sojourn: str) -> MixtureParameters:
-    n_states = space.pooled.rates.shape[1]
     logs = split_point(point, space)[0].clip(*bounds_of(space, sojourn))
-    values = namespace(point).exp(logs) * (_flat(*space.pooled) > 0)
-    n_chain = 1 + n_states * (n_states + 1)
-    weights = values[:, 0]
-    jumps, rates = split_columns(values[:, 1:n_chain], n_states)
-    shapes = values[:, n_chain:]
-    if sojourn == PIECEWISE:
-        shapes = space.pooled.shapes._replace(factors=shapes.reshape(*rates.shape, -1))
-    return MixtureParameters(weights / weights.sum(), ratio(jumps, jumps.sum(axis=-1, keepdims=True)), rates, shapes)
+    weights, jumps, *laws = from_flat(namespace(point).exp(logs) * (flat(*space.pooled) > 0), space.pooled)
+    return MixtureParameters(weights / weights.sum(), ratio(jumps, jumps.sum(axis=-1, keepdims=True)), *laws)
 
 
 def gradient_and_counts(parameters: MixtureParameters, found: Expectations) -> tuple[Point, Point]:
@@ -246,7 +137,7 @@ def gradient_and_counts(parameters: MixtureParameters, found: Expectations) -> t
         by_rate, by_shape, shape_counts = found.gradient[..., 0], found.gradient[..., 1], exits
     by_weight = found.sizes - found.sizes.sum() * parameters.weights
     by_jump = jumps - exits[..., None] * parameters.transition_matrices
-    gradient, counts = _flat(by_weight, by_jump, by_rate, by_shape), _flat(found.sizes, jumps, exits, shape_counts)
+    gradient, counts = flat(by_weight, by_jump, by_rate, by_shape), flat(found.sizes, jumps, exits, shape_counts)
     if (odds := found.odds_gradient) is None:
         return gradient, counts
     return _with_odds(gradient, odds), _with_odds(counts, found.sizes[:, None] + 0 * odds)
@@ -295,7 +186,7 @@ def initial_state(point: Point, max_iter: int) -> AndersonState:
 def _extrapolated(step: Point, counts: Point, moves: Array, step_changes: Array, step_length: Array) -> Point:
     weighted = step_changes * counts
     gram = jnp.einsum("icp,jcp->ij", weighted, step_changes)
-    ridge = jnp.diag(1e-6 * jnp.diagonal(gram) + 1e-100)
+    ridge = jnp.diag(1e-6 * jnp.diagonal(gram) + max(1e-100, 1e10 * float(jnp.finfo(gram.dtype).tiny)))
     mix = jnp.linalg.solve(gram + ridge, jnp.einsum("icp,cp->i", weighted, step))
     extra = -jnp.tensordot(mix, moves + step_changes, 1)
     # Near a saddle the extrapolation points back at it, and a longer EM step does better.

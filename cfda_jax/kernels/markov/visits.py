@@ -6,7 +6,7 @@ rates change. It begins in a known state, or else continues the step before.
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,12 @@ from cfda_jax.kernels.common import in_time_dtype, kernel, precise
 from cfda_jax.kernels.folds import single_paths
 from cfda_jax.kernels.markov.exponential import batch_product, exponential
 
+Readings: TypeAlias = Float[Array, "true seen"] | None
+
 
 class Seen(NamedTuple):
     before: Int[Array, "*step batch"]
-    """The state that was last seen."""
+    """The state that was last seen, or -1 if any may be the true one."""
     after: Int[Array, "*step batch"]
     """The one that is seen at the step's end, or -1."""
     continues: Bool[Array, "*step batch"]
@@ -35,14 +37,23 @@ class Stretch(NamedTuple):
     """The diagonal is 0."""
     lengths: Float[Array, "*step batch"]
     seen: Seen
+    emissions: Float[Array, "*step true batch"] | None = None
+    """The chance of what is seen in each true state, unless a matrix of readings gives it."""
 
     def one_hot(self, states: Int[Array, " batch"]) -> Float[Array, "state batch"]:
         return jax.nn.one_hot(states, len(self.rates), axis=0, dtype=self.rates.dtype)
 
-    def chances_of_reading(self, readings: Float[Array, "true seen"]) -> Float[Array, "true batch"]:
+    def first_law(self) -> Float[Array, "state batch"]:
+        """If the step continues no other."""
+        return jnp.where(self.seen.before < 0, 1, self.one_hot(self.seen.before))
+
+    def chances_of_reading(self, readings: Readings) -> Float[Array, "true batch"]:
+        if readings is None:
+            assert self.emissions is not None
+            return self.emissions
         return jnp.where(self.seen.after < 0, 1, readings[:, self.seen.after])
 
-    def transfer(self, readings: Float[Array, "true seen"]) -> Float[Array, "from to batch"]:
+    def transfer(self, readings: Readings) -> Float[Array, "from to batch"]:
         """The chance or density of each true state at the step's end, together with what is seen there."""
         matrices = exponential(self.rates * self.lengths).value
         entered = batch_product(matrices, self.rates) * self.one_hot(self.seen.after)
@@ -60,22 +71,22 @@ class Evidence(NamedTuple):
     posteriors: Float[Array, "step state batch"]
 
 
-def _laws_before(steps: Stretch, readings: Float[Array, "true seen"]) -> Float[Array, "step state batch"]:
+def _laws_before(steps: Stretch, readings: Readings) -> Float[Array, "step state batch"]:
     """The forward recursion. Each law is scaled to sum to 1."""
 
     def forward(law: Float[Array, "state batch"], step: Stretch) -> tuple[Array, Array]:
-        law = jnp.where(step.seen.continues, law, step.one_hot(step.seen.before))
+        law = jnp.where(step.seen.continues, law, step.first_law())
         after = (law[:, None] * step.transfer(readings)).sum(axis=0)
         return ratio(after, after.sum(axis=0)), law
 
     if len(steps.lengths) == 1:
-        return jax.vmap(Stretch.one_hot)(steps, steps.seen.before)
+        return jax.vmap(Stretch.first_law)(steps)
     return jax.lax.scan(forward, jnp.zeros_like(steps.rates[0, 0]), steps)[1]
 
 
-def evidence_of(steps: Stretch, readings: Float[Array, "true seen"]) -> Evidence:
+def evidence_of(steps: Stretch, readings: Readings = None) -> Evidence:
     """The backward recursion carries the chance of all that is still to be seen."""
-    identity = jnp.eye(len(readings), dtype=steps.rates.dtype)[..., None]
+    identity = jnp.eye(steps.rates.shape[1], dtype=steps.rates.dtype)[..., None]
 
     def backward(later: Float[Array, "state batch"], now: tuple[Stretch, Array]) -> tuple[Array, Evidence]:
         step, starts = now
@@ -125,17 +136,18 @@ def most_likely_states(steps: Stretch, readings: Float[Array, "true seen"]) -> I
 
 
 @jax.custom_jvp
-def _by_path(rates: Array, lengths: Array, readings: Array, seen: Seen) -> Float[Array, " batch"]:
-    return evidence_of(Stretch(rates, lengths, seen), readings).logs.sum(axis=0)
+def log_likelihoods_of(steps: Stretch) -> Float[Array, " batch"]:
+    """Of steps with emissions. The recursion finds its own gradient, so a first derivative keeps no tape of it."""
+    return evidence_of(steps).logs.sum(axis=0)
 
 
-@_by_path.defjvp
+@log_likelihoods_of.defjvp
 @precise
-def _by_path_jvp(primals: tuple[Array, Array, Array, Seen], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    rates, lengths, readings, seen = primals
-    found = evidence_of(Stretch(rates, lengths, seen), readings)
-    of_readings = (found.by_reading * tangents[2][:, seen.after].swapaxes(0, 1)).sum(axis=1)
-    each = (found.by_rates * tangents[0]).sum(axis=(1, 2)) + found.by_lengths * tangents[1] + of_readings
+def _moving_log_likelihoods(primals: tuple[Stretch], tangents: tuple[Stretch]) -> tuple[Array, Array]:
+    found = evidence_of(*primals)
+    (moves,) = tangents
+    of_rates = (found.by_rates * moves.rates).sum(axis=(1, 2))
+    each = of_rates + found.by_lengths * moves.lengths + (found.by_reading * moves.emissions).sum(axis=1)
     return found.logs.sum(axis=0), each.sum(axis=0)
 
 
@@ -155,7 +167,9 @@ def _log_likelihood(generator: Array, padded: Padded, exact_states: Sequence[int
     rates = jnp.broadcast_to(rates * (1 - jnp.eye(size)), (*before.T.shape, size, size)).astype(times.dtype)
     readings = (jnp.eye(size) if readings is None else readings).astype(times.dtype)
     seen = Seen(jnp.maximum(before, 0), after, continues, is_dated)
-    return padded.weights @ _by_path(jnp.moveaxis(rates, 0, -1), jnp.diff(times, axis=0) * has_begun, readings, seen)
+    steps = Stretch(jnp.moveaxis(rates, 0, -1), jnp.diff(times, axis=0) * has_begun, seen)
+    emissions = steps.chances_of_reading(readings).swapaxes(0, 1)
+    return padded.weights @ log_likelihoods_of(steps._replace(emissions=emissions))
 
 
 @kernel()
@@ -168,8 +182,7 @@ def visit_log_likelihood(
     """Compute the log-likelihood of paths whose records are visits, given their first states.
 
     It is accurate for stiff and defective generators, and differentiable in the generator, the misclassification, the
-    times and the weights. A wide table has no records for its repeated cells, so pad a long one. For second derivatives
-    use `jax.hessian`.
+    times and the weights. A wide table has no records for its repeated cells, so pad a long one.
 
     Parameters
     ----------

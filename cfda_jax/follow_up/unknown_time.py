@@ -1,6 +1,8 @@
 """Where paths were in their unknown time, as far as the chain can tell."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,15 +10,17 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from cfda_jax.data.export import codes_at
-from cfda_jax.data.packed import Paths
+from cfda_jax.data.packed import Padded, Paths
 from cfda_jax.data.records import Records, ranges
 from cfda_jax.data.window import tolerance
 from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.runner import Runner
+from cfda_jax.follow_up.parts import FollowUp
 from cfda_jax.follow_up.product_limit import EVENTS, ProductLimit
 from cfda_jax.follow_up.strands import Batch, most_bridges
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.gaps import Gaps, gaps_of, laws_in_gaps, lenient_chain, runs_of
+from cfda_jax.kernels.censoring.grid import STEPS
 
 NUMBERS_AT_ONCE = 1 << 16
 
@@ -55,6 +59,15 @@ def _laws(runner: Runner, estimate: ProductLimit, *fields: np.ndarray) -> Float[
     return np.concatenate(list(runner.map(tasks)))[places]
 
 
+def _laws_within(
+    runner: Runner, estimate: ProductLimit, gaps: Gaps, counts: np.ndarray, times: np.ndarray
+) -> Float[np.ndarray, "time own"]:
+    """Each gap has so many of these times."""
+    strands, _, _, before, after, firsts, stops, _ = (field.repeat(counts) for field in gaps)
+    middles = (estimate.grid.step_at(times) + 1).clip(firsts, stops)
+    return _laws(runner, estimate, strands, before, after, firsts, middles, stops)
+
+
 def conditional_laws(
     runner: Runner, estimate: ProductLimit, records: Records, times: np.ndarray
 ) -> Float[np.ndarray, "path time state"]:
@@ -69,9 +82,51 @@ def conditional_laws(
     low = np.searchsorted(just_after[order], np.asarray(gaps.starts))
     counts = np.where(gaps.after == coding.n_own, len(times), np.searchsorted(just_after[order], gaps.ends)) - low
     if counts.any():
-        strands, _, _, before, after, firsts, stops, _ = (field.repeat(counts) for field in gaps)
         columns = order[ranges(low, counts)]
-        middles = (estimate.grid.step_at(times)[columns] + 1).clip(firsts, stops)
-        found = _laws(runner, estimate, strands, before, after, firsts, middles, stops)
-        laws[owners.repeat(counts), columns, strands] = found
+        found = _laws_within(runner, estimate, gaps, counts, times[columns])
+        laws[owners.repeat(counts), columns, np.repeat(gaps.strands, counts)] = found
     return coding.in_cohort_states(laws)
+
+
+def _soft_records(
+    runner: Runner, width: int, estimate: ProductLimit, records: Records
+) -> Float[np.ndarray, "path record 1+state"]:
+    """The time and the law of each record. Those of a path are its own, and the chain's steps within its gaps."""
+    coding = estimate.tensors[1].coding
+    breaks, window = estimate.grid.breaks, estimate.grid.window
+    owners, gaps = _gaps(runner, estimate, records)
+    low = breaks.searchsorted(np.asarray(gaps.starts), "right")
+    counts = (breaks.searchsorted(np.asarray(gaps.ends)) - low).clip(0)
+    # NumPy orders complex numbers by their real part first, which here is the owner.
+    edges = np.add.outer(np.arange(len(records)), 1j * np.array(window)).ravel()
+    steps = owners.repeat(counts) + 1j * breaks[ranges(low, counts)]
+    keys = np.unique(np.concatenate([records.owners + 1j * records.times, edges, steps]))
+
+    parts = estimate.strands.split(records)
+    seen = [part.codes[(part.owners + 1j * part.times).searchsorted(keys, "right") - 1] for part in parts]
+    laws = np.eye(coding.n_own)[np.stack(seen, axis=-1)]
+    low = keys.searchsorted(owners + 1j * gaps.starts)
+    counts = keys.searchsorted(owners + 1j * gaps.ends) + (gaps.after == coding.n_own) - low
+    if counts.any():
+        rows = ranges(low, counts)
+        laws[rows, np.repeat(gaps.strands, counts)] = _laws_within(runner, estimate, gaps, counts, keys.imag[rows])
+
+    table = np.zeros((len(records), width, 1 + len(records.states)))
+    table[..., 0] = window[1]
+    places = ranges(width * np.arange(len(records)), np.bincount(keys.real.astype(int)))
+    table.reshape(-1, table.shape[-1])[places] = np.column_stack([keys.imag, coding.in_cohort_states(laws)])
+    return table
+
+
+def expecting(runner: Runner, cohort: Records) -> Callable[[Records, int], Padded]:
+    """What pads some of a censored cohort's paths, with soft states, given how wide their own records are."""
+    follow_up = FollowUp(runner, cohort, "if evident", alone=True)
+    estimate = follow_up.chains(follow_up.overview.grid(STEPS), strict=True)[0]
+
+    def padded(records: Records, width: int) -> Padded:
+        width += len(estimate.grid.breaks) + 1
+        table = estimate.by_part(records, partial(_soft_records, runner, width))
+        fields: Any = table[..., 0], table[..., 1:], records.weights
+        return Padded(*fields)
+
+    return padded

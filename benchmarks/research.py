@@ -1,0 +1,69 @@
+"""The kernels that research builds on: what their gradients cost, in time and in memory."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+
+import cfda_jax as cf
+from benchmarks.measure import compare, in_turn, on_log_time, peak_memory, report
+
+
+def encoding(letters: cf.Trajectories) -> None:
+    def value(packed: cf.Packed, weights: jax.Array, times: list[jax.Array], basis: object) -> jax.Array:
+        buckets = tuple(paths._replace(times=own) for paths, own in zip(packed.buckets, times, strict=True))
+        return cf.kernels.encode(replace(packed, buckets=buckets).with_weights(weights), basis, 8, 5).eigenvalues.sum()
+
+    packed = on_log_time(letters).pack()
+    point = packed, packed.weights, [own.times for own in packed.buckets], cf.BSpline(8).bind((0, 18.5))
+    alone, both = (partial(jax.jit(own), *point) for own in (value, jax.value_and_grad(value, (1, 2, 3))))
+    _, before, peak = peak_memory(both)
+    compare("encode with its gradient, over its value", *in_turn(both, alone, 5), 3.5, "times")
+    report("its working memory, with the compiler's", peak - before, "GiB", 1)
+
+
+def fixed_point(letters: cf.Trajectories) -> None:
+    """From a rough fit to a few of the letters."""
+    start = cf.MarkovMixture(4, random_state=0, tol=1e-4).fit(letters[:20_000]).parameters_
+    packed = letters.pack()
+
+    def share(weights: jax.Array, power: float, packed: cf.Packed) -> jax.Array:
+        warped = packed.with_weights(weights).map_times(lambda times: power * times)
+        return cf.kernels.em(start, warped).weights[0]
+
+    alone, both = (
+        partial(jax.jit(own), packed.weights, 1.0, packed) for own in (share, jax.value_and_grad(share, (0, 1)))
+    )
+    compare("em with its gradient, over its value", *in_turn(both, alone, 1), 3, "times")
+    assert np.isfinite(both()[1][0]).all()
+
+
+def hidden(n_paths: int = 100_000, n_visits: int = 10, n_states: int = 5) -> None:
+    rng = np.random.default_rng(0)
+    times = rng.exponential(size=(n_paths, n_visits)).cumsum(axis=1)
+    emissions = rng.normal(size=(n_paths, n_visits, n_states))
+
+    @jax.jit
+    @partial(jax.value_and_grad, argnums=(0, 1))
+    def both(generator: jax.Array, emissions: jax.Array, times: jax.Array) -> jax.Array:
+        return cf.kernels.hidden_states(generator, times, emissions, np.ones(n_states) / n_states).log_likelihoods.sum()
+
+    generator = rng.random((n_states, n_states))
+    whole, tenth = (partial(both, generator, emissions[:size], times[:size]) for size in (n_paths, n_paths // 10))
+    report("hidden states with their gradient: peak memory of the process", peak_memory(whole)[2], "GiB", 1)
+    compare("the same, over a tenth of the paths", *in_turn(whole, tenth, 1), 12, "times")
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", cf.DataWarning)
+    with jax.enable_x64(True):
+        hidden()
+        letters = cf.simulate.discharge_letters()
+        encoding(letters)
+        fixed_point(letters)
+
+
+if __name__ == "__main__":
+    main()
