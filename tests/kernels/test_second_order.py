@@ -38,7 +38,7 @@ CALLS = {
     "basis_integrals": lambda step: kernels.basis_integrals(moved(step), replace(BASIS, knots=0.5 + step[:1]), 3),
     "moments": lambda step: kernels.moments(moved(step), BASIS, 3)[:4],
     "top_eigenpairs": lambda step: kernels.top_eigenpairs(
-        np.diag([4.0, 2, 1, 0, 0]) + step[0] * (MATRIX + MATRIX.T), np.eye(5) + step[1] * MATRIX @ MATRIX.T, 2
+        np.diag([4.0, 2, 0, 0, -1]) + step[0] * (MATRIX + MATRIX.T), np.eye(5) + step[1] * MATRIX @ MATRIX.T, 2
     ),
     "encode": lambda step: kernels.encode(moved(step), BASIS, 3, 2),
     "mfpca": lambda step: kernels.mfpca(moved(step), BASIS, 3, 2),

@@ -91,7 +91,17 @@ class _Whitened(NamedTuple):
         spanned = jnp.arange(values.shape[-1]) < (~self.dropped).sum(axis=-1, keepdims=True)
         sizes = jnp.sqrt(jnp.abs(jnp.diagonal(F, axis1=-2, axis2=-1))).reshape(self.dropped.shape)
         signs = signs_of(vectors * sizes[..., None, :]) * spanned[..., None]
-        return Eigenpairs(jnp.maximum(values[..., ::-1], 0), vectors * signs)
+        return Eigenpairs(values[..., ::-1], vectors * signs)
+
+
+def _not_negative(found: Eigenpairs) -> Eigenpairs:
+    return found._replace(eigenvalues=jnp.where(found.eigenvalues < 0, 0, found.eigenvalues))
+
+
+def _signed_eigenpairs(G: Array, F: Array, noise: Array) -> Eigenpairs:
+    whitened = _Whitened.of(G, F, noise)
+    values, columns = jnp.linalg.eigh(whitened.matrix)
+    return whitened.undone(values, columns, F)
 
 
 def all_eigenpairs(
@@ -100,9 +110,7 @@ def all_eigenpairs(
     noise: Float[Array, "*batch state basis"],
 ) -> Eigenpairs:
     """Largest first. Directions that F does not span come last, as zeros. One F may serve a batch of G."""
-    whitened = _Whitened.of(G, F, noise)
-    values, columns = jnp.linalg.eigh(whitened.matrix)
-    return whitened.undone(values, columns, F)
+    return _not_negative(_signed_eigenpairs(G, F, noise))
 
 
 def leading_eigenpairs(problem: Eigenproblem, count: int) -> tuple[Eigenpairs, Float[Array, ""]]:
@@ -114,7 +122,7 @@ def leading_eigenpairs(problem: Eigenproblem, count: int) -> tuple[Eigenpairs, F
     values, columns = eigh_tridiagonal(diagonal, beside, select="i", select_range=last, key=jax.random.key(0))
     columns = columns.at[1:].set(jax.lax.linalg.ormqr(reflectors[1:, :-1], scales, columns[1:]))
     rest = jnp.diagonal(whitened.matrix) @ ~whitened.dropped - values.sum()
-    return whitened.undone(values, columns, problem.F), rest
+    return _not_negative(whitened.undone(values, columns, problem.F)), rest
 
 
 def _invariant_rows(G: Array, F: Array, noise: Array, count: int, n_rows: int) -> tuple[Array, Array]:
@@ -124,7 +132,7 @@ def _invariant_rows(G: Array, F: Array, noise: Array, count: int, n_rows: int) -
     """
 
     def solve(G: Array, F: Array, noise: Array) -> tuple[Array, Array]:
-        values, vectors = all_eigenpairs(G, F, noise)
+        values, vectors = _signed_eigenpairs(G, F, noise)
         return vectors[:n_rows], jnp.diag(values[:n_rows])
 
     return with_rule(solve, partial(_moving_rows, count, n_rows), G, F, noise)
@@ -139,7 +147,7 @@ def _moving_rows(count: int, n_rows: int, primals: tuple[Array, ...], tangents: 
     spectrum = jax.lax.stop_gradient(jnp.diagonal(all_values))
     gaps = spectrum[:n_rows, None] - spectrum
     is_wanted = np.minimum.outer(np.arange(n_rows), np.arange(len(G))) < count
-    distinct = is_wanted & (jnp.abs(gaps) > jnp.finfo(G.dtype).eps ** (2 / 3) * spectrum[0])
+    distinct = is_wanted & (jnp.abs(gaps) > jnp.finfo(G.dtype).eps ** (2 / 3) * jnp.abs(spectrum[0]))
 
     def commutator(turn: Array) -> Array:
         return jnp.where(distinct, values @ (turn * distinct) - (turn * distinct) @ all_values, turn)
@@ -199,4 +207,4 @@ def top_eigenpairs(
         noise = jnp.maximum(resolution(F.dtype) * diagonal, rounding)
     noise = jax.lax.stop_gradient(noise).reshape(F.shape[:2])
     vectors, values = _invariant_rows(G, F, noise, n_components, n_components)
-    return Eigenpairs(jnp.diagonal(values), vectors)
+    return _not_negative(Eigenpairs(jnp.diagonal(values), vectors))

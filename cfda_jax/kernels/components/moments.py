@@ -115,6 +115,8 @@ def _shares(data: Tensors, n_states: int, times: Float[Array, " time"]) -> Float
     buckets = [as_padded(paths) for paths in buckets_of(data)]
     start = jnp.stack([jnp.where(own.weights > 0, own.times[:, 0], -jnp.inf).max() for own in buckets]).max()
     end = jnp.stack([jnp.where(own.weights > 0, own.times[:, -1], jnp.inf).min() for own in buckets]).min()
+    # Shares are steps in time, so their derivative in it is 0.
+    start, end = jax.lax.stop_gradient((start, end))
     slack = tolerance((start, end))
     ticks = jnp.append(jnp.sort(times), jnp.inf)
     counting = Counting(Ticks(start, end, len(ticks), slack, ticks, len(ticks)), n_states, False, True, True)
