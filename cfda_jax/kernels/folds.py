@@ -94,8 +94,11 @@ def in_cohort_order(data: Tensors, results: Sequence[T]) -> T:
     return jax.tree.map(placed, *results)
 
 
-def _as_tiles(paths: Paths, rows: int) -> Paths:
-    """With a leading axis of tiles on every field, also on those that all paths share."""
+def as_tiles(paths: Paths, data: Tensors, least_rows: int = 1) -> Paths:
+    """A bucket, with a leading axis of tiles on every field, also on those that all paths share."""
+    rows = len(paths.weights)
+    if isinstance(data, Packed):
+        rows = even_part(rows, max(data.tile_records // width_of(paths), least_rows))
     tiles = by_path(lambda field: field.reshape(-1, rows, *field.shape[1:]), paths)
     if isinstance(tiles, SingleJumps):
         copies = len(tiles.weights), 1
@@ -110,8 +113,8 @@ def _scan(step: Callable[[T, Paths], tuple[T, Any]], carry: T, data: Tensors, le
         return carry, [result]
     results = []
     for paths in data.buckets:
-        rows = even_part(len(paths.weights), max(data.tile_records // width_of(paths), least_rows))
-        carry, stacked = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), carry, _as_tiles(paths, rows))
+        tiles = as_tiles(paths, data, least_rows)
+        carry, stacked = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), carry, tiles)
         results.append(jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), stacked))
     return carry, results
 

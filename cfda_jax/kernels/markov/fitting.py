@@ -1,17 +1,18 @@
 """The public kernels of a mixture: its likelihood, one step of EM, and EM's fixed point."""
 
+from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.arrays import ratio
-from cfda_jax.data.packed import Tensors, as_padded
+from cfda_jax.data.packed import Padded, Tensors, as_padded
 from cfda_jax.kernels.common import cast, in_time_dtype, kernel
 from cfda_jax.kernels.derivatives import solve_linear, with_rule
-from cfda_jax.kernels.folds import add_trees, buckets_of, in_cohort_order, single_paths
+from cfda_jax.kernels.folds import add_trees, as_tiles, buckets_of, in_cohort_order, single_paths
 from cfda_jax.kernels.markov.em import (
     AndersonState,
     ParameterSpace,
@@ -39,6 +40,10 @@ from cfda_jax.kernels.markov.mixture import (
 from cfda_jax.kernels.markov.pieces import Pieces
 from cfda_jax.kernels.markov.sojourns import shortest_sojourn
 
+T = TypeVar("T")
+
+# Once the likelihood cannot tell the steps apart, a run ends if so many of them fail to halve the step's size.
+PATIENCE = 8
 # A point that EM would still move by this share is no fixed point, and has no derivative.
 UNSETTLED = 1e-3
 # A parameter that rests on fewer events than this stays where it is.
@@ -58,7 +63,7 @@ def _checked(parameters: MixtureParameters, sojourn: str) -> MixtureParameters:
 
 
 def _whole(parameters: MixtureParameters, data: Tensors, sojourn: str) -> tuple[MixtureParameters, list[Statistics]]:
-    """The statistics of each bucket."""
+    """The statistics of each bucket, with a leading axis of tiles."""
     parameters = _checked(parameters, sojourn)
     buckets = [as_padded(paths) for paths in buckets_of(in_time_dtype(single_paths(data)))]
     n_states = parameters.rates.shape[1]
@@ -67,16 +72,27 @@ def _whole(parameters: MixtureParameters, data: Tensors, sojourn: str) -> tuple[
     columns = jnp.arange(n_columns(n_states, sojourn))
     parameters = cast(parameters, buckets[0].times.dtype)
     starts = bin_starts_of(parameters)
-    return parameters, [statistics_of(paths, n_states, columns, sojourn, True, instant, starts) for paths in buckets]
+
+    def of_tile(tile: Padded) -> Statistics:
+        return statistics_of(tile, n_states, columns, sojourn, True, instant, starts)
+
+    return parameters, [jax.lax.map(of_tile, as_tiles(paths, data)) for paths in buckets]
+
+
+def _total(function: Callable[[Statistics], T], tiles: list[Statistics]) -> T:
+    each = (jax.tree.map(lambda field: field.sum(axis=0), jax.lax.map(function, stacked)) for stacked in tiles)
+    return reduce(add_trees, each)
 
 
 def _expect_all(parameters: MixtureParameters, tiles: list[Statistics], sojourn: str) -> Expectations:
-    return reduce(add_trees, (expect(parameters, tile, sojourn) for tile in tiles))
+    return _total(lambda tile: expect(parameters, tile, sojourn), tiles)
 
 
 def _log_likelihood(parameters: MixtureParameters, tiles: list[Statistics], sojourn: str) -> Float[Array, ""]:
-    each = (tile.weights @ jax.nn.logsumexp(joint_log_densities(parameters, tile, sojourn), axis=0) for tile in tiles)
-    return reduce(jnp.add, each)
+    def of_tile(tile: Statistics) -> Array:
+        return tile.weights @ jax.nn.logsumexp(joint_log_densities(parameters, tile, sojourn), axis=0)
+
+    return _total(of_tile, tiles)
 
 
 @kernel("sojourn")
@@ -182,18 +198,33 @@ def path_log_likelihoods(
     """
     parameters, tiles = _whole(parameters, data, sojourn)
     unweighted = parameters._replace(weights=jnp.ones_like(parameters.weights))
-    return in_cohort_order(data, [joint_log_densities(unweighted, tile, sojourn).T for tile in tiles])
+    each = [jax.lax.map(lambda tile: joint_log_densities(unweighted, tile, sojourn).T, stacked) for stacked in tiles]
+    return in_cohort_order(data, [own.reshape(-1, own.shape[-1]) for own in each])
+
+
+class _Run(NamedTuple):
+    state: AndersonState
+    least_gain: Float[Array, ""]
+    n_idle: Int[Array, ""]
 
 
 def _iterate(sojourn: str, tiles: list[Statistics], space: ParameterSpace, max_iter: Array) -> Array:
     """From the space's pooled parameters, by the steps that an estimator takes."""
 
-    def step(state: AndersonState) -> AndersonState:
-        parameters = cast(parameters_at(state.proposal, space, sojourn), tiles[0].weights.dtype)
-        return advance(state, cast(_expect_all(parameters, tiles, sojourn), state.point.dtype), space, sojourn)
+    def step(run: _Run) -> _Run:
+        parameters = cast(parameters_at(run.state.proposal, space, sojourn), tiles[0].weights.dtype)
+        found = cast(_expect_all(parameters, tiles, sojourn), run.state.point.dtype)
+        state = advance(run.state, found, space, sojourn)
+        gain = (state.counts * state.step**2).sum()
+        is_unseen = gain < jnp.finfo(tiles[0].weights.dtype).eps * jnp.abs(state.log_likelihood)
+        is_idle = is_unseen & (gain > run.least_gain / 2)
+        return _Run(state, jnp.where(is_idle, run.least_gain, gain), jnp.where(is_idle, run.n_idle + 1, 0))
+
+    def goes_on(run: _Run) -> Bool[Array, ""]:
+        return ~run.state.converged & (run.state.n_iter < max_iter) & (run.n_idle < PATIENCE)
 
     start = initial_state(point_of(space.pooled), 1)
-    last = jax.lax.while_loop(lambda state: ~state.converged & (state.n_iter < max_iter), step, start)
+    last = jax.lax.while_loop(goes_on, step, _Run(start, -start.log_likelihood, start.n_iter)).state
     return flat(*parameters_at(last.point + last.step, space, sojourn))
 
 
