@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 T = TypeVar("T")
 
@@ -55,3 +56,19 @@ def row_sums(values: Any, keys: Any, size: int) -> Any:
 def safe_log(values: Any, at_zero: float = 0.0) -> Any:
     xp = namespace(values)
     return xp.where(values > 0, xp.log(xp.where(values > 0, values, 1)), at_zero)
+
+
+def as_columns(values: Float[Array, "*row"], count: int) -> Float[Array, "*row column"]:
+    """For tangents. A broadcast would transpose to a sum over a short axis, which is slower than this product."""
+    return jnp.matmul(values[..., None], jnp.ones((1, count), values.dtype), precision="highest")
+
+
+@jax.custom_jvp
+def scaled_rows(rows: Float[Array, "row column"], factors: Float[Array, " row"]) -> Float[Array, "row column"]:
+    return rows * factors[:, None]
+
+
+scaled_rows.defjvps(
+    lambda change, _, rows, factors: change * factors[:, None],
+    lambda change, _, rows, factors: rows * as_columns(change, rows.shape[1]),
+)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.arrays import namespace
+from cfda_jax.arrays import as_columns, namespace
 
 FEW_KNOTS = 24
 
@@ -49,6 +49,15 @@ def _horner(
 
 
 _differentiable_horner = jax.custom_jvp(_horner)
+_differentiable_powers = jax.custom_jvp(powers, nondiff_argnums=(1,))
+
+
+@_differentiable_powers.defjvp
+def _powers_jvp(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (base,), (change,) = primals, tangents
+    values = powers(base, count)
+    slopes = jnp.roll(values, 1, axis=-1) * jnp.arange(count, dtype=base.dtype)
+    return values, slopes * as_columns(change, count)
 
 
 @_differentiable_horner.defjvp
@@ -57,7 +66,7 @@ def _horner_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
     (polynomials, cell, place), (d_polynomials, _, d_place) = primals, tangents
     slopes = _horner(polynomials[1:] * jnp.arange(1, len(polynomials), dtype=place.dtype)[:, None, None], cell, place)
     reshaped = sum(_rows(own, cell) * (place**power)[..., None] for power, own in enumerate(d_polynomials))
-    return _horner(*primals), slopes * d_place[..., None] + reshaped
+    return _horner(*primals), slopes * as_columns(d_place, slopes.shape[-1]) + reshaped
 
 
 class SplineTable(NamedTuple):
@@ -83,7 +92,8 @@ class SplineTable(NamedTuple):
 
     def product_terms(self, times: Float[Array, "*time"]) -> tuple[Int[Array, "*time"], Float[Array, "*time term"]]:
         cell, place = locate(self.breaks, times)
-        return cell, powers(place, 2 * len(self.polynomials) - 2)
+        powers_of = powers if namespace(place) is np else _differentiable_powers
+        return cell, powers_of(place, 2 * len(self.polynomials) - 2)
 
     def products(self, sums: Float[Array, "*batch cell term"]) -> Float[Array, "*batch basis basis"]:
         xp = namespace(self.breaks, sums)

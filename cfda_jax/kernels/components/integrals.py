@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import DTypeLike
 
+from cfda_jax.arrays import scaled_rows
 from cfda_jax.basis.base import BoundBasis, Integrator, terms_by_cell
 from cfda_jax.data.packed import Packed, Padded, Paths, SingleJumps, Tensors, as_padded
 from cfda_jax.kernels.common import cast, in_time_dtype
@@ -147,7 +148,7 @@ def _term_sums(
     """The weighted sums of the product terms at the records of each key. Key -1 is dropped."""
     n_cells = features.integrator.n_cells
     cells, terms = features.integrator.product_terms(features.places(times))
-    weighted = (terms * weights[:, None, None]).reshape(-1, terms.shape[-1])
+    weighted = scaled_rows(terms.reshape(len(terms), -1), weights).reshape(-1, terms.shape[-1])
     sums = jax.ops.segment_sum(weighted, (keys * n_cells + cells).ravel(), n_keys * n_cells)
     return sums.reshape(n_keys, n_cells, -1)
 

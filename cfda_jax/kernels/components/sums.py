@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfda_jax.arrays import outer, ratio
+from cfda_jax.arrays import as_columns, outer, ratio
 from cfda_jax.data.packed import Padded, Paths, SingleJumps
-from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.common import TILE_SCALE, precise
 from cfda_jax.kernels.components.eigen import resolution
 from cfda_jax.kernels.components.integrals import (
     Features,
@@ -74,12 +74,26 @@ def as_shares(weights: Float[Array, " path"], dtype: np.dtype) -> tuple[Float[Ar
     return (weights / unit).astype(dtype), unit
 
 
+@jax.custom_jvp
+def _weighted_squares(values: Float[Array, "path feature"], weights: Float[Array, " path"]) -> Array:
+    return (values * weights[:, None]).T @ values
+
+
+@_weighted_squares.defjvp
+@precise
+def _weighted_squares_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """By symmetry, one product of matrices does for autodiff's two."""
+    (values, weights), (d_values, d_weights) = primals, tangents
+    half = (d_values * weights[:, None] + values * as_columns(d_weights / 2, values.shape[1])).T @ values
+    return _weighted_squares(values, weights), half + half.T
+
+
 def _spread_of(values: Float[Array, "path feature"], weights: Float[Array, " path"]) -> Spread:
     shares, unit = as_shares(weights, values.dtype)
     centre = jax.lax.stop_gradient(ratio(shares @ values, shares.sum()))
     centred = values - centre
     firsts = shares @ centred
-    squares = (centred * shares[:, None]).T @ centred
+    squares = _weighted_squares(centred, shares)
     return Spread(weights.sum(), centre.astype(weights.dtype), firsts * unit, squares * unit)
 
 
