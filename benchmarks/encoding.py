@@ -1,4 +1,4 @@
-"""The optimal encoding, the MFPCA and their gradients."""
+"""The optimal encoding and the MFPCA."""
 
 import warnings
 from functools import partial
@@ -26,17 +26,6 @@ def beside_numpy(name: str, paths: cf.Trajectories, n_basis: int, most: float) -
         model.eigenvalues_[:5], baselines.encoding(*flat, n_basis)[:5] * paths.ends[0], rtol=1e-6
     )
     compare(f"fit, {name}, over NumPy's {theirs:.2f} s", ours, theirs, most, "times")
-
-
-def gradients(paths: cf.Trajectories) -> None:
-    def value(times: jax.Array, weights: jax.Array, basis: object) -> jax.Array:
-        return cf.kernels.encode(cf.Padded(times, states, weights), basis, 8, 5).eigenvalues.sum()
-
-    with jax.enable_x64(True):
-        (times, states, weights), basis = jax.device_put(paths.pad()), cf.BSpline(10).bind((0, paths.ends[0]))
-        functions = jax.jit(value), jax.jit(jax.value_and_grad(value, (0, 1, 2)))
-        alone, both = in_turn(*(partial(function, times, weights, basis) for function in functions))
-    compare(f"value and gradient, 100,000, over value's {alone:.2f} s", both, alone, 5, "times")
 
 
 def second_forms(letters: cf.Trajectories) -> None:
@@ -93,7 +82,6 @@ def main() -> None:
     beside_numpy("letters", paths, 10, 0.5)
     beside_numpy("busy cohort", busy(), 20, 0.5)
     beside_numpy("wide cohort", busy(50_000, 20), 20, 1)
-    gradients(paths[:100_000])
     many_states()
     few_eigenpairs()
     second_forms(paths)

@@ -37,7 +37,9 @@ def fixed_point(letters: cf.Trajectories) -> None:
         partial(jax.jit(own), packed.weights, 1.0, packed) for own in (share, jax.value_and_grad(share, (0, 1)))
     )
     compare("em with its gradient, over its value", *in_turn(both, alone, 1), 3, "times")
-    assert np.isfinite(both()[1][0]).all()
+    busy = (cf.describe.jump_counts(letters).to_numpy() > 1).astype(float)
+    higher, lower = (alone.func(packed.weights + step * busy, 1.0, packed) for step in (1e-3, -1e-3))
+    np.testing.assert_allclose(both()[1][0] @ busy, (higher - lower) / 2e-3, rtol=1e-5)
 
 
 def hidden(n_paths: int = 100_000, n_visits: int = 10, n_states: int = 5) -> None:

@@ -60,7 +60,7 @@ def with_rule(function: Callable[..., PyTree], rule: Rule, *arguments: PyTree) -
     shapes = []
 
     def flat_function(*leaves: Array) -> list[Array]:
-        results, shape = jax.tree.flatten(precise(function)(*structure.unflatten(leaves)))
+        results, shape = jax.tree.flatten(precise(function)(*jax.tree.unflatten(structure, leaves)))
         shapes.append(shape)
         return results
 
@@ -69,11 +69,11 @@ def with_rule(function: Callable[..., PyTree], rule: Rule, *arguments: PyTree) -
         filled = [
             np.zeros(jnp.shape(leaf), jax.dtypes.float0) if tangent is None else tangent for leaf, tangent in pairs
         ]
-        results, changes = precise(rule)(structure.unflatten(leaves), structure.unflatten(filled))
+        results, changes = precise(rule)(jax.tree.unflatten(structure, leaves), jax.tree.unflatten(structure, filled))
         return jax.tree.leaves(results), jax.tree.leaves(changes)
 
     results = _bind(flat_function, flat_rule, list(map(jnp.asarray, leaves)))
-    return shapes[0].unflatten(results)
+    return jax.tree.unflatten(shapes[0], results)
 
 
 def without_derivative(tree: PyTree, refusal: str) -> PyTree:

@@ -111,7 +111,7 @@ def from_flat(values: Float[Array, "cluster coordinate"], like: MixtureParameter
     n_states = like.rates.shape[1]
     n_chain = 1 + n_states * (n_states + 1)
     jumps, rates = split_columns(values[:, 1:n_chain], n_states)
-    shapes = values[:, n_chain:]
+    shapes: Any = values[:, n_chain:]
     if isinstance(like.shapes, Pieces):
         shapes = like.shapes._replace(factors=shapes.reshape(*rates.shape, -1))
     return MixtureParameters(values[:, 0], jumps, rates, shapes)

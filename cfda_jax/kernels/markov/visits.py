@@ -146,6 +146,7 @@ def log_likelihoods_of(steps: Stretch) -> Float[Array, " batch"]:
 def _moving_log_likelihoods(primals: tuple[Stretch], tangents: tuple[Stretch]) -> tuple[Array, Array]:
     found = evidence_of(*primals)
     (moves,) = tangents
+    assert moves.emissions is not None
     of_rates = (found.by_rates * moves.rates).sum(axis=(1, 2))
     each = of_rates + found.by_lengths * moves.lengths + (found.by_reading * moves.emissions).sum(axis=1)
     return found.logs.sum(axis=0), each.sum(axis=0)
