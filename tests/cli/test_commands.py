@@ -245,10 +245,9 @@ def test_compare_says_which_states_differ_and_when(run, tmp_path):
     assert facts["anova"][0]["p_value"] == 0.001
     page = (tmp_path / "results/report.html").read_text()
     assert "<b>" not in page
-    sentence = (
-        r"arm '<b>new' rather than '<a>old' goes with a higher chance of being in 'well' from time 5 to 10 \(by 5\d"
-    )
-    assert re.search(sentence, html.unescape(page))
+    gain = np.mean(states[late == 1, 5:10] == "well") - np.mean(states[late == 0, 5:10] == "well")
+    sentence = "arm '<b>new' rather than '<a>old' goes with a higher chance of being in 'well' from time 5 to 10"
+    assert f"{sentence} (by {100 * gain:.0f} percentage points)" in html.unescape(page)
 
 
 def test_chain_prints_msms_hazard_ratios(run, tmp_path):

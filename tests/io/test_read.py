@@ -10,6 +10,7 @@ from support import reference, text_of
 import cfda_jax as cf
 from cfda_jax.data.records import concatenate
 from cfda_jax.io import limits
+from cfda_jax.io.formats.delimited import _whole_rows
 
 CLEAN = "id,time,state\n1,0,été\n1,1.5,b\n1,4,b\n2,0,b\n2,2.25,été\n"
 PATHS = "0 été, 1.5 b, 4 b; 0 b, 2.25 été"
@@ -199,7 +200,7 @@ def test_care_from_r_is_care_from_csv(care_uncut):
 def test_a_large_file_is_read_in_pieces(name, tmp_path, monkeypatch):
     def pieces(blocks):
         *rows, last = b"".join(blocks).splitlines(keepends=True)
-        return iter([b"".join(rows), last])
+        return _whole_rows(iter([b"".join(rows), last]))
 
     monkeypatch.setattr("cfda_jax.io.formats.compressed.BLOCK", 1)
     monkeypatch.setattr("cfda_jax.io.formats.delimited._whole_rows", pieces)

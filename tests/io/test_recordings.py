@@ -50,7 +50,8 @@ def test_epochs(read, text, options, expected):
     assert spent(read(text, **options)) == expected
 
 
-def test_the_aggregated_export_of_boris(read):
+@pytest.mark.parametrize("comma", [",", ", "])
+def test_the_aggregated_export_of_boris(read, comma):
     header = (
         "Observation id,Observation date,Total duration,Subject,Behavior,Behavior type,Start (s),Stop (s),Duration (s),"
         "Image index start,Image index stop,Comment start,Comment stop"
@@ -61,7 +62,9 @@ def test_the_aggregated_export_of_boris(read):
         "hen,sit,STATE,8.0,20.0,12",
         "cock,sit,STATE,0,2,2",
     ]
-    paths = read(" / ".join([header, *(f"pen,2021-04-13 10:00:00,30,{row},NA,NA,," for row in rows)]))
+    paths = read(
+        " / ".join([header, *(f"pen,2021-04-13 10:00:00,30,{row},NA,NA,," for row in rows)]).replace(",", comma)
+    )
     assert paths.ids.tolist() == [("pen", "hen"), ("pen", "cock")]
     assert spent(paths) == {"peck": [0, 0], "sit": [12, 2], "walk": [4, 0]}
 
@@ -73,6 +76,7 @@ BINARY = "id,time,walk,peck,sex / 1,0,1,0,1 / 1,0.5,1,1,1 / 1,1,0,1,1 / 1,1.5,1,
     ("text", "options", "expected"),
     [
         (BINARY, {}, {"walk": [1, 0], "peck": [1, 0]}),
+        (BINARY.replace("walk,", "walk , "), {}, {"walk": [1, 0], "peck": [1, 0]}),
         (BINARY, {"inclusive": True}, {"walk": [1.5, 0], "peck": [1.5, 0]}),
         (BINARY, {"layout": "binary", "columns": ["peck"]}, {"peck": [1, 0]}),
         ("frame,rest,groom / 1,TRUE,FALSE / 2,FALSE,TRUE / 3,FALSE,TRUE", {}, {"rest": [1], "groom": [2]}),
@@ -107,6 +111,7 @@ OUTCOMES = {"layout": "outcomes", "initial": "well"}
         ("id,entry,time,event / 1,1995,2,1 / 2,1,9,0", {}, "0 well, 2 event; 0 well, 9 well"),
         ("id,age_at_entry,time,event / 1,50,200,1 / 2,60,900,0", {}, "0 well, 200 event; 0 well, 900 well"),
         ("USUBJID,AVAL,CNSR / a,1,0 / b,3,1 / c,4,2", {}, "0 well, 1 event; 0 well, 3 well; 0 well, 4 well"),
+        ("id,entry,time,CNSR / a,1,2,0 / ,,, / b,0,3,1 / ", {}, "1 well, 2 event; 0 well, 3 well"),
         ("id,time,is_censored / a,1,FALSE / b,3,TRUE", {}, "0 well, 1 event; 0 well, 3 well"),
         ("id,time,cens / a,1,0 / b,3,1", {"censored": 1}, "0 well, 1 event; 0 well, 3 well"),
         ("id,time,cens / a,1,0 / b,3,1", {"censored": "0"}, "0 well, 1 well; 0 well, 3 cens"),
@@ -117,6 +122,12 @@ OUTCOMES = {"layout": "outcomes", "initial": "well"}
 )
 def test_outcomes(read, text, options, expected):
     assert text_of(read(text, **OUTCOMES, **options)) == expected
+
+
+@pytest.mark.parametrize("cell", ["", "about 1"])
+def test_one_bad_cell_does_not_hide_a_column_of_late_entry(read, cell):
+    with pytest.raises(cf.DataError, match="entry'"):
+        read(f"id,entry,time,event / a,{cell},2,1 / b,3,9,0", **OUTCOMES)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from cfda_jax.data.columns import Roster, refuse_cells, rows_of, words
 from cfda_jax.data.layouts.indicators import indicator_values
 from cfda_jax.data.records import Records, run_starts
 from cfda_jax.data.time_units import read_clock, typed_clock
-from cfda_jax.errors import warn
+from cfda_jax.errors import DataError, listing, warn
 
 # Times are evenly spaced if this share of the steps is their path's shortest.
 EVEN = 0.75
@@ -77,5 +77,8 @@ def runs_of_ones(table: pd.DataFrame, people: Roster, time: Label, names: list[L
     closing, lasts = np.nonzero(on & is_last & ~is_first & np.roll(on, 1, axis=1) & (not inclusive))
     firsts = np.concatenate([opens, lasts, np.flatnonzero(is_first)])
     stops = np.concatenate([closes, lasts, np.flatnonzero(is_last)])
-    states = pd.Categorical.from_codes(np.concatenate([codes, closing, np.full(is_first.sum(), -1)]), names)
+    labels = pd.Index([name.strip() if isinstance(name, str) else name for name in names])
+    if labels.has_duplicates:
+        raise DataError(f"Several columns are named {listing(labels[labels.duplicated()])}.", "Rename or remove them.")
+    states = pd.Categorical.from_codes(np.concatenate([codes, closing, np.full(is_first.sum(), -1)]), labels)
     return Runs(order[firsts], pd.Series(ends[stops]), states)

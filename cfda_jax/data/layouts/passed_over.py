@@ -33,7 +33,9 @@ def entry_columns(table: pd.DataFrame, times: list[Label], others: Iterable[Labe
         entries = numbers_in(table, name)
         exits = pd.concat([numbers_in(table, own) for own in times], axis=1).max(axis=1)
         is_other_clock = "age" in words(name) and not any("age" in words(own) for own in times)
-        if (entries > 0).any() and (entries <= exits).mean() >= 0.99 and not is_other_clock:
+        # A cell that is blank or mistyped says nothing against the column.
+        is_in_time = (entries <= exits)[entries.notna() & exits.notna()]
+        if (entries > 0).any() and is_in_time.mean() >= 0.99 and not is_other_clock:
             found.append(name)
     return found
 
@@ -41,7 +43,8 @@ def entry_columns(table: pd.DataFrame, times: list[Label], others: Iterable[Labe
 def censoring_flags(table: pd.DataFrame, others: Iterable[Label]) -> list[Label]:
     def is_flag(name: Label) -> bool:
         seen = _cells(table, name).dropna().drop_duplicates()
-        return are_flags(seen) or (words(name).endswith("cnsr") and numbers_in(table, name).notna().all())
+        seen = seen[seen.astype(str).str.strip() != ""]
+        return are_flags(seen) or (words(name).endswith("cnsr") and numbers_in(table, name).notna().any())
 
     return [name for name in others if may_mark_censoring(name) and is_flag(name)]
 

@@ -111,13 +111,15 @@ def _rows(lines: Iterator[str], sep: str, strict: bool = False) -> Iterator[list
 
 def _separator(lines: list[str], options: Options) -> str:
     """The one that reveals the expected names, or else splits the rows evenly. Commas, as decimal marks, come late."""
+    has_other = any(all(sep in line for line in lines if line.strip()) for sep in SEPARATORS if sep != " ")
 
     def merit(sep: str) -> tuple[bool, bool, float]:
         rows = [row for row in _rows(iter(lines), sep) if row]
         width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
         named = any(known_names(row, options) >= 2 for row in rows)
         even = count / len(rows) if width > 1 and sep != " " else 0.01 * (width > 1)
-        return named and (sep != " " or width > 1), even >= 0.5, even if even < 0.5 else 0
+        # Names of several words have spaces, which then reveal some of the expected ones.
+        return named and (sep != " " or (width > 1 and not has_other)), even >= 0.5, even if even < 0.5 else 0
 
     return max(SEPARATORS, key=merit)
 
