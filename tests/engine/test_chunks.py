@@ -141,6 +141,7 @@ def test_a_full_device_gets_smaller_chunks_and_then_an_error(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The .* law misses the sojourns")
 def test_float32_agrees_on_the_letters(letters, logged):
     single, double = (cf.OptimalEncoding(n_components=10, compute=own).fit(logged) for own in (SINGLE, None))
     np.testing.assert_allclose(single.eigenvalues_, double.eigenvalues_, rtol=1e-4)

@@ -138,6 +138,7 @@ def letters():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("ignore:The .* law misses the sojourns")
 def test_a_model_packs_no_more_than_a_sample_of_a_cohort_on_the_device(name, letters, monkeypatch):
     resident, packed = letters.to_device(), []
 

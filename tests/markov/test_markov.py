@@ -101,6 +101,7 @@ def test_both_solvers_reach_one_optimum(small, sojourn):
 
 @pytest.mark.parametrize(("truth", "shape"), [("gamma", 3.0), ("weibull", 3.0), ("lognormal", 0.8)])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The .* law misses the sojourns")
 def test_bic_prefers_the_true_law_and_finds_its_shape(truth, shape):
     paths = two_chains(500, end=8.0, sojourn=truth, shapes=shape)
     fits = {

@@ -108,7 +108,7 @@ def test_streams_repeats_solvers_and_precisions_agree(paths, model):
 
 
 def test_a_mean_that_rests_on_no_exit_is_named(paths):
-    with pytest.warns(cf.DataWarning, match="do not determine the mean sojourn in 'a' in cluster 1, because"):
+    with pytest.warns(cf.DataWarning, match="do not determine the mean sojourn in state 'a' of cluster 1, because"):
         model = cf.MarkovMixture(2, "piecewise", 4, random_state=0).fit(paths)
     assert (model.mean_sojourns_[:, :3] > 10).tolist() == [[False] * 3, [True, False, False]]
 
@@ -138,6 +138,7 @@ def test_membership_is_recovered():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("draw", "least"), [(findings.weibull_clusters, 0.85), (findings.bimodal_clusters, 0.95)])
+@pytest.mark.filterwarnings("ignore:The data do not determine the mean sojourn")
 def test_clusters_of_other_shapes_are_recovered(draw, least):
     assert min(findings.recovery(draw, "piecewise", 2)) > least
 

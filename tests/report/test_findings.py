@@ -123,7 +123,9 @@ def test_a_comparison_gives_the_reference_the_size_and_the_small_level():
     paths = Design(laws, (1000, 1000, 4), 60).cohort(np.random.default_rng(0))
     table = paths.to_events()[["id", "time", "state"]].join(paths.covariates, on="id")
     text = said(table, "compare --formula group")
-    period = r"from time 30(\.\d)? to (39\.\d|40) \(by 4\d percentage points\)"
+    days_open = cf.describe.time_spent(paths)["open"].groupby(paths.covariates["group"]).mean()
+    points = 100 * (days_open["b"] - days_open["a"]) / 10
+    period = rf"from time 30(\.\d)? to (39\.\d|40) \(by {points:.0f} percentage points\)"
     assert re.search(f"group 'b' rather than 'a' goes with a higher chance of being in 'open' {period}, and with", text)
     assert text.endswith("The level 'c' of group is too small to judge, so its comparison with 'a' gets no finding.")
 

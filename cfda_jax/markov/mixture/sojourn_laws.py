@@ -167,10 +167,10 @@ def misfit(
     _, worst, between, seen, expected = misses[0]
     low, high = (length_text(own, records.scale, 3) for own in between)
     when = f"after more than {low} and within {high}" if between[0] else f"within {high}"
+    states = f"state{'s' * (len(misses) > 1)} {listing([records.states[own.code] for own in misses])}"
     return (
-        f"The {law.name} law misses the sojourns in {listing([records.states[own.code] for own in misses])}. For "
-        f"instance, of the stays in {show(records.states[worst])} that end, {seen:.0%} do so {when}, where the fit "
-        f"expects {expected:.0%}."
+        f"The {law.name} law misses the sojourns in {states}. For instance, of the stays in state "
+        f"{show(records.states[worst])} that end, {seen:.0%} do so {when}, where the fit expects {expected:.0%}."
     )
 
 
@@ -182,7 +182,7 @@ def warn_of_open_tails(
     last = np.s_[:, np.arange(len(states)), np.isfinite(law.starts).sum(axis=1) - 1]
     beyond = ratio(np.exp(-pieces.hazards_passed(rates, law)[last]), pieces.hazards_of(rates, law)[last])
     is_open = (exits[last] < 0.01) & (beyond * rates > 0.5) & (exits.sum(axis=-1) >= 1)
-    if places := [f"{show(states[code])} in cluster {cluster}" for cluster, code in np.argwhere(is_open)]:
+    if places := [f"state {show(states[code])} of cluster {cluster}" for cluster, code in np.argwhere(is_open)]:
         warn(
             f"The data do not determine the mean sojourn in {joined(places[:5])}{' and more' * (len(places) > 5)}, "
             "because the longest stays there are all cut off. That mean, and the rate that is 1 over it, are "
