@@ -175,7 +175,7 @@ MEASURES = {"seconds": once, "host": host_share}
 
 if __name__ == "__main__":
     assert Path(cf.__file__).is_relative_to(sys.argv[1]), f"{cf.__file__} is not the tree to be timed"
-    warnings.filterwarnings("ignore", "The eigenvalues of")
+    warnings.simplefilter("ignore", cf.DataWarning)
     prepared = cache(lambda name: JOBS[name].prepare())
     for line in sys.stdin:
         measure, name = line.split()

@@ -10,6 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 import cfda_jax as cf
 from benchmarks import baselines
 from benchmarks.measure import compare, gram, in_turn, once, peak_memory, report, warm
+from cfda_jax.cohort.trajectories import records_of
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.markov.em import point_of
 from cfda_jax.markov.mixture.search import MixtureData, MixtureSearch, parameter_space
@@ -20,7 +21,7 @@ ITERATIONS = 20
 
 def one_iteration(letters: cf.Trajectories) -> None:
     """The loop that `fit` runs, from a rough start, beside NumPy on statistics that are ready."""
-    cohort = MixtureData(Runner(None), letters, "exponential", 0)
+    cohort = MixtureData(Runner(None), records_of(letters), "exponential", 0)
     search = MixtureSearch(cohort, "exponential")
     spread = np.array([0.1, 0.5, 2, 10])[:, None]
     start = cf.kernels.MixtureParameters(

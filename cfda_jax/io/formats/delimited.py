@@ -91,9 +91,10 @@ def _whole_rows(blocks: Iterator[bytes]) -> Iterator[bytes]:
     rest = b""
     for block in blocks:
         rest += block
-        cut = max(rest.rfind(b"\n"), rest.rfind(b"\r", 0, -1)) + 1
-        if cut and not _ends_in_quotes(rest[:cut]):
-            yield rest[:cut]
+        last = rest.rfind(b"\n")
+        cut = max(last, rest.rfind(b"\r", last + 1, -1)) + 1
+        if cut and not _ends_in_quotes(rows := rest[:cut]):
+            yield rows
             rest = rest[cut:]
         elif len(rest) > 8 * MAX_LINE:
             raise DataError("A row does not end within 128 MiB.", "Look for a quote that is never closed.")
