@@ -1,6 +1,7 @@
 """Regression, visits and membership, beside what they are built on."""
 
 import os
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -64,6 +65,7 @@ def visits() -> None:
 
 
 def membership() -> None:
+    warnings.filterwarnings("ignore", "The exponential law misses")
     letters = with_terms(cf.simulate.discharge_letters())
     fits = (partial(cf.MarkovMixture(4, random_state=0, membership=own).fit, letters) for own in ("a + b + d", None))
     compare("mixture with 3 terms, over the plain one", *in_turn(*fits, 2), 2, "times")

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -29,6 +30,7 @@ def command(letters: cf.Trajectories, unit: float) -> None:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", cf.DataWarning)
     letters = cf.simulate.discharge_letters()
     for name in ("summary", "time_spent", "jump_counts", "transition_counts", "state_at", "state_probabilities"):
         arguments = (letters, 100) if name == "state_at" else (letters,)
