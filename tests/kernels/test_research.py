@@ -57,6 +57,17 @@ def test_em_ends_at_a_fixed_point_and_has_its_gradient(sojourn):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The exponential law misses")
+def test_em_ends_by_itself_where_a_probability_drifts_to_zero():
+    letters = cf.simulate.discharge_letters()
+    start = cf.MarkovMixture(4, random_state=0, tol=1e-4).fit(letters[:20_000]).parameters_
+    packed = letters.pack()
+    soon, late = (kernels.em(start, packed, max_iter=most) for most in (200, 220))
+    np.testing.assert_array_equal(soon.rates, late.rates)
+    np.testing.assert_allclose(kernels.em_step(soon, packed).weights, soon.weights, rtol=1e-8)
+
+
+@pytest.mark.slow
 def test_em_in_single_precision_and_cut_short():
     paths = two_chains(300, end=3.0)
     packed = paths.pack()

@@ -35,7 +35,8 @@ def entry_columns(table: pd.DataFrame, times: list[Label], others: Iterable[Labe
         is_other_clock = "age" in words(name) and not any("age" in words(own) for own in times)
         # A cell that is blank or mistyped says nothing against the column.
         is_in_time = (entries <= exits)[entries.notna() & exits.notna()]
-        if (entries > 0).any() and is_in_time.mean() >= 0.99 and not is_other_clock:
+        is_plausible = len(is_in_time) > 0 and is_in_time.mean() >= 0.99
+        if (entries > 0).any() and is_plausible and not is_other_clock:
             found.append(name)
     return found
 
