@@ -1,6 +1,6 @@
 """A cohort in the parts within which being observed depends at most on the state, and the chains of these parts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -10,6 +10,7 @@ from cfda_jax.aliases import Label
 from cfda_jax.data.drop_outs import DropOuts
 from cfda_jax.data.records import Records
 from cfda_jax.engine.processes import added_in_all
+from cfda_jax.engine.resident import remembered, to_device
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
 from cfda_jax.errors import show, warn
@@ -79,10 +80,23 @@ class FollowUp:
         if self.strata is None:
             self.parts = [Part(data, overview.weight, overview.n_counted, losses.estimate(overview))]
         else:
-            self.parts = [self._part(Stratum(data, self.strata, number)) for number in range(len(self.strata.names))]
+            self.parts = list(map(self._part, self._members(self.strata)))
 
-    def _part(self, stratum: Stratum) -> Part:
-        data = list(stratum) if isinstance(self._data, Records) else stratum
+    def _members(self, strata: Strata) -> Sequence[Iterable[Records]]:
+        """The batches of each stratum. Those of a cohort on the device lie there too, for the next fit as well."""
+        data = self._data
+        streams = [Stratum(data, strata, number) for number in range(len(strata.names))]
+        if not isinstance(data, Records):
+            return streams
+        if not data.on_device:
+            return list(map(list, streams))
+
+        def sent() -> list[list[Records]]:
+            return [[to_device(self._runner, records) for records in stream] for stream in streams]
+
+        return remembered(data, "strata", (len(streams), strata.of_paths(data).tobytes()), sent)
+
+    def _part(self, data: Iterable[Records]) -> Part:
         losses = Losses(self._runner, self._alone)
 
         def sizes(records: Records) -> tuple[float, int]:

@@ -10,6 +10,7 @@ import pytest
 from support import assert_close
 
 import cfda_jax as cf
+from benchmarks.studies import follow_up
 from cfda_jax.engine import buckets, compiling, runner
 from cfda_jax.kernels.censoring.events import Events
 
@@ -153,6 +154,19 @@ def test_a_model_packs_no_more_than_a_sample_of_a_cohort_on_the_device(name, let
     packed.clear()
     assert_close(MODELS[name](resident), expected, 1e-6)
     assert sum(packed) < len(letters) / 2
+
+
+@pytest.mark.slow
+def test_strata_are_found_on_the_device_again(monkeypatch):
+    paths = follow_up.censored(follow_up.cohort("arm", 2000, np.random.default_rng(0)), "treated")
+    expected = cf.AalenJohansen().fit(paths)
+    assert len(expected.loss_strata_) == 2
+    resident = paths.to_device()
+    first = cf.AalenJohansen().fit(resident)
+    for module in ("feeds", "resident"):
+        monkeypatch.setattr(f"cfda_jax.engine.{module}.pack", None)
+    for model in (first, cf.AalenJohansen().fit(resident)):
+        assert_close(model.expected_time(), expected.expected_time(), 1e-10)
 
 
 def test_a_chain_finds_its_intervals_on_the_device_again(monkeypatch):
