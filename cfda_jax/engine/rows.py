@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from cfda_jax.arrays import next_power_of_two
+from cfda_jax.data.records import Records
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Lane, Portion, Span, in_lanes
 from cfda_jax.engine.passes import add_spans, total
 from cfda_jax.engine.processes import added_in_all, process_number
+from cfda_jax.engine.resident import remembered
 from cfda_jax.engine.runner import DeviceFull, Runner
 from cfda_jax.kernels.folds import Fold
 
@@ -91,6 +93,15 @@ class Derived:
                     return
                 held.append(_sent(stack, devices[len(held) % len(devices)]))
             self._held = held
+
+    def hold_beside(self, records: Records, name: str, key: Hashable) -> None:
+        """These are all the data. If they are on the device, the next fit with this key finds the rows there."""
+
+        def held() -> list[Span] | None:
+            self.hold()
+            return self._held
+
+        self._held = remembered(records, name, (key, *self._runner.devices, self._runner.memory), held)
 
     def hold_for_loops(self, is_sample: bool = False) -> None:
         """A sample is small, and the same in all processes, so each holds it whole on its first device."""

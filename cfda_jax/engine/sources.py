@@ -105,3 +105,8 @@ class Rereading:
 
     def __iter__(self) -> Iterator[Records]:
         return iter(self.batches())
+
+
+def only_batch(batches: Iterable[Records]) -> Records | None:
+    """`whole_cohort`, for a list with just one."""
+    return whole_cohort(batches[0]) if isinstance(batches, list) and len(batches) == 1 else None

@@ -13,6 +13,7 @@ import cfda_jax as cf
 from benchmarks.studies import follow_up
 from cfda_jax.engine import buckets, compiling, runner
 from cfda_jax.kernels.censoring.events import Events
+from cfda_jax.markov.chain.intervals import between_records
 
 pytestmark = pytest.mark.filterwarnings("ignore:The eigenvalues of", "ignore:Under 10 individuals")
 
@@ -179,3 +180,24 @@ def test_a_chain_finds_its_intervals_on_the_device_again(monkeypatch):
         patch.setattr("cfda_jax.markov.chain.intervals.intervals_of", None)
         assert model.fit(resident).log_likelihood_ == expected
     assert other.fit(resident).log_likelihood_ == other.fit(paths).log_likelihood_ < expected
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:In these data")
+def test_a_mixture_of_visits_finds_its_rows_on_the_device_again(monkeypatch):
+    paths = visits(3000).with_covariates({"x": np.arange(3000) % 2})
+    model = cf.MarkovMixture(2, n_init=1, random_state=0, observation="visits")
+    resident, sizes = paths.to_device(), []
+    expected = model.fit(resident).log_likelihood_
+
+    def listed(records, at_visits):
+        sizes.append(len(records))
+        return between_records(records, at_visits)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("cfda_jax.markov.chain.intervals.intervals_of", None)
+        patch.setattr("cfda_jax.markov.mixture.panels.between_records", listed)
+        assert model.fit(resident).log_likelihood_ == expected
+    assert max(sizes) < len(paths)
+    model.set_params(membership="x")
+    assert model.fit(resident).log_likelihood_ == model.fit(paths).log_likelihood_ != expected

@@ -13,7 +13,6 @@ from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive
 from cfda_jax.data.records import Records, ranges
 from cfda_jax.data.visits import as_visits
-from cfda_jax.engine.feeds import Span
 from cfda_jax.engine.resident import remembered
 from cfda_jax.engine.rows import Table
 from cfda_jax.engine.runner import Runner
@@ -186,16 +185,14 @@ class IntervalTable(Table):
         self.has_runs = False
         """Whether a pass has met an interval that continues another."""
 
-    def hold_beside(self, records: Records) -> None:
-        """These are all the data. If they are on the device, the next fit that reads them alike finds the rows."""
-
-        def make() -> tuple[list[Span] | None, bool]:
-            self.hold()
-            return self._held, self.has_runs
-
+    def keep_with(self, records: Records) -> None:
+        """For the next fit that reads them alike."""
         terms, *rest = self._reading
-        key = terms.text, *rest, self._runner.devices, self._runner.memory
-        self._held, self.has_runs = remembered(records, "intervals", key, make)
+        key = terms.text, *rest
+        self.hold_beside(records, "intervals", key)
+        # Rows that are not held pass by again, and then tell of their runs themselves.
+        if self._held is not None:
+            self.has_runs |= remembered(records, "runs", key, lambda: self.has_runs)
 
     def _merged(self) -> Iterator[Intervals]:
         for _, intervals in self.pieces():

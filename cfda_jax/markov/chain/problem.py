@@ -13,6 +13,7 @@ from cfda_jax.covariates.groups import Dealer, EffectiveSize, needs_sandwich
 from cfda_jax.data.records import Records
 from cfda_jax.engine.processes import added_in_all, anywhere, together
 from cfda_jax.engine.runner import Runner, serial_blas
+from cfda_jax.engine.sources import only_batch
 from cfda_jax.errors import DataError, show
 from cfda_jax.follow_up.overview import MAX_GROUPS, overview_of
 from cfda_jax.kernels.markov.rates import (
@@ -84,8 +85,8 @@ class RateProblem:
         check_chain_states(n_states := len(overview.states))
         self.unit = overview.weight / overview.n_counted
         self._passes = IntervalTable(runner, data, overview.states, reading, self.unit)
-        whole = data.whole if isinstance(data, Complete) else None
-        together(partial(self._passes.hold_beside, whole) if whole else self._passes.hold)
+        whole = data.whole if isinstance(data, Complete) else only_batch(data)
+        together(partial(self._passes.keep_with, whole) if whole else self._passes.hold)
 
         n_terms = len(reading.terms.names)
         n_columns = n_terms + len(reading.change_times)

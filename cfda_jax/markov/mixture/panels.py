@@ -12,8 +12,10 @@ from cfda_jax.arrays import next_power_of_two
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.engine.processes import listed_in_all, together
+from cfda_jax.engine.resident import remembered
 from cfda_jax.engine.rows import Table
 from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.sources import only_batch
 from cfda_jax.kernels.markov.visit_mixture import Clusters, Pairs, Panel, joint_log_densities
 from cfda_jax.markov.chain.intervals import Spans, between_records, distinct_rows
 from cfda_jax.markov.chain.jumps import Jumps
@@ -46,6 +48,7 @@ class Panels:
         self._jumps = jumps
         self._terms = terms
         self._unit = unit
+        self._whole = only_batch(data)
         own = self._own_keys() if alone else together(self._own_keys)
         keys = np.unique(np.concatenate(listed_in_all([own], alone)))
         self.kinds: Pairs | None = None
@@ -60,6 +63,11 @@ class Panels:
             yield from map(batch.in_states(self._jumps.states).take, batch.slices())
 
     def _own_keys(self) -> np.ndarray:
+        if self._whole is None:
+            return self._found_keys()
+        return remembered(self._whole, "kinds of pair", self._jumps.states, self._found_keys)
+
+    def _found_keys(self) -> np.ndarray:
         keys = np.zeros(0, complex)
         for records in self._batches():
             own = _keys(between_records(records, at_visits=True), len(records.states))
@@ -109,6 +117,14 @@ class Panels:
             return Table(self._runner, pieces, self._runner.tile_records // 4)
         rows = next_power_of_two(self._runner.tile_records / (8 * len(self._jumps.states) ** 2))
         return Table(self._runner, pieces, max(8, rows))
+
+    def held(self) -> Table:
+        """For many passes. A cohort on the device keeps the rows for the next fit with the same jumps and terms."""
+        table = self.passes()
+        states, *arrays = self._jumps
+        key = states, self._terms.text, *(own.tobytes() for own in (*arrays, *(self.kinds or ())))
+        together(partial(table.hold_beside, self._whole, "panels", key) if self._whole else table.hold)
+        return table
 
     def joint(self, model: Clusters) -> np.ndarray:
         """The log density of each path and cluster."""

@@ -14,7 +14,7 @@ from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.visits import as_visits
-from cfda_jax.engine.processes import added_in_all, process_number, together
+from cfda_jax.engine.processes import added_in_all, process_number
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import of_all_processes
 from cfda_jax.errors import warn
@@ -63,8 +63,7 @@ class _Likelihood:
         self._jumps = jumps
         self._n_columns = len(terms.names)
         self.panels = Panels(runner, data, jumps, terms, unit)
-        self._passes = self.panels.passes()
-        together(self._passes.hold)
+        self._passes = self.panels.held()
 
     def at(self, size: int, point: np.ndarray) -> Clusters:
         log_rates, log_odds = np.split(point, [size * len(self._jumps.origins)])
