@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.layouts.switches import STARTS, STEPS, step_words
+from cfda_jax.data.layouts.switches import STARTS, STEPS, WITHOUT_WORK, step_words
 from cfda_jax.errors import DataError, show, warn
 from cfda_jax.io.layout import Layout, require_column
 from cfda_jax.io.options import Options
@@ -78,6 +78,7 @@ def row_kinds(frame: pd.DataFrame, times: Mapping[Label, Any], layout: Layout) -
             "blank": [""],
             "complete": ["complete"],
             "starting": STARTS,
+            "without work": WITHOUT_WORK,
             "known": [*STEPS, "0", "1", "true", "false"],
         }
         counts.update({kind: int(steps.isin(words).sum()) for kind, words in kinds.items()})
@@ -126,4 +127,9 @@ def as_the_rows_say(layout: Layout, counts: Counter[str], options: Options) -> L
         "if it was never started, and between activities a case is in no state. To read each row as an event, give "
         "lifecycle=False (--no-lifecycle)."
     )
+    if idle := counts["without work"]:
+        options.note(
+            f"In {idle:,} of {counts['rows']:,} rows the step is no work, such as schedule or assign. They show that "
+            "the case was observed, and are no visit to their activity."
+        )
     return layout._replace(name="switches", roles=roles | {"status": steps}, is_log=True)

@@ -92,8 +92,9 @@ class Options:
     def of(cls, **given: Any) -> "Options":
         known = [option.name for option in fields(cls) if option.init]
         for name in given.keys() - set(known):
-            close = difflib.get_close_matches(name, known) or known
-            raise DataError(f"There is no option {name!r}.", f"Did you mean one of {listing(close, 30)}?")
+            close = difflib.get_close_matches(name, known, cutoff=0.7)
+            remedy = f"Did you mean {listing(close)}?" if close else f"The options are {listing(known, len(known))}."
+            raise DataError(f"There is no option {name!r}.", remedy)
         options = cls(**given)
         check_choice("layout", options.layout, ("auto", *LAYOUTS))
         check_choice("decimal", options.decimal, (None, ".", ","))

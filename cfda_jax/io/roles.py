@@ -26,7 +26,7 @@ from cfda_jax.io.recordings import (
     with_marks,
 )
 from cfda_jax.io.standard_names import standard_columns
-from cfda_jax.io.synonyms import PATTERNS, head_of, is_binary, named_like, switch_columns
+from cfda_jax.io.synonyms import PATTERNS, head_of, is_binary, is_mostly_binary, named_like, switch_columns
 
 NEEDS = {
     "events": ("time", "state"),
@@ -172,6 +172,20 @@ def _unclear(header: list[Label], role: str) -> UnclearColumns:
     )
 
 
+def _no_state_for_events(frame: pd.DataFrame, found: dict[str, Label]) -> UnclearColumns:
+    """A stray cell or a row of totals hides a binary table. Read as one, it gets a refusal that names that cell."""
+    error = _unclear(list(frame.columns), "state")
+    free = [own for own in frame.columns if own not in found.values()]
+    if sum(is_mostly_binary(frame, own) for own in free) < 2:
+        return error
+    advice = "If each state has a column of 0 and 1, name these with"
+    return UnclearColumns(
+        error.cause,
+        f"{error.remedy} {advice} columns= and the time with time=.",
+        f"{error.flags} {advice} --columns and the time with --time.",
+    )
+
+
 def _outcome_roles(frame: pd.DataFrame, found: dict[str, Label], options: Options) -> dict[str, Label]:
     """A column that is called year or age is more likely a covariate here than the time."""
     header = list(frame.columns)
@@ -215,7 +229,7 @@ def _roles(name: str, frame: pd.DataFrame, found: dict[str, Label], options: Opt
     if name == "switches" and "status" not in found:
         found = found | {"status": find_column(header, "status")}
     for role in (role for role in needs if found.get(role) is None):
-        raise _unclear(header, role)
+        raise _no_state_for_events(frame, found) if (name, role) == ("events", "state") else _unclear(header, role)
     named = ("weight", "group", *{"milestones": ("start", "end"), "outcomes": ("start",)}.get(name, ()))
     roles = {role: found[role] for role in (*needs, *(role for role in named if getattr(options, role) is not None))}
     if name == "outcomes":

@@ -20,6 +20,7 @@ _COUNTERS = "t|days?|weeks?|months?|years?|age|wave|period"
 _STATES = "states?|status|stage|activity|behaviou?r|phase"
 COVARIATES = ("sex", "gender", "group", "arm", "treatment", "site", "centre", "center")
 _WEIGHTS = "weights?|wt|wgt|wght"
+_FLAGS = {"0", "1", "0.0", "1.0", "true", "false", "na"}
 _DATE = r"^(?:\w{3},? )?(?:[0-9]{1,4}[-./ ]+(?:[0-9]{1,2}|[a-z]{3,9})[-./ ]+[0-9]|[0-9]{8}t|[a-z]{3,9} [0-9]{1,2}, )"
 # Each is matched against a name's words, in lower case and with single spaces between them.
 PATTERNS = {
@@ -52,7 +53,12 @@ def head_of(frame: pd.DataFrame, name: Label, n_rows: int = 2000) -> pd.Series:
 
 
 def is_binary(frame: pd.DataFrame, name: Label) -> bool:
-    return set(head_of(frame, name)) <= {"0", "1", "0.0", "1.0", "true", "false", "na"}
+    return set(head_of(frame, name)) <= _FLAGS
+
+
+def is_mostly_binary(frame: pd.DataFrame, name: Label) -> bool:
+    cells = head_of(frame, name)
+    return bool(cells.isin(_FLAGS).sum() >= 0.75 * len(cells))
 
 
 def is_timestamp(frame: pd.DataFrame, name: Label) -> bool:

@@ -124,6 +124,12 @@ def test_lifecycle_steps(read, text, expected):
     assert text_of(read(lifecycle(text))) == expected
 
 
+def test_steps_without_work_are_counted_in_the_notes(read):
+    paths = read(lifecycle("a schedule 7, a start 8, a complete 10, b Assign 10"))
+    assert any(note.startswith("In 2 of 4 rows the step is no work") for note in paths.notes)
+    assert not any("no work" in note for note in read(lifecycle("a start 8, a complete 10")).notes)
+
+
 def test_unfinished_and_overlapping_activities(read):
     table = lifecycle("a start 1, b start 2, a complete 4, c complete 6; a start 3, a complete 9", "status")
     with pytest.warns(cf.DataWarning, match="have no end"):

@@ -186,6 +186,8 @@ def test_a_compressed_file_that_unpacks_too_far_is_refused(tmp_path, monkeypatch
 def test_unknown_options_and_files(tmp_path):
     with pytest.raises(cf.DataError, match=r"no option 'stat'.*'state'"):
         cf.read("x.csv", stat="s")
+    with pytest.raises(cf.DataError, match=r"no option 'event'. The options are .*'status'"):
+        cf.read("x.csv", event="dead")
     with pytest.raises(cf.DataError, match="No such file"):
         cf.read(tmp_path / "absent.csv")
 

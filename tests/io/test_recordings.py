@@ -95,6 +95,14 @@ def test_binary_tables_are_matched_by_their_columns_names(read):
         read("time,rest,groom / 0,1,0 / 1,1,0", "time,rest,fly / 0,1,0 / 1,1,0")
 
 
+def test_a_stray_cell_in_a_binary_table_is_found_by_following_the_advice(read):
+    text = "id,time,walk,peck / 1,0,1,0 / 1,1,1,1 / 1,2,0,7 / 1,3,0,1"
+    with pytest.raises(cf.DataError, match="a column of 0 and 1, name these with columns="):
+        read(text)
+    with pytest.raises(cf.DataError, match=r"'peck' has an indicator that is neither 0 nor 1.* row 4"):
+        read(text, columns=["walk", "peck"], time="time")
+
+
 def test_survival_times_are_no_binary_table(read):
     with pytest.raises(cf.DataError, match="no state column"):
         read("id,time,dead,treated / 1,1,1,0 / 2,2,0,1 / 3,3,1,1")
