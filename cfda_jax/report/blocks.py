@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 DPI = 170
 # The widths of the page, of wrapped labels and of the space around a cell, in letters.
@@ -27,8 +28,11 @@ class Block(NamedTuple):
 
 
 def picture(title: str, reading: str, axes: Any) -> Block:
-    figure, stream = np.ravel(axes)[0].figure, io.BytesIO()
-    figure.savefig(stream, format="png", dpi=DPI, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    figure = np.ravel(axes)[0].figure
+    figure.set_dpi(DPI)
+    stream = io.BytesIO()
+    # savefig would go through the figure twice, once for its layout alone.
+    FigureCanvasAgg(figure).print_png(stream, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return Block(title, reading, base64.b64encode(stream.getvalue()).decode(), round(figure.get_figwidth() * 125))
 
 
