@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.text import Text
 
 Plot = TypeVar("Plot", bound=Callable[..., Any])
@@ -32,9 +33,16 @@ def _added(path: str) -> str:
     return font_manager.get_font(path).family_name
 
 
+def _texts(ax: Axes) -> list[Text]:
+    if not ax.figure:
+        return []
+    # Looking into an axis makes its ticks, which is slow, and needless where it is hidden.
+    shown = [part for part in ax.get_children() if ax.axison or not isinstance(part, Axis)]
+    return [text for part in (*shown, *ax.figure.legends) for text in part.findobj(Text) if isinstance(text, Text)]
+
+
 def add_fallback_fonts(ax: Axes) -> None:
-    texts = [*ax.findobj(Text), *(text for box in ax.figure.legends for text in box.get_texts())] if ax.figure else []
-    foreign = [text for text in texts if isinstance(text, Text) and not text.get_text().isascii()]
+    foreign = [text for text in _texts(ax) if not text.get_text().isascii()]
     paths: list[str] = [font_manager.findfont(foreign[0].get_fontproperties())] if foreign else []
     for letter in sorted({letter for text in foreign for letter in text.get_text() if letter.isprintable()}):
         if not any(_has(path, letter) for path in paths):

@@ -53,7 +53,8 @@ def _draw(
             room = np.linalg.norm((spots[:, None] - np.array(taken)) * (1, 1.6), axis=-1).min(axis=1)
             taken.append(spots[np.argmax(room.clip(max=0.26))])
             box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.9}
-            ax.annotate(f"{share:.2f}", taken[-1], fontsize=9, ha="center", va="center", bbox=box, color=INK)
+            number = ax.annotate(f"{share:.2f}", taken[-1], fontsize=9, ha="center", va="center", bbox=box, color=INK)
+            number.set_in_layout(False)  # it lies within the circle, and measuring it is slow
     ax.scatter(places[:, 0], places[:, 1], s=size**2, c=shades, zorder=3)
     for state, place, stay in zip(states, places, stays, strict=True):
         sideways = "center" if abs(place[0]) < 0.05 else "left" if place[0] > 0 else "right"
