@@ -143,10 +143,10 @@ class Job(NamedTuple):
 
 JOBS = {
     "first-censored-care": Job(censored_care, cold=True, rounds=3, most=0.7),
-    "first-describe": Job(lambda: describe_command(True), cold=True, rounds=1, most=0.75),
-    "cached-describe": Job(lambda: describe_command(False), rounds=1, most=0.5),
-    "first-mixture-command": Job(lambda: mixture_command(True), cold=True, rounds=1, most=0.5),
-    "cached-mixture-command": Job(lambda: mixture_command(False), rounds=1, most=0.7),
+    "first-describe": Job(lambda: describe_command(True), cold=True, rounds=3, most=0.75),
+    "cached-describe": Job(lambda: describe_command(False), rounds=3, most=0.5),
+    "first-mixture-command": Job(lambda: mixture_command(True), cold=True, rounds=3, most=0.5),
+    "cached-mixture-command": Job(lambda: mixture_command(False), rounds=3, most=0.7),
     "first-fit": Job(lambda: encoding(logged()), cold=True, rounds=3, most=2, against="fa5db80"),
     "first-small-fit": Job(lambda: encoding(care_like()), cold=True, rounds=3, most=2, against="fa5db80"),
     "cached-command": Job(encode_command, rounds=3),
@@ -167,7 +167,7 @@ JOBS = {
     "mixture": Job(lambda: mixture(paths=held_letters()), rounds=3, most=0.7, host=0.25),
     "lognormal": Job(lambda: mixture("lognormal"), rounds=1),
     "gamma": Job(lambda: mixture("gamma"), rounds=1),
-    "weibull": Job(lambda: mixture("weibull", paths=letters()[:100_000]), rounds=1, most=1, against="8054dcb"),
+    "weibull": Job(lambda: mixture("weibull", paths=letters()[:100_000]), rounds=5, most=1, against="8054dcb"),
     "search": Job(lambda: mixture(n_clusters=range(1, 9)), cold=True, rounds=1),
     "read": Job(reading),
 }
