@@ -12,11 +12,14 @@ from jaxtyping import PyTree
 from cfda_jax.data.packed import Paths, WithValues, width_of
 from cfda_jax.data.records import Records
 from cfda_jax.engine.buckets import LEAST_SOJOURNS, Bucket, buckets, pack, slots_of
-from cfda_jax.engine.compiling import SMALL_ARRAY, Effort
+from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.resident import Share, resident_shares
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.folds import even_part
 from cfda_jax.pytrees import as_pytree, static
+
+# A bucket with more records than these runs for long enough to repay the compiler's full effort.
+FEW_RECORDS = 1 << 18
 
 
 class Footprint(NamedTuple):
@@ -72,6 +75,7 @@ class Chunk(NamedTuple):
     bucket: Bucket
     tiles: int
     rows: int
+    effort: Effort
     held: Span | None = None
     """Where they lie, if the cohort is on the devices."""
 
@@ -85,11 +89,8 @@ class Chunk(NamedTuple):
         return slots_of(self.bucket.rows, self.tiles * self.rows).reshape(self.tiles, self.rows)
 
     def portion(self, paths: PyTree, inputs: PyTree = None) -> Portion:
-        # The programs of short paths, and of few, take longer to compile than to run.
-        is_light = self.bucket.width <= LEAST_SOJOURNS + 1 or len(self.bucket.rows) * self.bucket.width <= SMALL_ARRAY
-        effort = Effort.SOME if is_light else Effort.FULL
         span = Span(paths, self.held.first if self.held else 0, self.filled, self.rows, self.tiles)
-        return Portion((span,), (self.bucket.rows,), inputs, effort)
+        return Portion((span,), (self.bucket.rows,), inputs, self.effort)
 
     def load(self, records: Records, inputs: PyTree = None, values: PyTree = None) -> Portion:
         if self.held:
@@ -131,6 +132,12 @@ def _tiles_per_chunk(runner: Runner, width: int, footprint: Footprint, rows: int
     return _floor_power_of_two(min(runner.chunk_records / max(2, width - 1), room) / rows)
 
 
+def _effort(n_paths: int, width: int) -> Effort:
+    """The programs of short paths, and of few, take longer to compile than to run."""
+    is_light = width <= LEAST_SOJOURNS + 1 or n_paths * width <= FEW_RECORDS
+    return Effort.SOME if is_light else Effort.FULL
+
+
 def chunks_of(runner: Runner, found: Iterable[Bucket], footprint: Footprint) -> list[Chunk]:
     """Their shapes do not depend on the cohort's size, so a new cohort compiles nothing. Empty tiles cost nothing."""
     chunks = []
@@ -138,7 +145,8 @@ def chunks_of(runner: Runner, found: Iterable[Bucket], footprint: Footprint) -> 
         rows = tile_rows(runner, bucket.width, footprint)
         tiles = _tiles_per_chunk(runner, bucket.width, footprint, rows)
         parts = np.array_split(bucket.rows, -(-len(bucket.rows) // (tiles * rows)))
-        chunks += [Chunk(bucket._replace(rows=part), tiles, rows) for part in parts]
+        effort = _effort(len(bucket.rows), bucket.width)
+        chunks += [Chunk(bucket._replace(rows=part), tiles, rows, effort) for part in parts]
     return chunks
 
 
@@ -149,7 +157,7 @@ def _held_chunks(runner: Runner, share: Share, footprint: Footprint) -> Iterator
         tiles = min(_tiles_per_chunk(runner, width, footprint, rows), len(paths.weights) // rows)
         for first in range(0, -(-len(places) // rows), tiles):
             bucket = Bucket(places[first * rows : (first + tiles) * rows], width, pair)
-            yield Chunk(bucket, tiles, rows, Span(paths, first, 0, rows, tiles))
+            yield Chunk(bucket, tiles, rows, _effort(len(places), width), Span(paths, first, 0, rows, tiles))
 
 
 def cohort_chunks(runner: Runner, records: Records, footprint: Footprint) -> list[Chunk]:
