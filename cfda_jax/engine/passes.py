@@ -38,8 +38,8 @@ def stacks_of(runner: Runner, portion: Portion, function: Callable[[Any, Any], T
     return runner.run(map_spans, portion.spans, inputs, effort=portion.effort, function=function)
 
 
-def _finish(totals: list[PyTree], inputs: PyTree, fold: Fold) -> PyTree:
-    return fold.finish(reduce(fold.merge, totals), inputs)
+def _finish(first: PyTree, others: list[PyTree], inputs: PyTree, fold: Fold) -> PyTree:
+    return fold.finish(reduce(fold.merge, others, first), inputs)
 
 
 def map_spans(spans: tuple[Span, ...], inputs: PyTree, function: Callable[[Any, Any], T]) -> list[T]:
@@ -114,9 +114,11 @@ def total(runner: Runner, feed: Feed, fold: Fold, inputs: PyTree, bar: tqdm | No
         return jax.block_until_ready(_placed(running, runner.devices[0]))
 
     totals = _through_lanes(runner, feed, add_lane, bar) or [runner.call(_start, inputs, effort=Effort.SOME, fold=fold)]
-    if len(totals) == 1 and fold.finish is as_it_is:
-        return totals[0]
-    return runner.call(_finish, totals, inputs, effort=Effort.SOME, fold=fold)
+    first, *others = totals
+    keeps_shape = fold.finish is as_it_is
+    if keeps_shape and not others:
+        return first
+    return runner.call(_finish, first, others, inputs, in_place=keeps_shape, effort=Effort.SOME, fold=fold)
 
 
 def _as_rows(array: np.ndarray) -> np.ndarray:
