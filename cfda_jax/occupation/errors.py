@@ -14,9 +14,9 @@ from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.follow_up.strands import total_of
 from cfda_jax.kernels.censoring.jackknife import (
     GROUP_SUMS,
-    Cells,
-    Contrast,
     Grouping,
+    GroupLayout,
+    StratumOffset,
     add_stratum,
     jackknife_of,
 )
@@ -34,11 +34,11 @@ def _anchors(n_steps: int, n_groups: int, n_states: int) -> np.ndarray:
     return np.unique(np.linspace(0, n_steps - 1, count).round().astype(int))
 
 
-def _cells(n_anchors: int, n_groups: int, n_states: int) -> Cells:
+def _cells(n_anchors: int, n_groups: int, n_states: int) -> GroupLayout:
     """Large cohorts fill the usual room. Small ones need less, and those with an anchor at every step more."""
     usual = max(MAX_GROUP_NUMBERS // n_states, LEAST_ANCHORS * MAX_GROUPS)
     room = next(room for room in (usual // 8, usual, 4 * usual) if room >= n_anchors * n_groups)
-    return Cells(n_anchors, n_groups, room, MAX_GROUPS)
+    return GroupLayout(n_anchors, n_groups, room, MAX_GROUPS)
 
 
 def jackknife_variances(
@@ -65,8 +65,8 @@ def jackknife_variances(
         sums = total_of(runner, part.data, overview.strands, GROUP_SUMS, (knife, cells), footprint, membership)
         own = chains.occupation(runner)
         laws = np.pad(own.laws - whole.laws, ((0, room - n_steps), (0, 0)))
-        contrast = Contrast(part.weight, overview.weight, laws, laws[filled], own.occupied - whole.occupied)
-        influence, squares = runner.call(add_stratum, influence, sums, knife, cells, contrast)
+        offset = StratumOffset(part.weight, overview.weight, laws, laws[filled], own.occupied - whole.occupied)
+        influence, squares = runner.call(add_stratum, influence, sums, knife, cells, offset)
 
     with runner.scope():
         found = jax.device_get(squares)

@@ -13,7 +13,7 @@ from cfda_jax.clustering.ward import Ward
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.errors import DataError
 from cfda_jax.markov.mixture.model import MarkovMixture
-from cfda_jax.markov.mixture.sojourn_laws import Sojourns
+from cfda_jax.markov.mixture.sojourn_laws import ListedStays
 from cfda_jax.plot.cohort import histogram
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.graph import transition_graph
@@ -170,7 +170,7 @@ def sojourns(
         raise DataError("Visits do not show how long a stay lasted.", "Use cf.plot.cluster_graphs for its mean.")
     records = records_of(paths).in_states(model.states_)
     posterior = model.predict_proba(Trajectories(records)) * records.weights[:, None]
-    stays = Sojourns.of(records)
+    stays = ListedStays.of(records)
     owners, codes, lengths, _ = stays.take(stays.ended)
     shown = [
         code for code in chosen_states(model.states_, states) if model.rates_[0, code] > 0 and (codes == code).any()

@@ -17,7 +17,7 @@ _LEVEL = re.compile(r"(.*?)\[T\.(.*)\]")
 _CATEGORICAL = re.compile(r"C\(`?([^,`()]*)`?(?:,.*)?\)")
 
 
-class Contrast(NamedTuple):
+class ValuePair(NamedTuple):
     """Two values of a covariate."""
 
     name: str
@@ -34,18 +34,18 @@ class Columns:
         self._values = {str(name): own for frame in frames if frame is not None for name, own in frame.items()}
         self._factors = {name: _FACTORS.findall(name) for name in terms.names[1:]}
 
-    def _contrast(self, factor: str) -> Contrast | None:
+    def _contrast(self, factor: str) -> ValuePair | None:
         if (found := _LEVEL.fullmatch(factor)) and (levels := self._terms.categories.get(found[1])):
             by_text = {str(level): level for level in levels}
             used = {own for factors in self._factors.values() for own in factors}
             references = [level for text, level in by_text.items() if f"{found[1]}[T.{text}]" not in used]
             plain = _CATEGORICAL.fullmatch(found[1])
             if len(references) == 1 and found[2] in by_text:
-                return Contrast(plain[1] if plain else found[1], by_text[found[2]], references[0])
+                return ValuePair(plain[1] if plain else found[1], by_text[found[2]], references[0])
         elif factor in self._values:
             values = pd.to_numeric(self._values[factor], "coerce").dropna().drop_duplicates().sort_values().tolist()
             if len(values) == 2 and values[1] - values[0] == 1:
-                return Contrast(factor, values[1], values[0])
+                return ValuePair(factor, values[1], values[0])
         return None
 
     def _change(self, factor: str) -> str:

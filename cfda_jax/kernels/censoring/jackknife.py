@@ -90,7 +90,7 @@ def jackknife_of(flows: Array, clock: Clock, anchors: Int[Array, " anchor"]) -> 
 
 @as_pytree
 @dataclass(frozen=True, eq=False)
-class Cells:
+class GroupLayout:
     """Anchor a and group g have the cell a * `n_groups` + g of a flat table. So many cohorts share its shape."""
 
     n_anchors: int
@@ -114,11 +114,11 @@ class Grouping(NamedTuple):
     weights: Float[Leaf, " path"]
 
 
-def _block_size(cells: Cells) -> int:
+def _block_size(cells: GroupLayout) -> int:
     return min(GROUPS_AT_ONCE * TILE_SCALE.value, cells.most_groups)
 
 
-def _no_group_sums(inputs: tuple[Jackknife, Cells]) -> GroupSums:
+def _no_group_sums(inputs: tuple[Jackknife, GroupLayout]) -> GroupSums:
     knife, cells = inputs
     n_strands, size = knife.clock.coding.states.shape
     # The last block of groups may reach beyond the last cell.
@@ -126,7 +126,7 @@ def _no_group_sums(inputs: tuple[Jackknife, Cells]) -> GroupSums:
     return GroupSums(by_stretch, jnp.zeros((cells.most_groups, n_strands, size)), jnp.zeros(cells.most_groups))
 
 
-def _add_group_sums(sums: GroupSums, tile: WithValues, inputs: tuple[Jackknife, Cells]) -> GroupSums:
+def _add_group_sums(sums: GroupSums, tile: WithValues, inputs: tuple[Jackknife, GroupLayout]) -> GroupSums:
     knife, cells = inputs
     groups, weights = tile.values
     events = events_of(tile.paths, knife.clock)
@@ -145,7 +145,7 @@ def _add_group_sums(sums: GroupSums, tile: WithValues, inputs: tuple[Jackknife, 
 GROUP_SUMS = Fold(_no_group_sums, _add_group_sums)
 
 
-class Contrast(NamedTuple):
+class StratumOffset(NamedTuple):
     """A stratum beside the cohort. The estimates are the stratum's less the cohort's."""
 
     weight: float
@@ -170,15 +170,15 @@ class Variances(NamedTuple):
 
 
 def add_stratum(
-    earlier: GroupInfluence | None, sums: GroupSums, knife: Jackknife, cells: Cells, contrast: Contrast
+    earlier: GroupInfluence | None, sums: GroupSums, knife: Jackknife, cells: GroupLayout, offset: StratumOffset
 ) -> tuple[GroupInfluence, Variances]:
     """The influence of the strata so far, and its squares. An individual moves its stratum's estimate and share."""
     in_cohort_states = knife.clock.coding.in_cohort_states
     size = _block_size(cells)
-    share = contrast.weight / contrast.cohort_weight
-    parts = sums.weights[:, None] / contrast.cohort_weight
-    times = share * in_cohort_states(sums.times) + parts * contrast.times
-    greenwood = share**2 * in_cohort_states(knife.greenwood) + share * contrast.laws**2 / contrast.cohort_weight
+    share = offset.weight / offset.cohort_weight
+    parts = sums.weights[:, None] / offset.cohort_weight
+    times = share * in_cohort_states(sums.times) + parts * offset.times
+    greenwood = share**2 * in_cohort_states(knife.greenwood) + share * offset.laws**2 / offset.cohort_weight
     if earlier is not None:
         times, greenwood = earlier.times + times, earlier.greenwood + greenwood
 
@@ -191,7 +191,7 @@ def add_stratum(
             first = anchor * cells.n_groups + number * size
             own, entries = jnp.split(jax.lax.dynamic_slice_in_dim(sums.by_stretch, first, size)[..., None, :], 2, -1)
             influence = product(influence, knife.between[anchor]) + product(at_risk, knife.staying[anchor]) + own
-            whole = share * in_cohort_states(influence[..., 0, :]) + own_parts * contrast.at_anchors[anchor]
+            whole = share * in_cohort_states(influence[..., 0, :]) + own_parts * offset.at_anchors[anchor]
             if earlier is not None:
                 whole += jax.lax.dynamic_slice_in_dim(earlier.at_anchors, first, size)
             # If a step read the table that it writes, XLA would copy all of it.
@@ -203,7 +203,7 @@ def add_stratum(
         return jax.lax.fori_loop(0, cells.n_anchors, step, (*totals, nothing, nothing))[:2]
 
     n_blocks = -(-cells.n_groups // size)
-    zeros = jnp.zeros((len(sums.by_stretch), times.shape[1])), jnp.zeros_like(contrast.at_anchors)
+    zeros = jnp.zeros((len(sums.by_stretch), times.shape[1])), jnp.zeros_like(offset.at_anchors)
     table, squares = jax.lax.fori_loop(0, n_blocks, add_block, zeros)
     return GroupInfluence(table, times, greenwood), Variances(squares, jnp.square(times).sum(axis=0), greenwood)
 

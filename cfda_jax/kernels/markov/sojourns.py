@@ -59,7 +59,7 @@ def split_columns(table: Float[Leaf, "*batch column"], n_states: int) -> tuple[L
     return table[..., :-n_states].reshape(*table.shape[:-1], n_states, n_states), table[..., -n_states:]
 
 
-class Pooled(NamedTuple):
+class PooledCounts(NamedTuple):
     """A cohort's weighted counts. See `markov.counts.Counts`."""
 
     shortest: Float[Leaf, ""]
@@ -69,11 +69,11 @@ class Pooled(NamedTuple):
     instant: Float[Leaf, " state"]
 
 
-def _nothing_pooled(zeros: Float[Array, " state"]) -> Pooled:
-    return Pooled(jnp.full((), jnp.inf, zeros.dtype), jnp.tile(zeros, len(zeros) + 1), zeros, zeros, zeros)
+def _nothing_pooled(zeros: Float[Array, " state"]) -> PooledCounts:
+    return PooledCounts(jnp.full((), jnp.inf, zeros.dtype), jnp.tile(zeros, len(zeros) + 1), zeros, zeros, zeros)
 
 
-def _merge_pooled(first: Pooled, second: Pooled) -> Pooled:
+def _merge_pooled(first: PooledCounts, second: PooledCounts) -> PooledCounts:
     return add_trees(first, second)._replace(shortest=jnp.minimum(first.shortest, second.shortest))
 
 
@@ -84,13 +84,13 @@ def shortest_sojourn(paths: Padded) -> Float[Array, ""]:
     return jnp.where(counted, stays.durations, jnp.inf).min()
 
 
-def _pool(total: Pooled, tile: Paths, zeros: Float[Array, " state"]) -> Pooled:
+def _pool(total: PooledCounts, tile: Paths, zeros: Float[Array, " state"]) -> PooledCounts:
     paths = as_padded(tile)
     n_states = len(zeros)
     columns, amounts = path_counts(paths, n_states)
     stays = path_sojourns(paths)
     weights = paths.weights[:, None]
-    found = Pooled(
+    found = PooledCounts(
         shortest_sojourn(paths),
         segment_sum(amounts * weights, columns, len(total.columns)),
         segment_sum(paths.weights, paths.states[:, 0], n_states),

@@ -64,7 +64,7 @@ def pooled_pieces(
     return Pieces(starts, ratio(runner.run(pooled_hazards, lengths, notches, starts), rates[:, None])[None])
 
 
-class Sojourns(NamedTuple):
+class ListedStays(NamedTuple):
     """The stays of some paths, one after the other."""
 
     owners: Int[np.ndarray, " stay"]
@@ -73,7 +73,7 @@ class Sojourns(NamedTuple):
     ended: Bool[np.ndarray, " stay"]
 
     @classmethod
-    def of(cls, records: Records) -> "Sojourns":
+    def of(cls, records: Records) -> "ListedStays":
         records = merge_repeats(records)
         following = np.roll(records.codes, -1)
         ended = (following != records.codes) & (following >= 0)
@@ -81,8 +81,8 @@ class Sojourns(NamedTuple):
         lengths = records.next_times - records.times
         return cls(records.owners, records.codes, lengths, ended).take((records.codes >= 0) & (ended | (lengths > 0)))
 
-    def take(self, rows: np.ndarray) -> "Sojourns":
-        return Sojourns(*(field[rows] for field in self))
+    def take(self, rows: np.ndarray) -> "ListedStays":
+        return ListedStays(*(field[rows] for field in self))
 
 
 class FittedLaw(NamedTuple):
@@ -127,7 +127,9 @@ class _Miss(NamedTuple):
     expected: float
 
 
-def _miss_of(law: FittedLaw, code: int, stays: Sojourns, posterior: Float[np.ndarray, "cluster stay"]) -> _Miss | None:
+def _miss_of(
+    law: FittedLaw, code: int, stays: ListedStays, posterior: Float[np.ndarray, "cluster stay"]
+) -> _Miss | None:
     """Exits are expected as the hazard accumulates while each stay lasts, so censoring does no harm."""
     weights = posterior.sum(axis=0)
     levels = np.arange(1, CHECKED_RANGES) / CHECKED_RANGES
@@ -153,7 +155,7 @@ def misfit(
     law: FittedLaw, records: Records, posterior: Float[np.ndarray, "path cluster"], instant: float
 ) -> str | None:
     """A sentence on the states whose sojourns the law plainly misses in these paths."""
-    stays = Sojourns.of(records)
+    stays = ListedStays.of(records)
     stays = stays._replace(lengths=np.where(stays.lengths > 0, stays.lengths, instant))
     weighted = posterior.T * records.weights
     misses = []
