@@ -116,6 +116,17 @@ def of_five_errors(size: int, is_censored: bool) -> Design:
     return Design({"a": Joined(late, *parts), "b": Joined(early, *parts)}, (size, size), 60, is_censored)
 
 
+def repeated_paths(rng: np.random.Generator, n_subjects: int = 30, n_reps: int = 10) -> cf.Trajectories:
+    """Each subject mostly repeats a sequence of its own, which has nothing to do with its arm."""
+    ids = pd.MultiIndex.from_product([range(n_subjects), range(n_reps)], names=["subject", "rep"])
+    habits = rng.integers(3, size=(n_subjects, 7)).repeat(n_reps, axis=0)
+    states = np.where(rng.random(habits.shape) < 0.9, habits, rng.integers(3, size=habits.shape))
+    times = np.linspace(0, 10, 7) + np.pad(rng.uniform(-0.3, 0.3, (len(ids), 5)), ((0, 0), (1, 1)))
+    table = ids.repeat(7).to_frame(index=False).assign(time=times.ravel(), state=states.ravel())
+    table["arm"] = np.where(table["subject"] % 2, "b", "a")
+    return cf.Trajectories.from_events(table, id=["subject", "rep"], covariates=["arm"])
+
+
 END = 10.0
 MOVING = [[0, 0.6, 0.4], [0.5, 0, 0.5], [0.7, 0.3, 0]]
 ILLNESS = [[0, 0.6, 0.4], [0.4, 0, 0.6], [0, 0, 0]]
@@ -192,6 +203,21 @@ def report_differences(repeats: int) -> None:
         print("{:<44}{:>7.1%}{:>8.1%}".format(name, *false_and_true(design, repeats)), flush=True)
 
 
+def report_units(repeats: int) -> None:
+    print(f"Of {repeats} cohorts with 10 paths a subject, those in which an arm without effect is significant at 5%,")
+    print("and those with a period of difference: by default, and with the paths taken as independent")
+    for n_subjects in (12, 30):
+        rng = np.random.default_rng(34)
+        findings = []
+        for _ in range(repeats):
+            paths = repeated_paths(rng, n_subjects)
+            for cohort in (paths, paths.with_design(unit=False)):
+                model = cf.StateRegression("arm", cf.BSpline(5), 199, random_state=rng).fit(cohort)
+                findings += [model.anova_.loc["arm", "p_value"] <= 0.05, len(model.differences()) > 0]
+        shares = np.reshape(findings, (repeats, 4)).mean(axis=0)
+        print(f"{n_subjects} subjects" + "".join(f"{share:>8.1%}" for share in shares), flush=True)
+
+
 def report_cluster_test(repeats: int) -> None:
     print(f"Of {repeats} cohorts, those in which cluster_test rejects at 5%: 200 whole, 800 censored")
     for name in POPULATIONS:
@@ -217,7 +243,12 @@ def report_laws(repeats: int) -> None:
             print(f"{name:<10}{law:<14}{min(found):>6.2f}{np.mean(found):>6.2f}", flush=True)
 
 
-STUDIES = {"differences": report_differences, "cluster_test": report_cluster_test, "laws": report_laws}
+STUDIES = {
+    "differences": report_differences,
+    "units": report_units,
+    "cluster_test": report_cluster_test,
+    "laws": report_laws,
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cf.DataWarning)

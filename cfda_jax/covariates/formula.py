@@ -86,6 +86,8 @@ class Parsed(NamedTuple):
     """Of the variables in arithmetic, so that whole numbers do not wrap around and truth values add up."""
     written: dict[str, str]
     """Of the factors that are evaluated in another form, the text that the user wrote."""
+    factors: frozenset[str]
+    """The variables that `C` makes factors of."""
 
     def as_written(self, name: str) -> str:
         for changed, text in self.written.items():
@@ -149,7 +151,7 @@ def parse(text: object) -> Parsed:
         formula, variables = Formula(text), dict[str, None]()
         if not isinstance(formula, SimpleFormula):
             raise DataError(f"The formula {show(text)} has several parts, but the paths are the response.", remedy)
-        computed, whole, untouched = set[str](), set[str](), set[str]()
+        computed, whole, untouched, factors = set[str](), set[str](), set[str](), set[str]()
         written: dict[str, str] = {}
         for factor in {id(own): own for term in formula for own in term.factors}.values():
             if factor.eval_method.value == "python":
@@ -159,6 +161,7 @@ def parse(text: object) -> Parsed:
                 variables |= dict.fromkeys(names)
                 computed |= _operands(code, aliases, *_NUMERIC)
                 whole |= _operands(code, aliases, ast.BitAnd, ast.BitOr)
+                factors |= set(names) if "C(" in factor.expr else set()
                 # The levels of C(year) are named as its values are written.
                 untouched |= set(names) if "C(" in factor.expr else _operands(code, aliases, ast.Invert)
                 if changed := _learning_once(code, aliases):
@@ -174,4 +177,4 @@ def parse(text: object) -> Parsed:
         )
     learns = bool(re.search(rf"\b({'|'.join(LEARNING)})\s*\(", text))
     least_types: dict[str, type] = {name: int if name in whole else float for name in computed - untouched}
-    return Parsed(formula, list(variables), learns, least_types, written)
+    return Parsed(formula, list(variables), learns, least_types, written, frozenset(factors))

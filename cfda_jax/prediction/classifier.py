@@ -128,6 +128,9 @@ class EncodingClassifier(ClassifierMixin, Predictor):
         The share of the window that was observed.
     loss_strata_ : tuple of str
         The strata within which unknown time was predicted, if being observed was found to depend on covariates.
+    unit_ : label, tuple or None
+        What kept paths together in the folds: the unit of the design, or else the part of the id, such as the subject,
+        within which the outcome or a covariate is constant. None if paths are independent.
 
     Examples
     --------

@@ -1,6 +1,7 @@
 """A cohort's individuals with their outcomes, however these are given."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +11,15 @@ import pandas as pd
 from cfda_jax.aliases import Label
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.covariates.cases import covariates_of, needed_columns
+from cfda_jax.covariates.units import AmbiguousUnit, design_of, fixed_covariates, in_units, shared_part
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import by_id, is_by_position
-from cfda_jax.engine.sources import Rereading, batches_of, is_stream, require_rereadable
+from cfda_jax.engine.sources import Rereading, batches_of, is_stream, peek_in_all, require_rereadable
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 
 # Whole numbers or labels with at most so many values are taken for classes.
 FEW_CLASSES = 10
+OUTCOME = "outcome"
 
 
 def _as_series(values: Any, name: str) -> pd.Series:
@@ -64,13 +67,15 @@ class Outcomes:
             raise DataError("The outcome is not given.", "Give y: an array, a Series by id, or a covariate's name.")
         if isinstance(y, str) and y in variables:
             raise DataError(f"The outcome {show(y)} is in the formula too.", "Take it out of the formula.")
-        self._data = data = as_records(data)
+        data = as_records(data)
+        self._data: object = data
         self._y = y if isinstance(y, str) else _as_series(y, "y")
         self._factors = None if sample_weight is None else _as_factors(sample_weight)
         self._class_weights: dict[Label, float] | None = None
         self._variables = variables
         self._drops = missing == "drop"
         self._has_warned = False
+        self._unit: Label = None
         self._whole = None if is_stream(data) else list(self._pairs())
 
     def _given(self, records: Records, first: int) -> pd.Series:
@@ -133,7 +138,7 @@ class Outcomes:
                 records = records.take(np.flatnonzero(~lacking))
                 outcomes = outcomes[~lacking]
             if len(records):
-                yield self._weighed(records, outcomes), outcomes
+                yield self._in_units(self._weighed(records, outcomes)), outcomes
         for what, given in (("outcomes", self._y), ("weights in sample_weight", self._factors)):
             if isinstance(given, pd.Series) and is_by_position(given) and len(given) != count:
                 raise DataError(f"There are {len(given):,} {what} for {count:,} individuals.", "Give one for each.")
@@ -143,14 +148,32 @@ class Outcomes:
             self._has_warned = True
             warn(f"{dropped:,} of {count:,} individuals lack the outcome or a covariate, and are left out.")
 
-    def warn_of_subjects(self) -> None:
-        """As the first batch shows them."""
-        if (first := next(iter(self), None)) and (part := shared_part_of_id(*first)) is not None:
-            warn(
-                f"All paths with the same {show(part)} in their id have the same outcome. Folds that split them let a "
-                f"model recognise the {part} in place of the outcome, so it seems to predict better than it does for a "
-                f"new one. Keep them together with paths.with_design(unit={part!r}) (--design-unit {part})."
-            )
+    def join_units(self, are_classes: bool, factors: Collection[str], needs_folds: bool) -> Label:
+        """Keep together, from now on, the paths that share a part of the id and their outcome, and name that unit.
+
+        If the outcome points to no part, the covariates may. `factors` are those whose numbers only name classes.
+        """
+        first, self._data = peek_in_all(self._data)
+        given, is_open = design_of(first)
+        if not is_open:
+            return given
+        outcomes = ((records, values.to_frame(OUTCOME)) for records, values in self)
+        covariates = ((records, fixed_covariates(records, self._variables)) for records, _ in self)
+        try:
+            self._unit = shared_part(outcomes, [OUTCOME] if are_classes else [])
+        except AmbiguousUnit:
+            if needs_folds:
+                raise
+        if self._unit is None and self._variables:
+            # A model that recognises the subject by a covariate gains little, so doubt about it is no cause to refuse.
+            with suppress(AmbiguousUnit):
+                self._unit = shared_part(covariates, factors)
+        if self._whole is not None:
+            self._whole = [(self._in_units(records), values) for records, values in self._whole]
+        return self._unit
+
+    def _in_units(self, records: Records) -> Records:
+        return records if self._unit is None else in_units(records, self._unit)
 
     def __iter__(self) -> Iterator[tuple[Records, pd.Series]]:
         return self._pairs() if self._whole is None else iter(self._whole)

@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Times
+from cfda_jax.aliases import Label, Times
 from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
@@ -38,8 +39,9 @@ class Predictor(Model, ABC):
     _has_default_basis = True
     _saved: ClassVar[tuple[str, ...]] = (
         *("states_", "basis_", "n_paths_", "observed_", "penalty_", "selection_", "coefficients_"),
-        *("_slopes", "_terms", "_chains", "_occupancy", "_weight", "_exclusive", "_scale"),
+        *("_slopes", "_terms", "_chains", "_occupancy", "_weight", "_exclusive", "_scale", "unit_"),
     )
+    _added_later: ClassVar[dict[str, object]] = {"unit_": None}
 
     def __init__(
         self,
@@ -66,6 +68,13 @@ class Predictor(Model, ABC):
         variables = [] if self.formula is None else parse(self.formula).variables
         return Outcomes(X, y, variables, self.missing, sample_weight)
 
+    def _join_units(self, outcomes: Outcomes, needs_folds: bool) -> Label:
+        with IMPORTING:
+            from cfda_jax.covariates.formula import parse
+
+        factors = () if self.formula is None else parse(self.formula).factors
+        return outcomes.join_units(is_classifier(self), factors, needs_folds)
+
     def _to_learn_from(self, X: Cohorts, y: Any, sample_weight: Any) -> Outcomes:
         return self._outcomes(X, y, sample_weight)
 
@@ -89,8 +98,9 @@ class Predictor(Model, ABC):
         is_number = isinstance(self.penalty, Real) and not isinstance(self.penalty, bool)
         if not (0 <= self.penalty < np.inf if is_number else isinstance(self.penalty, str) and self.penalty == "auto"):  # type: ignore[operator]
             raise DataError(f"penalty is {show(self.penalty)}.", 'Give "auto", or a finite number of 0 or more.')
-        training = Training(Runner(self.compute), self._to_learn_from(X, y, sample_weight), self.basis, self.formula)
-        training.outcomes.warn_of_subjects()
+        outcomes = self._to_learn_from(X, y, sample_weight)
+        unit = self._join_units(outcomes, needs_folds=not is_number)
+        training = Training(Runner(self.compute), outcomes, self.basis, self.formula)
         if not is_number and training.n_independent < N_FOLDS:
             raise DataError(
                 f"A penalty cannot be chosen in {N_FOLDS} folds from {training.n_independent} independent individuals "
@@ -105,6 +115,7 @@ class Predictor(Model, ABC):
         self.basis_ = training.basis
         self.n_paths_ = overview.n_paths
         self.observed_ = overview.observed / overview.weight
+        self.unit_ = unit
         self._slopes = slopes
         self._terms = training.terms
         self._chains = training.chains

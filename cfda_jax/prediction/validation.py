@@ -45,6 +45,7 @@ def held_out(model: Predictor, data: object, outcome: str, seed: int) -> Iterato
     """
     data = as_records(data)
     outcomes = model._outcomes(data, outcome)
+    model._join_units(outcomes, needs_folds=True)
     overview = overview_of(outcomes.paths)
 
     def dealt() -> Iterator[tuple[Records, pd.Series, np.ndarray]]:

@@ -13,6 +13,7 @@ from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts, Trajectories
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms
+from cfda_jax.covariates.units import with_unit
 from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
@@ -40,9 +41,10 @@ class StateRegression(Model):
     """Find out whether, when and how the states differ with covariates.
 
     The probability of each state at each time is linear in the formula's columns. Errors are the sandwich's, and
-    honour `with_design`. Without a design, weights count as sampling weights. A censored cohort is regressed through
-    pseudo-values. If being observed depends on the formula's covariates, or on those in the `depends_on` of `censor`,
-    they are taken within strata of these.
+    honour `with_design`. Without a design, weights count as sampling weights. Where a covariate is constant within a
+    part of the id, such as the subject, the paths of that part count as one unit. A censored cohort is regressed
+    through pseudo-values. If being observed depends on the formula's covariates, or on those in the `depends_on` of
+    `censor`, they are taken within strata of these.
 
     Parameters
     ----------
@@ -77,6 +79,8 @@ class StateRegression(Model):
         The share of the window that was observed.
     loss_strata_ : tuple of str
         The strata within which the estimates were made, if being observed was found to depend on covariates.
+    unit_ : label, tuple or None
+        The covariate, or the part or parts of the id, whose paths count as one. None if paths are independent.
 
     Examples
     --------
@@ -103,8 +107,9 @@ class StateRegression(Model):
         "_scale",
         "loss_strata_",
         "_cells",
+        "unit_",
     )
-    _added_later: ClassVar[dict[str, object]] = {"loss_strata_": (), "_cells": None}
+    _added_later: ClassVar[dict[str, object]] = {"loss_strata_": (), "_cells": None, "unit_": None}
     _cells: Cells | None
 
     def __init__(
@@ -140,7 +145,8 @@ class StateRegression(Model):
         """
         check_count("n_bootstrap", self.n_bootstrap, 0)
         runner = Runner(self.compute)
-        data = Complete(as_records(X), self.formula, self.missing)
+        cohort, unit = with_unit(as_records(X), self.formula)
+        data = Complete(cohort, self.formula, self.missing)
         terms = Terms.of(data)
         timing = Timing()
 
@@ -168,6 +174,7 @@ class StateRegression(Model):
         self._freedom = found.freedom * (overview.weight / overview.n_counted if overview.has_frequencies else 1)
         self._cells = passes.cells(timing) if len(terms.names) > 1 else None
         self._terms = terms
+        self.unit_ = unit
         self.loss_strata_ = follow_up.strata.names if follow_up.strata else ()
         self._scale = overview.scale
         self.states_ = overview.states
