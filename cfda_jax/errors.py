@@ -2,12 +2,21 @@
 
 import numbers
 import os
+import re
 import sys
+import threading
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+WITHHELD = "[withheld]"
+# Unicode keeps these two code points for a program's internal use, so they are in nobody's text.
+_OPENING, _CLOSING = "\ufdd0", "\ufdd1"
+_MARKED = re.compile(f"{_OPENING}[^{_CLOSING}]*{_CLOSING}?")
+# It holds for the whole process, since other threads read a stream.
+_IS_MARKING = threading.Event()
 
 
 class DataError(ValueError):
@@ -40,6 +49,31 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+@contextmanager
+def marking_ids() -> Iterator[None]:
+    """Within this block, messages mark what is `identifying`. Pass them through `revealed` or `withheld`."""
+    _IS_MARKING.set()
+    try:
+        yield
+    finally:
+        _IS_MARKING.clear()
+
+
+def identifying(text: str) -> str:
+    """Give the part of a message that may tell who an individual is, so that a report can withhold it."""
+    return f"{_OPENING}{revealed(text)}{_CLOSING}" if _IS_MARKING.is_set() else text
+
+
+def revealed(message: str) -> str:
+    """Give a message in full, as the terminal shows it."""
+    return message.replace(_OPENING, "").replace(_CLOSING, "")
+
+
+def withheld(message: str) -> str:
+    """Give a message without its `identifying` parts."""
+    return _MARKED.sub(WITHHELD, message)
+
+
 def show(value: object) -> str:
     """A label or a number as a message prints it."""
     if isinstance(value, tuple):
@@ -52,9 +86,16 @@ def show(value: object) -> str:
 
 
 def listing(values: Collection[object], most: int = 5) -> str:
-    """The first few values, and how many more there are."""
+    """Give the first few values, and how many more there are.
+
+    Ids and row numbers are held in a pandas Index, so any Index counts as `identifying`. Give other labels as a list.
+    """
     shown = ", ".join(show(value) for value in islice(values, most))
-    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+    if len(values) > most:
+        shown += f" and {len(values) - most:,} more"
+    # Importing pandas here would slow down --help.
+    is_index = hasattr(values, "nlevels")
+    return identifying(shown) if is_index else shown
 
 
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:

@@ -16,7 +16,7 @@ import pandas as pd
 import cfda_jax as cf
 from cfda_jax.cli.arguments import parse
 from cfda_jax.cli.commands import analyse
-from cfda_jax.cli.results import results_in
+from cfda_jax.cli.results import results_of
 from cfda_jax.report.page import Content
 
 CLAIMS = re.compile(
@@ -68,8 +68,8 @@ def sentences(table: pd.DataFrame, command: str) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(file := Path(folder, "paths.csv"), index=False)
         name, *rest = command.split()
-        flags = parse([name, str(file), *rest])
-        with results_in(folder) as results:
+        flags = parse([name, str(file), *rest, "--out", folder])
+        with results_of(flags) as results:
             return list(Content(**analyse(flags, results)[1]).findings())
 
 

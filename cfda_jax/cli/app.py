@@ -5,7 +5,6 @@ import gc
 import json
 import os
 import re
-import shlex
 import signal
 import sys
 import tempfile
@@ -17,7 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cfda_jax.cli.arguments import parse
-from cfda_jax.errors import DataError
+from cfda_jax.errors import DataError, marking_ids, revealed
 from cfda_jax.progress import Stages, is_watched
 
 if TYPE_CHECKING:
@@ -58,7 +57,7 @@ def removed_from_cache(warning: str) -> bool:
     return False
 
 
-def _run(arguments: Namespace, command_line: str, said: list[str], owns_process: bool) -> "Results":
+def _run(arguments: Namespace, argv: Sequence[str], said: list[str], owns_process: bool) -> "Results":
     if arguments.device == "cpu" and "jax" not in sys.modules:
         # JAX would otherwise start on every GPU, and take most of its memory.
         os.environ["JAX_PLATFORMS"] = "cpu"
@@ -66,7 +65,7 @@ def _run(arguments: Namespace, command_line: str, said: list[str], owns_process:
         keep_compilations()
     from cfda_jax.cli.commands import run
 
-    return run(arguments, command_line, said, Stages(owns_process and not is_watched()))
+    return run(arguments, argv, said, Stages(owns_process and not is_watched()))
 
 
 class Terminated(KeyboardInterrupt):
@@ -90,18 +89,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     def show(message: Any, *rest: Any, **more: object) -> None:
         if not removed_from_cache(str(message)) and str(message) not in said:
             said.append(str(message))
-            print(f"Warning: {message}", file=sys.stderr)
+            print(f"Warning: {revealed(str(message))}", file=sys.stderr)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), marking_ids():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show
-            outcome = _run(arguments, shlex.join(["cfda-jax", *argv]), said, owns_process)
-        text = json.dumps(outcome.facts, default=str) if arguments.json else "\n".join(outcome.lines)
+            outcome = _run(arguments, argv, said, owns_process)
+        text = json.dumps(outcome.facts, default=str) if arguments.json else revealed("\n".join(outcome.lines))
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except DataError as error:
-        print(f"Error: {error.cause} {error.flags or error.remedy}", file=sys.stderr)
+        print(revealed(f"Error: {error.cause} {error.flags or error.remedy}"), file=sys.stderr)
         return 2
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -172,6 +172,7 @@ def _add_output(parser: Parser, report: bool = True) -> None:
     add("--json", action="store_true", help="print the summary as JSON")
     if report:
         add("--no-report", action="store_true", help="write no report.html")
+        add("--show-ids", action="store_true", help="let report.html name individuals")
         add("--seed", type=seed, default=0, help="for resamples, starts and samples (default: 0)")
 
 

@@ -1,11 +1,18 @@
 """Runs a command. Each imports only what it needs, since start-up is much of a small job's time."""
 
+import shlex
 from argparse import Namespace
+from collections.abc import Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from cfda_jax.cli.inputs import Input, as_in_the_fit, compute_of
-from cfda_jax.cli.results import Results, results_in
+from cfda_jax.cli.result_names import REPORT
+from cfda_jax.cli.results import Results, results_of
+from cfda_jax.cohort.trajectories import Trajectories
+from cfda_jax.errors import identifying, revealed
+from cfda_jax.io.layout import FILE
 from cfda_jax.progress import Stages
 
 TITLES = {
@@ -32,8 +39,27 @@ def _transform(flags: Namespace, results: Results) -> None:
 
 
 def _say_notes(source: Input, results: Results) -> None:
-    notes = source.sample().notes
-    results.say("\n".join([f"{source.name}:", *(f"  {note}" for note in notes)]), notes=list(notes))
+    notes = [*map(revealed, source.sample().notes), *source.remarks]
+    results.say("\n".join([f"{source.name}:", *(f"  {note}" for note in notes)]), notes=notes)
+
+
+def _are_files_personal(flags: Namespace, paths: Trajectories) -> bool:
+    """Tell whether a path on the command line may be named after an individual, as when each has a file."""
+    if flags.command == "demo":
+        return False
+    if len(flags.files) > 1 or len(paths) == 1:
+        return True
+    return FILE in paths.ids.names and Path(flags.files[0]).expanduser().is_file()
+
+
+def _command_line(argv: Sequence[str], flags: Namespace, paths: Trajectories) -> str:
+    """Give the command as it was typed, with the paths marked that may name somebody."""
+    personal = {*flags.files, flags.out, f"--out={flags.out}"} if _are_files_personal(flags, paths) else set()
+    parts = ["cfda-jax"]
+    for is_personal, words in groupby(argv, personal.__contains__):
+        text = shlex.join(words)
+        parts.append(identifying(text) if is_personal else text)
+    return " ".join(parts)
 
 
 def analyse(flags: Namespace, results: Results) -> tuple[str, dict[str, Any]]:
@@ -74,11 +100,14 @@ def analyse(flags: Namespace, results: Results) -> tuple[str, dict[str, Any]]:
         else:
             content["model"], content["ward"] = decompose(flags, source, results)
             content["simultaneous"] = flags.simultaneous
-    return f"{TITLES[flags.command]} of {Path(source.name).name}", content
+    name = Path(source.name).name
+    if len(flags.files) == 1 and _are_files_personal(flags, content["paths"]):
+        name = identifying(name)
+    return f"{TITLES[flags.command]} of {name}", content
 
 
-def run(flags: Namespace, command_line: str, warnings: list[str], stages: Stages) -> Results:
-    with results_in(flags.out, stages) as results:
+def run(flags: Namespace, argv: Sequence[str], warnings: list[str], stages: Stages) -> Results:
+    with results_of(flags, stages) as results:
         if flags.command == "transform":
             _transform(flags, results)
         else:
@@ -87,8 +116,8 @@ def run(flags: Namespace, command_line: str, warnings: list[str], stages: Stages
                 stages.begin("Writing the report")
                 from cfda_jax.report.page import render
 
-                results.draft("report.html").write_text(
-                    render(title, command_line, warnings, **content), "utf-8", "replace"
-                )
-    results.say(f"Wrote {', '.join(results.files)} to {results.folder}", files=results.files, warnings=warnings)
+                command_line = _command_line(argv, flags, content["paths"])
+                page = render(title, command_line, warnings, **content, show_ids=flags.show_ids)
+                results.draft(REPORT).write_text(page, "utf-8", "replace")
+    results.facts["warnings"] = list(map(revealed, warnings))
     return results

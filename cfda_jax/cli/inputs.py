@@ -1,6 +1,7 @@
 """The paths that a command works on, read and prepared as its flags say."""
 
 import codecs
+import shlex
 from argparse import Namespace
 from collections.abc import Iterable
 from contextlib import suppress
@@ -15,11 +16,11 @@ from cfda_jax.aliases import Label
 from cfda_jax.cli.arguments import PREPARING, READING
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.data.edit import PROLONG_ALL
-from cfda_jax.data.layouts.until import LAST, is_last
+from cfda_jax.data.layouts.until import is_last
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.engine.compute import Compute
-from cfda_jax.errors import DataError, check_count, listing, show, warn
-from cfda_jax.io.files import matching_files
+from cfda_jax.errors import DataError, check_count, listing, show
+from cfda_jax.io.files import matching_files, sources_of
 from cfda_jax.io.formats.compressed import opened
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.read import read_with
@@ -35,6 +36,17 @@ DISPENSABLE = (
     ("covariates", "censor_depends_on", "changing"),
     ("layout", "columns", "times", "time_format"),
 )
+
+
+def files_read(flags: Namespace) -> list[Path]:
+    """List the files that a command reads: those that are named, matched or in a folder, and a saved model."""
+    if flags.command == "demo":
+        return []
+    files = [source.path for source in sources_of(matching_files(flags.files), Options())]
+    if flags.command == "transform":
+        files.append(Path(flags.model).expanduser())
+    # Whoever opens a missing file says so.
+    return [file for file in files if file.exists()]
 
 
 def typed_label(text: str, paths: Trajectories) -> Any:
@@ -71,13 +83,8 @@ def tidied(paths: Trajectories, flags: Namespace) -> Trajectories:
     if flags.min_duration is not None:
         kept = paths.durations >= flags.min_duration
         note = f"{(~kept).sum():,} of {len(paths):,} paths last less than {show(flags.min_duration)} and are left out."
-        if kept.any() and not kept.all():
-            warn(
-                "--min-duration leaves out the shorter paths, which biases the results if they differ from the "
-                "others, as "
-                "when death ends a path. To use everyone, give --censor END in its place."
-            )
-        paths = Trajectories(paths[kept]._records.noted(note))
+        notes = [note] if kept.all() else [note, "The results hold for the longer paths only."]
+        paths = Trajectories(paths[kept]._records.noted(*notes))
     if flags.fill_gaps is not None and len(paths):
         paths = paths.fill_gaps(typed_label(flags.fill_gaps, paths))
     return paths
@@ -138,6 +145,9 @@ class Input:
         self.name = flags.files[0] if len(flags.files) == 1 else f"{len(files):,} files"
         self.streamed = flags.stream or len(files) > 1
         self._sample = Subsample(SAMPLE, getattr(flags, "seed", 0), labelled=True)
+        self._files = files
+        self.remarks: list[str] = []
+        """What there is to say of the reading, besides the cohort's notes."""
         self.data: Any
         self._tidied: Any
         if self.streamed:
@@ -179,6 +189,12 @@ class Input:
             self._sample.kept = replace(self._sample.kept, notes=tuple(notes))
         return Trajectories(self._sample.kept)
 
+    def has_later_records(self) -> bool:
+        """Tell whether --until has left out any record."""
+        # A stream passes over the batches in which nobody had begun, and these count too.
+        batches = Scan(self._files, self._options, self._flags.batch_size)._batches() if self.streamed else [self.data]
+        return any(note.startswith("Later records are left out") for paths in batches for note in paths.notes)
+
     def without_window(self) -> Trajectories:
         """For `describe`, the `sample` with its paths neither censored, cut nor warped."""
         if all(getattr(self._flags, name) is None for name in WINDOWING):
@@ -215,6 +231,16 @@ def _is_utf8(file: Path) -> bool:
     return False
 
 
+def _refuse_later_records(source: Input, until: str | bool | None) -> None:
+    """Refuse files that go on after the `until` of a fit, since they may have been exported later."""
+    if until and not is_last(until) and source.has_later_records():
+        raise DataError(
+            f"The model was fitted with --until {until}, and these files have later records.",
+            "To use them, give --until last, or the date of their export. To leave them out, give "
+            f"--until {shlex.quote(str(until))}.",
+        )
+
+
 def as_in_the_fit(flags: Namespace, preparation: dict[str, Any]) -> Input:
     """New files read with the remembered flags, or with as many of them as the files can be read with."""
     if "encoding" in preparation and _is_utf8(matching_files(flags.files)[0]):
@@ -237,12 +263,11 @@ def as_in_the_fit(flags: Namespace, preparation: dict[str, Any]) -> Input:
         if meant := [
             f"--{name.replace('_', '-')}" for name in dropped if name in (*DISPENSABLE[3], "dayfirst", "decimal")
         ]:
-            warn(f"These files cannot be read with the fit's {', '.join(meant)}, and are read without.")
-        if flags.until is None and not is_last(preparation.get("until", LAST)):
-            warn(
-                f"These files are read as they stood at the fit's --until {preparation['until']}. If they were "
-                "exported at another time, give --until anew."
+            source.remarks.append(
+                f"These files cannot be read with the fit's {', '.join(meant)}, and are read without."
             )
+        if flags.until is None:
+            _refuse_later_records(source, preparation.get("until"))
         return source
     assert failure is not None
     raise failure

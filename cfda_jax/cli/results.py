@@ -1,5 +1,6 @@
 """A command's files, which replace earlier ones only once all are complete, and its summary."""
 
+from argparse import Namespace
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -10,7 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from cfda_jax.io.atomic import replacing
+from cfda_jax.cli.folder import Folder
+from cfda_jax.cli.inputs import files_read
+from cfda_jax.cli.result_names import certain_names
 from cfda_jax.progress import Stages
 from cfda_jax.text import TEXT
 
@@ -35,18 +38,18 @@ def _as_csv(table: pa.Table, with_header: bool) -> pa.Buffer:
 
 
 class Results:
-    def __init__(self, folder: Path, drafts: ExitStack, streams: ExitStack, stages: Stages) -> None:
+    def __init__(self, folder: Folder, streams: ExitStack, stages: Stages) -> None:
         self.stages = stages
-        self.folder, self._drafts, self._streams = folder, drafts, streams
+        self._folder = folder
+        self._streams = streams
         self._open: dict[str, IO[bytes]] = {}
         self.files: list[str] = []
         self.lines: list[str] = []
         self.facts: dict[str, Any] = {}
 
     def draft(self, name: str) -> Path:
-        self.folder.mkdir(parents=True, exist_ok=True)
         self.files.append(name)
-        return self._drafts.enter_context(replacing(self.folder / name))
+        return self._folder.draft(name)
 
     def add_rows(self, name: str, table: pd.DataFrame, index: bool = True) -> None:
         """Append to a CSV file, whose first columns are the table's index."""
@@ -68,10 +71,17 @@ class Results:
 
 
 @contextmanager
-def results_in(folder: str, stages: Stages | None = None) -> Iterator[Results]:
-    path = Path(folder).expanduser()
-    # A fit can be long, so a folder that cannot be made is refused before it.
-    if not next(place for place in (path, *path.absolute().parents) if place.exists()).is_dir():
-        raise NotADirectoryError(f"{folder} cannot be a folder, because a file is in the way")
-    with ExitStack() as drafts, ExitStack() as streams:
-        yield Results(path, drafts, streams, stages or Stages(is_shown=False))
+def results_of(flags: Namespace, stages: Stages | None = None) -> Iterator[Results]:
+    """Collect a command's results, and put them in --out once the block has ended well."""
+    with ExitStack() as drafts:
+        folder = Folder(Path(flags.out).expanduser(), flags.command, files_read(flags), drafts)
+        # A fit can be long, so what cannot be written is refused before it.
+        for name in certain_names(flags):
+            folder.check(name)
+        with ExitStack() as streams:
+            results = Results(folder, streams, stages or Stages(is_shown=False))
+            yield results
+        removed = folder.publish()
+    results.say(f"Wrote {', '.join(results.files)} to {folder.path}", files=results.files, removed=removed)
+    if removed:
+        results.say(f"Removed {', '.join(removed)}, of an earlier {flags.command}")

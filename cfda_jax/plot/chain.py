@@ -19,12 +19,32 @@ from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.chain.results import matrices_at
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.fonts import in_any_script
-from cfda_jax.plot.style import INK, Colors, legend, legend_height, literal, palette, panel, state_colors, thousands
+from cfda_jax.plot.style import (
+    INK,
+    Colors,
+    label_height,
+    legend,
+    legend_height,
+    literal,
+    palette,
+    panel,
+    shows_ids,
+    state_colors,
+    thousands,
+)
 from cfda_jax.plot.time_axis import label_time
 
 MOST_PROFILES = 200
 FOLLOWED = 20
 LARGEST_DOT = 420
+# The most letters in a line of a jump's label.
+JUMP_WIDTH = 34
+
+
+def _jump_label(before: Label, after: Label) -> str:
+    """Name a jump on one line, or on lines for each state if their names are long."""
+    first, second = literal(before, JUMP_WIDTH), literal(after, JUMP_WIDTH)
+    return f"{first} → {second}" if len(first) + len(second) <= JUMP_WIDTH else f"{first}\n→ {second}"
 
 
 @in_any_script
@@ -56,16 +76,16 @@ def hazard_ratios(model: MarkovChain, level: float = 0.95, *, ax: Axes | None = 
     if table.empty:
         raise DataError("The model has no covariates.", "Fit it with formula=.")
     terms = list(table.index.unique("term"))
-    ax, shades, place, ticks, labels = (
-        panel(ax, 6, 1 + 0.27 * (len(table) + len(terms))),
-        palette(len(terms)),
-        0,
-        [],
-        [],
-    )
-    for term, shade in zip(terms, shades, strict=True):
+    labels = {jump: _jump_label(*jump) for jump in table.index.droplevel("term")}
+    titles = {term: literal(term, 30) for term in terms}
+    n_lines = max(text.count("\n") + 1 for text in (*labels.values(), *titles.values()))
+    row_height = 0.1 + 0.17 * n_lines
+    ax = panel(ax, 6, 1 + row_height * (len(table) + len(terms)))
+    place = 0
+    ticks = {}
+    for term, shade in zip(terms, palette(len(terms)), strict=True):
         ax.annotate(
-            literal(term, 44),
+            titles[term],
             (0.01, place),
             xycoords=("axes fraction", "data"),
             va="center",
@@ -73,8 +93,8 @@ def hazard_ratios(model: MarkovChain, level: float = 0.95, *, ax: Axes | None = 
             weight="bold",
         )
         for (before, after), (ratio, lower, upper) in table.xs(term, level="term").iterrows():
-            ticks.append(place := place + 1)
-            labels.append(f"{literal(before)} → {literal(after)}")
+            place += 1
+            ticks[place] = labels[before, after]
             if lower > 0 and np.isfinite(upper):
                 ax.errorbar(ratio, place, xerr=[[ratio - lower], [upper - ratio]], fmt="s", color=shade, markersize=5)
             else:
@@ -88,7 +108,7 @@ def hazard_ratios(model: MarkovChain, level: float = 0.95, *, ax: Axes | None = 
     )
     ax.xaxis.set_minor_formatter(NullFormatter())
     thousands(ax.xaxis)
-    ax.set_yticks(ticks, labels)
+    ax.set_yticks(list(ticks), list(ticks.values()), fontsize=10 if n_lines == 1 else 8)
     return ax
 
 
@@ -223,14 +243,16 @@ def true_states(
     records = records_of(one).in_states(model.states_)
     times = table.index.get_level_values(-1).to_numpy()
     size = len(model.states_)
-    ax = panel(ax, height=1.6 + 0.55 * min(size, 12))
+    ax = panel(ax, height=1.6 + max(0.55, label_height(model.states_)) * min(size, 12))
     for code, shade in enumerate(state_colors(model.states_, colors)):
         areas = LARGEST_DOT * table.iloc[:, 1 + code].to_numpy()
         ax.scatter(times, np.full(len(times), code), areas, shade, alpha=0.6, linewidths=0, clip_on=False)
     (line,) = ax.plot(times, list(map(model.states_.index, table["most_likely"])), color=INK, linewidth=1.2)
     (crosses,) = ax.plot(times, codes_at(records, times)[0], "x", color="black", markersize=7)
     ax.set_yticks(range(size), map(literal, model.states_))
-    ax.set(ylim=(-0.5, size - 0.5), ylabel="State", title=literal(f"id {one.ids[0]}", 44))
+    ax.set(ylim=(-0.5, size - 0.5), ylabel="State")
+    if shows_ids():
+        ax.set_title(literal(f"id {one.ids[0]}", 44))
     label_time(ax, records.scale, (times[0], times[-1]))
     dot = Line2D([], [], color=INK, alpha=0.4, marker="o", markersize=11, linewidth=0, markeredgewidth=0)
     legend(ax, ["seen", "most likely", "probability"], [crosses, line, dot])

@@ -17,6 +17,7 @@ from cfda_jax.plot.style import (
     PALETTE,
     Colors,
     dash,
+    label_height,
     legend,
     legend_height,
     literal,
@@ -147,8 +148,7 @@ def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) 
     """
     records = records_of(paths)
     times, boxes = records.time_in_states(), []
-    lines = max(literal(state).count("\n") for state in records.states) + 1
-    ax = panel(ax, height=float(np.clip(0.8 + len(records.states) * max(0.28, 0.15 * lines), 2.6, 40)))
+    ax = panel(ax, height=float(np.clip(0.8 + len(records.states) * label_height(records.states), 2.6, 40)))
     for column in times.T:
         levels = [0.05, 0.25, 0.5, 0.75, 0.95]
         marks = np.quantile(

@@ -18,11 +18,14 @@ from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import (
     Colors,
     as_groups,
+    label_height,
     legend,
     legend_height,
     literal,
     palette,
     panel,
+    shortened,
+    shows_ids,
     state_colors,
     thousands,
 )
@@ -32,6 +35,8 @@ PIXELS = 720
 MAX_BANDS = 900
 MAX_NAMED = 40
 CLOSING_PIXELS = 6
+# A line of text takes this share of the height of the axes.
+LINE = 0.045
 
 
 def _visible(
@@ -156,7 +161,8 @@ def paths(
     thousands(ax.yaxis)
     if count <= MAX_NAMED:
         ax.hlines(np.arange(1, count), *window, color="white", linewidth=1)
-        ax.set_yticks(np.arange(count) + 0.5, [literal(label) for label in shown.ids], fontsize=8)
+        names = [literal(label) for label in shown.ids] if shows_ids() else []
+        ax.set_yticks(np.arange(len(names)) + 0.5, names, fontsize=8)
     ax.set_ylabel(
         "Individuals" + (f" ({len(records) - count:,} without a group are not shown)" if count < len(records) else "")
     )
@@ -169,11 +175,17 @@ def paths(
 def _mark_groups(ax: Axes, sizes: np.ndarray, names: list[Label], window: tuple[float, float]) -> None:
     edges, total = np.cumsum(sizes), sizes.sum()
     ax.hlines(edges[:-1], *window, color="black", linewidth=1)
+    labels = [literal(name) for name in names]
+    n_lines = max(label.count("\n") + 1 for label in labels)
+    if n_lines * LINE * len(labels) > 0.95:
+        labels = [literal(shortened(name, 26)) for name in names]
+        n_lines = 1
     # Labels of thin groups are moved apart.
-    gap, places = total * min(0.04, 0.95 / len(sizes)), edges - sizes / 2
+    gap = total * min(n_lines * LINE, 0.95 / len(sizes))
+    places = edges - sizes / 2
     steps = gap * np.arange(len(sizes))
     places = np.minimum(np.maximum.accumulate(places - steps), total - gap / 4 - steps[-1]) + steps
-    ax.set_yticks(places, [f"{literal(name)} ({size:,})" for name, size in zip(names, sizes, strict=True)], fontsize=9)
+    ax.set_yticks(places, [f"{label} ({size:,})" for label, size in zip(labels, sizes, strict=True)], fontsize=9)
     ax.tick_params(axis="y", length=0)
 
 
@@ -205,7 +217,10 @@ def steps(paths: Cohort, *, ax: Axes | None = None) -> Axes:
             f"{len(records):,} paths are too many to follow as steps.",
             f"Choose up to {MAX_NAMED}, as with paths[:5], or use cf.plot.paths.",
         )
-    ax, lines = panel(ax, height=legend_height(list(records.ids), max(3, 0.3 * len(records.states)))), []
+    ax, lines = (
+        panel(ax, height=legend_height(list(records.ids), max(3, label_height(records.states) * len(records.states)))),
+        [],
+    )
     # Paths in the same state are set a little apart.
     for row, shade in enumerate(palette(len(records))):
         own, offset = records.take(slice(row, row + 1)), 0.3 * ((row + 0.5) / len(records) - 0.5)

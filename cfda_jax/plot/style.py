@@ -33,16 +33,24 @@ NARROW = 4.7
 INK = "#333333"
 
 _DETACHED = ContextVar("detached", default=False)
+_SHOWS_IDS = ContextVar("shows_ids", default=True)
 
 
 @contextmanager
-def detached_figures() -> Iterator[None]:
+def detached_figures(show_ids: bool = False) -> Iterator[None]:
     """New figures are a report's: narrow enough for a phone, and unknown to pyplot, so they need no display."""
-    token = _DETACHED.set(True)
+    detached = _DETACHED.set(True)
+    shows = _SHOWS_IDS.set(show_ids)
     try:
         yield
     finally:
-        _DETACHED.reset(token)
+        _DETACHED.reset(detached)
+        _SHOWS_IDS.reset(shows)
+
+
+def shows_ids() -> bool:
+    """Tell whether a picture may name individuals. A report's may only if it was asked to."""
+    return _SHOWS_IDS.get()
 
 
 def is_for_report() -> bool:
@@ -192,6 +200,12 @@ def legend(target: Any, labels: Sequence[Label], marks: Sequence[Any], title: st
     )
     for artist, text in zip(box.get_texts(), texts, strict=True):
         artist.set_text(text)
+
+
+def label_height(labels: Sequence[Label]) -> float:
+    """Give the inches that a row needs, if any of these labels may stand beside it."""
+    n_lines = max(literal(label).count("\n") + 1 for label in labels)
+    return 0.1 + 0.2 * n_lines
 
 
 def legend_height(labels: Sequence[Label], least: float = 4.0) -> float:

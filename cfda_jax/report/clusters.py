@@ -15,9 +15,8 @@ from cfda_jax.clustering.stability import mean_jaccard
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
-from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.time_text import instant_text, length_text
-from cfda_jax.errors import DataError, DataWarning, show
+from cfda_jax.errors import DataError, DataWarning, identifying, show
 from cfda_jax.kernels.markov.laws import PIECEWISE
 from cfda_jax.markov.mixture.contrasts import Contrast, nearest_contrasts
 from cfda_jax.markov.mixture.model import MarkovMixture
@@ -26,6 +25,7 @@ from cfda_jax.markov.mixture.sojourn_laws import FittedLaw
 from cfda_jax.report.columns import Columns
 from cfda_jax.report.evidence import LEVEL, judged_ratios, of_the_unclear, ratio_text
 from cfda_jax.report.findings import readable, state_text
+from cfda_jax.report.privacy import are_tiny
 from cfda_jax.wording import fine_percent, individuals, joined, percent
 
 MAX_STAYS = 8
@@ -33,13 +33,11 @@ MAX_STAYS = 8
 UNEVEN = 0.1
 STABILITY_RESAMPLES, STABILITY_SIZE = 10, 3000
 STABLE, FAIRLY_STABLE, DOUBTFUL = 0.85, 0.75, 0.6
-# A cluster is tiny with fewer members than the first number, or than the second if it has under 1% of all.
-TINY = 10, 50
 # Routes or waits are named if they hold this share of what tells two clusters apart.
 NOTABLE = 0.25
 
 
-def _typical(paths: Trajectories) -> str:
+def _typical(paths: Trajectories, show_ids: bool) -> str:
     """Of paths that end at different times, those that end early count in their last state."""
     records = records_of(paths)
     if records.has_overlaps:
@@ -56,9 +54,11 @@ def _typical(paths: Trajectories) -> str:
         for place, (code, time) in enumerate(zip(own.codes, own.times, strict=True))
         if not place or code != own.codes[place - 1]
     ]
+    # Somebody's dates would tell who it is.
+    with_times = show_ids or not own.scale.calendar
     names = [
         (state_text(own.states[code]) if code >= 0 else "no state")
-        + (f" at {instant_text(time, own.scale)}" if place else "")
+        + (f" at {instant_text(time, own.scale)}" if place and with_times else "")
         for place, (code, time) in enumerate(stays)
     ]
     route = (
@@ -66,13 +66,8 @@ def _typical(paths: Trajectories) -> str:
         if len(names) == 1
         else f"starts in {names[0]}, and enters {joined(names[1:MAX_STAYS])}" + " and more" * (len(names) > MAX_STAYS)
     )
-    return f"Its most typical path (id {show(paths.ids[row])}) {route}."
-
-
-def _tiny(labels: np.ndarray, paths: Trajectories, count: int) -> np.ndarray:
-    members = paths.weights if has_frequencies(records_of(paths)) else paths.weights > 0
-    sizes = np.bincount(labels, members, count)
-    return sizes < np.clip(sizes.sum() / 100, *TINY)
+    who = f" (id {identifying(show(paths.ids[row]))})" if show_ids else ""
+    return f"Its most typical path{who} {route}."
 
 
 def _size(clusterer: Ward | MarkovMixture, label: int, members: np.ndarray, paths: Trajectories) -> str:
@@ -102,7 +97,7 @@ def _stability(index: float, are_sharp: bool) -> str:
 
 
 def _each(
-    clusterer: Ward | MarkovMixture, data: Any, labels: np.ndarray, paths: Trajectories, are_sharp: bool
+    clusterer: Ward | MarkovMixture, data: Any, labels: np.ndarray, paths: Trajectories, are_sharp: bool, show_ids: bool
 ) -> Iterator[str]:
     weights = paths.weights if isinstance(clusterer, Ward) else None
     rng = np.random.default_rng(0)
@@ -112,17 +107,19 @@ def _each(
             indices = mean_jaccard(clusterer, data, labels, STABILITY_RESAMPLES, rng, weights, STABILITY_SIZE)
     except DataError:
         indices = pd.Series()
-    for label, is_tiny in enumerate(_tiny(labels, paths, clusterer.n_clusters_)):
+    for label, is_tiny in enumerate(are_tiny(labels, paths, clusterer.n_clusters_)):
         members = labels == label
         if not paths.weights[members].any():
             yield f"Cluster {label} is the most likely one for nobody."
             continue
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the whole cohort has drawn them
-            typical = _typical(shown[members])
-        verdict = _stability(indices.get(label, np.nan), are_sharp)
+        size = _size(clusterer, label, members, paths)
         if is_tiny:
-            verdict = f"Cluster {label} is tiny: so few are no type, and may be outliers."
-        yield f"{_size(clusterer, label, members, paths)} {typical} {verdict}"
+            yield f"{size} Cluster {label} is tiny: so few are no type, and may be outliers. Its paths are not shown."
+            continue
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the whole cohort has drawn them
+            typical = _typical(shown[members], show_ids)
+        verdict = _stability(indices.get(label, np.nan), are_sharp)
+        yield f"{size} {typical} {verdict}"
 
 
 def _uneven_follow_up(labels: np.ndarray, paths: Trajectories, effect: str) -> Iterator[str]:
@@ -157,12 +154,12 @@ def _against_one_chain(ward: Ward, model: Decomposition, paths: Trajectories) ->
     )
 
 
-def of_ward(ward: Ward, model: Decomposition, paths: Trajectories, scores: np.ndarray) -> Iterator[str]:
+def of_ward(ward: Ward, model: Decomposition, paths: Trajectories, scores: np.ndarray, show_ids: bool) -> Iterator[str]:
     if ward.n_clusters_ == 1:
         return
     are_sharp, verdict = _against_one_chain(ward, model, paths)
     yield verdict
-    yield from _each(ward, scores[:, : ward.n_features_in_], ward.labels_, paths, are_sharp)
+    yield from _each(ward, scores[:, : ward.n_features_in_], ward.labels_, paths, are_sharp, show_ids)
     effect = "Short paths get scores near the centre, so a cluster there may gather those of whom little is known."
     yield from _uneven_follow_up(ward.labels_, paths, effect)
 
@@ -214,19 +211,19 @@ def _membership(model: MarkovMixture, paths: Trajectories, is_tiny: np.ndarray) 
         yield of_the_unclear(ratios, "odds ratios of membership")
 
 
-def of_mixture(model: MarkovMixture, paths: Trajectories, labels: np.ndarray) -> Iterator[str]:
+def of_mixture(model: MarkovMixture, paths: Trajectories, labels: np.ndarray, show_ids: bool) -> Iterator[str]:
     if model.n_clusters_ == 1:
         text = f"The paths are fitted as one population, a single chain with {model.sojourn_} sojourns."
         others = list(map(str, model.selection_.index[1:]))
         yield f"{text} BIC prefers that to {joined(others)} clusters." if others else text
         return
-    is_tiny = _tiny(labels, paths, model.n_clusters_)
+    is_tiny = are_tiny(labels, paths, model.n_clusters_)
     law = FittedLaw(model.sojourn_, model.parameters_)
     exits = (model.rates_ > 0) * 1.0 if model._exits is None else ratio(model._exits, model.weights_[:, None])
     contrasts = list(nearest_contrasts(law, exits, np.flatnonzero(~is_tiny).tolist()))
     are_sharp, verdict = _against_one_cluster(model, any(own.share_of_routes < NOTABLE for own in contrasts))
     yield verdict
-    yield from _each(model, paths, labels, paths, are_sharp)
+    yield from _each(model, paths, labels, paths, are_sharp, show_ids)
     if model._bic_of_one is None or model.selection_["bic"].min() < model._bic_of_one:
         yield from (_contrast(model, own, paths) for own in contrasts)
         yield from _membership(model, paths, is_tiny) if model._membership else ()

@@ -15,6 +15,7 @@ from cfda_jax.clustering.ward import Ward
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.covariates.cases import complete_cases
+from cfda_jax.errors import revealed, withheld
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
@@ -29,6 +30,7 @@ from cfda_jax.report.blocks import Block
 from cfda_jax.report.distinct import close_to_next, is_distinct
 from cfda_jax.report.log import Log
 from cfda_jax.report.log import section as log_section
+from cfda_jax.report.privacy import are_tiny
 
 
 @dataclass
@@ -51,6 +53,7 @@ class Content:
     log: Log | None = None
     estimate: AalenJohansen | None = None
     remarks: tuple[str, ...] = ()
+    show_ids: bool = False
 
     @property
     def _encoded(self) -> Trajectories:
@@ -73,6 +76,11 @@ class Content:
         members = Trajectories(complete_cases(self.paths._records, self.mixture.membership))
         return members, self.mixture.predict(members)
 
+    def _are_outside_tiny_clusters(self) -> np.ndarray:
+        if self.ward is None:
+            return np.ones(len(self._encoded), bool)
+        return ~are_tiny(self.ward.labels_, self._encoded)[self.ward.labels_]
+
     def _of_cohort(self) -> Iterator[str]:
         fitted = self.model or self.mixture or self.regression or self.chain or (self.prediction or [None])[0]
         text = findings.cohort(self.paths, fitted.n_paths_ if fitted else self.n_paths or len(self.paths))
@@ -89,9 +97,9 @@ class Content:
             yield from findings.strata(self.model.loss_strata_)
             yield from findings.components(self.model, sections.SHOWN_COMPONENTS, self._close)
             if self.ward is not None:
-                yield from clusters.of_ward(self.ward, self.model, self._encoded, self._scores)
+                yield from clusters.of_ward(self.ward, self.model, self._encoded, self._scores, self.show_ids)
         if self.mixture is not None:
-            yield from clusters.of_mixture(self.mixture, *self._members)
+            yield from clusters.of_mixture(self.mixture, *self._members, self.show_ids)
         if self.regression is not None:
             yield from findings.strata(self.regression.loss_strata_)
             yield from comparison.findings(self.regression, self.paths)
@@ -108,7 +116,7 @@ class Content:
         yield "Data", sections.cohort(self.paths, at_visits, self.estimate)
         if self.model is not None:
             shown = self.model, self._encoded, self._scores, self.simultaneous, is_distinct(self._close)
-            yield "Components", sections.components(*shown)
+            yield "Components", sections.components(*shown, self._are_outside_tiny_clusters())
             if self.ward is not None:
                 yield "Clusters", sections.ward_clusters(self.ward, self._encoded)
         if self.mixture is not None:
@@ -125,13 +133,22 @@ def render(title: str, command: str, warnings: list[str], *found: Any, **named: 
     """The further arguments are those of `Content`."""
     content = Content(*found, **named)
     said = list(content.findings())
-    with detached_figures():
+    with detached_figures(content.show_ids):
         parts = {name: list(blocks) for name, blocks in content.sections()}
-    template = jinja2.Environment(autoescape=True).from_string(
+    # Every text on the page goes through `finalize`.
+    redact = revealed if content.show_ids else withheld
+    template = jinja2.Environment(autoescape=True, finalize=lambda value: redact(str(value))).from_string(
         files(__package__).joinpath("page.html").read_text("utf-8")
     )
     notes = [note for note in content.paths.notes if note not in warnings]
     notes += [f"For the components only: {note}" for note in content._encoded.notes[len(content.paths.notes) :]]
     return template.render(
-        title=title, command=command, findings=said, notes=notes, warnings=warnings, parts=parts, version=__version__
+        title=title,
+        command=command,
+        findings=said,
+        notes=notes,
+        warnings=warnings,
+        parts=parts,
+        version=__version__,
+        show_ids=content.show_ids,
     )

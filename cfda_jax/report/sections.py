@@ -18,8 +18,10 @@ from cfda_jax.data.visits import as_visits
 from cfda_jax.describe.basics import mean_times
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
+from cfda_jax.plot.style import shows_ids
 from cfda_jax.report.blocks import Block, picture, table
 from cfda_jax.report.findings import readable
+from cfda_jax.report.privacy import are_tiny, shown_groups
 
 SHOWN_COMPONENTS = 3
 EXTREMES = 8
@@ -53,7 +55,9 @@ def _overview(facts: pd.Series, scale: TimeScale) -> pd.DataFrame:
 def cohort(paths: Trajectories, at_visits: bool = False, estimate: AalenJohansen | None = None) -> Iterator[Block]:
     facts, records = describe.summary(paths), records_of(paths)
     overview = _overview(facts, records.scale)
-    yield table("Summary", "The cohort as it was analysed. A record is a change of state, or a path's end.", overview)
+    reading = "The cohort as it was analysed. A record gives a path's state at one time, and may repeat the one before."
+    yield table("Summary", reading, overview)
+    groups = shown_groups(paths, shows_ids())
     if at_visits:
         yield table(
             "Pairs of visits",
@@ -63,7 +67,7 @@ def cohort(paths: Trajectories, at_visits: bool = False, estimate: AalenJohansen
         yield picture(
             "Paths",
             "Each line is an individual, in the state of their last visit.",
-            plot.paths(paths, groups=paths.groups, sort=True),
+            plot.paths(paths, groups=groups, sort=True),
         )
         return
     visitors = pd.Series(list(facts["visitors"].values()), label_index(records.states))
@@ -77,7 +81,7 @@ def cohort(paths: Trajectories, at_visits: bool = False, estimate: AalenJohansen
     yield table("States", reading + _unit(paths), by_state)
     reading = "Each line is an individual, sorted by their first states. White is no state, or unknown. "
     reading += "Colours mix where states overlap, or where many individuals share a line."
-    yield picture("Paths", reading, plot.paths(readable(paths), groups=paths.groups, sort=True))
+    yield picture("Paths", reading, plot.paths(readable(paths), groups=groups, sort=True))
     if records.censoring:
         estimate = estimate or AalenJohansen().fit(paths)
         reading = (
@@ -111,18 +115,28 @@ def cohort(paths: Trajectories, at_visits: bool = False, estimate: AalenJohansen
         yield table("Transitions", "Jumps from the row's state to the column's.", describe.transition_counts(paths))
 
 
-def _extremes(paths: Trajectories, scores: np.ndarray, name: str) -> Block:
+def _extremes(paths: Trajectories, scores: np.ndarray, name: str, may_be_shown: np.ndarray) -> Block:
+    paths = paths[may_be_shown]
+    scores = scores[may_be_shown]
     count, order = min(EXTREMES, len(paths) // 2), np.argsort(-scores, kind="stable")
     ax = plot.paths(paths[np.concatenate([order[:count], order[len(order) - count :]])])
     ax.axhline(count, color="black")
     ax.set_ylabel("Lowest scores          Highest scores")
     reading = f"The {count} highest scores, above the line, and the {count} lowest: the paths that {name} opposes."
+    if not may_be_shown.all():
+        reading += " Members of tiny clusters are left out."
     return picture(f"Extreme individuals on {name}", reading, ax)
 
 
 def components(
-    model: Decomposition, paths: Trajectories, scores: np.ndarray, simultaneous: bool, distinct: np.ndarray
+    model: Decomposition,
+    paths: Trajectories,
+    scores: np.ndarray,
+    simultaneous: bool,
+    distinct: np.ndarray,
+    may_be_shown: np.ndarray,
 ) -> Iterator[Block]:
+    """Yield the blocks on the components. `may_be_shown` says of each path whether it may be drawn as an extreme."""
     encoded = hasattr(model, "encoding")
     reading = "Each bar is a component's share of the variance. Those before the bars level off are worth reading."
     yield picture("Explained variance", reading, plot.eigenvalues(model, normalize=True))
@@ -137,9 +151,7 @@ def components(
         yield picture("Importance", "The share that each state has in each component.", plot.importance(model))
     if model.n_components_ > 1:
         reading = "Individuals with similar paths lie close together."
-        yield picture(
-            "Scores", reading, plot.scores(model, scores, groups=None if paths.groups is None else paths.groups.array)
-        )
+        yield picture("Scores", reading, plot.scores(model, scores, groups=shown_groups(paths, shows_ids())))
     if isinstance(model, OptimalEncoding):
         reading = "A component is decided at the times when its curve is high."
         yield picture("When each component is decided", reading, plot.correlation_ratio(model))
@@ -163,17 +175,22 @@ def components(
         else:
             reading = "Each main state's probability on average, and one standard deviation up and down the component."
             yield picture(f"Variation along {name}", caution + reading, plot.variation(model, number))
-        if distinct[number]:
-            yield _extremes(paths, scores[:, number], name)
+        if distinct[number] and may_be_shown.sum() > 1:
+            yield _extremes(paths, scores[:, number], name, may_be_shown)
 
 
 def _members(paths: Trajectories, labels: np.ndarray, at_visits: bool = False) -> Iterator[Block]:
-    groups = pd.Categorical(labels).rename_categories(lambda label: f"Cluster {label}")
-    reading = "The individuals of each cluster, with their number in brackets."
+    is_shown = ~are_tiny(labels, paths)[labels]
+    if not is_shown.any():
+        return
+    left_out = "" if is_shown.all() else " Tiny clusters are left out."
+    paths = paths[is_shown]
+    groups = pd.Categorical(labels[is_shown]).rename_categories(lambda label: f"Cluster {label}")
+    reading = "The individuals of each cluster, with their number in brackets." + left_out
     yield picture("Paths by cluster", reading, plot.paths(readable(paths), groups=groups, sort=True))
     totals = describe.time_spent(paths).mul(paths.weights, axis=0).groupby(groups).sum()
     means = totals.div(pd.Series(paths.weights).groupby(groups).sum(), axis=0)
-    reading = "Over all members of a cluster, whether or not they visit the state." + _unit(paths)
+    reading = "Over all members of a cluster, whether or not they visit the state." + left_out + _unit(paths)
     reading += " A visit's state is counted until the next visit." * at_visits
     yield table("Mean time in each state", reading, _in_words(means.T, paths))
 

@@ -30,7 +30,7 @@ def test_an_ended_command_leaves_no_drafts_for_good_and_a_pipe_sees_the_stages(t
     assert bool(list(tmp_path.glob("out/*"))) == (number != signal.SIGTERM)
     stages = start(tmp_path, "describe").communicate()[1].splitlines()
     assert [line.split("] ")[1] for line in stages[-2:]] == ["Describing", "Writing the report"]
-    assert not list(tmp_path.glob("out/.*"))
+    assert [path.name for path in tmp_path.glob("out/.*")] == [".cfda-jax.json"]
 
 
 def test_a_draft_that_is_being_written_is_left_alone(tmp_path):
