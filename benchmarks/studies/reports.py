@@ -44,9 +44,7 @@ JOBS = {
     "compare, censored": Job("compare --basis bspline:5 --formula arm --censor 10", True),
     "chain": Job("chain --formula arm+site+age --change-times 5"),
     "predict": Job("predict --basis bspline:5 --outcome arm"),
-    "predict, 30 subjects": Job(
-        "predict --basis bspline:5 --outcome arm --id subject,id --design-unit subject", has_subjects=True
-    ),
+    "predict, 30 subjects": Job("predict --basis bspline:5 --outcome arm --id subject,id", has_subjects=True),
 }
 
 

@@ -5,7 +5,7 @@ from argparse import Namespace
 import pandas as pd
 
 from cfda_jax.cli import tables
-from cfda_jax.cli.fitting import basis_of, missing_of
+from cfda_jax.cli.fitting import basis_of, missing_of, say_unit
 from cfda_jax.cli.inputs import Input, compute_of
 from cfda_jax.cli.results import Results
 from cfda_jax.io.saved import save
@@ -31,6 +31,7 @@ def compare(flags: Namespace, source: Input, results: Results) -> StateRegressio
     results.add_rows("differences.csv", differences := model.differences(), index=False)
     save(model, results.draft("model.cfda"), source.preparation)
     results.say(model._headline(), n_paths=model.n_paths_, n_dropped=model.n_dropped_, states=list(model.states_))
+    say_unit(model.unit_, results)
     results.say(model.anova_.to_string(float_format="{:.6g}".format), anova=tables.records(model.anova_))
     count = len(differences)
     results.say(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import cfda_jax as cf
+from cfda_jax.aliases import Label
 from cfda_jax.cli import tables
 from cfda_jax.cli.inputs import Input, compute_of, typed_jump, typed_label
 from cfda_jax.cli.results import Results
@@ -22,12 +23,18 @@ from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.markov.mixture.search import AUTO
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import predictions
+from cfda_jax.report.taken import of_unit
 
 WARD_SHARE = 0.9
 
 
 def missing_of(flags: Namespace) -> str:
     return "drop" if flags.drop_missing else "raise"
+
+
+def say_unit(unit: Label, results: Results) -> None:
+    results.facts["design_unit"] = unit
+    results.lines += of_unit(unit)
 
 
 def observation_of(flags: Namespace, paths: Trajectories) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from cfda_jax.cli import tables
-from cfda_jax.cli.fitting import basis_of, missing_of
+from cfda_jax.cli.fitting import basis_of, missing_of, say_unit
 from cfda_jax.cli.inputs import Input, compute_of, typed_column
 from cfda_jax.cli.results import Results
 from cfda_jax.covariates.cases import as_numbers
@@ -15,7 +15,7 @@ from cfda_jax.data.columns import label_index
 from cfda_jax.errors import DataWarning, show, warn
 from cfda_jax.io.saved import save
 from cfda_jax.prediction.classifier import EncodingClassifier
-from cfda_jax.prediction.outcomes import FEW_CLASSES, shared_part_of_id
+from cfda_jax.prediction.outcomes import FEW_CLASSES
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.regressor import EncodingRegressor
 from cfda_jax.prediction.validation import held_out, skill_of
@@ -72,12 +72,10 @@ def predict(flags: Namespace, source: Input, results: Results) -> dict[str, Any]
     if isinstance(model, EncodingClassifier):
         _warn_of_rare_classes(table)
     skill = skill_of(table, pd.concat(counting, ignore_index=True), getattr(model, "classes_", None))
-    design = sample._records.design
-    split_part = shared_part_of_id(sample._records, sample.covariates[column].reset_index(drop=True))
-    skill = skill._replace(unit=design and design.unit, split_part=split_part)
     results.add_rows("skill.csv", skill.table)
     facts = {"n_paths": model.n_paths_, "states": list(model.states_), "penalty": model.penalty_}
     results.say(f"{kind.__name__} for {outcome}: {model._headline()}", **facts)
+    say_unit(model.unit_, results)
     text = skill.table.rename_axis(None).to_string(float_format="{:.4g}".format)
     results.say(f"On paths that were held out\n{text}", skill=tables.records(skill.table))
     return {"prediction": (model, outcome, skill)}

@@ -36,7 +36,7 @@ MAX_BANDS = 900
 MAX_NAMED = 40
 CLOSING_PIXELS = 6
 # A line of text takes this share of the height of the axes.
-LINE = 0.045
+LINE = 0.05
 
 
 def _visible(
@@ -182,9 +182,9 @@ def _mark_groups(ax: Axes, sizes: np.ndarray, names: list[Label], window: tuple[
         n_lines = 1
     # Labels of thin groups are moved apart.
     gap = total * min(n_lines * LINE, 0.95 / len(sizes))
-    places = edges - sizes / 2
+    places = np.maximum(edges - sizes / 2, gap / 2)
     steps = gap * np.arange(len(sizes))
-    places = np.minimum(np.maximum.accumulate(places - steps), total - gap / 4 - steps[-1]) + steps
+    places = np.minimum(np.maximum.accumulate(places - steps), total - gap / 2 - steps[-1]) + steps
     ax.set_yticks(places, [f"{label} ({size:,})" for label, size in zip(labels, sizes, strict=True)], fontsize=9)
     ax.tick_params(axis="y", length=0)
 

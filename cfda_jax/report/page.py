@@ -24,7 +24,7 @@ from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import Skill
 from cfda_jax.regression.state_regression import StateRegression
 from cfda_jax.report import chain as chained
-from cfda_jax.report import clusters, comparison, findings, sections
+from cfda_jax.report import clusters, comparison, findings, sections, taken
 from cfda_jax.report import prediction as predicted
 from cfda_jax.report.blocks import Block
 from cfda_jax.report.distinct import close_to_next, is_distinct
@@ -103,7 +103,9 @@ class Content:
         if self.regression is not None:
             yield from findings.strata(self.regression.loss_strata_)
             yield from comparison.findings(self.regression, self.paths)
+            yield from taken.of_unit(self.regression.unit_)
         if self.prediction is not None:
+            yield from findings.strata(self.prediction[0].loss_strata_)
             yield from predicted.findings(*self.prediction)
         if self.chain is not None:
             yield from chained.findings(self.chain, self.paths)

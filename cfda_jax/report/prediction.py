@@ -11,6 +11,7 @@ from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import Skill
 from cfda_jax.report.blocks import Block, picture, table
 from cfda_jax.report.findings import state_text
+from cfda_jax.report.taken import unit_text
 from cfda_jax.wording import percent
 
 # The model is said to predict if its loss is below the constant guess's by so many standard errors.
@@ -19,7 +20,7 @@ MAX_DRAWN_CLASSES = 12
 
 
 def _predicts(skill: Skill) -> bool:
-    return skill.gain > CLEAR_GAIN * skill.gain_error and skill.split_part is None
+    return skill.gain > CLEAR_GAIN * skill.gain_error
 
 
 def _strongest(model: Predictor, outcome: str) -> str:
@@ -45,9 +46,9 @@ def _strongest(model: Predictor, outcome: str) -> str:
 
 def findings(model: Predictor, outcome: str, skill: Skill) -> Iterator[str]:
     (ours, constant), (second, _) = skill.table.to_numpy()
-    whom = "individuals who were held out" if skill.unit is None else f"paths whose whole {skill.unit} was held out"
-    if (part := skill.split_part) is not None:
-        whom = f"paths that were held out while others of the same {part} were not"
+    whom = "individuals who were held out"
+    if model.unit_ is not None:
+        whom = f"paths whose whole {unit_text(model.unit_)} was held out"
     if skill.confusion is None:
         yield (
             f"On {whom}, the model misses {outcome} by {ours:.3g} (root mean square), and always guessing the mean by "
@@ -58,12 +59,7 @@ def findings(model: Predictor, outcome: str, skill: Skill) -> Iterator[str]:
             f"On {whom}, the model gets {outcome} right for {ours:.1%}, and always guessing the commonest class for "
             f"{constant:.1%}."
         )
-    if part is not None:
-        yield (
-            f"That says nothing of a new {part}: each {part} has one {outcome}, so the model may only recognise the "
-            f"{part}. Give --design-unit {part} to hold them out whole. Until then the effects are not interpreted."
-        )
-    elif not _predicts(skill):
+    if not _predicts(skill):
         yield f"For {outcome} that is no clear gain over the constant guess, so the effects are not interpreted."
     else:
         also = f", together with {model.formula}," * bool(model.formula)

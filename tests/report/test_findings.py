@@ -162,13 +162,11 @@ def test_what_tells_clusters_apart(what, jumps, rates):
 
 
 @pytest.mark.slow
-def test_split_subjects_are_no_finding():
+def test_subjects_are_held_out_whole():
     table = reports.cohort(job := reports.JOBS["predict, 30 subjects"], False, np.random.default_rng(0))
-    command = job.command.removesuffix(" --design-unit subject")
-    with pytest.warns(cf.DataWarning, match="--design-unit subject"):
-        text = " ".join(reports.sentences(table, command))
-    assert "That says nothing of a new subject" in text
-    assert "paths whose whole subject was held out" in " ".join(reports.sentences(table, job.command))
+    text = " ".join(reports.sentences(table, job.command))
+    assert "paths whose whole subject was held out" in text
+    assert "no clear gain" in text
 
 
 @pytest.mark.slow
