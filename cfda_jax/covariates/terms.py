@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -208,6 +209,19 @@ class Terms:
                 )
                 raise DataError(f"The terms are collinear: {show(name)} {cause}.", remedy)
             factor[place, place] = rest**0.5
+
+    def families(self) -> list[list[int]]:
+        """For each term, list the columns of the intercept, of the term, and of the terms that it contains."""
+        with IMPORTING:
+            from cfda_jax.covariates.formula import parse
+
+        parsed = parse(self.text)
+        factors = {parsed.as_written(str(term)): {factor.expr for factor in term.factors} for term in parsed.formula}
+        families = []
+        for term in self.columns:
+            contained = [places for other, places in self.columns.items() if factors[other] <= factors[term]]
+            families.append([0, *chain.from_iterable(contained)])
+        return families
 
     def places_of(self, term: str) -> list[int]:
         """The columns of a term of the formula, or the one column with this name."""

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from cfda_jax.aliases import Label
 from cfda_jax.covariates.groups import DEAL_SEED
@@ -21,6 +21,7 @@ from cfda_jax.engine.resident import remembered
 from cfda_jax.engine.sources import of_all_processes
 from cfda_jax.estimator.bands import chain_quantile, widened_for
 from cfda_jax.follow_up.overview import Grid, Overview
+from cfda_jax.regression.unseen import covers
 
 # There are so many cells, or fewer if a group's sums would hold more numbers than this.
 N_CELLS = 32
@@ -89,6 +90,15 @@ class Timing:
         return edges
 
 
+def split_at(edges: np.ndarray, times: np.ndarray, grid: Grid | None) -> Float[np.ndarray, " edge"]:
+    """Add edges at these times, which are rounded as the records are."""
+    least = 1000 * tolerance((edges[0], edges[-1]))
+    for time in times if grid is None else grid.times[grid.step_at(times)]:
+        if np.abs(edges - time).min() > least:
+            edges = np.insert(edges, edges.searchsorted(time), time)
+    return edges
+
+
 class Period(NamedTuple):
     column: int
     code: int
@@ -105,6 +115,8 @@ class Cells(NamedTuple):
     effects: Float[np.ndarray, "column state cell"]
     errors: Float[np.ndarray, "column state cell"]
     correlations: Float[np.ndarray, "column state cell"]
+    unseen: Float[np.ndarray, "stretch 4"] = np.empty((0, 4))
+    """The column, the state, the start and the end of each stretch in which a level of the contrast was not seen."""
 
     def _signs(self, freedom: np.ndarray, scales: np.ndarray, level: float) -> Float[np.ndarray, "column state cell"]:
         """One band holds all the cells of all states and of all columns that are judged."""
@@ -119,13 +131,26 @@ class Cells(NamedTuple):
         """Runs of cells with a clear effect of one sign. `scales` are the columns' standard deviations."""
         signs = self._signs(freedom, scales, level)
         for column, code in np.argwhere(signs.any(axis=-1)).tolist():
-            own = signs[column, code]
-            integrals = self.effects[column, code] * np.diff(self.edges)
-            changes = np.flatnonzero(np.diff(own, prepend=0, append=0))
+            edges, cells, is_seen = self._pieces(column, code)
+            claims = signs[column, code, cells] * is_seen
+            integrals = self.effects[column, code, cells] * np.diff(edges)
+            changes = np.flatnonzero(np.diff(claims, prepend=0, append=0))
             for first, stop in pairwise(changes):
-                start, end = self.edges[[first, stop]].clip(*self.spans[:, code]).tolist()
-                if own[first] and start < end:
+                start, end = edges[[first, stop]].clip(*self.spans[:, code]).tolist()
+                if claims[first] and start < end:
                     yield Period(column, code, start, end, float(integrals[first:stop].sum() / (end - start)))
+
+    def _pieces(
+        self, column: int, code: int
+    ) -> tuple[Float[np.ndarray, " piece+1"], Int[np.ndarray, " piece"], Bool[np.ndarray, " piece"]]:
+        """Cut the cells where a level goes unseen. Give the edges, each piece's cell, and whether it can be judged."""
+        stretches = self.unseen[(self.unseen[:, :2] == (column, code)).all(axis=1), 2:]
+        edges = np.union1d(self.edges, stretches)
+        cells = self.edges.searchsorted(edges[:-1], side="right") - 1
+        is_seen = ~covers(stretches, edges[:-1])
+        # The mean of a cell that is mostly unseen says little about the rest of it.
+        is_mostly_seen = np.bincount(cells, np.diff(edges) * is_seen) > np.diff(self.edges) / 2
+        return edges, cells, is_seen & is_mostly_seen[cells]
 
 
 def can_judge(freedom: Float[np.ndarray, " column"]) -> Bool[np.ndarray, " column"]:

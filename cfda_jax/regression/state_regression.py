@@ -313,6 +313,8 @@ class StateRegression(Model):
 
         They come from the mean effects in 32 cells of time, which follow the jumps, and not from the basis. One band
         holds all cells, states and columns. So where nothing differs, the table is empty with at least this chance.
+        No period holds a time at which nobody was seen on one side of the column's contrast. Those who have reached a
+        state that nobody leaves count as seen only once nearly all of their level have.
         A level with under 10 members is too small to judge, and is named in a warning.
 
         Parameters

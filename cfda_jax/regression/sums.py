@@ -18,6 +18,7 @@ from cfda_jax.engine.feeds import Footprint, cohort_feed
 from cfda_jax.engine.passes import total
 from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.sources import Rereading
 from cfda_jax.estimator.projection import features_of
 from cfda_jax.follow_up.overview import MAX_GROUPS
 from cfda_jax.follow_up.parts import FollowUp, Part
@@ -38,7 +39,8 @@ from cfda_jax.kernels.linear.regression import (
     cell_effects,
     folded,
 )
-from cfda_jax.regression.differences import Cells, Timing
+from cfda_jax.regression.differences import Cells, Timing, split_at
+from cfda_jax.regression.unseen import breaks_of, unseen_stretches
 
 # The tests multiply the scores of at most so many groups, among which larger cohorts are dealt.
 FLIPPED_GROUPS = 2000
@@ -100,14 +102,27 @@ class RegressionPass:
     def cells(self, timing: Timing) -> Cells:
         """Narrow cells need float64."""
         overview = self._overview
-        edges = timing.edges(overview, len(self._terms.names), self.chains.grid if self.chains else None)
+        grid = self.chains.grid if self.chains else None
+        edges = timing.edges(overview, len(self._terms.names), grid)
+        unseen = np.empty((0, 4))
+        if self.chains:
+            unseen = unseen_stretches(Rereading(self._counted), self._terms, overview, edges)
+            edges = split_at(edges, breaks_of(unseen), grid)
         steps = BoundStep(edges[1:-1], 1, overview.window)
         sums, _ = self.sums(steps, np.diag(1 / np.diff(edges)), FLIPPED_GROUPS, np.dtype(np.float64))
         squared_weights = overview.squared_weights if overview.units is None else None
         found = self._runner.solve(
             cell_effects, sums, self._terms.to_user_units, squared_weights, side=0, n_cells=steps.size
         )
-        return Cells(edges, timing.spans(overview), *found)
+        return Cells(edges, timing.spans(overview), *found, unseen)
+
+    def _counted(self) -> Iterator[Records]:
+        """Yield the paths that have a positive weight."""
+        for records in self._data:
+            if records.n_counted == len(records):
+                yield records
+            elif records.n_counted:
+                yield records.take(np.flatnonzero(records.weights))
 
 
 def term_tests(
