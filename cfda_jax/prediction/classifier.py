@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import starmap
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from cfda_jax.data.columns import sort_labels
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import merged_in_all
-from cfda_jax.errors import DataError, check_positive, listing, show
+from cfda_jax.errors import DataError, listing, show
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.prediction.multinomial import Multinomial
 from cfda_jax.prediction.outcomes import Outcomes
@@ -76,7 +77,10 @@ def _class_weights(choice: Any, outcomes: Outcomes) -> dict[Label, float]:
     if not isinstance(choice, Mapping):
         raise DataError(f"class_weight is {show(choice)}.", 'Give "balanced", or a dict with a weight for each class.')
     for label, weight in choice.items():
-        check_positive(f"class_weight[{show(label)}]", weight)
+        if isinstance(weight, bool) or not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
+            raise DataError(f"class_weight[{show(label)}] is {show(weight)}.", "Give a finite number of 0 or more.")
+    if sum(choice.get(label, 1) > 0 for label in totals) < min(2, len(totals)):
+        raise DataError("class_weight leaves fewer than two classes with a weight.", "Give two or more a positive one.")
     # A fold may lack a class, but then no other class is left without a weight by mistake.
     if (strays := [label for label in choice if label not in totals]) and not set(totals) <= set(choice):
         raise DataError(f"class_weight has {listing(strays)}, which is no class.", f"They are {listing(totals, 12)}.")
@@ -104,7 +108,8 @@ class EncodingClassifier(ClassifierMixin, Predictor):
         What to do with individuals who lack the outcome or a covariate.
     class_weight : dict, "balanced" or None
         Factors on the weights of each class's members in the fit. "balanced" gives all classes the same total. The
-        probabilities are then those of a cohort with these shares.
+        probabilities are then those of a cohort with these shares. A class with weight 0 is left out, of `classes_`
+        too.
 
     Attributes
     ----------

@@ -91,3 +91,13 @@ def test_the_command_keeps_classes_as_typed(codes, tmp_path, capsys):
 def test_the_default_basis_has_parameters_to_set(kind):
     model = kind("x") if kind is cf.StateRegression else kind()
     assert model.set_params(basis__n_basis=5).basis.get_params() == cf.BSpline(5).get_params()
+
+
+def test_a_class_of_weight_zero_is_left_out():
+    classes = np.arange(len(PATHS)) % 3
+    model = cf.EncodingClassifier(cf.BSpline(5), 0.01, class_weight={0: 0}).fit(PATHS, classes)
+    without = cf.EncodingClassifier(cf.BSpline(5), 0.01).fit(PATHS[classes > 0], classes[classes > 0])
+    assert model.classes_.tolist() == [1, 2]
+    assert_close(model.predict_proba(PATHS), without.predict_proba(PATHS), 1e-6)
+    with pytest.raises(cf.DataError, match="fewer than two classes"):
+        model.set_params(class_weight={0: 0, 1: 0}).fit(PATHS, classes)
