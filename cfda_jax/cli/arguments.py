@@ -163,7 +163,7 @@ def _add_input(parser: Parser) -> None:
     add("--log-time", action="store_const", const=True, help="use log(1 + time)")
     add("--normalize-time", action="store_const", const=True, help="stretch each path to run from 0 to 1")
     add("--design", choices=("sampling", "frequency"), help="what the weights mean, for errors, tests and BIC")
-    add("--design-unit", metavar="COLUMN", help="the subject or household whose paths are not independent")
+    add("--design-unit", metavar="COLUMN", help="the subject or household whose paths are not independent, or none")
 
 
 def _add_output(parser: Parser, report: bool = True) -> None:

@@ -27,6 +27,8 @@ from cfda_jax.io.read import read_with
 from cfda_jax.io.scan import Scan
 
 SAMPLE = 100_000
+# With this as --design-unit, all paths are independent.
+NO_UNIT = "none"
 WINDOWING = ("censor", "cut", "log_time", "normalize_time")
 REMEMBERED = (*READING, *PREPARING)
 # New files may be written in another way, lack the weights, or have another layout. Each set is tried without in turn.
@@ -108,9 +110,8 @@ def in_window(paths: Trajectories, flags: Namespace) -> Trajectories:
     if flags.log_time:
         paths = paths.warp_time(np.log1p)
     if flags.design or flags.design_unit:
-        paths = paths.with_design(
-            flags.design or "sampling", flags.design_unit and typed_column(flags.design_unit, paths)
-        )
+        unit = False if flags.design_unit == NO_UNIT else flags.design_unit and typed_column(flags.design_unit, paths)
+        paths = paths.with_design(flags.design or "sampling", unit)
     return paths.normalize_time() if flags.normalize_time else paths
 
 
@@ -128,7 +129,7 @@ class Input:
             raise DataError("--censor-start, --absorbing and --gaps go with --censor.", "Give --censor END too.")
         if flags.censor is None and flags.censor_depends_on:
             raise DataError("--censor-depends-on goes with --censor.", "Give --censor END too.")
-        needed = [flags.design_unit] if flags.design_unit and flags.design_unit not in (flags.id or ()) else []
+        needed = [flags.design_unit] if flags.design_unit not in (None, NO_UNIT, *(flags.id or ())) else []
         needed += flags.censor_depends_on or []
         needed += [flags.outcome] if flags.command == "predict" else []
         formulas = [getattr(flags, name, None) for name in ("formula", "membership")]

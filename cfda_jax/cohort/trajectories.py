@@ -209,8 +209,10 @@ class Trajectories(Constructors):
         ----------
         weights : {"sampling", "frequency"}
             A frequency weight stands for so many individuals. The scale of sampling weights changes no result.
-        unit : label or None
-            The covariate, or the part of the id, that names the subject or household to which a path belongs.
+        unit : label, None or False
+            The covariate, or the part of the id, that names the subject or household to which a path belongs. With
+            None, a model takes the part of the id within which its terms or its outcome are constant, if there is
+            one. False declares all paths independent.
 
         Returns
         -------
@@ -218,11 +220,8 @@ class Trajectories(Constructors):
             The new cohort.
         """
         records = with_design(self._records, weights, unit)
-        return Trajectories(
-            records.noted(
-                f"Weights are {weights} weights" + ("." if unit is None else f", and paths of one {unit} go together.")
-            )
-        )
+        of_unit = ", and all paths are independent" if unit is False else f", and paths of one {unit} go together"
+        return Trajectories(records.noted(f"Weights are {weights} weights{'' if unit is None else of_unit}."))
 
     def censor(
         self,

@@ -60,8 +60,9 @@ def design_of(first: Records | None) -> tuple[Label, bool]:
     """Give the unit that a first batch was given, and whether one may be found in its ids. All processes agree."""
     designs = []
     if first is not None:
-        given = None if first.design is None else first.design.unit
-        designs.append((given, given is None and first.ids.nlevels > 1))
+        design = first.design or Design("sampling", None)
+        is_open = design.unit is None and not design.is_independent and first.ids.nlevels > 1
+        designs.append((design.unit, is_open))
     return next(iter(listed_in_all(designs)), (None, False))
 
 

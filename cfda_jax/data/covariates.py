@@ -41,11 +41,15 @@ def with_covariates(records: Records, table: Table | pd.Series) -> Records:
     if changes:
         changes = changes._replace(table=changes.table.drop(columns=frame.columns, errors="ignore"))
     records = replace(records, covariates=frame, changing=changes if changes and changes.table.shape[1] else None)
-    return with_design(records, *records.design) if records.design else records
+    if records.design is None or records.design.unit is None:
+        return records
+    return with_design(records, records.design.weights, records.design.unit)
 
 
 def with_design(records: Records, weights: str, unit: Label) -> Records:
     check_choice("weights", weights, ("sampling", "frequency"))
+    if unit is False:
+        return replace(records, design=Design(weights, None, is_independent=True))
     names = [] if records.covariates is None else list(records.covariates.columns)
     records.refuse_changing([unit])
     if unit is not None and unit not in names:

@@ -52,6 +52,8 @@ class Design(NamedTuple):
 
     weights: str
     unit: Label
+    is_independent: bool = False
+    """Whether the paths were declared independent, so that no model looks for a unit in their ids."""
 
 
 class TimeScale(NamedTuple):

@@ -7,9 +7,9 @@ import pandas as pd
 
 from cfda_jax.aliases import Times
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.censoring import hides_time
 from cfda_jax.data.columns import label_index
-from cfda_jax.data.records import Design
 from cfda_jax.data.window import common_window
 from cfda_jax.describe.basics import state_probabilities
 from cfda_jax.errors import check_share
@@ -45,9 +45,7 @@ def dominance_levels(paths: Cohort, level: float = 0.95) -> pd.Series:
     weights, chance = records.weights, 1 / len(records.states)
     if records.design and records.design.unit is not None and records.covariates is not None:
         weights = np.bincount(pd.factorize(records.covariates[records.design.unit])[0], weights)
-    count = (
-        weights.sum() if records.design == Design("frequency", None) else weights.sum() ** 2 / np.square(weights).sum()
-    )
+    count = weights.sum() if has_frequencies(records) else weights.sum() ** 2 / np.square(weights).sum()
     return pd.Series(
         {
             "chance": chance,

@@ -39,24 +39,6 @@ def _as_factors(values: Any) -> pd.Series:
     return factors
 
 
-def shared_part_of_id(records: Records, outcomes: pd.Series) -> Label | None:
-    """The name of a part of the id, such as a subject, whose several paths all have one outcome.
-
-    A part that is the outcome under another name, as a product is when it is to be recognised, does not count.
-    """
-    if records.ids.nlevels == 1 or (records.design and records.design.unit is not None):
-        return None
-    n_outcomes = outcomes.nunique()
-    is_class = outcomes.dtype.kind != "f" and n_outcomes <= FEW_CLASSES
-    for place, name in enumerate(records.ids.names):
-        parts = records.ids.get_level_values(place)
-        kinds = outcomes.groupby(parts.to_numpy()).nunique()
-        is_renamed = (is_class and len(kinds) == n_outcomes) or (parts.to_numpy() == outcomes.to_numpy()).all()
-        if 1 < len(kinds) < len(records) and (kinds <= 1).all() and not is_renamed:
-            return name if name is not None else place
-    return None
-
-
 class Outcomes:
     """Each batch's individuals who have an outcome and these `variables`, with their outcomes."""
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from cfda_jax.aliases import Label
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.covariates.groups import error_weights, unit_keys
 from cfda_jax.data.records import Records
@@ -86,10 +85,6 @@ class Skill(NamedTuple):
     gain_error: float
     """By how much the model's loss is below the constant guess's, and the standard error of that."""
     confusion: pd.DataFrame | None
-    unit: Label = None
-    """The covariate whose paths were held out together."""
-    split_part: Label = None
-    """A part of the id whose paths have one outcome, and were not held out together."""
 
 
 def skill_of(table: pd.DataFrame, counting: pd.DataFrame, classes: np.ndarray | None) -> Skill:

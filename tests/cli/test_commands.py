@@ -14,6 +14,7 @@ import pytest
 from support import answers, assert_close, events, reference, two_chains
 
 import cfda_jax as cf
+from benchmarks.studies.findings import repeated_paths
 from benchmarks.studies.markov import members
 from benchmarks.studies.panels import waves
 from cfda_jax.cli import fitting
@@ -233,6 +234,14 @@ def test_censoring_uses_everyone_and_is_remembered(run):
     flags = "--milestones PCM=ptime:pstat,Dead=futime:death --initial MGUS --censor 240 --absorbing Dead"
     run(f"describe --no-report {flags}", reference("data/mgus2.csv"))
     assert pd.read_csv("results/expected_time.csv")["time"][0] == pytest.approx(110.5888994204)
+
+
+def test_compare_takes_the_subject_as_the_unit_unless_told_otherwise(run):
+    paths = repeated_paths(np.random.default_rng(0))
+    paths.to_events().merge(paths.covariates.reset_index()).to_csv("x.csv", index=False)
+    command = "compare --formula arm --basis step:2 --id subject,rep --no-report"
+    assert run(command, "x.csv")["design_unit"] == "subject"
+    assert run(f"{command} --design-unit none", "x.csv")["design_unit"] is None
 
 
 def test_compare_says_which_states_differ_and_when(run, tmp_path):

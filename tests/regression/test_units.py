@@ -48,6 +48,16 @@ def test_a_label_of_the_subjects_is_tested_between_subjects(paths, tmp_path):
     assert model.differences().empty
 
 
+def test_paths_may_be_declared_independent(paths):
+    table = paths.to_events().merge(paths.covariates.reset_index())
+    table["id"] = table.pop("subject") * 100 + table.pop("rep")
+    model = cf.StateRegression("arm", BASIS, random_state=0)
+    expected = model.fit(cf.Trajectories.from_events(table, covariates=["arm"])).standard_errors("arm", [5])
+    model.fit(paths.with_design(unit=False).with_covariates({"other": np.arange(300)}))
+    assert model.unit_ is None
+    assert_close(model.standard_errors("arm", [5]), expected)
+
+
 @pytest.mark.parametrize(
     ("formula", "expected"),
     [
@@ -111,7 +121,7 @@ def test_weights_keep_their_meaning_and_paths_that_do_not_count_are_passed_over(
     arm.iloc[:2] = 1, np.nan
     assert unit_of(cohort, "arm", arm=arm) is None
     weighted = crossed(np.arange(36), subject=12, rep=3).with_design("frequency").with_covariates(arm.rename("arm"))
-    assert units.with_unit(as_records(weighted), "arm")[0].design == ("frequency", "subject")
+    assert units.with_unit(as_records(weighted), "arm")[0].design[:2] == ("frequency", "subject")
 
 
 def test_many_units_are_judged_on_some_of_them(monkeypatch):
