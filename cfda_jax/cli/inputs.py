@@ -140,7 +140,6 @@ class Input:
         flags.covariates = list(dict.fromkeys([*(flags.covariates or ()), *needed])) or None
         self._flags, files = flags, matching_files(flags.files)
         self._options = Options.of(**{name: value for name in READING if (value := getattr(flags, name)) is not None})
-        self._options.expects_gaps |= flags.censor is not None or flags.fill_gaps is not None
         if flags.command == "predict" and flags.kind == "class":
             self._options.class_column = flags.outcome
         self.name = flags.files[0] if len(flags.files) == 1 else f"{len(files):,} files"

@@ -1,6 +1,7 @@
 """The ways to build a cohort from a table. `Trajectories` inherits them."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from cfda_jax.aliases import Label, Table, Times
 from cfda_jax.data.columns import IS_BATCH, Columns, as_frame, names_of, roster, warn_of_single_records, with_ids
+from cfda_jax.data.implied import as_recorded
 from cfda_jax.data.layouts import (
     curves,
     durations,
@@ -21,6 +23,8 @@ from cfda_jax.data.layouts import (
     wide,
 )
 from cfda_jax.data.layouts.milestones import Milestones, from_milestones
+from cfda_jax.data.layouts.until import is_export
+from cfda_jax.data.log_signs import as_log, judged, log_signs
 from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError
 
@@ -31,7 +35,7 @@ class Constructors:
     def __init__(self, records: Records) -> None:
         if not isinstance(records, Records):
             raise DataError("Trajectories has no public constructor.", "Use Trajectories.from_events or cf.read.")
-        self._records = records
+        self._records = as_recorded(records)
 
     @classmethod
     def _built(cls, records: Records, table: pd.DataFrame) -> Self:
@@ -60,7 +64,7 @@ class Constructors:
     ) -> Self:
         """Build a cohort from a table with a row for each change of state.
 
-        The rows may be in any order. An individual's last row closes the path.
+        The rows may be in any order. An individual's last row closes the path, and a missing state is unknown.
 
         Parameters
         ----------
@@ -86,9 +90,11 @@ class Constructors:
             Columns that are constant within an individual. They are kept as `covariates`.
         changing : list of labels
             Covariates whose value on a row holds until the individual's next row, for a `MarkovChain`.
-        until : date, number, "last" or None
+        until : date, number, "last", False or None
             When a log was exported, or "last" for its latest time. Each path stays in its last state until then, and
-            later records are left out.
+            later records are left out. False ends each path at its last row. By default a dated log keeps its
+            `durations`, and `censor`, `cut` and the models take it as observed until its latest record. Follow-up with
+            closing rows, visits and recordings are no logs. `notes` say which was found.
         missing_id : {"refuse", "drop"}
             Whether rows without an id are refused, or left out with a warning.
         inclusive : bool or None
@@ -103,10 +109,14 @@ class Constructors:
         table, notes = with_ids(as_frame(table), id, missing_id)
         people = roster(table, id, weight, group, covariates, changing)
         records = events.from_events(table, people, time, state, states, unit, origin, until)
-        if inclusive and until is not None:
+        if inclusive and is_export(until):
             raise DataError("inclusive and until both say how long the last state lasts.", "Give one of them.")
-        if inclusive or (inclusive is None and until is None and epochs.are_epochs(time, records)):
-            records = epochs.with_last_epoch(records)
+        if inclusive or (inclusive is None and not is_export(until) and epochs.are_epochs(time, records)):
+            records = replace(epochs.with_last_epoch(records), observed_until=None, may_be_log=False)
+        elif records.observed_until is not None and table.attrs.get(spells.IS_LOG):
+            records = as_log(records)
+        elif records.observed_until is not None and not table.attrs.get(IS_BATCH):
+            records = judged(records, log_signs(records))
         return cls._built(records.noted(*notes), table)
 
     @classmethod
@@ -132,7 +142,8 @@ class Constructors:
     ) -> Self:
         """Build a cohort from a table with a row for each stay in a state.
 
-        Spells may leave gaps and may overlap.
+        Spells may leave gaps and may overlap. An end and a start that differ by rounding meet, and a stay goes on
+        through a gap that is tiny beside the stays on both sides.
 
         Parameters
         ----------
@@ -257,7 +268,8 @@ class Constructors:
     ) -> Self:
         """Build a cohort from a table with a row per individual and a column per time.
 
-        The last column closes the path. Missing cells at either end shorten a path, and those inside it are a gap.
+        The last column closes the path. Missing cells at either end shorten a path, and those inside it are a gap. The
+        models take both for unknown time.
 
         Parameters
         ----------

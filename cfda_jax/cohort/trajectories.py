@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -17,9 +18,10 @@ from cfda_jax.data.changes import Changes, by_id_and_time
 from cfda_jax.data.channels import combine
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.covariates import with_calendar, with_covariates, with_design
+from cfda_jax.data.implied import as_modelled, blanks_as_unknown, until_latest_record
 from cfda_jax.data.packed import Padded
 from cfda_jax.data.records import Records
-from cfda_jax.data.selection import positions_of, positions_of_ids, warn_of_split_paths
+from cfda_jax.data.selection import positions_of, positions_of_ids, refuse_split_paths, selected
 from cfda_jax.errors import DataError, check_choice, listing, warn
 from cfda_jax.imports import IMPORTING
 
@@ -79,7 +81,7 @@ class Trajectories(Constructors):
         """
         if not isinstance(channels, Mapping):
             raise DataError("The channels have no names.", 'Give a dict such as {"job": jobs, "family": families}.')
-        return cls(combine({name: records_of(paths) for name, paths in channels.items()}))
+        return cls(combine({name: records_as_read(paths) for name, paths in channels.items()}))
 
     @property
     def ids(self) -> pd.Index:
@@ -138,7 +140,7 @@ class Trajectories(Constructors):
     @property
     def observed(self) -> np.ndarray:
         """For each individual, the share of the window in which the state is known."""
-        return censoring.observed(self._records)
+        return censoring.observed(blanks_as_unknown(self._records))
 
     @property
     def shape(self) -> tuple[int]:
@@ -150,7 +152,7 @@ class Trajectories(Constructors):
 
     def __getitem__(self, key: Any) -> Trajectories:
         """The individuals at these positions, in this slice or under this mask."""
-        return Trajectories(self._records.take(positions_of(key, self.ids)))
+        return Trajectories(selected(self._records, positions_of(key, self.ids)))
 
     def __repr__(self) -> str:
         span = f"times {self.starts.min():g} to {self.ends.max():g}, " if len(self) else ""
@@ -234,7 +236,7 @@ class Trajectories(Constructors):
         """Give all paths one window, in which what was not observed is unknown.
 
         Nobody is dropped and no state is invented. Time before a path's first record, after its last and in its gaps is
-        unknown, and the models allow for that.
+        unknown, and the models allow for that. A dated log is observed until its latest record.
 
         Parameters
         ----------
@@ -276,8 +278,9 @@ class Trajectories(Constructors):
         start : float or None
             The common start.
         prolong : "all", list of labels or None
-            The states in which a path that ends early goes on. Unless this is given, prolonging a state that others
-            leave draws a warning: `censor` is right where follow-up ended. Unknown time stays unknown.
+            The states in which a path that ends early goes on. By default these are the states that nobody leaves,
+            and a path that ends early in another is refused: `censor` is right where follow-up ended. A dated log is
+            observed until its latest record. Unknown time stays unknown.
         fill : label or None
             The state of other paths after their end, and of all before a late start. None leaves a gap.
 
@@ -360,7 +363,7 @@ class Trajectories(Constructors):
         Trajectories
             The new cohort. Its `notes` name the states that were joined.
         """
-        return Trajectories(edit.pool_rare(records_of(self), min_share, label))
+        return Trajectories(edit.pool_rare(records_as_read(self), min_share, label))
 
     def fill_gaps(self, state: Any = "No state") -> Trajectories:
         """Put individuals in a state wherever they are in none.
@@ -408,19 +411,24 @@ class Trajectories(Constructors):
         Returns
         -------
         DataFrame
-            A row per individual and a column per time. Cells outside a path and in its gaps are missing.
+            A row per individual and a column per time. Cells outside a path and in its gaps are missing. A dated log's
+            cases go on until its latest record.
         """
-        return export.to_wide(self._records, times)
+        return export.to_wide(until_latest_record(self._records), times)
 
     def pad(self) -> Padded:
         """Export the tensors that `cf.kernels` take.
+
+        Times that float32 would blur, such as Unix times, are refused unless JAX's float64 is turned on.
 
         Returns
         -------
         Padded
             A row per individual, as wide as the longest path.
         """
-        return export.pad(self._records)
+        records = _for_padding(self._records)
+        export.refuse_rounding(records)
+        return export.pad(records)
 
     def batches(
         self, size: int, random_state: RandomState = None, unknown: str = "refuse"
@@ -451,7 +459,9 @@ class Trajectories(Constructors):
         [128.0, 72.0]
         """
         check_choice("unknown", unknown, ("refuse", "expected"))
-        records = records_of(self)
+        records = records_as_read(self)
+        records = as_modelled(records) if unknown == "expected" else _for_padding(records)
+        export.refuse_rounding(records)
         if unknown == "refuse" or not hides_time(records):
             remedy = 'Give unknown="expected" to fill it with soft states, or use paths.pack().'
             refuse_censored(records, "A batch, in which a gap is time in no state,", remedy)
@@ -471,7 +481,8 @@ class Trajectories(Constructors):
         ----------
         compute : Compute or None
             The precision, and the device, of which the first is taken. As after `pad`, float64 tensors stay on the
-            host, and are rounded by each kernel, unless JAX's float64 has been turned on.
+            host, and are rounded by each kernel, unless JAX's float64 has been turned on. A kernel refuses to
+            round times that this would blur, such as Unix times.
 
         Returns
         -------
@@ -482,7 +493,8 @@ class Trajectories(Constructors):
             from cfda_jax.engine.runner import Runner
             from cfda_jax.follow_up.packing import pack_cohort
 
-        return pack_cohort(Runner(compute), records_of(self))
+        records = as_modelled(records_as_read(self))
+        return replace(pack_cohort(Runner(compute), records), needs_float64=export.needs_float64(records))
 
     def to_device(self, compute: Compute | None = None) -> Trajectories:
         """Pack the cohort once and keep it on the devices, so that models need not pack and send it for each call.
@@ -509,7 +521,10 @@ class Trajectories(Constructors):
         with IMPORTING:
             from cfda_jax.engine import resident, runner
 
-        return Trajectories(resident.to_device(runner.Runner(compute), records_of(self)))
+        # The copy stays as it was read, and keeps the cohort that the models take, which is the one on the devices.
+        records = replace(records_as_read(self))
+        resident.move(runner.Runner(compute), blanks_as_unknown(until_latest_record(records)))
+        return Trajectories(records)
 
 
 Cohort: TypeAlias = Trajectories | Table
@@ -518,17 +533,27 @@ Cohorts: TypeAlias = Cohort | Iterable[Cohort]
 """One cohort, or a stream of them."""
 
 
+def _for_padding(records: Records) -> Records:
+    """Give the records as the models take them, except that blank cells at a path's ends only shorten it."""
+    return until_latest_record(records) if records.is_exclusive else as_modelled(records)
+
+
 def is_table(data: object) -> bool:
     return isinstance(data, pd.DataFrame | dict) or hasattr(data, "to_pandas")
 
 
 def records_of(paths: Cohort) -> Records:
-    """The records of a non-empty cohort or of an events table."""
+    """Give the records of a cohort or of an events table, with its blank cells as unknown time."""
+    return blanks_as_unknown(records_as_read(paths))
+
+
+def records_as_read(paths: Cohort) -> Records:
+    """Give the records of a non-empty cohort or of an events table."""
     if is_table(paths):
         table = as_frame(paths)
         if "weight" in table.columns:
             warn("Column 'weight' is ignored. For case weights, give Trajectories.from_events(table, weight='weight').")
-        warn_of_split_paths(table)
+        refuse_split_paths(table)
         paths = Trajectories.from_events(table)
     if not isinstance(paths, Trajectories):
         raise DataError(

@@ -22,7 +22,8 @@ from cfda_jax.components.solving import solve, with_precision
 from cfda_jax.components.summary import Summary, summarise
 from cfda_jax.components.total_variance import JumpTimes
 from cfda_jax.components.whole import WholePaths
-from cfda_jax.data.censoring import hides_time, refuse_censored, warn_of_missing_cells
+from cfda_jax.data.censoring import hides_time, refuse_censored
+from cfda_jax.data.implied import as_modelled
 from cfda_jax.data.records import Records, TimeScale
 from cfda_jax.data.window import require_window
 from cfda_jax.engine.compute import Compute
@@ -187,7 +188,6 @@ class Decomposition(ComponentFunctions, ABC):
 
     def _observe_whole(self, records: Records) -> None:
         self._observe(records)
-        warn_of_missing_cells(records)
         refuse_censored(records, "A fit in one pass", "Give fit all the censored cohorts, as a list or by cf.scan.")
 
     def _fit(self, runner: Runner, sample: Sample) -> Self:
@@ -240,9 +240,9 @@ class Decomposition(ComponentFunctions, ABC):
     def _conform(self, records: Records) -> Records:
         """New paths on the model's states, checked."""
         check_is_fitted(self)
+        records = as_modelled(records)
         records = self._chains.censored(records) if self._chains else records
         self._check(records)
-        warn_of_missing_cells(records)
         require_window(records, self.basis_.window)
         records = records.in_states(self.states_)
         for code in np.flatnonzero(~self._mean.reshape(len(self.states_), -1).any(axis=1)):

@@ -10,11 +10,12 @@ from cfda_jax.aliases import Label
 from cfda_jax.data.channels import channels_of
 from cfda_jax.data.columns import names_of
 from cfda_jax.data.edit import PROLONG_ALL, check_known, clip, clip_spells, labels_of
+from cfda_jax.data.implied import with_fixed_ends
 from cfda_jax.data.records import CODE, NO_STATE, Censoring, Records
 from cfda_jax.data.spells import merge_spells
 from cfda_jax.data.time_text import time_in_note, time_text
 from cfda_jax.data.window import Window, check_window, tolerance
-from cfda_jax.errors import DataError, check_choice, listing, show, warn
+from cfda_jax.errors import DataError, check_choice, listing, show
 
 
 def _absorbed(records: Records, absorbing: np.ndarray) -> Records:
@@ -32,13 +33,14 @@ def _absorbed(records: Records, absorbing: np.ndarray) -> Records:
 
 
 def _left(records: Records, code: int, time: float, who: np.ndarray) -> DataError:
+    is_log = records.may_be_log or records.watched_until_export
     return DataError(
         f"State {show(records.states[code])} is said to be absorbing, but is left at time {show(time)} "
         f"({records.name(who)}).",
-        "Correct these paths, or take the state out of absorbing=. In a log, where finished cases may be reopened, "
-        'read with until= and the date of the export, or "last": each case then stays in its last state.',
-        "Correct these paths, or take the state out of --absorbing. In a log, where finished cases may be reopened, "
-        "give --until with the date of the export, or --until last: each case then stays in its last state.",
+        "Correct these paths, or take the state out of absorbing=."
+        + " A log's cases stay in their last state without that, if it has dates or is read with until=." * is_log,
+        "Correct these paths, or take the state out of --absorbing."
+        + " A log's cases stay in their last state without that, if it has dates or is read with --until." * is_log,
     )
 
 
@@ -100,6 +102,7 @@ def censor(
     records: Records, end: float, start: float | None, absorbing: Any, gaps: str, depends_on: Any = ()
 ) -> Records:
     check_choice("gaps", gaps, ("unobserved", "empty"))
+    records = replace(with_fixed_ends(records, opens_gaps=gaps == "empty"), table_window=None)
     labels, before = labels_of(absorbing), records.censoring
     check_known(records, labels, "absorbing")
     covariates = tuple(dict.fromkeys([*(before.depends_on if before else ()), *names_of(depends_on)]))
@@ -125,8 +128,12 @@ def cut_censored(records: Records, end: float, start: float | None, prolong: Any
     """What is unknown stays so. States that are named in `prolong` are absorbing."""
     assert records.censoring is not None
     if isinstance(prolong, str) and prolong == "all":
-        if prolong is not PROLONG_ALL:
-            warn("The paths are censored, so their unknown time stays unknown. To prolong them, cut before censor.")
+        if prolong is not PROLONG_ALL and hides_time(records):
+            raise DataError(
+                'prolong="all" would fill the unknown time of censored paths.',
+                "To prolong them, cut before censor. To keep that time unknown, leave prolong out.",
+                "To prolong the paths, leave --censor out. To keep that time unknown, leave --prolong out.",
+            )
         prolong = ()
     return censor(records, end, start, prolong, records.censoring.gaps)
 
@@ -159,14 +166,4 @@ def refuse_censored(records: Records, task: str, remedy: str = "") -> None:
         raise DataError(
             f"{task} needs whole paths, but {partial.sum():,} have unknown time ({records.name(partial)}).",
             f"{remedy} paths[paths.observed == 1] are the whole ones.".strip(),
-        )
-
-
-def warn_of_missing_cells(records: Records) -> None:
-    if records.missing_cells and records.censoring is None and not records.is_exclusive:
-        gaps = records.owners_of(records.codes < 0)
-        warn(
-            f"Missing cells in {len(gaps):,} paths ({records.name(gaps)}) count as time in no state, which biases the "
-            "results. If the state is unknown there, use paths.censor(end) (--censor). If there was none, confirm it "
-            'with paths.censor(end, gaps="empty") (--gaps empty).'
         )

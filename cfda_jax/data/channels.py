@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label, States
+from cfda_jax.data.implied import blanks_as_unknown
 from cfda_jax.data.records import NO_STATE, Censoring, Records, Spells
 from cfda_jax.data.selection import align
 from cfda_jax.data.spells import lay_out
-from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.errors import DataError, listing, show
 
 
 def combine(channels: Mapping[Label, Records]) -> Records:
@@ -26,16 +27,17 @@ def combine(channels: Mapping[Label, Records]) -> Records:
     absorbing: list[str] = []
     for name, channel in channels.items():
         channel = channel.take(align(first.ids, channel.ids, name))
-        differing = (np.array(channel.spans) != first.spans).any(axis=0)
+        differing = (np.array(blanks_as_unknown(channel).spans) != blanks_as_unknown(first).spans).any(axis=0)
         if differing.any():
             raise DataError(
                 f"Channel {show(name)} is observed over other times than the first for {first.name(differing)}.",
                 "Give all channels one window with censor(end, start), cut(end, start) or normalize_time().",
             )
         if (channel.weights != first.weights).any():
-            warn(
-                f"Channel {show(name)} has other weights for {first.name(channel.weights != first.weights)}. "
-                "Those of the first channel are used."
+            raise DataError(
+                f"Channel {show(name)} has other weights than the first for "
+                f"{first.name(channel.weights != first.weights)}.",
+                "An individual has one weight. Read every channel with the same weight= column.",
             )
         spells = channel.spells()
         parts.append(spells._replace(codes=spells.codes + len(states)))
@@ -61,15 +63,28 @@ def combine(channels: Mapping[Label, Records]) -> Records:
         began=np.fmin.reduce(dates) if dates else None,
         open_ends=any(channel.open_ends for channel in aligned),
         missing_cells=any(channel.missing_cells for channel in aligned),
+        has_other_gaps=not (separable and all(part.gaps_are_unknown or part.is_exclusive for part in aligned)),
+        table_window=next((channel.table_window for channel in aligned if channel.table_window), None),
+        observed_until=None,
+        states_after=None,
     )
     starts, ends = np.min([own.starts for own in aligned], axis=0), np.max([own.ends for own in aligned], axis=0)
     return lay_out(cohort, parts[0].joined(*parts[1:]), starts, ends)
 
 
+def _are_equal(first: pd.Series, second: pd.Series) -> bool:
+    """Compare the values alone, since two files may store them in different types."""
+    is_known = first.notna()
+    return is_known.equals(second.notna()) and first[is_known].tolist() == second[is_known].tolist()
+
+
 def _joint_covariates(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
     shared = first.columns.intersection(second.columns)
-    if differing := [name for name in shared if not first[name].equals(second[name])]:
-        warn(f"The channels differ in covariate {listing(differing)}. The first channel's values are used.")
+    if differing := [name for name in shared if not _are_equal(first[name], second[name])]:
+        raise DataError(
+            f"The channels differ in covariate {listing(differing)}.",
+            "Read it with one channel only, or give it another name in each.",
+        )
     return first.join(second.drop(columns=shared))
 
 

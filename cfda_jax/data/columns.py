@@ -15,7 +15,7 @@ from cfda_jax.data.changes import Changes
 from cfda_jax.data.records import CODE, MAX_STATES, Records, run_starts
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 
-GAP_REMEDY = "That time is a gap in the path. If the state is unknown there, use paths.censor(end) (--censor)."
+BLANKS_ARE_UNKNOWN = "That time is unknown."
 IS_BATCH = "cfda_jax.is_batch"
 """In the `attrs` of a table that is part of a stream, which is judged as a whole."""
 Columns = Hashable | Sequence[Hashable]
@@ -304,3 +304,8 @@ def _warn_of_lookalikes(labels: Sequence[Label]) -> None:
             "Some states differ only in case or spaces or in how a sign is typed, and are kept apart: "
             f"{'; '.join(alike)}. If they are the same, correct the data or merge them with paths.recode."
         )
+
+
+def missing_state_note(table: pd.DataFrame, is_missing: np.ndarray) -> str:
+    """Say where the state is missing, and what that is taken to mean."""
+    return f"The state is missing in {rows_of(table, is_missing)}. {BLANKS_ARE_UNKNOWN}"

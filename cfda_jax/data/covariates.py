@@ -29,7 +29,7 @@ def with_covariates(records: Records, table: Table | pd.Series) -> Records:
         raise DataError(f"Covariate {listing(frame.columns[frame.columns.duplicated()])} comes twice.", "Keep one.")
     if set(records.ids.names) <= set(frame.columns) and frame.index.names != records.ids.names:
         frame = frame.set_index(list(records.ids.names))
-    frame = by_id(frame, records.ids, "The table of covariates")
+    frame = by_id(frame, records.ids, "The table of covariates", row_numbers=records.row_numbers)
     if len(frame) != len(records):
         raise DataError(
             f"There are {len(frame):,} rows of covariates for {len(records):,} individuals.", "Index them by the ids."

@@ -7,7 +7,7 @@ import numpy as np
 from cfda_jax.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
-from cfda_jax.errors import listing, warn
+from cfda_jax.errors import DataError, listing
 
 # Fewer paths than this, or a smaller share of all, may end on entering a state by chance, and bias little.
 LEAST_COUNT = 5
@@ -28,8 +28,7 @@ class DropOuts:
 
     def observe(self, records: Records) -> None:
         self._n_paths += len(records)
-        is_wide = records.column_times is not None
-        if is_wide or records.watched_until_export or (records.censoring is None and records.began is None):
+        if not records.may_be_log or (records.censoring is None and records.began is None):
             return
         if records.began is not None:
             self._least_share = LEAST_SHARE
@@ -44,14 +43,16 @@ class DropOuts:
         self._left.update(records.states[code] for code in np.flatnonzero(np.bincount(records.codes[is_left])))
 
     def warn(self) -> None:
+        """Refuse paths that may be a log's, if too many of them would be taken for drop-outs."""
         states = [state for state, count in self._on_entry.most_common() if count and state in self._left]
         count = sum(self._on_entry[state] for state in states)
         n_short = sum(self._short[state] for state in self._left)
         if count > n_short / 2 and count >= max(LEAST_COUNT, self._least_share * self._n_paths):
-            warn(
+            raise DataError(
                 f"{count:,} of {self._n_paths:,} paths end in the very moment in which they enter a state that others "
-                f"leave ({listing(states, 3)}). They are taken for drop-outs who go on as those others do, so too few "
-                "are found in these states. If this is a log, which has no row to say that nothing has happened "
-                'since, read it with until= and the date of its export, or "last" (--until). If these states are '
-                "final, name them in absorbing= (--censor END --absorbing STATE)."
+                f"leave ({listing(states, 3)}). They may have stayed there, or have dropped out.",
+                "If this is a log, which has no row to say that nothing has happened since, read it with until= and "
+                'the time of its export, or until="last". If their follow-up ended there, read it with until=False.',
+                "If this is a log, which has no row to say that nothing has happened since, give --until with the time "
+                "of its export, or --until last. If their follow-up ended there, give --until none.",
             )

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from cfda_jax.aliases import Label, States
+from cfda_jax.data.final_states import ends_in_passing
+from cfda_jax.data.implied import before_other_gaps, relabelled_after, with_fixed_ends
 from cfda_jax.data.records import CODE, COMPLETED, NO_STATE, PROLONGED, Records, Spells, TimeScale, run_starts
 from cfda_jax.data.spells import closed, lay_out, merge_spells
 from cfda_jax.data.time_text import time_in_note
 from cfda_jax.data.window import check_window, tolerance
-from cfda_jax.errors import DataError, check_choice, check_share, listing, show, warn
+from cfda_jax.errors import DataError, check_choice, check_share, listing, show
 
 
 class Unspoken(str):
@@ -27,19 +29,19 @@ def labels_of(given: Any) -> list[Label]:
     return [] if given is None else [given] if isinstance(given, str | numbers.Number) else list(given)
 
 
-def _warn_of_invented_futures(records: Records, short: np.ndarray, end: float) -> None:
-    codes = records.codes
-    left = (records.next_times < records.spread(records.ends)) if records.has_overlaps else np.ones(len(codes), bool)
-    left[:-1] &= codes[1:] != codes[:-1]
-    left[records.lasts] = False
-    invented = short & np.isin(codes[records.lasts], np.unique(codes[left & (codes >= 0)]))
-    if invented.any():
-        labels = [records.states[code] for code in np.unique(codes[records.lasts[invented]])]
-        warn(
-            f"{invented.sum():,} of {len(records):,} paths are prolonged to {show(end)} in a state that others leave "
-            f"({listing(labels)}; {records.name(invented)}). If their follow-up ended, use paths.censor({show(end)}) "
-            '(--censor). If they did stay, confirm it with prolong="all" (--prolong all).'
-        )
+def _refuse_invented_futures(records: Records, short: np.ndarray, end: float) -> None:
+    invented = short & ends_in_passing(records)
+    if not invented.any():
+        return
+    labels = [records.states[code] for code in np.unique(records.codes[records.lasts[invented]]) if code >= 0]
+    raise DataError(
+        f"{invented.sum():,} of {len(records):,} paths end before {show(end)} in a state that may be left "
+        f"({listing(labels)}; {records.name(invented)}), so a cut would invent their future.",
+        f"If their follow-up ended, use paths.censor({show(end)}). If they stayed in their last state, use "
+        f'paths.cut({show(end)}, prolong="all").',
+        f"If their follow-up ended, use --censor {show(end)}. If they stayed in their last state, use "
+        f"--cut {show(end)} --prolong all.",
+    )
 
 
 def check_known(records: Records, labels: Iterable[Label], argument: str) -> None:
@@ -62,6 +64,7 @@ def _prolonged_states(records: Records, prolong: Any) -> np.ndarray:
 def cut(records: Records, end: float, start: float | None, prolong: Any, fill: Label) -> Records:
     if not isinstance(end, numbers.Real) or not np.isfinite(end):
         raise DataError(f"The end of the cut is {show(end)}.", "Give a finite number.")
+    records = replace(with_fixed_ends(records), table_window=None)
     starts, ends = records.starts, records.ends
     if start is not None:
         check_window((start, end))
@@ -75,7 +78,9 @@ def cut(records: Records, end: float, start: float | None, prolong: Any, fill: L
     short, late = ends < end, starts > (np.inf if start is None else start)
     filled = short & ~carried[records.codes[records.lasts]]
     if prolong is PROLONG_ALL and short.any():
-        _warn_of_invented_futures(records, ends < end - tolerance((float(starts.min()), end)), end)
+        _refuse_invented_futures(records, ends < end - tolerance((float(starts.min()), end)), end)
+    if fill is None and (filled | late).any():
+        records = before_other_gaps(records)
     records, filler = records.with_state(fill) if filled.any() or late.any() else (records, NO_STATE)
     if records.has_overlaps:
         cohort = _cut_overlapping(records, end, start, carried, filled, filler)
@@ -147,6 +152,7 @@ def normalize_time(records: Records) -> Records:
     if changes := records.changing:
         stretched = changes.mapped(lambda own: (own - starts[changes.owners]) / durations[changes.owners], starts, ends)
         records = replace(records, changing=stretched)
+    records = replace(records, observed_until=None, states_after=None, may_be_log=False, table_window=None)
     as_seen = records.records_are_as_seen and records.column_times is None
     return replace(records, times=times, censoring=censoring, scale=TimeScale(), records_are_as_seen=as_seen).noted(
         "Each path was stretched to run from 0 to 1."
@@ -178,6 +184,16 @@ def warp_time(records: Records, function: Callable[[np.ndarray], Any]) -> Record
     if records.column_times is not None:
         with np.errstate(all="ignore"):
             warped = replace(warped, column_times=np.array(function(records.column_times), float))
+    if records.observed_until is not None:
+        # A warp need only be defined within the paths. Where it gives no later time, a path ends at its last row.
+        with np.errstate(all="ignore"):
+            limits = np.array(function(records.observed_until), float)
+        warped = replace(warped, observed_until=np.where(np.isfinite(limits), limits, warped.ends))
+    if records.table_window is not None:
+        with np.errstate(all="ignore"):
+            start, end = map(float, function(np.array(records.table_window)))
+        is_window = np.isfinite([start, end]).all() and start <= times.min() and times.max() <= end
+        warped = replace(warped, table_window=(start, end) if is_window else None)
     if records.censoring:
         with np.errstate(all="ignore"):
             window = check_window(tuple(function(np.array(records.censoring.window))))
@@ -234,9 +250,12 @@ def _renamed(records: Records, targets: Mapping[Label, Label]) -> Records:
 def recode(records: Records, mapping: Mapping[Label, Label]) -> Records:
     check_known(records, mapping, "The mapping")
     targets = [mapping.get(label, label) for label in records.states]
+    if None in targets:
+        records = before_other_gaps(records)
     states = list(dict.fromkeys(target for target in targets if target is not None))
     recoded = records.recoded([NO_STATE if target is None else states.index(target) for target in targets], states)
-    recoded = _renamed(recoded, dict(zip(records.states, targets, strict=True)))
+    renaming = dict(zip(records.states, targets, strict=True))
+    recoded = relabelled_after(_renamed(recoded, renaming), renaming)
     if not records.has_overlaps:
         return recoded
     spells = merge_spells(recoded.spells())
@@ -253,7 +272,7 @@ def pool_rare(records: Records, min_share: float, label: Label) -> Records:
     if not rare:
         return records
     if label in records.states and label not in rare:
-        warn(f"{show(label)} is a state already, and the rare ones join it. To keep them apart, give another label=.")
+        records = records.noted(f"{show(label)} was a state already, and the rare ones have joined it.")
     pooled = recode(records, dict.fromkeys(rare, label))
     pooled = pooled.in_states(sorted(pooled.states, key=lambda state: state == label))
     return pooled.noted(
@@ -288,11 +307,15 @@ def require_exclusive(records: Records, task: str) -> None:
 
 def fill_gaps(records: Records, state: Label) -> Records:
     refuse_overlaps(records, "Filling gaps")
+    if records.states_after is not None and not all(records.states_after):
+        records = relabelled_after(records.with_state(state)[0], {None: state})
     if records.is_exclusive:
-        return records
-    if records.gaps_are_unknown:
-        warn("The gaps of a censored cohort are unknown time, and stay so. To fill them, do that before censor.")
-        return records
+        return replace(records, missing_cells=False)
+    if records.censoring and records.gaps_are_unknown:
+        raise DataError(
+            "The gaps of a censored cohort are unknown time, which cannot be filled.",
+            "If there was no state in them, use fill_gaps before censor. Otherwise leave it out.",
+        )
     # A lone record without state is someone who was not seen in the window.
     gaps = (records.codes < 0) & records.spread((records.lengths > 1) | (records.censoring is None))
     records, code = records.with_state(state)

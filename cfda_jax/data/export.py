@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -10,6 +11,7 @@ from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps
 from cfda_jax.data.packed import Padded
+from cfda_jax.data.precision import are_too_large, rounded_times
 from cfda_jax.data.records import NO_STATE, Records, ranges
 from cfda_jax.errors import DataError
 
@@ -77,8 +79,22 @@ def to_wide(records: Records, times: Times) -> pd.DataFrame:
     return wide_frame(records, codes_at(records, grid), grid)
 
 
+def needs_float64(records: Records) -> bool:
+    """Tell whether float32 would blur the stays of this cohort."""
+    starts_far_from_0 = len(records) and abs(records.extremes[0, 0]) > np.ptp(records.extremes)
+    return bool(starts_far_from_0) and are_too_large(records.times, records.next_times - records.times)
+
+
+def refuse_rounding(records: Records) -> None:
+    """Refuse times that JAX would round on their way into a kernel, where a `Padded` can no longer tell."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64 and needs_float64(records):
+        raise rounded_times("Export and use them inside jax.enable_x64(True)")
+
+
 def pad(records: Records, least_width: int = 2) -> Padded:
-    refuse_censored(records, "pad, in which a gap is time in no state,", "For a censored cohort use paths.pack().")
+    refuse_censored(
+        records, "pad, in which a gap is time in no state,", "For a censored cohort, or blank cells, use paths.pack()."
+    )
     lengths = records.lengths
     width = max(least_width, lengths.max(initial=0))
     times: Any = np.repeat(records.ends[:, None], width, axis=1)

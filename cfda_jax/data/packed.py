@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfda_jax.arrays import namespace
+from cfda_jax.data.precision import are_too_large, rounded_times
 from cfda_jax.errors import DataError
 from cfda_jax.pytrees import Leaf, as_pytree, static
 
@@ -98,6 +99,10 @@ def as_padded(paths: Paths) -> Padded:
     return Padded(times, states, paths.weights)
 
 
+def _stays(paths: Paths) -> np.ndarray:
+    return np.diff(paths.times) if isinstance(paths, Padded) else np.asarray(paths.times - paths.window[0])
+
+
 class Coding(NamedTuple):
     """How paths with unknown time are packed: as strands, each of which is in one of its own states at a time.
 
@@ -164,6 +169,8 @@ class Packed:
         About how many records a kernel takes at a time.
     unknown : pytree or None
         The grid and the losses of a censored cohort. Its results have no derivative in the times.
+    needs_float64 : bool
+        Whether the times are too large for float32, as Unix times are. A kernel then refuses to round them.
 
     Examples
     --------
@@ -182,6 +189,12 @@ class Packed:
     weights: Float[Leaf, " path"]
     tile_records: int = static()
     unknown: UnknownTime | None = None
+    needs_float64: bool = field(default=False, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        # JAX builds the pytree anew inside each kernel, which is where its arrays have been rounded.
+        if self.needs_float64 and getattr(self.weights, "dtype", None) == np.float32:
+            raise rounded_times("Pack them in float64 and call the kernel inside jax.enable_x64(True)")
 
     def with_weights(self, weights: Float[Array, " path"]) -> "Packed":
         """Give the paths other weights, differentiably.
@@ -231,7 +244,12 @@ class Packed:
         if unknown is not None:
             distinct, stretches = jax.tree.map(function, (unknown.distinct, unknown.stretches))
             unknown = replace(unknown, distinct=distinct, stretches=stretches)
-        return replace(self, buckets=tuple(map(mapped, self.buckets)), unknown=unknown)
+        buckets = tuple(map(mapped, self.buckets))
+        # Traced times cannot be looked at, and have been checked on their way in.
+        needs_float64 = self.needs_float64 and any(
+            isinstance(paths.times, np.ndarray) and are_too_large(paths.times, _stays(paths)) for paths in buckets
+        )
+        return replace(self, buckets=buckets, unknown=unknown, needs_float64=needs_float64)
 
     def __repr__(self) -> str:
         return f"Packed({np.size(self.weights):,} paths in {len(self.buckets)} buckets)"

@@ -19,6 +19,7 @@ MAX_STATES = 2048
 MAX_TIMES = 8193
 # The optional arrays of `Records` that have an entry for each path, and what their absence stands for.
 _BY_PATH = {"began": np.datetime64("NaT"), "unfinished": False, "n_closing": 0, "lengthened": 0}
+_BY_PATH |= {"observed_until": -np.inf, "states_after": None, "has_added_end": False}
 PROLONGED, COMPLETED = 1, 2
 
 
@@ -110,7 +111,13 @@ class Records:
     open_ends: bool = False
     """Whether a last state was seen up to a path's end only, and not at it, as with inclusive periods."""
     missing_cells: bool = False
-    """Whether gaps came from missing cells, and so are more likely unknown than empty."""
+    """Whether the table had blank cells. Their time is unknown, unless `censor` or `fill_gaps` says otherwise."""
+    has_other_gaps: bool = False
+    """Whether such a table has gaps between its spells too."""
+    table_window: tuple[float, float] | None = None
+    """The time that a wide table covers, with the blank cells at the ends of its rows."""
+    is_censored_unasked: bool = False
+    """Whether `censoring` only stands for the blank cells."""
     column_times: np.ndarray | None = None
     """Those of a wide table, whose cells have no record where they repeat the one before."""
     records_are_as_seen: bool = True
@@ -121,6 +128,16 @@ class Records:
     """The date of each path's first record, on the clock as it was written."""
     watched_until_export: bool = False
     """Whether the paths of a log were made to last until its export."""
+    observed_until: np.ndarray | None = None
+    """For a dated log whose paths end at their last rows, the log's latest record on each path's clock."""
+    states_after: np.ndarray | None = None
+    """For such a log of spells, a tuple for each path of the states that go on after its last row."""
+    has_added_end: np.ndarray | None = None
+    """The paths whose last record was added, unasked, at the log's latest record."""
+    may_be_log: bool = False
+    """Whether nothing has said if these events end at their last rows, or go on after them."""
+    row_numbers: tuple[np.ndarray, ...] = ()
+    """The paths' positions in each of the last few cohorts from which they were selected."""
     unfinished: np.ndarray | None = None
     """For a cohort of spells, the paths with one that has no end."""
     n_closing: np.ndarray | None = None
@@ -129,6 +146,8 @@ class Records:
     """Whether a cut has `PROLONGED` a path in its last state, or `COMPLETED` it with something else."""
     on_device: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     """What `to_device` has left on the devices. An edit, a copy or a pickle starts without it."""
+    derived: dict[str, "Records"] = field(default_factory=dict, init=False, repr=False)
+    """The cohort as the models take it, where that differs. It is not copied either."""
 
     def __post_init__(self) -> None:
         if len(self.states) > MAX_STATES:
@@ -137,11 +156,7 @@ class Records:
             array.flags.writeable = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"on_device": {}}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # The pickles of earlier releases lack this field.
-        vars(self).update({"on_device": {}} | state)
+        return vars(self) | {"on_device": {}, "derived": {}}
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -223,7 +238,9 @@ class Records:
 
     @property
     def gaps_are_unknown(self) -> bool:
-        return self.censoring is not None and self.censoring.gaps == "unobserved"
+        if self.censoring is None:
+            return self.missing_cells and not self.has_other_gaps
+        return self.censoring.gaps == "unobserved"
 
     @property
     def spans(self) -> tuple[np.ndarray, np.ndarray]:
@@ -272,6 +289,7 @@ class Records:
             codes=self.codes[kept],
             offsets=offsets,
             ids=self.ids[rows],
+            row_numbers=(),
             weights=self.weights[rows],
             groups=None if self.groups is None else self.groups[rows],
             covariates=None if self.covariates is None else self.covariates.iloc[rows],

@@ -1,15 +1,18 @@
 """What `cohort[key]` and `cohort.select(ids)` mean, and how values are matched by id."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.data.records import Records
+from cfda_jax.errors import DataError, listing, show
 
-# An index that lacks up to this share of the ids has some of them wrong, and holds no row numbers.
-MISTYPED = 0.05
+# Cross-validation may be nested, and may split a selection.
+REMEMBERED_SELECTIONS = 4
 
 
 def is_by_position(values: Any) -> bool:
@@ -29,11 +32,14 @@ def _are_row_numbers(index: pd.Index, ids: pd.Index) -> bool:
     return bool(0 <= rows[0] <= numbers[0] and ((np.diff(rows) > 0) & (np.diff(rows) <= np.diff(numbers))).all())
 
 
-def by_id(values: Any, ids: pd.Index | None, name: str, is_whole: bool = True) -> Any:
-    """A Series or a frame in the order of the ids. This is the one rule for all that the library takes.
+def by_id(
+    values: Any, ids: pd.Index | None, name: str, is_whole: bool = True, row_numbers: Sequence[np.ndarray] = ()
+) -> Any:
+    """Put a Series or a frame in the order of the ids. This is the one rule for all that the library takes.
 
     It goes by position if it has pandas' default index, or the row numbers that are left of one after a split, and
-    otherwise by id. Unless the ids are the `whole` cohort's, there can have been no split.
+    otherwise by id. Unless the ids are the `whole` cohort's, there can have been no split. A cohort that was split
+    knows its `row_numbers`.
     """
     if ids is None or is_by_position(values) or values.index.equals(ids):
         return values
@@ -42,14 +48,8 @@ def by_id(values: Any, ids: pd.Index | None, name: str, is_whole: bool = True) -
     is_lacking = ~ids.isin(index) if index.nlevels == ids.nlevels else np.ones(len(ids), bool)
     may_be_rows = is_whole and index.name is None and index.dtype.kind == "i" and len(index) == len(ids)
     if is_lacking.any() and may_be_rows:
-        if _are_row_numbers(index, ids):
-            return values
-        if is_lacking.sum() > max(MISTYPED * len(ids), 2):
-            warn(
-                f"{name} is matched by position, since its index seems to hold row numbers: it lacks ids "
-                f"{listing(ids[is_lacking])}. If that is not meant, index it by the ids. To confirm it, give "
-                ".to_numpy()."
-            )
+        was_split_alike = any(np.array_equal(index, rows) for rows in row_numbers)
+        if was_split_alike or _are_row_numbers(index, ids):
             return values
     if not index.is_unique:
         raise DataError(f"{name} has ids more than once: {listing(index[index.duplicated()].unique())}.", remedy)
@@ -86,6 +86,14 @@ def positions_of(key: Any, ids: pd.Index) -> np.ndarray | slice:
     return positions.astype(np.int64)
 
 
+def selected(records: Records, positions: np.ndarray | slice) -> Records:
+    """Take some paths, and remember their row numbers, by which `by_id` knows a Series that was split with them."""
+    size = len(records)
+    rows = np.arange(*positions.indices(size)) if isinstance(positions, slice) else positions % max(size, 1)
+    earlier = (numbers[rows] for numbers in records.row_numbers[: REMEMBERED_SELECTIONS - 1])
+    return replace(records.take(positions), row_numbers=(rows, *earlier))
+
+
 def positions_of_ids(known: pd.Index, ids: Any) -> np.ndarray:
     one = not pd.api.types.is_list_like(ids) or (isinstance(known, pd.MultiIndex) and isinstance(ids, tuple))
     wanted = pd.Index([ids] if one else ids if hasattr(ids, "dtype") else list(ids))
@@ -111,7 +119,7 @@ def align(ids: pd.Index, others: pd.Index, name: Label) -> np.ndarray:
     return places
 
 
-def warn_of_split_paths(table: pd.DataFrame) -> None:
+def refuse_split_paths(table: pd.DataFrame) -> None:
     """A shuffled split of a table's rows leaves holes in its index, inside the runs of each individual's rows."""
     if "id" not in table.columns or isinstance(table.index, pd.RangeIndex) or table.index.dtype.kind != "i":
         return
@@ -120,9 +128,9 @@ def warn_of_split_paths(table: pd.DataFrame) -> None:
     same, count = owners[1:] == owners[:-1], owners.max() + 1
     torn = len(np.unique(owners[1:][same & (steps > 1)]))
     if (~same).sum() < count and torn > count / 10:
-        warn(
+        raise DataError(
             f"Rows seem to be missing inside {torn:,} of {count:,} paths, as when cross-validation shuffles the rows "
-            f"of a "
-            "table. Split the individuals: give it Trajectories.from_events(table). If the table is whole, reset its "
-            "index."
+            "of a table.",
+            "To split the individuals, give it Trajectories.from_events(table). If these are all the rows that you "
+            "mean, give table.reset_index(drop=True).",
         )

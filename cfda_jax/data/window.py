@@ -47,16 +47,15 @@ def common_window(records: Records) -> Window:
     if early.any():
         middle = float(np.quantile(ends, 0.5, method="higher"))
         cut = show(middle if middle > window[0] else window[1])
-        may_be_log = records.began is not None and not records.watched_until_export
-        log = " A log's cases are observed until its export, so read one with {} before you censor it." * may_be_log
+        log = " If this is a log, whose cases go on after their last row, read it with {}." * records.may_be_log
         raise DataError(
             f"{early.sum():,} of {len(records):,} paths end before {end} ({_examples(records, early, ends, 'ends')}).",
             f"If their follow-up ended, use paths.censor(end), such as paths.censor({cut}), with absorbing=[...] for "
-            f"states such as death. If they stayed in their last state, use paths.cut({end}). To compare order and "
-            "not pace, use paths.normalize_time()." + log.format('until="last"'),
+            f'states such as death. If they stayed in their last state, use paths.cut({end}, prolong="all"). To '
+            "compare order and not pace, use paths.normalize_time()." + log.format('until="last"'),
             f"If their follow-up ended, use --censor END, such as --censor {cut}, with --absorbing for states such as "
-            f"death. If they stayed in their last state, use --cut {end}. To compare order and not pace, use "
-            "--normalize-time." + log.format("--until last"),
+            f"death. If they stayed in their last state, use --cut {end} --prolong all. To compare order and not pace, "
+            "use --normalize-time." + log.format("--until last"),
         )
     raise DataError(f"All paths start and end at {start}.", "Add a last record that closes each path.")
 

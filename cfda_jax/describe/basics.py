@@ -5,7 +5,7 @@ import pandas as pd
 
 from cfda_jax.aliases import Times
 from cfda_jax.cohort.trajectories import Cohort, records_of
-from cfda_jax.data.censoring import observed, warn_of_missing_cells
+from cfda_jax.data.censoring import observed
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps
 from cfda_jax.data.export import as_labels, as_times
@@ -269,7 +269,6 @@ def state_probabilities(paths: Cohort, times: Times | None = None, prolong: bool
             from cfda_jax.occupation.shares import censored_shares
 
         return censored_shares(records, wanted, among_observed=not prolong)
-    warn_of_missing_cells(records)
     grid, places = np.unique(wanted, return_inverse=True)
     changes = np.zeros((2, len(grid), len(records.states) + 1))
     for rows in records.slices():

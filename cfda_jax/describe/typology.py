@@ -7,7 +7,7 @@ from scipy.special import entr
 
 from cfda_jax.aliases import Times
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
-from cfda_jax.data.censoring import hides_time, observed, warn_of_missing_cells
+from cfda_jax.data.censoring import hides_time, observed
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive
 from cfda_jax.data.records import Records
@@ -216,7 +216,6 @@ def representatives(paths: Cohort, labels: ArrayLike | None = None, n: int = 1) 
     """
     check_count("n", n)
     refuse_overlaps(records := records_of(paths), "The distance between paths")
-    warn_of_missing_cells(records)
     start, end = common_window(records)
     grouping = pd.Categorical(
         np.zeros(len(records), int) if labels is None else by_id(labels, records.ids, "labels")

@@ -55,7 +55,8 @@ def _shares(runner: Runner, records: Records, size_of: Callable[[Bucket], int], 
     return shares
 
 
-def _move(runner: Runner, records: Records) -> None:
+def move(runner: Runner, records: Records) -> None:
+    """Pack these very records onto the runner's devices."""
     records.on_device.clear()
     try:
         records.on_device.update(shares=_shares(runner, records, _snug_size), devices=runner.devices)
@@ -69,7 +70,7 @@ def _move(runner: Runner, records: Records) -> None:
 
 def to_device(runner: Runner, records: Records) -> Records:
     resident = replace(records)
-    _move(runner, resident)
+    move(runner, resident)
     return resident
 
 
@@ -80,7 +81,7 @@ def resident_shares(runner: Runner, records: Records) -> list[Share] | None:
         return None
     if held["devices"] == runner.devices:
         return held["shares"]
-    _move(runner, records)
+    move(runner, records)
     return records.on_device["shares"]
 
 

@@ -8,19 +8,19 @@ import pandas as pd
 
 from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Trajectories
-from cfda_jax.data.columns import GAP_REMEDY, IS_BATCH, Roster, code_states, roster
+from cfda_jax.data.columns import IS_BATCH, Roster, code_states, roster
 from cfda_jax.data.covariates import with_calendar
 from cfda_jax.data.layouts.curves import from_curves
 from cfda_jax.data.layouts.epochs import counts_epochs, runs_of_ones
 from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
 from cfda_jax.data.layouts.spells import IS_LOG, NO_WORK
 from cfda_jax.data.layouts.switches import switches_as_spells
-from cfda_jax.data.layouts.until import is_last
+from cfda_jax.data.layouts.until import LatestRecord, is_export, is_last
 from cfda_jax.data.layouts.wide import require_one_row_each
 from cfda_jax.data.records import Records
 from cfda_jax.data.time_units import SECONDS, full_unit
 from cfda_jax.data.window import check_window
-from cfda_jax.errors import DataError, listing, warn
+from cfda_jax.errors import DataError, listing
 from cfda_jax.io.ambiguities import warn_of_ids, warn_of_times
 from cfda_jax.io.layout import GRIDS, ROW_NAMES, Layout
 from cfda_jax.io.logs import as_the_rows_say, row_kinds
@@ -137,8 +137,10 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
                 "Give a table with a row for each visit or stay.",
             )
         arguments["changing"] = layout.changing
-    if options.until is not None:
+    if is_export(options.until):
         arguments["until"] = _export(frame, table, layout, options)
+    elif name in ("events", "spells", "switches"):
+        arguments["until"] = options.until if options.latest is None else LatestRecord(options.latest)
     if options.overnight and (first := roles.get("time", roles.get("start"))) is not None:
         clocks = over_midnight(people().owners, table[first], table[roles["end"]] if "end" in roles else None)
         for own, clock in zip((first, roles.get("end")), clocks, strict=False):
@@ -220,7 +222,7 @@ def typed_table(frame: pd.DataFrame, layout: Layout, options: Options) -> Typed:
     warn_of_times(frame, table, layout, options)
     first = layout.roles.get("start", layout.roles.get("time"))
     is_zoned = first is not None and has_written_zones(frame[first], table[first])
-    needed = layout.instants if is_zoned or options.until is not None else []
+    needed = layout.instants if is_zoned or is_export(options.until) else []
     return Typed(table, layout, frame if layout.name == "sequences" else frame[needed], is_zoned)
 
 
@@ -241,14 +243,15 @@ def cohort_of(found: Typed, options: Options) -> Trajectories:
         records = began_as_written(records, frame[first], renamed, ids, first)
     if layout.calendar:
         records = with_calendar(records, layout.calendar)
-    if records.missing_cells and layout.name in ("wide", "sequences", "curves") and not options.expects_gaps:
-        warn(
-            f"Cells are missing inside the paths of {records.name(records.owners_of(records.codes < 0))}. {GAP_REMEDY}"
-        )
     own = [note for note in records.notes if not note.startswith("Columns ")]
     scale = records.scale._replace(unit=full_unit(options.unit))
     paths = Trajectories(replace(records, notes=(*options.notes, *own), scale=scale))
     if options.window is None or not len(paths) or layout.name in ("spells", "switches", "binary"):
         return paths
     start, end = check_window(options.window)
-    return paths.cut(end, start)
+    try:
+        return paths.cut(end, start)
+    except DataError as error:
+        raise DataError(
+            error.cause, f"Leave window= out. {error.remedy}", f"Leave --window out. {error.flags}"
+        ) from None

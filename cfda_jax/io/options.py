@@ -85,8 +85,13 @@ class Options:
     """What the rows of all parts of a streamed log are like."""
     export: Any = field(default=None, init=False)
     """The time that `until` stands for in a stream."""
+    latest: Any = field(default=None, init=False)
+    """The latest date of a stream for which `until` is not given."""
+    has_blanks: bool = field(default=False, init=False)
+    """Whether a state is missing in some part of a stream of events or of a wide table."""
+    log_signs: Any = field(default=None, init=False)
+    """What all parts of a stream of dated events show of whether it is a log."""
     settled: bool = field(default=False, init=False)
-    expects_gaps: bool = field(default=False, init=False)
 
     @classmethod
     def of(cls, **given: Any) -> "Options":
@@ -103,7 +108,6 @@ class Options:
             raise DataError("lifecycle is True.", "Name its column, give False, or leave it out to have it found.")
         for name in ("dayfirst", "inclusive", "overnight", "value_labels"):
             check_choice(name, getattr(options, name), (None, True, False))
-        options.expects_gaps = options.missing is not None
         return options
 
     @cached_property

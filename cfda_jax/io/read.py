@@ -70,8 +70,9 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
     covariates : list of labels
         Columns that are constant within an individual, such as the attributes of a log's cases. Where no column has
         such a name, "weekday", "hour", "month" and "year" are those of `with_calendar`.
-    until : date, number or "last"
-        When a log was exported, as in `Trajectories.from_events` and `from_spells`.
+    until : date, number, "last" or False
+        When a log was exported, as in `Trajectories.from_events` and `from_spells`. By default a dated log is observed
+        until its latest record. False ends each path at its last row.
     missing_id : {"refuse", "drop"}
         Whether rows without an id are refused, or left out with a warning.
     lifecycle : label or False

@@ -9,6 +9,7 @@ from cfda_jax.data.columns import names_of, words
 from cfda_jax.data.layouts.epochs import EVEN, counts_epochs
 from cfda_jax.data.layouts.passed_over import numbers_in
 from cfda_jax.data.layouts.status import may_mark_censoring
+from cfda_jax.data.layouts.until import is_export
 from cfda_jax.errors import DataError, listing
 from cfda_jax.io.layout import Layout, require_column
 from cfda_jax.io.options import Options
@@ -47,7 +48,7 @@ def _are_even(times: pd.Series) -> bool:
 def are_inclusive(frame: pd.DataFrame, layout: Layout, options: Options) -> bool | None:
     """Rows that are numbered as epochs are such, whichever column gives their times."""
     epoch = epoch_column([name for name in frame.columns if name not in layout.columns])
-    if options.inclusive is None and options.until is None and epoch is not None and not layout.is_log:
+    if options.inclusive is None and not is_export(options.until) and epoch is not None and not layout.is_log:
         is_counted = (numbers_in(frame, epoch).diff() == 1).mean() >= EVEN / 2
         times = numbers_in(frame, layout.roles["time"])
         if is_counted and words(epoch).startswith("epoch") and (times.isna().all() or _are_even(times)):

@@ -11,6 +11,7 @@ from cfda_jax.data.layouts.passed_over import censoring_flags, entry_columns
 from cfda_jax.data.layouts.sequences import looks_like_sequences
 from cfda_jax.data.layouts.status import marks_censoring
 from cfda_jax.data.layouts.time_columns import header_times, time_columns
+from cfda_jax.data.layouts.until import is_export
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.io.layout import FILE, GRIDS, ROW_NAMES, Layout, find_column, require_column
 from cfda_jax.io.logs import log_layout, with_lifecycle
@@ -371,7 +372,7 @@ def find_layout(frame: pd.DataFrame, options: Options, fallback_id: Label = None
     if layout.name in ("events", "binary"):
         layout = layout._replace(is_inclusive=are_inclusive(frame, layout, options))
     layout = with_lifecycle(frame, layout, options)
-    if options.until is not None and layout.name not in ("events", "spells", "switches"):
+    if is_export(options.until) and layout.name not in ("events", "spells", "switches"):
         raise DataError(f"until is for events and spells, and the layout is {layout.name}.", "Leave it out.")
     described = [
         f"id = {listing(layout.ids) if layout.ids else 'the row number'}",

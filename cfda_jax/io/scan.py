@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, reduce
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,6 +15,8 @@ from cfda_jax.aliases import Label, States
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.columns import warn_of_single_records
 from cfda_jax.data.layouts.until import nobody_had_begun
+from cfda_jax.data.layouts.wide import with_all_columns
+from cfda_jax.data.log_signs import LogSigns, judged, log_signs
 from cfda_jax.errors import check_count, listing
 from cfda_jax.io.build import build
 from cfda_jax.io.files import joined, matching_files, naming, pieces_in
@@ -79,9 +82,21 @@ class Scan:
             if len(starts):
                 yield cohort(file, frame, layout, starts)
 
+    def _as_in_the_whole(self, paths: Trajectories) -> Trajectories:
+        """Give a batch what only all of them can tell: whether they are a log, and whether they have blank cells."""
+        records, options = paths._records, self._options
+        if records.may_be_log and records.observed_until is not None:
+            if options.log_signs is None:
+                signs = (log_signs(batch._records) for batch in self._batches() if len(batch))
+                options.log_signs = reduce(LogSigns.merged, signs)
+            records = judged(records, options.log_signs)
+        if options.has_blanks:
+            records = with_all_columns(replace(records, missing_cells=True))
+        return Trajectories(records)
+
     def __iter__(self) -> Iterator[Trajectories]:
         lasts = has_begun = False
-        for paths in _one_ahead(self._batches()):
+        for paths in _one_ahead(map(self._as_in_the_whole, self._batches())):
             lasts |= len(paths._records.times) > len(paths)
             has_begun |= len(paths) > 0
             for step in self._steps:
@@ -117,7 +132,8 @@ def scan(pattern: Any, layout: str = "auto", *, batch_size: int = 1 << 20, **opt
     """Stream files that are too large for memory, as cohorts for any model's `fit`.
 
     All rows of an individual must be next to each other, in any order. They may run on into the next file. The other
-    keywords are those of `cf.read`. A first pass finds the states, and settles how ids and times are written.
+    keywords are those of `cf.read`. A first pass finds the states, and settles how ids and times are written. A
+    dated log is observed until the latest record of all its files.
 
     Parameters
     ----------

@@ -13,8 +13,8 @@ from cfda_jax.aliases import Label
 from cfda_jax.data.columns import code_states, names_of
 from cfda_jax.data.layouts.outcomes import outcome_states
 from cfda_jax.data.layouts.transitions import transition_states
-from cfda_jax.data.layouts.until import is_last
-from cfda_jax.data.time_units import MONTHS_IN
+from cfda_jax.data.layouts.until import is_export, is_last
+from cfda_jax.data.time_units import MONTHS_IN, typed_clock
 from cfda_jax.errors import DataError
 from cfda_jax.io.build import END, sojourn_cells, with_ends
 from cfda_jax.io.files import joined, naming
@@ -59,6 +59,7 @@ class _Clocks:
         self._units: set[str | None] = set()
         self._row_kinds = Counter[str]()
         self._telling: list[Any] = []
+        self._latest: list[pd.Timestamp] = []
         self._name: Label = None
 
     def observe(self, frame: pd.DataFrame, layout: Layout) -> None:
@@ -67,7 +68,10 @@ class _Clocks:
         unit = settled_unit([times[name] for name in layout.instants], options)
         self._units.add(unit)
         self._row_kinds += row_kinds(frame, times, layout)
-        if options.until is None:
+        if options.until is None and layout.name in ("events", "spells", "switches"):
+            instants = [typed_clock(times[name].dropna()) for name in layout.instants if times[name].notna().any()]
+            self._latest += [dates.max() for dates in instants if dates.dtype.kind == "M"]
+        if not is_export(options.until):
             return
         self._name = layout.instants[0]
         for name in layout.instants:
@@ -80,6 +84,7 @@ class _Clocks:
         options = self._options
         options.row_kinds = self._row_kinds
         options.export = settled_export(options.until, self._telling, self._name)
+        options.latest = max(self._latest, default=None)
         # The finest reading that any part needs holds for all.
         order = ["seconds", "days", *(f"mean {unit}" for unit in MONTHS_IN), *self._units]
         options.unit = min(filter(None, self._units), key=order.index, default=options.unit)
@@ -102,6 +107,17 @@ def _settle_states(cells: pd.DataFrame, layout: Layout, options: Options) -> Non
         options.missing = [text for text in MAYBE_MISSING if text not in options.states]
 
 
+def _has_blanks(frame: pd.DataFrame, layout: Layout, options: Options) -> bool:
+    """Tell whether a state may be missing, in a layout whose gaps can be nothing else."""
+    if layout.name not in ("events", "wide", "curves"):
+        return False
+    markers = {"", *map(str, names_of(options.missing))}
+    if layout.name != "events":
+        markers |= set(MAYBE_MISSING)
+    distinct = (frame[name].drop_duplicates() for name in layout.grid or state_columns(layout))
+    return any(cells.isna().any() or cells.astype(str).str.strip().isin(markers).any() for cells in distinct)
+
+
 def settle(pieces: Callable[[], Iterator[tuple[Path, pd.DataFrame, Layout]]], options: Options, name: object) -> None:
     distinct, clocks = [], _Clocks(options)
     spellings = defaultdict[Label, set[str]](set)
@@ -111,6 +127,7 @@ def settle(pieces: Callable[[], Iterator[tuple[Path, pd.DataFrame, Layout]]], op
             _settle_types(frame, layout, options)
             for own in layout.covariates if frame.attrs.get("text") else ():
                 spellings[own] |= spellings_of(frame[own]) if len(spellings[own]) <= MAX_CODES else set()
+            options.has_blanks = options.has_blanks or _has_blanks(frame, layout, options)
             try:
                 clocks.observe(frame, layout)
             except DataError:

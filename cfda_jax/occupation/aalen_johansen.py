@@ -11,7 +11,7 @@ from cfda_jax.aliases import Times
 from cfda_jax.arrays import ratio
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohort, Cohorts, records_of
-from cfda_jax.data.censoring import censor, warn_of_missing_cells
+from cfda_jax.data.censoring import censor
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import MAX_TIMES, Records
@@ -99,7 +99,6 @@ class AalenJohansen(Model):
         check_choice("losses", self.losses, ("independent", "state"))
 
         def observe(records: Records) -> None:
-            warn_of_missing_cells(records)
             if self.losses == "state" and (records.censoring is None or records.has_overlaps):
                 raise DataError(
                     'losses="state" needs censored paths in one state at a time.', "Give paths.censor(end)."

@@ -75,7 +75,7 @@ class Outcomes:
     def _of_batch(self, values: pd.Series, name: str, records: Records, first: int) -> pd.Series:
         if is_by_position(values):
             return values.iloc[first : first + len(records)]
-        return by_id(values, records.ids, name, not is_stream(self._data))
+        return by_id(values, records.ids, name, not is_stream(self._data), records.row_numbers)
 
     def weigh_classes(self, weights: dict[Label, float]) -> None:
         """From now on. A class that has no weight here has 1."""

@@ -15,7 +15,6 @@ from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.components.decomposition import has_unknown_time
-from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import require_inside, require_window
@@ -152,7 +151,6 @@ class Predictor(Model, ABC):
                 f"Fit it again on paths.censor({end}).",
                 f"Fit it again with --censor {end}.",
             )
-        warn_of_missing_cells(records)
         require_window(records, self.basis_.window)
         records = records.in_states(self.states_)
         for code in np.flatnonzero(~self._occupancy.counts.any(axis=0)):

@@ -15,7 +15,6 @@ from cfda_jax.components.expected import predicted_scores
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.groups import DEAL_SEED
 from cfda_jax.covariates.terms import Terms
-from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window, require_window
 from cfda_jax.engine.feeds import Footprint, cohort_feed
@@ -64,7 +63,6 @@ class Training:
 
         def observe(records: Records) -> None:
             common_window(records)
-            warn_of_missing_cells(records)
 
         self.terms = Terms.intercept() if formula is None else Terms.of(Complete(data, formula, "raise"))
         follow_up = FollowUp(runner, data, "if evident", observe, self.terms.variables)

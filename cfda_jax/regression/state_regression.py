@@ -14,7 +14,6 @@ from cfda_jax.cohort.trajectories import Cohorts, Trajectories
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.covariates.units import with_unit
-from cfda_jax.data.censoring import warn_of_missing_cells
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records
@@ -152,7 +151,6 @@ class StateRegression(Model):
 
         def observe(records: Records) -> None:
             common_window(records)
-            warn_of_missing_cells(records)
             timing.observe(records)
 
         follow_up = FollowUp(runner, data.whole or data, "if evident", observe, data.parsed.variables)

@@ -43,11 +43,14 @@ def test_bad_absorbing_states():
         paths_of(PATHS).censor(4, absorbing=["ded"])
 
 
-def test_cut_warns_only_of_states_that_others_leave():
+def test_cut_refuses_to_prolong_states_that_others_leave():
     paths = paths_of("0 a, 1 dead; 0 a, 2 b, 3 a")
     assert text_of(paths.cut(3)) == "0 a, 1 dead, 3 dead; 0 a, 2 b, 3 a"
-    with pytest.warns(cf.DataWarning, match=r"1 of 2 paths .*'a'.*censor\(4\)"):
-        assert text_of(paths.cut(4)) == text_of(paths.cut(4, prolong="all"))
+    with pytest.raises(cf.DataError, match=r"1 of 2 paths .*'a'.*censor\(4\).*prolong=\"all\""):
+        paths.cut(4)
+    assert text_of(paths.cut(4, prolong="all")) == "0 a, 1 dead, 4 dead; 0 a, 2 b, 3 a, 4 a"
+    with pytest.raises(cf.DataError, match="would fill the unknown time"):
+        paths.censor(4).cut(4, prolong="all")
 
 
 def test_markov_models_count_only_what_was_seen():

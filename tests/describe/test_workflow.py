@@ -102,5 +102,4 @@ def test_pool_rare():
     assert describe.summary(pooled)["visitors"]["other"] == 48
     assert "'s0', 's1'" in pooled.notes[-1]
     assert paths.pool_rare(1 / 209).states == paths.states
-    with pytest.warns(cf.DataWarning, match="'z' is a state already"):
-        paths.pool_rare(label="z")
+    assert any("'z' was a state already" in note for note in paths.pool_rare(label="z").notes)

@@ -128,14 +128,19 @@ def test_ids_and_orders():
         ("from_to_rows.csv", {"start": "Tstart", "end": "Tstop", "state": "from"}, "to='to'"),
         ("by_site", {}, "site"),
         ("void_marks.csv", {}, "'%', '.' in column"),
-        ("long_missing.csv", {}, "missing in row 3"),
-        ("missing_inside.csv", {}, "censor"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::cfda_jax.errors.DataWarning")
 def test_doubtful_files_draw_a_warning(name, options, message):
     with pytest.warns(cf.DataWarning, match=message):
         cf.read(FOLDER / name, **options)
+
+
+@pytest.mark.parametrize("name", ["long_missing.csv", "missing_inside.csv"])
+def test_missing_states_are_unknown_time(name):
+    paths = cf.read(FOLDER / name)
+    assert any(note.endswith("That time is unknown.") for note in paths.notes)
+    assert paths.observed.min() < 1
 
 
 @pytest.mark.parametrize(

@@ -95,8 +95,9 @@ def test_stays_without_a_start_or_an_end(read):
     table["Start Timestamp"] = table["Complete Timestamp"]
     assert text_of(read(table)) == THREE
     table.iloc[0, 3] = table.iloc[1, 2] = None
-    with pytest.warns(cf.DataWarning, match=r"1 activities have no end \(row 3.*until="):
-        assert spent(read(table)) == {"a": 0, "b": 1, "c": 0}
+    assert spent(read(table)) == {"a": 0, "b": 1, "c": 0}
+    assert any(note.startswith("1 activities have no end (row 3") for note in read(table).notes)
+    assert spent(read(table).censor(100, gaps="empty")) == {"a": 0, "b": 49, "c": 0}
     assert spent(read(table, until="last")) == {"a": 0, "b": 49, "c": 0}
 
 
@@ -132,8 +133,9 @@ def test_steps_without_work_are_counted_in_the_notes(read):
 
 def test_unfinished_and_overlapping_activities(read):
     table = lifecycle("a start 1, b start 2, a complete 4, c complete 6; a start 3, a complete 9", "status")
-    with pytest.warns(cf.DataWarning, match="have no end"):
-        assert spent(read(table)) == {"a": 9, "b": 4, "c": 0}
+    assert spent(read(table)) == {"a": 9, "b": 4, "c": 0}
+    assert spent(read(table).censor(100, gaps="empty")) == {"a": 9, "b": 7, "c": 0}
+    assert spent(read(table, until=False).censor(100, gaps="empty")) == {"a": 9, "b": 4, "c": 0}
     assert spent(read(table, until="last")) == {"a": 9, "b": 7, "c": 0}
     assert spent(read(table, until="2020-06-15 05:00")) == {"a": 5, "b": 3, "c": 0}
     assert spent(read(table, lifecycle=False)) == {"a": 9, "b": 2, "c": 0}

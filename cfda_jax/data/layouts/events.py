@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.columns import GAP_REMEDY, Roster, code_states, column, rows_of
-from cfda_jax.data.layouts.until import clock_until, export_time
+from cfda_jax.data.columns import Roster, code_states, column, missing_state_note
+from cfda_jax.data.layouts.until import clock_until, export_time, is_export, latest_tick
 from cfda_jax.data.records import Records
 from cfda_jax.data.time_units import read_clock
 from cfda_jax.errors import warn
@@ -45,7 +45,7 @@ def from_events(
     until: Any = None,
 ) -> Records:
     cells = [people.require(table, time, "time")]
-    if until is None:
+    if not is_export(until):
         clock, export = read_clock(cells, unit, origin), None
     else:
         clock, export = clock_until(cells, export_time(until, cells), unit, origin)
@@ -53,8 +53,7 @@ def from_events(
     missing = codes < 0
     if missing.all():
         people.require(table, state, "state")
-    if missing.any():
-        warn(f"The state is missing in {rows_of(table, missing)} ({people.name(missing)}). {GAP_REMEDY}")
+    notes = [missing_state_note(table, missing)] if missing.any() else []
     owners, ticks = people.owners, clock.ticks[0]
     same = owners[1:] == owners[:-1]
     if (owners[1:] < owners[:-1]).any() or (same & (ticks[1:] < ticks[:-1])).any():
@@ -65,7 +64,7 @@ def from_events(
     firsts = ticks[offsets[:-1]]
     times = clock.times(ticks, firsts[owners] if clock.from_start else None)
     records = replace(people.records(times, codes, offsets, labels), missing_cells=bool(missing.any()))
-    records = clock.label(records, people.owners)
+    records = clock.label(records, people.owners).noted(*notes)
     if people.changing is not None:
         records = replace(records, changing=people.changes(clock.times(clock.ticks[0], firsts[people.owners])))
     tied = same & (ticks[1:] == ticks[:-1])
@@ -73,7 +72,10 @@ def from_events(
         tied &= codes[1:] >= 0
     if export is None:
         _warn_of_ties(records, tied)
-        return records
+        if until is False or clock.dates is None:
+            return replace(records, may_be_log=until is not False)
+        latest = np.full(len(firsts), latest_tick(cells, clock, until, origin))
+        return replace(records, may_be_log=True, observed_until=clock.times(latest, firsts))
     export.refuse_all_later(table, firsts)
     is_known = ticks <= export.tick
     _warn_of_ties(records, tied & is_known[1:])

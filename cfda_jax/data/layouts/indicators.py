@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label, Times
-from cfda_jax.data.columns import Roster, code_states, column, refuse_cells, rows_of
+from cfda_jax.data.columns import BLANKS_ARE_UNKNOWN, Roster, code_states, column, refuse_cells, rows_of
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.layouts.wide import extended_times, leave_out_unseen, observed_span, with_last_period
 from cfda_jax.data.records import Records, Spells
@@ -47,10 +47,13 @@ def from_indicators(
     places = np.arange(len(grid))
     inside = (places >= first[people.owners, None]) & (places <= last[people.owners, None])
     holes = (np.isnan(cells) & inside & present.any(axis=1)[people.owners, None]).any(axis=1)
-    if holes.any():
+    on = cells == 1
+    are_gaps_blank = holes.any() and _only_blanks_leave_gaps(people.owners, on, np.isnan(cells), inside)
+    if are_gaps_blank:
+        notes = [*notes, f"Cells are missing in {rows_of(table, holes)}. {BLANKS_ARE_UNKNOWN}"]
+    elif holes.any():
         warn(f"Missing cells inside the paths of {people.name(holes)} ({rows_of(table, holes)}) count as 0.")
 
-    on = cells == 1
     closing = np.flatnonzero(on[np.arange(len(on)), last[people.owners]])
     steps = np.diff((on & (places < last[people.owners, None])).astype(np.int8), axis=1, prepend=0)
     (rows, opens), closes = np.nonzero(steps == 1), np.nonzero(steps == -1)[1]
@@ -59,8 +62,17 @@ def from_indicators(
     spells = spells.joined(Spells(people.owners[closing], at_end, at_end, codes[closing]))
     cohort = lay_out(without_paths(people, labels), spells, grid[first], grid[last])
     return leave_out_unseen(
-        replace(cohort, open_ends=bool(inclusive), missing_cells=bool(holes.any())).noted(*notes), present.any(axis=1)
+        replace(cohort, open_ends=bool(inclusive), missing_cells=bool(are_gaps_blank)).noted(*notes),
+        present.any(axis=1),
     )
+
+
+def _only_blanks_leave_gaps(owners: np.ndarray, is_on: np.ndarray, is_blank: np.ndarray, inside: np.ndarray) -> bool:
+    """Tell whether the times at which someone has no state are just those at which a cell of theirs is blank."""
+    has_state, has_blank, is_observed = (
+        pd.DataFrame(mask).groupby(owners).any().to_numpy() for mask in (is_on, is_blank, inside)
+    )
+    return bool((has_state != has_blank)[is_observed].all())
 
 
 def indicator_values(cells: pd.Series) -> np.ndarray:

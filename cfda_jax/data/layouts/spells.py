@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label
-from cfda_jax.data.columns import GAP_REMEDY, Roster, code_states, column, refuse_cells, rows_of
-from cfda_jax.data.layouts.until import Export, clock_until, export_time
+from cfda_jax.data.columns import Roster, code_states, column, missing_state_note, refuse_cells, rows_of
+from cfda_jax.data.layouts.seams import closed_seams
+from cfda_jax.data.layouts.until import Export, clock_until, export_time, is_export, latest_tick
+from cfda_jax.data.log_signs import as_log
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.spells import closed, lay_out, merge_spells, without_paths
 from cfda_jax.data.time_units import TimeReading, past_the_end, read_clock
-from cfda_jax.data.window import check_window
+from cfda_jax.data.window import check_window, tolerance
 from cfda_jax.errors import DataError, show, warn
 
 SAMPLE = 50_000
@@ -36,7 +38,7 @@ def from_spells(
     inclusive: bool | None = None,
     until: Any = None,
 ) -> Records:
-    if until is not None and window is not None:
+    if is_export(until) and window is not None:
         raise DataError("window and until both say when observation ended.", "Give one of them.")
     codes, labels = code_states(column(table, state, "state"), states)
     # A row with an id and nothing else: someone who was observed and never entered a state.
@@ -51,7 +53,7 @@ def from_spells(
         owners=people.owners[~idle], changing=None if people.changing is None else people.changing[~idle]
     )
     codes, begins, ongoing = codes[~idle], people.require(table, start, "start"), table[end].isna().to_numpy()
-    if ongoing.any() and window is None and until is None and not table.attrs.get(IS_LOG):
+    if ongoing.any() and window is None and not is_export(until) and not table.attrs.get(IS_LOG):
         raise _open_spells(table, people, end, ongoing)
     finishes = (begins if ongoing.all() else table[end].mask(ongoing, begins) if ongoing.any() else table[end]).rename(
         end
@@ -73,18 +75,31 @@ def from_spells(
         export.refuse_all_later(table, opens)
         ends[people.owners] = clock.times(np.full(len(opens), export.tick), firsts)
         is_kept &= opens <= export.tick
+    is_dated_log = bool(table.attrs.get(IS_LOG)) and clock.dates is not None
+    goes_on = is_dated_log and window is None and export is None and until is not False
+    if goes_on:
+        observed_until = ends.copy()
+        latest = np.full(len(opens), latest_tick([begins, finishes], clock, until, origin))
+        observed_until[people.owners] = clock.times(latest, firsts)
+        states_after = _states_by_path(cohort, spells.take(ongoing & is_kept & (codes >= 0)))
+        cohort = as_log(replace(cohort, observed_until=observed_until, states_after=states_after))
     if (ongoing & is_kept).any():
-        cohort = cohort.noted(_going_on(table, people, ongoing & is_kept, window, export))
+        cohort = cohort.noted(_going_on(table, ongoing & is_kept, window, export, goes_on))
     limits = ends[spells.owners]
+    spells = spells._replace(ends=np.where(ongoing, limits, spells.ends))
+    spells.ends[is_kept], seam_notes = closed_seams(spells.take(is_kept), [begins, finishes], ends)
     is_cut_off = spells.ends > limits
-    spells = spells._replace(ends=np.where(ongoing | is_cut_off, limits, spells.ends))
+    spells = spells._replace(ends=np.where(is_cut_off, limits, spells.ends))
+    cohort = cohort.noted(*seam_notes)
 
-    if inclusive is None and not table.attrs.get(IS_LOG) and not ongoing.all():
+    if inclusive is None and not table.attrs.get(IS_LOG) and not ongoing.all() and not seam_notes:
         _warn_of_inclusive_ends(people.owners[~ongoing], begins[~ongoing], finishes[~ongoing])
     if is_missing.any():
-        warn(f"The state is missing in {rows_of(table, is_missing)} ({people.name(is_missing)}). {GAP_REMEDY}")
+        has_other_gaps = _leave_gaps(spells.take(is_kept), starts, ends)
+        cohort = replace(cohort, missing_cells=True, has_other_gaps=has_other_gaps)
+        cohort = cohort.noted(missing_state_note(table, is_missing))
     unfinished = np.bincount(people.owners[is_kept & (ongoing | is_cut_off)], minlength=len(cohort)) > 0
-    cohort = replace(cohort, open_ends=bool(inclusive), missing_cells=bool(is_missing.any()), unfinished=unfinished)
+    cohort = replace(cohort, open_ends=bool(inclusive), unfinished=unfinished)
     n_empty = int(((opens == closes) & is_kept & ~ongoing).sum())
     records = _laid_out(cohort, spells.take(is_kept & (codes >= 0)), starts, np.maximum(starts, ends), n_empty)
     if export is None:
@@ -107,7 +122,7 @@ def _clock(
     begins: pd.Series, finishes: pd.Series, unit: str | None, origin: str | None, inclusive: bool | None, until: Any
 ) -> tuple[TimeReading, Export | None, pd.Series]:
     """With the instants at which the spells are over. Where their ends are inclusive, so is `until`."""
-    exported = None if until is None else export_time(until, [begins, finishes])
+    exported = export_time(until, [begins, finishes]) if is_export(until) else None
     if inclusive:
         finishes, unit = past_the_end(begins, finishes, unit)
         exported = None if exported is None else past_the_end(begins, exported, unit)[0]
@@ -116,19 +131,32 @@ def _clock(
     return *clock_until([begins, finishes], exported, unit, origin), finishes
 
 
-def _going_on(table: pd.DataFrame, people: Roster, ongoing: np.ndarray, window: object, export: Export | None) -> str:
-    """A note on the spells that have no end."""
+def _going_on(table: pd.DataFrame, ongoing: np.ndarray, window: object, export: Export | None, is_log: bool) -> str:
+    """Say how long the spells without an end last."""
     if window is not None or export:
         return (
             f"{ongoing.sum():,} spells have no end, and last to {'the export' if export else 'the end of the window'}."
         )
-    note = (
-        f"{ongoing.sum():,} activities have no end ({rows_of(table, ongoing)}; {people.name(ongoing)}), and last until "
-        'the last record of their case. To let them go on until the export, give its date or "last" as until= '
-        "(--until)."
-    )
-    warn(note)
-    return note
+    cause = f"{ongoing.sum():,} activities have no end ({rows_of(table, ongoing)})"
+    if is_log:
+        return f"{cause}, and go on for as long as their case is observed."
+    return f"{cause}, and last until the last record of their case."
+
+
+def _states_by_path(cohort: Records, spells: Spells) -> np.ndarray:
+    """Give each path a tuple of the labels of its spells."""
+    labels = np.empty(len(cohort), object)
+    labels.fill(())
+    for owner, code in dict.fromkeys(zip(spells.owners.tolist(), spells.codes.tolist(), strict=True)):
+        labels[owner] += (cohort.states[code],)
+    return labels
+
+
+def _leave_gaps(spells: Spells, starts: np.ndarray, ends: np.ndarray) -> bool:
+    """Tell whether any path has time that none of its spells covers."""
+    covered = merge_spells(spells._replace(codes=np.zeros_like(spells.codes)), touching=True)
+    is_whole = (covered.starts == starts[covered.owners]) & (covered.ends == ends[covered.owners])
+    return bool(is_whole.sum() < (starts <= ends).sum())
 
 
 def _laid_out(cohort: Records, spells: Spells, starts: np.ndarray, ends: np.ndarray, n_empty: int) -> Records:
@@ -156,7 +184,7 @@ def _observed(
             )
         return starts, ends
     low, high = check_window(window)
-    outside = (spells.starts < low) | (spells.ends > high)
+    outside = (spells.starts < low) | (spells.ends > high + tolerance((low, high)))
     if outside.any():
         raise DataError(
             f"Spells in {rows_of(table, outside)} ({cohort.name(np.unique(spells.owners[outside]))}) "

@@ -9,8 +9,9 @@ import pandas as pd
 
 from cfda_jax.aliases import Label, States
 from cfda_jax.data.columns import Roster, code_states, column, names_of, refuse_cells, rows_of, sort_labels
+from cfda_jax.data.layouts.seams import closed_seams
 from cfda_jax.data.layouts.status import happened, may_mean_no_event, means_no_event, split_censored
-from cfda_jax.data.records import NO_STATE, Records, offsets_of, run_starts
+from cfda_jax.data.records import NO_STATE, Records, Spells, offsets_of, run_starts
 from cfda_jax.data.time_units import read_clock
 from cfda_jax.errors import DataError, listing, show, warn
 
@@ -126,6 +127,12 @@ def from_transitions(
                 f"event, give another initial=."
             )
     after = np.where(after < 0, held, after)
+    firsts = opens[~follows][owners]
+    stays = Spells(owners, clock.times(opens, firsts), clock.times(closes, firsts), held)
+    ends, seam_notes = closed_seams(stays, [table[start], table[end]])
+    is_moved = ends != stays.ends
+    closes = np.where(is_moved, np.roll(opens, -1), closes)
+    notes += seam_notes
     _refuse(people, table, rows[follows & (opens < np.roll(closes, 1))], "Rows overlap in time", "Correct their times.")
     joined = follows & (opens == np.roll(closes, 1))
     astray = joined & np.roll(after != held, 1) & (held != np.roll(after, 1))
@@ -141,10 +148,10 @@ def from_transitions(
         notes.append(f"{instants:,} stays last no time. paths.merge_repeats(drop_instants=True) would leave them out.")
 
     kept = np.column_stack([np.ones(len(held), bool), ~np.roll(joined, -1), np.roll(follows & ~joined, -1)])
-    ticks, firsts = np.column_stack([opens, closes, closes]), opens[~follows][owners, None]
+    ticks = np.column_stack([opens, closes, closes])
     codes = np.column_stack([held, after, np.full_like(held, NO_STATE)])[kept]
     offsets = offsets_of(np.bincount(owners, kept.sum(axis=1)).astype(int))
-    records = people.records(clock.times(ticks, firsts)[kept], codes, offsets, labels)
+    records = people.records(clock.times(ticks, firsts[:, None])[kept], codes, offsets, labels)
     changing = people.changes(clock.times(clock.ticks[0], opens[~follows][people.owners]))
     records = replace(records, missing_cells=bool(kept[:, 2].any()), changing=changing)
     return clock.label(records, people.owners).noted(*notes)

@@ -19,6 +19,17 @@ LAST = "last"
 _EXAMPLES = {"M": "a date such as 2024-03-01", "m": "a duration such as 36h", "f": "a number"}
 
 
+class LatestRecord(NamedTuple):
+    """What a batch of a dated stream gets for `until` if none was given: the latest date of all batches, in UTC."""
+
+    date: pd.Timestamp
+
+
+def is_export(until: object) -> bool:
+    """Tell whether `until` names a time up to which the paths are to be written out."""
+    return until is not None and until is not False and not isinstance(until, LatestRecord)
+
+
 def is_last(until: object) -> bool:
     return isinstance(until, str) and until.strip().lower() == LAST
 
@@ -101,6 +112,16 @@ class Export(NamedTuple):
 
 def nobody_had_begun(until: object) -> DataError:
     return DataError(f"Nobody had begun by {until}.", "Give a later until=.", "Give a later --until.")
+
+
+def latest_tick(columns: list[pd.Series], clock: TimeReading, until: Any, origin: str | None) -> Any:
+    """Give the tick of a dated table's latest record, or of that of the stream which it is a batch of."""
+    latest = max(ticks.max() for ticks in clock.ticks)
+    if not isinstance(until, LatestRecord):
+        return latest
+    # Ticks may count months, or parts of a second, so the stream's date is read beside the batch's.
+    joint = read_clock([*columns, pd.Series([until.date], name="until")], clock.scale.unit, origin)
+    return max(latest, joint.ticks[-1][0] // round(joint.ticks_per_unit / clock.ticks_per_unit))
 
 
 def clock_until(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Label, Times
-from cfda_jax.data.columns import Roster, code_states, column, rows_of
+from cfda_jax.data.columns import BLANKS_ARE_UNKNOWN, Roster, code_states, column, rows_of
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.records import NO_STATE, Records, offsets_of
 from cfda_jax.errors import DataError, listing, warn
@@ -74,15 +74,29 @@ def from_grid(
     kept = (kept & (places >= first[:, None]) & (places < last[:, None])) | (places == last[:, None])
     records = people.records(np.broadcast_to(times, codes.shape)[kept], codes[kept], offsets_of(kept.sum(1)), states)
     seen = codes.max(axis=1) >= 0
-    records = replace(
-        records,
-        open_ends=inclusive,
-        column_times=column_times,
-        missing_cells=bool((records.codes[records.spread(seen)] < 0).any()),
-    )
+    records = replace(records, open_ends=inclusive, column_times=column_times)
+    if seen.any():
+        has_holes = bool((records.codes[records.spread(seen)] < 0).any())
+        is_ragged = bool(np.ptp(first[seen]) or np.ptp(last[seen]))
+        window = float(times[first[seen].min()]), float(times[last[seen].max()])
+        records = replace(
+            records, missing_cells=has_holes or is_ragged, table_window=window if window[0] < window[1] else None
+        )
+        if has_holes:
+            n_paths = np.count_nonzero(seen[records.owners_of(records.codes < 0)])
+            records = records.noted(f"Cells are missing inside {n_paths:,} paths. {BLANKS_ARE_UNKNOWN}")
     if shortened := int((seen & ((first > 0) | (last < len(times) - 1))).sum()):
         records = records.noted(f"{shortened:,} paths are shorter, because their first or last cells are missing.")
     return leave_out_unseen(records, seen)
+
+
+def with_all_columns(records: Records) -> Records:
+    """Widen the `table_window` of a stream's batch to the columns in which only other batches may have cells."""
+    times = records.column_times
+    if times is None or records.table_window is None:
+        return records
+    end = extended_times(times, len(times))[-1] if records.open_ends else times[-1]
+    return replace(records, table_window=(float(times[0]), max(float(end), records.table_window[1])))
 
 
 def require_one_row_each(table: pd.DataFrame, people: Roster) -> None:
