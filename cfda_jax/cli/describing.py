@@ -10,7 +10,7 @@ import cfda_jax as cf
 import cfda_jax.describe as describe
 from cfda_jax.cli.inputs import Input, typed_label
 from cfda_jax.cli.results import Results
-from cfda_jax.cohort.trajectories import Trajectories, records_of
+from cfda_jax.cohort.trajectories import Trajectories, records_as_read, records_of
 from cfda_jax.data.records import TimeScale
 from cfda_jax.data.time_text import duration_text, span_text, unit_name, unit_sentence
 from cfda_jax.describe.basics import MAX_DEFAULT_TIMES, mean_times
@@ -94,8 +94,8 @@ def write_description(source: Input, absorbing: list[str], results: Results) -> 
         jumps.append(None if records_of(paths).has_overlaps else describe.transition_counts(paths))
     if all(table is not None for table in jumps):
         results.add_rows("transitions.csv", reduce(_added, jumps).fillna(0))
-    if not records_of(sample).censoring:
-        results.add_rows("state_probabilities.csv", describe.state_probabilities(sample, prolong=False))
+    if not records_as_read(sample).censoring:
+        results.add_rows("state_probabilities.csv", describe.state_probabilities(sample))
     parts = pd.DataFrame(summaries)
     _say_extent(parts, sample, results)
     _say_states(parts, reduce(_added, totals), records_of(sample).scale, results)

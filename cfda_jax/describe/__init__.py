@@ -1,7 +1,8 @@
 """Descriptive statistics of a cohort. Those that pool individuals use the case weights."""
 
-from cfda_jax.describe.basics import jump_counts, state_at, state_probabilities, summary, time_spent, transition_counts
+from cfda_jax.describe.basics import jump_counts, summary, time_spent, transition_counts
 from cfda_jax.describe.sensory import dominance_levels, frequent_states, states_chosen
+from cfda_jax.describe.shares import state_at, state_probabilities
 from cfda_jax.describe.typology import diversity, entropy, joint_probabilities, representatives
 from cfda_jax.describe.workflow import endings, routes, time_between, waits
 

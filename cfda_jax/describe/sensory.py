@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.aliases import Times
-from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_as_read, records_of
 from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.censoring import hides_time
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.window import common_window
-from cfda_jax.describe.basics import state_probabilities
+from cfda_jax.describe.shares import state_probabilities
 from cfda_jax.errors import check_share
 
 
@@ -41,7 +41,7 @@ def dominance_levels(paths: Cohort, level: float = 0.95) -> pd.Series:
     [0.5, 0.558]
     """
     check_share("level", level)
-    records = records_of(paths)
+    records = records_as_read(paths)
     weights, chance = records.weights, 1 / len(records.states)
     if records.design and records.design.unit is not None and records.covariates is not None:
         weights = np.bincount(pd.factorize(records.covariates[records.design.unit])[0], weights)
@@ -108,9 +108,9 @@ def states_chosen(paths: Cohort, times: Times | None = None) -> pd.Series:
     >>> cf.describe.states_chosen(paths, [0.5]).tolist()
     [1.0]
     """
-    records = records_of(paths)
+    records = records_as_read(paths)
     return (
-        state_probabilities(Trajectories(records), times, prolong=bool(records.censoring))
+        state_probabilities(Trajectories(records), times, prolong=None if records.censoring else False)
         .sum(axis=1, min_count=1)
         .rename("states")
     )

@@ -1,19 +1,24 @@
 """How varied the paths are, and which are typical."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import entr
 
 from cfda_jax.aliases import Times
-from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_as_read
 from cfda_jax.data.censoring import hides_time, observed
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive
+from cfda_jax.data.export import as_times
+from cfda_jax.data.implied import as_modelled, until_latest_record
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import by_id
 from cfda_jax.data.window import common_window, require_inside
-from cfda_jax.describe.basics import jump_counts, state_at, state_probabilities
+from cfda_jax.describe.basics import jump_counts
+from cfda_jax.describe.shares import censored_by_default, is_seen_whole, state_at, state_probabilities
 from cfda_jax.errors import DataError, check_count, check_positive, show
 
 
@@ -44,7 +49,7 @@ def diversity(paths: Cohort, step: float | None = None) -> pd.DataFrame:
     >>> cf.describe.diversity(paths)["visited"].unique().tolist()
     [2]
     """
-    records = records_of(paths)
+    records = records_as_read(paths)
     refuse_overlaps(records, "The diversity of a path")
     if step is not None:
         check_positive("step", step)
@@ -90,7 +95,7 @@ def entropy(paths: Cohort, times: Times) -> pd.Series:
     >>> cf.describe.entropy(paths, [0, 0.5]).round(1).tolist()
     [0.0, 1.0]
     """
-    require_exclusive(records := records_of(paths), "The entropy at a time")
+    require_exclusive(records := records_as_read(paths), "The entropy at a time")
     shares = state_probabilities(Trajectories(records), times)
     return pd.Series(_entropies(shares.to_numpy()), shares.index, name="entropy")
 
@@ -98,7 +103,8 @@ def entropy(paths: Cohort, times: Times) -> pd.Series:
 def joint_probabilities(paths: Cohort, s: float, t: float) -> pd.DataFrame:
     """Find the share of individuals in each pair of states at two times.
 
-    Under censoring, those in each state at the earlier time are followed by their own Aalen-Johansen estimate.
+    Where follow-up is unequal or censored, those in each state at the earlier time are followed by their own
+    Aalen-Johansen estimate.
 
     Parameters
     ----------
@@ -121,12 +127,13 @@ def joint_probabilities(paths: Cohort, s: float, t: float) -> pd.DataFrame:
     >>> cf.describe.joint_probabilities(paths, 0, 1).to_numpy().tolist()
     [[0.0, 1.0], [0.0, 0.0]]
     """
-    cohort = Trajectories(records := records_of(paths))
-    size, (first, second) = (
-        len(records.states),
-        (state_at(cohort, time).cat.codes.to_numpy(int) for time in sorted((s, t))),
-    )
-    require_inside(np.array([s, t], float), (float(cohort.starts.min()), float(cohort.ends.max())))
+    records = records_as_read(paths)
+    starts, ends = until_latest_record(records).spans
+    require_inside(as_times([s, t]), (float(starts.min()), float(ends.max())))
+    if not records.censoring and not is_seen_whole(until_latest_record(records), max(s, t)):
+        records = censored_by_default(records, max(s, t) if max(s, t) > starts.min() else float(ends.max()))
+    cohort, size = Trajectories(records), len(records.states)
+    first, second = (state_at(cohort, time).cat.codes.to_numpy(int) for time in sorted((s, t)))
     if records.censoring and hides_time(records):
         table, shares = np.eye(size), state_probabilities(cohort, min(s, t)).to_numpy()[0]
         for code in np.flatnonzero(shares) if s != t else ():
@@ -135,9 +142,10 @@ def joint_probabilities(paths: Cohort, s: float, t: float) -> pd.DataFrame:
                     f"Nobody is observed in state {show(records.states[code])} at {show(min(s, t))}.",
                     "Choose another time.",
                 )
-            table[code] = state_probabilities(
-                cohort[members].censor(max(s, t), min(s, t), gaps=records.censoring.gaps), max(s, t)
-            ).to_numpy()[0]
+            # Whether these may be a log's cases has been judged on the whole cohort.
+            followed = Trajectories(replace(records.take(np.flatnonzero(members)), may_be_log=False))
+            followed = followed.censor(max(s, t), min(s, t), gaps=records.censoring.gaps)
+            table[code] = state_probabilities(followed, max(s, t)).to_numpy()[0]
         table *= shares[:, None]
     else:
         table = (
@@ -173,7 +181,7 @@ def _shared_time(records: Records, groups: np.ndarray) -> np.ndarray:
 
 def _censored_distances(records: Records) -> np.ndarray:
     """From the estimated probabilities. Only whole paths have a distance."""
-    shares, spells = state_probabilities(Trajectories(records)), records.spells()
+    shares, spells = state_probabilities(Trajectories(replace(records, may_be_log=False))), records.spells()
     grid = np.append(shares.index, records.spans[1][0])
     areas, shared = (
         np.pad(np.cumsum(shares.to_numpy() * np.diff(grid)[:, None], axis=0), ((1, 0), (0, 0))),
@@ -215,10 +223,13 @@ def representatives(paths: Cohort, labels: ArrayLike | None = None, n: int = 1) 
     ['id', 'distance']
     """
     check_count("n", n)
-    refuse_overlaps(records := records_of(paths), "The distance between paths")
+    refuse_overlaps(records := as_modelled(records_as_read(paths)), "The distance between paths")
+    records = replace(records, is_censored_unasked=False)
     start, end = common_window(records)
     grouping = pd.Categorical(
-        np.zeros(len(records), int) if labels is None else by_id(labels, records.ids, "labels")
+        np.zeros(len(records), int)
+        if labels is None
+        else by_id(labels, records.ids, "labels", row_numbers=records.row_numbers)
     ).remove_unused_categories()
     if len(grouping) != len(records) or grouping.isna().any():
         raise DataError(

@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from cfda_jax.aliases import Label
 from cfda_jax.arrays import ratio
-from cfda_jax.cohort.trajectories import Cohort, records_of
+from cfda_jax.cohort.trajectories import Cohort, records_as_read
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import check_known
 from cfda_jax.data.records import CODE, Records, offsets_of
@@ -20,7 +20,7 @@ MAX_LONGEST = 4
 
 
 def _counted(paths: Cohort) -> Records:
-    records = records_of(paths)
+    records = records_as_read(paths)
     if not records.n_counted:
         raise DataError("All weights are 0.", "Check the selection that made this cohort.")
     return records if records.n_counted == len(records) else records.take(np.flatnonzero(records.weights))
@@ -195,7 +195,7 @@ def time_between(paths: Cohort, first: Label, then: Label) -> pd.Series:
     >>> cf.describe.time_between(table, "new", "sent").tolist()
     [7.0, nan]
     """
-    records = records_of(paths)
+    records = records_as_read(paths)
     check_known(records, [first], "first")
     check_known(records, [then], "then")
     entries = entries_of(records)

@@ -183,7 +183,7 @@ def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) 
 def state_probabilities(
     paths: Cohort | AalenJohansen,
     times: Times | None = None,
-    prolong: bool = True,
+    prolong: bool | None = None,
     ribbon: bool = False,
     *,
     colors: Colors = None,
@@ -197,8 +197,8 @@ def state_probabilities(
         The cohort, or its fitted probabilities.
     times : array-like or None
         The times, as in `describe.state_probabilities`.
-    prolong : bool
-        Whether individuals stay in their last state after their path ends.
+    prolong : bool or None
+        As in `describe.state_probabilities`, which by default allows for unequal follow-up.
     ribbon : bool
         Whether to stack the shares, in place of a line for each.
     colors : mapping, list or None
@@ -232,7 +232,7 @@ def state_probabilities(
         for place, column in enumerate(shares.to_numpy().T):
             (marks[place],) = ax.step(grid, column, where="post", color=shades[place], linestyle=dash(place))
     ax.margins(x=0, y=0 if ribbon else 0.03)
-    ax.set_ylabel("Probability" if prolong else "Probability among those observed")
+    ax.set_ylabel("Probability among those observed" if prolong is False else "Probability")
     label_time(ax, paths._scale if isinstance(paths, AalenJohansen) else scale_of(paths), (grid[0], grid[-1]))
     ax.set_ylim(bottom=0)
     legend(ax, states, marks)

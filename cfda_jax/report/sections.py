@@ -94,7 +94,7 @@ def cohort(paths: Trajectories, at_visits: bool = False, estimate: AalenJohansen
             _in_words(estimate.expected_time(), paths),
         )
     else:
-        reading = "The share of individuals in each state at each time; a path that has ended counts in its last state."
+        reading = "The share of individuals in each state at each time, allowing for unequal follow-up."
         ax = plot.state_probabilities(readable(paths), ribbon=not records.has_overlaps)
         yield picture("State probabilities", reading, ax)
     if len(paths.states) <= 2 * MAX_DRAWN_STATES:

@@ -2,11 +2,12 @@
 
 import datetime
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import text_of
+from support import reference, text_of
 
 import cfda_jax as cf
 
@@ -24,6 +25,21 @@ def reworked():
         for day, state in [(0, "open"), (2, "done")] + [(5, "redo"), (12, "done")] * (case < 20)
     ]
     return pd.DataFrame(rows, columns=["id", "time", "state"])
+
+
+def undated(log):
+    return log.assign(time=(log["time"] - log.groupby("id")["time"].transform("min")).dt.days)
+
+
+def with_dates(paths, days=1.0):
+    """Let simulated paths begin at random within three years. Their unit of time is so many days."""
+    table = paths.to_events()
+    beginnings = np.random.default_rng(0).uniform(0, 1000, table["id"].max() + 1)[table["id"]]
+    return table.assign(time=MARCH + pd.to_timedelta(beginnings + days * table["time"], "D").dt.round("s"))
+
+
+def done_on_day_8(paths):
+    return cf.AalenJohansen().fit(paths).probabilities([8])["done"].item()
 
 
 @pytest.mark.parametrize(
@@ -65,7 +81,8 @@ def test_open_spells_go_on():
         (lambda: cf.Trajectories.from_spells(SPELLS, until=9, window=(0, 9)), "one of them"),
         (lambda: cf.Trajectories.from_events(EVENTS).with_calendar(), "no dates"),
         (lambda: cf.Trajectories.from_events(reworked()).censor(10, absorbing="done"), "absorbing=.*until="),
-        (lambda: cf.OptimalEncoding().fit(reworked()), "until="),
+        (lambda: cf.OptimalEncoding().fit(reworked()), r"paths.censor\(end\)"),
+        (lambda: cf.OptimalEncoding().fit(undated(reworked())), "until="),
     ],
 )
 def test_refusals(build, message):
@@ -73,13 +90,113 @@ def test_refusals(build, message):
         build()
 
 
-def test_finished_cases_are_no_drop_outs():
-    for model in (cf.AalenJohansen(), cf.MarkovChain()):
-        with pytest.warns(cf.DataWarning) as caught:
-            model.fit(cf.Trajectories.from_events(reworked()).censor(10))
-        assert any(all(word in str(own.message) for word in ("380 of 400", "until=", "absorbing=")) for own in caught)
-    paths = cf.Trajectories.from_events(reworked(), until="2021-04-01").censor(10)
-    assert cf.AalenJohansen().fit(paths).probabilities([8])["done"].item() == pytest.approx(0.95, abs=1e-9)
+def test_a_dated_log_is_observed_until_its_latest_record():
+    paths = cf.Trajectories.from_events(reworked())
+    exported = cf.Trajectories.from_events(reworked(), until="last")
+    assert done_on_day_8(paths.censor(10)) == pytest.approx(0.95, abs=1e-9)
+    assert cf.describe.state_probabilities(paths, [8])["done"].item() == pytest.approx(0.95, abs=1e-9)
+    assert cf.describe.state_at(paths, 8).value_counts().to_dict() == {"done": 380, "redo": 20, "open": 0}
+    assert text_of(paths.cut(10)) == text_of(exported.cut(10))
+
+
+def test_a_chain_counts_the_time_until_the_latest_record():
+    log = reworked()
+    log["time"] += pd.to_timedelta(np.random.default_rng(0).integers(80_000, size=len(log)), "s")
+    stays = log.groupby("id")["time"].shift(-1).fillna(log["time"].max()) - log["time"]
+    days_done = stays[log["state"] == "done"].sum() / pd.Timedelta(days=1)
+    paths = cf.Trajectories.from_events(log, unit="days")
+    for cohort in (paths, paths.to_device(), [paths[:100], paths[100:]], pickle.loads(pickle.dumps(paths))):
+        assert cf.MarkovChain().fit(cohort).rates_["done"] == pytest.approx(20 / days_done)
+
+
+def test_durations_of_a_log_end_at_the_last_row():
+    paths = cf.Trajectories.from_events(reworked())
+    for cohort in (paths, paths.to_device(), paths.merge_repeats()):
+        assert cohort.durations.tolist() == [12] * 20 + [2] * 380
+    assert text_of(paths.normalize_time()[-1].censor(1)) == "0 open, 1 done"
+
+
+def test_a_selection_keeps_the_latest_record_of_the_whole_log():
+    paths = cf.Trajectories.from_events(reworked())
+    assert text_of(paths.select([21, 27]).censor(30)) == "0 open, 2 done, 18 done; 0 open, 2 done, 12 done"
+    assert text_of(paths.warp_time(lambda days: 2 * days).select(21).censor(50)) == "0 open, 4 done, 36 done"
+
+
+@pytest.mark.filterwarnings("ignore:Under 10 individuals")
+@pytest.mark.parametrize("until", [None, False])
+def test_a_stream_keeps_the_latest_record_of_all_batches(tmp_path, until):
+    reworked().to_csv(file := tmp_path / "log.csv", index=False)
+    batches = [text_of(batch.censor(30)) for batch in cf.scan(file, batch_size=100, until=until)]
+    assert len(batches) > 5
+    assert "; ".join(batches) == text_of(cf.read(file, until=False if until is False else "last").censor(30))
+
+
+def test_until_false_ends_each_path_at_its_last_row():
+    for table in (reworked(), undated(reworked())):
+        paths = cf.Trajectories.from_events(table, until=False).censor(10)
+        assert paths.observed.tolist() == [1] * 20 + [0.2] * 380
+        assert done_on_day_8(paths) == 0
+
+
+def test_a_log_without_dates_is_refused_until_its_ends_are_settled():
+    paths = cf.Trajectories.from_events(undated(reworked()))
+    with pytest.raises(cf.DataError, match=r"380 of 400.*until=.*until=False"):
+        cf.AalenJohansen().fit(paths.censor(10))
+    with pytest.raises(cf.DataError, match=r"380 of 400.*until="):
+        cf.describe.state_probabilities(paths)
+    exported = cf.Trajectories.from_events(undated(reworked()), until="last")
+    assert done_on_day_8(exported.censor(10)) == pytest.approx(0.95, abs=1e-9)
+
+
+def follow_up():
+    """Patients whose last row is their death, or says that they were last seen."""
+    jumps, ends = [[0, 0.8, 0.2], [0.7, 0, 0.3], [0, 0, 0]], np.random.default_rng(1).uniform(1, 20, 300)
+    return with_dates(cf.simulate.markov(300, jumps, [0.2, 0.2, 0], ends, random_state=0), 30)
+
+
+def visits():
+    paths = cf.simulate.markov(200, [[0, 1], [1, 0]], [0.2, 0.2], 10, random_state=0)
+    table = paths.to_wide(range(10)).stack().rename("state").reset_index()
+    return with_dates(cf.Trajectories.from_events(table[table["time"] <= 2 + table["id"] % 8]), 30)
+
+
+def nights():
+    """Hypnograms with a row for each change of stage, and none that closes a night."""
+    table = with_dates(cf.simulate.markov(40, (1 - np.eye(4)) / 3, [8] * 4, 8, random_state=0), 1 / 24)
+    return table[table.duplicated("id", keep="last")].drop_duplicates(["id", "time"])
+
+
+@pytest.mark.parametrize("make", [follow_up, visits, nights])
+def test_dated_rows_that_are_no_log_are_not_prolonged(make):
+    paths = cf.Trajectories.from_events(make(), unit="days")
+    assert paths.censor(5000).observed * 5000 == pytest.approx(paths.durations)
+    assert any(note.startswith("Each path ends at its last row") for note in paths.notes)
+
+
+def test_dated_stays_and_outcomes_are_not_prolonged():
+    days = MARCH + pd.to_timedelta([0, 3, 5, 40], "D")
+    stays = pd.DataFrame({"id": [1, 2], "start": days[:2], "end": days[2:], "state": "ill", "to": "well"})
+    for paths in (
+        cf.Trajectories.from_spells(stays),
+        cf.Trajectories.from_transitions(stays, state="state"),
+        cf.Trajectories.from_milestones(stays, {"well": "end"}, "ill", start="start"),
+    ):
+        assert paths.censor(100).observed.tolist() == [0.05, 0.37]
+
+
+def test_visits_are_not_prolonged_even_if_they_look_like_a_log():
+    fits = [
+        cf.MarkovChain(observation="visits").fit(cf.Trajectories.from_events(reworked(), until=until)).log_likelihood_
+        for until in (None, False)
+    ]
+    assert fits[0] == fits[1]
+
+
+def test_bills_are_counted_without_until():
+    with warnings.catch_warnings(action="ignore", category=cf.DataWarning):
+        paths = cf.read(reference("data/hospital_billing.rda"), missing_id="drop", unit="days")
+    for cohort in (paths, paths.censor(730)):
+        assert cf.describe.state_probabilities(cohort, [700])["BILLED"].item() == pytest.approx(0.688, abs=5e-4)
 
 
 @pytest.mark.parametrize("end", [1, 3, 18, 50])

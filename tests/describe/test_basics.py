@@ -16,7 +16,7 @@ def test_descriptions_agree_with_r(name, request):
     paths, expected = request.getfixturevalue(name), answers(name)["describe"]
     assert_totals_are_rs(paths, expected)
     assert cf.describe.jump_counts(paths).value_counts().rename(str).to_dict() == expected["jump_counts"]
-    shares = cf.describe.state_probabilities(paths)
+    shares = cf.describe.state_probabilities(paths, prolong=True)
     assert shares.index.tolist() == expected["probability_times"]
     assert_close(shares, pd.DataFrame(expected["probabilities"])[list(paths.states)])
 
@@ -59,7 +59,7 @@ def test_repeats_and_states_at_a_time():
     assert cf.describe.jump_counts(paths).tolist() == [1, 1]
     assert cf.describe.jump_counts(paths, repeats=True).tolist() == [3, 1]
     assert cf.describe.transition_counts(paths, repeats=True).to_numpy().tolist() == [[1, 1], [1, 1]]
-    assert cf.describe.state_at(paths, 3).tolist() == ["b", "a"]
+    assert cf.describe.state_at(paths, 3, prolong=True).tolist() == ["b", "a"]
     assert cf.describe.state_at(paths, 3, prolong=False).isna().tolist() == [False, True]
     assert cf.describe.state_at(paths, 0.5).isna().tolist() == [False, True]
 
