@@ -54,7 +54,8 @@ def awkward_cohort(seed, n=50):
         rows.insert(len(rows) - count, (person, 0.0, rng.choice(STATES), weight))
     table = pd.DataFrame(rows, columns=["id", "time", "state", "w"])
     with warnings.catch_warnings(action="ignore", category=cf.DataWarning):
-        return cf.Trajectories.from_events(table, weight="w", states=STATES).cut(6).censor(6, gaps="empty")
+        paths = cf.Trajectories.from_events(table, weight="w", states=STATES)
+    return paths.cut(6, prolong="all").censor(6, gaps="empty")
 
 
 def paths_of(text, **options):
