@@ -22,10 +22,17 @@ from cfda_jax.kernels.markov.pieces import Pieces, hazards_of
 from cfda_jax.kernels.markov.sojourns import split_columns
 
 
-def _newton_step(found: Expectations, shapes: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
-    """An uphill step of at most 1 in log rate and log shape. A shape that presses on its bound stays there."""
+def _newton_step(
+    parameters: MixtureParameters, found: Expectations, fallback: MixtureParameters, bounds: tuple[float, float]
+) -> tuple[Array, Array]:
+    """Take an uphill step of at most 1 in log rate and log shape. A shape that presses on its bound stays there.
+
+    A faint normal prior about the fallback settles the law of a state that a cluster never visits, or never leaves.
+    """
     assert found.gradient is not None and found.hessian is not None
-    by_rate, by_shape = found.gradient[..., 0], found.gradient[..., 1]
+    rates, shapes = parameters.rates, parameters.shapes
+    by_rate = found.gradient[..., 0] - SMOOTHING * (safe_log(rates) - safe_log(fallback.rates))
+    by_shape = found.gradient[..., 1] - SMOOTHING * (safe_log(shapes) - safe_log(fallback.shapes))
     free = ~(((shapes <= bounds[0] * 1.0001) & (by_shape < 0)) | ((shapes >= bounds[1] * 0.9999) & (by_shape > 0)))
     a, b, d = -found.hessian[..., 0, 0], -found.hessian[..., 0, 1] * free, -found.hessian[..., 1, 1] * free
     least = (a + d) / 2 - jnp.sqrt((a - d) ** 2 / 4 + b**2 + SMOOTHING**2)
@@ -60,7 +67,7 @@ def maximise(
         factors = ratio(hazards, parameters.rates[..., None])
         return MixtureParameters(*shares, parameters.rates, parameters.shapes._replace(factors=factors))
     bounds = LAWS[sojourn].shape_bounds
-    rate_step, shape_step = _newton_step(found, parameters.shapes, bounds)
+    rate_step, shape_step = _newton_step(parameters, found, fallback, bounds)
     shapes = jnp.clip(parameters.shapes * jnp.exp(shape_step), *bounds)
     return MixtureParameters(*shares, parameters.rates * jnp.exp(rate_step), shapes)
 

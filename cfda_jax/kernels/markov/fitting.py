@@ -46,8 +46,10 @@ T = TypeVar("T")
 PATIENCE = 8
 # A point that EM would still move by this share is no fixed point, and has no derivative.
 UNSETTLED = 1e-3
-# A parameter that rests on fewer events than this stays where it is.
-NO_EVENTS = 1e-6
+# The likelihood cannot tell whether a parameter that rests on fewer events has settled.
+FEW_EVENTS = 1e-2
+# So a run ends with at most so many plain steps, until these parameters have settled too.
+MAX_PLAIN_STEPS = 100
 # GMRES keeps so many vectors.
 KRYLOV = 100
 
@@ -77,6 +79,11 @@ def _whole(parameters: MixtureParameters, data: Tensors, sojourn: str) -> tuple[
         return statistics_of(tile, n_states, columns, sojourn, True, instant, starts)
 
     return parameters, [jax.lax.map(of_tile, as_tiles(paths, data)) for paths in buckets]
+
+
+def _mean_weight(data: Tensors) -> Float[Array, ""]:
+    """Give the unit of the smoothing. It keeps its derivative, as it sets the chance of a jump that is never made."""
+    return data.weights.sum() / jnp.count_nonzero(data.weights)
 
 
 def _total(function: Callable[[Statistics], T], tiles: list[Statistics]) -> T:
@@ -153,7 +160,7 @@ def em_step(parameters: MixtureParameters, padded: Tensors, sojourn: str = "expo
     (1, 2)
     """
     parameters, tiles = _whole(parameters, padded, sojourn)
-    smoothing = SMOOTHING * jax.lax.stop_gradient(padded.weights.max().astype(parameters.rates.dtype))
+    smoothing = SMOOTHING * _mean_weight(padded).astype(parameters.rates.dtype)
     found = _expect_all(parameters, tiles, sojourn)
     new = maximise(parameters, found, parameters, sojourn, smoothing)
     if sojourn not in LAWS:
@@ -206,25 +213,40 @@ class _Run(NamedTuple):
     state: AndersonState
     least_gain: Float[Array, ""]
     n_idle: Int[Array, ""]
+    n_plain: Int[Array, ""]
 
 
 def _iterate(sojourn: str, tiles: list[Statistics], space: ParameterSpace, max_iter: Array) -> Array:
     """From the space's pooled parameters, by the steps that an estimator takes."""
 
+    eps = float(jnp.finfo(tiles[0].weights.dtype).eps)
+
+    def has_peaked(run: _Run) -> Bool[Array, ""]:
+        return run.state.converged | (run.n_idle >= PATIENCE) | (run.n_plain > 0)
+
     def step(run: _Run) -> _Run:
-        parameters = cast(parameters_at(run.state.proposal, space, sojourn), tiles[0].weights.dtype)
-        found = cast(_expect_all(parameters, tiles, sojourn), run.state.point.dtype)
-        state = advance(run.state, found, space, sojourn)
+        is_plain = has_peaked(run)
+        # A plain step is kept even if it costs the likelihood a trace, as the smoothing does.
+        state = run.state._replace(
+            proposal=jnp.where(is_plain, run.state.point + run.state.step, run.state.proposal),
+            log_likelihood=jnp.where(is_plain, -jnp.inf, run.state.log_likelihood),
+        )
+        parameters = cast(parameters_at(state.proposal, space, sojourn), tiles[0].weights.dtype)
+        found = cast(_expect_all(parameters, tiles, sojourn), state.point.dtype)
+        state = advance(state, found, space, sojourn)
         gain = (state.counts * state.step**2).sum()
-        is_unseen = gain < jnp.finfo(tiles[0].weights.dtype).eps * jnp.abs(state.log_likelihood)
-        is_idle = is_unseen & (gain > run.least_gain / 2)
-        return _Run(state, jnp.where(is_idle, run.least_gain, gain), jnp.where(is_idle, run.n_idle + 1, 0))
+        is_idle = (gain < eps * jnp.abs(state.log_likelihood)) & (gain > run.least_gain / 2)
+        least_gain = jnp.where(is_idle, run.least_gain, gain)
+        return _Run(state, least_gain, jnp.where(is_idle, run.n_idle + 1, 0), run.n_plain + is_plain)
 
     def goes_on(run: _Run) -> Bool[Array, ""]:
-        return ~run.state.converged & (run.state.n_iter < max_iter) & (run.n_idle < PATIENCE)
+        state = run.state
+        least_move = jnp.maximum(jnp.sqrt(space.tolerance), 1000 * eps)
+        still_moves = ((state.counts < FEW_EVENTS) & (jnp.abs(state.step) > least_move)).any()
+        return (state.n_iter < max_iter) & (~has_peaked(run) | (still_moves & (run.n_plain < MAX_PLAIN_STEPS)))
 
     start = initial_state(point_of(space.pooled), 1)
-    last = jax.lax.while_loop(goes_on, step, _Run(start, -start.log_likelihood, start.n_iter)).state
+    last = jax.lax.while_loop(goes_on, step, _Run(start, -start.log_likelihood, start.n_iter, start.n_iter)).state
     return flat(*parameters_at(last.point + last.step, space, sojourn))
 
 
@@ -247,9 +269,13 @@ def _moving_fixed_point(sojourn: str, problem: tuple[Any, ...], tangents: tuple[
 
     step, along, counts = jax.linearize(lambda values: residual(values, tiles), fixed, has_aux=True)
     step, counts, values = jax.lax.stop_gradient((step, counts, fixed))
+    movable = from_flat(values, space.pooled)
     if sojourn == PIECEWISE:  # its factors move in place of the rates
-        counts = flat(*from_flat(counts, space.pooled)._replace(rates=0 * space.pooled.rates))
-    is_free = (counts > NO_EVENTS) & (values > 0)
+        movable = movable._replace(rates=0 * movable.rates)
+    if sojourn == "exponential":
+        movable = movable._replace(shapes=0 * movable.shapes)
+    # A jump that a cluster never makes has a tiny probability, whose logarithm moves like any other.
+    is_free = flat(*movable) > 0
     # In units of their standard errors, all parameters count alike.
     units = jnp.where(is_free, values / jnp.sqrt(counts + 1), 0)
 
@@ -259,7 +285,7 @@ def _moving_fixed_point(sojourn: str, problem: tuple[Any, ...], tangents: tuple[
     push = jax.jvp(lambda tiles: residual(fixed, tiles)[0], (tiles,), (tangents[0],))[1]
     tolerance = float(jnp.finfo(tiles[0].weights.dtype).eps) ** 0.6
     change = units * solve_linear(operator, ratio(push, units), tolerance, KRYLOV)
-    is_settled = jnp.square(ratio(step, units)).sum() <= UNSETTLED**2 * counts.sum()
+    is_settled = (counts * jnp.square(ratio(step, values))).sum() <= UNSETTLED**2 * counts.sum()
     return fixed, change * jnp.where(is_settled, 1, jnp.nan)
 
 
@@ -303,10 +329,9 @@ def em(
     start, tiles = _whole(parameters, data, sojourn)
     dtype = start.rates.dtype
     start = start if sojourn != "exponential" else start._replace(shapes=jnp.ones_like(start.rates))
-    # The smoothing counts in individuals.
     count = jnp.count_nonzero(data.weights)
-    unit = jax.lax.stop_gradient(data.weights.sum() / count).astype(dtype)
-    tiles = [tile._replace(weights=tile.weights / unit) for tile in tiles]
+    mean_weight = _mean_weight(data).astype(dtype)
+    tiles = [tile._replace(weights=tile.weights / mean_weight) for tile in tiles]
     rounding = jnp.finfo(dtype).eps
     limits = 1 / jnp.finfo(dtype).tiny ** 0.5, count * jnp.maximum(tol, 16 * rounding) ** 2, 64 * rounding
     space = cast(jax.lax.stop_gradient(ParameterSpace(start, *map(jnp.asarray, limits))), float)
