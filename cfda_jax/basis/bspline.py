@@ -13,7 +13,7 @@ from cfda_jax.basis.base import Basis, BoundBasis, Integrator
 from cfda_jax.basis.spline_table import SplineTable, locate
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window
-from cfda_jax.errors import DataError, check_choice, check_count, listing, show, warn
+from cfda_jax.errors import DataError, check_choice, check_count, listing, show
 from cfda_jax.pytrees import as_pytree, static
 
 MAX_ORDER = 8
@@ -100,8 +100,6 @@ def _quantile_knots(count: int, window: Window, records: Records | None) -> np.n
     knots = np.empty(0)
     if jumps.any():
         knots = np.unique(np.quantile(records.times[jumps], levels, weights=weights[jumps], method="inverted_cdf"))
-    if len(knots) < count:
-        warn(f"Many jumps share a time, so {count} quantiles give {len(knots)} distinct knots, and a smaller basis.")
     return knots
 
 
@@ -116,7 +114,7 @@ class BSpline(Basis):
         The degree plus one, so that 4 is cubic.
     knots : "uniform", "quantile" or array-like
         Even knots, knots at quantiles of the jump times, or the interior knots themselves, which make `len(knots) +
-        order` functions.
+        order` functions. Quantiles that coincide give one knot, and so a smaller basis.
 
     Examples
     --------

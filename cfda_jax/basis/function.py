@@ -21,6 +21,8 @@ from cfda_jax.pytrees import Leaf, as_pytree, static
 ORDER = 6
 NODES = (np.polynomial.legendre.leggauss(ORDER)[0] + 1) / 2
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES, increasing=True))
+# Unless their number is given, there are so many cells, which are halved until they hold the function.
+LEAST_CELLS = 32
 MAX_CELLS = 4096
 # They are compared with the function at so many other points of each cell, and may miss it by this share of its size.
 CHECKS = 16
@@ -80,8 +82,8 @@ class BoundFunction(BoundBasis):
         vars(self)["_checked"] = table
         return self
 
-    def checked(self) -> Self:
-        """With its table on the host, in float64. A function of tracers can be neither checked nor kept."""
+    def checked(self, may_refine: bool = False) -> Self:
+        """Keep its table on the host, in float64. A function of tracers can be neither checked nor kept."""
         if "_checked" in vars(self) or self.function is tabulated or _is_traced(self.parameters):
             return self
         inside = np.append(NODES, (np.arange(CHECKS) + 0.5) / CHECKS)
@@ -100,13 +102,15 @@ class BoundFunction(BoundBasis):
         table = _TO_COEFFICIENTS @ values[:, :ORDER]
         errors = tabulated(table, places[:, ORDER:]) - values[:, ORDER:]
         misses = np.sqrt(ratio(np.square(errors).mean(axis=(0, 1)), np.square(values).mean(axis=(0, 1))))
+        if misses.max() > MAX_MISS and may_refine and self.cells < MAX_CELLS:
+            return replace(self, cells=2 * self.cells).checked(may_refine)
         if misses.max() > MAX_MISS:
             worst = int(misses.argmax())
             where = places[:, ORDER:].ravel()[np.abs(errors[..., worst]).argmax()]
             warn(
                 f"Basis function {worst} has more detail than {self.cells} cells hold: their polynomials miss it by "
-                f"{misses.max():.1%} of its size, most near u = {where:.3g}. The model uses the polynomials. Give "
-                f"more cells, such as cells={4 * self.cells}, and let any jumps fall between two of them."
+                f"{misses.max():.1%} of its size, most near u = {where:.3g}. The model uses the polynomials. A "
+                "function may jump between two cells, but not inside one."
             )
         return replace(self)._with_table(table)
 
@@ -148,8 +152,9 @@ class FunctionBasis(Basis):
         the window's start to 1 at its end.
     parameters : pytree or None
         The function's first argument. `cf.learn_basis` fits it to a cohort.
-    cells : int
-        The number of equal cells, on each of which a polynomial of degree 5 stands for the function.
+    cells : int or None
+        The number of equal cells, on each of which a polynomial of degree 5 stands for the function. None takes 32,
+        and doubles that until the polynomials hold the function.
 
     Examples
     --------
@@ -160,20 +165,21 @@ class FunctionBasis(Basis):
     array([1.   , 0.368])
     """
 
-    def __init__(self, function: Function, parameters: PyTree = None, cells: int = 32) -> None:
+    def __init__(self, function: Function, parameters: PyTree = None, cells: int | None = None) -> None:
         self.function = function
         self.parameters = parameters
         self.cells = cells
 
     def _bind(self, window: Window, records: Records | None) -> BoundFunction:
-        check_count("cells", self.cells, most=MAX_CELLS)
+        cells = LEAST_CELLS if self.cells is None else self.cells
+        check_count("cells", cells, most=MAX_CELLS)
         if not callable(self.function):
             raise DataError(f"function is {show(self.function)}.", "Give function(parameters, u).")
-        if self.function is tabulated and self.cells != len(self.parameters):
+        if self.function is tabulated and cells != len(self.parameters):
             raise DataError("A basis that was loaded from a file keeps its cells.", "Give the function itself again.")
         # A Python number has no dtype in which the kernels could take it.
         parameters = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, self.parameters)
-        return BoundFunction(parameters, self.function, int(self.cells), window).checked()
+        return BoundFunction(parameters, self.function, int(cells), window).checked(may_refine=self.cells is None)
 
     def _saved_fields(self) -> dict[str, Any]:
         return {"table": self._bind((0.0, 1.0), None)._table()}

@@ -17,7 +17,7 @@ from cfda_jax.components.sample import Sample
 from cfda_jax.data.columns import label_index
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
-from cfda_jax.errors import DataError, check_choice, listing, show, warn
+from cfda_jax.errors import DataError, check_choice, listing, show
 from cfda_jax.estimator.component_model import component_names
 from cfda_jax.estimator.projection import each_path
 from cfda_jax.kernels.components.scores import Fit, MeanCurves, Reweighting, mfpca_influence, outlyingness
@@ -55,7 +55,8 @@ class CategoricalMFPCA(Decomposition):
         A number of components, a share of the variance between 0 and 1, or None for all that are not null.
     state_weights : str, mapping or array-like
         "equal", "variance" (1 over the integral of p (1 - p)), "probability" (1 over the integral of p), or a positive
-        number per state. They are scaled to sum to 1, and the bootstrap holds them fixed.
+        number per state. They are scaled to sum to 1, and the bootstrap holds them fixed. A state whose integral is 0
+        gets the weight 0.
     n_bootstrap : int
         The number of resamples behind the bands and the intervals.
     bootstrap_fraction : float
@@ -139,9 +140,6 @@ class CategoricalMFPCA(Decomposition):
             check_choice("state_weights", self._scheme, SCHEMES)
             sizes = {"variance": variances, "probability": occupied}.get(self._scheme, np.full_like(occupied, np.inf))
             constant = sizes <= 1e-13 * self.basis_.length
-            if constant.any():
-                labels = listing([self.states_[code] for code in np.flatnonzero(constant)])
-                warn(f"State {labels} never varies, so its {self._scheme} weight would be infinite. It gets 0.")
             weights = np.ones_like(sizes) if self._scheme == "equal" else ratio(1, sizes * ~constant)
         self.state_weights_ = pd.Series(ratio(weights, weights.sum()), label_index(self.states_), name="weight")
         self.total_variance_ = float(self._state_scales() @ variances)

@@ -51,8 +51,8 @@ def test_quantile_knots_follow_the_jumps():
     assert_close(
         cf.OptimalEncoding(cf.BSpline(7, knots="quantile")).fit(paths).basis_.knots, [1 / 16, 1 / 4, 9 / 16], 0.05
     )
-    with pytest.warns(cf.DataWarning, match="3 quantiles give 1 distinct"):
-        cf.OptimalEncoding(cf.BSpline(7, knots="quantile")).fit(paths_of("0 a, 1 b, 2 b; 0 b, 1 a, 2 a"))
+    tied = cf.OptimalEncoding(cf.BSpline(7, knots="quantile")).fit(paths_of("0 a, 1 b, 2 b; 0 b, 1 a, 2 a"))
+    assert tied.basis_.knots.tolist() == [1]
 
 
 @pytest.mark.parametrize(

@@ -77,8 +77,10 @@ def test_bad_functions(function, message):
 
 def test_more_detail_than_the_cells_hold():
     basis = cf.FunctionBasis(lambda _, u: jnp.stack([u, jnp.sin(300 * u)]))
+    places = np.linspace(0, 1, 1000)
+    assert np.std(basis.bind((0, 1))(places)[:, 1] - np.sin(300 * places)) < 5e-3
     with pytest.warns(cf.DataWarning, match="function 1 has more detail than 32 cells"):
-        basis.bind((0, 1))
+        basis.set_params(cells=32).bind((0, 1))
     assert_close(basis.set_params(cells=256).bind((0, 6))(TIMES)[:, 1], np.sin(50 * TIMES), 1e-5)
 
 

@@ -88,8 +88,6 @@ def test_two_scores_separate_the_papers_three_stimuli():
 def test_bad_state_weights():
     with pytest.raises(cf.DataError, match="positive number for each of the states 'a'"):
         cf.CategoricalMFPCA(cf.BSpline(7), state_weights=[1, 2]).fit(cohort())
-    with pytest.warns(cf.DataWarning, match="'c', 'd' never varies"):
-        model = cf.CategoricalMFPCA(cf.BSpline(7), state_weights="variance").fit(
-            paths_of("0 a, 1 b, 2 b; 0 b, 2 b", states="abcd")
-        )
+    paths = paths_of("0 a, 1 b, 2 b; 0 b, 2 b", states="abcd")
+    model = cf.CategoricalMFPCA(cf.BSpline(7), state_weights="variance").fit(paths)
     assert model.state_weights_.tolist() == [0.5, 0.5, 0, 0]
