@@ -11,6 +11,7 @@ import pandas as pd
 
 from cfda_jax.aliases import Label
 from cfda_jax.covariates.cases import as_numbers, covariates_of, is_factor
+from cfda_jax.covariates.groups import unit_keys
 from cfda_jax.data.records import Design, Records
 from cfda_jax.engine.processes import listed_in_all, merged_in_all
 from cfda_jax.engine.sources import Rereading, batches_of, is_stream, peek_in_all, require_rereadable
@@ -86,6 +87,15 @@ def in_units(records: Records, unit: Label) -> Records:
         covariates[column] = values
     weights = "sampling" if records.design is None else records.design.weights
     return replace(records, covariates=covariates, design=Design(weights, column))
+
+
+def keys_of(records: Records, unit: Label) -> np.ndarray | None:
+    """Hash each path's unit as a fit with that unit did, or give None if these paths do not name it."""
+    if records.design is not None and records.design.unit == unit:
+        return unit_keys(records)
+    names = _part_names(records.ids)
+    is_in_id = unit in names or (isinstance(unit, tuple) and set(unit) <= set(names))
+    return unit_keys(in_units(records, unit)) if is_in_id else None
 
 
 def _part_names(ids: pd.Index) -> list[Label]:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
@@ -15,6 +15,7 @@ from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.components.decomposition import has_unknown_time
+from cfda_jax.covariates.units import keys_of
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import require_inside, require_window
@@ -41,6 +42,8 @@ class Predictor(Model, ABC):
         *("_slopes", "_terms", "_chains", "_occupancy", "_weight", "_exclusive", "_scale", "unit_"),
     )
     _added_later: ClassVar[dict[str, object]] = {"unit_": None}
+    _known_units: np.ndarray | None = None
+    """The hashes of the fit's units. They are not saved, since a saved model names nobody."""
 
     def __init__(
         self,
@@ -115,6 +118,7 @@ class Predictor(Model, ABC):
         self.n_paths_ = overview.n_paths
         self.observed_ = overview.observed / overview.weight
         self.unit_ = unit
+        self._known_units = overview.units
         self._slopes = slopes
         self._terms = training.terms
         self._chains = training.chains
@@ -177,9 +181,23 @@ class Predictor(Model, ABC):
     def _scored(self, X: Cohorts, y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The outcomes, the scores and the weights."""
         pairs = self._outcomes(X, y, sample_weight)
-        parts = [(np.asarray(own), self._scores(records), records.weights) for records, own in pairs]
-        outcomes, scores, weights = map(np.concatenate, zip(*parts, strict=True))
+        parts = [
+            (np.asarray(values), self._scores(records), records.weights, self._has_known_unit(records))
+            for records, values in pairs
+        ]
+        outcomes, scores, weights, has_known_unit = map(np.concatenate, zip(*parts, strict=True))
+        is_the_fits_cohort = len(outcomes) == self.n_paths_
+        if has_known_unit.any() and not is_the_fits_cohort:
+            warn(
+                f"Some of these paths have the same {show(self.unit_)} as paths of the fit, so the score may not hold "
+                "for a new one. To judge that, keep the paths of each together, as scikit-learn's GroupKFold does."
+            )
         return outcomes, scores, weights
+
+    def _has_known_unit(self, records: Records) -> Bool[np.ndarray, " path"]:
+        if self._known_units is None or (keys := keys_of(records, self.unit_)) is None:
+            return np.zeros(len(records), bool)
+        return np.isin(keys, self._known_units)
 
     def _effects(self, times: Times) -> tuple[np.ndarray, Float[np.ndarray, "score time state"]]:
         """Where states exclude one another and leave no gap, only their differences count, and they are centred."""

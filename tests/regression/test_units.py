@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 from support import assert_close
 
 import cfda_jax as cf
@@ -141,3 +142,12 @@ def test_folds_keep_together_the_paths_of_a_subject_with_one_outcome(paths, kind
         assert_close(model.selection_, named.selection_, 1e-5)
     table, _ = next(held_out(kind(BASIS, penalty=1.0), cohort, "y", 0))
     assert table.groupby("subject")["fold"].nunique().max() == 1
+
+
+def test_a_score_on_the_subjects_of_the_fit_is_doubted(paths):
+    model, arms = cf.EncodingClassifier(BASIS, penalty=0.01), paths.covariates["arm"]
+    with pytest.warns(cf.DataWarning, match="same 'subject' as paths of the fit"):
+        split = cross_val_score(model, paths, arms, cv=KFold(3, shuffle=True, random_state=0))
+    whole = cross_val_score(model, paths, arms, cv=GroupKFold(3), groups=paths.ids.get_level_values("subject"))
+    assert whole.mean() < split.mean()
+    assert model.fit(paths, arms).score(paths, arms) > whole.mean()
