@@ -1,4 +1,4 @@
-"""Whole simulated cohorts, with parts hidden in five ways: is the estimate unbiased, and do its intervals cover?"""
+"""Whole simulated cohorts, with parts hidden in seven ways: is the estimate unbiased, and do its intervals cover?"""
 
 import sys
 
@@ -8,7 +8,8 @@ import pandas as pd
 import cfda_jax as cf
 
 END, N, CELLS, TOP = 12.0, 4500, 24, 3
-DESIGNS = ("follow-up", "by state", "late entry", "long gap", "cells")
+DESIGNS = ("follow-up", "by state", "late entry", "long gap", "cells", "gaps at the jumps", "skipped waves")
+ON_A_GRID = ("cells", "skipped waves")
 TIMES = np.linspace(1, 11, 11)
 MIXED, ALIKE = (0.06, 0.25, 0.8), (0.25, 0.25, 0.25)
 
@@ -38,6 +39,16 @@ def seen_during(paths: cf.Trajectories, *spans: tuple[np.ndarray | float, np.nda
     return cf.Trajectories.from_spells(pd.concat(parts).query("end > start").sort_values(["id", "start"]))
 
 
+def with_gaps_at_jumps(paths: cf.Trajectories, rng: np.random.Generator) -> cf.Trajectories:
+    """Half of the jumps are hidden in a gap, which begins and ends up to a fiftieth of the window away."""
+    spells = paths.to_spells()
+    hides_start = (spells["start"] > 0) & (rng.random(len(spells)) < 0.5)
+    hides_end = hides_start.shift(-1, fill_value=False)
+    starts = spells["start"] + hides_start * rng.uniform(0, END / 50, len(spells))
+    ends = spells["end"] - hides_end * rng.uniform(0, END / 50, len(spells))
+    return cf.Trajectories.from_spells(spells.assign(start=starts, end=ends).query("end > start"))
+
+
 def hidden(paths: cf.Trajectories, design: str, rng: np.random.Generator) -> cf.Trajectories:
     n = len(paths)
     if design == "follow-up":
@@ -52,7 +63,12 @@ def hidden(paths: cf.Trajectories, design: str, rng: np.random.Generator) -> cf.
     if design == "long gap":
         starts = np.where(rng.random(n) < 0.7, rng.uniform(0, 0.7 * END, n), END)
         return seen_during(paths, (0, starts), (starts + 0.3 * END, END))
+    if design == "gaps at the jumps":
+        return with_gaps_at_jumps(paths, rng)
     table = paths.to_wide(np.linspace(0, END, CELLS + 1))
+    if design == "skipped waves":
+        table[table.columns[1::3]] = None
+        return cf.Trajectories.from_wide(table)
     return cf.Trajectories.from_wide(table.mask(rng.random(table.shape) < 0.2))
 
 
@@ -73,9 +89,19 @@ def bias(design: str, death: bool, repeats: int, n: int = N) -> np.ndarray:
     """The mean relative error of the top eigenvalues, against those of the whole cohort."""
     rng, errors = np.random.default_rng(1), []
     for _ in range(repeats):
-        whole = whole_cohort(n, death, rng, design == "cells")
+        whole = whole_cohort(n, death, rng, design in ON_A_GRID)
         errors.append(encoding(censored(hidden(whole, design, rng))).eigenvalues_ / encoding(whole).eigenvalues_ - 1)
     return np.mean(errors, axis=0)
+
+
+def bias_of_probabilities(design: str, death: bool, repeats: int, n: int = N) -> float:
+    """The largest mean error of a state's probability, against the share in the whole cohort."""
+    rng, errors = np.random.default_rng(5), []
+    for _ in range(repeats):
+        whole = whole_cohort(n, death, rng, design in ON_A_GRID)
+        estimate = cf.describe.state_probabilities(censored(hidden(whole, design, rng)), TIMES)
+        errors.append(estimate - cf.describe.state_probabilities(whole, TIMES))
+    return float(np.abs(np.mean(errors, axis=0)).max())
 
 
 def against_whole_paths_only(repeats: int, n: int = N) -> np.ndarray:
@@ -93,7 +119,7 @@ def against_whole_paths_only(repeats: int, n: int = N) -> np.ndarray:
 def prediction(design: str, death: bool, n: int = N, speeds: tuple[float, ...] = MIXED) -> tuple[float, np.ndarray]:
     """The error of the predicted scores over that of prolonging, and `score_errors` over the real errors."""
     rng = np.random.default_rng(3)
-    whole = whole_cohort(n, death, rng, design == "cells", speeds)
+    whole = whole_cohort(n, death, rng, design in ON_A_GRID, speeds)
     seen = hidden(whole, design, rng)
     model, table = encoding(paths := censored(seen)), seen.to_events().dropna()
     table.loc[~table["id"].duplicated(), "time"] = 0
@@ -105,14 +131,11 @@ def prediction(design: str, death: bool, n: int = N, speeds: tuple[float, ...] =
 def coverage(design: str, death: bool, repeats: int, n: int = N, n_bootstrap: int = 50) -> dict[str, float]:
     """Of 95% intervals and bands, for the values in a cohort of 400,000."""
     rng, hits = np.random.default_rng(4), []
-    population = whole_cohort(400_000, death, rng, design == "cells")
+    population = whole_cohort(400_000, death, rng, design in ON_A_GRID)
     truth, shares = encoding(population), cf.describe.state_probabilities(population, TIMES)
     for _ in range(repeats):
-        paths = censored(hidden(whole_cohort(n, death, rng, design == "cells"), design, rng))
-        model, estimate = (
-            encoding(paths, n_bootstrap),
-            cf.AalenJohansen("state" if design == "by state" else "independent").fit(paths),
-        )
+        paths = censored(hidden(whole_cohort(n, death, rng, design in ON_A_GRID), design, rng))
+        model, estimate = encoding(paths, n_bootstrap), cf.AalenJohansen().fit(paths)
         bounds = {
             "eigenvalues": (truth.eigenvalues_, *model.eigenvalue_intervals().to_numpy().T),
             "encoding": (truth.encoding(TIMES) * signs(model, truth)[0], *model.confidence_band(TIMES)),
@@ -126,10 +149,12 @@ def coverage(design: str, death: bool, repeats: int, n: int = N, n_bootstrap: in
 
 def main(parts: list[str]) -> None:
     np.set_printoptions(precision=3, suppress=True)
-    cases = [(design, death) for design in DESIGNS for death in (False, True)]
+    designs = [design for design in DESIGNS if design in parts] or DESIGNS
+    cases = [(design, death) for design in designs for death in (False, True)]
     if "bias" in parts:
         for case in cases:
             print(f"{case[0]}, death {case[1]}: bias {bias(*case, 20)}", flush=True)
+            print(f"  of a probability {bias_of_probabilities(*case, 40):.4f}")
             print(f"  prediction {prediction(*case, 40_000)}; in one chain {prediction(*case, 40_000, ALIKE)}")
         print(f"1 - r^2 over that of whole paths only: {against_whole_paths_only(30)}")
     for case in cases if "coverage" in parts else ():

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial, reduce
-from itertools import chain, starmap
+from itertools import chain, repeat, starmap
 from operator import itemgetter
 
 import jax
@@ -30,9 +30,9 @@ from cfda_jax.follow_up.parts import FollowUp, Part, Timeline
 from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.follow_up.strands import Batch, total_of
 from cfda_jax.kernels.censoring.events import Clock
-from cfda_jax.kernels.censoring.grid import STEPS
+from cfda_jax.kernels.censoring.grid import MOST_RUNS, STEPS
 from cfda_jax.kernels.censoring.landmarks import LANDMARKS, choose_landmarks, landmark_count
-from cfda_jax.kernels.censoring.product_integral import Tally
+from cfda_jax.kernels.censoring.tallies import Tally
 from cfda_jax.kernels.components.censored import (
     RESAMPLED_TABLES,
     TABLES,
@@ -86,6 +86,7 @@ class CensoredPaths:
         self._bootstrap = bootstrap = bootstrap or Bootstrap(0, 1.0, None)
         self.follow_up = FollowUp(runner, data, "if evident", check)
         self.overview = self.follow_up.overview
+        self._longest_closed = self.follow_up.longest_closed
         self.observed = self.overview.observed / self.overview.weight
         self.fraction = bootstrap.fraction * min(1, MAX_RESAMPLED / self.overview.n_counted)
         self._started: list[Iterator[Sums]] = []
@@ -107,11 +108,12 @@ class CensoredPaths:
         timeline = self.follow_up.timeline(self.overview.grid(most_steps, self.basis.size))
         count = landmark_count(self.overview.strands.sizes, most_landmarks)
 
-        def with_landmarks(clock: Clock, part: Part) -> Clocks:
-            choice = clock, self._features.breaks, part.losses.log_weights
+        def with_landmarks(clock: Clock, part: Part, longest_closed: float | None) -> Clocks:
+            choice = clock, self._features.breaks, part.losses.log_weights, longest_closed
             return Clocks(clock, self._runner.run(choose_landmarks, *choice, count=count))
 
-        return timeline, list(map(with_landmarks, timeline.clocks, self.follow_up.parts))
+        lengths = repeat(None) if self._longest_closed is None else self._longest_closed
+        return timeline, list(map(with_landmarks, timeline.clocks, self.follow_up.parts, lengths))
 
     def _merged(self, sums: Iterable[Sums]) -> Sums:
         return reduce(partial(self._runner.run, merge), sums)
@@ -243,6 +245,8 @@ class CensoredPaths:
         clocks = batches[0].with_coding(self._clocks(RESAMPLE_STEPS, RESAMPLE_LANDMARKS)[1])
         coding = clocks[0].chain.coding
         table = (len(clocks[0].landmarks.chosen) * coding.states.size) ** 2 * (coding.n_own + 3)
+        if self.overview.has_gaps:
+            table += MOST_RUNS * len(clocks[0].chain.steps.times) * coding.states.size * coding.n_own
         size = int(np.clip(runner.memory // (64 * runner.workers * table), 1, RESAMPLES_AT_ONCE))
         footprint = PAIRS._replace(per_record=PAIRS.per_record + 4 * size)
 

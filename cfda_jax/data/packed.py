@@ -142,6 +142,10 @@ class UnknownTime:
     """Whether the losses evidently depend on the state."""
     strata: Int[Leaf, " path"] | None
     """If being observed depends on covariates."""
+    grids: dict[int, tuple[Float[Leaf, " step"], Float[Leaf, " step"]]]
+    """By size, the times and breaks of grids that follow the jumps, where even ones would not serve."""
+    longest_closed: Float[Leaf, " stratum"] | None
+    """The length up to which gaps sit at the jumps, or None if there are no gaps."""
     sizes: tuple[int, ...] = static()
     """The number of states of each strand."""
     n_bridges: int = static()
@@ -242,8 +246,10 @@ class Packed:
 
         unknown = self.unknown
         if unknown is not None:
-            distinct, stretches = jax.tree.map(function, (unknown.distinct, unknown.stretches))
-            unknown = replace(unknown, distinct=distinct, stretches=stretches)
+            distinct, stretches, grids = jax.tree.map(function, (unknown.distinct, unknown.stretches, unknown.grids))
+            stretching = (stretches[-1] - stretches[0]) / (unknown.stretches[-1] - unknown.stretches[0])
+            longest = None if unknown.longest_closed is None else unknown.longest_closed * stretching
+            unknown = replace(unknown, distinct=distinct, stretches=stretches, grids=grids, longest_closed=longest)
         buckets = tuple(map(mapped, self.buckets))
         # Traced times cannot be looked at, and have been checked on their way in.
         needs_float64 = self.needs_float64 and any(

@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 
 from cfda_jax.aliases import Label
 from cfda_jax.arrays import ratio
+from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window
 from cfda_jax.engine.feeds import cohort_feed
@@ -19,7 +20,7 @@ from cfda_jax.follow_up.product_limit import EVENTS
 from cfda_jax.follow_up.strands import Strands
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import LogWeights, Steps
-from cfda_jax.kernels.censoring.product_integral import LOSSES
+from cfda_jax.kernels.censoring.tallies import LOSSES
 
 # Each state has a hazard of being lost in each of so many stretches of the window.
 STRETCHES = 32
@@ -42,34 +43,37 @@ class LossEstimate(NamedTuple):
 class Losses:
     """By stretch and state, the individuals who were lost and the stretches that were spent at risk.
 
-    They are those of all processes of the job, unless this one is `alone`.
+    They are those of all processes of the job, unless this one is `alone`. Paths that have not been through `censor`
+    count only if their `window` is given.
     """
 
-    def __init__(self, runner: Runner, alone: bool = False) -> None:
+    def __init__(self, runner: Runner, alone: bool = False, window: Window | None = None) -> None:
         self._runner = runner
         self._alone = alone
-        self._window: Window | None = None
+        self._window = window
         self._tables: dict[Label, np.ndarray] = {}
 
     def observe(self, records: Records) -> None:
-        if records.censoring is None or records.has_overlaps:
+        if self._window is None and records.censoring is not None:
+            self._window = records.censoring.window
+        if self._window is None or records.has_overlaps:
             return
-        self._window = self._window or records.censoring.window
         times = np.linspace(*self._window, STRETCHES + 1)
         coding = Strands(records.states, (records.states,), False).coding(records.open_ends)
-        clock = Clock(Steps.of(times, times, is_even=True), coding)
+        clock = Clock(Steps.of(times, times, is_even=True), coding, has_frequencies=np.bool_(has_frequencies(records)))
         found = jax.device_get(total(self._runner, cohort_feed(records, EVENTS), LOSSES, clock))
         for label, own in zip(records.states, found.transpose(2, 0, 1), strict=True):
             self._tables[label] = self._tables.get(label, 0) + own
 
     def estimate(self, overview: Overview) -> LossEstimate:
         strands = overview.strands
-        table = np.zeros((2, STRETCHES + 1, max(strands.sizes)))
+        table = np.zeros((3, STRETCHES + 1, max(strands.sizes)))
         for share in listed_in_all([self._tables], self._alone):
             for label, own in share.items() if len(strands.sets) == 1 else ():
                 table[..., strands.states.index(label)] += own
-        lost, exposure = table
-        # Nobody is lost from an absorbing state, which would dilute the others' hazard.
+        lost, exposure, jumps = table
+        # Losses from a state that nobody leaves change no estimate, and would distort the others' hazard.
+        lost = lost * jumps.any(axis=0)
         loses = lost.any(axis=0)
         pooled = ratio(lost.sum(axis=1), exposure @ loses)[:, None]
         excess = pooled * ((lost + POOLED_LOSSES) / (pooled * exposure + POOLED_LOSSES) - 1)

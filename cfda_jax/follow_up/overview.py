@@ -12,14 +12,23 @@ from cfda_jax.covariates.groups import Dealer, error_weights, has_frequencies, u
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import MAX_TIMES, Censoring, Design, Records, TimeScale
-from cfda_jax.data.window import Window
+from cfda_jax.data.window import Window, tolerance
 from cfda_jax.engine.processes import listed_in_all, process_number
 from cfda_jax.engine.resident import remembered
 from cfda_jax.engine.sources import first_pass, require_rereadable
 from cfda_jax.errors import DataError, listing
+from cfda_jax.follow_up.jump_times import JumpTimes
 from cfda_jax.follow_up.occupancy import is_even
 from cfda_jax.follow_up.strands import Strands
-from cfda_jax.kernels.censoring.grid import MAX_CHAIN_NUMBERS, Steps, numbers_per_step, times_and_breaks
+from cfda_jax.kernels.censoring.grid import (
+    MAX_CHAIN_NUMBERS,
+    Steps,
+    TimesAndBreaks,
+    most_steps,
+    numbers_per_step,
+    rounded_size,
+    times_and_breaks,
+)
 
 # Sandwiches are exact for so many individuals or units. More are summed in so many random groups.
 MAX_GROUPS = 16_384
@@ -53,6 +62,15 @@ class Grid(NamedTuple):
         return self.steps().taken_by(times)
 
 
+def _has_gaps(records: Records, observed_shares: np.ndarray) -> bool:
+    if not records.gaps_are_unknown or records.is_exclusive:
+        return False
+    starts, ends = records.spans
+    window = starts.min(), ends.max()
+    unknown_inside = records.ends - records.starts - observed_shares * (window[1] - window[0])
+    return bool((unknown_inside > 16 * tolerance(window)).any())
+
+
 class Overview(NamedTuple):
     window: Window
     states: States
@@ -75,6 +93,9 @@ class Overview(NamedTuple):
     weighted: bool
     has_frequencies: bool
     scale: TimeScale
+    jump_times: JumpTimes
+    has_gaps: bool
+    """Whether anybody is seen again after unknown time."""
     first: int = 0
     """The number of paths in the processes before this one."""
 
@@ -102,6 +123,8 @@ class Overview(NamedTuple):
             records.is_weighted,
             has_frequencies(records),
             records.scale,
+            JumpTimes.of(records),
+            _has_gaps(records, shares),
         )
 
     def merged(self, other: "Overview") -> "Overview":
@@ -121,6 +144,7 @@ class Overview(NamedTuple):
             channels=self.channels and other.channels and tuple(map(union_of_states, self.channels, other.channels)),
             times=None if times is None or len(times) > MAX_TIMES else times,
             units=None if units is None else units[: MAX_GROUPS + 1],
+            jump_times=self.jump_times.merged(other.jump_times),
             hidden=self.hidden or other.hidden or self.window != other.window,
             **{name: getattr(self, name) + getattr(other, name) for name in _ADDED},
             **{name: getattr(self, name) or getattr(other, name) for name in _IN_ANY},
@@ -141,14 +165,26 @@ class Overview(NamedTuple):
                 "Merge some with paths.recode, or use fewer basis functions.",
             )
         distinct = None if self.times is None else np.union1d(self.times, self.window)
-        return Grid(*times_and_breaks(distinct, self.window, most, numbers))
+        most = most_steps(most, self.strands.sizes, n_basis, self.has_gaps)
+        return Grid(*times_and_breaks(distinct, self.window, most, self.grid_at_jumps(rounded_size(most))))
+
+    def grid_at_jumps(self, size: int) -> TimesAndBreaks | None:
+        """Give a grid that follows the jumps, unless the distinct times or even ones serve."""
+        if self.times is not None and len(np.union1d(self.times, self.window)) <= size:
+            return None
+        return self.jump_times.grid(self.window, size)
+
+    @property
+    def n_individuals(self) -> float:
+        """The number of those with a positive weight, where a frequency stands for so many."""
+        return self.weight if self.has_frequencies else self.n_counted
 
     def dealer(self, most: int = MAX_GROUPS) -> Dealer:
         return Dealer(most, self.n_paths, self.units, self.first)
 
 
 _ADDED = ("n_paths", "n_counted", "weight", "squared_weights", "observed")
-_IN_ANY = ("overlaps", "empty_gaps", "weighted", "has_frequencies")
+_IN_ANY = ("overlaps", "empty_gaps", "weighted", "has_frequencies", "has_gaps")
 
 
 def overview_of(

@@ -5,11 +5,20 @@ import numpy as np
 from cfda_jax.arrays import stacked
 from cfda_jax.data.censoring import hides_time
 from cfda_jax.data.packed import Packed, UnknownTime
-from cfda_jax.data.records import Records
+from cfda_jax.data.records import MAX_TIMES, Records
 from cfda_jax.engine.resident import packed
 from cfda_jax.engine.runner import Runner
+from cfda_jax.follow_up.overview import Overview
 from cfda_jax.follow_up.parts import FollowUp
 from cfda_jax.follow_up.strands import laid_out, most_bridges
+from cfda_jax.kernels.censoring.grid import LEAST_ROOM, TimesAndBreaks
+
+
+def _grids_at_jumps(overview: Overview) -> dict[int, TimesAndBreaks]:
+    """Give a grid of each size that a kernel may ask for, where an even one would not serve."""
+    sizes = (1 << np.arange(LEAST_ROOM.bit_length() - 1, MAX_TIMES.bit_length())) + 1
+    grids = {int(size): overview.grid_at_jumps(size) for size in sizes}
+    return {size: grid for size, grid in grids.items() if grid is not None}
 
 
 def pack_cohort(runner: Runner, records: Records) -> Packed:
@@ -26,6 +35,8 @@ def pack_cohort(runner: Runner, records: Records) -> Packed:
         log_weights.values,
         is_evident,
         follow_up.strata and follow_up.strata.of_paths(records).astype(np.int32),
+        _grids_at_jumps(overview),
+        follow_up.longest_closed,
         tuple(strands.sizes),
         most_bridges(records, strands, overview.window),
     )

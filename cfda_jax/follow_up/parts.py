@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from cfda_jax.aliases import Label
 from cfda_jax.data.drop_outs import DropOuts
@@ -16,15 +18,24 @@ from cfda_jax.engine.sources import batches_of
 from cfda_jax.errors import show, warn
 from cfda_jax.follow_up.losses import Losses, LossEstimate
 from cfda_jax.follow_up.overview import Grid, overview_of
-from cfda_jax.follow_up.product_limit import EVENTS, ProductLimit, Stratified, clock_on, moving_states, product_limit
+from cfda_jax.follow_up.product_limit import (
+    EVENTS,
+    UNSEEN_SHARE,
+    ProductLimit,
+    Stratified,
+    check_follow_up,
+    clock_on,
+    moving_states,
+)
 from cfda_jax.follow_up.strands import total_of
 from cfda_jax.follow_up.strata import Strata, Stratum, learn_strata
+from cfda_jax.kernels.censoring.bridges import completed_flows, longest_gap_at_jumps
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import LogWeights
-from cfda_jax.kernels.censoring.product_integral import TALLY, Tally
+from cfda_jax.kernels.censoring.tallies import TALLY, Tally
 
-# A stratum is said to be unobserved where nobody is seen, although this share of it may still move.
-UNSEEN_SHARE = 0.05
+# The length of the gaps that sit at the jumps is found on a grid of at most so many steps.
+GAP_STEPS = 513
 ByState = Literal["never", "if evident", "always"]
 """When weights make up for losses that depend on the state."""
 
@@ -43,7 +54,7 @@ class Timeline(NamedTuple):
     clocks: list[Clock]
     """One for each part."""
     pooled: Tally | None
-    """Of all strata together."""
+    """The tally of all strata together. Its completed flows are the clocks' fallback."""
 
 
 class FollowUp:
@@ -73,6 +84,11 @@ class FollowUp:
 
         self.overview = overview = overview_of(data, observe_all, alone)
         drop_outs.warn()
+        if by_state != "never" and overview.hidden and overview.censoring is None:
+            # The window of such paths is known only now.
+            losses = Losses(runner, alone, overview.window)
+            for records in batches_of(data):
+                losses.observe(records)
         self.strata: Strata | None = None
         if overview.hidden and overview.censoring and (covariates or overview.censoring.depends_on):
             variables = dict.fromkeys(map(str, (*covariates, *overview.censoring.depends_on)))
@@ -111,35 +127,76 @@ class FollowUp:
         return part.losses.log_weights if self._by_state == "always" else part.losses.for_chain
 
     def tally(self, data: object, clock: Clock) -> Tally:
-        return total_of(self._runner, data, self.overview.strands, TALLY, clock, EVENTS)
+        return total_of(self._runner, data, self.overview.strands, TALLY, clock, EVENTS, alone=self._alone)
+
+    def _clock(self, grid: Grid, log_weights: LogWeights | None = None) -> Clock:
+        overview = self.overview
+        clock = clock_on(grid, overview.strands, log_weights)
+        has_gaps = np.True_ if overview.has_gaps else None
+        return clock._replace(has_frequencies=np.bool_(overview.has_frequencies), has_gaps=has_gaps)
+
+    def _completed(self, tally: Tally, clock: Clock) -> np.ndarray:
+        if tally.seen.bridges is None:
+            return tally.seen.flows
+        return self._runner.run(completed_flows, *tally.seen, clock._replace(fallback=None))
 
     def timeline(self, grid: Grid) -> Timeline:
-        strands = self.overview.strands
-        pooled = None if self.strata is None else self.tally(self._data, clock_on(grid, strands))
-        clocks = (clock_on(grid, strands, self._log_weights(part)) for part in self.parts)
-        return Timeline(grid, [clock._replace(fallback=pooled and pooled.weights) for clock in clocks], pooled)
+        clocks = [self._clock(grid, self._log_weights(part)) for part in self.parts]
+        if self.strata is None:
+            return Timeline(grid, clocks, None)
+        pooled = self.tally(self._data, self._clock(grid))
+        fallback = self._completed(pooled, self._clock(grid))
+        return Timeline(grid, [clock._replace(fallback=fallback) for clock in clocks], pooled)
+
+    def tallies(self, timeline: Timeline) -> list[Tally]:
+        return [self.tally(part.data, clock) for part, clock in zip(self.parts, timeline.clocks, strict=True)]
+
+    @cached_property
+    def longest_closed(self) -> Float[np.ndarray, " part"] | None:
+        """The length up to which each part's gaps sit at the jumps, or None if there are no gaps."""
+        if not self.overview.has_gaps:
+            return None
+        clock = self._clock(self.overview.grid(GAP_STEPS))
+        tallies = (self.tally(part.data, clock) for part in self.parts)
+        return np.array([self._runner.run(longest_gap_at_jumps, *tally.seen, clock) for tally in tallies])
+
+    def unbridged(self, estimate: ProductLimit) -> list[tuple[np.ndarray, Clock]]:
+        """Give each part's flows and clock if nobody is at risk in a gap, but those at the jumps are closed."""
+        tensors = [part.tensors for part in estimate.parts]
+        if self.longest_closed is None:
+            return tensors
+        unbridged = []
+        for part, (_, clock), longest in zip(self.parts, tensors, self.longest_closed, strict=True):
+            closing = clock._replace(longest_closed=longest)
+            unbridged.append((self.tally(part.data, closing).seen.flows, closing))
+        return unbridged
+
+    def estimate_from(self, timeline: Timeline, tallies: list[Tally]) -> ProductLimit:
+        """Estimate the chains from each part's tally, without checks."""
+        grid, clocks, _ = timeline
+        estimates = [
+            ProductLimit.of(self.overview, grid, self._completed(tally, clock), clock)
+            for tally, clock in zip(tallies, clocks, strict=True)
+        ]
+        if self.strata is None:
+            return estimates[0]
+        assert clocks[0].fallback is not None
+        pooled = ProductLimit.of(self.overview, grid, clocks[0].fallback, self._clock(grid))
+        weights = np.array([part.weight for part in self.parts])
+        return replace(pooled, stratified=Stratified(self.strata, weights, [part.chains for part in estimates]))
 
     def chains_from(self, timeline: Timeline, tallies: list[Tally], strict: bool) -> ProductLimit:
-        """Given each part's tally."""
-        grid, clocks, pooled = timeline
-        if self.strata is None or pooled is None:
-            return product_limit(self._runner, self.overview, grid, clocks[0], tallies[0], strict)
-        estimate = product_limit(
-            self._runner, self.overview, grid, clock_on(grid, self.overview.strands), pooled, strict
-        )
-        own = (
-            ProductLimit.of(self.overview, grid, tally.weights, clock)
-            for tally, clock in zip(tallies, clocks, strict=True)
-        )
-        weights = np.array([part.weight for part in self.parts])
-        estimate = replace(estimate, stratified=Stratified(self.strata, weights, [part.chains for part in own]))
-        self._warn_of_unseen(estimate, pooled, tallies)
+        """Estimate the chains, and check that enough individuals are followed. `strict` is `check_follow_up`'s."""
+        estimate = self.estimate_from(timeline, tallies)
+        check_follow_up(self._runner, self.overview, estimate, timeline.pooled or tallies[0], strict)
+        if timeline.pooled is not None:
+            self._warn_of_unseen(estimate, timeline.pooled, tallies)
         return estimate
 
     def chains(self, grid: Grid, strict: bool) -> tuple[ProductLimit, Tally]:
-        """With the tally of the whole cohort. `strict` is that of `product_limit`."""
+        """Give the checked estimate, with the tally of the whole cohort."""
         timeline = self.timeline(grid)
-        tallies = [self.tally(part.data, clock) for part, clock in zip(self.parts, timeline.clocks, strict=True)]
+        tallies = self.tallies(timeline)
         return self.chains_from(timeline, tallies, strict), timeline.pooled or tallies[0]
 
     def _warn_of_unseen(self, estimate: ProductLimit, pooled: Tally, tallies: list[Tally]) -> None:
@@ -149,13 +206,13 @@ class FollowUp:
         for name, part, tally in zip(estimate.strata, estimate.parts, tallies, strict=True):
             followed = (tally.at_risk[1 : len(times)] * moving).sum(axis=-1)
             shares = (part.occupation(self._runner).own[:-1] * moving).sum(axis=-1)
-            steps = np.flatnonzero(((followed == 0) & (shares > UNSEEN_SHARE)).any(axis=1))
+            steps = np.flatnonzero(((followed < 0.5) & (shares > UNSEEN_SHARE)).any(axis=1))
             if len(steps):
                 first, last = (show(float(f"{own:.4g}")) for own in times[[steps[0], steps[-1] + 1]])
                 said.append(f"those with {name} between times {first} and {last}")
         if said:
             warn(
                 f"Being observed depends on covariates, and nobody who may still move is seen among {'; '.join(said)}. "
-                "There they are taken to move as the others do, which the data cannot confirm. Choose a window in "
-                "which all are seen by paths.censor(end, start) (--censor), or leave them out."
+                "There the data cannot confirm the estimate, which rests on the others and on later records. Choose "
+                "a window in which all are seen by paths.censor(end, start) (--censor), or leave them out."
             )

@@ -22,15 +22,19 @@ from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import LogWeights
 from cfda_jax.kernels.censoring.product_integral import (
     Occupation,
-    Tally,
     covariances_over_time,
     occupation,
     transitions,
 )
+from cfda_jax.kernels.censoring.tallies import Tally
 from cfda_jax.kernels.components.censored import mixed_covariances, mixed_occupation, mixed_transitions
 
 # With fewer individuals under observation, a fit warns.
 FEW_OBSERVED = 10
+# It matters that nobody is seen if this share of a cohort or stratum may still move.
+UNSEEN_SHARE = 0.05
+# A gap that hides everyone for over this share of the window is worth a warning.
+LONG_GAP = 1 / 3
 EVENTS = Footprint(per_record=16, per_path=1)
 
 
@@ -165,13 +169,11 @@ def clock_on(grid: Grid, strands: Strands, log_weights: LogWeights | None = None
     return Clock(steps, strands.coding(False), None if log_weights is None else log_weights.at(steps.times))
 
 
-def product_limit(
-    runner: Runner, overview: Overview, grid: Grid, clock: Clock, found: Tally, strict: bool
-) -> ProductLimit:
+def check_follow_up(runner: Runner, overview: Overview, estimate: ProductLimit, tally: Tally, strict: bool) -> None:
     """`strict` refuses a window that nobody is observed in, where the probabilities would only be carried on."""
-    estimate = ProductLimit.of(overview, grid, found.weights, clock)
+    grid = estimate.grid
     for number in range(len(estimate.chains)):
-        counts = found.counts[:, number]
+        counts = tally.counts[:, number]
         if not counts[0].any():
             first = grid.times[counts.any(axis=(1, 2)).argmax()]
             raise DataError(
@@ -179,13 +181,17 @@ def product_limit(
                 f"Start it later, as with paths.censor(end, start={show(first)}).",
                 f"Start it later, as with --censor-start {show(first)}.",
             )
-        if overview.hidden:
-            laws = estimate.occupation(runner).own[:, number]
-            if _check_numbers_at_risk(
-                overview.n_counted, grid, laws, counts, found.at_risk[: len(laws), number], strict
-            ):
-                break
-    return estimate
+        if not overview.hidden:
+            continue
+        moving = moving_states(counts)
+        shares = estimate.occupation(runner).own[:-1, number] @ moving
+        at_risk = tally.at_risk[1 : len(grid.times), number]
+        followed = at_risk @ moving + tally.in_bridges[1 : len(grid.times), number]
+        if _check_numbers_at_risk(overview.n_individuals, grid, shares, followed, strict):
+            break
+        seen_before = (at_risk + counts[1 : len(grid.times), :-1, -1]) @ moving
+        if _warn_of_long_gap(grid, (seen_before < 0.5) & (followed > 0.5) & (shares > UNSEEN_SHARE)):
+            break
 
 
 def moving_states(counts: Float[np.ndarray, "step *strand source target"]) -> Bool[np.ndarray, "*strand state"]:
@@ -194,18 +200,26 @@ def moving_states(counts: Float[np.ndarray, "step *strand source target"]) -> Bo
     return jumps.any(axis=-1) | ~jumps.any(axis=-2)
 
 
-def _check_numbers_at_risk(
-    n_paths: int, grid: Grid, laws: np.ndarray, counts: np.ndarray, at_risk: np.ndarray, strict: bool
-) -> bool:
-    moving = moving_states(counts)
-    followed = at_risk[1:] @ moving
-    share = laws[:-1] @ moving
+def _warn_of_long_gap(grid: Grid, is_unseen: Bool[np.ndarray, " step-1"]) -> bool:
+    edges = np.flatnonzero(np.diff(is_unseen, prepend=False, append=False))
+    starts, ends = grid.times[edges[0::2]], grid.times[edges[1::2]]
+    is_long = ends - starts > LONG_GAP * (grid.times[-1] - grid.times[0])
+    if is_long.any():
+        warn(
+            f"Nobody who may still move is seen between times {show(starts[is_long][0])} and {show(ends[is_long][0])}. "
+            "The changes across that gap count, but the data cannot tell when they were made."
+        )
+    return bool(is_long.any())
+
+
+def _check_numbers_at_risk(n_paths: float, grid: Grid, share: np.ndarray, followed: np.ndarray, strict: bool) -> bool:
+    """`share` is that of those who may still move before each step, and `followed` their number in it."""
     few = (followed < FEW_OBSERVED) & (share * n_paths > followed + 0.5) & (share > 0.01)
     if not few.any():
         return False
-    nobody = few & (followed == 0)
+    nobody = few & (followed < 0.5)
     remedy = "Choose a window with more of them by paths.censor(end, start) (--censor)."
-    if strict and (nobody & (share > 0.05)).any():
+    if strict and (nobody & (share > UNSEEN_SHARE)).any():
         raise DataError(
             f"Nobody who may still move is observed after time {show(grid.times[nobody.argmax()])}.", remedy
         )

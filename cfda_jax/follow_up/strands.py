@@ -153,8 +153,9 @@ def total_of(
     inputs: PyTree,
     footprint: Footprint,
     values: Callable[[Records], PyTree] = lambda records: None,
+    alone: bool = False,
 ) -> Any:
-    """A fold's result for all batches in all processes, on the host. Each tile comes with its paths' `values`."""
+    """A fold's result for all batches in all processes, or in this one `alone`. Tiles come with their `values`."""
     with runner.progress("Fitting", len(data) if isinstance(data, Records) else None) as bar:
 
         def of_batch(records: Records) -> Any:
@@ -162,4 +163,4 @@ def total_of(
             feed = batch.feed(footprint, values(records))
             return jax.device_get(total(runner, feed, fold, batch.with_coding(inputs), bar))
 
-        return added_in_all(map(of_batch, batches_of(data)))
+        return added_in_all(map(of_batch, batches_of(data)), alone)

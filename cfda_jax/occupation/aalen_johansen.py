@@ -18,17 +18,18 @@ from cfda_jax.data.records import MAX_TIMES, Records
 from cfda_jax.data.window import Window, require_inside
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
-from cfda_jax.errors import DataError, check_choice, show, warn
+from cfda_jax.errors import DataError, check_choice, show
 from cfda_jax.estimator.bands import pointwise_quantile, simultaneous_quantile, square_root
 from cfda_jax.estimator.frames import by_jump, by_time
 from cfda_jax.estimator.model import Model
-from cfda_jax.follow_up.parts import FollowUp
+from cfda_jax.follow_up.parts import ByState, FollowUp
 from cfda_jax.follow_up.unknown_time import conditional_laws
 from cfda_jax.kernels.censoring.product_integral import Occupation
 from cfda_jax.occupation.errors import jackknife_variances
 
 # A simultaneous band takes its quantile from at most so many of the times.
 MAX_BAND_TIMES = 400
+BY_STATE: dict[str, ByState] = {"auto": "if evident", "independent": "never", "state": "always"}
 
 
 class AalenJohansen(Model):
@@ -36,13 +37,14 @@ class AalenJohansen(Model):
 
     It needs no Markov property for the state probabilities, only that being observed says nothing about the future.
     Paths that have not been through `censor` are taken as unobserved outside their own span. On whole paths it gives
-    the plain shares, with their errors.
+    the plain shares, with their errors. A change of state inside a gap counts, at the times when it is expected.
 
     Parameters
     ----------
-    losses : {"independent", "state"}
-        "independent" is the usual estimator. If those in some states are lost more readily and the paths have memory,
-        it is biased. "state" then weights each individual by the inverse chance of not having been lost.
+    losses : {"auto", "independent", "state"}
+        "independent" is the usual estimator, as in R. If those in some states are lost more readily and the paths have
+        memory, it is biased. "state" weights each individual by the inverse chance of not having been lost. "auto"
+        does so where the losses evidently depend on the state.
     compute : Compute or None
         The precision, the devices and the memory to use.
 
@@ -54,6 +56,8 @@ class AalenJohansen(Model):
         The times that the estimate covers.
     n_paths_ : int
         The number of individuals.
+    losses_ : {"independent", "state"}
+        What the losses were taken to be.
     loss_strata_ : tuple of str
         The strata within which the estimates were made, if being observed was found to depend on covariates.
 
@@ -73,14 +77,16 @@ class AalenJohansen(Model):
         "_time_variances",
         "_at_risk",
         "_scale",
+        "_in_gaps",
     )
+    _added_later: ClassVar[dict[str, object]] = {"_in_gaps": None}
 
-    def __init__(self, losses: str = "independent", compute: Compute | None = None) -> None:
+    def __init__(self, losses: str = "auto", compute: Compute | None = None) -> None:
         self.losses = losses
         self.compute = compute
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
-        """Estimate the probabilities and their errors. A stream is read three times, and three more for each stratum.
+        """Estimate the probabilities and their errors. A stream is read several times.
 
         Parameters
         ----------
@@ -96,31 +102,28 @@ class AalenJohansen(Model):
         """
         runner = Runner(self.compute)
         data = as_records(X)
-        check_choice("losses", self.losses, ("independent", "state"))
+        check_choice("losses", self.losses, tuple(BY_STATE))
 
         def observe(records: Records) -> None:
-            if self.losses == "state" and (records.censoring is None or records.has_overlaps):
+            if self.losses == "state" and records.has_overlaps:
                 raise DataError(
-                    'losses="state" needs censored paths in one state at a time.', "Give paths.censor(end)."
+                    'losses="state" needs paths in one state at a time.', "Leave it out, or choose one channel."
                 )
 
-        follow_up = FollowUp(runner, data, "always" if self.losses == "state" else "never", observe)
+        follow_up = FollowUp(runner, data, BY_STATE[self.losses], observe)
         overview = follow_up.overview
-        grid = overview.grid(MAX_TIMES).roomy(overview.strands.sizes)
+        grid = overview.grid(MAX_TIMES)
+        if not overview.has_gaps:
+            grid = grid.roomy(overview.strands.sizes)
         self._estimate, tally = follow_up.chains(grid, strict=False)
         self._variances, self._time_variances = jackknife_variances(runner, follow_up, self._estimate)
 
         at_risk = np.concatenate([tally.counts[:1, :, -1, :-1], tally.at_risk[1 : len(grid.times)]])
         self._at_risk = self._estimate.tensors[1].coding.in_cohort_states(at_risk)
+        self._in_gaps: np.ndarray | None = tally.in_bridges[: len(grid.times)].sum(axis=1)
         self.states_ = overview.states
         self.n_paths_ = overview.n_paths
         self._scale = overview.scale
-        jumps = tally.counts[..., :-1, :-1].sum(axis=(1, 2, 3))
-        if grid.times is not grid.breaks and jumps[1] > jumps.sum() / 10:
-            warn(
-                f"{jumps[1] / jumps.sum():.0%} of the jumps come before time {show(grid.times[1])}, the first of the "
-                f"{len(grid.times):,} on which the estimate is held. To tell them apart use paths.warp_time(np.log1p)."
-            )
         return self
 
     @property
@@ -130,6 +133,11 @@ class AalenJohansen(Model):
     @property
     def window_(self) -> Window:
         return self._estimate.grid.window
+
+    @property
+    def losses_(self) -> str:
+        is_weighted = any(part.chains[0].log_weights is not None for part in self._estimate.parts)
+        return "state" if is_weighted else "independent"
 
     @property
     def loss_strata_(self) -> tuple[str, ...]:
@@ -219,7 +227,8 @@ class AalenJohansen(Model):
         quantile = self._whole_curve_quantiles(steps, level) if simultaneous else pointwise_quantile(level)
         shares, variances = self._occupation.laws[steps].clip(0, 1), self._variances[steps]
         # Wilson's interval, for the number of independent individuals that would give this variance.
-        observed = self._at_risk[steps].sum(axis=1, keepdims=True).clip(1)
+        followed = self._at_risk.sum(axis=1) + (0 if self._in_gaps is None else self._in_gaps)
+        observed = followed[steps, None].clip(1)
         pull = quantile**2 * np.where(variances > 0, ratio(variances, shares * (1 - shares)), 1 / observed)
         middle, half = shares + pull / 2, np.sqrt(pull * shares * (1 - shares) + pull**2 / 4)
         lower, upper = ((middle - half) / (1 + pull)).clip(0, shares), ((middle + half) / (1 + pull)).clip(shares, 1)

@@ -28,7 +28,7 @@ def censored_shares(records: Records, times: np.ndarray, among_observed: bool) -
         laws = coding.in_cohort_states(shares)
     else:
         runner = Runner(None)
-        estimate = FollowUp(runner, records, "never").chains(overview.grid(MAX_TIMES), strict=False)[0]
+        estimate = FollowUp(runner, records, "if evident").chains(overview.grid(MAX_TIMES), strict=False)[0]
         laws = estimate.occupation(runner).laws[estimate.grid.step_at(times)].clip(0, 1)
     outside = (times < overview.window[0] - slack) | (times > overview.window[1] + slack)
     return by_time(np.where(outside[:, None], np.nan, laws), times, records.states)

@@ -46,8 +46,8 @@ from cfda_jax.regression.unseen import breaks_of, unseen_stretches
 FLIPPED_GROUPS = 2000
 
 
-def _pseudo_values(flows: Array, clock: Clock, features: Features, weight: float) -> PseudoValues:
-    return PseudoValues.of(flows, clock, step_gains(clock.steps, features), weight)
+def _pseudo_values(laws: Array, flows: Array, clock: Clock, features: Features, weight: float) -> PseudoValues:
+    return PseudoValues.of(laws, flows, clock, step_gains(clock.steps, features), weight)
 
 
 class RegressionPass:
@@ -62,6 +62,7 @@ class RegressionPass:
         self.chains: ProductLimit | None = None
         if overview.hidden and overview.censoring:
             self.chains = follow_up.chains(overview.grid(STEPS, n_basis), strict=True)[0]
+            self._unbridged = follow_up.unbridged(self.chains)
 
     def count_groups(self, basis: BoundBasis) -> int:
         """As many as the budget allows."""
@@ -83,9 +84,11 @@ class RegressionPass:
         def values(records: Records) -> tuple[np.ndarray, Grouping]:
             return self._terms.of_paths(records), Grouping(deal(records).astype(np.int32), error_weights(records))
 
-        def of_part(part: Part, chains: ProductLimit) -> RegressionSums:
+        def of_part(part: Part, chains: ProductLimit, unbridged: tuple[np.ndarray, Clock]) -> RegressionSums:
             features = features_of(basis, n_states, np.dtype(np.float64))
-            responses = runner.call(_pseudo_values, *chains.tensors, features, part.weight)
+            laws = chains.occupation(runner).laws
+            laws = np.pad(laws, ((0, len(unbridged[0]) - len(laws)), (0, 0)))
+            responses = runner.call(_pseudo_values, laws, *unbridged, features, part.weight)
             footprint = Footprint(16 + n_states * basis.size, per_path)
             inputs = Regressing(responses, whitening, shape)
             return total_of(runner, part.data, overview.strands, REGRESSION_SUMS, inputs, footprint, values)
@@ -97,7 +100,7 @@ class RegressionPass:
 
         if self.chains is None:
             return added_in_all(map(of_batch, self._data)), deal.size
-        return reduce(add_trees, map(of_part, self._follow_up.parts, self.chains.parts)), deal.size
+        return reduce(add_trees, map(of_part, self._follow_up.parts, self.chains.parts, self._unbridged)), deal.size
 
     def cells(self, timing: Timing) -> Cells:
         """Narrow cells need float64."""

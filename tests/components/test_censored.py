@@ -153,7 +153,10 @@ def test_learned_knots_explain_more(paths):
     assert after > 1.002 * before
 
 
-def test_missing_cells_are_not_empty_in_silence():
-    paths = cf.Trajectories.from_wide(pd.DataFrame([list("abb"), list("aab"), ["b", None, "a"]]))
-    with pytest.warns(cf.DataWarning, match="Missing cells.*censor"):
-        cf.CategoricalMFPCA(cf.Step(2), 1).fit(paths)
+def test_frequencies_are_repeats():
+    table = study.hidden(study.whole_cohort(300, True, np.random.default_rng(0)), "by state", np.random.default_rng(1))
+    table = table.to_spells().assign(w=lambda spells: spells["id"] % 3 + 1)
+    copies = pd.concat([table[table["w"] > copy].assign(id=table["id"] * 10 + copy, w=1) for copy in range(3)])
+    cohorts = (cf.Trajectories.from_spells(spells, weight="w").with_design("frequency") for spells in (table, copies))
+    weighted, repeated = (study.encoding(study.censored(paths)).eigenvalues_ for paths in cohorts)
+    assert_close(weighted, repeated, 1e-9)

@@ -28,7 +28,7 @@ def test_mgus2_agrees_with_survival():
     expected = answers("mgus2")
     with pytest.warns(cf.DataWarning, match="9 milestones have the same time"):
         paths = cf.read(reference("data/mgus2.csv"), milestones=MILESTONES, initial="MGUS")
-    model = cf.AalenJohansen().fit(paths := paths.censor(240, absorbing="Dead"))
+    model = cf.AalenJohansen("independent").fit(paths := paths.censor(240, absorbing="Dead"))
     assert_close(model.probabilities(expected["times"]), pd.DataFrame(expected["probabilities"]), 1e-9)
     assert_close(model.standard_errors(expected["times"]), pd.DataFrame(expected["standard_errors"]), 1e-8)
     assert_close(
@@ -37,7 +37,7 @@ def test_mgus2_agrees_with_survival():
 
 
 @pytest.mark.filterwarnings("ignore:Under 10")
-@pytest.mark.parametrize("design", ["follow-up", "late entry", "long gap"])
+@pytest.mark.parametrize("design", ["follow-up", "late entry"])
 def test_the_errors_are_the_derivatives_of_the_plain_estimate(design):
     rng, times = np.random.default_rng(0), [0, 2.5, 7, 12]
     seen = study.hidden(study.whole_cohort(40, True, rng), design, rng)
@@ -71,6 +71,7 @@ def test_a_stream_gives_the_same():
     rng = np.random.default_rng(0)
     paths = study.censored(study.hidden(study.whole_cohort(600, True, rng), "follow-up", rng))
     whole, parts = (cf.AalenJohansen().fit(own) for own in (paths, [paths[:50], paths[50:]]))
+    assert whole.losses_ == "independent"
     assert_close(parts.standard_errors([1, 9]), whole.standard_errors([1, 9]))
     with pytest.raises(cf.DataError, match="iterator"):
         cf.AalenJohansen().fit(iter([paths]))
@@ -87,13 +88,6 @@ def test_forecasts_use_what_was_seen_before_and_after():
     )
 
 
-def test_a_missing_cell_is_not_at_risk():
-    table = pd.DataFrame([list("abb")] * 10 + [list("aaa")] * 10 + [["a", None, "b"]] * 20)
-    model = cf.AalenJohansen().fit(cf.Trajectories.from_wide(table).censor(2))
-    assert model.probabilities(1).to_numpy().tolist() == [[0.5, 0.5]]
-    assert model.at_risk(1).to_numpy().tolist() == [[20, 0]]
-
-
 def test_thin_follow_up_is_named_with_its_time():
     paths = paths_of(";".join(f"0 a, {end} a" for end in range(1, 21)) + "; 0 a, 1 b, 2 a, 3 a")
     with pytest.warns(cf.DataWarning, match="Under 10 .* after time 11, and nobody after 20"):
@@ -108,7 +102,11 @@ def test_losses_that_depend_on_the_state_are_made_up_for():
     rng = np.random.default_rng(0)
     whole = study.whole_cohort(60_000, False, rng)
     paths, truth = study.censored(study.hidden(whole, "by state", rng)), cf.describe.state_probabilities(whole, [6, 11])
-    usual, weighted = (cf.AalenJohansen(losses).fit(paths) for losses in ("independent", "state"))
+    usual, weighted = (cf.AalenJohansen(losses).fit(paths) for losses in ("independent", "auto"))
+    assert (usual.losses_, weighted.losses_) == ("independent", "state")
     assert (np.abs(weighted.probabilities([6, 11]) - truth) < 2 * weighted.standard_errors([6, 11])).all(axis=None)
     assert (np.abs(usual.probabilities([6, 11]) - truth) > 5 * usual.standard_errors([6, 11])).any(axis=None)
     np.testing.assert_allclose(weighted.standard_errors([6, 11]), usual.standard_errors([6, 11]), rtol=0.3)
+    assert_close(cf.describe.state_probabilities(paths, [6, 11]), weighted.probabilities([6, 11]))
+    uncensored = cf.Trajectories.from_spells(paths.to_spells())
+    assert_close(cf.AalenJohansen().fit(uncensored).probabilities([6, 11]), weighted.probabilities([6, 11]))

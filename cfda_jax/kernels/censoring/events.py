@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.data.packed import Coding, Padded, Paths, as_padded
@@ -99,6 +100,12 @@ class Clock(NamedTuple):
     """For each step, the first of the chosen ones that is not before it."""
     fallback: Float[Leaf, "step strand source target"] | None = None
     """For a stratum, the whole cohort's flows, which stand in where none of its own members is observed."""
+    has_frequencies: Bool[Leaf, ""] = np.False_
+    """Whether a path counts as so many individuals as its weight."""
+    has_gaps: Bool[Leaf, ""] | None = None
+    """True if gaps are to be bridged, and otherwise None, which spares the programs those tables."""
+    longest_closed: Float[Leaf, ""] | None = None
+    """A gap that lasts no longer is closed: the states on its sides meet in its middle."""
 
 
 def _states_at_ticks(course: Course, cells: Array, times: Array, clock: Clock) -> Int[Array, "record path"]:
@@ -134,8 +141,19 @@ def _stored(function: Callable[[Paths, Clock], T], paths: Paths, clock: Clock) -
     return jax.lax.cond(clock.steps.ticks.count > 0, find, lambda: jax.tree.map(jnp.zeros_like, find()))
 
 
+def _close_short_gaps(course: Course, unknown: int, longest: Float[Array, ""]) -> Course:
+    after = following(course.states, unknown)
+    is_gap = (course.states == unknown) & ~course.is_end & (previous(course.states, unknown) < unknown)
+    durations = following(course.times, 0) - course.times
+    is_closed = is_gap & (after < unknown) & (durations <= longest)
+    times = jnp.where(is_closed, course.times + durations / 2, course.times)
+    return course._replace(times=times, states=jnp.where(is_closed, after, course.states))
+
+
 def _on_clock(paths: Paths, clock: Clock) -> tuple[Course, Int[Array, "record path"]]:
     course = course_of(paths, clock.coding)
+    if clock.longest_closed is not None:
+        course = _close_short_gaps(course, clock.coding.n_own, clock.longest_closed)
     cells = clock.steps.ticks.at_or_after(course.times)
     return course, cells if clock.cells is None else jnp.asarray(clock.cells)[cells]
 

@@ -1,7 +1,7 @@
 """The grid of times on which paths with unknown time are followed."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from jaxtyping import Float, Int
 
@@ -10,13 +10,16 @@ from cfda_jax.data.window import tolerance
 from cfda_jax.kernels.occupancy import Ticks
 from cfda_jax.pytrees import Leaf
 
-# The moments are exact for so many distinct times, and are otherwise taken on so many even ones.
+# The moments are exact for so many distinct times, and are otherwise taken on at most so many.
 STEPS = 2049
 # A chain's tables hold at most so many numbers, unless that would leave fewer than the least steps.
 MAX_CHAIN_NUMBERS = 1 << 22
 LEAST_STEPS = 257
 # Grids with up to so many steps share their programs.
 LEAST_ROOM = 32
+# A gap is held as at most so many runs of steps, in a table of at most so many numbers.
+MOST_RUNS = 16
+MAX_BRIDGE_NUMBERS = 1 << 23
 
 
 def numbers_per_step(sizes: Sequence[int], n_basis: int) -> int:
@@ -24,19 +27,37 @@ def numbers_per_step(sizes: Sequence[int], n_basis: int) -> int:
     return max(max(sizes) ** 2 * n_basis, sum((size + 1) ** 2 for size in sizes))
 
 
+def most_steps(wanted: int, sizes: Sequence[int], n_basis: int, has_gaps: bool) -> int:
+    """Limit a grid's size to what the tables of strands with so many states leave room for."""
+    most = min(wanted, max(LEAST_STEPS, MAX_CHAIN_NUMBERS // numbers_per_step(sizes, n_basis)))
+    if not has_gaps:
+        return most
+    bridges_per_step = 2 * MOST_RUNS * len(sizes) * max(sizes) ** 2
+    return min(most, STEPS, max(LEAST_ROOM + 1, MAX_BRIDGE_NUMBERS // bridges_per_step))
+
+
+def rounded_size(most: int) -> int:
+    """Give the size of a grid that has no room for all distinct times: a power of two, and the window's start."""
+    return next_power_of_two(most) // 2 + 1
+
+
 def rounding_breaks(times: Float[Leaf, " step"]) -> Float[Leaf, " step"]:
     """For records between the times: each step is taken halfway, so that no sojourn is biased."""
     return namespace(times).append(times[0], (times[1:] + times[:-1]) / 2)
 
 
+TimesAndBreaks: TypeAlias = tuple[Float[Leaf, " step"], Float[Leaf, " step"]]
+
+
 def times_and_breaks(
-    distinct: Float[Leaf, " time"] | None, window: Leaf, most: int, numbers: int
-) -> tuple[Float[Leaf, " step"], Float[Leaf, " step"]]:
-    """The distinct times themselves if there is room, with so many `numbers` for each. Else even ones."""
-    most = min(most, max(LEAST_STEPS, MAX_CHAIN_NUMBERS // numbers))
+    distinct: Float[Leaf, " time"] | None, window: Leaf, most: int, at_jumps: TimesAndBreaks | None
+) -> TimesAndBreaks:
+    """Take the distinct times if there is room, else the grid `at_jumps` if there is one, else an even one."""
     if distinct is not None and len(distinct) <= most:
         return distinct, distinct
-    times = namespace(window).linspace(window[0], window[1], next_power_of_two(most) // 2 + 1)
+    if at_jumps is not None:
+        return at_jumps
+    times = namespace(window).linspace(window[0], window[1], rounded_size(most))
     return times, rounding_breaks(times)
 
 

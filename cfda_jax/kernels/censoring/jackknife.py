@@ -74,6 +74,11 @@ class Jackknife(NamedTuple):
     greenwood: Float[Array, "step strand state"]
 
 
+def greenwood_variances(chain: Chain) -> Float[Array, "step strand state"]:
+    variances = jnp.diagonal(chain.covariances(), axis1=-2, axis2=-1)
+    return jnp.where(chain.laws * (1 - chain.laws) > 1e-14, jnp.maximum(variances, 0), 0)
+
+
 def jackknife_of(flows: Array, clock: Clock, anchors: Int[Array, " anchor"]) -> Jackknife:
     chain = chain_of(flows, clock)
     onward, between = chain.to_anchors(anchors)
@@ -82,10 +87,8 @@ def jackknife_of(flows: Array, clock: Clock, anchors: Int[Array, " anchor"]) -> 
     of_times = whole_influence(chain, jnp.broadcast_to(spent, onward.shape))
     both = (jnp.concatenate(pair, axis=-1) for pair in zip(of_laws[:3], of_times[:3], strict=True))
     influence = Influence._make([*both, of_laws.leverage])
-    variances = jnp.diagonal(chain.covariances(), axis1=-2, axis2=-1)
-    greenwood = jnp.where(chain.laws * (1 - chain.laws) > 1e-14, jnp.maximum(variances, 0), 0)
     stretches = jnp.searchsorted(anchors, jnp.arange(len(onward)))
-    return Jackknife(clock, influence, stretches, between, staying, greenwood)
+    return Jackknife(clock, influence, stretches, between, staying, greenwood_variances(chain))
 
 
 @as_pytree
@@ -154,6 +157,15 @@ class StratumOffset(NamedTuple):
     at_anchors: Float[Leaf, "anchor state"]
     times: Float[Leaf, " state"]
 
+    def part_of_variances(self, within: Float[Array, "step state"]) -> Float[Array, "step state"]:
+        """Give what the stratum adds to the cohort's variances, by its own and by its share."""
+        share = self.weight / self.cohort_weight
+        return share**2 * within + share * self.laws**2 / self.cohort_weight
+
+
+def stratum_greenwood(flows: Array, clock: Clock, offset: StratumOffset) -> Float[Array, "step state"]:
+    return offset.part_of_variances(clock.coding.in_cohort_states(greenwood_variances(chain_of(flows, clock))))
+
 
 class GroupInfluence(NamedTuple):
     """On the cohort's estimates, by its states. Those of its strata add up."""
@@ -178,7 +190,7 @@ def add_stratum(
     share = offset.weight / offset.cohort_weight
     parts = sums.weights[:, None] / offset.cohort_weight
     times = share * in_cohort_states(sums.times) + parts * offset.times
-    greenwood = share**2 * in_cohort_states(knife.greenwood) + share * offset.laws**2 / offset.cohort_weight
+    greenwood = offset.part_of_variances(in_cohort_states(knife.greenwood))
     if earlier is not None:
         times, greenwood = earlier.times + times, earlier.greenwood + greenwood
 
@@ -224,10 +236,20 @@ class PseudoValues(NamedTuple):
     weight: float
 
     @classmethod
-    def of(cls, flows: Array, clock: Clock, gains: Float[Array, "step basis"], weight: float) -> "PseudoValues":
+    def of(
+        cls,
+        laws: Float[Array, "step state"],
+        flows: Array,
+        clock: Clock,
+        gains: Float[Array, "step basis"],
+        weight: float,
+    ) -> "PseudoValues":
+        """Centre on the estimated `laws`, and take the derivatives from flows in which no gap is bridged.
+
+        A bridge borrows from everyone else, which would pull each individual's value towards the mean.
+        """
         chain = chain_of(flows, clock)
-        mean = clock.coding.in_cohort_states(chain.laws).T @ gains
-        return cls(clock, whole_influence(chain, feature_rewards(gains, chain)), mean, weight)
+        return cls(clock, whole_influence(chain, feature_rewards(gains, chain)), laws.T @ gains, weight)
 
     def __call__(self, paths: Paths) -> Float[Array, "path state basis"]:
         coding = self.clock.coding

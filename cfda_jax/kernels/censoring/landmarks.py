@@ -1,7 +1,8 @@
 """How the states at two times go together, beyond what a Markov chain implies.
 
 Those who were in a state at a landmark time are followed on by their own Aalen-Johansen chain (Putter and Spitoni).
-In it they carry a weight that makes up for the losses from the states that they have been in.
+In it they carry a weight that makes up for the losses from the states that they have been in. They are not at risk
+in a gap, unless it is one of those that sit at the jumps, which are closed.
 """
 
 import math
@@ -33,7 +34,9 @@ def landmark_count(sizes: Sequence[int], most: int = LANDMARKS) -> int:
     return int(min(max(room, LEAST_LANDMARKS), most))
 
 
-def choose_landmarks(clock: Clock, breaks: Float[Array, " break"], losses: LogWeights, count: int) -> Clock:
+def choose_landmarks(
+    clock: Clock, breaks: Float[Array, " break"], losses: LogWeights, longest_closed: Array | None, count: int
+) -> Clock:
     """All steps if they are few, or else `count` of them, closer where the basis's breaks are."""
     steps = clock.steps
     even = jnp.linspace(breaks[0], breaks[-1], len(breaks))
@@ -44,7 +47,8 @@ def choose_landmarks(clock: Clock, breaks: Float[Array, " break"], losses: LogWe
     so_far = jnp.cumsum(is_chosen, dtype=jnp.int32)
     chosen = (so_far <= jnp.arange(min(count + 1, len(numbers)))[:, None]).sum(axis=1)
     chosen = jnp.minimum(chosen, steps.ticks.count - 1)
-    return Clock(steps, clock.coding, losses.at(jnp.asarray(steps.times)[chosen]), chosen, so_far - is_chosen)
+    log_weights = losses.at(jnp.asarray(steps.times)[chosen])
+    return Clock(steps, clock.coding, log_weights, chosen, so_far - is_chosen, longest_closed=longest_closed)
 
 
 def _pair_axes(landmarks: Clock) -> tuple[int, ...]:

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import ratio
-from cfda_jax.data.packed import Coding, Paths
-from cfda_jax.kernels.censoring.events import Clock, Events, course_of, events_of, following
+from cfda_jax.data.packed import Coding
+from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import Steps
 from cfda_jax.kernels.common import TILE_SCALE
-from cfda_jax.kernels.folds import Fold, add_trees
 from cfda_jax.pytrees import Leaf
 
 # Running sums of weights leave this share of their total where nobody is left.
@@ -60,21 +59,6 @@ def integrate(
     return found.reshape(-1, *sources.shape[1:])[: len(sources)]
 
 
-def no_flows(clock: Clock, *shape: int) -> Float[Array, "step strand source target *shape"]:
-    n_strands, size = clock.coding.states.shape
-    return jnp.zeros((len(clock.steps.times), n_strands, size + 1, size + 1, *shape), clock.steps.times.dtype)
-
-
-def add_flows(
-    table: Float[Array, "step strand source target kind"],
-    events: Events,
-    amounts: Float[Array, "slot path kind"],
-) -> Array:
-    # Flattening the table for a single index would make XLA copy all of it for each tile.
-    steps = jnp.where(events.is_real, events.steps, len(table))
-    return table.at[steps, events.strands, events.sources, events.targets].add(amounts, mode="drop")
-
-
 def scales_of(log_weights: Float[Array, "*batch state"]) -> Float[Array, "*batch state+1"]:
     return jnp.exp(jnp.pad(log_weights, [(0, 0)] * (log_weights.ndim - 1) + [(0, 1)]))
 
@@ -86,50 +70,6 @@ def risk_sets(
     scales = jnp.ones(flows.shape[:-1], flows.dtype) if log_weights is None else scales_of(log_weights)
     net = ((scales[..., None] * flows).sum(axis=-2) / scales - flows.sum(axis=-1))[..., :-1]
     return jnp.cumsum(net, axis=0) - net - flows[..., :-1, -1]
-
-
-class Tally(NamedTuple):
-    weights: Float[Leaf, "step strand source target"]
-    counts: Float[Leaf, "step strand source target"]
-    """The same flows in individuals."""
-    at_risk: Float[Leaf, "step strand state"]
-    """In individuals."""
-
-
-def _add_tally(table: Array, paths: Paths, clock: Clock) -> Array:
-    events = events_of(paths, clock)
-    amounts = jnp.stack(jnp.broadcast_arrays(events.leaving * paths.weights, paths.weights > 0), axis=-1)
-    return add_flows(table, events, amounts)
-
-
-def _as_tally(table: Array, clock: Clock) -> Tally:
-    return Tally(table[..., 0], table[..., 1], risk_sets(table[..., 1]))
-
-
-TALLY = Fold(lambda clock: no_flows(clock, 2), _add_tally, finish=_as_tally)
-
-
-def _no_losses(clock: Clock) -> tuple[Array, Array]:
-    return no_flows(clock, 2), jnp.zeros((len(clock.steps.times), clock.coding.n_own))
-
-
-def _add_losses(tables: tuple[Array, Array], paths: Paths, clock: Clock) -> tuple[Array, Array]:
-    course = course_of(paths, clock.coding)
-    ticks = clock.steps.ticks
-    states = (course.states * following(course.is_end, False)).sum(axis=0)
-    ends = course.times[-1]
-    stretches = (ends >= clock.steps.times[1:, None]).sum(axis=0) + 1
-    is_lost = (paths.weights > 0) & (ends < ticks.last - ticks.slack)
-    return _add_tally(tables[0], paths, clock), tables[1].at[stretches, states].add(is_lost, mode="drop")
-
-
-def _lost_and_exposed(tables: tuple[Array, Array], clock: Clock) -> Float[Array, "2 stretch state"]:
-    flows, lost = tables
-    return jnp.stack([lost, _as_tally(flows, clock).at_risk[:, 0] + lost / 2])
-
-
-LOSSES = Fold(_no_losses, _add_losses, add_trees, _lost_and_exposed)
-"""Of one strand: the individuals who were lost in each state, and the stretches that were spent at risk."""
 
 
 class Chain(NamedTuple):

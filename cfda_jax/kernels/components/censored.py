@@ -16,16 +16,8 @@ from cfda_jax.kernels.censoring.events import Clock, events_of
 from cfda_jax.kernels.censoring.grid import Steps
 from cfda_jax.kernels.censoring.jackknife import feature_rewards
 from cfda_jax.kernels.censoring.landmarks import add_pairs, memory_covariances, no_pairs
-from cfda_jax.kernels.censoring.product_integral import (
-    TALLY,
-    Chain,
-    Occupation,
-    Tally,
-    add_flows,
-    chain_of,
-    no_flows,
-    occupation_of,
-)
+from cfda_jax.kernels.censoring.product_integral import Chain, Occupation, chain_of, occupation_of
+from cfda_jax.kernels.censoring.tallies import TALLY, SeenFlows, Tally, add_flows, no_flows
 from cfda_jax.kernels.components.integrals import Features, Products
 from cfda_jax.kernels.components.spectrum import Metric, explained_variance
 from cfda_jax.kernels.components.sums import Spread, Sums, merge
@@ -80,19 +72,19 @@ class Tables(NamedTuple):
     """The sums over paths from which the moments follow. The last axis has a set for each vector of weights."""
 
     weight: Float[Leaf, " kind"]
-    flows: Float[Leaf, "step strand source target kind"]
+    seen: SeenFlows
     pairs: Float[Leaf, "pair kind"]
 
 
 def no_tables(clocks: Clocks, count: int = 1) -> Tables:
-    flows = no_flows(clocks.chain, count)
-    return Tables(jnp.zeros(count, flows.dtype), flows, no_pairs(clocks.landmarks, count))
+    seen = no_flows(clocks.chain, count)
+    return Tables(jnp.zeros(count, seen.flows.dtype), seen, no_pairs(clocks.landmarks, count))
 
 
 def _add_weighted(tables: Tables, paths: Paths, weights: Float[Array, "path kind"], clocks: Clocks) -> Tables:
     events = events_of(paths, clocks.chain)
-    flows = add_flows(tables.flows, events, events.leaving[..., None] * weights)
-    return Tables(tables.weight + weights.sum(axis=0), flows, add_pairs(tables.pairs, paths, weights, clocks.landmarks))
+    seen = add_flows(tables.seen, events, events.leaving[..., None] * weights, clocks.chain)
+    return Tables(tables.weight + weights.sum(axis=0), seen, add_pairs(tables.pairs, paths, weights, clocks.landmarks))
 
 
 def add_tables(tables: Tables, paths: Paths, clocks: Clocks) -> Tables:
@@ -103,17 +95,17 @@ TABLES = Fold(no_tables, add_tables)
 
 
 def _no_tallied_tables(clocks: Clocks) -> Tables:
-    return no_tables(clocks)._replace(flows=TALLY.start(clocks.chain))
+    return no_tables(clocks)._replace(seen=TALLY.start(clocks.chain))
 
 
 def _add_tallied_tables(tables: Tables, paths: Paths, clocks: Clocks) -> Tables:
     pairs = add_pairs(tables.pairs, paths, paths.weights[:, None], clocks.landmarks)
-    return Tables(tables.weight + paths.weights.sum(), TALLY.step(tables.flows, paths, clocks.chain), pairs)
+    return Tables(tables.weight + paths.weights.sum(), TALLY.step(tables.seen, paths, clocks.chain), pairs)
 
 
 def _tally_and_tables(tables: Tables, clocks: Clocks) -> tuple[Tally, Tables]:
-    tally = TALLY.finish(tables.flows, clocks.chain)
-    return tally, tables._replace(flows=tally.weights[..., None])
+    tally = TALLY.finish(tables.seen, clocks.chain)
+    return tally, tables._replace(seen=jax.tree.map(lambda table: table[..., None], tally.seen))
 
 
 TALLIED_TABLES = Fold(_no_tallied_tables, _add_tallied_tables, finish=_tally_and_tables)
@@ -186,8 +178,8 @@ def _only(tables: Tables) -> Tables:
 
 def censored_sums(tables: Tables, clocks: Clocks, features: Features) -> Sums:
     """The sums that a whole cohort of this weight would have."""
-    weight, flows, pairs = _only(tables)
-    return _sums(weight, chain_of(flows, clocks.chain), pairs, clocks, features)
+    weight, seen, pairs = _only(tables)
+    return _sums(weight, chain_of(seen.completed(clocks.chain), clocks.chain), pairs, clocks, features)
 
 
 def resampled_censored_sums(tables: Tables, clocks: Clocks, features: Features) -> Sums:
@@ -211,8 +203,8 @@ def eigenvalue_slopes(tables: Tables, component: Component, clocks: Clocks, feat
     """
 
     def of_stratum(stratum: tuple[Tables, Clocks]) -> tuple[Sums, Array]:
-        weight, flows, pairs = _only(stratum[0])
-        chain = chain_of(flows, stratum[1].chain)
+        weight, seen, pairs = _only(stratum[0])
+        chain = chain_of(seen.completed(stratum[1].chain), stratum[1].chain)
         return _sums(weight, chain, pairs, stratum[1], features), chain.laws
 
     sums, laws = jax.lax.map(of_stratum, (tables, clocks))

@@ -14,9 +14,10 @@ from cfda_jax.data.records import MAX_TIMES
 from cfda_jax.data.window import tolerance
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.gaps import outlook_of
-from cfda_jax.kernels.censoring.grid import STEPS, LogWeights, Steps, numbers_per_step, times_and_breaks
+from cfda_jax.kernels.censoring.grid import STEPS, LogWeights, Steps, most_steps, rounded_size, times_and_breaks
 from cfda_jax.kernels.censoring.landmarks import choose_landmarks, landmark_count
-from cfda_jax.kernels.censoring.product_integral import TALLY, occupation
+from cfda_jax.kernels.censoring.product_integral import occupation
+from cfda_jax.kernels.censoring.tallies import TALLY
 from cfda_jax.kernels.common import kernel
 from cfda_jax.kernels.components.censored import TABLES, Clocks, censored_sums, merged_sums, mixed
 from cfda_jax.kernels.components.integrals import Features, checked, integrals, prepared
@@ -35,11 +36,15 @@ def _unknown_time(data: Tensors, n_states: int) -> UnknownTime | None:
     return unknown
 
 
-def _clock(unknown: UnknownTime, most: int, n_basis: int) -> Clock:
+def _clock(unknown: UnknownTime, wanted: int, n_basis: int) -> Clock:
     """On the grid that an estimator would choose."""
+    has_gaps = unknown.longest_closed is not None
     window = unknown.stretches[jnp.array([0, -1])]
-    times, breaks = times_and_breaks(unknown.distinct, window, most, numbers_per_step(unknown.sizes, n_basis))
-    return Clock(Steps.of(times, breaks, is_even=times is not breaks), unknown.coding)
+    most = most_steps(wanted, unknown.sizes, n_basis, has_gaps)
+    at_jumps = unknown.grids.get(rounded_size(most))
+    times, breaks = times_and_breaks(unknown.distinct, window, most, at_jumps)
+    steps = Steps.of(times, breaks, is_even=times is not breaks and at_jumps is None)
+    return Clock(steps, unknown.coding, has_gaps=has_gaps or None)
 
 
 class _Stratum(NamedTuple):
@@ -48,22 +53,26 @@ class _Stratum(NamedTuple):
     data: Tensors
     clock: Clock
     losses: LogWeights
+    longest_closed: Float[Array, ""] | None
 
 
-def _each_stratum(
-    function: Callable[[_Stratum], T], data: Tensors, unknown: UnknownTime, clock: Clock, by_state: bool = True
-) -> T:
+def _flows(data: Tensors, clock: Clock) -> Float[Array, "step strand source target"]:
+    return fold_over(TALLY, data, clock).seen.completed(clock)
+
+
+def _each_stratum(function: Callable[[_Stratum], T], data: Tensors, unknown: UnknownTime, clock: Clock) -> T:
     """The results have a leading axis of strata."""
     if unknown.strata is not None:
-        clock = clock._replace(fallback=fold_over(TALLY, data, clock).weights)
+        clock = clock._replace(fallback=_flows(data, clock))
 
     def of_stratum(number: Int[Array, ""]) -> T:
         losses = LogWeights(unknown.stretches, unknown.log_weights[number])
-        logs = losses.at(clock.steps.times) * unknown.by_state[number] if by_state else None
+        logs = losses.at(clock.steps.times) * unknown.by_state[number]
+        longest_closed = None if unknown.longest_closed is None else unknown.longest_closed[number]
         members = data
         if unknown.strata is not None and isinstance(data, Packed):
             members = data.with_weights(data.weights * (unknown.strata == number))
-        return function(_Stratum(members, clock._replace(log_weights=logs), losses))
+        return function(_Stratum(members, clock._replace(log_weights=logs), losses, longest_closed))
 
     return jax.lax.map(of_stratum, jnp.arange(len(unknown.by_state)))
 
@@ -74,7 +83,8 @@ def cohort_moments(data: Tensors, features: Features) -> Moments:
     count = landmark_count(unknown.sizes)
 
     def sums(stratum: _Stratum) -> Sums:
-        clocks = Clocks(stratum.clock, choose_landmarks(stratum.clock, features.breaks, stratum.losses, count))
+        landmarks = choose_landmarks(stratum.clock, features.breaks, stratum.losses, stratum.longest_closed, count)
+        clocks = Clocks(stratum.clock, landmarks)
         return censored_sums(fold_over(TABLES, stratum.data, clocks), clocks, features)
 
     each = _each_stratum(sums, data, unknown, _clock(unknown, STEPS, features.n_basis))
@@ -87,7 +97,7 @@ def cohort_scores(data: Tensors, onto: Projection) -> Float[Array, "path compone
     n_bridges = unknown.n_bridges
 
     def expected(stratum: _Stratum) -> Float[Array, "path component"]:
-        flows = fold_over(TALLY, stratum.data, stratum.clock).weights
+        flows = _flows(stratum.data, stratum.clock)
         return map_over(expected_scores, data, outlook_of(flows, stratum.clock, onto, 1, n_bridges))[:, 0]
 
     each = _each_stratum(expected, data, unknown, _clock(unknown, STEPS, onto.features.n_basis))
@@ -95,7 +105,7 @@ def cohort_scores(data: Tensors, onto: Projection) -> Float[Array, "path compone
 
 
 def _weighted_laws(stratum: _Stratum) -> tuple[Float[Array, "step state"], Float[Array, ""]]:
-    flows = fold_over(TALLY, stratum.data, stratum.clock).weights
+    flows = _flows(stratum.data, stratum.clock)
     return occupation(flows, stratum.clock).laws, stratum.data.weights.sum()
 
 
@@ -164,7 +174,7 @@ def state_probabilities(data: Tensors, n_states: int, times: Float[Array, " time
         return _shares(data, n_states, times)
     clock = _clock(unknown, MAX_TIMES, 0)
     ticks = clock.steps.ticks
-    laws = mixed(*_each_stratum(_weighted_laws, data, unknown, clock, by_state=False))[clock.steps.taken_by(times)]
+    laws = mixed(*_each_stratum(_weighted_laws, data, unknown, clock))[clock.steps.taken_by(times)]
     inside = (times >= ticks.first - ticks.slack) & (times <= ticks.last + ticks.slack)
     return jnp.where(inside[:, None], laws, jnp.nan)
 
