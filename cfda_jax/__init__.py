@@ -1,8 +1,6 @@
 """Categorical functional data analysis on JAX."""
 
 import importlib
-import sys
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from cfda_jax.imports import IMPORTING
@@ -34,7 +32,7 @@ if TYPE_CHECKING:
     from cfda_jax.prediction.regressor import EncodingRegressor
     from cfda_jax.regression.state_regression import StateRegression
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AalenJohansen",
@@ -111,10 +109,6 @@ if not TYPE_CHECKING:
             module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
         globals()[name] = getattr(module, name) if name in _HOMES else module
         return globals()[name]
-
-    # The pickled cohorts of earlier releases look for their class in this module.
-    _former_home = sys.modules["cfda_jax.data.trajectories"] = ModuleType("cfda_jax.data.trajectories")
-    _former_home.__getattr__ = __getattr__
 
 
 def __dir__() -> list[str]:

@@ -53,10 +53,10 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Those in tests/release are pinned, and so is each test that reads the peers' answers."""
+    """Each test that reads the peers' answers is pinned."""
     for item in items:
         code = getattr(getattr(item, "function", None), "__code__", None)
-        if item.path.parent.name == "release" or (code and "answers" in code.co_names):
+        if code and "answers" in code.co_names:
             item.add_marker(pytest.mark.pinned)
 
 
