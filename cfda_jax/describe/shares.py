@@ -21,6 +21,10 @@ from cfda_jax.errors import DataError, check_choice
 from cfda_jax.follow_up.occupancy import states_left
 from cfda_jax.imports import IMPORTING
 
+# A cohort has a common start if this share of its paths begins first. Fewer could not stand for the others there.
+AT_COMMON_START = 0.2
+NOT_BEGUN = "(not yet begun)"
+
 
 def state_at(paths: Cohort, time: float, prolong: bool | None = None) -> pd.Series:
     """Find each individual's state at one time.
@@ -55,7 +59,7 @@ def state_at(paths: Cohort, time: float, prolong: bool | None = None) -> pd.Seri
     check_choice("prolong", prolong, (None, True, False))
     records = until_latest_record(records)
     is_known = records.ends >= grid[0]
-    if not records.censoring:
+    if not records.censoring and not is_known.all():
         is_known |= ~ends_in_passing(records) if prolong is None else prolong
     firsts = records.offsets[:-1]
     passed = np.add.reduceat(records.times <= grid[0], firsts, dtype=np.intp)
@@ -140,13 +144,21 @@ def censored_by_default(records: Records, end: float) -> Records:
     return censor(records, end, None, absorbing, "unobserved" if can_absorb or _has_blanks(records) else "empty")
 
 
+def _are_arrivals(records: Records) -> bool:
+    """Tell whether the paths that start later had not begun before, and were not just unseen as late entrants are."""
+    starts = records.starts
+    n_first = np.count_nonzero(starts <= starts.min() + tolerance((float(starts.min()), float(records.ends.max()))))
+    if n_first == len(records) or records.table_window is not None:
+        return False
+    is_log_on_calendar = records.scale.calendar and records.watched_until_export
+    return is_log_on_calendar or n_first < max(2, AT_COMMON_START * len(records))
+
+
 def is_seen_whole(records: Records, until: float) -> bool:
     """Tell whether everyone's state is known up to a time, once the states that nobody leaves are prolonged."""
     starts, ends = records.starts, records.ends
     slack = tolerance((float(starts.min()), float(ends.max())))
-    # On the calendar, a log's case that begins later did not exist before, and has not entered late.
-    are_arrivals = records.scale.calendar and records.watched_until_export
-    if _has_blanks(records) or (np.ptp(starts) > slack and not are_arrivals):
+    if _has_blanks(records) or (np.ptp(starts) > slack and not _are_arrivals(records)):
         return False
     is_short = (ends < until - slack) & (records.weights > 0)
     if not is_short.any():
@@ -166,14 +178,28 @@ def _refuse_doubtful_ends(records: Records) -> None:
         ) from None
 
 
+def _aalen_johansen(records: Records, wanted: np.ndarray, end: float) -> pd.DataFrame:
+    censored = censored_by_default(records, end)
+    _refuse_doubtful_ends(censored)
+    return _estimated_shares(censored, wanted.clip(max=end), among_observed=False)
+
+
+def _among_those_begun(records: Records, wanted: np.ndarray, end: float) -> pd.DataFrame:
+    """Give the Aalen-Johansen estimate for arrivals, who wait in a state of their own until they begin."""
+    start = records.starts.min()
+    records, code = records.with_state(NOT_BEGUN)
+    shares = _aalen_johansen(records.extended(records.starts > start, start, code, before=True), wanted, end)
+    has_begun = 1 - shares.pop(NOT_BEGUN)
+    return shares.div(has_begun.where(has_begun > 0), axis=0).clip(0, 1)
+
+
 def _shares_of_all(records: Records, wanted: np.ndarray) -> pd.DataFrame:
     """Count the shares if everyone's state is known, and otherwise estimate them."""
     start, end = float(records.starts.min()), float(records.ends.max())
     latest = min(end, float(wanted.max()))
     if start < latest and not is_seen_whole(records, latest):
-        censored = censored_by_default(records, latest)
-        _refuse_doubtful_ends(censored)
-        shares = _estimated_shares(censored, wanted.clip(max=latest), among_observed=False)
+        estimate = _among_those_begun if _are_arrivals(records) else _aalen_johansen
+        shares = estimate(records, wanted, latest)
     elif _has_blanks(records) and start < end:
         shares = _estimated_shares(censored_by_default(records, end), wanted, among_observed=True)
     else:
@@ -181,14 +207,15 @@ def _shares_of_all(records: Records, wanted: np.ndarray) -> pd.DataFrame:
     is_later = wanted > end + tolerance((start, end))
     if is_later.any() and ends_in_passing(records)[records.ends == end].any():
         shares[is_later] = np.nan
-    return shares.set_axis(pd.Index(wanted, name="time"))
+    return pd.DataFrame(shares.to_numpy(), pd.Index(wanted, name="time"), label_index(records.states))
 
 
 def state_probabilities(paths: Cohort, times: Times | None = None, prolong: bool | None = None) -> pd.DataFrame:
     """Find the share of individuals in each state over time.
 
     Where follow-up is unequal, some enter late or cells are blank, this is the Aalen-Johansen estimate. Only states
-    that nobody leaves are prolonged, and a dated log's cases until its latest record.
+    that nobody leaves are prolonged, and a dated log's cases until its latest record. Where paths have no common start,
+    the shares are among those that have begun; if they are late entrants to a common window, say so with `censor`.
 
     Parameters
     ----------

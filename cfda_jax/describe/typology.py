@@ -128,6 +128,7 @@ def joint_probabilities(paths: Cohort, s: float, t: float) -> pd.DataFrame:
     [[0.0, 1.0], [0.0, 0.0]]
     """
     records = records_as_read(paths)
+    as_given = Trajectories(records)
     starts, ends = until_latest_record(records).spans
     require_inside(as_times([s, t]), (float(starts.min()), float(ends.max())))
     if not records.censoring and not is_seen_whole(until_latest_record(records), max(s, t)):
@@ -135,7 +136,7 @@ def joint_probabilities(paths: Cohort, s: float, t: float) -> pd.DataFrame:
     cohort, size = Trajectories(records), len(records.states)
     first, second = (state_at(cohort, time).cat.codes.to_numpy(int) for time in sorted((s, t)))
     if records.censoring and hides_time(records):
-        table, shares = np.eye(size), state_probabilities(cohort, min(s, t)).to_numpy()[0]
+        table, shares = np.eye(size), state_probabilities(as_given, min(s, t)).to_numpy()[0]
         for code in np.flatnonzero(shares) if s != t else ():
             if not (members := (first == code) & (records.weights > 0)).any():
                 raise DataError(

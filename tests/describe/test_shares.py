@@ -61,3 +61,28 @@ def test_overlapping_spells_with_unequal_follow_up():
     spells += [(person, 1, 3 + 4 * (person % 4 == 1), "sour") for person in range(40)]
     paths = cf.Trajectories.from_spells(pd.DataFrame(spells, columns=["id", "start", "end", "state"]))
     assert_close(cf.describe.state_probabilities(paths, [2, 6])[["sweet", "sour"]], [[1, 1], [1, 0.25]])
+
+
+def staggered(starts, ends):
+    """Paths that start in a or b in turn. Every third goes to c after one unit of time."""
+    rows = []
+    for person, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        first = "ab"[person % 2]
+        last = "c" if person % 3 == 0 else first
+        rows += [(person, start, first), (person, start + 1, last), (person, end, last)]
+    return cf.Trajectories.from_events(pd.DataFrame(rows, columns=["id", "time", "state"]))
+
+
+def test_without_a_common_start_the_shares_are_among_those_who_have_begun():
+    starts = np.linspace(0, 3, 120)
+    for ends in (np.full(120, 10), np.where(np.arange(120) < 60, 6, 10)):
+        paths = staggered(starts, ends)
+        shares = cf.describe.state_probabilities(paths, [2, 8])
+        assert_close(shares.loc[2], cf.describe.state_at(paths, 2).value_counts(normalize=True, sort=False))
+        assert_close(shares.loc[8], [1 / 3] * 3)
+
+
+def test_late_entrants_do_not_dilute_the_share_of_the_dead():
+    early = "0 alive, 1 dead; " * 20 + "0 alive, 5 alive; " * 20
+    paths = paths_of(early + "; ".join(["2 alive, 5 alive"] * 40))
+    assert cf.describe.state_probabilities(paths, [4])["dead"].item() == pytest.approx(0.5)
