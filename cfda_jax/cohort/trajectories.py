@@ -193,7 +193,8 @@ class Trajectories(Constructors):
     def with_calendar(self) -> Trajectories:
         """Add the covariates `weekday`, `hour`, `month` and `year` of the date on which each path began.
 
-        They follow the clock as it was written, whatever its zone. The weekday and the month are factors.
+        They follow the clock as it was written, whatever its zone. The weekday and the month are factors. A covariate
+        that already has one of these names is kept.
 
         Returns
         -------

@@ -9,7 +9,7 @@ from cfda_jax.aliases import Label, Table
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.records import Design, Records
 from cfda_jax.data.selection import by_id
-from cfda_jax.errors import DataError, check_choice, listing, show, warn
+from cfda_jax.errors import DataError, check_choice, listing, show
 
 CALENDAR = ("weekday", "hour", "month", "year")
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -92,6 +92,6 @@ def with_calendar(records: Records, names: Iterable[str] = CALENDAR) -> Records:
         }
     )
     earlier = pd.DataFrame() if records.covariates is None else records.covariates
-    if replaced := [name for name in names if name in earlier and earlier[name].tolist() != calendar[name].tolist()]:
-        warn(f"Covariate {listing(replaced)} is replaced by the calendar's. To keep it, give it another name first.")
-    return with_covariates(records, calendar[names])
+    if kept := [name for name in names if name in earlier and earlier[name].tolist() != calendar[name].tolist()]:
+        records = records.noted(f"Covariate {listing(kept)} was there already, and is kept in place of the calendar's.")
+    return with_covariates(records, calendar[[name for name in names if name not in kept]])

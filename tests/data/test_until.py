@@ -233,5 +233,5 @@ def test_began_in_other_layouts_and_zones():
             cf.Trajectories.from_milestones(table, {"b": "end"}, "a", start="start"),
         ):
             assert paths.began.item() == late
-    with pytest.warns(cf.DataWarning, match="'year' is replaced"):
-        assert paths.with_covariates({"year": [1]}).with_calendar().covariates["year"].item() == 2021
+    covariates = paths.with_covariates({"year": [1]}).with_calendar().covariates
+    assert covariates[["year", "weekday"]].iloc[0].tolist() == [1, "Monday"]
