@@ -92,9 +92,9 @@ def test_probabilities_of_a_stiff_chain():
     assert_close(chain.state_probabilities([1e10]), [[0, 0.8, 0.2]], 1e-9)
 
 
-def test_a_shuffled_split_of_rows_is_noticed():
+def test_a_shuffled_split_of_rows_is_refused():
     table = events(50)
-    with pytest.warns(cf.DataWarning, match="Split the individuals"):
+    with pytest.raises(cf.DataError, match="To split the individuals"):
         cf.describe.summary(table.iloc[next(KFold(5, shuffle=True, random_state=0).split(table))[0]])
     assert cf.describe.summary(table[(table["time"] < 4) & (table["id"] % 3 > 0)])["individuals"] == 33
 

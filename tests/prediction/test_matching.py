@@ -38,10 +38,16 @@ def test_row_numbers_that_a_split_has_left_go_by_position(ids):
         assert by_id(column.iloc[rows], pd.Index(ids)[rows], "y").tolist() == rows.tolist()
 
 
-def test_row_numbers_among_shuffled_ids_go_by_position_with_a_warning():
-    with pytest.warns(cf.DataWarning, match="matched by position"):
-        found = by_id(pd.Series(range(100)).iloc[20:], pd.Index(RNG.permutation(100)[20:]), "y")
-    assert found.tolist() == list(range(20, 100))
+def test_row_numbers_among_shuffled_ids_are_refused():
+    with pytest.raises(cf.DataError, match=r"y lacks ids.*to_numpy"):
+        by_id(pd.Series(range(100)).iloc[20:], pd.Index(RNG.permutation(100)[20:]), "y")
+
+
+def test_cross_validation_splits_a_default_index_whatever_the_ids():
+    shuffled = PATHS[np.random.default_rng(1).permutation(120)]
+    outcomes = OUTCOMES.loc[shuffled.ids].reset_index(drop=True)
+    scores = [cross_val_score(regressor(), shuffled, y, cv=KFold(2)) for y in (outcomes, outcomes.to_numpy())]
+    assert_close(*scores)
 
 
 def test_weights_go_by_id_and_are_not_broadcast():

@@ -38,7 +38,9 @@ def run(tmp_path, monkeypatch, capsys):
     return command
 
 
-@pytest.mark.parametrize("flags", ["", "--cut 86400 --log-time", "--stream --batch-size 50 --normalize-time"])
+@pytest.mark.parametrize(
+    "flags", ["", "--cut 86400 --prolong all --log-time", "--stream --batch-size 50 --normalize-time"]
+)
 def test_the_findings_are_those_of_the_whole_log(run, flags):
     facts = run(f"describe --no-report {flags}")
     assert facts["findings"] == [
