@@ -6,7 +6,7 @@ import numpy as np
 
 from cfda_jax.arrays import namespace
 from cfda_jax.data.records import Records
-from cfda_jax.errors import DataError, show
+from cfda_jax.errors import DataError, identifying, show
 
 Window = tuple[float, float]
 
@@ -18,7 +18,8 @@ def tolerance(window: tuple[Any, Any]) -> Any:
 
 
 def _examples(records: Records, mask: np.ndarray, times: np.ndarray, verb: str) -> str:
-    return ", ".join(f"id {show(records.ids[row])} {verb} at {show(times[row])}" for row in np.flatnonzero(mask)[:2])
+    rows = np.flatnonzero(mask)[:2]
+    return ", ".join(f"id {identifying(show(records.ids[row]))} {verb} at {show(times[row])}" for row in rows)
 
 
 def _runs_over(records: Records, window: Window) -> bool:
@@ -69,7 +70,7 @@ def require_window(records: Records, window: Window) -> None:
     start, end = map(show, window)
     raise DataError(
         f"{other.sum():,} of {len(records):,} paths do not run over the model's window, {start} to {end} "
-        f"(id {show(records.ids[row])} runs from {show(starts[row])} to {show(ends[row])}).",
+        f"(id {identifying(show(records.ids[row]))} runs from {show(starts[row])} to {show(ends[row])}).",
         f"If they are unfinished, use paths.censor({end}, start={start}). Otherwise prepare them as those of the "
         f"fit were, for example with paths.cut({end}, start={start}).",
         f"If they are unfinished, use --censor {end} --censor-start {start}. Otherwise prepare them as those of "

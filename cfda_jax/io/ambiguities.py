@@ -9,7 +9,7 @@ from cfda_jax.aliases import Label
 from cfda_jax.data.columns import rows_of, words
 from cfda_jax.data.layouts.passed_over import numbers_in, warn_of_entry, warn_of_flags
 from cfda_jax.data.layouts.time_codes import warn_of_codes
-from cfda_jax.errors import listing, show, warn
+from cfda_jax.errors import identifying, listing, show, warn
 from cfda_jax.io.layout import ROW_NAMES, Layout
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.outcome_shapes import doubt_of_outcomes, quiet_labels
@@ -148,14 +148,15 @@ def warn_of_ids(cells: pd.Series, parsed: pd.Series, untyped: bool) -> None:
     if untyped and is_text(parsed) and (parsed == "NA").any():
         warn(f"'NA' in column {name} ({rows_of(parsed, parsed == 'NA')}) is read as one individual's id.")
     if untyped and normalised(last := parsed.iloc[-1]) in SUMMARY_ROWS:
-        warn(f"{show(last)} in row {cells.index[-1]} is read as an individual. If it sums up the others, remove it.")
+        row = listing(cells.index[-1:])
+        warn(f"{show(last)} in row {row} is read as an individual. If it sums up the others, remove it.")
     if is_text(cells) and (starts_below(cells, "!").any() or cells.str.endswith((" ", "\t", "\u00a0")).any()):
         spellings = pd.Series(cells.dropna().unique())
         alike = spellings[spellings.str.strip().duplicated(keep=False) & (spellings.str.strip() != "")]
         if len(alike):
             warn(
                 f"Ids in column {name} that differ only in outer spaces are one individual: "
-                f"{listing(alike.tolist(), 6)}. If they are not, rename them."
+                f"{identifying(listing(alike.tolist(), 6))}. If they are not, rename them."
             )
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from cfda_jax.aliases import Label
 from cfda_jax.data.columns import IS_BATCH, names_of, with_ids
-from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.errors import DataError, identifying, listing, show, warn
 from cfda_jax.io.ambiguities import warn_of_unused_columns
 from cfda_jax.io.build import no_rows, without_empty_rows
 from cfda_jax.io.formats.annotated import with_labels
@@ -96,7 +96,7 @@ def _in_folder(folder: Path, options: Options) -> list[Path]:
             f"The folder {folder} holds no table.", "Give a folder of CSV, Parquet or other tables, or one file."
         )
     if others := sorted(own.name for own in set(files) - set(tables)):
-        options.note(f"Files that are no table are ignored: {listing(others)}.")
+        options.note(f"Files that are no table are ignored: {identifying(listing(others))}.")
     return sorted(tables, key=_natural)
 
 
@@ -224,8 +224,8 @@ class _SharedIds:
             ):
                 self._warned, wanted = True, [*(apart or [FILE]), *layout.ids]
                 warn(
-                    f"Id {show(own if len(own) > 1 else own[0])} is in {other.name} and in {source.name}, and is read "
-                    f"as one individual. "
+                    f"Id {identifying(show(own if len(own) > 1 else own[0]))} is in {identifying(other.name)} and in "
+                    f"{identifying(source.name)}, and is read as one individual. "
                     f"If they are two, give id={wanted!r} (--id {','.join(map(str, wanted))})."
                 )
                 return

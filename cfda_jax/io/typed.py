@@ -14,7 +14,7 @@ from cfda_jax.data.columns import names_of, refuse_cells, rows_of
 from cfda_jax.data.layouts.time_codes import is_compact, period_of
 from cfda_jax.data.layouts.wide import stacked
 from cfda_jax.data.time_units import MONTHS_IN, full_unit, natural_unit, whole_months
-from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.errors import DataError, identifying, listing, show, warn
 from cfda_jax.io.formats.excel import NO_STORED_VALUE
 from cfda_jax.io.layout import Layout
 from cfda_jax.io.options import Options, normalised
@@ -147,8 +147,8 @@ def are_codes(name: Label, spellings: set[str], options: Options) -> bool:
     for number, alike in by_number.items():
         if sum(own.isdecimal() for own in alike) > 1:
             warn(
-                f"Covariate {show(name)} has {listing(alike)}, which are kept apart, so it is read as labels. If it is "
-                "a number, write it without leading zeros."
+                f"Covariate {show(name)} has {identifying(listing(alike))}, which are kept apart, so it is read as "
+                "labels. If it is a number, write it without leading zeros."
             )
             return True
         if len(alike) > 1 and number % 1:

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from cfda_jax.errors import DataError, show, warn
+from cfda_jax.errors import DataError, identifying, show, warn
 from cfda_jax.io.formats.columns import IS_PARTIAL, Chooser, all_columns
 from cfda_jax.io.formats.compressed import blocks_of, check_content, is_large
 from cfda_jax.io.formats.header_row import find_header, known_names, note_title
@@ -61,7 +61,8 @@ def utf8_blocks(path: Path, options: Options) -> Iterator[bytes]:
                     decoder, encoding = codecs.getincrementaldecoder("cp1252")(), "cp1252"
                     text = decoder.decode(block)
                     near = text[max(0, error.start - 10) : error.start + 10].strip()
-                    warn(f"{path.name} is read as Windows-1252 ({near!r}). If that looks wrong, name its encoding.")
+                    name, sample = identifying(path.name), identifying(repr(near))
+                    warn(f"{name} is read as Windows-1252 ({sample}). If that looks wrong, name its encoding.")
                 plain, block = False, text.encode()
         except UnicodeError as error:
             row = row_at(passed, block[: getattr(error, "start", 0)])

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cfda_jax.data.covariates import CALENDAR
-from cfda_jax.errors import DataError, listing, warn
+from cfda_jax.errors import DataError, identifying, listing, warn
 from cfda_jax.io.formats.compressed import blocks_of
 from cfda_jax.io.limits import check_unpacked
 from cfda_jax.io.options import Options, normalised
@@ -195,9 +195,10 @@ def _frames(path: Path, whole: bool) -> Iterator[pd.DataFrame]:
     if n_empty == n_traces:
         raise DataError("The log has no events.", "Check the export that made it.")
     if n_empty:
-        warn(f"{n_empty:,} of the {n_traces:,} traces of {path.name} have no event, and are left out.")
+        warn(f"{n_empty:,} of the {n_traces:,} traces of {identifying(path.name)} have no event, and are left out.")
     if twice:
-        warn(f"Traces of one name are read as one case: {listing(dict.fromkeys(twice))}. If they are not, rename them.")
+        names = identifying(listing(dict.fromkeys(twice)))
+        warn(f"Traces of one name are read as one case: {names}. If they are not, rename them.")
 
 
 def _joined(frames: list[pd.DataFrame], columns: dict[str, None], first_row: int) -> pd.DataFrame:
