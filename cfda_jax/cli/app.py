@@ -29,18 +29,19 @@ def cache_folder() -> Path:
 
 
 def keep_compilations() -> None:
-    """Later runs load their kernels from the user's cache folder. Where that is not writable, each run compiles."""
-    import jax
+    """Later runs load their kernels from the user's cache folder. Where that is not writable, each run compiles.
 
-    if jax.config.values["jax_compilation_cache_dir"]:
+    JAX reads these variables when it is imported, which `describe` does only for the data that need it.
+    """
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     try:
         cache_folder().mkdir(parents=True, exist_ok=True, mode=0o700)
         tempfile.TemporaryFile(dir=cache_folder()).close()
     except OSError:
         return
-    jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache_folder())
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 
 def removed_from_cache(warning: str) -> bool:
@@ -58,11 +59,11 @@ def removed_from_cache(warning: str) -> bool:
 
 
 def _run(arguments: Namespace, argv: Sequence[str], said: list[str], owns_process: bool) -> "Results":
-    if arguments.device == "cpu" and "jax" not in sys.modules:
-        # JAX would otherwise start on every GPU, and take most of its memory.
-        os.environ["JAX_PLATFORMS"] = "cpu"
-    if arguments.command != "describe" or arguments.censor is not None:
+    if "jax" not in sys.modules:
         keep_compilations()
+        if arguments.device == "cpu":
+            # JAX would otherwise start on every GPU, and take most of its memory.
+            os.environ["JAX_PLATFORMS"] = "cpu"
     from cfda_jax.cli.commands import run
 
     return run(arguments, argv, said, Stages(owns_process and not is_watched()))

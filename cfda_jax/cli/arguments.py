@@ -79,6 +79,10 @@ def cluster_range(text: str) -> list[int]:
     return sizes
 
 
+def until(text: str) -> str | bool:
+    return False if text.strip().lower() == "none" else text
+
+
 def seed(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is no whole number of 0 or more")
@@ -124,7 +128,13 @@ def _add_input(parser: Parser) -> None:
     add("--bins", type=numbers, metavar="EDGES", help="bin real curves, such as -inf,150,300,inf")
     add("--labels", type=names, metavar="A,B", help="the states that these bins stand for")
     add("--window", type=numbers, metavar="START,END", help="the common window of observation")
-    add("--until", metavar="DATE", help="when a log was exported, or last; each case stays in its state until then")
+    add(
+        "--until",
+        type=until,
+        metavar="DATE",
+        help="when a log was exported, last, or none to end each path at its last row (default: a dated log is "
+        "observed until its latest record)",
+    )
     add("--missing-id", choices=("refuse", "drop"), help="what becomes of rows without an id (default: refuse)")
     add("--lifecycle", metavar="COLUMN", help="the column of start and complete (default: by its name)")
     add("--no-lifecycle", dest="lifecycle", action="store_const", const=False, help="read each row as an event")
@@ -157,12 +167,12 @@ def _add_input(parser: Parser) -> None:
     add("--absorbing", type=names, metavar="A,B", help="with --censor, states such as death, which last")
     add("--gaps", choices=("unobserved", "empty"), help="with --censor, what a gap is (default: unobserved)")
     add("--censor-depends-on", type=names, metavar="A,B", help="with --censor, covariates that follow-up depends on")
-    add("--cut", type=float, metavar="END", help="end all paths here, prolonging the short ones")
+    add("--cut", type=float, metavar="END", help="end all paths here; short ones stay in a state that nobody leaves")
     add("--cut-start", type=float, metavar="START", help="with --cut, start all paths here")
-    add("--prolong", type=names, metavar="A,B", help="with --cut, the states to prolong: some, all or none")
+    add("--prolong", type=names, metavar="A,B", help="with --cut, the last states that go on: some, all or none")
     add("--log-time", action="store_const", const=True, help="use log(1 + time)")
     add("--normalize-time", action="store_const", const=True, help="stretch each path to run from 0 to 1")
-    add("--design", choices=("sampling", "frequency"), help="what the weights mean, for errors, tests and BIC")
+    add("--design", choices=("sampling", "frequency"), help="what the weights mean (default: sampling)")
     add("--design-unit", metavar="COLUMN", help="the subject or household whose paths are not independent, or none")
 
 

@@ -1,4 +1,4 @@
-"""The `describe` command, which needs JAX only for a censored cohort."""
+"""The `describe` command, which needs JAX only where some states are unknown."""
 
 from functools import reduce
 from typing import Any
@@ -11,29 +11,47 @@ import cfda_jax.describe as describe
 from cfda_jax.cli.inputs import Input, typed_label
 from cfda_jax.cli.results import Results
 from cfda_jax.cohort.trajectories import Trajectories, records_as_read, records_of
+from cfda_jax.data.implied import until_latest_record
 from cfda_jax.data.records import TimeScale
 from cfda_jax.data.time_text import duration_text, span_text, unit_name, unit_sentence
 from cfda_jax.describe.basics import MAX_DEFAULT_TIMES, mean_times
 from cfda_jax.describe.cases import is_log
 from cfda_jax.engine.compute import Compute
 from cfda_jax.errors import listing
+from cfda_jax.report.blocks import unless_refused
 from cfda_jax.report.log import Log, route_text
+from cfda_jax.report.taken import of_losses
 
 MAX_PRINTED = 30
+N_QUANTILES = 200
 
 
 def _added(first: Any, second: Any) -> Any:
     return first.add(second, fill_value=0)
 
 
+def table_times(paths: Trajectories) -> np.ndarray:
+    """Give each time in the data, or if these are many, 100 to 1,000 round times and the quantiles of the records'."""
+    records = until_latest_record(records_as_read(paths))
+    start, end = records.censoring.window if records.censoring else (records.starts.min(), records.ends.max())
+    times = np.union1d(records.times.clip(start, end), [start, end])
+    if len(times) <= MAX_DEFAULT_TIMES:
+        return times
+    decimals = -int(np.floor(np.log10((end - start) / 100)))
+    round_times = np.unique(np.linspace(start, end, 4001).round(decimals).clip(start, end))
+    quantiles = np.quantile(records_as_read(paths).times, np.linspace(0, 1, N_QUANTILES + 1), method="lower")
+    return np.unique(np.concatenate([round_times, quantiles.clip(start, end), [start, end]]))
+
+
 def write_estimates(source: Input, compute: Compute, results: Results) -> "cf.AalenJohansen":
     """Of a censored cohort."""
     model = cf.AalenJohansen(compute=compute).fit(source.data)
-    times = model._estimate.grid.times
-    times = times if len(times) <= MAX_DEFAULT_TIMES else np.linspace(*model.window_, 513)
+    times = table_times(source.sample())
     results.add_rows("state_probabilities.csv", model.probabilities(times))
     results.add_rows("standard_errors.csv", model.standard_errors(times))
     results.add_rows("expected_time.csv", model.expected_time())
+    results.facts["losses"] = model.losses_
+    results.lines += of_losses(model.losses_)
     model.save(results.draft("model.cfda"))
     return model
 
@@ -81,7 +99,9 @@ def _say_states(parts: pd.DataFrame, totals: pd.Series, scale: TimeScale, result
         text += f"\nThe other {len(table) - MAX_PRINTED:,} states are in states.csv."
     if not unit:
         text += f"\n{unit_sentence(scale).strip()}"
-    results.say(text, time_spent={str(state): float(time) for state, time in totals.items()})
+    results.say(
+        f"Time seen in each state\n{text}", time_spent={str(state): float(time) for state, time in totals.items()}
+    )
 
 
 def write_description(source: Input, absorbing: list[str], results: Results) -> Log | None:
@@ -95,7 +115,8 @@ def write_description(source: Input, absorbing: list[str], results: Results) -> 
     if all(table is not None for table in jumps):
         results.add_rows("transitions.csv", reduce(_added, jumps).fillna(0))
     if not records_as_read(sample).censoring:
-        results.add_rows("state_probabilities.csv", describe.state_probabilities(sample))
+        with unless_refused("The state probabilities"):
+            results.add_rows("state_probabilities.csv", describe.state_probabilities(sample, table_times(sample)))
     parts = pd.DataFrame(summaries)
     _say_extent(parts, sample, results)
     _say_states(parts, reduce(_added, totals), records_of(sample).scale, results)

@@ -183,11 +183,16 @@ class Input:
                 raise DataError("The files hold no individuals.", "Check --min-duration.")
             steps = [f"--{name.replace('_', '-')}" for name in PREPARING if getattr(self._flags, name) is not None]
             notes = [*self._options.notes, *([f"Each batch was prepared by {', '.join(steps)}."] if steps else [])]
-            notes.append(
-                f"Pictures and Ward's tree rest on {len(self._sample.kept):,} of the {count:,} streamed paths."
-            )
+            if (n_kept := len(self._sample.kept)) < count:
+                notes.append(f"{self._sampled_results()} rest on {n_kept:,} of the {count:,} streamed paths.")
             self._sample.kept = replace(self._sample.kept, notes=tuple(notes))
         return Trajectories(self._sample.kept)
+
+    def _sampled_results(self) -> str:
+        if self._flags.command == "describe" and self._flags.censor is None:
+            return "Pictures and the state probabilities"
+        has_tree = self._flags.command in ("encode", "mfpca") and self._flags.clusters is not None
+        return "Pictures and Ward's tree" if has_tree else "Pictures"
 
     def has_later_records(self) -> bool:
         """Tell whether --until has left out any record."""

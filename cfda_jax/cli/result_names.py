@@ -9,7 +9,7 @@ _OF_MIXTURES = "parameters.csv", "selection.csv", "labels.csv", "posterior.csv"
 _OF_LOGS = "waits.csv", "routes.csv", "endings.csv"
 
 _ALWAYS = {
-    "describe": ("time_spent.csv", "states.csv", "state_probabilities.csv"),
+    "describe": ("time_spent.csv", "states.csv"),
     "encode": (*_OF_COMPONENTS, "encodings.csv"),
     "mfpca": (*_OF_COMPONENTS, "eigenfunctions.csv", "importance.csv", "mean.csv"),
     "compare": ("anova.csv", "effects.csv", "differences.csv", "model.cfda"),
@@ -21,7 +21,10 @@ _ALWAYS = {
 }
 # These depend on the data, the flags or the model.
 _SOMETIMES = {
-    "describe": ("transitions.csv", *_OF_LOGS, "standard_errors.csv", "expected_time.csv", "model.cfda"),
+    "describe": (
+        *("transitions.csv", "state_probabilities.csv", *_OF_LOGS),
+        *("standard_errors.csv", "expected_time.csv", "model.cfda"),
+    ),
     "encode": _OF_WARD,
     "mfpca": (*_OF_WARD, "outlyingness.csv"),
     "compare": (),

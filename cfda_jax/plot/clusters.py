@@ -11,9 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.aliases import Label
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.data.implied import as_modelled
 from cfda_jax.errors import DataError
 from cfda_jax.markov.mixture.model import MarkovMixture
-from cfda_jax.markov.mixture.sojourn_laws import ListedStays
+from cfda_jax.markov.mixture.sojourn_laws import FittedLaw, ListedStays
 from cfda_jax.plot.cohort import histogram
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.graph import transition_graph
@@ -135,13 +136,22 @@ def cluster_graphs(model: MarkovMixture, least: float = 0.02, *, colors: Colors 
     return axes
 
 
+def _expected_exits(
+    law: FittedLaw, code: int, lengths: np.ndarray, posterior: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    """Give, for each cluster and bin of length, the hazard that the stays accumulate while they are in that bin."""
+    reached = law.cumulative_hazards(code, lengths)
+    limits = law.cumulative_hazards(code, edges.clip(0))
+    return np.diff([(posterior.T * np.minimum(reached, limit[:, None])).sum(axis=1) for limit in limits.T], axis=0).T
+
+
 @in_any_script
 def sojourns(
     model: MarkovMixture, paths: Cohort, states: Label | Sequence[Label] = None, log: bool | None = None
 ) -> np.ndarray:
     """Draw, for each state, a histogram of the sojourns that ended, under what a mixture expects.
 
-    Under censoring long sojourns end less often, so the bars fall short of the curves on the right.
+    The curves are the exits that the model expects while the stays were observed, so they allow for censoring.
 
     Parameters
     ----------
@@ -168,20 +178,19 @@ def sojourns(
     """
     if model.observation == "visits":
         raise DataError("Visits do not show how long a stay lasted.", "Use cf.plot.cluster_graphs for its mean.")
-    records = records_of(paths).in_states(model.states_)
+    records = as_modelled(records_of(paths)).in_states(model.states_)
     posterior = model.predict_proba(Trajectories(records)) * records.weights[:, None]
     stays = ListedStays.of(records)
-    owners, codes, lengths, _ = stays.take(stays.ended)
-    shown = [
-        code for code in chosen_states(model.states_, states) if model.rates_[0, code] > 0 and (codes == code).any()
-    ]
+    is_left = np.bincount(stays.codes[stays.ended], minlength=len(model.states_)) > 0
+    shown = [code for code in chosen_states(model.states_, states) if model.rates_[0, code] > 0 and is_left[code]]
     if not shown:
         raise DataError("No sojourn in these states ends.", "Choose states that paths leave.")
     axes, shades = panels(len(shown), 3, 2.7, 2.2, 1.0), palette(model.n_clusters_)
     for ax, code in zip(axes, shown, strict=True):
-        who = owners[codes == code]
-        edges = histogram(ax, lengths[codes == code], records.weights[who], "#CCCCCC", log)
-        expected = model._law.chances(code, edges.clip(0)) * posterior[who].sum(axis=0)[:, None]
+        in_state = stays.take(stays.codes == code)
+        ended = in_state.take(in_state.ended)
+        edges = histogram(ax, ended.lengths, records.weights[ended.owners], "#CCCCCC", log)
+        expected = _expected_exits(model._law, code, in_state.lengths, posterior[in_state.owners], edges)
         middles = np.sqrt(edges[1:] * edges[:-1]) if ax.get_xscale() == "log" else (edges[1:] + edges[:-1]) / 2
         for own, shade in zip(expected, shades, strict=True):
             ax.plot(middles, own, color=shade, linewidth=1.2)

@@ -3,11 +3,14 @@
 import base64
 import io
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+from cfda_jax.errors import DataError, warn
 
 DPI = 170
 # The widths of the page, of wrapped labels and of the space around a cell, in letters.
@@ -25,6 +28,15 @@ class Block(NamedTuple):
     rows: tuple[tuple[str, ...], ...] = ()
     runs: tuple[list[int], ...] = ()
     """The places of the columns that are shown together. A wide table goes on below itself."""
+
+
+@contextmanager
+def unless_refused(what: str) -> Iterator[None]:
+    """Leave out a result that the data do not settle, and say why, since the command's other results hold."""
+    try:
+        yield
+    except DataError as error:
+        warn(f"{what} are left out. {error.cause} {error.flags or error.remedy}")
 
 
 def picture(title: str, reading: str, axes: Any) -> Block:

@@ -49,8 +49,10 @@ def section(model: MarkovChain, paths: Trajectories, passage: tuple[str, pd.Data
         yield table(f"Their standard errors{when}", reading, model.generator_errors(time))
     if len(ratios := model.hazard_ratios()):
         reading = "By how much one unit of a term multiplies the rate of each jump, with its 95% interval."
-        yield picture("Hazard ratios", reading, plot.hazard_ratios(model))
-        yield table("The same in numbers", "The bounds are those of the 95% intervals.", ratios, 200)
+        columns = Columns(rates.terms, records_of(paths))
+        if not any(map(columns.names_somebody, ratios.index.unique("term"))):
+            yield picture("Hazard ratios", reading, plot.hazard_ratios(model))
+        yield table("Hazard ratios in numbers", "The bounds are those of the 95% intervals.", ratios, 200)
     if rates.misclassification:
         yield from _misreadings(model, paths)
     if passage:
@@ -84,10 +86,13 @@ def _ratios(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
     columns = Columns(model._model.terms, records_of(paths))
     by_term = model.effects_.groupby(level="term", sort=False)
     logs = {columns.subject(str(term)): own.droplevel("term") for term, own in by_term} | dict(_changes(model))
+    personal = {columns.subject(str(term)) for term, _ in by_term if columns.names_somebody(str(term))}
     if not logs:
         return
     ratios = judged_ratios(pd.concat(logs))
     for subject in logs:
+        if subject in personal:
+            continue
         own = ratios.loc[subject]
         parts = [
             f"from {show(before)} to {show(after)} by {ratio_text(*bounded)}"

@@ -204,7 +204,7 @@ def _membership(model: MarkovMixture, paths: Trajectories, is_tiny: np.ndarray) 
     columns = Columns(model._membership.terms, records_of(paths))
     ratios = judged_ratios(model.membership_effects_.drop(index="Intercept", level="term"))
     for (cluster, term), (*bounded, _) in ratios[ratios["is_clear"]].iterrows():
-        if not is_tiny[cluster]:
+        if not is_tiny[cluster] and not columns.names_somebody(term):
             odds = f"the odds of cluster {cluster}, against cluster 0,"
             yield f"{columns.subject(term)} multiplies {odds} by {ratio_text(*bounded)}."
     if not ratios["is_clear"].all():

@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.errors import show
+from cfda_jax.plot.style import shows_ids
+from cfda_jax.report.privacy import personal_covariates, without_levels
 from cfda_jax.wording import joined
 
 # A colon within brackets belongs to a level or an argument.
@@ -33,6 +36,11 @@ class Columns:
         frames = records.covariates, records.changing and records.changing.table
         self._values = {str(name): own for frame in frames if frame is not None for name, own in frame.items()}
         self._factors = {name: _FACTORS.findall(name) for name in terms.names[1:]}
+        self._personal = [] if shows_ids() else personal_covariates(Trajectories(records))
+
+    def names_somebody(self, name: str) -> bool:
+        """Tell whether a column is that of one individual, whom the report may not name."""
+        return without_levels(name, self._personal) != name
 
     def _contrast(self, factor: str) -> ValuePair | None:
         if (found := _LEVEL.fullmatch(factor)) and (levels := self._terms.categories.get(found[1])):

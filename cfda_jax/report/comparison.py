@@ -53,17 +53,23 @@ def findings(model: StateRegression, paths: Trajectories) -> Iterator[str]:
     is_clear = pd.Series(are_clear(p_values.to_numpy()), p_values.index)
     for term, places in model._terms.columns.items():
         judged = {place: [own for own in periods if own.column == place] for place in places if is_judged[place]}
+        named = [place for place in places if not columns.names_somebody(model.terms_[place])]
         if any(judged.values()):
             yield f"The paths differ by {term} ({_test(model, term)})."
-            for place, own in judged.items():
+            for place in named:
                 subject = columns.subject(model.terms_[place])
-                yield _effects(model, subject, own) if own else f"{subject} makes no clear difference in any period."
+                if judged.get(place):
+                    yield _effects(model, subject, judged[place])
+                elif place in judged:
+                    yield f"{subject} makes no clear difference in any period."
         elif judged and is_clear[term]:
             yield f"The paths differ by {term} ({_test(model, term)}), but no single state and period stands out."
         elif judged:
             among = f" Among {p_values.count()} tests, such a p-value may be chance." * bool(p_values[term] <= LEVEL)
             yield f"There is no clear evidence that the paths differ by {term} ({_test(model, term)}).{among}"
-        yield from (columns.too_few(model.terms_[place]) for place in places if not is_judged[place])
+        yield from (columns.too_few(model.terms_[place]) for place in named if not is_judged[place])
+        if len(named) < len(places):
+            yield f"The effects of the single levels of {term} would name individuals. They are in effects.csv."
 
 
 def section(model: StateRegression, paths: Trajectories) -> Iterator[Block]:
@@ -73,6 +79,7 @@ def section(model: StateRegression, paths: Trajectories) -> Iterator[Block]:
         "A curve is thick in the periods of clear difference. Elsewhere it may ripple around a sharp change, and so "
         "may its simultaneous 95% band."
     )
-    for name in model.terms_[1 : 1 + MAX_DRAWN_COLUMNS]:
+    names = [name for name in model.terms_[1:] if not columns.names_somebody(name)]
+    for name in names[:MAX_DRAWN_COLUMNS]:
         adds = f"{columns.subject(name)} goes with this change in each state's probability. "
         yield picture(f"Effect of {name}", adds + reading, plot.effects(model, name))

@@ -7,14 +7,18 @@ import numpy as np
 from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
+from cfda_jax.data.implied import until_latest_record
 from cfda_jax.data.records import COMPLETED, PROLONGED, Records
 from cfda_jax.data.time_text import length_text, period_text
-from cfda_jax.errors import show
+from cfda_jax.errors import identifying, show
 from cfda_jax.plot.cohort import spans_magnitudes
 from cfda_jax.report.distinct import is_distinct
+from cfda_jax.report.privacy import personal_covariates
 from cfda_jax.wording import individuals, joined, percent
 
 MIN_SHARE = 0.2
+# A path is whole if this share of its window was observed.
+WHOLE = 1 - 1e-9
 
 
 def state_text(label: Label) -> str:
@@ -34,12 +38,17 @@ def cohort(paths: Trajectories, n_paths: int) -> str:
     span = period_text(paths.starts.min(), paths.ends.max(), None, records.scale)
     text = f"{individuals(n_paths)} in {len(paths.states)} states were analysed, {span}."
     text += " Shares are weighted." * records.is_weighted
-    is_whole = paths.observed >= 1 - 1e-9
+    is_whole = paths.observed >= WHOLE
     if records.censoring and not is_whole.all():
         share = percent(np.average(paths.observed, weights=paths.weights))
         return f"{text} {share} of that time was observed, and {percent(is_whole.mean())} of the paths are whole."
     if not is_whole.all():
         median = length_text(np.median(paths.durations), records.scale, 3)
+        if until_latest_record(records) is not records:
+            return (
+                f"{text} Half have their last record within {median}. Each counts as it was last recorded until the "
+                "log's latest record."
+            )
         return f"{text} The paths differ in their spans: half last at most {median}."
     if lengthened := list(_lengthened(records)):
         return " ".join([text, *lengthened])
@@ -48,9 +57,13 @@ def cohort(paths: Trajectories, n_paths: int) -> str:
     return f"{text} No path was lost before the end." if records.censoring else f"{text} All paths span that time."
 
 
-def strata(names: tuple[str, ...]) -> Iterator[str]:
-    if names:
-        yield f"Being observed depends on covariates, so the estimates were made within strata: {'; '.join(names)}."
+def strata(names: tuple[str, ...], paths: Trajectories) -> Iterator[str]:
+    if not names:
+        return
+    text = "; ".join(names)
+    if any(covariate in text for covariate in personal_covariates(paths)):
+        text = identifying(text)
+    yield f"Being observed depends on covariates, so the estimates were made within strata: {text}."
 
 
 def _tangled(model: Decomposition, first: int, count: int, close: np.ndarray) -> str:

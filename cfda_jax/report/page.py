@@ -30,7 +30,7 @@ from cfda_jax.report.blocks import Block
 from cfda_jax.report.distinct import close_to_next, is_distinct
 from cfda_jax.report.log import Log
 from cfda_jax.report.log import section as log_section
-from cfda_jax.report.privacy import are_tiny
+from cfda_jax.report.privacy import are_tiny, personal_covariates, without_levels
 
 
 @dataclass
@@ -93,19 +93,22 @@ class Content:
 
     def findings(self) -> Iterator[str]:
         yield from self._of_cohort()
+        if self.estimate is not None:
+            yield from findings.strata(self.estimate.loss_strata_, self.paths)
+            yield from taken.of_losses(self.estimate.losses_)
         if self.model is not None:
-            yield from findings.strata(self.model.loss_strata_)
+            yield from findings.strata(self.model.loss_strata_, self.paths)
             yield from findings.components(self.model, sections.SHOWN_COMPONENTS, self._close)
             if self.ward is not None:
                 yield from clusters.of_ward(self.ward, self.model, self._encoded, self._scores, self.show_ids)
         if self.mixture is not None:
             yield from clusters.of_mixture(self.mixture, *self._members, self.show_ids)
         if self.regression is not None:
-            yield from findings.strata(self.regression.loss_strata_)
+            yield from findings.strata(self.regression.loss_strata_, self.paths)
             yield from comparison.findings(self.regression, self.paths)
             yield from taken.of_unit(self.regression.unit_)
         if self.prediction is not None:
-            yield from findings.strata(self.prediction[0].loss_strata_)
+            yield from findings.strata(self.prediction[0].loss_strata_, self.paths)
             yield from predicted.findings(*self.prediction)
         if self.chain is not None:
             yield from chained.findings(self.chain, self.paths)
@@ -134,14 +137,17 @@ class Content:
 def render(title: str, command: str, warnings: list[str], *found: Any, **named: Any) -> str:
     """The further arguments are those of `Content`."""
     content = Content(*found, **named)
-    said = list(content.findings())
     with detached_figures(content.show_ids):
+        said = list(content.findings())
         parts = {name: list(blocks) for name, blocks in content.sections()}
+    personal = personal_covariates(content.paths)
+
+    def redact(value: object) -> str:
+        return revealed(str(value)) if content.show_ids else without_levels(withheld(str(value)), personal)
+
     # Every text on the page goes through `finalize`.
-    redact = revealed if content.show_ids else withheld
-    template = jinja2.Environment(autoescape=True, finalize=lambda value: redact(str(value))).from_string(
-        files(__package__).joinpath("page.html").read_text("utf-8")
-    )
+    environment = jinja2.Environment(autoescape=True, finalize=redact)
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     notes = [note for note in content.paths.notes if note not in warnings]
     notes += [f"For the components only: {note}" for note in content._encoded.notes[len(content.paths.notes) :]]
     return template.render(

@@ -12,15 +12,18 @@ from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.data.columns import label_index
+from cfda_jax.data.final_states import ends_in_passing
+from cfda_jax.data.implied import until_latest_record
 from cfda_jax.data.records import TimeScale
 from cfda_jax.data.time_text import duration_text, seconds_in, time_text, unit_sentence
 from cfda_jax.data.visits import as_visits
 from cfda_jax.describe.basics import mean_times
+from cfda_jax.describe.shares import is_seen_whole
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.style import shows_ids
-from cfda_jax.report.blocks import Block, picture, table
-from cfda_jax.report.findings import readable
+from cfda_jax.report.blocks import Block, picture, table, unless_refused
+from cfda_jax.report.findings import WHOLE, readable
 from cfda_jax.report.privacy import are_tiny, shown_groups
 
 SHOWN_COMPONENTS = 3
@@ -52,6 +55,33 @@ def _overview(facts: pd.Series, scale: TimeScale) -> pd.DataFrame:
     return facts.rename(lambda name: name.replace("_", " ")).to_frame("")
 
 
+def _estimates(paths: Trajectories, estimate: AalenJohansen, observed: float) -> Iterator[Block]:
+    is_whole = observed >= WHOLE
+    reading = f"{observed:.1%} of the window was observed, and the Aalen-Johansen estimate allows for the rest."
+    if estimate.losses_ == "state":
+        reading += " It also allows for losses that depend on the state."
+    if is_whole:
+        reading = "The share of individuals in each state at each time."
+    yield picture("State probabilities", f"{reading} The bands are 95%.", plot.aalen_johansen(estimate))
+    reading = f"The mean time in each state over all individuals{', unknown time included' * (not is_whole)}."
+    times = estimate.expected_time().rename(columns=lambda name: name.replace("_", " "))
+    yield table("Expected time", reading + _unit(paths), _in_words(times, paths))
+
+
+def _shares(paths: Trajectories) -> Block:
+    records = records_of(paths)
+    followed = until_latest_record(records)
+    reading = "The share of individuals in each state at each time."
+    if followed is not records:
+        reading += " A case stays as it was last recorded until the log's latest record."
+    elif np.ptp(records.ends) > 0 and not ends_in_passing(records).all():
+        reading += " Those who end in a state that nobody leaves stay in it."
+    if not is_seen_whole(followed, float(followed.ends.max())):
+        reading += " The Aalen-Johansen estimate allows for those who are not observed."
+    ax = plot.state_probabilities(readable(paths), ribbon=not records.has_overlaps)
+    return picture("State probabilities", reading, ax)
+
+
 def cohort(paths: Trajectories, at_visits: bool = False, estimate: AalenJohansen | None = None) -> Iterator[Block]:
     facts, records = describe.summary(paths), records_of(paths)
     overview = _overview(facts, records.scale)
@@ -78,30 +108,27 @@ def cohort(paths: Trajectories, at_visits: bool = False, estimate: AalenJohansen
     reading += " A last state counts for as long as its case is observed." * (
         records.watched_until_export and records.unfinished is None
     )
+    ends_at_last_records = records.observed_until is not None
+    reading += " The time after a case's last record is not counted here." * ends_at_last_records
     yield table("States", reading + _unit(paths), by_state)
-    reading = "Each line is an individual, sorted by their first states. White is no state, or unknown. "
+    blank = "the time after a case's last record" if ends_at_last_records else "unknown"
+    reading = f"Each line is an individual, sorted by their first states. White is no state, or {blank}. "
     reading += "Colours mix where states overlap, or where many individuals share a line."
     yield picture("Paths", reading, plot.paths(readable(paths), groups=groups, sort=True))
-    if records.censoring:
-        estimate = estimate or AalenJohansen().fit(paths)
-        reading = (
-            f"{facts['observed']:.1%} of the window was observed. The estimate allows for the rest; bands are 95%."
-        )
-        yield picture("State probabilities", reading, plot.aalen_johansen(estimate))
-        yield table(
-            "Expected time",
-            "The mean time in each state over all individuals, unknown time included." + _unit(paths),
-            _in_words(estimate.expected_time(), paths),
-        )
-    else:
-        reading = "The share of individuals in each state at each time, allowing for unequal follow-up."
-        ax = plot.state_probabilities(readable(paths), ribbon=not records.has_overlaps)
-        yield picture("State probabilities", reading, ax)
+    with unless_refused("The state probabilities"):
+        if records.censoring:
+            yield from _estimates(paths, estimate or AalenJohansen().fit(paths), facts["observed"])
+        else:
+            yield _shares(paths)
     if len(paths.states) <= 2 * MAX_DRAWN_STATES:
-        reading = "Boxes hold the middle half of the individuals and whiskers 90%. The diamond is the mean."
+        reading = "The time that was seen. Boxes hold the middle half of the individuals and whiskers 90%. "
+        reading += "The diamond is the mean."
         yield picture("Time spent", reading, plot.time_spent(paths))
     if np.ptp(paths.durations) > 0:
-        yield picture("Durations", "How long the individuals were observed.", plot.durations(paths))
+        reading = "How long the individuals were observed."
+        if ends_at_last_records:
+            reading = "The time from each case's first record to its last."
+        yield picture("Durations", reading, plot.durations(paths))
     if not records.is_exclusive and not records.gaps_are_unknown:
         reading = (
             "A state above the dashed line is chosen more often than chance would have it, if one is chosen at a time."
@@ -190,7 +217,8 @@ def _members(paths: Trajectories, labels: np.ndarray, at_visits: bool = False) -
     yield picture("Paths by cluster", reading, plot.paths(readable(paths), groups=groups, sort=True))
     totals = describe.time_spent(paths).mul(paths.weights, axis=0).groupby(groups).sum()
     means = totals.div(pd.Series(paths.weights).groupby(groups).sum(), axis=0)
-    reading = "Over all members of a cluster, whether or not they visit the state." + left_out + _unit(paths)
+    reading = "The time that was seen, over all members of a cluster, whether or not they visit the state."
+    reading += left_out + _unit(paths)
     reading += " A visit's state is counted until the next visit." * at_visits
     yield table("Mean time in each state", reading, _in_words(means.T, paths))
 
@@ -219,5 +247,5 @@ def mixture_clusters(model: MarkovMixture, paths: Trajectories, labels: np.ndarr
         reading += unit_sentence(records_of(paths).scale)
         yield picture("Each cluster's chain", reading, plot.cluster_graphs(model))
         if model.observation == "exact":
-            reading = f"Where the dashed line misses the bars, the {model.sojourn_} law fits poorly, "
-            yield picture("Sojourns", reading + "or many stays are censored.", plot.sojourns(model, paths))
+            reading = f"Where the dashed line misses the bars, the {model.sojourn_} law fits poorly."
+            yield picture("Sojourns", reading, plot.sojourns(model, paths))

@@ -14,3 +14,11 @@ def unit_text(unit: Label) -> str:
 def of_unit(unit: Label) -> Iterator[str]:
     if unit is not None:
         yield f"Paths with the same {unit_text(unit)} are not taken as independent, but count as one unit."
+
+
+def of_losses(losses: str) -> Iterator[str]:
+    if losses == "state":
+        yield (
+            "Those in some states are lost from view more readily, so the state probabilities weight each individual "
+            "by the inverse chance of not having been lost."
+        )

@@ -152,3 +152,11 @@ def test_true_states_shows_what_was_seen_and_what_is_inferred():
     assert_close(areas / areas[0].sum(), table.loc[person].iloc[:, 1:])
     with pytest.raises(cf.DataError, match="Choose one"):
         cf.plot.true_states(model, paths)
+
+
+def test_the_fitted_sojourns_meet_the_bars_although_long_stays_are_cut_off():
+    paths = cf.simulate.markov(4000, [[0, 1], [1, 0]], [0.5, 0.5], 2, random_state=0)
+    ax = cf.plot.sojourns(cf.MarkovMixture(1, "exponential").fit(paths), paths)[0]
+    seen = ax.patches[0].get_data().values.reshape(4, -1).sum(axis=1)
+    fitted = ax.lines[-1].get_ydata().reshape(4, -1).sum(axis=1)
+    assert (np.abs(seen - fitted) < 3 * np.sqrt(fitted)).all()

@@ -16,6 +16,12 @@ from cfda_jax.errors import listing, marking_ids, revealed, withheld
 from cfda_jax.report import blocks, clusters, sections
 from cfda_jax.report.privacy import SMALL_GROUPS, shown_groups
 
+OTHER = "MRN2,0,a\nMRN2,2,b\n"
+TRACE = (
+    '<trace><string key="concept:name" value="MRN1"/><event><string key="concept:name" value="a"/>'
+    '<date key="time:timestamp" value="2024-01-01T09:00:00"/></event></trace>'
+)
+
 
 @pytest.fixture
 def report(tmp_path, monkeypatch):
@@ -57,6 +63,42 @@ def test_files_that_are_named_after_individuals_are_withheld(report):
     assert "MRN" not in "".join(report("describe MRN1.csv --id file"))
     Path("MRN2.csv").write_text("time,state\n0,ward\n4,home\n5,home\n")
     assert "MRN" not in "".join(report("describe MRN1.csv MRN2.csv"))
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"a.csv": f"id,time,state\nMRN1,0,a\nMRN1 ,1,b\n{OTHER}"}, "differ only in outer spaces"),
+        ({"a.csv": f"id,time,state\nMRN1,0,a\nMRNé,0,b\n{OTHER}"}, "Windows-1252"),
+        ({"a.csv": f"id,time,state\n{OTHER}", "MRN1.pdf": "letter"}, "no table are ignored"),
+        ({f"MRN{part}.csv": f"id,time,state\nMRN1,{part},a\n{OTHER}" for part in (3, 4)}, "read as one individual"),
+        ({"MRN1.xes": f"<log>{TRACE * 2}<trace/></log>"}, "Traces of one name"),
+    ],
+)
+def test_what_the_reader_says_names_nobody(report, capsys, files, message):
+    Path("data").mkdir()
+    for name, text in files.items():
+        Path("data", name).write_text(text, "cp1252")
+    page, pictures = report("describe data")
+    assert "MRN" in "".join(capsys.readouterr())
+    assert message in page
+    assert "MRN" not in page + pictures
+
+
+def test_subjects_in_a_formula_are_not_named(report):
+    rng = np.random.default_rng(0)
+    cells = pd.MultiIndex.from_product([["MRN1", "MRN2", "MRN3"], range(24)], names=["subject", "trial"])
+    table = cells.to_frame(index=False)[:-19].assign(product=lambda rows: np.where(rows["trial"] % 2, "new", "old"))
+    chances = np.where(table["subject"] == "MRN2", 0.9, 0.1) * np.where(table["product"] == "new", 1, 0.5)
+    waves = [table.assign(time=time, state=np.where(rng.random(len(table)) < chances, "a", "b")) for time in range(5)]
+    pd.concat(waves).to_csv("x.csv", index=False)
+    command = "compare x.csv --id subject,trial --formula product+subject --design-unit none --basis step:2"
+    page, pictures = report(command)
+    assert "The paths differ by subject" in page
+    assert "Effect of product[T.old]" in page
+    assert "subject[withheld]' rests on under" in page
+    assert "MRN" not in page + pictures
+    assert "Having subject 'MRN2' rather than 'MRN1'" in report(f"{command} --show-ids")[0]
 
 
 def test_ids_that_are_numbers_are_told_from_other_numbers():
