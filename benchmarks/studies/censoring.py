@@ -8,7 +8,8 @@ import pandas as pd
 import cfda_jax as cf
 
 END, N, CELLS, TOP = 12.0, 4500, 24, 3
-DESIGNS = ("follow-up", "by state", "late entry", "long gap", "cells", "gaps at the jumps", "skipped waves")
+WITH_GAPS = ("gaps at the jumps", "skipped waves", "long gap", "cells")
+DESIGNS = ("follow-up", "by state", "late entry", *WITH_GAPS)
 ON_A_GRID = ("cells", "skipped waves")
 TIMES = np.linspace(1, 11, 11)
 MIXED, ALIKE = (0.06, 0.25, 0.8), (0.25, 0.25, 0.25)
@@ -158,7 +159,8 @@ def main(parts: list[str]) -> None:
             print(f"  prediction {prediction(*case, 40_000)}; in one chain {prediction(*case, 40_000, ALIKE)}")
         print(f"1 - r^2 over that of whole paths only: {against_whole_paths_only(30)}")
     for case in cases if "coverage" in parts else ():
-        print(f"{case[0]}, death {case[1]}: coverage {coverage(*case, 300)}", flush=True)
+        repeats = 200 if case[0] in WITH_GAPS else 300
+        print(f"{case[0]}, death {case[1]}: coverage {coverage(*case, repeats)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -102,6 +102,18 @@ def add_bridges(
     return Bridges(bridges.weights.at[places.cell].add(amounts, mode="drop"), hidden)
 
 
+@jax.custom_vjp
+def _chained(first: Float[Array, "*batch from to"], second: Float[Array, "*batch from to"]) -> Array:
+    """Multiply matrices. The backward pass is two more products, where JAX's own would sum slowly over short axes."""
+    return product(first, second)
+
+
+_chained.defvjp(
+    lambda first, second: (product(first, second), (first, second)),
+    lambda factors, slopes: (product(slopes, factors[1].mT), product(factors[0].mT, slopes)),
+)
+
+
 def _over_bridges(values: Float[Array, "step ..."], join: Join, clock: Clock) -> Float[Array, "n_runs first_run ..."]:
     """Join the steps' values over every bridge that the table has room for."""
     levels = [values[1:]]
@@ -148,7 +160,7 @@ def completed_flows(
         return flows
 
     def em_round(completed: Array, _: None) -> tuple[Array, None]:
-        expected = _apportion(bridges, step_matrices(completed, clock), product, clock)
+        expected = _apportion(bridges, step_matrices(completed, clock), _chained, clock)
         return _with_jumps(flows, bridges, expected, clock), None
 
     spread = _apportion(bridges, jnp.ones_like(flows[..., :-1, :-1]), jnp.add, clock)
