@@ -7,6 +7,7 @@ from cfda_jax.cohort.trajectories import Cohort, records_as_read
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps
+from cfda_jax.data.implied import blanks_as_unknown
 from cfda_jax.data.records import Records
 
 # A table over time has a row for each time in the data, unless these are more.
@@ -51,9 +52,9 @@ def summary(paths: Cohort) -> pd.Series:
             zip(records.states, visitors.tolist() if records.is_weighted else map(int, visitors), strict=True)
         ),
     }
-    if records.censoring:
+    if (censored := blanks_as_unknown(records)).censoring:
         facts["observed"] = float(
-            np.average(observed(records), weights=records.weights if records.weights.any() else None)
+            np.average(observed(censored), weights=records.weights if records.weights.any() else None)
         )
     return pd.Series(facts, name="summary")
 

@@ -6,6 +6,7 @@ import pytest
 from support import assert_close
 
 import cfda_jax as cf
+from cfda_jax.cli.app import main
 
 TIMES = range(7)
 
@@ -64,3 +65,12 @@ def test_blanks_beside_gaps_between_spells_are_refused():
     paths = cf.Trajectories.from_spells(pd.DataFrame(spells), inclusive=False)
     with pytest.raises(cf.DataError, match=r'missing states.*censor\(end\).*gaps="empty"'):
         cf.CategoricalMFPCA(cf.Step(2), 1).fit(paths)
+
+
+def test_describe_reports_a_table_with_blanks(wide, tmp_path):
+    wide.to_csv(file := tmp_path / "panel.csv")
+    assert main(["describe", str(file), "--out", str(tmp_path / "results")]) == 0
+    shares = pd.read_csv(tmp_path / "results" / "state_probabilities.csv", index_col="time")
+    assert_close(shares.sum(axis=1), np.ones(7))
+    observed = cf.Trajectories.from_wide(wide).censor(6).observed.mean()
+    assert f"{observed:.1%} of the window was observed" in (tmp_path / "results" / "report.html").read_text()
