@@ -144,7 +144,7 @@ def censored_by_default(records: Records, end: float) -> Records:
     return censor(records, end, None, absorbing, "unobserved" if can_absorb or _has_blanks(records) else "empty")
 
 
-def _are_arrivals(records: Records) -> bool:
+def are_arrivals(records: Records) -> bool:
     """Tell whether the paths that start later had not begun before, and were not just unseen as late entrants are."""
     starts = records.starts
     n_first = np.count_nonzero(starts <= starts.min() + tolerance((float(starts.min()), float(records.ends.max()))))
@@ -158,7 +158,7 @@ def is_seen_whole(records: Records, until: float) -> bool:
     """Tell whether everyone's state is known up to a time, once the states that nobody leaves are prolonged."""
     starts, ends = records.starts, records.ends
     slack = tolerance((float(starts.min()), float(ends.max())))
-    if _has_blanks(records) or (np.ptp(starts) > slack and not _are_arrivals(records)):
+    if _has_blanks(records) or (np.ptp(starts) > slack and not are_arrivals(records)):
         return False
     is_short = (ends < until - slack) & (records.weights > 0)
     if not is_short.any():
@@ -198,7 +198,7 @@ def _shares_of_all(records: Records, wanted: np.ndarray) -> pd.DataFrame:
     start, end = float(records.starts.min()), float(records.ends.max())
     latest = min(end, float(wanted.max()))
     if start < latest and not is_seen_whole(records, latest):
-        estimate = _among_those_begun if _are_arrivals(records) else _aalen_johansen
+        estimate = _among_those_begun if are_arrivals(records) else _aalen_johansen
         shares = estimate(records, wanted, latest)
     elif _has_blanks(records) and start < end:
         shares = _estimated_shares(censored_by_default(records, end), wanted, among_observed=True)

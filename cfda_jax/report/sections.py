@@ -1,5 +1,6 @@
 """What a report says about a cohort, its components and its clusters."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,7 +19,8 @@ from cfda_jax.data.records import TimeScale
 from cfda_jax.data.time_text import duration_text, seconds_in, time_text, unit_sentence
 from cfda_jax.data.visits import as_visits
 from cfda_jax.describe.basics import mean_times
-from cfda_jax.describe.shares import is_seen_whole
+from cfda_jax.describe.shares import are_arrivals, is_seen_whole
+from cfda_jax.errors import DataWarning
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.style import shows_ids
@@ -71,14 +73,17 @@ def _estimates(paths: Trajectories, estimate: AalenJohansen, observed: float) ->
 def _shares(paths: Trajectories) -> Block:
     records = records_of(paths)
     followed = until_latest_record(records)
-    reading = "The share of individuals in each state at each time."
+    reading = "The share of individuals in each state at each time"
+    reading += ", of those who have begun." if are_arrivals(followed) else "."
     if followed is not records:
         reading += " A case stays as it was last recorded until the log's latest record."
     elif np.ptp(records.ends) > 0 and not ends_in_passing(records).all():
         reading += " Those who end in a state that nobody leaves stay in it."
     if not is_seen_whole(followed, float(followed.ends.max())):
-        reading += " The Aalen-Johansen estimate allows for those who are not observed."
-    ax = plot.state_probabilities(readable(paths), ribbon=not records.has_overlaps)
+        reading += " The Aalen-Johansen estimate allows for those who are not observed, and is rough where few are."
+    # At the head of the page, a warning about this picture's last times would seem to be about the model.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        ax = plot.state_probabilities(readable(paths), ribbon=not records.has_overlaps)
     return picture("State probabilities", reading, ax)
 
 
