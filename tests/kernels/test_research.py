@@ -60,7 +60,7 @@ def test_em_ends_at_a_fixed_point_and_has_its_gradient(sojourn):
 @pytest.mark.filterwarnings("ignore:The exponential law misses")
 def test_em_ends_by_itself_where_a_probability_drifts_to_zero():
     letters = cf.simulate.discharge_letters()
-    start = cf.MarkovMixture(4, random_state=0, tol=1e-4).fit(letters[:20_000]).parameters_
+    start = cf.MarkovMixture(4, "exponential", random_state=0, tol=1e-4).fit(letters[:20_000]).parameters_
     packed = letters.pack()
     soon, late = (kernels.em(start, packed, max_iter=most) for most in (200, 220))
     np.testing.assert_array_equal(soon.rates, late.rates)
@@ -116,6 +116,36 @@ def test_hidden_states_are_those_of_all_routes_enumerated(tile_numbers, monkeypa
     assert_close(found.log_likelihoods, expected[0], 1e-13)
     assert_close(found.probabilities, expected[1])
     assert_close(gradient, expected[1])
+
+
+@pytest.mark.parametrize(
+    ("times", "favoured", "strength"),
+    [
+        ([0, 1, 2, 3], [0, 2, 0, 0], 140),
+        ([0, 1, 2, 3, 4, 5], [0, 2, 2, 0, 0, 0], 500),
+        ([0, 200, 400, 401], [0, 0, 1, 2], 900),
+    ],
+    ids=["an outlier", "a run", "a long stay"],
+)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_path_keeps_its_likelihood_where_its_chances_underflow(times, favoured, strength, dtype):
+    times, logs = np.array(times, float), strength * (np.eye(3)[favoured] - 1)
+
+    def total(generator, logs):
+        found = kernels.hidden_states(generator, times[None].astype(dtype), logs[None], INITIAL.astype(dtype))
+        return found.log_likelihoods[0], found.probabilities[0]
+
+    both = jax.value_and_grad(total, (0, 1), has_aux=True)
+    (value, probabilities), (by_rates, by_logs) = both(GENERATOR.astype(dtype), logs.astype(dtype))
+    expected, expected_probabilities = by_enumeration(times, logs)
+    tolerance = 1000 * np.finfo(dtype).eps
+    assert value.dtype == dtype
+    assert value == pytest.approx(expected, rel=tolerance)
+    assert_close(probabilities, expected_probabilities, tolerance)
+    assert_close(by_logs, expected_probabilities, tolerance)
+    # Faster rates are the same as longer times.
+    slope = (by_enumeration(times * (1 + 1e-6), logs)[0] - by_enumeration(times * (1 - 1e-6), logs)[0]) / 2e-6
+    assert (by_rates * GENERATOR).sum() == pytest.approx(slope, rel=1e-4)
 
 
 def test_paths_that_cannot_be_and_shapes_that_do_not_fit():

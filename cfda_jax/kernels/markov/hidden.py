@@ -1,16 +1,22 @@
-"""A hidden chain in continuous time, seen through any emissions. The recursion is that of misread visits."""
+"""A hidden chain in continuous time, seen through any emissions.
+
+The forward and backward recursions run on logarithms. Emissions can make a state less likely than the smallest number,
+and later ones can show that it was the true one all along.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.kernels.common import kernel
-from cfda_jax.kernels.markov.visits import Seen, Stretch, evidence_of, log_likelihoods_of
+from cfda_jax.kernels.markov.exponential import exponential
 
 # Paths are taken in tiles whose matrices hold about so many numbers. A gradient computes each tile anew.
 TILE_NUMBERS = 1 << 19
+# A step in which a chance of staying could underflow is halved, up to so many times.
+MAX_HALVINGS = 24
 
 
 class HiddenStates(NamedTuple):
@@ -25,44 +31,91 @@ class _Tile(NamedTuple):
     initial: Float[Array, "#path state"]
 
 
-def _possible(tile: _Tile, lengths: Float[Array, "visit path"]) -> Bool[Array, "path visit state"]:
-    """The states in which a path can be, given what has been seen so far."""
-    size = tile.rates.shape[-1]
-    reaches = (tile.rates > 0) | jnp.eye(size, dtype=bool)
-    for _ in range((size - 1).bit_length()):
-        reaches = (reaches[..., None] & reaches[:, None]).any(axis=2)
+def _log_sum(terms: Array, axis: int) -> Array:
+    """Compute log sum exp. Where all terms are -inf, so is the result, and its derivative is 0 and not NaN."""
+    largest = jax.lax.stop_gradient(terms.max(axis))
+    is_impossible = jnp.isneginf(largest)
+    total = jnp.exp(terms - jnp.expand_dims(jnp.where(is_impossible, 0, largest), axis)).sum(axis)
+    return largest + jnp.log(jnp.where(is_impossible, 1, total))
 
-    def step(before: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        length, is_emitted = now
-        after = is_emitted & jnp.where(length[:, None] > 0, (before[..., None] & reaches).any(axis=1), before)
-        return after, after
 
-    is_emitted = ~jnp.isneginf(tile.log_emissions).swapaxes(0, 1)
-    first = jnp.broadcast_to(tile.initial > 0, is_emitted.shape[1:])
-    return jax.lax.scan(step, first, (lengths, is_emitted))[1].swapaxes(0, 1)
+def _log(chances: Array, is_possible: Array) -> Array:
+    """Take logarithms, which are finite exactly where something is possible."""
+    return jnp.where(is_possible, jnp.log(jnp.maximum(chances, jnp.finfo(chances.dtype).tiny)), -jnp.inf)
+
+
+def _reachable(rates: Float[Array, "from to path"]) -> Bool[Array, "from to path"]:
+    reaches = (rates > 0) | jnp.eye(len(rates), dtype=bool)[..., None]
+    for _ in range((len(rates) - 1).bit_length()):
+        reaches = (reaches[:, :, None] & reaches).any(axis=1)
+    return reaches
+
+
+def _doubled(logs: Float[Array, "visit from to path"], halvings: Int[Array, "visit path"]) -> Array:
+    """Square each matrix of log chances as many times as its step was halved."""
+
+    def square(logs: Array, done: Array) -> Array:
+        product = _log_sum(logs[:, :, :, None] + logs[:, None], axis=2)
+        # Rows are rescaled to sum to 1, which keeps rounding from doubling with each squaring.
+        product -= jax.lax.stop_gradient(_log_sum(product, axis=2))[:, :, None]
+        return jnp.where(done < halvings[:, None, None], product, logs)
+
+    @jax.checkpoint
+    def step(logs: Array, done: Array) -> tuple[Array, None]:
+        return jax.lax.cond(done < halvings.max(), square, lambda logs, _: logs, logs, done), None
+
+    return jax.lax.scan(step, logs, jnp.arange(MAX_HALVINGS))[0]
+
+
+def _log_transitions(
+    rates: Float[Array, "from to #path"], lengths: Float[Array, "visit path"]
+) -> Float[Array, "visit from to path"]:
+    """Compute log exp(Q dt) for each step, also where the chance itself would underflow."""
+    most_exits = -jnp.log(jnp.finfo(rates.dtype).tiny) / 2
+    exits = jax.lax.stop_gradient(rates.sum(axis=1).max(axis=0) * lengths)
+    halvings = jnp.ceil(jnp.log2(jnp.maximum(exits / most_exits, 1))).clip(max=MAX_HALVINGS).astype(jnp.int32)
+    # A step of no length changes nothing, and has no derivative in its length.
+    pieces = jnp.where(lengths > 0, lengths, 0) * jnp.ldexp(jnp.ones_like(exits), -halvings)
+    reaches, stays = _reachable(rates), jnp.eye(len(rates), dtype=bool)[..., None]
+
+    def of_visit(lengths: Float[Array, " path"]) -> Float[Array, "from to path"]:
+        return _log(exponential(rates * lengths).value, jnp.where(lengths > 0, reaches, stays))
+
+    logs = jax.lax.map(of_visit, pieces)
+    return jax.lax.cond(halvings.any(), jax.checkpoint(_doubled), lambda logs, _: logs, logs, halvings)
+
+
+def _condition_on(log_probs: Float[Array, "state path"], log_emissions: Array) -> tuple[Array, Float[Array, " path"]]:
+    """Add log-emissions, and split the result into a distribution and the logarithm of its total."""
+    largest = jax.lax.stop_gradient((log_probs + log_emissions).max(axis=0))
+    largest = jnp.where(jnp.isneginf(largest), 0, largest)
+    joint = log_probs + (log_emissions - largest)
+    log_total = _log_sum(joint, axis=0)
+    return joint - jnp.where(jnp.isneginf(log_total), 0, log_total), log_total + largest
 
 
 def _of_tile(tile: _Tile) -> HiddenStates:
-    """The first step lasts no time, and its emissions hold the initial law."""
-    n_paths, n_visits, size = tile.log_emissions.shape
+    """Run both recursions. The step before the first visit lasts no time."""
     lengths = jnp.diff(tile.times, prepend=tile.times[:, :1]).T
-    is_possible = _possible(tile, lengths)
-    # Emissions are scaled to the likeliest state that can be, beside which one that cannot might leave them all 0.
-    tops = jax.lax.stop_gradient(tile.log_emissions).max(axis=-1, where=is_possible, initial=-jnp.inf)
-    tops = jnp.where(is_possible.any(axis=-1), tops, 0)
-    emissions = jnp.exp(jnp.where(is_possible, tile.log_emissions - tops[..., None], -jnp.inf))
-    emissions = emissions.at[:, 0].multiply(tile.initial)
+    steps = _log_transitions(jnp.moveaxis(tile.rates, 0, -1), lengths), tile.log_emissions.transpose(1, 2, 0)
 
-    is_later = jnp.broadcast_to(jnp.arange(n_visits)[:, None] > 0, lengths.shape)
-    zeros = jnp.zeros(lengths.shape, jnp.int32)
-    seen = Seen(zeros - 1, zeros, is_later, zeros > 0)
-    rates = jnp.broadcast_to(jnp.moveaxis(tile.rates, 0, -1), (n_visits, size, size, n_paths))
-    steps = Stretch(rates, lengths, seen, emissions.transpose(1, 2, 0))
-    posteriors = evidence_of(steps).posteriors.transpose(2, 0, 1)
-    is_ordered = (lengths >= 0).all(axis=0)
+    def forward(filtered: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        log_transitions, log_emissions = step
+        predicted = _log_sum(filtered[:, None] + log_transitions, axis=0)
+        filtered, log_evidence = _condition_on(predicted, log_emissions)
+        return filtered, (filtered, log_evidence)
+
+    def backward(future: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        log_transitions, log_emissions = step
+        return _log_sum(log_transitions + _condition_on(future, log_emissions)[0], axis=1), future
+
+    initial = jnp.broadcast_to(_log(tile.initial, tile.initial > 0).T, steps[1].shape[1:])
+    filtered, log_evidence = jax.lax.scan(forward, initial, steps)[1]
+    futures = jax.lax.scan(backward, jnp.zeros_like(initial), steps, reverse=True)[1]
+    smoothed = jnp.exp(jax.vmap(_condition_on)(filtered, futures)[0]).transpose(2, 0, 1)
+    is_valid = (lengths >= 0).all(axis=0) & ~jnp.isnan(tile.rates).any(axis=(1, 2)) & (tile.initial >= 0).all(axis=1)
     return HiddenStates(
-        jnp.where(is_ordered, log_likelihoods_of(steps) + tops.sum(axis=1), jnp.nan),
-        jnp.where(is_ordered[:, None, None], posteriors, jnp.nan),
+        jnp.where(is_valid, log_evidence.sum(axis=0), jnp.nan), jnp.where(is_valid[:, None, None], smoothed, jnp.nan)
     )
 
 
@@ -89,8 +142,9 @@ def hidden_states(
 ) -> HiddenStates:
     """Compute the likelihood of what is seen of a hidden chain at irregular times, and infer its states.
 
-    Both results are differentiable in all arguments, except towards a state that they make impossible. A short path
-    repeats its last time, with log-emissions 0.
+    Both results are differentiable in all arguments, except towards a state or a move that they make impossible. A
+    path that can happen has a finite log-likelihood, in float32 too. A short path repeats its last time, with
+    log-emissions 0.
 
     Parameters
     ----------
