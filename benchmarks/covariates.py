@@ -67,7 +67,10 @@ def visits() -> None:
 def membership() -> None:
     warnings.filterwarnings("ignore", "The exponential law misses")
     letters = with_terms(cf.simulate.discharge_letters())
-    fits = (partial(cf.MarkovMixture(4, random_state=0, membership=own).fit, letters) for own in ("a + b + d", None))
+    fits = (
+        partial(cf.MarkovMixture(4, "exponential", random_state=0, membership=own).fit, letters)
+        for own in ("a + b + d", None)
+    )
     compare("mixture with 3 terms, over the plain one", *in_turn(*fits, 2), 2, "times")
 
 

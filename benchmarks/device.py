@@ -45,7 +45,7 @@ JOBS = {
     "chain": Job(letters, lambda paths, compute: cf.MarkovChain(compute=compute).fit(paths).rates_, resident=False),
     "mixture of 4": Job(
         letters,
-        lambda paths, compute: cf.MarkovMixture(4, random_state=0, compute=compute).fit(paths).weights_,
+        lambda paths, compute: cf.MarkovMixture(4, "exponential", random_state=0, compute=compute).fit(paths).weights_,
         resident=False,
     ),
 }

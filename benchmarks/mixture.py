@@ -48,6 +48,9 @@ def piecewise(letters: cf.Trajectories, planted: np.ndarray) -> None:
     )
     seconds, theirs = in_turn(partial(model.fit, letters), partial(rival.fit, letters), 3)
     compare(f"the same, warm, over the lognormal law's {theirs:.2f} s", seconds, theirs, 10, "times")
+    chosen = cf.MarkovMixture(4, random_state=0)
+    times = in_turn(partial(chosen.fit, letters), partial(model.fit, letters), 3)
+    compare(f"the default, which chooses the {chosen.sojourn_} law, over the piecewise fit", *times, 1.5, "times")
     print(f"its adjusted Rand index is {adjusted_rand_score(planted, model.predict(letters)):.3f}")
 
 
@@ -55,7 +58,7 @@ def main() -> None:
     warnings.simplefilter("ignore", cf.DataWarning)
     letters, planted = cf.simulate.discharge_letters(return_labels=True)
     piecewise(letters, planted)
-    model = cf.MarkovMixture(range(1, 9), random_state=0)
+    model = cf.MarkovMixture(range(1, 9), "exponential", random_state=0)
     (seconds, _, peak), unit = peak_memory(lambda: model.fit(letters)), gram()
     compare(f"1 to 8 clusters, 10 starts, cold, gram {unit:.3f} s", seconds, unit, 200)
     compare("the same, warm", once(lambda: model.fit(letters)), unit, 200)

@@ -29,8 +29,9 @@ def read_cav(path: Path = CAV) -> cf.Trajectories:
 
 
 def cav_model(name: str) -> cf.MarkovChain:
+    """Make one of the models of msm's manual, with the options that match msm."""
     model = cf.MarkovChain(observation="visits", allowed=[*PROGRESSIVE, (2, 1), (3, 2)], exact_states=[4])
-    return model.set_params(**CAV_MODELS[name])
+    return model.set_params(errors="model", exact_first_visit=True, **CAV_MODELS[name])
 
 
 def cav(name: str) -> None:
@@ -52,8 +53,9 @@ def mixture() -> None:
     third = [[0, 0.3, 0], [0.9, 0, 0.6], [0, 0.7, 0]]
     paths = waves(100_000, np.random.default_rng(0), np.array([*CLUSTERS, third]), np.array([0.5, 0.3, 0.2]))[0]
     visits = cf.MarkovMixture(3, random_state=0, observation="visits", allowed=np.argwhere(third))
-    with warnings.catch_warnings(action="ignore", category=cf.DataWarning):  # of the grid
-        times = in_turn(partial(visits.fit, paths), partial(cf.MarkovMixture(3, random_state=0).fit, paths), 2)
+    exact = cf.MarkovMixture(3, "exponential", random_state=0, observation="exact")
+    with warnings.catch_warnings(action="ignore", category=cf.DataWarning):  # the law misses stays of whole years
+        times = in_turn(partial(visits.fit, paths), partial(exact.fit, paths), 2)
     compare("mixture of 3 from 100,000 panels, over exact times", *times, 5, "times")
 
 

@@ -26,7 +26,7 @@ def encoding(letters: cf.Trajectories) -> None:
 
 def fixed_point(letters: cf.Trajectories) -> None:
     """From a rough fit to a few of the letters."""
-    start = cf.MarkovMixture(4, random_state=0, tol=1e-4).fit(letters[:20_000]).parameters_
+    start = cf.MarkovMixture(4, "exponential", random_state=0, tol=1e-4).fit(letters[:20_000]).parameters_
     packed = letters.pack()
 
     def share(weights: jax.Array, power: float, packed: cf.Packed) -> jax.Array:

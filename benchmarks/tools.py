@@ -48,7 +48,7 @@ def main() -> None:
         compare(f"describe.{name}, over the encoding's fit", *times, 5, "times")
     encoding, mfpca = cf.OptimalEncoding(None, 10, 20).fit(paths), cf.CategoricalMFPCA(None, 10).fit(paths)
     mixture, scores, ward = (
-        cf.MarkovMixture(range(1, 5), random_state=0).fit(letters),
+        cf.MarkovMixture(range(1, 5), "exponential", random_state=0).fit(letters),
         encoding.transform(paths),
         cf.Ward(4),
     )

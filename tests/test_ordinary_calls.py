@@ -65,10 +65,9 @@ def test_the_state_that_a_path_ends_in_shows(end):
     assert (pixels(first) != pixels(second)).any()
 
 
-@pytest.mark.filterwarnings("ignore:The jumps lie on a grid")
 def test_a_cluster_that_stays_has_no_arrows():
     paths = paths_of(";".join([",".join(f"{t} {'abc'[t % 3]}" for t in range(9))] * 20 + ["0 a, 30 a"] * 10))
-    model = cf.MarkovMixture(2, random_state=0).fit(paths)
+    model = cf.MarkovMixture(2, "exponential", random_state=0).fit(paths)
     assert [len(cf.plot.transition_graph(model, cluster).patches) for cluster in (0, 1)] == [3, 0]
 
 

@@ -60,9 +60,9 @@ def _first_passage(model: MarkovChain, flags: Namespace, paths: Trajectories) ->
     found = {"mean_time": model.first_passage(states, None, profile, flags.since)}
     for time in flags.within or ():
         found[f"within_{show(time)}"] = model.first_passage(states, time, profile, flags.since)
-    at = ", ".join(f"{name} {show(value)}" for name, value in profile.items()) if profile else "covariates 0"
+    at = model._model.describe(profile)
     since = "" if flags.since is None else f" from time {show(flags.since)} on"
-    return f"First passage to {listing(states)}{since}" + f", at {at}" * bool(model.formula), pd.DataFrame(found)
+    return f"First passage to {listing(states)}{since}" + f", for {at}" * bool(model.formula), pd.DataFrame(found)
 
 
 def _write(title: str, name: str, table: pd.DataFrame, results: Results) -> None:
@@ -92,7 +92,7 @@ def chain(flags: Namespace, source: Input, results: Results) -> dict[str, Any]:
         log_likelihood=model.log_likelihood_,
         converged=model.converged_,
     )
-    _write("Rates at covariates 0" if model.formula else "Rates", "rates", _rates(model), results)
+    _write(f"Rates for {model._model.describe(None)}" if model.formula else "Rates", "rates", _rates(model), results)
     save(model, results.draft("model.cfda"), source.preparation)
     if len(ratios := model.hazard_ratios()):
         results.add_rows("hazard_ratios.csv", ratios.join(model.effects_))

@@ -117,7 +117,7 @@ def write_mixture(model: MarkovMixture, results: Results) -> None:
     if model.sojourn_ == PIECEWISE:
         results.add_rows("hazards.csv", tables.hazards(model))
     if model.sojourn == AUTO:
-        results.say(f"The {model.sojourn_} law has the best BIC")
+        results.say(f"The {model.sojourn_} law was chosen")
     results.add_rows("selection.csv", model.selection_)
     results.say(
         model.selection_.to_string(float_format="{:,.1f}".format),

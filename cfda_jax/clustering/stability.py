@@ -57,6 +57,8 @@ def mean_jaccard(
         chosen = {"n_clusters": count, "random_state": seed}
         if hasattr(clusterer, "sojourn_"):
             chosen["sojourn"] = clusterer.sojourn_
+        if getattr(clusterer, "observation_", None) == "exact":
+            chosen["observation"] = "exact"
         model.set_params(**{name: value for name, value in chosen.items() if name in model.get_params()})
         found = _labels(model, _safe_indexing(data, rows), None if sample_weight is None else sample_weight[rows])
         # Each individual counts once, however often drawn.

@@ -31,6 +31,11 @@ def formula_text(formula: Any) -> str:
     return " + ".join(f"`{name}`" for name in names) or "1"
 
 
+def formula_variables(formula: Any) -> list[str]:
+    """Name the covariates of a chain's `formula` argument."""
+    return [] if formula is None else Complete([], formula_text(formula), "raise").parsed.variables
+
+
 def changes_in(records: Records, variables: list[str]) -> Changes | None:
     """Those of these variables, if any of them changes."""
     if records.changing is None:

@@ -1,11 +1,13 @@
 """Independent groups of individuals, whose contributions give sandwich errors and resamples."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from cfda_jax.data.records import Design, Records
-from cfda_jax.engine.processes import listed_in_all
-from cfda_jax.errors import DataError, warn
+from cfda_jax.engine.processes import listed_in_all, process_number
+from cfda_jax.errors import DataError
 from cfda_jax.text import TEXT
 
 # No seed that a user would give, or the deal would follow the draws that simulated the cohort.
@@ -58,41 +60,56 @@ class Dealer:
         )
 
 
+class CohortSize(NamedTuple):
+    """How much a cohort is worth. Weights are sampling weights unless its design says that they are frequencies."""
+
+    design: Design | None
+    scale: float
+    """The factor that makes the weights add up to Kish's number, with the paths of a unit as one."""
+    path_scale: float
+    """The same, if all paths were independent."""
+    mean_weight: float
+    """Of the paths that have any."""
+    n_individuals: float
+    """Those of positive weight, or the sum of the frequencies."""
+    n_paths: int
+    n_before: int
+    """The paths in the processes before this one."""
+    units: np.ndarray | None
+    """The hashes of the units of positive weight, in order."""
+
+
 class EffectiveSize:
-    """How many independent individuals a cohort is worth: Kish's number, with the paths of a unit as one."""
+    """`observe` sees each batch of a cohort, of which `settle` then gives the size."""
 
     def __init__(self) -> None:
         self._designs: set[Design | None] = set()
-        self._weight, self._squares, self._weighted = 0.0, 0.0, False
-        self._units: list[pd.Series] = []
+        self._sums = np.zeros(4)
+        self._units: list[tuple[np.ndarray, np.ndarray]] = []
 
     def observe(self, records: Records) -> None:
         self._designs.add(records.design)
-        self._weight += records.weights.sum()
-        self._weighted |= records.is_weighted
-        if (keys := unit_keys(records)) is None:
-            self._squares += np.square(error_weights(records)).sum()
-        else:
-            self._units.append(pd.Series(records.weights).groupby(keys).sum())
+        weights = records.weights
+        self._sums += weights.sum(), np.square(weights).sum(), records.n_counted, len(records)
+        if (keys := unit_keys(records)) is not None:
+            totals = pd.Series(weights).groupby(keys).sum()
+            self._units.append((totals.index.to_numpy(), totals.to_numpy()))
 
-    def settle(self, alone: bool = False) -> tuple[Design | None, float]:
-        """The design, and the factor that makes the weights add up to the size. With none they are frequencies."""
-        units = [(own.index.to_numpy(), own.to_numpy()) for own in self._units]
-        mine = list(self._designs), self._weight, self._squares, self._weighted, units
-        designs, weights, squares, weighted, shares = zip(*listed_in_all([mine], alone), strict=True)
-        design, *others = {own for share in designs for own in share}
+    def settle(self, alone: bool = False) -> CohortSize:
+        """Join what all processes have seen, unless this one is `alone`."""
+        designs, sums, units = zip(*listed_in_all([(list(self._designs), self._sums, self._units)], alone), strict=True)
+        design, *others = {design for of_process in designs for design in of_process}
         if others:
             raise DataError("Parts of the data differ in their design.", "Give them all the same with_design.")
-        if design is None and any(weighted):
-            warn(
-                "The weights count as frequencies, so their scale sets the errors and BIC. For survey weights use "
-                'paths.with_design("sampling") (--design sampling). '
-                'If they are counts, confirm it with "frequency".'
-            )
-        totals = [pd.Series(total, keys) for share in shares for keys, total in share]
-        spread = sum(squares) + (np.square(pd.concat(totals).groupby(level=0).sum()).sum() if totals else 0)
-        return design, float(sum(weights) / spread) if design else 1.0
-
-
-def needs_sandwich(design: Design | None) -> bool:
-    return design is not None and design != Design("frequency", None)
+        weight, squares, n_counted, n_paths = map(float, np.sum(sums, axis=0))
+        are_frequencies = design is not None and design.weights == "frequency"
+        scale = path_scale = 1.0 if are_frequencies or not weight else weight / squares
+        keys = None
+        if parts := [pd.Series(totals, keys) for of_process in units for keys, totals in of_process]:
+            by_unit = pd.concat(parts).groupby(level=0).sum()
+            scale = float(weight / np.square(by_unit).sum())
+            keys = by_unit.index[by_unit > 0].to_numpy()
+        n_before = sum(of_process[3] for of_process in sums[: 0 if alone else process_number() or 0])
+        n_individuals = weight if are_frequencies else n_counted
+        mean_weight = weight / max(1, n_counted)
+        return CohortSize(design, scale, path_scale, mean_weight, n_individuals, int(n_paths), int(n_before), keys)

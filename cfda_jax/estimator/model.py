@@ -17,6 +17,8 @@ class Model(BaseEstimator):
     """The fitted attributes that a saved model holds. They are part of the file format."""
     _added_later: ClassVar[dict[str, object]] = {}
     """What those stand for that a file of an earlier format version lacks."""
+    _earlier_defaults: ClassVar[dict[str, object]] = {}
+    """For the parameters that such a file lacks, the values that mean what was done then."""
     _has_default_basis: ClassVar[bool] = False
     """Whether `basis=None` stands for B-splines."""
 
@@ -51,7 +53,7 @@ class Model(BaseEstimator):
 
     @classmethod
     def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
-        model = cls(**fields["parameters"])
+        model = cls(**cls._earlier_defaults | fields["parameters"])
         for name in () if fields["fitted"] is None else cls._saved:
             setattr(model, name, (cls._added_later | fields["fitted"])[name])
         if fields["output"]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from cfda_jax.aliases import States
 from cfda_jax.cohort.trajectories import Cohorts
+from cfda_jax.covariates.groups import error_weights
 from cfda_jax.data.columns import label_index, union_of_states
 from cfda_jax.data.edit import require_exclusive
 from cfda_jax.data.records import NO_STATE, Records
@@ -18,8 +19,10 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import first_pass, widened
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.markov.sojourns import POOLED, split_columns
+from cfda_jax.markov.products import PathProducts, products_of
 
 MAX_CHAIN_STATES = 256
+MAX_PARAMETERS = 2000
 
 
 class Counts(NamedTuple):
@@ -36,15 +39,22 @@ class Counts(NamedTuple):
     """The weight of the last sojourns that have a length, and that no jump ends."""
     instant: np.ndarray
     """The weight of the whole sojourns that have none."""
+    initial_squares: np.ndarray
+    """As `initial`, with the weights that a sandwich has."""
+    products: PathProducts | None
+    """If they were asked for, and there are not too many kinds of jump."""
 
     def merged(self, other: "Counts") -> "Counts":
         states = union_of_states(self.states, other.states)
         tables = (
             widened(own, range(own.ndim), self.states, states) + widened(more, range(own.ndim), other.states, states)
-            for own, more in zip(self[5:], other[5:], strict=True)
+            for own, more in zip(self[5:-1], other[5:-1], strict=True)
         )
         sizes = self.n_paths + other.n_paths, self.n_counted + other.n_counted, self.weight + other.weight
-        return Counts(states, *sizes, min(self.shortest, other.shortest), *tables)
+        products = None
+        if self.products and other.products:
+            products = self.products.in_states(self.states, states).plus(other.products.in_states(other.states, states))
+        return Counts._make([states, *sizes, min(self.shortest, other.shortest), *tables, products])
 
     @property
     def initial_law(self) -> pd.Series:
@@ -63,37 +73,44 @@ def check_chain_states(n_states: int) -> None:
         raise DataError(f"Markov models take up to {MAX_CHAIN_STATES} states, not {n_states:,}.", "Merge some.")
 
 
-def initial_weights(records: Records, groups: np.ndarray | int = 0, n_groups: int = 1) -> np.ndarray:
+def initial_weights(
+    records: Records, weights: np.ndarray, groups: np.ndarray | int = 0, n_groups: int = 1
+) -> np.ndarray:
     """By group and first state. Late entrants say nothing about the first state."""
     firsts = records.codes[records.offsets[:-1]]
     if records.censoring:
         firsts = np.where(records.starts <= records.censoring.window[0], firsts, NO_STATE)
     slots = len(records.states) + 1
-    return np.bincount(groups * slots + firsts + 1, records.weights, n_groups * slots).reshape(-1, slots)[:, 1:]
+    return np.bincount(groups * slots + firsts + 1, weights, n_groups * slots).reshape(-1, slots)[:, 1:]
 
 
-def counts_of(runner: Runner, records: Records) -> Counts:
+def counts_of(runner: Runner, records: Records, with_products: bool = False) -> Counts:
     require_exclusive(records, "A Markov model")
     check_chain_states(n_states := len(records.states))
 
     found = jax.device_get(total(runner, cohort_feed(records, Footprint(8, 1)), POOLED, np.zeros(n_states)))
-    tables = *split_columns(found.columns, n_states), found.initial, found.cut_off, found.instant
+    jumps, times = split_columns(found.columns, n_states)
+    initial = initial_weights(records, records.weights)[0] if records.censoring else found.initial
+    initial_squares = initial_weights(records, error_weights(records) ** 2)[0] if records.is_weighted else initial
+    has_room = with_products and np.count_nonzero(jumps) <= MAX_PARAMETERS
+    products = products_of(runner, records, np.asarray(jumps) > 0) if has_room else None
     sizes = len(records), records.n_counted, float(records.weights.sum())
-    counts = Counts(records.states, *sizes, float(found.shortest), *tables)
-    return counts._replace(initial=initial_weights(records)[0]) if records.censoring else counts
+    tables = jumps, times, initial, found.cut_off, found.instant, initial_squares
+    return Counts._make([records.states, *sizes, float(found.shortest), *tables, products])
 
 
 def pooled_counts(
     runner: Runner,
     data: Cohorts | Iterable[Records],
     observe: Callable[[Records], None] = lambda records: None,
+    with_products: bool = False,
 ) -> Counts:
     """The counts of all batches in all processes. `observe` sees each of this process's batches."""
 
     with runner.progress("Counting", None) as bar:
 
         def describe(records: Records) -> Counts:
-            found = counts_of(runner, records)
+            found = counts_of(runner, records, with_products)
             observe(records)
             bar.update(len(records))
             return found

@@ -114,7 +114,7 @@ def hazard_ratios(model: MarkovChain, level: float = 0.95, *, ax: Axes | None = 
 
 def _as_followed(model: MarkovChain, records: Records) -> Records:
     """Censored where too few are left. Visits count from each first one, and their states are carried forward."""
-    if model.observation == "visits":
+    if model.observation_ == "visits":
         seen = records.take(records.owners_of(records.codes >= 0))
         seen = seen.keep(seen.codes >= 0)
         records = replace(seen, times=seen.times - seen.spread(seen.starts))
@@ -166,17 +166,24 @@ def chain_fit(model: MarkovChain, paths: Cohort, *, colors: Colors = None, ax: A
     weights = records.weights[entrants]
     firsts = firsts[entrants]
     matrices = matrices_at(Runner(model.compute), rates.period_starts, times - times[0])
+    true_firsts = np.eye(len(shades))
+    if rates.misclassification and rates.first_states:
+        joint = rates.misclassification.matrix.T * model.initial_.to_numpy()
+        true_firsts = joint / joint.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
     if not model.formula:
-        expected = np.bincount(firsts, weights, len(shades)) / weights.sum() @ matrices(model._flows(None))
+        expected = (
+            np.bincount(firsts, weights, len(shades)) / weights.sum() @ true_firsts @ matrices(model._flows(None))
+        )
     else:
         # Evenly spaced in weight, after sorting by first state and by hazard.
         order = np.lexsort([columns @ rates.coefficients.sum(axis=0)[: columns.shape[1]], firsts])
         rows = order[
             np.cumsum(weights[order]).searchsorted(np.arange(0.5, MOST_PROFILES) / MOST_PROFILES * weights.sum())
         ]
-        expected = np.mean([matrices(rates.flows(columns[row]))[:, firsts[row]] for row in rows], axis=0)
+        expected = np.mean([true_firsts[firsts[row]] @ matrices(rates.flows(columns[row])) for row in rows], axis=0)
     if rates.misclassification:
-        expected[1:] = expected[1:] @ rates.misclassification.matrix
+        seen = slice(0 if rates.first_states else 1, None)
+        expected[seen] = expected[seen] @ rates.misclassification.matrix
     ax, shares, (lower, upper) = (
         panel(ax, height=legend_height(model.states_)),
         observed.probabilities(times),
@@ -190,7 +197,7 @@ def chain_fit(model: MarkovChain, paths: Cohort, *, colors: Colors = None, ax: A
         ax.plot(times, expected[:, code], color=shade, linewidth=2, linestyle="--")
     ax.set(ylabel="Probability", xlim=observed.window_, ylim=(0, None))
     label_time(ax, records.scale, observed.window_)
-    kinds = ["at last visit" if model.observation == "visits" else "observed", "model"]
+    kinds = ["at last visit" if model.observation_ == "visits" else "observed", "model"]
     legend(
         ax,
         [*model.states_, *kinds],

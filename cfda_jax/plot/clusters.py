@@ -176,7 +176,7 @@ def sojourns(
     >>> model = cf.MarkovMixture(1).fit(paths)
     >>> axes = cf.plot.sojourns(model, paths)
     """
-    if model.observation == "visits":
+    if model.observation_ == "visits":
         raise DataError("Visits do not show how long a stay lasted.", "Use cf.plot.cluster_graphs for its mean.")
     records = as_modelled(records_of(paths)).in_states(model.states_)
     posterior = model.predict_proba(Trajectories(records)) * records.weights[:, None]

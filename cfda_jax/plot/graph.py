@@ -96,7 +96,7 @@ def transition_graph(
     Parameters
     ----------
     model : MarkovChain, MarkovMixture or Trajectories
-        A fitted model, or paths to which a chain is fitted.
+        A fitted model, or paths to which `MarkovChain()` is fitted. A chain is drawn for its `profile_`.
     cluster : int
         The mixture's cluster, counted from 0.
     least : float
@@ -126,7 +126,9 @@ def transition_graph(
     else:
         check_count("cluster (of which one chain has only 0)", cluster, 0, 0)
         model = model if isinstance(model, MarkovChain) else MarkovChain().fit(model)
-        matrix, rates = model.transition_matrix_.to_numpy(), model.rates_.to_numpy()
+        generator = model.generator(model._model.period_times[0]).to_numpy()
+        rates = -np.diag(generator)
+        matrix = ratio(generator.clip(0), rates[:, None])
         means = np.where(matrix.any(axis=1), ratio(1, rates), np.inf)
         unseen, word = ~(matrix.any(axis=0) | matrix.any(axis=1) | (model.initial_.to_numpy() > 0)), "not entered"
     stays = [

@@ -24,7 +24,8 @@ SEARCHED = 2000
 def _misreadings(model: MarkovChain, paths: Trajectories) -> Iterator[Block]:
     reading = "The chance that the row's true state is seen as the column's."
     yield table("Misclassification", reading, model.misclassification_)
-    yield table("Its standard errors", "A path's first state is taken as true.", model.misclassification_errors_)
+    first_visit = "A path's first state " + ("is taken as true." if model.exact_first_visit else "may be misread too.")
+    yield table("Its standard errors", first_visit, model.misclassification_errors_)
     known = Trajectories(model._complete(records_of(paths)))
     some = known[np.flatnonzero(known.weights > 0)[:SEARCHED]]
     owners, _, codes = seen_states(records_of(some).in_states(model.states_))
@@ -40,10 +41,10 @@ def _misreadings(model: MarkovChain, paths: Trajectories) -> Iterator[Block]:
 def section(model: MarkovChain, paths: Trajectories, passage: tuple[str, pd.DataFrame] | None) -> Iterator[Block]:
     rates = model._model
     scale = records_of(paths).scale
-    at_zero = " They are those at covariates 0." * bool(model.formula)
+    for_whom = f" They are for {rates.describe(None)}." * bool(model.formula)
     for time, name in zip(rates.period_times, rates.period_names, strict=True):
         when = f" {name}" * bool(rates.change_times)
-        reading = f"The rate of the jump from the row's state to the column's.{at_zero}{unit_sentence(scale)}"
+        reading = f"The rate of the jump from the row's state to the column's.{for_whom}{unit_sentence(scale)}"
         yield table(f"Rates{when}", reading, model.generator(time))
         reading = "A rate that the data do not determine has none that is finite."
         yield table(f"Their standard errors{when}", reading, model.generator_errors(time))
@@ -62,9 +63,9 @@ def section(model: MarkovChain, paths: Trajectories, passage: tuple[str, pd.Data
         yield table(passage[0], reading, passage[1].rename(columns=lambda name: name.replace("_", " ")))
     if len(model.states_) <= MAX_DRAWN_STATES:
         reading = "Where a dashed line leaves its band, the model fits poorly."
-        lag = " The state at the last visit lags behind the true one." * (model.observation == "visits")
+        lag = " The state at the last visit lags behind the true one." * (model.observation_ == "visits")
         yield picture("Fit", reading + lag, plot.chain_fit(model, paths))
-        reading = f"Arrows give the probability of the next state, and brackets the mean sojourn.{at_zero}"
+        reading = f"Arrows give the probability of the next state, and brackets the mean sojourn.{for_whom}"
         reading += unit_sentence(scale)
         reading += f" They hold {rates.period_names[0]}." * bool(rates.change_times)
         yield picture("The chain", reading, plot.transition_graph(model))
@@ -104,7 +105,7 @@ def _ratios(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
 
 
 def findings(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
-    seen = "states seen at visits" if model.observation == "visits" else "exactly timed jumps"
+    seen = "states seen at visits" if model.observation_ == "visits" else "exactly timed jumps"
     yield (
         f"A Markov chain was fitted to {seen}, with -2 log-likelihood {-2 * model.log_likelihood_:,.3f}."
         + " It has not converged." * (not model.converged_)

@@ -177,7 +177,7 @@ def _against_one_cluster(model: MarkovMixture, are_waits_alone: bool) -> tuple[b
     is_rigid = model.sojourn != AUTO and model.sojourn_ != PIECEWISE
     if model._misfit or (is_rigid and are_waits_alone):
         doubt = "the law misses the sojourns" if model._misfit else "some differ in their waits alone"
-        remedy = " --sojourn auto tries other laws." * (is_rigid and model.observation == "exact")
+        remedy = " --sojourn auto tries other laws." * (is_rigid and model.observation_ == "exact")
         return False, f"{text} But {doubt}, so they may only make up for the shape of that law.{remedy}"
     return True, text
 

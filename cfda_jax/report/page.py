@@ -117,7 +117,7 @@ class Content:
     def sections(self) -> Iterator[tuple[str, Iterator[Block]]]:
         if self.log is not None:
             yield "Workflow", log_section(self.log)
-        at_visits = any(own is not None and own.observation == "visits" for own in (self.chain, self.mixture))
+        at_visits = any(own is not None and own.observation_ == "visits" for own in (self.chain, self.mixture))
         yield "Data", sections.cohort(self.paths, at_visits, self.estimate)
         if self.model is not None:
             shown = self.model, self._encoded, self._scores, self.simultaneous, is_distinct(self._close)

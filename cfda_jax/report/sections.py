@@ -246,11 +246,11 @@ def mixture_clusters(model: MarkovMixture, paths: Trajectories, labels: np.ndarr
             "The log odds of each cluster against cluster 0, for one unit of each term.",
             model.membership_effects_,
         )
-    yield from _members(paths, labels, model.observation == "visits")
+    yield from _members(paths, labels, model.observation_ == "visits")
     if len(model.states_) <= MAX_DRAWN_STATES and model.n_clusters_ <= 20:
         reading = "Arrows give the probability of the next state, if it is 2% or more. Brackets give the mean sojourn."
         reading += unit_sentence(records_of(paths).scale)
         yield picture("Each cluster's chain", reading, plot.cluster_graphs(model))
-        if model.observation == "exact":
+        if model.observation_ == "exact":
             reading = f"Where the dashed line misses the bars, the {model.sojourn_} law fits poorly."
             yield picture("Sojourns", reading, plot.sojourns(model, paths))

@@ -5,7 +5,6 @@ from support import assert_close
 
 import cfda_jax as cf
 
-pytestmark = pytest.mark.filterwarnings("ignore:The jumps lie on a grid")
 TABLE = pd.DataFrame(
     [
         (1, 0.0, "a", 0, "f"),

@@ -146,7 +146,9 @@ def test_float32_agrees_on_the_letters(letters, logged):
     single, double = (cf.OptimalEncoding(n_components=10, compute=own).fit(logged) for own in (SINGLE, None))
     np.testing.assert_allclose(single.eigenvalues_, double.eigenvalues_, rtol=1e-4)
     assert not np.array_equal(single.eigenvalues_, double.eigenvalues_)
-    single, double = (cf.MarkovMixture(4, random_state=0, compute=own).fit_predict(letters) for own in (SINGLE, None))
+    single, double = (
+        cf.MarkovMixture(4, "exponential", random_state=0, compute=own).fit_predict(letters) for own in (SINGLE, None)
+    )
     assert (single == double).mean() >= 0.999
 
 

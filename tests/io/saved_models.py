@@ -19,8 +19,8 @@ IMAGES = cf.curves.DenseCurves(WAVES.reshape(24, 5, 6), ids=PATHS.ids)
 CASES = {
     "OptimalEncoding": (cf.OptimalEncoding(cf.BSpline(5), 2, 5, random_state=0, compute=cf.Compute()), PATHS),
     "CategoricalMFPCA": (cf.CategoricalMFPCA(cf.Fourier(3), 2, {0: 1, 1: 2, 2: 3}), PATHS),
-    "MarkovChain": (cf.MarkovChain(), PATHS),
-    "MarkovMixture": (cf.MarkovMixture(range(1, 3), n_init=2, random_state=0), PATHS),
+    "MarkovChain": (cf.MarkovChain(observation="exact"), PATHS),
+    "MarkovMixture": (cf.MarkovMixture(range(1, 3), n_init=2, random_state=0, observation="exact"), PATHS),
     "Ward": (cf.Ward(2), WAVES[:, :2]),
     "UFPCA": (cf.curves.UFPCA(2, "pace", basis=cf.Polynomial(3)), CURVES),
     "FCPTPA": (cf.curves.FCPTPA(1), IMAGES),
@@ -55,7 +55,7 @@ CASES |= {
     "AalenJohansen": (cf.AalenJohansen(), CENSORED),
     "censored": (cf.OptimalEncoding(cf.Step(3), 2, smoothing=1), CENSORED),
     "StateRegression": (cf.StateRegression("C(g) + bs(x, df=3)", cf.Step(3), 9, 0), WITH_COVARIATES),
-    "rates": (cf.MarkovChain(formula="center(x)"), WITH_COVARIATES),
+    "rates": (cf.MarkovChain(formula="center(x)", observation="exact"), WITH_COVARIATES),
     "FunctionBasis": (
         cf.OptimalEncoding(cf.FunctionBasis(lambda _, u: 2 ** (np.arange(3) * u), cells=4), 2, 5, random_state=0),
         PATHS,
@@ -64,7 +64,7 @@ CASES |= {
     "EncodingRegressor": (cf.EncodingRegressor(cf.Step(3), formula="g"), WITH_COVARIATES, "x"),
     "strata": (cf.CategoricalMFPCA(cf.Step(3), 2), STRATIFIED),
     "piecewise": (cf.MarkovMixture(2, "piecewise", 2, random_state=0), cf.Trajectories.from_events(UNEVEN)),
-    "membership": (cf.MarkovMixture(1, membership="x"), WITH_COVARIATES),
+    "membership": (cf.MarkovMixture(1, membership="x", observation="exact"), WITH_COVARIATES),
 }
 
 

@@ -14,7 +14,7 @@ import cfda_jax as cf
 from cfda_jax.io.atomic import replacing
 from cfda_jax.io.saved import VERSION
 
-pytestmark = pytest.mark.filterwarnings("ignore:The eigenvalues of", "ignore:The jumps lie on a grid")
+pytestmark = pytest.mark.filterwarnings("ignore:The eigenvalues of")
 HERE = Path(__file__).parent
 CASES, results = map(runpy.run_path(str(HERE / "saved_models.py")).get, ("CASES", "results"))
 

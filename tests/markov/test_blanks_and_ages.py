@@ -82,12 +82,12 @@ def test_a_forecast_starts_at_the_given_age(lives):
     lower, upper = model.confidence_band([8], since=65)
     assert lower.iloc[0, 1] < expected[1] < upper.iloc[0, 1] < expected[1] + 0.05
     for call in (model.state_probabilities, model.expected_time, lambda time: model.first_passage("dead", time)):
-        with pytest.warns(cf.DataWarning, match=r"paths start at time 50\.\d+ or later.* since="):
+        with pytest.raises(cf.DataError, match=r"paths start at time 50\.\d+ or later.* since="):
             call(5)
 
 
-def test_without_periods_only_a_time_that_looks_like_an_age_draws_the_warning(lives):
+def test_without_periods_only_a_time_that_looks_like_an_age_is_refused(lives):
     model = cf.MarkovChain().fit(lives)
     assert_close(model.state_probabilities([10]), model.state_probabilities([10], since=60))
-    with pytest.warns(cf.DataWarning, match="since="):
+    with pytest.raises(cf.DataError, match="since="):
         model.state_probabilities([70])

@@ -1,52 +1,8 @@
 import numpy as np
-import pandas as pd
 import pytest
 from support import paths_of
 
 import cfda_jax as cf
-
-RNG = np.random.default_rng(0)
-PATHS = cf.simulate.markov(400, (1 - np.eye(3)) / 2, [1, 1, 1], 10, random_state=0)
-PANEL = PATHS.to_wide(np.arange(0, 10.1, 0.5))
-LONG = PANEL.stack().rename("state").rename_axis(["id", "time"]).reset_index()
-
-
-def by_month():
-    firsts = RNG.integers(200, size=400)[LONG["id"]] + (2 * LONG["time"]).astype(int)
-    return cf.Trajectories.from_events(LONG.assign(time=np.array(firsts, "M8[M]").astype("M8[s]")), unit="days")
-
-
-GRIDS = {
-    "wide": lambda: cf.Trajectories.from_wide(PANEL),
-    "uneven": lambda: cf.Trajectories.from_wide(PATHS.to_wide([0, 0.1, 1.3, 2.9, 5.3, 7.7, 10])),
-    "long": lambda: cf.Trajectories.from_events(LONG).merge_repeats(),
-    "own starts": lambda: cf.Trajectories.from_events(LONG.assign(time=LONG["time"] + RNG.random(400)[LONG["id"]])),
-    "months in days": by_month,
-}
-
-
-@pytest.mark.parametrize("name", GRIDS)
-def test_a_coarse_grid_is_noticed(name):
-    with pytest.warns(cf.DataWarning, match='grid .* rates are too low.*observation="visits"'):
-        cf.MarkovChain().fit(GRIDS[name]())
-
-
-@pytest.mark.parametrize("model", [cf.MarkovChain(formula="x"), cf.MarkovMixture(1, "gamma", 1)])
-@pytest.mark.filterwarnings("ignore:The gamma law misses")
-def test_every_model_of_exact_times_notices_it(model):
-    with pytest.warns(cf.DataWarning, match="grid with a step of about 0.5"):
-        model.fit(GRIDS["wide"]().with_covariates({"x": np.arange(400) % 2}))
-
-
-def test_the_remedy_gives_the_true_rates():
-    np.testing.assert_allclose(cf.MarkovChain(observation="visits").fit(GRIDS["wide"]()).rates_, 1, atol=0.1)
-
-
-@pytest.mark.filterwarnings("ignore:.*records have the same time")
-def test_days_are_fine_beside_stays_of_months():
-    table = PATHS.to_events()
-    daily = table.assign(time=pd.Timestamp("2020-01-01") + pd.to_timedelta((60 * table["time"]).round(), "D"))
-    np.testing.assert_allclose(cf.MarkovChain().fit(cf.Trajectories.from_events(daily)).rates_, 1 / 60, rtol=0.1)
 
 
 @pytest.mark.parametrize("model", [cf.MarkovChain(), cf.MarkovMixture(1, n_init=1)])

@@ -13,16 +13,14 @@ TRUTH = [np.array(value, float) for value in TWO_CHAINS.values()]
 
 @pytest.mark.parametrize("name", ["care", "biofam"])
 def test_ignoring_censoring_gives_rs_chain(name, request):
-    with pytest.warns(cf.DataWarning, match="grid with a step of about 1"):
-        chain = cf.MarkovChain("ignore").fit(request.getfixturevalue(name))
+    chain = cf.MarkovChain("ignore").fit(request.getfixturevalue(name))
     expected = answers(name)["describe"]
     assert_close(chain.transition_matrix_, pd.DataFrame(expected["markov_P"], dtype=float).T.fillna(0))
     assert_close(chain.rates_, pd.Series(expected["markov_lambda"]))
 
 
-def test_the_default_is_maximum_likelihood(care):
-    with pytest.warns(cf.DataWarning, match="grid"):
-        rates = cf.MarkovChain().fit(care).rates_[list("DCTS")]
+def test_exact_times_give_maximum_likelihood(care):
+    rates = cf.MarkovChain(observation="exact").fit(care).rates_[list("DCTS")]
     np.testing.assert_allclose(rates, [0.091715, 0.216036, 0.218824, 0.023260], atol=1e-6)
 
 

@@ -94,9 +94,10 @@ def plain_routes(model, visits):
             transfers.append(np.outer(matrix @ generator[:, study.DEAD], np.eye(4)[study.DEAD]))
         else:
             transfers.append(matrix * readings[:, later.state])
-    routes = [(visits["state"].iloc[0], *rest) for rest in product(range(4), repeat=len(transfers))]
+    # Everyone enters the study by being seen in the first state, so that reading is given.
+    routes = np.array(list(product(range(4), repeat=len(visits))))
     chances = [np.prod([own[step] for own, step in zip(transfers, pairwise(route), strict=True)]) for route in routes]
-    return np.array(routes), np.array(chances)
+    return routes, model.initial_.to_numpy()[routes[:, 0]] * chances
 
 
 @pytest.fixture(scope="module")
@@ -126,15 +127,15 @@ def test_weights_units_and_streams(everything):
     events = paths.to_events().assign(dose=paths.changing["dose"].to_numpy(), w=lambda table: 1 + table["id"] % 2)
     weighted = cf.Trajectories.from_events(events, weight="w", changing=["dose"]).with_design("frequency")
 
-    def results(data, **options):
-        model.set_params(compute=cf.Compute(**options)).fit(data)
+    def results(data, errors="robust", **options):
+        model.set_params(errors=errors, compute=cf.Compute(**options)).fit(data)
         return model.generator(3), model.misclassification_, model.generator_errors(3), model.misclassification_errors_
 
     for first, second in zip(results(weighted), results([paths, paths[1::2]], memory="200kB"), strict=True):
         assert_close(first, second, 1e-5)
     twice = paths[np.arange(3000) // 2].with_covariates({"home": np.arange(3000) // 2}).with_design(unit="home")
-    by_sandwich = results(paths.with_design())
-    for first, second, by_hessian in zip(results(twice), by_sandwich, results(paths), strict=True):
+    by_sandwich = results(paths)
+    for first, second, by_hessian in zip(results(twice), by_sandwich, results(paths, "model"), strict=True):
         assert_close(first, second, 1e-5)
         assert_close(second, by_hessian, 0.15)
 
@@ -230,7 +231,8 @@ def test_a_state_that_is_misread_as_often_as_not_is_named():
         ({"misclassification": [("a", "z")]}, "misclassification names 'z'"),
         ({"misclassification": [("a", "a")]}, "pairs of different states"),
         ({"misclassification": [("a", "c")], "exact_states": ["c"]}, "'c' is dated exactly"),
-        ({"misclassification": [("a", "b")], "allowed": [("a", "b"), ("b", "c")]}, "cannot explain.*id 1"),
+        ({"misclassification": [("a", "b")], "allowed": [("a", "b"), ("b", "c")], "exact_first_visit": True}, "id 1"),
+        ({"errors": "sandwich"}, "errors is 'sandwich'"),
         ({"change_times": [2, 1]}, "change_times"),
         ({"change_times": [np.nan]}, "change_times"),
         ({"formula": {("c", "a"): "x"}}, r"formula for the jump \('c', 'a'\)"),

@@ -115,7 +115,7 @@ def test_a_mean_that_rests_on_no_exit_is_named(paths):
 
 @pytest.mark.slow
 def test_the_errors_of_one_cluster_are_those_of_counts(paths):
-    model = fit(paths, 1, tol=1e-15)
+    model = fit(paths, 1, tol=1e-15, errors="model")
     exits, times, _ = (np.tensordot(paths.weights, own, 1) for own in plain_sums(paths, model.shapes_.starts))
     seen = exits > 0
     assert_close((model.rates_[0, :, None] * model.shapes_.factors[0])[seen], exits[seen] / times[seen], 1e-7)
@@ -162,24 +162,37 @@ def test_a_wrong_law_makes_clusters_and_auto_does_not():
     paths = cf.simulate.markov_mixture(
         600, [1], findings.MOVING, [[0.5, 0.7, 0.4]], 12, sojourn="weibull", shapes=0.6, random_state=0
     )
-    with pytest.warns(cf.DataWarning, match='sojourn="auto"') as caught:
-        cf.MarkovMixture([1, 2], n_init=3, random_state=0).fit(paths)
+    with pytest.warns(cf.DataWarning, match="Leave out sojourn=") as caught:
+        cf.MarkovMixture([1, 2], "exponential", n_init=3, random_state=0).fit(paths)
     assert str(caught[-1].message).startswith("BIC takes 2 clusters, the most")
-    model = cf.MarkovMixture([1, 2], "auto", n_init=3, random_state=0).fit(paths)
+    model = cf.MarkovMixture([1, 2], n_init=3, random_state=0).fit(paths)
     assert (model.n_clusters_, model.sojourn_) == (1, "weibull")
-    assert model.selection_["bic"].equals(model.selection_["bic_weibull"].rename("bic"))
+
+
+@pytest.mark.slow
+def test_a_cohort_larger_than_the_sample_gets_the_piecewise_law_and_its_fit():
+    letters = cf.simulate.discharge_letters(20_000)
+    chosen, named = (cf.MarkovMixture(2, law, 2, random_state=0).fit(letters) for law in ("auto", "piecewise"))
+    assert chosen.sojourn_ == "piecewise"
+    assert chosen.log_likelihood_ == named.log_likelihood_
+
+
+def test_clusters_with_exponential_sojourns_keep_that_law():
+    paths = two_chains(3000, end=4.0)
+    chosen, named = (cf.MarkovMixture(2, law, 3, random_state=0).fit(paths) for law in ("auto", "exponential"))
+    assert chosen.sojourn_ == "exponential"
+    assert chosen.log_likelihood_ == named.log_likelihood_
 
 
 def test_a_law_that_plainly_misses_is_named():
     paths, _ = findings.bimodal_clusters(np.random.default_rng(0), 200)
-    with pytest.warns(cf.DataWarning, match='The exponential law misses the sojourns in .* sojourn="piecewise"'):
-        cf.MarkovMixture(1).fit(paths)
+    with pytest.warns(cf.DataWarning, match="The exponential law misses the sojourns in .* Leave out sojourn="):
+        cf.MarkovMixture(1, "exponential").fit(paths)
 
 
 def test_tied_lengths_leave_no_empty_bin():
     lengths = np.resize([1.01, 1.01, 1.01, 2.37, 7.7], 600)
     table = {"id": np.arange(600).repeat(2), "time": np.outer(lengths, [0, 1]).ravel(), "state": ["a", "b"] * 600}
     paths = cf.Trajectories.from_events(table)
-    with pytest.warns(cf.DataWarning, match="grid"):
-        starts = fit(paths, 1).shapes_.starts
+    starts = fit(paths, 1, observation="exact").shapes_.starts
     assert plain_sums(paths, starts)[0].sum(axis=0)[0, np.isfinite(starts[0])].tolist() == [360, 120, 120]

@@ -102,7 +102,7 @@ def test_weights_units_and_streams(two):
     for first, second in zip(results(weighted), streamed, strict=True):
         assert_close(first, second, 1e-5)
     twice = paths[np.arange(3000) // 2].with_covariates({"home": np.arange(3000) // 2}).with_design(unit="home")
-    for first, second, by_hessian in zip(results(twice), results(paths.with_design()), results(paths), strict=True):
+    for first, second, by_hessian in zip(results(twice), results(paths), results(paths, errors="model"), strict=True):
         assert_close(first, second, 1e-5)
         assert_close(second, by_hessian, 0.15)
 

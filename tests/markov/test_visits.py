@@ -24,11 +24,15 @@ def fit(paths, formula=None, allowed=ALLOWED, **options):
 
 
 def test_cav_agrees_with_msm(cav):
-    expected, model = answers("cav"), fit(cav)
+    expected, model = answers("cav"), fit(cav, errors="model")
     assert -2 * model.log_likelihood_ == pytest.approx(expected["minus_2_log_likelihood"], abs=1e-3)
     np.testing.assert_allclose(model.generator_, expected["generator"]["estimates"], rtol=1e-3)
     np.testing.assert_allclose(model.generator_errors_, expected["generator"]["SE"], rtol=0.03)
-    expected, model, places = expected["with_dage"], fit(cav, "dage"), tuple(np.transpose(sorted(ALLOWED)) - 1)
+    expected, model, places = (
+        expected["with_dage"],
+        fit(cav, "dage", errors="model"),
+        tuple(np.transpose(sorted(ALLOWED)) - 1),
+    )
     assert -2 * model.log_likelihood_ == pytest.approx(expected["minus_2_log_likelihood"], abs=1e-3)
     np.testing.assert_allclose(model.generator_, expected["generator_at_0"], rtol=1e-3)
     np.testing.assert_allclose(model.effects_["estimate"], np.array(expected["log_hazard_ratios"])[places], rtol=1e-3)
@@ -48,7 +52,8 @@ def test_the_panel_case():
 def test_prothr_has_its_closed_form():
     with warnings.catch_warnings(action="ignore", category=cf.DataWarning):
         paths = cf.read(reference("data/prothr.csv"), covariates=["treat"])
-    effects, plain = cf.MarkovChain(formula="treat").fit(paths).effects_, cf.MarkovChain().fit(paths)
+    effects = cf.MarkovChain(formula="treat", errors="model").fit(paths).effects_
+    plain = cf.MarkovChain().fit(paths)
     for name, expected in answers("prothr").items():
         jump = tuple(map(int, name.split("-")))
         np.testing.assert_allclose(
@@ -141,8 +146,9 @@ def with_weights(paths, weights):
     return cf.Trajectories.from_events(paths.to_events().assign(w=lambda table: weights[table["id"]]), weight="w")
 
 
-def results(paths):
-    chain, mixture = cf.MarkovChain().fit(paths), cf.MarkovMixture(2, n_init=2, random_state=0, tol=1e-13).fit(paths)
+def results(paths, errors="robust"):
+    chain = cf.MarkovChain(errors=errors).fit(paths)
+    mixture = cf.MarkovMixture(2, n_init=2, random_state=0, tol=1e-13, errors=errors).fit(paths)
     return [
         *chain.standard_errors(),
         *mixture.standard_errors(paths)[:3],
@@ -154,15 +160,13 @@ def results(paths):
 def test_the_design_sets_the_errors_and_bic():
     paths, weights = two_chains(1500, end=4.0), np.random.default_rng(0).uniform(0.5, 2, 1500)
     copies = paths[np.arange(4500) // 3].with_covariates({"subject": np.arange(4500) // 3}).with_design(unit="subject")
-    alone = results(paths.with_design())
-    scaled = (results(with_weights(paths, factor * weights).with_design("sampling")) for factor in (1, 1000))
+    alone = results(paths)
+    scaled = (results(with_weights(paths, factor * weights)) for factor in (1, 1000))
     for first, second in (*zip(*scaled, strict=True), *zip(results(copies), alone, strict=True)):
         assert_close(first, second, 1e-4)
     # Where the model holds, the sandwich and the Hessian agree.
-    for first, second in zip(alone[3:], results(paths)[3:], strict=True):
+    for first, second in zip(alone[3:], results(paths, "model")[3:], strict=True):
         assert_close(first, second, 0.15)
-    with pytest.warns(cf.DataWarning, match="count as frequencies"):
-        cf.MarkovChain().fit(with_weights(paths, weights))
 
 
 @pytest.mark.parametrize(("solver", "sojourn"), [("em", "exponential"), ("gradient", "exponential"), ("em", "weibull")])

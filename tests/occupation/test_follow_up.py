@@ -126,6 +126,6 @@ def test_bad_requests_and_models_that_cannot_allow_for_it(paths):
         study.censored(paths, "age")
     with pytest.raises(cf.DataError, match="which 1 individuals lack"):
         study.censored(paths[:2].with_covariates({"age": [1, np.nan]}), "age")
-    with pytest.warns(cf.DataWarning, match="may depend on 'birth', which this model lacks"):
+    with pytest.raises(cf.DataError, match="may depend on 'birth', which this model lacks"):
         cf.MarkovChain(formula="treated").fit(study.censored(paths))
     assert cf.AalenJohansen().fit(study.censored(arms(paths)[0], "treated")).loss_strata_ == ()

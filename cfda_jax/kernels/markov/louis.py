@@ -69,20 +69,22 @@ def _of_tile(
 def missing_information(
     block: Statistics,
     n_tiles: int,
-    groups: Int[Array, "tile path"],
+    grouping: tuple[Int[Array, "tile path"], Float[Array, "tile path"]] | None,
     parameters: MixtureParameters,
     slopes: Float[Array, "cluster slope"],
     wanted: Coordinates,
     sojourn: str,
     n_groups: int,
 ) -> Information:
-    """Of the first tiles of a block."""
+    """Sum over the first tiles of a block. `grouping` has each path's group, and a factor for its score there."""
 
     def add_tile(number: Array, found: Information) -> Information:
         tile = jax.tree.map(lambda field: field[number], block)
         missing, scores = _of_tile(tile, parameters, slopes, wanted, sojourn)
-        by_group = found.groups.at[groups[number]].add(scores.T) if n_groups else found.groups
-        return Information(found.missing + missing, by_group)
+        if grouping is None:
+            return Information(found.missing + missing, found.groups)
+        groups, factors = grouping
+        return Information(found.missing + missing, found.groups.at[groups[number]].add((scores * factors[number]).T))
 
     count = len(wanted.places)
     return jax.lax.fori_loop(0, n_tiles, add_tile, Information(jnp.zeros((count, count)), jnp.zeros((n_groups, count))))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from cfda_jax.arrays import ratio
 from cfda_jax.kernels.folds import Fold
 from cfda_jax.kernels.markov.visits import Seen, Stretch, evidence_of, most_likely_states
 from cfda_jax.pytrees import Leaf, as_pytree, static
@@ -17,7 +18,10 @@ STEP = 1e-4
 
 
 class Intervals(NamedTuple):
-    """The steps of `kernels.visits`. Those that continue one another lie in one row. A spare one is all 0."""
+    """The steps of `kernels.visits`. Those that continue one another lie in one row. A spare one is all 0.
+
+    A first visit that may be misread is an interval of no length, from state -1.
+    """
 
     owners: Int[Leaf, "*interval"]
     before: Int[Leaf, "*interval"]
@@ -41,7 +45,7 @@ class IntervalCounts(NamedTuple):
 def _add_counts(counts: IntervalCounts, tile: Intervals, _: IntervalCounts) -> IntervalCounts:
     tile = tile.flat()
     return IntervalCounts(
-        counts.pairs.at[tile.before, tile.after].add(tile.weights * (tile.after >= 0)),
+        counts.pairs.at[tile.before, tile.after].add(tile.weights * (tile.after >= 0) * (tile.before >= 0)),
         counts.times.at[tile.before].add(tile.weights * tile.lengths),
         counts.products + (tile.columns.T * tile.weights) @ tile.columns,
     )
@@ -61,21 +65,30 @@ class Misreadings(NamedTuple):
         return odds / odds.sum(axis=1, keepdims=True)
 
 
+class FirstStates(NamedTuple):
+    """The distribution of the true state at a first visit that may be misread."""
+
+    logits: Float[Leaf, " state"]
+    entry: Int[Leaf, ""]
+    """The state that had to be seen for entering the cohort, or -1. Seeing it then says nothing about misreading."""
+
+
 @as_pytree
 @dataclass(frozen=True, eq=False)
 class RateModel:
-    """Its parameters are the coefficients, and then the misreadings' logits."""
+    """Its parameters are the coefficients, the misreadings' logits, and those of the first states if it has any."""
 
     origins: Int[Leaf, " jump"]
     targets: Int[Leaf, " jump"]
     dated: Bool[Leaf, " state"]
     coefficients: Float[Leaf, "jump column"]
     misreadings: Misreadings
+    first_states: FirstStates | None
     at_visits: bool = static()
 
     @property
     def size(self) -> int:
-        return self.coefficients.size + len(self.misreadings.logits)
+        return self.coefficients.size + len(self.misreadings.logits) + len(self.dated) * bool(self.first_states)
 
     @property
     def readings(self) -> Float[Array, "true seen"]:
@@ -91,8 +104,14 @@ class RateModel:
         size = len(self.dated)
         matrices = jnp.zeros((size, size, rates.shape[1])).at[self.origins, self.targets].set(rates)
         matrices = jnp.moveaxis(matrices.reshape(size, size, *lengths.shape), 2, 0)
-        is_dated = self.dated[after] & (after >= 0) & (before != after)
-        return Stretch(matrices, lengths, Seen(before, after, continues, is_dated))
+        is_dated = self.dated[after] & (after >= 0) & (before >= 0) & (before != after)
+        steps = Stretch(matrices, lengths, Seen(before, after, continues, is_dated))
+        if self.first_states is None:
+            return steps
+        initial = jax.nn.softmax(self.first_states.logits)[:, None]
+        # Dividing by the chance of a reading takes it out of the likelihood.
+        given_entry = ratio(initial, self.readings[:, self.first_states.entry, None])
+        return steps._replace(initial=jnp.where((after == self.first_states.entry)[:, None], given_entry, initial))
 
 
 def _rates(log_rates: Array) -> Array:
@@ -106,7 +125,7 @@ def _expected_jumps(flat: Intervals, log_rates: Array, model: RateModel) -> Floa
 class Contributions(NamedTuple):
     logs: Float[Array, " interval"]
     by_log_rate: Float[Array, "jump interval"]
-    by_logit: Float[Array, "misreading interval"]
+    by_logit: Float[Array, "logit interval"]
 
 
 def contributions(tile: Intervals, log_rates: Float[Array, "jump interval"], model: RateModel) -> Contributions:
@@ -124,6 +143,12 @@ def contributions(tile: Intervals, log_rates: Float[Array, "jump interval"], mod
     by_reading = found.by_reading.swapaxes(0, 1).reshape(len(readings), -1)
     in_state = (by_reading * readings[:, flat.after])[trues]
     by_logit = in_state * ((flat.after == seens[:, None]) - readings[trues, seens, None])
+    if model.first_states is not None:
+        is_first = flat.before < 0
+        posteriors = found.posteriors.swapaxes(0, 1).reshape(len(readings), -1)
+        by_first_state = (posteriors - jax.nn.softmax(model.first_states.logits)[:, None]) * is_first
+        is_entry = is_first & (flat.after == model.first_states.entry)
+        by_logit = jnp.concatenate([by_logit * ~is_entry, by_first_state])
     return Contributions(found.logs.ravel(), by_rate * rates, by_logit)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.arrays import row_sums, segment_sum
 from cfda_jax.data.packed import Padded, Paths, Tensors, as_padded
@@ -101,6 +101,31 @@ def _pool(total: PooledCounts, tile: Paths, zeros: Float[Array, " state"]) -> Po
 
 
 POOLED = Fold(_nothing_pooled, _pool, _merge_pooled)
+
+
+class ChosenColumns(NamedTuple):
+    places: Int[Leaf, "from+1 to"]
+    """Where each column of `path_counts` goes, or -1."""
+    zeros: Float[Leaf, " column"]
+    has_frequencies: Bool[Leaf, ""]
+
+
+def _no_products(chosen: ChosenColumns) -> tuple[Float[Array, "column column"], Float[Array, " column"]]:
+    return jnp.zeros(2 * chosen.zeros.shape), jnp.zeros(chosen.zeros.shape)
+
+
+def _add_products(total: tuple[Array, Array], tile: Paths, chosen: ChosenColumns) -> tuple[Array, Array]:
+    paths = as_padded(tile)
+    keys, amounts = path_counts(paths, chosen.places.shape[1])
+    places = jnp.where(keys >= 0, chosen.places.ravel()[keys], -1)
+    statistics = row_sums(amounts, places, len(chosen.zeros))
+    individuals = jnp.where(chosen.has_frequencies, paths.weights, paths.weights > 0)
+    factors = jnp.where(chosen.has_frequencies, paths.weights, paths.weights**2)
+    return add_trees(total, ((statistics.T * factors) @ statistics, individuals @ (statistics > 0)))
+
+
+COLUMN_PRODUCTS = Fold(_no_products, _add_products)
+"""The sum of w^2 z z' over the paths' statistics z, or of w z z' for frequencies, and how many have each of them."""
 
 
 @kernel("n_states")

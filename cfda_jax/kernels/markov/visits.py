@@ -39,13 +39,17 @@ class Stretch(NamedTuple):
     seen: Seen
     emissions: Float[Array, "*step true batch"] | None = None
     """The chance of what is seen in each true state, unless a matrix of readings gives it."""
+    initial: Float[Array, "*step true batch"] | None = None
+    """The distribution from which a step starts if any state may be the true one, unless the emissions hold it."""
 
     def one_hot(self, states: Int[Array, " batch"]) -> Float[Array, "state batch"]:
         return jax.nn.one_hot(states, len(self.rates), axis=0, dtype=self.rates.dtype)
 
     def first_law(self) -> Float[Array, "state batch"]:
         """If the step continues no other."""
-        return jnp.where(self.seen.before < 0, 1, self.one_hot(self.seen.before))
+        return jnp.where(
+            self.seen.before < 0, 1 if self.initial is None else self.initial, self.one_hot(self.seen.before)
+        )
 
     def chances_of_reading(self, readings: Readings) -> Float[Array, "true batch"]:
         if readings is None:
@@ -119,7 +123,7 @@ def most_likely_states(steps: Stretch, readings: Float[Array, "true seen"]) -> I
     identity = jnp.broadcast_to(jnp.eye(size, dtype=steps.rates.dtype)[..., None], steps.rates.shape[1:])
 
     def forward(so_far: tuple[Array, Array], step: Stretch) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        best = jnp.where(step.seen.continues, so_far[0], step.one_hot(step.seen.before))
+        best = jnp.where(step.seen.continues, so_far[0], step.first_law())
         since_visit = batch_product(so_far[1], step.transfer(readings))
         is_visit = step.seen.after >= 0
         routes = best[:, None] * jnp.where(is_visit, since_visit, identity)

@@ -11,7 +11,7 @@ from cfda_jax.arrays import next_power_of_two
 from cfda_jax.covariates.changing import by_change, changes_in
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive
-from cfda_jax.data.records import Records, ranges
+from cfda_jax.data.records import Records, ranges, run_starts
 from cfda_jax.data.visits import as_visits
 from cfda_jax.engine.resident import remembered
 from cfda_jax.engine.rows import Table
@@ -36,6 +36,8 @@ class Reading(NamedTuple):
     """Whether states may be misread, so that no interval but a path's first begins in a known state."""
     skips_unknown: bool = False
     """Whether time without a value of a changing covariate is left out, and not refused."""
+    misreads_first: bool = False
+    """Whether a path's first visit may be misread too, so that its true state is drawn from a distribution."""
 
 
 class Spans(NamedTuple):
@@ -101,9 +103,29 @@ def _known_spans(spans: Spans, is_known: np.ndarray, is_hidden: bool) -> Spans:
     return spans.take(np.flatnonzero(~is_lost))
 
 
+def seen_states(records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The owner, the time and the state of each visit at which a state was seen."""
+    visits = as_visits(records)
+    rows = np.flatnonzero(visits.codes >= 0)
+    rows = rows[run_starts(visits.owners[rows], visits.times[rows])]
+    return visits.owners[rows], visits.times[rows], visits.codes[rows].astype(int)
+
+
+def _with_first_visits(records: Records, intervals: Intervals, ends: np.ndarray) -> tuple[Intervals, np.ndarray]:
+    """Put each first visit before its path, as an interval of no length from an unknown state."""
+    owners, times, codes = seen_states(records)
+    is_first = run_starts(owners) & (records.weights[owners] > 0)
+    owners = owners[is_first]
+    places = intervals.owners.searchsorted(owners)
+    continuing = intervals._replace(continues=np.ones_like(intervals.continues))
+    firsts = owners, -1, codes[is_first], False, 0, records.weights[owners], 0
+    fields = (np.insert(field, places, first, axis=0) for field, first in zip(continuing, firsts, strict=True))
+    return Intervals(*fields), np.insert(ends, places, times[is_first])
+
+
 def intervals_of(records: Records, reading: Reading) -> tuple[Intervals, np.ndarray]:
     """In order, with the time at which each ends. Each later period has a column, after those of the formula."""
-    terms, at_visits, change_times, is_hidden, skips_unknown = reading
+    terms, at_visits, change_times, is_hidden, skips_unknown, misreads_first = reading
     spans = between_records(records, at_visits, is_hidden)
     cuts = np.array(change_times, float)
     if len(cuts):
@@ -120,7 +142,8 @@ def intervals_of(records: Records, reading: Reading) -> tuple[Intervals, np.ndar
         columns = columns[changes.in_force(spans.owners, spans.starts)]
     if len(cuts):
         columns = np.hstack([columns, np.eye(len(cuts) + 1)[cuts.searchsorted(spans.starts, "right"), 1:]])
-    return Intervals(*spans[:4], spans.ends - spans.starts, records.weights[spans.owners], columns), spans.ends
+    intervals = Intervals(*spans[:4], spans.ends - spans.starts, records.weights[spans.owners], columns)
+    return _with_first_visits(records, intervals, spans.ends) if misreads_first else (intervals, spans.ends)
 
 
 def places_in_rows(intervals: Intervals) -> np.ndarray:

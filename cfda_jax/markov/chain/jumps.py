@@ -10,7 +10,7 @@ from cfda_jax.data.edit import labels_of
 from cfda_jax.data.reach import reaches
 from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError, listing, show
-from cfda_jax.kernels.markov.rates import Intervals, Misreadings, RateModel
+from cfda_jax.kernels.markov.rates import FirstStates, Intervals, Misreadings, RateModel
 from cfda_jax.markov.chain.intervals import Spans
 
 NO_MISREADINGS = Misreadings(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
@@ -37,8 +37,15 @@ class Jumps(NamedTuple):
             for origin, target in zip(self.origins, self.targets, strict=True)
         ]
 
-    def model(self, coefficients: np.ndarray, misreadings: Misreadings | None, at_visits: bool) -> RateModel:
-        return RateModel(self.origins, self.targets, self.dated, coefficients, misreadings or NO_MISREADINGS, at_visits)
+    def model(
+        self,
+        coefficients: np.ndarray,
+        misreadings: Misreadings | None,
+        at_visits: bool,
+        first_states: FirstStates | None = None,
+    ) -> RateModel:
+        misreadings = misreadings or NO_MISREADINGS
+        return RateModel(self.origins, self.targets, self.dated, coefficients, misreadings, first_states, at_visits)
 
     def name(self, jump: int) -> str:
         return f"{show(self.states[self.origins[jump]])} to {show(self.states[self.targets[jump]])}"

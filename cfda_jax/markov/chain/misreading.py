@@ -6,21 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cfda_jax.data.changes import by_id_and_time
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records, run_starts
-from cfda_jax.data.visits import as_visits
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing, show
-from cfda_jax.kernels.markov.rates import Intervals, Misreadings, RateModel, TrueStates, true_states
+from cfda_jax.kernels.markov.rates import FirstStates, Intervals, Misreadings, RateModel, TrueStates, true_states
 from cfda_jax.markov.bfgs import Uncertainty
-from cfda_jax.markov.chain.intervals import Reading, in_rows, intervals_of, places_in_rows
+from cfda_jax.markov.chain.intervals import Reading, in_rows, intervals_of, places_in_rows, seen_states
 from cfda_jax.markov.chain.jumps import NO_MISREADINGS, Jumps, coded_pairs
 
 # A fit starts from these log odds of each misreading.
 FIRST_LOGIT = -2.5
+# These are the log odds of a first state that no first visit can stand for. A new path may yet start there.
+UNSEEN_LOGIT = -30.0
+# If the first visits of so many all show one state, they were chosen for it.
+LEAST_ENTRANTS = 30
 ROWS_AT_ONCE = 256
 
 
@@ -28,6 +31,8 @@ class Misclassification(NamedTuple):
     misreadings: Misreadings
     matrix: Float[np.ndarray, "true seen"]
     errors: Float[np.ndarray, "true seen"]
+    first_states: FirstStates | None = None
+    """None if first visits are taken as rightly read."""
 
     @classmethod
     def of(cls, runner: Runner, found: Misreadings, size: int, uncertainty: Uncertainty) -> "Misclassification":
@@ -64,6 +69,19 @@ def first_misreadings(jumps: Jumps, pairs: Any) -> Misreadings:
     return Misreadings(trues, seens, np.full(len(trues), FIRST_LOGIT))
 
 
+def first_states_of(
+    seen: Float[np.ndarray, " state"], misreadings: Misreadings, n_individuals: float
+) -> tuple[FirstStates, Bool[np.ndarray, " state"]]:
+    """Guess the true first states from the weight of those that were seen, and mark the logits that are free."""
+    is_possible = seen > 0
+    is_possible[np.asarray(misreadings.trues)[seen[misreadings.seens] > 0]] = True
+    commonest = int(seen.argmax())
+    logits = np.where(is_possible, np.log(seen / seen.max() + np.exp(FIRST_LOGIT)), UNSEEN_LOGIT)
+    is_entry = np.count_nonzero(seen) == 1 and n_individuals >= LEAST_ENTRANTS
+    first_states = FirstStates(logits, np.array(commonest if is_entry else -1))
+    return first_states, is_possible & (np.arange(len(seen)) != commonest)
+
+
 def _decoded(runner: Runner, intervals: Intervals, model: RateModel) -> TrueStates:
     """In the intervals' order."""
     places = places_in_rows(intervals)
@@ -79,30 +97,24 @@ def refuse_impossible(runner: Runner, records: Records, intervals: Intervals, mo
     if not found.is_possible.all():
         raise DataError(
             f"The allowed jumps and misreadings cannot explain what was seen of "
-            f"{records.name(np.unique(intervals.owners[~found.is_possible]))}. A path's first state is taken as true.",
+            f"{records.name(np.unique(intervals.owners[~found.is_possible]))}."
+            + " A path's first state is taken as true."
+            * (model.first_states is None),
             "Add to allowed= or misclassification=, or correct these paths.",
             "Add to --allowed or --misclassification, or correct these paths.",
         )
     return found
 
 
-def seen_states(records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The owner, the time and the state of each visit at which a state was seen."""
-    visits = as_visits(records)
-    rows = np.flatnonzero(visits.codes >= 0)
-    rows = rows[run_starts(visits.owners[rows], visits.times[rows])]
-    return visits.owners[rows], visits.times[rows], visits.codes[rows].astype(int)
-
-
 def true_state_table(runner: Runner, records: Records, reading: Reading, model: RateModel) -> pd.DataFrame:
     records = replace(records, weights=np.ones(len(records)))
     owners, times, best = seen_states(records)
     probabilities = np.eye(len(records.states))[best]
-    if (is_later := ~run_starts(owners)).any():
+    if (is_inferred := ~run_starts(owners) | reading.misreads_first).any():
         intervals = intervals_of(records, reading)[0]
         found = refuse_impossible(runner, records, intervals, model)
-        best[is_later] = found.most_likely[intervals.after >= 0]
-        probabilities[is_later] = found.probabilities[intervals.after >= 0]
+        best[is_inferred] = found.most_likely[intervals.after >= 0]
+        probabilities[is_inferred] = found.probabilities[intervals.after >= 0]
     index = by_id_and_time(records.ids[owners], times)
     table = pd.DataFrame(probabilities, index, label_index(records.states, None))
     table.insert(0, "most_likely", label_index(records.states)[best])

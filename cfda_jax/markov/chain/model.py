@@ -14,25 +14,42 @@ from cfda_jax.basis.bspline import check_knots
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts, Trajectories, records_of
 from cfda_jax.covariates.cases import complete_cases
-from cfda_jax.covariates.changing import at_entry, chain_terms, complete_histories, warn_of_unknown_time
-from cfda_jax.covariates.groups import EffectiveSize, needs_sandwich
+from cfda_jax.covariates.changing import (
+    at_entry,
+    chain_terms,
+    complete_histories,
+    formula_text,
+    formula_variables,
+    warn_of_unknown_time,
+)
+from cfda_jax.covariates.groups import EffectiveSize
 from cfda_jax.data.columns import label_index
+from cfda_jax.data.edit import labels_of
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.processes import anywhere, listed_in_all
+from cfda_jax.engine.processes import listed_in_all
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, peek_in_all
+from cfda_jax.engine.sources import batches_of
 from cfda_jax.errors import DataError, check_choice
 from cfda_jax.estimator.frames import by_jump
-from cfda_jax.markov.assumptions import Assumptions, warn_of_new_jumps
+from cfda_jax.markov.assumptions import Endings, checked_follow_up, warn_of_new_jumps
 from cfda_jax.markov.chain.intervals import Reading
 from cfda_jax.markov.chain.misreading import Misclassification, true_state_table
-from cfda_jax.markov.chain.plain import chain_of, log_likelihood_of_counts, plain_rates
+from cfda_jax.markov.chain.plain import (
+    chain_of,
+    log_likelihood_of_counts,
+    plain_rates,
+    robust_covariance,
+    robust_initial_errors,
+)
 from cfda_jax.markov.chain.problem import RateProblem, Structure, log_likelihood_of
+from cfda_jax.markov.chain.profile import TypicalCovariates
 from cfda_jax.markov.chain.rates import Rates, rate_errors
 from cfda_jax.markov.chain.results import ChainErrors, ChainResults
 from cfda_jax.markov.chain.undetermined import warn_of_undetermined
 from cfda_jax.markov.counts import Counts, counts_of, pooled_counts
+from cfda_jax.markov.observation import OBSERVATIONS, VISITS, Observation, settle_observation
+from cfda_jax.markov.sandwich import ERRORS, in_error_units, kind_of_errors
 from cfda_jax.simulate.chains import markov, through_periods
 
 
@@ -46,15 +63,17 @@ class MarkovChain(ChainResults):
     ----------
     censoring : {"right", "ignore"}
         "right" is maximum likelihood, where a last sojourn that is cut off adds time and no exit. "ignore" counts it as
-        complete, as R's cfda does, which overstates the rates.
+        complete, as R's cfda does, which overstates the rates. It takes the times as exact, and has the model's errors.
     compute : Compute or None
         The precision, the devices and the memory to use. The counts are always taken in float64.
     formula : str, dict or None
         The covariates, such as "sex + age". Each column has an effect on the log rate of each jump. A dict such as
         `{(1, 2): "age + sex", (1, 4): "age"}` gives each jump its own, and the other jumps none. They may be
         `changing`.
-    observation : {"exact", "visits"}
-        Whether a record is the moment of a jump, or a visit at which the state was seen.
+    observation : {"auto", "exact", "visits"}
+        Whether a record is the moment of a jump, or a visit at which the state was seen. "auto" takes a table on a
+        coarse grid of times as visits, and refuses any other table whose rows mostly repeat their state, unless it is
+        a log or has `changing` covariates.
     allowed : list of (from, to) or None
         The jumps that can happen. By default they are between the states that follow one another in the data.
     exact_states : list of labels
@@ -64,7 +83,12 @@ class MarkovChain(ChainResults):
     change_times : list of float
         Times at which all rates may change. Between them they are constant, and covariates keep their effects.
     misclassification : list of (true, seen) or None
-        With visits, the mistakes that can be made in reading a state. A path's first state is taken as true.
+        With visits, the mistakes that can be made in reading a state.
+    errors : {"robust", "model"}
+        "robust" is the sandwich by individual, which holds although some move faster than others. "model" inverts the
+        information, as msm does. A cohort of under 30 gets the model's errors.
+    exact_first_visit : bool
+        With `misclassification`, whether a path's first visit is taken as rightly read, as in msm's examples.
 
     Attributes
     ----------
@@ -76,9 +100,18 @@ class MarkovChain(ChainResults):
         The rate of each jump, with minus `rates_` on the diagonal. All three are at covariates 0, in the first
         period.
     initial_ : Series
-        The share that starts in each state.
+        The share that starts in each state, which is the true one if first visits may be misread.
     log_likelihood_ : float
-        That of the paths, given their first states.
+        That of the paths, given their first states unless these may be misread. Sampling weights are scaled to add
+        up to Kish's effective size.
+    observation_, errors_ : str
+        Whether the records were taken as "exact" or as "visits", and whether the errors are "robust" or the "model"'s.
+    unit_ : label, tuple or None
+        What the robust errors take as independent, if not the paths: the design's unit, or the part of the id within
+        which a covariate is constant.
+    profile_ : dict
+        The covariates for which the chain forecasts unless it is given others: the mean of each number, and the
+        shares of each factor's levels.
     states_ : tuple
         The states, in order.
     n_paths_ : int
@@ -104,13 +137,26 @@ class MarkovChain(ChainResults):
         *("transition_matrix_", "rates_", "initial_", "states_", "n_paths_", "log_likelihood_"),
         *("_exits", "_ended", "_weight"),
         *("converged_", "_rates", "_initial_errors", "_window"),
+        *("_observation", "errors_", "unit_", "_covariance"),
     )
     _added_later: ClassVar[dict[str, object]] = {
         "converged_": True,
         "_rates": None,
         "_initial_errors": None,
         "_window": None,
+        "_observation": None,
+        "errors_": None,
+        "unit_": None,
+        "_covariance": None,
     }
+    _earlier_defaults: ClassVar[dict[str, object]] = {
+        "observation": "exact",
+        "errors": "model",
+        "exact_first_visit": True,
+    }
+    _observation: Observation
+    _covariance: np.ndarray | None
+    """The sandwich of a plain chain's log rates."""
     _rates: Rates | None
     _initial_errors: np.ndarray | None
 
@@ -119,12 +165,14 @@ class MarkovChain(ChainResults):
         censoring: str = "right",
         compute: Compute | None = None,
         formula: str | Mapping[tuple[Label, Label], str] | None = None,
-        observation: str = "exact",
+        observation: str = "auto",
         allowed: Iterable[tuple[Label, Label]] | None = None,
         exact_states: Iterable[Label] = (),
         missing: str = "raise",
         change_times: Times = (),
         misclassification: Iterable[tuple[Label, Label]] | None = None,
+        errors: str = "robust",
+        exact_first_visit: bool = False,
     ) -> None:
         self.censoring = censoring
         self.compute = compute
@@ -135,6 +183,15 @@ class MarkovChain(ChainResults):
         self.missing = missing
         self.change_times = change_times
         self.misclassification = misclassification
+        self.errors = errors
+        self.exact_first_visit = exact_first_visit
+
+    @classmethod
+    def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
+        model = super()._from_saved_fields(fields)
+        if fields["fitted"] is not None:
+            model._observation = model._observation or Observation(model.observation)
+        return model
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
         """Estimate the chain.
@@ -151,45 +208,77 @@ class MarkovChain(ChainResults):
         self
             The fitted model.
         """
-        check_choice("censoring", self.censoring, ("right", "ignore"))
-        check_choice("observation", self.observation, ("exact", "visits"))
-        at_visits = self.observation == "visits"
+        asked = self._checked_observation()
         change_times = tuple(check_knots(np.atleast_1d(self.change_times), "change_times").tolist())
-        is_hidden = self.misclassification is not None
-        if is_hidden and not at_visits:
-            raise DataError("misclassification is for visits.", 'Give observation="visits" too.', "Give --visits too.")
         runner = Runner(self.compute)
-        first, data = peek_in_all(as_records(X))
-        is_plain = self.formula is None and self.allowed is None and not at_visits and not change_times
-        if is_plain and not anywhere(needs_sandwich(first.design if first else None)):
+        data = checked_follow_up(as_records(X), formula_variables(self.formula), "formula")
+        formula = None if self.formula is None else formula_text(self.formula)
+        data, unit, is_inferred = in_error_units(data, formula, self.errors)
+        # Each reading of a state that may be misread counts, so none is filled in.
+        observation, data = (VISITS, data) if self.misclassification is not None else settle_observation(data, asked)
+        is_plain = self.formula is None and self.allowed is None and not observation.at_visits and not change_times
+        if is_plain and unit is None:
             self._fit_plain(runner, data)
-            return self
-        if self.censoring == "ignore":
+        elif self.censoring == "ignore":
             raise DataError(
-                'censoring="ignore" does not go with covariates, visits, allowed jumps, periods or a design.',
+                'censoring="ignore" does not go with covariates, visits, allowed jumps, periods or a unit.',
                 "Leave it out.",
             )
+        else:
+            self._fit_rates(runner, observation.of(data), observation, change_times, is_inferred)
+        self._observation = observation
+        self.unit_ = unit if self.errors_ == "robust" else None
+        return self
 
+    def _checked_observation(self) -> str:
+        """Check the choices, and give the kind of records that they imply."""
+        check_choice("censoring", self.censoring, ("right", "ignore"))
+        check_choice("observation", self.observation, OBSERVATIONS)
+        check_choice("errors", self.errors, ERRORS)
+        check_choice("exact_first_visit", self.exact_first_visit, (False, True))
+        if self.misclassification is not None and self.observation == "exact":
+            raise DataError(
+                "misclassification is for visits.", 'Give observation="visits".', "Give --visits, and no --exact-times."
+            )
+        return "exact" if self.observation == "auto" and self.censoring == "ignore" else self.observation
+
+    def _fit_rates(
+        self, runner: Runner, data: Any, observation: Observation, change_times: tuple[float, ...], is_inferred: bool
+    ) -> None:
         cases = complete_histories(data, self.formula, self.missing)
         terms, columns = chain_terms(cases, self.formula)
-        assumptions = Assumptions(cases.parsed.variables, takes_exact_times=not at_visits)
-        structure = Structure(self.allowed, self.exact_states, columns, self.misclassification)
-        reading = Reading(terms, at_visits, change_times, is_hidden, self.missing == "drop")
+        is_hidden = self.misclassification is not None
+        misreads_first = is_hidden and not self.exact_first_visit
+        reading = Reading(terms, observation.at_visits, change_times, is_hidden, self.missing == "drop", misreads_first)
         if reading.skips_unknown:
             warn_of_unknown_time(cases, is_hidden)
-        problem = RateProblem(runner, cases, reading, structure, assumptions.observe)
-        fit = problem.solve()
-        self._window = problem.overview.window
-        assumptions.warn()
-        warn_of_undetermined(fit.rates, fit.converged)
+        endings, typical = Endings(), TypicalCovariates(terms)
 
-        self._rates, self.log_likelihood_, self.converged_, self.n_paths_, initial, self._initial_errors, pairs = fit
-        self._exits = self._ended = pairs.sum(axis=1) - np.diag(pairs)
-        self.states_ = fit.rates.jumps.states
+        def observe(records: Records) -> None:
+            typical.observe(records)
+            if not observation.at_visits:
+                endings.observe(records)
+
+        dated = [*labels_of(self.exact_states), *observation.dated]
+        structure = Structure(self.allowed, dated, columns, self.misclassification)
+        problem = RateProblem(runner, cases, reading, structure, observe, is_inferred)
+        endings.check()
+        fit = problem.solve(self.errors)
+        warn_of_undetermined(fit.rates, fit.converged, observation.at_visits and self.allowed is None)
+
+        self._rates = fit.rates._replace(typical=typical.settle())
+        self._window = problem.overview.window
+        self._initial_errors = fit.initial_errors
+        self._covariance = None
+        self._exits = self._ended = fit.pairs.sum(axis=1) - np.diag(fit.pairs)
         self._weight = 1.0
-        flows = fit.rates.flows(fit.rates.at(None))[0]
-        self._set(ratio(flows, flows.sum(axis=1, keepdims=True)), flows.sum(axis=1), initial)
-        return self
+        self.log_likelihood_ = fit.log_likelihood
+        self.converged_ = fit.converged
+        self.n_paths_ = fit.n_paths
+        self.errors_ = fit.errors
+        self.states_ = fit.rates.jumps.states
+        flows = fit.rates.flows(fit.rates.baseline)[0]
+        self._set(ratio(flows, flows.sum(axis=1, keepdims=True)), flows.sum(axis=1), fit.initial)
 
     def _set(self, matrix: np.ndarray, rates: np.ndarray, initial: np.ndarray) -> None:
         self.transition_matrix_ = by_jump(matrix, self.states_)
@@ -197,34 +286,54 @@ class MarkovChain(ChainResults):
         self.initial_ = pd.Series(initial, label_index(self.states_), name="initial")
 
     def _fit_plain(self, runner: Runner, data: Any) -> None:
-        size = EffectiveSize()
-        assumptions = Assumptions(())
+        effective_size, endings = EffectiveSize(), Endings()
         windows = []
 
         def observe(records: Records) -> None:
             windows.append((records.starts.min(initial=np.inf), records.ends.max(initial=-np.inf)))
-            size.observe(records)
-            assumptions.observe(records)
+            effective_size.observe(records)
+            endings.observe(records)
 
-        counts = pooled_counts(runner, data, observe)
-        size.settle()
-        assumptions.warn()
+        counts = pooled_counts(
+            runner, data, observe, with_products=self.errors == "robust" and self.censoring == "right"
+        )
+        size = effective_size.settle()
+        endings.check()
         starts, ends = zip(*listed_in_all(windows), strict=True)
         self._window = float(min(starts)), float(max(ends))
-        self.states_, self.n_paths_, self._weight = counts.states, counts.n_paths, float(counts.initial.sum())
-        self._exits = counts.jumps.sum(axis=1)
-        self._ended = self._exits + counts.cut_off * (self.censoring == "ignore")
-        self._set(*chain_of(counts, self._ended), counts.initial_law.to_numpy())
-        self.log_likelihood_ = self._log_likelihood(runner, counts)
+        self.states_ = counts.states
+        self.n_paths_ = counts.n_paths
+        exits = counts.jumps.sum(axis=1)
+        ended = exits + counts.cut_off * (self.censoring == "ignore")
+        self._set(*chain_of(counts, ended), counts.initial_law.to_numpy())
+        self._exits = exits * size.scale
+        self._ended = ended * size.scale
+        self._weight = float(counts.initial.sum()) * size.scale
+        self.log_likelihood_ = self._log_likelihood(runner, counts) * size.scale
         self.converged_ = True
-        self._rates = self._initial_errors = None
+        self.errors_ = kind_of_errors(self.errors, size) if counts.products else "model"
+        self._rates = self._covariance = self._initial_errors = None
+        if self.errors_ == "robust":
+            self._covariance = robust_covariance(counts, size.scale)
+            self._initial_errors = robust_initial_errors(counts)
 
     @property
     def _model(self) -> Rates:
         check_is_fitted(self)
         return self._rates or plain_rates(
-            self.states_, self._flows(None)[0], self.transition_matrix_.to_numpy() * self._ended[:, None]
+            self.states_,
+            self._flows(None)[0],
+            self.transition_matrix_.to_numpy() * self._ended[:, None],
+            self._covariance,
         )
+
+    @property
+    def observation_(self) -> str:
+        return self._observation.kind
+
+    @property
+    def profile_(self) -> dict[str, Any]:
+        return self._model.profile
 
     def _flows(self, covariates: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -290,7 +399,7 @@ class MarkovChain(ChainResults):
         Returns
         -------
         float
-            Their mean log-likelihood, given their first states.
+            Their mean log-likelihood, given their first states unless these may be misread.
         """
         check_is_fitted(self)
         runner, records = Runner(self.compute), records_of(X).in_states(self.states_)
@@ -298,8 +407,9 @@ class MarkovChain(ChainResults):
             counts = counts_of(runner, records)
             warn_of_new_jumps(records, (counts.jumps > 0) & (self.transition_matrix_.to_numpy() == 0))
             return self._log_likelihood(runner, counts) / records.weights.sum()
-        reading = self._rates.reading(self.observation == "visits")._replace(skips_unknown=self.missing == "drop")
-        return log_likelihood_of(self._rates, records, reading, runner) / records.weights.sum()
+        reading = self._rates.reading(self._observation.at_visits)._replace(skips_unknown=self.missing == "drop")
+        parts = self._observation.parts(records)
+        return sum(log_likelihood_of(self._rates, part, reading, runner) for part in parts) / records.weights.sum()
 
     @property
     def generator_(self) -> pd.DataFrame:
@@ -308,7 +418,7 @@ class MarkovChain(ChainResults):
         return flows - np.diag(flows.sum(axis=1))
 
     def standard_errors(self) -> ChainErrors:
-        """Find the standard errors, from the Hessian or, for sampling weights and units, from the sandwich.
+        """Give the standard errors, of the kind that `errors_` names.
 
         Returns
         -------
@@ -317,8 +427,8 @@ class MarkovChain(ChainResults):
         """
         check_is_fitted(self)
         matrix, initial = self.transition_matrix_, self.initial_
-        if self._rates is not None:
-            _, shares, exits = rate_errors(self._rates)
+        if self._initial_errors is not None:
+            _, shares, exits = rate_errors(self._model)
             return ChainErrors(
                 by_jump(shares, self.states_),
                 pd.Series(exits, initial.index, name="rate"),
@@ -344,7 +454,7 @@ class MarkovChain(ChainResults):
         random_state : int, Generator or None
             The seed of the random draws.
         covariates : dict, Series, one-row DataFrame or None
-            One value for each covariate. None stands for 0 in all the columns of the formula.
+            One value for each covariate. What is left out is as in `profile_`.
 
         Returns
         -------
@@ -358,10 +468,14 @@ class MarkovChain(ChainResults):
         (flows,) = periods
         chain = (
             (self.transition_matrix_, self.rates_)
-            if covariates is None
+            if covariates is None and not self._model.typical
             else (ratio(flows, flows.sum(axis=1, keepdims=True)), flows.sum(axis=1))
         )
         return markov(n, *chain, end, self.initial_, self.states_, random_state=random_state)
 
     def _headline(self) -> str:
-        return f"{self.n_paths_:,} paths, {len(self.states_)} states, {self._exits.sum():,.0f} jumps"
+        changes = "changes between visits" if self._observation.at_visits else "jumps"
+        headline = f"{self.n_paths_:,} paths, {len(self.states_)} states, {self._exits.sum():,.0f} {changes}"
+        if self._rates and self._rates.typical:
+            headline += f"; forecasts are for {self._rates.describe(None)}"
+        return headline

@@ -13,6 +13,7 @@ from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.chain.jumps import Jumps
 from cfda_jax.markov.chain.rates import Rates
 from cfda_jax.markov.counts import Counts
+from cfda_jax.markov.sandwich import LEAST_INDIVIDUALS
 
 
 def chain_of(counts: Counts, ended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,11 +29,41 @@ def chain_of(counts: Counts, ended: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return ratio(counts.jumps, counts.jumps.sum(axis=1, keepdims=True)), ratio(ended, times)
 
 
-def plain_rates(states: States, rates: Float[np.ndarray, "from to"], counts: Float[np.ndarray, "from to"]) -> Rates:
+def plain_rates(
+    states: States,
+    rates: Float[np.ndarray, "from to"],
+    counts: Float[np.ndarray, "from to"],
+    covariance: Float[np.ndarray, "jump jump"] | None,
+) -> Rates:
+    """Without a `covariance` of the log rates, they have the model's, which rests on these counts of jumps."""
     origins, targets = np.nonzero(rates > 0)
-    jumps, size = Jumps(states, origins, targets, np.zeros(len(states), bool)), len(origins)
-    uncertainty = Uncertainty(np.diag(1 / counts[origins, targets]), np.zeros((size, 0)))
+    jumps = Jumps(states, origins, targets, np.zeros(len(states), bool))
+    if covariance is None:
+        covariance = np.diag(1 / counts[origins, targets])
+    uncertainty = Uncertainty(covariance, np.zeros((len(origins), 0)))
     return Rates(jumps, Terms.intercept(), np.log(rates[origins, targets, None]), uncertainty)
+
+
+def robust_covariance(counts: Counts, scale: float) -> Float[np.ndarray, "jump jump"]:
+    """Compute the sandwich of the log rates. Weights times `scale` count independent individuals.
+
+    A path's influence on a log rate is its share of those jumps, less its share of the time in their origin. A jump
+    that few make has at least the model's variance, since their influences may cancel.
+    """
+    assert counts.products is not None
+    n_states = len(counts.states)
+    origins, targets = np.nonzero(counts.jumps)
+    made = counts.jumps[origins, targets]
+    sums = counts.products.on(np.append(origins * n_states + targets, n_states**2 + np.arange(n_states)))
+    influences = np.hstack([np.diag(1 / made), -np.diag(ratio(1, counts.times))[origins]])
+    covariance = influences @ sums.products @ influences.T
+    is_rare = sums.individuals[: len(made)] < LEAST_INDIVIDUALS
+    return covariance + np.diag(is_rare * (1 / (made * scale) - np.diag(covariance)).clip(0))
+
+
+def robust_initial_errors(counts: Counts) -> Float[np.ndarray, " state"]:
+    shares, squares = counts.initial_law.to_numpy(), counts.initial_squares
+    return np.sqrt(squares * (1 - shares) ** 2 + (squares.sum() - squares) * shares**2) / counts.initial.sum()
 
 
 def log_likelihood_of_counts(runner: Runner, matrix: np.ndarray, rates: np.ndarray, counts: Counts) -> float:

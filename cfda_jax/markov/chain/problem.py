@@ -6,38 +6,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.special import softmax
 
-from cfda_jax.arrays import next_power_of_two
 from cfda_jax.covariates.cases import Complete
-from cfda_jax.covariates.groups import Dealer, EffectiveSize, needs_sandwich
+from cfda_jax.covariates.groups import EffectiveSize
 from cfda_jax.data.records import Records
 from cfda_jax.engine.processes import added_in_all, anywhere, together
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import only_batch
 from cfda_jax.errors import DataError, show
-from cfda_jax.follow_up.overview import MAX_GROUPS, overview_of
+from cfda_jax.follow_up.overview import overview_of
 from cfda_jax.kernels.markov.rates import (
     GROUP_SCORES,
     INFORMATION,
     INTERVAL_COUNTS,
     SCORE_SQUARES,
     SLOPE,
+    FirstStates,
     IntervalCounts,
     Intervals,
     RateModel,
     Slope,
 )
-from cfda_jax.markov.bfgs import Uncertainty, differenced, maximum_of
+from cfda_jax.markov.bfgs import Maximum, Uncertainty, differenced, maximum_of
 from cfda_jax.markov.chain.intervals import IntervalTable, Reading, in_rows
 from cfda_jax.markov.chain.jumps import jumps_of
-from cfda_jax.markov.chain.misreading import Misclassification, first_misreadings, refuse_impossible
+from cfda_jax.markov.chain.misreading import Misclassification, first_misreadings, first_states_of, refuse_impossible
 from cfda_jax.markov.chain.rates import Rates
-from cfda_jax.markov.counts import check_chain_states, initial_weights
-
-MAX_PARAMETERS = 2000
-# The sandwich has as many groups as so many numbers leave room for, but no fewer than the least.
-MAX_GROUP_NUMBERS = 1 << 24
-LEAST_GROUPS = 2000
+from cfda_jax.markov.counts import MAX_PARAMETERS, check_chain_states, initial_weights
+from cfda_jax.markov.sandwich import Sandwich, kind_of_errors, model_uncertainty
 
 
 class Structure(NamedTuple):
@@ -59,10 +56,14 @@ class RateFit(NamedTuple):
     initial_errors: np.ndarray
     pairs: Float[np.ndarray, "from to"]
     """The weight of the intervals between each two states."""
+    errors: str
 
 
 class RateProblem:
-    """A point holds the free coefficients, and then the logits of the misreadings."""
+    """A point holds the free coefficients, the logits of the misreadings, and the free ones of the first states.
+
+    A unit that `is_inferred` from the ids changes the errors only, so that log-likelihoods can be compared.
+    """
 
     def __init__(
         self,
@@ -71,6 +72,7 @@ class RateProblem:
         reading: Reading,
         structure: Structure,
         observe: Callable[[Records], None],
+        is_inferred: bool = False,
     ) -> None:
         self._runner = runner
         self._reading = reading
@@ -81,7 +83,8 @@ class RateProblem:
             observe(records)
 
         self.overview = overview = overview_of(data, observe_all)
-        self.design, self.scale = size.settle()
+        self.size = size.settle()
+        self.scale = self.size.path_scale if is_inferred else self.size.scale
         check_chain_states(n_states := len(overview.states))
         self.unit = overview.weight / overview.n_counted
         self._passes = IntervalTable(runner, data, overview.states, reading, self.unit)
@@ -92,7 +95,11 @@ class RateProblem:
         n_columns = n_terms + len(reading.change_times)
         zeros = IntervalCounts(np.zeros((n_states, n_states)), np.zeros(n_states), np.zeros((n_columns, n_columns)))
         self._pairs, self._times, products = self._passes.total(INTERVAL_COUNTS, zeros)
-        self._initial = added_in_all(initial_weights(batch.in_states(overview.states))[0] for batch in data)
+        self._initial = added_in_all(
+            initial_weights(batch.in_states(overview.states), batch.weights)[0] for batch in data
+        )
+        if not self._initial.any():
+            raise DataError("Nobody is observed at the window's start.", "Give censor a later start.")
         if not (self._pairs.sum() > np.trace(self._pairs)):
             raise DataError(
                 "No path with a positive weight changes state.", "Check the state column and the selection."
@@ -102,11 +109,19 @@ class RateProblem:
         self.jumps = jumps_of(overview.states, self._pairs, structure.allowed, structure.exact_states)
         self._misreadings = first_misreadings(self.jumps, structure.misclassification)
         self._free = self._free_coefficients(structure.columns)
-        self._places = np.flatnonzero(np.append(self._free, np.ones(len(self._misreadings.logits), bool)))
+        self._first_states: FirstStates | None = None
+        free_firsts = np.zeros(0, bool)
+        if reading.misreads_first:
+            self._first_states, free_firsts = first_states_of(self._initial, self._misreadings, self.size.n_individuals)
+        is_free = np.concatenate([self._free.ravel(), np.ones(len(self._misreadings.logits), bool), free_firsts])
+        self._places = np.flatnonzero(is_free)
+        first_logits = self._first_states.logits if self._first_states else []
+        self._guesses = np.concatenate([np.zeros(self._free.size), self._misreadings.logits, first_logits])
         if len(self._places) > MAX_PARAMETERS:
             raise DataError(
                 f"{len(self._free):,} jumps x {n_columns} columns are over {MAX_PARAMETERS:,} parameters.",
-                "Allow fewer jumps, or use fewer terms.",
+                "Allow fewer jumps, or use fewer terms." + ' Or give observation="exact".' * reading.at_visits,
+                "Allow fewer jumps, or use fewer terms." + " Or give --exact-times." * reading.at_visits,
             )
         if not reading.is_hidden and self._pairs[~self.jumps.possible(reading.at_visits)].any():
             together(lambda: [self.jumps.check(*piece, reading.at_visits) for piece in self._passes.pieces()])
@@ -126,10 +141,19 @@ class RateProblem:
                 free[self.jumps.labels.index(jump), places] = True
         return free
 
+    def _parts(self, parameters: np.ndarray) -> list[np.ndarray]:
+        """Split all parameters, free or not, into the coefficients and the two kinds of logits."""
+        return np.split(parameters, np.cumsum([self._free.size, len(self._misreadings.logits)]))
+
     def _at(self, point: np.ndarray) -> RateModel:
-        coefficients = np.zeros(self._free.shape)
-        coefficients[self._free], logits = np.split(point, [self._free.sum()])
-        return self.jumps.model(coefficients, self._misreadings._replace(logits=logits), self._reading.at_visits)
+        parameters = self._guesses.copy()
+        parameters[self._places] = point
+        coefficients, logits, first_logits = self._parts(parameters)
+        first_states = self._first_states._replace(logits=first_logits) if self._first_states else None
+        misreadings = self._misreadings._replace(logits=logits)
+        return self.jumps.model(
+            coefficients.reshape(self._free.shape), misreadings, self._reading.at_visits, first_states
+        )
 
     def slope_at(self, point: np.ndarray) -> Slope:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -155,66 +179,70 @@ class RateProblem:
         usual = self._times.sum() / self._pairs.sum()
         coefficients = np.zeros(self._free.shape)
         coefficients[:, 0] = np.log(np.where(counts > 0, counts, 0.5) / np.where(times > 0, times, usual))
-        start = np.append(coefficients[self._free], self._misreadings.logits)
+        start = np.append(coefficients, self._guesses[self._free.size :])[self._places]
         if self._reading.is_hidden and not np.isfinite(self.slope_at(start).log_likelihood):
             together(lambda: [refuse_impossible(self._runner, *own, self._at(start)) for own in self._passes.pieces()])
         return start
 
-    def dealer(self, n_parameters: int) -> Dealer:
-        """Of the groups for a sandwich."""
-        return self.overview.dealer(min(MAX_GROUPS, max(LEAST_GROUPS, MAX_GROUP_NUMBERS // n_parameters)))
-
-    def _group_squares(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the independent groups' scores, and of their deviations from the initial law."""
-        deal = self.dealer(len(point))
-        inputs = self._at(point), np.zeros(next_power_of_two(deal.size))
+    def _robust(self, maximum: Maximum) -> tuple[Uncertainty, np.ndarray]:
+        """Compute the sandwich of the parameters, and the errors of the shares that were seen first."""
+        sandwich = Sandwich(self.size, len(maximum.point))
+        inputs = self._at(maximum.point), np.zeros(sandwich.n_slots)
 
         def of_piece(records: Records, intervals: Intervals) -> tuple[np.ndarray, np.ndarray]:
-            groups = deal(records)
-            grouped = in_rows(intervals._replace(owners=groups[intervals.owners]))
+            groups, factors = sandwich.assign(records)
+            weights = intervals.weights * factors[intervals.owners]
+            grouped = in_rows(intervals._replace(owners=groups[intervals.owners], weights=weights))
             scores = self._passes.total_over(grouped, GROUP_SCORES, inputs)
-            return scores[:, self._places], initial_weights(records, groups, deal.size)
+            return scores[:, self._places], initial_weights(
+                records, records.weights * factors, groups, sandwich.n_slots
+            )
 
         scores, initial = added_in_all(of_piece(*piece) for piece in self._passes.pieces())
-        deviations = initial - np.outer(initial.sum(axis=1), self._initial / self._initial.sum())
-        return scores.T @ scores, np.square(deviations).sum(axis=0)
+        weight = self._initial.sum()
+        deviations = sandwich.centred(initial - np.outer(initial.sum(axis=1), self._initial / weight))
+        initial_errors = np.sqrt(np.square(deviations).sum(axis=0) * sandwich.widening) / weight
+        return sandwich.uncertainty(maximum.information, scores), initial_errors
 
-    def _rates(self, point: np.ndarray, uncertainty: Uncertainty) -> Rates:
-        model = self._at(point)
-        n_free = self._free.sum()
-        to_coefficients = np.zeros((self._free.size, len(point)))
-        to_coefficients[self._places[:n_free], np.arange(n_free)] = 1
+    def _uncertainties(self, uncertainty: Uncertainty) -> list[Uncertainty]:
+        """Give that of each of the `_parts`."""
+        to_parameters = np.zeros((len(self._guesses), len(self._places)))
+        to_parameters[self._places, np.arange(len(self._places))] = 1
+        return [uncertainty.of_linear(part) for part in self._parts(to_parameters)]
+
+    def _rates(self, model: RateModel, of_coefficients: Uncertainty, of_logits: Uncertainty) -> Rates:
         misclassification = None
         if self._reading.is_hidden:
-            of_logits = uncertainty.of_linear(np.eye(len(point))[n_free:])
             misclassification = Misclassification.of(self._runner, model.misreadings, len(model.dated), of_logits)
+            misclassification = misclassification._replace(first_states=model.first_states)
         terms, change_times = self._reading.terms, self._reading.change_times
         origin = self.overview.window[0] if change_times else 0.0
-        own = uncertainty.of_linear(to_coefficients)
-        return Rates(self.jumps, terms, model.coefficients, own, self._free, change_times, origin, misclassification)
-
-    def solve(self) -> RateFit:
-        if not self._initial.any():
-            raise DataError("Nobody is observed at the window's start.", "Give censor a later start.")
-        start = self._start()
-        with serial_blas():
-            found = maximum_of(self.slope_at, self.information_at, start, self._rough_information(start))
-        inverse, flat = Uncertainty.of(found.information)
-        weight = self._initial.sum()
-        law = self._initial / weight
-        if needs_sandwich(self.design):
-            squares, deviations = self._group_squares(found.point)
-            covariance = inverse @ squares @ inverse
-            initial_errors = np.sqrt(deviations) / weight
-        else:
-            covariance = inverse / self.unit
-            initial_errors = np.sqrt(law * (1 - law) / weight)
-        rates = self._rates(found.point, Uncertainty(covariance, flat))
-        scale = self.unit * self.scale
-        log_likelihood = float(found.log_likelihood * scale)
-        return RateFit(
-            rates, log_likelihood, found.converged, self.overview.n_paths, law, initial_errors, self._pairs * scale
+        coefficients = np.asarray(model.coefficients)
+        return Rates(
+            self.jumps, terms, coefficients, of_coefficients, self._free, change_times, origin, misclassification
         )
+
+    def solve(self, errors: str) -> RateFit:
+        start = self._start()
+        errors = kind_of_errors(errors, self.size)
+        initial = self._initial / self._initial.sum()
+        with serial_blas():
+            maximum = maximum_of(self.slope_at, self.information_at, start, self._rough_information(start))
+            if errors == "robust":
+                uncertainty, initial_errors = self._robust(maximum)
+            else:
+                uncertainty = model_uncertainty(maximum.information, self.size)
+                initial_errors = np.sqrt(initial * (1 - initial) / (self._initial.sum() * self.size.path_scale))
+        model = self._at(maximum.point)
+        of_coefficients, of_logits, of_first_logits = self._uncertainties(uncertainty)
+        if model.first_states:
+            initial = softmax(model.first_states.logits)
+            initial_errors = of_first_logits.finite_errors(np.diag(initial) - np.outer(initial, initial))
+        rates = self._rates(model, of_coefficients, of_logits)
+        scale = self.unit * self.scale
+        log_likelihood = float(maximum.log_likelihood * scale)
+        n_paths, pairs = self.overview.n_paths, self._pairs * scale
+        return RateFit(rates, log_likelihood, maximum.converged, n_paths, initial, initial_errors, pairs, errors)
 
 
 def log_likelihood_of(rates: Rates, records: Records, reading: Reading, runner: Runner) -> float:

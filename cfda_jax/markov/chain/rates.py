@@ -11,12 +11,13 @@ from cfda_jax.arrays import ratio
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
-from cfda_jax.errors import DataError, show
-from cfda_jax.kernels.markov.rates import MAX_LOG_RATE, RateModel
+from cfda_jax.errors import show
+from cfda_jax.kernels.markov.rates import MAX_LOG_RATE, FirstStates, RateModel
 from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.chain.intervals import Reading
 from cfda_jax.markov.chain.jumps import Jumps
 from cfda_jax.markov.chain.misreading import Misclassification
+from cfda_jax.markov.chain.profile import Typical, as_profile
 
 
 class Rates(NamedTuple):
@@ -31,6 +32,8 @@ class Rates(NamedTuple):
     origin: float = 0.0
     """The time at which forecasts start."""
     misclassification: Misclassification | None = None
+    typical: Typical | None = None
+    """None without covariates, and in files of earlier formats, whose forecasts are for covariates 0."""
 
     @property
     def is_free(self) -> Bool[np.ndarray, "jump column"]:
@@ -65,12 +68,27 @@ class Rates(NamedTuple):
         """What gives the effect of one unit of each of the formula's columns."""
         return np.pad(self.terms.to_user_units[1:], ((0, 0), (0, len(self.change_times))))
 
+    @property
+    def first_states(self) -> FirstStates | None:
+        return self.misclassification.first_states if self.misclassification else None
+
+    @property
+    def baseline(self) -> Float[np.ndarray, " column"]:
+        """The scaled columns that stand for 0 in all of the formula's."""
+        return self.terms.to_user_units[0]
+
+    @property
+    def profile(self) -> dict[str, Any]:
+        """The covariates for which `at` stands if it is given none."""
+        return self.typical.filled({}) if self.typical else dict.fromkeys(self.terms.variables, 0)
+
     def reading(self, at_visits: bool) -> Reading:
-        return Reading(self.terms, at_visits, self.change_times, self.misclassification is not None)
+        is_hidden = self.misclassification is not None
+        return Reading(self.terms, at_visits, self.change_times, is_hidden, misreads_first=bool(self.first_states))
 
     def model(self, at_visits: bool) -> RateModel:
         misreadings = self.misclassification.misreadings if self.misclassification else None
-        return self.jumps.model(self.coefficients, misreadings, at_visits)
+        return self.jumps.model(self.coefficients, misreadings, at_visits, self.first_states)
 
     def in_periods(self, columns: Float[np.ndarray, " term"]) -> Float[np.ndarray, "period column"]:
         later = np.eye(len(self.change_times) + 1)[:, 1:]
@@ -83,15 +101,18 @@ class Rates(NamedTuple):
         )
 
     def at(self, covariates: Any) -> Float[np.ndarray, " column"]:
-        """The scaled columns of one individual. None stands for 0 in all the formula's columns."""
-        if covariates is None:
-            return self.terms.to_user_units[0]
-        columns = self.terms.of_table(covariates)
-        if len(columns) != 1:
-            raise DataError(
-                f"There are {len(columns):,} rows of covariates.", 'Give one value for each, such as {"age": 40}.'
-            )
-        return columns[0]
+        """Give the scaled columns of one individual. What is not given is as is typical of the cohort."""
+        profile = as_profile(covariates)
+        if self.typical:
+            return self.typical.columns(self.terms, profile)
+        return self.baseline if covariates is None else self.terms.of_table(profile)[0]
+
+    def describe(self, covariates: Any) -> str:
+        """Say in words which covariates `at` takes."""
+        profile = as_profile(covariates)
+        if self.typical:
+            return self.typical.text(profile)
+        return ", ".join(f"{name} {show(profile.get(name, 0))}" for name in self.terms.variables)
 
     def gradients(self, columns: Float[np.ndarray, "*batch column"]) -> Float[np.ndarray, "jump *batch parameter"]:
         """Of each jump's coefficients times these columns."""
@@ -100,12 +121,12 @@ class Rates(NamedTuple):
 
 
 def rate_errors(
-    rates: Rates, period: int = 0, covariates: Any = None
+    rates: Rates, period: int = 0, profile: Float[np.ndarray, " column"] | None = None
 ) -> tuple[Float[np.ndarray, "from to"], Float[np.ndarray, "from to"], Float[np.ndarray, " state"]]:
-    """Of the jumps' rates, of their probabilities, and of the rates of leaving."""
+    """Of the jumps' rates, of their probabilities, and of the rates of leaving, by default at the baseline."""
     jumps = rates.jumps
     uncertainty = rates.uncertainty
-    columns = rates.in_periods(rates.at(covariates))[period]
+    columns = rates.in_periods(rates.baseline if profile is None else profile)[period]
     flows = np.exp((rates.coefficients @ columns).clip(max=MAX_LOG_RATE))
     gradients = rates.gradients(columns)
     leaving = (jumps.origins == np.arange(len(jumps.states))[:, None]) * flows

@@ -114,7 +114,8 @@ class ChainResults(Model, ABC):
 
     @property
     def generator_errors_(self) -> pd.DataFrame:
-        return self.generator_errors(self._model.period_times[0])
+        flows, _, exits = rate_errors(self._model)
+        return by_jump(flows + np.diag(exits), self.states_)
 
     @property
     def effects_(self) -> pd.DataFrame:
@@ -128,7 +129,7 @@ class ChainResults(Model, ABC):
         time : float
             A time on the scale of the paths and of `change_times`. At a change, the later rates hold.
         covariates : dict, Series, one-row DataFrame or None
-            One value for each covariate. None stands for 0 in all the columns of the formula.
+            One value for each covariate. What is left out is as in `profile_`.
 
         Returns
         -------
@@ -154,7 +155,7 @@ class ChainResults(Model, ABC):
             The errors, which are infinite where the data do not determine a rate.
         """
         self._flows(covariates)
-        flows, _, exits = rate_errors(self._model, self._model.period_at(time), covariates)
+        flows, _, exits = rate_errors(self._model, self._model.period_at(time), self._model.at(covariates))
         return by_jump(flows + np.diag(exits), self.states_)
 
     def first_passage(
@@ -173,10 +174,10 @@ class ChainResults(Model, ABC):
         within : float or None
             The time since the start that is allowed for it.
         covariates : dict, Series, one-row DataFrame or None
-            One value for each covariate. None stands for 0 in all the columns of the formula.
+            One value for each covariate. What is left out is as in `profile_`.
         since : float or None
             The time on the cohort's own clock, such as an age, from which to look ahead. It matters with
-            `change_times`, and is by default the earliest start among the paths of the fit.
+            `change_times`, and must then be given unless the paths of the fit start near 0.
 
         Returns
         -------
@@ -244,10 +245,11 @@ class ChainResults(Model, ABC):
         # Without periods the start does not matter, unless a time on the clock has been taken for a length.
         seem_like_ages = ((ahead > end - start) & (ahead >= start) & (ahead <= end)).any()
         if abs(start) > FAR * (end - start) and (rates.change_times or seem_like_ages):
-            warn(
-                f"The paths start at time {show(start)} or later, and this forecast counts from there: 10 stands for "
-                f"time {show(start + 10)}, and not for time 10. Say from when to look ahead with since= (--since), and "
-                "give the times as lengths from then."
+            raise DataError(
+                f"The paths start at time {show(start)} or later, so it is not clear from when to look ahead, or "
+                "whether the times are lengths.",
+                f"Say from when with since=, such as since={start:.4g}, and give the times as lengths from then.",
+                f"Say from when with --since, such as --since {start:.4g}, and give the times as lengths from then.",
             )
         return rates.period_starts
 
@@ -272,12 +274,12 @@ class ChainResults(Model, ABC):
         times : array-like
             How far to look ahead from the start, which is `since`.
         covariates : dict, Series, one-row DataFrame or None
-            One value for each covariate. None stands for 0 in all the columns of the formula.
+            One value for each covariate. What is left out is as in `profile_`.
         start : label or None
             The first state. By default it follows `initial_`.
         since : float or None
             The time on the cohort's own clock, such as an age, from which to look ahead. It matters with
-            `change_times`, and is by default the earliest start among the paths of the fit.
+            `change_times`, and must then be given unless the paths of the fit start near 0.
 
         Returns
         -------
@@ -298,14 +300,14 @@ class ChainResults(Model, ABC):
         times : array-like
             How far to look ahead from the start, which is `since`.
         covariates : dict, Series, one-row DataFrame or None
-            One value for each covariate. None stands for 0 in all the columns of the formula.
+            One value for each covariate. What is left out is as in `profile_`.
         start : label or None
             The first state. By default it follows `initial_`.
         level : float
             The level of confidence.
         since : float or None
             The time on the cohort's own clock, such as an age, from which to look ahead. It matters with
-            `change_times`, and is by default the earliest start among the paths of the fit.
+            `change_times`, and must then be given unless the paths of the fit start near 0.
 
         Returns
         -------
@@ -331,14 +333,14 @@ class ChainResults(Model, ABC):
         end : float
             The horizon.
         covariates : dict, Series, one-row DataFrame or None
-            One value for each covariate. None stands for 0 in all the columns of the formula.
+            One value for each covariate. What is left out is as in `profile_`.
         start : label or None
             The first state. By default it follows `initial_`.
         level : float
             The level of confidence.
         since : float or None
             The time on the cohort's own clock, such as an age, from which to look ahead. It matters with
-            `change_times`, and is by default the earliest start among the paths of the fit.
+            `change_times`, and must then be given unless the paths of the fit start near 0.
 
         Returns
         -------

@@ -12,7 +12,11 @@ from cfda_jax.markov.chain.rates import Rates
 FAR = 5.0
 
 
-def loose_rates(rates: Rates) -> Iterator[str]:
+def loose_rates(rates: Rates, are_jumps_guessed: bool) -> Iterator[str]:
+    """Say what has no finite error.
+
+    States that follow one another at visits are only a guess at the jumps, so the fit may well find some needless.
+    """
     jumps, terms = rates.jumps, rates.terms
     usual = rates.in_periods(np.eye(len(terms.names))[0])
     logs = rates.coefficients @ usual.T
@@ -28,13 +32,15 @@ def loose_rates(rates: Rates) -> Iterator[str]:
         for period in np.flatnonzero(is_loose[jump]):
             gap = 0 if middle is None else logs[jump, period] - middle
             fate = "runs to 0" if gap < -FAR else "runs to infinity" if gap > FAR else "is not determined"
+            if are_jumps_guessed and gap < -FAR and is_loose[jump].all():
+                continue
             when = f" {rates.period_names[period]}" if rates.change_times else ""
             yield f"the rate from {jumps.name(jump)}{when} {fate}"
 
 
-def warn_of_undetermined(rates: Rates, converged: bool) -> None:
+def warn_of_undetermined(rates: Rates, converged: bool, are_jumps_guessed: bool) -> None:
     misread = rates.misclassification
-    if said := [*loose_rates(rates), *(misread.assumptions(rates.jumps) if misread else ())]:
+    if said := [*loose_rates(rates, are_jumps_guessed), *(misread.assumptions(rates.jumps) if misread else ())]:
         more = ", or use fewer periods" * bool(rates.change_times) + ", or fewer misreadings" * bool(misread)
         warn(
             f"In these data {'; '.join(said)}. There is no finite error for that. Allow fewer jumps, use fewer "

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cfda_jax.arrays import next_power_of_two, outer
-from cfda_jax.covariates.groups import Dealer
+from cfda_jax.arrays import outer
+from cfda_jax.covariates.groups import CohortSize
 from cfda_jax.engine.feeds import Chunk
 from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.runner import serial_blas
@@ -21,6 +21,7 @@ from cfda_jax.kernels.markov.sojourns import split_columns
 from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.solvers import Position, expectations_at
+from cfda_jax.markov.sandwich import Grouping, Sandwich, model_uncertainty
 
 
 def _complete(
@@ -67,9 +68,9 @@ def _bearing(block: Statistics, n_states: int, size: int) -> Bool[np.ndarray, " 
 
 
 def mixture_uncertainty(
-    data: Likelihood, position: Position, deal: Dealer | None
+    data: Likelihood, position: Position, cohort_size: CohortSize, errors: str
 ) -> tuple[np.ndarray, Uncertainty] | None:
-    """The free coordinates and their uncertainty, or None off a maximum. With `deal` it is the sandwich's."""
+    """The free coordinates and their uncertainty, or None off a maximum. `errors` is their kind."""
     (point, space), parameters = position, parameters_at(*position, data.sojourn)
     found, slopes, size = (
         expectations_at(data, position),
@@ -88,13 +89,15 @@ def mixture_uncertainty(
         free[clusters, 1 + states.shape[1] ** 2 + states] = False
     numbers, count = np.cumsum(free).reshape(free.shape) - 1, int(free.sum())
 
-    n_groups = next_power_of_two(deal.size) if deal else 0
+    sandwich = Sandwich(cohort_size, count) if errors == "robust" else None
+    n_groups = sandwich.n_slots if sandwich else 0
 
-    def of_block(groups: np.ndarray | None, block: Statistics, chunk: Chunk) -> Information:
+    def of_block(grouping: Grouping | None, block: Statistics, chunk: Chunk) -> Information:
         wanted = Coordinates(*np.nonzero(free & _bearing(block, states.shape[1], size)))
         whole = Information(np.zeros((count, count)), np.zeros((n_groups, count)))
         if len(rows := numbers[wanted]):
-            arguments = block, chunk.filled, None if groups is None else groups[chunk.slots], parameters, slopes, wanted
+            in_slots = tuple(field[chunk.slots] for field in grouping) if grouping else None
+            arguments = block, chunk.filled, in_slots, parameters, slopes, wanted
             options = {"sojourn": data.sojourn, "n_groups": n_groups}
             whole.missing[np.ix_(rows, rows)], whole.groups[:, rows] = data.runner.run(
                 missing_information, *arguments, **options
@@ -105,15 +108,14 @@ def mixture_uncertainty(
         tasks = (
             task
             for records in data.batches()
-            for task in data.tasks(partial(of_block, deal(records) if deal else None), records)
+            for task in data.tasks(partial(of_block, sandwich.assign(records) if sandwich else None), records)
         )
         missing, groups = added_in_all(data.runner.map(tasks))
     information = _complete(found, parameters, size)[free][:, free] - missing
     sizes = np.linalg.eigvalsh(information)
     if len(sizes) and sizes[0] < -1e-6 * sizes[-1]:
         return None
-    inverse, flat = Uncertainty.of(information)
-    return free, Uncertainty(inverse @ groups.T @ groups @ inverse if deal else inverse / data.unit, flat)
+    return free, sandwich.uncertainty(information, groups) if sandwich else model_uncertainty(information, cohort_size)
 
 
 def parameter_errors(position: Position, sojourn: str, free: np.ndarray, uncertainty: Uncertainty) -> MixtureParameters:

@@ -16,20 +16,22 @@ from cfda_jax.aliases import Label, RandomState
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohort, Cohorts
 from cfda_jax.covariates.cases import Complete
-from cfda_jax.covariates.groups import EffectiveSize, needs_sandwich
+from cfda_jax.covariates.changing import formula_variables
+from cfda_jax.covariates.groups import CohortSize, EffectiveSize
 from cfda_jax.covariates.terms import Terms, column_products
 from cfda_jax.data.columns import label_index
-from cfda_jax.data.records import Design, Records
+from cfda_jax.data.edit import labels_of
+from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import agreed
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import Rereading, batches_of, is_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
 from cfda_jax.estimator.seeds import seed_of
-from cfda_jax.follow_up.overview import overview_of
 from cfda_jax.kernels.markov.em import point_of
 from cfda_jax.kernels.markov.laws import PIECEWISE, SOJOURNS
 from cfda_jax.kernels.markov.mixture import MixtureParameters
+from cfda_jax.markov.assumptions import checked_follow_up
 from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.chain.jumps import coded_pairs
 from cfda_jax.markov.chain.problem import Structure
@@ -39,10 +41,12 @@ from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.membership import membership_of
 from cfda_jax.markov.mixture.scores import MixtureScores
 from cfda_jax.markov.mixture.search import AUTO, SOLVERS, MixtureData, MixtureSearch, Settings, parameter_space
-from cfda_jax.markov.mixture.selection import criteria, warn_of_law
+from cfda_jax.markov.mixture.selection import criteria, search_with_best_law, warn_of_law
 from cfda_jax.markov.mixture.sojourn_laws import warn_of_open_tails
-from cfda_jax.markov.mixture.solvers import MixtureFit, Position
+from cfda_jax.markov.mixture.solvers import Position
 from cfda_jax.markov.mixture.visits import VisitSearch
+from cfda_jax.markov.observation import OBSERVATIONS, Observation, settle_observation
+from cfda_jax.markov.sandwich import ERRORS, in_error_units, kind_of_errors
 from cfda_jax.simulate.chains import markov_mixture
 
 MAX_CLUSTERS = 100
@@ -57,9 +61,10 @@ class MarkovMixture(MixtureScores):
     ----------
     n_clusters : int or iterable of int
         A number of clusters, or several, such as `range(1, 9)`, among which BIC chooses.
-    sojourn : {"exponential", "gamma", "weibull", "lognormal", "piecewise", "auto"}
+    sojourn : {"auto", "exponential", "gamma", "weibull", "lognormal", "piecewise"}
         The law of the time spent in a state. "piecewise" can take any shape: its hazard is constant within bins of
-        that time. "auto" fits each law that the data allow, and keeps the one with the best BIC.
+        that time. "auto" keeps the exponential law unless it plainly misses the sojourns of a sample, on which BIC then
+        chooses.
     n_init : int
         The number of random starts. They take short runs on a subsample, and the best goes on with all the data.
     solver : {"em", "gradient"}
@@ -76,13 +81,16 @@ class MarkovMixture(MixtureScores):
         A formula for the prior log odds of the clusters, such as "sex + age".
     missing : {"raise", "drop"}
         What to do with individuals who lack a covariate.
-    observation : {"exact", "visits"}
-        Whether a record is the moment of a jump, or a visit at which the state was seen. Visits need exponential
-        sojourns, and are always fitted by BFGS.
+    observation : {"auto", "exact", "visits"}
+        Whether a record is the moment of a jump, or a visit at which the state was seen. "auto" decides as for
+        `MarkovChain`. Visits need exponential sojourns, and are always fitted by BFGS.
     allowed : list of (from, to) or None
         The jumps that can happen. By default they are between the states that follow one another in the data.
     exact_states : list of labels
         With visits, the states such as death whose records date the jump into them.
+    errors : {"robust", "model"}
+        "robust" is the sandwich by individual, and "model" inverts the information. A cohort of under 30 gets the
+        model's errors.
 
     Attributes
     ----------
@@ -94,15 +102,16 @@ class MarkovMixture(MixtureScores):
         A sojourn follows SciPy's law with this shape and `scale=1 / rate`. Under the piecewise law the rate is 1 over
         the mean sojourn, and the hazard is the rate times `shapes_.factors[cluster, state, bin]` from the length
         `shapes_.starts[state, bin]` on.
-    sojourn_ : str
-        The law that was fitted.
+    sojourn_, observation_, errors_ : str
+        The law that was fitted, whether the records were taken as "exact" or as "visits", and the kind of errors.
+    unit_ : label, tuple or None
+        What the robust errors take as independent, if not the paths.
     mean_sojourns_ : ndarray of shape (cluster, state)
         The mean time of a stay.
     parameters_ : MixtureParameters
         The same, as `cf.kernels` take them.
     selection_ : DataFrame
-        The log-likelihood, BIC, ICL and convergence for each number of clusters. With "auto", each law has a column
-        of its BIC too.
+        The log-likelihood, BIC, ICL and convergence for each number of clusters.
     log_likelihood_, log_likelihood_trace_ : float, ndarray
         The log-likelihood at the end, and after each iteration.
     converged_ : bool
@@ -128,10 +137,12 @@ class MarkovMixture(MixtureScores):
         *("weights_", "transition_matrices_", "rates_", "shapes_", "initial_", "states_", "n_paths_", "selection_"),
         *("log_likelihood_", "log_likelihood_trace_", "converged_", "_instant_length"),
         *("_exits", "_membership", "_visits", "sojourn_", "_bic_of_one", "_misfit"),
+        *("_observation", "errors_", "unit_"),
     )
     _added_later: ClassVar[dict[str, object]] = dict.fromkeys(
-        ("_exits", "_membership", "_visits", "sojourn_", "_bic_of_one", "_misfit")
+        ("_exits", "_membership", "_visits", "sojourn_", "_bic_of_one", "_misfit", "_observation", "errors_", "unit_")
     )
+    _earlier_defaults: ClassVar[dict[str, object]] = {"observation": "exact", "errors": "model"}
 
     _bic_of_one: float | None
     _misfit: str | None
@@ -139,7 +150,7 @@ class MarkovMixture(MixtureScores):
     def __init__(
         self,
         n_clusters: int | Iterable[int] = 2,
-        sojourn: str = "exponential",
+        sojourn: str = "auto",
         n_init: int = 10,
         solver: str = "em",
         random_state: RandomState = None,
@@ -148,9 +159,10 @@ class MarkovMixture(MixtureScores):
         compute: Compute | None = None,
         membership: str | None = None,
         missing: str = "raise",
-        observation: str = "exact",
+        observation: str = "auto",
         allowed: Iterable[tuple[Label, Label]] | None = None,
         exact_states: Iterable[Label] = (),
+        errors: str = "robust",
     ) -> None:
         self.n_clusters = n_clusters
         self.sojourn = sojourn
@@ -165,23 +177,20 @@ class MarkovMixture(MixtureScores):
         self.observation = observation
         self.allowed = allowed
         self.exact_states = exact_states
+        self.errors = errors
 
     @classmethod
     def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
         model = super()._from_saved_fields(fields)
         if fields["fitted"] is not None:
             model.sojourn_ = model.sojourn_ or model.sojourn
+            model._observation = model._observation or Observation(model.observation)
         return model
 
     def _checked_sizes(self) -> list[int]:
         check_choice("sojourn", self.sojourn, (*SOJOURNS, AUTO))
-        check_choice("observation", self.observation, ("exact", "visits"))
-        if self.observation == "visits" and self.sojourn not in ("exponential", AUTO):
-            raise DataError(
-                f"Visits do not show how long a stay lasted, which the {self.sojourn} law needs.",
-                'Use sojourn="exponential".',
-                "Use --sojourn exponential.",
-            )
+        check_choice("observation", self.observation, OBSERVATIONS)
+        check_choice("errors", self.errors, ERRORS)
         check_choice("solver", self.solver, SOLVERS)
         check_count("n_init", self.n_init)
         check_count("max_iter", self.max_iter)
@@ -190,6 +199,18 @@ class MarkovMixture(MixtureScores):
         for size in sizes or [self.n_clusters]:
             check_count("n_clusters", size, most=MAX_CLUSTERS)
         return sorted(set(map(int, sizes)))
+
+    def _require_exponential(self) -> None:
+        if self.sojourn in ("exponential", AUTO):
+            return
+        cause = f"Visits do not show how long a stay lasted, which the {self.sojourn} law needs."
+        if self.observation == "visits":
+            raise DataError(cause, "Leave out sojourn=.", "Leave out --sojourn.")
+        raise DataError(
+            f"The jumps lie on a coarse grid, as those between visits do. {cause}",
+            'Leave out sojourn= to take the records as visits, or give observation="exact" if the times are exact.',
+            "Leave out --sojourn to take the records as visits, or give --exact-times if the times are exact.",
+        )
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
         """Estimate the chains and their shares.
@@ -211,13 +232,21 @@ class MarkovMixture(MixtureScores):
     def _fit(self, X: Cohorts, with_one: bool) -> Self:
         """`with_one` also finds the BIC of a single cluster, with which a report compares the chosen fit."""
         sizes = self._checked_sizes()
-        data, terms = self._cases(X), None
+        data = checked_follow_up(as_records(X), formula_variables(self.membership), "membership")
+        data, unit, is_inferred = in_error_units(data, self.membership, self.errors)
+        observation, data = settle_observation(data, self.observation)
+        if observation.at_visits:
+            self._require_exponential()
+        data, terms = self._cases(observation.of(data)), None
         if isinstance(data, Complete):
             terms, data = Terms.of(data), data.whole or data
             terms.refuse_collinear(column_products(terms, batches_of(data)))
             terms = terms if len(terms.names) > 1 else None
         tried = sorted({1, *sizes}) if with_one else sizes
-        (self._fit_visits if self.observation == "visits" else self._fit_exact)(data, terms, sizes, tried)
+        self._observation = observation
+        fit = self._fit_visits if observation.at_visits else self._fit_exact
+        fit(data, terms, sizes, tried, is_inferred)
+        self.unit_ = unit if self.errors_ == "robust" else None
         if unsettled := self.selection_.index[~self.selection_["converged"]].tolist():
             message = f"The fit with {listing(unsettled, 10)} clusters has not converged in {self.max_iter} iterations."
             warn(f"{message} Raise max_iter or tol, or ask for fewer clusters.", ConvergenceWarning)
@@ -233,18 +262,21 @@ class MarkovMixture(MixtureScores):
         self.converged_ = best.converged
         return best
 
-    def _fit_visits(self, data: Any, terms: Terms | None, sizes: list[int], tried: list[int]) -> None:
+    def _fit_visits(
+        self, data: Any, terms: Terms | None, sizes: list[int], tried: list[int], is_inferred: bool
+    ) -> None:
         require_rereadable(data)
         batches = Rereading(lambda: batches_of(data)) if is_stream(data) else list(batches_of(data))
-        structure = Structure(self.allowed, self.exact_states)
+        structure = Structure(self.allowed, [*labels_of(self.exact_states), *self._observation.dated])
         runner = Runner(self.compute)
-        search = VisitSearch(runner, batches, structure, terms, agreed(seed_of(self.random_state)))
+        search = VisitSearch(runner, batches, structure, terms, agreed(seed_of(self.random_state)), is_inferred)
         # In a thread, so that Ctrl-C need not wait for the compiler.
         tasks = (partial(search.solve, size, self.n_init, self.max_iter, self.tol) for size in tried)
         solutions = dict(zip(tried, runner.map(tasks, 1), strict=True))
         overview = search.problem.overview
         table = criteria(solutions, len(search.problem.jumps.origins), terms, overview.weight * search.problem.scale)
-        parameters, self._visits, self._membership = search.results(self._choose(solutions, table, sizes))
+        self.errors_ = kind_of_errors(self.errors, search.problem.size)
+        parameters, self._visits, self._membership = search.results(self._choose(solutions, table, sizes), self.errors_)
         self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = map(np.asarray, parameters)
         self.sojourn_ = "exponential"
         self.states_ = overview.states
@@ -270,34 +302,23 @@ class MarkovMixture(MixtureScores):
             )
         return int(allowed[leaves].sum())
 
-    def _best_law(
-        self, cohort: MixtureData, sizes: list[int], tried: list[int]
-    ) -> tuple[MixtureSearch, dict[int, MixtureFit], pd.DataFrame]:
-        """Only the statistics of the best law so far are held."""
-        n_rates = self._count_choices(cohort.counts, cohort.rates > 0)
-        weight = cohort.counts.weight * cohort.scale
-        bics = {}
-
-        def under(law: str) -> tuple[MixtureSearch, dict[int, MixtureFit], pd.DataFrame]:
-            search = MixtureSearch(cohort, law)
-            solutions = search.solve(tried, Settings(self.n_init, self.solver, self.max_iter, self.tol))
-            table = criteria(solutions, n_rates + search.n_shapes, cohort.terms, weight)
-            bics[f"bic_{law}"] = table["bic"]
-            return search, solutions, table
-
-        search, solutions, table = min(map(under, cohort.laws), key=lambda found: found[2].loc[sizes, "bic"].min())
-        return search, solutions, table.assign(**bics) if self.sojourn == AUTO else table
-
-    def _fit_exact(self, data: Any, terms: Terms | None, sizes: list[int], tried: list[int]) -> None:
-        cohort = MixtureData(Runner(self.compute), data, self.sojourn, self.random_state, terms)
+    def _fit_exact(self, data: Any, terms: Terms | None, sizes: list[int], tried: list[int], is_inferred: bool) -> None:
+        cohort = MixtureData(Runner(self.compute), data, self.sojourn, self.random_state, terms, is_inferred)
         counts = cohort.counts
-        if cohort.laws != ("exponential",) and counts.instant.any():
-            law = "density under most laws" if self.sojourn == AUTO else f"{self.sojourn} density"
+        n_rates = self._count_choices(counts, cohort.rates > 0)
+        settings = Settings(self.n_init, self.solver, self.max_iter, self.tol)
+        if self.sojourn == AUTO:
+            search = search_with_best_law(cohort, sizes, tried, n_rates, settings)
+        else:
+            search = MixtureSearch(cohort, self.sojourn)
+        if search.sojourn != "exponential" and counts.instant.any():
             warn(
-                f"Sojourns that last no time (weight {counts.instant.sum():,g}) have no {law}. "
+                f"Sojourns that last no time (weight {counts.instant.sum():,g}) have no {search.sojourn} density. "
                 f"They count as {show(counts.instant_length)}, half the shortest that has a length."
             )
-        search, solutions, table = self._best_law(cohort, sizes, tried)
+        solutions = search.solve(tried, settings)
+        table = criteria(solutions, n_rates + search.n_shapes, terms, counts.weight * cohort.scale)
+        self.errors_ = kind_of_errors(self.errors, cohort.size)
         best = self._choose(solutions, table, sizes)
         self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = best.parameters
         self.sojourn_ = search.sojourn
@@ -306,7 +327,7 @@ class MarkovMixture(MixtureScores):
         self.initial_ = counts.initial_law
         self._instant_length = counts.instant_length
         self._misfit = search.misfit(best.parameters)
-        warn_of_law(self.selection_, self._misfit, PIECEWISE in cohort.laws, cohort.knows_entries)
+        warn_of_law(self.selection_, self._misfit, self.sojourn in (AUTO, PIECEWISE), cohort.knows_entries)
         size = len(counts.states)
         self._exits, by_shape = np.split(np.asarray(best.counts)[:, 1 + size**2 :], [size], axis=1)
         if self.sojourn_ == PIECEWISE:
@@ -315,25 +336,27 @@ class MarkovMixture(MixtureScores):
         self._membership = self._visits = None
         if terms:
             slopes = np.asarray(best.slopes)
-            found = self._uncertainty(search.data, slopes, cohort.design)[1]
+            found = self._uncertainty(search.data, slopes, cohort.size)[1]
             self._membership = membership_of(terms, self.weights_, slopes, found)
             self.weights_ = np.asarray(best.counts[:, 0] / best.counts[:, 0].sum())
 
-    def _cases(self, X: Cohorts) -> Any:
-        data = as_records(X)
+    def _cases(self, data: Any) -> Any:
         return data if self.membership is None else Complete(data, self.membership, self.missing)
 
     def _uncertainty(
-        self, data: Likelihood, slopes: np.ndarray, design: Design | None
+        self, data: Likelihood, slopes: np.ndarray, size: CohortSize
     ) -> tuple[Position, tuple[np.ndarray, Uncertainty] | None]:
         parameters = self.parameters_
         if self._membership:
             parameters = parameters._replace(weights=softmax(self._membership.log_odds[:, 0]))
         space = parameter_space(parameters, self.sojourn_, self._instant_length, 0, np.float64)
         position = Position(np.hstack([point_of(parameters), slopes]), space)  # type: ignore[arg-type]
-        deal = overview_of(Rereading(data.batches)).dealer() if needs_sandwich(design) else None
+        errors = kind_of_errors(self.errors, size)
+        # In the files of earlier formats, the design says which errors a model has.
+        if self.errors_ is None and size.design and (size.design.weights == "sampling" or size.units is not None):
+            errors = "robust"
         with data.runner.scope():
-            return position, mixture_uncertainty(data, position, deal)
+            return position, mixture_uncertainty(data, position, size, errors)
 
     @property
     def membership_effects_(self) -> pd.DataFrame:
@@ -365,10 +388,10 @@ class MarkovMixture(MixtureScores):
         return self.fit(X).predict(X)
 
     def standard_errors(self, paths: Cohort) -> MixtureParameters:
-        """Find the standard errors, from the Hessian on the paths of the fit.
+        """Find the standard errors, of the kind that `errors` names, on the paths of the fit.
 
-        Sampling weights and units get the sandwich. What no event informs, such as a jump that a cluster never makes,
-        gets 0. A mixture of visits has kept the errors of its fit, and those that are not determined are infinite.
+        What no event informs, such as a jump that a cluster never makes, gets 0. A mixture of visits has kept the
+        errors of its fit, and those that are not determined are infinite.
 
         Parameters
         ----------
@@ -387,7 +410,8 @@ class MarkovMixture(MixtureScores):
         require_rereadable(paths)
         runner = Runner(replace(self.compute, dtype="float64") if self.compute else None)
 
-        cases, size, membership = self._cases(paths), EffectiveSize(), self._membership
+        cases = self._cases(in_error_units(as_records(paths), self.membership, self.errors)[0])
+        size, membership = EffectiveSize(), self._membership
 
         def batches() -> Iterable[Records]:
             return (records.in_states(self.states_) for records in batches_of(cases))
@@ -396,7 +420,7 @@ class MarkovMixture(MixtureScores):
             runner, batches, pooled_counts(runner, batches(), size.observe), membership.terms if membership else None
         )
         slopes = membership.log_odds[:, 1:] if membership else np.zeros((self.n_clusters_, 0))
-        position, found = self._uncertainty(data, slopes, size.settle()[0])
+        position, found = self._uncertainty(data, slopes, self._as_fitted(size.settle()))
         if found is None:
             raise DataError(
                 "The likelihood of these paths has no strict maximum at the fit, so there are no standard errors.",

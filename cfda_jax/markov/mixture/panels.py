@@ -19,6 +19,7 @@ from cfda_jax.engine.sources import only_batch
 from cfda_jax.kernels.markov.visit_mixture import Clusters, Pairs, Panel, joint_log_densities
 from cfda_jax.markov.chain.intervals import Spans, between_records, distinct_rows
 from cfda_jax.markov.chain.jumps import Jumps
+from cfda_jax.markov.sandwich import Grouping
 
 # With up to so many kinds of pair, each individual is held as the count of each.
 MAX_KINDS = 128
@@ -102,16 +103,17 @@ class Panels:
         rows, weights = distinct_rows([*counts, *np.transpose(panel.columns)], np.asarray(panel.weights))
         return jax.tree.map(lambda field: field[rows], panel)._replace(weights=weights)
 
-    def passes(self, groups: Callable[[Records], np.ndarray] | None = None) -> Table:
-        """With `groups`, these take the owners' place."""
+    def passes(self, assign: Callable[[Records], Grouping] | None = None) -> Table:
+        """With `assign`, the groups of a sandwich take the owners' place."""
 
         def pieces() -> Iterator[Panel]:
             for records in self._batches():
-                if groups is None:
+                if assign is None:
                     yield from map(self._merged, self._of_batch(records))
                     continue
-                owners = groups(records)
-                yield from (panel._replace(owners=owners[panel.owners]) for panel in self._of_batch(records))
+                groups, factors = assign(records)
+                for panel in self._of_batch(records):
+                    yield panel._replace(owners=groups[panel.owners], weights=panel.weights * factors[panel.owners])
 
         if self.kinds is not None:
             return Table(self._runner, pieces, self._runner.tile_records // 4)

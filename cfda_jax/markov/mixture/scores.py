@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.aliases import States
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
-from cfda_jax.covariates.groups import EffectiveSize
+from cfda_jax.covariates.groups import CohortSize, EffectiveSize
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
@@ -28,6 +28,7 @@ from cfda_jax.markov.mixture.membership import Membership
 from cfda_jax.markov.mixture.panels import joint_log_densities_of
 from cfda_jax.markov.mixture.sojourn_laws import FittedLaw
 from cfda_jax.markov.mixture.visits import VisitMixture
+from cfda_jax.markov.observation import Observation
 
 
 class MixtureScores(DensityMixin, Model):
@@ -42,6 +43,13 @@ class MixtureScores(DensityMixin, Model):
     _instant_length: float
     _membership: Membership | None
     _visits: VisitMixture | None
+    _observation: Observation
+    errors_: str | None
+    """None in the files of earlier formats, whose models took weights without a design as frequencies."""
+
+    def _as_fitted(self, size: CohortSize) -> CohortSize:
+        """Give the size of a cohort, with the meaning that its weights had in the fit."""
+        return size._replace(scale=1.0, path_scale=1.0) if self.errors_ is None and size.design is None else size
 
     def _likelihood(
         self, runner: Runner, batches: Callable[[], Iterable[Records]], counts: Counts, terms: Terms | None = None
@@ -70,7 +78,7 @@ class MixtureScores(DensityMixin, Model):
         """The log densities of (path, cluster), and the paths' weights."""
         check_is_fitted(self)
         runner, parts = Runner(self.compute), []
-        for records in batches_of(as_records(X)):
+        for records in batches_of(self._observation.of(as_records(X))):
             own = records.in_states(self.states_)
             joint = self._without_covariates(runner, own)
             if self._membership:
@@ -159,9 +167,13 @@ class MixtureScores(DensityMixin, Model):
             -2 log-likelihood + parameters x log(total weight). Sampling weights are first scaled to Kish's size.
         """
         joint, weights = self._joint(X, (size := EffectiveSize()).observe)
-        weights = weights * size.settle(alone=True)[1]
+        weights = weights * self._as_fitted(size.settle(alone=True)).scale
         free = self.selection_.loc[self.n_clusters_, "n_parameters"]
         return float(-2 * weights @ logsumexp(joint, axis=1) + free * np.log(weights.sum()))
+
+    @property
+    def observation_(self) -> str:
+        return self._observation.kind
 
     @property
     def n_clusters_(self) -> int:

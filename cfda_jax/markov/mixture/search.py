@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import DTypeLike
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from cfda_jax.aliases import RandomState
 from cfda_jax.cohort.trajectories import Cohorts
@@ -21,14 +22,14 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, is_stream, of_all_processes
 from cfda_jax.errors import DataError
 from cfda_jax.estimator.seeds import seed_of
-from cfda_jax.kernels.markov.em import ParameterSpace, point_of
-from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE, SOJOURNS
+from cfda_jax.kernels.markov.em import ParameterSpace, Point, parameters_at, point_of
+from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE
 from cfda_jax.kernels.markov.mixture import MixtureParameters, as_reported, bin_starts_of, in_order
-from cfda_jax.markov.assumptions import Assumptions
+from cfda_jax.markov.assumptions import Endings
 from cfda_jax.markov.chain.plain import chain_of
 from cfda_jax.markov.counts import Counts, pooled_counts, require_known_entries, unknown_entries
 from cfda_jax.markov.mixture.likelihood import Likelihood
-from cfda_jax.markov.mixture.sojourn_laws import FittedLaw, misfit, pooled_pieces
+from cfda_jax.markov.mixture.sojourn_laws import PLAIN_MISS, FittedLaw, Miss, misfit, pooled_pieces
 from cfda_jax.markov.mixture.solvers import (
     MixtureFit,
     best_start,
@@ -60,10 +61,19 @@ def parameter_space(
 
 
 class MixtureData:
-    """The first pass, which gives the counts and the subsample. It serves the searches under all `laws`."""
+    """The first pass, which gives the counts and the subsample. It serves the searches under all laws.
+
+    A unit that `is_inferred` from the ids changes the errors only, so that log-likelihoods can be compared.
+    """
 
     def __init__(
-        self, runner: Runner, data: Cohorts, sojourn: str, random_state: RandomState, terms: Terms | None = None
+        self,
+        runner: Runner,
+        data: Cohorts,
+        sojourn: str,
+        random_state: RandomState,
+        terms: Terms | None = None,
+        is_inferred: bool = False,
     ) -> None:
         self.runner = runner
         self.terms = terms
@@ -73,7 +83,7 @@ class MixtureData:
         self._room = runner.memory / 4
         subsample = Subsample(SUBSAMPLE, [self.seed, 2, process_number() or 0])
         size = EffectiveSize()
-        assumptions = Assumptions(terms.variables if terms else ())
+        endings = Endings()
         lack_entries = []
 
         def observe(records: Records) -> None:
@@ -82,18 +92,23 @@ class MixtureData:
             lack_entries.append(len(unknown_entries(records)))
             subsample.observe(records)
             size.observe(records)
-            assumptions.observe(records)
+            endings.observe(records)
             self._hold(records)
 
         self.counts: Counts = pooled_counts(runner, data, observe)
-        self.design, self.scale = size.settle()
-        assumptions.warn()
+        self.size = size.settle()
+        self.scale = self.size.path_scale if is_inferred else self.size.scale
+        endings.check()
         self.matrix, self.rates = chain_of(self.counts, self.counts.jumps.sum(axis=1))
         self.knows_entries = not anywhere(any(lack_entries))
-        self.laws = (sojourn,) if sojourn != AUTO else SOJOURNS if self.knows_entries else SOJOURNS[:1]
         sample = of_all_processes(subsample, self.counts.states).kept
         assert sample is not None
         self.sample = replace(sample, scale=subsample.kept.scale) if subsample.kept else sample
+
+    @property
+    def sample_weights(self) -> Float[np.ndarray, " path"]:
+        """The weights of the sample, scaled so that they count independent individuals."""
+        return self.sample.weights * self.scale
 
     def _hold(self, records: Records) -> None:
         self._room -= 16 * len(records.times) * is_stream(self._data)
@@ -112,8 +127,15 @@ class MixtureData:
         return (records.in_states(self.counts.states) for records in each)
 
 
+class SampleFit(NamedTuple):
+    """The best start for one number of clusters, as the sample judges it."""
+
+    parameters: MixtureParameters
+    log_likelihood: float
+
+
 class MixtureSearch:
-    """Under one law. A further pass gives the statistics that EM works on."""
+    """Under one law. The starts need only the sample, and a further pass gives the statistics that EM works on."""
 
     def __init__(self, cohort: MixtureData, sojourn: str) -> None:
         self.cohort = cohort
@@ -123,11 +145,16 @@ class MixtureSearch:
         if sojourn == PIECEWISE:
             shapes = pooled_pieces(runner, cohort.batches(), counts, rates, cohort.scale)
         self._pooled = MixtureParameters._make([np.ones(1), cohort.matrix[None], rates[None], shapes])
-        shared = counts, sojourn, rates > 0, counts.instant_length, bin_starts_of(self._pooled)
-        self.data = Likelihood(runner, cohort.batches, *shared, cohort.terms)
-        self._sample = Likelihood(runner, lambda: [cohort.sample], *shared)
-        together(self.data.rows.hold_for_loops)
+        self._layout = counts, sojourn, rates > 0, counts.instant_length, bin_starts_of(self._pooled)
+        self._sample = Likelihood(runner, lambda: [cohort.sample], *self._layout)
         self._sample.rows.hold_for_loops(is_sample=True)
+        self._starts: dict[tuple[int, int, int], Point] = {}
+
+    @cached_property
+    def data(self) -> Likelihood:
+        data = Likelihood(self.cohort.runner, self.cohort.batches, *self._layout, self.cohort.terms)
+        together(data.rows.hold_for_loops)
+        return data
 
     @property
     def n_shapes(self) -> int:
@@ -136,21 +163,54 @@ class MixtureSearch:
             return int(np.isfinite(self._pooled.shapes.starts[:, 1:]).sum())
         return int(np.count_nonzero(self.cohort.rates)) * (self.sojourn in LAWS)
 
-    def _solve(self, size: int, slots: int, settings: Settings, progress: Callable[[int], object]) -> MixtureFit:
-        cohort = self.cohort
+    def _space(self, size: int, slots: int, settings: Settings) -> ParameterSpace:
+        counts = self.cohort.counts
         shares: Any = (np.arange(slots) < size) / size
         pooled = in_order(self._pooled, np.zeros(slots, int))._replace(weights=shares)
-        tolerance = settings.tol * cohort.counts.n_counted
-        space = parameter_space(pooled, self.sojourn, cohort.counts.instant_length, tolerance, cohort.runner.dtype)
-        noises = np.zeros((settings.n_init, *point_of(pooled).shape))
-        n_moved = cohort.matrix.size + len(cohort.rates)
-        rng = np.random.default_rng([cohort.seed, 3, size])
-        noises[:, :size, 1 : 1 + n_moved] = rng.standard_normal((settings.n_init, size, n_moved))
+        tolerance = settings.tol * counts.n_counted
+        return parameter_space(pooled, self.sojourn, counts.instant_length, tolerance, self.cohort.runner.dtype)
+
+    def _start(self, size: int, slots: int, settings: Settings) -> Point:
+        """Find the best of the short runs on the sample, once."""
+        key = size, slots, settings.n_init
+        if key not in self._starts:
+            space = self._space(size, slots, settings)
+            noises = np.zeros((settings.n_init, *point_of(space.pooled).shape))
+            n_moved = self.cohort.matrix.size + len(self.cohort.rates)
+            rng = np.random.default_rng([self.cohort.seed, 3, size])
+            noises[:, :size, 1 : 1 + n_moved] = rng.standard_normal((settings.n_init, size, n_moved))
+            self._starts[key] = best_start(self._sample, space, noises)
+        return self._starts[key]
+
+    def _slots(self, sizes: list[int]) -> dict[int, int]:
+        """Let sizes share a compiled shape with their neighbours, with the spare clusters at weight 0."""
+        if max(sizes) > (count := self.cohort.counts.n_counted):
+            raise DataError(f"{max(sizes)} clusters are more than the {count} individuals.", "Ask for fewer.")
+        span = 8 if self.sojourn == "exponential" else 4
+        slots = {size: max(other for other in sizes if (other - 1) // span == (size - 1) // span) for size in sizes}
+        return {size: slots[size] for size in sorted(sizes, key=lambda size: (slots[size] - size, -size))}
+
+    def _sample_fit(self, size: int, slots: int, settings: Settings) -> SampleFit:
+        start = self._start(size, slots, settings)
+        parameters = jax.device_get(parameters_at(start, self._space(size, slots, settings), self.sojourn))
+        joint = self._sample.joint_log_densities(self.cohort.sample, parameters)
+        return SampleFit(parameters, float(self.cohort.sample_weights @ logsumexp(joint, axis=1)))
+
+    def on_sample(self, sizes: list[int], settings: Settings) -> dict[int, SampleFit]:
+        """Fit each number of clusters roughly, to the sample alone."""
+        slots = self._slots(sizes)
+        tasks = [partial(self._sample_fit, size, slots[size], settings) for size in slots]
+        return dict(zip(slots, self.cohort.runner.map(tasks), strict=True))
+
+    def _solve(self, size: int, slots: int, settings: Settings, progress: Callable[[int], object]) -> MixtureFit:
+        cohort = self.cohort
+        space = self._space(size, slots, settings)
         slopes = (0, 0), (0, len(cohort.terms.names) - 1 if cohort.terms else 0)
-        tasks: list[Callable[[], Any]] = [partial(best_start, self._sample, space, noises)]
+        tasks: list[Callable[[], Any]] = [partial(self._start, size, slots, settings)]
         if settings.solver == "em" and self.data.rows.can_loop and size == slots:
             # The program for all the data compiles beside that of the starts.
-            tasks.append(partial(compile_em, self.data, space, np.pad(noises[0], slopes), settings.max_iter))
+            point = np.pad(np.zeros(point_of(space.pooled).shape), slopes)
+            tasks.append(partial(compile_em, self.data, space, point, settings.max_iter))
         best, *_ = cohort.runner.map(tasks)
         start: Any = np.pad(agreed(best), slopes)
         found = SOLVERS[settings.solver](self.data, space, start, settings.max_iter, progress)
@@ -167,24 +227,18 @@ class MixtureSearch:
         )
 
     def solve(self, sizes: list[int], settings: Settings) -> dict[int, MixtureFit]:
-        runner, count = self.cohort.runner, self.cohort.counts.n_counted
-        if max(sizes) > count:
-            raise DataError(f"{max(sizes)} clusters are more than the {count} individuals.", "Ask for fewer.")
-        # Sizes share a compiled shape with their neighbours, with the spare clusters at weight 0.
-        span = 8 if self.sojourn == "exponential" else 4
-        slots = {size: max(other for other in sizes if (other - 1) // span == (size - 1) // span) for size in sizes}
-        order = sorted(sizes, key=lambda size: (slots[size] - size, -size))
+        runner, slots = self.cohort.runner, self._slots(sizes)
         # Processes must exchange their sums in one order. Even one thread leaves this one free for Ctrl-C.
         workers = runner.workers if self.data.rows.can_loop else 1
         with runner.progress("Clustering", None, " iterations") as bar:
-            tasks = [partial(self._solve, size, slots[size], settings, bar.update) for size in order]
+            tasks = [partial(self._solve, size, slots[size], settings, bar.update) for size in slots]
             solutions = list(runner.map(tasks, workers))
-        return dict(sorted(zip(order, solutions, strict=True)))
+        return dict(sorted(zip(slots, solutions, strict=True)))
 
-    def misfit(self, parameters: MixtureParameters) -> str | None:
-        """A sentence on the sojourns of the subsample, if the law plainly misses them."""
+    def misfit(self, parameters: MixtureParameters, miss: Miss = PLAIN_MISS) -> str | None:
+        """Word how the law misses the sojourns of the sample, if it does by as much as `miss`."""
         if self.sojourn == PIECEWISE:
             return None
         sample = self.cohort.sample
         posterior = softmax(self._sample.joint_log_densities(sample, parameters), axis=1)
-        return misfit(FittedLaw(self.sojourn, parameters), sample, posterior, self.cohort.counts.instant_length)
+        return misfit(FittedLaw(self.sojourn, parameters), sample, posterior, self.cohort.counts.instant_length, miss)

@@ -1,16 +1,19 @@
-"""Chooses among fitted mixtures by BIC, and says what casts doubt on the choice."""
+"""Chooses a mixture's law and its number of clusters by BIC, and says what casts doubt on the choice."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cfda_jax.covariates.terms import Terms
+from cfda_jax.engine.processes import agreed
 from cfda_jax.errors import warn
+from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE
+from cfda_jax.kernels.markov.mixture import MixtureParameters
+from cfda_jax.markov.mixture.search import SUBSAMPLE, MixtureData, MixtureSearch, Settings
+from cfda_jax.markov.mixture.sojourn_laws import MISS_OF_CLUSTERS, PLAIN_MISS
 
-OTHER_LAWS = (
-    'Give sojourn="auto" (--sojourn auto) to choose the law by BIC, or sojourn="piecewise" for a law of any shape.'
-)
+OTHER_LAWS = "Leave out sojourn= (--sojourn) to have the law chosen."
 ONLY_EXPONENTIAL = (
     'No other law than sojourn="exponential" can be fitted here, since the data do not show when each stay began.'
 )
@@ -28,8 +31,44 @@ def criteria(solutions: dict[int, Any], per_cluster: int, terms: Terms | None, w
     return pd.DataFrame(rows, pd.Index(list(solutions), name="n_clusters"), columns)
 
 
+class _Trial(NamedTuple):
+    """A law, with the number of clusters that suits it best on the sample."""
+
+    search: MixtureSearch
+    bic: float
+    size: int
+    parameters: MixtureParameters
+
+
+def search_with_best_law(
+    cohort: MixtureData, sizes: list[int], tried: list[int], n_rates: int, settings: Settings
+) -> MixtureSearch:
+    """Keep the exponential law unless it misses the sample's sojourns. Otherwise let BIC on the sample choose.
+
+    A cohort larger than the sample can afford the piecewise law, which takes any shape, so no other is tried there.
+    """
+    exponential = MixtureSearch(cohort, "exponential")
+    if not cohort.knows_entries:
+        return exponential
+
+    def trial(search: MixtureSearch) -> _Trial:
+        fits = search.on_sample(tried, settings)
+        penalty = np.log(cohort.sample_weights.sum())
+        per_cluster = n_rates + search.n_shapes + 1
+        bics = agreed({size: -2 * fits[size].log_likelihood + size * per_cluster * penalty for size in sizes})
+        size = min(sizes, key=bics.__getitem__)
+        return _Trial(search, bics[size], size, fits[size].parameters)
+
+    first = trial(exponential)
+    if not agreed(exponential.misfit(first.parameters, PLAIN_MISS if first.size == 1 else MISS_OF_CLUSTERS)):
+        return exponential
+    laws = [PIECEWISE] if cohort.counts.n_counted > SUBSAMPLE else [*LAWS, PIECEWISE]
+    trials = [first, *(trial(MixtureSearch(cohort, law)) for law in laws)]
+    return min(trials, key=lambda trial: trial.bic).search
+
+
 def warn_of_law(selection: pd.DataFrame, misfit: str | None, is_flexible: bool, has_choice: bool) -> None:
-    """A flexible law is the piecewise one, or one that BIC preferred to it. Without a choice there is only one law."""
+    """A flexible law is the piecewise one, or one that was chosen. Without a choice there is only one law."""
     remedy = ONLY_EXPONENTIAL if not has_choice else "" if is_flexible else OTHER_LAWS
     if misfit:
         warn(f"{misfit} Clusters may then only make up for the shape of the law. {remedy}".strip())

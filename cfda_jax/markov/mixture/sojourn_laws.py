@@ -28,11 +28,20 @@ from cfda_jax.wording import joined
 
 # A state has as many bins as the cube root of the number of its exits, up to so many.
 MAX_BINS = 24
-# A law is checked in so many ranges of length. It plainly misses if this share of the exits would have to move to
-# another range, and if chance would do that so rarely.
+# A law is checked in so many ranges of length.
 CHECKED_RANGES = 8
-PLAIN_MISS = 0.15
-BY_CHANCE = 1e-5
+
+
+class Miss(NamedTuple):
+    """A law misses if this share of the exits would have to move to another range, and chance would rarely do that."""
+
+    share: float
+    by_chance: float
+
+
+PLAIN_MISS = Miss(0.15, 1e-5)
+# Clusters make up for most of a wrong law's miss, so what they leave of it counts sooner.
+MISS_OF_CLUSTERS = Miss(0.01, 1e-3)
 
 
 def _bin_notches(lengths: Float[np.ndarray, " notch"], n_bins: int) -> Int[np.ndarray, " cut"]:
@@ -119,7 +128,7 @@ class FittedLaw(NamedTuple):
         return -np.diff(np.exp(-self.cumulative_hazards(code, edges)))
 
 
-class _Miss(NamedTuple):
+class _Misfit(NamedTuple):
     share: float
     code: int
     between: tuple[float, float]
@@ -128,8 +137,8 @@ class _Miss(NamedTuple):
 
 
 def _miss_of(
-    law: FittedLaw, code: int, stays: ListedStays, posterior: Float[np.ndarray, "cluster stay"]
-) -> _Miss | None:
+    law: FittedLaw, code: int, stays: ListedStays, posterior: Float[np.ndarray, "cluster stay"], miss: Miss
+) -> _Misfit | None:
     """Exits are expected as the hazard accumulates while each stay lasts, so censoring does no harm."""
     weights = posterior.sum(axis=0)
     levels = np.arange(1, CHECKED_RANGES) / CHECKED_RANGES
@@ -144,15 +153,15 @@ def _miss_of(
     expected = np.diff([(posterior * np.minimum(reached, limit)).sum() for limit in limits], prepend=0)
     terms = ratio((seen - expected) ** 2, np.maximum(seen, expected)) * weights.sum() / np.square(weights).sum()
     share = np.abs(seen - expected).sum() / (seen + expected).sum()
-    if share < PLAIN_MISS or chdtrc(len(seen), terms.sum()) > BY_CHANCE:
+    if share < miss.share or chdtrc(len(seen), terms.sum()) > miss.by_chance:
         return None
     worst = terms[:-1].argmax()
     between = np.append(0, cuts)[worst], cuts[worst]
-    return _Miss(share, code, between, seen[worst] / seen.sum(), expected[worst] / seen.sum())
+    return _Misfit(share, code, between, seen[worst] / seen.sum(), expected[worst] / seen.sum())
 
 
 def misfit(
-    law: FittedLaw, records: Records, posterior: Float[np.ndarray, "path cluster"], instant: float
+    law: FittedLaw, records: Records, posterior: Float[np.ndarray, "path cluster"], instant: float, miss: Miss
 ) -> str | None:
     """A sentence on the states whose sojourns the law plainly misses in these paths."""
     stays = ListedStays.of(records)
@@ -161,8 +170,8 @@ def misfit(
     misses = []
     for code in np.flatnonzero(np.bincount(stays.codes[stays.ended]) >= 2 * CHECKED_RANGES):
         own = stays.take(stays.codes == code)
-        if miss := _miss_of(law, int(code), own, weighted[:, own.owners]):
-            misses.append(miss)
+        if of_state := _miss_of(law, int(code), own, weighted[:, own.owners], miss):
+            misses.append(of_state)
     if not misses:
         return None
     misses.sort(reverse=True)

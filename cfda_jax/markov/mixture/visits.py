@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from cfda_jax.arrays import next_power_of_two, ratio
-from cfda_jax.covariates.groups import needs_sandwich
+from cfda_jax.arrays import ratio
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
@@ -20,7 +19,6 @@ from cfda_jax.engine.sources import of_all_processes
 from cfda_jax.errors import warn
 from cfda_jax.kernels.markov.mixture import MixtureParameters
 from cfda_jax.kernels.markov.visit_mixture import MIXTURE_GROUP_SCORES, MIXTURE_SLOPE, Clusters, MixtureSlope
-from cfda_jax.markov.assumptions import Assumptions
 from cfda_jax.markov.bfgs import Maximum, Uncertainty, climb, differenced, maximum_of
 from cfda_jax.markov.chain.intervals import Reading
 from cfda_jax.markov.chain.jumps import Jumps
@@ -29,6 +27,7 @@ from cfda_jax.markov.chain.rates import Rates, rate_errors
 from cfda_jax.markov.chain.undetermined import loose_rates
 from cfda_jax.markov.mixture.membership import Membership, checked_membership
 from cfda_jax.markov.mixture.panels import Panels, clusters_of
+from cfda_jax.markov.sandwich import Sandwich, model_uncertainty
 
 # The starts take so many steps on at most so many individuals. Their log rates scatter so far around the pooled ones.
 START_STEPS = 25
@@ -78,20 +77,25 @@ class VisitSearch:
     """The pooled chain checks the data, and gives the starts their centre."""
 
     def __init__(
-        self, runner: Runner, data: Iterable[Records], structure: Structure, terms: Terms | None, seed: int
+        self,
+        runner: Runner,
+        data: Iterable[Records],
+        structure: Structure,
+        terms: Terms | None,
+        seed: int,
+        is_inferred: bool,
     ) -> None:
         self._terms = terms or Terms.intercept()
         self._seed = seed
+        self._are_jumps_guessed = structure.allowed is None
         subsample = Subsample(SUBSAMPLE, [seed, 2, process_number() or 0])
-        assumptions = Assumptions(self._terms.variables, takes_exact_times=False)
 
         def observe(records: Records) -> None:
-            assumptions.observe(records)
             subsample.observe(as_visits(records))
 
-        self.problem = problem = RateProblem(runner, data, Reading(Terms.intercept(), True), structure, observe)
-        assumptions.warn()
-        self.pooled = problem.solve()
+        reading = Reading(Terms.intercept(), True)
+        self.problem = problem = RateProblem(runner, data, reading, structure, observe, is_inferred)
+        self.pooled = problem.solve("model")
         sample = of_all_processes(subsample, problem.overview.states).kept
         assert sample is not None
         # Each process holds the whole sample, and their sums are added.
@@ -144,21 +148,22 @@ class VisitSearch:
             sizes,
         )
 
-    def _uncertainty(self, size: int, found: Maximum) -> Uncertainty:
-        inverse, flat = Uncertainty.of(found.information)
-        if not needs_sandwich(self.problem.design):
-            return Uncertainty(inverse / self.problem.unit, flat)
-        deal = self.problem.dealer(len(found.point))
-        inputs = self._all.at(size, found.point), np.zeros(next_power_of_two(deal.size))
-        scores = self._all.panels.passes(deal).total(MIXTURE_GROUP_SCORES, inputs)
-        return Uncertainty(inverse @ scores.T @ scores @ inverse, flat)
+    def _uncertainty(self, size: int, maximum: Maximum, errors: str) -> Uncertainty:
+        if errors == "model":
+            return model_uncertainty(maximum.information, self.problem.size)
+        sandwich = Sandwich(self.problem.size, len(maximum.point))
+        inputs = self._all.at(size, maximum.point), np.zeros(sandwich.n_slots)
+        scores = self._all.panels.passes(sandwich.assign).total(MIXTURE_GROUP_SCORES, inputs)
+        return sandwich.uncertainty(maximum.information, scores)
 
-    def results(self, solution: VisitFit) -> tuple[MixtureParameters, VisitMixture, Membership | None]:
+    def results(
+        self, solution: VisitFit, kind_of_errors: str
+    ) -> tuple[MixtureParameters, VisitMixture, Membership | None]:
         """With the largest cluster first."""
         size = len(solution.sizes)
         jumps = self.problem.jumps
         point = solution.maximum.point
-        uncertainty = self._uncertainty(size, solution.maximum)
+        uncertainty = self._uncertainty(size, solution.maximum, kind_of_errors)
         order = np.argsort(-solution.sizes, kind="stable")
         # How the log rates and the log odds follow from the point.
         to_rates, to_odds = np.split(np.eye(len(point)), [size * len(jumps.origins)])
@@ -169,7 +174,8 @@ class VisitSearch:
         chains = [
             Rates(jumps, Terms.intercept(), (own @ point)[:, None], uncertainty.of_linear(own)) for own in to_rates
         ]
-        if said := [f"{text} in cluster {number}" for number, own in enumerate(chains) for text in loose_rates(own)]:
+        loose = [loose_rates(chain, self._are_jumps_guessed) for chain in chains]
+        if said := [f"{text} in cluster {number}" for number, texts in enumerate(loose) for text in texts]:
             warn(f"In these data {'; '.join(said)}. There is no finite error for that. Use fewer clusters or jumps.")
         _, of_matrices, of_rates = map(np.array, zip(*map(rate_errors, chains), strict=True))
         shares = softmax(to_odds[:, 0] @ point)

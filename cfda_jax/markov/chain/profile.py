@@ -1,0 +1,141 @@
+"""The cohort's typical covariates, for which a chain forecasts unless it is given others."""
+
+from collections.abc import Mapping
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from cfda_jax.aliases import Label
+from cfda_jax.covariates.cases import MAX_LEVELS, as_numbers, covariates_of, is_factor, needed_columns
+from cfda_jax.covariates.changing import JointTerms
+from cfda_jax.covariates.groups import DEAL_SEED
+from cfda_jax.covariates.terms import Terms
+from cfda_jax.data.records import Records
+from cfda_jax.engine.processes import listed_in_all
+from cfda_jax.errors import DataError, listing, show
+
+# The factors' levels are combined in every way, or else in so many random ones.
+MAX_COMBINATIONS = 1 << 16
+
+
+def as_profile(covariates: Any) -> dict[str, Any]:
+    """Turn the covariates of one individual, in any of their forms, into a dict."""
+    if covariates is None:
+        return {}
+    if isinstance(covariates, Mapping | pd.Series):
+        values = dict(covariates)
+        table = pd.DataFrame(values, None if any(map(pd.api.types.is_list_like, values.values())) else [0])
+    else:
+        table = pd.DataFrame(getattr(covariates, "covariates", covariates))
+    if len(table) != 1:
+        raise DataError(
+            f"There are {len(table):,} rows of covariates.", 'Give one value for each, such as {"age": 40}.'
+        )
+    return {str(name): column.tolist()[0] for name, column in table.items()}
+
+
+class Typical(NamedTuple):
+    """Of the individuals, as they entered."""
+
+    means: dict[str, float]
+    shares: dict[str, dict[Label, float]]
+    """Of the levels of each factor."""
+
+    def filled(self, profile: dict[str, Any]) -> dict[str, Any]:
+        """Complete a profile with the means, and with the shares of the factors that it leaves out."""
+        typical: dict[str, Any] = self.means | self.shares
+        unused = [name for name in profile if name not in typical]
+        if unused and (lacking := [name for name in typical if name not in profile]):
+            raise DataError(
+                f"The formula needs {listing(lacking)}, and has no {listing(unused)}.",
+                f"Check the spelling. The covariates are {listing(typical, 12)}.",
+            )
+        return {name: profile.get(name, value) for name, value in typical.items()}
+
+    def columns(self, terms: Terms, profile: dict[str, Any]) -> Float[np.ndarray, " column"]:
+        """Average the formula's columns over the levels of the factors that a profile leaves out."""
+        values = self.filled(profile)
+        factors = {name: shares for name, shares in self.shares.items() if name not in profile}
+        chances = [np.array(list(shares.values())) for shares in factors.values()]
+        sizes = [len(shares) for shares in chances]
+        if prod(sizes) <= MAX_COMBINATIONS:
+            codes = list(np.indices(sizes).reshape(len(sizes), prod(sizes)))
+            weights = np.ones(prod(sizes))
+            for shares, levels in zip(chances, codes, strict=True):
+                weights *= shares[levels]
+        else:
+            rng = np.random.default_rng(DEAL_SEED)
+            codes = [rng.choice(len(shares), MAX_COMBINATIONS, p=shares) for shares in chances]
+            weights = np.full(MAX_COMBINATIONS, 1 / MAX_COMBINATIONS)
+        table = pd.DataFrame([values]).iloc[np.zeros(len(weights), int)].reset_index(drop=True)
+        for (name, shares), levels in zip(factors.items(), codes, strict=True):
+            table[name] = pd.Series(list(shares)).to_numpy()[levels]
+        return weights @ terms.of_table(table)
+
+    def text(self, profile: dict[str, Any]) -> str:
+        """Say in words whom a forecast is for."""
+        parts = []
+        for name, value in self.filled(profile).items():
+            if name in profile:
+                parts.append(f"{name} {show(value)}")
+            else:
+                parts.append(f"{name} at its mean of {value:.4g}" if name in self.means else f"{name} as in the cohort")
+        return ", ".join(parts)
+
+
+def _only_whole_values(terms: Terms) -> set[str]:
+    """Name the numbers whose mean the formula may be unable to take, as in C(year) or a & b."""
+    from cfda_jax.covariates.formula import parse
+
+    names = set()
+    for part in terms.parts if isinstance(terms, JointTerms) else [terms]:
+        parsed = parse(part.text)
+        names |= set(parsed.factors) | {name for name, kind in parsed.least_types.items() if kind is int}
+    return names
+
+
+class TypicalCovariates:
+    """`observe` sees each batch, with the first values of changing covariates among the others."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._variables = terms.variables
+        self._whole = _only_whole_values(terms) if self._variables else set()
+        self._weight = 0.0
+        self._sums: dict[str, float] = {}
+        self._levels: dict[str, dict[Label, float]] = {}
+
+    def observe(self, records: Records) -> None:
+        if not self._variables:
+            return
+        counts = records.weights > 0
+        weights = records.weights[counts]
+        self._weight += weights.sum()
+        for name, cells in needed_columns(covariates_of(records), self._variables)[counts].items():
+            column = as_numbers(cells)
+            if not is_factor(column):
+                self._sums[name] = self._sums.get(name, 0.0) + float(weights @ column.to_numpy(float))
+            if is_factor(column) or column.dtype.kind == "b" or name in self._whole:
+                codes, levels = pd.factorize(column)
+                totals = self._levels.setdefault(name, {})
+                for level, weight in zip(levels.tolist()[: MAX_LEVELS + 1], np.bincount(codes, weights), strict=False):
+                    totals[level] = totals.get(level, 0.0) + weight
+
+    def settle(self) -> Typical | None:
+        """Join the sums of all processes. A model without covariates has none."""
+        if not self._variables:
+            return None
+        weights, sums, levels = zip(*listed_in_all([(self._weight, self._sums, self._levels)]), strict=True)
+        typical = Typical({}, {})
+        for name in self._variables:
+            totals: dict[Label, float] = {}
+            for of_process in levels:
+                for level, weight in of_process.get(name, {}).items():
+                    totals[level] = totals.get(level, 0.0) + weight
+            if 0 < len(totals) <= MAX_LEVELS:
+                typical.shares[name] = {level: float(weight / sum(weights)) for level, weight in totals.items()}
+            else:
+                typical.means[name] = float(sum(of_process.get(name, 0.0) for of_process in sums) / sum(weights))
+        return typical
