@@ -151,7 +151,7 @@ def are_arrivals(records: Records) -> bool:
     if n_first == len(records) or records.table_window is not None:
         return False
     is_log_on_calendar = records.scale.calendar and records.watched_until_export
-    return is_log_on_calendar or n_first < max(2, AT_COMMON_START * len(records))
+    return bool(is_log_on_calendar or n_first < max(2, AT_COMMON_START * len(records)))
 
 
 def is_seen_whole(records: Records, until: float) -> bool:

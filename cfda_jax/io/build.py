@@ -158,12 +158,12 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
         name, arguments["start"] = "spells", arguments.pop("time")
     elif name == "binary":
         is_inclusive = counts_epochs(roles["time"]) if layout.is_inclusive is None else layout.is_inclusive
-        rows, ends, states = runs_of_ones(table, people(), roles["time"], list(layout.marks), is_inclusive)
+        runs = runs_of_ones(table, people(), roles["time"], list(layout.marks), is_inclusive)
         if not is_inclusive:
             options.note(
                 "The last row closes a path. For it to last as the others do, give inclusive=True (--inclusive)."
             )
-        table = table.iloc[rows].assign(**{END: ends.array, STATE: states, NO_WORK: states.isna()})
+        table = table.iloc[runs.rows].assign(**{END: runs.ends.array, STATE: runs.states, NO_WORK: runs.is_whole_span})
         name, arguments["start"], arguments["state"] = "spells", arguments.pop("time"), STATE
     elif name == "events":
         arguments["inclusive"] = layout.is_inclusive

@@ -74,3 +74,19 @@ def test_describe_reports_a_table_with_blanks(wide, tmp_path):
     assert_close(shares.sum(axis=1), np.ones(7))
     observed = cf.Trajectories.from_wide(wide).censor(6).observed.mean()
     assert f"{observed:.1%} of the window was observed" in (tmp_path / "results" / "report.html").read_text()
+
+
+def test_blank_indicators_are_unknown_unless_others_show_time_in_no_state():
+    rows = [(1, "a", 1, None, 0, 0), (1, "b", 0, None, 1, 1), (2, "a", 1, 1, 1, 1), (2, "b", 0, 0, 0, 0)]
+    table = pd.DataFrame(rows, columns=["id", "state", 0, 1, 2, 3])
+    assert_close(cf.Trajectories.from_indicators(table).observed, [2 / 3, 1])
+    table.loc[2, 2] = 0
+    with pytest.raises(cf.DataError, match="Some gaps in these paths are missing states"):
+        cf.AalenJohansen().fit(cf.Trajectories.from_indicators(table))
+
+
+def test_frames_that_were_not_scored_are_unknown(tmp_path):
+    (file := tmp_path / "frames.csv").write_text("frame,rest,walk\n0,1,0\n1,,\n2,0,1\n3,0,1\n")
+    paths = cf.read(file)
+    assert paths.observed.tolist() == [0.75]
+    assert cf.describe.time_spent(paths).iloc[0].to_dict() == {"rest": 1, "walk": 2}

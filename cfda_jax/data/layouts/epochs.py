@@ -51,7 +51,9 @@ class Runs(NamedTuple):
     """Those in which a state begins, and then each individual's first."""
     ends: pd.Series
     states: pd.Categorical
-    """Missing for the first rows, which stand for the whole time of observation."""
+    """Missing for unknown time, and for the first rows."""
+    is_whole_span: np.ndarray
+    """The first rows, which stand for the whole time of observation."""
 
 
 def runs_of_ones(table: pd.DataFrame, people: Roster, time: Label, names: list[Label], inclusive: bool) -> Runs:
@@ -68,9 +70,11 @@ def runs_of_ones(table: pd.DataFrame, people: Roster, time: Label, names: list[L
     ends = np.where(is_last, ticks + lengths, np.roll(ticks, -1)).view(clock.dtype)
 
     cells = np.stack([indicator_values(table[name]) for name in names])
-    if (holes := np.isnan(cells).any(axis=0)).any():
+    # Where only the 1s are written, a blank row has no state. Otherwise it was not scored.
+    is_unscored = np.isnan(cells).all(axis=0) & (cells == 0).any()
+    if (holes := np.isnan(cells).any(axis=0) & ~is_unscored).any():
         warn(f"Missing cells in {rows_of(table, holes)} ({people.name(holes)}) count as 0.")
-    on = cells[:, order] == 1
+    on = np.vstack([cells == 1, is_unscored])[:, order]
     codes, opens = np.nonzero(on & (is_first | ~np.roll(on, 1, axis=1)))
     closes = np.nonzero(on & (is_last | ~np.roll(on, -1, axis=1)))[1]
     # A path closes in the states of its last row, unless that lasts.
@@ -80,5 +84,6 @@ def runs_of_ones(table: pd.DataFrame, people: Roster, time: Label, names: list[L
     labels = pd.Index([name.strip() if isinstance(name, str) else name for name in names])
     if labels.has_duplicates:
         raise DataError(f"Several columns are named {listing(labels[labels.duplicated()])}.", "Rename or remove them.")
-    states = pd.Categorical.from_codes(np.concatenate([codes, closing, np.full(is_first.sum(), -1)]), labels)
-    return Runs(order[firsts], pd.Series(ends[stops]), states)
+    run_codes = np.concatenate([codes, closing, np.full(is_first.sum(), -1)])
+    states = pd.Categorical.from_codes(np.where(run_codes == len(names), -1, run_codes), labels)
+    return Runs(order[firsts], pd.Series(ends[stops]), states, run_codes == -1)

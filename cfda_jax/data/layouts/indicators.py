@@ -48,11 +48,16 @@ def from_indicators(
     inside = (places >= first[people.owners, None]) & (places <= last[people.owners, None])
     holes = (np.isnan(cells) & inside & present.any(axis=1)[people.owners, None]).any(axis=1)
     on = cells == 1
-    are_gaps_blank = holes.any() and _only_blanks_leave_gaps(people.owners, on, np.isnan(cells), inside)
-    if are_gaps_blank:
-        notes = [*notes, f"Cells are missing in {rows_of(table, holes)}. {BLANKS_ARE_UNKNOWN}"]
-    elif holes.any():
+    has_state, has_blank, is_observed = (
+        pd.DataFrame(mask).groupby(people.owners).any().to_numpy() for mask in (on, np.isnan(cells), inside)
+    )
+    has_blank_gaps = bool((has_blank & ~has_state & is_observed & present.any(axis=1)[:, None]).any())
+    # A blank beside a state suggests a sheet on which only the 1s were written, so its blanks may mean no state.
+    has_other_gaps = has_blank_gaps and bool(((has_blank == has_state) & is_observed).any())
+    if (has_blank & has_state & is_observed).any():
         warn(f"Missing cells inside the paths of {people.name(holes)} ({rows_of(table, holes)}) count as 0.")
+    elif has_blank_gaps and not has_other_gaps:
+        notes = (*notes, f"Cells are missing in {rows_of(table, holes)}. {BLANKS_ARE_UNKNOWN}")
 
     closing = np.flatnonzero(on[np.arange(len(on)), last[people.owners]])
     steps = np.diff((on & (places < last[people.owners, None])).astype(np.int8), axis=1, prepend=0)
@@ -61,18 +66,8 @@ def from_indicators(
     spells = Spells(people.owners[rows], grid[opens], grid[closes], codes[rows])
     spells = spells.joined(Spells(people.owners[closing], at_end, at_end, codes[closing]))
     cohort = lay_out(without_paths(people, labels), spells, grid[first], grid[last])
-    return leave_out_unseen(
-        replace(cohort, open_ends=bool(inclusive), missing_cells=bool(are_gaps_blank)).noted(*notes),
-        present.any(axis=1),
-    )
-
-
-def _only_blanks_leave_gaps(owners: np.ndarray, is_on: np.ndarray, is_blank: np.ndarray, inside: np.ndarray) -> bool:
-    """Tell whether the times at which someone has no state are just those at which a cell of theirs is blank."""
-    has_state, has_blank, is_observed = (
-        pd.DataFrame(mask).groupby(owners).any().to_numpy() for mask in (is_on, is_blank, inside)
-    )
-    return bool((has_state != has_blank)[is_observed].all())
+    cohort = replace(cohort, open_ends=bool(inclusive), missing_cells=has_blank_gaps, has_other_gaps=has_other_gaps)
+    return leave_out_unseen(cohort.noted(*notes), present.any(axis=1))
 
 
 def indicator_values(cells: pd.Series) -> np.ndarray:
