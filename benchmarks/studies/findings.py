@@ -116,10 +116,14 @@ def of_five_errors(size: int, is_censored: bool) -> Design:
     return Design({"a": Joined(late, *parts), "b": Joined(early, *parts)}, (size, size), 60, is_censored)
 
 
-def repeated_paths(rng: np.random.Generator, n_subjects: int = 30, n_reps: int = 10) -> cf.Trajectories:
-    """Each subject mostly repeats a sequence of its own, which has nothing to do with its arm."""
+def repeated_paths(rng: np.random.Generator, n_subjects: int = 30, has_effect: bool = False) -> cf.Trajectories:
+    """Each subject mostly repeats a sequence of its own. With an effect, those of arm b all start in state 0."""
+    n_reps = 10
     ids = pd.MultiIndex.from_product([range(n_subjects), range(n_reps)], names=["subject", "rep"])
-    habits = rng.integers(3, size=(n_subjects, 7)).repeat(n_reps, axis=0)
+    habits = rng.integers(3, size=(n_subjects, 7))
+    if has_effect:
+        habits[1::2, 0] = 0
+    habits = habits.repeat(n_reps, axis=0)
     states = np.where(rng.random(habits.shape) < 0.9, habits, rng.integers(3, size=habits.shape))
     times = np.linspace(0, 10, 7) + np.pad(rng.uniform(-0.3, 0.3, (len(ids), 5)), ((0, 0), (1, 1)))
     table = ids.repeat(7).to_frame(index=False).assign(time=times.ravel(), state=states.ravel())
@@ -204,17 +208,23 @@ def report_differences(repeats: int) -> None:
 
 
 def report_units(repeats: int) -> None:
-    print(f"Of {repeats} cohorts with 10 paths a subject, those in which an arm without effect is significant at 5%,")
-    print("and those with a period of difference: by default, and with the paths taken as independent")
-    for n_subjects in (12, 30):
+    print(f"In {repeats} cohorts with 10 paths a subject, for an arm without effect: significant at 5%, with a period")
+    print("of difference, and the coverage of 95% intervals. By default, and with the paths taken as independent.")
+    print("Last, how often a true period is found by default")
+    for n_subjects in (12, 20, 30, 100):
         rng = np.random.default_rng(34)
         findings = []
         for _ in range(repeats):
             paths = repeated_paths(rng, n_subjects)
             for cohort in (paths, paths.with_design(unit=False)):
                 model = cf.StateRegression("arm", cf.BSpline(5), 199, random_state=rng).fit(cohort)
-                findings += [model.anova_.loc["arm", "p_value"] <= 0.05, len(model.differences()) > 0]
-        shares = np.reshape(findings, (repeats, 4)).mean(axis=0)
+                lower, upper = model.confidence_band("arm", [1, 3, 5, 7, 9])
+                coverage = ((lower <= 0) & (upper >= 0)).mean(axis=None)
+                findings += [model.anova_.loc["arm", "p_value"] <= 0.05, len(model.differences()) > 0, coverage]
+        shares = np.reshape(findings, (repeats, 6)).mean(axis=0).tolist()
+        model = cf.StateRegression("arm", cf.BSpline(5), 0)
+        tables = (model.fit(repeated_paths(rng, n_subjects, True)).differences() for _ in range(repeats))
+        shares.append(np.mean([(table["start"] < 1).any() for table in tables]))
         print(f"{n_subjects} subjects" + "".join(f"{share:>8.1%}" for share in shares), flush=True)
 
 

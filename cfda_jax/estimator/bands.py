@@ -75,7 +75,8 @@ def half_widths(
     """Of the band of each state's curve. A simultaneous one holds it at all the times where it is `shown`."""
     errors = curve_errors(values, covariances)
     if not simultaneous:
-        return pointwise_quantile(level) * errors
+        quantile = pointwise_quantile(level)
+        return errors * (quantile if freedom is None else widened_for(quantile, freedom))
     # Where the curve is the same in everyone, its errors are rounding.
     counted = (shown & (errors > 1e-9 * errors.max())).T
     quantiles = np.array(

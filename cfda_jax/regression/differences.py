@@ -117,6 +117,8 @@ class Cells(NamedTuple):
     correlations: Float[np.ndarray, "column state cell"]
     unseen: Float[np.ndarray, "stretch 4"] = np.empty((0, 4))
     """The column, the state, the start and the end of each stretch in which a level of the contrast was not seen."""
+    n_units: int | None = None
+    """How many units the paths come in, if they are not independent."""
 
     def _signs(self, freedom: np.ndarray, scales: np.ndarray, level: float) -> Float[np.ndarray, "column state cell"]:
         """One band holds all the cells of all states and of all columns that are judged."""
@@ -125,6 +127,10 @@ class Cells(NamedTuple):
         varies = self.errors > rounding
         quantile = chain_quantile((self.correlations * np.roll(varies, 1, axis=-1))[varies & is_judged], level)
         half = self.errors * np.array([widened_for(quantile, own) for own in freedom])[:, None, None]
+        if self.n_units is not None:
+            # A few units may agree by chance, and so hide their variance. Without the effect, it would be this large.
+            null_errors = np.sqrt(self.errors**2 + self.effects**2 / self.n_units)
+            half = np.maximum(half, quantile * null_errors)
         return np.sign(self.effects) * (np.abs(self.effects) > np.maximum(half, rounding)) * is_judged
 
     def periods(self, freedom: np.ndarray, scales: np.ndarray, level: float) -> Iterator[Period]:

@@ -170,7 +170,8 @@ class StateRegression(Model):
         self.coefficients_ = np.array(found.coefficients)
         self._covariances = found.covariances
         self._freedom = found.freedom * (overview.weight / overview.n_counted if overview.has_frequencies else 1)
-        self._cells = passes.cells(timing) if len(terms.names) > 1 else None
+        n_units = None if unit is None else int(found.n_groups)
+        self._cells = passes.cells(timing)._replace(n_units=n_units) if len(terms.names) > 1 else None
         self._terms = terms
         self.unit_ = unit
         self.loss_strata_ = follow_up.strata.names if follow_up.strata else ()
@@ -269,8 +270,10 @@ class StateRegression(Model):
     def confidence_band(
         self, term: str, times: Times, level: float = 0.95, simultaneous: bool = False
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Bound an effect. A simultaneous band is widened, as by Student's t, where the effect rests on few
-        individuals.
+        """Bound an effect.
+
+        A simultaneous band is widened, as by Student's t, where the effect rests on few individuals. Where paths come
+        in units, so is a pointwise one.
 
         Parameters
         ----------
@@ -289,9 +292,9 @@ class StateRegression(Model):
             The lower and the upper bounds, with a row per time and a column per state.
         """
         estimate, values = self.effect(term, times), self._at(times)[1]
-        half = half_widths(
-            values, self._covariances[self._place(term)], level, simultaneous, freedom=self._freedom[self._place(term)]
-        )
+        place = self._place(term)
+        freedom = self._freedom[place] if simultaneous or self.unit_ is not None else None
+        half = half_widths(values, self._covariances[place], level, simultaneous, freedom=freedom)
         return estimate - half, estimate + half
 
     def _periods(self, level: float) -> list[Period]:

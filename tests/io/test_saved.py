@@ -27,7 +27,7 @@ def test_a_loaded_model_is_the_saved_one_and_names_nobody(name, tmp_path):
     model.fit(*CASES[name][1:]).save(tmp_path / "m")
     loaded = cf.load(tmp_path / "m")
     assert repr(loaded) == repr(model) or name == "FunctionBasis"  # the function is not saved
-    assert set(vars(model)) - set(vars(loaded)) <= {"_running"}
+    assert set(vars(model)) - set(vars(loaded)) <= {"_running", "_known_units"}
     np.testing.assert_array_equal(results(loaded, data), results(model, data))
     with zipfile.ZipFile(tmp_path / "m") as archive:
         assert not any(b"person-" in archive.read(member) for member in archive.namelist())

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 from support import assert_close
 
@@ -47,6 +48,13 @@ def test_a_label_of_the_subjects_is_tested_between_subjects(paths, tmp_path):
         assert_close(model.standard_errors("arm", [5]), named[1])
     assert model.anova_.loc["arm", "p_value"] > 0.05
     assert model.differences().empty
+
+
+def test_intervals_from_few_subjects_are_students(paths):
+    model = cf.StateRegression("arm", cf.Step(1), random_state=0).fit(paths)
+    shares = cf.describe.time_spent(paths)[0].groupby("subject").mean() / 10
+    expected = stats.ttest_ind(shares[1::2], shares[::2]).confidence_interval()
+    assert_close([bound.iloc[0, 0] for bound in model.confidence_band("arm", [5])], expected, 0.02)
 
 
 def test_paths_may_be_declared_independent(paths):
@@ -151,3 +159,11 @@ def test_a_score_on_the_subjects_of_the_fit_is_doubted(paths):
     whole = cross_val_score(model, paths, arms, cv=GroupKFold(3), groups=paths.ids.get_level_values("subject"))
     assert whole.mean() < split.mean()
     assert model.fit(paths, arms).score(paths, arms) > whole.mean()
+
+
+def test_few_subjects_rarely_give_a_false_period_and_many_give_a_true_one():
+    rng, model = np.random.default_rng(34), cf.StateRegression("arm", BASIS, 0)
+    with pytest.warns(cf.DataWarning, match="only 12 independent"):
+        n_false = sum(len(model.fit(repeated_paths(rng, 12)).differences()) > 0 for _ in range(50))
+    assert n_false <= 2
+    assert model.fit(repeated_paths(rng, 100, has_effect=True)).differences()["start"].min() == 0
