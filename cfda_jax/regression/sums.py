@@ -117,7 +117,7 @@ class RegressionPass:
         found = self._runner.solve(
             cell_effects, sums, self._terms.to_user_units, squared_weights, side=0, n_cells=steps.size
         )
-        return Cells(edges, timing.spans(overview), *found, unseen)
+        return Cells(edges, timing.spans(overview), found.effects, found.errors, found.correlations, unseen)
 
     def _counted(self) -> Iterator[Records]:
         """Yield the paths that have a positive weight."""

@@ -168,7 +168,7 @@ def unseen_stretches(
     def of_batch(records: Records) -> dict[Level, tuple[np.ndarray, ...]]:
         columns = terms.of_paths(records)
         values = np.where(has_few_values, columns.round(9), columns != zeros)
-        presences = {}
+        presences: dict[Level, tuple[np.ndarray, ...]] = {}
         for term, family in enumerate(families):
             levels = pd.DataFrame(values[:, family]).groupby(list(range(len(family)))).ngroup().to_numpy()
             members = np.unique(levels, return_index=True)[1]
