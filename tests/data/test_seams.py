@@ -19,7 +19,8 @@ def both_layouts(table):
 def test_ends_that_differ_from_the_next_start_by_rounding_meet_it():
     ends = [0.1 + 0.2, 0.7 + 0.1, 1]
     assert ends[0] > 0.3 and ends[1] < 0.8
-    for paths in both_layouts(stays([0, 0.3, 0.8], ends)):
+    table = stays([0, 0.3, 0.8], ends)
+    for paths in (*both_layouts(table), *both_layouts(table[::-1])):
         assert paths.to_events()["time"].tolist() == [0, 0.3, 0.8, 1]
 
 

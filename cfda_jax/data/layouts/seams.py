@@ -33,6 +33,15 @@ def _tiny_share(columns: Sequence[pd.Series]) -> float:
     return TINY_IN_WHOLE_NUMBERS if all((cells % 1 == 0).all() for cells in written) else TINY
 
 
+def _in_order(spells: Spells) -> np.ndarray:
+    """Give the order by path, start and end. Most tables have it already, and sorting is slow."""
+    by_owner, by_start, by_end = map(np.diff, (spells.owners, spells.starts, spells.ends))
+    is_later = (by_start > 0) | ((by_start == 0) & (by_end >= 0))
+    if ((by_owner > 0) | ((by_owner == 0) & is_later)).all():
+        return np.arange(len(spells.owners))
+    return np.lexsort((spells.ends, spells.starts, spells.owners))
+
+
 def closed_seams(
     spells: Spells, columns: Sequence[pd.Series], limits: np.ndarray | None = None
 ) -> tuple[np.ndarray, list[str]]:
@@ -43,7 +52,7 @@ def closed_seams(
     """
     if not len(spells.owners):
         return spells.ends, []
-    order = np.lexsort((spells.ends, spells.starts, spells.owners))
+    order = _in_order(spells)
     owners, starts, ends, _ = spells.take(order)
     is_last = np.roll(run_starts(owners), -1)
     next_starts = np.where(is_last, ends if limits is None else limits[owners], np.roll(starts, -1))
