@@ -1,5 +1,6 @@
 """Small files as other tools save them, each with its right reading. All their values are invented."""
 
+import re
 from contextlib import nullcontext
 from dataclasses import fields
 from pathlib import Path
@@ -311,6 +312,7 @@ def test_no_reading_flag_is_forgotten():
         "out",
         "json",
         "no_report",
+        "show_ids",
         "seed",
         "device",
         "dtype",
@@ -328,8 +330,10 @@ def test_transform_gives_a_fitted_file_its_scores_whole_or_streamed(content, fla
             pd.read_csv("x").to_excel(book, sheet_name="second")
         Path("x.xlsx").replace("x")
     assert main(["encode", "x", "--basis=step:2", "--no-report", *flags.split()]) == 0
+    # A remembered --until is refused where records come later.
+    until = re.findall(r"--until \S+", flags)
     for more in ([], ["--stream", "--batch-size=2"]):
-        assert main(["transform", "results/model.cfda", "x", "--out=again", *more]) == 0
+        assert main(["transform", "results/model.cfda", "x", "--out=again", *more, *" ".join(until).split()]) == 0
         pd.testing.assert_frame_equal(pd.read_csv("again/scores.csv"), pd.read_csv("results/scores.csv"))
 
 
