@@ -12,6 +12,7 @@ from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.export import codes_at
+from cfda_jax.data.implied import as_recorded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, DataWarning, show
@@ -115,6 +116,7 @@ def hazard_ratios(model: MarkovChain, level: float = 0.95, *, ax: Axes | None = 
 def _as_followed(model: MarkovChain, records: Records) -> Records:
     """Censored where too few are left. Visits count from each first one, and their states are carried forward."""
     if model.observation_ == "visits":
+        records = replace(as_recorded(records), observed_until=None)
         seen = records.take(records.owners_of(records.codes >= 0))
         seen = seen.keep(seen.codes >= 0)
         records = replace(seen, times=seen.times - seen.spread(seen.starts))

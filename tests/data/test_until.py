@@ -107,6 +107,8 @@ def test_a_chain_counts_the_time_until_the_latest_record():
     paths = cf.Trajectories.from_events(log, unit="days")
     for cohort in (paths, paths.to_device(), [paths[:100], paths[100:]], pickle.loads(pickle.dumps(paths))):
         assert cf.MarkovChain().fit(cohort).rates_["done"] == pytest.approx(20 / days_done)
+    chain = cf.MarkovChain().fit(paths)
+    assert chain.score(paths) == pytest.approx(chain.log_likelihood_ / len(paths))
 
 
 def test_durations_of_a_log_end_at_the_last_row():

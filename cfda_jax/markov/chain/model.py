@@ -25,6 +25,7 @@ from cfda_jax.covariates.changing import (
 from cfda_jax.covariates.groups import EffectiveSize
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import labels_of
+from cfda_jax.data.implied import as_modelled
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import listed_in_all
@@ -402,7 +403,7 @@ class MarkovChain(ChainResults):
             Their mean log-likelihood, given their first states unless these may be misread.
         """
         check_is_fitted(self)
-        runner, records = Runner(self.compute), records_of(X).in_states(self.states_)
+        runner, records = Runner(self.compute), as_modelled(records_of(X)).in_states(self.states_)
         if self._rates is None:
             counts = counts_of(runner, records)
             warn_of_new_jumps(records, (counts.jumps > 0) & (self.transition_matrix_.to_numpy() == 0))
