@@ -42,7 +42,7 @@ class DropOuts:
         is_left[records.lasts] = False
         self._left.update(records.states[code] for code in np.flatnonzero(np.bincount(records.codes[is_left])))
 
-    def warn(self) -> None:
+    def refuse_if_doubtful(self) -> None:
         """Refuse paths that may be a log's, if too many of them would be taken for drop-outs."""
         states = [state for state, count in self._on_entry.most_common() if count and state in self._left]
         count = sum(self._on_entry[state] for state in states)

@@ -171,7 +171,7 @@ def _refuse_doubtful_ends(records: Records) -> None:
     drop_outs = DropOuts()
     drop_outs.observe(records)
     try:
-        drop_outs.warn()
+        drop_outs.refuse_if_doubtful()
     except DataError as error:
         raise DataError(
             error.cause, f"{error.remedy} prolong=True gives the shares of R's cfda.", error.flags

@@ -83,7 +83,7 @@ class FollowUp:
                 losses.observe(records)
 
         self.overview = overview = overview_of(data, observe_all, alone)
-        drop_outs.warn()
+        drop_outs.refuse_if_doubtful()
         if by_state != "never" and overview.hidden and overview.censoring is None:
             # The window of such paths is known only now.
             losses = Losses(runner, alone, overview.window)

@@ -45,7 +45,7 @@ class Endings:
 
     def check(self) -> None:
         if self._drop_outs is not None:
-            self._drop_outs.warn()
+            self._drop_outs.refuse_if_doubtful()
 
 
 def _drop_outs_of(records: Records) -> DropOuts:
