@@ -218,10 +218,22 @@ def _add_decomposition(parser: Parser) -> None:
 
 
 def _add_observation(parser: Parser) -> None:
+    parser.set_defaults(observation="auto")
+    kinds = parser.add_mutually_exclusive_group()
+    for flag, kind, meaning in (
+        ("--visits", "visits", "records are visits, and not the moments of jumps (default: on a coarse grid of times)"),
+        ("--exact-times", "exact", "records are the moments of jumps, even on a coarse grid or where they repeat"),
+    ):
+        kinds.add_argument(flag, dest="observation", action="store_const", const=kind, help=meaning)
     add = parser.add_argument
-    add("--visits", action="store_true", help="records are visits, and not the moments of jumps")
+    add(
+        "--errors",
+        choices=("robust", "model"),
+        default="robust",
+        help="the sandwich by individual, or the model's errors as in msm (default: robust)",
+    )
     add("--allowed", type=names, metavar="A-B,B-C", help="the jumps that can happen (default: those in the data)")
-    add("--exact-states", type=names, default=[], metavar="A,B", help="with --visits, dated states such as death")
+    add("--exact-states", type=names, default=[], metavar="A,B", help="for visits, dated states such as death")
 
 
 def _add_chain(parser: Parser) -> None:
@@ -237,11 +249,12 @@ def _add_chain(parser: Parser) -> None:
         help="the covariates of one jump; give it once for each jump that has any",
     )
     add("--change-times", type=numbers, default=[], metavar="5,10", help="the times at which the rates may change")
-    add("--misclassification", type=names, metavar="TRUE-SEEN,...", help="with --visits, the possible misreadings")
+    add("--misclassification", type=names, metavar="TRUE-SEEN,...", help="the possible misreadings of visits")
+    add("--exact-first-visit", action="store_true", help="with --misclassification, no first visit is misread")
     add("--first-passage", type=names, metavar="A,B", help="give the mean time to reach one of these states")
     add("--within", type=numbers, metavar="5,10", help="with --first-passage, give the chance within these times")
     add("--since", type=float, metavar="TIME", help="with --first-passage, the time or age from which to look ahead")
-    add("--at", type=assignments, metavar="A=1,B=2", help="with --first-passage, the covariates (default: 0)")
+    add("--at", type=assignments, metavar="A=1,B=2", help="with --first-passage, the covariates (default: their means)")
 
 
 def build_parser() -> Parser:
@@ -293,7 +306,7 @@ def build_parser() -> Parser:
     add(
         "--clusters", type=cluster_range, default=[2], metavar="N", help="a number, or a range such as 1-8 (default: 2)"
     )
-    add("--sojourn", default="exponential", help="exponential, gamma, weibull, lognormal, piecewise or auto")
+    add("--sojourn", default="auto", help="exponential, gamma, weibull, lognormal, piecewise or auto (default)")
     add("--starts", type=int, default=10, metavar="N", help="random starts (default: 10)")
     add("--solver", default="em", help="em or gradient")
     add("--max-iter", type=int, default=1000, metavar="N", help="default: 1000")

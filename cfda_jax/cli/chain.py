@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.cli import tables
-from cfda_jax.cli.fitting import missing_of, observation_of, write_true_states
+from cfda_jax.cli.fitting import missing_of, observation_of, say_taken, write_true_states
 from cfda_jax.cli.inputs import Input, compute_of, typed_column, typed_jump, typed_label
 from cfda_jax.cli.results import Results
 from cfda_jax.cohort.trajectories import Trajectories
@@ -74,6 +74,8 @@ def chain(flags: Namespace, source: Input, results: Results) -> dict[str, Any]:
     """What the report shows."""
     if flags.first_passage is None and (flags.within or flags.at or flags.since is not None):
         raise DataError("--within, --since and --at go with --first-passage.", "Give --first-passage STATE too.")
+    if flags.exact_first_visit and not flags.misclassification:
+        raise DataError("--exact-first-visit goes with --misclassification.", "Give that too, or leave it out.")
     paths = source.sample()
     misreadings = flags.misclassification
     model = MarkovChain(
@@ -82,6 +84,7 @@ def chain(flags: Namespace, source: Input, results: Results) -> dict[str, Any]:
         missing=missing_of(flags),
         change_times=flags.change_times,
         misclassification=misreadings and [typed_jump(text, paths, "--misclassification") for text in misreadings],
+        exact_first_visit=flags.exact_first_visit,
         **observation_of(flags, paths),
     ).fit(source.data)
 
@@ -92,6 +95,9 @@ def chain(flags: Namespace, source: Input, results: Results) -> dict[str, Any]:
         log_likelihood=model.log_likelihood_,
         converged=model.converged_,
     )
+    say_taken(model, results)
+    if model.formula:
+        results.facts["rates_for"] = model._model.describe(None)
     _write(f"Rates for {model._model.describe(None)}" if model.formula else "Rates", "rates", _rates(model), results)
     save(model, results.draft("model.cfda"), source.preparation)
     if len(ratios := model.hazard_ratios()):

@@ -20,10 +20,9 @@ from cfda_jax.io.saved import save
 from cfda_jax.kernels.markov.laws import PIECEWISE
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
-from cfda_jax.markov.mixture.search import AUTO
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import predictions
-from cfda_jax.report.taken import of_unit
+from cfda_jax.report import taken
 
 WARD_SHARE = 0.9
 
@@ -34,17 +33,25 @@ def missing_of(flags: Namespace) -> str:
 
 def say_unit(unit: Label, results: Results) -> None:
     results.facts["design_unit"] = unit
-    results.lines += of_unit(unit)
+    results.lines += taken.of_unit(unit)
+
+
+def say_taken(model: MarkovChain | MarkovMixture, results: Results) -> None:
+    results.facts |= {"observation": model.observation_, "errors": model.errors_}
+    results.lines += taken.of_observation(model)
+    if isinstance(model, MarkovMixture):
+        results.lines += taken.of_law(model)
+    results.lines += taken.of_errors(model)
+    say_unit(model.unit_, results)
 
 
 def observation_of(flags: Namespace, paths: Trajectories) -> dict[str, Any]:
     """The arguments that a chain and a mixture share."""
-    if flags.exact_states and not flags.visits:
-        raise DataError(
-            "--exact-states goes with --visits.", "Give --visits too, or leave it out: without it all jumps are dated."
-        )
+    if flags.exact_states and flags.observation == "exact":
+        raise DataError("--exact-states is for visits, and with --exact-times all jumps are dated.", "Give only one.")
     return {
-        "observation": "visits" if flags.visits else "exact",
+        "observation": flags.observation,
+        "errors": flags.errors,
         "allowed": flags.allowed and [typed_jump(text, paths, "--allowed") for text in flags.allowed],
         "exact_states": [typed_label(text, paths) for text in flags.exact_states],
     }
@@ -116,8 +123,7 @@ def write_mixture(model: MarkovMixture, results: Results) -> None:
     results.add_rows("parameters.csv", tables.mixture_parameters(model))
     if model.sojourn_ == PIECEWISE:
         results.add_rows("hazards.csv", tables.hazards(model))
-    if model.sojourn == AUTO:
-        results.say(f"The {model.sojourn_} law was chosen")
+    say_taken(model, results)
     results.add_rows("selection.csv", model.selection_)
     results.say(
         model.selection_.to_string(float_format="{:,.1f}".format),

@@ -26,7 +26,7 @@ def checked_follow_up(data: Any, covariates: Collection[str], parameter: str) ->
             f"Being observed may depend on {listing(omitted)}, which this model lacks. If the rates depend on that "
             "too, they would lean towards those who were followed for longest.",
             f"Give {parameter}={show(terms)}. If the rates do not depend on it, use paths.censor without depends_on.",
-            f"Give --{parameter} {show(terms)}. If the rates do not depend on it, leave out --depends-on.",
+            f"Give --{parameter} {show(terms)}. If the rates do not depend on it, leave out --censor-depends-on.",
         )
     return data
 

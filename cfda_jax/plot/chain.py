@@ -12,7 +12,7 @@ from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.export import codes_at
-from cfda_jax.data.implied import as_recorded
+from cfda_jax.data.implied import as_recorded, until_latest_record
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, DataWarning, show
@@ -116,11 +116,15 @@ def hazard_ratios(model: MarkovChain, level: float = 0.95, *, ax: Axes | None = 
 def _as_followed(model: MarkovChain, records: Records) -> Records:
     """Censored where too few are left. Visits count from each first one, and their states are carried forward."""
     if model.observation_ == "visits":
-        records = replace(as_recorded(records), observed_until=None)
+        records = replace(as_recorded(records), observed_until=None, states_after=None)
         seen = records.take(records.owners_of(records.codes >= 0))
         seen = seen.keep(seen.codes >= 0)
         records = replace(seen, times=seen.times - seen.spread(seen.starts))
         records = replace(records, scale=records.scale._replace(calendar=False))
+    else:
+        records = until_latest_record(records)
+    # The model has taken the paths' ends for those of their follow-up.
+    records = replace(records, may_be_log=False)
     absorbing = [state for state, rate in model.rates_.items() if rate == 0]
     end = np.sort(records.ends)[-min(FOLLOWED, 1 + len(records) // 4)]
     return censor(records, records.censoring.window[1] if records.censoring else end, None, absorbing, "unobserved")

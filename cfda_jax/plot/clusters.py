@@ -190,7 +190,8 @@ def sojourns(
         in_state = stays.take(stays.codes == code)
         ended = in_state.take(in_state.ended)
         edges = histogram(ax, ended.lengths, records.weights[ended.owners], "#CCCCCC", log)
-        expected = _expected_exits(model._law, code, in_state.lengths, posterior[in_state.owners], edges)
+        lengths = np.where(in_state.lengths > 0, in_state.lengths, model._instant_length)
+        expected = _expected_exits(model._law, code, lengths, posterior[in_state.owners], edges)
         middles = np.sqrt(edges[1:] * edges[:-1]) if ax.get_xscale() == "log" else (edges[1:] + edges[:-1]) / 2
         for own, shade in zip(expected, shades, strict=True):
             ax.plot(middles, own, color=shade, linewidth=1.2)

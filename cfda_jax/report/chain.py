@@ -11,6 +11,7 @@ from cfda_jax.data.time_text import unit_sentence
 from cfda_jax.errors import show
 from cfda_jax.markov.chain.misreading import seen_states
 from cfda_jax.markov.chain.model import MarkovChain
+from cfda_jax.report import taken
 from cfda_jax.report.blocks import Block, picture, table
 from cfda_jax.report.columns import Columns
 from cfda_jax.report.evidence import judged_ratios, of_the_unclear, ratio_text
@@ -105,11 +106,12 @@ def _ratios(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
 
 
 def findings(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
-    seen = "states seen at visits" if model.observation_ == "visits" else "exactly timed jumps"
-    yield (
-        f"A Markov chain was fitted to {seen}, with -2 log-likelihood {-2 * model.log_likelihood_:,.3f}."
-        + " It has not converged." * (not model.converged_)
-    )
+    fitted = f"A Markov chain was fitted, with -2 log-likelihood {-2 * model.log_likelihood_:,.3f}."
+    fitted += " It has not converged." * (not model.converged_)
+    yield " ".join([fitted, *taken.of_observation(model)])
+    yield " ".join([*taken.of_errors(model), *taken.of_unit(model.unit_)])
+    if model.formula:
+        yield f"Rates and forecasts are for {model._model.describe(None)}, unless they name other covariates."
     yield from _ratios(model, paths)
     if misread := model._model.misclassification:
         trues, seens, _ = misread.misreadings

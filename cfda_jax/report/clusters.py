@@ -61,11 +61,8 @@ def _typical(paths: Trajectories, show_ids: bool) -> str:
         + (f" at {instant_text(time, own.scale)}" if place and with_times else "")
         for place, (code, time) in enumerate(stays)
     ]
-    route = (
-        f"stays in {names[0]}"
-        if len(names) == 1
-        else f"starts in {names[0]}, and enters {joined(names[1:MAX_STAYS])}" + " and more" * (len(names) > MAX_STAYS)
-    )
+    entered = names[1:MAX_STAYS] + ["more"] * (len(names) > MAX_STAYS)
+    route = f"starts in {names[0]}, and enters {joined(entered)}" if entered else f"stays in {names[0]}"
     who = f" (id {identifying(show(paths.ids[row]))})" if show_ids else ""
     return f"Its most typical path{who} {route}."
 
@@ -174,10 +171,11 @@ def _against_one_cluster(model: MarkovMixture, are_waits_alone: bool) -> tuple[b
     if gain <= 0:
         return False, f"{clusters} are no evidence of types: {one}, has a BIC that is better by {-gain:,.0f}."
     text = f"{clusters} fit better than {one}: their BIC is lower by {gain:,.0f}."
-    is_rigid = model.sojourn != AUTO and model.sojourn_ != PIECEWISE
+    is_checked = model.sojourn == AUTO and model.observation_ == "exact"
+    is_rigid = not is_checked and model.sojourn_ != PIECEWISE
     if model._misfit or (is_rigid and are_waits_alone):
         doubt = "the law misses the sojourns" if model._misfit else "some differ in their waits alone"
-        remedy = " --sojourn auto tries other laws." * (is_rigid and model.observation_ == "exact")
+        remedy = " Without --sojourn the law is chosen." * (is_rigid and model.observation_ == "exact")
         return False, f"{text} But {doubt}, so they may only make up for the shape of that law.{remedy}"
     return True, text
 

@@ -18,6 +18,7 @@ from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.errors import revealed, withheld
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
+from cfda_jax.markov.observation import EXACT
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.style import detached_figures
 from cfda_jax.prediction.predictor import Predictor
@@ -102,7 +103,10 @@ class Content:
             if self.ward is not None:
                 yield from clusters.of_ward(self.ward, self.model, self._encoded, self._scores, self.show_ids)
         if self.mixture is not None:
+            yield " ".join([*taken.of_observation(self.mixture), *taken.of_law(self.mixture)])
             yield from clusters.of_mixture(self.mixture, *self._members, self.show_ids)
+            yield from taken.of_errors(self.mixture)
+            yield from taken.of_unit(self.mixture.unit_)
         if self.regression is not None:
             yield from findings.strata(self.regression.loss_strata_, self.paths)
             yield from comparison.findings(self.regression, self.paths)
@@ -117,8 +121,9 @@ class Content:
     def sections(self) -> Iterator[tuple[str, Iterator[Block]]]:
         if self.log is not None:
             yield "Workflow", log_section(self.log)
-        at_visits = any(own is not None and own.observation_ == "visits" for own in (self.chain, self.mixture))
-        yield "Data", sections.cohort(self.paths, at_visits, self.estimate)
+        markov_model = self.chain or self.mixture
+        observation = EXACT if markov_model is None else markov_model._observation
+        yield "Data", sections.cohort(self.paths, observation, self.estimate)
         if self.model is not None:
             shown = self.model, self._encoded, self._scores, self.simultaneous, is_distinct(self._close)
             yield "Components", sections.components(*shown, self._are_outside_tiny_clusters())

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import reduce
+from operator import add
 
 import numpy as np
 import pandas as pd
@@ -22,6 +24,7 @@ from cfda_jax.describe.basics import mean_times
 from cfda_jax.describe.shares import are_arrivals, is_seen_whole
 from cfda_jax.errors import DataWarning
 from cfda_jax.markov.mixture.model import MarkovMixture
+from cfda_jax.markov.observation import Observation
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.style import shows_ids
 from cfda_jax.report.blocks import Block, picture, table, unless_refused
@@ -87,18 +90,16 @@ def _shares(paths: Trajectories) -> Block:
     return picture("State probabilities", reading, ax)
 
 
-def cohort(paths: Trajectories, at_visits: bool = False, estimate: AalenJohansen | None = None) -> Iterator[Block]:
+def cohort(paths: Trajectories, observation: Observation, estimate: AalenJohansen | None) -> Iterator[Block]:
     facts, records = describe.summary(paths), records_of(paths)
     overview = _overview(facts, records.scale)
     reading = "The cohort as it was analysed. A record gives a path's state at one time, and may repeat the one before."
     yield table("Summary", reading, overview)
     groups = shown_groups(paths, shows_ids())
-    if at_visits:
-        yield table(
-            "Pairs of visits",
-            "From the row's state to the column's at the next visit.",
-            describe.transition_counts(Trajectories(as_visits(records)), repeats=True),
-        )
+    if observation.at_visits:
+        visits = [Trajectories(as_visits(part)) for part in observation.parts(records)]
+        pairs = reduce(add, (describe.transition_counts(part, repeats=True) for part in visits))
+        yield table("Pairs of visits", "From the row's state to the column's at the next visit.", pairs)
         yield picture(
             "Paths",
             "Each line is an individual, in the state of their last visit.",

@@ -19,6 +19,7 @@ from benchmarks.studies.markov import members
 from benchmarks.studies.panels import waves
 from cfda_jax.cli import fitting
 from cfda_jax.cli.app import main
+from cfda_jax.cli.commands import TITLES
 
 AWKWARD = {"a": "<script>alert(1)</script>", "b": "$x$", "c": "_a", "d": "=1+1"}
 CAV = "--id PTNUM --time years --visits --exact-states 4 --allowed 1-2,2-3,1-4,2-4,3-4"
@@ -95,6 +96,8 @@ def test_mixture(run, tmp_path):
     paths.to_events().to_csv("x.csv", index=False)
     assert run("mixture --clusters 1-2 --starts 3", "x.csv")["n_clusters"] == 2
     model = cf.load("results/model.cfda")
+    assert (model.sojourn, model.observation) == ("auto", "auto")
+    assert "The sojourns are taken to follow the exponential law." in (tmp_path / "results/report.html").read_text()
     assert_close(pd.read_csv("results/posterior.csv", index_col="id"), model.predict_proba(paths))
     assert_close(pd.read_csv("results/parameters.csv")["rate"], model.rates_.ravel())
     run("transform --out again", "results/model.cfda", "x.csv")
@@ -165,8 +168,10 @@ def test_the_report_fits_a_phone_in_chromium(awkward):
         ("encode x.csv --min-duration 9", "empty"),
         ("encode absent-*.csv", "No file matches"),
         ("mixture x.csv --sojourn normal", "'weibull'"),
-        ("mixture x.csv --visits --sojourn gamma", "--sojourn exponential"),
-        ("chain x.csv --misclassification a-b", "--visits"),
+        ("mixture x.csv --visits --sojourn gamma", "Leave out --sojourn"),
+        ("chain x.csv --exact-times --misclassification a-b", "--visits"),
+        ("chain x.csv --exact-times --exact-states b", "--exact-states is for visits"),
+        ("chain x.csv --exact-first-visit", "goes with --misclassification"),
         ("chain x.csv --visits --misclassification a-z", "--misclassification has 'a-z'"),
         ("chain x.csv --within 3", "--first-passage"),
         ("chain x.csv --formula 1 --jump-formula a-b=1", "only one kind"),
@@ -260,7 +265,7 @@ def test_compare_says_which_states_differ_and_when(run, tmp_path):
 
 
 def test_chain_prints_msms_hazard_ratios(run, tmp_path):
-    flags = f"{CAV},2-1,3-2 --formula dage"
+    flags = f"{CAV},2-1,3-2 --formula dage --errors model"
     ratios, expected = (
         run(f"chain {flags}", reference("data/cav.csv"))["hazard_ratios"],
         answers("cav")["with_dage"]["log_hazard_ratios"],
@@ -272,6 +277,39 @@ def test_chain_prints_msms_hazard_ratios(run, tmp_path):
     )
     assert "One unit of dage multiplies the rate from 1 to 2 by 1.02" in (tmp_path / "results/report.html").read_text()
     assert cf.load("results/model.cfda").converged_
+    mean = pd.read_csv(reference("data/cav.csv")).groupby("PTNUM")["dage"].first().mean()
+    page = html.unescape((tmp_path / "results/report.html").read_text())
+    assert f"Rates and forecasts are for dage at its mean of {mean:.4g}" in page
+    assert "The standard errors are the model's" in page
+    assert "Only the jumps to 4 are taken as exactly timed." in page
+
+
+def test_rows_that_mostly_repeat_are_refused_until_their_kind_is_named(run, capsys):
+    flags = "--id PTNUM --time years --no-report"
+    assert main(["chain", str(reference("data/cav.csv")), *flags.split()]) == 2
+    assert "For exact times give --exact-times." in capsys.readouterr().err
+    facts = run(f"chain {flags} --exact-times", reference("data/cav.csv"))
+    assert (facts["observation"], facts["errors"]) == ("exact", "robust")
+
+
+def test_changes_on_a_coarse_grid_are_taken_as_visits(run):
+    cells = np.where(np.random.default_rng(0).random((200, 7)) < 0.3, "ill", "well")
+    table = pd.DataFrame(cells).rename_axis(index="id", columns="time").stack().rename("state").reset_index()
+    table[(table["state"] != table["state"].shift()) | table["time"].isin([0, 6])].to_csv("x.csv", index=False)
+    assert run("chain", "x.csv")["observation"] == "visits"
+    page = Path("results/report.html").read_text()
+    assert "The jumps lie on a coarse grid of times, so the records are taken as visits" in page
+    still_well = np.sum((cells[:, :-1] == "well") & (cells[:, 1:] == "well"))
+    assert f"<td>{still_well}</td>" in page.split("Pairs of visits")[1].split("<h3>")[0]
+
+
+def test_every_flag_that_a_message_names_exists(capsys):
+    for command in (*TITLES, "transform", "demo"):
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+    flag = re.compile(r"--[a-z][a-z-]+")
+    named = {name for file in Path(cf.__file__).parent.rglob("*.py") for name in flag.findall(file.read_text("utf-8"))}
+    assert named - set(flag.findall(capsys.readouterr().out)) == {"--version"}
 
 
 def test_chain_with_changing_covariates_periods_and_first_passage(run):
@@ -281,8 +319,8 @@ def test_chain_with_changing_covariates_periods_and_first_passage(run):
     assert -2 * facts["log_likelihood"] == pytest.approx(expected["age"]["minus_2_log_likelihood"], abs=1e-4)
     chances = cf.load("results/model.cfda").first_passage(3, 10, {"age": 50, "dage": 30})
     assert_close(pd.read_csv("results/first_passage.csv")["within_10"], chances)
-    assert "First passage to 3, at age 50, dage 30" in Path("results/report.html").read_text()
-    run(f"chain {CAV},2-1,3-2 --change-times 5", reference("data/cav.csv"))
+    assert "First passage to 3, for age 50, dage 30" in Path("results/report.html").read_text()
+    run(f"chain {CAV},2-1,3-2 --change-times 5 --errors model", reference("data/cav.csv"))
     rates = pd.read_csv("results/rates.csv", index_col=[0, 1, 2])["rate"]
     assert rates["from time 5 on", 1, 2] == pytest.approx(expected["change_at_5"]["after"][0][1], rel=1e-4)
     page = Path("results/report.html").read_text()
@@ -292,7 +330,7 @@ def test_chain_with_changing_covariates_periods_and_first_passage(run):
 
 def test_chain_with_misclassification(run):
     expected = answers("cav_changing")["misclassified"]
-    facts = run(f"chain {CAV} --misclassification 1-2,2-1,2-3,3-2", reference("data/cav.csv"))
+    facts = run(f"chain {CAV} --misclassification 1-2,2-1,2-3,3-2 --exact-first-visit", reference("data/cav.csv"))
     assert facts["misclassification"][1]["probability"] == pytest.approx(expected["misclassification"][1][0], rel=1e-3)
     found = pd.read_csv("results/true_states.csv", index_col="PTNUM")
     assert found.loc[100103, "most_likely"].tolist() == expected["patient_100103"]["most_likely"]

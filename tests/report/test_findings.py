@@ -16,6 +16,7 @@ from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import TimeScale
 from cfda_jax.data.time_text import period_text
+from cfda_jax.markov.observation import EXACT
 from cfda_jax.report import findings, sections
 from cfda_jax.report.columns import Columns
 from cfda_jax.report.distinct import close_to_next
@@ -58,7 +59,7 @@ def test_times_are_given_in_units_that_suit_them():
     assert re.match(
         r"Paths were cut at 1\.1 months \(14\.91 on", letters.warp_time(np.log1p).cut(np.log(3e6)).notes[-1]
     )
-    summary, states, *_ = sections.cohort(letters)
+    summary, states, *_ = sections.cohort(letters, EXACT, None)
     assert re.fullmatch(r"[\d.]+ (days|months|years)", dict(summary.rows)["end"])
     assert re.fullmatch(r"[\d.]+ (s|min)", states.rows[1][2])
 
@@ -156,7 +157,7 @@ def test_six_odd_cases_are_tiny():
 )
 def test_what_tells_clusters_apart(what, jumps, rates):
     paths = cf.simulate.markov_mixture(400, [0.6, 0.4], jumps, rates, 8, random_state=0)
-    text = said(paths.to_events(), "mixture --clusters 2")
+    text = said(paths.to_events(), "mixture --clusters 2 --sojourn exponential")
     assert f"Clusters 0 and 1 differ mainly in their {what}." in text
     assert ("may only make up for the shape" in text) == (what == "waits")
 

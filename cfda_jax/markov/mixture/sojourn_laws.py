@@ -123,10 +123,6 @@ class FittedLaw(NamedTuple):
         logs = self._scipy.logsf(lengths, shapes[:, code, None], 0, self._scales[:, code, None])
         return -logs.clip(np.log(np.finfo(float).tiny)) * (rates[:, code, None] > 0)
 
-    def chances(self, code: int, edges: Float[np.ndarray, " edge"]) -> Float[np.ndarray, "cluster edge-1"]:
-        """That a stay ends between each two lengths."""
-        return -np.diff(np.exp(-self.cumulative_hazards(code, edges)))
-
 
 class _Misfit(NamedTuple):
     share: float
