@@ -26,6 +26,7 @@ ON_REQUEST = (
     "studies.bootstrap",
     "studies.groups",
     "studies.markov",
+    "studies.sandwich",
     "studies.panels",
     "studies.findings",
     "studies.reports",

@@ -125,7 +125,7 @@ def standardised_errors(kind: str, repeats: int, n: int = 2000) -> tuple[np.ndar
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or KINDS:
-        scores, converged = standardised_errors(name, 600)
+        scores, converged = standardised_errors(name, 200)
         covered = (np.abs(scores) < 1.96).mean(axis=0)
         print(
             f"{name}: {converged.mean():.1%} converged; bias at most {np.abs(scores.mean(axis=0)).max():.2f} errors; "

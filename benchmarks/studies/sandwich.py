@@ -51,7 +51,7 @@ def standardised_errors(design: str, errors: str, repeats: int, n: int = 200) ->
 
 if __name__ == "__main__":
     for name, size in [*((name, 200) for name in DESIGNS), ("coin", 40), ("subjects", 12)]:
-        robust, of_model = (standardised_errors(name, errors, 400, size) for errors in ("robust", "model"))
+        robust, of_model = (standardised_errors(name, errors, 200, size) for errors in ("robust", "model"))
         print(
             f"{name}, {size} individuals: bias {robust.mean():.2f} errors; "
             f"covered {(np.abs(robust) < 1.96).mean():.3f}, "

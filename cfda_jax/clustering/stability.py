@@ -54,7 +54,7 @@ def mean_jaccard(
     def indices_of(drawn: np.ndarray, seed: int) -> np.ndarray:
         rows = np.repeat(np.arange(len(labels)), drawn)
         model = clone(clusterer)
-        chosen = {"n_clusters": count, "random_state": seed}
+        chosen: dict[str, Any] = {"n_clusters": count, "random_state": seed}
         if hasattr(clusterer, "sojourn_"):
             chosen["sojourn"] = clusterer.sojourn_
         if getattr(clusterer, "observation_", None) == "exact":

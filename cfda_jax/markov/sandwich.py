@@ -1,5 +1,6 @@
 """Standard errors that hold although individuals differ in ways that a Markov model does not know."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,12 @@ from cfda_jax.covariates.groups import CohortSize, Dealer, error_weights, has_fr
 from cfda_jax.covariates.units import design_of, with_unit
 from cfda_jax.data.records import Records
 from cfda_jax.engine.processes import added_in_all
+from cfda_jax.engine.rows import Table
 from cfda_jax.engine.sources import peek_in_all
 from cfda_jax.follow_up.overview import MAX_GROUPS
+from cfda_jax.kernels.folds import Fold
 from cfda_jax.markov.bfgs import Uncertainty
+from cfda_jax.markov.counts import initial_weights
 
 ERRORS = ("robust", "model")
 # A sandwich of fewer individuals than these is too noisy, and mostly too small.
@@ -83,26 +87,47 @@ class Grouping(NamedTuple):
 
 
 class Sandwich:
-    """Serves one pass over a cohort, in which `assign` sees each batch and a kernel sums the groups' scores."""
+    """Sums the scores of a cohort by group. In each pass, `assign` sees each batch after `restart`."""
 
     def __init__(self, size: CohortSize, n_parameters: int) -> None:
-        most = min(MAX_GROUPS, max(LEAST_GROUPS, MAX_GROUP_NUMBERS // max(1, n_parameters)))
         self._size = size
-        self._deal = Dealer(most, size.n_paths, size.units, size.n_before)
-        self._rows = np.zeros(self._deal.size)
-        self._individuals = np.zeros(self._deal.size)
+        self._most = min(MAX_GROUPS, max(LEAST_GROUPS, MAX_GROUP_NUMBERS // max(1, n_parameters)))
+        self.restart()
         self.n_slots = next_power_of_two(max(self._deal.size, LEAST_GROUPS))
         """The rows of the kernel's table, which cohorts of many sizes share."""
 
+    def restart(self) -> None:
+        self._deal = Dealer(self._most, self._size.n_paths, self._size.units, self._size.n_before)
+        self._rows = np.zeros(self._deal.size)
+        self._individuals = np.zeros(self._deal.size)
+        self._first_states = np.zeros((self._deal.size, 1))
+
     def assign(self, records: Records) -> Grouping:
+        n_groups = self._deal.size
         # A unit without weight has no group, and adds nothing to any.
-        groups = self._deal(records).clip(max=self._deal.size - 1)
+        groups = self._deal(records).clip(max=n_groups - 1)
         counts = records.weights > 0
-        self._rows += np.bincount(groups, counts, self._deal.size)
-        self._individuals += np.bincount(
-            groups, records.weights if has_frequencies(records) else counts, self._deal.size
-        )
+        self._rows += np.bincount(groups, counts, n_groups)
+        self._individuals += np.bincount(groups, records.weights if has_frequencies(records) else counts, n_groups)
+        self._first_states = self._first_states + initial_weights(records, error_weights(records), groups, n_groups)
         return Grouping(groups, ratio(error_weights(records), records.weights))
+
+    def scores(self, table: Table, fold: Fold, inputs: Any, whole: Records | None, key: Hashable) -> np.ndarray:
+        """Sum a table whose rows are in these groups. A `whole` cohort on the device keeps it under the key."""
+        if whole is None or not whole.on_device:
+            return table.total(fold, inputs)
+        table.hold_beside(whole, "grouped rows", (key, self._deal.size))
+        scores = table.total(fold, inputs)
+        # Rows that were found on the device have not passed through `assign`.
+        self.restart()
+        self.assign(whole)
+        return scores
+
+    def initial_errors(self, initial: Float[np.ndarray, " state"]) -> Float[np.ndarray, " state"]:
+        """Compute the errors of the shares that were seen first in each state, whose weights these are."""
+        by_group = added_in_all([self._first_states + np.zeros(len(initial))])
+        deviations = self.centred(by_group - np.outer(by_group.sum(axis=1), initial / initial.sum()))
+        return np.sqrt(np.square(deviations).sum(axis=0) * self.widening) / initial.sum()
 
     def centred(self, scores: Float[np.ndarray, "slot column"]) -> Float[np.ndarray, "group column"]:
         """Trim the kernel's table. Scores times the roots of frequencies have a mean, which groups would square."""
@@ -113,6 +138,11 @@ class Sandwich:
     @property
     def widening(self) -> float:
         return 1.0 if self._size.units is None else _widening(len(self._size.units))
+
+    def plain_uncertainty(self, information: np.ndarray, scores: Float[np.ndarray, "slot parameter"]) -> Uncertainty:
+        """Compute H^-1 (sum of s s') H^-1 with no regard for small samples, as the models of earlier files do."""
+        inverse, flat = Uncertainty.of(information)
+        return Uncertainty(inverse @ scores.T @ scores @ inverse, flat)
 
     def uncertainty(self, information: np.ndarray, scores: Float[np.ndarray, "slot parameter"]) -> Uncertainty:
         """Compute H^-1 (sum of s s') H^-1, from sums with weights of mean 1.

@@ -174,11 +174,13 @@ def test_a_chain_finds_its_intervals_on_the_device_again(monkeypatch):
     paths = visits(300).with_covariates({"x": np.arange(300) % 2})
     model = cf.MarkovChain(formula="x", observation="visits")
     resident = paths.to_device()
-    expected = model.fit(resident).log_likelihood_
+    expected, errors = model.fit(resident).log_likelihood_, model.standard_errors()
     other = cf.MarkovChain(observation="visits")
     with monkeypatch.context() as patch:
         patch.setattr("cfda_jax.markov.chain.intervals.intervals_of", None)
         assert model.fit(resident).log_likelihood_ == expected
+    for again, first in zip(model.standard_errors(), errors, strict=True):
+        assert_close(again, first)
     assert other.fit(resident).log_likelihood_ == other.fit(paths).log_likelihood_ < expected
 
 

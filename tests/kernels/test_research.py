@@ -138,7 +138,7 @@ def test_a_path_keeps_its_likelihood_where_its_chances_underflow(times, favoured
     both = jax.value_and_grad(total, (0, 1), has_aux=True)
     (value, probabilities), (by_rates, by_logs) = both(GENERATOR.astype(dtype), logs.astype(dtype))
     expected, expected_probabilities = by_enumeration(times, logs)
-    tolerance = 1000 * np.finfo(dtype).eps
+    tolerance = 1000 * float(np.finfo(dtype).eps)
     assert value.dtype == dtype
     assert value == pytest.approx(expected, rel=tolerance)
     assert_close(probabilities, expected_probabilities, tolerance)

@@ -1,6 +1,6 @@
 """Paths as intervals in which the rates are constant, and a cohort's table of them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from cfda_jax.engine.rows import Table
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, show
 from cfda_jax.kernels.markov.rates import Intervals
+from cfda_jax.markov.sandwich import Sandwich
 
 # Rows have any width up to this, and beyond it a multiple of half of it.
 EXACT_WIDTH = 8
@@ -208,19 +209,35 @@ class IntervalTable(Table):
         self.has_runs = False
         """Whether a pass has met an interval that continues another."""
 
+    @property
+    def key(self) -> Hashable:
+        """What two fits share if they read a cohort alike."""
+        terms, *rest = self._reading
+        return terms.text, *rest
+
     def keep_with(self, records: Records) -> None:
         """For the next fit that reads them alike."""
-        terms, *rest = self._reading
-        key = terms.text, *rest
-        self.hold_beside(records, "intervals", key)
+        self.hold_beside(records, "intervals", self.key)
         # Rows that are not held pass by again, and then tell of their runs themselves.
         if self._held is not None:
-            self.has_runs |= remembered(records, "runs", key, lambda: self.has_runs)
+            self.has_runs |= remembered(records, "runs", self.key, lambda: self.has_runs)
 
     def _merged(self) -> Iterator[Intervals]:
         for _, intervals in self.pieces():
             self.has_runs |= bool(intervals.continues.any())
             yield merged(intervals)
+
+    def in_groups(self, sandwich: Sandwich) -> Table:
+        """Make a table of the unmerged intervals, with the groups of a sandwich in their owners' place."""
+
+        def pieces() -> Iterator[Intervals]:
+            sandwich.restart()
+            for records, intervals in self.pieces():
+                groups, factors = sandwich.assign(records)
+                weights = intervals.weights * factors[intervals.owners]
+                yield in_rows(intervals._replace(owners=groups[intervals.owners], weights=weights))
+
+        return Table(self._runner, pieces, self._tile_rows)
 
     def pieces(self) -> Iterator[tuple[Records, Intervals]]:
         for batch in self._data:

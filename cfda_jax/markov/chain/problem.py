@@ -24,7 +24,6 @@ from cfda_jax.kernels.markov.rates import (
     SLOPE,
     FirstStates,
     IntervalCounts,
-    Intervals,
     RateModel,
     Slope,
 )
@@ -88,7 +87,7 @@ class RateProblem:
         check_chain_states(n_states := len(overview.states))
         self.unit = overview.weight / overview.n_counted
         self._passes = IntervalTable(runner, data, overview.states, reading, self.unit)
-        whole = data.whole if isinstance(data, Complete) else only_batch(data)
+        self._whole = whole = data.whole if isinstance(data, Complete) else only_batch(data)
         together(partial(self._passes.keep_with, whole) if whole else self._passes.hold)
 
         n_terms = len(reading.terms.names)
@@ -188,21 +187,9 @@ class RateProblem:
         """Compute the sandwich of the parameters, and the errors of the shares that were seen first."""
         sandwich = Sandwich(self.size, len(maximum.point))
         inputs = self._at(maximum.point), np.zeros(sandwich.n_slots)
-
-        def of_piece(records: Records, intervals: Intervals) -> tuple[np.ndarray, np.ndarray]:
-            groups, factors = sandwich.assign(records)
-            weights = intervals.weights * factors[intervals.owners]
-            grouped = in_rows(intervals._replace(owners=groups[intervals.owners], weights=weights))
-            scores = self._passes.total_over(grouped, GROUP_SCORES, inputs)
-            return scores[:, self._places], initial_weights(
-                records, records.weights * factors, groups, sandwich.n_slots
-            )
-
-        scores, initial = added_in_all(of_piece(*piece) for piece in self._passes.pieces())
-        weight = self._initial.sum()
-        deviations = sandwich.centred(initial - np.outer(initial.sum(axis=1), self._initial / weight))
-        initial_errors = np.sqrt(np.square(deviations).sum(axis=0) * sandwich.widening) / weight
-        return sandwich.uncertainty(maximum.information, scores), initial_errors
+        table = self._passes.in_groups(sandwich)
+        scores = sandwich.scores(table, GROUP_SCORES, inputs, self._whole, self._passes.key)[:, self._places]
+        return sandwich.uncertainty(maximum.information, scores), sandwich.initial_errors(self._initial)
 
     def _uncertainties(self, uncertainty: Uncertainty) -> list[Uncertainty]:
         """Give that of each of the `_parts`."""

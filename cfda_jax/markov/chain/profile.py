@@ -64,8 +64,8 @@ class Typical(NamedTuple):
         if prod(sizes) <= MAX_COMBINATIONS:
             codes = list(np.indices(sizes).reshape(len(sizes), prod(sizes)))
             weights = np.ones(prod(sizes))
-            for shares, levels in zip(chances, codes, strict=True):
-                weights *= shares[levels]
+            for of_factor, levels in zip(chances, codes, strict=True):
+                weights *= of_factor[levels]
         else:
             rng = np.random.default_rng(DEAL_SEED)
             codes = [rng.choice(len(shares), MAX_COMBINATIONS, p=shares) for shares in chances]

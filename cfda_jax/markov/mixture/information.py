@@ -70,7 +70,7 @@ def _bearing(block: Statistics, n_states: int, size: int) -> Bool[np.ndarray, " 
 def mixture_uncertainty(
     data: Likelihood, position: Position, cohort_size: CohortSize, errors: str
 ) -> tuple[np.ndarray, Uncertainty] | None:
-    """The free coordinates and their uncertainty, or None off a maximum. `errors` is their kind."""
+    """The free coordinates and their uncertainty, or None off a maximum. `errors` may be "plain" too."""
     (point, space), parameters = position, parameters_at(*position, data.sojourn)
     found, slopes, size = (
         expectations_at(data, position),
@@ -89,7 +89,7 @@ def mixture_uncertainty(
         free[clusters, 1 + states.shape[1] ** 2 + states] = False
     numbers, count = np.cumsum(free).reshape(free.shape) - 1, int(free.sum())
 
-    sandwich = Sandwich(cohort_size, count) if errors == "robust" else None
+    sandwich = Sandwich(cohort_size, count) if errors != "model" else None
     n_groups = sandwich.n_slots if sandwich else 0
 
     def of_block(grouping: Grouping | None, block: Statistics, chunk: Chunk) -> Information:
@@ -115,7 +115,9 @@ def mixture_uncertainty(
     sizes = np.linalg.eigvalsh(information)
     if len(sizes) and sizes[0] < -1e-6 * sizes[-1]:
         return None
-    return free, sandwich.uncertainty(information, groups) if sandwich else model_uncertainty(information, cohort_size)
+    if sandwich is None:
+        return free, model_uncertainty(information, cohort_size)
+    return free, (sandwich.plain_uncertainty if errors == "plain" else sandwich.uncertainty)(information, groups)
 
 
 def parameter_errors(position: Position, sojourn: str, free: np.ndarray, uncertainty: Uncertainty) -> MixtureParameters:

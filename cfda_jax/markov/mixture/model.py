@@ -354,7 +354,7 @@ class MarkovMixture(MixtureScores):
         errors = kind_of_errors(self.errors, size)
         # In the files of earlier formats, the design says which errors a model has.
         if self.errors_ is None and size.design and (size.design.weights == "sampling" or size.units is not None):
-            errors = "robust"
+            errors = "plain"
         with data.runner.scope():
             return position, mixture_uncertainty(data, position, size, errors)
 

@@ -1,6 +1,6 @@
 """A cohort's visits, as the rows that the kernels of a mixture take."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -16,10 +16,10 @@ from cfda_jax.engine.resident import remembered
 from cfda_jax.engine.rows import Table
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import only_batch
-from cfda_jax.kernels.markov.visit_mixture import Clusters, Pairs, Panel, joint_log_densities
+from cfda_jax.kernels.markov.visit_mixture import MIXTURE_GROUP_SCORES, Clusters, Pairs, Panel, joint_log_densities
 from cfda_jax.markov.chain.intervals import Spans, between_records, distinct_rows
 from cfda_jax.markov.chain.jumps import Jumps
-from cfda_jax.markov.sandwich import Grouping
+from cfda_jax.markov.sandwich import Sandwich
 
 # With up to so many kinds of pair, each individual is held as the count of each.
 MAX_KINDS = 128
@@ -103,15 +103,17 @@ class Panels:
         rows, weights = distinct_rows([*counts, *np.transpose(panel.columns)], np.asarray(panel.weights))
         return jax.tree.map(lambda field: field[rows], panel)._replace(weights=weights)
 
-    def passes(self, assign: Callable[[Records], Grouping] | None = None) -> Table:
-        """With `assign`, the groups of a sandwich take the owners' place."""
+    def passes(self, sandwich: Sandwich | None = None) -> Table:
+        """With a sandwich, its groups take the owners' place."""
 
         def pieces() -> Iterator[Panel]:
+            if sandwich:
+                sandwich.restart()
             for records in self._batches():
-                if assign is None:
+                if sandwich is None:
                     yield from map(self._merged, self._of_batch(records))
                     continue
-                groups, factors = assign(records)
+                groups, factors = sandwich.assign(records)
                 for panel in self._of_batch(records):
                     yield panel._replace(owners=groups[panel.owners], weights=panel.weights * factors[panel.owners])
 
@@ -120,12 +122,19 @@ class Panels:
         rows = next_power_of_two(self._runner.tile_records / (8 * len(self._jumps.states) ** 2))
         return Table(self._runner, pieces, max(8, rows))
 
+    @property
+    def _key(self) -> Hashable:
+        states, *arrays = self._jumps
+        return states, self._terms.text, *(array.tobytes() for array in (*arrays, *(self.kinds or ())))
+
+    def group_scores(self, sandwich: Sandwich, model: Clusters) -> np.ndarray:
+        inputs = model, np.zeros(sandwich.n_slots)
+        return sandwich.scores(self.passes(sandwich), MIXTURE_GROUP_SCORES, inputs, self._whole, self._key)
+
     def held(self) -> Table:
         """For many passes. A cohort on the device keeps the rows for the next fit with the same jumps and terms."""
         table = self.passes()
-        states, *arrays = self._jumps
-        key = states, self._terms.text, *(own.tobytes() for own in (*arrays, *(self.kinds or ())))
-        together(partial(table.hold_beside, self._whole, "panels", key) if self._whole else table.hold)
+        together(partial(table.hold_beside, self._whole, "panels", self._key) if self._whole else table.hold)
         return table
 
     def joint(self, model: Clusters) -> np.ndarray:

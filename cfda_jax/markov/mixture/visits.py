@@ -18,7 +18,7 @@ from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import of_all_processes
 from cfda_jax.errors import warn
 from cfda_jax.kernels.markov.mixture import MixtureParameters
-from cfda_jax.kernels.markov.visit_mixture import MIXTURE_GROUP_SCORES, MIXTURE_SLOPE, Clusters, MixtureSlope
+from cfda_jax.kernels.markov.visit_mixture import MIXTURE_SLOPE, Clusters, MixtureSlope
 from cfda_jax.markov.bfgs import Maximum, Uncertainty, climb, differenced, maximum_of
 from cfda_jax.markov.chain.intervals import Reading
 from cfda_jax.markov.chain.jumps import Jumps
@@ -152,8 +152,7 @@ class VisitSearch:
         if errors == "model":
             return model_uncertainty(maximum.information, self.problem.size)
         sandwich = Sandwich(self.problem.size, len(maximum.point))
-        inputs = self._all.at(size, maximum.point), np.zeros(sandwich.n_slots)
-        scores = self._all.panels.passes(sandwich.assign).total(MIXTURE_GROUP_SCORES, inputs)
+        scores = self._all.panels.group_scores(sandwich, self._all.at(size, maximum.point))
         return sandwich.uncertainty(maximum.information, scores)
 
     def results(
