@@ -197,8 +197,8 @@ def _frames(path: Path, whole: bool) -> Iterator[pd.DataFrame]:
     if n_empty:
         warn(f"{n_empty:,} of the {n_traces:,} traces of {identifying(path.name)} have no event, and are left out.")
     if twice:
-        names = identifying(listing(dict.fromkeys(twice)))
-        warn(f"Traces of one name are read as one case: {names}. If they are not, rename them.")
+        repeated = identifying(listing(dict.fromkeys(twice)))
+        warn(f"Traces of one name are read as one case: {repeated}. If they are not, rename them.")
 
 
 def _joined(frames: list[pd.DataFrame], columns: dict[str, None], first_row: int) -> pd.DataFrame:
