@@ -41,9 +41,14 @@ def seen_during(paths: cf.Trajectories, *spans: tuple[np.ndarray | float, np.nda
 
 
 def with_gaps_at_jumps(paths: cf.Trajectories, rng: np.random.Generator) -> cf.Trajectories:
-    """Half of the jumps are hidden in a gap, which begins and ends up to a fiftieth of the window away."""
+    """Hide half of the jumps in a gap, which begins and ends up to a fiftieth of the window away.
+
+    Short stays vanish in these gaps. A path's first and last instants stay seen, so nobody enters late or is lost.
+    """
     spells = paths.to_spells()
-    hides_start = (spells["start"] > 0) & (rng.random(len(spells)) < 0.5)
+    by_path = spells.groupby("id")
+    is_inner = spells["start"].between(END / 50, by_path["end"].transform("max") - END / 50, inclusive="neither")
+    hides_start = is_inner & (rng.random(len(spells)) < 0.5)
     hides_end = hides_start.shift(-1, fill_value=False)
     starts = spells["start"] + hides_start * rng.uniform(0, END / 50, len(spells))
     ends = spells["end"] - hides_end * rng.uniform(0, END / 50, len(spells))

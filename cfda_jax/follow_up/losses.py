@@ -29,6 +29,7 @@ POOLED_LOSSES = 2.0
 MAX_LOG_WEIGHT = 2.5
 # A log-rank test with a p-value below this leaves no doubt that the losses depend on the state.
 EVIDENT = 1e-4
+LEAST_EXPECTED = 5
 
 
 class LossEstimate(NamedTuple):
@@ -73,14 +74,19 @@ class Losses:
                 table[..., strands.states.index(label)] += own
         lost, exposure, jumps = table
         # Losses from a state that nobody leaves change no estimate, and would distort the others' hazard.
-        lost = lost * jumps.any(axis=0)
-        loses = lost.any(axis=0)
-        pooled = ratio(lost.sum(axis=1), exposure @ loses)[:, None]
+        is_left = jumps.any(axis=0)
+        lost = lost * is_left
+        pooled = ratio(lost.sum(axis=1), exposure @ is_left)[:, None]
         excess = pooled * ((lost + POOLED_LOSSES) / (pooled * exposure + POOLED_LOSSES) - 1)
         logs = np.cumsum(excess, axis=0).clip(-MAX_LOG_WEIGHT, MAX_LOG_WEIGHT)[:, None].repeat(len(strands.sets), 1)
 
-        observed = lost.sum(axis=0)[loses]
-        expected = (pooled * exposure).sum(axis=0)[loses]
+        expected = (pooled * exposure).sum(axis=0) * is_left
+        observed, expected = lost.sum(axis=0)[expected > 0], expected[expected > 0]
+        # One loss from a rare state is no evidence, so states that expect few losses count as one with the next.
+        order = np.argsort(expected)
+        n_rare = np.searchsorted(np.cumsum(expected[order]), LEAST_EXPECTED) + 1
+        cells = (np.arange(len(order)) - n_rare + 1).clip(0)
+        observed, expected = np.bincount(cells, observed[order]), np.bincount(cells, expected[order])
         log_rank = ((observed - expected) ** 2 / expected).sum()
         is_evident = len(observed) > 1 and chdtrc(len(observed) - 1, log_rank) < EVIDENT
         return LossEstimate(LogWeights(np.linspace(*overview.window, STRETCHES + 1), logs), bool(is_evident))

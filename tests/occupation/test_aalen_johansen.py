@@ -110,3 +110,11 @@ def test_losses_that_depend_on_the_state_are_made_up_for():
     assert_close(cf.describe.state_probabilities(paths, [6, 11]), weighted.probabilities([6, 11]))
     uncensored = cf.Trajectories.from_spells(paths.to_spells())
     assert_close(cf.AalenJohansen().fit(uncensored).probabilities([6, 11]), weighted.probabilities([6, 11]))
+
+
+def test_losses_from_one_state_alone_are_evident_but_one_from_a_rare_state_is_not():
+    stayers = ["0 ill, 2 well, 3 ill, 4 well, 9 well"] * 40
+    lost_when_ill = paths_of(";".join(stayers + ["0 ill, 2 well, 2.5 ill, 2.8 ill"] * 20 + ["0 well, 9 well"] * 200))
+    assert cf.AalenJohansen().fit(lost_when_ill.censor(9)).losses_ == "state"
+    rare = ["0 rare, 1 ill, 9 ill", "0 ill, 2 rare, 2.5 rare"]
+    assert cf.AalenJohansen().fit(paths_of(";".join(stayers * 10 + rare)).censor(9)).losses_ == "independent"
