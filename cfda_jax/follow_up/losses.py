@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, xlogy
 
 from cfda_jax.aliases import Label
 from cfda_jax.arrays import ratio
@@ -29,7 +29,6 @@ POOLED_LOSSES = 2.0
 MAX_LOG_WEIGHT = 2.5
 # A log-rank test with a p-value below this leaves no doubt that the losses depend on the state.
 EVIDENT = 1e-4
-LEAST_EXPECTED = 5
 
 
 class LossEstimate(NamedTuple):
@@ -82,11 +81,7 @@ class Losses:
 
         expected = (pooled * exposure).sum(axis=0) * is_left
         observed, expected = lost.sum(axis=0)[expected > 0], expected[expected > 0]
-        # One loss from a rare state is no evidence, so states that expect few losses count as one with the next.
-        order = np.argsort(expected)
-        n_rare = np.searchsorted(np.cumsum(expected[order]), LEAST_EXPECTED) + 1
-        cells = (np.arange(len(order)) - n_rare + 1).clip(0)
-        observed, expected = np.bincount(cells, observed[order]), np.bincount(cells, expected[order])
-        log_rank = ((observed - expected) ** 2 / expected).sum()
-        is_evident = len(observed) > 1 and chdtrc(len(observed) - 1, log_rank) < EVIDENT
+        # Pearson's form of the statistic would take one loss from a rare state for evidence.
+        deviance = 2 * xlogy(observed, observed / expected).sum()
+        is_evident = len(observed) > 1 and chdtrc(len(observed) - 1, deviance) < EVIDENT
         return LossEstimate(LogWeights(np.linspace(*overview.window, STRETCHES + 1), logs), bool(is_evident))
