@@ -13,7 +13,7 @@ from cfda_jax.io.atomic import replacing
 from cfda_jax.io.limits import check_unpacked
 
 FORMAT = "cfda-jax model"
-VERSION = 4
+VERSION = 5
 _FOREIGN = "It is not a saved cfda-jax model.", "Give a file written by model.save, or the model.cfda of a command."
 
 
@@ -22,6 +22,15 @@ def save(model: Any, path: FilePath, preparation: dict[str, Any] | None = None) 
     content = to_bytes(model, header)
     with replacing(path) as draft:
         draft.write_bytes(content)
+
+
+def _preparation_of(header: dict[str, Any]) -> dict[str, Any] | None:
+    """Give the remembered flags, with those that an earlier format version left to its defaults."""
+    preparation = header.get("preparation")
+    if header["version"] >= 5:
+        return preparation
+    preparation = {"until": False} | (preparation or {})
+    return {"prolong": ["all"]} | preparation if "cut" in preparation else preparation
 
 
 def _read(path: Path) -> tuple[Any, dict[str, Any] | None]:
@@ -41,7 +50,7 @@ def _read(path: Path) -> tuple[Any, dict[str, Any] | None]:
         model = read_content(archive)
         if not hasattr(model, "_saved_fields"):
             raise DataError(*_FOREIGN)
-        return model, header.get("preparation")
+        return model, _preparation_of(header)
 
 
 def load_with_preparation(path: FilePath) -> tuple[Any, dict[str, Any] | None]:

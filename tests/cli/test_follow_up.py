@@ -99,3 +99,12 @@ def test_the_billing_log_as_it_comes(run):
     run(f"describe {BILLING}", file)
     assert round(shares().loc[700, "BILLED"], 3) == 0.688
     assert run(f"encode {BILLING}", file)["n_paths"] == 9999
+
+
+@pytest.mark.parametrize("name", ["cut", "censor"])
+def test_a_model_of_format_4_prepares_a_log_as_it_did(name, tmp_path):
+    """Release 0.1.0 wrote these models and scores, from a simulated log."""
+    folder = Path(__file__).with_name("version-4")
+    files = [str(folder / file) for file in (f"{name}.cfda", "log.csv")]
+    assert main(["transform", *files, "--out", str(tmp_path)]) == 0
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "scores.csv"), pd.read_csv(folder / f"{name}.csv"))

@@ -50,6 +50,7 @@ DATED = PATHS.to_events().assign(time=lambda table: pd.to_datetime(table["time"]
 UNEVEN = PATHS.to_events().assign(time=lambda table: table["time"] + np.sin(np.arange(len(table))) / 3)
 CASES |= {
     "calendar": (cf.AalenJohansen(), cf.Trajectories.from_events(DATED, origin="calendar")),
+    "gaps": (cf.AalenJohansen(), cf.Trajectories.from_wide(TWELVE_TIMES.mask(WAVES[:, :7].repeat(12, 0) % 1 > 0.8))),
     "panel": (cf.MarkovChain(formula={(0, 1): "x"}, **PANEL), VISITS),
     "visits": (cf.MarkovMixture(1, observation="visits"), VISITS),
     "AalenJohansen": (cf.AalenJohansen(), CENSORED),
