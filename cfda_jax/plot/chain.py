@@ -12,7 +12,7 @@ from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.export import codes_at
-from cfda_jax.data.implied import as_recorded, until_latest_record
+from cfda_jax.data.implied import as_recorded
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, DataWarning, show
@@ -121,8 +121,6 @@ def _as_followed(model: MarkovChain, records: Records) -> Records:
         seen = seen.keep(seen.codes >= 0)
         records = replace(seen, times=seen.times - seen.spread(seen.starts))
         records = replace(records, scale=records.scale._replace(calendar=False))
-    else:
-        records = until_latest_record(records)
     # The model has taken the paths' ends for those of their follow-up.
     records = replace(records, may_be_log=False)
     absorbing = [state for state, rate in model.rates_.items() if rate == 0]

@@ -32,10 +32,12 @@ def _lengthened(records: Records) -> Iterator[str]:
             yield f"{count:,} of {len(records):,} paths fell short of that, and were {how}."
 
 
-def cohort(paths: Trajectories, n_paths: int) -> str:
+def cohort(paths: Trajectories, n_paths: int, at_visits: bool = False) -> str:
     """`paths` may be a sample of so many."""
     records = records_of(paths)
-    span = period_text(paths.starts.min(), paths.ends.max(), None, records.scale)
+    followed = records if at_visits else until_latest_record(records)
+    starts, ends = followed.spans
+    span = period_text(starts.min(), ends.max(), None, records.scale)
     text = f"{individuals(n_paths)} in {len(paths.states)} states were analysed, {span}."
     text += " Shares are weighted." * records.is_weighted
     is_whole = paths.observed >= WHOLE
@@ -44,7 +46,7 @@ def cohort(paths: Trajectories, n_paths: int) -> str:
         return f"{text} {share} of that time was observed, and {percent(is_whole.mean())} of the paths are whole."
     if not is_whole.all():
         median = length_text(np.median(paths.durations), records.scale, 3)
-        if until_latest_record(records) is not records:
+        if followed is not records:
             return (
                 f"{text} Half have their last record within {median}. Each counts as it was last recorded until the "
                 "log's latest record."

@@ -18,7 +18,7 @@ from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.errors import revealed, withheld
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
-from cfda_jax.markov.observation import EXACT
+from cfda_jax.markov.observation import EXACT, Observation
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.style import detached_figures
 from cfda_jax.prediction.predictor import Predictor
@@ -60,6 +60,11 @@ class Content:
     def _encoded(self) -> Trajectories:
         return self.paths if self.encoded is None else self.encoded
 
+    @property
+    def _observation(self) -> Observation:
+        markov_model = self.chain or self.mixture
+        return EXACT if markov_model is None else markov_model._observation
+
     @cached_property
     def _scores(self) -> np.ndarray:
         assert self.model is not None
@@ -84,7 +89,8 @@ class Content:
 
     def _of_cohort(self) -> Iterator[str]:
         fitted = self.model or self.mixture or self.regression or self.chain or (self.prediction or [None])[0]
-        text = findings.cohort(self.paths, fitted.n_paths_ if fitted else self.n_paths or len(self.paths))
+        n_paths = fitted.n_paths_ if fitted else self.n_paths or len(self.paths)
+        text = findings.cohort(self.paths, n_paths, self._observation.at_visits)
         if self.log is None:
             yield text
             return
@@ -121,9 +127,7 @@ class Content:
     def sections(self) -> Iterator[tuple[str, Iterator[Block]]]:
         if self.log is not None:
             yield "Workflow", log_section(self.log)
-        markov_model = self.chain or self.mixture
-        observation = EXACT if markov_model is None else markov_model._observation
-        yield "Data", sections.cohort(self.paths, observation, self.estimate)
+        yield "Data", sections.cohort(self.paths, self._observation, self.estimate)
         if self.model is not None:
             shown = self.model, self._encoded, self._scores, self.simultaneous, is_distinct(self._close)
             yield "Components", sections.components(*shown, self._are_outside_tiny_clusters())

@@ -63,6 +63,14 @@ def test_a_dated_log_needs_no_until_and_none_ends_each_path_at_its_last_row(run)
     assert shares().loc[[2, 3, 9], "done"].tolist() == pytest.approx([1, 0, 1])
 
 
+def test_a_chain_says_that_it_follows_a_log_until_its_latest_record(run):
+    write_tickets(lambda day: pd.Timestamp("2024-01-01 09:30") + pd.Timedelta(days=day))
+    run("chain --unit days")
+    # Each three tickets are new for 2, 8 and 9 days, and are done three times.
+    assert pd.read_csv("results/rates.csv", index_col="from")["rate"]["new"] == pytest.approx(3 / 19)
+    assert "Half have their last record within 2 days. Each counts as it was last recorded until" in page()
+
+
 def test_an_undated_log_is_described_without_the_shares_that_it_leaves_open(run):
     write_tickets(lambda day: day)
     facts = run("describe")
