@@ -115,7 +115,7 @@ def hazard_ratios(model: MarkovChain, level: float = 0.95, *, ax: Axes | None = 
 
 def _as_followed(model: MarkovChain, records: Records) -> Records:
     """Censored where too few are left. Visits count from each first one, and their states are carried forward."""
-    if model.observation_ == "visits":
+    if model.observation_ == "visits" and not as_recorded(records).censoring:
         records = replace(as_recorded(records), observed_until=None, states_after=None)
         seen = records.take(records.owners_of(records.codes >= 0))
         seen = seen.keep(seen.codes >= 0)
