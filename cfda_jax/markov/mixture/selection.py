@@ -74,7 +74,5 @@ def warn_of_law(selection: pd.DataFrame, misfit: str | None, is_flexible: bool, 
         warn(f"{misfit} Clusters may then only make up for the shape of the law. {remedy}".strip())
     most = selection.index.max()
     if len(selection) > 1 and selection["bic"].idxmin() == most:
-        doubt = f"Or the clusters may only make up for a law that does not fit the sojourns. {remedy}"
-        if is_flexible and has_choice:
-            doubt = "No other sojourn= (--sojourn) is likely to need fewer."
-        warn(f"BIC takes {most} clusters, the most that it was offered, and might take more if it could. {doubt}")
+        doubt = f" Or the clusters may only make up for a law that does not fit the sojourns. {remedy}" * bool(remedy)
+        warn(f"BIC takes {most} clusters, the most that it was offered, and might take more if it could.{doubt}")

@@ -40,8 +40,9 @@ class Miss(NamedTuple):
 
 
 PLAIN_MISS = Miss(0.15, 1e-5)
-# Clusters make up for most of a wrong law's miss, so what they leave of it counts sooner.
-MISS_OF_CLUSTERS = Miss(0.01, 1e-3)
+# Clusters make up for most of a wrong law's miss, so what they leave of it counts sooner. A false alarm only costs
+# time, since BIC then compares the laws.
+MISS_OF_CLUSTERS = Miss(0.01, 0.05)
 
 
 def _bin_notches(lengths: Float[np.ndarray, " notch"], n_bins: int) -> Int[np.ndarray, " cut"]:
