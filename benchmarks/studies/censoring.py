@@ -8,8 +8,7 @@ import pandas as pd
 import cfda_jax as cf
 
 END, N, CELLS, TOP = 12.0, 4500, 24, 3
-WITH_GAPS = ("gaps at the jumps", "skipped waves", "long gap", "cells")
-DESIGNS = ("follow-up", "by state", "late entry", *WITH_GAPS)
+DESIGNS = ("follow-up", "by state", "late entry", "gaps at the jumps", "skipped waves", "long gap", "cells")
 ON_A_GRID = ("cells", "skipped waves")
 TIMES = np.linspace(1, 11, 11)
 MIXED, ALIKE = (0.06, 0.25, 0.8), (0.25, 0.25, 0.25)
@@ -41,18 +40,17 @@ def seen_during(paths: cf.Trajectories, *spans: tuple[np.ndarray | float, np.nda
 
 
 def with_gaps_at_jumps(paths: cf.Trajectories, rng: np.random.Generator) -> cf.Trajectories:
-    """Hide half of the jumps in a gap, which begins and ends up to a fiftieth of the window away.
+    """Hide half of the jumps in a gap that reaches up to a fiftieth of the window to each side.
 
-    Short stays vanish in these gaps. A path's first and last instants stay seen, so nobody enters late or is lost.
+    It takes under half of the stay on either side: no estimate can know of stays that vanish for being short.
     """
     spells = paths.to_spells()
-    by_path = spells.groupby("id")
-    is_inner = spells["start"].between(END / 50, by_path["end"].transform("max") - END / 50, inclusive="neither")
-    hides_start = is_inner & (rng.random(len(spells)) < 0.5)
-    hides_end = hides_start.shift(-1, fill_value=False)
-    starts = spells["start"] + hides_start * rng.uniform(0, END / 50, len(spells))
-    ends = spells["end"] - hides_end * rng.uniform(0, END / 50, len(spells))
-    return cf.Trajectories.from_spells(spells.assign(start=starts, end=ends).query("end > start"))
+    lengths = spells["end"] - spells["start"]
+    is_hidden = spells["id"].duplicated() & (rng.random(len(spells)) < 0.5)
+    reaches = is_hidden * (np.fmin(lengths, lengths.shift()) / 2).clip(upper=END / 50)
+    starts = spells["start"] + reaches * rng.random(len(spells))
+    ends = spells["end"] - reaches.shift(-1, fill_value=0) * rng.random(len(spells))
+    return cf.Trajectories.from_spells(spells.assign(start=starts, end=ends))
 
 
 def hidden(paths: cf.Trajectories, design: str, rng: np.random.Generator) -> cf.Trajectories:
@@ -164,8 +162,7 @@ def main(parts: list[str]) -> None:
             print(f"  prediction {prediction(*case, 40_000)}; in one chain {prediction(*case, 40_000, ALIKE)}")
         print(f"1 - r^2 over that of whole paths only: {against_whole_paths_only(30)}")
     for case in cases if "coverage" in parts else ():
-        repeats = 200 if case[0] in WITH_GAPS else 300
-        print(f"{case[0]}, death {case[1]}: coverage {coverage(*case, repeats)}", flush=True)
+        print(f"{case[0]}, death {case[1]}: coverage {coverage(*case, 300)}", flush=True)
 
 
 if __name__ == "__main__":
