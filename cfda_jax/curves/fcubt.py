@@ -15,16 +15,20 @@ from sklearn.mixture import GaussianMixture
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.aliases import RandomState
+from cfda_jax.cohort.trajectories import Trajectories, records_of
+from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.curves.mfpca import MFPCA, case_weights
-from cfda_jax.curves.multivariate import Multivariate, as_multivariate
+from cfda_jax.curves.multivariate import Multivariate, MultivariateCurves, as_multivariate
 from cfda_jax.curves.ufpca import principal_axes
-from cfda_jax.errors import DataError, check_count, warn
+from cfda_jax.errors import DataError, check_count
 from cfda_jax.estimator.component_model import check_components
 from cfda_jax.estimator.model import Model
 from cfda_jax.estimator.seeds import seed_of
 
 # Mixtures in many dimensions have so many parameters that BIC never splits.
 MAX_FOR_A_SHARE = 5
+# Frequencies are scaled down to this sum.
+MAX_REPEATS = 1_000_000
 
 
 class Split(NamedTuple):
@@ -195,10 +199,9 @@ class FCUBT(ClusterMixin, Model):
         if self.n_clusters is not None:
             check_count("n_clusters", self.n_clusters)
         data, seed = as_multivariate(X), seed_of(self.random_state) % 2**32
-        if case_weights(data) is not None:
-            warn("FCUBT's Gaussian mixtures take no case weights: each individual counts once in the tree.")
         self.mfpca_ = MFPCA(None, self.expansions, self.component_weights).fit(data)
-        coordinates = np.asarray(self.mfpca_.transform(data))
+        everyone = np.asarray(self.mfpca_.transform(data))
+        coordinates = everyone[_rows_by_weight(data)]
         leaves = self._grow(coordinates, seed)
         while len(leaves) < (self.n_clusters or 0):
             self._force_split(coordinates, leaves, seed)
@@ -219,7 +222,7 @@ class FCUBT(ClusterMixin, Model):
             clusters = [own for own in clusters if own not in (first, second)] + [first + second]
         clusters.sort(key=lambda members: -sum(len(leaves[leaf]) for leaf in members))
         self.leaf_labels_ = {leaf: label for label, members in enumerate(clusters) for leaf in members}
-        self.labels_ = self._probabilities(coordinates).argmax(axis=1)
+        self.labels_ = self._probabilities(everyone).argmax(axis=1)
         return self
 
     @property
@@ -267,6 +270,21 @@ class FCUBT(ClusterMixin, Model):
 
     def _headline(self) -> str:
         return f"clusters of {', '.join(f'{size:,}' for size in np.bincount(self.labels_))}"
+
+
+def _rows_by_weight(data: MultivariateCurves) -> np.ndarray | slice:
+    """Take individuals in proportion to their weights, since scikit-learn's mixtures take none.
+
+    This is a systematic sample. Its size is the sum of frequencies, or else Kish's, so BIC sees no more than there is.
+    """
+    weights = case_weights(data)
+    if weights is None:
+        return slice(None)
+    cohorts = [component for component in data.components.values() if isinstance(component, Trajectories)]
+    total = weights.sum()
+    is_frequency = any(has_frequencies(records_of(paths)) for paths in cohorts)
+    size = round(min(total, MAX_REPEATS) if is_frequency else total**2 / np.square(weights).sum())
+    return np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) * total / size)
 
 
 def _squares(points: np.ndarray) -> float:

@@ -15,7 +15,7 @@ from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.resident import remembered, to_device
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
-from cfda_jax.errors import show, warn
+from cfda_jax.errors import identifying, show, warn
 from cfda_jax.follow_up.losses import Losses, LossEstimate
 from cfda_jax.follow_up.overview import Grid, overview_of
 from cfda_jax.follow_up.product_limit import (
@@ -209,7 +209,7 @@ class FollowUp:
             steps = np.flatnonzero(((followed < 0.5) & (shares > UNSEEN_SHARE)).any(axis=1))
             if len(steps):
                 first, last = (show(float(f"{own:.4g}")) for own in times[[steps[0], steps[-1] + 1]])
-                said.append(f"those with {name} between times {first} and {last}")
+                said.append(f"those with {identifying(name)} between times {first} and {last}")
         if said:
             warn(
                 f"Being observed depends on covariates, and nobody who may still move is seen among {'; '.join(said)}. "

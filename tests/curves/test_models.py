@@ -131,6 +131,20 @@ def test_fcubt_takes_paths():
     assert adjusted_rand_score(labels, curves.groups) == 1
 
 
+def test_fcubt_follows_the_case_weights():
+    curves = C.karhunen_loeve(200, n_functions=2, centers=[[-9, 0], [9, 0]], random_state=0)
+    table, is_first = cf.simulate.birth_death(200, 0).to_events(), np.asarray(curves.groups == curves.groups.iloc[0])
+
+    def fit(weights):
+        paths = cf.Trajectories.from_events(table.assign(w=weights[table["id"]]), weight="w")
+        return C.FCUBT(1, random_state=0).fit({"care": paths.with_design("frequency"), "lab": curves})
+
+    assert fit(1.0 * is_first).n_clusters_ == 1
+    model = fit(np.where(is_first, 1, 3))
+    assert [model.node_sizes_[side] for side in ("", "0", "1")].count(3 * (~is_first).sum()) == 1
+    assert (model.labels_ == is_first).all()
+
+
 @pytest.mark.parametrize("count", [1, 2, 3, 5])
 def test_fcubt_is_cut_to_a_number_of_clusters(count):
     curves = cf.curves.karhunen_loeve(240, n_functions=2, centers=[[-30, 0], [20, 6], [20, -6]], random_state=0)
