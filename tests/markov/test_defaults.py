@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import minimize
 from scipy.special import expit
-from support import assert_close
+from support import ROOT, assert_close
 
 import cfda_jax as cf
 
@@ -74,3 +74,10 @@ def test_a_forecast_is_for_the_means_of_the_covariates_that_it_is_not_given(pati
 def test_a_model_must_hold_what_being_observed_depends_on(patients, model, remedy):
     with pytest.raises(cf.DataError, match=f"may depend on 'sex', which this model lacks.*{remedy}"):
         model.fit(patients[1].censor(10, absorbing="dead", depends_on="sex"))
+
+
+def test_a_chain_that_a_release_saved_keeps_its_meaning():
+    model = cf.load(ROOT / "tests/io/version-4/panel.cfda")
+    assert (model.errors, model.exact_first_visit, model.observation_) == ("model", True, "visits")
+    assert model.profile_ == {"x": 0}
+    assert_close(model.state_probabilities([2]), model.state_probabilities([2], {"x": 0}))

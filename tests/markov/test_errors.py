@@ -39,7 +39,9 @@ def test_the_errors_of_rates_are_those_of_a_ratio_of_sums():
     assert_close(cf.MarkovMixture(1, "exponential").fit(paths).standard_errors(paths).rates[0], expected, 1e-6)
 
 
-@pytest.mark.parametrize("design", study.DESIGNS)
+@pytest.mark.parametrize(
+    "design", [*study.DESIGNS[:2], *(pytest.param(name, marks=pytest.mark.slow) for name in study.DESIGNS[2:])]
+)
 def test_intervals_cover_although_paces_differ(design):
     robust, of_model = (study.standardised_errors(design, errors, 25, 100) for errors in ("robust", "model"))
     assert 0.75 < robust.std() < 1.3
