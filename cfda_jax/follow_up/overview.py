@@ -34,6 +34,8 @@ from cfda_jax.kernels.censoring.grid import (
 MAX_GROUPS = 16_384
 SHARED_ROOMS = 32, 512, 8192
 SMALL_TABLE = 1 << 20
+# Times are those of evenly spaced waves if at least one wave in so many has a record.
+WAVES_PER_TIME = 4
 
 
 class Grid(NamedTuple):
@@ -69,6 +71,17 @@ def _has_gaps(records: Records, observed_shares: np.ndarray) -> bool:
     window = starts.min(), ends.max()
     unknown_inside = records.ends - records.starts - observed_shares * (window[1] - window[0])
     return bool((unknown_inside > 16 * tolerance(window)).any())
+
+
+def _with_hidden_waves(times: Float[np.ndarray, " time"]) -> Float[np.ndarray, " wave"]:
+    """Fill up times that lie on evenly spaced waves. Other times stay as they are."""
+    for waves_in_shortest_step in range(1, WAVES_PER_TIME + 1):
+        waves = (times - times[0]) / np.diff(times).min() * waves_in_shortest_step
+        if waves[-1] <= WAVES_PER_TIME * len(times) and np.allclose(waves, waves.round(), rtol=0, atol=1e-6):
+            every_wave = np.linspace(times[0], times[-1], round(waves[-1]) + 1)
+            every_wave[waves.round().astype(int)] = times
+            return every_wave
+    return times
 
 
 class Overview(NamedTuple):
@@ -156,6 +169,14 @@ class Overview(NamedTuple):
             return Strands(self.states, tuple((label,) for label in self.states), True)
         return Strands(self.states, self.channels or (self.states,), self.empty_gaps)
 
+    @property
+    def distinct_times(self) -> np.ndarray | None:
+        """The records' times with the window's ends, and with the waves that a gap hides from everyone."""
+        if self.times is None:
+            return None
+        times = np.union1d(self.times, self.window)
+        return _with_hidden_waves(times) if self.has_gaps else times
+
     def grid(self, most: int, n_basis: int = 0) -> Grid:
         """As fine as the tables of a chain leave room for."""
         numbers = numbers_per_step(self.strands.sizes, n_basis)
@@ -164,13 +185,12 @@ class Overview(NamedTuple):
                 f"{len(self.states):,} states are too many to follow through unknown time.",
                 "Merge some with paths.recode, or use fewer basis functions.",
             )
-        distinct = None if self.times is None else np.union1d(self.times, self.window)
         most = most_steps(most, self.strands.sizes, n_basis, self.has_gaps)
-        return Grid(*times_and_breaks(distinct, self.window, most, self.grid_at_jumps(rounded_size(most))))
+        return Grid(*times_and_breaks(self.distinct_times, self.window, most, self.grid_at_jumps(rounded_size(most))))
 
     def grid_at_jumps(self, size: int) -> TimesAndBreaks | None:
         """Give a grid that follows the jumps, unless the distinct times or even ones serve."""
-        if self.times is not None and len(np.union1d(self.times, self.window)) <= size:
+        if (distinct := self.distinct_times) is not None and len(distinct) <= size:
             return None
         return self.jump_times.grid(self.window, size)
 

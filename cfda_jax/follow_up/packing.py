@@ -30,7 +30,7 @@ def pack_cohort(runner: Runner, records: Records) -> Packed:
     log_weights, is_evident = stacked(part.losses for part in follow_up.parts)
     unknown = UnknownTime(
         strands.coding(records.open_ends),
-        None if overview.times is None else np.union1d(overview.times, overview.window),
+        overview.distinct_times,
         log_weights.knots[0],
         log_weights.values,
         is_evident,

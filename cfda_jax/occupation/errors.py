@@ -17,7 +17,7 @@ from cfda_jax.follow_up.parts import FollowUp, Timeline
 from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.follow_up.strands import total_of
 from cfda_jax.kernels.censoring.bridged_jackknife import BRIDGED_INFLUENCE, Estimands, slopes_of
-from cfda_jax.kernels.censoring.grid import MOST_RUNS
+from cfda_jax.kernels.censoring.grid import LEAST_ROOM, MOST_RUNS
 from cfda_jax.kernels.censoring.jackknife import (
     GROUP_SUMS,
     Grouping,
@@ -37,6 +37,8 @@ BRIDGED_STEPS = 65
 ALL_SLOPES = 1 << 26
 LEAST_BRIDGED_ANCHORS = 4
 SMOOTH_ANCHORS = 15
+# Its cost grows with the fourth power of the states, so more than so many get the smallest grid.
+MANY_STATES = 12
 # So many estimands share a pass, if their slopes are no more than so many numbers.
 ESTIMANDS_AT_ONCE = 32
 SLOPES_AT_ONCE = 1 << 23
@@ -134,7 +136,9 @@ def _bridged_variances(
 
 def _with_gaps(runner: Runner, follow_up: FollowUp, estimate: ProductLimit) -> AtAnchors:
     """Each variance takes a derivative through all gaps, so the jackknife is taken on a coarse grid."""
-    timeline = follow_up.timeline(follow_up.overview.grid(BRIDGED_STEPS))
+    overview = follow_up.overview
+    most_steps = BRIDGED_STEPS if max(overview.strands.sizes) <= MANY_STATES else LEAST_ROOM + 1
+    timeline = follow_up.timeline(overview.grid(most_steps))
     steps, coding = timeline.clocks[0][:2]
     n_steps = len(timeline.grid.times)
     numbers_per_estimand = 2 * MOST_RUNS * len(steps.times) * coding.states.size * coding.n_own

@@ -83,6 +83,12 @@ def test_where_everyone_is_seen_the_estimate_is_their_share(losses):
     assert model.at_risk([2]).to_numpy().sum() == 0
 
 
+def test_a_change_is_spread_over_the_waves_that_nobody_answered():
+    cells = np.where(np.arange(40)[:, None] < 30, WAVES > 3, 0)
+    cells[:, 3:5] = UNSEEN
+    assert_close(cf.describe.state_probabilities(cohort_of(cells), [2, 3, 4, 5])[1], [0, 0.25, 0.5, 0.75])
+
+
 def test_long_gaps_in_continuous_time_catch_up_with_what_is_seen():
     rng = np.random.default_rng(0)
     whole = study.whole_cohort(3000, True, rng)
