@@ -10,6 +10,7 @@ import cfda_jax as cf
 END, N, CELLS, TOP = 12.0, 4500, 24, 3
 DESIGNS = ("follow-up", "by state", "late entry", "gaps at the jumps", "skipped waves", "long gap", "cells")
 ON_A_GRID = ("cells", "skipped waves")
+FEWER_COHORTS = {"long gap": 150, "cells": 150}
 TIMES = np.linspace(1, 11, 11)
 MIXED, ALIKE = (0.06, 0.25, 0.8), (0.25, 0.25, 0.25)
 
@@ -162,7 +163,7 @@ def main(parts: list[str]) -> None:
             print(f"  prediction {prediction(*case, 40_000)}; in one chain {prediction(*case, 40_000, ALIKE)}")
         print(f"1 - r^2 over that of whole paths only: {against_whole_paths_only(30)}")
     for case in cases if "coverage" in parts else ():
-        print(f"{case[0]}, death {case[1]}: coverage {coverage(*case, 300)}", flush=True)
+        print(f"{case[0]}, death {case[1]}: coverage {coverage(*case, FEWER_COHORTS.get(case[0], 300))}", flush=True)
 
 
 if __name__ == "__main__":

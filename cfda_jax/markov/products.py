@@ -1,6 +1,6 @@
 """The sums of products of the paths' counts and times, from which a plain chain's sandwich follows in one pass."""
 
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -47,20 +47,23 @@ class PathProducts(NamedTuple):
         return PathProducts(columns, first.products + second.products, first.individuals + second.individuals)
 
 
-def _lanes(records: Records, chunks: list[Chunk], runner: Runner) -> list[Lane]:
-    return chunk_lanes(runner, chunks, lambda chunk: chunk.load(records))
-
-
 def products_of(runner: Runner, records: Records, is_made: Bool[np.ndarray, "from to"]) -> PathProducts:
     """Sum over the paths of one batch, which make these jumps."""
     n_states = len(records.states)
     every_column = np.append(np.flatnonzero(is_made), n_states**2 + np.arange(n_states))
-    by_pair: dict[tuple[int, int] | None, list[Chunk]] = {}
-    for chunk in cohort_chunks(runner, records, Footprint(8, len(every_column), len(every_column) ** 2)):
-        by_pair.setdefault(chunk.bucket.pair, []).append(chunk)
+    footprint = Footprint(8, len(every_column), len(every_column) ** 2)
+
+    @cache
+    def chunks_for(runner: Runner) -> list[Chunk]:
+        return cohort_chunks(runner, records, footprint)
+
+    def lanes(pair: tuple[int, int] | None, runner: Runner) -> list[Lane]:
+        # A full device brings a runner with less room, and so smaller chunks.
+        chunks = [chunk for chunk in chunks_for(runner) if chunk.bucket.pair == pair]
+        return chunk_lanes(runner, chunks, lambda chunk: chunk.load(records))
 
     sums = PathProducts(every_column, np.zeros((len(every_column),) * 2), np.zeros(len(every_column)))
-    for pair, chunks in by_pair.items():
+    for pair in dict.fromkeys(chunk.bucket.pair for chunk in chunks_for(runner)):
         # Paths that all make the same single jump fill only three columns.
         columns = (
             np.array([pair[0] * n_states + pair[1], *(n_states**2 + code for code in pair)]) if pair else every_column
@@ -69,7 +72,7 @@ def products_of(runner: Runner, records: Records, is_made: Bool[np.ndarray, "fro
         places = np.full((n_states + 1, n_states), -1, np.int32)
         places.flat[columns] = np.arange(len(columns))
         chosen = ChosenColumns(places, np.zeros(len(columns) + n_spare), np.bool_(has_frequencies(records)))
-        products, individuals = jax.device_get(total(runner, partial(_lanes, records, chunks), COLUMN_PRODUCTS, chosen))
+        products, individuals = jax.device_get(total(runner, partial(lanes, pair), COLUMN_PRODUCTS, chosen))
         used = slice(len(columns))
         sums = sums.plus(PathProducts(columns, products[used, used], individuals[used]))
     return sums

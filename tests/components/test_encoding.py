@@ -173,7 +173,7 @@ def test_scikit_learn_conventions():
     [
         (
             paths_of("0 a, 5 b; 0 a, 1 b; 0 b, 5 a"),
-            r"1 of 3 paths end before 5 \(id 1 ends at 1\).*cut\(5\).*normalize_time",
+            r"1 of 3 paths end before 5 \(id 1 ends at 1\).*censor\(5\).*cut\(5, prolong=",
         ),
         (paths_of("0 a, 5 b; 1 a, 5 b"), "start after 0 .id 1 starts at 1"),
         (paths_of("0 a, 2 b, 5 b"), "1 individual.*two or more"),

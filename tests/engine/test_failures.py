@@ -59,7 +59,10 @@ def test_a_device_without_float64_is_refused(refuses, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")
-def test_an_interrupt_does_not_wait_for_the_threads_which_stop_at_their_next_launch():
+def test_an_interrupt_does_not_wait_for_the_threads_which_stop_at_their_next_launch(request):
+    # A shell's background job ignores interrupts.
+    earlier_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier_handler))
     runner, released, stopped = Runner(None), threading.Event(), threading.Event()
 
     def task():
