@@ -153,7 +153,7 @@ def test_a_long_gap_that_hides_everyone_is_named():
 @pytest.mark.slow
 @pytest.mark.parametrize("design", ["gaps at the jumps", "skipped waves"])
 def test_the_encoding_counts_the_changes(design):
-    assert np.abs(study.bias(design, True, 1, 20_000)).max() < 0.01
+    assert np.abs(study.bias(design, False, 1, 60_000)).max() < 0.01
 
 
 def test_a_regression_counts_the_changes_across_a_skipped_wave():

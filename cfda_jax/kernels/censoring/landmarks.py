@@ -26,6 +26,8 @@ LEAST_LANDMARKS = 12
 # Landmarks move in whole steps, which makes tiny jumps in G. Knots within this share of the window of even ones keep
 # the even landmarks, so that G is smooth around the usual basis.
 NEARLY_EVEN = 1e-3
+# A landmark says too little if under this part of the usual share is seen at it.
+SKIPPED = 0.5
 
 
 def landmark_count(sizes: Sequence[int], most: int = LANDMARKS) -> int:
@@ -49,6 +51,25 @@ def choose_landmarks(
     chosen = jnp.minimum(chosen, steps.ticks.count - 1)
     log_weights = losses.at(jnp.asarray(steps.times)[chosen])
     return Clock(steps, clock.coding, log_weights, chosen, so_far - is_chosen, longest_closed=longest_closed)
+
+
+def interpolation_over_gaps(
+    seen: Float[Array, "step strand state"], followed: Float[Array, "step strand state"], landmarks: Clock
+) -> Float[Array, "used landmark"]:
+    """Give the matrix that takes the memory at a skipped wave from the landmarks on its sides.
+
+    `seen` and `followed` are the weights after each step, without those in gaps and with them.
+    """
+    assert landmarks.chosen is not None
+    seen, followed = (weights[landmarks.chosen].sum(axis=(1, 2)) for weights in (seen, followed))
+    is_skipped = seen < SKIPPED * followed * seen.sum() / followed.sum()
+    is_skipped &= (landmarks.chosen > 0) & (landmarks.chosen < landmarks.chosen[-1])
+    numbers = jnp.arange(len(is_skipped))
+    earlier = jax.lax.cummax(jnp.where(is_skipped, 0, numbers))
+    later = jax.lax.cummin(jnp.where(is_skipped, numbers[-1], numbers), reverse=True)
+    times = landmarks.steps.times[landmarks.chosen]
+    later_shares = ratio(times - times[earlier], times[later] - times[earlier])
+    return (numbers[:, None] == earlier) * (1 - later_shares) + (numbers[:, None] == later) * later_shares
 
 
 def _pair_axes(landmarks: Clock) -> tuple[int, ...]:

@@ -63,12 +63,24 @@ def scales_of(log_weights: Float[Array, "*batch state"]) -> Float[Array, "*batch
     return jnp.exp(jnp.pad(log_weights, [(0, 0)] * (log_weights.ndim - 1) + [(0, 1)]))
 
 
+def _net_flows(
+    flows: Float[Array, "step strand source target"], log_weights: Float[Array, "step strand state"] | None
+) -> Float[Array, "step strand state"]:
+    scales = jnp.ones(flows.shape[:-1], flows.dtype) if log_weights is None else scales_of(log_weights)
+    return ((scales[..., None] * flows).sum(axis=-2) / scales - flows.sum(axis=-1))[..., :-1]
+
+
+def present_after_steps(
+    flows: Float[Array, "step strand source target"], clock: Clock
+) -> Float[Array, "step strand state"]:
+    return jnp.cumsum(_net_flows(flows, clock.log_weights), axis=0)
+
+
 def risk_sets(
     flows: Float[Array, "step strand source target"], log_weights: Float[Array, "step strand state"] | None = None
 ) -> Float[Array, "step strand state"]:
     """Who is at risk in each step: all who were observed after the step before, but for those who exit."""
-    scales = jnp.ones(flows.shape[:-1], flows.dtype) if log_weights is None else scales_of(log_weights)
-    net = ((scales[..., None] * flows).sum(axis=-2) / scales - flows.sum(axis=-1))[..., :-1]
+    net = _net_flows(flows, log_weights)
     return jnp.cumsum(net, axis=0) - net - flows[..., :-1, -1]
 
 

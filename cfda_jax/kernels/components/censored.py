@@ -15,8 +15,8 @@ from cfda_jax.data.packed import Paths, WithValues
 from cfda_jax.kernels.censoring.events import Clock, events_of
 from cfda_jax.kernels.censoring.grid import Steps
 from cfda_jax.kernels.censoring.jackknife import feature_rewards
-from cfda_jax.kernels.censoring.landmarks import add_pairs, memory_covariances, no_pairs
-from cfda_jax.kernels.censoring.product_integral import Chain, Occupation, chain_of, occupation_of
+from cfda_jax.kernels.censoring.landmarks import add_pairs, interpolation_over_gaps, memory_covariances, no_pairs
+from cfda_jax.kernels.censoring.product_integral import Chain, Occupation, chain_of, occupation_of, present_after_steps
 from cfda_jax.kernels.censoring.tallies import TALLY, SeenFlows, Tally, add_flows, no_flows
 from cfda_jax.kernels.components.integrals import Features, Products
 from cfda_jax.kernels.components.spectrum import Metric, explained_variance
@@ -140,7 +140,7 @@ def _chain_covariance(chain: Chain, gains: Float[Array, "step basis"]) -> Float[
 
 
 def _landmark_integrals(
-    landmarks: Clock, laws: Float[Array, "step state"], gains: Float[Array, "step basis"]
+    landmarks: Clock, laws: Float[Array, "step state"], gains: Float[Array, "step basis"], over_gaps: Array | None
 ) -> Float[Array, "time state basis"]:
     """The basis integrated around each landmark, over the times when each state is occupied.
 
@@ -151,15 +151,26 @@ def _landmark_integrals(
     centres = (edges[1:] + edges[:-1]) / 2
     places = jnp.interp(centres, centres[landmarks.chosen], landmarks.cells[landmarks.chosen].astype(edges.dtype))
     hats = jnp.maximum(1 - jnp.abs(places - jnp.arange(len(landmarks.chosen))[:, None]), 0)
+    if over_gaps is not None:
+        hats = over_gaps @ hats
     lengths = hats * jnp.diff(edges)
     occupied = jnp.tensordot(hats, outer(laws, gains), 1)
     return occupied * ratio(lengths.sum(axis=1, keepdims=True), lengths @ laws)[..., None]
 
 
-def _sums(weight: Array, chain: Chain, pairs: Array, clocks: Clocks, features: Features) -> Sums:
+def _sums(tables: Tables, clocks: Clocks, features: Features) -> tuple[Sums, Float[Array, "step strand state"]]:
+    """Give the sums of a whole cohort, and the state probabilities."""
+    weight, seen, pairs = jax.tree.map(lambda table: table[..., 0], tables)
     steps, coding = clocks.chain[:2]
+    flows = seen.completed(clocks.chain)
+    chain = chain_of(flows, clocks.chain)
+    over_gaps = None
+    if seen.bridges is not None:
+        present = present_after_steps(seen.flows, clocks.chain), present_after_steps(flows, clocks.chain)
+        over_gaps = interpolation_over_gaps(*present, clocks.landmarks)
+
     gains = step_gains(steps, features)
-    around = _landmark_integrals(clocks.landmarks, chain.laws.reshape(len(gains), -1), gains)
+    around = _landmark_integrals(clocks.landmarks, chain.laws.reshape(len(gains), -1), gains, over_gaps)
     memory = memory_covariances(pairs, chain, clocks.landmarks)
     G = jnp.einsum("xaky,kyb->xayb", jnp.einsum("jxa,jxky->xaky", around, memory), around)
     G = (G + _chain_covariance(chain, gains))[coding.places][:, :, coding.places].reshape(features.size, -1)
@@ -169,17 +180,13 @@ def _sums(weight: Array, chain: Chain, pairs: Array, clocks: Clocks, features: F
     changes = jnp.diff(laws, axis=0, prepend=0, append=0) * weight
     cells, terms = features.integrator.product_terms(features.places(steps.edges))
     terms = jax.ops.segment_sum(outer(-changes, terms), cells, features.integrator.n_cells).swapaxes(0, 1)
-    return Sums(Spread(weight, mean, jnp.zeros_like(mean), G * weight), Products(terms, changes.clip(0).sum(axis=0)))
-
-
-def _only(tables: Tables) -> Tables:
-    return jax.tree.map(lambda table: table[..., 0], tables)
+    spread = Spread(weight, mean, jnp.zeros_like(mean), G * weight)
+    return Sums(spread, Products(terms, changes.clip(0).sum(axis=0))), chain.laws
 
 
 def censored_sums(tables: Tables, clocks: Clocks, features: Features) -> Sums:
     """The sums that a whole cohort of this weight would have."""
-    weight, seen, pairs = _only(tables)
-    return _sums(weight, chain_of(seen.completed(clocks.chain), clocks.chain), pairs, clocks, features)
+    return _sums(tables, clocks, features)[0]
 
 
 def resampled_censored_sums(tables: Tables, clocks: Clocks, features: Features) -> Sums:
@@ -201,13 +208,7 @@ def eigenvalue_slopes(tables: Tables, component: Component, clocks: Clocks, feat
 
     The tables and the clocks have a leading axis of strata.
     """
-
-    def of_stratum(stratum: tuple[Tables, Clocks]) -> tuple[Sums, Array]:
-        weight, seen, pairs = _only(stratum[0])
-        chain = chain_of(seen.completed(stratum[1].chain), stratum[1].chain)
-        return _sums(weight, chain, pairs, stratum[1], features), chain.laws
-
-    sums, laws = jax.lax.map(of_stratum, (tables, clocks))
+    sums, laws = jax.lax.map(lambda stratum: _sums(*stratum, features), (tables, clocks))
     metric = component.metric
     if component.by_variance is not None and metric.state_weights is not None:
         found = mixed_occupation(laws, sums.spread.weight, jax.tree.map(lambda field: field[0], clocks.chain))
