@@ -216,8 +216,10 @@ def _judged(batches: list[Records], asked: str) -> list[tuple[int, Observation]]
     return [] if sample is None else [(len(sample), _of_sample(sample, asked))]
 
 
-def _leading_batches(stream: Iterable[Records]) -> tuple[list[Records], Iterable[Records]]:
+def _leading_batches(stream: Records | Iterable[Records]) -> tuple[list[Records], Records | Iterable[Records]]:
     """Read enough paths for a sample, and give a stream whose first pass still begins with them."""
+    if isinstance(stream, Records):
+        return [stream], stream
     batches = iter(stream)
     leading = []
     n_paths = 0
@@ -234,10 +236,10 @@ def settle_observation(data: Any, asked: str) -> tuple[Observation, Any]:
     """Decide how to take a cohort or a stream, and give it back unread. All processes follow the largest sample."""
     if asked == "exact":
         return EXACT, data
+    # One process may hold a cohort and another a stream, so both take the same steps together.
+    leading, data = together(partial(_leading_batches, data))
+    judge = partial(_judged, leading, asked)
     if isinstance(data, Records):
-        judge = partial(remembered, data, "observation", asked, partial(_judged, [data], asked))
-    else:
-        leading, data = together(partial(_leading_batches, data))
-        judge = partial(_judged, leading, asked)
+        judge = partial(remembered, data, "observation", asked, judge)
     verdicts = listed_in_all(together(judge))
     return max(verdicts, key=lambda verdict: verdict[0], default=(0, EXACT))[1], data

@@ -125,7 +125,7 @@ MODELS = {
     "aalen-johansen": lambda paths: cf.AalenJohansen().fit(paths).expected_time(),
     "regression": lambda paths: cf.StateRegression("x", cf.BSpline(5), random_state=0).fit(paths).coefficients_,
     "chain": lambda paths: cf.MarkovChain().fit(paths).rates_,
-    "mixture": lambda paths: cf.MarkovMixture(2, n_init=1, random_state=0).fit(paths).predict_proba(paths),
+    "mixture": lambda paths: cf.MarkovMixture(2, "exponential", 1, random_state=0).fit(paths).predict_proba(paths),
     "regressor": lambda paths: cf.EncodingRegressor(cf.BSpline(5)).fit(paths, "x").predict(paths),
     "classifier": lambda paths: cf.EncodingClassifier(cf.BSpline(5)).fit(paths, "late").predict_proba(paths),
 }

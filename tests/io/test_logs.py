@@ -282,18 +282,18 @@ def test_real_logs_give_the_answers_of_pm4py(name):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The id is missing", "ignore:.*of the jumps come before")
+@pytest.mark.filterwarnings("ignore:The id is missing")
 @pytest.mark.parametrize("until", ["last", "2013-09-01"])
 def test_billing_has_its_shares_until_the_export(until):
     expected = answers("workflows")["hospital_billing.rda"]["until"][until]
     paths = cf.read(reference("data/hospital_billing.rda"), missing_id="drop", until=until, unit="days")
-    shares = cf.AalenJohansen().fit(paths.censor(expected["day"] + 30)).probabilities([expected["day"]])
+    shares = cf.AalenJohansen("independent").fit(paths.censor(expected["day"] + 30)).probabilities([expected["day"]])
     assert shares.iloc[0].to_dict() == pytest.approx(expected["shares"], abs=1e-3)
 
 
 @pytest.mark.slow
 def test_the_loan_applications_have_their_steps():
-    with pytest.warns(cf.DataWarning, match="3 activities have no end"):
-        paths = cf.read(reference("data/bpic2012.xes.gz"), covariates=["AMOUNT_REQ"])
+    paths = cf.read(reference("data/bpic2012.xes.gz"), covariates=["AMOUNT_REQ"])
+    assert any(note.startswith("3 activities have no end") for note in paths.notes)
     assert (len(paths), len(paths.states), paths.covariates["AMOUNT_REQ"].iloc[0]) == (13_087, 24, 20_000)
     assert all((time > 0) == state.startswith("W_") for state, time in spent(paths).items() if "Wijzigen" not in state)

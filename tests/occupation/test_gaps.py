@@ -123,6 +123,7 @@ def test_a_stream_and_the_kernel_give_the_same(x64):
     assert np.linalg.norm(slopes(packed.weights)) == pytest.approx(whole.standard_errors(4)[1].item())
 
 
+@pytest.mark.slow
 def test_frequencies_are_repeats():
     cells = panel(50)
     counts = np.random.default_rng(1).integers(1, 4, len(cells))
@@ -132,6 +133,7 @@ def test_frequencies_are_repeats():
         assert_close(getattr(weighted, result)(WAVES), getattr(repeated, result)(WAVES), 1e-9)
 
 
+@pytest.mark.slow
 def test_the_errors_allow_for_the_strata():
     cells, site = panel(400, missing=0), np.arange(400) % 2
     cells[site == 1] = cells[site == 1].clip(1)
@@ -156,6 +158,7 @@ def test_the_encoding_counts_the_changes(design):
     assert np.abs(study.bias(design, False, 1, 60_000)).max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_regression_counts_the_changes_across_a_skipped_wave():
     rng, group = np.random.default_rng(0), np.arange(2000) % 2
     cells = (rng.geometric(0.1 + 0.2 * group)[:, None] <= WAVES).astype(int)

@@ -41,7 +41,11 @@ def _log_sum(terms: Array, axis: int) -> Array:
 
 def _log(chances: Array, is_possible: Array) -> Array:
     """Take logarithms, which are finite exactly where something is possible."""
-    return jnp.where(is_possible, jnp.log(jnp.maximum(chances, jnp.finfo(chances.dtype).tiny)), -jnp.inf)
+    tiny = jnp.finfo(chances.dtype).tiny
+    # The logarithm never sees a 0, at which its second derivative would be NaN.
+    is_held = is_possible & ~(chances < tiny)
+    logs = jnp.log(jnp.where(is_held, chances, 1))
+    return jnp.where(is_held, logs, jnp.where(is_possible, jnp.log(tiny), -jnp.inf))
 
 
 def _reachable(rates: Float[Array, "from to path"]) -> Bool[Array, "from to path"]:
