@@ -208,7 +208,7 @@ def eigenvalue_slopes(tables: Tables, component: Component, clocks: Clocks, feat
 
     The tables and the clocks have a leading axis of strata.
     """
-    sums, laws = jax.lax.map(lambda stratum: _sums(*stratum, features), (tables, clocks))
+    sums, laws = jax.lax.map(lambda stratum: _sums(stratum[0], stratum[1], features), (tables, clocks))
     metric = component.metric
     if component.by_variance is not None and metric.state_weights is not None:
         found = mixed_occupation(laws, sums.spread.weight, jax.tree.map(lambda field: field[0], clocks.chain))
