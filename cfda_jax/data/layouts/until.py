@@ -120,7 +120,8 @@ def latest_tick(columns: list[pd.Series], clock: TimeReading, until: Any, origin
     if not isinstance(until, LatestRecord):
         return latest
     # Ticks may count months, or parts of a second, so the stream's date is read beside the batch's.
-    joint = read_clock([*columns, pd.Series([until.date], name="until")], clock.scale.unit, origin)
+    streams_date = pd.Series(np.array([until.date.to_datetime64()]), name="until")
+    joint = read_clock([*columns, streams_date], clock.scale.unit, origin)
     return max(latest, joint.ticks[-1][0] // round(joint.ticks_per_unit / clock.ticks_per_unit))
 
 
