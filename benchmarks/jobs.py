@@ -106,7 +106,9 @@ def describe_command(is_first: bool) -> Work:
 
 
 def mixture_command(is_first: bool) -> Work:
-    return command("mixture", plain_log("helpdesk.xes.gz"), "--clusters=1-6", is_first=is_first)
+    return command(
+        "mixture", plain_log("helpdesk.xes.gz"), "--clusters=1-6", "--sojourn=exponential", is_first=is_first
+    )
 
 
 def plain_log(name: str) -> str:

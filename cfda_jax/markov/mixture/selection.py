@@ -51,7 +51,7 @@ def search_with_best_law(
     if not cohort.knows_entries:
         return exponential
 
-    def trial(search: MixtureSearch) -> _Trial:
+    def trial(search: MixtureSearch, sizes: list[int] = sizes, tried: list[int] = tried) -> _Trial:
         fits = search.on_sample(tried, settings)
         penalty = np.log(cohort.sample_weights.sum())
         per_cluster = n_rates + search.n_shapes + 1
@@ -62,8 +62,14 @@ def search_with_best_law(
     first = trial(exponential)
     if not agreed(exponential.misfit(first.parameters, PLAIN_MISS if first.size == 1 else MISS_OF_CLUSTERS)):
         return exponential
-    laws = [PIECEWISE] if cohort.counts.n_counted > SUBSAMPLE else [*LAWS, PIECEWISE]
-    trials = [first, *(trial(MixtureSearch(cohort, law)) for law in laws)]
+    piecewise = MixtureSearch(cohort, PIECEWISE)
+    trials = [first, trial(piecewise)]
+    if cohort.counts.n_counted <= SUBSAMPLE:
+        # Several clusters are slow to fit under a law with a shape, so it must first win with one.
+        searches = [piecewise, *(MixtureSearch(cohort, law) for law in LAWS)]
+        winner = min(searches, key=lambda search: trial(search, [1], [1]).bic)
+        if winner is not piecewise:
+            trials.append(trial(winner))
     return min(trials, key=lambda trial: trial.bic).search
 
 
