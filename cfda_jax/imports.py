@@ -1,6 +1,24 @@
-"""Heavy modules load on first use. Threads that entered a library's cycle of imports at two places would fail."""
+"""Loads heavy modules on first use, one thread at a time."""
 
 import threading
+from collections.abc import Callable
+from typing import Any
+
+import lazy_loader
 
 IMPORTING = threading.RLock()
-"""Hold it for an import inside a function, and never while a module loads, which could deadlock."""
+"""Hold this lock for an import inside a function, and never while a module loads, which could deadlock.
+
+Two threads that entered a library's cycle of imports at different places would fail.
+"""
+
+
+def attach_public_names(package: str, file: str) -> tuple[Callable[[str], Any], Callable[[], list[str]], list[str]]:
+    """Give a package's `__getattr__`, `__dir__` and `__all__`, for the names that its `__init__.pyi` lists."""
+    load, list_names, names = lazy_loader.attach_stub(package, file)
+
+    def load_in_turn(name: str) -> Any:
+        with IMPORTING:
+            return load(name)
+
+    return load_in_turn, list_names, names

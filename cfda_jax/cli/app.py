@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cfda_jax.cli.arguments import parse
+from cfda_jax.engine.progress import Stages, is_watched
 from cfda_jax.errors import DataError, marking_ids, revealed
-from cfda_jax.progress import Stages, is_watched
 
 if TYPE_CHECKING:
     from cfda_jax.cli.results import Results

@@ -12,8 +12,8 @@ from cfda_jax.cli.inputs import Input, compute_of, typed_column, typed_jump, typ
 from cfda_jax.cli.results import Results
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.errors import DataError, listing, show
-from cfda_jax.io.saved import save
 from cfda_jax.markov.chain.model import MarkovChain
+from cfda_jax.saving.files import save
 
 
 def _formula(flags: Namespace, paths: Trajectories) -> Any:

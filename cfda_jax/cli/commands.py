@@ -11,9 +11,9 @@ from cfda_jax.cli.inputs import Input, as_in_the_fit, compute_of
 from cfda_jax.cli.result_names import REPORT
 from cfda_jax.cli.results import Results, results_of
 from cfda_jax.cohort.trajectories import Trajectories
+from cfda_jax.engine.progress import Stages
 from cfda_jax.errors import identifying, revealed
 from cfda_jax.io.layout import FILE
-from cfda_jax.progress import Stages
 
 TITLES = {
     "describe": "Paths",
@@ -28,7 +28,7 @@ TITLES = {
 
 def _transform(flags: Namespace, results: Results) -> None:
     from cfda_jax.cli.fitting import apply
-    from cfda_jax.io.saved import load_with_preparation
+    from cfda_jax.saving.files import load_with_preparation
 
     model, preparation = load_with_preparation(flags.model)
     with results.stages.if_long("Reading"):

@@ -8,8 +8,8 @@ from cfda_jax.cli import tables
 from cfda_jax.cli.fitting import basis_of, missing_of, say_unit
 from cfda_jax.cli.inputs import Input, compute_of
 from cfda_jax.cli.results import Results
-from cfda_jax.io.saved import save
 from cfda_jax.regression.state_regression import StateRegression
+from cfda_jax.saving.files import save
 
 
 def compare(flags: Namespace, source: Input, results: Results) -> StateRegression:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 import cfda_jax as cf
-from cfda_jax.aliases import Label
 from cfda_jax.cli import tables
 from cfda_jax.cli.inputs import Input, compute_of, typed_jump, typed_label
 from cfda_jax.cli.results import Results
@@ -15,14 +14,15 @@ from cfda_jax.clustering.ward import Ward
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.covariates.cases import complete_cases
+from cfda_jax.data.aliases import Label
 from cfda_jax.errors import DataError, show
-from cfda_jax.io.saved import save
 from cfda_jax.kernels.markov.laws import PIECEWISE
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.validation import predictions
 from cfda_jax.report import taken
+from cfda_jax.saving.files import save
 
 WARD_SHARE = 0.9
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from cfda_jax.cli.permissions import nearest_existing, widest_mode
 from cfda_jax.cli.result_names import possible_names
 from cfda_jax.errors import DataError
-from cfda_jax.io.atomic import OWNER_ONLY, Draft, mode_of, refuse_folder, replace_together
+from cfda_jax.saving.drafts import OWNER_ONLY, Draft, mode_of, refuse_folder, replace_together
 
 MANIFEST = ".cfda-jax.json"
 

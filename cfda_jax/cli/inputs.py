@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from cfda_jax.aliases import Label
 from cfda_jax.cli.arguments import PREPARING, READING
 from cfda_jax.cohort.trajectories import Trajectories, records_of
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.edit import PROLONG_ALL
 from cfda_jax.data.layouts.until import is_last
 from cfda_jax.data.subsample import Subsample

@@ -13,12 +13,12 @@ from cfda_jax.cli.results import Results
 from cfda_jax.covariates.cases import as_numbers
 from cfda_jax.data.columns import label_index
 from cfda_jax.errors import DataWarning, show, warn
-from cfda_jax.io.saved import save
 from cfda_jax.prediction.classifier import EncodingClassifier
 from cfda_jax.prediction.outcomes import FEW_CLASSES
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.regressor import EncodingRegressor
 from cfda_jax.prediction.validation import held_out, skill_of
+from cfda_jax.saving.files import save
 from cfda_jax.wording import individuals, joined
 
 

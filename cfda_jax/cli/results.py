@@ -14,8 +14,8 @@ import pyarrow.csv
 from cfda_jax.cli.folder import Folder
 from cfda_jax.cli.inputs import files_read
 from cfda_jax.cli.result_names import certain_names
-from cfda_jax.progress import Stages
-from cfda_jax.text import TEXT
+from cfda_jax.data.text import TEXT
+from cfda_jax.engine.progress import Stages
 
 ROWS_AT_ONCE = 1 << 14
 # Spreadsheets run a cell that starts like this, unless it is a plain number.

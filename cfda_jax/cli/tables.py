@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.components.decomposition import Decomposition
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import label_index
 from cfda_jax.estimator.component_model import component_names
 from cfda_jax.kernels.markov.laws import PIECEWISE

@@ -11,10 +11,10 @@ from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import pdist, squareform
 from sklearn.base import clone
 
-from cfda_jax.aliases import RandomState
 from cfda_jax.clustering.ward import cut_tree
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.covariates.groups import has_frequencies
+from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.records import Records, concatenate
 from cfda_jax.engine.runner import Runner, serial_blas

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils import _safe_indexing
 
-from cfda_jax.aliases import RandomState
 from cfda_jax.arrays import ratio
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.covariates.groups import unit_keys
+from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.selection import by_id
 from cfda_jax.engine.processes import process_number
 from cfda_jax.engine.runner import Runner

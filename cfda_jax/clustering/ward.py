@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from cfda_jax.aliases import RandomState
 from cfda_jax.cohort.trajectories import Trajectories
+from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.selection import by_id
 from cfda_jax.errors import DataError, check_count, listing
 from cfda_jax.estimator.model import Model

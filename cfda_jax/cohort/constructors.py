@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label, Table, Times
+from cfda_jax.data.aliases import Label, Table, Times
 from cfda_jax.data.columns import IS_BATCH, Columns, as_frame, names_of, roster, warn_of_single_records, with_ids
 from cfda_jax.data.implied import as_recorded
 from cfda_jax.data.layouts import (

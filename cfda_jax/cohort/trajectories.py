@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label, RandomState, States, Table, Times
 from cfda_jax.cohort.constructors import Constructors
 from cfda_jax.data import censoring, edit, export
+from cfda_jax.data.aliases import Label, RandomState, States, Table, Times
 from cfda_jax.data.batches import batches
 from cfda_jax.data.censoring import hides_time, refuse_censored
 from cfda_jax.data.changes import Changes, by_id_and_time

@@ -8,7 +8,6 @@ from typing import ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import RandomState, Scores
 from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.sources import as_records
@@ -22,6 +21,7 @@ from cfda_jax.components.solving import solve, with_precision
 from cfda_jax.components.summary import Summary, summarise
 from cfda_jax.components.total_variance import JumpTimes
 from cfda_jax.components.whole import WholePaths
+from cfda_jax.data.aliases import RandomState, Scores
 from cfda_jax.data.censoring import hides_time, refuse_censored
 from cfda_jax.data.implied import as_modelled
 from cfda_jax.data.records import Records, TimeScale

@@ -6,13 +6,13 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import RandomState, Times
 from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.trajectories import Cohort, records_of
 from cfda_jax.components.bootstrap import Bootstrap
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.sample import Sample
 from cfda_jax.components.smoothing import best_smoothing, warn_of_barely_seen
+from cfda_jax.data.aliases import RandomState, Times
 from cfda_jax.data.channels import channels_of
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive
 from cfda_jax.data.export import wide_frame

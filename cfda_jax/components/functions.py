@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import States, Times
 from cfda_jax.basis.base import BoundBasis
+from cfda_jax.data.aliases import States, Times
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import TimeScale

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from cfda_jax.aliases import States
 from cfda_jax.basis.base import BoundBasis, check_size
 from cfda_jax.covariates.groups import has_frequencies
+from cfda_jax.data.aliases import States
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records, offsets_of
 from cfda_jax.data.window import Window
 from cfda_jax.engine.resident import remembered

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import States
 from cfda_jax.covariates.groups import DEAL_SEED
+from cfda_jax.data.aliases import States
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
 from cfda_jax.engine.processes import added_in_all, listed_in_all, together

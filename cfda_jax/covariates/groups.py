@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.records import Design, Records
+from cfda_jax.data.text import TEXT
 from cfda_jax.engine.processes import listed_in_all, process_number
 from cfda_jax.errors import DataError
-from cfda_jax.text import TEXT
 
 # No seed that a user would give, or the deal would follow the draws that simulated the cohort.
 DEAL_SEED = [0x5EED, 0xDEA1]

@@ -12,7 +12,6 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.linalg import solve_triangular
 
-from cfda_jax.aliases import Label, States
 from cfda_jax.covariates.cases import (
     MAX_LEVELS,
     Complete,
@@ -22,6 +21,7 @@ from cfda_jax.covariates.cases import (
     is_factor,
     needed_columns,
 )
+from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.records import Records
 from cfda_jax.engine.sources import first_pass

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
 from cfda_jax.covariates.cases import as_numbers, covariates_of, is_factor
 from cfda_jax.covariates.groups import unit_keys
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Design, Records
 from cfda_jax.engine.processes import listed_in_all, merged_in_all
 from cfda_jax.engine.sources import Rereading, batches_of, is_stream, peek_in_all, require_rereadable

@@ -6,10 +6,10 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Scores
 from cfda_jax.curves.containers import DenseCurves, quadrature_weights
 from cfda_jax.curves.images import filled
 from cfda_jax.curves.ufpca import require_several
+from cfda_jax.data.aliases import Scores
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_positive, listing, warn
 from cfda_jax.estimator.component_model import ComponentModel, check_components, count_components

@@ -14,12 +14,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import RandomState
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.curves.mfpca import MFPCA, case_weights
 from cfda_jax.curves.multivariate import Multivariate, MultivariateCurves, as_multivariate
 from cfda_jax.curves.ufpca import principal_axes
+from cfda_jax.data.aliases import RandomState
 from cfda_jax.errors import DataError, check_count
 from cfda_jax.estimator.component_model import check_components
 from cfda_jax.estimator.model import Model

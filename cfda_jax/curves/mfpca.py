@@ -9,13 +9,13 @@ from scipy.linalg import block_diag
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Label, Scores
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.mfpca import CategoricalMFPCA
 from cfda_jax.curves.containers import DenseCurves
 from cfda_jax.curves.fcptpa import FCPTPA
 from cfda_jax.curves.multivariate import Multivariate, MultivariateCurves, as_multivariate
 from cfda_jax.curves.ufpca import UFPCA, principal_axes, require_several
+from cfda_jax.data.aliases import Label, Scores
 from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.columns import label_index
 from cfda_jax.engine.runner import Runner

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Rows
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.curves.containers import Curves, DenseCurves, require_curves
 from cfda_jax.curves.spacing import common_grid, distinct_times, is_uneven, ranks_of
+from cfda_jax.data.aliases import Rows
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, check_positive
 from cfda_jax.kernels.curves import cross_products

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
-from cfda_jax.aliases import Label, Rows
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.curves.containers import Curves, Individuals
+from cfda_jax.data.aliases import Label, Rows
 from cfda_jax.data.selection import align
 from cfda_jax.errors import DataError, show
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import FilePath
 from cfda_jax.curves.containers import DenseCurves, IrregularCurves
 from cfda_jax.curves.multivariate import MultivariateCurves
+from cfda_jax.data.aliases import FilePath
 from cfda_jax.data.columns import roster
 from cfda_jax.data.layouts.wide import require_one_row_each
 from cfda_jax.errors import DataError, listing, warn

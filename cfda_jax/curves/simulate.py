@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cfda_jax.aliases import RandomState
 from cfda_jax.basis.bspline import BSpline, check_knots
 from cfda_jax.basis.fourier import Fourier
 from cfda_jax.basis.polynomial import Polynomial
 from cfda_jax.curves.containers import Curves, DenseCurves, IrregularCurves, require_curves
+from cfda_jax.data.aliases import RandomState
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, check_share, show
 
 _DECAYS = {

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Scores
 from cfda_jax.basis.base import BasisChoice, bind_basis
 from cfda_jax.curves.containers import Curves, DenseCurves, quadrature_weights, require_curves
 from cfda_jax.curves.moments import Pooled
+from cfda_jax.data.aliases import Scores
 from cfda_jax.data.window import require_inside
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, check_choice, listing

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cfda_jax.aliases import RandomState
+from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.export import pad
 from cfda_jax.data.packed import Padded
 from cfda_jax.data.records import Records

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.channels import channels_of
 from cfda_jax.data.columns import names_of
 from cfda_jax.data.edit import PROLONG_ALL, check_known, clip, clip_spells, labels_of

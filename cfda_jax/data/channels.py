@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label, States
+from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.implied import blanks_as_unknown
 from cfda_jax.data.records import NO_STATE, Censoring, Records, Spells
 from cfda_jax.data.selection import align

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cfda_jax.aliases import Label, States, Table
+from cfda_jax.data.aliases import Label, States, Table
 from cfda_jax.data.changes import Changes
 from cfda_jax.data.records import CODE, MAX_STATES, Records, run_starts
 from cfda_jax.errors import DataError, check_choice, listing, show, warn

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from cfda_jax.aliases import Label, Table
+from cfda_jax.data.aliases import Label, Table
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.records import Design, Records
 from cfda_jax.data.selection import by_id

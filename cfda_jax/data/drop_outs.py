@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
 from cfda_jax.errors import DataError, listing

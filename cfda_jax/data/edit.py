@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cfda_jax.aliases import Label, States
+from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.final_states import ends_in_passing
 from cfda_jax.data.implied import before_other_gaps, relabelled_after, with_fixed_ends
 from cfda_jax.data.records import CODE, COMPLETED, NO_STATE, PROLONGED, Records, Spells, TimeScale, run_starts

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Times
+from cfda_jax.data.aliases import Times
 from cfda_jax.data.censoring import refuse_censored
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import CODE, Censoring, Records, Spells
 from cfda_jax.data.spells import closed, lay_out, merge_spells
 from cfda_jax.data.window import Window, tolerance

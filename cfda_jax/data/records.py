@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label, Rows, States
+from cfda_jax.data.aliases import Label, Rows, States
 from cfda_jax.data.changes import Changes, joined
 from cfda_jax.errors import DataError, listing, show
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import Roster
 from cfda_jax.data.records import CODE, MAX_STATES, NO_STATE, Records, Spells, offsets_of, run_starts
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records, concatenate
-from cfda_jax.text import TEXT
+from cfda_jax.data.text import TEXT
 
 
 class Subsample:

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.time_text import seconds_in
 from cfda_jax.describe.entries import entries_of

@@ -5,9 +5,9 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Times
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_as_read, records_of
 from cfda_jax.covariates.groups import has_frequencies
+from cfda_jax.data.aliases import Times
 from cfda_jax.data.censoring import hides_time
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.window import common_window

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Times
 from cfda_jax.cohort.trajectories import Cohort, records_as_read
+from cfda_jax.data.aliases import Times
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.drop_outs import DropOuts

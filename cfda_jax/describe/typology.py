@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import entr
 
-from cfda_jax.aliases import Times
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_as_read
+from cfda_jax.data.aliases import Times
 from cfda_jax.data.censoring import hides_time, observed
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive

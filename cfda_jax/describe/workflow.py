@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cfda_jax.aliases import Label
 from cfda_jax.arrays import ratio
 from cfda_jax.cohort.trajectories import Cohort, records_as_read
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import check_known
 from cfda_jax.data.records import CODE, Records, offsets_of

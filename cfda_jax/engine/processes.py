@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cfda_jax.archive.values import from_bytes, to_bytes
 from cfda_jax.arrays import next_power_of_two
+from cfda_jax.engine.messages import decode_message, encode_message
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.folds import add_trees
 
@@ -57,7 +57,7 @@ def _gather(work: Callable[[], T]) -> list[T]:
         message = {"value": work()}
     except Exception as error:
         failure, message = error, {"error": str(error), "data": isinstance(error, DataError)}
-    messages = [from_bytes(raw) for raw in _exchange(to_bytes(message, compress=False))]
+    messages = [decode_message(raw) for raw in _exchange(encode_message(message))]
     if failure is not None:
         raise failure
     for number, other in enumerate(messages):

@@ -19,9 +19,9 @@ from tqdm import tqdm
 
 from cfda_jax.engine.compiling import Effort, call_compiled, compiler_options, effort_for, made_once
 from cfda_jax.engine.compute import Compute, find_devices, parse_memory, refuse_fork, require_float64
+from cfda_jax.engine.progress import SECONDS_BETWEEN_LINES, Lines, is_watched
 from cfda_jax.errors import DataError, show
 from cfda_jax.kernels.common import TILE_SCALE
-from cfda_jax.progress import SECONDS_BETWEEN_LINES, Lines, is_watched
 
 T = TypeVar("T")
 MAX_CPU_WORKERS = 8

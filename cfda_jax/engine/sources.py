@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label, States
+from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.engine.processes import listed_in_all, merged_in_all, process_number, together

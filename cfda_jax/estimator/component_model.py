@@ -8,7 +8,7 @@ import sklearn
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Scores
+from cfda_jax.data.aliases import Scores
 from cfda_jax.errors import DataError, check_count, show, warn
 from cfda_jax.estimator.model import Model
 

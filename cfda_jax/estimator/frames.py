@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import States
+from cfda_jax.data.aliases import States
 from cfda_jax.data.columns import label_index
 
 

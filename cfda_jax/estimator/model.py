@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import FilePath
 from cfda_jax.basis.bspline import BSpline
-from cfda_jax.io import saved
+from cfda_jax.data.aliases import FilePath
+from cfda_jax.saving.files import save
 
 
 class Model(BaseEstimator):
@@ -38,7 +38,7 @@ class Model(BaseEstimator):
             The file.
         """
         check_is_fitted(self)
-        saved.save(self, path)
+        save(self, path)
 
     def _saved_fields(self) -> dict[str, Any]:
         parameters = self.get_params(deep=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cfda_jax.aliases import RandomState
+from cfda_jax.data.aliases import RandomState
 
 
 def seed_of(random_state: RandomState) -> int:

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
-from cfda_jax.aliases import Label
 from cfda_jax.arrays import ratio
 from cfda_jax.covariates.groups import has_frequencies
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window
 from cfda_jax.engine.feeds import cohort_feed

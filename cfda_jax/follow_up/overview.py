@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cfda_jax.aliases import States
 from cfda_jax.covariates.groups import Dealer, error_weights, has_frequencies, unit_keys
+from cfda_jax.data.aliases import States
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import MAX_TIMES, Censoring, Design, Records, TimeScale

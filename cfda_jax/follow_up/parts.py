@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.drop_outs import DropOuts
 from cfda_jax.data.records import Records
 from cfda_jax.engine.processes import added_in_all

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from cfda_jax.aliases import States
 from cfda_jax.arrays import next_power_of_two
+from cfda_jax.data.aliases import States
 from cfda_jax.data.channels import only_states
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive
 from cfda_jax.data.packed import Coding

@@ -9,11 +9,11 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy.special import chdtrc
 
-from cfda_jax.aliases import Label
 from cfda_jax.arrays import ratio
 from cfda_jax.covariates.cases import Complete, examples_of, is_factor
 from cfda_jax.covariates.groups import DEAL_SEED, error_weights
 from cfda_jax.covariates.terms import Terms
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance

@@ -5,10 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import rows_of, words
 from cfda_jax.data.layouts.passed_over import numbers_in, warn_of_entry, warn_of_flags
 from cfda_jax.data.layouts.time_codes import warn_of_codes
+from cfda_jax.data.text import TEXT
 from cfda_jax.errors import identifying, listing, show, warn
 from cfda_jax.io.layout import ROW_NAMES, Layout
 from cfda_jax.io.options import Options, normalised
@@ -17,7 +18,6 @@ from cfda_jax.io.parsing.numbers import is_text, starts_below
 from cfda_jax.io.parsing.times import SPREADSHEET_EPOCH
 from cfda_jax.io.standard_names import standard_columns
 from cfda_jax.io.synonyms import head_of, is_timestamp, named_like, switch_columns, varies_within
-from cfda_jax.text import TEXT
 
 SAMPLE = 20_000
 # In fewer rows, the cells of a column other than the first may all differ by chance.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Trajectories
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import IS_BATCH, Roster, code_states, roster
 from cfda_jax.data.covariates import with_calendar
 from cfda_jax.data.layouts.curves import from_curves

@@ -13,8 +13,9 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import IS_BATCH, names_of, with_ids
+from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError, identifying, listing, show, warn
 from cfda_jax.io.ambiguities import warn_of_unused_columns
 from cfda_jax.io.build import no_rows, without_empty_rows
@@ -28,7 +29,6 @@ from cfda_jax.io.standard_names import without_case_prefixes
 from cfda_jax.io.suggestions import with_working_call
 from cfda_jax.io.synonyms import named_like
 from cfda_jax.io.typed import is_coded, state_columns, warn_of_labelled_numbers
-from cfda_jax.text import TEXT
 
 TABLES: tuple[str, ...] = (
     ".csv",

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.io.options import normalised

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.layouts.switches import STARTS, STEPS, WITHOUT_WORK, step_words
 from cfda_jax.errors import DataError, show, warn
 from cfda_jax.io.layout import Layout, require_column

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
-from cfda_jax.aliases import Label, Times
+from cfda_jax.data.aliases import Label, Times
 from cfda_jax.data.columns import names_of
 from cfda_jax.errors import DataError, check_choice, listing
 

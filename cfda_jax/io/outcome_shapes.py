@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of, words
 from cfda_jax.data.layouts.status import means_no_event
 from cfda_jax.errors import show

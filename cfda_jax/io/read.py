@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from cfda_jax.aliases import FilePath
 from cfda_jax.cohort.trajectories import Trajectories
+from cfda_jax.data.aliases import FilePath
 from cfda_jax.errors import DataError
 from cfda_jax.io.build import Typed, cohort_of, no_rows, typed_table, without_empty_rows
 from cfda_jax.io.files import joined, matching_files, naming, pieces_in

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of, words
 from cfda_jax.data.layouts.epochs import EVEN, counts_epochs
 from cfda_jax.data.layouts.passed_over import numbers_in

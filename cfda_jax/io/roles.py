@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of, words
 from cfda_jax.data.covariates import CALENDAR
 from cfda_jax.data.layouts.milestones import milestone_columns

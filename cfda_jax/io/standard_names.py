@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of, words
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.synonyms import head_of, named_like, switch_columns

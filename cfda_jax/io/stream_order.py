@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import rows_of
+from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.parsing.numbers import is_text
-from cfda_jax.text import TEXT
 
 
 def individual_starts(frame: pd.DataFrame, ids: list[Label]) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import blank_cells, names_of, with_ids, words
 from cfda_jax.data.layouts.status import means_no_event
 from cfda_jax.data.layouts.time_columns import header_times

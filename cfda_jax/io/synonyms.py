@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import words
 from cfda_jax.data.layouts.switches import STARTS, STEPS, STOPS
-from cfda_jax.text import TEXT
+from cfda_jax.data.text import TEXT
 
 _STARTS = "start|begin|onset|entry|tstart|startdate|starttime|admission|admitted|from"
 _ENDS = "end|stop|finish|offset|exit|tstop|enddate|endtime|stoptime|discharge|discharged|until|to"

@@ -9,10 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of, refuse_cells, rows_of
 from cfda_jax.data.layouts.time_codes import is_compact, period_of
 from cfda_jax.data.layouts.wide import stacked
+from cfda_jax.data.text import TEXT
 from cfda_jax.data.time_units import MONTHS_IN, full_unit, natural_unit, whole_months
 from cfda_jax.errors import DataError, identifying, listing, show, warn
 from cfda_jax.io.formats.excel import NO_STORED_VALUE
@@ -21,7 +22,6 @@ from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.parsing.labels import parse_ids, parse_states
 from cfda_jax.io.parsing.numbers import is_text, looks_numeric, parse_numbers, stripped
 from cfda_jax.io.parsing.times import parse_times
-from cfda_jax.text import TEXT
 
 
 def is_coded(cells: pd.Series, labels: dict[Any, str]) -> bool:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import roster
 from cfda_jax.data.layouts.until import checked_until, export_time, is_last
 from cfda_jax.data.records import Records
+from cfda_jax.data.text import TEXT
 from cfda_jax.data.time_units import earliest_rows, typed_clock
-from cfda_jax.text import TEXT
 
 _TIME_OF_DAY = r"(?:[0-9]:[0-9]{2}|[0-9]{8}[t ][0-9]{2})[0-9:.,]* ?(?:[ap]m)? ?"
 _ZONE = _TIME_OF_DAY + r"(?:z|utc|gmt|(?:utc|gmt)?([-+])([0-9]{2}):?([0-9]{2})?)$"

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cfda_jax.aliases import States
 from cfda_jax.covariates.groups import DEAL_SEED
+from cfda_jax.data.aliases import States
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.implied import as_recorded
 from cfda_jax.data.records import Records, concatenate, run_starts

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from cfda_jax.aliases import States
 from cfda_jax.covariates.groups import has_frequencies
+from cfda_jax.data.aliases import States
 from cfda_jax.data.records import Records
 from cfda_jax.engine.feeds import Chunk, Footprint, Lane, chunk_lanes, cohort_chunks
 from cfda_jax.engine.passes import total

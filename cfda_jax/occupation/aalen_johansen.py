@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Times
 from cfda_jax.arrays import ratio
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohort, Cohorts, records_of
+from cfda_jax.data.aliases import Times
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cfda_jax.aliases import States
+from cfda_jax.data.aliases import States
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.occupancy import Occupancy
 from cfda_jax.follow_up.overview import Grid

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.export import codes_at
 from cfda_jax.data.implied import as_recorded

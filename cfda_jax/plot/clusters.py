@@ -8,9 +8,9 @@ from matplotlib.lines import Line2D
 from scipy.cluster import hierarchy
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Label
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.implied import as_modelled
 from cfda_jax.errors import DataError
 from cfda_jax.markov.mixture.model import MarkovMixture

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 import cfda_jax.describe as describe
-from cfda_jax.aliases import Times
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.data.aliases import Times
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.occupation import aalen_johansen

@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.encoding import OptimalEncoding
 from cfda_jax.components.mfpca import CategoricalMFPCA
+from cfda_jax.data.aliases import Label
 from cfda_jax.errors import check_count
 from cfda_jax.plot.components import component_name
 from cfda_jax.plot.fonts import in_any_script

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
-from cfda_jax.aliases import Label
 from cfda_jax.arrays import ratio
 from cfda_jax.cohort.trajectories import Cohort
+from cfda_jax.data.aliases import Label
 from cfda_jax.errors import check_count
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from numpy.typing import ArrayLike
 
-from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Cohort, records_of
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.edit import merge_repeats, refuse_overlaps
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.selection import by_id

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator, MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Cohort
+from cfda_jax.data.aliases import Label
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import (

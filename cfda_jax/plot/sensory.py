@@ -3,8 +3,8 @@
 from matplotlib.axes import Axes
 
 import cfda_jax.describe as describe
-from cfda_jax.aliases import Times
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.data.aliases import Times
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import INK, PALETTE, Colors, dash, legend, legend_height, panel, state_colors
 from cfda_jax.plot.time_axis import label_time, scale_of

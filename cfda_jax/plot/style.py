@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.selection import by_id
 from cfda_jax.errors import DataError, listing, warn
 from cfda_jax.imports import IMPORTING

@@ -11,9 +11,9 @@ from jaxtyping import Float
 from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 
-from cfda_jax.aliases import Label, Times
 from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.trajectories import Cohorts
+from cfda_jax.data.aliases import Label, Times
 from cfda_jax.data.columns import sort_labels
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute

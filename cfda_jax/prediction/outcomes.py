@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.covariates.cases import covariates_of, needed_columns
 from cfda_jax.covariates.units import AmbiguousUnit, design_of, fixed_covariates, in_units, shared_part
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import by_id, is_by_position
 from cfda_jax.engine.sources import Rereading, batches_of, is_stream, peek_in_all, require_rereadable

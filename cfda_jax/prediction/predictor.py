@@ -10,12 +10,12 @@ from jaxtyping import Bool, Float
 from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Label, Times
 from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.components.decomposition import has_unknown_time
 from cfda_jax.covariates.units import keys_of
+from cfda_jax.data.aliases import Label, Times
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import require_inside, require_window

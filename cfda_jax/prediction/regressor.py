@@ -8,9 +8,9 @@ from jaxtyping import Float
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from cfda_jax.aliases import Times
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.covariates.cases import as_numbers
+from cfda_jax.data.aliases import Times
 from cfda_jax.engine.processes import added_in_all
 from cfda_jax.errors import DataError, listing
 from cfda_jax.estimator.frames import by_time

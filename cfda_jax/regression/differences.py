@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from cfda_jax.aliases import Label
 from cfda_jax.covariates.groups import DEAL_SEED
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.window import Window, tolerance

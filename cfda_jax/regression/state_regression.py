@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import RandomState, Table, Times
 from cfda_jax.basis.base import BasisChoice, bind_basis, check_size, whitening_of
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.cohort.sources import as_records
@@ -14,6 +13,7 @@ from cfda_jax.cohort.trajectories import Cohorts, Trajectories
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.covariates.units import with_unit
+from cfda_jax.data.aliases import RandomState, Table, Times
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records

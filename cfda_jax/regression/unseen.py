@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from cfda_jax.aliases import Label
 from cfda_jax.covariates.terms import Terms
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.channels import channels_of
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.engine.sources import first_pass

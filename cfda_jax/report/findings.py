@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.implied import until_latest_record
 from cfda_jax.data.records import COMPLETED, PROLONGED, Records
 from cfda_jax.data.time_text import length_text, period_text

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import cfda_jax.plot as plot
-from cfda_jax.aliases import Label, States
 from cfda_jax.cohort.trajectories import Trajectories, records_of
+from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.spells import merge_spells
 from cfda_jax.data.time_text import duration_text, seconds_in, unit_name, unit_sentence
 from cfda_jax.describe.cases import FINAL, IDLE, cases, dates_at

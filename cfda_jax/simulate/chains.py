@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from cfda_jax.aliases import Label, RandomState
 from cfda_jax.arrays import ratio
 from cfda_jax.cohort.trajectories import Trajectories
+from cfda_jax.data.aliases import Label, RandomState
 from cfda_jax.data.edit import merge_repeats
 from cfda_jax.data.reach import reaches
 from cfda_jax.errors import DataError, check_choice, check_count

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
 from cfda_jax.cohort.trajectories import Trajectories
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import CODE, Records, offsets_of
 from cfda_jax.errors import DataError
 

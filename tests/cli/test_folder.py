@@ -13,7 +13,7 @@ import cfda_jax as cf
 from cfda_jax.cli import commands
 from cfda_jax.cli.app import main
 from cfda_jax.cli.folder import MANIFEST
-from cfda_jax.io.atomic import mode_of
+from cfda_jax.saving.drafts import mode_of
 
 LOG = "id,time,state\n1,0,ward\n1,3,ICU\n1,5,home\n2,0,ward\n2,4,home\n"
 PANEL = "id,time,state\n1,0,x\n1,3,y\n1,5,y\n2,0,y\n2,2,x\n2,5,x\n"

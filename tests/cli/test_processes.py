@@ -8,7 +8,7 @@ import time
 import pytest
 from support import events
 
-from cfda_jax.io.atomic import replacing
+from cfda_jax.saving.drafts import replacing
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it has no such signals")
 

@@ -15,7 +15,7 @@ import pytest
 from support import text_of
 
 import cfda_jax as cf
-from cfda_jax.io import limits
+from cfda_jax.data import limits
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="the cap and the gauge are Linux's")]
 CAPPED = """

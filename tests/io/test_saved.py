@@ -11,8 +11,8 @@ from sklearn.exceptions import NotFittedError
 from support import assert_close
 
 import cfda_jax as cf
-from cfda_jax.io.atomic import replacing
-from cfda_jax.io.saved import VERSION
+from cfda_jax.saving.drafts import replacing
+from cfda_jax.saving.files import VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore:The eigenvalues of")
 HERE = Path(__file__).parent
@@ -43,6 +43,13 @@ def test_files_of_every_version_open(path):
 
 def test_the_current_version_has_a_file_of_each_kind():
     assert {path.stem for path in HERE.glob(f"version-{VERSION}/*.cfda")} == set(CASES)
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob(f"version-{VERSION}/*.cfda")), ids=lambda path: path.stem)
+def test_renaming_in_the_code_leaves_the_names_in_the_file(path, tmp_path):
+    cf.load(path).save(tmp_path / "again.cfda")
+    with zipfile.ZipFile(path) as released, zipfile.ZipFile(tmp_path / "again.cfda") as again:
+        assert json.loads(again.read("model.json"))["content"] == json.loads(released.read("model.json"))["content"]
 
 
 @pytest.mark.parametrize("labels", [(True, False), (1.5, "x"), (("a", 1), ("a", 2)), tuple(pd.interval_range(0, 2))])

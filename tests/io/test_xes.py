@@ -7,7 +7,7 @@ import pytest
 from support import text_of
 
 import cfda_jax as cf
-from cfda_jax.io import limits
+from cfda_jax.data import limits
 from cfda_jax.io.formats import xes
 
 DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'

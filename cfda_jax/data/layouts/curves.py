@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from cfda_jax.aliases import Label, Times
+from cfda_jax.data.aliases import Label, Times
 from cfda_jax.data.columns import Roster, refuse_cells
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.layouts.wide import from_grid, require_one_row_each

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import Roster
 from cfda_jax.data.records import Records, offsets_of, run_starts
 from cfda_jax.data.time_units import read_clock

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import Roster, code_states, refuse_cells
 from cfda_jax.data.records import Records, offsets_of
 from cfda_jax.data.time_units import read_clock

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import Roster, refuse_cells, rows_of, words
 from cfda_jax.data.layouts.indicators import indicator_values
 from cfda_jax.data.records import Records, run_starts

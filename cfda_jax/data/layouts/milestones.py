@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import Roster, code_states, column, names_of, refuse_cells
 from cfda_jax.data.layouts.dated import NOTHING, Dated, from_dated
 from cfda_jax.data.layouts.status import happened

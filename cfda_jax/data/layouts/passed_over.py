@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import words
 from cfda_jax.data.layouts.status import are_flags, may_mark_censoring
 from cfda_jax.errors import show, warn

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import States
+from cfda_jax.data.aliases import States
 from cfda_jax.data.columns import Roster, refuse_cells
 from cfda_jax.data.layouts.wide import leave_out_unseen
 from cfda_jax.data.records import Records, Spells, run_starts
 from cfda_jax.data.spells import closed, lay_out, merge_spells, without_paths
-from cfda_jax.text import TEXT
+from cfda_jax.data.text import TEXT
 
 _AMOUNT = r"\s*(?P<duration>\d+(?:\.\d+)?)\s*"
 _COUNTED = rf"\((?P<state>[^()]*),{_AMOUNT}\)", rf"(?P<state>[^-/]+)/{_AMOUNT}"

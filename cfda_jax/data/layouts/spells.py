@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import Roster, code_states, column, missing_state_note, refuse_cells, rows_of
 from cfda_jax.data.layouts.seams import closed_seams
 from cfda_jax.data.layouts.until import Export, clock_until, export_time, is_export, latest_tick

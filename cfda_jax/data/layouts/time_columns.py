@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.layouts.time_codes import formatted_times, period_of, warn_of_codes
+from cfda_jax.data.text import TEXT
 from cfda_jax.data.time_units import full_unit, natural_unit, read_clock
 from cfda_jax.errors import DataError, listing, show, warn
-from cfda_jax.text import TEXT
 
 MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september"]
 MONTHS += ["october", "november", "december"]

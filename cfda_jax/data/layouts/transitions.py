@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label, States
+from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.columns import Roster, code_states, column, names_of, refuse_cells, rows_of, sort_labels
 from cfda_jax.data.layouts.seams import closed_seams
 from cfda_jax.data.layouts.status import happened, may_mean_no_event, means_no_event, split_censored

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label, Times
+from cfda_jax.data.aliases import Label, Times
 from cfda_jax.data.columns import BLANKS_ARE_UNKNOWN, Roster, code_states, column, rows_of
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.records import NO_STATE, Records, offsets_of

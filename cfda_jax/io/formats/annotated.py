@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import sort_labels
 
 

@@ -13,12 +13,12 @@ import pyarrow.compute as pc
 import pyarrow.feather
 import pyarrow.parquet
 
+from cfda_jax.data.limits import check_memory, check_packing
+from cfda_jax.data.text import ARROW_TEXT
 from cfda_jax.io.formats.annotated import annotated, attempt
 from cfda_jax.io.formats.columns import IS_PARTIAL, Choice, Chooser
 from cfda_jax.io.formats.compressed import BLOCK
-from cfda_jax.io.limits import check_memory, check_packing
 from cfda_jax.io.options import Options
-from cfda_jax.text import ARROW_TEXT
 
 PIECE = 1 << 20
 INDEX = "__index_level_0__"

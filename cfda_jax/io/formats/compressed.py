@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from cfda_jax.data.limits import check_memory, check_packing
 from cfda_jax.errors import DataError
-from cfda_jax.io.limits import check_memory, check_packing
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _OPENERS |= {b"BZh%d%s" % (level, start): bz2.open for level in range(1, 10) for start in (b"1AY&", b"\x17rE8")}

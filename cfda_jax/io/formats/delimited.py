@@ -14,12 +14,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from cfda_jax.data.text import ARROW_TEXT, TEXT
 from cfda_jax.errors import DataError, identifying, show, warn
 from cfda_jax.io.formats.columns import IS_PARTIAL, Chooser, all_columns
 from cfda_jax.io.formats.compressed import blocks_of, check_content, is_large
 from cfda_jax.io.formats.header_row import find_header, known_names, note_title
 from cfda_jax.io.options import Options
-from cfda_jax.text import ARROW_TEXT, TEXT
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 MAX_LINE = 1 << 24

@@ -13,13 +13,13 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 
+from cfda_jax.data.limits import check_memory, check_packing
+from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError, show
 from cfda_jax.imports import IMPORTING
 from cfda_jax.io.formats.header_row import SEARCHED_ROWS, empty_file, find_header, known_names, note_title
 from cfda_jax.io.formats.sheets import choose_table
-from cfda_jax.io.limits import check_memory, check_packing
 from cfda_jax.io.options import Options
-from cfda_jax.text import TEXT
 
 
 def _cell_text(cell: Any) -> str:

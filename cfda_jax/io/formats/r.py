@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.errors import DataError
 from cfda_jax.imports import IMPORTING
 from cfda_jax.io.formats.annotated import annotated, attempt

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from cfda_jax.data.limits import check_unpacked
 from cfda_jax.errors import DataError
 from cfda_jax.imports import IMPORTING
 from cfda_jax.io.formats.annotated import annotated
 from cfda_jax.io.formats.compressed import blocks_of, check_content, kind_of, whole_content
-from cfda_jax.io.limits import check_unpacked
 from cfda_jax.io.options import Options
 
 # Reading takes about so many bytes for each of the unpacked file.

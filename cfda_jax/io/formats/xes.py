@@ -10,11 +10,11 @@ import pandas as pd
 import pyarrow as pa
 
 from cfda_jax.data.covariates import CALENDAR
+from cfda_jax.data.limits import check_unpacked
+from cfda_jax.data.text import ARROW_TEXT, TEXT
 from cfda_jax.errors import DataError, identifying, listing, warn
 from cfda_jax.io.formats.compressed import blocks_of
-from cfda_jax.io.limits import check_unpacked
 from cfda_jax.io.options import Options, normalised
-from cfda_jax.text import ARROW_TEXT, TEXT
 
 BLOCK = 1 << 20
 PIECE = 1 << 15

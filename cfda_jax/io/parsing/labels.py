@@ -7,12 +7,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cfda_jax.aliases import Label
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import sort_labels
 from cfda_jax.data.records import MAX_STATES
+from cfda_jax.data.text import TEXT
 from cfda_jax.errors import listing, show
 from cfda_jax.io.parsing.numbers import arrow_cast, is_text, starts_below
-from cfda_jax.text import TEXT
 
 
 def _whole_numbers(text: pd.Series) -> pd.Series | None:

@@ -5,8 +5,8 @@ import pandas as pd
 import pyarrow as pa
 
 from cfda_jax.data.columns import refuse_cells
+from cfda_jax.data.text import TEXT
 from cfda_jax.io.options import Options
-from cfda_jax.text import TEXT
 
 NO_VALUE = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "."]
 _GROUPING = "[ \u00a0\u202f'\u2019]"

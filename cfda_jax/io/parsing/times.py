@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 from cfda_jax.data.columns import refuse_cells, rows_of
 from cfda_jax.data.layouts.time_codes import formatted_times
 from cfda_jax.data.layouts.time_columns import month_number
+from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.numbers import arrow_cast, is_text, looks_numeric, parse_numbers, plain_numbers, stripped
-from cfda_jax.text import TEXT
 
 _AMOUNT = r"[0-9]{1,15}(?:[.,][0-9]{1,18})?"
 _UNITS = {"w": "w|weeks?", "d": "d|days?", "h": "h|hrs?|hours?", "m": "m|mins?|minutes?", "s": "s|secs?|seconds?"}

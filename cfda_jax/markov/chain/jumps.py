@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cfda_jax.aliases import Label, States
+from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.edit import labels_of
 from cfda_jax.data.reach import reaches
 from cfda_jax.data.records import Records

@@ -8,7 +8,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Label, RandomState, Times
 from cfda_jax.arrays import ratio
 from cfda_jax.basis.bspline import check_knots
 from cfda_jax.cohort.sources import as_records
@@ -23,6 +22,7 @@ from cfda_jax.covariates.changing import (
     warn_of_unknown_time,
 )
 from cfda_jax.covariates.groups import EffectiveSize
+from cfda_jax.data.aliases import Label, RandomState, Times
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import labels_of
 from cfda_jax.data.implied import as_modelled

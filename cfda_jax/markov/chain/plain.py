@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from cfda_jax.aliases import States
 from cfda_jax.arrays import ratio
 from cfda_jax.covariates.terms import Terms
+from cfda_jax.data.aliases import States
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import listing, show, warn
 from cfda_jax.kernels.markov.mixture import MixtureParameters, Statistics, joint_log_densities

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from cfda_jax.aliases import Label
 from cfda_jax.covariates.cases import MAX_LEVELS, as_numbers, covariates_of, is_factor, needed_columns
 from cfda_jax.covariates.changing import JointTerms
 from cfda_jax.covariates.groups import DEAL_SEED
 from cfda_jax.covariates.terms import Terms
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.engine.processes import listed_in_all
 from cfda_jax.errors import DataError, listing, show

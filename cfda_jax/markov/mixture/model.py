@@ -12,13 +12,13 @@ from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import Label, RandomState
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohort, Cohorts
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.changing import formula_variables
 from cfda_jax.covariates.groups import CohortSize, EffectiveSize
 from cfda_jax.covariates.terms import Terms, column_products
+from cfda_jax.data.aliases import Label, RandomState
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import labels_of
 from cfda_jax.data.records import Records

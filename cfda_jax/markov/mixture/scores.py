@@ -10,11 +10,11 @@ from scipy.special import logsumexp, softmax
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.aliases import States
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.covariates.groups import CohortSize, EffectiveSize
 from cfda_jax.covariates.terms import Terms
+from cfda_jax.data.aliases import States
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner

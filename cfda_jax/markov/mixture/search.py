@@ -11,10 +11,10 @@ from jaxtyping import Float
 from numpy.typing import DTypeLike
 from scipy.special import logsumexp, softmax
 
-from cfda_jax.aliases import RandomState
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.covariates.groups import EffectiveSize
 from cfda_jax.covariates.terms import Terms
+from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.engine.processes import agreed, anywhere, process_number, together

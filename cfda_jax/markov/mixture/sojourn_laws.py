@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float, Int
 from scipy import stats
 from scipy.special import chdtrc
 
-from cfda_jax.aliases import States
 from cfda_jax.arrays import ratio
+from cfda_jax.data.aliases import States
 from cfda_jax.data.edit import merge_repeats
 from cfda_jax.data.records import Records
 from cfda_jax.data.time_text import length_text

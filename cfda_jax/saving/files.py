@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import cfda_jax
-from cfda_jax.aliases import FilePath
-from cfda_jax.archive.values import DOCUMENT, read_content, to_bytes
+from cfda_jax.data.aliases import FilePath
+from cfda_jax.data.limits import check_unpacked
 from cfda_jax.errors import DataError, show
-from cfda_jax.io.atomic import replacing
-from cfda_jax.io.limits import check_unpacked
+from cfda_jax.saving.classes import SavedClasses
+from cfda_jax.saving.drafts import replacing
+from cfda_jax.saving.values import DOCUMENT, read_content, to_bytes
 
 FORMAT = "cfda-jax model"
 VERSION = 5
@@ -19,7 +20,7 @@ _FOREIGN = "It is not a saved cfda-jax model.", "Give a file written by model.sa
 
 def save(model: Any, path: FilePath, preparation: dict[str, Any] | None = None) -> None:
     header = {"format": FORMAT, "version": VERSION, "written_by": cfda_jax.__version__, "preparation": preparation}
-    content = to_bytes(model, header)
+    content = to_bytes(model, SavedClasses(), header)
     with replacing(path) as draft:
         draft.write_bytes(content)
 
@@ -47,7 +48,7 @@ def _read(path: Path) -> tuple[Any, dict[str, Any] | None]:
                 f"It has format version {show(header['version'])}, and this release reads versions up to {VERSION}.",
                 f"Upgrade to cfda-jax {header.get('written_by', '')} or newer.",
             )
-        model = read_content(archive)
+        model = read_content(archive, SavedClasses())
         if not hasattr(model, "_saved_fields"):
             raise DataError(*_FOREIGN)
         return model, _preparation_of(header)

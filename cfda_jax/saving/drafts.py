@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from cfda_jax.aliases import FilePath
+from cfda_jax.data.aliases import FilePath
 
 _DRAFTS = f".*.{'[0-9a-f]' * 8}.part"
 OWNER_ONLY = 0o600

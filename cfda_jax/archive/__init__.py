@@ -1,1 +1,0 @@
-"""The format of saved models and of messages between processes."""
