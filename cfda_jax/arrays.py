@@ -28,16 +28,6 @@ def ratio(numerator: Any, denominator: Any) -> Any:
     return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
 
 
-def next_power_of_two(count: float) -> int:
-    return 1 << max(0, int(np.ceil(count)) - 1).bit_length()
-
-
-def snug_size(count: int) -> int:
-    """One of a few sizes, at most an eighth more than the count. Powers of two divide it."""
-    step = max(1, next_power_of_two(count) // 16)
-    return -(-count // step) * step
-
-
 def stacked(trees: Iterable[T]) -> T:
     """Pytrees of one shape as one, with a leading axis on each array."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

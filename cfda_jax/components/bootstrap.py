@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from cfda_jax.arrays import next_power_of_two, outer
+from cfda_jax.arrays import outer
 from cfda_jax.covariates.groups import has_frequencies, random_groups, unit_keys
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.packed import width_of
 from cfda_jax.data.records import Records, offsets_of
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.buckets import slots_of
 from cfda_jax.engine.processes import agreed, process_number
 from cfda_jax.engine.resident import Share, remembered, whole_shares

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.arrays import next_power_of_two, ratio
+from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.trajectories import Cohort, records_of
 from cfda_jax.components.decomposition import Decomposition, has_unknown_time
@@ -15,6 +15,7 @@ from cfda_jax.components.expected import predicted_distances
 from cfda_jax.components.sample import Sample
 from cfda_jax.data.aliases import RandomState, Scores, States, Times
 from cfda_jax.data.columns import label_index
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, listing, show

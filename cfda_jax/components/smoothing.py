@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from cfda_jax.arrays import next_power_of_two, ratio
+from cfda_jax.arrays import ratio
 from cfda_jax.components.functions import ComponentFunctions
 from cfda_jax.components.subspace import rare_directions
 from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import listing, warn
 from cfda_jax.estimator.projection import project

@@ -6,9 +6,9 @@ They are the kept eigenvectors, those with eigenvalues near theirs, and the dire
 import numpy as np
 from jaxtyping import Float
 
-from cfda_jax.arrays import next_power_of_two
 from cfda_jax.components.bootstrap import Problem
 from cfda_jax.components.summary import Summary
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.components.eigen import Eigenpairs
 from cfda_jax.kernels.components.resamples import Frame

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfda_jax.arrays import next_power_of_two
 from cfda_jax.data.packed import PADDING_ROW, Padded, Paths, SingleJumps
 from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import next_power_of_two
 
 # Paths are padded to 8, 16, 32, ... sojourns.
 LEAST_SOJOURNS = 8

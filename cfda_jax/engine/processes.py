@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cfda_jax.arrays import next_power_of_two
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.messages import decode_message, encode_message
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.folds import add_trees

@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from cfda_jax.arrays import next_power_of_two, snug_size
 from cfda_jax.data.packed import Packed, Paths, UnknownTime
 from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import next_power_of_two, snug_size
 from cfda_jax.engine.buckets import Bucket, buckets, pack, slots_of
 from cfda_jax.engine.runner import DeviceFull, Runner
 from cfda_jax.errors import DataError

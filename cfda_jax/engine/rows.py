@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from cfda_jax.arrays import next_power_of_two
 from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Lane, Portion, Span, in_lanes
 from cfda_jax.engine.passes import add_spans, total

@@ -13,12 +13,16 @@ from cfda_jax.saving.files import save
 
 
 class Model(BaseEstimator):
+    """The base class of all estimators. A subclass lists in `_saved` what `fit` learns."""
+
     _saved: ClassVar[tuple[str, ...]] = ()
     """The fitted attributes that a saved model holds. They are part of the file format."""
+    _renamed: ClassVar[dict[str, str]] = {}
+    """Maps an attribute's name in the file to today's, where these differ. `_saved` has today's."""
     _added_later: ClassVar[dict[str, object]] = {}
-    """What those stand for that a file of an earlier format version lacks."""
+    """The values of the attributes that a file of an earlier format version lacks, by today's names."""
     _earlier_defaults: ClassVar[dict[str, object]] = {}
-    """For the parameters that such a file lacks, the values that mean what was done then."""
+    """The values of the parameters that such a file lacks. They mean what was done then."""
     _has_default_basis: ClassVar[bool] = False
     """Whether `basis=None` stands for B-splines."""
 
@@ -47,15 +51,21 @@ class Model(BaseEstimator):
             parameters["compute"] = replace(parameters["compute"], devices=None)
         if not isinstance(parameters.get("random_state"), numbers.Integral | None):
             parameters["random_state"] = None
-        # An estimator that is another's parameter is not fitted.
-        fitted = {name: getattr(self, name) for name in self._saved} if self.__sklearn_is_fitted__() else None
+        fitted = None  # an estimator that is another's parameter is saved unfitted
+        if self.__sklearn_is_fitted__():
+            names_in_file = {todays: in_file for in_file, todays in self._renamed.items()}
+            fitted = {names_in_file.get(name, name): getattr(self, name) for name in self._saved}
         return {"parameters": parameters, "fitted": fitted, "output": getattr(self, "_sklearn_output_config", None)}
 
     @classmethod
     def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
-        model = cls(**cls._earlier_defaults | fields["parameters"])
-        for name in () if fields["fitted"] is None else cls._saved:
-            setattr(model, name, (cls._added_later | fields["fitted"])[name])
+        parameters = cls._earlier_defaults | fields["parameters"]
+        model = cls(**parameters)
+        if fields["fitted"] is not None:
+            in_file = {cls._renamed.get(name, name): value for name, value in fields["fitted"].items()}
+            fitted = cls._added_later | in_file
+            for name in cls._saved:
+                setattr(model, name, fitted[name])
         if fields["output"]:
             model.set_output(**fields["output"])
         return model
@@ -64,7 +74,7 @@ class Model(BaseEstimator):
         return all(hasattr(self, name) for name in self._saved)
 
     def _headline(self) -> str:
-        """The fit in a few words."""
+        """Describe the fit in a few words."""
         return ""
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:

@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import stats
 
-from cfda_jax.arrays import next_power_of_two, ratio
+from cfda_jax.arrays import ratio
 from cfda_jax.covariates.groups import CohortSize, Dealer, error_weights, has_frequencies
 from cfda_jax.covariates.units import design_of, with_unit
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.rows import Table
 from cfda_jax.engine.sources import peek_in_all

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfda_jax.arrays import next_power_of_two
 from cfda_jax.covariates.groups import Dealer, error_weights
 from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.feeds import Footprint
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.overview import MAX_GROUPS

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from cfda_jax.arrays import next_power_of_two
 from cfda_jax.basis.base import BasisChoice, bind_basis, check_size
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.components.decomposition import has_unknown_time
@@ -16,6 +15,7 @@ from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.groups import DEAL_SEED
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.data.window import common_window, require_window
 from cfda_jax.engine.feeds import Footprint, cohort_feed
 from cfda_jax.engine.passes import total

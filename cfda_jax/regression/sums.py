@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from cfda_jax.arrays import next_power_of_two
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.step import BoundStep
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.groups import DEAL_SEED, error_weights
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.feeds import Footprint, cohort_feed
 from cfda_jax.engine.passes import total
 from cfda_jax.engine.processes import added_in_all

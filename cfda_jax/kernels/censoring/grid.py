@@ -5,7 +5,8 @@ from typing import NamedTuple, TypeAlias
 
 from jaxtyping import Float, Int
 
-from cfda_jax.arrays import namespace, next_power_of_two
+from cfda_jax.arrays import namespace
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.data.window import tolerance
 from cfda_jax.kernels.occupancy import Ticks
 from cfda_jax.pytrees import Leaf

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.arrays import next_power_of_two
 from cfda_jax.covariates.changing import by_change, changes_in
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import States
 from cfda_jax.data.edit import refuse_overlaps, require_exclusive
 from cfda_jax.data.records import Records, ranges, run_starts
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.data.visits import as_visits
 from cfda_jax.engine.resident import remembered
 from cfda_jax.engine.rows import Table

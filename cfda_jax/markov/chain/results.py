@@ -11,11 +11,12 @@ from jaxtyping import Bool, Float
 from scipy.special import expit, logit
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.arrays import next_power_of_two, ratio
+from cfda_jax.arrays import ratio
 from cfda_jax.data.aliases import Label, States, Times
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
 from cfda_jax.data.reach import reaches
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_positive, listing, show, warn

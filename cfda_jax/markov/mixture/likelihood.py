@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.arrays import next_power_of_two
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.packed import Paths, as_padded
 from cfda_jax.data.records import CODE, Records
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.buckets import Bucket
 from cfda_jax.engine.feeds import Chunk, Footprint, Lane, Span, chunk_lanes, chunks_of, cohort_chunks
 from cfda_jax.engine.passes import per_path, stacks_of, total

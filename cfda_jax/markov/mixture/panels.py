@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from cfda_jax.arrays import next_power_of_two
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.processes import listed_in_all, together
 from cfda_jax.engine.resident import remembered
 from cfda_jax.engine.rows import Table
