@@ -244,9 +244,9 @@ class CensoredPaths:
         batches = [Batch.of(runner, records, self.overview.strands) for records in samples]
         clocks = batches[0].with_coding(self._clocks(RESAMPLE_STEPS, RESAMPLE_LANDMARKS)[1])
         coding = clocks[0].chain.coding
-        table = (len(clocks[0].landmarks.chosen) * coding.states.size) ** 2 * (coding.n_own + 3)
+        table = (len(clocks[0].landmarks.chosen) * coding.states.size) ** 2 * (coding.n_local + 3)
         if self.overview.has_gaps:
-            table += MOST_RUNS * len(clocks[0].chain.steps.times) * coding.states.size * coding.n_own
+            table += MOST_RUNS * len(clocks[0].chain.steps.times) * coding.states.size * coding.n_local
         size = int(np.clip(runner.memory // (64 * runner.workers * table), 1, RESAMPLES_AT_ONCE))
         footprint = PAIRS._replace(per_record=PAIRS.per_record + 4 * size)
 

@@ -33,7 +33,7 @@ def _absorbed(records: Records, absorbing: np.ndarray) -> Records:
 
 
 def _left(records: Records, code: int, time: float, who: np.ndarray) -> DataError:
-    is_log = records.may_be_log or records.watched_until_export
+    is_log = records.may_be_log or records.observed_until_export
     return DataError(
         f"State {show(records.states[code])} is said to be absorbing, but is left at time {show(time)} "
         f"({records.name(who)}).",

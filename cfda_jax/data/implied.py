@@ -48,7 +48,7 @@ def until_latest_record(records: Records, opens_gaps: bool = False) -> Records:
         go_on = _events_go_on if records.states_after is None else _spells_go_on
         longer = go_on(records, np.maximum(records.observed_until, records.ends))
         records.derived["until latest"] = replace(
-            longer, observed_until=None, states_after=None, watched_until_export=True
+            longer, observed_until=None, states_after=None, observed_until_export=True
         )
     return records.derived["until latest"]
 
@@ -121,7 +121,7 @@ def as_recorded(records: Records) -> Records:
     is_added = np.zeros(len(records.times), bool)
     is_added[records.lasts[records.has_added_end]] = True
     shorter = records.keep(~is_added)
-    return replace(shorter, observed_until=records.ends, has_added_end=None, watched_until_export=False)
+    return replace(shorter, observed_until=records.ends, has_added_end=None, observed_until_export=False)
 
 
 def with_fixed_ends(records: Records, opens_gaps: bool = False) -> Records:

@@ -104,25 +104,27 @@ def _stays(paths: Paths) -> np.ndarray:
 
 
 class Coding(NamedTuple):
-    """How paths with unknown time are packed: as strands, each of which is in one of its own states at a time.
+    """The numbering of the states of a cohort with unknown time, which is packed as multi-state processes.
 
-    With one strand, its states are those of the records, and -1 is unknown. Several follow one another in each row,
-    and each but the last ends with an unknown record. State x of strand p is then p (n_own + 1) + x, and x = n_own is
-    unknown.
+    A process is in one of its local states at a time. If there is one process, its local states are the states of the
+    records, and -1 is unknown. Several processes follow one another in each row, and all but the last end with an
+    unknown record. Local state x of process p then has the code p (n_local + 1) + x, where x = n_local is unknown.
     """
 
-    states: Int[Leaf, "strand own"]
-    """The cohort's state that each stands for, or -1."""
+    states: Int[Leaf, "process local"]
+    """The cohort's state that each local state stands for, or -1."""
     places: Int[Leaf, " state"]
-    """Where each of the cohort's states is among these, if they are flattened."""
+    """Where each of the cohort's states is in the flattened `states`."""
     open_ends: Bool[Leaf, ""]
     """Whether a last state was seen up to a path's end only, and not at it."""
 
     @property
-    def n_own(self) -> int:
+    def n_local(self) -> int:
+        """The number of local states of the process that has most."""
         return self.states.shape[1]
 
-    def in_cohort_states(self, table: Float[Leaf, "*batch strand own"]) -> Float[Leaf, "*batch state"]:
+    def in_cohort_states(self, table: Float[Leaf, "*batch process local"]) -> Float[Leaf, "*batch state"]:
+        """Rearrange a table by process and local state into one by the cohort's states."""
         return table.reshape(*table.shape[:-2], -1)[..., self.places]
 
 
@@ -132,24 +134,33 @@ class UnknownTime:
     """What the kernels need to know of a censored cohort besides its records."""
 
     coding: Coding
-    distinct: Float[Leaf, " time"] | None
-    """Its times with the window's ends, unless they are too many."""
-    stretches: Float[Leaf, " knot"]
-    """From the window's start to its end."""
-    log_weights: Float[Leaf, "stratum knot strand own"]
-    """Those that make up for the losses from each state."""
+    distinct_times: Float[Leaf, " time"] | None
+    """The cohort's times with the window's ends, or None if they are too many."""
+    loss_knots: Float[Leaf, " knot"]
+    """The times between which the hazard of being lost is constant, from the window's start to its end."""
+    log_weights: Float[Leaf, "stratum knot process local"]
+    """The logarithms of the weights that make up for the losses from each state."""
     by_state: Bool[Leaf, " stratum"]
     """Whether the losses evidently depend on the state."""
     strata: Int[Leaf, " path"] | None
-    """If being observed depends on covariates."""
+    """Each path's stratum, if being observed depends on covariates."""
     grids: dict[int, tuple[Float[Leaf, " step"], Float[Leaf, " step"]]]
     """By size, the times and breaks of grids that follow the jumps, where even ones would not serve."""
     longest_closed: Float[Leaf, " stratum"] | None
     """The length up to which gaps sit at the jumps, or None if there are no gaps."""
     sizes: tuple[int, ...] = static()
-    """The number of states of each strand."""
+    """The number of local states of each process."""
     n_bridges: int = static()
-    """No path comes under observation more often after the window's start."""
+    """A bound on how often a path comes under observation after the window's start."""
+
+    def map_times(self, function: Callable[[Array], Array]) -> UnknownTime:
+        """Put the times on another scale. The length `longest_closed` is stretched as the whole window is."""
+        distinct_times, knots, grids = jax.tree.map(function, (self.distinct_times, self.loss_knots, self.grids))
+        stretching = (knots[-1] - knots[0]) / (self.loss_knots[-1] - self.loss_knots[0])
+        longest_closed = None if self.longest_closed is None else self.longest_closed * stretching
+        return replace(
+            self, distinct_times=distinct_times, loss_knots=knots, grids=grids, longest_closed=longest_closed
+        )
 
 
 @as_pytree
@@ -244,12 +255,7 @@ class Packed:
             paths = paths._replace(times=function(paths.times))
             return paths._replace(window=function(paths.window)) if isinstance(paths, SingleJumps) else paths
 
-        unknown = self.unknown
-        if unknown is not None:
-            distinct, stretches, grids = jax.tree.map(function, (unknown.distinct, unknown.stretches, unknown.grids))
-            stretching = (stretches[-1] - stretches[0]) / (unknown.stretches[-1] - unknown.stretches[0])
-            longest = None if unknown.longest_closed is None else unknown.longest_closed * stretching
-            unknown = replace(unknown, distinct=distinct, stretches=stretches, grids=grids, longest_closed=longest)
+        unknown = None if self.unknown is None else self.unknown.map_times(function)
         buckets = tuple(map(mapped, self.buckets))
         # Traced times cannot be looked at, and have been checked on their way in.
         needs_float64 = self.needs_float64 and any(

@@ -126,7 +126,7 @@ class Records:
     changing: Changes | None = None
     began: np.ndarray | None = None
     """The date of each path's first record, on the clock as it was written."""
-    watched_until_export: bool = False
+    observed_until_export: bool = False
     """Whether the paths of a log were made to last until its export."""
     observed_until: np.ndarray | None = None
     """For a dated log whose paths end at their last rows, the log's latest record on each path's clock."""

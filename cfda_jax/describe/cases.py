@@ -22,12 +22,12 @@ IDLE = 0.99
 def is_log(records: Records) -> bool:
     if records.column_times is not None or records.channels:
         return False
-    return records.began is not None or records.watched_until_export or records.ends_on_entry.mean() >= ENDING_ON_ENTRY
+    return records.began is not None or records.observed_until_export or records.ends_on_entry.mean() >= ENDING_ON_ENTRY
 
 
 def last_records(records: Records) -> np.ndarray:
     """When something last happened in each path. Work that is still going on does so until the path's end."""
-    if not records.watched_until_export:
+    if not records.observed_until_export:
         return records.ends
     times = np.maximum.reduceat(np.where(records.is_closing, -np.inf, records.times), records.offsets[:-1])
     is_at_work = records.unfinished is not None and records.codes[records.lasts] >= 0
@@ -43,7 +43,7 @@ def dates_at(records: Records, times: np.ndarray) -> pd.DatetimeIndex:
 def _silences(records: Records) -> np.ndarray:
     """From each path's last record to the export, or else to the log's last record. Without dates these are 0."""
     last = last_records(records)
-    if records.watched_until_export or records.began is None:
+    if records.observed_until_export or records.began is None:
         return records.ends - last
     dates = dates_at(records, last)
     return (dates.max() - dates).total_seconds().to_numpy() / (seconds_in(records.scale) or np.nan)

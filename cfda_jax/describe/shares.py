@@ -150,7 +150,7 @@ def are_arrivals(records: Records) -> bool:
     n_first = np.count_nonzero(starts <= starts.min() + tolerance((float(starts.min()), float(records.ends.max()))))
     if n_first == len(records) or records.table_window is not None:
         return False
-    is_log_on_calendar = records.scale.calendar and records.watched_until_export
+    is_log_on_calendar = records.scale.calendar and records.observed_until_export
     return bool(is_log_on_calendar or n_first < max(2, AT_COMMON_START * len(records)))
 
 

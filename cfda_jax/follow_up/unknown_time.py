@@ -75,12 +75,12 @@ def conditional_laws(
     coding = estimate.tensors[1].coding
     just_after = times + tolerance(estimate.grid.window)
     seen = np.stack([codes_at(part, just_after, prolong=True) for part in estimate.strands.split(records)], axis=-1)
-    laws = np.eye(coding.n_own)[seen]
+    laws = np.eye(coding.n_local)[seen]
 
     owners, gaps = _gaps(runner, estimate, records)
     order = np.argsort(times)
     low = np.searchsorted(just_after[order], np.asarray(gaps.starts))
-    counts = np.where(gaps.after == coding.n_own, len(times), np.searchsorted(just_after[order], gaps.ends)) - low
+    counts = np.where(gaps.after == coding.n_local, len(times), np.searchsorted(just_after[order], gaps.ends)) - low
     if counts.any():
         columns = order[ranges(low, counts)]
         found = _laws_within(runner, estimate, gaps, counts, times[columns])
@@ -104,9 +104,9 @@ def _soft_records(
 
     parts = estimate.strands.split(records)
     seen = [part.codes[(part.owners + 1j * part.times).searchsorted(keys, "right") - 1] for part in parts]
-    laws = np.eye(coding.n_own)[np.stack(seen, axis=-1)]
+    laws = np.eye(coding.n_local)[np.stack(seen, axis=-1)]
     low = keys.searchsorted(owners + 1j * gaps.starts)
-    counts = keys.searchsorted(owners + 1j * gaps.ends) + (gaps.after == coding.n_own) - low
+    counts = keys.searchsorted(owners + 1j * gaps.ends) + (gaps.after == coding.n_local) - low
     if counts.any():
         rows = ranges(low, counts)
         laws[rows, np.repeat(gaps.strands, counts)] = _laws_within(runner, estimate, gaps, counts, keys.imag[rows])

@@ -146,12 +146,12 @@ def _is_log(changes: _Changes, grid: TimeGrid | None) -> bool:
     """Tell a log, whose times are those of its events. Visits have dates without a time of day, if they have any."""
     records = changes.records
     if records.began is None:
-        return records.watched_until_export
+        return records.observed_until_export
     if (records.began != records.began.astype("M8[D]")).any():
         return True
     day = SECONDS["days"] / SECONDS.get(records.scale.unit or "", np.nan)
     has_waves = grid is not None and grid.step > (1 + NEAR) * day
-    return not has_waves and (records.watched_until_export or changes.share_of_repeats <= 0.5)
+    return not has_waves and (records.observed_until_export or changes.share_of_repeats <= 0.5)
 
 
 def _has_its_visits(records: Records) -> bool:

@@ -267,7 +267,7 @@ class AalenJohansen(Model):
                 f"The end, {show(end)}, is before the start, {show(start)}.", "Give the earlier time first."
             )
         coding = self._estimate.tensors[1].coding
-        strands, own = np.divmod(coding.places, coding.n_own)
+        strands, own = np.divmod(coding.places, coding.n_local)
         blocks = self._estimate.transitions(Runner(self.compute), anchors)
         matrix = blocks[strands[:, None], own[:, None], own] if first < last else np.eye(len(own))
         return by_jump(np.where(strands[:, None] == strands, matrix, np.nan), self.states_)

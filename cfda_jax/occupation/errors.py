@@ -114,11 +114,11 @@ def _bridged_variances(
     tallies = follow_up.tallies(timeline)
     laws = follow_up.estimate_from(timeline, tallies).occupation(runner).own
     laws = np.pad(laws, ((0, step_weights.shape[1] - len(laws)), (0, 0), (0, 0)))
-    count = len(step_weights) * coding.n_own
+    count = len(step_weights) * coding.n_local
 
     variances = []
     for numbers in np.resize(np.arange(count), (-(-count // lot), lot)):
-        rows, states = np.divmod(numbers, coding.n_own)
+        rows, states = np.divmod(numbers, coding.n_local)
         estimands = Estimands(step_weights[rows], states)
         deal = overview.dealer()
         groups = np.zeros(next_power_of_two(deal.size))
@@ -130,7 +130,7 @@ def _bridged_variances(
             inputs = slopes, groups
             influence += total_of(runner, part.data, overview.strands, BRIDGED_INFLUENCE, inputs, footprint, grouping)
         variances.append(np.square(influence).sum(axis=0))
-    by_strand = np.hstack(variances)[:, :count].reshape(-1, len(step_weights), coding.n_own)
+    by_strand = np.hstack(variances)[:, :count].reshape(-1, len(step_weights), coding.n_local)
     return coding.in_cohort_states(by_strand.swapaxes(0, 1))
 
 
@@ -141,11 +141,11 @@ def _with_gaps(runner: Runner, follow_up: FollowUp, estimate: ProductLimit) -> A
     timeline = follow_up.timeline(overview.grid(most_steps))
     steps, coding = timeline.clocks[0][:2]
     n_steps = len(timeline.grid.times)
-    numbers_per_estimand = 2 * MOST_RUNS * len(steps.times) * coding.states.size * coding.n_own
+    numbers_per_estimand = 2 * MOST_RUNS * len(steps.times) * coding.states.size * coding.n_local
     # Waves differ in how much of them is missing, whereas in continuous time the gaps' share changes slowly.
     wanted = n_steps if n_steps == len(estimate.grid.times) else SMOOTH_ANCHORS
     n_anchors = np.clip(
-        ALL_SLOPES // (numbers_per_estimand * coding.n_own), LEAST_BRIDGED_ANCHORS, max(wanted, LEAST_BRIDGED_ANCHORS)
+        ALL_SLOPES // (numbers_per_estimand * coding.n_local), LEAST_BRIDGED_ANCHORS, max(wanted, LEAST_BRIDGED_ANCHORS)
     )
     coarse_anchors = np.unique(np.linspace(0, n_steps - 1, n_anchors).round().astype(int))
     step_weights = np.vstack([np.eye(len(steps.times))[coarse_anchors], np.diff(steps.edges)])

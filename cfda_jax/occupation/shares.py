@@ -22,7 +22,7 @@ def censored_shares(records: Records, times: np.ndarray, among_observed: bool) -
         shares = np.zeros((len(times), *coding.states.shape))
         for number, part in enumerate(overview.strands.split(records)):
             codes = codes_at(part, times)
-            present = np.array([np.bincount(own + 1, part.weights, coding.n_own + 1)[1:] for own in codes.T])
+            present = np.array([np.bincount(own + 1, part.weights, coding.n_local + 1)[1:] for own in codes.T])
             total = present.sum(axis=1, keepdims=True)
             shares[:, number] = np.where(total > 0, ratio(present, total), np.nan)
         laws = coding.in_cohort_states(shares)

@@ -54,7 +54,7 @@ def cohort(paths: Trajectories, n_paths: int, at_visits: bool = False) -> str:
         return f"{text} The paths differ in their spans: half last at most {median}."
     if lengthened := list(_lengthened(records)):
         return " ".join([text, *lengthened])
-    if records.watched_until_export:
+    if records.observed_until_export:
         return f"{text} Each counts in its last state after its last record."
     return f"{text} No path was lost before the end." if records.censoring else f"{text} All paths span that time."
 

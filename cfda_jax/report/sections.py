@@ -112,7 +112,7 @@ def cohort(paths: Trajectories, observation: Observation, estimate: AalenJohanse
     by_state.insert(0, "visitors", visitors.to_numpy())
     reading = "How many were ever in each state, and the time seen in it, divided by these visitors and by everyone."
     reading += " A last state counts for as long as its case is observed." * (
-        records.watched_until_export and records.unfinished is None
+        records.observed_until_export and records.unfinished is None
     )
     ends_at_last_records = records.observed_until is not None
     reading += " The time after a case's last record is not counted here." * ends_at_last_records

@@ -107,7 +107,7 @@ class Export(NamedTuple):
         if n_records:
             wholly = f", among them all those of {n_paths:,} individuals" * bool(n_paths)
             notes.append(f"Later records are left out: {n_records:,}{wholly}.")
-        return replace(records, watched_until_export=True).noted(*notes)
+        return replace(records, observed_until_export=True).noted(*notes)
 
 
 def nobody_had_begun(until: object) -> DataError:

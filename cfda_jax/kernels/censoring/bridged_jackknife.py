@@ -45,7 +45,7 @@ def slopes_of(
     cohort_laws: Float[Array, "step strand state"],
 ) -> Slopes:
     laws, pull_back = jax.vjp(lambda seen: chain_of(seen.completed(clock), clock).laws, seen)
-    is_state = jax.nn.one_hot(estimands.states, clock.coding.n_own)
+    is_state = jax.nn.one_hot(estimands.states, clock.coding.n_local)
     directions = jnp.einsum("es,ex,p->espx", estimands.step_weights, is_state, jnp.ones(laws.shape[1]))
     (in_flows,) = jax.vmap(pull_back, out_axes=-1)(directions * weight / cohort_weight)
     return Slopes(clock, in_flows, jnp.einsum("espx,spx->pe", directions, laws - cohort_laws) / cohort_weight)

@@ -72,7 +72,7 @@ def bridge_places(events: Events, clock: Clock) -> BridgePlaces:
     slots = jnp.arange(len(events.steps), dtype=jnp.int32)[:, None]
     earlier_slots = previous(jax.lax.cummax(jnp.where(events.is_real, slots, -1), axis=0), -1)
     at_exit = partial(jnp.take_along_axis, indices=jnp.maximum(earlier_slots, 0), axis=0)
-    is_entry = events.is_real & (events.sources == clock.coding.n_own)
+    is_entry = events.is_real & (events.sources == clock.coding.n_local)
     ends_bridge = is_entry & (earlier_slots >= 0) & (at_exit(events.strands) == events.strands)
     strands = jnp.where(ends_bridge, events.strands, len(clock.coding.states))
     first_steps = at_exit(events.steps)

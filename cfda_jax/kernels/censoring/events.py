@@ -42,9 +42,9 @@ def course_of(paths: Paths, coding: Coding) -> Course:
     codes = codes.astype(jnp.int32)
     places = jnp.arange(len(times), dtype=jnp.int32)[:, None]
     last = (places[1:] * ((times[1:] != times[:-1]) | (codes[1:] != codes[:-1]))).max(axis=0)
-    slots = coding.n_own + 1
+    slots = coding.n_local + 1
     strands = jnp.maximum(codes, 0) // slots
-    states = jnp.where((codes < 0) | (places > last), coding.n_own, codes - strands * slots)
+    states = jnp.where((codes < 0) | (places > last), coding.n_local, codes - strands * slots)
     return Course(times, strands, states, (places == last + 1) | (following(strands, 0) > strands))
 
 
@@ -84,7 +84,7 @@ class Events(NamedTuple):
 
     def places(self, coding: Coding) -> Int[Array, "slot path"]:
         """In a table of the shape (step, strand, source, target)."""
-        slots = coding.n_own + 1
+        slots = coding.n_local + 1
         return ((self.steps * len(coding.states) + self.strands) * slots + self.sources) * slots + self.targets
 
 
@@ -110,7 +110,7 @@ class Clock(NamedTuple):
 
 def _states_at_ticks(course: Course, cells: Array, times: Array, clock: Clock) -> Int[Array, "record path"]:
     """The state that counts at a record's tick, if it is the last record there."""
-    unknown = clock.coding.n_own
+    unknown = clock.coding.n_local
     ticks = clock.steps.ticks
     before = previous(course.states, unknown)
     tick = times[cells]
@@ -153,14 +153,14 @@ def _close_short_gaps(course: Course, unknown: int, longest: Float[Array, ""]) -
 def _on_clock(paths: Paths, clock: Clock) -> tuple[Course, Int[Array, "record path"]]:
     course = course_of(paths, clock.coding)
     if clock.longest_closed is not None:
-        course = _close_short_gaps(course, clock.coding.n_own, clock.longest_closed)
+        course = _close_short_gaps(course, clock.coding.n_local, clock.longest_closed)
     cells = clock.steps.ticks.at_or_after(course.times)
     return course, cells if clock.cells is None else jnp.asarray(clock.cells)[cells]
 
 
 def _events(paths: Paths, clock: Clock) -> Events:
     course, cells = _stored(_on_clock, paths, clock)
-    unknown = clock.coding.n_own
+    unknown = clock.coding.n_local
     last = clock.steps.ticks.count - 1
     times = jnp.asarray(clock.steps.times)
     if clock.chosen is not None and clock.cells is not None:

@@ -46,7 +46,7 @@ def gaps_of(paths: Paths, clock: Clock, n_bridges: int) -> tuple[Gaps, Gaps]:
     course = course_of(paths, clock.coding)
     ticks = clock.steps.ticks
     places = jnp.arange(len(course.times), dtype=jnp.int32)[:, None]
-    is_known = course.states < clock.coding.n_own
+    is_known = course.states < clock.coding.n_local
     latest = previous(jax.lax.cummax(jnp.where(is_known, places, -1), axis=0), -1)
 
     def ending_at(marks: Bool[Array, "record path"], count: int) -> Gaps:

@@ -83,7 +83,7 @@ def jackknife_of(flows: Array, clock: Clock, anchors: Int[Array, " anchor"]) -> 
     chain = chain_of(flows, clock)
     onward, between = chain.to_anchors(anchors)
     of_laws, staying = influence_of(chain, onward, anchors)
-    spent = jnp.diff(clock.steps.edges)[:, None, None, None] * jnp.eye(clock.coding.n_own)
+    spent = jnp.diff(clock.steps.edges)[:, None, None, None] * jnp.eye(clock.coding.n_local)
     of_times = whole_influence(chain, jnp.broadcast_to(spent, onward.shape))
     both = (jnp.concatenate(pair, axis=-1) for pair in zip(of_laws[:3], of_times[:3], strict=True))
     influence = Influence._make([*both, of_laws.leverage])
@@ -133,7 +133,7 @@ def _add_group_sums(sums: GroupSums, tile: WithValues, inputs: tuple[Jackknife, 
     knife, cells = inputs
     groups, weights = tile.values
     events = events_of(tile.paths, knife.clock)
-    size = knife.clock.coding.n_own
+    size = knife.clock.coding.n_local
     of_laws, of_times = jnp.split(knife.influence.of_events(events) * weights[:, None], 2, axis=-1)
     entries = jax.nn.one_hot(events.targets, size) * (events.entering * weights)[..., None]
     entries -= jax.nn.one_hot(events.sources, size) * (events.leaving * weights)[..., None]

@@ -89,7 +89,7 @@ def add_pairs(
     table: Float[Array, "pair kind"], paths: Paths, weights: Float[Array, "path kind"], landmarks: Clock
 ) -> Float[Array, "pair kind"]:
     """Each event of a path, by each change in the path's indicators."""
-    size = landmarks.coding.n_own
+    size = landmarks.coding.n_local
     count, n_states = _pair_axes(landmarks)[-2:]
     # However long a path is, each of its strands has at most a change and an exit at each landmark.
     events = events_of(paths, landmarks).in_slots(2 * count * len(landmarks.coding.states))

@@ -73,7 +73,7 @@ TALLY = Fold(lambda clock: no_flows(clock, 2), _add_tally, finish=_as_tally)
 
 
 def _no_losses(clock: Clock) -> tuple[SeenFlows, Array]:
-    return no_flows(clock, 2), jnp.zeros((len(clock.steps.times), clock.coding.n_own))
+    return no_flows(clock, 2), jnp.zeros((len(clock.steps.times), clock.coding.n_local))
 
 
 def _add_losses(tables: tuple[SeenFlows, Array], paths: Paths, clock: Clock) -> tuple[SeenFlows, Array]:

@@ -86,10 +86,10 @@ def checked(data: Tensors, n_states: int) -> Tensors:
         "A censored cohort has no derivative in its times, which count only through their cells of a grid. Take it on "
         'whole paths, or on paths.batches(size, unknown="expected"), in which the unknown time is filled.'
     )
-    grid = data.unknown.distinct, data.unknown.stretches
+    grid = data.unknown.distinct_times, data.unknown.loss_knots
     times, (distinct, stretches) = without_derivative(([paths.times for paths in data.buckets], grid), refusal)
     buckets = tuple(paths._replace(times=own) for paths, own in zip(data.buckets, times, strict=True))
-    return replace(data, buckets=buckets, unknown=replace(data.unknown, distinct=distinct, stretches=stretches))
+    return replace(data, buckets=buckets, unknown=replace(data.unknown, distinct_times=distinct, loss_knots=stretches))
 
 
 def prepared(data: Tensors, basis: BoundBasis, n_states: int) -> tuple[Tensors, Features]:

@@ -39,10 +39,10 @@ def _unknown_time(data: Tensors, n_states: int) -> UnknownTime | None:
 def _clock(unknown: UnknownTime, wanted: int, n_basis: int) -> Clock:
     """On the grid that an estimator would choose."""
     has_gaps = unknown.longest_closed is not None
-    window = unknown.stretches[jnp.array([0, -1])]
+    window = unknown.loss_knots[jnp.array([0, -1])]
     most = most_steps(wanted, unknown.sizes, n_basis, has_gaps)
     at_jumps = unknown.grids.get(rounded_size(most))
-    times, breaks = times_and_breaks(unknown.distinct, window, most, at_jumps)
+    times, breaks = times_and_breaks(unknown.distinct_times, window, most, at_jumps)
     steps = Steps.of(times, breaks, is_even=times is not breaks and at_jumps is None)
     return Clock(steps, unknown.coding, has_gaps=has_gaps or None)
 
@@ -66,7 +66,7 @@ def _each_stratum(function: Callable[[_Stratum], T], data: Tensors, unknown: Unk
         clock = clock._replace(fallback=_flows(data, clock))
 
     def of_stratum(number: Int[Array, ""]) -> T:
-        losses = LogWeights(unknown.stretches, unknown.log_weights[number])
+        losses = LogWeights(unknown.loss_knots, unknown.log_weights[number])
         logs = losses.at(clock.steps.times) * unknown.by_state[number]
         longest_closed = None if unknown.longest_closed is None else unknown.longest_closed[number]
         members = data
