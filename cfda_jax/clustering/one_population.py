@@ -20,7 +20,7 @@ from cfda_jax.data.records import Records, concatenate
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.errors import DataError, DataWarning, check_count
 from cfda_jax.estimator.seeds import seed_of
-from cfda_jax.follow_up.parts import FollowUp
+from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.imports import IMPORTING
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.simulate.lookalikes import lookalikes

@@ -469,9 +469,9 @@ class Trajectories(Constructors):
             return batches(records, size, random_state)
         with IMPORTING:
             from cfda_jax.engine.runner import Runner
-            from cfda_jax.follow_up.unknown_time import expecting
+            from cfda_jax.follow_up.unknown_time import soft_state_padder
 
-        return batches(records, size, random_state, expecting(Runner(None), records))
+        return batches(records, size, random_state, soft_state_padder(Runner(None), records))
 
     def pack(self, compute: Compute | None = None) -> Packed:
         """Export the cohort as a pytree for `cf.kernels`, in which one long path pads nobody else.

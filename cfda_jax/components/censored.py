@@ -26,9 +26,9 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of, of_all_processes
 from cfda_jax.errors import DataError
 from cfda_jax.estimator.projection import features_of
-from cfda_jax.follow_up.parts import FollowUp, Part, Timeline
+from cfda_jax.follow_up.processes import Batch, total_of
 from cfda_jax.follow_up.product_limit import ProductLimit
-from cfda_jax.follow_up.strands import Batch, total_of
+from cfda_jax.follow_up.subcohorts import FollowUp, Subcohort, Timeline
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import MOST_RUNS, STEPS
 from cfda_jax.kernels.censoring.landmarks import LANDMARKS, choose_landmarks, landmark_count
@@ -106,14 +106,14 @@ class CensoredPaths:
         """With the clocks of each part."""
         check_size(len(self.overview.states), self.basis.size)
         timeline = self.follow_up.timeline(self.overview.grid(most_steps, self.basis.size))
-        count = landmark_count(self.overview.strands.sizes, most_landmarks)
+        count = landmark_count(self.overview.processes.sizes, most_landmarks)
 
-        def with_landmarks(clock: Clock, part: Part, longest_closed: float | None) -> Clocks:
+        def with_landmarks(clock: Clock, part: Subcohort, longest_closed: float | None) -> Clocks:
             choice = clock, self._features.breaks, part.losses.log_weights, longest_closed
             return Clocks(clock, self._runner.run(choose_landmarks, *choice, count=count))
 
         lengths = repeat(None) if self._longest_closed is None else self._longest_closed
-        return timeline, list(map(with_landmarks, timeline.clocks, self.follow_up.parts, lengths))
+        return timeline, list(map(with_landmarks, timeline.clocks, self.follow_up.subcohorts, lengths))
 
     def _merged(self, sums: Iterable[Sums]) -> Sums:
         return reduce(partial(self._runner.run, merge), sums)
@@ -137,11 +137,11 @@ class CensoredPaths:
         overview = self.overview
         timeline, clocks = self._clocks()
 
-        def of_part(part: Part, clocks: Clocks) -> tuple[Tally, Sums]:
-            tally, tables = total_of(runner, part.data, overview.strands, TALLIED_TABLES, clocks, PAIRS)
+        def of_part(part: Subcohort, clocks: Clocks) -> tuple[Tally, Sums]:
+            tally, tables = total_of(runner, part.data, overview.processes, TALLIED_TABLES, clocks, PAIRS)
             return tally, runner.run(censored_sums, tables, clocks, self._features)
 
-        tallies, each = zip(*map(of_part, self.follow_up.parts, clocks), strict=True)
+        tallies, each = zip(*map(of_part, self.follow_up.subcohorts, clocks), strict=True)
         estimate = self.follow_up.chains_from(timeline, list(tallies), strict=True)
         sums = self._merged(each)
 
@@ -171,7 +171,7 @@ class CensoredPaths:
         strata = self.follow_up.strata
         numbers = np.zeros(len(self._data), int) if strata is None else strata.of_paths(self._data)
         batches = [
-            Batch.of(runner, next(batches_of(part.data)), self.overview.strands) for part in self.follow_up.parts
+            Batch.of(runner, next(batches_of(part.data)), self.overview.processes) for part in self.follow_up.subcohorts
         ]
         clocks = [_with_log_weights(own) for own in batches[0].with_coding(self._clocks()[1])]
         tables = stacked(
@@ -220,7 +220,7 @@ class CensoredPaths:
         """The same share of each part, and the units of all these paths."""
         overview = self.overview
 
-        def of_part(number: int, part: Part) -> Subsample:
+        def of_part(number: int, part: Subcohort) -> Subsample:
             seed = [self._bootstrap.seed, 2, process_number() or 0] + [number] * (number > 0)
             own = Subsample(-(-MAX_RESAMPLED * part.n_counted // overview.n_counted), seed)
 
@@ -231,7 +231,7 @@ class CensoredPaths:
             together(observe)
             return of_all_processes(own, overview.states)
 
-        found = list(starmap(of_part, enumerate(self.follow_up.parts)))
+        found = list(starmap(of_part, enumerate(self.follow_up.subcohorts)))
         samples = [replace(own.kept, censoring=overview.censoring, design=overview.design) for own in found if own.kept]
         return samples, pd.factorize(np.concatenate([own.keys for own in found]))[0]
 
@@ -241,7 +241,7 @@ class CensoredPaths:
         samples, units = self._samples
         everyone = concatenate(samples)
         edges = np.cumsum(list(map(len, samples)))[:-1]
-        batches = [Batch.of(runner, records, self.overview.strands) for records in samples]
+        batches = [Batch.of(runner, records, self.overview.processes) for records in samples]
         clocks = batches[0].with_coding(self._clocks(RESAMPLE_STEPS, RESAMPLE_LANDMARKS)[1])
         coding = clocks[0].chain.coding
         table = (len(clocks[0].landmarks.chosen) * coding.states.size) ** 2 * (coding.n_local + 3)

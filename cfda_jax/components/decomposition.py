@@ -117,7 +117,7 @@ class Decomposition(ComponentFunctions, ABC):
                 del self._running
                 return self._fit(runner, censored)
             # Nothing is unknown here, but it may be in the paths that are scored later.
-            if max(censored.overview.strands.sizes) <= MAX_FOLLOWED_STATES:
+            if max(censored.overview.processes.sizes) <= MAX_FOLLOWED_STATES:
                 grid = censored.overview.grid(STEPS)
                 self._running.chains = censored.follow_up.chains(grid, strict=False)[0]
         self._running.add(runner, data, self._observe_whole, once=True)

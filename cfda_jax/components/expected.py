@@ -10,9 +10,9 @@ from cfda_jax.data.records import Records
 from cfda_jax.engine.feeds import Footprint
 from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.runner import Runner
+from cfda_jax.follow_up.processes import Batch, most_bridges
 from cfda_jax.follow_up.product_limit import ProductLimit
-from cfda_jax.follow_up.strands import Batch, most_bridges
-from cfda_jax.kernels.censoring.gaps import Outlook, Worth, outlook_of
+from cfda_jax.kernels.censoring.gaps import ExpectedReward, Reward, tabulate_expected_reward
 from cfda_jax.kernels.components.scores import MeanCurves, Projection, expected_distances, expected_scores
 
 # Components are taken a few at a time, so that the tables of their gaps hold at most so many numbers.
@@ -23,23 +23,25 @@ def _expected(
     runner: Runner,
     records: Records,
     estimate: ProductLimit,
-    function: Callable[[Paths, Outlook], Array],
-    worth: Worth,
+    function: Callable[[Paths, ExpectedReward], Array],
+    reward: Reward,
     shape: tuple[int, int],
     footprint: Footprint,
 ) -> Float[np.ndarray, "path power reward"]:
-    n_bridges = most_bridges(records, estimate.strands, estimate.grid.window)
+    n_bridges = most_bridges(records, estimate.processes, estimate.grid.window)
     result = shape[0] * shape[1]
-    per_gap = result * (max(estimate.strands.sizes) ** 2 if n_bridges else 1)
+    per_gap = result * (max(estimate.processes.sizes) ** 2 if n_bridges else 1)
     footprint = footprint._replace(per_path=footprint.per_path + per_gap * max(1, n_bridges), result=result)
 
     def of_part(chains: ProductLimit, records: Records) -> np.ndarray:
-        batch = Batch.of(runner, records, chains.strands)
+        batch = Batch.of(runner, records, chains.processes)
         flows, clock = batch.with_coding(chains.tensors)
-        outlook = runner.call(outlook_of, flows, clock, worth, order=shape[0], n_bridges=n_bridges)
-        return per_path(runner, batch.feed(footprint), function, outlook, np.empty((len(records), *shape)))
+        expected_reward = runner.call(
+            tabulate_expected_reward, flows, clock, reward, order=shape[0], n_bridges=n_bridges
+        )
+        return per_path(runner, batch.feed(footprint), function, expected_reward, np.empty((len(records), *shape)))
 
-    return estimate.by_part(records, of_part)
+    return estimate.by_stratum(records, of_part)
 
 
 def predicted_scores(

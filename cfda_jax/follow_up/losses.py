@@ -16,8 +16,8 @@ from cfda_jax.engine.passes import total
 from cfda_jax.engine.processes import listed_in_all
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.overview import Overview
+from cfda_jax.follow_up.processes import Processes
 from cfda_jax.follow_up.product_limit import EVENTS
-from cfda_jax.follow_up.strands import Strands
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import LogWeights, Steps
 from cfda_jax.kernels.censoring.tallies import LOSSES
@@ -59,25 +59,25 @@ class Losses:
         if self._window is None or records.has_overlaps:
             return
         times = np.linspace(*self._window, STRETCHES + 1)
-        coding = Strands(records.states, (records.states,), False).coding(records.open_ends)
+        coding = Processes(records.states, (records.states,), False).coding(records.open_ends)
         clock = Clock(Steps.of(times, times, is_even=True), coding, has_frequencies=np.bool_(has_frequencies(records)))
         found = jax.device_get(total(self._runner, cohort_feed(records, EVENTS), LOSSES, clock))
         for label, own in zip(records.states, found.transpose(2, 0, 1), strict=True):
             self._tables[label] = self._tables.get(label, 0) + own
 
     def estimate(self, overview: Overview) -> LossEstimate:
-        strands = overview.strands
-        table = np.zeros((3, STRETCHES + 1, max(strands.sizes)))
+        processes = overview.processes
+        table = np.zeros((3, STRETCHES + 1, max(processes.sizes)))
         for share in listed_in_all([self._tables], self._alone):
-            for label, own in share.items() if len(strands.sets) == 1 else ():
-                table[..., strands.states.index(label)] += own
+            for label, own in share.items() if len(processes.sets) == 1 else ():
+                table[..., processes.states.index(label)] += own
         lost, exposure, jumps = table
         # Losses from a state that nobody leaves change no estimate, and would distort the others' hazard.
         is_left = jumps.any(axis=0)
         lost = lost * is_left
         pooled = ratio(lost.sum(axis=1), exposure @ is_left)[:, None]
         excess = pooled * ((lost + POOLED_LOSSES) / (pooled * exposure + POOLED_LOSSES) - 1)
-        logs = np.cumsum(excess, axis=0).clip(-MAX_LOG_WEIGHT, MAX_LOG_WEIGHT)[:, None].repeat(len(strands.sets), 1)
+        logs = np.cumsum(excess, axis=0).clip(-MAX_LOG_WEIGHT, MAX_LOG_WEIGHT)[:, None].repeat(len(processes.sets), 1)
 
         expected = (pooled * exposure).sum(axis=0) * is_left
         observed, expected = lost.sum(axis=0)[expected > 0], expected[expected > 0]

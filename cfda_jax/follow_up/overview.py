@@ -19,7 +19,7 @@ from cfda_jax.engine.sources import first_pass, require_rereadable
 from cfda_jax.errors import DataError, listing
 from cfda_jax.follow_up.jump_times import JumpTimes
 from cfda_jax.follow_up.occupancy import is_even
-from cfda_jax.follow_up.strands import Strands
+from cfda_jax.follow_up.processes import Processes
 from cfda_jax.kernels.censoring.grid import (
     MAX_CHAIN_NUMBERS,
     Steps,
@@ -54,7 +54,7 @@ class Grid(NamedTuple):
         return Steps.of(self.times, self.breaks, is_even(self.times), self.least_room)
 
     def roomy(self, sizes: Sequence[int]) -> "Grid":
-        """For strands with so many states. While the tables stay small, grids of very different sizes share them."""
+        """For processes with so many states. While the tables stay small, grids of very different sizes share them."""
         fitting = (room for room in SHARED_ROOMS if room + 1 >= len(self.times))
         room = next(fitting, 0)
         return self._replace(least_room=room if room * numbers_per_step(sizes, 0) <= SMALL_TABLE else 0)
@@ -164,10 +164,10 @@ class Overview(NamedTuple):
         )
 
     @property
-    def strands(self) -> Strands:
+    def processes(self) -> Processes:
         if self.overlaps and not self.channels:
-            return Strands(self.states, tuple((label,) for label in self.states), True)
-        return Strands(self.states, self.channels or (self.states,), self.empty_gaps)
+            return Processes(self.states, tuple((label,) for label in self.states), True)
+        return Processes(self.states, self.channels or (self.states,), self.empty_gaps)
 
     @property
     def distinct_times(self) -> np.ndarray | None:
@@ -179,13 +179,13 @@ class Overview(NamedTuple):
 
     def grid(self, most: int, n_basis: int = 0) -> Grid:
         """As fine as the tables of a chain leave room for."""
-        numbers = numbers_per_step(self.strands.sizes, n_basis)
+        numbers = numbers_per_step(self.processes.sizes, n_basis)
         if numbers > MAX_CHAIN_NUMBERS // 64:
             raise DataError(
                 f"{len(self.states):,} states are too many to follow through unknown time.",
                 "Merge some with paths.recode, or use fewer basis functions.",
             )
-        most = most_steps(most, self.strands.sizes, n_basis, self.has_gaps)
+        most = most_steps(most, self.processes.sizes, n_basis, self.has_gaps)
         return Grid(*times_and_breaks(self.distinct_times, self.window, most, self.grid_at_jumps(rounded_size(most))))
 
     def grid_at_jumps(self, size: int) -> TimesAndBreaks | None:

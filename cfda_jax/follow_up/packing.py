@@ -9,8 +9,8 @@ from cfda_jax.data.records import MAX_TIMES, Records
 from cfda_jax.engine.resident import packed
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.overview import Overview
-from cfda_jax.follow_up.parts import FollowUp
-from cfda_jax.follow_up.strands import laid_out, most_bridges
+from cfda_jax.follow_up.processes import laid_out, most_bridges
+from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.kernels.censoring.grid import LEAST_ROOM, TimesAndBreaks
 
 
@@ -26,10 +26,10 @@ def pack_cohort(runner: Runner, records: Records) -> Packed:
         return packed(runner, records)
     follow_up = FollowUp(runner, records, "if evident", alone=True)
     overview = follow_up.overview
-    strands = overview.strands
-    log_weights, is_evident = stacked(part.losses for part in follow_up.parts)
+    processes = overview.processes
+    log_weights, is_evident = stacked(part.losses for part in follow_up.subcohorts)
     unknown = UnknownTime(
-        strands.coding(records.open_ends),
+        processes.coding(records.open_ends),
         overview.distinct_times,
         log_weights.knots[0],
         log_weights.values,
@@ -37,7 +37,7 @@ def pack_cohort(runner: Runner, records: Records) -> Packed:
         follow_up.strata and follow_up.strata.of_paths(records).astype(np.int32),
         _grids_at_jumps(overview),
         follow_up.longest_closed,
-        tuple(strands.sizes),
-        most_bridges(records, strands, overview.window),
+        tuple(processes.sizes),
+        most_bridges(records, processes, overview.window),
     )
-    return packed(runner, laid_out(runner, records, strands), unknown)
+    return packed(runner, laid_out(runner, records, processes), unknown)

@@ -16,7 +16,7 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, show, warn
 from cfda_jax.follow_up.occupancy import Occupancy
 from cfda_jax.follow_up.overview import Grid, Overview
-from cfda_jax.follow_up.strands import Strands
+from cfda_jax.follow_up.processes import Processes
 from cfda_jax.follow_up.strata import Strata
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import LogWeights
@@ -39,7 +39,7 @@ EVENTS = Footprint(per_record=16, per_path=1)
 
 
 class StepChain(NamedTuple):
-    """One strand. The last source and target of `flows` is unknown."""
+    """One process. The last source and target of `flows` is unknown."""
 
     flows: Float[np.ndarray, "step source target"]
     log_weights: Float[np.ndarray, "step state"] | None = None
@@ -52,14 +52,14 @@ class Stratified(NamedTuple):
     strata: Strata
     weights: Float[np.ndarray, " stratum"]
     chains: list[list[StepChain]]
-    """By stratum and strand."""
+    """By stratum and process."""
 
 
 @dataclass(frozen=True, eq=False)
 class ProductLimit:
-    """The chains of all strands of a cohort."""
+    """The chains of all processes of a cohort."""
 
-    strands: Strands
+    processes: Processes
     grid: Grid
     chains: list[StepChain]
     censoring: Censoring | None
@@ -71,16 +71,16 @@ class ProductLimit:
         """From a kernel's table, without its spare steps and states."""
         count = len(grid.times)
         chains = []
-        for number, size in enumerate(overview.strands.sizes):
+        for number, size in enumerate(overview.processes.sizes):
             slots = np.append(np.arange(size), -1)
             logs = None if clock.log_weights is None else clock.log_weights[:count, number, :size]
             chains.append(StepChain(flows[:count, number][:, slots][:, :, slots], logs))
-        return cls(overview.strands, grid, chains, overview.censoring)
+        return cls(overview.processes, grid, chains, overview.censoring)
 
     @cached_property
-    def tensors(self) -> tuple[Float[np.ndarray, "step strand source target"], Clock]:
+    def tensors(self) -> tuple[Float[np.ndarray, "step process source target"], Clock]:
         """As the kernels take them."""
-        clock = clock_on(self.grid, self.strands)
+        clock = clock_on(self.grid, self.processes)
         count = len(self.grid.times)
         shape = len(clock.steps.times), *clock.coding.states.shape
         flows, fallback = np.zeros((2, *shape[:2], shape[2] + 1, shape[2] + 1))
@@ -99,7 +99,7 @@ class ProductLimit:
         return self.stratified.strata.names if self.stratified else ()
 
     @cached_property
-    def parts(self) -> list["ProductLimit"]:
+    def stratum_estimates(self) -> list["ProductLimit"]:
         """The estimate of each stratum, or else this one."""
 
         def part(chains: list[StepChain]) -> ProductLimit:
@@ -108,12 +108,15 @@ class ProductLimit:
 
         return list(map(part, self.stratified.chains)) if self.stratified else [self]
 
-    def by_part(self, records: Records, result: Callable[["ProductLimit", Records], np.ndarray]) -> np.ndarray:
+    def by_stratum(self, records: Records, result: Callable[["ProductLimit", Records], np.ndarray]) -> np.ndarray:
         """A row for each path, from the estimate of its stratum."""
         if self.stratified is None:
             return result(self, records)
         numbers = self.stratified.strata.of_paths(records)
-        found = [result(self.parts[own], records.take(np.flatnonzero(numbers == own))) for own in np.unique(numbers)]
+        found = [
+            result(self.stratum_estimates[own], records.take(np.flatnonzero(numbers == own)))
+            for own in np.unique(numbers)
+        ]
         return np.concatenate(found)[np.argsort(np.argsort(numbers, kind="stable"))]
 
     def occupation(self, runner: Runner) -> Occupation:
@@ -122,32 +125,36 @@ class ProductLimit:
             if self.stratified is None:
                 found = runner.run(occupation, *self.tensors)
             else:
-                laws = np.stack([runner.run(occupation, *own.tensors).own for own in self.parts])
+                laws = np.stack([runner.run(occupation, *own.tensors).by_process for own in self.stratum_estimates])
                 found = runner.run(mixed_occupation, laws, self.stratified.weights, self.tensors[1])
-            vars(self)["_occupation"] = found._replace(own=found.own[:count], laws=found.laws[:count])
+            vars(self)["_occupation"] = found._replace(
+                by_process=found.by_process[:count], probabilities=found.probabilities[:count]
+            )
         return vars(self)["_occupation"]
 
     def occupancy(self, runner: Runner, weight: float) -> Occupancy:
         """As a whole cohort of this weight would have it."""
-        laws = self.occupation(runner).laws
+        laws = self.occupation(runner).probabilities
         flows, counts = (np.diff(own, axis=0, prepend=0.0) for own in (laws * weight, laws > 0))
         return Occupancy(self.grid.breaks, flows, counts, self.grid.window)
 
     def covariances(self, runner: Runner, anchors: np.ndarray) -> Float[np.ndarray, "anchor anchor state"]:
         """Greenwood's, of each state's probability at two of these steps."""
         count = len(anchors)
-        each = [own._at_anchors(runner, covariances_over_time, anchors)[:count, :count] for own in self.parts]
+        each = [
+            own._at_anchors(runner, covariances_over_time, anchors)[:count, :count] for own in self.stratum_estimates
+        ]
         if self.stratified is None:
             return each[0]
-        laws = np.stack([own.occupation(runner).laws[anchors] for own in self.parts])
+        laws = np.stack([own.occupation(runner).probabilities[anchors] for own in self.stratum_estimates])
         return runner.run(mixed_covariances, np.stack(each), laws, self.stratified.weights)
 
-    def transitions(self, runner: Runner, anchors: np.ndarray) -> Float[np.ndarray, "strand from to"]:
+    def transitions(self, runner: Runner, anchors: np.ndarray) -> Float[np.ndarray, "process from to"]:
         """From the first of two steps to the second."""
-        each = [own._at_anchors(runner, transitions, anchors)[1] for own in self.parts]
+        each = [own._at_anchors(runner, transitions, anchors)[1] for own in self.stratum_estimates]
         if self.stratified is None:
             return each[0]
-        laws = np.stack([own.occupation(runner).own[anchors[0]] for own in self.parts])
+        laws = np.stack([own.occupation(runner).by_process[anchors[0]] for own in self.stratum_estimates])
         return runner.run(mixed_transitions, np.stack(each), laws, self.stratified.weights)
 
     def _at_anchors(self, runner: Runner, function: Callable[..., Any], anchors: np.ndarray) -> Any:
@@ -164,9 +171,9 @@ class ProductLimit:
         return censor(records, end, start, absorbing, self.censoring.gaps if self.censoring else "empty")
 
 
-def clock_on(grid: Grid, strands: Strands, log_weights: LogWeights | None = None) -> Clock:
+def clock_on(grid: Grid, processes: Processes, log_weights: LogWeights | None = None) -> Clock:
     steps = grid.steps()
-    return Clock(steps, strands.coding(False), None if log_weights is None else log_weights.at(steps.times))
+    return Clock(steps, processes.coding(False), None if log_weights is None else log_weights.at(steps.times))
 
 
 def check_follow_up(runner: Runner, overview: Overview, estimate: ProductLimit, tally: Tally, strict: bool) -> None:
@@ -184,7 +191,7 @@ def check_follow_up(runner: Runner, overview: Overview, estimate: ProductLimit, 
         if not overview.hidden:
             continue
         moving = moving_states(counts)
-        shares = estimate.occupation(runner).own[:-1, number] @ moving
+        shares = estimate.occupation(runner).by_process[:-1, number] @ moving
         at_risk = tally.at_risk[1 : len(grid.times), number]
         followed = at_risk @ moving + tally.in_bridges[1 : len(grid.times), number]
         if _check_numbers_at_risk(overview.n_individuals, grid, shares, followed, strict):
@@ -194,7 +201,7 @@ def check_follow_up(runner: Runner, overview: Overview, estimate: ProductLimit, 
             break
 
 
-def moving_states(counts: Float[np.ndarray, "step *strand source target"]) -> Bool[np.ndarray, "*strand state"]:
+def moving_states(counts: Float[np.ndarray, "step *process source target"]) -> Bool[np.ndarray, "*process state"]:
     """Those in a state that is entered and never left say nothing about the others."""
     jumps = counts.sum(axis=0)[..., :-1, :-1]
     return jumps.any(axis=-1) | ~jumps.any(axis=-2)

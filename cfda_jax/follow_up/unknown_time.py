@@ -15,9 +15,9 @@ from cfda_jax.data.records import Records, ranges
 from cfda_jax.data.window import tolerance
 from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.runner import Runner
-from cfda_jax.follow_up.parts import FollowUp
+from cfda_jax.follow_up.processes import Batch, most_bridges
 from cfda_jax.follow_up.product_limit import EVENTS, ProductLimit
-from cfda_jax.follow_up.strands import Batch, most_bridges
+from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.gaps import Gaps, gaps_of, laws_in_gaps, lenient_chain, runs_of
 from cfda_jax.kernels.censoring.grid import STEPS
@@ -34,8 +34,8 @@ def _listed_gaps(paths: Paths, inputs: tuple[Clock, Float[Array, " bridge"]]) ->
 
 def _gaps(runner: Runner, estimate: ProductLimit, records: Records) -> tuple[np.ndarray, Gaps]:
     """All gaps of the cohort, after their owners."""
-    batch = Batch.of(runner, records, estimate.strands)
-    n_bridges = most_bridges(records, estimate.strands, estimate.grid.window)
+    batch = Batch.of(runner, records, estimate.processes)
+    n_bridges = most_bridges(records, estimate.processes, estimate.grid.window)
     table = np.empty((len(records), len(estimate.chains) + n_bridges, len(Gaps._fields)))
     inputs = batch.with_coding(estimate.tensors[1]), np.zeros(n_bridges)
     per_path(runner, batch.feed(EVENTS._replace(result=table[0].size)), _listed_gaps, inputs, table)
@@ -48,12 +48,12 @@ def _runs(flows: Array, clock: Clock) -> list[Array]:
     return runs_of(lenient_chain(flows, clock))
 
 
-def _laws(runner: Runner, estimate: ProductLimit, *fields: np.ndarray) -> Float[np.ndarray, "row own"]:
+def _laws(runner: Runner, estimate: ProductLimit, *fields: np.ndarray) -> Float[np.ndarray, "row local"]:
     """`laws_in_gaps`, once for each distinct row."""
     shape = [int(field.max()) + 1 for field in fields]
     places, keys = pd.factorize(np.ravel_multi_index(fields, shape))
     runs = runner.call(_runs, *estimate.tensors)
-    size = max(16, NUMBERS_AT_ONCE // max(estimate.strands.sizes) ** 2)
+    size = max(16, NUMBERS_AT_ONCE // max(estimate.processes.sizes) ** 2)
     blocks = np.resize(keys, (-(-len(keys) // size), size))
     tasks = (partial(runner.run, laws_in_gaps, runs, *np.unravel_index(block, shape)) for block in blocks)
     return np.concatenate(list(runner.map(tasks)))[places]
@@ -61,11 +61,11 @@ def _laws(runner: Runner, estimate: ProductLimit, *fields: np.ndarray) -> Float[
 
 def _laws_within(
     runner: Runner, estimate: ProductLimit, gaps: Gaps, counts: np.ndarray, times: np.ndarray
-) -> Float[np.ndarray, "time own"]:
+) -> Float[np.ndarray, "time local"]:
     """Each gap has so many of these times."""
-    strands, _, _, before, after, firsts, stops, _ = (field.repeat(counts) for field in gaps)
+    processes, _, _, before, after, firsts, stops, _ = (field.repeat(counts) for field in gaps)
     middles = (estimate.grid.step_at(times) + 1).clip(firsts, stops)
-    return _laws(runner, estimate, strands, before, after, firsts, middles, stops)
+    return _laws(runner, estimate, processes, before, after, firsts, middles, stops)
 
 
 def conditional_laws(
@@ -74,7 +74,7 @@ def conditional_laws(
     """They are 0 or 1 where a path was seen."""
     coding = estimate.tensors[1].coding
     just_after = times + tolerance(estimate.grid.window)
-    seen = np.stack([codes_at(part, just_after, prolong=True) for part in estimate.strands.split(records)], axis=-1)
+    seen = np.stack([codes_at(part, just_after, prolong=True) for part in estimate.processes.split(records)], axis=-1)
     laws = np.eye(coding.n_local)[seen]
 
     owners, gaps = _gaps(runner, estimate, records)
@@ -84,7 +84,7 @@ def conditional_laws(
     if counts.any():
         columns = order[ranges(low, counts)]
         found = _laws_within(runner, estimate, gaps, counts, times[columns])
-        laws[owners.repeat(counts), columns, np.repeat(gaps.strands, counts)] = found
+        laws[owners.repeat(counts), columns, np.repeat(gaps.processes, counts)] = found
     return coding.in_cohort_states(laws)
 
 
@@ -102,14 +102,14 @@ def _soft_records(
     steps = owners.repeat(counts) + 1j * breaks[ranges(low, counts)]
     keys = np.unique(np.concatenate([records.owners + 1j * records.times, edges, steps]))
 
-    parts = estimate.strands.split(records)
+    parts = estimate.processes.split(records)
     seen = [part.codes[(part.owners + 1j * part.times).searchsorted(keys, "right") - 1] for part in parts]
     laws = np.eye(coding.n_local)[np.stack(seen, axis=-1)]
     low = keys.searchsorted(owners + 1j * gaps.starts)
     counts = keys.searchsorted(owners + 1j * gaps.ends) + (gaps.after == coding.n_local) - low
     if counts.any():
         rows = ranges(low, counts)
-        laws[rows, np.repeat(gaps.strands, counts)] = _laws_within(runner, estimate, gaps, counts, keys.imag[rows])
+        laws[rows, np.repeat(gaps.processes, counts)] = _laws_within(runner, estimate, gaps, counts, keys.imag[rows])
 
     table = np.zeros((len(records), width, 1 + len(records.states)))
     table[..., 0] = window[1]
@@ -118,14 +118,14 @@ def _soft_records(
     return table
 
 
-def expecting(runner: Runner, cohort: Records) -> Callable[[Records, int], Padded]:
+def soft_state_padder(runner: Runner, cohort: Records) -> Callable[[Records, int], Padded]:
     """What pads some of a censored cohort's paths, with soft states, given how wide their own records are."""
     follow_up = FollowUp(runner, cohort, "if evident", alone=True)
     estimate = follow_up.chains(follow_up.overview.grid(STEPS), strict=True)[0]
 
     def padded(records: Records, width: int) -> Padded:
         width += len(estimate.grid.breaks) + 1
-        table = estimate.by_part(records, partial(_soft_records, runner, width))
+        table = estimate.by_stratum(records, partial(_soft_records, runner, width))
         fields: Any = table[..., 0], table[..., 1:], records.weights
         return Padded(*fields)
 

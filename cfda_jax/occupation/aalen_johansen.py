@@ -22,7 +22,7 @@ from cfda_jax.errors import DataError, check_choice, show
 from cfda_jax.estimator.bands import pointwise_quantile, simultaneous_quantile, square_root
 from cfda_jax.estimator.frames import by_jump, by_time
 from cfda_jax.estimator.model import Model
-from cfda_jax.follow_up.parts import ByState, FollowUp
+from cfda_jax.follow_up.subcohorts import ByState, FollowUp
 from cfda_jax.follow_up.unknown_time import conditional_laws
 from cfda_jax.kernels.censoring.product_integral import Occupation
 from cfda_jax.occupation.errors import jackknife_variances
@@ -114,7 +114,7 @@ class AalenJohansen(Model):
         overview = follow_up.overview
         grid = overview.grid(MAX_TIMES)
         if not overview.has_gaps:
-            grid = grid.roomy(overview.strands.sizes)
+            grid = grid.roomy(overview.processes.sizes)
         self._estimate, tally = follow_up.chains(grid, strict=False)
         self._variances, self._time_variances = jackknife_variances(runner, follow_up, self._estimate)
 
@@ -136,7 +136,7 @@ class AalenJohansen(Model):
 
     @property
     def losses_(self) -> str:
-        is_weighted = any(part.chains[0].log_weights is not None for part in self._estimate.parts)
+        is_weighted = any(part.chains[0].log_weights is not None for part in self._estimate.stratum_estimates)
         return "state" if is_weighted else "independent"
 
     @property
@@ -162,7 +162,7 @@ class AalenJohansen(Model):
             A row per time and a column per state.
         """
         grid, steps = self._steps(times)
-        return by_time(self._occupation.laws[steps].clip(0, 1), grid, self.states_)
+        return by_time(self._occupation.probabilities[steps].clip(0, 1), grid, self.states_)
 
     def standard_errors(self, times: Times) -> pd.DataFrame:
         """Evaluate the probabilities' standard errors, by the infinitesimal jackknife.
@@ -225,7 +225,7 @@ class AalenJohansen(Model):
         """
         grid, steps = self._steps(times)
         quantile = self._whole_curve_quantiles(steps, level) if simultaneous else pointwise_quantile(level)
-        shares, variances = self._occupation.laws[steps].clip(0, 1), self._variances[steps]
+        shares, variances = self._occupation.probabilities[steps].clip(0, 1), self._variances[steps]
         # Wilson's interval, for the number of independent individuals that would give this variance.
         followed = self._at_risk.sum(axis=1) + (0 if self._in_gaps is None else self._in_gaps)
         observed = followed[steps, None].clip(1)
@@ -267,10 +267,10 @@ class AalenJohansen(Model):
                 f"The end, {show(end)}, is before the start, {show(start)}.", "Give the earlier time first."
             )
         coding = self._estimate.tensors[1].coding
-        strands, own = np.divmod(coding.places, coding.n_local)
+        processes, own = np.divmod(coding.places, coding.n_local)
         blocks = self._estimate.transitions(Runner(self.compute), anchors)
-        matrix = blocks[strands[:, None], own[:, None], own] if first < last else np.eye(len(own))
-        return by_jump(np.where(strands[:, None] == strands, matrix, np.nan), self.states_)
+        matrix = blocks[processes[:, None], own[:, None], own] if first < last else np.eye(len(own))
+        return by_jump(np.where(processes[:, None] == processes, matrix, np.nan), self.states_)
 
     def forecast(self, paths: Cohort, times: Times) -> np.ndarray:
         """Find each individual's probability of each state, given what was seen of them. It is 0 or 1 where they were
@@ -293,7 +293,7 @@ class AalenJohansen(Model):
         records = censor(
             records, self.window_[1], self.window_[0], (), "unobserved" if records.gaps_are_unknown else "empty"
         )
-        return estimate.by_part(records, partial(conditional_laws, Runner(self.compute), times=grid))
+        return estimate.by_stratum(records, partial(conditional_laws, Runner(self.compute), times=grid))
 
     def _headline(self) -> str:
         return f"{self.n_paths_:,} paths, {len(self.states_)} states, times {self.window_[0]:g} to {self.window_[1]:g}"

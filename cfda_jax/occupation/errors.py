@@ -13,9 +13,9 @@ from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.feeds import Footprint
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.overview import MAX_GROUPS
-from cfda_jax.follow_up.parts import FollowUp, Timeline
+from cfda_jax.follow_up.processes import total_of
 from cfda_jax.follow_up.product_limit import ProductLimit
-from cfda_jax.follow_up.strands import total_of
+from cfda_jax.follow_up.subcohorts import FollowUp, Timeline
 from cfda_jax.kernels.censoring.bridged_jackknife import BRIDGED_INFLUENCE, Estimands, slopes_of
 from cfda_jax.kernels.censoring.grid import LEAST_ROOM, MOST_RUNS
 from cfda_jax.kernels.censoring.jackknife import (
@@ -73,11 +73,11 @@ def _grouping(records: Records, deal: Dealer) -> Grouping:
 
 def _offsets(runner: Runner, follow_up: FollowUp, estimate: ProductLimit, anchors: np.ndarray) -> list[StratumOffset]:
     cohort = estimate.occupation(runner)
-    spare = len(estimate.tensors[0]) - len(cohort.laws)
+    spare = len(estimate.tensors[0]) - len(cohort.probabilities)
     offsets = []
-    for part, chains in zip(follow_up.parts, estimate.parts, strict=True):
+    for part, chains in zip(follow_up.subcohorts, estimate.stratum_estimates, strict=True):
         stratum = chains.occupation(runner)
-        laws = np.pad(stratum.laws - cohort.laws, ((0, spare), (0, 0)))
+        laws = np.pad(stratum.probabilities - cohort.probabilities, ((0, spare), (0, 0)))
         times = stratum.occupied - cohort.occupied
         offsets.append(StratumOffset(part.weight, follow_up.overview.weight, laws, laws[anchors], times))
     return offsets
@@ -86,7 +86,7 @@ def _offsets(runner: Runner, follow_up: FollowUp, estimate: ProductLimit, anchor
 def _without_gaps(runner: Runner, follow_up: FollowUp, estimate: ProductLimit) -> AtAnchors:
     overview = follow_up.overview
     deal = overview.dealer()
-    sizes = overview.strands.sizes
+    sizes = overview.processes.sizes
     anchors = _anchors(len(estimate.grid.times), deal.size, sum(sizes))
     filled = np.pad(anchors, (0, len(estimate.tensors[0]) - len(anchors)), mode="edge")
     cells = _cells(len(anchors), deal.size, sum(sizes))
@@ -95,9 +95,9 @@ def _without_gaps(runner: Runner, follow_up: FollowUp, estimate: ProductLimit) -
 
     influence = None
     offsets = _offsets(runner, follow_up, estimate, filled)
-    for part, chains, offset in zip(follow_up.parts, estimate.parts, offsets, strict=True):
+    for part, chains, offset in zip(follow_up.subcohorts, estimate.stratum_estimates, offsets, strict=True):
         knife = runner.call(jackknife_of, *chains.tensors, filled)
-        sums = total_of(runner, part.data, overview.strands, GROUP_SUMS, (knife, cells), footprint, grouping)
+        sums = total_of(runner, part.data, overview.processes, GROUP_SUMS, (knife, cells), footprint, grouping)
         influence, squares = runner.call(add_stratum, influence, sums, knife, cells, offset)
 
     with runner.scope():
@@ -112,7 +112,7 @@ def _bridged_variances(
     overview = follow_up.overview
     coding = timeline.clocks[0].coding
     tallies = follow_up.tallies(timeline)
-    laws = follow_up.estimate_from(timeline, tallies).occupation(runner).own
+    laws = follow_up.estimate_from(timeline, tallies).occupation(runner).by_process
     laws = np.pad(laws, ((0, step_weights.shape[1] - len(laws)), (0, 0), (0, 0)))
     count = len(step_weights) * coding.n_local
 
@@ -125,19 +125,19 @@ def _bridged_variances(
         grouping = partial(_grouping, deal=deal)
         footprint = Footprint(16 + 2 * lot, lot)
         influence = 0
-        for part, tally, clock in zip(follow_up.parts, tallies, timeline.clocks, strict=True):
+        for part, tally, clock in zip(follow_up.subcohorts, tallies, timeline.clocks, strict=True):
             slopes = runner.call(slopes_of, tally.seen, clock, estimands, part.weight, overview.weight, laws)
             inputs = slopes, groups
-            influence += total_of(runner, part.data, overview.strands, BRIDGED_INFLUENCE, inputs, footprint, grouping)
+            influence += total_of(runner, part.data, overview.processes, BRIDGED_INFLUENCE, inputs, footprint, grouping)
         variances.append(np.square(influence).sum(axis=0))
-    by_strand = np.hstack(variances)[:, :count].reshape(-1, len(step_weights), coding.n_local)
-    return coding.in_cohort_states(by_strand.swapaxes(0, 1))
+    by_process = np.hstack(variances)[:, :count].reshape(-1, len(step_weights), coding.n_local)
+    return coding.in_cohort_states(by_process.swapaxes(0, 1))
 
 
 def _with_gaps(runner: Runner, follow_up: FollowUp, estimate: ProductLimit) -> AtAnchors:
     """Each variance takes a derivative through all gaps, so the jackknife is taken on a coarse grid."""
     overview = follow_up.overview
-    most_steps = BRIDGED_STEPS if max(overview.strands.sizes) <= MANY_STATES else LEAST_ROOM + 1
+    most_steps = BRIDGED_STEPS if max(overview.processes.sizes) <= MANY_STATES else LEAST_ROOM + 1
     timeline = follow_up.timeline(overview.grid(most_steps))
     steps, coding = timeline.clocks[0][:2]
     n_steps = len(timeline.grid.times)
@@ -154,7 +154,7 @@ def _with_gaps(runner: Runner, follow_up: FollowUp, estimate: ProductLimit) -> A
 
     anchors = estimate.grid.step_at(timeline.grid.times[coarse_anchors])
     offsets = _offsets(runner, follow_up, estimate, anchors[:1])
-    pairs = zip(estimate.parts, offsets, strict=True)
+    pairs = zip(estimate.stratum_estimates, offsets, strict=True)
     greenwood = sum(runner.run(stratum_greenwood, *chains.tensors, offset) for chains, offset in pairs)
     return AtAnchors(anchors, variances[:-1], variances[-1], np.asarray(greenwood))
 

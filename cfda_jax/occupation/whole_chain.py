@@ -6,8 +6,8 @@ from cfda_jax.data.aliases import States
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.occupancy import Occupancy
 from cfda_jax.follow_up.overview import Grid
+from cfda_jax.follow_up.processes import Processes
 from cfda_jax.follow_up.product_limit import ProductLimit, StepChain
-from cfda_jax.follow_up.strands import Strands
 from cfda_jax.kernels.censoring.grid import STEPS, rounding_breaks
 from cfda_jax.kernels.censoring.product_integral import flows_of_jumps
 
@@ -28,4 +28,4 @@ def chain_of_whole_paths(runner: Runner, occupancy: Occupancy, states: States, w
     flows = runner.solve(
         flows_of_jumps, np.pad(jumps, ((0, spare), (0, 0), (0, 0))), weight, side=0, size=len(states) + with_none
     )
-    return ProductLimit(Strands(states, (states,), with_none), grid, [StepChain(flows[: len(jumps)])], None)
+    return ProductLimit(Processes(states, (states,), with_none), grid, [StepChain(flows[: len(jumps)])], None)

@@ -26,8 +26,8 @@ from cfda_jax.engine.sources import first_pass, whole_cohort
 from cfda_jax.estimator.projection import features_of, project
 from cfda_jax.follow_up.occupancy import Occupancy, counting_of
 from cfda_jax.follow_up.overview import Overview
-from cfda_jax.follow_up.parts import FollowUp
 from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.kernels.components.scores import Projection
 from cfda_jax.kernels.linear.prediction import N_FOLDS, SQUARES, Known, Rows, Squaring

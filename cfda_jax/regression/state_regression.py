@@ -27,7 +27,7 @@ from cfda_jax.estimator.frames import by_time
 from cfda_jax.estimator.model import Model
 from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.follow_up.overview import Overview
-from cfda_jax.follow_up.parts import FollowUp
+from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.kernels.linear.regression import LeastSquares, RegressionSums, least_squares
 from cfda_jax.regression.differences import LEAST_FREEDOM, Cells, Period, Timing, can_judge
 from cfda_jax.regression.sums import RegressionPass, term_tests

@@ -21,9 +21,9 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import Rereading
 from cfda_jax.estimator.projection import features_of
 from cfda_jax.follow_up.overview import MAX_GROUPS
-from cfda_jax.follow_up.parts import FollowUp, Part
+from cfda_jax.follow_up.processes import total_of
 from cfda_jax.follow_up.product_limit import ProductLimit
-from cfda_jax.follow_up.strands import total_of
+from cfda_jax.follow_up.subcohorts import FollowUp, Subcohort
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.kernels.censoring.jackknife import Grouping, PseudoValues
@@ -84,14 +84,14 @@ class RegressionPass:
         def values(records: Records) -> tuple[np.ndarray, Grouping]:
             return self._terms.of_paths(records), Grouping(deal(records).astype(np.int32), error_weights(records))
 
-        def of_part(part: Part, chains: ProductLimit, unbridged: tuple[np.ndarray, Clock]) -> RegressionSums:
+        def of_part(part: Subcohort, chains: ProductLimit, unbridged: tuple[np.ndarray, Clock]) -> RegressionSums:
             features = features_of(basis, n_states, np.dtype(np.float64))
-            laws = chains.occupation(runner).laws
+            laws = chains.occupation(runner).probabilities
             laws = np.pad(laws, ((0, len(unbridged[0]) - len(laws)), (0, 0)))
             responses = runner.call(_pseudo_values, laws, *unbridged, features, part.weight)
             footprint = Footprint(16 + n_states * basis.size, per_path)
             inputs = Regressing(responses, whitening, shape)
-            return total_of(runner, part.data, overview.strands, REGRESSION_SUMS, inputs, footprint, values)
+            return total_of(runner, part.data, overview.processes, REGRESSION_SUMS, inputs, footprint, values)
 
         def of_batch(records: Records) -> RegressionSums:
             feed = cohort_feed(records.in_states(overview.states), Footprint(2 * basis.size, per_path), values(records))
@@ -100,7 +100,9 @@ class RegressionPass:
 
         if self.chains is None:
             return added_in_all(map(of_batch, self._data)), deal.size
-        return reduce(add_trees, map(of_part, self._follow_up.parts, self.chains.parts, self._unbridged)), deal.size
+        return reduce(
+            add_trees, map(of_part, self._follow_up.subcohorts, self.chains.stratum_estimates, self._unbridged)
+        ), deal.size
 
     def cells(self, timing: Timing) -> Cells:
         """Narrow cells need float64."""

@@ -67,8 +67,8 @@ def _while_seen(spells: Spells, seen: Spells, closes: Bool[np.ndarray, " seen"])
 def lookalikes(rng: np.random.Generator, runner: Runner, chains: ProductLimit, records: Records) -> Records:
     """For each of these paths, one that is first seen when and where it was. All must have been seen for some time."""
     grid = chains.grid
-    (strand,) = chains.strands.split(records)
-    real = strand.spells()
+    (process,) = chains.processes.split(records)
+    real = process.spells()
     matrices = runner.run(step_matrices, *chains.tensors)[: len(grid.times), 0]
     spells = _walks(rng, matrices, grid, real.take(run_starts(real.owners)))
 
@@ -77,7 +77,7 @@ def lookalikes(rng: np.random.Generator, runner: Runner, chains: ProductLimit, r
     is_last = np.roll(run_starts(seen.owners), -1)
     if records.censoring:
         absorbed = real.take(
-            np.isin(real.codes, [chains.strands.states.index(own) for own in records.censoring.absorbing])
+            np.isin(real.codes, [chains.processes.states.index(own) for own in records.censoring.absorbing])
         )
         stops = seen.ends[is_last]
         np.minimum.at(stops, absorbed.owners, absorbed.starts)
@@ -86,7 +86,7 @@ def lookalikes(rng: np.random.Generator, runner: Runner, chains: ProductLimit, r
 
     starts, ends = seen.starts[run_starts(seen.owners)], seen.ends[is_last]
     # A chain may have one more state, which stands for none.
-    states = chains.strands.states
+    states = chains.processes.states
     spells = closed(spells._replace(codes=spells.codes.astype(CODE)), ends)
     found = lay_out(replace(records, states=states), spells, starts, ends).recoded(
         [*range(len(states)), NO_STATE], states

@@ -38,8 +38,8 @@ Join = Callable[[Array, Array], Array]
 class Bridges(NamedTuple):
     """Sums over the bridges of a cohort."""
 
-    weights: Float[Leaf, "n_runs first_run strand before after *kind"]
-    hidden: Float[Leaf, "step strand state *kind"]
+    weights: Float[Leaf, "n_runs first_run process before after *kind"]
+    hidden: Float[Leaf, "step process state *kind"]
     """The weight that goes into a bridge just before each step, less the weight that has come out of one."""
 
 
@@ -61,10 +61,10 @@ def no_bridges(clock: Clock, *shape: int) -> Bridges | None:
     """Give the sums of no paths, or None if the cohort has no gaps."""
     if clock.has_gaps is None:
         return None
-    n_strands, size = clock.coding.states.shape
+    n_processes, size = clock.coding.states.shape
     dtype = clock.steps.times.dtype
-    weights = jnp.zeros((MOST_RUNS, _level_sizes(clock).sum(), n_strands, size, size, *shape), dtype)
-    return Bridges(weights, jnp.zeros((len(clock.steps.times), n_strands, size, *shape), dtype))
+    weights = jnp.zeros((MOST_RUNS, _level_sizes(clock).sum(), n_processes, size, size, *shape), dtype)
+    return Bridges(weights, jnp.zeros((len(clock.steps.times), n_processes, size, *shape), dtype))
 
 
 def bridge_places(events: Events, clock: Clock) -> BridgePlaces:
@@ -73,8 +73,8 @@ def bridge_places(events: Events, clock: Clock) -> BridgePlaces:
     earlier_slots = previous(jax.lax.cummax(jnp.where(events.is_real, slots, -1), axis=0), -1)
     at_exit = partial(jnp.take_along_axis, indices=jnp.maximum(earlier_slots, 0), axis=0)
     is_entry = events.is_real & (events.sources == clock.coding.n_local)
-    ends_bridge = is_entry & (earlier_slots >= 0) & (at_exit(events.strands) == events.strands)
-    strands = jnp.where(ends_bridge, events.strands, len(clock.coding.states))
+    ends_bridge = is_entry & (earlier_slots >= 0) & (at_exit(events.processes) == events.processes)
+    processes = jnp.where(ends_bridge, events.processes, len(clock.coding.states))
     first_steps = at_exit(events.steps)
     before = at_exit(events.sources)
 
@@ -85,9 +85,9 @@ def bridge_places(events: Events, clock: Clock) -> BridgePlaces:
     n_runs = (events.steps >> levels) - first_runs
     offsets = jnp.asarray(np.cumsum(level_sizes) - level_sizes, jnp.int32)[levels]
     return BridgePlaces(
-        cell=(n_runs - 1, offsets + first_runs, strands, before, events.targets),
-        departure=(first_steps, strands, before),
-        arrival=(events.steps + 1, strands, events.targets),
+        cell=(n_runs - 1, offsets + first_runs, processes, before, events.targets),
+        departure=(first_steps, processes, before),
+        arrival=(events.steps + 1, processes, events.targets),
     )
 
 
@@ -128,8 +128,8 @@ def _over_bridges(values: Float[Array, "step ..."], join: Join, clock: Clock) ->
 
 
 def _apportion(
-    bridges: Bridges, values: Float[Array, "step strand state state"], join: Join, clock: Clock
-) -> Float[Array, "step strand source target"]:
+    bridges: Bridges, values: Float[Array, "step process state state"], join: Join, clock: Clock
+) -> Float[Array, "step process source target"]:
     """Give each step's jumps their part in the bridges: values * d(sum of weight * log joined) / d(values)."""
     joined, pull_back = jax.vjp(partial(_over_bridges, join=join, clock=clock), values)
     (slopes,) = pull_back(ratio(bridges.weights, joined))
@@ -137,11 +137,11 @@ def _apportion(
 
 
 def _with_jumps(
-    flows: Float[Array, "step strand source target"],
+    flows: Float[Array, "step process source target"],
     bridges: Bridges,
-    jumps: Float[Array, "step strand state state"],
+    jumps: Float[Array, "step process state state"],
     clock: Clock,
-) -> Float[Array, "step strand source target"]:
+) -> Float[Array, "step process source target"]:
     """Add the bridges' jumps to the flows, and keep those in bridges at risk by taking their exits back."""
     # Flows are counted in units that grow with the weights for losses. A bridge's weight stays what it was.
     scales = jnp.ones_like(bridges.hidden) if clock.log_weights is None else scales_of(clock.log_weights)[..., :-1]
@@ -153,8 +153,8 @@ def _with_jumps(
 
 
 def completed_flows(
-    flows: Float[Array, "step strand source target"], bridges: Bridges | None, clock: Clock
-) -> Float[Array, "step strand source target"]:
+    flows: Float[Array, "step process source target"], bridges: Bridges | None, clock: Clock
+) -> Float[Array, "step process source target"]:
     """Give the flows of the cohort in which everyone is followed through their bridges."""
     if bridges is None:
         return flows
@@ -168,7 +168,7 @@ def completed_flows(
 
 
 def longest_gap_at_jumps(
-    flows: Float[Array, "step strand source target"], bridges: Bridges, clock: Clock
+    flows: Float[Array, "step process source target"], bridges: Bridges, clock: Clock
 ) -> Float[Array, ""]:
     """Find the length up to which gaps hold more changes than are seen meanwhile. It is 0 if they do not.
 

@@ -28,10 +28,10 @@ def following(rows: Array, last: float) -> Array:
 
 
 class Course(NamedTuple):
-    """A tile's records, with one more at the end of each strand. Unknown is the state after the last."""
+    """A tile's records, with one more at the end of each process. Unknown is the state after the last."""
 
     times: Float[Array, "record path"]
-    strands: Int[Array, "record path"]
+    processes: Int[Array, "record path"]
     states: Int[Array, "record path"]
     is_end: Bool[Array, "record path"]
     """The added records, whose state is unknown. Padding follows the last of them, and is like it."""
@@ -43,9 +43,9 @@ def course_of(paths: Paths, coding: Coding) -> Course:
     places = jnp.arange(len(times), dtype=jnp.int32)[:, None]
     last = (places[1:] * ((times[1:] != times[:-1]) | (codes[1:] != codes[:-1]))).max(axis=0)
     slots = coding.n_local + 1
-    strands = jnp.maximum(codes, 0) // slots
-    states = jnp.where((codes < 0) | (places > last), coding.n_local, codes - strands * slots)
-    return Course(times, strands, states, (places == last + 1) | (following(strands, 0) > strands))
+    processes = jnp.maximum(codes, 0) // slots
+    states = jnp.where((codes < 0) | (places > last), coding.n_local, codes - processes * slots)
+    return Course(times, processes, states, (places == last + 1) | (following(processes, 0) > processes))
 
 
 def known_time(paths: Paths, coding: Coding) -> Padded:
@@ -56,10 +56,10 @@ def known_time(paths: Paths, coding: Coding) -> Padded:
 
 
 class Events(NamedTuple):
-    """In order of time within each strand. Whoever exits at a step is not at risk in it."""
+    """In order of time within each process. Whoever exits at a step is not at risk in it."""
 
     steps: Int[Array, "slot path"]
-    strands: Int[Array, "slot path"]
+    processes: Int[Array, "slot path"]
     sources: Int[Array, "slot path"]
     targets: Int[Array, "slot path"]
     """An empty slot goes from unknown to unknown."""
@@ -83,9 +83,9 @@ class Events(NamedTuple):
         return found._replace(targets=jnp.where(wanted[:, None] <= ranks[-1], found.targets, found.sources))
 
     def places(self, coding: Coding) -> Int[Array, "slot path"]:
-        """In a table of the shape (step, strand, source, target)."""
+        """In a table of the shape (step, process, source, target)."""
         slots = coding.n_local + 1
-        return ((self.steps * len(coding.states) + self.strands) * slots + self.sources) * slots + self.targets
+        return ((self.steps * len(coding.states) + self.processes) * slots + self.sources) * slots + self.targets
 
 
 class Clock(NamedTuple):
@@ -93,12 +93,12 @@ class Clock(NamedTuple):
 
     steps: Steps
     coding: Coding
-    log_weights: Float[Leaf, "time strand state"] | None = None
+    log_weights: Float[Leaf, "time process state"] | None = None
     chosen: Int[Leaf, " time"] | None = None
     """The steps, and then the last one again."""
     cells: Int[Leaf, " step"] | None = None
     """For each step, the first of the chosen ones that is not before it."""
-    fallback: Float[Leaf, "step strand source target"] | None = None
+    fallback: Float[Leaf, "step process source target"] | None = None
     """For a stratum, the whole cohort's flows, which stand in where none of its own members is observed."""
     has_frequencies: Bool[Leaf, ""] = np.False_
     """Whether a path counts as so many individuals as its weight."""
@@ -127,10 +127,12 @@ def _states_at_ticks(course: Course, cells: Array, times: Array, clock: Clock) -
     return jnp.where(course.is_end, previous(states, unknown), states)
 
 
-def _carrying(events: Events, log_weights: Float[Array, "time strand state"]) -> Events:
+def _carrying(events: Events, log_weights: Float[Array, "time process state"]) -> Events:
     """A weight's growth within a stay is the same for all in the state, and cancels. The rest changes at jumps."""
     logs = jnp.pad(log_weights, ((0, 0), (0, 0), (0, 1)))
-    changes = logs[events.steps, events.strands, events.sources] - logs[events.steps, events.strands, events.targets]
+    changes = (
+        logs[events.steps, events.processes, events.sources] - logs[events.steps, events.processes, events.targets]
+    )
     after = jnp.exp(jnp.cumsum(changes, axis=0))
     return events._replace(leaving=previous(after, 1), entering=after)
 
@@ -180,10 +182,10 @@ def _events(paths: Paths, clock: Clock) -> Events:
     sources = jnp.where(is_real, jnp.where(lost, now, before), unknown)
     targets = jnp.where(is_real & ~lost, now, unknown)
     ones = jnp.ones_like(course.times)
-    return Events(cells + (lost & is_real), course.strands, sources, targets, ones, ones)
+    return Events(cells + (lost & is_real), course.processes, sources, targets, ones, ones)
 
 
-def events_of(paths: Paths, clock: Clock) -> Events:
+def find_events(paths: Paths, clock: Clock) -> Events:
     """What happens between two ticks counts as one change, so a sojourn of no length is skipped."""
     events = _stored(_events, paths, clock)
     return events if clock.log_weights is None else _carrying(events, clock.log_weights)

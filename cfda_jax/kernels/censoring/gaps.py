@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Paths
 from cfda_jax.kernels.censoring.events import Clock, course_of, previous
-from cfda_jax.kernels.censoring.product_integral import Chain, chain_of, product
+from cfda_jax.kernels.censoring.product_integral import Chain, estimate_chain, product
 from cfda_jax.pytrees import Leaf, as_pytree, static
 
 # Every jump gets this chance at every step, so that a new path may make one that the fit never saw.
@@ -30,7 +30,7 @@ Powers = list[Float[Array, "*batch reward from to"]]
 class Gaps(NamedTuple):
     """Stretches of unknown time, with the chain's steps from `firsts` up to `stops` inside."""
 
-    strands: Int[Leaf, "*gap"]
+    processes: Int[Leaf, "*gap"]
     starts: Float[Leaf, "*gap"]
     ends: Float[Leaf, "*gap"]
     before: Int[Leaf, "*gap"]
@@ -42,7 +42,7 @@ class Gaps(NamedTuple):
 
 
 def gaps_of(paths: Paths, clock: Clock, n_bridges: int) -> tuple[Gaps, Gaps]:
-    """Of the shape (gap, path): the last gap of each strand, which may last no time, and room for so many bridges."""
+    """Of the shape (gap, path): the last gap of each process, which may last no time, and room for so many bridges."""
     course = course_of(paths, clock.coding)
     ticks = clock.steps.ticks
     places = jnp.arange(len(course.times), dtype=jnp.int32)[:, None]
@@ -56,7 +56,7 @@ def gaps_of(paths: Paths, clock: Clock, n_bridges: int) -> tuple[Gaps, Gaps]:
             return jnp.take_along_axis(field, rows, axis=0, mode="clip")
 
         seen = at(latest)
-        was_seen = (seen >= 0) & (at(course.strands, seen) == at(course.strands))
+        was_seen = (seen >= 0) & (at(course.processes, seen) == at(course.processes))
         starts = jnp.where(was_seen, at(course.times, seen + 1), ticks.first)
         ends = jnp.where(at(is_known), at(course.times), ticks.last)
         seen_at_start = (at(course.times, seen) == starts) & ~clock.coding.open_ends
@@ -64,14 +64,14 @@ def gaps_of(paths: Paths, clock: Clock, n_bridges: int) -> tuple[Gaps, Gaps]:
         stops = jnp.maximum(clock.steps.taken_by(ends) + 1, firsts)
         firsts = jnp.where(ends > starts + ticks.slack, firsts, stops)
         before = jnp.where(was_seen, at(course.states, seen), 0)
-        return Gaps(at(course.strands), starts, ends, before, at(course.states), firsts, stops, rows < len(places))
+        return Gaps(at(course.processes), starts, ends, before, at(course.states), firsts, stops, rows < len(places))
 
     returns = is_known & ~previous(is_known, False) & (course.times > ticks.first + ticks.slack)
     return ending_at(course.is_end, len(clock.coding.states)), ending_at(returns, min(n_bridges, len(places) // 2))
 
 
 def lenient_chain(flows: Array, clock: Clock) -> Chain:
-    chain = chain_of(flows, clock)
+    chain = estimate_chain(flows, clock)
     matrices = chain.matrices + LEAST_CHANCE
     return chain._replace(matrices=matrices / matrices.sum(axis=-1, keepdims=True))
 
@@ -84,7 +84,7 @@ def _joined(first: Powers, second: Powers) -> Powers:
     ]
 
 
-def runs_of(chain: Chain, rewards: Float[Array, "step strand state reward"] | None = None, order: int = 0) -> Powers:
+def runs_of(chain: Chain, rewards: Float[Array, "step process state reward"] | None = None, order: int = 0) -> Powers:
     """The chain's products over all runs of 1 step, then of 2, 4, ... Any run is a few of these."""
     level = [chain.matrices[:, :, None]]
     for _ in range(order):
@@ -97,7 +97,9 @@ def runs_of(chain: Chain, rewards: Float[Array, "step strand state reward"] | No
     return [jnp.concatenate(own) for own in zip(*levels, strict=True)]
 
 
-def _carried(runs: Powers, laws: Float[Array, "gap row state"], strands: Array, firsts: Array, stops: Array) -> Powers:
+def _carried(
+    runs: Powers, laws: Float[Array, "gap row state"], processes: Array, firsts: Array, stops: Array
+) -> Powers:
     """Laws, taken through their steps. No matrix is inverted."""
     sizes = len(runs[0]) // 2 + 1 >> np.arange((len(runs[0]) // 2).bit_length())
     heights = np.arange(len(sizes), dtype=np.int32)
@@ -107,7 +109,7 @@ def _carried(runs: Powers, laws: Float[Array, "gap row state"], strands: Array, 
         powers, places = so_far
         height, offset, rising = now
         taken = (places + (1 << height) <= stops) & ((places >> height & 1 == 1) | ~rising)
-        longer = _joined(powers, [own[offset + (places >> height), strands] for own in runs])
+        longer = _joined(powers, [own[offset + (places >> height), processes] for own in runs])
         powers = [jnp.where(taken[:, None, None, None], *pair) for pair in zip(longer, powers, strict=True)]
         return (powers, jnp.where(taken, places + (1 << height), places)), None
 
@@ -119,24 +121,24 @@ def _carried(runs: Powers, laws: Float[Array, "gap row state"], strands: Array, 
 
 def _bridged(runs: Powers, *bridges: Int[Array, " gap"]) -> Float[Array, "gap after power reward"]:
     """The conditional mean, and perhaps the mean square, for each state in which the bridges may end."""
-    strands, before, firsts, stops = bridges
+    processes, before, firsts, stops = bridges
     laws = jax.nn.one_hot(before, runs[0].shape[-1], dtype=runs[0].dtype)[:, None]
-    chance, *powers = _carried(runs, laws, strands, firsts, stops)
+    chance, *powers = _carried(runs, laws, processes, firsts, stops)
     return ratio(jnp.concatenate(powers, axis=2), chance).transpose(0, 3, 2, 1)
 
 
 def laws_in_gaps(runs: Powers, *gaps: Int[Array, " gap"]) -> Float[Array, "gap state"]:
     """The law after the steps before `middles`, given the states on both sides."""
-    strands, before, after, firsts, middles, stops = gaps
+    processes, before, after, firsts, middles, stops = gaps
     identity = jnp.eye(runs[0].shape[-1])
-    chances = _carried(runs, identity[before, None], strands, firsts, middles)[0][:, 0, 0]
-    onward = _carried(runs, jnp.tile(identity, (len(before), 1, 1)), strands, middles, stops)[0][:, 0]
+    chances = _carried(runs, identity[before, None], processes, firsts, middles)[0][:, 0, 0]
+    onward = _carried(runs, jnp.tile(identity, (len(before), 1, 1)), processes, middles, stops)[0][:, 0]
     is_bridge = (after < len(identity)) & (stops > firsts)
     chances *= jnp.where(is_bridge[:, None], onward[jnp.arange(len(after)), :, after], 1)
     return chances / chances.sum(axis=1, keepdims=True)
 
 
-class Worth(Protocol):
+class Reward(Protocol):
     """Rewards that a path earns by being in a state."""
 
     def until(self, times: Float[Array, "*time"], states: Int[Array, "*time"]) -> Float[Array, "*time reward"]:
@@ -145,58 +147,58 @@ class Worth(Protocol):
 
 @as_pytree
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class ExpectedReward:
     """The tables from which any gap's mean reward follows, and with two powers its variance."""
 
     clock: Clock
-    worth: Worth
-    earned: Float[Array, "edge strand state reward"]
-    onward: Float[Array, "edge strand state power reward"]
+    reward: Reward
+    earned: Float[Array, "edge process state reward"]
+    onward: Float[Array, "edge process state power reward"]
     """From the state before each step to the window's end."""
     runs: Powers | None
-    bridges: Float[Array, "strand before first stop after power reward"] | None
+    bridges: Float[Array, "process before first stop after power reward"] | None
     n_bridges: int = static()
 
     def _in_bridges(self, gaps: Gaps) -> Float[Array, "gap path power reward"]:
-        keys = gaps.strands, gaps.before, gaps.firsts, gaps.stops
+        keys = gaps.processes, gaps.before, gaps.firsts, gaps.stops
         if self.bridges is not None:
             return self.bridges[*keys, gaps.after]
         assert self.runs is not None
         found = _bridged(self.runs, *(key.ravel() for key in keys))
         return found[jnp.arange(len(found)), gaps.after.ravel()].reshape(*gaps.after.shape, *found.shape[2:])
 
-    def _beyond_edge(self, times: Array, edges: Array, strands: Array, states: Array) -> Array:
-        own = self.worth.until(times, jnp.asarray(self.clock.coding.states)[strands, states])
-        return own - self.earned[edges, strands, states]
+    def _beyond_edge(self, times: Array, edges: Array, processes: Array, states: Array) -> Array:
+        own = self.reward.until(times, jnp.asarray(self.clock.coding.states)[processes, states])
+        return own - self.earned[edges, processes, states]
 
     def _summed(self, gaps: Gaps, powers: Array, rest: Array) -> Float[Array, "path power reward"]:
         means = powers[:, :, :1]
-        rest -= self._beyond_edge(gaps.starts, gaps.firsts, gaps.strands, gaps.before)
+        rest -= self._beyond_edge(gaps.starts, gaps.firsts, gaps.processes, gaps.before)
         each = jnp.concatenate([means + rest[:, :, None], jnp.maximum(powers[:, :, 1:] - means**2, 0)], axis=2)
         return jnp.where((gaps.is_real & (gaps.ends > gaps.starts))[..., None, None], each, 0).sum(axis=0)
 
     def __call__(self, paths: Paths) -> Float[Array, "path power reward"]:
         """The mean of what each path earns in its unknown time, and perhaps the variance.
 
-        Gaps are independent given the states around them, and so are strands taken to be.
+        Gaps are independent given the states around them, and so are processes taken to be.
         """
         last, bridges = gaps_of(paths, self.clock, self.n_bridges)
-        powers = self.onward[last.firsts, last.strands, last.before]
+        powers = self.onward[last.firsts, last.processes, last.before]
         found = self._summed(last, powers, jnp.zeros_like(powers[:, :, 0]))
         if not self.n_bridges:
             return found
         final = jnp.where(bridges.stops > bridges.firsts, bridges.after, bridges.before)
-        rest = self._beyond_edge(bridges.ends, bridges.stops, bridges.strands, final)
+        rest = self._beyond_edge(bridges.ends, bridges.stops, bridges.processes, final)
         return found + self._summed(bridges, self._in_bridges(bridges), rest)
 
 
-def outlook_of(flows: Array, clock: Clock, worth: Worth, order: int, n_bridges: int) -> Outlook:
+def tabulate_expected_reward(flows: Array, clock: Clock, reward: Reward, order: int, n_bridges: int) -> ExpectedReward:
     """Order 1 gives means, and order 2 variances too. No path has more than `n_bridges` bridges."""
     chain = lenient_chain(flows, clock)
-    earned = worth.until(clock.steps.edges[:, None, None], clock.coding.states[None])
+    earned = reward.until(clock.steps.edges[:, None, None], clock.coding.states[None])
     rewards = jnp.diff(earned, axis=0)
 
-    def from_before(rewards: Array) -> Float[Array, "edge strand state reward"]:
+    def from_before(rewards: Array) -> Float[Array, "edge process state reward"]:
         return jnp.pad(product(chain.matrices, chain.expected(rewards)), [(0, 1)] + 3 * [(0, 0)])
 
     onward = [from_before(rewards)]
@@ -208,4 +210,4 @@ def outlook_of(flows: Array, clock: Clock, worth: Worth, order: int, n_bridges: 
     if runs and math.prod(kinds) <= FEW_BRIDGES:
         bridges = _bridged(runs, *jnp.indices(kinds).reshape(4, -1))
         bridges = bridges.reshape(*kinds, *bridges.shape[1:])
-    return Outlook(clock, worth, earned, jnp.stack(onward, axis=3), runs, bridges, n_bridges)
+    return ExpectedReward(clock, reward, earned, jnp.stack(onward, axis=3), runs, bridges, n_bridges)

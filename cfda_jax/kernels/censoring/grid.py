@@ -24,12 +24,12 @@ MAX_BRIDGE_NUMBERS = 1 << 23
 
 
 def numbers_per_step(sizes: Sequence[int], n_basis: int) -> int:
-    """In the tables of strands with so many states."""
+    """In the tables of processes with so many states."""
     return max(max(sizes) ** 2 * n_basis, sum((size + 1) ** 2 for size in sizes))
 
 
 def most_steps(wanted: int, sizes: Sequence[int], n_basis: int, has_gaps: bool) -> int:
-    """Limit a grid's size to what the tables of strands with so many states leave room for."""
+    """Limit a grid's size to what the tables of processes with so many states leave room for."""
     most = min(wanted, max(LEAST_STEPS, MAX_CHAIN_NUMBERS // numbers_per_step(sizes, n_basis)))
     if not has_gaps:
         return most
@@ -95,9 +95,9 @@ class LogWeights(NamedTuple):
     """The logarithm of the weight that makes up for the losses, for one who has stayed in a state all along."""
 
     knots: Float[Leaf, " knot"]
-    values: Float[Leaf, "knot strand state"]
+    values: Float[Leaf, "knot process state"]
 
-    def at(self, times: Float[Leaf, " time"]) -> Float[Leaf, "time strand state"]:
+    def at(self, times: Float[Leaf, " time"]) -> Float[Leaf, "time process state"]:
         xp = namespace(times, *self)
         places = xp.interp(times, self.knots, xp.arange(len(self.knots), dtype=times.dtype))
         lower = xp.minimum(places.astype(int), len(self.knots) - 2)

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Paths, WithValues
-from cfda_jax.kernels.censoring.events import Clock, Events, events_of
-from cfda_jax.kernels.censoring.product_integral import Chain, chain_of, product
+from cfda_jax.kernels.censoring.events import Clock, Events, find_events
+from cfda_jax.kernels.censoring.product_integral import Chain, estimate_chain, product
 from cfda_jax.kernels.common import TILE_SCALE
 from cfda_jax.kernels.folds import Fold
 from cfda_jax.pytrees import Leaf, as_pytree, static
@@ -25,16 +25,16 @@ GROUPS_AT_ONCE = 256
 class Influence(NamedTuple):
     """Of an expected sum of rewards. Each table has a last state of zeros, for unknown."""
 
-    entering: Float[Array, "step strand state reward"]
+    entering: Float[Array, "step process state reward"]
     """What being at risk in the state adds after this step."""
-    leaving: Float[Array, "step strand state 2 reward"]
+    leaving: Float[Array, "step process state 2 reward"]
     """What a jump from the state adds, and what an exit from observation does."""
-    expected: Float[Array, "step strand state reward"]
-    leverage: Float[Array, "step strand state"]
+    expected: Float[Array, "step process state reward"]
+    leverage: Float[Array, "step process state"]
 
     def of_events(self, events: Events) -> Float[Array, "slot path reward"]:
-        source = events.steps, events.strands, events.sources
-        target = events.steps, events.strands, events.targets
+        source = events.steps, events.processes, events.sources
+        target = events.steps, events.processes, events.targets
         is_exit = events.targets == self.leverage.shape[-1] - 1
         jump = (
             self.leaving[*source, is_exit.astype(jnp.int32)] + self.leverage[source][..., None] * self.expected[target]
@@ -43,8 +43,8 @@ class Influence(NamedTuple):
 
 
 def influence_of(
-    chain: Chain, expected: Float[Array, "step strand state reward"], anchors: Int[Array, " anchor"]
-) -> tuple[Influence, Float[Array, "anchor strand state reward"]]:
+    chain: Chain, expected: Float[Array, "step process state reward"], anchors: Int[Array, " anchor"]
+) -> tuple[Influence, Float[Array, "anchor process state reward"]]:
     """The part that arises between two anchors, and what being at risk through all of each such stretch adds."""
     leverage = chain.leverage[..., None]
     surprise = expected - product(chain.matrices, expected)
@@ -58,7 +58,7 @@ def influence_of(
     return with_unknown, (later + staying)[jnp.append(0, anchors[:-1] + 1)]
 
 
-def whole_influence(chain: Chain, rewards: Float[Array, "step strand state reward"]) -> Influence:
+def whole_influence(chain: Chain, rewards: Float[Array, "step process state reward"]) -> Influence:
     return influence_of(chain, chain.expected(rewards), jnp.array([len(rewards) - 1]))[0]
 
 
@@ -69,18 +69,18 @@ class Jackknife(NamedTuple):
     influence: Influence
     """Of the law at the next anchor, and then of the times."""
     stretches: Int[Array, " step"]
-    between: Float[Array, "anchor strand state state"]
-    staying: Float[Array, "anchor strand state state"]
-    greenwood: Float[Array, "step strand state"]
+    between: Float[Array, "anchor process state state"]
+    staying: Float[Array, "anchor process state state"]
+    greenwood: Float[Array, "step process state"]
 
 
-def greenwood_variances(chain: Chain) -> Float[Array, "step strand state"]:
+def greenwood_variances(chain: Chain) -> Float[Array, "step process state"]:
     variances = jnp.diagonal(chain.covariances(), axis1=-2, axis2=-1)
-    return jnp.where(chain.laws * (1 - chain.laws) > 1e-14, jnp.maximum(variances, 0), 0)
+    return jnp.where(chain.probabilities * (1 - chain.probabilities) > 1e-14, jnp.maximum(variances, 0), 0)
 
 
 def jackknife_of(flows: Array, clock: Clock, anchors: Int[Array, " anchor"]) -> Jackknife:
-    chain = chain_of(flows, clock)
+    chain = estimate_chain(flows, clock)
     onward, between = chain.to_anchors(anchors)
     of_laws, staying = influence_of(chain, onward, anchors)
     spent = jnp.diff(clock.steps.edges)[:, None, None, None] * jnp.eye(clock.coding.n_local)
@@ -104,9 +104,9 @@ class GroupLayout:
 
 
 class GroupSums(NamedTuple):
-    by_stretch: Float[Leaf, "cell strand 2*state"]
+    by_stretch: Float[Leaf, "cell process 2*state"]
     """The events' influence, and then the weight that comes under observation less the weight that leaves it."""
-    times: Float[Leaf, "group strand state"]
+    times: Float[Leaf, "group process state"]
     weights: Float[Leaf, " group"]
 
 
@@ -123,24 +123,24 @@ def _block_size(cells: GroupLayout) -> int:
 
 def _no_group_sums(inputs: tuple[Jackknife, GroupLayout]) -> GroupSums:
     knife, cells = inputs
-    n_strands, size = knife.clock.coding.states.shape
+    n_processes, size = knife.clock.coding.states.shape
     # The last block of groups may reach beyond the last cell.
-    by_stretch = jnp.zeros((cells.room + _block_size(cells), n_strands, 2 * size))
-    return GroupSums(by_stretch, jnp.zeros((cells.most_groups, n_strands, size)), jnp.zeros(cells.most_groups))
+    by_stretch = jnp.zeros((cells.room + _block_size(cells), n_processes, 2 * size))
+    return GroupSums(by_stretch, jnp.zeros((cells.most_groups, n_processes, size)), jnp.zeros(cells.most_groups))
 
 
 def _add_group_sums(sums: GroupSums, tile: WithValues, inputs: tuple[Jackknife, GroupLayout]) -> GroupSums:
     knife, cells = inputs
     groups, weights = tile.values
-    events = events_of(tile.paths, knife.clock)
+    events = find_events(tile.paths, knife.clock)
     size = knife.clock.coding.n_local
     of_laws, of_times = jnp.split(knife.influence.of_events(events) * weights[:, None], 2, axis=-1)
     entries = jax.nn.one_hot(events.targets, size) * (events.entering * weights)[..., None]
     entries -= jax.nn.one_hot(events.sources, size) * (events.leaving * weights)[..., None]
     places = jnp.where(events.is_real, knife.stretches[events.steps] * cells.n_groups + groups, len(sums.by_stretch))
     return GroupSums(
-        sums.by_stretch.at[places, events.strands].add(jnp.concatenate([of_laws, entries], axis=-1), mode="drop"),
-        sums.times.at[jnp.where(events.is_real, groups, len(sums.times)), events.strands].add(of_times, mode="drop"),
+        sums.by_stretch.at[places, events.processes].add(jnp.concatenate([of_laws, entries], axis=-1), mode="drop"),
+        sums.times.at[jnp.where(events.is_real, groups, len(sums.times)), events.processes].add(of_times, mode="drop"),
         sums.weights.at[groups].add(weights),
     )
 
@@ -164,7 +164,7 @@ class StratumOffset(NamedTuple):
 
 
 def stratum_greenwood(flows: Array, clock: Clock, offset: StratumOffset) -> Float[Array, "step state"]:
-    return offset.part_of_variances(clock.coding.in_cohort_states(greenwood_variances(chain_of(flows, clock))))
+    return offset.part_of_variances(clock.coding.in_cohort_states(greenwood_variances(estimate_chain(flows, clock))))
 
 
 class GroupInfluence(NamedTuple):
@@ -220,11 +220,11 @@ def add_stratum(
     return GroupInfluence(table, times, greenwood), Variances(squares, jnp.square(times).sum(axis=0), greenwood)
 
 
-def feature_rewards(gains: Float[Array, "step basis"], chain: Chain) -> Float[Array, "step strand state feature"]:
-    """What a step in each state adds to its strand's part of V."""
-    n_steps, n_strands, size = chain.laws.shape
+def feature_rewards(gains: Float[Array, "step basis"], chain: Chain) -> Float[Array, "step process state feature"]:
+    """What a step in each state adds to its process's part of V."""
+    n_steps, n_processes, size = chain.probabilities.shape
     rewards = (jnp.eye(size, dtype=gains.dtype)[:, :, None] * gains[:, None, None]).reshape(n_steps, 1, size, -1)
-    return jnp.broadcast_to(rewards, (n_steps, n_strands, *rewards.shape[2:]))
+    return jnp.broadcast_to(rewards, (n_steps, n_processes, *rewards.shape[2:]))
 
 
 class PseudoValues(NamedTuple):
@@ -248,13 +248,13 @@ class PseudoValues(NamedTuple):
 
         A bridge borrows from everyone else, which would pull each individual's value towards the mean.
         """
-        chain = chain_of(flows, clock)
+        chain = estimate_chain(flows, clock)
         return cls(clock, whole_influence(chain, feature_rewards(gains, chain)), laws.T @ gains, weight)
 
     def __call__(self, paths: Paths) -> Float[Array, "path state basis"]:
         coding = self.clock.coding
-        events = events_of(paths, self.clock)
-        by_strand = jax.nn.one_hot(events.strands, len(coding.states))
-        own = (by_strand[..., None] * self.influence.of_events(events)[:, :, None]).sum(axis=0)
+        events = find_events(paths, self.clock)
+        by_process = jax.nn.one_hot(events.processes, len(coding.states))
+        own = (by_process[..., None] * self.influence.of_events(events)[:, :, None]).sum(axis=0)
         own = own.reshape(len(own), coding.states.size, -1)
         return self.mean + self.weight * own[:, coding.places]

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Paths
-from cfda_jax.kernels.censoring.events import Clock, events_of
+from cfda_jax.kernels.censoring.events import Clock, find_events
 from cfda_jax.kernels.censoring.grid import LogWeights
 from cfda_jax.kernels.censoring.product_integral import Chain, scales_of
 
@@ -31,7 +31,7 @@ SKIPPED = 0.5
 
 
 def landmark_count(sizes: Sequence[int], most: int = LANDMARKS) -> int:
-    """For strands with so many states."""
+    """For processes with so many states."""
     room = (MAX_TABLE / (sum(sizes) * sum((size + 1) ** 2 for size in sizes))) ** 0.5
     return int(min(max(room, LEAST_LANDMARKS), most))
 
@@ -54,7 +54,7 @@ def choose_landmarks(
 
 
 def interpolation_over_gaps(
-    seen: Float[Array, "step strand state"], followed: Float[Array, "step strand state"], landmarks: Clock
+    seen: Float[Array, "step process state"], followed: Float[Array, "step process state"], landmarks: Clock
 ) -> Float[Array, "used landmark"]:
     """Give the matrix that takes the memory at a skipped wave from the landmarks on its sides.
 
@@ -73,11 +73,11 @@ def interpolation_over_gaps(
 
 
 def _pair_axes(landmarks: Clock) -> tuple[int, ...]:
-    """Later landmark, strand, source, target, earlier landmark, and a state of any strand."""
+    """Later landmark, process, source, target, earlier landmark, and a state of any process."""
     assert landmarks.chosen is not None
     count = len(landmarks.chosen)
-    n_strands, size = landmarks.coding.states.shape
-    return count, n_strands, size + 1, size + 1, count, n_strands * size
+    n_processes, size = landmarks.coding.states.shape
+    return count, n_processes, size + 1, size + 1, count, n_processes * size
 
 
 def no_pairs(landmarks: Clock, n_kinds: int) -> Float[Array, "pair kind"]:
@@ -91,12 +91,12 @@ def add_pairs(
     """Each event of a path, by each change in the path's indicators."""
     size = landmarks.coding.n_local
     count, n_states = _pair_axes(landmarks)[-2:]
-    # However long a path is, each of its strands has at most a change and an exit at each landmark.
-    events = events_of(paths, landmarks).in_slots(2 * count * len(landmarks.coding.states))
+    # However long a path is, each of its processes has at most a change and an exit at each landmark.
+    events = find_events(paths, landmarks).in_slots(2 * count * len(landmarks.coding.states))
     rows = jnp.where(events.is_real, events.places(landmarks.coding) * (count * n_states), len(table))
     amounts = events.leaving[..., None] * weights
     changed = jnp.stack([events.targets, events.sources])
-    columns = jnp.where(changed < size, events.steps * n_states + events.strands * size + changed, len(table))
+    columns = jnp.where(changed < size, events.steps * n_states + events.processes * size + changed, len(table))
     signs = jnp.repeat(jnp.array([1, -1], table.dtype), len(rows))
 
     # In one scatter, XLA would work the events out anew for each pair, which takes ten times as long.
@@ -110,21 +110,21 @@ def add_pairs(
 class _Followed(NamedTuple):
     """For those in each state at each landmark so far, where they are now."""
 
-    present: Float[Array, "strand own earlier state"]
+    present: Float[Array, "process own earlier state"]
     """Their weight under observation."""
-    law: Float[Array, "strand own earlier state"]
-    markov: Float[Array, "strand own earlier state"]
+    law: Float[Array, "process own earlier state"]
+    markov: Float[Array, "process own earlier state"]
     """The law that the cohort's chain gives them."""
 
 
-def _departures(pairs: Array, chain: Chain, landmarks: Clock) -> Float[Array, "later strand own earlier state"]:
+def _departures(pairs: Array, chain: Chain, landmarks: Clock) -> Float[Array, "later process own earlier state"]:
     """The law at each landmark of those in each state at an earlier one, less the law that the chain gives them."""
     assert landmarks.chosen is not None and landmarks.log_weights is not None
-    n_strands, size = landmarks.coding.states.shape
+    n_processes, size = landmarks.coding.states.shape
     numbers = jnp.arange(len(landmarks.chosen))
     least = chain.least[:, None, None, None]
-    itself = jnp.eye(n_strands * size, dtype=pairs.dtype).reshape(n_strands, size, 1, -1)
-    same_strand = itself.any(axis=1, keepdims=True)
+    itself = jnp.eye(n_processes * size, dtype=pairs.dtype).reshape(n_processes, size, 1, -1)
+    same_process = itself.any(axis=1, keepdims=True)
 
     def moved(laws: Array, matrix: Array) -> Array:
         return (laws[:, :, None] * matrix[..., None, None]).sum(axis=1)
@@ -143,7 +143,7 @@ def _departures(pairs: Array, chain: Chain, landmarks: Clock) -> Float[Array, "l
         present = before.present + entered - flows[:, :-1].sum(axis=2)
 
         starts = (numbers == later)[:, None]
-        fresh = jnp.where(same_strand, itself, laws[..., None, None])
+        fresh = jnp.where(same_process, itself, laws[..., None, None])
         markov = jnp.where(starts, fresh, moved(before.markov, matrix))
         everyone = present.sum(axis=1, keepdims=True)
         law = jnp.where(starts, jnp.where(everyone > least, ratio(present, everyone), fresh), law)
@@ -153,13 +153,13 @@ def _departures(pairs: Array, chain: Chain, landmarks: Clock) -> Float[Array, "l
     between = chain.to_anchors(landmarks.chosen)[1]
     flows = jnp.cumsum(pairs.reshape(_pair_axes(landmarks)), axis=-2)
     nobody = jnp.zeros_like(flows[0, :, 1:, 0])
-    tables = numbers, flows, between, chain.laws[landmarks.chosen], scales_of(landmarks.log_weights)
+    tables = numbers, flows, between, chain.probabilities[landmarks.chosen], scales_of(landmarks.log_weights)
     return jax.lax.scan(step, _Followed(nobody, nobody, nobody), tables)[1]
 
 
 def memory_covariances(pairs: Array, chain: Chain, landmarks: Clock) -> Float[Array, "time state time state"]:
-    """The covariance of the indicators at two landmarks, less the chain's. The states are those of all strands."""
-    laws = chain.laws[landmarks.chosen]
+    """The covariance of the indicators at two landmarks, less the chain's. The states are those of all processes."""
+    laws = chain.probabilities[landmarks.chosen]
     departures = _departures(pairs, chain, landmarks).reshape(len(laws), -1, *laws.shape)
     half = laws * (departures - (departures * laws).sum(axis=-1, keepdims=True))
     half = half.reshape(*half.shape[:2], len(laws), -1)

@@ -64,54 +64,58 @@ def scales_of(log_weights: Float[Array, "*batch state"]) -> Float[Array, "*batch
 
 
 def _net_flows(
-    flows: Float[Array, "step strand source target"], log_weights: Float[Array, "step strand state"] | None
-) -> Float[Array, "step strand state"]:
+    flows: Float[Array, "step process source target"], log_weights: Float[Array, "step process state"] | None
+) -> Float[Array, "step process state"]:
     scales = jnp.ones(flows.shape[:-1], flows.dtype) if log_weights is None else scales_of(log_weights)
     return ((scales[..., None] * flows).sum(axis=-2) / scales - flows.sum(axis=-1))[..., :-1]
 
 
 def present_after_steps(
-    flows: Float[Array, "step strand source target"], clock: Clock
-) -> Float[Array, "step strand state"]:
+    flows: Float[Array, "step process source target"], clock: Clock
+) -> Float[Array, "step process state"]:
     return jnp.cumsum(_net_flows(flows, clock.log_weights), axis=0)
 
 
 def risk_sets(
-    flows: Float[Array, "step strand source target"], log_weights: Float[Array, "step strand state"] | None = None
-) -> Float[Array, "step strand state"]:
+    flows: Float[Array, "step process source target"], log_weights: Float[Array, "step process state"] | None = None
+) -> Float[Array, "step process state"]:
     """Who is at risk in each step: all who were observed after the step before, but for those who exit."""
     net = _net_flows(flows, log_weights)
     return jnp.cumsum(net, axis=0) - net - flows[..., :-1, -1]
 
 
 class Chain(NamedTuple):
-    matrices: Float[Array, "step strand source target"]
+    matrices: Float[Array, "step process source target"]
     """The first has the initial law in every row. A state in which nobody is observed keeps its probability."""
-    laws: Float[Array, "step strand state"]
-    leverage: Float[Array, "step strand state"]
+    probabilities: Float[Array, "step process state"]
+    leverage: Float[Array, "step process state"]
     """The probability that a unit of weight at risk stands for."""
-    initial: Float[Array, " strand"]
+    initial: Float[Array, " process"]
     """The weight that is observed at the start."""
-    least: Float[Array, " strand"]
+    least: Float[Array, " process"]
     """A weight at risk below this is rounding."""
 
     def expected(
-        self, rewards: Float[Array, "step strand state reward"], anchors: Int[Array, " anchor"] | None = None
-    ) -> Float[Array, "step strand state reward"]:
+        self, rewards: Float[Array, "step process state reward"], anchors: Int[Array, " anchor"] | None = None
+    ) -> Float[Array, "step process state reward"]:
         """The expected sum of rewards from each step on, up to the next anchor if there are any."""
         onward = jnp.roll(self.matrices, -1, axis=0)
         return integrate(onward if anchors is None else onward.at[anchors].set(0), rewards, reverse=True)
 
-    def to_anchors(self, anchors: Int[Array, " anchor"]) -> tuple[Array, Float[Array, "anchor strand state state"]]:
+    def to_anchors(self, anchors: Int[Array, " anchor"]) -> tuple[Array, Float[Array, "anchor process state state"]]:
         """The transition matrices from each step to its next anchor, and to each anchor from the one before."""
-        arrivals = jnp.zeros_like(self.matrices).at[anchors].set(jnp.eye(self.laws.shape[-1], dtype=self.laws.dtype))
+        arrivals = (
+            jnp.zeros_like(self.matrices)
+            .at[anchors]
+            .set(jnp.eye(self.probabilities.shape[-1], dtype=self.probabilities.dtype))
+        )
         onward = self.expected(arrivals, anchors)
         firsts = jnp.append(0, anchors[:-1] + 1)
         return onward, product(self.matrices[firsts], onward[firsts])
 
-    def covariances(self) -> Float[Array, "step strand state state"]:
+    def covariances(self) -> Float[Array, "step process state state"]:
         """Greenwood's, of the laws. It assumes the Markov property and takes weights as frequencies."""
-        sizes = (jnp.roll(self.laws, 1, axis=0) * self.leverage).at[0, :, 0].set(ratio(1, self.initial))
+        sizes = (jnp.roll(self.probabilities, 1, axis=0) * self.leverage).at[0, :, 0].set(ratio(1, self.initial))
         scaled = self.matrices * sizes[..., None]
         shocks = scaled.sum(axis=-2)[..., None] * jnp.eye(sizes.shape[-1]) - product(scaled.mT, self.matrices)
         return integrate(self.matrices.mT, shocks, act=lambda move, spread: product(product(move, spread), move.mT))
@@ -130,7 +134,7 @@ def _steps_of(flows: Array, log_weights: Array | None) -> tuple[Array, Array, Ar
     return ratio(jumps, jumps.sum(axis=-1, keepdims=True)), at_risk, least
 
 
-def chain_of(flows: Float[Array, "step strand source target"], clock: Clock) -> Chain:
+def estimate_chain(flows: Float[Array, "step process source target"], clock: Clock) -> Chain:
     """`clock` is the one that the flows were counted with."""
     matrices, at_risk, least = _steps_of(flows, clock.log_weights)
     initial = flows[0, :, -1].sum(axis=-1)
@@ -143,33 +147,33 @@ def chain_of(flows: Float[Array, "step strand source target"], clock: Clock) -> 
 
 
 class Occupation(NamedTuple):
-    own: Float[Leaf, "step strand state"]
-    laws: Float[Leaf, "step cohort_state"]
+    by_process: Float[Leaf, "step process state"]
+    probabilities: Float[Leaf, "step cohort_state"]
     occupied: Float[Leaf, " cohort_state"]
     """The integral of p."""
     variances: Float[Leaf, " cohort_state"]
     """That of p (1 - p)."""
 
 
-def occupation_of(own: Float[Array, "step strand state"], steps: Steps, coding: Coding) -> Occupation:
+def integrate_occupation(own: Float[Array, "step process state"], steps: Steps, coding: Coding) -> Occupation:
     laws = coding.in_cohort_states(own)
     widths = jnp.diff(steps.edges)
     return Occupation(own, laws, widths @ laws, jnp.maximum(widths @ (laws * (1 - laws)), 0))
 
 
-def occupation(flows: Float[Array, "step strand source target"], clock: Clock) -> Occupation:
-    return occupation_of(chain_of(flows, clock).laws, clock.steps, clock.coding)
+def occupation(flows: Float[Array, "step process source target"], clock: Clock) -> Occupation:
+    return integrate_occupation(estimate_chain(flows, clock).probabilities, clock.steps, clock.coding)
 
 
 def transitions(flows: Array, clock: Clock, anchors: Int[Array, " anchor"]) -> Array:
-    return chain_of(flows, clock).to_anchors(anchors)[1]
+    return estimate_chain(flows, clock).to_anchors(anchors)[1]
 
 
 def covariances_over_time(
     flows: Array, clock: Clock, anchors: Int[Array, " anchor"]
 ) -> Float[Array, "anchor anchor cohort_state"]:
     """Greenwood's, of each state's probability at two anchors."""
-    chain = chain_of(flows, clock)
+    chain = estimate_chain(flows, clock)
     own = chain.covariances()[anchors]
     numbers = jnp.arange(len(anchors))
 
@@ -200,5 +204,5 @@ def flows_of_jumps(jumps: Float[Array, "step from to"], weight: float, size: int
     return jnp.pad(moved, ((1, 0), (0, 1), (0, 1))).at[0, -1, :-1].set(levels[0])
 
 
-def step_matrices(flows: Float[Array, "step strand source target"], clock: Clock) -> Array:
+def step_matrices(flows: Float[Array, "step process source target"], clock: Clock) -> Array:
     return _steps_of(flows, clock.log_weights)[0]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from cfda_jax.data.packed import Paths
 from cfda_jax.kernels.censoring.bridges import Bridges, add_bridges, completed_flows, no_bridges
-from cfda_jax.kernels.censoring.events import Clock, Events, course_of, events_of, following
+from cfda_jax.kernels.censoring.events import Clock, Events, course_of, find_events, following
 from cfda_jax.kernels.censoring.product_integral import risk_sets
 from cfda_jax.kernels.folds import Fold
 from cfda_jax.pytrees import Leaf
@@ -17,28 +17,28 @@ from cfda_jax.pytrees import Leaf
 class SeenFlows(NamedTuple):
     """What was seen of a cohort. It is linear in the weights, so the sums of batches add up."""
 
-    flows: Float[Leaf, "step strand source target *kind"]
+    flows: Float[Leaf, "step process source target *kind"]
     """The last source and the last target are unknown."""
     bridges: Bridges | None
 
     def of_kind(self, kind: int) -> "SeenFlows":
         return jax.tree.map(lambda table: table[..., kind], self)
 
-    def completed(self, clock: Clock) -> Float[Array, "step strand source target"]:
+    def completed(self, clock: Clock) -> Float[Array, "step process source target"]:
         """Give the flows with the jumps that are expected inside gaps."""
         return completed_flows(self.flows, self.bridges, clock)
 
 
 def no_flows(clock: Clock, n_kinds: int) -> SeenFlows:
-    n_strands, size = clock.coding.states.shape
-    flows = jnp.zeros((len(clock.steps.times), n_strands, size + 1, size + 1, n_kinds), clock.steps.times.dtype)
+    n_processes, size = clock.coding.states.shape
+    flows = jnp.zeros((len(clock.steps.times), n_processes, size + 1, size + 1, n_kinds), clock.steps.times.dtype)
     return SeenFlows(flows, no_bridges(clock, n_kinds))
 
 
 def add_flows(seen: SeenFlows, events: Events, amounts: Float[Array, "slot path kind"], clock: Clock) -> SeenFlows:
     # Flattening the table for a single index would make XLA copy all of it for each tile.
     steps = jnp.where(events.is_real, events.steps, len(seen.flows))
-    flows = seen.flows.at[steps, events.strands, events.sources, events.targets].add(amounts, mode="drop")
+    flows = seen.flows.at[steps, events.processes, events.sources, events.targets].add(amounts, mode="drop")
     return SeenFlows(flows, add_bridges(seen.bridges, events, amounts, clock))
 
 
@@ -51,13 +51,13 @@ class Tally(NamedTuple):
     """The flows in weights, and what they come to in individuals."""
 
     seen: SeenFlows
-    counts: Float[Leaf, "step strand source target"]
-    at_risk: Float[Leaf, "step strand state"]
-    in_bridges: Float[Leaf, "step strand"]
+    counts: Float[Leaf, "step process source target"]
+    at_risk: Float[Leaf, "step process state"]
+    in_bridges: Float[Leaf, "step process"]
 
 
 def _add_tally(seen: SeenFlows, paths: Paths, clock: Clock) -> SeenFlows:
-    events = events_of(paths, clock)
+    events = find_events(paths, clock)
     amounts = jnp.broadcast_arrays(events.leaving * paths.weights, _individuals(paths, clock))
     return add_flows(seen, events, jnp.stack(amounts, axis=-1), clock)
 
@@ -94,4 +94,4 @@ def _lost_and_exposed(tables: tuple[SeenFlows, Array], clock: Clock) -> Float[Ar
 
 
 LOSSES = Fold(_no_losses, _add_losses, finish=_lost_and_exposed)
-"""For each state of one strand: the individuals who were lost, the stretches spent at risk, and the jumps from it."""
+"""For each state of one process: the individuals who were lost, the stretches spent at risk, and the jumps from it."""

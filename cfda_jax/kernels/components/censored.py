@@ -12,11 +12,17 @@ from jaxtyping import Array, Bool, Float
 
 from cfda_jax.arrays import outer, ratio
 from cfda_jax.data.packed import Paths, WithValues
-from cfda_jax.kernels.censoring.events import Clock, events_of
+from cfda_jax.kernels.censoring.events import Clock, find_events
 from cfda_jax.kernels.censoring.grid import Steps
 from cfda_jax.kernels.censoring.jackknife import feature_rewards
 from cfda_jax.kernels.censoring.landmarks import add_pairs, interpolation_over_gaps, memory_covariances, no_pairs
-from cfda_jax.kernels.censoring.product_integral import Chain, Occupation, chain_of, occupation_of, present_after_steps
+from cfda_jax.kernels.censoring.product_integral import (
+    Chain,
+    Occupation,
+    estimate_chain,
+    integrate_occupation,
+    present_after_steps,
+)
 from cfda_jax.kernels.censoring.tallies import TALLY, SeenFlows, Tally, add_flows, no_flows
 from cfda_jax.kernels.components.integrals import Features, Products
 from cfda_jax.kernels.components.spectrum import Metric, explained_variance
@@ -30,9 +36,9 @@ def mixed(values: Float[Array, "stratum ..."], weights: Float[Array, " stratum"]
 
 
 def mixed_occupation(
-    laws: Float[Array, "stratum step strand state"], weights: Float[Array, " stratum"], clock: Clock
+    laws: Float[Array, "stratum step process state"], weights: Float[Array, " stratum"], clock: Clock
 ) -> Occupation:
-    return occupation_of(mixed(laws, weights), clock.steps, clock.coding)
+    return integrate_occupation(mixed(laws, weights), clock.steps, clock.coding)
 
 
 def mixed_covariances(
@@ -47,10 +53,10 @@ def mixed_covariances(
 
 
 def mixed_transitions(
-    matrices: Float[Array, "stratum strand from to"],
-    laws: Float[Array, "stratum strand from"],
+    matrices: Float[Array, "stratum process from to"],
+    laws: Float[Array, "stratum process from"],
     weights: Float[Array, " stratum"],
-) -> Float[Array, "strand from to"]:
+) -> Float[Array, "process from to"]:
     """Each stratum counts by its part of those who are in the first state, or by its weight if nobody is."""
     present = mixed(laws, weights)[..., None]
     return jnp.where(present > 0, ratio(mixed(matrices * laws[..., None], weights), present), mixed(matrices, weights))
@@ -82,7 +88,7 @@ def no_tables(clocks: Clocks, count: int = 1) -> Tables:
 
 
 def _add_weighted(tables: Tables, paths: Paths, weights: Float[Array, "path kind"], clocks: Clocks) -> Tables:
-    events = events_of(paths, clocks.chain)
+    events = find_events(paths, clocks.chain)
     seen = add_flows(tables.seen, events, events.leaving[..., None] * weights, clocks.chain)
     return Tables(tables.weight + weights.sum(axis=0), seen, add_pairs(tables.pairs, paths, weights, clocks.landmarks))
 
@@ -129,13 +135,13 @@ def step_gains(steps: Steps, features: Features) -> Float[Array, "step basis"]:
 
 
 def _chain_covariance(chain: Chain, gains: Float[Array, "step basis"]) -> Float[Array, "state basis state basis"]:
-    """Strands are independent under their chains."""
-    n_steps, n_strands, size = chain.laws.shape
-    means = outer(chain.laws, gains[:, None])
-    centred = feature_rewards(gains, chain) - means.reshape(n_steps, n_strands, 1, -1)
+    """Processes are independent under their chains."""
+    n_steps, n_processes, size = chain.probabilities.shape
+    means = outer(chain.probabilities, gains[:, None])
+    centred = feature_rewards(gains, chain) - means.reshape(n_steps, n_processes, 1, -1)
     half = jnp.einsum("spxa,spxd->pxad", means, chain.expected(centred) - centred / 2)
-    half = half[:, :, :, None] * jnp.eye(n_strands, dtype=half.dtype)[:, None, None, :, None]
-    half = half.reshape(2 * (n_strands * size, gains.shape[1]))
+    half = half[:, :, :, None] * jnp.eye(n_processes, dtype=half.dtype)[:, None, None, :, None]
+    half = half.reshape(2 * (n_processes * size, gains.shape[1]))
     return half + half.transpose(2, 3, 0, 1)
 
 
@@ -158,30 +164,30 @@ def _landmark_integrals(
     return occupied * ratio(lengths.sum(axis=1, keepdims=True), lengths @ laws)[..., None]
 
 
-def _sums(tables: Tables, clocks: Clocks, features: Features) -> tuple[Sums, Float[Array, "step strand state"]]:
+def _sums(tables: Tables, clocks: Clocks, features: Features) -> tuple[Sums, Float[Array, "step process state"]]:
     """Give the sums of a whole cohort, and the state probabilities."""
     weight, seen, pairs = jax.tree.map(lambda table: table[..., 0], tables)
     steps, coding = clocks.chain[:2]
     flows = seen.completed(clocks.chain)
-    chain = chain_of(flows, clocks.chain)
+    chain = estimate_chain(flows, clocks.chain)
     over_gaps = None
     if seen.bridges is not None:
         present = present_after_steps(seen.flows, clocks.chain), present_after_steps(flows, clocks.chain)
         over_gaps = interpolation_over_gaps(*present, clocks.landmarks)
 
     gains = step_gains(steps, features)
-    around = _landmark_integrals(clocks.landmarks, chain.laws.reshape(len(gains), -1), gains, over_gaps)
+    around = _landmark_integrals(clocks.landmarks, chain.probabilities.reshape(len(gains), -1), gains, over_gaps)
     memory = memory_covariances(pairs, chain, clocks.landmarks)
     G = jnp.einsum("xaky,kyb->xayb", jnp.einsum("jxa,jxky->xaky", around, memory), around)
     G = (G + _chain_covariance(chain, gains))[coding.places][:, :, coding.places].reshape(features.size, -1)
 
-    laws = coding.in_cohort_states(chain.laws)
+    laws = coding.in_cohort_states(chain.probabilities)
     mean = (laws.T @ gains).ravel()
     changes = jnp.diff(laws, axis=0, prepend=0, append=0) * weight
     cells, terms = features.integrator.product_terms(features.places(steps.edges))
     terms = jax.ops.segment_sum(outer(-changes, terms), cells, features.integrator.n_cells).swapaxes(0, 1)
     spread = Spread(weight, mean, jnp.zeros_like(mean), G * weight)
-    return Sums(spread, Products(terms, changes.clip(0).sum(axis=0))), chain.laws
+    return Sums(spread, Products(terms, changes.clip(0).sum(axis=0))), chain.probabilities
 
 
 def censored_sums(tables: Tables, clocks: Clocks, features: Features) -> Sums:

@@ -13,7 +13,7 @@ from cfda_jax.data.packed import Packed, Padded, Tensors, UnknownTime, as_padded
 from cfda_jax.data.records import MAX_TIMES
 from cfda_jax.data.window import tolerance
 from cfda_jax.kernels.censoring.events import Clock
-from cfda_jax.kernels.censoring.gaps import outlook_of
+from cfda_jax.kernels.censoring.gaps import tabulate_expected_reward
 from cfda_jax.kernels.censoring.grid import STEPS, LogWeights, Steps, most_steps, rounded_size, times_and_breaks
 from cfda_jax.kernels.censoring.landmarks import choose_landmarks, landmark_count
 from cfda_jax.kernels.censoring.product_integral import occupation
@@ -56,7 +56,7 @@ class _Stratum(NamedTuple):
     longest_closed: Float[Array, ""] | None
 
 
-def _flows(data: Tensors, clock: Clock) -> Float[Array, "step strand source target"]:
+def _flows(data: Tensors, clock: Clock) -> Float[Array, "step process source target"]:
     return fold_over(TALLY, data, clock).seen.completed(clock)
 
 
@@ -98,7 +98,7 @@ def cohort_scores(data: Tensors, onto: Projection) -> Float[Array, "path compone
 
     def expected(stratum: _Stratum) -> Float[Array, "path component"]:
         flows = _flows(stratum.data, stratum.clock)
-        return map_over(expected_scores, data, outlook_of(flows, stratum.clock, onto, 1, n_bridges))[:, 0]
+        return map_over(expected_scores, data, tabulate_expected_reward(flows, stratum.clock, onto, 1, n_bridges))[:, 0]
 
     each = _each_stratum(expected, data, unknown, _clock(unknown, STEPS, onto.features.n_basis))
     return each[0] if unknown.strata is None else each[unknown.strata, jnp.arange(each.shape[1])]
@@ -106,7 +106,7 @@ def cohort_scores(data: Tensors, onto: Projection) -> Float[Array, "path compone
 
 def _weighted_laws(stratum: _Stratum) -> tuple[Float[Array, "step state"], Float[Array, ""]]:
     flows = _flows(stratum.data, stratum.clock)
-    return occupation(flows, stratum.clock).laws, stratum.data.weights.sum()
+    return occupation(flows, stratum.clock).probabilities, stratum.data.weights.sum()
 
 
 def _soft_flows(paths: Padded, ticks: Float[Array, " tick"], slack: Array) -> Float[Array, "tick state"]:

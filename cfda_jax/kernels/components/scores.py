@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Paths, SingleJumps, as_padded
 from cfda_jax.kernels.censoring.events import known_time
-from cfda_jax.kernels.censoring.gaps import Outlook
+from cfda_jax.kernels.censoring.gaps import ExpectedReward
 from cfda_jax.kernels.components.integrals import Features, integrals, product_sums, single_jump_factors
 from cfda_jax.pytrees import Leaf
 
@@ -37,10 +37,14 @@ def scores(paths: Paths, onto: Projection) -> Float[Array, "path component"]:
     return integrals(paths, features) @ loadings.astype(features.dtype) + offset
 
 
-def expected_scores(paths: Paths, outlook: Outlook) -> Float[Array, "path power component"]:
-    """Of paths with unknown time. The outlook is that of a `Projection`."""
-    assert isinstance(outlook.worth, Projection)
-    return outlook(paths).at[:, 0].add(scores(known_time(paths, outlook.clock.coding), outlook.worth))
+def expected_scores(paths: Paths, expected_reward: ExpectedReward) -> Float[Array, "path power component"]:
+    """Of paths with unknown time. The reward is a `Projection`."""
+    assert isinstance(expected_reward.reward, Projection)
+    return (
+        expected_reward(paths)
+        .at[:, 0]
+        .add(scores(known_time(paths, expected_reward.clock.coding), expected_reward.reward))
+    )
 
 
 class Fit(NamedTuple):
@@ -114,11 +118,11 @@ def outlyingness(paths: Paths, inputs: tuple[MeanCurves, Projection | None]) -> 
     return distances if onto is None else (distances - (scores(paths, onto) ** 2).sum(axis=1)).clip(0)
 
 
-def expected_distances(paths: Paths, outlook: Outlook) -> Float[Array, "path 1 1"]:
-    """Of paths with unknown time from the mean curves, whose outlook this is."""
-    assert isinstance(outlook.worth, MeanCurves)
-    known = outlyingness(known_time(paths, outlook.clock.coding), (outlook.worth, None))
-    return outlook(paths) + known[:, None, None]
+def expected_distances(paths: Paths, expected_reward: ExpectedReward) -> Float[Array, "path 1 1"]:
+    """Of paths with unknown time from the mean curves, which are the reward."""
+    assert isinstance(expected_reward.reward, MeanCurves)
+    known = outlyingness(known_time(paths, expected_reward.clock.coding), (expected_reward.reward, None))
+    return expected_reward(paths) + known[:, None, None]
 
 
 class Reweighting(NamedTuple):

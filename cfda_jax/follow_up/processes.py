@@ -1,4 +1,4 @@
-"""A cohort as strands that are each in one state at a time, and how these reach the kernels."""
+"""A cohort as processes that are each in one state at a time, and how these reach the kernels."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,13 +25,13 @@ from cfda_jax.engine.sources import batches_of
 from cfda_jax.kernels.folds import Fold
 
 
-class Strands(NamedTuple):
+class Processes(NamedTuple):
     """There is one, or one for each channel, or else one for each state that may overlap others."""
 
     states: States
     sets: tuple[States, ...]
     with_none: bool
-    """Whether each strand has a last state that stands for none of its set."""
+    """Whether each process has a last state that stands for none of its set."""
 
     @property
     def sizes(self) -> list[int]:
@@ -79,7 +79,7 @@ def _with_none(part: Records, unknown: Spells | None) -> Records:
 
 
 def _end_to_end(parts: list[Records], size: int) -> Records:
-    """Each path's strands one after another, coded as `Coding` says."""
+    """Each path's processes one after another, coded as `Coding` says."""
     parts = [part.extended(np.ones(len(part), bool), part.ends, NO_STATE) for part in parts[:-1]] + parts[-1:]
     offsets = offsets_of(np.sum([part.lengths for part in parts], axis=0))
     times = np.empty(offsets[-1])
@@ -93,25 +93,25 @@ def _end_to_end(parts: list[Records], size: int) -> Records:
     return replace(parts[0], times=times, codes=codes, offsets=offsets, states=(), n_closing=None)
 
 
-def laid_out(runner: Runner, records: Records, strands: Strands) -> Records:
+def laid_out(runner: Runner, records: Records, processes: Processes) -> Records:
     """The records from which the tiles are packed. They lie on the device if the cohort does."""
 
     def other() -> Records | None:
-        parts = strands.split(records)
-        found = parts[0] if len(parts) == 1 else _end_to_end(parts, max(strands.sizes))
+        parts = processes.split(records)
+        found = parts[0] if len(parts) == 1 else _end_to_end(parts, max(processes.sizes))
         if found is records:
             return None
         return to_device(runner, found) if records.on_device else found
 
-    return remembered(records, "strands", strands, other) or records
+    return remembered(records, "processes", processes, other) or records
 
 
-def most_bridges(records: Records, strands: Strands, window: Window) -> int:
+def most_bridges(records: Records, processes: Processes, window: Window) -> int:
     """No path comes under observation more often than this, after the window's start."""
 
     def count() -> int:
         returns = np.zeros(len(records), int)
-        for part in strands.split(records):
+        for part in processes.split(records):
             returns += part.starts > window[0] + tolerance(window)
             if not part.is_exclusive:
                 resumes = np.append(False, (part.codes[:-1] < 0) & (part.codes[1:] >= 0))
@@ -119,7 +119,7 @@ def most_bridges(records: Records, strands: Strands, window: Window) -> int:
                 returns += np.add.reduceat(resumes, part.offsets[:-1], dtype=int)
         return returns.max() and next_power_of_two(returns.max())
 
-    return int(remembered(records, "bridges", (strands, window), count))
+    return int(remembered(records, "bridges", (processes, window), count))
 
 
 class Batch(NamedTuple):
@@ -130,8 +130,8 @@ class Batch(NamedTuple):
     coding: Coding
 
     @classmethod
-    def of(cls, runner: Runner, records: Records, strands: Strands) -> "Batch":
-        return cls(records, laid_out(runner, records, strands), strands.coding(records.open_ends))
+    def of(cls, runner: Runner, records: Records, processes: Processes) -> "Batch":
+        return cls(records, laid_out(runner, records, processes), processes.coding(records.open_ends))
 
     def feed(self, footprint: Footprint, values: PyTree = None) -> Feed:
         return cohort_feed(self.laid_out, footprint, values)
@@ -148,7 +148,7 @@ def _is_coding(node: object) -> bool:
 def total_of(
     runner: Runner,
     data: object,
-    strands: Strands,
+    processes: Processes,
     fold: Fold,
     inputs: PyTree,
     footprint: Footprint,
@@ -159,7 +159,7 @@ def total_of(
     with runner.progress("Fitting", len(data) if isinstance(data, Records) else None) as bar:
 
         def of_batch(records: Records) -> Any:
-            batch = Batch.of(runner, records, strands)
+            batch = Batch.of(runner, records, processes)
             feed = batch.feed(footprint, values(records))
             return jax.device_get(total(runner, feed, fold, batch.with_coding(inputs), bar))
 

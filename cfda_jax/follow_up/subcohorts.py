@@ -18,6 +18,7 @@ from cfda_jax.engine.sources import batches_of
 from cfda_jax.errors import identifying, show, warn
 from cfda_jax.follow_up.losses import Losses, LossEstimate
 from cfda_jax.follow_up.overview import Grid, overview_of
+from cfda_jax.follow_up.processes import total_of
 from cfda_jax.follow_up.product_limit import (
     EVENTS,
     UNSEEN_SHARE,
@@ -27,7 +28,6 @@ from cfda_jax.follow_up.product_limit import (
     clock_on,
     moving_states,
 )
-from cfda_jax.follow_up.strands import total_of
 from cfda_jax.follow_up.strata import Strata, Stratum, learn_strata
 from cfda_jax.kernels.censoring.bridges import completed_flows, longest_gap_at_jumps
 from cfda_jax.kernels.censoring.events import Clock
@@ -40,7 +40,7 @@ ByState = Literal["never", "if evident", "always"]
 """When weights make up for losses that depend on the state."""
 
 
-class Part(NamedTuple):
+class Subcohort(NamedTuple):
     """A stratum, or the whole cohort."""
 
     data: object
@@ -94,9 +94,9 @@ class FollowUp:
             variables = dict.fromkeys(map(str, (*covariates, *overview.censoring.depends_on)))
             self.strata = learn_strata(data, list(variables), alone)
         if self.strata is None:
-            self.parts = [Part(data, overview.weight, overview.n_counted, losses.estimate(overview))]
+            self.subcohorts = [Subcohort(data, overview.weight, overview.n_counted, losses.estimate(overview))]
         else:
-            self.parts = list(map(self._part, self._members(self.strata)))
+            self.subcohorts = list(map(self._part, self._members(self.strata)))
 
     def _members(self, strata: Strata) -> Sequence[Iterable[Records]]:
         """The batches of each stratum. Those of a cohort on the device lie there too, for the next fit as well."""
@@ -112,7 +112,7 @@ class FollowUp:
 
         return remembered(data, "strata", (len(streams), strata.of_paths(data).tobytes()), sent)
 
-    def _part(self, data: Iterable[Records]) -> Part:
+    def _part(self, data: Iterable[Records]) -> Subcohort:
         losses = Losses(self._runner, self._alone)
 
         def sizes(records: Records) -> tuple[float, int]:
@@ -121,17 +121,17 @@ class FollowUp:
             return float(records.weights.sum()), records.n_counted
 
         weight, count = added_in_all(map(sizes, batches_of(data)), self._alone)
-        return Part(data, float(weight), int(count), losses.estimate(self.overview))
+        return Subcohort(data, float(weight), int(count), losses.estimate(self.overview))
 
-    def _log_weights(self, part: Part) -> LogWeights | None:
+    def _log_weights(self, part: Subcohort) -> LogWeights | None:
         return part.losses.log_weights if self._by_state == "always" else part.losses.for_chain
 
     def tally(self, data: object, clock: Clock) -> Tally:
-        return total_of(self._runner, data, self.overview.strands, TALLY, clock, EVENTS, alone=self._alone)
+        return total_of(self._runner, data, self.overview.processes, TALLY, clock, EVENTS, alone=self._alone)
 
     def _clock(self, grid: Grid, log_weights: LogWeights | None = None) -> Clock:
         overview = self.overview
-        clock = clock_on(grid, overview.strands, log_weights)
+        clock = clock_on(grid, overview.processes, log_weights)
         has_gaps = np.True_ if overview.has_gaps else None
         return clock._replace(has_frequencies=np.bool_(overview.has_frequencies), has_gaps=has_gaps)
 
@@ -141,7 +141,7 @@ class FollowUp:
         return self._runner.run(completed_flows, *tally.seen, clock._replace(fallback=None))
 
     def timeline(self, grid: Grid) -> Timeline:
-        clocks = [self._clock(grid, self._log_weights(part)) for part in self.parts]
+        clocks = [self._clock(grid, self._log_weights(part)) for part in self.subcohorts]
         if self.strata is None:
             return Timeline(grid, clocks, None)
         pooled = self.tally(self._data, self._clock(grid))
@@ -149,7 +149,7 @@ class FollowUp:
         return Timeline(grid, [clock._replace(fallback=fallback) for clock in clocks], pooled)
 
     def tallies(self, timeline: Timeline) -> list[Tally]:
-        return [self.tally(part.data, clock) for part, clock in zip(self.parts, timeline.clocks, strict=True)]
+        return [self.tally(part.data, clock) for part, clock in zip(self.subcohorts, timeline.clocks, strict=True)]
 
     @cached_property
     def longest_closed(self) -> Float[np.ndarray, " part"] | None:
@@ -157,16 +157,16 @@ class FollowUp:
         if not self.overview.has_gaps:
             return None
         clock = self._clock(self.overview.grid(GAP_STEPS))
-        tallies = (self.tally(part.data, clock) for part in self.parts)
+        tallies = (self.tally(part.data, clock) for part in self.subcohorts)
         return np.array([self._runner.run(longest_gap_at_jumps, *tally.seen, clock) for tally in tallies])
 
     def unbridged(self, estimate: ProductLimit) -> list[tuple[np.ndarray, Clock]]:
         """Give each part's flows and clock if nobody is at risk in a gap, but those at the jumps are closed."""
-        tensors = [part.tensors for part in estimate.parts]
+        tensors = [part.tensors for part in estimate.stratum_estimates]
         if self.longest_closed is None:
             return tensors
         unbridged = []
-        for part, (_, clock), longest in zip(self.parts, tensors, self.longest_closed, strict=True):
+        for part, (_, clock), longest in zip(self.subcohorts, tensors, self.longest_closed, strict=True):
             closing = clock._replace(longest_closed=longest)
             unbridged.append((self.tally(part.data, closing).seen.flows, closing))
         return unbridged
@@ -182,7 +182,7 @@ class FollowUp:
             return estimates[0]
         assert clocks[0].fallback is not None
         pooled = ProductLimit.of(self.overview, grid, clocks[0].fallback, self._clock(grid))
-        weights = np.array([part.weight for part in self.parts])
+        weights = np.array([part.weight for part in self.subcohorts])
         return replace(pooled, stratified=Stratified(self.strata, weights, [part.chains for part in estimates]))
 
     def chains_from(self, timeline: Timeline, tallies: list[Tally], strict: bool) -> ProductLimit:
@@ -203,9 +203,9 @@ class FollowUp:
         times = estimate.grid.times
         moving = moving_states(pooled.counts)
         said = []
-        for name, part, tally in zip(estimate.strata, estimate.parts, tallies, strict=True):
+        for name, part, tally in zip(estimate.strata, estimate.stratum_estimates, tallies, strict=True):
             followed = (tally.at_risk[1 : len(times)] * moving).sum(axis=-1)
-            shares = (part.occupation(self._runner).own[:-1] * moving).sum(axis=-1)
+            shares = (part.occupation(self._runner).by_process[:-1] * moving).sum(axis=-1)
             steps = np.flatnonzero(((followed < 0.5) & (shares > UNSEEN_SHARE)).any(axis=1))
             if len(steps):
                 first, last = (show(float(f"{own:.4g}")) for own in times[[steps[0], steps[-1] + 1]])
