@@ -434,7 +434,7 @@ class Trajectories(Constructors):
     def batches(
         self, size: int, random_state: RandomState = None, unknown: str = "refuse"
     ) -> Iterator[tuple[np.ndarray, Padded]]:
-        """Deal the cohort into random batches of a few fixed shapes, so that a training loop compiles only a few times.
+        """Split the cohort into random batches of a few fixed shapes, so that a training loop seldom compiles.
 
         Parameters
         ----------

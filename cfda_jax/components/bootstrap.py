@@ -1,7 +1,7 @@
 """The bootstrap: resamples as counts on groups of individuals, their sums, their solutions and their spread."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from cfda_jax.arrays import outer
-from cfda_jax.covariates.groups import has_frequencies, random_groups, unit_keys
+from cfda_jax.covariates.groups import GroupAssignment, has_frequencies, unit_keys
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.packed import width_of
 from cfda_jax.data.records import Records, offsets_of
@@ -39,32 +39,10 @@ from cfda_jax.kernels.components.spectrum import Metric
 from cfda_jax.kernels.components.sums import Sums
 from cfda_jax.kernels.folds import add_trees, even_part
 
-# Up to so many individuals are resampled themselves. More are dealt among so many groups.
+# Up to so many individuals are resampled themselves. More are assigned at random to so many groups.
 N_GROUPS = 2000
 # So many groups make a product with the counts that runs at full speed.
 GROUPS_AT_ONCE = 200
-
-
-@dataclass(frozen=True)
-class Deal:
-    """Which group each individual is in. The first `alone` have one each, as have the `units`, if these are given.
-
-    All others are dealt at random, so that no order of the data, in batches or not, shapes the groups.
-    """
-
-    seed: tuple[int, ...]
-    n_groups: int = N_GROUPS
-    alone: int = 0
-    units: np.ndarray | None = field(default=None, compare=False)
-
-    def groups(self, records: Records, seen: int) -> Int[np.ndarray, " path"]:
-        """Of these individuals, who come after `seen` others."""
-        if (keys := unit_keys(records)) is not None:
-            places = np.full(len(keys), -1) if self.units is None else pd.Index(self.units).get_indexer(keys)
-            return np.where(places < 0, keys % np.uint64(self.n_groups), places).astype(np.int16)
-        if seen < self.alone:
-            return np.arange(len(records), dtype=np.int16)
-        return random_groups(list(self.seed), seen, len(records), self.n_groups).astype(np.int16)
 
 
 def _members(share: Share, groups: np.ndarray, n_groups: int, most: int) -> tuple[Members, ...]:
@@ -85,27 +63,27 @@ def resample(
     records: Records,
     features: Features,
     frame: Frame,
-    deal: Deal,
+    assignment: GroupAssignment,
     seen: int,
     counts: Float[np.ndarray, "resample group"],
     fraction: float | None,
 ) -> Resampled:
     """The sums of a batch's resamples, on the host. Without a `fraction`, frequencies vary as other weights do."""
     budget = runner.memory // (64 * runner.workers)
-    at_once = even_part(deal.n_groups, min(GROUPS_AT_ONCE, budget // frame.size))
+    at_once = even_part(assignment.n_groups, min(GROUPS_AT_ONCE, budget // frame.size))
     most = min(8 * runner.tile_records, 8 * budget // (features.size + 16 * features.n_basis)) // at_once
     frequencies = fraction is not None and has_frequencies(records)
 
     def launches(shares: list[Share], counts: np.ndarray, steady: bool) -> Iterator[partial[Resampled]]:
         def sort() -> list[tuple[Members, ...]]:
-            groups = deal.groups(records, seen)
+            groups = assignment.groups(records, seen).astype(np.int16)
             with runner.scope():
-                return [_members(share, groups, deal.n_groups, most) for share in shares]
+                return [_members(share, groups, assignment.n_groups, most) for share in shares]
 
         batches = np.ascontiguousarray(counts.reshape(len(counts), -1, at_once).swapaxes(0, 1))
-        filled = len(batches) if seen >= deal.alone else -(-deal.alone // at_once)
+        filled = len(batches) if seen >= assignment.n_separate else -(-assignment.n_separate // at_once)
         edges = np.linspace(0, filled, runner.lanes_per_device + 1).round().astype(int)
-        for share, members in zip(shares, remembered(records, "groups", (deal, seen, most), sort), strict=True):
+        for share, members in zip(shares, remembered(records, "groups", (assignment, seen, most), sort), strict=True):
             for first, stop in pairwise(edges):
                 draws = Draws(batches, first, stop, frequencies, steady)
                 yield partial(runner.run, resampled_sums, share.buckets, members, draws, features, frame)
@@ -114,7 +92,7 @@ def resample(
         for shares in whole_shares(runner, records):
             yield from launches(shares, counts, steady=False)
             if frequencies:
-                yield from launches(shares, np.full((1, deal.n_groups), fraction), steady=True)
+                yield from launches(shares, np.full((1, assignment.n_groups), fraction), steady=True)
 
     return reduce(add_trees, runner.map(tasks()))
 
@@ -122,7 +100,7 @@ def resample(
 class Bootstrap:
     """The resamples that a model asks for."""
 
-    deal: Deal
+    assignment: GroupAssignment
     counts: Float[np.ndarray, "resample group"]
 
     def __init__(self, n_resamples: int, fraction: float, random_state: RandomState) -> None:
@@ -139,14 +117,14 @@ class Bootstrap:
         """A small cohort that is known `whole` gets the paper's bootstrap, with a group for each individual or unit."""
         if not self.n_resamples:
             return
-        self.deal = Deal((self.seed, 1, process_number() or 0))
+        self.assignment = GroupAssignment(N_GROUPS, seed=(self.seed, 1, process_number() or 0))
         if whole is not None:
             keys = unit_keys(whole)
             units = None if keys is None else pd.unique(keys)
             if (size := len(whole if units is None else units)) <= N_GROUPS:
-                self.deal = replace(self.deal, alone=size, units=units)
+                self.assignment = replace(self.assignment, n_separate=size, units=units)
         rng = np.random.default_rng([self.seed, 0])
-        known = self.deal.alone or N_GROUPS
+        known = self.assignment.n_separate or N_GROUPS
         draws = rng.integers(known, size=(self.n_resamples, max(2, round(self.fraction * known))))
         self.counts = np.empty((self.n_resamples, N_GROUPS))
         for row, drawn in zip(self.counts, draws, strict=True):
@@ -158,7 +136,7 @@ class Bootstrap:
         self, runner: Runner, records: Records, features: Features, frame: Frame, seen: int, rows: slice = slice(None)
     ) -> Resampled:
         """These resamples of a batch that comes after `seen` individuals."""
-        return resample(runner, records, features, frame, self.deal, seen, self.counts[rows], self.fraction)
+        return resample(runner, records, features, frame, self.assignment, seen, self.counts[rows], self.fraction)
 
 
 class Problem(NamedTuple):

@@ -16,7 +16,7 @@ from cfda_jax.basis.bspline import BSpline
 from cfda_jax.components.bootstrap import Bootstrap, Problem, solved_whole
 from cfda_jax.components.smoothing import N_FOLDS
 from cfda_jax.components.summary import Summary
-from cfda_jax.covariates.groups import DEAL_SEED, has_frequencies, random_groups, unit_keys
+from cfda_jax.covariates.groups import INTERNAL_SEED, has_frequencies, random_groups, unit_keys
 from cfda_jax.data.records import Records, concatenate
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.engine.feeds import Footprint
@@ -211,7 +211,7 @@ class CensoredPaths:
 
     def folds(self, runner: Runner) -> Sums:
         def fold(records: Records, units: np.ndarray, number: int) -> np.ndarray:
-            return records.weights * (random_groups(DEAL_SEED, 0, units.max() + 1, N_FOLDS)[units] == number)
+            return records.weights * (random_groups(INTERNAL_SEED, 0, units.max() + 1, N_FOLDS)[units] == number)
 
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:N_FOLDS], *self._reweighted(N_FOLDS, fold))
 

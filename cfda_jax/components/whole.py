@@ -9,12 +9,12 @@ import numpy as np
 
 from cfda_jax.basis.base import BasisChoice, BoundBasis, bind_basis
 from cfda_jax.basis.bspline import BSpline
-from cfda_jax.components.bootstrap import N_GROUPS, Bootstrap, Deal, Problem, resample, solved_whole
+from cfda_jax.components.bootstrap import N_GROUPS, Bootstrap, Problem, resample, solved_whole
 from cfda_jax.components.smoothing import N_FOLDS
 from cfda_jax.components.subspace import subspace_for
 from cfda_jax.components.summary import Summary, summarise
 from cfda_jax.components.total_variance import JumpTimes, Runs, sorted_runs
-from cfda_jax.covariates.groups import DEAL_SEED
+from cfda_jax.covariates.groups import GroupAssignment
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window, require_window
 from cfda_jax.engine.processes import added_in_all, anywhere, listed_in_all, together
@@ -179,7 +179,7 @@ class WholePaths:
         )
 
     def solved_resamples(self, runner: Runner, problem: Problem) -> Iterable[Eigenpairs]:
-        is_large = self.defers and not self._bootstrap.deal.alone and self.summary.n_paths > N_GROUPS
+        is_large = self.defers and not self._bootstrap.assignment.n_separate and self.summary.n_paths > N_GROUPS
         space = subspace_for(runner, self.summary, problem) if is_large else None
         if space is None:
             return solved_whole(runner, self._resamples(runner), problem)
@@ -195,10 +195,10 @@ class WholePaths:
             )
         frame = Frame(self.summary.sums.spread.mean)
         features = self.summary.features(runner)
-        deal = Deal(tuple(DEAL_SEED), N_FOLDS)
+        assignment = GroupAssignment(N_FOLDS)
 
         def work(records: Records, seen: int) -> Resampled:
-            return resample(runner, records, features, frame, deal, seen, np.eye(N_FOLDS), None)
+            return resample(runner, records, features, frame, assignment, seen, np.eye(N_FOLDS), None)
 
         return self._read_again(runner, "Validating", work).as_sums(frame.centre)
 

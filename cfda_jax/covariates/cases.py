@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.covariates.groups import DEAL_SEED
+from cfda_jax.covariates.groups import INTERNAL_SEED
 from cfda_jax.data.aliases import States
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
@@ -145,7 +145,7 @@ class _Examples(NamedTuple):
 
 
 def examples_of(data: Complete, alone: bool = False) -> tuple[pd.DataFrame, dict[str, States]]:
-    size, rng = LEARNING_ROWS if data.parsed.learns else SCALING_ROWS, np.random.default_rng([*DEAL_SEED, 1])
+    size, rng = LEARNING_ROWS if data.parsed.learns else SCALING_ROWS, np.random.default_rng([*INTERNAL_SEED, 1])
 
     def own() -> tuple[tuple[Any, ...] | None, int]:
         found, count = None, 0

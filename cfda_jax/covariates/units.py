@@ -68,7 +68,7 @@ def design_of(first: Records | None) -> tuple[Label, bool]:
 
 
 def fixed_covariates(records: Records, variables: list[str]) -> pd.DataFrame:
-    """Select those of the variables that have one value for each path. The model deals with the others."""
+    """Select those of the variables that have one value for each path. The model handles the others."""
     covariates = covariates_of(records).rename(columns=str)
     return covariates[[name for name in variables if name in covariates]].reset_index(drop=True)
 

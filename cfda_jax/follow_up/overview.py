@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cfda_jax.covariates.groups import Dealer, error_weights, has_frequencies, unit_keys
+from cfda_jax.covariates.groups import GroupAssignment, error_weights, has_frequencies, unit_keys
 from cfda_jax.data.aliases import States
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.columns import union_of_states
@@ -199,8 +199,9 @@ class Overview(NamedTuple):
         """The number of those with a positive weight, where a frequency stands for so many."""
         return self.weight if self.has_frequencies else self.n_counted
 
-    def dealer(self, most: int = MAX_GROUPS) -> Dealer:
-        return Dealer(most, self.n_paths, self.units, self.first)
+    def group_assignment(self, max_groups: int = MAX_GROUPS) -> GroupAssignment:
+        """Give the groups in which the contributions to errors are summed."""
+        return GroupAssignment.for_cohort(max_groups, self.n_paths, self.units)
 
 
 _ADDED = ("n_paths", "n_counted", "weight", "squared_weights", "observed")

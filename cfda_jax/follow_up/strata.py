@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 
 from cfda_jax.arrays import ratio
 from cfda_jax.covariates.cases import Complete, examples_of, is_factor
-from cfda_jax.covariates.groups import DEAL_SEED, error_weights
+from cfda_jax.covariates.groups import INTERNAL_SEED, error_weights
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.censoring import observed
@@ -174,7 +174,7 @@ def _formula(variables: Sequence[Label]) -> str:
 
 
 def _sample(data: object, terms: Terms, alone: bool) -> tuple[Float[np.ndarray, "path column"], Watch]:
-    rng = np.random.default_rng([*DEAL_SEED, 2, process_number() or 0])
+    rng = np.random.default_rng([*INTERNAL_SEED, 2, process_number() or 0])
 
     def trimmed(*parts: np.ndarray) -> np.ndarray:
         table = np.concatenate(parts)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cfda_jax.covariates.groups import DEAL_SEED
+from cfda_jax.covariates.groups import INTERNAL_SEED
 from cfda_jax.data.aliases import States
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.implied import as_recorded
@@ -197,7 +197,7 @@ def _of_sample(records: Records, asked: str) -> Observation:
 
 def _sample_of(batches: list[Records]) -> Records | None:
     """Draw some of the individuals who have a weight."""
-    rng = np.random.default_rng([*DEAL_SEED, 3])
+    rng = np.random.default_rng([*INTERNAL_SEED, 3])
     parts = []
     for records in batches:
         rows = np.flatnonzero(records.weights > 0)

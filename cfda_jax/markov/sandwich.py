@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy import stats
 
 from cfda_jax.arrays import ratio
-from cfda_jax.covariates.groups import CohortSize, Dealer, error_weights, has_frequencies
+from cfda_jax.covariates.groups import CohortSize, GroupAssignment, error_weights, has_frequencies
 from cfda_jax.covariates.units import design_of, with_unit
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
@@ -92,21 +92,22 @@ class Sandwich:
 
     def __init__(self, size: CohortSize, n_parameters: int) -> None:
         self._size = size
-        self._most = min(MAX_GROUPS, max(LEAST_GROUPS, MAX_GROUP_NUMBERS // max(1, n_parameters)))
+        max_groups = min(MAX_GROUPS, max(LEAST_GROUPS, MAX_GROUP_NUMBERS // max(1, n_parameters)))
+        self._assignment = GroupAssignment.for_cohort(max_groups, size.n_paths, size.units)
         self.restart()
-        self.n_slots = next_power_of_two(max(self._deal.size, LEAST_GROUPS))
+        self.n_slots = next_power_of_two(max(self._assignment.n_groups, LEAST_GROUPS))
         """The rows of the kernel's table, which cohorts of many sizes share."""
 
     def restart(self) -> None:
-        self._deal = Dealer(self._most, self._size.n_paths, self._size.units, self._size.n_before)
-        self._rows = np.zeros(self._deal.size)
-        self._individuals = np.zeros(self._deal.size)
-        self._first_states = np.zeros((self._deal.size, 1))
+        self._assign_groups = self._assignment.start_pass(self._size.n_before)
+        self._rows = np.zeros(self._assignment.n_groups)
+        self._individuals = np.zeros(self._assignment.n_groups)
+        self._first_states = np.zeros((self._assignment.n_groups, 1))
 
     def assign(self, records: Records) -> Grouping:
-        n_groups = self._deal.size
+        n_groups = self._assignment.n_groups
         # A unit without weight has no group, and adds nothing to any.
-        groups = self._deal(records).clip(max=n_groups - 1)
+        groups = self._assign_groups(records).clip(max=n_groups - 1)
         counts = records.weights > 0
         self._rows += np.bincount(groups, counts, n_groups)
         self._individuals += np.bincount(groups, records.weights if has_frequencies(records) else counts, n_groups)
@@ -117,7 +118,7 @@ class Sandwich:
         """Sum a table whose rows are in these groups. A `whole` cohort on the device keeps it under the key."""
         if whole is None or not whole.on_device:
             return table.total(fold, inputs)
-        table.hold_beside(whole, "grouped rows", (key, self._deal.size))
+        table.hold_beside(whole, "grouped rows", (key, self._assignment.n_groups))
         scores = table.total(fold, inputs)
         # Rows that were found on the device have not passed through `assign`.
         self.restart()
@@ -132,8 +133,8 @@ class Sandwich:
 
     def centred(self, scores: Float[np.ndarray, "slot column"]) -> Float[np.ndarray, "group column"]:
         """Trim the kernel's table. Scores times the roots of frequencies have a mean, which groups would square."""
-        scores = scores[: self._deal.size]
-        is_pooled = self._size.units is None and self._deal.size < self._size.n_paths
+        scores = scores[: self._assignment.n_groups]
+        is_pooled = self._size.units is None and self._assignment.n_groups < self._size.n_paths
         return scores - scores.mean(axis=0) if is_pooled else scores
 
     @property

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfda_jax.covariates.groups import Dealer, error_weights
+from cfda_jax.covariates.groups import BatchGroups, error_weights
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.feeds import Footprint
@@ -67,8 +67,8 @@ class AtAnchors(NamedTuple):
     greenwood: Float[np.ndarray, "step state"]
 
 
-def _grouping(records: Records, deal: Dealer) -> Grouping:
-    return Grouping(deal(records).astype(np.int32), error_weights(records))
+def _grouping(records: Records, assign_groups: BatchGroups) -> Grouping:
+    return Grouping(assign_groups(records).astype(np.int32), error_weights(records))
 
 
 def _offsets(runner: Runner, follow_up: FollowUp, estimate: ProductLimit, anchors: np.ndarray) -> list[StratumOffset]:
@@ -85,13 +85,13 @@ def _offsets(runner: Runner, follow_up: FollowUp, estimate: ProductLimit, anchor
 
 def _without_gaps(runner: Runner, follow_up: FollowUp, estimate: ProductLimit) -> AtAnchors:
     overview = follow_up.overview
-    deal = overview.dealer()
+    assignment = overview.group_assignment()
     sizes = overview.processes.sizes
-    anchors = _anchors(len(estimate.grid.times), deal.size, sum(sizes))
+    anchors = _anchors(len(estimate.grid.times), assignment.n_groups, sum(sizes))
     filled = np.pad(anchors, (0, len(estimate.tensors[0]) - len(anchors)), mode="edge")
-    cells = _cells(len(anchors), deal.size, sum(sizes))
+    cells = _cells(len(anchors), assignment.n_groups, sum(sizes))
     footprint = Footprint(16 + 8 * max(sizes), 1)
-    grouping = partial(_grouping, deal=deal)
+    grouping = partial(_grouping, assign_groups=assignment.start_pass(overview.first))
 
     influence = None
     offsets = _offsets(runner, follow_up, estimate, filled)
@@ -120,9 +120,9 @@ def _bridged_variances(
     for numbers in np.resize(np.arange(count), (-(-count // lot), lot)):
         rows, states = np.divmod(numbers, coding.n_local)
         estimands = Estimands(step_weights[rows], states)
-        deal = overview.dealer()
-        groups = np.zeros(next_power_of_two(deal.size))
-        grouping = partial(_grouping, deal=deal)
+        assignment = overview.group_assignment()
+        groups = np.zeros(next_power_of_two(assignment.n_groups))
+        grouping = partial(_grouping, assign_groups=assignment.start_pass(overview.first))
         footprint = Footprint(16 + 2 * lot, lot)
         influence = 0
         for part, tally, clock in zip(follow_up.subcohorts, tallies, timeline.clocks, strict=True):

@@ -12,7 +12,7 @@ from cfda_jax.basis.bspline import BSpline
 from cfda_jax.components.decomposition import has_unknown_time
 from cfda_jax.components.expected import predicted_scores
 from cfda_jax.covariates.cases import Complete
-from cfda_jax.covariates.groups import DEAL_SEED
+from cfda_jax.covariates.groups import INTERNAL_SEED, BatchGroups
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
@@ -48,11 +48,16 @@ def expected_sums(runner: Runner, records: Records, onto: Projection, chains: Pr
     return predicted_scores(runner, records, chains, exact, order=1)[:, 0]
 
 
-def fold_dealer(overview: Overview, count: int, seed: Sequence[int] = ()) -> Callable[[Records], np.ndarray]:
-    """For one pass. Folds are random and as equal as can be, and a unit stays together."""
-    deal = overview.dealer()
-    folds = np.random.default_rng([*DEAL_SEED, 4 + len(seed), *seed]).permutation(deal.size) % count
-    return lambda records: folds[deal(records)].astype(np.int32)
+def fold_assigner(overview: Overview, n_folds: int, seed: Sequence[int] = ()) -> BatchGroups:
+    """Give a function that assigns the batches of one pass to folds.
+
+    The folds are random and as equal as can be, and a unit stays together.
+    """
+    assignment = overview.group_assignment()
+    assign_groups = assignment.start_pass(overview.first)
+    rng = np.random.default_rng([*INTERNAL_SEED, 4 + len(seed), *seed])
+    group_folds = rng.permutation(assignment.n_groups) % n_folds
+    return lambda records: group_folds[assign_groups(records)].astype(np.int32)
 
 
 class Training:
@@ -81,9 +86,9 @@ class Training:
         return self.overview.n_counted if self.overview.units is None else len(self.overview.units)
 
     def _batches(self, code: Coder, n_folds: int = N_FOLDS) -> Iterator[tuple[Records, Known]]:
-        deal = fold_dealer(self.overview, n_folds)
+        assign_folds = fold_assigner(self.overview, n_folds)
         for records, outcomes in self.outcomes:
-            known = Known(self.terms.of_paths(records), code(outcomes), deal(records))
+            known = Known(self.terms.of_paths(records), code(outcomes), assign_folds(records))
             yield records.in_states(self.overview.states), known
 
     def rows(self, code: Coder, thinning: int = 1) -> Table:

@@ -16,7 +16,7 @@ from cfda_jax.follow_up.overview import overview_of
 from cfda_jax.kernels.linear.prediction import N_FOLDS
 from cfda_jax.prediction.classifier import EncodingClassifier, OneClass
 from cfda_jax.prediction.predictor import Predictor
-from cfda_jax.prediction.training import fold_dealer
+from cfda_jax.prediction.training import fold_assigner
 
 # A probability counts as at least this, so that one surprise does not make the mean loss infinite.
 LEAST_PROBABILITY = 1e-12
@@ -47,14 +47,16 @@ def held_out(model: Predictor, data: object, outcome: str, seed: int) -> Iterato
     model._join_units(outcomes, needs_folds=True)
     overview = overview_of(outcomes.paths)
 
-    def dealt() -> Iterator[tuple[Records, pd.Series, np.ndarray]]:
-        deal = fold_dealer(overview, N_FOLDS, [seed])
-        return ((records, own, deal(records)) for records, own in outcomes)
+    def batches_with_folds() -> Iterator[tuple[Records, pd.Series, np.ndarray]]:
+        assign_folds = fold_assigner(overview, N_FOLDS, [seed])
+        return ((records, own, assign_folds(records)) for records, own in outcomes)
 
     def without(fold: int) -> Predictor | OneClass:
         def others() -> Iterator[Records]:
             return (
-                records.take(np.flatnonzero(folds != fold)) for records, _, folds in dealt() if (folds != fold).any()
+                records.take(np.flatnonzero(folds != fold))
+                for records, _, folds in batches_with_folds()
+                if (folds != fold).any()
             )
 
         try:
@@ -67,7 +69,7 @@ def held_out(model: Predictor, data: object, outcome: str, seed: int) -> Iterato
             ) from None
 
     fits = list(map(without, range(N_FOLDS)))
-    for records, own, folds in dealt():
+    for records, own, folds in batches_with_folds():
         classes = getattr(model, "classes_", None)
         parts = (
             predictions(fits[fold], records.take(np.flatnonzero(folds == fold)), classes) for fold in np.unique(folds)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from cfda_jax.covariates.groups import DEAL_SEED
+from cfda_jax.covariates.groups import INTERNAL_SEED
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.subsample import Subsample
@@ -57,7 +57,7 @@ class Timing:
     """`observe` sees each batch, and learns when things happen."""
 
     def __init__(self) -> None:
-        self._sample = Subsample(SAMPLE, [*DEAL_SEED, 6, process_number() or 0])
+        self._sample = Subsample(SAMPLE, [*INTERNAL_SEED, 6, process_number() or 0])
         self._spans: list[dict[Label, tuple[float, float]]] = []
 
     def observe(self, records: Records) -> None:

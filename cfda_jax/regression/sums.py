@@ -10,7 +10,7 @@ from jaxtyping import Array
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.step import BoundStep
 from cfda_jax.covariates.cases import Complete
-from cfda_jax.covariates.groups import DEAL_SEED, error_weights
+from cfda_jax.covariates.groups import INTERNAL_SEED, error_weights
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
@@ -42,7 +42,7 @@ from cfda_jax.kernels.linear.regression import (
 from cfda_jax.regression.differences import Cells, Timing, split_at
 from cfda_jax.regression.unseen import breaks_of, unseen_stretches
 
-# The tests multiply the scores of at most so many groups, among which larger cohorts are dealt.
+# The tests multiply the scores of at most so many groups, to which larger cohorts are assigned at random.
 FLIPPED_GROUPS = 2000
 
 
@@ -77,12 +77,15 @@ class RegressionPass:
         runner, overview = self._runner, self._overview
         size = len(self._terms.names)
         n_states = len(overview.states)
-        deal = overview.dealer(most_groups)
-        shape = np.zeros((0, next_power_of_two(deal.size), size, n_states))
+        assignment = overview.group_assignment(most_groups)
+        assign_groups = assignment.start_pass(overview.first)
+        shape = np.zeros((0, next_power_of_two(assignment.n_groups), size, n_states))
         per_path = (size + 2) * (size + n_states * basis.size)
 
         def values(records: Records) -> tuple[np.ndarray, Grouping]:
-            return self._terms.of_paths(records), Grouping(deal(records).astype(np.int32), error_weights(records))
+            return self._terms.of_paths(records), Grouping(
+                assign_groups(records).astype(np.int32), error_weights(records)
+            )
 
         def of_part(part: Subcohort, chains: ProductLimit, unbridged: tuple[np.ndarray, Clock]) -> RegressionSums:
             features = features_of(basis, n_states, np.dtype(np.float64))
@@ -99,10 +102,10 @@ class RegressionPass:
             return jax.device_get(total(runner, feed, REGRESSION_SUMS, inputs))
 
         if self.chains is None:
-            return added_in_all(map(of_batch, self._data)), deal.size
+            return added_in_all(map(of_batch, self._data)), assignment.n_groups
         return reduce(
             add_trees, map(of_part, self._follow_up.subcohorts, self.chains.stratum_estimates, self._unbridged)
-        ), deal.size
+        ), assignment.n_groups
 
     def cells(self, timing: Timing) -> Cells:
         """Narrow cells need float64."""
@@ -141,7 +144,7 @@ def term_tests(
 ) -> Iterator[tuple[float, float]]:
     """What each set of columns adds to the sum of squares, and the p-value. Multipliers are signs or `normal`."""
     if n_groups > FLIPPED_GROUPS:
-        groups = np.random.default_rng(DEAL_SEED).permutation(n_groups) % FLIPPED_GROUPS
+        groups = np.random.default_rng(INTERNAL_SEED).permutation(n_groups) % FLIPPED_GROUPS
         groups = np.pad(groups, (0, len(sums.groups) - n_groups))
         sums = runner.call(folded, sums, groups, count=FLIPPED_GROUPS)
     rng = np.random.default_rng(seed)

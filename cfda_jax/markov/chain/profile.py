@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from cfda_jax.covariates.cases import MAX_LEVELS, as_numbers, covariates_of, is_factor, needed_columns
 from cfda_jax.covariates.changing import JointTerms
-from cfda_jax.covariates.groups import DEAL_SEED
+from cfda_jax.covariates.groups import INTERNAL_SEED
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
@@ -67,7 +67,7 @@ class Typical(NamedTuple):
             for of_factor, levels in zip(chances, codes, strict=True):
                 weights *= of_factor[levels]
         else:
-            rng = np.random.default_rng(DEAL_SEED)
+            rng = np.random.default_rng(INTERNAL_SEED)
             codes = [rng.choice(len(shares), MAX_COMBINATIONS, p=shares) for shares in chances]
             weights = np.full(MAX_COMBINATIONS, 1 / MAX_COMBINATIONS)
         table = pd.DataFrame([values]).iloc[np.zeros(len(weights), int)].reset_index(drop=True)
