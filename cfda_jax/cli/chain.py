@@ -48,10 +48,11 @@ def _profile(flags: Namespace, paths: Trajectories) -> dict[Any, Any] | None:
 def _rates(model: MarkovChain) -> pd.DataFrame:
     """A row for each jump, and with change times for each period."""
     periods = []
-    for time in model._model.period_times:
+    for _, time in model.periods_:
         both = {"rate": model.generator(time).stack(), "standard_error": model.generator_errors(time).stack()}
         periods.append(pd.DataFrame(both).query("rate > 0"))
-    return periods[0] if len(periods) == 1 else pd.concat(periods, keys=model._model.period_names, names=["period"])
+    names = [period.name for period in model.periods_]
+    return periods[0] if len(periods) == 1 else pd.concat(periods, keys=names, names=["period"])
 
 
 def _first_passage(model: MarkovChain, flags: Namespace, paths: Trajectories) -> tuple[str, pd.DataFrame]:
@@ -60,7 +61,7 @@ def _first_passage(model: MarkovChain, flags: Namespace, paths: Trajectories) ->
     found = {"mean_time": model.first_passage(states, None, profile, flags.since)}
     for time in flags.within or ():
         found[f"within_{show(time)}"] = model.first_passage(states, time, profile, flags.since)
-    at = model._model.describe(profile)
+    at = model.describe_profile(profile)
     since = "" if flags.since is None else f" from time {show(flags.since)} on"
     return f"First passage to {listing(states)}{since}" + f", for {at}" * bool(model.formula), pd.DataFrame(found)
 
@@ -97,8 +98,8 @@ def chain(flags: Namespace, source: Input, results: Results) -> dict[str, Any]:
     )
     say_taken(model, results)
     if model.formula:
-        results.facts["rates_for"] = model._model.describe(None)
-    _write(f"Rates for {model._model.describe(None)}" if model.formula else "Rates", "rates", _rates(model), results)
+        results.facts["rates_for"] = model.describe_profile()
+    _write(f"Rates for {model.describe_profile()}" if model.formula else "Rates", "rates", _rates(model), results)
     save(model, results.draft("model.cfda"), source.preparation)
     if len(ratios := model.hazard_ratios()):
         results.add_rows("hazard_ratios.csv", ratios.join(model.effects_))

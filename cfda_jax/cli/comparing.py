@@ -30,7 +30,7 @@ def compare(flags: Namespace, source: Input, results: Results) -> StateRegressio
     results.add_rows("effects.csv", pd.concat(parts, names=["term"]))
     results.add_rows("differences.csv", differences := model.differences(), index=False)
     save(model, results.draft("model.cfda"), source.preparation)
-    results.say(model._headline(), n_paths=model.n_paths_, n_dropped=model.n_dropped_, states=list(model.states_))
+    results.say(model.headline_, n_paths=model.n_paths_, n_dropped=model.n_dropped_, states=list(model.states_))
     say_unit(model.unit_, results)
     results.say(model.anova_.to_string(float_format="{:.6g}".format), anova=tables.records(model.anova_))
     count = len(differences)

@@ -47,7 +47,8 @@ def run_demo(flags: Namespace, results: Results) -> dict[str, Any]:
     write_individuals(encoding, logged, results)
     encoding.save(results.draft("model.cfda"))
     with _timed(mixture, results):
-        mixture._fit(letters, with_one=not flags.no_report)
+        fit = mixture.fit if flags.no_report else mixture.fit_with_baseline
+        fit(letters)
     write_mixture(mixture, results)
     found = write_individuals(mixture, letters, results).argmax(axis=1)
     mixture.save(results.draft("mixture.cfda"))

@@ -11,7 +11,7 @@ from cfda_jax.cli import tables
 from cfda_jax.cli.inputs import Input, compute_of, typed_jump, typed_label
 from cfda_jax.cli.results import Results
 from cfda_jax.clustering.ward import Ward
-from cfda_jax.cohort.trajectories import Trajectories, records_of
+from cfda_jax.cohort.trajectories import Trajectories, records_as_read, records_of
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.data.aliases import Label
@@ -112,9 +112,9 @@ def write_individuals(model: Any, paths: Trajectories, results: Results) -> np.n
 
 def write_true_states(model: MarkovChain, paths: Trajectories, results: Results) -> int:
     """For those who have the covariates, or whom the model does not drop. It gives their number."""
-    if not len(paths) or not len(known := model._complete(records_of(paths))):
+    if not len(paths) or not len(known := model.complete_cases(paths)):
         return 0
-    table = model.true_states(Trajectories(known))
+    table = model.true_states(known)
     results.add_rows("true_states.csv", table.set_axis(["most_likely", *map("in {}".format, model.states_)], axis=1))
     return len(known)
 
@@ -135,13 +135,13 @@ def write_mixture(model: MarkovMixture, results: Results) -> None:
         "weights": model.weights_.tolist(),
         "log_likelihood": model.log_likelihood_,
     }
-    if model._membership:
+    if model.formula_terms_ is not None:
         results.add_rows("membership.csv", effects := model.membership_effects_)
         text = (
             effects.to_string(float_format="{:.4g}".format) if len(effects) else "One cluster has no odds to explain."
         )
         results.say(text, membership=tables.records(effects))
-    results.say(model._headline(), n_paths=model.n_paths_, states=list(model.states_), **facts)
+    results.say(model.headline_, n_paths=model.n_paths_, states=list(model.states_), **facts)
 
 
 def decompose(flags: Namespace, source: Input, results: Results) -> tuple[Decomposition, Ward | None]:
@@ -191,11 +191,13 @@ def cluster(flags: Namespace, source: Input, results: Results) -> MarkovMixture:
         membership=flags.membership,
         missing=missing_of(flags),
         **observation_of(flags, source.sample()),
-    )._fit(source.data, with_one=not flags.no_report)
+    )
+    fit = model.fit if flags.no_report else model.fit_with_baseline
+    fit(source.data)
     write_mixture(model, results)
     save(model, results.draft("model.cfda"), source.preparation)
     for paths in source.batches:
-        if len(members := complete_cases(paths._records, model.membership)):
+        if len(members := complete_cases(records_as_read(paths), model.membership)):
             write_individuals(model, Trajectories(members), results)
     return model
 

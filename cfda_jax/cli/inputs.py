@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from cfda_jax.cli.arguments import PREPARING, READING
-from cfda_jax.cohort.trajectories import Trajectories, records_of
+from cfda_jax.cohort.trajectories import Trajectories, records_as_read, records_of
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.edit import PROLONG_ALL
 from cfda_jax.data.layouts.until import is_last
@@ -86,7 +86,7 @@ def tidied(paths: Trajectories, flags: Namespace) -> Trajectories:
         kept = paths.durations >= flags.min_duration
         note = f"{(~kept).sum():,} of {len(paths):,} paths last less than {show(flags.min_duration)} and are left out."
         notes = [note] if kept.all() else [note, "The results hold for the longer paths only."]
-        paths = Trajectories(paths[kept]._records.noted(*notes))
+        paths = Trajectories(records_as_read(paths).noted(*notes))[kept]
     if flags.fill_gaps is not None and len(paths):
         paths = paths.fill_gaps(typed_label(flags.fill_gaps, paths))
     return paths
@@ -197,7 +197,9 @@ class Input:
     def has_later_records(self) -> bool:
         """Tell whether --until has left out any record."""
         # A stream passes over the batches in which nobody had begun, and these count too.
-        batches = Scan(self._files, self._options, self._flags.batch_size)._batches() if self.streamed else [self.data]
+        batches = (
+            Scan(self._files, self._options, self._flags.batch_size).batches_as_read() if self.streamed else [self.data]
+        )
         return any(note.startswith("Later records are left out") for paths in batches for note in paths.notes)
 
     def without_window(self) -> Trajectories:

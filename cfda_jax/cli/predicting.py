@@ -35,8 +35,9 @@ def _kind(flags: Namespace, outcomes: pd.Series, results: Results) -> str:
 
 
 def _effects(model: Predictor) -> pd.DataFrame:
-    times, effects = model._effects(tables.times_of(model))
-    keys = [pd.Index(model._score_names, name="class"), pd.Index(times, name="time"), label_index(model.states_)]
+    times = tables.times_of(model)
+    effects, _, score_names = model.effect_curves(times)
+    keys = [pd.Index(score_names, name="class"), pd.Index(times, name="time"), label_index(model.states_)]
     table = pd.DataFrame({"effect": effects.ravel()}, pd.MultiIndex.from_product(keys))
     return table if isinstance(model, EncodingClassifier) else table.droplevel("class")
 
@@ -74,7 +75,7 @@ def predict(flags: Namespace, source: Input, results: Results) -> dict[str, Any]
     skill = skill_of(table, pd.concat(counting, ignore_index=True), getattr(model, "classes_", None))
     results.add_rows("skill.csv", skill.table)
     facts = {"n_paths": model.n_paths_, "states": list(model.states_), "penalty": model.penalty_}
-    results.say(f"{kind.__name__} for {outcome}: {model._headline()}", **facts)
+    results.say(f"{kind.__name__} for {outcome}: {model.headline_}", **facts)
     say_unit(model.unit_, results)
     text = skill.table.rename_axis(None).to_string(float_format="{:.4g}".format)
     results.say(f"On paths that were held out\n{text}", skill=tables.records(skill.table))

@@ -32,13 +32,7 @@ def times_of(model: Decomposition | StateRegression | Predictor) -> np.ndarray:
 
 
 def functions(model: Decomposition, name: str, simultaneous: bool) -> pd.DataFrame:
-    times, numbers = times_of(model), range(model.n_components_)
-    columns = {name: np.ravel([model._function(times, number) for number in numbers])}
-    if model.n_bootstrap:
-        bands = np.array([model._band(times, number, 0.95, simultaneous) for number in numbers])
-        columns |= {"lower": bands[:, 0].ravel(), "upper": bands[:, 1].ravel()}
-    keys = [component_names(len(numbers)), pd.Index(times, name="time"), label_index(model.states_)]
-    return pd.DataFrame(columns, pd.MultiIndex.from_product(keys))
+    return model.component_table(times_of(model), simultaneous=simultaneous).rename(columns={"value": name})
 
 
 def scores(model: Decomposition, paths: Trajectories) -> pd.DataFrame:

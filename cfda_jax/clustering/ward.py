@@ -1,6 +1,6 @@
 """Ward's hierarchical clustering of scores."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -99,6 +99,13 @@ def _as_points(model: "Ward", scores: ArrayLike, fitting: bool) -> np.ndarray:
             f"Scores are missing or infinite (NaN or inf) in rows {listing(rows)}.", "Leave these rows out."
         )
     return points
+
+
+class Leaves(NamedTuple):
+    """The leaves of a tree, which are individuals or, in a large cohort, groups of similar ones."""
+
+    labels: np.ndarray
+    weights: np.ndarray
 
 
 class Ward(ClusterMixin, Model):
@@ -228,6 +235,12 @@ class Ward(ClusterMixin, Model):
         else:
             self.linkage_, self._leaf_labels, self._leaf_weights = linkage, cut_tree(linkage, size, masses), masses
         return self
+
+    @property
+    def leaves_(self) -> Leaves:
+        """The cluster (`labels`) and the total case weight (`weights`) of each leaf of `linkage_`."""
+        check_is_fitted(self)
+        return Leaves(self._leaf_labels, self._leaf_weights)
 
     @property
     def n_clusters_(self) -> int:

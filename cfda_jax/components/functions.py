@@ -1,5 +1,7 @@
 """Fitted components as functions of time: their values, their bands, and what they mean for an outcome."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -25,6 +27,13 @@ from cfda_jax.kernels.components.scores import Projection
 
 # Eigenvalues are told apart if they differ by so many errors of their difference.
 DISTINCT = 2.5
+
+
+class ComponentCurves(NamedTuple):
+    """A component's functions and the state probabilities, both of shape (time, state)."""
+
+    values: np.ndarray
+    probabilities: np.ndarray
 
 
 class ComponentFunctions(ComponentModel):
@@ -59,6 +68,12 @@ class ComponentFunctions(ComponentModel):
         return self._chains.strata if self._chains else ()
 
     @property
+    def time_scale_(self) -> TimeScale:
+        """The unit of the fit's times, and whether they are dates or logarithms."""
+        check_is_fitted(self)
+        return self._scale
+
+    @property
     def _vectors(self) -> np.ndarray:
         return (self.coefficients_ * self._state_scales()[:, None]).reshape(self.n_components_, -1)
 
@@ -85,6 +100,51 @@ class ComponentFunctions(ComponentModel):
         grid = self._times(times)
         return self._where_defined(self._by_time(self.basis_(grid) @ self.coefficients_[component].T, grid))
 
+    def component_curves(self, times: Times, component: int = 0) -> ComponentCurves:
+        """Evaluate a component's functions, beside the share of the cohort on which each value rests.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+        component : int
+            The component, counted from 0.
+
+        Returns
+        -------
+        ComponentCurves
+            The `values` of the encoding or the eigenfunction and the state `probabilities`, of shape (time, state).
+        """
+        values = self._function(times, component)
+        return ComponentCurves(values.to_numpy(), self._probabilities(values.index.to_numpy()))
+
+    def component_table(self, times: Times, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
+        """Tabulate the functions of all components, with their bands if the model has a bootstrap.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+        level : float
+            The level of confidence.
+        simultaneous : bool
+            Whether a band is to hold a state's whole curve over these times, and not only each point.
+
+        Returns
+        -------
+        DataFrame
+            A row per component, time and state, with the `value` and with any `lower` and `upper` bound.
+        """
+        grid = self._times(times)
+        components = range(self.n_components_)
+        columns = {"value": np.ravel([self._function(grid, component) for component in components])}
+        if self.coefficient_covariances_ is not None:
+            bands = np.array([self._band(grid, component, level, simultaneous) for component in components])
+            columns["lower"] = bands[:, 0].ravel()
+            columns["upper"] = bands[:, 1].ravel()
+        keys = [component_names(self.n_components_), pd.Index(grid, name="time"), label_index(self.states_)]
+        return pd.DataFrame(columns, pd.MultiIndex.from_product(keys))
+
     def _expand(self, scores: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The sum of scores times functions, of shape (individual, time, state)."""
         return np.tensordot(scores, self.coefficients_[: scores.shape[1]] @ self.basis_(times).T, 1).swapaxes(1, 2)
@@ -104,14 +164,26 @@ class ComponentFunctions(ComponentModel):
             raise DataError("The model was fitted without a bootstrap.", "Fit it with, say, n_bootstrap=200.")
         return self.coefficient_covariances_
 
-    def _is_close_to_next(self, errors: np.ndarray) -> np.ndarray:
-        """By component, given the eigenvalues' errors."""
+    def is_close_to_next(self, errors: np.ndarray) -> np.ndarray:
+        """Tell of each component whether its eigenvalue is too close to the next for the two to be told apart.
+
+        Parameters
+        ----------
+        errors : ndarray of shape (component,)
+            The standard errors of the eigenvalues, such as `eigenvalue_errors_`.
+
+        Returns
+        -------
+        ndarray of shape (component,)
+            A boolean for each. The last is compared with the first eigenvalue that the model has not kept.
+        """
+        check_is_fitted(self)
         values = np.append(self.eigenvalues_, self._next_eigenvalue)
         errors = np.pad(errors, (0, 1), "edge")
         return (-np.diff(values) < DISTINCT * np.hypot(errors[:-1], errors[1:])) & (values[1:] > 0)
 
     def _warn_of_close_eigenvalues(self, components: range) -> None:
-        close = self._is_close_to_next(np.asarray(self.eigenvalue_errors_))
+        close = self.is_close_to_next(np.asarray(self.eigenvalue_errors_))
         if pairs := [
             f"PC{own + 1} and PC{own + 2}"
             for own in np.flatnonzero(close)

@@ -77,6 +77,12 @@ class Model(BaseEstimator):
         """Describe the fit in a few words."""
         return ""
 
+    @property
+    def headline_(self) -> str:
+        """The fit in a few words, which are printed beside the parameters."""
+        check_is_fitted(self)
+        return self._headline()
+
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         headline = self._headline() if self.__sklearn_is_fitted__() else ""
         return super().__repr__(N_CHAR_MAX) + (f"  # {headline}" if headline else "")

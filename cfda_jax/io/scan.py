@@ -60,7 +60,8 @@ class Scan:
             for start in range(0, len(frame), self._batch_size):
                 yield source.path, frame.iloc[start : start + self._batch_size], layout
 
-    def _batches(self) -> Iterator[Trajectories]:
+    def batches_as_read(self) -> Iterator[Trajectories]:
+        """Yield the cohorts before any edit, the empty ones too."""
         if not self._options.settled:
             settle(self._pieces, self._options, self._name)
         seen, rest = SeenIds(), None
@@ -87,7 +88,7 @@ class Scan:
         records, options = paths._records, self._options
         if records.may_be_log and records.observed_until is not None:
             if options.log_signs is None:
-                signs = (log_signs(batch._records) for batch in self._batches() if len(batch))
+                signs = (log_signs(batch._records) for batch in self.batches_as_read() if len(batch))
                 options.log_signs = reduce(LogSigns.merged, signs)
             records = judged(records, options.log_signs)
         if options.has_blanks:
@@ -96,7 +97,7 @@ class Scan:
 
     def __iter__(self) -> Iterator[Trajectories]:
         lasts = has_begun = False
-        for paths in _one_ahead(map(self._as_in_the_whole, self._batches())):
+        for paths in _one_ahead(map(self._as_in_the_whole, self.batches_as_read())):
             lasts |= len(paths._records.times) > len(paths)
             has_begun |= len(paths) > 0
             for step in self._steps:

@@ -14,7 +14,7 @@ from cfda_jax.data.aliases import Times
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
-from cfda_jax.data.records import MAX_TIMES, Records
+from cfda_jax.data.records import MAX_TIMES, Records, TimeScale
 from cfda_jax.data.window import Window, require_inside
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
@@ -133,6 +133,26 @@ class AalenJohansen(Model):
     @property
     def window_(self) -> Window:
         return self._estimate.grid.window
+
+    @property
+    def time_scale_(self) -> TimeScale:
+        """The unit of the fit's times, and whether they are dates or logarithms."""
+        check_is_fitted(self)
+        return self._scale
+
+    @property
+    def times_(self) -> np.ndarray:
+        """The times at which the estimate may change."""
+        check_is_fitted(self)
+        return self._estimate.grid.times
+
+    @property
+    def has_exits_(self) -> np.ndarray:
+        """For each state, whether anyone was seen to leave it."""
+        check_is_fitted(self)
+        flows, clock = self._estimate.tensors
+        exits = flows[..., :-1, :-1].sum(axis=(0, 3))
+        return clock.coding.in_cohort_states(exits) > 0
 
     @property
     def losses_(self) -> str:

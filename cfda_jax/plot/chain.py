@@ -8,16 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_as_read, records_of
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.export import codes_at
 from cfda_jax.data.implied import as_recorded
 from cfda_jax.data.records import Records
-from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, DataWarning, show
 from cfda_jax.markov.chain.model import MarkovChain
-from cfda_jax.markov.chain.results import matrices_at
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import (
@@ -35,7 +33,6 @@ from cfda_jax.plot.style import (
 )
 from cfda_jax.plot.time_axis import label_time
 
-MOST_PROFILES = 200
 FOLLOWED = 20
 LARGEST_DOT = 420
 # The most letters in a line of a jump's label.
@@ -158,36 +155,12 @@ def chain_fit(model: MarkovChain, paths: Cohort, *, colors: Colors = None, ax: A
     >>> paths = cf.simulate.birth_death(200, random_state=0)
     >>> ax = cf.plot.chain_fit(cf.MarkovChain().fit(paths), paths)
     """
-    rates = model._model
-    records = records_of(paths).in_states(model.states_)
-    records = _as_followed(model, model._complete(records))
+    cohort = Trajectories(records_of(paths).in_states(model.states_))
+    records = _as_followed(model, records_as_read(model.complete_cases(cohort)))
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the band shows where few are left
         observed = AalenJohansen().fit(Trajectories(records))
     times, shades = np.linspace(*observed.window_, 201), state_colors(model.states_, colors)
-    firsts = records.codes[records.offsets[:-1]]
-    entrants = np.flatnonzero((records.starts <= times[0]) & (firsts >= 0))
-    columns = rates.terms.of_paths(records)[entrants]
-    weights = records.weights[entrants]
-    firsts = firsts[entrants]
-    matrices = matrices_at(Runner(model.compute), rates.period_starts, times - times[0])
-    true_firsts = np.eye(len(shades))
-    if rates.misclassification and rates.first_states:
-        joint = rates.misclassification.matrix.T * model.initial_.to_numpy()
-        true_firsts = joint / joint.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
-    if not model.formula:
-        expected = (
-            np.bincount(firsts, weights, len(shades)) / weights.sum() @ true_firsts @ matrices(model._flows(None))
-        )
-    else:
-        # Evenly spaced in weight, after sorting by first state and by hazard.
-        order = np.lexsort([columns @ rates.coefficients.sum(axis=0)[: columns.shape[1]], firsts])
-        rows = order[
-            np.cumsum(weights[order]).searchsorted(np.arange(0.5, MOST_PROFILES) / MOST_PROFILES * weights.sum())
-        ]
-        expected = np.mean([true_firsts[firsts[row]] @ matrices(rates.flows(columns[row])) for row in rows], axis=0)
-    if rates.misclassification:
-        seen = slice(0 if rates.first_states else 1, None)
-        expected[seen] = expected[seen] @ rates.misclassification.matrix
+    expected = model.expected_prevalence(Trajectories(records), times)
     ax, shares, (lower, upper) = (
         panel(ax, height=legend_height(model.states_)),
         observed.probabilities(times),

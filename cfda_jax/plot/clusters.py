@@ -47,7 +47,7 @@ def dendrogram(model: Ward, n_leaves: int = 30, *, ax: Axes | None = None) -> Ax
     """
     check_is_fitted(model)
     ax, linkage, shades = panel(ax), model.linkage_, palette(model.n_clusters_)
-    weights, labels = list(model._leaf_weights), list(model._leaf_labels)
+    weights, labels = list(model.leaves_.weights), list(model.leaves_.labels)
     for left, right in linkage[:, :2].astype(int):
         weights.append(weights[left] + weights[right])
         labels.append(labels[left] if labels[left] == labels[right] else -1)
@@ -186,12 +186,13 @@ def sojourns(
     if not shown:
         raise DataError("No sojourn in these states ends.", "Choose states that paths leave.")
     axes, shades = panels(len(shown), 3, 2.7, 2.2, 1.0), palette(model.n_clusters_)
+    law = FittedLaw(model.sojourn_, model.parameters_)
     for ax, code in zip(axes, shown, strict=True):
         in_state = stays.take(stays.codes == code)
         ended = in_state.take(in_state.ended)
         edges = histogram(ax, ended.lengths, records.weights[ended.owners], "#CCCCCC", log)
-        lengths = np.where(in_state.lengths > 0, in_state.lengths, model._instant_length)
-        expected = _expected_exits(model._law, code, lengths, posterior[in_state.owners], edges)
+        lengths = np.where(in_state.lengths > 0, in_state.lengths, model.diagnostics_.instant_length)
+        expected = _expected_exits(law, code, lengths, posterior[in_state.owners], edges)
         middles = np.sqrt(edges[1:] * edges[:-1]) if ax.get_xscale() == "log" else (edges[1:] + edges[:-1]) / 2
         for own, shade in zip(expected, shades, strict=True):
             ax.plot(middles, own, color=shade, linewidth=1.2)

@@ -233,7 +233,7 @@ def state_probabilities(
             (marks[place],) = ax.step(grid, column, where="post", color=shades[place], linestyle=dash(place))
     ax.margins(x=0, y=0 if ribbon else 0.03)
     ax.set_ylabel("Probability among those observed" if prolong is False else "Probability")
-    label_time(ax, paths._scale if isinstance(paths, AalenJohansen) else scale_of(paths), (grid[0], grid[-1]))
+    label_time(ax, paths.time_scale_ if isinstance(paths, AalenJohansen) else scale_of(paths), (grid[0], grid[-1]))
     ax.set_ylim(bottom=0)
     legend(ax, states, marks)
     return ax

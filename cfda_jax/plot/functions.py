@@ -107,13 +107,14 @@ def encoding(
     >>> axes = cf.plot.encoding(model)
     """
     grid = _grid(model)
-    values, shown = model._function(grid, component).to_numpy(), chosen_states(model.states_, states)
+    values, probabilities = model.component_curves(grid, component)
+    shown = chosen_states(model.states_, states)
     bounds = (
         [frame.to_numpy() for frame in model.confidence_band(grid, component, level, simultaneous)]
         if band or simultaneous
         else [values, values]
     )
-    common = model._probabilities(grid) >= (RARE if hasattr(model, "encoding") else 0)
+    common = probabilities >= (RARE if hasattr(model, "encoding") else 0)
     labels, shades, lines = [model.states_[code] for code in shown], state_colors(model.states_, colors), []
     ax = panel(ax, height=legend_height(labels))
     ax.axhline(0, color="#BBBBBB", linewidth=0.8)
@@ -132,7 +133,7 @@ def encoding(
     if common[:, shown].any():
         _compress_tails(ax, np.abs(values[:, shown][common[:, shown]]).max())
     ax.set(ylabel=component_name(model, component), xlim=model.basis_.window)
-    label_time(ax, model._scale, model.basis_.window)
+    label_time(ax, model.time_scale_, model.basis_.window)
     legend(ax, labels, lines)
     return ax
 
@@ -181,7 +182,7 @@ def reconstruction(
     spells, base = records_of(one).in_states(model.states_).spells(), max(1, values.max()) + 0.08
     lane = 0.05 * spells.codes if records_of(one).has_overlaps else 0
     ax.barh(base + lane, spells.ends - spells.starts, 0.05, spells.starts, color=np.array(shades)[spells.codes])
-    label_time(ax, model._scale, model.basis_.window)
+    label_time(ax, model.time_scale_, model.basis_.window)
     ax.set(ylabel="Reconstructed indicator", title=f"Id {literal(one.ids[0], 60)}", xlim=model.basis_.window)
     legend(ax, model.states_, lines)
     return ax
@@ -226,10 +227,10 @@ def variation(
         for sign, style in ((1, "-"), (-1, "--")):
             moved = mean[:, code] + sign * model.eigenvalues_[component] ** 0.5 * change[:, code]
             ax.plot(grid, moved, color=shades[code], linestyle=style, linewidth=2)
-        label_time(ax, model._scale, model.basis_.window)
+        label_time(ax, model.time_scale_, model.basis_.window)
         time_label = ax.get_xlabel()
         ax.set_xlabel("")
-        ax.tick_params(axis="x", labelrotation=45 * (model._scale.logged or model._scale.calendar))
+        ax.tick_params(axis="x", labelrotation=45 * (model.time_scale_.logged or model.time_scale_.calendar))
         ax.set_title(f"{literal(model.states_[code], 22)} ({weights[code]:.0%})", fontsize=9)
     marks = [Line2D([], [], color=INK, linewidth=width) for width in (2, 1, 2)]
     marks[-1].set_linestyle("--")
@@ -271,6 +272,6 @@ def correlation_ratio(model: OptimalEncoding, n_components: int = 3, *, ax: Axes
         for own, shade in zip(shown, palette(len(shown)), strict=True)
     ]
     ax.set(ylabel="Variance explained by the state", xlim=model.basis_.window, ylim=(0, None))
-    label_time(ax, model._scale, model.basis_.window)
+    label_time(ax, model.time_scale_, model.basis_.window)
     legend(ax, [component_name(model, own) for own in shown], lines)
     return ax

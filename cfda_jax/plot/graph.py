@@ -121,12 +121,13 @@ def transition_graph(
         check_count("cluster (which counts from 0)", cluster, 0, model.n_clusters_ - 1)
         matrix, means = model.transition_matrices_[cluster], model.mean_sojourns_[cluster]
         # Out of a state that its members never leave, a cluster has only borrowed the pooled chain's jumps.
-        unseen = np.isfinite(means) & (model._exits is not None and model._exits[cluster] < FEW_EXITS)
+        exits = model.diagnostics_.exits
+        unseen = np.isfinite(means) & (exits is not None and exits[cluster] < FEW_EXITS)
         matrix, word = matrix * ~unseen[:, None], "no exits"
     else:
         check_count("cluster (of which one chain has only 0)", cluster, 0, 0)
         model = model if isinstance(model, MarkovChain) else MarkovChain().fit(model)
-        generator = model.generator(model._model.period_times[0]).to_numpy()
+        generator = model.generator(model.periods_[0].time).to_numpy()
         rates = -np.diag(generator)
         matrix = ratio(generator.clip(0), rates[:, None])
         means = np.where(matrix.any(axis=1), ratio(1, rates), np.inf)

@@ -37,8 +37,7 @@ def _numbers_at_risk(ax: Axes, model: AalenJohansen, shown: list[int], shades: l
     ticks = ticks[(ticks >= start) & (ticks <= end)]
     ax.set_xticks(ticks)
     counts = model.at_risk(ticks).to_numpy()
-    flows, clock = model._estimate.tensors
-    left = clock.coding.in_cohort_states(flows[..., :-1, :-1].sum(axis=(0, 3))) > 0
+    left = model.has_exits_
     rows = [
         (literal(shortened(model.states_[code], 17)), counts[:, code], shades[code]) for code in shown if left[code]
     ]
@@ -92,7 +91,7 @@ def aalen_johansen(
     """
     model = model if isinstance(model, AalenJohansen) else AalenJohansen().fit(model)
     check_is_fitted(model)
-    times, shown = model._estimate.grid.times, chosen_states(model.states_, states)
+    times, shown = model.times_, chosen_states(model.states_, states)
     times = times if len(times) <= 1025 else np.linspace(*model.window_, 1025)
     shares, (lower, upper) = model.probabilities(times), model.confidence_band(times, level, simultaneous)
     labels, shades, lines = [model.states_[code] for code in shown], state_colors(model.states_, colors), []
@@ -103,7 +102,7 @@ def aalen_johansen(
             times, lower.iloc[:, code], upper.iloc[:, code], step="post", color=shades[code], alpha=0.2, linewidth=0
         )
     ax.set(ylabel="Probability", xlim=model.window_, ylim=(0, None))
-    label_time(ax, model._scale, model.window_)
+    label_time(ax, model.time_scale_, model.window_)
     _numbers_at_risk(ax, model, shown, shades)
     legend(ax, labels, lines)
     return ax

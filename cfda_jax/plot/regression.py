@@ -26,8 +26,8 @@ RARE = 0.02
 
 def worths(model: Predictor, only: Label, states: Label | Sequence[Label], colors: Colors, ax: Axes | None) -> Any:
     """A panel for each score, or `only` for this class's."""
-    times, effects, shares = model._curves(TIMES)
-    names = model._score_names
+    times = effect_times(model)
+    effects, shares, names = model.effect_curves(times)
     if only is not None and only not in names:
         raise DataError(f"There is no score for {show(only)}.", f"The scores are those of {listing(names, 12)}.")
     places = range(len(names)) if only is None else [names.index(only)]
@@ -56,7 +56,7 @@ def worths(model: Predictor, only: Label, states: Label | Sequence[Label], color
         own.set(ylabel="Worth of a unit of time", xlim=model.basis_.window)
         if hasattr(model, "classes_"):
             own.set_title(literal(f"{'Log odds of' if len(names) == 1 else 'Class'} {names[place]}", 44), fontsize=11)
-        label_time(own, model._scale, model.basis_.window)
+        label_time(own, model.time_scale_, model.basis_.window)
     legend(axes[0] if len(axes) == 1 else axes[0].figure, labels, lines)
     if states is None and len(shown) < len(model.states_) and ax is None:
         axes[0].figure.suptitle(f"The {len(shown)} of {len(model.states_)} states that count most", fontsize=11)
@@ -120,7 +120,7 @@ def effects(
         chosen_states(model.states_, states),
         state_colors(model.states_, colors),
     )
-    places = model._terms.places_of(term) if term else list(range(len(model.terms_)))[1:] or [0]
+    places = model.formula_terms_.places_of(term) if term else list(range(len(model.terms_)))[1:] or [0]
     if ax is not None and len(places) > 1:
         raise DataError(
             "Several columns need several panels.",
@@ -132,9 +132,10 @@ def effects(
         if len(places) == 1
         else panels(len(places), 2, 4.2, 3.0, 1.2, sharex=True)
     )
-    if model._lacks_cells:
+    evidence = model.evidence(level)
+    if evidence.lacks_periods:
         warn("This model was saved without its differences, so no curve is drawn thick. Fit it again for these.")
-    periods = model._periods(level)
+    periods = evidence.periods
     for own, place in zip(axes, places, strict=True):
         name = model.terms_[place]
         values = model.effect(name, times).to_numpy()
@@ -149,7 +150,7 @@ def effects(
             own.plot(clear, np.interp(clear, times, values[:, code]), linewidth=3, **style)
         own.set(ylabel="Change in probability", xlim=model.basis_.window)
         own.set_title(literal(name, 44), fontsize=11)
-        label_time(own, model._scale, model.basis_.window)
+        label_time(own, model.time_scale_, model.basis_.window)
     legend(axes[0] if len(axes) == 1 else axes[0].figure, labels, lines)
     return axes[0] if len(axes) == 1 else axes
 

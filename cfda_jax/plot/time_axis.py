@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num, num2date
 from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator
 
-from cfda_jax.cohort.trajectories import Cohort, Trajectories
+from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_as_read
 from cfda_jax.data.records import TimeScale
 from cfda_jax.data.time_text import UNITS, seconds_in, time_text, unit_name
 from cfda_jax.data.time_units import SECONDS
@@ -107,4 +107,4 @@ def label_time(ax: Axes, scale: TimeScale, window: Window) -> None:
 
 
 def scale_of(paths: Cohort) -> TimeScale:
-    return paths._records.scale if isinstance(paths, Trajectories) else TimeScale()
+    return records_as_read(paths).scale if isinstance(paths, Trajectories) else TimeScale()

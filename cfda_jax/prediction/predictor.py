@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from cfda_jax.components.decomposition import has_unknown_time
 from cfda_jax.covariates.units import keys_of
 from cfda_jax.data.aliases import Label, Times
 from cfda_jax.data.export import as_times
-from cfda_jax.data.records import Records
+from cfda_jax.data.records import Records, TimeScale
 from cfda_jax.data.window import require_inside, require_window
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
@@ -33,6 +33,15 @@ from cfda_jax.prediction.training import Training, expected_sums
 
 # "auto" tries these multiples of the total variance of the paths, from the strongest down.
 CHOICES = np.logspace(2, -7, 19)
+
+
+class EffectCurves(NamedTuple):
+    """What time in each state adds to each of a predictor's scores."""
+
+    effects: Float[np.ndarray, "score time state"]
+    probabilities: Float[np.ndarray, "time state"]
+    """The share of the cohort in each state."""
+    score_names: list[Any]
 
 
 class Predictor(Model, ABC):
@@ -212,11 +221,29 @@ class Predictor(Model, ABC):
                 effects[..., codes] -= (effects[..., codes] * shares[:, codes]).sum(axis=-1, keepdims=True)
         return grid, effects
 
-    def _curves(self, count: int) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "time state"]]:
-        """So many even times, the effects, and the share of the cohort in each state."""
+    def effect_curves(self, times: Times) -> EffectCurves:
+        """Evaluate `effect` in one form for all predictors, beside the share of the cohort on which each value rests.
+
+        Parameters
+        ----------
+        times : array-like
+            The times.
+
+        Returns
+        -------
+        EffectCurves
+            The `effects` of shape (score, time, state), the state `probabilities` of shape (time, state), and the
+            `score_names`, which for a classifier are classes.
+        """
+        grid, effects = self._effects(times)
+        probabilities = self._occupancy.at(grid, closing=False) / self._weight
+        return EffectCurves(effects, probabilities, self._score_names)
+
+    @property
+    def time_scale_(self) -> TimeScale:
+        """The unit of the fit's times, and whether they are dates or logarithms."""
         check_is_fitted(self)
-        times, effects = self._effects(np.linspace(*self.basis_.window, count))
-        return times, effects, self._occupancy.at(times, closing=False) / self._weight
+        return self._scale
 
     @property
     def covariate_effects_(self) -> pd.DataFrame:

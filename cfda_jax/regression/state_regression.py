@@ -1,6 +1,6 @@
 """Regression of the states' indicators on covariates."""
 
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from cfda_jax.covariates.units import with_unit
 from cfda_jax.data.aliases import RandomState, Table, Times
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
-from cfda_jax.data.records import Records
+from cfda_jax.data.records import Records, TimeScale
 from cfda_jax.data.window import common_window, require_inside, require_window
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.processes import added_in_all, agreed
@@ -34,6 +34,15 @@ from cfda_jax.regression.sums import RegressionPass, term_tests
 
 # With fewer independent individuals or units, a fit warns.
 FEW_UNITS = 20
+
+
+class Evidence(NamedTuple):
+    """Where a regression's effects are clear, and which of its columns can be judged at all."""
+
+    periods: list[Period]
+    is_judged: np.ndarray
+    lacks_periods: bool
+    """Whether the model was saved by a release that did not keep what the periods rest on."""
 
 
 class StateRegression(Model):
@@ -217,6 +226,18 @@ class StateRegression(Model):
         check_is_fitted(self)
         return list(self._terms.names)
 
+    @property
+    def formula_terms_(self) -> Terms:
+        """The formula as it was fitted: its variables, their levels, and the columns of each term."""
+        check_is_fitted(self)
+        return self._terms
+
+    @property
+    def time_scale_(self) -> TimeScale:
+        """The unit of the fit's times, and whether they are dates or logarithms."""
+        check_is_fitted(self)
+        return self._scale
+
     def _at(self, times: Times) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
         require_inside(grid := as_times(times), self.basis_.window)
@@ -297,17 +318,27 @@ class StateRegression(Model):
         half = half_widths(values, self._covariances[place], level, simultaneous, freedom=freedom)
         return estimate - half, estimate + half
 
-    def _periods(self, level: float) -> list[Period]:
+    def evidence(self, level: float = 0.95) -> Evidence:
+        """Give what `differences` tabulates, by the positions of columns and states, and without its warnings.
+
+        Parameters
+        ----------
+        level : float
+            The level of confidence.
+
+        Returns
+        -------
+        Evidence
+            The `periods` of clear difference, whether each of `terms_` rests on enough individuals (`is_judged`), and
+            whether an earlier release saved the model without its periods (`lacks_periods`).
+        """
         check_is_fitted(self)
         check_share("level", level)
+        is_judged = can_judge(self._freedom)
         if self._cells is None:
-            return []
-        return list(self._cells.periods(self._freedom, self._terms.scales, level))
-
-    @property
-    def _lacks_cells(self) -> bool:
-        """Whether an earlier release saved it."""
-        return self._cells is None and len(self.terms_) > 1
+            return Evidence([], is_judged, lacks_periods=len(self.terms_) > 1)
+        periods = list(self._cells.periods(self._freedom, self._terms.scales, level))
+        return Evidence(periods, is_judged, lacks_periods=False)
 
     def differences(self, level: float = 0.95) -> pd.DataFrame:
         """List the periods in which a column's effect on a state is clear.
@@ -329,14 +360,15 @@ class StateRegression(Model):
             A row for each period, with the `term`, the `state`, the `start` and the `end`. The `effect` is what one
             unit adds to the state's probability, on average over the period.
         """
-        if self._lacks_cells:
+        evidence = self.evidence(level)
+        if evidence.lacks_periods:
             raise DataError("This model was saved without the means that differences rest on.", "Fit it again.")
-        if few := [self.terms_[place] for place in np.flatnonzero(~can_judge(self._freedom))[1:]]:
+        if few := [self.terms_[place] for place in np.flatnonzero(~evidence.is_judged)[1:]]:
             warn(
                 f"The effect of {listing(few, 12)} rests on under {LEAST_FREEDOM} individuals or units, which are too "
                 "few to judge, so no difference is listed for it. Merge a small level with another one."
             )
-        found = pd.DataFrame(self._periods(level), columns=list(Period._fields))
+        found = pd.DataFrame(evidence.periods, columns=list(Period._fields))
         places, codes = (found.pop(name).to_numpy(int) for name in ("column", "code"))
         labels = pd.DataFrame({"term": pd.Index(self.terms_)[places], "state": label_index(self.states_)[codes]})
         return labels.join(found.astype(float))

@@ -27,7 +27,7 @@ def _misreadings(model: MarkovChain, paths: Trajectories) -> Iterator[Block]:
     yield table("Misclassification", reading, model.misclassification_)
     first_visit = "A path's first state " + ("is taken as true." if model.exact_first_visit else "may be misread too.")
     yield table("Its standard errors", first_visit, model.misclassification_errors_)
-    known = Trajectories(model._complete(records_of(paths)))
+    known = model.complete_cases(paths)
     some = known[np.flatnonzero(known.weights > 0)[:SEARCHED]]
     owners, _, codes = seen_states(records_of(some).in_states(model.states_))
     is_misread = pd.Index(model.states_, tupleize_cols=False)[codes] != model.true_states(some)["most_likely"].array
@@ -40,22 +40,22 @@ def _misreadings(model: MarkovChain, paths: Trajectories) -> Iterator[Block]:
 
 
 def section(model: MarkovChain, paths: Trajectories, passage: tuple[str, pd.DataFrame] | None) -> Iterator[Block]:
-    rates = model._model
+    has_changes = len(model.periods_) > 1
     scale = records_of(paths).scale
-    for_whom = f" They are for {rates.describe(None)}." * bool(model.formula)
-    for time, name in zip(rates.period_times, rates.period_names, strict=True):
-        when = f" {name}" * bool(rates.change_times)
+    for_whom = f" They are for {model.describe_profile()}." * bool(model.formula)
+    for name, time in model.periods_:
+        when = f" {name}" * has_changes
         reading = f"The rate of the jump from the row's state to the column's.{for_whom}{unit_sentence(scale)}"
         yield table(f"Rates{when}", reading, model.generator(time))
         reading = "A rate that the data do not determine has none that is finite."
         yield table(f"Their standard errors{when}", reading, model.generator_errors(time))
     if len(ratios := model.hazard_ratios()):
         reading = "By how much one unit of a term multiplies the rate of each jump, with its 95% interval."
-        columns = Columns(rates.terms, records_of(paths))
+        columns = Columns(model.formula_terms_, records_of(paths))
         if not any(map(columns.names_somebody, ratios.index.unique("term"))):
             yield picture("Hazard ratios", reading, plot.hazard_ratios(model))
         yield table("Hazard ratios in numbers", "The bounds are those of the 95% intervals.", ratios, 200)
-    if rates.misclassification:
+    if model.misclassification is not None:
         yield from _misreadings(model, paths)
     if passage:
         reading = "By first state, the mean time until then, which is infinite if it may never come."
@@ -68,26 +68,16 @@ def section(model: MarkovChain, paths: Trajectories, passage: tuple[str, pd.Data
         yield picture("Fit", reading + lag, plot.chain_fit(model, paths))
         reading = f"Arrows give the probability of the next state, and brackets the mean sojourn.{for_whom}"
         reading += unit_sentence(scale)
-        reading += f" They hold {rates.period_names[0]}." * bool(rates.change_times)
+        reading += f" They hold {model.periods_[0].name}." * has_changes
         yield picture("The chain", reading, plot.transition_graph(model))
-
-
-def _changes(model: MarkovChain) -> Iterator[tuple[str, pd.DataFrame]]:
-    """At each change time, the logarithms of the ratios of the rates after it to those before."""
-    rates = model._model
-    steps = np.diff(rates.in_periods(rates.at(None)), axis=0)
-    jumps = pd.MultiIndex.from_tuples(rates.jumps.labels, names=["from", "to"])
-    for time, step in zip(rates.change_times, steps, strict=True):
-        errors = rates.uncertainty.errors(rates.gradients(step))
-        logs = pd.DataFrame({"estimate": rates.coefficients @ step, "standard_error": errors}, jumps)
-        yield f"The change at time {show(time)}", logs
 
 
 def _ratios(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
     """All hazard ratios and changes are judged together."""
-    columns = Columns(model._model.terms, records_of(paths))
+    columns = Columns(model.formula_terms_, records_of(paths))
     by_term = model.effects_.groupby(level="term", sort=False)
-    logs = {columns.subject(str(term)): own.droplevel("term") for term, own in by_term} | dict(_changes(model))
+    logs = {columns.subject(str(term)): own.droplevel("term") for term, own in by_term}
+    logs |= {f"The change at time {show(time)}": effects for time, effects in model.change_effects_.items()}
     personal = {columns.subject(str(term)) for term, _ in by_term if columns.names_somebody(str(term))}
     if not logs:
         return
@@ -111,12 +101,8 @@ def findings(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
     yield " ".join([fitted, *taken.of_observation(model)])
     yield " ".join([*taken.of_errors(model), *taken.of_unit(model.unit_)])
     if model.formula:
-        yield f"Rates and forecasts are for {model._model.describe(None)}, unless they name other covariates."
+        yield f"Rates and forecasts are for {model.describe_profile()}, unless they name other covariates."
     yield from _ratios(model, paths)
-    if misread := model._model.misclassification:
-        trues, seens, _ = misread.misreadings
-        parts = [
-            f"{show(model.states_[true])} as {show(model.states_[seen])} at {fine_percent(misread.matrix[true, seen])}"
-            for true, seen in zip(trues, seens, strict=True)
-        ]
+    if model.misclassification is not None:
+        parts = [f"{show(true)} as {show(seen)} at {fine_percent(chance)}" for true, seen, chance in model.misreadings_]
         yield f"By this model, states are misread: {joined(parts)} of the visits in the true state."

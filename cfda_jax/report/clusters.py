@@ -165,16 +165,17 @@ def _against_one_cluster(model: MarkovMixture, are_waits_alone: bool) -> tuple[b
     """Whether a mixture's clusters are more than one population, and the sentences that say so."""
     clusters = f"The {model.n_clusters_} clusters"
     one = f"one population, a single chain with {model.sojourn_} sojourns"
-    if model._bic_of_one is None:
+    diagnostics = model.diagnostics_
+    if diagnostics.bic_of_one is None:
         return False, f"{clusters} were not compared with {one}."
-    gain = model._bic_of_one - model.selection_["bic"].min()
+    gain = diagnostics.bic_of_one - model.selection_["bic"].min()
     if gain <= 0:
         return False, f"{clusters} are no evidence of types: {one}, has a BIC that is better by {-gain:,.0f}."
     text = f"{clusters} fit better than {one}: their BIC is lower by {gain:,.0f}."
     is_checked = model.sojourn == AUTO and model.observation_ == "exact"
     is_rigid = not is_checked and model.sojourn_ != PIECEWISE
-    if model._misfit or (is_rigid and are_waits_alone):
-        doubt = "the law misses the sojourns" if model._misfit else "some differ in their waits alone"
+    if diagnostics.misfit or (is_rigid and are_waits_alone):
+        doubt = "the law misses the sojourns" if diagnostics.misfit else "some differ in their waits alone"
         remedy = " Without --sojourn the law is chosen." * (is_rigid and model.observation_ == "exact")
         return False, f"{text} But {doubt}, so they may only make up for the shape of that law.{remedy}"
     return True, text
@@ -198,8 +199,8 @@ def _contrast(model: MarkovMixture, contrast: Contrast, paths: Trajectories) -> 
 
 
 def _membership(model: MarkovMixture, paths: Trajectories, is_tiny: np.ndarray) -> Iterator[str]:
-    assert model._membership is not None
-    columns = Columns(model._membership.terms, records_of(paths))
+    assert model.formula_terms_ is not None
+    columns = Columns(model.formula_terms_, records_of(paths))
     ratios = judged_ratios(model.membership_effects_.drop(index="Intercept", level="term"))
     for (cluster, term), (*bounded, _) in ratios[ratios["is_clear"]].iterrows():
         if not is_tiny[cluster] and not columns.names_somebody(term):
@@ -216,14 +217,15 @@ def of_mixture(model: MarkovMixture, paths: Trajectories, labels: np.ndarray, sh
         yield f"{text} BIC prefers that to {joined(others)} clusters." if others else text
         return
     is_tiny = are_tiny(labels, paths, model.n_clusters_)
+    diagnostics = model.diagnostics_
     law = FittedLaw(model.sojourn_, model.parameters_)
-    exits = (model.rates_ > 0) * 1.0 if model._exits is None else ratio(model._exits, model.weights_[:, None])
+    exits = (model.rates_ > 0) * 1.0 if diagnostics.exits is None else ratio(diagnostics.exits, model.weights_[:, None])
     contrasts = list(nearest_contrasts(law, exits, np.flatnonzero(~is_tiny).tolist()))
     are_sharp, verdict = _against_one_cluster(model, any(own.share_of_routes < NOTABLE for own in contrasts))
     yield verdict
     yield from _each(model, paths, labels, paths, are_sharp, show_ids)
-    if model._bic_of_one is None or model.selection_["bic"].min() < model._bic_of_one:
+    if diagnostics.bic_of_one is None or model.selection_["bic"].min() < diagnostics.bic_of_one:
         yield from (_contrast(model, own, paths) for own in contrasts)
-        yield from _membership(model, paths, is_tiny) if model._membership else ()
+        yield from _membership(model, paths, is_tiny) if model.formula_terms_ is not None else ()
     effect = "Short paths say little of their cluster, and so go to the large ones."
     yield from _uneven_follow_up(labels, paths, effect)

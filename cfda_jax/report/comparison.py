@@ -8,7 +8,7 @@ import pandas as pd
 import cfda_jax.plot as plot
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.data.time_text import period_text
-from cfda_jax.regression.differences import Period, can_judge
+from cfda_jax.regression.differences import Period
 from cfda_jax.regression.state_regression import StateRegression
 from cfda_jax.report.blocks import Block, picture, table
 from cfda_jax.report.columns import Columns
@@ -22,7 +22,7 @@ MAX_PERIODS = 6
 
 
 def _period(model: StateRegression, period: Period) -> str:
-    when = period_text(period.start, period.end, model.basis_.window[0], model._scale)
+    when = period_text(period.start, period.end, model.basis_.window[0], model.time_scale_)
     points = np.format_float_positional(abs(100 * period.effect), 2, fractional=False, trim="-")
     return f"in {state_text(model.states_[period.code])} {when} (by {points} percentage point{'s' * (points != '1')})"
 
@@ -33,7 +33,7 @@ def _effects(model: StateRegression, subject: str, periods: list[Period]) -> str
     for sign, word in ((1, "higher"), (-1, "lower")):
         if own := [_period(model, period) for period in periods if period in largest and period.effect * sign > 0]:
             clauses.append(f"a {word} chance of being {joined(own)}")
-    others = ", other covariates being equal," * (len(model._terms.variables) > 1)
+    others = ", other covariates being equal," * (len(model.formula_terms_.variables) > 1)
     text = f"{subject} goes{others} with {', and with '.join(clauses)}. Each size is the mean over its period."
     rest = len(periods) - len(largest)
     return text + f" differences.csv has {rest} smaller period{'s' * (rest > 1)} too." * bool(rest)
@@ -46,12 +46,11 @@ def _test(model: StateRegression, term: str) -> str:
 
 
 def findings(model: StateRegression, paths: Trajectories) -> Iterator[str]:
-    columns = Columns(model._terms, records_of(paths))
-    periods = model._periods(1 - LEVEL)
-    is_judged = can_judge(model._freedom)
-    p_values = model.anova_.iloc[:, -1].reindex(list(model._terms.columns))
+    columns = Columns(model.formula_terms_, records_of(paths))
+    periods, is_judged, _ = model.evidence(1 - LEVEL)
+    p_values = model.anova_.iloc[:, -1].reindex(list(model.formula_terms_.columns))
     is_clear = pd.Series(are_clear(p_values.to_numpy()), p_values.index)
-    for term, places in model._terms.columns.items():
+    for term, places in model.formula_terms_.columns.items():
         judged = {place: [own for own in periods if own.column == place] for place in places if is_judged[place]}
         named = [place for place in places if not columns.names_somebody(model.terms_[place])]
         if any(judged.values()):
@@ -74,7 +73,7 @@ def findings(model: StateRegression, paths: Trajectories) -> Iterator[str]:
 
 def section(model: StateRegression, paths: Trajectories) -> Iterator[Block]:
     yield table("Tests", "The share of the variance that each term adds to all the others, and its test.", model.anova_)
-    columns = Columns(model._terms, records_of(paths))
+    columns = Columns(model.formula_terms_, records_of(paths))
     reading = (
         "A curve is thick in the periods of clear difference. Elsewhere it may ripple around a sharp change, and so "
         "may its simultaneous 95% band."

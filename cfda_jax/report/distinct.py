@@ -24,7 +24,7 @@ def _errors(model: Decomposition, paths: Trajectories, scores: np.ndarray) -> Fl
 
 
 def close_to_next(model: Decomposition, paths: Trajectories, scores: np.ndarray) -> Bool[np.ndarray, " component"]:
-    return model._is_close_to_next(_errors(model, paths, scores))
+    return model.is_close_to_next(_errors(model, paths, scores))
 
 
 def is_distinct(close: Bool[np.ndarray, " component"]) -> Bool[np.ndarray, " component"]:

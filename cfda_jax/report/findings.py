@@ -91,15 +91,16 @@ def components(model: Decomposition, count: int, close: np.ndarray) -> Iterator[
                 yield _tangled(model, number, count, close)
             continue
         # What each state at each time contributes to the component, with its sign.
-        values = model._function(times, number).fillna(0).to_numpy()
-        pulls = values * np.abs(values) * (model._probabilities(times) if hasattr(model, "encoding") else 1)
+        values, probabilities = model.component_curves(times, number)
+        values = np.where(np.isnan(values), 0, values)
+        pulls = values * np.abs(values) * (probabilities if hasattr(model, "encoding") else 1)
         sides = []
         for side in (pulls.clip(0), (-pulls).clip(0)):
             totals, parts = side.sum(axis=0), list[str]()
             for code in np.argsort(-totals)[:2]:
                 if totals[code] > max(MIN_SHARE * totals.sum() * bool(parts), 0.01 * np.abs(pulls).sum()):
                     first, last = np.cumsum(side[:, code]).searchsorted(np.array([0.1, 0.9]) * totals[code])
-                    span = period_text(edges[first], edges[last + 1], None, model._scale, digits=1)
+                    span = period_text(edges[first], edges[last + 1], None, model.time_scale_, digits=1)
                     parts.append(f"{state_text(model.states_[code])} (mainly {span})")
             sides.append(f"time in {joined(parts)}" if parts else "time elsewhere")
         yield (

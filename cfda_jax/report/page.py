@@ -12,7 +12,7 @@ import pandas as pd
 
 from cfda_jax import __version__
 from cfda_jax.clustering.ward import Ward
-from cfda_jax.cohort.trajectories import Trajectories
+from cfda_jax.cohort.trajectories import Trajectories, records_as_read
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.errors import revealed, withheld
@@ -57,35 +57,35 @@ class Content:
     show_ids: bool = False
 
     @property
-    def _encoded(self) -> Trajectories:
+    def encoded_paths(self) -> Trajectories:
         return self.paths if self.encoded is None else self.encoded
 
     @property
     def _observation(self) -> Observation:
         markov_model = self.chain or self.mixture
-        return EXACT if markov_model is None else markov_model._observation
+        return EXACT if markov_model is None else markov_model.observation_scheme_
 
     @cached_property
     def _scores(self) -> np.ndarray:
         assert self.model is not None
-        return np.asarray(self.model.transform(self._encoded))
+        return np.asarray(self.model.transform(self.encoded_paths))
 
     @cached_property
     def _close(self) -> np.ndarray:
         assert self.model is not None
-        return close_to_next(self.model, self._encoded, self._scores)
+        return close_to_next(self.model, self.encoded_paths, self._scores)
 
     @cached_property
     def _members(self) -> tuple[Trajectories, np.ndarray]:
         """Those whom the mixture takes, and their clusters."""
         assert self.mixture is not None
-        members = Trajectories(complete_cases(self.paths._records, self.mixture.membership))
+        members = Trajectories(complete_cases(records_as_read(self.paths), self.mixture.membership))
         return members, self.mixture.predict(members)
 
     def _are_outside_tiny_clusters(self) -> np.ndarray:
         if self.ward is None:
-            return np.ones(len(self._encoded), bool)
-        return ~are_tiny(self.ward.labels_, self._encoded)[self.ward.labels_]
+            return np.ones(len(self.encoded_paths), bool)
+        return ~are_tiny(self.ward.labels_, self.encoded_paths)[self.ward.labels_]
 
     def _of_cohort(self) -> Iterator[str]:
         fitted = self.model or self.mixture or self.regression or self.chain or (self.prediction or [None])[0]
@@ -95,7 +95,7 @@ class Content:
             yield text
             return
         yield from self.log.findings()
-        if self.log.paths._records is not self.paths._records:
+        if records_as_read(self.log.paths) is not records_as_read(self.paths):
             yield f"That is the whole log. In the section Data, {text}"
 
     def findings(self) -> Iterator[str]:
@@ -107,7 +107,7 @@ class Content:
             yield from findings.strata(self.model.loss_strata_, self.paths)
             yield from findings.components(self.model, sections.SHOWN_COMPONENTS, self._close)
             if self.ward is not None:
-                yield from clusters.of_ward(self.ward, self.model, self._encoded, self._scores, self.show_ids)
+                yield from clusters.of_ward(self.ward, self.model, self.encoded_paths, self._scores, self.show_ids)
         if self.mixture is not None:
             yield " ".join([*taken.of_observation(self.mixture), *taken.of_law(self.mixture)])
             yield from clusters.of_mixture(self.mixture, *self._members, self.show_ids)
@@ -129,10 +129,10 @@ class Content:
             yield "Workflow", log_section(self.log)
         yield "Data", sections.cohort(self.paths, self._observation, self.estimate)
         if self.model is not None:
-            shown = self.model, self._encoded, self._scores, self.simultaneous, is_distinct(self._close)
+            shown = self.model, self.encoded_paths, self._scores, self.simultaneous, is_distinct(self._close)
             yield "Components", sections.components(*shown, self._are_outside_tiny_clusters())
             if self.ward is not None:
-                yield "Clusters", sections.ward_clusters(self.ward, self._encoded)
+                yield "Clusters", sections.ward_clusters(self.ward, self.encoded_paths)
         if self.mixture is not None:
             yield "Mixture", sections.mixture_clusters(self.mixture, *self._members)
         if self.regression is not None:
@@ -158,7 +158,7 @@ def render(title: str, command: str, warnings: list[str], *found: Any, **named: 
     environment = jinja2.Environment(autoescape=True, finalize=redact)
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     notes = [note for note in content.paths.notes if note not in warnings]
-    notes += [f"For the components only: {note}" for note in content._encoded.notes[len(content.paths.notes) :]]
+    notes += [f"For the components only: {note}" for note in content.encoded_paths.notes[len(content.paths.notes) :]]
     return template.render(
         title=title,
         command=command,

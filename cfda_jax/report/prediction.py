@@ -24,22 +24,23 @@ def _predicts(skill: Skill) -> bool:
 
 
 def _strongest(model: Predictor, outcome: str) -> str:
-    times, effects, shares = model._curves(201)
+    times = np.linspace(*model.basis_.window, 201)
+    effects, shares, score_names = model.effect_curves(times)
     pulls = effects[0] * shares * (1 - shares)
     length = float(f"{model.basis_.length / 20:.1g}")
     parts = []
     for sign, word in ((1, "raises"), (-1, "lowers")):
         place, code = np.unravel_index((sign * pulls).argmax(), pulls.shape)
         if sign * pulls[place, code] > 0.2 * np.abs(pulls).max():
-            when = instant_text(times[place], model._scale)
+            when = instant_text(float(times[place]), model.time_scale_)
             size = abs(effects[0, place, code]) * length
             parts.append(f"in {state_text(model.states_[code])} around {when} {word} it by about {size:.2g}")
     subject = f"the predicted {outcome}"
     if hasattr(model, "classes_"):
-        subject = f"the log odds that {outcome} is {show(model._score_names[0])}"
+        subject = f"the log odds that {outcome} is {show(score_names[0])}"
     return (
         f"As for {subject}: compared with what the cohort does at that time, a stay of "
-        f"{length_text(length, model._scale)} {', and one '.join(parts)}. These effects set the individuals apart "
+        f"{length_text(length, model.time_scale_)} {', and one '.join(parts)}. These effects set the individuals apart "
         "most. They are associations, which need not be causes."
     )
 

@@ -241,7 +241,7 @@ def mixture_clusters(model: MarkovMixture, paths: Trajectories, labels: np.ndarr
     if len(model.selection_) > 1:
         yield picture("How many clusters", "The lowest BIC is chosen. ICL also penalises overlap.", plot.bic(model))
     yield table("Fits", "The likelihood and the criteria for each number of clusters.", model.selection_)
-    if model._membership and model.n_clusters_ > 1:
+    if model.formula_terms_ is not None and model.n_clusters_ > 1:
         yield table(
             "Membership",
             "The log odds of each cluster against cluster 0, for one unit of each term.",

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.arrays import ratio
 from cfda_jax.basis.bspline import check_knots
 from cfda_jax.cohort.sources import as_records
-from cfda_jax.cohort.trajectories import Cohorts, Trajectories, records_of
+from cfda_jax.cohort.trajectories import Cohort, Cohorts, Trajectories, records_of
 from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.covariates.changing import (
     at_entry,
@@ -333,6 +333,12 @@ class MarkovChain(ChainResults):
         return self._observation.kind
 
     @property
+    def observation_scheme_(self) -> Observation:
+        """How the records were taken: as exact times or as visits, with any grid and exactly timed states inferred."""
+        check_is_fitted(self)
+        return self._observation
+
+    @property
     def profile_(self) -> dict[str, Any]:
         return self._model.profile
 
@@ -358,10 +364,21 @@ class MarkovChain(ChainResults):
     def misclassification_errors_(self) -> pd.DataFrame:
         return by_jump(self._misclassification.errors, self.states_).rename_axis(index="true", columns="seen")
 
-    def _complete(self, records: Records) -> Records:
-        """Those whose covariates are known throughout."""
+    def complete_cases(self, paths: Cohort) -> Trajectories:
+        """Keep the individuals whose covariates in the formula are known.
+
+        Parameters
+        ----------
+        paths : Trajectories or events table
+            The cohort.
+
+        Returns
+        -------
+        Trajectories
+            These individuals, who may be none.
+        """
         terms = self._model.terms
-        return complete_cases(at_entry(records, terms.variables), terms.text)
+        return Trajectories(complete_cases(at_entry(records_of(paths), terms.variables), terms.text))
 
     def true_states(self, paths: Cohorts) -> pd.DataFrame:
         """Infer the true state at each visit, from all that was seen of the individual.

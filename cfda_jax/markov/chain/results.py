@@ -12,6 +12,8 @@ from scipy.special import expit, logit
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.arrays import ratio
+from cfda_jax.cohort.trajectories import Cohort, records_as_read
+from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import Label, States, Times
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
@@ -30,6 +32,8 @@ from cfda_jax.wording import fine_percent, joined
 STEP = 1e-5
 # Paths start far from 0 if they start further from it than this share of their window.
 FAR = 0.05
+# The expected prevalence is a mean over this many individuals, who stand for all.
+N_PROFILES = 200
 Forecast = Callable[[np.ndarray], Float[np.ndarray, "*batch from to"]]
 """Of a matrix of rates for each period."""
 
@@ -95,6 +99,22 @@ class ChainErrors(NamedTuple):
     initial: pd.Series
 
 
+class RatePeriod(NamedTuple):
+    """A period in which a chain's rates are constant."""
+
+    name: str
+    time: float
+    """A time in the period, which is its start for all but the first."""
+
+
+class Misreading(NamedTuple):
+    """The chance that one true state is seen as another."""
+
+    true: Label
+    seen: Label
+    probability: float
+
+
 class ChainResults(Model, ABC):
     compute: Compute | None
     states_: States
@@ -121,6 +141,107 @@ class ChainResults(Model, ABC):
     @property
     def effects_(self) -> pd.DataFrame:
         return effects_of(self._model)
+
+    @property
+    def formula_terms_(self) -> Terms:
+        """The formula as it was fitted: its variables, their levels, and the columns of each term."""
+        return self._model.terms
+
+    @property
+    def periods_(self) -> list[RatePeriod]:
+        """The `name` of each period of constant rates, and a `time` in it. Without `change_times` there is one."""
+        rates = self._model
+        return [RatePeriod(name, time) for name, time in zip(rates.period_names, rates.period_times, strict=True)]
+
+    @property
+    def change_effects_(self) -> dict[float, pd.DataFrame]:
+        """For each change time, the logarithm of the ratio of each rate after it to that before, with its error."""
+        rates = self._model
+        steps = np.diff(rates.in_periods(rates.at(None)), axis=0)
+        jumps = pd.MultiIndex.from_tuples(rates.jumps.labels, names=["from", "to"])
+        effects = {}
+        for time, step in zip(rates.change_times, steps, strict=True):
+            errors = rates.uncertainty.errors(rates.gradients(step))
+            effects[time] = pd.DataFrame({"estimate": rates.coefficients @ step, "standard_error": errors}, jumps)
+        return effects
+
+    @property
+    def misreadings_(self) -> list[Misreading]:
+        """The `true` state, the `seen` state and the `probability` of each misreading that the model allows."""
+        misclassification = self._model.misclassification
+        if misclassification is None:
+            return []
+        true_codes, seen_codes, _ = misclassification.misreadings
+        return [
+            Misreading(self.states_[true], self.states_[seen], misclassification.matrix[true, seen])
+            for true, seen in zip(true_codes, seen_codes, strict=True)
+        ]
+
+    def describe_profile(self, covariates: Any = None) -> str:
+        """Say in words for which covariates rates and forecasts are given.
+
+        Parameters
+        ----------
+        covariates : dict, Series, one-row DataFrame or None
+            As for `generator`.
+
+        Returns
+        -------
+        str
+            Each covariate with its value.
+        """
+        return self._model.describe(covariates)
+
+    def expected_prevalence(self, paths: Cohort, times: Times) -> np.ndarray:
+        """Give the share of a cohort that the chain expects to be seen in each state, as a check of its fit.
+
+        It is averaged over the first states and the first covariates of those who are observed at the first time.
+
+        Parameters
+        ----------
+        paths : Trajectories or events table
+            The cohort, with known covariates, as `complete_cases` gives it.
+        times : array-like
+            The times, of which the first is the cohort's start.
+
+        Returns
+        -------
+        ndarray of shape (time, state)
+            The shares. With misclassification they are those of the states as they are seen.
+        """
+        rates = self._model
+        records = records_as_read(paths).in_states(self.states_)
+        grid = as_times(times)
+        n_states = len(self.states_)
+
+        first_codes = records.codes[records.offsets[:-1]]
+        entrants = np.flatnonzero((records.starts <= grid[0]) & (first_codes >= 0))
+        columns = rates.terms.of_paths(records)[entrants]
+        weights = records.weights[entrants]
+        first_codes = first_codes[entrants]
+
+        true_given_seen = np.eye(n_states)
+        if rates.misclassification and rates.first_states:
+            joint = rates.misclassification.matrix.T * self.initial_.to_numpy()
+            true_given_seen = joint / joint.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
+
+        matrices = matrices_at(Runner(self.compute), rates.period_starts, grid - grid[0])
+        if self.formula:
+            # The individuals are evenly spaced in weight, after sorting by first state and by hazard.
+            log_hazards = columns @ rates.coefficients.sum(axis=0)[: columns.shape[1]]
+            order = np.lexsort([log_hazards, first_codes])
+            midpoints = np.arange(0.5, N_PROFILES) / N_PROFILES * weights.sum()
+            rows = order[np.cumsum(weights[order]).searchsorted(midpoints)]
+            forecasts = [true_given_seen[first_codes[row]] @ matrices(rates.flows(columns[row])) for row in rows]
+            prevalence = np.mean(forecasts, axis=0)
+        else:
+            first_shares = np.bincount(first_codes, weights, n_states) / weights.sum()
+            prevalence = first_shares @ true_given_seen @ matrices(self._flows(None))
+
+        if rates.misclassification:
+            may_be_misread = slice(0 if rates.first_states else 1, None)
+            prevalence[may_be_misread] = prevalence[may_be_misread] @ rates.misclassification.matrix
+        return prevalence
 
     def generator(self, time: float = 0, covariates: Any = None) -> pd.DataFrame:
         """Give the rates that are in force at a time.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -50,6 +50,19 @@ from cfda_jax.markov.sandwich import ERRORS, in_error_units, kind_of_errors
 from cfda_jax.simulate.chains import markov_mixture
 
 MAX_CLUSTERS = 100
+
+
+class MixtureDiagnostics(NamedTuple):
+    """What tells how far a mixture's clusters and its law of the sojourns can be trusted."""
+
+    bic_of_one: float | None
+    """The BIC of a single cluster, if one was fitted."""
+    misfit: str | None
+    """A sentence on how the law misses the sojourns, if it does."""
+    exits: np.ndarray | None
+    """The expected exits from each state, of shape (cluster, state). Visits and files of earlier formats have none."""
+    instant_length: float
+    """The length that is taken for a sojourn that lasts no time."""
 
 
 class MarkovMixture(MixtureScores):
@@ -229,6 +242,21 @@ class MarkovMixture(MixtureScores):
         """
         return self._fit(X, with_one=False)
 
+    def fit_with_baseline(self, X: Cohorts) -> Self:
+        """Fit as `fit` does, and also fit a single cluster, whose BIC is kept in `diagnostics_` for comparison.
+
+        Parameters
+        ----------
+        X : Trajectories, events table or iterable of these
+            The cohort, or a stream of cohorts such as `cf.scan` gives.
+
+        Returns
+        -------
+        self
+            The fitted model. Its number of clusters is still one of `n_clusters`.
+        """
+        return self._fit(X, with_one=True)
+
     def _fit(self, X: Cohorts, with_one: bool) -> Self:
         """`with_one` also finds the BIC of a single cluster, with which a report compares the chosen fit."""
         sizes = self._checked_sizes()
@@ -364,6 +392,18 @@ class MarkovMixture(MixtureScores):
         if self._membership is None:
             raise AttributeError("membership_effects_ needs a model with covariates in membership=.")
         return self._membership.effects
+
+    @property
+    def formula_terms_(self) -> Terms | None:
+        """The formula of `membership` as it was fitted, or None if the clusters' odds have no covariates."""
+        check_is_fitted(self)
+        return self._membership.terms if self._membership else None
+
+    @property
+    def diagnostics_(self) -> MixtureDiagnostics:
+        """The `bic_of_one` cluster, any `misfit` of the law, the expected `exits` and the `instant_length`."""
+        check_is_fitted(self)
+        return MixtureDiagnostics(self._bic_of_one, self._misfit, self._exits, self._instant_length)
 
     @property
     def n_iter_(self) -> int:

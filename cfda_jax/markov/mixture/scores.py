@@ -176,6 +176,12 @@ class MixtureScores(DensityMixin, Model):
         return self._observation.kind
 
     @property
+    def observation_scheme_(self) -> Observation:
+        """How the records were taken: as exact times or as visits, with any grid and exactly timed states inferred."""
+        check_is_fitted(self)
+        return self._observation
+
+    @property
     def n_clusters_(self) -> int:
         return len(self.weights_)
 
