@@ -18,8 +18,9 @@ from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.records import Records, concatenate
 from cfda_jax.engine.runner import Runner, serial_blas
+from cfda_jax.engine.sampling import seed_of
+from cfda_jax.engine.totals import as_separate_cohort
 from cfda_jax.errors import DataError, DataWarning, check_count
-from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.imports import IMPORTING
 from cfda_jax.kernels.censoring.grid import STEPS
@@ -87,8 +88,9 @@ def against_one_population(
         count = n_components + SPARE_COMPONENTS
         model = _with_spare_components(model, records, count)
         if (chains := model._kept_chains()) is None:
-            follow_up = FollowUp(runner, records, "never", alone=True)
-            chains = follow_up.chains(follow_up.overview.grid(STEPS), strict=False)[0]
+            with as_separate_cohort():
+                follow_up = FollowUp(runner, records, "never")
+                chains = follow_up.chains(follow_up.overview.grid(STEPS), strict=False)[0]
         copies = sample.take(np.tile(np.arange(len(sample)), n_resamples))
         simulated = lookalikes(rng, runner, chains, copies)
         # In one call, so that one program scores them all.

@@ -17,10 +17,9 @@ from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.covariates.groups import unit_keys
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.selection import by_id
-from cfda_jax.engine.processes import process_number
 from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.sampling import seed_of
 from cfda_jax.errors import DataError, DataWarning, check_count
-from cfda_jax.estimator.seeds import seed_of
 
 # Mixtures of resamples with up to so many paths are fitted side by side.
 SIDE_BY_SIDE = 1 << 15
@@ -75,7 +74,8 @@ def mean_jaccard(
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit itself has given them
         # EM keeps to one core. Large resamples take turns, since each has the whole budget of memory.
         if hasattr(clusterer, "sojourn") and min(len(labels), most or len(labels)) <= SIDE_BY_SIDE:
-            indices = list(Runner(clusterer.compute).map(tasks(), None if process_number() is None else 1))
+            runner = Runner(clusterer.compute)
+            indices = list(runner.map(tasks(), n_threads=None if runner.can_overlap_totals else 1))
         else:
             indices = [task() for task in tasks()]
     return pd.DataFrame(indices).mean().rename_axis("cluster").rename("jaccard")

@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.selection import by_id
+from cfda_jax.engine.sampling import seed_of
 from cfda_jax.errors import DataError, check_count, listing
 from cfda_jax.estimator.model import Model
-from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.imports import IMPORTING
 
 # A cohort too large for the exact tree has so many k-means centres as its leaves.

@@ -524,7 +524,7 @@ class Trajectories(Constructors):
 
         # The copy stays as it was read, and keeps the cohort that the models take, which is the one on the devices.
         records = replace(records_as_read(self))
-        resident.move(runner.Runner(compute), blanks_as_unknown(until_latest_record(records)))
+        resident.make_resident(runner.Runner(compute), blanks_as_unknown(until_latest_record(records)))
         return Trajectories(records)
 
 

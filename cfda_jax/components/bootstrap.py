@@ -18,11 +18,10 @@ from cfda_jax.data.packed import width_of
 from cfda_jax.data.records import Records, offsets_of
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.buckets import slots_of
-from cfda_jax.engine.processes import agreed, process_number
-from cfda_jax.engine.resident import Share, remembered, whole_shares
+from cfda_jax.engine.resident import Shard, cached_if_resident, whole_shards
 from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.sampling import seed_for_paths, seed_of_fit
 from cfda_jax.errors import DataError, check_count, check_positive, show
-from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.kernels.components.eigen import Eigenpairs
 from cfda_jax.kernels.components.integrals import Features
 from cfda_jax.kernels.components.resamples import (
@@ -45,7 +44,7 @@ N_GROUPS = 2000
 GROUPS_AT_ONCE = 200
 
 
-def _members(share: Share, groups: np.ndarray, n_groups: int, most: int) -> tuple[Members, ...]:
+def _members(share: Shard, groups: np.ndarray, n_groups: int, most: int) -> tuple[Members, ...]:
     """Each bucket's rows in the order of their groups. A step takes at most so many records of one group."""
     found = []
     for paths, rows in zip(share.buckets, share.rows, strict=True):
@@ -69,12 +68,12 @@ def resample(
     fraction: float | None,
 ) -> Resampled:
     """The sums of a batch's resamples, on the host. Without a `fraction`, frequencies vary as other weights do."""
-    budget = runner.memory // (64 * runner.workers)
+    budget = int(runner.numbers_per_worker)
     at_once = even_part(assignment.n_groups, min(GROUPS_AT_ONCE, budget // frame.size))
     most = min(8 * runner.tile_records, 8 * budget // (features.size + 16 * features.n_basis)) // at_once
     frequencies = fraction is not None and has_frequencies(records)
 
-    def launches(shares: list[Share], counts: np.ndarray, steady: bool) -> Iterator[partial[Resampled]]:
+    def launches(shares: list[Shard], counts: np.ndarray, steady: bool) -> Iterator[partial[Resampled]]:
         def sort() -> list[tuple[Members, ...]]:
             groups = assignment.groups(records, seen).astype(np.int16)
             with runner.scope():
@@ -82,14 +81,16 @@ def resample(
 
         batches = np.ascontiguousarray(counts.reshape(len(counts), -1, at_once).swapaxes(0, 1))
         filled = len(batches) if seen >= assignment.n_separate else -(-assignment.n_separate // at_once)
-        edges = np.linspace(0, filled, runner.lanes_per_device + 1).round().astype(int)
-        for share, members in zip(shares, remembered(records, "groups", (assignment, seen, most), sort), strict=True):
+        edges = np.linspace(0, filled, runner.workers_per_device + 1).round().astype(int)
+        for share, members in zip(
+            shares, cached_if_resident(records, "groups", (assignment, seen, most), sort), strict=True
+        ):
             for first, stop in pairwise(edges):
                 draws = Draws(batches, first, stop, frequencies, steady)
                 yield partial(runner.run, resampled_sums, share.buckets, members, draws, features, frame)
 
     def tasks() -> Iterator[partial[Resampled]]:
-        for shares in whole_shares(runner, records):
+        for shares in whole_shards(runner, records):
             yield from launches(shares, counts, steady=False)
             if frequencies:
                 yield from launches(shares, np.full((1, assignment.n_groups), fraction), steady=True)
@@ -111,13 +112,13 @@ class Bootstrap:
             raise DataError(f"bootstrap_fraction is {show(fraction)}.", "Give a number above 0 and up to 1.")
         self.n_resamples = n_resamples
         self.fraction = fraction
-        self.seed = agreed(seed_of(random_state)) if n_resamples else 0
+        self.seed = seed_of_fit(random_state) if n_resamples else 0
 
     def start(self, whole: Records | None) -> None:
         """A small cohort that is known `whole` gets the paper's bootstrap, with a group for each individual or unit."""
         if not self.n_resamples:
             return
-        self.assignment = GroupAssignment(N_GROUPS, seed=(self.seed, 1, process_number() or 0))
+        self.assignment = GroupAssignment(N_GROUPS, seed=seed_for_paths(self.seed, 1))
         if whole is not None:
             keys = unit_keys(whole)
             units = None if keys is None else pd.unique(keys)

@@ -18,12 +18,13 @@ from cfda_jax.components.smoothing import N_FOLDS
 from cfda_jax.components.summary import Summary
 from cfda_jax.covariates.groups import INTERNAL_SEED, has_frequencies, random_groups, unit_keys
 from cfda_jax.data.records import Records, concatenate
-from cfda_jax.data.subsample import Subsample
-from cfda_jax.engine.feeds import Footprint
-from cfda_jax.engine.passes import per_path, total
-from cfda_jax.engine.processes import process_number, together
+from cfda_jax.data.sizes import ceil_divide
+from cfda_jax.engine.chunks import Footprint
+from cfda_jax.engine.passes import batch_total, per_path
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, of_all_processes
+from cfda_jax.engine.sampling import CohortSampler, Sample, seed_for_paths
+from cfda_jax.engine.sources import batches_of
+from cfda_jax.engine.totals import for_each_batch
 from cfda_jax.errors import DataError
 from cfda_jax.estimator.projection import features_of
 from cfda_jax.follow_up.processes import Batch, total_of
@@ -121,8 +122,7 @@ class CensoredPaths:
     @cached_property
     def _estimates(self) -> tuple[Summary, ProductLimit]:
         """The first resamples are taken meanwhile, so that their programs compile beside those of the estimates."""
-        # Processes must exchange their sums in one order.
-        if not self._bootstrap.n_resamples or process_number() is not None:
+        if not self._bootstrap.n_resamples or not self._runner.can_overlap_totals:
             return self._estimate()
         check_size(len(self.overview.states), self.basis.size)
         lots = self._reweighted(self._bootstrap.n_resamples, self._resampled)
@@ -175,7 +175,7 @@ class CensoredPaths:
         ]
         clocks = [_with_log_weights(own) for own in batches[0].with_coding(self._clocks()[1])]
         tables = stacked(
-            total(runner, batch.feed(PAIRS), TABLES, own) for batch, own in zip(batches, clocks, strict=True)
+            batch_total(runner, batch.feed(PAIRS), TABLES, own) for batch, own in zip(batches, clocks, strict=True)
         )
         found = np.zeros((len(self._data), len(components)))
         for number in np.flatnonzero(eigenvalues):
@@ -220,20 +220,21 @@ class CensoredPaths:
         """The same share of each part, and the units of all these paths."""
         overview = self.overview
 
-        def of_part(number: int, part: Subcohort) -> Subsample:
-            seed = [self._bootstrap.seed, 2, process_number() or 0] + [number] * (number > 0)
-            own = Subsample(-(-MAX_RESAMPLED * part.n_counted // overview.n_counted), seed)
+        def sample_of(number: int, part: Subcohort) -> Sample:
+            seed = seed_for_paths(self._bootstrap.seed, 2)
+            if number > 0:
+                seed = *seed, number
+            sampler = CohortSampler(ceil_divide(MAX_RESAMPLED * part.n_counted, overview.n_counted), seed)
+            for_each_batch(lambda records: sampler.observe(records, unit_keys(records)), batches_of(part.data))
+            return sampler.sample(overview.states)
 
-            def observe() -> None:
-                for records in batches_of(part.data):
-                    own.observe(records, unit_keys(records))
-
-            together(observe)
-            return of_all_processes(own, overview.states)
-
-        found = list(starmap(of_part, enumerate(self.follow_up.subcohorts)))
-        samples = [replace(own.kept, censoring=overview.censoring, design=overview.design) for own in found if own.kept]
-        return samples, pd.factorize(np.concatenate([own.keys for own in found]))[0]
+        drawn = list(starmap(sample_of, enumerate(self.follow_up.subcohorts)))
+        samples = [
+            replace(sample.records, censoring=overview.censoring, design=overview.design)
+            for sample in drawn
+            if sample.records
+        ]
+        return samples, pd.factorize(np.concatenate([sample.keys for sample in drawn]))[0]
 
     def _reweighted(self, count: int, weights_of: Callable[[Records, np.ndarray, int], np.ndarray]) -> Iterator[Sums]:
         """Several vectors of weights at a time. The last lot is filled with spare ones."""
@@ -251,7 +252,7 @@ class CensoredPaths:
         footprint = PAIRS._replace(per_record=PAIRS.per_record + 4 * size)
 
         def of_part(batch: Batch, weights: np.ndarray, clocks: Clocks) -> Sums:
-            tables = total(runner, batch.feed(footprint, weights), RESAMPLED_TABLES, (clocks, np.zeros(size)))
+            tables = batch_total(runner, batch.feed(footprint, weights), RESAMPLED_TABLES, (clocks, np.zeros(size)))
             return runner.run(resampled_censored_sums, tables, clocks, self._features)
 
         def of_lot(first: int) -> Sums:

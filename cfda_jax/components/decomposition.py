@@ -27,10 +27,10 @@ from cfda_jax.data.implied import as_modelled
 from cfda_jax.data.records import Records, TimeScale
 from cfda_jax.data.window import require_window
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.processes import anywhere
-from cfda_jax.engine.resident import remembered
+from cfda_jax.engine.resident import cached_if_resident
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, empty_stream, peek_in_all, require_rereadable
+from cfda_jax.engine.sources import batches_of, peek_batches, require_rereadable
+from cfda_jax.engine.totals import empty_stream, list_over_batches
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.estimator.component_model import check_components, count_components
 from cfda_jax.estimator.projection import features_of, project
@@ -49,7 +49,7 @@ LEADING = 2
 
 
 def has_unknown_time(records: Records) -> bool:
-    return remembered(records, "hides time", None, partial(hides_time, records))
+    return cached_if_resident(records, "hides time", None, partial(hides_time, records))
 
 
 class Decomposition(ComponentFunctions, ABC):
@@ -110,8 +110,9 @@ class Decomposition(ComponentFunctions, ABC):
         """
         runner = Runner(self.compute)
         bootstrap = self._start(runner)
-        first, data = peek_in_all(as_records(X))
-        if anywhere(bool(first and first.censoring)) and not isinstance(data, Iterator):
+        leading, data = peek_batches(as_records(X))
+        is_censored = any(list_over_batches(lambda records: bool(records and records.censoring), leading))
+        if is_censored and not isinstance(data, Iterator):
             censored = CensoredPaths(runner, data, self.basis, bootstrap, self._observe)
             if censored.overview.hidden:
                 del self._running

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from cfda_jax.data.packed import Paths
 from cfda_jax.data.records import Records
-from cfda_jax.engine.feeds import Footprint
+from cfda_jax.engine.chunks import Footprint
 from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.processes import Batch, most_bridges

@@ -12,7 +12,7 @@ from cfda_jax.data.aliases import States
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
-from cfda_jax.engine.passes import total
+from cfda_jax.engine.passes import batch_total
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import widened
 from cfda_jax.errors import DataError, show
@@ -95,7 +95,7 @@ def summarise(runner: Runner, records: Records, basis: BoundBasis, bar: tqdm) ->
     check_size(len(records.states), basis.size)
     features = features_of(basis, len(records.states), runner.dtype)
     times, counting = counting_of(records, basis.window)
-    found = total(runner, sums_feed(records, features), side_by_side(SUMS, FLOWS), (features, counting), bar)
+    found = batch_total(runner, sums_feed(records, features), side_by_side(SUMS, FLOWS), (features, counting), bar)
     sums, flows = jax.device_get(found)
     occupancy = Occupancy.of(flows, times, basis.window)
     return Summary(records.states, basis, len(records), records.n_counted, has_frequencies(records), sums, occupancy)

@@ -16,7 +16,7 @@ import numpy as np
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records, offsets_of
 from cfda_jax.data.window import Window
-from cfda_jax.engine.resident import remembered
+from cfda_jax.engine.resident import cached_if_resident
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.occupancy import states_left
 from cfda_jax.kernels.occupancy import LevelChanges, Sweep, sweep
@@ -44,7 +44,7 @@ def _sorted_run(entries: np.ndarray, exits: np.ndarray, weights: tuple[np.ndarra
 
 
 def sorted_runs(records: Records, window: Window) -> Runs:
-    return remembered(records, "runs", window, partial(_sort, records, window))
+    return cached_if_resident(records, "runs", window, partial(_sort, records, window))
 
 
 def _sort(records: Records, window: Window) -> Runs:
@@ -121,7 +121,7 @@ class JumpTimes:
                 return [(jax.device_put(changes, runner.devices[0]), len(changes.states))]
 
         if whole is not None and whole.on_device:
-            chunks: Iterable[tuple[LevelChanges, int]] = remembered(whole, "changes", length, sent_whole)
+            chunks: Iterable[tuple[LevelChanges, int]] = cached_if_resident(whole, "changes", length, sent_whole)
         else:
             chunks = _in_chunks(self._even_runs(states, length))
         so_far = Sweep(*np.zeros((4, len(states))))

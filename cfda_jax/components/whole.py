@@ -17,9 +17,10 @@ from cfda_jax.components.total_variance import JumpTimes, Runs, sorted_runs
 from cfda_jax.covariates.groups import GroupAssignment
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window, require_window
-from cfda_jax.engine.processes import added_in_all, anywhere, listed_in_all, together
+from cfda_jax.engine.processes import failing_together, gather
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, empty_stream, peek_in_all, whole_cohort
+from cfda_jax.engine.sources import batches_of, is_rereadable, peek_batches, whole_cohort
+from cfda_jax.engine.totals import empty_stream, list_over_batches, sum_over_batches
 from cfda_jax.errors import DataError
 from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.kernels.components.eigen import Eigenpairs
@@ -76,36 +77,36 @@ class WholePaths:
     def add(self, runner: Runner, data: object, check: Callable[[Records], None], once: bool) -> None:
         """Take in more data. `once` says that they are likely to be all there will be."""
         earlier = [self._with_resamples(runner)] if hasattr(self, "summary") else []
-        first, data = peek_in_all(data)
+        leading, data = peek_batches(data)
         whole = whole_cohort(data)
         if not earlier:
             self._bootstrap.start(whole if once else None)
 
         bound: list[BoundBasis] = [summary.basis for summary in earlier]
 
-        def bind() -> int:
+        def bind(first: Records) -> int:
             """Gives the numbers in one resample's G."""
-            if first is None:
-                return 0
             check(first)
             bound.append(bound[0] if bound else bind_basis(self._basis, common_window(first), whole))
             return (bound[0].size * len(first.states)) ** 2
 
-        size = max(listed_in_all([together(bind)]))
-        can_reread = once and not anywhere(isinstance(data, Iterator))
+        size = max(list_over_batches(bind, leading), default=0)
+        can_reread = once and is_rereadable(data)
         cheap = min(CHEAP_RESAMPLES // max(1, size), _room(runner, max(1, size)))
         in_pass = bool(self._bootstrap.n_resamples) and (not can_reread or self._bootstrap.n_resamples <= cheap)
 
         # Nothing is kept until all processes have read all their batches.
-        own, runs = together(lambda: self._read(runner, data, bound[0], check, in_pass) if first else (None, {}))
-        parts = earlier + listed_in_all([own] if own else [])
+        own, runs = failing_together(
+            lambda: self._read(runner, data, bound[0], check, in_pass) if any(leading) else (None, {})
+        )
+        parts = earlier + [summary for summary in gather(lambda: own) if summary]
         if not parts:
             raise empty_stream()
         self.summary = reduce(partial(Summary.merged, runner=runner), parts)
         self.data = data if can_reread else None
         self._seen += own.n_paths if own else 0
         if self._jumps:
-            for each in listed_in_all([runs]):
+            for each in gather(lambda: runs):
                 self._jumps.add(each)
 
     def _read(
@@ -136,13 +137,13 @@ class WholePaths:
         self.data = self.data if self.defers else None
 
     def _read_again(self, runner: Runner, task: str, work: Callable[[Records, int], Resampled]) -> Resampled:
-        """The sum of `work(batch, individuals before it)` in all processes."""
+        """The sum of `work(batch, individuals before it)` over the whole cohort."""
 
-        def parts() -> Iterator[Resampled]:
+        def numbered_batches() -> Iterator[tuple[Records, int]]:
             seen = 0
             with runner.progress(task, self._seen) as bar:
                 for records in batches_of(self.data):
-                    yield work(records.in_states(self.summary.states), seen)
+                    yield records.in_states(self.summary.states), seen
                     seen += len(records)
                     bar.update(len(records))
             if seen != self._seen:
@@ -151,7 +152,7 @@ class WholePaths:
                     "Give a list or cf.scan of files that stay as they are, or iter(stream) to have it read once.",
                 )
 
-        return added_in_all(parts())
+        return sum_over_batches(lambda batch: work(*batch), numbered_batches())
 
     def _deferred_resamples(self, runner: Runner, frame: Frame) -> Iterator[Resampled]:
         """In as many passes as memory demands."""

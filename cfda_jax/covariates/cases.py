@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 from decimal import Decimal
-from functools import reduce
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,8 @@ from cfda_jax.covariates.groups import INTERNAL_SEED
 from cfda_jax.data.aliases import States
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import Records
-from cfda_jax.engine.processes import added_in_all, listed_in_all, together
 from cfda_jax.engine.sources import batches_of, is_stream, require_rereadable, whole_cohort
+from cfda_jax.engine.totals import RunningTotal, merge_if_any
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 from cfda_jax.imports import IMPORTING
 
@@ -76,14 +75,14 @@ class Complete:
         check_choice("missing", missing, ("raise", "drop"))
         require_rereadable(data)
         self.text, self.parsed = str(formula), parse(formula)
-        self._data, self._drops, self.n_dropped = (
-            data if is_stream(data) else next(batches_of(data)),
-            missing == "drop",
-            0,
-        )
+        self._data = data if is_stream(data) else next(batches_of(data))
+        self._drops = missing == "drop"
+        self._n_dropped = RunningTotal(0)
+        self._n_kept = RunningTotal(0)
 
     def __iter__(self) -> Iterator[Records]:
-        self.n_dropped = self._n_kept = 0
+        self._n_dropped = RunningTotal(0)
+        self._n_kept = RunningTotal(0)
         for records in batches_of(self._data):
             records.refuse_changing(self.parsed.variables)
             holes = needed_columns(covariates_of(records), self.parsed.variables).isna()
@@ -96,15 +95,21 @@ class Complete:
                         'Give missing="drop" to leave them out, or fill the covariate in.',
                         "Give --drop-missing to leave them out, or fill the covariate in.",
                     )
-                self.n_dropped, records = self.n_dropped + int(lacking.sum()), records.take(np.flatnonzero(~lacking))
-            self._n_kept += records.n_counted
+                self._n_dropped.add(int(lacking.sum()))
+                records = records.take(np.flatnonzero(~lacking))
+            self._n_kept.add(records.n_counted)
             if len(records):
                 yield records
 
-    def warn_of_dropped(self, alone: bool = False) -> None:
-        """After a pass."""
-        dropped, kept = added_in_all([(self.n_dropped, self._n_kept)], alone)
+    def count_dropped(self) -> int:
+        """Count the individuals whom the last pass left out."""
+        return self._n_dropped.result()
+
+    def warn_of_dropped(self) -> None:
+        """Say how many individuals the last pass left out, if any."""
+        dropped = self.count_dropped()
         if dropped:
+            kept = self._n_kept.result()
             warn(f"{dropped:,} individuals lack a covariate of {show(self.text)}, and are left out. {kept:,} remain.")
 
     @property
@@ -119,6 +124,7 @@ class _Examples(NamedTuple):
     sample: pd.DataFrame
     notable: pd.DataFrame
     orders: dict[str, States]
+    n_individuals: int
 
     def trimmed(self, size: int) -> "_Examples":
         rows = np.sort(np.argpartition(self.keys, size)[:size]) if len(self.keys) > size else slice(None)
@@ -129,7 +135,9 @@ class _Examples(NamedTuple):
                 (start if start.nunique() > MAX_LEVELS else column).drop_duplicates().index[: MAX_LEVELS + 1]
             )
             notable |= set() if is_factor(column) else {column.idxmin(), column.idxmax()}
-        return _Examples(self.keys[rows], self.sample.iloc[rows], frame.iloc[sorted(notable)], self.orders)
+        return _Examples(
+            self.keys[rows], self.sample.iloc[rows], frame.iloc[sorted(notable)], self.orders, self.n_individuals
+        )
 
     def merged(self, other: "_Examples") -> "_Examples":
         orders = {
@@ -141,33 +149,31 @@ class _Examples(NamedTuple):
             pd.concat([self.sample, other.sample]),
             pd.concat([self.notable, other.notable]),
             orders,
+            self.n_individuals + other.n_individuals,
         )
 
 
-def examples_of(data: Complete, alone: bool = False) -> tuple[pd.DataFrame, dict[str, States]]:
+def examples_of(data: Complete) -> tuple[pd.DataFrame, dict[str, States]]:
     size, rng = LEARNING_ROWS if data.parsed.learns else SCALING_ROWS, np.random.default_rng([*INTERNAL_SEED, 1])
 
-    def own() -> tuple[tuple[Any, ...] | None, int]:
-        found, count = None, 0
-        for records in data:
-            frame = needed_columns(covariates_of(records), data.parsed.variables)[records.weights > 0]
-            frame = pd.DataFrame({name: as_numbers(own) for name, own in frame.items()}, frame.index)
-            orders = {name: tuple(own.cat.categories) for name, own in frame.items() if own.dtype == "category"}
-            part, count = _Examples(rng.random(len(frame)), frame, frame, orders), count + len(frame)
-            if len(frame):
-                found = found.merged(part.trimmed(size)).trimmed(size) if found else part.trimmed(size)
-        return found and tuple(found), count
+    def examples_in(records: Records) -> _Examples | None:
+        frame = needed_columns(covariates_of(records), data.parsed.variables)[records.weights > 0]
+        frame = pd.DataFrame({name: as_numbers(column) for name, column in frame.items()}, frame.index)
+        if not len(frame):
+            return None
+        orders = {name: tuple(column.cat.categories) for name, column in frame.items() if column.dtype == "category"}
+        return _Examples(rng.random(len(frame)), frame, frame, orders, len(frame)).trimmed(size)
 
-    shares, counts = zip(*listed_in_all([own() if alone else together(own)], alone), strict=True)
-    data.warn_of_dropped(alone)
-    if not sum(counts):
+    examples = merge_if_any(examples_in, data, lambda first, second: first.merged(second).trimmed(size))
+    data.warn_of_dropped()
+    if examples is None:
         raise DataError(
             "Nobody has a positive weight and all the covariates.", "Check the covariates and the selection."
         )
-    found = reduce(_Examples.merged, (_Examples(*share) for share in shares if share)).trimmed(size)
-    return found.sample if sum(counts) <= size else pd.concat(
-        [found.sample, found.notable], ignore_index=True
-    ), found.orders
+    examples = examples.trimmed(size)
+    if examples.n_individuals <= size:
+        return examples.sample, examples.orders
+    return pd.concat([examples.sample, examples.notable], ignore_index=True), examples.orders
 
 
 def complete_cases(records: Records, formula: str | None) -> Records:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ from cfda_jax.covariates.cases import Complete, covariates_of, examples_of
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.changes import Changes
 from cfda_jax.data.records import Records
-from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.sources import Rereading, batches_of
+from cfda_jax.engine.totals import merge_if_any
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.imports import IMPORTING
 from cfda_jax.wording import percent
@@ -101,7 +100,10 @@ def warn_of_unknown_time(cases: Complete, is_hidden: bool) -> None:
         unknown = _unknown_time(records, cases.parsed.variables)
         return np.array([np.count_nonzero(unknown), unknown.sum(), (records.ends - records.starts).sum()])
 
-    count, unknown, whole = added_in_all(chain([np.zeros(3)], map(sums, cases)))
+    totals = merge_if_any(sums, cases, lambda first, second: first + second)
+    if totals is None:
+        return
+    count, unknown, whole = totals
     if count:
         later = " With misread states, so is the rest of these paths, since the true state is then lost." * is_hidden
         warn(

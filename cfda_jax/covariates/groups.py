@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from cfda_jax.data.records import Design, Records
 from cfda_jax.data.text import TEXT
-from cfda_jax.engine.processes import listed_in_all, process_number
+from cfda_jax.engine.totals import PathCounter, RunningTotal
 from cfda_jax.errors import DataError
 
 # No seed that a user would give, or random groups and subsamples would follow the draws that simulated the cohort.
@@ -117,42 +117,57 @@ class CohortSize(NamedTuple):
     """Those of positive weight, or the sum of the frequencies."""
     n_paths: int
     n_before: int
-    """The paths in the processes before this one."""
+    """The position in the whole cohort of the first path of the batches that were seen."""
     units: np.ndarray | None
     """The hashes of the units of positive weight, in order."""
+
+
+class _WeightSums(NamedTuple):
+    """What some batches tell of a cohort's size."""
+
+    designs: list[Design | None]
+    sums: Float[np.ndarray, "4"]
+    """The sums of the weights and of their squares, and the numbers of counted paths and of all paths."""
+    unit_weights: list[tuple[np.ndarray, np.ndarray]]
+    """For each batch with units, their hashes and their total weights."""
+
+    def merged(self, other: "_WeightSums") -> "_WeightSums":
+        designs = list(dict.fromkeys(self.designs + other.designs))
+        return _WeightSums(designs, self.sums + other.sums, self.unit_weights + other.unit_weights)
 
 
 class EffectiveSize:
     """`observe` sees each batch of a cohort, of which `settle` then gives the size."""
 
     def __init__(self) -> None:
-        self._designs: set[Design | None] = set()
-        self._sums = np.zeros(4)
-        self._units: list[tuple[np.ndarray, np.ndarray]] = []
+        self._seen = RunningTotal(_WeightSums([], np.zeros(4), []), _WeightSums.merged)
+        self._counter = PathCounter()
 
     def observe(self, records: Records) -> None:
-        self._designs.add(records.design)
         weights = records.weights
-        self._sums += weights.sum(), np.square(weights).sum(), records.n_counted, len(records)
+        sums = np.array([weights.sum(), np.square(weights).sum(), records.n_counted, len(records)])
+        unit_weights = []
         if (keys := unit_keys(records)) is not None:
             totals = pd.Series(weights).groupby(keys).sum()
-            self._units.append((totals.index.to_numpy(), totals.to_numpy()))
+            unit_weights.append((totals.index.to_numpy(), totals.to_numpy()))
+        self._seen.add(_WeightSums([records.design], sums, unit_weights))
+        self._counter.add(len(records))
 
-    def settle(self, alone: bool = False) -> CohortSize:
-        """Join what all processes have seen, unless this one is `alone`."""
-        designs, sums, units = zip(*listed_in_all([(list(self._designs), self._sums, self._units)], alone), strict=True)
-        design, *others = {design for of_process in designs for design in of_process}
+    def settle(self) -> CohortSize:
+        """Give the size of the whole cohort, once the pass has ended."""
+        seen = self._seen.result()
+        design, *others = seen.designs
         if others:
             raise DataError("Parts of the data differ in their design.", "Give them all the same with_design.")
-        weight, squares, n_counted, n_paths = map(float, np.sum(sums, axis=0))
+        weight, squares, n_counted, n_paths = map(float, seen.sums)
         are_frequencies = design is not None and design.weights == "frequency"
         scale = path_scale = 1.0 if are_frequencies or not weight else weight / squares
         keys = None
-        if parts := [pd.Series(totals, keys) for of_process in units for keys, totals in of_process]:
+        if parts := [pd.Series(totals, keys) for keys, totals in seen.unit_weights]:
             by_unit = pd.concat(parts).groupby(level=0).sum()
             scale = float(weight / np.square(by_unit).sum())
             keys = by_unit.index[by_unit > 0].to_numpy()
-        n_before = sum(of_process[3] for of_process in sums[: 0 if alone else process_number() or 0])
+        n_before = self._counter.first_position()
         n_individuals = weight if are_frequencies else n_counted
         mean_weight = weight / max(1, n_counted)
-        return CohortSize(design, scale, path_scale, mean_weight, n_individuals, int(n_paths), int(n_before), keys)
+        return CohortSize(design, scale, path_scale, mean_weight, n_individuals, int(n_paths), n_before, keys)

@@ -24,7 +24,7 @@ from cfda_jax.covariates.cases import (
 from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.records import Records
-from cfda_jax.engine.sources import first_pass
+from cfda_jax.engine.totals import merge_over_batches
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.imports import IMPORTING
 
@@ -237,4 +237,4 @@ def column_products(terms: Terms, batches: Iterable[Records]) -> Float[np.ndarra
         columns = terms.of_paths(records)
         return (columns.T * records.weights) @ columns
 
-    return first_pass(batches, products, np.add)
+    return merge_over_batches(products, batches, np.add)

@@ -13,8 +13,8 @@ from cfda_jax.covariates.cases import as_numbers, covariates_of, is_factor
 from cfda_jax.covariates.groups import unit_keys
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Design, Records
-from cfda_jax.engine.processes import listed_in_all, merged_in_all
-from cfda_jax.engine.sources import Rereading, batches_of, is_stream, peek_in_all, require_rereadable
+from cfda_jax.engine.sources import Rereading, batches_of, is_stream, peek_batches, require_rereadable
+from cfda_jax.engine.totals import list_over_batches, merge_if_any
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.imports import IMPORTING
 
@@ -40,8 +40,8 @@ def with_unit(data: Any, formula: str | None) -> tuple[Any, Label]:
     """
     if formula is not None:
         require_rereadable(data)
-    first, data = peek_in_all(data)
-    given, is_open = design_of(first)
+    leading, data = peek_batches(data)
+    given, is_open = design_of(leading)
     if formula is None or not is_open:
         return data, given
     with IMPORTING:
@@ -57,14 +57,16 @@ def with_unit(data: Any, formula: str | None) -> tuple[Any, Label]:
     return in_units(data, unit), unit
 
 
-def design_of(first: Records | None) -> tuple[Label, bool]:
-    """Give the unit that a first batch was given, and whether one may be found in its ids. All processes agree."""
-    designs = []
-    if first is not None:
-        design = first.design or Design("sampling", None)
-        is_open = design.unit is None and not design.is_independent and first.ids.nlevels > 1
-        designs.append((design.unit, is_open))
-    return next(iter(listed_in_all(designs)), (None, False))
+def design_of(leading: list[Records]) -> tuple[Label, bool]:
+    """Give the unit that the cohort's first batch was given, and whether one may be found in its ids."""
+
+    def design_of_batch(records: Records) -> tuple[Label, bool]:
+        design = records.design or Design("sampling", None)
+        is_open = design.unit is None and not design.is_independent and records.ids.nlevels > 1
+        return design.unit, is_open
+
+    designs = list_over_batches(design_of_batch, leading)
+    return designs[0] if designs else (None, False)
 
 
 def fixed_covariates(records: Records, variables: list[str]) -> pd.DataFrame:
@@ -250,17 +252,14 @@ def shared_part(batches: Iterable[tuple[Records, pd.DataFrame]], factors: Collec
     are refused, and so is a part with very few values, which may be fixed conditions as well as a sample.
     """
 
-    def surveys() -> Iterator[tuple[Any, ...]]:
-        for records, variables in batches:
-            counts = (records.weights > 0) & variables.notna().all(axis=1).to_numpy()
-            if counts.any():
-                yield tuple(_Survey.of(records.ids[counts], variables[counts], factors))
+    def survey_batch(batch: tuple[Records, pd.DataFrame]) -> _Survey | None:
+        records, variables = batch
+        counts = (records.weights > 0) & variables.notna().all(axis=1).to_numpy()
+        return _Survey.of(records.ids[counts], variables[counts], factors) if counts.any() else None
 
-    # Processes exchange plain tuples.
-    fields = merged_in_all(surveys(), lambda one, other: tuple(_Survey(*one).merged(_Survey(*other))))
-    if fields is None:
+    survey = merge_if_any(survey_batch, batches, _Survey.merged)
+    if survey is None:
         return None
-    survey = _Survey(*fields)
     candidates = dict(survey.candidates())
     if not candidates:
         return None

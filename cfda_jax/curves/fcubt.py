@@ -20,10 +20,10 @@ from cfda_jax.curves.mfpca import MFPCA, case_weights
 from cfda_jax.curves.multivariate import Multivariate, MultivariateCurves, as_multivariate
 from cfda_jax.curves.ufpca import principal_axes
 from cfda_jax.data.aliases import RandomState
+from cfda_jax.engine.sampling import seed_of
 from cfda_jax.errors import DataError, check_count
 from cfda_jax.estimator.component_model import check_components
 from cfda_jax.estimator.model import Model
-from cfda_jax.estimator.seeds import seed_of
 
 # Mixtures in many dimensions have so many parameters that BIC never splits.
 MAX_FOR_A_SHARE = 5

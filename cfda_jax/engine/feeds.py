@@ -1,222 +1,97 @@
-"""How a cohort reaches the devices: in chunks of a few fixed shapes, or where it lies after `to_device`."""
+"""Shares a cohort's chunks among workers. A worker is a thread that launches chunks on one device, in order."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
-from cfda_jax.data.packed import Paths, WithValues, width_of
+from cfda_jax.data.packed import Paths, WithValues
 from cfda_jax.data.records import Records
-from cfda_jax.engine.buckets import LEAST_SOJOURNS, Bucket, buckets, pack, slots_of
-from cfda_jax.engine.compiling import Effort
-from cfda_jax.engine.resident import Share, resident_shares
+from cfda_jax.data.sizes import ceil_divide
+from cfda_jax.engine.buckets import buckets
+from cfda_jax.engine.chunks import Chunk, ChunkPlan, Footprint, TileRange, plan_buckets, resident_tile_rows, with_values
+from cfda_jax.engine.resident import Shard, resident_shards
 from cfda_jax.engine.runner import Runner
-from cfda_jax.kernels.folds import even_part
-from cfda_jax.pytrees import as_pytree, static
 
-# A bucket with more records than these runs for long enough to repay the compiler's full effort.
-FEW_RECORDS = 1 << 18
+Loader: TypeAlias = Callable[[], Chunk]
+"""A function that packs a chunk. It is called only when the chunk's turn comes, so few chunks are held at once."""
 
 
-class Footprint(NamedTuple):
-    """About how many numbers a kernel holds, from which the sizes of its tiles and chunks follow."""
-
-    per_record: int
-    per_path: int
-    total: int = 0
-    """In the sum to which each tile is added."""
-    result: int = 0
-    """In the result of each path."""
-
-
-@as_pytree
-@dataclass(frozen=True, eq=False)
-class Span:
-    """`count` tiles of `rows` paths, from tile number `first` on. The shapes leave room for `most` of them.
-
-    If `rows` is None, the tiles are stacked along the first axis of each array.
-    """
-
-    paths: PyTree
-    first: int
-    count: int
-    rows: int | None = static()
-    most: int = static()
-
-
-class Portion(NamedTuple):
-    """What one launch of a program takes."""
-
-    spans: tuple[Span, ...]
-    rows: tuple[np.ndarray, ...]
-    """For each span, the places of its paths in the cohort."""
-    inputs: PyTree = None
-    """If given, these stand in for the inputs of the pass."""
-    effort: Effort = Effort.FULL
-
-
-class Lane(NamedTuple):
-    """A thread that loads portions and launches them on one device, in order."""
+class Worker(NamedTuple):
+    """The work of one thread."""
 
     device: jax.Device
-    loads: Sequence[Callable[[], Portion]]
+    loaders: Sequence[Loader]
 
 
-Feed: TypeAlias = Callable[[Runner], list[Lane]]
+Feed: TypeAlias = Callable[[Runner], list[Worker]]
+"""A function that plans a pass over one batch. A full device has it called again, with a runner of less memory."""
 
 
-class Chunk(NamedTuple):
-    """Some paths of a bucket, for `tiles` tiles of `rows` rows."""
-
-    bucket: Bucket
-    tiles: int
-    rows: int
-    effort: Effort
-    held: Span | None = None
-    """Where they lie, if the cohort is on the devices."""
-
-    @property
-    def filled(self) -> int:
-        """The tiles that hold a path."""
-        return -(-len(self.bucket.rows) // self.rows)
-
-    @property
-    def slots(self) -> np.ndarray:
-        return slots_of(self.bucket.rows, self.tiles * self.rows).reshape(self.tiles, self.rows)
-
-    def portion(self, paths: PyTree, inputs: PyTree = None) -> Portion:
-        span = Span(paths, self.held.first if self.held else 0, self.filled, self.rows, self.tiles)
-        return Portion((span,), (self.bucket.rows,), inputs, self.effort)
-
-    def load(self, records: Records, inputs: PyTree = None, values: PyTree = None) -> Portion:
-        if self.held:
-            return self.portion(self.held.paths, inputs)
-        paths = pack(records, self.bucket, self.tiles * self.rows)
-        return self.portion(_with_values(paths, self.bucket.rows, values), inputs)
+def share_out(runner: Runner, loaders: list[Loader]) -> list[Worker]:
+    """Give the chunks in turn to the workers of all devices."""
+    n_workers = min(len(loaders), runner.workers_per_device * len(runner.devices))
+    workers = []
+    for number in range(n_workers):
+        worker_loaders = loaders[number::n_workers]
+        if number % 2:
+            # Workers then begin with different buckets, whose shapes compile side by side.
+            worker_loaders.reverse()
+        workers.append(Worker(runner.devices[number % len(runner.devices)], worker_loaders))
+    return workers
 
 
-def _with_values(paths: Paths, rows: np.ndarray, values: PyTree) -> Paths | WithValues:
-    def in_slots(field: np.ndarray) -> np.ndarray:
-        found = np.zeros((len(paths.weights), *field.shape[1:]), field.dtype)
-        found[: len(rows)] = field.take(rows, axis=0)
-        return found
-
-    return paths if values is None else WithValues(paths, jax.tree.map(in_slots, values))
-
-
-def _floor_power_of_two(count: float) -> int:
-    return 1 << max(1, int(count)).bit_length() - 1
-
-
-def _lane_budget(runner: Runner) -> float:
-    """In numbers."""
-    return runner.memory / (64 * runner.workers)
-
-
-def tile_rows(runner: Runner, width: int, footprint: Footprint) -> int:
-    sojourns = max(1, width - 1)
-    per_path = sojourns * footprint.per_record + footprint.per_path
-    # Adding a tile to the total should cost less than the tile itself.
-    wanted = max(
-        runner.tile_records // sojourns, min(2 * footprint.total // per_path, runner.chunk_records // sojourns)
-    )
-    return _floor_power_of_two(min(wanted, _lane_budget(runner) / per_path))
-
-
-def _tiles_per_chunk(runner: Runner, width: int, footprint: Footprint, rows: int) -> int:
-    room = 2 * _lane_budget(runner) / (4 * width + footprint.result)
-    return _floor_power_of_two(min(runner.chunk_records / max(2, width - 1), room) / rows)
-
-
-def _effort(n_paths: int, width: int) -> Effort:
-    """The programs of short paths, and of few, take longer to compile than to run."""
-    is_light = width <= LEAST_SOJOURNS + 1 or n_paths * width <= FEW_RECORDS
-    return Effort.SOME if is_light else Effort.FULL
-
-
-def chunks_of(runner: Runner, found: Iterable[Bucket], footprint: Footprint) -> list[Chunk]:
-    """Their shapes do not depend on the cohort's size, so a new cohort compiles nothing. Empty tiles cost nothing."""
-    chunks = []
-    for bucket in found:
-        rows = tile_rows(runner, bucket.width, footprint)
-        tiles = _tiles_per_chunk(runner, bucket.width, footprint, rows)
-        parts = np.array_split(bucket.rows, -(-len(bucket.rows) // (tiles * rows)))
-        effort = _effort(len(bucket.rows), bucket.width)
-        chunks += [Chunk(bucket._replace(rows=part), tiles, rows, effort) for part in parts]
-    return chunks
-
-
-def _held_chunks(runner: Runner, share: Share, footprint: Footprint) -> Iterator[Chunk]:
-    for paths, places, pair in zip(share.buckets, share.rows, share.pairs, strict=True):
-        width = width_of(paths)
-        rows = even_part(len(paths.weights), tile_rows(runner, width, footprint))
-        tiles = min(_tiles_per_chunk(runner, width, footprint, rows), len(paths.weights) // rows)
-        for first in range(0, -(-len(places) // rows), tiles):
-            bucket = Bucket(places[first * rows : (first + tiles) * rows], width, pair)
-            yield Chunk(bucket, tiles, rows, _effort(len(places), width), Span(paths, first, 0, rows, tiles))
-
-
-def cohort_chunks(runner: Runner, records: Records, footprint: Footprint) -> list[Chunk]:
-    """For a pass whose inputs differ between the buckets. A cohort on the devices is taken where it lies."""
-    if (shares := resident_shares(runner, records)) is None:
-        return chunks_of(runner, buckets(records), footprint)
-    return [chunk for share in shares for chunk in _held_chunks(runner, share, footprint)]
-
-
-def in_lanes(runner: Runner, loads: list[Callable[[], Portion]]) -> list[Lane]:
-    """Every other lane goes backwards, so that the shapes of the buckets compile side by side."""
-    count = min(len(loads), runner.lanes_per_device * len(runner.devices))
-    return [
-        Lane(runner.devices[number % len(runner.devices)], loads[number::count][:: -1 if number % 2 else 1])
-        for number in range(count)
-    ]
-
-
-def chunk_lanes(runner: Runner, chunks: list[Chunk], load: Callable[[Chunk], Portion]) -> list[Lane]:
-    """Chunks that lie on a device stay there."""
-    if not any(chunk.held for chunk in chunks):
-        return in_lanes(runner, [partial(load, chunk) for chunk in chunks])
-    lanes = []
+def share_out_plans(runner: Runner, plans: list[ChunkPlan], load: Callable[[ChunkPlan], Chunk]) -> list[Worker]:
+    """Share out planned chunks, for a pass whose inputs differ between buckets. Resident ones stay on their device."""
+    if not any(plan.resident for plan in plans):
+        return share_out(runner, [partial(load, plan) for plan in plans])
+    workers = []
     for device in runner.devices:
-        own = [partial(load, chunk) for chunk in chunks if chunk.held and chunk.held.paths.weights.device == device]
-        count = min(len(own), runner.lanes_per_device)
-        lanes += [Lane(device, own[number::count]) for number in range(count)]
-    return lanes
+        plans_here = [plan for plan in plans if plan.resident and plan.resident.paths.weights.device == device]
+        loaders = [partial(load, plan) for plan in plans_here]
+        n_workers = min(len(loaders), runner.workers_per_device)
+        workers += [Worker(device, loaders[number::n_workers]) for number in range(n_workers)]
+    return workers
 
 
-def _part_of(
-    share: Share, tensors: list[Paths | WithValues], runner: Runner, footprint: Footprint, number: int
-) -> Portion:
-    """One lane's tiles of each bucket."""
-    spans, places = [], []
-    for paths, tensor, own in zip(share.buckets, tensors, share.rows, strict=True):
-        rows = even_part(len(paths.weights), tile_rows(runner, width_of(paths), footprint))
-        n_tiles = -(-len(own) // rows)
-        first, stop = (n_tiles * edge // runner.lanes_per_device for edge in (number, number + 1))
-        most = -(-len(paths.weights) // rows // runner.lanes_per_device)
-        spans.append(Span(tensor, first, stop - first, rows, most))
-        places.append(own[first * rows : stop * rows])
-    return Portion(tuple(spans), tuple(places))
+def _resident_chunk(
+    runner: Runner, shard: Shard, tensors: list[Paths | WithValues], footprint: Footprint, worker_number: int
+) -> Chunk:
+    """Give one worker its tiles of all a shard's buckets, as a single chunk."""
+    n_workers = runner.workers_per_device
+    ranges = []
+    positions = []
+    for paths, tensor, rows in zip(shard.buckets, tensors, shard.rows, strict=True):
+        tile_rows = resident_tile_rows(runner, paths, footprint)
+        n_filled = ceil_divide(len(rows), tile_rows)
+        first = n_filled * worker_number // n_workers
+        stop = n_filled * (worker_number + 1) // n_workers
+        capacity = ceil_divide(len(paths.weights), tile_rows * n_workers)
+        ranges.append(TileRange(tensor, first, stop - first, tile_rows, capacity))
+        positions.append(rows[first * tile_rows : stop * tile_rows])
+    return Chunk(tuple(ranges), tuple(positions))
 
 
-def _resident_lanes(runner: Runner, share: Share, footprint: Footprint, values: PyTree) -> list[Lane]:
-    tensors = [_with_values(paths, rows, values) for paths, rows in zip(share.buckets, share.rows, strict=True)]
-    loads = (partial(_part_of, share, tensors, runner, footprint, number) for number in range(runner.lanes_per_device))
-    return [Lane(share.device, [load]) for load in loads]
+def _resident_workers(runner: Runner, shard: Shard, footprint: Footprint, values: PyTree) -> list[Worker]:
+    tensors = [with_values(paths, rows, values) for paths, rows in zip(shard.buckets, shard.rows, strict=True)]
+    load = partial(_resident_chunk, runner, shard, tensors, footprint)
+    return [Worker(shard.device, [partial(load, number)]) for number in range(runner.workers_per_device)]
 
 
 def cohort_feed(records: Records, footprint: Footprint, values: PyTree = None) -> Feed:
-    """With `values`, whose arrays have a row for each path, the tiles are `WithValues`."""
+    """Feed every path of a batch to a kernel.
 
-    def lanes(runner: Runner) -> list[Lane]:
-        if (shares := resident_shares(runner, records)) is not None:
-            return [lane for share in shares for lane in _resident_lanes(runner, share, footprint, values)]
-        per_slot = sum(field[0].size for field in jax.tree.leaves(values))
-        chunks = chunks_of(runner, buckets(records), footprint._replace(result=footprint.result + per_slot))
-        return in_lanes(runner, [partial(chunk.load, records, None, values) for chunk in chunks])
+    The arrays of `values` have a row for each path. If they are given, the kernel's tiles are `WithValues`.
+    """
 
-    return lanes
+    def plan_workers(runner: Runner) -> list[Worker]:
+        shards = resident_shards(runner, records)
+        if shards is not None:
+            return [worker for shard in shards for worker in _resident_workers(runner, shard, footprint, values)]
+        values_per_path = sum(array[0].size for array in jax.tree.leaves(values))
+        plans = plan_buckets(runner, buckets(records), footprint._replace(result=footprint.result + values_per_path))
+        return share_out(runner, [partial(plan.load, records, values=values) for plan in plans])
+
+    return plan_workers

@@ -1,6 +1,19 @@
-"""The one way for a method to run a kernel on a cohort: `total` for a sum, and `per_path` for a row for each path."""
+"""Runs a kernel on all the paths of a cohort. One such run is a pass.
 
-from collections.abc import Callable, Iterator
+A kernel is written for a tile: a few hundred paths of similar length, padded to a rectangle. A pass takes it through
+four levels, from the inside out:
+
+- A chunk is the tiles that one launch of a compiled program loops over.
+- A worker is a thread that packs its chunks one by one, and launches them on its device.
+- A batch is the paths that are in memory at once. Its feed shares their chunks among the workers.
+- The cohort is all batches, in all processes.
+
+`total` gives a sum over the cohort, such as the sums from which G and F follow. Its kernel is a `Fold`, which says how
+a sum starts, takes in a tile, and merges with another. `per_path` gives a row for each path, such as its scores.
+`map_rows` does the same for rows that are not paths.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext, suppress
 from functools import partial, reduce
 from typing import Any, TypeVar
@@ -8,144 +21,192 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
-from tqdm import tqdm
+from jaxtyping import Array, Int, PyTree
 
+from cfda_jax.engine.chunks import Chunk, TileRange
 from cfda_jax.engine.compiling import Effort
-from cfda_jax.engine.feeds import Feed, Lane, Portion, Span
-from cfda_jax.engine.runner import DeviceFull, Runner
+from cfda_jax.engine.feeds import Feed, Worker
+from cfda_jax.engine.runner import DeviceFull, Progress, Runner
+from cfda_jax.engine.totals import sum_over_batches
 from cfda_jax.kernels.folds import Fold, as_it_is, tile_of
 
 T = TypeVar("T")
+# A pass that fills a device starts again so many times, each time with smaller chunks.
 RETRIES = 3
 
 
-def _start(inputs: PyTree, fold: Fold) -> PyTree:
-    return fold.start(inputs)
+def total(runner: Runner, feeds: Iterable[Feed], fold: Fold, inputs: PyTree) -> Any:
+    """Sum a fold over the whole cohort, given a feed for each batch. The result is on the host."""
+
+    def sum_batch(feed: Feed) -> Any:
+        return jax.device_get(batch_total(runner, feed, fold, inputs))
+
+    return sum_over_batches(sum_batch, feeds)
 
 
-def add_spans(total: T, spans: tuple[Span, ...], inputs: PyTree, fold: Fold) -> T:
-    def add_tile(span: Span, number: Array, total: T) -> T:
-        return fold.step(total, tile_of(span.paths, number, span.rows), inputs)
+def batch_total(runner: Runner, feed: Feed, fold: Fold, inputs: PyTree, bar: Progress | None = None) -> Any:
+    """Sum a fold over one batch. The result is on the first device.
 
-    for span in spans:
-        total = jax.lax.fori_loop(span.first, span.first + span.count, partial(add_tile, span), total)
-    return total
+    Each worker keeps a running sum, and these are merged in a fixed order. So the timing of threads changes no result.
+    """
+    worker_sums = _run_workers(runner, feed, partial(_sum_chunks, runner, fold, inputs), bar)
+    if not worker_sums:
+        worker_sums = [runner.call(_start_sum, inputs, effort=Effort.SOME, fold=fold)]
+    first_sum, *other_sums = worker_sums
 
-
-def stacks_of(runner: Runner, portion: Portion, function: Callable[[Any, Any], T], inputs: PyTree) -> list[T]:
-    """`map_spans` of one portion, on the host."""
-    return runner.run(map_spans, portion.spans, inputs, effort=portion.effort, function=function)
-
-
-def _finish(first: PyTree, others: list[PyTree], inputs: PyTree, fold: Fold) -> PyTree:
-    return fold.finish(reduce(fold.merge, others, first), inputs)
+    keeps_shape = fold.finish is as_it_is
+    if keeps_shape and not other_sums:
+        return first_sum
+    return runner.call(_finish_sum, first_sum, other_sums, inputs, in_place=keeps_shape, effort=Effort.SOME, fold=fold)
 
 
-def map_spans(spans: tuple[Span, ...], inputs: PyTree, function: Callable[[Any, Any], T]) -> list[T]:
-    """For each span, the function's results on its tiles, stacked. Those of the tiles that it lacks are 0."""
-    function = jax.jit(function)  # traced once, for its shapes and for the loop
+def per_path(
+    runner: Runner,
+    feed: Feed,
+    kernel: Callable[[Any, Any], Array],
+    inputs: PyTree,
+    out: np.ndarray,
+    task: str | None = "Scoring",
+) -> np.ndarray:
+    """Fill a row of `out` for each path of a batch. `kernel(tile, inputs)` gives a row for each path of a tile."""
 
-    def of_span(span: Span) -> T:
-        def of_tile(number: Array) -> T:
-            return function(tile_of(span.paths, span.first + number, span.rows), inputs)
+    def fill_rows(device: jax.Device, chunks: Iterator[Chunk]) -> None:
+        for chunk in chunks:
+            ranges = _put_on(device, chunk.ranges)
+            chunk_inputs = _move_device_arrays(device, inputs if chunk.inputs is None else chunk.inputs)
+            stacks = runner.call(_map_tiles, ranges, chunk_inputs, effort=chunk.effort, kernel=kernel)
+            for positions, stack in zip(chunk.rows, stacks, strict=True):
+                padded_rows = np.asarray(stack, out.dtype).reshape(-1, *out.shape[1:])
+                _rows_as_scalars(out)[positions] = _rows_as_scalars(padded_rows)[: len(positions)]
 
-        def add_tile(number: Array, stack: T) -> T:
-            return jax.tree.map(lambda rows, row: rows.at[number].set(row), stack, of_tile(number))
-
-        shapes = jax.eval_shape(of_tile, span.count)
-        zeros = jax.tree.map(lambda leaf: jnp.zeros((span.most, *leaf.shape), leaf.dtype), shapes)
-        return jax.lax.fori_loop(0, span.count, add_tile, zeros)
-
-    return [of_span(span) for span in spans]
+    progress = runner.progress(task, len(out)) if task else nullcontext()
+    with progress as bar:
+        _run_workers(runner, feed, fill_rows, bar)
+    return out
 
 
-def _through_lanes(
-    runner: Runner, feed: Feed, work: Callable[[Lane, Iterator[Portion]], T], bar: tqdm | None
+def per_tile(runner: Runner, chunk: Chunk, kernel: Callable[[Any, Any], T], inputs: PyTree) -> list[T]:
+    """Give `kernel(tile, inputs)` for the tiles of one chunk, on the host, with a stack for each range of tiles."""
+    return runner.run(_map_tiles, chunk.ranges, inputs, effort=chunk.effort, kernel=kernel)
+
+
+def map_rows(runner: Runner, kernel: Callable[[Any, Any], PyTree], rows: PyTree, inputs: PyTree, tile_rows: int) -> Any:
+    """Give `kernel(tile, inputs)` for all the rows of some arrays on the host. It returns a row for each row."""
+    n_rows = len(jax.tree.leaves(rows)[0])
+
+    def run_tile(first: int) -> PyTree:
+        # The last tile is filled up with copies of the last row, so that all tiles share one program.
+        positions = np.arange(first, first + tile_rows).clip(max=n_rows - 1)
+        tile = jax.tree.map(lambda array: array.take(positions, axis=0), rows)
+        return runner.run(kernel, tile, inputs)
+
+    tile_results = runner.map(partial(run_tile, first) for first in range(0, n_rows, tile_rows))
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:n_rows], *tile_results)
+
+
+# What the workers do, on the host.
+
+
+def _run_workers(
+    runner: Runner, feed: Feed, work: Callable[[jax.Device, Iterator[Chunk]], T], bar: Progress | None
 ) -> list[T]:
-    """Each lane's result, in order. If a device runs out of memory, the pass starts again with smaller chunks."""
-
-    def attempt(runner: Runner) -> list[T]:
-        def portions(lane: Lane) -> Iterator[Portion]:
-            for load in lane.loads:
-                yield (portion := load())
-                if bar is not None:
-                    bar.update(sum(map(len, portion.rows)))
-
-        lanes = feed(runner)
-        if len(lanes) == 1:
-            # An optimiser makes hundreds of short passes, and a thread for each would cost as much as they do.
-            with runner.scope():
-                return [work(lanes[0], portions(lanes[0]))]
-        return list(runner.map((partial(work, lane, portions(lane)) for lane in lanes), len(lanes)))
-
+    """Give each worker's `work(device, chunks)`. If a device runs out of memory, start again with smaller chunks."""
     for _ in range(RETRIES):
         with suppress(DeviceFull):
-            return attempt(runner)
+            return _run_workers_once(runner, feed, work, bar)
         runner = runner.with_less_room()
-    return attempt(runner)
+    return _run_workers_once(runner, feed, work, bar)
 
 
-def _placed(tree: T, device: jax.Device) -> T:
-    """`device_put` takes its time even for arrays that are there already."""
+def _run_workers_once(
+    runner: Runner, feed: Feed, work: Callable[[jax.Device, Iterator[Chunk]], T], bar: Progress | None
+) -> list[T]:
+    tasks = [partial(work, worker.device, _load_chunks(worker, bar)) for worker in feed(runner)]
+    if len(tasks) == 1:
+        # An optimiser makes hundreds of short passes, and a thread for each would cost as much as they do.
+        with runner.scope():
+            return [tasks[0]()]
+    return list(runner.map(tasks, n_threads=len(tasks)))
+
+
+def _load_chunks(worker: Worker, bar: Progress | None) -> Iterator[Chunk]:
+    """Pack a worker's chunks as they are asked for, and count their paths once they have been launched."""
+    for load in worker.loaders:
+        chunk = load()
+        yield chunk
+        if bar is not None:
+            bar.update(sum(len(positions) for positions in chunk.rows))
+
+
+def _sum_chunks(runner: Runner, fold: Fold, inputs: PyTree, device: jax.Device, chunks: Iterator[Chunk]) -> PyTree:
+    """Add up one worker's chunks on its device, and bring the sum to the first device."""
+    inputs = _move_device_arrays(device, inputs)
+    with jax.default_device(device):
+        empty_sum = runner.call(_start_sum, inputs, effort=Effort.SOME, fold=fold)
+        running_sum = jax.device_put(empty_sum, device)
+    for chunk in chunks:
+        ranges = _put_on(device, chunk.ranges)
+        # One chunk is packed and sent while the one before runs. Waiting here keeps more from piling up.
+        jax.block_until_ready(running_sum)
+        running_sum = runner.call(add_tiles, running_sum, ranges, inputs, in_place=True, effort=chunk.effort, fold=fold)
+    return jax.block_until_ready(_put_on(runner.devices[0], running_sum))
+
+
+def _put_on(device: jax.Device, tree: T) -> T:
+    """Send arrays to a device unless all are there, since `device_put` takes its time even then."""
     leaves = jax.tree.leaves(tree)
     if all(isinstance(leaf, jax.Array) and leaf.committed and leaf.device == device for leaf in leaves):
         return tree
     return jax.device_put(tree, device)
 
 
-def _moved(inputs: T, device: jax.Device) -> T:
-    """The results of earlier programs may lie on another device."""
+def _move_device_arrays(device: jax.Device, inputs: T) -> T:
+    """Move the results of earlier programs, which may lie on another device. Arrays on the host stay there."""
     return jax.tree.map(lambda leaf: jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf, inputs)
 
 
-def total(runner: Runner, feed: Feed, fold: Fold, inputs: PyTree, bar: tqdm | None = None) -> Any:
-    """The fold's result, on the first device. Each lane keeps its sum on its device, so timing changes no result."""
-
-    def add_lane(lane: Lane, portions: Iterator[Portion]) -> PyTree:
-        own = _moved(inputs, lane.device)
-        with jax.default_device(lane.device):
-            running = jax.device_put(runner.call(_start, own, effort=Effort.SOME, fold=fold), lane.device)
-        for portion in portions:
-            spans = _placed(portion.spans, lane.device)
-            # One portion is packed and sent while the one before runs, and no more.
-            jax.block_until_ready(running)
-            running = runner.call(add_spans, running, spans, own, in_place=True, effort=portion.effort, fold=fold)
-        return jax.block_until_ready(_placed(running, runner.devices[0]))
-
-    totals = _through_lanes(runner, feed, add_lane, bar) or [runner.call(_start, inputs, effort=Effort.SOME, fold=fold)]
-    first, *others = totals
-    keeps_shape = fold.finish is as_it_is
-    if keeps_shape and not others:
-        return first
-    return runner.call(_finish, first, others, inputs, in_place=keeps_shape, effort=Effort.SOME, fold=fold)
+def _rows_as_scalars(array: np.ndarray) -> np.ndarray:
+    """View each row as one opaque scalar, which NumPy scatters several times faster."""
+    table = array.reshape(len(array), -1)
+    row_dtype = np.dtype((np.void, table.shape[1] * table.itemsize))
+    return table.view(row_dtype)[:, 0]
 
 
-def _as_rows(array: np.ndarray) -> np.ndarray:
-    """Each row as one item, which NumPy moves several times faster."""
-    flat = array.reshape(len(array), -1)
-    return flat.view(np.dtype((np.void, flat.shape[1] * flat.itemsize)))[:, 0]
+# The programs that are compiled, and run on the devices.
 
 
-def per_path(
-    runner: Runner,
-    feed: Feed,
-    function: Callable[[Any, Any], Array],
-    inputs: PyTree,
-    out: np.ndarray,
-    task: str | None = "Scoring",
-) -> np.ndarray:
-    """Fill a row of `out` for each path. `function(tile, inputs)` gives a row for each path of a tile."""
+def _start_sum(inputs: PyTree, fold: Fold) -> PyTree:
+    return fold.start(inputs)
 
-    def fill_lane(lane: Lane, portions: Iterator[Portion]) -> None:
-        for portion in portions:
-            spans = _placed(portion.spans, lane.device)
-            own = _moved(inputs if portion.inputs is None else portion.inputs, lane.device)
-            stacks = runner.call(map_spans, spans, own, effort=portion.effort, function=function)
-            for rows, stack in zip(portion.rows, stacks, strict=True):
-                found = np.asarray(stack, out.dtype).reshape(-1, *out.shape[1:])
-                _as_rows(out)[rows] = _as_rows(found)[: len(rows)]
 
-    with runner.progress(task, len(out)) if task else nullcontext() as bar:
-        _through_lanes(runner, feed, fill_lane, bar)
-    return out
+def add_tiles(running_sum: T, ranges: tuple[TileRange, ...], inputs: PyTree, fold: Fold) -> T:
+    """Add every tile of a chunk to a running sum."""
+
+    def add_tile(tiles: TileRange, number: Int[Array, ""], running_sum: T) -> T:
+        return fold.step(running_sum, tile_of(tiles.paths, number, tiles.tile_rows), inputs)
+
+    for tiles in ranges:
+        running_sum = jax.lax.fori_loop(tiles.first, tiles.first + tiles.count, partial(add_tile, tiles), running_sum)
+    return running_sum
+
+
+def _finish_sum(first_sum: PyTree, other_sums: list[PyTree], inputs: PyTree, fold: Fold) -> PyTree:
+    return fold.finish(reduce(fold.merge, other_sums, first_sum), inputs)
+
+
+def _map_tiles(ranges: tuple[TileRange, ...], inputs: PyTree, kernel: Callable[[Any, Any], T]) -> list[T]:
+    """Stack the kernel's results on the tiles of each range. A stack has zeros beyond the range's last tile."""
+    kernel = jax.jit(kernel)  # it is then traced once, both for its shapes and for the loop
+
+    def map_range(tiles: TileRange) -> T:
+        def run_tile(number: Int[Array, ""]) -> T:
+            return kernel(tile_of(tiles.paths, tiles.first + number, tiles.tile_rows), inputs)
+
+        def store_tile(number: Int[Array, ""], stack: T) -> T:
+            return jax.tree.map(lambda array, tile_result: array.at[number].set(tile_result), stack, run_tile(number))
+
+        tile_shapes = jax.eval_shape(run_tile, tiles.count)
+        empty_stack = jax.tree.map(lambda leaf: jnp.zeros((tiles.capacity, *leaf.shape), leaf.dtype), tile_shapes)
+        return jax.lax.fori_loop(0, tiles.count, store_tile, empty_stack)
+
+    return [map_range(tiles) for tiles in ranges]

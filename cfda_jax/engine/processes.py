@@ -1,8 +1,12 @@
-"""Shares results among the processes of a `jax.distributed` job."""
+"""Exchanges results among the processes of a `jax.distributed` job. Without such a job, nothing is exchanged.
 
-import operator
-from collections.abc import Callable, Iterable
-from functools import partial, reduce
+Every process must make the same exchanges in the same order. Methods seldom call these functions: they use
+`engine.totals` and `engine.passes.total`, which give results for the whole cohort.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -12,97 +16,97 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.messages import decode_message, encode_message
 from cfda_jax.errors import DataError
-from cfda_jax.kernels.folds import add_trees
 
 T = TypeVar("T")
+IS_EXCHANGING: ContextVar[bool] = ContextVar("is_exchanging", default=True)
+"""It is false within `without_exchanges`."""
 
 
-def process_number() -> int | None:
-    """This process's number, or None if it works alone."""
-    return jax.process_index() if jax.distributed.is_initialized() and jax.process_count() > 1 else None
+def process_count() -> int:
+    """Count the processes of the job, without starting a backend if there is no job."""
+    return jax.process_count() if jax.distributed.is_initialized() else 1
 
 
-def _rows_of_all(row: np.ndarray) -> np.ndarray:
-    """Through one device of each process, since processes may have different numbers of them."""
-    firsts = {device.process_index: device for device in reversed(jax.devices())}
-    mesh = Mesh(np.array([firsts[number] for number in sorted(firsts)]), ("process",))
-    own = jax.device_put(row[None], firsts[jax.process_index()])
-    rows = jax.make_array_from_single_device_arrays(
-        (mesh.size, len(row)), NamedSharding(mesh, PartitionSpec("process")), [own]
-    )
-    return np.asarray(jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))(rows).addressable_data(0))
+def process_index() -> int:
+    """Give this process's number in the job, from 0."""
+    return jax.process_index() if process_count() > 1 else 0
 
 
-def _same(rows: jax.Array) -> jax.Array:
+@contextmanager
+def without_exchanges() -> Iterator[None]:
+    """Let this process work alone within the block, as if there were no job."""
+    token = IS_EXCHANGING.set(False)
+    try:
+        yield
+    finally:
+        IS_EXCHANGING.reset(token)
+
+
+def _identity(rows: jax.Array) -> jax.Array:
     return rows
 
 
+def _all_gather(row: np.ndarray) -> np.ndarray:
+    """Stack a row from every process. Only one device of each takes part, since their numbers of devices may differ."""
+    first_devices = {device.process_index: device for device in reversed(jax.devices())}
+    mesh = Mesh(np.array([first_devices[index] for index in sorted(first_devices)]), ("process",))
+    by_process = NamedSharding(mesh, PartitionSpec("process"))
+    replicated = NamedSharding(mesh, PartitionSpec())
+
+    local_row = jax.device_put(row[None], first_devices[jax.process_index()])
+    rows = jax.make_array_from_single_device_arrays((mesh.size, len(row)), by_process, [local_row])
+    gathered = jax.jit(_identity, out_shardings=replicated)(rows)
+    return np.asarray(gathered.addressable_data(0))
+
+
 def _exchange(message: bytes) -> list[bytes]:
+    """Send a message to all processes, and give theirs in order."""
     try:
-        sizes = _rows_of_all(np.array([len(message)], np.int32)).ravel()
-        padded = np.frombuffer(message.ljust(next_power_of_two(sizes.max()), b"\0"), np.uint8)
-        rows = _rows_of_all(padded)
+        lengths = _all_gather(np.array([len(message)], np.int32)).ravel()
+        padded = message.ljust(next_power_of_two(lengths.max()), b"\0")
+        rows = _all_gather(np.frombuffer(padded, np.uint8))
     except (RuntimeError, ValueError) as error:
         raise RuntimeError("Another process of this job has died or cannot be reached. See its log.") from error
-    return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
+    return [row[:length].tobytes() for row, length in zip(rows, lengths, strict=True)]
 
 
-def _gather(work: Callable[[], T]) -> list[T]:
-    """What `work` gives in each process, in their order. If it fails in one it fails in all, so that none waits."""
-    if process_number() is None:
+def gather(work: Callable[[], T]) -> list[T]:
+    """Give what `work` returns in each process, in order. If it fails in one it fails in all, so that none waits."""
+    if process_count() == 1 or not IS_EXCHANGING.get():
         return [work()]
+
     message: dict[str, Any]
-    failure = None
+    local_failure = None
     try:
         message = {"value": work()}
     except Exception as error:
-        failure, message = error, {"error": str(error), "data": isinstance(error, DataError)}
-    messages = [decode_message(raw) for raw in _exchange(encode_message(message))]
-    if failure is not None:
-        raise failure
-    for number, other in enumerate(messages):
-        if "error" in other:
-            raise (DataError if other["data"] else RuntimeError)(f"Process {number} failed: {other['error']}")
-    return [other["value"] for other in messages]
+        local_failure = error
+        message = {"error": str(error), "is_data_error": isinstance(error, DataError)}
+    replies = [decode_message(raw) for raw in _exchange(encode_message(message))]
+
+    if local_failure is not None:
+        raise local_failure
+    for index, reply in enumerate(replies):
+        if "error" in reply:
+            error_class = DataError if reply["is_data_error"] else RuntimeError
+            raise error_class(f"Process {index} failed: {reply['error']}")
+    return [reply["value"] for reply in replies]
 
 
-def together(work: Callable[[], T]) -> T:
-    """This process's own result. If the work fails in one process it fails in all."""
-    found: list[T] = []
-    _gather(lambda: found.append(work()))
-    return found[0]
+def failing_together(work: Callable[[], T]) -> T:
+    """Give what `work` returns in this process. If it fails in one process it fails in all."""
+    returned: list[T] = []
+    gather(lambda: returned.append(work()))
+    return returned[0]
 
 
-def merged_in_all(parts: Iterable[T], merge: Callable[[T, T], T], alone: bool = False) -> T | None:
-    """The parts of all processes as one, unless this one is `alone`. None if there are none.
-
-    Give a generator: a failure in it then reaches all processes, and only a running total is held.
-    """
-
-    def merged(parts: Iterable[T | None]) -> T | None:
-        present = (part for part in parts if part is not None)
-        first = next(present, None)
-        return None if first is None else reduce(merge, present, first)
-
-    return merged(parts if alone else _gather(partial(merged, parts)))
+def from_first_process(value: T) -> T:
+    """Give the first process's value, so that all go on alike even if their devices round differently."""
+    return gather(lambda: value)[0]
 
 
-def added_in_all(parts: Iterable[T], alone: bool = False) -> T:
-    """The sum of pytrees on the host. Some processes may have none."""
-    found = merged_in_all(parts, add_trees, alone)
-    assert found is not None
-    return found
-
-
-def listed_in_all(items: Iterable[T], alone: bool = False) -> list[T]:
-    """In the order of the processes."""
-    return merged_in_all(([item] for item in items), operator.iadd, alone) or []
-
-
-def anywhere(holds: bool) -> bool:
-    return any(listed_in_all([holds]))
-
-
-def agreed(value: T) -> T:
-    """The first process's value."""
-    return listed_in_all([value])[0]
+def sum_in_earlier_processes(count: int) -> int:
+    """Add up the counts of the processes that come before this one."""
+    if not IS_EXCHANGING.get():
+        return 0
+    return sum(gather(lambda: count)[: process_index()])

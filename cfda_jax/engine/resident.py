@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from cfda_jax.data.packed import Packed, Paths, UnknownTime
 from cfda_jax.data.records import Records
-from cfda_jax.data.sizes import next_power_of_two, snug_size
+from cfda_jax.data.sizes import ceil_divide, next_power_of_two, snug_size
 from cfda_jax.engine.buckets import Bucket, buckets, pack, slots_of
 from cfda_jax.engine.runner import DeviceFull, Runner
 from cfda_jax.errors import DataError
@@ -18,48 +18,63 @@ from cfda_jax.kernels.common import cast
 T = TypeVar("T")
 # A time and a state for each record, twice padded, and the indices with which they are packed.
 BYTES_PER_RECORD = 64
-# Passing batches of fewer records than this share one shape.
+# Batches that only pass through the device share one shape if they have fewer records than this.
 LEAST_PASSING_RECORDS = 1 << 15
 
 
-class Share(NamedTuple):
-    """The part of a cohort that lies on one device."""
+class Shard(NamedTuple):
+    """The part of a cohort that lies on one device. The tuples have an entry for each bucket."""
 
     device: jax.Device
     buckets: tuple[Paths, ...]
     rows: tuple[np.ndarray, ...]
-    """For each bucket, the places of its paths in the cohort."""
+    """The positions of the paths in the cohort."""
     pairs: tuple[tuple[int, int] | None, ...]
+    """The single jump that all the paths make, if they do."""
 
 
-def _snug_size(bucket: Bucket) -> int:
+class _Cached(NamedTuple):
+    key: Hashable
+    value: Any
+
+
+def _resident_size(bucket: Bucket) -> int:
+    """Pad little, since a resident bucket keeps its memory."""
     return snug_size(len(bucket.rows))
 
 
-def _common_size(bucket: Bucket) -> int:
+def _passing_size(bucket: Bucket) -> int:
+    """Pad to one of very few sizes, so that the batches of a stream share their programs."""
     return next_power_of_two(max(len(bucket.rows), LEAST_PASSING_RECORDS // bucket.width))
 
 
-def _shares(runner: Runner, records: Records, size_of: Callable[[Bucket], int], first: int = 0) -> list[Share]:
-    """Each device gets a run of each bucket. `first` is the place of these paths in the cohort."""
-    found = buckets(records)
-    shares = []
+def _send(runner: Runner, records: Records, padded_size: Callable[[Bucket], int], first_row: int = 0) -> list[Shard]:
+    """Send an equal part of each bucket to each device. `first_row` is the position of these paths in the cohort."""
+    whole_buckets = buckets(records)
+    shards = []
     for number, device in enumerate(runner.devices):
-        parts = (own._replace(rows=np.array_split(own.rows, len(runner.devices))[number]) for own in found)
-        if filled := [part for part in parts if len(part.rows)]:
-            with runner.scope():
-                sent = tuple(jax.device_put(pack(records, part, size_of(part)), device) for part in filled)
-                jax.block_until_ready(sent)
-            rows = tuple(part.rows + first for part in filled)
-            shares.append(Share(device, sent, rows, tuple(part.pair for part in filled)))
-    return shares
+        device_buckets = []
+        for bucket in whole_buckets:
+            rows = np.array_split(bucket.rows, len(runner.devices))[number]
+            if len(rows):
+                device_buckets.append(bucket._replace(rows=rows))
+        if not device_buckets:
+            continue
+        with runner.scope():
+            tensors = tuple(
+                jax.device_put(pack(records, bucket, padded_size(bucket)), device) for bucket in device_buckets
+            )
+            jax.block_until_ready(tensors)
+        positions = tuple(bucket.rows + first_row for bucket in device_buckets)
+        shards.append(Shard(device, tensors, positions, tuple(bucket.pair for bucket in device_buckets)))
+    return shards
 
 
-def move(runner: Runner, records: Records) -> None:
+def make_resident(runner: Runner, records: Records) -> None:
     """Pack these very records onto the runner's devices."""
     records.on_device.clear()
     try:
-        records.on_device.update(shares=_shares(runner, records, _snug_size), devices=runner.devices)
+        records.on_device.update(shards=_send(runner, records, _resident_size), devices=runner.devices)
     except DeviceFull as error:
         raise DataError(
             f"These {len(records):,} paths, with {len(records.times):,} records, do not fit on device "
@@ -69,47 +84,58 @@ def move(runner: Runner, records: Records) -> None:
 
 
 def to_device(runner: Runner, records: Records) -> Records:
+    """Give a copy of the cohort that is resident: its packed paths stay on the runner's devices."""
     resident = replace(records)
-    move(runner, resident)
+    make_resident(runner, resident)
     return resident
 
 
-def resident_shares(runner: Runner, records: Records) -> list[Share] | None:
-    """None for a plain cohort. One that lies on other devices is moved to the runner's."""
-    held = dict(records.on_device)
-    if not held:
+def resident_shards(runner: Runner, records: Records) -> list[Shard] | None:
+    """Give a resident cohort's shards, or None for a plain one. A cohort on other devices is moved to the runner's."""
+    on_device = dict(records.on_device)  # another thread may move the cohort meanwhile
+    if not on_device:
         return None
-    if held["devices"] == runner.devices:
-        return held["shares"]
-    move(runner, records)
-    return records.on_device["shares"]
+    if on_device["devices"] == runner.devices:
+        return on_device["shards"]
+    make_resident(runner, records)
+    return records.on_device["shards"]
 
 
-def remembered(records: Records, name: str, key: Hashable, make: Callable[[], T]) -> T:
-    """Another order of a cohort's paths or jumps. A cohort on the device keeps the last one of each name there."""
+def cached_if_resident(records: Records, name: str, key: Hashable, make: Callable[[], T]) -> T:
+    """Give `make()`, which derives something from a cohort.
+
+    A resident cohort keeps the last value of each `name`, and gives it again for as long as the `key` is the same.
+    """
     if not records.on_device:
         return make()
-    kept = records.on_device.get(name)
-    if kept is None or kept[0] != key:
-        kept = records.on_device[name] = key, make()
-    return kept[1]
+    cached = records.on_device.get(name)
+    if cached is None or cached.key != key:
+        cached = _Cached(key, make())
+        records.on_device[name] = cached
+    return cached.value
 
 
-def whole_shares(runner: Runner, records: Records) -> Iterator[list[Share]]:
-    """For a kernel that picks paths at will: the cohort where it lies, or in as few parts as the budget allows."""
-    if (shares := resident_shares(runner, records)) is not None:
-        yield shares
+def whole_shards(runner: Runner, records: Records) -> Iterator[list[Shard]]:
+    """Give the cohort where it lies, or send it in as few parts as the memory budget allows.
+
+    This serves a kernel that picks paths at will, and so cannot take them tile by tile.
+    """
+    shards = resident_shards(runner, records)
+    if shards is not None:
+        yield shards
         return
-    n_parts = -(-len(records.times) * BYTES_PER_RECORD // runner.memory)
-    for rows in records.slices(-(-len(records) // n_parts)):
-        yield _shares(runner, records.take(rows) if n_parts > 1 else records, _common_size, rows.start)
+    n_parts = ceil_divide(len(records.times) * BYTES_PER_RECORD, runner.memory)
+    for rows in records.slices(ceil_divide(len(records), n_parts)):
+        batch = records.take(rows) if n_parts > 1 else records
+        yield _send(runner, batch, _passing_size, rows.start)
 
 
 def packed(runner: Runner, records: Records, unknown: UnknownTime | None = None) -> Packed:
-    found = buckets(records)
-    tensors = tuple(pack(records, bucket, _snug_size(bucket)) for bucket in found)
-    rows = tuple(slots_of(bucket.rows, _snug_size(bucket)).astype(np.int32) for bucket in found)
-    result = cast(Packed(tensors, rows, records.weights, runner.tile_records, unknown), runner.dtype)
+    """Pack a cohort as the pytree that the public kernels take."""
+    whole_buckets = buckets(records)
+    tensors = tuple(pack(records, bucket, _resident_size(bucket)) for bucket in whole_buckets)
+    rows = tuple(slots_of(bucket.rows, _resident_size(bucket)).astype(np.int32) for bucket in whole_buckets)
+    cohort = cast(Packed(tensors, rows, records.weights, runner.tile_records, unknown), runner.dtype)
     # Unless the caller has turned float64 on, sending would round for good.
     can_send = jax.dtypes.canonicalize_dtype(runner.dtype) == runner.dtype
-    return jax.device_put(result, runner.devices[0]) if can_send else result
+    return jax.device_put(cohort, runner.devices[0]) if can_send else cohort

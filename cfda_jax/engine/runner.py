@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from contextvars import ContextVar
 from copy import copy
 from functools import cache, partial, wraps
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -17,23 +17,33 @@ from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from cfda_jax.data.sizes import ceil_divide
 from cfda_jax.engine.compiling import Effort, call_compiled, compiler_options, effort_for, made_once
 from cfda_jax.engine.compute import Compute, find_devices, parse_memory, refuse_fork, require_float64
-from cfda_jax.engine.progress import SECONDS_BETWEEN_LINES, Lines, is_watched
+from cfda_jax.engine.processes import IS_EXCHANGING, process_count
+from cfda_jax.engine.progress import SECONDS_BETWEEN_LINES, ProgressLines, is_watched
 from cfda_jax.errors import DataError, show
 from cfda_jax.kernels.common import TILE_SCALE
 
 T = TypeVar("T")
+Progress: TypeAlias = tqdm | ProgressLines
+SECONDS_BEFORE_BAR = 2
 MAX_CPU_WORKERS = 8
+# A GPU needs one chunk packed while another runs.
+ACCELERATOR_WORKERS = 3
 # The records in a tile and in a chunk. On a CPU a tile fits in one core's cache, and a GPU needs many to be busy.
 CPU_SIZES = 1 << 12, 1 << 17
 ACCELERATOR_SIZES = 1 << 18, 1 << 21
 ACCELERATOR_SCALE = ACCELERATOR_SIZES[0] // CPU_SIZES[0]
+# A number has 8 bytes, and the budget leaves room for eight times the numbers that a kernel is known to hold.
+BUDGET_BYTES_PER_NUMBER = 64
+# On matrices up to this side BLAS threads gain nothing, and then spin on the cores that the workers need.
+MAX_SERIAL_SIDE = 512
 # On a CPU, a batch of decompositions holds one of XLA's threads while it waits for the others. If enough programs did
 # so at once, they would wait for ever. So they take turns, and no kernel has two that are independent of each other.
 _SOLVING = threading.Lock()
-# Those of the blocks of `Runner.threads` for which this thread works.
-_GIVEN_UP: ContextVar[tuple[threading.Event, ...]] = ContextVar("given_up", default=())
+# The cancellation events of the enclosing thread pools.
+_CANCELLATIONS: ContextVar[tuple[threading.Event, ...]] = ContextVar("cancellations", default=())
 
 
 class DeviceFull(DataError):
@@ -44,50 +54,63 @@ def is_accelerator(device: jax.Device) -> bool:
     return device.platform != "cpu"
 
 
+def _available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
 class _SerialBlas:
-    """The limit holds for the whole process, so the first thread to enter sets it and the last to leave lifts it."""
+    """Limits BLAS to one thread.
+
+    The limit holds for the whole process, so the first thread to enter sets it and the last to leave lifts it.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._n_inside = 0
+        self._limit = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._users:
+            if not self._n_inside:
                 self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-            self._users += 1
+            self._n_inside += 1
 
     def __exit__(self, *failure: object) -> None:
         with self._lock:
-            self._users -= 1
-            if not self._users:
+            self._n_inside -= 1
+            if not self._n_inside:
                 self._limit.close()
 
 
 _SERIAL_BLAS = _SerialBlas()
 
 
-def serial_blas(size: int = 0) -> AbstractContextManager[object]:
-    """For matrices of this size. On small ones BLAS threads gain nothing, and then spin on the cores that we need."""
-    return _SERIAL_BLAS if size <= 512 else nullcontext()
+def serial_blas(side: int = 0) -> AbstractContextManager[object]:
+    """Keep BLAS to one thread within a block, unless it works on large matrices with this side."""
+    return _SERIAL_BLAS if side <= MAX_SERIAL_SIDE else nullcontext()
 
 
 @made_once
-def _bound(function: Callable[..., T], static: tuple[tuple[str, Hashable], ...]) -> Callable[..., T]:
-    return wraps(function)(partial(function, **dict(static)))
+def _with_static_arguments(kernel: Callable[..., T], static: tuple[tuple[str, Hashable], ...]) -> Callable[..., T]:
+    """Bind keywords to a kernel. The same ones give the very same function, whose trace JAX then keeps."""
+    return wraps(kernel)(partial(kernel, **dict(static)))
 
 
 @made_once
-def _compiled(function: Callable[..., T], in_place: bool, effort: Effort, device: jax.Device) -> Callable[..., T]:
-    return jax.jit(function, donate_argnums=(0,) * in_place, compiler_options=compiler_options(effort, device))
+def _jitted(kernel: Callable[..., T], in_place: bool, effort: Effort, device: jax.Device) -> Callable[..., T]:
+    donated = (0,) if in_place else ()
+    return jax.jit(kernel, donate_argnums=donated, compiler_options=compiler_options(effort, device))
 
 
 class Runner:
-    """A `Compute` choice, resolved on this machine."""
+    """Launches kernels as a user's `Compute` asks, on the devices of this machine."""
 
     def __init__(self, compute: Compute | None) -> None:
         compute = Compute() if compute is None else compute
@@ -98,17 +121,31 @@ class Runner:
         refuse_fork()
         self.devices = find_devices(compute.devices)
         self._progress = compute.progress
-        on_cpu = not is_accelerator(self.devices[0])
-        for device in () if on_cpu else self.devices:
-            require_float64(device)
-        self.tile_records, self.chunk_records = CPU_SIZES if on_cpu else ACCELERATOR_SIZES
-        self.tile_scale = 1 if on_cpu else ACCELERATOR_SCALE
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        # Cores work on separate tiles. A GPU needs one chunk packed while one runs.
-        self.workers = max(2, min(cores, MAX_CPU_WORKERS)) if on_cpu else 3
-        self.lanes_per_device = -(-self.workers // len(self.devices))
+        if is_accelerator(self.devices[0]):
+            for device in self.devices:
+                require_float64(device)
+            self.tile_records, self.chunk_records = ACCELERATOR_SIZES
+            self.tile_scale = ACCELERATOR_SCALE
+            self.workers = ACCELERATOR_WORKERS
+        else:
+            self.tile_records, self.chunk_records = CPU_SIZES
+            self.tile_scale = 1
+            # Cores work on separate tiles.
+            self.workers = max(2, min(_available_cores(), MAX_CPU_WORKERS))
+        self.workers_per_device = ceil_divide(self.workers, len(self.devices))
+
+    @property
+    def numbers_per_worker(self) -> float:
+        """How many numbers a worker's kernel may hold within the memory budget."""
+        return self.memory / (BUDGET_BYTES_PER_NUMBER * self.workers)
+
+    @property
+    def can_overlap_totals(self) -> bool:
+        """Whether threads may take totals side by side. Several processes must exchange theirs in one order."""
+        return process_count() == 1
 
     def with_less_room(self) -> "Runner":
+        """Give a runner with a quarter of the memory, and tiles and chunks to match."""
         smaller = copy(self)
         smaller.memory //= 4
         smaller.tile_records //= 4
@@ -117,7 +154,7 @@ class Runner:
 
     @contextmanager
     def scope(self) -> Iterator[None]:
-        """JAX's settings hold per thread and for this block only."""
+        """Turn on float64 and the first device, for this thread and this block. A full device raises `DeviceFull`."""
         with (
             jax.enable_x64(True),
             jax.default_device(self.devices[0]),
@@ -127,19 +164,22 @@ class Runner:
             try:
                 yield
             except (jax.errors.JaxRuntimeError, ValueError) as error:
-                # A program that has run before reports it as a ValueError.
+                # A program that has run before reports a full device as a ValueError.
                 if isinstance(error, DataError) or "RESOURCE_EXHAUSTED" not in str(error):
                     raise
-                lower = f"{max(1, self.memory >> 22)}MiB"
-                raise DeviceFull(
-                    f"Device {self.devices[0]} has run out of memory.",
-                    f'Lower the budget, as with Compute(memory="{lower}"), or free the device of other work.',
-                    f"Lower the budget, as with --memory {lower}, or free the device of other work.",
-                ) from error
+                raise self._device_full() from error
+
+    def _device_full(self) -> DeviceFull:
+        lower_budget = f"{max(1, self.memory // 4 // 2**20)}MiB"
+        return DeviceFull(
+            f"Device {self.devices[0]} has run out of memory.",
+            f'Lower the budget, as with Compute(memory="{lower_budget}"), or free the device of other work.',
+            f"Lower the budget, as with --memory {lower_budget}, or free the device of other work.",
+        )
 
     def call(
         self,
-        function: Callable[..., T],
+        kernel: Callable[..., T],
         /,
         *arguments: PyTree,
         in_place: bool = False,
@@ -150,62 +190,73 @@ class Runner:
 
         `in_place` gives up the first argument, whose memory then holds the result. Only the passes name an `effort`.
         """
-        if any(event.is_set() for event in _GIVEN_UP.get()):
+        if any(cancellation.is_set() for cancellation in _CANCELLATIONS.get()):
             raise CancelledError
-        bound = _bound(function, tuple(static.items()))
+        bound_kernel = _with_static_arguments(kernel, tuple(static.items()))
+        # A worker may have chosen another of the runner's devices.
         device = jax.config.values["jax_default_device"]
-        with self.scope(), jax.default_device(device if device in self.devices else self.devices[0]):
-            compiled = _compiled(bound, in_place, effort or effort_for(bound, arguments), self.devices[0])
-            return call_compiled(compiled, *arguments)
+        if device not in self.devices:
+            device = self.devices[0]
+        with self.scope(), jax.default_device(device):
+            effort = effort or effort_for(bound_kernel, arguments)
+            return call_compiled(_jitted(bound_kernel, in_place, effort, self.devices[0]), *arguments)
 
-    def run(self, function: Callable[..., T], /, *arguments: PyTree, **options: Any) -> Any:
-        """As `call`, with the result on the host."""
+    def run(self, kernel: Callable[..., T], /, *arguments: PyTree, **options: Any) -> Any:
+        """Launch a kernel as `call` does, and bring its result to the host."""
         with self.scope():
-            return jax.device_get(self.call(function, *arguments, **options))
+            return jax.device_get(self.call(kernel, *arguments, **options))
 
-    def solve(self, function: Callable[..., T], *arguments: PyTree, side: int, **options: Any) -> Any:
-        """As `run`, for a kernel that decomposes matrices with this side."""
+    def solve(self, kernel: Callable[..., T], *arguments: PyTree, side: int, **options: Any) -> Any:
+        """Run a kernel that decomposes matrices with this side. Such kernels take turns."""
         with _SOLVING, serial_blas(side):
-            return self.run(function, *arguments, **options)
+            return self.run(kernel, *arguments, **options)
 
     @contextmanager
-    def threads(self, count: int) -> Iterator[Callable[[Callable[[], Any]], Future[Any]]]:
-        """Gives a function that starts a task. If the block fails or is interrupted, each stops at its next launch."""
-        given_up = threading.Event()
-        events = (*_GIVEN_UP.get(), given_up)
+    def threads(self, n_threads: int) -> Iterator[Callable[[Callable[[], Any]], Future[Any]]]:
+        """Give a function that starts a task in a thread.
 
-        def scoped(task: Callable[[], Any]) -> Any:
-            _GIVEN_UP.set(events)
+        If the block fails or is interrupted, each task stops at its next launch.
+        """
+        cancellation = threading.Event()
+        cancellations = (*_CANCELLATIONS.get(), cancellation)
+        is_exchanging = IS_EXCHANGING.get()
+
+        def run_task(task: Callable[[], Any]) -> Any:
+            _CANCELLATIONS.set(cancellations)
+            IS_EXCHANGING.set(is_exchanging)
             with self.scope():
                 return task()
 
-        pool = ThreadPoolExecutor(count)
+        pool = ThreadPoolExecutor(n_threads)
         try:
-            yield lambda task: pool.submit(scoped, task)
+            yield lambda task: pool.submit(run_task, task)
         except BaseException as error:
-            given_up.set()
+            cancellation.set()
             # A compilation cannot be stopped, and the user should not wait for it.
             pool.shutdown(wait=not isinstance(error, KeyboardInterrupt), cancel_futures=True)
             raise
         pool.shutdown()
 
-    def map(self, tasks: Iterable[Callable[[], T]], workers: int | None = None) -> Iterator[T]:
-        """Results in the order of the tasks, so that sums do not depend on timing. Few tasks are ever under way."""
-        workers = workers or self.workers
+    def map(self, tasks: Iterable[Callable[[], T]], n_threads: int | None = None) -> Iterator[T]:
+        """Run tasks in threads, and yield their results in the tasks' order, so that no sum depends on timing.
+
+        Only a few tasks are ever under way, which bounds the memory that their results take.
+        """
+        n_threads = n_threads or self.workers
         pending: deque[Future[T]] = deque()
-        with self.threads(workers) as start:
+        with self.threads(n_threads) as start:
             for task in tasks:
                 pending.append(start(task))
-                if len(pending) > 2 * workers:
+                if len(pending) > 2 * n_threads:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
 
-    def progress(self, task: str, total: int | None, unit: str = " paths") -> tqdm | Lines:
-        automatic = self._progress == "auto"
+    def progress(self, task: str, total: int | None, unit: str = " paths") -> Progress:
+        """Start to show the progress of a task, as far as the user has asked for that."""
+        only_if_long = self._progress == "auto"
         if self._progress and not is_watched():
-            return Lines(task, total, unit, delay=SECONDS_BETWEEN_LINES * automatic)
-        hidden = not self._progress
-        return tqdm(
-            desc=task, total=total, unit=unit, unit_scale=True, disable=hidden, delay=2 * automatic, leave=False
-        )
+            return ProgressLines(task, total, unit, delay=SECONDS_BETWEEN_LINES if only_if_long else 0)
+        delay = SECONDS_BEFORE_BAR if only_if_long else 0
+        is_hidden = not self._progress
+        return tqdm(desc=task, total=total, unit=unit, unit_scale=True, disable=is_hidden, delay=delay, leave=False)

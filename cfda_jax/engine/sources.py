@@ -1,25 +1,25 @@
-"""What the engine takes: the records of one cohort, or a stream of them."""
+"""What the engine takes: the records of one cohort, or a stream, which is any iterable of such batches."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from cfda_jax.data.aliases import Label, States
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
-from cfda_jax.data.subsample import Subsample
-from cfda_jax.engine.processes import listed_in_all, merged_in_all, process_number, together
+from cfda_jax.engine.processes import failing_together, gather, process_count
 from cfda_jax.errors import DataError
-
-T = TypeVar("T")
 
 
 def is_stream(data: object) -> bool:
     return not isinstance(data, Records)
+
+
+def batches_of(data: Any) -> Iterator[Records]:
+    """Go through a stream's batches. A plain cohort is one batch."""
+    return iter(data if is_stream(data) else [data])
 
 
 def require_rereadable(data: object) -> None:
@@ -27,74 +27,35 @@ def require_rereadable(data: object) -> None:
         raise DataError("An iterator can be read only once, and this needs two passes.", "Give a list or cf.scan(...).")
 
 
-def empty_stream() -> DataError:
-    return DataError("The stream holds no individuals.", "Check the selection, and whether it was read before.")
-
-
-def batches_of(data: Any) -> Iterator[Records]:
-    return iter(data if is_stream(data) else [data])
+def is_rereadable(data: object) -> bool:
+    """Tell whether every batch of the whole cohort can be read a second time."""
+    return all(gather(lambda: not isinstance(data, Iterator)))
 
 
 def whole_cohort(data: object) -> Records | None:
-    """The records, if they are all that any process has."""
-    return data if isinstance(data, Records) and process_number() is None else None
+    """Give the records if they are the whole cohort, and None for a stream or for one process's part."""
+    return data if isinstance(data, Records) and process_count() == 1 else None
 
 
-def widened(array: np.ndarray, axes: Sequence[int], old: Sequence[Label], new: Sequence[Label]) -> np.ndarray:
-    """An array whose `axes` run over the old states, on the new ones, with zeros for those it lacks."""
-    if tuple(old) == tuple(new):
+def only_batch(batches: Iterable[Records]) -> Records | None:
+    """Give the records of a list's only batch, if they are the whole cohort."""
+    if isinstance(batches, list) and len(batches) == 1:
+        return whole_cohort(batches[0])
+    return None
+
+
+def widened(
+    array: np.ndarray, axes: Sequence[int], old_states: Sequence[Label], new_states: Sequence[Label]
+) -> np.ndarray:
+    """Put an array whose `axes` run over a batch's states on other states, with zeros for those that it lacks."""
+    if tuple(old_states) == tuple(new_states):
         return array
-    places = {label: place for place, label in enumerate(old)}
+    old_codes = {state: code for code, state in enumerate(old_states)}
+    sources = [old_codes.get(state, -1) for state in new_states]
     for axis in axes:
-        padded = np.concatenate([array, np.zeros_like(array.take([0], axis))], axis)
-        array = padded.take([places.get(label, -1) for label in new], axis)
+        zeros = np.zeros_like(array.take([0], axis))
+        array = np.concatenate([array, zeros], axis).take(sources, axis)
     return array
-
-
-def of_all_processes(subsample: Subsample, states: States) -> Subsample:
-    """The subsamples of all processes as one, on these states."""
-    own, joint = subsample.kept and subsample.kept.in_states(states), Subsample(subsample.size, 0)
-    mine = [(own.times, own.codes, own.offsets, own.weights, own.open_ends, subsample.keys)] if own else []
-    for times, codes, offsets, weights, open_ends, keys in listed_in_all(mine):
-        joint.add(Records(times, codes, offsets, pd.RangeIndex(len(keys)), states, weights, open_ends=open_ends), keys)
-    return joint
-
-
-def peek(data: object) -> tuple[Records | None, object]:
-    """The first batch, and data that still hold it. Reading it starts no further pass."""
-    if isinstance(data, Records):
-        return data, data
-    batches = batches_of(data)
-    first = next(batches, None)
-    started = chain([] if first is None else [first], batches)
-    return first, started if isinstance(data, Iterator) else _Started(started, data)
-
-
-class _Started:
-    """A stream whose first pass is under way."""
-
-    def __init__(self, started: Iterator[Records], data: object) -> None:
-        self._passes, self._data = [started], data
-
-    def __iter__(self) -> Iterator[Records]:
-        return self._passes.pop() if self._passes else batches_of(self._data)
-
-
-def peek_in_all(data: object) -> tuple[Records | None, object]:
-    """As `peek`, but if one process cannot read its first batch, all fail."""
-    return together(partial(peek, data))
-
-
-def first_pass(data: object, describe: Callable[[Records], T], merge: Callable[[T, T], T], alone: bool = False) -> T:
-    """What `describe` says of each batch, merged over all batches in all processes unless this one is `alone`."""
-
-    def parts() -> Iterator[T]:
-        yield from map(describe, batches_of(data))
-
-    found = merged_in_all(parts(), merge, alone)
-    if found is None:
-        raise empty_stream()
-    return found
 
 
 @dataclass(frozen=True)
@@ -107,6 +68,39 @@ class Rereading:
         return iter(self.batches())
 
 
-def only_batch(batches: Iterable[Records]) -> Records | None:
-    """`whole_cohort`, for a list with just one."""
-    return whole_cohort(batches[0]) if isinstance(batches, list) and len(batches) == 1 else None
+class _StartedStream:
+    """A stream whose first pass is under way. Later passes read it from its source."""
+
+    def __init__(self, first_pass: Iterator[Records], source: object) -> None:
+        self._first_pass: Iterator[Records] | None = first_pass
+        self._source = source
+
+    def __iter__(self) -> Iterator[Records]:
+        if self._first_pass is None:
+            return batches_of(self._source)
+        first_pass = self._first_pass
+        self._first_pass = None
+        return first_pass
+
+
+def _read_ahead(data: object, n_individuals: int) -> tuple[list[Records], Any]:
+    if isinstance(data, Records):
+        return [data], data
+    batches = batches_of(data)
+    leading = []
+    n_read = 0
+    for records in batches:
+        leading.append(records)
+        n_read += records.n_counted
+        if n_read >= n_individuals:
+            break
+    first_pass = chain(list(leading), batches)
+    return leading, first_pass if isinstance(data, Iterator) else _StartedStream(first_pass, data)
+
+
+def peek_batches(data: object, n_individuals: int = 0) -> tuple[list[Records], Any]:
+    """Read the first batch, and more until they hold so many individuals. An empty stream has none.
+
+    Give these batches, and data that still begin with them. Reading those starts no further pass.
+    """
+    return failing_together(lambda: _read_ahead(data, n_individuals))

@@ -9,7 +9,8 @@ from jaxtyping import Array, PyTree
 
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.records import Records
-from cfda_jax.engine.feeds import Feed, Footprint, cohort_feed
+from cfda_jax.engine.chunks import Footprint
+from cfda_jax.engine.feeds import Feed, cohort_feed
 from cfda_jax.engine.passes import per_path
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.components.integrals import Features

@@ -12,9 +12,9 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window
 from cfda_jax.engine.feeds import cohort_feed
-from cfda_jax.engine.passes import total
-from cfda_jax.engine.processes import listed_in_all
+from cfda_jax.engine.passes import batch_total
 from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.totals import RunningTotal, add_by_key
 from cfda_jax.follow_up.overview import Overview
 from cfda_jax.follow_up.processes import Processes
 from cfda_jax.follow_up.product_limit import EVENTS
@@ -43,15 +43,13 @@ class LossEstimate(NamedTuple):
 class Losses:
     """By stretch and state, the individuals who were lost and the stretches that were spent at risk.
 
-    They are those of all processes of the job, unless this one is `alone`. Paths that have not been through `censor`
-    count only if their `window` is given.
+    Paths that have not been through `censor` count only if their `window` is given.
     """
 
-    def __init__(self, runner: Runner, alone: bool = False, window: Window | None = None) -> None:
+    def __init__(self, runner: Runner, window: Window | None = None) -> None:
         self._runner = runner
-        self._alone = alone
         self._window = window
-        self._tables: dict[Label, np.ndarray] = {}
+        self._tables = RunningTotal[dict[Label, np.ndarray]]({}, add_by_key)
 
     def observe(self, records: Records) -> None:
         if self._window is None and records.censoring is not None:
@@ -61,16 +59,16 @@ class Losses:
         times = np.linspace(*self._window, STRETCHES + 1)
         coding = Processes(records.states, (records.states,), False).coding(records.open_ends)
         clock = Clock(Steps.of(times, times, is_even=True), coding, has_frequencies=np.bool_(has_frequencies(records)))
-        found = jax.device_get(total(self._runner, cohort_feed(records, EVENTS), LOSSES, clock))
-        for label, own in zip(records.states, found.transpose(2, 0, 1), strict=True):
-            self._tables[label] = self._tables.get(label, 0) + own
+        found = jax.device_get(batch_total(self._runner, cohort_feed(records, EVENTS), LOSSES, clock))
+        self._tables.add(dict(zip(records.states, found.transpose(2, 0, 1), strict=True)))
 
     def estimate(self, overview: Overview) -> LossEstimate:
         processes = overview.processes
         table = np.zeros((3, STRETCHES + 1, max(processes.sizes)))
-        for share in listed_in_all([self._tables], self._alone):
-            for label, own in share.items() if len(processes.sets) == 1 else ():
-                table[..., processes.states.index(label)] += own
+        by_state = self._tables.result()
+        if len(processes.sets) == 1:
+            for state, state_table in by_state.items():
+                table[..., processes.states.index(state)] += state_table
         lost, exposure, jumps = table
         # Losses from a state that nobody leaves change no estimate, and would distort the others' hazard.
         is_left = jumps.any(axis=0)

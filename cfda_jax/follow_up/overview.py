@@ -13,9 +13,9 @@ from cfda_jax.data.censoring import observed
 from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.records import MAX_TIMES, Censoring, Design, Records, TimeScale
 from cfda_jax.data.window import Window, tolerance
-from cfda_jax.engine.processes import listed_in_all, process_number
-from cfda_jax.engine.resident import remembered
-from cfda_jax.engine.sources import first_pass, require_rereadable
+from cfda_jax.engine.resident import cached_if_resident
+from cfda_jax.engine.sources import batches_of, require_rereadable
+from cfda_jax.engine.totals import PathCounter, merge_over_batches
 from cfda_jax.errors import DataError, listing
 from cfda_jax.follow_up.jump_times import JumpTimes
 from cfda_jax.follow_up.occupancy import is_even
@@ -110,7 +110,7 @@ class Overview(NamedTuple):
     has_gaps: bool
     """Whether anybody is seen again after unknown time."""
     first: int = 0
-    """The number of paths in the processes before this one."""
+    """The position in the whole cohort of the first path of the batches that were seen."""
 
     @classmethod
     def of(cls, records: Records) -> "Overview":
@@ -208,22 +208,18 @@ _ADDED = ("n_paths", "n_counted", "weight", "squared_weights", "observed")
 _IN_ANY = ("overlaps", "empty_gaps", "weighted", "has_frequencies", "has_gaps")
 
 
-def overview_of(
-    data: object, observe: Callable[[Records], None] = lambda records: None, alone: bool = False
-) -> Overview:
-    """Of all batches in all processes, unless this one is `alone`. `observe` sees each of this process's batches."""
+def overview_of(data: object, observe: Callable[[Records], None] = lambda records: None) -> Overview:
+    """Describe the whole cohort in one pass. `observe` sees each batch."""
     require_rereadable(data)
 
-    n_own = 0
+    counter = PathCounter()
 
     def describe(records: Records) -> Overview:
-        nonlocal n_own
         observe(records)
-        n_own += len(records)
-        return remembered(records, "overview", None, partial(Overview.of, records))
+        counter.add(len(records))
+        return cached_if_resident(records, "overview", None, partial(Overview.of, records))
 
-    overview = first_pass(data, describe, Overview.merged, alone)
+    overview = merge_over_batches(describe, batches_of(data), Overview.merged)
     if overview.window[0] == overview.window[1] or not overview.weight:
         raise DataError("No path with a positive weight lasts any time.", "Add a last record that closes each path.")
-    before = listed_in_all([n_own], alone)[: 0 if alone else process_number() or 0]
-    return overview._replace(first=sum(before))
+    return overview._replace(first=counter.first_position())

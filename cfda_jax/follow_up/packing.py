@@ -8,6 +8,7 @@ from cfda_jax.data.packed import Packed, UnknownTime
 from cfda_jax.data.records import MAX_TIMES, Records
 from cfda_jax.engine.resident import packed
 from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.totals import as_separate_cohort
 from cfda_jax.follow_up.overview import Overview
 from cfda_jax.follow_up.processes import laid_out, most_bridges
 from cfda_jax.follow_up.subcohorts import FollowUp
@@ -24,7 +25,9 @@ def _grids_at_jumps(overview: Overview) -> dict[int, TimesAndBreaks]:
 def pack_cohort(runner: Runner, records: Records) -> Packed:
     if not hides_time(records):
         return packed(runner, records)
-    follow_up = FollowUp(runner, records, "if evident", alone=True)
+    with as_separate_cohort():
+        follow_up = FollowUp(runner, records, "if evident")
+        longest_closed = follow_up.longest_closed
     overview = follow_up.overview
     processes = overview.processes
     log_weights, is_evident = stacked(part.losses for part in follow_up.subcohorts)
@@ -36,7 +39,7 @@ def pack_cohort(runner: Runner, records: Records) -> Packed:
         is_evident,
         follow_up.strata and follow_up.strata.of_paths(records).astype(np.int32),
         _grids_at_jumps(overview),
-        follow_up.longest_closed,
+        longest_closed,
         tuple(processes.sizes),
         most_bridges(records, processes, overview.window),
     )

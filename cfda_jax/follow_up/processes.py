@@ -16,12 +16,13 @@ from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, offsets_of, r
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.data.spells import lay_out, merge_spells
 from cfda_jax.data.window import Window, tolerance
-from cfda_jax.engine.feeds import Feed, Footprint, cohort_feed
-from cfda_jax.engine.passes import total
-from cfda_jax.engine.processes import added_in_all
-from cfda_jax.engine.resident import remembered, to_device
+from cfda_jax.engine.chunks import Footprint
+from cfda_jax.engine.feeds import Feed, cohort_feed
+from cfda_jax.engine.passes import batch_total
+from cfda_jax.engine.resident import cached_if_resident, to_device
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
+from cfda_jax.engine.totals import sum_over_batches
 from cfda_jax.kernels.folds import Fold
 
 
@@ -103,7 +104,7 @@ def laid_out(runner: Runner, records: Records, processes: Processes) -> Records:
             return None
         return to_device(runner, found) if records.on_device else found
 
-    return remembered(records, "processes", processes, other) or records
+    return cached_if_resident(records, "processes", processes, other) or records
 
 
 def most_bridges(records: Records, processes: Processes, window: Window) -> int:
@@ -119,7 +120,7 @@ def most_bridges(records: Records, processes: Processes, window: Window) -> int:
                 returns += np.add.reduceat(resumes, part.offsets[:-1], dtype=int)
         return returns.max() and next_power_of_two(returns.max())
 
-    return int(remembered(records, "bridges", (processes, window), count))
+    return int(cached_if_resident(records, "bridges", (processes, window), count))
 
 
 class Batch(NamedTuple):
@@ -153,14 +154,13 @@ def total_of(
     inputs: PyTree,
     footprint: Footprint,
     values: Callable[[Records], PyTree] = lambda records: None,
-    alone: bool = False,
 ) -> Any:
-    """A fold's result for all batches in all processes, or in this one `alone`. Tiles come with their `values`."""
+    """Sum a fold over the whole cohort. Tiles come with their `values`."""
     with runner.progress("Fitting", len(data) if isinstance(data, Records) else None) as bar:
 
         def of_batch(records: Records) -> Any:
             batch = Batch.of(runner, records, processes)
             feed = batch.feed(footprint, values(records))
-            return jax.device_get(total(runner, feed, fold, batch.with_coding(inputs), bar))
+            return jax.device_get(batch_total(runner, feed, fold, batch.with_coding(inputs), bar))
 
-        return added_in_all(map(of_batch, batches_of(data)), alone)
+        return sum_over_batches(of_batch, batches_of(data))

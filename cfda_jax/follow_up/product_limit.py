@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.records import Censoring, Records
 from cfda_jax.data.sizes import next_power_of_two
-from cfda_jax.engine.feeds import Footprint
+from cfda_jax.engine.chunks import Footprint
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, show, warn
 from cfda_jax.follow_up.occupancy import Occupancy

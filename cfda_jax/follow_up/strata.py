@@ -17,8 +17,9 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.data.censoring import observed
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
-from cfda_jax.engine.processes import process_number
-from cfda_jax.engine.sources import batches_of, first_pass
+from cfda_jax.engine.sampling import seed_for_paths
+from cfda_jax.engine.sources import batches_of
+from cfda_jax.engine.totals import merge_over_batches
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.imports import IMPORTING
 
@@ -173,8 +174,8 @@ def _formula(variables: Sequence[Label]) -> str:
     return " + ".join(f"`{name}`" for name in variables)
 
 
-def _sample(data: object, terms: Terms, alone: bool) -> tuple[Float[np.ndarray, "path column"], Watch]:
-    rng = np.random.default_rng([*INTERNAL_SEED, 2, process_number() or 0])
+def _sample(data: object, terms: Terms) -> tuple[Float[np.ndarray, "path column"], Watch]:
+    rng = np.random.default_rng(seed_for_paths(*INTERNAL_SEED, 2))
 
     def trimmed(*parts: np.ndarray) -> np.ndarray:
         table = np.concatenate(parts)
@@ -184,7 +185,9 @@ def _sample(data: object, terms: Terms, alone: bool) -> tuple[Float[np.ndarray, 
         rows = np.column_stack([rng.random(len(records)), *Watch.of(records), terms.of_paths(records)])
         return trimmed(rows[records.weights > 0])
 
-    _, fields, columns = np.split(first_pass(data, rows_of, trimmed, alone), [1, 1 + len(Watch._fields)], axis=1)
+    _, fields, columns = np.split(
+        merge_over_batches(rows_of, batches_of(data), trimmed), [1, 1 + len(Watch._fields)], axis=1
+    )
     watch = Watch(*np.ascontiguousarray(fields.T))
     return columns, watch._replace(is_lost=watch.is_lost > 0)
 
@@ -221,14 +224,14 @@ def _name(members: pd.DataFrame, everyone: pd.DataFrame) -> str:
     return " and ".join(parts) or f"some values of {listing(members.columns)}"
 
 
-def learn_strata(data: object, variables: Sequence[Label], alone: bool = False) -> Strata | None:
-    """None if being observed shows no dependence on these covariates. `alone` leaves other processes out."""
-    examples, orders = examples_of(Complete(data, _formula(variables), "raise"), alone)
+def learn_strata(data: object, variables: Sequence[Label]) -> Strata | None:
+    """None if being observed shows no dependence on these covariates."""
+    examples, orders = examples_of(Complete(data, _formula(variables), "raise"))
     examples = examples.loc[:, examples.nunique() > 1]
     if examples.empty:
         return None
     terms = Terms.from_examples(_formula(examples.columns), examples, orders)
-    columns, watch = _sample(data, terms, alone)
+    columns, watch = _sample(data, terms)
     residuals = residuals_of(watch)
     if not depends_on(np.hstack([columns, columns**2]), residuals, watch):
         return None

@@ -11,10 +11,10 @@ from jaxtyping import Float
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.drop_outs import DropOuts
 from cfda_jax.data.records import Records
-from cfda_jax.engine.processes import added_in_all
-from cfda_jax.engine.resident import remembered, to_device
+from cfda_jax.engine.resident import cached_if_resident, to_device
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
+from cfda_jax.engine.totals import sum_over_batches
 from cfda_jax.errors import identifying, show, warn
 from cfda_jax.follow_up.losses import Losses, LossEstimate
 from cfda_jax.follow_up.overview import Grid, overview_of
@@ -67,13 +67,11 @@ class FollowUp:
         by_state: ByState,
         observe: Callable[[Records], None] = lambda records: None,
         covariates: Sequence[Label] = (),
-        alone: bool = False,
     ) -> None:
         self._runner = runner
         self._data = data
         self._by_state = by_state
-        self._alone = alone
-        losses = Losses(runner, alone)
+        losses = Losses(runner)
         drop_outs = DropOuts()
 
         def observe_all(records: Records) -> None:
@@ -82,17 +80,17 @@ class FollowUp:
             if by_state != "never":
                 losses.observe(records)
 
-        self.overview = overview = overview_of(data, observe_all, alone)
+        self.overview = overview = overview_of(data, observe_all)
         drop_outs.refuse_if_doubtful()
         if by_state != "never" and overview.hidden and overview.censoring is None:
             # The window of such paths is known only now.
-            losses = Losses(runner, alone, overview.window)
+            losses = Losses(runner, overview.window)
             for records in batches_of(data):
                 losses.observe(records)
         self.strata: Strata | None = None
         if overview.hidden and overview.censoring and (covariates or overview.censoring.depends_on):
             variables = dict.fromkeys(map(str, (*covariates, *overview.censoring.depends_on)))
-            self.strata = learn_strata(data, list(variables), alone)
+            self.strata = learn_strata(data, list(variables))
         if self.strata is None:
             self.subcohorts = [Subcohort(data, overview.weight, overview.n_counted, losses.estimate(overview))]
         else:
@@ -110,24 +108,24 @@ class FollowUp:
         def sent() -> list[list[Records]]:
             return [[to_device(self._runner, records) for records in stream] for stream in streams]
 
-        return remembered(data, "strata", (len(streams), strata.of_paths(data).tobytes()), sent)
+        return cached_if_resident(data, "strata", (len(streams), strata.of_paths(data).tobytes()), sent)
 
     def _part(self, data: Iterable[Records]) -> Subcohort:
-        losses = Losses(self._runner, self._alone)
+        losses = Losses(self._runner)
 
         def sizes(records: Records) -> tuple[float, int]:
             if self._by_state != "never":
                 losses.observe(records)
             return float(records.weights.sum()), records.n_counted
 
-        weight, count = added_in_all(map(sizes, batches_of(data)), self._alone)
+        weight, count = sum_over_batches(sizes, batches_of(data))
         return Subcohort(data, float(weight), int(count), losses.estimate(self.overview))
 
     def _log_weights(self, part: Subcohort) -> LogWeights | None:
         return part.losses.log_weights if self._by_state == "always" else part.losses.for_chain
 
     def tally(self, data: object, clock: Clock) -> Tally:
-        return total_of(self._runner, data, self.overview.processes, TALLY, clock, EVENTS, alone=self._alone)
+        return total_of(self._runner, data, self.overview.processes, TALLY, clock, EVENTS)
 
     def _clock(self, grid: Grid, log_weights: LogWeights | None = None) -> Clock:
         overview = self.overview

@@ -13,8 +13,9 @@ from cfda_jax.data.export import codes_at
 from cfda_jax.data.packed import Padded, Paths
 from cfda_jax.data.records import Records, ranges
 from cfda_jax.data.window import tolerance
-from cfda_jax.engine.passes import per_path
+from cfda_jax.engine.passes import map_rows, per_path
 from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.totals import as_separate_cohort
 from cfda_jax.follow_up.processes import Batch, most_bridges
 from cfda_jax.follow_up.product_limit import EVENTS, ProductLimit
 from cfda_jax.follow_up.subcohorts import FollowUp
@@ -48,15 +49,17 @@ def _runs(flows: Array, clock: Clock) -> list[Array]:
     return runs_of(lenient_chain(flows, clock))
 
 
+def _laws_of_tile(fields: tuple[Array, ...], runs: list[Array]) -> Array:
+    return laws_in_gaps(runs, *fields)
+
+
 def _laws(runner: Runner, estimate: ProductLimit, *fields: np.ndarray) -> Float[np.ndarray, "row local"]:
     """`laws_in_gaps`, once for each distinct row."""
     shape = [int(field.max()) + 1 for field in fields]
     places, keys = pd.factorize(np.ravel_multi_index(fields, shape))
     runs = runner.call(_runs, *estimate.tensors)
     size = max(16, NUMBERS_AT_ONCE // max(estimate.processes.sizes) ** 2)
-    blocks = np.resize(keys, (-(-len(keys) // size), size))
-    tasks = (partial(runner.run, laws_in_gaps, runs, *np.unravel_index(block, shape)) for block in blocks)
-    return np.concatenate(list(runner.map(tasks)))[places]
+    return map_rows(runner, _laws_of_tile, np.unravel_index(keys, shape), runs, size)[places]
 
 
 def _laws_within(
@@ -120,8 +123,9 @@ def _soft_records(
 
 def soft_state_padder(runner: Runner, cohort: Records) -> Callable[[Records, int], Padded]:
     """What pads some of a censored cohort's paths, with soft states, given how wide their own records are."""
-    follow_up = FollowUp(runner, cohort, "if evident", alone=True)
-    estimate = follow_up.chains(follow_up.overview.grid(STEPS), strict=True)[0]
+    with as_separate_cohort():
+        follow_up = FollowUp(runner, cohort, "if evident")
+        estimate = follow_up.chains(follow_up.overview.grid(STEPS), strict=True)[0]
 
     def padded(records: Records, width: int) -> Padded:
         width += len(estimate.grid.breaks) + 1

@@ -10,16 +10,17 @@ from jaxtyping import Bool
 
 from cfda_jax.data.drop_outs import DropOuts
 from cfda_jax.data.records import Records, run_starts
-from cfda_jax.engine.processes import listed_in_all
-from cfda_jax.engine.resident import remembered
-from cfda_jax.engine.sources import peek_in_all
+from cfda_jax.engine.resident import cached_if_resident
+from cfda_jax.engine.sources import peek_batches
+from cfda_jax.engine.totals import list_over_batches
 from cfda_jax.errors import DataError, listing, show, warn
 
 
 def checked_follow_up(data: Any, covariates: Collection[str], parameter: str) -> Any:
     """Give the data back, unless being observed depends on a covariate that the formula in `parameter` lacks."""
-    first, data = peek_in_all(data)
-    depends_on = listed_in_all(first.censoring.depends_on if first and first.censoring else ())
+    leading, data = peek_batches(data)
+    by_batch = list_over_batches(lambda records: records.censoring if records else None, leading)
+    depends_on = [name for censoring in by_batch if censoring for name in censoring.depends_on]
     if omitted := [str(name) for name in dict.fromkeys(depends_on) if str(name) not in covariates]:
         terms = " + ".join([*covariates, *omitted])
         raise DataError(
@@ -39,7 +40,7 @@ class Endings:
 
     def observe(self, records: Records) -> None:
         if self._drop_outs is None:
-            self._drop_outs = deepcopy(remembered(records, "drop-outs", None, partial(_drop_outs_of, records)))
+            self._drop_outs = deepcopy(cached_if_resident(records, "drop-outs", None, partial(_drop_outs_of, records)))
         else:
             self._drop_outs.observe(records)
 

@@ -13,10 +13,12 @@ from cfda_jax.data.aliases import States
 from cfda_jax.data.columns import label_index, union_of_states
 from cfda_jax.data.edit import require_exclusive
 from cfda_jax.data.records import NO_STATE, Records
-from cfda_jax.engine.feeds import Footprint, cohort_feed
-from cfda_jax.engine.passes import total
+from cfda_jax.engine.chunks import Footprint
+from cfda_jax.engine.feeds import cohort_feed
+from cfda_jax.engine.passes import batch_total
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import first_pass, widened
+from cfda_jax.engine.sources import batches_of, widened
+from cfda_jax.engine.totals import merge_over_batches
 from cfda_jax.errors import DataError
 from cfda_jax.kernels.markov.sojourns import POOLED, split_columns
 from cfda_jax.markov.products import PathProducts, products_of
@@ -88,7 +90,7 @@ def counts_of(runner: Runner, records: Records, with_products: bool = False) -> 
     require_exclusive(records, "A Markov model")
     check_chain_states(n_states := len(records.states))
 
-    found = jax.device_get(total(runner, cohort_feed(records, Footprint(8, 1)), POOLED, np.zeros(n_states)))
+    found = jax.device_get(batch_total(runner, cohort_feed(records, Footprint(8, 1)), POOLED, np.zeros(n_states)))
     jumps, times = split_columns(found.columns, n_states)
     initial = initial_weights(records, records.weights)[0] if records.censoring else found.initial
     initial_squares = initial_weights(records, error_weights(records) ** 2)[0] if records.is_weighted else initial
@@ -105,7 +107,7 @@ def pooled_counts(
     observe: Callable[[Records], None] = lambda records: None,
     with_products: bool = False,
 ) -> Counts:
-    """The counts of all batches in all processes. `observe` sees each of this process's batches."""
+    """Count the jumps and times of the whole cohort. `observe` sees each batch."""
 
     with runner.progress("Counting", None) as bar:
 
@@ -115,7 +117,7 @@ def pooled_counts(
             bar.update(len(records))
             return found
 
-        counts = first_pass(data, describe, Counts.merged)
+        counts = merge_over_batches(describe, batches_of(data), Counts.merged)
     if not counts.jumps.any():
         raise DataError("No path with a positive weight changes state.", "Check the state column and the selection.")
     return counts

@@ -15,9 +15,9 @@ from cfda_jax.data.columns import union_of_states
 from cfda_jax.data.implied import as_recorded
 from cfda_jax.data.records import Records, concatenate, run_starts
 from cfda_jax.data.time_units import SECONDS
-from cfda_jax.engine.processes import listed_in_all, together
-from cfda_jax.engine.resident import remembered
-from cfda_jax.engine.sources import Rereading, batches_of
+from cfda_jax.engine.resident import cached_if_resident
+from cfda_jax.engine.sources import Rereading, batches_of, peek_batches
+from cfda_jax.engine.totals import merge_if_any
 from cfda_jax.errors import DataError
 from cfda_jax.markov.grid import LEAST_GAPS, NEAR, TimeGrid, grid_of, on_times
 from cfda_jax.wording import percent
@@ -210,36 +210,23 @@ def _sample_of(batches: list[Records]) -> Records | None:
     return concatenate([replace(part.in_states(states), groups=None, covariates=None) for part in parts])
 
 
-def _judged(batches: list[Records], asked: str) -> list[tuple[int, Observation]]:
-    """Give the size of this process's sample and what it shows, unless it has none."""
+def _judged(batches: list[Records], asked: str) -> tuple[int, Observation] | None:
+    """Give the size of a sample of these batches and what it shows, or None if they hold nobody."""
     sample = _sample_of(batches)
-    return [] if sample is None else [(len(sample), _of_sample(sample, asked))]
-
-
-def _leading_batches(stream: Records | Iterable[Records]) -> tuple[list[Records], Records | Iterable[Records]]:
-    """Read enough paths for a sample, and give a stream whose first pass still begins with them."""
-    if isinstance(stream, Records):
-        return [stream], stream
-    batches = iter(stream)
-    leading = []
-    n_paths = 0
-    while n_paths < SAMPLE and (records := next(batches, None)) is not None:
-        leading.append(records)
-        n_paths += records.n_counted
-    passes = [chain(list(leading), batches)]
-    if isinstance(stream, Iterator):
-        return leading, passes[0]
-    return leading, Rereading(lambda: passes.pop() if passes else stream)
+    return None if sample is None else (len(sample), _of_sample(sample, asked))
 
 
 def settle_observation(data: Any, asked: str) -> tuple[Observation, Any]:
-    """Decide how to take a cohort or a stream, and give it back unread. All processes follow the largest sample."""
+    """Decide how to take a cohort or a stream from its leading batches, and give it back unread."""
     if asked == "exact":
         return EXACT, data
-    # One process may hold a cohort and another a stream, so both take the same steps together.
-    leading, data = together(partial(_leading_batches, data))
-    judge = partial(_judged, leading, asked)
-    if isinstance(data, Records):
-        judge = partial(remembered, data, "observation", asked, judge)
-    verdicts = listed_in_all(together(judge))
-    return max(verdicts, key=lambda verdict: verdict[0], default=(0, EXACT))[1], data
+    leading, data = peek_batches(data, SAMPLE)
+
+    def judge(batches: list[Records]) -> tuple[int, Observation] | None:
+        if isinstance(data, Records):
+            return cached_if_resident(data, "observation", asked, partial(_judged, batches, asked))
+        return _judged(batches, asked)
+
+    # The leading batches are judged as one. If a cohort has several beginnings, the largest sample decides.
+    verdict = merge_if_any(judge, [leading], lambda first, second: second if second[0] > first[0] else first)
+    return EXACT if verdict is None else verdict[1], data

@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float, Int
 from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.aliases import States
 from cfda_jax.data.records import Records
-from cfda_jax.engine.feeds import Chunk, Footprint, Lane, chunk_lanes, cohort_chunks
-from cfda_jax.engine.passes import total
+from cfda_jax.engine.chunks import ChunkPlan, Footprint, plan_chunks
+from cfda_jax.engine.feeds import Worker, share_out_plans
+from cfda_jax.engine.passes import batch_total
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.markov.sojourns import COLUMN_PRODUCTS, ChosenColumns
 
@@ -54,13 +55,13 @@ def products_of(runner: Runner, records: Records, is_made: Bool[np.ndarray, "fro
     footprint = Footprint(8, len(every_column), len(every_column) ** 2)
 
     @cache
-    def chunks_for(runner: Runner) -> list[Chunk]:
-        return cohort_chunks(runner, records, footprint)
+    def chunks_for(runner: Runner) -> list[ChunkPlan]:
+        return plan_chunks(runner, records, footprint)
 
-    def lanes(pair: tuple[int, int] | None, runner: Runner) -> list[Lane]:
+    def workers(pair: tuple[int, int] | None, runner: Runner) -> list[Worker]:
         # A full device brings a runner with less room, and so smaller chunks.
         chunks = [chunk for chunk in chunks_for(runner) if chunk.bucket.pair == pair]
-        return chunk_lanes(runner, chunks, lambda chunk: chunk.load(records))
+        return share_out_plans(runner, chunks, lambda chunk: chunk.load(records))
 
     sums = PathProducts(every_column, np.zeros((len(every_column),) * 2), np.zeros(len(every_column)))
     for pair in dict.fromkeys(chunk.bucket.pair for chunk in chunks_for(runner)):
@@ -72,7 +73,7 @@ def products_of(runner: Runner, records: Records, is_made: Bool[np.ndarray, "fro
         places = np.full((n_states + 1, n_states), -1, np.int32)
         places.flat[columns] = np.arange(len(columns))
         chosen = ChosenColumns(places, np.zeros(len(columns) + n_spare), np.bool_(has_frequencies(records)))
-        products, individuals = jax.device_get(total(runner, partial(lanes, pair), COLUMN_PRODUCTS, chosen))
+        products, individuals = jax.device_get(batch_total(runner, partial(workers, pair), COLUMN_PRODUCTS, chosen))
         used = slice(len(columns))
         sums = sums.plus(PathProducts(columns, products[used, used], individuals[used]))
     return sums

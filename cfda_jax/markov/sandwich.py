@@ -13,9 +13,9 @@ from cfda_jax.covariates.units import design_of, with_unit
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
-from cfda_jax.engine.processes import added_in_all
-from cfda_jax.engine.rows import Table
-from cfda_jax.engine.sources import peek_in_all
+from cfda_jax.engine.rows import HostRows
+from cfda_jax.engine.sources import peek_batches
+from cfda_jax.engine.totals import RunningTotal
 from cfda_jax.follow_up.overview import MAX_GROUPS
 from cfda_jax.kernels.folds import Fold
 from cfda_jax.markov.bfgs import Uncertainty
@@ -35,8 +35,8 @@ LEAST_GROUPS = 2000
 
 def in_error_units(data: Any, formula: str | None, errors: str) -> tuple[Any, Label, bool]:
     """Give the data with the unit of their errors, its name, and whether it was inferred from the ids and a formula."""
-    first, data = peek_in_all(data)
-    given, _ = design_of(first)
+    leading, data = peek_batches(data)
+    given, _ = design_of(leading)
     data, unit = with_unit(data, formula if errors == "robust" else None)
     return data, unit, given is None and unit is not None
 
@@ -100,21 +100,21 @@ class Sandwich:
 
     def restart(self) -> None:
         self._assign_groups = self._assignment.start_pass(self._size.n_before)
-        self._rows = np.zeros(self._assignment.n_groups)
-        self._individuals = np.zeros(self._assignment.n_groups)
-        self._first_states = np.zeros((self._assignment.n_groups, 1))
+        self._rows = RunningTotal[np.ndarray](np.zeros(self._assignment.n_groups))
+        self._individuals = RunningTotal[np.ndarray](np.zeros(self._assignment.n_groups))
+        self._first_states = RunningTotal[np.ndarray](np.zeros((self._assignment.n_groups, 1)))
 
     def assign(self, records: Records) -> Grouping:
         n_groups = self._assignment.n_groups
         # A unit without weight has no group, and adds nothing to any.
         groups = self._assign_groups(records).clip(max=n_groups - 1)
         counts = records.weights > 0
-        self._rows += np.bincount(groups, counts, n_groups)
-        self._individuals += np.bincount(groups, records.weights if has_frequencies(records) else counts, n_groups)
-        self._first_states = self._first_states + initial_weights(records, error_weights(records), groups, n_groups)
+        self._rows.add(np.bincount(groups, counts, n_groups))
+        self._individuals.add(np.bincount(groups, records.weights if has_frequencies(records) else counts, n_groups))
+        self._first_states.add(initial_weights(records, error_weights(records), groups, n_groups))
         return Grouping(groups, ratio(error_weights(records), records.weights))
 
-    def scores(self, table: Table, fold: Fold, inputs: Any, whole: Records | None, key: Hashable) -> np.ndarray:
+    def scores(self, table: HostRows, fold: Fold, inputs: Any, whole: Records | None, key: Hashable) -> np.ndarray:
         """Sum a table whose rows are in these groups. A `whole` cohort on the device keeps it under the key."""
         if whole is None or not whole.on_device:
             return table.total(fold, inputs)
@@ -127,7 +127,7 @@ class Sandwich:
 
     def initial_errors(self, initial: Float[np.ndarray, " state"]) -> Float[np.ndarray, " state"]:
         """Compute the errors of the shares that were seen first in each state, whose weights these are."""
-        by_group = added_in_all([self._first_states + np.zeros(len(initial))])
+        by_group = self._first_states.result() + np.zeros(len(initial))
         deviations = self.centred(by_group - np.outer(by_group.sum(axis=1), initial / initial.sum()))
         return np.sqrt(np.square(deviations).sum(axis=0) * self.widening) / initial.sum()
 
@@ -152,7 +152,8 @@ class Sandwich:
         The scores of a small level cancel, and those of one individual do so exactly. In such directions the variance
         is at least the model's.
         """
-        rows, individuals = added_in_all([(self._rows, self._individuals)])
+        rows = self._rows.result()
+        individuals = self._individuals.result()
         copies = np.where(rows > 0, ratio(individuals, rows), 1)
         model = model_uncertainty(information, self._size)
         variances, axes = np.linalg.eigh(model.covariance)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from cfda_jax.covariates.groups import BatchGroups, error_weights
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
-from cfda_jax.engine.feeds import Footprint
+from cfda_jax.engine.chunks import Footprint
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.overview import MAX_GROUPS
 from cfda_jax.follow_up.processes import total_of

@@ -1,7 +1,6 @@
 """A class, predicted from a path."""
 
 from collections.abc import Mapping
-from itertools import starmap
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -17,7 +16,7 @@ from cfda_jax.data.aliases import Label, Times
 from cfda_jax.data.columns import sort_labels
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.processes import merged_in_all
+from cfda_jax.engine.totals import add_by_key, merge_if_any
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.prediction.multinomial import Multinomial
@@ -45,10 +44,7 @@ def _class_sizes(outcomes: Outcomes) -> dict[Label, np.ndarray]:
         sizes = np.column_stack([np.bincount(codes), np.bincount(codes, records.weights[records.weights > 0])])
         return dict(zip(seen[: MAX_CLASSES + 1].tolist(), sizes, strict=False))
 
-    def added(own: dict[Label, np.ndarray], more: dict[Label, np.ndarray]) -> dict[Label, np.ndarray]:
-        return own | {label: own.get(label, 0) + size for label, size in more.items()}
-
-    return merged_in_all(starmap(of_batch, outcomes), added) or {}
+    return merge_if_any(lambda batch: of_batch(*batch), outcomes, add_by_key) or {}
 
 
 def _classes_of(outcomes: Outcomes) -> np.ndarray:

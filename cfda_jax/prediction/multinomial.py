@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy.optimize import minimize
 from sklearn.exceptions import ConvergenceWarning
 
-from cfda_jax.engine.rows import Table
+from cfda_jax.engine.rows import HostRows
 from cfda_jax.engine.runner import serial_blas
 from cfda_jax.errors import warn
 from cfda_jax.kernels.linear.prediction import LOG_LOSSES, N_FOLDS, Axes
@@ -36,7 +36,7 @@ class LogitFit(NamedTuple):
 class Multinomial:
     """It minimises the mean of minus the log-likelihood, plus half the penalty."""
 
-    def __init__(self, rows: Table, axes: Axes, n_scores: int, weight: float, size: float) -> None:
+    def __init__(self, rows: HostRows, axes: Axes, n_scores: int, weight: float, size: float) -> None:
         self._rows = rows
         self._axes = axes
         self._n_scores = n_scores
@@ -45,7 +45,7 @@ class Multinomial:
         self._directions = np.hstack([axes.free, axes.penalised])
         rows.hold()
 
-    def on(self, rows: Table, share: float) -> "Multinomial":
+    def on(self, rows: HostRows, share: float) -> "Multinomial":
         """The same model, for this share of the individuals."""
         return Multinomial(rows, self._axes, self._n_scores, self._weight * share, self._size * share)
 

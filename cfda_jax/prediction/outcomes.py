@@ -14,7 +14,7 @@ from cfda_jax.covariates.units import AmbiguousUnit, design_of, fixed_covariates
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import by_id, is_by_position
-from cfda_jax.engine.sources import Rereading, batches_of, is_stream, peek_in_all, require_rereadable
+from cfda_jax.engine.sources import Rereading, batches_of, is_stream, peek_batches, require_rereadable
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 
 # Whole numbers or labels with at most so many values are taken for classes.
@@ -135,8 +135,8 @@ class Outcomes:
 
         If the outcome points to no part, the covariates may. `factors` are those whose numbers only name classes.
         """
-        first, self._data = peek_in_all(self._data)
-        given, is_open = design_of(first)
+        leading, self._data = peek_batches(self._data)
+        given, is_open = design_of(leading)
         if not is_open:
             return given
         outcomes = ((records, values.to_frame(OUTCOME)) for records, values in self)

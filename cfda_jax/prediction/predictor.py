@@ -21,7 +21,8 @@ from cfda_jax.data.records import Records, TimeScale
 from cfda_jax.data.window import require_inside, require_window
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, empty_stream
+from cfda_jax.engine.sources import batches_of
+from cfda_jax.engine.totals import empty_stream
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.estimator.model import Model
 from cfda_jax.estimator.projection import features_of

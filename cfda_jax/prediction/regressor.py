@@ -11,7 +11,8 @@ from sklearn.metrics import r2_score
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.covariates.cases import as_numbers
 from cfda_jax.data.aliases import Times
-from cfda_jax.engine.processes import added_in_all
+from cfda_jax.data.records import Records
+from cfda_jax.engine.totals import sum_over_batches
 from cfda_jax.errors import DataError, listing
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.kernels.linear.prediction import held_out_errors, ridge
@@ -87,9 +88,13 @@ class EncodingRegressor(RegressorMixin, Predictor):
 
     def _learn(self, training: Training) -> Float[np.ndarray, "design score"]:
         runner = training.runner
+
         # Squares about 0 would cancel for outcomes such as years.
-        totals = (records.weights @ _numbers(own) for records, own in training.outcomes)
-        mean = added_in_all(totals) / training.overview.weight
+        def weighted_sum(batch: tuple[Records, pd.Series]) -> np.ndarray:
+            records, outcomes = batch
+            return records.weights @ _numbers(outcomes)
+
+        mean = sum_over_batches(weighted_sum, training.outcomes) / training.overview.weight
         squares = training.squares(lambda outcomes: _numbers(outcomes) - mean)
         frame, axes = self._axes(training, squares)
         if self.penalty == "auto":

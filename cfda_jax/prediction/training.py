@@ -17,12 +17,13 @@ from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.data.window import common_window, require_window
-from cfda_jax.engine.feeds import Footprint, cohort_feed
-from cfda_jax.engine.passes import total
-from cfda_jax.engine.processes import added_in_all
-from cfda_jax.engine.rows import Table
+from cfda_jax.engine.chunks import Footprint
+from cfda_jax.engine.feeds import cohort_feed
+from cfda_jax.engine.passes import batch_total, total
+from cfda_jax.engine.rows import HostRows
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import first_pass, whole_cohort
+from cfda_jax.engine.sources import whole_cohort
+from cfda_jax.engine.totals import merge_over_batches
 from cfda_jax.estimator.projection import features_of, project
 from cfda_jax.follow_up.occupancy import Occupancy, counting_of
 from cfda_jax.follow_up.overview import Overview
@@ -91,7 +92,7 @@ class Training:
             known = Known(self.terms.of_paths(records), code(outcomes), assign_folds(records))
             yield records.in_states(self.overview.states), known
 
-    def rows(self, code: Coder, thinning: int = 1) -> Table:
+    def rows(self, code: Coder, thinning: int = 1) -> HostRows:
         """Of everyone, or of one in so many."""
         size = self.features.size
         onto = Projection(self.features, np.zeros(size), np.eye(size))
@@ -108,7 +109,7 @@ class Training:
                     yield Rows(V, Known(*(field[rows] for field in known)), own.weights)
 
         tile_rows = max(64, next_power_of_two(8 * self.runner.tile_records / size))
-        return Table(self.runner, pieces, tile_rows)
+        return HostRows(self.runner, pieces, tile_rows)
 
     def squares(self, code: Coder) -> Float[np.ndarray, "fold side side"]:
         inputs = Squaring(self.features, np.zeros(len(self.terms.names)))
@@ -117,12 +118,12 @@ class Training:
         side = len(self.terms.names) + self.features.size
         footprint = Footprint(2 * self.basis.size, 3 * side, total=N_FOLDS * side**2)
         feeds = (cohort_feed(records, footprint, known) for records, known in self._batches(code))
-        return added_in_all(jax.device_get(total(self.runner, feed, SQUARES, inputs)) for feed in feeds)
+        return total(self.runner, feeds, SQUARES, inputs)
 
     def _occupancy_of(self, records: Records) -> Occupancy:
         records = records.in_states(self.overview.states)
         times, counting = counting_of(records, self.basis.window)
-        flows = jax.device_get(total(self.runner, cohort_feed(records, Footprint(8, 1)), FLOWS, counting))
+        flows = jax.device_get(batch_total(self.runner, cohort_feed(records, Footprint(8, 1)), FLOWS, counting))
         return Occupancy.of(flows, times, self.basis.window)._replace(jumps=None)
 
     def occupancy(self) -> Occupancy:
@@ -131,4 +132,4 @@ class Training:
             return self.chains.occupancy(self.runner, self.overview.weight)
 
         batches = (records for records, _ in self.outcomes)
-        return first_pass(batches, self._occupancy_of, Occupancy.merged)
+        return merge_over_batches(self._occupancy_of, batches, Occupancy.merged)

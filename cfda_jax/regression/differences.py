@@ -3,6 +3,7 @@
 A smooth curve ripples around a sharp onset, and its band covers the ripple. Means over cells of time do not leak.
 """
 
+import operator
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
@@ -14,11 +15,10 @@ from jaxtyping import Bool, Float, Int
 from cfda_jax.covariates.groups import INTERNAL_SEED
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
-from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.window import Window, tolerance
-from cfda_jax.engine.processes import listed_in_all, process_number
-from cfda_jax.engine.resident import remembered
-from cfda_jax.engine.sources import of_all_processes
+from cfda_jax.engine.resident import cached_if_resident
+from cfda_jax.engine.sampling import CohortSampler, seed_for_paths
+from cfda_jax.engine.totals import RunningTotal
 from cfda_jax.estimator.bands import chain_quantile, widened_for
 from cfda_jax.follow_up.overview import Grid, Overview
 from cfda_jax.regression.unseen import covers
@@ -57,23 +57,23 @@ class Timing:
     """`observe` sees each batch, and learns when things happen."""
 
     def __init__(self) -> None:
-        self._sample = Subsample(SAMPLE, [*INTERNAL_SEED, 6, process_number() or 0])
-        self._spans: list[dict[Label, tuple[float, float]]] = []
+        self._sampler = CohortSampler(SAMPLE, seed_for_paths(*INTERNAL_SEED, 6))
+        self._spans = RunningTotal[list[dict[Label, tuple[float, float]]]]([], operator.add)
 
     def observe(self, records: Records) -> None:
-        self._sample.observe(records)
-        self._spans.append(remembered(records, "spans", None, partial(_spans_of, records)))
+        self._sampler.observe(records)
+        self._spans.add([cached_if_resident(records, "spans", None, partial(_spans_of, records))])
 
     def spans(self, overview: Overview) -> Float[np.ndarray, "2 state"]:
         """The times outside which nobody is in each state. Unknown time may hold a state after it was last seen."""
         nothing = np.inf, -np.inf
-        each = np.array([[own.get(state, nothing) for state in overview.states] for own in listed_in_all(self._spans)])
+        each = np.array([[own.get(state, nothing) for state in overview.states] for own in self._spans.result()])
         return np.stack([each[..., 0].min(axis=0), np.where(overview.hidden, np.inf, each[..., 1].max(axis=0))])
 
     def edges(self, overview: Overview, n_columns: int, grid: Grid | None) -> Float[np.ndarray, " edge"]:
         """If the records are rounded to a `grid`, so are the edges."""
         count = int(np.clip(MAX_GROUP_NUMBERS // (n_columns * len(overview.states)), LEAST_CELLS, N_CELLS))
-        sample = of_all_processes(self._sample, overview.states).kept
+        sample = self._sampler.sample(overview.states).records
         assert sample is not None
         start, end = overview.window
         is_jump = (sample.codes != np.roll(sample.codes, 1)) & (sample.times > sample.spread(sample.starts))

@@ -19,13 +19,12 @@ from cfda_jax.data.export import as_times
 from cfda_jax.data.records import Records, TimeScale
 from cfda_jax.data.window import common_window, require_inside, require_window
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.processes import added_in_all, agreed
 from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.sampling import seed_of_fit
 from cfda_jax.errors import DataError, check_count, check_share, listing, show, warn
 from cfda_jax.estimator.bands import curve_errors, half_widths
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.estimator.model import Model
-from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.follow_up.overview import Overview
 from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.kernels.linear.regression import LeastSquares, RegressionSums, least_squares
@@ -188,7 +187,7 @@ class StateRegression(Model):
         self.states_ = overview.states
         self.basis_ = basis
         self.n_paths_ = overview.n_paths
-        self.n_dropped_ = added_in_all([data.n_dropped])
+        self.n_dropped_ = data.count_dropped()
         self.observed_ = overview.observed / overview.weight
         return self
 
@@ -213,7 +212,7 @@ class StateRegression(Model):
         tested = terms.columns | {"Total": list(range(1, size))}
         # A frequency's score is a sum over many, and so normal.
         normal = overview.has_frequencies and overview.weighted
-        seed = agreed(seed_of(self.random_state))
+        seed = seed_of_fit(self.random_state)
         results = term_tests(runner, sums, n_groups, list(tested.values()), self.n_bootstrap, normal, seed)
         rows = {
             name: (explained / found.total, explained / (len(places) or np.nan) / mean_square, p_value)

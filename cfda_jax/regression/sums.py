@@ -14,11 +14,12 @@ from cfda_jax.covariates.groups import INTERNAL_SEED, error_weights
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
-from cfda_jax.engine.feeds import Footprint, cohort_feed
-from cfda_jax.engine.passes import total
-from cfda_jax.engine.processes import added_in_all
+from cfda_jax.engine.chunks import Footprint
+from cfda_jax.engine.feeds import cohort_feed
+from cfda_jax.engine.passes import batch_total
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import Rereading
+from cfda_jax.engine.totals import sum_over_batches
 from cfda_jax.estimator.projection import features_of
 from cfda_jax.follow_up.overview import MAX_GROUPS
 from cfda_jax.follow_up.processes import total_of
@@ -99,10 +100,10 @@ class RegressionPass:
         def of_batch(records: Records) -> RegressionSums:
             feed = cohort_feed(records.in_states(overview.states), Footprint(2 * basis.size, per_path), values(records))
             inputs = Regressing(Integrals(features_of(basis, n_states, dtype)), whitening, shape)
-            return jax.device_get(total(runner, feed, REGRESSION_SUMS, inputs))
+            return jax.device_get(batch_total(runner, feed, REGRESSION_SUMS, inputs))
 
         if self.chains is None:
-            return added_in_all(map(of_batch, self._data)), assignment.n_groups
+            return sum_over_batches(of_batch, self._data), assignment.n_groups
         return reduce(
             add_trees, map(of_part, self._follow_up.subcohorts, self.chains.stratum_estimates, self._unbridged)
         ), assignment.n_groups

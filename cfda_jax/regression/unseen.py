@@ -11,7 +11,7 @@ from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.channels import channels_of
 from cfda_jax.data.records import Records, Spells
-from cfda_jax.engine.sources import first_pass
+from cfda_jax.engine.totals import merge_over_batches
 from cfda_jax.follow_up.overview import Overview
 
 # A column with more values is a measurement, whose levels are only 0 and the rest.
@@ -149,7 +149,7 @@ def _survey(batches: Iterable[Records], terms: Terms) -> tuple[Bool[np.ndarray, 
         values = [np.union1d(*pair)[: MAX_VALUES + 1] for pair in zip(one[0], other[0], strict=True)]
         return values, list({*one[1], *other[1]})
 
-    values, left = first_pass(batches, of_batch, merged)
+    values, left = merge_over_batches(of_batch, batches, merged)
     return np.array([len(column) <= MAX_VALUES for column in values]), set(left)
 
 
@@ -182,7 +182,7 @@ def unseen_stretches(
         shared = {level: _Presence(*one[level]).merged(_Presence(*other[level])) for level in one.keys() & other.keys()}
         return one | other | {level: tuple(presence) for level, presence in shared.items()}
 
-    presences = first_pass(batches, of_batch, merged)
+    presences = merge_over_batches(of_batch, batches, merged)
     rows = []
     for number, states in enumerate(overview.channels or [overview.states]):
         by_column: list[list[Intervals]] = [[] for _ in terms.names]

@@ -9,8 +9,8 @@ from support import assert_close, cohort, events, plain_eigenvalues, plain_integ
 
 import cfda_jax as cf
 from cfda_jax.engine.buckets import buckets, length_buckets
+from cfda_jax.engine.chunks import TileRange
 from cfda_jax.engine.compiling import call_compiled
-from cfda_jax.engine.feeds import Span
 from cfda_jax.kernels.components.eigen import Eigenproblem, leading_eigenpairs
 
 SINGLE = cf.Compute("float32")
@@ -124,8 +124,8 @@ def test_a_full_device_gets_smaller_chunks_and_then_an_error(monkeypatch):
     expected = fits(paths, None)
 
     def within_room(function, *arguments):
-        leaves = jax.tree.leaves(arguments, lambda node: isinstance(node, Span))
-        if any(isinstance(leaf, Span) and leaf.paths.times.size > room[0] for leaf in leaves):
+        leaves = jax.tree.leaves(arguments, lambda node: isinstance(node, TileRange))
+        if any(isinstance(leaf, TileRange) and leaf.paths.times.size > room[0] for leaf in leaves):
             refused.append(function)
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return call_compiled(function, *arguments)

@@ -148,7 +148,7 @@ def test_a_model_packs_no_more_than_a_sample_of_a_cohort_on_the_device(name, let
         packed.append(len(bucket.rows))
         return buckets.pack(records, bucket, size)
 
-    for module in ("feeds", "resident"):
+    for module in ("chunks", "resident"):
         monkeypatch.setattr(f"cfda_jax.engine.{module}.pack", pack)
     expected = MODELS[name](letters)
     assert sum(packed) >= len(letters)
@@ -164,7 +164,7 @@ def test_strata_are_found_on_the_device_again(monkeypatch):
     assert len(expected.loss_strata_) == 2
     resident = paths.to_device()
     first = cf.AalenJohansen().fit(resident)
-    for module in ("feeds", "resident"):
+    for module in ("chunks", "resident"):
         monkeypatch.setattr(f"cfda_jax.engine.{module}.pack", None)
     for model in (first, cf.AalenJohansen().fit(resident)):
         assert_close(model.expected_time(), expected.expected_time(), 1e-10)

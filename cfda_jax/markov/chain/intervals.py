@@ -1,5 +1,6 @@
 """Paths as intervals in which the rates are constant, and a cohort's table of them."""
 
+import operator
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,9 +14,10 @@ from cfda_jax.data.edit import refuse_overlaps, require_exclusive
 from cfda_jax.data.records import Records, ranges, run_starts
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.data.visits import as_visits
-from cfda_jax.engine.resident import remembered
-from cfda_jax.engine.rows import Table
+from cfda_jax.engine.resident import cached_if_resident
+from cfda_jax.engine.rows import HostRows
 from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.totals import RunningTotal
 from cfda_jax.errors import DataError, show
 from cfda_jax.kernels.markov.rates import Intervals
 from cfda_jax.markov.sandwich import Sandwich
@@ -192,7 +194,7 @@ def merged(intervals: Intervals) -> Intervals:
     return in_rows(intervals, rows[order, None])._replace(weights=weights[order, None])
 
 
-class IntervalTable(Table):
+class IntervalTable(HostRows):
     """Weights are divided by `unit`."""
 
     def __init__(
@@ -206,8 +208,11 @@ class IntervalTable(Table):
         self._states = states
         self._reading = reading
         self._unit = unit
-        self.has_runs = False
-        """Whether a pass has met an interval that continues another."""
+        self._has_runs = RunningTotal(False, operator.or_)
+
+    def has_runs(self) -> bool:
+        """Tell whether a pass has met an interval that continues another."""
+        return self._has_runs.result()
 
     @property
     def key(self) -> Hashable:
@@ -219,15 +224,15 @@ class IntervalTable(Table):
         """For the next fit that reads them alike."""
         self.hold_beside(records, "intervals", self.key)
         # Rows that are not held pass by again, and then tell of their runs themselves.
-        if self._held is not None:
-            self.has_runs |= remembered(records, "runs", self.key, lambda: self.has_runs)
+        if self.is_held:
+            self._has_runs.add(cached_if_resident(records, "runs of intervals", self.key, self.has_runs))
 
     def _merged(self) -> Iterator[Intervals]:
         for _, intervals in self.pieces():
-            self.has_runs |= bool(intervals.continues.any())
+            self._has_runs.add(bool(intervals.continues.any()))
             yield merged(intervals)
 
-    def in_groups(self, sandwich: Sandwich) -> Table:
+    def in_groups(self, sandwich: Sandwich) -> HostRows:
         """Make a table of the unmerged intervals, with the groups of a sandwich in their owners' place."""
 
         def pieces() -> Iterator[Intervals]:
@@ -237,7 +242,7 @@ class IntervalTable(Table):
                 weights = intervals.weights * factors[intervals.owners]
                 yield in_rows(intervals._replace(owners=groups[intervals.owners], weights=weights))
 
-        return Table(self._runner, pieces, self._tile_rows)
+        return HostRows(self._runner, pieces, self._tile_rows)
 
     def pieces(self) -> Iterator[tuple[Records, Intervals]]:
         for batch in self._data:

@@ -1,7 +1,6 @@
 """States that may be misread at a visit: the chances of that, and the true states behind what was seen."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Bool, Float
 from cfda_jax.data.changes import by_id_and_time
 from cfda_jax.data.columns import label_index
 from cfda_jax.data.records import Records, run_starts
+from cfda_jax.engine.passes import map_rows
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.kernels.markov.rates import FirstStates, Intervals, Misreadings, RateModel, TrueStates, true_states
@@ -85,11 +85,9 @@ def first_states_of(
 def _decoded(runner: Runner, intervals: Intervals, model: RateModel) -> TrueStates:
     """In the intervals' order."""
     places = places_in_rows(intervals)
-    places = np.pad(places, ((0, -len(places) % ROWS_AT_ONCE), (0, 0)), constant_values=-1)
-    blocks = places.reshape(-1, ROWS_AT_ONCE, places.shape[1])
-    found = runner.map(partial(runner.run, true_states, in_rows(intervals, own), model) for own in blocks)
+    decoded = map_rows(runner, true_states, in_rows(intervals, places), model, ROWS_AT_ONCE)
     order = np.argsort(places[places >= 0])
-    return TrueStates(*(np.concatenate(parts)[places >= 0][order] for parts in zip(*found, strict=True)))
+    return TrueStates(*(field[places >= 0][order] for field in decoded))
 
 
 def refuse_impossible(runner: Runner, records: Records, intervals: Intervals, model: RateModel) -> TrueStates:

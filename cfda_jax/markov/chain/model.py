@@ -28,9 +28,9 @@ from cfda_jax.data.edit import labels_of
 from cfda_jax.data.implied import as_modelled
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.processes import listed_in_all
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
+from cfda_jax.engine.totals import RunningTotal
 from cfda_jax.errors import DataError, check_choice
 from cfda_jax.estimator.frames import by_jump
 from cfda_jax.markov.assumptions import Endings, checked_follow_up, warn_of_new_jumps
@@ -288,10 +288,12 @@ class MarkovChain(ChainResults):
 
     def _fit_plain(self, runner: Runner, data: Any) -> None:
         effective_size, endings = EffectiveSize(), Endings()
-        windows = []
+        start = RunningTotal(np.inf, min)
+        end = RunningTotal(-np.inf, max)
 
         def observe(records: Records) -> None:
-            windows.append((records.starts.min(initial=np.inf), records.ends.max(initial=-np.inf)))
+            start.add(records.starts.min(initial=np.inf))
+            end.add(records.ends.max(initial=-np.inf))
             effective_size.observe(records)
             endings.observe(records)
 
@@ -300,8 +302,7 @@ class MarkovChain(ChainResults):
         )
         size = effective_size.settle()
         endings.check()
-        starts, ends = zip(*listed_in_all(windows), strict=True)
-        self._window = float(min(starts)), float(max(ends))
+        self._window = float(start.result()), float(end.result())
         self.states_ = counts.states
         self.n_paths_ = counts.n_paths
         exits = counts.jumps.sum(axis=1)

@@ -1,7 +1,6 @@
 """A chain whose log rates are linear in covariates, fitted to exact times or to visits."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +10,9 @@ from scipy.special import softmax
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.groups import EffectiveSize
 from cfda_jax.data.records import Records
-from cfda_jax.engine.processes import added_in_all, anywhere, together
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import only_batch
+from cfda_jax.engine.totals import for_each_batch, sum_over_batches
 from cfda_jax.errors import DataError, show
 from cfda_jax.follow_up.overview import overview_of
 from cfda_jax.kernels.markov.rates import (
@@ -88,14 +87,17 @@ class RateProblem:
         self.unit = overview.weight / overview.n_counted
         self._passes = IntervalTable(runner, data, overview.states, reading, self.unit)
         self._whole = whole = data.whole if isinstance(data, Complete) else only_batch(data)
-        together(partial(self._passes.keep_with, whole) if whole else self._passes.hold)
+        if whole:
+            self._passes.keep_with(whole)
+        else:
+            self._passes.hold()
 
         n_terms = len(reading.terms.names)
         n_columns = n_terms + len(reading.change_times)
         zeros = IntervalCounts(np.zeros((n_states, n_states)), np.zeros(n_states), np.zeros((n_columns, n_columns)))
         self._pairs, self._times, products = self._passes.total(INTERVAL_COUNTS, zeros)
-        self._initial = added_in_all(
-            initial_weights(batch.in_states(overview.states), batch.weights)[0] for batch in data
+        self._initial = sum_over_batches(
+            lambda batch: initial_weights(batch.in_states(overview.states), batch.weights)[0], data
         )
         if not self._initial.any():
             raise DataError("Nobody is observed at the window's start.", "Give censor a later start.")
@@ -123,7 +125,7 @@ class RateProblem:
                 "Allow fewer jumps, or use fewer terms." + " Or give --exact-times." * reading.at_visits,
             )
         if not reading.is_hidden and self._pairs[~self.jumps.possible(reading.at_visits)].any():
-            together(lambda: [self.jumps.check(*piece, reading.at_visits) for piece in self._passes.pieces()])
+            for_each_batch(lambda piece: self.jumps.check(*piece, reading.at_visits), self._passes.pieces())
 
     def _free_coefficients(self, columns: dict[Any, list[int]] | None) -> Bool[np.ndarray, "jump column"]:
         """Each jump has its own rate in each period."""
@@ -160,7 +162,7 @@ class RateProblem:
         return found._replace(gradient=found.gradient[self._places])
 
     def information_at(self, point: np.ndarray) -> np.ndarray:
-        if self._reading.is_hidden or anywhere(self._passes.has_runs):
+        if self._reading.is_hidden or self._passes.has_runs():
             return differenced(self.slope_at, point)
         table = self._passes.total(INFORMATION, self._at(point))
         return table.reshape(self._free.size, -1)[np.ix_(self._places, self._places)]
@@ -180,7 +182,8 @@ class RateProblem:
         coefficients[:, 0] = np.log(np.where(counts > 0, counts, 0.5) / np.where(times > 0, times, usual))
         start = np.append(coefficients, self._guesses[self._free.size :])[self._places]
         if self._reading.is_hidden and not np.isfinite(self.slope_at(start).log_likelihood):
-            together(lambda: [refuse_impossible(self._runner, *own, self._at(start)) for own in self._passes.pieces()])
+            model = self._at(start)
+            for_each_batch(lambda piece: refuse_impossible(self._runner, *piece, model), self._passes.pieces())
         return start
 
     def _robust(self, maximum: Maximum) -> tuple[Uncertainty, np.ndarray]:

@@ -14,7 +14,7 @@ from cfda_jax.covariates.groups import INTERNAL_SEED
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
-from cfda_jax.engine.processes import listed_in_all
+from cfda_jax.engine.totals import RunningTotal, add_by_key
 from cfda_jax.errors import DataError, listing, show
 
 # The factors' levels are combined in every way, or else in so many random ones.
@@ -103,39 +103,35 @@ class TypicalCovariates:
     def __init__(self, terms: Terms) -> None:
         self._variables = terms.variables
         self._whole = _only_whole_values(terms) if self._variables else set()
-        self._weight = 0.0
-        self._sums: dict[str, float] = {}
-        self._levels: dict[str, dict[Label, float]] = {}
+        self._weight = RunningTotal(0.0)
+        self._sums = {name: RunningTotal(0.0) for name in self._variables}
+        self._levels = {name: RunningTotal[dict[Label, float]]({}, add_by_key) for name in self._variables}
 
     def observe(self, records: Records) -> None:
         if not self._variables:
             return
         counts = records.weights > 0
         weights = records.weights[counts]
-        self._weight += weights.sum()
+        self._weight.add(weights.sum())
         for name, cells in needed_columns(covariates_of(records), self._variables)[counts].items():
             column = as_numbers(cells)
             if not is_factor(column):
-                self._sums[name] = self._sums.get(name, 0.0) + float(weights @ column.to_numpy(float))
+                self._sums[name].add(float(weights @ column.to_numpy(float)))
             if is_factor(column) or column.dtype.kind == "b" or name in self._whole:
                 codes, levels = pd.factorize(column)
-                totals = self._levels.setdefault(name, {})
-                for level, weight in zip(levels.tolist()[: MAX_LEVELS + 1], np.bincount(codes, weights), strict=False):
-                    totals[level] = totals.get(level, 0.0) + weight
+                first_levels = levels.tolist()[: MAX_LEVELS + 1]
+                self._levels[name].add(dict(zip(first_levels, np.bincount(codes, weights), strict=False)))
 
     def settle(self) -> Typical | None:
-        """Join the sums of all processes. A model without covariates has none."""
+        """Give the typical covariates of the whole cohort. A model without covariates has none."""
         if not self._variables:
             return None
-        weights, sums, levels = zip(*listed_in_all([(self._weight, self._sums, self._levels)]), strict=True)
+        total_weight = self._weight.result()
         typical = Typical({}, {})
         for name in self._variables:
-            totals: dict[Label, float] = {}
-            for of_process in levels:
-                for level, weight in of_process.get(name, {}).items():
-                    totals[level] = totals.get(level, 0.0) + weight
+            totals = self._levels[name].result()
             if 0 < len(totals) <= MAX_LEVELS:
-                typical.shares[name] = {level: float(weight / sum(weights)) for level, weight in totals.items()}
+                typical.shares[name] = {level: float(weight / total_weight) for level, weight in totals.items()}
             else:
-                typical.means[name] = float(sum(of_process.get(name, 0.0) for of_process in sums) / sum(weights))
+                typical.means[name] = float(self._sums[name].result() / total_weight)
         return typical

@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float
 
 from cfda_jax.arrays import outer
 from cfda_jax.covariates.groups import CohortSize
-from cfda_jax.engine.feeds import Chunk
-from cfda_jax.engine.processes import added_in_all
+from cfda_jax.engine.chunks import ChunkPlan
 from cfda_jax.engine.runner import serial_blas
+from cfda_jax.engine.totals import sum_over_tasks
 from cfda_jax.kernels.markov.em import Point, gradient_and_counts, parameters_at, point_of, split_point
 from cfda_jax.kernels.markov.laws import PIECEWISE
 from cfda_jax.kernels.markov.louis import Coordinates, Information, missing_information
@@ -92,12 +92,12 @@ def mixture_uncertainty(
     sandwich = Sandwich(cohort_size, count) if errors != "model" else None
     n_groups = sandwich.n_slots if sandwich else 0
 
-    def of_block(grouping: Grouping | None, block: Statistics, chunk: Chunk) -> Information:
+    def of_block(grouping: Grouping | None, block: Statistics, chunk: ChunkPlan) -> Information:
         wanted = Coordinates(*np.nonzero(free & _bearing(block, states.shape[1], size)))
         whole = Information(np.zeros((count, count)), np.zeros((n_groups, count)))
         if len(rows := numbers[wanted]):
             in_slots = tuple(field[chunk.slots] for field in grouping) if grouping else None
-            arguments = block, chunk.filled, in_slots, parameters, slopes, wanted
+            arguments = block, chunk.n_filled, in_slots, parameters, slopes, wanted
             options = {"sojourn": data.sojourn, "n_groups": n_groups}
             whole.missing[np.ix_(rows, rows)], whole.groups[:, rows] = data.runner.run(
                 missing_information, *arguments, **options
@@ -110,7 +110,7 @@ def mixture_uncertainty(
             for records in data.batches()
             for task in data.tasks(partial(of_block, sandwich.assign(records) if sandwich else None), records)
         )
-        missing, groups = added_in_all(data.runner.map(tasks))
+        missing, groups = sum_over_tasks(data.runner, tasks)
     information = _complete(found, parameters, size)[free][:, free] - missing
     sizes = np.linalg.eigvalsh(information)
     if len(sizes) and sizes[0] < -1e-6 * sizes[-1]:

@@ -15,9 +15,10 @@ from cfda_jax.data.packed import Paths, as_padded
 from cfda_jax.data.records import CODE, Records
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.buckets import Bucket
-from cfda_jax.engine.feeds import Chunk, Footprint, Lane, Span, chunk_lanes, chunks_of, cohort_chunks
-from cfda_jax.engine.passes import per_path, stacks_of, total
-from cfda_jax.engine.rows import Derived
+from cfda_jax.engine.chunks import ChunkPlan, Footprint, TileRange, plan_buckets, plan_chunks
+from cfda_jax.engine.feeds import Worker, share_out_plans
+from cfda_jax.engine.passes import batch_total, per_path, per_tile
+from cfda_jax.engine.rows import DerivedRows
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.common import cast
 from cfda_jax.kernels.markov.condensing import BIN, NODES, Bins
@@ -85,7 +86,7 @@ def _columns(counts: Counts, moving: np.ndarray, sojourn: str) -> np.ndarray:
 
 
 class Likelihood:
-    """`batches` gives this process's records anew on each call. Weights are divided by their mean, `unit`."""
+    """`batches` gives the records anew on each call. Weights are divided by their mean, `unit`."""
 
     def __init__(
         self,
@@ -104,7 +105,7 @@ class Likelihood:
         self.unit = counts.weight / max(1, counts.n_counted)
         self.n_states = len(counts.states)
         self.columns = _columns(counts, moving, sojourn)
-        self.rows = Derived(runner, self._stacks)
+        self.rows = DerivedRows(runner, self._stacks)
         censored = sojourn != "exponential" and bool(counts.cut_off[moving].any())
         self._kernel = TileStatistics(self.n_states, sojourn, censored, runner.dtype)
         self._footprint = Footprint(8, len(self.columns))
@@ -114,7 +115,7 @@ class Likelihood:
         self._bin_starts = bin_starts
         self._terms = terms
 
-    def _selection(self, chunk: Chunk) -> Selection:
+    def _selection(self, chunk: ChunkPlan) -> Selection:
         if chunk.bucket.pair is None:
             return Selection(self.columns, self._instant_length, self.unit, self._bin_starts)
         before, after = chunk.bucket.pair
@@ -122,52 +123,54 @@ class Likelihood:
         columns = np.array([before * self.n_states + after, self.n_states**2 + before, self.n_states**2 + last])
         return Selection(columns, self._instant_length, self.unit, self._bin_starts)
 
-    def _block(self, records: Records, chunk: Chunk, columns: np.ndarray | None = None) -> Statistics:
-        (block,) = stacks_of(self.runner, chunk.load(records), self._kernel, self._selection(chunk))
+    def _block(self, records: Records, chunk: ChunkPlan, columns: np.ndarray | None = None) -> Statistics:
+        (block,) = per_tile(self.runner, chunk.load(records), self._kernel, self._selection(chunk))
         covariates = None if columns is None else columns[chunk.slots, 1:].mT.astype(self.runner.dtype)
         return block._replace(covariates=covariates)
 
-    def tasks(self, work: Callable[[Statistics, Chunk], Result], records: Records) -> Iterator[Callable[[], Result]]:
+    def tasks(
+        self, work: Callable[[Statistics, ChunkPlan], Result], records: Records
+    ) -> Iterator[Callable[[], Result]]:
         """One for each chunk of the paths."""
         columns = self._terms.of_paths(records) if self._terms else None
-        for chunk in cohort_chunks(self.runner, records, self._footprint):
+        for chunk in plan_chunks(self.runner, records, self._footprint):
             yield partial(lambda chunk: work(self._block(records, chunk, columns), chunk), chunk)
 
-    def _condensed(self, records: Records, chunks: list[Chunk]) -> Records:
+    def _condensed(self, records: Records, chunks: list[ChunkPlan]) -> Records:
         """The paths of these chunks, which all make the same single jump, as two for each bin of their durations."""
         longest = records.extremes[1, 1] - records.extremes[0, 0]
         first, last = np.round(np.log([self._shortest, longest]) / BIN) + np.array([-2, 2])
         bins = Bins(first, np.zeros(next_power_of_two(last - first)))
 
-        def feed(runner: Runner) -> list[Lane]:
-            return chunk_lanes(runner, chunks, lambda chunk: chunk.load(records))
+        def feed(runner: Runner) -> list[Worker]:
+            return share_out_plans(runner, chunks, lambda chunk: chunk.load(records))
 
-        durations, weights = jax.device_get(total(self.runner, feed, NODES, bins))
+        durations, weights = jax.device_get(batch_total(self.runner, feed, NODES, bins))
         durations, weights = durations[weights > 0], weights[weights > 0]
         times = np.column_stack([0 * durations, durations]).ravel()
         codes = np.tile(np.array(chunks[0].bucket.pair, CODE), len(weights))
         offsets = np.arange(0, len(times) + 1, 2)
         return Records(times, codes, offsets, pd.RangeIndex(len(weights)), records.states, weights)
 
-    def _chunks(self, records: Records) -> Iterator[tuple[Records, Chunk]]:
+    def _chunks(self, records: Records) -> Iterator[tuple[Records, ChunkPlan]]:
         """With few paths in place of many, where they have the same likelihood."""
-        by_pair: dict[tuple[int, int] | None, list[Chunk]] = {}
-        for chunk in cohort_chunks(self.runner, records, self._footprint):
+        by_pair: dict[tuple[int, int] | None, list[ChunkPlan]] = {}
+        for chunk in plan_chunks(self.runner, records, self._footprint):
             by_pair.setdefault(chunk.bucket.pair, []).append(chunk)
         for pair, chunks in by_pair.items():
             is_many = sum(len(chunk.bucket.rows) for chunk in chunks) >= MIN_CONDENSED
             if pair and is_many and not self._moving[pair[1]] and not self._terms and np.isfinite(self._shortest):
                 nodes = self._condensed(records, chunks)
                 found = [Bucket(np.arange(len(nodes)), 3, pair)] if len(nodes) else []
-                yield from ((nodes, chunk) for chunk in chunks_of(self.runner, found, self._footprint))
+                yield from ((nodes, chunk) for chunk in plan_buckets(self.runner, found, self._footprint))
             else:
                 yield from ((records, chunk) for chunk in chunks)
 
-    def _stacks(self) -> Iterator[list[Span]]:
-        def stack(records: Records, chunk: Chunk, columns: np.ndarray | None) -> Span:
-            return Span(self._block(records, chunk, columns), 0, chunk.filled, None, chunk.tiles)
+    def _stacks(self) -> Iterator[list[TileRange]]:
+        def stack(records: Records, chunk: ChunkPlan, columns: np.ndarray | None) -> TileRange:
+            return TileRange(self._block(records, chunk, columns), 0, chunk.n_filled, None, chunk.n_tiles)
 
-        def tasks() -> Iterator[Callable[[], Span]]:
+        def tasks() -> Iterator[Callable[[], TileRange]]:
             for batch in self.batches():
                 columns = self._terms.of_paths(batch) if self._terms else None
                 yield from (partial(stack, records, chunk, columns) for records, chunk in self._chunks(batch))
@@ -175,9 +178,11 @@ class Likelihood:
         return ([own] for own in self.runner.map(tasks()))
 
     def joint_log_densities(self, records: Records, parameters: MixtureParameters) -> np.ndarray:
-        def feed(runner: Runner) -> list[Lane]:
-            chunks = cohort_chunks(runner, records, self._footprint)
-            return chunk_lanes(runner, chunks, lambda own: own.load(records, Scoring(self._selection(own), parameters)))
+        def feed(runner: Runner) -> list[Worker]:
+            chunks = plan_chunks(runner, records, self._footprint)
+            return share_out_plans(
+                runner, chunks, lambda own: own.load(records, Scoring(self._selection(own), parameters))
+            )
 
         joint = np.empty((len(records), len(parameters.weights)))
         return per_path(self.runner, feed, TileJoint(self._kernel), None, joint)

@@ -23,11 +23,10 @@ from cfda_jax.data.columns import label_index
 from cfda_jax.data.edit import labels_of
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.processes import agreed
 from cfda_jax.engine.runner import Runner
+from cfda_jax.engine.sampling import seed_of_fit
 from cfda_jax.engine.sources import Rereading, batches_of, is_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
-from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.kernels.markov.em import point_of
 from cfda_jax.kernels.markov.laws import PIECEWISE, SOJOURNS
 from cfda_jax.kernels.markov.mixture import MixtureParameters
@@ -297,7 +296,7 @@ class MarkovMixture(MixtureScores):
         batches = Rereading(lambda: batches_of(data)) if is_stream(data) else list(batches_of(data))
         structure = Structure(self.allowed, [*labels_of(self.exact_states), *self._observation.dated])
         runner = Runner(self.compute)
-        search = VisitSearch(runner, batches, structure, terms, agreed(seed_of(self.random_state)), is_inferred)
+        search = VisitSearch(runner, batches, structure, terms, seed_of_fit(self.random_state), is_inferred)
         # In a thread, so that Ctrl-C need not wait for the compiler.
         tasks = (partial(search.solve, size, self.n_init, self.max_iter, self.tol) for size in tried)
         solutions = dict(zip(tried, runner.map(tasks, 1), strict=True))

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 
 import jax
 import numpy as np
@@ -11,11 +10,12 @@ import pandas as pd
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
-from cfda_jax.engine.processes import listed_in_all, together
-from cfda_jax.engine.resident import remembered
-from cfda_jax.engine.rows import Table
+from cfda_jax.engine.passes import map_rows
+from cfda_jax.engine.resident import cached_if_resident
+from cfda_jax.engine.rows import HostRows
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import only_batch
+from cfda_jax.engine.totals import as_separate_cohort, merge_if_any
 from cfda_jax.kernels.markov.visit_mixture import MIXTURE_GROUP_SCORES, Clusters, Pairs, Panel, joint_log_densities
 from cfda_jax.markov.chain.intervals import Spans, between_records, distinct_rows
 from cfda_jax.markov.chain.jumps import Jumps
@@ -33,7 +33,7 @@ def _keys(spans: Spans, n_states: int) -> np.ndarray:
 
 
 class Panels:
-    """Weights are divided by `unit`. `alone` leaves other processes out."""
+    """Weights are divided by `unit`."""
 
     def __init__(
         self,
@@ -42,7 +42,6 @@ class Panels:
         jumps: Jumps,
         terms: Terms,
         unit: float = 1.0,
-        alone: bool = False,
     ) -> None:
         self._runner = runner
         self._data = data
@@ -50,8 +49,10 @@ class Panels:
         self._terms = terms
         self._unit = unit
         self._whole = only_batch(data)
-        own = self._own_keys() if alone else together(self._own_keys)
-        keys = np.unique(np.concatenate(listed_in_all([own], alone)))
+        if self._whole is None:
+            keys = self._distinct_keys()
+        else:
+            keys = cached_if_resident(self._whole, "kinds of pair", jumps.states, self._distinct_keys)
         self.kinds: Pairs | None = None
         if len(keys) <= MAX_KINDS:
             # Spare kinds let similar cohorts share their programs.
@@ -63,18 +64,24 @@ class Panels:
         for batch in self._data:
             yield from map(batch.in_states(self._jumps.states).take, batch.slices())
 
-    def _own_keys(self) -> np.ndarray:
-        if self._whole is None:
-            return self._found_keys()
-        return remembered(self._whole, "kinds of pair", self._jumps.states, self._found_keys)
-
-    def _found_keys(self) -> np.ndarray:
+    def _distinct_keys(self) -> np.ndarray:
+        """Give the sorted keys of the cohort's kinds of pair, or only some of them if there are too many."""
         keys = np.zeros(0, complex)
-        for records in self._batches():
-            own = _keys(between_records(records, at_visits=True), len(records.states))
-            if len(keys := pd.unique(np.append(keys, own))) > MAX_KINDS:
-                return keys[: MAX_KINDS + 1]
-        return keys
+
+        def add_keys(records: Records) -> np.ndarray:
+            nonlocal keys
+            batch_keys = _keys(between_records(records, at_visits=True), len(records.states))
+            keys = pd.unique(np.append(keys, batch_keys))[: MAX_KINDS + 1]
+            return keys
+
+        def batches_until_too_many() -> Iterator[Records]:
+            for records in self._batches():
+                yield records
+                if len(keys) > MAX_KINDS:
+                    return
+
+        merged = merge_if_any(add_keys, batches_until_too_many(), np.union1d)
+        return keys if merged is None else np.sort(merged)
 
     def _of_batch(self, records: Records) -> Iterator[Panel]:
         spans = between_records(records, at_visits=True)
@@ -103,7 +110,7 @@ class Panels:
         rows, weights = distinct_rows([*counts, *np.transpose(panel.columns)], np.asarray(panel.weights))
         return jax.tree.map(lambda field: field[rows], panel)._replace(weights=weights)
 
-    def passes(self, sandwich: Sandwich | None = None) -> Table:
+    def passes(self, sandwich: Sandwich | None = None) -> HostRows:
         """With a sandwich, its groups take the owners' place."""
 
         def pieces() -> Iterator[Panel]:
@@ -118,9 +125,9 @@ class Panels:
                     yield panel._replace(owners=groups[panel.owners], weights=panel.weights * factors[panel.owners])
 
         if self.kinds is not None:
-            return Table(self._runner, pieces, self._runner.tile_records // 4)
+            return HostRows(self._runner, pieces, self._runner.tile_records // 4)
         rows = next_power_of_two(self._runner.tile_records / (8 * len(self._jumps.states) ** 2))
-        return Table(self._runner, pieces, max(8, rows))
+        return HostRows(self._runner, pieces, max(8, rows))
 
     @property
     def _key(self) -> Hashable:
@@ -131,10 +138,13 @@ class Panels:
         inputs = model, np.zeros(sandwich.n_slots)
         return sandwich.scores(self.passes(sandwich), MIXTURE_GROUP_SCORES, inputs, self._whole, self._key)
 
-    def held(self) -> Table:
+    def held(self) -> HostRows:
         """For many passes. A cohort on the device keeps the rows for the next fit with the same jumps and terms."""
         table = self.passes()
-        together(partial(table.hold_beside, self._whole, "panels", self._key) if self._whole else table.hold)
+        if self._whole:
+            table.hold_beside(self._whole, "panels", self._key)
+        else:
+            table.hold()
         return table
 
     def joint(self, model: Clusters) -> np.ndarray:
@@ -144,12 +154,7 @@ class Panels:
         def of_batch(records: Records) -> np.ndarray:
             found = np.empty((len(records), len(model.log_rates)))
             for panel in self._of_batch(records):
-                rows = np.resize(
-                    np.arange(len(panel.weights)), (-(-len(panel.weights) // PATHS_AT_ONCE), PATHS_AT_ONCE)
-                )
-                blocks = (jax.tree.map(partial(np.take, indices=own, axis=0), panel) for own in rows)
-                parts = runner.map(partial(runner.run, joint_log_densities, own, model) for own in blocks)
-                found[panel.owners] = np.concatenate(list(parts))[: len(panel.weights)]
+                found[panel.owners] = map_rows(runner, joint_log_densities, panel, model, PATHS_AT_ONCE)
             return found
 
         return np.concatenate(list(map(of_batch, self._batches())))
@@ -159,7 +164,8 @@ def joint_log_densities_of(
     runner: Runner, records: Records, jumps: Jumps, log_rates: np.ndarray, log_weights: np.ndarray
 ) -> np.ndarray:
     """Of all paths, whatever their weights."""
-    panels = Panels(runner, [replace(records, weights=np.ones(len(records)))], jumps, Terms.intercept(), alone=True)
+    with as_separate_cohort():
+        panels = Panels(runner, [replace(records, weights=np.ones(len(records)))], jumps, Terms.intercept())
     return panels.joint(clusters_of(jumps, log_rates, log_weights[:, None], panels.kinds))
 
 

@@ -18,7 +18,8 @@ from cfda_jax.data.aliases import States
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, empty_stream
+from cfda_jax.engine.sources import batches_of
+from cfda_jax.engine.totals import as_separate_cohort, empty_stream
 from cfda_jax.estimator.model import Model
 from cfda_jax.kernels.markov.mixture import LEAST_PROBABILITY, MixtureParameters, bin_starts_of
 from cfda_jax.markov.assumptions import warn_of_new_jumps
@@ -167,7 +168,8 @@ class MixtureScores(DensityMixin, Model):
             -2 log-likelihood + parameters x log(total weight). Sampling weights are first scaled to Kish's size.
         """
         joint, weights = self._joint(X, (size := EffectiveSize()).observe)
-        weights = weights * self._as_fitted(size.settle(alone=True)).scale
+        with as_separate_cohort():
+            weights = weights * self._as_fitted(size.settle()).scale
         free = self.selection_.loc[self.n_clusters_, "n_parameters"]
         return float(-2 * weights @ logsumexp(joint, axis=1) + free * np.log(weights.sum()))
 

@@ -1,7 +1,6 @@
 """Fits a mixture for each number of clusters: short runs on a subsample, and the best continued on all the data."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -16,12 +15,12 @@ from cfda_jax.covariates.groups import EffectiveSize
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.records import Records
-from cfda_jax.data.subsample import Subsample
-from cfda_jax.engine.processes import agreed, anywhere, process_number, together
+from cfda_jax.engine.processes import from_first_process
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, is_stream, of_all_processes
+from cfda_jax.engine.sampling import CohortSampler, seed_for_paths, seed_of_fit
+from cfda_jax.engine.sources import batches_of, is_stream
+from cfda_jax.engine.totals import RunningTotal
 from cfda_jax.errors import DataError
-from cfda_jax.estimator.seeds import seed_of
 from cfda_jax.kernels.markov.em import ParameterSpace, Point, parameters_at, point_of
 from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE
 from cfda_jax.kernels.markov.mixture import MixtureParameters, as_reported, bin_starts_of, in_order
@@ -77,20 +76,20 @@ class MixtureData:
     ) -> None:
         self.runner = runner
         self.terms = terms
-        self.seed = agreed(seed_of(random_state))
+        self.seed = seed_of_fit(random_state)
         self._data = data
         self._held: list[Records] | None = []
         self._room = runner.memory / 4
-        subsample = Subsample(SUBSAMPLE, [self.seed, 2, process_number() or 0])
+        sampler = CohortSampler(SUBSAMPLE, seed_for_paths(self.seed, 2))
         size = EffectiveSize()
         endings = Endings()
-        lack_entries = []
+        n_unknown_entries = RunningTotal(0)
 
         def observe(records: Records) -> None:
             if sojourn != AUTO:
                 require_known_entries(records, sojourn)
-            lack_entries.append(len(unknown_entries(records)))
-            subsample.observe(records)
+            n_unknown_entries.add(len(unknown_entries(records)))
+            sampler.observe(records)
             size.observe(records)
             endings.observe(records)
             self._hold(records)
@@ -100,10 +99,10 @@ class MixtureData:
         self.scale = self.size.path_scale if is_inferred else self.size.scale
         endings.check()
         self.matrix, self.rates = chain_of(self.counts, self.counts.jumps.sum(axis=1))
-        self.knows_entries = not anywhere(any(lack_entries))
-        sample = of_all_processes(subsample, self.counts.states).kept
+        self.knows_entries = not n_unknown_entries.result()
+        sample = sampler.sample(self.counts.states, with_scale=True).records
         assert sample is not None
-        self.sample = replace(sample, scale=subsample.kept.scale) if subsample.kept else sample
+        self.sample = sample
 
     @property
     def sample_weights(self) -> Float[np.ndarray, " path"]:
@@ -147,13 +146,13 @@ class MixtureSearch:
         self._pooled = MixtureParameters._make([np.ones(1), cohort.matrix[None], rates[None], shapes])
         self._layout = counts, sojourn, rates > 0, counts.instant_length, bin_starts_of(self._pooled)
         self._sample = Likelihood(runner, lambda: [cohort.sample], *self._layout)
-        self._sample.rows.hold_for_loops(is_sample=True)
+        self._sample.rows.hold_sample_for_loops()
         self._starts: dict[tuple[int, int, int], Point] = {}
 
     @cached_property
     def data(self) -> Likelihood:
         data = Likelihood(self.cohort.runner, self.cohort.batches, *self._layout, self.cohort.terms)
-        together(data.rows.hold_for_loops)
+        data.rows.hold_for_loops()
         return data
 
     @property
@@ -212,7 +211,7 @@ class MixtureSearch:
             point = np.pad(np.zeros(point_of(space.pooled).shape), slopes)
             tasks.append(partial(compile_em, self.data, space, point, settings.max_iter))
         best, *_ = cohort.runner.map(tasks)
-        start: Any = np.pad(agreed(best), slopes)
+        start: Any = np.pad(from_first_process(best), slopes)
         found = SOLVERS[settings.solver](self.data, space, start, settings.max_iter, progress)
         order = np.argsort(-(found.counts[:, 0] if cohort.terms else found.parameters.weights)[:size], kind="stable")
         unit = self.data.unit * cohort.scale

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.covariates.terms import Terms
-from cfda_jax.engine.processes import agreed
+from cfda_jax.engine.processes import from_first_process
 from cfda_jax.errors import warn
 from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE
 from cfda_jax.kernels.markov.mixture import MixtureParameters
@@ -55,12 +55,16 @@ def search_with_best_law(
         fits = search.on_sample(tried, settings)
         penalty = np.log(cohort.sample_weights.sum())
         per_cluster = n_rates + search.n_shapes + 1
-        bics = agreed({size: -2 * fits[size].log_likelihood + size * per_cluster * penalty for size in sizes})
+        bics = from_first_process(
+            {size: -2 * fits[size].log_likelihood + size * per_cluster * penalty for size in sizes}
+        )
         size = min(sizes, key=bics.__getitem__)
         return _Trial(search, bics[size], size, fits[size].parameters)
 
     first = trial(exponential)
-    if not agreed(exponential.misfit(first.parameters, PLAIN_MISS if first.size == 1 else MISS_OF_CLUSTERS)):
+    if not from_first_process(
+        exponential.misfit(first.parameters, PLAIN_MISS if first.size == 1 else MISS_OF_CLUSTERS)
+    ):
         return exponential
     piecewise = MixtureSearch(cohort, PIECEWISE)
     trials = [first, trial(piecewise)]

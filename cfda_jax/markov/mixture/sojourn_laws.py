@@ -14,9 +14,9 @@ from cfda_jax.data.aliases import States
 from cfda_jax.data.edit import merge_repeats
 from cfda_jax.data.records import Records
 from cfda_jax.data.time_text import length_text
-from cfda_jax.engine.feeds import Footprint, cohort_feed
+from cfda_jax.engine.chunks import Footprint
+from cfda_jax.engine.feeds import cohort_feed
 from cfda_jax.engine.passes import total
-from cfda_jax.engine.processes import added_in_all
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import listing, show, warn
 from cfda_jax.kernels.markov import pieces
@@ -63,7 +63,7 @@ def pooled_pieces(
     """The law of one cluster with these rates. Weights times `scale` count independent individuals."""
     notches = Notches(np.float64(counts.instant_length), np.zeros(len(rates)))
     feeds = (cohort_feed(records, Footprint(8, 1)) for records in batches)
-    lengths = added_in_all(jax.device_get(total(runner, feed, LENGTHS, notches)) for feed in feeds)
+    lengths = total(runner, feeds, LENGTHS, notches)
     sizes = np.cbrt(lengths[1].sum(axis=1) * scale).round().clip(1, MAX_BINS).astype(int)
     # Cohorts of a like size then share their programs.
     starts = np.full((len(rates), min(MAX_BINS, -(-sizes.max() // 8) * 8)), np.inf)

@@ -11,11 +11,10 @@ from scipy.special import softmax
 from cfda_jax.arrays import ratio
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
-from cfda_jax.data.subsample import Subsample
 from cfda_jax.data.visits import as_visits
-from cfda_jax.engine.processes import added_in_all, process_number
+from cfda_jax.engine.processes import process_count
 from cfda_jax.engine.runner import Runner, serial_blas
-from cfda_jax.engine.sources import of_all_processes
+from cfda_jax.engine.sampling import CohortSampler, seed_for_paths
 from cfda_jax.errors import warn
 from cfda_jax.kernels.markov.mixture import MixtureParameters
 from cfda_jax.kernels.markov.visit_mixture import MIXTURE_SLOPE, Clusters, MixtureSlope
@@ -88,20 +87,20 @@ class VisitSearch:
         self._terms = terms or Terms.intercept()
         self._seed = seed
         self._are_jumps_guessed = structure.allowed is None
-        subsample = Subsample(SUBSAMPLE, [seed, 2, process_number() or 0])
+        sampler = CohortSampler(SUBSAMPLE, seed_for_paths(seed, 2))
 
         def observe(records: Records) -> None:
-            subsample.observe(as_visits(records))
+            sampler.observe(as_visits(records))
 
         reading = Reading(Terms.intercept(), True)
         self.problem = problem = RateProblem(runner, data, reading, structure, observe, is_inferred)
         self.pooled = problem.solve("model")
-        sample = of_all_processes(subsample, problem.overview.states).kept
+        sample = sampler.sample(problem.overview.states).records
         assert sample is not None
         # Each process holds the whole sample, and their sums are added.
         self._n_sampled = len(sample)
         self._few = _Likelihood(
-            runner, [sample], problem.jumps, Terms.intercept(), sample.weights.mean() * added_in_all([1])
+            runner, [sample], problem.jumps, Terms.intercept(), sample.weights.mean() * process_count()
         )
         self._all = _Likelihood(runner, data, problem.jumps, self._terms, problem.unit)
 
