@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float
 
-from cfda_jax.kernels.markov.rates import STEP
+from cfda_jax.kernels.markov.rate_sums import DIFFERENCE_STEP as STEP
 
 MAX_STEPS = 480
 # The Hessian is taken anew after so many steps.

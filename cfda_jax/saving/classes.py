@@ -51,7 +51,7 @@ SAVED_CLASSES = {
     "MixtureParameters": SavedClass("kernels.markov.mixture.MixtureParameters"),
     "Pieces": SavedClass("kernels.markov.pieces.Pieces"),
     "FirstStates": SavedClass("kernels.markov.rates.FirstStates"),
-    "Misreadings": SavedClass("kernels.markov.rates.Misreadings"),
+    "Misreadings": SavedClass("kernels.markov.rates.Misreadings", {"trues": "true_states", "seens": "seen_states"}),
     "Uncertainty": SavedClass("markov.bfgs.Uncertainty"),
     "Jumps": SavedClass("markov.chain.jumps.Jumps"),
     "Misclassification": SavedClass("markov.chain.misreading.Misclassification"),

@@ -1,4 +1,13 @@
-"""A mixture of chains that are seen at visits. In each cluster an individual's pairs of visits are independent."""
+"""A mixture of chains that are seen at visits.
+
+Within a cluster k, an individual's pairs of visits are independent. So its log-likelihood there, Lₖ, is the sum of the
+chain's log exp(QΔt)[x, y] over its pairs. With πₖ the prior probability of the cluster, a softmax in the covariates,
+
+    log-likelihood  L  = log Σ πₖ exp(Lₖ)
+    posterior       τₖ = πₖ exp(Lₖ - L)
+
+The score is τₖ times the gradient of Lₖ for a cluster's log rates, and τₖ - πₖ times the covariates for its log odds.
+"""
 
 from typing import NamedTuple
 
@@ -10,12 +19,12 @@ from cfda_jax.kernels.folds import Fold
 from cfda_jax.kernels.markov.rates import Intervals, RateModel, contributions
 from cfda_jax.pytrees import Leaf
 
-# A pair is never less likely than the exponential of this, so that one which nobody makes adds 0.
-LEAST_LOG = -700.0
+# A pair's log-likelihood is kept above this, so that an impossible pair adds 0, and not NaN, if its count is 0.
+LEAST_LOG_LIKELIHOOD = -700.0
 
 
 class Pairs(NamedTuple):
-    """A spare one is all 0."""
+    """Pairs of consecutive visits: the two states that were seen, and the time between them. Padding is all 0."""
 
     before: Int[Leaf, "*pair"]
     after: Int[Leaf, "*pair"]
@@ -23,93 +32,155 @@ class Pairs(NamedTuple):
 
 
 class Panel(NamedTuple):
-    """A row for each individual."""
+    """The visits of some individuals, with a row for each."""
 
     visits: Pairs | Float[Leaf, "path kind"]
-    """Their pairs. Or, where all visit at the same few distances, how often they make each kind of pair."""
+    """Their pairs. If the cohort has few kinds of pair, as with common waves, it is how often they make each kind."""
     columns: Float[Leaf, "path column"]
+    """The design matrix of the membership covariates."""
     weights: Float[Leaf, " path"]
     owners: Int[Leaf, " path"]
+    """The number of each path."""
 
 
 class Clusters(NamedTuple):
-    """Its parameters are the log rates, and then the log odds of all clusters but the first."""
+    """A mixture at one value of its parameters: the log rates, and then the log odds of all clusters but the first."""
 
     chain: RateModel
+    """It says which jumps there are and which states are exact. Its coefficients are not read."""
     log_rates: Float[Leaf, "cluster jump"]
     log_odds: Float[Leaf, "cluster column"]
     kinds: Pairs | None
+    """The kinds of pair, if the panels hold their counts."""
 
     @property
-    def size(self) -> int:
+    def n_clusters(self) -> int:
+        return len(self.log_rates)
+
+    @property
+    def n_parameters(self) -> int:
         return self.log_rates.size + self.log_odds[1:].size
 
 
-def _of_pairs(pairs: Pairs, model: Clusters) -> Float[Array, "cluster 1+jump pair"]:
-    """The log-likelihood, and below it its gradient in the cluster's log rates."""
-    count = len(model.log_rates)
-    before, after, lengths = (jnp.tile(field, count)[:, None] for field in pairs)
-    tile = Intervals(before, before, after, jnp.zeros(before.shape, bool), lengths, lengths, lengths[..., None])
-    found = contributions(tile, model.log_rates.T.repeat(len(pairs.lengths), axis=1), model.chain)
-    both = jnp.vstack([jnp.maximum(found.logs, LEAST_LOG), found.by_log_rate])
-    return both.reshape(len(both), count, -1).swapaxes(0, 1)
+def _pair_terms(pairs: Pairs, model: Clusters) -> Float[Array, "cluster 1+jump pair"]:
+    """Compute each pair's log-likelihood in each cluster, and stack its gradient in the log rates below it."""
+    # Each pair in each cluster is one interval, in a row of its own.
+    before, after, lengths = (jnp.tile(field, model.n_clusters)[:, None] for field in pairs)
+    intervals = Intervals(
+        before=before,
+        after=after,
+        continues=jnp.zeros(before.shape, bool),
+        lengths=lengths,
+        # These three are not read, and need only their shapes.
+        owners=before,
+        weights=lengths,
+        columns=lengths[..., None],
+    )
+    log_rates = model.log_rates.T.repeat(len(pairs.lengths), axis=1)
+    terms = contributions(intervals, log_rates, model.chain)
+    stacked = jnp.vstack([jnp.maximum(terms.log_likelihoods, LEAST_LOG_LIKELIHOOD), terms.log_rate_gradients])
+    return stacked.reshape(len(stacked), model.n_clusters, -1).swapaxes(0, 1)
 
 
-def _of_paths(tile: Panel, model: Clusters) -> Float[Array, "cluster 1+jump path"]:
-    """Counts of kinds need a few exponentials for a whole tile, and not one for each pair."""
+def _path_terms(tile: Panel, model: Clusters) -> Float[Array, "cluster 1+jump path"]:
+    """Add the pairs' terms up for each path, which gives Lₖ with its gradient below it."""
     if model.kinds is not None:
-        return _of_pairs(model.kinds, model) @ jnp.transpose(tile.visits)  # type: ignore[arg-type]
-    nothing = jnp.zeros((len(model.log_rates), 1 + model.log_rates.shape[1], len(tile.weights)))
-    by_pair = jax.tree.map(jnp.transpose, tile.visits)
-    return jax.lax.scan(lambda total, pairs: (total + _of_pairs(pairs, model), None), nothing, by_pair)[0]
+        # Counts of kinds need a few exponentials for a whole tile, and not one for each pair.
+        return _pair_terms(model.kinds, model) @ jnp.transpose(tile.visits)  # type: ignore[arg-type]
+
+    def add_pair(totals: Array, next_pairs: Pairs) -> tuple[Array, None]:
+        return totals + _pair_terms(next_pairs, model), None
+
+    n_clusters, n_jumps = model.log_rates.shape
+    no_terms = jnp.zeros((n_clusters, 1 + n_jumps, len(tile.weights)))
+    totals, _ = jax.lax.scan(add_pair, no_terms, jax.tree.map(jnp.transpose, tile.visits))
+    return totals
 
 
-class _Each(NamedTuple):
-    joint: Float[Array, "cluster path"]
-    logs: Float[Array, " path"]
+class _PathLikelihoods(NamedTuple):
+    """What a mixture says of each path."""
+
+    joint_log_densities: Float[Array, "cluster path"]
+    """log πₖ + Lₖ."""
+    log_likelihoods: Float[Array, " path"]
     posteriors: Float[Array, "cluster path"]
     scores: Float[Array, "parameter path"]
 
 
-def _each(tile: Panel, model: Clusters) -> _Each:
-    own = _of_paths(tile, model)
+def _path_likelihoods(tile: Panel, model: Clusters) -> _PathLikelihoods:
+    """Compute the formulas at the top of this module."""
+    terms = _path_terms(tile, model)
+    cluster_log_likelihoods = terms[:, 0]
+    cluster_gradients = terms[:, 1:]
+
     log_priors = jax.nn.log_softmax(model.log_odds @ tile.columns.T, axis=0)
-    joint = own[:, 0] + log_priors
-    logs = jax.nn.logsumexp(joint, axis=0)
-    posteriors = jnp.exp(joint - logs)
-    by_rate = posteriors[:, None] * own[:, 1:]
-    by_odds = (posteriors - jnp.exp(log_priors))[1:, None] * tile.columns.T
-    return _Each(joint, logs, posteriors, jnp.vstack([part.reshape(-1, len(logs)) for part in (by_rate, by_odds)]))
+    log_joint = cluster_log_likelihoods + log_priors
+    log_likelihoods = jax.nn.logsumexp(log_joint, axis=0)
+    posteriors = jnp.exp(log_joint - log_likelihoods)
+
+    rate_scores = posteriors[:, None] * cluster_gradients
+    odds_scores = (posteriors - jnp.exp(log_priors))[1:, None] * tile.columns.T
+    n_paths = len(log_likelihoods)
+    scores = jnp.vstack([rate_scores.reshape(-1, n_paths), odds_scores.reshape(-1, n_paths)])
+    return _PathLikelihoods(log_joint, log_likelihoods, posteriors, scores)
 
 
 def joint_log_densities(tile: Panel, model: Clusters) -> Float[Array, "path cluster"]:
-    return _each(tile, model).joint.T
+    """Compute log πₖ + Lₖ for each path and cluster."""
+    return _path_likelihoods(tile, model).joint_log_densities.T
 
 
-class MixtureSlope(NamedTuple):
+class MixtureValueAndGradient(NamedTuple):
+    """A mixture's log-likelihood and its gradient, with two more weighted sums that the same pass gives."""
+
     log_likelihood: Float[Leaf, ""]
     gradient: Float[Leaf, " parameter"]
     sizes: Float[Leaf, " cluster"]
+    """The sum of each cluster's posteriors."""
     log_classification: Float[Leaf, ""]
     """The sum of the logarithms of each individual's largest posterior."""
 
 
-def _no_slope(model: Clusters) -> MixtureSlope:
-    return MixtureSlope(jnp.zeros(()), jnp.zeros(model.size), jnp.zeros(len(model.log_rates)), jnp.zeros(()))
+def _no_value_and_gradient(model: Clusters) -> MixtureValueAndGradient:
+    return MixtureValueAndGradient(
+        log_likelihood=jnp.zeros(()),
+        gradient=jnp.zeros(model.n_parameters),
+        sizes=jnp.zeros(model.n_clusters),
+        log_classification=jnp.zeros(()),
+    )
 
 
-def _add_slope(slope: MixtureSlope, tile: Panel, model: Clusters) -> MixtureSlope:
-    found = _each(tile, model)
-    each = found.logs, found.scores, found.posteriors, found.joint.max(axis=0) - found.logs
-    return MixtureSlope(*(total + own @ tile.weights for total, own in zip(slope, each, strict=True)))
+def _add_value_and_gradient(total: MixtureValueAndGradient, tile: Panel, model: Clusters) -> MixtureValueAndGradient:
+    paths = _path_likelihoods(tile, model)
+    log_largest_posteriors = paths.joint_log_densities.max(axis=0) - paths.log_likelihoods
+    return MixtureValueAndGradient(
+        log_likelihood=total.log_likelihood + paths.log_likelihoods @ tile.weights,
+        gradient=total.gradient + paths.scores @ tile.weights,
+        sizes=total.sizes + paths.posteriors @ tile.weights,
+        log_classification=total.log_classification + log_largest_posteriors @ tile.weights,
+    )
 
 
-MIXTURE_SLOPE = Fold(_no_slope, _add_slope)
+MIXTURE_VALUE_AND_GRADIENT = Fold(_no_value_and_gradient, _add_value_and_gradient)
+"""Gives `MixtureValueAndGradient`, for `Clusters`."""
 
 
-def _add_group_scores(table: Array, tile: Panel, inputs: tuple[Clusters, Array]) -> Float[Array, "group parameter"]:
-    return table.at[tile.owners].add((_each(tile, inputs[0]).scores * tile.weights).T)
+class MixtureScoreInputs(NamedTuple):
+    """The inputs of `MIXTURE_GROUP_SCORES`."""
+
+    model: Clusters
+    groups: Float[Leaf, " group"]
+    """Only its length is read, which is the number of groups."""
 
 
-MIXTURE_GROUP_SCORES = Fold(lambda inputs: jnp.zeros((len(inputs[1]), inputs[0].size)), _add_group_scores)
-"""The owners are groups here. The second input has an entry for each."""
+def _no_group_scores(inputs: MixtureScoreInputs) -> Float[Array, "group parameter"]:
+    return jnp.zeros((len(inputs.groups), inputs.model.n_parameters))
+
+
+def _add_group_scores(totals: Array, tile: Panel, inputs: MixtureScoreInputs) -> Float[Array, "group parameter"]:
+    weighted_scores = _path_likelihoods(tile, inputs.model).scores * tile.weights
+    return totals.at[tile.owners].add(weighted_scores.T)
+
+
+MIXTURE_GROUP_SCORES = Fold(_no_group_scores, _add_group_scores)
+"""Gives the weighted scores within each group, for the sandwich. The panels' `owners` must be their groups."""

@@ -1,11 +1,22 @@
 """The likelihood of a chain whose state is seen only at visits, and perhaps misread (Kalbfleisch and Lawless; Jackson).
 
-All cases are one recursion along steps, in each of which the rates are constant. A step ends at a visit, or where the
-rates change. It begins in a known state, or else continues the step before.
+A path is cut into steps i = 1, 2, ..., in each of which the generator Q is constant. A step ends at a visit, or where
+the rates change. In the symbols of "The forward and backward recursions" in docs/methods.md,
+
+    Aᵢ   = exp(QΔt)             the transition matrix of step i
+    Dᵢ   = diag(E[:, y])        the probability of seeing y at its end, in each true state
+    αᵢ   = αᵢ₋₁ Aᵢ Dᵢ / Zᵢ      the filtered probabilities, which the normaliser Zᵢ scales to add up to 1
+    βᵢ₋₁ = Aᵢ Dᵢ βᵢ / Zᵢ        the backward messages
+
+The log-likelihood is Σ log Zᵢ, and αᵢ(x) βᵢ(x) is the smoothed probability of the true state x. Dᵢ is the identity if
+nothing is seen. If the step ends with the jump into an exact state d, such as death, Dᵢ holds the rates Q[:, d] of
+that jump in its column d, and is 0 elsewhere. Visits that are never misread are the case E = I.
+
+The last axis of each array is a batch of sequences of steps, which run side by side.
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -14,167 +25,248 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Packed, Padded, Tensors, as_padded
-from cfda_jax.kernels.censoring.events import following, previous
+from cfda_jax.data.records import NO_STATE
+from cfda_jax.kernels.censoring.events import previous
 from cfda_jax.kernels.common import in_time_dtype, kernel, precise
 from cfda_jax.kernels.folds import single_paths
-from cfda_jax.kernels.markov.exponential import batch_product, exponential
+from cfda_jax.kernels.markov.exponential import Matrices, batch_identity, batch_product, exponential
 
-Readings: TypeAlias = Float[Array, "true seen"] | None
-
-
-class Seen(NamedTuple):
-    before: Int[Array, "*step batch"]
-    """The state that was last seen, or -1 if any may be the true one."""
-    after: Int[Array, "*step batch"]
-    """The one that is seen at the step's end, or -1."""
-    continues: Bool[Array, "*step batch"]
-    is_dated: Bool[Array, "*step batch"]
-    """Whether that state is entered just then."""
+ByState: TypeAlias = Float[Array, "state batch"]
+EmissionMatrix: TypeAlias = Float[Array, "true seen"]
+"""E, the probability that each true state is seen as each state."""
 
 
-class Stretch(NamedTuple):
+class Steps(NamedTuple):
+    """The steps of a batch of sequences. Inside a recursion it is one step of each, without the first axis."""
+
     rates: Float[Array, "*step from to batch"]
-    """The diagonal is 0."""
+    """Q, with 0 on its diagonal."""
     lengths: Float[Array, "*step batch"]
-    seen: Seen
-    emissions: Float[Array, "*step true batch"] | None = None
-    """The chance of what is seen in each true state, unless a matrix of readings gives it."""
-    initial: Float[Array, "*step true batch"] | None = None
-    """The distribution from which a step starts if any state may be the true one, unless the emissions hold it."""
-
-    def one_hot(self, states: Int[Array, " batch"]) -> Float[Array, "state batch"]:
-        return jax.nn.one_hot(states, len(self.rates), axis=0, dtype=self.rates.dtype)
-
-    def first_law(self) -> Float[Array, "state batch"]:
-        """If the step continues no other."""
-        return jnp.where(
-            self.seen.before < 0, 1 if self.initial is None else self.initial, self.one_hot(self.seen.before)
-        )
-
-    def chances_of_reading(self, readings: Readings) -> Float[Array, "true batch"]:
-        if readings is None:
-            assert self.emissions is not None
-            return self.emissions
-        return jnp.where(self.seen.after < 0, 1, readings[:, self.seen.after])
-
-    def transfer(self, readings: Readings) -> Float[Array, "from to batch"]:
-        """The chance or density of each true state at the step's end, together with what is seen there."""
-        matrices = exponential(self.rates * self.lengths).value
-        entered = batch_product(matrices, self.rates) * self.one_hot(self.seen.after)
-        return jnp.where(self.seen.is_dated, entered, matrices * self.chances_of_reading(readings))
+    """Δt."""
+    before: Int[Array, "*step batch"]
+    """The state that was last seen, or -1 if the true state is drawn from `initial_probs`."""
+    after: Int[Array, "*step batch"]
+    """The state y that is seen at the step's end, or -1 if nothing is seen."""
+    continues: Bool[Array, "*step batch"]
+    """Whether the step starts from αᵢ₋₁. Otherwise the recursion starts anew, from `before`."""
+    is_exact: Bool[Array, "*step batch"]
+    """Whether the state `after` is entered exactly at the step's end."""
+    emission_probs: Float[Array, "*step true batch"] | None = None
+    """E[:, y]. It may be left out if the recursions are given the emission matrix."""
+    initial_probs: Float[Array, "*step true batch"] | None = None
+    """The distribution of the true state where `before` is -1. None gives each state the weight 1."""
 
 
-class Evidence(NamedTuple):
-    """The log-likelihood in parts, its gradients, and the true states given all that was seen."""
+class Gradients(NamedTuple):
+    """The derivatives of the log-likelihood in these fields of `Steps`."""
 
-    logs: Float[Array, "step batch"]
-    by_rates: Float[Array, "step from to batch"]
-    by_lengths: Float[Array, "step batch"]
-    by_reading: Float[Array, "step true batch"]
-    """In the chance of the reading that was made."""
-    posteriors: Float[Array, "step state batch"]
+    rates: Float[Array, "*step from to batch"]
+    lengths: Float[Array, "*step batch"]
+    emission_probs: Float[Array, "*step true batch"]
 
 
-def _laws_before(steps: Stretch, readings: Readings) -> Float[Array, "step state batch"]:
-    """The forward recursion. Each law is scaled to sum to 1."""
+class Posterior(NamedTuple):
+    """What the forward and backward recursions give for each step."""
 
-    def forward(law: Float[Array, "state batch"], step: Stretch) -> tuple[Array, Array]:
-        law = jnp.where(step.seen.continues, law, step.first_law())
-        after = (law[:, None] * step.transfer(readings)).sum(axis=0)
-        return ratio(after, after.sum(axis=0)), law
+    log_normalisers: Float[Array, "*step batch"]
+    """log Zᵢ. These add up to the log-likelihood."""
+    gradients: Gradients
+    smoothed_probs: Float[Array, "*step state batch"]
+    """The distribution of the true state at the step's end, given all that was seen."""
 
+
+def _one_hot(states: Int[Array, " batch"], step: Steps) -> ByState:
+    """Put all probability on these states."""
+    return jax.nn.one_hot(states, len(step.rates), axis=0, dtype=step.rates.dtype)
+
+
+def restart_probs(step: Steps) -> ByState:
+    """Give the distribution from which a step starts if it continues no other."""
+    initial_probs = 1 if step.initial_probs is None else step.initial_probs
+    return jnp.where(step.before < 0, initial_probs, _one_hot(step.before, step))
+
+
+def _emission_probs(step: Steps, emission_matrix: EmissionMatrix | None) -> ByState:
+    """Give E[:, y] for the state y that is seen at a step's end, and 1 if nothing is seen."""
+    if emission_matrix is None:
+        assert step.emission_probs is not None
+        return step.emission_probs
+    return jnp.where(step.after < 0, 1, emission_matrix[:, step.after])
+
+
+def condition_on(transition_matrix: Matrices, step: Steps, emission_matrix: EmissionMatrix | None) -> Matrices:
+    """Compute Aᵢ Dᵢ: the probability of each move of the true state, jointly with what is seen at the step's end."""
+    seen_at_visit = transition_matrix * _emission_probs(step, emission_matrix)
+    entered_exactly = batch_product(transition_matrix, step.rates) * _one_hot(step.after, step)
+    return jnp.where(step.is_exact, entered_exactly, seen_at_visit)
+
+
+def _predict(probs: ByState, matrix: Matrices) -> ByState:
+    """Carry a distribution from a step's start to its end: the row vector times the matrix."""
+    return (probs[:, None] * matrix).sum(axis=0)
+
+
+def _forward_step(
+    filtered_probs: ByState, step: Steps, emission_matrix: EmissionMatrix | None
+) -> tuple[ByState, ByState]:
+    """Compute αᵢ = αᵢ₋₁ Aᵢ Dᵢ / Zᵢ. The scan carries αᵢ on, and stacks the distribution that the step started from."""
+    start_probs = jnp.where(step.continues, filtered_probs, restart_probs(step))
+    transition_matrix = exponential(step.rates * step.lengths).value
+    joint_probs = _predict(start_probs, condition_on(transition_matrix, step, emission_matrix))
+    normaliser = joint_probs.sum(axis=0)
+    next_filtered_probs = ratio(joint_probs, normaliser)
+    return next_filtered_probs, start_probs
+
+
+def _forward(steps: Steps, emission_matrix: EmissionMatrix | None) -> Float[Array, "step state batch"]:
+    """Run the forward recursion, and give αᵢ₋₁: the distribution at each step's start, given what was seen so far."""
     if len(steps.lengths) == 1:
-        return jax.vmap(Stretch.first_law)(steps)
-    return jax.lax.scan(forward, jnp.zeros_like(steps.rates[0, 0]), steps)[1]
+        # A single step continues nothing, which saves its exponential.
+        return jax.vmap(restart_probs)(steps)
+    # The first step restarts, and so ignores these.
+    no_probs = jnp.zeros_like(steps.rates[0, 0])
+    _, start_probs = jax.lax.scan(partial(_forward_step, emission_matrix=emission_matrix), no_probs, steps)
+    return start_probs
 
 
-def evidence_of(steps: Stretch, readings: Readings = None) -> Evidence:
-    """The backward recursion carries the chance of all that is still to be seen."""
-    identity = jnp.eye(steps.rates.shape[1], dtype=steps.rates.dtype)[..., None]
+def _backward_step(
+    message: ByState, step_and_start: tuple[Steps, ByState], emission_matrix: EmissionMatrix | None
+) -> tuple[ByState, Posterior]:
+    """Compute βᵢ₋₁ = Aᵢ Dᵢ βᵢ / Zᵢ from the message βᵢ. The scan carries βᵢ₋₁ back, and stacks the step's posterior."""
+    step, start_probs = step_and_start
 
-    def backward(later: Float[Array, "state batch"], now: tuple[Stretch, Array]) -> tuple[Array, Evidence]:
-        step, starts = now
-        is_dated = step.seen.is_dated
-        ends = step.one_hot(step.seen.after) * later
-        finals = jnp.where(is_dated, (step.rates * ends).sum(axis=1), step.chances_of_reading(readings) * later)
-        # The gradient of a' exp(A) b is the transposed derivative of exp(A) in the direction b a'.
-        matrices, change = exponential(step.rates * step.lengths, finals[:, None] * starts)
-        assert change is not None
-        laws = (starts[:, None] * matrices).sum(axis=0)
-        chances = (laws * finals).sum(axis=0)
-        shares = ratio(1, chances)
-        by_intensities = (change.swapaxes(0, 1) - (change * identity).sum(axis=1, keepdims=True)) * shares
-        found = Evidence(
-            jnp.log(chances),
-            (by_intensities * step.lengths + is_dated * shares * laws[:, None] * ends) * (1 - identity),
-            (by_intensities * step.rates).sum(axis=(0, 1)),
-            laws * later * shares * (~is_dated & (step.seen.after >= 0)),
-            jnp.where(is_dated, step.one_hot(step.seen.after), laws * finals * shares),
-        )
-        return jnp.where(step.seen.continues, (matrices * finals).sum(axis=1) * shares, 1), found
+    # Condition the message on what is seen, which gives Dᵢ βᵢ.
+    message_on_entry = _one_hot(step.after, step) * message
+    entered_exactly = (step.rates * message_on_entry).sum(axis=1)
+    seen_at_visit = _emission_probs(step, emission_matrix) * message
+    conditioned_message = jnp.where(step.is_exact, entered_exactly, seen_at_visit)
 
-    both = steps, _laws_before(steps, readings)
-    return jax.lax.scan(backward, jnp.ones_like(steps.rates[0, 0]), both, reverse=True)[1]
+    # One call gives Aᵢ, and its derivative in the direction Dᵢ βᵢ αᵢ₋₁, from which the gradients follow.
+    direction = conditioned_message[:, None] * start_probs
+    transition_matrix, derivative = exponential(step.rates * step.lengths, direction)
+    assert derivative is not None
+
+    # Smooth. The normaliser is Zᵢ = αᵢ₋₁ Aᵢ Dᵢ βᵢ, because αᵢ βᵢ = 1.
+    predicted_probs = _predict(start_probs, transition_matrix)
+    normaliser = (predicted_probs * conditioned_message).sum(axis=0)
+    inverse_normaliser = ratio(1, normaliser)
+    smoothed_at_visit = predicted_probs * conditioned_message * inverse_normaliser
+    smoothed_probs = jnp.where(step.is_exact, _one_hot(step.after, step), smoothed_at_visit)
+
+    gradients = _gradients(step, predicted_probs, message, message_on_entry, derivative, inverse_normaliser)
+
+    # Where the recursion starts anew, the step before learns nothing from this one.
+    earlier_message = (transition_matrix * conditioned_message).sum(axis=1) * inverse_normaliser
+    earlier_message = jnp.where(step.continues, earlier_message, 1)
+    return earlier_message, Posterior(jnp.log(normaliser), gradients, smoothed_probs)
 
 
-def most_likely_states(steps: Stretch, readings: Float[Array, "true seen"]) -> Int[Array, "step batch"]:
-    """Viterbi's sequence of true states at the visits. The states between them are summed over."""
-    size = len(readings)
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=steps.rates.dtype)[..., None], steps.rates.shape[1:])
+def _gradients(
+    step: Steps,
+    predicted_probs: ByState,
+    message: ByState,
+    message_on_entry: ByState,
+    derivative: Matrices,
+    inverse_normaliser: Float[Array, " batch"],
+) -> Gradients:
+    """Differentiate log(αᵢ₋₁ Aᵢ Dᵢ βᵢ) with α and β held fixed, which gives the gradients of the whole log-likelihood.
 
-    def forward(so_far: tuple[Array, Array], step: Stretch) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        best = jnp.where(step.seen.continues, so_far[0], step.first_law())
-        since_visit = batch_product(so_far[1], step.transfer(readings))
-        is_visit = step.seen.after >= 0
-        routes = best[:, None] * jnp.where(is_visit, since_visit, identity)
-        best = ratio(routes.max(axis=0), routes.max(axis=(0, 1)))
-        return (best, jnp.where(is_visit, identity, since_visit)), (best.argmax(axis=0), routes.argmax(axis=0))
+    The gradient of u exp(G) v in G is the transpose of the `derivative` of exp(G) in the direction v u.
+    """
+    identity = batch_identity(len(step.rates), step.rates.dtype)
 
-    def backward(state: Int[Array, " batch"], now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        goes_on, last, sources = now
-        state = jnp.where(goes_on, state, last)
-        return jnp.take_along_axis(sources, state[None], axis=0)[0], state
+    # Through Aᵢ. What a jump adds to QΔt is also taken from the diagonal of its row.
+    diagonal = (derivative * identity).sum(axis=1, keepdims=True)
+    by_intensity = (derivative.swapaxes(0, 1) - diagonal) * inverse_normaliser
 
-    lasts, sources = jax.lax.scan(forward, (identity[0], identity), steps)[1]
-    return jax.lax.scan(backward, lasts[0], (following(steps.seen.continues, False), lasts, sources), reverse=True)[1]
+    # Through Dᵢ, which holds rates if the step ends in an exact state, and emission probabilities at a visit.
+    by_entry_rate = step.is_exact * inverse_normaliser * predicted_probs[:, None] * message_on_entry
+    ends_at_visit = ~step.is_exact & (step.after >= 0)
+
+    return Gradients(
+        rates=(by_intensity * step.lengths + by_entry_rate) * (1 - identity),
+        lengths=(by_intensity * step.rates).sum(axis=(0, 1)),
+        emission_probs=predicted_probs * message * inverse_normaliser * ends_at_visit,
+    )
+
+
+def forward_backward(steps: Steps, emission_matrix: EmissionMatrix | None = None) -> Posterior:
+    """Run both recursions. Without an emission matrix, the steps must hold their `emission_probs`."""
+    start_probs = _forward(steps, emission_matrix)
+    last_message = jnp.ones_like(steps.rates[0, 0])
+    backward_step = partial(_backward_step, emission_matrix=emission_matrix)
+    _, posterior = jax.lax.scan(backward_step, last_message, (steps, start_probs), reverse=True)
+    return posterior
 
 
 @jax.custom_jvp
-def log_likelihoods_of(steps: Stretch) -> Float[Array, " batch"]:
-    """Of steps with emissions. The recursion finds its own gradient, so a first derivative keeps no tape of it."""
-    return evidence_of(steps).logs.sum(axis=0)
+def _log_likelihoods(steps: Steps) -> Float[Array, " batch"]:
+    """Compute Σ log Zᵢ for each sequence of steps."""
+    return forward_backward(steps).log_normalisers.sum(axis=0)
 
 
-@log_likelihoods_of.defjvp
+@_log_likelihoods.defjvp
 @precise
-def _moving_log_likelihoods(primals: tuple[Stretch], tangents: tuple[Stretch]) -> tuple[Array, Array]:
-    found = evidence_of(*primals)
-    (moves,) = tangents
-    assert moves.emissions is not None
-    of_rates = (found.by_rates * moves.rates).sum(axis=(1, 2))
-    each = of_rates + found.by_lengths * moves.lengths + (found.by_reading * moves.emissions).sum(axis=1)
-    return found.logs.sum(axis=0), each.sum(axis=0)
+def _log_likelihoods_jvp(primals: tuple[Steps], tangents: tuple[Steps]) -> tuple[Array, Array]:
+    """Differentiate with the backward recursion's gradients, so that a first derivative keeps no tape of the scans."""
+    (steps,) = primals
+    (step_tangents,) = tangents
+    assert step_tangents.emission_probs is not None
+    posterior = forward_backward(steps)
+    gradients = posterior.gradients
+    through_rates = (gradients.rates * step_tangents.rates).sum(axis=(1, 2))
+    through_lengths = gradients.lengths * step_tangents.lengths
+    through_emissions = (gradients.emission_probs * step_tangents.emission_probs).sum(axis=1)
+    tangent_by_step = through_rates + through_lengths + through_emissions
+    return posterior.log_normalisers.sum(axis=0), tangent_by_step.sum(axis=0)
 
 
-def _log_likelihood(generator: Array, padded: Padded, exact_states: Sequence[int], readings: Array | None) -> Array:
+def _seen_states(padded: Padded) -> Int[Array, "record path"]:
+    """Give the state that each record shows. Padding, which repeats a path's last visit or has weight 0, shows none."""
     times = padded.times.T
-    size = generator.shape[-1]
-    # Padding repeats the last visit, and a visit without a state is passed over.
-    is_repeat = (times == previous(times, jnp.inf)) & (previous(padded.states.T, -1) == padded.states.T)
-    states = jnp.where(is_repeat | (padded.weights == 0), -1, padded.states.T)
-    latest = jax.lax.cummax(jnp.arange(len(states) - 1)[:, None] * (states[:-1] >= 0), axis=0)
-    before = jnp.take_along_axis(states, latest, axis=0)
+    states = padded.states.T
+    is_repeat = (times == previous(times, jnp.inf)) & (previous(states, NO_STATE) == states)
+    return jnp.where(is_repeat | (padded.weights == 0), NO_STATE, states)
+
+
+def _steps_between_records(
+    generator: Float[Array, "... from to"],
+    padded: Padded,
+    exact_states: Sequence[int],
+    misclassification: EmissionMatrix | None,
+) -> Steps:
+    """Make a step from each record to the next. The paths are the batch."""
+    n_states = generator.shape[-1]
+    dtype = padded.times.dtype
+    states = _seen_states(padded)
+    is_seen_at_start = states[:-1] >= 0
+
+    # A record without a state is passed over. Until a path's first state, its steps have no length and see nothing.
+    last_seen_record = jax.lax.cummax(jnp.arange(len(states) - 1)[:, None] * is_seen_at_start, axis=0)
+    before = jnp.take_along_axis(states, last_seen_record, axis=0)
     has_begun = before >= 0
-    after = jnp.where(has_begun, states[1:], -1)
-    continues = previous(has_begun, False) & ((states[:-1] < 0) | (readings is not None))
-    is_dated = (before != after) & jnp.isin(after, jnp.asarray(exact_states, jnp.int32))
-    rates = generator[:, None] if generator.ndim == 3 else generator
-    rates = jnp.broadcast_to(rates * (1 - jnp.eye(size)), (*before.T.shape, size, size)).astype(times.dtype)
-    readings = (jnp.eye(size) if readings is None else readings).astype(times.dtype)
-    seen = Seen(jnp.maximum(before, 0), after, continues, is_dated)
-    steps = Stretch(jnp.moveaxis(rates, 0, -1), jnp.diff(times, axis=0) * has_begun, seen)
-    emissions = steps.chances_of_reading(readings).swapaxes(0, 1)
-    return padded.weights @ log_likelihoods_of(steps._replace(emissions=emissions))
+    after = jnp.where(has_begun, states[1:], NO_STATE)
+
+    # A state that was seen, and cannot have been misread, is known. The recursion starts anew there.
+    is_start_hidden = (states[:-1] < 0) | (misclassification is not None)
+
+    if generator.ndim == 3:
+        # A path's generator holds in all of its steps.
+        generator = generator[:, None]
+    n_steps, n_paths = before.shape
+    rates = jnp.broadcast_to(generator * (1 - jnp.eye(n_states)), (n_paths, n_steps, n_states, n_states))
+
+    steps = Steps(
+        rates=jnp.moveaxis(rates.astype(dtype), 0, -1),
+        lengths=jnp.diff(padded.times.T, axis=0) * has_begun,
+        before=jnp.maximum(before, 0),
+        after=after,
+        continues=previous(has_begun, False) & is_start_hidden,
+        is_exact=(before != after) & jnp.isin(after, jnp.asarray(exact_states, jnp.int32)),
+    )
+    emission_matrix = jnp.eye(n_states) if misclassification is None else misclassification
+    emission_probs = _emission_probs(steps, emission_matrix.astype(dtype))
+    return steps._replace(emission_probs=emission_probs.swapaxes(0, 1))
 
 
 @kernel()
@@ -216,13 +308,15 @@ def visit_log_likelihood(
     """
     data = in_time_dtype(single_paths(padded))
     if not isinstance(data, Packed):
-        return _log_likelihood(generator, data, exact_states, misclassification)
+        steps = _steps_between_records(generator, data, exact_states, misclassification)
+        return data.weights @ _log_likelihoods(steps)
+
     if generator.ndim == 4:
         raise ValueError("A generator for each interval needs paths.pad(), whose intervals lie in one rectangle.")
-    each = (
-        _log_likelihood(
-            generator[rows] if generator.ndim == 3 else generator, as_padded(paths), exact_states, misclassification
-        )
-        for paths, rows in zip(data.buckets, data.rows, strict=True)
-    )
-    return reduce(jnp.add, each)
+    bucket_totals = []
+    for bucket, rows in zip(data.buckets, data.rows, strict=True):
+        paths = as_padded(bucket)
+        bucket_generator = generator[rows] if generator.ndim == 3 else generator
+        steps = _steps_between_records(bucket_generator, paths, exact_states, misclassification)
+        bucket_totals.append(paths.weights @ _log_likelihoods(steps))
+    return reduce(jnp.add, bucket_totals)

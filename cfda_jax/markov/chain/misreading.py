@@ -36,7 +36,7 @@ class Misclassification(NamedTuple):
 
     @classmethod
     def of(cls, runner: Runner, found: Misreadings, size: int, uncertainty: Uncertainty) -> "Misclassification":
-        matrix = runner.run(Misreadings.matrix, found, size=size)
+        matrix = runner.run(Misreadings.emission_matrix, found, n_states=size)
         trues, seens, _ = found
         log_slopes = (np.arange(size)[:, None, None] == trues) * (
             (np.arange(size)[:, None] == seens) - matrix[trues, seens]
@@ -74,7 +74,7 @@ def first_states_of(
 ) -> tuple[FirstStates, Bool[np.ndarray, " state"]]:
     """Guess the true first states from the weight of those that were seen, and mark the logits that are free."""
     is_possible = seen > 0
-    is_possible[np.asarray(misreadings.trues)[seen[misreadings.seens] > 0]] = True
+    is_possible[np.asarray(misreadings.true_states)[seen[misreadings.seen_states] > 0]] = True
     commonest = int(seen.argmax())
     logits = np.where(is_possible, np.log(seen / seen.max() + np.exp(FIRST_LOGIT)), UNSEEN_LOGIT)
     is_entry = np.count_nonzero(seen) == 1 and n_individuals >= LEAST_ENTRANTS

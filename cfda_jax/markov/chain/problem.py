@@ -15,17 +15,17 @@ from cfda_jax.engine.sources import only_batch
 from cfda_jax.engine.totals import for_each_batch, sum_over_batches
 from cfda_jax.errors import DataError, show
 from cfda_jax.follow_up.overview import overview_of
-from cfda_jax.kernels.markov.rates import (
+from cfda_jax.kernels.markov.rate_sums import (
     GROUP_SCORES,
     INFORMATION,
     INTERVAL_COUNTS,
-    SCORE_SQUARES,
-    SLOPE,
-    FirstStates,
+    SCORE_PRODUCTS,
+    VALUE_AND_GRADIENT,
+    GroupScoreInputs,
     IntervalCounts,
-    RateModel,
-    Slope,
+    ValueAndGradient,
 )
+from cfda_jax.kernels.markov.rates import FirstStates, RateModel
 from cfda_jax.markov.bfgs import Maximum, Uncertainty, differenced, maximum_of
 from cfda_jax.markov.chain.intervals import IntervalTable, Reading, in_rows
 from cfda_jax.markov.chain.jumps import jumps_of
@@ -156,9 +156,9 @@ class RateProblem:
             coefficients.reshape(self._free.shape), misreadings, self._reading.at_visits, first_states
         )
 
-    def slope_at(self, point: np.ndarray) -> Slope:
+    def slope_at(self, point: np.ndarray) -> ValueAndGradient:
         with np.errstate(over="ignore", invalid="ignore"):
-            found = self._passes.total(SLOPE, self._at(point))
+            found = self._passes.total(VALUE_AND_GRADIENT, self._at(point))
         return found._replace(gradient=found.gradient[self._places])
 
     def information_at(self, point: np.ndarray) -> np.ndarray:
@@ -170,7 +170,7 @@ class RateProblem:
     def _rough_information(self, point: np.ndarray) -> np.ndarray:
         if not self._reading.at_visits:
             return self.information_at(point)
-        squares = self._passes.total(SCORE_SQUARES, self._at(point))
+        squares = self._passes.total(SCORE_PRODUCTS, self._at(point))
         return squares[np.ix_(self._places, self._places)] + np.eye(len(point)) / 10
 
     def _start(self) -> np.ndarray:
@@ -189,7 +189,7 @@ class RateProblem:
     def _robust(self, maximum: Maximum) -> tuple[Uncertainty, np.ndarray]:
         """Compute the sandwich of the parameters, and the errors of the shares that were seen first."""
         sandwich = Sandwich(self.size, len(maximum.point))
-        inputs = self._at(maximum.point), np.zeros(sandwich.n_slots)
+        inputs = GroupScoreInputs(self._at(maximum.point), np.zeros(sandwich.n_slots))
         table = self._passes.in_groups(sandwich)
         scores = sandwich.scores(table, GROUP_SCORES, inputs, self._whole, self._passes.key)[:, self._places]
         return sandwich.uncertainty(maximum.information, scores), sandwich.initial_errors(self._initial)
@@ -203,7 +203,7 @@ class RateProblem:
     def _rates(self, model: RateModel, of_coefficients: Uncertainty, of_logits: Uncertainty) -> Rates:
         misclassification = None
         if self._reading.is_hidden:
-            misclassification = Misclassification.of(self._runner, model.misreadings, len(model.dated), of_logits)
+            misclassification = Misclassification.of(self._runner, model.misreadings, model.n_states, of_logits)
             misclassification = misclassification._replace(first_states=model.first_states)
         terms, change_times = self._reading.terms, self._reading.change_times
         origin = self.overview.window[0] if change_times else 0.0
@@ -243,7 +243,7 @@ def log_likelihood_of(rates: Rates, records: Records, reading: Reading, runner: 
     for part, intervals in passes.pieces():
         if rates.misclassification is None:
             rates.jumps.check(part, intervals, at_visits)
-        total += passes.total_over(in_rows(intervals), SLOPE, model).log_likelihood
+        total += passes.total_over(in_rows(intervals), VALUE_AND_GRADIENT, model).log_likelihood
         if rates.misclassification and not np.isfinite(total):
             refuse_impossible(runner, part, intervals, model)
     return float(total)

@@ -16,7 +16,14 @@ from cfda_jax.engine.rows import HostRows
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import only_batch
 from cfda_jax.engine.totals import as_separate_cohort, merge_if_any
-from cfda_jax.kernels.markov.visit_mixture import MIXTURE_GROUP_SCORES, Clusters, Pairs, Panel, joint_log_densities
+from cfda_jax.kernels.markov.visit_mixture import (
+    MIXTURE_GROUP_SCORES,
+    Clusters,
+    MixtureScoreInputs,
+    Pairs,
+    Panel,
+    joint_log_densities,
+)
 from cfda_jax.markov.chain.intervals import Spans, between_records, distinct_rows
 from cfda_jax.markov.chain.jumps import Jumps
 from cfda_jax.markov.sandwich import Sandwich
@@ -135,7 +142,7 @@ class Panels:
         return states, self._terms.text, *(array.tobytes() for array in (*arrays, *(self.kinds or ())))
 
     def group_scores(self, sandwich: Sandwich, model: Clusters) -> np.ndarray:
-        inputs = model, np.zeros(sandwich.n_slots)
+        inputs = MixtureScoreInputs(model, np.zeros(sandwich.n_slots))
         return sandwich.scores(self.passes(sandwich), MIXTURE_GROUP_SCORES, inputs, self._whole, self._key)
 
     def held(self) -> HostRows:

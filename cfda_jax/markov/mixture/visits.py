@@ -17,7 +17,7 @@ from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sampling import CohortSampler, seed_for_paths
 from cfda_jax.errors import warn
 from cfda_jax.kernels.markov.mixture import MixtureParameters
-from cfda_jax.kernels.markov.visit_mixture import MIXTURE_SLOPE, Clusters, MixtureSlope
+from cfda_jax.kernels.markov.visit_mixture import MIXTURE_VALUE_AND_GRADIENT, Clusters, MixtureValueAndGradient
 from cfda_jax.markov.bfgs import Maximum, Uncertainty, climb, differenced, maximum_of
 from cfda_jax.markov.chain.intervals import Reading
 from cfda_jax.markov.chain.jumps import Jumps
@@ -68,8 +68,8 @@ class _Likelihood:
         log_odds = np.vstack([np.zeros(self._n_columns), log_odds.reshape(size - 1, self._n_columns)])
         return clusters_of(self._jumps, log_rates.reshape(size, -1), log_odds, self.panels.kinds)
 
-    def slope_at(self, size: int, point: np.ndarray) -> MixtureSlope:
-        return self._passes.total(MIXTURE_SLOPE, self.at(size, point))
+    def slope_at(self, size: int, point: np.ndarray) -> MixtureValueAndGradient:
+        return self._passes.total(MIXTURE_VALUE_AND_GRADIENT, self.at(size, point))
 
 
 class VisitSearch:
