@@ -1,4 +1,7 @@
-"""Writing files so that a failure or Ctrl-C leaves what was there before."""
+"""Writing files so that a failure or Ctrl-C leaves what was there before.
+
+A file is written as a hidden draft beside its target, and is then renamed, which is atomic within one folder.
+"""
 
 import os
 import secrets
@@ -6,17 +9,43 @@ import stat
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Self
 
 from cfda_jax.data.aliases import FilePath
 
-_DRAFTS = f".*.{'[0-9a-f]' * 8}.part"
 OWNER_ONLY = 0o600
+# A new file gets this mode, less what the umask takes away.
+NEW_FILE = 0o666
+ALL_RIGHTS = 0o777
+# The rights of a file's group lie so many bits above those of others.
+GROUP_SHIFT = 3
+
+_RANDOM_BYTES = 4
+_DRAFT_PATTERN = f".*.{'[0-9a-f]' * 2 * _RANDOM_BYTES}.part"
+
+
+def mode_of(path: Path) -> int:
+    """Give a file's permission bits."""
+    return stat.S_IMODE(path.stat().st_mode)
+
+
+def refuse_folder(target: Path) -> None:
+    """Raise if a folder stands where a file is to be written."""
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} cannot be written, because a folder has that name")
+
+
+def _hidden_beside(target: Path, suffix: str) -> Path:
+    return target.with_name(f".{target.name}.{secrets.token_hex(_RANDOM_BYTES)}.{suffix}")
 
 
 def _lock(file: IO[bytes]) -> None:
-    """Mark a draft as being written, until the process ends in whatever way. Windows has no such locks."""
+    """Mark a draft as being written, until the process ends in whatever way. Raise OSError if it is marked already.
+
+    Windows has no such locks, but lets nobody remove a file that is open.
+    """
     if sys.platform != "win32":
         import fcntl
 
@@ -24,20 +53,12 @@ def _lock(file: IO[bytes]) -> None:
 
 
 def _remove_orphans(folder: Path) -> None:
-    """Remove the drafts of processes that were killed."""
-    for draft in folder.glob(_DRAFTS):
+    """Remove the drafts of processes that were killed, which are those that nobody has locked."""
+    for draft in folder.glob(_DRAFT_PATTERN):
         with suppress(OSError):
             with draft.open("rb+") as file:
                 _lock(file)
             draft.unlink()
-
-
-def _hidden_beside(target: Path, suffix: str) -> Path:
-    return target.with_name(f".{target.name}.{secrets.token_hex(4)}.{suffix}")
-
-
-def mode_of(path: Path) -> int:
-    return stat.S_IMODE(path.stat().st_mode)
 
 
 class Draft:
@@ -46,14 +67,16 @@ class Draft:
     `mode` is the most that it may have, as in `os.open`.
     """
 
-    def __init__(self, target: Path, mode: int = 0o666) -> None:
+    def __init__(self, target: Path, mode: int) -> None:
         _remove_orphans(target.parent)
         self.target = target
         self.path = _hidden_beside(target, "part")
         self._mode = mode
 
-    def __enter__(self) -> "Draft":
-        self._file = open(self.path, "xb", opener=lambda path, flags: os.open(path, flags, self._mode))
+    def __enter__(self) -> Self:
+        # `tempfile` makes every file private. A new file must get what the umask or its folder's default access list
+        # allows, and the system applies these only when it creates the file.
+        self._file = open(self.path, "xb", opener=partial(os.open, mode=self._mode))
         with suppress(OSError):  # some network drives have no locks
             _lock(self._file)
         return self
@@ -62,13 +85,15 @@ class Draft:
         self._file.close()
         self.path.unlink(missing_ok=True)
 
-    def take_over_permissions(self, most: int = 0o777) -> None:
-        """Give the draft the group and the mode of the file that it will replace, within the bits of `most`."""
+    def copy_permissions(self, widest_mode: int = ALL_RIGHTS) -> None:
+        """Give the draft the group and the mode of the file that it will replace, within the bits of `widest_mode`."""
         if sys.platform == "win32":
             return
         replaced = self.target.stat()
-        mode = replaced.st_mode & most
-        if mode & stat.S_IRWXG != (mode & stat.S_IRWXO) << 3:
+        mode = replaced.st_mode & widest_mode
+        rights_of_group = (mode & stat.S_IRWXG) >> GROUP_SHIFT
+        rights_of_others = mode & stat.S_IRWXO
+        if rights_of_group != rights_of_others:
             try:
                 os.chown(self.path, -1, replaced.st_gid)
             except OSError:
@@ -85,6 +110,29 @@ class Draft:
             self._file.close()
 
 
+@contextmanager
+def replacing(path: FilePath) -> Iterator[Path]:
+    """Give a temporary file beside `path`, which takes its place and its mode once the block has ended well."""
+    target = Path(path).expanduser()
+    if target.match(_DRAFT_PATTERN) and target.exists():
+        # It is a draft itself, whose lock would be lost with the file.
+        yield target
+        return
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {target.parent} to write {target.name} in. Create it first.")
+    with Draft(target, OWNER_ONLY if target.exists() else NEW_FILE) as draft:
+        yield draft.path
+        if target.exists():
+            draft.copy_permissions()
+        draft.finish()
+        draft.path.replace(target)
+
+
+def _restore(backup: Path, path: Path) -> None:
+    if os.path.lexists(backup):
+        backup.replace(path)
+
+
 def replace_together(replacements: Mapping[Path, Path], removals: Iterable[Path] = ()) -> None:
     """Put each draft in its target's place and remove some files, or else change nothing.
 
@@ -98,7 +146,7 @@ def replace_together(replacements: Mapping[Path, Path], removals: Iterable[Path]
     with ExitStack() as undo:
         # Each step's undoing is noted before the step, since Ctrl-C may come between the two.
         for path, backup in backups.items():
-            undo.callback(_move_back, backup, path)
+            undo.callback(_restore, backup, path)
             path.replace(backup)
         for target, draft in replacements.items():
             undo.callback(target.unlink, missing_ok=True)
@@ -106,31 +154,3 @@ def replace_together(replacements: Mapping[Path, Path], removals: Iterable[Path]
         undo.pop_all()
     for backup in backups.values():
         backup.unlink()
-
-
-def _move_back(backup: Path, path: Path) -> None:
-    if os.path.lexists(backup):
-        backup.replace(path)
-
-
-def refuse_folder(target: Path) -> None:
-    if target.is_dir():
-        raise IsADirectoryError(f"{target} cannot be written, because a folder has that name")
-
-
-@contextmanager
-def replacing(path: FilePath) -> Iterator[Path]:
-    """Give a temporary file beside `path`, which takes its place and its mode once the block has ended well."""
-    target = Path(path).expanduser()
-    if target.match(_DRAFTS) and target.exists():
-        # It is a draft itself, whose lock would be lost with the file.
-        yield target
-        return
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {target.parent} to write {target.name} in. Create it first.")
-    with Draft(target, OWNER_ONLY if target.exists() else 0o666) as draft:
-        yield draft.path
-        if target.exists():
-            draft.take_over_permissions()
-        draft.finish()
-        draft.path.replace(target)
