@@ -27,13 +27,15 @@ class DataError(ValueError):
 
     def __init__(self, cause: str, remedy: str = "", flags: str | None = None) -> None:
         super().__init__(cause, remedy, flags)
-        self.cause, self.remedy, self.flags = cause, remedy, flags
+        self.cause = cause
+        self.remedy = remedy
+        self.flags = flags
 
     def __str__(self) -> str:
         return f"{self.cause} {self.remedy}".strip()
 
     def within(self, place: object) -> "DataError":
-        """The same error, prefixed with the file or channel that it came from."""
+        """Give the same error, prefixed with the file or channel that it came from."""
         return DataError(f"{place}: {self.cause}", self.remedy, self.flags)
 
 
@@ -43,15 +45,17 @@ class DataWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the first caller outside this package."""
-    level, frame = 2, sys._getframe(1)
+    level = 2
+    frame = sys._getframe(1)
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager
 def marking_ids() -> Iterator[None]:
-    """Within this block, messages mark what is `identifying`. Pass them through `revealed` or `withheld`."""
+    """Have messages mark what is `identifying`, within this block. Pass them through `revealed` or `withheld`."""
     _IS_MARKING.set()
     try:
         yield
@@ -75,7 +79,7 @@ def withheld(message: str) -> str:
 
 
 def show(value: object) -> str:
-    """A label or a number as a message prints it."""
+    """Word a label or a number for a message."""
     if isinstance(value, tuple):
         return f"({', '.join(map(show, value))})"
     if isinstance(value, str):
@@ -99,15 +103,17 @@ def listing(values: Collection[object], most: int = 5) -> str:
 
 
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse a parameter that is none of the choices."""
     options = list(choices)
     if not isinstance(value, str | int | None) or value not in options:
         raise DataError(f"{name} is {show(value)}.", f"Use one of {listing(options, 20)}.")
 
 
 def check_count(name: str, value: object, least: int = 1, most: float = float("inf")) -> None:
+    """Refuse a parameter that is not a whole number within the bounds."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        span = f"of at least {least}" if most == float("inf") else f"from {least} to {most:,}"
-        raise DataError(f"{name} is {show(value)}.", f"Give a whole number {span}.")
+        bounds = f"of at least {least}" if most == float("inf") else f"from {least} to {most:,}"
+        raise DataError(f"{name} is {show(value)}.", f"Give a whole number {bounds}.")
 
 
 def check_positive(name: str, value: object) -> None:

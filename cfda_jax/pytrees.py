@@ -11,7 +11,7 @@ Leaf: TypeAlias = Any
 
 
 def static() -> Any:
-    """A field that belongs to the structure: each of its values gets a compilation of its own."""
+    """Mark a field as part of the structure, so that each of its values gets a compilation of its own."""
     return field(metadata={"static": True})
 
 
@@ -21,16 +21,18 @@ def as_pytree(cls: type[T]) -> type[T]:
     With `jax.tree_util.register_dataclass`, two classes with equal static fields have equal structures. Then `jit`
     runs the kernel of one for the other whenever their hashes collide in its cache.
     """
-    marks = {own.name: own.metadata.get("static", False) for own in fields(cls)}  # type: ignore[arg-type]
-    fixed = [name for name in marks if marks[name]]
-    leaves = [name for name in marks if not marks[name]]
+    class_fields = fields(cls)  # type: ignore[arg-type]
+    static_names = [member.name for member in class_fields if member.metadata.get("static")]
+    child_names = [member.name for member in class_fields if not member.metadata.get("static")]
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
-        return children, (cls, *(getattr(node, name) for name in fixed))
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in child_names]
+        static_values = [getattr(node, name) for name in static_names]
+        return children, (cls, *static_values)
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
-        return cls(**dict(zip(fixed + leaves, (*structure[1:], *children), strict=True)))
+        _, *static_values = structure
+        return cls(**dict(zip(static_names + child_names, (*static_values, *children), strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls

@@ -15,9 +15,11 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import PyTree
 
 T = TypeVar("T")
+# A kernel that never makes more numbers than these at once is small algebra.
 SMALL_ARRAY = 1 << 15
 # Of the memory mappings that Linux allows a process, the share at which the compiled programs are dropped.
 MOST_MAPPINGS = 0.6
+# These three are keyed by a function and the shapes of its arguments.
 _COMPILING: dict[Hashable, threading.Lock] = {}
 _READY: set[Any] = set()
 _EFFORTS: dict[Hashable, "Effort"] = {}
@@ -25,8 +27,12 @@ _TRACING = threading.Lock()
 
 
 def made_once(function: Callable[..., T]) -> Callable[..., T]:
-    """`functools.cache` lets threads that come together each make their own, which would each be compiled."""
-    cached, lock = cache(function), threading.Lock()
+    """Cache a function's results, and make each only once.
+
+    `functools.cache` alone lets threads that arrive together each make a result, and each would then be compiled.
+    """
+    cached = cache(function)
+    lock = threading.Lock()
 
     @wraps(function)
     def in_turn(*arguments: Any) -> T:
@@ -37,7 +43,10 @@ def made_once(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def _make_room_for_a_program() -> None:
-    """Each program for a CPU holds some hundred mappings, and a process that runs out of them is ended."""
+    """Drop all compiled programs if memory mappings are running short.
+
+    Each program for a CPU holds some hundred mappings, and a process that runs out of them is ended.
+    """
     try:
         allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
         used = Path("/proc/self/maps").read_bytes().count(b"\n")
@@ -59,14 +68,19 @@ def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
     key = function, _shapes_of(arguments)
     if key not in _READY:
         with _COMPILING.setdefault(key, threading.Lock()):
+            # Another thread may have compiled it while this one waited.
             if key not in _READY:
-                # Tracing holds the interpreter and compiling does not, so shapes are traced in turn to overlap the two.
-                with _TRACING:
-                    _make_room_for_a_program()
-                    function.lower(*arguments)  # type: ignore[attr-defined]
-                result = function(*arguments)
+                output = _trace_and_call(function, arguments)
                 _READY.add(key)
-                return result
+                return output
+    return function(*arguments)
+
+
+def _trace_and_call(function: Any, arguments: tuple[Any, ...]) -> Any:
+    """Make a first call. Tracing holds the interpreter and compiling does not, so threads take turns only to trace."""
+    with _TRACING:
+        _make_room_for_a_program()
+        function.lower(*arguments)
     return function(*arguments)
 
 
@@ -74,47 +88,51 @@ class Effort(Enum):
     """How hard the compiler tries on a CPU. It changes no formula."""
 
     LEAST = auto()
-    """For algebra on small matrices, which takes a hundred times longer to compile than to run."""
+    """It suits algebra on small matrices, which takes a hundred times longer to compile than to run."""
     SOME = auto()
-    """Half the time to compile, for code that runs up to a fifth slower."""
+    """It halves the time to compile, and the code runs up to a fifth slower."""
     MUCH = auto()
-    """For a loop that has no lanes beside it. Exponentials run three times as fast as with `SOME`."""
+    """It suits a loop with no workers beside it. Exponentials run three times as fast as with `SOME`."""
     FULL = auto()
+    """It is XLA's default."""
 
 
-def _inner_programs(step: JaxprEqn) -> Iterator[Jaxpr]:
-    for value in jax.tree.leaves(list(step.params.values()), lambda node: isinstance(node, dict)):
-        if isinstance(program := getattr(value, "jaxpr", value), Jaxpr):
+def _inner_programs(operation: JaxprEqn) -> Iterator[Jaxpr]:
+    """Give the programs within an operation, such as a loop's body or a condition's branches."""
+    parameters = jax.tree.leaves(list(operation.params.values()), is_leaf=lambda node: isinstance(node, dict))
+    for parameter in parameters:
+        program = getattr(parameter, "jaxpr", parameter)
+        if isinstance(program, Jaxpr):
             yield program
 
 
-def _largest_step(program: Jaxpr) -> float:
-    """The most numbers that one operation makes, in all the turns of its loops."""
+def _numbers_made_by(operation: JaxprEqn) -> float:
+    if operation.primitive.name == "exponential":  # it holds a loop of any length
+        return math.inf
+    n_iterations = math.inf if operation.primitive.name == "while" else operation.params.get("length", 1)
+    inner_sizes = [n_iterations * _largest_operation(program) for program in _inner_programs(operation)]
+    output_sizes = [getattr(output.aval, "size", 1) for output in operation.outvars]
+    return max([1, *inner_sizes, *output_sizes])
 
-    def numbers(step: JaxprEqn) -> float:
-        if step.primitive.name == "exponential":  # it holds a loop of any length
-            return math.inf
-        turns = math.inf if step.primitive.name == "while" else step.params.get("length", 1)
-        inner = (turns * _largest_step(own) for own in _inner_programs(step))
-        made = (getattr(value.aval, "size", 1) for value in step.outvars)
-        return max([1, *inner, *made])
 
-    return max(map(numbers, program.eqns), default=1)
+def _largest_operation(program: Jaxpr) -> float:
+    """Give the most numbers that one operation of a program makes, over all the iterations of the loops around it."""
+    return max(map(_numbers_made_by, program.eqns), default=1)
 
 
 def effort_for(function: Callable[..., Any], arguments: PyTree) -> Effort:
-    """For a kernel outside the passes. JAX keeps the trace, so looking at it costs little."""
+    """Choose the effort for a kernel outside the passes, from its trace. JAX keeps that, so looking costs little."""
     key = function, _shapes_of(arguments)
     if key not in _EFFORTS:
         with _TRACING:
             program = jax.jit(function).trace(*arguments).jaxpr
-        _EFFORTS[key] = Effort.LEAST if _largest_step(program.jaxpr) <= SMALL_ARRAY else Effort.SOME
+        _EFFORTS[key] = Effort.LEAST if _largest_operation(program.jaxpr) <= SMALL_ARRAY else Effort.SOME
     return _EFFORTS[key]
 
 
 @made_once
-def _older_generator(device: jax.Device) -> dict[str, Any]:
-    """It compiles faster. Later releases of JAX do not have it."""
+def _older_code_generator(device: jax.Device) -> dict[str, Any]:
+    """Give the option for XLA's older code generator, which compiles faster, if this release of JAX still has it."""
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda value: value, compiler_options=options)(jax.device_put(np.int32(0), device))
@@ -124,10 +142,12 @@ def _older_generator(device: jax.Device) -> dict[str, Any]:
 
 
 def compiler_options(effort: Effort, device: jax.Device) -> dict[str, Any]:
+    """Translate an effort into XLA's options."""
     if device.platform != "cpu" or effort is Effort.FULL:
         return {}
     if effort is Effort.MUCH:
-        return _older_generator(device)
-    # Each core has a lane of its own, so XLA only loses time if it splits small loops between threads.
+        return _older_code_generator(device)
+    # Each core has a worker of its own, so XLA only loses time if it splits small loops between threads.
     unsplit = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return _older_generator(device) | unsplit | {"xla_backend_optimization_level": int(effort is Effort.SOME)}
+    level = 1 if effort is Effort.SOME else 0
+    return _older_code_generator(device) | unsplit | {"xla_backend_optimization_level": level}

@@ -5,28 +5,28 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import jax
 import numpy as np
 
 from cfda_jax.errors import DataError, check_choice, show
-from cfda_jax.imports import IMPORTING
-
-if TYPE_CHECKING:
-    import jax
 
 Devices: TypeAlias = "str | jax.Device | Sequence[jax.Device] | None"
-_SIZE = re.compile(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
+_SIZE = re.compile(r"\s*(?P<number>\d+\.?\d*)\s*(?:(?P<prefix>[kmgt])(?P<binary>i?))?b?\s*", re.IGNORECASE)
+_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 _FIRST_USE: dict[str, int] = {}
 
 
 def parse_memory(memory: object) -> int:
+    """Give the bytes in a size such as "512MiB" or "4GB", or in a number."""
     size = 0.0
     if isinstance(memory, numbers.Real) and np.isfinite(float(memory)):
         size = float(memory)
     elif isinstance(memory, str) and (match := _SIZE.fullmatch(memory)):
-        size = float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index((match[2] or " ").lower())
+        base = 1024 if match["binary"] else 1000
+        prefix = (match["prefix"] or "").lower()
+        size = float(match["number"]) * base ** _POWERS[prefix]
     if size < 1:
         raise DataError(f"memory is {show(memory)}.", 'Give a size such as "512MiB" or "4GB", or a number of bytes.')
     return int(size)
@@ -70,29 +70,35 @@ class Compute:
         return self
 
     def __reduce__(self) -> tuple[Callable[..., "Compute"], tuple[object, ...]]:
-        # Nor can they be pickled, so another process looks its own up by their platforms and numbers.
+        # Devices cannot be pickled either, so the process that loads them looks them up by platform and number.
         devices: Any = self.devices
         if not isinstance(devices, str | None):
-            devices = [(own.platform, own.id) for own in (devices if isinstance(devices, list | tuple) else [devices])]
+            devices = [(device.platform, device.id) for device in _as_list(devices)]
         return _unpickled, (self.dtype, devices, self.memory, self.progress)
+
+
+def _as_list(devices: Any) -> list[jax.Device]:
+    return list(devices) if isinstance(devices, list | tuple) else [devices]
+
+
+def _look_up(wanted: list[tuple[str, int]]) -> list[jax.Device]:
+    """Find this process's devices with these platforms and numbers."""
+    devices = []
+    for platform, number in wanted:
+        devices += [device for device in jax.local_devices(backend=platform) if device.id == number]
+    if len(devices) < len(wanted):
+        raise DataError(f"This process lacks some of the devices {wanted}.", 'Give Compute(devices="cpu" or "gpu").')
+    return devices
 
 
 def _unpickled(dtype: str, devices: Any, memory: str | int, progress: bool | str) -> Compute:
     if isinstance(devices, list):
-        with IMPORTING:
-            import jax
-
-        found = [own for platform, number in devices for own in jax.local_devices(backend=platform) if own.id == number]
-        if len(found) < len(devices):
-            raise DataError(
-                f"This process lacks some of the devices {devices}.", 'Give Compute(devices="cpu" or "gpu").'
-            )
-        devices = found
+        devices = _look_up(devices)
     return Compute(dtype, devices, memory, progress)
 
 
 def refuse_fork() -> None:
-    """A forked process inherits XLA's locks but not its threads, and would wait for them for ever."""
+    """Raise in a forked process, which inherits XLA's locks but not its threads, and would wait for ever."""
     if _FIRST_USE.setdefault("process", os.getpid()) != os.getpid():
         raise DataError(
             "This process was forked after a fit, and JAX cannot run in such a process.",
@@ -100,7 +106,12 @@ def refuse_fork() -> None:
         )
 
 
+def _is_local(device: object) -> bool:
+    return device in jax.local_devices(backend=getattr(device, "platform", None))
+
+
 def find_devices(choice: Devices) -> list[jax.Device]:
+    """Give the devices that `Compute.devices` stands for."""
     if choice is None:
         default = jax.config.values["jax_default_device"]
         return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]
@@ -114,16 +125,14 @@ def find_devices(choice: Devices) -> list[jax.Device]:
                 'For an NVIDIA GPU, install the CUDA extra from a checkout of cfda-jax: pip install ".[cuda13]", or '
                 '".[cuda12]" for older drivers. Check with nvidia-smi that the driver sees the card.',
             ) from None
-    devices = list(choice) if isinstance(choice, list | tuple) else [choice]
-    if not devices or any(
-        device not in jax.local_devices(backend=getattr(device, "platform", None)) for device in devices
-    ):
+    devices = _as_list(choice)
+    if not devices or not all(map(_is_local, devices)):
         raise DataError(f"devices is {show(choice)}.", 'Give "cpu", "gpu" or some of jax.local_devices().')
     return devices
 
 
 def require_float64(device: jax.Device) -> None:
-    """Times, totals and solvers are in float64, whatever the tiles' dtype."""
+    """Refuse a device without float64. Times, totals and solvers need it, whatever the tiles' dtype."""
     just_above_one = np.float64(1 + 2.0**-40)
     try:
         with jax.enable_x64(True):

@@ -1,12 +1,12 @@
-"""How a function of one tile of paths becomes a function of a cohort.
+"""Turns a function of one tile of paths into a function of a cohort.
 
-A formula is written for a tile. `fold_over` and `map_over` take it through a `Padded` or a `Packed` under `jit` and
-`grad`, and `engine.passes` takes the same formula through chunks, devices and threads.
+A tile is a rectangle of padded paths, small enough to be taken at once, and each formula is written for one. A fold is
+a sum over tiles. `fold_over` and `map_over` take a formula through a `Padded` or a `Packed` under `jit` and `grad`, and
+`engine.passes` takes the same formula through chunks, devices and threads.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
-from itertools import count
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,15 +14,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from cfda_jax.data.packed import Packed, Paths, SingleJumps, Tensors, by_path, width_of
+from cfda_jax.data.sizes import ceil_divide
 
 T = TypeVar("T")
 
 
 def add_trees(first: T, second: T) -> T:
+    """Add two pytrees of one shape, leaf by leaf."""
     return jax.tree.map(lambda left, right: left + right, first, second)
 
 
 def as_it_is(total: T, inputs: PyTree) -> T:
+    """Finish a fold whose total is already its result."""
     return total
 
 
@@ -30,45 +33,59 @@ class Fold(NamedTuple):
     """A sum over paths. Its parts are plain functions, and all else that they need is in a pytree of `inputs`."""
 
     start: Callable[[Any], Any]
-    """From the inputs, the total of no paths."""
+    """`start(inputs)` gives the total of no paths."""
     step: Callable[[Any, Any, Any], Any]
-    """From a total, a tile and the inputs, the next total."""
+    """`step(total, tile, inputs)` gives the total with a tile added."""
     merge: Callable[[Any, Any], Any] = add_trees
+    """`merge(total, other_total)` gives the total of two sets of paths."""
     finish: Callable[[Any, Any], Any] = as_it_is
-    """From the last total and the inputs, the result."""
+    """`finish(total, inputs)` gives the result from the total of all paths."""
 
 
 @cache
 def side_by_side(*folds: Fold) -> Fold:
-    """Several sums in one pass. Their inputs and their results are tuples."""
+    """Make one fold of several, so that they share a pass. Its inputs and its result are tuples of theirs."""
 
-    def each(part: str, *arguments: Sequence[Any]) -> tuple[Any, ...]:
-        return tuple(getattr(fold, part)(*own) for fold, *own in zip(folds, *arguments, strict=True))
+    def start(inputs: Sequence[Any]) -> tuple[Any, ...]:
+        return tuple(fold.start(fold_inputs) for fold, fold_inputs in zip(folds, inputs, strict=True))
 
-    def step(totals: tuple[Any, ...], tile: Paths, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
-        return each("step", totals, [tile] * len(folds), inputs)
+    def step(totals: Sequence[Any], tile: Paths, inputs: Sequence[Any]) -> tuple[Any, ...]:
+        by_fold = zip(folds, totals, inputs, strict=True)
+        return tuple(fold.step(total, tile, fold_inputs) for fold, total, fold_inputs in by_fold)
 
-    return Fold(partial(each, "start"), step, partial(each, "merge"), partial(each, "finish"))
+    def merge(first_totals: Sequence[Any], second_totals: Sequence[Any]) -> tuple[Any, ...]:
+        by_fold = zip(folds, first_totals, second_totals, strict=True)
+        return tuple(fold.merge(first, second) for fold, first, second in by_fold)
+
+    def finish(totals: Sequence[Any], inputs: Sequence[Any]) -> tuple[Any, ...]:
+        by_fold = zip(folds, totals, inputs, strict=True)
+        return tuple(fold.finish(total, fold_inputs) for fold, total, fold_inputs in by_fold)
+
+    return Fold(start, step, merge, finish)
 
 
-def even_part(size: int, most: int) -> int:
-    """The largest divisor of `size` that is not above `most`."""
-    return size // next(parts for parts in count(-(-size // max(1, most))) if size % parts == 0)
+def even_part(size: int, limit: int) -> int:
+    """Give the largest divisor of `size` that is not above `limit`."""
+    n_parts = ceil_divide(size, max(1, limit))
+    while size % n_parts:
+        n_parts += 1
+    return size // n_parts
 
 
-def tile_of(paths: T, number: Int[Array, ""], rows: int | None) -> T:
-    """If `rows` is None, the tiles are stacked along the first axis."""
-    if rows is None:
-        return jax.tree.map(lambda field: field[number], paths)
-    return by_path(lambda field: field.reshape(-1, rows, *field.shape[1:])[number], paths)
+def tile_of(paths: T, number: Int[Array, ""], tile_rows: int | None) -> T:
+    """Take one tile of so many rows. If `tile_rows` is None, the tiles are stacked along the first axis."""
+    if tile_rows is None:
+        return jax.tree.map(lambda array: array[number], paths)
+    return by_path(lambda array: array.reshape(-1, tile_rows, *array.shape[1:])[number], paths)
 
 
 def buckets_of(data: Tensors) -> tuple[Paths, ...]:
+    """Give a cohort's rectangles of paths. A `Padded` is one."""
     return data.buckets if isinstance(data, Packed) else (data,)
 
 
 def single_paths(data: Tensors) -> Tensors:
-    """For the Markov kernels, which take one state at a time, and a gap for unknown time."""
+    """Give the data back if they suit a Markov kernel, which takes one state at a time and gaps for unknown time."""
     if any(paths.states.ndim == 3 for paths in buckets_of(data)):
         raise ValueError(
             "A Markov kernel cannot take soft states, since the chances of the states at each time do not say which "
@@ -80,50 +97,65 @@ def single_paths(data: Tensors) -> Tensors:
     return data
 
 
-def in_cohort_order(data: Tensors, results: Sequence[T]) -> T:
-    """From results with a row for each slot of each bucket."""
+def in_cohort_order(data: Tensors, bucket_results: Sequence[T]) -> T:
+    """Put results with a row for each row of each bucket in the order of the cohort's paths, without the spare rows."""
     if not isinstance(data, Packed):
-        return results[0]
+        return bucket_results[0]
 
-    def placed(*parts: Array) -> Array:
-        whole = jnp.zeros((len(data.weights), *parts[0].shape[1:]), parts[0].dtype)
-        for rows, part in zip(data.rows, parts, strict=True):
-            whole = whole.at[rows].set(part, mode="drop", wrap_negative_indices=False)
-        return whole
+    def scatter(*bucket_arrays: Array) -> Array:
+        ordered = jnp.zeros((len(data.weights), *bucket_arrays[0].shape[1:]), bucket_arrays[0].dtype)
+        for positions, array in zip(data.rows, bucket_arrays, strict=True):
+            ordered = ordered.at[positions].set(array, mode="drop", wrap_negative_indices=False)
+        return ordered
 
-    return jax.tree.map(placed, *results)
+    return jax.tree.map(scatter, *bucket_results)
 
 
 def as_tiles(paths: Paths, data: Tensors, least_rows: int = 1) -> Paths:
-    """A bucket, with a leading axis of tiles on every field, also on those that all paths share."""
-    rows = len(paths.weights)
+    """Give a bucket a leading axis of tiles on every array, also on those that all its paths share."""
+    tile_rows = len(paths.weights)
     if isinstance(data, Packed):
-        rows = even_part(rows, max(data.tile_records // width_of(paths), least_rows))
-    tiles = by_path(lambda field: field.reshape(-1, rows, *field.shape[1:]), paths)
+        tile_rows = even_part(tile_rows, max(data.tile_records // width_of(paths), least_rows))
+    tiles = by_path(lambda array: array.reshape(-1, tile_rows, *array.shape[1:]), paths)
     if isinstance(tiles, SingleJumps):
         copies = len(tiles.weights), 1
         return tiles._replace(window=jnp.tile(tiles.window, copies), states=jnp.tile(tiles.states, copies))
     return tiles
 
 
-def _scan(step: Callable[[T, Paths], tuple[T, Any]], carry: T, data: Tensors, least_rows: int) -> tuple[T, list[Any]]:
-    """Through all tiles. A gradient computes each tile anew, and so keeps none. A `Padded` is one tile."""
+def _scan_tiles(
+    step: Callable[[T, Paths], tuple[T, Any]], carry: T, data: Tensors, least_rows: int = 1
+) -> tuple[T, list[Any]]:
+    """Scan all tiles as `lax.scan` does, and give the last carry and each bucket's rows of output.
+
+    A gradient computes each tile anew, so its memory does not grow with the cohort. A `Padded` is one tile.
+    """
     if not isinstance(data, Packed):
-        carry, result = step(carry, data)
-        return carry, [result]
-    results = []
+        carry, output = step(carry, data)
+        return carry, [output]
+    bucket_outputs = []
     for paths in data.buckets:
         tiles = as_tiles(paths, data, least_rows)
-        carry, stacked = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), carry, tiles)
-        results.append(jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), stacked))
-    return carry, results
+        carry, by_tile = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), carry, tiles)
+        bucket_outputs.append(jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), by_tile))
+    return carry, bucket_outputs
 
 
 def fold_over(fold: Fold, data: Tensors, inputs: PyTree, least_rows: int = 1) -> Any:
-    total = _scan(lambda total, tile: (fold.step(total, tile, inputs), None), fold.start(inputs), data, least_rows)[0]
+    """Sum a fold over a cohort. `least_rows` allows tiles of so many paths, however long these are."""
+
+    def add_tile(total: Any, tile: Paths) -> tuple[Any, None]:
+        return fold.step(total, tile, inputs), None
+
+    total, _ = _scan_tiles(add_tile, fold.start(inputs), data, least_rows)
     return fold.finish(total, inputs)
 
 
-def map_over(function: Callable[[Paths, Any], T], data: Tensors, inputs: PyTree) -> T:
-    """`function(tile, inputs)` gives a row for each path, and so does this."""
-    return in_cohort_order(data, _scan(lambda _, tile: (None, function(tile, inputs)), None, data, 1)[1])
+def map_over(kernel: Callable[[Paths, Any], T], data: Tensors, inputs: PyTree) -> T:
+    """Give a row for each path of a cohort. `kernel(tile, inputs)` gives one for each path of a tile."""
+
+    def map_tile(no_carry: None, tile: Paths) -> tuple[None, T]:
+        return None, kernel(tile, inputs)
+
+    _, bucket_results = _scan_tiles(map_tile, None, data)
+    return in_cohort_order(data, bucket_results)

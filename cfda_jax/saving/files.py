@@ -1,9 +1,9 @@
-"""Saved models: the file's header, and clear errors for files that are none."""
+"""Saves and loads models. A file has a header with its format version, and one that is no model gets a clear error."""
 
 import json
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cfda_jax
 from cfda_jax.data.aliases import FilePath
@@ -15,10 +15,26 @@ from cfda_jax.saving.values import DOCUMENT, read_content, to_bytes
 
 FORMAT = "cfda-jax model"
 VERSION = 5
-_FOREIGN = "It is not a saved cfda-jax model.", "Give a file written by model.save, or the model.cfda of a command."
+# A file may have been cut short even within the two bytes with which a zip begins.
+_ZIP_BEGINNINGS = (b"PK", b"P", b"")
+
+
+class SavedModel(NamedTuple):
+    """What a file holds."""
+
+    model: Any
+    preparation: dict[str, Any] | None
+    """The flags with which the command that saved the model read and prepared its data."""
+
+
+def _not_a_model() -> DataError:
+    return DataError(
+        "It is not a saved cfda-jax model.", "Give a file written by model.save, or the model.cfda of a command."
+    )
 
 
 def save(model: Any, path: FilePath, preparation: dict[str, Any] | None = None) -> None:
+    """Write a fitted model. If that fails, any file of this name stays as it was."""
     header = {"format": FORMAT, "version": VERSION, "written_by": cfda_jax.__version__, "preparation": preparation}
     content = to_bytes(model, SavedClasses(), header)
     with replacing(path) as draft:
@@ -31,31 +47,38 @@ def _preparation_of(header: dict[str, Any]) -> dict[str, Any] | None:
     if header["version"] >= 5:
         return preparation
     preparation = {"until": False} | (preparation or {})
-    return {"prolong": ["all"]} | preparation if "cut" in preparation else preparation
+    if "cut" in preparation:
+        return {"prolong": ["all"]} | preparation
+    return preparation
 
 
-def _read(path: Path) -> tuple[Any, dict[str, Any] | None]:
+def _checked_header(archive: zipfile.ZipFile) -> dict[str, Any]:
+    header = json.loads(archive.read(DOCUMENT)) if DOCUMENT in archive.namelist() else None
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise _not_a_model()
+    if header["version"] not in range(1, VERSION + 1):
+        raise DataError(
+            f"It has format version {show(header['version'])}, and this release reads versions up to {VERSION}.",
+            f"Upgrade to cfda-jax {header.get('written_by', '')} or newer.",
+        )
+    return header
+
+
+def _read(path: Path) -> SavedModel:
     with path.open("rb") as stream:
-        if stream.read(2) not in (b"PK", b"P", b""):
-            raise DataError(*_FOREIGN)
+        if stream.read(2) not in _ZIP_BEGINNINGS:
+            raise _not_a_model()
     with zipfile.ZipFile(path) as archive:
         check_unpacked(sum(member.file_size for member in archive.infolist()), scan=False)
-        header = json.loads(archive.read(DOCUMENT)) if DOCUMENT in archive.namelist() else None
-        if not isinstance(header, dict) or header.get("format") != FORMAT:
-            raise DataError(*_FOREIGN)
-        if header["version"] not in range(1, VERSION + 1):
-            raise DataError(
-                f"It has format version {show(header['version'])}, and this release reads versions up to {VERSION}.",
-                f"Upgrade to cfda-jax {header.get('written_by', '')} or newer.",
-            )
+        header = _checked_header(archive)
         model = read_content(archive, SavedClasses())
-        if not hasattr(model, "_saved_fields"):
-            raise DataError(*_FOREIGN)
-        return model, _preparation_of(header)
+    if not hasattr(model, "_saved_fields"):
+        raise _not_a_model()
+    return SavedModel(model, _preparation_of(header))
 
 
-def load_with_preparation(path: FilePath) -> tuple[Any, dict[str, Any] | None]:
-    """The model, and how the command that saved it prepared its data."""
+def load_with_preparation(path: FilePath) -> SavedModel:
+    """Open a model, and tell how the command that saved it prepared its data."""
     try:
         return _read(Path(path).expanduser())
     except DataError as error:
@@ -89,4 +112,4 @@ def load(path: FilePath) -> Any:
     ...     cf.load(f"{folder}/chain.cfda").n_paths_
     200
     """
-    return load_with_preparation(path)[0]
+    return load_with_preparation(path).model
