@@ -80,7 +80,7 @@ def _widening(n_units: int) -> float:
     return n_units / (n_units - 1) * (stats.t.ppf(0.975, n_units - 1) / stats.norm.ppf(0.975)) ** 2
 
 
-class Grouping(NamedTuple):
+class ScoreGroups(NamedTuple):
     """The group to which each path's score is added, and what multiplies its weight there."""
 
     groups: Int[np.ndarray, "*path"]
@@ -104,7 +104,7 @@ class Sandwich:
         self._individuals = RunningTotal[np.ndarray](np.zeros(self._assignment.n_groups))
         self._first_states = RunningTotal[np.ndarray](np.zeros((self._assignment.n_groups, 1)))
 
-    def assign(self, records: Records) -> Grouping:
+    def assign(self, records: Records) -> ScoreGroups:
         n_groups = self._assignment.n_groups
         # A unit without weight has no group, and adds nothing to any.
         groups = self._assign_groups(records).clip(max=n_groups - 1)
@@ -112,7 +112,7 @@ class Sandwich:
         self._rows.add(np.bincount(groups, counts, n_groups))
         self._individuals.add(np.bincount(groups, records.weights if has_frequencies(records) else counts, n_groups))
         self._first_states.add(initial_weights(records, error_weights(records), groups, n_groups))
-        return Grouping(groups, ratio(error_weights(records), records.weights))
+        return ScoreGroups(groups, ratio(error_weights(records), records.weights))
 
     def scores(self, table: HostRows, fold: Fold, inputs: Any, whole: Records | None, key: Hashable) -> np.ndarray:
         """Sum a table whose rows are in these groups. A `whole` cohort on the device keeps it under the key."""

@@ -21,7 +21,7 @@ from cfda_jax.kernels.markov.sojourns import split_columns
 from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.solvers import Position, expectations_at
-from cfda_jax.markov.sandwich import Grouping, Sandwich, model_uncertainty
+from cfda_jax.markov.sandwich import Sandwich, ScoreGroups, model_uncertainty
 
 
 def _complete(
@@ -92,7 +92,7 @@ def mixture_uncertainty(
     sandwich = Sandwich(cohort_size, count) if errors != "model" else None
     n_groups = sandwich.n_slots if sandwich else 0
 
-    def of_block(grouping: Grouping | None, block: Statistics, chunk: ChunkPlan) -> Information:
+    def of_block(grouping: ScoreGroups | None, block: Statistics, chunk: ChunkPlan) -> Information:
         wanted = Coordinates(*np.nonzero(free & _bearing(block, states.shape[1], size)))
         whole = Information(np.zeros((count, count)), np.zeros((n_groups, count)))
         if len(rows := numbers[wanted]):
