@@ -32,7 +32,7 @@ def checked_follow_up(data: Any, covariates: Collection[str], parameter: str) ->
     return data
 
 
-class Endings:
+class DropOutCheck:
     """Tells whether exactly timed paths end as drop-outs do. `observe` sees each batch of a fit."""
 
     def __init__(self) -> None:

@@ -59,7 +59,7 @@ class Counts(NamedTuple):
         return Counts._make([states, *sizes, min(self.shortest, other.shortest), *tables, products])
 
     @property
-    def initial_law(self) -> pd.Series:
+    def initial_distribution(self) -> pd.Series:
         if not self.initial.any():
             raise DataError("Nobody is observed at the window's start.", "Give censor a later start.")
         return pd.Series(self.initial / self.initial.sum(), label_index(self.states), name="initial")
@@ -86,7 +86,7 @@ def initial_weights(
     return np.bincount(groups * slots + firsts + 1, weights, n_groups * slots).reshape(-1, slots)[:, 1:]
 
 
-def counts_of(runner: Runner, records: Records, with_products: bool = False) -> Counts:
+def batch_counts(runner: Runner, records: Records, with_products: bool = False) -> Counts:
     require_exclusive(records, "A Markov model")
     check_chain_states(n_states := len(records.states))
 
@@ -112,7 +112,7 @@ def pooled_counts(
     with runner.progress("Counting", None) as bar:
 
         def describe(records: Records) -> Counts:
-            found = counts_of(runner, records, with_products)
+            found = batch_counts(runner, records, with_products)
             observe(records)
             bar.update(len(records))
             return found

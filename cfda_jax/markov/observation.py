@@ -41,26 +41,26 @@ class Observation(NamedTuple):
     kind: str
     grid: TimeGrid | None = None
     """The times of the visits, if the table has no record for those at which nothing changed."""
-    dated: States = ()
+    exact_states: States = ()
     """The states, such as death, that are entered between the times of a grid."""
 
     @property
     def at_visits(self) -> bool:
         return self.kind == "visits"
 
-    def parts(self, records: Records) -> Iterable[Records]:
+    def fill_in_batch(self, records: Records) -> Iterable[Records]:
         """Give a batch with a record for each visit, in one or more parts."""
         if self.grid is None:
             return [records]
         return (_columns(records) or self.grid).visits(as_recorded(records))
 
-    def of(self, data: Any) -> Any:
+    def fill_in(self, data: Any) -> Any:
         """Do the same for a cohort or a stream."""
         if self.grid is None:
             return data
         if isinstance(data, Iterator):
-            return chain.from_iterable(map(self.parts, data))
-        return Rereading(lambda: chain.from_iterable(map(self.parts, batches_of(data))))
+            return chain.from_iterable(map(self.fill_in_batch, data))
+        return Rereading(lambda: chain.from_iterable(map(self.fill_in_batch, batches_of(data))))
 
 
 EXACT, VISITS = Observation("exact"), Observation("visits")
@@ -216,7 +216,7 @@ def _judged(batches: list[Records], asked: str) -> tuple[int, Observation] | Non
     return None if sample is None else (len(sample), _of_sample(sample, asked))
 
 
-def settle_observation(data: Any, asked: str) -> tuple[Observation, Any]:
+def infer_observation(data: Any, asked: str) -> tuple[Observation, Any]:
     """Decide how to take a cohort or a stream from its leading batches, and give it back unread."""
     if asked == "exact":
         return EXACT, data

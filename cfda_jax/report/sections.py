@@ -97,7 +97,7 @@ def cohort(paths: Trajectories, observation: Observation, estimate: AalenJohanse
     yield table("Summary", reading, overview)
     groups = shown_groups(paths, shows_ids())
     if observation.at_visits:
-        visits = [Trajectories(as_visits(part)) for part in observation.parts(records)]
+        visits = [Trajectories(as_visits(part)) for part in observation.fill_in_batch(records)]
         pairs = reduce(add, (describe.transition_counts(part, repeats=True) for part in visits))
         yield table("Pairs of visits", "From the row's state to the column's at the next visit.", pairs)
         yield picture(

@@ -37,7 +37,7 @@ def of_observation(model: "MarkovChain | MarkovMixture") -> Iterator[str]:
     is_inferred = model.observation == "auto" and getattr(model, "misclassification", None) is None
     subject = "The jumps lie on a coarse grid of times, so the records" if is_inferred else "The records"
     text = f"{subject} are taken as visits, between which the state may have changed at any time, even more than once."
-    if dated := dict.fromkeys([*model.exact_states, *model.observation_scheme_.dated]):
+    if dated := dict.fromkeys([*model.exact_states, *model.observation_scheme_.exact_states]):
         text += f" Only the jumps to {joined(map(show, dated))} are taken as exactly timed."
     yield text
 

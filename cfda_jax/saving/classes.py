@@ -62,7 +62,7 @@ SAVED_CLASSES = {
     "Membership": SavedClass("markov.mixture.membership.Membership"),
     "MarkovMixture": SavedClass("markov.mixture.model.MarkovMixture"),
     "VisitMixture": SavedClass("markov.mixture.visits.VisitMixture"),
-    "Observation": SavedClass("markov.observation.Observation"),
+    "Observation": SavedClass("markov.observation.Observation", {"dated": "exact_states"}),
     "AalenJohansen": SavedClass("occupation.aalen_johansen.AalenJohansen"),
     "EncodingClassifier": SavedClass("prediction.classifier.EncodingClassifier"),
     "EncodingRegressor": SavedClass("prediction.regressor.EncodingRegressor"),

@@ -33,11 +33,11 @@ from cfda_jax.engine.sources import batches_of
 from cfda_jax.engine.totals import RunningTotal
 from cfda_jax.errors import DataError, check_choice
 from cfda_jax.estimator.frames import by_jump
-from cfda_jax.markov.assumptions import Endings, checked_follow_up, warn_of_new_jumps
+from cfda_jax.markov.assumptions import DropOutCheck, checked_follow_up, warn_of_new_jumps
 from cfda_jax.markov.chain.intervals import Reading
 from cfda_jax.markov.chain.misreading import Misclassification, true_state_table
 from cfda_jax.markov.chain.plain import (
-    chain_of,
+    closed_form_chain,
     log_likelihood_of_counts,
     plain_rates,
     robust_covariance,
@@ -48,8 +48,8 @@ from cfda_jax.markov.chain.profile import TypicalCovariates
 from cfda_jax.markov.chain.rates import Rates, rate_errors
 from cfda_jax.markov.chain.results import ChainErrors, ChainResults
 from cfda_jax.markov.chain.undetermined import warn_of_undetermined
-from cfda_jax.markov.counts import Counts, counts_of, pooled_counts
-from cfda_jax.markov.observation import OBSERVATIONS, VISITS, Observation, settle_observation
+from cfda_jax.markov.counts import Counts, batch_counts, pooled_counts
+from cfda_jax.markov.observation import OBSERVATIONS, VISITS, Observation, infer_observation
 from cfda_jax.markov.sandwich import ERRORS, in_error_units, kind_of_errors
 from cfda_jax.simulate.chains import markov, through_periods
 
@@ -216,7 +216,7 @@ class MarkovChain(ChainResults):
         formula = None if self.formula is None else formula_text(self.formula)
         data, unit, is_inferred = in_error_units(data, formula, self.errors)
         # Each reading of a state that may be misread counts, so none is filled in.
-        observation, data = (VISITS, data) if self.misclassification is not None else settle_observation(data, asked)
+        observation, data = (VISITS, data) if self.misclassification is not None else infer_observation(data, asked)
         is_plain = self.formula is None and self.allowed is None and not observation.at_visits and not change_times
         if is_plain and unit is None:
             self._fit_plain(runner, data)
@@ -226,7 +226,7 @@ class MarkovChain(ChainResults):
                 "Leave it out.",
             )
         else:
-            self._fit_rates(runner, observation.of(data), observation, change_times, is_inferred)
+            self._fit_rates(runner, observation.fill_in(data), observation, change_times, is_inferred)
         self._observation = observation
         self.unit_ = unit if self.errors_ == "robust" else None
         return self
@@ -253,14 +253,14 @@ class MarkovChain(ChainResults):
         reading = Reading(terms, observation.at_visits, change_times, is_hidden, self.missing == "drop", misreads_first)
         if reading.skips_unknown:
             warn_of_unknown_time(cases, is_hidden)
-        endings, typical = Endings(), TypicalCovariates(terms)
+        endings, typical = DropOutCheck(), TypicalCovariates(terms)
 
         def observe(records: Records) -> None:
             typical.observe(records)
             if not observation.at_visits:
                 endings.observe(records)
 
-        dated = [*labels_of(self.exact_states), *observation.dated]
+        dated = [*labels_of(self.exact_states), *observation.exact_states]
         structure = Structure(self.allowed, dated, columns, self.misclassification)
         problem = RateProblem(runner, cases, reading, structure, observe, is_inferred)
         endings.check()
@@ -287,7 +287,7 @@ class MarkovChain(ChainResults):
         self.initial_ = pd.Series(initial, label_index(self.states_), name="initial")
 
     def _fit_plain(self, runner: Runner, data: Any) -> None:
-        effective_size, endings = EffectiveSize(), Endings()
+        effective_size, endings = EffectiveSize(), DropOutCheck()
         start = RunningTotal(np.inf, min)
         end = RunningTotal(-np.inf, max)
 
@@ -307,7 +307,7 @@ class MarkovChain(ChainResults):
         self.n_paths_ = counts.n_paths
         exits = counts.jumps.sum(axis=1)
         ended = exits + counts.cut_off * (self.censoring == "ignore")
-        self._set(*chain_of(counts, ended), counts.initial_law.to_numpy())
+        self._set(*closed_form_chain(counts, ended), counts.initial_distribution.to_numpy())
         self._exits = exits * size.scale
         self._ended = ended * size.scale
         self._weight = float(counts.initial.sum()) * size.scale
@@ -423,11 +423,11 @@ class MarkovChain(ChainResults):
         check_is_fitted(self)
         runner, records = Runner(self.compute), as_modelled(records_of(X)).in_states(self.states_)
         if self._rates is None:
-            counts = counts_of(runner, records)
+            counts = batch_counts(runner, records)
             warn_of_new_jumps(records, (counts.jumps > 0) & (self.transition_matrix_.to_numpy() == 0))
             return self._log_likelihood(runner, counts) / records.weights.sum()
         reading = self._rates.reading(self._observation.at_visits)._replace(skips_unknown=self.missing == "drop")
-        parts = self._observation.parts(records)
+        parts = self._observation.fill_in_batch(records)
         return sum(log_likelihood_of(self._rates, part, reading, runner) for part in parts) / records.weights.sum()
 
     @property

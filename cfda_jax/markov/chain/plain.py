@@ -16,7 +16,7 @@ from cfda_jax.markov.counts import Counts
 from cfda_jax.markov.sandwich import LEAST_INDIVIDUALS
 
 
-def chain_of(counts: Counts, ended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def closed_form_chain(counts: Counts, ended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The jump matrix and the rates, when so many sojourns in each state count as ended."""
     shortest = ended * counts.instant_length
     capped = (counts.times < shortest) & (counts.instant > 0)
@@ -62,7 +62,7 @@ def robust_covariance(counts: Counts, scale: float) -> Float[np.ndarray, "jump j
 
 
 def robust_initial_errors(counts: Counts) -> Float[np.ndarray, " state"]:
-    shares, squares = counts.initial_law.to_numpy(), counts.initial_squares
+    shares, squares = counts.initial_distribution.to_numpy(), counts.initial_squares
     return np.sqrt(squares * (1 - shares) ** 2 + (squares.sum() - squares) * shares**2) / counts.initial.sum()
 
 

@@ -44,7 +44,7 @@ from cfda_jax.markov.mixture.selection import criteria, search_with_best_law, wa
 from cfda_jax.markov.mixture.sojourn_laws import warn_of_open_tails
 from cfda_jax.markov.mixture.solvers import Position
 from cfda_jax.markov.mixture.visits import VisitSearch
-from cfda_jax.markov.observation import OBSERVATIONS, Observation, settle_observation
+from cfda_jax.markov.observation import OBSERVATIONS, Observation, infer_observation
 from cfda_jax.markov.sandwich import ERRORS, in_error_units, kind_of_errors
 from cfda_jax.simulate.chains import markov_mixture
 
@@ -261,10 +261,10 @@ class MarkovMixture(MixtureScores):
         sizes = self._checked_sizes()
         data = checked_follow_up(as_records(X), formula_variables(self.membership), "membership")
         data, unit, is_inferred = in_error_units(data, self.membership, self.errors)
-        observation, data = settle_observation(data, self.observation)
+        observation, data = infer_observation(data, self.observation)
         if observation.at_visits:
             self._require_exponential()
-        data, terms = self._cases(observation.of(data)), None
+        data, terms = self._cases(observation.fill_in(data)), None
         if isinstance(data, Complete):
             terms, data = Terms.of(data), data.whole or data
             terms.refuse_collinear(column_products(terms, batches_of(data)))
@@ -294,7 +294,7 @@ class MarkovMixture(MixtureScores):
     ) -> None:
         require_rereadable(data)
         batches = Rereading(lambda: batches_of(data)) if is_stream(data) else list(batches_of(data))
-        structure = Structure(self.allowed, [*labels_of(self.exact_states), *self._observation.dated])
+        structure = Structure(self.allowed, [*labels_of(self.exact_states), *self._observation.exact_states])
         runner = Runner(self.compute)
         search = VisitSearch(runner, batches, structure, terms, seed_of_fit(self.random_state), is_inferred)
         # In a thread, so that Ctrl-C need not wait for the compiler.
@@ -351,7 +351,7 @@ class MarkovMixture(MixtureScores):
         self.sojourn_ = search.sojourn
         self.states_ = counts.states
         self.n_paths_ = counts.n_paths
-        self.initial_ = counts.initial_law
+        self.initial_ = counts.initial_distribution
         self._instant_length = counts.instant_length
         self._misfit = search.misfit(best.parameters)
         warn_of_law(self.selection_, self._misfit, self.sojourn in (AUTO, PIECEWISE), cohort.knows_entries)

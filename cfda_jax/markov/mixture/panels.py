@@ -167,7 +167,7 @@ class Panels:
         return np.concatenate(list(map(of_batch, self._batches())))
 
 
-def joint_log_densities_of(
+def visit_log_densities(
     runner: Runner, records: Records, jumps: Jumps, log_rates: np.ndarray, log_weights: np.ndarray
 ) -> np.ndarray:
     """Of all paths, whatever their weights."""

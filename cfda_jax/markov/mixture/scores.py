@@ -23,10 +23,10 @@ from cfda_jax.engine.totals import as_separate_cohort, empty_stream
 from cfda_jax.estimator.model import Model
 from cfda_jax.kernels.markov.mixture import LEAST_PROBABILITY, MixtureParameters, bin_starts_of
 from cfda_jax.markov.assumptions import warn_of_new_jumps
-from cfda_jax.markov.counts import Counts, counts_of, require_known_entries
+from cfda_jax.markov.counts import Counts, batch_counts, require_known_entries
 from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.membership import Membership
-from cfda_jax.markov.mixture.panels import joint_log_densities_of
+from cfda_jax.markov.mixture.panels import visit_log_densities
 from cfda_jax.markov.mixture.sojourn_laws import FittedLaw
 from cfda_jax.markov.mixture.visits import VisitMixture
 from cfda_jax.markov.observation import Observation
@@ -62,11 +62,11 @@ class MixtureScores(DensityMixin, Model):
     def _without_covariates(self, runner: Runner, records: Records) -> np.ndarray:
         if self._visits:
             jumps, log_rates, _ = self._visits
-            return joint_log_densities_of(runner, records, jumps, log_rates, np.log(self.weights_))
+            return visit_log_densities(runner, records, jumps, log_rates, np.log(self.weights_))
         require_known_entries(records, self.sojourn_)
         # Paths of weight 0 are scored too, so their jumps must be counted.
         all_count = records.n_counted == len(records)
-        counts = counts_of(runner, records if all_count else replace(records, weights=np.ones(len(records))))
+        counts = batch_counts(runner, records if all_count else replace(records, weights=np.ones(len(records))))
         warn_of_new_jumps(
             records, (counts.jumps > 0) & (self.transition_matrices_.max(axis=0) <= 2 * LEAST_PROBABILITY)
         )
@@ -79,7 +79,7 @@ class MixtureScores(DensityMixin, Model):
         """The log densities of (path, cluster), and the paths' weights."""
         check_is_fitted(self)
         runner, parts = Runner(self.compute), []
-        for records in batches_of(self._observation.of(as_records(X))):
+        for records in batches_of(self._observation.fill_in(as_records(X))):
             own = records.in_states(self.states_)
             joint = self._without_covariates(runner, own)
             if self._membership:

@@ -24,8 +24,8 @@ from cfda_jax.errors import DataError
 from cfda_jax.kernels.markov.em import ParameterSpace, Point, parameters_at, point_of
 from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE
 from cfda_jax.kernels.markov.mixture import MixtureParameters, as_reported, bin_starts_of, in_order
-from cfda_jax.markov.assumptions import Endings
-from cfda_jax.markov.chain.plain import chain_of
+from cfda_jax.markov.assumptions import DropOutCheck
+from cfda_jax.markov.chain.plain import closed_form_chain
 from cfda_jax.markov.counts import Counts, pooled_counts, require_known_entries, unknown_entries
 from cfda_jax.markov.mixture.likelihood import Likelihood
 from cfda_jax.markov.mixture.sojourn_laws import PLAIN_MISS, FittedLaw, Miss, misfit, pooled_pieces
@@ -82,7 +82,7 @@ class MixtureData:
         self._room = runner.memory / 4
         sampler = CohortSampler(SUBSAMPLE, seed_for_paths(self.seed, 2))
         size = EffectiveSize()
-        endings = Endings()
+        endings = DropOutCheck()
         n_unknown_entries = RunningTotal(0)
 
         def observe(records: Records) -> None:
@@ -98,7 +98,7 @@ class MixtureData:
         self.size = size.settle()
         self.scale = self.size.path_scale if is_inferred else self.size.scale
         endings.check()
-        self.matrix, self.rates = chain_of(self.counts, self.counts.jumps.sum(axis=1))
+        self.matrix, self.rates = closed_form_chain(self.counts, self.counts.jumps.sum(axis=1))
         self.knows_entries = not n_unknown_entries.result()
         sample = sampler.sample(self.counts.states, with_scale=True).records
         assert sample is not None
