@@ -1,1 +1,1 @@
-"""Function bases, one file per family."""
+"""The bases in which functions of time are expanded, with a file for each family."""

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from cfda_jax.arrays import namespace
 from cfda_jax.basis.base import Basis
-from cfda_jax.basis.orthonormal import OrthonormalBasis
+from cfda_jax.basis.orthonormal import OrthonormalBasis, Quadrature
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window
 from cfda_jax.errors import check_count
@@ -17,29 +17,43 @@ from cfda_jax.pytrees import as_pytree
 ROOT_2 = 2**0.5
 
 
-def _waves(count: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
-    """Function j is sin(frequency * t + phase), up to its norm."""
-    index = np.arange(count)
-    return (2 * np.pi * ((index + 1) // 2)).astype(dtype), (np.pi / 2 * (1 - index % 2)).astype(dtype)
+def _frequencies_and_phases(n_functions: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
+    """Give those with which function j is sin(frequency[j] * u + phase[j]), up to its norm.
+
+    The constant comes first. Then come the sine and the cosine with one cycle, those with two cycles, and so on.
+    """
+    functions = np.arange(n_functions)
+    n_cycles = (functions + 1) // 2
+    is_cosine = functions % 2 == 0
+    return (2 * np.pi * n_cycles).astype(dtype), np.where(is_cosine, np.pi / 2, 0).astype(dtype)
 
 
 @as_pytree
 @dataclass(frozen=True)
 class BoundFourier(OrthonormalBasis):
-    @staticmethod
-    def _values(place: Any, count: int) -> Any:
-        xp, (frequency, phase) = namespace(place), _waves(count, place.dtype)
-        return xp.where(frequency > 0, ROOT_2 * xp.sin(frequency * place[..., None] + phase), 1)
+    """The functions 1, sqrt(2) sin(2 pi k u) and sqrt(2) cos(2 pi k u) of the place u in a window."""
 
     @staticmethod
-    def _integrals(place: Any, count: int) -> Any:
-        xp, (frequency, phase) = namespace(place), _waves(count, place.dtype)
-        waves = (np.cos(phase) - xp.cos(frequency * place[..., None] + phase)) * ROOT_2 / np.maximum(frequency, 1)
-        return xp.where(frequency > 0, waves, place[..., None])
+    def _values(places: Any, n_functions: int) -> Any:
+        xp = namespace(places)
+        frequencies, phases = _frequencies_and_phases(n_functions, places.dtype)
+        waves = ROOT_2 * xp.sin(frequencies * places[..., None] + phases)
+        return xp.where(frequencies > 0, waves, 1)
 
-    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        count = 4 * (self.size // 2) + 1
-        return np.arange(count) / count, np.full(count, 1 / count)
+    @staticmethod
+    def _integrals(places: Any, n_functions: int) -> Any:
+        xp = namespace(places)
+        frequencies, phases = _frequencies_and_phases(n_functions, places.dtype)
+        angles = frequencies * places[..., None] + phases
+        # The maximum only keeps the constant, whose frequency is 0, from dividing by it.
+        waves = (np.cos(phases) - xp.cos(angles)) * ROOT_2 / np.maximum(frequencies, 1)
+        return xp.where(frequencies > 0, waves, places[..., None])
+
+    def _quadrature(self) -> Quadrature:
+        # A product has up to twice the cycles of its factors. For sines and cosines, even nodes are exact.
+        max_cycles = 2 * (self.size // 2)
+        n_nodes = 2 * max_cycles + 1
+        return Quadrature(nodes=np.arange(n_nodes) / n_nodes, weights=np.full(n_nodes, 1 / n_nodes))
 
 
 class Fourier(Basis):

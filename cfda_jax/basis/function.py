@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,45 +20,92 @@ from cfda_jax.pytrees import Leaf, as_pytree, static
 # The polynomials have so many coefficients. Gauss's points lie inside a cell, so a function may jump between cells.
 ORDER = 6
 NODES = (np.polynomial.legendre.leggauss(ORDER)[0] + 1) / 2
-_TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES, increasing=True))
+_VALUES_TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES, increasing=True))
 # Unless their number is given, there are so many cells, which are halved until they hold the function.
 LEAST_CELLS = 32
 MAX_CELLS = 4096
 # They are compared with the function at so many other points of each cell, and may miss it by this share of its size.
-CHECKS = 16
-MAX_MISS = 5e-3
+N_CHECKS = 16
+CHECK_POINTS = (np.arange(N_CHECKS) + 0.5) / N_CHECKS
+MAX_RELATIVE_ERROR = 5e-3
+
 Function: TypeAlias = Callable[[PyTree, Float[Array, ""]], Float[Array, " basis"]]
+"""The user's function, from its parameters and a place u in the window to the values of all basis functions."""
 Table: TypeAlias = Float[Leaf, "cell power basis"]
+"""The coefficients of each function's polynomial on each of equal cells, in the place from 0 to 1 within the cell."""
 
 
 def tabulated(table: Table, places: Any) -> Any:
-    """The function that a table stands for. A saved model has this in place of the user's."""
+    """Evaluate a table's polynomials at places in the window. A saved model has this as its function."""
     xp = namespace(table, places)
-    cell, place = locate(np.linspace(0, 1, len(table) + 1), xp.asarray(places))
-    return (xp.asarray(table)[cell] * powers(place, ORDER)[..., None]).sum(axis=-2)
+    cells, places_in_cell = locate(np.linspace(0, 1, len(table) + 1), xp.asarray(places))
+    return (xp.asarray(table)[cells] * powers(places_in_cell, ORDER)[..., None]).sum(axis=-2)
 
 
 def _is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def _require_finite(values: Float[np.ndarray, "cell point basis"], places: Float[np.ndarray, "cell point"]) -> None:
+    faults = np.argwhere(~np.isfinite(values))
+    if len(faults):
+        cell, point, function = faults[0]
+        raise DataError(
+            f"Basis function {function} is {values[cell, point, function]} at u = {places[cell, point]:.3g}.",
+            "Give a function that is finite for all u between 0 and 1, and check its parameters.",
+        )
+
+
+class _Interpolation(NamedTuple):
+    """The polynomials that stand for the functions, and how well they do for the function that they miss most."""
+
+    table: Table
+    worst_function: int
+    relative_error: float
+    """The root mean square of the error, over that of the function."""
+    worst_place: float
+
+
+def _interpolate(
+    values: Float[np.ndarray, "cell point basis"], places: Float[np.ndarray, "cell point"]
+) -> _Interpolation:
+    """Fit polynomials to the values at each cell's `NODES`, which come first, and check them on the other values."""
+    table = _VALUES_TO_COEFFICIENTS @ values[:, :ORDER]
+    check_places = places[:, ORDER:]
+    errors = tabulated(table, check_places) - values[:, ORDER:]
+    relative_errors = np.sqrt(ratio(np.square(errors).mean(axis=(0, 1)), np.square(values).mean(axis=(0, 1))))
+    worst_function = int(relative_errors.argmax())
+    worst_place = check_places.ravel()[np.abs(errors[..., worst_function]).argmax()]
+    return _Interpolation(table, worst_function, relative_errors[worst_function], worst_place)
+
+
 @as_pytree
 @dataclass(frozen=True, eq=False)
 class BoundFunction(BoundBasis):
+    """A user's function on a window, as polynomials on so many equal `cells`.
+
+    The table of these is computed from the parameters at each use, so that gradients reach them. Only a basis that has
+    been `checked` keeps its table. That is no field, so a copy with other parameters never inherits it.
+    """
+
     parameters: PyTree
     function: Function = static()
     cells: int = static()
     window: Window = static()
 
-    def _values(self, inside: np.ndarray) -> Float[Array, "cell place basis"]:
-        """At these places inside each cell."""
-        places = jnp.asarray((np.arange(self.cells)[:, None] + inside) / self.cells)
+    def _in_every_cell(self, points: Float[np.ndarray, " point"]) -> Float[np.ndarray, "cell point"]:
+        """Convert points from 0 to 1 within a cell to places in the window, for all cells."""
+        return (np.arange(self.cells)[:, None] + points) / self.cells
 
-        def at(place: Float[Array, ""]) -> Float[Array, " basis"]:
+    def _evaluate(self, places: Float[np.ndarray, "cell point"]) -> Float[Array, "cell point basis"]:
+        """Call the user's function, and raise unless it gives a vector of real numbers at each place."""
+        flat_places = jnp.asarray(places).ravel()
+
+        def at_place(place: Float[Array, ""]) -> Float[Array, " basis"]:
             return jnp.asarray(self.function(self.parameters, place))
 
         try:
-            values = jax.vmap(at)(places.ravel())
+            values = jax.vmap(at_place)(flat_places)
         except (TypeError, ValueError, IndexError) as error:
             raise DataError(
                 f"The basis's function fails on a place u: {str(error).splitlines()[0]}",
@@ -69,74 +116,81 @@ class BoundFunction(BoundBasis):
                 f"For one place u, the basis's function gives {values.dtype} of shape {values.shape[1:]}.",
                 "Give a vector of real numbers, one for each basis function, such as jnp.stack([1, u]).",
             )
-        return values.astype(places.dtype).reshape(*places.shape, -1)
+        return values.astype(flat_places.dtype).reshape(*places.shape, -1)
 
-    def _table(self) -> Table:
-        if "_checked" in vars(self):
-            return vars(self)["_checked"]
-        if self.function is tabulated:
-            return self.parameters
-        return jnp.matmul(_TO_COEFFICIENTS, self._values(NODES), precision="highest")
+    @property
+    def _checked_table(self) -> Table | None:
+        """The table that `checked` has kept, if any."""
+        return vars(self).get("_kept_table")
 
-    def _with_table(self, table: np.ndarray) -> Self:
-        vars(self)["_checked"] = table
+    def _keep_table(self, table: Table) -> Self:
+        # The dataclass is frozen, so the table goes straight into the instance's dictionary.
+        vars(self)["_kept_table"] = table
         return self
 
+    def _table(self) -> Table:
+        if self._checked_table is not None:
+            return self._checked_table
+        if self.function is tabulated:
+            return self.parameters
+        at_nodes = self._evaluate(self._in_every_cell(NODES))
+        return jnp.matmul(_VALUES_TO_COEFFICIENTS, at_nodes, precision="highest")
+
     def checked(self, may_refine: bool = False) -> Self:
-        """Keep its table on the host, in float64. A function of tracers can be neither checked nor kept."""
-        if "_checked" in vars(self) or self.function is tabulated or _is_traced(self.parameters):
+        """Compare the polynomials with the function, and give a basis that keeps them on the host, in float64.
+
+        If they miss it, the cells are halved where `may_refine` allows, and otherwise there is a warning. A function of
+        tracers can be neither checked nor kept.
+        """
+        if self._checked_table is not None or self.function is tabulated or _is_traced(self.parameters):
             return self
-        inside = np.append(NODES, (np.arange(CHECKS) + 0.5) / CHECKS)
+        places = self._in_every_cell(np.append(NODES, CHECK_POINTS))
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            found = self._values(inside)
-        if _is_traced(found):
+            device_values = self._evaluate(places)
+        if _is_traced(device_values):
             return self
-        values = np.asarray(found)
-        places = (np.arange(self.cells)[:, None] + inside) / self.cells
-        if len(faults := np.argwhere(~np.isfinite(values))):
-            cell, place, number = faults[0]
-            raise DataError(
-                f"Basis function {number} is {values[cell, place, number]} at u = {places[cell, place]:.3g}.",
-                "Give a function that is finite for all u between 0 and 1, and check its parameters.",
-            )
-        table = _TO_COEFFICIENTS @ values[:, :ORDER]
-        errors = tabulated(table, places[:, ORDER:]) - values[:, ORDER:]
-        misses = np.sqrt(ratio(np.square(errors).mean(axis=(0, 1)), np.square(values).mean(axis=(0, 1))))
-        if misses.max() > MAX_MISS and may_refine and self.cells < MAX_CELLS:
-            return replace(self, cells=2 * self.cells).checked(may_refine)
-        if misses.max() > MAX_MISS:
-            worst = int(misses.argmax())
-            where = places[:, ORDER:].ravel()[np.abs(errors[..., worst]).argmax()]
+        values = np.asarray(device_values)
+        _require_finite(values, places)
+
+        interpolation = _interpolate(values, places)
+        if interpolation.relative_error > MAX_RELATIVE_ERROR:
+            if may_refine and self.cells < MAX_CELLS:
+                return replace(self, cells=2 * self.cells).checked(may_refine)
             warn(
-                f"Basis function {worst} has more detail than {self.cells} cells hold: their polynomials miss it by "
-                f"{misses.max():.1%} of its size, most near u = {where:.3g}. The model uses the polynomials. A "
-                "function may jump between two cells, but not inside one."
+                f"Basis function {interpolation.worst_function} has more detail than {self.cells} cells hold: their "
+                f"polynomials miss it by {interpolation.relative_error:.1%} of its size, most near "
+                f"u = {interpolation.worst_place:.3g}. The model uses the polynomials. A function may jump between "
+                "two cells, but not inside one."
             )
-        return replace(self)._with_table(table)
+        return replace(self)._keep_table(interpolation.table)
 
     @property
     def size(self) -> int:
         return self._table().shape[-1]
 
     def on_unit_window(self) -> Self:
-        unit = super().on_unit_window()
-        return unit._with_table(self._table()) if "_checked" in vars(self) else unit
+        basis = super().on_unit_window()
+        return basis if self._checked_table is None else basis._keep_table(self._checked_table)
 
     def __call__(self, times: Any) -> Any:
-        return tabulated(self._table(), (namespace(times).asarray(times) - self.window[0]) / self.length)
+        return tabulated(self._table(), self._places(times))
 
     def integrator(self) -> Integrator:
         table = self._table()
         xp = namespace(table)
-        rises = table * (self.length / self.cells) / xp.arange(1, ORDER + 1, dtype=table.dtype)[:, None]
-        return SplineTable.of(xp.linspace(*self.window, self.cells + 1, dtype=table.dtype), rises)
+        # From a cell's start, the integral of u^p over time is width * u^(p + 1) / (p + 1).
+        width = self.length / self.cells
+        cell_integrals = table * width / xp.arange(1, ORDER + 1, dtype=table.dtype)[:, None]
+        breaks = xp.linspace(*self.window, self.cells + 1, dtype=table.dtype)
+        return SplineTable.from_cell_integrals(breaks, cell_integrals)
 
     def _saved_fields(self) -> dict[str, Any]:
         return {"table": self.checked()._table(), "window": self.window}
 
     @classmethod
     def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
-        return cls(fields["table"], tabulated, len(fields["table"]), fields["window"])
+        table = fields["table"]
+        return cls(parameters=table, function=tabulated, cells=len(table), window=fields["window"])
 
 
 class FunctionBasis(Basis):
@@ -179,11 +233,13 @@ class FunctionBasis(Basis):
             raise DataError("A basis that was loaded from a file keeps its cells.", "Give the function itself again.")
         # A Python number has no dtype in which the kernels could take it.
         parameters = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, self.parameters)
-        return BoundFunction(parameters, self.function, int(cells), window).checked(may_refine=self.cells is None)
+        basis = BoundFunction(parameters, self.function, int(cells), window)
+        return basis.checked(may_refine=self.cells is None)
 
     def _saved_fields(self) -> dict[str, Any]:
         return {"table": self._bind((0.0, 1.0), None)._table()}
 
     @classmethod
     def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
-        return cls(tabulated, fields["table"], len(fields["table"]))
+        table = fields["table"]
+        return cls(function=tabulated, parameters=table, cells=len(table))

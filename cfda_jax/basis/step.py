@@ -18,9 +18,22 @@ from cfda_jax.pytrees import as_pytree
 @as_pytree
 @dataclass(frozen=True, eq=False)
 class BoundStep(BoundBSpline):
+    """The indicators of the cells between the breaks. A cell holds its start, and the last one its end too."""
+
     def __call__(self, times: Any) -> Any:
         # A time that is a break but for rounding belongs to the cell that starts there.
         return super().__call__(namespace(times).asarray(times) + tolerance(self.window))
+
+
+def _check_breaks(values: Any, window: Window) -> np.ndarray:
+    """Give the values as a vector of floats, and raise unless they increase from the window's start to its end."""
+    breaks = check_knots(values, "breaks")
+    if len(breaks) < 2 or np.abs(breaks[[0, -1]] - window).max() > tolerance(window):
+        raise DataError(
+            f"The breaks {listing(breaks)} do not run over the window {show(window)}.",
+            "Give all breaks, from the window's start to its end, or a number of cells.",
+        )
+    return breaks
 
 
 class Step(Basis):
@@ -45,11 +58,7 @@ class Step(Basis):
     def _bind(self, window: Window, records: Records | None) -> BoundStep:
         if isinstance(self.cells, numbers.Number):
             check_count("The number of cells", self.cells)
-            return BoundStep(np.linspace(*window, self.cells + 1)[1:-1], 1, window)  # type: ignore[operator]
-        breaks = check_knots(self.cells, "breaks")
-        if len(breaks) < 2 or np.abs(breaks[[0, -1]] - window).max() > tolerance(window):
-            raise DataError(
-                f"The breaks {listing(breaks)} do not run over the window {show(window)}.",
-                "Give all breaks, from the window's start to its end, or a number of cells.",
-            )
-        return BoundStep(breaks[1:-1], 1, window)
+            breaks = np.linspace(*window, self.cells + 1)  # type: ignore[operator]
+        else:
+            breaks = _check_breaks(self.cells, window)
+        return BoundStep(knots=breaks[1:-1], order=1, window=window)

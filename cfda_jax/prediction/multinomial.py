@@ -10,7 +10,9 @@ from sklearn.exceptions import ConvergenceWarning
 from cfda_jax.engine.rows import HostRows
 from cfda_jax.engine.runner import serial_blas
 from cfda_jax.errors import warn
-from cfda_jax.kernels.linear.prediction import LOG_LOSSES, N_FOLDS, Axes
+from cfda_jax.kernels.linear.design import N_FOLDS
+from cfda_jax.kernels.linear.multinomial import LOG_LOSSES
+from cfda_jax.kernels.linear.ridge import RidgeAxes
 
 # A covariate's log odds have a prior with this standard deviation, which keeps them finite under perfect separation.
 WIDEST_ODDS = 30.0
@@ -36,7 +38,7 @@ class LogitFit(NamedTuple):
 class Multinomial:
     """It minimises the mean of minus the log-likelihood, plus half the penalty."""
 
-    def __init__(self, rows: HostRows, axes: Axes, n_scores: int, weight: float, size: float) -> None:
+    def __init__(self, rows: HostRows, axes: RidgeAxes, n_scores: int, weight: float, size: float) -> None:
         self._rows = rows
         self._axes = axes
         self._n_scores = n_scores

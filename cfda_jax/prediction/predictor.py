@@ -28,7 +28,8 @@ from cfda_jax.estimator.model import Model
 from cfda_jax.estimator.projection import features_of
 from cfda_jax.imports import IMPORTING
 from cfda_jax.kernels.components.scores import Projection
-from cfda_jax.kernels.linear.prediction import N_FOLDS, Axes, axes_of, penalty_frame
+from cfda_jax.kernels.linear.design import N_FOLDS
+from cfda_jax.kernels.linear.ridge import RidgeAxes, penalty_whitening, ridge_axes
 from cfda_jax.prediction.outcomes import Outcomes
 from cfda_jax.prediction.training import Training, expected_sums
 
@@ -138,14 +139,14 @@ class Predictor(Model, ABC):
         self._scale = overview.scale
         return self
 
-    def _axes(self, training: Training, squares: np.ndarray) -> tuple[np.ndarray, Axes]:
+    def _axes(self, training: Training, squares: np.ndarray) -> tuple[np.ndarray, RidgeAxes]:
         """The penalty's frame, and the axes of all folds together."""
         solve = training.runner.solve
         n_columns = len(training.terms.names)
         everyone = squares.sum(axis=0)
         training.terms.refuse_collinear(everyone[:n_columns, :n_columns])
-        frame = solve(penalty_frame, training.features, side=0)
-        axes = solve(axes_of, everyone, frame, side=len(everyone), n_columns=n_columns)
+        frame = solve(penalty_whitening, training.features, side=0)
+        axes = solve(ridge_axes, everyone, frame, side=len(everyone), n_columns=n_columns)
         if not axes.variances.any():
             raise DataError("All paths are alike, so they predict nothing.", "Check the selection.")
         return frame, axes

@@ -15,7 +15,7 @@ from cfda_jax.data.records import Records
 from cfda_jax.engine.totals import sum_over_batches
 from cfda_jax.errors import DataError, listing
 from cfda_jax.estimator.frames import by_time
-from cfda_jax.kernels.linear.prediction import held_out_errors, ridge
+from cfda_jax.kernels.linear.ridge import held_out_errors, ridge
 from cfda_jax.prediction.predictor import CHOICES, Predictor
 from cfda_jax.prediction.training import Training
 

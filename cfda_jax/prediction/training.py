@@ -31,7 +31,7 @@ from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.kernels.components.scores import Projection
-from cfda_jax.kernels.linear.prediction import N_FOLDS, SQUARES, Known, Rows, Squaring
+from cfda_jax.kernels.linear.design import CROSS_PRODUCTS, N_FOLDS, DesignLayout, DesignRows, PathValues
 from cfda_jax.kernels.occupancy import FLOWS
 from cfda_jax.prediction.outcomes import Outcomes
 
@@ -86,10 +86,10 @@ class Training:
     def n_independent(self) -> int:
         return self.overview.n_counted if self.overview.units is None else len(self.overview.units)
 
-    def _batches(self, code: Coder, n_folds: int = N_FOLDS) -> Iterator[tuple[Records, Known]]:
+    def _batches(self, code: Coder, n_folds: int = N_FOLDS) -> Iterator[tuple[Records, PathValues]]:
         assign_folds = fold_assigner(self.overview, n_folds)
         for records, outcomes in self.outcomes:
-            known = Known(self.terms.of_paths(records), code(outcomes), assign_folds(records))
+            known = PathValues(self.terms.of_paths(records), code(outcomes), assign_folds(records))
             yield records.in_states(self.overview.states), known
 
     def rows(self, code: Coder, thinning: int = 1) -> HostRows:
@@ -97,28 +97,28 @@ class Training:
         size = self.features.size
         onto = Projection(self.features, np.zeros(size), np.eye(size))
 
-        def pieces() -> Iterator[Rows]:
+        def pieces() -> Iterator[DesignRows]:
             for records, known in self._batches(code, N_FOLDS * thinning):
                 if records.on_device and thinning == 1 and 8 * len(records) * size <= self.runner.memory / 2:
-                    yield Rows(expected_sums(self.runner, records, onto, self.chains), known, records.weights)
+                    yield DesignRows(expected_sums(self.runner, records, onto, self.chains), known, records.weights)
                     continue
                 chosen = np.flatnonzero(known.folds < N_FOLDS)
                 for rows in np.array_split(chosen, -(-len(chosen) * size // NUMBERS_AT_ONCE)) if len(chosen) else ():
                     own = records.take(rows)
                     V = expected_sums(self.runner, own, onto, self.chains)
-                    yield Rows(V, Known(*(field[rows] for field in known)), own.weights)
+                    yield DesignRows(V, PathValues(*(field[rows] for field in known)), own.weights)
 
         tile_rows = max(64, next_power_of_two(8 * self.runner.tile_records / size))
         return HostRows(self.runner, pieces, tile_rows)
 
     def squares(self, code: Coder) -> Float[np.ndarray, "fold side side"]:
-        inputs = Squaring(self.features, np.zeros(len(self.terms.names)))
+        inputs = DesignLayout(self.features, np.zeros(len(self.terms.names)))
         if self.overview.hidden:
-            return self.rows(code).total(SQUARES, inputs)
+            return self.rows(code).total(CROSS_PRODUCTS, inputs)
         side = len(self.terms.names) + self.features.size
         footprint = Footprint(2 * self.basis.size, 3 * side, total=N_FOLDS * side**2)
         feeds = (cohort_feed(records, footprint, known) for records, known in self._batches(code))
-        return total(self.runner, feeds, SQUARES, inputs)
+        return total(self.runner, feeds, CROSS_PRODUCTS, inputs)
 
     def _occupancy_of(self, records: Records) -> Occupancy:
         records = records.in_states(self.overview.states)

@@ -13,7 +13,7 @@ from cfda_jax.data.records import Records
 from cfda_jax.engine.sources import Rereading, is_stream
 from cfda_jax.errors import DataError
 from cfda_jax.follow_up.overview import overview_of
-from cfda_jax.kernels.linear.prediction import N_FOLDS
+from cfda_jax.kernels.linear.design import N_FOLDS
 from cfda_jax.prediction.classifier import EncodingClassifier, OneClass
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.training import fold_assigner

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.basis.base import BasisChoice, bind_basis, check_size, whitening_of
+from cfda_jax.basis.base import BasisChoice, bind_basis, check_size, whitening_matrix
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts, Trajectories
@@ -168,16 +168,18 @@ class StateRegression(Model):
         for records in data if overview.hidden and not overview.censoring else ():
             require_window(records, overview.window)
 
-        whitening = whitening_of(basis)
+        whitening = whitening_matrix(basis)
         passes = RegressionPass(runner, data, follow_up, terms, basis.size)
         sums, n_groups = passes.sums(basis, whitening, passes.count_groups(basis), runner.dtype)
-        terms.refuse_collinear(sums.xx)
+        terms.refuse_collinear(sums.column_products)
         found = runner.solve(least_squares, sums, terms.to_user_units, whitening, side=0)
 
         self.anova_ = self._anova(runner, sums, n_groups, found, terms, overview)
         self.coefficients_ = np.array(found.coefficients)
         self._covariances = found.covariances
-        self._freedom = found.freedom * (overview.weight / overview.n_counted if overview.has_frequencies else 1)
+        self._freedom = found.degrees_of_freedom * (
+            overview.weight / overview.n_counted if overview.has_frequencies else 1
+        )
         n_units = None if unit is None else int(found.n_groups)
         self._cells = passes.cells(timing)._replace(n_units=n_units) if len(terms.names) > 1 else None
         self._terms = terms
@@ -206,16 +208,16 @@ class StateRegression(Model):
             warn(
                 f"There are only {independent:,g} independent individuals or units, so errors and tests are unreliable."
             )
-        if found.total <= 1e-12 * sums.yy:
+        if found.total_squares <= 1e-12 * sums.response_squares:
             raise DataError("All individuals are alike, so there is no variance to explain.", "Check the selection.")
-        mean_square = max(found.residual, 1e-16 * found.total) / (count - size)
+        mean_square = max(found.residual_squares, 1e-16 * found.total_squares) / (count - size)
         tested = terms.columns | {"Total": list(range(1, size))}
         # A frequency's score is a sum over many, and so normal.
         normal = overview.has_frequencies and overview.weighted
         seed = seed_of_fit(self.random_state)
         results = term_tests(runner, sums, n_groups, list(tested.values()), self.n_bootstrap, normal, seed)
         rows = {
-            name: (explained / found.total, explained / (len(places) or np.nan) / mean_square, p_value)
+            name: (explained / found.total_squares, explained / (len(places) or np.nan) / mean_square, p_value)
             for (name, places), (explained, p_value) in zip(tested.items(), results, strict=True)
         }
         return pd.DataFrame.from_dict(rows, "index", columns=["pseudo_r2", "pseudo_f", "p_value"]).rename_axis("term")

@@ -34,11 +34,11 @@ from cfda_jax.kernels.folds import add_trees
 from cfda_jax.kernels.linear.regression import (
     REGRESSION_SUMS,
     Integrals,
-    Regressing,
+    RegressionInputs,
     RegressionSums,
-    added_squares,
     cell_effects,
-    folded,
+    merge_groups,
+    multiplier_test,
 )
 from cfda_jax.regression.differences import Cells, Timing, split_at
 from cfda_jax.regression.unseen import breaks_of, unseen_stretches
@@ -94,12 +94,12 @@ class RegressionPass:
             laws = np.pad(laws, ((0, len(unbridged[0]) - len(laws)), (0, 0)))
             responses = runner.call(_pseudo_values, laws, *unbridged, features, part.weight)
             footprint = Footprint(16 + n_states * basis.size, per_path)
-            inputs = Regressing(responses, whitening, shape)
+            inputs = RegressionInputs(responses, whitening, shape)
             return total_of(runner, part.data, overview.processes, REGRESSION_SUMS, inputs, footprint, values)
 
         def of_batch(records: Records) -> RegressionSums:
             feed = cohort_feed(records.in_states(overview.states), Footprint(2 * basis.size, per_path), values(records))
-            inputs = Regressing(Integrals(features_of(basis, n_states, dtype)), whitening, shape)
+            inputs = RegressionInputs(Integrals(features_of(basis, n_states, dtype)), whitening, shape)
             return jax.device_get(batch_total(runner, feed, REGRESSION_SUMS, inputs))
 
         if self.chains is None:
@@ -146,19 +146,19 @@ def term_tests(
     """What each set of columns adds to the sum of squares, and the p-value. Multipliers are signs or `normal`."""
     if n_groups > FLIPPED_GROUPS:
         groups = np.random.default_rng(INTERNAL_SEED).permutation(n_groups) % FLIPPED_GROUPS
-        groups = np.pad(groups, (0, len(sums.groups) - n_groups))
-        sums = runner.call(folded, sums, groups, count=FLIPPED_GROUPS)
+        groups = np.pad(groups, (0, len(sums.by_group) - n_groups))
+        sums = runner.call(merge_groups, sums, groups, n_groups=FLIPPED_GROUPS)
     rng = np.random.default_rng(seed)
     shape = n_resamples, min(n_groups, FLIPPED_GROUPS)
     draws = (
         rng.standard_normal(shape) if normal else rng.integers(2, size=shape, dtype=np.int32).astype(np.int8) * 2 - 1
     )
     with runner.scope():
-        multipliers = jax.device_put(np.pad(draws, ((0, 0), (0, len(sums.groups) - shape[1]))))
-    test = partial(runner.solve, added_squares, sums, side=0)
+        multipliers = jax.device_put(np.pad(draws, ((0, 0), (0, len(sums.by_group) - shape[1]))))
+    test = partial(runner.solve, multiplier_test, sums, side=0)
     found: dict[tuple[int, ...], tuple[float, float]] = {(): (0.0, np.nan)}
     for places in map(tuple, tested):
         if places not in found:
-            explained, p_value = test(np.array(places), np.setdiff1d(np.arange(len(sums.xx)), places), multipliers)
+            explained, p_value = test(np.array(places), np.setdiff1d(np.arange(sums.n_columns), places), multipliers)
             found[places] = float(explained), float(p_value) if n_resamples else np.nan
         yield found[places]

@@ -1,4 +1,13 @@
-"""Least squares from sums, with the sandwich and the tests that the groups' parts of these sums give."""
+"""Regression of paths on covariates: least squares from sums, the sandwich, and tests that flip the groups' signs.
+
+An individual has a weight w, the covariates' columns c, of which the first is 1, and a response y, which is its V in
+orthonormal coordinates. One pass takes the sums of w c c' and w c y', for the cohort and for each group of individuals.
+The estimate, and the score of group g, follow from these:
+
+    B = (sum of w c c')^-1 (sum of w c y'),        S_g = sum over g of w c (y - B'c)'.
+
+The groups are independent, so the sandwich and the tests need only their scores.
+"""
 
 from typing import NamedTuple
 
@@ -14,9 +23,13 @@ from cfda_jax.kernels.components.integrals import Features, integrals
 from cfda_jax.kernels.folds import Fold
 from cfda_jax.pytrees import Leaf
 
+# A resample ties with the data if it falls short by at most these shares of the statistic and of the sum of w |y|^2.
+RELATIVE_TIE = 1e-10
+ABSOLUTE_TIE = 1e-20
+
 
 class Integrals(NamedTuple):
-    """Each whole path's V."""
+    """The responses of paths without unknown time: called on a tile, it gives each path's V."""
 
     features: Features
 
@@ -25,152 +38,240 @@ class Integrals(NamedTuple):
         return V.reshape(len(V), self.features.n_states, -1)
 
 
-class Regressing(NamedTuple):
+class RegressionInputs(NamedTuple):
+    """What the pass needs besides the tiles."""
+
     responses: Integrals | PseudoValues
+    """Gives each path's V or, under censoring, its pseudo-value."""
     whitening: Float[Leaf, "basis basis"]
-    """It takes V to orthonormal coordinates, y."""
-    shape: Float[Leaf, "0 group column state"]
-    """Only its axes count."""
+    """Takes a state's part of V to that of y."""
+    template: Float[Leaf, "0 group column state"]
+    """An empty array. As its shape, the numbers of groups, columns and states are static under `jit`."""
 
 
 class RegressionSums(NamedTuple):
-    """Weighted sums of the columns x times (x, y)."""
+    """The sums from which the estimate, its errors and the tests follow."""
 
     total: Float[Leaf, "column column+feature"]
-    yy: Float[Leaf, ""]
-    groups: Float[Leaf, "group column column+feature"]
-    """With the weights that count for errors."""
+    """The sum of w c (c, y)'."""
+    response_squares: Float[Leaf, ""]
+    """The sum of w |y|^2."""
+    by_group: Float[Leaf, "group column column+feature"]
+    """The sum of w c (c, y)' in each group, where w is the weight that counts for errors."""
 
     @property
-    def xx(self) -> Float[Leaf, "column column"]:
-        return self.total[:, : len(self.total)]
+    def n_columns(self) -> int:
+        return len(self.total)
 
     @property
-    def xy(self) -> Float[Leaf, "column feature"]:
-        return self.total[:, len(self.total) :]
+    def column_products(self) -> Float[Leaf, "column column"]:
+        """The sum of w c c'."""
+        return self.total[:, : self.n_columns]
 
-    def scores(self, rows: Float[Array, "row column"], coefficients: Array) -> Float[Array, "group row feature"]:
-        """Each group's x times its residuals, in these combinations of the columns."""
-        by_x, by_y = jnp.split(jnp.einsum("ra,gab->grb", rows, self.groups), [len(self.total)], axis=-1)
-        return by_y - by_x @ coefficients
+    @property
+    def response_products(self) -> Float[Leaf, "column feature"]:
+        """The sum of w c y'."""
+        return self.total[:, self.n_columns :]
+
+    @property
+    def group_weights(self) -> Float[Leaf, " group"]:
+        """The sum of w in each group, which is 0 for a spare one."""
+        return self.by_group[:, 0, 0]
+
+    def scores(
+        self, contrasts: Float[Array, "contrast column"], coefficients: Float[Array, "column feature"]
+    ) -> Float[Array, "group contrast feature"]:
+        """Compute `contrasts @ S_g` for each group g, with the residuals that these coefficients leave."""
+        contrasted = jnp.einsum("ra,gab->grb", contrasts, self.by_group)
+        with_columns, with_responses = jnp.split(contrasted, [self.n_columns], axis=-1)
+        return with_responses - with_columns @ coefficients
+
+    def influences(
+        self, contrast: Float[Array, " column"], coefficients: Float[Array, "column feature"], n_basis: int
+    ) -> Float[Array, "group state basis"]:
+        """Give the `scores` of one contrast by state. For a row of the bread, they are the groups' influences."""
+        return self.scores(contrast[None], coefficients).reshape(len(self.by_group), -1, n_basis)
 
 
-def _no_sums(inputs: Regressing) -> RegressionSums:
-    _, n_groups, size, n_states = inputs.shape.shape
-    groups = jnp.zeros((n_groups, size, size + n_states * len(inputs.whitening)))
-    return RegressionSums(groups[0], jnp.zeros(()), groups)
+def _zero_sums(inputs: RegressionInputs) -> RegressionSums:
+    _, n_groups, n_columns, n_states = inputs.template.shape
+    n_features = n_states * len(inputs.whitening)
+    by_group = jnp.zeros((n_groups, n_columns, n_columns + n_features))
+    return RegressionSums(total=by_group[0], response_squares=jnp.zeros(()), by_group=by_group)
 
 
-def _add_sums(sums: RegressionSums, tile: WithValues, inputs: Regressing) -> RegressionSums:
+def _add_sums(sums: RegressionSums, tile: WithValues, inputs: RegressionInputs) -> RegressionSums:
     columns: Float[Array, "path column"]
-    membership: Grouping
-    columns, membership = tile.values
-    y = (inputs.responses(tile.paths) @ inputs.whitening.T).reshape(len(columns), -1)
-    both = jnp.concatenate([columns, y], axis=1)
-    return RegressionSums(
-        sums.total + (columns * tile.weights[:, None]).T @ both,
-        sums.yy + tile.weights @ jnp.square(y).sum(axis=1),
-        sums.groups.at[membership.groups].add(outer(columns * membership.weights[:, None], both)),
-    )
+    grouping: Grouping
+    columns, grouping = tile.values
+    responses = (inputs.responses(tile.paths) @ inputs.whitening.T).reshape(len(columns), -1)
+    augmented = jnp.concatenate([columns, responses], axis=1)
+
+    total = sums.total + (columns * tile.weights[:, None]).T @ augmented
+    response_squares = sums.response_squares + tile.weights @ jnp.square(responses).sum(axis=1)
+    path_products = outer(columns * grouping.weights[:, None], augmented)
+    return RegressionSums(total, response_squares, by_group=sums.by_group.at[grouping.groups].add(path_products))
 
 
-REGRESSION_SUMS = Fold(_no_sums, _add_sums)
-"""Each tile comes with its columns and its `Grouping`."""
+REGRESSION_SUMS = Fold(_zero_sums, _add_sums)
+"""The `RegressionSums` of tiles whose values are the paths' columns and their `Grouping`."""
+
+
+def merge_groups(sums: RegressionSums, targets: Int[Array, " group"], n_groups: int) -> RegressionSums:
+    """Add the sums of each group to those of its target, which is one of `n_groups` larger groups."""
+    return sums._replace(by_group=jax.ops.segment_sum(sums.by_group, targets, n_groups))
+
+
+class _Estimate(NamedTuple):
+    """The solution of the normal equations."""
+
+    coefficients: Float[Array, "column feature"]
+    """B, for the centred and scaled columns that the sums were taken of."""
+    bread: Float[Array, "column column"]
+    """Row j times S_g is the influence of group g on the effect of column j, in the user's units."""
+
+
+def _solve_normal_equations(sums: RegressionSums, to_user_units: Float[Array, "column column"]) -> _Estimate:
+    inverse = jnp.linalg.inv(sums.column_products)
+    return _Estimate(coefficients=inverse @ sums.response_products, bread=to_user_units @ inverse)
+
+
+def _degrees_of_freedom(sums: RegressionSums, bread: Float[Array, "column column"]) -> Float[Array, " column"]:
+    """Compute Satterthwaite's (sum of v_g)^2 / (sum of v_g^2) for each column's sandwich.
+
+    v_g is what group g would add to the variance if all individuals varied alike.
+    """
+    weights = sums.group_weights
+    group_products = sums.by_group[..., : sums.n_columns]
+    contributions = jnp.einsum("ja,gab,jb->jg", bread, group_products, bread) * weights
+    return contributions.sum(axis=1) ** 2 / jnp.square(contributions).sum(axis=1)
 
 
 class LeastSquares(NamedTuple):
+    """The effects of the formula's columns, in the user's units and as coefficients of the basis."""
+
     coefficients: Float[Leaf, "column state basis"]
     covariances: Float[Leaf, "column state basis basis"]
-    freedom: Float[Leaf, " column"]
-    """Satterthwaite's degrees, for each column's sandwich: about the number of groups that it rests on."""
-    total: Float[Leaf, ""]
-    residual: Float[Leaf, ""]
-    """The sums of squares."""
+    degrees_of_freedom: Float[Leaf, " column"]
+    """Satterthwaite's, for each column's sandwich: about the number of groups that it rests on."""
+    total_squares: Float[Leaf, ""]
+    """The responses' sum of squares about their mean."""
+    residual_squares: Float[Leaf, ""]
     n_groups: Int[Leaf, ""]
-    """Those that have any weight."""
+    """How many groups have any weight."""
 
 
 def least_squares(
     sums: RegressionSums, to_user_units: Float[Array, "column column"], whitening: Float[Array, "basis basis"]
 ) -> LeastSquares:
-    """The coefficients of the formula's own columns in the basis, with their sandwich."""
-    size = len(sums.xx)
-    inverse = jnp.linalg.inv(sums.xx)
-    scaled = inverse @ sums.xy
-    bread = to_user_units @ inverse
+    """Compute the effects beta, which are the least-squares fit of V M^-1 on c, and their sandwich (HC0).
 
-    def sandwich(row: Float[Array, " column"]) -> Float[Array, "state basis basis"]:
-        influences = sums.scores(row[None], scaled).reshape(len(sums.groups), -1, len(whitening))
+    M is the basis's Gram matrix, so M^-1 = `whitening.T @ whitening`. The covariance of a column's coefficients is the
+    sum over the groups of the outer products of their influences.
+    """
+    n_basis = len(whitening)
+    estimate = _solve_normal_equations(sums, to_user_units)
+    effects = (to_user_units @ estimate.coefficients).reshape(sums.n_columns, -1, n_basis)
+
+    def sandwich(bread_row: Float[Array, " column"]) -> Float[Array, "state basis basis"]:
+        influences = sums.influences(bread_row, estimate.coefficients, n_basis)
         return whitening.T @ jnp.einsum("gxa,gxb->xab", influences, influences) @ whitening
 
-    weights = sums.groups[:, 0, 0]
-    shares = jnp.einsum("ja,gab,jb->jg", bread, sums.groups[..., :size], bread) * weights
+    explained_by_mean = jnp.square(sums.response_products[0]).sum() / sums.column_products[0, 0]
+    explained_by_model = (estimate.coefficients * sums.response_products).sum()
     return LeastSquares(
-        (to_user_units @ scaled).reshape(size, -1, len(whitening)) @ whitening,
-        jax.lax.map(sandwich, bread),
-        shares.sum(axis=1) ** 2 / jnp.square(shares).sum(axis=1),
-        sums.yy - jnp.square(sums.xy[0]).sum() / sums.xx[0, 0],
-        sums.yy - (scaled * sums.xy).sum(),
-        jnp.count_nonzero(weights),
+        coefficients=effects @ whitening,
+        covariances=jax.lax.map(sandwich, estimate.bread),
+        degrees_of_freedom=_degrees_of_freedom(sums, estimate.bread),
+        total_squares=sums.response_squares - explained_by_mean,
+        residual_squares=sums.response_squares - explained_by_model,
+        n_groups=jnp.count_nonzero(sums.group_weights),
     )
 
 
-def folded(sums: RegressionSums, groups: Int[Array, " group"], count: int) -> RegressionSums:
-    """With each group added to one of so many."""
-    return sums._replace(groups=jax.ops.segment_sum(sums.groups, groups, count))
+class TermTest(NamedTuple):
+    """The test of whether some columns have an effect."""
+
+    added_squares: Float[Leaf, ""]
+    """What they add to the sum of squares that the other columns explain."""
+    p_value: Float[Leaf, ""]
 
 
-def added_squares(
+def multiplier_test(
     sums: RegressionSums,
-    places: Int[Array, " tested"],
-    others: Int[Array, " other"],
+    tested: Int[Array, " tested"],
+    kept: Int[Array, " kept"],
     multipliers: Float[Array, "resample group"],
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """What these columns add to the sum of squares of the others, and its p-value.
+) -> TermTest:
+    """Test the model with all columns against the one with only those that are `kept`.
 
-    Without them the groups' scores have mean 0, whatever their variances. So multiplying each by a random sign gives
-    the sum of squares that chance would.
+    The `tested` columns add |Q sum of w c y'|^2 to the sum of squares, where Q c is what the kept columns leave
+    unexplained of them, made orthonormal. If they have no effect, the groups' scores under the smaller model have mean
+    0, whatever their variances. So with a random sign or normal draw e_g for each group, |Q sum of e_g S_g|^2 is what
+    chance would add.
     """
-    inverse = jnp.linalg.inv(sums.xx)[places]
-    scoring = solve_triangular(jnp.linalg.cholesky(inverse[:, places]), inverse, lower=True)
-    explained = jnp.square(scoring @ sums.xy).sum()
-    without = jnp.linalg.solve(sums.xx[others][:, others], sums.xy[others])
-    scores = sums.scores(scoring, jnp.zeros_like(sums.xy).at[others].set(without)).reshape(len(sums.groups), -1)
-    # Fitting the other columns has made the residuals smaller.
-    count = jnp.count_nonzero(sums.groups[:, 0, 0])
-    chance = jnp.square(multipliers @ scores).sum(axis=1) * count / jnp.maximum(1, count - len(others))
-    return explained, (1 + jnp.count_nonzero(chance >= explained * (1 - 1e-10) - 1e-20 * sums.yy)) / (1 + len(chance))
+    inverse_rows = jnp.linalg.inv(sums.column_products)[tested]
+    contrasts = solve_triangular(jnp.linalg.cholesky(inverse_rows[:, tested]), inverse_rows, lower=True)
+    added_squares = jnp.square(contrasts @ sums.response_products).sum()
+
+    kept_coefficients = jnp.linalg.solve(sums.column_products[kept][:, kept], sums.response_products[kept])
+    null_coefficients = jnp.zeros_like(sums.response_products).at[kept].set(kept_coefficients)
+    null_scores = sums.scores(contrasts, null_coefficients).reshape(len(sums.by_group), -1)
+
+    # Fitting the kept columns has made the residuals smaller, which is undone.
+    n_groups = jnp.count_nonzero(sums.group_weights)
+    null_squares = jnp.square(multipliers @ null_scores).sum(axis=1) * n_groups / jnp.maximum(1, n_groups - len(kept))
+
+    threshold = added_squares * (1 - RELATIVE_TIE) - ABSOLUTE_TIE * sums.response_squares
+    n_as_large = jnp.count_nonzero(null_squares >= threshold)
+    return TermTest(added_squares, p_value=(1 + n_as_large) / (1 + len(null_squares)))
 
 
 class CellEffects(NamedTuple):
+    """The mean effects of the formula's columns within cells of time."""
+
     effects: Float[Leaf, "column state cell"]
     errors: Float[Leaf, "column state cell"]
     correlations: Float[Leaf, "column state cell"]
-    """Of each estimate with that of the cell before, or 0 if that has no error."""
+    """Each estimate's correlation with that of the cell before, or 0 if that has no error."""
+
+
+def _previous_cell(by_cell: Float[Array, "*batch cell"]) -> Float[Array, "*batch cell"]:
+    """Move each number on by one cell. The first cell gets the last one's, which has no meaning."""
+    return jnp.roll(by_cell, 1, axis=-1)
 
 
 def cell_effects(
     sums: RegressionSums, to_user_units: Float[Array, "column column"], squared_weights: float | None, n_cells: int
 ) -> CellEffects:
-    """From the sums of the shares of each cell that are spent in each state.
+    """Compute the effects and their errors from sums whose y is the share of each cell that is spent in each state.
 
-    The sandwich sees no variance in a small level whose members all miss a rare state. So an error is at least what it
-    would be if all varied alike. `squared_weights` is their sum over the individuals, or None if the groups are units.
+    The sandwich sees no variance in a small level whose members all miss a rare state. So a variance is at least what
+    it would be if all varied alike: the pooled variance of the residuals, times the column's leverage.
+    `squared_weights` is the sum of w^2 over the individuals, or None if the groups are units.
     """
-    size = len(sums.xx)
-    inverse = jnp.linalg.inv(sums.xx)
-    scaled = inverse @ sums.xy
-    bread = to_user_units @ inverse
+    estimate = _solve_normal_equations(sums, to_user_units)
 
-    def products(row: Float[Array, " column"]) -> tuple[Float[Array, "state cell"], Float[Array, "state cell"]]:
-        influences = sums.scores(row[None], scaled).reshape(len(sums.groups), -1, n_cells)
-        return jnp.square(influences).sum(axis=0), (influences * jnp.roll(influences, 1, axis=-1)).sum(axis=0)
+    def sandwich(contrast: Float[Array, " column"]) -> tuple[Float[Array, "state cell"], Float[Array, "state cell"]]:
+        influences = sums.influences(contrast, estimate.coefficients, n_cells)
+        variances = jnp.square(influences).sum(axis=0)
+        covariances = (influences * _previous_cell(influences)).sum(axis=0)
+        return variances, covariances
 
-    squares, crossed = jax.lax.map(products, jnp.vstack([jnp.eye(1, size), bread]))
-    weights = sums.groups[:, 0, 0]
-    pooled = squares[0] / (weights @ weights if squared_weights is None else squared_weights)
-    leverages = jnp.square(sums.groups[:, 0, :size] @ bread.T).sum(axis=0)
+    # The first contrast picks the intercept's column, whose scores are the groups' sums of residuals.
+    contrasts = jnp.vstack([jnp.eye(1, sums.n_columns), estimate.bread])
+    squares, lagged_products = jax.lax.map(sandwich, contrasts)
+    residual_squares = squares[0]
     variances = squares[1:]
-    correlations = ratio(crossed[1:], jnp.sqrt(variances * jnp.roll(variances, 1, axis=-1))).at[..., 0].set(0)
-    errors = jnp.sqrt(jnp.maximum(variances, leverages[:, None, None] * pooled))
-    return CellEffects((to_user_units @ scaled).reshape(errors.shape), errors, correlations)
+    covariances = lagged_products[1:]
+    correlations = ratio(covariances, jnp.sqrt(variances * _previous_cell(variances))).at[..., 0].set(0)
+
+    group_weights = sums.group_weights
+    weight_squares = group_weights @ group_weights if squared_weights is None else squared_weights
+    pooled_variances = residual_squares / weight_squares
+    column_sums = sums.by_group[:, 0, : sums.n_columns]
+    leverages = jnp.square(column_sums @ estimate.bread.T).sum(axis=0)
+    errors = jnp.sqrt(jnp.maximum(variances, leverages[:, None, None] * pooled_variances))
+
+    effects = (to_user_units @ estimate.coefficients).reshape(errors.shape)
+    return CellEffects(effects, errors, correlations)
