@@ -12,7 +12,7 @@ from cfda_jax.cli.inputs import Input, typed_label
 from cfda_jax.cli.results import Results
 from cfda_jax.cohort.trajectories import Trajectories, records_as_read, records_of
 from cfda_jax.data.implied import until_latest_record
-from cfda_jax.data.records import TimeScale
+from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.time_text import duration_text, span_text, unit_name, unit_sentence
 from cfda_jax.describe.basics import MAX_DEFAULT_TIMES, mean_times
 from cfda_jax.describe.cases import is_log

@@ -15,7 +15,7 @@ import numpy as np
 from cfda_jax.cli.arguments import PREPARING, READING
 from cfda_jax.cohort.trajectories import Trajectories, records_as_read, records_of
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.edit import PROLONG_ALL
+from cfda_jax.data.cutting import PROLONG_ALL
 from cfda_jax.data.layouts.until import is_last
 from cfda_jax.data.subsample import Subsample
 from cfda_jax.engine.compute import Compute

@@ -6,7 +6,7 @@ import pandas as pd
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import label_index
+from cfda_jax.data.labels import label_index
 from cfda_jax.estimator.component_model import component_names
 from cfda_jax.kernels.markov.laws import PIECEWISE
 from cfda_jax.kernels.markov.pieces import hazards_of

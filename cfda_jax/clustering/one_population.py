@@ -16,7 +16,8 @@ from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.censoring import observed
-from cfda_jax.data.records import Records, concatenate
+from cfda_jax.data.concatenation import concatenate
+from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sampling import seed_of
 from cfda_jax.engine.totals import as_separate_cohort

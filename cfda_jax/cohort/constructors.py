@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label, Table, Times
-from cfda_jax.data.columns import IS_BATCH, Columns, as_frame, names_of, roster, warn_of_single_records, with_ids
+from cfda_jax.data.checks import warn_of_single_records
+from cfda_jax.data.columns import IS_BATCH, Columns, as_frame, names_of
 from cfda_jax.data.implied import as_recorded
 from cfda_jax.data.layouts import (
     curves,
@@ -26,6 +27,7 @@ from cfda_jax.data.layouts.milestones import Milestones, from_milestones
 from cfda_jax.data.layouts.until import is_export
 from cfda_jax.data.log_signs import as_log, judged, log_signs
 from cfda_jax.data.records import Records
+from cfda_jax.data.roster import roster, with_ids
 from cfda_jax.errors import DataError
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.cohort.constructors import Constructors
-from cfda_jax.data import censoring, edit, export
+from cfda_jax.data import censoring, cutting, export, recoding, rescaling
 from cfda_jax.data.aliases import Label, RandomState, States, Table, Times
 from cfda_jax.data.batches import batches
 from cfda_jax.data.censoring import hides_time, refuse_censored
@@ -268,7 +268,7 @@ class Trajectories(Constructors):
         return Trajectories(censoring.censor(self._records, end, start, absorbing, gaps, depends_on))
 
     def cut(
-        self, end: float, start: float | None = None, prolong: Any = edit.PROLONG_ALL, fill: Label = "Not observed"
+        self, end: float, start: float | None = None, prolong: Any = cutting.PROLONG_ALL, fill: Label = "Not observed"
     ) -> Trajectories:
         """Make every path end at one time and, if asked, start at one time.
 
@@ -292,7 +292,7 @@ class Trajectories(Constructors):
         """
         if self._records.censoring:
             return Trajectories(censoring.cut_censored(self._records, end, start, prolong))
-        return Trajectories(edit.cut(self._records, end, start, prolong, fill))
+        return Trajectories(cutting.cut(self._records, end, start, prolong, fill))
 
     def normalize_time(self) -> Trajectories:
         """Stretch each path to run from 0 to 1.
@@ -302,7 +302,7 @@ class Trajectories(Constructors):
         Trajectories
             The new cohort.
         """
-        return Trajectories(edit.normalize_time(self._records))
+        return Trajectories(rescaling.normalize_time(self._records))
 
     def warp_time(self, f: Callable[[np.ndarray], Any]) -> Trajectories:
         """Put all times on another scale.
@@ -317,7 +317,7 @@ class Trajectories(Constructors):
         Trajectories
             The new cohort.
         """
-        return Trajectories(edit.warp_time(self._records, f))
+        return Trajectories(rescaling.warp_time(self._records, f))
 
     def merge_repeats(self, drop_instants: bool = False) -> Trajectories:
         """Drop the records that repeat the current state, except the one that closes a path.
@@ -332,7 +332,7 @@ class Trajectories(Constructors):
         Trajectories
             The new cohort.
         """
-        return Trajectories(edit.merge_repeats(self._records, drop_instants))
+        return Trajectories(recoding.merge_repeats(self._records, drop_instants))
 
     def recode(self, mapping: Mapping[Label, Label]) -> Trajectories:
         """Rename or merge states.
@@ -347,7 +347,7 @@ class Trajectories(Constructors):
         Trajectories
             The new cohort.
         """
-        return Trajectories(edit.recode(self._records, mapping))
+        return Trajectories(recoding.recode(self._records, mapping))
 
     def pool_rare(self, min_share: float = 0.01, label: Label = "other") -> Trajectories:
         """Join the states that few individuals ever visit.
@@ -364,7 +364,7 @@ class Trajectories(Constructors):
         Trajectories
             The new cohort. Its `notes` name the states that were joined.
         """
-        return Trajectories(edit.pool_rare(records_as_read(self), min_share, label))
+        return Trajectories(recoding.pool_rare(records_as_read(self), min_share, label))
 
     def fill_gaps(self, state: Any = "No state") -> Trajectories:
         """Put individuals in a state wherever they are in none.
@@ -379,7 +379,7 @@ class Trajectories(Constructors):
         Trajectories
             The new cohort.
         """
-        return Trajectories(edit.fill_gaps(self._records, state))
+        return Trajectories(recoding.fill_gaps(self._records, state))
 
     def to_events(self) -> pd.DataFrame:
         """Export a table with a row for each change of state.

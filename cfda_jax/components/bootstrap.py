@@ -15,7 +15,8 @@ from cfda_jax.arrays import outer
 from cfda_jax.covariates.groups import GroupAssignment, has_frequencies, unit_keys
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.packed import width_of
-from cfda_jax.data.records import Records, offsets_of
+from cfda_jax.data.ragged import offsets_of
+from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.buckets import slots_of
 from cfda_jax.engine.resident import Shard, cached_if_resident, whole_shards

@@ -17,7 +17,8 @@ from cfda_jax.components.bootstrap import Bootstrap, Problem, solved_whole
 from cfda_jax.components.smoothing import N_FOLDS
 from cfda_jax.components.summary import Summary
 from cfda_jax.covariates.groups import INTERNAL_SEED, has_frequencies, random_groups, unit_keys
-from cfda_jax.data.records import Records, concatenate
+from cfda_jax.data.concatenation import concatenate
+from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import ceil_divide
 from cfda_jax.engine.chunks import Footprint
 from cfda_jax.engine.passes import batch_total, per_path

@@ -24,7 +24,8 @@ from cfda_jax.components.whole import WholePaths
 from cfda_jax.data.aliases import RandomState, Scores
 from cfda_jax.data.censoring import hides_time, refuse_censored
 from cfda_jax.data.implied import as_modelled
-from cfda_jax.data.records import Records, TimeScale
+from cfda_jax.data.metadata import TimeScale
+from cfda_jax.data.records import Records
 from cfda_jax.data.window import require_window
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.resident import cached_if_resident

@@ -14,7 +14,7 @@ from cfda_jax.components.sample import Sample
 from cfda_jax.components.smoothing import best_smoothing, warn_of_barely_seen
 from cfda_jax.data.aliases import RandomState, Times
 from cfda_jax.data.channels import channels_of
-from cfda_jax.data.edit import refuse_overlaps, require_exclusive
+from cfda_jax.data.checks import refuse_overlaps, require_exclusive
 from cfda_jax.data.export import wide_frame
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute

@@ -10,9 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.aliases import States, Times
-from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
-from cfda_jax.data.records import TimeScale
+from cfda_jax.data.labels import label_index
+from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.window import require_inside
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing, warn

@@ -14,7 +14,7 @@ from cfda_jax.components.decomposition import Decomposition, has_unknown_time
 from cfda_jax.components.expected import predicted_distances
 from cfda_jax.components.sample import Sample
 from cfda_jax.data.aliases import RandomState, Scores, States, Times
-from cfda_jax.data.columns import label_index
+from cfda_jax.data.labels import label_index
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner

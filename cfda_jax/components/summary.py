@@ -9,7 +9,7 @@ from tqdm import tqdm
 from cfda_jax.basis.base import BoundBasis, check_size
 from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.aliases import States
-from cfda_jax.data.columns import union_of_states
+from cfda_jax.data.labels import union_of_states
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
 from cfda_jax.engine.passes import batch_total

@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.records import Records, offsets_of
+from cfda_jax.data.ragged import offsets_of
+from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window
 from cfda_jax.engine.resident import cached_if_resident
 from cfda_jax.engine.runner import Runner

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cfda_jax.covariates.groups import INTERNAL_SEED
 from cfda_jax.data.aliases import States
-from cfda_jax.data.columns import union_of_states
+from cfda_jax.data.labels import union_of_states
 from cfda_jax.data.records import Records
 from cfda_jax.engine.sources import batches_of, is_stream, require_rereadable, whole_cohort
 from cfda_jax.engine.totals import RunningTotal, merge_if_any

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from cfda_jax.data.records import Design, Records
+from cfda_jax.data.metadata import Design
+from cfda_jax.data.records import Records
 from cfda_jax.data.text import TEXT
 from cfda_jax.engine.totals import PathCounter, RunningTotal
 from cfda_jax.errors import DataError

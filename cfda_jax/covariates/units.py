@@ -12,7 +12,8 @@ import pandas as pd
 from cfda_jax.covariates.cases import as_numbers, covariates_of, is_factor
 from cfda_jax.covariates.groups import unit_keys
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.records import Design, Records
+from cfda_jax.data.metadata import Design
+from cfda_jax.data.records import Records
 from cfda_jax.engine.sources import Rereading, batches_of, is_stream, peek_batches, require_rereadable
 from cfda_jax.engine.totals import list_over_batches, merge_if_any
 from cfda_jax.errors import DataError, listing, show

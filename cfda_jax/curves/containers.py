@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from cfda_jax.basis.bspline import check_knots
 from cfda_jax.curves.images import on_common_grid
 from cfda_jax.data.aliases import Rows, Table
-from cfda_jax.data.columns import Columns, as_frame, column, refuse_cells, roster
+from cfda_jax.data.columns import Columns, as_frame, column, refuse_cells
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.limits import check_unpacked
+from cfda_jax.data.roster import roster
 from cfda_jax.data.selection import by_id, positions_of, positions_of_ids
 from cfda_jax.data.time_units import read_clock
 from cfda_jax.errors import DataError, listing

@@ -17,7 +17,7 @@ from cfda_jax.curves.multivariate import Multivariate, MultivariateCurves, as_mu
 from cfda_jax.curves.ufpca import UFPCA, principal_axes, require_several
 from cfda_jax.data.aliases import Label, Scores
 from cfda_jax.data.censoring import refuse_censored
-from cfda_jax.data.columns import label_index
+from cfda_jax.data.labels import label_index
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, check_positive, listing, show
 from cfda_jax.estimator.component_model import ComponentModel, check_components, component_names, count_components

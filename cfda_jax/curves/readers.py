@@ -10,8 +10,8 @@ import pandas as pd
 from cfda_jax.curves.containers import DenseCurves, IrregularCurves
 from cfda_jax.curves.multivariate import MultivariateCurves
 from cfda_jax.data.aliases import FilePath
-from cfda_jax.data.columns import roster
 from cfda_jax.data.layouts.wide import require_one_row_each
+from cfda_jax.data.roster import roster
 from cfda_jax.errors import DataError, listing, warn
 from cfda_jax.io.build import id_name
 from cfda_jax.io.files import naming

@@ -8,10 +8,13 @@ import numpy as np
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.channels import channels_of
+from cfda_jax.data.checks import check_known
 from cfda_jax.data.columns import names_of
-from cfda_jax.data.edit import PROLONG_ALL, check_known, clip, clip_spells, labels_of
+from cfda_jax.data.cutting import PROLONG_ALL, clip, clip_spells
 from cfda_jax.data.implied import with_fixed_ends
-from cfda_jax.data.records import CODE, NO_STATE, Censoring, Records
+from cfda_jax.data.labels import labels_of
+from cfda_jax.data.metadata import Censoring
+from cfda_jax.data.records import CODE, NO_STATE, Records
 from cfda_jax.data.spells import merge_spells
 from cfda_jax.data.time_text import time_in_note, time_text
 from cfda_jax.data.window import Window, check_window, tolerance

@@ -9,7 +9,8 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.implied import blanks_as_unknown
-from cfda_jax.data.records import NO_STATE, Censoring, Records, Spells
+from cfda_jax.data.metadata import Censoring
+from cfda_jax.data.records import NO_STATE, Records, Spells
 from cfda_jax.data.selection import align
 from cfda_jax.data.spells import lay_out
 from cfda_jax.errors import DataError, listing, show

@@ -7,7 +7,8 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label, Table
 from cfda_jax.data.columns import as_frame
-from cfda_jax.data.records import Design, Records
+from cfda_jax.data.metadata import Design
+from cfda_jax.data.records import Records
 from cfda_jax.data.selection import by_id
 from cfda_jax.errors import DataError, check_choice, listing, show
 

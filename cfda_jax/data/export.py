@@ -8,11 +8,12 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Times
 from cfda_jax.data.censoring import refuse_censored
-from cfda_jax.data.columns import label_index
-from cfda_jax.data.edit import refuse_overlaps
+from cfda_jax.data.checks import refuse_overlaps
+from cfda_jax.data.labels import label_index
 from cfda_jax.data.packed import Padded
 from cfda_jax.data.precision import are_too_large, rounded_times
-from cfda_jax.data.records import NO_STATE, Records, ranges
+from cfda_jax.data.ragged import ranges
+from cfda_jax.data.records import NO_STATE, Records
 from cfda_jax.errors import DataError
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cfda_jax.data.records import Records, run_starts
+from cfda_jax.data.ragged import run_starts
+from cfda_jax.data.records import Records
 from cfda_jax.data.spells import merge_spells
 
 

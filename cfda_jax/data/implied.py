@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.records import CODE, Censoring, Records, Spells
-from cfda_jax.data.spells import closed, lay_out, merge_spells
+from cfda_jax.data.metadata import Censoring
+from cfda_jax.data.records import CODE, Records, Spells
+from cfda_jax.data.spells import lay_out, merge_spells, with_closing_spells
 from cfda_jax.data.window import Window, tolerance
 from cfda_jax.errors import DataError
 
@@ -31,7 +32,7 @@ def _spells_go_on(records: Records, limits: np.ndarray) -> Records:
     goes_on = (spells.ends == records.ends[spells.owners]) & np.isin(keys, owners * len(codes) + held)
     spells = spells._replace(ends=np.where(goes_on, limits[spells.owners], spells.ends))
     spells = merge_spells(spells.joined(Spells(owners, records.ends[owners], limits[owners], held)))
-    return lay_out(records, closed(spells, limits), records.starts, limits)
+    return lay_out(records, with_closing_spells(spells, limits), records.starts, limits)
 
 
 def until_latest_record(records: Records, opens_gaps: bool = False) -> Records:

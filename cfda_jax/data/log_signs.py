@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.data.records import Records, run_starts
+from cfda_jax.data.ragged import run_starts
+from cfda_jax.data.records import Records
 from cfda_jax.data.time_text import seconds_in
 
 # A state is final if at least this share of the visits to it end their path at once.

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cfda_jax.data.columns import union_of_states
-from cfda_jax.data.records import Records, concatenate
+from cfda_jax.data.concatenation import concatenate
+from cfda_jax.data.labels import union_of_states
+from cfda_jax.data.records import Records
 from cfda_jax.data.text import TEXT
 
 

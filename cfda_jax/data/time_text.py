@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cfda_jax.data.records import TimeScale
+from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.time_units import MONTHS_IN, SECONDS
 from cfda_jax.errors import show
 

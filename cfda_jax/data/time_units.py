@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.columns import refuse_cells
-from cfda_jax.data.records import Records, TimeScale
+from cfda_jax.data.metadata import TimeScale
+from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 
 SECONDS = {

@@ -6,7 +6,8 @@ import numpy as np
 
 from cfda_jax.data.export import codes_at
 from cfda_jax.data.implied import as_recorded
-from cfda_jax.data.records import Records, offsets_of
+from cfda_jax.data.ragged import offsets_of
+from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError
 
 

@@ -5,9 +5,9 @@ import pandas as pd
 
 from cfda_jax.cohort.trajectories import Cohort, records_as_read
 from cfda_jax.data.censoring import observed
-from cfda_jax.data.columns import label_index
-from cfda_jax.data.edit import refuse_overlaps
+from cfda_jax.data.checks import refuse_overlaps
 from cfda_jax.data.implied import blanks_as_unknown
+from cfda_jax.data.labels import label_index
 from cfda_jax.data.records import Records
 
 # A table over time has a row for each time in the data, unless these are more.

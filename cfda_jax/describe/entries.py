@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.data.records import Records, run_starts
+from cfda_jax.data.ragged import run_starts
+from cfda_jax.data.records import Records
 from cfda_jax.errors import check_choice
 
 

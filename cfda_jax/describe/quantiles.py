@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfda_jax.data.records import run_starts
+from cfda_jax.data.ragged import run_starts
 
 
 def quantiles_by(

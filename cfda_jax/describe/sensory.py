@@ -9,7 +9,7 @@ from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_as_read, 
 from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.aliases import Times
 from cfda_jax.data.censoring import hides_time
-from cfda_jax.data.columns import label_index
+from cfda_jax.data.labels import label_index
 from cfda_jax.data.window import common_window
 from cfda_jax.describe.shares import state_probabilities
 from cfda_jax.errors import check_share

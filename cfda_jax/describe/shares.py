@@ -8,12 +8,13 @@ import pandas as pd
 from cfda_jax.cohort.trajectories import Cohort, records_as_read
 from cfda_jax.data.aliases import Times
 from cfda_jax.data.censoring import censor
-from cfda_jax.data.columns import label_index
+from cfda_jax.data.checks import refuse_overlaps
+from cfda_jax.data.cutting import cut
 from cfda_jax.data.drop_outs import DropOuts
-from cfda_jax.data.edit import cut, refuse_overlaps
 from cfda_jax.data.export import as_labels, as_times
 from cfda_jax.data.final_states import ends_in_passing, final_states
 from cfda_jax.data.implied import refuse_mixed_gaps, until_latest_record
+from cfda_jax.data.labels import label_index
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
 from cfda_jax.describe.basics import MAX_DEFAULT_TIMES

@@ -10,10 +10,10 @@ from scipy.special import entr
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_as_read
 from cfda_jax.data.aliases import Times
 from cfda_jax.data.censoring import hides_time, observed
-from cfda_jax.data.columns import label_index
-from cfda_jax.data.edit import refuse_overlaps, require_exclusive
+from cfda_jax.data.checks import refuse_overlaps, require_exclusive
 from cfda_jax.data.export import as_times
 from cfda_jax.data.implied import as_modelled, until_latest_record
+from cfda_jax.data.labels import label_index
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import by_id
 from cfda_jax.data.window import common_window, require_inside

@@ -7,9 +7,10 @@ import pyarrow as pa
 from cfda_jax.arrays import ratio
 from cfda_jax.cohort.trajectories import Cohort, records_as_read
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import label_index
-from cfda_jax.data.edit import check_known
-from cfda_jax.data.records import CODE, Records, offsets_of
+from cfda_jax.data.checks import check_known
+from cfda_jax.data.labels import label_index
+from cfda_jax.data.ragged import offsets_of
+from cfda_jax.data.records import CODE, Records
 from cfda_jax.describe.entries import entries_of
 from cfda_jax.describe.quantiles import quantiles_by
 from cfda_jax.errors import DataError, check_count

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import States
-from cfda_jax.data.columns import label_index
+from cfda_jax.data.labels import label_index
 
 
 def by_time(values: np.ndarray, times: np.ndarray, states: States) -> pd.DataFrame:

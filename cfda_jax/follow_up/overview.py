@@ -10,8 +10,9 @@ from jaxtyping import Float
 from cfda_jax.covariates.groups import GroupAssignment, error_weights, has_frequencies, unit_keys
 from cfda_jax.data.aliases import States
 from cfda_jax.data.censoring import observed
-from cfda_jax.data.columns import union_of_states
-from cfda_jax.data.records import MAX_TIMES, Censoring, Design, Records, TimeScale
+from cfda_jax.data.labels import union_of_states
+from cfda_jax.data.metadata import Censoring, Design, TimeScale
+from cfda_jax.data.records import MAX_TIMES, Records
 from cfda_jax.data.window import Window, tolerance
 from cfda_jax.engine.resident import cached_if_resident
 from cfda_jax.engine.sources import batches_of, require_rereadable

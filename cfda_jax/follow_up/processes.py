@@ -10,9 +10,10 @@ from jaxtyping import PyTree
 
 from cfda_jax.data.aliases import States
 from cfda_jax.data.channels import only_states
-from cfda_jax.data.edit import refuse_overlaps, require_exclusive
+from cfda_jax.data.checks import refuse_overlaps, require_exclusive
 from cfda_jax.data.packed import Coding
-from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, offsets_of, ranges
+from cfda_jax.data.ragged import offsets_of, ranges
+from cfda_jax.data.records import CODE, NO_STATE, Records, Spells
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.data.spells import lay_out, merge_spells
 from cfda_jax.data.window import Window, tolerance

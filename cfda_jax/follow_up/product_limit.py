@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfda_jax.data.censoring import censor
-from cfda_jax.data.records import Censoring, Records
+from cfda_jax.data.metadata import Censoring
+from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.chunks import Footprint
 from cfda_jax.engine.runner import Runner

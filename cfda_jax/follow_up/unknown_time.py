@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from cfda_jax.data.export import codes_at
 from cfda_jax.data.packed import Padded, Paths
-from cfda_jax.data.records import Records, ranges
+from cfda_jax.data.ragged import ranges
+from cfda_jax.data.records import Records
 from cfda_jax.data.window import tolerance
 from cfda_jax.engine.passes import map_rows, per_path
 from cfda_jax.engine.runner import Runner

@@ -8,8 +8,9 @@ import pandas as pd
 
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import IS_BATCH, Roster, code_states, roster
+from cfda_jax.data.columns import IS_BATCH
 from cfda_jax.data.covariates import with_calendar
+from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.curves import from_curves
 from cfda_jax.data.layouts.epochs import counts_epochs, runs_of_ones
 from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
@@ -18,6 +19,7 @@ from cfda_jax.data.layouts.switches import switches_as_spells
 from cfda_jax.data.layouts.until import LatestRecord, is_export, is_last
 from cfda_jax.data.layouts.wide import require_one_row_each
 from cfda_jax.data.records import Records
+from cfda_jax.data.roster import Roster, roster
 from cfda_jax.data.time_units import SECONDS, full_unit
 from cfda_jax.data.window import check_window
 from cfda_jax.errors import DataError, listing

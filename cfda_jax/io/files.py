@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import IS_BATCH, names_of, with_ids
+from cfda_jax.data.columns import IS_BATCH, names_of
+from cfda_jax.data.roster import with_ids
 from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError, identifying, listing, show, warn
 from cfda_jax.io.ambiguities import warn_of_unused_columns

@@ -13,7 +13,7 @@ import pandas as pd
 
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import Label, States
-from cfda_jax.data.columns import warn_of_single_records
+from cfda_jax.data.checks import warn_of_single_records
 from cfda_jax.data.layouts.until import nobody_had_begun
 from cfda_jax.data.layouts.wide import with_all_columns
 from cfda_jax.data.log_signs import LogSigns, judged, log_signs

@@ -10,7 +10,8 @@ from typing import Any
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import code_states, names_of
+from cfda_jax.data.columns import names_of
+from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.outcomes import outcome_states
 from cfda_jax.data.layouts.transitions import transition_states
 from cfda_jax.data.layouts.until import is_export, is_last

@@ -12,9 +12,10 @@ from typing import Any
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import blank_cells, names_of, with_ids, words
+from cfda_jax.data.columns import blank_cells, names_of, words
 from cfda_jax.data.layouts.status import means_no_event
 from cfda_jax.data.layouts.time_columns import header_times
+from cfda_jax.data.roster import with_ids
 from cfda_jax.errors import DataError
 from cfda_jax.io.ambiguities import doubt_of_shape
 from cfda_jax.io.build import build, without_empty_rows

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import roster
 from cfda_jax.data.layouts.until import checked_until, export_time, is_last
 from cfda_jax.data.records import Records
+from cfda_jax.data.roster import roster
 from cfda_jax.data.text import TEXT
 from cfda_jax.data.time_units import earliest_rows, typed_clock
 

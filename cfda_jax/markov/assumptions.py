@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from cfda_jax.data.drop_outs import DropOuts
-from cfda_jax.data.records import Records, run_starts
+from cfda_jax.data.ragged import run_starts
+from cfda_jax.data.records import Records
 from cfda_jax.engine.resident import cached_if_resident
 from cfda_jax.engine.sources import peek_batches
 from cfda_jax.engine.totals import list_over_batches

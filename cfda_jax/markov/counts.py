@@ -10,8 +10,8 @@ import pandas as pd
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.covariates.groups import error_weights
 from cfda_jax.data.aliases import States
-from cfda_jax.data.columns import label_index, union_of_states
-from cfda_jax.data.edit import require_exclusive
+from cfda_jax.data.checks import require_exclusive
+from cfda_jax.data.labels import label_index, union_of_states
 from cfda_jax.data.records import NO_STATE, Records
 from cfda_jax.engine.chunks import Footprint
 from cfda_jax.engine.feeds import cohort_feed

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from cfda_jax.data.edit import refuse_overlaps
-from cfda_jax.data.records import CODE, NO_STATE, Records, offsets_of, ranges
+from cfda_jax.data.checks import refuse_overlaps
+from cfda_jax.data.ragged import offsets_of, ranges
+from cfda_jax.data.records import CODE, NO_STATE, Records
 
 # Fewer gaps between records do not show a grid.
 LEAST_GAPS = 30

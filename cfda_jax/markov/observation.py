@@ -11,9 +11,11 @@ from jaxtyping import Bool, Float
 
 from cfda_jax.covariates.groups import INTERNAL_SEED
 from cfda_jax.data.aliases import States
-from cfda_jax.data.columns import union_of_states
+from cfda_jax.data.concatenation import concatenate
 from cfda_jax.data.implied import as_recorded
-from cfda_jax.data.records import Records, concatenate, run_starts
+from cfda_jax.data.labels import union_of_states
+from cfda_jax.data.ragged import run_starts
+from cfda_jax.data.records import Records
 from cfda_jax.data.time_units import SECONDS
 from cfda_jax.engine.resident import cached_if_resident
 from cfda_jax.engine.sources import Rereading, batches_of, peek_batches

@@ -12,9 +12,10 @@ from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohort, Cohorts, records_of
 from cfda_jax.data.aliases import Times
 from cfda_jax.data.censoring import censor
-from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
-from cfda_jax.data.records import MAX_TIMES, Records, TimeScale
+from cfda_jax.data.labels import label_index
+from cfda_jax.data.metadata import TimeScale
+from cfda_jax.data.records import MAX_TIMES, Records
 from cfda_jax.data.window import Window, require_inside
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from cfda_jax.cohort.trajectories import Cohort, records_of
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.edit import merge_repeats, refuse_overlaps
+from cfda_jax.data.checks import refuse_overlaps
+from cfda_jax.data.recoding import merge_repeats
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.selection import by_id
 from cfda_jax.errors import DataError

@@ -9,7 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num, nu
 from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, MaxNLocator
 
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_as_read
-from cfda_jax.data.records import TimeScale
+from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.time_text import UNITS, seconds_in, time_text, unit_name
 from cfda_jax.data.time_units import SECONDS
 from cfda_jax.data.window import Window

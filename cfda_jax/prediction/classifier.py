@@ -13,7 +13,7 @@ from sklearn.base import ClassifierMixin
 from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.data.aliases import Label, Times
-from cfda_jax.data.columns import sort_labels
+from cfda_jax.data.labels import sort_labels
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.totals import add_by_key, merge_if_any

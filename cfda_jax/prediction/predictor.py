@@ -17,7 +17,8 @@ from cfda_jax.components.decomposition import has_unknown_time
 from cfda_jax.covariates.units import keys_of
 from cfda_jax.data.aliases import Label, Times
 from cfda_jax.data.export import as_times
-from cfda_jax.data.records import Records, TimeScale
+from cfda_jax.data.metadata import TimeScale
+from cfda_jax.data.records import Records
 from cfda_jax.data.window import require_inside, require_window
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner

@@ -14,9 +14,10 @@ from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.covariates.units import with_unit
 from cfda_jax.data.aliases import RandomState, Table, Times
-from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
-from cfda_jax.data.records import Records, TimeScale
+from cfda_jax.data.labels import label_index
+from cfda_jax.data.metadata import TimeScale
+from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window, require_inside, require_window
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner

@@ -14,10 +14,10 @@ from cfda_jax.clustering.ward import Ward
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.encoding import OptimalEncoding
-from cfda_jax.data.columns import label_index
 from cfda_jax.data.final_states import ends_in_passing
 from cfda_jax.data.implied import until_latest_record
-from cfda_jax.data.records import TimeScale
+from cfda_jax.data.labels import label_index
+from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.time_text import duration_text, seconds_in, time_text, unit_sentence
 from cfda_jax.data.visits import as_visits
 from cfda_jax.describe.basics import mean_times

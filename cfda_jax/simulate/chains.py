@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from cfda_jax.arrays import ratio
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import Label, RandomState
-from cfda_jax.data.edit import merge_repeats
 from cfda_jax.data.reach import reaches
+from cfda_jax.data.recoding import merge_repeats
 from cfda_jax.errors import DataError, check_choice, check_count
 from cfda_jax.kernels.markov.laws import PIECEWISE
 from cfda_jax.kernels.markov.pieces import Pieces, hazards_of, hazards_passed

@@ -11,7 +11,7 @@ import numpy as np
 
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import RandomState
-from cfda_jax.data.records import TimeScale
+from cfda_jax.data.metadata import TimeScale
 from cfda_jax.errors import check_count
 from cfda_jax.simulate.walk import simulated, walk
 

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfda_jax.data.censoring import censor
-from cfda_jax.data.records import CODE, NO_STATE, Records, Spells, offsets_of, ranges, run_starts
-from cfda_jax.data.spells import closed, lay_out, merge_spells
+from cfda_jax.data.ragged import offsets_of, ranges, run_starts
+from cfda_jax.data.records import CODE, NO_STATE, Records, Spells
+from cfda_jax.data.spells import lay_out, merge_spells, with_closing_spells
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.overview import Grid
 from cfda_jax.follow_up.product_limit import ProductLimit
@@ -87,7 +88,7 @@ def lookalikes(rng: np.random.Generator, runner: Runner, chains: ProductLimit, r
     starts, ends = seen.starts[run_starts(seen.owners)], seen.ends[is_last]
     # A chain may have one more state, which stands for none.
     states = chains.processes.states
-    spells = closed(spells._replace(codes=spells.codes.astype(CODE)), ends)
+    spells = with_closing_spells(spells._replace(codes=spells.codes.astype(CODE)), ends)
     found = lay_out(replace(records, states=states), spells, starts, ends).recoded(
         [*range(len(states)), NO_STATE], states
     )

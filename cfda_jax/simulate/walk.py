@@ -7,7 +7,8 @@ import pandas as pd
 
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.records import CODE, Records, offsets_of
+from cfda_jax.data.ragged import offsets_of
+from cfda_jax.data.records import CODE, Records
 from cfda_jax.errors import DataError
 
 MAX_RECORDS = 300_000_000

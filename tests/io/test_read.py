@@ -9,7 +9,7 @@ from support import reference, text_of
 
 import cfda_jax as cf
 from cfda_jax.data import limits
-from cfda_jax.data.records import concatenate
+from cfda_jax.data.concatenation import concatenate
 from cfda_jax.io.formats.delimited import _whole_rows
 
 CLEAN = "id,time,state\n1,0,été\n1,1.5,b\n1,4,b\n2,0,b\n2,2.25,été\n"

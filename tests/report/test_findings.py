@@ -14,7 +14,7 @@ from benchmarks.studies import follow_up, reports
 from benchmarks.studies.findings import MOVING, Design, between
 from cfda_jax.covariates.cases import Complete
 from cfda_jax.covariates.terms import Terms
-from cfda_jax.data.records import TimeScale
+from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.time_text import period_text
 from cfda_jax.markov.observation import EXACT
 from cfda_jax.report import findings, sections

@@ -6,10 +6,11 @@ from typing import Any
 import pandas as pd
 
 from cfda_jax.data.aliases import Label, Times
-from cfda_jax.data.columns import Roster, refuse_cells
+from cfda_jax.data.columns import refuse_cells
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.layouts.wide import from_grid, require_one_row_each
 from cfda_jax.data.records import Records
+from cfda_jax.data.roster import Roster
 from cfda_jax.errors import DataError
 
 

@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import Roster, code_states, refuse_cells
-from cfda_jax.data.records import Records, offsets_of
+from cfda_jax.data.columns import refuse_cells
+from cfda_jax.data.labels import code_states
+from cfda_jax.data.ragged import offsets_of
+from cfda_jax.data.records import Records
+from cfda_jax.data.roster import Roster
 from cfda_jax.data.time_units import read_clock
 from cfda_jax.errors import DataError, show
 

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import Roster, refuse_cells, rows_of, words
+from cfda_jax.data.columns import refuse_cells, rows_of, words
 from cfda_jax.data.layouts.indicators import indicator_values
-from cfda_jax.data.records import Records, run_starts
+from cfda_jax.data.ragged import run_starts
+from cfda_jax.data.records import Records
+from cfda_jax.data.roster import Roster
 from cfda_jax.data.time_units import read_clock, typed_clock
 from cfda_jax.errors import DataError, listing, warn
 

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import Roster, code_states, column, missing_state_note
+from cfda_jax.data.columns import column, missing_state_note
+from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.until import clock_until, export_time, is_export, latest_tick
 from cfda_jax.data.records import Records
+from cfda_jax.data.roster import Roster
 from cfda_jax.data.time_units import read_clock
 from cfda_jax.errors import warn
 

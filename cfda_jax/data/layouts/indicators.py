@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label, Times
-from cfda_jax.data.columns import BLANKS_ARE_UNKNOWN, Roster, code_states, column, refuse_cells, rows_of
+from cfda_jax.data.columns import BLANKS_ARE_UNKNOWN, column, refuse_cells, rows_of
+from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.layouts.wide import extended_times, leave_out_unseen, observed_span, with_last_period
 from cfda_jax.data.records import Records, Spells
-from cfda_jax.data.spells import lay_out, without_paths
+from cfda_jax.data.roster import Roster
+from cfda_jax.data.spells import lay_out
 from cfda_jax.errors import DataError, warn
 
 
@@ -65,7 +67,7 @@ def from_indicators(
     at_end = grid[last[people.owners[closing]]]
     spells = Spells(people.owners[rows], grid[opens], grid[closes], codes[rows])
     spells = spells.joined(Spells(people.owners[closing], at_end, at_end, codes[closing]))
-    cohort = lay_out(without_paths(people, labels), spells, grid[first], grid[last])
+    cohort = lay_out(people.without_paths(labels), spells, grid[first], grid[last])
     cohort = replace(cohort, open_ends=bool(inclusive), missing_cells=has_blank_gaps, has_other_gaps=has_other_gaps)
     return leave_out_unseen(cohort.noted(*notes), present.any(axis=1))
 

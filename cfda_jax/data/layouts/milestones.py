@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import Roster, code_states, column, names_of, refuse_cells
+from cfda_jax.data.columns import column, names_of, refuse_cells
+from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.dated import NOTHING, Dated, from_dated
 from cfda_jax.data.layouts.status import happened
 from cfda_jax.data.layouts.wide import require_one_row_each
 from cfda_jax.data.records import Records
+from cfda_jax.data.roster import Roster
 from cfda_jax.errors import DataError, show, warn
 
 Milestones: TypeAlias = Mapping[Label, Any]

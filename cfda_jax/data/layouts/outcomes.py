@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label, States
-from cfda_jax.data.columns import Roster, code_states, column, names_of, refuse_cells, sort_labels, spelling_of
+from cfda_jax.data.columns import column, names_of, refuse_cells
+from cfda_jax.data.labels import code_states, sort_labels, spelling_of
 from cfda_jax.data.layouts.dated import NOTHING, Dated, from_dated
 from cfda_jax.data.layouts.status import event_name, happened, may_mean_no_event, split_censored
 from cfda_jax.data.records import Records
+from cfda_jax.data.roster import Roster
 from cfda_jax.errors import DataError, listing, show, warn
 
 

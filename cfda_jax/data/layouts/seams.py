@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cfda_jax.data.records import Spells, run_starts
+from cfda_jax.data.ragged import run_starts
+from cfda_jax.data.records import Spells
 from cfda_jax.data.time_units import as_written
 
 # A gap is tiny if it is at most this share of the shorter stay beside it.

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import States
-from cfda_jax.data.columns import Roster, refuse_cells
+from cfda_jax.data.columns import refuse_cells
 from cfda_jax.data.layouts.wide import leave_out_unseen
-from cfda_jax.data.records import Records, Spells, run_starts
-from cfda_jax.data.spells import closed, lay_out, merge_spells, without_paths
+from cfda_jax.data.ragged import run_starts
+from cfda_jax.data.records import Records, Spells
+from cfda_jax.data.roster import Roster
+from cfda_jax.data.spells import lay_out, merge_spells, with_closing_spells
 from cfda_jax.data.text import TEXT
 
 _AMOUNT = r"\s*(?P<duration>\d+(?:\.\d+)?)\s*"
@@ -46,6 +48,6 @@ def from_sojourns(people: Roster, codes: np.ndarray, durations: np.ndarray, stat
     first, last = np.full(len(people.ids), np.inf), np.zeros(len(people.ids))
     np.minimum.at(first, spells.owners, spells.starts)
     np.maximum.at(last, spells.owners, spells.ends)
-    cohort = lay_out(without_paths(people, states), closed(spells, last), np.minimum(first, last), last)
+    cohort = lay_out(people.without_paths(states), with_closing_spells(spells, last), np.minimum(first, last), last)
     cohort = leave_out_unseen(cohort, np.isfinite(first))
     return replace(cohort, open_ends=True, missing_cells=not cohort.is_exclusive)

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import Roster, code_states, column, missing_state_note, refuse_cells, rows_of
+from cfda_jax.data.columns import column, missing_state_note, refuse_cells, rows_of
+from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.seams import closed_seams
 from cfda_jax.data.layouts.until import Export, clock_until, export_time, is_export, latest_tick
 from cfda_jax.data.log_signs import as_log
 from cfda_jax.data.records import Records, Spells
-from cfda_jax.data.spells import closed, lay_out, merge_spells, without_paths
+from cfda_jax.data.roster import Roster
+from cfda_jax.data.spells import lay_out, merge_spells, with_closing_spells
 from cfda_jax.data.time_units import TimeReading, past_the_end, read_clock
 from cfda_jax.data.window import check_window, tolerance
 from cfda_jax.errors import DataError, show, warn
@@ -47,7 +49,7 @@ def from_spells(
         raise DataError("No row holds a spell.", "Name the columns that hold the start, the end and the state.")
     if not labels:
         people.require(table, state, "state")
-    cohort = without_paths(people, labels)
+    cohort = people.without_paths(labels)
     table = table[~idle]
     people = people._replace(
         owners=people.owners[~idle], changing=None if people.changing is None else people.changing[~idle]
@@ -165,7 +167,7 @@ def _laid_out(cohort: Records, spells: Spells, starts: np.ndarray, ends: np.ndar
         cohort = cohort.noted(f"{count:,} spells overlap another in the same state, and count once.")
     if n_empty:
         cohort = cohort.noted(f"{n_empty:,} spells are empty: they count as visits and add no time.")
-    return lay_out(cohort, closed(merged, ends), starts, ends)
+    return lay_out(cohort, with_closing_spells(merged, ends), starts, ends)
 
 
 def _observed(

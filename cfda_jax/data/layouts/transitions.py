@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label, States
-from cfda_jax.data.columns import Roster, code_states, column, names_of, refuse_cells, rows_of, sort_labels
+from cfda_jax.data.columns import column, names_of, refuse_cells, rows_of
+from cfda_jax.data.labels import code_states, sort_labels
 from cfda_jax.data.layouts.seams import closed_seams
 from cfda_jax.data.layouts.status import happened, may_mean_no_event, means_no_event, split_censored
-from cfda_jax.data.records import NO_STATE, Records, Spells, offsets_of, run_starts
+from cfda_jax.data.ragged import offsets_of, run_starts
+from cfda_jax.data.records import NO_STATE, Records, Spells
+from cfda_jax.data.roster import Roster
 from cfda_jax.data.time_units import read_clock
 from cfda_jax.errors import DataError, listing, show, warn
 

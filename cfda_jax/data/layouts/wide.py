@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label, Times
-from cfda_jax.data.columns import BLANKS_ARE_UNKNOWN, Roster, code_states, column, rows_of
+from cfda_jax.data.columns import BLANKS_ARE_UNKNOWN, column, rows_of
+from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.time_columns import time_columns
-from cfda_jax.data.records import NO_STATE, Records, offsets_of
+from cfda_jax.data.ragged import offsets_of
+from cfda_jax.data.records import NO_STATE, Records
+from cfda_jax.data.roster import Roster
 from cfda_jax.errors import DataError, listing, warn
 
 

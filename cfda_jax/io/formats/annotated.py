@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import sort_labels
+from cfda_jax.data.labels import sort_labels
 
 
 def annotated(

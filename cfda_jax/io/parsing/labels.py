@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import sort_labels
+from cfda_jax.data.labels import sort_labels
 from cfda_jax.data.records import MAX_STATES
 from cfda_jax.data.text import TEXT
 from cfda_jax.errors import listing, show

@@ -10,8 +10,9 @@ import pandas as pd
 from cfda_jax.covariates.changing import by_change, changes_in
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import States
-from cfda_jax.data.edit import refuse_overlaps, require_exclusive
-from cfda_jax.data.records import Records, ranges, run_starts
+from cfda_jax.data.checks import refuse_overlaps, require_exclusive
+from cfda_jax.data.ragged import ranges, run_starts
+from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.data.visits import as_visits
 from cfda_jax.engine.resident import cached_if_resident

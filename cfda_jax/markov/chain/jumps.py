@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfda_jax.data.aliases import Label, States
-from cfda_jax.data.edit import labels_of
+from cfda_jax.data.labels import labels_of
 from cfda_jax.data.reach import reaches
 from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError, listing, show

@@ -8,8 +8,9 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from cfda_jax.data.changes import by_id_and_time
-from cfda_jax.data.columns import label_index
-from cfda_jax.data.records import Records, run_starts
+from cfda_jax.data.labels import label_index
+from cfda_jax.data.ragged import run_starts
+from cfda_jax.data.records import Records
 from cfda_jax.engine.passes import map_rows
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing, show

@@ -23,9 +23,8 @@ from cfda_jax.covariates.changing import (
 )
 from cfda_jax.covariates.groups import EffectiveSize
 from cfda_jax.data.aliases import Label, RandomState, Times
-from cfda_jax.data.columns import label_index
-from cfda_jax.data.edit import labels_of
 from cfda_jax.data.implied import as_modelled
+from cfda_jax.data.labels import label_index, labels_of
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner

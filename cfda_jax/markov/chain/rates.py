@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float
 
 from cfda_jax.arrays import ratio
 from cfda_jax.covariates.terms import Terms
-from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
+from cfda_jax.data.labels import label_index
 from cfda_jax.errors import show
 from cfda_jax.kernels.markov.rates import MAX_LOG_RATE, FirstStates, RateModel
 from cfda_jax.markov.bfgs import Uncertainty

@@ -15,8 +15,8 @@ from cfda_jax.arrays import ratio
 from cfda_jax.cohort.trajectories import Cohort, records_as_read
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import Label, States, Times
-from cfda_jax.data.columns import label_index
 from cfda_jax.data.export import as_times
+from cfda_jax.data.labels import label_index
 from cfda_jax.data.reach import reaches
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.compute import Compute

@@ -19,8 +19,7 @@ from cfda_jax.covariates.changing import formula_variables
 from cfda_jax.covariates.groups import CohortSize, EffectiveSize
 from cfda_jax.covariates.terms import Terms, column_products
 from cfda_jax.data.aliases import Label, RandomState
-from cfda_jax.data.columns import label_index
-from cfda_jax.data.edit import labels_of
+from cfda_jax.data.labels import label_index, labels_of
 from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner

@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 
 from cfda_jax.arrays import ratio
 from cfda_jax.data.aliases import States
-from cfda_jax.data.edit import merge_repeats
+from cfda_jax.data.recoding import merge_repeats
 from cfda_jax.data.records import Records
 from cfda_jax.data.time_text import length_text
 from cfda_jax.engine.chunks import Footprint
