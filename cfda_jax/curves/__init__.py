@@ -6,9 +6,10 @@ from cfda_jax.curves.fcubt import FCUBT
 from cfda_jax.curves.mfpca import MFPCA
 from cfda_jax.curves.moments import covariance, mean, noise_variance
 from cfda_jax.curves.multivariate import MultivariateCurves
-from cfda_jax.curves.readers import read_csv, read_ts
 from cfda_jax.curves.simulate import add_noise, brownian, karhunen_loeve, sparsify
 from cfda_jax.curves.smoothing import choose_bandwidth, smooth
+from cfda_jax.curves.tables import read_csv
+from cfda_jax.curves.ts_format import read_ts
 from cfda_jax.curves.ufpca import UFPCA
 
 __all__ = [

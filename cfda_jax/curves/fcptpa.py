@@ -1,33 +1,34 @@
 """Smooth eigenimages, by Allen's functional CP tensor power algorithm."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
+from jaxtyping import Array, Float
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.curves.containers import DenseCurves, quadrature_weights
-from cfda_jax.curves.images import filled
-from cfda_jax.curves.ufpca import require_several
+from cfda_jax.curves.base import are_images, require_several
+from cfda_jax.curves.containers import DenseCurves
+from cfda_jax.curves.grids import quadrature_weights
+from cfda_jax.curves.images import fill_by_local_means
+from cfda_jax.curves.principal_axes import NULL_SHARE
 from cfda_jax.data.aliases import Scores
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_positive, listing, warn
 from cfda_jax.estimator.component_model import ComponentModel, check_components, count_components
 from cfda_jax.kernels.components.eigen import signs_of
-from cfda_jax.kernels.curves import tensor_power_step
+from cfda_jax.kernels.curves import smooth_rank_one_fit
 
-MAX_FOR_A_SHARE = 50
-MAX_FILLINGS = 40
+# At most so many eigenimages are extracted, unless `n_components` is a count.
+MAX_COMPONENTS = 50
+# Generalised cross-validation chooses among these.
+CANDIDATE_PENALTIES = np.geomspace(1e-4, 1e6, 41)
+# Missing pixels are imputed until a round changes the images by this share of their sum of squares, or so many times.
+IMPUTATION_TOLERANCE = 1e-6
+MAX_IMPUTATIONS = 40
+PIXEL_AXES = (1, 2)
 
-
-def _require_images(data: object) -> DenseCurves:
-    if not isinstance(data, DenseCurves) or data.values.ndim != 3:
-        raise DataError(
-            "FCPTPA takes images.", "Give DenseCurves of shape (individual, row, column); curves go to UFPCA."
-        )
-    if (lacking := ~data.mask.any(axis=(1, 2))).any():
-        raise DataError(f"The images of ids {listing(data.ids[lacking])} have no pixels.", "Leave them out.")
-    return data
+Images = Float[np.ndarray, "image row column"]
 
 
 class FCPTPA(ComponentModel):
@@ -67,68 +68,22 @@ class FCPTPA(ComponentModel):
     """
 
     _saved: ClassVar[tuple[str, ...]] = (
-        *("eigenvalues_", "explained_variance_ratio_", "eigenimages_"),
-        *("mean_", "times_", "total_variance_", "_shrinkage"),
+        "eigenvalues_",
+        "explained_variance_ratio_",
+        "eigenimages_",
+        "mean_",
+        "times_",
+        "total_variance_",
+        "_shrinkage",
     )
     _added_later: ClassVar[dict[str, object]] = {"_shrinkage": None}
     mean_: np.ndarray
     _shrinkage: np.ndarray | None
+    """The ridge on each score of an image with missing pixels: the noise over the variance of that score."""
 
     def __init__(self, n_components: int | float | None = 5, penalty: float | None = None) -> None:
         self.n_components = n_components
         self.penalty = penalty
-
-    @property
-    def _areas(self) -> np.ndarray:
-        return np.outer(*map(quadrature_weights, self.times_))
-
-    @property
-    def _gram(self) -> np.ndarray:
-        return np.tensordot(self.eigenimages_ * self._areas, self.eigenimages_, ((1, 2), (1, 2)))
-
-    def _scores(self, images: np.ndarray) -> np.ndarray:
-        projections = np.tensordot(images - self.mean_, self.eigenimages_ * self._areas, ((1, 2), (1, 2)))
-        scores = projections @ np.linalg.pinv(self._gram, hermitian=True)
-        for row in np.flatnonzero(np.isnan(images).any(axis=(1, 2))):
-            seen = ~np.isnan(images[row])
-            parts, areas = self.eigenimages_[:, seen], self._areas[seen]
-            # Scores that the seen pixels say little about are drawn towards 0.
-            normal = (parts * areas) @ parts.T + np.diag(
-                self._shrinkage[: len(parts)] if self._shrinkage is not None else np.zeros(len(parts))
-            )
-            scores[row] = np.linalg.lstsq(normal, parts @ (areas * (images[row] - self.mean_)[seen]), rcond=1e-10)[0]
-        return scores
-
-    def _extract(self, rest: Any, n_components: int | float | None, warns: bool = True) -> np.ndarray:
-        counted = n_components is not None and n_components >= 1
-        enough = 1e-12 if counted or n_components is None else 1 - n_components
-        penalties = np.geomspace(1e-4, 1e6, 41) if self.penalty is None else np.array([float(self.penalty)])
-        found: list[np.ndarray] = []
-        with Runner(None).scope():
-            for number in range(int(n_components or 0) if counted else MAX_FOR_A_SHARE):
-                if (np.asarray(rest) ** 2 * self._areas).sum() <= enough * (len(rest) - 1) * self.total_variance_:
-                    break
-                rows, columns, rest, converged = tensor_power_step(rest, penalties)
-                found.append(np.outer(rows, columns))
-                if warns and not converged:
-                    warn(f"Eigenimage {number} has not settled. It may be noise; ask for fewer.", ConvergenceWarning)
-        return np.reshape(found, (-1, *self.mean_.shape))
-
-    def _set_eigenimages(self, found: np.ndarray) -> None:
-        self.eigenimages_ = found / np.sqrt((found**2 * self._areas).sum(axis=(1, 2), keepdims=True))
-
-    def _fit_incomplete(self, images: np.ndarray) -> None:
-        """Missing pixels are filled in from the components, and these found anew, until the filling settles."""
-        seen, rest, count = ~np.isnan(images), filled(images - self.mean_), self.n_components
-        for _ in range(MAX_FILLINGS):
-            self.mean_ = self.mean_ + (shift := rest.mean(axis=0))
-            self._set_eigenimages(self._extract(rest := rest - shift, count, warns=False))
-            scores, count = self._scores(images), len(self.eigenimages_)
-            fitted = np.tensordot(scores, self.eigenimages_, 1)
-            self._shrinkage = (np.square(rest - fitted) * self._areas)[seen].mean() / scores.var(axis=0).clip(1e-300)
-            before, rest = rest, np.where(seen, rest, fitted)
-            if np.square(rest - before).sum() < 1e-6 * np.square(rest).sum():
-                break
 
     def fit(self, X: DenseCurves, y: object = None) -> Self:
         """Find the eigenimages.
@@ -149,31 +104,115 @@ class FCPTPA(ComponentModel):
         if self.penalty not in (None, 0):
             check_positive("penalty", self.penalty)
         require_several(_require_images(X))
-        if len(bare := np.argwhere(X.mask.sum(axis=0) < 2)):
-            raise DataError(
-                f"{len(bare):,} pixels, such as {tuple(bare[0].tolist())}, are seen in fewer than two images.",
-                "Use a coarser or a smaller grid.",
-            )
-        self.times_, self.mean_, self._shrinkage = tuple(map(np.array, X.times)), np.nanmean(X.values, axis=0), None
-        self.total_variance_ = float((np.nanvar(X.values, axis=0, ddof=1) * self._areas).sum())
+        _require_pixels_seen_twice(X)
+
+        self.times_ = tuple(np.array(grid) for grid in X.times)
+        self.mean_ = np.nanmean(X.values, axis=0)
+        self.total_variance_ = float((np.nanvar(X.values, axis=0, ddof=1) * self._pixel_areas).sum())
+        self._shrinkage = None
         if X.mask.all():
-            self._set_eigenimages(self._extract(X.values - self.mean_, self.n_components))
+            self.eigenimages_ = self._extract_eigenimages(X.values - self.mean_, self.n_components, should_warn=True)
         else:
-            self._fit_incomplete(X.values)
-        found = self.eigenimages_
+            self._fit_by_imputation(X.values)
+
         variances = self._scores(X.values).var(axis=0, ddof=1)
-        wanted = self.n_components if self.n_components is not None and self.n_components >= 1 else None
-        spare = count_components(wanted, np.append(variances, np.zeros(self.mean_.size)), self.total_variance_) - len(
-            found
-        )
-        order = np.argsort(-variances, kind="stable")
-        signs = Runner(None).run(signs_of, found.reshape(len(found), -1))[..., None]
-        self.eigenimages_ = np.pad((self.eigenimages_ * signs)[order], ((0, spare), (0, 0), (0, 0)))
-        self.eigenvalues_ = np.pad(variances[order], (0, spare))
+        self._sort_and_pad_components(variances)
         self.explained_variance_ratio_ = self.eigenvalues_ / self.total_variance_
-        noise = max(self.total_variance_ - variances.sum(), 0) / self.mean_.size
-        self._shrinkage = noise / self.eigenvalues_.clip(1e-12 * self.total_variance_)
+        noise_per_pixel = max(self.total_variance_ - variances.sum(), 0) / self.mean_.size
+        self._shrinkage = noise_per_pixel / self.eigenvalues_.clip(NULL_SHARE * self.total_variance_)
         return self
+
+    def _extract_eigenimages(
+        self, deviations: Images, n_components: int | float | None, *, should_warn: bool
+    ) -> Images:
+        """Take one eigenimage after the other out of complete, centred images, until enough is explained."""
+        max_count = _as_count(n_components) or MAX_COMPONENTS
+        share_to_leave = NULL_SHARE
+        if n_components is not None and n_components < 1:
+            share_to_leave = 1 - n_components
+        squares_to_leave = share_to_leave * (len(deviations) - 1) * self.total_variance_
+        penalties = CANDIDATE_PENALTIES if self.penalty is None else np.array([float(self.penalty)])
+        areas = self._pixel_areas
+
+        outer_products = []
+        residuals: Images | Array = deviations
+        with Runner(None).scope():
+            for number in range(max_count):
+                if (np.asarray(residuals) ** 2 * areas).sum() <= squares_to_leave:
+                    break
+                row_factor, column_factor, residuals, converged = smooth_rank_one_fit(residuals, penalties)
+                outer_products.append(np.outer(row_factor, column_factor))
+                if should_warn and not converged:
+                    warn(f"Eigenimage {number} has not settled. It may be noise; ask for fewer.", ConvergenceWarning)
+        unscaled = np.reshape(outer_products, (-1, *self.mean_.shape))
+        return unscaled / np.sqrt((unscaled**2 * areas).sum(axis=PIXEL_AXES, keepdims=True))
+
+    def _fit_by_imputation(self, images: Images) -> None:
+        """Alternate between fitting the mean and the eigenimages, and imputing the missing pixels from these."""
+        is_seen = ~np.isnan(images)
+        deviations = fill_by_local_means(images - self.mean_)
+        n_components = self.n_components
+        for _ in range(MAX_IMPUTATIONS):
+            shift = deviations.mean(axis=0)
+            self.mean_ = self.mean_ + shift
+            deviations = deviations - shift
+            self.eigenimages_ = self._extract_eigenimages(deviations, n_components, should_warn=False)
+            # Only the first round turns a share of the variance into a count.
+            n_components = len(self.eigenimages_)
+
+            scores = self._scores(images)
+            fitted = np.tensordot(scores, self.eigenimages_, axes=1)
+            noise_per_pixel = (np.square(deviations - fitted) * self._pixel_areas)[is_seen].mean()
+            self._shrinkage = noise_per_pixel / scores.var(axis=0).clip(1e-300)
+
+            imputed = np.where(is_seen, deviations, fitted)
+            if np.square(imputed - deviations).sum() < IMPUTATION_TOLERANCE * np.square(imputed).sum():
+                break
+            deviations = imputed
+
+    def _sort_and_pad_components(self, variances: np.ndarray) -> None:
+        """Sort the eigenimages by the variances of their scores, fix their signs, and add zeros up to the count."""
+        n_extracted = len(self.eigenimages_)
+        # There are as many dimensions as pixels, and the variance in the others counts as 0.
+        all_variances = np.append(variances, np.zeros(self.mean_.size))
+        n_null = count_components(_as_count(self.n_components), all_variances, self.total_variance_) - n_extracted
+        order = np.argsort(-variances, kind="stable")
+        signs = Runner(None).run(signs_of, self.eigenimages_.reshape(n_extracted, -1))
+        sorted_eigenimages = (self.eigenimages_ * signs[..., None])[order]
+        self.eigenimages_ = np.pad(sorted_eigenimages, ((0, n_null), (0, 0), (0, 0)))
+        self.eigenvalues_ = np.pad(variances[order], (0, n_null))
+
+    @property
+    def _pixel_areas(self) -> Float[np.ndarray, "row column"]:
+        """The quadrature weight of each pixel."""
+        row_grid, column_grid = self.times_
+        return np.outer(quadrature_weights(row_grid), quadrature_weights(column_grid))
+
+    @property
+    def _gram(self) -> Float[np.ndarray, "component component"]:
+        """The inner products of the eigenimages."""
+        return np.tensordot(self.eigenimages_ * self._pixel_areas, self.eigenimages_, (PIXEL_AXES, PIXEL_AXES))
+
+    def _scores(self, images: Images) -> Float[np.ndarray, "image component"]:
+        """Compute the least-squares coefficients of the centred images on the eigenimages."""
+        loadings = self.eigenimages_ * self._pixel_areas
+        projections = np.tensordot(images - self.mean_, loadings, (PIXEL_AXES, PIXEL_AXES))
+        scores = projections @ np.linalg.pinv(self._gram, hermitian=True)
+        is_incomplete = np.isnan(images).any(axis=PIXEL_AXES)
+        for position in np.flatnonzero(is_incomplete):
+            scores[position] = self._scores_from_seen_pixels(images[position])
+        return scores
+
+    def _scores_from_seen_pixels(self, image: Float[np.ndarray, "row column"]) -> Float[np.ndarray, " component"]:
+        """Score one image by ridge regression, which draws to 0 the scores that its seen pixels say little about."""
+        is_seen = ~np.isnan(image)
+        design = self.eigenimages_[:, is_seen]
+        areas = self._pixel_areas[is_seen]
+        n_components = len(design)
+        ridge = np.zeros(n_components) if self._shrinkage is None else self._shrinkage[:n_components]
+        normal_matrix = (design * areas) @ design.T + np.diag(ridge)
+        right_side = design @ (areas * (image - self.mean_)[is_seen])
+        return np.linalg.lstsq(normal_matrix, right_side, rcond=1e-10)[0]
 
     def transform(self, X: DenseCurves) -> Scores:
         """Score images.
@@ -189,7 +228,8 @@ class FCPTPA(ComponentModel):
             The scores.
         """
         check_is_fitted(self)
-        if not all(map(np.array_equal, _require_images(X).times, self.times_)):
+        _require_images(X)
+        if not all(map(np.array_equal, X.times, self.times_)):
             raise DataError("The images are on another grid than those of the fit.", "Resample them to model.times_.")
         return self._labelled(self._scores(X.values), X.ids)
 
@@ -207,5 +247,35 @@ class FCPTPA(ComponentModel):
             The images.
         """
         scores = self._as_scores(X)
-        values = self.mean_ + np.tensordot(scores, self.eigenimages_[: scores.shape[1]], 1)
+        values = self.mean_ + np.tensordot(scores, self.eigenimages_[: scores.shape[1]], axes=1)
         return DenseCurves(values, self.times_, self._ids_of(X))
+
+
+def _as_count(n_components: int | float | None) -> int | None:
+    """Give `n_components` if it is a count, and None if it is a share or asks for all."""
+    if n_components is None or n_components < 1:
+        return None
+    return int(n_components)
+
+
+def _require_images(data: object) -> DenseCurves:
+    """Give `data` back if it holds images that each have a pixel, and raise otherwise."""
+    if not isinstance(data, DenseCurves) or not are_images(data):
+        raise DataError(
+            "FCPTPA takes images.", "Give DenseCurves of shape (individual, row, column); curves go to UFPCA."
+        )
+    is_blank = ~data.mask.any(axis=PIXEL_AXES)
+    if is_blank.any():
+        raise DataError(f"The images of ids {listing(data.ids[is_blank])} have no pixels.", "Leave them out.")
+    return data
+
+
+def _require_pixels_seen_twice(images: DenseCurves) -> None:
+    """Raise if a pixel is seen in too few images to have a variance."""
+    rare_pixels = np.argwhere(images.mask.sum(axis=0) < 2)
+    if len(rare_pixels):
+        example = tuple(rare_pixels[0].tolist())
+        raise DataError(
+            f"{len(rare_pixels):,} pixels, such as {example}, are seen in fewer than two images.",
+            "Use a coarser or a smaller grid.",
+        )

@@ -1,54 +1,35 @@
 """Clustering by an unsupervised binary tree, after Golovkine, Klutchnikoff and Patilea."""
 
-import warnings
-from collections.abc import Callable
-from functools import cache
-from itertools import combinations
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import softmax
-from scipy.stats import multivariate_normal
+from jaxtyping import Float
 from sklearn.base import ClusterMixin
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.mixture import GaussianMixture
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.cohort.trajectories import Trajectories, records_of
+from cfda_jax.cohort.trajectories import records_of
 from cfda_jax.covariates.groups import has_frequencies
-from cfda_jax.curves.mfpca import MFPCA, case_weights
-from cfda_jax.curves.multivariate import Multivariate, MultivariateCurves, as_multivariate
-from cfda_jax.curves.ufpca import principal_axes
+from cfda_jax.curves.mfpca import MFPCA
+from cfda_jax.curves.multivariate import (
+    Multivariate,
+    MultivariateCurves,
+    as_multivariate,
+    case_weights,
+    categorical_components,
+)
+from cfda_jax.curves.tree import ROOT, Cluster, GrowingTree, Points, Split, SplitRule, children
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.engine.sampling import seed_of
-from cfda_jax.errors import DataError, check_count
+from cfda_jax.errors import check_count
 from cfda_jax.estimator.component_model import check_components
 from cfda_jax.estimator.model import Model
 
-# Mixtures in many dimensions have so many parameters that BIC never splits.
-MAX_FOR_A_SHARE = 5
-# Frequencies are scaled down to this sum.
-MAX_REPEATS = 1_000_000
-
-
-class Split(NamedTuple):
-    """A node's principal axes, and the two Gaussians in them."""
-
-    centre: np.ndarray
-    axes: np.ndarray
-    weights: np.ndarray
-    means: np.ndarray
-    covariances: np.ndarray
-
-    def probabilities(self, coordinates: np.ndarray) -> np.ndarray:
-        scores = (coordinates - self.centre) @ self.axes
-        laws = zip(self.means, self.covariances, strict=True)
-        densities = np.column_stack([np.atleast_1d(multivariate_normal.logpdf(scores, *law)) for law in laws])
-        return softmax(densities + np.log(self.weights), axis=1)
+# Frequency weights with a larger sum are scaled down to this one.
+MAX_SAMPLE_SIZE = 1_000_000
 
 
 class FCUBT(ClusterMixin, Model):
-    """Splits the individuals in two for as long as BIC finds more than one Gaussian in a node's MFPCA scores.
+    """A tree that splits individuals in two for as long as BIC finds more than one Gaussian in a node's MFPCA scores.
 
     Then it joins leaves whose union is one Gaussian. Components are expanded once, on all individuals; a node's MFPCA
     is the PCA of its members in that expansion.
@@ -97,6 +78,8 @@ class FCUBT(ClusterMixin, Model):
     """
 
     _saved: ClassVar[tuple[str, ...]] = ("labels_", "node_sizes_", "leaf_labels_", "mfpca_", "_splits")
+    _splits: dict[str, Split]
+    """The split of each node that is no leaf."""
 
     def __init__(
         self,
@@ -118,66 +101,6 @@ class FCUBT(ClusterMixin, Model):
         self.random_state = random_state
         self.n_clusters = n_clusters
 
-    def _examine(self, points: np.ndarray, seed: int, forced: bool = False) -> tuple[Split | None, float]:
-        """The split in two, or None where one Gaussian is best, and the BIC of that one."""
-        centre = points.mean(axis=0)
-        values, vectors = principal_axes((points - centre).T @ (points - centre) / len(points))
-        if not values[0] > 1e-12 * self.mfpca_.eigenvalues_[0]:
-            return None, -np.inf
-        wanted = self.n_components or len(values)
-        if wanted < 1:
-            wanted = min(MAX_FOR_A_SHARE, int(np.searchsorted(np.cumsum(values) / values.sum(), wanted)) + 1)
-        count = min(int(wanted), int(np.count_nonzero(values)))
-        # The mixtures' floor on the variances is absolute, so the scores are given a common scale.
-        axes = vectors[:count].T / np.sqrt(values[0])
-        scores, mixtures, criteria = (points - centre) @ axes, {}, {}
-        for size in range(1, min(self.max_clusters, max(1, len(points) // (count + 2))) + 1):
-            with warnings.catch_warnings():
-                # Most of these mixtures have too many parts, converge slowly, and lose to a smaller one.
-                warnings.simplefilter("ignore", ConvergenceWarning)
-                mixtures[size] = GaussianMixture(size, n_init=1 + 2 * (size == 2), random_state=seed).fit(scores)
-            # A Gaussian on a handful of points fits them perfectly and means nothing.
-            if size == 1 or mixtures[size].weights_.min() * len(points) >= max(2 * count + 2, self.min_size / 2):
-                criteria[size] = mixtures[size].bic(scores)
-        # In the scores' own unit, so that unions can be compared.
-        single = criteria[1] + len(points) * count * np.log(values[0] / self.mfpca_.eigenvalues_[0])
-        if min(criteria, key=criteria.__getitem__) == 1 and not (forced and 2 in mixtures):
-            return None, single
-        return Split(centre, axes, mixtures[2].weights_, mixtures[2].means_, mixtures[2].covariances_), single
-
-    def _grow(self, coordinates: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-        self._splits: dict[str, Split] = {}
-        self.node_sizes_: dict[str, int] = {}
-        leaves, waiting = {}, [("", np.arange(len(coordinates)))]
-        while waiting:
-            node, rows = waiting.pop()
-            self.node_sizes_[node] = len(rows)
-            split = self._examine(coordinates[rows], seed)[0] if len(rows) >= self.min_size else None
-            sides = None if split is None else split.probabilities(coordinates[rows]).argmax(axis=1)
-            if split is None or sides is None or np.ptp(sides) == 0:
-                leaves[node] = rows
-            else:
-                self._splits[node] = split
-                waiting += [(f"{node}{side}", rows[sides == side]) for side in (1, 0)]
-        return leaves
-
-    def _force_split(self, coordinates: np.ndarray, leaves: dict[str, np.ndarray], seed: int) -> None:
-        for node in sorted(leaves, key=lambda own: -_squares(coordinates[leaves[own]])):
-            rows = leaves[node]
-            split = self._examine(coordinates[rows], seed, forced=True)[0] if len(rows) >= self.min_size else None
-            if split is not None and np.ptp(sides := split.probabilities(coordinates[rows]).argmax(axis=1)):
-                del leaves[node]
-                self._splits[node] = split
-                for side in (0, 1):
-                    leaves[f"{node}{side}"], self.node_sizes_[f"{node}{side}"] = (
-                        rows[sides == side],
-                        int((sides == side).sum()),
-                    )
-                return
-        raise DataError(
-            f"The tree cannot be split into more than {len(leaves)} clusters.", "Lower n_clusters or min_size."
-        )
-
     def fit(self, X: Multivariate, y: object = None) -> Self:
         """Grow the tree, and join its leaves.
 
@@ -198,44 +121,51 @@ class FCUBT(ClusterMixin, Model):
         check_count("max_clusters", self.max_clusters, 2)
         if self.n_clusters is not None:
             check_count("n_clusters", self.n_clusters)
-        data, seed = as_multivariate(X), seed_of(self.random_state) % 2**32
-        self.mfpca_ = MFPCA(None, self.expansions, self.component_weights).fit(data)
-        everyone = np.asarray(self.mfpca_.transform(data))
-        coordinates = everyone[_rows_by_weight(data)]
-        leaves = self._grow(coordinates, seed)
-        while len(leaves) < (self.n_clusters or 0):
-            self._force_split(coordinates, leaves, seed)
-        clusters: list[tuple[str, ...]] = [(leaf,) for leaf in leaves]
-        if self.join:
-            union = cache(
-                lambda members: self._examine(coordinates[np.concatenate([leaves[own] for own in members])], seed)
-            )
-            clusters = _joined(clusters, union, self.n_clusters or 1)
+        data = as_multivariate(X)
+        seed = seed_of(self.random_state) % 2**32  # scikit-learn takes no larger one
 
-        def spread(members: tuple[str, ...]) -> float:
-            return _squares(coordinates[np.concatenate([leaves[own] for own in members])])
+        mfpca = MFPCA(None, self.expansions, self.component_weights).fit(data)
+        points = np.asarray(mfpca.transform(data))
+        rule = SplitRule(self.n_components, self.min_size, self.max_clusters, mfpca.eigenvalues_[0], seed)
+        tree = GrowingTree(points[_sample_by_weight(data)], rule)
+        tree.grow()
+        clusters = self._form_clusters(tree)
 
-        while len(clusters) > (self.n_clusters or len(clusters)):
-            first, second = min(
-                combinations(clusters, 2), key=lambda pair: spread(pair[0] + pair[1]) - sum(map(spread, pair))
-            )
-            clusters = [own for own in clusters if own not in (first, second)] + [first + second]
-        clusters.sort(key=lambda members: -sum(len(leaves[leaf]) for leaf in members))
-        self.leaf_labels_ = {leaf: label for label, members in enumerate(clusters) for leaf in members}
-        self.labels_ = self._probabilities(everyone).argmax(axis=1)
+        self.mfpca_ = mfpca
+        self._splits = tree.splits
+        self.node_sizes_ = tree.node_sizes
+        self.leaf_labels_ = {leaf: label for label, cluster in enumerate(clusters) for leaf in cluster}
+        self.labels_ = self._cluster_probabilities(points).argmax(axis=1)
         return self
+
+    def _form_clusters(self, tree: GrowingTree) -> list[Cluster]:
+        """Split further leaves or join them, as `n_clusters` and `join` ask. Give the clusters, largest first."""
+        min_clusters = self.n_clusters or 1
+        while len(tree.leaf_rows) < min_clusters:
+            tree.split_widest_leaf()
+        clusters: list[Cluster] = [(leaf,) for leaf in tree.leaf_rows]
+        if self.join:
+            clusters = tree.join_by_bic(clusters, min_clusters)
+        if self.n_clusters is not None:
+            clusters = tree.join_by_ward(clusters, self.n_clusters)
+        return sorted(clusters, key=tree.cluster_size, reverse=True)
 
     @property
     def n_clusters_(self) -> int:
+        """The number of clusters."""
         return max(self.leaf_labels_.values()) + 1
 
-    def _probabilities(self, coordinates: np.ndarray) -> np.ndarray:
-        reach, result = {"": np.ones(len(coordinates))}, np.zeros((len(coordinates), self.n_clusters_))
-        for node, split in sorted(self._splits.items()):
-            reach[f"{node}0"], reach[f"{node}1"] = reach[node] * split.probabilities(coordinates).T
+    def _cluster_probabilities(self, points: Points) -> Float[np.ndarray, "individual cluster"]:
+        node_probabilities = {ROOT: np.ones(len(points))}
+        # A node's name sorts before its children's.
+        for node in sorted(self._splits):
+            given_node = self._splits[node].probabilities(points)
+            for side, child in enumerate(children(node)):
+                node_probabilities[child] = node_probabilities[node] * given_node[:, side]
+        probabilities = np.zeros((len(points), self.n_clusters_))
         for leaf, label in self.leaf_labels_.items():
-            result[:, label] += reach[leaf]
-        return result
+            probabilities[:, label] += node_probabilities[leaf]
+        return probabilities
 
     def predict_proba(self, X: Multivariate) -> np.ndarray:
         """Multiply the probabilities down the tree, and add them over joined leaves.
@@ -251,7 +181,7 @@ class FCUBT(ClusterMixin, Model):
             The probabilities.
         """
         check_is_fitted(self)
-        return self._probabilities(np.asarray(self.mfpca_.transform(X)))
+        return self._cluster_probabilities(np.asarray(self.mfpca_.transform(X)))
 
     def predict(self, X: Multivariate) -> np.ndarray:
         """Find each individual's most likely cluster.
@@ -269,35 +199,23 @@ class FCUBT(ClusterMixin, Model):
         return self.predict_proba(X).argmax(axis=1)
 
     def _headline(self) -> str:
-        return f"clusters of {', '.join(f'{size:,}' for size in np.bincount(self.labels_))}"
+        sizes = ", ".join(f"{size:,}" for size in np.bincount(self.labels_))
+        return f"clusters of {sizes}"
 
 
-def _rows_by_weight(data: MultivariateCurves) -> np.ndarray | slice:
-    """Take individuals in proportion to their weights, since scikit-learn's mixtures take none.
+def _sample_by_weight(data: MultivariateCurves) -> np.ndarray | slice:
+    """Give rows that take individuals in proportion to their weights, since scikit-learn's mixtures take none.
 
-    This is a systematic sample. Its size is the sum of frequencies, or else Kish's, so BIC sees no more than there is.
+    This is a systematic sample. Its size is the sum of frequencies, or else Kish's effective sample size, so that BIC
+    sees no more evidence than there is.
     """
     weights = case_weights(data)
     if weights is None:
         return slice(None)
-    cohorts = [component for component in data.components.values() if isinstance(component, Trajectories)]
     total = weights.sum()
-    is_frequency = any(has_frequencies(records_of(paths)) for paths in cohorts)
-    size = round(min(total, MAX_REPEATS) if is_frequency else total**2 / np.square(weights).sum())
-    return np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) * total / size)
-
-
-def _squares(points: np.ndarray) -> float:
-    return float(points.var(axis=0).sum() * len(points))
-
-
-def _joined(
-    clusters: list[tuple[str, ...]], examine: Callable[[Any], tuple[Split | None, float]], least: int
-) -> list[tuple[str, ...]]:
-    """Of the pairs whose union is one Gaussian, the one with the best BIC is joined, until none is left."""
-    while len(clusters) > least and (
-        edges := [pair for pair in combinations(clusters, 2) if examine(pair[0] + pair[1])[0] is None]
-    ):
-        first, second = min(edges, key=lambda pair: examine(pair[0] + pair[1])[1])
-        clusters = [own for own in clusters if own not in (first, second)] + [first + second]
-    return clusters
+    if any(has_frequencies(records_of(paths)) for paths in categorical_components(data)):
+        sample_size = round(min(total, MAX_SAMPLE_SIZE))
+    else:
+        sample_size = round(total**2 / np.square(weights).sum())
+    even_positions = (np.arange(sample_size) + 0.5) * total / sample_size
+    return np.searchsorted(np.cumsum(weights), even_positions)

@@ -3,11 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
+import numpy as np
+
 from cfda_jax.cohort.trajectories import Trajectories
-from cfda_jax.curves.containers import Curves, Individuals
+from cfda_jax.curves.base import Curves, Individuals
 from cfda_jax.data.aliases import Label, Rows
 from cfda_jax.data.selection import align
 from cfda_jax.errors import DataError, show
+
+Component: TypeAlias = Curves | Trajectories
 
 
 class MultivariateCurves(Individuals):
@@ -28,33 +32,56 @@ class MultivariateCurves(Individuals):
     """
 
     def __init__(self, components: Any) -> None:
-        if isinstance(components, Curves | Trajectories):
-            components = [components]
-        if not isinstance(components, Mapping | list | tuple) or not len(components):
-            raise DataError("There are no components.", "Give a list or a dict of curves, images or Trajectories.")
-        named = dict(components if isinstance(components, Mapping) else enumerate(components))
-        for name, own in named.items():
-            if not isinstance(own, Curves | Trajectories):
-                raise DataError(
-                    f"Component {show(name)} is a {type(own).__name__}.",
-                    "Give DenseCurves, IrregularCurves or Trajectories.",
-                )
-        self.ids = next(iter(named.values())).ids
-        self.components: dict[Label, Any] = {
-            name: own if own.ids.equals(self.ids) else own[align(self.ids, own.ids, f"Component {name}")]
-            for name, own in named.items()
-        }
+        by_name = _checked_components(components)
+        first_component = next(iter(by_name.values()))
+        self.ids = first_component.ids
+        self.components: dict[Label, Any] = {}
+        for name, component in by_name.items():
+            if not component.ids.equals(self.ids):
+                component = component[align(self.ids, component.ids, f"Component {name}")]
+            self.components[name] = component
 
     def _take(self, rows: Rows) -> Self:
-        return type(self)({name: own[rows] for name, own in self.components.items()})
+        return type(self)({name: component[rows] for name, component in self.components.items()})
 
     def __repr__(self) -> str:
         return f"MultivariateCurves({self.components!r})"
 
 
-Component: TypeAlias = Curves | Trajectories
 Multivariate: TypeAlias = MultivariateCurves | Component | Mapping[Label, Component] | Sequence[Component]
 
 
+def _checked_components(components: Any) -> dict[Label, Component]:
+    """Give one component, a list or a dict of them as a dict, and raise if it is empty or holds anything else."""
+    if isinstance(components, Curves | Trajectories):
+        components = [components]
+    if not isinstance(components, Mapping | list | tuple) or not len(components):
+        raise DataError("There are no components.", "Give a list or a dict of curves, images or Trajectories.")
+    by_name = dict(components if isinstance(components, Mapping) else enumerate(components))
+    for name, component in by_name.items():
+        if not isinstance(component, Curves | Trajectories):
+            raise DataError(
+                f"Component {show(name)} is a {type(component).__name__}.",
+                "Give DenseCurves, IrregularCurves or Trajectories.",
+            )
+    return by_name
+
+
 def as_multivariate(data: Multivariate) -> MultivariateCurves:
+    """Wrap one component, a list or a dict of them, unless that has been done."""
     return data if isinstance(data, MultivariateCurves) else MultivariateCurves(data)
+
+
+def categorical_components(data: MultivariateCurves) -> list[Trajectories]:
+    """Give the components that are paths between states."""
+    return [component for component in data.components.values() if isinstance(component, Trajectories)]
+
+
+def case_weights(data: MultivariateCurves) -> np.ndarray | None:
+    """Give the case weights of the categorical components, or None if all are 1. Raise if two sets of them differ."""
+    weight_sets = [paths.weights for paths in categorical_components(data) if (paths.weights != 1).any()]
+    if not weight_sets:
+        return None
+    if any((weights != weight_sets[0]).any() for weights in weight_sets):
+        raise DataError("The categorical components have different case weights.", "Give them the same, or only one.")
+    return weight_sets[0]

@@ -1,45 +1,75 @@
 """Simulated curves and images."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from cfda_jax.basis.bspline import BSpline, check_knots
 from cfda_jax.basis.fourier import Fourier
 from cfda_jax.basis.polynomial import Polynomial
-from cfda_jax.curves.containers import Curves, DenseCurves, IrregularCurves, require_curves
+from cfda_jax.curves.base import Curves, are_images, require_curves
+from cfda_jax.curves.containers import DenseCurves, IrregularCurves
+from cfda_jax.curves.grids import DEFAULT_GRID_SIZE
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, check_share, show
 
-_DECAYS = {
+# Each gives the eigenvalues from their ranks j = 1, 2, ...
+EIGENVALUE_DECAYS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "linear": lambda j: (len(j) + 1 - j) / len(j),
     "exponential": lambda j: np.exp(-(j + 1) / 2),
     "wiener": lambda j: (np.pi * (j - 0.5)) ** -2.0,
 }
+# This share of the largest variance is added to a covariance's diagonal, so that rounding leaves it positive definite.
+JITTER = 1e-14
 
 
 class Truth(NamedTuple):
+    """What `karhunen_loeve` built its curves from. `labels` holds the cluster of each."""
+
     scores: np.ndarray
     eigenvalues: np.ndarray
     functions: np.ndarray
     labels: np.ndarray
 
 
-def _grid(times: Any) -> np.ndarray:
-    return np.linspace(0, 1, 101) if times is None else check_knots(times, "times")
+def _grid_or_default(times: Any) -> np.ndarray:
+    return np.linspace(0, 1, DEFAULT_GRID_SIZE) if times is None else check_knots(times, "times")
 
 
-def _orthonormal(basis: str, count: int, grid: np.ndarray) -> np.ndarray:
+def _orthonormal_functions(basis: str, n_functions: int, grid: np.ndarray) -> Float[np.ndarray, "function point"]:
+    """Evaluate functions of the named family that are orthonormal over the range of the grid."""
     check_choice("basis", basis, ("legendre", "wiener", "fourier", "bspline"))
     start, end = grid[0], grid[-1]
     if basis == "wiener":
-        return np.sqrt(2 / (end - start)) * np.sin(
-            np.outer(np.arange(count) + 0.5, np.pi * (grid - start) / (end - start))
-        )
-    family = {"legendre": Polynomial(count), "fourier": Fourier(count), "bspline": BSpline(count, min(4, count))}[basis]
-    bound = family.bind((start, end))
-    return np.linalg.solve(np.linalg.cholesky(bound.gram()), bound(grid).T)
+        frequencies = np.arange(n_functions) + 0.5
+        angles = np.pi * (grid - start) / (end - start)
+        return np.sqrt(2 / (end - start)) * np.sin(np.outer(frequencies, angles))
+    families = {
+        "legendre": Polynomial(n_functions),
+        "fourier": Fourier(n_functions),
+        "bspline": BSpline(n_functions, order=min(4, n_functions)),
+    }
+    functions = families[basis].bind((start, end))
+    # This is the Gram-Schmidt process.
+    return np.linalg.solve(np.linalg.cholesky(functions.gram()), functions(grid).T)
+
+
+def _orthonormal_images(basis: str, n_functions: int, grids: list[np.ndarray]) -> Float[np.ndarray, "image row column"]:
+    """Evaluate the tensor products of `_orthonormal_functions` on a pair of grids, by rising total degree."""
+    row_functions, column_functions = (_orthonormal_functions(basis, n_functions, grid) for grid in grids)
+    degree_pairs = sorted(np.ndindex(n_functions, n_functions), key=sum)
+    row_degrees, column_degrees = np.transpose(degree_pairs)
+    return row_functions[row_degrees, :, None] * column_functions[column_degrees, None, :]
+
+
+def _eigenvalues(decay: Any, n_functions: int) -> np.ndarray:
+    if not isinstance(decay, str):
+        return np.asarray(decay, float)
+    check_choice("decay", decay, EIGENVALUE_DECAYS)
+    return EIGENVALUE_DECAYS[decay](np.arange(1, n_functions + 1))
 
 
 def karhunen_loeve(
@@ -93,28 +123,40 @@ def karhunen_loeve(
     """
     check_count("n", n)
     check_count("n_functions", n_functions)
-    images = isinstance(times, tuple | list) and len(times) == 2 and np.ndim(times[0]) == 1
-    grids = [_grid(own) for own in (times if images else [times])]
-    functions = _orthonormal(basis, n_functions, grids[0])
-    if images:
-        pairs = np.array(sorted(np.ndindex(n_functions, n_functions), key=sum))
-        functions = functions[pairs[:, 0], :, None] * _orthonormal(basis, n_functions, grids[1])[pairs[:, 1], None, :]
-    count, rng = len(functions), np.random.default_rng(random_state)
-    if isinstance(decay, str):
-        check_choice("decay", decay, _DECAYS)
-    variances = _DECAYS[decay](np.arange(1, count + 1)) if isinstance(decay, str) else np.asarray(decay, float)
-    means = np.zeros((1, count)) if centers is None else np.atleast_2d(np.asarray(centers, float))
-    if variances.shape != (count,) or not (variances >= 0).all() or means.shape[1] != count:
+    is_pair_of_grids = isinstance(times, tuple | list) and len(times) == 2 and np.ndim(times[0]) == 1
+    if is_pair_of_grids:
+        times = [_grid_or_default(grid) for grid in times]
+        functions = _orthonormal_images(basis, n_functions, times)
+    else:
+        times = _grid_or_default(times)
+        functions = _orthonormal_functions(basis, n_functions, times)
+
+    rng = np.random.default_rng(random_state)
+    n_scores = len(functions)
+    eigenvalues = _eigenvalues(decay, n_scores)
+    means = np.zeros((1, n_scores)) if centers is None else np.atleast_2d(np.asarray(centers, float))
+    if eigenvalues.shape != (n_scores,) or not (eigenvalues >= 0).all() or means.shape[1] != n_scores:
         raise DataError(
-            "decay or centers do not fit the functions.", f"Give {count} variances, and {count} means per cluster."
+            "decay or centers do not fit the functions.",
+            f"Give {n_scores} variances, and {n_scores} means per cluster.",
         )
-    spreads = np.broadcast_to(np.sqrt(variances) if cluster_std is None else cluster_std, means.shape)
-    labels = rng.choice(len(means), n, p=None if cluster_weights is None else np.asarray(cluster_weights, float))
-    scores = means[labels] + spreads[labels] * rng.standard_normal((n, count))
-    curves = DenseCurves(
-        np.tensordot(scores, functions, 1), grids if images else grids[0], None, None if centers is None else labels
-    )
-    return (curves, Truth(scores, variances, functions, labels)) if return_truth else curves
+    deviations = np.broadcast_to(np.sqrt(eigenvalues) if cluster_std is None else cluster_std, means.shape)
+    cluster_shares = None if cluster_weights is None else np.asarray(cluster_weights, float)
+
+    labels = rng.choice(len(means), n, p=cluster_shares)
+    scores = means[labels] + deviations[labels] * rng.standard_normal((n, n_scores))
+    values = np.tensordot(scores, functions, axes=1)
+    curves = DenseCurves(values, times, groups=None if centers is None else labels)
+    if return_truth:
+        return curves, Truth(scores, eigenvalues, functions, labels)
+    return curves
+
+
+def _fractional_covariance_root(elapsed: np.ndarray, hurst: float) -> np.ndarray:
+    """Give the Cholesky factor of a fractional motion's covariance, (s^2H + t^2H - |t - s|^2H) / 2."""
+    power = 2 * hurst
+    covariance = (elapsed**power + elapsed[:, None] ** power - np.abs(elapsed - elapsed[:, None]) ** power) / 2
+    return np.linalg.cholesky(covariance + JITTER * covariance.max() * np.eye(len(elapsed)))
 
 
 def brownian(
@@ -162,16 +204,19 @@ def brownian(
     check_positive("volatility", volatility)
     if hurst != 0.5 and kind != "fractional":
         raise DataError(f"A {kind} Brownian motion has hurst=0.5.", 'Give kind="fractional".')
-    grid = _grid(times)
-    elapsed, noise = grid - grid[0], np.random.default_rng(random_state).standard_normal((n, len(grid) - 1))
+    grid = _grid_or_default(times)
+    elapsed = grid - grid[0]
+
+    noise = np.random.default_rng(random_state).standard_normal((n, len(grid) - 1))
     if kind == "fractional":
-        later, power = elapsed[1:], 2 * hurst
-        covariance = (later**power + later[:, None] ** power - np.abs(later - later[:, None]) ** power) / 2
-        walks = noise @ np.linalg.cholesky(covariance + 1e-14 * covariance.max() * np.eye(len(later))).T
+        walks = noise @ _fractional_covariance_root(elapsed[1:], hurst).T
     else:
         walks = np.cumsum(noise * np.sqrt(np.diff(grid)), axis=1)
-    values = drift * elapsed + volatility * np.pad(walks, ((0, 0), (1, 0)))
-    return DenseCurves(np.exp(values - volatility**2 / 2 * elapsed) if kind == "geometric" else values, grid)
+    walks_from_zero = np.pad(walks, ((0, 0), (1, 0)))
+    values = drift * elapsed + volatility * walks_from_zero
+    if kind == "geometric":
+        values = np.exp(values - volatility**2 / 2 * elapsed)
+    return DenseCurves(values, grid)
 
 
 def add_noise(curves: Curves, variance: Any, random_state: RandomState = None) -> Any:
@@ -196,12 +241,23 @@ def add_noise(curves: Curves, variance: Any, random_state: RandomState = None) -
     >>> len(add_noise(brownian(3, random_state=0), 0.1, random_state=0))
     3
     """
-    times = np.meshgrid(*curves.times, indexing="ij") if isinstance(curves.times, tuple) else [curves.times]
-    variances = np.asarray(variance(*times) if callable(variance) else variance, float)
-    if variances.shape not in ((), times[0].shape) or (variances < 0).any():
+    coordinates = np.meshgrid(*curves.times, indexing="ij") if isinstance(curves.times, tuple) else [curves.times]
+    variances = np.asarray(variance(*coordinates) if callable(variance) else variance, float)
+    is_scalar_or_pointwise = variances.shape in ((), coordinates[0].shape)
+    if not is_scalar_or_pointwise or (variances < 0).any():
         raise DataError(f"The variance is {show(variance)}.", "Give a number of 0 or more, or one per point.")
     noise = np.random.default_rng(random_state).standard_normal(curves.values.shape)
-    return curves._with(curves.values + np.sqrt(variances) * noise, curves.times)
+    return curves._with_values(curves.values + np.sqrt(variances) * noise, curves.times)
+
+
+def _thinned_values(curves: Curves, share: float, spread: float, rng: np.random.Generator) -> np.ndarray:
+    """Give the values with NaN in place of all but a random share of each curve's, and at least one."""
+    shares = rng.uniform(share - spread, share + spread, len(curves))
+    n_kept = np.rint(curves.n_points * shares).clip(1)
+    # The points with the lowest random keys are kept. A missing value has a key above all others.
+    keys = np.where(curves.mask, rng.random(curves.mask.shape), np.inf)
+    ranks = keys.argsort(axis=1).argsort(axis=1)
+    return np.where(ranks < n_kept[:, None], curves.values, np.nan)
 
 
 def sparsify(curves: Curves, share: float, spread: float = 0.0, random_state: RandomState = None) -> Any:
@@ -230,15 +286,9 @@ def sparsify(curves: Curves, share: float, spread: float = 0.0, random_state: Ra
     """
     check_share("share", share)
     rng = np.random.default_rng(random_state)
-    if isinstance(curves, DenseCurves) and curves.values.ndim == 3:
-        flat = sparsify(
-            DenseCurves(curves.values.reshape(len(curves), -1), np.arange(curves.values[0].size)), share, spread, rng
-        )
-        values = np.full((len(curves), curves.values[0].size), np.nan)
-        values[np.nonzero(flat.mask)[0], flat.times[flat.mask].astype(int)] = flat.values[flat.mask]
-        return curves._with(values.reshape(curves.values.shape), curves.times)
-    require_curves(curves, "sparsify")
-    counts = np.rint(curves.n_points * rng.uniform(share - spread, share + spread, len(curves))).clip(1)
-    ranks = np.where(curves.mask, rng.random(curves.mask.shape), 2).argsort(axis=1).argsort(axis=1)
-    values = np.where(ranks < counts[:, None], curves.values, np.nan)
+    if isinstance(curves, DenseCurves) and are_images(curves):
+        pixels_in_a_row = DenseCurves(curves.values.reshape(len(curves), -1))
+        values = _thinned_values(require_curves(pixels_in_a_row, "sparsify"), share, spread, rng)
+        return curves._with_values(values.reshape(curves.values.shape), curves.times)
+    values = _thinned_values(require_curves(curves, "sparsify"), share, spread, rng)
     return IrregularCurves(values, np.broadcast_to(curves.times, values.shape), curves.ids, curves.groups)

@@ -1,4 +1,4 @@
-"""Local polynomial smoothing of each curve."""
+"""Local polynomial smoothing of each curve, and the choice of its bandwidth."""
 
 import math
 from typing import Any
@@ -6,46 +6,88 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfda_jax.curves.containers import Curves, DenseCurves, require_curves
-from cfda_jax.curves.spacing import common_grid, distinct_times, is_uneven
+from cfda_jax.curves.base import Curves, require_curves
+from cfda_jax.curves.containers import DenseCurves
+from cfda_jax.curves.grids import DEFAULT_GRID_SIZE, common_grid, distinct_times, is_uneven
 from cfda_jax.data.export import as_times
+from cfda_jax.data.sizes import ceil_divide
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, warn
 from cfda_jax.kernels.smoothing import WINDOWS, smooth_curves
 
-CURVES_FOR_BANDWIDTH = 200
+MAX_DEGREE = 5
+MAX_CURVES_FOR_BANDWIDTH = 200
+# The trace of a smoother is estimated from at least so many curves of random signs.
+MIN_PROBES = 50
+# The noise is estimated from differences of up to this order. Their medians are taken off, given so many curves.
+MAX_DIFFERENCE_ORDER = 4
+MIN_CURVES_TO_CENTRE = 5
+# The median of |Z| for a standard normal Z.
+NORMAL_MAD = 0.6745
 
 
-def _smooth(
-    curves: Curves, at: np.ndarray | None, bandwidth: float, degree: int, kernel: str, leave_out: bool
+def _local_polynomials(
+    curves: Curves, targets: np.ndarray | None, bandwidth: float, degree: int, kernel: str, *, leave_out: bool = False
 ) -> np.ndarray:
-    check_count("degree", degree, 0, 5)
+    """Smooth each curve at the targets, or at its own times if there are none."""
+    check_count("degree", degree, 0, MAX_DEGREE)
     check_choice("kernel", kernel, WINDOWS)
-    times, values = np.nan_to_num(curves.times, nan=curves.time_range[0]), np.nan_to_num(curves.values)
+    # The padding has the weight 0, but must be finite.
+    start, _ = curves.time_range
+    times = np.nan_to_num(curves.times, nan=start)
+    values = np.nan_to_num(curves.values)
+    weights = curves.mask.astype(float)
     with Runner(None).scope():
-        return np.asarray(smooth_curves(times, values, 1.0 * curves.mask, at, bandwidth, degree, kernel, leave_out))
+        return np.asarray(smooth_curves(times, values, weights, targets, bandwidth, degree, kernel, leave_out))
 
 
-def _noise_variance(curves: Curves) -> float:
-    """From high differences, in which little of a smooth curve is left, and less once what all share is taken off."""
-    order = int(np.clip(np.median(curves.n_points) - 1, 1, 4))
+def _noise_from_differences(curves: Curves) -> float:
+    """Estimate the variance of the noise from differences of a high order, which keep little of a smooth curve.
+
+    They keep less still once the part that all curves share is taken off.
+    """
+    order = int(np.clip(np.median(curves.n_points) - 1, 1, MAX_DIFFERENCE_ORDER))
     differences = pd.DataFrame(np.diff(curves.values, order, axis=1))
-    if len(curves) >= 5:
+    if len(curves) >= MIN_CURVES_TO_CENTRE:
         differences -= differences.median()
-    return float(np.nan_to_num(differences.abs().stack().median() / 0.6745) ** 2 / math.comb(2 * order, order))
+    robust_deviation = np.nan_to_num(differences.abs().stack().median() / NORMAL_MAD)
+    # Taking k-th differences multiplies the variance of white noise by (2k choose k).
+    return float(robust_deviation**2 / math.comb(2 * order, order))
 
 
-def _least_risk(curves: Curves, candidates: np.ndarray, degree: int, kernel: str) -> float:
-    """By Mallows' Cp. Leaving a point out would demand a bandwidth that spans the widest gap."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (-(-50 // len(curves)) * len(curves), curves.values.shape[1]))
-    probe, noise = curves[np.arange(len(signs)) % len(curves)], _noise_variance(curves)
-    probe = probe._with(np.where(probe.mask, signs, np.nan), probe.times)
+def _random_signs(curves: Curves) -> Curves:
+    """Give copies of the curves with the same times, and with values of -1 or 1 at random."""
+    n_probes = ceil_divide(MIN_PROBES, len(curves)) * len(curves)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (n_probes, curves.values.shape[1]))
+    copies = curves[np.arange(n_probes) % len(curves)]
+    return copies._with_values(np.where(copies.mask, signs, np.nan), copies.times)
 
-    def risk(bandwidth: float) -> float:
-        fit, echo = (_smooth(own, None, bandwidth, degree, kernel, False) for own in (curves, probe))
-        return np.nanmean((fit - curves.values) ** 2) + 2 * noise * np.nanmean(echo * probe.values)
 
-    return float(min(candidates[::-1].tolist(), key=risk))
+def _best_by_mallows_cp(curves: Curves, candidates: np.ndarray, degree: int, kernel: str) -> float:
+    """Give the bandwidth whose smoother S has the least |y - S y|² + 2 σ² tr(S). Of equal ones, it is the largest.
+
+    The trace is Hutchinson's estimate: the mean of z'S z over random signs z.
+    """
+    probes = _random_signs(curves)
+    noise_variance = _noise_from_differences(curves)
+
+    def mallows_cp(bandwidth: float) -> float:
+        fit = _local_polynomials(curves, None, bandwidth, degree, kernel)
+        smoothed_probes = _local_polynomials(probes, None, bandwidth, degree, kernel)
+        mean_leverage = np.nanmean(smoothed_probes * probes.values)
+        return np.nanmean((fit - curves.values) ** 2) + 2 * noise_variance * mean_leverage
+
+    return float(min(candidates[::-1].tolist(), key=mallows_cp))
+
+
+def _best_by_leave_one_out(curves: Curves, candidates: np.ndarray, degree: int, kernel: str) -> float:
+    """Give the bandwidth that best predicts each value from the others of its curve."""
+    errors = []
+    for bandwidth in candidates.tolist():
+        predictions = _local_polynomials(curves, None, bandwidth, degree, kernel, leave_out=True)
+        errors.append(np.mean((predictions - curves.values)[curves.mask] ** 2))
+    # A bandwidth that leaves a point without neighbours has the error NaN, and is passed over.
+    return float(candidates[np.nanargmin(errors)])
 
 
 def choose_bandwidth(curves: Curves, degree: int = 1, kernel: str = "epanechnikov") -> float:
@@ -72,21 +114,44 @@ def choose_bandwidth(curves: Curves, degree: int = 1, kernel: str = "epanechniko
     >>> cf.curves.choose_bandwidth(curves) < 0.1
     True
     """
-    sample = require_curves(curves, "Smoothing")[curves.n_points > 1]
-    sample = sample[:: 1 + len(sample) // (CURVES_FOR_BANDWIDTH + 1)]
+    require_curves(curves, "Smoothing")
+    eligible = curves[curves.n_points > 1]
+    stride = 1 + len(eligible) // (MAX_CURVES_FOR_BANDWIDTH + 1)
+    sample = eligible[::stride]
     gaps = np.diff(sample.times)
-    if not len(sample) or not (gaps > 0).any():
+    gaps = gaps[gaps > 0]
+    if not len(sample) or not len(gaps):
         raise DataError("No curve has two times, so no bandwidth can be chosen.", "Give bandwidth=.")
+
     start, end = curves.time_range
     if is_uneven(distinct_times(curves)):
-        return _least_risk(sample, np.geomspace(np.quantile(gaps[gaps > 0], 0.02) / 2, end - start, 50), degree, kernel)
-    candidates = np.geomspace(np.median(gaps[gaps > 0]) / 2, 1.01 * (end - start), 25)
-    # A bandwidth that leaves a point without neighbours has the error NaN, and is passed over.
-    errors = [
-        np.mean((_smooth(sample, candidates, float(own), degree, kernel, True) - sample.values)[sample.mask] ** 2)
-        for own in candidates
-    ]
-    return float(candidates[np.nanargmin(errors)])
+        # Leaving a point out would demand a bandwidth that spans the widest gap.
+        small_gap = np.quantile(gaps, 0.02)
+        candidates = np.geomspace(small_gap / 2, end - start, num=50)
+        return _best_by_mallows_cp(sample, candidates, degree, kernel)
+    # The largest candidate reaches from any point to any other.
+    candidates = np.geomspace(np.median(gaps) / 2, 1.01 * (end - start), num=25)
+    return _best_by_leave_one_out(sample, candidates, degree, kernel)
+
+
+def _default_grid(curves: Curves, *, follow_density: bool) -> np.ndarray:
+    """Give the grid of dense curves. Irregular ones get an even grid, or one that is spread as their times are."""
+    if isinstance(curves, DenseCurves):
+        return curves.times
+    if follow_density:
+        return common_grid(distinct_times(curves))
+    start, end = curves.time_range
+    return np.linspace(start, end, DEFAULT_GRID_SIZE)
+
+
+def _interpolate_fits(curves: Curves, fits: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Join each curve's fitted values at its observed times by lines, and evaluate these on the grid."""
+    all_times = np.broadcast_to(curves.times, fits.shape)
+    values = np.full((len(curves), len(grid)), np.nan)
+    for row, is_observed in enumerate(curves.mask):
+        if is_observed.any():
+            values[row] = np.interp(grid, all_times[row, is_observed], fits[row, is_observed])
+    return values
 
 
 def smooth(
@@ -118,20 +183,19 @@ def smooth(
     array([[0.5, 2.5]])
     """
     require_curves(curves, "Smoothing")
-    start, end = curves.time_range
-    default = curves.times if isinstance(curves, DenseCurves) else np.linspace(start, end, 101)
-    following = bandwidth is None and is_uneven(distinct := distinct_times(curves))
-    default = common_grid(distinct) if following and not isinstance(curves, DenseCurves) else default
-    grid = default if times is None else as_times(times)
-    bandwidth = choose_bandwidth(curves, degree, kernel) if bandwidth is None else bandwidth
+    follow_density = bandwidth is None and is_uneven(distinct_times(curves))
+    grid = _default_grid(curves, follow_density=follow_density) if times is None else as_times(times)
+    if bandwidth is None:
+        bandwidth = choose_bandwidth(curves, degree, kernel)
     check_positive("bandwidth", bandwidth)
-    values = _smooth(curves, None if following else grid, float(bandwidth), degree, kernel, False)
-    if following:
+
+    if follow_density:
         # A bandwidth that suits the dense times reaches no point between the sparse ones.
-        rows = zip(np.broadcast_to(curves.times, values.shape), values, curves.mask, strict=True)
-        values = np.array(
-            [np.interp(grid, own[seen], fit[seen]) if seen.any() else grid * np.nan for own, fit, seen in rows]
-        )
-    if (lacking := np.isnan(values).any(axis=1)).any():
-        warn(f"Ids {listing(curves.ids[lacking])} have no point within {bandwidth:g} of some times, which are NaN.")
+        fits = _local_polynomials(curves, None, float(bandwidth), degree, kernel)
+        values = _interpolate_fits(curves, fits, grid)
+    else:
+        values = _local_polynomials(curves, grid, float(bandwidth), degree, kernel)
+    has_gap = np.isnan(values).any(axis=1)
+    if has_gap.any():
+        warn(f"Ids {listing(curves.ids[has_gap])} have no point within {bandwidth:g} of some times, which are NaN.")
     return DenseCurves(values, grid, curves.ids, curves.groups)

@@ -1,17 +1,28 @@
-"""Covariances, scores and tensor components of real-valued curves."""
+"""Covariances, scores and tensor components of real-valued curves and images.
+
+The symbols are those of "Real-valued curves" in docs/methods.md.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.kernels.common import kernel
-from cfda_jax.kernels.smoothing import second_differences
+from cfda_jax.kernels.smoothing import roughness_matrix
 
+CURVES_PER_BATCH = 128
+# The power iteration stops once its unit vectors move by less than the tolerance, or after so many steps.
+POWER_TOLERANCE = 1e-8
 MAX_POWER_STEPS = 500
+# If it runs out of steps, a last move below this still counts as convergence.
+ACCEPTABLE_CHANGE = 1e-3
 
 
 @kernel()
 def cross_products(rows: Float[Array, "curve point"]) -> Float[Array, "point point"]:
+    """Compute the sum of each row's outer product with itself."""
     return rows.T @ rows
 
 
@@ -22,56 +33,125 @@ def curve_scores(
     weights: Float[Array, "curve point"],
     grid: Float[Array, " grid"],
     mean: Float[Array, " grid"],
-    functions: Float[Array, "component grid"],
+    eigenfunctions: Float[Array, "component grid"],
     shrinkage: Float[Array, " component"] | None,
 ) -> Float[Array, "curve component"]:
-    """Scores by integration with these quadrature weights, or by PACE given `shrinkage` = noise / eigenvalues.
+    """Compute the scores ξ of curves that each have their own times.
 
-    PACE is the conditional expectation of Yao, Müller and Wang, solved in the components and not in the points.
+    The mean μ and the eigenfunctions Ψ are interpolated from `grid` to a curve's times. With w = diag(weights),
+
+        ξ = Ψ w (y - μ)                                  if `shrinkage` is None,
+        ξ = (Ψ w Ψ' + diag(shrinkage))⁻¹ Ψ w (y - μ)     otherwise.
+
+    The first is an integral, if the weights are those of a quadrature. The second is PACE, the conditional expectation
+    of Yao, Müller and Wang, if the weights are 1 at the observations and `shrinkage` is σ² over the eigenvalues. It is
+    solved in the space of the components, and not in that of the points.
     """
 
-    def one(curve: tuple[Array, Array, Array]) -> Array:
-        own, observed, weight = curve
-        design = jax.vmap(lambda function: jnp.interp(own, grid, function))(functions)
-        projections = design @ (weight * (observed - jnp.interp(own, grid, mean)))
+    def score_curve(curve: tuple[Array, Array, Array]) -> Float[Array, " component"]:
+        curve_times, curve_values, curve_weights = curve
+        design = jax.vmap(lambda eigenfunction: jnp.interp(curve_times, grid, eigenfunction))(eigenfunctions)
+        deviations = curve_values - jnp.interp(curve_times, grid, mean)
+        projections = design @ (curve_weights * deviations)
         if shrinkage is None:
             return projections
-        return jnp.linalg.solve((design * weight) @ design.T + jnp.diag(shrinkage), projections)
+        normal_matrix = (design * curve_weights) @ design.T + jnp.diag(shrinkage)
+        return jnp.linalg.solve(normal_matrix, projections)
 
-    return jax.lax.map(one, (times, values, weights), batch_size=128)
+    return jax.lax.map(score_curve, (times, values, weights), batch_size=CURVES_PER_BATCH)
 
 
-def _unit(vector: Array) -> Array:
+class RankOneFit(NamedTuple):
+    """An eigenimage v w', and what it leaves of the images."""
+
+    row_factor: Float[Array, " row"]
+    """The unit vector v."""
+    column_factor: Float[Array, " column"]
+    """The unit vector w."""
+    residuals: Float[Array, "image row column"]
+    converged: Bool[Array, ""]
+
+
+class _PowerState(NamedTuple):
+    """The two factors during the power iteration, and how far its last step moved them."""
+
+    row_factor: Float[Array, " row"]
+    column_factor: Float[Array, " column"]
+    change: Float[Array, ""]
+    n_steps: Int[Array, ""]
+
+
+class _Roughness(NamedTuple):
+    """The eigenvalues and eigenvectors of Ω. In this basis a smoother only shrinks each coordinate."""
+
+    eigenvalues: Float[Array, " point"]
+    eigenvectors: Float[Array, "point point"]
+
+
+def _decompose_roughness(size: int) -> _Roughness:
+    eigenvalues, eigenvectors = jnp.linalg.eigh(roughness_matrix(size))
+    return _Roughness(eigenvalues, eigenvectors)
+
+
+def _normalise(vector: Float[Array, " entry"]) -> Float[Array, " entry"]:
+    """Scale a vector to length 1. A vector of zeros stays as it is."""
     return vector / jnp.maximum(jnp.linalg.norm(vector), jnp.finfo(vector.dtype).tiny)
 
 
-def _smoothed(vector: Array, roughness: tuple[Array, Array], penalties: Array) -> Array:
-    """(I + penalty D'D)^-1 vector, with the penalty that generalised cross-validation prefers."""
-    sizes, directions = roughness
-    coordinates, kept = vector @ directions, 1 / (1 + penalties[:, None] * sizes.clip(0))
-    errors = (((1 - kept) * coordinates) ** 2).sum(axis=1) / ((1 - kept.mean(axis=1)) ** 2 + 1e-300)
-    return directions @ (kept[jnp.argmin(errors)] * coordinates)
+def _leading_eigenvector(matrix: Float[Array, "point point"]) -> Float[Array, " point"]:
+    _, eigenvectors = jnp.linalg.eigh(matrix)
+    return eigenvectors[:, -1]
+
+
+def _smooth_by_gcv(
+    vector: Float[Array, " point"], roughness: _Roughness, penalties: Float[Array, " penalty"]
+) -> Float[Array, " point"]:
+    """Compute S y, where S = (I + λ Ω)⁻¹ has the penalty λ that generalised cross-validation prefers.
+
+    That is the one among `penalties` with the least |y - S y|² / (1 - tr(S) / len(y))².
+    """
+    coordinates = vector @ roughness.eigenvectors
+    shrink_factors = 1 / (1 + penalties[:, None] * roughness.eigenvalues.clip(0))
+    residual_squares = (((1 - shrink_factors) * coordinates) ** 2).sum(axis=1)
+    residual_freedom = 1 - shrink_factors.mean(axis=1)
+    # Without any penalty both are 0.
+    gcv = residual_squares / (residual_freedom**2 + 1e-300)
+    return roughness.eigenvectors @ (shrink_factors[jnp.argmin(gcv)] * coordinates)
 
 
 @kernel()
-def tensor_power_step(
-    images: Float[Array, "image row column"], penalties: Float[Array, " penalty"]
-) -> tuple[Float[Array, " row"], Float[Array, " column"], Float[Array, "image row column"], Array]:
-    """Allen's smooth rank-one part of the images: its two factors, what is left, and whether it converged."""
-    rough_rows, rough_columns = (jnp.linalg.eigh(second_differences(size)) for size in images.shape[1:])
+def smooth_rank_one_fit(images: Float[Array, "image row column"], penalties: Float[Array, " penalty"]) -> RankOneFit:
+    """Find the leading smooth eigenimage v w' of centred images Y_i, by Allen's tensor power algorithm.
 
-    def iterate(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        rows, columns, _, count = state
-        pattern = jnp.tensordot(_unit(images @ columns @ rows), images, 1)
-        new_rows = _unit(_smoothed(pattern @ columns, rough_rows, penalties))
-        new_columns = _unit(_smoothed(new_rows @ pattern, rough_columns, penalties))
-        change = jnp.linalg.norm(new_rows - rows) + jnp.linalg.norm(new_columns - columns)
-        return new_rows, new_columns, change, count + 1
+    With the smoother S of `_smooth_by_gcv`, it updates three unit vectors in turn until they converge:
 
-    rows = jnp.linalg.eigh(jnp.einsum("irc,isc->rs", images, images))[1][:, -1]
-    columns = jnp.linalg.eigh(cross_products(rows @ images))[1][:, -1]
-    start = rows, columns, jnp.ones((), images.dtype), jnp.zeros((), int)
-    rows, columns, change, _ = jax.lax.while_loop(
-        lambda state: (state[2] > 1e-8) & (state[3] < MAX_POWER_STEPS), iterate, start
+        u_i ∝ v' Y_i w,    v ∝ S (Σ_i u_i Y_i) w,    w ∝ S (Σ_i u_i Y_i)' v.
+
+    The residuals are Y_i - (v' Y_i w) v w'.
+    """
+    _, n_rows, n_columns = images.shape
+    row_roughness = _decompose_roughness(n_rows)
+    column_roughness = _decompose_roughness(n_columns)
+
+    def step(state: _PowerState) -> _PowerState:
+        image_factor = _normalise(images @ state.column_factor @ state.row_factor)
+        weighted_image = jnp.tensordot(image_factor, images, axes=1)
+        row_factor = _normalise(_smooth_by_gcv(weighted_image @ state.column_factor, row_roughness, penalties))
+        column_factor = _normalise(_smooth_by_gcv(row_factor @ weighted_image, column_roughness, penalties))
+        change = jnp.linalg.norm(row_factor - state.row_factor) + jnp.linalg.norm(column_factor - state.column_factor)
+        return _PowerState(row_factor, column_factor, change, state.n_steps + 1)
+
+    def should_continue(state: _PowerState) -> Bool[Array, ""]:
+        return (state.change > POWER_TOLERANCE) & (state.n_steps < MAX_POWER_STEPS)
+
+    # The start is not random: v is the leading eigenvector of Σ_i Y_i Y_i', and w is the best partner for it.
+    first_row_factor = _leading_eigenvector(jnp.einsum("irc,isc->rs", images, images))
+    first_column_factor = _leading_eigenvector(cross_products(first_row_factor @ images))
+    start = _PowerState(
+        first_row_factor, first_column_factor, change=jnp.ones((), images.dtype), n_steps=jnp.zeros((), int)
     )
-    return rows, columns, images - (images @ columns @ rows)[:, None, None] * jnp.outer(rows, columns), change < 1e-3
+    final = jax.lax.while_loop(should_continue, step, start)
+
+    scores = images @ final.column_factor @ final.row_factor
+    residuals = images - scores[:, None, None] * jnp.outer(final.row_factor, final.column_factor)
+    return RankOneFit(final.row_factor, final.column_factor, residuals, converged=final.change < ACCEPTABLE_CHANGE)

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.cohort.trajectories import Trajectories
-from cfda_jax.curves.containers import Curves, DenseCurves
+from cfda_jax.curves.base import Curves
+from cfda_jax.curves.containers import DenseCurves
 from cfda_jax.curves.fcubt import FCUBT
 from cfda_jax.curves.multivariate import MultivariateCurves
 from cfda_jax.errors import DataError

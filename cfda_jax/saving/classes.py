@@ -34,7 +34,7 @@ SAVED_CLASSES = {
     "Terms": SavedClass("covariates.terms.Terms"),
     "FCPTPA": SavedClass("curves.fcptpa.FCPTPA"),
     "FCUBT": SavedClass("curves.fcubt.FCUBT"),
-    "Split": SavedClass("curves.fcubt.Split"),
+    "Split": SavedClass("curves.tree.Split"),
     "MFPCA": SavedClass("curves.mfpca.MFPCA"),
     "UFPCA": SavedClass("curves.ufpca.UFPCA"),
     "Censoring": SavedClass("data.metadata.Censoring"),
