@@ -12,26 +12,28 @@ from benchmarks import baselines
 from benchmarks.measure import compare, gram, in_turn, once, peak_memory, report, warm
 from cfda_jax.cohort.trajectories import records_of
 from cfda_jax.engine.runner import Runner
-from cfda_jax.kernels.markov.em import point_of
-from cfda_jax.markov.mixture.search import MixtureData, MixtureSearch, parameter_space
-from cfda_jax.markov.mixture.solvers import solve_by_em
+from cfda_jax.kernels.markov.em.coordinates import to_point
+from cfda_jax.markov.mixture.cohort import MixtureCohort
+from cfda_jax.markov.mixture.search import MixtureSearch, Settings
+from cfda_jax.markov.mixture.solvers import parameter_space, solve_by_em
 
 ITERATIONS = 20
 
 
 def one_iteration(letters: cf.Trajectories) -> None:
     """The loop that `fit` runs, from a rough start, beside NumPy on statistics that are ready."""
-    cohort = MixtureData(Runner(None), records_of(letters), "exponential", 0)
-    search = MixtureSearch(cohort, "exponential")
+    cohort = MixtureCohort(Runner(None), records_of(letters), "exponential", 0)
+    search = MixtureSearch(cohort, "exponential", Settings(n_init=1, solver="em", max_iter=ITERATIONS, tol=0))
     spread = np.array([0.1, 0.5, 2, 10])[:, None]
     start = cf.kernels.MixtureParameters(
-        np.full(4, 0.25), np.tile(cohort.matrix, (4, 1, 1)), spread * cohort.rates, np.ones((4, 8))
+        np.full(4, 0.25), np.tile(cohort.pooled_matrix, (4, 1, 1)), spread * cohort.pooled_rates, np.ones((4, 8))
     )
-    space, (origins, targets) = parameter_space(start, "exponential", 0.5, 0, np.float64), np.nonzero(cohort.matrix)
+    space = parameter_space(start, "exponential", 0.5, 0, np.float64)
+    origins, targets = np.nonzero(cohort.pooled_matrix)
     with jax.enable_x64(True):
-        point = point_of(start)
-        trace = solve_by_em(search.data, space, point, ITERATIONS, bool).trace
-        ours = warm(lambda: solve_by_em(search.data, space, point, ITERATIONS, bool), 5) / len(trace)
+        point = to_point(start)
+        trace = solve_by_em(search.likelihood, space, point, ITERATIONS, bool).trace
+        ours = warm(lambda: solve_by_em(search.likelihood, space, point, ITERATIONS, bool), 5) / len(trace)
         statistics = jax.device_get(cf.kernels.markov_statistics(letters.pad(), 8))
     features = np.asfortranarray(np.hstack([statistics.transitions[:, origins, targets], statistics.times[:, :7]]))
     arguments = features, origins, start.weights, start.transition_matrices[:, origins, targets], start.rates[:, :7]

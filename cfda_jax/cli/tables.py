@@ -9,7 +9,7 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.data.labels import label_index
 from cfda_jax.estimator.component_model import component_names
 from cfda_jax.kernels.markov.laws import PIECEWISE
-from cfda_jax.kernels.markov.pieces import hazards_of
+from cfda_jax.kernels.markov.pieces import bin_hazards
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.regression.state_regression import StateRegression
@@ -64,7 +64,7 @@ def hazards(model: MarkovMixture) -> pd.DataFrame:
     clusters, codes, bins = np.nonzero(np.isfinite(starts) & (model.rates_[..., None] > 0))
     keys = pd.MultiIndex.from_arrays([pd.Index(clusters, name="cluster"), label_index(model.states_)[codes]])
     ends = np.pad(starts[:, 1:], ((0, 0), (0, 1)), constant_values=np.inf)
-    hazards = hazards_of(model.rates_, model.shapes_)[clusters, codes, bins]
+    hazards = bin_hazards(model.rates_, model.shapes_)[clusters, codes, bins]
     return pd.DataFrame({"from": starts[codes, bins], "to": ends[codes, bins], "hazard": hazards}, keys)
 
 

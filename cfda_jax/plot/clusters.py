@@ -13,8 +13,9 @@ from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.implied import as_modelled
 from cfda_jax.errors import DataError
+from cfda_jax.markov.mixture.misfit import ListedStays
 from cfda_jax.markov.mixture.model import MarkovMixture
-from cfda_jax.markov.mixture.sojourn_laws import FittedLaw, ListedStays
+from cfda_jax.markov.mixture.sojourn_laws import FittedLaw
 from cfda_jax.plot.cohort import histogram
 from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.graph import transition_graph

@@ -189,10 +189,10 @@ def _contrast(model: MarkovMixture, contrast: Contrast, paths: Trajectories) -> 
 
     examples = {}
     if contrast.share_of_routes >= NOTABLE:
-        before, after = (state_text(model.states_[int(code)]) for code in (routes.code, routes.where))
+        before, after = (state_text(model.states_[int(code)]) for code in (routes.code, routes.outcome))
         examples["routes"] = f"The chance that {before} is followed by {after} is {shares(routes.chances)}."
     if contrast.share_of_routes <= 1 - NOTABLE:
-        state, length = state_text(model.states_[waits.code]), length_text(waits.where, records_of(paths).scale)
+        state, length = state_text(model.states_[waits.code]), length_text(waits.outcome, records_of(paths).scale)
         examples["waits"] = f"The chance that a stay in {state} ends within {length} is {shares(waits.chances)}."
     what = f"mainly in their {next(iter(examples))}" if len(examples) == 1 else "in both their routes and their waits"
     return f"Clusters {first} and {second} differ {what}. {' '.join(examples.values())}"

@@ -14,7 +14,7 @@ from cfda_jax.data.reach import reaches
 from cfda_jax.data.recoding import merge_repeats
 from cfda_jax.errors import DataError, check_choice, check_count
 from cfda_jax.kernels.markov.laws import PIECEWISE
-from cfda_jax.kernels.markov.pieces import Pieces, hazards_of, hazards_passed
+from cfda_jax.kernels.markov.pieces import Pieces, bin_hazards, hazards_before_bins
 from cfda_jax.simulate.walk import simulated, walk, walk_from
 
 # Each law at rate 1.
@@ -64,9 +64,9 @@ def _draw_in_pieces(
 ) -> np.ndarray:
     """A stay ends when its cumulative hazard reaches an exponential draw."""
     draws = rng.standard_exponential(len(state))
-    passed = np.where(np.isfinite(pieces.starts), hazards_passed(rates, pieces), np.inf)
+    passed = np.where(np.isfinite(pieces.starts), hazards_before_bins(rates, pieces), np.inf)
     bins = (passed[cluster, state, 1:] <= draws[:, None]).sum(axis=1)
-    rests = (draws - passed[cluster, state, bins]) / hazards_of(rates, pieces)[cluster, state, bins]
+    rests = (draws - passed[cluster, state, bins]) / bin_hazards(rates, pieces)[cluster, state, bins]
     return pieces.starts[state, bins] + rests
 
 

@@ -1,60 +1,34 @@
 """The public kernels of a mixture: its likelihood, one step of EM, and EM's fixed point."""
 
-from collections.abc import Callable
-from functools import partial, reduce
-from typing import Any, NamedTuple, TypeVar
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Padded, Tensors, as_padded
 from cfda_jax.kernels.common import cast, in_time_dtype, kernel
-from cfda_jax.kernels.derivatives import solve_linear, with_rule
-from cfda_jax.kernels.folds import add_trees, as_tiles, buckets_of, in_cohort_order, single_paths
-from cfda_jax.kernels.markov.em import (
-    AndersonState,
-    ParameterSpace,
-    advance,
-    flat,
-    from_flat,
-    gradient_and_counts,
-    initial_state,
-    maximise,
-    parameters_at,
-    point_of,
-)
+from cfda_jax.kernels.folds import as_tiles, buckets_of, in_cohort_order, single_paths
+from cfda_jax.kernels.markov.em.coordinates import ParameterSpace, unflatten
+from cfda_jax.kernels.markov.em.expectation import cohort_e_step, sum_over_tiles
+from cfda_jax.kernels.markov.em.fixed_point import Problem, fixed_point
+from cfda_jax.kernels.markov.em.maximisation import SMOOTHING, m_step
 from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE, SOJOURNS
 from cfda_jax.kernels.markov.mixture import (
-    SMOOTHING,
-    Expectations,
     MixtureParameters,
     Statistics,
-    bin_starts_of,
-    expect,
     joint_log_densities,
     n_columns,
-    statistics_of,
+    piecewise_starts,
+    tile_statistics,
 )
 from cfda_jax.kernels.markov.pieces import Pieces
 from cfda_jax.kernels.markov.sojourns import shortest_sojourn
 
-T = TypeVar("T")
-
-# Once the likelihood cannot tell the steps apart, a run ends if so many of them fail to halve the step's size.
-PATIENCE = 8
-# A point that EM would still move by this share is no fixed point, and has no derivative.
-UNSETTLED = 1e-3
-# The likelihood cannot tell whether a parameter that rests on fewer events has settled.
-FEW_EVENTS = 1e-2
-# So a run ends with at most so many plain steps, until these parameters have settled too.
-MAX_PLAIN_STEPS = 100
-# GMRES keeps so many vectors.
-KRYLOV = 100
+# `em_step` tries these shares of Newton's step, in this order.
+NEWTON_SHARES = (1, 0.25, 0.03, 0)
 
 
-def _checked(parameters: MixtureParameters, sojourn: str) -> MixtureParameters:
+def _checked_parameters(parameters: MixtureParameters, sojourn: str) -> MixtureParameters:
+    """Raise unless the shapes suit the law, and name the fields of a piecewise law's plain pair."""
     if sojourn not in SOJOURNS or (sojourn != "exponential" and parameters.shapes is None):
         raise ValueError(f"sojourn is {sojourn!r}. Give one of {SOJOURNS}, with shapes for all but the first.")
     if isinstance(parameters.shapes, tuple) != (sojourn == PIECEWISE):
@@ -64,21 +38,25 @@ def _checked(parameters: MixtureParameters, sojourn: str) -> MixtureParameters:
     return parameters._replace(shapes=Pieces(*parameters.shapes)) if sojourn == PIECEWISE else parameters
 
 
-def _whole(parameters: MixtureParameters, data: Tensors, sojourn: str) -> tuple[MixtureParameters, list[Statistics]]:
-    """The statistics of each bucket, with a leading axis of tiles."""
-    parameters = _checked(parameters, sojourn)
+def _prepare(parameters: MixtureParameters, data: Tensors, sojourn: str) -> tuple[MixtureParameters, list[Statistics]]:
+    """Give the checked parameters in the precision of the times, and each bucket's statistics as a stack of tiles."""
+    parameters = _checked_parameters(parameters, sojourn)
     buckets = [as_padded(paths) for paths in buckets_of(in_time_dtype(single_paths(data)))]
-    n_states = parameters.rates.shape[1]
-    shortest = jax.lax.stop_gradient(jnp.stack([shortest_sojourn(paths) for paths in buckets]).min())
-    instant = jnp.where(jnp.isfinite(shortest), shortest / 2, 1)
-    columns = jnp.arange(n_columns(n_states, sojourn))
     parameters = cast(parameters, buckets[0].times.dtype)
-    starts = bin_starts_of(parameters)
 
-    def of_tile(tile: Padded) -> Statistics:
-        return statistics_of(tile, n_states, columns, sojourn, True, instant, starts)
+    # A sojourn of no length lasts half as long as the shortest that has one.
+    shortest = jax.lax.stop_gradient(jnp.stack([shortest_sojourn(paths) for paths in buckets]).min())
+    instant_length = jnp.where(jnp.isfinite(shortest), shortest / 2, 1)
+    n_states = parameters.rates.shape[1]
+    columns = jnp.arange(n_columns(n_states, sojourn))
+    bin_starts = piecewise_starts(parameters)
 
-    return parameters, [jax.lax.map(of_tile, as_tiles(paths, data)) for paths in buckets]
+    def reduce_tile(tile: Padded) -> Statistics:
+        return tile_statistics(
+            tile, n_states, columns, sojourn, censored=True, instant_length=instant_length, bin_starts=bin_starts
+        )
+
+    return parameters, [jax.lax.map(reduce_tile, as_tiles(paths, data)) for paths in buckets]
 
 
 def _mean_weight(data: Tensors) -> Float[Array, ""]:
@@ -86,20 +64,13 @@ def _mean_weight(data: Tensors) -> Float[Array, ""]:
     return data.weights.sum() / jnp.count_nonzero(data.weights)
 
 
-def _total(function: Callable[[Statistics], T], tiles: list[Statistics]) -> T:
-    each = (jax.tree.map(lambda field: field.sum(axis=0), jax.lax.map(function, stacked)) for stacked in tiles)
-    return reduce(add_trees, each)
+def _log_likelihood(parameters: MixtureParameters, buckets: list[Statistics], sojourn: str) -> Float[Array, ""]:
+    """Compute Σ_i w_i log Σ_c π_c exp(L_ic)."""
 
-
-def _expect_all(parameters: MixtureParameters, tiles: list[Statistics], sojourn: str) -> Expectations:
-    return _total(lambda tile: expect(parameters, tile, sojourn), tiles)
-
-
-def _log_likelihood(parameters: MixtureParameters, tiles: list[Statistics], sojourn: str) -> Float[Array, ""]:
-    def of_tile(tile: Statistics) -> Array:
+    def tile_log_likelihood(tile: Statistics) -> Float[Array, ""]:
         return tile.weights @ jax.nn.logsumexp(joint_log_densities(parameters, tile, sojourn), axis=0)
 
-    return _total(of_tile, tiles)
+    return sum_over_tiles(tile_log_likelihood, buckets)
 
 
 @kernel("sojourn")
@@ -107,6 +78,9 @@ def mixture_log_likelihood(
     parameters: MixtureParameters, padded: Tensors, sojourn: str = "exponential"
 ) -> Float[Array, ""]:
     """Compute the log-likelihood of paths without gaps, given their first states. Last sojourns are censored.
+
+    It is Σ_i w_i log Σ_c π_c exp(L_ic), where w_i is the weight of path i, π_c the share of cluster c, and L_ic what
+    `path_log_likelihoods` gives.
 
     Parameters
     ----------
@@ -130,7 +104,48 @@ def mixture_log_likelihood(
     >>> cf.kernels.mixture_log_likelihood(parameters, paths.pad()).shape
     ()
     """
-    return _log_likelihood(*_whole(parameters, padded, sojourn), sojourn)
+    parameters, buckets = _prepare(parameters, padded, sojourn)
+    return _log_likelihood(parameters, buckets, sojourn)
+
+
+@kernel("sojourn")
+def path_log_likelihoods(
+    parameters: MixtureParameters, data: Tensors, sojourn: str = "exponential"
+) -> Float[Array, "path cluster"]:
+    """Compute each path's log-likelihood in each cluster, without the clusters' weights and the case weights.
+
+    It adds up log P_xy over the jumps, the log density of each whole sojourn, and the log survival of the last one.
+
+    Parameters
+    ----------
+    parameters : MixtureParameters
+        The jump probabilities, the rates and the shapes of the clusters. Its weights are not used.
+    data : Padded or Packed
+        The paths, as `paths.pad()` or `paths.pack()` gives them.
+    sojourn : {"exponential", "gamma", "weibull", "lognormal", "piecewise"}
+        The law of the time spent in a state.
+
+    Returns
+    -------
+    array of shape (path, cluster)
+        The log densities, given the first states. Last sojourns are censored.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.markov(200, [[0, 1], [1, 0]], [1, 2], 5, random_state=0)
+    >>> cf.kernels.path_log_likelihoods(cf.MarkovMixture(1).fit(paths).parameters_, paths.pack()).shape
+    (200, 1)
+    """
+    parameters, buckets = _prepare(parameters, data, sojourn)
+    n_clusters = len(parameters.weights)
+    without_shares = parameters._replace(weights=jnp.ones_like(parameters.weights))
+
+    def tile_log_likelihoods(tile: Statistics) -> Float[Array, "path cluster"]:
+        return joint_log_densities(without_shares, tile, sojourn).T
+
+    by_bucket = [jax.lax.map(tile_log_likelihoods, bucket).reshape(-1, n_clusters) for bucket in buckets]
+    return in_cohort_order(data, by_bucket)
 
 
 @kernel("sojourn")
@@ -159,134 +174,37 @@ def em_step(parameters: MixtureParameters, padded: Tensors, sojourn: str = "expo
     >>> cf.kernels.em_step(parameters, paths.pad()).rates.shape
     (1, 2)
     """
-    parameters, tiles = _whole(parameters, padded, sojourn)
+    parameters, buckets = _prepare(parameters, padded, sojourn)
     smoothing = SMOOTHING * _mean_weight(padded).astype(parameters.rates.dtype)
-    found = _expect_all(parameters, tiles, sojourn)
-    new = maximise(parameters, found, parameters, sojourn, smoothing)
+    expectations = cohort_e_step(parameters, buckets, sojourn)
+    updated = m_step(parameters, expectations, fallback=parameters, sojourn=sojourn, smoothing=smoothing)
     if sojourn not in LAWS:
-        return new
+        return updated
 
-    def shortened(share: Array) -> MixtureParameters:
-        rates, shapes = (old + share * (target - old) for old, target in zip(parameters[2:], new[2:], strict=True))
-        return new._replace(rates=rates, shapes=shapes)
+    def shortened(share: Float[Array, ""]) -> MixtureParameters:
+        rates = parameters.rates + share * (updated.rates - parameters.rates)
+        shapes = parameters.shapes + share * (updated.shapes - parameters.shapes)
+        return updated._replace(rates=rates, shapes=shapes)
 
-    # Newton's step may overshoot, so the longest part of it that does no harm is taken.
-    shares = jnp.array([1, 0.25, 0.03, 0], new.rates.dtype)
-    trials = jax.vmap(lambda share: _log_likelihood(shortened(share), tiles, sojourn))(shares)
-    return shortened(shares[jnp.argmax((trials >= found.log_likelihood).at[-1].set(True))])
-
-
-@kernel("sojourn")
-def path_log_likelihoods(
-    parameters: MixtureParameters, data: Tensors, sojourn: str = "exponential"
-) -> Float[Array, "path cluster"]:
-    """Compute each path's log-likelihood in each cluster, without the clusters' weights and the case weights.
-
-    Parameters
-    ----------
-    parameters : MixtureParameters
-        The jump probabilities, the rates and the shapes of the clusters. Its weights are not used.
-    data : Padded or Packed
-        The paths, as `paths.pad()` or `paths.pack()` gives them.
-    sojourn : {"exponential", "gamma", "weibull", "lognormal", "piecewise"}
-        The law of the time spent in a state.
-
-    Returns
-    -------
-    array of shape (path, cluster)
-        The log densities, given the first states. Last sojourns are censored.
-
-    Examples
-    --------
-    >>> import cfda_jax as cf
-    >>> paths = cf.simulate.markov(200, [[0, 1], [1, 0]], [1, 2], 5, random_state=0)
-    >>> cf.kernels.path_log_likelihoods(cf.MarkovMixture(1).fit(paths).parameters_, paths.pack()).shape
-    (200, 1)
-    """
-    parameters, tiles = _whole(parameters, data, sojourn)
-    unweighted = parameters._replace(weights=jnp.ones_like(parameters.weights))
-    each = [jax.lax.map(lambda tile: joint_log_densities(unweighted, tile, sojourn).T, stacked) for stacked in tiles]
-    return in_cohort_order(data, [own.reshape(-1, own.shape[-1]) for own in each])
+    # Newton's step may overshoot, so the longest part of it that does no harm is taken. The share 0 never does any.
+    shares = jnp.array(NEWTON_SHARES, updated.rates.dtype)
+    log_likelihoods = jax.vmap(lambda share: _log_likelihood(shortened(share), buckets, sojourn))(shares)
+    does_no_harm = (log_likelihoods >= expectations.log_likelihood).at[-1].set(True)
+    return shortened(shares[jnp.argmax(does_no_harm)])
 
 
-class _Run(NamedTuple):
-    state: AndersonState
-    least_gain: Float[Array, ""]
-    n_idle: Int[Array, ""]
-    n_plain: Int[Array, ""]
-
-
-def _iterate(sojourn: str, tiles: list[Statistics], space: ParameterSpace, max_iter: Array) -> Array:
-    """From the space's pooled parameters, by the steps that an estimator takes."""
-
-    eps = float(jnp.finfo(tiles[0].weights.dtype).eps)
-
-    def has_peaked(run: _Run) -> Bool[Array, ""]:
-        return run.state.converged | (run.n_idle >= PATIENCE) | (run.n_plain > 0)
-
-    def step(run: _Run) -> _Run:
-        is_plain = has_peaked(run)
-        # A plain step is kept even if it costs the likelihood a trace, as the smoothing does.
-        state = run.state._replace(
-            proposal=jnp.where(is_plain, run.state.point + run.state.step, run.state.proposal),
-            log_likelihood=jnp.where(is_plain, -jnp.inf, run.state.log_likelihood),
-        )
-        parameters = cast(parameters_at(state.proposal, space, sojourn), tiles[0].weights.dtype)
-        found = cast(_expect_all(parameters, tiles, sojourn), state.point.dtype)
-        state = advance(state, found, space, sojourn)
-        gain = (state.counts * state.step**2).sum()
-        is_idle = (gain < eps * jnp.abs(state.log_likelihood)) & (gain > run.least_gain / 2)
-        least_gain = jnp.where(is_idle, run.least_gain, gain)
-        return _Run(state, least_gain, jnp.where(is_idle, run.n_idle + 1, 0), run.n_plain + is_plain)
-
-    def goes_on(run: _Run) -> Bool[Array, ""]:
-        state = run.state
-        least_move = jnp.maximum(jnp.sqrt(space.tolerance), 1000 * eps)
-        still_moves = ((state.counts < FEW_EVENTS) & (jnp.abs(state.step) > least_move)).any()
-        return (state.n_iter < max_iter) & (~has_peaked(run) | (still_moves & (run.n_plain < MAX_PLAIN_STEPS)))
-
-    start = initial_state(point_of(space.pooled), 1)
-    last = jax.lax.while_loop(goes_on, step, _Run(start, -start.log_likelihood, start.n_iter, start.n_iter)).state
-    return flat(*parameters_at(last.point + last.step, space, sojourn))
-
-
-def _fixed_point(sojourn: str, *problem: Any) -> Float[Array, "cluster coordinate"]:
-    return with_rule(partial(_iterate, sojourn), partial(_moving_fixed_point, sojourn), *problem)
-
-
-def _moving_fixed_point(sojourn: str, problem: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    """At t = M(t, data), the change in t solves (I - dM/dt) dt = dM/d(data)."""
-    tiles, space, _ = problem
-    fixed = _fixed_point(sojourn, *problem)
-
-    def residual(values: Array, tiles: list[Statistics]) -> tuple[Array, Array]:
-        parameters = from_flat(values, space.pooled)
-        found = cast(_expect_all(cast(parameters, tiles[0].weights.dtype), tiles, sojourn), values.dtype)
-        # Newton's step is 0 at the same points whatever its matrix, which so needs no derivative.
-        found = found._replace(hessian=jax.lax.stop_gradient(found.hessian))
-        counts = gradient_and_counts(parameters, found)[1]
-        return flat(*maximise(parameters, found, space.pooled, sojourn, SMOOTHING)) - values, counts
-
-    step, along, counts = jax.linearize(lambda values: residual(values, tiles), fixed, has_aux=True)
-    step, counts, values = jax.lax.stop_gradient((step, counts, fixed))
-    movable = from_flat(values, space.pooled)
-    if sojourn == PIECEWISE:  # its factors move in place of the rates
-        movable = movable._replace(rates=0 * movable.rates)
-    if sojourn == "exponential":
-        movable = movable._replace(shapes=0 * movable.shapes)
-    # A jump that a cluster never makes has a tiny probability, whose logarithm moves like any other.
-    is_free = flat(*movable) > 0
-    # In units of their standard errors, all parameters count alike.
-    units = jnp.where(is_free, values / jnp.sqrt(counts + 1), 0)
-
-    def operator(move: Array) -> Array:
-        return jnp.where(is_free, -ratio(along(move * units), units), move)
-
-    push = jax.jvp(lambda tiles: residual(fixed, tiles)[0], (tiles,), (tangents[0],))[1]
-    tolerance = float(jnp.finfo(tiles[0].weights.dtype).eps) ** 0.6
-    change = units * solve_linear(operator, ratio(push, units), tolerance, KRYLOV)
-    is_settled = (counts * jnp.square(ratio(step, values))).sum() <= UNSETTLED**2 * counts.sum()
-    return fixed, change * jnp.where(is_settled, 1, jnp.nan)
+def _space_around(start: MixtureParameters, n_paths: Array, tol: float) -> ParameterSpace:
+    """Give the space of a run from this start, with limits that suit its precision. It has no derivative."""
+    precision = jnp.finfo(start.rates.dtype)
+    # A step's gain is about the number of paths times the square of its relative size.
+    relative_step = jnp.maximum(tol, 16 * precision.eps)
+    space = ParameterSpace(
+        pooled=start,
+        highest_rate=jnp.asarray(1 / precision.tiny**0.5),
+        tolerance=jnp.asarray(n_paths * relative_step**2),
+        rounding=jnp.asarray(64 * precision.eps),
+    )
+    return cast(jax.lax.stop_gradient(space), float)
 
 
 @kernel("sojourn")
@@ -326,14 +244,14 @@ def em(
     >>> np.round(cf.kernels.em(start, paths.pack()).rates).tolist()
     [[1.0, 1.0], [8.0, 8.0]]
     """
-    start, tiles = _whole(parameters, data, sojourn)
+    start, buckets = _prepare(parameters, data, sojourn)
     dtype = start.rates.dtype
-    start = start if sojourn != "exponential" else start._replace(shapes=jnp.ones_like(start.rates))
-    count = jnp.count_nonzero(data.weights)
+    if sojourn == "exponential":  # its shapes may be None, and every coordinate needs a value
+        start = start._replace(shapes=jnp.ones_like(start.rates))
     mean_weight = _mean_weight(data).astype(dtype)
-    tiles = [tile._replace(weights=tile.weights / mean_weight) for tile in tiles]
-    rounding = jnp.finfo(dtype).eps
-    limits = 1 / jnp.finfo(dtype).tiny ** 0.5, count * jnp.maximum(tol, 16 * rounding) ** 2, 64 * rounding
-    space = cast(jax.lax.stop_gradient(ParameterSpace(start, *map(jnp.asarray, limits))), float)
-    found = cast(from_flat(_fixed_point(sojourn, tiles, space, max_iter), space.pooled), dtype)
-    return found if sojourn != "exponential" else found._replace(shapes=parameters.shapes)
+    buckets = [bucket._replace(weights=bucket.weights / mean_weight) for bucket in buckets]
+    space = _space_around(start, jnp.count_nonzero(data.weights), tol)
+
+    theta = fixed_point(sojourn, Problem(buckets, space, max_iter))
+    fitted = cast(unflatten(theta, space.pooled), dtype)
+    return fitted._replace(shapes=parameters.shapes) if sojourn == "exponential" else fitted

@@ -1,38 +1,35 @@
-"""The likelihood of a mixture of Markov or semi-Markov chains, and the E step.
+"""The likelihood of a mixture of Markov or semi-Markov chains.
 
-Paths run along the last axis here, so that the few clusters do not end up in the vector lanes.
+Cluster c has the share π_c, the jump probabilities P_cxy, and a law for the sojourns in each state x, with the rate
+λ_cx. In that cluster a path with N_xy jumps from x to y has the log-likelihood
+
+    L_c = Σ N_xy log P_cxy + Σ log f_cx(t) + log S_cx(t_last),
+
+where the second sum is over its whole sojourns, and the last sojourn is censored. Under the exponential law this is
+Σ N_xy log(λ_cx P_cxy) - Σ T_x λ_cx. Under the laws of laws.py most of it is still linear in a few sums of the path, its
+features, so that one matrix product serves all clusters and paths. The sojourns for which no sum can stand are called
+unsummed, and are evaluated one by one.
+
+Paths run along the last axis here, so that the processor vectorises over the many paths and not the few clusters.
 """
 
-from functools import cache
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import row_sums, safe_log, segment_sum
 from cfda_jax.data.packed import Padded
-from cfda_jax.kernels.common import cast
-from cfda_jax.kernels.folds import Fold, add_trees
-from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE, capped_exp
-from cfda_jax.kernels.markov.pieces import (
-    BinSums,
-    Pieces,
-    Stays,
-    bin_sums,
-    on_mean_scale,
-    path_scores,
-    stay_log_densities,
-    stays_of,
-)
-from cfda_jax.kernels.markov.sojourns import path_counts, path_sojourns, split_columns
+from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE, Law, capped_exp
+from cfda_jax.kernels.markov.pieces import BinnedStays, Pieces, bin_stays, on_mean_scale, path_stays, stay_log_densities
+from cfda_jax.kernels.markov.sojourns import Entries, Sojourns, path_counts, path_sojourns
 from cfda_jax.pytrees import Leaf
 
 # A jump is never less likely than this, so that one which the fit never saw has a finite likelihood.
 LEAST_PROBABILITY = 1e-12
-# The weight, in individuals, with which the M step leans on a fallback where a cluster has no data.
-SMOOTHING = 1e-8
+# This stands for the logarithm of a cluster's share of 0. Unlike -inf, it leaves differences and derivatives finite.
+LOG_OF_ZERO = -1e30
 
 
 class MixtureParameters(NamedTuple):
@@ -65,238 +62,202 @@ class MixtureParameters(NamedTuple):
     shapes: Any = None
 
 
-class Statistics(NamedTuple):
-    """A tile of paths. Only the columns that occur in it are held.
-
-    The columns are the jumps and the times. Other laws have the sums of their statistic and of log t in place of times.
-    """
-
-    weights: Float[Leaf, " path"]
-    features: Float[Leaf, "feature path"]
-    columns: Int[Leaf, " feature"]
-    states: Int[Leaf, "slot path"] | None = None
-    log_times: Float[Leaf, "slot path"] | None = None
-    """Of the sojourns that no sum stands for: those that are cut off, and all under Weibull's law."""
-    covariates: Float[Leaf, "slope path"] | None = None
-    stays: Stays | None = None
-    """Under the piecewise law, which has no other use for the times."""
-
-
-def n_columns(n_states: int, sojourn: str) -> int:
-    return n_states * (n_states + 1 + (sojourn in LAWS))
-
-
-class Expectations(NamedTuple):
-    """Sums over paths, weighted by the posterior probabilities."""
-
-    log_likelihood: Float[Array, ""]
-    log_classification: Float[Array, ""]
-    """The sum of the log posterior probabilities of the most likely clusters."""
-    sizes: Float[Array, " cluster"]
-    totals: Float[Array, "cluster column"]
-    gradient: Float[Array, "cluster state 2"] | None
-    """Of the sojourns' expected log-likelihood, in log rate and log shape."""
-    hessian: Float[Array, "cluster state 2 2"] | None
-    odds_gradient: Float[Array, "cluster column"] | None = None
-    """In the prior log odds' intercepts and slopes, if they have covariates."""
-    odds_information: Float[Array, "cluster*column cluster*column"] | None = None
-    in_bins: BinSums | None = None
-    """Under the piecewise law."""
-
-
-def statistics_of(
-    padded: Padded,
-    n_states: int,
-    columns: Array,
-    sojourn: str,
-    censored: bool,
-    shortest: Array | float,
-    bin_starts: Float[Array, "state bin"] | None = None,
-) -> Statistics:
-    """For the laws whose density may be 0 or infinite at 0, a sojourn of no length lasts `shortest`."""
-    keys, amounts = path_counts(padded, n_states)
-    apart = []
-    if sojourn in LAWS:
-        law, (states, durations, last, rest), slots = LAWS[sojourn], path_sojourns(padded), keys.shape[1] // 2
-        logs = jnp.log(durations := jnp.where(durations > 0, durations, shortest))
-        whole = [jnp.where(states >= 0, states.astype("int32") + n_states * (n_states + own), -1) for own in (0, 1)]
-        keys = jnp.concatenate([keys[:, :slots], *whole], axis=1)
-        amounts = jnp.concatenate([amounts[:, :slots], law.statistic(durations, logs), logs], axis=1)
-        apart = [(states.T, logs.T)] * (law.log_survival is None)
-        apart += [(jnp.where(rest > 0, last, -1)[None], safe_log(rest)[None])] * censored
-    # The last place is that of key -1.
-    places = (
-        segment_sum(jnp.arange(1.0, len(columns) + 1), columns, n_columns(n_states, sojourn) + 1).astype("int32") - 1
-    )
-    features = row_sums(amounts, places[keys], len(columns)).T
-    states_apart, log_times = map(jnp.concatenate, zip(*apart, strict=True)) if apart else (None, None)
-    stays = None if bin_starts is None else stays_of(padded, bin_starts, censored, shortest)
-    return Statistics(padded.weights, features, columns, states_apart, log_times, stays=stays)
-
-
 def as_reported(parameters: MixtureParameters) -> MixtureParameters:
-    """The piecewise law's rate is free, and is chosen to be 1 over the mean sojourn."""
+    """Give the parameters as users see them. The piecewise law's rate is free, and is made 1 over the mean sojourn."""
     if not isinstance(parameters.shapes, Pieces):
         return parameters
-    return MixtureParameters(*parameters[:2], *on_mean_scale(parameters.rates, parameters.shapes))
+    rates, pieces = on_mean_scale(parameters.rates, parameters.shapes)
+    return parameters._replace(rates=rates, shapes=pieces)
 
 
-def in_order(parameters: MixtureParameters, clusters: Int[Leaf, " cluster"]) -> MixtureParameters:
+def take_clusters(parameters: MixtureParameters, clusters: Int[Leaf, " cluster"]) -> MixtureParameters:
+    """Select, repeat or reorder the clusters."""
     weights, matrices, rates, shapes = parameters
     shapes = shapes._replace(factors=shapes.factors[clusters]) if isinstance(shapes, Pieces) else shapes[clusters]
     return MixtureParameters(weights[clusters], matrices[clusters], rates[clusters], shapes)
 
 
-def bin_starts_of(parameters: MixtureParameters) -> Float[Array, "state bin"] | None:
+def scale_laws(parameters: MixtureParameters, log_factors: Float[Array, "2"]) -> MixtureParameters:
+    """Add one number to all log rates, and another to all log shapes.
+
+    The law of each cluster and state has two parameters that no other law shares. So a function with a term for each
+    law gives all its derivatives at once, when it is differentiated in these two numbers at 0.
+    """
+    rates = parameters.rates * jnp.exp(log_factors[0])
+    shapes = parameters.shapes * jnp.exp(log_factors[1])
+    return parameters._replace(rates=rates, shapes=shapes)
+
+
+def piecewise_starts(parameters: MixtureParameters) -> Float[Array, "state bin"] | None:
+    """Give the starts of the piecewise law's bins, or None under another law."""
     return parameters.shapes.starts if isinstance(parameters.shapes, Pieces) else None
 
 
+def log_shares(parameters: MixtureParameters) -> Float[Array, "cluster 1"]:
+    """Give log π_c, as a column."""
+    return safe_log(parameters.weights, LOG_OF_ZERO)[:, None]
+
+
+class UnsummedSojourns(NamedTuple):
+    """The sojourns for which no sum can stand: the censored ones, and under Weibull's law the whole ones too."""
+
+    states: Int[Leaf, "slot path"]
+    """The state of each, or -1 for an empty slot."""
+    log_times: Float[Leaf, "slot path"]
+
+
+class Statistics(NamedTuple):
+    """All that the likelihood needs of a tile of paths.
+
+    The columns are numbered as in sojourns.py: first the jumps N_xy, and then the times T_x. A law with a shape has the
+    sums of g(t) over the whole sojourns in place of the times, and then K more columns for the sums of log t.
+    """
+
+    weights: Float[Leaf, " path"]
+    features: Float[Leaf, "feature path"]
+    """The values of the columns that are held. Those that no path of the tile can have are left out."""
+    columns: Int[Leaf, " feature"]
+    """The number of each feature's column."""
+    unsummed: UnsummedSojourns | None = None
+    covariates: Float[Leaf, "covariate path"] | None = None
+    """The covariates of the prior log odds, without the intercept."""
+    stays: BinnedStays | None = None
+    """All sojourns under the piecewise law, which has no other use for the times."""
+
+
+def n_columns(n_states: int, sojourn: str) -> int:
+    """Count the columns of the statistics under a law."""
+    n_sums_per_state = 2 if sojourn in LAWS else 1
+    return n_states * (n_states + n_sums_per_state)
+
+
+def _with_law_sums(
+    counts: Entries, sojourns: Sojourns, log_durations: Float[Array, "path slot"], law: Law, n_states: int
+) -> Entries:
+    """Keep the entries of the jumps, and replace those of the times by g(t) and log t of the whole sojourns."""
+    n_slots = sojourns.states.shape[1]
+    is_whole = sojourns.states >= 0
+    states = sojourns.states.astype("int32")
+    statistic_columns = jnp.where(is_whole, states + n_states**2, -1)
+    log_time_columns = jnp.where(is_whole, states + n_states * (n_states + 1), -1)
+    statistics = law.statistic(sojourns.durations, log_durations)
+    return Entries(
+        columns=jnp.concatenate([counts.columns[:, :n_slots], statistic_columns, log_time_columns], axis=1),
+        amounts=jnp.concatenate([counts.amounts[:, :n_slots], statistics, log_durations], axis=1),
+    )
+
+
+def _unsummed_sojourns(
+    sojourns: Sojourns, log_durations: Float[Array, "path slot"], law: Law, censored: bool
+) -> UnsummedSojourns | None:
+    """List the sojourns that must be evaluated one by one, or give None if there are none."""
+    states, log_times = [], []
+    if law.is_weibull:
+        states.append(sojourns.states.T)
+        log_times.append(log_durations.T)
+    if censored:
+        states.append(sojourns.censored_state[None])
+        log_times.append(safe_log(sojourns.last_duration)[None])
+    if not states:
+        return None
+    return UnsummedSojourns(jnp.concatenate(states), jnp.concatenate(log_times))
+
+
+def _features(entries: Entries, columns: Int[Array, " feature"], n_all_columns: int) -> Float[Array, "feature path"]:
+    """Add up each path's entries in the columns that are held."""
+    # This gives each column's place among those held, or -1. One more place, at the end, serves column -1.
+    places_from_one = segment_sum(jnp.arange(1.0, len(columns) + 1), columns, n_all_columns + 1)
+    places = places_from_one.astype("int32") - 1
+    return row_sums(entries.amounts, places[entries.columns], len(columns)).T
+
+
+def tile_statistics(
+    padded: Padded,
+    n_states: int,
+    columns: Int[Array, " feature"],
+    sojourn: str,
+    *,
+    censored: bool,
+    instant_length: Array | float,
+    bin_starts: Float[Array, "state bin"] | None,
+) -> Statistics:
+    """Reduce a tile of paths to its statistics, with the given `columns` as its features.
+
+    A density other than the exponential one may be 0 or infinite at 0, so there a sojourn of no length lasts
+    `instant_length`. Unless paths may be `censored`, these laws leave the last sojourns out.
+    """
+    entries = path_counts(padded, n_states)
+
+    unsummed = None
+    if sojourn in LAWS:
+        sojourns = path_sojourns(padded)
+        sojourns = sojourns._replace(durations=jnp.where(sojourns.durations > 0, sojourns.durations, instant_length))
+        log_durations = jnp.log(sojourns.durations)
+        entries = _with_law_sums(entries, sojourns, log_durations, LAWS[sojourn], n_states)
+        unsummed = _unsummed_sojourns(sojourns, log_durations, LAWS[sojourn], censored)
+    features = _features(entries, columns, n_columns(n_states, sojourn))
+
+    stays = None
+    if bin_starts is not None:
+        stays = bin_stays(bin_starts, path_stays(padded, instant_length))
+        if not censored:
+            stays = BinnedStays(stays.cells[:-1], stays.time_in_bin[:-1])
+    return Statistics(padded.weights, features, columns, unsummed, stays=stays)
+
+
 def law_coefficients(parameters: MixtureParameters, sojourn: str) -> Float[Array, "sum cluster state"]:
-    """Those of the exits, the statistic and log t. The exponential law has no third, and its statistic is the time."""
-    moving = parameters.rates > 0
+    """Give what multiplies a state's exits, its sum of g(t) and its sum of log t in the log-likelihood.
+
+    The exponential law has g(t) = t and no third sum. The piecewise law uses no sums, so its coefficients are 0.
+    """
+    rates = parameters.rates
     if sojourn == PIECEWISE:
-        return jnp.zeros((2, *moving.shape), parameters.rates.dtype)
+        return jnp.zeros((2, *rates.shape), rates.dtype)
     if sojourn not in LAWS:
-        return jnp.stack([safe_log(parameters.rates), -parameters.rates])
-    return moving * jnp.stack(
-        LAWS[sojourn].coefficients(safe_log(parameters.rates), jnp.where(moving, jnp.asarray(parameters.shapes), 1))
-    )
+        return jnp.stack([safe_log(rates), -rates])
+    is_transient = rates > 0
+    shapes = jnp.where(is_transient, jnp.asarray(parameters.shapes), 1)
+    return is_transient * jnp.stack(LAWS[sojourn].coefficients(safe_log(rates), shapes))
 
 
-def _apart(
-    parameters: MixtureParameters, tile: Statistics, sojourn: str
-) -> tuple[Array, Float[Array, "cluster slot path"]]:
-    """Shape times y, and the log-likelihood, of the sojourns that are held apart."""
-    assert tile.states is not None and tile.log_times is not None
-    moving, log_survival = parameters.rates > 0, LAWS[sojourn].log_survival
-    shapes = jnp.where(moving, jnp.asarray(parameters.shapes), 1)
-    counted, shape = (tile.states >= 0) & moving[:, tile.states], shapes[:, tile.states]
-    y = jnp.where(counted, safe_log(parameters.rates)[:, tile.states] + tile.log_times, 0)
-    values = -capped_exp(shape * y) if log_survival is None else log_survival(y, shape, gammaln(shapes)[:, tile.states])
-    return shape * y, jnp.where(counted, values, 0)
+class UnsummedTerms(NamedTuple):
+    """What each unsummed sojourn adds to the log-likelihood."""
+
+    log_survival: Float[Array, "cluster slot path"]
+    """Its log S(t), which is 0 for an empty slot and in an absorbing state."""
+    exponents: Float[Array, "cluster slot path"]
+    """Its α log(λ t), which under Weibull's law is the logarithm of the cumulative hazard."""
 
 
-def _law_derivatives(
-    parameters: MixtureParameters, tile: Statistics, sojourn: str, posterior: Array, totals: Array
-) -> tuple[Array, Array]:
-    n_states, shapes = parameters.rates.shape[1], jnp.asarray(parameters.shapes)
-    jumps, statistics = split_columns(totals[:, :-n_states], n_states)
-    sums, weibull = (
-        jnp.stack([jumps.sum(axis=-1), statistics, totals[:, -n_states:]]),
-        LAWS[sojourn].log_survival is None,
-    )
-
-    def by_state(values: Float[Array, "*batch cluster slot path"]) -> Float[Array, "*batch cluster state"]:
-        return jnp.einsum(
-            "...csp,spx->...cx", values * posterior[:, None], jax.nn.one_hot(tile.states, n_states, dtype=totals.dtype)
-        )
-
-    # Each cluster and state has its own two parameters, so moving all at once gives every derivative.
-    def expected(move: Float[Array, "2"]) -> Array:
-        moved = parameters._replace(rates=parameters.rates * jnp.exp(move[0]), shapes=shapes * jnp.exp(move[1]))
-        summed = (law_coefficients(moved, sojourn) * sums).sum(axis=0)
-        return summed if weibull or tile.states is None else summed + by_state(_apart(moved, tile, sojourn)[1])
-
-    hessian, gradient = jax.jacfwd(lambda move: (jax.jacfwd(expected)(move),) * 2, has_aux=True)(
-        jnp.zeros(2, totals.dtype)
-    )
-    if not weibull:
-        return gradient, hessian
-    z, values = _apart(parameters, tile, sojourn)
-    plain, once, twice = by_state(jnp.stack([values, values * z, values * z * z]))
-    mixed = shapes * (plain + once)
-    second = jnp.stack([shapes**2 * plain, mixed, mixed, once + twice], axis=-1).reshape(hessian.shape)
-    return gradient + jnp.stack([shapes * plain, once], axis=-1), hessian + second
+def unsummed_terms(parameters: MixtureParameters, sojourns: UnsummedSojourns, sojourn: str) -> UnsummedTerms:
+    """Evaluate log S(t). That is all of a censored sojourn's term, and what the sums lack of a whole Weibull one."""
+    law = LAWS[sojourn]
+    states = sojourns.states
+    is_transient = parameters.rates > 0
+    state_shapes = jnp.where(is_transient, jnp.asarray(parameters.shapes), 1)
+    shapes = state_shapes[:, states]
+    is_counted = (states >= 0) & is_transient[:, states]
+    y = jnp.where(is_counted, safe_log(parameters.rates)[:, states] + sojourns.log_times, 0)
+    exponents = shapes * y
+    if law.log_survival is None:
+        log_survival = -capped_exp(exponents)
+    else:
+        log_survival = law.log_survival(y, shapes, gammaln(state_shapes)[:, states])
+    return UnsummedTerms(jnp.where(is_counted, log_survival, 0), exponents)
 
 
 def joint_log_densities(parameters: MixtureParameters, tile: Statistics, sojourn: str) -> Float[Array, "cluster path"]:
-    jumps = jnp.log(jnp.maximum(parameters.transition_matrices, LEAST_PROBABILITY))
-    leaving, *stays = law_coefficients(parameters, sojourn)
-    coefficients = jnp.concatenate([(jumps + leaving[..., None]).reshape(len(jumps), -1), *stays], axis=1)
-    joint = safe_log(parameters.weights, -1e30)[:, None] + coefficients[:, tile.columns] @ tile.features
+    """Compute log π_c + L_c, the log density of each path together with each cluster."""
+    n_clusters = len(parameters.weights)
+    log_jump_probs = jnp.log(jnp.maximum(parameters.transition_matrices, LEAST_PROBABILITY))
+    exit_coefficients, *sum_coefficients = law_coefficients(parameters, sojourn)
+    # A jump from x is an exit from x too.
+    jump_coefficients = (log_jump_probs + exit_coefficients[..., None]).reshape(n_clusters, -1)
+    coefficients = jnp.concatenate([jump_coefficients, *sum_coefficients], axis=1)
+
+    log_joint = log_shares(parameters) + coefficients[:, tile.columns] @ tile.features
     if tile.stays is not None:
-        return joint + stay_log_densities(parameters.rates, parameters.shapes, tile.stays)
-    return joint if tile.states is None else joint + _apart(parameters, tile, sojourn)[1].sum(axis=1)
-
-
-def sojourn_scores(
-    parameters: MixtureParameters, tile: Statistics, sojourn: str
-) -> tuple[Float[Array, "sum cluster state 2"], Float[Array, "cluster coordinate path"] | None]:
-    """Derivatives in the log rates and the log shapes: of the law's coefficients, and of what no sum stands for."""
-    if tile.stays is not None:
-        by_bin = path_scores(parameters.rates, parameters.shapes, tile.stays)
-        scores = jnp.concatenate([by_bin.sum(axis=2), by_bin.reshape(len(by_bin), -1, by_bin.shape[-1])], axis=1)
-        return jnp.zeros((2, *parameters.rates.shape, 2)), scores
-
-    def moved(move: Float[Array, "2"]) -> MixtureParameters:
-        return parameters._replace(
-            rates=parameters.rates * jnp.exp(move[0]), shapes=parameters.shapes * jnp.exp(move[1])
-        )
-
-    def by_state(move: Float[Array, "2"]) -> Float[Array, "cluster state path"]:
-        members = jax.nn.one_hot(tile.states, parameters.rates.shape[1])
-        return jnp.einsum("csp,spx->cxp", _apart(moved(move), tile, sojourn)[1], members)
-
-    slopes = jax.jacfwd(lambda move: law_coefficients(moved(move), sojourn))(jnp.zeros(2))
-    if tile.states is None:
-        return slopes, None
-    apart = jnp.moveaxis(jax.jacfwd(by_state)(jnp.zeros(2)), -1, 1)
-    return slopes, apart.reshape(len(apart), -1, apart.shape[-1])
-
-
-def expect(parameters: MixtureParameters, tile: Statistics, sojourn: str, slopes: Array | None = None) -> Expectations:
-    """The E step. But for the sojourns that are held apart, it is two matrix products."""
-    joint, n_states = joint_log_densities(parameters, tile, sojourn), parameters.rates.shape[1]
-    if tile.covariates is not None and slopes is not None:
-        log_weights = safe_log(parameters.weights, -1e30)[:, None]
-        leaning = slopes @ tile.covariates
-        most = (log_weights + leaning).max(axis=0)
-        prior = jnp.exp(log_weights + leaning - most)
-        joint, prior = joint + leaning - most - jnp.log(prior.sum(axis=0)), prior / prior.sum(axis=0)
-    top = jax.lax.stop_gradient(joint.max(axis=0))
-    odds = jnp.exp(joint - top)
-    evidence = odds.sum(axis=0)
-    posterior, log_evidence = odds * (tile.weights / evidence), tile.weights @ jnp.log(evidence)
-    totals = jnp.zeros((len(joint), n_columns(n_states, sojourn)), joint.dtype)
-    totals = totals.at[:, tile.columns].add(posterior @ tile.features.T)
-    derivatives = _law_derivatives(parameters, tile, sojourn, posterior, totals) if sojourn in LAWS else (None, None)
-    found = Expectations(
-        tile.weights @ top + log_evidence,
-        -log_evidence,
-        posterior.sum(axis=1),
-        totals[:, : n_states * (n_states + 1)],
-        *derivatives,
-    )
-    if tile.stays is not None:
-        found = found._replace(in_bins=bin_sums(parameters.shapes.starts, tile.stays, posterior))
-    if tile.covariates is None or slopes is None:
-        return found
-    columns = jnp.concatenate([jnp.ones_like(tile.covariates[:1]), tile.covariates])
-    spread, clusters = (prior[:, None] * columns).reshape(-1, len(top)), jnp.arange(len(prior)).repeat(len(columns))
-    weighted = spread * tile.weights
-    within = jnp.tile(weighted @ columns.T, len(prior)) * (clusters[:, None] == clusters)
-    return found._replace(
-        odds_gradient=(posterior - prior * tile.weights) @ columns.T, odds_information=within - weighted @ spread.T
-    )
-
-
-@cache
-def e_step(sojourn: str) -> Fold:
-    """Its inputs are the parameters and the slopes of the prior log odds. It sums in float64."""
-
-    def start(inputs: tuple[MixtureParameters, Array]) -> Expectations:
-        parameters, slopes = inputs
-        n_clusters, n_states = parameters.rates.shape
-        n_odds = 1 + slopes.shape[1]
-        shapes = [(), (), (n_clusters,), (n_clusters, n_states * (n_states + 1))]
-        of_laws = [(n_clusters, n_states, 2), (n_clusters, n_states, 2, 2)] if sojourn in LAWS else [None, None]
-        of_odds = [(n_clusters, n_odds), (n_clusters * n_odds,) * 2] if n_odds > 1 else []
-        zeros: list[Any] = [None if shape is None else jnp.zeros(shape) for shape in [*shapes, *of_laws, *of_odds]]
-        in_bins = BinSums(*jnp.zeros((2, *parameters.shapes.factors.shape))) if sojourn == PIECEWISE else None
-        return Expectations(*zeros)._replace(in_bins=in_bins)
-
-    def step(total: Expectations, tile: Statistics, inputs: tuple[MixtureParameters, Array]) -> Expectations:
-        parameters, slopes = cast(inputs, tile.weights.dtype)
-        return add_trees(total, cast(expect(parameters, tile, sojourn, slopes), float))
-
-    return Fold(start, step)
+        return log_joint + stay_log_densities(parameters.rates, parameters.shapes, tile.stays)
+    if tile.unsummed is not None:
+        return log_joint + unsummed_terms(parameters, tile.unsummed, sojourn).log_survival.sum(axis=1)
+    return log_joint

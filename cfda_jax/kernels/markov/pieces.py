@@ -1,6 +1,11 @@
-"""A sojourn law of any shape: the hazard of leaving a state is constant within bins of the time spent there.
+"""The piecewise exponential law: the hazard of leaving a state is constant within bins of the time spent there.
 
-A stay is held as its cell and as the time that it spent in its last bin. So its cost does not grow with the bins.
+Bin b starts at the length s_b, and its hazard h_b is the state's rate λ times the bin's factor. A sojourn of length t
+that falls in bin b has
+
+    H(t) = H(s_b) + h_b (t - s_b),    log S(t) = -H(t),    log f(t) = log h_b - H(t).
+
+So it is held as its bin and as t - s_b, and its cost does not grow with the number of bins.
 """
 
 from typing import NamedTuple
@@ -10,179 +15,173 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.arrays import namespace, ratio, safe_log
-from cfda_jax.data.packed import Padded, Paths, as_padded
-from cfda_jax.kernels.folds import Fold
-from cfda_jax.kernels.markov.condensing import BIN
+from cfda_jax.data.packed import Padded
 from cfda_jax.kernels.markov.sojourns import path_sojourns
 from cfda_jax.pytrees import Leaf
 
-# Sojourns are counted in so many notches of their logarithm, each of so many of the bins in which paths are condensed.
-# A hazard changes only between two notches, so that it is smooth wherever paths are condensed.
-N_NOTCHES = 8192
-NOTCH = 8
-
 
 class Pieces(NamedTuple):
-    """In a bin, the hazard is the state's rate times the bin's factor."""
+    """The shape of a piecewise law. In a bin, the hazard is the state's rate times the bin's factor."""
 
     starts: Float[Leaf, "state bin"]
-    """The first is 0, and those of spare bins are infinite. A bin holds its end, and not its start."""
+    """The first start is 0, and those of spare bins are infinite. A bin holds its end, and not its start."""
     factors: Float[Leaf, "cluster state bin"]
+
+    @property
+    def open_bins(self) -> Int[Leaf, " state"]:
+        """The number of each state's last bin, which has no end."""
+        return namespace(self.starts).isfinite(self.starts).sum(axis=1) - 1
 
 
 class Stays(NamedTuple):
+    """The whole and the censored sojourns of some paths, in one table."""
+
+    states: Int[Array, "slot path"]
+    """The state of each sojourn, or -1 for an empty slot."""
+    durations: Float[Array, "slot path"]
+    is_whole: Bool[Array, "slot 1"]
+    """Whether a jump ends the sojourn."""
+
+
+class BinnedStays(NamedTuple):
+    """Sojourns, as the piecewise law's likelihood takes them."""
+
     cells: Int[Leaf, "slot path"]
-    """The place in a table of (cut off or ended, state, bin), or -1 for an empty slot."""
-    rests: Float[Leaf, "slot path"]
-    """The time spent in that bin."""
+    """The place of each in a flattened table of (censored or whole, state, last bin), or -1 for an empty slot."""
+    time_in_bin: Float[Leaf, "slot path"]
+    """The time t - s_b that each spent in its last bin."""
 
 
 class BinSums(NamedTuple):
+    """The weighted number of exits in each bin, and the weighted time at risk there."""
+
     exits: Float[Array, "cluster state bin"]
     times: Float[Array, "cluster state bin"]
 
 
 def _widths(starts: Float[Leaf, "state bin"]) -> Float[Leaf, "state bin"]:
-    """0 for the bins that have no end."""
+    """Give the width of each bin, and 0 for a state's last bin, which has no end, and for spare ones."""
     xp = namespace(starts)
-    finite = xp.where(xp.isfinite(starts), starts, 0)
-    return xp.maximum(xp.diff(finite, append=xp.zeros_like(finite[:, :1])), 0)
+    finite_starts = xp.where(xp.isfinite(starts), starts, 0)
+    return xp.maximum(xp.diff(finite_starts, append=xp.zeros_like(finite_starts[:, :1])), 0)
 
 
-def hazards_of(rates: Float[Leaf, "cluster state"], pieces: Pieces) -> Float[Leaf, "cluster state bin"]:
+def _last_bins(
+    starts: Float[Leaf, "state bin"], states: Int[Leaf, "*stay"], durations: Float[Leaf, "*stay"]
+) -> Int[Leaf, "*stay"]:
+    """Find the bin in which each sojourn ends."""
+    return (durations[..., None] > starts[states, 1:]).sum(axis=-1)
+
+
+def bin_hazards(rates: Float[Leaf, "cluster state"], pieces: Pieces) -> Float[Leaf, "cluster state bin"]:
+    """Compute the hazard h_b in each bin."""
     return rates[..., None] * pieces.factors
 
 
-def hazards_passed(rates: Float[Leaf, "cluster state"], pieces: Pieces) -> Float[Leaf, "cluster state bin"]:
-    """The cumulative hazard at the start of each bin."""
+def hazards_before_bins(rates: Float[Leaf, "cluster state"], pieces: Pieces) -> Float[Leaf, "cluster state bin"]:
+    """Compute the cumulative hazard H(s_b) at the start of each bin."""
     xp = namespace(rates, *pieces)
-    within = hazards_of(rates, pieces) * _widths(pieces.starts)
-    return xp.pad(xp.cumsum(within, axis=-1)[..., :-1], ((0, 0), (0, 0), (1, 0)))
-
-
-def _bins(starts: Float[Leaf, "state bin"], states: Int[Leaf, "*stay"], durations: Float[Leaf, "*stay"]) -> Leaf:
-    return (durations[..., None] > starts[states, 1:]).sum(axis=-1)
+    increments = bin_hazards(rates, pieces) * _widths(pieces.starts)
+    at_ends = xp.cumsum(increments, axis=-1)
+    return xp.pad(at_ends[..., :-1], ((0, 0), (0, 0), (1, 0)))
 
 
 def cumulative_hazards(
     rates: Float[Leaf, "cluster state"], pieces: Pieces, states: Int[Leaf, " stay"], durations: Float[Leaf, " stay"]
 ) -> Float[Leaf, "cluster stay"]:
-    bins = _bins(pieces.starts, states, durations)
-    rests = durations - pieces.starts[states, bins]
-    return hazards_passed(rates, pieces)[:, states, bins] + hazards_of(rates, pieces)[:, states, bins] * rests
+    """Compute H(t) = H(s_b) + h_b (t - s_b) for sojourns in these states and of these lengths."""
+    bins = _last_bins(pieces.starts, states, durations)
+    time_in_bin = durations - pieces.starts[states, bins]
+    before_bin = hazards_before_bins(rates, pieces)[:, states, bins]
+    return before_bin + bin_hazards(rates, pieces)[:, states, bins] * time_in_bin
 
 
-def mean_stays(rates: Float[Leaf, "cluster state"], pieces: Pieces) -> Float[Leaf, "cluster state"]:
-    """0 for a state that is never left."""
+def mean_sojourns(rates: Float[Leaf, "cluster state"], pieces: Pieces) -> Float[Leaf, "cluster state"]:
+    """Compute the mean sojourn Σ_b S(s_b) (1 - exp(-h_b width_b)) / h_b. A state that is never left gets 0."""
     xp = namespace(rates, *pieces)
-    hazards = hazards_of(rates, pieces)
+    hazards = bin_hazards(rates, pieces)
     widths = _widths(pieces.starts)
-    leaving = xp.where(widths > 0, -xp.expm1(-hazards * widths), xp.isfinite(pieces.starts))
-    lengths = xp.where(hazards > 0, ratio(leaving, hazards), widths)
-    return (xp.exp(-hazards_passed(rates, pieces)) * lengths).sum(axis=-1) * (rates > 0)
+    # Whoever reaches a state's last bin leaves in it.
+    exit_probs = xp.where(widths > 0, -xp.expm1(-hazards * widths), xp.isfinite(pieces.starts))
+    mean_time_in_bin = xp.where(hazards > 0, ratio(exit_probs, hazards), widths)
+    survival = xp.exp(-hazards_before_bins(rates, pieces))
+    return (survival * mean_time_in_bin).sum(axis=-1) * (rates > 0)
 
 
 def on_mean_scale(rates: Float[Leaf, "cluster state"], pieces: Pieces) -> tuple[Float[Leaf, "cluster state"], Pieces]:
-    """The same hazards, with 1 over the mean sojourn as the rate."""
-    means = mean_stays(rates, pieces)
-    return ratio(1, means), Pieces(pieces.starts, hazards_of(rates, pieces) * means[..., None])
+    """Give other rates and factors for the same hazards, such that each rate is 1 over the mean sojourn."""
+    means = mean_sojourns(rates, pieces)
+    factors = bin_hazards(rates, pieces) * means[..., None]
+    return ratio(1, means), Pieces(pieces.starts, factors)
 
 
-def _placed(
-    starts: Float[Array, "state bin"], states: Int[Array, "*stay"], durations: Float[Array, "*stay"], ended: Array
-) -> Stays:
+def path_stays(paths: Padded, instant_length: Array | float) -> Stays:
+    """List the sojourns, with the censored ones in the last slot. One of no length lasts `instant_length`."""
+    sojourns = path_sojourns(paths)
+    states = jnp.vstack([sojourns.states.T, sojourns.censored_state]).astype(jnp.int32)
+    durations = jnp.vstack([sojourns.durations.T, sojourns.last_duration])
+    n_slots = len(states)
+    return Stays(
+        states=states,
+        durations=jnp.where(durations > 0, durations, instant_length),
+        is_whole=jnp.arange(n_slots)[:, None] < n_slots - 1,
+    )
+
+
+def bin_stays(starts: Float[Array, "state bin"], stays: Stays) -> BinnedStays:
+    """Find the cell of each sojourn, and the time that it spent in its last bin."""
     n_states, n_bins = starts.shape
-    bins = _bins(starts, states, durations)
-    cells = (ended * n_states + states) * n_bins + bins
-    return Stays(jnp.where(states >= 0, cells, -1).astype(jnp.int32), durations - starts[states, bins])
-
-
-def _sojourns(
-    paths: Padded, instant: Array | float
-) -> tuple[Int[Array, "slot path"], Float[Array, "slot path"], Bool[Array, "slot 1"]]:
-    """The states, the durations, and whether a jump ends them. The last slot holds the stays that are cut off."""
-    states, durations, last, rest = path_sojourns(paths)
-    states = jnp.vstack([states.T, jnp.where(rest > 0, last, -1)]).astype(jnp.int32)
-    durations = jnp.vstack([durations.T, rest])
-    return states, jnp.where(durations > 0, durations, instant), jnp.arange(len(states))[:, None] < len(states) - 1
-
-
-def stays_of(paths: Padded, starts: Float[Array, "state bin"], censored: bool, instant: Array | float) -> Stays:
-    """A sojourn of no length lasts an `instant`. Unless paths are `censored`, their last stays are left out."""
-    stays = _placed(starts, *_sojourns(paths, instant))
-    return stays if censored else Stays(stays.cells[:-1], stays.rests[:-1])
+    bins = _last_bins(starts, stays.states, stays.durations)
+    cells = (stays.is_whole * n_states + stays.states) * n_bins + bins
+    return BinnedStays(
+        cells=jnp.where(stays.states >= 0, cells, -1).astype(jnp.int32),
+        time_in_bin=stays.durations - starts[stays.states, bins],
+    )
 
 
 def stay_log_densities(
-    rates: Float[Array, "cluster state"], pieces: Pieces, stays: Stays
+    rates: Float[Array, "cluster state"], pieces: Pieces, stays: BinnedStays
 ) -> Float[Array, "cluster path"]:
-    hazards = hazards_of(rates, pieces)
-    survived = -hazards_passed(rates, pieces)
-    left = survived + safe_log(rates)[..., None] + safe_log(pieces.factors)
-    table = jnp.array([[survived, -hazards], [left, -hazards]])
-    # A cell's numbers lie side by side, and the last row is that of cell -1.
-    rows = jnp.pad(table.transpose(0, 3, 4, 1, 2).reshape(-1, 2, len(rates)), ((0, 1), (0, 0), (0, 0)))[stays.cells]
-    return (rows[..., 0, :] + rows[..., 1, :] * stays.rests[..., None]).sum(axis=0).T
+    """Sum log f(t) over each path's whole sojourns, and log S(t) over its censored one.
+
+    Within a cell both are linear in t - s_b, so each sojourn looks up an intercept and a coefficient.
+    """
+    n_clusters = len(rates)
+    hazards = bin_hazards(rates, pieces)
+    log_survival_at_starts = -hazards_before_bins(rates, pieces)
+    log_density_at_starts = log_survival_at_starts + safe_log(rates)[..., None] + safe_log(pieces.factors)
+    # The axes are (censored or whole, intercept or coefficient, cluster, state, bin).
+    lines = jnp.array([[log_survival_at_starts, -hazards], [log_density_at_starts, -hazards]])
+    # A cell's numbers lie side by side, and a last row of zeros serves cell -1.
+    lines_by_cell = lines.transpose(0, 3, 4, 1, 2).reshape(-1, 2, n_clusters)
+    lines_by_stay = jnp.pad(lines_by_cell, ((0, 1), (0, 0), (0, 0)))[stays.cells]
+    intercepts, coefficients = lines_by_stay[..., 0, :], lines_by_stay[..., 1, :]
+    return (intercepts + coefficients * stays.time_in_bin[..., None]).sum(axis=0).T
 
 
-def bin_sums(starts: Float[Array, "state bin"], stays: Stays, weights: Float[Array, "cluster path"]) -> BinSums:
-    """A stay that is cut off adds time alone."""
-    amounts = jnp.stack([jnp.ones_like(stays.rests), stays.rests], axis=-1)[..., None] * weights.T[:, None]
-    sums = jax.ops.segment_sum(amounts.reshape(-1, 2, len(weights)), stays.cells.ravel(), 2 * starts.size)
-    counts, rests = sums.reshape(2, *starts.shape, 2, -1).transpose(3, 0, 4, 1, 2)
-    beyond = jax.lax.cumsum(counts.sum(axis=0), axis=2, reverse=True)
-    passing = jnp.pad(beyond[..., 1:], ((0, 0), (0, 0), (0, 1)))
-    return BinSums(counts[1], rests.sum(axis=0) + passing * _widths(starts))
+def bin_sums(starts: Float[Array, "state bin"], stays: BinnedStays, weights: Float[Array, "cluster path"]) -> BinSums:
+    """Sum the exits and the time at risk in each bin. A censored sojourn adds time alone."""
+    n_clusters = len(weights)
+    one_and_time = jnp.stack([jnp.ones_like(stays.time_in_bin), stays.time_in_bin], axis=-1)
+    amounts = one_and_time[..., None] * weights.T[:, None]
+    sums_by_cell = jax.ops.segment_sum(amounts.reshape(-1, 2, n_clusters), stays.cells.ravel(), 2 * starts.size)
+    # The axes of both are (censored or whole, cluster, state, last bin).
+    counts, time_in_last_bin = sums_by_cell.reshape(2, *starts.shape, 2, -1).transpose(3, 0, 4, 1, 2)
+
+    # A sojourn that reaches the next bin was at risk throughout this one.
+    n_reaching = jax.lax.cumsum(counts.sum(axis=0), axis=2, reverse=True)
+    n_passing = jnp.pad(n_reaching[..., 1:], ((0, 0), (0, 0), (0, 1)))
+    return BinSums(exits=counts[1], times=time_in_last_bin.sum(axis=0) + n_passing * _widths(starts))
 
 
-def path_scores(
-    rates: Float[Array, "cluster state"], pieces: Pieces, stays: Stays
+def log_factor_scores(
+    rates: Float[Array, "cluster state"], pieces: Pieces, stays: BinnedStays
 ) -> Float[Array, "cluster state bin path"]:
-    """The derivatives of each path's log density in the log factors."""
+    """Differentiate each path's log density in the log factors, which gives its exits less h_b times its time."""
 
-    def of_path(own: Stays) -> Float[Array, "cluster state bin"]:
-        exits, times = bin_sums(pieces.starts, jax.tree.map(lambda field: field[:, None], own), jnp.ones((1, 1)))
-        return exits - hazards_of(rates, pieces) * times
+    def path_scores(path: BinnedStays) -> Float[Array, "cluster state bin"]:
+        tile_of_one = jax.tree.map(lambda field: field[:, None], path)
+        sums = bin_sums(pieces.starts, tile_of_one, weights=jnp.ones((1, 1)))
+        return sums.exits - bin_hazards(rates, pieces) * sums.times
 
-    return jax.vmap(of_path, 1, -1)(stays)
-
-
-class Notches(NamedTuple):
-    instant: Float[Leaf, ""]
-    """The length of a sojourn that has none. It lies in the first notch."""
-    zeros: Float[Leaf, " state"]
-
-    def _from_one(self, durations: Leaf) -> Leaf:
-        xp = namespace(durations)
-        return xp.floor((xp.log(durations) / BIN - 0.5) / NOTCH)
-
-    def of(self, durations: Leaf) -> Leaf:
-        return (self._from_one(durations) - self._from_one(self.instant)).clip(0, N_NOTCHES - 1).astype("int32")
-
-    def start_of(self, notches: Leaf) -> Leaf:
-        return namespace(notches).exp(((notches + self._from_one(self.instant)) * NOTCH + 0.5) * BIN)
-
-
-def _no_lengths(notches: Notches) -> Float[Array, "2 state notch"]:
-    return jnp.zeros((2, len(notches.zeros), N_NOTCHES))
-
-
-def _add_lengths(table: Float[Array, "2 state notch"], tile: Paths, notches: Notches) -> Array:
-    paths = as_padded(tile)
-    states, durations, ended = _sojourns(paths, notches.instant)
-    return table.at[ended.astype("int32"), states, notches.of(durations)].add(paths.weights * (states >= 0))
-
-
-LENGTHS = Fold(_no_lengths, _add_lengths)
-"""The weight of the sojourns that were cut off, and of those that ended, by their length."""
-
-
-def pooled_hazards(
-    lengths: Float[Array, "2 state notch"], notches: Notches, starts: Float[Array, "state bin"]
-) -> Float[Array, "state bin"]:
-    """With each sojourn in the middle of its notch."""
-    ended, states, places = jnp.indices(lengths.shape).reshape(3, 1, -1)
-    exits, times = bin_sums(
-        starts, _placed(starts, states, notches.start_of(places + 0.5), ended), lengths.reshape(1, -1)
-    )
-    return ratio(exits, times)[0]
+    return jax.vmap(path_scores, in_axes=1, out_axes=-1)(stays)

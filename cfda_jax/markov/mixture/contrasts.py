@@ -12,66 +12,97 @@ from cfda_jax.arrays import ratio
 from cfda_jax.markov.mixture.sojourn_laws import FittedLaw
 
 # Sojourns are compared at these multiples of a state's mean one.
-LENGTHS = np.geomspace(1e-7, 1e2, 136)
+RELATIVE_LENGTHS = np.geomspace(1e-7, 1e2, 136)
 
 
-class Gap(NamedTuple):
-    """Between two clusters, in their routes or in their waits."""
+class Difference(NamedTuple):
+    """How two clusters differ in their routes, or in their waits."""
 
     information: float
     """What a path's exits say about its cluster, in nats."""
     code: int
     """The state in which they say most."""
-    where: float
+    outcome: float
     """The next state, or the length of a stay, whose chances differ most there."""
     chances: Float[np.ndarray, " 2"]
+    """Each cluster's chance of that next state, or of leaving within that length."""
 
 
 class Contrast(NamedTuple):
+    """How a pair of clusters differ."""
+
     pair: tuple[int, int]
-    routes: Gap
-    waits: Gap
+    routes: Difference
+    waits: Difference
+
+    @property
+    def information(self) -> float:
+        """What the routes and the waits say together."""
+        return self.routes.information + self.waits.information
 
     @property
     def share_of_routes(self) -> float:
-        return float(ratio(self.routes.information, self.routes.information + self.waits.information))
+        """The share of that which the routes say."""
+        return float(ratio(self.routes.information, self.information))
 
 
-def _information(exits: Float[np.ndarray, "2 state"], chances: Float[np.ndarray, "2 state outcome"]) -> np.ndarray:
-    """By state, between an exit's outcome and its cluster. A state that only one cluster visits has none."""
-    counts = exits[..., None] * chances
-    pooled = ratio(counts.sum(axis=0), exits.sum(axis=0)[:, None])
-    return np.nan_to_num(rel_entr(counts, exits[..., None] * pooled), posinf=0).sum(axis=(0, 2)) / 2
+def _mutual_information(
+    exits: Float[np.ndarray, "2 state"], probabilities: Float[np.ndarray, "2 state outcome"]
+) -> Float[np.ndarray, " state"]:
+    """Compute the mutual information of an exit's outcome and its cluster, times a path's mean exits from each state.
+
+    A state that only one of the two clusters visits has none.
+    """
+    counts = exits[..., None] * probabilities
+    pooled_probabilities = ratio(counts.sum(axis=0), exits.sum(axis=0)[:, None])
+    divergences = rel_entr(counts, exits[..., None] * pooled_probabilities)
+    return np.nan_to_num(divergences, posinf=0).sum(axis=(0, 2)) / 2
 
 
-def _gap(information: np.ndarray, places: Float[np.ndarray, "state place"], chances: np.ndarray) -> Gap:
+def _clearest_difference(
+    information: Float[np.ndarray, " state"],
+    outcomes: Float[np.ndarray, "state outcome"],
+    chances: Float[np.ndarray, "2 state outcome"],
+) -> Difference:
+    """Pick the most informative state, and in it the outcome whose chances lie furthest apart."""
     code = int(information.argmax())
     widest = np.abs(chances[0, code] - chances[1, code]).argmax()
-    return Gap(float(information.sum()), code, float(places[code, widest]), chances[:, code, widest])
+    return Difference(float(information.sum()), code, float(outcomes[code, widest]), chances[:, code, widest])
+
+
+def _compared_lengths(law: FittedLaw, exits: Float[np.ndarray, "cluster state"]) -> Float[np.ndarray, "state length"]:
+    """Spread lengths around each state's mean sojourn. They have two digits, so that a report can quote them."""
+    cluster_means = np.nan_to_num(law.means, posinf=0)
+    state_means = ratio((exits * cluster_means).sum(axis=0), exits.sum(axis=0))
+    lengths = np.outer(np.where(state_means == 0, 1, state_means), RELATIVE_LENGTHS)
+    return np.array([float(f"{length:.2g}") for length in lengths.flat]).reshape(lengths.shape)
+
+
+def _spanning_tree(contrasts: list[Contrast], n_clusters: int) -> Iterator[Contrast]:
+    """Yield the contrasts from the weakest on, but for those whose clusters are joined already (Kruskal)."""
+    components = np.arange(n_clusters)
+    for contrast in sorted(contrasts, key=lambda contrast: contrast.information):
+        first, second = components[list(contrast.pair)]
+        if first != second:
+            components[components == second] = first
+            yield contrast
 
 
 def nearest_contrasts(
     law: FittedLaw, exits: Float[np.ndarray, "cluster state"], clusters: list[int]
 ) -> Iterator[Contrast]:
-    """Between the most alike of these clusters, until all are joined. `exits` are those of one member."""
+    """Contrast the most alike of these clusters in pairs, until all are joined. `exits` are those of one member."""
     matrices = np.asarray(law.parameters.transition_matrices)
-    means = np.nan_to_num(law.means, posinf=0)
-    typical = ratio((exits * means).sum(axis=0), exits.sum(axis=0))
-    # Lengths with two digits can be quoted as they are.
-    lengths = np.array([[float(f"{own:.2g}") for own in (mean or 1) * LENGTHS] for mean in typical])
-    ended = -np.expm1(-np.stack([law.cumulative_hazards(code, own) for code, own in enumerate(lengths)], axis=1))
-    ranges = np.diff(ended, prepend=0, append=1).clip(0)
     targets = np.indices(matrices.shape[1:])[1]
+    lengths = _compared_lengths(law, exits)
+    hazards = [law.cumulative_hazards(code, state_lengths) for code, state_lengths in enumerate(lengths)]
+    ends_within = -np.expm1(-np.stack(hazards, axis=1))
+    ends_between = np.diff(ends_within, prepend=0, append=1).clip(0)
 
-    def contrast(pair: tuple[int, int]) -> Contrast:
+    contrasts = []
+    for pair in combinations(clusters, 2):
         rows = list(pair)
-        routes = _gap(_information(exits[rows], matrices[rows]), targets, matrices[rows])
-        return Contrast(pair, routes, _gap(_information(exits[rows], ranges[rows]), lengths, ended[rows]))
-
-    group_of = np.arange(len(exits))
-    contrasts = map(contrast, combinations(clusters, 2))
-    for own in sorted(contrasts, key=lambda own: own.routes.information + own.waits.information):
-        first, second = group_of[list(own.pair)]
-        if first != second:
-            group_of[group_of == second] = first
-            yield own
+        routes = _clearest_difference(_mutual_information(exits[rows], matrices[rows]), targets, matrices[rows])
+        waits = _clearest_difference(_mutual_information(exits[rows], ends_between[rows]), lengths, ends_within[rows])
+        contrasts.append(Contrast(pair, routes, waits))
+    return _spanning_tree(contrasts, n_clusters=len(exits))

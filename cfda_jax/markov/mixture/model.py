@@ -1,66 +1,60 @@
 """Clustering of paths by a mixture of Markov or semi-Markov chains."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
-from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.cohort.sources import as_records
-from cfda_jax.cohort.trajectories import Cohort, Cohorts
-from cfda_jax.covariates.cases import Complete
+from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.covariates.changing import formula_variables
-from cfda_jax.covariates.groups import CohortSize, EffectiveSize
 from cfda_jax.covariates.terms import Terms, column_products
 from cfda_jax.data.aliases import Label, RandomState
 from cfda_jax.data.labels import label_index, labels_of
-from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sampling import seed_of_fit
 from cfda_jax.engine.sources import Rereading, batches_of, is_stream, require_rereadable
 from cfda_jax.errors import DataError, check_choice, check_count, check_positive, listing, show, warn
-from cfda_jax.kernels.markov.em import point_of
+from cfda_jax.kernels.markov.em.coordinates import row_offsets
 from cfda_jax.kernels.markov.laws import PIECEWISE, SOJOURNS
-from cfda_jax.kernels.markov.mixture import MixtureParameters
 from cfda_jax.markov.assumptions import checked_follow_up
-from cfda_jax.markov.bfgs import Uncertainty
-from cfda_jax.markov.chain.jumps import coded_pairs
 from cfda_jax.markov.chain.problem import Structure
-from cfda_jax.markov.counts import Counts, pooled_counts
-from cfda_jax.markov.mixture.information import mixture_uncertainty, parameter_errors
-from cfda_jax.markov.mixture.likelihood import Likelihood
-from cfda_jax.markov.mixture.membership import membership_of
+from cfda_jax.markov.mixture.cohort import MixtureCohort
+from cfda_jax.markov.mixture.membership import fitted_membership
 from cfda_jax.markov.mixture.scores import MixtureScores
-from cfda_jax.markov.mixture.search import AUTO, SOLVERS, MixtureData, MixtureSearch, Settings, parameter_space
-from cfda_jax.markov.mixture.selection import criteria, search_with_best_law, warn_of_law
+from cfda_jax.markov.mixture.search import AUTO, MixtureSearch, Settings
+from cfda_jax.markov.mixture.selection import (
+    Candidates,
+    Solution,
+    count_jump_rates,
+    criteria,
+    search_with_best_law,
+    warn_of_selection,
+)
 from cfda_jax.markov.mixture.sojourn_laws import warn_of_open_tails
-from cfda_jax.markov.mixture.solvers import Position
+from cfda_jax.markov.mixture.solvers import SOLVERS, MixtureFit
 from cfda_jax.markov.mixture.visits import VisitSearch
 from cfda_jax.markov.observation import OBSERVATIONS, Observation, infer_observation
 from cfda_jax.markov.sandwich import ERRORS, in_error_units, kind_of_errors
-from cfda_jax.simulate.chains import markov_mixture
 
 MAX_CLUSTERS = 100
+Fit = TypeVar("Fit", bound=Solution)
 
 
-class MixtureDiagnostics(NamedTuple):
-    """What tells how far a mixture's clusters and its law of the sojourns can be trusted."""
+class _Input(NamedTuple):
+    """A cohort that has been checked for a fit."""
 
-    bic_of_one: float | None
-    """The BIC of a single cluster, if one was fitted."""
-    misfit: str | None
-    """A sentence on how the law misses the sojourns, if it does."""
-    exits: np.ndarray | None
-    """The expected exits from each state, of shape (cluster, state). Visits and files of earlier formats have none."""
-    instant_length: float
-    """The length that is taken for a sojourn that lasts no time."""
+    data: Any
+    terms: Terms | None
+    """The terms of `membership`, or None if it has no covariates."""
+    observation: Observation
+    unit: Label
+    """What the errors take as independent, or None for the paths."""
+    is_unit_inferred: bool
 
 
 class MarkovMixture(MixtureScores):
@@ -144,19 +138,33 @@ class MarkovMixture(MixtureScores):
     array([0.7, 0.3])
     """
 
+    _added_later: ClassVar[dict[str, object]] = {
+        "_exits": None,
+        "_membership": None,
+        "_visits": None,
+        "sojourn_": None,
+        "_bic_of_one": None,
+        "_misfit": None,
+        "_observation": None,
+        "errors_": None,
+        "unit_": None,
+    }
     _saved: ClassVar[tuple[str, ...]] = (
-        *("weights_", "transition_matrices_", "rates_", "shapes_", "initial_", "states_", "n_paths_", "selection_"),
-        *("log_likelihood_", "log_likelihood_trace_", "converged_", "_instant_length"),
-        *("_exits", "_membership", "_visits", "sojourn_", "_bic_of_one", "_misfit"),
-        *("_observation", "errors_", "unit_"),
-    )
-    _added_later: ClassVar[dict[str, object]] = dict.fromkeys(
-        ("_exits", "_membership", "_visits", "sojourn_", "_bic_of_one", "_misfit", "_observation", "errors_", "unit_")
+        "weights_",
+        "transition_matrices_",
+        "rates_",
+        "shapes_",
+        "initial_",
+        "states_",
+        "n_paths_",
+        "selection_",
+        "log_likelihood_",
+        "log_likelihood_trace_",
+        "converged_",
+        "_instant_length",
+        *_added_later,
     )
     _earlier_defaults: ClassVar[dict[str, object]] = {"observation": "exact", "errors": "model"}
-
-    _bic_of_one: float | None
-    _misfit: str | None
 
     def __init__(
         self,
@@ -194,34 +202,10 @@ class MarkovMixture(MixtureScores):
     def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
         model = super()._from_saved_fields(fields)
         if fields["fitted"] is not None:
+            # In the files of earlier formats, these are as the parameters name them.
             model.sojourn_ = model.sojourn_ or model.sojourn
             model._observation = model._observation or Observation(model.observation)
         return model
-
-    def _checked_sizes(self) -> list[int]:
-        check_choice("sojourn", self.sojourn, (*SOJOURNS, AUTO))
-        check_choice("observation", self.observation, OBSERVATIONS)
-        check_choice("errors", self.errors, ERRORS)
-        check_choice("solver", self.solver, SOLVERS)
-        check_count("n_init", self.n_init)
-        check_count("max_iter", self.max_iter)
-        check_positive("tol", self.tol)
-        sizes: list[Any] = list(self.n_clusters) if isinstance(self.n_clusters, Iterable) else [self.n_clusters]
-        for size in sizes or [self.n_clusters]:
-            check_count("n_clusters", size, most=MAX_CLUSTERS)
-        return sorted(set(map(int, sizes)))
-
-    def _require_exponential(self) -> None:
-        if self.sojourn in ("exponential", AUTO):
-            return
-        cause = f"Visits do not show how long a stay lasted, which the {self.sojourn} law needs."
-        if self.observation == "visits":
-            raise DataError(cause, "Leave out sojourn=.", "Leave out --sojourn.")
-        raise DataError(
-            f"The jumps lie on a coarse grid, as those between visits do. {cause}",
-            'Leave out sojourn= to take the records as visits, or give observation="exact" if the times are exact.',
-            "Leave out --sojourn to take the records as visits, or give --exact-times if the times are exact.",
-        )
 
     def fit(self, X: Cohorts, y: object = None) -> Self:
         """Estimate the chains and their shares.
@@ -238,7 +222,7 @@ class MarkovMixture(MixtureScores):
         self
             The fitted model.
         """
-        return self._fit(X, with_one=False)
+        return self._fit(X, with_baseline=False)
 
     def fit_with_baseline(self, X: Cohorts) -> Self:
         """Fit as `fit` does, and also fit a single cluster, whose BIC is kept in `diagnostics_` for comparison.
@@ -253,159 +237,7 @@ class MarkovMixture(MixtureScores):
         self
             The fitted model. Its number of clusters is still one of `n_clusters`.
         """
-        return self._fit(X, with_one=True)
-
-    def _fit(self, X: Cohorts, with_one: bool) -> Self:
-        """`with_one` also finds the BIC of a single cluster, with which a report compares the chosen fit."""
-        sizes = self._checked_sizes()
-        data = checked_follow_up(as_records(X), formula_variables(self.membership), "membership")
-        data, unit, is_inferred = in_error_units(data, self.membership, self.errors)
-        observation, data = infer_observation(data, self.observation)
-        if observation.at_visits:
-            self._require_exponential()
-        data, terms = self._cases(observation.fill_in(data)), None
-        if isinstance(data, Complete):
-            terms, data = Terms.of(data), data.whole or data
-            terms.refuse_collinear(column_products(terms, batches_of(data)))
-            terms = terms if len(terms.names) > 1 else None
-        tried = sorted({1, *sizes}) if with_one else sizes
-        self._observation = observation
-        fit = self._fit_visits if observation.at_visits else self._fit_exact
-        fit(data, terms, sizes, tried, is_inferred)
-        self.unit_ = unit if self.errors_ == "robust" else None
-        if unsettled := self.selection_.index[~self.selection_["converged"]].tolist():
-            message = f"The fit with {listing(unsettled, 10)} clusters has not converged in {self.max_iter} iterations."
-            warn(f"{message} Raise max_iter or tol, or ask for fewer clusters.", ConvergenceWarning)
-        return self
-
-    def _choose(self, solutions: dict[int, Any], table: pd.DataFrame, sizes: list[int]) -> Any:
-        """Of the solutions with these sizes, the one with the lowest BIC."""
-        self._bic_of_one = table["bic"].get(1)
-        self.selection_ = table.loc[sizes]
-        best = solutions[self.selection_["bic"].idxmin()]
-        self.log_likelihood_ = best.log_likelihood
-        self.log_likelihood_trace_ = best.trace
-        self.converged_ = best.converged
-        return best
-
-    def _fit_visits(
-        self, data: Any, terms: Terms | None, sizes: list[int], tried: list[int], is_inferred: bool
-    ) -> None:
-        require_rereadable(data)
-        batches = Rereading(lambda: batches_of(data)) if is_stream(data) else list(batches_of(data))
-        structure = Structure(self.allowed, [*labels_of(self.exact_states), *self._observation.exact_states])
-        runner = Runner(self.compute)
-        search = VisitSearch(runner, batches, structure, terms, seed_of_fit(self.random_state), is_inferred)
-        # In a thread, so that Ctrl-C need not wait for the compiler.
-        tasks = (partial(search.solve, size, self.n_init, self.max_iter, self.tol) for size in tried)
-        solutions = dict(zip(tried, runner.map(tasks, 1), strict=True))
-        overview = search.problem.overview
-        table = criteria(solutions, len(search.problem.jumps.origins), terms, overview.weight * search.problem.scale)
-        self.errors_ = kind_of_errors(self.errors, search.problem.size)
-        parameters, self._visits, self._membership = search.results(self._choose(solutions, table, sizes), self.errors_)
-        self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = map(np.asarray, parameters)
-        self.sojourn_ = "exponential"
-        self.states_ = overview.states
-        self.n_paths_ = overview.n_paths
-        self.initial_ = pd.Series(search.pooled.initial, label_index(overview.states), name="initial")
-        self._instant_length = 1.0
-        self._exits: np.ndarray | None = None
-        self._misfit = None
-        warn_of_law(self.selection_, None, is_flexible=False, has_choice=False)
-
-    def _count_choices(self, counts: Counts, leaves: np.ndarray) -> int:
-        """The jumps that a cluster has a rate for."""
-        if self.allowed is None:
-            visited = np.count_nonzero(counts.initial + counts.jumps.sum(axis=0) + counts.times)
-            return int(np.count_nonzero(leaves) * (visited - 1))
-        allowed = coded_pairs(counts.states, self.allowed, "allowed")
-        for before, after in np.argwhere((counts.jumps > 0) & ~allowed)[:1]:
-            raise DataError(
-                f"State {show(counts.states[before])} is followed by {show(counts.states[after])}, which the allowed "
-                "jumps cannot join.",
-                "Add this jump to allowed=, or correct these paths.",
-                "Add this jump to --allowed, or correct these paths.",
-            )
-        return int(allowed[leaves].sum())
-
-    def _fit_exact(self, data: Any, terms: Terms | None, sizes: list[int], tried: list[int], is_inferred: bool) -> None:
-        cohort = MixtureData(Runner(self.compute), data, self.sojourn, self.random_state, terms, is_inferred)
-        counts = cohort.counts
-        n_rates = self._count_choices(counts, cohort.rates > 0)
-        settings = Settings(self.n_init, self.solver, self.max_iter, self.tol)
-        if self.sojourn == AUTO:
-            search = search_with_best_law(cohort, sizes, tried, n_rates, settings)
-        else:
-            search = MixtureSearch(cohort, self.sojourn)
-        if search.sojourn != "exponential" and counts.instant.any():
-            warn(
-                f"Sojourns that last no time (weight {counts.instant.sum():,g}) have no {search.sojourn} density. "
-                f"They count as {show(counts.instant_length)}, half the shortest that has a length."
-            )
-        solutions = search.solve(tried, settings)
-        table = criteria(solutions, n_rates + search.n_shapes, terms, counts.weight * cohort.scale)
-        self.errors_ = kind_of_errors(self.errors, cohort.size)
-        best = self._choose(solutions, table, sizes)
-        self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = best.parameters
-        self.sojourn_ = search.sojourn
-        self.states_ = counts.states
-        self.n_paths_ = counts.n_paths
-        self.initial_ = counts.initial_distribution
-        self._instant_length = counts.instant_length
-        self._misfit = search.misfit(best.parameters)
-        warn_of_law(self.selection_, self._misfit, self.sojourn in (AUTO, PIECEWISE), cohort.knows_entries)
-        size = len(counts.states)
-        self._exits, by_shape = np.split(np.asarray(best.counts)[:, 1 + size**2 :], [size], axis=1)
-        if self.sojourn_ == PIECEWISE:
-            factors = self.shapes_.factors
-            warn_of_open_tails(best.parameters, by_shape[:, : factors[0].size].reshape(factors.shape), self.states_)
-        self._membership = self._visits = None
-        if terms:
-            slopes = np.asarray(best.slopes)
-            found = self._uncertainty(search.data, slopes, cohort.size)[1]
-            self._membership = membership_of(terms, self.weights_, slopes, found)
-            self.weights_ = np.asarray(best.counts[:, 0] / best.counts[:, 0].sum())
-
-    def _cases(self, data: Any) -> Any:
-        return data if self.membership is None else Complete(data, self.membership, self.missing)
-
-    def _uncertainty(
-        self, data: Likelihood, slopes: np.ndarray, size: CohortSize
-    ) -> tuple[Position, tuple[np.ndarray, Uncertainty] | None]:
-        parameters = self.parameters_
-        if self._membership:
-            parameters = parameters._replace(weights=softmax(self._membership.log_odds[:, 0]))
-        space = parameter_space(parameters, self.sojourn_, self._instant_length, 0, np.float64)
-        position = Position(np.hstack([point_of(parameters), slopes]), space)  # type: ignore[arg-type]
-        errors = kind_of_errors(self.errors, size)
-        # In the files of earlier formats, the design says which errors a model has.
-        if self.errors_ is None and size.design and (size.design.weights == "sampling" or size.units is not None):
-            errors = "plain"
-        with data.runner.scope():
-            return position, mixture_uncertainty(data, position, size, errors)
-
-    @property
-    def membership_effects_(self) -> pd.DataFrame:
-        check_is_fitted(self)
-        if self._membership is None:
-            raise AttributeError("membership_effects_ needs a model with covariates in membership=.")
-        return self._membership.effects
-
-    @property
-    def formula_terms_(self) -> Terms | None:
-        """The formula of `membership` as it was fitted, or None if the clusters' odds have no covariates."""
-        check_is_fitted(self)
-        return self._membership.terms if self._membership else None
-
-    @property
-    def diagnostics_(self) -> MixtureDiagnostics:
-        """The `bic_of_one` cluster, any `misfit` of the law, the expected `exits` and the `instant_length`."""
-        check_is_fitted(self)
-        return MixtureDiagnostics(self._bic_of_one, self._misfit, self._exits, self._instant_length)
-
-    @property
-    def n_iter_(self) -> int:
-        return len(self.log_likelihood_trace_)
+        return self._fit(X, with_baseline=True)
 
     def fit_predict(self, X: Cohorts, y: object = None) -> np.ndarray:
         """Fit the mixture, and cluster the same individuals.
@@ -425,76 +257,166 @@ class MarkovMixture(MixtureScores):
         require_rereadable(X)
         return self.fit(X).predict(X)
 
-    def standard_errors(self, paths: Cohort) -> MixtureParameters:
-        """Find the standard errors, of the kind that `errors` names, on the paths of the fit.
+    def _fit(self, X: Cohorts, with_baseline: bool) -> Self:
+        self._check_parameters()
+        candidates = self._checked_candidates(with_baseline)
+        checked = self._checked_input(X)
 
-        What no event informs, such as a jump that a cluster never makes, gets 0. A mixture of visits has kept the
-        errors of its fit, and those that are not determined are infinite.
+        self._observation = checked.observation
+        if checked.observation.at_visits:
+            self._fit_visits(checked, candidates)
+        else:
+            self._fit_exact_times(checked, candidates)
+        self.unit_ = checked.unit if self.errors_ == "robust" else None
 
-        Parameters
-        ----------
-        paths : Trajectories or events table
-            The cohort.
-
-        Returns
-        -------
-        MixtureParameters
-            The errors of `weights`, `transition_matrices`, `rates` and `shapes`. With `membership`, the first are those
-            of the shares at the mean covariates.
-        """
-        check_is_fitted(self)
-        if self._visits:
-            return self._visits.errors
-        require_rereadable(paths)
-        runner = Runner(replace(self.compute, dtype="float64") if self.compute else None)
-
-        cases = self._cases(in_error_units(as_records(paths), self.membership, self.errors)[0])
-        size, membership = EffectiveSize(), self._membership
-
-        def batches() -> Iterable[Records]:
-            return (records.in_states(self.states_) for records in batches_of(cases))
-
-        data = self._likelihood(
-            runner, batches, pooled_counts(runner, batches(), size.observe), membership.terms if membership else None
-        )
-        slopes = membership.log_odds[:, 1:] if membership else np.zeros((self.n_clusters_, 0))
-        position, found = self._uncertainty(data, slopes, self._as_fitted(size.settle()))
-        if found is None:
-            raise DataError(
-                "The likelihood of these paths has no strict maximum at the fit, so there are no standard errors.",
-                "Give the paths of the fit; if these are they, fit fewer clusters or lower tol.",
+        unconverged = self.selection_.index[~self.selection_["converged"]].tolist()
+        if unconverged:
+            warn(
+                f"The fit with {listing(unconverged, 10)} clusters has not converged in {self.max_iter} iterations. "
+                "Raise max_iter or tol, or ask for fewer clusters.",
+                ConvergenceWarning,
             )
-        with runner.scope():
-            return parameter_errors(position, self.sojourn_, *found)
+        return self
 
-    def sample(
-        self, n: int, end: ArrayLike | None = None, random_state: RandomState = None, return_labels: bool = False
-    ) -> Any:
-        """Simulate paths from time 0.
+    def _check_parameters(self) -> None:
+        check_choice("sojourn", self.sojourn, (*SOJOURNS, AUTO))
+        check_choice("observation", self.observation, OBSERVATIONS)
+        check_choice("errors", self.errors, ERRORS)
+        check_choice("solver", self.solver, SOLVERS)
+        check_count("n_init", self.n_init)
+        check_count("max_iter", self.max_iter)
+        check_positive("tol", self.tol)
 
-        Parameters
-        ----------
-        n : int
-            The number of paths.
-        end : float, array-like or None
-            When the paths stop. By default they go on until they are absorbed.
-        random_state : int, Generator or None
-            The seed of the random draws.
-        return_labels : bool
-            Whether to return each path's cluster too.
+    def _checked_candidates(self, with_baseline: bool) -> Candidates:
+        counts: list[Any] = list(self.n_clusters) if isinstance(self.n_clusters, Iterable) else [self.n_clusters]
+        if not counts:  # an empty range is refused as it was given
+            counts = [self.n_clusters]
+        for count in counts:
+            check_count("n_clusters", count, most=MAX_CLUSTERS)
+        offered = sorted(set(map(int, counts)))
+        return Candidates(offered, fitted=sorted({1, *offered}) if with_baseline else offered)
 
-        Returns
-        -------
-        Trajectories, or (Trajectories, ndarray)
-            The simulated cohort, and its clusters if they are asked for.
-        """
-        check_is_fitted(self)
-        chains = self.weights_, self.transition_matrices_, self.rates_, end, self.initial_, self.states_
-        law: dict[str, Any] = {"sojourn": self.sojourn_, "shapes": self.shapes_}
-        return markov_mixture(n, *chains, **law, random_state=random_state, return_labels=return_labels)
+    def _checked_input(self, X: Cohorts) -> _Input:
+        data = checked_follow_up(as_records(X), formula_variables(self.membership), "membership")
+        data, unit, is_unit_inferred = in_error_units(data, self.membership, self.errors)
+        observation, data = infer_observation(data, self.observation)
+        if observation.at_visits:
+            self._require_exponential()
+        data = self._complete_cases(observation.fill_in(data))
+        if self.membership is None:
+            return _Input(data, None, observation, unit, is_unit_inferred)
 
-    def _headline(self) -> str:
-        if self.n_clusters_ == 1:
-            return f"{self.n_paths_:,} paths in 1 cluster"
-        shares = ", ".join(f"{weight:.1%}" for weight in self.weights_)
-        return f"{self.n_paths_:,} paths in {self.n_clusters_} clusters, with the estimated shares {shares}"
+        terms = Terms.of(data)
+        data = data.whole or data
+        terms.refuse_collinear(column_products(terms, batches_of(data)))
+        has_covariates = len(terms.names) > 1
+        return _Input(data, terms if has_covariates else None, observation, unit, is_unit_inferred)
+
+    def _require_exponential(self) -> None:
+        """Raise if the law needs the lengths of the stays, which visits do not show."""
+        if self.sojourn in ("exponential", AUTO):
+            return
+        cause = f"Visits do not show how long a stay lasted, which the {self.sojourn} law needs."
+        if self.observation == "visits":
+            raise DataError(cause, "Leave out sojourn=.", "Leave out --sojourn.")
+        raise DataError(
+            f"The jumps lie on a coarse grid, as those between visits do. {cause}",
+            'Leave out sojourn= to take the records as visits, or give observation="exact" if the times are exact.',
+            "Leave out --sojourn to take the records as visits, or give --exact-times if the times are exact.",
+        )
+
+    def _choose(self, fits: Mapping[int, Fit], table: pd.DataFrame, candidates: Candidates) -> Fit:
+        """Give the offered fit with the lowest BIC, and store the criteria and how it has converged."""
+        self._bic_of_one = table["bic"].get(1)
+        self.selection_ = table.loc[candidates.offered]
+        best = fits[self.selection_["bic"].idxmin()]
+        self.log_likelihood_ = best.log_likelihood
+        self.log_likelihood_trace_ = best.trace
+        self.converged_ = best.converged
+        return best
+
+    def _fit_visits(self, checked: _Input, candidates: Candidates) -> None:
+        data = checked.data
+        require_rereadable(data)
+        batches = Rereading(lambda: batches_of(data)) if is_stream(data) else list(batches_of(data))
+        structure = Structure(self.allowed, [*labels_of(self.exact_states), *self._observation.exact_states])
+        runner = Runner(self.compute)
+        seed = seed_of_fit(self.random_state)
+        search = VisitSearch(runner, batches, structure, checked.terms, seed, checked.is_unit_inferred)
+        problem = search.problem
+
+        # The fits take turns in a thread, so that Ctrl-C need not wait for the compiler.
+        tasks = (partial(search.solve, count, self.n_init, self.max_iter, self.tol) for count in candidates.fitted)
+        fits = dict(zip(candidates.fitted, runner.map(tasks, n_threads=1), strict=True))
+        table = criteria(fits, len(problem.jumps.origins), checked.terms, problem.overview.weight * problem.scale)
+
+        self.errors_ = kind_of_errors(self.errors, problem.size)
+        best = self._choose(fits, table, candidates)
+        parameters, self._visits, self._membership = search.results(best, self.errors_)
+        self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = map(np.asarray, parameters)
+        self.sojourn_ = "exponential"
+        self.states_ = problem.overview.states
+        self.n_paths_ = problem.overview.n_paths
+        self.initial_ = pd.Series(search.pooled.initial, label_index(self.states_), name="initial")
+        self._instant_length = 1.0
+        self._exits = None
+        self._misfit = None
+        warn_of_selection(self.selection_, misfit=None, is_flexible=False, has_choice=False)
+
+    def _fit_exact_times(self, checked: _Input, candidates: Candidates) -> None:
+        runner = Runner(self.compute)
+        law = None if self.sojourn == AUTO else self.sojourn
+        cohort = MixtureCohort(runner, checked.data, law, self.random_state, checked.terms, checked.is_unit_inferred)
+        counts = cohort.counts
+        n_rates = count_jump_rates(cohort, self.allowed)
+
+        settings = Settings(self.n_init, self.solver, self.max_iter, self.tol)
+        if law is None:
+            search = search_with_best_law(cohort, candidates, n_rates, settings)
+        else:
+            search = MixtureSearch(cohort, law, settings)
+        if search.sojourn != "exponential" and counts.instant.any():
+            warn(
+                f"Sojourns that last no time (weight {counts.instant.sum():,g}) have no {search.sojourn} density. "
+                f"They count as {show(counts.instant_length)}, half the shortest that has a length."
+            )
+        fits = search.solve(candidates.fitted)
+        table = criteria(fits, n_rates + search.n_shapes, checked.terms, counts.weight * cohort.scale)
+
+        self.errors_ = kind_of_errors(self.errors, cohort.size)
+        best = self._choose(fits, table, candidates)
+        parameters: Any = best.parameters  # its arrays are on the host
+        self.weights_, self.transition_matrices_, self.rates_, self.shapes_ = parameters
+        self.sojourn_ = search.sojourn
+        self.states_ = counts.states
+        self.n_paths_ = counts.n_paths
+        self.initial_ = counts.initial_distribution
+        self._instant_length = counts.instant_length
+        self._diagnose(search, best)
+        self._visits = None
+        self._membership = None
+        if checked.terms:
+            self._store_membership(search, best, checked.terms)
+
+    def _diagnose(self, search: MixtureSearch, best: MixtureFit) -> None:
+        """Store how the law misses and how often each state is left, and warn of what casts doubt on the fit."""
+        self._misfit = search.misfit(best.parameters)
+        is_flexible = self.sojourn in (AUTO, PIECEWISE)
+        has_choice = search.cohort.knows_entries
+        warn_of_selection(self.selection_, self._misfit, is_flexible=is_flexible, has_choice=has_choice)
+
+        offsets = row_offsets(len(self.states_))
+        events = np.asarray(best.counts)
+        self._exits = events[:, offsets.rates : offsets.shapes]
+        if self.sojourn_ == PIECEWISE:
+            factors = self.shapes_.factors
+            bin_exits = events[:, offsets.shapes : offsets.shapes + factors[0].size].reshape(factors.shape)
+            warn_of_open_tails(best.parameters, bin_exits, self.states_)
+
+    def _store_membership(self, search: MixtureSearch, best: MixtureFit, terms: Terms) -> None:
+        """Store the prior's logit. `weights_`, so far the shares at the mean covariates, become the cohort's shares."""
+        slopes = np.asarray(best.slopes)
+        uncertainty = self._uncertainty(search.likelihood, slopes, search.cohort.size)
+        self._membership = fitted_membership(terms, self.weights_, slopes, uncertainty)
+        sizes = best.counts[:, 0]
+        self.weights_ = np.asarray(sizes / sizes.sum())

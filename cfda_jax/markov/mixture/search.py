@@ -1,129 +1,49 @@
-"""Fits a mixture for each number of clusters: short runs on a subsample, and the best continued on all the data."""
+"""Fits a mixture for each number of clusters: short runs on a sample, and the best continued on the whole cohort."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
-from numpy.typing import DTypeLike
 from scipy.special import logsumexp, softmax
 
-from cfda_jax.cohort.trajectories import Cohorts
-from cfda_jax.covariates.groups import EffectiveSize
-from cfda_jax.covariates.terms import Terms
-from cfda_jax.data.aliases import RandomState
-from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import ceil_divide
 from cfda_jax.engine.processes import from_first_process
-from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sampling import CohortSampler, seed_for_paths, seed_of_fit
-from cfda_jax.engine.sources import batches_of, is_stream
-from cfda_jax.engine.totals import RunningTotal
 from cfda_jax.errors import DataError
-from cfda_jax.kernels.markov.em import ParameterSpace, Point, parameters_at, point_of
+from cfda_jax.kernels.markov.em.coordinates import ParameterSpace, Point, parameters_at, row_offsets, to_point
 from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE
-from cfda_jax.kernels.markov.mixture import MixtureParameters, as_reported, bin_starts_of, in_order
-from cfda_jax.markov.assumptions import DropOutCheck
-from cfda_jax.markov.chain.plain import closed_form_chain
-from cfda_jax.markov.counts import Counts, pooled_counts, require_known_entries, unknown_entries
-from cfda_jax.markov.mixture.likelihood import Likelihood
-from cfda_jax.markov.mixture.sojourn_laws import PLAIN_MISS, FittedLaw, Miss, misfit, pooled_pieces
-from cfda_jax.markov.mixture.solvers import (
-    MixtureFit,
-    best_start,
-    compile_em,
-    solve_by_em,
-    solve_by_gradient,
-)
+from cfda_jax.kernels.markov.mixture import MixtureParameters, as_reported, piecewise_starts, take_clusters
+from cfda_jax.markov.mixture.bins import pooled_pieces
+from cfda_jax.markov.mixture.cohort import MixtureCohort
+from cfda_jax.markov.mixture.likelihood import Likelihood, SojournModel
+from cfda_jax.markov.mixture.misfit import PLAIN_MISFIT, MisfitThreshold, describe_misfit
+from cfda_jax.markov.mixture.sojourn_laws import FittedLaw
+from cfda_jax.markov.mixture.solvers import SOLVERS, MixtureFit, Progress, best_start, compile_em, parameter_space
 
-# The starts run on at most so many individuals.
-SUBSAMPLE = 8192
-SOLVERS = {"em": solve_by_em, "gradient": solve_by_gradient}
 AUTO = "auto"
+"""The value of `sojourn` that has the law chosen."""
+# With the fit's seed, this number seeds the draws of the starts.
+START_STREAM = 3
+# So many successive numbers of clusters share a compiled program. Spare clusters cost more under the other laws.
+SHARED_SIZES_IF_EXPONENTIAL = 8
+SHARED_SIZES = 4
 
 
 class Settings(NamedTuple):
+    """The estimator's parameters that steer the search."""
+
     n_init: int
     solver: str
     max_iter: int
     tol: float
 
 
-def parameter_space(
-    pooled: MixtureParameters, sojourn: str, instant_length: float, tolerance: float, dtype: DTypeLike
-) -> ParameterSpace:
-    # A peaked law has a rate far above 1 over its mean.
-    highest = (1 if sojourn == "exponential" else 1e3) / instant_length
-    rounding = np.finfo(dtype).eps * (4.0 if dtype == np.float64 else 0.25)
-    return ParameterSpace(pooled, *(np.asarray(value, float) for value in (highest, tolerance, rounding)))  # type: ignore[arg-type]
+class Size(NamedTuple):
+    """A number of clusters, and the number for which its arrays have room. The spare clusters have the share 0."""
 
-
-class MixtureData:
-    """The first pass, which gives the counts and the subsample. It serves the searches under all laws.
-
-    A unit that `is_inferred` from the ids changes the errors only, so that log-likelihoods can be compared.
-    """
-
-    def __init__(
-        self,
-        runner: Runner,
-        data: Cohorts,
-        sojourn: str,
-        random_state: RandomState,
-        terms: Terms | None = None,
-        is_inferred: bool = False,
-    ) -> None:
-        self.runner = runner
-        self.terms = terms
-        self.seed = seed_of_fit(random_state)
-        self._data = data
-        self._held: list[Records] | None = []
-        self._room = runner.memory / 4
-        sampler = CohortSampler(SUBSAMPLE, seed_for_paths(self.seed, 2))
-        size = EffectiveSize()
-        endings = DropOutCheck()
-        n_unknown_entries = RunningTotal(0)
-
-        def observe(records: Records) -> None:
-            if sojourn != AUTO:
-                require_known_entries(records, sojourn)
-            n_unknown_entries.add(len(unknown_entries(records)))
-            sampler.observe(records)
-            size.observe(records)
-            endings.observe(records)
-            self._hold(records)
-
-        self.counts: Counts = pooled_counts(runner, data, observe)
-        self.size = size.settle()
-        self.scale = self.size.path_scale if is_inferred else self.size.scale
-        endings.check()
-        self.matrix, self.rates = closed_form_chain(self.counts, self.counts.jumps.sum(axis=1))
-        self.knows_entries = not n_unknown_entries.result()
-        sample = sampler.sample(self.counts.states, with_scale=True).records
-        assert sample is not None
-        self.sample = sample
-
-    @property
-    def sample_weights(self) -> Float[np.ndarray, " path"]:
-        """The weights of the sample, scaled so that they count independent individuals."""
-        return self.sample.weights * self.scale
-
-    def _hold(self, records: Records) -> None:
-        self._room -= 16 * len(records.times) * is_stream(self._data)
-        if self._held is not None and self._room >= 0:
-            self._held.append(records)
-        elif isinstance(self._data, Iterator):
-            raise DataError(
-                "The stream is too large to hold, and an iterator cannot be read again for each step of EM.",
-                "Give cf.scan(...) or a list, or raise Compute(memory=...).",
-            )
-        else:
-            self._held = None
-
-    def batches(self) -> Iterable[Records]:
-        each = batches_of(self._data) if self._held is None else self._held
-        return (records.in_states(self.counts.states) for records in each)
+    n_clusters: int
+    n_slots: int
 
 
 class SampleFit(NamedTuple):
@@ -133,111 +53,147 @@ class SampleFit(NamedTuple):
     log_likelihood: float
 
 
-class MixtureSearch:
-    """Under one law. The starts need only the sample, and a further pass gives the statistics that EM works on."""
+def _pooled_mixture(cohort: MixtureCohort, sojourn: str) -> MixtureParameters:
+    """Give the pooled chain as a mixture of one cluster. A law with a shape starts from the shape 1."""
+    shapes: Any = np.ones((1, len(cohort.pooled_rates)))
+    if sojourn == PIECEWISE:
+        shapes = pooled_pieces(cohort)
+    return MixtureParameters._make([np.ones(1), cohort.pooled_matrix[None], cohort.pooled_rates[None], shapes])
 
-    def __init__(self, cohort: MixtureData, sojourn: str) -> None:
+
+class MixtureSearch:
+    """The search under one law. The starts need only the sample, so the cohort's statistics wait until `solve`."""
+
+    def __init__(self, cohort: MixtureCohort, sojourn: str, settings: Settings) -> None:
         self.cohort = cohort
         self.sojourn = sojourn
-        runner, counts, rates = cohort.runner, cohort.counts, cohort.rates
-        shapes: Any = np.ones((1, len(rates)))
-        if sojourn == PIECEWISE:
-            shapes = pooled_pieces(runner, cohort.batches(), counts, rates, cohort.scale)
-        self._pooled = MixtureParameters._make([np.ones(1), cohort.matrix[None], rates[None], shapes])
-        self._layout = counts, sojourn, rates > 0, counts.instant_length, bin_starts_of(self._pooled)
-        self._sample = Likelihood(runner, lambda: [cohort.sample], *self._layout)
-        self._sample.rows.hold_sample_for_loops()
-        self._starts: dict[tuple[int, int, int], Point] = {}
+        self._settings = settings
+        self._pooled = _pooled_mixture(cohort, sojourn)
+        self._model = SojournModel(
+            law=sojourn,
+            is_transient=cohort.pooled_rates > 0,
+            instant_length=cohort.counts.instant_length,
+            bin_starts=piecewise_starts(self._pooled),
+        )
+        self._sample_likelihood = Likelihood(cohort.runner, lambda: [cohort.sample], cohort.counts, self._model)
+        self._sample_likelihood.rows.hold_sample_for_loops()
+        self._starts: dict[Size, Point] = {}
 
     @cached_property
-    def data(self) -> Likelihood:
-        data = Likelihood(self.cohort.runner, self.cohort.batches, *self._layout, self.cohort.terms)
-        data.rows.hold_for_loops()
-        return data
+    def likelihood(self) -> Likelihood:
+        """The statistics of the whole cohort, which take a pass on their first use."""
+        cohort = self.cohort
+        likelihood = Likelihood(cohort.runner, cohort.batches, cohort.counts, self._model, cohort.terms)
+        likelihood.rows.hold_for_loops()
+        return likelihood
 
     @property
     def n_shapes(self) -> int:
-        """The parameters of a cluster's laws, beyond one rate for each state that is left."""
+        """The number of parameters in a cluster's laws, beyond one rate for each state that is left."""
         if self.sojourn == PIECEWISE:
             return int(np.isfinite(self._pooled.shapes.starts[:, 1:]).sum())
-        return int(np.count_nonzero(self.cohort.rates)) * (self.sojourn in LAWS)
+        if self.sojourn in LAWS:
+            return int(np.count_nonzero(self.cohort.pooled_rates))
+        return 0
 
-    def _space(self, size: int, slots: int, settings: Settings) -> ParameterSpace:
-        counts = self.cohort.counts
-        shares: Any = (np.arange(slots) < size) / size
-        pooled = in_order(self._pooled, np.zeros(slots, int))._replace(weights=shares)
-        tolerance = settings.tol * counts.n_counted
-        return parameter_space(pooled, self.sojourn, counts.instant_length, tolerance, self.cohort.runner.dtype)
+    def fit_sample(self, cluster_counts: list[int]) -> dict[int, SampleFit]:
+        """Fit each number of clusters approximately, to the sample alone."""
+        sizes = self._sizes(cluster_counts)
+        fits = self.cohort.runner.map([partial(self._fit_sample, size) for size in sizes])
+        return {size.n_clusters: fit for size, fit in zip(sizes, fits, strict=True)}
 
-    def _start(self, size: int, slots: int, settings: Settings) -> Point:
-        """Find the best of the short runs on the sample, once."""
-        key = size, slots, settings.n_init
-        if key not in self._starts:
-            space = self._space(size, slots, settings)
-            noises = np.zeros((settings.n_init, *point_of(space.pooled).shape))
-            n_moved = self.cohort.matrix.size + len(self.cohort.rates)
-            rng = np.random.default_rng([self.cohort.seed, 3, size])
-            noises[:, :size, 1 : 1 + n_moved] = rng.standard_normal((settings.n_init, size, n_moved))
-            self._starts[key] = best_start(self._sample, space, noises)
-        return self._starts[key]
-
-    def _slots(self, sizes: list[int]) -> dict[int, int]:
-        """Let sizes share a compiled shape with their neighbours, with the spare clusters at weight 0."""
-        if max(sizes) > (count := self.cohort.counts.n_counted):
-            raise DataError(f"{max(sizes)} clusters are more than the {count} individuals.", "Ask for fewer.")
-        span = 8 if self.sojourn == "exponential" else 4
-        slots = {size: max(other for other in sizes if (other - 1) // span == (size - 1) // span) for size in sizes}
-        return {size: slots[size] for size in sorted(sizes, key=lambda size: (slots[size] - size, -size))}
-
-    def _sample_fit(self, size: int, slots: int, settings: Settings) -> SampleFit:
-        start = self._start(size, slots, settings)
-        parameters = jax.device_get(parameters_at(start, self._space(size, slots, settings), self.sojourn))
-        joint = self._sample.joint_log_densities(self.cohort.sample, parameters)
-        return SampleFit(parameters, float(self.cohort.sample_weights @ logsumexp(joint, axis=1)))
-
-    def on_sample(self, sizes: list[int], settings: Settings) -> dict[int, SampleFit]:
-        """Fit each number of clusters roughly, to the sample alone."""
-        slots = self._slots(sizes)
-        tasks = [partial(self._sample_fit, size, slots[size], settings) for size in slots]
-        return dict(zip(slots, self.cohort.runner.map(tasks), strict=True))
-
-    def _solve(self, size: int, slots: int, settings: Settings, progress: Callable[[int], object]) -> MixtureFit:
-        cohort = self.cohort
-        space = self._space(size, slots, settings)
-        slopes = (0, 0), (0, len(cohort.terms.names) - 1 if cohort.terms else 0)
-        tasks: list[Callable[[], Any]] = [partial(self._start, size, slots, settings)]
-        if settings.solver == "em" and self.data.rows.can_loop and size == slots:
-            # The program for all the data compiles beside that of the starts.
-            point = np.pad(np.zeros(point_of(space.pooled).shape), slopes)
-            tasks.append(partial(compile_em, self.data, space, point, settings.max_iter))
-        best, *_ = cohort.runner.map(tasks)
-        start: Any = np.pad(from_first_process(best), slopes)
-        found = SOLVERS[settings.solver](self.data, space, start, settings.max_iter, progress)
-        order = np.argsort(-(found.counts[:, 0] if cohort.terms else found.parameters.weights)[:size], kind="stable")
-        unit = self.data.unit * cohort.scale
-        return MixtureFit(
-            as_reported(in_order(jax.device_get(found.parameters), order)),
-            found.log_likelihood * unit,
-            found.log_classification * unit,
-            found.trace * unit,
-            found.converged,
-            found.counts[order],
-            found.slopes[order],
-        )
-
-    def solve(self, sizes: list[int], settings: Settings) -> dict[int, MixtureFit]:
-        runner, slots = self.cohort.runner, self._slots(sizes)
+    def solve(self, cluster_counts: list[int]) -> dict[int, MixtureFit]:
+        """Fit each number of clusters to the whole cohort, and give the fits from the fewest clusters to the most."""
+        runner = self.cohort.runner
+        sizes = self._sizes(cluster_counts)
         # Processes must exchange their sums in one order. Even one thread leaves this one free for Ctrl-C.
-        workers = runner.workers if self.data.rows.can_loop else 1
+        n_threads = runner.workers if self.likelihood.rows.can_loop else 1
         with runner.progress("Clustering", None, " iterations") as bar:
-            tasks = [partial(self._solve, size, slots[size], settings, bar.update) for size in slots]
-            solutions = list(runner.map(tasks, workers))
-        return dict(sorted(zip(slots, solutions, strict=True)))
+            fits = list(runner.map([partial(self._solve, size, bar.update) for size in sizes], n_threads))
+        fit_by_size = dict(zip(sizes, fits, strict=True))
+        return {size.n_clusters: fit_by_size[size] for size in sorted(sizes)}
 
-    def misfit(self, parameters: MixtureParameters, miss: Miss = PLAIN_MISS) -> str | None:
-        """Word how the law misses the sojourns of the sample, if it does by as much as `miss`."""
+    def misfit(self, parameters: MixtureParameters, threshold: MisfitThreshold = PLAIN_MISFIT) -> str | None:
+        """Say how the law misses the sojourns of the sample, if it does so by more than the threshold."""
         if self.sojourn == PIECEWISE:
             return None
         sample = self.cohort.sample
-        posterior = softmax(self._sample.joint_log_densities(sample, parameters), axis=1)
-        return misfit(FittedLaw(self.sojourn, parameters), sample, posterior, self.cohort.counts.instant_length, miss)
+        posterior = softmax(self._sample_likelihood.joint_log_densities(sample, parameters), axis=1)
+        law = FittedLaw(self.sojourn, parameters)
+        return describe_misfit(law, sample, posterior, self.cohort.counts.instant_length, threshold)
+
+    def _sizes(self, cluster_counts: list[int]) -> list[Size]:
+        """Give each number of clusters the room of its largest neighbour, so that they share a compiled program.
+
+        Those that fill their room come first, since it is they who compile it.
+        """
+        n_individuals = self.cohort.counts.n_counted
+        if max(cluster_counts) > n_individuals:
+            raise DataError(
+                f"{max(cluster_counts)} clusters are more than the {n_individuals} individuals.", "Ask for fewer."
+            )
+        n_shared = SHARED_SIZES_IF_EXPONENTIAL if self.sojourn == "exponential" else SHARED_SIZES
+        sizes = []
+        for n_clusters in cluster_counts:
+            most_in_program = ceil_divide(n_clusters, n_shared) * n_shared
+            n_slots = max(count for count in cluster_counts if count <= most_in_program)
+            sizes.append(Size(n_clusters, n_slots))
+        return sorted(sizes, key=lambda size: (size.n_slots - size.n_clusters, -size.n_clusters))
+
+    def _space(self, size: Size) -> ParameterSpace:
+        """Give the space around copies of the pooled chain that have equal shares."""
+        counts = self.cohort.counts
+        shares: Any = (np.arange(size.n_slots) < size.n_clusters) / size.n_clusters
+        pooled = take_clusters(self._pooled, np.zeros(size.n_slots, int))._replace(weights=shares)
+        tolerance = self._settings.tol * counts.n_counted
+        return parameter_space(pooled, self.sojourn, counts.instant_length, tolerance, self.cohort.runner.dtype)
+
+    def _start(self, size: Size) -> Point:
+        """Find the best of the short runs on the sample, once. Their log jumps and rates start with normal noise."""
+        if size not in self._starts:
+            space = self._space(size)
+            n_init = self._settings.n_init
+            offsets = row_offsets(len(self.cohort.pooled_rates))
+            rng = np.random.default_rng([self.cohort.seed, START_STREAM, size.n_clusters])
+            draws = rng.standard_normal((n_init, size.n_clusters, offsets.shapes - offsets.jumps))
+            noises = np.zeros((n_init, *to_point(space.pooled).shape))
+            noises[:, : size.n_clusters, offsets.jumps : offsets.shapes] = draws
+            self._starts[size] = best_start(self._sample_likelihood, space, noises)
+        return self._starts[size]
+
+    def _fit_sample(self, size: Size) -> SampleFit:
+        parameters = jax.device_get(parameters_at(self._start(size), self._space(size), self.sojourn))
+        log_joint = self._sample_likelihood.joint_log_densities(self.cohort.sample, parameters)
+        return SampleFit(parameters, float(self.cohort.sample_weights @ logsumexp(log_joint, axis=1)))
+
+    def _with_zero_slopes(self, point: Any) -> Any:
+        return np.pad(point, ((0, 0), (0, self.cohort.n_slopes)))
+
+    def _solve(self, size: Size, progress: Progress) -> MixtureFit:
+        settings = self._settings
+        space = self._space(size)
+        tasks: list[Callable[[], Any]] = [partial(self._start, size)]
+        if settings.solver == "em" and self.likelihood.rows.can_loop and size.n_clusters == size.n_slots:
+            # The program for the whole cohort compiles beside that of the starts.
+            any_point = self._with_zero_slopes(np.zeros(to_point(space.pooled).shape))
+            tasks.append(partial(compile_em, self.likelihood, space, any_point, settings.max_iter))
+        start, *_ = self.cohort.runner.map(tasks)
+        start = self._with_zero_slopes(from_first_process(start))
+        fit = SOLVERS[settings.solver](self.likelihood, space, start, settings.max_iter, progress)
+        return self._as_reported(fit, size.n_clusters)
+
+    def _as_reported(self, fit: MixtureFit, n_clusters: int) -> MixtureFit:
+        """Drop the spare clusters, put the largest first, and undo the scaling of the weights."""
+        # With covariates, the parameters hold only the shares at the mean covariates.
+        cluster_sizes = fit.counts[:, 0] if self.cohort.terms else fit.parameters.weights
+        order = np.argsort(-cluster_sizes[:n_clusters], kind="stable")
+        scale = self.likelihood.mean_weight * self.cohort.scale
+        return MixtureFit(
+            parameters=as_reported(take_clusters(jax.device_get(fit.parameters), order)),
+            slopes=fit.slopes[order],
+            log_likelihood=fit.log_likelihood * scale,
+            log_classification=fit.log_classification * scale,
+            trace=fit.trace * scale,
+            converged=fit.converged,
+            counts=fit.counts[order],
+        )

@@ -1,4 +1,4 @@
-"""Maximises a mixture's likelihood from a start, by EM or by L-BFGS."""
+"""Maximises a mixture's likelihood from a start, by EM or by L-BFGS, and finds a good start."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -7,48 +7,170 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+from numpy.typing import DTypeLike
 
+from cfda_jax.arrays import stacked
 from cfda_jax.engine.rows import Total
 from cfda_jax.imports import IMPORTING
-from cfda_jax.kernels.markov.em import (
-    AndersonState,
+from cfda_jax.kernels.markov.em.anderson import AndersonState, anderson_init, anderson_step
+from cfda_jax.kernels.markov.em.coordinates import (
     ParameterSpace,
     Point,
-    advance,
-    bounds_of,
+    coordinate_bounds,
     gradient_and_counts,
-    initial_state,
-    maximise,
     parameters_at,
-    point_of,
     split_point,
+    to_point,
 )
+from cfda_jax.kernels.markov.em.expectation import EStepInputs, Expectations, Slopes, e_step_fold
+from cfda_jax.kernels.markov.em.maximisation import m_step
 from cfda_jax.kernels.markov.laws import LAWS
-from cfda_jax.kernels.markov.mixture import Expectations, MixtureParameters, e_step
+from cfda_jax.kernels.markov.mixture import MixtureParameters
 from cfda_jax.markov.mixture.likelihood import Likelihood
 
 # The starts take so many iterations side by side, and the best goes on.
 START_ITERATIONS = 40
-# Each cluster takes this many individuals' worth of the pooled chain along from the subsample to all the data,
-# since EM could hardly bring back a jump that the subsample happened to lack.
+# Each cluster takes the pooled chain along from the sample to the whole cohort, with the weight of so many individuals,
+# since EM could hardly bring back a jump that the sample happened to lack.
 POOLED_PSEUDO_COUNT = 0.1
+# A peaked law has a rate far above 1 over its mean, so its rates may be so many times higher than exponential ones.
+PEAKED_RATE_FACTOR = 1e3
+
+Progress = Callable[[int], object]
+"""Is told how many more iterations have been taken."""
 
 
 class MixtureFit(NamedTuple):
+    """Where a solver has ended."""
+
     parameters: MixtureParameters
+    slopes: Slopes
     log_likelihood: float
     log_classification: float
-    trace: np.ndarray
+    trace: Float[np.ndarray, " iteration"]
+    """The log-likelihood after each iteration."""
     converged: bool
     counts: Point
     """The expected number of events behind each coordinate."""
-    slopes: Float[Array, "cluster slope"]
 
 
-class Position(NamedTuple):
-    point: Point
-    space: ParameterSpace
+def parameter_space(
+    pooled: MixtureParameters, sojourn: str, instant_length: float, tolerance: float, dtype: DTypeLike
+) -> ParameterSpace:
+    """Give the space of a fit whose statistics have this dtype. No mean sojourn is far below `instant_length`."""
+    highest_rate = (1 if sojourn == "exponential" else PEAKED_RATE_FACTOR) / instant_length
+    # Tiles are added up in float64, so the rounding errors of float32 tiles partly cancel.
+    rounding = np.finfo(dtype).eps * (4.0 if dtype == np.float64 else 0.25)
+    limits: Any = [np.asarray(limit, float) for limit in (highest_rate, tolerance, rounding)]
+    return ParameterSpace(pooled, *limits)
+
+
+def _mixture_at(point: Point, space: ParameterSpace, sojourn: str) -> EStepInputs:
+    return EStepInputs(parameters_at(point, space, sojourn), split_point(point, space).slopes)
+
+
+def expectations_at(likelihood: Likelihood, point: Point, space: ParameterSpace) -> Expectations:
+    """Take the E step at a point, in one pass over the cohort."""
+    return likelihood.rows.total(e_step_fold(likelihood.sojourn), _mixture_at(point, space, likelihood.sojourn))
+
+
+class _ShortRun(NamedTuple):
+    """The state of one start."""
+
+    state: AndersonState
+    smoothed: Point
+    """The best point so far, drawn a little towards the pooled chain."""
+
+
+@dataclass(frozen=True)
+class _StartsLoop:
+    """The compiled loop that takes steps of EM for all starts side by side."""
+
+    sojourn: str
+
+    def __call__(self, total: Total, runs: _ShortRun, space: ParameterSpace, n_steps: int) -> _ShortRun:
+        def step(run: _ShortRun) -> _ShortRun:
+            mixture = _mixture_at(run.state.proposal, space, self.sojourn)
+            expectations = total(e_step_fold(self.sojourn), mixture)
+            state = anderson_step(run.state, expectations, space, self.sojourn)
+
+            smoothed = m_step(mixture.parameters, expectations, space.pooled, self.sojourn, POOLED_PSEUDO_COUNT)
+            if self.sojourn in LAWS:  # Newton's step may overshoot, and no pass would check it
+                smoothed = smoothed._replace(rates=mixture.parameters.rates, shapes=mixture.parameters.shapes)
+            is_accepted = state.log_likelihood == expectations.log_likelihood
+            return _ShortRun(state, jnp.where(is_accepted, to_point(smoothed), run.smoothed))
+
+        return jax.lax.fori_loop(0, n_steps, lambda _, runs: jax.vmap(step)(runs), runs)
+
+
+def best_start(
+    sample: Likelihood, space: ParameterSpace, noises: Float[np.ndarray, "start cluster coordinate"]
+) -> Point:
+    """Run EM briefly from the pooled chain plus each noise, and give the point that has come highest."""
+    points = to_point(space.pooled) + noises
+    runs = stacked(_ShortRun(anderson_init(point, START_ITERATIONS), point) for point in points)
+    *_, runs = sample.rows.loop(_StartsLoop(sample.sojourn), runs, space, START_ITERATIONS)
+    return runs.smoothed[np.argmax(runs.state.log_likelihood)]
+
+
+@dataclass(frozen=True)
+class _EMLoop:
+    """The compiled loop that takes steps of EM until it has converged, or has taken `n_steps` more."""
+
+    sojourn: str
+
+    def __call__(self, total: Total, start: AndersonState, space: ParameterSpace, n_steps: int) -> AndersonState:
+        last_iteration = start.n_iter + n_steps
+
+        def should_continue(state: AndersonState) -> Bool[Array, ""]:
+            return ~state.converged & (state.n_iter < last_iteration)
+
+        def step(state: AndersonState) -> AndersonState:
+            expectations = total(e_step_fold(self.sojourn), _mixture_at(state.proposal, space, self.sojourn))
+            return anderson_step(state, expectations, space, self.sojourn)
+
+        return jax.lax.while_loop(should_continue, step, start)
+
+
+def compile_em(likelihood: Likelihood, space: ParameterSpace, point: Point, max_iter: int) -> None:
+    """Compile the loop of `solve_by_em` for points of this shape, and take no step."""
+    next(likelihood.rows.loop(_EMLoop(likelihood.sojourn), anderson_init(point, max_iter), space, n_steps=0))
+
+
+def _em_states(
+    likelihood: Likelihood, space: ParameterSpace, state: AndersonState, max_iter: int
+) -> Iterator[AndersonState]:
+    """Yield EM's state after each launch of the compiled loop, or after each step if the rows allow no such loop."""
+    if likelihood.rows.can_loop:
+        yield from likelihood.rows.loop(_EMLoop(likelihood.sojourn), state, space, max_iter)
+        return
+    for _ in range(max_iter):
+        expectations = expectations_at(likelihood, state.proposal, space)
+        state = likelihood.runner.run(anderson_step, state, expectations, space, sojourn=likelihood.sojourn)
+        yield state
+
+
+def solve_by_em(
+    likelihood: Likelihood, space: ParameterSpace, start: Point, max_iter: int, progress: Progress
+) -> MixtureFit:
+    """Maximise the likelihood by accelerated EM."""
+    n_iter = 0
+    for state in _em_states(likelihood, space, anderson_init(start, max_iter), max_iter):
+        progress(int(state.n_iter) - n_iter)
+        n_iter = int(state.n_iter)
+        if state.converged:
+            break
+    mixture = _mixture_at(state.point, space, likelihood.sojourn)
+    return MixtureFit(
+        parameters=mixture.parameters,
+        slopes=mixture.slopes,
+        log_likelihood=float(state.log_likelihood),
+        log_classification=float(state.log_classification),
+        trace=np.asarray(state.trace)[:n_iter],
+        converged=bool(state.converged),
+        counts=state.counts,
+    )
 
 
 class Derivatives(NamedTuple):
@@ -56,97 +178,10 @@ class Derivatives(NamedTuple):
     log_classification: Float[Array, ""]
     gradient: Point
     counts: Point
-    """The expected number of events behind each coordinate."""
-
-
-def _model_at(position: Position, sojourn: str) -> tuple[MixtureParameters, Float[Array, "cluster slope"]]:
-    return parameters_at(*position, sojourn), split_point(*position)[1]
-
-
-def expectations_at(data: Likelihood, position: Position) -> Expectations:
-    return data.rows.total(e_step(data.sojourn), _model_at(position, data.sojourn))
-
-
-@dataclass(frozen=True)
-class IterateEM:
-    sojourn: str
-
-    def __call__(self, total: Total, start: AndersonState, space: ParameterSpace, n_steps: int) -> AndersonState:
-        def iterate(state: AndersonState) -> AndersonState:
-            found = total(e_step(self.sojourn), _model_at(Position(state.proposal, space), self.sojourn))
-            return advance(state, found, space, self.sojourn)
-
-        limit = start.n_iter + n_steps
-        return jax.lax.while_loop(lambda state: ~state.converged & (state.n_iter < limit), iterate, start)
-
-
-class ShortRun(NamedTuple):
-    state: AndersonState
-    smoothed: Point
-    """The best point so far, leaning on the pooled chain."""
-
-
-@dataclass(frozen=True)
-class IterateStarts:
-    """Side by side."""
-
-    sojourn: str
-
-    def __call__(self, total: Total, runs: ShortRun, space: ParameterSpace, n_steps: int) -> ShortRun:
-        def iterate(run: ShortRun) -> ShortRun:
-            parameters, slopes = _model_at(Position(run.state.proposal, space), self.sojourn)
-            found = total(e_step(self.sojourn), (parameters, slopes))
-            state = advance(run.state, found, space, self.sojourn)
-            smoothed = maximise(parameters, found, space.pooled, self.sojourn, POOLED_PSEUDO_COUNT)
-            if self.sojourn in LAWS:
-                smoothed = smoothed._replace(rates=parameters.rates, shapes=parameters.shapes)
-            is_kept = state.log_likelihood == found.log_likelihood
-            return ShortRun(state, jnp.where(is_kept, point_of(smoothed), run.smoothed))
-
-        return jax.lax.fori_loop(0, n_steps, lambda _, runs: jax.vmap(iterate)(runs), runs)
-
-
-def best_start(
-    sample: Likelihood, space: ParameterSpace, noises: Float[np.ndarray, "start cluster coordinate"]
-) -> Point:
-    """Each start is the pooled chain, moved by its own noise."""
-    each = [ShortRun(initial_state(point, START_ITERATIONS), point) for point in point_of(space.pooled) + noises]
-    runs = jax.tree.map(lambda *fields: np.stack(fields), *each)
-    *_, runs = sample.rows.loop(IterateStarts(sample.sojourn), runs, space, START_ITERATIONS)
-    return runs.smoothed[np.argmax(runs.state.log_likelihood)]
-
-
-def compile_em(data: Likelihood, space: ParameterSpace, point: Any, max_iter: int) -> None:
-    next(data.rows.loop(IterateEM(data.sojourn), initial_state(point, max_iter), space, 0))
-
-
-def _em_states(data: Likelihood, space: ParameterSpace, state: AndersonState, max_iter: int) -> Iterator[AndersonState]:
-    if data.rows.can_loop:
-        yield from data.rows.loop(IterateEM(data.sojourn), state, space, max_iter)
-        return
-    for _ in range(max_iter):
-        found = expectations_at(data, Position(state.proposal, space))
-        state = data.runner.run(advance, state, found, space, sojourn=data.sojourn)
-        yield state
-
-
-def solve_by_em(
-    data: Likelihood, space: ParameterSpace, start: Point, max_iter: int, progress: Callable[[int], object]
-) -> MixtureFit:
-    done = 0
-    for state in _em_states(data, space, initial_state(start, max_iter), max_iter):
-        progress(int(state.n_iter) - done)
-        done = int(state.n_iter)
-        if state.converged:
-            break
-    parameters, slopes = _model_at(Position(state.point, space), data.sojourn)
-    log_likelihoods = float(state.log_likelihood), float(state.log_classification)
-    trace = np.asarray(state.trace)[:done]
-    return MixtureFit(parameters, *log_likelihoods, trace, bool(state.converged), state.counts, slopes)
 
 
 def solve_by_gradient(
-    data: Likelihood, space: ParameterSpace, start: Point, max_iter: int, progress: Callable[[int], object]
+    data: Likelihood, space: ParameterSpace, start: Point, max_iter: int, progress: Progress
 ) -> MixtureFit:
     """L-BFGS directions from optax. The line search is done here, since a pass may have to read files."""
     with IMPORTING:
@@ -155,11 +190,11 @@ def solve_by_gradient(
     spare = (0, 0), (0, split_point(start, space)[1].shape[1])
     low, high = (
         np.pad(own, spare, constant_values=far)
-        for own, far in zip(bounds_of(space, data.sojourn), (-200, 200), strict=True)
+        for own, far in zip(coordinate_bounds(space, data.sojourn), (-200, 200), strict=True)
     )
 
     def evaluate(point: Point) -> Derivatives:
-        found = expectations_at(data, Position(point, space))
+        found = expectations_at(data, point, space)
         gradient, counts = jax.device_get(gradient_and_counts(parameters_at(point, space, data.sojourn), found))
         at_bound = ((point <= low) & (gradient < 0)) | ((point >= high) & (gradient > 0))
         return Derivatives(found.log_likelihood, found.log_classification, gradient * ~at_bound, counts)
@@ -188,12 +223,10 @@ def solve_by_gradient(
         trace.append(log_likelihood)
         progress(1)
     parameters = parameters_at(point, space, data.sojourn)
+    slopes = split_point(point, space).slopes
     return MixtureFit(
-        parameters,
-        float(log_likelihood),
-        float(log_classification),
-        np.array(trace),
-        converged,
-        counts,
-        split_point(point, space)[1],
+        parameters, slopes, float(log_likelihood), float(log_classification), np.array(trace), converged, counts
     )
+
+
+SOLVERS = {"em": solve_by_em, "gradient": solve_by_gradient}
