@@ -134,9 +134,9 @@ class Input:
         needed += [flags.outcome] if flags.command == "predict" else []
         formulas = [getattr(flags, name, None) for name in ("formula", "membership")]
         for formula in filter(None, [*formulas, *(terms for _, terms in getattr(flags, "jump_formula", ()))]):
-            from cfda_jax.covariates.formula import parse
+            from cfda_jax.covariates.formula import parse_formula
 
-            needed += parse(formula).variables
+            needed += parse_formula(formula).variables
         flags.covariates = list(dict.fromkeys([*(flags.covariates or ()), *needed])) or None
         self._flags, files = flags, matching_files(flags.files)
         self._options = Options.of(**{name: value for name in READING if (value := getattr(flags, name)) is not None})

@@ -10,7 +10,7 @@ from cfda_jax.cli import tables
 from cfda_jax.cli.fitting import basis_of, missing_of, say_unit
 from cfda_jax.cli.inputs import Input, compute_of, typed_column
 from cfda_jax.cli.results import Results
-from cfda_jax.covariates.cases import as_numbers
+from cfda_jax.covariates.columns import as_numbers
 from cfda_jax.data.labels import label_index
 from cfda_jax.errors import DataWarning, show, warn
 from cfda_jax.prediction.classifier import EncodingClassifier

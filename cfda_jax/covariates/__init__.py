@@ -1,1 +1,1 @@
-"""Formulas and design matrices."""
+"""What is known of individuals besides their paths: formulas and their design matrices, and who is independent."""

@@ -1,180 +1,209 @@
-"""Formulas that run no code: formulaic evaluates only what this file allows."""
+"""Parses a formula with formulaic, and finds out what it needs of the covariates.
+
+In formulaic's words a formula is a sum of terms, such as `sex:log(age)`, and a term is a product of factors. A factor
+is either the name of a covariate or Python code, which must pass the checks of `allowed`.
+
+formulaic is slow to load, so it is imported only when a formula is parsed.
+"""
 
 import ast
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from formulaic import Formula
-from formulaic.errors import FormulaicError
-from formulaic.formula import SimpleFormula
-from formulaic.utils.code import sanitize_variable_names
-
+from cfda_jax.covariates.allowed import LEARNING_TRANSFORMS, MAX_POWER, check_expression
 from cfda_jax.errors import DataError, show
+from cfda_jax.imports import IMPORTING
 
-SPLINES = ("bs", "cr", "cs", "cc", "poly")
-LEARNING = (*SPLINES, "center", "scale", "standardize")
-FUNCTIONS = (*LEARNING, "C", "I", "Treatment", "log", "log2", "log10", "exp")
-DOTTED = {
-    "np": ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "minimum", "maximum"),
-    "contr": ("treatment", "sum", "helmert", "diff", "poly"),
-}
-MAX_LENGTH, MAX_POWER, MAX_COLUMNS = 2000, 10, 50
-_ARITHMETIC = ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr
-_NUMERIC = ast.Add, ast.Sub, ast.Mult, ast.Pow, ast.USub
-_ORDER = ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE
+if TYPE_CHECKING:
+    from formulaic.formula import SimpleFormula
+    from formulaic.parser.types import Factor
 
+MAX_LENGTH = 2000
 
-def _is_listed(node: ast.expr) -> bool:
-    if isinstance(node, ast.Attribute):
-        return isinstance(node.value, ast.Name) and node.attr in DOTTED.get(node.value.id, ())
-    return isinstance(node, ast.Name) and node.id in FUNCTIONS
+_REMEDY = 'Give the covariates alone, such as "sex + bs(age, df=4)", with odd names between backticks.'
+_EXPONENT = re.compile(r"(?:\*\*|\^)[\s(]*(\d+)")
+_LEARNING_CALL = re.compile(rf"\b({'|'.join(LEARNING_TRANSFORMS)})\s*\(")
+# Under these operators small integers could wrap around, and truth values would not add up.
+_WIDENING_OPERATORS = ast.Add, ast.Sub, ast.Mult, ast.Pow, ast.USub
+_BITWISE_OPERATORS = ast.BitAnd, ast.BitOr
 
-
-def _is_small(node: ast.expr, most: int) -> bool:
-    node = node.operand if isinstance(node, ast.UnaryOp) else node
-    return isinstance(node, ast.Constant) and isinstance(node.value, int | float | None) and (node.value or 0) <= most
+Aliases = dict[str, str]
+"""Maps the Python name that formulaic has put for an odd name between backticks to that odd name."""
 
 
-def _names_in(node: ast.expr, is_argument: bool = False) -> set[str]:
-    """The covariates that an allowed expression uses. Texts and lists can only be arguments, or be compared."""
+class ParsedFormula(NamedTuple):
+    """A formula that is safe to evaluate, and what it needs of the covariates."""
 
-    def within(nodes: Iterable[ast.expr], are_arguments: bool = False) -> set[str]:
-        return {name for own in nodes for name in _names_in(own, are_arguments)}
-
-    match node:
-        case ast.Name(id=name) if not name.startswith("__"):
-            return {name}
-        # formulaic pastes a call's text into more code, where a quote could end it.
-        case ast.Constant(value=str(text)) if (
-            is_argument and not re.search(r"""['"\\`]""", text) and text.isprintable()
-        ):
-            return set()
-        case ast.Constant(value=int() | float() | None):
-            return set()
-        case ast.Attribute(value=ast.Name(id="contr")) if is_argument and _is_listed(node):
-            return set()
-        case ast.List(elts=items) | ast.Tuple(elts=items) if is_argument:
-            return within(items, True)
-        case ast.UnaryOp(operand=operand):
-            return within([operand])
-        case ast.BinOp(left=left, op=ast.Pow(), right=right) if _is_small(right, MAX_POWER) and within([left]):
-            return within([left])
-        case ast.BinOp(left=left, op=operator, right=right) if isinstance(operator, _ARITHMETIC):
-            return within([left, right])
-        case ast.Compare(left=left, ops=[operator], comparators=[right]) if isinstance(operator, _ORDER):
-            return within([left]) | within([right], True)
-        case ast.Call(func=function, args=arguments, keywords=keywords) if _is_listed(function):
-            sizes = [*arguments[1:], *(own.value for own in keywords if own.arg in ("df", "degree"))]
-            bounded = getattr(function, "id", "") not in SPLINES or all(_is_small(own, MAX_COLUMNS) for own in sizes)
-            if bounded and all(own.arg and not own.arg.startswith("_") for own in keywords):
-                return within([*arguments, *(own.value for own in keywords)], True)
-    allowed = [*FUNCTIONS, *(f"{module}.{name}" for module, names in DOTTED.items() for name in names)]
-    raise DataError(
-        f"A formula cannot hold {show(ast.unparse(node))}.",
-        f"It takes covariates, numbers, arithmetic, comparisons, and {', '.join(allowed)}. Make anything else a "
-        "covariate.",
-    )
-
-
-class Parsed(NamedTuple):
-    formula: SimpleFormula
+    formula: "SimpleFormula"
     variables: list[str]
+    """The covariates that it uses."""
     learns: bool
     """Whether a transform takes something from the data, such as a mean or knots."""
     least_types: dict[str, type]
-    """Of the variables in arithmetic, so that whole numbers do not wrap around and truth values add up."""
+    """The type that each variable in arithmetic is widened to, so that integers do not wrap and booleans add up."""
     written: dict[str, str]
-    """Of the factors that are evaluated in another form, the text that the user wrote."""
+    """Maps each factor that is evaluated in another form to the text that the user wrote."""
     factors: frozenset[str]
-    """The variables that `C` makes factors of."""
+    """The variables that `C` makes categorical."""
 
     def as_written(self, name: str) -> str:
-        for changed, text in self.written.items():
-            name = name.replace(changed, text)
+        """Put the user's text back into the name of a term or a column."""
+        for rewritten, original in self.written.items():
+            name = name.replace(rewritten, original)
         return name
 
 
-class _Once(ast.NodeTransformer):
-    """formulaic keeps what a transform has learnt for only one of two equal calls, so the second takes its value."""
+class _ShareRepeatedCalls(ast.NodeTransformer):
+    """Rewrites `center(a) * center(a)` as `(__repeated0 := center(a)) * __repeated0`.
+
+    formulaic keeps what a transform has learnt for only one of two equal calls, so the second takes the first's value.
+    """
 
     def __init__(self, code: ast.expr) -> None:
-        calls = [
-            ast.dump(node)
-            for node in ast.walk(code)
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in LEARNING
-        ]
-        self.repeated = [own for own in dict.fromkeys(calls) if calls.count(own) > 1]
-        self._seen: set[str] = set()
+        calls = [ast.dump(node) for node in ast.walk(code) if _is_learning_call(node)]
+        self.repeated = [call for call in dict.fromkeys(calls) if calls.count(call) > 1]
+        self._assigned: set[str] = set()
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if (call := ast.dump(node)) not in self.repeated:
+        call = ast.dump(node)
+        if call not in self.repeated:
             return self.generic_visit(node)
         name = f"__repeated{self.repeated.index(call)}"
-        if call in self._seen:
+        if call in self._assigned:
             return ast.Name(name, ast.Load())
-        self._seen.add(call)
+        self._assigned.add(call)
         self.generic_visit(node)
         return ast.NamedExpr(ast.Name(name, ast.Store()), node)
 
 
-def _learning_once(code: ast.expr, aliases: dict[str, str]) -> str | None:
-    """The factor in a form in which formulaic keeps all that it learns, or None if it has that form."""
-    # An odd name gets a new random alias each time it is written, under which nothing would be found again.
-    firsts = {name: alias for alias, name in reversed(aliases.items())}
+def _is_learning_call(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in LEARNING_TRANSFORMS
+
+
+def _without_repetitions(code: ast.expr, aliases: Aliases) -> str | None:
+    """Rewrite a factor so that formulaic keeps all that it learns, or give None if it does so already.
+
+    This changes `code` in place.
+    """
+    # An odd name gets a new random alias each time it is repeated, under which nothing would be found again.
+    first_aliases = {name: alias for alias, name in reversed(aliases.items())}
     for node in ast.walk(code):
         if isinstance(node, ast.Name) and node.id in aliases:
-            node.id = firsts[aliases[node.id]]
-    once = _Once(code)
-    if not once.repeated and len(firsts) == len(aliases):
+            node.id = first_aliases[aliases[node.id]]
+    repeats_odd_name = len(first_aliases) < len(aliases)
+
+    sharing = _ShareRepeatedCalls(code)
+    if not sharing.repeated and not repeats_odd_name:
         return None
-    text = ast.unparse(once.visit(code))
-    for name, alias in firsts.items():
-        text = f"`{name}`".join(re.split(rf"\b{alias}\b", text, maxsplit=1))
+    text = ast.unparse(sharing.visit(code))
+    # Each odd name is written once, from which formulaic makes the same alias again.
+    for name, alias in first_aliases.items():
+        around_first_use = re.split(rf"\b{alias}\b", text, maxsplit=1)
+        text = f"`{name}`".join(around_first_use)
     return text
 
 
-def _operands(code: ast.expr, aliases: dict[str, str], *operators: type) -> set[str]:
-    """The names on which these operators act."""
-    found = (node for node in ast.walk(code) if isinstance(getattr(node, "op", None), operators))
-    names = (own.id for node in found for own in ast.iter_child_nodes(node) if isinstance(own, ast.Name))
+def _operands(code: ast.expr, aliases: Aliases, operators: tuple[type, ...]) -> set[str]:
+    """Name the covariates on which these operators act directly."""
+    names: set[str] = set()
+    for node in ast.walk(code):
+        if isinstance(getattr(node, "op", None), operators):
+            names.update(child.id for child in ast.iter_child_nodes(node) if isinstance(child, ast.Name))
     return {aliases.get(name, name) for name in names}
 
 
-def parse(text: object) -> Parsed:
-    remedy = 'Give the covariates alone, such as "sex + bs(age, df=4)", with odd names between backticks.'
+class _Usage:
+    """Collects how the factors of a formula use the covariates."""
+
+    def __init__(self) -> None:
+        self.variables: list[str] = []
+        self.categorical: set[str] = set()
+        self.written: dict[str, str] = {}
+        self._in_arithmetic: set[str] = set()
+        self._in_bitwise: set[str] = set()
+        self._keep_their_type: set[str] = set()
+
+    def add(self, factor: "Factor") -> None:
+        """Take in a factor. If it is code, check it, and rewrite it in place where formulaic needs that."""
+        if factor.eval_method.value == "lookup":
+            self._add_variables([factor.expr])
+        elif factor.eval_method.value == "python":
+            self._add_code(factor)
+
+    def _add_variables(self, names: Iterable[str]) -> None:
+        self.variables = list(dict.fromkeys([*self.variables, *names]))
+
+    def _add_code(self, factor: "Factor") -> None:
+        with IMPORTING:
+            from formulaic.utils.code import sanitize_variable_names
+
+        aliases: Aliases = {}
+        code = ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval").body
+        names = [aliases.get(name, name) for name in sorted(check_expression(code))]
+        self._add_variables(names)
+
+        self._in_arithmetic |= _operands(code, aliases, _WIDENING_OPERATORS)
+        self._in_bitwise |= _operands(code, aliases, _BITWISE_OPERATORS)
+        if "C(" in factor.expr:
+            self.categorical.update(names)
+            # The levels of C(year) are named as its values are written.
+            self._keep_their_type.update(names)
+        else:
+            # Only on truth values does ~ mean "not".
+            self._keep_their_type |= _operands(code, aliases, (ast.Invert,))
+
+        rewritten = _without_repetitions(code, aliases)
+        if rewritten is not None:
+            self.written[rewritten] = factor.expr
+            factor.expr = rewritten
+
+    def least_types(self) -> dict[str, type]:
+        """Choose the type of each variable in arithmetic. Floats have no bitwise operators."""
+        widened = self._in_arithmetic - self._keep_their_type
+        return {name: int if name in self._in_bitwise else float for name in widened}
+
+
+def _distinct_factors(formula: "SimpleFormula") -> list["Factor"]:
+    """List each object once. Terms may share a factor, which must not be rewritten twice."""
+    by_identity = {}
+    for term in formula:
+        by_identity.update({id(factor): factor for factor in term.factors})
+    return list(by_identity.values())
+
+
+def parse_formula(text: object) -> ParsedFormula:
+    """Parse a formula, and raise unless it has only covariates, an intercept, and expressions that are allowed."""
+    with IMPORTING:
+        from formulaic import Formula
+        from formulaic.errors import FormulaicError
+        from formulaic.formula import SimpleFormula
+
     if not isinstance(text, str) or len(text) > MAX_LENGTH or not text.strip():
-        raise DataError(f"The formula is {show(text)}.", remedy)
-    if any(int(power) > MAX_POWER for power in re.findall(r"(?:\*\*|\^)[\s(]*(\d+)", text)):
-        raise DataError(f"The formula {show(text)} has a power above {MAX_POWER}.", remedy)
+        raise DataError(f"The formula is {show(text)}.", _REMEDY)
+    # This comes first, because formulaic expands the powers of terms while it parses.
+    if any(int(exponent) > MAX_POWER for exponent in _EXPONENT.findall(text)):
+        raise DataError(f"The formula {show(text)} has a power above {MAX_POWER}.", _REMEDY)
+
+    usage = _Usage()
     try:
-        formula, variables = Formula(text), dict[str, None]()
+        formula = Formula(text)
         if not isinstance(formula, SimpleFormula):
-            raise DataError(f"The formula {show(text)} has several parts, but the paths are the response.", remedy)
-        computed, whole, untouched, factors = set[str](), set[str](), set[str](), set[str]()
-        written: dict[str, str] = {}
-        for factor in {id(own): own for term in formula for own in term.factors}.values():
-            if factor.eval_method.value == "python":
-                aliases: dict[str, str] = {}
-                code = ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval").body
-                names = [aliases.get(name, name) for name in sorted(_names_in(code))]
-                variables |= dict.fromkeys(names)
-                computed |= _operands(code, aliases, *_NUMERIC)
-                whole |= _operands(code, aliases, ast.BitAnd, ast.BitOr)
-                factors |= set(names) if "C(" in factor.expr else set()
-                # The levels of C(year) are named as its values are written.
-                untouched |= set(names) if "C(" in factor.expr else _operands(code, aliases, ast.Invert)
-                if changed := _learning_once(code, aliases):
-                    written[changed] = factor.expr
-                    factor.expr = changed
-            elif factor.eval_method.value == "lookup":
-                variables[factor.expr] = None
+            raise DataError(f"The formula {show(text)} has several parts, but the paths are the response.", _REMEDY)
+        for factor in _distinct_factors(formula):
+            usage.add(factor)
     except (FormulaicError, SyntaxError, RecursionError) as error:
-        raise DataError(f"The formula {show(text)} cannot be read: {str(error).splitlines()[0]}", remedy) from None
+        raise DataError(f"The formula {show(text)} cannot be read: {str(error).splitlines()[0]}", _REMEDY) from None
+
     if not len(formula) or str(formula[0]) != "1":
         raise DataError(
             f"The formula {show(text)} has no intercept, which the effects are measured from.", "Leave out its 0 or -1."
         )
-    learns = bool(re.search(rf"\b({'|'.join(LEARNING)})\s*\(", text))
-    least_types: dict[str, type] = {name: int if name in whole else float for name in computed - untouched}
-    return Parsed(formula, list(variables), learns, least_types, written, frozenset(factors))
+    return ParsedFormula(
+        formula=formula,
+        variables=usage.variables,
+        learns=bool(_LEARNING_CALL.search(text)),
+        least_types=usage.least_types(),
+        written=usage.written,
+        factors=frozenset(usage.categorical),
+    )

@@ -10,7 +10,9 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import chdtrc
 
 from cfda_jax.arrays import ratio
-from cfda_jax.covariates.cases import Complete, examples_of, is_factor
+from cfda_jax.covariates.cases import CompleteCases
+from cfda_jax.covariates.columns import is_factor
+from cfda_jax.covariates.examples import sample_examples
 from cfda_jax.covariates.groups import INTERNAL_SEED, error_weights
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import Label
@@ -226,7 +228,7 @@ def _name(members: pd.DataFrame, everyone: pd.DataFrame) -> str:
 
 def learn_strata(data: object, variables: Sequence[Label]) -> Strata | None:
     """None if being observed shows no dependence on these covariates."""
-    examples, orders = examples_of(Complete(data, _formula(variables), "raise"))
+    examples, orders = sample_examples(CompleteCases(data, _formula(variables), "raise"))
     examples = examples.loc[:, examples.nunique() > 1]
     if examples.empty:
         return None

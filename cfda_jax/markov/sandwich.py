@@ -8,8 +8,9 @@ from jaxtyping import Float, Int
 from scipy import stats
 
 from cfda_jax.arrays import ratio
-from cfda_jax.covariates.groups import CohortSize, GroupAssignment, error_weights, has_frequencies
-from cfda_jax.covariates.units import design_of, with_unit
+from cfda_jax.covariates.cohort_size import CohortSize
+from cfda_jax.covariates.groups import GroupAssignment, error_weights, has_frequencies
+from cfda_jax.covariates.units import given_unit, with_unit
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
@@ -36,7 +37,7 @@ LEAST_GROUPS = 2000
 def in_error_units(data: Any, formula: str | None, errors: str) -> tuple[Any, Label, bool]:
     """Give the data with the unit of their errors, its name, and whether it was inferred from the ids and a formula."""
     leading, data = peek_batches(data)
-    given, _ = design_of(leading)
+    given = given_unit(leading).unit
     data, unit = with_unit(data, formula if errors == "robust" else None)
     return data, unit, given is None and unit is not None
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.cohort.sources import as_records
-from cfda_jax.covariates.cases import covariates_of, needed_columns
-from cfda_jax.covariates.units import AmbiguousUnit, design_of, fixed_covariates, in_units, shared_part
+from cfda_jax.covariates.columns import covariates_of, needed_columns
+from cfda_jax.covariates.units import AmbiguousUnit, fixed_covariates, given_unit, in_units, infer_unit
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import by_id, is_by_position
@@ -136,20 +136,20 @@ class Outcomes:
         If the outcome points to no part, the covariates may. `factors` are those whose numbers only name classes.
         """
         leading, self._data = peek_batches(self._data)
-        given, is_open = design_of(leading)
+        given, is_open = given_unit(leading)
         if not is_open:
             return given
         outcomes = ((records, values.to_frame(OUTCOME)) for records, values in self)
         covariates = ((records, fixed_covariates(records, self._variables)) for records, _ in self)
         try:
-            self._unit = shared_part(outcomes, [OUTCOME] if are_classes else [])
+            self._unit = infer_unit(outcomes, [OUTCOME] if are_classes else [])
         except AmbiguousUnit:
             if needs_folds:
                 raise
         if self._unit is None and self._variables:
             # A model that recognises the subject by a covariate gains little, so doubt about it is no cause to refuse.
             with suppress(AmbiguousUnit):
-                self._unit = shared_part(covariates, factors)
+                self._unit = infer_unit(covariates, factors)
         if self._whole is not None:
             self._whole = [(self._in_units(records), values) for records, values in self._whole]
         return self._unit

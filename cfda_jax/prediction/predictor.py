@@ -14,7 +14,7 @@ from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.components.decomposition import has_unknown_time
-from cfda_jax.covariates.units import keys_of
+from cfda_jax.covariates.units import keys_in_unit
 from cfda_jax.data.aliases import Label, Times
 from cfda_jax.data.export import as_times
 from cfda_jax.data.metadata import TimeScale
@@ -77,16 +77,16 @@ class Predictor(Model, ABC):
 
     def _outcomes(self, X: Cohorts, y: Any, sample_weight: Any = None) -> Outcomes:
         with IMPORTING:
-            from cfda_jax.covariates.formula import parse
+            from cfda_jax.covariates.formula import parse_formula
 
-        variables = [] if self.formula is None else parse(self.formula).variables
+        variables = [] if self.formula is None else parse_formula(self.formula).variables
         return Outcomes(X, y, variables, self.missing, sample_weight)
 
     def _join_units(self, outcomes: Outcomes, needs_folds: bool) -> Label:
         with IMPORTING:
-            from cfda_jax.covariates.formula import parse
+            from cfda_jax.covariates.formula import parse_formula
 
-        factors = () if self.formula is None else parse(self.formula).factors
+        factors = () if self.formula is None else parse_formula(self.formula).factors
         return outcomes.join_units(is_classifier(self), factors, needs_folds)
 
     def _to_learn_from(self, X: Cohorts, y: Any, sample_weight: Any) -> Outcomes:
@@ -207,7 +207,7 @@ class Predictor(Model, ABC):
         return outcomes, scores, weights
 
     def _has_known_unit(self, records: Records) -> Bool[np.ndarray, " path"]:
-        if self._known_units is None or (keys := keys_of(records, self.unit_)) is None:
+        if self._known_units is None or (keys := keys_in_unit(records, self.unit_)) is None:
             return np.zeros(len(records), bool)
         return np.isin(keys, self._known_units)
 

@@ -9,7 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from cfda_jax.cohort.trajectories import Cohorts
-from cfda_jax.covariates.cases import as_numbers
+from cfda_jax.covariates.columns import as_numbers
 from cfda_jax.data.aliases import Times
 from cfda_jax.data.records import Records
 from cfda_jax.engine.totals import sum_over_batches

@@ -11,7 +11,7 @@ from cfda_jax.basis.base import BasisChoice, bind_basis, check_size
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.components.decomposition import has_unknown_time
 from cfda_jax.components.expected import predicted_scores
-from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.cases import CompleteCases
 from cfda_jax.covariates.groups import INTERNAL_SEED, BatchGroups
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
@@ -70,7 +70,7 @@ class Training:
         def observe(records: Records) -> None:
             common_window(records)
 
-        self.terms = Terms.intercept() if formula is None else Terms.of(Complete(data, formula, "raise"))
+        self.terms = Terms.intercept() if formula is None else Terms.of(CompleteCases(data, formula, "raise"))
         follow_up = FollowUp(runner, data, "if evident", observe, self.terms.variables)
         self.overview = overview = follow_up.overview
         self.basis = bind_basis(BSpline() if basis is None else basis, overview.window, whole_cohort(data))

@@ -10,7 +10,7 @@ from cfda_jax.basis.base import BasisChoice, bind_basis, check_size, whitening_m
 from cfda_jax.basis.bspline import BSpline
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts, Trajectories
-from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.cases import CompleteCases
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.covariates.units import with_unit
 from cfda_jax.data.aliases import RandomState, Table, Times
@@ -154,7 +154,7 @@ class StateRegression(Model):
         check_count("n_bootstrap", self.n_bootstrap, 0)
         runner = Runner(self.compute)
         cohort, unit = with_unit(as_records(X), self.formula)
-        data = Complete(cohort, self.formula, self.missing)
+        data = CompleteCases(cohort, self.formula, self.missing)
         terms = Terms.of(data)
         timing = Timing()
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.step import BoundStep
-from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.cases import CompleteCases
 from cfda_jax.covariates.groups import INTERNAL_SEED, error_weights
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
@@ -54,7 +54,7 @@ def _pseudo_values(laws: Array, flows: Array, clock: Clock, features: Features, 
 class RegressionPass:
     """For bases of about so many functions."""
 
-    def __init__(self, runner: Runner, data: Complete, follow_up: FollowUp, terms: Terms, n_basis: int) -> None:
+    def __init__(self, runner: Runner, data: CompleteCases, follow_up: FollowUp, terms: Terms, n_basis: int) -> None:
         self._runner = runner
         self._data = data
         self._follow_up = follow_up

@@ -30,7 +30,7 @@ SAVED_CLASSES = {
     "Ward": SavedClass("clustering.ward.Ward"),
     "OptimalEncoding": SavedClass("components.encoding.OptimalEncoding"),
     "CategoricalMFPCA": SavedClass("components.mfpca.CategoricalMFPCA"),
-    "JointTerms": SavedClass("covariates.changing.JointTerms"),
+    "JointTerms": SavedClass("covariates.jump_formulas.JointTerms"),
     "Terms": SavedClass("covariates.terms.Terms"),
     "FCPTPA": SavedClass("curves.fcptpa.FCPTPA"),
     "FCUBT": SavedClass("curves.fcubt.FCUBT"),

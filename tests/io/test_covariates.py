@@ -10,7 +10,7 @@ import rdata
 from support import assert_close
 
 import cfda_jax as cf
-from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.cases import CompleteCases
 from cfda_jax.covariates.terms import Terms
 
 AGE = np.array([99, 85, 23, 41, 67, 120, 35, 58])
@@ -44,7 +44,7 @@ WRITERS = {
 
 def design(paths, formula=FORMULA):
     with pytest.warns(cf.DataWarning, match="1 individuals lack"):
-        terms = Terms.of(data := Complete(paths._records, formula, "drop"))
+        terms = Terms.of(data := CompleteCases(paths._records, formula, "drop"))
     return terms.of_paths(data.whole) * terms.scales + terms.centres
 
 
@@ -63,7 +63,7 @@ def test_every_type(age):
 
 def test_truth_values_add_up_as_numbers():
     paths = cf.Trajectories.from_events(TABLE).with_covariates({"u": AGE > 50, "v": SITE > 1})
-    terms = Terms.of(Complete(paths._records, "I(u + v) + I(u & v)", "raise"))
+    terms = Terms.of(CompleteCases(paths._records, "I(u + v) + I(u & v)", "raise"))
     assert_close((terms.of_table(paths) * terms.scales + terms.centres)[:, 1], 1 * (AGE > 50) + (SITE > 1))
 
 
@@ -75,7 +75,7 @@ def test_a_labelled_code_among_numbers_draws_a_warning(tmp_path):
 
 def test_a_transform_that_stands_twice_is_learnt_once():
     paths = cf.Trajectories.from_events(TABLE).with_covariates({"an age": AGE})
-    terms = Terms.of(Complete(paths._records, "I(center(`an age`) * center(`an age`))", "raise"))
+    terms = Terms.of(CompleteCases(paths._records, "I(center(`an age`) * center(`an age`))", "raise"))
     assert terms.names == ["Intercept", "I(center(`an age`) * center(`an age`))"]
     assert_close((terms.of_table({"an age": 85}) * terms.scales + terms.centres)[0], [1, (85 - AGE.mean()) ** 2])
 

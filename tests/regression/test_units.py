@@ -10,7 +10,7 @@ from support import assert_close
 import cfda_jax as cf
 from benchmarks.studies.findings import repeated_paths
 from cfda_jax.cohort.sources import as_records
-from cfda_jax.covariates import units
+from cfda_jax.covariates import id_parts, units
 from cfda_jax.prediction.validation import held_out
 
 BASIS = cf.BSpline(5)
@@ -134,7 +134,7 @@ def test_weights_keep_their_meaning_and_paths_that_do_not_count_are_passed_over(
 
 
 def test_many_units_are_judged_on_some_of_them(monkeypatch):
-    monkeypatch.setattr(units, "MAX_GROUPS", 16)
+    monkeypatch.setattr(id_parts, "MAX_GROUPS", 16)
     cohort = crossed(subject=100, rep=3)
     assert unit_of(cohort, "age", age=cohort.covariates["subject"] ** 0.5) == "subject"
     assert unit_of(cohort, "order", order=np.arange(300) % 4) is None

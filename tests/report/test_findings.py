@@ -12,7 +12,7 @@ from support import paths_of
 import cfda_jax as cf
 from benchmarks.studies import follow_up, reports
 from benchmarks.studies.findings import MOVING, Design, between
-from cfda_jax.covariates.cases import Complete
+from cfda_jax.covariates.cases import CompleteCases
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.time_text import period_text
@@ -110,7 +110,7 @@ def test_a_period_is_rounded_inwards_and_has_its_unit(start, end, unit, text):
 def test_a_column_names_its_reference(formula, subjects):
     covariates = {"g": ["u", "v:w", "u"], "year": [2019, 2019, 2020], "x": [0.5, 1, 3]}
     records = paths_of("0 a, 1 b; 0 a, 2 b; 0 a, 5 a").with_covariates(covariates)._records
-    terms = Terms.of(Complete(records, formula, "raise"))
+    terms = Terms.of(CompleteCases(records, formula, "raise"))
     assert list(map(Columns(terms, records).subject, terms.names[1:])) == subjects
 
 

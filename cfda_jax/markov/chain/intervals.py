@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.covariates.changing import by_change, changes_in
+from cfda_jax.covariates.changing import changes_in, covariates_by_change
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import States
 from cfda_jax.data.checks import refuse_overlaps, require_exclusive
@@ -142,7 +142,7 @@ def intervals_of(records: Records, reading: Reading) -> tuple[Intervals, np.ndar
         if skips_unknown and not changes.is_known.all():
             spans = _known_spans(spans, changes.is_known[changes.in_force(spans.owners, spans.starts)], is_hidden)
             changes = changes.rows(np.flatnonzero(changes.is_known))
-        columns = terms.at(by_change(records, changes), records.ids[changes.owners])
+        columns = terms.at(covariates_by_change(records, changes), records.ids[changes.owners])
         columns = columns[changes.in_force(spans.owners, spans.starts)]
     if len(cuts):
         columns = np.hstack([columns, np.eye(len(cuts) + 1)[cuts.searchsorted(spans.starts, "right"), 1:]])

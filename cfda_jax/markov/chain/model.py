@@ -13,15 +13,9 @@ from cfda_jax.basis.bspline import check_knots
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohort, Cohorts, Trajectories, records_of
 from cfda_jax.covariates.cases import complete_cases
-from cfda_jax.covariates.changing import (
-    at_entry,
-    chain_terms,
-    complete_histories,
-    formula_text,
-    formula_variables,
-    warn_of_unknown_time,
-)
-from cfda_jax.covariates.groups import EffectiveSize
+from cfda_jax.covariates.changing import at_entry, chain_terms, complete_histories, warn_of_unknown_time
+from cfda_jax.covariates.cohort_size import EffectiveSize
+from cfda_jax.covariates.jump_formulas import formula_text, formula_variables
 from cfda_jax.data.aliases import Label, RandomState, Times
 from cfda_jax.data.implied import as_modelled
 from cfda_jax.data.labels import label_index, labels_of
@@ -299,7 +293,7 @@ class MarkovChain(ChainResults):
         counts = pooled_counts(
             runner, data, observe, with_products=self.errors == "robust" and self.censoring == "right"
         )
-        size = effective_size.settle()
+        size = effective_size.result()
         endings.check()
         self._window = float(start.result()), float(end.result())
         self.states_ = counts.states

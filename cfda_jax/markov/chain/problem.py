@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import softmax
 
-from cfda_jax.covariates.cases import Complete
-from cfda_jax.covariates.groups import EffectiveSize
+from cfda_jax.covariates.cases import CompleteCases
+from cfda_jax.covariates.cohort_size import EffectiveSize
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import only_batch
@@ -81,12 +81,12 @@ class RateProblem:
             observe(records)
 
         self.overview = overview = overview_of(data, observe_all)
-        self.size = size.settle()
+        self.size = size.result()
         self.scale = self.size.path_scale if is_inferred else self.size.scale
         check_chain_states(n_states := len(overview.states))
         self.unit = overview.weight / overview.n_counted
         self._passes = IntervalTable(runner, data, overview.states, reading, self.unit)
-        self._whole = whole = data.whole if isinstance(data, Complete) else only_batch(data)
+        self._whole = whole = data.whole if isinstance(data, CompleteCases) else only_batch(data)
         if whole:
             self._passes.keep_with(whole)
         else:

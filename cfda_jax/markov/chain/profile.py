@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from cfda_jax.covariates.cases import MAX_LEVELS, as_numbers, covariates_of, is_factor, needed_columns
-from cfda_jax.covariates.changing import JointTerms
+from cfda_jax.covariates.columns import MAX_LEVELS, as_numbers, covariates_of, is_factor, needed_columns
 from cfda_jax.covariates.groups import INTERNAL_SEED
+from cfda_jax.covariates.jump_formulas import JointTerms
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
@@ -88,11 +88,11 @@ class Typical(NamedTuple):
 
 def _only_whole_values(terms: Terms) -> set[str]:
     """Name the numbers whose mean the formula may be unable to take, as in C(year) or a & b."""
-    from cfda_jax.covariates.formula import parse
+    from cfda_jax.covariates.formula import parse_formula
 
     names = set()
     for part in terms.parts if isinstance(terms, JointTerms) else [terms]:
-        parsed = parse(part.text)
+        parsed = parse_formula(part.text)
         names |= set(parsed.factors) | {name for name, kind in parsed.least_types.items() if kind is int}
     return names
 

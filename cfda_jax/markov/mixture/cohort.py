@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cfda_jax.cohort.trajectories import Cohorts
-from cfda_jax.covariates.groups import EffectiveSize
+from cfda_jax.covariates.cohort_size import EffectiveSize
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.records import Records
@@ -65,7 +65,7 @@ class MixtureCohort:
             self._hold(records)
 
         self.counts: Counts = pooled_counts(runner, data, observe)
-        self.size = size.settle()
+        self.size = size.result()
         self.scale = self.size.path_scale if is_unit_inferred else self.size.scale
         """The factor that makes the weights count independent individuals."""
         drop_out.check()

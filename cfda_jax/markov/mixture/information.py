@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from cfda_jax.arrays import outer
-from cfda_jax.covariates.groups import CohortSize
+from cfda_jax.covariates.cohort_size import CohortSize
 from cfda_jax.data.records import Records
 from cfda_jax.engine.chunks import ChunkPlan
 from cfda_jax.engine.runner import serial_blas

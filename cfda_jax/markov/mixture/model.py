@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
-from cfda_jax.covariates.changing import formula_variables
+from cfda_jax.covariates.jump_formulas import formula_variables
 from cfda_jax.covariates.terms import Terms, column_products
 from cfda_jax.data.aliases import Label, RandomState
 from cfda_jax.data.labels import label_index, labels_of

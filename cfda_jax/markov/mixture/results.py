@@ -13,8 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohort
-from cfda_jax.covariates.cases import Complete
-from cfda_jax.covariates.groups import CohortSize, EffectiveSize
+from cfda_jax.covariates.cases import CompleteCases
+from cfda_jax.covariates.cohort_size import CohortSize, EffectiveSize
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.aliases import RandomState, States
 from cfda_jax.data.records import Records
@@ -156,7 +156,7 @@ class MixtureResults(Model):
         counts = pooled_counts(runner, batches(), size.observe)
         likelihood = self._likelihood(runner, batches, counts, self.formula_terms_)
         slopes = self._membership.log_odds[:, 1:] if self._membership else np.zeros((self.n_clusters_, 0))
-        uncertainty = self._uncertainty(likelihood, slopes, self._weighted_as_in_fit(size.settle()))
+        uncertainty = self._uncertainty(likelihood, slopes, self._weighted_as_in_fit(size.result()))
         if uncertainty is None:
             raise DataError(
                 "The likelihood of these paths has no strict maximum at the fit, so there are no standard errors.",
@@ -209,7 +209,7 @@ class MixtureResults(Model):
 
     def _complete_cases(self, data: Any) -> Any:
         """Refuse or drop the individuals who lack a covariate of `membership`."""
-        return data if self.membership is None else Complete(data, self.membership, self.missing)
+        return data if self.membership is None else CompleteCases(data, self.membership, self.missing)
 
     def _weighted_as_in_fit(self, size: CohortSize) -> CohortSize:
         """Give the size of a cohort, with the meaning that its weights had in the fit."""

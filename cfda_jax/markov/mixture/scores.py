@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
-from cfda_jax.covariates.groups import EffectiveSize
+from cfda_jax.covariates.cohort_size import EffectiveSize
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
@@ -117,7 +117,7 @@ class MixtureScores(DensityMixin, MixtureResults):
         size = EffectiveSize()
         scored = self._score_paths(X, size.observe)
         with as_separate_cohort():
-            weights = scored.weights * self._weighted_as_in_fit(size.settle()).scale
+            weights = scored.weights * self._weighted_as_in_fit(size.result()).scale
         n_parameters = self.selection_.loc[self.n_clusters_, "n_parameters"]
         return float(-2 * weights @ scored.log_likelihoods + n_parameters * np.log(weights.sum()))
 
