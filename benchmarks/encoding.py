@@ -29,7 +29,7 @@ def beside_numpy(name: str, paths: cf.Trajectories, n_basis: int, most: float) -
 
 
 def second_forms(letters: cf.Trajectories) -> None:
-    """Each form of `kernels.sums.tile_spread` stays only while the plain one takes 1.5 times as long."""
+    """Each form of `kernels.components.sums.centred_sums` stays only while the plain one takes 1.5 times as long."""
     forms = {
         "single jumps": (letters, mock.patch.object(buckets, "MIN_SHARED_JUMPS", 10**9)),
         "200 states": (busy(50_000, 200), mock.patch.object(sums, "SPARSE_STATES", 10**9)),

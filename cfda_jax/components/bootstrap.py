@@ -1,106 +1,39 @@
-"""The bootstrap: resamples as counts on groups of individuals, their sums, their solutions and their spread."""
+"""The bootstrap: its resamples, which are counts for groups of individuals, and the errors that follow from them."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial, reduce
-from itertools import pairwise
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from cfda_jax.arrays import outer
-from cfda_jax.covariates.groups import GroupAssignment, has_frequencies, unit_keys
+from cfda_jax.components.resampling import sum_resamples
+from cfda_jax.covariates.groups import GroupAssignment, unit_keys
 from cfda_jax.data.aliases import RandomState
-from cfda_jax.data.packed import width_of
-from cfda_jax.data.ragged import offsets_of
 from cfda_jax.data.records import Records
-from cfda_jax.data.sizes import next_power_of_two
-from cfda_jax.engine.buckets import slots_of
-from cfda_jax.engine.resident import Shard, cached_if_resident, whole_shards
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sampling import seed_for_paths, seed_of_fit
 from cfda_jax.errors import DataError, check_count, check_positive, show
 from cfda_jax.kernels.components.eigen import Eigenpairs
+from cfda_jax.kernels.components.group_sums import Frame, FrameSums
 from cfda_jax.kernels.components.integrals import Features
-from cfda_jax.kernels.components.resamples import (
-    Draws,
-    Frame,
-    Members,
-    Reference,
-    Resampled,
-    deviations,
-    resampled_sums,
-    solve_resamples,
-)
+from cfda_jax.kernels.components.resamples import ErrorSums, Reference, error_sums, solve_resamples
 from cfda_jax.kernels.components.spectrum import Metric
 from cfda_jax.kernels.components.sums import Sums
-from cfda_jax.kernels.folds import add_trees, even_part
+from cfda_jax.kernels.folds import add_trees
 
-# Up to so many individuals are resampled themselves. More are assigned at random to so many groups.
+# Up to this many individuals are resampled themselves. More are assigned at random to this many groups.
 N_GROUPS = 2000
-# So many groups make a product with the counts that runs at full speed.
-GROUPS_AT_ONCE = 200
-
-
-def _members(share: Shard, groups: np.ndarray, n_groups: int, most: int) -> tuple[Members, ...]:
-    """Each bucket's rows in the order of their groups. A step takes at most so many records of one group."""
-    found = []
-    for paths, rows in zip(share.buckets, share.rows, strict=True):
-        own = groups.take(rows)
-        sizes = np.bincount(own, minlength=n_groups)
-        order = slots_of(np.argsort(own, kind="stable").astype(np.int32), len(paths.weights))
-        usual = len(rows) / np.count_nonzero(sizes)
-        step = next_power_of_two(min(usual / 2, most / max(8, width_of(paths))))
-        found.append(Members(order, offsets_of(sizes).astype(np.int32), step))
-    return jax.device_put(tuple(found), share.device)
-
-
-def resample(
-    runner: Runner,
-    records: Records,
-    features: Features,
-    frame: Frame,
-    assignment: GroupAssignment,
-    seen: int,
-    counts: Float[np.ndarray, "resample group"],
-    fraction: float | None,
-) -> Resampled:
-    """The sums of a batch's resamples, on the host. Without a `fraction`, frequencies vary as other weights do."""
-    budget = int(runner.numbers_per_worker)
-    at_once = even_part(assignment.n_groups, min(GROUPS_AT_ONCE, budget // frame.size))
-    most = min(8 * runner.tile_records, 8 * budget // (features.size + 16 * features.n_basis)) // at_once
-    frequencies = fraction is not None and has_frequencies(records)
-
-    def launches(shares: list[Shard], counts: np.ndarray, steady: bool) -> Iterator[partial[Resampled]]:
-        def sort() -> list[tuple[Members, ...]]:
-            groups = assignment.groups(records, seen).astype(np.int16)
-            with runner.scope():
-                return [_members(share, groups, assignment.n_groups, most) for share in shares]
-
-        batches = np.ascontiguousarray(counts.reshape(len(counts), -1, at_once).swapaxes(0, 1))
-        filled = len(batches) if seen >= assignment.n_separate else -(-assignment.n_separate // at_once)
-        edges = np.linspace(0, filled, runner.workers_per_device + 1).round().astype(int)
-        for share, members in zip(
-            shares, cached_if_resident(records, "groups", (assignment, seen, most), sort), strict=True
-        ):
-            for first, stop in pairwise(edges):
-                draws = Draws(batches, first, stop, frequencies, steady)
-                yield partial(runner.run, resampled_sums, share.buckets, members, draws, features, frame)
-
-    def tasks() -> Iterator[partial[Resampled]]:
-        for shares in whole_shards(runner, records):
-            yield from launches(shares, counts, steady=False)
-            if frequencies:
-                yield from launches(shares, np.full((1, assignment.n_groups), fraction), steady=True)
-
-    return reduce(add_trees, runner.map(tasks()))
+# These follow the fit's seed, and keep its streams of random numbers apart.
+COUNTS_STREAM = 0
+GROUPS_STREAM = 1
+SUBSAMPLE_STREAM = 2
 
 
 class Bootstrap:
-    """The resamples that a model asks for."""
+    """The resamples that a model asks for. For whole paths, `start` draws the `assignment` and the `counts`."""
 
     assignment: GroupAssignment
     counts: Float[np.ndarray, "resample group"]
@@ -115,30 +48,51 @@ class Bootstrap:
         self.fraction = fraction
         self.seed = seed_of_fit(random_state) if n_resamples else 0
 
-    def start(self, whole: Records | None) -> None:
-        """A small cohort that is known `whole` gets the paper's bootstrap, with a group for each individual or unit."""
-        if not self.n_resamples:
-            return
-        self.assignment = GroupAssignment(N_GROUPS, seed=seed_for_paths(self.seed, 1))
-        if whole is not None:
-            keys = unit_keys(whole)
-            units = None if keys is None else pd.unique(keys)
-            if (size := len(whole if units is None else units)) <= N_GROUPS:
-                self.assignment = replace(self.assignment, n_separate=size, units=units)
-        rng = np.random.default_rng([self.seed, 0])
-        known = self.assignment.n_separate or N_GROUPS
-        draws = rng.integers(known, size=(self.n_resamples, max(2, round(self.fraction * known))))
-        self.counts = np.empty((self.n_resamples, N_GROUPS))
-        for row, drawn in zip(self.counts, draws, strict=True):
-            row[:known] = np.bincount(drawn, minlength=known)
+    def n_draws(self, n_units: int) -> int:
+        """Give the number of draws with replacement that make one resample of this many units."""
+        return max(2, round(self.fraction * n_units))
+
+    def start(self, cohort: Records | None) -> None:
+        """Choose the groups and draw their counts. `cohort` is all the data, if they are at hand in one batch."""
+        if self.n_resamples:
+            self.assignment = self._assign_groups(cohort)
+            self.counts = self._draw_counts(self.assignment.n_separate or N_GROUPS)
+
+    def _assign_groups(self, cohort: Records | None) -> GroupAssignment:
+        """Give each individual or unit of a small cohort a group, as in the paper. Otherwise the groups are random."""
+        at_random = GroupAssignment(N_GROUPS, seed=seed_for_paths(self.seed, GROUPS_STREAM))
+        if cohort is None:
+            return at_random
+        keys = unit_keys(cohort)
+        units = None if keys is None else pd.unique(keys)
+        n_units = len(cohort) if units is None else len(units)
+        if n_units > N_GROUPS:
+            return at_random
+        return replace(at_random, n_separate=n_units, units=units)
+
+    def _draw_counts(self, n_filled: int) -> Float[np.ndarray, "resample group"]:
+        """Draw with replacement from the first `n_filled` groups, and count how often each is in each resample."""
+        rng = np.random.default_rng([self.seed, COUNTS_STREAM])
+        draws = rng.integers(n_filled, size=(self.n_resamples, self.n_draws(n_filled)))
+        counts = np.empty((self.n_resamples, N_GROUPS))
+        for resample, drawn_groups in enumerate(draws):
+            counts[resample, :n_filled] = np.bincount(drawn_groups, minlength=n_filled)
         # Individuals who come later, through partial_fit, enter each resample independently.
-        self.counts[:, known:] = rng.poisson(self.fraction, (self.n_resamples, N_GROUPS - known))
+        counts[:, n_filled:] = rng.poisson(self.fraction, (self.n_resamples, N_GROUPS - n_filled))
+        return counts
 
     def sums(
-        self, runner: Runner, records: Records, features: Features, frame: Frame, seen: int, rows: slice = slice(None)
-    ) -> Resampled:
-        """These resamples of a batch that comes after `seen` individuals."""
-        return resample(runner, records, features, frame, self.assignment, seen, self.counts[rows], self.fraction)
+        self,
+        runner: Runner,
+        records: Records,
+        features: Features,
+        frame: Frame,
+        n_before: int,
+        resamples: slice = slice(None),
+    ) -> FrameSums:
+        """Sum all resamples, or a slice of them, for a batch that follows `n_before` individuals."""
+        counts = self.counts[resamples]
+        return sum_resamples(runner, records, features, frame, self.assignment, n_before, counts, self.fraction)
 
 
 class Problem(NamedTuple):
@@ -149,25 +103,37 @@ class Problem(NamedTuple):
     reference: Reference
 
 
-class Errors(NamedTuple):
-    eigenvalues: Float[np.ndarray, "resample component"]
-    of_eigenvalues: Float[np.ndarray, " component"]
-    covariances: Float[np.ndarray, "component state basis basis"]
+def solve_in_full(runner: Runner, resamples: Iterable[Sums], problem: Problem) -> Iterator[Eigenpairs]:
+    """Solve the whole eigenproblem of resamples, whose sums come several at a time."""
+    features, metric, reference = problem
+    for sums in resamples:
+        yield runner.solve(solve_resamples, sums, features, metric, reference, side=features.size)
 
 
-def solved_whole(runner: Runner, resamples: Iterable[Sums], problem: Problem) -> Iterable[Eigenpairs]:
-    return (runner.solve(solve_resamples, sums, *problem, side=problem.features.size) for sums in resamples)
+class BootstrapErrors(NamedTuple):
+    """The eigenvalues of the resamples, and the errors of the full fit that the resamples imply."""
+
+    resampled_eigenvalues: Float[np.ndarray, "resample component"]
+    eigenvalue_errors: Float[np.ndarray, " component"]
+    vector_covariances: Float[np.ndarray, "component state basis basis"]
 
 
-def bootstrap_errors(runner: Runner, solved: Iterable[Eigenpairs], reference: Reference, fraction: float) -> Errors:
-    """A resample of a `fraction` of the cohort varies 1 / fraction times as much as the cohort, which is undone."""
-    samples = []
-    sums = None
-    for values, vectors in solved:
-        part = runner.run(deviations, vectors, reference)
-        sums = add_trees(sums, part) if sums else part
-        samples.append(values)
-    assert sums is not None
-    eigenvalues = np.concatenate(samples)
-    covariances = (sums.squares - outer(sums.total, sums.total) / len(eigenvalues)) / (len(eigenvalues) - 1)
-    return Errors(eigenvalues, eigenvalues.std(axis=0, ddof=1) * fraction**0.5, covariances * fraction)
+def bootstrap_errors(
+    runner: Runner, solutions: Iterable[Eigenpairs], reference: Reference, fraction: float
+) -> BootstrapErrors:
+    """Compute the errors from the resamples' eigenpairs, whose vectors are never all held at once.
+
+    A resample of a `fraction` of the cohort varies 1 / fraction times as much as the cohort, which is undone.
+    """
+    eigenvalue_batches = []
+    total: ErrorSums | None = None
+    for pairs in solutions:
+        eigenvalue_batches.append(pairs.eigenvalues)
+        batch_sums = runner.run(error_sums, pairs.vectors, reference)
+        total = batch_sums if total is None else add_trees(total, batch_sums)
+    assert total is not None
+
+    eigenvalues = np.concatenate(eigenvalue_batches)
+    n_resamples = len(eigenvalues)
+    covariances = (total.squares - outer(total.errors, total.errors) / n_resamples) / (n_resamples - 1)
+    return BootstrapErrors(eigenvalues, eigenvalues.std(axis=0, ddof=1) * fraction**0.5, covariances * fraction)

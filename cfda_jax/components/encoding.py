@@ -5,13 +5,15 @@ from typing import ClassVar
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.trajectories import Cohort, records_of
 from cfda_jax.components.bootstrap import Bootstrap
 from cfda_jax.components.decomposition import Decomposition
-from cfda_jax.components.sample import Sample
-from cfda_jax.components.smoothing import best_smoothing, warn_of_barely_seen
+from cfda_jax.components.extrapolation import FittedEncoding, warn_of_extrapolation
+from cfda_jax.components.smoothing import best_smoothing
+from cfda_jax.components.summed import SummedCohort
 from cfda_jax.data.aliases import RandomState, Times
 from cfda_jax.data.channels import channels_of
 from cfda_jax.data.checks import refuse_overlaps, require_exclusive
@@ -20,9 +22,12 @@ from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, listing, show
-from cfda_jax.estimator.projection import each_path
-from cfda_jax.kernels.components.scores import Fit, encoding_influence
+from cfda_jax.estimator.projection import map_paths
+from cfda_jax.kernels.components.influence import FittedComponents, encoding_influence
 from cfda_jax.kernels.components.spectrum import Metric
+
+# `most_likely_state` holds the indicators of this many paths at a time.
+PATHS_AT_ONCE = 1 << 13
 
 
 class OptimalEncoding(Decomposition):
@@ -93,6 +98,10 @@ class OptimalEncoding(Decomposition):
     _saved: ClassVar[tuple[str, ...]] = (*Decomposition._saved, "smoothing_", "_ridge")
     _added_later: ClassVar[dict[str, object]] = Decomposition._added_later | {"smoothing_": 0.0, "_ridge": 0.0}
 
+    smoothing_: float
+    _ridge: float
+    """The factor on M that was added to each block of F, which is the smoothing over the number of individuals."""
+
     def __init__(
         self,
         basis: BasisChoice = None,
@@ -111,51 +120,66 @@ class OptimalEncoding(Decomposition):
         self.compute = compute
         self.smoothing = smoothing
 
-    def _check(self, records: Records) -> None:
-        for channel in channels_of(records) or [records]:
+    @property
+    def _chooses_smoothing(self) -> bool:
+        return isinstance(self.smoothing, str) and self.smoothing == "auto"
+
+    def _start_fit(self, runner: Runner) -> Bootstrap:
+        is_valid_number = isinstance(self.smoothing, numbers.Real) and 0 <= float(self.smoothing) < np.inf
+        if not is_valid_number and not self._chooses_smoothing:
+            raise DataError(f"smoothing is {show(self.smoothing)}.", 'Give a number of 0 or more, or "auto".')
+        return super()._start_fit(runner)
+
+    def _check_paths(self, records: Records) -> None:
+        channels = channels_of(records) or [records]
+        for channel in channels:
             require_exclusive(channel, "The optimal encoding")
 
-    def _learn_metric(self, runner: Runner, sample: Sample) -> Metric:
-        visited = np.flatnonzero(self._mean.reshape(len(self.states_), -1).any(axis=1))
+    def _fit_metric(self, runner: Runner, cohort: SummedCohort) -> Metric:
+        visited = [self.states_[code] for code in np.flatnonzero(self._is_visited)]
         if len(visited) < 2:
             raise DataError(
-                f"Everyone spends all their time in one state, {listing([self.states_[code] for code in visited])}.",
+                f"Everyone spends all their time in one state, {listing(visited)}.",
                 "An encoding needs two or more states; check the state column and the window.",
             )
-        n_individuals = self._weight if sample.summary.has_frequencies else sample.summary.n_counted
-        if self._needs_folds:
-            folds = sample.folds(runner)
+
+        n_individuals = self._weight if cohort.summary.has_frequencies else cohort.summary.n_counted
+        if self._chooses_smoothing:
+            folds = cohort.fold_sums(runner)
             self.smoothing_ = best_smoothing(runner, folds, self._features(runner), n_individuals, self.n_components)
         else:
             self.smoothing_ = float(self.smoothing)
         self._ridge = self.smoothing_ / n_individuals
         return Metric(ridge=self._ridge)
 
-    def _metric(self) -> Metric:
+    def _unsmoothed_metric(self) -> Metric:
         return Metric()
 
-    def _total_variance(self, in_basis: float) -> float:
-        return float(in_basis)
+    def _total_variance(self, eigenvalue_sum: float) -> float:
+        return float(eigenvalue_sum)
 
-    def _where_defined(self, values: pd.DataFrame) -> pd.DataFrame:
-        return values.where(self._probabilities(values.index.to_numpy()) > 0)
+    def _where_defined(self, functions: pd.DataFrame) -> pd.DataFrame:
+        is_occupied = self._probabilities(functions.index.to_numpy()) > 0
+        return functions.where(is_occupied)
 
-    @property
-    def _needs_folds(self) -> bool:
-        return isinstance(self.smoothing, str) and self.smoothing == "auto"
+    def _check_scores(self, records: Records, scores: np.ndarray) -> None:
+        if self.smoothing_:
+            return
+        runner = Runner(self.compute)
+        fit = FittedEncoding(
+            projection=self._projection(runner),
+            eigenvalues=self.eigenvalues_,
+            G=self.G_,
+            F_blocks=self._blocks,
+            states=self.states_,
+            n_paths=self.n_paths_,
+            weight=self._weight,
+        )
+        warn_of_extrapolation(runner, fit, records, scores)
 
-    def _start(self, runner: Runner) -> Bootstrap:
-        if not self._needs_folds and not (
-            isinstance(self.smoothing, numbers.Real) and 0 <= float(self.smoothing) < np.inf
-        ):
-            raise DataError(f"smoothing is {show(self.smoothing)}.", 'Give a number of 0 or more, or "auto".')
-        return super()._start(runner)
-
-    def _checked_scores(self, records: Records) -> np.ndarray:
-        scores = self._scores(records)
-        if not self.smoothing_:
-            warn_of_barely_seen(Runner(self.compute), self, records, scores)
-        return scores
+    def _indicators(self, records: Records, times: np.ndarray) -> Float[np.ndarray, "path time state"]:
+        """Approximate each path's indicator of each state x by p_x(t) (1 + sum_k z_k a_k^x(t))."""
+        return self._probabilities(times, closing=False) * (1 + self._expand(self._scores(records), times))
 
     def encoding(self, times: Times, component: int = 0) -> pd.DataFrame:
         """Evaluate a component's encoding functions.
@@ -172,7 +196,7 @@ class OptimalEncoding(Decomposition):
         DataFrame
             A row per time and a column per state. It is NaN where nobody was in the state.
         """
-        return self._function(times, component)
+        return self._evaluate(times, component)
 
     def correlation_ratio(self, times: Times, component: int = 0) -> pd.Series:
         """Find how much of a score's variance the state at each time explains.
@@ -192,12 +216,10 @@ class OptimalEncoding(Decomposition):
         Series
             A number per time.
         """
-        values = self._function(times, component).fillna(0)
-        shares = self._probabilities(values.index.to_numpy(), closing=False)
-        return (self.eigenvalues_[component] * shares * values**2).sum(axis=1).rename("correlation_ratio")
-
-    def _indicators(self, records: Records, times: np.ndarray) -> np.ndarray:
-        return self._probabilities(times, closing=False) * (1 + self._expand(self._scores(records), times))
+        encoding = self._evaluate(times, component).fillna(0)
+        probabilities = self._probabilities(encoding.index.to_numpy(), closing=False)
+        by_state = self.eigenvalues_[component] * probabilities * encoding**2
+        return by_state.sum(axis=1).rename("correlation_ratio")
 
     def reconstruct(self, paths: Cohort, times: Times) -> pd.DataFrame:
         """Rebuild the 0/1 indicators of the states from the components.
@@ -214,7 +236,8 @@ class OptimalEncoding(Decomposition):
         DataFrame
             A row per id and time, and a column per state.
         """
-        records, grid = self._conform(records_of(paths)), self._times(times)
+        records = self._conform(records_of(paths))
+        grid = self._check_times(times)
         return self._by_individual_and_time(self._indicators(records, grid), records.ids, grid)
 
     def most_likely_state(self, paths: Cohort, times: Times) -> pd.DataFrame:
@@ -232,9 +255,10 @@ class OptimalEncoding(Decomposition):
         DataFrame
             A row per individual and a column per time, as from `to_wide`.
         """
-        records, grid = self._conform(records_of(paths)), self._times(times)
+        records = self._conform(records_of(paths))
+        grid = self._check_times(times)
         refuse_overlaps(records, "The most likely state")
-        codes = [self._indicators(records.take(rows), grid).argmax(axis=-1) for rows in records.slices(1 << 13)]
+        codes = [self._indicators(records.take(rows), grid).argmax(axis=-1) for rows in records.slices(PATHS_AT_ONCE)]
         return wide_frame(records, np.concatenate(codes), grid)
 
     def influence(self, paths: Cohort) -> np.ndarray:
@@ -254,8 +278,8 @@ class OptimalEncoding(Decomposition):
             The effects.
         """
         records = self._conform(records_of(paths))
-        if self._is_censored(records):
+        if self._involves_censoring(records):
             return self._censored_influence(records, Metric(ridge=self._ridge))
         runner = Runner(self.compute)
-        fit = Fit(self._projection(runner), self.eigenvalues_, self._weight, self._ridge)
-        return each_path(runner, records, fit.onto.features, encoding_influence, fit, self.n_components_)
+        fit = FittedComponents(self._projection(runner), self.eigenvalues_, self._weight, self._ridge)
+        return map_paths(runner, records, self._features(runner), encoding_influence, fit, shape=(self.n_components_,))

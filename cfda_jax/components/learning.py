@@ -1,4 +1,4 @@
-"""Knots, and the parameters of any basis, moved by gradient ascent to where the paths need them."""
+"""Moves knots, or the parameters of any basis, by gradient ascent to where the paths need them."""
 
 from dataclasses import replace
 from functools import partial
@@ -25,69 +25,105 @@ from cfda_jax.imports import IMPORTING
 from cfda_jax.kernels.components.eigen import top_eigenpairs
 from cfda_jax.kernels.components.moments import moments
 
-# The share of the window that is spread evenly over the intervals, so that knots never meet.
+# This share of the window is spread evenly over the intervals, so that knots never meet.
 MIN_SPACING_SHARE = 1e-3
-FIRST_STEP = 0.05
+# The first step size of `learn_basis`, unless it is given an optimizer.
+DEFAULT_LEARNING_RATE = 0.05
 
 
-def _knots(logits: Float[Array, " cell"]) -> Float[Array, " knot"]:
-    return jnp.cumsum((1 - MIN_SPACING_SHARE) * jax.nn.softmax(logits) + MIN_SPACING_SHARE / len(logits))[:-1]
+def _knots_from_logits(logits: Float[Array, " interval"]) -> Float[Array, " knot"]:
+    """Give the interior knots on the unit window. The intervals between them are a softmax, which keeps their order."""
+    widths = (1 - MIN_SPACING_SHARE) * jax.nn.softmax(logits) + MIN_SPACING_SHARE / len(logits)
+    return jnp.cumsum(widths)[:-1]
 
 
-def _loss(point: PyTree, basis: BoundBasis, cohort: Packed, n_states: int, n_components: int) -> Array:
-    """The sum of the eigenvalues does not depend on how the functions are scaled or mixed."""
-    moved = replace(basis, knots=_knots(point)) if isinstance(basis, BoundBSpline) else replace(basis, parameters=point)  # type: ignore[type-var]
-    found = moments(cohort, moved, n_states)
-    return -jnp.log(top_eigenpairs(found.G, found.F, n_components, found.noise).eigenvalues.sum())
+def _with_parameters(basis: BoundBasis, parameters: PyTree) -> BoundBasis:
+    """Give a spline whose knots have these logits, or a basis of functions with these parameters."""
+    if isinstance(basis, BoundBSpline):
+        return replace(basis, knots=_knots_from_logits(parameters))
+    return replace(basis, parameters=parameters)  # type: ignore[type-var]
+
+
+def _loss(parameters: PyTree, basis: BoundBasis, cohort: Packed, n_states: int, n_components: int) -> Float[Array, ""]:
+    """Compute -log of the sum of the top eigenvalues, which no scaling or mixing of the functions changes."""
+    cohort_moments = moments(cohort, _with_parameters(basis, parameters), n_states)
+    pairs = top_eigenpairs(cohort_moments.G, cohort_moments.F, n_components, cohort_moments.noise)
+    return -jnp.log(pairs.eigenvalues.sum())
 
 
 _loss_and_gradient = jax.value_and_grad(_loss)
 
 
-def _climb(
+def _is_finite(tree: PyTree) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+def _import_optax() -> Any:
+    """Import optax, which is slow to load, only once it is needed."""
+    with IMPORTING:
+        import optax
+
+    return optax
+
+
+def _decaying_adam(learning_rate: float, n_steps: int) -> Any:
+    """Give Adam, with a step size that falls to 0 along a cosine."""
+    optax = _import_optax()
+    return optax.adam(optax.cosine_decay_schedule(learning_rate, n_steps))
+
+
+def _checked_basis(records: Records, basis: BasisChoice, n_components: int, compute: Compute | None) -> BoundBasis:
+    """Bind the basis as an encoding does. Fitting one also runs all its checks on the cohort."""
+    return OptimalEncoding(basis, n_components, compute=compute).fit(Trajectories(records)).basis_
+
+
+def _maximise_eigenvalues(
     records: Records,
     basis: BoundBasis,
-    start: PyTree,
+    initial_parameters: PyTree,
     n_components: int,
     n_steps: int,
     optimiser: Any,
     compute: Compute | None,
 ) -> PyTree:
-    """The best point that the optimiser meets. It works on the unit window, in float64."""
-    with IMPORTING:
-        import optax
-
-    runner = Runner(replace(compute or Compute(), dtype="float64"))
-    sizes: dict[str, Any] = {"n_states": len(records.states), "n_components": n_components}
-    unit = basis.on_unit_window()
+    """Give the best parameters that an optax optimiser meets. It works on the unit window, in float64."""
+    optax = _import_optax()
     optimiser = optax.with_extra_args_support(optimiser)
+    runner = Runner(replace(compute or Compute(), dtype="float64"))
+    n_states = len(records.states)
+    unit_basis = basis.on_unit_window()
 
     @jax.jit
-    def step(point: PyTree, memory: PyTree, loss: Array, gradient: PyTree, cohort: Packed) -> tuple[PyTree, PyTree]:
-        loss_at = partial(_loss, basis=unit, cohort=cohort, **sizes)
-        change, memory = optimiser.update(gradient, memory, point, value=loss, grad=gradient, value_fn=loss_at)
-        return optax.apply_updates(point, change), memory
+    def step(parameters: PyTree, state: PyTree, loss: Array, gradient: PyTree, cohort: Packed) -> tuple[PyTree, PyTree]:
+        # An optimiser with a line search needs the loss as a function too.
+        loss_at = partial(_loss, basis=unit_basis, cohort=cohort, n_states=n_states, n_components=n_components)
+        updates, state = optimiser.update(gradient, state, parameters, value=loss, grad=gradient, value_fn=loss_at)
+        return optax.apply_updates(parameters, updates), state
 
     with runner.scope(), runner.progress("Learning the basis", n_steps, " steps") as bar:
         cohort = pack_cohort(runner, records).map_times(lambda times: (times - basis.window[0]) / basis.length)
-        point = best = jax.tree.map(partial(jnp.asarray, dtype=float), start)
-        memory = optimiser.init(point)
-        least = np.inf
-        for number in range(n_steps + 1):
-            loss, gradient = runner.call(_loss_and_gradient, point, unit, cohort, **sizes)
-            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((loss, gradient))):
+        parameters = jax.tree.map(partial(jnp.asarray, dtype=float), initial_parameters)
+        state = optimiser.init(parameters)
+        best_parameters = parameters
+        best_loss = np.inf
+        # The last round only judges where the last step led.
+        for n_taken in range(n_steps + 1):
+            loss, gradient = runner.call(
+                _loss_and_gradient, parameters, unit_basis, cohort, n_states=n_states, n_components=n_components
+            )
+            if not _is_finite((loss, gradient)):
                 warn(
-                    f"Learning ended at step {number + 1}, where the basis or its gradient is not finite. The best "
+                    f"Learning ended at step {n_taken + 1}, where the basis or its gradient is not finite. The best "
                     "basis so far is kept. Take smaller steps, or write the function so that its gradient is finite."
                 )
                 break
-            if loss < least:
-                least = float(loss)
-                best = point
-            if number < n_steps:
-                point, memory = step(point, memory, loss, gradient, cohort)
+            if loss < best_loss:
+                best_loss = float(loss)
+                best_parameters = parameters
+            if n_taken < n_steps:
+                parameters, state = step(parameters, state, loss, gradient, cohort)
                 bar.update()
-    return jax.device_get(best)
+    return jax.device_get(best_parameters)
 
 
 def learn_knots(
@@ -130,28 +166,27 @@ def learn_knots(
     >>> len(cf.learn_knots(paths, cf.BSpline(6), 2, n_steps=5).knots)
     2
     """
-    with IMPORTING:
-        import optax
-
     check_count("n_components", n_components)
     check_count("n_steps", n_steps)
     check_positive("learning_rate", learning_rate)
     records = records_of(paths)
-    start = OptimalEncoding(basis, n_components, compute=compute).fit(Trajectories(records)).basis_
-    if not isinstance(start, BoundBSpline) or not len(start.knots):
+    spline = _checked_basis(records, basis, n_components, compute)
+    if not isinstance(spline, BoundBSpline) or len(spline.knots) == 0:
         raise DataError(
             f"{show(basis)} has no knots to move.",
             "Give cf.Step, or cf.BSpline with n_basis above order. For a FunctionBasis use cf.learn_basis.",
         )
-    optimiser = optax.adam(optax.cosine_decay_schedule(learning_rate, n_steps))
-    logits = _climb(
-        records, start, np.log(np.diff(start.on_unit_window().breaks)), n_components, n_steps, optimiser, compute
-    )
+
+    initial_logits = np.log(np.diff(spline.on_unit_window().breaks))
+    optimiser = _decaying_adam(learning_rate, n_steps)
+    logits = _maximise_eigenvalues(records, spline, initial_logits, n_components, n_steps, optimiser, compute)
+
+    start, end = spline.window
     with Runner(compute).scope():
-        knots = start.window[0] + start.length * np.asarray(_knots(logits))
-    if isinstance(start, BoundStep):
-        return Step(np.concatenate([start.window[:1], knots, start.window[1:]]))
-    return BSpline(start.size, start.order, knots)
+        knots = start + spline.length * np.asarray(_knots_from_logits(logits))
+    if isinstance(spline, BoundStep):
+        return Step(np.concatenate([[start], knots, [end]]))
+    return BSpline(spline.size, spline.order, knots)
 
 
 def learn_basis(
@@ -197,9 +232,6 @@ def learn_basis(
     >>> cf.learn_basis(paths, decays, 1, steps=5).parameters.shape
     (3,)
     """
-    with IMPORTING:
-        import optax
-
     check_count("n_components", n_components)
     check_count("steps", steps)
     if not isinstance(basis, FunctionBasis) or not jax.tree.leaves(basis.parameters):
@@ -208,7 +240,9 @@ def learn_basis(
             "Give cf.FunctionBasis(function, parameters). For the knots of splines use cf.learn_knots.",
         )
     records = records_of(paths)
-    start = OptimalEncoding(basis, n_components, compute=compute).fit(Trajectories(records)).basis_
-    optimizer = optax.adam(optax.cosine_decay_schedule(FIRST_STEP, steps)) if optimizer is None else optimizer
-    parameters = _climb(records, start, basis.parameters, n_components, steps, optimizer, compute)
+    bound_basis = _checked_basis(records, basis, n_components, compute)
+
+    if optimizer is None:
+        optimizer = _decaying_adam(DEFAULT_LEARNING_RATE, steps)
+    parameters = _maximise_eigenvalues(records, bound_basis, basis.parameters, n_components, steps, optimizer, compute)
     return FunctionBasis(basis.function, parameters, basis.cells)

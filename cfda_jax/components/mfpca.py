@@ -5,14 +5,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.trajectories import Cohort, records_of
-from cfda_jax.components.decomposition import Decomposition, has_unknown_time
+from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.expected import predicted_distances
-from cfda_jax.components.sample import Sample
+from cfda_jax.components.scoring import has_unknown_time
+from cfda_jax.components.summed import SummedCohort
+from cfda_jax.components.total_variance import StateIntegrals
 from cfda_jax.data.aliases import RandomState, Scores, States, Times
 from cfda_jax.data.labels import label_index
 from cfda_jax.data.sizes import next_power_of_two
@@ -20,14 +23,21 @@ from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_choice, listing, show
 from cfda_jax.estimator.component_model import component_names
-from cfda_jax.estimator.projection import each_path
-from cfda_jax.kernels.components.scores import Fit, MeanCurves, Reweighting, mfpca_influence, outlyingness
+from cfda_jax.estimator.frames import by_time
+from cfda_jax.estimator.projection import map_paths
+from cfda_jax.kernels.components.distances import MeanCurves, outlyingness
+from cfda_jax.kernels.components.influence import EstimatedWeights, FittedComponents, mfpca_influence
 from cfda_jax.kernels.components.spectrum import Metric
 
 SCHEMES = ("equal", "variance", "probability")
+# An integral of p or of p (1 - p) below this share of the window is 0, but for rounding.
+NULL_INTEGRAL = 1e-13
+# `inverse_transform` takes this many even times by default.
+N_DEFAULT_TIMES = 101
 
 
-def _custom_weights(given: Any, states: States) -> np.ndarray:
+def _given_weights(given: Any, states: States) -> Float[np.ndarray, " state"]:
+    """Check a user's state weights, which are a mapping or come in the order of the states."""
     remedy = f"Give a positive number for each of the states {listing(states, 12)}."
     if isinstance(given, Mapping | pd.Series):
         if set(given.keys()) != set(states):
@@ -36,10 +46,20 @@ def _custom_weights(given: Any, states: States) -> np.ndarray:
     try:
         weights = np.asarray(given, float)
     except (TypeError, ValueError):
-        weights = np.empty(0)
+        weights = np.empty(0)  # It is refused below.
     if weights.shape != (len(states),) or not (np.isfinite(weights) & (weights > 0)).all():
         raise DataError(f"state_weights is {show(given)}.", remedy)
     return weights
+
+
+def _scheme_weights(scheme: str, integrals: StateIntegrals, window_length: float) -> Float[np.ndarray, " state"]:
+    """Compute the state weights of a named scheme, up to a factor. A state whose integral is 0 gets the weight 0."""
+    check_choice("state_weights", scheme, SCHEMES)
+    if scheme == "equal":
+        return np.ones_like(integrals.occupied)
+    divisors = integrals.variances if scheme == "variance" else integrals.occupied
+    is_null = divisors <= NULL_INTEGRAL * window_length
+    return ratio(1, divisors * ~is_null)
 
 
 class CategoricalMFPCA(Decomposition):
@@ -109,7 +129,12 @@ class CategoricalMFPCA(Decomposition):
     """
 
     _saved: ClassVar[tuple[str, ...]] = (*Decomposition._saved, "state_weights_", "total_variance_", "_integrals")
-    _needs_jumps = True
+    _needs_state_integrals = True
+
+    state_weights_: pd.Series
+    total_variance_: float
+    _integrals: Float[np.ndarray, "2 state"]
+    """The integrals of p and of p (1 - p) over the window."""
 
     def __init__(
         self,
@@ -129,38 +154,53 @@ class CategoricalMFPCA(Decomposition):
         self.random_state = random_state
         self.compute = compute
 
-    @property
-    def _scheme(self) -> str | None:
-        return self.state_weights if isinstance(self.state_weights, str) else None
-
-    def _learn_metric(self, runner: Runner, sample: Sample) -> Metric:
-        occupied, variances = sample.integrals(runner)
-        if self._scheme is None:
-            weights = _custom_weights(self.state_weights, self.states_)
+    def _fit_metric(self, runner: Runner, cohort: SummedCohort) -> Metric:
+        integrals = cohort.state_integrals(runner)
+        if isinstance(self.state_weights, str):
+            weights = _scheme_weights(self.state_weights, integrals, self.basis_.length)
         else:
-            check_choice("state_weights", self._scheme, SCHEMES)
-            sizes = {"variance": variances, "probability": occupied}.get(self._scheme, np.full_like(occupied, np.inf))
-            constant = sizes <= 1e-13 * self.basis_.length
-            weights = np.ones_like(sizes) if self._scheme == "equal" else ratio(1, sizes * ~constant)
+            weights = _given_weights(self.state_weights, self.states_)
         self.state_weights_ = pd.Series(ratio(weights, weights.sum()), label_index(self.states_), name="weight")
-        self.total_variance_ = float(self._state_scales() @ variances)
-        self._integrals = np.stack([occupied, variances])
-        return self._metric()
+        self.total_variance_ = float(self._state_scales() @ integrals.variances)
+        self._integrals = np.stack([integrals.occupied, integrals.variances])
+        return self._unsmoothed_metric()
 
     def _state_scales(self) -> np.ndarray:
         return self.state_weights_.to_numpy()
 
-    def _metric(self) -> Metric:
+    def _unsmoothed_metric(self) -> Metric:
         return Metric(state_weights=self._state_scales())
 
-    def _total_variance(self, in_basis: float) -> float:
+    def _total_variance(self, eigenvalue_sum: float) -> float:
         return self.total_variance_
+
+    def _by_variance(self) -> bool | None:
+        """Tell whether the state weights come from p (1 - p) and not from p. Give None if they come from neither."""
+        if isinstance(self.state_weights, str) and self.state_weights in ("variance", "probability"):
+            return self.state_weights == "variance"
+        return None
+
+    def _mean_curves(self) -> MeanCurves:
+        """Give p as the kernels take it, with spare steps after the window, so that similar models share a program."""
+        times = self._occupancy.times
+        n_spare = next_power_of_two(len(times) - 1) + 1 - len(times)
+        spare_times = times[-1] + self.basis_.length * np.arange(1, n_spare + 1)
+        times = np.append(times, spare_times)
+        probabilities = np.pad(self._occupancy.levels() / self._weight, ((0, n_spare), (0, 0)))
+
+        step_areas = probabilities[:-1] * np.diff(times)[:, None]
+        areas = np.pad(np.cumsum(step_areas, axis=0), ((1, 0), (0, 0)))
+        occupied, variances = self._integrals
+        return MeanCurves(times, probabilities, areas, occupied, variances, self._state_scales())
 
     @property
     def importance_(self) -> pd.DataFrame:
+        """Each state's weight times the squared norm of its part of each eigenfunction."""
         check_is_fitted(self)
-        norms = ((self.coefficients_ @ np.asarray(self.basis_.gram())) * self.coefficients_).sum(axis=-1)
-        return pd.DataFrame(norms * self._state_scales(), component_names(len(norms)), label_index(self.states_))
+        gram = np.asarray(self.basis_.gram())
+        squared_norms = ((self.coefficients_ @ gram) * self.coefficients_).sum(axis=-1)
+        importance = squared_norms * self._state_scales()
+        return pd.DataFrame(importance, component_names(self.n_components_), label_index(self.states_))
 
     def mean(self, times: Times) -> pd.DataFrame:
         """Evaluate the probability of each state.
@@ -175,8 +215,8 @@ class CategoricalMFPCA(Decomposition):
         DataFrame
             A row per time and a column per state.
         """
-        grid = self._times(times)
-        return self._by_time(self._probabilities(grid), grid)
+        grid = self._check_times(times)
+        return by_time(self._probabilities(grid), grid, self.states_)
 
     def eigenfunction(self, times: Times, component: int = 0) -> pd.DataFrame:
         """Evaluate a component's eigenfunction.
@@ -193,7 +233,7 @@ class CategoricalMFPCA(Decomposition):
         DataFrame
             A row per time and a column per state.
         """
-        return self._function(times, component)
+        return self._evaluate(times, component)
 
     def inverse_transform(self, X: Scores, times: Times | None = None) -> np.ndarray:
         """Turn scores into the indicators that they stand for.
@@ -211,7 +251,10 @@ class CategoricalMFPCA(Decomposition):
             The indicators.
         """
         scores = self._as_scores(X)
-        grid = self._times(np.linspace(*self.basis_.window, 101) if times is None else times)
+        if times is None:
+            start, end = self.basis_.window
+            times = np.linspace(start, end, N_DEFAULT_TIMES)
+        grid = self._check_times(times)
         return self._probabilities(grid, closing=False) + self._expand(scores, grid)
 
     def reconstruct(self, paths: Cohort, times: Times) -> pd.DataFrame:
@@ -229,18 +272,10 @@ class CategoricalMFPCA(Decomposition):
         DataFrame
             A row per id and time, and a column per state.
         """
-        records, grid = self._conform(records_of(paths)), self._times(times)
-        return self._by_individual_and_time(self.inverse_transform(self._scores(records), grid), records.ids, grid)
-
-    def _mean_curves(self) -> MeanCurves:
-        """With spare steps after the window's end, so that similar models share a program."""
-        times = self._occupancy.times
-        spare = 0, next_power_of_two(len(times) - 1) + 1 - len(times)
-        levels = np.pad(self._occupancy.levels() / self._weight, (spare, (0, 0)))
-        times = np.append(times, times[-1] + self.basis_.length * np.arange(1, spare[1] + 1))
-        areas = np.pad(np.cumsum(levels[:-1] * np.diff(times)[:, None], axis=0), ((1, 0), (0, 0)))
-        occupied, variances = self._integrals
-        return MeanCurves(times, levels, areas, occupied, variances, self._state_scales())
+        records = self._conform(records_of(paths))
+        grid = self._check_times(times)
+        indicators = self.inverse_transform(self._scores(records), grid)
+        return self._by_individual_and_time(indicators, records.ids, grid)
 
     def outlyingness(self, paths: Cohort, residual: bool = False) -> np.ndarray:
         """Measure each individual's squared distance from the mean curves.
@@ -261,18 +296,21 @@ class CategoricalMFPCA(Decomposition):
         """
         records = self._conform(records_of(paths))
         runner = Runner(self.compute)
-        if has_unknown_time(records):
-            distances = predicted_distances(runner, records, self._followed_chains(), self._mean_curves())
-            if residual:
-                means, variances = self._predict(records, order=2).swapaxes(0, 1)
-                distances = distances - (means**2 + variances).sum(axis=1)
-            return distances.clip(0)
-        inputs = self._mean_curves(), self._projection(runner) if residual else None
-        return each_path(runner, records, self._features(runner), outlyingness, inputs)
+        if not has_unknown_time(records):
+            projection = self._projection(runner) if residual else None
+            return map_paths(runner, records, self._features(runner), outlyingness, (self._mean_curves(), projection))
+
+        distances = predicted_distances(runner, records, self._require_chains(), self._mean_curves())
+        if residual:
+            means, variances = self._score_moments(records, order=2).swapaxes(0, 1)
+            expected_squared_scores = means**2 + variances
+            distances = distances - expected_squared_scores.sum(axis=1)
+        return distances.clip(0)
 
     def influence(self, paths: Cohort) -> np.ndarray:
-        """Measure each individual's effect on each eigenvalue, as `OptimalEncoding.influence` does, state weights
-        included.
+        """Measure each individual's effect on each eigenvalue, as `OptimalEncoding.influence` does.
+
+        It includes their effect on state weights that are estimated from the data.
 
         Parameters
         ----------
@@ -285,12 +323,14 @@ class CategoricalMFPCA(Decomposition):
             The effects.
         """
         records = self._conform(records_of(paths))
-        by_variance = {"variance": True, "probability": False}.get(self._scheme or "")
-        if self._is_censored(records):
-            return self._censored_influence(records, self._metric(), by_variance)
+        by_variance = self._by_variance()
+        if self._involves_censoring(records):
+            return self._censored_influence(records, self._unsmoothed_metric(), by_variance)
+
         runner = Runner(self.compute)
-        fit = Fit(self._projection(runner), self.eigenvalues_, self._weight)
-        reweighting = None
+        fit = FittedComponents(self._projection(runner), self.eigenvalues_, self._weight)
+        estimated_weights = None
         if by_variance is not None:
-            reweighting = Reweighting(self._mean_curves(), by_variance, self.importance_.to_numpy())
-        return each_path(runner, records, fit.onto.features, mfpca_influence, (fit, reweighting), self.n_components_)
+            estimated_weights = EstimatedWeights(self._mean_curves(), by_variance, self.importance_.to_numpy())
+        inputs = fit, estimated_weights
+        return map_paths(runner, records, self._features(runner), mfpca_influence, inputs, shape=(self.n_components_,))

@@ -1,17 +1,19 @@
-"""The exact integrals of p and p (1 - p) for each state.
+"""The exact integrals of p and of p (1 - p) for each state, from which the MFPCA's total variance follows.
 
 They are no sums over individuals: p squared needs all jumps in order of time. So each batch leaves its jumps as sorted
-runs, on disk once they outgrow the memory budget, and the runs are swept together on the device.
+runs, as in an external merge sort. These go to disk once they outgrow the memory budget, and in the end they are merged
+and swept through on the device.
 """
 
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.ragged import offsets_of
@@ -22,123 +24,196 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.occupancy import states_left
 from cfda_jax.kernels.occupancy import LevelChanges, Sweep, sweep
 
-# The kernel sweeps so many changes at a time, and is launched with so many runs of them.
-RUN, RUNS_AT_ONCE = 1024, 64
+# The kernel sweeps rows of this many changes, and is launched with this many rows.
+CHANGES_PER_ROW = 1024
+ROWS_PER_LAUNCH = 64
+# Runs are merged in pieces. A change may take this much of the budget, with the copies that sorting makes.
+BYTES_PER_CHANGE = 128
+# The edges of the pieces are chosen from a sample of each run's times, taken at this stride.
+SAMPLING_STRIDE = 256
 
 Runs = dict[Label, list[np.ndarray]]
-"""By state, arrays with two rows: increasing times since the window's start, and the weight that enters at each."""
+"""Each state's runs. A run has two rows: increasing times since the window's start, and the weight that enters then."""
 
 
-def _sorted_run(entries: np.ndarray, exits: np.ndarray, weights: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
-    times = np.concatenate([entries, exits])
-    if weights is not None:
-        return np.stack([times, np.concatenate([weights[0], -weights[1]])])[:, np.argsort(times)]
-    # Positive floats sort as their bits do. Their unused sign bit makes room for the direction, and spares an argsort.
-    keys = times.view(np.uint64) << np.uint64(1)
-    keys[: len(entries)] |= np.uint64(1)
+class StateIntegrals(NamedTuple):
+    """Two integrals over the window, for each state."""
+
+    occupied: Float[np.ndarray, " state"]
+    """The integral of p."""
+    variances: Float[np.ndarray, " state"]
+    """The integral of p (1 - p)."""
+
+
+def _weighted_run(
+    entry_times: np.ndarray, exit_times: np.ndarray, entry_weights: np.ndarray, exit_weights: np.ndarray
+) -> Float[np.ndarray, "2 change"]:
+    """Sort one state's entries and exits into a run."""
+    times = np.concatenate([entry_times, exit_times])
+    flows = np.concatenate([entry_weights, -exit_weights])
+    return np.stack([times, flows])[:, np.argsort(times)]
+
+
+def _unweighted_run(entry_times: np.ndarray, exit_times: np.ndarray) -> Float[np.ndarray, "2 change"]:
+    """Sort one state's entries and exits into a run, if all weights are 1.
+
+    Positive floats sort as their bits do. Shifting out their unused sign bit makes room for a last bit that marks the
+    entries, which spares an argsort.
+    """
+    one_bit = np.uint64(1)
+    keys = np.concatenate([entry_times, exit_times]).view(np.uint64) << one_bit
+    keys[: len(entry_times)] |= one_bit
     keys.sort()
+
     run = np.empty((2, len(keys)))
-    np.right_shift(keys, np.uint64(1), out=run[0].view(np.uint64))
-    np.multiply(keys & np.uint64(1), 2.0, out=run[1])
-    run[1] -= 1
+    times, flows = run
+    np.right_shift(keys, one_bit, out=times.view(np.uint64))
+    np.multiply(keys & one_bit, 2.0, out=flows)
+    flows -= 1
     return run
 
 
-def sorted_runs(records: Records, window: Window) -> Runs:
-    return cached_if_resident(records, "runs", window, partial(_sort, records, window))
+def _positions_by_state(codes: Int[np.ndarray, " record"], n_states: int) -> list[Int[np.ndarray, " position"]]:
+    """List for each state where `codes` has it. Code -1, which is no state, is left out."""
+    edges = offsets_of(np.bincount(codes + 1, minlength=n_states + 1))
+    return np.split(np.argsort(codes, kind="stable"), edges[1:-1])[1:]
 
 
-def _sort(records: Records, window: Window) -> Runs:
-    inner = np.flatnonzero((records.times > window[0]) & (records.times < window[1]))
-    opening = np.flatnonzero(records.times <= window[0])
+def _sort_jumps(records: Records, window: Window) -> Runs:
+    """Compute `sorted_runs`."""
+    start, end = window
+    n_states = len(records.states)
+    entered = records.codes
+    left = states_left(records)
     weights = records.spread(records.weights) if records.is_weighted else None
-    times, slots = records.times[inner] - window[0], len(records.states) + 1
-    sides, initial = [], np.zeros(slots)
-    for codes, sign in ((records.codes, 1), (states_left(records), -1)):
-        initial += sign * np.bincount(codes[opening] + 1, None if weights is None else weights[opening], slots)
-        own = codes[inner]
-        sides.append(np.split(np.argsort(own, kind="stable"), offsets_of(np.bincount(own + 1, minlength=slots))[1:-1]))
+
+    at_start = np.flatnonzero(records.times <= start)
+    start_weights = None if weights is None else weights[at_start]
+    initial_weights = np.zeros(n_states)
+    initial_weights += np.bincount(entered[at_start] + 1, start_weights, minlength=n_states + 1)[1:]
+    initial_weights -= np.bincount(left[at_start] + 1, start_weights, minlength=n_states + 1)[1:]
+
+    inside = np.flatnonzero((records.times > start) & (records.times < end))
+    times = records.times[inside] - start
+    entries_by_state = _positions_by_state(entered[inside], n_states)
+    exits_by_state = _positions_by_state(left[inside], n_states)
+
     runs: Runs = {}
-    for label, start, enter, leave in zip(records.states, initial[1:], sides[0][1:], sides[1][1:], strict=True):
-        pair = None if weights is None else (weights[inner[enter]], weights[inner[leave]])
-        runs[label] = [np.array([[0.0], [start]]), _sorted_run(times[enter], times[leave], pair)]
+    for code, state in enumerate(records.states):
+        entries = entries_by_state[code]
+        exits = exits_by_state[code]
+        if weights is None:
+            jumps = _unweighted_run(times[entries], times[exits])
+        else:
+            jumps = _weighted_run(times[entries], times[exits], weights[inside[entries]], weights[inside[exits]])
+        runs[state] = [np.array([[0.0], [initial_weights[code]]]), jumps]
     return runs
 
 
-class JumpTimes:
-    """The runs of all batches so far."""
+def sorted_runs(records: Records, window: Window) -> Runs:
+    """Give two runs for each state of a batch: its weight at the window's start, and the jumps into and out of it."""
+    return cached_if_resident(records, "runs", window, partial(_sort_jumps, records, window))
+
+
+def _merge_runs(runs: list[np.ndarray], memory: int) -> Iterator[np.ndarray]:
+    """Yield the changes of all runs in order of time, in pieces that fit in `memory` bytes."""
+    if len(runs) == 2:
+        # These are the start and the jumps of one batch, which are in order already.
+        yield from runs
+        return
+    sampled_times = np.sort(np.concatenate([run[0, ::SAMPLING_STRIDE] for run in runs]))
+    samples_per_piece = max(1, memory // (BYTES_PER_CHANGE * SAMPLING_STRIDE))
+    piece_starts = sampled_times[::samples_per_piece]
+    edges_by_run = [np.searchsorted(run[0], [*piece_starts, np.inf]) for run in runs]
+    for piece in range(len(piece_starts)):
+        slices = [run[:, edges[piece] : edges[piece + 1]] for run, edges in zip(runs, edges_by_run, strict=True)]
+        changes = np.concatenate(slices, axis=1)
+        yield changes[:, np.argsort(changes[0], kind="stable")]
+
+
+def _in_rows(code: int, times: np.ndarray, flows: np.ndarray) -> LevelChanges:
+    """Lay out one state's changes in rows of one length. The last is filled with changes of no weight."""
+    padding = 0, -len(times) % CHANGES_PER_ROW
+    times = np.pad(times, padding, mode="edge").reshape(-1, CHANGES_PER_ROW)
+    flows = np.pad(flows, padding).reshape(-1, CHANGES_PER_ROW)
+    return LevelChanges(np.full(len(times), code), times, flows)
+
+
+def _in_launches(pieces: Iterable[LevelChanges]) -> Iterator[tuple[LevelChanges, int]]:
+    """Cut rows into arrays of one shape, and yield each with the number of its rows that count."""
+    for piece in pieces:
+        for first in range(0, len(piece.states), ROWS_PER_LAUNCH):
+            rows = LevelChanges._make(field[first : first + ROWS_PER_LAUNCH] for field in piece)
+            padded = LevelChanges._make(np.resize(field, (ROWS_PER_LAUNCH, *field.shape[1:])) for field in rows)
+            yield padded, len(rows.states)
+
+
+def _in_one_launch(runner: Runner, pieces: Iterable[LevelChanges]) -> list[tuple[LevelChanges, int]]:
+    """Join all rows and send them to the device. The result has the form that `_in_launches` yields."""
+    rows = jax.tree.map(lambda *fields: np.concatenate(fields), *pieces)
+    with runner.scope():
+        return [(jax.device_put(rows, runner.devices[0]), len(rows.states))]
+
+
+class JumpRuns:
+    """The runs of all batches so far. Those that come after half of `memory` is taken are kept on disk."""
 
     def __init__(self, memory: int) -> None:
         self.runs: Runs = {}
-        self._memory, self._held = memory, 0
+        self._memory = memory
+        self._n_bytes = 0
         self._folder: tempfile.TemporaryDirectory[str] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        runs = {label: [np.array(run) for run in own] for label, own in self.runs.items()}
+        # The folder will be gone, so a pickle holds all runs itself.
+        runs = {state: list(map(np.array, state_runs)) for state, state_runs in self.runs.items()}
         return vars(self) | {"runs": runs, "_folder": None}
 
     def add(self, runs: Runs) -> None:
-        # Runs that are on disk already stay there.
-        flat = [run for own in runs.values() for run in own if not isinstance(run, np.memmap)]
-        self._held += sum(run.nbytes for run in flat)
-        if self.runs and flat and self._held > self._memory // 2:
-            self._folder = self._folder or tempfile.TemporaryDirectory(prefix="cfda-jax-", ignore_cleanup_errors=True)
-            path = Path(self._folder.name, f"{self._held}.npy")
-            np.save(path, np.concatenate(flat, axis=1))
-            flat = np.split(np.load(path, mmap_mode="r"), np.cumsum([run.shape[1] for run in flat])[:-1], axis=1)
-        stored = iter(flat)
-        for label, own in runs.items():
-            self.runs.setdefault(label, []).extend(run if isinstance(run, np.memmap) else next(stored) for run in own)
-
-    def _in_order(self, runs: list[np.ndarray]) -> Iterator[np.ndarray]:
-        """All runs in order of time, in pieces that fit in memory."""
-        if len(runs) == 2:  # one batch: its start, then its jumps
-            yield from runs
-            return
-        stride = 256
-        edges = np.sort(np.concatenate([run[0, ::stride] for run in runs]))[:: max(1, self._memory // (128 * stride))]
-        cuts = [np.searchsorted(run[0], [*edges, np.inf]) for run in runs]
-        for piece in range(len(edges)):
-            both = np.concatenate([run[:, cut[piece] : cut[piece + 1]] for run, cut in zip(runs, cuts, strict=True)], 1)
-            yield both[:, np.argsort(both[0], kind="stable")]
-
-    def _even_runs(self, states: Sequence[Label], length: float) -> Iterator[LevelChanges]:
-        """Each state's changes up to the window's end, in runs of one length."""
-        for place, label in enumerate(states):
-            for times, flows in (*self._in_order(self.runs[label]), np.array([[length], [0.0]])):
-                if len(times):
-                    spare = 0, -len(times) % RUN
-                    times = np.pad(times, spare, mode="edge").reshape(-1, RUN)
-                    yield LevelChanges(np.full(len(times), place), times, np.pad(flows, spare).reshape(-1, RUN))
-
-    def integrals(
-        self, runner: Runner, states: Sequence[Label], weight: float, length: float, whole: Records | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The integrals of p and of p (1 - p), by state. If the cohort is `whole` and on a device, so are its runs."""
-
-        def sent_whole() -> list[tuple[LevelChanges, int]]:
-            changes = _joined(list(self._even_runs(states, length)))
-            with runner.scope():
-                return [(jax.device_put(changes, runner.devices[0]), len(changes.states))]
-
-        if whole is not None and whole.on_device:
-            chunks: Iterable[tuple[LevelChanges, int]] = cached_if_resident(whole, "changes", length, sent_whole)
+        """Take in the runs of more batches. Those that are on disk already stay where they are."""
+        in_memory = [run for state_runs in runs.values() for run in state_runs if not isinstance(run, np.memmap)]
+        self._n_bytes += sum(run.nbytes for run in in_memory)
+        is_first = not self.runs
+        if in_memory and not is_first and self._n_bytes > self._memory // 2:
+            stored = iter(self._move_to_disk(in_memory))
         else:
-            chunks = _in_chunks(self._even_runs(states, length))
-        so_far = Sweep(*np.zeros((4, len(states))))
-        for changes, n_runs in chunks:
-            so_far = runner.run(sweep, so_far, changes, n_runs, weight)
-        return so_far.occupied.clip(0), so_far.variances.clip(0)
+            stored = iter(in_memory)
+        for state, state_runs in runs.items():
+            kept = [run if isinstance(run, np.memmap) else next(stored) for run in state_runs]
+            self.runs.setdefault(state, []).extend(kept)
 
+    def _move_to_disk(self, runs: list[np.ndarray]) -> list[np.ndarray]:
+        """Write some runs to one file, and give them back as memory maps."""
+        if self._folder is None:
+            self._folder = tempfile.TemporaryDirectory(prefix="cfda-jax-", ignore_cleanup_errors=True)
+        path = Path(self._folder.name, f"{self._n_bytes}.npy")
+        np.save(path, np.concatenate(runs, axis=1))
+        ends = np.cumsum([run.shape[1] for run in runs])
+        return np.split(np.load(path, mmap_mode="r"), ends[:-1], axis=1)
 
-def _joined(parts: list[LevelChanges]) -> LevelChanges:
-    return LevelChanges(*map(np.concatenate, zip(*parts, strict=True)))
+    def _changes(self, states: Sequence[Label], length: float) -> Iterator[LevelChanges]:
+        """Yield each state's changes in order of time, and then one of no weight at the window's end."""
+        at_end = np.array([[length], [0.0]])
+        for code, state in enumerate(states):
+            for times, flows in (*_merge_runs(self.runs[state], self._memory), at_end):
+                if len(times):
+                    yield _in_rows(code, times, flows)
 
+    def integrate(
+        self, runner: Runner, states: Sequence[Label], weight: float, length: float, cohort: Records | None
+    ) -> StateIntegrals:
+        """Integrate p and p (1 - p) over a window of this length, for a cohort of this total weight.
 
-def _in_chunks(parts: Iterable[LevelChanges]) -> Iterator[tuple[LevelChanges, int]]:
-    """Of one shape, each with its number of runs."""
-    for part in parts:
-        for first in range(0, len(part.states), RUNS_AT_ONCE):
-            chunk = [field[first : first + RUNS_AT_ONCE] for field in part]
-            filled = (np.resize(field, (RUNS_AT_ONCE, *field.shape[1:])) for field in chunk)
-            yield LevelChanges(*filled), len(chunk[0])
+        `cohort` is all the data, if they are at hand in one batch. If they are kept on a device, so are their changes.
+        """
+        changes = self._changes(states, length)
+        launches: Iterable[tuple[LevelChanges, int]]
+        if cohort is not None and cohort.on_device:
+            launches = cached_if_resident(cohort, "changes", length, partial(_in_one_launch, runner, changes))
+        else:
+            launches = _in_launches(changes)
+
+        swept = Sweep._make(np.zeros(len(states)) for _ in Sweep._fields)
+        for rows, n_rows in launches:
+            swept = runner.run(sweep, swept, rows, n_rows, weight)
+        return StateIntegrals(swept.occupied.clip(0), swept.variances.clip(0))

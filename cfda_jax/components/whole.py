@@ -1,4 +1,4 @@
-"""The running sums of whole paths, over batches, `partial_fit` calls and processes."""
+"""The running sums of whole paths, over batches, `partial_fit` calls and the processes of a distributed job."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,13 +9,15 @@ import numpy as np
 
 from cfda_jax.basis.base import BasisChoice, BoundBasis, bind_basis
 from cfda_jax.basis.bspline import BSpline
-from cfda_jax.components.bootstrap import N_GROUPS, Bootstrap, Problem, resample, solved_whole
+from cfda_jax.components.bootstrap import N_GROUPS, Bootstrap, Problem, solve_in_full
+from cfda_jax.components.resampling import sum_resamples
 from cfda_jax.components.smoothing import N_FOLDS
-from cfda_jax.components.subspace import subspace_for
-from cfda_jax.components.summary import Summary, summarise
-from cfda_jax.components.total_variance import JumpTimes, Runs, sorted_runs
+from cfda_jax.components.subspace import choose_subspace
+from cfda_jax.components.summary import Summary, merge_summaries, summarise
+from cfda_jax.components.total_variance import JumpRuns, Runs, StateIntegrals, sorted_runs
 from cfda_jax.covariates.groups import GroupAssignment
 from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import ceil_divide
 from cfda_jax.data.window import common_window, require_window
 from cfda_jax.engine.processes import failing_together, gather
 from cfda_jax.engine.runner import Runner
@@ -24,190 +26,231 @@ from cfda_jax.engine.totals import empty_stream, list_over_batches, sum_over_bat
 from cfda_jax.errors import DataError
 from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.kernels.components.eigen import Eigenpairs
-from cfda_jax.kernels.components.resamples import Frame, Resampled
+from cfda_jax.kernels.components.group_sums import Frame, FrameSums
 from cfda_jax.kernels.components.spectrum import Rounding
 from cfda_jax.kernels.components.subspace import solve_in_subspace
 from cfda_jax.kernels.components.sums import Sums
 
-# Up to so many numbers in all resamples' G, they are summed in the fit's own pass.
+# Resamples whose matrices G hold at most this many numbers in all are summed in the fit's first pass.
 CHEAP_RESAMPLES = 1 << 20
+# An eigenvalue below this share of the first is null.
+NULL_EIGENVALUE = 1e-13
+BYTES_PER_NUMBER = 8
+
+BatchCheck = Callable[[Records], None]
+"""Raises if a model cannot take a batch."""
 
 
-def _room(runner: Runner, size: int) -> int:
-    """How many resamples of this size fit in memory, with the copies that are under way."""
-    return max(1, runner.memory // (8 * size * (2 * runner.workers + 4)))
+def _resamples_in_memory(runner: Runner, numbers_per_resample: int) -> int:
+    """Count the resamples whose sums fit in memory, with the copies that are under way."""
+    n_copies = 2 * runner.workers + 4
+    return max(1, runner.memory // (BYTES_PER_NUMBER * numbers_per_resample * n_copies))
 
 
 class WholePaths:
-    """A `Sample` that grows with each `add`.
+    """A `SummedCohort` of whole paths, which grows with each `add`.
 
     Resamples are summed with each batch, unless there are many and the data can be read again. They are then deferred
-    to a pass of their own, which is cheaper once the components are known.
+    to a separate pass, which is cheaper once the components are known.
     """
 
     summary: Summary
+    """It exists once some data have been added."""
     chains: ProductLimit | None = None
     observed = 1.0
 
-    def __init__(self, basis: BasisChoice, bootstrap: Bootstrap, jumps: JumpTimes | None) -> None:
+    def __init__(self, basis: BasisChoice, bootstrap: Bootstrap, jumps: JumpRuns | None) -> None:
+        """Start without any paths. `jumps` collects what `state_integrals` needs, and is None if that is not wanted."""
         self._basis = BSpline() if basis is None else basis
         self._bootstrap = bootstrap
         self._jumps = jumps
-        self._seen = 0
-        """The individuals that this process has taken in."""
-        self.data: object = None
+        self._n_local_paths = 0
+        """The number of individuals that this process has taken in."""
+        self._data: object = None
         """All the data, for as long as they may be needed again."""
 
     def __getstate__(self) -> dict[str, object]:
-        # A stream cannot be relied on in another process.
-        return vars(self) | {"data": self.data if isinstance(self.data, Records) else None}
+        # A stream cannot be relied on in the program that unpickles it.
+        data = self._data if isinstance(self._data, Records) else None
+        return vars(self) | {"_data": data}
 
     @property
-    def fraction(self) -> float:
+    def resample_fraction(self) -> float:
         return self._bootstrap.fraction
 
     @property
     def defers(self) -> bool:
-        return hasattr(self, "summary") and bool(self._bootstrap.n_resamples) and self.summary.resamples is None
+        """Whether there are resamples that have not been summed with the data."""
+        return hasattr(self, "summary") and self._bootstrap.n_resamples > 0 and self.summary.resamples is None
 
     @property
-    def can_go_on(self) -> bool:
-        return not self.defers or self.data is not None
+    def can_grow(self) -> bool:
+        """Whether more data can be added. Deferred resamples must first be summed, which needs the earlier data."""
+        return not self.defers or self._data is not None
 
-    def add(self, runner: Runner, data: object, check: Callable[[Records], None], once: bool) -> None:
-        """Take in more data. `once` says that they are likely to be all there will be."""
-        earlier = [self._with_resamples(runner)] if hasattr(self, "summary") else []
-        leading, data = peek_batches(data)
-        whole = whole_cohort(data)
-        if not earlier:
-            self._bootstrap.start(whole if once else None)
+    def add(self, runner: Runner, data: object, check: BatchCheck, is_all: bool) -> None:
+        """Take in more data. `is_all` says that they are likely to be all there will be."""
+        earlier = self._summary_with_resamples(runner) if hasattr(self, "summary") else None
+        first_batches, data = peek_batches(data)
+        cohort = whole_cohort(data)
+        if earlier is None:
+            self._bootstrap.start(cohort if is_all else None)
 
-        bound: list[BoundBasis] = [summary.basis for summary in earlier]
+        # The first batch fixes the basis. A process that has no batch needs none.
+        basis = None if earlier is None else earlier.basis
 
-        def bind(first: Records) -> int:
-            """Gives the numbers in one resample's G."""
-            check(first)
-            bound.append(bound[0] if bound else bind_basis(self._basis, common_window(first), whole))
-            return (bound[0].size * len(first.states)) ** 2
+        def bind_and_count_features(records: Records) -> int:
+            nonlocal basis
+            check(records)
+            if basis is None:
+                basis = bind_basis(self._basis, common_window(records), cohort)
+            return basis.size * len(records.states)
 
-        size = max(list_over_batches(bind, leading), default=0)
-        can_reread = once and is_rereadable(data)
-        cheap = min(CHEAP_RESAMPLES // max(1, size), _room(runner, max(1, size)))
-        in_pass = bool(self._bootstrap.n_resamples) and (not can_reread or self._bootstrap.n_resamples <= cheap)
+        n_features = max(list_over_batches(bind_and_count_features, first_batches), default=0)
+        can_reread = is_all and is_rereadable(data)
+        with_resamples = self._resamples_at_once(runner, n_features, can_reread)
+
+        def read() -> tuple[Summary | None, Runs]:
+            if basis is None or not any(first_batches):
+                return None, {}
+            return self._read(runner, data, basis, check, with_resamples)
 
         # Nothing is kept until all processes have read all their batches.
-        own, runs = failing_together(
-            lambda: self._read(runner, data, bound[0], check, in_pass) if any(leading) else (None, {})
-        )
-        parts = earlier + [summary for summary in gather(lambda: own) if summary]
-        if not parts:
+        local_summary, local_runs = failing_together(read)
+        summaries = [summary for summary in (earlier, *gather(lambda: local_summary)) if summary is not None]
+        if not summaries:
             raise empty_stream()
-        self.summary = reduce(partial(Summary.merged, runner=runner), parts)
-        self.data = data if can_reread else None
-        self._seen += own.n_paths if own else 0
-        if self._jumps:
-            for each in gather(lambda: runs):
-                self._jumps.add(each)
+        self.summary = reduce(partial(merge_summaries, runner), summaries)
+        self._data = data if can_reread else None
+        if local_summary is not None:
+            self._n_local_paths += local_summary.n_paths
+        if self._jumps is not None:
+            for runs in gather(lambda: local_runs):
+                self._jumps.add(runs)
+
+    def release_data(self) -> None:
+        """Let go of the data after the fit, unless deferred resamples will need them should `partial_fit` follow."""
+        if not self.defers:
+            self._data = None
+
+    def _resamples_at_once(self, runner: Runner, n_features: int, can_reread: bool) -> bool:
+        """Tell whether to sum resamples in the first pass: if there is no other, or if they cost little."""
+        if not self._bootstrap.n_resamples:
+            return False
+        if not can_reread:
+            return True
+        numbers_per_resample = max(1, n_features**2)
+        n_cheap = min(CHEAP_RESAMPLES // numbers_per_resample, _resamples_in_memory(runner, numbers_per_resample))
+        return self._bootstrap.n_resamples <= n_cheap
 
     def _read(
-        self, runner: Runner, data: object, basis: BoundBasis, check: Callable[[Records], None], with_resamples: bool
+        self, runner: Runner, data: object, basis: BoundBasis, check: BatchCheck, with_resamples: bool
     ) -> tuple[Summary | None, Runs]:
-        """This process's batches, the first of which has been checked."""
-        found: Summary | None = None
-        jumps = JumpTimes(runner.memory)
+        """Summarise this process's batches, the first of which has been checked, and sort their jumps meanwhile."""
+        total: Summary | None = None
+        jumps = JumpRuns(runner.memory)
+        n_before = self._n_local_paths
         n_paths = len(data) if isinstance(data, Records) else None
         with runner.progress("Fitting", n_paths) as bar, ThreadPoolExecutor(1) as sorter:
             for records in batches_of(data):
-                if found:
+                if total is not None:
                     check(records)
                 require_window(records, basis.window)
-                runs = sorter.submit(sorted_runs, records, basis.window) if self._jumps else None
-                part = summarise(runner, records, basis, bar)
+                sorting = None if self._jumps is None else sorter.submit(sorted_runs, records, basis.window)
+
+                summary = summarise(runner, records, basis, bar)
                 if with_resamples:
-                    frame = Frame(part.sums.spread.mean)
-                    seen = self._seen + (found.n_paths if found else 0)
-                    resampled = self._bootstrap.sums(runner, records, part.features(runner), frame, seen)
-                    part = part._replace(resamples=resampled.as_sums(frame.centre))
-                found = found.merged(part, runner) if found else part
-                jumps.add(runs.result() if runs else {})
-        return found, jumps.runs
+                    frame = Frame(summary.sums.centred.mean)
+                    resamples = self._bootstrap.sums(runner, records, summary.features(runner), frame, n_before)
+                    summary = summary._replace(resamples=resamples.as_sums(frame.centre))
+                total = summary if total is None else merge_summaries(runner, total, summary)
+                n_before += summary.n_paths
 
-    def release(self) -> None:
-        """After the fit, only deferred resamples can need the data, should `partial_fit` follow."""
-        self.data = self.data if self.defers else None
+                if sorting is not None:
+                    jumps.add(sorting.result())
+        return total, jumps.runs
 
-    def _read_again(self, runner: Runner, task: str, work: Callable[[Records, int], Resampled]) -> Resampled:
-        """The sum of `work(batch, individuals before it)` over the whole cohort."""
+    def _batches_again(self, runner: Runner, task: str) -> Iterator[tuple[Records, int]]:
+        """Yield each batch on the states of the fit, with the number of individuals before it."""
+        n_before = 0
+        with runner.progress(task, self._n_local_paths) as bar:
+            for records in batches_of(self._data):
+                yield records.in_states(self.summary.states), n_before
+                n_before += len(records)
+                bar.update(len(records))
+        if n_before != self._n_local_paths:
+            raise DataError(
+                f"The stream held {self._n_local_paths:,} individuals in the fit, and holds {n_before:,} when it is "
+                "read again.",
+                "Give a list or cf.scan of files that stay as they are, or iter(stream) to have it read once.",
+            )
 
-        def numbered_batches() -> Iterator[tuple[Records, int]]:
-            seen = 0
-            with runner.progress(task, self._seen) as bar:
-                for records in batches_of(self.data):
-                    yield records.in_states(self.summary.states), seen
-                    seen += len(records)
-                    bar.update(len(records))
-            if seen != self._seen:
-                raise DataError(
-                    f"The stream held {self._seen:,} individuals in the fit, and holds {seen:,} when it is read again.",
-                    "Give a list or cf.scan of files that stay as they are, or iter(stream) to have it read once.",
-                )
+    def _sum_again(self, runner: Runner, task: str, batch_sums: Callable[[Records, int], FrameSums]) -> FrameSums:
+        """Read the whole cohort again, and add up `batch_sums(records, n_before)`. `task` labels the progress bar."""
+        return sum_over_batches(lambda numbered: batch_sums(*numbered), self._batches_again(runner, task))
 
-        return sum_over_batches(lambda batch: work(*batch), numbered_batches())
-
-    def _deferred_resamples(self, runner: Runner, frame: Frame) -> Iterator[Resampled]:
-        """In as many passes as memory demands."""
+    def _deferred_resamples(self, runner: Runner, frame: Frame) -> Iterator[FrameSums]:
+        """Sum the resamples in as many passes as memory demands, and yield those of each pass."""
         features = self.summary.features(runner)
 
-        def work(rows: slice, records: Records, seen: int) -> Resampled:
-            return self._bootstrap.sums(runner, records, features, frame, seen, rows)
+        def batch_sums(resamples: slice, records: Records, n_before: int) -> FrameSums:
+            return self._bootstrap.sums(runner, records, features, frame, n_before, resamples)
 
-        count = self._bootstrap.n_resamples
-        step = -(-count // -(-count // _room(runner, frame.size)))
-        for first in range(0, count, step):
-            yield self._read_again(runner, "Resampling", partial(work, slice(first, first + step)))
+        n_resamples = self._bootstrap.n_resamples
+        n_passes = ceil_divide(n_resamples, _resamples_in_memory(runner, frame.size))
+        per_pass = ceil_divide(n_resamples, n_passes)
+        for first in range(0, n_resamples, per_pass):
+            yield self._sum_again(runner, "Resampling", partial(batch_sums, slice(first, first + per_pass)))
 
-    def _resamples(self, runner: Runner) -> Iterable[Sums]:
+    def _resample_sums(self, runner: Runner) -> Iterable[Sums]:
+        """Give the sums of the resamples in all directions, several resamples at a time."""
         if self.summary.resamples is not None:
             return [self.summary.resamples]
-        frame = Frame(self.summary.sums.spread.mean)
-        return (found.as_sums(frame.centre) for found in self._deferred_resamples(runner, frame))
+        frame = Frame(self.summary.sums.centred.mean)
+        return (resamples.as_sums(frame.centre) for resamples in self._deferred_resamples(runner, frame))
 
-    def _with_resamples(self, runner: Runner) -> Summary:
+    def _summary_with_resamples(self, runner: Runner) -> Summary:
+        """Give the summary with any deferred resamples in it, so that later data can be merged with them."""
         if not self.defers:
             return self.summary
-        return self.summary._replace(
-            resamples=jax.tree.map(lambda *parts: np.concatenate(parts), *self._resamples(runner))
+        resamples = jax.tree.map(lambda *by_pass: np.concatenate(by_pass), *self._resample_sums(runner))
+        return self.summary._replace(resamples=resamples)
+
+    def solve_resamples(self, runner: Runner, problem: Problem) -> Iterable[Eigenpairs]:
+        subspace = None
+        if self.defers and self._bootstrap.assignment.n_separate == 0 and self.summary.n_paths > N_GROUPS:
+            subspace = choose_subspace(runner, self.summary, problem)
+        if subspace is None:
+            return solve_in_full(runner, self._resample_sums(runner), problem)
+
+        features, metric, reference = problem
+        return (
+            runner.solve(solve_in_subspace, resamples, subspace, features, metric, reference, side=0)
+            for resamples in self._deferred_resamples(runner, subspace.frame)
         )
 
-    def solved_resamples(self, runner: Runner, problem: Problem) -> Iterable[Eigenpairs]:
-        is_large = self.defers and not self._bootstrap.assignment.n_separate and self.summary.n_paths > N_GROUPS
-        space = subspace_for(runner, self.summary, problem) if is_large else None
-        if space is None:
-            return solved_whole(runner, self._resamples(runner), problem)
-        resamples = self._deferred_resamples(runner, space.frame)
-        solve = partial(runner.solve, solve_in_subspace, side=0)
-        return (solve(found, space, *problem) for found in resamples)
-
-    def folds(self, runner: Runner) -> Sums:
-        if self.data is None:
+    def fold_sums(self, runner: Runner) -> Sums:
+        if self._data is None:
             raise DataError(
                 'smoothing="auto" reads all the data twice, which partial_fit and iterators cannot.',
                 "Give a number, such as smoothing=1.",
             )
-        frame = Frame(self.summary.sums.spread.mean)
+        frame = Frame(self.summary.sums.centred.mean)
         features = self.summary.features(runner)
+        # A fold is a resample that holds one of N_FOLDS random groups, once.
         assignment = GroupAssignment(N_FOLDS)
+        counts = np.eye(N_FOLDS)
 
-        def work(records: Records, seen: int) -> Resampled:
-            return resample(runner, records, features, frame, assignment, seen, np.eye(N_FOLDS), None)
+        def batch_sums(records: Records, n_before: int) -> FrameSums:
+            return sum_resamples(runner, records, features, frame, assignment, n_before, counts, fraction=None)
 
-        return self._read_again(runner, "Validating", work).as_sums(frame.centre)
+        return self._sum_again(runner, "Validating", batch_sums).as_sums(frame.centre)
 
     def rounding(self, runner: Runner) -> Rounding:
-        return Rounding(float(np.finfo(runner.dtype).eps), 1e-13)
+        return Rounding(entries=float(np.finfo(runner.dtype).eps), eigenvalues=NULL_EIGENVALUE)
 
-    def integrals(self, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
+    def state_integrals(self, runner: Runner) -> StateIntegrals:
         assert self._jumps is not None
         summary = self.summary
-        weight = float(summary.sums.spread.weight)
-        return self._jumps.integrals(runner, summary.states, weight, summary.basis.length, whole_cohort(self.data))
+        cohort = whole_cohort(self._data)
+        return self._jumps.integrate(runner, summary.states, summary.weight, summary.basis.length, cohort)

@@ -16,7 +16,7 @@ from cfda_jax.data.aliases import Scores
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, check_positive, listing, warn
 from cfda_jax.estimator.component_model import ComponentModel, check_components, count_components
-from cfda_jax.kernels.components.eigen import signs_of
+from cfda_jax.kernels.components.eigen import sign_of_largest
 from cfda_jax.kernels.curves import smooth_rank_one_fit
 
 # At most so many eigenimages are extracted, unless `n_components` is a count.
@@ -177,7 +177,7 @@ class FCPTPA(ComponentModel):
         all_variances = np.append(variances, np.zeros(self.mean_.size))
         n_null = count_components(_as_count(self.n_components), all_variances, self.total_variance_) - n_extracted
         order = np.argsort(-variances, kind="stable")
-        signs = Runner(None).run(signs_of, self.eigenimages_.reshape(n_extracted, -1))
+        signs = Runner(None).run(sign_of_largest, self.eigenimages_.reshape(n_extracted, -1))
         sorted_eigenimages = (self.eigenimages_ * signs[..., None])[order]
         self.eigenimages_ = np.pad(sorted_eigenimages, ((0, n_null), (0, 0), (0, 0)))
         self.eigenvalues_ = np.pad(variances[order], (0, n_null))

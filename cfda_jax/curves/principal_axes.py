@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cfda_jax.engine.runner import Runner, serial_blas
-from cfda_jax.kernels.components.eigen import signs_of
+from cfda_jax.kernels.components.eigen import sign_of_largest
 
 # A variance below this share of the largest, or of the total, is rounding noise.
 NULL_SHARE = 1e-12
@@ -22,5 +22,5 @@ def principal_axes(
     eigenvalues = rising_eigenvalues[::-1]
     axes = columns.T[::-1]
     is_positive = eigenvalues > max(0, NULL_SHARE * eigenvalues[0])
-    signs = Runner(None).run(signs_of, axes)
+    signs = Runner(None).run(sign_of_largest, axes)
     return eigenvalues * is_positive, axes * signs * is_positive[:, None]

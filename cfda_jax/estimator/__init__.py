@@ -1,1 +1,1 @@
-"""What all estimators share: the base classes, seeds, labelled results, bands and resampling groups."""
+"""What all estimators share: the base classes, labelled results, bands, and the passes that take each path's V."""

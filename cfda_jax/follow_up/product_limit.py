@@ -28,7 +28,7 @@ from cfda_jax.kernels.censoring.product_integral import (
     transitions,
 )
 from cfda_jax.kernels.censoring.tallies import Tally
-from cfda_jax.kernels.components.censored import mixed_covariances, mixed_occupation, mixed_transitions
+from cfda_jax.kernels.components.strata import mixed_covariances, mixed_occupation, mixed_transitions
 
 # With fewer individuals under observation, a fit warns.
 FEW_OBSERVED = 10

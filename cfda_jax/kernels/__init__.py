@@ -2,7 +2,8 @@
 
 from cfda_jax.kernels.components.eigen import top_eigenpairs
 from cfda_jax.kernels.components.encodings import encode, mfpca
-from cfda_jax.kernels.components.moments import basis_integrals, moments, state_probabilities
+from cfda_jax.kernels.components.moments import basis_integrals, moments
+from cfda_jax.kernels.components.probabilities import state_probabilities
 from cfda_jax.kernels.components.resamples import bootstrap
 from cfda_jax.kernels.markov.fitting import em, em_step, mixture_log_likelihood, path_log_likelihoods
 from cfda_jax.kernels.markov.hidden import hidden_states

@@ -1,4 +1,4 @@
-"""What all public kernels do at their door."""
+"""What all public kernels share: how they are compiled, and the precision in which they work."""
 
 import inspect
 from collections.abc import Callable
@@ -13,13 +13,20 @@ from numpy.typing import DTypeLike
 from cfda_jax.data.packed import Padded, Tensors
 from cfda_jax.kernels.folds import buckets_of
 from cfda_jax.kernels.rounding import refuse_rounded_window, refuse_rounding, void_if_rounded
+from cfda_jax.pytrees import Leaf
 
 R = TypeVar("R")
 Data = TypeVar("Data", bound=Tensors)
 
+TILE_SCALE = jax.make_user_context(1)
+"""How many times larger than on a CPU the engine's tiles are. The blocks within a kernel grow with them."""
+
+# A kernel takes its times through the first of these parameters that it has.
+_TIME_PARAMETERS = ("padded", "data", "times")
+
 
 def precise(function: Callable[..., R]) -> Callable[..., R]:
-    """With full-precision matrix products: a GPU would round float32 to TF32 otherwise.
+    """Make a function take its matrix products in full precision. A GPU would otherwise round float32 to TF32.
 
     A custom derivative needs this too, since it is traced after the kernel that uses it has returned.
     """
@@ -33,50 +40,62 @@ def precise(function: Callable[..., R]) -> Callable[..., R]:
 
 
 def kernel(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Compile a function. It then takes NumPy arrays and numbers too, where its annotations name JAX arrays.
+    """Give the decorator of a public kernel, which compiles it with the named arguments static.
 
-    Times that float32 cannot tell apart are refused. If they are traced and no basis shows it, the results are NaN.
+    The kernel then takes NumPy arrays and numbers too, where its annotations name JAX arrays. Times that float32
+    cannot tell apart are refused. If they are traced and no basis shows it, the results are NaN.
     """
 
-    def compiled(function: Callable[..., R]) -> Callable[..., R]:
-        signature = inspect.signature(function)
-        with_times = next((name for name in ("padded", "data", "times") if name in signature.parameters), None)
-        if with_times is None:
-            return jax.jit(precise(function), static_argnames=static)
+    def decorate(function: Callable[..., R]) -> Callable[..., R]:
+        parameters = inspect.signature(function).parameters
+        for name in _TIME_PARAMETERS:
+            if name in parameters:
+                return _jit_with_time_checks(function, static, name)
+        return jax.jit(precise(function), static_argnames=static)
 
-        @partial(jax.jit, static_argnames=static)
-        @wraps(function)
-        def traced(*args: Any, **kwargs: Any) -> R:
-            arguments = signature.bind(*args, **kwargs).arguments
-            result = precise(function)(*args, **kwargs)
-            if "basis" in arguments:
-                refuse_rounded_window(arguments["basis"], arguments[with_times])
-                return result
-            return void_if_rounded(result, arguments[with_times])
+    return decorate
 
-        @wraps(function)
-        def checked(*args: Any, **kwargs: Any) -> R:
-            refuse_rounding(signature.bind(*args, **kwargs).arguments[with_times])
-            return traced(*args, **kwargs)
 
-        vars(checked).update(lower=traced.lower, trace=traced.trace, eval_shape=traced.eval_shape)
-        return checked
+def _jit_with_time_checks(function: Callable[..., R], static: tuple[str, ...], time_parameter: str) -> Callable[..., R]:
+    """Compile a function, and check its times twice: on the host before JAX rounds them, and again in the trace."""
+    signature = inspect.signature(function)
 
-    return compiled
+    @partial(jax.jit, static_argnames=static)
+    @wraps(function)
+    def compiled(*args: Any, **kwargs: Any) -> R:
+        arguments = signature.bind(*args, **kwargs).arguments
+        outputs = precise(function)(*args, **kwargs)
+        if "basis" in arguments:
+            refuse_rounded_window(arguments["basis"], arguments[time_parameter])
+            return outputs
+        return void_if_rounded(outputs, arguments[time_parameter])
+
+    @wraps(function)
+    def checked(*args: Any, **kwargs: Any) -> R:
+        arguments = signature.bind(*args, **kwargs).arguments
+        refuse_rounding(arguments[time_parameter])
+        return compiled(*args, **kwargs)
+
+    # Users can inspect the kernel as they would any jitted function.
+    vars(checked).update(lower=compiled.lower, trace=compiled.trace, eval_shape=compiled.eval_shape)
+    return checked
 
 
 def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
-    """The floating-point leaves in another precision."""
-    return jax.tree.map(lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree)
+    """Convert the floating-point leaves of a pytree to another precision."""
+
+    def cast_leaf(leaf: Leaf) -> Leaf:
+        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(cast_leaf, tree)
 
 
 def in_time_dtype(data: Data) -> Data:
-    """Weights and soft states follow the dtype of the times."""
-    dtype = jnp.result_type(*(paths.times for paths in buckets_of(data)), float)
+    """Convert a cohort's weights and soft states to the floating-point type of its times."""
+    times = [paths.times for paths in buckets_of(data)]
+    dtype = jnp.result_type(*times, float)
     if isinstance(data, Padded):
-        return cast(data._replace(times=data.times.astype(dtype), weights=data.weights.astype(dtype)), dtype)
+        # A user may have given whole numbers, which `cast` would leave as they are.
+        in_floats = data._replace(times=data.times.astype(dtype), weights=data.weights.astype(dtype))
+        return cast(in_floats, dtype)
     return cast(data, dtype)
-
-
-TILE_SCALE = jax.make_user_context(1)
-"""How many times larger than on a CPU the engine's tiles are. The blocks within a kernel grow with them."""

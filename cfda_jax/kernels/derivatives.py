@@ -1,7 +1,8 @@
 """Rules of differentiation that hold to every order, also within loops.
 
 Inside `lax.scan`, JAX forgets a `custom_jvp` once it has taken one derivative, and the next then comes from the code
-that the rule was to replace. A primitive is never opened in that way.
+that the rule was to replace. A primitive is never opened in that way. So `with_rule` wraps a function in a primitive
+that has two parameters: the function's traced `program`, and the `rule` that differentiates it.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,10 +20,12 @@ from jaxtyping import Array, PyTree
 from cfda_jax.kernels.common import precise
 
 Rule = Callable[[Any, Any], tuple[Any, Any]]
-"""From the arguments and their tangents to the result and its tangent."""
+"""A JVP rule, which maps the arguments and their tangents to the output and its tangent."""
 
-_RULED = Primitive("ruled")
-_RULED.multiple_results = True
+MAX_GMRES_RESTARTS = 20
+
+_with_rule_p = Primitive("ruled")
+_with_rule_p.multiple_results = True
 
 
 def _is_float(leaf: Array) -> bool:
@@ -30,72 +33,100 @@ def _is_float(leaf: Array) -> bool:
 
 
 def _bind(function: Callable[..., Sequence[Array]], rule: Rule, leaves: Sequence[Array]) -> list[Array]:
-    return _RULED.bind(*leaves, program=jax.make_jaxpr(function)(*leaves), rule=rule)
+    """Trace a function of flat arguments, and apply it as the primitive."""
+    program = jax.make_jaxpr(function)(*leaves)
+    return _with_rule_p.bind(*leaves, program=program, rule=rule)
 
 
-def _run(*leaves: Array, program: ClosedJaxpr, rule: Rule) -> list[Array]:
+def _evaluate(*leaves: Array, program: ClosedJaxpr, rule: Rule) -> list[Array]:
     return jaxpr_as_fun(program)(*leaves)
 
 
-def _differentiated(leaves: Sequence[Array], tangents: Sequence[Any], program: ClosedJaxpr, rule: Rule) -> Any:
-    pairs = zip(leaves, tangents, strict=True)
-    return rule(list(leaves), [ad.instantiate_zeros(tangent) if _is_float(leaf) else None for leaf, tangent in pairs])
+def _abstract_evaluate(*leaves: Any, program: ClosedJaxpr, rule: Rule) -> list[Any]:
+    return program.out_avals
 
 
-def _batched(leaves: Sequence[Array], axes: Sequence[int | None], program: ClosedJaxpr, rule: Rule) -> Any:
-    results = _bind(jax.vmap(jaxpr_as_fun(program), tuple(axes)), jax.vmap(rule, (list(axes), list(axes))), leaves)
-    return results, [0] * len(results)
+def _jvp(leaves: Sequence[Array], tangents: Sequence[Any], program: ClosedJaxpr, rule: Rule) -> Any:
+    """Call the rule, with arrays for JAX's symbolic zeros, and None for the tangents of integers and booleans."""
+    dense_tangents = [
+        ad.instantiate_zeros(tangent) if _is_float(leaf) else None
+        for leaf, tangent in zip(leaves, tangents, strict=True)
+    ]
+    return rule(list(leaves), dense_tangents)
 
 
-_RULED.def_impl(_run)
-_RULED.def_abstract_eval(lambda *leaves, program, rule: program.out_avals)
-mlir.register_lowering(_RULED, mlir.lower_fun(_run))
-ad.primitive_jvps[_RULED] = _differentiated
-batching.primitive_batchers[_RULED] = _batched
+def _batch(leaves: Sequence[Array], axes: Sequence[int | None], program: ClosedJaxpr, rule: Rule) -> Any:
+    """Apply `vmap` to both the program and the rule, and wrap them in the primitive again."""
+    batched_function = jax.vmap(jaxpr_as_fun(program), in_axes=tuple(axes))
+    batched_rule = jax.vmap(rule, in_axes=(list(axes), list(axes)))
+    outputs = _bind(batched_function, batched_rule, leaves)
+    output_axes = [0] * len(outputs)
+    return outputs, output_axes
+
+
+_with_rule_p.def_impl(_evaluate)
+_with_rule_p.def_abstract_eval(_abstract_evaluate)
+mlir.register_lowering(_with_rule_p, mlir.lower_fun(_evaluate))
+ad.primitive_jvps[_with_rule_p] = _jvp
+batching.primitive_batchers[_with_rule_p] = _batch
 
 
 def with_rule(function: Callable[..., PyTree], rule: Rule, *arguments: PyTree) -> Any:
-    """`function(*arguments)`, which gives floats, with a rule as for `custom_jvp`. Neither closes over arrays."""
+    """Evaluate `function(*arguments)`, and differentiate it by a rule as for `custom_jvp`.
+
+    The function must give floats only, and neither it nor the rule may close over arrays.
+    """
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = []
+    output_structures = []  # Tracing the function fills this in.
 
     def flat_function(*leaves: Array) -> list[Array]:
-        results, shape = jax.tree.flatten(precise(function)(*jax.tree.unflatten(structure, leaves)))
-        shapes.append(shape)
-        return results
+        output = precise(function)(*jax.tree.unflatten(structure, leaves))
+        output_leaves, output_structure = jax.tree.flatten(output)
+        output_structures.append(output_structure)
+        return output_leaves
 
     def flat_rule(leaves: list[Array], tangents: list[Array | None]) -> tuple[list[Array], list[Array]]:
-        pairs = zip(leaves, tangents, strict=True)
-        filled = [
-            np.zeros(jnp.shape(leaf), jax.dtypes.float0) if tangent is None else tangent for leaf, tangent in pairs
+        # As under `custom_jvp`, the tangent of an integer has the type float0.
+        tangent_leaves = [
+            np.zeros(jnp.shape(leaf), jax.dtypes.float0) if tangent is None else tangent
+            for leaf, tangent in zip(leaves, tangents, strict=True)
         ]
-        results, changes = precise(rule)(jax.tree.unflatten(structure, leaves), jax.tree.unflatten(structure, filled))
-        return jax.tree.leaves(results), jax.tree.leaves(changes)
+        primals = jax.tree.unflatten(structure, leaves)
+        output, output_tangent = precise(rule)(primals, jax.tree.unflatten(structure, tangent_leaves))
+        return jax.tree.leaves(output), jax.tree.leaves(output_tangent)
 
-    results = _bind(flat_function, flat_rule, list(map(jnp.asarray, leaves)))
-    return jax.tree.unflatten(shapes[0], results)
+    output_leaves = _bind(flat_function, flat_rule, [jnp.asarray(leaf) for leaf in leaves])
+    return jax.tree.unflatten(output_structures[0], output_leaves)
 
 
 def without_derivative(tree: PyTree, refusal: str) -> PyTree:
-    """The same arrays, which raise a ValueError if a derivative is taken through them."""
+    """Give the same arrays, which now raise a ValueError with this message if a derivative is taken through them."""
 
     def refuse(primals: Any, tangents: Any) -> Any:
         raise ValueError(refusal)
 
-    guard = jax.custom_jvp(lambda tree: tree)
-    guard.defjvp(refuse)
-    return guard(tree)
+    identity = jax.custom_jvp(lambda tree: tree)
+    identity.defjvp(refuse)
+    return identity(tree)
 
 
 def solve_linear(operator: Callable[[Array], Array], target: Array, tolerance: float, restart: int) -> Array:
-    """By GMRES, with derivatives of any order in the target and in what the operator closes over."""
+    """Solve operator(x) = target by GMRES, which starts anew after `restart` iterations.
+
+    The solution has derivatives of any order in the target and in what the operator closes over.
+    """
     gmres = partial(
-        jax.scipy.sparse.linalg.gmres, tol=tolerance, restart=restart, maxiter=20, solve_method="incremental"
+        jax.scipy.sparse.linalg.gmres,
+        tol=tolerance,
+        restart=restart,
+        maxiter=MAX_GMRES_RESTARTS,
+        solve_method="incremental",
     )
 
     def solve(operator: Callable[[Array], Array], target: Array) -> Array:
-        # GMRES takes a small vector for 0.
-        size = jnp.abs(target).max()
-        return gmres(operator, target / jnp.where(size > 0, size, 1))[0] * size
+        # GMRES takes a small vector for 0, so it is given one whose largest entry is 1.
+        scale = jnp.abs(target).max()
+        solution, _ = gmres(operator, target / jnp.where(scale > 0, scale, 1))
+        return solution * scale
 
-    return jax.lax.custom_linear_solve(operator, target, solve, solve)
+    return jax.lax.custom_linear_solve(operator, target, solve, transpose_solve=solve)

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
-from cfda_jax.components.decomposition import has_unknown_time
+from cfda_jax.components.scoring import has_unknown_time
 from cfda_jax.covariates.units import keys_in_unit
 from cfda_jax.data.aliases import Label, Times
 from cfda_jax.data.export import as_times
@@ -26,7 +26,7 @@ from cfda_jax.engine.sources import batches_of
 from cfda_jax.engine.totals import empty_stream
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.estimator.model import Model
-from cfda_jax.estimator.projection import features_of
+from cfda_jax.estimator.projection import cached_features
 from cfda_jax.imports import IMPORTING
 from cfda_jax.kernels.components.scores import Projection
 from cfda_jax.kernels.linear.design import N_FOLDS
@@ -180,7 +180,7 @@ class Predictor(Model, ABC):
     def _scores(self, X: Cohorts) -> Float[np.ndarray, "path score"]:
         check_is_fitted(self)
         runner = Runner(self.compute)
-        features = features_of(self.basis_, len(self.states_), runner.dtype)
+        features = cached_features(self.basis_, len(self.states_), runner.dtype)
         onto = Projection(features, np.zeros(features.size), self.coefficients_.reshape(-1, features.size))
         parts = [
             expected_sums(runner, records, onto, self._chains) + self._terms.of_paths(records) @ self._slopes

@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from cfda_jax.basis.base import BasisChoice, bind_basis, check_size
 from cfda_jax.basis.bspline import BSpline
-from cfda_jax.components.decomposition import has_unknown_time
 from cfda_jax.components.expected import predicted_scores
+from cfda_jax.components.scoring import has_unknown_time
 from cfda_jax.covariates.cases import CompleteCases
 from cfda_jax.covariates.groups import INTERNAL_SEED, BatchGroups
 from cfda_jax.covariates.terms import Terms
@@ -24,7 +24,7 @@ from cfda_jax.engine.rows import HostRows
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import whole_cohort
 from cfda_jax.engine.totals import merge_over_batches
-from cfda_jax.estimator.projection import features_of, project
+from cfda_jax.estimator.projection import cached_features, project
 from cfda_jax.follow_up.occupancy import Occupancy, counting_of
 from cfda_jax.follow_up.overview import Overview
 from cfda_jax.follow_up.product_limit import ProductLimit
@@ -77,7 +77,7 @@ class Training:
         check_size(len(overview.states), self.basis.size)
         for records, _ in outcomes if overview.hidden and not overview.censoring else ():
             require_window(records, overview.window)
-        self.features = features_of(self.basis, len(overview.states), runner.dtype)
+        self.features = cached_features(self.basis, len(overview.states), runner.dtype)
         self.chains = None
         if overview.censoring:
             self.chains = follow_up.chains(overview.grid(STEPS, self.basis.size), strict=overview.hidden)[0]

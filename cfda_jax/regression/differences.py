@@ -19,7 +19,7 @@ from cfda_jax.data.window import Window, tolerance
 from cfda_jax.engine.resident import cached_if_resident
 from cfda_jax.engine.sampling import CohortSampler, seed_for_paths
 from cfda_jax.engine.totals import RunningTotal
-from cfda_jax.estimator.bands import chain_quantile, widened_for
+from cfda_jax.estimator.bands import chain_quantile, student_quantiles
 from cfda_jax.follow_up.overview import Grid, Overview
 from cfda_jax.regression.unseen import covers
 
@@ -126,7 +126,7 @@ class Cells(NamedTuple):
         rounding = ROUNDING / scales[:, None, None]
         varies = self.errors > rounding
         quantile = chain_quantile((self.correlations * np.roll(varies, 1, axis=-1))[varies & is_judged], level)
-        half = self.errors * np.array([widened_for(quantile, own) for own in freedom])[:, None, None]
+        half = self.errors * np.array([student_quantiles(quantile, own) for own in freedom])[:, None, None]
         if self.n_units is not None:
             # A few units may agree by chance, and so hide their variance. Without the effect, it would be this large.
             null_errors = np.sqrt(self.errors**2 + self.effects**2 / self.n_units)

@@ -20,7 +20,7 @@ from cfda_jax.engine.passes import batch_total
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import Rereading
 from cfda_jax.engine.totals import sum_over_batches
-from cfda_jax.estimator.projection import features_of
+from cfda_jax.estimator.projection import cached_features
 from cfda_jax.follow_up.overview import MAX_GROUPS
 from cfda_jax.follow_up.processes import total_of
 from cfda_jax.follow_up.product_limit import ProductLimit
@@ -28,7 +28,7 @@ from cfda_jax.follow_up.subcohorts import FollowUp, Subcohort
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.kernels.censoring.jackknife import Grouping, PseudoValues
-from cfda_jax.kernels.components.censored import step_gains
+from cfda_jax.kernels.components.censored import step_integrals
 from cfda_jax.kernels.components.integrals import Features
 from cfda_jax.kernels.folds import add_trees
 from cfda_jax.kernels.linear.regression import (
@@ -48,7 +48,7 @@ FLIPPED_GROUPS = 2000
 
 
 def _pseudo_values(laws: Array, flows: Array, clock: Clock, features: Features, weight: float) -> PseudoValues:
-    return PseudoValues.of(laws, flows, clock, step_gains(clock.steps, features), weight)
+    return PseudoValues.of(laws, flows, clock, step_integrals(clock.steps, features), weight)
 
 
 class RegressionPass:
@@ -89,7 +89,7 @@ class RegressionPass:
             )
 
         def of_part(part: Subcohort, chains: ProductLimit, unbridged: tuple[np.ndarray, Clock]) -> RegressionSums:
-            features = features_of(basis, n_states, np.dtype(np.float64))
+            features = cached_features(basis, n_states, np.dtype(np.float64))
             laws = chains.occupation(runner).probabilities
             laws = np.pad(laws, ((0, len(unbridged[0]) - len(laws)), (0, 0)))
             responses = runner.call(_pseudo_values, laws, *unbridged, features, part.weight)
@@ -99,7 +99,7 @@ class RegressionPass:
 
         def of_batch(records: Records) -> RegressionSums:
             feed = cohort_feed(records.in_states(overview.states), Footprint(2 * basis.size, per_path), values(records))
-            inputs = RegressionInputs(Integrals(features_of(basis, n_states, dtype)), whitening, shape)
+            inputs = RegressionInputs(Integrals(cached_features(basis, n_states, dtype)), whitening, shape)
             return jax.device_get(batch_total(runner, feed, REGRESSION_SUMS, inputs))
 
         if self.chains is None:

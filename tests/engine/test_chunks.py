@@ -67,7 +67,7 @@ def test_the_buckets_for_short_and_for_longer_paths(most, width):
 
 @pytest.mark.parametrize("n_states", [15, 60])
 def test_many_states_of_which_one_is_common(n_states, monkeypatch):
-    monkeypatch.setattr("cfda_jax.components.solving.LARGE", 400)
+    monkeypatch.setattr("cfda_jax.components.solving.LARGE_SIDE", 400)
     paths = cf.simulate.markov(900, (1 - np.eye(n_states)) / (n_states - 1), 1.0, 6, random_state=0)
     paths = cf.Trajectories.from_events(paths.to_events().eval("w = id % 3"), weight="w")
     V, U = plain_integrals(paths, basis := cf.Step(8))

@@ -1,7 +1,11 @@
-"""The eigenproblem G a = lambda F a, for an F that may be singular."""
+"""The eigenproblem G a = lambda F a with a' F a = 1, for a block-diagonal F that may be singular.
+
+It is solved by whitening. If W' F W = I on the directions that F spans, then W' G W u = lambda u is an ordinary
+eigenproblem, and a = W u. Eigenvectors are the rows of an array.
+"""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,38 +21,38 @@ from cfda_jax.pytrees import Leaf
 
 
 class Eigenpairs(NamedTuple):
+    """Eigenvalues, with a row of `vectors` for each."""
+
     eigenvalues: Float[Leaf, "*batch component"]
     vectors: Float[Leaf, "*batch component feature"]
 
 
 class Eigenproblem(NamedTuple):
-    """G a = lambda F a. F is given by its diagonal blocks, and is told from rounding only above `noise`."""
+    """The matrices of G a = lambda F a."""
 
     G: Float[Array, "*batch feature feature"]
     F: Float[Array, "*batch state basis basis"]
+    """The diagonal blocks."""
     noise: Float[Array, "*batch state basis"]
+    """For each diagonal entry of F, the size below which it is not told apart from rounding."""
 
 
 def resolution(dtype: DTypeLike) -> float:
-    """The relative size below which a direction of F counts as rounding noise."""
+    """Give the relative size below which a direction of F counts as rounding noise."""
     return 1e-11 if np.dtype(dtype) == np.float64 else 2e-6
 
 
-def whitening(
-    F: Float[Array, "*batch state basis basis"], noise: Float[Array, "*batch state basis"]
-) -> Float[Array, "*batch state basis basis"]:
-    """Blocks W with W' F W = I on the directions that stand above the noise. The other columns are 0."""
-    seen = jnp.diagonal(F, axis1=-2, axis2=-1) > noise
-    scale = jnp.sqrt(ratio(seen.astype(F.dtype), noise))
-    sizes, directions = jnp.linalg.eigh(F * scale[..., :, None] * scale[..., None, :])
-    return scale[..., None] * directions * jnp.where(sizes > 1, jnp.maximum(sizes, 1) ** -0.5, 0)[..., None, :]
+def diagonals(blocks: Float[Array, "*batch basis basis"]) -> Float[Array, "*batch basis"]:
+    """Give the diagonal of each block."""
+    return jnp.diagonal(blocks, axis1=-2, axis2=-1)
 
 
 def times_blocks(
     matrix: Float[Array, "*batch row feature"], blocks: Float[Array, "*batch state basis basis"]
 ) -> Float[Array, "*batch row feature"]:
-    """The product with the block-diagonal matrix that has these blocks."""
-    by_state = jnp.swapaxes(matrix.reshape(*matrix.shape[:-1], *blocks.shape[-3:-1]), -2, -3)
+    """Multiply a matrix from the right by the block-diagonal matrix that has these blocks."""
+    n_states, n_basis = blocks.shape[-3:-1]
+    by_state = jnp.swapaxes(matrix.reshape(*matrix.shape[:-1], n_states, n_basis), -2, -3)
     return jnp.swapaxes(by_state @ blocks, -2, -3).reshape(matrix.shape)
 
 
@@ -57,109 +61,190 @@ def inner_products(
     F: Float[Array, "*batch state basis basis"],
     right: Float[Array, "*batch component feature"],
 ) -> Float[Array, "*batch component"]:
-    """a' F b for each pair of rows."""
+    """Compute a' F b for each row a of `left` and the same row b of `right`."""
     return (times_blocks(left, F) * right).sum(axis=-1)
 
 
-def signs_of(vectors: Float[Array, "*batch feature"]) -> Float[Array, "*batch 1"]:
-    """The sign of the largest entry. Of entries that tie but for rounding, the first decides."""
-    sizes = jnp.abs(vectors)
-    leading = sizes >= sizes.max(axis=-1, keepdims=True) * (1 - resolution(vectors.dtype) ** 0.5)
-    largest = jnp.take_along_axis(vectors, jnp.argmax(leading, axis=-1)[..., None], axis=-1)
+def sign_of_largest(vectors: Float[Array, "*batch feature"]) -> Float[Array, "*batch 1"]:
+    """Give the sign of each vector's largest entry. Of entries that tie but for rounding, the first decides."""
+    magnitudes = jnp.abs(vectors)
+    tolerance = resolution(vectors.dtype) ** 0.5
+    is_largest = magnitudes >= magnitudes.max(axis=-1, keepdims=True) * (1 - tolerance)
+    first_largest = jnp.argmax(is_largest, axis=-1)
+    largest = jnp.take_along_axis(vectors, first_largest[..., None], axis=-1)
     return jnp.where(largest < 0, -1, 1).astype(vectors.dtype)
 
 
+def whitening(
+    F: Float[Array, "*batch state basis basis"], noise: Float[Array, "*batch state basis"]
+) -> Float[Array, "*batch state basis basis"]:
+    """Compute blocks W with W' F W = I on the directions that stand above the noise. The other columns are 0.
+
+    With S = diag(noise)^(-1/2) and S F S = U D U', it is W = S U D^(-1/2). In these units the noise is 1.
+    """
+    is_seen = diagonals(F) > noise
+    S = jnp.sqrt(ratio(is_seen.astype(F.dtype), noise))
+    D, U = jnp.linalg.eigh(F * S[..., :, None] * S[..., None, :])
+    inverse_roots = jnp.where(D > 1, jnp.maximum(D, 1) ** -0.5, 0)
+    return S[..., None] * U * inverse_roots[..., None, :]
+
+
 class _Whitened(NamedTuple):
-    """The ordinary eigenproblem W' G W."""
+    """The ordinary eigenproblem that stands for G a = lambda F a."""
 
     matrix: Float[Array, "*batch feature feature"]
-    blocks: Float[Array, "*batch state basis basis"]
-    dropped: Bool[Array, "*batch feature"]
-
-    @classmethod
-    def of(cls, G: Array, F: Array, noise: Array) -> "_Whitened":
-        blocks = whitening(F, noise)
-        whitened = times_blocks(times_blocks(G, blocks).mT, blocks)
-        dropped = (blocks == 0).all(axis=-2).reshape(*F.shape[:-3], -1)
-        # Moving the dropped directions below 0 keeps them from mixing with the null directions of G.
-        floor = jnp.abs(whitened).max(axis=(-2, -1), keepdims=True) + jnp.finfo(G.dtype).tiny
-        return cls(whitened - floor * dropped[..., None] * jnp.eye(G.shape[-1], dtype=G.dtype), blocks, dropped)
-
-    def undone(self, values: Array, columns: Array, F: Array) -> Eigenpairs:
-        """From its own largest eigenpairs, which come smallest first."""
-        vectors = times_blocks(columns.mT[..., ::-1, :], self.blocks.mT)
-        spanned = jnp.arange(values.shape[-1]) < (~self.dropped).sum(axis=-1, keepdims=True)
-        sizes = jnp.sqrt(jnp.abs(jnp.diagonal(F, axis1=-2, axis2=-1))).reshape(self.dropped.shape)
-        signs = signs_of(vectors * sizes[..., None, :]) * spanned[..., None]
-        return Eigenpairs(values[..., ::-1], vectors * signs)
+    """W' G W, with a negative diagonal entry for each dropped direction."""
+    W: Float[Array, "*batch state basis basis"]
+    is_dropped: Bool[Array, "*batch feature"]
+    """Whether each column of W is 0."""
 
 
-def _not_negative(found: Eigenpairs) -> Eigenpairs:
-    return found._replace(eigenvalues=jnp.where(found.eigenvalues < 0, 0, found.eigenvalues))
+def _whiten(problem: Eigenproblem) -> _Whitened:
+    """Reduce the generalised eigenproblem to an ordinary one."""
+    G, F, noise = problem
+    W = whitening(F, noise)
+    matrix = times_blocks(times_blocks(G, W).mT, W)
+    is_dropped = (W == 0).all(axis=-2).reshape(*F.shape[:-3], -1)
+    # Moving the dropped directions below 0 keeps them from mixing with the null directions of G.
+    shift = jnp.abs(matrix).max(axis=(-2, -1), keepdims=True) + jnp.finfo(G.dtype).tiny
+    shifted = matrix - shift * is_dropped[..., None] * jnp.eye(G.shape[-1], dtype=G.dtype)
+    return _Whitened(shifted, W, is_dropped)
 
 
-def _signed_eigenpairs(G: Array, F: Array, noise: Array) -> Eigenpairs:
-    whitened = _Whitened.of(G, F, noise)
-    values, columns = jnp.linalg.eigh(whitened.matrix)
-    return whitened.undone(values, columns, F)
-
-
-def all_eigenpairs(
-    G: Float[Array, "*batch feature feature"],
+def _unwhiten(
+    whitened: _Whitened,
+    eigenvalues: Float[Array, "*batch component"],
+    columns: Float[Array, "*batch feature component"],
     F: Float[Array, "*batch state basis basis"],
-    noise: Float[Array, "*batch state basis"],
 ) -> Eigenpairs:
-    """Largest first. Directions that F does not span come last, as zeros. One F may serve a batch of G."""
-    return _not_negative(_signed_eigenpairs(G, F, noise))
+    """Turn the top eigenvectors u of the whitened problem, which come smallest first, into a = W u, largest first.
+
+    The entry with the largest |a_j| sqrt(F_jj) is made positive. Vectors beyond the rank of F become 0.
+    """
+    vectors = times_blocks(columns.mT[..., ::-1, :], whitened.W.mT)
+    rank = (~whitened.is_dropped).sum(axis=-1, keepdims=True)
+    is_spanned = jnp.arange(eigenvalues.shape[-1]) < rank
+    units = jnp.sqrt(jnp.abs(diagonals(F))).reshape(whitened.is_dropped.shape)
+    signs = sign_of_largest(vectors * units[..., None, :]) * is_spanned[..., None]
+    return Eigenpairs(eigenvalues[..., ::-1], vectors * signs)
 
 
-def leading_eigenpairs(problem: Eigenproblem, count: int) -> tuple[Eigenpairs, Float[Array, ""]]:
-    """The first few of `all_eigenpairs`, and the sum of the other eigenvalues, from a reduction to tridiagonal form."""
-    whitened = _Whitened.of(*problem)
+def _clip_eigenvalues(pairs: Eigenpairs) -> Eigenpairs:
+    """Put 0 in the place of negative eigenvalues."""
+    return pairs._replace(eigenvalues=jnp.where(pairs.eigenvalues < 0, 0, pairs.eigenvalues))
+
+
+def _unclipped_eigenpairs(problem: Eigenproblem) -> Eigenpairs:
+    """Compute all eigenpairs, largest first. The eigenvalues of dropped directions are negative."""
+    whitened = _whiten(problem)
+    eigenvalues, columns = jnp.linalg.eigh(whitened.matrix)
+    return _unwhiten(whitened, eigenvalues, columns, problem.F)
+
+
+def all_eigenpairs(problem: Eigenproblem) -> Eigenpairs:
+    """Compute all eigenpairs, largest first. Directions that F does not span come last, as zeros.
+
+    One F may serve a batch of G.
+    """
+    return _clip_eigenvalues(_unclipped_eigenpairs(problem))
+
+
+class LeadingEigenpairs(NamedTuple):
+    """The first few eigenpairs of a problem."""
+
+    pairs: Eigenpairs
+    remainder: Float[Array, ""]
+    """The sum of all other eigenvalues."""
+
+
+def leading_eigenpairs(problem: Eigenproblem, count: int) -> LeadingEigenpairs:
+    """Compute the first `count` of `all_eigenpairs` alone, from Householder's reduction to tridiagonal form."""
+    whitened = _whiten(problem)
     size = len(problem.G)
-    reflectors, diagonal, beside, scales = jax.lax.linalg.tridiagonal(whitened.matrix)
-    last = size - count, size - 1
-    values, columns = eigh_tridiagonal(diagonal, beside, select="i", select_range=last, key=jax.random.key(0))
-    columns = columns.at[1:].set(jax.lax.linalg.ormqr(reflectors[1:, :-1], scales, columns[1:]))
-    rest = jnp.diagonal(whitened.matrix) @ ~whitened.dropped - values.sum()
-    return _not_negative(whitened.undone(values, columns, problem.F)), rest
+    reflectors, diagonal, off_diagonal, reflector_scales = jax.lax.linalg.tridiagonal(whitened.matrix)
+    eigenvalues, columns = eigh_tridiagonal(
+        diagonal, off_diagonal, select="i", select_range=(size - count, size - 1), key=jax.random.key(0)
+    )
+    # Undo the reflections, which leave the first coordinate as it is.
+    columns = columns.at[1:].set(jax.lax.linalg.ormqr(reflectors[1:, :-1], reflector_scales, columns[1:]))
+    trace = jnp.diagonal(whitened.matrix) @ ~whitened.is_dropped
+    pairs = _clip_eigenvalues(_unwhiten(whitened, eigenvalues, columns, problem.F))
+    return LeadingEigenpairs(pairs, trace - eigenvalues.sum())
 
 
-def _invariant_rows(G: Array, F: Array, noise: Array, count: int, n_rows: int) -> tuple[Array, Array]:
-    """The first vectors A, and A G A'. Its derivative is diagonal only where the top `count` eigenvalues are distinct.
+class _InvariantSubspace(NamedTuple):
+    """The first eigenvectors as the rows of A, and L = A G A'.
 
-    The vectors of tied eigenvalues, and those beyond `count`, follow their span and do not turn within it.
+    L is the diagonal matrix of the eigenvalues. It is held whole because its derivative is not diagonal where
+    eigenvalues tie, and derivatives of higher order need those entries.
     """
 
-    def solve(G: Array, F: Array, noise: Array) -> tuple[Array, Array]:
-        values, vectors = _signed_eigenpairs(G, F, noise)
-        return vectors[:n_rows], jnp.diag(values[:n_rows])
-
-    return with_rule(solve, partial(_moving_rows, count, n_rows), G, F, noise)
+    A: Float[Array, "row feature"]
+    L: Float[Array, "row row"]
 
 
-def _moving_rows(count: int, n_rows: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
-    """With dA = X V, the equation L X - X L = A (dG - L dF) V' gives X between distinct eigenvalues."""
-    G, F, noise = primals
-    dG, dF = ((tangent + tangent.mT) / 2 for tangent in tangents[:2])
-    all_vectors, all_values = _invariant_rows(G, F, noise, count, len(G))
-    vectors, values = all_vectors[:n_rows], all_values[:n_rows, :n_rows]
-    spectrum = jax.lax.stop_gradient(jnp.diagonal(all_values))
-    gaps = spectrum[:n_rows, None] - spectrum
-    is_wanted = np.minimum.outer(np.arange(n_rows), np.arange(len(G))) < count
-    distinct = is_wanted & (jnp.abs(gaps) > jnp.finfo(G.dtype).eps ** (2 / 3) * jnp.abs(spectrum[0]))
+def _invariant_subspace(problem: Eigenproblem, n_components: int, n_rows: int) -> _InvariantSubspace:
+    """Compute the first `n_rows` eigenpairs, with the derivatives that the first `n_components` need.
 
-    def commutator(turn: Array) -> Array:
-        return jnp.where(distinct, values @ (turn * distinct) - (turn * distinct) @ all_values, turn)
+    The vectors of tied eigenvalues, and those beyond `n_components`, follow their span and do not rotate within it.
+    """
 
-    def over_gaps(_: object, couplings: Array) -> Array:
-        return couplings / jnp.where(distinct, gaps, 1)
+    def solve(problem: Eigenproblem) -> _InvariantSubspace:
+        eigenvalues, vectors = _unclipped_eigenpairs(problem)
+        return _InvariantSubspace(vectors[:n_rows], jnp.diag(eigenvalues[:n_rows]))
 
-    stretch = times_blocks(vectors, dF) @ all_vectors.T
-    couplings = vectors @ dG @ all_vectors.T - values @ stretch
-    turn = jax.lax.custom_linear_solve(commutator, jnp.where(distinct, couplings, -stretch / 2), over_gaps, over_gaps)
-    within = (couplings * ~distinct)[:, :n_rows]
-    return (vectors, values), (turn @ all_vectors, (within + within.T) / 2)
+    return with_rule(solve, partial(_invariant_subspace_jvp, n_components, n_rows), problem)
+
+
+def _invariant_subspace_jvp(
+    n_components: int, n_rows: int, primals: tuple[Eigenproblem], tangents: tuple[Eigenproblem]
+) -> tuple[_InvariantSubspace, _InvariantSubspace]:
+    """Differentiate `_invariant_subspace` by first-order perturbation theory.
+
+    Write dA = X A_all in the basis of all eigenvectors, and let C_ij = a_i' (dG - lambda_i dF) a_j. Then
+
+        X_ij = C_ij / (lambda_i - lambda_j),   dL_ij = 0                   if the two eigenvalues are distinct,
+        X_ij = -a_i' dF a_j / 2,               dL_ij = (C_ij + C_ji) / 2   if they are not, as for i = j.
+
+    The first line is posed as the Sylvester equation L X - X L_all = C, so that this rule can be differentiated too.
+    """
+    (problem,) = primals
+    (tangent,) = tangents
+    size = len(problem.G)
+    dG = (tangent.G + tangent.G.mT) / 2
+    dF = (tangent.F + tangent.F.mT) / 2
+    A_all, L_all = _invariant_subspace(problem, n_components, size)
+    A = A_all[:n_rows]
+    L = L_all[:n_rows, :n_rows]
+
+    eigenvalues = jax.lax.stop_gradient(jnp.diagonal(L_all))
+    gaps = eigenvalues[:n_rows, None] - eigenvalues
+    least_gap = jnp.finfo(problem.G.dtype).eps ** (2 / 3) * jnp.abs(eigenvalues[0])
+    is_requested = np.minimum.outer(np.arange(n_rows), np.arange(size)) < n_components
+    is_distinct = is_requested & (jnp.abs(gaps) > least_gap)
+
+    def sylvester(X: Float[Array, "row feature"]) -> Float[Array, "row feature"]:
+        return jnp.where(is_distinct, L @ (X * is_distinct) - (X * is_distinct) @ L_all, X)
+
+    def divide_by_gaps(operator: object, target: Float[Array, "row feature"]) -> Float[Array, "row feature"]:
+        return target / jnp.where(is_distinct, gaps, 1)
+
+    projected_dF = times_blocks(A, dF) @ A_all.T
+    C = A @ dG @ A_all.T - L @ projected_dF
+    target = jnp.where(is_distinct, C, -projected_dF / 2)
+    X = jax.lax.custom_linear_solve(sylvester, target, solve=divide_by_gaps, transpose_solve=divide_by_gaps)
+
+    C_tied = (C * ~is_distinct)[:, :n_rows]
+    dA = X @ A_all
+    dL = (C_tied + C_tied.T) / 2
+    return _InvariantSubspace(A, L), _InvariantSubspace(dA, dL)
+
+
+def _rounding_noise(F: Float[Array, "state basis basis"]) -> Float[Array, "state basis"]:
+    """Give the noise of an F of which only the entries are known, from the rounding of its diagonal."""
+    diagonal = diagonals(F)
+    rounding_of_largest = 16 * jnp.finfo(F.dtype).eps * diagonal.max(axis=-1, keepdims=True)
+    return jnp.maximum(resolution(F.dtype) * diagonal, rounding_of_largest)
 
 
 @kernel("n_components")
@@ -200,11 +285,10 @@ def top_eigenpairs(
     """
     if not 1 <= n_components <= len(G):
         raise ValueError(f"n_components is {n_components}; give 1 to {len(G)}.")
-    F = F[None] if F.ndim == 2 else F
+    if F.ndim == 2:
+        F = F[None]  # A whole matrix is a single block.
     if noise is None:
-        diagonal = jnp.diagonal(F, axis1=-2, axis2=-1)
-        rounding = 16 * jnp.finfo(F.dtype).eps * diagonal.max(axis=-1, keepdims=True)
-        noise = jnp.maximum(resolution(F.dtype) * diagonal, rounding)
+        noise = _rounding_noise(F)
     noise = jax.lax.stop_gradient(noise).reshape(F.shape[:2])
-    vectors, values = _invariant_rows(G, F, noise, n_components, n_components)
-    return _not_negative(Eigenpairs(jnp.diagonal(values), vectors))
+    A, L = _invariant_subspace(Eigenproblem(G, F, noise), n_components, n_rows=n_components)
+    return _clip_eigenvalues(Eigenpairs(jnp.diagonal(L), A))

@@ -9,25 +9,30 @@ from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.packed import Tensors
 from cfda_jax.kernels.common import kernel
+from cfda_jax.kernels.components.arguments import check_paths_and_basis
 from cfda_jax.kernels.components.eigen import top_eigenpairs
-from cfda_jax.kernels.components.integrals import Features, prepared
+from cfda_jax.kernels.components.integrals import Features
 from cfda_jax.kernels.components.moments import cohort_moments, cohort_scores
 from cfda_jax.kernels.components.scores import Projection
 from cfda_jax.kernels.components.spectrum import Metric, eigenproblem
 
 
 class Components(NamedTuple):
+    """The top components of a cohort, and the scores of its paths on them."""
+
     eigenvalues: Float[Array, " component"]
     coefficients: Float[Array, "component state basis"]
     scores: Float[Array, "path component"]
 
 
-def _components(data: Tensors, features: Features, metric: Metric, n_components: int) -> Components:
+def _top_components(data: Tensors, features: Features, metric: Metric, n_components: int) -> Components:
+    """Solve G a = lambda F a with a' F a = 1, where `metric` chooses F, and compute the scores z = (V - mean V) a."""
     moments = cohort_moments(data, features)
     G, F, noise = eigenproblem(moments, features, metric)
-    values, vectors = top_eigenpairs(G, F, n_components, noise)
-    found = cohort_scores(data, Projection(features, moments.mean, vectors))
-    return Components(values, vectors.reshape(n_components, features.n_states, -1), found)
+    eigenvalues, vectors = top_eigenpairs(G, F, n_components, noise)
+    scores = cohort_scores(data, Projection(features, moments.mean, vectors))
+    coefficients = vectors.reshape(n_components, features.n_states, -1)
+    return Components(eigenvalues, coefficients, scores)
 
 
 @kernel("n_states", "n_components")
@@ -57,7 +62,8 @@ def encode(padded: Tensors, basis: BoundBasis, n_states: int, n_components: int)
     >>> round(float(cf.kernels.encode(padded, cf.BSpline(5).bind((0, 1)), 2, 1).eigenvalues[0]), 1)
     0.5
     """
-    return _components(*prepared(padded, basis, n_states), Metric(), n_components)
+    data, features = check_paths_and_basis(padded, basis, n_states)
+    return _top_components(data, features, Metric(), n_components)
 
 
 @kernel("n_states", "n_components")
@@ -96,8 +102,13 @@ def mfpca(
     >>> cf.kernels.mfpca(padded, basis, 2, 3).scores.shape
     (200, 3)
     """
-    data, features = prepared(padded, basis, n_states)
-    shares = jnp.ones(n_states, features.dtype) if state_weights is None else jnp.asarray(state_weights, features.dtype)
-    shares = shares / shares.sum()
-    found = _components(data, features, Metric(state_weights=shares), n_components)
-    return found._replace(coefficients=ratio(found.coefficients, shares[:, None]))
+    data, features = check_paths_and_basis(padded, basis, n_states)
+    if state_weights is None:
+        state_weights = jnp.ones(n_states, features.dtype)
+    else:
+        state_weights = jnp.asarray(state_weights, features.dtype)
+    state_weights = state_weights / state_weights.sum()
+
+    components = _top_components(data, features, Metric(state_weights=state_weights), n_components)
+    # The scores weight state x by w_x, so an eigenvector holds w_x times the eigenfunction's coefficients.
+    return components._replace(coefficients=ratio(components.coefficients, state_weights[:, None]))

@@ -1,4 +1,7 @@
-"""Exact integrals of basis functions, and of their products, over the time spent in each state."""
+"""The exact integrals V of the basis functions over the time that each path spends in each state.
+
+With Phi the antiderivative of the basis, a sojourn in state x from s to t adds Phi(t) - Phi(s) to V_x.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -6,40 +9,46 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 from numpy.typing import DTypeLike
 
-from cfda_jax.arrays import scaled_rows
-from cfda_jax.basis.base import BoundBasis, Integrator, terms_by_cell
-from cfda_jax.data.packed import Packed, Padded, Paths, SingleJumps, Tensors, as_padded
-from cfda_jax.kernels.common import cast, in_time_dtype
-from cfda_jax.kernels.derivatives import without_derivative
-from cfda_jax.kernels.folds import buckets_of
+from cfda_jax.basis.base import BoundBasis, Integrator
+from cfda_jax.data.packed import Padded, Paths, SingleJumps, as_padded
+from cfda_jax.kernels.common import cast
 from cfda_jax.pytrees import Leaf, as_pytree, static
 
 
 @as_pytree
 @dataclass(frozen=True, eq=False)
 class Features:
-    """A basis in each state. It works on the unit window, and the user's window is data, so all windows share programs.
+    """A basis in each state, as the kernels take it.
 
-    V is computed in `dtype`. The few terms of F cancel, and cost little, so they keep the precision of the times.
+    The integrator works on the unit window, and the user's window is data, so that all windows share their programs.
     """
 
     integrator: Integrator
     gram: Float[Array, "basis basis"]
+    """M, the integral of phi phi' over the user's window."""
     start: float
     length: float
     scale: float
     """V on the user's window, over V on the unit window."""
     n_states: int = static()
     dtype: np.dtype = static()
+    """The precision of V. The few terms of F cancel, and cost little, so they keep the precision of the times."""
 
     @classmethod
-    def of(cls, basis: BoundBasis, n_states: int, dtype: DTypeLike) -> "Features":
-        integrator = basis.on_unit_window().integrator()
-        scale = basis.amplitude * basis.length
-        return cls(integrator, basis.gram(), basis.window[0], basis.length, scale, n_states, np.dtype(dtype))
+    def from_basis(cls, basis: BoundBasis, n_states: int, dtype: DTypeLike) -> "Features":
+        """Repeat a basis in each of `n_states` states."""
+        return cls(
+            integrator=basis.on_unit_window().integrator(),
+            gram=basis.gram(),
+            start=basis.window[0],
+            length=basis.length,
+            scale=basis.amplitude * basis.length,
+            n_states=n_states,
+            dtype=np.dtype(dtype),
+        )
 
     @property
     def n_basis(self) -> int:
@@ -47,165 +56,76 @@ class Features:
 
     @property
     def size(self) -> int:
+        """The length of V, which has an entry for each state and basis function."""
         return self.n_states * self.n_basis
 
     @property
     def breaks(self) -> Float[Leaf, " break"]:
-        """On the user's window. A basis without knots has its ends only."""
-        return self.start + self.length * getattr(self.integrator, "breaks", np.arange(2.0, dtype=self.dtype))
+        """The window's ends and the knots between them, if the basis has any."""
+        ends = np.arange(2.0, dtype=self.dtype)
+        return self.start + self.length * getattr(self.integrator, "breaks", ends)
 
     def in_float64(self) -> "Features":
         return replace(self, dtype=np.dtype(np.float64))
 
-    def places(self, times: Float[Array, "*time"]) -> Float[Array, "*time"]:
+    def on_unit_window(self, times: Float[Array, "*time"]) -> Float[Array, "*time"]:
+        """Map times from the user's window to [0, 1]."""
         return (times - self.start) / self.length
 
     def antiderivative(self, times: Float[Array, "*time"]) -> Float[Array, "*time basis"]:
-        """Phi, before `scale`."""
-        return cast(self.integrator, self.dtype).antiderivative(self.places(times).astype(self.dtype))
+        """Evaluate Phi / `scale` at times of the user's window."""
+        integrator = cast(self.integrator, self.dtype)
+        return integrator.antiderivative(self.on_unit_window(times).astype(self.dtype))
 
     def products(self, terms: Float[Array, "*batch cell term"]) -> Float[Array, "*batch basis basis"]:
+        """Integrate phi phi' over some stays, given the product terms at their ends minus those at their starts."""
         return self.integrator.products(terms) * (self.scale * (self.scale / self.length))
 
 
-def checked(data: Tensors, n_states: int) -> Tensors:
-    """The paths that a public kernel is given, in the dtype of their times."""
-    data = in_time_dtype(data)
-    is_censored = isinstance(data, Packed) and data.unknown is not None
-    for states in (paths.states for paths in buckets_of(data) if paths.states.ndim == 3):
-        if is_censored:
-            raise ValueError(
-                "A censored cohort cannot have soft states, since its chain is counted from jumps. For soft states "
-                'that fill the unknown time, use paths.batches(size, unknown="expected").'
-            )
-        if states.shape[-1] != n_states:
-            raise ValueError(f"n_states is {n_states}, and these soft states have {states.shape[-1]} each.")
-    if not isinstance(data, Packed) or data.unknown is None:
-        return data
-    refusal = (
-        "A censored cohort has no derivative in its times, which count only through their cells of a grid. Take it on "
-        'whole paths, or on paths.batches(size, unknown="expected"), in which the unknown time is filled.'
-    )
-    grid = data.unknown.distinct_times, data.unknown.loss_knots
-    times, (distinct, stretches) = without_derivative(([paths.times for paths in data.buckets], grid), refusal)
-    buckets = tuple(paths._replace(times=own) for paths, own in zip(data.buckets, times, strict=True))
-    return replace(data, buckets=buckets, unknown=replace(data.unknown, distinct_times=distinct, loss_knots=stretches))
-
-
-def prepared(data: Tensors, basis: BoundBasis, n_states: int) -> tuple[Tensors, Features]:
-    """The arguments of a public kernel, in the dtype of the times."""
-    data = checked(data, n_states)
-    dtype = data.weights.dtype
-    features = Features.of(cast(basis, dtype), n_states, dtype)
-    return data, cast(jax.tree.map(jnp.asarray, features), dtype)
-
-
-def gains(paths: Padded, features: Features) -> Float[Array, "path sojourn basis"]:
-    """Phi(end) - Phi(start) of each sojourn."""
+def sojourn_integrals(paths: Padded, features: Features) -> Float[Array, "path sojourn basis"]:
+    """Compute Phi(end) - Phi(start) for each sojourn, in units of `features.scale`."""
     # XLA would otherwise evaluate Phi twice, for the ends and for the starts.
-    values = jax.lax.optimization_barrier(features.antiderivative(paths.times))
-    return values[:, 1:] - values[:, :-1]
+    Phi = jax.lax.optimization_barrier(features.antiderivative(paths.times))
+    return Phi[:, 1:] - Phi[:, :-1]
 
 
 def integrals(paths: Paths, features: Features) -> Float[Array, "path feature"]:
-    """V, before `features.scale`: each sojourn adds its gain to its state."""
+    """Compute V_ix, the sum of Phi(end) - Phi(start) over the sojourns of path i in state x.
+
+    It is in units of `features.scale`, by which callers multiply where that costs least. With soft states, a sojourn
+    adds to each state in proportion to its probability.
+    """
     paths = as_padded(paths)
-    each = gains(paths, features)
-    held = paths.states[:, :-1]
-    if held.ndim == 3:
-        return (held.mT @ each).reshape(len(held), -1)
-    # segment_sum drops -1, so gaps add nothing.
-    firsts = features.n_states * jnp.arange(len(held), dtype=jnp.int32)
-    keys = jnp.where(held < 0, -1, held + firsts[:, None])
-    V = jax.ops.segment_sum(each.reshape(keys.size, -1), keys.ravel(), len(held) * features.n_states)
-    return V.reshape(len(held), -1)
+    by_sojourn = sojourn_integrals(paths, features)
+    states = paths.states[:, :-1]
+    n_paths = len(states)
+    has_soft_states = states.ndim == 3
+    if has_soft_states:
+        return (states.mT @ by_sojourn).reshape(n_paths, -1)
+
+    # There is a segment for each path and state. segment_sum drops -1, so gaps add nothing.
+    first_segments = features.n_states * jnp.arange(n_paths, dtype=jnp.int32)
+    segments = jnp.where(states < 0, -1, states + first_segments[:, None])
+    V = jax.ops.segment_sum(by_sojourn.reshape(segments.size, -1), segments.ravel(), n_paths * features.n_states)
+    return V.reshape(n_paths, -1)
 
 
-class Factors(NamedTuple):
-    """V is `own @ loadings + offset`."""
+class JumpFactors(NamedTuple):
+    """The factors of V = Phi @ loadings + offset, for paths that differ only in the time of their one jump."""
 
-    own: Float[Array, "path basis"]
+    Phi: Float[Array, "path basis"]
+    """The antiderivative at the time of the jump."""
     loadings: Float[Array, "basis feature"]
     offset: Float[Array, " feature"]
 
 
-def single_jump_factors(paths: SingleJumps, features: Features) -> Factors:
-    """A jump at t adds Phi(t) to the state that it leaves, and takes it from the one that it enters."""
-    before, after = jax.nn.one_hot(paths.states, features.n_states, dtype=paths.times.dtype)
-    at_start, at_end = features.antiderivative(paths.window)
-    loadings = jnp.kron(before - after, jnp.eye(features.n_basis, dtype=before.dtype))
-    offset = jnp.kron(after, at_end) - jnp.kron(before, at_start)
-    return Factors(features.antiderivative(paths.times), loadings, offset)
+def single_jump_factors(paths: SingleJumps, features: Features) -> JumpFactors:
+    """Factor the V of paths that jump from x to y at a time t, in units of `features.scale`.
 
-
-def _term_sums(
-    times: Float[Array, "path record"],
-    weights: Float[Array, " path"],
-    keys: Int[Array, "path record"] | int,
-    n_keys: int,
-    features: Features,
-) -> Float[Array, "key cell term"]:
-    """The weighted sums of the product terms at the records of each key. Key -1 is dropped."""
-    n_cells = features.integrator.n_cells
-    cells, terms = features.integrator.product_terms(features.places(times))
-    weighted = scaled_rows(terms.reshape(len(terms), -1), weights).reshape(-1, terms.shape[-1])
-    sums = jax.ops.segment_sum(weighted, (keys * n_cells + cells).ravel(), n_keys * n_cells)
-    return sums.reshape(n_keys, n_cells, -1)
-
-
-class Products(NamedTuple):
-    """What F follows from."""
-
-    terms: Float[Leaf, "*batch state cell term"]
-    """Those at the ends of each state's stays, minus those at their starts."""
-    visits: Float[Leaf, "*batch state"]
-    """The weight of these stays."""
-
-
-def _single_jump_products(paths: SingleJumps, features: Features) -> Products:
-    before, after = jax.nn.one_hot(paths.states, features.n_states, dtype=paths.times.dtype)
-    weight = paths.weights.sum()
-    at_jumps = _term_sums(paths.times[:, None], paths.weights, 0, 1, features)[0]
-    at_start, at_end = weight * terms_by_cell(features.integrator, features.places(paths.window))
-    terms = before[:, None, None] * (at_jumps - at_start) + after[:, None, None] * (at_end - at_jumps)
-    return Products(terms, weight * (before + after))
-
-
-def _soft_products(paths: Padded, features: Features) -> Products:
-    held = paths.states[:, :-1]
-    cells, terms = features.integrator.product_terms(features.places(paths.times))
-    flows = -jnp.diff(held, axis=1, prepend=0, append=0) * paths.weights[:, None, None]
-    each = (flows[..., None] * terms[..., None, :]).reshape(cells.size, features.n_states, -1)
-    sums = jax.ops.segment_sum(each, cells.ravel(), features.integrator.n_cells)
-    return Products(sums.swapaxes(0, 1), paths.weights @ held.sum(axis=1))
-
-
-def product_sums(paths: Paths, features: Features) -> Products:
-    if isinstance(paths, SingleJumps):
-        return _single_jump_products(paths, features)
-    if paths.states.ndim == 3:
-        return _soft_products(paths, features)
-    held = paths.states[:, :-1].astype(jnp.int32)
-    left = jnp.pad(held, ((0, 0), (1, 0)), constant_values=-1)
-    entered = jnp.pad(held, ((0, 0), (0, 1)), constant_values=-1)
-
-    def sums_by(keys: Int[Array, "path record"], n_keys: int) -> Float[Array, "key cell term"]:
-        return _term_sums(paths.times, paths.weights, jnp.where(left == entered, -1, keys), n_keys, features)
-
-    slots = features.n_states + 1
-    if slots**2 * features.integrator.n_cells <= left.size:
-        # One scatter by pair of states serves both the end of a stay and the start of the next.
-        pairs = sums_by((left + 1) * slots + entered + 1, slots**2)
-        pairs = pairs.reshape(slots, slots, *pairs.shape[1:])
-        ends = pairs[1:].sum(axis=1)
-        starts = pairs[:, 1:].sum(axis=0)
-    else:
-        ends = sums_by(left, features.n_states)
-        starts = sums_by(entered, features.n_states)
-    return Products(ends - starts, starts[..., 0].sum(axis=1))
-
-
-def no_products(features: Features) -> Products:
-    terms = jax.eval_shape(terms_by_cell, features.integrator, features.start)
-    visits = jnp.zeros(features.n_states, features.gram.dtype)
-    return Products(jnp.zeros((features.n_states, *terms.shape), visits.dtype), visits)
+    It is V_x = Phi(t) - Phi(start) and V_y = Phi(end) - Phi(t), and 0 in all other states.
+    """
+    in_source, in_target = jax.nn.one_hot(paths.states, features.n_states, dtype=paths.times.dtype)
+    Phi_start, Phi_end = features.antiderivative(paths.window)
+    loadings = jnp.kron(in_source - in_target, jnp.eye(features.n_basis, dtype=in_source.dtype))
+    offset = jnp.kron(in_target, Phi_end) - jnp.kron(in_source, Phi_start)
+    return JumpFactors(features.antiderivative(paths.times), loadings, offset)
