@@ -1,4 +1,4 @@
-"""A cohort's Aalen-Johansen chains: their checks, their results and their saved form."""
+"""A cohort's Aalen-Johansen (product-limit) estimate: its saved form, and the results that follow from it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,59 +6,65 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from cfda_jax.data.censoring import censor
 from cfda_jax.data.metadata import Censoring
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
-from cfda_jax.engine.chunks import Footprint
 from cfda_jax.engine.runner import Runner
-from cfda_jax.errors import DataError, show, warn
+from cfda_jax.follow_up.grid import Grid
 from cfda_jax.follow_up.occupancy import Occupancy
-from cfda_jax.follow_up.overview import Grid, Overview
+from cfda_jax.follow_up.overview import Overview
 from cfda_jax.follow_up.processes import Processes
 from cfda_jax.follow_up.strata import Strata
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import LogWeights
-from cfda_jax.kernels.censoring.product_integral import (
-    Occupation,
-    covariances_over_time,
-    occupation,
-    transitions,
-)
-from cfda_jax.kernels.censoring.tallies import Tally
+from cfda_jax.kernels.censoring.product_integral import Occupation, covariances_over_time, occupation, transitions
 from cfda_jax.kernels.components.strata import mixed_covariances, mixed_occupation, mixed_transitions
-
-# With fewer individuals under observation, a fit warns.
-FEW_OBSERVED = 10
-# It matters that nobody is seen if this share of a cohort or stratum may still move.
-UNSEEN_SHARE = 0.05
-# A gap that hides everyone for over this share of the window is worth a warning.
-LONG_GAP = 1 / 3
-EVENTS = Footprint(per_record=16, per_path=1)
 
 
 class StepChain(NamedTuple):
-    """One process. The last source and target of `flows` is unknown."""
+    """The flows from which one process's chain follows. Their last source and target is the unknown state."""
 
     flows: Float[np.ndarray, "step source target"]
     log_weights: Float[np.ndarray, "step state"] | None = None
-    """Those that the flows were counted with."""
+    """The logarithms of the weights for losses that the flows were counted with."""
     fallback: Float[np.ndarray, "step source target"] | None = None
     """For a stratum, the whole cohort's flows."""
 
 
 class Stratified(NamedTuple):
+    """The chains of a cohort in which being observed depends on covariates."""
+
     strata: Strata
     weights: Float[np.ndarray, " stratum"]
     chains: list[list[StepChain]]
-    """By stratum and process."""
+    """The chains by stratum and process."""
+
+
+class ChainTensors(NamedTuple):
+    """The chains of all processes, as the kernels take them."""
+
+    flows: Float[np.ndarray, "step process source target"]
+    clock: Clock
+
+
+def clock_on(grid: Grid, processes: Processes, log_weights: LogWeights | None = None) -> Clock:
+    """Give the clock of a grid. Its coding has closed ends, until a batch puts in its own."""
+    steps = grid.steps()
+    log_weights_by_step = None if log_weights is None else log_weights.at(steps.times)
+    return Clock(steps, processes.coding(open_ends=False), log_weights_by_step)
+
+
+def _codes_in_use(n_states: int) -> Int[np.ndarray, " source"]:
+    """Give the indices of a process's states and of the unknown one, in a table that may have spare states between."""
+    return np.append(np.arange(n_states), -1)
 
 
 @dataclass(frozen=True, eq=False)
 class ProductLimit:
-    """The chains of all processes of a cohort."""
+    """The Aalen-Johansen chains of all processes of a cohort."""
 
     processes: Processes
     grid: Grid
@@ -68,172 +74,131 @@ class ProductLimit:
     """If being observed depends on covariates, the estimates come from the strata, and `chains` only stand in."""
 
     @classmethod
-    def of(cls, overview: Overview, grid: Grid, flows: np.ndarray, clock: Clock) -> "ProductLimit":
-        """From a kernel's table, without its spare steps and states."""
-        count = len(grid.times)
+    def of(
+        cls, overview: Overview, grid: Grid, flows: Float[np.ndarray, "step process source target"], clock: Clock
+    ) -> "ProductLimit":
+        """Take a kernel's table of flows, without its spare steps and states."""
+        n_steps = len(grid.times)
         chains = []
-        for number, size in enumerate(overview.processes.sizes):
-            slots = np.append(np.arange(size), -1)
-            logs = None if clock.log_weights is None else clock.log_weights[:count, number, :size]
-            chains.append(StepChain(flows[:count, number][:, slots][:, :, slots], logs))
+        for process, n_states in enumerate(overview.processes.sizes):
+            codes = _codes_in_use(n_states)
+            process_flows = flows[:n_steps, process][:, codes][:, :, codes]
+            log_weights = None if clock.log_weights is None else clock.log_weights[:n_steps, process, :n_states]
+            chains.append(StepChain(process_flows, log_weights))
         return cls(overview.processes, grid, chains, overview.censoring)
 
     @cached_property
-    def tensors(self) -> tuple[Float[np.ndarray, "step process source target"], Clock]:
-        """As the kernels take them."""
+    def tensors(self) -> ChainTensors:
+        """The chains in one padded table, with their clock."""
         clock = clock_on(self.grid, self.processes)
-        count = len(self.grid.times)
-        shape = len(clock.steps.times), *clock.coding.states.shape
-        flows, fallback = np.zeros((2, *shape[:2], shape[2] + 1, shape[2] + 1))
-        logs = np.zeros(shape)
-        for number, own in enumerate(self.chains):
-            slots = np.append(np.arange(own.flows.shape[1] - 1), -1)
-            flows[:count, number, slots[:, None], slots] = own.flows
-            fallback[:count, number, slots[:, None], slots] = 0 if own.fallback is None else own.fallback
-            logs[:count, number, slots[:-1]] = 0 if own.log_weights is None else own.log_weights
-        first = self.chains[0]
-        clock = clock if first.log_weights is None else clock._replace(log_weights=logs)
-        return flows, clock if first.fallback is None else clock._replace(fallback=fallback)
+        n_steps = len(self.grid.times)
+        n_padded_steps = len(clock.steps.times)
+        n_processes, n_local = clock.coding.states.shape
+        flows = np.zeros((n_padded_steps, n_processes, n_local + 1, n_local + 1))
+        fallback = np.zeros(flows.shape)
+        log_weights = np.zeros((n_padded_steps, n_processes, n_local))
+
+        for process, chain in enumerate(self.chains):
+            n_states = chain.flows.shape[1] - 1
+            codes = _codes_in_use(n_states)
+            flows[:n_steps, process, codes[:, None], codes] = chain.flows
+            if chain.fallback is not None:
+                fallback[:n_steps, process, codes[:, None], codes] = chain.fallback
+            if chain.log_weights is not None:
+                log_weights[:n_steps, process, :n_states] = chain.log_weights
+
+        # Either all chains have these or none has.
+        if self.chains[0].log_weights is not None:
+            clock = clock._replace(log_weights=log_weights)
+        if self.chains[0].fallback is not None:
+            clock = clock._replace(fallback=fallback)
+        return ChainTensors(flows, clock)
 
     @property
     def strata(self) -> tuple[str, ...]:
-        return self.stratified.strata.names if self.stratified else ()
+        """The names of the strata, if there are any."""
+        return () if self.stratified is None else self.stratified.strata.names
 
     @cached_property
     def stratum_estimates(self) -> list["ProductLimit"]:
-        """The estimate of each stratum, or else this one."""
-
-        def part(chains: list[StepChain]) -> ProductLimit:
-            pairs = zip(chains, self.chains, strict=True)
-            return replace(self, chains=[own._replace(fallback=pooled.flows) for own, pooled in pairs], stratified=None)
-
-        return list(map(part, self.stratified.chains)) if self.stratified else [self]
-
-    def by_stratum(self, records: Records, result: Callable[["ProductLimit", Records], np.ndarray]) -> np.ndarray:
-        """A row for each path, from the estimate of its stratum."""
+        """The estimate of each stratum, in which the whole cohort's chains stand in. Without strata it is this one."""
         if self.stratified is None:
-            return result(self, records)
-        numbers = self.stratified.strata.of_paths(records)
-        found = [
-            result(self.stratum_estimates[own], records.take(np.flatnonzero(numbers == own)))
-            for own in np.unique(numbers)
-        ]
-        return np.concatenate(found)[np.argsort(np.argsort(numbers, kind="stable"))]
+            return [self]
+        estimates = []
+        for stratum_chains in self.stratified.chains:
+            pairs = zip(stratum_chains, self.chains, strict=True)
+            chains = [chain._replace(fallback=pooled.flows) for chain, pooled in pairs]
+            estimates.append(replace(self, chains=chains, stratified=None))
+        return estimates
+
+    def by_stratum(self, records: Records, compute_rows: Callable[["ProductLimit", Records], np.ndarray]) -> np.ndarray:
+        """Give a row for each path, which `compute_rows` makes from the estimate of the path's stratum."""
+        if self.stratified is None:
+            return compute_rows(self, records)
+        path_strata = self.stratified.strata.of_paths(records)
+        rows_by_stratum = []
+        for stratum in np.unique(path_strata):
+            members = records.take(np.flatnonzero(path_strata == stratum))
+            rows_by_stratum.append(compute_rows(self.stratum_estimates[stratum], members))
+        sorted_by_stratum = np.argsort(path_strata, kind="stable")
+        return np.concatenate(rows_by_stratum)[np.argsort(sorted_by_stratum)]
 
     def occupation(self, runner: Runner) -> Occupation:
-        if "_occupation" not in vars(self):
-            count = len(self.grid.times)
-            if self.stratified is None:
-                found = runner.run(occupation, *self.tensors)
-            else:
-                laws = np.stack([runner.run(occupation, *own.tensors).by_process for own in self.stratum_estimates])
-                found = runner.run(mixed_occupation, laws, self.stratified.weights, self.tensors[1])
-            vars(self)["_occupation"] = found._replace(
-                by_process=found.by_process[:count], probabilities=found.probabilities[:count]
-            )
-        return vars(self)["_occupation"]
+        """Give the state probabilities after each step, and their integrals. They are computed once."""
+        cache = vars(self)  # A frozen dataclass takes no new attribute in the usual way.
+        if "_occupation" not in cache:
+            cache["_occupation"] = self._compute_occupation(runner)
+        return cache["_occupation"]
+
+    def _compute_occupation(self, runner: Runner) -> Occupation:
+        if self.stratified is None:
+            padded = runner.run(occupation, *self.tensors)
+        else:
+            by_stratum = [runner.run(occupation, *stratum.tensors).by_process for stratum in self.stratum_estimates]
+            padded = runner.run(mixed_occupation, np.stack(by_stratum), self.stratified.weights, self.tensors.clock)
+        n_steps = len(self.grid.times)
+        return padded._replace(by_process=padded.by_process[:n_steps], probabilities=padded.probabilities[:n_steps])
 
     def occupancy(self, runner: Runner, weight: float) -> Occupancy:
-        """As a whole cohort of this weight would have it."""
-        laws = self.occupation(runner).probabilities
-        flows, counts = (np.diff(own, axis=0, prepend=0.0) for own in (laws * weight, laws > 0))
+        """Give the occupancy that a cohort of whole paths with this weight would have."""
+        probabilities = self.occupation(runner).probabilities
+        flows = np.diff(probabilities * weight, axis=0, prepend=0.0)
+        # The counts serve only to tell where a state is empty.
+        counts = np.diff(probabilities > 0, axis=0, prepend=0.0)
         return Occupancy(self.grid.breaks, flows, counts, self.grid.window)
 
-    def covariances(self, runner: Runner, anchors: np.ndarray) -> Float[np.ndarray, "anchor anchor state"]:
-        """Greenwood's, of each state's probability at two of these steps."""
-        count = len(anchors)
-        each = [
-            own._at_anchors(runner, covariances_over_time, anchors)[:count, :count] for own in self.stratum_estimates
-        ]
+    def covariances(
+        self, runner: Runner, anchors: Int[np.ndarray, " anchor"]
+    ) -> Float[np.ndarray, "anchor anchor state"]:
+        """Compute Greenwood's covariance of each state's probability at any two of these steps."""
+        n_anchors = len(anchors)
+        strata = self.stratum_estimates
+        within = [stratum._run_at(runner, covariances_over_time, anchors)[:n_anchors, :n_anchors] for stratum in strata]
         if self.stratified is None:
-            return each[0]
-        laws = np.stack([own.occupation(runner).probabilities[anchors] for own in self.stratum_estimates])
-        return runner.run(mixed_covariances, np.stack(each), laws, self.stratified.weights)
+            return within[0]
+        probabilities = np.stack([stratum.occupation(runner).probabilities[anchors] for stratum in strata])
+        return runner.run(mixed_covariances, np.stack(within), probabilities, self.stratified.weights)
 
-    def transitions(self, runner: Runner, anchors: np.ndarray) -> Float[np.ndarray, "process from to"]:
-        """From the first of two steps to the second."""
-        each = [own._at_anchors(runner, transitions, anchors)[1] for own in self.stratum_estimates]
+    def transitions(self, runner: Runner, anchors: Int[np.ndarray, "2"]) -> Float[np.ndarray, "process from to"]:
+        """Compute each process's transition matrix from the first of two steps to the second."""
+        strata = self.stratum_estimates
+        matrices = [stratum._run_at(runner, transitions, anchors)[1] for stratum in strata]
         if self.stratified is None:
-            return each[0]
-        laws = np.stack([own.occupation(runner).by_process[anchors[0]] for own in self.stratum_estimates])
-        return runner.run(mixed_transitions, np.stack(each), laws, self.stratified.weights)
+            return matrices[0]
+        at_start = np.stack([stratum.occupation(runner).by_process[anchors[0]] for stratum in strata])
+        return runner.run(mixed_transitions, np.stack(matrices), at_start, self.stratified.weights)
 
-    def _at_anchors(self, runner: Runner, function: Callable[..., Any], anchors: np.ndarray) -> Any:
-        """`function(flows, clock, anchors)`, with spare anchors so that similar calls share a program."""
-        spare = next_power_of_two(len(anchors)) - len(anchors)
-        return runner.run(function, *self.tensors, np.pad(anchors, (0, spare), mode="edge"))
+    def _run_at(self, runner: Runner, kernel: Callable[..., Any], anchors: Int[np.ndarray, " anchor"]) -> Any:
+        """Run `kernel(flows, clock, anchors)`, with spare anchors so that similar calls share a program."""
+        n_spare = next_power_of_two(len(anchors)) - len(anchors)
+        return runner.run(kernel, *self.tensors, np.pad(anchors, (0, n_spare), mode="edge"))
 
     def censored(self, records: Records) -> Records:
-        """New paths, censored as those of the fit were unless they have been censored already."""
-        start, end = self.grid.window
+        """Censor new paths as those of the fit were, unless they have been censored already."""
         if records.censoring:
             return records
-        absorbing = [label for label in records.states if self.censoring and label in self.censoring.absorbing]
-        return censor(records, end, start, absorbing, self.censoring.gaps if self.censoring else "empty")
-
-
-def clock_on(grid: Grid, processes: Processes, log_weights: LogWeights | None = None) -> Clock:
-    steps = grid.steps()
-    return Clock(steps, processes.coding(False), None if log_weights is None else log_weights.at(steps.times))
-
-
-def check_follow_up(runner: Runner, overview: Overview, estimate: ProductLimit, tally: Tally, strict: bool) -> None:
-    """`strict` refuses a window that nobody is observed in, where the probabilities would only be carried on."""
-    grid = estimate.grid
-    for number in range(len(estimate.chains)):
-        counts = tally.counts[:, number]
-        if not counts[0].any():
-            first = grid.times[counts.any(axis=(1, 2)).argmax()]
-            raise DataError(
-                f"Nobody is observed at {show(grid.times[0])}, where the window starts.",
-                f"Start it later, as with paths.censor(end, start={show(first)}).",
-                f"Start it later, as with --censor-start {show(first)}.",
-            )
-        if not overview.hidden:
-            continue
-        moving = moving_states(counts)
-        shares = estimate.occupation(runner).by_process[:-1, number] @ moving
-        at_risk = tally.at_risk[1 : len(grid.times), number]
-        followed = at_risk @ moving + tally.in_bridges[1 : len(grid.times), number]
-        if _check_numbers_at_risk(overview.n_individuals, grid, shares, followed, strict):
-            break
-        seen_before = (at_risk + counts[1 : len(grid.times), :-1, -1]) @ moving
-        if _warn_of_long_gap(grid, (seen_before < 0.5) & (followed > 0.5) & (shares > UNSEEN_SHARE)):
-            break
-
-
-def moving_states(counts: Float[np.ndarray, "step *process source target"]) -> Bool[np.ndarray, "*process state"]:
-    """Those in a state that is entered and never left say nothing about the others."""
-    jumps = counts.sum(axis=0)[..., :-1, :-1]
-    return jumps.any(axis=-1) | ~jumps.any(axis=-2)
-
-
-def _warn_of_long_gap(grid: Grid, is_unseen: Bool[np.ndarray, " step-1"]) -> bool:
-    edges = np.flatnonzero(np.diff(is_unseen, prepend=False, append=False))
-    starts, ends = grid.times[edges[0::2]], grid.times[edges[1::2]]
-    is_long = ends - starts > LONG_GAP * (grid.times[-1] - grid.times[0])
-    if is_long.any():
-        warn(
-            f"Nobody who may still move is seen between times {show(starts[is_long][0])} and {show(ends[is_long][0])}. "
-            "The changes across that gap count, but the data cannot tell when they were made."
-        )
-    return bool(is_long.any())
-
-
-def _check_numbers_at_risk(n_paths: float, grid: Grid, share: np.ndarray, followed: np.ndarray, strict: bool) -> bool:
-    """`share` is that of those who may still move before each step, and `followed` their number in it."""
-    few = (followed < FEW_OBSERVED) & (share * n_paths > followed + 0.5) & (share > 0.01)
-    if not few.any():
-        return False
-    nobody = few & (followed < 0.5)
-    remedy = "Choose a window with more of them by paths.censor(end, start) (--censor)."
-    if strict and (nobody & (share > UNSEEN_SHARE)).any():
-        raise DataError(
-            f"Nobody who may still move is observed after time {show(grid.times[nobody.argmax()])}.", remedy
-        )
-    none = f", and nobody after {show(grid.times[nobody.argmax()])}" if nobody.any() else ""
-    warn(
-        f"Under {FEW_OBSERVED} individuals who may still move are observed after time {show(grid.times[few.argmax()])}"
-        f"{none}, so estimates are unreliable there. {remedy}"
-    )
-    return True
+        start, end = self.grid.window
+        if self.censoring is None:
+            return censor(records, end, start, absorbing=[], gaps="empty")
+        absorbing = [state for state in records.states if state in self.censoring.absorbing]
+        return censor(records, end, start, absorbing, self.censoring.gaps)

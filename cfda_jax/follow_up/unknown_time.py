@@ -1,13 +1,14 @@
-"""Where paths were in their unknown time, as far as the chain can tell."""
+"""Where paths were in their unknown time, as far as the chain can tell: forecasts, and soft states for padding."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from cfda_jax.data.export import codes_at
 from cfda_jax.data.packed import Padded, Paths
@@ -17,121 +18,180 @@ from cfda_jax.data.window import tolerance
 from cfda_jax.engine.passes import map_rows, per_path
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.totals import as_separate_cohort
-from cfda_jax.follow_up.processes import Batch, most_bridges
-from cfda_jax.follow_up.product_limit import EVENTS, ProductLimit
+from cfda_jax.follow_up.processes import EVENTS_FOOTPRINT, Batch, most_bridges
+from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.kernels.censoring.events import Clock
-from cfda_jax.kernels.censoring.gaps import Gaps, gaps_of, laws_in_gaps, lenient_chain, runs_of
+from cfda_jax.kernels.censoring.gaps import Gaps, estimate_positive_chain, find_gaps, probabilities_in_gaps
 from cfda_jax.kernels.censoring.grid import STEPS
+from cfda_jax.kernels.censoring.segment_tree import SegmentTree, build_tree
+from cfda_jax.pytrees import Leaf
 
-NUMBERS_AT_ONCE = 1 << 16
-
-
-def _listed_gaps(paths: Paths, inputs: tuple[Clock, Float[Array, " bridge"]]) -> Float[Array, "path gap field"]:
-    clock, bridges = inputs
-    found = jnp.concatenate([jnp.stack(own, axis=-1) for own in gaps_of(paths, clock, len(bridges))])
-    spare = len(clock.coding.states) + len(bridges) - len(found)
-    return jnp.pad(found, ((0, spare), (0, 0), (0, 0))).swapaxes(0, 1)
+# A tile of points in gaps has a transition matrix for each. It holds about so many numbers, in at least so many rows.
+TILE_NUMBERS = 1 << 16
+MIN_TILE_ROWS = 16
 
 
-def _gaps(runner: Runner, estimate: ProductLimit, records: Records) -> tuple[np.ndarray, Gaps]:
-    """All gaps of the cohort, after their owners."""
+def _gap_table(paths: Paths, inputs: tuple[Clock, Float[Array, " bridge"]]) -> Float[Array, "path gap field"]:
+    """Give the fields of a tile's `Gaps` as one table of floats. The second input's length bounds the bridges."""
+    clock, bridge_slots = inputs
+    final, bridges = find_gaps(paths, clock, len(bridge_slots))
+    table = jnp.concatenate([jnp.stack(final, axis=-1), jnp.stack(bridges, axis=-1)])
+    # A tile of short paths has room for fewer bridges than the cohort.
+    n_spare = len(clock.coding.states) + len(bridge_slots) - len(table)
+    return jnp.pad(table, ((0, n_spare), (0, 0), (0, 0))).swapaxes(0, 1)
+
+
+def _list_gaps(runner: Runner, estimate: ProductLimit, records: Records) -> tuple[Int[np.ndarray, " gap"], Gaps]:
+    """Give the number of the path that owns each gap of a batch, and the gaps."""
     batch = Batch.of(runner, records, estimate.processes)
     n_bridges = most_bridges(records, estimate.processes, estimate.grid.window)
     table = np.empty((len(records), len(estimate.chains) + n_bridges, len(Gaps._fields)))
-    inputs = batch.with_coding(estimate.tensors[1]), np.zeros(n_bridges)
-    per_path(runner, batch.feed(EVENTS._replace(result=table[0].size)), _listed_gaps, inputs, table)
-    owners, places = np.nonzero(table[..., -1])
-    found = Gaps(*table[owners, places].T)
-    return owners, Gaps(*(own.astype(int) for own in found))._replace(starts=found.starts, ends=found.ends)
+    inputs = batch.with_coding(estimate.tensors.clock), np.zeros(n_bridges)
+    per_path(runner, batch.feed(EVENTS_FOOTPRINT._replace(result=table[0].size)), _gap_table, inputs, table)
+
+    owners, slots = np.nonzero(table[..., Gaps._fields.index("is_real")])
+    as_floats = Gaps(*table[owners, slots].T)
+    as_integers = jax.tree.map(lambda field: field.astype(int), as_floats)
+    return owners, as_integers._replace(start_times=as_floats.start_times, end_times=as_floats.end_times)
 
 
-def _runs(flows: Array, clock: Clock) -> list[Array]:
-    return runs_of(lenient_chain(flows, clock))
+class _PointsInGaps(NamedTuple):
+    """The arguments of `probabilities_in_gaps`, for some times inside gaps."""
+
+    processes: Int[Leaf, " point"]
+    states_before: Int[Leaf, " point"]
+    states_after: Int[Leaf, " point"]
+    first_steps: Int[Leaf, " point"]
+    next_steps: Int[Leaf, " point"]
+    stop_steps: Int[Leaf, " point"]
 
 
-def _laws_of_tile(fields: tuple[Array, ...], runs: list[Array]) -> Array:
-    return laws_in_gaps(runs, *fields)
+def _chain_tree(flows: Float[Array, "step process source target"], clock: Clock) -> SegmentTree:
+    return build_tree(estimate_positive_chain(flows, clock).matrices)
 
 
-def _laws(runner: Runner, estimate: ProductLimit, *fields: np.ndarray) -> Float[np.ndarray, "row local"]:
-    """`laws_in_gaps`, once for each distinct row."""
-    shape = [int(field.max()) + 1 for field in fields]
-    places, keys = pd.factorize(np.ravel_multi_index(fields, shape))
-    runs = runner.call(_runs, *estimate.tensors)
-    size = max(16, NUMBERS_AT_ONCE // max(estimate.processes.sizes) ** 2)
-    return map_rows(runner, _laws_of_tile, np.unravel_index(keys, shape), runs, size)[places]
+def _probabilities_of_tile(points: _PointsInGaps, tree: SegmentTree) -> Float[Array, "point local"]:
+    return probabilities_in_gaps(tree, **points._asdict())
 
 
-def _laws_within(
-    runner: Runner, estimate: ProductLimit, gaps: Gaps, counts: np.ndarray, times: np.ndarray
-) -> Float[np.ndarray, "time local"]:
-    """Each gap has so many of these times."""
-    processes, _, _, before, after, firsts, stops, _ = (field.repeat(counts) for field in gaps)
-    middles = (estimate.grid.step_at(times) + 1).clip(firsts, stops)
-    return _laws(runner, estimate, processes, before, after, firsts, middles, stops)
+def _probabilities_within(
+    runner: Runner,
+    estimate: ProductLimit,
+    gaps: Gaps,
+    n_times: Int[np.ndarray, " gap"],
+    times: Float[np.ndarray, " point"],
+) -> Float[np.ndarray, "point local"]:
+    """Compute the distribution of the state at times inside gaps. The first `n_times[0]` are in gap 0, and so on."""
+    repeated = jax.tree.map(lambda field: field.repeat(n_times), gaps)
+    points = _PointsInGaps(
+        processes=repeated.processes,
+        states_before=repeated.states_before,
+        states_after=repeated.states_after,
+        first_steps=repeated.first_steps,
+        next_steps=(estimate.grid.step_at(times) + 1).clip(repeated.first_steps, repeated.stop_steps),
+        stop_steps=repeated.stop_steps,
+    )
+
+    # Many points are alike, and each distinct one is computed once.
+    shape = [int(field.max()) + 1 for field in points]
+    distinct_numbers, distinct_keys = pd.factorize(np.ravel_multi_index(points, shape))
+    distinct_points = _PointsInGaps(*np.unravel_index(distinct_keys, shape))
+
+    tree = runner.call(_chain_tree, *estimate.tensors)
+    tile_rows = max(MIN_TILE_ROWS, TILE_NUMBERS // max(estimate.processes.sizes) ** 2)
+    return map_rows(runner, _probabilities_of_tile, distinct_points, tree, tile_rows)[distinct_numbers]
 
 
-def conditional_laws(
-    runner: Runner, estimate: ProductLimit, records: Records, times: np.ndarray
+def conditional_probabilities(
+    runner: Runner, estimate: ProductLimit, records: Records, times: Float[np.ndarray, " time"]
 ) -> Float[np.ndarray, "path time state"]:
-    """They are 0 or 1 where a path was seen."""
-    coding = estimate.tensors[1].coding
+    """Compute each path's probability of each state, given what was seen of it. It is 0 or 1 where it was seen."""
+    coding = estimate.tensors.clock.coding
     just_after = times + tolerance(estimate.grid.window)
-    seen = np.stack([codes_at(part, just_after, prolong=True) for part in estimate.processes.split(records)], axis=-1)
-    laws = np.eye(coding.n_local)[seen]
+    seen_codes = [codes_at(process, just_after, prolong=True) for process in estimate.processes.split(records)]
+    probabilities = np.eye(coding.n_local)[np.stack(seen_codes, axis=-1)]
 
-    owners, gaps = _gaps(runner, estimate, records)
-    order = np.argsort(times)
-    low = np.searchsorted(just_after[order], np.asarray(gaps.starts))
-    counts = np.where(gaps.after == coding.n_local, len(times), np.searchsorted(just_after[order], gaps.ends)) - low
-    if counts.any():
-        columns = order[ranges(low, counts)]
-        found = _laws_within(runner, estimate, gaps, counts, times[columns])
-        laws[owners.repeat(counts), columns, np.repeat(gaps.processes, counts)] = found
-    return coding.in_cohort_states(laws)
+    # Overwrite the times that lie in gaps. A final gap includes the window's end.
+    owners, gaps = _list_gaps(runner, estimate, records)
+    time_order = np.argsort(times)
+    sorted_times = just_after[time_order]
+    is_final = gaps.states_after == coding.n_local
+    firsts = np.searchsorted(sorted_times, np.asarray(gaps.start_times))
+    stops = np.where(is_final, len(times), np.searchsorted(sorted_times, gaps.end_times))
+    n_times = stops - firsts
+    if n_times.any():
+        columns = time_order[ranges(firsts, n_times)]
+        in_gaps = _probabilities_within(runner, estimate, gaps, n_times, times[columns])
+        probabilities[owners.repeat(n_times), columns, gaps.processes.repeat(n_times)] = in_gaps
+    return coding.in_cohort_states(probabilities)
+
+
+def _sort_keys(owners: Int[np.ndarray, "*key"], times: Float[np.ndarray, "*key"]) -> Complex[np.ndarray, "*key"]:
+    """Give keys that sort by path and then by time, since NumPy orders complex numbers by their real part first."""
+    return owners + 1j * times
+
+
+def _soft_record_keys(
+    estimate: ProductLimit, records: Records, owners: Int[np.ndarray, " gap"], gaps: Gaps
+) -> Complex[np.ndarray, " record"]:
+    """List when each path's soft state may change: at its records, the window's ends, and the steps in its gaps."""
+    breaks = estimate.grid.breaks
+    first_breaks = breaks.searchsorted(np.asarray(gaps.start_times), side="right")
+    n_breaks = (breaks.searchsorted(np.asarray(gaps.end_times)) - first_breaks).clip(0)
+
+    at_records = _sort_keys(records.owners, records.times)
+    at_window_ends = _sort_keys(np.arange(len(records))[:, None], np.array(estimate.grid.window)).ravel()
+    in_gaps = _sort_keys(owners.repeat(n_breaks), breaks[ranges(first_breaks, n_breaks)])
+    return np.unique(np.concatenate([at_records, at_window_ends, in_gaps]))
 
 
 def _soft_records(
     runner: Runner, width: int, estimate: ProductLimit, records: Records
 ) -> Float[np.ndarray, "path record 1+state"]:
-    """The time and the law of each record. Those of a path are its own, and the chain's steps within its gaps."""
-    coding = estimate.tensors[1].coding
-    breaks, window = estimate.grid.breaks, estimate.grid.window
-    owners, gaps = _gaps(runner, estimate, records)
-    low = breaks.searchsorted(np.asarray(gaps.starts), "right")
-    counts = (breaks.searchsorted(np.asarray(gaps.ends)) - low).clip(0)
-    # NumPy orders complex numbers by their real part first, which here is the owner.
-    edges = np.add.outer(np.arange(len(records)), 1j * np.array(window)).ravel()
-    steps = owners.repeat(counts) + 1j * breaks[ranges(low, counts)]
-    keys = np.unique(np.concatenate([records.owners + 1j * records.times, edges, steps]))
+    """Give `width` records for each path, each of which is a time followed by the probability of each state."""
+    coding = estimate.tensors.clock.coding
+    owners, gaps = _list_gaps(runner, estimate, records)
+    keys = _soft_record_keys(estimate, records, owners, gaps)
+    times = keys.imag
 
-    parts = estimate.processes.split(records)
-    seen = [part.codes[(part.owners + 1j * part.times).searchsorted(keys, "right") - 1] for part in parts]
-    laws = np.eye(coding.n_local)[np.stack(seen, axis=-1)]
-    low = keys.searchsorted(owners + 1j * gaps.starts)
-    counts = keys.searchsorted(owners + 1j * gaps.ends) + (gaps.after == coding.n_local) - low
-    if counts.any():
-        rows = ranges(low, counts)
-        laws[rows, np.repeat(gaps.processes, counts)] = _laws_within(runner, estimate, gaps, counts, keys.imag[rows])
+    seen_codes = []
+    for process in estimate.processes.split(records):
+        latest_records = _sort_keys(process.owners, process.times).searchsorted(keys, side="right") - 1
+        seen_codes.append(process.codes[latest_records])
+    probabilities = np.eye(coding.n_local)[np.stack(seen_codes, axis=-1)]
 
+    # Overwrite the records that lie in gaps. A final gap includes the window's end.
+    is_final = gaps.states_after == coding.n_local
+    firsts = keys.searchsorted(_sort_keys(owners, gaps.start_times))
+    stops = keys.searchsorted(_sort_keys(owners, gaps.end_times)) + is_final
+    n_times = stops - firsts
+    if n_times.any():
+        rows = ranges(firsts, n_times)
+        in_gaps = _probabilities_within(runner, estimate, gaps, n_times, times[rows])
+        probabilities[rows, gaps.processes.repeat(n_times)] = in_gaps
+
+    # Padding lies at the window's end, and is in no state.
     table = np.zeros((len(records), width, 1 + len(records.states)))
-    table[..., 0] = window[1]
-    places = ranges(width * np.arange(len(records)), np.bincount(keys.real.astype(int)))
-    table.reshape(-1, table.shape[-1])[places] = np.column_stack([keys.imag, coding.in_cohort_states(laws)])
+    table[..., 0] = estimate.grid.window[1]
+    records_per_path = np.bincount(keys.real.astype(int))
+    positions = ranges(width * np.arange(len(records)), records_per_path)
+    table.reshape(-1, table.shape[-1])[positions] = np.column_stack([times, coding.in_cohort_states(probabilities)])
     return table
 
 
 def soft_state_padder(runner: Runner, cohort: Records) -> Callable[[Records, int], Padded]:
-    """What pads some of a censored cohort's paths, with soft states, given how wide their own records are."""
+    """Estimate a censored cohort's chains, and give a function that pads some of its paths with soft states.
+
+    That function takes the paths, and the width that their records would need without the steps in their gaps.
+    """
     with as_separate_cohort():
         follow_up = FollowUp(runner, cohort, "if evident")
-        estimate = follow_up.chains(follow_up.overview.grid(STEPS), strict=True)[0]
+        estimate = follow_up.chains(follow_up.overview.grid(STEPS), strict=True).estimate
 
-    def padded(records: Records, width: int) -> Padded:
-        width += len(estimate.grid.breaks) + 1
-        table = estimate.by_stratum(records, partial(_soft_records, runner, width))
-        fields: Any = table[..., 0], table[..., 1:], records.weights
-        return Padded(*fields)
+    def pad_softly(records: Records, width: int) -> Padded:
+        soft_width = width + len(estimate.grid.breaks) + 1
+        table = estimate.by_stratum(records, partial(_soft_records, runner, soft_width))
+        return Padded(times=table[..., 0], states=table[..., 1:], weights=records.weights)
 
-    return padded
+    return pad_softly

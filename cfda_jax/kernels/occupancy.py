@@ -16,81 +16,106 @@ from cfda_jax.pytrees import Leaf, as_pytree, static
 @as_pytree
 @dataclass(frozen=True, eq=False)
 class Ticks:
-    """The times at which records are counted. There is `room` for more, so that all cohorts share a program."""
+    """The times of a grid, at which records are counted. Tables have `room` for more, so cohorts share a program."""
 
     first: Float[Leaf, ""]
     last: Float[Leaf, ""]
     count: Int[Leaf, ""]
     slack: Float[Leaf, ""]
-    """Times that differ by less are the same."""
+    """Times that differ by less than this are the same."""
     uneven: Float[Leaf, " room"] | None
-    """The times, followed by infinity, unless they are even."""
+    """The times, padded with infinity, or None if they are evenly spaced."""
     room: int = static()
 
     def at_or_after(self, times: Float[Leaf, "*time"]) -> Int[Leaf, "*time"]:
+        """Give the number of the first tick that is not before each time, or else of the last tick."""
         xp = namespace(times, self.first)
         if self.uneven is None:
-            found = xp.ceil((times - (self.first + self.slack)) * ((self.count - 1) / (self.last - self.first)))
+            ticks_per_time = (self.count - 1) / (self.last - self.first)
+            numbers = xp.ceil((times - (self.first + self.slack)) * ticks_per_time)
         else:
-            found = xp.searchsorted(self.uneven, times - self.slack)
-        return xp.clip(found, 0, self.count - 1).astype("int32")
+            numbers = xp.searchsorted(self.uneven, times - self.slack)
+        return xp.clip(numbers, 0, self.count - 1).astype("int32")
 
 
 @as_pytree
 @dataclass(frozen=True, eq=False)
 class Counting:
+    """The settings with which `FLOWS` counts a cohort's changes of state."""
+
     ticks: Ticks
     n_states: int = static()
     by_pair: bool = static()
     """Whether to keep the jumps between each two states, and not only the net flows."""
     weighted: bool = static()
+    """Whether the weights differ from 1, so that individuals must be counted apart from them."""
     overlaps: bool = static()
+    """Whether a path may be in several states at once."""
 
 
 class Flows(NamedTuple):
+    """The changes of state at each tick. The cumulative sum of the net flows is the occupancy."""
+
     weights: Float[Leaf, "tick state"]
+    """The weight that enters each state, less the weight that leaves it."""
     counts: Float[Leaf, "tick state"]
+    """The same net flows in individuals."""
     jumps: Float[Leaf, "tick from to"] | None
-    """With no state first."""
+    """The weight that moves between each two states. Index 0 is no state, and state x has the index x + 1."""
 
 
 def _no_flows(counting: Counting) -> Float[Array, "kind tick *state"]:
-    """The last kind is in weights, and the first in individuals."""
-    slots = [counting.n_states + 1] * (1 + counting.by_pair)
-    return jnp.zeros((1 + counting.weighted, counting.ticks.room, *slots))
+    """Give the table of no paths. Its first kind is in individuals and its last in weights, which may be the same."""
+    n_kinds = 2 if counting.weighted else 1
+    n_codes = counting.n_states + 1
+    state_axes = (n_codes, n_codes) if counting.by_pair else (n_codes,)
+    return jnp.zeros((n_kinds, counting.ticks.room, *state_axes))
 
 
-def _add_flows(table: Float[Array, "kind tick *state"], paths: Paths, counting: Counting) -> Array:
+def _add_flows(
+    table: Float[Array, "kind tick *state"], paths: Paths, counting: Counting
+) -> Float[Array, "kind tick *state"]:
+    """Count each record as a move from the state before it to its own. Code 0 is no state, where each path starts."""
     times, states, weights = as_padded(paths)
-    entered = states.astype(jnp.int32) + 1
-    left = jnp.pad(entered[:, :-1], ((0, 0), (1, 0)))
+    targets = states.astype(jnp.int32) + 1
+    sources = jnp.pad(targets[:, :-1], ((0, 0), (1, 0)))
     if counting.overlaps:
         # The states that close a path follow one another at its end, and none of them ends.
-        closed = jnp.pad(times[:, :-1] == times[:, -1:], ((0, 0), (1, 0)))
-        entered = jnp.where(closed & (entered == left), 0, entered)
-        left = jnp.where(closed, 0, left)
-    slots = counting.n_states + 1
-    ticks = jnp.where(left == entered, counting.ticks.room, counting.ticks.at_or_after(times))
-    amounts = jnp.stack([weights > 0, weights] if counting.weighted else [weights])[..., None]
+        follows_closing = jnp.pad(times[:, :-1] == times[:, -1:], ((0, 0), (1, 0)))
+        targets = jnp.where(follows_closing & (targets == sources), 0, targets)
+        sources = jnp.where(follows_closing, 0, sources)
+
+    # A record that changes nothing gets a tick beyond the table, and is dropped.
+    ticks = jnp.where(sources == targets, counting.ticks.room, counting.ticks.at_or_after(times))
+    kinds = [weights > 0, weights] if counting.weighted else [weights]
+    amounts = jnp.stack(kinds)[..., None]
+
+    n_codes = counting.n_states + 1
     flat = table.reshape(len(table), -1)
     if counting.by_pair:
-        flat = flat.at[:, (ticks * slots + left) * slots + entered].add(amounts, mode="drop")
+        flat = flat.at[:, (ticks * n_codes + sources) * n_codes + targets].add(amounts, mode="drop")
     else:
-        flat = flat.at[:, ticks * slots + entered].add(amounts, mode="drop")
-        flat = flat.at[:, ticks * slots + left].add(-amounts, mode="drop")
+        flat = flat.at[:, ticks * n_codes + targets].add(amounts, mode="drop")
+        flat = flat.at[:, ticks * n_codes + sources].add(-amounts, mode="drop")
     return flat.reshape(table.shape)
 
 
-def _net_flows(table: Float[Array, "kind tick *state"], counting: Counting) -> Flows:
-    net = table.sum(axis=2) - table.sum(axis=3) if counting.by_pair else table
-    return Flows(net[-1, :, 1:], net[0, :, 1:], table[-1] if counting.by_pair else None)
+def _finish_flows(table: Float[Array, "kind tick *state"], counting: Counting) -> Flows:
+    if counting.by_pair:
+        net_flows = table.sum(axis=2) - table.sum(axis=3)
+        jumps = table[-1]
+    else:
+        net_flows = table
+        jumps = None
+    return Flows(weights=net_flows[-1, :, 1:], counts=net_flows[0, :, 1:], jumps=jumps)
 
 
-FLOWS = Fold(_no_flows, _add_flows, finish=_net_flows)
+FLOWS = Fold(_no_flows, _add_flows, finish=_finish_flows)
+"""Sums the `Flows` of a cohort, as its `Counting` says."""
 
 
 class LevelChanges(NamedTuple):
-    """Runs of the times at which the weight in one state changes. Those of a state are in order."""
+    """Runs of the times at which the weight in one state changes. The runs of each state are in order of time."""
 
     states: Int[Leaf, " run"]
     times: Float[Leaf, "run change"]
@@ -98,24 +123,35 @@ class LevelChanges(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    clock: Float[Leaf, " state"]
+    """How far a sweep through time has come in each state, and its integrals up to there."""
+
+    time: Float[Leaf, " state"]
     level: Float[Leaf, " state"]
+    """The weight in the state at that time."""
     occupied: Float[Leaf, " state"]
-    """The integral of p so far."""
+    """The integral of p."""
     variances: Float[Leaf, " state"]
-    """That of p (1 - p)."""
+    """The integral of p (1 - p)."""
 
 
 def sweep(so_far: Sweep, changes: LevelChanges, n_runs: int, weight: float) -> Sweep:
-    """The exact integrals, which need all changes in order of time."""
+    """Extend the exact integrals of p and of p (1 - p) through the first `n_runs` runs of changes.
 
-    def add_run(number: Array, so_far: Sweep) -> Sweep:
-        state, times, flows = (field[number] for field in changes)
-        clock, level, occupied, variances = (field[state] for field in so_far)
-        levels = jnp.cumsum(jnp.append(level, flows))
-        spent = jnp.diff(times, prepend=clock) * levels[:-1] / weight
-        varied = spent * (weight - levels[:-1]) / weight
-        now = Sweep(times[-1], levels[-1], occupied + spent.sum(), variances + varied.sum())
-        return jax.tree.map(lambda field, value: field.at[state].set(value), so_far, now)
+    Here p is a state's level over the cohort's `weight`. The second integral is no sum over paths, which is why it
+    needs all changes in order of time.
+    """
+
+    def add_run(run: Array, so_far: Sweep) -> Sweep:
+        state = changes.states[run]
+        times = changes.times[run]
+        before = jax.tree.map(lambda field: field[state], so_far)
+
+        levels = jnp.cumsum(jnp.append(before.level, changes.flows[run]))
+        levels_before_change = levels[:-1]
+        occupied = jnp.diff(times, prepend=before.time) * levels_before_change / weight
+        variances = occupied * (weight - levels_before_change) / weight
+
+        after = Sweep(times[-1], levels[-1], before.occupied + occupied.sum(), before.variances + variances.sum())
+        return jax.tree.map(lambda field, updated: field.at[state].set(updated), so_far, after)
 
     return jax.lax.fori_loop(0, n_runs, add_run, so_far)

@@ -1,64 +1,67 @@
-"""The variances of the Aalen-Johansen estimate, from a pass that sums the jackknife by groups."""
+"""The variances of the Aalen-Johansen estimate, by the infinitesimal jackknife.
 
-from functools import partial
+The jackknife is summed by groups of individuals, and is taken at some of the steps, the anchors. Greenwood's formula
+gives the variances their shape between these.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfda_jax.covariates.groups import BatchGroups, error_weights
+from cfda_jax.covariates.groups import GroupAssignment, error_weights
 from cfda_jax.data.records import Records
-from cfda_jax.data.sizes import next_power_of_two
+from cfda_jax.data.sizes import ceil_divide, next_power_of_two
 from cfda_jax.engine.chunks import Footprint
 from cfda_jax.engine.runner import Runner
-from cfda_jax.follow_up.overview import MAX_GROUPS
+from cfda_jax.follow_up.overview import MAX_GROUPS, Overview
 from cfda_jax.follow_up.processes import total_of
 from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.follow_up.subcohorts import FollowUp, Timeline
-from cfda_jax.kernels.censoring.bridged_jackknife import BRIDGED_INFLUENCE, Estimands, slopes_of
+from cfda_jax.kernels.censoring.bridged_jackknife import BRIDGED_INFLUENCE, Estimands, differentiate_estimands
 from cfda_jax.kernels.censoring.grid import LEAST_ROOM, MOST_RUNS
-from cfda_jax.kernels.censoring.jackknife import (
+from cfda_jax.kernels.censoring.jackknife import Grouping
+from cfda_jax.kernels.censoring.variances import (
     GROUP_SUMS,
-    Grouping,
     GroupLayout,
     StratumOffset,
     add_stratum,
-    jackknife_of,
     stratum_greenwood,
+    tabulate_jackknife,
 )
 
-# The jackknife is taken at as many steps as so many numbers leave room for in the groups' sums, but at no fewer than
-# the least. If that is a quarter of all steps, it is taken at all.
+# Without gaps, there are as many anchors as so many numbers leave room for in the groups' sums, but at least so many.
 MAX_GROUP_NUMBERS = 1 << 21
-LEAST_ANCHORS = 17
-# With gaps it is taken on a grid of so many steps, at as many as so many slopes in all leave room for.
+MIN_ANCHORS = 17
+# If the steps are at most so many times as many as that, every step is an anchor.
+ALL_STEPS_FACTOR = 4
+# A small cohort's sums are so many times smaller than the usual ones.
+SMALL_COHORT_FACTOR = 8
+
+# With gaps, the jackknife is taken on a grid of so many steps.
 BRIDGED_STEPS = 65
-ALL_SLOPES = 1 << 26
-LEAST_BRIDGED_ANCHORS = 4
-SMOOTH_ANCHORS = 15
 # Its cost grows with the fourth power of the states, so more than so many get the smallest grid.
 MANY_STATES = 12
-# So many estimands share a pass, if their slopes are no more than so many numbers.
-ESTIMANDS_AT_ONCE = 32
-SLOPES_AT_ONCE = 1 << 23
+# There are as many anchors as leave all gradients at most so many numbers, but at least so many.
+MAX_GRADIENT_NUMBERS = 1 << 26
+MIN_BRIDGED_ANCHORS = 4
+# So many anchors are enough in continuous time.
+SMOOTH_ANCHORS = 15
+# So many estimands share a pass, if their gradients are no more than so many numbers.
+MAX_ESTIMANDS_PER_PASS = 32
+MAX_GRADIENT_NUMBERS_PER_PASS = 1 << 23
 
 
-def _anchors(n_steps: int, n_groups: int, n_states: int) -> np.ndarray:
-    count = max(LEAST_ANCHORS, MAX_GROUP_NUMBERS // (n_groups * n_states))
-    if n_steps <= 4 * count:
-        return np.arange(n_steps)
-    return np.unique(np.linspace(0, n_steps - 1, count).round().astype(int))
+class OccupationVariances(NamedTuple):
+    """The variances of the state probabilities after each step, and of the expected time in each state."""
+
+    of_probabilities: Float[np.ndarray, "step state"]
+    of_times: Float[np.ndarray, " state"]
 
 
-def _cells(n_anchors: int, n_groups: int, n_states: int) -> GroupLayout:
-    """Large cohorts fill the usual room. Small ones need less, and those with an anchor at every step more."""
-    usual = max(MAX_GROUP_NUMBERS // n_states, LEAST_ANCHORS * MAX_GROUPS)
-    room = next(room for room in (usual // 8, usual, 4 * usual) if room >= n_anchors * n_groups)
-    return GroupLayout(n_anchors, n_groups, room, MAX_GROUPS)
-
-
-class AtAnchors(NamedTuple):
+class _AnchorVariances(NamedTuple):
     """The jackknife's variances at some steps, and Greenwood's at all."""
 
     anchors: Int[np.ndarray, " anchor"]
@@ -67,114 +70,180 @@ class AtAnchors(NamedTuple):
     greenwood: Float[np.ndarray, "step state"]
 
 
-def _grouping(records: Records, assign_groups: BatchGroups) -> Grouping:
-    return Grouping(assign_groups(records).astype(np.int32), error_weights(records))
+def jackknife_variances(runner: Runner, follow_up: FollowUp, estimate: ProductLimit) -> OccupationVariances:
+    """Compute the variances of the probabilities, and those of the expected times."""
+    overview = follow_up.overview
+    if overview.has_gaps:
+        at_anchors = _variances_with_gaps(runner, follow_up, estimate)
+    else:
+        at_anchors = _variances_without_gaps(runner, follow_up, estimate)
+
+    n_steps = len(estimate.grid.times)
+    variances = at_anchors.greenwood[:n_steps].copy()
+    is_greenwood_exact = not overview.hidden and not overview.weighted and overview.units is None
+    if is_greenwood_exact:
+        return OccupationVariances(variances, at_anchors.of_times)
+
+    # Between anchors the variance follows Greenwood's, whose ratio to the jackknife's changes slowly.
+    for state in range(variances.shape[1]):
+        greenwood = variances[at_anchors.anchors, state]
+        has_ratio = greenwood > 0
+        if has_ratio.any():
+            ratios = at_anchors.jackknife[has_ratio, state] / greenwood[has_ratio]
+            variances[:, state] *= np.interp(np.arange(n_steps), at_anchors.anchors[has_ratio], ratios)
+        else:
+            # Greenwood's formula takes the weights as frequencies, and this puts Kish's size in place of their sum.
+            variances[:, state] *= overview.squared_weights / overview.weight
+    return OccupationVariances(variances, at_anchors.of_times)
 
 
-def _offsets(runner: Runner, follow_up: FollowUp, estimate: ProductLimit, anchors: np.ndarray) -> list[StratumOffset]:
+def _spread_anchors(n_steps: int, n_anchors: int) -> Int[np.ndarray, " anchor"]:
+    """Choose at most so many distinct steps, evenly from the first to the last."""
+    return np.unique(np.linspace(0, n_steps - 1, n_anchors).round().astype(int))
+
+
+def _start_grouping(assignment: GroupAssignment, overview: Overview) -> Callable[[Records], Grouping]:
+    """Give a function that puts the batches of one pass, through all subcohorts in turn, into groups."""
+    assign_groups = assignment.start_pass(overview.first)
+
+    def group(records: Records) -> Grouping:
+        return Grouping(assign_groups(records).astype(np.int32), error_weights(records))
+
+    return group
+
+
+def _stratum_offsets(
+    runner: Runner, follow_up: FollowUp, estimate: ProductLimit, anchors: Int[np.ndarray, " anchor"]
+) -> list[StratumOffset]:
+    """Compare each subcohort's estimates with the whole cohort's."""
     cohort = estimate.occupation(runner)
-    spare = len(estimate.tensors[0]) - len(cohort.probabilities)
+    n_spare_steps = len(estimate.tensors.flows) - len(cohort.probabilities)
     offsets = []
-    for part, chains in zip(follow_up.subcohorts, estimate.stratum_estimates, strict=True):
-        stratum = chains.occupation(runner)
-        laws = np.pad(stratum.probabilities - cohort.probabilities, ((0, spare), (0, 0)))
-        times = stratum.occupied - cohort.occupied
-        offsets.append(StratumOffset(part.weight, follow_up.overview.weight, laws, laws[anchors], times))
+    for subcohort, stratum_estimate in zip(follow_up.subcohorts, estimate.stratum_estimates, strict=True):
+        stratum = stratum_estimate.occupation(runner)
+        differences = np.pad(stratum.probabilities - cohort.probabilities, ((0, n_spare_steps), (0, 0)))
+        offset = StratumOffset(
+            weight=subcohort.weight,
+            cohort_weight=follow_up.overview.weight,
+            probabilities=differences,
+            at_anchors=differences[anchors],
+            times=stratum.occupied - cohort.occupied,
+        )
+        offsets.append(offset)
     return offsets
 
 
-def _without_gaps(runner: Runner, follow_up: FollowUp, estimate: ProductLimit) -> AtAnchors:
+def _choose_anchors(n_steps: int, n_groups: int, n_states: int) -> Int[np.ndarray, " anchor"]:
+    n_affordable = max(MIN_ANCHORS, MAX_GROUP_NUMBERS // (n_groups * n_states))
+    if n_steps <= ALL_STEPS_FACTOR * n_affordable:
+        return np.arange(n_steps)
+    return _spread_anchors(n_steps, n_affordable)
+
+
+def _group_layout(n_anchors: int, n_groups: int, n_states: int) -> GroupLayout:
+    """Choose the smallest of three sizes for the groups' sums.
+
+    Large cohorts fill the usual size. Small ones need less, and those with an anchor at every step more.
+    """
+    usual_size = max(MAX_GROUP_NUMBERS // n_states, MIN_ANCHORS * MAX_GROUPS)
+    sizes = (usual_size // SMALL_COHORT_FACTOR, usual_size, ALL_STEPS_FACTOR * usual_size)
+    max_cells = next(size for size in sizes if size >= n_anchors * n_groups)
+    return GroupLayout(n_anchors, n_groups, max_cells, MAX_GROUPS)
+
+
+def _variances_without_gaps(runner: Runner, follow_up: FollowUp, estimate: ProductLimit) -> _AnchorVariances:
+    """Take the jackknife in closed form, with one pass through each subcohort."""
     overview = follow_up.overview
+    processes = overview.processes
     assignment = overview.group_assignment()
-    sizes = overview.processes.sizes
-    anchors = _anchors(len(estimate.grid.times), assignment.n_groups, sum(sizes))
-    filled = np.pad(anchors, (0, len(estimate.tensors[0]) - len(anchors)), mode="edge")
-    cells = _cells(len(anchors), assignment.n_groups, sum(sizes))
-    footprint = Footprint(16 + 8 * max(sizes), 1)
-    grouping = partial(_grouping, assign_groups=assignment.start_pass(overview.first))
+    n_states = sum(processes.sizes)
+    anchors = _choose_anchors(len(estimate.grid.times), assignment.n_groups, n_states)
+    padded_anchors = np.pad(anchors, (0, len(estimate.tensors.flows) - len(anchors)), mode="edge")
+    layout = _group_layout(len(anchors), assignment.n_groups, n_states)
+    footprint = Footprint(per_record=16 + 8 * max(processes.sizes), per_path=1)
+    grouping = _start_grouping(assignment, overview)
 
     influence = None
-    offsets = _offsets(runner, follow_up, estimate, filled)
-    for part, chains, offset in zip(follow_up.subcohorts, estimate.stratum_estimates, offsets, strict=True):
-        knife = runner.call(jackknife_of, *chains.tensors, filled)
-        sums = total_of(runner, part.data, overview.processes, GROUP_SUMS, (knife, cells), footprint, grouping)
-        influence, squares = runner.call(add_stratum, influence, sums, knife, cells, offset)
+    offsets = _stratum_offsets(runner, follow_up, estimate, padded_anchors)
+    for subcohort, stratum, offset in zip(follow_up.subcohorts, estimate.stratum_estimates, offsets, strict=True):
+        jackknife = runner.call(tabulate_jackknife, *stratum.tensors, padded_anchors)
+        sums = total_of(runner, subcohort.data, processes, GROUP_SUMS, (jackknife, layout), footprint, grouping)
+        influence, variances_so_far = runner.call(add_stratum, influence, sums, jackknife, layout, offset)
 
     with runner.scope():
-        variances = jax.device_get(squares)
-    return AtAnchors(anchors, variances.at_anchors[: len(anchors)], variances.of_times, variances.greenwood)
+        variances = jax.device_get(variances_so_far)
+    return _AnchorVariances(anchors, variances.at_anchors[: len(anchors)], variances.of_times, variances.greenwood)
+
+
+def _variances_with_gaps(runner: Runner, follow_up: FollowUp, estimate: ProductLimit) -> _AnchorVariances:
+    """Take the jackknife on a coarse grid, since each variance needs a derivative through all gaps."""
+    overview = follow_up.overview
+    max_steps = BRIDGED_STEPS if max(overview.processes.sizes) <= MANY_STATES else LEAST_ROOM + 1
+    timeline = follow_up.timeline(overview.grid(max_steps))
+    steps = timeline.clocks[0].steps
+    coding = timeline.clocks[0].coding
+    n_steps = len(timeline.grid.times)
+
+    # An estimand's gradient is as large as the table of bridges, and each anchor has an estimand for each local state.
+    numbers_per_estimand = 2 * MOST_RUNS * len(steps.times) * coding.states.size * coding.n_local
+    n_affordable = MAX_GRADIENT_NUMBERS // (numbers_per_estimand * coding.n_local)
+    # Waves differ in how much of them is missing, whereas in continuous time the gaps' share changes slowly.
+    n_wanted = n_steps if n_steps == len(estimate.grid.times) else SMOOTH_ANCHORS
+    coarse_anchors = _spread_anchors(n_steps, max(MIN_BRIDGED_ANCHORS, min(n_affordable, n_wanted)))
+
+    # The estimands are the probabilities at each anchor, and last the expected times.
+    step_weights = np.vstack([np.eye(len(steps.times))[coarse_anchors], np.diff(steps.edges)])
+    estimands_per_pass = max(1, min(MAX_GRADIENT_NUMBERS_PER_PASS // numbers_per_estimand, MAX_ESTIMANDS_PER_PASS))
+    variances = _bridged_variances(runner, follow_up, timeline, step_weights, estimands_per_pass)
+
+    anchors = estimate.grid.step_at(timeline.grid.times[coarse_anchors])
+    # Greenwood's formula reads no offset at an anchor, and a single one keeps the shapes the same.
+    offsets = _stratum_offsets(runner, follow_up, estimate, anchors[:1])
+    greenwood = sum(
+        runner.run(stratum_greenwood, *stratum.tensors, offset)
+        for stratum, offset in zip(estimate.stratum_estimates, offsets, strict=True)
+    )
+    return _AnchorVariances(anchors, jackknife=variances[:-1], of_times=variances[-1], greenwood=np.asarray(greenwood))
 
 
 def _bridged_variances(
-    runner: Runner, follow_up: FollowUp, timeline: Timeline, step_weights: Float[np.ndarray, "row step"], lot: int
+    runner: Runner,
+    follow_up: FollowUp,
+    timeline: Timeline,
+    step_weights: Float[np.ndarray, "row step"],
+    estimands_per_pass: int,
 ) -> Float[np.ndarray, "row state"]:
-    """Give the variances of these weighted sums of each state's probabilities. A `lot` of them shares a pass."""
+    """Compute the variances of these weighted sums of each state's probabilities, some in each pass."""
     overview = follow_up.overview
     coding = timeline.clocks[0].coding
+    n_rows, n_padded_steps = step_weights.shape
     tallies = follow_up.tallies(timeline)
-    laws = follow_up.estimate_from(timeline, tallies).occupation(runner).by_process
-    laws = np.pad(laws, ((0, step_weights.shape[1] - len(laws)), (0, 0), (0, 0)))
-    count = len(step_weights) * coding.n_local
+    probabilities = follow_up.estimate_from(timeline, tallies).occupation(runner).by_process
+    probabilities = np.pad(probabilities, ((0, n_padded_steps - len(probabilities)), (0, 0), (0, 0)))
 
-    variances = []
-    for numbers in np.resize(np.arange(count), (-(-count // lot), lot)):
-        rows, states = np.divmod(numbers, coding.n_local)
-        estimands = Estimands(step_weights[rows], states)
-        assignment = overview.group_assignment()
-        groups = np.zeros(next_power_of_two(assignment.n_groups))
-        grouping = partial(_grouping, assign_groups=assignment.start_pass(overview.first))
-        footprint = Footprint(16 + 2 * lot, lot)
+    assignment = overview.group_assignment()
+    group_slots = np.zeros(next_power_of_two(assignment.n_groups))
+    footprint = Footprint(per_record=16 + 2 * estimands_per_pass, per_path=estimands_per_pass)
+
+    def variances_of(estimands: Estimands) -> Float[np.ndarray, "process estimand"]:
+        grouping = _start_grouping(assignment, overview)
         influence = 0
-        for part, tally, clock in zip(follow_up.subcohorts, tallies, timeline.clocks, strict=True):
-            slopes = runner.call(slopes_of, tally.seen, clock, estimands, part.weight, overview.weight, laws)
-            inputs = slopes, groups
-            influence += total_of(runner, part.data, overview.processes, BRIDGED_INFLUENCE, inputs, footprint, grouping)
-        variances.append(np.square(influence).sum(axis=0))
-    by_process = np.hstack(variances)[:, :count].reshape(-1, len(step_weights), coding.n_local)
+        for subcohort, tally, clock in zip(follow_up.subcohorts, tallies, timeline.clocks, strict=True):
+            gradients = runner.call(
+                differentiate_estimands, tally.seen, clock, estimands, subcohort.weight, overview.weight, probabilities
+            )
+            inputs = gradients, group_slots
+            influence += total_of(
+                runner, subcohort.data, overview.processes, BRIDGED_INFLUENCE, inputs, footprint, grouping
+            )
+        return np.square(influence).sum(axis=0)
+
+    # The last pass is filled up with the first estimands again, so that all passes share a program.
+    n_estimands = n_rows * coding.n_local
+    n_passes = ceil_divide(n_estimands, estimands_per_pass)
+    by_pass = []
+    for estimand_numbers in np.resize(np.arange(n_estimands), (n_passes, estimands_per_pass)):
+        rows, states = np.divmod(estimand_numbers, coding.n_local)
+        by_pass.append(variances_of(Estimands(step_weights[rows], states)))
+    by_process = np.hstack(by_pass)[:, :n_estimands].reshape(-1, n_rows, coding.n_local)
     return coding.in_cohort_states(by_process.swapaxes(0, 1))
-
-
-def _with_gaps(runner: Runner, follow_up: FollowUp, estimate: ProductLimit) -> AtAnchors:
-    """Each variance takes a derivative through all gaps, so the jackknife is taken on a coarse grid."""
-    overview = follow_up.overview
-    most_steps = BRIDGED_STEPS if max(overview.processes.sizes) <= MANY_STATES else LEAST_ROOM + 1
-    timeline = follow_up.timeline(overview.grid(most_steps))
-    steps, coding = timeline.clocks[0][:2]
-    n_steps = len(timeline.grid.times)
-    numbers_per_estimand = 2 * MOST_RUNS * len(steps.times) * coding.states.size * coding.n_local
-    # Waves differ in how much of them is missing, whereas in continuous time the gaps' share changes slowly.
-    wanted = n_steps if n_steps == len(estimate.grid.times) else SMOOTH_ANCHORS
-    n_anchors = np.clip(
-        ALL_SLOPES // (numbers_per_estimand * coding.n_local), LEAST_BRIDGED_ANCHORS, max(wanted, LEAST_BRIDGED_ANCHORS)
-    )
-    coarse_anchors = np.unique(np.linspace(0, n_steps - 1, n_anchors).round().astype(int))
-    step_weights = np.vstack([np.eye(len(steps.times))[coarse_anchors], np.diff(steps.edges)])
-    lot = int(np.clip(SLOPES_AT_ONCE // numbers_per_estimand, 1, ESTIMANDS_AT_ONCE))
-    variances = _bridged_variances(runner, follow_up, timeline, step_weights, lot)
-
-    anchors = estimate.grid.step_at(timeline.grid.times[coarse_anchors])
-    offsets = _offsets(runner, follow_up, estimate, anchors[:1])
-    pairs = zip(estimate.stratum_estimates, offsets, strict=True)
-    greenwood = sum(runner.run(stratum_greenwood, *chains.tensors, offset) for chains, offset in pairs)
-    return AtAnchors(anchors, variances[:-1], variances[-1], np.asarray(greenwood))
-
-
-def jackknife_variances(
-    runner: Runner, follow_up: FollowUp, estimate: ProductLimit
-) -> tuple[Float[np.ndarray, "step state"], Float[np.ndarray, " state"]]:
-    """Give the variances of the probabilities, and those of the expected times."""
-    overview = follow_up.overview
-    n_steps = len(estimate.grid.times)
-    at_anchors = _with_gaps if overview.has_gaps else _without_gaps
-    anchors, jackknife, of_times, greenwood = at_anchors(runner, follow_up, estimate)
-    variances = greenwood[:n_steps].copy()
-    if not (overview.hidden or overview.weighted) and overview.units is None:
-        return variances, of_times
-    # Between anchors the variance follows Greenwood's, whose ratio to the jackknife's changes slowly.
-    for curve, exact in zip(variances.T, jackknife.T, strict=True):
-        known = curve[anchors] > 0
-        if known.any():
-            curve *= np.interp(np.arange(n_steps), anchors[known], exact[known] / curve[anchors][known])
-        else:
-            curve *= overview.squared_weights / overview.weight
-    return variances, of_times

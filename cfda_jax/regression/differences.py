@@ -20,7 +20,8 @@ from cfda_jax.engine.resident import cached_if_resident
 from cfda_jax.engine.sampling import CohortSampler, seed_for_paths
 from cfda_jax.engine.totals import RunningTotal
 from cfda_jax.estimator.bands import chain_quantile, student_quantiles
-from cfda_jax.follow_up.overview import Grid, Overview
+from cfda_jax.follow_up.grid import Grid
+from cfda_jax.follow_up.overview import Overview
 from cfda_jax.regression.unseen import covers
 
 # There are so many cells, or fewer if a group's sums would hold more numbers than this.

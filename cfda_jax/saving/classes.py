@@ -41,7 +41,7 @@ SAVED_CLASSES = {
     "TimeScale": SavedClass("data.metadata.TimeScale"),
     "Compute": SavedClass("engine.compute.Compute"),
     "Occupancy": SavedClass("follow_up.occupancy.Occupancy"),
-    "Grid": SavedClass("follow_up.overview.Grid"),
+    "Grid": SavedClass("follow_up.grid.Grid"),
     "ProductLimit": SavedClass("follow_up.product_limit.ProductLimit"),
     "StepChain": SavedClass("follow_up.product_limit.StepChain"),
     "Stratified": SavedClass("follow_up.product_limit.Stratified"),

@@ -10,7 +10,7 @@ from cfda_jax.data.ragged import offsets_of, ranges, run_starts
 from cfda_jax.data.records import CODE, NO_STATE, Records, Spells
 from cfda_jax.data.spells import lay_out, merge_spells, with_closing_spells
 from cfda_jax.engine.runner import Runner
-from cfda_jax.follow_up.overview import Grid
+from cfda_jax.follow_up.grid import Grid
 from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.kernels.censoring.product_integral import step_matrices
 from cfda_jax.simulate.walk import draw

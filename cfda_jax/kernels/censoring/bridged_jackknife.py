@@ -1,7 +1,8 @@
 """The infinitesimal jackknife of a cohort with gaps.
 
 An individual moves the estimate by their own flows, and also by the jumps that are then expected in everyone's gaps.
-Reverse differentiation gives an estimate's slope in each sum, and a path's influence is the slopes of its entries.
+Reverse differentiation gives an estimate's gradient in the tables of sums. These are linear in the weights, so a path's
+influence is the sum of the gradient's entries at the cells that the path adds to.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.data.packed import WithValues
-from cfda_jax.kernels.censoring.bridges import bridge_places
+from cfda_jax.kernels.censoring.bridges import bridge_indices
 from cfda_jax.kernels.censoring.events import Clock, find_events
 from cfda_jax.kernels.censoring.product_integral import estimate_chain
 from cfda_jax.kernels.censoring.tallies import SeenFlows
@@ -20,61 +21,77 @@ from cfda_jax.pytrees import Leaf
 
 
 class Estimands(NamedTuple):
-    """Each is a weighted sum over the steps of one state's probability, and is taken in every process."""
+    """Weighted sums over the steps of one local state's probability p_s(x). Each is taken in every process."""
 
     step_weights: Float[Leaf, "estimand step"]
     states: Int[Leaf, " estimand"]
 
 
-class Slopes(NamedTuple):
-    """The derivatives of the cohort's estimates in one stratum's sums."""
+class Gradients(NamedTuple):
+    """The derivatives of the cohort's estimands in one stratum's sums."""
 
     clock: Clock
     in_flows: SeenFlows
-    """With a last axis of estimands."""
+    """The derivatives in the flows and the bridges, with a last axis of estimands."""
     in_weight: Float[Array, "process estimand"]
-    """The stratum's share grows with its weight."""
+    """The derivatives in the stratum's weight, with which its share grows."""
 
 
-def slopes_of(
+def differentiate_estimands(
     seen: SeenFlows,
     clock: Clock,
     estimands: Estimands,
     weight: float,
     cohort_weight: float,
-    cohort_laws: Float[Array, "step process state"],
-) -> Slopes:
-    laws, pull_back = jax.vjp(lambda seen: estimate_chain(seen.completed(clock), clock).probabilities, seen)
+    cohort_probabilities: Float[Array, "step process state"],
+) -> Gradients:
+    """Differentiate the cohort's estimands in the sums of a stratum of this weight, through the rounds of EM."""
+
+    def estimate_probabilities(sums: SeenFlows) -> Float[Array, "step process state"]:
+        return estimate_chain(sums.completed(clock), clock).probabilities
+
+    probabilities, pull_back = jax.vjp(estimate_probabilities, seen)
+
+    # The axes are estimand (e), step (s), process (p) and state (x).
     is_state = jax.nn.one_hot(estimands.states, clock.coding.n_local)
-    directions = jnp.einsum("es,ex,p->espx", estimands.step_weights, is_state, jnp.ones(laws.shape[1]))
-    (in_flows,) = jax.vmap(pull_back, out_axes=-1)(directions * weight / cohort_weight)
-    return Slopes(clock, in_flows, jnp.einsum("espx,spx->pe", directions, laws - cohort_laws) / cohort_weight)
+    every_process = jnp.ones(probabilities.shape[1])
+    cotangents = jnp.einsum("es,ex,p->espx", estimands.step_weights, is_state, every_process)
+    (in_flows,) = jax.vmap(pull_back, out_axes=-1)(cotangents * weight / cohort_weight)
+    in_weight = jnp.einsum("espx,spx->pe", cotangents, probabilities - cohort_probabilities) / cohort_weight
+    return Gradients(clock, in_flows, in_weight)
 
 
-def _no_influence(inputs: tuple[Slopes, Float[Array, " group"]]) -> Float[Array, "group process estimand"]:
-    slopes, groups = inputs
-    return jnp.zeros((len(groups), *slopes.in_weight.shape))
+def _no_influence(inputs: tuple[Gradients, Float[Array, " group"]]) -> Float[Array, "group process estimand"]:
+    gradients, group_slots = inputs
+    return jnp.zeros((len(group_slots), *gradients.in_weight.shape))
+
+
+def _look_up(table: Array, indices: tuple[Int[Array, "slot path"], ...]) -> Float[Array, "slot path estimand"]:
+    """Read a table, with 0 where the indices are out of range."""
+    return table.at[indices].get(mode="fill", fill_value=0)
 
 
 def _add_influence(
-    influence: Float[Array, "group process estimand"], tile: WithValues, inputs: tuple[Slopes, Array]
+    influence: Float[Array, "group process estimand"],
+    tile: WithValues,
+    inputs: tuple[Gradients, Float[Array, " group"]],
 ) -> Float[Array, "group process estimand"]:
-    clock, (of_flows, of_bridges), in_weight = inputs[0]
-    assert of_bridges is not None
+    gradients, _ = inputs
+    in_flows, in_bridges = gradients.in_flows
+    assert in_bridges is not None
     groups, weights = tile.values
-    events = find_events(tile.paths, clock)
-    places = bridge_places(events, clock)
+    events = find_events(tile.paths, gradients.clock)
+    indices = bridge_indices(events, gradients.clock)
 
-    def look_up(table: Array, index: tuple[Array, ...]) -> Float[Array, "slot path estimand"]:
-        return table.at[index].get(mode="fill", fill_value=0)
+    # These are the cells to which `tallies.add_flows` adds an event, with the same signs.
+    by_event = in_flows[events.steps, events.processes, events.sources, events.targets]
+    by_event += _look_up(in_bridges.weights, indices.cell)
+    by_event += _look_up(in_bridges.hidden, indices.departure) - _look_up(in_bridges.hidden, indices.arrival)
 
-    slopes = of_flows[events.steps, events.processes, events.sources, events.targets]
-    slopes += look_up(of_bridges.weights, places.cell)
-    slopes += look_up(of_bridges.hidden, places.departure) - look_up(of_bridges.hidden, places.arrival)
     amounts = events.is_real * events.leaving * weights
-    influence = influence.at[groups[None], events.processes].add(amounts[..., None] * slopes)
-    return influence.at[groups].add(weights[:, None, None] * in_weight)
+    influence = influence.at[groups[None], events.processes].add(amounts[..., None] * by_event)
+    return influence.at[groups].add(weights[:, None, None] * gradients.in_weight)
 
 
 BRIDGED_INFLUENCE = Fold(_no_influence, _add_influence)
-"""The influence of each group of individuals. The second input has an entry for each."""
+"""Sums the influence by group. Each tile comes with its `Grouping`, and the second input's length counts the groups."""

@@ -1,12 +1,15 @@
 """The jumps that are expected inside bridges: gaps after which a path is seen again.
 
-A bridge has a state on either side, and the steps of the grid between them. Its change is first spread evenly over
-those steps. Rounds of EM then replace that by the jumps that the resulting chain P expects, given both sides. With L
-the product of P over a bridge's steps, these are P * d(sum of weight * log L[before, after]) / dP.
+A bridge has a state x before it, a state y after it, and the steps a <= s < b of the grid between them. Its change is
+first spread evenly over those steps. Rounds of EM then replace that by the jumps that the resulting chain expects,
+given both sides. In the symbols of docs/methods.md, a bridge has the likelihood L = P(a, b)[x, y], and the expected
+jumps of step s are the elementwise product
 
-All of it follows from a table of sums, which is linear in the weights. A bridge is held there as at most
-`MOST_RUNS` consecutive runs of 1, 2, 4, ... steps. One that needs longer runs is trimmed to whole ones, and its sides'
-states go on through the trimmed steps.
+    P_s * d(sum over bridges of weight * log L) / dP_s.
+
+All of it follows from a table of sums, which is linear in the weights. A bridge is held there as at most `MOST_RUNS`
+consecutive runs, all of 1 step, or all of 2, 4, ... steps: the *level* of the runs. One that needs longer runs is
+trimmed to whole ones, and the states on its sides go on through the trimmed steps.
 """
 
 from collections.abc import Callable
@@ -19,9 +22,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import ratio
-from cfda_jax.kernels.censoring.events import Clock, Events, previous
+from cfda_jax.kernels.censoring.events import Clock, Events, latest_before
 from cfda_jax.kernels.censoring.grid import MOST_RUNS
-from cfda_jax.kernels.censoring.product_integral import product, scales_of, step_matrices
+from cfda_jax.kernels.censoring.product_integral import loss_weights, step_matrices
+from cfda_jax.kernels.censoring.recursions import matrix_product
 from cfda_jax.pytrees import Leaf
 
 # The even spread has no trips there and back. After one round the chain still moves too little.
@@ -32,61 +36,82 @@ EXCESS_CHANGES = 1.1
 LENGTH_CLASSES = 64
 
 Join = Callable[[Array, Array], Array]
-"""From the values of two stretches of steps, that of one after the other."""
+"""Gives the value of a stretch of steps from the values of its earlier and its later part."""
 
 
 class Bridges(NamedTuple):
-    """Sums over the bridges of a cohort."""
+    """The sums over the bridges of a cohort. A last axis may hold several kinds of weight."""
 
     weights: Float[Leaf, "n_runs first_run process before after *kind"]
+    """The weight of the bridges that cover these runs, between these states."""
     hidden: Float[Leaf, "step process state *kind"]
     """The weight that goes into a bridge just before each step, less the weight that has come out of one."""
 
 
-class BridgePlaces(NamedTuple):
-    """Indices into `Bridges`, for each event. They are out of range unless the event ends a bridge."""
+class BridgeIndices(NamedTuple):
+    """Each event's indices into `Bridges`. They are out of range unless the event ends a bridge."""
 
     cell: tuple[Int[Array, "slot path"], ...]
+    """The bridge's index into `weights`."""
     departure: tuple[Int[Array, "slot path"], ...]
+    """The index into `hidden` at which the path leaves observation."""
     arrival: tuple[Int[Array, "slot path"], ...]
+    """The index into `hidden` at which it is at risk again."""
 
 
 def _level_sizes(clock: Clock) -> Int[np.ndarray, " level"]:
     """Count the runs of 1 step, of 2, of 4, ... The first step only starts the chain, and is in none."""
     n_steps = len(clock.steps.times) - 1
-    return n_steps >> np.arange((n_steps // MOST_RUNS).bit_length())
+    levels = np.arange((n_steps // MOST_RUNS).bit_length())
+    return n_steps >> levels
 
 
-def no_bridges(clock: Clock, *shape: int) -> Bridges | None:
+def no_bridges(clock: Clock, n_kinds: int) -> Bridges | None:
     """Give the sums of no paths, or None if the cohort has no gaps."""
     if clock.has_gaps is None:
         return None
-    n_processes, size = clock.coding.states.shape
+    n_processes, n_states = clock.coding.states.shape
     dtype = clock.steps.times.dtype
-    weights = jnp.zeros((MOST_RUNS, _level_sizes(clock).sum(), n_processes, size, size, *shape), dtype)
-    return Bridges(weights, jnp.zeros((len(clock.steps.times), n_processes, size, *shape), dtype))
+    return Bridges(
+        weights=jnp.zeros((MOST_RUNS, _level_sizes(clock).sum(), n_processes, n_states, n_states, n_kinds), dtype),
+        hidden=jnp.zeros((len(clock.steps.times), n_processes, n_states, n_kinds), dtype),
+    )
 
 
-def bridge_places(events: Events, clock: Clock) -> BridgePlaces:
-    """Pair each entry into observation with the exit before it."""
-    slots = jnp.arange(len(events.steps), dtype=jnp.int32)[:, None]
-    earlier_slots = previous(jax.lax.cummax(jnp.where(events.is_real, slots, -1), axis=0), -1)
-    at_exit = partial(jnp.take_along_axis, indices=jnp.maximum(earlier_slots, 0), axis=0)
-    is_entry = events.is_real & (events.sources == clock.coding.n_local)
-    ends_bridge = is_entry & (earlier_slots >= 0) & (at_exit(events.processes) == events.processes)
-    processes = jnp.where(ends_bridge, events.processes, len(clock.coding.states))
-    first_steps = at_exit(events.steps)
-    before = at_exit(events.sources)
+def _covering_runs(
+    first_steps: Int[Array, "slot path"], last_steps: Int[Array, "slot path"], clock: Clock
+) -> tuple[Int[Array, "slot path"], Int[Array, "slot path"]]:
+    """Give the number of whole runs within each bridge, and the index of the first among the runs of all levels.
 
+    The level is the lowest at which `MOST_RUNS` runs are as long as the bridge.
+    """
     level_sizes = _level_sizes(clock)
-    n_steps = events.steps - first_steps + 1
-    levels = (n_steps[..., None] > MOST_RUNS << np.arange(len(level_sizes) - 1)).sum(axis=-1, dtype=jnp.int32)
+    capacities = MOST_RUNS << np.arange(len(level_sizes) - 1)
+    n_steps = last_steps - first_steps + 1
+    levels = (n_steps[..., None] > capacities).sum(axis=-1, dtype=jnp.int32)
+
+    # Run j of a level starts at step 1 + j 2^level. So this divides first_steps - 1 by 2^level, and rounds up.
     first_runs = (first_steps - 2 + (1 << levels)) >> levels
-    n_runs = (events.steps >> levels) - first_runs
-    offsets = jnp.asarray(np.cumsum(level_sizes) - level_sizes, jnp.int32)[levels]
-    return BridgePlaces(
-        cell=(n_runs - 1, offsets + first_runs, processes, before, events.targets),
-        departure=(first_steps, processes, before),
+    stop_runs = last_steps >> levels
+    level_starts = jnp.asarray(np.cumsum(level_sizes) - level_sizes, jnp.int32)
+    return stop_runs - first_runs, level_starts[levels] + first_runs
+
+
+def bridge_indices(events: Events, clock: Clock) -> BridgeIndices:
+    """Pair each entry into observation with the exit before it, and locate that bridge in the tables."""
+    exit_slots = latest_before(events.is_real)
+    at_exit = partial(jnp.take_along_axis, indices=jnp.maximum(exit_slots, 0), axis=0)
+    is_entry = events.is_real & (events.sources == clock.coding.n_local)
+    ends_bridge = is_entry & (exit_slots >= 0) & (at_exit(events.processes) == events.processes)
+
+    n_processes = len(clock.coding.states)
+    processes = jnp.where(ends_bridge, events.processes, n_processes)
+    first_steps = at_exit(events.steps)
+    states_before = at_exit(events.sources)
+    n_runs, first_runs = _covering_runs(first_steps, events.steps, clock)
+    return BridgeIndices(
+        cell=(n_runs - 1, first_runs, processes, states_before, events.targets),
+        departure=(first_steps, processes, states_before),
         arrival=(events.steps + 1, processes, events.targets),
     )
 
@@ -94,46 +119,62 @@ def bridge_places(events: Events, clock: Clock) -> BridgePlaces:
 def add_bridges(
     bridges: Bridges | None, events: Events, amounts: Float[Array, "slot path kind"], clock: Clock
 ) -> Bridges | None:
+    """Add the bridges among these events to the sums, each with the amounts of the event that ends it."""
     if bridges is None:
         return None
-    places = bridge_places(events, clock)
-    hidden = bridges.hidden.at[places.departure].add(amounts, mode="drop")
-    hidden = hidden.at[places.arrival].add(-amounts, mode="drop")
-    return Bridges(bridges.weights.at[places.cell].add(amounts, mode="drop"), hidden)
+    indices = bridge_indices(events, clock)
+    hidden = bridges.hidden.at[indices.departure].add(amounts, mode="drop")
+    hidden = hidden.at[indices.arrival].add(-amounts, mode="drop")
+    return Bridges(bridges.weights.at[indices.cell].add(amounts, mode="drop"), hidden)
 
 
 @jax.custom_vjp
-def _chained(first: Float[Array, "*batch from to"], second: Float[Array, "*batch from to"]) -> Array:
+def _multiply(left: Float[Array, "*batch from to"], right: Float[Array, "*batch from to"]) -> Array:
     """Multiply matrices. The backward pass is two more products, where JAX's own would sum slowly over short axes."""
-    return product(first, second)
+    return matrix_product(left, right)
 
 
-_chained.defvjp(
-    lambda first, second: (product(first, second), (first, second)),
-    lambda factors, slopes: (product(slopes, factors[1].mT), product(factors[0].mT, slopes)),
-)
+def _multiply_forward(left: Array, right: Array) -> tuple[Array, tuple[Array, Array]]:
+    return matrix_product(left, right), (left, right)
 
 
-def _over_bridges(values: Float[Array, "step ..."], join: Join, clock: Clock) -> Float[Array, "n_runs first_run ..."]:
-    """Join the steps' values over every bridge that the table has room for."""
-    levels = [values[1:]]
+def _multiply_backward(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    left, right = factors
+    return matrix_product(cotangent, right.mT), matrix_product(left.mT, cotangent)
+
+
+_multiply.defvjp(_multiply_forward, _multiply_backward)
+
+
+def _join_over_bridges(
+    by_step: Float[Array, "step ..."], join: Join, clock: Clock
+) -> Float[Array, "n_runs first_run ..."]:
+    """Join the steps' values over every bridge that the table has room for. Products of the P_s give P(a, b)."""
+    levels = [by_step[1:]]
     for _ in _level_sizes(clock)[1:]:
         levels.append(join(levels[-1][0::2], levels[-1][1::2]))
-    runs = jnp.concatenate(levels)
+    by_run = jnp.concatenate(levels)
 
+    # The n + 1 runs from j on are run j, followed by the n runs from j + 1 on.
     def prepend_run(joined: Array, _: None) -> tuple[Array, Array]:
-        return join(runs, jnp.roll(joined, -1, axis=0)), joined
+        return join(by_run, jnp.roll(joined, -1, axis=0)), joined
 
-    return jax.lax.scan(prepend_run, runs, length=MOST_RUNS)[1]
+    _, by_bridge = jax.lax.scan(prepend_run, by_run, length=MOST_RUNS)
+    return by_bridge
 
 
-def _apportion(
-    bridges: Bridges, values: Float[Array, "step process state state"], join: Join, clock: Clock
-) -> Float[Array, "step process source target"]:
-    """Give each step's jumps their part in the bridges: values * d(sum of weight * log joined) / d(values)."""
-    joined, pull_back = jax.vjp(partial(_over_bridges, join=join, clock=clock), values)
-    (slopes,) = pull_back(ratio(bridges.weights, joined))
-    return values * slopes * (1 - jnp.eye(values.shape[-1], dtype=values.dtype))
+def _expected_jumps(
+    bridges: Bridges, matrices: Float[Array, "step process state state"], join: Join, clock: Clock
+) -> Float[Array, "step process state state"]:
+    """Compute `matrices` * d(sum of weight * log L) / d`matrices` off the diagonal, where L joins them over a bridge.
+
+    With the chain's matrices and their product, this is the E-step. With matrices of ones and their sum, L counts a
+    bridge's steps, and each of these gets an equal share of its change.
+    """
+    likelihoods, pull_back = jax.vjp(partial(_join_over_bridges, join=join, clock=clock), matrices)
+    (gradient,) = pull_back(ratio(bridges.weights, likelihoods))
+    is_jump = 1 - jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
+    return matrices * gradient * is_jump
 
 
 def _with_jumps(
@@ -144,12 +185,15 @@ def _with_jumps(
 ) -> Float[Array, "step process source target"]:
     """Add the bridges' jumps to the flows, and keep those in bridges at risk by taking their exits back."""
     # Flows are counted in units that grow with the weights for losses. A bridge's weight stays what it was.
-    scales = jnp.ones_like(bridges.hidden) if clock.log_weights is None else scales_of(clock.log_weights)[..., :-1]
-    gains = jumps.sum(axis=-2) - jumps.sum(axis=-1)
-    after_step = jnp.cumsum(bridges.hidden + gains, axis=0) / scales
-    at_risk = after_step - gains / scales
-    exits = jnp.pad(after_step[:-1], ((1, 0), (0, 0), (0, 0))) - at_risk
-    return flows.at[..., :-1, :-1].add(jumps / scales[..., None]).at[..., :-1, -1].add(exits)
+    units = jnp.ones_like(bridges.hidden) if clock.log_weights is None else loss_weights(clock.log_weights)[..., :-1]
+    net_gains = jumps.sum(axis=-2) - jumps.sum(axis=-1)
+    hidden_after_step = jnp.cumsum(bridges.hidden + net_gains, axis=0) / units
+    hidden_at_risk = hidden_after_step - net_gains / units
+    hidden_before_step = jnp.pad(hidden_after_step[:-1], ((1, 0), (0, 0), (0, 0)))
+    # This is negative where paths go into a bridge, and cancels the exits that were counted for them.
+    exits = hidden_before_step - hidden_at_risk
+    flows = flows.at[..., :-1, :-1].add(jumps / units[..., None])
+    return flows.at[..., :-1, -1].add(exits)
 
 
 def completed_flows(
@@ -160,11 +204,13 @@ def completed_flows(
         return flows
 
     def em_round(completed: Array, _: None) -> tuple[Array, None]:
-        expected = _apportion(bridges, step_matrices(completed, clock), _chained, clock)
-        return _with_jumps(flows, bridges, expected, clock), None
+        matrices = step_matrices(completed, clock)
+        jumps = _expected_jumps(bridges, matrices, _multiply, clock)
+        return _with_jumps(flows, bridges, jumps, clock), None
 
-    spread = _apportion(bridges, jnp.ones_like(flows[..., :-1, :-1]), jnp.add, clock)
-    return jax.lax.scan(em_round, _with_jumps(flows, bridges, spread, clock), length=EM_ROUNDS)[0]
+    even_jumps = _expected_jumps(bridges, jnp.ones_like(flows[..., :-1, :-1]), jnp.add, clock)
+    completed, _ = jax.lax.scan(em_round, _with_jumps(flows, bridges, even_jumps, clock), length=EM_ROUNDS)
+    return completed
 
 
 def longest_gap_at_jumps(
@@ -172,17 +218,18 @@ def longest_gap_at_jumps(
 ) -> Float[Array, ""]:
     """Find the length up to which gaps hold more changes than are seen meanwhile. It is 0 if they do not.
 
-    Leaving such gaps out would lose jumps: either they sit at the jumps, or nobody is seen during them.
+    Leaving such gaps out would lose jumps: either they sit at the jumps, or nobody is seen during them. The length is
+    the one at which the cumulative excess of the changes across gaps is greatest.
     """
-    chances = _over_bridges(step_matrices(flows, clock), product, clock)
-    is_change = 1 - jnp.eye(chances.shape[-1])
-    expected = chances * bridges.weights.sum(axis=-1, keepdims=True)
-    excess = ((bridges.weights - EXCESS_CHANGES * expected) * is_change).sum(axis=(2, 3, 4))
+    transitions = _join_over_bridges(step_matrices(flows, clock), matrix_product, clock)
+    expected_weights = transitions * bridges.weights.sum(axis=-1, keepdims=True)
+    is_change = 1 - jnp.eye(transitions.shape[-1])
+    excess = ((bridges.weights - EXCESS_CHANGES * expected_weights) * is_change).sum(axis=(2, 3, 4))
 
     times = clock.steps.times
-    window = times[-1] - times[0]
-    durations = _over_bridges(jnp.diff(times, prepend=times[0]), jnp.add, clock)
-    upper_bounds = window * 2 ** (-jnp.arange(LENGTH_CLASSES)[::-1] / 2)
-    classes = jnp.searchsorted(upper_bounds, durations - clock.steps.ticks.slack)
-    excess_up_to = jnp.cumsum(jax.ops.segment_sum(excess.ravel(), classes.ravel(), LENGTH_CLASSES))
-    return jnp.where(excess_up_to.max() > 0, upper_bounds[excess_up_to.argmax()], 0)
+    window_length = times[-1] - times[0]
+    gap_lengths = _join_over_bridges(jnp.diff(times, prepend=times[0]), jnp.add, clock)
+    class_bounds = window_length * 2 ** (-jnp.arange(LENGTH_CLASSES)[::-1] / 2)
+    classes = jnp.searchsorted(class_bounds, gap_lengths - clock.steps.ticks.slack)
+    cumulative_excess = jnp.cumsum(jax.ops.segment_sum(excess.ravel(), classes.ravel(), LENGTH_CLASSES))
+    return jnp.where(cumulative_excess.max() > 0, class_bounds[cumulative_excess.argmax()], 0)

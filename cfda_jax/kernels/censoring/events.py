@@ -1,6 +1,8 @@
-"""Paths on a grid, as jumps, entries into observation and exits from it.
+"""Turns paths into events on a grid: jumps, entries into observation, and exits from it.
 
-Paths run along the last axis here, so that a record's neighbour is a whole row.
+Each process has one more state than its local ones, the last, which stands for unknown. An entry is then an event from
+the unknown state, and an exit is an event to it. Paths run along the last axis here, so that the neighbours of all
+paths' records are a whole row.
 """
 
 from collections.abc import Callable
@@ -10,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from cfda_jax.data.packed import Coding, Padded, Paths, as_padded
 from cfda_jax.kernels.censoring.grid import Steps
@@ -19,173 +21,241 @@ from cfda_jax.pytrees import Leaf
 T = TypeVar("T")
 
 
-def previous(rows: Array, first: float) -> Array:
+def previous(rows: Shaped[Array, "row path"], first: float) -> Shaped[Array, "row path"]:
+    """Give each row's predecessor, with the value `first` in the first row."""
     return jnp.pad(rows[:-1], ((1, 0), (0, 0)), constant_values=first)
 
 
-def following(rows: Array, last: float) -> Array:
+def following(rows: Shaped[Array, "row path"], last: float) -> Shaped[Array, "row path"]:
+    """Give each row's successor, with the value `last` in the last row."""
     return jnp.pad(rows[1:], ((0, 1), (0, 0)), constant_values=last)
 
 
-class Course(NamedTuple):
-    """A tile's records, with one more at the end of each process. Unknown is the state after the last."""
-
-    times: Float[Array, "record path"]
-    processes: Int[Array, "record path"]
-    states: Int[Array, "record path"]
-    is_end: Bool[Array, "record path"]
-    """The added records, whose state is unknown. Padding follows the last of them, and is like it."""
+def _row_numbers(rows: Shaped[Array, "row path"]) -> Int[Array, "row 1"]:
+    return jnp.arange(len(rows), dtype=jnp.int32)[:, None]
 
 
-def course_of(paths: Paths, coding: Coding) -> Course:
-    times, codes = (jnp.pad(field.T, ((0, 1), (0, 0)), mode="edge") for field in as_padded(paths)[:2])
-    codes = codes.astype(jnp.int32)
-    places = jnp.arange(len(times), dtype=jnp.int32)[:, None]
-    last = (places[1:] * ((times[1:] != times[:-1]) | (codes[1:] != codes[:-1]))).max(axis=0)
-    slots = coding.n_local + 1
-    processes = jnp.maximum(codes, 0) // slots
-    states = jnp.where((codes < 0) | (places > last), coding.n_local, codes - processes * slots)
-    return Course(times, processes, states, (places == last + 1) | (following(processes, 0) > processes))
-
-
-def known_time(paths: Paths, coding: Coding) -> Padded:
-    """In the cohort's states, with unknown time in none."""
-    paths = as_padded(paths)
-    table = jnp.pad(coding.states, ((0, 0), (0, 1)), constant_values=-1).ravel()
-    return paths._replace(states=table[paths.states])
-
-
-class Events(NamedTuple):
-    """In order of time within each process. Whoever exits at a step is not at risk in it."""
-
-    steps: Int[Array, "slot path"]
-    processes: Int[Array, "slot path"]
-    sources: Int[Array, "slot path"]
-    targets: Int[Array, "slot path"]
-    """An empty slot goes from unknown to unknown."""
-    leaving: Float[Array, "slot path"]
-    entering: Float[Array, "slot path"]
-    """The factors on the path's weight in the source and in the target, if losses are made up for."""
-
-    @property
-    def is_real(self) -> Bool[Array, "slot path"]:
-        return self.sources != self.targets
-
-    def in_slots(self, most: int) -> "Events":
-        """No path may have more real events."""
-        if len(self.steps) <= most:
-            return self
-        ranks = jnp.cumsum(self.is_real, axis=0)
-        wanted = jnp.arange(1, most + 1)
-        # Where a path has no event left, its last slot is taken again, and emptied.
-        slots = jax.vmap(jnp.searchsorted, (1, None), 1)(ranks, wanted)
-        found = Events(*(jnp.take_along_axis(field, slots, axis=0, mode="clip") for field in self))
-        return found._replace(targets=jnp.where(wanted[:, None] <= ranks[-1], found.targets, found.sources))
-
-    def places(self, coding: Coding) -> Int[Array, "slot path"]:
-        """In a table of the shape (step, process, source, target)."""
-        slots = coding.n_local + 1
-        return ((self.steps * len(coding.states) + self.processes) * slots + self.sources) * slots + self.targets
+def latest_before(is_marked: Bool[Array, "row path"]) -> Int[Array, "row path"]:
+    """Give, for each row, the number of the latest marked row before it, or -1 if there is none."""
+    latest_so_far = jax.lax.cummax(jnp.where(is_marked, _row_numbers(is_marked), -1), axis=0)
+    return previous(latest_so_far, -1)
 
 
 class Clock(NamedTuple):
-    """The times at which paths are looked at: all steps, or some of them."""
+    """The grid on which a cohort is followed, with all else that the kernels need to count its events."""
 
     steps: Steps
     coding: Coding
     log_weights: Float[Leaf, "time process state"] | None = None
+    """The logarithms of the weights that make up for losses, at each time of the clock, if losses are made up for."""
     chosen: Int[Leaf, " time"] | None = None
-    """The steps, and then the last one again."""
+    """If paths are followed only at some steps, such as landmarks: those steps, padded with the grid's last one."""
     cells: Int[Leaf, " step"] | None = None
-    """For each step, the first of the chosen ones that is not before it."""
+    """For each step, the position in `chosen` of the first chosen step that is not before it."""
     fallback: Float[Leaf, "step process source target"] | None = None
-    """For a stratum, the whole cohort's flows, which stand in where none of its own members is observed."""
+    """For a stratum, the whole cohort's flows, which stand in where none of its members is observed."""
     has_frequencies: Bool[Leaf, ""] = np.False_
     """Whether a path counts as so many individuals as its weight."""
     has_gaps: Bool[Leaf, ""] | None = None
     """True if gaps are to be bridged, and otherwise None, which spares the programs those tables."""
     longest_closed: Float[Leaf, ""] | None = None
-    """A gap that lasts no longer is closed: the states on its sides meet in its middle."""
+    """A gap that lasts no longer than this is closed: the states on its sides meet in its middle."""
 
 
-def _states_at_ticks(course: Course, cells: Array, times: Array, clock: Clock) -> Int[Array, "record path"]:
-    """The state that counts at a record's tick, if it is the last record there."""
-    unknown = clock.coding.n_local
-    ticks = clock.steps.ticks
-    before = previous(course.states, unknown)
-    tick = times[cells]
-    # A state that was seen at the instant when a gap starts is known there.
-    at_once = (course.times == previous(course.times, jnp.inf)) & (tick - course.times <= ticks.slack)
-    states = jnp.where((course.states == unknown) & at_once & ~clock.coding.open_ends, before, course.states)
+class ProcessRecords(NamedTuple):
+    """The records of a tile by process and local state. Each process ends with a record of the unknown state."""
 
-    only_closes = following(course.is_end, False) & (course.states == before)
-    is_open = clock.coding.open_ends & (course.times < ticks.last - ticks.slack)
-    # As in a life table, those who are lost between two ticks are at risk in half the cases.
-    middle = (tick + times[jnp.maximum(cells - 1, 0)]) / 2
-    is_early = (course.times < middle - ticks.slack) & (cells > previous(cells, 0))
-    states = jnp.where(only_closes & (is_open | is_early), unknown, states)
-    return jnp.where(course.is_end, previous(states, unknown), states)
+    times: Float[Array, "record path"]
+    processes: Int[Array, "record path"]
+    states: Int[Array, "record path"]
+    is_end: Bool[Array, "record path"]
+    """Marks the record that ends each process. The padding after a path's last one has its time and its state."""
 
 
-def _carrying(events: Events, log_weights: Float[Array, "time process state"]) -> Events:
-    """A weight's growth within a stay is the same for all in the state, and cancels. The rest changes at jumps."""
-    logs = jnp.pad(log_weights, ((0, 0), (0, 0), (0, 1)))
-    changes = (
-        logs[events.steps, events.processes, events.sources] - logs[events.steps, events.processes, events.targets]
-    )
-    after = jnp.exp(jnp.cumsum(changes, axis=0))
-    return events._replace(leaving=previous(after, 1), entering=after)
+def decode_records(paths: Paths, coding: Coding) -> ProcessRecords:
+    """Split the packed codes into processes and local states, and add the record that ends the last process."""
+    unknown = coding.n_local
+    padded = as_padded(paths)
+    times = jnp.pad(padded.times.T, ((0, 1), (0, 0)), mode="edge")
+    codes = jnp.pad(padded.states.T, ((0, 1), (0, 0)), mode="edge").astype(jnp.int32)
+
+    # Padding repeats a path's last record, which is therefore the last one that differs from its predecessor.
+    rows = _row_numbers(times)
+    differs = (times[1:] != times[:-1]) | (codes[1:] != codes[:-1])
+    last_rows = (rows[1:] * differs).max(axis=0)
+
+    codes_per_process = coding.n_local + 1
+    processes = jnp.maximum(codes, 0) // codes_per_process
+    is_unknown = (codes < 0) | (rows > last_rows)
+    states = jnp.where(is_unknown, unknown, codes - processes * codes_per_process)
+    is_end = (rows == last_rows + 1) | (following(processes, 0) > processes)
+    return ProcessRecords(times, processes, states, is_end)
 
 
-def _stored(function: Callable[[Paths, Clock], T], paths: Paths, clock: Clock) -> T:
-    """A branch that is always taken makes XLA store the result, where it would work it out anew for each use."""
-    find = partial(jax.jit(function), paths, clock)
-    return jax.lax.cond(clock.steps.ticks.count > 0, find, lambda: jax.tree.map(jnp.zeros_like, find()))
+def known_time(paths: Paths, coding: Coding) -> Padded:
+    """Recode paths to the cohort's states, with their unknown time in no state."""
+    padded = as_padded(paths)
+    cohort_state_by_code = jnp.pad(coding.states, ((0, 0), (0, 1)), constant_values=-1).ravel()
+    return padded._replace(states=cohort_state_by_code[padded.states])
 
 
-def _close_short_gaps(course: Course, unknown: int, longest: Float[Array, ""]) -> Course:
-    after = following(course.states, unknown)
-    is_gap = (course.states == unknown) & ~course.is_end & (previous(course.states, unknown) < unknown)
-    durations = following(course.times, 0) - course.times
-    is_closed = is_gap & (after < unknown) & (durations <= longest)
-    times = jnp.where(is_closed, course.times + durations / 2, course.times)
-    return course._replace(times=times, states=jnp.where(is_closed, after, course.states))
+class Events(NamedTuple):
+    """The events of a tile, in order of time within each process. Whoever exits at a step is not at risk in it.
 
+    Each record has a slot for an event. A slot is empty if its source equals its target.
+    """
 
-def _on_clock(paths: Paths, clock: Clock) -> tuple[Course, Int[Array, "record path"]]:
-    course = course_of(paths, clock.coding)
-    if clock.longest_closed is not None:
-        course = _close_short_gaps(course, clock.coding.n_local, clock.longest_closed)
-    cells = clock.steps.ticks.at_or_after(course.times)
-    return course, cells if clock.cells is None else jnp.asarray(clock.cells)[cells]
+    steps: Int[Array, "slot path"]
+    processes: Int[Array, "slot path"]
+    sources: Int[Array, "slot path"]
+    targets: Int[Array, "slot path"]
+    leaving: Float[Array, "slot path"]
+    """The factor on the path's weight while it is in the source. It is 1 unless losses are made up for."""
+    entering: Float[Array, "slot path"]
+    """The factor on the path's weight once it is in the target."""
 
+    @property
+    def is_real(self) -> Bool[Array, "slot path"]:
+        """Whether each slot holds an event."""
+        return self.sources != self.targets
 
-def _events(paths: Paths, clock: Clock) -> Events:
-    course, cells = _stored(_on_clock, paths, clock)
-    unknown = clock.coding.n_local
-    last = clock.steps.ticks.count - 1
-    times = jnp.asarray(clock.steps.times)
-    if clock.chosen is not None and clock.cells is not None:
-        last = clock.cells[last]
-        times = times[clock.chosen]
+    def in_slots(self, n_slots: int) -> "Events":
+        """Move the events into at most `n_slots` slots. No path may have more events than that."""
+        if len(self.steps) <= n_slots:
+            return self
+        n_events_so_far = jnp.cumsum(self.is_real, axis=0)
+        event_numbers = jnp.arange(1, n_slots + 1)
+        old_slots = jax.vmap(jnp.searchsorted, in_axes=(1, None), out_axes=1)(n_events_so_far, event_numbers)
+        # Where a path has no event left, its last slot is taken again, and emptied.
+        moved = Events(*(jnp.take_along_axis(field, old_slots, axis=0, mode="clip") for field in self))
+        is_filled = event_numbers[:, None] <= n_events_so_far[-1]
+        return moved._replace(targets=jnp.where(is_filled, moved.targets, moved.sources))
 
-    now = _states_at_ticks(course, cells, times, clock)
-    closes = course.is_end | (jnp.diff(cells, axis=0, append=cells[-1:]) != 0)
-    # The greatest of these marks so far holds the state after the tick before.
-    places = jnp.arange(len(cells), dtype=jnp.int32)[:, None]
-    marks = jnp.where(closes, (places + 1) * (unknown + 1) + course.states, 0)
-    before = jax.lax.cummax(previous(marks, unknown), axis=0) % (unknown + 1)
-
-    # One who is seen at a tick and lost just after has two events. The first takes the slot of the record before.
-    lost = closes & (now < unknown) & (course.states == unknown)
-    is_real = jnp.where(lost, cells < last, (closes | following(lost, False)) & (before != now))
-    sources = jnp.where(is_real, jnp.where(lost, now, before), unknown)
-    targets = jnp.where(is_real & ~lost, now, unknown)
-    ones = jnp.ones_like(course.times)
-    return Events(cells + (lost & is_real), course.processes, sources, targets, ones, ones)
+    def flat_indices(self, coding: Coding) -> Int[Array, "slot path"]:
+        """Give each event's index in a flattened table of the shape (step, process, source, target)."""
+        n_processes = len(coding.states)
+        n_codes = coding.n_local + 1
+        return ((self.steps * n_processes + self.processes) * n_codes + self.sources) * n_codes + self.targets
 
 
 def find_events(paths: Paths, clock: Clock) -> Events:
-    """What happens between two ticks counts as one change, so a sojourn of no length is skipped."""
-    events = _stored(_events, paths, clock)
-    return events if clock.log_weights is None else _carrying(events, clock.log_weights)
+    """Find the events of a tile on the clock's grid.
+
+    All that happens between two ticks counts as one change, so a sojourn of no length is skipped.
+    """
+    events = _materialised(_unweighted_events, paths, clock)
+    if clock.log_weights is None:
+        return events
+    return _with_loss_weights(events, clock.log_weights)
+
+
+def _materialised(function: Callable[[Paths, Clock], T], paths: Paths, clock: Clock) -> T:
+    """Call a function in a branch that is always taken, so that XLA stores its result and does not recompute it."""
+    call = partial(jax.jit(function), paths, clock)
+    always = clock.steps.ticks.count > 0
+    return jax.lax.cond(always, call, lambda: jax.tree.map(jnp.zeros_like, call()))
+
+
+def _unweighted_events(paths: Paths, clock: Clock) -> Events:
+    """Compare the state at each tick with the state after the tick before, and give an event where they differ."""
+    records, record_ticks = _materialised(_records_with_ticks, paths, clock)
+    unknown = clock.coding.n_local
+    last_tick = clock.steps.ticks.count - 1
+    tick_times = jnp.asarray(clock.steps.times)
+    if clock.chosen is not None and clock.cells is not None:
+        last_tick = clock.cells[last_tick]
+        tick_times = tick_times[clock.chosen]
+
+    is_last_at_tick = records.is_end | (jnp.diff(record_ticks, axis=0, append=record_ticks[-1:]) != 0)
+    states_before = _states_after_earlier_ticks(records.states, is_last_at_tick, unknown)
+    states_at_tick = _states_at_ticks(records, record_ticks, tick_times, clock)
+
+    # Someone who is seen at a tick and lost just after it may have two events: a change at that tick, and an exit at
+    # the next. The change then takes the slot of the record before.
+    is_lost = is_last_at_tick & (states_at_tick < unknown) & (records.states == unknown)
+    has_change = (is_last_at_tick | following(is_lost, False)) & (states_before != states_at_tick)
+    is_real = jnp.where(is_lost, record_ticks < last_tick, has_change)
+
+    sources = jnp.where(is_lost, states_at_tick, states_before)
+    ones = jnp.ones_like(records.times)
+    return Events(
+        steps=record_ticks + (is_lost & is_real),
+        processes=records.processes,
+        sources=jnp.where(is_real, sources, unknown),
+        targets=jnp.where(is_real & ~is_lost, states_at_tick, unknown),
+        leaving=ones,
+        entering=ones,
+    )
+
+
+def _records_with_ticks(paths: Paths, clock: Clock) -> tuple[ProcessRecords, Int[Array, "record path"]]:
+    """Give the records, and for each the first of the clock's ticks that is not before it."""
+    records = decode_records(paths, clock.coding)
+    if clock.longest_closed is not None:
+        records = _close_short_gaps(records, clock.coding.n_local, clock.longest_closed)
+    record_ticks = clock.steps.ticks.at_or_after(records.times)
+    if clock.cells is not None:
+        record_ticks = jnp.asarray(clock.cells)[record_ticks]
+    return records, record_ticks
+
+
+def _close_short_gaps(records: ProcessRecords, unknown: int, longest: Float[Array, ""]) -> ProcessRecords:
+    """Replace each gap between known states that lasts at most `longest` by a jump in its middle."""
+    states_after = following(records.states, unknown)
+    starts_gap = (records.states == unknown) & ~records.is_end & (previous(records.states, unknown) < unknown)
+    durations = following(records.times, 0) - records.times
+    is_closed = starts_gap & (states_after < unknown) & (durations <= longest)
+    return records._replace(
+        times=jnp.where(is_closed, records.times + durations / 2, records.times),
+        states=jnp.where(is_closed, states_after, records.states),
+    )
+
+
+def _states_after_earlier_ticks(
+    states: Int[Array, "record path"], is_last_at_tick: Bool[Array, "record path"], unknown: int
+) -> Int[Array, "record path"]:
+    """Give, for each record, the state of the latest earlier record that is the last one at its tick."""
+    # A key holds the row in its leading digits and the state in its last, so a running maximum carries the state on.
+    n_codes = unknown + 1
+    keys = jnp.where(is_last_at_tick, (_row_numbers(states) + 1) * n_codes + states, 0)
+    return jax.lax.cummax(previous(keys, unknown), axis=0) % n_codes
+
+
+def _states_at_ticks(
+    records: ProcessRecords, record_ticks: Int[Array, "record path"], tick_times: Float[Array, " tick"], clock: Clock
+) -> Int[Array, "record path"]:
+    """Give the state that counts at each record's tick, if that record is the last one there."""
+    unknown = clock.coding.n_local
+    open_ends = clock.coding.open_ends
+    ticks = clock.steps.ticks
+    previous_states = previous(records.states, unknown)
+    rounded_times = tick_times[record_ticks]
+
+    # A state that was seen at the very instant when a gap starts is known at that instant.
+    is_simultaneous = records.times == previous(records.times, jnp.inf)
+    is_visit_at_tick = is_simultaneous & (rounded_times - records.times <= ticks.slack)
+    states = jnp.where((records.states == unknown) & is_visit_at_tick & ~open_ends, previous_states, records.states)
+
+    # A last record that repeats the state only says when follow-up ended. With open ends, nothing was seen then.
+    ends_follow_up = following(records.is_end, False) & (records.states == previous_states)
+    is_open_end = open_ends & (records.times < ticks.last - ticks.slack)
+    # As in a life table, those who are lost between two ticks are at risk in half the cases.
+    midpoints = (rounded_times + tick_times[jnp.maximum(record_ticks - 1, 0)]) / 2
+    is_lost_early = (records.times < midpoints - ticks.slack) & (record_ticks > previous(record_ticks, 0))
+    states = jnp.where(ends_follow_up & (is_open_end | is_lost_early), unknown, states)
+
+    # The record that ends a process has the time of the one before, and so takes its state.
+    return jnp.where(records.is_end, previous(states, unknown), states)
+
+
+def _with_loss_weights(events: Events, log_weights: Float[Array, "time process state"]) -> Events:
+    """Set the factors that make up for losses.
+
+    A path's weight grows within a stay at the same rate as everyone's in that state, which cancels in the estimator.
+    So it is held relative to the weight of someone who has always been in the state, and changes only at events.
+    """
+    with_unknown = jnp.pad(log_weights, ((0, 0), (0, 0), (0, 1)))
+    in_source = with_unknown[events.steps, events.processes, events.sources]
+    in_target = with_unknown[events.steps, events.processes, events.targets]
+    after_event = jnp.exp(jnp.cumsum(in_source - in_target, axis=0))
+    return events._replace(leaving=previous(after_event, 1), entering=after_event)

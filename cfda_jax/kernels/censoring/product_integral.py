@@ -1,10 +1,14 @@
-"""The Aalen-Johansen chain: at each step, the jumps that were seen over the weight that was at risk.
+"""The Aalen-Johansen estimator: a Markov chain whose matrices are the jumps seen over the weight at risk.
 
-In a table of flows, the last source and the last target are unknown.
+In the symbols of docs/methods.md, N_s[x, y] is the weight that jumps from x to y in step s, and Y_s(x) the weight at
+risk in x. Then P_s[x, y] = N_s[x, y] / Y_s(x) for y != x, and the state probabilities are the product integral
+p_s = p_(s-1) P_s.
+
+Everything follows from a table of *flows*, which is N with one more source and one more target for the unknown state.
+So the last row of each step holds the entries into observation, and the last column holds the exits. An *anchor* is one
+of an increasing list of steps at which a result is wanted.
 """
 
-from collections.abc import Callable
-from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -15,194 +19,255 @@ from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Coding
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import Steps
-from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.censoring.recursions import matrix_product, solve_recursion
 from cfda_jax.pytrees import Leaf
 
 # Running sums of weights leave this share of their total where nobody is left.
 ROUNDING = 1e-12
-# Up to this side, a product of matrices is quicker as a few vector operations.
-SMALL_SIDE = 8
+# A smaller probability of staying is what rounding leaves where everyone at risk has jumped.
+MIN_STAYING = 1e-9
 
 
-def product(left: Float[Array, "*batch row inner"], right: Float[Array, "*batch inner column"]) -> Array:
-    if left.shape[-1] > SMALL_SIDE:
-        return left @ right
-    return reduce(jnp.add, (left[..., inner, None] * right[..., None, inner, :] for inner in range(left.shape[-1])))
-
-
-def integrate(
-    matrices: Float[Array, "step *batch state state"],
-    sources: Array,
-    reverse: bool = False,
-    act: Callable[[Array, Array], Array] = product,
-) -> Array:
-    """The product integral, with sources: x = source + act(matrix, x), from 0 through all steps.
-
-    The steps of a block are composed side by side, and the blocks follow one another.
-    """
-    size = min(TILE_SCALE.value, len(sources))
-
-    def in_blocks(steps: Array) -> Array:
-        spare = [(0, -len(steps) % size)] + [(0, 0)] * (steps.ndim - 1)
-        return jnp.pad(steps, spare).reshape(-1, size, *steps.shape[1:])
-
-    def compose(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
-        return product(then[0], first[0]), then[1] + act(then[0], first[1])
-
-    def take_block(before: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        moves, gains = jax.lax.associative_scan(compose, block, reverse)
-        after = gains + act(moves, before)
-        return after[0 if reverse else -1], after
-
-    blocks = in_blocks(matrices), in_blocks(sources)
-    found = jax.lax.scan(take_block, jnp.zeros_like(sources[0]), blocks, reverse=reverse)[1]
-    return found.reshape(-1, *sources.shape[1:])[: len(sources)]
-
-
-def scales_of(log_weights: Float[Array, "*batch state"]) -> Float[Array, "*batch state+1"]:
-    return jnp.exp(jnp.pad(log_weights, [(0, 0)] * (log_weights.ndim - 1) + [(0, 1)]))
+def loss_weights(log_weights: Float[Array, "*batch state"]) -> Float[Array, "*batch state+1"]:
+    """Give the weights that make up for losses, followed by a weight of 1 for the unknown state."""
+    padding = [(0, 0)] * (log_weights.ndim - 1) + [(0, 1)]
+    return jnp.exp(jnp.pad(log_weights, padding))
 
 
 def _net_flows(
     flows: Float[Array, "step process source target"], log_weights: Float[Array, "step process state"] | None
 ) -> Float[Array, "step process state"]:
-    scales = jnp.ones(flows.shape[:-1], flows.dtype) if log_weights is None else scales_of(log_weights)
-    return ((scales[..., None] * flows).sum(axis=-2) / scales - flows.sum(axis=-1))[..., :-1]
+    """Compute the weight that each state gains in each step, less the weight that it loses.
+
+    A flow is counted in units of its source's weight for losses, so an inflow is converted to those of its target.
+    """
+    units = jnp.ones(flows.shape[:-1], flows.dtype) if log_weights is None else loss_weights(log_weights)
+    inflows = (units[..., None] * flows).sum(axis=-2) / units
+    outflows = flows.sum(axis=-1)
+    return (inflows - outflows)[..., :-1]
 
 
 def present_after_steps(
     flows: Float[Array, "step process source target"], clock: Clock
 ) -> Float[Array, "step process state"]:
+    """Compute the weight that is under observation in each state after each step."""
     return jnp.cumsum(_net_flows(flows, clock.log_weights), axis=0)
 
 
 def risk_sets(
     flows: Float[Array, "step process source target"], log_weights: Float[Array, "step process state"] | None = None
 ) -> Float[Array, "step process state"]:
-    """Who is at risk in each step: all who were observed after the step before, but for those who exit."""
-    net = _net_flows(flows, log_weights)
-    return jnp.cumsum(net, axis=0) - net - flows[..., :-1, -1]
+    """Compute the weight at risk Y_s(x): all who were observed in x after the step before, but for those who exit."""
+    net_flows = _net_flows(flows, log_weights)
+    present_before = jnp.cumsum(net_flows, axis=0) - net_flows
+    exits = flows[..., :-1, -1]
+    return present_before - exits
+
+
+def first_steps_after(anchors: Int[Array, " anchor"]) -> Int[Array, " anchor"]:
+    """Give the first step of the stretch that ends at each anchor: 0, and then the step after the anchor before."""
+    return jnp.append(0, anchors[:-1] + 1)
+
+
+class AnchorTransitions(NamedTuple):
+    """The transition matrices that lead to the anchors."""
+
+    from_steps: Float[Array, "step process state state"]
+    """From the state after each step to the state after the first anchor that is not before it."""
+    from_anchors: Float[Array, "anchor process state state"]
+    """To the state after each anchor, from the state after the anchor before."""
 
 
 class Chain(NamedTuple):
+    """The estimated chain of each process."""
+
     matrices: Float[Array, "step process source target"]
-    """The first has the initial law in every row. A state in which nobody is observed keeps its probability."""
+    """The P_s. Every row of P_0 is the initial distribution. A state with nobody at risk keeps its probability."""
     probabilities: Float[Array, "step process state"]
+    """The state probabilities p_s after each step."""
     leverage: Float[Array, "step process state"]
-    """The probability that a unit of weight at risk stands for."""
-    initial: Float[Array, " process"]
-    """The weight that is observed at the start."""
-    least: Float[Array, " process"]
+    """The probability that a unit of weight at risk stands for, p_(s-1)(x) / Y_s(x)."""
+    initial_weight: Float[Array, " process"]
+    """The weight that is observed at the window's start."""
+    min_at_risk: Float[Array, " process"]
     """A weight at risk below this is rounding."""
 
     def expected(
         self, rewards: Float[Array, "step process state reward"], anchors: Int[Array, " anchor"] | None = None
     ) -> Float[Array, "step process state reward"]:
-        """The expected sum of rewards from each step on, up to the next anchor if there are any."""
-        onward = jnp.roll(self.matrices, -1, axis=0)
-        return integrate(onward if anchors is None else onward.at[anchors].set(0), rewards, reverse=True)
+        """Compute the expected sum of the rewards from each step on, given the state after that step.
 
-    def to_anchors(self, anchors: Int[Array, " anchor"]) -> tuple[Array, Float[Array, "anchor process state state"]]:
-        """The transition matrices from each step to its next anchor, and to each anchor from the one before."""
-        arrivals = (
-            jnp.zeros_like(self.matrices)
-            .at[anchors]
-            .set(jnp.eye(self.probabilities.shape[-1], dtype=self.probabilities.dtype))
-        )
-        onward = self.expected(arrivals, anchors)
-        firsts = jnp.append(0, anchors[:-1] + 1)
-        return onward, product(self.matrices[firsts], onward[firsts])
+        It follows the backward recursion e_s = r_s + P_(s+1) e_(s+1). With `anchors`, each sum stops at the next one.
+        """
+        next_matrices = jnp.roll(self.matrices, -1, axis=0)
+        if anchors is not None:
+            next_matrices = next_matrices.at[anchors].set(0)
+        return solve_recursion(next_matrices, rewards, reverse=True)
+
+    def to_anchors(self, anchors: Int[Array, " anchor"]) -> AnchorTransitions:
+        """Compute the transition matrices that lead to the anchors."""
+        # The probability of a state at an anchor is the expectation of a reward of 1 for being there.
+        identity = jnp.eye(self.probabilities.shape[-1], dtype=self.probabilities.dtype)
+        indicators = jnp.zeros_like(self.matrices).at[anchors].set(identity)
+        from_steps = self.expected(indicators, anchors)
+        first_steps = first_steps_after(anchors)
+        return AnchorTransitions(from_steps, matrix_product(self.matrices[first_steps], from_steps[first_steps]))
 
     def covariances(self) -> Float[Array, "step process state state"]:
-        """Greenwood's, of the laws. It assumes the Markov property and takes weights as frequencies."""
-        sizes = (jnp.roll(self.probabilities, 1, axis=0) * self.leverage).at[0, :, 0].set(ratio(1, self.initial))
-        scaled = self.matrices * sizes[..., None]
-        shocks = scaled.sum(axis=-2)[..., None] * jnp.eye(sizes.shape[-1]) - product(scaled.mT, self.matrices)
-        return integrate(self.matrices.mT, shocks, act=lambda move, spread: product(product(move, spread), move.mT))
+        """Compute Greenwood's covariance C_s of the state probabilities after each step.
+
+        Row x of P_s is a multinomial share among Y_s(x) individuals, so that with P_sx for that row,
+
+            C_s = P_s' C_(s-1) P_s + sum over x of p_(s-1)(x)^2 / Y_s(x) (diag(P_sx) - P_sx' P_sx).
+
+        This assumes the Markov property, and takes the weights as frequencies.
+        """
+        row_factors = jnp.roll(self.probabilities, 1, axis=0) * self.leverage
+        # The initial distribution is a single multinomial share, for which the first row of P_0 stands.
+        row_factors = row_factors.at[0, :, 0].set(ratio(1, self.initial_weight))
+        scaled_rows = self.matrices * row_factors[..., None]
+        diagonals = scaled_rows.sum(axis=-2)[..., None] * jnp.eye(row_factors.shape[-1])
+        innovations = diagonals - matrix_product(scaled_rows.mT, self.matrices)
+        return solve_recursion(self.matrices.mT, innovations, act=_sandwich)
 
 
-def _steps_of(flows: Array, log_weights: Array | None) -> tuple[Array, Array, Array]:
-    """The chain's matrices, the weight at risk, and the least such weight that counts."""
+def _sandwich(
+    matrix: Float[Array, "*batch state state"], covariance: Float[Array, "*batch state state"]
+) -> Float[Array, "*batch state state"]:
+    """Compute A C A', the covariance after the linear map A."""
+    return matrix_product(matrix_product(matrix, covariance), matrix.mT)
+
+
+class _StepEstimates(NamedTuple):
+    """The P_s and the Y_s of all steps, and the least Y_s that is more than rounding."""
+
+    matrices: Float[Array, "step process source target"]
+    at_risk: Float[Array, "step process state"]
+    min_at_risk: Float[Array, " process"]
+
+
+def _estimate_steps(
+    flows: Float[Array, "step process source target"], log_weights: Float[Array, "step process state"] | None
+) -> _StepEstimates:
+    """Compute P_s[x, y] = N_s[x, y] / Y_s(x), with the rest of each row on its diagonal."""
     rounding = max(ROUNDING, 4 * float(jnp.finfo(flows.dtype).eps))
-    least = rounding * flows[:, :, -1].sum(axis=(0, 2))
+    total_entries = flows[:, :, -1].sum(axis=(0, 2))
+    min_at_risk = rounding * total_entries
     at_risk = risk_sets(flows, log_weights)
-    at_risk = jnp.where(at_risk > least[:, None], at_risk, 0)
-    jumps = ratio(flows[..., :-1, :-1], at_risk[..., None])
-    staying = 1 - jumps.sum(axis=-1, keepdims=True)
-    jumps = jnp.where(jnp.eye(at_risk.shape[-1], dtype=bool), jnp.where(staying > 1e-9, staying, 0), jumps)
-    jumps = jumps.at[0].set(flows[0, :, -1:, :-1])
-    return ratio(jumps, jumps.sum(axis=-1, keepdims=True)), at_risk, least
+    at_risk = jnp.where(at_risk > min_at_risk[:, None], at_risk, 0)
+
+    hazards = ratio(flows[..., :-1, :-1], at_risk[..., None])
+    staying = 1 - hazards.sum(axis=-1, keepdims=True)
+    staying = jnp.where(staying > MIN_STAYING, staying, 0)
+    rows = jnp.where(jnp.eye(at_risk.shape[-1], dtype=bool), staying, hazards)
+
+    initial_entries = flows[0, :, -1:, :-1]
+    rows = rows.at[0].set(initial_entries)
+    return _StepEstimates(ratio(rows, rows.sum(axis=-1, keepdims=True)), at_risk, min_at_risk)
+
+
+def step_matrices(
+    flows: Float[Array, "step process source target"], clock: Clock
+) -> Float[Array, "step process source target"]:
+    """Compute the matrices P_s of these flows alone, without the clock's fallback."""
+    return _estimate_steps(flows, clock.log_weights).matrices
 
 
 def estimate_chain(flows: Float[Array, "step process source target"], clock: Clock) -> Chain:
-    """`clock` is the one that the flows were counted with."""
-    matrices, at_risk, least = _steps_of(flows, clock.log_weights)
-    initial = flows[0, :, -1].sum(axis=-1)
+    """Estimate the chain and its probabilities p_s = p_(s-1) P_s, from flows that were counted with this clock."""
+    matrices, at_risk, min_at_risk = _estimate_steps(flows, clock.log_weights)
+    initial_weight = flows[0, :, -1].sum(axis=-1)
     if clock.fallback is not None:
-        is_seen = (at_risk > 0).at[0].set(initial[:, None] > 0)
-        matrices = jnp.where(is_seen[..., None], matrices, _steps_of(clock.fallback, None)[0])
-    first = jnp.zeros_like(at_risk).at[0].set(matrices[0, :, 0])
-    laws = integrate(matrices.mT, first[..., None])[..., 0]
-    return Chain(matrices, laws, ratio(jnp.roll(laws, 1, axis=0), at_risk), initial, least)
+        is_observed = (at_risk > 0).at[0].set(initial_weight[:, None] > 0)
+        cohort_matrices = _estimate_steps(clock.fallback, log_weights=None).matrices
+        matrices = jnp.where(is_observed[..., None], matrices, cohort_matrices)
+
+    # The initial distribution enters the recursion at step 0, and nothing enters later.
+    entering = jnp.zeros_like(at_risk).at[0].set(matrices[0, :, 0])
+    probabilities = solve_recursion(matrices.mT, entering[..., None])[..., 0]
+    leverage = ratio(jnp.roll(probabilities, 1, axis=0), at_risk)
+    return Chain(matrices, probabilities, leverage, initial_weight, min_at_risk)
 
 
 class Occupation(NamedTuple):
+    """The state probabilities p after each step, and their integrals over the window."""
+
     by_process: Float[Leaf, "step process state"]
     probabilities: Float[Leaf, "step cohort_state"]
     occupied: Float[Leaf, " cohort_state"]
-    """The integral of p."""
+    """The integral of p, which is the expected time in each state."""
     variances: Float[Leaf, " cohort_state"]
-    """That of p (1 - p)."""
+    """The integral of p (1 - p)."""
 
 
-def integrate_occupation(own: Float[Array, "step process state"], steps: Steps, coding: Coding) -> Occupation:
-    laws = coding.in_cohort_states(own)
-    widths = jnp.diff(steps.edges)
-    return Occupation(own, laws, widths @ laws, jnp.maximum(widths @ (laws * (1 - laws)), 0))
+def integrate_occupation(by_process: Float[Array, "step process state"], steps: Steps, coding: Coding) -> Occupation:
+    """Arrange the processes' probabilities by the cohort's states, and integrate them over the window."""
+    probabilities = coding.in_cohort_states(by_process)
+    durations = jnp.diff(steps.edges)
+    occupied = durations @ probabilities
+    variances = jnp.maximum(durations @ (probabilities * (1 - probabilities)), 0)
+    return Occupation(by_process, probabilities, occupied, variances)
 
 
 def occupation(flows: Float[Array, "step process source target"], clock: Clock) -> Occupation:
+    """Estimate the state probabilities and their integrals."""
     return integrate_occupation(estimate_chain(flows, clock).probabilities, clock.steps, clock.coding)
 
 
-def transitions(flows: Array, clock: Clock, anchors: Int[Array, " anchor"]) -> Array:
-    return estimate_chain(flows, clock).to_anchors(anchors)[1]
+def transitions(
+    flows: Float[Array, "step process source target"], clock: Clock, anchors: Int[Array, " anchor"]
+) -> Float[Array, "anchor process state state"]:
+    """Estimate the transition matrix to each anchor from the one before."""
+    return estimate_chain(flows, clock).to_anchors(anchors).from_anchors
 
 
 def covariances_over_time(
-    flows: Array, clock: Clock, anchors: Int[Array, " anchor"]
+    flows: Float[Array, "step process source target"], clock: Clock, anchors: Int[Array, " anchor"]
 ) -> Float[Array, "anchor anchor cohort_state"]:
-    """Greenwood's, of each state's probability at two anchors."""
-    chain = estimate_chain(flows, clock)
-    own = chain.covariances()[anchors]
-    numbers = jnp.arange(len(anchors))
+    """Compute Greenwood's covariance of each state's probability at any two anchors.
 
-    def step(carried: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        later, matrix = now
-        carried = product(carried, matrix).at[later].set(own[later])
-        return carried, jnp.diagonal(carried, axis1=-2, axis2=-1)
-
-    lower = jax.lax.scan(step, jnp.zeros_like(own), (numbers, chain.to_anchors(anchors)[1]))[1]
-    lower = clock.coding.in_cohort_states(lower)
-    return jnp.where((numbers[:, None] >= numbers)[..., None], lower, lower.swapaxes(0, 1))
-
-
-def flows_of_jumps(jumps: Float[Array, "step from to"], weight: float, size: int) -> Float[Array, "step source target"]:
-    """A whole cohort's chain on the first `size` states. All its weight comes from the last state at step 0.
-
-    Where more leave a state in a step than were in it, those who enter it leave with the same chance.
+    For steps s <= t, the covariance of p_s and p_t is C_s P_(s+1) ... P_t, of which this takes the diagonal.
     """
-    net = jumps.sum(axis=1) - jumps.sum(axis=2)
-    levels = jnp.cumsum(net, axis=0).at[:, -1].add(weight).clip(0)[:, :size]
-    before = levels[:-1]
-    jumps = jumps[1:, :size, :size]
-    passing = before + jumps.sum(axis=1)
-    moves = ratio(jumps, passing[..., None]) * (1 - 1e-12)
-    matrices = jnp.linalg.inv(jnp.eye(size) - moves) * (1 - moves.sum(axis=2)).clip(0)[:, None]
-    is_direct = (jumps.sum(axis=2) <= before + ROUNDING * weight).all(axis=1)
-    moved = jnp.where(is_direct[:, None, None], jumps, before[..., None] * matrices * (1 - jnp.eye(size)))
-    return jnp.pad(moved, ((1, 0), (0, 1), (0, 1))).at[0, -1, :-1].set(levels[0])
+    chain = estimate_chain(flows, clock)
+    at_anchors = chain.covariances()[anchors]
+    anchor_numbers = jnp.arange(len(anchors))
+
+    def advance(with_earlier: Array, anchor: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, transition = anchor
+        with_earlier = matrix_product(with_earlier, transition).at[number].set(at_anchors[number])
+        return with_earlier, jnp.diagonal(with_earlier, axis1=-2, axis2=-1)
+
+    between_anchors = chain.to_anchors(anchors).from_anchors
+    _, lower_triangle = jax.lax.scan(advance, jnp.zeros_like(at_anchors), (anchor_numbers, between_anchors))
+    lower_triangle = clock.coding.in_cohort_states(lower_triangle)
+    is_lower = anchor_numbers[:, None] >= anchor_numbers
+    return jnp.where(is_lower[..., None], lower_triangle, lower_triangle.swapaxes(0, 1))
 
 
-def step_matrices(flows: Float[Array, "step process source target"], clock: Clock) -> Array:
-    return _steps_of(flows, clock.log_weights)[0]
+def flows_of_jumps(
+    jumps: Float[Array, "step from to"], weight: float, n_states: int
+) -> Float[Array, "step source target"]:
+    """Turn the jumps of a cohort of whole paths into the flows of a chain on the first `n_states` states.
+
+    In `jumps`, all of the cohort's `weight` comes from the last state at step 0. A path may make several jumps in one
+    step, which a chain cannot. So where more leave a state in a step than were in it, those who enter it are taken to
+    leave it with the same probability, and the flows go straight to where they end up.
+    """
+    net_flows = jumps.sum(axis=1) - jumps.sum(axis=2)
+    present = jnp.cumsum(net_flows, axis=0).at[:, -1].add(weight).clip(0)[:, :n_states]
+    present_before = present[:-1]
+    jumps = jumps[1:, :n_states, :n_states]
+
+    # Within a step, paths move as an absorbing chain Q, which ends in y with probability (I - Q)^-1 (1 - Q 1)(y).
+    # Shrinking Q a little keeps I - Q invertible where paths go round a cycle.
+    passing_through = present_before + jumps.sum(axis=1)
+    moving_on = ratio(jumps, passing_through[..., None]) * (1 - ROUNDING)
+    identity = jnp.eye(n_states)
+    stopping = (1 - moving_on.sum(axis=2)).clip(0)
+    destinations = jnp.linalg.inv(identity - moving_on) * stopping[:, None]
+    net_jumps = present_before[..., None] * destinations * (1 - identity)
+
+    is_direct = (jumps.sum(axis=2) <= present_before + ROUNDING * weight).all(axis=1)
+    later_flows = jnp.where(is_direct[:, None, None], jumps, net_jumps)
+    flows = jnp.pad(later_flows, ((1, 0), (0, 1), (0, 1)))
+    return flows.at[0, -1, :-1].set(present[0])
