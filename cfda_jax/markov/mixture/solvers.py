@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import DTypeLike
+from scipy.optimize import Bounds, minimize
 
 from cfda_jax.arrays import stacked
 from cfda_jax.engine.rows import Total
-from cfda_jax.imports import IMPORTING
+from cfda_jax.engine.runner import serial_blas
 from cfda_jax.kernels.markov.em.anderson import AndersonState, anderson_init, anderson_step
 from cfda_jax.kernels.markov.em.coordinates import (
+    MAX_LOG_ODDS,
     ParameterSpace,
     Point,
     coordinate_bounds,
@@ -36,6 +38,10 @@ START_ITERATIONS = 40
 POOLED_PSEUDO_COUNT = 0.1
 # A peaked law has a rate far above 1 over its mean, so its rates may be so many times higher than exponential ones.
 PEAKED_RATE_FACTOR = 1e3
+# L-BFGS remembers so many steps.
+LBFGS_MEMORY = 20
+# SciPy ends with this status if it has run out of iterations.
+SCIPY_LIMIT_REACHED = 1
 
 Progress = Callable[[int], object]
 """Is told how many more iterations have been taken."""
@@ -173,59 +179,84 @@ def solve_by_em(
     )
 
 
-class Derivatives(NamedTuple):
-    log_likelihood: Float[Array, ""]
-    log_classification: Float[Array, ""]
+class _Evaluation(NamedTuple):
+    """The log-likelihood at a point, and its gradient."""
+
+    point: Point
+    log_likelihood: float
+    log_classification: float
     gradient: Point
     counts: Point
 
 
+def _evaluate(likelihood: Likelihood, point: Point, space: ParameterSpace) -> _Evaluation:
+    """Take a pass at a point. The E step gives the gradient too."""
+    expectations = expectations_at(likelihood, point, space)
+    parameters = parameters_at(point, space, likelihood.sojourn)
+    gradient, counts = jax.device_get(gradient_and_counts(parameters, expectations))
+    log_likelihood, log_classification = float(expectations.log_likelihood), float(expectations.log_classification)
+    return _Evaluation(point, log_likelihood, log_classification, gradient, counts)
+
+
+def _bounds_with_slopes(space: ParameterSpace, sojourn: str, n_slopes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the lower and the upper bound of every coordinate, the slopes included."""
+    lower, upper = coordinate_bounds(space, sojourn)
+    slopes = (0, 0), (0, n_slopes)
+    return np.pad(lower, slopes, constant_values=-MAX_LOG_ODDS), np.pad(upper, slopes, constant_values=MAX_LOG_ODDS)
+
+
+def _promised_gain(evaluation: _Evaluation, lower: np.ndarray, upper: np.ndarray) -> float:
+    """Estimate what a step could still gain, with the counts as curvatures. No step goes through a bound."""
+    point, gradient = evaluation.point, evaluation.gradient
+    is_blocked = (np.isclose(point, lower) & (gradient < 0)) | (np.isclose(point, upper) & (gradient > 0))
+    return float((~is_blocked * gradient**2 / (evaluation.counts + 1)).sum())
+
+
 def solve_by_gradient(
-    data: Likelihood, space: ParameterSpace, start: Point, max_iter: int, progress: Progress
+    likelihood: Likelihood, space: ParameterSpace, start: Point, max_iter: int, progress: Progress
 ) -> MixtureFit:
-    """L-BFGS directions from optax. The line search is done here, since a pass may have to read files."""
-    with IMPORTING:
-        import optax
+    """Maximise the likelihood by SciPy's L-BFGS-B. Each of its evaluations is one pass over the cohort."""
+    lower, upper = _bounds_with_slopes(space, likelihood.sojourn, split_point(start, space).slopes.shape[1])
+    start = jax.device_get(start).clip(lower, upper)
+    accepted = latest = _evaluate(likelihood, start, space)
+    # SciPy moves from the start in units of standard errors, in which every coordinate has about the same curvature.
+    scales = np.sqrt(accepted.counts + 1)
+    trace: list[float] = []
 
-    spare = (0, 0), (0, split_point(start, space)[1].shape[1])
-    low, high = (
-        np.pad(own, spare, constant_values=far)
-        for own, far in zip(coordinate_bounds(space, data.sojourn), (-200, 200), strict=True)
-    )
+    def objective(move: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal latest
+        point = start + move.reshape(start.shape) / scales
+        if not np.array_equal(point, latest.point):
+            latest = _evaluate(likelihood, point, space)
+        return -latest.log_likelihood, -np.ravel(latest.gradient / scales)
 
-    def evaluate(point: Point) -> Derivatives:
-        found = expectations_at(data, point, space)
-        gradient, counts = jax.device_get(gradient_and_counts(parameters_at(point, space, data.sojourn), found))
-        at_bound = ((point <= low) & (gradient < 0)) | ((point >= high) & (gradient > 0))
-        return Derivatives(found.log_likelihood, found.log_classification, gradient * ~at_bound, counts)
-
-    point, trace, converged = jax.device_get(start), list[Array](), False
-    log_likelihood, log_classification, gradient, counts = evaluate(point)
-    optimiser, memory, scale = optax.scale_by_lbfgs(20), None, np.sqrt(counts + 1)
-    update = jax.jit(optimiser.update)
-    while len(trace) < max_iter and not converged:
-        fresh = memory is None
-        if fresh:
-            # In units of its standard error, every coordinate has about the same curvature.
-            scale, memory = np.sqrt(counts + 1), optimiser.init(point)
-        descent, memory = update(-gradient / scale, memory, point * scale)
-        direction = -np.asarray(descent) / scale
-        length, expected_gain = 1 / max(1, np.abs(direction).max()), (direction * gradient).sum()
-        while length * expected_gain > space.tolerance / 100:
-            trial = evaluate(moved := (point + length * direction).clip(low, high))
-            if trial[0] >= log_likelihood + 1e-4 * length * expected_gain - space.rounding * abs(log_likelihood):
-                point, (log_likelihood, log_classification, gradient, counts) = moved, trial
-                break
-            length /= 4
-        else:
-            memory, converged = None, fresh
-        converged |= bool((gradient**2 / (counts + 1)).sum() < space.tolerance)
-        trace.append(log_likelihood)
+    def end_iteration(move: np.ndarray) -> None:
+        nonlocal accepted
+        accepted = latest  # a line search ends at the point that it has evaluated last
+        trace.append(accepted.log_likelihood)
         progress(1)
-    parameters = parameters_at(point, space, data.sojourn)
-    slopes = split_point(point, space).slopes
+        if _promised_gain(accepted, lower, upper) < space.tolerance:
+            raise StopIteration
+
+    box = Bounds(np.ravel((lower - start) * scales), np.ravel((upper - start) * scales))
+    no_move = np.zeros(start.size)
+    # SciPy itself then stops only at `max_iter`, or where rounding hides any further gain.
+    options = {"maxiter": max_iter, "maxfun": np.inf, "maxcor": LBFGS_MEMORY, "ftol": float(space.rounding), "gtol": 0}
+    with serial_blas():
+        optimum = minimize(
+            objective, no_move, jac=True, method="L-BFGS-B", bounds=box, callback=end_iteration, options=options
+        )
+
+    mixture = _mixture_at(accepted.point, space, likelihood.sojourn)
     return MixtureFit(
-        parameters, slopes, float(log_likelihood), float(log_classification), np.array(trace), converged, counts
+        parameters=mixture.parameters,
+        slopes=mixture.slopes,
+        log_likelihood=accepted.log_likelihood,
+        log_classification=accepted.log_classification,
+        # A start that cannot be bettered counts as one iteration.
+        trace=np.array(trace or [accepted.log_likelihood]),
+        converged=optimum.status != SCIPY_LIMIT_REACHED,
+        counts=accepted.counts,
     )
 
 
