@@ -30,7 +30,7 @@ def states_left(records: Records) -> Int[np.ndarray, " record"]:
 
 
 def _even_grid(window: Window, n_states: int) -> Float[np.ndarray, " time"]:
-    """Give the times at which the occupancy is held if the data's own are more."""
+    """Give the times at which the occupancy is held if the data have more distinct times."""
     n_times = MAX_TIMES if n_states <= MANY_STATES else TIMES_OF_MANY_STATES
     return np.linspace(*window, n_times)
 

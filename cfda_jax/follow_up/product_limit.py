@@ -51,7 +51,7 @@ class ChainTensors(NamedTuple):
 
 
 def clock_on(grid: Grid, processes: Processes, log_weights: LogWeights | None = None) -> Clock:
-    """Give the clock of a grid. Its coding has closed ends, until a batch puts in its own."""
+    """Give the clock of a grid. Its coding has closed ends, until `Batch.with_coding` replaces it."""
     steps = grid.steps()
     log_weights_by_step = None if log_weights is None else log_weights.at(steps.times)
     return Clock(steps, processes.coding(open_ends=False), log_weights_by_step)

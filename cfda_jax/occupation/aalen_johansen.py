@@ -178,7 +178,7 @@ class AalenJohansen(Model):
 
     @property
     def has_exits_(self) -> np.ndarray:
-        """For each state, whether anyone was seen to leave it."""
+        """Whether anyone was seen to leave each state."""
         check_is_fitted(self)
         flows, clock = self._estimate.tensors
         exits = flows[..., :-1, :-1].sum(axis=(0, 3))

@@ -9,6 +9,10 @@ the state x was seen before it. There are two kinds of gap:
 
 `find_gaps` lists both kinds. `probabilities_in_gaps` says where a path was in them, and `ExpectedReward` what it earned
 there, which is how an incomplete path gets its scores. The products P(a, b) come from segment_tree.py.
+
+The chain is estimated from `flows`, the table of the jumps N_s and of the entries and exits. A `Clock` holds its grid.
+Step s is taken at edge s, the window runs from `ticks.first` to `ticks.last`, and times that differ by less than
+`ticks.slack` are the same. The K states of a process are numbered from 0, and the number K stands for unknown.
 """
 
 import math

@@ -1,6 +1,6 @@
 """Products of a chain's matrices over any run of steps, from a segment tree.
 
-A gap needs P(a, b) = P_a ... P_(b-1) for its own steps a and b. Dividing one cumulative product by another would invert
+A gap needs P(a, b) = P_a ... P_(b-1) for any steps a and b. Dividing one cumulative product by another would invert
 matrices that may be singular. A segment tree holds instead the products over aligned runs of 1, 2, 4, ... steps, and
 any run of steps is made of at most two of these from each level.
 
