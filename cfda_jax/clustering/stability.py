@@ -1,12 +1,13 @@
-"""Whether clusters come back in resamples, after Hennig."""
+"""Measures whether clusters come back in resamples, after Hennig."""
 
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils import _safe_indexing
@@ -22,63 +23,139 @@ from cfda_jax.engine.sampling import seed_of
 from cfda_jax.errors import DataError, DataWarning, check_count
 
 # Mixtures of resamples with up to so many paths are fitted side by side.
-SIDE_BY_SIDE = 1 << 15
+MAX_PATHS_SIDE_BY_SIDE = 1 << 15
 
 
-def _labels(clusterer: Any, data: Any, weights: np.ndarray | None) -> np.ndarray:
+class _Clustering(NamedTuple):
+    """A clusterer, its data, and the clusters that are to be judged."""
+
+    clusterer: Any
+    data: Any
+    labels: Int[np.ndarray, " individual"]
+    sample_weight: Float[np.ndarray, " individual"] | None
+    """The weights that the clusterer is given beside scores."""
+    case_weights: Float[np.ndarray, " individual"]
+    """The same weights, or those that paths carry, or ones."""
+
+    @property
+    def n_clusters(self) -> int:
+        return int(self.labels.max()) + 1
+
+
+def _is_mixture(clusterer: Any) -> bool:
+    """Tell a `MarkovMixture`, which this package may not import, from a clusterer of scores."""
+    return hasattr(clusterer, "sojourn")
+
+
+def _draw_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**31))
+
+
+def _fit_predict(clusterer: Any, data: Any, sample_weight: np.ndarray | None) -> Int[np.ndarray, " individual"]:
     if isinstance(clusterer, Ward):
-        return clusterer._fit(data, weights, with_selection=False).labels_
-    return np.asarray(
-        clusterer.fit_predict(data) if weights is None else clusterer.fit_predict(data, sample_weight=weights)
-    )
+        return clusterer._fit(data, sample_weight, with_selection=False).labels_
+    if sample_weight is None:
+        return np.asarray(clusterer.fit_predict(data))
+    return np.asarray(clusterer.fit_predict(data, sample_weight=sample_weight))
+
+
+def _clone_with_choices(clusterer: Any, n_clusters: int, seed: int) -> Any:
+    """Give an unfitted copy that keeps what the fit has chosen, so that no resample chooses anew."""
+    choices: dict[str, Any] = {"n_clusters": n_clusters, "random_state": seed}
+    if hasattr(clusterer, "sojourn_"):
+        choices["sojourn"] = clusterer.sojourn_
+    if getattr(clusterer, "observation_", None) == "exact":
+        choices["observation"] = "exact"
+    model = clone(clusterer)
+    parameters = model.get_params()
+    return model.set_params(**{name: choice for name, choice in choices.items() if name in parameters})
+
+
+def _resample_jaccard(
+    clustering: _Clustering, n_draws: Int[np.ndarray, " individual"], seed: int
+) -> Float[np.ndarray, " cluster"]:
+    """Cluster a resample, and give each cluster's Jaccard index with its best match, or NaN if it was not drawn."""
+    rows = np.repeat(np.arange(len(n_draws)), n_draws)
+    model = _clone_with_choices(clustering.clusterer, clustering.n_clusters, seed)
+    sample_weight = None if clustering.sample_weight is None else clustering.sample_weight[rows]
+    new_labels = _fit_predict(model, _safe_indexing(clustering.data, rows), sample_weight)
+
+    # Each individual counts once, however often drawn.
+    intersections = np.zeros((clustering.n_clusters, new_labels.max() + 1))
+    np.add.at(intersections, (clustering.labels[rows], new_labels), clustering.case_weights[rows] / n_draws[rows])
+    sizes = intersections.sum(axis=1)
+    unions = sizes[:, None] + intersections.sum(axis=0) - intersections
+    return np.where(sizes > 0, ratio(intersections, unions).max(axis=1), np.nan)
+
+
+def _resample_tasks(
+    clustering: _Clustering,
+    units: Int[np.ndarray, " individual"],
+    n_resamples: int,
+    max_size: int,
+    rng: np.random.Generator,
+) -> Iterator[Callable[[], np.ndarray]]:
+    """Draw the units of each resample with replacement, and yield the task that clusters it."""
+    n_units = units.max() + 1
+    for _ in range(n_resamples):
+        drawn_units = rng.integers(n_units, size=min(n_units, max_size))
+        n_draws = np.bincount(drawn_units, minlength=n_units)[units]
+        yield partial(_resample_jaccard, clustering, n_draws, _draw_seed(rng))
 
 
 def mean_jaccard(
     clusterer: Any,
     data: Any,
-    labels: np.ndarray,
+    labels: Int[np.ndarray, " individual"],
     n_resamples: int,
     rng: np.random.Generator,
     sample_weight: np.ndarray | None = None,
-    most: int | None = None,
+    max_size: int | None = None,
 ) -> pd.Series:
-    """Resamples hold at most `most` individuals or units."""
-    records = records_of(data) if isinstance(data, Trajectories) else None
-    count = int(labels.max()) + 1
-    keys = records and unit_keys(records)
-    units = np.arange(len(labels)) if keys is None else pd.factorize(keys)[0]
-    n_units = units.max() + 1
-    weights = sample_weight if records is None else records.weights
-
-    def indices_of(drawn: np.ndarray, seed: int) -> np.ndarray:
-        rows = np.repeat(np.arange(len(labels)), drawn)
-        model = clone(clusterer)
-        chosen: dict[str, Any] = {"n_clusters": count, "random_state": seed}
-        if hasattr(clusterer, "sojourn_"):
-            chosen["sojourn"] = clusterer.sojourn_
-        if getattr(clusterer, "observation_", None) == "exact":
-            chosen["observation"] = "exact"
-        model.set_params(**{name: value for name, value in chosen.items() if name in model.get_params()})
-        found = _labels(model, _safe_indexing(data, rows), None if sample_weight is None else sample_weight[rows])
-        # Each individual counts once, however often drawn.
-        shared = np.zeros((count, found.max() + 1))
-        np.add.at(shared, (labels[rows], found), (1 if weights is None else weights[rows]) / drawn[rows])
-        sizes = shared.sum(axis=1, keepdims=True)
-        return np.where(sizes[:, 0] > 0, ratio(shared, sizes + shared.sum(axis=0) - shared).max(axis=1), np.nan)
-
-    def tasks() -> Iterator[Callable[[], np.ndarray]]:
-        for _ in range(n_resamples):
-            drawn = np.bincount(rng.integers(n_units, size=min(n_units, most or len(units))), minlength=n_units)
-            yield partial(indices_of, drawn[units], int(rng.integers(2**31)))
+    """Average each cluster's Jaccard index over resamples, which hold at most `max_size` individuals or units."""
+    n_individuals = len(labels)
+    max_size = max_size or n_individuals
+    units = np.arange(n_individuals)
+    case_weights = np.ones(n_individuals) if sample_weight is None else sample_weight
+    if isinstance(data, Trajectories):
+        records = records_of(data)
+        case_weights = records.weights
+        keys = unit_keys(records)
+        if keys is not None:
+            units, _ = pd.factorize(keys)
+    clustering = _Clustering(clusterer, data, labels, sample_weight, case_weights)
+    tasks = _resample_tasks(clustering, units, n_resamples, max_size, rng)
 
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit itself has given them
         # EM keeps to one core. Large resamples take turns, since each has the whole budget of memory.
-        if hasattr(clusterer, "sojourn") and min(len(labels), most or len(labels)) <= SIDE_BY_SIDE:
+        if _is_mixture(clusterer) and min(n_individuals, max_size) <= MAX_PATHS_SIDE_BY_SIDE:
             runner = Runner(clusterer.compute)
-            indices = list(runner.map(tasks(), n_threads=None if runner.can_overlap_totals else 1))
+            indices = list(runner.map(tasks, n_threads=None if runner.can_overlap_totals else 1))
         else:
-            indices = [task() for task in tasks()]
+            indices = [task() for task in tasks]
     return pd.DataFrame(indices).mean().rename_axis("cluster").rename("jaccard")
+
+
+def _check_weights(weights: np.ndarray, data: Any) -> None:
+    if weights.shape != (len(data),):
+        raise DataError(f"There are {weights.size:,} weights for {len(data):,} individuals.", "Give one for each.")
+    if isinstance(data, Trajectories):
+        raise DataError("Paths carry their own weights.", "Leave sample_weight out.")
+
+
+def _labels_to_judge(
+    clusterer: Any, data: Any, sample_weight: np.ndarray | None, rng: np.random.Generator
+) -> Int[np.ndarray, " individual"]:
+    """Give the clusters of a fitted clusterer, or else fit a copy."""
+    if len(getattr(clusterer, "labels_", ())) == len(data):
+        return np.asarray(clusterer.labels_)
+    if hasattr(clusterer, "n_clusters_"):
+        return np.asarray(clusterer.predict(data))
+    model = clone(clusterer)
+    parameters = model.get_params()
+    if "random_state" in parameters and parameters["random_state"] is None:
+        model.set_params(random_state=_draw_seed(rng))
+    return _fit_predict(model, data, sample_weight)
 
 
 def cluster_stability(
@@ -123,23 +200,13 @@ def cluster_stability(
             f"{type(clusterer).__name__} finds no clusters.",
             "Give cf.Ward with scores, or cf.MarkovMixture with paths.",
         )
-    data = Trajectories(records_of(data)) if hasattr(clusterer, "sojourn") else data
+    if _is_mixture(clusterer):
+        data = Trajectories(records_of(data))
     sample_weight = by_id(sample_weight, data.index if isinstance(data, pd.DataFrame) else None, "sample_weight")
-    weights, rng = (
-        None if sample_weight is None else np.asarray(sample_weight, float),
-        np.random.default_rng(seed_of(random_state)),
-    )
-    if weights is not None and weights.shape != (len(data),):
-        raise DataError(f"There are {weights.size:,} weights for {len(data):,} individuals.", "Give one for each.")
-    if weights is not None and isinstance(data, Trajectories):
-        raise DataError("Paths carry their own weights.", "Leave sample_weight out.")
-    if len(getattr(clusterer, "labels_", ())) == len(data):
-        labels = clusterer.labels_
-    elif hasattr(clusterer, "n_clusters_"):
-        labels = clusterer.predict(data)
-    else:
-        model = clone(clusterer)
-        if model.get_params().get("random_state", 0) is None:
-            model.set_params(random_state=int(rng.integers(2**31)))
-        labels = _labels(model, data, weights)
-    return mean_jaccard(clusterer, data, np.asarray(labels), n_resamples, rng, weights)
+    weights = None if sample_weight is None else np.asarray(sample_weight, float)
+    rng = np.random.default_rng(seed_of(random_state))
+    if weights is not None:
+        _check_weights(weights, data)
+
+    labels = _labels_to_judge(clusterer, data, weights, rng)
+    return mean_jaccard(clusterer, data, labels, n_resamples, rng, weights)

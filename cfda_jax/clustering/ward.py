@@ -4,11 +4,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import cdist
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from cfda_jax.clustering.tree import Linkage, cut_tree, ward_linkage, with_duplicates
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.selection import by_id
@@ -19,86 +20,19 @@ from cfda_jax.imports import IMPORTING
 
 # A cohort too large for the exact tree has so many k-means centres as its leaves.
 N_CENTRES = 1000
+# The centres are fitted to so many individuals each, and their starts are chosen among so many.
+SAMPLE_PER_CENTRE = 100
+INITIAL_SAMPLE_PER_CENTRE = 10
+# Silhouettes are taken on at most so many individuals.
 SILHOUETTE_SAMPLE = 1500
-CHOICES = range(2, 13)
+# `selection_` compares these numbers of clusters.
+COMPARED_COUNTS = range(2, 13)
+# Individuals of weight 0 get this share of the largest weight, so that they join a cluster without moving it.
+LEAST_RELATIVE_WEIGHT = 1e-12
 
-
-def ward_linkage(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """By the nearest-neighbour chain, which needs the distances from one cluster at a time."""
-    count = len(points)
-    centres, inverse_weights, nodes = np.array(points, order="C"), 1 / weights, np.arange(count)
-    merges, chain = [], [0]
-    # The clusters that are left fill the first rows.
-    for alive in range(count, 1, -1):
-        while True:
-            here = chain[-1]
-            costs = cdist(centres[here, None], centres[:alive], "sqeuclidean")[0]
-            costs /= inverse_weights[:alive] + inverse_weights[here]
-            costs[here] = np.inf
-            nearest = int(costs.argmin())
-            if len(chain) > 1 and costs[chain[-2]] <= costs[nearest]:
-                break
-            chain.append(nearest)
-        cost, (kept, freed), last = costs[chain[-2]], sorted(chain[-2:]), alive - 1
-        merges.append((nodes[kept], nodes[freed], np.sqrt(2 * cost)))
-        share = inverse_weights[kept] / (inverse_weights[kept] + inverse_weights[freed])
-        centres[kept] += share * (centres[freed] - centres[kept])
-        inverse_weights[kept], nodes[kept] = share * inverse_weights[freed], 2 * count - alive
-        centres[freed], inverse_weights[freed], nodes[freed] = centres[last], inverse_weights[last], nodes[last]
-        chain = [freed if place == last else place for place in chain[:-2]] or [kept]
-    return _in_order_of_height(np.array(merges).reshape(-1, 3))
-
-
-def _in_order_of_height(merges: np.ndarray) -> np.ndarray:
-    count, pairs = len(merges) + 1, merges[:, :2].astype(int)
-    heights, sizes = np.zeros(2 * count - 1), np.ones(2 * count - 1)
-    for node, (pair, height) in enumerate(zip(pairs, merges[:, 2], strict=True), count):
-        # Rounding must not put a merge below those that it builds on.
-        heights[node], sizes[node] = max(height, *heights[pair]), sizes[pair].sum()
-    order = np.argsort(heights[count:], kind="stable")
-    names = np.concatenate([np.arange(count), count + np.argsort(order)])
-    return np.column_stack([np.sort(names[pairs], axis=1), heights[count:], sizes[count:]])[order]
-
-
-def cut_tree(linkage: np.ndarray, n_clusters: int, weights: np.ndarray) -> np.ndarray:
-    """Each leaf's cluster, numbered from the largest."""
-    count = len(linkage) + 1
-    parents = np.arange(2 * count - 1)
-    parents[linkage[: count - n_clusters, :2].astype(int)] = count + np.arange(count - n_clusters)[:, None]
-    while (parents != parents[parents]).any():
-        parents = parents[parents]
-    labels = pd.factorize(parents[:count])[0]
-    return np.argsort(np.argsort(-np.bincount(labels, weights), kind="stable"))[labels]
-
-
-def with_duplicates(linkage: np.ndarray, leaves: np.ndarray) -> np.ndarray:
-    """The tree with a leaf per individual: equal rows first merge at height 0."""
-    count, order = len(leaves), np.argsort(leaves, kind="stable")
-    repeated = np.diff(leaves[order], prepend=-1) == 0
-    tops = np.where(repeated, count + np.cumsum(repeated) - 1, order)
-    ties = np.column_stack([np.roll(tops, 1), order, np.zeros(count)])[repeated]
-    names = np.concatenate([tops[~np.roll(repeated, -1)], count + len(ties) + np.arange(len(linkage))])
-    return _in_order_of_height(np.vstack([ties, np.column_stack([names[linkage[:, :2].astype(int)], linkage[:, 2]])]))
-
-
-def _as_points(model: "Ward", scores: ArrayLike, fitting: bool) -> np.ndarray:
-    if isinstance(scores, Trajectories):
-        raise DataError("Ward clusters scores, not paths.", "Give model.transform(paths).")
-    try:
-        points = validate_data(
-            model, scores, reset=fitting, dtype=float, ensure_all_finite=False, ensure_min_samples=1 + fitting
-        )
-    except ValueError as error:
-        raise DataError(
-            f"The scores are no table that can be used: {error}",
-            "Give a row per individual and a column per component.",
-        ) from None
-    if not np.isfinite(points).all():
-        rows = np.flatnonzero(~np.isfinite(points).all(axis=1))
-        raise DataError(
-            f"Scores are missing or infinite (NaN or inf) in rows {listing(rows)}.", "Leave these rows out."
-        )
-    return points
+Points = Float[np.ndarray, "individual component"]
+Weights = Float[np.ndarray, " individual"]
+Groups = Int[np.ndarray, " individual"]
 
 
 class Leaves(NamedTuple):
@@ -106,6 +40,103 @@ class Leaves(NamedTuple):
 
     labels: np.ndarray
     weights: np.ndarray
+
+
+class _Tree(NamedTuple):
+    """Ward's tree, with the individuals that its leaves stand for."""
+
+    linkage: Linkage
+    leaves: Groups
+    """The leaf of each individual."""
+    leaf_weights: Float[np.ndarray, " leaf"]
+
+    def cut(self, n_clusters: int) -> Int[np.ndarray, " leaf"]:
+        """Give the cluster of each leaf."""
+        return cut_tree(self.linkage, n_clusters, self.leaf_weights)
+
+
+def _checked_weights(sample_weight: ArrayLike | None, ids: pd.Index | None, n_individuals: int) -> Weights:
+    """Give a positive weight for each individual. A Series of weights is matched to the ids."""
+    sample_weight = by_id(sample_weight, ids, "sample_weight")
+    weights = np.ones(n_individuals) if sample_weight is None else np.asarray(sample_weight, float)
+    are_valid = (np.isfinite(weights) & (weights >= 0)).all()
+    if weights.shape != (n_individuals,) or not are_valid or not weights.any():
+        raise DataError(
+            "sample_weight cannot be used.", f"Give {n_individuals:,} numbers of 0 or more, not all weights zero."
+        )
+    return np.maximum(weights, LEAST_RELATIVE_WEIGHT * weights.max())
+
+
+def _group_equal_rows(points: Points) -> Groups:
+    """Number the distinct rows in the order in which they first occur."""
+    columns = list(range(points.shape[1]))
+    return pd.DataFrame(points).groupby(columns, sort=False).ngroup().to_numpy()
+
+
+def _group_by_k_means(points: Points, weights: Weights, n_centres: int, rng: np.random.Generator) -> Groups:
+    """Fit k-means to a sample, and number the centres that are nearest to somebody."""
+    with IMPORTING:
+        from sklearn.cluster import MiniBatchKMeans
+
+    sample = rng.choice(len(points), min(len(points), SAMPLE_PER_CENTRE * n_centres), replace=False)
+    # k-means++ on a sample also puts centres in thin regions, which Ward may want as clusters.
+    k_means = MiniBatchKMeans(
+        n_centres,
+        batch_size=8192,
+        max_iter=3,
+        n_init=1,
+        init_size=INITIAL_SAMPLE_PER_CENTRE * n_centres,
+        reassignment_ratio=0,
+        compute_labels=False,
+        random_state=int(rng.integers(2**31)),
+    )
+    centred = points - points.mean(axis=0)
+    k_means.fit(centred[sample], sample_weight=weights[sample])
+    groups, _ = pd.factorize(k_means.predict(centred))
+    return groups
+
+
+def _assign_leaves(points: Points, weights: Weights, max_exact: int, rng: np.random.Generator) -> Groups:
+    """Give each individual's leaf. Equal rows share one, which changes nothing in the tree above height 0."""
+    # In most large cohorts, the first rows already show that too many are distinct.
+    if _group_equal_rows(points[: 2 * max_exact]).max() < max_exact:
+        leaves = _group_equal_rows(points)
+        if leaves.max() < max_exact:
+            return leaves
+    return _group_by_k_means(points, weights, min(N_CENTRES, max_exact), rng)
+
+
+def _group_means(points: Points, weights: Weights, groups: Groups) -> Float[np.ndarray, "group component"]:
+    sums = np.column_stack([np.bincount(groups, weights * column) for column in points.T])
+    return sums / np.bincount(groups, weights)[:, None]
+
+
+def _selection_table(tree: _Tree, points: Points, weights: Weights, rng: np.random.Generator) -> pd.DataFrame:
+    """Tabulate what speaks for each number of clusters, as `Ward.selection_` describes it."""
+    with IMPORTING:
+        from sklearn.metrics import silhouette_score
+
+    # From the top down, so that `heights[k - 1]` is where k + 1 clusters become k.
+    heights = np.append(tree.linkage[::-1, 2], 0)
+    deviations = points - np.average(points, axis=0, weights=weights)
+    total_sum_of_squares = weights @ (deviations**2).sum(axis=1)
+    # The silhouette takes no weights, so unequal ones become chances of being sampled.
+    sample: Any = slice(None)
+    if len(points) > SILHOUETTE_SAMPLE or np.ptp(weights) > 0:
+        sample = rng.choice(len(points), SILHOUETTE_SAMPLE, p=weights / weights.sum())
+
+    rows = {}
+    for n_clusters in COMPARED_COUNTS[: len(tree.leaf_weights) - 1]:
+        labels = tree.cut(n_clusters)[tree.leaves[sample]]
+        has_silhouette = 1 < len(set(labels)) < len(labels)
+        between_sum_of_squares = (heights[: n_clusters - 1] ** 2).sum() / 2
+        rows[n_clusters] = {
+            "height": heights[n_clusters - 2],
+            "gap": heights[n_clusters - 2] - heights[n_clusters - 1],
+            "explained": between_sum_of_squares / total_sum_of_squares,
+            "silhouette": silhouette_score(points[sample], labels) if has_silhouette else np.nan,
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("n_clusters")
 
 
 class Ward(ClusterMixin, Model):
@@ -143,10 +174,17 @@ class Ward(ClusterMixin, Model):
     """
 
     _saved: ClassVar[tuple[str, ...]] = (
-        *("labels_", "linkage_", "cluster_centers_", "selection_", "exact_"),
-        *("_leaf_labels", "_leaf_weights", "_names"),
+        "labels_",
+        "linkage_",
+        "cluster_centers_",
+        "selection_",
+        "exact_",
+        "_leaf_labels",
+        "_leaf_weights",
+        "_feature_names",
     )
-    _added_later: ClassVar[dict[str, object]] = {"_names": None}
+    _renamed: ClassVar[dict[str, str]] = {"_names": "_feature_names"}
+    _added_later: ClassVar[dict[str, object]] = {"_feature_names": None}
 
     def __init__(self, n_clusters: int | None = 2, max_exact: int = 10_000, random_state: RandomState = 0) -> None:
         self.n_clusters = n_clusters
@@ -158,28 +196,9 @@ class Ward(ClusterMixin, Model):
         model = super()._from_saved_fields(fields)
         if fields["fitted"] is not None:
             model.n_features_in_ = model.cluster_centers_.shape[1]
-            if model._names is not None:
-                model.feature_names_in_ = model._names
+            if model._feature_names is not None:
+                model.feature_names_in_ = model._feature_names
         return model
-
-    def _leaves(self, points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Each individual's leaf. Equal rows share one, which changes nothing in the tree above height 0."""
-        for rows in (points[: 2 * self.max_exact], points):
-            leaves = pd.DataFrame(rows).groupby(list(range(rows.shape[1])), sort=False).ngroup().to_numpy()
-            if leaves.max() >= self.max_exact:
-                break
-        else:
-            return leaves
-        with IMPORTING:
-            from sklearn.cluster import MiniBatchKMeans
-
-        size = min(N_CENTRES, self.max_exact)
-        # k-means++ on a sample also puts centres in thin regions, which Ward may want as clusters.
-        means = MiniBatchKMeans(size, batch_size=8192, max_iter=3, n_init=1, init_size=10 * size, reassignment_ratio=0)
-        sample = rng.choice(len(points), min(len(points), 100 * size), replace=False)
-        means.set_params(random_state=int(rng.integers(2**31)), compute_labels=False)
-        centred = points - points.mean(axis=0)
-        return pd.factorize(means.fit(centred[sample], sample_weight=weights[sample]).predict(centred))[0]
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Build the tree and cut it.
@@ -201,39 +220,34 @@ class Ward(ClusterMixin, Model):
         return self._fit(X, sample_weight, with_selection=True)
 
     def _fit(self, X: ArrayLike, sample_weight: ArrayLike | None, with_selection: bool) -> Self:
-        points, rng = _as_points(self, X, fitting=True), np.random.default_rng(seed_of(self.random_state))
+        """Fit as `fit` does. Resamples go without `selection_`, unless it chooses the number of clusters."""
+        points = self._checked_points(X, is_fitting=True)
+        rng = np.random.default_rng(seed_of(self.random_state))
         check_count("max_exact", self.max_exact, 2)
-        sample_weight = by_id(sample_weight, X.index if isinstance(X, pd.DataFrame) else None, "sample_weight")
-        weights = np.ones(len(points)) if sample_weight is None else np.asarray(sample_weight, float)
-        if weights.shape != (len(points),) or not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
-            raise DataError(
-                "sample_weight cannot be used.", f"Give {len(points):,} numbers of 0 or more, not all weights zero."
-            )
-        # Individuals of weight 0 join a cluster without moving it.
-        weights = np.maximum(weights, 1e-12 * weights.max())
-        self._names = getattr(self, "feature_names_in_", None)
-        leaves = self._leaves(points, weights, rng)
-        masses = np.bincount(leaves, weights)
-        if len(masses) < 2:
-            raise DataError("All individuals have the same scores.", "There is nothing to cluster.")
-        if self.n_clusters is not None:
-            check_count(f"n_clusters (for {len(masses):,} distinct rows)", self.n_clusters, most=len(masses))
-        centres = _means(points, weights, leaves)
-        linkage = ward_linkage(centres, masses)
+        weights = _checked_weights(sample_weight, X.index if isinstance(X, pd.DataFrame) else None, len(points))
+
+        leaves = _assign_leaves(points, weights, self.max_exact, rng)
+        leaf_weights = np.bincount(leaves, weights)
+        self._check_n_leaves(len(leaf_weights))
+        leaf_centres = _group_means(points, weights, leaves)
+        tree = _Tree(ward_linkage(leaf_centres, leaf_weights), leaves, leaf_weights)
         if with_selection or self.n_clusters is None:
-            self.selection_ = _selection(linkage, masses, leaves, points, weights, rng)
-        size = self.n_clusters or int(self.selection_["silhouette"].fillna(-1).idxmax())
-        self.labels_ = cut_tree(linkage, size, masses)[leaves]
-        self.cluster_centers_ = _means(points, weights, self.labels_)
-        self.exact_ = bool(np.allclose(centres[leaves], points, rtol=1e-12, atol=0))
+            self.selection_ = _selection_table(tree, points, weights, rng)
+        n_clusters = self.n_clusters or int(self.selection_["silhouette"].fillna(-1).idxmax())
+        leaf_labels = tree.cut(n_clusters)
+
+        self._feature_names = getattr(self, "feature_names_in_", None)
+        self.labels_ = leaf_labels[leaves]
+        self.cluster_centers_ = _group_means(points, weights, self.labels_)
+        self.exact_ = bool(np.allclose(leaf_centres[leaves], points, rtol=1e-12, atol=0))
         if len(points) <= self.max_exact:
-            self.linkage_, self._leaf_labels, self._leaf_weights = (
-                with_duplicates(linkage, leaves),
-                self.labels_,
-                weights,
-            )
+            self.linkage_ = with_duplicates(tree.linkage, leaves)
+            self._leaf_labels = self.labels_
+            self._leaf_weights = weights
         else:
-            self.linkage_, self._leaf_labels, self._leaf_weights = linkage, cut_tree(linkage, size, masses), masses
+            self.linkage_ = tree.linkage
+            self._leaf_labels = leaf_labels
+            self._leaf_weights = leaf_weights
         return self
 
     @property
@@ -263,39 +277,36 @@ class Ward(ClusterMixin, Model):
             from sklearn.metrics import pairwise_distances_argmin
 
         check_is_fitted(self)
-        return pairwise_distances_argmin(_as_points(self, X, fitting=False), self.cluster_centers_)
+        return pairwise_distances_argmin(self._checked_points(X, is_fitting=False), self.cluster_centers_)
+
+    def _checked_points(self, scores: ArrayLike, is_fitting: bool) -> Points:
+        """Give the scores as an array of finite floats. A fit notes their columns, and later calls must match these."""
+        if isinstance(scores, Trajectories):
+            raise DataError("Ward clusters scores, not paths.", "Give model.transform(paths).")
+        least_rows = 2 if is_fitting else 1
+        try:
+            points = validate_data(
+                self, scores, reset=is_fitting, dtype=float, ensure_all_finite=False, ensure_min_samples=least_rows
+            )
+        except ValueError as error:
+            raise DataError(
+                f"The scores are no table that can be used: {error}",
+                "Give a row per individual and a column per component.",
+            ) from None
+        if not np.isfinite(points).all():
+            rows = np.flatnonzero(~np.isfinite(points).all(axis=1))
+            raise DataError(
+                f"Scores are missing or infinite (NaN or inf) in rows {listing(rows)}.", "Leave these rows out."
+            )
+        return points
+
+    def _check_n_leaves(self, n_leaves: int) -> None:
+        """Raise if there are too few leaves for a tree, or for the clusters that are asked for."""
+        if n_leaves < 2:
+            raise DataError("All individuals have the same scores.", "There is nothing to cluster.")
+        if self.n_clusters is not None:
+            check_count(f"n_clusters (for {n_leaves:,} distinct rows)", self.n_clusters, most=n_leaves)
 
     def _headline(self) -> str:
-        return f"clusters of {', '.join(f'{size:,}' for size in np.bincount(self.labels_))}"
-
-
-def _means(points: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    sums = np.column_stack([np.bincount(labels, weights * column) for column in points.T])
-    return sums / np.bincount(labels, weights)[:, None]
-
-
-def _selection(
-    linkage: np.ndarray,
-    masses: np.ndarray,
-    leaves: np.ndarray,
-    points: np.ndarray,
-    weights: np.ndarray,
-    rng: np.random.Generator,
-) -> pd.DataFrame:
-    with IMPORTING:
-        from sklearn.metrics import silhouette_score
-
-    heights = np.append(linkage[::-1, 2], 0)
-    total = weights @ ((points - np.average(points, axis=0, weights=weights)) ** 2).sum(axis=1)
-    sample: Any = slice(None)
-    if len(points) > SILHOUETTE_SAMPLE or np.ptp(weights):
-        sample = rng.choice(len(points), SILHOUETTE_SAMPLE, p=weights / weights.sum())
-    rows = {}
-    for size in CHOICES[: len(masses) - 1]:
-        labels = cut_tree(linkage, size, masses)[leaves[sample]]
-        silhouette = silhouette_score(points[sample], labels) if 1 < len(set(labels)) < len(labels) else np.nan
-        explained = (heights[: size - 1] ** 2).sum() / 2 / total
-        rows[size] = heights[size - 2], heights[size - 2] - heights[size - 1], explained, silhouette
-    return pd.DataFrame.from_dict(rows, "index", columns=["height", "gap", "explained", "silhouette"]).rename_axis(
-        "n_clusters"
-    )
+        sizes = ", ".join(f"{size:,}" for size in np.bincount(self.labels_))
+        return f"clusters of {sizes}"

@@ -5,7 +5,7 @@ from support import assert_close, paths_of
 import cfda_jax as cf
 from benchmarks.studies import findings
 from cfda_jax.engine.runner import Runner
-from cfda_jax.simulate.lookalikes import lookalikes
+from cfda_jax.simulate.null_cohorts import draw_null_cohort
 
 
 @pytest.mark.slow
@@ -17,11 +17,11 @@ def test_one_chain_is_rarely_rejected_and_two_are(is_censored):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_censored", [False, True])
-def test_lookalikes_keep_the_state_probabilities_and_the_follow_up(is_censored):
+def test_null_cohorts_keep_the_state_probabilities_and_the_follow_up(is_censored):
     rng = np.random.default_rng(0)
     paths = findings.population("two chains, with an absorbing state", 2000, is_censored, rng)
     chains = cf.CategoricalMFPCA(cf.Step(2), 1).fit(paths)._kept_chains()
-    drawn = cf.Trajectories(lookalikes(rng, Runner(None), chains, paths[np.tile(np.arange(2000), 10)]._records))
+    drawn = cf.Trajectories(draw_null_cohort(rng, Runner(None), chains, paths[np.tile(np.arange(2000), 10)]._records))
     real, simulated = (cf.AalenJohansen().fit(own).probabilities([1, 4, 9]) for own in (paths, drawn))
     assert_close(simulated, real, 0.03)
     assert_close(drawn.observed.mean(), paths.observed.mean(), 0.01)

@@ -44,7 +44,8 @@ from cfda_jax.markov.chain.undetermined import warn_of_undetermined
 from cfda_jax.markov.counts import Counts, batch_counts, pooled_counts
 from cfda_jax.markov.observation import OBSERVATIONS, VISITS, Observation, infer_observation
 from cfda_jax.markov.sandwich import ERRORS, in_error_units, kind_of_errors
-from cfda_jax.simulate.chains import markov, through_periods
+from cfda_jax.simulate.chains import markov
+from cfda_jax.simulate.periods import through_periods
 
 
 class MarkovChain(ChainResults):
