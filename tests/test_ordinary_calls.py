@@ -80,7 +80,7 @@ def test_subfigures(plot):
 @pytest.mark.filterwarnings("error:Glyph")
 @pytest.mark.parametrize("plot", ["paths", "time_spent", "transition_graph"])
 def test_labels_in_other_scripts(plot):
-    if not any(fonts._has(path, "한") for path in fonts._installed()):
+    if not any(fonts._has_letter(path, "한") for path in fonts._installed_fonts()):
         pytest.skip("no font has Chinese, Japanese and Korean")
     first, second = (getattr(cf.plot, plot)(PATHS.recode({"a": name, "b": "한국"})) for name in ("入院", "退院"))
     assert (pixels(first) != pixels(second)).any()

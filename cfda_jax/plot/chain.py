@@ -17,16 +17,18 @@ from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError, DataWarning, show
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
-from cfda_jax.plot.fonts import in_any_script
+from cfda_jax.plot.fonts import add_fallback_fonts
 from cfda_jax.plot.style import (
     INK,
     Colors,
     label_height,
+    label_rows,
     legend,
     legend_height,
     literal,
     palette,
     panel,
+    set_title,
     shows_ids,
     state_colors,
     thousands,
@@ -45,7 +47,6 @@ def _jump_label(before: Label, after: Label) -> str:
     return f"{first} → {second}" if len(first) + len(second) <= JUMP_WIDTH else f"{first}\n→ {second}"
 
 
-@in_any_script
 def hazard_ratios(model: MarkovChain, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
     """Draw a forest plot of a chain's hazard ratios.
 
@@ -98,6 +99,7 @@ def hazard_ratios(model: MarkovChain, level: float = 0.95, *, ax: Axes | None = 
             else:
                 ax.annotate(" not determined", (1, place), va="center", color=INK, fontsize=9)
         place += 1
+    add_fallback_fonts(ax.texts)
     ax.axvline(1, color=INK, linewidth=0.8)
     ax.set(xscale="log", ylim=(place - 0.4, -0.7), xlabel=f"Hazard ratio, with {level:.0%} interval")
     span = np.log10(ax.get_xlim()[1] / ax.get_xlim()[0])
@@ -106,7 +108,7 @@ def hazard_ratios(model: MarkovChain, level: float = 0.95, *, ax: Axes | None = 
     )
     ax.xaxis.set_minor_formatter(NullFormatter())
     thousands(ax.xaxis)
-    ax.set_yticks(list(ticks), list(ticks.values()), fontsize=10 if n_lines == 1 else 8)
+    label_rows(ax, list(ticks), list(ticks.values()), fontsize=10 if n_lines == 1 else 8)
     return ax
 
 
@@ -125,7 +127,6 @@ def _as_followed(model: MarkovChain, records: Records) -> Records:
     return censor(records, records.censoring.window[1] if records.censoring else end, None, absorbing, "unobserved")
 
 
-@in_any_script
 def chain_fit(model: MarkovChain, paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
     """Draw the state probabilities that a chain implies for a cohort, over the observed ones with their band.
 
@@ -183,7 +184,6 @@ def chain_fit(model: MarkovChain, paths: Cohort, *, colors: Colors = None, ax: A
     return ax
 
 
-@in_any_script
 def true_states(
     model: MarkovChain, paths: Cohort, id: Label = None, *, colors: Colors = None, ax: Axes | None = None
 ) -> Axes:
@@ -233,10 +233,10 @@ def true_states(
         ax.scatter(times, np.full(len(times), code), areas, shade, alpha=0.6, linewidths=0, clip_on=False)
     (line,) = ax.plot(times, list(map(model.states_.index, table["most_likely"])), color=INK, linewidth=1.2)
     (crosses,) = ax.plot(times, codes_at(records, times)[0], "x", color="black", markersize=7)
-    ax.set_yticks(range(size), map(literal, model.states_))
+    label_rows(ax, range(size), [literal(state) for state in model.states_])
     ax.set(ylim=(-0.5, size - 0.5), ylabel="State")
     if shows_ids():
-        ax.set_title(literal(f"id {one.ids[0]}", 44))
+        set_title(ax, literal(f"id {one.ids[0]}", 44))
     label_time(ax, records.scale, (times[0], times[-1]))
     dot = Line2D([], [], color=INK, alpha=0.4, marker="o", markersize=11, linewidth=0, markeredgewidth=0)
     legend(ax, ["seen", "most likely", "probability"], [crosses, line, dot])

@@ -17,13 +17,23 @@ from cfda_jax.markov.mixture.misfit import ListedStays
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.markov.mixture.sojourn_laws import FittedLaw
 from cfda_jax.plot.cohort import histogram
-from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.graph import transition_graph
-from cfda_jax.plot.style import INK, PALETTE, Colors, chosen_states, legend, literal, palette, panel, panels, thousands
+from cfda_jax.plot.style import (
+    INK,
+    PALETTE,
+    Colors,
+    chosen_states,
+    legend,
+    literal,
+    palette,
+    panel,
+    panels,
+    set_title,
+    thousands,
+)
 from cfda_jax.plot.time_axis import with_unit
 
 
-@in_any_script
 def dendrogram(model: Ward, n_leaves: int = 30, *, ax: Axes | None = None) -> Axes:
     """Draw the top of Ward's tree, coloured by cluster, with the weight of each branch below it.
 
@@ -69,7 +79,6 @@ def dendrogram(model: Ward, n_leaves: int = 30, *, ax: Axes | None = None) -> Ax
     return ax
 
 
-@in_any_script
 def bic(model: MarkovMixture, *, ax: Axes | None = None) -> Axes:
     """Draw a mixture's BIC and ICL by number of clusters, with the chosen one ringed.
 
@@ -103,7 +112,6 @@ def bic(model: MarkovMixture, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-@in_any_script
 def cluster_graphs(model: MarkovMixture, least: float = 0.02, *, colors: Colors = None) -> np.ndarray:
     """Draw the `transition_graph` of each cluster of a mixture.
 
@@ -146,7 +154,6 @@ def _expected_exits(
     return np.diff([(posterior.T * np.minimum(reached, limit[:, None])).sum(axis=1) for limit in limits.T], axis=0).T
 
 
-@in_any_script
 def sojourns(
     model: MarkovMixture, paths: Cohort, states: Label | Sequence[Label] = None, log: bool | None = None
 ) -> np.ndarray:
@@ -198,7 +205,7 @@ def sojourns(
         for own, shade in zip(expected, shades, strict=True):
             ax.plot(middles, own, color=shade, linewidth=1.2)
         ax.plot(middles, expected.sum(axis=0), color="black", linewidth=1, linestyle="--")
-        ax.set_title(literal(model.states_[code]), fontsize=10)
+        set_title(ax, literal(model.states_[code]), fontsize=10)
         ax.tick_params(labelsize=9)
     marks = [
         "#CCCCCC",

@@ -10,7 +10,6 @@ import cfda_jax.describe as describe
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.aliases import Times
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
-from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.occupation import aalen_johansen
 from cfda_jax.plot.style import (
     INK,
@@ -18,6 +17,7 @@ from cfda_jax.plot.style import (
     Colors,
     dash,
     label_height,
+    label_rows,
     legend,
     legend_height,
     literal,
@@ -61,7 +61,6 @@ def histogram(ax: Axes, values: np.ndarray, weights: np.ndarray, color: str, log
     return edges
 
 
-@in_any_script
 def durations(paths: Cohort, log: bool | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw a histogram of the paths' durations.
 
@@ -92,7 +91,6 @@ def durations(paths: Cohort, log: bool | None = None, *, ax: Axes | None = None)
     return ax
 
 
-@in_any_script
 def jump_counts(paths: Cohort, repeats: bool = False, *, ax: Axes | None = None) -> Axes:
     """Draw a histogram of the number of jumps per individual.
 
@@ -122,7 +120,6 @@ def jump_counts(paths: Cohort, repeats: bool = False, *, ax: Axes | None = None)
     return ax
 
 
-@in_any_script
 def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
     """Draw the time spent in each state as a box: the quartiles, whiskers at 5% and 95%, and the mean.
 
@@ -173,13 +170,12 @@ def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) 
     if spans_magnitudes(highs):
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(highs[highs > 0].min()) - 1))
         ax.set_xlim(left=0)
-    ax.set_yticks(np.arange(len(boxes)) + 1, map(literal, records.states), fontsize=9)
+    label_rows(ax, np.arange(len(boxes)) + 1, [literal(state) for state in records.states], fontsize=9)
     label_durations(ax, "Time spent", records.scale, ax.get_xlim()[1])
     ax.set_ylim(len(boxes) + 0.6, 0.4)
     return ax
 
 
-@in_any_script
 def state_probabilities(
     paths: Cohort | AalenJohansen,
     times: Times | None = None,

@@ -14,7 +14,7 @@ from cfda_jax.cohort.trajectories import Cohort
 from cfda_jax.components.mfpca import CategoricalMFPCA
 from cfda_jax.errors import DataError, check_count
 from cfda_jax.estimator.component_model import ComponentModel
-from cfda_jax.plot.fonts import in_any_script
+from cfda_jax.plot.fonts import add_fallback_fonts
 from cfda_jax.plot.style import (
     PALETTE,
     Colors,
@@ -36,7 +36,6 @@ def component_name(model: ComponentModel | None, component: int) -> str:
     return f"PC{component + 1}" + ("" if model is None else f" ({model.explained_variance_ratio_[component]:.1%})")
 
 
-@in_any_script
 def eigenvalues(
     model: ComponentModel,
     cumulative: bool = False,
@@ -108,7 +107,6 @@ def _density(ax: Axes, points: np.ndarray, codes: np.ndarray | None, shades: lis
     ax.imshow(np.dstack([mean, opacity]).clip(0, 1), **placing)
 
 
-@in_any_script
 def scores(
     model: Any,
     paths: Cohort | None = None,
@@ -168,13 +166,13 @@ def scores(
         # Only the outermost have room for a name.
         for row in np.argsort(-distances)[:100]:
             ax.annotate(literal(ids[row]), points[row], (3, 2), textcoords="offset points", fontsize=7)
+        add_fallback_fonts(ax.texts)
     if grouping is not None:
         legend(ax, list(grouping.categories), shades[:-1])
     ax.set(xlabel=component_name(fitted, components[0]), ylabel=component_name(fitted, components[1]))
     return ax
 
 
-@in_any_script
 def importance(
     model: CategoricalMFPCA, n_components: int = 5, *, colors: Colors = None, ax: Axes | None = None
 ) -> Axes:

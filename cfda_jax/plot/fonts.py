@@ -1,62 +1,59 @@
-"""Labels in scripts that the current font lacks, such as Chinese, Japanese and Korean."""
+"""Finds fonts for labels in scripts that the current font lacks, such as Chinese, Japanese and Korean.
 
-from collections.abc import Callable
-from functools import cache, wraps
-from itertools import islice
-from typing import Any, TypeVar
+matplotlib takes each letter from the first family in a text's list that has it. That list cannot be a fixed one:
+matplotlib logs "findfont: Font family ... not found" for every text and every family that is absent, and it knows only
+the fonts that were installed when it first ran. So the fonts are chosen by the letters that a label needs.
+"""
 
-import numpy as np
+from collections.abc import Iterable
+from functools import cache
+
 from matplotlib import font_manager
-from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.text import Text
 
-Plot = TypeVar("Plot", bound=Callable[..., Any])
+
+def add_fallback_fonts(labels: Iterable[Text]) -> None:
+    """Extend the labels' lists of font families by installed fonts that have the letters which their font lacks."""
+    non_ascii = [label for label in labels if not label.get_text().isascii()]
+    if not non_ascii:
+        return
+    letters = set("".join(label.get_text() for label in non_ascii))
+    current_font = font_manager.findfont(non_ascii[0].get_fontproperties())
+    families = [_register(font) for font in _fallback_fonts(letters, current_font)]
+    for label in non_ascii:
+        label.set_fontfamily([*label.get_fontfamily(), *families])
+
+
+def _fallback_fonts(letters: set[str], current_font: str) -> list[str]:
+    """Choose the files of a few fonts that have, between them, the letters which the current font lacks."""
+    fallbacks: list[str] = []
+    for letter in sorted(letters):
+        if not letter.isprintable() or any(_has_letter(font, letter) for font in (current_font, *fallbacks)):
+            continue
+        for font in _installed_fonts():
+            if _has_letter(font, letter):
+                fallbacks.append(font)
+                break
+    return fallbacks
 
 
 @cache
-def _installed() -> list[str]:
-    """matplotlib's own list dates from its first run, and lacks the fonts installed since."""
-    return sorted(font_manager.findSystemFonts(), key=lambda path: ("Sans" not in path, "Regular" not in path, path))
+def _installed_fonts() -> list[str]:
+    """List the files of the system's fonts, with the regular sans-serif ones first."""
+    # The LastResort font has a placeholder for every letter.
+    fonts = [font for font in font_manager.findSystemFonts() if "LastResort" not in font]
+    return sorted(fonts, key=lambda font: ("Sans" not in font, "Regular" not in font, font))
 
 
-def _has(path: str, letter: str) -> bool:
+def _has_letter(font: str, letter: str) -> bool:
     try:
-        return bool(font_manager.get_font(path).get_char_index(ord(letter)))
-    except (OSError, RuntimeError):  # a file that FreeType cannot open
+        return bool(font_manager.get_font(font).get_char_index(ord(letter)))
+    except (OSError, RuntimeError):  # FreeType cannot open the file
         return False
 
 
 @cache
-def _added(path: str) -> str:
-    font_manager.fontManager.addfont(path)
-    return font_manager.get_font(path).family_name
-
-
-def _texts(ax: Axes) -> list[Text]:
-    if not ax.figure:
-        return []
-    # Looking into an axis makes its ticks, which is slow, and needless where it is hidden.
-    shown = [part for part in ax.get_children() if ax.axison or not isinstance(part, Axis)]
-    return [text for part in (*shown, *ax.figure.legends) for text in part.findobj(Text) if isinstance(text, Text)]
-
-
-def add_fallback_fonts(ax: Axes) -> None:
-    foreign = [text for text in _texts(ax) if not text.get_text().isascii()]
-    paths: list[str] = [font_manager.findfont(foreign[0].get_fontproperties())] if foreign else []
-    for letter in sorted({letter for text in foreign for letter in text.get_text() if letter.isprintable()}):
-        if not any(_has(path, letter) for path in paths):
-            paths += islice((path for path in _installed() if "LastResort" not in path and _has(path, letter)), 1)
-    for text in foreign if len(paths) > 1 else ():
-        text.set_fontfamily([*text.get_fontfamily(), *map(_added, paths[1:])])
-
-
-def in_any_script(plot: Plot) -> Plot:
-    @wraps(plot)
-    def drawn(*arguments: Any, **options: Any) -> Any:
-        axes = plot(*arguments, **options)
-        for ax in np.ravel(axes):
-            add_fallback_fonts(ax)
-        return axes
-
-    return drawn  # type: ignore[return-value]
+def _register(font: str) -> str:
+    """Make a font's file known to matplotlib, and give the name of its family."""
+    font_manager.fontManager.addfont(font)
+    return font_manager.get_font(font).family_name

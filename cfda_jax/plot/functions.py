@@ -14,7 +14,6 @@ from cfda_jax.components.mfpca import CategoricalMFPCA
 from cfda_jax.data.aliases import Label
 from cfda_jax.errors import check_count
 from cfda_jax.plot.components import component_name
-from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import (
     INK,
     Colors,
@@ -26,6 +25,7 @@ from cfda_jax.plot.style import (
     palette,
     panel,
     panels,
+    set_title,
     state_colors,
     thousands,
 )
@@ -58,7 +58,6 @@ def _compress_tails(ax: Axes, usual: float) -> None:
         )
 
 
-@in_any_script
 def encoding(
     model: Decomposition,
     component: int = 0,
@@ -138,7 +137,6 @@ def encoding(
     return ax
 
 
-@in_any_script
 def reconstruction(
     model: OptimalEncoding | CategoricalMFPCA,
     paths: Cohort,
@@ -183,12 +181,12 @@ def reconstruction(
     lane = 0.05 * spells.codes if records_of(one).has_overlaps else 0
     ax.barh(base + lane, spells.ends - spells.starts, 0.05, spells.starts, color=np.array(shades)[spells.codes])
     label_time(ax, model.time_scale_, model.basis_.window)
-    ax.set(ylabel="Reconstructed indicator", title=f"Id {literal(one.ids[0], 60)}", xlim=model.basis_.window)
+    ax.set(ylabel="Reconstructed indicator", xlim=model.basis_.window)
+    set_title(ax, f"Id {literal(one.ids[0], 60)}")
     legend(ax, model.states_, lines)
     return ax
 
 
-@in_any_script
 def variation(
     model: CategoricalMFPCA, component: int = 0, states: Label | Sequence[Label] = None, *, colors: Colors = None
 ) -> np.ndarray:
@@ -231,7 +229,7 @@ def variation(
         time_label = ax.get_xlabel()
         ax.set_xlabel("")
         ax.tick_params(axis="x", labelrotation=45 * (model.time_scale_.logged or model.time_scale_.calendar))
-        ax.set_title(f"{literal(model.states_[code], 22)} ({weights[code]:.0%})", fontsize=9)
+        set_title(ax, f"{literal(model.states_[code], 22)} ({weights[code]:.0%})", fontsize=9)
     marks = [Line2D([], [], color=INK, linewidth=width) for width in (2, 1, 2)]
     marks[-1].set_linestyle("--")
     figure = axes[0].figure
@@ -241,7 +239,6 @@ def variation(
     return axes
 
 
-@in_any_script
 def correlation_ratio(model: OptimalEncoding, n_components: int = 3, *, ax: Axes | None = None) -> Axes:
     """Draw how much of each score's variance the state at each time explains.
 

@@ -13,7 +13,7 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.errors import check_count
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
-from cfda_jax.plot.fonts import in_any_script
+from cfda_jax.plot.fonts import add_fallback_fonts
 from cfda_jax.plot.style import INK, Colors, literal, panel, state_colors
 
 BEND = 0.16
@@ -77,12 +77,12 @@ def _draw(
             fontsize=9.5,
             **turn,
         )
+    add_fallback_fonts(ax.texts)
     reach = 1.45 if count <= 10 else 1.45 + 0.035 * min(24, max(len(str(state)) for state in states))
     ax.set(xlim=(-reach - 0.15, reach + 0.15), ylim=(-reach, reach), aspect="equal")
     ax.set_axis_off()
 
 
-@in_any_script
 def transition_graph(
     model: MarkovChain | MarkovMixture | Cohort,
     cluster: int = 0,

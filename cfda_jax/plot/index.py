@@ -15,11 +15,11 @@ from cfda_jax.data.recoding import merge_repeats
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.selection import by_id
 from cfda_jax.errors import DataError
-from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import (
     Colors,
     as_groups,
     label_height,
+    label_rows,
     legend,
     legend_height,
     literal,
@@ -104,7 +104,6 @@ def _sort_keys(records: Records, sort: Any) -> list[np.ndarray]:
     return [records.ends, merged.times[second], merged.codes[second], merged.codes[first]]
 
 
-@in_any_script
 def paths(
     paths: Cohort, groups: ArrayLike | None = None, sort: Any = None, *, colors: Colors = None, ax: Axes | None = None
 ) -> Axes:
@@ -163,7 +162,7 @@ def paths(
     if count <= MAX_NAMED:
         ax.hlines(np.arange(1, count), *window, color="white", linewidth=1)
         names = [literal(label) for label in shown.ids] if shows_ids() else []
-        ax.set_yticks(np.arange(len(names)) + 0.5, names, fontsize=8)
+        label_rows(ax, np.arange(len(names)) + 0.5, names, fontsize=8)
     ax.set_ylabel(
         "Individuals" + (f" ({len(records) - count:,} without a group are not shown)" if count < len(records) else "")
     )
@@ -186,11 +185,10 @@ def _mark_groups(ax: Axes, sizes: np.ndarray, names: list[Label], window: tuple[
     places = np.maximum(edges - sizes / 2, gap / 2)
     steps = gap * np.arange(len(sizes))
     places = np.minimum(np.maximum.accumulate(places - steps), total - gap / 2 - steps[-1]) + steps
-    ax.set_yticks(places, [f"{label} ({size:,})" for label, size in zip(labels, sizes, strict=True)], fontsize=9)
+    label_rows(ax, places, [f"{label} ({size:,})" for label, size in zip(labels, sizes, strict=True)], fontsize=9)
     ax.tick_params(axis="y", length=0)
 
 
-@in_any_script
 def steps(paths: Cohort, *, ax: Axes | None = None) -> Axes:
     """Draw a few paths as steps between states that have an order, which is that of `paths.states`.
 
@@ -235,7 +233,7 @@ def steps(paths: Cohort, *, ax: Axes | None = None) -> Axes:
             markevery=[-1],
             markersize=3,
         )
-    ax.set_yticks(range(len(records.states)), map(literal, records.states))
+    label_rows(ax, range(len(records.states)), [literal(state) for state in records.states])
     label_time(ax, records.scale, (records.starts.min(), records.ends.max()))
     legend(ax, list(records.ids), lines, "id")
     return ax

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.cohort.trajectories import Cohort
 from cfda_jax.data.aliases import Label
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
-from cfda_jax.plot.fonts import in_any_script
+from cfda_jax.plot.fonts import add_fallback_fonts
 from cfda_jax.plot.style import (
     INK,
     Colors,
@@ -49,9 +49,9 @@ def _numbers_at_risk(ax: Axes, model: AalenJohansen, shown: list[int], shades: l
         ax.annotate(name, (0, 0), (-22, drop), xycoords="axes fraction", ha="right", color=shade, **style)
         for tick, count in zip(ticks, row, strict=True):
             ax.annotate(f"{count:,}", (tick, 0), (0, drop), xycoords=("data", "axes fraction"), ha="center", **style)
+    add_fallback_fonts(ax.texts)
 
 
-@in_any_script
 def aalen_johansen(
     model: AalenJohansen | Cohort,
     level: float = 0.95,

@@ -14,9 +14,9 @@ from cfda_jax.curves.containers import DenseCurves
 from cfda_jax.curves.fcubt import FCUBT
 from cfda_jax.curves.multivariate import MultivariateCurves
 from cfda_jax.errors import DataError
-from cfda_jax.plot.fonts import in_any_script
+from cfda_jax.plot.fonts import add_fallback_fonts
 from cfda_jax.plot.index import paths
-from cfda_jax.plot.style import INK, as_groups, ink_on, legend, literal, palette, panel, panels
+from cfda_jax.plot.style import INK, as_groups, ink_on, legend, literal, palette, panel, panels, set_title
 
 MAX_LINES = 2000
 MAX_NAMED = 8
@@ -27,6 +27,7 @@ def _image(data: Curves, ax: Axes) -> None:
     image = np.ma.masked_where(counts == 0, np.nansum(data.values, axis=0) / counts.clip(1))
     ax.figure.colorbar(ax.pcolormesh(*data.times, image.T, shading="nearest", rasterized=True), ax=ax)
     ax.set_xlabel(f"Mean of {len(data):,} images" if len(data) > 1 else f"Id {literal(data.ids[0])}")
+    add_fallback_fonts([ax.xaxis.label])
 
 
 def _lines(data: Curves, groups: Any, ax: Axes) -> None:
@@ -66,7 +67,6 @@ def _lines(data: Curves, groups: Any, ax: Axes) -> None:
         legend(ax, list(grouping.categories), shades[:-1])
 
 
-@in_any_script
 def curves(data: Any, groups: ArrayLike | None = None, *, ax: Axes | None = None) -> Any:
     """Draw curves as lines, or the mean of images.
 
@@ -95,7 +95,8 @@ def curves(data: Any, groups: ArrayLike | None = None, *, ax: Axes | None = None
             raise DataError("Several components need several panels.", "Leave ax= out, or plot one of .components.")
         axes = panels(len(data.components), 2, 5.2, 3.8)
         for own, (name, component) in zip(axes, data.components.items(), strict=True):
-            curves(component, groups, ax=own).set_title(literal(name, 40))
+            curves(component, groups, ax=own)
+            set_title(own, literal(name, 40))
         return axes
     if isinstance(data, Trajectories):
         return paths(data, groups, sort=True, ax=ax)
@@ -113,7 +114,6 @@ def curves(data: Any, groups: ArrayLike | None = None, *, ax: Axes | None = None
     return ax
 
 
-@in_any_script
 def tree(model: FCUBT, *, ax: Axes | None = None) -> Axes:
     """Draw an `FCUBT` tree with the size of each node. Leaves have their cluster's colour, so joined ones share it.
 

@@ -10,8 +10,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.errors import DataError, listing, show, warn
-from cfda_jax.plot.fonts import in_any_script
-from cfda_jax.plot.style import Colors, chosen_states, dash, legend, legend_height, literal, panel, panels, state_colors
+from cfda_jax.plot.style import (
+    Colors,
+    chosen_states,
+    dash,
+    legend,
+    legend_height,
+    literal,
+    panel,
+    panels,
+    set_title,
+    state_colors,
+)
 from cfda_jax.plot.time_axis import label_time
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.regression.differences import Period
@@ -55,7 +65,7 @@ def worths(model: Predictor, only: Label, states: Label | Sequence[Label], color
             lines += own.plot(times, np.where(shares[:, code] >= RARE, curve, np.nan), linewidth=2.2, **style)
         own.set(ylabel="Worth of a unit of time", xlim=model.basis_.window)
         if hasattr(model, "classes_"):
-            own.set_title(literal(f"{'Log odds of' if len(names) == 1 else 'Class'} {names[place]}", 44), fontsize=11)
+            set_title(own, literal(f"{'Log odds of' if len(names) == 1 else 'Class'} {names[place]}", 44), fontsize=11)
         label_time(own, model.time_scale_, model.basis_.window)
     legend(axes[0] if len(axes) == 1 else axes[0].figure, labels, lines)
     if states is None and len(shown) < len(model.states_) and ax is None:
@@ -69,7 +79,6 @@ def effect_times(model: StateRegression | Predictor) -> np.ndarray:
     return np.linspace(start, end, TIMES)
 
 
-@in_any_script
 def effects(
     model: StateRegression | Predictor,
     term: str | None = None,
@@ -149,7 +158,7 @@ def effects(
             clear = _times_within([period for period in periods if period[:2] == (place, code)], times)
             own.plot(clear, np.interp(clear, times, values[:, code]), linewidth=3, **style)
         own.set(ylabel="Change in probability", xlim=model.basis_.window)
-        own.set_title(literal(name, 44), fontsize=11)
+        set_title(own, literal(name, 44), fontsize=11)
         label_time(own, model.time_scale_, model.basis_.window)
     legend(axes[0] if len(axes) == 1 else axes[0].figure, labels, lines)
     return axes[0] if len(axes) == 1 else axes

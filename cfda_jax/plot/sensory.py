@@ -5,12 +5,10 @@ from matplotlib.axes import Axes
 import cfda_jax.describe as describe
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.aliases import Times
-from cfda_jax.plot.fonts import in_any_script
 from cfda_jax.plot.style import INK, PALETTE, Colors, dash, legend, legend_height, panel, state_colors
 from cfda_jax.plot.time_axis import label_time, scale_of
 
 
-@in_any_script
 def dominance(
     paths: Cohort, level: float = 0.95, least: float = 0.05, *, colors: Colors = None, ax: Axes | None = None
 ) -> Axes:
@@ -66,7 +64,6 @@ def dominance(
     return ax
 
 
-@in_any_script
 def states_chosen(paths: Cohort, times: Times | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the mean number of states that an individual is in, over time.
 

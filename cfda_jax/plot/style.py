@@ -19,6 +19,7 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.data.selection import by_id
 from cfda_jax.errors import DataError, listing, warn
 from cfda_jax.imports import IMPORTING
+from cfda_jax.plot.fonts import add_fallback_fonts
 
 Colors = Mapping[Label, Any] | Sequence[Any] | str | Colormap | None
 
@@ -200,6 +201,18 @@ def legend(target: Any, labels: Sequence[Label], marks: Sequence[Any], title: st
     )
     for artist, text in zip(box.get_texts(), texts, strict=True):
         artist.set_text(text)
+    add_fallback_fonts(box.get_texts())
+
+
+def set_title(ax: Axes, title: str, **style: Any) -> None:
+    """Set a title that may be in any script."""
+    add_fallback_fonts([ax.set_title(title, **style)])
+
+
+def label_rows(ax: Axes, positions: Any, labels: Sequence[str], **style: Any) -> None:
+    """Put labels that may be in any script on the vertical axis."""
+    ticks = ax.set_yticks(positions, labels, **style)
+    add_fallback_fonts(label for tick in ticks for label in (tick.label1, tick.label2))
 
 
 def label_height(labels: Sequence[Label]) -> float:

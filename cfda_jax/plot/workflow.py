@@ -18,7 +18,7 @@ from cfda_jax.data.time_text import duration_text
 from cfda_jax.describe.entries import entries_of
 from cfda_jax.describe.workflow import longest, waits
 from cfda_jax.errors import check_count
-from cfda_jax.plot.fonts import in_any_script
+from cfda_jax.plot.fonts import add_fallback_fonts
 from cfda_jax.plot.style import INK, Colors, full_panel, panel, shortened, state_colors
 from cfda_jax.wording import count_text, percent
 
@@ -184,9 +184,9 @@ def _draw(
     ax.scatter([ARCS] * len(dots), list(heights.values()), s=(0.9 * size) ** 2, c=dots, zorder=4, linewidths=0)
     for number, text in enumerate(footnote):
         write(0.3, (len(lines) + number + 1) * LINE, text, fontsize=0.9 * size)
+    add_fallback_fonts(ax.texts)
 
 
-@in_any_script
 def flow(paths: Cohort, max_jumps: int = 30, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
     """Draw the states in the order in which they are passed, with the jumps out of each by their number and their wait.
 

@@ -1,5 +1,7 @@
+import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.text import Text
@@ -7,6 +9,7 @@ from support import assert_close, cohort, paths_of, two_chains
 
 import cfda_jax as cf
 from benchmarks.studies import panels
+from cfda_jax.plot import fonts
 from cfda_jax.plot.style import PALETTE
 
 AWKWARD = {"a": "<script>", "b": r"$\bad$", "c": "_a", "d": "=1+1"}
@@ -160,3 +163,28 @@ def test_the_fitted_sojourns_meet_the_bars_although_long_stays_are_cut_off():
     seen = ax.patches[0].get_data().values.reshape(4, -1).sum(axis=1)
     fitted = ax.lines[-1].get_ydata().reshape(4, -1).sum(axis=1)
     assert (np.abs(seen - fitted) < 3 * np.sqrt(fitted)).all()
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_a_letter_that_the_font_lacks_is_drawn_wherever_a_label_stands(monkeypatch, caplog):
+    letter = "\N{MATHEMATICAL BOLD CAPITAL A}"
+    # matplotlib brings this font with it. It has the letter, and the default font does not.
+    monkeypatch.setattr(fonts, "_installed_fonts", lambda: [f"{matplotlib.get_data_path()}/fonts/ttf/STIXGeneral.ttf"])
+    settings = dict(matplotlib.rcParams)
+    paths = two_chains(400, end=4.0).recode({"a": letter}).with_covariates({"x": ["a", letter] * 200})
+    mfpca = cf.CategoricalMFPCA(cf.BSpline(7), 4).fit(paths)
+    image = cf.curves.DenseCurves(np.ones((1, 2, 2)), ids=[letter])
+    for axes in (
+        cf.plot.paths(paths, [letter] * 400),
+        cf.plot.time_spent(paths),
+        cf.plot.aalen_johansen(paths),
+        cf.plot.transition_graph(paths),
+        cf.plot.flow(paths),
+        cf.plot.variation(mfpca),
+        cf.plot.hazard_ratios(cf.MarkovChain(formula="x").fit(paths)),
+        cf.plot.scores(pd.DataFrame(np.eye(2), [letter, "b"]), labels=True),
+        cf.plot.curves(cf.curves.MultivariateCurves({letter: image})),
+    ):
+        assert letter in shown(axes)
+    assert "findfont" not in caplog.text
+    assert dict(matplotlib.rcParams) == settings
