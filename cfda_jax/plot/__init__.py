@@ -8,11 +8,11 @@ from cfda_jax.plot.chain import chain_fit, hazard_ratios, true_states
 from cfda_jax.plot.clusters import bic, cluster_graphs, dendrogram, sojourns
 from cfda_jax.plot.cohort import durations, jump_counts, state_probabilities, time_spent
 from cfda_jax.plot.components import eigenvalues, importance, scores
-from cfda_jax.plot.functions import correlation_ratio, encoding, reconstruction, variation
+from cfda_jax.plot.eigenfunctions import correlation_ratio, encoding, reconstruction, variation
 from cfda_jax.plot.graph import transition_graph
 from cfda_jax.plot.index import paths, steps
 from cfda_jax.plot.occupation import aalen_johansen
-from cfda_jax.plot.real import curves, tree
+from cfda_jax.plot.real_curves import curves, tree
 from cfda_jax.plot.regression import effects
 from cfda_jax.plot.sensory import dominance, states_chosen
 from cfda_jax.plot.workflow import flow

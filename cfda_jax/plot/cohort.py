@@ -9,56 +9,78 @@ from matplotlib.ticker import MaxNLocator
 import cfda_jax.describe as describe
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.aliases import Times
+from cfda_jax.data.records import Records
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
+from cfda_jax.plot.figures import panel
+from cfda_jax.plot.labels import height_for_legend, label_rows, legend, literal, row_height, separate_thousands
 from cfda_jax.plot.occupation import aalen_johansen
-from cfda_jax.plot.style import (
-    INK,
-    PALETTE,
-    Colors,
-    dash,
-    label_height,
-    label_rows,
-    legend,
-    legend_height,
-    literal,
-    panel,
-    state_colors,
-    thousands,
-)
-from cfda_jax.plot.time_axis import label_durations, label_time, scale_of
+from cfda_jax.plot.style import INK, PALETTE, Colors, dash, state_colors
+from cfda_jax.plot.time_axis import label_durations, label_time, time_scale_of
+
+# Values span magnitudes if the largest is so many times their lower quartile, which is taken from at most so many.
+MAGNITUDE_RATIO = 200
+MAX_VALUES_FOR_QUARTILE = 50_000
+N_LINEAR_BINS = 40
+N_LOG_BINS = 50
+MAX_INTEGER_BINS = 60
+# The quantiles of a box, by matplotlib's names.
+BOX_QUANTILES = {"whislo": 0.05, "q1": 0.25, "med": 0.5, "q3": 0.75, "whishi": 0.95}
+# A fitted model's probabilities are stacked at so many times.
+N_TIMES = 501
 
 
 def spans_magnitudes(values: np.ndarray) -> bool:
-    """Whether a linear axis would squeeze most of the values against 0."""
+    """Tell whether a linear axis would squeeze most of the values against 0."""
     positive = values[values > 0]
-    return len(positive) > 0 and bool(
-        positive.max() > 200 * np.quantile(positive[:: 1 + len(positive) // 50_000], 0.25)
-    )
+    if not len(positive):
+        return False
+    stride = 1 + len(positive) // MAX_VALUES_FOR_QUARTILE
+    lower_quartile = np.quantile(positive[::stride], 0.25)
+    return bool(positive.max() > MAGNITUDE_RATIO * lower_quartile)
 
 
-def histogram(ax: Axes, values: np.ndarray, weights: np.ndarray, color: str, log: bool | None) -> np.ndarray:
-    """Draws the weights by bin, and returns the bins' edges."""
-    log = spans_magnitudes(values) if log is None else log and bool((values > 0).any())
-    low, high = values.min(), values.max()
-    if log:
-        ax.set_xscale("log")
-        edges = np.geomspace(values[values > 0].min() * 0.999, high * 1.001, 51)
-        if edges[-1] > 1000 * edges[0]:
-            # The powers of ten are scale enough, and the ticks between them are slow to draw.
-            ax.xaxis.minorticks_off()
-        if low <= 0:
-            ax.text(
-                0, 1, f" {np.count_nonzero(values <= 0):,} at 0 not shown", transform=ax.transAxes, va="top", fontsize=8
-            )
+def histogram(ax: Axes, values: np.ndarray, weights: np.ndarray, color: str, *, log: bool | None) -> np.ndarray:
+    """Draw the weights by bin of the values, and give the bins' edges. With `log=None` the values decide the scale."""
+    if log is None:
+        log = spans_magnitudes(values)
+    if log and (values > 0).any():
+        edges = _set_up_log_bins(ax, values)
     elif (values % 1 == 0).all():
-        width = np.ceil((high - low + 1) / 60)
-        edges = np.arange(low - 0.5, high + width, width)
+        edges = _integer_bins(values.min(), values.max())
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     else:
-        edges = np.linspace(low, high, 41) if high - low > 1e-9 * abs(high) else np.array([low - 0.5, low + 0.5])
-    ax.stairs(np.histogram(values, edges, weights=weights)[0], edges, fill=True, color=color)
-    thousands(ax.yaxis)
+        edges = _linear_bins(values.min(), values.max())
+    heights, _ = np.histogram(values, edges, weights=weights)
+    ax.stairs(heights, edges, fill=True, color=color)
+    separate_thousands(ax.yaxis)
     return edges
+
+
+def _set_up_log_bins(ax: Axes, values: np.ndarray) -> np.ndarray:
+    """Make the axis logarithmic, note on it how many values it cannot show, and give the edges of its bins."""
+    ax.set_xscale("log")
+    positive = values[values > 0]
+    edges = np.geomspace(positive.min() * 0.999, positive.max() * 1.001, N_LOG_BINS + 1)
+    if edges[-1] > 1000 * edges[0]:
+        # The powers of ten are scale enough, and the ticks between them are slow to draw.
+        ax.xaxis.minorticks_off()
+    n_hidden = np.count_nonzero(values <= 0)
+    if n_hidden:
+        ax.text(0, 1, f" {n_hidden:,} at 0 not shown", transform=ax.transAxes, va="top", fontsize=8)
+    return edges
+
+
+def _integer_bins(least: float, greatest: float) -> np.ndarray:
+    """Give the edges of bins that each hold equally many whole numbers."""
+    width = np.ceil((greatest - least + 1) / MAX_INTEGER_BINS)
+    return np.arange(least - 0.5, greatest + width, width)
+
+
+def _linear_bins(least: float, greatest: float) -> np.ndarray:
+    """Give the edges of even bins, or of one bin if the values are equal but for rounding."""
+    if greatest - least > 1e-9 * abs(greatest):
+        return np.linspace(least, greatest, N_LINEAR_BINS + 1)
+    return np.array([least - 0.5, least + 0.5])
 
 
 def durations(paths: Cohort, log: bool | None = None, *, ax: Axes | None = None) -> Axes:
@@ -84,9 +106,10 @@ def durations(paths: Cohort, log: bool | None = None, *, ax: Axes | None = None)
     >>> paths = cf.simulate.birth_death(200, random_state=0)
     >>> axes = cf.plot.durations(paths)
     """
-    records, ax = records_of(paths), panel(ax, height=3.4)
-    histogram(ax, records.ends - records.starts, records.weights, PALETTE[0], log)
-    label_durations(ax, "Duration", records.scale, ax.get_xlim()[1])
+    records = records_of(paths)
+    ax = panel(ax, height=3.4)
+    histogram(ax, records.ends - records.starts, records.weights, PALETTE[0], log=log)
+    label_durations(ax, "Duration", records.scale, longest=ax.get_xlim()[1])
     ax.set_ylabel("Individuals")
     return ax
 
@@ -114,8 +137,10 @@ def jump_counts(paths: Cohort, repeats: bool = False, *, ax: Axes | None = None)
     >>> paths = cf.simulate.birth_death(200, random_state=0)
     >>> axes = cf.plot.jump_counts(paths)
     """
-    records, ax = records_of(paths), panel(ax, height=3.4)
-    histogram(ax, describe.jump_counts(Trajectories(records), repeats).to_numpy(), records.weights, PALETTE[0], False)
+    records = records_of(paths)
+    ax = panel(ax, height=3.4)
+    counts = describe.jump_counts(Trajectories(records), repeats).to_numpy()
+    histogram(ax, counts, records.weights, PALETTE[0], log=False)
     ax.set(xlabel="Jumps", ylabel="Individuals")
     return ax
 
@@ -144,36 +169,42 @@ def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) 
     >>> axes = cf.plot.time_spent(paths)
     """
     records = records_of(paths)
-    times, boxes = records.time_in_states(), []
-    ax = panel(ax, height=float(np.clip(0.8 + len(records.states) * label_height(records.states), 2.6, 40)))
-    for column in times.T:
-        levels = [0.05, 0.25, 0.5, 0.75, 0.95]
-        marks = np.quantile(
-            column, levels, method="inverted_cdf", weights=records.weights if records.is_weighted else None
-        )
-        boxes.append(dict(zip(("whislo", "q1", "med", "q3", "whishi"), marks, strict=True)))
-        boxes[-1]["mean"] = np.average(column, weights=records.weights)
-    mean = {"marker": "D", "markerfacecolor": "white", "markeredgecolor": INK, "markersize": 4}
-    drawn = ax.bxp(
+    n_states = len(records.states)
+    boxes = [_box_statistics(times_in_state, records) for times_in_state in records.time_in_states().T]
+
+    ax = panel(ax, height=float(np.clip(0.8 + n_states * row_height(records.states), 2.6, 40)))
+    artists = ax.bxp(
         boxes,
         orientation="horizontal",
         widths=0.6,
         showfliers=False,
         showmeans=True,
         patch_artist=True,
-        meanprops=mean,
+        meanprops={"marker": "D", "markerfacecolor": "white", "markeredgecolor": INK, "markersize": 4},
         medianprops={"color": "black"},
     )
-    for box, color in zip(drawn["boxes"], state_colors(records.states, colors), strict=True):
-        box.set_facecolor(color)
-    highs = np.array([box["whishi"] for box in boxes])
-    if spans_magnitudes(highs):
-        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(highs[highs > 0].min()) - 1))
+    for patch, shade in zip(artists["boxes"], state_colors(records.states, colors), strict=True):
+        patch.set_facecolor(shade)
+
+    whisker_ends = np.array([box["whishi"] for box in boxes])
+    if spans_magnitudes(whisker_ends):
+        # The scale is linear near 0, up to a power of ten that lies well below the shortest whisker's end.
+        shortest = whisker_ends[whisker_ends > 0].min()
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(shortest) - 1))
         ax.set_xlim(left=0)
-    label_rows(ax, np.arange(len(boxes)) + 1, [literal(state) for state in records.states], fontsize=9)
-    label_durations(ax, "Time spent", records.scale, ax.get_xlim()[1])
-    ax.set_ylim(len(boxes) + 0.6, 0.4)
+    label_rows(ax, np.arange(n_states) + 1, [literal(state) for state in records.states], fontsize=9)
+    label_durations(ax, "Time spent", records.scale, longest=ax.get_xlim()[1])
+    ax.set_ylim(n_states + 0.6, 0.4)
     return ax
+
+
+def _box_statistics(values: np.ndarray, records: Records) -> dict[str, Any]:
+    """Give the weighted quantiles and the mean of a value for each individual, as `Axes.bxp` takes them."""
+    weights = records.weights if records.is_weighted else None
+    quantiles = np.quantile(values, list(BOX_QUANTILES.values()), method="inverted_cdf", weights=weights)
+    statistics = dict(zip(BOX_QUANTILES, quantiles, strict=True))
+    statistics["mean"] = np.average(values, weights=records.weights)
+    return statistics
 
 
 def state_probabilities(
@@ -216,20 +247,28 @@ def state_probabilities(
     if isinstance(paths, AalenJohansen):
         if times is None and not ribbon:
             return aalen_johansen(paths, colors=colors, ax=ax)
-        shares = paths.probabilities(np.linspace(*paths.window_, 501) if times is None else times).sort_index()
+        if times is None:
+            times = np.linspace(*paths.window_, N_TIMES)
+        table = paths.probabilities(times).sort_index()
+        scale = paths.time_scale_
     else:
-        shares = describe.state_probabilities(paths, times, prolong).sort_index()
-    states, grid = list(shares.columns), shares.index.to_numpy()
-    ax, shades = panel(ax, height=legend_height(states)), state_colors(states, colors)
-    marks: list[Any] = list(shades)
+        table = describe.state_probabilities(paths, times, prolong).sort_index()
+        scale = time_scale_of(paths)
+    states = list(table.columns)
+    grid = table.index.to_numpy()
+
+    ax = panel(ax, height=height_for_legend(states))
+    shades = state_colors(states, colors)
+    marks: list[Any] = []
     if ribbon:
-        ax.stackplot(grid, shares.fillna(0).to_numpy().T, colors=shades, step="post", linewidth=0)
+        ax.stackplot(grid, table.fillna(0).to_numpy().T, colors=shades, step="post", linewidth=0)
+        marks += shades
     else:
-        for place, column in enumerate(shares.to_numpy().T):
-            (marks[place],) = ax.step(grid, column, where="post", color=shades[place], linestyle=dash(place))
+        for code, probabilities in enumerate(table.to_numpy().T):
+            marks += ax.step(grid, probabilities, where="post", color=shades[code], linestyle=dash(code))
     ax.margins(x=0, y=0 if ribbon else 0.03)
     ax.set_ylabel("Probability among those observed" if prolong is False else "Probability")
-    label_time(ax, paths.time_scale_ if isinstance(paths, AalenJohansen) else scale_of(paths), (grid[0], grid[-1]))
+    label_time(ax, scale, (grid[0], grid[-1]))
     ax.set_ylim(bottom=0)
     legend(ax, states, marks)
     return ax

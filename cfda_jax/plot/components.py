@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, to_rgb
 from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -14,26 +15,26 @@ from cfda_jax.cohort.trajectories import Cohort
 from cfda_jax.components.mfpca import CategoricalMFPCA
 from cfda_jax.errors import DataError, check_count
 from cfda_jax.estimator.component_model import ComponentModel
+from cfda_jax.plot.arguments import as_groups
+from cfda_jax.plot.figures import panel
 from cfda_jax.plot.fonts import add_fallback_fonts
-from cfda_jax.plot.style import (
-    PALETTE,
-    Colors,
-    as_groups,
-    ink_on,
-    legend,
-    legend_height,
-    literal,
-    palette,
-    panel,
-    state_colors,
-)
+from cfda_jax.plot.labels import height_for_legend, legend, literal
+from cfda_jax.plot.style import PALETTE, Colors, group_colors, ink_on, state_colors
 
+# More scores than this are drawn as a density, with so many bins along each axis.
 MAX_POINTS = 5000
-BINS = 120
+N_BINS = 120
+MAX_NAMED_POINTS = 100
+# A smaller share of a bar has no room for its number.
+MIN_LABELLED_SHARE = 0.07
+
+Points = Float[np.ndarray, "individual 2"]
 
 
 def component_name(model: ComponentModel | None, component: int) -> str:
-    return f"PC{component + 1}" + ("" if model is None else f" ({model.explained_variance_ratio_[component]:.1%})")
+    """Name a component as in "PC1 (35.2%)". Without a model, its share of the variance is left out."""
+    name = f"PC{component + 1}"
+    return name if model is None else f"{name} ({model.explained_variance_ratio_[component]:.1%})"
 
 
 def eigenvalues(
@@ -72,39 +73,20 @@ def eigenvalues(
     >>> axes = cf.plot.eigenvalues(model)
     """
     check_is_fitted(model)
-    values, ax = (
-        (model.explained_variance_ratio_ if normalize else model.eigenvalues_)[:n_components],
-        panel(ax, height=3.4),
-    )
-    ax.bar(np.arange(len(values)) + 1, np.cumsum(values) if cumulative else values, color=PALETTE[0])
+    variances = model.explained_variance_ratio_ if normalize else model.eigenvalues_
+    heights = variances[:n_components]
+    label = "Explained variance" if normalize else "Eigenvalue"
+    if cumulative:
+        heights = np.cumsum(heights)
+        label += ", cumulative"
+
+    ax = panel(ax, height=3.4)
+    ax.bar(np.arange(len(heights)) + 1, heights, color=PALETTE[0])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set(xlabel="Component", xlim=(0.4, len(values) + 0.6))
-    ax.set_ylabel(("Explained variance" if normalize else "Eigenvalue") + (", cumulative" if cumulative else ""))
+    ax.set(xlabel="Component", xlim=(0.4, len(heights) + 0.6), ylabel=label)
     if normalize:
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     return ax
-
-
-def _density(ax: Axes, points: np.ndarray, codes: np.ndarray | None, shades: list[str]) -> None:
-    edges = [np.histogram_bin_edges(column, BINS) for column in points.T]
-    extent = (*edges[0][[0, -1]], *edges[1][[0, -1]])
-    cells = sum(
-        np.searchsorted(edge[1:-1], column) * step
-        for edge, column, step in zip(edges, points.T, (1, BINS), strict=True)
-    )
-    counts = np.bincount(cells, minlength=BINS**2).reshape(BINS, BINS)
-    placing: dict[str, Any] = {"extent": extent, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
-    if codes is None:
-        ax.figure.colorbar(
-            ax.imshow(np.ma.masked_equal(counts, 0), norm=LogNorm(), **placing), ax=ax, label="Individuals"
-        )
-        return
-    colors = np.array([to_rgb(shade) for shade in shades])[codes]
-    mean = np.stack(
-        [np.bincount(cells, own, BINS**2).reshape(BINS, BINS) / counts.clip(1) for own in colors.T], axis=-1
-    )
-    opacity = np.where(counts > 0, 0.35 + 0.65 * np.log1p(counts) / np.log1p(counts.max()), 0)
-    ax.imshow(np.dstack([mean, opacity]).clip(0, 1), **placing)
 
 
 def scores(
@@ -145,32 +127,67 @@ def scores(
     >>> model = cf.OptimalEncoding(n_components=2).fit(paths)
     >>> axes = cf.plot.scores(model, paths)
     """
-    fitted = model if isinstance(model, ComponentModel) else None
-    if fitted is not None and paths is None:
-        raise DataError("A model keeps no scores.", "Give the paths too: cf.plot.scores(model, paths).")
-    table = model if fitted is None else paths if isinstance(paths, np.ndarray) else fitted.transform(paths)
-    ids = getattr(paths, "ids", table.index if isinstance(table, pd.DataFrame) else range(len(table)))
+    estimator = model if isinstance(model, ComponentModel) else None
+    table = model if estimator is None else _scores_by(estimator, paths)
+    row_labels = table.index if isinstance(table, pd.DataFrame) else range(len(table))
+    ids = getattr(paths, "ids", row_labels)
     for component in components:
         check_count("A component (which counts from 0)", component, 0, np.shape(table)[1] - 1)
-    points, ax = np.asarray(table, float)[:, list(components)], panel(ax, 6.4, 4.8)
+    points = np.asarray(table, float)[:, list(components)]
+
+    ax = panel(ax, width=6.4, height=4.8)
     grouping = None if groups is None else as_groups(groups, ids)
-    shades = [*palette(1 if grouping is None else len(grouping.categories)), "#CCCCCC"]
-    codes = None if grouping is None else grouping.codes
+    shades = group_colors(grouping)
     if len(points) > MAX_POINTS:
-        _density(ax, points, codes, shades)
+        _draw_density(ax, points, grouping, shades)
     else:
-        color = shades[0] if codes is None else np.array(shades)[codes]
-        ax.scatter(points[:, 0], points[:, 1], s=22 if len(points) < 400 else 9, c=color, alpha=0.7, linewidths=0)
+        point_colors = shades[0] if grouping is None else np.array(shades)[grouping.codes]
+        area = 22 if len(points) < 400 else 9
+        ax.scatter(points[:, 0], points[:, 1], s=area, c=point_colors, alpha=0.7, linewidths=0)
     if labels:
-        distances = (points**2 / points.var(axis=0).clip(1e-300)).sum(axis=1)
-        # Only the outermost have room for a name.
-        for row in np.argsort(-distances)[:100]:
-            ax.annotate(literal(ids[row]), points[row], (3, 2), textcoords="offset points", fontsize=7)
-        add_fallback_fonts(ax.texts)
+        _name_outermost(ax, points, ids)
     if grouping is not None:
         legend(ax, list(grouping.categories), shades[:-1])
-    ax.set(xlabel=component_name(fitted, components[0]), ylabel=component_name(fitted, components[1]))
+    ax.set(xlabel=component_name(estimator, components[0]), ylabel=component_name(estimator, components[1]))
     return ax
+
+
+def _scores_by(model: ComponentModel, paths: Any) -> Any:
+    """Score the paths with the model. An array in their place holds the scores already."""
+    if paths is None:
+        raise DataError("A model keeps no scores.", "Give the paths too: cf.plot.scores(model, paths).")
+    return paths if isinstance(paths, np.ndarray) else model.transform(paths)
+
+
+def _draw_density(ax: Axes, points: Points, grouping: pd.Categorical | None, shades: list[str]) -> None:
+    """Draw the number of points in each cell of a grid: as a colour, or as the opacity of their groups' mean colour."""
+    xs, ys = points.T
+    x_edges = np.histogram_bin_edges(xs, N_BINS)
+    y_edges = np.histogram_bin_edges(ys, N_BINS)
+    cells = np.searchsorted(y_edges[1:-1], ys) * N_BINS + np.searchsorted(x_edges[1:-1], xs)
+
+    def sum_by_cell(weights: np.ndarray | None) -> np.ndarray:
+        return np.bincount(cells, weights, N_BINS**2).reshape(N_BINS, N_BINS)
+
+    counts = sum_by_cell(weights=None)
+    extent = (x_edges[0], x_edges[-1], y_edges[0], y_edges[-1])
+    placement: dict[str, Any] = {"extent": extent, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+    if grouping is None:
+        image = ax.imshow(np.ma.masked_equal(counts, 0), norm=LogNorm(), **placement)
+        ax.figure.colorbar(image, ax=ax, label="Individuals")
+        return
+    point_rgb = np.array([to_rgb(shade) for shade in shades])[grouping.codes]
+    mean_channels = [sum_by_cell(channel) / counts.clip(1) for channel in point_rgb.T]
+    opacity = np.where(counts > 0, 0.35 + 0.65 * np.log1p(counts) / np.log1p(counts.max()), 0)
+    ax.imshow(np.dstack([*mean_channels, opacity]).clip(0, 1), **placement)
+
+
+def _name_outermost(ax: Axes, points: Points, ids: Any) -> None:
+    """Write the ids of the points that lie furthest from 0, since only these have room for a name."""
+    squared_distances = (points**2 / points.var(axis=0).clip(1e-300)).sum(axis=1)
+    for row in np.argsort(-squared_distances)[:MAX_NAMED_POINTS]:
+        ax.annotate(literal(ids[row]), points[row], xytext=(3, 2), textcoords="offset points", fontsize=7)
+    add_fallback_fonts(ax.texts)
 
 
 def importance(
@@ -201,16 +218,16 @@ def importance(
     >>> model = cf.CategoricalMFPCA(n_components=2).fit(paths)
     >>> axes = cf.plot.importance(model)
     """
-    shares, shades = model.importance_.to_numpy()[:n_components], state_colors(model.states_, colors)
-    ax, names = (
-        panel(ax, height=legend_height(model.states_, 3.2)),
-        [component_name(model, row) for row in range(len(shares))],
-    )
-    for own, left, shade in zip(shares.T, (shares.cumsum(axis=1) - shares).T, shades, strict=True):
-        texts = [f"{share:.0%}" if share >= 0.07 else "" for share in own]
-        ax.bar_label(
-            ax.barh(names, own, left=left, color=shade), texts, label_type="center", fontsize=8, color=ink_on(shade)
-        )
+    shares = model.importance_.to_numpy()[:n_components]
+    left_ends = shares.cumsum(axis=1) - shares
+    names = [component_name(model, component) for component in range(len(shares))]
+    shades = state_colors(model.states_, colors)
+
+    ax = panel(ax, height=height_for_legend(model.states_, least=3.2))
+    for code, shade in enumerate(shades):
+        bars = ax.barh(names, shares[:, code], left=left_ends[:, code], color=shade)
+        texts = [f"{share:.0%}" if share >= MIN_LABELLED_SHARE else "" for share in shares[:, code]]
+        ax.bar_label(bars, texts, label_type="center", fontsize=8, color=ink_on(shade))
     ax.set(xlabel="Importance", xlim=(0, 1), ylim=(len(shares) - 0.5, -0.5))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     legend(ax, model.states_, shades)

@@ -1,9 +1,10 @@
-"""A chain as states on a circle, joined by arrows."""
+"""A chain as states on a circle of radius 1, joined by arrows."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
@@ -13,74 +14,34 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.errors import check_count
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
+from cfda_jax.plot.figures import panel
 from cfda_jax.plot.fonts import add_fallback_fonts
-from cfda_jax.plot.style import INK, Colors, literal, panel, state_colors
+from cfda_jax.plot.labels import literal
+from cfda_jax.plot.style import INK, Colors, state_colors
 
+# With more states than this, the circle is crowded: the dots are smaller, and the names point outwards.
+MAX_UNCROWDED_STATES = 10
+CROWDED_NAME_WIDTH = 24
+# An arrow is a quadratic Bézier curve, whose control point lies this share of its length to one side.
 BEND = 0.16
-MAX_LABELLED = 30
-FEW_EXITS = 0.1
+# Only so many of the likeliest arrows carry their probability.
+MAX_NUMBERED_ARROWS = 30
+# That number stands at the first of these shares of the arrow's way which has enough room, or else where it has most.
+NUMBER_POSITIONS = (0.45, 0.35, 0.55, 0.27, 0.65, 0.2)
+ENOUGH_ROOM = 0.26
+# A number is wider than it is tall, so a vertical distance counts for more.
+ROOM_WEIGHTS = (1, 1.6)
+# A cluster with fewer expected exits from a state than this never leaves it.
+MIN_EXITS = 0.1
 
 
-def _amount(value: float) -> str:
-    return f"{value:,.0f}" if 100 <= value < 1e7 else f"{value:.3g}"
+class _Graph(NamedTuple):
+    """What the picture shows of a chain."""
 
-
-def _draw(
-    ax: Axes, states: Sequence[Label], matrix: np.ndarray, stays: list[str], shades: list[str], least: float
-) -> None:
-    count = len(states)
-    angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count + (count == 2) * np.pi / 2
-    places, size = np.column_stack([np.cos(angles), np.sin(angles)]), 20 if count <= 10 else 12
-    edges = np.argwhere(matrix >= max(least, 1e-300))
-    # Where arrows are many, only the likeliest carry a number.
-    cutoff = np.sort(matrix.ravel())[::-1][min(MAX_LABELLED, matrix.size - 1)]
-    taken = list(places)
-    for origin, target in edges:
-        share, start, end = matrix[origin, target], places[origin], places[target]
-        style: dict[str, Any] = {
-            "arrowstyle": "-|>",
-            "connectionstyle": f"arc3,rad={BEND}",
-            "mutation_scale": 11,
-            "color": shades[origin],
-        }
-        ax.add_patch(
-            FancyArrowPatch(start, end, shrinkA=size / 2, shrinkB=size / 2 + 2, linewidth=0.5 + 3 * share, **style)
-        )
-        if share > cutoff:
-            control = (start + end) / 2 + BEND * np.array([end[1] - start[1], start[0] - end[0]])
-            along = np.array([0.45, 0.35, 0.55, 0.27, 0.65, 0.2])[:, None]
-            spots = (1 - along) ** 2 * start + 2 * along * (1 - along) * control + along**2 * end
-            room = np.linalg.norm((spots[:, None] - np.array(taken)) * (1, 1.6), axis=-1).min(axis=1)
-            taken.append(spots[np.argmax(room.clip(max=0.26))])
-            box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.9}
-            number = ax.annotate(f"{share:.2f}", taken[-1], fontsize=9, ha="center", va="center", bbox=box, color=INK)
-            number.set_in_layout(False)  # it lies within the circle, and measuring it is slow
-    ax.scatter(places[:, 0], places[:, 1], s=size**2, c=shades, zorder=3)
-    for state, place, stay in zip(states, places, stays, strict=True):
-        sideways = "center" if abs(place[0]) < 0.05 else "left" if place[0] > 0 else "right"
-        upright = "center" if abs(place[1]) < 0.9 else "bottom" if place[1] > 0 else "top"
-        text = f"{literal(state, 18)}\n({stay})" if count <= 10 else f"{literal(state, 24)} ({stay})"
-        turn: dict[str, Any] = {"ha": sideways, "va": upright}
-        if count > 10:
-            side = 1 if place[0] > -1e-9 else -1
-            turn = {
-                "rotation": np.degrees(np.arctan2(*(side * place)[::-1])),
-                "rotation_mode": "anchor",
-                "va": "center",
-            }
-            turn["ha"] = "left" if side > 0 else "right"
-        ax.annotate(
-            text,
-            place,
-            place * (size / 2 + 4) / (np.abs(place).max() if count <= 10 else 1),
-            textcoords="offset points",
-            fontsize=9.5,
-            **turn,
-        )
-    add_fallback_fonts(ax.texts)
-    reach = 1.45 if count <= 10 else 1.45 + 0.035 * min(24, max(len(str(state)) for state in states))
-    ax.set(xlim=(-reach - 0.15, reach + 0.15), ylim=(-reach, reach), aspect="equal")
-    ax.set_axis_off()
+    states: Sequence[Label]
+    jump_probabilities: Float[np.ndarray, "state state"]
+    sojourn_texts: list[str]
+    """What stands in brackets after each state's name."""
 
 
 def transition_graph(
@@ -119,24 +80,143 @@ def transition_graph(
     """
     if isinstance(model, MarkovMixture):
         check_count("cluster (which counts from 0)", cluster, 0, model.n_clusters_ - 1)
-        matrix, means = model.transition_matrices_[cluster], model.mean_sojourns_[cluster]
-        # Out of a state that its members never leave, a cluster has only borrowed the pooled chain's jumps.
-        exits = model.diagnostics_.exits
-        unseen = np.isfinite(means) & (exits is not None and exits[cluster] < FEW_EXITS)
-        matrix, word = matrix * ~unseen[:, None], "no exits"
+        graph = _cluster_graph(model, cluster)
     else:
         check_count("cluster (of which one chain has only 0)", cluster, 0, 0)
-        model = model if isinstance(model, MarkovChain) else MarkovChain().fit(model)
-        generator = model.generator(model.periods_[0].time).to_numpy()
-        rates = -np.diag(generator)
-        matrix = ratio(generator.clip(0), rates[:, None])
-        means = np.where(matrix.any(axis=1), ratio(1, rates), np.inf)
-        unseen, word = ~(matrix.any(axis=0) | matrix.any(axis=1) | (model.initial_.to_numpy() > 0)), "not entered"
-    stays = [
-        word if lacking else _amount(mean) if np.isfinite(mean) else "absorbing"
-        for mean, lacking in zip(means, unseen, strict=True)
-    ]
-    side = 5.0 if len(matrix) <= 10 else 8.5
-    ax = panel(ax, side + 0.6, side)
-    _draw(ax, model.states_, matrix, stays, state_colors(model.states_, colors), least)
+        graph = _chain_graph(model if isinstance(model, MarkovChain) else MarkovChain().fit(model))
+
+    is_crowded = len(graph.states) > MAX_UNCROWDED_STATES
+    side = 8.5 if is_crowded else 5.0
+    dot_size = 12 if is_crowded else 20
+    ax = panel(ax, width=side + 0.6, height=side)
+    shades = state_colors(graph.states, colors)
+    positions = _circle_positions(len(graph.states))
+    _draw_arrows(ax, graph.jump_probabilities, positions, shades, least, dot_size)
+    ax.scatter(positions[:, 0], positions[:, 1], s=dot_size**2, c=shades, zorder=3)
+    _write_names(ax, graph, positions, dot_size, is_crowded=is_crowded)
+
+    radius = 1.45  # of the circle with the names around it
+    if is_crowded:
+        longest_name = max(len(str(state)) for state in graph.states)
+        radius += 0.035 * min(CROWDED_NAME_WIDTH, longest_name)
+    ax.set(xlim=(-radius - 0.15, radius + 0.15), ylim=(-radius, radius), aspect="equal")
+    ax.set_axis_off()
     return ax
+
+
+def _cluster_graph(model: MarkovMixture, cluster: int) -> _Graph:
+    mean_sojourns = model.mean_sojourns_[cluster]
+    # Out of a state that its members never leave, a cluster has only borrowed the pooled chain's jumps.
+    exits = model.diagnostics_.exits
+    is_borrowed = np.zeros(len(mean_sojourns), bool)
+    if exits is not None:
+        is_borrowed = np.isfinite(mean_sojourns) & (exits[cluster] < MIN_EXITS)
+    probabilities = np.where(is_borrowed[:, None], 0, model.transition_matrices_[cluster])
+    texts = [
+        "no exits" if borrowed else _sojourn_text(mean)
+        for mean, borrowed in zip(mean_sojourns, is_borrowed, strict=True)
+    ]
+    return _Graph(model.states_, probabilities, texts)
+
+
+def _chain_graph(model: MarkovChain) -> _Graph:
+    generator = model.generator(model.periods_[0].time).to_numpy()
+    exit_rates = -np.diag(generator)
+    probabilities = ratio(generator.clip(0), exit_rates[:, None])
+    is_left = probabilities.any(axis=1)
+    mean_sojourns = np.where(is_left, ratio(1, exit_rates), np.inf)
+    is_visited = is_left | probabilities.any(axis=0) | (model.initial_.to_numpy() > 0)
+    texts = [
+        _sojourn_text(mean) if visited else "not entered"
+        for mean, visited in zip(mean_sojourns, is_visited, strict=True)
+    ]
+    return _Graph(model.states_, probabilities, texts)
+
+
+def _sojourn_text(mean: float) -> str:
+    if not np.isfinite(mean):
+        return "absorbing"
+    return f"{mean:,.0f}" if 100 <= mean < 1e7 else f"{mean:.3g}"
+
+
+def _circle_positions(n_states: int) -> Float[np.ndarray, "state 2"]:
+    """Place the states clockwise from the top. Two states stand side by side."""
+    angles = np.pi / 2 - 2 * np.pi * np.arange(n_states) / n_states
+    if n_states == 2:
+        angles += np.pi / 2
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def _draw_arrows(
+    ax: Axes, probabilities: np.ndarray, positions: np.ndarray, shades: list[str], least: float, dot_size: float
+) -> None:
+    """Draw an arrow for each jump with a probability of at least `least`, and write that on the likeliest."""
+    descending = np.sort(probabilities.ravel())[::-1]
+    largest_without_number = descending[min(MAX_NUMBERED_ARROWS, probabilities.size - 1)]
+    occupied = list(positions)
+    for source, target in np.argwhere((probabilities >= least) & (probabilities > 0)):
+        probability = probabilities[source, target]
+        arrow = FancyArrowPatch(
+            positions[source],
+            positions[target],
+            arrowstyle="-|>",
+            connectionstyle=f"arc3,rad={BEND}",
+            mutation_scale=11,
+            shrinkA=dot_size / 2,
+            shrinkB=dot_size / 2 + 2,
+            linewidth=0.5 + 3 * probability,
+            color=shades[source],
+        )
+        ax.add_patch(arrow)
+        if probability > largest_without_number:
+            spot = _free_spot_on_arrow(positions[source], positions[target], np.array(occupied))
+            occupied.append(spot)
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.9}
+            number = ax.annotate(f"{probability:.2f}", spot, fontsize=9, ha="center", va="center", bbox=box, color=INK)
+            number.set_in_layout(False)  # it lies within the circle, and measuring it is slow
+
+
+def _free_spot_on_arrow(start: np.ndarray, end: np.ndarray, occupied: Float[np.ndarray, "spot 2"]) -> Any:
+    """Choose the point on an arrow at which its number is clear of the states and of the other numbers."""
+    normal = np.array([end[1] - start[1], start[0] - end[0]])
+    control = (start + end) / 2 + BEND * normal
+    along = np.array(NUMBER_POSITIONS)[:, None]
+    candidates = (1 - along) ** 2 * start + 2 * along * (1 - along) * control + along**2 * end
+    distances = np.linalg.norm((candidates[:, None] - occupied) * ROOM_WEIGHTS, axis=-1)
+    room = distances.min(axis=1)
+    return candidates[np.argmax(room.clip(max=ENOUGH_ROOM))]
+
+
+def _write_names(ax: Axes, graph: _Graph, positions: np.ndarray, dot_size: float, *, is_crowded: bool) -> None:
+    """Write each state's name and sojourn outside the circle."""
+    distance = dot_size / 2 + 4
+    for state, position, sojourn in zip(graph.states, positions, graph.sojourn_texts, strict=True):
+        offset = position * distance
+        if is_crowded:
+            text = f"{literal(state, CROWDED_NAME_WIDTH)} ({sojourn})"
+            alignment = _radial_alignment(*position)
+        else:
+            text = f"{literal(state, 18)}\n({sojourn})"
+            alignment = _level_alignment(*position)
+            # Level text must clear the square around the dot.
+            offset /= np.abs(position).max()
+        ax.annotate(text, position, offset, textcoords="offset points", fontsize=9.5, **alignment)
+    add_fallback_fonts(ax.texts)
+
+
+def _level_alignment(x: float, y: float) -> dict[str, Any]:
+    """Align level text at a point of the circle so that it extends away from the circle."""
+    alignment = {"ha": "center", "va": "center"}
+    if abs(x) >= 0.05:
+        alignment["ha"] = "left" if x > 0 else "right"
+    if abs(y) >= 0.9:
+        alignment["va"] = "bottom" if y > 0 else "top"
+    return alignment
+
+
+def _radial_alignment(x: float, y: float) -> dict[str, Any]:
+    """Turn text at a point of the circle along the radius, but never upside down."""
+    is_on_right = x > -1e-9
+    angle = np.arctan2(y, x) if is_on_right else np.arctan2(-y, -x)
+    side = "left" if is_on_right else "right"
+    return {"rotation": np.degrees(angle), "rotation_mode": "anchor", "ha": side, "va": "center"}

@@ -1,4 +1,4 @@
-"""The index plot: a line per individual, drawn as a raster whatever the cohort's size."""
+"""Pictures with a line for each individual: the index plot, which is a raster whatever the cohort's size, and steps."""
 
 from typing import Any
 
@@ -12,96 +12,35 @@ from cfda_jax.cohort.trajectories import Cohort, records_of
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.checks import refuse_overlaps
 from cfda_jax.data.recoding import merge_repeats
-from cfda_jax.data.records import Records, Spells
+from cfda_jax.data.records import Records
 from cfda_jax.data.selection import by_id
+from cfda_jax.data.window import Window
 from cfda_jax.errors import DataError
-from cfda_jax.plot.style import (
-    Colors,
-    as_groups,
-    label_height,
+from cfda_jax.plot.arguments import as_groups
+from cfda_jax.plot.figures import panel
+from cfda_jax.plot.labels import (
+    LABEL_WIDTH,
+    count_lines,
+    height_for_legend,
     label_rows,
     legend,
-    legend_height,
     literal,
-    palette,
-    panel,
+    row_height,
+    separate_thousands,
     shortened,
-    shows_ids,
-    state_colors,
-    thousands,
 )
+from cfda_jax.plot.raster import paint_paths
+from cfda_jax.plot.style import Colors, palette, shows_ids, state_colors
 from cfda_jax.plot.time_axis import label_time
 
-PIXELS = 720
-MAX_BANDS = 900
-MAX_NAMED = 40
-CLOSING_PIXELS = 6
-# A line of text takes this share of the height of the axes.
-LINE = 0.05
-
-
-def _visible(
-    records: Records, spells: Spells, opens: np.ndarray, closes: np.ndarray, lefts: np.ndarray, alone: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """A state that a path ends by entering lasts no time, and gets a cap.
-
-    On a line of its own, any brief stay shows.
-    """
-    closing = (spells.starts == records.ends[spells.owners]) & (spells.codes != np.roll(spells.codes, 1))
-    closing |= records.lengths[spells.owners] == 1
-    brief = alone & (opens == closes) & (spells.starts < records.ends[spells.owners])
-    least = np.where(closing & (not records.has_overlaps), CLOSING_PIXELS, brief)
-    opens = np.minimum(opens, lefts + PIXELS - least)
-    return opens, np.maximum(closes, opens + least)
-
-
-def _raster(records: Records, bands: np.ndarray, window: tuple[float, float], colors: np.ndarray) -> np.ndarray:
-    """Each band of individuals in the mean colour of its states. States that overlap mix, and no state is white."""
-    spells, n_bands = records.spells(), int(bands.max()) + 1
-    weights = records.weights if len(records) > n_bands else np.ones(len(records))
-    opens, closes = (
-        bands[spells.owners] * (PIXELS + 1)
-        + np.rint((times - window[0]) / (window[1] - window[0]) * PIXELS).astype(int)
-        for times in (spells.starts, spells.ends)
-    )
-    opens, closes = _visible(
-        records, spells, opens, closes, bands[spells.owners] * (PIXELS + 1), len(records) <= n_bands
-    )
-    layers = []
-    for darkness in (*(1 - colors.T), np.ones(len(colors))):
-        amounts, size = darkness[spells.codes] * weights[spells.owners], n_bands * (PIXELS + 1)
-        steps = np.bincount(opens, amounts, size) - np.bincount(closes, amounts, size)
-        layers.append(steps.reshape(n_bands, -1).cumsum(axis=1)[:, :-1])
-    full = np.maximum(layers[3], np.bincount(bands, weights, n_bands)[:, None]).clip(1e-300)
-    return (1 - np.stack(layers[:3], axis=-1) / full[..., None]).clip(0, 1)
-
-
-def _lanes(records: Records, window: tuple[float, float], colors: np.ndarray) -> np.ndarray:
-    """A few paths with overlaps get a lane per state."""
-    lanes = np.ones((len(records), len(colors) + 1, PIXELS, 3))
-    for code in range(len(colors)):
-        alone = records.recoded([0 if own == code else -1 for own in range(len(colors))], [code])
-        lanes[:, code] = _raster(alone, np.arange(len(records)), window, colors[code, None])
-    lanes[:, -1] = 0.93
-    return lanes.reshape(-1, PIXELS, 3)
-
-
-def _sort_keys(records: Records, sort: Any) -> list[np.ndarray]:
-    """Least significant first."""
-    sort = bool(sort) if isinstance(sort, np.bool_) else sort
-    if sort is None or sort is False:
-        return []
-    if sort is not True:
-        sort = by_id(sort, records.ids, "sort")
-        if np.shape(sort) != (len(records),):
-            raise DataError("sort is neither True nor a value per individual.", "Give, say, the first score of each.")
-        codes = pd.Categorical(sort).codes
-        return [codes, codes < 0]
-    merged = merge_repeats(records)
-    first = merged.offsets[:-1]
-    first = np.minimum(first + (merged.codes[first] < 0), merged.lasts)
-    second = np.minimum(first + 1, merged.lasts)
-    return [records.ends, merged.times[second], merged.codes[second], merged.codes[first]]
+MAX_NAMED_PATHS = 40
+# An image with more bands than this has about as many as the screen has pixels, and is smoothed.
+MAX_SHARP_BANDS = 300
+# A line of text takes the first share of the height of the axes, and the groups' labels together at most the second.
+LINE_SHARE = 0.05
+MAX_LABELS_SHARE = 0.95
+# Steps in the same state are set apart over this share of the distance between two states.
+STEP_SPREAD = 0.3
 
 
 def paths(
@@ -138,55 +77,91 @@ def paths(
     """
     records = records_of(paths)
     grouping = None if groups is None else as_groups(groups, records.ids)
-    codes = np.zeros(len(records), int) if grouping is None else grouping.codes
-    order = np.lexsort([*_sort_keys(records, sort), codes])[np.count_nonzero(codes < 0) :]
-    shown, count = records.take(order), len(order)
-    start, end = float(shown.spans[0].min()), float(shown.spans[1].max())
-    window, shades = (start, end if end > start else start + 1), state_colors(records.states, colors)
-    table = np.array([to_rgb(shade) for shade in shades])
-    laned = shown.has_overlaps and count * (len(table) + 1) <= 300
-    image = (
-        _lanes(shown, window, table)
-        if laned
-        else _raster(shown, np.arange(count) * min(count, MAX_BANDS) // count, window, table)
-    )
-    ax = panel(ax, height=legend_height(records.states, 5.2 if count > 12 else 3.2))
-    ax.imshow(
-        image,
-        extent=(*window, count, 0),
-        aspect="auto",
-        interpolation="nearest" if len(image) <= 300 else "antialiased",
-    )
+    group_codes = np.zeros(len(records), int) if grouping is None else grouping.codes
+    # Those without a group have the code -1, and so are sorted first.
+    n_ungrouped = np.count_nonzero(group_codes < 0)
+    order = np.lexsort([*_sort_keys(records, sort), group_codes])[n_ungrouped:]
+    shown = records.take(order)
+    n_shown = len(shown)
+    window = _covering_window(shown)
+    shades = state_colors(records.states, colors)
+    image = paint_paths(shown, window, np.array([to_rgb(shade) for shade in shades]))
+
+    ax = panel(ax, height=height_for_legend(records.states, least=5.2 if n_shown > 12 else 3.2))
+    interpolation = "nearest" if len(image) <= MAX_SHARP_BANDS else "antialiased"
+    ax.imshow(image, extent=(*window, n_shown, 0), aspect="auto", interpolation=interpolation)
     label_time(ax, records.scale, window)
-    thousands(ax.yaxis)
-    if count <= MAX_NAMED:
-        ax.hlines(np.arange(1, count), *window, color="white", linewidth=1)
-        names = [literal(label) for label in shown.ids] if shows_ids() else []
-        label_rows(ax, np.arange(len(names)) + 0.5, names, fontsize=8)
-    ax.set_ylabel(
-        "Individuals" + (f" ({len(records) - count:,} without a group are not shown)" if count < len(records) else "")
-    )
+    separate_thousands(ax.yaxis)
+    if n_shown <= MAX_NAMED_PATHS:
+        _mark_individuals(ax, shown.ids, window)
+    ax.set_ylabel(f"Individuals ({n_ungrouped:,} without a group are not shown)" if n_ungrouped else "Individuals")
     if grouping is not None:
-        _mark_groups(ax, np.bincount(codes[order]), list(grouping.categories), window)
+        _mark_groups(ax, np.bincount(group_codes[order]), list(grouping.categories), window)
     legend(ax, records.states, shades)
     return ax
 
 
-def _mark_groups(ax: Axes, sizes: np.ndarray, names: list[Label], window: tuple[float, float]) -> None:
-    edges, total = np.cumsum(sizes), sizes.sum()
-    ax.hlines(edges[:-1], *window, color="black", linewidth=1)
+def _sort_keys(records: Records, sort: Any) -> list[np.ndarray]:
+    """Give the keys for `np.lexsort`, which takes the least significant first."""
+    if sort is None:
+        return []
+    if isinstance(sort, bool | np.bool_):
+        return _keys_by_first_states(records) if sort else []
+    values = by_id(sort, records.ids, "sort")
+    if np.shape(values) != (len(records),):
+        raise DataError("sort is neither True nor a value per individual.", "Give, say, the first score of each.")
+    ranks = pd.Categorical(values).codes
+    is_missing = ranks < 0
+    return [ranks, is_missing]
+
+
+def _keys_by_first_states(records: Records) -> list[np.ndarray]:
+    """Give keys that sort by the first known state, then the next state, the time of that jump, and the end."""
+    merged = merge_repeats(records)
+    starts_unknown = merged.codes[merged.firsts] < 0
+    first = np.minimum(np.where(starts_unknown, merged.firsts + 1, merged.firsts), merged.lasts)
+    second = np.minimum(first + 1, merged.lasts)
+    return [records.ends, merged.times[second], merged.codes[second], merged.codes[first]]
+
+
+def _covering_window(records: Records) -> Window:
+    """Give the window that holds all paths. If they take no time, it has the length 1."""
+    starts, ends = records.spans
+    start = float(starts.min())
+    end = float(ends.max())
+    return start, (end if end > start else start + 1)
+
+
+def _mark_individuals(ax: Axes, ids: pd.Index, window: Window) -> None:
+    """Draw a white line between neighbours, and name each if ids may be shown."""
+    ax.hlines(np.arange(1, len(ids)), *window, color="white", linewidth=1)
+    names = [literal(label) for label in ids] if shows_ids() else []
+    label_rows(ax, np.arange(len(names)) + 0.5, names, fontsize=8)
+
+
+def _mark_groups(ax: Axes, sizes: np.ndarray, names: list[Label], window: Window) -> None:
+    """Draw a black line between groups, and label each with its name and size."""
+    bottoms = np.cumsum(sizes)
+    ax.hlines(bottoms[:-1], *window, color="black", linewidth=1)
+
     labels = [literal(name) for name in names]
-    n_lines = max(label.count("\n") + 1 for label in labels)
-    if n_lines * LINE * len(labels) > 0.95:
-        labels = [literal(shortened(name, 26)) for name in names]
+    n_lines = max(count_lines(label) for label in labels)
+    if n_lines * LINE_SHARE * len(labels) > MAX_LABELS_SHARE:
+        labels = [literal(shortened(name, LABEL_WIDTH)) for name in names]
         n_lines = 1
-    # Labels of thin groups are moved apart.
-    gap = total * min(n_lines * LINE, 0.95 / len(sizes))
-    places = np.maximum(edges - sizes / 2, gap / 2)
-    steps = gap * np.arange(len(sizes))
-    places = np.minimum(np.maximum.accumulate(places - steps), total - gap / 2 - steps[-1]) + steps
-    label_rows(ax, places, [f"{label} ({size:,})" for label, size in zip(labels, sizes, strict=True)], fontsize=9)
+    n_rows = sizes.sum()
+    label_height = n_rows * min(n_lines * LINE_SHARE, MAX_LABELS_SHARE / len(sizes))
+    positions = _moved_apart(bottoms - sizes / 2, label_height, n_rows)
+    label_rows(ax, positions, [f"{label} ({size:,})" for label, size in zip(labels, sizes, strict=True)], fontsize=9)
     ax.tick_params(axis="y", length=0)
+
+
+def _moved_apart(centres: np.ndarray, height: float, limit: float) -> np.ndarray:
+    """Move labels of this height from their rising centres, so that none overlap and all lie in [0, limit]."""
+    # Once the heights of the labels before each are taken off, no overlap means that the positions do not fall.
+    heights_before = height * np.arange(len(centres))
+    packed = np.maximum.accumulate(np.maximum(centres, height / 2) - heights_before)
+    return np.minimum(packed, limit - height / 2 - heights_before[-1]) + heights_before
 
 
 def steps(paths: Cohort, *, ax: Axes | None = None) -> Axes:
@@ -210,30 +185,29 @@ def steps(paths: Cohort, *, ax: Axes | None = None) -> Axes:
     >>> paths = cf.simulate.birth_death(200, random_state=0)
     >>> ax = cf.plot.steps(paths[:3])
     """
-    refuse_overlaps(records := records_of(paths), "A step plot")
-    if len(records) > MAX_NAMED:
+    records = records_of(paths)
+    refuse_overlaps(records, "A step plot")
+    n_paths = len(records)
+    if n_paths > MAX_NAMED_PATHS:
         raise DataError(
-            f"{len(records):,} paths are too many to follow as steps.",
-            f"Choose up to {MAX_NAMED}, as with paths[:5], or use cf.plot.paths.",
+            f"{n_paths:,} paths are too many to follow as steps.",
+            f"Choose up to {MAX_NAMED_PATHS}, as with paths[:5], or use cf.plot.paths.",
         )
-    ax, lines = (
-        panel(ax, height=legend_height(list(records.ids), max(3, label_height(records.states) * len(records.states)))),
-        [],
-    )
-    # Paths in the same state are set a little apart.
-    for row, shade in enumerate(palette(len(records))):
-        own, offset = records.take(slice(row, row + 1)), 0.3 * ((row + 0.5) / len(records) - 0.5)
-        levels = np.where(own.codes < 0, np.nan, own.codes + offset)
+
+    height_for_states = max(3, row_height(records.states) * len(records.states))
+    ax = panel(ax, height=height_for_legend(list(records.ids), least=height_for_states))
+    lines = []
+    for row, shade in enumerate(palette(n_paths)):
+        path = records.take(slice(row, row + 1))
+        offset = STEP_SPREAD * ((row + 0.5) / n_paths - 0.5)
+        levels = np.where(path.codes < 0, np.nan, path.codes + offset)
+        # Each record after the first has two corners: at the level before it, and at its own.
+        corner_times = path.times.repeat(2)[1:]
+        corner_levels = levels.repeat(2)[:-1]
         lines += ax.plot(
-            own.times.repeat(2)[1:],
-            levels.repeat(2)[:-1],
-            color=shade,
-            linewidth=1.8,
-            marker="o",
-            markevery=[-1],
-            markersize=3,
+            corner_times, corner_levels, color=shade, linewidth=1.8, marker="o", markevery=[-1], markersize=3
         )
     label_rows(ax, range(len(records.states)), [literal(state) for state in records.states])
     label_time(ax, records.scale, (records.starts.min(), records.ends.max()))
-    legend(ax, list(records.ids), lines, "id")
+    legend(ax, list(records.ids), lines, title="id")
     return ax

@@ -1,7 +1,7 @@
 """Pictures of estimated state probabilities."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,45 +11,29 @@ from sklearn.utils.validation import check_is_fitted
 from cfda_jax.cohort.trajectories import Cohort
 from cfda_jax.data.aliases import Label
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
+from cfda_jax.plot.arguments import chosen_codes
+from cfda_jax.plot.figures import panel
 from cfda_jax.plot.fonts import add_fallback_fonts
-from cfda_jax.plot.style import (
-    INK,
-    Colors,
-    chosen_states,
-    dash,
-    legend,
-    legend_height,
-    literal,
-    panel,
-    shortened,
-    state_colors,
-)
-from cfda_jax.plot.time_axis import label_time
+from cfda_jax.plot.labels import height_for_legend, legend, literal, shortened
+from cfda_jax.plot.style import INK, Colors, dash, state_colors
+from cfda_jax.plot.time_axis import MAX_TICKS, label_time
 
-RISK_TICKS = 6
+# An estimate with more steps than this is drawn on so many even times.
+MAX_TIMES = 1025
+MAX_RISK_ROWS = 5
+# The table of the numbers at risk is placed in points from the lower left corner of the axes.
+NAMES_X = -22
+HEADING_Y = -26
+FIRST_ROW_Y = -40
+ROW_SPACING = 13
 
 
-def _numbers_at_risk(ax: Axes, model: AalenJohansen, shown: list[int], shades: list[str]) -> None:
-    """A row under the axis for each state that is ever left, or one for all if these are many."""
-    start, end = model.window_
-    has_own_ticks = not isinstance(ax.xaxis.get_major_locator(), AutoLocator)
-    ticks = ax.get_xticks() if has_own_ticks else np.asarray(MaxNLocator(RISK_TICKS).tick_values(start, end))
-    ticks = ticks[(ticks >= start) & (ticks <= end)]
-    ax.set_xticks(ticks)
-    counts = model.at_risk(ticks).to_numpy()
-    left = model.has_exits_
-    rows = [
-        (literal(shortened(model.states_[code], 17)), counts[:, code], shades[code]) for code in shown if left[code]
-    ]
-    rows = rows if 0 < len(rows) <= 5 else [("all", counts @ left, INK)]
-    style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 9, "va": "top", "annotation_clip": False}
-    ax.annotate("At risk", (0, 0), (-22, -26), xycoords="axes fraction", ha="right", weight="bold", **style)
-    for place, (name, row, shade) in enumerate(rows):
-        drop = -40 - 13 * place
-        ax.annotate(name, (0, 0), (-22, drop), xycoords="axes fraction", ha="right", color=shade, **style)
-        for tick, count in zip(ticks, row, strict=True):
-            ax.annotate(f"{count:,}", (tick, 0), (0, drop), xycoords=("data", "axes fraction"), ha="center", **style)
-    add_fallback_fonts(ax.texts)
+class _RiskRow(NamedTuple):
+    """A row of the table under the axis, with the number at risk at each tick."""
+
+    name: str
+    counts: np.ndarray
+    color: str
 
 
 def aalen_johansen(
@@ -89,20 +73,63 @@ def aalen_johansen(
     >>> paths = cf.simulate.birth_death(200, random_state=0)
     >>> ax = cf.plot.aalen_johansen(paths)
     """
-    model = model if isinstance(model, AalenJohansen) else AalenJohansen().fit(model)
+    if not isinstance(model, AalenJohansen):
+        model = AalenJohansen().fit(model)
     check_is_fitted(model)
-    times, shown = model.times_, chosen_states(model.states_, states)
-    times = times if len(times) <= 1025 else np.linspace(*model.window_, 1025)
-    shares, (lower, upper) = model.probabilities(times), model.confidence_band(times, level, simultaneous)
-    labels, shades, lines = [model.states_[code] for code in shown], state_colors(model.states_, colors), []
-    ax = panel(ax, height=legend_height(labels, 4.6))
-    for code in shown:
-        lines += ax.step(times, shares.iloc[:, code], where="post", color=shades[code], linestyle=dash(code))
+    codes = chosen_codes(model.states_, states)
+    times = model.times_
+    if len(times) > MAX_TIMES:
+        times = np.linspace(*model.window_, MAX_TIMES)
+    probabilities = model.probabilities(times)
+    lower, upper = model.confidence_band(times, level, simultaneous)
+
+    labels = [model.states_[code] for code in codes]
+    shades = state_colors(model.states_, colors)
+    ax = panel(ax, height=height_for_legend(labels, least=4.6))
+    lines = []
+    for code in codes:
+        lines += ax.step(times, probabilities.iloc[:, code], where="post", color=shades[code], linestyle=dash(code))
         ax.fill_between(
             times, lower.iloc[:, code], upper.iloc[:, code], step="post", color=shades[code], alpha=0.2, linewidth=0
         )
     ax.set(ylabel="Probability", xlim=model.window_, ylim=(0, None))
     label_time(ax, model.time_scale_, model.window_)
-    _numbers_at_risk(ax, model, shown, shades)
+    ticks = _fix_ticks(ax, *model.window_)
+    _write_risk_table(ax, ticks, _risk_rows(model, ticks, codes, shades))
     legend(ax, labels, lines)
     return ax
+
+
+def _fix_ticks(ax: Axes, start: float, end: float) -> np.ndarray:
+    """Fix the ticks of the time axis, so that the table's columns stay under them, and give them."""
+    if isinstance(ax.xaxis.get_major_locator(), AutoLocator):
+        ticks = np.asarray(MaxNLocator(MAX_TICKS).tick_values(start, end))
+    else:
+        ticks = ax.get_xticks()  # `label_time` has chosen them
+    ticks = ticks[(ticks >= start) & (ticks <= end)]
+    ax.set_xticks(ticks)
+    return ticks
+
+
+def _risk_rows(model: AalenJohansen, times: np.ndarray, codes: list[int], shades: list[str]) -> list[_RiskRow]:
+    """Give a row for each of these states that is ever left, or one for all states if these are many or none."""
+    counts = model.at_risk(times).to_numpy()
+    has_exits = model.has_exits_
+    transient_codes = [code for code in codes if has_exits[code]]
+    if not 0 < len(transient_codes) <= MAX_RISK_ROWS:
+        return [_RiskRow("all", counts @ has_exits, INK)]
+    return [
+        _RiskRow(literal(shortened(model.states_[code], 17)), counts[:, code], shades[code]) for code in transient_codes
+    ]
+
+
+def _write_risk_table(ax: Axes, times: np.ndarray, rows: list[_RiskRow]) -> None:
+    style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 9, "va": "top", "annotation_clip": False}
+    corner = (0, 0)
+    ax.annotate("At risk", corner, (NAMES_X, HEADING_Y), xycoords="axes fraction", ha="right", weight="bold", **style)
+    for row_number, row in enumerate(rows):
+        y = FIRST_ROW_Y - ROW_SPACING * row_number
+        ax.annotate(row.name, corner, (NAMES_X, y), xycoords="axes fraction", ha="right", color=row.color, **style)
+        for time, count in zip(times, row.counts, strict=True):
+            ax.annotate(f"{count:,}", (time, 0), (0, y), xycoords=("data", "axes fraction"), ha="center", **style)
+    add_fallback_fonts(ax.texts)

@@ -5,8 +5,13 @@ from matplotlib.axes import Axes
 import cfda_jax.describe as describe
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.aliases import Times
-from cfda_jax.plot.style import INK, PALETTE, Colors, dash, legend, legend_height, panel, state_colors
-from cfda_jax.plot.time_axis import label_time, scale_of
+from cfda_jax.plot.figures import panel
+from cfda_jax.plot.labels import height_for_legend, legend
+from cfda_jax.plot.style import INK, PALETTE, Colors, dash, state_colors
+from cfda_jax.plot.time_axis import label_time, time_scale_of
+
+# The levels of `describe.dominance_levels`, with the style of their lines.
+LEVEL_DASHES = {"significance": "--", "chance": ":"}
 
 
 def dominance(
@@ -38,29 +43,29 @@ def dominance(
     >>> paths = cf.simulate.birth_death(200, random_state=0)
     >>> ax = cf.plot.dominance(paths)
     """
-    cohort = Trajectories(records := records_of(paths))
-    shares, levels, shades = (
-        describe.state_probabilities(cohort, prolong=bool(records.censoring)),
-        describe.dominance_levels(cohort, level),
-        state_colors(records.states, colors),
-    )
-    # The window's last instant, when all states are released, says nothing.
-    shares.iloc[-1] = shares.iloc[max(-2, -len(shares))]
-    shown = sorted(map(records.states.index, describe.frequent_states(cohort, least).index))
-    labels = [records.states[code] for code in shown]
-    ax = panel(ax, height=legend_height([*labels, "", ""]))
-    lines = [
-        ax.step(shares.index, shares.iloc[:, code], where="post", color=shades[code], linestyle=dash(code))[0]
-        for code in shown
-    ]
-    lines += [
-        ax.axhline(levels[name], color=INK, linewidth=1, linestyle=style)
-        for name, style in (("significance", "--"), ("chance", ":"))
-    ]
-    ax.set(ylabel="Dominance rate", xlim=(window := (shares.index[0], shares.index[-1])), ylim=(0, None))
+    records = records_of(paths)
+    cohort = Trajectories(records)
+    shares = describe.state_probabilities(cohort, prolong=bool(records.censoring))
+    if len(shares) > 1:
+        # The window's last instant, when all states are released, says nothing.
+        shares.iloc[-1] = shares.iloc[-2]
+    levels = describe.dominance_levels(cohort, level)
+    shades = state_colors(records.states, colors)
+    frequent_states = describe.frequent_states(cohort, least).index
+    codes = sorted(records.states.index(state) for state in frequent_states)
+    labels = [records.states[code] for code in codes] + list(LEVEL_DASHES)
+
+    ax = panel(ax, height=height_for_legend(labels))
+    lines = []
+    for code in codes:
+        lines += ax.step(shares.index, shares.iloc[:, code], where="post", color=shades[code], linestyle=dash(code))
+    for name, linestyle in LEVEL_DASHES.items():
+        lines.append(ax.axhline(levels[name], color=INK, linewidth=1, linestyle=linestyle))
+    window = (shares.index[0], shares.index[-1])
+    ax.set(ylabel="Dominance rate", xlim=window, ylim=(0, None))
     label_time(ax, records.scale, window)
-    hidden = len(records.states) - len(shown)
-    legend(ax, [*labels, "significance", "chance"], lines, f"{hidden} under {least:.0%} not shown" if hidden else None)
+    n_hidden = len(records.states) - len(codes)
+    legend(ax, labels, lines, title=f"{n_hidden} under {least:.0%} not shown" if n_hidden else None)
     return ax
 
 
@@ -87,9 +92,10 @@ def states_chosen(paths: Cohort, times: Times | None = None, *, ax: Axes | None 
     >>> paths = cf.simulate.birth_death(200, random_state=0)
     >>> ax = cf.plot.states_chosen(paths)
     """
-    counts, ax = describe.states_chosen(paths, times).sort_index(), panel(ax, height=3.2)
+    counts = describe.states_chosen(paths, times).sort_index()
+    ax = panel(ax, height=3.2)
     ax.step(counts.index, counts, where="post", color=PALETTE[0])
     ax.set(ylabel="Mean number of states", ylim=(0, None))
     ax.margins(x=0)
-    label_time(ax, scale_of(paths), (counts.index[0], counts.index[-1]))
+    label_time(ax, time_scale_of(paths), (counts.index[0], counts.index[-1]))
     return ax

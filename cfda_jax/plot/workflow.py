@@ -1,190 +1,50 @@
-"""A workflow as a list of its states, with the jumps out of each. Every label has a line of its own."""
+"""Draws a workflow as a list of its states, with the jumps out of each. Every label has a line of its own.
 
-from dataclasses import replace
+The coordinates of the axes are in units of the font's size, and y grows downwards.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path
 from matplotlib.textpath import text_to_path
 
-from cfda_jax.arrays import ratio
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
-from cfda_jax.data.records import Records
-from cfda_jax.data.time_text import duration_text
-from cfda_jax.describe.entries import entries_of
-from cfda_jax.describe.workflow import longest, waits
+from cfda_jax.describe.workflow import waits
 from cfda_jax.errors import check_count
+from cfda_jax.plot.figures import full_panel, panel
+from cfda_jax.plot.flow_table import JumpRow, Row, StateRow, choose_jumps, footnote, list_rows
 from cfda_jax.plot.fonts import add_fallback_fonts
-from cfda_jax.plot.style import INK, Colors, full_panel, panel, shortened, state_colors
-from cfda_jax.wording import count_text, percent
+from cfda_jax.plot.labels import POINTS_PER_INCH
+from cfda_jax.plot.style import INK, Colors, state_colors
 
-# A jump is rare if it has less than this share both of the jumps and of the waiting time.
-RARE = 0.005
-MAX_LETTERS = 40
 FONT_SIZE = 9.5
-# These lengths are in units of the font's size.
-LINE = 1.5
-ARCS = 7.0
+ROW_HEIGHT = 1.5
+# The arrows lie to the left of the states' dots, which stand at this x.
+DOTS_X = 7.0
 GAP = 1.2
-BAR = 5.0
-STRONG = "#C43C00"
-MUTED = "#8A8F98"
+LONGEST_BAR = 5.0
+RED = "#C43C00"
+GREY = "#8A8F98"
 HEADINGS = (
     ("", "Visits", "Median", "Mean", "Share of all"),
     ("State, and where it leads", "or jumps", "wait", "wait", "waiting time"),
 )
 
 
-class Line(NamedTuple):
-    """A state, or one of its jumps."""
+class _Columns(NamedTuple):
+    """The x at which each column is aligned, and at which the table ends."""
 
-    cells: tuple[str, ...]
-    source: int
-    target: int | None = None
-    number: float = 0
-    share: float = 0
-    is_longest: bool = False
-
-
-def _visits(records: Records) -> tuple[np.ndarray, np.ndarray]:
-    """By state, the weight of its visits, and their mean place in a route, from 0 to 1."""
-    entries = entries_of(records)
-    lengths = np.bincount(entries.owners)
-    steps = np.arange(len(entries.owners)) - np.searchsorted(entries.owners, entries.owners)
-    weights = records.weights[entries.owners]
-    visits = np.bincount(entries.codes, weights)
-    return visits, ratio(np.bincount(entries.codes, weights * steps / (lengths[entries.owners] - 1).clip(1)), visits)
-
-
-def _order(order: list[int], counts: np.ndarray) -> list[int]:
-    """From a rough order of the states, each moves to where the fewest jumps lead back."""
-    for code in order * 3:
-        now = order.index(code)
-        order.remove(code)
-        backwards = np.cumsum([0, *(counts[code, order] - counts[order, code])])
-        best = np.flatnonzero(backwards <= backwards.min() + 1e-9 * counts.sum())
-        order.insert(best[np.abs(best - now).argmin()], code)
-    return order
-
-
-def _shown(table: pd.DataFrame, max_jumps: int) -> np.ndarray:
-    importance = np.maximum(table["share"], table["count"] / table["count"].sum()).to_numpy(copy=True)
-    importance[: len(longest(table))] += 1
-    rows = np.argsort(-importance, kind="stable")[:max_jumps]
-    return np.sort(rows[importance[rows] >= RARE])
-
-
-def _lines(records: Records, table: pd.DataFrame, shown: np.ndarray) -> list[Line]:
-    sources, targets = table.index.codes
-    counts = np.zeros((len(records.states),) * 2)
-    counts[sources, targets] = table["count"]
-    n_longest = len(longest(table))
-    lines = []
-    visits, places = _visits(records)
-    for code in _order(sorted(np.flatnonzero(visits).tolist(), key=places.__getitem__), counts):
-        lines.append(Line((shortened(records.states[code], MAX_LETTERS), count_text(visits[code])), code))
-        for row in sorted(shown[sources[shown] == code], key=lambda row: -counts[code, targets[row]]):
-            count, median, mean, share = table.iloc[row][["count", "median", "mean", "share"]]
-            target = int(targets[row])
-            lengths = (duration_text(own, records.scale) for own in (median, mean))
-            cells = f"→ {shortened(records.states[target], MAX_LETTERS)}", count_text(count), *lengths
-            lines.append(Line((*cells, percent(share)), code, target, count, share, row < n_longest))
-    return lines
-
-
-def _footnote(table: pd.DataFrame, shown: np.ndarray) -> list[str]:
-    if table.empty:
-        return ["No path changes state."]
-    text = ["Arrows are as thick as jumps are frequent, and dashed if they lead back."]
-    if len(few := longest(table).index.intersection(table.index[shown])):
-        held = percent(table.loc[few, "share"].sum())
-        text.append(
-            f"In red: the {f'{len(few)} waits that hold' if len(few) > 1 else 'wait that holds'} {held} of the time."
-        )
-    rest = table.iloc[np.setdiff1d(np.arange(len(table)), shown)]
-    if len(rest):
-        text.append(
-            f"Left out: {len(rest):,} rare kind{'s' * (len(rest) > 1)} of jump, with "
-            f"{percent(rest['count'].sum() / table['count'].sum())} of the jumps and {percent(rest['share'].sum())} "
-            "of the time."
-        )
-    return text
-
-
-def _width(text: str) -> float:
-    """In bold type, and in units of the font's size. A letter that the font may lack counts as a square."""
-    plain = "".join(letter if letter.isascii() or letter in "→…" else "M" for letter in text)
-    font = FontProperties(size=100, weight="bold")
-    return 1.04 * text_to_path.get_text_width_height_descent(plain, font, False)[0] / 100
-
-
-def _columns(lines: list[Line]) -> list[float]:
-    """Where the names start, where the three columns of numbers end, where the bars start, and where the shares end."""
-    rows = [*HEADINGS, *(line.cells for line in lines)]
-    names, counts, *lengths = (max(_width(row[place]) for row in rows if place < len(row)) for place in range(4))
-    widths = [ARCS + GAP, names + 1.5 * GAP + counts, *(GAP + own for own in lengths), GAP, BAR + _width(" 100%")]
-    return np.cumsum(widths).tolist()
-
-
-def _arc(ax: Axes, line: Line, heights: dict[int, float], most: float, size: float) -> None:
-    assert line.target is not None
-    start, end = heights[line.source], heights[line.target]
-    reach = ARCS * (0.12 + 1.1 * (abs(end - start) / max(heights.values())) ** 0.6)
-    bends = [(ARCS, start), (ARCS - reach, start), (ARCS - reach, end), (ARCS - 0.45, end)]
-    width = size * (0.06 + 0.3 * line.number / most)
-    arrow = FancyArrowPatch(
-        path=Path(bends, [Path.MOVETO, *[Path.CURVE4] * 3]),
-        arrowstyle="->",
-        mutation_scale=0.9 * size,
-        linewidth=width,
-        linestyle="-" if end > start else (0, (2.5, 1.5)),
-        capstyle="butt",
-        color=STRONG if line.is_longest else MUTED,
-        zorder=2 + line.is_longest,
-    )
-    ax.add_patch(arrow)
-
-
-def _draw(
-    ax: Axes, lines: list[Line], footnote: list[str], columns: list[float], shades: list[str], size: float
-) -> None:
-    names, *numbers, bars, right = columns
-
-    def write(x: float, y: float, text: str, **style: Any) -> None:
-        style.setdefault("fontsize", size)
-        style.setdefault("color", INK)
-        ax.text(x, y, text, va="center", parse_math=False, **style)
-
-    for number, heading in enumerate(HEADINGS):
-        for x, side, text in zip(columns, ("left", "right", "right", "right", "left"), heading, strict=False):
-            if text:
-                write(x, (number - 1.9) * LINE, text, ha=side, style="italic")
-    heights = {line.source: (number + 0.5) * LINE for number, line in enumerate(lines) if line.target is None}
-    largest = max((line.share for line in lines), default=0) or 1
-    for number, line in enumerate(lines):
-        y = (number + 0.5) * LINE
-        if line.target is None:
-            ax.plot([names, right], [y - LINE / 2] * 2, color="#DDDDDD", linewidth=0.6)
-            write(names, y, line.cells[0], weight="bold")
-            write(numbers[0], y, line.cells[1], ha="right", weight="bold")
-            continue
-        style = {"color": STRONG, "weight": "bold"} if line.is_longest else {}
-        length = BAR * line.share / largest
-        write(names + GAP, y, line.cells[0], **style)
-        for x, text in zip(numbers, line.cells[1:-1], strict=True):
-            write(x, y, text, ha="right", **style)
-        write(bars + length + 0.3, y, line.cells[-1], **style)
-        ax.add_patch(Rectangle((bars, y - 0.45), length, 0.9, linewidth=0, color=style.get("color", MUTED)))
-        _arc(ax, line, heights, max(own.number for own in lines), size)
-    dots = [shades[code] for code in heights]
-    ax.scatter([ARCS] * len(dots), list(heights.values()), s=(0.9 * size) ** 2, c=dots, zorder=4, linewidths=0)
-    for number, text in enumerate(footnote):
-        write(0.3, (len(lines) + number + 1) * LINE, text, fontsize=0.9 * size)
-    add_fallback_fonts(ax.texts)
+    names_left: float
+    counts_right: float
+    medians_right: float
+    means_right: float
+    bars_left: float
+    table_right: float
 
 
 def flow(paths: Cohort, max_jumps: int = 30, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
@@ -219,16 +79,146 @@ def flow(paths: Cohort, max_jumps: int = 30, *, colors: Colors = None, ax: Axes 
     if records.scale.logged:
         records = replace(records, times=np.expm1(records.times), scale=records.scale._replace(logged=False))
     table = waits(Trajectories(records))
-    shown = _shown(table, max_jumps)
-    lines = _lines(records, table, shown)
-    footnote = _footnote(table, shown)
-    columns = _columns(lines)
-    width = max(columns[-1], *(0.85 * _width(text) for text in footnote)) + GAP / 2
-    top, bottom = -2.6 * LINE, (len(lines) + len(footnote) + 0.8) * LINE
-    inches = np.array([width, bottom - top]) * FONT_SIZE / 72
-    ax = full_panel(*inches) if ax is None else panel(ax)
-    room = np.array([ax.bbox.width, ax.bbox.height]) / ax.figure.dpi
-    _draw(ax, lines, footnote, columns, state_colors(records.states, colors), FONT_SIZE * min(1, *(room / inches)))
+    shown = choose_jumps(table, max_jumps)
+    rows = list_rows(records, table, shown)
+    sentences = footnote(table, shown)
+
+    columns = _place_columns(rows)
+    # The footnote is in smaller type, and not bold.
+    footnote_width = 0.85 * max(_text_width(sentence) for sentence in sentences)
+    width = max(columns.table_right, footnote_width) + GAP / 2
+    top = -2.6 * ROW_HEIGHT
+    bottom = (len(rows) + len(sentences) + 0.8) * ROW_HEIGHT
+    needed_inches = np.array([width, bottom - top]) * FONT_SIZE / POINTS_PER_INCH
+    ax = full_panel(*needed_inches) if ax is None else panel(ax)
+    available_inches = np.array([ax.bbox.width, ax.bbox.height]) / ax.figure.dpi
+    font_size = FONT_SIZE * min(1, (available_inches / needed_inches).min())
+
+    painter = _Painter(ax, columns, font_size)
+    painter.write_headings()
+    painter.draw_rows(rows, state_colors(records.states, colors))
+    painter.write_footnote(sentences, first_row=len(rows) + 1)
+    add_fallback_fonts(ax.texts)
     ax.set(xlim=(0, width), ylim=(bottom, top))
     ax.set_axis_off()
     return ax
+
+
+def _text_width(text: str) -> float:
+    """Measure a text in bold type, with a little to spare. A letter that the font may lack counts as an M."""
+    measurable = "".join(letter if letter.isascii() or letter in "→…" else "M" for letter in text)
+    size = 100
+    font = FontProperties(size=size, weight="bold")
+    width, _, _ = text_to_path.get_text_width_height_descent(measurable, font, ismath=False)
+    return 1.04 * width / size
+
+
+def _place_columns(rows: list[Row]) -> _Columns:
+    """Make each column as wide as its widest cell."""
+    all_cells = [*HEADINGS, *(row.cells for row in rows)]
+
+    def widest(column: int) -> float:
+        return max(_text_width(cells[column]) for cells in all_cells if column < len(cells))
+
+    name_width, count_width, median_width, mean_width = (widest(column) for column in range(4))
+    names_left = DOTS_X + GAP
+    counts_right = names_left + (name_width + 1.5 * GAP + count_width)
+    medians_right = counts_right + (GAP + median_width)
+    means_right = medians_right + (GAP + mean_width)
+    bars_left = means_right + GAP
+    table_right = bars_left + (LONGEST_BAR + _text_width(" 100%"))
+    return _Columns(names_left, counts_right, medians_right, means_right, bars_left, table_right)
+
+
+@dataclass(frozen=True)
+class _Painter:
+    """The axes of the picture, with the columns and the size of type in which all its parts are drawn."""
+
+    ax: Axes
+    columns: _Columns
+    font_size: float
+
+    def write_headings(self) -> None:
+        alignments = (
+            (self.columns.names_left, "left"),
+            (self.columns.counts_right, "right"),
+            (self.columns.medians_right, "right"),
+            (self.columns.means_right, "right"),
+            (self.columns.bars_left, "left"),
+        )
+        for line_number, cells in enumerate(HEADINGS):
+            y = (line_number - 1.9) * ROW_HEIGHT
+            for (x, side), text in zip(alignments, cells, strict=True):
+                if text:
+                    self._write(x, y, text, ha=side, style="italic")
+
+    def draw_rows(self, rows: list[Row], shades: list[str]) -> None:
+        """Draw the rows of the list, with a dot for each state and an arrow for each jump."""
+        row_ys = [(number + 0.5) * ROW_HEIGHT for number in range(len(rows))]
+        state_ys = {row.code: y for row, y in zip(rows, row_ys, strict=True) if isinstance(row, StateRow)}
+        jumps = [row for row in rows if isinstance(row, JumpRow)]
+        largest_share = max((jump.time_share for jump in jumps), default=0)
+        most_jumps = max((jump.n_jumps for jump in jumps), default=0)
+        for row, y in zip(rows, row_ys, strict=True):
+            if isinstance(row, StateRow):
+                self._draw_state(row, y)
+            else:
+                bar_length = LONGEST_BAR * row.time_share / largest_share if largest_share else 0
+                self._draw_jump(row, y, bar_length)
+                self._draw_arrow(row, state_ys, most_jumps)
+        self.ax.scatter(
+            [DOTS_X] * len(state_ys),
+            list(state_ys.values()),
+            s=(0.9 * self.font_size) ** 2,
+            c=[shades[code] for code in state_ys],
+            zorder=4,
+            linewidths=0,
+        )
+
+    def write_footnote(self, sentences: list[str], first_row: int) -> None:
+        for row_number, sentence in enumerate(sentences, start=first_row):
+            self._write(0.3, row_number * ROW_HEIGHT, sentence, fontsize=0.9 * self.font_size)
+
+    def _write(self, x: float, y: float, text: str, **style: Any) -> None:
+        style.setdefault("fontsize", self.font_size)
+        style.setdefault("color", INK)
+        self.ax.text(x, y, text, va="center", parse_math=False, **style)
+
+    def _draw_state(self, row: StateRow, y: float) -> None:
+        name, visits = row.cells
+        rule_y = y - ROW_HEIGHT / 2
+        rule_xs = [self.columns.names_left, self.columns.table_right]
+        self.ax.plot(rule_xs, [rule_y, rule_y], color="#DDDDDD", linewidth=0.6)
+        self._write(self.columns.names_left, y, name, weight="bold")
+        self._write(self.columns.counts_right, y, visits, ha="right", weight="bold")
+
+    def _draw_jump(self, row: JumpRow, y: float, bar_length: float) -> None:
+        target, count, median, mean, share = row.cells
+        style = {"color": RED, "weight": "bold"} if row.is_longest else {}
+        self._write(self.columns.names_left + GAP, y, target, **style)
+        self._write(self.columns.counts_right, y, count, ha="right", **style)
+        self._write(self.columns.medians_right, y, median, ha="right", **style)
+        self._write(self.columns.means_right, y, mean, ha="right", **style)
+        self._write(self.columns.bars_left + bar_length + 0.3, y, share, **style)
+        bar_corner = (self.columns.bars_left, y - 0.45)
+        self.ax.add_patch(Rectangle(bar_corner, bar_length, 0.9, linewidth=0, color=RED if row.is_longest else GREY))
+
+    def _draw_arrow(self, row: JumpRow, state_ys: dict[int, float], most_jumps: float) -> None:
+        """Draw a Bézier curve between the dots of two states, which bulges further the further they are apart."""
+        start_y = state_ys[row.source]
+        end_y = state_ys[row.target]
+        relative_distance = abs(end_y - start_y) / max(state_ys.values())
+        bulge_x = DOTS_X - DOTS_X * (0.12 + 1.1 * relative_distance**0.6)
+        control_points = [(DOTS_X, start_y), (bulge_x, start_y), (bulge_x, end_y), (DOTS_X - 0.45, end_y)]
+        leads_forward = end_y > start_y
+        arrow = FancyArrowPatch(
+            path=Path(control_points, [Path.MOVETO, Path.CURVE4, Path.CURVE4, Path.CURVE4]),
+            arrowstyle="->",
+            mutation_scale=0.9 * self.font_size,
+            linewidth=self.font_size * (0.06 + 0.3 * row.n_jumps / most_jumps),
+            linestyle="-" if leads_forward else (0, (2.5, 1.5)),
+            capstyle="butt",
+            color=RED if row.is_longest else GREY,
+            zorder=3 if row.is_longest else 2,
+        )
+        self.ax.add_patch(arrow)
