@@ -177,7 +177,7 @@ def test_a_chain_finds_its_intervals_on_the_device_again(monkeypatch):
     expected, errors = model.fit(resident).log_likelihood_, model.standard_errors()
     other = cf.MarkovChain(observation="visits")
     with monkeypatch.context() as patch:
-        patch.setattr("cfda_jax.markov.chain.intervals.intervals_of", None)
+        patch.setattr("cfda_jax.markov.chain.interval_rows.cut_into_intervals", None)
         assert model.fit(resident).log_likelihood_ == expected
     for again, first in zip(model.standard_errors(), errors, strict=True):
         assert_close(again, first)
@@ -197,7 +197,7 @@ def test_a_mixture_of_visits_finds_its_rows_on_the_device_again(monkeypatch):
         return between_records(records, at_visits)
 
     with monkeypatch.context() as patch:
-        patch.setattr("cfda_jax.markov.chain.intervals.intervals_of", None)
+        patch.setattr("cfda_jax.markov.chain.interval_rows.cut_into_intervals", None)
         patch.setattr("cfda_jax.markov.mixture.panels.between_records", listed)
         assert model.fit(resident).log_likelihood_ == expected
     assert max(sizes) < len(paths)

@@ -1,37 +1,24 @@
-"""Paths as intervals in which the rates are constant, and a cohort's table of them."""
+"""Cuts paths into intervals of constant rates: at records, at change times, and where a covariate changes."""
 
-import operator
-from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from cfda_jax.covariates.changing import changes_in, covariates_by_change
 from cfda_jax.covariates.terms import Terms
-from cfda_jax.data.aliases import States
+from cfda_jax.data.changes import Changes
 from cfda_jax.data.checks import refuse_overlaps, require_exclusive
 from cfda_jax.data.ragged import ranges, run_starts
-from cfda_jax.data.records import Records
-from cfda_jax.data.sizes import next_power_of_two
+from cfda_jax.data.records import NO_STATE, Records
 from cfda_jax.data.visits import as_visits
-from cfda_jax.engine.resident import cached_if_resident
-from cfda_jax.engine.rows import HostRows
-from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.totals import RunningTotal
 from cfda_jax.errors import DataError, show
 from cfda_jax.kernels.markov.rates import Intervals
-from cfda_jax.markov.sandwich import Sandwich
-
-# Rows have any width up to this, and beyond it a multiple of half of it.
-EXACT_WIDTH = 8
-LEAST_ROWS = 16
-# An exponential takes some ten steps in a row, so on a GPU its tiles are larger than others by up to this factor.
-MOST_SCALE = 8
 
 
-class Reading(NamedTuple):
-    """How a model takes its paths."""
+class IntervalRules(NamedTuple):
+    """How a model cuts its paths into intervals."""
 
     terms: Terms
     at_visits: bool
@@ -45,208 +32,194 @@ class Reading(NamedTuple):
 
 
 class Spans(NamedTuple):
-    owners: np.ndarray
-    before: np.ndarray
-    after: np.ndarray
-    continues: np.ndarray
-    starts: np.ndarray
-    ends: np.ndarray
+    """Intervals that still have their place in time, and no covariates yet. See `Intervals` for the fields."""
 
-    def take(self, rows: np.ndarray) -> "Spans":
-        return Spans(*(field.take(rows) for field in self))
+    owners: Int[np.ndarray, " span"]
+    before: Int[np.ndarray, " span"]
+    after: Int[np.ndarray, " span"]
+    continues: Bool[np.ndarray, " span"]
+    starts: Float[np.ndarray, " span"]
+    ends: Float[np.ndarray, " span"]
 
-    def split(self, cuts: np.ndarray, firsts: np.ndarray, stops: np.ndarray, at_visits: bool) -> "Spans":
-        """Each at its own run of the cuts. Exact times know the state there, and visits do not."""
-        counts = np.maximum(stops - firsts, 0) + 1
-        if (counts == 1).all():
+    @property
+    def lengths(self) -> Float[np.ndarray, " span"]:
+        return self.ends - self.starts
+
+    def where(self, is_kept: Bool[np.ndarray, " span"]) -> "Spans":
+        """Keep the marked spans."""
+        rows = np.flatnonzero(is_kept)
+        return Spans._make(field.take(rows) for field in self)
+
+    def split(
+        self,
+        cuts: Float[np.ndarray, " cut"],
+        first_cuts: Int[np.ndarray, " span"],
+        stop_cuts: Int[np.ndarray, " span"],
+        at_visits: bool,
+    ) -> "Spans":
+        """Split each span at the times `cuts[first:stop]`. Exact times know the state there, and visits do not."""
+        n_pieces = np.maximum(stop_cuts - first_cuts, 0) + 1
+        if (n_pieces == 1).all():
             return self
-        parts = Spans(*(field.repeat(counts) for field in self))
-        places = ranges(firsts, counts)
-        is_first = places == firsts.repeat(counts)
+        pieces = Spans._make(field.repeat(n_pieces) for field in self)
+        closing_cuts = ranges(first_cuts, n_pieces)
+        is_first = closing_cuts == first_cuts.repeat(n_pieces)
         is_last = np.roll(is_first, -1)
-        return parts._replace(
-            after=np.where(is_last, parts.after, -1 if at_visits else parts.before),
-            continues=np.where(is_first, parts.continues, at_visits),
-            starts=np.where(is_first, parts.starts, cuts.take(places - 1, mode="clip")),
-            ends=np.where(is_last, parts.ends, cuts.take(places, mode="clip")),
+        state_at_cut = NO_STATE if at_visits else pieces.before
+        return pieces._replace(
+            after=np.where(is_last, pieces.after, state_at_cut),
+            continues=np.where(is_first, pieces.continues, at_visits),
+            starts=np.where(is_first, pieces.starts, cuts.take(closing_cuts - 1, mode="clip")),
+            ends=np.where(is_last, pieces.ends, cuts.take(closing_cuts, mode="clip")),
         )
 
 
-def between_records(records: Records, at_visits: bool, is_hidden: bool = False) -> Spans:
-    """Of the individuals who have a positive weight."""
+def between_records(records: Records, at_visits: bool) -> Spans:
+    """Make a span from each record to the next, for the individuals who have a positive weight."""
     refuse_overlaps(records, "A Markov model")
     if at_visits:
         records = as_visits(records)
     else:
         require_exclusive(records, "A Markov model")
-    owners, times, codes = records.owners, records.times, records.codes.astype(np.int32)
+
+    owners = records.owners
+    times = records.times
+    codes = records.codes.astype(np.int32)
     if at_visits and not records.is_exclusive:
-        owners, times, codes = (own[codes >= 0] for own in (owners, times, codes))
-    rows = np.flatnonzero((owners[1:] == owners[:-1]) & (codes[:-1] >= 0) & (records.weights[owners[1:]] > 0))
+        # A visit without a state is passed over.
+        has_state = codes >= 0
+        owners, times, codes = owners[has_state], times[has_state], codes[has_state]
+
+    starts_a_span = (owners[1:] == owners[:-1]) & (codes[:-1] >= 0) & (records.weights[owners[1:]] > 0)
+    rows = np.flatnonzero(starts_a_span)
     before = codes[rows]
-    after = np.where(codes[rows + 1] < 0, before, codes[rows + 1])
-    spans = Spans(owners[rows], before, after, np.zeros(len(rows), bool), times[rows], times[rows + 1])
+    next_codes = codes[rows + 1]
+    spans = Spans(
+        owners=owners[rows],
+        before=before,
+        # A stay that runs into a gap ends without a jump.
+        after=np.where(next_codes < 0, before, next_codes),
+        continues=np.zeros(len(rows), bool),
+        starts=times[rows],
+        ends=times[rows + 1],
+    )
+    return _without_empty_spans(records, spans, at_visits)
+
+
+def _without_empty_spans(records: Records, spans: Spans, at_visits: bool) -> Spans:
+    """Drop the spans that have neither a length nor a jump. Raise if a visit shows two states."""
     is_instant = spans.starts == spans.ends
-    if at_visits and (tied := is_instant & (before != after)).any():
+    if not is_instant.any():
+        return spans
+    changes_state = spans.before != spans.after
+    is_tied = is_instant & changes_state
+    if at_visits and is_tied.any():
         raise DataError(
-            f"Two states are seen at one time, such as {show(spans.starts[tied][0])} "
-            f"({records.name(np.unique(spans.owners[tied]))}).",
+            f"Two states are seen at one time, such as {show(spans.starts[is_tied][0])} "
+            f"({records.name(np.unique(spans.owners[is_tied]))}).",
             "Keep one state for each visit, or move the later one a little.",
         )
-    spans = spans.take(np.flatnonzero(~is_instant | (before != after))) if is_instant.any() else spans
-    return spans._replace(continues=np.diff(spans.owners, prepend=-1) == 0) if is_hidden else spans
+    return spans.where(~is_instant | changes_state)
 
 
-def _known_spans(spans: Spans, is_known: np.ndarray, is_hidden: bool) -> Spans:
-    """All from one seen state to the next stay or go together. A hidden path cannot be taken up again."""
-    is_seen = spans.after >= 0
-    pairs: np.ndarray = np.cumsum(is_seen) - is_seen
-    is_lost = np.bincount(pairs, ~is_known)[pairs] > 0
+def _without_unknown_time(spans: Spans, is_known: Bool[np.ndarray, " span"], is_hidden: bool) -> Spans:
+    """Drop the spans whose covariates are not known, and all others between the same two seen states."""
+    ends_seen = spans.after >= 0
+    pair_numbers: np.ndarray = np.cumsum(ends_seen) - ends_seen
+    n_unknown_by_pair = np.bincount(pair_numbers, ~is_known)
+    is_lost = n_unknown_by_pair[pair_numbers] > 0
     if is_hidden:
+        # The true state would be unknown where the path resumed, so the rest of it goes too.
         is_lost = pd.Series(is_lost).groupby(spans.owners).cummax().to_numpy()
-    return spans.take(np.flatnonzero(~is_lost))
+    return spans.where(~is_lost)
 
 
-def seen_states(records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The owner, the time and the state of each visit at which a state was seen."""
+def _split_at_covariate_changes(
+    records: Records, spans: Spans, changes: Changes, rules: IntervalRules
+) -> tuple[Spans, Float[np.ndarray, "span column"]]:
+    """Split spans where a covariate changes, and give each piece the columns of the values that are in force."""
+    first_changes = changes.search(spans.owners, spans.starts)
+    stop_changes = changes.search(spans.owners, spans.ends, "left")
+    spans = spans.split(changes.times, first_changes, stop_changes, rules.at_visits)
+    if rules.skips_unknown and not changes.is_known.all():
+        is_known = changes.is_known[changes.in_force(spans.owners, spans.starts)]
+        spans = _without_unknown_time(spans, is_known, rules.is_hidden)
+        changes = changes.rows(np.flatnonzero(changes.is_known))
+    columns_by_change = rules.terms.at(covariates_by_change(records, changes), records.ids[changes.owners])
+    return spans, columns_by_change[changes.in_force(spans.owners, spans.starts)]
+
+
+class SeenStates(NamedTuple):
+    """The visits at which a state was seen."""
+
+    owners: Int[np.ndarray, " visit"]
+    times: Float[np.ndarray, " visit"]
+    codes: Int[np.ndarray, " visit"]
+
+
+def seen_states(records: Records) -> SeenStates:
+    """List the visits at which a state was seen. A record that repeats the time of the one before is no new visit."""
     visits = as_visits(records)
     rows = np.flatnonzero(visits.codes >= 0)
     rows = rows[run_starts(visits.owners[rows], visits.times[rows])]
-    return visits.owners[rows], visits.times[rows], visits.codes[rows].astype(int)
+    return SeenStates(visits.owners[rows], visits.times[rows], visits.codes[rows].astype(int))
 
 
-def _with_first_visits(records: Records, intervals: Intervals, ends: np.ndarray) -> tuple[Intervals, np.ndarray]:
+def _with_first_visits(records: Records, intervals: Intervals) -> Intervals:
     """Put each first visit before its path, as an interval of no length from an unknown state."""
-    owners, times, codes = seen_states(records)
-    is_first = run_starts(owners) & (records.weights[owners] > 0)
-    owners = owners[is_first]
-    places = intervals.owners.searchsorted(owners)
-    continuing = intervals._replace(continues=np.ones_like(intervals.continues))
-    firsts = owners, -1, codes[is_first], False, 0, records.weights[owners], 0
-    fields = (np.insert(field, places, first, axis=0) for field, first in zip(continuing, firsts, strict=True))
-    return Intervals(*fields), np.insert(ends, places, times[is_first])
+    seen = seen_states(records)
+    is_first = run_starts(seen.owners) & (records.weights[seen.owners] > 0)
+    owners = seen.owners[is_first]
+    first_visits = Intervals(
+        owners=owners,
+        before=NO_STATE,
+        after=seen.codes[is_first],
+        continues=False,
+        lengths=0,
+        weights=records.weights[owners],
+        columns=0,
+    )
+    later_intervals = intervals._replace(continues=np.ones_like(intervals.continues))
+    positions = intervals.owners.searchsorted(owners)
+    return Intervals._make(
+        np.insert(later, positions, first, axis=0) for later, first in zip(later_intervals, first_visits, strict=True)
+    )
 
 
-def intervals_of(records: Records, reading: Reading) -> tuple[Intervals, np.ndarray]:
-    """In order, with the time at which each ends. Each later period has a column, after those of the formula."""
-    terms, at_visits, change_times, is_hidden, skips_unknown, misreads_first = reading
-    spans = between_records(records, at_visits, is_hidden)
-    cuts = np.array(change_times, float)
-    if len(cuts):
-        spans = spans.split(cuts, cuts.searchsorted(spans.starts, "right"), cuts.searchsorted(spans.ends), at_visits)
-    if (changes := changes_in(records, terms.variables)) is None:
-        columns = terms.of_paths(records)[spans.owners]
+def cut_into_intervals(records: Records, rules: IntervalRules) -> Intervals:
+    """Cut a batch into intervals, in the order of paths and of time.
+
+    The columns are those of the formula, and then an indicator of each period but the first.
+    """
+    spans = between_records(records, rules.at_visits)
+    if rules.is_hidden:
+        has_earlier_span = np.diff(spans.owners, prepend=-1) == 0
+        spans = spans._replace(continues=has_earlier_span)
+
+    change_times = np.array(rules.change_times, float)
+    if len(change_times):
+        first_cuts = change_times.searchsorted(spans.starts, "right")
+        stop_cuts = change_times.searchsorted(spans.ends)
+        spans = spans.split(change_times, first_cuts, stop_cuts, rules.at_visits)
+
+    changes = changes_in(records, rules.terms.variables)
+    if changes is None:
+        columns = rules.terms.of_paths(records)[spans.owners]
     else:
-        runs = changes.search(spans.owners, spans.starts), changes.search(spans.owners, spans.ends, "left")
-        spans = spans.split(changes.times, *runs, at_visits)
-        if skips_unknown and not changes.is_known.all():
-            spans = _known_spans(spans, changes.is_known[changes.in_force(spans.owners, spans.starts)], is_hidden)
-            changes = changes.rows(np.flatnonzero(changes.is_known))
-        columns = terms.at(covariates_by_change(records, changes), records.ids[changes.owners])
-        columns = columns[changes.in_force(spans.owners, spans.starts)]
-    if len(cuts):
-        columns = np.hstack([columns, np.eye(len(cuts) + 1)[cuts.searchsorted(spans.starts, "right"), 1:]])
-    intervals = Intervals(*spans[:4], spans.ends - spans.starts, records.weights[spans.owners], columns)
-    return _with_first_visits(records, intervals, spans.ends) if misreads_first else (intervals, spans.ends)
+        spans, columns = _split_at_covariate_changes(records, spans, changes, rules)
 
+    if len(change_times):
+        periods = change_times.searchsorted(spans.starts, "right")
+        period_indicators = np.eye(len(change_times) + 1)[periods, 1:]
+        columns = np.hstack([columns, period_indicators])
 
-def places_in_rows(intervals: Intervals) -> np.ndarray:
-    """A rectangle of the intervals' numbers, with -1 for a spare place. Runs of one length share their rows."""
-    firsts = np.flatnonzero(~intervals.continues)
-    lengths = np.diff(firsts, append=len(intervals.continues))
-    width = int(lengths.max(initial=1))
-    width += 0 if width <= EXACT_WIDTH else -width % (EXACT_WIDTH // 2)
-    blocks = [np.empty((0, width), int)]
-    for length in np.unique(lengths):
-        used = width // length * length
-        runs = (firsts[lengths == length, None] + np.arange(length)).ravel()
-        places = np.pad(runs, (0, -len(runs) % used), constant_values=-1).reshape(-1, used)
-        blocks.append(np.pad(places, ((0, 0), (0, width - used)), constant_values=-1))
-    return np.concatenate(blocks)
-
-
-def in_rows(intervals: Intervals, places: np.ndarray | None = None) -> Intervals:
-    places = places_in_rows(intervals) if places is None else places
-    found = Intervals(*(field.take(places, axis=0) for field in intervals))
-    for field in found:
-        field[places < 0] = 0
-    return found
-
-
-def distinct_rows(columns: Sequence[np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One row of each kind, and the weight of all rows of that kind."""
-    kinds = pd.DataFrame(dict(enumerate(columns))).groupby(list(range(len(columns))), sort=False).ngroup().to_numpy()
-    rows = np.empty(kinds.max(initial=-1) + 1, np.intp)
-    rows[kinds] = np.arange(len(kinds))
-    return rows, np.bincount(kinds, weights).astype(float)
-
-
-def merged(intervals: Intervals) -> Intervals:
-    """In rows. Equal intervals are one, and they go by length, so that those in a tile need as many squarings."""
-    if intervals.continues.any():
-        return in_rows(intervals)
-    order = np.argsort(intervals.lengths)
-    # Where nearly all lengths differ, looking for equal intervals costs more than it saves.
-    if np.count_nonzero(np.diff(intervals.lengths[order])) > 0.9 * len(order):
-        return in_rows(intervals, order[:, None])
-    keys = intervals.before, intervals.after, intervals.lengths, *intervals.columns.T[1:]
-    rows, weights = distinct_rows(keys, intervals.weights)
-    order = np.argsort(intervals.lengths[rows], kind="stable")
-    return in_rows(intervals, rows[order, None])._replace(weights=weights[order, None])
-
-
-class IntervalTable(HostRows):
-    """Weights are divided by `unit`."""
-
-    def __init__(
-        self, runner: Runner, data: Iterable[Records], states: States, reading: Reading, unit: float = 1.0
-    ) -> None:
-        # On a CPU, the matrices of a tile's exponentials then stay in the nearest cache, which doubles their speed.
-        entries = runner.tile_records * min(runner.tile_scale, MOST_SCALE) / 4
-        rows = max(LEAST_ROWS, next_power_of_two(entries / len(states) ** 2))
-        super().__init__(runner, self._merged, rows)
-        self._data = data
-        self._states = states
-        self._reading = reading
-        self._unit = unit
-        self._has_runs = RunningTotal(False, operator.or_)
-
-    def has_runs(self) -> bool:
-        """Tell whether a pass has met an interval that continues another."""
-        return self._has_runs.result()
-
-    @property
-    def key(self) -> Hashable:
-        """What two fits share if they read a cohort alike."""
-        terms, *rest = self._reading
-        return terms.text, *rest
-
-    def keep_with(self, records: Records) -> None:
-        """For the next fit that reads them alike."""
-        self.hold_beside(records, "intervals", self.key)
-        # Rows that are not held pass by again, and then tell of their runs themselves.
-        if self.is_held:
-            self._has_runs.add(cached_if_resident(records, "runs of intervals", self.key, self.has_runs))
-
-    def _merged(self) -> Iterator[Intervals]:
-        for _, intervals in self.pieces():
-            self._has_runs.add(bool(intervals.continues.any()))
-            yield merged(intervals)
-
-    def in_groups(self, sandwich: Sandwich) -> HostRows:
-        """Make a table of the unmerged intervals, with the groups of a sandwich in their owners' place."""
-
-        def pieces() -> Iterator[Intervals]:
-            sandwich.restart()
-            for records, intervals in self.pieces():
-                groups, factors = sandwich.assign(records)
-                weights = intervals.weights * factors[intervals.owners]
-                yield in_rows(intervals._replace(owners=groups[intervals.owners], weights=weights))
-
-        return HostRows(self._runner, pieces, self._tile_rows)
-
-    def pieces(self) -> Iterator[tuple[Records, Intervals]]:
-        for batch in self._data:
-            for records in map(batch.in_states(self._states).take, batch.slices()):
-                found = intervals_of(records, self._reading)[0]
-                yield records, found._replace(weights=found.weights / self._unit)
+    intervals = Intervals(
+        owners=spans.owners,
+        before=spans.before,
+        after=spans.after,
+        continues=spans.continues,
+        lengths=spans.lengths,
+        weights=records.weights[spans.owners],
+        columns=columns,
+    )
+    return _with_first_visits(records, intervals) if rules.misreads_first else intervals

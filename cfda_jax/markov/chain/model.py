@@ -27,18 +27,19 @@ from cfda_jax.engine.totals import RunningTotal
 from cfda_jax.errors import DataError, check_choice
 from cfda_jax.estimator.frames import by_jump
 from cfda_jax.markov.assumptions import DropOutCheck, checked_follow_up, warn_of_new_jumps
-from cfda_jax.markov.chain.intervals import Reading
+from cfda_jax.markov.chain.intervals import IntervalRules
 from cfda_jax.markov.chain.misreading import Misclassification, true_state_table
+from cfda_jax.markov.chain.parameters import Structure
 from cfda_jax.markov.chain.plain import (
+    as_log_linear,
     closed_form_chain,
-    log_likelihood_of_counts,
-    plain_rates,
+    counts_log_likelihood,
     robust_covariance,
     robust_initial_errors,
 )
-from cfda_jax.markov.chain.problem import RateProblem, Structure, log_likelihood_of
-from cfda_jax.markov.chain.profile import TypicalCovariates
-from cfda_jax.markov.chain.rates import Rates, rate_errors
+from cfda_jax.markov.chain.problem import RateProblem, paths_log_likelihood
+from cfda_jax.markov.chain.profile import CovariateTotals
+from cfda_jax.markov.chain.rates import EmbeddedChain, LogLinearRates, rate_errors
 from cfda_jax.markov.chain.results import ChainErrors, ChainResults
 from cfda_jax.markov.chain.undetermined import warn_of_undetermined
 from cfda_jax.markov.counts import Counts, batch_counts, pooled_counts
@@ -152,7 +153,7 @@ class MarkovChain(ChainResults):
     _observation: Observation
     _covariance: np.ndarray | None
     """The sandwich of a plain chain's log rates."""
-    _rates: Rates | None
+    _rates: LogLinearRates | None
     _initial_errors: np.ndarray | None
 
     def __init__(
@@ -244,10 +245,12 @@ class MarkovChain(ChainResults):
         terms, columns = chain_terms(cases, self.formula)
         is_hidden = self.misclassification is not None
         misreads_first = is_hidden and not self.exact_first_visit
-        reading = Reading(terms, observation.at_visits, change_times, is_hidden, self.missing == "drop", misreads_first)
+        reading = IntervalRules(
+            terms, observation.at_visits, change_times, is_hidden, self.missing == "drop", misreads_first
+        )
         if reading.skips_unknown:
             warn_of_unknown_time(cases, is_hidden)
-        endings, typical = DropOutCheck(), TypicalCovariates(terms)
+        endings, typical = DropOutCheck(), CovariateTotals(terms)
 
         def observe(records: Records) -> None:
             typical.observe(records)
@@ -261,7 +264,7 @@ class MarkovChain(ChainResults):
         fit = problem.solve(self.errors)
         warn_of_undetermined(fit.rates, fit.converged, observation.at_visits and self.allowed is None)
 
-        self._rates = fit.rates._replace(typical=typical.settle())
+        self._rates = fit.rates._replace(typical=typical.typical())
         self._window = problem.overview.window
         self._initial_errors = fit.initial_errors
         self._covariance = None
@@ -269,10 +272,10 @@ class MarkovChain(ChainResults):
         self._weight = 1.0
         self.log_likelihood_ = fit.log_likelihood
         self.converged_ = fit.converged
-        self.n_paths_ = fit.n_paths
+        self.n_paths_ = problem.overview.n_paths
         self.errors_ = fit.errors
         self.states_ = fit.rates.jumps.states
-        flows = fit.rates.flows(fit.rates.baseline)[0]
+        flows = fit.rates.jump_rates(fit.rates.baseline)[0]
         self._set(ratio(flows, flows.sum(axis=1, keepdims=True)), flows.sum(axis=1), fit.initial)
 
     def _set(self, matrix: np.ndarray, rates: np.ndarray, initial: np.ndarray) -> None:
@@ -314,9 +317,9 @@ class MarkovChain(ChainResults):
             self._initial_errors = robust_initial_errors(counts)
 
     @property
-    def _model(self) -> Rates:
+    def _model(self) -> LogLinearRates:
         check_is_fitted(self)
-        return self._rates or plain_rates(
+        return self._rates or as_log_linear(
             self.states_,
             self._flows(None)[0],
             self.transition_matrix_.to_numpy() * self._ended[:, None],
@@ -335,7 +338,7 @@ class MarkovChain(ChainResults):
 
     @property
     def profile_(self) -> dict[str, Any]:
-        return self._model.profile
+        return self._model.default_profile
 
     def _flows(self, covariates: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -343,7 +346,7 @@ class MarkovChain(ChainResults):
             raise DataError("The model has no covariates.", "Fit it with formula=, or leave covariates= out.")
         if self._rates is None:
             return (self.transition_matrix_.to_numpy() * self.rates_.to_numpy()[:, None])[None]
-        return self._rates.flows(self._rates.at(covariates))
+        return self._rates.jump_rates(self._rates.columns_for(covariates))
 
     @property
     def _misclassification(self) -> Misclassification:
@@ -394,10 +397,14 @@ class MarkovChain(ChainResults):
         runner = Runner(self.compute)
         batches = (records.in_states(self.states_) for records in batches_of(as_records(paths)))
         parts = (batch.take(rows) for batch in batches for rows in batch.slices())
-        return pd.concat(true_state_table(runner, own, rates.reading(True), rates.model(True)) for own in parts)
+        return pd.concat(
+            true_state_table(runner, own, rates.interval_rules(True), rates.kernel_model(True)) for own in parts
+        )
 
     def _log_likelihood(self, runner: Runner, counts: Counts) -> float:
-        return log_likelihood_of_counts(runner, self.transition_matrix_.to_numpy(), self.rates_.to_numpy(), counts)
+        return counts_log_likelihood(
+            runner, EmbeddedChain(self.transition_matrix_.to_numpy(), self.rates_.to_numpy()), counts
+        )
 
     def score(self, X: Cohorts, y: object = None) -> float:
         """Measure how well the chain fits some paths.
@@ -420,9 +427,9 @@ class MarkovChain(ChainResults):
             counts = batch_counts(runner, records)
             warn_of_new_jumps(records, (counts.jumps > 0) & (self.transition_matrix_.to_numpy() == 0))
             return self._log_likelihood(runner, counts) / records.weights.sum()
-        reading = self._rates.reading(self._observation.at_visits)._replace(skips_unknown=self.missing == "drop")
+        reading = self._rates.interval_rules(self._observation.at_visits, self.missing == "drop")
         parts = self._observation.fill_in_batch(records)
-        return sum(log_likelihood_of(self._rates, part, reading, runner) for part in parts) / records.weights.sum()
+        return sum(paths_log_likelihood(runner, part, self._rates, reading) for part in parts) / records.weights.sum()
 
     @property
     def generator_(self) -> pd.DataFrame:

@@ -1,10 +1,10 @@
-"""A chain whose log rates are linear in covariates, fitted to exact times or to visits."""
+"""Maximum likelihood for a chain whose log rates are linear in covariates, from exact times or from visits."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.special import softmax
 
 from cfda_jax.covariates.cases import CompleteCases
@@ -13,7 +13,6 @@ from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import only_batch
 from cfda_jax.engine.totals import for_each_batch, sum_over_batches
-from cfda_jax.errors import DataError, show
 from cfda_jax.follow_up.overview import overview_of
 from cfda_jax.kernels.markov.rate_sums import (
     GROUP_SCORES,
@@ -25,225 +24,232 @@ from cfda_jax.kernels.markov.rate_sums import (
     IntervalCounts,
     ValueAndGradient,
 )
-from cfda_jax.kernels.markov.rates import FirstStates, RateModel
-from cfda_jax.markov.bfgs import Maximum, Uncertainty, differenced, maximum_of
-from cfda_jax.markov.chain.intervals import IntervalTable, Reading, in_rows
-from cfda_jax.markov.chain.jumps import jumps_of
-from cfda_jax.markov.chain.misreading import Misclassification, first_misreadings, first_states_of, refuse_impossible
-from cfda_jax.markov.chain.rates import Rates
-from cfda_jax.markov.counts import MAX_PARAMETERS, check_chain_states, initial_weights
+from cfda_jax.kernels.markov.rates import RateModel
+from cfda_jax.markov.bfgs import Matrix, Maximum, Point, information_by_differences, maximise
+from cfda_jax.markov.chain.interval_rows import IntervalBatch, IntervalRows, in_rows
+from cfda_jax.markov.chain.intervals import IntervalRules
+from cfda_jax.markov.chain.jumps import choose_jumps
+from cfda_jax.markov.chain.misreading import fitted_misclassification, infer_true_states
+from cfda_jax.markov.chain.parameters import Parameters, Structure, Uncertainties
+from cfda_jax.markov.chain.rates import LogLinearRates
+from cfda_jax.markov.counts import check_chain_states, initial_weights, no_change_of_state, require_entrants
 from cfda_jax.markov.sandwich import Sandwich, kind_of_errors, model_uncertainty
+from cfda_jax.markov.uncertainty import Uncertainty
+
+# A jump that no two records show starts as if it had been made so often.
+UNSEEN_JUMP_COUNT = 0.5
+# This is added to the diagonal of the first guess of the information, which would otherwise be singular for such jumps.
+START_RIDGE = 0.1
 
 
-class Structure(NamedTuple):
-    """What the user has said of the jumps, in the states' labels."""
+class RateSolution(NamedTuple):
+    """The maximum of a `RateProblem`. Sums of weights are scaled to the cohort's effective size."""
 
-    allowed: Any = None
-    exact_states: Any = ()
-    columns: dict[Any, list[int]] | None = None
-    """Of each jump that has a formula of its own."""
-    misclassification: Any = None
-
-
-class RateFit(NamedTuple):
-    rates: Rates
+    rates: LogLinearRates
     log_likelihood: float
     converged: bool
-    n_paths: int
-    initial: np.ndarray
-    initial_errors: np.ndarray
+    initial: Float[np.ndarray, " state"]
+    """The distribution of the true first state."""
+    initial_errors: Float[np.ndarray, " state"]
     pairs: Float[np.ndarray, "from to"]
     """The weight of the intervals between each two states."""
     errors: str
+    """The kind of errors that was taken."""
 
 
 class RateProblem:
-    """A point holds the free coefficients, the logits of the misreadings, and the free ones of the first states.
+    """The likelihood of a cohort under a chain with log-linear rates. Making one reads and checks the cohort.
 
-    A unit that `is_inferred` from the ids changes the errors only, so that log-likelihoods can be compared.
+    `observe` sees each batch once. A unit that was inferred from the ids changes the errors only, so that
+    log-likelihoods can be compared between formulas.
     """
 
     def __init__(
         self,
         runner: Runner,
         data: Iterable[Records],
-        reading: Reading,
+        rules: IntervalRules,
         structure: Structure,
         observe: Callable[[Records], None],
-        is_inferred: bool = False,
+        is_unit_inferred: bool = False,
     ) -> None:
         self._runner = runner
-        self._reading = reading
-        size = EffectiveSize()
+        self._rules = rules
+        effective_size = EffectiveSize()
 
-        def observe_all(records: Records) -> None:
-            size.observe(records)
+        def observe_batch(records: Records) -> None:
+            effective_size.observe(records)
             observe(records)
 
-        self.overview = overview = overview_of(data, observe_all)
-        self.size = size.result()
-        self.scale = self.size.path_scale if is_inferred else self.size.scale
-        check_chain_states(n_states := len(overview.states))
-        self.unit = overview.weight / overview.n_counted
-        self._passes = IntervalTable(runner, data, overview.states, reading, self.unit)
-        self._whole = whole = data.whole if isinstance(data, CompleteCases) else only_batch(data)
-        if whole:
-            self._passes.keep_with(whole)
+        self.overview = overview_of(data, observe_batch)
+        self.size = effective_size.result()
+        self.scale = self.size.path_scale if is_unit_inferred else self.size.scale
+        """The factor that makes the weights add up to the effective size."""
+        self.mean_weight = self.overview.weight / self.overview.n_counted
+        """The kernels divide the weights by this, so that the optimiser's tolerances do not depend on their unit."""
+        states = self.overview.states
+        check_chain_states(len(states))
+
+        self._rows = IntervalRows(runner, data, states, rules, self.mean_weight)
+        self._whole = data.whole if isinstance(data, CompleteCases) else only_batch(data)
+        if self._whole:
+            self._rows.keep_with(self._whole)
         else:
-            self._passes.hold()
+            self._rows.hold()
 
-        n_terms = len(reading.terms.names)
-        n_columns = n_terms + len(reading.change_times)
-        zeros = IntervalCounts(np.zeros((n_states, n_states)), np.zeros(n_states), np.zeros((n_columns, n_columns)))
-        self._pairs, self._times, products = self._passes.total(INTERVAL_COUNTS, zeros)
-        self._initial = sum_over_batches(
-            lambda batch: initial_weights(batch.in_states(overview.states), batch.weights)[0], data
+        self._counts = self._count_intervals()
+        self._seen_first = sum_over_batches(lambda batch: initial_weights(batch.in_states(states), batch.weights), data)
+        self._check_counts()
+        self.jumps = choose_jumps(states, self._counts.pairs, structure.allowed, structure.exact_states)
+        self._parameters = Parameters(self.jumps, rules, structure, self._seen_first, self.size.n_individuals)
+        self._refuse_impossible_pairs()
+
+    def _count_intervals(self) -> IntervalCounts:
+        n_states = len(self.overview.states)
+        n_columns = len(self._rules.terms.names) + len(self._rules.change_times)
+        template = IntervalCounts(
+            pairs=np.zeros((n_states, n_states)),
+            times=np.zeros(n_states),
+            column_products=np.zeros((n_columns, n_columns)),
         )
-        if not self._initial.any():
-            raise DataError("Nobody is observed at the window's start.", "Give censor a later start.")
-        if not (self._pairs.sum() > np.trace(self._pairs)):
-            raise DataError(
-                "No path with a positive weight changes state.", "Check the state column and the selection."
-            )
-        reading.terms.refuse_collinear(products[:n_terms, :n_terms])
+        return self._rows.total(INTERVAL_COUNTS, template)
 
-        self.jumps = jumps_of(overview.states, self._pairs, structure.allowed, structure.exact_states)
-        self._misreadings = first_misreadings(self.jumps, structure.misclassification)
-        self._free = self._free_coefficients(structure.columns)
-        self._first_states: FirstStates | None = None
-        free_firsts = np.zeros(0, bool)
-        if reading.misreads_first:
-            self._first_states, free_firsts = first_states_of(self._initial, self._misreadings, self.size.n_individuals)
-        is_free = np.concatenate([self._free.ravel(), np.ones(len(self._misreadings.logits), bool), free_firsts])
-        self._places = np.flatnonzero(is_free)
-        first_logits = self._first_states.logits if self._first_states else []
-        self._guesses = np.concatenate([np.zeros(self._free.size), self._misreadings.logits, first_logits])
-        if len(self._places) > MAX_PARAMETERS:
-            raise DataError(
-                f"{len(self._free):,} jumps x {n_columns} columns are over {MAX_PARAMETERS:,} parameters.",
-                "Allow fewer jumps, or use fewer terms." + ' Or give observation="exact".' * reading.at_visits,
-                "Allow fewer jumps, or use fewer terms." + " Or give --exact-times." * reading.at_visits,
-            )
-        if not reading.is_hidden and self._pairs[~self.jumps.possible(reading.at_visits)].any():
-            for_each_batch(lambda piece: self.jumps.check(*piece, reading.at_visits), self._passes.pieces())
+    def _check_counts(self) -> None:
+        """Raise if nobody starts, if nobody moves, or if the covariates are collinear."""
+        require_entrants(self._seen_first)
+        anybody_moves = self._counts.pairs.sum() > np.trace(self._counts.pairs)
+        if not anybody_moves:
+            raise no_change_of_state()
+        n_terms = len(self._rules.terms.names)
+        self._rules.terms.refuse_collinear(self._counts.column_products[:n_terms, :n_terms])
 
-    def _free_coefficients(self, columns: dict[Any, list[int]] | None) -> Bool[np.ndarray, "jump column"]:
-        """Each jump has its own rate in each period."""
-        n_terms = len(self._reading.terms.names)
-        free = np.ones((len(self.jumps.origins), n_terms + len(self._reading.change_times)), bool)
-        if columns is not None:
-            free[:, 1:n_terms] = False
-            for jump, places in columns.items():
-                if jump not in self.jumps.labels:
-                    raise DataError(
-                        f"There is a formula for the jump {show(jump)}, which the model does not have.",
-                        f"Its jumps are from {'; '.join(map(self.jumps.name, range(min(20, len(free)))))}.",
-                    )
-                free[self.jumps.labels.index(jump), places] = True
-        return free
+    def _refuse_impossible_pairs(self) -> None:
+        """Raise if the jumps cannot join two records. The cohort is read again only to name the paths at fault."""
+        at_visits = self._rules.at_visits
+        # A misreading may explain such a pair.
+        if self._rules.is_hidden or not self._counts.pairs[~self.jumps.possible_pairs(at_visits)].any():
+            return
 
-    def _parts(self, parameters: np.ndarray) -> list[np.ndarray]:
-        """Split all parameters, free or not, into the coefficients and the two kinds of logits."""
-        return np.split(parameters, np.cumsum([self._free.size, len(self._misreadings.logits)]))
+        def refuse(batch: IntervalBatch) -> None:
+            self.jumps.refuse_impossible_pairs(batch.records, batch.intervals, at_visits)
 
-    def _at(self, point: np.ndarray) -> RateModel:
-        parameters = self._guesses.copy()
-        parameters[self._places] = point
-        coefficients, logits, first_logits = self._parts(parameters)
-        first_states = self._first_states._replace(logits=first_logits) if self._first_states else None
-        misreadings = self._misreadings._replace(logits=logits)
-        return self.jumps.model(
-            coefficients.reshape(self._free.shape), misreadings, self._reading.at_visits, first_states
-        )
+        for_each_batch(refuse, self._rows.batches())
 
-    def slope_at(self, point: np.ndarray) -> ValueAndGradient:
+    def _refuse_impossible_paths(self, start: Point) -> None:
+        """Raise if neither jumps nor misreadings explain some path, whose likelihood is then 0 at any point."""
+        if not self._rules.is_hidden or np.isfinite(self._value_and_gradient(start).log_likelihood):
+            return
+        model = self._parameters.model_at(start)
+
+        def refuse(batch: IntervalBatch) -> None:
+            infer_true_states(self._runner, batch.records, batch.intervals, model)
+
+        for_each_batch(refuse, self._rows.batches())
+
+    def _value_and_gradient(self, point: Point) -> ValueAndGradient:
+        # A trial step may overflow, and the line search then rejects it.
         with np.errstate(over="ignore", invalid="ignore"):
-            found = self._passes.total(VALUE_AND_GRADIENT, self._at(point))
-        return found._replace(gradient=found.gradient[self._places])
+            total = self._rows.total(VALUE_AND_GRADIENT, self._parameters.model_at(point))
+        return total._replace(gradient=total.gradient[self._parameters.free])
 
-    def information_at(self, point: np.ndarray) -> np.ndarray:
-        if self._reading.is_hidden or self._passes.has_runs():
-            return differenced(self.slope_at, point)
-        table = self._passes.total(INFORMATION, self._at(point))
-        return table.reshape(self._free.size, -1)[np.ix_(self._places, self._places)]
+    def _information(self, point: Point) -> Matrix:
+        """Compute the observed information. Its kernel serves only where each interval stands alone."""
+        if self._rules.is_hidden or self._rows.has_runs():
+            return information_by_differences(self._value_and_gradient, point)
+        model = self._parameters.model_at(point)
+        information = self._rows.total(INFORMATION, model).reshape(model.coefficients.size, -1)
+        return self._parameters.among_free(information)
 
-    def _rough_information(self, point: np.ndarray) -> np.ndarray:
-        if not self._reading.at_visits:
-            return self.information_at(point)
-        squares = self._passes.total(SCORE_PRODUCTS, self._at(point))
-        return squares[np.ix_(self._places, self._places)] + np.eye(len(point)) / 10
+    def _guess_information(self, point: Point) -> Matrix:
+        """Guess the information in one pass. With visits the products of the scores stand in for it."""
+        if not self._rules.at_visits:
+            return self._information(point)
+        products = self._rows.total(SCORE_PRODUCTS, self._parameters.model_at(point))
+        return self._parameters.among_free(products) + START_RIDGE * np.eye(len(point))
 
-    def _start(self) -> np.ndarray:
-        """As if all jumps were made at the records. That is the answer for exact times without covariates."""
-        counts = self._pairs[self.jumps.origins, self.jumps.targets]
-        times = self._times[self.jumps.origins]
-        usual = self._times.sum() / self._pairs.sum()
-        coefficients = np.zeros(self._free.shape)
-        coefficients[:, 0] = np.log(np.where(counts > 0, counts, 0.5) / np.where(times > 0, times, usual))
-        start = np.append(coefficients, self._guesses[self._free.size :])[self._places]
-        if self._reading.is_hidden and not np.isfinite(self.slope_at(start).log_likelihood):
-            model = self._at(start)
-            for_each_batch(lambda piece: refuse_impossible(self._runner, *piece, model), self._passes.pieces())
-        return start
+    def _crude_log_rates(self) -> Float[np.ndarray, " jump"]:
+        """Divide jumps by time, as if all were made at the records. Exact times without covariates need no more."""
+        pairs, times, _ = self._counts
+        jump_counts = pairs[self.jumps.origins, self.jumps.targets]
+        times_at_risk = times[self.jumps.origins]
+        mean_length = times.sum() / pairs.sum()
+        jump_counts = np.where(jump_counts > 0, jump_counts, UNSEEN_JUMP_COUNT)
+        times_at_risk = np.where(times_at_risk > 0, times_at_risk, mean_length)
+        return np.log(jump_counts / times_at_risk)
 
-    def _robust(self, maximum: Maximum) -> tuple[Uncertainty, np.ndarray]:
+    def _robust_errors(self, maximum: Maximum) -> tuple[Uncertainty, Float[np.ndarray, " state"]]:
         """Compute the sandwich of the parameters, and the errors of the shares that were seen first."""
         sandwich = Sandwich(self.size, len(maximum.point))
-        inputs = GroupScoreInputs(self._at(maximum.point), np.zeros(sandwich.n_slots))
-        table = self._passes.in_groups(sandwich)
-        scores = sandwich.scores(table, GROUP_SCORES, inputs, self._whole, self._passes.key)[:, self._places]
-        return sandwich.uncertainty(maximum.information, scores), sandwich.initial_errors(self._initial)
+        inputs = GroupScoreInputs(self._parameters.model_at(maximum.point), np.zeros(sandwich.n_slots))
+        scores = sandwich.scores(self._rows.in_groups(sandwich), GROUP_SCORES, inputs, self._whole, self._rows.key)
+        uncertainty = sandwich.uncertainty(maximum.information, scores[:, self._parameters.free])
+        return uncertainty, sandwich.initial_errors(self._seen_first)
 
-    def _uncertainties(self, uncertainty: Uncertainty) -> list[Uncertainty]:
-        """Give that of each of the `_parts`."""
-        to_parameters = np.zeros((len(self._guesses), len(self._places)))
-        to_parameters[self._places, np.arange(len(self._places))] = 1
-        return [uncertainty.of_linear(part) for part in self._parts(to_parameters)]
+    def _model_errors(self, maximum: Maximum) -> tuple[Uncertainty, Float[np.ndarray, " state"]]:
+        """Invert the information, and compute the binomial errors of the shares that were seen first."""
+        shares = self._seen_first / self._seen_first.sum()
+        n_entrants = self._seen_first.sum() * self.size.path_scale
+        return model_uncertainty(maximum.information, self.size), np.sqrt(shares * (1 - shares) / n_entrants)
 
-    def _rates(self, model: RateModel, of_coefficients: Uncertainty, of_logits: Uncertainty) -> Rates:
+    def _fitted_rates(self, model: RateModel, uncertainties: Uncertainties) -> LogLinearRates:
         misclassification = None
-        if self._reading.is_hidden:
-            misclassification = Misclassification.of(self._runner, model.misreadings, model.n_states, of_logits)
-            misclassification = misclassification._replace(first_states=model.first_states)
-        terms, change_times = self._reading.terms, self._reading.change_times
-        origin = self.overview.window[0] if change_times else 0.0
-        coefficients = np.asarray(model.coefficients)
-        return Rates(
-            self.jumps, terms, coefficients, of_coefficients, self._free, change_times, origin, misclassification
+        if self._rules.is_hidden:
+            misclassification = fitted_misclassification(self._runner, model, uncertainties.misreading_logits)
+        return LogLinearRates(
+            jumps=self.jumps,
+            terms=self._rules.terms,
+            coefficients=np.asarray(model.coefficients),
+            uncertainty=uncertainties.coefficients,
+            free=self._parameters.is_free_coefficient,
+            change_times=self._rules.change_times,
+            origin=self.overview.window[0] if self._rules.change_times else 0.0,
+            misclassification=misclassification,
         )
 
-    def solve(self, errors: str) -> RateFit:
-        start = self._start()
-        errors = kind_of_errors(errors, self.size)
-        initial = self._initial / self._initial.sum()
+    def solve(self, requested_errors: str) -> RateSolution:
+        """Maximise the likelihood from the crude rates, and compute the errors."""
+        start = self._parameters.start(self._crude_log_rates())
+        self._refuse_impossible_paths(start)
+        errors = kind_of_errors(requested_errors, self.size)
         with serial_blas():
-            maximum = maximum_of(self.slope_at, self.information_at, start, self._rough_information(start))
+            maximum = maximise(self._value_and_gradient, self._information, start, self._guess_information(start))
             if errors == "robust":
-                uncertainty, initial_errors = self._robust(maximum)
+                uncertainty, initial_errors = self._robust_errors(maximum)
             else:
-                uncertainty = model_uncertainty(maximum.information, self.size)
-                initial_errors = np.sqrt(initial * (1 - initial) / (self._initial.sum() * self.size.path_scale))
-        model = self._at(maximum.point)
-        of_coefficients, of_logits, of_first_logits = self._uncertainties(uncertainty)
-        if model.first_states:
+                uncertainty, initial_errors = self._model_errors(maximum)
+        model = self._parameters.model_at(maximum.point)
+        uncertainties = self._parameters.uncertainties(uncertainty)
+
+        if model.first_states is None:
+            initial = self._seen_first / self._seen_first.sum()
+        else:
+            # First visits may be misread, so the true first states were fitted.
             initial = softmax(model.first_states.logits)
-            initial_errors = of_first_logits.finite_errors(np.diag(initial) - np.outer(initial, initial))
-        rates = self._rates(model, of_coefficients, of_logits)
-        scale = self.unit * self.scale
-        log_likelihood = float(maximum.log_likelihood * scale)
-        n_paths, pairs = self.overview.n_paths, self._pairs * scale
-        return RateFit(rates, log_likelihood, maximum.converged, n_paths, initial, initial_errors, pairs, errors)
+            softmax_jacobian = np.diag(initial) - np.outer(initial, initial)
+            initial_errors = uncertainties.first_logits.finite_errors(softmax_jacobian)
+
+        to_effective_size = self.mean_weight * self.scale
+        return RateSolution(
+            rates=self._fitted_rates(model, uncertainties),
+            log_likelihood=float(maximum.log_likelihood * to_effective_size),
+            converged=maximum.converged,
+            initial=initial,
+            initial_errors=initial_errors,
+            pairs=self._counts.pairs * to_effective_size,
+            errors=errors,
+        )
 
 
-def log_likelihood_of(rates: Rates, records: Records, reading: Reading, runner: Runner) -> float:
-    at_visits = reading.at_visits
-    passes = IntervalTable(runner, [records], records.states, reading)
-    model = rates.model(at_visits)
-    total = 0.0
-    for part, intervals in passes.pieces():
-        if rates.misclassification is None:
-            rates.jumps.check(part, intervals, at_visits)
-        total += passes.total_over(in_rows(intervals), VALUE_AND_GRADIENT, model).log_likelihood
-        if rates.misclassification and not np.isfinite(total):
-            refuse_impossible(runner, part, intervals, model)
-    return float(total)
+def paths_log_likelihood(runner: Runner, records: Records, rates: LogLinearRates, rules: IntervalRules) -> float:
+    """Compute the log-likelihood of some paths under a fitted chain, or raise if it cannot explain one."""
+    rows = IntervalRows(runner, [records], records.states, rules)
+    model = rates.kernel_model(rules.at_visits)
+    log_likelihood = 0.0
+    for batch in rows.batches():
+        if not rules.is_hidden:
+            rates.jumps.refuse_impossible_pairs(batch.records, batch.intervals, rules.at_visits)
+        log_likelihood += rows.total_over(in_rows(batch.intervals), VALUE_AND_GRADIENT, model).log_likelihood
+        if rules.is_hidden and not np.isfinite(log_likelihood):
+            # This raises, and names the paths at fault.
+            infer_true_states(runner, batch.records, batch.intervals, model)
+    return float(log_likelihood)

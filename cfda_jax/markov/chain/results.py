@@ -26,7 +26,7 @@ from cfda_jax.estimator.bands import pointwise_quantile
 from cfda_jax.estimator.frames import by_jump, by_time
 from cfda_jax.estimator.model import Model
 from cfda_jax.kernels.markov.forecasts import chances_of_arrival, mean_times, times_to_absorption, transition_matrices
-from cfda_jax.markov.chain.rates import Rates, effects_of, rate_errors
+from cfda_jax.markov.chain.rates import LogLinearRates, effect_table, rate_errors
 from cfda_jax.wording import fine_percent, joined
 
 STEP = 1e-5
@@ -74,12 +74,12 @@ def passages(runner: Runner, flows: np.ndarray, starts: np.ndarray, targets: np.
 
 
 def with_errors(
-    forecast: Forecast, rates: Rates, columns: np.ndarray, initial: np.ndarray, initial_errors: np.ndarray
+    forecast: Forecast, rates: LogLinearRates, columns: np.ndarray, initial: np.ndarray, initial_errors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    by_start = forecast(rates.flows(columns))
+    by_start = forecast(rates.jump_rates(columns))
     gradients = rates.gradients(rates.in_periods(columns)).swapaxes(0, 1)
     steps = STEP * np.eye(len(gradients) * len(rates.coefficients)).reshape(-1, *gradients.shape[:2])
-    changes = (forecast(rates.flows(columns, step)) - forecast(rates.flows(columns, -step)) for step in steps)
+    changes = (forecast(rates.jump_rates(columns, step)) - forecast(rates.jump_rates(columns, -step)) for step in steps)
     slopes = np.stack([initial @ change for change in changes], axis=-1) / (2 * STEP)
     variances = rates.uncertainty.finite_errors(slopes @ gradients.reshape(len(steps), -1)) ** 2
     # The initial law varies as a multinomial's of the size that its errors imply.
@@ -124,7 +124,7 @@ class ChainResults(Model, ABC):
 
     @property
     @abstractmethod
-    def _model(self) -> Rates: ...
+    def _model(self) -> LogLinearRates: ...
 
     @abstractmethod
     def _flows(self, covariates: Any) -> np.ndarray:
@@ -140,7 +140,7 @@ class ChainResults(Model, ABC):
 
     @property
     def effects_(self) -> pd.DataFrame:
-        return effects_of(self._model)
+        return effect_table(self._model)
 
     @property
     def formula_terms_(self) -> Terms:
@@ -157,7 +157,7 @@ class ChainResults(Model, ABC):
     def change_effects_(self) -> dict[float, pd.DataFrame]:
         """For each change time, the logarithm of the ratio of each rate after it to that before, with its error."""
         rates = self._model
-        steps = np.diff(rates.in_periods(rates.at(None)), axis=0)
+        steps = np.diff(rates.in_periods(rates.columns_for(None)), axis=0)
         jumps = pd.MultiIndex.from_tuples(rates.jumps.labels, names=["from", "to"])
         effects = {}
         for time, step in zip(rates.change_times, steps, strict=True):
@@ -232,7 +232,7 @@ class ChainResults(Model, ABC):
             order = np.lexsort([log_hazards, first_codes])
             midpoints = np.arange(0.5, N_PROFILES) / N_PROFILES * weights.sum()
             rows = order[np.cumsum(weights[order]).searchsorted(midpoints)]
-            forecasts = [true_given_seen[first_codes[row]] @ matrices(rates.flows(columns[row])) for row in rows]
+            forecasts = [true_given_seen[first_codes[row]] @ matrices(rates.jump_rates(columns[row])) for row in rows]
             prevalence = np.mean(forecasts, axis=0)
         else:
             first_shares = np.bincount(first_codes, weights, n_states) / weights.sum()
@@ -277,7 +277,7 @@ class ChainResults(Model, ABC):
             The errors, which are infinite where the data do not determine a rate.
         """
         self._flows(covariates)
-        flows, _, exits = rate_errors(self._model, self._model.period_at(time), self._model.at(covariates))
+        flows, _, exits = rate_errors(self._model, self._model.period_at(time), self._model.columns_for(covariates))
         return by_jump(flows + np.diag(exits), self.states_)
 
     def first_passage(
@@ -384,7 +384,7 @@ class ChainResults(Model, ABC):
     def _with_errors(self, forecast: Forecast, covariates: Any, start: Label) -> tuple[np.ndarray, np.ndarray]:
         initial, errors = self._start(start), self.standard_errors().initial.to_numpy() * (start is None)
         self._flows(covariates)
-        return with_errors(forecast, self._model, self._model.at(covariates), initial, errors)
+        return with_errors(forecast, self._model, self._model.columns_for(covariates), initial, errors)
 
     def state_probabilities(
         self, times: Times, covariates: Any = None, start: Label = None, since: float | None = None

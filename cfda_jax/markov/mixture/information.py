@@ -31,10 +31,10 @@ from cfda_jax.kernels.markov.louis import Coordinates, InformationSums, PathGrou
 from cfda_jax.kernels.markov.mixture import MixtureParameters, Statistics, as_reported
 from cfda_jax.kernels.markov.pieces import bin_hazards
 from cfda_jax.kernels.markov.sojourns import split_columns
-from cfda_jax.markov.bfgs import Uncertainty
 from cfda_jax.markov.mixture.likelihood import Design, Likelihood
 from cfda_jax.markov.mixture.solvers import expectations_at
 from cfda_jax.markov.sandwich import Sandwich, ScoreGroups, model_uncertainty
+from cfda_jax.markov.uncertainty import Uncertainty
 
 # A parameter that rests on no more events than these is at the edge of its range, and is held fixed.
 LEAST_EVENTS = 1e-3

@@ -22,7 +22,7 @@ from cfda_jax.errors import DataError, check_choice, check_count, check_positive
 from cfda_jax.kernels.markov.em.coordinates import row_offsets
 from cfda_jax.kernels.markov.laws import PIECEWISE, SOJOURNS
 from cfda_jax.markov.assumptions import checked_follow_up
-from cfda_jax.markov.chain.problem import Structure
+from cfda_jax.markov.chain.parameters import Structure
 from cfda_jax.markov.mixture.cohort import MixtureCohort
 from cfda_jax.markov.mixture.membership import fitted_membership
 from cfda_jax.markov.mixture.scores import MixtureScores
