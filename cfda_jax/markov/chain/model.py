@@ -14,37 +14,31 @@ from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohort, Cohorts, Trajectories, records_of
 from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.covariates.changing import at_entry, chain_terms, complete_histories, warn_of_unknown_time
-from cfda_jax.covariates.cohort_size import EffectiveSize
 from cfda_jax.covariates.jump_formulas import formula_text, formula_variables
 from cfda_jax.data.aliases import Label, RandomState, Times
 from cfda_jax.data.implied import as_modelled
 from cfda_jax.data.labels import label_index, labels_of
-from cfda_jax.data.records import Records
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
-from cfda_jax.engine.totals import RunningTotal
 from cfda_jax.errors import DataError, check_choice
 from cfda_jax.estimator.frames import by_jump
-from cfda_jax.markov.assumptions import DropOutCheck, checked_follow_up, warn_of_new_jumps
+from cfda_jax.markov.assumptions import checked_follow_up, warn_of_new_jumps
+from cfda_jax.markov.chain.fitting import ChainFit, fit_log_linear, fit_plain
 from cfda_jax.markov.chain.intervals import IntervalRules
 from cfda_jax.markov.chain.misreading import Misclassification, true_state_table
 from cfda_jax.markov.chain.parameters import Structure
 from cfda_jax.markov.chain.plain import (
     as_log_linear,
-    closed_form_chain,
     counts_log_likelihood,
-    robust_covariance,
-    robust_initial_errors,
+    model_errors,
 )
-from cfda_jax.markov.chain.problem import RateProblem, paths_log_likelihood
-from cfda_jax.markov.chain.profile import CovariateTotals
+from cfda_jax.markov.chain.problem import paths_log_likelihood
 from cfda_jax.markov.chain.rates import EmbeddedChain, LogLinearRates, rate_errors
 from cfda_jax.markov.chain.results import ChainErrors, ChainResults
-from cfda_jax.markov.chain.undetermined import warn_of_undetermined
-from cfda_jax.markov.counts import Counts, batch_counts, pooled_counts
+from cfda_jax.markov.counts import batch_counts
 from cfda_jax.markov.observation import OBSERVATIONS, VISITS, Observation, infer_observation
-from cfda_jax.markov.sandwich import ERRORS, in_error_units, kind_of_errors
+from cfda_jax.markov.sandwich import ERRORS, in_error_units
 from cfda_jax.simulate.chains import markov
 from cfda_jax.simulate.periods import through_periods
 
@@ -131,10 +125,11 @@ class MarkovChain(ChainResults):
 
     _saved: ClassVar[tuple[str, ...]] = (
         *("transition_matrix_", "rates_", "initial_", "states_", "n_paths_", "log_likelihood_"),
-        *("_exits", "_ended", "_weight"),
+        *("_exits", "_ended", "_entrant_weight"),
         *("converged_", "_rates", "_initial_errors", "_window"),
         *("_observation", "errors_", "unit_", "_covariance"),
     )
+    _renamed: ClassVar[dict[str, str]] = {"_weight": "_entrant_weight"}
     _added_later: ClassVar[dict[str, object]] = {
         "converged_": True,
         "_rates": None,
@@ -204,30 +199,32 @@ class MarkovChain(ChainResults):
         self
             The fitted model.
         """
-        asked = self._checked_observation()
+        requested_observation = self._check_choices()
         change_times = tuple(check_knots(np.atleast_1d(self.change_times), "change_times").tolist())
         runner = Runner(self.compute)
         data = checked_follow_up(as_records(X), formula_variables(self.formula), "formula")
         formula = None if self.formula is None else formula_text(self.formula)
-        data, unit, is_inferred = in_error_units(data, formula, self.errors)
-        # Each reading of a state that may be misread counts, so none is filled in.
-        observation, data = (VISITS, data) if self.misclassification is not None else infer_observation(data, asked)
-        is_plain = self.formula is None and self.allowed is None and not observation.at_visits and not change_times
-        if is_plain and unit is None:
-            self._fit_plain(runner, data)
-        elif self.censoring == "ignore":
-            raise DataError(
-                'censoring="ignore" does not go with covariates, visits, allowed jumps, periods or a unit.',
-                "Leave it out.",
-            )
+        data, unit, is_unit_inferred = in_error_units(data, formula, self.errors)
+        if self.misclassification is None:
+            observation, data = infer_observation(data, requested_observation)
         else:
-            self._fit_rates(runner, observation.fill_in(data), observation, change_times, is_inferred)
+            # Each reading of a state that may be misread counts, so none is filled in.
+            observation = VISITS
+
+        is_homogeneous = self.formula is None and not change_times
+        has_closed_form = is_homogeneous and not observation.at_visits and self.allowed is None and unit is None
+        if has_closed_form:
+            fit = fit_plain(runner, data, self.errors, completes_last_sojourns=self.censoring == "ignore")
+        else:
+            fit = self._fit_log_linear(runner, data, observation, change_times, is_unit_inferred)
+
+        self._store(fit)
         self._observation = observation
-        self.unit_ = unit if self.errors_ == "robust" else None
+        self.unit_ = unit if fit.errors == "robust" else None
         return self
 
-    def _checked_observation(self) -> str:
-        """Check the choices, and give the kind of records that they imply."""
+    def _check_choices(self) -> str:
+        """Check the parameters that are choices, and give the `observation` that they imply."""
         check_choice("censoring", self.censoring, ("right", "ignore"))
         check_choice("observation", self.observation, OBSERVATIONS)
         check_choice("errors", self.errors, ERRORS)
@@ -236,85 +233,67 @@ class MarkovChain(ChainResults):
             raise DataError(
                 "misclassification is for visits.", 'Give observation="visits".', "Give --visits, and no --exact-times."
             )
-        return "exact" if self.observation == "auto" and self.censoring == "ignore" else self.observation
+        if self.observation == "auto" and self.censoring == "ignore":
+            return "exact"
+        return self.observation
 
-    def _fit_rates(
-        self, runner: Runner, data: Any, observation: Observation, change_times: tuple[float, ...], is_inferred: bool
-    ) -> None:
-        cases = complete_histories(data, self.formula, self.missing)
-        terms, columns = chain_terms(cases, self.formula)
+    def _fit_log_linear(
+        self,
+        runner: Runner,
+        data: Any,
+        observation: Observation,
+        change_times: tuple[float, ...],
+        is_unit_inferred: bool,
+    ) -> ChainFit:
+        """Fit a chain that has no closed form."""
+        if self.censoring == "ignore":
+            raise DataError(
+                'censoring="ignore" does not go with covariates, visits, allowed jumps, periods or a unit.',
+                "Leave it out.",
+            )
+        cases = complete_histories(observation.fill_in(data), self.formula, self.missing)
+        terms, columns_by_jump = chain_terms(cases, self.formula)
         is_hidden = self.misclassification is not None
-        misreads_first = is_hidden and not self.exact_first_visit
-        reading = IntervalRules(
-            terms, observation.at_visits, change_times, is_hidden, self.missing == "drop", misreads_first
+        rules = IntervalRules(
+            terms=terms,
+            at_visits=observation.at_visits,
+            change_times=change_times,
+            is_hidden=is_hidden,
+            skips_unknown=self.missing == "drop",
+            misreads_first=is_hidden and not self.exact_first_visit,
         )
-        if reading.skips_unknown:
+        if rules.skips_unknown:
             warn_of_unknown_time(cases, is_hidden)
-        endings, typical = DropOutCheck(), CovariateTotals(terms)
+        exact_states = [*labels_of(self.exact_states), *observation.exact_states]
+        structure = Structure(self.allowed, exact_states, columns_by_jump, self.misclassification)
+        return fit_log_linear(runner, cases, rules, structure, self.errors, is_unit_inferred)
 
-        def observe(records: Records) -> None:
-            typical.observe(records)
-            if not observation.at_visits:
-                endings.observe(records)
-
-        dated = [*labels_of(self.exact_states), *observation.exact_states]
-        structure = Structure(self.allowed, dated, columns, self.misclassification)
-        problem = RateProblem(runner, cases, reading, structure, observe, is_inferred)
-        endings.check()
-        fit = problem.solve(self.errors)
-        warn_of_undetermined(fit.rates, fit.converged, observation.at_visits and self.allowed is None)
-
-        self._rates = fit.rates._replace(typical=typical.typical())
-        self._window = problem.overview.window
-        self._initial_errors = fit.initial_errors
-        self._covariance = None
-        self._exits = self._ended = fit.pairs.sum(axis=1) - np.diag(fit.pairs)
-        self._weight = 1.0
+    def _store(self, fit: ChainFit) -> None:
+        """Keep what a fit has learnt, and label it."""
+        self.states_ = fit.states
+        self.transition_matrix_ = by_jump(fit.baseline.transition_matrix, fit.states)
+        self.rates_ = self._by_state(fit.baseline.exit_rates, "rate")
+        self.initial_ = self._by_state(fit.initial, "initial")
+        self.n_paths_ = fit.n_paths
         self.log_likelihood_ = fit.log_likelihood
         self.converged_ = fit.converged
-        self.n_paths_ = problem.overview.n_paths
         self.errors_ = fit.errors
-        self.states_ = fit.rates.jumps.states
-        flows = fit.rates.jump_rates(fit.rates.baseline)[0]
-        self._set(ratio(flows, flows.sum(axis=1, keepdims=True)), flows.sum(axis=1), fit.initial)
+        self._window = fit.window
+        self._exits = fit.exits
+        self._ended = fit.ended
+        self._entrant_weight = fit.entrant_weight
+        self._initial_errors = fit.initial_errors
+        self._rates = fit.rates
+        self._covariance = fit.covariance
 
-    def _set(self, matrix: np.ndarray, rates: np.ndarray, initial: np.ndarray) -> None:
-        self.transition_matrix_ = by_jump(matrix, self.states_)
-        self.rates_ = pd.Series(rates, label_index(self.states_), name="rate")
-        self.initial_ = pd.Series(initial, label_index(self.states_), name="initial")
+    def _by_state(self, values: np.ndarray, name: str) -> pd.Series:
+        """Label a value for each state."""
+        return pd.Series(values, label_index(self.states_), name=name)
 
-    def _fit_plain(self, runner: Runner, data: Any) -> None:
-        effective_size, endings = EffectiveSize(), DropOutCheck()
-        start = RunningTotal(np.inf, min)
-        end = RunningTotal(-np.inf, max)
-
-        def observe(records: Records) -> None:
-            start.add(records.starts.min(initial=np.inf))
-            end.add(records.ends.max(initial=-np.inf))
-            effective_size.observe(records)
-            endings.observe(records)
-
-        counts = pooled_counts(
-            runner, data, observe, with_products=self.errors == "robust" and self.censoring == "right"
-        )
-        size = effective_size.result()
-        endings.check()
-        self._window = float(start.result()), float(end.result())
-        self.states_ = counts.states
-        self.n_paths_ = counts.n_paths
-        exits = counts.jumps.sum(axis=1)
-        ended = exits + counts.cut_off * (self.censoring == "ignore")
-        self._set(*closed_form_chain(counts, ended), counts.initial_distribution.to_numpy())
-        self._exits = exits * size.scale
-        self._ended = ended * size.scale
-        self._weight = float(counts.initial.sum()) * size.scale
-        self.log_likelihood_ = self._log_likelihood(runner, counts) * size.scale
-        self.converged_ = True
-        self.errors_ = kind_of_errors(self.errors, size) if counts.products else "model"
-        self._rates = self._covariance = self._initial_errors = None
-        if self.errors_ == "robust":
-            self._covariance = robust_covariance(counts, size.scale)
-            self._initial_errors = robust_initial_errors(counts)
+    @property
+    def _baseline(self) -> EmbeddedChain:
+        """The chain at covariates 0, in the first period."""
+        return EmbeddedChain(self.transition_matrix_.to_numpy(), self.rates_.to_numpy())
 
     @property
     def _model(self) -> LogLinearRates:
@@ -401,11 +380,6 @@ class MarkovChain(ChainResults):
             true_state_table(runner, own, rates.interval_rules(True), rates.kernel_model(True)) for own in parts
         )
 
-    def _log_likelihood(self, runner: Runner, counts: Counts) -> float:
-        return counts_log_likelihood(
-            runner, EmbeddedChain(self.transition_matrix_.to_numpy(), self.rates_.to_numpy()), counts
-        )
-
     def score(self, X: Cohorts, y: object = None) -> float:
         """Measure how well the chain fits some paths.
 
@@ -426,7 +400,7 @@ class MarkovChain(ChainResults):
         if self._rates is None:
             counts = batch_counts(runner, records)
             warn_of_new_jumps(records, (counts.jumps > 0) & (self.transition_matrix_.to_numpy() == 0))
-            return self._log_likelihood(runner, counts) / records.weights.sum()
+            return counts_log_likelihood(runner, self._baseline, counts) / records.weights.sum()
         reading = self._rates.interval_rules(self._observation.at_visits, self.missing == "drop")
         parts = self._observation.fill_in_batch(records)
         return sum(paths_log_likelihood(runner, part, self._rates, reading) for part in parts) / records.weights.sum()
@@ -446,18 +420,18 @@ class MarkovChain(ChainResults):
             The errors of `transition_matrix`, `rates` and `initial`.
         """
         check_is_fitted(self)
-        matrix, initial = self.transition_matrix_, self.initial_
-        if self._initial_errors is not None:
-            _, shares, exits = rate_errors(self._model)
-            return ChainErrors(
-                by_jump(shares, self.states_),
-                pd.Series(exits, initial.index, name="rate"),
-                pd.Series(self._initial_errors, initial.index, name="initial"),
-            )
+        if self._initial_errors is None:
+            # A plain chain's model errors need no covariance matrix.
+            matrix_errors, exit_rate_errors = model_errors(self._baseline, self._exits, self._ended)
+            initial = self.initial_.to_numpy()
+            initial_errors = np.sqrt(initial * (1 - initial) / self._entrant_weight)
+        else:
+            _, matrix_errors, exit_rate_errors = rate_errors(self._model)
+            initial_errors = self._initial_errors
         return ChainErrors(
-            (matrix * (1 - matrix)).mul(ratio(1, self._exits), axis=0) ** 0.5,
-            self.rates_ * np.sqrt(ratio(1, self._ended)),
-            (initial * (1 - initial) / self._weight) ** 0.5,
+            transition_matrix=by_jump(matrix_errors, self.states_),
+            rates=self._by_state(exit_rate_errors, "rate"),
+            initial=self._by_state(initial_errors, "initial"),
         )
 
     def sample(

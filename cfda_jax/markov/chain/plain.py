@@ -88,12 +88,21 @@ def robust_initial_errors(counts: Counts) -> Float[np.ndarray, " state"]:
     return np.sqrt(squares_inside * (1 - shares) ** 2 + squares_outside * shares**2) / counts.initial.sum()
 
 
+def model_errors(
+    chain: EmbeddedChain, exits: Float[np.ndarray, " state"], ended: Float[np.ndarray, " state"]
+) -> tuple[Float[np.ndarray, "from to"], Float[np.ndarray, " state"]]:
+    """Compute the multinomial errors of P from the number of exits, and Poisson's of λ from that of ended sojourns."""
+    probabilities = chain.transition_matrix
+    matrix_errors = np.sqrt(probabilities * (1 - probabilities) * ratio(1, exits)[:, None])
+    return matrix_errors, chain.exit_rates * np.sqrt(ratio(1, ended))
+
+
 def counts_log_likelihood(runner: Runner, chain: EmbeddedChain, counts: Counts) -> float:
     """Compute Σ N[x, y] log(λ[x] P[x, y]) - Σ T[x] λ[x].
 
     A mixture's kernel has this formula. The chain is a mixture of one, and the pooled counts stand for one path.
     """
     sums = np.append(counts.jumps, counts.times)
-    one_path = Statistics(np.ones(1), sums[:, None], np.arange(len(sums)))
+    one_path = Statistics(weights=np.ones(1), features=sums[:, None], columns=np.arange(len(sums)))
     one_cluster = MixtureParameters._make([np.ones(1), chain.transition_matrix[None], chain.exit_rates[None], None])
     return runner.run(joint_log_densities, one_cluster, one_path, sojourn="exponential").item()
