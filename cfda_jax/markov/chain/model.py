@@ -1,49 +1,41 @@
-"""One continuous-time Markov chain."""
+"""One continuous-time Markov chain: its parameters, its fit, and what it says of given paths."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.arrays import ratio
 from cfda_jax.basis.bspline import check_knots
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohort, Cohorts, Trajectories, records_of
 from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.covariates.changing import at_entry, chain_terms, complete_histories, warn_of_unknown_time
 from cfda_jax.covariates.jump_formulas import formula_text, formula_variables
-from cfda_jax.data.aliases import Label, RandomState, Times
+from cfda_jax.data.aliases import Label, Times
 from cfda_jax.data.implied import as_modelled
-from cfda_jax.data.labels import label_index, labels_of
+from cfda_jax.data.labels import labels_of
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import batches_of
 from cfda_jax.errors import DataError, check_choice
-from cfda_jax.estimator.frames import by_jump
 from cfda_jax.markov.assumptions import checked_follow_up, warn_of_new_jumps
 from cfda_jax.markov.chain.fitting import ChainFit, fit_log_linear, fit_plain
+from cfda_jax.markov.chain.forecasts import ChainForecasts
 from cfda_jax.markov.chain.intervals import IntervalRules
-from cfda_jax.markov.chain.misreading import Misclassification, true_state_table
+from cfda_jax.markov.chain.misreading import true_state_table
 from cfda_jax.markov.chain.parameters import Structure
 from cfda_jax.markov.chain.plain import (
-    as_log_linear,
     counts_log_likelihood,
-    model_errors,
 )
 from cfda_jax.markov.chain.problem import paths_log_likelihood
-from cfda_jax.markov.chain.rates import EmbeddedChain, LogLinearRates, rate_errors
-from cfda_jax.markov.chain.results import ChainErrors, ChainResults
 from cfda_jax.markov.counts import batch_counts
 from cfda_jax.markov.observation import OBSERVATIONS, VISITS, Observation, infer_observation
 from cfda_jax.markov.sandwich import ERRORS, in_error_units
-from cfda_jax.simulate.chains import markov
-from cfda_jax.simulate.periods import through_periods
 
 
-class MarkovChain(ChainResults):
+class MarkovChain(ChainForecasts):
     """Estimate how fast, and where to, individuals move.
 
     The model is one Markov jump process. Paths may have any lengths. Records are the moments of the jumps, or else
@@ -124,10 +116,23 @@ class MarkovChain(ChainResults):
     """
 
     _saved: ClassVar[tuple[str, ...]] = (
-        *("transition_matrix_", "rates_", "initial_", "states_", "n_paths_", "log_likelihood_"),
-        *("_exits", "_ended", "_entrant_weight"),
-        *("converged_", "_rates", "_initial_errors", "_window"),
-        *("_observation", "errors_", "unit_", "_covariance"),
+        "transition_matrix_",
+        "rates_",
+        "initial_",
+        "states_",
+        "n_paths_",
+        "log_likelihood_",
+        "_exits",
+        "_ended",
+        "_entrant_weight",
+        "converged_",
+        "_rates",
+        "_initial_errors",
+        "_window",
+        "_observation",
+        "errors_",
+        "unit_",
+        "_covariance",
     )
     _renamed: ClassVar[dict[str, str]] = {"_weight": "_entrant_weight"}
     _added_later: ClassVar[dict[str, object]] = {
@@ -145,11 +150,6 @@ class MarkovChain(ChainResults):
         "errors": "model",
         "exact_first_visit": True,
     }
-    _observation: Observation
-    _covariance: np.ndarray | None
-    """The sandwich of a plain chain's log rates."""
-    _rates: LogLinearRates | None
-    _initial_errors: np.ndarray | None
 
     def __init__(
         self,
@@ -181,6 +181,7 @@ class MarkovChain(ChainResults):
     def _from_saved_fields(cls, fields: dict[str, Any]) -> Self:
         model = super()._from_saved_fields(fields)
         if fields["fitted"] is not None:
+            # Files of earlier formats lack the scheme, which was then what `observation` names.
             model._observation = model._observation or Observation(model.observation)
         return model
 
@@ -268,79 +269,6 @@ class MarkovChain(ChainResults):
         structure = Structure(self.allowed, exact_states, columns_by_jump, self.misclassification)
         return fit_log_linear(runner, cases, rules, structure, self.errors, is_unit_inferred)
 
-    def _store(self, fit: ChainFit) -> None:
-        """Keep what a fit has learnt, and label it."""
-        self.states_ = fit.states
-        self.transition_matrix_ = by_jump(fit.baseline.transition_matrix, fit.states)
-        self.rates_ = self._by_state(fit.baseline.exit_rates, "rate")
-        self.initial_ = self._by_state(fit.initial, "initial")
-        self.n_paths_ = fit.n_paths
-        self.log_likelihood_ = fit.log_likelihood
-        self.converged_ = fit.converged
-        self.errors_ = fit.errors
-        self._window = fit.window
-        self._exits = fit.exits
-        self._ended = fit.ended
-        self._entrant_weight = fit.entrant_weight
-        self._initial_errors = fit.initial_errors
-        self._rates = fit.rates
-        self._covariance = fit.covariance
-
-    def _by_state(self, values: np.ndarray, name: str) -> pd.Series:
-        """Label a value for each state."""
-        return pd.Series(values, label_index(self.states_), name=name)
-
-    @property
-    def _baseline(self) -> EmbeddedChain:
-        """The chain at covariates 0, in the first period."""
-        return EmbeddedChain(self.transition_matrix_.to_numpy(), self.rates_.to_numpy())
-
-    @property
-    def _model(self) -> LogLinearRates:
-        check_is_fitted(self)
-        return self._rates or as_log_linear(
-            self.states_,
-            self._flows(None)[0],
-            self.transition_matrix_.to_numpy() * self._ended[:, None],
-            self._covariance,
-        )
-
-    @property
-    def observation_(self) -> str:
-        return self._observation.kind
-
-    @property
-    def observation_scheme_(self) -> Observation:
-        """How the records were taken: as exact times or as visits, with any grid and exactly timed states inferred."""
-        check_is_fitted(self)
-        return self._observation
-
-    @property
-    def profile_(self) -> dict[str, Any]:
-        return self._model.default_profile
-
-    def _flows(self, covariates: Any) -> np.ndarray:
-        check_is_fitted(self)
-        if covariates is not None and not self.formula:
-            raise DataError("The model has no covariates.", "Fit it with formula=, or leave covariates= out.")
-        if self._rates is None:
-            return (self.transition_matrix_.to_numpy() * self.rates_.to_numpy()[:, None])[None]
-        return self._rates.jump_rates(self._rates.columns_for(covariates))
-
-    @property
-    def _misclassification(self) -> Misclassification:
-        if self._model.misclassification is None:
-            raise AttributeError("This needs a model that was fitted with misclassification=.")
-        return self._model.misclassification
-
-    @property
-    def misclassification_(self) -> pd.DataFrame:
-        return by_jump(self._misclassification.matrix, self.states_).rename_axis(index="true", columns="seen")
-
-    @property
-    def misclassification_errors_(self) -> pd.DataFrame:
-        return by_jump(self._misclassification.errors, self.states_).rename_axis(index="true", columns="seen")
-
     def complete_cases(self, paths: Cohort) -> Trajectories:
         """Keep the individuals whose covariates in the formula are known.
 
@@ -354,7 +282,7 @@ class MarkovChain(ChainResults):
         Trajectories
             These individuals, who may be none.
         """
-        terms = self._model.terms
+        terms = self._log_linear.terms
         return Trajectories(complete_cases(at_entry(records_of(paths), terms.variables), terms.text))
 
     def true_states(self, paths: Cohorts) -> pd.DataFrame:
@@ -370,15 +298,18 @@ class MarkovChain(ChainResults):
         DataFrame
             By id and time, the state in the `most_likely` sequence, and a column of probabilities for each state.
         """
-        rates = self._model
+        rates = self._log_linear
         if rates.misclassification is None:
             raise DataError("This model takes each state as it was seen.", "Fit it with misclassification=.")
         runner = Runner(self.compute)
-        batches = (records.in_states(self.states_) for records in batches_of(as_records(paths)))
-        parts = (batch.take(rows) for batch in batches for rows in batch.slices())
-        return pd.concat(
-            true_state_table(runner, own, rates.interval_rules(True), rates.kernel_model(True)) for own in parts
-        )
+        rules = rates.interval_rules(at_visits=True)
+        model = rates.kernel_model(at_visits=True)
+        tables = []
+        for batch in batches_of(as_records(paths)):
+            records = batch.in_states(self.states_)
+            for rows in records.slices():
+                tables.append(true_state_table(runner, records.take(rows), rules, model))
+        return pd.concat(tables)
 
     def score(self, X: Cohorts, y: object = None) -> float:
         """Measure how well the chain fits some paths.
@@ -396,76 +327,17 @@ class MarkovChain(ChainResults):
             Their mean log-likelihood, given their first states unless these may be misread.
         """
         check_is_fitted(self)
-        runner, records = Runner(self.compute), as_modelled(records_of(X)).in_states(self.states_)
+        runner = Runner(self.compute)
+        records = as_modelled(records_of(X)).in_states(self.states_)
         if self._rates is None:
             counts = batch_counts(runner, records)
-            warn_of_new_jumps(records, (counts.jumps > 0) & (self.transition_matrix_.to_numpy() == 0))
-            return counts_log_likelihood(runner, self._baseline, counts) / records.weights.sum()
-        reading = self._rates.interval_rules(self._observation.at_visits, self.missing == "drop")
-        parts = self._observation.fill_in_batch(records)
-        return sum(paths_log_likelihood(runner, part, self._rates, reading) for part in parts) / records.weights.sum()
-
-    @property
-    def generator_(self) -> pd.DataFrame:
-        check_is_fitted(self)
-        flows = self.transition_matrix_.mul(self.rates_.to_numpy(), axis=0)
-        return flows - np.diag(flows.sum(axis=1))
-
-    def standard_errors(self) -> ChainErrors:
-        """Give the standard errors, of the kind that `errors_` names.
-
-        Returns
-        -------
-        ChainErrors
-            The errors of `transition_matrix`, `rates` and `initial`.
-        """
-        check_is_fitted(self)
-        if self._initial_errors is None:
-            # A plain chain's model errors need no covariance matrix.
-            matrix_errors, exit_rate_errors = model_errors(self._baseline, self._exits, self._ended)
-            initial = self.initial_.to_numpy()
-            initial_errors = np.sqrt(initial * (1 - initial) / self._entrant_weight)
+            warn_of_new_jumps(records, (counts.jumps > 0) & (self._baseline.transition_matrix == 0))
+            log_likelihood = counts_log_likelihood(runner, self._baseline, counts)
         else:
-            _, matrix_errors, exit_rate_errors = rate_errors(self._model)
-            initial_errors = self._initial_errors
-        return ChainErrors(
-            transition_matrix=by_jump(matrix_errors, self.states_),
-            rates=self._by_state(exit_rate_errors, "rate"),
-            initial=self._by_state(initial_errors, "initial"),
-        )
-
-    def sample(
-        self, n: int, end: ArrayLike | None = None, random_state: RandomState = None, covariates: Any = None
-    ) -> Trajectories:
-        """Simulate paths of true states from time 0 or, with `change_times`, from the earliest start of the fit.
-
-        Parameters
-        ----------
-        n : int
-            The number of paths.
-        end : float, array-like or None
-            When the paths stop. By default they go on until they are absorbed.
-        random_state : int, Generator or None
-            The seed of the random draws.
-        covariates : dict, Series, one-row DataFrame or None
-            One value for each covariate. What is left out is as in `profile_`.
-
-        Returns
-        -------
-        Trajectories
-            The simulated cohort.
-        """
-        periods = self._flows(covariates)
-        if len(periods) > 1:
-            starts = self._model.origin + self._model.period_starts
-            return through_periods(n, periods, starts, end, self.initial_.to_numpy(), self.states_, random_state)
-        (flows,) = periods
-        chain = (
-            (self.transition_matrix_, self.rates_)
-            if covariates is None and not self._model.typical
-            else (ratio(flows, flows.sum(axis=1, keepdims=True)), flows.sum(axis=1))
-        )
-        return markov(n, *chain, end, self.initial_, self.states_, random_state=random_state)
+            rules = self._rates.interval_rules(self._observation.at_visits, skips_unknown=self.missing == "drop")
+            batches = self._observation.fill_in_batch(records)
+            log_likelihood = sum(paths_log_likelihood(runner, batch, self._rates, rules) for batch in batches)
+        return log_likelihood / records.weights.sum()
 
     def _headline(self) -> str:
         changes = "changes between visits" if self._observation.at_visits else "jumps"

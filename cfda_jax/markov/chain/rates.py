@@ -32,6 +32,11 @@ class EmbeddedChain(NamedTuple):
         exit_rates = jump_rates.sum(axis=-1)
         return cls(ratio(jump_rates, exit_rates[..., None]), exit_rates)
 
+    @property
+    def jump_rates(self) -> Float[np.ndarray, "*batch from to"]:
+        """The rate λ[x] P[x, y] of each jump."""
+        return self.transition_matrix * self.exit_rates[..., None]
+
 
 class LogLinearRates(NamedTuple):
     """The rates exp(c'b) of a chain's jumps.

@@ -1,99 +1,30 @@
-"""What a fitted chain says: its hazard ratios, and where individuals will be."""
+"""The estimates of a fitted chain and their errors, as labelled tables."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from numbers import Real
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
-from scipy.special import expit, logit
+from jaxtyping import Float
 from sklearn.utils.validation import check_is_fitted
 
-from cfda_jax.arrays import ratio
-from cfda_jax.cohort.trajectories import Cohort, records_as_read
 from cfda_jax.covariates.terms import Terms
-from cfda_jax.data.aliases import Label, States, Times
-from cfda_jax.data.export import as_times
+from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.labels import label_index
-from cfda_jax.data.reach import reaches
-from cfda_jax.data.sizes import next_power_of_two
-from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.runner import Runner
-from cfda_jax.errors import DataError, check_positive, listing, show, warn
+from cfda_jax.errors import DataError
 from cfda_jax.estimator.bands import pointwise_quantile
-from cfda_jax.estimator.frames import by_jump, by_time
+from cfda_jax.estimator.frames import by_jump
 from cfda_jax.estimator.model import Model
-from cfda_jax.kernels.markov.forecasts import chances_of_arrival, mean_times, times_to_absorption, transition_matrices
-from cfda_jax.markov.chain.rates import LogLinearRates, effect_table, rate_errors
-from cfda_jax.wording import fine_percent, joined
-
-STEP = 1e-5
-# Paths start far from 0 if they start further from it than this share of their window.
-FAR = 0.05
-# The expected prevalence is a mean over this many individuals, who stand for all.
-N_PROFILES = 200
-Forecast = Callable[[np.ndarray], Float[np.ndarray, "*batch from to"]]
-"""Of a matrix of rates for each period."""
-
-
-def matrices_at(runner: Runner, starts: np.ndarray, times: np.ndarray) -> Forecast:
-    """With spare times, so that similar calls share a program."""
-    filled = np.pad(times, (0, next_power_of_two(len(times)) - len(times)))
-    return lambda rates: runner.run(transition_matrices, rates, starts, filled)[: len(times)]
-
-
-def times_until(runner: Runner, starts: np.ndarray, end: float) -> Forecast:
-    return lambda rates: runner.run(mean_times, rates, starts, float(end))
-
-
-class Passages(NamedTuple):
-    """To some targets, by first state."""
-
-    means: Float[np.ndarray, " state"]
-    """Infinite unless arriving is certain."""
-    traps: Bool[np.ndarray, " state"]
-    """The states in which those stay who never arrive."""
-    chances: Float[np.ndarray, " state"]
-
-
-def passages(runner: Runner, flows: np.ndarray, starts: np.ndarray, targets: np.ndarray) -> Passages:
-    flows = flows * ~targets[:, None]
-    leads_to = reaches(flows[-1] > 0)
-    is_dead_end = ~leads_to[:, targets].any(axis=1)
-    is_sure = ~(leads_to & is_dead_end).any(axis=1)
-    times = runner.solve(times_to_absorption, flows, starts, ~targets, is_sure, side=0)
-    for own in flows[:-1][np.diff(starts) > 0][::-1]:
-        is_sure = ~(reaches(own > 0) & ~is_sure).any(axis=1)
-    chances = np.ones(len(targets))
-    if not is_sure.all():
-        chances = runner.solve(chances_of_arrival, flows, starts, targets, ~targets & ~is_dead_end, side=0).clip(0, 1)
-    is_closed = (leads_to <= leads_to.T).all(axis=1)
-    return Passages(np.where(is_sure, times, np.inf), np.asarray(is_dead_end & is_closed), chances)
-
-
-def with_errors(
-    forecast: Forecast, rates: LogLinearRates, columns: np.ndarray, initial: np.ndarray, initial_errors: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    by_start = forecast(rates.jump_rates(columns))
-    gradients = rates.gradients(rates.in_periods(columns)).swapaxes(0, 1)
-    steps = STEP * np.eye(len(gradients) * len(rates.coefficients)).reshape(-1, *gradients.shape[:2])
-    changes = (forecast(rates.jump_rates(columns, step)) - forecast(rates.jump_rates(columns, -step)) for step in steps)
-    slopes = np.stack([initial @ change for change in changes], axis=-1) / (2 * STEP)
-    variances = rates.uncertainty.finite_errors(slopes @ gradients.reshape(len(steps), -1)) ** 2
-    # The initial law varies as a multinomial's of the size that its errors imply.
-    share = ratio(np.square(initial_errors).sum(), (initial * (1 - initial)).sum())
-    return initial @ by_start, np.sqrt(variances + share * (initial @ by_start**2 - (initial @ by_start) ** 2).clip(0))
-
-
-def logit_bounds(shares: np.ndarray, errors: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    shares = shares.clip(0, 1)
-    half = pointwise_quantile(level) * ratio(errors, shares * (1 - shares))
-    return np.minimum(expit(logit(shares) - half), shares), np.maximum(expit(logit(shares) + half), shares)
+from cfda_jax.markov.chain.fitting import ChainFit
+from cfda_jax.markov.chain.misreading import Misclassification
+from cfda_jax.markov.chain.plain import as_log_linear, model_errors
+from cfda_jax.markov.chain.rates import EmbeddedChain, LogLinearRates, RateErrors, effect_table, rate_errors
+from cfda_jax.markov.observation import Observation
 
 
 class ChainErrors(NamedTuple):
+    """The standard errors of a chain's `transition_matrix_`, `rates_` and `initial_`."""
+
     transition_matrix: pd.DataFrame
     rates: pd.Series
     initial: pd.Series
@@ -115,67 +46,78 @@ class Misreading(NamedTuple):
     probability: float
 
 
-class ChainResults(Model, ABC):
-    compute: Compute | None
+class ChainResults(Model):
+    """The part of `MarkovChain` that keeps a fit, and gives its estimates and errors."""
+
+    formula: str | Mapping[tuple[Label, Label], str] | None
     states_: States
-    initial_: pd.Series
+    _observation: Observation
     _window: tuple[float, float] | None
-    """That of the fit, unless an earlier release saved it."""
+    """The window of the fit, or None in a file of an earlier format."""
+
+    def _store(self, fit: ChainFit) -> None:
+        """Keep what a fit has learnt, and label it. `ChainFit` explains the attributes."""
+        self.states_ = fit.states
+        self.transition_matrix_ = by_jump(fit.baseline.transition_matrix, fit.states)
+        self.rates_ = self._by_state(fit.baseline.exit_rates, "rate")
+        self.initial_ = self._by_state(fit.initial, "initial")
+        self.n_paths_ = fit.n_paths
+        self.log_likelihood_ = fit.log_likelihood
+        self.converged_ = fit.converged
+        self.errors_ = fit.errors
+        self._window = fit.window
+        self._exits = fit.exits
+        self._ended = fit.ended
+        self._entrant_weight = fit.entrant_weight
+        self._initial_errors = fit.initial_errors
+        self._rates = fit.rates
+        self._covariance = fit.covariance
+
+    def _by_state(self, values: np.ndarray, name: str) -> pd.Series:
+        """Label a value for each state."""
+        return pd.Series(values, label_index(self.states_), name=name)
 
     @property
-    @abstractmethod
-    def _model(self) -> LogLinearRates: ...
-
-    @abstractmethod
-    def _flows(self, covariates: Any) -> np.ndarray:
-        """The rate of each jump in each period."""
-
-    @abstractmethod
-    def standard_errors(self) -> ChainErrors: ...
+    def _baseline(self) -> EmbeddedChain:
+        """The chain at covariates 0, in the first period."""
+        return EmbeddedChain(self.transition_matrix_.to_numpy(), self.rates_.to_numpy())
 
     @property
-    def generator_errors_(self) -> pd.DataFrame:
-        flows, _, exits = rate_errors(self._model)
-        return by_jump(flows + np.diag(exits), self.states_)
+    def _log_linear(self) -> LogLinearRates:
+        """The chain as log rates with their covariance. A plain chain's are made anew from its closed forms."""
+        check_is_fitted(self)
+        if self._rates is not None:
+            return self._rates
+        baseline = self._baseline
+        jump_counts = baseline.transition_matrix * self._ended[:, None]
+        return as_log_linear(self.states_, baseline.jump_rates, jump_counts, self._covariance)
+
+    def _check_covariates(self, covariates: Any) -> None:
+        """Raise if the model is not fitted, or is given covariates and has none."""
+        check_is_fitted(self)
+        if covariates is not None and not self.formula:
+            raise DataError("The model has no covariates.", "Fit it with formula=, or leave covariates= out.")
+
+    def _jump_rates(self, covariates: Any) -> Float[np.ndarray, "period from to"]:
+        """Give the rate of each jump in each period, for an individual with these covariates."""
+        self._check_covariates(covariates)
+        if self._rates is None:
+            return self._baseline.jump_rates[None]
+        return self._rates.jump_rates(self._rates.columns_for(covariates))
 
     @property
-    def effects_(self) -> pd.DataFrame:
-        return effect_table(self._model)
+    def observation_(self) -> str:
+        return self._observation.kind
 
     @property
-    def formula_terms_(self) -> Terms:
-        """The formula as it was fitted: its variables, their levels, and the columns of each term."""
-        return self._model.terms
+    def observation_scheme_(self) -> Observation:
+        """How the records were taken: as exact times or as visits, with any grid and exactly timed states inferred."""
+        check_is_fitted(self)
+        return self._observation
 
     @property
-    def periods_(self) -> list[RatePeriod]:
-        """The `name` of each period of constant rates, and a `time` in it. Without `change_times` there is one."""
-        rates = self._model
-        return [RatePeriod(name, time) for name, time in zip(rates.period_names, rates.period_times, strict=True)]
-
-    @property
-    def change_effects_(self) -> dict[float, pd.DataFrame]:
-        """For each change time, the logarithm of the ratio of each rate after it to that before, with its error."""
-        rates = self._model
-        steps = np.diff(rates.in_periods(rates.columns_for(None)), axis=0)
-        jumps = pd.MultiIndex.from_tuples(rates.jumps.labels, names=["from", "to"])
-        effects = {}
-        for time, step in zip(rates.change_times, steps, strict=True):
-            errors = rates.uncertainty.errors(rates.gradients(step))
-            effects[time] = pd.DataFrame({"estimate": rates.coefficients @ step, "standard_error": errors}, jumps)
-        return effects
-
-    @property
-    def misreadings_(self) -> list[Misreading]:
-        """The `true` state, the `seen` state and the `probability` of each misreading that the model allows."""
-        misclassification = self._model.misclassification
-        if misclassification is None:
-            return []
-        true_codes, seen_codes, _ = misclassification.misreadings
-        return [
-            Misreading(self.states_[true], self.states_[seen], misclassification.matrix[true, seen])
-            for true, seen in zip(true_codes, seen_codes, strict=True)
-        ]
+    def profile_(self) -> dict[str, Any]:
+        return self._log_linear.default_profile
 
     def describe_profile(self, covariates: Any = None) -> str:
         """Say in words for which covariates rates and forecasts are given.
@@ -190,58 +132,24 @@ class ChainResults(Model, ABC):
         str
             Each covariate with its value.
         """
-        return self._model.describe(covariates)
+        return self._log_linear.describe(covariates)
 
-    def expected_prevalence(self, paths: Cohort, times: Times) -> np.ndarray:
-        """Give the share of a cohort that the chain expects to be seen in each state, as a check of its fit.
+    @property
+    def formula_terms_(self) -> Terms:
+        """The formula as it was fitted: its variables, their levels, and the columns of each term."""
+        return self._log_linear.terms
 
-        It is averaged over the first states and the first covariates of those who are observed at the first time.
+    @property
+    def periods_(self) -> list[RatePeriod]:
+        """The `name` of each period of constant rates, and a `time` in it. Without `change_times` there is one."""
+        rates = self._log_linear
+        return [RatePeriod(name, time) for name, time in zip(rates.period_names, rates.period_times, strict=True)]
 
-        Parameters
-        ----------
-        paths : Trajectories or events table
-            The cohort, with known covariates, as `complete_cases` gives it.
-        times : array-like
-            The times, of which the first is the cohort's start.
-
-        Returns
-        -------
-        ndarray of shape (time, state)
-            The shares. With misclassification they are those of the states as they are seen.
-        """
-        rates = self._model
-        records = records_as_read(paths).in_states(self.states_)
-        grid = as_times(times)
-        n_states = len(self.states_)
-
-        first_codes = records.codes[records.offsets[:-1]]
-        entrants = np.flatnonzero((records.starts <= grid[0]) & (first_codes >= 0))
-        columns = rates.terms.of_paths(records)[entrants]
-        weights = records.weights[entrants]
-        first_codes = first_codes[entrants]
-
-        true_given_seen = np.eye(n_states)
-        if rates.misclassification and rates.first_states:
-            joint = rates.misclassification.matrix.T * self.initial_.to_numpy()
-            true_given_seen = joint / joint.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
-
-        matrices = matrices_at(Runner(self.compute), rates.period_starts, grid - grid[0])
-        if self.formula:
-            # The individuals are evenly spaced in weight, after sorting by first state and by hazard.
-            log_hazards = columns @ rates.coefficients.sum(axis=0)[: columns.shape[1]]
-            order = np.lexsort([log_hazards, first_codes])
-            midpoints = np.arange(0.5, N_PROFILES) / N_PROFILES * weights.sum()
-            rows = order[np.cumsum(weights[order]).searchsorted(midpoints)]
-            forecasts = [true_given_seen[first_codes[row]] @ matrices(rates.jump_rates(columns[row])) for row in rows]
-            prevalence = np.mean(forecasts, axis=0)
-        else:
-            first_shares = np.bincount(first_codes, weights, n_states) / weights.sum()
-            prevalence = first_shares @ true_given_seen @ matrices(self._flows(None))
-
-        if rates.misclassification:
-            may_be_misread = slice(0 if rates.first_states else 1, None)
-            prevalence[may_be_misread] = prevalence[may_be_misread] @ rates.misclassification.matrix
-        return prevalence
+    @property
+    def generator_(self) -> pd.DataFrame:
+        check_is_fitted(self)
+        jump_rates = self.transition_matrix_.mul(self.rates_.to_numpy(), axis=0)
+        return jump_rates - np.diag(jump_rates.sum(axis=1))
 
     def generator(self, time: float = 0, covariates: Any = None) -> pd.DataFrame:
         """Give the rates that are in force at a time.
@@ -258,8 +166,17 @@ class ChainResults(Model, ABC):
         DataFrame
             The rate of each jump, with minus the rate of leaving on the diagonal.
         """
-        flows = self._flows(covariates)[self._model.period_at(time)]
-        return by_jump(flows - np.diag(flows.sum(axis=1)), self.states_)
+        by_period = self._jump_rates(covariates)
+        jump_rates = by_period[self._log_linear.period_at(time)]
+        return by_jump(jump_rates - np.diag(jump_rates.sum(axis=1)), self.states_)
+
+    def _generator_error_table(self, errors: RateErrors) -> pd.DataFrame:
+        """Put the errors of the rates of leaving on the diagonal, among those of the jumps' rates."""
+        return by_jump(errors.jump_rates + np.diag(errors.exit_rates), self.states_)
+
+    @property
+    def generator_errors_(self) -> pd.DataFrame:
+        return self._generator_error_table(rate_errors(self._log_linear))
 
     def generator_errors(self, time: float = 0, covariates: Any = None) -> pd.DataFrame:
         """Give the standard errors of `generator`.
@@ -276,67 +193,37 @@ class ChainResults(Model, ABC):
         DataFrame
             The errors, which are infinite where the data do not determine a rate.
         """
-        self._flows(covariates)
-        flows, _, exits = rate_errors(self._model, self._model.period_at(time), self._model.columns_for(covariates))
-        return by_jump(flows + np.diag(exits), self.states_)
+        self._check_covariates(covariates)
+        rates = self._log_linear
+        columns = rates.columns_for(covariates)
+        return self._generator_error_table(rate_errors(rates, rates.period_at(time), columns))
 
-    def first_passage(
-        self,
-        state: Label | list[Label],
-        within: float | None = None,
-        covariates: Any = None,
-        since: float | None = None,
-    ) -> pd.Series:
-        """Compute how long it takes to reach a state for the first time, or the chance of doing so in time.
-
-        Parameters
-        ----------
-        state : label or list of labels
-            The state, or several of which any will do.
-        within : float or None
-            The time since the start that is allowed for it.
-        covariates : dict, Series, one-row DataFrame or None
-            One value for each covariate. What is left out is as in `profile_`.
-        since : float or None
-            The time on the cohort's own clock, such as an age, from which to look ahead. It matters with
-            `change_times`, and must then be given unless the paths of the fit start near 0.
+    def standard_errors(self) -> ChainErrors:
+        """Give the standard errors, of the kind that `errors_` names.
 
         Returns
         -------
-        Series
-            By starting state, the mean time, which is infinite if the state may never be reached. A warning then
-            names the states to blame, and the chance of arriving. With `within`, the probability.
+        ChainErrors
+            The errors of `transition_matrix`, `rates` and `initial`.
         """
-        runner = Runner(self.compute)
-        labels = state if isinstance(state, list) else [state]
-        if not labels or None in labels:
-            raise DataError(f"state is {show(state)}.", f"The states are {listing(self.states_, 12)}.")
-        targets = np.any([self._start(label) > 0 for label in labels], axis=0)
-        flows = self._flows(covariates)
-        if within is not None:
-            check_positive("within", within)
-        starts = self._period_starts(since, np.array([within or 0]))
-        if within is None:
-            found = passages(runner, flows, starts, targets)
-            if found.traps.any():
-                self._warn_of_traps(labels, found)
-            return pd.Series(found.means, label_index(self.states_), name="time")
-        (matrix,) = matrices_at(runner, starts, np.array([float(within)]))(flows * ~targets[:, None])
-        return pd.Series((matrix @ targets).clip(0, 1), label_index(self.states_), name="probability")
-
-    def _warn_of_traps(self, targets: list[Label], found: Passages) -> None:
-        traps = [self.states_[code] for code in np.flatnonzero(found.traps)]
-        unsure = np.flatnonzero(np.isinf(found.means))
-        # The usual first states come first.
-        hopeful = sorted(unsure[found.chances[unsure] > 0], key=lambda code: -self.initial_.iloc[code])
-        chances = [f"{fine_percent(found.chances[code])} from {show(self.states_[code])}" for code in hopeful[:5]]
-        origins = listing([self.states_[code] for code in unsure])
-        warn(
-            f"The mean time until {listing(targets)} is infinite from {origins}, "
-            f"because in the fitted chain nobody gets there from {listing(traps)}. The chance of ever arriving is "
-            f"{joined(chances) if chances else '0 from these states'}. Give within= (--within) for the chance of "
-            f"arriving in time, or add {listing(traps)} to the states to be reached."
+        check_is_fitted(self)
+        if self._initial_errors is None:
+            # A plain chain's model errors need no covariance matrix.
+            matrix_errors, exit_rate_errors = model_errors(self._baseline, self._exits, self._ended)
+            initial = self.initial_.to_numpy()
+            initial_errors = np.sqrt(initial * (1 - initial) / self._entrant_weight)
+        else:
+            _, matrix_errors, exit_rate_errors = rate_errors(self._log_linear)
+            initial_errors = self._initial_errors
+        return ChainErrors(
+            transition_matrix=by_jump(matrix_errors, self.states_),
+            rates=self._by_state(exit_rate_errors, "rate"),
+            initial=self._by_state(initial_errors, "initial"),
         )
+
+    @property
+    def effects_(self) -> pd.DataFrame:
+        return effect_table(self._log_linear)
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """Find by how much one unit of each column multiplies each jump's rate.
@@ -352,135 +239,52 @@ class ChainResults(Model, ABC):
             By from, to and term, the `hazard_ratio` and its `lower` and `upper` bounds.
         """
         effects = self.effects_
-        logs, half = effects["estimate"], pointwise_quantile(level) * effects["standard_error"]
+        log_ratios = effects["estimate"]
+        half_widths = pointwise_quantile(level) * effects["standard_error"]
+        logs = {"hazard_ratio": log_ratios, "lower": log_ratios - half_widths, "upper": log_ratios + half_widths}
+        # The bound of an effect that is hardly determined may overflow to infinity.
         with np.errstate(over="ignore"):
-            return np.exp(pd.DataFrame({"hazard_ratio": logs, "lower": logs - half, "upper": logs + half}))
+            return np.exp(pd.DataFrame(logs))
 
-    def _period_starts(self, since: float | None, ahead: np.ndarray) -> np.ndarray:
-        """From where a forecast starts. It looks so far `ahead`."""
-        rates = self._model
-        if since is not None:
-            if not isinstance(since, Real) or not np.isfinite(since):
-                raise DataError(f"since is {show(since)}.", "Give a finite time on the scale of the paths.")
-            return rates.period_starts_since(float(since))
-        start, end = self._window or (rates.origin, max(rates.change_times, default=rates.origin))
-        # Without periods the start does not matter, unless a time on the clock has been taken for a length.
-        seem_like_ages = ((ahead > end - start) & (ahead >= start) & (ahead <= end)).any()
-        if abs(start) > FAR * (end - start) and (rates.change_times or seem_like_ages):
-            raise DataError(
-                f"The paths start at time {show(start)} or later, so it is not clear from when to look ahead, or "
-                "whether the times are lengths.",
-                f"Say from when with since=, such as since={start:.4g}, and give the times as lengths from then.",
-                f"Say from when with --since, such as --since {start:.4g}, and give the times as lengths from then.",
-            )
-        return rates.period_starts
+    @property
+    def change_effects_(self) -> dict[float, pd.DataFrame]:
+        """For each change time, the logarithm of the ratio of each rate after it to that before, with its error."""
+        rates = self._log_linear
+        contrasts = np.diff(rates.in_periods(rates.columns_for(None)), axis=0)
+        jumps = pd.MultiIndex.from_tuples(rates.jumps.labels, names=["from", "to"])
+        effects = {}
+        for time, contrast in zip(rates.change_times, contrasts, strict=True):
+            estimates = rates.coefficients @ contrast
+            errors = rates.uncertainty.errors(rates.gradients(contrast))
+            effects[time] = pd.DataFrame({"estimate": estimates, "standard_error": errors}, jumps)
+        return effects
 
-    def _start(self, start: Label) -> np.ndarray:
-        check_is_fitted(self)
-        if start is not None and start not in self.states_:
-            raise DataError(f"There is no state {show(start)}.", f"The states are {listing(self.states_, 12)}.")
-        return self.initial_.to_numpy() if start is None else np.eye(len(self.states_))[self.states_.index(start)]
+    @property
+    def _misclassification(self) -> Misclassification:
+        misclassification = self._log_linear.misclassification
+        if misclassification is None:
+            raise AttributeError("This needs a model that was fitted with misclassification=.")
+        return misclassification
 
-    def _with_errors(self, forecast: Forecast, covariates: Any, start: Label) -> tuple[np.ndarray, np.ndarray]:
-        initial, errors = self._start(start), self.standard_errors().initial.to_numpy() * (start is None)
-        self._flows(covariates)
-        return with_errors(forecast, self._model, self._model.columns_for(covariates), initial, errors)
+    def _by_true_and_seen(self, matrix: Float[np.ndarray, "true seen"]) -> pd.DataFrame:
+        return by_jump(matrix, self.states_).rename_axis(index="true", columns="seen")
 
-    def state_probabilities(
-        self, times: Times, covariates: Any = None, start: Label = None, since: float | None = None
-    ) -> pd.DataFrame:
-        """Compute the probability of each state that the chain implies.
+    @property
+    def misclassification_(self) -> pd.DataFrame:
+        return self._by_true_and_seen(self._misclassification.matrix)
 
-        Parameters
-        ----------
-        times : array-like
-            How far to look ahead from the start, which is `since`.
-        covariates : dict, Series, one-row DataFrame or None
-            One value for each covariate. What is left out is as in `profile_`.
-        start : label or None
-            The first state. By default it follows `initial_`.
-        since : float or None
-            The time on the cohort's own clock, such as an age, from which to look ahead. It matters with
-            `change_times`, and must then be given unless the paths of the fit start near 0.
+    @property
+    def misclassification_errors_(self) -> pd.DataFrame:
+        return self._by_true_and_seen(self._misclassification.errors)
 
-        Returns
-        -------
-        DataFrame
-            A row per time and a column per state.
-        """
-        initial, grid = self._start(start), _since_start(times)
-        matrices = matrices_at(Runner(self.compute), self._period_starts(since, grid), grid)(self._flows(covariates))
-        return by_time((initial @ matrices).clip(0, 1), grid, self.states_)
-
-    def confidence_band(
-        self, times: Times, covariates: Any = None, start: Label = None, level: float = 0.95, since: float | None = None
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Bound the state probabilities at each time, by the delta method on the logit scale.
-
-        Parameters
-        ----------
-        times : array-like
-            How far to look ahead from the start, which is `since`.
-        covariates : dict, Series, one-row DataFrame or None
-            One value for each covariate. What is left out is as in `profile_`.
-        start : label or None
-            The first state. By default it follows `initial_`.
-        level : float
-            The level of confidence.
-        since : float or None
-            The time on the cohort's own clock, such as an age, from which to look ahead. It matters with
-            `change_times`, and must then be given unless the paths of the fit start near 0.
-
-        Returns
-        -------
-        (DataFrame, DataFrame)
-            The lower and the upper bounds, with a row per time and a column per state.
-        """
-        grid = _since_start(times)
-        lower, upper = logit_bounds(
-            *self._with_errors(
-                matrices_at(Runner(self.compute), self._period_starts(since, grid), grid), covariates, start
-            ),
-            level,
-        )
-        return by_time(lower, grid, self.states_), by_time(upper, grid, self.states_)
-
-    def expected_time(
-        self, end: float, covariates: Any = None, start: Label = None, level: float = 0.95, since: float | None = None
-    ) -> pd.DataFrame:
-        """Compute the mean time in each state from the start until `end`.
-
-        Parameters
-        ----------
-        end : float
-            The horizon.
-        covariates : dict, Series, one-row DataFrame or None
-            One value for each covariate. What is left out is as in `profile_`.
-        start : label or None
-            The first state. By default it follows `initial_`.
-        level : float
-            The level of confidence.
-        since : float or None
-            The time on the cohort's own clock, such as an age, from which to look ahead. It matters with
-            `change_times`, and must then be given unless the paths of the fit start near 0.
-
-        Returns
-        -------
-        DataFrame
-            By state, the `time`, its `standard_error`, and its `lower` and `upper` bounds.
-        """
-        check_positive("end", end)
-        times, errors = self._with_errors(
-            times_until(Runner(self.compute), self._period_starts(since, np.array([end])), end), covariates, start
-        )
-        lower, upper = logit_bounds(times / end, errors / end, level)
-        return pd.DataFrame(
-            {"time": times, "standard_error": errors, "lower": lower * end, "upper": upper * end},
-            label_index(self.states_),
-        )
-
-
-def _since_start(times: Times) -> np.ndarray:
-    if ((grid := as_times(times)) < 0).any():
-        raise DataError(f"Time {show(grid.min())} is before the start.", "Give times since the start, from 0.")
-    return grid
+    @property
+    def misreadings_(self) -> list[Misreading]:
+        """The `true` state, the `seen` state and the `probability` of each misreading that the model allows."""
+        misclassification = self._log_linear.misclassification
+        if misclassification is None:
+            return []
+        misreadings = misclassification.misreadings
+        return [
+            Misreading(self.states_[true], self.states_[seen], misclassification.matrix[true, seen])
+            for true, seen in zip(misreadings.true_states, misreadings.seen_states, strict=True)
+        ]
