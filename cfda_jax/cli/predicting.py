@@ -17,7 +17,7 @@ from cfda_jax.prediction.classifier import EncodingClassifier
 from cfda_jax.prediction.outcomes import FEW_CLASSES
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.regressor import EncodingRegressor
-from cfda_jax.prediction.validation import held_out, skill_of
+from cfda_jax.prediction.validation import held_out, measure_skill
 from cfda_jax.saving.files import save
 from cfda_jax.wording import individuals, joined
 
@@ -72,7 +72,7 @@ def predict(flags: Namespace, source: Input, results: Results) -> dict[str, Any]
     results.add_rows("predictions.csv", table := pd.concat(parts))
     if isinstance(model, EncodingClassifier):
         _warn_of_rare_classes(table)
-    skill = skill_of(table, pd.concat(counting, ignore_index=True), getattr(model, "classes_", None))
+    skill = measure_skill(table, pd.concat(counting, ignore_index=True), getattr(model, "classes_", None))
     results.add_rows("skill.csv", skill.table)
     facts = {"n_paths": model.n_paths_, "states": list(model.states_), "penalty": model.penalty_}
     results.say(f"{kind.__name__} for {outcome}: {model.headline_}", **facts)

@@ -1,1 +1,1 @@
-"""What does a path predict?"""
+"""What does a path predict? Penalised linear models of a number or a class."""

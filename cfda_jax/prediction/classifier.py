@@ -1,7 +1,7 @@
-"""A class, predicted from a path."""
+"""Predicts a class from a path, by a penalised multinomial logit."""
 
 from collections.abc import Mapping
-from numbers import Real
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,74 +13,27 @@ from sklearn.base import ClassifierMixin
 from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.data.aliases import Label, Times
-from cfda_jax.data.labels import sort_labels
-from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import ceil_divide
 from cfda_jax.engine.compute import Compute
-from cfda_jax.engine.totals import add_by_key, merge_if_any
-from cfda_jax.errors import DataError, listing, show
 from cfda_jax.estimator.frames import by_time
-from cfda_jax.prediction.multinomial import Multinomial
+from cfda_jax.prediction.classes import class_weights, encode_classes, find_classes
+from cfda_jax.prediction.multinomial import MultinomialSolver
 from cfda_jax.prediction.outcomes import Outcomes
-from cfda_jax.prediction.predictor import CHOICES, Predictor
+from cfda_jax.prediction.penalties import AUTO, Penalty, candidate_penalties
+from cfda_jax.prediction.predictor import Predictor, Solution
 from cfda_jax.prediction.training import Training
 
-MAX_CLASSES = 100
-LEAST_REPEATS = 5
 # The penalty is chosen on about so many individuals at most, and then scaled to the size of the cohort.
 MAX_VALIDATED = 1 << 14
-# If paths come in units, that part has at least so many.
+# If paths come in units, that sample has at least so many.
 LEAST_UNITS = 200
 
 
-class OneClass(DataError):
-    label: Label
-
-
-def _class_sizes(outcomes: Outcomes) -> dict[Label, np.ndarray]:
-    """The number and the weight of each class's members. Of too many classes, only some are kept."""
-
-    def of_batch(records: Records, labels: pd.Series) -> dict[Label, np.ndarray]:
-        codes, seen = pd.factorize(labels[records.weights > 0])
-        sizes = np.column_stack([np.bincount(codes), np.bincount(codes, records.weights[records.weights > 0])])
-        return dict(zip(seen[: MAX_CLASSES + 1].tolist(), sizes, strict=False))
-
-    return merge_if_any(lambda batch: of_batch(*batch), outcomes, add_by_key) or {}
-
-
-def _classes_of(outcomes: Outcomes) -> np.ndarray:
-    sizes = _class_sizes(outcomes)
-    labels = sort_labels(sizes)
-    if len(labels) < 2:
-        error = OneClass(f"Everyone is in the one class {show(labels[0])}.", "Give two or more; check the selection.")
-        error.label = labels[0]
-        raise error
-    has_fractions = any(isinstance(label, float) and not label.is_integer() for label in labels)
-    n_members = sum(count for count, _ in sizes.values())
-    # Codes such as 296.2 recur, and measurements hardly do.
-    if len(labels) > MAX_CLASSES or (has_fractions and n_members < LEAST_REPEATS * len(labels)):
-        raise DataError(
-            f"The outcomes are continuous, or over {MAX_CLASSES} classes: {listing(labels, 3)}.",
-            "For a number use cf.EncodingRegressor, and give codes of classes as text.",
-            "For a number give --kind number.",
-        )
-    return pd.Series(labels).to_numpy(copy=True)
-
-
-def _class_weights(choice: Any, outcomes: Outcomes) -> dict[Label, float]:
-    totals = {label: float(size[1]) for label, size in _class_sizes(outcomes).items()}
-    if isinstance(choice, str) and choice == "balanced":
-        return {label: sum(totals.values()) / (len(totals) * own) for label, own in totals.items()}
-    if not isinstance(choice, Mapping):
-        raise DataError(f"class_weight is {show(choice)}.", 'Give "balanced", or a dict with a weight for each class.')
-    for label, weight in choice.items():
-        if isinstance(weight, bool) or not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
-            raise DataError(f"class_weight[{show(label)}] is {show(weight)}.", "Give a finite number of 0 or more.")
-    if sum(choice.get(label, 1) > 0 for label in totals) < min(2, len(totals)):
-        raise DataError("class_weight leaves fewer than two classes with a weight.", "Give two or more a positive one.")
-    # A fold may lack a class, but then no other class is left without a weight by mistake.
-    if (strays := [label for label in choice if label not in totals]) and not set(totals) <= set(choice):
-        raise DataError(f"class_weight has {listing(strays)}, which is no class.", f"They are {listing(totals, 12)}.")
-    return dict(choice)
+def _thinning(training: Training) -> int:
+    """Choose k such that the penalty is cross-validated on one individual in k."""
+    for_speed = ceil_divide(training.overview.n_counted, MAX_VALIDATED)
+    with_enough_units = training.n_independent // LEAST_UNITS
+    return max(1, min(for_speed, with_enough_units))
 
 
 class EncodingClassifier(ClassifierMixin, Predictor):
@@ -156,41 +109,46 @@ class EncodingClassifier(ClassifierMixin, Predictor):
         super().__init__(basis, penalty, formula, compute, missing)
         self.class_weight = class_weight
 
-    def _to_learn_from(self, X: Cohorts, y: Any, sample_weight: Any) -> Outcomes:
-        outcomes = self._outcomes(X, y, sample_weight)
+    def _training_outcomes(self, X: Cohorts, y: Any, sample_weight: Any) -> Outcomes:
+        outcomes = super()._training_outcomes(X, y, sample_weight)
         if self.class_weight is not None:
-            outcomes.weigh_classes(_class_weights(self.class_weight, outcomes))
+            outcomes.weigh_classes(class_weights(self.class_weight, outcomes))
         return outcomes
 
-    def _learn(self, training: Training) -> Float[np.ndarray, "design score"]:
-        self.classes_ = _classes_of(training.outcomes)
-        index = pd.Index(self.classes_, dtype=object)
-
-        def code(labels: pd.Series) -> np.ndarray:
-            codes, seen = pd.factorize(labels)
-            return index.get_indexer(pd.Index(seen.tolist(), dtype=object))[codes].astype(float)
-
-        axes = self._axes(training, training.squares(code))[1]
+    def _learn(self, training: Training) -> Solution:
+        """Find `classes_` and keep them, choose the penalty, and find the coefficients."""
+        self.classes_ = find_classes(training.outcomes)
+        encode = partial(encode_classes, classes=self.classes_)
+        axes = training.diagonalise(training.cross_products(encode)).axes
+        n_scores = 1 if len(self.classes_) == 2 else len(self.classes_)
         overview = training.overview
-        n_scores = 1 if len(index) == 2 else len(index)
-        thinning = max(1, min(-(-overview.n_counted // MAX_VALIDATED), training.n_independent // LEAST_UNITS))
-        model = Multinomial(training.rows(code), axes, n_scores, overview.weight, overview.n_counted)
-        start = None
-        if self.penalty == "auto":
-            sample = model if thinning == 1 else model.on(training.rows(code, thinning), 1 / thinning)
-            penalties, losses, start = sample.cross_validate(CHOICES * axes.variances.sum())
-            # The same belief about the effects weighs less beside more individuals.
-            self._choose(penalties / thinning, losses)
-        else:
-            self._choose(np.array([self.penalty], float), None)
-        return model.fit(self.penalty_, start)
+        solver = MultinomialSolver(training.rows(encode), axes, n_scores, overview.weight, overview.n_counted)
+
+        if self.penalty != AUTO:
+            penalty = Penalty(float(self.penalty))
+            return Solution(solver.fit(penalty.strength), penalty)
+
+        thinning = _thinning(training)
+        validator = solver if thinning == 1 else solver.on_sample(training.rows(encode, thinning), share=1 / thinning)
+        search = validator.cross_validate(candidate_penalties(axes))
+        # The same belief about the effects weighs less beside more individuals.
+        penalty = Penalty.with_least_loss(search.penalties / thinning, search.losses)
+        return Solution(solver.fit(penalty.strength, search.start), penalty)
 
     @property
     def _score_names(self) -> list[Any]:
-        return self.classes_[-len(self.coefficients_) :].tolist()
+        # Of two classes, only the second has a score.
+        n_scores = len(self.coefficients_)
+        return self.classes_[-n_scores:].tolist()
 
-    def _probabilities(self, scores: np.ndarray) -> np.ndarray:
-        return softmax(np.pad(scores, ((0, 0), (len(self.classes_) - scores.shape[1], 0))), axis=1)
+    def _probabilities(self, scores: Float[np.ndarray, "path score"]) -> Float[np.ndarray, "path label"]:
+        """Convert scores to the classes' probabilities. Of two classes, the first has the score 0."""
+        n_without_score = len(self.classes_) - scores.shape[1]
+        logits = np.pad(scores, ((0, 0), (n_without_score, 0)))
+        return softmax(logits, axis=1)
+
+    def _likeliest_classes(self, scores: Float[np.ndarray, "path score"]) -> np.ndarray:
+        return self.classes_[self._probabilities(scores).argmax(axis=1)]
 
     def decision_function(self, X: Cohorts) -> np.ndarray:
         """Compute the scores from which the probabilities follow.
@@ -236,8 +194,7 @@ class EncodingClassifier(ClassifierMixin, Predictor):
         ndarray of shape (individual,)
             The classes.
         """
-        places = self.predict_proba(X).argmax(axis=1)
-        return self.classes_[places]
+        return self._likeliest_classes(self._scores(X))
 
     def score(self, X: Cohorts, y: Any, sample_weight: Any = None) -> float:
         """Measure the share of individuals whose class is predicted rightly.
@@ -256,8 +213,9 @@ class EncodingClassifier(ClassifierMixin, Predictor):
         float
             The weighted accuracy.
         """
-        outcomes, scores, weights = self._scored(X, y, sample_weight)
-        return float(np.average(self.classes_[self._probabilities(scores).argmax(axis=1)] == outcomes, weights=weights))
+        scored = self._scored_outcomes(X, y, sample_weight)
+        is_right = self._likeliest_classes(scored.scores) == scored.outcomes
+        return float(np.average(is_right, weights=scored.weights))
 
     def effect(self, times: Times) -> pd.DataFrame | np.ndarray:
         """Evaluate what a unit of time in each state adds to the scores.
@@ -275,5 +233,6 @@ class EncodingClassifier(ClassifierMixin, Predictor):
             Of two classes, a row per time and a column per state, for the log odds of the second. Of more, the same
             for each class's score.
         """
-        grid, effects = self._effects(times)
+        grid = self._checked_times(times)
+        effects = self._effects(grid)
         return by_time(effects[0], grid, self.states_) if len(effects) == 1 else effects

@@ -1,12 +1,11 @@
-"""What the classifier and the regressor share: a score that adds up the worth of the time in each state."""
+"""What the classifier and the regressor share: a score that adds up the effects of the time in each state."""
 
 from abc import ABC, abstractmethod
-from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
@@ -15,7 +14,7 @@ from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.components.scoring import has_unknown_time
 from cfda_jax.covariates.units import keys_in_unit
-from cfda_jax.data.aliases import Label, Times
+from cfda_jax.data.aliases import States, Times
 from cfda_jax.data.export import as_times
 from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.records import Records
@@ -27,15 +26,12 @@ from cfda_jax.engine.totals import empty_stream
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.estimator.model import Model
 from cfda_jax.estimator.projection import cached_features
-from cfda_jax.imports import IMPORTING
+from cfda_jax.follow_up.overview import Overview
 from cfda_jax.kernels.components.scores import Projection
 from cfda_jax.kernels.linear.design import N_FOLDS
-from cfda_jax.kernels.linear.ridge import RidgeAxes, penalty_whitening, ridge_axes
 from cfda_jax.prediction.outcomes import Outcomes
-from cfda_jax.prediction.training import Training, expected_sums
-
-# "auto" tries these multiples of the total variance of the paths, from the strongest down.
-CHOICES = np.logspace(2, -7, 19)
+from cfda_jax.prediction.penalties import AUTO, Penalty, check_penalty
+from cfda_jax.prediction.training import Training, expected_projections
 
 
 class EffectCurves(NamedTuple):
@@ -47,12 +43,56 @@ class EffectCurves(NamedTuple):
     score_names: list[Any]
 
 
+class Solution(NamedTuple):
+    """What a predictor has learnt."""
+
+    coefficients: Float[np.ndarray, "design score"]
+    """Those of the covariates' centred and scaled columns, and then those of V."""
+    penalty: Penalty
+
+
+class ScoredOutcomes(NamedTuple):
+    """The individuals on whom a predictor is judged."""
+
+    outcomes: np.ndarray
+    scores: Float[np.ndarray, "path score"]
+    weights: Float[np.ndarray, " path"]
+
+
+def _exclusive_states(overview: Overview) -> tuple[States, ...]:
+    """List the sets of states within which an individual is in at most one at a time."""
+    if overview.channels:
+        return overview.channels
+    return () if overview.overlaps else (overview.states,)
+
+
 class Predictor(Model, ABC):
+    """A model whose scores are linear in V and in covariates. A subclass says which loss they minimise."""
+
     _has_default_basis = True
     _saved: ClassVar[tuple[str, ...]] = (
-        *("states_", "basis_", "n_paths_", "observed_", "penalty_", "selection_", "coefficients_"),
-        *("_slopes", "_terms", "_chains", "_occupancy", "_weight", "_exclusive", "_scale", "unit_"),
+        "states_",
+        "basis_",
+        "n_paths_",
+        "observed_",
+        "penalty_",
+        "selection_",
+        "coefficients_",
+        "_covariate_coefficients",
+        "_terms",
+        "_chains",
+        "_occupancy",
+        "_total_weight",
+        "_exclusive_states",
+        "_time_scale",
+        "unit_",
     )
+    _renamed: ClassVar[dict[str, str]] = {
+        "_slopes": "_covariate_coefficients",
+        "_weight": "_total_weight",
+        "_exclusive": "_exclusive_states",
+        "_scale": "_time_scale",
+    }
     _added_later: ClassVar[dict[str, object]] = {"unit_": None}
     _known_units: np.ndarray | None = None
     """The hashes of the fit's units. They are not saved, since a saved model names nobody."""
@@ -72,25 +112,16 @@ class Predictor(Model, ABC):
         self.missing = missing
 
     @abstractmethod
-    def _learn(self, training: Training) -> Float[np.ndarray, "design score"]:
-        """Choose the penalty, and give the coefficients."""
+    def _learn(self, training: Training) -> Solution:
+        """Choose the penalty, and find the coefficients."""
 
-    def _outcomes(self, X: Cohorts, y: Any, sample_weight: Any = None) -> Outcomes:
-        with IMPORTING:
-            from cfda_jax.covariates.formula import parse_formula
+    @abstractmethod
+    def predict(self, X: Cohorts) -> np.ndarray:
+        """Predict each individual's outcome."""
 
-        variables = [] if self.formula is None else parse_formula(self.formula).variables
-        return Outcomes(X, y, variables, self.missing, sample_weight)
-
-    def _join_units(self, outcomes: Outcomes, needs_folds: bool) -> Label:
-        with IMPORTING:
-            from cfda_jax.covariates.formula import parse_formula
-
-        factors = () if self.formula is None else parse_formula(self.formula).factors
-        return outcomes.join_units(is_classifier(self), factors, needs_folds)
-
-    def _to_learn_from(self, X: Cohorts, y: Any, sample_weight: Any) -> Outcomes:
-        return self._outcomes(X, y, sample_weight)
+    def _training_outcomes(self, X: Cohorts, y: Any, sample_weight: Any) -> Outcomes:
+        """Pair the individuals with their outcomes, weighted as they are to be in the fit."""
+        return Outcomes(X, y, self.formula, self.missing, sample_weight)
 
     def fit(self, X: Cohorts, y: Any, sample_weight: Any = None) -> Self:
         """Learn the effects, and by default their penalty.
@@ -109,58 +140,46 @@ class Predictor(Model, ABC):
         self
             The fitted model.
         """
-        is_number = isinstance(self.penalty, Real) and not isinstance(self.penalty, bool)
-        if not (0 <= self.penalty < np.inf if is_number else isinstance(self.penalty, str) and self.penalty == "auto"):  # type: ignore[operator]
-            raise DataError(f"penalty is {show(self.penalty)}.", 'Give "auto", or a finite number of 0 or more.')
-        outcomes = self._to_learn_from(X, y, sample_weight)
-        unit = self._join_units(outcomes, needs_folds=not is_number)
+        check_penalty(self.penalty)
+        chooses_penalty = self.penalty == AUTO
+        outcomes = self._training_outcomes(X, y, sample_weight)
+        unit = outcomes.join_units(are_classes=is_classifier(self), needs_folds=chooses_penalty)
         training = Training(Runner(self.compute), outcomes, self.basis, self.formula)
-        if not is_number and training.n_independent < N_FOLDS:
+        if chooses_penalty and training.n_independent < N_FOLDS:
             raise DataError(
                 f"A penalty cannot be chosen in {N_FOLDS} folds from {training.n_independent} independent individuals "
                 "or units.",
                 "Give the penalty as a number.",
             )
-        slopes, coefficients = np.split(self._learn(training), [len(training.terms.names)])
+
+        solution = self._learn(training)
+        covariate_coefficients, path_coefficients = np.split(solution.coefficients, [training.n_columns])
+        occupancy = training.occupancy()
 
         overview = training.overview
-        self.coefficients_ = coefficients.T.reshape(-1, len(overview.states), training.basis.size)
         self.states_ = overview.states
         self.basis_ = training.basis
         self.n_paths_ = overview.n_paths
         self.observed_ = overview.observed / overview.weight
+        self.penalty_ = solution.penalty.strength
+        self.selection_ = solution.penalty.selection
+        self.coefficients_ = path_coefficients.T.reshape(-1, len(overview.states), training.basis.size)
         self.unit_ = unit
         self._known_units = overview.units
-        self._slopes = slopes
+        self._covariate_coefficients = covariate_coefficients
         self._terms = training.terms
         self._chains = training.chains
-        self._occupancy = training.occupancy()
-        self._weight = overview.weight
-        self._exclusive = overview.channels or (() if overview.overlaps else (overview.states,))
-        self._scale = overview.scale
+        self._occupancy = occupancy
+        self._total_weight = overview.weight
+        self._exclusive_states = _exclusive_states(overview)
+        self._time_scale = overview.scale
         return self
 
-    def _axes(self, training: Training, squares: np.ndarray) -> tuple[np.ndarray, RidgeAxes]:
-        """The penalty's frame, and the axes of all folds together."""
-        solve = training.runner.solve
-        n_columns = len(training.terms.names)
-        everyone = squares.sum(axis=0)
-        training.terms.refuse_collinear(everyone[:n_columns, :n_columns])
-        frame = solve(penalty_whitening, training.features, side=0)
-        axes = solve(ridge_axes, everyone, frame, side=len(everyone), n_columns=n_columns)
-        if not axes.variances.any():
-            raise DataError("All paths are alike, so they predict nothing.", "Check the selection.")
-        return frame, axes
-
-    def _choose(self, penalties: np.ndarray, losses: np.ndarray | None) -> None:
-        self.selection_ = (
-            None if losses is None else pd.Series(losses, pd.Index(penalties, name="penalty"), name="loss")
-        )
-        self.penalty_ = float(penalties[0 if losses is None else np.argmin(losses)])
-
     def _conform(self, records: Records) -> Records:
-        records = self._chains.censored(records) if self._chains else records
-        if self._chains is None and has_unknown_time(records):
+        """Put new paths on the fit's states and censoring, and raise if the model cannot take them."""
+        if self._chains is not None:
+            records = self._chains.censored(records)
+        elif has_unknown_time(records):
             end = show(self.basis_.window[1])
             raise DataError(
                 "This model has not kept how its paths move, so it cannot take paths with unknown time.",
@@ -169,60 +188,85 @@ class Predictor(Model, ABC):
             )
         require_window(records, self.basis_.window)
         records = records.in_states(self.states_)
-        for code in np.flatnonzero(~self._occupancy.counts.any(axis=0)):
-            if (there := (records.codes == code) & (records.next_times > records.times)).any():
-                warn(
-                    f"Nobody spent time in state {listing([self.states_[code]])} in the fit, so its worth is unknown "
-                    f"({records.name(records.owners_of(there))})."
-                )
+        self._warn_of_unvisited_states(records)
         return records
 
+    def _warn_of_unvisited_states(self, records: Records) -> None:
+        was_visited = self._occupancy.counts.any(axis=0)
+        for code in np.flatnonzero(~was_visited):
+            is_visit = (records.codes == code) & (records.next_times > records.times)
+            if is_visit.any():
+                warn(
+                    f"Nobody spent time in state {listing([self.states_[code]])} in the fit, so its worth is unknown "
+                    f"({records.name(records.owners_of(is_visit))})."
+                )
+
     def _scores(self, X: Cohorts) -> Float[np.ndarray, "path score"]:
+        """Compute each individual's scores, which are what the path adds plus what the covariates add."""
         check_is_fitted(self)
         runner = Runner(self.compute)
         features = cached_features(self.basis_, len(self.states_), runner.dtype)
-        onto = Projection(features, np.zeros(features.size), self.coefficients_.reshape(-1, features.size))
-        parts = [
-            expected_sums(runner, records, onto, self._chains) + self._terms.of_paths(records) @ self._slopes
-            for records in map(self._conform, batches_of(as_records(X)))
-        ]
-        if not parts:
+        projection = Projection(features, np.zeros(features.size), self.coefficients_.reshape(-1, features.size))
+        by_batch = []
+        for batch in batches_of(as_records(X)):
+            records = self._conform(batch)
+            from_paths = expected_projections(runner, records, projection, self._chains)
+            from_covariates = self._terms.of_paths(records) @ self._covariate_coefficients
+            by_batch.append(from_paths + from_covariates)
+        if not by_batch:
             raise empty_stream()
-        return np.concatenate(parts)
+        return np.concatenate(by_batch)
 
-    def _scored(self, X: Cohorts, y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The outcomes, the scores and the weights."""
-        pairs = self._outcomes(X, y, sample_weight)
-        parts = [
-            (np.asarray(values), self._scores(records), records.weights, self._has_known_unit(records))
-            for records, values in pairs
-        ]
-        outcomes, scores, weights, has_known_unit = map(np.concatenate, zip(*parts, strict=True))
+    def _scored_outcomes(self, X: Cohorts, y: Any, sample_weight: Any) -> ScoredOutcomes:
+        """Score those who have an outcome, and warn if they are new paths of units that the fit has seen."""
+        by_batch = []
+        shares_units = False
+        for records, outcomes in Outcomes(X, y, self.formula, self.missing, sample_weight):
+            by_batch.append(ScoredOutcomes(np.asarray(outcomes), self._scores(records), records.weights))
+            shares_units |= self._has_known_unit(records)
+        outcomes, scores, weights = map(np.concatenate, zip(*by_batch, strict=True))
+
         is_the_fits_cohort = len(outcomes) == self.n_paths_
-        if has_known_unit.any() and not is_the_fits_cohort:
+        if shares_units and not is_the_fits_cohort:
             warn(
                 f"Some of these paths have the same {show(self.unit_)} as paths of the fit, so the score may not hold "
                 "for a new one. To judge that, keep the paths of each together, as scikit-learn's GroupKFold does."
             )
-        return outcomes, scores, weights
+        return ScoredOutcomes(outcomes, scores, weights)
 
-    def _has_known_unit(self, records: Records) -> Bool[np.ndarray, " path"]:
-        if self._known_units is None or (keys := keys_in_unit(records, self.unit_)) is None:
-            return np.zeros(len(records), bool)
-        return np.isin(keys, self._known_units)
+    def _has_known_unit(self, records: Records) -> bool:
+        """Tell whether any of these paths belongs to a unit of the fit."""
+        if self._known_units is None:
+            return False
+        keys = keys_in_unit(records, self.unit_)
+        return keys is not None and bool(np.isin(keys, self._known_units).any())
 
-    def _effects(self, times: Times) -> tuple[np.ndarray, Float[np.ndarray, "score time state"]]:
-        """Where states exclude one another and leave no gap, only their differences count, and they are centred."""
+    def _checked_times(self, times: Times) -> Float[np.ndarray, " time"]:
+        """Give the times as an array, and raise unless the model is fitted and they lie in its window."""
         check_is_fitted(self)
-        require_inside(grid := as_times(times), self.basis_.window)
+        grid = as_times(times)
+        require_inside(grid, self.basis_.window)
+        return grid
+
+    def _state_probabilities(self, grid: Float[np.ndarray, " time"]) -> Float[np.ndarray, "time state"]:
+        return self._occupancy.at(grid, closing=False) / self._total_weight
+
+    def _effects(self, grid: Float[np.ndarray, " time"]) -> Float[np.ndarray, "score time state"]:
+        """Evaluate beta at these times.
+
+        Where states exclude one another and leave no gap, only the differences between their effects count. These
+        effects are centred, by subtracting the sum of p_x(t) beta_x(t).
+        """
         effects = self.basis_(grid) @ self.coefficients_.mT
-        shares = self._occupancy.at(grid, closing=False) / self._weight
-        throughout = self._occupancy.levels()[self._occupancy.times < self.basis_.window[1]] / self._weight
-        for labels in self._exclusive:
-            codes = [self.states_.index(label) for label in labels]
-            if np.allclose(throughout[:, codes].sum(axis=1), 1):
-                effects[..., codes] -= (effects[..., codes] * shares[:, codes]).sum(axis=-1, keepdims=True)
-        return grid, effects
+        probabilities = self._state_probabilities(grid)
+        is_before_end = self._occupancy.times < self.basis_.window[1]
+        probabilities_throughout = self._occupancy.levels()[is_before_end] / self._total_weight
+        for states in self._exclusive_states:
+            codes = [self.states_.index(state) for state in states]
+            leaves_no_gap = np.allclose(probabilities_throughout[:, codes].sum(axis=1), 1)
+            if leaves_no_gap:
+                effects[..., codes] -= (effects[..., codes] * probabilities[:, codes]).sum(axis=-1, keepdims=True)
+        return effects
 
     def effect_curves(self, times: Times) -> EffectCurves:
         """Evaluate `effect` in one form for all predictors, beside the share of the cohort on which each value rests.
@@ -238,20 +282,20 @@ class Predictor(Model, ABC):
             The `effects` of shape (score, time, state), the state `probabilities` of shape (time, state), and the
             `score_names`, which for a classifier are classes.
         """
-        grid, effects = self._effects(times)
-        probabilities = self._occupancy.at(grid, closing=False) / self._weight
-        return EffectCurves(effects, probabilities, self._score_names)
+        grid = self._checked_times(times)
+        return EffectCurves(self._effects(grid), self._state_probabilities(grid), self._score_names)
 
     @property
     def time_scale_(self) -> TimeScale:
         """The unit of the fit's times, and whether they are dates or logarithms."""
         check_is_fitted(self)
-        return self._scale
+        return self._time_scale
 
     @property
     def covariate_effects_(self) -> pd.DataFrame:
+        """What one unit of each column of the formula adds to each score."""
         check_is_fitted(self)
-        slopes = (self._terms.to_user_units @ self._slopes)[1:]
+        slopes = (self._terms.to_user_units @ self._covariate_coefficients)[1:]
         return pd.DataFrame(slopes, pd.Index(self._terms.names[1:], name="term"), self._score_names)
 
     @property
@@ -260,6 +304,7 @@ class Predictor(Model, ABC):
 
     @property
     def loss_strata_(self) -> tuple[str, ...]:
+        """The strata within which unknown time was predicted, if being observed was found to depend on covariates."""
         return self._chains.strata if self._chains else ()
 
     def _headline(self) -> str:

@@ -1,4 +1,4 @@
-"""A number, predicted from a path."""
+"""Predicts a number from a path, by ridge regression."""
 
 from typing import Any
 
@@ -11,16 +11,18 @@ from sklearn.metrics import r2_score
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.covariates.columns import as_numbers
 from cfda_jax.data.aliases import Times
-from cfda_jax.data.records import Records
 from cfda_jax.engine.totals import sum_over_batches
 from cfda_jax.errors import DataError, listing
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.kernels.linear.ridge import held_out_errors, ridge
-from cfda_jax.prediction.predictor import CHOICES, Predictor
+from cfda_jax.prediction.outcomes import OutcomeBatch
+from cfda_jax.prediction.penalties import AUTO, Penalty, candidate_penalties
+from cfda_jax.prediction.predictor import Predictor, Solution
 from cfda_jax.prediction.training import Training
 
 
-def _numbers(outcomes: pd.Series) -> np.ndarray:
+def _as_floats(outcomes: pd.Series) -> Float[np.ndarray, " path"]:
+    """Give the outcomes as an array, and raise unless they are finite numbers."""
     numbers = as_numbers(outcomes)
     if numbers.dtype.kind not in "bif":
         raise DataError(
@@ -28,13 +30,19 @@ def _numbers(outcomes: pd.Series) -> np.ndarray:
             "For classes use cf.EncodingClassifier.",
             "For classes give --kind class.",
         )
-    if not np.isfinite(values := numbers.to_numpy(float)).all():
-        raise DataError(f"{(~np.isfinite(values)).sum():,} outcomes are infinite.", "Correct them, or leave them out.")
-    return values
+    floats = numbers.to_numpy(float)
+    n_infinite = np.count_nonzero(~np.isfinite(floats))
+    if n_infinite:
+        raise DataError(f"{n_infinite:,} outcomes are infinite.", "Correct them, or leave them out.")
+    return floats
+
+
+def _weighted_sum(batch: OutcomeBatch) -> np.ndarray:
+    return batch.records.weights @ _as_floats(batch.outcomes)
 
 
 class EncodingRegressor(RegressorMixin, Predictor):
-    """Predict a number from a path, by learning what time in each state is worth at each time.
+    """Predict a number from a path, by learning what time in each state adds to it at each time.
 
     It takes overlapping states, channels and weights. An unfinished path counts as it is expected to go on.
 
@@ -86,26 +94,27 @@ class EncodingRegressor(RegressorMixin, Predictor):
     3.0
     """
 
-    def _learn(self, training: Training) -> Float[np.ndarray, "design score"]:
+    def _learn(self, training: Training) -> Solution:
         runner = training.runner
+        # The outcomes are centred, since squares about 0 would cancel for outcomes such as years.
+        mean = sum_over_batches(_weighted_sum, training.outcomes) / training.overview.weight
+        products = training.cross_products(lambda outcomes: _as_floats(outcomes) - mean)
+        whitening, axes = training.diagonalise(products)
 
-        # Squares about 0 would cancel for outcomes such as years.
-        def weighted_sum(batch: tuple[Records, pd.Series]) -> np.ndarray:
-            records, outcomes = batch
-            return records.weights @ _numbers(outcomes)
-
-        mean = sum_over_batches(weighted_sum, training.outcomes) / training.overview.weight
-        squares = training.squares(lambda outcomes: _numbers(outcomes) - mean)
-        frame, axes = self._axes(training, squares)
-        if self.penalty == "auto":
-            penalties = CHOICES * axes.variances.sum()
-            options = {"side": squares.shape[-1], "n_columns": axes.free.shape[1]}
-            self._choose(penalties, runner.solve(held_out_errors, squares, frame, penalties, **options))
+        if self.penalty == AUTO:
+            candidates = candidate_penalties(axes)
+            errors = runner.solve(
+                held_out_errors, products, whitening, candidates, side=products.shape[-1], n_columns=training.n_columns
+            )
+            penalty = Penalty.with_least_loss(candidates, errors)
         else:
-            self._choose(np.array([self.penalty], float), None)
-        coefficients = runner.solve(ridge, squares.sum(axis=0), axes, np.array([self.penalty_]), side=0).T.copy()
+            penalty = Penalty(float(self.penalty))
+
+        by_penalty = runner.solve(ridge, products.sum(axis=0), axes, np.array([penalty.strength]), side=0)
+        # The one penalty's row becomes the one score's column, and the intercept gets the mean back.
+        coefficients = by_penalty.T.copy()
         coefficients[0] += mean
-        return coefficients
+        return Solution(coefficients, penalty)
 
     def predict(self, X: Cohorts) -> np.ndarray:
         """Predict each individual's outcome.
@@ -139,8 +148,8 @@ class EncodingRegressor(RegressorMixin, Predictor):
         float
             The weighted R squared.
         """
-        outcomes, scores, weights = self._scored(X, y, sample_weight)
-        return float(r2_score(outcomes, scores[:, 0], sample_weight=weights))
+        scored = self._scored_outcomes(X, y, sample_weight)
+        return float(r2_score(scored.outcomes, scored.scores[:, 0], sample_weight=scored.weights))
 
     def effect(self, times: Times) -> pd.DataFrame:
         """Evaluate what a unit of time in each state adds to the prediction.
@@ -157,5 +166,5 @@ class EncodingRegressor(RegressorMixin, Predictor):
         DataFrame
             A row per time and a column per state.
         """
-        grid, effects = self._effects(times)
-        return by_time(effects[0], grid, self.states_)
+        grid = self._checked_times(times)
+        return by_time(self._effects(grid)[0], grid, self.states_)

@@ -1,6 +1,8 @@
 """The individuals that a predictor learns from, in folds, and the passes over them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +17,7 @@ from cfda_jax.covariates.cases import CompleteCases
 from cfda_jax.covariates.groups import INTERNAL_SEED, BatchGroups
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
-from cfda_jax.data.sizes import next_power_of_two
+from cfda_jax.data.sizes import ceil_divide, next_power_of_two
 from cfda_jax.data.window import common_window, require_window
 from cfda_jax.engine.chunks import Footprint
 from cfda_jax.engine.feeds import cohort_feed
@@ -24,6 +26,7 @@ from cfda_jax.engine.rows import HostRows
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import whole_cohort
 from cfda_jax.engine.totals import merge_over_batches
+from cfda_jax.errors import DataError
 from cfda_jax.estimator.projection import cached_features, project
 from cfda_jax.follow_up.occupancy import Occupancy, counting_of
 from cfda_jax.follow_up.overview import Overview
@@ -32,21 +35,31 @@ from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.kernels.components.scores import Projection
 from cfda_jax.kernels.linear.design import CROSS_PRODUCTS, N_FOLDS, DesignLayout, DesignRows, PathValues
+from cfda_jax.kernels.linear.ridge import RidgeAxes, penalty_whitening, ridge_axes
 from cfda_jax.kernels.occupancy import FLOWS
 from cfda_jax.prediction.outcomes import Outcomes
 
-# V is worked out for so many numbers at a time.
+# V is computed for so many numbers at a time.
 NUMBERS_AT_ONCE = 1 << 22
-Coder = Callable[[pd.Series], np.ndarray]
-"""From a batch's outcomes to the numbers that the kernels take."""
+# A cohort on the device gets its V in one go if that takes at most this share of the memory.
+WHOLE_MEMORY_SHARE = 0.5
+BYTES_PER_NUMBER = 8
+# A tile of rows holds about so many numbers for each record that a tile of paths holds, and has at least so many rows.
+NUMBERS_PER_RECORD = 8
+LEAST_TILE_ROWS = 64
+
+OutcomeEncoder = Callable[[pd.Series], np.ndarray]
+"""Converts a batch's outcomes to the numbers that the kernels take."""
 
 
-def expected_sums(runner: Runner, records: Records, onto: Projection, chains: ProductLimit | None) -> np.ndarray:
-    """V times each vector. Unknown time counts as the chains expect it to."""
+def expected_projections(
+    runner: Runner, records: Records, projection: Projection, chains: ProductLimit | None
+) -> Float[np.ndarray, "path vector"]:
+    """Multiply each path's V by the projection's vectors. Unknown time counts as the chains expect it to."""
     if chains is None or not has_unknown_time(records):
-        return project(runner, records, onto)
-    exact = onto._replace(features=onto.features.in_float64())
-    return predicted_scores(runner, records, chains, exact, order=1)[:, 0]
+        return project(runner, records, projection)
+    in_float64 = projection._replace(features=projection.features.in_float64())
+    return predicted_scores(runner, records, chains, in_float64, order=1)[:, 0]
 
 
 def fold_assigner(overview: Overview, n_folds: int, seed: Sequence[int] = ()) -> BatchGroups:
@@ -61,75 +74,121 @@ def fold_assigner(overview: Overview, n_folds: int, seed: Sequence[int] = ()) ->
     return lambda records: group_folds[assign_groups(records)].astype(np.int32)
 
 
+def _require_common_window(records: Records) -> None:
+    common_window(records)
+
+
+class Diagonalisation(NamedTuple):
+    """The coordinates in which the penalty is a sum of squares."""
+
+    whitening: Float[np.ndarray, "basis direction"]
+    """It does that for one state's coefficients, and depends on the basis alone."""
+    axes: RidgeAxes
+    """They also make the design's columns uncorrelated, over all folds together."""
+
+
 class Training:
+    """A cohort that is ready for a predictor to learn from: its terms, its basis, and its chains if it is censored.
+
+    The kernels take it as the cross products of its design, or as the rows of its design.
+    """
+
     def __init__(self, runner: Runner, outcomes: Outcomes, basis: BasisChoice, formula: str | None) -> None:
         self.runner = runner
         self.outcomes = outcomes
-        data = outcomes.paths
+        paths = outcomes.paths
+        self.terms = Terms.intercept() if formula is None else Terms.of(CompleteCases(paths, formula, "raise"))
 
-        def observe(records: Records) -> None:
-            common_window(records)
-
-        self.terms = Terms.intercept() if formula is None else Terms.of(CompleteCases(data, formula, "raise"))
-        follow_up = FollowUp(runner, data, "if evident", observe, self.terms.variables)
-        self.overview = overview = follow_up.overview
-        self.basis = bind_basis(BSpline() if basis is None else basis, overview.window, whole_cohort(data))
+        follow_up = FollowUp(runner, paths, "if evident", _require_common_window, self.terms.variables)
+        overview = follow_up.overview
+        self.overview = overview
+        self.basis = bind_basis(BSpline() if basis is None else basis, overview.window, whole_cohort(paths))
         check_size(len(overview.states), self.basis.size)
-        for records, _ in outcomes if overview.hidden and not overview.censoring else ():
-            require_window(records, overview.window)
+        if overview.hidden and not overview.censoring:
+            for batch in outcomes:
+                require_window(batch.records, overview.window)
+
         self.features = cached_features(self.basis, len(overview.states), runner.dtype)
         self.chains = None
         if overview.censoring:
             self.chains = follow_up.chains(overview.grid(STEPS, self.basis.size), strict=overview.hidden)[0]
 
     @property
+    def n_columns(self) -> int:
+        """The number of the covariates' columns, with the intercept."""
+        return len(self.terms.names)
+
+    @property
     def n_independent(self) -> int:
+        """The number of individuals with a positive weight, or that of units."""
         return self.overview.n_counted if self.overview.units is None else len(self.overview.units)
 
-    def _batches(self, code: Coder, n_folds: int = N_FOLDS) -> Iterator[tuple[Records, PathValues]]:
+    def _batches(self, encode: OutcomeEncoder, n_folds: int = N_FOLDS) -> Iterator[tuple[Records, PathValues]]:
+        """Yield each batch on the cohort's states, with its columns, its outcomes and its folds."""
         assign_folds = fold_assigner(self.overview, n_folds)
         for records, outcomes in self.outcomes:
-            known = PathValues(self.terms.of_paths(records), code(outcomes), assign_folds(records))
-            yield records.in_states(self.overview.states), known
+            values = PathValues(self.terms.of_paths(records), encode(outcomes), assign_folds(records))
+            yield records.in_states(self.overview.states), values
 
-    def rows(self, code: Coder, thinning: int = 1) -> HostRows:
-        """Of everyone, or of one in so many."""
-        size = self.features.size
-        onto = Projection(self.features, np.zeros(size), np.eye(size))
+    def rows(self, encode: OutcomeEncoder, thinning: int = 1) -> HostRows:
+        """Give the rows of the design, for everyone or for a random one in `thinning`."""
+        n_features = self.features.size
+        identity = Projection(self.features, np.zeros(n_features), np.eye(n_features))
+        tile_rows = max(LEAST_TILE_ROWS, next_power_of_two(NUMBERS_PER_RECORD * self.runner.tile_records / n_features))
+        return HostRows(self.runner, partial(self._compute_rows, encode, thinning, identity), tile_rows)
 
-        def pieces() -> Iterator[DesignRows]:
-            for records, known in self._batches(code, N_FOLDS * thinning):
-                if records.on_device and thinning == 1 and 8 * len(records) * size <= self.runner.memory / 2:
-                    yield DesignRows(expected_sums(self.runner, records, onto, self.chains), known, records.weights)
-                    continue
-                chosen = np.flatnonzero(known.folds < N_FOLDS)
-                for rows in np.array_split(chosen, -(-len(chosen) * size // NUMBERS_AT_ONCE)) if len(chosen) else ():
-                    own = records.take(rows)
-                    V = expected_sums(self.runner, own, onto, self.chains)
-                    yield DesignRows(V, PathValues(*(field[rows] for field in known)), own.weights)
+    def _compute_rows(self, encode: OutcomeEncoder, thinning: int, identity: Projection) -> Iterator[DesignRows]:
+        """Make one pass, and yield the rows in blocks of a bounded size."""
 
-        tile_rows = max(64, next_power_of_two(8 * self.runner.tile_records / size))
-        return HostRows(self.runner, pieces, tile_rows)
+        def design_rows(records: Records, values: PathValues) -> DesignRows:
+            V = expected_projections(self.runner, records, identity, self.chains)
+            return DesignRows(V, values, records.weights)
 
-    def squares(self, code: Coder) -> Float[np.ndarray, "fold side side"]:
-        inputs = DesignLayout(self.features, np.zeros(len(self.terms.names)))
+        n_features = self.features.size
+        # To thin the cohort, it is split into `thinning` times as many folds, of which the first are kept.
+        for records, values in self._batches(encode, N_FOLDS * thinning):
+            fits_whole = BYTES_PER_NUMBER * len(records) * n_features <= WHOLE_MEMORY_SHARE * self.runner.memory
+            if records.on_device and thinning == 1 and fits_whole:
+                yield design_rows(records, values)
+                continue
+            kept = np.flatnonzero(values.folds < N_FOLDS)
+            if not len(kept):
+                continue
+            for block in np.array_split(kept, ceil_divide(len(kept) * n_features, NUMBERS_AT_ONCE)):
+                block_values = PathValues(values.columns[block], values.outcomes[block], values.folds[block])
+                yield design_rows(records.take(block), block_values)
+
+    def cross_products(self, encode: OutcomeEncoder) -> Float[np.ndarray, "fold augmented augmented"]:
+        """Sum the products of the design's columns and the outcome, for each fold."""
+        layout = DesignLayout(self.features, column_template=np.zeros(self.n_columns))
         if self.overview.hidden:
-            return self.rows(code).total(CROSS_PRODUCTS, inputs)
-        side = len(self.terms.names) + self.features.size
-        footprint = Footprint(2 * self.basis.size, 3 * side, total=N_FOLDS * side**2)
-        feeds = (cohort_feed(records, footprint, known) for records, known in self._batches(code))
-        return total(self.runner, feeds, CROSS_PRODUCTS, inputs)
+            # The expected V takes a pass of another kernel, so it cannot be computed within the sum's tiles.
+            return self.rows(encode).total(CROSS_PRODUCTS, layout)
+        n_design = self.n_columns + self.features.size
+        footprint = Footprint(per_record=2 * self.basis.size, per_path=3 * n_design, total=N_FOLDS * n_design**2)
+        feeds = (cohort_feed(records, footprint, values) for records, values in self._batches(encode))
+        return total(self.runner, feeds, CROSS_PRODUCTS, layout)
 
-    def _occupancy_of(self, records: Records) -> Occupancy:
-        records = records.in_states(self.overview.states)
-        times, counting = counting_of(records, self.basis.window)
-        flows = jax.device_get(batch_total(self.runner, cohort_feed(records, Footprint(8, 1)), FLOWS, counting))
-        return Occupancy.of(flows, times, self.basis.window)._replace(jumps=None)
+    def diagonalise(self, products: Float[np.ndarray, "fold augmented augmented"]) -> Diagonalisation:
+        """Find the axes along which the fit is made. Raise if the covariates are collinear, or all paths are alike."""
+        all_folds = products.sum(axis=0)
+        self.terms.refuse_collinear(all_folds[: self.n_columns, : self.n_columns])
+        whitening = self.runner.solve(penalty_whitening, self.features, side=0)
+        axes = self.runner.solve(ridge_axes, all_folds, whitening, side=len(all_folds), n_columns=self.n_columns)
+        if not axes.variances.any():
+            raise DataError("All paths are alike, so they predict nothing.", "Check the selection.")
+        return Diagonalisation(whitening, axes)
 
     def occupancy(self) -> Occupancy:
-        """The weight in each state over time."""
+        """Compute the weight in each state over time."""
         if self.chains is not None:
             return self.chains.occupancy(self.runner, self.overview.weight)
+        batches = (batch.records for batch in self.outcomes)
+        return merge_over_batches(self._batch_occupancy, batches, Occupancy.merged)
 
-        batches = (records for records, _ in self.outcomes)
-        return merge_over_batches(self._occupancy_of, batches, Occupancy.merged)
+    def _batch_occupancy(self, records: Records) -> Occupancy:
+        records = records.in_states(self.overview.states)
+        times, counting = counting_of(records, self.basis.window)
+        feed = cohort_feed(records, Footprint(per_record=8, per_path=1))
+        flows = jax.device_get(batch_total(self.runner, feed, FLOWS, counting))
+        return Occupancy.of(flows, times, self.basis.window)._replace(jumps=None)

@@ -4,6 +4,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.basis.base import BasisChoice, bind_basis, check_size, whitening_matrix
@@ -21,26 +22,23 @@ from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window, require_inside, require_window
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sampling import seed_of_fit
 from cfda_jax.errors import DataError, check_count, check_share, listing, show, warn
 from cfda_jax.estimator.bands import curve_errors, half_widths
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.estimator.model import Model
-from cfda_jax.follow_up.overview import Overview
 from cfda_jax.follow_up.subcohorts import FollowUp
-from cfda_jax.kernels.linear.regression import LeastSquares, RegressionSums, least_squares
-from cfda_jax.regression.differences import LEAST_FREEDOM, Cells, Period, Timing, can_judge
-from cfda_jax.regression.sums import RegressionPass, term_tests
-
-# With fewer independent individuals or units, a fit warns.
-FEW_UNITS = 20
+from cfda_jax.kernels.linear.regression import least_squares
+from cfda_jax.regression.anova import anova_table, check_estimate
+from cfda_jax.regression.cells import Timing
+from cfda_jax.regression.differences import LEAST_FREEDOM, Cells, Period, can_judge
+from cfda_jax.regression.sums import RegressionPass
 
 
 class Evidence(NamedTuple):
     """Where a regression's effects are clear, and which of its columns can be judged at all."""
 
     periods: list[Period]
-    is_judged: np.ndarray
+    is_judged: Bool[np.ndarray, " column"]
     lacks_periods: bool
     """Whether the model was saved by a release that did not keep what the periods rest on."""
 
@@ -111,14 +109,16 @@ class StateRegression(Model):
         "anova_",
         "_covariances",
         "_terms",
-        "_freedom",
-        "_scale",
+        "_degrees_of_freedom",
+        "_time_scale",
         "loss_strata_",
         "_cells",
         "unit_",
     )
+    _renamed: ClassVar[dict[str, str]] = {"_freedom": "_degrees_of_freedom", "_scale": "_time_scale"}
     _added_later: ClassVar[dict[str, object]] = {"loss_strata_": (), "_cells": None, "unit_": None}
     _cells: Cells | None
+    """What `differences` rests on. It is None without covariates, and in the files of early releases."""
 
     def __init__(
         self,
@@ -154,77 +154,54 @@ class StateRegression(Model):
         check_count("n_bootstrap", self.n_bootstrap, 0)
         runner = Runner(self.compute)
         cohort, unit = with_unit(as_records(X), self.formula)
-        data = CompleteCases(cohort, self.formula, self.missing)
-        terms = Terms.of(data)
+        cases = CompleteCases(cohort, self.formula, self.missing)
+        terms = Terms.of(cases)
         timing = Timing()
 
         def observe(records: Records) -> None:
             common_window(records)
             timing.observe(records)
 
-        follow_up = FollowUp(runner, data.whole or data, "if evident", observe, data.parsed.variables)
+        whole = cases.whole
+        follow_up = FollowUp(runner, whole or cases, "if evident", observe, cases.parsed.variables)
         overview = follow_up.overview
-        basis = bind_basis(BSpline() if self.basis is None else self.basis, overview.window, data.whole)
+        basis = bind_basis(BSpline() if self.basis is None else self.basis, overview.window, whole)
         check_size(len(overview.states), basis.size)
-        for records in data if overview.hidden and not overview.censoring else ():
-            require_window(records, overview.window)
+        if overview.hidden and not overview.censoring:
+            for records in cases:
+                require_window(records, overview.window)
 
         whitening = whitening_matrix(basis)
-        passes = RegressionPass(runner, data, follow_up, terms, basis.size)
-        sums, n_groups = passes.sums(basis, whitening, passes.count_groups(basis), runner.dtype)
-        terms.refuse_collinear(sums.column_products)
-        found = runner.solve(least_squares, sums, terms.to_user_units, whitening, side=0)
+        passes = RegressionPass(runner, cases, follow_up, terms, basis.size)
+        grouped = passes.sums(basis, whitening, passes.max_groups(basis), runner.dtype)
+        terms.refuse_collinear(grouped.sums.column_products)
+        estimate = runner.solve(least_squares, grouped.sums, terms.to_user_units, whitening, side=0)
+        check_estimate(grouped.sums, estimate, overview)
+        anova = anova_table(runner, grouped, estimate, terms, overview, self.n_bootstrap, self.random_state)
+        n_units = None if unit is None else int(estimate.n_groups)
+        cells = passes.cells(timing, n_units) if len(terms.names) > 1 else None
+        # The degrees of freedom count paths, and a path with a frequency stands for several individuals.
+        individuals_per_path = overview.weight / overview.n_counted if overview.has_frequencies else 1
 
-        self.anova_ = self._anova(runner, sums, n_groups, found, terms, overview)
-        self.coefficients_ = np.array(found.coefficients)
-        self._covariances = found.covariances
-        self._freedom = found.degrees_of_freedom * (
-            overview.weight / overview.n_counted if overview.has_frequencies else 1
-        )
-        n_units = None if unit is None else int(found.n_groups)
-        self._cells = passes.cells(timing)._replace(n_units=n_units) if len(terms.names) > 1 else None
-        self._terms = terms
-        self.unit_ = unit
-        self.loss_strata_ = follow_up.strata.names if follow_up.strata else ()
-        self._scale = overview.scale
         self.states_ = overview.states
         self.basis_ = basis
         self.n_paths_ = overview.n_paths
-        self.n_dropped_ = data.count_dropped()
+        self.n_dropped_ = cases.count_dropped()
         self.observed_ = overview.observed / overview.weight
+        self.coefficients_ = np.array(estimate.coefficients)
+        self.anova_ = anova
+        self.loss_strata_ = follow_up.strata.names if follow_up.strata else ()
+        self.unit_ = unit
+        self._covariances = estimate.covariances
+        self._degrees_of_freedom = estimate.degrees_of_freedom * individuals_per_path
+        self._cells = cells
+        self._terms = terms
+        self._time_scale = overview.scale
         return self
-
-    def _anova(
-        self, runner: Runner, sums: RegressionSums, n_groups: int, found: LeastSquares, terms: Terms, overview: Overview
-    ) -> pd.DataFrame:
-        size = len(terms.names)
-        count = overview.weight if overview.has_frequencies else overview.n_counted
-        independent = count if overview.has_frequencies else int(found.n_groups)
-        if independent <= size:
-            raise DataError(
-                f"{size} columns cannot be estimated from {independent:,g} independent individuals or units.",
-                "Use fewer terms.",
-            )
-        if independent < FEW_UNITS:
-            warn(
-                f"There are only {independent:,g} independent individuals or units, so errors and tests are unreliable."
-            )
-        if found.total_squares <= 1e-12 * sums.response_squares:
-            raise DataError("All individuals are alike, so there is no variance to explain.", "Check the selection.")
-        mean_square = max(found.residual_squares, 1e-16 * found.total_squares) / (count - size)
-        tested = terms.columns | {"Total": list(range(1, size))}
-        # A frequency's score is a sum over many, and so normal.
-        normal = overview.has_frequencies and overview.weighted
-        seed = seed_of_fit(self.random_state)
-        results = term_tests(runner, sums, n_groups, list(tested.values()), self.n_bootstrap, normal, seed)
-        rows = {
-            name: (explained / found.total_squares, explained / (len(places) or np.nan) / mean_square, p_value)
-            for (name, places), (explained, p_value) in zip(tested.items(), results, strict=True)
-        }
-        return pd.DataFrame.from_dict(rows, "index", columns=["pseudo_r2", "pseudo_f", "p_value"]).rename_axis("term")
 
     @property
     def terms_(self) -> list[str]:
+        """The names of the columns, of which the first is the intercept."""
         check_is_fitted(self)
         return list(self._terms.names)
 
@@ -238,21 +215,22 @@ class StateRegression(Model):
     def time_scale_(self) -> TimeScale:
         """The unit of the fit's times, and whether they are dates or logarithms."""
         check_is_fitted(self)
-        return self._scale
+        return self._time_scale
 
-    def _at(self, times: Times) -> tuple[np.ndarray, np.ndarray]:
+    def _checked_times(self, times: Times) -> Float[np.ndarray, " time"]:
+        """Give the times as an array, and raise unless the model is fitted and they lie in its window."""
         check_is_fitted(self)
-        require_inside(grid := as_times(times), self.basis_.window)
-        return grid, self.basis_(grid)
+        grid = as_times(times)
+        require_inside(grid, self.basis_.window)
+        return grid
 
-    def _place(self, term: str) -> int:
-        place, *others = places = self._terms.places_of(term)
-        if others:
-            raise DataError(
-                f"Term {show(term)} has several columns.",
-                f"Choose one of {listing([self.terms_[own] for own in places], 12)}.",
-            )
-        return place
+    def _column(self, term: str) -> int:
+        """Find the column with this name, or the only column of this term."""
+        columns = self._terms.places_of(term)
+        if len(columns) > 1:
+            names = [self._terms.names[column] for column in columns]
+            raise DataError(f"Term {show(term)} has several columns.", f"Choose one of {listing(names, 12)}.")
+        return columns[0]
 
     def effect(self, term: str, times: Times) -> pd.DataFrame:
         """Evaluate what one unit of a column adds to each state's probability.
@@ -269,8 +247,9 @@ class StateRegression(Model):
         DataFrame
             A row per time and a column per state.
         """
-        grid, values = self._at(times)
-        return by_time(values @ self.coefficients_[self._place(term)].T, grid, self.states_)
+        grid = self._checked_times(times)
+        effects = self.basis_(grid) @ self.coefficients_[self._column(term)].T
+        return by_time(effects, grid, self.states_)
 
     def standard_errors(self, term: str, times: Times) -> pd.DataFrame:
         """Evaluate an effect's standard errors.
@@ -287,8 +266,9 @@ class StateRegression(Model):
         DataFrame
             A row per time and a column per state.
         """
-        grid, values = self._at(times)
-        return by_time(curve_errors(values, self._covariances[self._place(term)]), grid, self.states_)
+        grid = self._checked_times(times)
+        errors = curve_errors(self.basis_(grid), self._covariances[self._column(term)])
+        return by_time(errors, grid, self.states_)
 
     def confidence_band(
         self, term: str, times: Times, level: float = 0.95, simultaneous: bool = False
@@ -314,11 +294,13 @@ class StateRegression(Model):
         (DataFrame, DataFrame)
             The lower and the upper bounds, with a row per time and a column per state.
         """
-        estimate, values = self.effect(term, times), self._at(times)[1]
-        place = self._place(term)
-        freedom = self._freedom[place] if simultaneous or self.unit_ is not None else None
-        half = half_widths(values, self._covariances[place], level, simultaneous, freedom=freedom)
-        return estimate - half, estimate + half
+        effects = self.effect(term, times)
+        basis_values = self.basis_(self._checked_times(times))
+        column = self._column(term)
+        is_widened = simultaneous or self.unit_ is not None
+        degrees_of_freedom = self._degrees_of_freedom[column] if is_widened else None
+        margins = half_widths(basis_values, self._covariances[column], level, simultaneous, freedom=degrees_of_freedom)
+        return effects - margins, effects + margins
 
     def evidence(self, level: float = 0.95) -> Evidence:
         """Give what `differences` tabulates, by the positions of columns and states, and without its warnings.
@@ -336,10 +318,10 @@ class StateRegression(Model):
         """
         check_is_fitted(self)
         check_share("level", level)
-        is_judged = can_judge(self._freedom)
+        is_judged = can_judge(self._degrees_of_freedom)
         if self._cells is None:
             return Evidence([], is_judged, lacks_periods=len(self.terms_) > 1)
-        periods = list(self._cells.periods(self._freedom, self._terms.scales, level))
+        periods = list(self._cells.periods(self._degrees_of_freedom, self._terms.scales, level))
         return Evidence(periods, is_judged, lacks_periods=False)
 
     def differences(self, level: float = 0.95) -> pd.DataFrame:
@@ -365,15 +347,16 @@ class StateRegression(Model):
         evidence = self.evidence(level)
         if evidence.lacks_periods:
             raise DataError("This model was saved without the means that differences rest on.", "Fit it again.")
-        if few := [self.terms_[place] for place in np.flatnonzero(~evidence.is_judged)[1:]]:
+        unjudged = [self.terms_[column] for column in np.flatnonzero(~evidence.is_judged) if column > 0]
+        if unjudged:
             warn(
-                f"The effect of {listing(few, 12)} rests on under {LEAST_FREEDOM} individuals or units, which are too "
-                "few to judge, so no difference is listed for it. Merge a small level with another one."
+                f"The effect of {listing(unjudged, 12)} rests on under {LEAST_FREEDOM} individuals or units, which are "
+                "too few to judge, so no difference is listed for it. Merge a small level with another one."
             )
-        found = pd.DataFrame(evidence.periods, columns=list(Period._fields))
-        places, codes = (found.pop(name).to_numpy(int) for name in ("column", "code"))
-        labels = pd.DataFrame({"term": pd.Index(self.terms_)[places], "state": label_index(self.states_)[codes]})
-        return labels.join(found.astype(float))
+        periods = pd.DataFrame(evidence.periods, columns=list(Period._fields))
+        terms = pd.Index(self.terms_)[periods["column"].to_numpy(int)]
+        states = label_index(self.states_)[periods["code"].to_numpy(int)]
+        return pd.DataFrame({"term": terms, "state": states}).join(periods[["start", "end", "effect"]].astype(float))
 
     def predict(self, covariates: Table | Trajectories, times: Times) -> np.ndarray:
         """Predict the probability of each state. As the model is linear, it may fall outside 0 to 1.
@@ -390,10 +373,11 @@ class StateRegression(Model):
         ndarray of shape (row, time, state)
             The probabilities.
         """
-        values, terms = self._at(times)[1], self._terms
-        return np.tensordot(
-            terms.of_table(covariates) * terms.scales + terms.centres, values @ self.coefficients_.mT, 1
-        )
+        grid = self._checked_times(times)
+        effects = self.basis_(grid) @ self.coefficients_.mT
+        # The coefficients are in the user's units, so the centring and scaling of the columns are undone.
+        columns = self._terms.of_table(covariates) * self._terms.scales + self._terms.centres
+        return np.tensordot(columns, effects, axes=1)
 
     def _headline(self) -> str:
         return f"{self.n_paths_:,} paths; the covariates explain {self.anova_['pseudo_r2'].iloc[-1]:.1%}"

@@ -1,30 +1,29 @@
-"""The pass that regresses each individual's V or, under censoring, its pseudo-value, and the tests that follow it."""
+"""The passes that regress each individual's V or, under censoring, its pseudo-value on the covariates."""
 
-from collections.abc import Iterator
-from functools import partial, reduce
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.basis.step import BoundStep
 from cfda_jax.covariates.cases import CompleteCases
-from cfda_jax.covariates.groups import INTERNAL_SEED, error_weights
+from cfda_jax.covariates.groups import error_weights
 from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.chunks import Footprint
 from cfda_jax.engine.feeds import cohort_feed
-from cfda_jax.engine.passes import batch_total
+from cfda_jax.engine.passes import total
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import Rereading
-from cfda_jax.engine.totals import sum_over_batches
 from cfda_jax.estimator.projection import cached_features
 from cfda_jax.follow_up.overview import MAX_GROUPS
 from cfda_jax.follow_up.processes import total_of
 from cfda_jax.follow_up.product_limit import ProductLimit
-from cfda_jax.follow_up.subcohorts import FollowUp, Subcohort
+from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.kernels.censoring.jackknife import Grouping, PseudoValues
@@ -37,128 +36,154 @@ from cfda_jax.kernels.linear.regression import (
     RegressionInputs,
     RegressionSums,
     cell_effects,
-    merge_groups,
-    multiplier_test,
 )
-from cfda_jax.regression.differences import Cells, Timing, split_at
-from cfda_jax.regression.unseen import breaks_of, unseen_stretches
+from cfda_jax.regression.cells import Timing, split_at
+from cfda_jax.regression.differences import Cells
+from cfda_jax.regression.unseen import ends_of_longest, unseen_stretches
 
 # The tests multiply the scores of at most so many groups, to which larger cohorts are assigned at random.
-FLIPPED_GROUPS = 2000
+TESTED_GROUPS = 2000
+# The groups' sums may take an eighth of the memory, at 8 bytes a number.
+BUDGET_PER_NUMBER = 64
+
+FLOAT64 = np.dtype(np.float64)
+BatchValues = Callable[[Records], tuple[Float[np.ndarray, "path column"], Grouping]]
+"""Gives what the kernel takes beside a batch's paths. It must see each batch of one pass once, in order."""
 
 
-def _pseudo_values(laws: Array, flows: Array, clock: Clock, features: Features, weight: float) -> PseudoValues:
-    return PseudoValues.of(laws, flows, clock, step_integrals(clock.steps, features), weight)
+class GroupedSums(NamedTuple):
+    """The sums of a pass. Their table of groups is padded with spare ones, so that many cohorts share a program."""
+
+    sums: RegressionSums
+    n_groups: int
+    """How many groups are not spare."""
+
+    @property
+    def n_spare(self) -> int:
+        return len(self.sums.by_group) - self.n_groups
+
+
+def _pseudo_values(probabilities: Array, flows: Array, clock: Clock, features: Features, weight: float) -> PseudoValues:
+    """Prepare the function that gives the pseudo-values of V, for the paths of a stratum with this weight."""
+    return PseudoValues.of(probabilities, flows, clock, step_integrals(clock.steps, features), weight)
+
+
+def _path_footprint(n_columns: int, n_features: int) -> int:
+    """Count the numbers that the kernel holds for each path: c (c, y)', and two copies of (c, y)."""
+    return (n_columns + 2) * (n_columns + n_features)
 
 
 class RegressionPass:
-    """For bases of about so many functions."""
+    """Takes the sums of a regression on these terms, in any basis of about `n_basis` functions.
 
-    def __init__(self, runner: Runner, data: CompleteCases, follow_up: FollowUp, terms: Terms, n_basis: int) -> None:
+    If the cohort has unknown time, the Aalen-Johansen chains that the pseudo-values need are estimated once, here.
+    """
+
+    def __init__(self, runner: Runner, cases: CompleteCases, follow_up: FollowUp, terms: Terms, n_basis: int) -> None:
+        overview = follow_up.overview
         self._runner = runner
-        self._data = data
+        self._cases = cases
         self._follow_up = follow_up
         self._terms = terms
-        self._overview = overview = follow_up.overview
-        self.chains: ProductLimit | None = None
+        self._overview = overview
+        self._n_columns = len(terms.names)
+        self._n_states = len(overview.states)
+        self._chains: ProductLimit | None = None
         if overview.hidden and overview.censoring:
-            self.chains = follow_up.chains(overview.grid(STEPS, n_basis), strict=True)[0]
-            self._unbridged = follow_up.unbridged(self.chains)
+            self._chains = follow_up.chains(overview.grid(STEPS, n_basis), strict=True)[0]
+            self._unbridged = follow_up.unbridged(self._chains)
 
-    def count_groups(self, basis: BoundBasis) -> int:
-        """As many as the budget allows."""
-        size = len(self._terms.names)
-        room = self._runner.memory // (64 * size * (len(self._overview.states) * basis.size + size))
-        return int(np.clip(room, FLIPPED_GROUPS, MAX_GROUPS))
+    def max_groups(self, basis: BoundBasis) -> int:
+        """Count the groups whose sums the memory allows. That is never fewer than the tests take."""
+        numbers_per_group = self._n_columns * (self._n_columns + self._n_states * basis.size)
+        affordable = self._runner.memory // (BUDGET_PER_NUMBER * numbers_per_group)
+        return int(np.clip(affordable, TESTED_GROUPS, MAX_GROUPS))
 
     def sums(
-        self, basis: BoundBasis, whitening: np.ndarray, most_groups: int, dtype: np.dtype
-    ) -> tuple[RegressionSums, int]:
-        """The sums, and how many of their groups are no spare ones. Pseudo-values are always in float64."""
-        runner, overview = self._runner, self._overview
-        size = len(self._terms.names)
-        n_states = len(overview.states)
-        assignment = overview.group_assignment(most_groups)
-        assign_groups = assignment.start_pass(overview.first)
-        shape = np.zeros((0, next_power_of_two(assignment.n_groups), size, n_states))
-        per_path = (size + 2) * (size + n_states * basis.size)
+        self, basis: BoundBasis, whitening: Float[np.ndarray, "basis basis"], max_groups: int, dtype: np.dtype
+    ) -> GroupedSums:
+        """Take the sums in one pass. V is computed in `dtype`, and pseudo-values always in float64."""
+        assignment = self._overview.group_assignment(max_groups)
+        assign_groups = assignment.start_pass(self._overview.first)
+        template = np.zeros((0, next_power_of_two(assignment.n_groups), self._n_columns, self._n_states))
 
-        def values(records: Records) -> tuple[np.ndarray, Grouping]:
-            return self._terms.of_paths(records), Grouping(
-                assign_groups(records).astype(np.int32), error_weights(records)
-            )
+        def batch_values(records: Records) -> tuple[Float[np.ndarray, "path column"], Grouping]:
+            columns = self._terms.of_paths(records)
+            return columns, Grouping(assign_groups(records).astype(np.int32), error_weights(records))
 
-        def of_part(part: Subcohort, chains: ProductLimit, unbridged: tuple[np.ndarray, Clock]) -> RegressionSums:
-            features = cached_features(basis, n_states, np.dtype(np.float64))
-            laws = chains.occupation(runner).probabilities
-            laws = np.pad(laws, ((0, len(unbridged[0]) - len(laws)), (0, 0)))
-            responses = runner.call(_pseudo_values, laws, *unbridged, features, part.weight)
-            footprint = Footprint(16 + n_states * basis.size, per_path)
-            inputs = RegressionInputs(responses, whitening, shape)
-            return total_of(runner, part.data, overview.processes, REGRESSION_SUMS, inputs, footprint, values)
+        if self._chains is None:
+            sums = self._sum_integrals(basis, dtype, whitening, template, batch_values)
+        else:
+            by_stratum = self._sum_pseudo_values(self._chains, basis, whitening, template, batch_values)
+            sums = reduce(add_trees, by_stratum)
+        return GroupedSums(sums, assignment.n_groups)
 
-        def of_batch(records: Records) -> RegressionSums:
-            feed = cohort_feed(records.in_states(overview.states), Footprint(2 * basis.size, per_path), values(records))
-            inputs = RegressionInputs(Integrals(cached_features(basis, n_states, dtype)), whitening, shape)
-            return jax.device_get(batch_total(runner, feed, REGRESSION_SUMS, inputs))
+    def _sum_integrals(
+        self, basis: BoundBasis, dtype: np.dtype, whitening: np.ndarray, template: np.ndarray, batch_values: BatchValues
+    ) -> RegressionSums:
+        """Take the sums of a cohort without unknown time."""
+        inputs = RegressionInputs(Integrals(cached_features(basis, self._n_states, dtype)), whitening, template)
+        per_path = _path_footprint(self._n_columns, self._n_states * basis.size)
+        footprint = Footprint(per_record=2 * basis.size, per_path=per_path)
+        states = self._overview.states
+        feeds = (cohort_feed(records.in_states(states), footprint, batch_values(records)) for records in self._cases)
+        return total(self._runner, feeds, REGRESSION_SUMS, inputs)
 
-        if self.chains is None:
-            return sum_over_batches(of_batch, self._data), assignment.n_groups
-        return reduce(
-            add_trees, map(of_part, self._follow_up.subcohorts, self.chains.stratum_estimates, self._unbridged)
-        ), assignment.n_groups
+    def _sum_pseudo_values(
+        self,
+        chains: ProductLimit,
+        basis: BoundBasis,
+        whitening: np.ndarray,
+        template: np.ndarray,
+        batch_values: BatchValues,
+    ) -> Iterator[RegressionSums]:
+        """Yield the sums of each stratum, whose pseudo-values come from its chain."""
+        runner = self._runner
+        processes = self._overview.processes
+        features = cached_features(basis, self._n_states, FLOAT64)
+        footprint = Footprint(per_record=16 + features.size, per_path=_path_footprint(self._n_columns, features.size))
 
-    def cells(self, timing: Timing) -> Cells:
-        """Narrow cells need float64."""
+        strata = zip(self._follow_up.subcohorts, chains.stratum_estimates, self._unbridged, strict=True)
+        for subcohort, stratum_chains, (flows, clock) in strata:
+            probabilities = stratum_chains.occupation(runner).probabilities
+            n_spare_steps = len(flows) - len(probabilities)
+            padded = np.pad(probabilities, ((0, n_spare_steps), (0, 0)))
+            responses = runner.call(_pseudo_values, padded, flows, clock, features, subcohort.weight)
+            inputs = RegressionInputs(responses, whitening, template)
+            yield total_of(runner, subcohort.data, processes, REGRESSION_SUMS, inputs, footprint, batch_values)
+
+    def cells(self, timing: Timing, n_units: int | None) -> Cells:
+        """Regress the share of each cell of time that is spent in each state."""
         overview = self._overview
-        grid = self.chains.grid if self.chains else None
-        edges = timing.edges(overview, len(self._terms.names), grid)
+        grid = None if self._chains is None else self._chains.grid
+        edges = timing.edges(overview, self._n_columns, grid)
         unseen = np.empty((0, 4))
-        if self.chains:
-            unseen = unseen_stretches(Rereading(self._counted), self._terms, overview, edges)
-            edges = split_at(edges, breaks_of(unseen), grid)
-        steps = BoundStep(edges[1:-1], 1, overview.window)
-        sums, _ = self.sums(steps, np.diag(1 / np.diff(edges)), FLIPPED_GROUPS, np.dtype(np.float64))
+        if self._chains is not None:
+            unseen = unseen_stretches(Rereading(self._batches_with_weight), self._terms, overview, edges)
+            edges = split_at(edges, ends_of_longest(unseen), grid)
+
+        # In a basis of steps V is the time in each cell, which the widths turn into shares. Narrow cells need float64.
+        steps = BoundStep(knots=edges[1:-1], order=1, window=overview.window)
+        to_shares = np.diag(1 / np.diff(edges))
+        sums = self.sums(steps, to_shares, TESTED_GROUPS, FLOAT64).sums
         squared_weights = overview.squared_weights if overview.units is None else None
-        found = self._runner.solve(
+        estimate = self._runner.solve(
             cell_effects, sums, self._terms.to_user_units, squared_weights, side=0, n_cells=steps.size
         )
-        return Cells(edges, timing.spans(overview), found.effects, found.errors, found.correlations, unseen)
+        return Cells(
+            edges=edges,
+            spans=timing.spans(overview),
+            effects=estimate.effects,
+            errors=estimate.errors,
+            correlations=estimate.correlations,
+            unseen=unseen,
+            n_units=n_units,
+        )
 
-    def _counted(self) -> Iterator[Records]:
+    def _batches_with_weight(self) -> Iterator[Records]:
         """Yield the paths that have a positive weight."""
-        for records in self._data:
+        for records in self._cases:
             if records.n_counted == len(records):
                 yield records
             elif records.n_counted:
                 yield records.take(np.flatnonzero(records.weights))
-
-
-def term_tests(
-    runner: Runner,
-    sums: RegressionSums,
-    n_groups: int,
-    tested: list[list[int]],
-    n_resamples: int,
-    normal: bool,
-    seed: int,
-) -> Iterator[tuple[float, float]]:
-    """What each set of columns adds to the sum of squares, and the p-value. Multipliers are signs or `normal`."""
-    if n_groups > FLIPPED_GROUPS:
-        groups = np.random.default_rng(INTERNAL_SEED).permutation(n_groups) % FLIPPED_GROUPS
-        groups = np.pad(groups, (0, len(sums.by_group) - n_groups))
-        sums = runner.call(merge_groups, sums, groups, n_groups=FLIPPED_GROUPS)
-    rng = np.random.default_rng(seed)
-    shape = n_resamples, min(n_groups, FLIPPED_GROUPS)
-    draws = (
-        rng.standard_normal(shape) if normal else rng.integers(2, size=shape, dtype=np.int32).astype(np.int8) * 2 - 1
-    )
-    with runner.scope():
-        multipliers = jax.device_put(np.pad(draws, ((0, 0), (0, len(sums.by_group) - shape[1]))))
-    test = partial(runner.solve, multiplier_test, sums, side=0)
-    found: dict[tuple[int, ...], tuple[float, float]] = {(): (0.0, np.nan)}
-    for places in map(tuple, tested):
-        if places not in found:
-            explained, p_value = test(np.array(places), np.setdiff1d(np.arange(sums.n_columns), places), multipliers)
-            found[places] = float(explained), float(p_value) if n_resamples else np.nan
-        yield found[places]
