@@ -40,9 +40,9 @@ class Steps(NamedTuple):
     """The steps of a batch of sequences. Inside a recursion it is one step of each, without the first axis."""
 
     rates: Float[Array, "*step from to batch"]
-    """Q, with 0 on its diagonal."""
+    """The generator Q, with 0 on its diagonal."""
     lengths: Float[Array, "*step batch"]
-    """Δt."""
+    """The step's length Δt."""
     before: Int[Array, "*step batch"]
     """The state that was last seen, or -1 if the true state is drawn from `initial_probs`."""
     after: Int[Array, "*step batch"]
@@ -52,7 +52,7 @@ class Steps(NamedTuple):
     is_exact: Bool[Array, "*step batch"]
     """Whether the state `after` is entered exactly at the step's end."""
     emission_probs: Float[Array, "*step true batch"] | None = None
-    """E[:, y]. It may be left out if the recursions are given the emission matrix."""
+    """The probabilities E[:, y]. They may be left out if the recursions are given the emission matrix."""
     initial_probs: Float[Array, "*step true batch"] | None = None
     """The distribution of the true state where `before` is -1. None gives each state the weight 1."""
 
@@ -69,7 +69,7 @@ class Posterior(NamedTuple):
     """What the forward and backward recursions give for each step."""
 
     log_normalisers: Float[Array, "*step batch"]
-    """log Zᵢ. These add up to the log-likelihood."""
+    """The terms log Zᵢ, which add up to the log-likelihood."""
     gradients: Gradients
     smoothed_probs: Float[Array, "*step state batch"]
     """The distribution of the true state at the step's end, given all that was seen."""
@@ -112,7 +112,12 @@ def _forward_step(
     """Compute αᵢ = αᵢ₋₁ Aᵢ Dᵢ / Zᵢ. The scan carries αᵢ on, and stacks the distribution that the step started from."""
     start_probs = jnp.where(step.continues, filtered_probs, restart_probs(step))
     transition_matrix = exponential(step.rates * step.lengths).value
-    joint_probs = _predict(start_probs, condition_on(transition_matrix, step, emission_matrix))
+
+    # Predict the true state at the step's end, jointly with what is seen there.
+    conditioned_matrix = condition_on(transition_matrix, step, emission_matrix)
+    joint_probs = _predict(start_probs, conditioned_matrix)
+
+    # Divide by Zᵢ, the probability of what is seen given all that was seen before.
     normaliser = joint_probs.sum(axis=0)
     next_filtered_probs = ratio(joint_probs, normaliser)
     return next_filtered_probs, start_probs
@@ -135,7 +140,7 @@ def _backward_step(
     """Compute βᵢ₋₁ = Aᵢ Dᵢ βᵢ / Zᵢ from the message βᵢ. The scan carries βᵢ₋₁ back, and stacks the step's posterior."""
     step, start_probs = step_and_start
 
-    # Condition the message on what is seen, which gives Dᵢ βᵢ.
+    # Condition the message on what is seen, which gives Dᵢ βᵢ. For an exact state d, that is Q[:, d] βᵢ(d).
     message_on_entry = _one_hot(step.after, step) * message
     entered_exactly = (step.rates * message_on_entry).sum(axis=1)
     seen_at_visit = _emission_probs(step, emission_matrix) * message
@@ -146,7 +151,7 @@ def _backward_step(
     transition_matrix, derivative = exponential(step.rates * step.lengths, direction)
     assert derivative is not None
 
-    # Smooth. The normaliser is Zᵢ = αᵢ₋₁ Aᵢ Dᵢ βᵢ, because αᵢ βᵢ = 1.
+    # Smooth. The normaliser is Zᵢ = αᵢ₋₁ Aᵢ Dᵢ βᵢ, because the smoothed probabilities add up to 1.
     predicted_probs = _predict(start_probs, transition_matrix)
     normaliser = (predicted_probs * conditioned_message).sum(axis=0)
     inverse_normaliser = ratio(1, normaliser)

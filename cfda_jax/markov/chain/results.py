@@ -248,7 +248,7 @@ class ChainResults(Model):
 
     @property
     def change_effects_(self) -> dict[float, pd.DataFrame]:
-        """For each change time, the logarithm of the ratio of each rate after it to that before, with its error."""
+        """The log ratio of each rate after a change time to that before it, with its error, for each change time."""
         rates = self._log_linear
         contrasts = np.diff(rates.in_periods(rates.columns_for(None)), axis=0)
         jumps = pd.MultiIndex.from_tuples(rates.jumps.labels, names=["from", "to"])
