@@ -14,6 +14,7 @@ import cfda_jax as cf
 from benchmarks.measure import compare, gram, in_grams, in_turn, on_log_time, once, report
 from cfda_jax.plot.style import detached_figures
 from cfda_jax.report.blocks import picture
+from cfda_jax.report.content import Content
 from cfda_jax.report.page import render
 
 
@@ -62,7 +63,8 @@ def main() -> None:
         for name, arguments in plots.items():
             draw = partial(getattr(cf.plot, name), *arguments)
             in_grams(f"plot.{name}, rendered", lambda draw=draw: picture("", "", draw()), 30, 3)
-    report("report with all sections", len(render("", "", [], letters, paths, encoding, ward, mixture)) / 1e6, "MB", 5)
+    content = Content(letters, encoded=paths, decomposition=encoding, ward=ward, mixture=mixture)
+    report("report with all sections", len(render("", "", [], content)) / 1e6, "MB", 5)
     command(letters, gram())
 
 

@@ -16,8 +16,8 @@ import pandas as pd
 import cfda_jax as cf
 from cfda_jax.cli.arguments import parse
 from cfda_jax.cli.commands import analyse
-from cfda_jax.cli.results import results_of
-from cfda_jax.report.page import Content
+from cfda_jax.cli.results import collecting_results
+from cfda_jax.report.page import Report
 
 CLAIMS = re.compile(
     r"^The paths differ by|are sharper than|fit better than one|\. It is (fairly )?stable|^Clusters \d+ and \d+ differ"
@@ -67,8 +67,8 @@ def sentences(table: pd.DataFrame, command: str) -> list[str]:
         table.to_csv(file := Path(folder, "paths.csv"), index=False)
         name, *rest = command.split()
         flags = parse([name, str(file), *rest, "--out", folder])
-        with results_of(flags) as results:
-            return list(Content(**analyse(flags, results)[1]).findings())
+        with collecting_results(flags) as results:
+            return list(Report(analyse(flags, results).content).findings())
 
 
 def claiming(job: Job, is_planted: bool, repeats: int) -> float:

@@ -1,70 +1,73 @@
-"""The whole library on the simulated discharge letters."""
+"""The command `demo`, which shows the library on simulated discharge letters."""
 
 import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from sklearn.metrics import adjusted_rand_score
 
 import cfda_jax as cf
-from cfda_jax.cli.describing import write_log
-from cfda_jax.cli.fitting import write_components, write_individuals, write_mixture
-from cfda_jax.cli.inputs import compute_of
+from cfda_jax.cli.components import write_components, write_scores
+from cfda_jax.cli.describe import write_log
+from cfda_jax.cli.mixture import fit_mixture, write_clusters, write_mixture
+from cfda_jax.cli.result_names import MODEL
 from cfda_jax.cli.results import Results
+from cfda_jax.cli.settings import compute_from
 from cfda_jax.errors import check_count
+from cfda_jax.report.content import Content
 from cfda_jax.report.log import Log
 
-STATES = "dictated", "to type", "typed", "to validate", "validated", "to prepare", "prepared", "sent"
+# The simulation numbers these states from 1.
+STATE_NAMES = ("dictated", "to type", "typed", "to validate", "validated", "to prepare", "prepared", "sent")
+MIN_LETTERS = 100
 
 
 @contextmanager
-def _timed(model: object, results: Results) -> Iterator[None]:
-    results.stages.begin(f"Fitting {type(model).__name__}")
+def _timed_fit(model: object, results: Results) -> Iterator[None]:
+    """Announce a fit, and say afterwards how long it took."""
+    name = type(model).__name__
+    results.stages.begin(f"Fitting {name}")
     started = time.perf_counter()
     yield
-    results.say(f"{type(model).__name__} took {time.perf_counter() - started:.1f} s, compilation included")
+    results.say(f"{name} took {time.perf_counter() - started:.1f} s, compilation included")
 
 
-def run_demo(flags: Namespace, results: Results) -> dict[str, Any]:
-    """What the report shows."""
-    check_count("--letters", flags.letters, 100)
-    letters, planted = cf.simulate.discharge_letters(flags.letters, flags.seed, return_labels=True)
-    letters = letters.recode(dict(enumerate(STATES, 1)))
-    compute = compute_of(flags)
+def run(flags: Namespace, results: Results) -> Content:
+    """Simulate the letters, encode them on a log scale, cluster them by a mixture, and describe them as a log."""
+    check_count("--letters", flags.letters, MIN_LETTERS)
+    letters, planted_clusters = cf.simulate.discharge_letters(flags.letters, flags.seed, return_labels=True)
+    letters = letters.recode(dict(enumerate(STATE_NAMES, start=1)))
+    compute = compute_from(flags)
     results.say(
         f"{len(letters):,} simulated discharge letters, encoded on the time scale log(1 + seconds)", simulated=True
     )
-    logged = letters.warp_time(np.log1p)
-    logged = logged.cut(float(logged.ends.max()))
-    encoding = cf.OptimalEncoding(cf.BSpline(10), 10, compute=compute)
-    mixture = cf.MarkovMixture(4, "piecewise", random_state=flags.seed, compute=compute)
-    with _timed(encoding, results):
-        encoding.fit(logged)
+
+    on_log_scale = letters.warp_time(np.log1p)
+    on_log_scale = on_log_scale.cut(float(on_log_scale.ends.max()))
+    encoding = cf.OptimalEncoding(cf.BSpline(10), n_components=10, compute=compute)
+    with _timed_fit(encoding, results):
+        encoding.fit(on_log_scale)
     write_components(encoding, results)
-    write_individuals(encoding, logged, results)
-    encoding.save(results.draft("model.cfda"))
-    with _timed(mixture, results):
-        fit = mixture.fit if flags.no_report else mixture.fit_with_baseline
-        fit(letters)
+    write_scores(encoding, on_log_scale, results)
+    encoding.save(results.draft(MODEL))
+
+    mixture = cf.MarkovMixture(n_clusters=4, sojourn="piecewise", random_state=flags.seed, compute=compute)
+    with _timed_fit(mixture, results):
+        fit_mixture(mixture, letters, has_report=not flags.no_report)
     write_mixture(mixture, results)
-    found = write_individuals(mixture, letters, results).argmax(axis=1)
+    clusters = write_clusters(mixture, letters, results)
     mixture.save(results.draft("mixture.cfda"))
-    index = adjusted_rand_score(planted, found)
+
+    agreement = adjusted_rand_score(planted_clusters, clusters)
     remark = (
-        f"The mixture's clusters agree with the four that were planted by an adjusted Rand index of {index:.2f}, where "
-        "1 is full agreement and 0 is chance. Most letters have a single sojourn, which leaves the estimated shares "
-        "poorly determined."
+        f"The mixture's clusters agree with the four that were planted by an adjusted Rand index of {agreement:.2f}, "
+        "where 1 is full agreement and 0 is chance. Most letters have a single sojourn, which leaves the estimated "
+        "shares poorly determined."
     )
-    results.say(remark, adjusted_rand_index=index)
-    write_log(log := Log(letters), results)
-    return {
-        "paths": letters,
-        "encoded": logged,
-        "model": encoding,
-        "mixture": mixture,
-        "log": log,
-        "remarks": (remark,),
-    }
+    results.say(remark, adjusted_rand_index=agreement)
+
+    log = Log(letters)
+    write_log(log, results)
+    return Content(letters, encoded=on_log_scale, decomposition=encoding, mixture=mixture, log=log, remarks=(remark,))

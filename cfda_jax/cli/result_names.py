@@ -3,43 +3,48 @@
 from argparse import Namespace
 
 REPORT = "report.html"
-_OF_COMPONENTS = "eigenvalues.csv", "scores.csv", "model.cfda"
-_OF_WARD = "labels.csv", "ward.cfda"
-_OF_MIXTURES = "parameters.csv", "selection.csv", "labels.csv", "posterior.csv"
-_OF_LOGS = "waits.csv", "routes.csv", "endings.csv"
+MODEL = "model.cfda"
+
+_COMPONENT_FILES = ("eigenvalues.csv", "scores.csv", MODEL)
+_WARD_FILES = ("labels.csv", "ward.cfda")
+_MIXTURE_FILES = ("parameters.csv", "selection.csv", "labels.csv", "posterior.csv")
+_LOG_FILES = ("waits.csv", "routes.csv", "endings.csv")
+_ESTIMATE_FILES = ("standard_errors.csv", "expected_time.csv", MODEL)
 
 _ALWAYS = {
     "describe": ("time_spent.csv", "states.csv"),
-    "encode": (*_OF_COMPONENTS, "encodings.csv"),
-    "mfpca": (*_OF_COMPONENTS, "eigenfunctions.csv", "importance.csv", "mean.csv"),
-    "compare": ("anova.csv", "effects.csv", "differences.csv", "model.cfda"),
-    "predict": ("effects.csv", "predictions.csv", "skill.csv", "model.cfda"),
-    "chain": ("rates.csv", "model.cfda"),
-    "mixture": (*_OF_MIXTURES, "model.cfda"),
+    "encode": (*_COMPONENT_FILES, "encodings.csv"),
+    "mfpca": (*_COMPONENT_FILES, "eigenfunctions.csv", "importance.csv", "mean.csv"),
+    "compare": ("anova.csv", "effects.csv", "differences.csv", MODEL),
+    "predict": ("effects.csv", "predictions.csv", "skill.csv", MODEL),
+    "chain": ("rates.csv", MODEL),
+    "mixture": (*_MIXTURE_FILES, MODEL),
     "transform": (),
-    "demo": (*_OF_COMPONENTS, "encodings.csv", *_OF_MIXTURES, "hazards.csv", "mixture.cfda", *_OF_LOGS),
+    "demo": (*_COMPONENT_FILES, "encodings.csv", *_MIXTURE_FILES, "hazards.csv", "mixture.cfda", *_LOG_FILES),
 }
 # These depend on the data, the flags or the model.
 _SOMETIMES = {
-    "describe": (
-        *("transitions.csv", "state_probabilities.csv", *_OF_LOGS),
-        *("standard_errors.csv", "expected_time.csv", "model.cfda"),
-    ),
-    "encode": _OF_WARD,
-    "mfpca": (*_OF_WARD, "outlyingness.csv"),
+    "describe": ("transitions.csv", "state_probabilities.csv", *_LOG_FILES, *_ESTIMATE_FILES),
+    "encode": _WARD_FILES,
+    "mfpca": (*_WARD_FILES, "outlyingness.csv"),
     "compare": (),
     "predict": ("covariate_effects.csv",),
     "chain": ("hazard_ratios.csv", "misclassification.csv", "true_states.csv", "first_passage.csv"),
     "mixture": ("hazards.csv", "membership.csv"),
     "transform": (
-        *("scores.csv", "outlyingness.csv", "labels.csv", "posterior.csv"),
-        *("predictions.csv", "true_states.csv"),
+        "scores.csv",
+        "outlyingness.csv",
+        "labels.csv",
+        "posterior.csv",
+        "predictions.csv",
+        "true_states.csv",
     ),
     "demo": (),
 }
 
 
 def possible_names(command: str) -> set[str]:
+    """Give all the files that a command may write, and so the only ones that it may remove."""
     return {*_ALWAYS[command], *_SOMETIMES[command], REPORT}
 
 
@@ -49,5 +54,5 @@ def certain_names(flags: Namespace) -> list[str]:
     if flags.command != "transform" and not flags.no_report:
         names.append(REPORT)
     if flags.command in ("encode", "mfpca") and flags.clusters is not None:
-        names += _OF_WARD
+        names += _WARD_FILES
     return names

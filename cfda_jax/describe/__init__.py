@@ -1,9 +1,11 @@
 """Descriptive statistics of a cohort. Those that pool individuals use the case weights."""
 
 from cfda_jax.describe.basics import jump_counts, summary, time_spent, transition_counts
+from cfda_jax.describe.joint import joint_probabilities
+from cfda_jax.describe.medoids import representatives
 from cfda_jax.describe.sensory import dominance_levels, frequent_states, states_chosen
 from cfda_jax.describe.shares import state_at, state_probabilities
-from cfda_jax.describe.typology import diversity, entropy, joint_probabilities, representatives
+from cfda_jax.describe.variety import diversity, entropy
 from cfda_jax.describe.workflow import endings, routes, time_between, waits
 
 __all__ = [

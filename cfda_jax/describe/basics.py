@@ -1,7 +1,8 @@
-"""Sizes, times and jumps."""
+"""A cohort's size, the time that it spends in each state, and its jumps."""
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from cfda_jax.cohort.trajectories import Cohort, records_as_read
 from cfda_jax.data.censoring import observed
@@ -9,9 +10,7 @@ from cfda_jax.data.checks import refuse_overlaps
 from cfda_jax.data.implied import blanks_as_unknown
 from cfda_jax.data.labels import label_index
 from cfda_jax.data.records import Records
-
-# A table over time has a row for each time in the data, unless these are more.
-MAX_DEFAULT_TIMES = 2000
+from cfda_jax.describe.completeness import is_in_one_state
 
 
 def summary(paths: Cohort) -> pd.Series:
@@ -36,7 +35,10 @@ def summary(paths: Cohort) -> pd.Series:
     """
     records = records_as_read(paths)
     starts, ends = records.spans
+    weights = records.weights if records.weights.any() else None
     visitors = records.visitors()
+    if not records.is_weighted:
+        visitors = visitors.astype(int)
     facts = {
         "individuals": len(records),
         "records": len(records.times),
@@ -45,17 +47,14 @@ def summary(paths: Cohort) -> pd.Series:
         "end": float(ends.max()),
         "same_start": bool(starts.min() == starts.max()),
         "same_end": bool(ends.min() == ends.max()),
-        "mean_duration": float(np.average(ends - starts, weights=records.weights if records.weights.any() else None)),
-        "one_state_at_a_time": records.is_exclusive or (records.gaps_are_unknown and not records.has_overlaps),
+        "mean_duration": float(np.average(ends - starts, weights=weights)),
+        "one_state_at_a_time": is_in_one_state(records),
         "states": records.states,
-        "visitors": dict(
-            zip(records.states, visitors.tolist() if records.is_weighted else map(int, visitors), strict=True)
-        ),
+        "visitors": dict(zip(records.states, visitors.tolist(), strict=True)),
     }
-    if (censored := blanks_as_unknown(records)).censoring:
-        facts["observed"] = float(
-            np.average(observed(censored), weights=records.weights if records.weights.any() else None)
-        )
+    censored = blanks_as_unknown(records)
+    if censored.censoring:
+        facts["observed"] = float(np.average(observed(censored), weights=weights))
     return pd.Series(facts, name="summary")
 
 
@@ -84,23 +83,33 @@ def time_spent(paths: Cohort) -> pd.DataFrame:
 
 
 def mean_times(totals: pd.Series, visitors: pd.Series, total_weight: float) -> pd.DataFrame:
-    """From the total time in each state. A rare state's long stay shows in the first column alone."""
+    """Divide the total time in each state by its visitors, and by everyone.
+
+    A rare state's long stay shows in the first mean alone.
+    """
     per_visitor = totals / visitors.where(visitors > 0).to_numpy()
     return pd.DataFrame({"mean per visitor": per_visitor, "mean per individual": totals / total_weight})
 
 
-def _steps(records: Records, task: str, repeats: bool) -> tuple[Records, np.ndarray]:
-    """The records that have a state, and which of them follow another of the same path."""
-    refuse_overlaps(records, task)
-    if not records.is_exclusive and not records.gaps_are_unknown:
-        records = records.keep(records.codes >= 0)
-    follows = np.ones(len(records.codes) + 1, bool)
+def _without_empty_gaps(records: Records) -> Records:
+    """Drop the records that start a time in no state, so that the states around it become neighbours."""
+    if records.is_exclusive or records.gaps_are_unknown:
+        return records
+    return records.keep(records.codes >= 0)
+
+
+def _is_jump(records: Records, repeats: bool) -> Bool[np.ndarray, " record"]:
+    """Mask the records that are reached by a jump from the record before, in the same path."""
+    codes_before = records.codes[:-1]
+    codes_after = records.codes[1:]
+    # There is a spare entry at the end, so that all offsets are valid positions.
+    is_jump = np.ones(len(records.codes) + 1, bool)
     if not repeats:
-        follows[1:-1] = records.codes[1:] != records.codes[:-1]
+        is_jump[1:-1] = codes_after != codes_before
     if records.gaps_are_unknown:
-        follows[1:-1] &= (records.codes[1:] >= 0) & (records.codes[:-1] >= 0)
-    follows[records.offsets] = False
-    return records, follows[:-1]
+        is_jump[1:-1] &= (codes_after >= 0) & (codes_before >= 0)
+    is_jump[records.offsets] = False
+    return is_jump[:-1]
 
 
 def jump_counts(paths: Cohort, repeats: bool = False) -> pd.Series:
@@ -125,9 +134,11 @@ def jump_counts(paths: Cohort, repeats: bool = False) -> pd.Series:
     >>> int(cf.describe.jump_counts(paths).max())
     1
     """
-    records, follows = _steps(records_as_read(paths), "Counting jumps", repeats)
-    running = np.concatenate([[0], np.cumsum(follows)])
-    return pd.Series(np.diff(running[records.offsets]), records.ids, name="jumps")
+    records = records_as_read(paths)
+    refuse_overlaps(records, "Counting jumps")
+    records = _without_empty_gaps(records)
+    jumps_before = np.concatenate([[0], np.cumsum(_is_jump(records, repeats))])
+    return pd.Series(np.diff(jumps_before[records.offsets]), records.ids, name="jumps")
 
 
 def transition_counts(paths: Cohort, repeats: bool = False) -> pd.DataFrame:
@@ -152,10 +163,12 @@ def transition_counts(paths: Cohort, repeats: bool = False) -> pd.DataFrame:
     >>> int(cf.describe.transition_counts(paths).loc[0, 1])
     200
     """
-    records, follows = _steps(records_as_read(paths), "Counting transitions", repeats)
-    places, size = np.flatnonzero(follows), len(records.states)
-    weights = records.spread(records.weights)[places] if records.is_weighted else None
-    counts = np.bincount(records.codes[places - 1].astype(int) * size + records.codes[places], weights, size**2)
-    return pd.DataFrame(
-        counts.reshape(size, size), label_index(records.states, "from"), label_index(records.states, "to")
-    )
+    records = records_as_read(paths)
+    refuse_overlaps(records, "Counting transitions")
+    records = _without_empty_gaps(records)
+    n_states = len(records.states)
+    arrivals = np.flatnonzero(_is_jump(records, repeats))
+    pair_codes = records.codes[arrivals - 1].astype(int) * n_states + records.codes[arrivals]
+    weights = records.spread(records.weights)[arrivals] if records.is_weighted else None
+    counts = np.bincount(pair_codes, weights, minlength=n_states**2).reshape(n_states, n_states)
+    return pd.DataFrame(counts, label_index(records.states, "from"), label_index(records.states, "to"))

@@ -1,4 +1,4 @@
-"""The usual summaries of tastings, by TDS and TCATA."""
+"""The usual summaries of tastings, by temporal dominance of sensations (TDS) or check-all-that-apply (TCATA)."""
 
 from statistics import NormalDist
 
@@ -10,9 +10,24 @@ from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.aliases import Times
 from cfda_jax.data.censoring import hides_time
 from cfda_jax.data.labels import label_index
+from cfda_jax.data.records import Records
 from cfda_jax.data.window import common_window
 from cfda_jax.describe.shares import state_probabilities
 from cfda_jax.errors import check_share
+
+# Estimated probabilities are averaged over the midpoints of so many equal steps.
+N_STEPS = 2000
+
+
+def _effective_size(records: Records) -> float:
+    """Give the number of independent tastings: the sum of frequencies, or else Kish's effective number of units."""
+    weights = records.weights
+    if has_frequencies(records):
+        return weights.sum()
+    if records.design and records.design.unit is not None and records.covariates is not None:
+        units, _ = pd.factorize(records.covariates[records.design.unit])
+        weights = np.bincount(units, weights)
+    return weights.sum() ** 2 / np.square(weights).sum()
 
 
 def dominance_levels(paths: Cohort, level: float = 0.95) -> pd.Series:
@@ -42,16 +57,10 @@ def dominance_levels(paths: Cohort, level: float = 0.95) -> pd.Series:
     """
     check_share("level", level)
     records = records_as_read(paths)
-    weights, chance = records.weights, 1 / len(records.states)
-    if records.design and records.design.unit is not None and records.covariates is not None:
-        weights = np.bincount(pd.factorize(records.covariates[records.design.unit])[0], weights)
-    count = weights.sum() if has_frequencies(records) else weights.sum() ** 2 / np.square(weights).sum()
-    return pd.Series(
-        {
-            "chance": chance,
-            "significance": chance + NormalDist().inv_cdf(level) * (chance * (1 - chance) / count) ** 0.5,
-        }
-    )
+    chance = 1 / len(records.states)
+    standard_error = (chance * (1 - chance) / _effective_size(records)) ** 0.5
+    significance = chance + NormalDist().inv_cdf(level) * standard_error
+    return pd.Series({"chance": chance, "significance": significance})
 
 
 def frequent_states(paths: Cohort, least: float = 0.05) -> pd.Series:
@@ -76,14 +85,18 @@ def frequent_states(paths: Cohort, least: float = 0.05) -> pd.Series:
     >>> len(cf.describe.frequent_states(paths))
     2
     """
-    cohort = Trajectories(records := records_of(paths))
+    records = records_of(paths)
+    cohort = Trajectories(records)
     if hides_time(records):
-        times = np.linspace(*common_window(records), 2001)
-        shares = state_probabilities(cohort, (times[1:] + times[:-1]) / 2).mean().to_numpy()
+        start, end = common_window(records)
+        edges = np.linspace(start, end, N_STEPS + 1)
+        midpoints = (edges[1:] + edges[:-1]) / 2
+        mean_shares = state_probabilities(cohort, midpoints).mean().to_numpy()
     else:
-        shares = records.weights @ records.time_in_states() / (records.weights @ cohort.durations)
-    found = pd.Series(shares, label_index(records.states), name="probability")
-    return found[found >= least].sort_values(ascending=False, kind="stable")
+        total_time = records.weights @ cohort.durations
+        mean_shares = records.weights @ records.time_in_states() / total_time
+    probabilities = pd.Series(mean_shares, label_index(records.states), name="probability")
+    return probabilities[probabilities >= least].sort_values(ascending=False, kind="stable")
 
 
 def states_chosen(paths: Cohort, times: Times | None = None) -> pd.Series:
@@ -109,8 +122,6 @@ def states_chosen(paths: Cohort, times: Times | None = None) -> pd.Series:
     [1.0]
     """
     records = records_as_read(paths)
-    return (
-        state_probabilities(Trajectories(records), times, prolong=None if records.censoring else False)
-        .sum(axis=1, min_count=1)
-        .rename("states")
-    )
+    prolong = None if records.censoring else False
+    shares = state_probabilities(Trajectories(records), times, prolong)
+    return shares.sum(axis=1, min_count=1).rename("states")

@@ -1,34 +1,39 @@
-"""Where the time goes: waits, routes and endings."""
+"""Where the time goes in a workflow: its waits, routes and endings."""
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from jaxtyping import Bool, Int
 
 from cfda_jax.arrays import ratio
 from cfda_jax.cohort.trajectories import Cohort, records_as_read
-from cfda_jax.data.aliases import Label
+from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.checks import check_known
 from cfda_jax.data.labels import label_index
 from cfda_jax.data.ragged import offsets_of
 from cfda_jax.data.records import CODE, Records
-from cfda_jax.describe.entries import entries_of
+from cfda_jax.describe.entries import Entries, entries_of
 from cfda_jax.describe.quantiles import quantiles_by
 from cfda_jax.errors import DataError, check_count
 
 # The longest waits are the fewest that hold this share of the time, and at most so many.
 MOST_OF_THE_TIME = 0.7
-MAX_LONGEST = 4
+MAX_LONGEST_WAITS = 4
 
 
-def _counted(paths: Cohort) -> Records:
+def _with_positive_weight(paths: Cohort) -> Records:
+    """Give the records of the paths whose weight is above 0."""
     records = records_as_read(paths)
     if not records.n_counted:
         raise DataError("All weights are 0.", "Check the selection that made this cohort.")
-    return records if records.n_counted == len(records) else records.take(np.flatnonzero(records.weights))
+    if records.n_counted == len(records):
+        return records
+    return records.take(np.flatnonzero(records.weights))
 
 
-def _as_counts(totals: np.ndarray, records: Records) -> np.ndarray:
-    return totals if records.is_weighted else totals.astype(np.int64)
+def _as_counts(weight_sums: np.ndarray, records: Records) -> np.ndarray:
+    """Make sums of weights whole numbers, if the cohort has no weights."""
+    return weight_sums if records.is_weighted else weight_sums.astype(np.int64)
 
 
 def waits(paths: Cohort, repeats: bool = False) -> pd.DataFrame:
@@ -56,32 +61,54 @@ def waits(paths: Cohort, repeats: bool = False) -> pd.DataFrame:
     >>> cf.describe.waits(table)[["count", "mean", "share"]].to_dict("index")[("new", "typed")]
     {'count': 2, 'mean': 2.0, 'share': 0.4}
     """
-    records = _counted(paths)
+    records = _with_positive_weight(paths)
     entries = entries_of(records, repeats)
-    places, lengths = entries.waits()
-    weights = records.weights[entries.owners[places]]
+    positions, lengths = entries.waits()
+    weights = records.weights[entries.owners[positions]]
+
     n_states = len(records.states)
-    groups, jumps = pd.factorize(
-        entries.codes[places].astype(np.int64) * n_states + entries.codes[places + 1], sort=True
-    )
+    pair_codes = entries.codes[positions].astype(np.int64) * n_states + entries.codes[positions + 1]
+    groups, distinct_pairs = pd.factorize(pair_codes, sort=True)
     counts = np.bincount(groups, weights)
-    totals = np.bincount(groups, weights * lengths)
-    medians, ninths = quantiles_by(groups, lengths, weights, [0.5, 0.9])
+    total_times = np.bincount(groups, weights * lengths)
+    medians, ninth_deciles = quantiles_by(groups, lengths, weights, [0.5, 0.9])
     columns = {
         "count": _as_counts(counts, records),
-        "mean": totals / counts,
+        "mean": total_times / counts,
         "median": medians,
-        "q90": ninths,
-        "share": ratio(totals, totals.sum()),
+        "q90": ninth_deciles,
+        "share": ratio(total_times, total_times.sum()),
     }
-    index = pd.MultiIndex([label_index(records.states)] * 2, np.divmod(jumps, n_states), names=["from", "to"])
-    return pd.DataFrame(columns, index).iloc[np.lexsort((-counts, -totals))]
+
+    states = label_index(records.states)
+    from_codes, to_codes = np.divmod(distinct_pairs, n_states)
+    jumps = pd.MultiIndex(levels=[states, states], codes=[from_codes, to_codes], names=["from", "to"])
+    by_time_then_count = np.lexsort((-counts, -total_times))
+    return pd.DataFrame(columns, jumps).iloc[by_time_then_count]
 
 
 def longest(table: pd.DataFrame) -> pd.DataFrame:
-    """The few rows of `waits` that hold most of the time."""
-    held_before = table["share"].cumsum() - table["share"]
-    return table[(held_before < MOST_OF_THE_TIME) & (table["share"] > 0)].head(MAX_LONGEST)
+    """Select the few rows of a table of `waits` that hold most of the time."""
+    shares = table["share"]
+    share_of_earlier_rows = shares.cumsum() - shares
+    return table[(share_of_earlier_rows < MOST_OF_THE_TIME) & (shares > 0)].head(MAX_LONGEST_WAITS)
+
+
+def _encoded_routes(entries: Entries, n_paths: int) -> pa.DictionaryArray:
+    """Give each path's route as an index into a dictionary of the distinct routes.
+
+    A route is held as the bytes of its state codes. So one of any length is a single value, which Arrow can hash.
+    """
+    offsets = offsets_of(np.bincount(entries.owners, minlength=n_paths))
+    byte_offsets = pa.py_buffer(offsets * CODE().itemsize)
+    code_bytes = pa.py_buffer(entries.codes.astype(CODE))
+    # Arrow's first buffer marks missing values, of which there are none.
+    route_bytes = pa.Array.from_buffers(pa.large_binary(), n_paths, [None, byte_offsets, code_bytes])
+    return route_bytes.dictionary_encode()
+
+
+def _decoded_route(route_bytes: bytes, states: States) -> States:
+    return tuple(states[code] for code in np.frombuffer(route_bytes, CODE).tolist())
 
 
 def routes(paths: Cohort, n: int | None = 10, repeats: bool = False) -> pd.DataFrame:
@@ -94,7 +121,7 @@ def routes(paths: Cohort, n: int | None = 10, repeats: bool = False) -> pd.DataF
     n : int or None
         How many routes to give. None gives all.
     repeats : bool
-        Whether a record that repeats its state is a step of its own, as it is in pm4py's variants.
+        Whether a record that repeats its state is a further step, as it is in pm4py's variants.
 
     Returns
     -------
@@ -110,25 +137,25 @@ def routes(paths: Cohort, n: int | None = 10, repeats: bool = False) -> pd.DataF
     """
     if n is not None:
         check_count("n", n)
-    records = _counted(paths)
+    records = _with_positive_weight(paths)
     entries = entries_of(records, repeats)
-    offsets = offsets_of(np.bincount(entries.owners, minlength=len(records)))
-    # As a string of bytes, a route of any length is one value that Arrow can hash.
-    buffers = [None, pa.py_buffer(offsets * CODE().itemsize), pa.py_buffer(entries.codes.astype(CODE))]
-    encoded = pa.Array.from_buffers(pa.large_binary(), len(records), buffers).dictionary_encode()
+    encoded = _encoded_routes(entries, len(records))
     groups = encoded.indices.to_numpy()
+
+    last_entries = entries.lasts
+    owners = entries.owners[last_entries]
     durations = np.zeros(len(records))
-    movers = entries.owners[entries.lasts]
-    durations[movers] = entries.times[entries.lasts] - records.starts[movers]
+    durations[owners] = entries.times[last_entries] - records.starts[owners]
+
     counts = np.bincount(groups, records.weights)
     (medians,) = quantiles_by(groups, durations, records.weights, [0.5])
-    chosen = np.argsort(-counts, kind="stable")[:n]
-    coded = (np.frombuffer(own, CODE).tolist() for own in encoded.dictionary.take(chosen).to_pylist())
+    commonest = np.argsort(-counts, kind="stable")[:n]
+    commonest_routes = encoded.dictionary.take(commonest).to_pylist()
     columns = {
-        "route": [tuple(records.states[code] for code in codes) for codes in coded],
-        "count": _as_counts(counts[chosen], records),
-        "share": counts[chosen] / counts.sum(),
-        "median_duration": medians[chosen],
+        "route": [_decoded_route(route, records.states) for route in commonest_routes],
+        "count": _as_counts(counts[commonest], records),
+        "share": counts[commonest] / counts.sum(),
+        "median_duration": medians[commonest],
     }
     return pd.DataFrame(columns)
 
@@ -155,21 +182,32 @@ def endings(paths: Cohort) -> pd.DataFrame:
     >>> cf.describe.endings(table)["share_of_visits"].to_dict()
     {'sent': 1.0, 'typed': 0.5}
     """
-    records = _counted(paths)
+    records = _with_positive_weight(paths)
     entries = entries_of(records)
-    lasts = entries.lasts
-    owners = entries.owners[lasts]
-    groups, codes = pd.factorize(entries.codes[lasts], sort=True)
-    counts = np.bincount(groups, records.weights[owners])
-    visits = np.bincount(entries.codes, records.weights[entries.owners])[codes]
-    (medians,) = quantiles_by(groups, entries.times[lasts] - records.starts[owners], records.weights[owners], [0.5])
+    last_entries = entries.lasts
+    owners = entries.owners[last_entries]
+    weights = records.weights[owners]
+    times_to_last_entry = entries.times[last_entries] - records.starts[owners]
+
+    groups, last_codes = pd.factorize(entries.codes[last_entries], sort=True)
+    counts = np.bincount(groups, weights)
+    visits = np.bincount(entries.codes, records.weights[entries.owners])[last_codes]
+    (medians,) = quantiles_by(groups, times_to_last_entry, weights, [0.5])
     columns = {
         "count": _as_counts(counts, records),
         "share": counts / records.weights.sum(),
         "median_time": medians,
         "share_of_visits": counts / visits,
     }
-    return pd.DataFrame(columns, label_index(records.states)[codes]).iloc[np.argsort(-counts, kind="stable")]
+    table = pd.DataFrame(columns, label_index(records.states)[last_codes])
+    return table.iloc[np.argsort(-counts, kind="stable")]
+
+
+def _first_entries(entries: Entries, is_wanted: Bool[np.ndarray, " entry"], n_paths: int) -> Int[np.ndarray, " path"]:
+    """Find the position of each path's first wanted entry. A path without one gets the number of entries."""
+    positions = np.full(n_paths, len(is_wanted))
+    np.minimum.at(positions, entries.owners[is_wanted], np.flatnonzero(is_wanted))
+    return positions
 
 
 def time_between(paths: Cohort, first: Label, then: Label) -> pd.Series:
@@ -200,14 +238,13 @@ def time_between(paths: Cohort, first: Label, then: Label) -> pd.Series:
     check_known(records, [first], "first")
     check_known(records, [then], "then")
     entries = entries_of(records)
-    never = len(entries.codes)
 
-    def earliest(mask: np.ndarray) -> np.ndarray:
-        places = np.full(len(records), never)
-        np.minimum.at(places, entries.owners[mask], np.flatnonzero(mask))
-        return places
+    enters_first = entries.codes == records.states.index(first)
+    starts = _first_entries(entries, enters_first, len(records))
+    enters_then = entries.codes == records.states.index(then)
+    is_after_start = np.arange(len(entries.codes)) > starts[entries.owners]
+    stops = _first_entries(entries, enters_then & is_after_start, len(records))
 
-    starts = earliest(entries.codes == records.states.index(first))
-    stops = earliest((entries.codes == records.states.index(then)) & (np.arange(never) > starts[entries.owners]))
+    # The position after the last entry stands for one that never came.
     times = np.append(entries.times, np.nan)
     return pd.Series(times[stops] - times[starts], records.ids, name="time_between")

@@ -1,1 +1,6 @@
-"""The self-contained HTML report."""
+"""The self-contained HTML report.
+
+A command hands a `content.Content` to `page.render`. The file of each method has its `findings`, which are sentences
+for the head of the page, and its `section`, which is made of `blocks`. `evidence` decides what may be stated, and
+`privacy` whom the page may show.
+"""

@@ -4,85 +4,116 @@ import base64
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
+from cfda_jax.data.aliases import Label
 from cfda_jax.errors import DataError, warn
 
-DPI = 170
-# The widths of the page, of wrapped labels and of the space around a cell, in letters.
-PAGE = 78
-LABELS = 22
-PADDING = 2.5
+# A picture is drawn with more pixels to the inch than it takes on the page, so that it is sharp on a dense screen.
+DRAWN_DPI = 170
+SHOWN_DPI = 125
+# These widths are counted in letters.
+PAGE_WIDTH = 78
+MAX_LABEL_WIDTH = 22
+CELL_PADDING = 2.5
+# Pictures that tell all states apart are drawn for at most so many.
+MAX_DRAWN_STATES = 30
+
+Row = tuple[str, ...]
 
 
 class Block(NamedTuple):
+    """A picture or a table, with its title."""
+
     title: str
-    reading: str
-    """A sentence on how to read it."""
+    caption: str
+    """How to read it."""
     image: str = ""
+    """A picture's PNG file, in base 64."""
     width: int = 0
-    rows: tuple[tuple[str, ...], ...] = ()
-    runs: tuple[list[int], ...] = ()
-    """The places of the columns that are shown together. A wide table goes on below itself."""
+    """A picture's width on the page, in pixels."""
+    rows: tuple[Row, ...] = ()
+    """A table's header and its rows, each of which starts with its label."""
+    column_groups: tuple[list[int], ...] = ()
+    """The positions of the columns that are shown side by side. A wide table goes on below itself."""
 
 
 @contextmanager
-def unless_refused(what: str) -> Iterator[None]:
-    """Leave out a result that the data do not settle, and say why, since the command's other results hold."""
+def unless_refused(results_name: str) -> Iterator[None]:
+    """Leave out results that the data do not determine, and warn why, since the command's other results hold."""
     try:
         yield
     except DataError as error:
-        warn(f"{what} are left out. {error.cause} {error.flags or error.remedy}")
+        warn(f"{results_name} are left out. {error.cause} {error.flags or error.remedy}")
 
 
-def picture(title: str, reading: str, axes: Any) -> Block:
-    figure = np.ravel(axes)[0].figure
-    figure.set_dpi(DPI)
-    stream = io.BytesIO()
+def picture(title: str, caption: str, axes: Axes | np.ndarray) -> Block:
+    """Make a block of the figure that holds one or several axes."""
+    figure = np.ravel(np.asarray(axes))[0].figure
+    figure.set_dpi(DRAWN_DPI)
+    png = io.BytesIO()
     # savefig would go through the figure twice, once for its layout alone.
-    FigureCanvasAgg(figure).print_png(stream, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
-    return Block(title, reading, base64.b64encode(stream.getvalue()).decode(), round(figure.get_figwidth() * 125))
+    FigureCanvasAgg(figure).print_png(png, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    image = base64.b64encode(png.getvalue()).decode()
+    return Block(title, caption, image=image, width=round(figure.get_figwidth() * SHOWN_DPI))
 
 
-def text_of(value: object) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else "" if np.isnan(value) else f"{value:.4g}"
-    return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
-
-
-def _side_by_side(rows: list[tuple[str, ...]]) -> Iterator[list[int]]:
-    """The columns, in runs that fit the page beside the labels. Labels and names wrap, and numbers do not."""
-    header, *body = rows
-    widths = [
-        PADDING + max(len(text) for text in [*name.split(), *(row[place] for row in body), ""])
-        for place, name in enumerate(header)
-    ]
-    room = PAGE - min(widths[0], LABELS)
-    run: list[int] = []
-    for place in range(1, len(header)):
-        if run and sum(widths[own] for own in [*run, place]) > room:
-            yield run
-            run = []
-        run.append(place)
-    yield run
-
-
-def table(title: str, reading: str, frame: pd.DataFrame, most: int = 40) -> Block:
-    """Labels are shown as they are, and cells as numbers."""
-    shown = frame.iloc[:most, :most].astype(object)
-    header = (", ".join(str(name) for name in frame.index.names if name), *map(str, shown.columns))
-    rows = [
-        (", ".join(map(str, label)) if isinstance(label, tuple) else str(label), *map(text_of, cells))
+def table(title: str, caption: str, frame: pd.DataFrame, max_size: int = 40) -> Block:
+    """Make a block of a frame's first `max_size` rows and columns. Labels are shown as they are, and cells rounded."""
+    shown = frame.iloc[:max_size, :max_size].astype(object)
+    corner = ", ".join(str(name) for name in frame.index.names if name)
+    header = (corner, *map(str, shown.columns))
+    body = [
+        (_label_text(label), *map(_cell_text, cells))
         for label, cells in zip(shown.index, shown.to_numpy(), strict=True)
     ]
-    cuts = [
-        f"{most} of {size:,} {what}" for size, what in zip(frame.shape, ("rows", "columns"), strict=True) if size > most
-    ]
-    cut = f" Only the first {' and '.join(cuts)} are shown." if cuts else ""
-    return Block(title, reading + cut, rows=(header, *rows), runs=tuple(_side_by_side([header, *rows])))
+
+    sizes = {"rows": len(frame.index), "columns": len(frame.columns)}
+    shortened = [f"{max_size} of {size:,} {axis}" for axis, size in sizes.items() if size > max_size]
+    if shortened:
+        caption += f" Only the first {' and '.join(shortened)} are shown."
+    return Block(title, caption, rows=(header, *body), column_groups=_column_groups(header, body))
+
+
+def _label_text(label: Label) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, bool | np.bool_):
+        return "yes" if cell else "no"
+    if isinstance(cell, int | np.integer):
+        return f"{cell:,}"
+    if not isinstance(cell, float):
+        return str(cell)
+    if np.isnan(cell):
+        return ""
+    return f"{cell:,.0f}" if 1000 <= abs(cell) < 1e15 else f"{cell:.4g}"
+
+
+def _column_width(name: str, cells: list[str]) -> float:
+    """Give the letters that a column needs. Its name wraps between words, and its cells do not."""
+    return CELL_PADDING + max(map(len, [*name.split(), *cells]), default=0)
+
+
+def _column_groups(header: Row, body: list[Row]) -> tuple[list[int], ...]:
+    """Split the columns into groups that fit the page beside the labels."""
+    widths = []
+    for position, name in enumerate(header):
+        widths.append(_column_width(name, [row[position] for row in body]))
+    available_width = PAGE_WIDTH - min(widths[0], MAX_LABEL_WIDTH)
+
+    groups: list[list[int]] = [[]]
+    used_width = 0.0
+    for position in range(1, len(header)):
+        if groups[-1] and used_width + widths[position] > available_width:
+            groups.append([])
+            used_width = 0.0
+        groups[-1].append(position)
+        used_width += widths[position]
+    return tuple(groups)

@@ -1,4 +1,4 @@
-"""What a report says about a Markov chain."""
+"""What a report says and shows of a Markov chain."""
 
 from collections.abc import Iterator
 
@@ -7,102 +7,158 @@ import pandas as pd
 
 import cfda_jax.plot as plot
 from cfda_jax.cohort.trajectories import Trajectories, records_of
+from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.time_text import unit_sentence
 from cfda_jax.errors import show
-from cfda_jax.markov.chain.misreading import seen_states
+from cfda_jax.markov.chain.intervals import seen_states
 from cfda_jax.markov.chain.model import MarkovChain
-from cfda_jax.report import taken
-from cfda_jax.report.blocks import Block, picture, table
-from cfda_jax.report.columns import Columns
-from cfda_jax.report.evidence import judged_ratios, of_the_unclear, ratio_text
-from cfda_jax.report.sections import MAX_DRAWN_STATES
+from cfda_jax.report import choices
+from cfda_jax.report.blocks import MAX_DRAWN_STATES, Block, picture, table
+from cfda_jax.report.columns import ColumnWording
+from cfda_jax.report.content import FirstPassage
+from cfda_jax.report.evidence import judged_ratios, ratio_text, unclear_ratios_sentence
+from cfda_jax.report.phrases import spaced
 from cfda_jax.wording import fine_percent, joined
 
 # The misread path that is shown is sought among so many.
-SEARCHED = 2000
-
-
-def _misreadings(model: MarkovChain, paths: Trajectories) -> Iterator[Block]:
-    reading = "The chance that the row's true state is seen as the column's."
-    yield table("Misclassification", reading, model.misclassification_)
-    first_visit = "A path's first state " + ("is taken as true." if model.exact_first_visit else "may be misread too.")
-    yield table("Its standard errors", first_visit, model.misclassification_errors_)
-    known = model.complete_cases(paths)
-    some = known[np.flatnonzero(known.weights > 0)[:SEARCHED]]
-    owners, _, codes = seen_states(records_of(some).in_states(model.states_))
-    is_misread = pd.Index(model.states_, tupleize_cols=False)[codes] != model.true_states(some)["most_likely"].array
-    row = np.bincount(owners, is_misread).argmax()
-    reading = (
-        f"Of {len(owners):,} visits of {len(some):,} individuals, {is_misread.sum():,} were most likely misread. "
-        "This individual has the most. A dot's area is the probability of that true state."
-    )
-    yield picture("As seen, and as it probably was", reading, plot.true_states(model, some[[row]]))
-
-
-def section(model: MarkovChain, paths: Trajectories, passage: tuple[str, pd.DataFrame] | None) -> Iterator[Block]:
-    has_changes = len(model.periods_) > 1
-    scale = records_of(paths).scale
-    for_whom = f" They are for {model.describe_profile()}." * bool(model.formula)
-    for name, time in model.periods_:
-        when = f" {name}" * has_changes
-        reading = f"The rate of the jump from the row's state to the column's.{for_whom}{unit_sentence(scale)}"
-        yield table(f"Rates{when}", reading, model.generator(time))
-        reading = "A rate that the data do not determine has none that is finite."
-        yield table(f"Their standard errors{when}", reading, model.generator_errors(time))
-    if len(ratios := model.hazard_ratios()):
-        reading = "By how much one unit of a term multiplies the rate of each jump, with its 95% interval."
-        columns = Columns(model.formula_terms_, records_of(paths))
-        if not any(map(columns.names_somebody, ratios.index.unique("term"))):
-            yield picture("Hazard ratios", reading, plot.hazard_ratios(model))
-        yield table("Hazard ratios in numbers", "The bounds are those of the 95% intervals.", ratios, 200)
-    if model.misclassification is not None:
-        yield from _misreadings(model, paths)
-    if passage:
-        reading = "By first state, the mean time until then, which is infinite if it may never come."
-        reading += unit_sentence(scale)
-        reading += " The other columns give the chance within a time." * (passage[1].shape[1] > 1)
-        yield table(passage[0], reading, passage[1].rename(columns=lambda name: name.replace("_", " ")))
-    if len(model.states_) <= MAX_DRAWN_STATES:
-        reading = "Where a dashed line leaves its band, the model fits poorly."
-        lag = " The state at the last visit lags behind the true one." * (model.observation_ == "visits")
-        yield picture("Fit", reading + lag, plot.chain_fit(model, paths))
-        reading = f"Arrows give the probability of the next state, and brackets the mean sojourn.{for_whom}"
-        reading += unit_sentence(scale)
-        reading += f" They hold {model.periods_[0].name}." * has_changes
-        yield picture("The chain", reading, plot.transition_graph(model))
-
-
-def _ratios(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
-    """All hazard ratios and changes are judged together."""
-    columns = Columns(model.formula_terms_, records_of(paths))
-    by_term = model.effects_.groupby(level="term", sort=False)
-    logs = {columns.subject(str(term)): own.droplevel("term") for term, own in by_term}
-    logs |= {f"The change at time {show(time)}": effects for time, effects in model.change_effects_.items()}
-    personal = {columns.subject(str(term)) for term, _ in by_term if columns.names_somebody(str(term))}
-    if not logs:
-        return
-    ratios = judged_ratios(pd.concat(logs))
-    for subject in logs:
-        if subject in personal:
-            continue
-        own = ratios.loc[subject]
-        parts = [
-            f"from {show(before)} to {show(after)} by {ratio_text(*bounded)}"
-            for (before, after), (*bounded, _) in own[own["is_clear"]].iterrows()
-        ]
-        yield f"{subject} multiplies the rate {joined(parts)}." if parts else f"{subject} changes no rate clearly."
-    if not ratios["is_clear"].all():
-        yield of_the_unclear(ratios, "ratios of rates")
+MAX_SEARCHED_PATHS = 2000
+MAX_LISTED_RATIOS = 200
 
 
 def findings(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
-    fitted = f"A Markov chain was fitted, with -2 log-likelihood {-2 * model.log_likelihood_:,.3f}."
-    fitted += " It has not converged." * (not model.converged_)
-    yield " ".join([fitted, *taken.of_observation(model)])
-    yield " ".join([*taken.of_errors(model), *taken.of_unit(model.unit_)])
+    """Say how the chain was fitted, what clearly changes its rates, and how its states are misread."""
+    sentences = [f"A Markov chain was fitted, with -2 log-likelihood {-2 * model.log_likelihood_:,.3f}."]
+    if not model.converged_:
+        sentences.append("It has not converged.")
+    yield " ".join([*sentences, *choices.observation(model)])
+    yield " ".join([*choices.standard_errors(model), *choices.design_unit(model.unit_)])
     if model.formula:
         yield f"Rates and forecasts are for {model.describe_profile()}, unless they name other covariates."
-    yield from _ratios(model, paths)
+    yield from _ratio_findings(model, paths)
     if model.misclassification is not None:
-        parts = [f"{show(true)} as {show(seen)} at {fine_percent(chance)}" for true, seen, chance in model.misreadings_]
-        yield f"By this model, states are misread: {joined(parts)} of the visits in the true state."
+        misreadings = joined(
+            f"{show(misreading.true)} as {show(misreading.seen)} at {fine_percent(misreading.probability)}"
+            for misreading in model.misreadings_
+        )
+        yield f"By this model, states are misread: {misreadings} of the visits in the true state."
+
+
+def _ratio_findings(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
+    """Say which rates each covariate and each change time clearly multiplies. All these are judged together."""
+    wording = ColumnWording(model.formula_terms_, records_of(paths))
+    log_ratios_by_subject = {}
+    personal_subjects = set()
+    for column, effects in model.effects_.groupby(level="term", sort=False):
+        subject = wording.subject(str(column))
+        log_ratios_by_subject[subject] = effects.droplevel("term")
+        if wording.names_somebody(str(column)):
+            personal_subjects.add(subject)
+    for time, effects in model.change_effects_.items():
+        log_ratios_by_subject[f"The change at time {show(time)}"] = effects
+    if not log_ratios_by_subject:
+        return
+
+    ratios = judged_ratios(pd.concat(log_ratios_by_subject))
+    for subject in log_ratios_by_subject:
+        if subject not in personal_subjects:
+            yield _ratio_sentence(subject, ratios.loc[subject])
+    if not ratios["is_clear"].all():
+        yield unclear_ratios_sentence(ratios, "ratios of rates")
+
+
+def _ratio_sentence(subject: str, ratios_by_jump: pd.DataFrame) -> str:
+    phrases = []
+    for row in ratios_by_jump[ratios_by_jump["is_clear"]].itertuples():
+        before, after = row.Index
+        phrases.append(f"from {show(before)} to {show(after)} by {ratio_text(row.ratio, row.lower, row.upper)}")
+    if not phrases:
+        return f"{subject} changes no rate clearly."
+    return f"{subject} multiplies the rate {joined(phrases)}."
+
+
+def section(model: MarkovChain, paths: Trajectories, passage: FirstPassage | None) -> Iterator[Block]:
+    """Yield the rates, the hazard ratios, any misreadings and first passage, and pictures of the chain and its fit."""
+    scale = records_of(paths).scale
+    yield from _rate_tables(model, scale)
+    yield from _hazard_ratio_blocks(model, paths)
+    if model.misclassification is not None:
+        yield from _misclassification_tables(model)
+        yield _most_misread_picture(model, paths)
+    if passage is not None:
+        yield _passage_table(passage, scale)
+    if len(model.states_) <= MAX_DRAWN_STATES:
+        yield _fit_picture(model, paths)
+        yield _graph_picture(model, scale)
+
+
+def _profile_and_unit(model: MarkovChain, scale: TimeScale) -> str:
+    """Give the sentences that end a caption on rates: for which covariates they hold, and in which unit of time."""
+    profile = f" They are for {model.describe_profile()}." if model.formula else ""
+    return profile + unit_sentence(scale)
+
+
+def _rate_tables(model: MarkovChain, scale: TimeScale) -> Iterator[Block]:
+    rates_caption = f"The rate of the jump from the row's state to the column's.{_profile_and_unit(model, scale)}"
+    errors_caption = "A rate that the data do not determine has none that is finite."
+    periods = model.periods_
+    for period in periods:
+        when = f" {period.name}" if len(periods) > 1 else ""
+        yield table(f"Rates{when}", rates_caption, model.generator(period.time))
+        yield table(f"Their standard errors{when}", errors_caption, model.generator_errors(period.time))
+
+
+def _hazard_ratio_blocks(model: MarkovChain, paths: Trajectories) -> Iterator[Block]:
+    ratios = model.hazard_ratios()
+    if not len(ratios):
+        return
+    wording = ColumnWording(model.formula_terms_, records_of(paths))
+    # The page withholds names from its text, but cannot from a picture.
+    if not any(wording.names_somebody(column) for column in ratios.index.unique("term")):
+        caption = "By how much one unit of a term multiplies the rate of each jump, with its 95% interval."
+        yield picture("Hazard ratios", caption, plot.hazard_ratios(model))
+    yield table("Hazard ratios in numbers", "The bounds are those of the 95% intervals.", ratios, MAX_LISTED_RATIOS)
+
+
+def _misclassification_tables(model: MarkovChain) -> Iterator[Block]:
+    caption = "The chance that the row's true state is seen as the column's."
+    yield table("Misclassification", caption, model.misclassification_)
+    first_state = "is taken as true" if model.exact_first_visit else "may be misread too"
+    yield table("Its standard errors", f"A path's first state {first_state}.", model.misclassification_errors_)
+
+
+def _most_misread_picture(model: MarkovChain, paths: Trajectories) -> Block:
+    """Draw the individual with the most visits whose likeliest true state is not the one that was seen."""
+    complete = model.complete_cases(paths)
+    searched = complete[np.flatnonzero(complete.weights > 0)[:MAX_SEARCHED_PATHS]]
+    owners, _, seen_codes = seen_states(records_of(searched).in_states(model.states_))
+    seen = pd.Index(model.states_, tupleize_cols=False)[seen_codes]
+    is_misread = seen != model.true_states(searched)["most_likely"].array
+    most_misread = np.bincount(owners, is_misread).argmax()
+    caption = (
+        f"Of {len(owners):,} visits of {len(searched):,} individuals, {is_misread.sum():,} were most likely misread. "
+        "This individual has the most. A dot's area is the probability of that true state."
+    )
+    return picture("As seen, and as it probably was", caption, plot.true_states(model, searched[[most_misread]]))
+
+
+def _passage_table(passage: FirstPassage, scale: TimeScale) -> Block:
+    caption = f"By first state, the mean time until then, which is infinite if it may never come.{unit_sentence(scale)}"
+    if len(passage.table.columns) > 1:
+        caption += " The other columns give the chance within a time."
+    return table(passage.title, caption, passage.table.rename(columns=spaced))
+
+
+def _fit_picture(model: MarkovChain, paths: Trajectories) -> Block:
+    caption = "Where a dashed line leaves its band, the model fits poorly."
+    if model.observation_ == "visits":
+        caption += " The state at the last visit lags behind the true one."
+    return picture("Fit", caption, plot.chain_fit(model, paths))
+
+
+def _graph_picture(model: MarkovChain, scale: TimeScale) -> Block:
+    caption = "Arrows give the probability of the next state, and brackets the mean sojourn."
+    caption += _profile_and_unit(model, scale)
+    periods = model.periods_
+    if len(periods) > 1:
+        caption += f" They hold {periods[0].name}."
+    return picture("The chain", caption, plot.transition_graph(model))

@@ -12,32 +12,48 @@ from cfda_jax.covariates.groups import has_frequencies, unit_keys
 from cfda_jax.errors import WITHHELD
 from cfda_jax.io.synonyms import named_like
 
-# A cluster is tiny with fewer members than the first number, or than the second if it has under 1% of all.
-TINY = 10, 50
-SMALL_GROUPS = f"groups of under {TINY[0]}"
+# No group or cluster with fewer members is shown.
+MIN_MEMBERS = 10
+# A cluster with so many is always shown. Between the two sizes, it must hold 1% of all.
+ENOUGH_MEMBERS = 50
+SMALL_GROUPS = f"groups of under {MIN_MEMBERS}"
 
 
 def _head_counts(paths: Trajectories) -> np.ndarray:
+    """Give the number of people that each path stands for. A sampling weight does not hide anyone in a crowd."""
     return paths.weights if has_frequencies(records_of(paths)) else paths.weights > 0
 
 
 def are_tiny(
     labels: Int[np.ndarray, " path"], paths: Trajectories, n_clusters: int = 0
 ) -> Bool[np.ndarray, " cluster"]:
-    sizes = np.bincount(labels, _head_counts(paths), n_clusters)
-    return sizes < np.clip(sizes.sum() / 100, *TINY)
+    """Tell of each cluster whether it has too few members to be shown. `n_clusters` counts empty ones too."""
+    sizes = np.bincount(labels, _head_counts(paths), minlength=n_clusters)
+    one_percent = sizes.sum() / 100
+    return sizes < np.clip(one_percent, MIN_MEMBERS, ENOUGH_MEMBERS)
+
+
+def are_outside_tiny_clusters(labels: Int[np.ndarray, " path"], paths: Trajectories) -> Bool[np.ndarray, " path"]:
+    """Tell of each path whether its cluster is large enough for it to be drawn."""
+    return ~are_tiny(labels, paths)[labels]
 
 
 def _are_people(labels: pd.Series, paths: Trajectories) -> bool:
-    """Tell whether a column is named like an id, or is the design's unit or the part of the id with most values."""
+    """Tell whether a column's labels stand for individuals.
+
+    They do if the column is named like an id, or if it divides the paths as the design's unit does, or as a part of
+    the id does that is named like one or has the most values.
+    """
     if named_like("id", [labels.name]):
         return True
-    parts = paths.ids.to_frame(index=False)
-    candidates = [parts[parts.nunique().idxmax()], *(parts[name] for name in named_like("id", list(parts)))]
-    if (units := unit_keys(records_of(paths))) is not None:
-        candidates.append(units)
-    codes = pd.factorize(labels)[0]
-    return any(np.array_equal(pd.factorize(candidate)[0], codes) for candidate in candidates)
+    id_columns = paths.ids.to_frame(index=False)
+    finest = id_columns.nunique().idxmax()
+    identifiers = [id_columns[name] for name in (finest, *named_like("id", list(id_columns)))]
+    units = unit_keys(records_of(paths))
+    if units is not None:
+        identifiers.append(units)
+    codes, _ = pd.factorize(labels)
+    return any(np.array_equal(pd.factorize(identifier)[0], codes) for identifier in identifiers)
 
 
 def personal_covariates(paths: Trajectories) -> list[str]:
@@ -47,8 +63,11 @@ def personal_covariates(paths: Trajectories) -> list[str]:
 
 def without_levels(text: str, covariates: Collection[str]) -> str:
     """Withhold the levels of some covariates wherever a text has a column of a formula, such as subject[T.Ann]."""
+    level = r"\[[^\]]*\]"
     for name in covariates:
-        text = re.sub(rf"((?<!\w){re.escape(name)}`?(?:,[^\[]*)?\)?)\[[^\]]*\]", rf"\1{WITHHELD}", text)
+        # The name may stand in backticks, or in a call such as C(subject, Sum).
+        factor = rf"(?<!\w){re.escape(name)}`?(?:,[^\[]*)?\)?"
+        text = re.sub(f"({factor}){level}", rf"\1{WITHHELD}", text)
     return text
 
 
@@ -62,7 +81,7 @@ def shown_groups(paths: Trajectories, show_ids: bool) -> pd.Categorical | None:
     if _are_people(paths.groups, paths):
         return None
     sizes = pd.Series(_head_counts(paths)).groupby(groups, observed=True).sum()
-    small = sizes.index[sizes < TINY[0]]
+    small_groups = sizes.index[sizes < MIN_MEMBERS]
     groups = groups.add_categories([SMALL_GROUPS])
-    groups[groups.isin(small)] = SMALL_GROUPS
+    groups[groups.isin(small_groups)] = SMALL_GROUPS
     return groups.remove_unused_categories()

@@ -17,7 +17,7 @@ import cfda_jax as cf
 from benchmarks.studies.findings import repeated_paths
 from benchmarks.studies.markov import members
 from benchmarks.studies.panels import waves
-from cfda_jax.cli import fitting
+from cfda_jax.cli import components
 from cfda_jax.cli.app import main
 from cfda_jax.cli.commands import TITLES
 
@@ -194,7 +194,7 @@ def test_an_interrupt_leaves_earlier_results_whole(run, tmp_path, monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(fitting, "write_individuals", interrupt)
+    monkeypatch.setattr(components, "write_scores", interrupt)
     assert main(["encode", "x.csv", "--basis", "step:4"]) == 130
     assert {path.name: path.read_bytes() for path in (tmp_path / "results").iterdir()} == before
 

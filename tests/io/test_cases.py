@@ -12,7 +12,8 @@ from support import events, reference, text_of
 
 import cfda_jax as cf
 from cfda_jax.cli.app import main
-from cfda_jax.cli.arguments import PREPARING, READING, build_parser
+from cfda_jax.cli.arguments import build_parser
+from cfda_jax.cli.input_flags import PREPARING, READING
 from cfda_jax.io.options import Options
 
 FOLDER = Path(__file__).parent / "cases"

@@ -17,15 +17,16 @@ from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.time_text import period_text
 from cfda_jax.markov.observation import EXACT
-from cfda_jax.report import findings, sections
-from cfda_jax.report.columns import Columns
+from cfda_jax.report import cohort, components
+from cfda_jax.report.columns import ColumnWording
+from cfda_jax.report.content import Content
 from cfda_jax.report.distinct import close_to_next
 from cfda_jax.report.evidence import are_clear
 from cfda_jax.report.page import render
 
 
 def said_of(model, paths):
-    return " ".join(findings.components(model, 3, close_to_next(model, paths, model.transform(paths))))
+    return " ".join(components.findings(model, 3, close_to_next(model, paths, model.transform(paths))))
 
 
 @pytest.mark.parametrize("kind", [cf.OptimalEncoding, cf.CategoricalMFPCA])
@@ -47,7 +48,7 @@ def test_the_clusters_of_a_censored_cohort_give_their_observed_shares():
     paths = follow_up.censored(follow_up.cohort("arm", 600, np.random.default_rng(0)), "treated")
     model = cf.OptimalEncoding(cf.Step(4), 2).fit(paths)
     ward = cf.Ward(3).fit(model.transform(paths))
-    page = html.unescape(render("", "", [], paths, model=model, ward=ward))
+    page = html.unescape(render("", "", [], Content(paths, decomposition=model, ward=ward)))
     seen = pd.Series(paths.observed).groupby(ward.labels_).mean()
     assert re.findall(r"On average (\d+%) of their window", page) == [f"{own:.0%}" for own in seen]
     assert f"from {seen.min():.0%} to {seen.max():.0%}. Short paths get scores near the centre" in page
@@ -59,7 +60,7 @@ def test_times_are_given_in_units_that_suit_them():
     assert re.match(
         r"Paths were cut at 1\.1 months \(14\.91 on", letters.warp_time(np.log1p).cut(np.log(3e6)).notes[-1]
     )
-    summary, states, *_ = sections.cohort(letters, EXACT, None)
+    summary, states, *_ = cohort.section(letters, EXACT, None)
     assert re.fullmatch(r"[\d.]+ (days|months|years)", dict(summary.rows)["end"])
     assert re.fullmatch(r"[\d.]+ (s|min)", states.rows[1][2])
 
@@ -71,10 +72,8 @@ def said(table, command):
 
 def test_prolonged_paths_are_counted():
     paths = paths_of("0 a, 1 b; 0 a, 2 b; 0 a, 5 a").cut(5, prolong="all")
-    assert findings.cohort(paths, 3).endswith(
-        "2 of 3 paths fell short of that, and were prolonged in their last state."
-    )
-    assert findings.cohort(paths[[2]], 1).endswith("from time 0 to 5. All paths span that time.")
+    assert cohort.finding(paths, 3).endswith("2 of 3 paths fell short of that, and were prolonged in their last state.")
+    assert cohort.finding(paths[[2]], 1).endswith("from time 0 to 5. All paths span that time.")
 
 
 @pytest.mark.parametrize(
@@ -111,7 +110,7 @@ def test_a_column_names_its_reference(formula, subjects):
     covariates = {"g": ["u", "v:w", "u"], "year": [2019, 2019, 2020], "x": [0.5, 1, 3]}
     records = paths_of("0 a, 1 b; 0 a, 2 b; 0 a, 5 a").with_covariates(covariates)._records
     terms = Terms.of(CompleteCases(records, formula, "raise"))
-    assert list(map(Columns(terms, records).subject, terms.names[1:])) == subjects
+    assert list(map(ColumnWording(terms, records).subject, terms.names[1:])) == subjects
 
 
 def test_holms_rule():

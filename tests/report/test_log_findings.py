@@ -83,6 +83,6 @@ def test_a_formula_may_name_the_weekday_unasked(run):
 
 def test_a_wide_table_goes_on_below_itself_and_says_what_it_lacks():
     block = table("", "", pd.DataFrame(np.full((3, 50), 123_456)))
-    assert len(block.runs) > 3
-    assert [place for run in block.runs for place in run] == list(range(1, 41))
-    assert "40 of 50 columns" in block.reading
+    assert len(block.column_groups) > 3
+    assert [place for run in block.column_groups for place in run] == list(range(1, 41))
+    assert "40 of 50 columns" in block.caption

@@ -1,0 +1,61 @@
+"""What a command hands to its report. A command without a report makes this too, so it imports no model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from cfda_jax.clustering.ward import Ward
+    from cfda_jax.cohort.trajectories import Trajectories
+    from cfda_jax.components.decomposition import Decomposition
+    from cfda_jax.markov.chain.model import MarkovChain
+    from cfda_jax.markov.mixture.model import MarkovMixture
+    from cfda_jax.occupation.aalen_johansen import AalenJohansen
+    from cfda_jax.prediction.predictor import Predictor
+    from cfda_jax.prediction.validation import Skill
+    from cfda_jax.regression.state_regression import StateRegression
+    from cfda_jax.report.log import Log
+
+
+class Prediction(NamedTuple):
+    """A fitted predictor, the name of its outcome, and its skill on those who were held out."""
+
+    model: Predictor
+    outcome: str
+    skill: Skill
+
+
+class FirstPassage(NamedTuple):
+    """A chain's mean times to some states, and any chances of reaching them within given times, by first state."""
+
+    title: str
+    table: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Content:
+    """A cohort, and the models that a command has fitted to it. The report has a section for each that is given."""
+
+    paths: Trajectories
+    """The cohort, or a random sample of a stream."""
+    encoded: Trajectories | None = None
+    """The paths as `decomposition` took them, if they differ."""
+    decomposition: Decomposition | None = None
+    ward: Ward | None = None
+    """The clusters of the scores of `decomposition`."""
+    mixture: MarkovMixture | None = None
+    regression: StateRegression | None = None
+    chain: MarkovChain | None = None
+    passage: FirstPassage | None = None
+    prediction: Prediction | None = None
+    log: Log | None = None
+    estimate: AalenJohansen | None = None
+    simultaneous: bool = False
+    """Whether the bands of an encoding hold each state's whole curve."""
+    n_paths: int | None = None
+    """The size of the whole stream, if no model tells it."""
+    remarks: tuple[str, ...] = ()
+    """Further findings."""
