@@ -177,11 +177,13 @@ class ComponentScores(ComponentFunctions, ABC):
         projection = Projection(features, self._mean, self._vectors)
         return predicted_scores(Runner(self.compute), records, self._require_chains(), projection, order)
 
+    def _kept_chains(self) -> ProductLimit | None:
+        """Give the chains of a censored fit, or else that of the whole paths if the model has kept their jumps."""
+        return self._chains or chain_of_whole_paths(Runner(self.compute), self._occupancy, self.states_, self._weight)
+
     def _require_chains(self) -> ProductLimit:
-        """Give the chains by which unknown time is filled: those of a censored fit, or else that of the whole paths."""
-        if self._chains:
-            return self._chains
-        chains = chain_of_whole_paths(Runner(self.compute), self._occupancy, self.states_, self._weight)
+        """Give the chains by which unknown time is filled, or raise if the model has kept none."""
+        chains = self._kept_chains()
         if chains is None:
             end = show(self.basis_.window[1])
             raise DataError(
