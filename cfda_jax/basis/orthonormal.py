@@ -26,7 +26,7 @@ class Quadrature(NamedTuple):
 
 @dataclass(frozen=True)
 class OrthonormalBasis(BoundBasis):
-    """The first `n_basis` functions of a family, made orthonormal on the window. It is its own `Integrator`."""
+    """The first `n_basis` functions of a family, made orthonormal on the window. It is an `Integrator` too."""
 
     n_basis: int = static()
     window: Window = static()

@@ -133,7 +133,7 @@ class Predictor(Model, ABC):
         y : array-like, Series or str
             The outcomes in the cohort's order, or by id, or the name of the covariate that holds them.
         sample_weight : array-like, Series or None
-            Factors on the cohort's own weights, in its order or by id.
+            Factors on the cohort's weights, in its order or by id.
 
         Returns
         -------

@@ -141,7 +141,7 @@ class EncodingRegressor(RegressorMixin, Predictor):
         y : array-like, Series or str
             The outcomes, as for `fit`.
         sample_weight : array-like, Series or None
-            Factors on the cohort's own weights, in its order or by id.
+            Factors on the cohort's weights, in its order or by id.
 
         Returns
         -------
