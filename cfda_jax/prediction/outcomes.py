@@ -111,7 +111,7 @@ class Outcomes:
 
     @property
     def paths(self) -> object:
-        """These individuals without their outcomes, as one cohort or as a stream."""
+        """The individuals without their outcomes, as one cohort or as a stream."""
         if self._in_memory is not None:
             return self._in_memory[0].records
         return Rereading(lambda: (batch.records for batch in self))
