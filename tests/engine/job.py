@@ -79,6 +79,11 @@ def main(folder, port=None, process="0", mode="sound"):
         model.save(folder / f"{process}-{number}.cfda")
     for number, model in enumerate(fit_with_covariates(data, cf.Compute(devices="cpu"))):
         model.save(folder / f"{process}-more-{number}.cfda")
+    if port and process == "0":
+        # Scoring and packing are about the paths at hand, so they must not wait for the other process.
+        local = cf.read(folder / "part-0.csv")[:100]
+        assert np.isfinite(models[3].bic(local))
+        assert len(local.cut(1).censor(2).pack().weights) == 100
     if not port:
         assert jax.local_device_count() == 4
         np.save(folder / "applied.npy", np.hstack([models[0].transform(data), models[3].predict_proba(data)]))
