@@ -1,7 +1,6 @@
 """The ways to build a cohort from a table. `Trajectories` inherits them."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,24 +13,31 @@ from cfda_jax.data.implied import as_recorded
 from cfda_jax.data.layouts import (
     curves,
     durations,
-    epochs,
     events,
+    ignored_columns,
     indicators,
     outcomes,
-    passed_over,
     spells,
     transitions,
     wide,
 )
 from cfda_jax.data.layouts.milestones import Milestones, from_milestones
-from cfda_jax.data.layouts.until import is_export
-from cfda_jax.data.log_signs import as_log, judged, log_signs
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import roster, with_ids
 from cfda_jax.errors import DataError
 
 
+def _id_or_default(table: pd.DataFrame, id: Columns | None) -> Columns | None:
+    """Give the id columns that the user named, or else the column "id" if there is one. None stands for the index."""
+    return "id" if id is None and "id" in table.columns else id
+
+
 class Constructors:
+    """The `from_*` methods of `Trajectories`.
+
+    Each finds the table's individuals with `roster`, and leaves their paths to the module of its layout.
+    """
+
     __slots__ = ("_records",)
 
     def __init__(self, records: Records) -> None:
@@ -41,6 +47,7 @@ class Constructors:
 
     @classmethod
     def _built(cls, records: Records, table: pd.DataFrame) -> Self:
+        """Wrap the records that were read from a table, and warn if no path has more than one."""
         if len(records.times) == len(records) and not table.attrs.get(IS_BATCH):
             warn_of_single_records()
         return cls(records)
@@ -111,14 +118,7 @@ class Constructors:
         table, notes = with_ids(as_frame(table), id, missing_id)
         people = roster(table, id, weight, group, covariates, changing)
         records = events.from_events(table, people, time, state, states, unit, origin, until)
-        if inclusive and is_export(until):
-            raise DataError("inclusive and until both say how long the last state lasts.", "Give one of them.")
-        if inclusive or (inclusive is None and not is_export(until) and epochs.are_epochs(time, records)):
-            records = replace(epochs.with_last_epoch(records), observed_until=None, may_be_log=False)
-        elif records.observed_until is not None and table.attrs.get(spells.IS_LOG):
-            records = as_log(records)
-        elif records.observed_until is not None and not table.attrs.get(IS_BATCH):
-            records = judged(records, log_signs(records))
+        records = events.decide_ends(records, table, time, until, inclusive)
         return cls._built(records.noted(*notes), table)
 
     @classmethod
@@ -247,12 +247,9 @@ class Constructors:
             The cohort.
         """
         table = as_frame(table)
-        return cls._built(
-            durations.from_durations(
-                table, roster(table, id, weight, group, covariates), duration, state, states, unit
-            ),
-            table,
-        )
+        people = roster(table, id, weight, group, covariates)
+        records = durations.from_durations(table, people, duration, state, states, unit)
+        return cls._built(records, table)
 
     @classmethod
     def from_wide(
@@ -306,14 +303,11 @@ class Constructors:
         array([2., 2.])
         """
         table = as_frame(table)
-        id = "id" if id is None and "id" in table.columns else id
+        id = _id_or_default(table, id)
+        people = roster(table, id, weight, group, covariates)
         used = [*names_of(id), weight, group, *names_of(covariates)]
-        return cls._built(
-            wide.from_wide(
-                table, roster(table, id, weight, group, covariates), used, columns, times, states, inclusive
-            ),
-            table,
-        )
+        records = wide.from_wide(table, people, used, columns, times, states, inclusive)
+        return cls._built(records, table)
 
     @classmethod
     def from_indicators(
@@ -364,13 +358,10 @@ class Constructors:
             The cohort.
         """
         table = as_frame(table)
+        people = roster(table, id, weight, group, covariates)
         used = [*names_of(id), state, weight, group, *names_of(covariates)]
-        return cls._built(
-            indicators.from_indicators(
-                table, roster(table, id, weight, group, covariates), used, state, columns, times, states, inclusive
-            ),
-            table,
-        )
+        records = indicators.from_indicators(table, people, used, state, columns, times, states, inclusive)
+        return cls._built(records, table)
 
     @classmethod
     def from_curves(cls, values: Any, times: Times, bins: Any, labels: Sequence[Label] | None = None) -> Self:
@@ -393,12 +384,9 @@ class Constructors:
             The cohort.
         """
         table = as_frame(np.array(values) if isinstance(values, list | tuple) else values)
-        return cls._built(
-            curves.from_curves(
-                table, roster(table, None), None if times is None else table.columns, times, bins, labels
-            ),
-            table,
-        )
+        columns = None if times is None else table.columns
+        records = curves.from_curves(table, roster(table, id=None), columns, times, bins, labels)
+        return cls._built(records, table)
 
     @classmethod
     def from_milestones(
@@ -462,8 +450,9 @@ class Constructors:
         array([5., 8.])
         """
         table = as_frame(table)
-        people = roster(table, "id" if id is None and "id" in table.columns else id, weight, group, covariates)
-        return cls._built(from_milestones(table, people, milestones, initial, start, end, states, unit, origin), table)
+        people = roster(table, _id_or_default(table, id), weight, group, covariates)
+        records = from_milestones(table, people, milestones, initial, start, end, states, unit, origin)
+        return cls._built(records, table)
 
     @classmethod
     def from_transitions(
@@ -540,12 +529,10 @@ class Constructors:
         """
         table = as_frame(table)
         people = roster(table, id, weight, group, covariates, changing)
-        return cls._built(
-            transitions.from_transitions(
-                table, people, start, end, state, to, status, initial, states, unit, origin, censored
-            ),
-            table,
+        records = transitions.from_transitions(
+            table, people, start, end, state, to, status, initial, states, unit, origin, censored
         )
+        return cls._built(records, table)
 
     @classmethod
     def from_outcomes(
@@ -618,14 +605,16 @@ class Constructors:
         ('well', 'death', 'relapse')
         """
         table = as_frame(table)
-        people = roster(table, "id" if id is None and "id" in table.columns else id, weight, group, covariates)
-        state = None if state == "state" and state not in table.columns and status is not None else state
-        codes, labels = outcomes.outcome_states(table, state, status, censored, initial, states)
-        records = outcomes.from_outcomes(table, people, time, start, codes, labels, unit, origin)
-        used = time, state, status, weight, group, *names_of(id), *names_of(covariates)
-        others = [name for name in table.columns if name not in used]
+        people = roster(table, _id_or_default(table, id), weight, group, covariates)
+        if state == "state" and state not in table.columns and status is not None:
+            state = None
+        coded = outcomes.outcome_states(table, state, status, censored, initial, states)
+        records = outcomes.from_outcomes(table, people, time, start, coded, unit, origin)
+
+        used = [time, state, status, weight, group, *names_of(id), *names_of(covariates)]
+        unused = [name for name in table.columns if name not in used]
         if start is None:
-            passed_over.warn_of_entry(table, [time], others)
-        if status is None and (codes >= 0).all():
-            passed_over.warn_of_flags(table, others)
+            ignored_columns.warn_of_entry(table, [time], unused)
+        if status is None and (coded.codes >= 0).all():
+            ignored_columns.warn_of_flags(table, unused)
         return cls._built(records, table)

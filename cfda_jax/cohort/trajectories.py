@@ -10,23 +10,23 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.cohort.constructors import Constructors
-from cfda_jax.data import censoring, cutting, export, recoding, rescaling
+from cfda_jax.data import censoring, cutting, export, padding, recoding, rescaling
 from cfda_jax.data.aliases import Label, RandomState, States, Table, Times
 from cfda_jax.data.batches import batches
 from cfda_jax.data.censoring import hides_time, refuse_censored
 from cfda_jax.data.changes import Changes, by_id_and_time
 from cfda_jax.data.channels import combine
+from cfda_jax.data.checks import refuse_split_paths
 from cfda_jax.data.columns import as_frame
 from cfda_jax.data.covariates import with_calendar, with_covariates, with_design
 from cfda_jax.data.implied import as_modelled, blanks_as_unknown, until_latest_record
-from cfda_jax.data.packed import Padded
+from cfda_jax.data.packed import Packed, Padded
 from cfda_jax.data.records import Records
-from cfda_jax.data.selection import positions_of, positions_of_ids, refuse_split_paths, selected
+from cfda_jax.data.selection import positions_of, positions_of_ids, selected
 from cfda_jax.errors import DataError, check_choice, listing, warn
 from cfda_jax.imports import IMPORTING
 
 if TYPE_CHECKING:
-    from cfda_jax.data.packed import Packed
     from cfda_jax.engine.compute import Compute
 
 
@@ -85,6 +85,7 @@ class Trajectories(Constructors):
 
     @property
     def ids(self) -> pd.Index:
+        """The id of each individual."""
         return self._records.ids
 
     @property
@@ -94,6 +95,7 @@ class Trajectories(Constructors):
 
     @property
     def weights(self) -> np.ndarray:
+        """The case weights, which are 1 unless a weight column was named."""
         return self._records.weights
 
     @property
@@ -105,13 +107,15 @@ class Trajectories(Constructors):
     @property
     def covariates(self) -> pd.DataFrame:
         """A row per individual, indexed by id. It has no columns unless some were named or added."""
-        frame = self._records.covariates
-        return pd.DataFrame(index=self.ids) if frame is None else frame.set_axis(self.ids)
+        covariates = self._records.covariates
+        return pd.DataFrame(index=self.ids) if covariates is None else covariates.set_axis(self.ids)
 
     @property
     def changing(self) -> pd.DataFrame:
         """The covariates that change, with a row for each id and time from which they hold. It may have no columns."""
-        changes = self._records.changing or Changes(np.zeros(0, int), np.zeros(0), pd.DataFrame())
+        changes = self._records.changing
+        if changes is None:
+            changes = Changes(owners=np.zeros(0, int), times=np.zeros(0), table=pd.DataFrame())
         return changes.table.set_axis(by_id_and_time(self.ids[changes.owners], changes.times))
 
     @property
@@ -127,38 +131,46 @@ class Trajectories(Constructors):
 
     @property
     def starts(self) -> np.ndarray:
-        return self._records.spans[0]
+        """The time at which each path starts. In a censored cohort, that is the window's start."""
+        starts, _ = self._records.spans
+        return starts
 
     @property
     def ends(self) -> np.ndarray:
-        return self._records.spans[1]
+        """The time at which each path ends. In a censored cohort, that is the window's end."""
+        _, ends = self._records.spans
+        return ends
 
     @property
     def durations(self) -> np.ndarray:
+        """The time from each path's start to its end."""
         return self.ends - self.starts
 
     @property
     def observed(self) -> np.ndarray:
-        """For each individual, the share of the window in which the state is known."""
+        """The share of the window in which each individual's state is known."""
         return censoring.observed(blanks_as_unknown(self._records))
 
     @property
     def shape(self) -> tuple[int]:
-        """`(len(paths),)`, which makes scikit-learn split a cohort as it does an array."""
+        """The tuple `(len(paths),)`, which makes scikit-learn split a cohort as it does an array."""
         return (len(self),)
 
     def __len__(self) -> int:
         return len(self._records)
 
     def __getitem__(self, key: Any) -> Trajectories:
-        """The individuals at these positions, in this slice or under this mask."""
+        """Select the individuals at these positions, in this slice or under this mask."""
         return Trajectories(selected(self._records, positions_of(key, self.ids)))
 
     def __repr__(self) -> str:
-        span = f"times {self.starts.min():g} to {self.ends.max():g}, " if len(self) else ""
-        span += f"{self.observed.mean():.0%} observed, " if len(self) and self._records.censoring else ""
-        counts = f"{len(self):,} paths, {len(self._records.times):,} records"
-        return f"Trajectories({counts}, {span}states {listing(self.states, 8)})"
+        facts = [f"{len(self):,} paths", f"{len(self._records.times):,} records"]
+        if len(self):
+            facts.append(f"times {self.starts.min():g} to {self.ends.max():g}")
+            if self._records.censoring is not None:
+                facts.append(f"{self.observed.mean():.0%} observed")
+        facts.append(f"states {listing(self.states, 8)}")
+        return f"Trajectories({', '.join(facts)})"
 
     def select(self, ids: Any) -> Trajectories:
         """Choose individuals by id.
@@ -223,8 +235,12 @@ class Trajectories(Constructors):
             The new cohort.
         """
         records = with_design(self._records, weights, unit)
-        of_unit = ", and all paths are independent" if unit is False else f", and paths of one {unit} go together"
-        return Trajectories(records.noted(f"Weights are {weights} weights{'' if unit is None else of_unit}."))
+        note = f"Weights are {weights} weights"
+        if unit is False:
+            note += ", and all paths are independent"
+        elif unit is not None:
+            note += f", and paths of one {unit} go together"
+        return Trajectories(records.noted(f"{note}."))
 
     def censor(
         self,
@@ -290,7 +306,7 @@ class Trajectories(Constructors):
         Trajectories
             The new cohort.
         """
-        if self._records.censoring:
+        if self._records.censoring is not None:
             return Trajectories(censoring.cut_censored(self._records, end, start, prolong))
         return Trajectories(cutting.cut(self._records, end, start, prolong, fill))
 
@@ -428,8 +444,8 @@ class Trajectories(Constructors):
             A row per individual, as wide as the longest path.
         """
         records = _for_padding(self._records)
-        export.refuse_rounding(records)
-        return export.pad(records)
+        padding.refuse_rounding(records)
+        return padding.pad(records)
 
     def batches(
         self, size: int, random_state: RandomState = None, unknown: str = "refuse"
@@ -462,7 +478,7 @@ class Trajectories(Constructors):
         check_choice("unknown", unknown, ("refuse", "expected"))
         records = records_as_read(self)
         records = as_modelled(records) if unknown == "expected" else _for_padding(records)
-        export.refuse_rounding(records)
+        padding.refuse_rounding(records)
         if unknown == "refuse" or not hides_time(records):
             remedy = 'Give unknown="expected" to fill it with soft states, or use paths.pack().'
             refuse_censored(records, "A batch, in which a gap is time in no state,", remedy)
@@ -495,7 +511,8 @@ class Trajectories(Constructors):
             from cfda_jax.follow_up.packing import pack_cohort
 
         records = as_modelled(records_as_read(self))
-        return replace(pack_cohort(Runner(compute), records), needs_float64=export.needs_float64(records))
+        packed = pack_cohort(Runner(compute), records)
+        return replace(packed, needs_float64=padding.needs_float64(records))
 
     def to_device(self, compute: Compute | None = None) -> Trajectories:
         """Pack the cohort once and keep it on the devices, so that models need not pack and send it for each call.
@@ -540,6 +557,7 @@ def _for_padding(records: Records) -> Records:
 
 
 def is_table(data: object) -> bool:
+    """Tell whether this is a pandas, Polars or Arrow table, or a dict of columns."""
     return isinstance(data, pd.DataFrame | dict) or hasattr(data, "to_pandas")
 
 

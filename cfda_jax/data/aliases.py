@@ -24,8 +24,7 @@ Table: TypeAlias = pd.DataFrame | ArrowTable | Mapping[Label, ArrayLike]
 Times: TypeAlias = ArrayLike
 FilePath: TypeAlias = str | os.PathLike[str]
 RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
-
-
 Scores: TypeAlias = np.ndarray | pd.DataFrame
 """A row per individual and a column per component."""
 Rows: TypeAlias = np.ndarray | slice
+"""A selection of rows: their positions, a mask or a slice."""

@@ -1,6 +1,9 @@
-"""Checks that a cohort is fit for a task: that it has some states, and is in one of them at a time."""
+"""Checks that paths are fit for a task: that they have the named states, are in one at a time, and are whole."""
 
 from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.records import Records
@@ -50,3 +53,26 @@ def warn_of_single_records() -> None:
         "Every path is a single record, so none lasts any time or makes a jump. If a row says what happened at its "
         'time, give layout="outcomes" (--layout), or use Trajectories.from_outcomes. Otherwise check the id column.'
     )
+
+
+def refuse_split_paths(table: pd.DataFrame) -> None:
+    """Raise if an events table looks like a random sample of another's rows, and not of its individuals.
+
+    A shuffled split of the rows leaves holes in the index, inside the run of rows that each individual has.
+    """
+    if "id" not in table.columns or isinstance(table.index, pd.RangeIndex) or table.index.dtype.kind != "i":
+        return
+    order = np.argsort(table.index, kind="stable")
+    owners = pd.factorize(table["id"])[0][order]
+    n_paths = owners.max() + 1
+    continues_path = owners[1:] == owners[:-1]
+    follows_hole = np.diff(table.index[order]) > 1
+    n_with_holes = len(np.unique(owners[1:][continues_path & follows_hole]))
+    has_one_run_per_path = (~continues_path).sum() < n_paths
+    if has_one_run_per_path and n_with_holes > n_paths / 10:
+        raise DataError(
+            f"Rows seem to be missing inside {n_with_holes:,} of {n_paths:,} paths, as when cross-validation shuffles "
+            "the rows of a table.",
+            "To split the individuals, give it Trajectories.from_events(table). If these are all the rows that you "
+            "mean, give table.reset_index(drop=True).",
+        )

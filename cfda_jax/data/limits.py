@@ -1,4 +1,4 @@
-"""How large a file may be, by the memory that reading it takes."""
+"""Limits the size of a file by the memory that reading it takes."""
 
 import os
 import sys
@@ -9,12 +9,15 @@ from cfda_jax.errors import DataError
 
 # Tables of paths pack by a factor of 5 to 50.
 MAX_PACKING = 250
+# So many bytes may be unpacked, however small the file.
 ALWAYS_ALLOWED = 1 << 28
+# So many bytes of memory are assumed where the system does not tell.
+ASSUMED_MEMORY = 16 << 30
 CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 def physical_memory() -> int:
-    """Or less, if a container or a scheduler allows this process less."""
+    """Give the machine's memory in bytes, or less if a container or a scheduler allows this process less."""
     sizes = []
     with suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -24,12 +27,16 @@ def physical_memory() -> int:
     if sys.platform != "win32":
         import resource
 
-        sizes += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return min((size for size in sizes if size > 0), default=16 << 30)
+        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+            soft_limit, _ = resource.getrlimit(kind)
+            sizes.append(soft_limit)
+    return min((size for size in sizes if size > 0), default=ASSUMED_MEMORY)
 
 
 def check_memory(size: float, scan: bool = True) -> None:
-    if size > (allowed := physical_memory() // 2):
+    """Raise if `size` bytes are more than half of the memory. `scan` says whether the file could be streamed."""
+    allowed = physical_memory() // 2
+    if size > allowed:
         raise DataError(
             f"It would take {size / 2**30:,.1f} GiB or more, and the limit is half of this machine's memory, "
             f"{allowed / 2**30:,.1f} GiB.",
@@ -39,7 +46,7 @@ def check_memory(size: float, scan: bool = True) -> None:
 
 
 def check_packing(size: int, packed: int) -> None:
-    """Refuse what has been packed further than any real table can be."""
+    """Raise if `size` bytes come from fewer `packed` bytes than any real table does. 0 stands for no packing."""
     if packed and size > max(ALWAYS_ALLOWED, MAX_PACKING * packed):
         raise DataError(
             f"It unpacks to more than {size / 2**20:,.0f} MiB, over the limit of {MAX_PACKING} times its own size.",
@@ -48,6 +55,6 @@ def check_packing(size: int, packed: int) -> None:
 
 
 def check_unpacked(size: int, packed: int | None = None, scan: bool = True) -> None:
-    """For what is held as it is."""
+    """Apply both limits to data that take `size` bytes once they are unpacked, and are then held as they are."""
     check_memory(size, scan)
     check_packing(size, packed or 0)

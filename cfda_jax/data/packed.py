@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,7 @@ from cfda_jax.data.precision import are_too_large, rounded_times
 from cfda_jax.errors import DataError
 from cfda_jax.pytrees import Leaf, as_pytree, static
 
-if TYPE_CHECKING:
-    from jaxtyping import Float, Int
-
-    from cfda_jax.pytrees import Leaf
+# The place in the cohort of a spare row, which only fills up its bucket.
 PADDING_ROW = -1
 Rows = TypeVar("Rows")
 
@@ -57,17 +54,19 @@ class SingleJumps(NamedTuple):
     """Paths that differ only in when they make their one jump."""
 
     times: Float[Leaf, " path"]
+    """The time of each path's jump."""
     weights: Float[Leaf, " path"]
     window: Float[Leaf, "2"]
+    """The start and the end that all paths share."""
     states: Int[Leaf, "2"]
-    """Before the jump, and after it."""
+    """The state before the jump, and the state after it."""
 
 
 Paths: TypeAlias = Padded | SingleJumps
 
 
 class WithValues(NamedTuple):
-    """Paths, and a pytree of arrays with a row for each of them. Those of a spare row are 0."""
+    """Paths, and a pytree of arrays with a row for each of them. The values of a spare row are 0."""
 
     paths: Paths
     values: PyTree
@@ -87,20 +86,34 @@ def by_path(function: Callable[[Array], Array], rows: Rows) -> Rows:
 
 
 def width_of(paths: Paths) -> int:
-    """How many times each path holds."""
+    """Give the number of times that are stored for each path."""
     return 1 if isinstance(paths, SingleJumps) else paths.times.shape[-1]
 
 
 def as_padded(paths: Paths) -> Padded:
+    """Write single jumps out as three records: the start, the jump and the end. Padded paths stay as they are."""
     if isinstance(paths, Padded):
         return paths
-    times = jnp.where(np.arange(3) == 1, paths.times[..., None], paths.window[np.array([0, 0, 1])])
+    is_jump = np.array([False, True, False])
+    times = jnp.where(is_jump, paths.times[..., None], paths.window[np.array([0, 0, 1])])
     states = jnp.broadcast_to(paths.states[np.array([0, 1, 1])], times.shape)
     return Padded(times, states, paths.weights)
 
 
-def _stays(paths: Paths) -> np.ndarray:
-    return np.diff(paths.times) if isinstance(paths, Padded) else np.asarray(paths.times - paths.window[0])
+def _map_times(function: Callable[[Array], Array], paths: Paths) -> Paths:
+    """Put the times of one bucket on another scale."""
+    if isinstance(paths, SingleJumps):
+        return paths._replace(times=function(paths.times), window=function(paths.window))
+    return paths._replace(times=function(paths.times))
+
+
+def _needs_float64(paths: Paths) -> bool:
+    """Tell whether float32 would blur the stays of one bucket."""
+    if not isinstance(paths.times, np.ndarray):
+        # Traced times cannot be inspected, and have been checked on their way in.
+        return False
+    stays = np.diff(paths.times) if isinstance(paths, Padded) else np.asarray(paths.times - paths.window[0])
+    return are_too_large(paths.times, stays)
 
 
 class Coding(NamedTuple):
@@ -225,16 +238,17 @@ class Packed:
             The same paths with these weights.
         """
         xp = namespace(weights, *self.rows)
-        weights = xp.asarray(weights) * 1.0
+        weights = xp.asarray(weights) * 1.0  # whole numbers become floats, and floats keep their precision
         if weights.shape != self.weights.shape:
             raise DataError(
                 f"The weights have shape {weights.shape}, and there are {len(self.weights):,} paths.",
                 "Give one weight for each path. For several sets of weights, use jax.vmap.",
             )
+        # PADDING_ROW indexes the appended 0.
         with_spare = xp.pad(weights, (0, 1))
-        buckets = (
+        buckets = [
             paths._replace(weights=with_spare[rows]) for paths, rows in zip(self.buckets, self.rows, strict=True)
-        )
+        ]
         return replace(self, buckets=tuple(buckets), weights=weights)
 
     def map_times(self, function: Callable[[Array], Array]) -> "Packed":
@@ -250,17 +264,9 @@ class Packed:
         Packed
             The same paths at the new times.
         """
-
-        def mapped(paths: Paths) -> Paths:
-            paths = paths._replace(times=function(paths.times))
-            return paths._replace(window=function(paths.window)) if isinstance(paths, SingleJumps) else paths
-
         unknown = None if self.unknown is None else self.unknown.map_times(function)
-        buckets = tuple(map(mapped, self.buckets))
-        # Traced times cannot be looked at, and have been checked on their way in.
-        needs_float64 = self.needs_float64 and any(
-            isinstance(paths.times, np.ndarray) and are_too_large(paths.times, _stays(paths)) for paths in buckets
-        )
+        buckets = tuple(_map_times(function, paths) for paths in self.buckets)
+        needs_float64 = self.needs_float64 and any(_needs_float64(paths) for paths in buckets)
         return replace(self, buckets=buckets, unknown=unknown, needs_float64=needs_float64)
 
     def __repr__(self) -> str:

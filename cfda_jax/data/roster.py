@@ -27,6 +27,11 @@ class Roster(NamedTuple):
     changing: pd.DataFrame | None = None
     """The covariates that change, with a row for each row of the table."""
 
+    def of_rows(self, rows: np.ndarray) -> "Roster":
+        """Give the roster that goes with a selection of the table's rows. It keeps all individuals."""
+        changing = None if self.changing is None else self.changing.iloc[rows]
+        return self._replace(owners=self.owners[rows], changing=changing)
+
     def name(self, rows: np.ndarray) -> str:
         """Word the ids that own these rows, for a message."""
         return name_ids(self.ids[pd.unique(self.owners[rows])])

@@ -7,4 +7,4 @@ import pyarrow as pa
 # This is "str" from pandas 3 on. Before that, "str" turned a missing cell into the text None or nan.
 TEXT = pd.StringDtype("pyarrow_numpy") if pd.__version__.startswith("2.2.") else pd.StringDtype("pyarrow", np.nan)
 ARROW_TEXT = dict.fromkeys((pa.string(), pa.large_string()), TEXT).get
-"""For the `types_mapper` of Arrow's `to_pandas`."""
+"""The `types_mapper` with which Arrow's `to_pandas` gives columns of text this type."""

@@ -1,4 +1,4 @@
-"""Times in the user's own unit, in a sentence."""
+"""Words times and durations for a sentence, in the user's unit or in one that suits them."""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,7 @@ from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.time_units import MONTHS_IN, SECONDS
 from cfda_jax.errors import show
 
+# The units in which a duration may be worded, from short to long, with their lengths in seconds.
 UNITS = {
     "ns": 1e-9,
     "µs": 1e-6,
@@ -18,122 +19,180 @@ UNITS = {
     "month": 2629800.0,
     "year": 31557600.0,
 }
-
-
-def seconds_in(scale: TimeScale) -> float | None:
-    return SECONDS.get((scale.unit or "").removeprefix("mean "))
-
-
-def _number(value: float) -> str:
-    return (
-        f"{float(f'{value:.4g}'):,.10g}"
-        if abs(value) < 1000
-        else f"{value:,.0f}"
-        if abs(value) >= 1e4
-        else f"{value:.0f}"
-    )
+_UNITS_WITH_PLURAL = ("day", "month", "year")
+# A duration of this share of a unit rounds to 1, and so is worded in that unit.
+_NEARLY_ONE = 0.995
 
 
 def unit_name(scale: TimeScale) -> str | None:
-    return scale.unit and scale.unit.removeprefix("mean ")
+    """Give the name of the times' unit for a sentence, in which mean months are just months."""
+    return None if scale.unit is None else scale.unit.removeprefix("mean ")
+
+
+def seconds_in(scale: TimeScale) -> float | None:
+    """Give the length of the times' unit in seconds, or None if the unit is not known."""
+    return SECONDS.get(unit_name(scale) or "")
 
 
 def unit_sentence(scale: TimeScale) -> str:
-    """To follow a sentence about plain numbers."""
+    """Say what the times' unit is, in a sentence that follows one about plain numbers."""
     if scale.logged:
         return f" Times are log(1 + {unit_name(scale) or 'time'})."
-    return f" Times are in {unit_name(scale)}." if scale.unit else " Times are plain numbers, whose unit is not known."
-
-
-def _in_units(duration: float, scale: TimeScale, digits: int, names: list[str]) -> str:
-    seconds = seconds_in(scale)
-    if seconds is None or not 0 < duration < np.inf:
-        return _number(float(f"{duration:.{digits}g}"))
-    name = next((name for name in reversed(names) if duration * seconds >= 0.995 * UNITS[name]), "ns")
-    count = duration * seconds / UNITS[name]
-    count = round(count) if count >= 10**digits else float(f"{count:.{digits}g}")
-    return f"{count:,g} {name}" + "s" * (len(name) > 2 and name != "min" and count != 1)
+    if scale.unit:
+        return f" Times are in {unit_name(scale)}."
+    return " Times are plain numbers, whose unit is not known."
 
 
 def duration_text(duration: float, scale: TimeScale, digits: int = 2) -> str:
-    """In the unit that suits it, if the times' unit is known. Days say more than months or a year or two."""
-    seconds = seconds_in(scale)
+    """Word a duration in the unit that suits it, as in "3.1 days", or as a number if the times' unit is not known."""
     if np.isnan(duration):
         return ""
-    if seconds is not None and duration == 0:
-        return "0 s" if seconds < UNITS["day"] else f"0 {unit_name(scale)}"
-    counted = seconds or 0
-    is_short = duration * counted < 2 * UNITS["year"]
-    vague = [name for name in ("month", "year") if counted < UNITS[name] and (is_short or name == "month")]
-    return _in_units(duration, scale, digits, [name for name in UNITS if name not in vague])
+    seconds_per_unit = seconds_in(scale)
+    if seconds_per_unit is None:
+        return _number(_significant(duration, digits))
+    if duration == 0:
+        return "0 s" if seconds_per_unit < UNITS["day"] else f"0 {unit_name(scale)}"
 
-
-def date_of(time: float, scale: TimeScale) -> pd.Timestamp:
-    """For calendar time. Months are counted by the calendar, so that a whole number of them is a month's start."""
-    if scale.unit in MONTHS_IN and (months := time * MONTHS_IN[scale.unit]) % 1 == 0:
-        return pd.Timestamp(np.datetime64(int(months), "M"))
-    return pd.Timestamp(np.datetime64(round(time * SECONDS[str(scale.unit)]), "s"))
-
-
-def time_text(time: float, scale: TimeScale) -> str:
-    if scale.calendar:
-        is_fine = SECONDS[str(scale.unit)] < UNITS["day"]
-        return f"{date_of(time, scale):%Y-%m-%d %H:%M}".removesuffix(" 00:00")[: None if is_fine else 10]
-    return _in_units(float(np.expm1(time)), scale, 2, list(UNITS)) if scale.logged else _number(time)
-
-
-def moment_text(time: float, scale: TimeScale) -> str:
-    """With its unit, where that is known."""
-    text = time_text(time, scale)
-    return text if scale.logged or scale.calendar or scale.unit is None else f"{text} {unit_name(scale)}"
-
-
-def span_text(start: float, end: float, scale: TimeScale) -> str:
-    return f"{time_text(start, scale)} to {moment_text(end, scale)}"
-
-
-def time_in_note(time: float, scale: TimeScale) -> str:
-    if scale.logged:
-        return f"{time_text(time, scale)} ({time:.4g} on the log scale)"
-    return moment_text(time, scale) if scale.calendar or scale.unit is not None else show(time)
-
-
-def _is_unwieldy(time: float, scale: TimeScale) -> bool:
-    """Such as millions of seconds."""
-    is_plain = not (scale.logged or scale.calendar or scale.unit in MONTHS_IN)
-    return is_plain and seconds_in(scale) is not None and (0 < time < 0.1 or time >= 1000)
-
-
-def instant_text(time: float, scale: TimeScale) -> str:
-    """To follow "at" in a finding, in a unit that suits it."""
-    if _is_unwieldy(time, scale):
-        return duration_text(time, scale, 3)
-    return "time " * (scale.unit is None and not scale.logged) + moment_text(time, scale)
+    # Days say more than months or a year or two, unless the times themselves are that coarse.
+    units = list(UNITS)
+    if seconds_per_unit < UNITS["month"]:
+        units.remove("month")
+    if seconds_per_unit < UNITS["year"] and duration * seconds_per_unit < 2 * UNITS["year"]:
+        units.remove("year")
+    return _in_longest_unit(duration, scale, digits, units)
 
 
 def length_text(length: float, scale: TimeScale, digits: int = 2) -> str:
-    """A duration that names its unit, or says that it has none."""
+    """Word a length on the time axis so that it always has a unit, if only "units of time"."""
     if seconds_in(scale) is not None and not scale.logged:
         return duration_text(length, scale, digits)
-    number = _number(float(f"{length:.{digits}g}"))
-    unit = f"unit{'s' * (number != '1')} of {'log ' * scale.logged}time"
-    return f"{number} {unit if scale.logged else unit_name(scale) or unit}"
+    number = _number(_significant(length, digits))
+    units = "unit" if number == "1" else "units"
+    if scale.logged:
+        return f"{number} {units} of log time"
+    if scale.unit:
+        return f"{number} {unit_name(scale)}"
+    return f"{number} {units} of time"
 
 
-def _rounded(start: float, end: float, origin: float | None, digits: int) -> tuple[float, float]:
-    """To so many digits of the length. With an `origin`, inwards, and more finely close to it."""
-    steps = np.array([start, end]) - (-np.inf if origin is None else origin)
-    steps = 10.0 ** (np.floor(np.log10(np.where(steps > 0, steps, np.inf).clip(max=end - start) / 2)) + 1 - digits)
-    counts = np.array([start, end]) / steps
-    counts = counts.round() if origin is None else np.array([np.ceil(counts[0] - 1e-6), np.floor(counts[1] + 1e-6)])
-    return tuple((counts * steps + 0.0).tolist())
+def time_text(time: float, scale: TimeScale) -> str:
+    """Word a time as a number or a date. A logged time is turned back, and gets the unit that suits it."""
+    if scale.calendar:
+        text = f"{_date_of(time, scale):%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+        has_time_of_day = SECONDS[str(scale.unit)] < UNITS["day"]
+        return text if has_time_of_day else text[: len("YYYY-MM-DD")]
+    if scale.logged:
+        return _in_longest_unit(float(np.expm1(time)), scale, digits=2, units=list(UNITS))
+    return _number(time)
+
+
+def span_text(start: float, end: float, scale: TimeScale) -> str:
+    """Word a start and an end with the unit said once, as in "0 to 18 months"."""
+    return f"{time_text(start, scale)} to {_time_with_unit(end, scale)}"
+
+
+def time_in_note(time: float, scale: TimeScale) -> str:
+    """Word a time that the user gave, so that they recognise it in a cohort's notes."""
+    if scale.logged:
+        return f"{time_text(time, scale)} ({time:.4g} on the log scale)"
+    if scale.calendar or scale.unit is not None:
+        return _time_with_unit(time, scale)
+    return show(time)
+
+
+def instant_text(time: float, scale: TimeScale) -> str:
+    """Word a time to follow "at" in a finding, in a unit that suits it."""
+    if _is_unwieldy(time, scale):
+        return duration_text(time, scale, digits=3)
+    text = _time_with_unit(time, scale)
+    return f"time {text}" if scale.unit is None and not scale.logged else text
 
 
 def period_text(start: float, end: float, origin: float | None, scale: TimeScale, digits: int | None = None) -> str:
-    """From the one time to the other. Given the window's `origin`, it is rounded so that it claims no further time."""
-    if start < end and not (scale.logged or scale.calendar) and (digits or origin is not None):
-        start, end = _rounded(start, end, origin, digits or 2)
-    first, last = instant_text(start, scale), instant_text(end, scale)
-    if scale.logged or scale.calendar or ((_is_unwieldy(start, scale) or _is_unwieldy(end, scale)) and first != last):
-        return f"from {first if start or scale.calendar else 0} to {last}"
-    return f"from {'time ' * (scale.unit is None)}{span_text(start, end, scale)}"
+    """Word a period as "from ... to ...". Given the window's `origin`, it is rounded so that it claims no more time."""
+    is_plain = not (scale.logged or scale.calendar)
+    if start < end and is_plain and (digits or origin is not None):
+        start, end = _rounded_period(start, end, origin, digits or 2)
+    start_text = instant_text(start, scale)
+    end_text = instant_text(end, scale)
+
+    has_unwieldy_time = _is_unwieldy(start, scale) or _is_unwieldy(end, scale)
+    if not is_plain or (has_unwieldy_time and start_text != end_text):
+        # Each time has its own unit, except that 0 needs none.
+        if start == 0 and not scale.calendar:
+            start_text = "0"
+        return f"from {start_text} to {end_text}"
+    opening = "from time" if scale.unit is None else "from"
+    return f"{opening} {span_text(start, end, scale)}"
+
+
+def _rounded_period(start: float, end: float, origin: float | None, digits: int) -> tuple[float, float]:
+    """Round a period to so many digits of half its length. With an `origin`, round inwards, and more finely near it."""
+    bounds = np.array([start, end])
+    magnitudes = np.full(2, end - start, float)
+    if origin is not None:
+        distances = bounds - origin
+        magnitudes = np.where(distances > 0, np.minimum(distances, magnitudes), magnitudes)
+    steps = 10.0 ** (np.floor(np.log10(magnitudes / 2)) + 1 - digits)
+    n_steps = bounds / steps
+    if origin is None:
+        n_steps = n_steps.round()
+    else:
+        # A bound that is a whole number of steps must not move by a step for a rounding error.
+        slack = 1e-6
+        n_steps = np.array([np.ceil(n_steps[0] - slack), np.floor(n_steps[1] + slack)])
+    # Adding 0 turns -0 into 0.
+    rounded_start, rounded_end = (n_steps * steps + 0.0).tolist()
+    return rounded_start, rounded_end
+
+
+def _is_unwieldy(time: float, scale: TimeScale) -> bool:
+    """Tell whether a time would read better in another unit, as millions of seconds would."""
+    if scale.logged or scale.calendar or scale.unit in MONTHS_IN or seconds_in(scale) is None:
+        return False
+    return 0 < time < 0.1 or time >= 1000
+
+
+def _time_with_unit(time: float, scale: TimeScale) -> str:
+    """Word a time, and add the unit to a plain number where it is known."""
+    text = time_text(time, scale)
+    if scale.logged or scale.calendar or scale.unit is None:
+        return text
+    return f"{text} {unit_name(scale)}"
+
+
+def _date_of(time: float, scale: TimeScale) -> pd.Timestamp:
+    """Convert a time since 1970 to its date. A whole number of calendar months is a month's start."""
+    if scale.unit in MONTHS_IN:
+        months = time * MONTHS_IN[scale.unit]
+        if months % 1 == 0:
+            return pd.Timestamp(np.datetime64(int(months), "M"))
+    return pd.Timestamp(np.datetime64(round(time * SECONDS[str(scale.unit)]), "s"))
+
+
+def _in_longest_unit(duration: float, scale: TimeScale, digits: int, units: list[str]) -> str:
+    """Word a duration in the longest of these units of which it has at least one."""
+    seconds_per_unit = seconds_in(scale)
+    if seconds_per_unit is None or not 0 < duration < np.inf:
+        return _number(_significant(duration, digits))
+    seconds = duration * seconds_per_unit
+    reached = [unit for unit in units if seconds >= _NEARLY_ONE * UNITS[unit]]
+    unit = reached[-1] if reached else "ns"
+    count = seconds / UNITS[unit]
+    count = round(count) if count >= 10**digits else _significant(count, digits)
+    if unit in _UNITS_WITH_PLURAL and count != 1:
+        unit += "s"
+    return f"{count:,g} {unit}"
+
+
+def _significant(number: float, digits: int) -> float:
+    """Round to so many significant digits."""
+    return float(f"{number:.{digits}g}")
+
+
+def _number(number: float) -> str:
+    """Word a number with four significant digits, or with all that it has before the point."""
+    if abs(number) < 1000:
+        return f"{_significant(number, 4):,.10g}"
+    # A number of four digits may be a year, which takes no comma.
+    return f"{number:,.0f}" if abs(number) >= 10_000 else f"{number:.0f}"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import rows_of, words
-from cfda_jax.data.layouts.passed_over import numbers_in, warn_of_entry, warn_of_flags
+from cfda_jax.data.layouts.ignored_columns import numbers_in, warn_of_entry, warn_of_flags
 from cfda_jax.data.layouts.time_codes import warn_of_codes
 from cfda_jax.data.text import TEXT
 from cfda_jax.errors import identifying, listing, show, warn

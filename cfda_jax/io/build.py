@@ -14,10 +14,11 @@ from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.curves import from_curves
 from cfda_jax.data.layouts.epochs import counts_epochs, runs_of_ones
 from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
-from cfda_jax.data.layouts.spells import IS_LOG, NO_WORK
+from cfda_jax.data.layouts.spells import NO_WORK
 from cfda_jax.data.layouts.switches import switches_as_spells
 from cfda_jax.data.layouts.until import LatestRecord, is_export, is_last
 from cfda_jax.data.layouts.wide import require_one_row_each
+from cfda_jax.data.log_signs import IS_LOG
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import Roster, roster
 from cfda_jax.data.time_units import SECONDS, full_unit

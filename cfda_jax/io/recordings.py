@@ -6,8 +6,8 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of, words
-from cfda_jax.data.layouts.epochs import EVEN, counts_epochs
-from cfda_jax.data.layouts.passed_over import numbers_in
+from cfda_jax.data.layouts.epochs import EVEN_SHARE, counts_epochs
+from cfda_jax.data.layouts.ignored_columns import numbers_in
 from cfda_jax.data.layouts.status import may_mark_censoring
 from cfda_jax.data.layouts.until import is_export
 from cfda_jax.errors import DataError, listing
@@ -42,14 +42,14 @@ def epoch_column(header: list[Label]) -> Label:
 
 def _are_even(times: pd.Series) -> bool:
     steps = times.diff().round(6)
-    return bool((steps > 0).any() and steps[steps > 0].value_counts(normalize=True).max() >= EVEN)
+    return bool((steps > 0).any() and steps[steps > 0].value_counts(normalize=True).max() >= EVEN_SHARE)
 
 
 def are_inclusive(frame: pd.DataFrame, layout: Layout, options: Options) -> bool | None:
     """Rows that are numbered as epochs are such, whichever column gives their times."""
     epoch = epoch_column([name for name in frame.columns if name not in layout.columns])
     if options.inclusive is None and not is_export(options.until) and epoch is not None and not layout.is_log:
-        is_counted = (numbers_in(frame, epoch).diff() == 1).mean() >= EVEN / 2
+        is_counted = (numbers_in(frame, epoch).diff() == 1).mean() >= EVEN_SHARE / 2
         times = numbers_in(frame, layout.roles["time"])
         if is_counted and words(epoch).startswith("epoch") and (times.isna().all() or _are_even(times)):
             return True

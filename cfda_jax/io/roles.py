@@ -6,11 +6,12 @@ import pandas as pd
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of, words
 from cfda_jax.data.covariates import CALENDAR
+from cfda_jax.data.layouts.header_times import header_times
+from cfda_jax.data.layouts.ignored_columns import censoring_flags, entry_columns
 from cfda_jax.data.layouts.milestones import milestone_columns
-from cfda_jax.data.layouts.passed_over import censoring_flags, entry_columns
 from cfda_jax.data.layouts.sequences import looks_like_sequences
 from cfda_jax.data.layouts.status import marks_censoring
-from cfda_jax.data.layouts.time_columns import header_times, time_columns
+from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.layouts.until import is_export
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.io.layout import FILE, GRIDS, ROW_NAMES, Layout, find_column, require_column
@@ -102,7 +103,7 @@ def _recognise(frame: pd.DataFrame, present: dict[str, Label], guesses: dict[str
     )
     if options.to is not None or options.initial is not None or options.censored is not None or listed:
         return "transitions"
-    candidates, grid = _by_names(present, options), header_times(header)[0]
+    candidates, grid = _by_names(present, options), header_times(header).names
     gridded = options.columns is not None or options.times is not None or len(grid) >= 2
     gridded |= "%" in (options.time_format or "") and "state" not in both
     if options.columns is not None and options.time is not None and "state" not in both:

@@ -16,7 +16,7 @@ from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.checks import warn_of_single_records
 from cfda_jax.data.layouts.until import nobody_had_begun
 from cfda_jax.data.layouts.wide import with_all_columns
-from cfda_jax.data.log_signs import LogSigns, judged, log_signs
+from cfda_jax.data.log_signs import LogSigns, classify_by_signs, log_signs
 from cfda_jax.errors import check_count, listing
 from cfda_jax.io.build import build
 from cfda_jax.io.files import joined, matching_files, naming, pieces_in
@@ -90,7 +90,7 @@ class Scan:
             if options.log_signs is None:
                 signs = (log_signs(batch._records) for batch in self.batches_as_read() if len(batch))
                 options.log_signs = reduce(LogSigns.merged, signs)
-            records = judged(records, options.log_signs)
+            records = classify_by_signs(records, options.log_signs)
         if options.has_blanks:
             records = with_all_columns(replace(records, missing_cells=True))
         return Trajectories(records)

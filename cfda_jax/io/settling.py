@@ -97,10 +97,12 @@ def _settle_states(cells: pd.DataFrame, layout: Layout, options: Options) -> Non
         for name, own in columns.items():
             cells[name] = own
     if layout.name == "outcomes":
-        options.states = list(outcome_states(cells, **outcome_arguments(cells, layout, options), states=None)[1])
+        options.states = list(outcome_states(cells, **outcome_arguments(cells, layout, options), states=None).labels)
         return
     if layout.name == "transitions":
-        options.states = list(transition_states(cells, **transition_arguments(cells, layout, options), states=None)[1])
+        options.states = list(
+            transition_states(cells, **transition_arguments(cells, layout, options), states=None).labels
+        )
         return
     name, found = next(iter(columns.items()))
     options.states = list(code_states(pd.Series(found, name=name), None, quiet=True)[1])

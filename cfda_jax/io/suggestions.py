@@ -13,8 +13,8 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import blank_cells, names_of, words
+from cfda_jax.data.layouts.header_times import header_times
 from cfda_jax.data.layouts.status import means_no_event
-from cfda_jax.data.layouts.time_columns import header_times
 from cfda_jax.data.roster import with_ids
 from cfda_jax.errors import DataError
 from cfda_jax.io.ambiguities import doubt_of_shape
@@ -111,7 +111,7 @@ def _candidates(frame: pd.DataFrame, sample: pd.DataFrame, options: Options) -> 
         alike = sorted(named_like(role, heads), key=lambda name: role == "time" and not heads[name].eq("0").any())
         return named[:1] or list(dict.fromkeys([*alike, *others]))[:3]
 
-    grid = header_times(list(frame.columns))[0]
+    grid = header_times(list(frame.columns)).names
     if len(grid) > 2:
         others = [name for name in heads if name not in grid]
         yield from (

@@ -12,7 +12,7 @@ import pandas as pd
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of, refuse_cells, rows_of
 from cfda_jax.data.layouts.time_codes import is_compact, period_of
-from cfda_jax.data.layouts.wide import stacked
+from cfda_jax.data.layouts.wide import stacked_cells
 from cfda_jax.data.text import TEXT
 from cfda_jax.data.time_units import MONTHS_IN, full_unit, natural_unit, whole_months
 from cfda_jax.errors import DataError, identifying, listing, show, warn
@@ -61,7 +61,9 @@ def _together(frame: pd.DataFrame, names: list[Label], parse: Any) -> dict[Label
     """Several columns parsed as one, so that one decision holds for all."""
     if len(names) == 1:
         return {names[0]: parse(frame[names[0]]).array}
-    cells = parse(stacked(frame, names).rename(f"{names[0]} {'or' if len(names) == 2 else 'to'} {names[-1]}")).array
+    cells = parse(
+        stacked_cells(frame, names).rename(f"{names[0]} {'or' if len(names) == 2 else 'to'} {names[-1]}")
+    ).array
     return {name: cells[place * len(frame) : (place + 1) * len(frame)] for place, name in enumerate(names)}
 
 

@@ -1,1 +1,1 @@
-"""One file for each shape of table that becomes a cohort."""
+"""A file for each shape of table that becomes a cohort, and the parts that several shapes share."""

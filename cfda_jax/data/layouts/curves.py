@@ -1,4 +1,4 @@
-"""Cohorts from real curves, by binning their values."""
+"""Builds a cohort from real-valued curves, by binning their values."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,9 +23,19 @@ def from_curves(
     labels: Sequence[Label] | None,
     inclusive: bool | None = None,
 ) -> Records:
-    names, grid, notes = time_columns(table.columns, (), columns, times)
+    """Build a cohort from a wide table of numbers. The state is the bin that a number falls in."""
+    names, grid, notes = time_columns(table.columns, used=(), columns=columns, times=times)
     require_one_row_each(table, people)
+    # A message then begins "Column 'of a curve' ...".
     cells = pd.concat([table[name] for name in names]).rename("of a curve")
+    binned = _binned(cells, bins, labels)
+    states = binned.cat.categories.map(str) if labels is None else binned.cat.categories
+    codes = binned.cat.codes.to_numpy().reshape(len(names), -1).T
+    return from_grid(people, codes, grid, states.tolist(), bool(inclusive)).noted(*notes)
+
+
+def _binned(cells: pd.Series, bins: Any, labels: Sequence[Label] | None) -> pd.Series:
+    """Give the bin of each cell that is not missing. Raise if one is no number, or is outside the bins."""
     values = pd.to_numeric(cells, errors="coerce").astype(float)
     refuse_cells(cells, values.isna() & cells.notna(), "has a value that is no number", "Correct it.")
     try:
@@ -36,6 +46,4 @@ def from_curves(
         ) from None
     remedy = "Widen the bins; -inf and inf are allowed. Bins are closed on the right."
     refuse_cells(cells, binned.isna() & values.notna(), "has a value outside the bins", remedy)
-    states = binned.cat.categories.map(str) if labels is None else binned.cat.categories
-    codes = binned.cat.codes.to_numpy().reshape(len(names), -1).T
-    return from_grid(people, codes, grid, states.tolist(), bool(inclusive)).noted(*notes)
+    return binned

@@ -1,4 +1,4 @@
-"""Tables with a row for each epoch or frame, as a hypnogram or the binary table of an ethogram has."""
+"""Reads tables with a row for each epoch or frame, as a hypnogram or the binary table of an ethogram has."""
 
 import re
 from dataclasses import replace
@@ -10,82 +10,131 @@ import pandas as pd
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import refuse_cells, rows_of, words
 from cfda_jax.data.layouts.indicators import indicator_values
-from cfda_jax.data.ragged import run_starts
-from cfda_jax.data.records import Records
+from cfda_jax.data.ragged import run_ends, run_starts
+from cfda_jax.data.records import NO_STATE, Records
 from cfda_jax.data.roster import Roster
-from cfda_jax.data.time_units import read_clock, typed_clock
+from cfda_jax.data.time_units import DATES, DURATIONS, read_clock, typed_clock
 from cfda_jax.errors import DataError, listing, warn
 
 # Times are evenly spaced if this share of the steps is their path's shortest.
-EVEN = 0.75
+EVEN_SHARE = 0.75
 
 
 def counts_epochs(name: Label) -> bool:
+    """Tell whether a column's name says that it numbers epochs or frames."""
     return re.fullmatch("(epoch|frame)( ?(no|nr|num|number|index|idx))?", words(name)) is not None
 
 
-def _steps(owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From each row to its owner's next, or 0, and each owner's shortest. One who has none takes that of all."""
-    steps = np.diff(times, append=times[-1]) * ~np.roll(run_starts(owners), -1)
-    positive = pd.Series(steps[steps > 0])
-    shortest = positive.groupby(owners[steps > 0]).min()
-    return steps, shortest.reindex(
-        range(owners.max() + 1), fill_value=positive.min() if len(positive) else 1
-    ).to_numpy()
-
-
 def are_epochs(name: Label, records: Records) -> bool:
-    """An "epoch" may also be a time since 1970, which is uneven."""
+    """Tell whether the times from the column of this name number epochs.
+
+    They must be evenly spaced, since an "epoch" may also be a time since 1970.
+    """
     if not counts_epochs(name):
         return False
-    steps, shortest = _steps(records.owners, records.times)
-    return np.isclose(steps, shortest[records.owners]).sum() >= EVEN * (len(steps) - len(records))
+    owners = records.owners
+    steps = _steps(owners, records.times)
+    n_even_steps = np.isclose(steps, _epoch_lengths(owners, steps)[owners]).sum()
+    n_steps = len(steps) - len(records)
+    return n_even_steps >= EVEN_SHARE * n_steps
 
 
 def with_last_epoch(records: Records) -> Records:
-    ends = records.ends + _steps(records.owners, records.times)[1]
-    longer = records.extended(np.ones(len(records), bool), ends, records.codes[records.lasts])
+    """Let the last record of each path last for one epoch."""
+    owners = records.owners
+    ends = records.ends + _epoch_lengths(owners, _steps(owners, records.times))
+    longer = records.extended(np.ones(len(records), bool), ends, records.last_codes)
     return replace(longer, open_ends=True).noted("Each row is an epoch, and a path's last lasts as long as the others.")
 
 
+def _steps(owners: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Give the time from each sorted row to its individual's next, or 0 for a last row."""
+    return np.where(run_ends(owners), 0, np.diff(times, append=times[-1]))
+
+
+def _epoch_lengths(owners: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Give each individual's shortest positive step. Someone who has none gets the shortest of all, or else 1."""
+    is_positive = steps > 0
+    positive_steps = pd.Series(steps[is_positive])
+    shortest = positive_steps.groupby(owners[is_positive]).min()
+    fallback = positive_steps.min() if len(positive_steps) else 1
+    return shortest.reindex(range(owners.max() + 1), fill_value=fallback).to_numpy()
+
+
 class Runs(NamedTuple):
+    """The spells of a binary table, followed by one for each individual that spans their whole time of observation."""
+
     rows: np.ndarray
-    """Those in which a state begins, and then each individual's first."""
+    """The row of the table in which each begins."""
     ends: pd.Series
     states: pd.Categorical
-    """Missing for unknown time, and for the first rows."""
+    """The state, which is missing for unknown time and for the whole spans."""
     is_whole_span: np.ndarray
-    """The first rows, which stand for the whole time of observation."""
 
 
 def runs_of_ones(table: pd.DataFrame, people: Roster, time: Label, names: list[Label], inclusive: bool) -> Runs:
-    """A row holds until the next. The last one closes the path, or if `inclusive` lasts as long as the others."""
+    """Find the spells in a table with a row for each time, and a 0/1 column of one of these `names` for each state.
+
+    A row holds until the next. The last one closes the path, or if `inclusive` lasts as long as the others.
+    """
     times = typed_clock(people.require(table, time, "time"))
-    order = np.lexsort((read_clock([times], None, "start").ticks[0], people.owners))
-    owners, clock = people.owners[order], times.to_numpy()[order]
-    ticks = clock.view(np.int64) if clock.dtype.kind in "mM" else clock
+    order = np.lexsort((read_clock([times], unit=None, origin="start").ticks[0], people.owners))
+    owners = people.owners[order]
+    row_ends = _row_ends(table[time].iloc[order], owners, times.to_numpy()[order], inclusive)
+    is_on = _states_on(table, people, names)[:, order]
+    labels = _state_labels(names)
+
     is_first = run_starts(owners)
     is_last = np.roll(is_first, -1)
-    remedy = "List in id= (--id) all the columns that identify a recording."
-    refuse_cells(table[time].iloc[order], ~run_starts(owners, ticks), "repeats a time within an individual", remedy)
-    lengths = _steps(owners, ticks)[1][owners] * inclusive
-    ends = np.where(is_last, ticks + lengths, np.roll(ticks, -1)).view(clock.dtype)
+    was_on = np.roll(is_on, 1, axis=1) & ~is_first
+    stays_on = np.roll(is_on, -1, axis=1) & ~is_last
+    run_codes, first_rows = np.nonzero(is_on & ~was_on)
+    _, last_rows = np.nonzero(is_on & ~stays_on)
+    if not inclusive:
+        # A path closes in the states that go on into its last row, and these get an empty spell there.
+        closing_codes, closing_rows = np.nonzero(is_on & was_on & is_last)
+        run_codes = np.append(run_codes, closing_codes)
+        first_rows = np.append(first_rows, closing_rows)
+        last_rows = np.append(last_rows, closing_rows)
 
+    n_runs = len(run_codes)
+    is_unknown = run_codes == len(names)
+    codes = np.append(np.where(is_unknown, NO_STATE, run_codes), np.full(is_first.sum(), NO_STATE))
+    first_rows = np.append(first_rows, np.flatnonzero(is_first))
+    last_rows = np.append(last_rows, np.flatnonzero(is_last))
+    return Runs(
+        rows=order[first_rows],
+        ends=pd.Series(row_ends[last_rows]),
+        states=pd.Categorical.from_codes(codes, labels),
+        is_whole_span=np.arange(len(codes)) >= n_runs,
+    )
+
+
+def _row_ends(cells: pd.Series, owners: np.ndarray, times: np.ndarray, inclusive: bool) -> np.ndarray:
+    """Give the time at which each sorted row is over. Raise if a time repeats; its `cells` are for that message."""
+    ticks = times.view(np.int64) if times.dtype.kind in (DATES, DURATIONS) else times
+    remedy = "List in id= (--id) all the columns that identify a recording."
+    refuse_cells(cells, ~run_starts(owners, ticks), "repeats a time within an individual", remedy)
+    ends_if_last = ticks
+    if inclusive:
+        ends_if_last = ticks + _epoch_lengths(owners, _steps(owners, ticks))[owners]
+    return np.where(run_ends(owners), ends_if_last, np.roll(ticks, -1)).view(times.dtype)
+
+
+def _states_on(table: pd.DataFrame, people: Roster, names: list[Label]) -> np.ndarray:
+    """Mask for each state the rows in which it is on. One more mask, at the end, has the rows that were not scored."""
     cells = np.stack([indicator_values(table[name]) for name in names])
     # Where only the 1s are written, a blank row has no state. Otherwise it was not scored.
     is_unscored = np.isnan(cells).all(axis=0) & (cells == 0).any()
-    if (holes := np.isnan(cells).any(axis=0) & ~is_unscored).any():
-        warn(f"Missing cells in {rows_of(table, holes)} ({people.name(holes)}) count as 0.")
-    on = np.vstack([cells == 1, is_unscored])[:, order]
-    codes, opens = np.nonzero(on & (is_first | ~np.roll(on, 1, axis=1)))
-    closes = np.nonzero(on & (is_last | ~np.roll(on, -1, axis=1)))[1]
-    # A path closes in the states of its last row, unless that lasts.
-    closing, lasts = np.nonzero(on & is_last & ~is_first & np.roll(on, 1, axis=1) & (not inclusive))
-    firsts = np.concatenate([opens, lasts, np.flatnonzero(is_first)])
-    stops = np.concatenate([closes, lasts, np.flatnonzero(is_last)])
+    has_blanks = np.isnan(cells).any(axis=0) & ~is_unscored
+    if has_blanks.any():
+        warn(f"Missing cells in {rows_of(table, has_blanks)} ({people.name(has_blanks)}) count as 0.")
+    return np.vstack([cells == 1, is_unscored])
+
+
+def _state_labels(names: list[Label]) -> pd.Index:
+    """Give the columns' names without spaces around them. Raise if two are then the same."""
     labels = pd.Index([name.strip() if isinstance(name, str) else name for name in names])
     if labels.has_duplicates:
         raise DataError(f"Several columns are named {listing(labels[labels.duplicated()])}.", "Rename or remove them.")
-    run_codes = np.concatenate([codes, closing, np.full(is_first.sum(), -1)])
-    states = pd.Categorical.from_codes(np.where(run_codes == len(names), -1, run_codes), labels)
-    return Runs(order[firsts], pd.Series(ends[stops]), states, run_codes == -1)
+    return labels

@@ -1,7 +1,7 @@
-"""Cohorts from tables with a row per individual, and a time and a status for each state."""
+"""Builds a cohort from a table with a row for each individual, and a time and a status for each state."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,8 @@ import pandas as pd
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import column, names_of, refuse_cells
 from cfda_jax.data.labels import code_states
-from cfda_jax.data.layouts.dated import NOTHING, Dated, from_dated
 from cfda_jax.data.layouts.status import happened
+from cfda_jax.data.layouts.timed_outcomes import NO_OUTCOME, TimedOutcomes, from_timed_outcomes, require_initial
 from cfda_jax.data.layouts.wide import require_one_row_each
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import Roster
@@ -19,16 +19,26 @@ from cfda_jax.errors import DataError, show, warn
 Milestones: TypeAlias = Mapping[Label, Any]
 """By state, the column of its time, or the columns of its time and its status."""
 
-_EXAMPLE = 'Give a dict such as {"Ill": ("ptime", "pstat"), "Dead": ("futime", "death")}, and initial="Well".'
+
+class MilestoneColumns(NamedTuple):
+    """The names of one milestone's columns. Without a status, it is reached wherever it has a time."""
+
+    time: Label
+    status: Label = None
 
 
-def milestone_columns(milestones: Milestones | None) -> dict[Label, tuple[Label, Label]]:
-    given = {state: names_of(own) for state, own in milestones.items()} if isinstance(milestones, Mapping) else {}
-    if not given or any(len(names) not in (1, 2) for names in given.values()):
+def milestone_columns(milestones: Milestones | None) -> dict[Label, MilestoneColumns]:
+    """Check the argument `milestones`, and give the columns of each state."""
+    names_by_state = {}
+    if isinstance(milestones, Mapping):
+        names_by_state = {state: names_of(columns) for state, columns in milestones.items()}
+    if not names_by_state or any(len(names) not in (1, 2) for names in names_by_state.values()):
         raise DataError(
-            f"milestones is {show(milestones)}.", _EXAMPLE, "Give --milestones Ill=ptime:pstat,Dead=futime:death."
+            f"milestones is {show(milestones)}.",
+            'Give a dict such as {"Ill": ("ptime", "pstat"), "Dead": ("futime", "death")}, and initial="Well".',
+            "Give --milestones Ill=ptime:pstat,Dead=futime:death.",
         )
-    return {state: (names[0], names[1] if len(names) == 2 else None) for state, names in given.items()}
+    return {state: MilestoneColumns(*names) for state, names in names_by_state.items()}
 
 
 def from_milestones(
@@ -42,33 +52,58 @@ def from_milestones(
     unit: str | None,
     origin: str | None,
 ) -> Records:
-    columns = milestone_columns(milestones)
-    if initial is None:
-        raise DataError("The state in which the paths start is not given.", "Give initial=.", "Give --initial.")
+    """Build paths that start in `initial`, and enter each milestone's state at its time if they reach it."""
+    columns_by_state = milestone_columns(milestones)
+    require_initial(initial)
     require_one_row_each(table, people)
-    named = [initial, *columns]
-    codes, labels = code_states(
-        pd.Series(named, dtype=object, name="milestones"), dict.fromkeys(named) if states is None else states
-    )
-    pieces = []
-    for code, (time, status) in zip(codes[1:], columns.values(), strict=True):
-        times = column(table, time, "milestones")
-        reached = dated = times.notna().to_numpy()
-        if status is not None:
-            flags = column(table, status, "milestones")
-            said = dated | flags.notna().to_numpy()
-            reached = np.zeros(len(table), bool)
-            reached[said] = happened(flags[said])
-            refuse_cells(flags, reached & ~dated, f"has an event without a time in {show(time)}", "Fill in the time.")
-        pieces.append(Dated(people.owners[dated], times[dated], np.where(reached, code, NOTHING)[dated]))
+    named_states = [initial, *columns_by_state]
+    if states is None:
+        states = dict.fromkeys(named_states)
+    codes, labels = code_states(pd.Series(named_states, dtype=object, name="milestones"), states)
+    initial_code, *milestone_codes = codes
+
+    outcomes = [
+        _milestone(table, people, columns, code)
+        for columns, code in zip(columns_by_state.values(), milestone_codes, strict=True)
+    ]
     if end is not None:
-        dated = column(table, end, "end").notna().to_numpy()
-        pieces.append(Dated(people.owners[dated], table[end][dated], np.full(dated.sum(), NOTHING)))
+        outcomes.append(_end_of_follow_up(table, people, end))
     starts = None if start is None else people.require(table, start, "start")
-    records = from_dated(people, pieces, starts, codes[0], labels, unit, origin, "milestone")
-    if end is None and (unfollowed := records.lengths == 1).any() and all(own is None for _, own in columns.values()):
-        warn(
-            f"No time is given for {records.name(unfollowed)}, so their paths end at once. If they were followed, name "
-            "the column of the follow-up's end with end= (--end)."
-        )
+    records = from_timed_outcomes(people, outcomes, starts, initial_code, labels, unit, origin, noun="milestone")
+
+    has_status = any(columns.status is not None for columns in columns_by_state.values())
+    if end is None and not has_status:
+        _warn_of_no_follow_up(records)
     return records
+
+
+def _milestone(table: pd.DataFrame, people: Roster, columns: MilestoneColumns, code: int) -> TimedOutcomes:
+    """Read one milestone. A time at which it was not reached says that the path lasts until then."""
+    times = column(table, columns.time, "milestones")
+    has_time = times.notna().to_numpy()
+    is_reached = has_time
+    if columns.status is not None:
+        statuses = column(table, columns.status, "milestones")
+        is_filled_in = has_time | statuses.notna().to_numpy()
+        is_reached = np.zeros(len(table), bool)
+        is_reached[is_filled_in] = happened(statuses[is_filled_in])
+        fault = f"has an event without a time in {show(columns.time)}"
+        refuse_cells(statuses, is_reached & ~has_time, fault, "Fill in the time.")
+    codes = np.where(is_reached, code, NO_OUTCOME)
+    return TimedOutcomes(people.owners[has_time], times[has_time], codes[has_time])
+
+
+def _end_of_follow_up(table: pd.DataFrame, people: Roster, end: Label) -> TimedOutcomes:
+    """Read the column of the times until which the paths last at least."""
+    times = column(table, end, "end")
+    has_time = times.notna().to_numpy()
+    return TimedOutcomes(people.owners[has_time], times[has_time], np.full(has_time.sum(), NO_OUTCOME))
+
+
+def _warn_of_no_follow_up(records: Records) -> None:
+    has_start_only = records.lengths == 1
+    if has_start_only.any():
+        warn(
+            f"No time is given for {records.name(has_start_only)}, so their paths end at once. If they were followed, "
+            "name the column of the follow-up's end with end= (--end)."
+        )

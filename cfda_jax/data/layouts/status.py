@@ -1,7 +1,8 @@
-"""Columns that say whether an event happened, and labels that say that none did."""
+"""Reads columns that say whether an event happened, and knows the labels which say that none did."""
 
 import re
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,10 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import refuse_cells, words
 from cfda_jax.errors import show, warn
 
-WORDS = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
+_FLAG_WORDS = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
 # Under the first names 1 means censored, as in CDISC. Under the others, some data sets mean that and some the event.
-CENSORED_FLAG = r"(\w+ )?cnsr|((is|was|right) )?censored"
-UNSURE_FLAG = r"(?!(not|non|un)\b)(\w+ )?(cens|cen|censor|censored|censoring)( ?(flag|ind|indicator|status|\d+))?"
+_CENSORED_FLAG = r"(\w+ )?cnsr|((is|was|right) )?censored"
+_UNSURE_FLAG = r"(?!(not|non|un)\b)(\w+ )?(cens|cen|censor|censored|censoring)( ?(flag|ind|indicator|status|\d+))?"
 _UNEVENTFUL = (
     r"(\d+ )?((still )?(alive|living)( .*)?|surviv(ed|or|ing)|no|none|false|nothing"
     r"|no ?(event|failure|relapse|recurrence)s?|\w+ ?free|ongoing|ltfu|lost to follow ?up"
@@ -22,70 +23,90 @@ _UNEVENTFUL = (
 
 
 def means_no_event(label: object) -> bool:
+    """Tell whether a label surely stands for censoring."""
     return re.fullmatch(r"(right[ _-]?)?cens(or(ed|ing)?)?", str(label).strip().lower()) is not None
 
 
 def may_mean_no_event(label: object) -> bool:
-    """Such as "Alive" or "0:LIVING", which some tables do hold as a state."""
+    """Tell whether a label may stand for censoring, as "Alive" or "0:LIVING" may. Some tables hold these as states."""
     return means_no_event(label) or re.fullmatch(_UNEVENTFUL, words(label)) is not None
 
 
 def marks_censoring(name: Label) -> bool:
-    return re.fullmatch(CENSORED_FLAG, words(name)) is not None
+    """Tell whether 1 surely means censored in a column of this name."""
+    return re.fullmatch(_CENSORED_FLAG, words(name)) is not None
 
 
 def may_mark_censoring(name: Label) -> bool:
-    return marks_censoring(name) or re.fullmatch(UNSURE_FLAG, words(name)) is not None
-
-
-def _meanings(labels: Collection[Label]) -> np.ndarray:
-    plain = pd.Series([WORDS.get(str(own).strip().lower(), own) for own in labels], dtype=object)
-    return pd.to_numeric(plain, errors="coerce").to_numpy(float)
+    """Tell whether 1 may mean censored in a column of this name."""
+    return marks_censoring(name) or re.fullmatch(_UNSURE_FLAG, words(name)) is not None
 
 
 def are_flags(labels: Collection[Label]) -> bool:
-    return len(labels) > 0 and bool(np.isin(_meanings(labels), (0, 1)).all())
+    """Tell whether there are labels, and all are 0, 1 or words for these."""
+    return len(labels) > 0 and bool(np.isin(_as_numbers(labels), (0, 1)).all())
 
 
-def happened(values: pd.Series, censored: Collection[Label] = ()) -> np.ndarray:
-    """`censored` are the values which mean that nothing did. By default that is 0, unless the column's name says 1."""
-    codes, found = pd.factorize(values)
-    meanings = _meanings(found)
+def _as_numbers(labels: Collection[Label]) -> np.ndarray:
+    """Convert labels to numbers. Words such as "yes" and "no" give 1 and 0, and any other text gives NaN."""
+    translated = [_FLAG_WORDS.get(str(label).strip().lower(), label) for label in labels]
+    return pd.to_numeric(pd.Series(translated, dtype=object), errors="coerce").to_numpy(float)
+
+
+def happened(statuses: pd.Series, censored: Collection[Label] = ()) -> np.ndarray:
+    """Mask the rows whose status says that the event happened.
+
+    `censored` are the values which mean that it did not. By default that is 0, unless the column's name says 1.
+    """
+    codes, distinct = pd.factorize(statuses)
+    numbers = _as_numbers(distinct)
     if len(censored):
-        is_quiet = np.isin(meanings, _meanings(censored)) | found.astype(str).isin(list(map(str, censored)))
-        refuse_cells(values, codes < 0, "has no status", "Fill it in.")
-        _refuse_several_events(values, ~is_quiet, codes)
-        return ~is_quiet[codes]
-    flags = np.append(meanings, np.nan)[codes]
-    if marks_censoring(values.name):
-        # CDISC numbers the reasons for censoring.
-        refuse_cells(values, ~(flags >= 0), "has a status that is no number", "Give 0 for an event, and 1 for none.")
+        is_censored = np.isin(numbers, _as_numbers(censored)) | distinct.astype(str).isin(list(map(str, censored)))
+        refuse_cells(statuses, codes < 0, "has no status", "Fill it in.")
+        _refuse_several_events(statuses, codes, ~is_censored)
+        return ~is_censored[codes]
+
+    # A missing status has the code -1, which takes the appended NaN.
+    flags = np.append(numbers, np.nan)[codes]
+    if marks_censoring(statuses.name):
+        # CDISC numbers the reasons for censoring, so any positive number will do.
+        refuse_cells(statuses, ~(flags >= 0), "has a status that is no number", "Give 0 for an event, and 1 for none.")
         return flags == 0
     remedy = "Give 1 for an event and 0 for none, or list in censored= (--censored) the values which mean none."
-    refuse_cells(values, ~np.isin(flags, (0, 1)), "has a status that is neither 0 nor 1", remedy)
-    if may_mark_censoring(values.name):
+    refuse_cells(statuses, ~np.isin(flags, (0, 1)), "has a status that is neither 0 nor 1", remedy)
+    if may_mark_censoring(statuses.name):
         warn(
-            f"1 in column {show(values.name)} is read as an event, though the name may say that it means censored. "
+            f"1 in column {show(statuses.name)} is read as an event, though the name may say that it means censored. "
             "Say which value means censored, with censored=1 or censored=0 (--censored). Among milestones, call the "
             "column 'censored' or 'event'."
         )
     return flags == 1
 
 
-def _refuse_several_events(values: pd.Series, is_event: np.ndarray, codes: np.ndarray) -> None:
+def _refuse_several_events(statuses: pd.Series, codes: np.ndarray, is_event: np.ndarray) -> None:
+    """Raise if several distinct values would mean the event. `is_event` masks these values, which `codes` index."""
     if is_event.sum() > 1:
-        is_further = is_event & (np.arange(len(is_event)) != is_event.argmax())
+        is_further_event = is_event.copy()
+        is_further_event[is_event.argmax()] = False
         remedy = "List in censored= all values which mean no event, or name the column with state= (--state)."
-        refuse_cells(values, is_further[codes], "is a status, and has more than one value for an event", remedy)
+        refuse_cells(statuses, is_further_event[codes], "is a status, and has more than one value for an event", remedy)
 
 
-def split_censored(status: Label, has_states: bool, censored: list[Label]) -> tuple[list[Label], list[Label]]:
-    """Those of these labels that belong to the status column, and those that belong to the column of states."""
-    is_of_status = status is not None and (not has_states or (may_mark_censoring(status) and are_flags(censored)))
-    return (censored, []) if is_of_status else ([], censored)
+class CensoredValues(NamedTuple):
+    """The values that mean no event, by the column to which they belong. One of the lists is empty."""
+
+    of_status: list[Label]
+    of_states: list[Label]
+
+
+def censored_values(censored: list[Label], status: Label, has_states: bool) -> CensoredValues:
+    """Decide whether the argument `censored` lists values of the column `status`, or of the column of states."""
+    if status is not None and (not has_states or (may_mark_censoring(status) and are_flags(censored))):
+        return CensoredValues(of_status=censored, of_states=[])
+    return CensoredValues(of_status=[], of_states=censored)
 
 
 def event_name(status: Label, censored: list[Label]) -> Label:
-    """The state that a status column leads to is named after it, unless it marks those who never get there."""
-    is_reversed = 1 in _meanings(censored) if censored else marks_censoring(status)
-    return "event" if is_reversed and may_mark_censoring(status) else status
+    """Name the state that a status column leads to after that column, unless it marks those who never get there."""
+    one_means_censored = 1 in _as_numbers(censored) if censored else marks_censoring(status)
+    return "event" if one_means_censored and may_mark_censoring(status) else status

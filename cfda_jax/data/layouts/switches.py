@@ -1,4 +1,4 @@
-"""Tables with a row each time that a state starts or stops, as spells. The lifecycle of XES is one of them."""
+"""Finds the spells in a table with a row each time that a state starts or stops, such as the lifecycle of XES."""
 
 from typing import NamedTuple
 
@@ -19,76 +19,119 @@ INTERRUPTIONS = ("suspend", "abort", "ate_abort", "pi_abort", "abort_activity", 
 STOPS = (*COMPLETIONS, *INTERRUPTIONS)
 WITHOUT_WORK = ("schedule", "assign", "reassign", "withdraw", "autoskip", "manualskip", "unknown")
 STEPS = (*STARTS, *STOPS, *WITHOUT_WORK, "point")
+_NO_ROW = -1
 
 
-class Switched(NamedTuple):
+class SwitchedSpells(NamedTuple):
+    """The spells of a table of starts and stops."""
+
     rows: np.ndarray
-    """Those that start a spell, or only show that their individual was observed."""
+    """The row of the table in which each begins."""
     ends: pd.Series
-    """Missing where the state never stops."""
+    """The time at which each ends, which is missing where the state never stops."""
     is_idle: np.ndarray
+    """A mask of the rows that only show that their individual was observed."""
 
 
 def step_words(cells: pd.Series) -> pd.Series:
-    """In lower case, and empty where the cell is."""
-    codes, found = pd.factorize(cells)
-    places, words = pd.factorize(np.array([*(str(own).strip().lower() for own in found), ""], object))
-    return pd.Series(pd.Categorical.from_codes(places[codes], words), cells.index, name=cells.name)
-
-
-def _unopened(steps: np.ndarray, runs: np.ndarray) -> np.ndarray:
-    """The stops before which nothing is running."""
-    depth = pd.Series(steps).groupby(runs).cumsum()
-    lowest_before = depth.groupby(runs).cummin().clip(upper=0).groupby(runs).shift(fill_value=0)
-    return (depth < lowest_before).to_numpy()
-
-
-def _in_order(owners: np.ndarray, codes: np.ndarray, ticks: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The rows by individual, state and time, and a number for each individual's state.
-
-    Rows at one time keep their order, unless that leaves a start without its stop and the other order does not.
-    """
-    order = np.lexsort((ticks, codes, owners))
-    runs = np.cumsum(run_starts(owners[order], codes[order])) - 1
-    never_stop = np.bincount(runs, steps[order] + _unopened(steps[order], runs))
-    if never_stop.any():
-        starts_first = np.lexsort((-steps, ticks, codes, owners))
-        is_better = np.bincount(runs, steps[starts_first] + _unopened(steps[starts_first], runs)) < never_stop
-        order = np.where(is_better[runs], starts_first, order)
-    return order, runs
+    """Give the cells as categorical text in lower case, which is empty where a cell is missing."""
+    codes, distinct = pd.factorize(cells)
+    # A missing cell has the code -1, which takes the last word.
+    cleaned = [str(label).strip().lower() for label in distinct] + [""]
+    word_codes, words = pd.factorize(np.array(cleaned, object))
+    return pd.Series(pd.Categorical.from_codes(word_codes[codes], words), index=cells.index, name=cells.name)
 
 
 def switches_as_spells(
     table: pd.DataFrame, people: Roster, time: Label, state: Label, status: Label, is_lifecycle: bool
-) -> Switched:
-    """In a lifecycle, a row without a step completes its activity, and need not have been started."""
+) -> SwitchedSpells:
+    """Pair each start of a state with its stop. Any row that is left, unless it is a start, lasts no time.
+
+    In a lifecycle, a row without a step completes its activity, which need not have been started.
+    """
     words = step_words(table[status] if is_lifecycle else people.require(table, status, "status"))
-    steps = words.isin([*STARTS, "1", "true"]).to_numpy(int) - words.isin([*STOPS, "0", "false", ""]).to_numpy(int)
-    is_unknown = (steps == 0) & ~words.isin(STEPS)
-    if is_lifecycle:
-        remedy = "Correct these rows, or read each row as an event with"
-        fault = "has a step that is none of XES's lifecycle"
-        refuse_cells(table[status], is_unknown, fault, f"{remedy} lifecycle=False.", f"{remedy} --no-lifecycle.")
-    refuse_cells(
-        table[status], is_unknown, "has a status that is not start, stop or point", "Correct or remove these rows."
-    )
-    ticks = read_clock([people.require(table, time, "time")], None, None).ticks[0]
-    codes = code_states(people.require(table, state, "state"), None, quiet=True)[0]
-    order, runs = _in_order(people.owners, codes, ticks, steps)
-    steps = steps[order]
-    unopened = _unopened(steps, runs)
+    signs = _signs(table[status], words, is_lifecycle)
+    ticks = read_clock([people.require(table, time, "time")], unit=None, origin=None).ticks[0]
+    codes, _ = code_states(people.require(table, state, "state"), states=None, quiet=True)
+    order, groups = _sorted_by_state(people.owners, codes, ticks, signs)
+    signs = signs[order]
+
+    is_unmatched = _stops_without_start(signs, groups)
+    unmatched_rows = order[is_unmatched]
     is_idle = words.isin(WITHOUT_WORK).to_numpy(copy=True)
     if is_lifecycle:
         # Work that is already suspended can be aborted, which is no visit.
-        is_idle[order[unopened]] = words.isin(INTERRUPTIONS).to_numpy()[order[unopened]]
-    elif unopened.any():
-        warn(f"A state stops without having started in {rows_of(table, order[unopened])}. It lasts no time there.")
-    steps = np.where(unopened, 0, steps)
-    # The nth start of a state goes with its nth stop.
-    opens, closes = (
-        runs[own] * len(table) + pd.Series(own).groupby(runs).cumsum().to_numpy()[own] for own in (steps > 0, steps < 0)
-    )
-    partners = np.append(order[steps < 0], -1)[pd.Index(closes).get_indexer(opens)]
-    rows, ends = np.append(order[steps > 0], order[steps == 0]), np.append(partners, order[steps == 0])
-    rows, ends = np.sort(rows), ends[np.argsort(rows)]
-    return Switched(rows, table[time].iloc[ends].where(ends >= 0), is_idle[rows])
+        is_idle[unmatched_rows] = words.isin(INTERRUPTIONS).to_numpy()[unmatched_rows]
+    elif len(unmatched_rows):
+        warn(f"A state stops without having started in {rows_of(table, unmatched_rows)}. It lasts no time there.")
+    signs[is_unmatched] = 0
+
+    instant_rows = order[signs == 0]
+    start_rows = np.append(order[signs > 0], instant_rows)
+    end_rows = np.append(_matching_stops(order, signs, groups), instant_rows)
+    in_table_order = np.argsort(start_rows)
+    start_rows, end_rows = start_rows[in_table_order], end_rows[in_table_order]
+    ends = table[time].iloc[end_rows].where(end_rows != _NO_ROW)
+    return SwitchedSpells(start_rows, ends, is_idle[start_rows])
+
+
+def _signs(cells: pd.Series, words: pd.Series, is_lifecycle: bool) -> np.ndarray:
+    """Give 1 for a start, -1 for a stop and 0 for any other step. Raise if one of the `cells` is no known step."""
+    is_start = words.isin([*STARTS, "1", "true"])
+    is_stop = words.isin([*STOPS, "0", "false", ""])
+    signs = is_start.to_numpy(int) - is_stop.to_numpy(int)
+    is_unknown = (signs == 0) & ~words.isin(STEPS)
+    if is_lifecycle:
+        remedy = "Correct these rows, or read each row as an event with"
+        fault = "has a step that is none of XES's lifecycle"
+        refuse_cells(cells, is_unknown, fault, f"{remedy} lifecycle=False.", f"{remedy} --no-lifecycle.")
+    else:
+        refuse_cells(
+            cells, is_unknown, "has a status that is not start, stop or point", "Correct or remove these rows."
+        )
+    return signs
+
+
+def _sorted_by_state(
+    owners: np.ndarray, codes: np.ndarray, ticks: np.ndarray, signs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sort the rows by individual, state and time. Give the order, and each sorted row's group: one individual's state.
+
+    Rows at one time keep their order, unless that leaves a start without its stop and putting starts first does not.
+    """
+    order = np.lexsort((ticks, codes, owners))
+    groups = np.cumsum(run_starts(owners[order], codes[order])) - 1
+    n_never_stopped = _count_never_stopped(signs[order], groups)
+    if n_never_stopped.any():
+        starts_first = np.lexsort((-signs, ticks, codes, owners))
+        is_better = _count_never_stopped(signs[starts_first], groups) < n_never_stopped
+        order = np.where(is_better[groups], starts_first, order)
+    return order, groups
+
+
+def _count_never_stopped(signs: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Count in each group the starts that no stop follows."""
+    return np.bincount(groups, weights=signs + _stops_without_start(signs, groups))
+
+
+def _stops_without_start(signs: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Mask the stops before which nothing is running. Each takes its group's balance of signs to a new low below 0."""
+    balance = pd.Series(signs).groupby(groups).cumsum()
+    lowest_so_far = balance.groupby(groups).cummin().clip(upper=0)
+    lowest_before = lowest_so_far.groupby(groups).shift(fill_value=0)
+    return (balance < lowest_before).to_numpy()
+
+
+def _matching_stops(order: np.ndarray, signs: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Give for the nth start in each group the table's row of the nth stop, or `_NO_ROW` if there is none."""
+    start_keys = _group_and_rank(signs > 0, groups)
+    stop_keys = _group_and_rank(signs < 0, groups)
+    # A start without a stop gets the index -1, which takes the appended entry.
+    matches = pd.Index(stop_keys).get_indexer(start_keys)
+    return np.append(order[signs < 0], _NO_ROW)[matches]
+
+
+def _group_and_rank(mask: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Give each masked row one number that tells its group, and its rank among the masked rows of that group."""
+    ranks = pd.Series(mask).groupby(groups).cumsum().to_numpy()
+    return groups[mask] * len(groups) + ranks[mask]

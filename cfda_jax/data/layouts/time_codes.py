@@ -1,4 +1,4 @@
-"""Numbers that stand for calendar periods or clock times, such as 199312 or 0430."""
+"""Reads and recognises numbers that stand for calendar periods or clock times, such as 199312 or 0430."""
 
 import re
 
@@ -7,92 +7,137 @@ import pandas as pd
 
 from cfda_jax.errors import DataError, show, warn
 
+# The number of digits of each of strptime's numeric codes, and of %q for the quarter.
 _WIDTHS = {"Y": 4, "y": 2, "m": 2, "d": 2, "H": 2, "M": 2, "S": 2, "j": 3, "q": 1}
 
 
 def is_compact(time_format: str) -> bool:
+    """Tell whether a format has only numeric codes and nothing between them, so that its times look like numbers."""
     return bool(re.fullmatch(f"(%[{''.join(_WIDTHS)}])+", time_format))
 
 
 def period_of(time_format: str) -> str | None:
-    """The unit of a format that has no day."""
+    """Give the unit of a format that has no day, or None for any other."""
     codes = set(re.findall("%(.)", time_format))
     if not codes <= set("YymbBq"):
         return None
-    return "quarters" if "q" in codes else "years" if codes <= set("Yy") else "months"
+    if "q" in codes:
+        return "quarters"
+    return "years" if codes <= set("Yy") else "months"
 
 
 def formatted_times(text: pd.Series, time_format: str) -> pd.Series:
-    """Timestamps, missing where the text does not fit. Beside strptime's codes, %q is the quarter."""
+    """Parse text into timestamps, which are missing where it does not fit. Beside strptime's codes, %q is a quarter."""
     if is_compact(time_format):
         # As numbers, codes have lost their leading zeros.
-        text = text.str.removesuffix(".0").str.zfill(sum(_WIDTHS[code] for code in time_format[1::2]))
+        n_digits = sum(_WIDTHS[code] for code in time_format[1::2])
+        text = text.str.removesuffix(".0").str.zfill(n_digits)
     elif time_format == "%Y.%m":
+        # As a number, October has lost its last zero.
         text = text.str.replace(r"\.1$", ".10", regex=True)
     try:
-        if "%q" in time_format:
-            stamps = pd.to_datetime(text, format=time_format.replace("%q", "%m"), errors="coerce")
-            months = stamps.to_numpy("M8[M]") + 2 * (stamps.dt.month.fillna(1).to_numpy(int) - 1)
-            return pd.Series(months.astype("M8[us]"), text.index).where(stamps.dt.month <= 4)
-        late = text.str.match("24").fillna(False).to_numpy(bool) & time_format.startswith("%H")
-        text = text.mask(late, "00" + text.str[2:]) if late.any() else text
-        stamps = pd.to_datetime(text, format=time_format, errors="coerce", utc=True).dt.tz_localize(None)
-        return stamps + pd.to_timedelta(late.astype(int), unit="D") if late.any() else stamps
+        return _parse_quarters(text, time_format) if "%q" in time_format else _parse_times(text, time_format)
     except (ValueError, re.error) as error:
         raise DataError(f"time_format {show(time_format)} cannot be used: {error}.", "Use strptime's codes.") from None
 
 
-def _within(values: np.ndarray, low: float, high: float) -> bool:
-    return bool(((values >= low) & (values <= high)).all())
+def _parse_quarters(text: pd.Series, time_format: str) -> pd.Series:
+    """Give the start of each quarter. Quarter q is parsed as month q, and then moved to month 3 q - 2."""
+    stamps = pd.to_datetime(text, format=time_format.replace("%q", "%m"), errors="coerce")
+    quarters = stamps.dt.month
+    months = stamps.to_numpy("M8[M]") + 2 * (quarters.fillna(1).to_numpy(int) - 1)
+    return pd.Series(months.astype("M8[us]"), index=text.index).where(quarters <= 4)
 
 
-def _is_stamp(values: np.ndarray) -> bool:
-    """Whether the last eight digits are a month, a day, an hour and a minute."""
-    bounds = (0, 59), (0, 23), (1, 31), (1, 12)
-    return all(_within(values // 100**place % 100, *own) for place, own in enumerate(bounds))
+def _parse_times(text: pd.Series, time_format: str) -> pd.Series:
+    """Parse as strptime does, except that a leading hour of 24 is hour 0 of the next day."""
+    is_next_day = text.str.match("24").fillna(False).to_numpy(bool) & time_format.startswith("%H")
+    if is_next_day.any():
+        text = text.mask(is_next_day, "00" + text.str[2:])
+    stamps = pd.to_datetime(text, format=time_format, errors="coerce", utc=True).dt.tz_localize(None)
+    if is_next_day.any():
+        stamps = stamps + pd.to_timedelta(is_next_day.astype(int), unit="D")
+    return stamps
+
+
+def warn_of_codes(place: str, numbers: np.ndarray, padded: bool = False) -> None:
+    """Warn if the times in this `place` are read as plain numbers, but have a `suspected_format`."""
+    time_format = suspected_format(numbers, padded)
+    if time_format is not None:
+        warn(
+            f"The times in {place} ({show(np.nanmin(numbers))} to {show(np.nanmax(numbers))}) are read as plain "
+            f'numbers, but look like codes for dates or clock times. If they are, give time_format="{time_format}" '
+            '(--time-format) to cf.read, or else "number".'
+        )
 
 
 def suspected_format(numbers: np.ndarray, padded: bool = False) -> str | None:
-    """The format that distinct numbers fit too well for chance. `padded` says that some have a leading zero."""
+    """Give the format that the distinct numbers fit too well for chance. `padded` says that some had a leading zero."""
     values = np.unique(numbers[np.isfinite(numbers)])
     if len(values) < 2 or values[0] < 0:
         return None
     if (values % 1).any():
-        hundredths = np.round(values * 100)
-        if _within(values, 1900, 2100) and np.allclose(values * 100, hundredths, rtol=1e-12) and np.ptp(values // 1):
-            parts = hundredths % 100
-            return "%Y.%q" if set(parts) <= {10, 20, 30, 40} else "%Y.%m" if _within(parts, 1, 12) else None
+        return _format_with_point(values)
+    steps = np.diff(values)
+
+    if _within(values, 19000101, 21001231) and _end_in_month_and_day(values):
+        return "%Y%m%d"
+    if _within(values, 1900e10, 2101e10) and _end_in_day_and_time(values // 100) and _within(values % 100, 0, 59):
+        return "%Y%m%d%H%M%S"
+    if _within(values, 1900e8, 2101e8) and _end_in_day_and_time(values):
+        return "%Y%m%d%H%M"
+    end_in_month = _within(values % 100, 1, 12)
+    if _within(values, 190001, 210012) and end_in_month:
+        return "%Y%m"
+
+    # Shorter codes must show the turn of a year: from 19994 to 20001, from 9312 to 9401, or from 99 to 00.
+    if _within(values, 19001, 21004) and _within(values % 10, 1, 4) and (steps == 7).any():
+        return "%Y%q"
+    if values[-1] <= 9912 and end_in_month and (steps == 89).any() and (steps == 1).any():
+        return "%y%m"
+    if _are_clock_times(values, padded):
+        return "%H%M"
+    has_one_large_step = steps.max() >= 40 and np.sort(steps)[:-1].max(initial=1) <= 2
+    if values[0] == 0 and values[-1] == 99 and has_one_large_step:
+        return "%y"
+    return None
+
+
+def _format_with_point(values: np.ndarray) -> str | None:
+    """Recognise several years with a quarter or a month after the point, as in 1993.4 or 1993.12."""
+    hundredths = np.round(values * 100)
+    if not _within(values, 1900, 2100) or not np.allclose(values * 100, hundredths, rtol=1e-12):
         return None
-    steps, last_two = np.diff(values), values % 100
-    monthly = _within(last_two, 1, 12)
-    clock = _within(last_two, 0, 59) and 100 <= values[-1] <= 2400 and last_two.any()
-    minutes = np.diff(values // 100 * 60 + last_two)
-    fits = {
-        "%Y%m%d": _within(values, 19000101, 21001231)
-        and _within(values // 100 % 100, 1, 12)
-        and _within(last_two, 1, 31),
-        "%Y%m%d%H%M%S": _within(values, 1900e10, 2101e10) and _is_stamp(values // 100) and _within(last_two, 0, 59),
-        "%Y%m%d%H%M": _within(values, 1900e8, 2101e8) and _is_stamp(values),
-        "%Y%m": _within(values, 190001, 210012) and monthly,
-        "%Y%q": _within(values, 19001, 21004) and _within(values % 10, 1, 4) and (steps == 7).any(),
-        "%y%m": values[-1] <= 9912 and monthly and (steps == 89).any() and (steps == 1).any(),
-        "%H%M": clock
-        and (
-            padded
-            or (np.ptp(steps) > 0 and np.ptp(minutes) == 0)
-            or (len(values) >= 25 and np.ptp(values) >= 300 and (last_two % 50).any())
-        ),
-        "%y": values[-1] == 99 and values[0] == 0 and steps.max() >= 40 and np.sort(steps)[:-1].max(initial=1) <= 2,
-    }
-    return next((time_format for time_format, fit in fits.items() if fit), None)
+    if np.ptp(values // 1) == 0:
+        return None
+    decimals = hundredths % 100
+    if set(decimals) <= {10, 20, 30, 40}:
+        return "%Y.%q"
+    return "%Y.%m" if _within(decimals, 1, 12) else None
 
 
-def warn_of_codes(place: str, numbers: np.ndarray, padded: bool = False) -> None:
-    if time_format := suspected_format(numbers, padded):
-        low, high = np.nanmin(numbers), np.nanmax(numbers)
-        warn(
-            f"The times in {place} ({show(low)} to {show(high)}) are read as plain numbers, but look like codes for "
-            f"dates "
-            f'or clock times. If they are, give time_format="{time_format}" (--time-format) to cf.read, or else '
-            f'"number".'
-        )
+def _are_clock_times(values: np.ndarray, padded: bool) -> bool:
+    """Tell whether sorted whole numbers are hours and minutes, as 430 and 1215 may be."""
+    hours, minutes = np.divmod(values, 100)
+    if not (_within(minutes, 0, 59) and 100 <= values[-1] <= 2400 and minutes.any()):
+        return False
+    are_even_only_as_times = np.ptp(np.diff(values)) > 0 and np.ptp(np.diff(hours * 60 + minutes)) == 0
+    # So many numbers over several hundreds would hardly all end below 60, unless they go in steps of 50.
+    are_too_many_for_chance = len(values) >= 25 and np.ptp(values) >= 300 and (minutes % 50).any()
+    return bool(padded or are_even_only_as_times or are_too_many_for_chance)
+
+
+def _end_in_month_and_day(values: np.ndarray) -> bool:
+    """Tell whether the last four digits of all numbers are a month and a day."""
+    return _within(values // 100 % 100, 1, 12) and _within(values % 100, 1, 31)
+
+
+def _end_in_day_and_time(values: np.ndarray) -> bool:
+    """Tell whether the last eight digits of all numbers are a month, a day, an hour and a minute."""
+    end_in_time = _within(values // 100 % 100, 0, 23) and _within(values % 100, 0, 59)
+    return end_in_time and _end_in_month_and_day(values // 10_000)
+
+
+def _within(values: np.ndarray, low: float, high: float) -> bool:
+    """Tell whether all values lie from `low` to `high`."""
+    return bool(((values >= low) & (values <= high)).all())

@@ -1,8 +1,8 @@
-"""Cohorts from the rows of mstate and survival: a time at risk in a state, and the jump that may end it."""
+"""Builds a cohort from the rows of R's mstate and survival: a time at risk in a state, and the jump that may end it."""
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,50 +10,43 @@ import pandas as pd
 from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.columns import column, names_of, refuse_cells, rows_of
 from cfda_jax.data.labels import code_states, sort_labels
-from cfda_jax.data.layouts.seams import closed_seams
-from cfda_jax.data.layouts.status import happened, may_mean_no_event, means_no_event, split_censored
-from cfda_jax.data.ragged import offsets_of, run_starts
+from cfda_jax.data.layouts.status import censored_values, happened, may_mean_no_event, means_no_event
+from cfda_jax.data.layouts.tiny_gaps import close_tiny_gaps
+from cfda_jax.data.ragged import latest_row, offsets_of, run_starts
 from cfda_jax.data.records import NO_STATE, Records, Spells
 from cfda_jax.data.roster import Roster
-from cfda_jax.data.time_units import read_clock
+from cfda_jax.data.time_units import TableClock, read_clock
 from cfda_jax.errors import DataError, listing, show, warn
 
 # survival gives a row without an event the first level of its factor, which is named like this.
 NO_EVENT = ("0", "0.0", "false")
 
 
-def _targets(
-    table: pd.DataFrame, to: Label, status: Label, held: set[Label], censored: list[Label]
-) -> tuple[pd.Series, list[str]]:
-    """The state that each row jumps to, missing where it makes no jump."""
-    if status is not None:
-        jumped = happened(column(table, status, "status"), split_censored(status, to in table.columns, censored)[0])
-        if to not in table.columns and to != "to":
-            return pd.Series(to, table.index, name="to").where(jumped), [f"Each event leads to the state {show(to)}."]
-        refuse_cells(
-            table[status], jumped & column(table, to, "to").isna(), "has an event that leads to no state", "Fill it in."
-        )
-        return table[to].astype(object).where(jumped), []
-    targets = column(table, to, "to").astype(object)
-    found = targets.dropna().unique()
-    if set(found) == {0, 1} <= held and str(to).lower() in ("event", "status", "death", "dead"):
-        warn(
-            f"Column {show(to)} is read as the states 0 and 1. If it marks an event, give status={show(to)} and name "
-            'the state that it leads to, such as to="dead".'
-        )
-    quiet = [own for own in found if (str(own).lower() in NO_EVENT or means_no_event(own)) and own not in held]
-    quiet += [own for own in found if own in censored and own not in quiet]
-    if doubtful := [own for own in found if may_mean_no_event(own) and own not in (*held, *quiet)]:
-        warn(
-            f"{listing(doubtful)} in column {show(to)} is read as a state that is entered. If it means that nothing "
-            "happened, list it in censored= (--censored). Otherwise list it in states=."
-        )
-    return targets.mask(targets.isin(quiet)), [f"{listing(quiet)} in column {show(to)} is no jump."] * bool(quiet)
+class TransitionStates(NamedTuple):
+    """The states of a table of transitions."""
+
+    sources: np.ndarray
+    """The code of the state during each row."""
+    targets: np.ndarray
+    """The code of the state that each row jumps to, or `NO_STATE` where it makes no jump."""
+    labels: States
+    has_sources: bool
+    """Whether the table gives the `sources`. If not, they are all the initial state, and must follow from the jumps."""
+    notes: list[str]
 
 
-def _refuse(people: Roster, table: pd.DataFrame, rows: np.ndarray, fault: str, remedy: str) -> None:
-    if len(rows):
-        raise DataError(f"{fault} ({people.name(rows)}; {rows_of(table, rows)}).", remedy)
+class _Stays(NamedTuple):
+    """The stays of all individuals, in order of time."""
+
+    rows: np.ndarray
+    """The table's first row of each stay, for messages."""
+    owners: np.ndarray
+    start_ticks: np.ndarray
+    end_ticks: np.ndarray
+    sources: np.ndarray
+    targets: np.ndarray
+    has_previous: np.ndarray
+    """A mask of the stays that are not their individual's first."""
 
 
 def transition_states(
@@ -64,29 +57,81 @@ def transition_states(
     initial: Label,
     states: Iterable[Label] | None,
     censored: Any,
-) -> tuple[np.ndarray, States, bool, list[str]]:
-    """The codes of all rows' states and then of their targets, the labels, whether `initial` starts the paths, and
-    notes.
-    """
-    carried = state is None or (state not in table.columns and initial is not None)
-    if initial is None and (carried or (state == "from" and state not in table.columns)):
+) -> TransitionStates:
+    """Code the state during each row, and the state that it jumps to."""
+    has_sources = state is not None and (state in table.columns or initial is None)
+    lacks_default_column = state == "from" and state not in table.columns
+    if initial is None and (state is None or lacks_default_column):
         raise DataError(
             "No column gives the state that each row starts in.",
             "Name it with state=, or give the paths' first state with initial=.",
             "Name it with --state, or give the paths' first state with --initial.",
         )
-    sources = pd.Series(initial, table.index) if carried else column(table, state, "state")
+    sources = column(table, state, "state") if has_sources else pd.Series(initial, index=table.index)
     refuse_cells(sources, sources.isna(), "has a missing state", "Fill it in.")
     states = None if states is None else list(states)
-    targets, notes = _targets(table, to, status, {*sources.unique(), *(states or ())}, names_of(censored))
-    both = pd.concat([sources.astype(object), targets]).rename(to)
-    ordered = [table[name].cat.categories for name in (state, to) if name in table and table[name].dtype == "category"]
-    if states is None and (ordered or carried):
-        seen = both.dropna().unique().tolist()
-        first = [initial] * carried + [own for found in ordered for own in found if own in seen]
-        states = dict.fromkeys([*first, *sort_labels(seen)])
-    codes, labels = code_states(both, states)
-    return codes, labels, carried, notes
+    if status is None:
+        known_states = {*sources.unique(), *(states or ())}
+        targets, notes = _targets_by_label(table, to, known_states, names_of(censored))
+    else:
+        targets, notes = _targets_by_status(table, to, status, names_of(censored))
+
+    cells = pd.concat([sources.astype(object), targets]).rename(to)
+    if states is None:
+        categorical = [table[name] for name in (state, to) if name in table and table[name].dtype == "category"]
+        leading = [] if has_sources else [initial]
+        if leading or categorical:
+            states = _states_in_order(cells, leading, categorical)
+    codes, labels = code_states(cells, states)
+    return TransitionStates(codes[: len(table)], codes[len(table) :], labels, has_sources, notes)
+
+
+def _states_in_order(cells: pd.Series, leading: list[Label], categorical: list[pd.Series]) -> list[Label]:
+    """Order the states: the `leading` ones, then those of categorical columns in their order, then the rest sorted."""
+    seen = cells.dropna().unique().tolist()
+    in_categories = [label for series in categorical for label in series.cat.categories if label in seen]
+    return list(dict.fromkeys([*leading, *in_categories, *sort_labels(seen)]))
+
+
+def _targets_by_status(
+    table: pd.DataFrame, to: Label, status: Label, censored: list[Label]
+) -> tuple[pd.Series, list[str]]:
+    """Give the state that each row jumps to, which is missing where the status says that it did not, and notes."""
+    statuses = column(table, status, "status")
+    has_jumped = happened(statuses, censored_values(censored, status, has_states=to in table.columns).of_status)
+    if to not in table.columns and to != "to":
+        # `to` is then no column, but the one state that all events lead to.
+        targets = pd.Series(to, index=table.index, name="to")
+        return targets.where(has_jumped), [f"Each event leads to the state {show(to)}."]
+    targets = column(table, to, "to")
+    refuse_cells(statuses, has_jumped & targets.isna(), "has an event that leads to no state", "Fill it in.")
+    return targets.astype(object).where(has_jumped), []
+
+
+def _targets_by_label(
+    table: pd.DataFrame, to: Label, known_states: set[Label], censored: list[Label]
+) -> tuple[pd.Series, list[str]]:
+    """Give the state that each row jumps to, which is missing where its label stands for no jump, and notes."""
+    targets = column(table, to, "to").astype(object)
+    distinct = targets.dropna().unique()
+    are_flags = set(distinct) == {0, 1}
+    if are_flags and {0, 1} <= known_states and str(to).lower() in ("event", "status", "death", "dead"):
+        warn(
+            f"Column {show(to)} is read as the states 0 and 1. If it marks an event, give status={show(to)} and name "
+            'the state that it leads to, such as to="dead".'
+        )
+
+    new_labels = [label for label in distinct if label not in known_states]
+    no_jump = [label for label in new_labels if str(label).lower() in NO_EVENT or means_no_event(label)]
+    no_jump += [label for label in distinct if label in censored and label not in no_jump]
+    doubtful = [label for label in new_labels if may_mean_no_event(label) and label not in no_jump]
+    if doubtful:
+        warn(
+            f"{listing(doubtful)} in column {show(to)} is read as a state that is entered. If it means that nothing "
+            "happened, list it in censored= (--censored). Otherwise list it in states=."
+        )
+    notes = [f"{listing(no_jump)} in column {show(to)} is no jump."] if no_jump else []
+    return targets.mask(targets.isin(no_jump)), notes
 
 
 def from_transitions(
@@ -103,58 +148,115 @@ def from_transitions(
     origin: str | None,
     censored: Any,
 ) -> Records:
-    codes, labels, carried, notes = transition_states(table, state, to, status, initial, states, censored)
-    clock = read_clock([people.require(table, start, "start"), people.require(table, end, "end")], unit, origin)
-    refuse_cells(table[end], clock.ticks[1] < clock.ticks[0], "ends a spell before it starts", "Correct these rows.")
+    """Join each individual's stays into a path. The time between two stays that do not meet is unknown."""
+    coded = transition_states(table, state, to, status, initial, states, censored)
+    time_columns = [people.require(table, start, "start"), people.require(table, end, "end")]
+    clock = read_clock(time_columns, unit, origin)
+    row_start_ticks, row_end_ticks = clock.ticks
+    refuse_cells(table[end], row_end_ticks < row_start_ticks, "ends a spell before it starts", "Correct these rows.")
 
-    # mstate has a row for each possible jump out of one stay. Together they are one stay, with at most one jump.
-    rows = np.lexsort((clock.ticks[1], clock.ticks[0], people.owners))
-    fields = [field[rows] for field in (people.owners, *clock.ticks, codes[: len(table)])]
-    heads, jumps = np.flatnonzero(run_starts(*fields)), codes[len(table) :][rows]
-    many = np.add.reduceat((jumps >= 0).astype(int), heads) > 1
-    _refuse(
-        people,
-        table,
-        rows[heads[many]],
-        "One stay has several jumps",
-        "Name the column that tells which happened with status= (--status).",
+    stays = _rows_as_stays(table, people, clock, coded)
+    if not coded.has_sources:
+        stays = _with_sources_from_jumps(stays)
+        if status is None and initial == 0:
+            _warn_of_returns_to_zero(people, stays, coded.labels.index(initial), to)
+    # From here on, a stay without a jump has its source as its target.
+    stays = stays._replace(targets=np.where(stays.targets < 0, stays.sources, stays.targets))
+    path_start_ticks = stays.start_ticks[~stays.has_previous]
+    stay_origins = path_start_ticks[stays.owners]
+    stays, tiny_gap_notes = _without_tiny_gaps(stays, clock, stay_origins, time_columns)
+    meets_previous = stays.has_previous & (stays.start_ticks == np.roll(stays.end_ticks, 1))
+    instant_notes = _check_sequence(table, people, stays, meets_previous)
+
+    # A stay has up to three records: its start; its end, unless the next stay starts then; and unknown time after it.
+    has_end_record = ~np.roll(meets_previous, -1)
+    precedes_gap = np.roll(stays.has_previous & ~meets_previous, -1)
+    is_kept = np.column_stack([np.ones(len(stays.owners), bool), has_end_record, precedes_gap])
+    ticks = np.column_stack([stays.start_ticks, stays.end_ticks, stays.end_ticks])
+    times = clock.times(ticks, stay_origins[:, None])[is_kept]
+    codes = np.column_stack([stays.sources, stays.targets, np.full_like(stays.sources, NO_STATE)])[is_kept]
+    lengths = np.bincount(stays.owners, weights=is_kept.sum(axis=1)).astype(int)
+
+    records = replace(
+        people.records(times, codes, offsets_of(lengths), coded.labels),
+        missing_cells=bool(precedes_gap.any()),
+        changing=people.changes(clock.times(row_start_ticks, path_start_ticks[people.owners])),
     )
-    (owners, opens, closes, held), after = (field[heads] for field in fields), np.maximum.reduceat(jumps, heads)
-    rows, follows = rows[heads], ~run_starts(owners)
-    if carried:
-        entered = np.where(follows, np.roll(after, 1), held)
-        held = entered[np.maximum.accumulate(np.arange(len(held)) * (entered >= 0))]
-        if status is None and initial == 0 and (back := (after == labels.index(initial)) & (held != after)).any():
-            warn(
-                f"0 in column {show(to)} is read as a return to state 0 ({people.name(rows[back])}). If it means no "
-                f"event, give another initial=."
-            )
-    after = np.where(after < 0, held, after)
-    firsts = opens[~follows][owners]
-    stays = Spells(owners, clock.times(opens, firsts), clock.times(closes, firsts), held)
-    ends, seam_notes = closed_seams(stays, [table[start], table[end]])
-    is_moved = ends != stays.ends
-    closes = np.where(is_moved, np.roll(opens, -1), closes)
-    notes += seam_notes
-    _refuse(people, table, rows[follows & (opens < np.roll(closes, 1))], "Rows overlap in time", "Correct their times.")
-    joined = follows & (opens == np.roll(closes, 1))
-    astray = joined & np.roll(after != held, 1) & (held != np.roll(after, 1))
-    _refuse(
-        people,
-        table,
-        rows[astray],
-        "A row does not start in the state that the one before led to",
-        "Correct its state.",
+    return clock.annotate(records, people.owners).noted(*coded.notes, *tiny_gap_notes, *instant_notes)
+
+
+def _rows_as_stays(table: pd.DataFrame, people: Roster, clock: TableClock, coded: TransitionStates) -> _Stays:
+    """Sort the rows, and join those with the same individual, times and state.
+
+    mstate has a row for each possible jump out of one stay. Together they are one stay, with at most one jump.
+    """
+    start_ticks, end_ticks = clock.ticks
+    order = np.lexsort((end_ticks, start_ticks, people.owners))
+    owners, sources, targets = people.owners[order], coded.sources[order], coded.targets[order]
+    start_ticks, end_ticks = start_ticks[order], end_ticks[order]
+    firsts = np.flatnonzero(run_starts(owners, start_ticks, end_ticks, sources))
+    rows = order[firsts]
+
+    n_jumps = np.add.reduceat((targets >= 0).astype(int), firsts)
+    remedy = "Name the column that tells which happened with status= (--status)."
+    _refuse_rows(table, people, rows[n_jumps > 1], "One stay has several jumps", remedy)
+    owners = owners[firsts]
+    return _Stays(
+        rows=rows,
+        owners=owners,
+        start_ticks=start_ticks[firsts],
+        end_ticks=end_ticks[firsts],
+        sources=sources[firsts],
+        targets=np.maximum.reduceat(targets, firsts),
+        has_previous=~run_starts(owners),
     )
 
-    if instants := int((joined & (opens == closes) & (after != held) & np.roll(after != held, 1)).sum()):
-        notes.append(f"{instants:,} stays last no time. paths.merge_repeats(drop_instants=True) would leave them out.")
 
-    kept = np.column_stack([np.ones(len(held), bool), ~np.roll(joined, -1), np.roll(follows & ~joined, -1)])
-    ticks = np.column_stack([opens, closes, closes])
-    codes = np.column_stack([held, after, np.full_like(held, NO_STATE)])[kept]
-    offsets = offsets_of(np.bincount(owners, kept.sum(axis=1)).astype(int))
-    records = people.records(clock.times(ticks, firsts[:, None])[kept], codes, offsets, labels)
-    changing = people.changes(clock.times(clock.ticks[0], opens[~follows][people.owners]))
-    records = replace(records, missing_cells=bool(kept[:, 2].any()), changing=changing)
-    return clock.label(records, people.owners).noted(*notes)
+def _with_sources_from_jumps(stays: _Stays) -> _Stays:
+    """Put each stay but a path's first in the state that the latest jump before it led to, or else in the first's."""
+    entered = np.where(stays.has_previous, np.roll(stays.targets, 1), stays.sources)
+    return stays._replace(sources=entered[latest_row(entered >= 0)])
+
+
+def _warn_of_returns_to_zero(people: Roster, stays: _Stays, code_of_zero: int, to: Label) -> None:
+    """Warn of jumps back to an initial state that is called 0, since survival writes 0 for no event."""
+    is_return = (stays.targets == code_of_zero) & (stays.sources != stays.targets)
+    if is_return.any():
+        warn(
+            f"0 in column {show(to)} is read as a return to state 0 ({people.name(stays.rows[is_return])}). If it "
+            "means no event, give another initial=."
+        )
+
+
+def _without_tiny_gaps(
+    stays: _Stays, clock: TableClock, origins: np.ndarray, time_columns: list[pd.Series]
+) -> tuple[_Stays, list[str]]:
+    """End each stay at the next one's start if it all but meets that. `origins` are the first ticks of their paths."""
+    starts = clock.times(stays.start_ticks, origins)
+    ends = clock.times(stays.end_ticks, origins)
+    new_ends, notes = close_tiny_gaps(Spells(stays.owners, starts, ends, stays.sources), time_columns)
+    end_ticks = np.where(new_ends != ends, np.roll(stays.start_ticks, -1), stays.end_ticks)
+    return stays._replace(end_ticks=end_ticks), notes
+
+
+def _check_sequence(table: pd.DataFrame, people: Roster, stays: _Stays, meets_previous: np.ndarray) -> list[str]:
+    """Raise if stays overlap, or one does not start where a jump led. Give a note on the stays that last no time."""
+    overlaps_previous = stays.has_previous & (stays.start_ticks < np.roll(stays.end_ticks, 1))
+    _refuse_rows(table, people, stays.rows[overlaps_previous], "Rows overlap in time", "Correct their times.")
+
+    ends_in_jump = stays.targets != stays.sources
+    begins_with_jump = meets_previous & np.roll(ends_in_jump, 1)
+    is_in_wrong_state = begins_with_jump & (stays.sources != np.roll(stays.targets, 1))
+    fault = "A row does not start in the state that the one before led to"
+    _refuse_rows(table, people, stays.rows[is_in_wrong_state], fault, "Correct its state.")
+
+    n_instants = int((begins_with_jump & ends_in_jump & (stays.start_ticks == stays.end_ticks)).sum())
+    if not n_instants:
+        return []
+    return [f"{n_instants:,} stays last no time. paths.merge_repeats(drop_instants=True) would leave them out."]
+
+
+def _refuse_rows(table: pd.DataFrame, people: Roster, rows: np.ndarray, fault: str, remedy: str) -> None:
+    """Raise if there are any such rows, which are given by position."""
+    if len(rows):
+        raise DataError(f"{fault} ({people.name(rows)}; {rows_of(table, rows)}).", remedy)

@@ -1,4 +1,4 @@
-"""Cohorts from tables with a column per time."""
+"""Builds a cohort from a table with a row for each individual and a column for each time."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -16,102 +16,6 @@ from cfda_jax.data.roster import Roster
 from cfda_jax.errors import DataError, listing, warn
 
 
-def stacked(table: pd.DataFrame, names: Sequence[Label]) -> pd.Series:
-    """All cells, column after column, keeping the order of categories."""
-    parts = [column(table, name, "columns") for name in names]
-    name = f"{names[0]} to {names[-1]}"
-    cells = pd.concat(parts).rename(name)
-    if all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts):
-        richest_first = sorted((part.cat.categories for part in parts), key=len, reverse=True)
-        order = list(dict.fromkeys(label for categories in richest_first for label in categories))
-        return cells.astype(object).astype(pd.CategoricalDtype(order))
-    # Missing cells turn a column of whole numbers into floats.
-    if cells.dtype.kind == "f" and (cells.dropna() % 1 == 0).all():
-        return cells.astype("Int64")
-    return cells
-
-
-def leave_out_unseen(cohort: Records, seen: np.ndarray) -> Records:
-    """Drop the individuals whose cells are all missing."""
-    if seen.all():
-        return cohort
-    if not seen.any():
-        raise DataError("All cells are missing.", "Name the columns that hold the paths.")
-    message = (
-        f"{(~seen).sum():,} individuals have only missing cells and are left out: {listing(cohort.ids[~seen], 20)}."
-    )
-    warn(message)
-    return cohort.take(np.flatnonzero(seen)).noted(message)
-
-
-def observed_span(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first and last column that each row has."""
-    return present.argmax(axis=1), present.shape[1] - 1 - present[:, ::-1].argmax(axis=1)
-
-
-def extended_times(times: np.ndarray, n_columns: int) -> np.ndarray:
-    """An inclusive last column lasts as long as the one before it, unless it is a band that has an end."""
-    return times if len(times) > n_columns else np.append(times, 2 * times[-1] - times[-2])
-
-
-def with_last_period(cells: np.ndarray, last: np.ndarray, missing: float) -> np.ndarray:
-    """Each row's last cell once more, to close the period that it stands for."""
-    cells, rows = np.pad(cells, ((0, 0), (0, 1)), constant_values=missing), np.arange(len(cells))
-    cells[rows, last + 1] = cells[rows, last]
-    return cells
-
-
-def from_grid(
-    people: Roster, codes: np.ndarray, times: np.ndarray, states: Sequence[Label], inclusive: bool = False
-) -> Records:
-    first, last = observed_span(codes >= 0)
-    column_times = np.array(times[: codes.shape[1]], float)
-    inclusive = inclusive or len(times) > len(column_times)
-    if inclusive:
-        times = extended_times(times, len(column_times))
-        codes = with_last_period(codes, last, NO_STATE)
-        last = last + 1
-    places = np.arange(len(times))
-    kept = np.ones(codes.shape, bool)
-    kept[:, 1:] = codes[:, 1:] != codes[:, :-1]
-    kept = (kept & (places >= first[:, None]) & (places < last[:, None])) | (places == last[:, None])
-    records = people.records(np.broadcast_to(times, codes.shape)[kept], codes[kept], offsets_of(kept.sum(1)), states)
-    seen = codes.max(axis=1) >= 0
-    records = replace(records, open_ends=inclusive, column_times=column_times)
-    if seen.any():
-        has_holes = bool((records.codes[records.spread(seen)] < 0).any())
-        is_ragged = bool(np.ptp(first[seen]) or np.ptp(last[seen]))
-        window = float(times[first[seen].min()]), float(times[last[seen].max()])
-        records = replace(
-            records, missing_cells=has_holes or is_ragged, table_window=window if window[0] < window[1] else None
-        )
-        if has_holes:
-            n_paths = np.count_nonzero(seen[records.owners_of(records.codes < 0)])
-            records = records.noted(f"Cells are missing inside {n_paths:,} paths. {BLANKS_ARE_UNKNOWN}")
-    if shortened := int((seen & ((first > 0) | (last < len(times) - 1))).sum()):
-        records = records.noted(f"{shortened:,} paths are shorter, because their first or last cells are missing.")
-    return leave_out_unseen(records, seen)
-
-
-def with_all_columns(records: Records) -> Records:
-    """Widen the `table_window` of a stream's batch to the columns in which only other batches may have cells."""
-    times = records.column_times
-    if times is None or records.table_window is None:
-        return records
-    end = extended_times(times, len(times))[-1] if records.open_ends else times[-1]
-    return replace(records, table_window=(float(times[0]), max(float(end), records.table_window[1])))
-
-
-def require_one_row_each(table: pd.DataFrame, people: Roster) -> None:
-    repeated = pd.Series(people.owners).duplicated().to_numpy()
-    if repeated.any():
-        raise DataError(
-            f"This layout has a row per individual, but {people.name(repeated)} recur in {rows_of(table, repeated)}.",
-            "List in id= all the columns that identify a row.",
-            "List in --id all the columns that identify a row.",
-        )
-
-
 def from_wide(
     table: pd.DataFrame,
     people: Roster,
@@ -121,7 +25,134 @@ def from_wide(
     states: Iterable[Label] | None,
     inclusive: bool | None = None,
 ) -> Records:
+    """Make a path of each row. The columns that are `used` for other roles are no times."""
     names, grid, notes = time_columns(table.columns, used, columns, times)
     require_one_row_each(table, people)
-    codes, labels = code_states(stacked(table, names), states)
+    codes, labels = code_states(stacked_cells(table, names), states)
     return from_grid(people, codes.reshape(len(names), -1).T, grid, labels, bool(inclusive)).noted(*notes)
+
+
+def require_one_row_each(table: pd.DataFrame, people: Roster) -> None:
+    """Raise if an individual has several rows."""
+    is_repeated = pd.Series(people.owners).duplicated().to_numpy()
+    if is_repeated.any():
+        raise DataError(
+            f"This layout has a row per individual, but {people.name(is_repeated)} recur in "
+            f"{rows_of(table, is_repeated)}.",
+            "List in id= all the columns that identify a row.",
+            "List in --id all the columns that identify a row.",
+        )
+
+
+def stacked_cells(table: pd.DataFrame, names: Sequence[Label]) -> pd.Series:
+    """Join these columns into one, each below the one before. Categorical columns keep the order of their labels."""
+    columns = [column(table, name, "columns") for name in names]
+    cells = pd.concat(columns).rename(f"{names[0]} to {names[-1]}")
+    dtypes = [series.dtype for series in columns]
+    if all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
+        # A column may lack some categories, so the one with most sets the order.
+        longest_first = sorted((dtype.categories for dtype in dtypes), key=len, reverse=True)
+        labels = list(dict.fromkeys(label for categories in longest_first for label in categories))
+        return cells.astype(object).astype(pd.CategoricalDtype(labels))
+    # Missing cells turn a column of whole numbers into floats.
+    if cells.dtype.kind == "f" and (cells.dropna() % 1 == 0).all():
+        return cells.astype("Int64")
+    return cells
+
+
+def from_grid(
+    people: Roster, codes: np.ndarray, times: np.ndarray, states: Sequence[Label], inclusive: bool = False
+) -> Records:
+    """Build a cohort from a matrix of codes by individual and time. A path runs from its first cell to its last.
+
+    The last cell closes the path. If `inclusive`, or if the columns are bands, it stands for a period instead.
+    """
+    n_columns = codes.shape[1]
+    column_times = np.array(times[:n_columns], float)
+    first_columns, last_columns = observed_span(codes >= 0)
+    has_bands = len(times) > n_columns
+    inclusive = inclusive or has_bands
+    if inclusive:
+        times = extended_times(times, n_columns)
+        codes = with_last_period(codes, last_columns, missing=NO_STATE)
+        last_columns = last_columns + 1
+
+    # Within a path, a cell needs a record if it differs from the one before, or is the last.
+    column_numbers = np.arange(len(times))
+    is_kept = np.ones(codes.shape, bool)
+    is_kept[:, 1:] = codes[:, 1:] != codes[:, :-1]
+    is_kept &= (column_numbers >= first_columns[:, None]) & (column_numbers < last_columns[:, None])
+    is_kept |= column_numbers == last_columns[:, None]
+    record_times = np.broadcast_to(times, codes.shape)[is_kept]
+    records = people.records(record_times, codes[is_kept], offsets_of(is_kept.sum(axis=1)), states)
+    records = replace(records, open_ends=inclusive, column_times=column_times)
+
+    is_seen = codes.max(axis=1) >= 0
+    if is_seen.any():
+        records = _with_blanks_noted(records, times, first_columns[is_seen], last_columns[is_seen], is_seen)
+    return leave_out_unseen(records, is_seen)
+
+
+def _with_blanks_noted(
+    records: Records, times: np.ndarray, first_columns: np.ndarray, last_columns: np.ndarray, is_seen: np.ndarray
+) -> Records:
+    """Record the table's window and whether it has blanks. The first and last columns are those of the seen paths."""
+    has_inner_blanks = bool((records.codes[records.spread(is_seen)] < 0).any())
+    is_ragged = bool(np.ptp(first_columns) or np.ptp(last_columns))
+    start = float(times[first_columns.min()])
+    end = float(times[last_columns.max()])
+    records = replace(
+        records, missing_cells=has_inner_blanks or is_ragged, table_window=(start, end) if start < end else None
+    )
+    if has_inner_blanks:
+        n_paths = np.count_nonzero(is_seen[records.owners_of(records.codes < 0)])
+        records = records.noted(f"Cells are missing inside {n_paths:,} paths. {BLANKS_ARE_UNKNOWN}")
+    n_shortened = np.count_nonzero((first_columns > 0) | (last_columns < len(times) - 1))
+    if n_shortened:
+        records = records.noted(f"{n_shortened:,} paths are shorter, because their first or last cells are missing.")
+    return records
+
+
+def leave_out_unseen(cohort: Records, is_seen: np.ndarray) -> Records:
+    """Drop the individuals whose cells are all missing, with a warning. Raise if that is everyone."""
+    if is_seen.all():
+        return cohort
+    if not is_seen.any():
+        raise DataError("All cells are missing.", "Name the columns that hold the paths.")
+    unseen_ids = cohort.ids[~is_seen]
+    message = f"{len(unseen_ids):,} individuals have only missing cells and are left out: {listing(unseen_ids, 20)}."
+    warn(message)
+    return cohort.take(np.flatnonzero(is_seen)).noted(message)
+
+
+def observed_span(has_cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the first and the last column in which each row has a cell. A row without any spans all columns."""
+    first_columns = has_cell.argmax(axis=1)
+    last_columns = has_cell.shape[1] - 1 - has_cell[:, ::-1].argmax(axis=1)
+    return first_columns, last_columns
+
+
+def extended_times(times: np.ndarray, n_columns: int) -> np.ndarray:
+    """Add the end of an inclusive last column, which lasts as long as the one before it. Bands have their end."""
+    if len(times) > n_columns:
+        return times
+    return np.append(times, 2 * times[-1] - times[-2])
+
+
+def with_last_period(cells: np.ndarray, last_columns: np.ndarray, missing: float) -> np.ndarray:
+    """Add a column of `missing` cells, and repeat each row's last cell to close the period that it stands for."""
+    cells = np.pad(cells, ((0, 0), (0, 1)), constant_values=missing)
+    rows = np.arange(len(cells))
+    cells[rows, last_columns + 1] = cells[rows, last_columns]
+    return cells
+
+
+def with_all_columns(records: Records) -> Records:
+    """Widen the `table_window` of a stream's batch to the columns in which only other batches may have cells."""
+    times = records.column_times
+    if times is None or records.table_window is None:
+        return records
+    if records.open_ends:
+        times = extended_times(times, len(times))
+    _, batch_end = records.table_window
+    return replace(records, table_window=(float(times[0]), max(float(times[-1]), batch_end)))

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cfda_jax.data.columns import refuse_cells, rows_of
+from cfda_jax.data.layouts.header_times import month_number
 from cfda_jax.data.layouts.time_codes import formatted_times
-from cfda_jax.data.layouts.time_columns import month_number
 from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.options import Options

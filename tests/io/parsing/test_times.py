@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cfda_jax as cf
-from cfda_jax.data.layouts.time_columns import header_times
+from cfda_jax.data.layouts.header_times import header_times
 from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.times import parse_times
 

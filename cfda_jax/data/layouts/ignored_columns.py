@@ -1,0 +1,89 @@
+"""Finds the columns of a table of outcomes that have no role, although their names and their cells suggest one."""
+
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+from cfda_jax.data.aliases import Label
+from cfda_jax.data.columns import words
+from cfda_jax.data.layouts.status import are_flags, may_mark_censoring
+from cfda_jax.errors import show, warn
+
+# A column is judged by so many of its first rows.
+N_INSPECTED_ROWS = 100_000
+# Times of entry are at most those of exit in this share of the rows. The others may be mistyped.
+IN_ORDER_SHARE = 0.99
+_CLOCK = "(t|time|age|day|week|month|year)s?"
+_ENTERING = r"((late|delayed|study|left) )?(entry|enter|start|begin|0|trunc\w*)"
+_ENTRY = rf"({_CLOCK} ?(at |of )?)?{_ENTERING}( ?{_CLOCK})?"
+
+
+def _first_cells(table: pd.DataFrame, name: Label) -> pd.Series:
+    """Give the first cells of the first column with this name."""
+    return table.iloc[:N_INSPECTED_ROWS, list(table.columns).index(name)]
+
+
+def numbers_in(table: pd.DataFrame, name: Label) -> pd.Series:
+    """Give a column's first cells as numbers, which are missing where a cell is no plain number."""
+    cells = _first_cells(table, name)
+    if cells.dtype.kind not in "iuf":
+        cells = cells.astype(str).str.replace(",", ".")
+    return pd.to_numeric(cells, errors="coerce")
+
+
+def entry_columns(table: pd.DataFrame, times: list[Label], candidates: Iterable[Label]) -> list[Label]:
+    """Give the candidates that seem to say from when each individual was at risk, on the clock of these `times`."""
+    return [name for name in candidates if _is_named_as_entry(name) and _holds_entries(table, name, times)]
+
+
+def _is_named_as_entry(name: Label) -> bool:
+    return not words(name).isdigit() and re.fullmatch(_ENTRY, words(name)) is not None
+
+
+def _holds_entries(table: pd.DataFrame, name: Label, times: list[Label]) -> bool:
+    """Tell whether a column has positive numbers that come before the latest of each row's `times`."""
+    entries = numbers_in(table, name)
+    exits = pd.concat([numbers_in(table, time) for time in times], axis=1).max(axis=1)
+    # An age at entry is no time of entry, unless the other times are ages too.
+    is_on_other_clock = "age" in words(name) and not any("age" in words(time) for time in times)
+    # A cell that is blank or mistyped says nothing against the column.
+    is_in_order = (entries <= exits)[entries.notna() & exits.notna()]
+    is_plausible = len(is_in_order) > 0 and is_in_order.mean() >= IN_ORDER_SHARE
+    return bool((entries > 0).any() and is_plausible and not is_on_other_clock)
+
+
+def censoring_flags(table: pd.DataFrame, candidates: Iterable[Label]) -> list[Label]:
+    """Give the candidates that seem to say who is censored."""
+    return [name for name in candidates if may_mark_censoring(name) and _holds_flags(table, name)]
+
+
+def _holds_flags(table: pd.DataFrame, name: Label) -> bool:
+    """Tell whether a column holds only 0 and 1 or their words, or else CDISC's numbered reasons for censoring."""
+    distinct = _first_cells(table, name).dropna().drop_duplicates()
+    distinct = distinct[distinct.astype(str).str.strip() != ""]
+    if are_flags(distinct):
+        return True
+    return words(name).endswith("cnsr") and numbers_in(table, name).notna().any()
+
+
+def warn_of_entry(table: pd.DataFrame, times: list[Label], candidates: Iterable[Label]) -> None:
+    """Warn of the first candidate that seems to hold times of late entry."""
+    names = entry_columns(table, times, candidates)
+    if names:
+        name = show(names[0])
+        warn(
+            f"Column {name} is ignored, so everyone is at risk from time 0. If it holds the time of late entry, "
+            f"give start={name} (--start). Otherwise list it in covariates=."
+        )
+
+
+def warn_of_flags(table: pd.DataFrame, candidates: Iterable[Label]) -> None:
+    """Warn of the first candidate that seems to say who is censored, in a table whose rows all count as events."""
+    names = censoring_flags(table, candidates)
+    if names:
+        name = show(names[0])
+        warn(
+            f"Column {name} is ignored, so nobody is censored. If it says who is, give status={name} and "
+            "censored= with the value that means so (--status, --censored). Otherwise list it in covariates=."
+        )
