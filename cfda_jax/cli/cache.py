@@ -13,7 +13,7 @@ _UNREADABLE_ENTRY = re.compile(r"Error reading persistent compilation cache entr
 def keep_compilations() -> None:
     """Turn on JAX's cache in the user's cache folder. Where that is not writable, each run compiles.
 
-    This sets variables that JAX reads when it is imported, which `describe` does only for the data that need it.
+    This sets variables that JAX reads when it is imported, so it must come before that.
     """
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return

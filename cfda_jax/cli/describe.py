@@ -1,4 +1,4 @@
-"""The command `describe`, which needs JAX only where some states are unknown."""
+"""The command `describe`, which shows how the files were understood and summarises their paths."""
 
 from argparse import Namespace
 from collections.abc import Iterable

@@ -195,7 +195,7 @@ def _refuse_doubtful_ends(records: Records) -> None:
 
 def _estimated_shares(records: Records, times: np.ndarray, among_observed: bool) -> pd.DataFrame:
     """Give a censored cohort's Aalen-Johansen estimate, or its shares among those who are observed at each time."""
-    # JAX is loaded only where it is needed.
+    # The estimator is loaded only where it is needed.
     with IMPORTING:
         from cfda_jax.occupation.shares import censored_shares
 

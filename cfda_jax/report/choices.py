@@ -13,7 +13,7 @@ from cfda_jax.report.phrases import unit_text
 from cfda_jax.report.privacy import personal_covariates
 from cfda_jax.wording import joined
 
-# The command `describe` uses this file, and should not wait for JAX.
+# The command `describe` uses this file, and should not wait for the Markov models to load.
 if TYPE_CHECKING:
     from cfda_jax.markov.chain.model import MarkovChain
     from cfda_jax.markov.mixture.model import MarkovMixture
