@@ -18,7 +18,7 @@ from cfda_jax.engine.resident import Shard, cached_if_resident, whole_shards
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels.components.group_sums import Frame, FrameSums, GroupRows, ResampleCounts, resampled_sums
 from cfda_jax.kernels.components.integrals import Features
-from cfda_jax.kernels.folds import add_trees, even_part
+from cfda_jax.kernels.folds import add_trees, largest_divisor
 
 # This many groups make a product with the counts that runs at full speed.
 GROUPS_PER_BLOCK = 200
@@ -76,7 +76,7 @@ def sum_resamples(
     a `fraction`, frequencies vary as other weights do.
     """
     n_groups = assignment.n_groups
-    block_size = even_part(n_groups, min(GROUPS_PER_BLOCK, int(runner.numbers_per_worker) // frame.size))
+    block_size = largest_divisor(n_groups, min(GROUPS_PER_BLOCK, int(runner.numbers_per_worker) // frame.size))
     max_records = _records_per_step(runner, features) // block_size
 
     # A small cohort fills only the first groups. The workers of a device share the blocks that hold any.

@@ -19,7 +19,7 @@ from cfda_jax.engine.buckets import LEAST_SOJOURNS, Bucket, buckets, pack, slots
 from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.resident import Shard, resident_shards
 from cfda_jax.engine.runner import Runner
-from cfda_jax.kernels.folds import even_part
+from cfda_jax.kernels.folds import largest_divisor
 from cfda_jax.pytrees import as_pytree, static
 
 # A bucket with more records than these runs for long enough to repay the compiler's full effort.
@@ -121,7 +121,7 @@ def _tile_rows(runner: Runner, width: int, footprint: Footprint) -> int:
 
 def resident_tile_rows(runner: Runner, paths: Paths, footprint: Footprint) -> int:
     """Choose a size of tile that divides the rows of a resident bucket."""
-    return even_part(len(paths.weights), _tile_rows(runner, width_of(paths), footprint))
+    return largest_divisor(len(paths.weights), _tile_rows(runner, width_of(paths), footprint))
 
 
 def _tiles_per_chunk(runner: Runner, width: int, footprint: Footprint, tile_rows: int) -> int:

@@ -28,7 +28,7 @@ from cfda_jax.engine.compiling import Effort
 from cfda_jax.engine.feeds import Feed, Worker
 from cfda_jax.engine.runner import DeviceFull, Progress, Runner
 from cfda_jax.engine.totals import sum_over_batches
-from cfda_jax.kernels.folds import Fold, as_it_is, tile_of
+from cfda_jax.kernels.folds import Fold, keep_total, tile_of
 
 T = TypeVar("T")
 # A pass that fills a device starts again so many times, each time with smaller chunks.
@@ -54,7 +54,7 @@ def batch_total(runner: Runner, feed: Feed, fold: Fold, inputs: PyTree, bar: Pro
         worker_sums = [runner.call(_start_sum, inputs, effort=Effort.SOME, fold=fold)]
     first_sum, *other_sums = worker_sums
 
-    keeps_shape = fold.finish is as_it_is
+    keeps_shape = fold.finish is keep_total
     if keeps_shape and not other_sums:
         return first_sum
     return runner.call(_finish_sum, first_sum, other_sums, inputs, in_place=keeps_shape, effort=Effort.SOME, fold=fold)

@@ -24,7 +24,7 @@ def add_trees(first: T, second: T) -> T:
     return jax.tree.map(lambda left, right: left + right, first, second)
 
 
-def as_it_is(total: T, inputs: PyTree) -> T:
+def keep_total(total: T, inputs: PyTree) -> T:
     """Finish a fold whose total is already its result."""
     return total
 
@@ -38,7 +38,7 @@ class Fold(NamedTuple):
     """`step(total, tile, inputs)` gives the total with a tile added."""
     merge: Callable[[Any, Any], Any] = add_trees
     """`merge(total, other_total)` gives the total of two sets of paths."""
-    finish: Callable[[Any, Any], Any] = as_it_is
+    finish: Callable[[Any, Any], Any] = keep_total
     """`finish(total, inputs)` gives the result from the total of all paths."""
 
 
@@ -64,7 +64,7 @@ def side_by_side(*folds: Fold) -> Fold:
     return Fold(start, step, merge, finish)
 
 
-def even_part(size: int, limit: int) -> int:
+def largest_divisor(size: int, limit: int) -> int:
     """Give the largest divisor of `size` that is not above `limit`."""
     n_parts = ceil_divide(size, max(1, limit))
     while size % n_parts:
@@ -115,7 +115,7 @@ def as_tiles(paths: Paths, data: Tensors, least_rows: int = 1) -> Paths:
     """Give a bucket a leading axis of tiles on every array, also on those that all its paths share."""
     tile_rows = len(paths.weights)
     if isinstance(data, Packed):
-        tile_rows = even_part(tile_rows, max(data.tile_records // width_of(paths), least_rows))
+        tile_rows = largest_divisor(tile_rows, max(data.tile_records // width_of(paths), least_rows))
     tiles = by_path(lambda array: array.reshape(-1, tile_rows, *array.shape[1:]), paths)
     if isinstance(tiles, SingleJumps):
         copies = len(tiles.weights), 1

@@ -36,7 +36,7 @@ KERNELS = {
     "local_linear_grid": lambda: smoothing.local_linear_grid(GRID, np.eye(9), np.eye(9), 0.3),
     "p_spline_grid": lambda: smoothing.p_spline_grid(ROWS.T, np.eye(9), np.eye(9), 0.3),
     "curve_scores": lambda: curves.curve_scores(ROWS, ROWS, ROWS, GRID, GRID, ROWS, np.ones(8)),
-    "tensor_power_step": lambda: curves.tensor_power_step(np.ones((3, 4, 5)), GRID),
+    "smooth_rank_one_fit": lambda: curves.smooth_rank_one_fit(np.ones((3, 4, 5)), GRID),
 }
 
 

@@ -16,7 +16,7 @@ from cfda_jax.kernels.components.integrals import Features
 from cfda_jax.kernels.components.moments import cohort_moments
 from cfda_jax.kernels.components.spectrum import Metric, eigenproblem
 from cfda_jax.kernels.components.sums import Moments, Sums, moments_from_sums
-from cfda_jax.kernels.folds import even_part
+from cfda_jax.kernels.folds import largest_divisor
 from cfda_jax.pytrees import Leaf
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ NUMBERS_AT_ONCE = 1 << 17
 def map_resamples(function: Callable[[T], R], resamples: T, numbers_per_resample: int) -> R:
     """Apply a function along the leading axis, with `vmap` over as many resamples at a time as stay in cache."""
     n_resamples = len(jax.tree.leaves(resamples)[0])
-    batch_size = even_part(n_resamples, NUMBERS_AT_ONCE // numbers_per_resample)
+    batch_size = largest_divisor(n_resamples, NUMBERS_AT_ONCE // numbers_per_resample)
     return jax.lax.map(function, resamples, batch_size=batch_size)
 
 

@@ -17,7 +17,7 @@ from cfda_jax.data.packed import Padded, Paths, SingleJumps
 from cfda_jax.kernels.common import TILE_SCALE, precise
 from cfda_jax.kernels.components.integrals import Features, integrals, single_jump_factors, sojourn_integrals
 from cfda_jax.kernels.components.products import ProductSums, mean_products, no_products, product_sums
-from cfda_jax.kernels.folds import Fold, add_trees, even_part
+from cfda_jax.kernels.folds import Fold, add_trees, largest_divisor
 from cfda_jax.pytrees import Leaf
 
 # With more than this many states for each record of a path, most of V is 0.
@@ -160,7 +160,7 @@ def _sparse_sums(paths: Padded, features: Features) -> CentredSums:
         blocks = blocks.at[state_pairs].add(outer(left, right), mode="drop")
         return (V_sum, blocks), None
 
-    paths_at_once = even_part(len(paths.weights), SPARSE_PATHS * TILE_SCALE.value)
+    paths_at_once = largest_divisor(len(paths.weights), SPARSE_PATHS * TILE_SCALE.value)
     batches = jax.tree.map(lambda field: field.reshape(-1, paths_at_once, *field.shape[1:]), paths)
     zero_vector = jnp.zeros((n_states, n_basis), dtype)
     zero_blocks = jnp.zeros((n_states**2, n_basis, n_basis), dtype)
