@@ -50,7 +50,7 @@ def patients(kind: str, n: int, rng: np.random.Generator, n_visits: int = 8) -> 
     state = np.zeros(n, int)
     clock = np.zeros(n)
     misreadings = matrix_of(MISREADINGS) * (kind == "misread")
-    readings = misreadings + np.diag(1 - misreadings.sum(axis=1))
+    emissions = misreadings + np.diag(1 - misreadings.sum(axis=1))
     table = pd.DataFrame({"id": range(n), "time": 0.0, "state": 0, "dose": rng.normal(size=n), "treated": treated})
     tables = [table]
     for _, next_visit in pairwise(visits):
@@ -62,7 +62,7 @@ def patients(kind: str, n: int, rng: np.random.Generator, n_visits: int = 8) -> 
             _advance(state, clock, np.minimum(next_visit, CHANGE), flows, rng)
             flows[:] = matrix_of(LATER)
         _advance(state, clock, next_visit, flows, rng)
-        seen = _draw(readings[state], rng)
+        seen = _draw(emissions[state], rng)
         # The dose answers to what is seen, as a doctor's would.
         table = table.assign(time=clock.copy(), state=seen, dose=0.5 * table["dose"] + 0.3 * seen + rng.normal(size=n))
         tables.append(table[was_alive])

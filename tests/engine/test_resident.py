@@ -65,7 +65,7 @@ def test_the_launches_and_transfers_of_a_warm_fit_do_not_grow(kind, launches, mo
         return len(launches), sum(put) + sum(own.sent for own in launches), sum(own.given for own in launches)
 
     monkeypatch.setattr(jax, "device_put", counted)
-    # Two lanes, whatever the machine.
+    # Two workers, whatever the machine.
     monkeypatch.setattr("cfda_jax.engine.runner.MAX_CPU_WORKERS", 2)
     small, large = letters(20_000), letters(200_000)
     on_device = traffic(large.to_device())

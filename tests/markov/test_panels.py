@@ -45,10 +45,10 @@ def test_a_change_of_rates_agrees_with_msm(cav):
 
 def plain_posteriors(fit, patient, is_dated):
     """From msm's estimates, for a patient whose last record is death."""
-    generator, readings = np.array(fit["generator"]), np.array(fit["misclassification"])
+    generator, emissions = np.array(fit["generator"]), np.array(fit["misclassification"])
     seen = np.array(patient["seen"]) - 1
     matrices = [expm(generator * gap) for gap in np.diff(patient["times"])]
-    transfers = [matrix * readings[:, state] for matrix, state in zip(matrices, seen[1:], strict=True)]
+    transfers = [matrix * emissions[:, state] for matrix, state in zip(matrices, seen[1:], strict=True)]
     if is_dated:
         transfers[-1] = matrices[-1] @ generator * np.eye(4)[3]
     forward = accumulate(transfers, np.matmul, initial=np.eye(4)[seen[0]])
@@ -82,7 +82,7 @@ def test_first_passage_agrees_with_msm(cav):
 
 def plain_routes(model, visits):
     """The chance of each sequence of true states together with what was seen, by SciPy."""
-    readings = model.misclassification_.to_numpy()
+    emissions = model.misclassification_.to_numpy()
     transfers = []
     for earlier, later in pairwise(visits.itertuples()):
         cuts = [earlier.time, *(time for time in model.change_times if earlier.time < time < later.time), later.time]
@@ -93,7 +93,7 @@ def plain_routes(model, visits):
         if later.state == study.DEAD:
             transfers.append(np.outer(matrix @ generator[:, study.DEAD], np.eye(4)[study.DEAD]))
         else:
-            transfers.append(matrix * readings[:, later.state])
+            transfers.append(matrix * emissions[:, later.state])
     # Everyone enters the study by being seen in the first state, so that reading is given.
     routes = np.array(list(product(range(4), repeat=len(visits))))
     chances = [np.prod([own[step] for own, step in zip(transfers, pairwise(route), strict=True)]) for route in routes]
@@ -146,8 +146,8 @@ def test_the_kernel_with_misclassification_and_its_gradient(x64):
 
     def parts(point):
         flows = jax.numpy.zeros((3, 3)).at[[0, 0, 1], [1, 2, 2]].set(point[:3])
-        readings = jax.numpy.array([[1 - point[3], point[3], 0], [point[4], 1 - point[4], 0], [0, 0, 1]])
-        return flows - jax.numpy.diag(flows.sum(axis=1)), readings
+        emissions = jax.numpy.array([[1 - point[3], point[3], 0], [point[4], 1 - point[4], 0], [0, 0, 1]])
+        return flows - jax.numpy.diag(flows.sum(axis=1)), emissions
 
     def plain(point):
         Q, E = map(np.asarray, parts(point))
@@ -155,8 +155,8 @@ def test_the_kernel_with_misclassification_and_its_gradient(x64):
         return np.log(first * (expm(0.7 * Q)[0] @ E[:, 0]) * ((expm(2 * Q)[1] * E[:, 0]) @ expm(Q / 2) @ E[:, 1]))
 
     def kernel(point, data):
-        generator, readings = parts(point)
-        return cf.kernels.visit_log_likelihood(generator, data, (2,), readings)
+        generator, emissions = parts(point)
+        return cf.kernels.visit_log_likelihood(generator, data, (2,), emissions)
 
     point = np.array([0.5, 0.1, 0.3, 0.05, 0.2])
     for data in (paths.pad(), paths.pack()):
