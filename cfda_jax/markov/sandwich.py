@@ -8,7 +8,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy import stats
 
 from cfda_jax.arrays import ratio
@@ -23,6 +23,7 @@ from cfda_jax.engine.sources import peek_batches
 from cfda_jax.engine.totals import RunningTotal
 from cfda_jax.follow_up.overview import MAX_GROUPS
 from cfda_jax.kernels.folds import Fold
+from cfda_jax.kernels.markov.louis import ScoreGroups
 from cfda_jax.markov.counts import initial_weights_by_group
 from cfda_jax.markov.uncertainty import Uncertainty
 
@@ -123,13 +124,6 @@ def _small_sample_factor(size: CohortSize) -> float:
     n_units = len(size.units)
     quantile_ratio = stats.t.ppf(0.975, n_units - 1) / stats.norm.ppf(0.975)
     return n_units / (n_units - 1) * quantile_ratio**2
-
-
-class ScoreGroups(NamedTuple):
-    """The group to which each path's score is added, and what multiplies its weight there."""
-
-    groups: Int[np.ndarray, "*path"]
-    factors: Float[np.ndarray, "*path"]
 
 
 class Sandwich:

@@ -37,11 +37,11 @@ class Coordinates(NamedTuple):
     places: Int[Leaf, " parameter"]
 
 
-class PathGroups(NamedTuple):
+class ScoreGroups(NamedTuple):
     """The independent groups in which a sandwich sums the scores."""
 
-    groups: Int[Leaf, "tile path"]
-    factors: Float[Leaf, "tile path"]
+    groups: Int[Leaf, "*path"]
+    factors: Float[Leaf, "*path"]
     """What multiplies each path's weighted score in its group."""
 
 
@@ -156,7 +156,7 @@ def _tile_information(
 def missing_information(
     tiles: Statistics,
     n_tiles: int,
-    grouping: PathGroups | None,
+    grouping: ScoreGroups | None,
     parameters: MixtureParameters,
     slopes: Slopes,
     wanted: Coordinates,

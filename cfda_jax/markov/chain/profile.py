@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from cfda_jax.covariates.columns import MAX_LEVELS, as_numbers, covariates_of, is_factor, needed_columns
+from cfda_jax.covariates.formula import parse_formula
 from cfda_jax.covariates.groups import INTERNAL_SEED
 from cfda_jax.covariates.jump_formulas import JointTerms
 from cfda_jax.covariates.terms import Terms
@@ -116,8 +117,6 @@ class TypicalCovariates(NamedTuple):
 
 def _discrete_numbers(terms: Terms) -> set[str]:
     """Name the numbers whose mean the formula may be unable to take, as in C(year) or a & b."""
-    from cfda_jax.covariates.formula import parse_formula
-
     formulas = terms.parts if isinstance(terms, JointTerms) else [terms]
     names = set()
     for formula in formulas:

@@ -27,13 +27,13 @@ from cfda_jax.kernels.markov.em.coordinates import (
     split_point,
 )
 from cfda_jax.kernels.markov.em.expectation import Expectations
-from cfda_jax.kernels.markov.louis import Coordinates, InformationSums, PathGroups, missing_information
+from cfda_jax.kernels.markov.louis import Coordinates, InformationSums, ScoreGroups, missing_information
 from cfda_jax.kernels.markov.mixture import MixtureParameters, Statistics, as_reported
 from cfda_jax.kernels.markov.pieces import bin_hazards
 from cfda_jax.kernels.markov.sojourns import split_columns
 from cfda_jax.markov.mixture.likelihood import Design, Likelihood
 from cfda_jax.markov.mixture.solvers import expectations_at
-from cfda_jax.markov.sandwich import Sandwich, ScoreGroups, model_uncertainty
+from cfda_jax.markov.sandwich import Sandwich, model_uncertainty
 from cfda_jax.markov.uncertainty import Uncertainty
 
 # A parameter that rests on no more events than these is at the edge of its range, and is held fixed.
@@ -195,7 +195,7 @@ class _MissingInformation:
             missing_information,
             tiles,
             plan.n_filled,
-            PathGroups(grouping.groups[plan.slots], grouping.factors[plan.slots]) if grouping else None,
+            ScoreGroups(grouping.groups[plan.slots], grouping.factors[plan.slots]) if grouping else None,
             self._parameters,
             self._slopes,
             Coordinates(*np.nonzero(is_wanted)),
