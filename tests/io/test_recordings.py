@@ -6,6 +6,7 @@ import pytest
 from support import text_of
 
 import cfda_jax as cf
+from cfda_jax.data.concatenation import concatenate
 
 
 @pytest.fixture(params=["read", "scan"])
@@ -17,7 +18,7 @@ def read(request, tmp_path):
         if request.param == "read":
             return cf.read(path, **options)
         parts = [part._records for part in cf.scan(path, batch_size=3, **options)]
-        return cf.Trajectories(cf.data.records.concatenate(parts))
+        return cf.Trajectories(concatenate(parts))
 
     return read
 
