@@ -102,7 +102,7 @@ def encode_command() -> Work:
 
 def describe_command(is_first: bool) -> Work:
     """The log is first written as a plain table, which every release can read."""
-    return command("describe", plain_log("hospital_billing.rda"), "--censor=730", is_first=is_first)
+    return command("describe", plain_log("hospital_billing.rda", "last"), "--censor=730", is_first=is_first)
 
 
 def mixture_command(is_first: bool) -> Work:
@@ -111,9 +111,10 @@ def mixture_command(is_first: bool) -> Work:
     )
 
 
-def plain_log(name: str) -> str:
-    script = "import sys, cfda_jax as cf; cf.read(sys.argv[1], unit='days', missing_id='drop').to_events()"
-    script += ".iloc[:, :3].to_csv(sys.argv[2], header=['id', 'time', 'state'], index=False)"
+def plain_log(name: str, until: str | None = None) -> str:
+    """With `until`, each case gets a closing row at the export."""
+    script = f"import sys, cfda_jax as cf; cf.read(sys.argv[1], unit='days', missing_id='drop', until={until!r})"
+    script += ".to_events().iloc[:, :3].to_csv(sys.argv[2], header=['id', 'time', 'state'], index=False)"
     here = {"PYTHONPATH": str(Path(__file__).resolve().parents[1])}
     words = [
         sys.executable,
