@@ -6,9 +6,10 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import islice
+from typing import Any, NamedTuple
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 WITHHELD = "[withheld]"
@@ -19,24 +20,45 @@ _MARKED = re.compile(f"{_OPENING}[^{_CLOSING}]*{_CLOSING}?")
 _IS_MARKING = threading.Event()
 
 
+class Reading(NamedTuple):
+    """One of the things that an input may mean, and the options that say so."""
+
+    meaning: str
+    """A clause that can follow "if"."""
+    options: Mapping[str, Any]
+
+
 class DataError(ValueError):
     """Input that cannot be used. The message gives the cause, the place and the remedy.
 
-    `flags` words the remedy for the command line, where that differs from the remedy in Python.
+    `flags` words the remedy for the command line, where that differs from the remedy in Python. `readings` are
+    the ways in which ambiguous input can be understood.
     """
 
-    def __init__(self, cause: str, remedy: str = "", flags: str | None = None) -> None:
-        super().__init__(cause, remedy, flags)
+    def __init__(
+        self, cause: str, remedy: str = "", flags: str | None = None, readings: Sequence[Reading] = ()
+    ) -> None:
+        super().__init__(cause, remedy, flags, readings)
         self.cause = cause
         self.remedy = remedy
         self.flags = flags
+        self.readings = tuple(readings)
 
     def __str__(self) -> str:
-        return f"{self.cause} {self.remedy}".strip()
+        sentences = [self.cause, self.remedy]
+        for meaning, options in self.readings:
+            keywords = ", ".join(f"{name}={value!r}" for name, value in options.items())
+            sentences.append(f"If {meaning}, give {keywords}.")
+        return " ".join(filter(None, sentences))
 
     def within(self, place: object) -> "DataError":
         """Give the same error, prefixed with the file or channel that it came from."""
-        return DataError(f"{place}: {self.cause}", self.remedy, self.flags)
+        return DataError(f"{place}: {self.cause}", self.remedy, self.flags, self.readings)
+
+
+def ambiguous(cause: str, *readings: Reading) -> DataError:
+    """Word the refusal of input that may mean several things. The reader prints a call for each."""
+    return DataError(cause, readings=readings)
 
 
 class DataWarning(UserWarning):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import warnings
 from itertools import pairwise
 from pathlib import Path
@@ -162,3 +163,12 @@ TWO_CHAINS = {
 
 def two_chains(n, seed=0, **options):
     return cf.simulate.markov_mixture(n, **TWO_CHAINS, states=STATES, random_state=seed, **options)
+
+
+def offered(read, path, **options):
+    """The results of the calls that a refusal prints, in their order."""
+    with pytest.raises(cf.DataError) as refusal:
+        read(path, **options)
+    calls = re.findall(r"cf\.(?:read|scan)\(.*\)", str(refusal.value))
+    assert calls, str(refusal.value)
+    return [eval(call) for call in calls]

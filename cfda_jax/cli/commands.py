@@ -17,7 +17,7 @@ from cfda_jax.cli.results import Results, collecting_results
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.engine.progress import Stages
 from cfda_jax.errors import identifying, revealed
-from cfda_jax.io.layout import FILE
+from cfda_jax.io.schema import FILE
 from cfda_jax.report.content import Content
 
 TITLES = {

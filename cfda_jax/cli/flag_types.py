@@ -18,6 +18,11 @@ def names(text: str) -> list[str]:
     return _split(text, ",")
 
 
+def one_or_two_names(text: str) -> str | list[str]:
+    """Convert the name of a column of times, or the names of its date and its clock, such as Date,Time."""
+    return names(text) if text.count(",") == 1 else text
+
+
 def numbers(text: str) -> list[float]:
     """Convert a list such as 0,1.5,3."""
     try:

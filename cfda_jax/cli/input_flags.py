@@ -6,7 +6,7 @@ A flag that is not given is None, even a switch. So `transform` can tell where t
 from argparse import ArgumentParser
 from collections.abc import Callable
 
-from cfda_jax.cli.flag_types import milestones, names, numbers, until
+from cfda_jax.cli.flag_types import milestones, names, numbers, one_or_two_names, until
 
 # These flags are passed on to the reader, as the options of the same names.
 READING = (
@@ -14,7 +14,7 @@ READING = (
     "bins", "labels", "window", "unit", "origin", "time_format", "dayfirst", "missing",
     "sep", "decimal", "encoding", "header", "sheet",
     "covariates", "to", "status", "initial", "milestones", "inclusive", "overnight", "censored", "value_labels",
-    "changing", "until", "missing_id", "lifecycle",
+    "changing", "until", "missing_id", "lifecycle", "ignore",
 )  # fmt: skip
 # These edit the paths that were read.
 PREPARING = (
@@ -47,7 +47,9 @@ def _add_column_flags(add: AddArgument) -> None:
     """Add the flags on the table's layout, and on what its columns mean."""
     add("--layout", help="events, spells, wide, or another of the manual's (default: by the column names)")
     add("--id", type=names, metavar="A,B", help="the column, or columns, that name an individual")
-    for role in ("time", "state", "start", "end", "duration"):
+    for role in ("time", "start", "end"):
+        add(f"--{role}", type=one_or_two_names, metavar="COLUMN", help=f"the {role} column, or its two as DATE,CLOCK")
+    for role in ("state", "duration"):
         add(f"--{role}", metavar="COLUMN", help=f"the {role} column, if it has another name")
     add("--to", metavar="COLUMN", help="for rows of transitions, the state that each leads to")
     add(
@@ -67,6 +69,7 @@ def _add_column_flags(add: AddArgument) -> None:
         metavar="A,B",
         help="for outcomes, the labels or the status which mean that nothing happened",
     )
+    add("--ignore", type=names, metavar="A,B", help="columns to pass over, although they could play a role")
     add("--weight", metavar="COLUMN", help="case weights")
     add("--group", metavar="COLUMN", help="a column that is constant within an individual, to group the plots")
     add("--covariates", type=names, metavar="A,B", help="columns that are constant within an individual")
@@ -103,6 +106,7 @@ def _add_time_flags(add: AddArgument) -> None:
     )
     add("--exclusive", dest="inclusive", action="store_const", const=False, help="a spell does not include its end")
     add("--overnight", action="store_const", const=True, help="an earlier clock time is on the next day")
+    add("--no-overnight", dest="overnight", action="store_const", const=False, help="sort the rows by their clock")
 
 
 def _add_file_flags(add: AddArgument) -> None:

@@ -29,7 +29,7 @@ def files_read(flags: Namespace) -> list[Path]:
     """List the files that a command reads: those that are named, matched or in a folder, and a saved model."""
     if flags.command == "demo":
         return []
-    files = [source.path for source in sources_of(matching_files(flags.files), Options())]
+    files = [source.path for source in sources_of(matching_files(flags.files))]
     if flags.command == "transform":
         files.append(Path(flags.model).expanduser())
     # Whoever opens a missing file says so.

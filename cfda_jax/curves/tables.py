@@ -1,9 +1,9 @@
 """Reads curves from a file that holds a table, with a column per time or with a row per measurement."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cfda_jax.curves.base import Curves
 from cfda_jax.curves.containers import DenseCurves, IrregularCurves
@@ -11,12 +11,14 @@ from cfda_jax.data.aliases import FilePath
 from cfda_jax.data.layouts.wide import require_one_row_each
 from cfda_jax.data.roster import roster
 from cfda_jax.errors import DataError, listing, warn
-from cfda_jax.io.build import id_name
+from cfda_jax.io.build import id_name, no_rows, without_empty_rows
 from cfda_jax.io.files import naming
-from cfda_jax.io.layout import Layout, find_column, require_column
+from cfda_jax.io.formats.detect import read_tables
+from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options
-from cfda_jax.io.read import read_frame
-from cfda_jax.io.roles import find_layout
+from cfda_jax.io.read import check_path
+from cfda_jax.io.recognition import schema_of
+from cfda_jax.io.schema import Schema, find_column, require_column
 from cfda_jax.io.typed import typed
 
 
@@ -47,17 +49,22 @@ def read_csv(path: FilePath, value: Any = None, **options: Any) -> DenseCurves |
     DenseCurves(1 curves, 2 points, times 0 to 1)
     """
     settings = Options.of(layout="curves", **options)
+    check_path(path)
     with naming(path):
-        frame = read_frame(path, settings)
+        (table,) = read_tables(Path(path).expanduser(), settings, whole=True)
+        frame = without_empty_rows(table.cells)
+        if frame.empty:
+            raise no_rows()
+        table = table._replace(cells=frame)
         is_long = value is not None or settings.time is not None or find_column(list(frame.columns), "time") is not None
-        curves = _from_long_table(frame, value, settings) if is_long else _from_wide_table(frame, settings)
+        curves = _from_long_table(table, value, settings) if is_long else _from_wide_table(table, settings)
         _check_for_empty_curves(curves)
     return curves
 
 
-def _from_long_table(frame: pd.DataFrame, value: Any, options: Options) -> IrregularCurves:
+def _from_long_table(table: Table, value: Any, options: Options) -> IrregularCurves:
     """Build curves from the cells of a table with a row per measurement."""
-    header = list(frame.columns)
+    header = list(table.cells.columns)
     roles = {"time": require_column(header, options.time or "time", "time")}
     if options.group:
         roles["group"] = require_column(header, options.group, "group")
@@ -66,9 +73,9 @@ def _from_long_table(frame: pd.DataFrame, value: Any, options: Options) -> Irreg
     value_column = require_column(header, value or "value", "value")
 
     # The reader parses the columns of a grid as numbers, so the values pass for a grid of one column.
-    layout = Layout("curves", id_columns, roles, grid=[value_column], times=None)
+    schema = Schema("curves", tuple(id_columns), roles, grid=(value_column,), is_text=table.is_text, sep=table.sep)
     return IrregularCurves.from_table(
-        typed(frame, layout, options),
+        typed(table.cells, schema, options),
         id_columns,
         roles["time"],
         value_column,
@@ -78,14 +85,14 @@ def _from_long_table(frame: pd.DataFrame, value: Any, options: Options) -> Irreg
     )
 
 
-def _from_wide_table(frame: pd.DataFrame, options: Options) -> DenseCurves:
+def _from_wide_table(table: Table, options: Options) -> DenseCurves:
     """Build curves from the cells of a table with a row per individual and a column per time."""
-    layout = find_layout(frame, options)
-    table = typed(frame, layout, options)
-    people = roster(table, layout.ids or None, None, layout.roles.get("group"))
-    require_one_row_each(table, people)
+    schema, _ = schema_of(table, options)
+    values = typed(table.cells, schema, options)
+    people = roster(values, schema.ids or None, None, schema.roles.get("group"))
+    require_one_row_each(values, people)
     ids = people.ids.set_names([id_name(name) for name in people.ids.names])
-    return DenseCurves(table[layout.grid], layout.times, ids, people.groups)
+    return DenseCurves(values[list(schema.grid)], schema.times, ids, people.groups)
 
 
 def _check_for_empty_curves(curves: Curves) -> None:

@@ -13,6 +13,7 @@ from cfda_jax.data.covariates import with_calendar
 from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.curves import from_curves
 from cfda_jax.data.layouts.epochs import counts_epochs, runs_of_ones
+from cfda_jax.data.layouts.events import with_closing_rows
 from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
 from cfda_jax.data.layouts.spells import NO_WORK
 from cfda_jax.data.layouts.switches import switches_as_spells
@@ -24,15 +25,16 @@ from cfda_jax.data.roster import Roster, roster
 from cfda_jax.data.time_units import SECONDS, full_unit
 from cfda_jax.data.window import check_window
 from cfda_jax.errors import DataError, listing
-from cfda_jax.io.ambiguities import warn_of_ids, warn_of_times
-from cfda_jax.io.layout import GRIDS, ROW_NAMES, Layout
-from cfda_jax.io.logs import as_the_rows_say, row_kinds
+from cfda_jax.io.doubtful_cells import warn_of_ids, warn_of_times
+from cfda_jax.io.lifecycle import as_the_rows_say, row_kinds
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.parsing.numbers import is_text, starts_below
 from cfda_jax.io.parsing.times import over_midnight
+from cfda_jax.io.schema import ROW_NAMES, Schema
 from cfda_jax.io.typed import outcome_arguments, transition_arguments, typed, typed_states
 from cfda_jax.io.zones import began_as_written, has_written_zones, settled_export, telling_times
 
+START = "start of spell"
 END = "end of spell"
 STATE = "state of spell"
 
@@ -62,9 +64,9 @@ def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.take(np.delete(np.arange(len(frame)), rows)) if len(rows) else frame
 
 
-def with_ends(table: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
+def with_ends(table: pd.DataFrame, schema: Schema, options: Options) -> pd.DataFrame:
     """Spells that are given by their starts and durations."""
-    starts, lengths = table[layout.roles["start"]], table[layout.roles["duration"]]
+    starts, lengths = table[schema.instants[0]], table[schema.roles["duration"]]
     if starts.dtype.kind in "mM" and lengths.dtype.kind in "if":
         lengths = pd.to_timedelta(lengths * SECONDS[str(options.unit)], unit="s").dt.round("us")
         options.note(f"The durations are taken to be in {options.unit}.")
@@ -72,6 +74,8 @@ def with_ends(table: pd.DataFrame, layout: Layout, options: Options) -> pd.DataF
         raise DataError(
             f"Columns {listing([starts.name, lengths.name])} mix numbers, dates and durations.", "Write them alike."
         )
+    if "start" not in schema.roles:
+        return table.assign(**{START: starts - lengths})
     ends = starts + lengths
     if ends.dtype.kind == "f":
         # A sum that misses the next start by rounding alone would leave a gap.
@@ -81,12 +85,14 @@ def with_ends(table: pd.DataFrame, layout: Layout, options: Options) -> pd.DataF
 
 
 def _from_sequences(
-    frame: pd.DataFrame, table: pd.DataFrame, people: Roster, layout: Layout, options: Options
+    frame: pd.DataFrame, table: pd.DataFrame, people: Roster, schema: Schema, options: Options
 ) -> Records:
     require_one_row_each(table, people)
-    sojourns, rows = sojourn_cells(frame, layout)
+    sojourns, rows = sojourn_cells(frame, schema)
     states = pd.Series(
-        typed_states(sojourns, layout, options)[layout.roles["state"]], sojourns.index, name=layout.roles["state"]
+        typed_states(sojourns, schema._replace(is_text=True), options)[schema.roles["state"]],
+        sojourns.index,
+        name=schema.roles["state"],
     )
     codes, labels = code_states(states, options.states)
     options.note("Each element of a sequence lasts one unit of time, or its count, from time 0.")
@@ -94,54 +100,38 @@ def _from_sequences(
     return replace(records, records_are_as_seen=False)
 
 
-def sojourn_cells(frame: pd.DataFrame, layout: Layout) -> tuple[pd.DataFrame, np.ndarray]:
+def sojourn_cells(frame: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, np.ndarray]:
     """The states and the durations in a column of sequences, and the position of each one's row."""
-    sojourns = sequences_as_sojourns(frame[layout.roles["state"]]).set_axis([layout.roles["state"], END], axis=1)
+    sojourns = sequences_as_sojourns(frame[schema.roles["state"]]).set_axis([schema.roles["state"], END], axis=1)
     rows = sojourns.index.to_numpy()
-    sojourns.index, sojourns.attrs = frame.index[rows], {"text": True}
+    sojourns.index = frame.index[rows]
     return sojourns, rows
 
 
-def _export(frame: pd.DataFrame, table: pd.DataFrame, layout: Layout, options: Options) -> Any:
+def _export(frame: pd.DataFrame, table: pd.DataFrame, schema: Schema, options: Options) -> Any:
     """What `until` stands for. Text has lost its zone in the table, which gets it back as UTC."""
-    until, name = options.until, layout.instants[0]
+    until, name = options.until, schema.instants[0]
     if options.settled:
         until = options.export
     elif not is_last(until):
         until = settled_export(until, telling_times(until, frame[name], table[name]), name)
-    if any(has_written_zones(frame[own], table[own]) for own in layout.instants):
-        for own in layout.instants:
+    if any(has_written_zones(frame[own], table[own]) for own in schema.instants):
+        for own in schema.instants:
             table[own] = table[own].dt.tz_localize("UTC")
     return until
 
 
-def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout: Layout, options: Options) -> Records:
-    name, roles = layout.name, layout.roles
-    arguments: dict[str, Any] = {"id": ids or None, **roles, "states": options.states, "covariates": layout.covariates}
+def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], schema: Schema, options: Options) -> Records:
+    name, roles = schema.layout, schema.roles
+    arguments: dict[str, Any] = {"id": ids or None, **roles, "states": options.states, "covariates": schema.covariates}
 
     def people() -> Roster:
-        return roster(table, ids or None, roles.get("weight"), roles.get("group"), layout.covariates, layout.changing)
+        return roster(table, ids or None, roles.get("weight"), roles.get("group"), schema.covariates, schema.changing)
 
-    if (
-        options.inclusive
-        and name not in ("sequences", "events", "binary", *GRIDS)
-        and not (name == "spells" and "end" in roles)
-    ):
-        raise DataError(
-            f"inclusive is for epochs, the ends of spells and a column per time, and the layout is {name}.",
-            "Leave it out.",
-        )
-    if options.censored is not None and name not in ("outcomes", "transitions"):
-        raise DataError(f"censored is for outcomes and transitions, and the layout is {name}.", "Leave it out.")
-    if layout.changing:
-        if name not in ("events", "spells", "transitions"):
-            raise DataError(
-                f"changing is for events, spells and transitions, and the layout is {name}.",
-                "Give a table with a row for each visit or stay.",
-            )
-        arguments["changing"] = layout.changing
+    if schema.changing:
+        arguments["changing"] = schema.changing
     if is_export(options.until):
-        arguments["until"] = _export(frame, table, layout, options)
+        arguments["until"] = _export(frame, table, schema, options)
     elif name in ("events", "spells", "switches"):
         arguments["until"] = options.until if options.latest is None else LatestRecord(options.latest)
     if options.overnight and (first := roles.get("time", roles.get("start"))) is not None:
@@ -149,19 +139,21 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
         for own, clock in zip((first, roles.get("end")), clocks, strict=False):
             table[own] = clock.array
     if name == "sequences":
-        return _from_sequences(frame, table, people(), layout, options)
+        return _from_sequences(frame, table, people(), schema, options)
     if name == "curves":
         if options.bins is None:
             raise DataError("Curves become paths by binning.", "Give bins=.", "Give --bins.")
-        return from_curves(table, people(), layout.grid, layout.times, options.bins, options.labels, options.inclusive)
+        return from_curves(
+            table, people(), list(schema.grid), schema.times, options.bins, options.labels, options.inclusive
+        )
     if name == "switches":
         status = arguments.pop("status")
-        rows, ends, is_idle = switches_as_spells(table, people(), roles["time"], roles["state"], status, layout.is_log)
+        rows, ends, is_idle = switches_as_spells(table, people(), roles["time"], roles["state"], status, schema.is_log)
         table = table.iloc[rows].assign(**{END: ends.array, NO_WORK: is_idle})
         name, arguments["start"] = "spells", arguments.pop("time")
     elif name == "binary":
-        is_inclusive = counts_epochs(roles["time"]) if layout.is_inclusive is None else layout.is_inclusive
-        runs = runs_of_ones(table, people(), roles["time"], list(layout.marks), is_inclusive)
+        is_inclusive = counts_epochs(roles["time"]) if schema.is_inclusive is None else schema.is_inclusive
+        runs = runs_of_ones(table, people(), roles["time"], list(schema.marks), is_inclusive)
         if not is_inclusive:
             options.note(
                 "The last row closes a path. For it to last as the others do, give inclusive=True (--inclusive)."
@@ -169,12 +161,15 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
         table = table.iloc[runs.rows].assign(**{END: runs.ends.array, STATE: runs.states, NO_WORK: runs.is_whole_span})
         name, arguments["start"], arguments["state"] = "spells", arguments.pop("time"), STATE
     elif name == "events":
-        arguments["inclusive"] = layout.is_inclusive
+        arguments["inclusive"] = schema.is_inclusive
+        if "end" in roles:
+            table = with_closing_rows(table, people().owners, roles["time"], arguments.pop("end"))
     elif name == "spells" and "duration" in roles:
-        table = with_ends(table, layout, options)
+        table = with_ends(table, schema, options)
         del arguments["duration"]
-    if layout.grid:
-        arguments |= {"columns": layout.grid, "times": layout.times, "inclusive": options.inclusive}
+        arguments.setdefault("start", START)
+    if schema.grid:
+        arguments |= {"columns": list(schema.grid), "times": schema.times, "inclusive": options.inclusive}
     else:
         arguments |= {"unit": options.unit} | ({} if name == "durations" else {"origin": options.origin})
     if name == "spells":
@@ -184,18 +179,18 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], layout:
             "end": roles.get("end", END),
         }
     elif name == "milestones":
-        arguments |= {"milestones": layout.milestones, "initial": options.initial}
+        arguments |= {"milestones": dict(schema.milestones), "initial": options.initial}
     elif name == "transitions":
-        arguments |= transition_arguments(table, layout, options)
+        arguments |= transition_arguments(table, schema, options)
     elif name == "outcomes":
-        arguments |= outcome_arguments(table, layout, options)
-    table.attrs |= {IS_BATCH: options.settled, IS_LOG: layout.is_log}
+        arguments |= outcome_arguments(table, schema, options)
+    table.attrs |= {IS_BATCH: options.settled, IS_LOG: schema.is_log}
     return getattr(Trajectories, f"from_{name}")(table, **arguments)._records
 
 
-def _with_starts(frame: pd.DataFrame, table: pd.DataFrame, layout: Layout) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _with_starts(frame: pd.DataFrame, table: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, pd.DataFrame]:
     """In a log, an activity that is completed without a start lasts no time."""
-    start, end = layout.roles["start"], layout.roles["end"]
+    start, end = schema.roles["start"], schema.roles["end"]
     lacking = table[start].isna() & table[end].notna()
     if not lacking.any():
         return frame, table
@@ -209,47 +204,47 @@ class Typed(NamedTuple):
     """A file's table with its types."""
 
     table: pd.DataFrame
-    layout: Layout
+    schema: Schema
     written: pd.DataFrame
     """The few columns of the file that are still needed as they were written."""
     is_zoned: bool
 
 
-def typed_table(frame: pd.DataFrame, layout: Layout, options: Options) -> Typed:
-    table = typed(frame, layout, options)
-    layout = as_the_rows_say(layout, options.row_kinds or row_kinds(frame, table, layout), options)
-    if layout.is_log and layout.name == "spells":
-        frame, table = _with_starts(frame, table, layout)
-    for name in layout.ids:
-        warn_of_ids(frame[name], table[name], bool(frame.attrs.get("text")))
-    warn_of_times(frame, table, layout, options)
-    first = layout.roles.get("start", layout.roles.get("time"))
+def typed_table(frame: pd.DataFrame, schema: Schema, options: Options) -> Typed:
+    table = typed(frame, schema, options)
+    schema = as_the_rows_say(schema, options.row_kinds or row_kinds(frame, table, schema), options)
+    if schema.is_log and schema.layout == "spells" and "duration" not in schema.roles:
+        frame, table = _with_starts(frame, table, schema)
+    for name in schema.ids:
+        warn_of_ids(frame[name], table[name], schema.is_text)
+    warn_of_times(frame, table, schema, options)
+    first = schema.roles.get("start", schema.roles.get("time"))
     is_zoned = first is not None and has_written_zones(frame[first], table[first])
-    needed = layout.instants if is_zoned or is_export(options.until) else []
-    return Typed(table, layout, frame if layout.name == "sequences" else frame[needed], is_zoned)
+    needed = schema.instants if is_zoned or is_export(options.until) else []
+    return Typed(table, schema, frame if schema.layout == "sequences" else frame[needed], is_zoned)
 
 
-def build(frame: pd.DataFrame, layout: Layout, options: Options) -> Trajectories:
-    return cohort_of(typed_table(frame, layout, options), options)
+def build(frame: pd.DataFrame, schema: Schema, options: Options) -> Trajectories:
+    return cohort_of(typed_table(frame, schema, options), options)
 
 
 def cohort_of(found: Typed, options: Options) -> Trajectories:
-    table, layout, frame, is_zoned = found
-    ids = list(map(id_name, layout.ids))
-    renamed = table.rename(columns=dict(zip(layout.ids, ids, strict=True)))
+    table, schema, frame, is_zoned = found
+    ids = list(map(id_name, schema.ids))
+    renamed = table.rename(columns=dict(zip(schema.ids, ids, strict=True)))
     # An id column may have another role too.
-    for name in (own for own in layout._replace(ids=[]).columns if own in table and own not in renamed):
+    for name in (own for own in schema._replace(ids=()).columns if own in table and own not in renamed):
         renamed[name] = table[name]
-    records = _records(frame, renamed, ids, layout, options)
+    records = _records(frame, renamed, ids, schema, options)
     if is_zoned:
-        first = layout.roles.get("start", layout.roles.get("time"))
+        first = schema.roles.get("start", schema.roles.get("time"))
         records = began_as_written(records, frame[first], renamed, ids, first)
-    if layout.calendar:
-        records = with_calendar(records, layout.calendar)
+    if schema.calendar:
+        records = with_calendar(records, schema.calendar)
     own = [note for note in records.notes if not note.startswith("Columns ")]
     scale = records.scale._replace(unit=full_unit(options.unit))
     paths = Trajectories(replace(records, notes=(*options.notes, *own), scale=scale))
-    if options.window is None or not len(paths) or layout.name in ("spells", "switches", "binary"):
+    if options.window is None or not len(paths) or schema.layout in ("spells", "switches", "binary"):
         return paths
     start, end = check_window(options.window)
     try:

@@ -11,22 +11,21 @@ from cfda_jax.data.aliases import Label, Times
 from cfda_jax.data.columns import names_of
 from cfda_jax.errors import DataError, check_choice, listing
 
-LAYOUTS = (
-    "events",
-    "spells",
-    "durations",
-    "wide",
-    "indicators",
-    "curves",
-    "milestones",
-    "transitions",
-    "switches",
-    "sequences",
-    "outcomes",
-    "binary",
+# The options that name columns.
+_NAMING: tuple[str, ...] = (
+    "id",
+    "time",
+    "state",
+    "start",
+    "end",
+    "duration",
+    "weight",
+    "group",
+    "columns",
+    "to",
+    "status",
 )
-ROLES = ("id", "time", "state", "start", "end", "duration")
-LOG_HEADERS = ("case:concept:name", "concept:name", "time:timestamp", "case id", "complete timestamp")
+_NAMING += ("covariates", "changing", "ignore")
 
 
 def normalised(name: Label) -> str:
@@ -76,6 +75,7 @@ class Options:
     until: Any = None
     missing_id: str = "refuse"
     lifecycle: Any = None
+    ignore: Any = None
     notes: list[str] = field(default_factory=list, init=False)
     text_columns: set[Label] = field(default_factory=set, init=False)
     """The ids and covariates that are text in some part of a stream, and so in all."""
@@ -101,7 +101,6 @@ class Options:
             remedy = f"Did you mean {listing(close)}?" if close else f"The options are {listing(known, len(known))}."
             raise DataError(f"There is no option {name!r}.", remedy)
         options = cls(**given)
-        check_choice("layout", options.layout, ("auto", *LAYOUTS))
         check_choice("decimal", options.decimal, (None, ".", ","))
         check_choice("missing_id", options.missing_id, ("refuse", "drop"))
         if options.lifecycle is True:
@@ -113,11 +112,7 @@ class Options:
     @cached_property
     def named_columns(self) -> set[str]:
         """Those that the user has named."""
-        given = (
-            name
-            for role in (*ROLES, "weight", "group", "columns", "to", "status", "covariates", "changing")
-            for name in names_of(getattr(self, role))
-        )
+        given = (name for option in _NAMING for name in names_of(getattr(self, option)))
         milestones = (
             (name for own in self.milestones.values() for name in names_of(own))
             if isinstance(self.milestones, Mapping)
@@ -125,10 +120,10 @@ class Options:
         )
         return set(map(normalised, [*given, *milestones, *names_of(self.lifecycle or None)]))
 
-    @cached_property
-    def expected_names(self) -> set[str]:
-        """The column names by which a header row is recognised."""
-        return {*ROLES, *LOG_HEADERS, *self.named_columns}
+    def given(self) -> dict[str, Any]:
+        """Give the options that differ from their defaults."""
+        values = {option.name: (getattr(self, option.name), option.default) for option in fields(self) if option.init}
+        return {name: value for name, (value, default) in values.items() if repr(value) != repr(default)}
 
     def note(self, text: str) -> None:
         if text not in self.notes:

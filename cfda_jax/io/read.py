@@ -5,47 +5,44 @@ import os
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import FilePath
 from cfda_jax.errors import DataError
-from cfda_jax.io.build import Typed, cohort_of, no_rows, typed_table, without_empty_rows
-from cfda_jax.io.files import joined, matching_files, naming, pieces_in
-from cfda_jax.io.formats.detect import read_tables
+from cfda_jax.io.build import Typed, cohort_of, typed_table
+from cfda_jax.io.calls import offering_calls
+from cfda_jax.io.collisions import refuse_colliding_ids
+from cfda_jax.io.files import matching_files, naming
 from cfda_jax.io.options import Options
-
-
-def read_frame(path: FilePath, options: Options) -> pd.DataFrame:
-    if not isinstance(path, str | os.PathLike):
-        raise DataError("This is not the path of a file.", "For a table in memory use Trajectories.from_events.")
-    (frame,) = read_tables(Path(path).expanduser(), options, whole=True)
-    frame = without_empty_rows(frame)
-    if frame.empty:
-        raise no_rows()
-    return frame
+from cfda_jax.io.pieces import Pieces, joined
 
 
 def _typed(path: FilePath, paths: list[Path], options: Options) -> Typed:
-    sources, frames, layouts = zip(*pieces_in(paths, options, whole=True), strict=True)
+    pieces = list(Pieces(paths, options, options.note).read(whole=True))
+    sources, frames, schemas = zip(*pieces, strict=True)
     with naming(path):
+        refuse_colliding_ids(pieces, options)
         # Among several files, a row goes by its file and its number.
-        keys = [source.name for source in sources] if layouts[0].ids else None
-        return typed_table(frames[0] if len(frames) == 1 else joined(list(frames), keys), layouts[0], options)
+        keys = [source.name for source in sources] if schemas[0].ids else None
+        return typed_table(frames[0] if len(frames) == 1 else joined(list(frames), keys), schemas[-1], options)
+
+
+def check_path(path: FilePath) -> None:
+    if not isinstance(path, str | os.PathLike):
+        remedy = "For a table in memory use Trajectories.from_events."
+        raise DataError(f"A {type(path).__name__} is not the path of a file.", remedy)
 
 
 def read_with(path: FilePath, options: Options) -> Trajectories:
-    if not isinstance(path, str | os.PathLike):
-        raise DataError(
-            f"A {type(path).__name__} is not the path of a file.", "For a table in memory use Trajectories.from_events."
-        )
+    check_path(path)
     paths = matching_files(path) if glob.has_magic(os.fspath(path)) else [Path(path).expanduser()]
-    found = _typed(path, paths, options)
-    # The text of the cells is gone by now, and Arrow would keep its memory.
-    pa.default_memory_pool().release_unused()
-    with naming(path):
-        return cohort_of(found, options)
+    with offering_calls("cf.read", os.fspath(path), options):
+        table = _typed(path, paths, options)
+        # The text of the cells is gone by now, and Arrow would keep its memory.
+        pa.default_memory_pool().release_unused()
+        with naming(path):
+            return cohort_of(table, options)
 
 
 def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
@@ -61,10 +58,13 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
     layout : str
         The shape of the table, such as "events", "spells" or "wide". "auto" goes by the column names.
     id, time, state, start, end, duration, weight, group : label
-        The columns with these roles, in any letter case. `id` may be a list.
+        The columns with these roles, in any letter case. `id` may be a list. A time may be two columns, as in
+        `time=["Date", "Time"]`.
     to, status, initial, milestones, censored : label
         As in `Trajectories.from_transitions`, `from_milestones` and `from_outcomes`. For "switches", `status` says
         whether a state starts or stops.
+    ignore : label or list of labels
+        Columns to pass over, although they could play a role.
     value_labels : bool
         Whether the labels of haven's columns in an R file take the place of their codes. By default they do not.
     covariates : list of labels

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, reduce
 from itertools import chain, pairwise
@@ -19,9 +20,13 @@ from cfda_jax.data.layouts.wide import with_all_columns
 from cfda_jax.data.log_signs import LogSigns, classify_by_signs, log_signs
 from cfda_jax.errors import check_count, listing
 from cfda_jax.io.build import build
-from cfda_jax.io.files import joined, matching_files, naming, pieces_in
-from cfda_jax.io.layout import Layout
+from cfda_jax.io.calls import offering_calls
+from cfda_jax.io.collisions import refuse_colliding_ids
+from cfda_jax.io.files import matching_files, naming
+from cfda_jax.io.head import N_ROWS
 from cfda_jax.io.options import Options
+from cfda_jax.io.pieces import Piece, Pieces, joined
+from cfda_jax.io.schema import Schema
 from cfda_jax.io.settling import settle
 from cfda_jax.io.stream_order import SeenIds, individual_starts
 
@@ -41,8 +46,12 @@ def _one_ahead(items: Iterator[T]) -> Iterator[T]:
 class Scan:
     """The cohorts of some files, read anew each time it is iterated. See `cf.scan`."""
 
-    def __init__(self, files: list[Path], options: Options, batch_size: int, steps: tuple[Edit, ...] = ()) -> None:
-        self.files, self._options, self._batch_size, self._steps = files, options, batch_size, steps
+    def __init__(self, files: list[Path], options: Options, batch_size: int) -> None:
+        self.files = files
+        self._options = options
+        self._batch_size = batch_size
+        self._steps: tuple[Edit, ...] = ()
+        self._file_pieces = Pieces(files, options, options.note)
 
     def __repr__(self) -> str:
         return f"Scan({listing([str(file) for file in self.files], 3)})"
@@ -53,35 +62,47 @@ class Scan:
 
     def map(self, function: Edit) -> "Scan":
         """The stream with `function` applied to each cohort, such as `lambda paths: paths.cut(18)`."""
-        return Scan(self.files, self._options, self._batch_size, (*self._steps, function))
+        edited = copy(self)
+        edited._steps = (*self._steps, function)
+        vars(edited).pop("_extent", None)
+        return edited
 
-    def _pieces(self) -> Iterator[tuple[Path, pd.DataFrame, Layout]]:
-        for source, frame, layout in pieces_in(self.files, self._options, whole=False):
+    def _pieces(self) -> Iterator[tuple[Path, pd.DataFrame, Schema]]:
+        previous: list[Piece] = []
+        for source, frame, schema in self._file_pieces.read(whole=False):
+            # An id that comes back after others is refused later, so only the rows at a file's edge are compared.
+            refuse_colliding_ids([*previous, Piece(source, frame.iloc[:N_ROWS], schema)], self._options)
+            previous = [Piece(source, frame.iloc[-N_ROWS:].copy(), schema)]
             for start in range(0, len(frame), self._batch_size):
-                yield source.path, frame.iloc[start : start + self._batch_size], layout
+                yield source.path, frame.iloc[start : start + self._batch_size], schema
 
     def batches_as_read(self) -> Iterator[Trajectories]:
         """Yield the cohorts before any edit, the empty ones too."""
+        paths = [str(file) for file in self.files]
+        with offering_calls("cf.scan", paths[0] if len(paths) == 1 else paths, self._options):
+            yield from self._batches()
+
+    def _batches(self) -> Iterator[Trajectories]:
         if not self._options.settled:
             settle(self._pieces, self._options, self._name)
         seen, rest = SeenIds(), None
 
-        def cohort(file: Path, frame: pd.DataFrame, layout: Layout, starts: np.ndarray) -> Trajectories:
+        def cohort(file: Path, frame: pd.DataFrame, schema: Schema, starts: np.ndarray) -> Trajectories:
             with naming(file):
-                paths = build(frame, layout, self._options)
-                if layout.ids:
-                    seen.add(frame[layout.ids].iloc[starts])
+                paths = build(frame, schema, self._options)
+                if schema.ids:
+                    seen.add(frame[list(schema.ids)].iloc[starts])
             return paths
 
-        for (file, frame, layout), following in pairwise(chain(self._pieces(), [None])):  # type: ignore[misc]
+        for (file, frame, schema), following in pairwise(chain(self._pieces(), [None])):  # type: ignore[misc]
             with naming(file):
                 frame = frame if rest is None else joined([rest, frame])
-            starts = individual_starts(frame, layout.ids)
+            starts = individual_starts(frame, schema.ids)
             if following is not None:
                 # The last individual may go on in the next piece, so their rows wait for it.
                 frame, rest, starts = frame.iloc[: starts[-1]], frame.iloc[starts[-1] :].copy(), starts[:-1]
             if len(starts):
-                yield cohort(file, frame, layout, starts)
+                yield cohort(file, frame, schema, starts)
 
     def _as_in_the_whole(self, paths: Trajectories) -> Trajectories:
         """Give a batch what only all of them can tell: whether they are a log, and whether they have blank cells."""

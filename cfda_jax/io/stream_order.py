@@ -10,7 +10,7 @@ from cfda_jax.errors import DataError, show
 from cfda_jax.io.parsing.numbers import is_text
 
 
-def individual_starts(frame: pd.DataFrame, ids: list[Label]) -> np.ndarray:
+def individual_starts(frame: pd.DataFrame, ids: tuple[Label, ...]) -> np.ndarray:
     """The rows whose id differs from that of the row before."""
     changes = np.full(len(frame), not ids)
     changes[:1] = True

@@ -17,26 +17,11 @@ from cfda_jax.data.text import TEXT
 from cfda_jax.data.time_units import MONTHS_IN, full_unit, natural_unit, whole_months
 from cfda_jax.errors import DataError, identifying, listing, show, warn
 from cfda_jax.io.formats.excel import NO_STORED_VALUE
-from cfda_jax.io.layout import Layout
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.parsing.labels import parse_ids, parse_states
 from cfda_jax.io.parsing.numbers import is_text, looks_numeric, parse_numbers, stripped
 from cfda_jax.io.parsing.times import parse_times
-
-
-def is_coded(cells: pd.Series, labels: dict[Any, str]) -> bool:
-    """Whether labelled numbers stand for levels. A few labels, as on the code for a refusal, leave them numbers."""
-    seen = cells.dropna().unique().tolist()
-    return is_text(cells) or 2 * sum(code in labels for code in seen) > len(seen)
-
-
-def warn_of_labelled_numbers(name: Label, cells: pd.Series, labels: dict[Any, str]) -> None:
-    if found := [f"{show(code)} ({text})" for code, text in labels.items() if (cells == code).any()]:
-        warn(
-            f"Most values of covariate {show(name)} have no label, so it is read as a number, and so is "
-            f"{', '.join(found[:5])}. If that is a code for a missing value, declare it as one in the file. For a "
-            f"factor, write C({name}) in the formula."
-        )
+from cfda_jax.io.schema import Schema
 
 
 def without_blanks(cells: pd.Series) -> pd.Series:
@@ -67,7 +52,7 @@ def _together(frame: pd.DataFrame, names: list[Label], parse: Any) -> dict[Label
     return {name: cells[place * len(frame) : (place + 1) * len(frame)] for place, name in enumerate(names)}
 
 
-def _states(cells: pd.Series, layout: Layout, options: Options, untyped: bool) -> pd.Series:
+def _states(cells: pd.Series, schema: Schema, options: Options, untyped: bool) -> pd.Series:
     missing = list(map(str, names_of(options.missing)))
     states = parse_states(cells, untyped, missing, options.states, options.note)
     if not isinstance(states.dtype, pd.CategoricalDtype):
@@ -90,14 +75,14 @@ def _states(cells: pd.Series, layout: Layout, options: Options, untyped: bool) -
     doubtful = doubtful if untyped else [label for label in doubtful if label in ("*", "%")]
     if doubtful and options.missing is None:
         where = f"{listing(doubtful)} in column {show(cells.name)} ({rows_of(cells, states.isin(doubtful))})"
-        if layout.name not in ("wide", "sequences"):
+        if schema.layout not in ("wide", "sequences"):
             warn(f"{where} is read as a state. To confirm that, list it in states= (--states); else correct the rows.")
             return states
         warn(f"{where} is read as missing. Confirm that with missing={doubtful!r} (--missing), or list it in states=.")
         states = parse_states(cells, untyped, doubtful, options.states, options.note)
     labels = pd.Series(states.cat.categories, dtype=TEXT)
     if (
-        layout.name == "wide"
+        schema.layout == "wide"
         and options.layout == "auto"
         and len(labels) > MANY_NUMBERS
         and looks_numeric(labels).all()
@@ -110,17 +95,17 @@ def _states(cells: pd.Series, layout: Layout, options: Options, untyped: bool) -
     return states
 
 
-def state_columns(layout: Layout) -> list[Label]:
+def state_columns(schema: Schema) -> list[Label]:
     return (
-        layout.grid
-        if layout.name == "wide"
-        else [*dict.fromkeys(layout.roles[role] for role in ("state", "to") if role in layout.roles)]
+        list(schema.grid)
+        if schema.layout == "wide"
+        else [*dict.fromkeys(schema.roles[role] for role in ("state", "to") if role in schema.roles)]
     )
 
 
-def typed_states(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[Label, Any]:
-    names, untyped = state_columns(layout), bool(frame.attrs.get("text"))
-    return _together(frame, names, lambda cells: _states(cells, layout, options, untyped)) if names else {}
+def typed_states(frame: pd.DataFrame, schema: Schema, options: Options) -> dict[Label, Any]:
+    names, untyped = state_columns(schema), schema.is_text
+    return _together(frame, names, lambda cells: _states(cells, schema, options, untyped)) if names else {}
 
 
 def typed_values(cells: pd.Series, options: Options, sep: str | None) -> pd.Series:
@@ -167,30 +152,30 @@ def _covariate(cells: pd.Series, options: Options, untyped: bool, sep: str | Non
     return typed_values(cells, options, sep)
 
 
-def _as_in_file(table: pd.DataFrame, layout: Layout, given: list[Label]) -> list[Label]:
+def _as_in_file(table: pd.DataFrame, schema: Schema, given: list[Label]) -> list[Label]:
     """A state that was typed as text is matched to the file's own labels."""
-    labels = {str(own): own for name in state_columns(layout) for own in table[name].dropna().unique().tolist()}
+    labels = {str(own): own for name in state_columns(schema) for own in table[name].dropna().unique().tolist()}
     return [own if own is None else labels.get(str(own), own) for own in given]
 
 
-def outcome_arguments(table: pd.DataFrame, layout: Layout, options: Options) -> dict[str, Any]:
-    initial, *censored = _as_in_file(table, layout, [options.initial, *names_of(options.censored)])
-    roles = {role: layout.roles.get(role) for role in ("state", "status")}
+def outcome_arguments(table: pd.DataFrame, schema: Schema, options: Options) -> dict[str, Any]:
+    initial, *censored = _as_in_file(table, schema, [options.initial, *names_of(options.censored)])
+    roles = {role: schema.roles.get(role) for role in ("state", "status")}
     return roles | {"initial": initial, "censored": censored}
 
 
-def transition_arguments(table: pd.DataFrame, layout: Layout, options: Options) -> dict[str, Any]:
-    (to,) = _as_in_file(table, layout, [options.to])
-    return outcome_arguments(table, layout, options) | {"to": layout.roles.get("to", to)}
+def transition_arguments(table: pd.DataFrame, schema: Schema, options: Options) -> dict[str, Any]:
+    (to,) = _as_in_file(table, schema, [options.to])
+    return outcome_arguments(table, schema, options) | {"to": schema.roles.get("to", to)}
 
 
-def typed_times(frame: pd.DataFrame, layout: Layout, options: Options) -> dict[Label, Any]:
-    parse = partial(parse_times, options=options, sep=frame.attrs.get("sep"))
-    apart = [layout.roles["duration"]] if "start" in layout.roles and "duration" in layout.roles else []
-    together = [name for name in layout.clocks if name not in apart]
+def typed_times(frame: pd.DataFrame, schema: Schema, options: Options) -> dict[Label, Any]:
+    parse = partial(parse_times, options=options, sep=schema.sep)
+    apart = [schema.roles["duration"]] if schema.layout == "spells" and "duration" in schema.roles else []
+    together = [name for name in schema.clocks if name not in apart]
     columns = _together(frame, together, parse) if together else {}
     plain = replace(options, time_format=options.time_format if options.time_format in ("h:m", "m:s") else None)
-    return columns | {name: parse_times(frame[name], plain, frame.attrs.get("sep")).array for name in apart}
+    return columns | {name: parse_times(frame[name], plain, schema.sep).array for name in apart}
 
 
 def settled_unit(times: list[pd.Series], options: Options) -> str | None:
@@ -204,23 +189,23 @@ def settled_unit(times: list[pd.Series], options: Options) -> str | None:
     return f"mean {unit}" if unit in MONTHS_IN and not monthly else unit or natural_unit(times)
 
 
-def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame:
-    untyped, sep, roles = bool(frame.attrs.get("text")), frame.attrs.get("sep"), layout.roles
+def typed(frame: pd.DataFrame, schema: Schema, options: Options) -> pd.DataFrame:
+    untyped, sep, roles = schema.is_text, schema.sep, schema.roles
 
     def ids(name: Label) -> pd.Series:
         return parse_ids(frame[name], untyped, name in options.text_columns)
 
     # Arrow's conversions use one core each, so ids, times and states are parsed side by side.
     with ThreadPoolExecutor(2) as beside:
-        times = beside.submit(typed_times, frame, layout, options)
-        parsed_ids = {name: beside.submit(ids, name) for name in layout.ids}
-        states = {} if layout.name == "sequences" else typed_states(frame, layout, options)
+        times = beside.submit(typed_times, frame, schema, options)
+        parsed_ids = {name: beside.submit(ids, name) for name in schema.ids}
+        states = {} if schema.layout == "sequences" else typed_states(frame, schema, options)
     columns: dict[Label, Any] = {name: own.result().array for name, own in parsed_ids.items()} | states | times.result()
-    if layout.clocks:
-        options.unit = settled_unit([pd.Series(columns[name], copy=False) for name in layout.instants], options)
+    if schema.clocks:
+        options.unit = settled_unit([pd.Series(columns[name], copy=False) for name in schema.instants], options)
     if "lifecycle" in roles:
         columns[roles["lifecycle"]] = frame[roles["lifecycle"]].array
-    if layout.name in ("indicators", "curves", "binary"):
+    if schema.layout in ("indicators", "curves", "binary"):
 
         def measured(cells: pd.Series) -> pd.Series:
             if is_text(cells):
@@ -228,10 +213,10 @@ def typed(frame: pd.DataFrame, layout: Layout, options: Options) -> pd.DataFrame
                 cells = cells.str.lower().replace({"true": "1", "false": "0"})
             return parse_numbers(cells, options, sep)
 
-        columns |= _together(frame, layout.grid or list(layout.marks), measured)
+        columns |= _together(frame, list(schema.grid or schema.marks), measured)
     if "weight" in roles:
         columns[roles["weight"]] = parse_numbers(frame[roles["weight"]], options, sep).array
-    for name in (*layout.statuses, *layout.covariates):
+    for name in (*schema.statuses, *schema.covariates):
         if name not in columns:
             columns[name] = _covariate(frame[name], options, untyped, sep).array
     if "group" in roles and roles["group"] not in columns:

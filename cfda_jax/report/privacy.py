@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.covariates.groups import has_frequencies, unit_keys
 from cfda_jax.errors import WITHHELD
-from cfda_jax.io.synonyms import named_like
+from cfda_jax.io.layouts import ANY_ID
 
 # No group or cluster with fewer members is shown.
 MIN_MEMBERS = 10
@@ -44,11 +44,11 @@ def _are_people(labels: pd.Series, paths: Trajectories) -> bool:
     They do if the column is named like an id, or if it divides the paths as the design's unit does, or as a part of
     the id does that is named like one or has the most values.
     """
-    if named_like("id", [labels.name]):
+    if ANY_ID.match(labels.name):
         return True
     id_columns = paths.ids.to_frame(index=False)
     finest = id_columns.nunique().idxmax()
-    identifiers = [id_columns[name] for name in (finest, *named_like("id", list(id_columns)))]
+    identifiers = [id_columns[name] for name in (finest, *filter(ANY_ID.match, id_columns))]
     units = unit_keys(records_of(paths))
     if units is not None:
         identifiers.append(units)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pyreadstat
 import pytest
-from support import events, reference, text_of
+from support import events, offered, reference, text_of
 
 import cfda_jax as cf
 from cfda_jax.cli.app import main
@@ -49,7 +49,9 @@ CLEAN = [
         {"layout": "switches", "id": "Subject", "state": "Behavior", "status": "Status"},
         "1 groom, 3 -, 10 groom, 11 groom",
     ),
+    ("start_stop_rows.csv", {"id": "Subject", "state": "Behavior"}, "1 groom, 3 -, 10 groom, 11 groom"),
     ("from_to_rows.csv", {}, "0 1, 4 2, 10 3; 0 1, 6 3"),
+    ("from_to_rows.csv", {"start": "Tstart", "end": "Tstop", "state": "from"}, "0 1, 4 2, 10 3; 0 1, 6 3"),
     ("by_site", {"id": ["site", "id"]}, None),
     ("unnamed_index.parquet", {}, "0 a, 1 b; 0 b, 1 a"),
     ("range_index.parquet", {}, "0 a, 1 b; 0 b, 1 a"),
@@ -126,9 +128,6 @@ def test_ids_and_orders():
         ("two_families.csv", {}, "place_1.*act1_1.*columns="),
         ("columns_skipped.csv", {}, "Mrz.93.*Mai.93"),
         ("weights.csv", {}, '"weights" is ignored'),
-        ("start_stop_rows.csv", {"id": "Subject", "state": "Behavior"}, "switches"),
-        ("from_to_rows.csv", {"start": "Tstart", "end": "Tstop", "state": "from"}, "to='to'"),
-        ("by_site", {}, "site"),
         ("void_marks.csv", {}, "'%', '.' in column"),
     ],
 )
@@ -151,6 +150,7 @@ def test_missing_states_are_unknown_time(name):
         ("midnight_spells.csv", "overnight=True"),
         ("error_duration.xlsx", "#VALUE!.*row 3"),
         ("open_spell.csv", "window="),
+        ("by_site", r"id=\['site', 'id'\]"),
     ],
 )
 def test_refusals(name, message):
@@ -246,9 +246,7 @@ def test_a_formula_without_a_value_is_refused(tmp_path):
 )
 @pytest.mark.filterwarnings("ignore::cfda_jax.errors.DataWarning")
 def test_a_refusal_prints_a_call_that_works(name, count):
-    with pytest.raises(cf.DataError, match=r"cf\.read\(") as refusal:
-        cf.read(reference(f"data/{name}.csv"))
-    assert len(eval(refusal.value.remedy.split("this reads it: ")[1])) == count
+    assert {len(paths) for paths in offered(cf.read, reference(f"data/{name}.csv"))} == {count}
 
 
 def test_traminers_files():
@@ -291,6 +289,7 @@ FLAGGED = [
         "--censored no --initial a --value-labels --drop-instants --censor 4 --absorbing b,c --censor-depends-on g",
     ),
     ("id,time,state,dose\n1,0,a,1\n1,1,b,2\n1,4,b,2\n2,0,a,3\n2,4,a,1\n", "--changing dose"),
+    ("id,time,state,next_state\n1,0,a,b\n1,4,b,a\n2,0,b,a\n2,4,a,b\n", "--ignore next_state"),
     (
         "id,time,state,step\n1,0,a,start\n1,2,a,complete\n,1,b,start\n2,0,b,start\n3,0,a,start\n3,9,a,complete\n",
         "--lifecycle step --until 4 --missing-id drop --fill-gaps idle",

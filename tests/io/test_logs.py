@@ -72,8 +72,9 @@ def test_our_own_names_keep_their_meaning_beside_ordinary_ones(read):
     assert text_of(read(table.assign(id=range(9), state="Ohio", customer="north"))) == THREE
     own = table.assign(id=1, time=range(9), state="x")
     assert read(own, unit=None).durations.tolist() == [8]
-    with pytest.warns(cf.DataWarning, match="'activity' is ignored.*state="):
-        assert read(table.assign(state=list("xyyxyyxyy"))).states == ("x", "y")
+    with pytest.raises(cf.DataError, match="'activity' could play a role"):
+        read(table.assign(state=list("xyyxyyxyy")))
+    assert read(table.assign(state=list("xyyxyyxyy")), state="state").states == ("x", "y")
 
 
 @pytest.mark.parametrize(
@@ -104,8 +105,10 @@ def test_stays_without_a_start_or_an_end(read):
 def test_a_second_timestamp_is_not_passed_over_in_silence(read):
     table = pd.DataFrame(STEPS, columns=["id", "state", "time"])
     assert text_of(read(table.assign(start_date="2020-01-01"))) == THREE
-    with pytest.warns(cf.DataWarning, match="start='begin_time' and end='time'"):
-        read(table.assign(begin_time=table["time"]))
+    begun = pd.to_datetime(table["time"]) - pd.Timedelta(minutes=30)
+    assert spent(read(table.assign(begin_time=begun))) == {"a": 1.5, "b": 1.5, "c": 1.5}
+    with pytest.raises(cf.DataError, match="'stamp' is the start of each row"):
+        read(table.assign(stamp=begun))
 
 
 @pytest.mark.parametrize(

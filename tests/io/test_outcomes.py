@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import paths_of, text_of
+from support import offered, paths_of, text_of
 
 import cfda_jax as cf
 from cfda_jax.cli.app import main
@@ -27,7 +27,7 @@ def file(tmp_path):
 
 
 def test_a_counting_process():
-    with pytest.warns(cf.DataWarning, match="layout=\"transitions\", to='event' and initial="):
+    with pytest.raises(cf.DataError, match="to='event', initial="):
         cf.read(CASES / "counting_process.csv")
     paths = cf.read(CASES / "counting_process.csv", "transitions", to="event", initial="well")
     assert text_of(paths.merge_repeats()) == "0 well, 7 ill, 12 death; 0 well, 6 well"
@@ -37,7 +37,7 @@ def test_a_counting_process():
 def test_a_column_of_the_states_that_rows_start_in(name, file):
     table = file((CASES / "with_istate.csv").read_text().replace("istate", name))
     assert text_of(cf.read(table)) == "0 icu, 2 ward, 5 home; 0 ward, 3 icu, 4 home"
-    with pytest.warns(cf.DataWarning, match=f"'{name}' is ignored"):
+    with pytest.raises(cf.DataError, match=f"'{name}' could play a role"):
         cf.read(table, state="state")
 
 
@@ -48,7 +48,7 @@ def test_spells_that_keep_their_first_state_beside_them_stay_spells(file):
 
 @pytest.mark.filterwarnings("ignore:Under 10")
 def test_competing_risks():
-    with pytest.warns(cf.DataWarning, match='layout="outcomes"'):
+    with pytest.raises(cf.DataError, match="layout='outcomes'"):
         cf.read(CASES / "competing_risks.csv", state="cause")
     paths = cf.read(CASES / "competing_risks.csv", "outcomes", censored="event-free", initial="well")
     found = cf.AalenJohansen().fit(paths.censor(6, absorbing=["relapse", "death"])).probabilities([6])
@@ -57,7 +57,7 @@ def test_competing_risks():
 
 @pytest.mark.filterwarnings("ignore:2 records have the same time")
 def test_a_row_for_each_kind_of_event(tmp_path):
-    with pytest.warns(cf.DataWarning, match="'status' is ignored.*layout=\"outcomes\""):
+    with pytest.raises(cf.DataError, match=r"status='status'.*layout='outcomes'"):
         cf.read(CASES / "row_per_event.csv")
     right = "0 well, 30 relapse, 50 death; 0 well, 90 well; 0 well, 20 death"
     assert text_of(cf.read(CASES / "row_per_event.csv", "outcomes", initial="well")) == right
@@ -102,9 +102,6 @@ def test_bad_outcomes(text, options, message, file):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("id,start,stop,event|1,0,2,0|1,2,5,2|2,0,3,1|3,0,1,0|3,1,4,0", {}, 'layout="transitions"'),
-        ("id,duration,status|1,4,censored|2,5,dead", {}, 'layout="outcomes"'),
-        ("id,time,event|1,2,relapse|1,9,censored|2,5,death", {}, "censored='censored'"),
         ("time,cause|4,censored|5,x", {"initial": "w"}, "'censored' in column 'cause' is read as an outcome"),
         ("time,cause|4,alive|5,x", {"initial": "w", "censored": "none"}, "No row is censored"),
         ("time,cause|4,alive|5,Alive ", {"initial": "w", "censored": "alive"}, "'Alive' .* is read as an outcome"),
@@ -114,6 +111,19 @@ def test_doubtful_outcomes(text, options, message, file):
     with pytest.warns(cf.DataWarning) as caught:
         cf.read(file(text), **options)
     assert any(re.search(message, str(own.message)) for own in caught)
+
+
+@pytest.mark.parametrize(
+    ("text", "right"),
+    [
+        ("id,start,stop,event|1,0,2,0|1,2,5,2|2,0,3,1", "0 w, 5 2; 0 w, 3 1"),
+        ("id,duration,status|1,4,censored|2,5,dead", "0 w, 4 w; 0 w, 5 dead"),
+        ("id,time,event|1,2,relapse|1,9,censored|2,5,death", "0 w, 2 relapse, 9 relapse; 0 w, 5 death"),
+    ],
+)
+def test_outcomes_are_not_taken_for_states(text, right, file):
+    paths = offered(cf.read, file(text))[0]
+    assert text_of(paths.merge_repeats()) == right.replace("w", "event-free")
 
 
 def test_single_records_always_draw_a_warning(file):
@@ -169,9 +179,8 @@ def test_age_bands():
     assert totals.to_dict() == {"school": 15, "work": 20, "home": 5}
 
 
-def test_a_column_of_names_is_not_passed_over_in_silence():
-    with pytest.warns(cf.DataWarning, match='id="country"'):
-        assert cf.read(CASES / "named_rows.csv").ids.tolist() == [2, 3]
+def test_a_column_of_names_gives_the_ids():
+    assert cf.read(CASES / "named_rows.csv").ids.name == "country"
 
 
 def test_a_covariate_before_the_months_is_no_month(file):

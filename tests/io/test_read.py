@@ -106,6 +106,7 @@ def test_a_workbook_with_notes_a_title_and_dates(tmp_path):
     [
         ("id,start,end,state\n1,0,2,a\n1,3,4,b\n", {}, "0 a, 2 -, 3 b, 4 b"),
         ("id,start,stop,duration,state\n1,1,2,1,a\n", {"window": (0, 3)}, "0 -, 1 a, 2 -, 3 -"),
+        ("id,end,duration,state\n1,5,2,a\n", {}, "3 a, 5 a"),
         ("id,duration,state\n1,18h29m34s,a\n1,0:07:20,b\n1,,c\n", {}, "0 a, 66574 b, 67014 c"),
         (
             "id,sex,a15,a16,a17\n1,f,x,y,y\n2,m,,x,y\n3,m,x,,y\n",
@@ -156,8 +157,7 @@ def test_doubtful_labels_draw_a_warning(read, content, message, states):
         ("id,time,state\n1,0,a\n1,soon,b\n", "'soon' in row 3"),
         ("id;time;state\n1;5;a\n1;1.234;b\n", "decimals or thousands.*row 3.*decimal="),
         ("id;time;state\n1;0,5;a\n1;0,7;a\n1;1.5;b\n", "mixes decimal.*row 4"),
-        ("id,time,duration,state\n1,0,2,a\n", 'events or durations.*layout="events"'),
-        ("id,end,duration,state\n1,5,2,a\n", "durations or spells"),
+        ("id,,t1,t2\n1,a,a,\n2,b,b,a\n", "Column 2 has values but no name"),
         ("a,b,c\n1,2,3\n", "No layout"),
         ("id,Time,TIME,state\n1,0,0,a\n", "same name"),
         ("id,time,state\n" + "".join(f"1,{i},{i / 7}\n" for i in range(3000)), "3,000 different values.*2,048"),
@@ -173,11 +173,11 @@ def test_refusals_name_the_cause(read, content, message):
 
 
 def test_a_compressed_file_that_unpacks_too_far_is_refused(tmp_path, monkeypatch):
-    (tmp_path / "x.gz").write_bytes(gzip.compress(b"1,0,a\n" * 2**20) * 2000)
+    (tmp_path / "x.gz").write_bytes(gzip.compress(b"id,time,state\n" + b"1,0,a\n" * 2**20) * 2000)
     with pytest.raises(cf.DataError, match=r"250 times its own size|half of this machine's memory"):
         monkeypatch.setattr(limits, "physical_memory", lambda: 1 << 27)
         cf.read(tmp_path / "x.gz")
-    (tmp_path / "y.gz").write_bytes(gzip.compress(b"1,0,a\n" * 2**20))
+    (tmp_path / "y.gz").write_bytes(gzip.compress(b"id,time,state\n" + b"1,0,a\n" * 2**20))
     with pytest.raises(cf.DataError, match="250 times its own size"):
         monkeypatch.setattr(limits, "ALWAYS_ALLOWED", 1 << 20)
         cf.read(tmp_path / "y.gz")
@@ -223,7 +223,6 @@ def test_whole_numbers_written_with_a_point_are_the_same_labels(read):
 @pytest.mark.parametrize(
     ("text", "message", "expected"),
     [
-        ("id,,t1,t2\n1,a,a,\n2,b,b,a\n", "Column 2 has values but no name", "1 a; 1 b, 2 a"),
         ("id,t0,t1\n1,a,b\nTotal,b,a\n", "'Total' in row 3 is read as an individual", "0 a, 1 b; 0 b, 1 a"),
         ("id,t0,t1\n1,\u00e9,e\u0301\n", "how a sign is typed", "0 \u00e9, 1 e\u0301"),
     ],

@@ -151,17 +151,32 @@ def test_one_bad_cell_does_not_hide_a_column_of_late_entry(read, cell):
             for label in ("Alive", "0:LIVING", "No event", "event-free", "Alive with disease")
         ),
         ("id,time,censor / a,1,0 / b,3,1", OUTCOMES, "1 in column 'censor' is read as an event"),
-        ("id,time,cause,cens / a,1,fall,0 / b,3,fall,1", OUTCOMES, "'cens' is ignored, so nobody is censored"),
-        ("id,start,time,event / a,1,2,0 / b,0,3,1", OUTCOMES, "'start' is ignored, so everyone is at risk"),
-        ("id,entry_age,age,event / a,50,60,0 / b,1,3,1", OUTCOMES | {"time": "age"}, "'entry_age' is ignored"),
-        ("id,entry,t,d / a,1,2,1", {"milestones": {"dead": ("t", "d")}, "initial": "well"}, "'entry' is ignored"),
         ("id,start,stop,ev / a,0,2,Alive / b,0,1,dead", {"to": "ev", "initial": "well"}, "'Alive' in column 'ev'"),
-        ("id,time,state,exit / a,0,x,9 / a,1,y,9", {}, "'exit' is ignored, so each path ends at its last 'time'"),
     ],
 )
 def test_what_is_passed_over_is_named(read, text, options, message):
     with pytest.warns(cf.DataWarning, match=message):
         read(text, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "column"),
+    [
+        ("id,start,time,event / a,1,2,0 / b,0,3,1", OUTCOMES, "start"),
+        ("id,entry_age,age,event / a,50,60,0 / b,1,3,1", OUTCOMES | {"time": "age"}, "entry_age"),
+        ("id,entry,t,d / a,1,2,1", {"milestones": {"dead": ("t", "d")}, "initial": "well"}, "entry"),
+        ("id,time,state,exit / a,0,x,9 / a,1,y,9", {}, "exit"),
+    ],
+)
+def test_a_column_that_could_play_a_role_is_refused_until_it_is_ignored(read, text, options, column):
+    with pytest.raises(cf.DataError, match=f"'{column}' could play a role"):
+        read(text, **options)
+    assert read(text, **options, ignore=column).starts.tolist()[0] == 0
+
+
+def test_events_may_have_an_end_of_follow_up(read):
+    text = "id,time,state,exit / a,0,x,9 / a,1,y,9 / b,0,x,3 / b,3,y,3"
+    assert text_of(read(text, layout="events", end="exit")) == "0 x, 1 y, 9 y; 0 x, 3 y"
 
 
 def test_a_flag_of_censoring_is_read_alike_in_every_layout(read):

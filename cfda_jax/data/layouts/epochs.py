@@ -18,11 +18,18 @@ from cfda_jax.errors import DataError, listing, warn
 
 # Times are evenly spaced if this share of the steps is their path's shortest.
 EVEN_SHARE = 0.75
+EPOCH_NAME = "(epoch|frame)( ?(no|nr|num|number|index|idx))?"
 
 
 def counts_epochs(name: Label) -> bool:
     """Tell whether a column's name says that it numbers epochs or frames."""
-    return re.fullmatch("(epoch|frame)( ?(no|nr|num|number|index|idx))?", words(name)) is not None
+    return re.fullmatch(EPOCH_NAME, words(name)) is not None
+
+
+def are_even(times: pd.Series) -> bool:
+    """Tell whether most steps forward, from one row to the next, are equally long."""
+    steps = times.diff().round(6)
+    return bool((steps > 0).any() and steps[steps > 0].value_counts(normalize=True).max() >= EVEN_SHARE)
 
 
 def are_epochs(name: Label, records: Records) -> bool:

@@ -79,6 +79,16 @@ def from_events(
     return replace(records, may_be_log=True, observed_until=clock.times(latest_ticks, start_ticks))
 
 
+def with_closing_rows(table: pd.DataFrame, owners: np.ndarray, time: Label, end: Label) -> pd.DataFrame:
+    """Repeat each individual's last row at the `end` of their follow-up, where that is later."""
+    times = table[time].reset_index(drop=True)
+    last_rows = times.iloc[::-1].groupby(owners[::-1]).idxmax()
+    closing = table.iloc[last_rows]
+    closing = closing[closing[end] > closing[time]].copy()
+    closing[time] = closing[end]
+    return pd.concat([table, closing])
+
+
 def _sorted_events(owners: np.ndarray, ticks: np.ndarray, codes: np.ndarray) -> _Events:
     """Sort the rows, unless they are in order already, as those of most tables are."""
     has_next = owners[1:] == owners[:-1]

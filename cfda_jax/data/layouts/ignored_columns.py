@@ -24,9 +24,8 @@ def _first_cells(table: pd.DataFrame, name: Label) -> pd.Series:
     return table.iloc[:N_INSPECTED_ROWS, list(table.columns).index(name)]
 
 
-def numbers_in(table: pd.DataFrame, name: Label) -> pd.Series:
-    """Give a column's first cells as numbers, which are missing where a cell is no plain number."""
-    cells = _first_cells(table, name)
+def _as_numbers(cells: pd.Series) -> pd.Series:
+    """Give cells as numbers, which are missing where a cell is no plain number."""
     if cells.dtype.kind not in "iuf":
         cells = cells.astype(str).str.replace(",", ".")
     return pd.to_numeric(cells, errors="coerce")
@@ -34,19 +33,20 @@ def numbers_in(table: pd.DataFrame, name: Label) -> pd.Series:
 
 def entry_columns(table: pd.DataFrame, times: list[Label], candidates: Iterable[Label]) -> list[Label]:
     """Give the candidates that seem to say from when each individual was at risk, on the clock of these `times`."""
-    return [name for name in candidates if _is_named_as_entry(name) and _holds_entries(table, name, times)]
+    exits = [_first_cells(table, time) for time in times]
+    return [name for name in candidates if _is_named_as_entry(name) and holds_entries(_first_cells(table, name), exits)]
 
 
 def _is_named_as_entry(name: Label) -> bool:
     return not words(name).isdigit() and re.fullmatch(_ENTRY, words(name)) is not None
 
 
-def _holds_entries(table: pd.DataFrame, name: Label, times: list[Label]) -> bool:
+def holds_entries(cells: pd.Series, times: list[pd.Series]) -> bool:
     """Tell whether a column has positive numbers that come before the latest of each row's `times`."""
-    entries = numbers_in(table, name)
-    exits = pd.concat([numbers_in(table, time) for time in times], axis=1).max(axis=1)
+    entries = _as_numbers(cells)
+    exits = pd.concat(map(_as_numbers, times), axis=1).max(axis=1)
     # An age at entry is no time of entry, unless the other times are ages too.
-    is_on_other_clock = "age" in words(name) and not any("age" in words(time) for time in times)
+    is_on_other_clock = "age" in words(cells.name) and not any("age" in words(time.name) for time in times)
     # A cell that is blank or mistyped says nothing against the column.
     is_in_order = (entries <= exits)[entries.notna() & exits.notna()]
     is_plausible = len(is_in_order) > 0 and is_in_order.mean() >= IN_ORDER_SHARE
@@ -55,16 +55,16 @@ def _holds_entries(table: pd.DataFrame, name: Label, times: list[Label]) -> bool
 
 def censoring_flags(table: pd.DataFrame, candidates: Iterable[Label]) -> list[Label]:
     """Give the candidates that seem to say who is censored."""
-    return [name for name in candidates if may_mark_censoring(name) and _holds_flags(table, name)]
+    return [name for name in candidates if may_mark_censoring(name) and holds_flags(_first_cells(table, name))]
 
 
-def _holds_flags(table: pd.DataFrame, name: Label) -> bool:
+def holds_flags(cells: pd.Series) -> bool:
     """Tell whether a column holds only 0 and 1 or their words, or else CDISC's numbered reasons for censoring."""
-    distinct = _first_cells(table, name).dropna().drop_duplicates()
+    distinct = cells.dropna().drop_duplicates()
     distinct = distinct[distinct.astype(str).str.strip() != ""]
     if are_flags(distinct):
         return True
-    return words(name).endswith("cnsr") and numbers_in(table, name).notna().any()
+    return words(cells.name).endswith("cnsr") and _as_numbers(cells).notna().any()
 
 
 def warn_of_entry(table: pd.DataFrame, times: list[Label], candidates: Iterable[Label]) -> None:

@@ -7,17 +7,17 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.labels import sort_labels
+from cfda_jax.io.formats.table import Table
 
 
 def annotated(
     columns: dict[Label, Any], labels: dict[Label, dict[Any, str]] | None = None, index: pd.Index | None = None
-) -> pd.DataFrame:
+) -> Table:
     """A column that is an exception stays empty, and matters only if it is used."""
     faults = {name: str(own) for name, own in columns.items() if isinstance(own, Exception)}
     frame = pd.DataFrame({name: own for name, own in columns.items() if name not in faults}, index, copy=False)
     frame = frame.reindex(columns=list(columns)) if faults else frame
-    frame.attrs = {"faults": faults, "labels": labels or {}}
-    return frame
+    return Table(frame, faults=faults, labels=labels or {})
 
 
 def attempt(convert: Callable[[], Any]) -> Any:

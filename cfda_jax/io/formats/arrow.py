@@ -16,8 +16,8 @@ import pyarrow.parquet
 from cfda_jax.data.limits import check_memory, check_packing
 from cfda_jax.data.text import ARROW_TEXT
 from cfda_jax.io.formats.annotated import annotated, attempt
-from cfda_jax.io.formats.columns import IS_PARTIAL, Choice, Chooser
 from cfda_jax.io.formats.compressed import BLOCK
+from cfda_jax.io.formats.table import Choice, Chooser, Table
 from cfda_jax.io.options import Options
 
 PIECE = 1 << 20
@@ -52,11 +52,11 @@ def _cells(table: pa.Table, place: int) -> Any:
     return cells.to_pandas(date_as_object=False, types_mapper=mapper).array
 
 
-def _from_arrow(table: pa.Table, passed: int = 0) -> pd.DataFrame:
+def _from_arrow(table: pa.Table, passed: int = 0) -> Table:
     """pandas stores its index, which may well be the id, apart from the columns. `passed` rows came before these."""
     names = ["" if name == INDEX else name for name in table.column_names]
     if len(set(names)) < len(names):
-        return table.to_pandas(date_as_object=False)
+        return Table(table.to_pandas(date_as_object=False))
     columns = {name: attempt(partial(_cells, table, place)) for place, name in enumerate(names)}
     for index in (table.schema.pandas_metadata or {}).get("index_columns", []):
         if isinstance(index, dict) and (index["name"] or (index["start"], index["step"]) != (0, 1)):
@@ -65,8 +65,7 @@ def _from_arrow(table: pa.Table, passed: int = 0) -> pd.DataFrame:
     frame = annotated(first | columns, index=pd.RangeIndex(len(table)))
     # Parquet keeps only categories of text, and pandas notes which others there were.
     described = (table.schema.pandas_metadata or {}).get("columns", [])
-    frame.attrs["factors"] = [own["field_name"] for own in described if own["pandas_type"] == "categorical"]
-    return frame
+    return frame._replace(factors=tuple(own["field_name"] for own in described if own["pandas_type"] == "categorical"))
 
 
 def _mean_length(cells: pa.ChunkedArray) -> float:
@@ -118,7 +117,7 @@ def _parquet_head(path: Path, file: pyarrow.parquet.ParquetFile) -> tuple[pa.Tab
 def _chosen(head: pa.Table, choose: Chooser) -> tuple[list[str], Choice]:
     frame = _from_arrow(head)
     choice = choose(frame)
-    kept = {frame.columns[place] or INDEX for place in choice.places}
+    kept = {frame.cells.columns[place] or INDEX for place in choice.places}
     return [name for name in head.column_names if name in kept or not name], choice
 
 
@@ -126,12 +125,11 @@ def _all_of(names: list[str]) -> tuple[list[str], Choice]:
     return names, Choice(list(range(len(names))))
 
 
-def _partial(frame: pd.DataFrame, is_partial: bool) -> pd.DataFrame:
-    frame.attrs[IS_PARTIAL] = is_partial
-    return frame
+def _partial(table: Table, is_partial: bool) -> Table:
+    return table._replace(is_partial=is_partial)
 
 
-def read_parquet(path: Path, options: Options, whole: bool, choose: Chooser) -> Iterator[pd.DataFrame]:
+def read_parquet(path: Path, options: Options, whole: bool, choose: Chooser) -> Iterator[Table]:
     with _open_parquet(path) as file:
         n_rows, names = file.metadata.num_rows, file.schema_arrow.names
         if not n_rows:
@@ -153,7 +151,7 @@ def read_parquet(path: Path, options: Options, whole: bool, choose: Chooser) -> 
             passed += len(batch)
 
 
-def read_feather(path: Path, options: Options, whole: bool, choose: Chooser) -> Iterator[pd.DataFrame]:
+def read_feather(path: Path, options: Options, whole: bool, choose: Chooser) -> Iterator[Table]:
     with pa.memory_map(str(path)) as source:
         if source.read(4) == b"FEA1":
             yield _from_arrow(pyarrow.feather.read_table(path))

@@ -16,9 +16,9 @@ import pyarrow.csv
 
 from cfda_jax.data.text import ARROW_TEXT, TEXT
 from cfda_jax.errors import DataError, identifying, show, warn
-from cfda_jax.io.formats.columns import IS_PARTIAL, Chooser, all_columns
 from cfda_jax.io.formats.compressed import blocks_of, check_content, is_large
 from cfda_jax.io.formats.header_row import find_header, known_names, note_title
+from cfda_jax.io.formats.table import Chooser, Table, all_columns
 from cfda_jax.io.options import Options
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -174,7 +174,7 @@ def _parse(text: bytes, skip: int, sep: str, width: int, first_row: int) -> pd.D
         raise DataError(f"Row {first_row + read:,} cannot be read ({error}).", "Look for a stray quote.") from None
 
 
-def _pieces(path: Path, options: Options) -> Iterator[tuple[pd.DataFrame, int]]:
+def _pieces(path: Path, options: Options) -> Iterator[tuple[Table, int]]:
     """The file's rows, with the bytes that each piece of them takes there."""
     pieces = _whole_rows(utf8_blocks(path, options))
     if (text := next(pieces))[:3] == codecs.BOM_UTF8:
@@ -206,12 +206,11 @@ def _pieces(path: Path, options: Options) -> Iterator[tuple[pd.DataFrame, int]]:
     for piece in chain([text], pieces):
         frame, skip = _parse(piece, skip, sep, len(names), first_row).set_axis(names, axis=1), 0
         frame.index = pd.RangeIndex(first_row, first_row + len(frame))
-        frame.attrs = {"text": True, "sep": sep}
         first_row += len(frame)
-        yield frame, len(piece)
+        yield Table(frame, is_text=True, sep=sep), len(piece)
 
 
-def read_delimited(path: Path, options: Options, whole: bool, choose: Chooser) -> Iterator[pd.DataFrame]:
+def read_delimited(path: Path, options: Options, whole: bool, choose: Chooser) -> Iterator[Table]:
     """A file that is read `whole` keeps of each piece only the columns that have a role."""
     if not whole:
         yield from (frame for frame, _ in _pieces(path, options))
@@ -221,14 +220,13 @@ def read_delimited(path: Path, options: Options, whole: bool, choose: Chooser) -
     first, size = next(pieces)
     choice = choose(first) if has_many_pieces else all_columns(first)
     places = choice.places
-    attrs = first.attrs | {IS_PARTIAL: len(places) < first.shape[1]}
-    frames = [first.iloc[:, places]]
+    sep, is_partial = first.sep, len(places) < first.cells.shape[1]
+    frames = [first.cells.iloc[:, places]]
     del first
     if has_many_pieces:
         check_content(path, choice.cost(len(frames[0]), frames[0].memory_usage(index=False).sum()) / size)
-    frames += (frame.iloc[:, places] for frame, _ in pieces if len(frame))
+    frames += (table.cells.iloc[:, places] for table, _ in pieces if len(table.cells))
     frame = pd.concat(frames) if len(frames) > 1 else frames[0]
-    frame.attrs = attrs
     del frames
     pa.default_memory_pool().release_unused()
-    yield frame
+    yield Table(frame, is_text=True, sep=sep, is_partial=is_partial)

@@ -19,6 +19,7 @@ from cfda_jax.errors import DataError, show
 from cfda_jax.imports import IMPORTING
 from cfda_jax.io.formats.header_row import SEARCHED_ROWS, empty_file, find_header, known_names, note_title
 from cfda_jax.io.formats.sheets import choose_table
+from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options
 
 
@@ -133,7 +134,7 @@ def _chosen_sheet(path: Path, options: Options) -> Any:
     return sheets[name]
 
 
-def read_excel(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
+def read_excel(path: Path, options: Options, whole: bool) -> Iterator[Table]:
     sheet = _chosen_sheet(path, options)
     n_first = max(200, options.header or 0)
     rows = _filled_rows(sheet, n_first)
@@ -151,5 +152,4 @@ def read_excel(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFra
             options.note("A merged cell holds for all its rows and columns.")
     frame = pd.DataFrame([rows[place] for place in places], places + 1, range(len(rows[header])), TEXT)
     frame = frame.set_axis(rows[header], axis=1)
-    frame.attrs = {"text": True}
-    yield frame
+    yield Table(frame, is_text=True)

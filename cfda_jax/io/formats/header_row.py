@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from cfda_jax.errors import DataError, check_count
+from cfda_jax.io.layouts import HEADER_NAMES
 from cfda_jax.io.options import Options, normalised
 
 SEARCHED_ROWS = 50
@@ -13,7 +14,7 @@ def empty_file() -> DataError:
 
 
 def known_names(row: Sequence[str], options: Options) -> int:
-    return len({normalised(cell) for cell in row} & options.expected_names)
+    return len({normalised(cell) for cell in row} & {*HEADER_NAMES, *options.named_columns})
 
 
 def find_header(rows: Sequence[Sequence[str]], options: Options) -> int:

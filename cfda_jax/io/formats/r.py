@@ -17,6 +17,7 @@ from cfda_jax.imports import IMPORTING
 from cfda_jax.io.formats.annotated import annotated, attempt
 from cfda_jax.io.formats.compressed import kind_of, whole_content
 from cfda_jax.io.formats.sheets import choose_table
+from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
@@ -95,20 +96,18 @@ def _column(values: Any) -> Any:
         values = values.cells
     if isinstance(values, Exception | pd.api.extensions.ExtensionArray):
         return values
-    if isinstance(values, dict | list | pd.DataFrame) or np.ndim(values) == 0 or np.size(values) != len(values):
+    if isinstance(values, dict | list | Table) or np.ndim(values) == 0 or np.size(values) != len(values):
         return TypeError("it holds a matrix or a list")
     return pd.Series(values.ravel() if isinstance(values, np.ndarray) else np.ravel(values)).array
 
 
-def _table(columns: dict[str, Any], row_names: np.ndarray) -> pd.DataFrame:
+def _table(columns: dict[str, Any], row_names: np.ndarray) -> Table:
     own: dict[Label, Any] = {} if np.array_equal(row_names, np.arange(1, len(row_names) + 1)) else {"": row_names}
     own |= {str(name): attempt(partial(_column, values)) for name, values in columns.items()}
     labels: dict[Label, dict[Any, str]] = {
         str(name): values.labels for name, values in columns.items() if isinstance(values, _Labelled)
     }
-    frame = annotated(own, labels, pd.RangeIndex(len(row_names)))
-    frame.attrs["labels are optional"] = True
-    return frame
+    return annotated(own, labels, pd.RangeIndex(len(row_names)))._replace(are_labels_optional=True)
 
 
 def _bupar_roles(attributes: dict[str, Any]) -> dict[str, str]:
@@ -120,17 +119,17 @@ def _bupar_roles(attributes: dict[str, Any]) -> dict[str, str]:
     return roles | {"order": ".order"} if {"id", "state", "time"} <= set(roles) else {}
 
 
-def _data_frame(columns: dict[str, Any], attributes: dict[str, Any]) -> pd.DataFrame:
+def _data_frame(columns: dict[str, Any], attributes: dict[str, Any]) -> Table:
     names = attributes["row.names"]
     # R writes the usual row names as a missing value and their count.
     is_usual = len(names) == 2 and np.ma.is_masked(names)
     frame = _table(columns, np.arange(1, abs(names[1]) + 1) if is_usual else np.asarray(names))
-    frame.attrs["roles"] = {role: name for role, name in _bupar_roles(attributes).items() if name in frame}
-    frame.attrs["zones"] = {str(name): own.zone for name, own in columns.items() if isinstance(own, _Zoned)}
-    return frame
+    roles = {role: name for role, name in _bupar_roles(attributes).items() if name in frame.cells}
+    zones: dict[Label, str] = {str(name): own.zone for name, own in columns.items() if isinstance(own, _Zoned)}
+    return frame._replace(roles=roles, zones=zones)
 
 
-def _matrix_as_table(matrix: _Matrix) -> pd.DataFrame:
+def _matrix_as_table(matrix: _Matrix) -> Table:
     """Columns without names are the times 0, 1, and so on."""
     n_rows, n_columns = matrix.cells.shape
     rows, columns = matrix.names
@@ -159,7 +158,7 @@ def _decoded(text: bytes, declared: str | None, options: Options) -> str:
     raise ValueError(f"{text[:30]!r} is not in the encoding {options.encoding or declared or 'UTF-8'}; give encoding=")
 
 
-def read_r(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
+def read_r(path: Path, options: Options, whole: bool) -> Iterator[Table]:
     try:
         with IMPORTING:
             import rdata
@@ -205,7 +204,7 @@ def read_r(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
     if isinstance(content, Exception):
         raise content
     objects = content if isinstance(content, dict) else {path.stem: content}
-    frames = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
+    frames = {str(name): value for name, value in objects.items() if isinstance(value, Table)}
     frames = frames or {str(name): _matrix_as_table(own) for name, own in objects.items() if isinstance(own, _Matrix)}
     if not frames:
         raise DataError("It holds no data frame or matrix.", "Save the paths as one, with as.data.frame.")

@@ -12,13 +12,14 @@ from cfda_jax.errors import DataError
 from cfda_jax.imports import IMPORTING
 from cfda_jax.io.formats.annotated import annotated
 from cfda_jax.io.formats.compressed import blocks_of, check_content, kind_of, whole_content
+from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options
 
 # Reading takes about so many bytes for each of the unpacked file.
 COST = 8
 
 
-def read_spss_or_sas(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
+def read_spss_or_sas(path: Path, options: Options, whole: bool) -> Iterator[Table]:
     try:
         with IMPORTING:
             import pyreadstat
@@ -51,7 +52,7 @@ def read_spss_or_sas(path: Path, options: Options, whole: bool) -> Iterator[pd.D
     yield annotated(dict(frame.items()), labels)
 
 
-def read_stata(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
+def read_stata(path: Path, options: Options, whole: bool) -> Iterator[Table]:
     with pd.read_stata(io.BytesIO(whole_content(path, COST)), iterator=True) as reader:
         frame, sets = reader.read(convert_categoricals=False), reader.value_labels()
         # pandas has no public way to tell which set of labels a column uses.

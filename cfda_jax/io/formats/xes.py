@@ -14,6 +14,7 @@ from cfda_jax.data.limits import check_unpacked
 from cfda_jax.data.text import ARROW_TEXT, TEXT
 from cfda_jax.errors import DataError, identifying, listing, warn
 from cfda_jax.io.formats.compressed import blocks_of
+from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options, normalised
 
 BLOCK = 1 << 20
@@ -204,11 +205,10 @@ def _frames(path: Path, whole: bool) -> Iterator[pd.DataFrame]:
 def _joined(frames: list[pd.DataFrame], columns: dict[str, None], first_row: int) -> pd.DataFrame:
     frame = pd.concat([own.reindex(columns=list(columns)).astype(TEXT) for own in frames])
     frame.index = pd.RangeIndex(first_row, first_row + len(frame))
-    frame.attrs = {"text": True}
     return frame
 
 
-def read_xes(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame]:
+def read_xes(path: Path, options: Options, whole: bool) -> Iterator[Table]:
     options.note("The log is in XES. Its rows are its events, counted from 1.")
     size = path.stat().st_size
     columns: dict[str, None] = {}
@@ -219,9 +219,9 @@ def read_xes(path: Path, options: Options, whole: bool) -> Iterator[pd.DataFrame
         known = {normalised(own) for name in columns for own in (name, name.removeprefix(CASE))}
         if held and not whole and options.named_columns <= known | set(CALENDAR):
             columns.setdefault(LIFECYCLE)
-            yield (piece := _joined(held, columns, first_row))
+            yield Table(piece := _joined(held, columns, first_row), is_text=True)
             first_row, held = first_row + len(piece), []
         columns |= dict.fromkeys(frame.columns)
         held.append(frame)
         check_unpacked(8 * len(columns) * sum(map(len, held)), size or None)
-    yield _joined(held, columns, first_row)
+    yield Table(_joined(held, columns, first_row), is_text=True)

@@ -1,0 +1,85 @@
+"""Applies what a typed file says beside its cells: value labels, factors, time zones and the order of tied rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.data.aliases import Label
+from cfda_jax.data.columns import names_of
+from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.io.formats.annotated import with_labels
+from cfda_jax.io.formats.table import Table
+from cfda_jax.io.options import Options
+from cfda_jax.io.parsing.numbers import is_text
+from cfda_jax.io.schema import Schema
+from cfda_jax.io.typed import state_columns
+
+
+def as_declared(table: Table, schema: Schema, options: Options) -> pd.DataFrame:
+    """Give the cells of a table with all that its file declares of them."""
+    for name in schema.columns:
+        if name in table.faults:
+            remedy = "Save it as numbers, dates or text."
+            raise DataError(f"Column {show(name)} cannot be read ({table.faults[name]}).", remedy)
+    frame = table.cells.copy(deep=False)
+    activity = table.roles.get("state")
+    if activity is not None and options.state is None and frame[activity].dtype == "category":
+        # Filtering a log leaves the levels of its factor as they were.
+        frame[activity] = frame[activity].cat.remove_unused_categories()
+    zone, *other_zones = {table.zones.get(name) for name in schema.instants} or {None}
+    if zone and not other_zones:
+        for name in schema.instants:
+            try:
+                frame[name] = frame[name].dt.tz_localize("UTC").dt.tz_convert(zone)
+            except (KeyError, ValueError):
+                warn(f"The zone {show(zone)} of column {show(name)} is unknown, so its calendar is that of UTC.")
+    for name, cells in _labelled_columns(table, schema, options).items():
+        frame[name] = cells
+    for name in set(schema.covariates) & set(table.factors) - set(schema._replace(covariates=()).columns):
+        frame[name] = frame[name].astype("category")
+
+    order = table.roles.get("order")
+    if order is None or not schema.is_log or frame[order].is_monotonic_increasing:
+        return frame
+    cases = frame.groupby(list(schema.ids), sort=False, dropna=False, observed=True).ngroup()
+    return frame.iloc[np.lexsort((frame[order], cases))].copy(deep=False)
+
+
+def _labelled_columns(table: Table, schema: Schema, options: Options) -> dict[Label, pd.Categorical]:
+    """Give the columns whose codes give way to their labels."""
+    frame, labels = table.cells, table.labels
+    if not labels:
+        return {}
+    factors = [name for name in schema.covariates if name in labels and _is_factor(frame[name], labels[name])]
+    switches = schema.statuses if schema.layout == "switches" else []
+    singles = *schema.ids, *factors, *names_of(schema.roles.get("group")), *switches
+    labelled: dict[Label, pd.Categorical] = {}
+    for names in (state_columns(schema), *([name] for name in singles)):
+        coded = [name for name in names if name in frame and frame[name].dtype != "category"]
+        labelled |= with_labels(frame, coded, dict(labels))
+    if not table.are_labels_optional or options.value_labels:
+        return labelled
+    names = [name for name in labelled if name not in schema.ids]
+    if options.value_labels is None and names:
+        warn(
+            f"The codes in column {listing(names, 3)} are read as codes, but have labels such as "
+            f"{listing(labelled[names[0]].categories, 3)}. To use the labels give value_labels=True "
+            "(--value-labels), or else value_labels=False (--value-codes)."
+        )
+    return {}
+
+
+def _is_factor(cells: pd.Series, labels: dict[Any, str]) -> bool:
+    """Tell whether labelled numbers stand for levels. A few labels, as on a refusal's code, leave them numbers."""
+    codes = cells.dropna().unique().tolist()
+    labelled = [f"{show(code)} ({labels[code]})" for code in labels if code in codes]
+    if is_text(cells) or 2 * len(labelled) > len(codes):
+        return True
+    if labelled:
+        warn(
+            f"Most values of covariate {show(cells.name)} have no label, so it is read as a number, and so is "
+            f"{', '.join(labelled[:5])}. If that is a code for a missing value, declare it as one in the file. For a "
+            f"factor, write C({cells.name}) in the formula."
+        )
+    return False
