@@ -52,13 +52,16 @@ class Rivals:
         steps = self._schema.roles.get("lifecycle")
         has_events = layout == "events" and (steps is None or not self._head.is_switch(steps))
         questions = (
+            (bool(self._schema.clocks), self._halves_of_times),
             (has_states, self._states_after),
             (has_events and is_open and self._options.lifecycle is None, self._switches),
             (has_events and is_open, self._bounds),
+            (has_events and is_open, self._lengths),
             (has_states and is_open and not self._schema.is_log, self._outcomes),
             (has_states and self._options.state is None, self._other_states),
             (layout in ("events", "durations") and is_open, self._other_clocks),
             (layout in ("outcomes", "milestones", "transitions"), self._entries_and_flags),
+            ("weight" not in self._schema.roles, self._counts),
         )
         answers = (list(ask()) for applies, ask in questions if applies)
         return next(filter(None, answers), [])
@@ -69,6 +72,30 @@ class Rivals:
     def _step(self, values: pd.Series, direction: int = 1) -> pd.Series:
         """Give the change in a value from each row to its individual's next, or from the one before."""
         return direction * (self._head.of_next_row(values, self._schema, direction) - values)
+
+    def _halves_of_times(self) -> Iterator[Rival]:
+        """A date beside a time of day is part of it."""
+        head, schema = self._head, self._schema
+        for role, name in schema.roles.items():
+            if role not in ("time", "start", "end") or name in schema.dates:
+                continue
+            pairs = []
+            if head.kind(name) == "clock":
+                dates = [*self._of_kind("day"), *dict.fromkeys(schema.dates.values())]
+                pairs = [(date, name) for date in dates if not _stem(date) or head.varies(date, self._ids)]
+                pairs = [(date, name) for date in dates if _stem(date) == _stem(name)] or pairs
+            elif head.kind(name) == "day":
+                pairs = [(name, clock) for clock in self._of_kind("clock") if not _is_length(clock)]
+                pairs = [(name, clock) for _, clock in pairs if _stem(clock) == _stem(name)] or pairs
+            for date, clock in pairs:
+                joined = schema.with_roles(schema.layout, **{role: clock})._replace(dates={**schema.dates, clock: date})
+                is_plain = getattr(self._options, role) is None and (
+                    role == "time" or _stem(date) in ("", _stem(clock))
+                )
+                meaning = f"{show(date)} and {show(clock)} together are the {role}"
+                yield Rival(date if name == clock else clock, meaning, joined, is_plain)
+            if pairs:
+                return
 
     def _states_after(self) -> Iterator[Rival]:
         """A column with the states' labels could be the state that each row leads to."""
@@ -144,6 +171,33 @@ class Rivals:
                     meaning = f"{show(name)} is the {role} of each row"
                     yield Rival(name, meaning, spells, is_plain and self._options.time is None)
 
+    def _lengths(self) -> Iterator[Rival]:
+        """A number whose name suggests a length could be how long each row lasts."""
+        head, schema = self._head, self._schema
+        time = schema.roles["time"]
+        times = head.row_times(schema)
+        for name in [name for name in self._of_kind("number", "clock", "duration") if _is_length(name)]:
+            lengths = head.ticks(name)
+            until_next, since_last = self._step(times), self._step(times, -1)
+            is_named = layouts.ANY_DURATION.match(name)
+            has_one_scale = (head.kind(name) == "number") == (head.kind(time) == "number")
+            fits = mostly((until_next * (1 + 1e-6) - lengths).dropna() >= 0) or until_next.isna().all()
+            is_clock = not is_named and _are_proportional(self._step(lengths), until_next)
+            if is_clock or not mostly(lengths.dropna() >= 0) or not lengths.any():
+                continue
+            if head.is_fixed(name, self._ids):
+                # It is then the length of the whole path, unless it fits between the rows.
+                is_epoch = fits if has_one_scale else lengths.nunique() == 1
+                if schema.is_log or not (is_named and is_epoch):
+                    continue
+            may_end = _are_proportional(lengths, since_last) and not _are_proportional(lengths, until_next)
+            may_end |= schema.is_log or layouts.COMPLETION.match(time)
+            is_plain = is_named and (fits or not has_one_scale) and self._options.time is None
+            roles = ("start", "end") if may_end else ("start",)
+            for role in roles:
+                spells = schema.with_roles("spells", time=None, lifecycle=None, duration=name, **{role: time})
+                yield Rival(name, f"each row lasts {show(name)} and {role}s at {show(time)}", spells, is_plain)
+
     def _outcomes(self) -> Iterator[Rival]:
         """In the tables of survival analysis, a row says what happened at its end."""
         head, schema = self._head, self._schema
@@ -204,8 +258,34 @@ class Rivals:
             for name in layouts.CENSORING_FLAG.among(head, self._spare):
                 yield Rival(name, f"{show(name)} says who is censored", schema.with_roles(schema.layout, status=name))
 
+    def _counts(self) -> Iterator[Rival]:
+        """A count beside each distinct path says how many individuals took it."""
+        head, schema = self._head, self._schema
+        has_several_rows = head.repeats(self._ids)
+        is_anonymous = not any(layouts.PERSON.match(name) or words(name) == "id" for name in self._ids)
+        names = layouts.COUNT if is_anonymous and not has_several_rows else layouts.FREQUENCY
+        n_rows = head.owners(self._ids).groupby(head.owners(self._ids)).transform("size")
+        for name in names.among(head, self._spare):
+            counts = head.ticks(name)
+            if head.kind(name) != "number" or head.varies(name, self._ids) or (counts < 0).any():
+                continue
+            if counts.nunique() > 1 and not mostly(counts == n_rows):
+                meaning = f"{show(name)} says how many took each path (then declare frequency weights by with_design)"
+                yield Rival(name, meaning, schema.with_roles(schema.layout, weight=name))
+
+
+def _stem(name: Label) -> str:
+    """Give what a name says besides that it is a date or a time: "start" for "Start Date" and "start_time"."""
+    return " ".join(word for word in words(name).split() if word not in layouts.DATE_OR_TIME)
+
 
 def _is_length(name: Label) -> bool:
     if layouts.ANY_DURATION.match(name):
         return True
     return layouts.LENGTH.match(name) and not (layouts.ANY_START.match(name) or layouts.ANY_END.match(name))
+
+
+def _are_proportional(first: pd.Series, second: pd.Series) -> bool:
+    """Tell whether two series are the same lengths of time, perhaps in different units and rounded."""
+    ratios = (first / second)[second > 0].dropna()
+    return len(ratios) >= 2 and ratios.median() > 0 and mostly((ratios / ratios.median() - 1).abs() < 0.02)
