@@ -17,7 +17,7 @@ import pyarrow.csv
 from cfda_jax.data.text import ARROW_TEXT, TEXT
 from cfda_jax.errors import DataError, identifying, show, warn
 from cfda_jax.io.formats.compressed import blocks_of, check_content, is_large
-from cfda_jax.io.formats.header_row import find_header, known_names, note_title
+from cfda_jax.io.formats.header_row import find_header, known_names, title_notes
 from cfda_jax.io.formats.table import Chooser, Table, all_columns
 from cfda_jax.io.options import Options
 
@@ -73,8 +73,6 @@ def utf8_blocks(path: Path, options: Options) -> Iterator[bytes]:
                 "Export it as CSV, xlsx or Parquet.",
             )
         yield block
-    if encoding:
-        options.note(f"The text is in {encoding}.")
 
 
 def _ends_in_quotes(text: bytes) -> bool:
@@ -192,8 +190,7 @@ def _pieces(path: Path, options: Options) -> Iterator[tuple[Table, int]]:
         raise DataError(f"Its first rows cannot be read ({error}).", "Look for a stray quote.") from None
     rows = [row for row, _ in ended]
     header = find_header(rows, options)
-    note_title(header, rows, options)
-    options.note(f"Cells are separated by {SEPARATORS.get(sep, repr(sep))}.")
+    notes = (*title_notes(header, rows), f"Cells are separated by {SEPARATORS.get(sep, repr(sep))}.")
     names, below = rows[header], [row for row in rows[header + 1 : -1] or rows[header + 1 :] if any(row)]
     # R's write.table leaves the row names without a header cell.
     if (
@@ -207,7 +204,7 @@ def _pieces(path: Path, options: Options) -> Iterator[tuple[Table, int]]:
         frame, skip = _parse(piece, skip, sep, len(names), first_row).set_axis(names, axis=1), 0
         frame.index = pd.RangeIndex(first_row, first_row + len(frame))
         first_row += len(frame)
-        yield Table(frame, is_text=True, sep=sep), len(piece)
+        yield Table(frame, is_text=True, sep=sep, notes=notes), len(piece)
 
 
 def read_delimited(path: Path, options: Options, whole: bool, choose: Chooser) -> Iterator[Table]:
@@ -220,7 +217,7 @@ def read_delimited(path: Path, options: Options, whole: bool, choose: Chooser) -
     first, size = next(pieces)
     choice = choose(first) if has_many_pieces else all_columns(first)
     places = choice.places
-    sep, is_partial = first.sep, len(places) < first.cells.shape[1]
+    sep, notes, is_partial = first.sep, first.notes, len(places) < first.cells.shape[1]
     frames = [first.cells.iloc[:, places]]
     del first
     if has_many_pieces:
@@ -229,4 +226,4 @@ def read_delimited(path: Path, options: Options, whole: bool, choose: Chooser) -
     frame = pd.concat(frames) if len(frames) > 1 else frames[0]
     del frames
     pa.default_memory_pool().release_unused()
-    yield Table(frame, is_text=True, sep=sep, is_partial=is_partial)
+    yield Table(frame, is_text=True, sep=sep, is_partial=is_partial, notes=notes)

@@ -17,7 +17,7 @@ from cfda_jax.data.limits import check_memory, check_packing
 from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError, show
 from cfda_jax.imports import IMPORTING
-from cfda_jax.io.formats.header_row import SEARCHED_ROWS, empty_file, find_header, known_names, note_title
+from cfda_jax.io.formats.header_row import SEARCHED_ROWS, empty_file, find_header, known_names, title_notes
 from cfda_jax.io.formats.sheets import choose_table
 from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options
@@ -143,13 +143,13 @@ def read_excel(path: Path, options: Options, whole: bool) -> Iterator[Table]:
             rows.setdefault(place, [""] * len(rows[0]))[column] = text
     first_rows = [rows[place] for place in range(n_first) if place in rows]
     header = find_header(first_rows, options)
-    note_title(header, first_rows, options)
+    notes = (f"The sheet is {show(sheet.name)}.", *title_notes(header, first_rows))
     places = np.array(sorted(place for place in rows if place > header), int)
     for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
         if top > header and top in rows and left < len(rows[top]):
             for cells in map(rows.__getitem__, places[slice(*places.searchsorted([top, bottom + 1]))]):
                 cells[left : right + 1] = [rows[top][left]] * len(cells[left : right + 1])
-            options.note("A merged cell holds for all its rows and columns.")
+            notes = (*notes[:2], "A merged cell holds for all its rows and columns.")
     frame = pd.DataFrame([rows[place] for place in places], places + 1, range(len(rows[header])), TEXT)
     frame = frame.set_axis(rows[header], axis=1)
-    yield Table(frame, is_text=True)
+    yield Table(frame, is_text=True, notes=notes)

@@ -36,6 +36,7 @@ def find_header(rows: Sequence[Sequence[str]], options: Options) -> int:
     return next(reaching, full)
 
 
-def note_title(header: int, rows: Sequence[Sequence[str]], options: Options) -> None:
+def title_notes(header: int, rows: Sequence[Sequence[str]]) -> tuple[str, ...]:
     if any(cell.strip() for row in rows[:header] for cell in row):
-        options.note(f"The column names are in row {header + 1}; the text above them is ignored.")
+        return (f"The column names are in row {header + 1}; the text above them is ignored.",)
+    return ()

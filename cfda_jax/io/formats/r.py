@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.errors import DataError
+from cfda_jax.errors import DataError, show
 from cfda_jax.imports import IMPORTING
 from cfda_jax.io.formats.annotated import annotated, attempt
 from cfda_jax.io.formats.compressed import kind_of, whole_content
@@ -208,4 +208,5 @@ def read_r(path: Path, options: Options, whole: bool) -> Iterator[Table]:
     frames = frames or {str(name): _matrix_as_table(own) for name, own in objects.items() if isinstance(own, _Matrix)}
     if not frames:
         raise DataError("It holds no data frame or matrix.", "Save the paths as one, with as.data.frame.")
-    yield choose_table(frames, [], "data frame", options)
+    name = choose_table({name: name for name in frames}, [], "data frame", options)
+    yield frames[name]._replace(notes=(f"The data frame is {show(name)}.",))

@@ -21,5 +21,4 @@ def choose_table(tables: dict[str, Any], likely: list[str], what: str, options: 
             "Name the one that holds the paths with sheet=.",
             "Name the one that holds the paths with --sheet.",
         )
-    options.note(f"The {what} is {show(choice)}.")
     return tables[str(choice)]

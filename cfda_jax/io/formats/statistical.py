@@ -43,13 +43,14 @@ def read_spss_or_sas(path: Path, options: Options, whole: bool) -> Iterator[Tabl
             for name in clocks:
                 frame[name] = pd.to_timedelta(seconds[name], unit="s").dt.round("us")
     labels = meta.variable_value_labels
+    notes: tuple[str, ...] = ()
     # SAS keeps its labels in a catalogue beside the data.
     catalogues = [own for own in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")) if own.exists()]
     if kind == "sas7bdat" and catalogues:
         sets = pyreadstat.read_sas7bcat(catalogues[0], options.encoding)[1].value_labels
         labels = {name: sets[own] for name, own in meta.variable_to_label.items() if own in sets}
-        options.note(f"The labels are those of {catalogues[0].name}.")
-    yield annotated(dict(frame.items()), labels)
+        notes = (f"The labels are those of {catalogues[0].name}.",)
+    yield annotated(dict(frame.items()), labels)._replace(notes=notes)
 
 
 def read_stata(path: Path, options: Options, whole: bool) -> Iterator[Table]:

@@ -209,7 +209,7 @@ def _joined(frames: list[pd.DataFrame], columns: dict[str, None], first_row: int
 
 
 def read_xes(path: Path, options: Options, whole: bool) -> Iterator[Table]:
-    options.note("The log is in XES. Its rows are its events, counted from 1.")
+    notes = ("The log is in XES. Its rows are its events, counted from 1.",)
     size = path.stat().st_size
     columns: dict[str, None] = {}
     held: list[pd.DataFrame] = []
@@ -219,9 +219,9 @@ def read_xes(path: Path, options: Options, whole: bool) -> Iterator[Table]:
         known = {normalised(own) for name in columns for own in (name, name.removeprefix(CASE))}
         if held and not whole and options.named_columns <= known | set(CALENDAR):
             columns.setdefault(LIFECYCLE)
-            yield Table(piece := _joined(held, columns, first_row), is_text=True)
+            yield Table(piece := _joined(held, columns, first_row), is_text=True, notes=notes)
             first_row, held = first_row + len(piece), []
         columns |= dict.fromkeys(frame.columns)
         held.append(frame)
         check_unpacked(8 * len(columns) * sum(map(len, held)), size or None)
-    yield Table(_joined(held, columns, first_row), is_text=True)
+    yield Table(_joined(held, columns, first_row), is_text=True, notes=notes)
