@@ -113,7 +113,7 @@ def _parse_labels(cases: list[_Case], *, as_numbers: bool) -> np.ndarray:
     if not as_numbers:
         return labels
     by_row = pd.Series(labels, [case.row for case in cases], name="target")
-    return parse_numbers(by_row, Options(decimal=".")).to_numpy()
+    return parse_numbers(by_row, Options(decimal=".")).values.to_numpy()
 
 
 def _parse_dimension(
@@ -130,8 +130,8 @@ def _parse_dimension(
     # The parsers name a bad cell by its index, so that holds the rows of the file.
     table = pd.DataFrame(points, columns=["id", "row", "time", "value"]).set_index("row")
 
-    values = parse_numbers(table["value"].str.strip().replace("?", ""), Options(decimal="."))
-    times = parse_times(table["time"], Options()) if has_stamps else table.groupby("id").cumcount()
+    values = parse_numbers(table["value"].str.strip().replace("?", ""), Options(decimal=".")).values
+    times = parse_times(table["time"], Options()).values if has_stamps else table.groupby("id").cumcount()
     groups = None if labels is None else labels[table["id"]]
     table = table.assign(time=times.array, value=values.array, group=groups)
     curves = IrregularCurves.from_table(table, group=None if labels is None else "group")

@@ -22,20 +22,18 @@ from cfda_jax.data.layouts.wide import require_one_row_each
 from cfda_jax.data.log_signs import IS_LOG
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import Roster, roster
-from cfda_jax.data.time_units import SECONDS, full_unit
+from cfda_jax.data.time_units import full_unit
 from cfda_jax.data.window import check_window
-from cfda_jax.errors import DataError, listing
-from cfda_jax.io.doubtful_cells import warn_of_ids, warn_of_times
+from cfda_jax.errors import DataError
+from cfda_jax.io.clocks import END, START, checked_times, with_ends
+from cfda_jax.io.doubtful_cells import warn_of_ids
 from cfda_jax.io.lifecycle import as_the_rows_say, row_kinds
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.parsing.numbers import is_text, starts_below
-from cfda_jax.io.parsing.times import over_midnight
 from cfda_jax.io.schema import ROW_NAMES, Schema
-from cfda_jax.io.typed import outcome_arguments, transition_arguments, typed, typed_states
+from cfda_jax.io.typed import adopted, outcome_arguments, transition_arguments, typed, typed_states
 from cfda_jax.io.zones import began_as_written, has_written_zones, settled_export, telling_times
 
-START = "start of spell"
-END = "end of spell"
 STATE = "state of spell"
 
 
@@ -62,26 +60,6 @@ def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
             break
         rows = rows[_blank(frame.iloc[rows, place])]
     return frame.take(np.delete(np.arange(len(frame)), rows)) if len(rows) else frame
-
-
-def with_ends(table: pd.DataFrame, schema: Schema, options: Options) -> pd.DataFrame:
-    """Spells that are given by their starts and durations."""
-    starts, lengths = table[schema.instants[0]], table[schema.roles["duration"]]
-    if starts.dtype.kind in "mM" and lengths.dtype.kind in "if":
-        lengths = pd.to_timedelta(lengths * SECONDS[str(options.unit)], unit="s").dt.round("us")
-        options.note(f"The durations are taken to be in {options.unit}.")
-    if (starts.dtype.kind in "mM") != (lengths.dtype.kind == "m"):
-        raise DataError(
-            f"Columns {listing([starts.name, lengths.name])} mix numbers, dates and durations.", "Write them alike."
-        )
-    if "start" not in schema.roles:
-        return table.assign(**{START: starts - lengths})
-    ends = starts + lengths
-    if ends.dtype.kind == "f":
-        # A sum that misses the next start by rounding alone would leave a gap.
-        following = starts.shift(-1)
-        ends = ends.mask((ends - following).abs() <= 1e-12 * ends.abs(), following)
-    return table.assign(**{END: ends})
 
 
 def _from_sequences(
@@ -134,10 +112,6 @@ def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], schema:
         arguments["until"] = _export(frame, table, schema, options)
     elif name in ("events", "spells", "switches"):
         arguments["until"] = options.until if options.latest is None else LatestRecord(options.latest)
-    if options.overnight and (first := roles.get("time", roles.get("start"))) is not None:
-        clocks = over_midnight(people().owners, table[first], table[roles["end"]] if "end" in roles else None)
-        for own, clock in zip((first, roles.get("end")), clocks, strict=False):
-            table[own] = clock.array
     if name == "sequences":
         return _from_sequences(frame, table, people(), schema, options)
     if name == "curves":
@@ -217,7 +191,7 @@ def typed_table(frame: pd.DataFrame, schema: Schema, options: Options) -> Typed:
         frame, table = _with_starts(frame, table, schema)
     for name in schema.ids:
         warn_of_ids(frame[name], table[name], schema.is_text)
-    warn_of_times(frame, table, schema, options)
+    table = adopted(checked_times(frame, table, schema, options), options)
     first = schema.roles.get("start", schema.roles.get("time"))
     is_zoned = first is not None and has_written_zones(frame[first], table[first])
     needed = schema.instants if is_zoned or is_export(options.until) else []

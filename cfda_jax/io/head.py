@@ -84,7 +84,7 @@ class Head:
         # If the cells leave their format open, any will do here. Reading the column refuses them later.
         for dayfirst in (self._options.dayfirst, True):
             with suppress(DataError):
-                times = parse_times(text, Options(dayfirst=dayfirst, time_format="h:m"))
+                times = parse_times(text, Options(dayfirst=dayfirst, time_format="h:m")).values
                 return pd.Series(times.to_numpy(f"{times.dtype.kind}8[us]").view(np.int64) / 1e6, text.index)
         return pd.Series(np.nan, text.index)
 

@@ -17,7 +17,8 @@ from cfda_jax.data.layouts.transitions import transition_states
 from cfda_jax.data.layouts.until import is_export, is_last
 from cfda_jax.data.time_units import MONTHS_IN, typed_clock
 from cfda_jax.errors import DataError
-from cfda_jax.io.build import END, sojourn_cells, with_ends
+from cfda_jax.io.build import sojourn_cells
+from cfda_jax.io.clocks import END, settled_unit, typed_times, with_ends
 from cfda_jax.io.files import naming
 from cfda_jax.io.lifecycle import row_kinds
 from cfda_jax.io.options import Options
@@ -28,14 +29,13 @@ from cfda_jax.io.schema import Schema
 from cfda_jax.io.typed import (
     MAX_CODES,
     MAYBE_MISSING,
+    adopted,
     are_codes,
     outcome_arguments,
-    settled_unit,
     spellings_of,
     state_columns,
     transition_arguments,
     typed_states,
-    typed_times,
     typed_values,
 )
 from cfda_jax.io.zones import settled_export, telling_times
@@ -66,7 +66,7 @@ class _Clocks:
 
     def observe(self, frame: pd.DataFrame, schema: Schema) -> None:
         options = self._options
-        times = pd.DataFrame(typed_times(frame, schema, options), frame.index, copy=False)
+        times = pd.DataFrame(adopted(typed_times(frame, schema, options), options), frame.index, copy=False)
         unit = settled_unit([times[name] for name in schema.instants], options)
         self._units.add(unit)
         self._row_kinds += row_kinds(frame, times, schema)

@@ -3,24 +3,20 @@
 import re
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of, refuse_cells, rows_of
-from cfda_jax.data.layouts.time_codes import is_compact, period_of
-from cfda_jax.data.layouts.wide import stacked_cells
 from cfda_jax.data.text import TEXT
-from cfda_jax.data.time_units import MONTHS_IN, full_unit, natural_unit, whole_months
 from cfda_jax.errors import DataError, identifying, listing, show, warn
+from cfda_jax.io.clocks import settled_unit, typed_times
 from cfda_jax.io.formats.excel import NO_STORED_VALUE
 from cfda_jax.io.options import Options, normalised
+from cfda_jax.io.parsing.columns import Parsed, stacked, unstacked
 from cfda_jax.io.parsing.labels import parse_ids, parse_states
 from cfda_jax.io.parsing.numbers import is_text, looks_numeric, parse_numbers, stripped
-from cfda_jax.io.parsing.times import parse_times
 from cfda_jax.io.schema import Schema
 
 
@@ -42,14 +38,16 @@ MANY_NUMBERS = 64
 MAX_CODES = 200
 
 
+def adopted(parsed: Parsed, options: Options) -> Any:
+    """Give a parser's values, and enter what it has settled in the options."""
+    vars(options).update(parsed.settled)
+    for note in parsed.notes:
+        options.note(note)
+    return parsed.values
+
+
 def _together(frame: pd.DataFrame, names: list[Label], parse: Any) -> dict[Label, Any]:
-    """Several columns parsed as one, so that one decision holds for all."""
-    if len(names) == 1:
-        return {names[0]: parse(frame[names[0]]).array}
-    cells = parse(
-        stacked_cells(frame, names).rename(f"{names[0]} {'or' if len(names) == 2 else 'to'} {names[-1]}")
-    ).array
-    return {name: cells[place * len(frame) : (place + 1) * len(frame)] for place, name in enumerate(names)}
+    return unstacked(parse(stacked(frame, names)), names)
 
 
 def _states(cells: pd.Series, schema: Schema, options: Options, untyped: bool) -> pd.Series:
@@ -111,7 +109,7 @@ def typed_states(frame: pd.DataFrame, schema: Schema, options: Options) -> dict[
 def typed_values(cells: pd.Series, options: Options, sep: str | None) -> pd.Series:
     """A column of text as numbers, if all its cells are."""
     text = stripped(cells).mask(cells == "None", "None")
-    return parse_numbers(text, options, sep) if looks_numeric(text.dropna()).all() else text
+    return adopted(parse_numbers(text, options, sep), options) if looks_numeric(text.dropna()).all() else text
 
 
 def spellings_of(cells: pd.Series) -> set[str]:
@@ -169,26 +167,6 @@ def transition_arguments(table: pd.DataFrame, schema: Schema, options: Options) 
     return outcome_arguments(table, schema, options) | {"to": schema.roles.get("to", to)}
 
 
-def typed_times(frame: pd.DataFrame, schema: Schema, options: Options) -> dict[Label, Any]:
-    parse = partial(parse_times, options=options, sep=schema.sep)
-    apart = [schema.roles["duration"]] if schema.layout == "spells" and "duration" in schema.roles else []
-    together = [name for name in schema.clocks if name not in apart]
-    columns = _together(frame, together, parse) if together else {}
-    plain = replace(options, time_format=options.time_format if options.time_format in ("h:m", "m:s") else None)
-    return columns | {name: parse_times(frame[name], plain, schema.sep).array for name in apart}
-
-
-def settled_unit(times: list[pd.Series], options: Options) -> str | None:
-    """The unit of these times, so named that other parts of the data will be counted alike."""
-    if not times or times[0].dtype.kind not in "mM":
-        return options.unit
-    coded, monthly = options.time_format or "", times[0].dtype.kind == "M" and whole_months(times)
-    unit = full_unit(options.unit) or (period_of(coded) if is_compact(coded) or "%q" in coded else None)
-    if unit is None and monthly and options.inclusive and times[0].dropna().dt.is_month_start.all():
-        return "months"
-    return f"mean {unit}" if unit in MONTHS_IN and not monthly else unit or natural_unit(times)
-
-
 def typed(frame: pd.DataFrame, schema: Schema, options: Options) -> pd.DataFrame:
     untyped, sep, roles = schema.is_text, schema.sep, schema.roles
 
@@ -200,7 +178,8 @@ def typed(frame: pd.DataFrame, schema: Schema, options: Options) -> pd.DataFrame
         times = beside.submit(typed_times, frame, schema, options)
         parsed_ids = {name: beside.submit(ids, name) for name in schema.ids}
         states = {} if schema.layout == "sequences" else typed_states(frame, schema, options)
-    columns: dict[Label, Any] = {name: own.result().array for name, own in parsed_ids.items()} | states | times.result()
+    columns: dict[Label, Any] = {name: own.result().array for name, own in parsed_ids.items()} | states
+    columns |= adopted(times.result(), options)
     if schema.clocks:
         options.unit = settled_unit([pd.Series(columns[name], copy=False) for name in schema.instants], options)
     if "lifecycle" in roles:
@@ -211,11 +190,11 @@ def typed(frame: pd.DataFrame, schema: Schema, options: Options) -> pd.DataFrame
             if is_text(cells):
                 cells = stripped(cells.mask(cells.isin(list(map(str, names_of(options.missing))))))
                 cells = cells.str.lower().replace({"true": "1", "false": "0"})
-            return parse_numbers(cells, options, sep)
+            return adopted(parse_numbers(cells, options, sep), options)
 
         columns |= _together(frame, list(schema.grid or schema.marks), measured)
     if "weight" in roles:
-        columns[roles["weight"]] = parse_numbers(frame[roles["weight"]], options, sep).array
+        columns[roles["weight"]] = adopted(parse_numbers(frame[roles["weight"]], options, sep), options).array
     for name in (*schema.statuses, *schema.covariates):
         if name not in columns:
             columns[name] = _covariate(frame[name], options, untyped, sep).array

@@ -7,6 +7,7 @@ import pyarrow as pa
 from cfda_jax.data.columns import refuse_cells
 from cfda_jax.data.text import TEXT
 from cfda_jax.io.options import Options
+from cfda_jax.io.parsing.columns import Parsed
 
 NO_VALUE = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "."]
 _GROUPING = "[ \u00a0\u202f'\u2019]"
@@ -70,7 +71,8 @@ def looks_numeric(text: pd.Series) -> pd.Series:
     return text.str.fullmatch(f"(?:{_pattern('.')}|{_pattern(',')})").fillna(False).astype(bool)
 
 
-def _decimal_mark(text: pd.Series, options: Options, sep: str | None) -> str:
+def _decimal_mark(text: pd.Series, options: Options, sep: str | None) -> str | None:
+    mark = options.decimal
     fits = {mark: text.str.fullmatch(_pattern(mark)) | text.isna() for mark in ".,"}
     refuse_cells(text, ~(fits["."] | fits[","]), "has a value that is no number", "Correct it.")
     if options.decimal is None and text.str.contains("[.,]").any():
@@ -83,11 +85,8 @@ def _decimal_mark(text: pd.Series, options: Options, sep: str | None) -> str:
             possible = ["," if sep == ";" else "."]
             other = text.str.contains("." if sep == ";" else ",", regex=False).fillna(False)
             refuse_cells(text, other, "has a mark that may set off decimals or thousands", *_SETTLE)
-        options.decimal = possible[0]
-        if options.decimal == ",":
-            options.note("Numbers have a decimal comma.")
-    mark = options.decimal or "."
-    refuse_cells(text, ~fits[mark], f"has a number that does not fit the decimal mark {mark!r}", *_SETTLE)
+        mark = possible[0]
+    refuse_cells(text, ~fits[mark or "."], f"has a number that does not fit the decimal mark {mark!r}", *_SETTLE)
     return mark
 
 
@@ -102,15 +101,16 @@ def plain_numbers(values: pd.Series, options: Options, sep: str | None) -> pd.Se
     return numbers
 
 
-def parse_numbers(values: pd.Series, options: Options, sep: str | None = None) -> pd.Series:
+def parse_numbers(values: pd.Series, options: Options, sep: str | None = None) -> Parsed:
     if not is_text(values):
-        return values
+        return Parsed(values)
     numbers = plain_numbers(values, options, sep)
     if numbers is not None:
-        return numbers
+        return Parsed(numbers)
     text = stripped(values)
     mark = _decimal_mark(text, options, sep)
     text = text.str.replace(f"{_GROUPING}|[+{'.' if mark == ',' else ','}]", "", regex=True)
     text = text.str.replace(",", ".", regex=False).str.replace(_MINUS, "-", regex=False)
     whole = arrow_cast(text, pa.int64())
-    return text.astype(float) if whole is None else whole
+    notes = ("Numbers have a decimal comma.",) if mark == "," else ()
+    return Parsed(text.astype(float) if whole is None else whole, {"decimal": mark} if mark else {}, notes)

@@ -15,6 +15,7 @@ from cfda_jax.data.layouts.time_codes import formatted_times
 from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError, show
 from cfda_jax.io.options import Options
+from cfda_jax.io.parsing.columns import Parsed
 from cfda_jax.io.parsing.numbers import arrow_cast, is_text, looks_numeric, parse_numbers, plain_numbers, stripped
 
 _AMOUNT = r"[0-9]{1,15}(?:[.,][0-9]{1,18})?"
@@ -76,7 +77,7 @@ def _durations(values: pd.Series, text: pd.Series, patterns: list[str]) -> tuple
     return pd.Series(total.view("m8[ns]"), values.index), matched
 
 
-def _day_first(values: pd.Series, a: np.ndarray, b: np.ndarray, open_: np.ndarray, options: Options) -> bool:
+def _day_first(values: pd.Series, a: np.ndarray, b: np.ndarray, open_: np.ndarray, options: Options) -> bool | None:
     if options.dayfirst is None and (open_ & (a != b)).any():
         days, months = open_ & (a > 12), open_ & (b > 12)
         if days.any() and months.any():
@@ -88,10 +89,8 @@ def _day_first(values: pd.Series, a: np.ndarray, b: np.ndarray, open_: np.ndarra
             )
         if not (days.any() or months.any()):
             refuse_cells(values, open_ & (a != b), "has dates whose day may be first or second", *_SETTLE_ORDER)
-        options.dayfirst = bool(days.any())
-    if open_.any() and options.dayfirst is not None:
-        options.note(f"Dates have the {'day' if options.dayfirst else 'month'} first.")
-    return bool(options.dayfirst)
+        return bool(days.any())
+    return options.dayfirst
 
 
 def _number_or_month(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
@@ -100,21 +99,24 @@ def _number_or_month(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return numbers[codes], np.array([word.isalpha() for word in words])[codes]
 
 
-def _dates(values: pd.Series, text: pd.Series, options: Options) -> tuple[pd.Series, np.ndarray]:
+def _dates(values: pd.Series, text: pd.Series, options: Options) -> tuple[Parsed, np.ndarray]:
     text = text.str.replace(r"^([0-9]{4})[-/]([0-9]{2})$", r"\1-\2-01", regex=True)
     groups, matched = _parts(text, _DATE)
     matched = matched & text.str.contains(_SEPARATED).to_numpy(bool)
     if not matched.all():
-        return values, matched
+        return Parsed(values), matched
     (a, a_named), (b, b_named), c = _number_or_month(groups["a"]), _number_or_month(groups["b"]), _integers(groups["c"])
     year_first = (np.asarray(pc.utf8_length(groups["a"])) == 4) & ~a_named
     open_ = ~(year_first | a_named | b_named)
-    month_first = a_named | (open_ & ~np.bool_(_day_first(values, a, b, open_, options)))
+    dayfirst = _day_first(values, a, b, open_, options)
+    settled = {} if dayfirst is None else {"dayfirst": dayfirst}
+    notes = [f"Dates have the {'day' if dayfirst else 'month'} first."] if settled and open_.any() else []
+    month_first = a_named | (open_ & (not dayfirst))
     year, month = np.where(year_first, a, c), np.where(month_first, a, b)
     day = np.where(year_first, c, np.where(month_first, b, a))
     if (short := ~year_first & (np.asarray(pc.utf8_length(groups["c"])) <= 2)).any():
         year = year + short * np.where(year < 69, 2000, 1900)
-        options.note("Two-digit years come last, and are 1969 to 2068.")
+        notes.append("Two-digit years come last, and are 1969 to 2068.")
     hour, minute, second, zone_hours, zone_minutes = (_integers(groups[name]) for name in ("h", "m", "s", "zh", "zm"))
     halved, zoned = ~_is(groups["half"], ""), ~_is(groups["zone"], "")
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
@@ -129,11 +131,13 @@ def _dates(values: pd.Series, text: pd.Series, options: Options) -> tuple[pd.Ser
     stamps = days.astype("M8[s]") + (3600 * hour + 60 * (minute - offset) + second)
     fraction = _integers(pc.utf8_rpad(groups["f"], 9, "0"))
     if not (fraction % 1000).any():
-        return pd.Series(stamps.astype("M8[us]") + fraction // 1000, values.index), matched
+        return Parsed(
+            pd.Series(stamps.astype("M8[us]") + fraction // 1000, values.index), settled, tuple(notes)
+        ), matched
     refuse_cells(
         values, (year < 1678) | (year > 2261), "has nanoseconds, and a year outside 1678 to 2261", "Correct it."
     )
-    return pd.Series(stamps.astype("M8[ns]") + fraction, values.index), matched
+    return Parsed(pd.Series(stamps.astype("M8[ns]") + fraction, values.index), settled, tuple(notes)), matched
 
 
 def _with_format(values: pd.Series, text: pd.Series, time_format: str) -> pd.Series:
@@ -170,15 +174,15 @@ def _with_separators(text: pd.Series) -> pd.Series:
     return text.str.replace(r"([Tt ][0-9]{2})([-+Zz]|$)", r"\1:00\2", regex=True)
 
 
-def _parse_present(values: pd.Series, text: pd.Series, options: Options, sep: str | None) -> pd.Series:
+def _parse_present(values: pd.Series, text: pd.Series, options: Options, sep: str | None) -> Parsed:
     if "%" in (options.time_format or ""):
-        return _with_format(values, text, str(options.time_format))
+        return Parsed(_with_format(values, text, str(options.time_format)))
     if options.time_format == "number" or looks_numeric(text.iloc[:1000]).mean() > 0.9:
         return parse_numbers(text, options, sep)
     text = _with_separators(text)
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         if (stamps := arrow_cast(text, kind)) is not None:
-            return stamps.dt.tz_localize(None)
+            return Parsed(stamps.dt.tz_localize(None))
     text = text.str.lower()
     stamps, dated = _dates(values, text, options)
     if dated.all():
@@ -187,7 +191,7 @@ def _parse_present(values: pd.Series, text: pd.Series, options: Options, sep: st
     # A bare 0 is the same in any unit.
     durations, timed = _durations(values, text.replace("0", "0s"), [_WORDED, _CLOCK, _ISO, *filter(None, [short])])
     if timed.all():
-        return durations
+        return Parsed(durations)
     refuse_cells(
         values,
         ~timed & _parts(text, _SHORT_CLOCKS["m:s"])[1],
@@ -206,25 +210,11 @@ def _from_day_numbers(days: pd.Series) -> pd.Series:
     return SPREADSHEET_EPOCH + pd.to_timedelta((days.astype(float) * 86_400_000).round(), unit="ms")
 
 
-def over_midnight(owners: np.ndarray, starts: pd.Series, ends: pd.Series | None) -> list[pd.Series]:
-    """Clock times in row order: one that is earlier than the one before it is on the next day."""
-    if starts.dtype.kind not in "mM":
-        raise DataError(
-            f"overnight is for clock times, which column {show(starts.name)} does not hold.",
-            'For numbers such as 2330, give time_format="%H%M" (--time-format).',
-        )
-    day, starts = np.timedelta64(1, "D"), starts.reset_index(drop=True)
-    days = (starts < starts.groupby(owners).shift()).groupby(owners).cumsum().to_numpy() * day
-    if ends is None:
-        return [starts + days]
-    ends = ends.reset_index(drop=True)
-    return [starts + days, ends + days + (ends < starts).to_numpy() * day]
-
-
-def parse_times(values: pd.Series, options: Options, sep: str | None = None) -> pd.Series:
+def parse_times(values: pd.Series, options: Options, sep: str | None = None) -> Parsed:
     """Numbers, timestamps in UTC or durations, with the missing cells missing."""
     if options.time_format == "excel":
-        return _from_day_numbers(parse_times(values, replace(options, time_format="number"), sep))
+        days = parse_times(values, replace(options, time_format="number"), sep)
+        return days._replace(values=_from_day_numbers(days.values))
     formatted = "%" in (options.time_format or "")
     if options.time_format not in (None, "number", *_SHORT_CLOCKS) and not formatted:
         raise DataError(
@@ -232,17 +222,17 @@ def parse_times(values: pd.Series, options: Options, sep: str | None = None) -> 
         )
     if isinstance(values.dtype, pd.PeriodDtype):
         period = {"M": "months", "Q": "quarters", "Y": "years"}.get(values.dt.freq.rule_code[0])
-        options.unit = options.unit or period
-        return values.dt.to_timestamp()
+        return Parsed(values.dt.to_timestamp(), {"unit": options.unit or period})
     if isinstance(values.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(values) == "time":
         values = values.astype(TEXT)
     if not is_text(values) and not (formatted and values.dtype.kind in "iuf"):
-        return _refuse_compact_dates(values, options)
+        return Parsed(_refuse_compact_dates(values, options))
     if not formatted and (numbers := plain_numbers(values, options, sep)) is not None:
-        return _refuse_compact_dates(numbers, options)
+        return Parsed(_refuse_compact_dates(numbers, options))
     text = stripped(values)
     present = text.notna().to_numpy()
     if not present.any():
-        return pd.Series(np.nan, values.index, name=values.name)
-    parsed = _parse_present(values[present], text[present], options, sep).set_axis(np.flatnonzero(present))
-    return _refuse_compact_dates(parsed.reindex(range(len(values))).set_axis(values.index).rename(values.name), options)
+        return Parsed(pd.Series(np.nan, values.index, name=values.name))
+    parsed = _parse_present(values[present], text[present], options, sep)
+    times = parsed.values.set_axis(np.flatnonzero(present)).reindex(range(len(values)))
+    return parsed._replace(values=_refuse_compact_dates(times.set_axis(values.index).rename(values.name), options))

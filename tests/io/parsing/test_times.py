@@ -14,7 +14,7 @@ from cfda_jax.io.parsing.times import parse_times
 
 
 def parse(*cells, **options):
-    return parse_times(pd.Series(cells, range(2, len(cells) + 2), "str", "time"), Options(**options)).tolist()
+    return parse_times(pd.Series(cells, range(2, len(cells) + 2), "str", "time"), Options(**options)).values.tolist()
 
 
 @pytest.fixture
