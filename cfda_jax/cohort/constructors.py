@@ -8,7 +8,7 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label, Table, Times
 from cfda_jax.data.checks import warn_of_single_records
-from cfda_jax.data.columns import IS_BATCH, Columns, as_frame, names_of
+from cfda_jax.data.columns import Columns, as_frame, names_of
 from cfda_jax.data.implied import as_recorded
 from cfda_jax.data.layouts import (
     curves,
@@ -46,9 +46,9 @@ class Constructors:
         self._records = as_recorded(records)
 
     @classmethod
-    def _built(cls, records: Records, table: pd.DataFrame) -> Self:
+    def _built(cls, records: Records) -> Self:
         """Wrap the records that were read from a table, and warn if no path has more than one."""
-        if len(records.times) == len(records) and not table.attrs.get(IS_BATCH):
+        if len(records.times) == len(records):
             warn_of_single_records()
         return cls(records)
 
@@ -118,8 +118,8 @@ class Constructors:
         table, notes = with_ids(as_frame(table), id, missing_id)
         people = roster(table, id, weight, group, covariates, changing)
         records = events.from_events(table, people, time, state, states, unit, origin, until)
-        records = events.decide_ends(records, table, time, until, inclusive)
-        return cls._built(records.noted(*notes), table)
+        records = events.decide_ends(records, time, until, inclusive)
+        return cls._built(records.noted(*notes))
 
     @classmethod
     def from_spells(
@@ -200,7 +200,7 @@ class Constructors:
         table, notes = with_ids(as_frame(table), id, missing_id)
         people = roster(table, id, weight, group, covariates, changing)
         records = spells.from_spells(table, people, start, end, state, states, window, unit, origin, inclusive, until)
-        return cls._built(records.noted(*notes), table)
+        return cls._built(records.noted(*notes))
 
     @classmethod
     def from_durations(
@@ -249,7 +249,7 @@ class Constructors:
         table = as_frame(table)
         people = roster(table, id, weight, group, covariates)
         records = durations.from_durations(table, people, duration, state, states, unit)
-        return cls._built(records, table)
+        return cls._built(records)
 
     @classmethod
     def from_wide(
@@ -307,7 +307,7 @@ class Constructors:
         people = roster(table, id, weight, group, covariates)
         used = [*names_of(id), weight, group, *names_of(covariates)]
         records = wide.from_wide(table, people, used, columns, times, states, inclusive)
-        return cls._built(records, table)
+        return cls._built(records)
 
     @classmethod
     def from_indicators(
@@ -361,7 +361,7 @@ class Constructors:
         people = roster(table, id, weight, group, covariates)
         used = [*names_of(id), state, weight, group, *names_of(covariates)]
         records = indicators.from_indicators(table, people, used, state, columns, times, states, inclusive)
-        return cls._built(records, table)
+        return cls._built(records)
 
     @classmethod
     def from_curves(cls, values: Any, times: Times, bins: Any, labels: Sequence[Label] | None = None) -> Self:
@@ -386,7 +386,7 @@ class Constructors:
         table = as_frame(np.array(values) if isinstance(values, list | tuple) else values)
         columns = None if times is None else table.columns
         records = curves.from_curves(table, roster(table, id=None), columns, times, bins, labels)
-        return cls._built(records, table)
+        return cls._built(records)
 
     @classmethod
     def from_milestones(
@@ -452,7 +452,7 @@ class Constructors:
         table = as_frame(table)
         people = roster(table, _id_or_default(table, id), weight, group, covariates)
         records = from_milestones(table, people, milestones, initial, start, end, states, unit, origin)
-        return cls._built(records, table)
+        return cls._built(records)
 
     @classmethod
     def from_transitions(
@@ -532,7 +532,7 @@ class Constructors:
         records = transitions.from_transitions(
             table, people, start, end, state, to, status, initial, states, unit, origin, censored
         )
-        return cls._built(records, table)
+        return cls._built(records)
 
     @classmethod
     def from_outcomes(
@@ -617,4 +617,4 @@ class Constructors:
             ignored_columns.warn_of_entry(table, [time], unused)
         if status is None and (coded.codes >= 0).all():
             ignored_columns.warn_of_flags(table, unused)
-        return cls._built(records, table)
+        return cls._built(records)

@@ -11,8 +11,6 @@ from cfda_jax.data.aliases import Label, Table
 from cfda_jax.errors import DataError, listing, show
 
 BLANKS_ARE_UNKNOWN = "That time is unknown."
-IS_BATCH = "cfda_jax.is_batch"
-"""The key in a table's `attrs` which says that it is part of a stream. A stream is judged as a whole."""
 Columns = Hashable | Sequence[Hashable]
 """The name of one column, or the names of several."""
 

@@ -11,9 +11,6 @@ from cfda_jax.data.records import Records
 from cfda_jax.data.time_text import seconds_in
 from cfda_jax.data.time_units import SECONDS
 
-IS_LOG = "cfda_jax.is_log"
-"""The key in a table's `attrs` which says that it is a workflow's log, where an activity without an end is usual."""
-
 # A state is final if at least this share of the stays in it end their path at once.
 FINAL_SHARE = 0.5
 # In a recording, a smaller share than this does.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.changes import Changes
-from cfda_jax.data.columns import IS_BATCH, Columns, blank_cells, column, names_of, refuse_cells, rows_of
+from cfda_jax.data.columns import Columns, blank_cells, column, names_of, refuse_cells, rows_of
 from cfda_jax.data.ragged import run_starts
 from cfda_jax.data.records import CODE, Records, name_ids
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
@@ -84,7 +84,9 @@ class Roster(NamedTuple):
         return self.records(np.empty(0), np.empty(0), np.zeros(len(self.ids) + 1, np.int64), states)
 
 
-def with_ids(table: pd.DataFrame, id: Columns | None, missing_id: str) -> tuple[pd.DataFrame, list[str]]:
+def with_ids(
+    table: pd.DataFrame, id: Columns | None, missing_id: str, is_batch: bool = False
+) -> tuple[pd.DataFrame, list[str]]:
     """Drop the rows without an id if `missing_id` is "drop". Give the table that is left, and a note of that."""
     check_choice("missing_id", missing_id, ("refuse", "drop"))
     id_names = names_of(id)
@@ -93,7 +95,7 @@ def with_ids(table: pd.DataFrame, id: Columns | None, missing_id: str) -> tuple[
     lacks_id = np.logical_or.reduce([blank_cells(column(table, name, "id")) for name in id_names])
     if not lacks_id.any():
         return table, []
-    if lacks_id.all() and not table.attrs.get(IS_BATCH):
+    if lacks_id.all() and not is_batch:
         raise DataError(f"No row has an id in column {listing(id_names)}.", "Name the right one with id= (--id).")
     verb = "is" if lacks_id.sum() == 1 else "are"
     note = f"The id is missing in {rows_of(table, lacks_id)}, which {verb} left out."

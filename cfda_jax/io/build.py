@@ -8,33 +8,23 @@ import pandas as pd
 
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import IS_BATCH
+from cfda_jax.data.checks import warn_of_single_records
 from cfda_jax.data.covariates import with_calendar
-from cfda_jax.data.labels import code_states
-from cfda_jax.data.layouts.curves import from_curves
-from cfda_jax.data.layouts.epochs import counts_epochs, runs_of_ones
-from cfda_jax.data.layouts.events import with_closing_rows
-from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
-from cfda_jax.data.layouts.spells import NO_WORK
-from cfda_jax.data.layouts.switches import switches_as_spells
 from cfda_jax.data.layouts.until import LatestRecord, is_export, is_last
-from cfda_jax.data.layouts.wide import require_one_row_each
-from cfda_jax.data.log_signs import IS_LOG
 from cfda_jax.data.records import Records
-from cfda_jax.data.roster import Roster, roster
 from cfda_jax.data.time_units import full_unit
 from cfda_jax.data.window import check_window
 from cfda_jax.errors import DataError
-from cfda_jax.io.clocks import END, START, checked_times, with_ends
+from cfda_jax.io.builders import TypedRows
+from cfda_jax.io.clocks import checked_times, with_ends
 from cfda_jax.io.doubtful_cells import warn_of_ids
+from cfda_jax.io.layouts import LAYOUTS
 from cfda_jax.io.lifecycle import as_the_rows_say, row_kinds
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.parsing.numbers import is_text, starts_below
 from cfda_jax.io.schema import ROW_NAMES, Schema
-from cfda_jax.io.typed import adopted, outcome_arguments, transition_arguments, typed, typed_states
+from cfda_jax.io.typed import adopted, typed
 from cfda_jax.io.zones import began_as_written, has_written_zones, settled_export, telling_times
-
-STATE = "state of spell"
 
 
 def id_name(column: Label) -> Label:
@@ -62,30 +52,6 @@ def without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.take(np.delete(np.arange(len(frame)), rows)) if len(rows) else frame
 
 
-def _from_sequences(
-    frame: pd.DataFrame, table: pd.DataFrame, people: Roster, schema: Schema, options: Options
-) -> Records:
-    require_one_row_each(table, people)
-    sojourns, rows = sojourn_cells(frame, schema)
-    states = pd.Series(
-        typed_states(sojourns, schema._replace(is_text=True), options)[schema.roles["state"]],
-        sojourns.index,
-        name=schema.roles["state"],
-    )
-    codes, labels = code_states(states, options.states)
-    options.note("Each element of a sequence lasts one unit of time, or its count, from time 0.")
-    records = from_sojourns(people._replace(owners=people.owners[rows]), codes, sojourns.iloc[:, -1].to_numpy(), labels)
-    return replace(records, records_are_as_seen=False)
-
-
-def sojourn_cells(frame: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, np.ndarray]:
-    """The states and the durations in a column of sequences, and the position of each one's row."""
-    sojourns = sequences_as_sojourns(frame[schema.roles["state"]]).set_axis([schema.roles["state"], END], axis=1)
-    rows = sojourns.index.to_numpy()
-    sojourns.index = frame.index[rows]
-    return sojourns, rows
-
-
 def _export(frame: pd.DataFrame, table: pd.DataFrame, schema: Schema, options: Options) -> Any:
     """What `until` stands for. Text has lost its zone in the table, which gets it back as UTC."""
     until, name = options.until, schema.instants[0]
@@ -100,66 +66,17 @@ def _export(frame: pd.DataFrame, table: pd.DataFrame, schema: Schema, options: O
 
 
 def _records(frame: pd.DataFrame, table: pd.DataFrame, ids: list[Label], schema: Schema, options: Options) -> Records:
-    name, roles = schema.layout, schema.roles
-    arguments: dict[str, Any] = {"id": ids or None, **roles, "states": options.states, "covariates": schema.covariates}
-
-    def people() -> Roster:
-        return roster(table, ids or None, roles.get("weight"), roles.get("group"), schema.covariates, schema.changing)
-
-    if schema.changing:
-        arguments["changing"] = schema.changing
+    roles = schema.roles
+    until = options.until if options.latest is None else LatestRecord(options.latest)
     if is_export(options.until):
-        arguments["until"] = _export(frame, table, schema, options)
-    elif name in ("events", "spells", "switches"):
-        arguments["until"] = options.until if options.latest is None else LatestRecord(options.latest)
-    if name == "sequences":
-        return _from_sequences(frame, table, people(), schema, options)
-    if name == "curves":
-        if options.bins is None:
-            raise DataError("Curves become paths by binning.", "Give bins=.", "Give --bins.")
-        return from_curves(
-            table, people(), list(schema.grid), schema.times, options.bins, options.labels, options.inclusive
-        )
-    if name == "switches":
-        status = arguments.pop("status")
-        rows, ends, is_idle = switches_as_spells(table, people(), roles["time"], roles["state"], status, schema.is_log)
-        table = table.iloc[rows].assign(**{END: ends.array, NO_WORK: is_idle})
-        name, arguments["start"] = "spells", arguments.pop("time")
-    elif name == "binary":
-        is_inclusive = counts_epochs(roles["time"]) if schema.is_inclusive is None else schema.is_inclusive
-        runs = runs_of_ones(table, people(), roles["time"], list(schema.marks), is_inclusive)
-        if not is_inclusive:
-            options.note(
-                "The last row closes a path. For it to last as the others do, give inclusive=True (--inclusive)."
-            )
-        table = table.iloc[runs.rows].assign(**{END: runs.ends.array, STATE: runs.states, NO_WORK: runs.is_whole_span})
-        name, arguments["start"], arguments["state"] = "spells", arguments.pop("time"), STATE
-    elif name == "events":
-        arguments["inclusive"] = schema.is_inclusive
-        if "end" in roles:
-            table = with_closing_rows(table, people().owners, roles["time"], arguments.pop("end"))
-    elif name == "spells" and "duration" in roles:
+        until = _export(frame, table, schema, options)
+    if schema.layout == "spells" and "duration" in roles:
         table = with_ends(table, schema, options)
-        del arguments["duration"]
-        arguments.setdefault("start", START)
-    if schema.grid:
-        arguments |= {"columns": list(schema.grid), "times": schema.times, "inclusive": options.inclusive}
-    else:
-        arguments |= {"unit": options.unit} | ({} if name == "durations" else {"origin": options.origin})
-    if name == "spells":
-        arguments |= {
-            "window": options.window,
-            "inclusive": options.inclusive if "end" in roles else False,
-            "end": roles.get("end", END),
-        }
-    elif name == "milestones":
-        arguments |= {"milestones": dict(schema.milestones), "initial": options.initial}
-    elif name == "transitions":
-        arguments |= transition_arguments(table, schema, options)
-    elif name == "outcomes":
-        arguments |= outcome_arguments(table, schema, options)
-    table.attrs |= {IS_BATCH: options.settled, IS_LOG: schema.is_log}
-    return getattr(Trajectories, f"from_{name}")(table, **arguments)._records
+    rows = TypedRows(table, schema._replace(ids=tuple(ids)), options, until, options.settled)
+    records = LAYOUTS[schema.layout].build(rows)
+    if len(records.times) == len(records) and not rows.is_batch:
+        warn_of_single_records()
+    return records
 
 
 def _with_starts(frame: pd.DataFrame, table: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -195,7 +112,7 @@ def typed_table(frame: pd.DataFrame, schema: Schema, options: Options) -> Typed:
     first = schema.roles.get("start", schema.roles.get("time"))
     is_zoned = first is not None and has_written_zones(frame[first], table[first])
     needed = schema.instants if is_zoned or is_export(options.until) else []
-    return Typed(table, schema, frame if schema.layout == "sequences" else frame[needed], is_zoned)
+    return Typed(table, schema, frame[needed], is_zoned)
 
 
 def build(frame: pd.DataFrame, schema: Schema, options: Options) -> Trajectories:

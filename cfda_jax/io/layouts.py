@@ -15,6 +15,8 @@ from cfda_jax.data.layouts.epochs import EPOCH_NAME, are_even
 from cfda_jax.data.layouts.ignored_columns import holds_entries, holds_flags
 from cfda_jax.data.layouts.sequences import looks_like_sequences
 from cfda_jax.data.layouts.status import marks_censoring, may_mark_censoring, may_mean_no_event, means_no_event
+from cfda_jax.data.records import Records
+from cfda_jax.io import builders
 from cfda_jax.io.head import N_ID_ROWS, Head
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.schema import Schema
@@ -278,6 +280,7 @@ def _sequences_hold(head: Head, schema: Schema, options: Options) -> bool:
 class Layout(NamedTuple):
     """One shape of table."""
 
+    build: Callable[[builders.TypedRows], Records]
     shapes: tuple[Mapping[str, Role], ...]
     """The roles that it needs. Of several sets, the first that the table has counts."""
     optional: Mapping[str, Role] = {}
@@ -294,11 +297,13 @@ class Layout(NamedTuple):
 _GRID = ("columns", "times", "inclusive")
 LAYOUTS = {
     "events": Layout(
+        builders.build_events,
         ({"time": TIME, "state": STATE},),
         {"lifecycle": LIFECYCLE, "end": ()},
         ("until", "inclusive", "changing"),
     ),
     "spells": Layout(
+        builders.build_spells,
         (
             {"start": START, "end": END, "state": STATE},
             {"start": START, "duration": DURATION, "state": STATE},
@@ -307,28 +312,46 @@ LAYOUTS = {
         options=("until", "inclusive", "changing"),
         holds=_spells_hold,
     ),
-    "durations": Layout(({"duration": DURATION, "state": STATE},), holds=_durations_hold),
+    "durations": Layout(builders.build_durations, ({"duration": DURATION, "state": STATE},), holds=_durations_hold),
     "transitions": Layout(
+        builders.build_transitions,
         ({"start": START, "end": END, "to": TO}, {"start": START, "end": END, "status": ()}),
         {"state": FROM, "status": (_exact("status"),)},
         ("to", "initial", "censored", "changing"),
         holds=_transitions_hold,
     ),
     "outcomes": Layout(
+        builders.build_outcomes,
         ({"time": OUTCOME_TIME},),
         {"state": CAUSE, "status": EVENT_FLAG, "start": ENTRY},
         ("initial", "censored"),
         needs=("initial", "censored"),
         holds=_outcomes_hold,
     ),
-    "switches": Layout(({"time": TIME, "state": STATE, "status": SWITCH},), options=("until",), holds=_switches_hold),
-    "binary": Layout(({"time": TIME},), options=("columns", "inclusive"), holds=_binary_holds),
-    "milestones": Layout(
-        ({},), {"start": (), "end": ()}, ("milestones", "initial"), needs=("milestones",), has_one_row_each=True
+    "switches": Layout(
+        builders.build_switches,
+        ({"time": TIME, "state": STATE, "status": SWITCH},),
+        options=("until",),
+        holds=_switches_hold,
     ),
-    "sequences": Layout(({"state": SEQUENCE},), options=("inclusive",), holds=_sequences_hold, has_one_row_each=True),
-    "wide": Layout(({},), options=_GRID, holds=_wide_holds, has_one_row_each=True),
-    "indicators": Layout(({"state": STATE},), options=_GRID, holds=_indicators_hold),
-    "curves": Layout(({},), options=(*_GRID, "bins"), needs=("bins",), has_one_row_each=True),
+    "binary": Layout(builders.build_binary, ({"time": TIME},), options=("columns", "inclusive"), holds=_binary_holds),
+    "milestones": Layout(
+        builders.build_milestones,
+        ({},),
+        {"start": (), "end": ()},
+        ("milestones", "initial"),
+        needs=("milestones",),
+        has_one_row_each=True,
+    ),
+    "sequences": Layout(
+        builders.build_sequences,
+        ({"state": SEQUENCE},),
+        options=("inclusive",),
+        holds=_sequences_hold,
+        has_one_row_each=True,
+    ),
+    "wide": Layout(builders.build_wide, ({},), options=_GRID, holds=_wide_holds, has_one_row_each=True),
+    "indicators": Layout(builders.build_indicators, ({"state": STATE},), options=_GRID, holds=_indicators_hold),
+    "curves": Layout(builders.build_curves, ({},), options=(*_GRID, "bins"), needs=("bins",), has_one_row_each=True),
 }
 GRIDS = ("wide", "indicators", "curves")

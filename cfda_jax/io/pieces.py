@@ -54,8 +54,7 @@ class Pieces:
                 for frame, schema in self._frames(source, whole, are_several):
                     first = first or schema
                     frame = frame[_columns_like(schema, first, sources[0].path)].set_axis(first.columns, axis=1)
-                    frame.attrs["cfda_jax.is_batch"] = are_several or not whole
-                    frame, notes = with_ids(frame, first.ids, self._options.missing_id)
+                    frame, notes = with_ids(frame, first.ids, self._options.missing_id, are_several or not whole)
                     for note in notes:
                         self._note(note)
                     if not schema.ids:

@@ -17,7 +17,7 @@ from cfda_jax.data.layouts.transitions import transition_states
 from cfda_jax.data.layouts.until import is_export, is_last
 from cfda_jax.data.time_units import MONTHS_IN, typed_clock
 from cfda_jax.errors import DataError
-from cfda_jax.io.build import sojourn_cells
+from cfda_jax.io.builders import sojourn_cells
 from cfda_jax.io.clocks import END, settled_unit, typed_times, with_ends
 from cfda_jax.io.files import naming
 from cfda_jax.io.lifecycle import row_kinds
@@ -139,7 +139,7 @@ def settle(pieces: Callable[[], Iterator[tuple[Path, pd.DataFrame, Schema]]], op
             if options.states is None and (
                 names := state_columns(schema) or schema.statuses * (schema.layout == "outcomes")
             ):
-                frame = sojourn_cells(frame, schema)[0] if schema.layout == "sequences" else frame
+                frame = sojourn_cells(frame[names[0]]) if schema.layout == "sequences" else frame
                 names = list(dict.fromkeys([*names, *schema.statuses]))
                 distinct.append(
                     frame.loc[~frame[names[0]].duplicated() if len(names) == 1 else ~frame.duplicated(names), names]

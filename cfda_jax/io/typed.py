@@ -12,7 +12,6 @@ from cfda_jax.data.columns import names_of, refuse_cells, rows_of
 from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError, identifying, listing, show, warn
 from cfda_jax.io.clocks import settled_unit, typed_times
-from cfda_jax.io.formats.excel import NO_STORED_VALUE
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.parsing.columns import Parsed, stacked, unstacked
 from cfda_jax.io.parsing.labels import parse_ids, parse_states
@@ -33,6 +32,8 @@ def without_blanks(cells: pd.Series) -> pd.Series:
 MAYBE_MISSING = ("NA", "N/A", "NaN", "nan", "NULL", "#N/A", "*", "%")
 # These stay states even in a wide table, with a warning.
 ODD_STATES = (".", "?", "n/a", "null", "<NA>")
+# The reader of workbooks puts this in place of a formula that was never computed.
+NO_STORED_VALUE = "#FORMULA!"
 SPREADSHEET_ERRORS = ("#VALUE!", "#DIV/0!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", NO_STORED_VALUE)
 MANY_NUMBERS = 64
 MAX_CODES = 200
@@ -177,7 +178,10 @@ def typed(frame: pd.DataFrame, schema: Schema, options: Options) -> pd.DataFrame
     with ThreadPoolExecutor(2) as beside:
         times = beside.submit(typed_times, frame, schema, options)
         parsed_ids = {name: beside.submit(ids, name) for name in schema.ids}
-        states = {} if schema.layout == "sequences" else typed_states(frame, schema, options)
+        if schema.layout == "sequences":
+            states = {roles["state"]: frame[roles["state"]].array}
+        else:
+            states = typed_states(frame, schema, options)
     columns: dict[Label, Any] = {name: own.result().array for name, own in parsed_ids.items()} | states
     columns |= adopted(times.result(), options)
     if schema.clocks:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import IS_BATCH, column, missing_state_note
+from cfda_jax.data.columns import column, missing_state_note
 from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.epochs import are_epochs, with_last_epoch
 from cfda_jax.data.layouts.until import Export, clock_until, export_time, is_export, latest_tick
-from cfda_jax.data.log_signs import IS_LOG, as_log, classify_by_signs, log_signs
+from cfda_jax.data.log_signs import as_log, classify_by_signs, log_signs
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import Roster
 from cfda_jax.data.time_units import TableClock, read_clock
@@ -38,6 +38,7 @@ def from_events(
     unit: str | None,
     origin: str | None,
     until: Any = None,
+    is_batch: bool = False,
 ) -> Records:
     """Make a record of each row. If `until` is the time of an export, the paths are given as they stood then."""
     time_columns = [people.require(table, time, "time")]
@@ -66,7 +67,8 @@ def from_events(
         is_tied_with_next &= events.codes[1:] >= 0
 
     if export is not None:
-        export.refuse_all_later(table, start_ticks)
+        if not is_batch:
+            export.refuse_all_later(start_ticks)
         is_known = events.ticks <= export.tick
         _warn_of_ties(records, is_tied_with_next & is_known[1:])
         return _as_at_export(records, is_known, export, clock, start_ticks)
@@ -125,7 +127,9 @@ def _as_at_export(
     return export.annotate(records, n_later_records, n_later_paths)
 
 
-def decide_ends(records: Records, table: pd.DataFrame, time: Label, until: Any, inclusive: bool | None) -> Records:
+def decide_ends(
+    records: Records, time: Label, until: Any, inclusive: bool | None, is_log: bool = False, is_batch: bool = False
+) -> Records:
     """Decide what follows the last row of each path from `from_events`: one more epoch, the rest of a log, or nothing.
 
     For a batch of a stream, the question of a log is left to the stream as a whole.
@@ -138,8 +142,8 @@ def decide_ends(records: Records, table: pd.DataFrame, time: Label, until: Any, 
         return replace(with_last_epoch(records), observed_until=None, may_be_log=False)
     if records.observed_until is None:
         return records
-    if table.attrs.get(IS_LOG):
+    if is_log:
         return as_log(records)
-    if table.attrs.get(IS_BATCH):
+    if is_batch:
         return records
     return classify_by_signs(records, log_signs(records))

@@ -12,7 +12,7 @@ from cfda_jax.data.columns import column, missing_state_note, refuse_cells, rows
 from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.tiny_gaps import close_tiny_gaps
 from cfda_jax.data.layouts.until import Export, clock_until, export_time, is_export, latest_tick
-from cfda_jax.data.log_signs import IS_LOG, as_log
+from cfda_jax.data.log_signs import as_log
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.roster import Roster
 from cfda_jax.data.spells import covered_time, lay_out, merge_spells, with_closing_spells
@@ -63,11 +63,15 @@ def from_spells(
     origin: str | None,
     inclusive: bool | None = None,
     until: Any = None,
+    is_log: bool = False,
+    is_batch: bool = False,
 ) -> Records:
-    """Make a spell of each row. A path is observed over the `window`, until the export, or else over its spells."""
+    """Make a spell of each row. A path is observed over the `window`, until the export, or else over its spells.
+
+    In a log, an activity without an end is usual. A batch of a stream may lie wholly after the export.
+    """
     if is_export(until) and window is not None:
         raise DataError("window and until both say when observation ended.", "Give one of them.")
-    is_log = bool(table.attrs.get(IS_LOG))
 
     # Read the rows.
     codes, labels = code_states(column(table, state, "state"), states)
@@ -89,7 +93,8 @@ def from_spells(
     is_missing = (codes < 0) & is_kept
     export = times.export
     if export is not None:
-        export.refuse_all_later(table, times.start_ticks)
+        if not is_batch:
+            export.refuse_all_later(times.start_ticks)
         ends[people.owners] = times.on_path_clocks(export.tick)
         is_kept &= times.start_ticks <= export.tick
     is_ongoing = times.is_ongoing & is_kept

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfda_jax.data.columns import IS_BATCH
 from cfda_jax.data.records import Records
 from cfda_jax.data.time_units import (
     DATES,
@@ -43,9 +42,9 @@ class Export(NamedTuple):
     tick: Any
     text: str
 
-    def refuse_all_later(self, table: pd.DataFrame, start_ticks: np.ndarray) -> None:
-        """Raise if everything in the table began after the export, unless it is only a batch of a stream."""
-        if start_ticks.min() > self.tick and not table.attrs.get(IS_BATCH):
+    def refuse_all_later(self, start_ticks: np.ndarray) -> None:
+        """Raise if everything in the table began after the export."""
+        if start_ticks.min() > self.tick:
             raise nobody_had_begun(self.text)
 
     def annotate(self, records: Records, n_later_records: int, n_later_paths: int) -> Records:

@@ -21,6 +21,7 @@ from cfda_jax.io.formats.header_row import SEARCHED_ROWS, empty_file, find_heade
 from cfda_jax.io.formats.sheets import choose_table
 from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options
+from cfda_jax.io.typed import NO_STORED_VALUE
 
 
 def _cell_text(cell: Any) -> str:
@@ -37,7 +38,6 @@ def _cell_text(cell: Any) -> str:
 # Reading takes about so many bytes for each of the unpacked workbook, and 32 for each empty cell within a sheet.
 COST = 5
 MAX_EMPTY_CELLS = 1 << 24
-NO_STORED_VALUE = "#FORMULA!"
 _FAULTY = re.compile(rb'<(?:\w+:)?c ([^>]*?)(?:t="e"([^>]*)>|(?<!/)>(?=<(?:\w+:)?f))(.*?)</(?:\w+:)?c>', re.DOTALL)
 
 

@@ -1,0 +1,164 @@
+"""The builder of each layout, which hands the typed columns of a file to their module in data/layouts."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from cfda_jax.data.labels import code_states
+from cfda_jax.data.layouts import curves, durations, events, indicators, milestones, outcomes, spells, transitions, wide
+from cfda_jax.data.layouts.epochs import counts_epochs, runs_of_ones
+from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
+from cfda_jax.data.layouts.switches import switches_as_spells
+from cfda_jax.data.records import Records
+from cfda_jax.data.roster import Roster, roster
+from cfda_jax.errors import DataError
+from cfda_jax.io.clocks import END, START
+from cfda_jax.io.options import Options
+from cfda_jax.io.schema import Schema
+from cfda_jax.io.typed import outcome_arguments, transition_arguments, typed_states
+
+STATE = "state of spell"
+
+
+class TypedRows(NamedTuple):
+    """A table with typed columns, and what a builder must know of it."""
+
+    table: pd.DataFrame
+    schema: Schema
+    options: Options
+    until: Any
+    """What `options.until` stands for, on the clock of the table."""
+    is_batch: bool
+
+    def people(self) -> Roster:
+        """List the individuals of the table."""
+        schema, roles = self.schema, self.schema.roles
+        return roster(
+            self.table, schema.ids, roles.get("weight"), roles.get("group"), schema.covariates, schema.changing
+        )
+
+
+def build_events(rows: TypedRows) -> Records:
+    """Build paths from changes of state. An end is that of the follow-up."""
+    table, schema, options, until, is_batch = rows
+    time, state = schema.roles["time"], schema.roles["state"]
+    if "end" in schema.roles:
+        table = events.with_closing_rows(table, rows.people().owners, time, schema.roles["end"])
+    people = rows._replace(table=table).people()
+    records = events.from_events(
+        table, people, time, state, options.states, options.unit, options.origin, until, is_batch
+    )
+    return events.decide_ends(records, time, until, schema.is_inclusive, schema.is_log, is_batch)
+
+
+def build_spells(rows: TypedRows) -> Records:
+    """Build paths from stays. Only an end that the file gives can be inclusive."""
+    roles = rows.schema.roles
+    inclusive = rows.options.inclusive if "end" in roles else False
+    return _from_spells(rows, roles.get("start", START), roles.get("end", END), roles["state"], inclusive)
+
+
+def _from_spells(rows: TypedRows, start: Any, end: Any, state: Any, inclusive: bool | None = False) -> Records:
+    table, schema, options, until, is_batch = rows
+    clock = options.window, options.unit, options.origin, inclusive, until
+    return spells.from_spells(table, rows.people(), start, end, state, options.states, *clock, schema.is_log, is_batch)
+
+
+def build_switches(rows: TypedRows) -> Records:
+    """Build paths from rows that start and stop states."""
+    time, state, status = (rows.schema.roles[role] for role in ("time", "state", "status"))
+    starting, ends, is_idle = switches_as_spells(rows.table, rows.people(), time, state, status, rows.schema.is_log)
+    stays = rows.table.iloc[starting].assign(**{END: ends.array, spells.NO_WORK: is_idle})
+    return _from_spells(rows._replace(table=stays), time, END, state)
+
+
+def build_binary(rows: TypedRows) -> Records:
+    """Build paths from a column of 0 and 1 for each state."""
+    schema, time = rows.schema, rows.schema.roles["time"]
+    is_inclusive = counts_epochs(time) if schema.is_inclusive is None else schema.is_inclusive
+    runs = runs_of_ones(rows.table, rows.people(), time, list(schema.marks), is_inclusive)
+    added = {END: runs.ends.array, STATE: runs.states, spells.NO_WORK: runs.is_whole_span}
+    records = _from_spells(rows._replace(table=rows.table.iloc[runs.rows].assign(**added)), time, END, STATE)
+    if is_inclusive:
+        return records
+    return records.noted(
+        "The last row closes a path. For it to last as the others do, give inclusive=True (--inclusive)."
+    )
+
+
+def build_durations(rows: TypedRows) -> Records:
+    """Build paths from sojourns in their order."""
+    roles, options = rows.schema.roles, rows.options
+    return durations.from_durations(
+        rows.table, rows.people(), roles["duration"], roles["state"], options.states, options.unit
+    )
+
+
+def build_transitions(rows: TypedRows) -> Records:
+    """Build paths from times at risk and the jumps that end them."""
+    table, schema, options = rows.table, rows.schema, rows.options
+    arguments = transition_arguments(table, schema, options)
+    arguments |= {"states": options.states, "unit": options.unit, "origin": options.origin}
+    return transitions.from_transitions(table, rows.people(), schema.roles["start"], schema.roles["end"], **arguments)
+
+
+def build_outcomes(rows: TypedRows) -> Records:
+    """Build paths from rows that say what happened at their time."""
+    table, schema, options = rows.table, rows.schema, rows.options
+    coded = outcomes.outcome_states(table, **outcome_arguments(table, schema, options), states=options.states)
+    time, start = schema.roles["time"], schema.roles.get("start")
+    return outcomes.from_outcomes(table, rows.people(), time, start, coded, options.unit, options.origin)
+
+
+def build_milestones(rows: TypedRows) -> Records:
+    """Build paths from a time and a status for each state."""
+    table, schema, options = rows.table, rows.schema, rows.options
+    start, end = schema.roles.get("start"), schema.roles.get("end")
+    coding = options.states, options.unit, options.origin
+    return milestones.from_milestones(
+        table, rows.people(), dict(schema.milestones), options.initial, start, end, *coding
+    )
+
+
+def sojourn_cells(sequences: pd.Series) -> pd.DataFrame:
+    """Split sequences into a row for each sojourn: its state, its duration and the position of its sequence."""
+    sojourns = sequences_as_sojourns(sequences).set_axis([sequences.name, END], axis=1)
+    return sojourns.assign(**{START: sojourns.index}).set_axis(sequences.index[sojourns.index])
+
+
+def build_sequences(rows: TypedRows) -> Records:
+    """Build paths from cells that each hold a whole sequence."""
+    people, state = rows.people(), rows.schema.roles["state"]
+    wide.require_one_row_each(rows.table, people)
+    sojourns = sojourn_cells(rows.table[state])
+    states = typed_states(sojourns, rows.schema._replace(is_text=True), rows.options)[state]
+    codes, labels = code_states(pd.Series(states, sojourns.index, name=state), rows.options.states)
+    records = from_sojourns(people.of_rows(sojourns[START].to_numpy()), codes, sojourns[END].to_numpy(), labels)
+    note = "Each element of a sequence lasts one unit of time, or its count, from time 0."
+    return replace(records, records_are_as_seen=False).noted(note)
+
+
+def build_wide(rows: TypedRows) -> Records:
+    """Build paths from a column of states for each time."""
+    table, schema, options = rows.table, rows.schema, rows.options
+    return wide.from_wide(table, rows.people(), (), list(schema.grid), schema.times, options.states, options.inclusive)
+
+
+def build_indicators(rows: TypedRows) -> Records:
+    """Build paths from a row of 0 and 1 for each individual and state."""
+    table, schema, options = rows.table, rows.schema, rows.options
+    state, grid = schema.roles["state"], list(schema.grid)
+    return indicators.from_indicators(
+        table, rows.people(), (), state, grid, schema.times, options.states, options.inclusive
+    )
+
+
+def build_curves(rows: TypedRows) -> Records:
+    """Build paths by binning a column of measurements for each time."""
+    table, schema, options = rows.table, rows.schema, rows.options
+    if options.bins is None:
+        raise DataError("Curves become paths by binning.", "Give bins=.", "Give --bins.")
+    return curves.from_curves(
+        table, rows.people(), list(schema.grid), schema.times, options.bins, options.labels, options.inclusive
+    )
