@@ -17,7 +17,7 @@ from cfda_jax.errors import DataError, check_count
 from cfda_jax.io.files import matching_files, sources_of
 from cfda_jax.io.options import Options
 from cfda_jax.io.read import read_with
-from cfda_jax.io.scan import Scan
+from cfda_jax.io.scan import Scan, Stream
 
 # What needs all paths at once, such as a picture, takes so many of a stream.
 SAMPLE_SIZE = 100_000
@@ -64,7 +64,7 @@ def _reader_options(flags: Namespace) -> Options:
     given = {name: getattr(flags, name) for name in READING if getattr(flags, name) is not None}
     options = Options.of(**given)
     if flags.command == "predict" and flags.kind == "class":
-        options.class_column = flags.outcome
+        return replace(options, class_column=flags.outcome)
     return options
 
 
@@ -95,20 +95,19 @@ class Input:
         else:
             self._read_whole()
 
-    def _scan(self) -> Scan:
-        return Scan(self._files, self._options, self._flags.batch_size)
-
     def _open_stream(self) -> None:
         flags = self._flags
         check_count("--batch-size", flags.batch_size)
+        self._stream = Stream(self._files, self._options, flags.batch_size)
+        scan = Scan(self._stream)
         if flags.censor is not None and flags.censor_start is None:
-            flags.censor_start = self._scan().window[0]
-        self._tidied = self._scan().map(partial(tidied, flags=flags))
+            flags.censor_start = scan.window[0]
+        self._tidied = scan.map(partial(tidied, flags=flags))
         self.data = self._tidied.map(partial(in_window, flags=flags))
 
     def _read_whole(self) -> None:
         flags = self._flags
-        paths = read_with(self._files[0], self._options)
+        paths, self._options = read_with(self._files[0], self._options)
         if flags.censor is not None and flags.censor_start is None:
             flags.censor_start = float(paths.starts.min())
         tidy_paths = tidied(paths, flags)
@@ -152,7 +151,7 @@ class Input:
     def _stream_sample(self) -> Records:
         """The sample of the prepared stream, with notes that hold for all of it and not for one batch."""
         sample, n_paths = self._draw_sample(self.data)
-        notes = list(self._options.notes)
+        notes = list(self._stream.notes)
         edits = [flag_name(name) for name in PREPARING if getattr(self._flags, name) is not None]
         if edits:
             notes.append(f"Each batch was prepared by {', '.join(edits)}.")
@@ -172,14 +171,15 @@ class Input:
     def has_later_records(self) -> bool:
         """Tell whether --until has left out any record."""
         # A stream passes over the batches in which nobody had begun, and these count too.
-        batches = self._scan().batches_as_read() if self.is_streamed else [self.data]
+        batches = self._stream.batches() if self.is_streamed else [self.data]
         notes = chain.from_iterable(paths.notes for paths in batches)
         return any(note.startswith("Later records are left out") for note in notes)
 
     @property
     def preparation(self) -> dict[str, Any]:
         """The flags for a saved model to remember, with the choices that the reader has inferred from the data."""
-        inferred = {"unit": self._options.unit, "dayfirst": self._options.dayfirst, "decimal": self._options.decimal}
+        options = self._stream.inferred.options if self.is_streamed else self._options
+        inferred = {"unit": options.unit, "dayfirst": options.dayfirst, "decimal": options.decimal}
         values: dict[str, Any] = vars(self._flags) | inferred
         preparation = {name: values[name] for name in REMEMBERED if values[name] is not None}
         if "bins" in preparation:

@@ -11,15 +11,16 @@ from cfda_jax.data.aliases import FilePath
 from cfda_jax.data.layouts.wide import require_one_row_each
 from cfda_jax.data.roster import roster
 from cfda_jax.errors import DataError, listing, warn
-from cfda_jax.io.build import id_name, no_rows, without_empty_rows
+from cfda_jax.io.build import id_name
 from cfda_jax.io.files import naming
 from cfda_jax.io.formats.detect import read_tables
 from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options
 from cfda_jax.io.read import check_path
 from cfda_jax.io.recognition import schema_of
+from cfda_jax.io.rows import no_rows, without_empty_rows
 from cfda_jax.io.schema import Schema, find_column, require_column
-from cfda_jax.io.typed import typed
+from cfda_jax.io.typed import Findings, typed
 
 
 def read_csv(path: FilePath, value: Any = None, **options: Any) -> DenseCurves | IrregularCurves:
@@ -74,13 +75,15 @@ def _from_long_table(table: Table, value: Any, options: Options) -> IrregularCur
 
     # The reader parses the columns of a grid as numbers, so the values pass for a grid of one column.
     schema = Schema("curves", tuple(id_columns), roles, grid=(value_column,), is_text=table.is_text, sep=table.sep)
+    findings = Findings(options)
+    values = typed(table.cells, schema, findings)
     return IrregularCurves.from_table(
-        typed(table.cells, schema, options),
+        values,
         id_columns,
         roles["time"],
         value_column,
         group=roles.get("group"),
-        unit=options.unit,
+        unit=findings.options.unit,
         origin=options.origin,
     )
 
@@ -88,7 +91,7 @@ def _from_long_table(table: Table, value: Any, options: Options) -> IrregularCur
 def _from_wide_table(table: Table, options: Options) -> DenseCurves:
     """Build curves from the cells of a table with a row per individual and a column per time."""
     schema, _ = schema_of(table, options)
-    values = typed(table.cells, schema, options)
+    values = typed(table.cells, schema, Findings(options))
     people = roster(values, schema.ids or None, None, schema.roles.get("group"))
     require_one_row_each(values, people)
     ids = people.ids.set_names([id_name(name) for name in people.ids.names])

@@ -16,7 +16,7 @@ from cfda_jax.errors import DataError
 from cfda_jax.io.clocks import END, START
 from cfda_jax.io.options import Options
 from cfda_jax.io.schema import Schema
-from cfda_jax.io.typed import outcome_arguments, transition_arguments, typed_states
+from cfda_jax.io.state_cells import outcome_arguments, transition_arguments, typed_states
 
 STATE = "state of spell"
 
@@ -37,6 +37,15 @@ class TypedRows(NamedTuple):
         return roster(
             self.table, schema.ids, roles.get("weight"), roles.get("group"), schema.covariates, schema.changing
         )
+
+
+def assumptions(schema: Schema) -> list[str]:
+    """Give the notes on what the builder of a layout takes for granted."""
+    if schema.layout == "sequences":
+        return ["Each element of a sequence lasts one unit of time, or its count, from time 0."]
+    if schema.layout == "binary" and not _has_epochs(schema):
+        return ["The last row closes a path. For it to last as the others do, give inclusive=True (--inclusive)."]
+    return []
 
 
 def build_events(rows: TypedRows) -> Records:
@@ -76,15 +85,13 @@ def build_switches(rows: TypedRows) -> Records:
 def build_binary(rows: TypedRows) -> Records:
     """Build paths from a column of 0 and 1 for each state."""
     schema, time = rows.schema, rows.schema.roles["time"]
-    is_inclusive = counts_epochs(time) if schema.is_inclusive is None else schema.is_inclusive
-    runs = runs_of_ones(rows.table, rows.people(), time, list(schema.marks), is_inclusive)
+    runs = runs_of_ones(rows.table, rows.people(), time, list(schema.marks), _has_epochs(schema))
     added = {END: runs.ends.array, STATE: runs.states, spells.NO_WORK: runs.is_whole_span}
-    records = _from_spells(rows._replace(table=rows.table.iloc[runs.rows].assign(**added)), time, END, STATE)
-    if is_inclusive:
-        return records
-    return records.noted(
-        "The last row closes a path. For it to last as the others do, give inclusive=True (--inclusive)."
-    )
+    return _from_spells(rows._replace(table=rows.table.iloc[runs.rows].assign(**added)), time, END, STATE)
+
+
+def _has_epochs(schema: Schema) -> bool:
+    return counts_epochs(schema.roles["time"]) if schema.is_inclusive is None else schema.is_inclusive
 
 
 def build_durations(rows: TypedRows) -> Records:
@@ -132,11 +139,10 @@ def build_sequences(rows: TypedRows) -> Records:
     people, state = rows.people(), rows.schema.roles["state"]
     wide.require_one_row_each(rows.table, people)
     sojourns = sojourn_cells(rows.table[state])
-    states = typed_states(sojourns, rows.schema._replace(is_text=True), rows.options)[state]
-    codes, labels = code_states(pd.Series(states, sojourns.index, name=state), rows.options.states)
+    columns, _, notes = typed_states(sojourns, rows.schema, rows.options)
+    codes, labels = code_states(pd.Series(columns[state], sojourns.index, name=state), rows.options.states)
     records = from_sojourns(people.of_rows(sojourns[START].to_numpy()), codes, sojourns[END].to_numpy(), labels)
-    note = "Each element of a sequence lasts one unit of time, or its count, from time 0."
-    return replace(records, records_are_as_seen=False).noted(note)
+    return replace(records, records_are_as_seen=False).noted(*notes)
 
 
 def build_wide(rows: TypedRows) -> Records:

@@ -13,7 +13,7 @@ from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.numbers import is_text
 from cfda_jax.io.schema import Schema
-from cfda_jax.io.typed import state_columns
+from cfda_jax.io.state_cells import state_columns
 
 
 def as_declared(table: Table, schema: Schema, options: Options) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Reads some files as pieces of one table, with the columns that have a role."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +11,6 @@ import pandas as pd
 from cfda_jax.data.roster import with_ids
 from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError
-from cfda_jax.io.build import no_rows, without_empty_rows
 from cfda_jax.io.declared import as_declared
 from cfda_jax.io.files import Source, naming, sources_of
 from cfda_jax.io.formats.detect import read_tables
@@ -19,6 +18,7 @@ from cfda_jax.io.formats.table import CELL, EVENT, STAY, Choice, Table
 from cfda_jax.io.layouts import CASE_PREFIX
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.recognition import schema_of
+from cfda_jax.io.rows import no_rows, without_empty_rows
 from cfda_jax.io.schema import FILE, Schema, find_column
 
 
@@ -36,12 +36,20 @@ class Pieces:
     Only a file whose columns differ from those of all before it is matched anew.
     """
 
-    def __init__(self, paths: list[Path], options: Options, note: Callable[[str], None]) -> None:
+    def __init__(self, paths: list[Path], options: Options) -> None:
         self._paths = paths
         self._options = options
-        self._note = note
+        self._notes: dict[str, None] = {}
         self._schemas: dict[tuple[object, ...], Schema] = {}
         self._schema_of_file: dict[Path, Schema] = {}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The notes on the files that were read so far, each once."""
+        return tuple(self._notes)
+
+    def _note(self, text: str) -> None:
+        self._notes[text] = None
 
     def read(self, whole: bool) -> Iterator[Piece]:
         """Yield each file `whole`, or in as many pieces as its format allows."""
@@ -101,7 +109,7 @@ class Pieces:
 
 
 def _without_case_prefixes(table: Table, options: Options) -> Table:
-    """A case's attribute may be asked for by its plain name, as a formula must."""
+    """Give a case's attribute its plain name if it is asked for by that, as in a formula."""
     absent = options.named_columns - set(map(normalised, table.cells.columns))
     if not absent:
         return table

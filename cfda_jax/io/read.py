@@ -18,8 +18,9 @@ from cfda_jax.io.options import Options
 from cfda_jax.io.pieces import Pieces, joined
 
 
-def _typed(path: FilePath, paths: list[Path], options: Options) -> Typed:
-    pieces = list(Pieces(paths, options, options.note).read(whole=True))
+def _typed(path: FilePath, files: Pieces, options: Options) -> Typed:
+    """Parse all files as one table."""
+    pieces = list(files.read(whole=True))
     sources, frames, schemas = zip(*pieces, strict=True)
     with naming(path):
         refuse_colliding_ids(pieces, options)
@@ -29,20 +30,23 @@ def _typed(path: FilePath, paths: list[Path], options: Options) -> Typed:
 
 
 def check_path(path: FilePath) -> None:
+    """Raise unless this is the path of a file."""
     if not isinstance(path, str | os.PathLike):
         remedy = "For a table in memory use Trajectories.from_events."
         raise DataError(f"A {type(path).__name__} is not the path of a file.", remedy)
 
 
-def read_with(path: FilePath, options: Options) -> Trajectories:
+def read_with(path: FilePath, options: Options) -> tuple[Trajectories, Options]:
+    """Read a cohort. Give also the options with what the data have shown, such as the unit."""
     check_path(path)
     paths = matching_files(path) if glob.has_magic(os.fspath(path)) else [Path(path).expanduser()]
     with offering_calls("cf.read", os.fspath(path), options):
-        table = _typed(path, paths, options)
+        files = Pieces(paths, options)
+        table = _typed(path, files, options)
         # The text of the cells is gone by now, and Arrow would keep its memory.
         pa.default_memory_pool().release_unused()
         with naming(path):
-            return cohort_of(table, options)
+            return cohort_of(table, files.notes), table.rows.options
 
 
 def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
@@ -123,4 +127,5 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
     ...     len(cf.read(f"{folder}/paths.csv"))
     200
     """
-    return read_with(path, Options.of(layout=layout, **options))
+    paths, _ = read_with(path, Options.of(layout=layout, **options))
+    return paths

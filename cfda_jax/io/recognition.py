@@ -15,13 +15,14 @@ from cfda_jax.data.roster import with_ids
 from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError, Reading, ambiguous, listing, show, warn
 from cfda_jax.io import layouts
-from cfda_jax.io.build import build, without_empty_rows
+from cfda_jax.io.build import build
 from cfda_jax.io.calls import tried
 from cfda_jax.io.formats.table import Table
 from cfda_jax.io.guesses import guessed_readings
 from cfda_jax.io.head import N_ID_ROWS, Head
 from cfda_jax.io.matcher import Matcher, NoReadingError
 from cfda_jax.io.options import Options, normalised
+from cfda_jax.io.rows import without_empty_rows
 from cfda_jax.io.schema import FILE, Schema
 
 N_TRIAL_ROWS = 500

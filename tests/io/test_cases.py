@@ -299,7 +299,7 @@ FLAGGED = [
 
 
 def test_no_reading_flag_is_forgotten():
-    assert set(READING) == {own.name for own in fields(Options) if own.init}
+    assert set(READING) == {option.name for option in fields(Options)} - {"class_column"}
     assert {word[2:].replace("-", "_") for _, flags in FLAGGED for word in flags.split() if word[:2] == "--"} >= {
         *READING,
         *PREPARING,

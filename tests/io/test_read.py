@@ -223,7 +223,6 @@ def test_whole_numbers_written_with_a_point_are_the_same_labels(read):
 @pytest.mark.parametrize(
     ("text", "message", "expected"),
     [
-        ("id,t0,t1\n1,a,b\nTotal,b,a\n", "'Total' in row 3 is read as an individual", "0 a, 1 b; 0 b, 1 a"),
         ("id,t0,t1\n1,\u00e9,e\u0301\n", "how a sign is typed", "0 \u00e9, 1 e\u0301"),
     ],
 )

@@ -21,7 +21,7 @@ from cfda_jax.io.formats.header_row import SEARCHED_ROWS, empty_file, find_heade
 from cfda_jax.io.formats.sheets import choose_table
 from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options
-from cfda_jax.io.typed import NO_STORED_VALUE
+from cfda_jax.io.state_cells import NO_STORED_VALUE
 
 
 def _cell_text(cell: Any) -> str:
