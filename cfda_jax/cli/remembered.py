@@ -1,22 +1,19 @@
 """Reading new files with the flags that a saved model remembers from its fit."""
 
-import codecs
 import shlex
 from argparse import Namespace
+from contextlib import suppress
 from itertools import chain, combinations
-from pathlib import Path
 from typing import Any
 
 from cfda_jax.cli.input_flags import flag_name
 from cfda_jax.cli.inputs import REMEMBERED, Input
 from cfda_jax.data.layouts.until import is_last
 from cfda_jax.errors import DataError
-from cfda_jax.io.files import matching_files
-from cfda_jax.io.formats.compressed import opened
 
 # New files may be written in another way, lack the weights or the covariates, or have another layout. So each of these
 # sets of flags may be dropped.
-_FORMAT_FLAGS = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst")
+_FORMAT_FLAGS = ("sep", "decimal", "header", "sheet", "dayfirst")
 _DESIGN_FLAGS = ("weight", "group", "states", "design", "design_unit")
 _COVARIATE_FLAGS = ("covariates", "censor_depends_on", "changing")
 _LAYOUT_FLAGS = ("layout", "columns", "times", "time_format")
@@ -26,15 +23,13 @@ _MEANINGFUL_FLAGS = (*_LAYOUT_FLAGS, "dayfirst", "decimal")
 # These say which times a wide table's columns stand for.
 _COLUMN_TIME_FLAGS = {"columns", "times", "time_format"}
 
-# A file's encoding is judged from so many bytes.
-_HEAD_BYTES = 1 << 20
-
 
 def read_as_in_fit(flags: Namespace, preparation: dict[str, Any]) -> Input:
     """Read new files with the remembered flags, or with as many of them as the files can be read with."""
-    # UTF-8 would be read without an error in most other encodings, but wrongly.
-    if "encoding" in preparation and _is_utf8(matching_files(flags.files)[0]):
-        preparation = _without(preparation, ("encoding",))
+    # UTF-8 comes before the fit's encoding, in which it would be read without an error, but wrongly.
+    if "encoding" in preparation:
+        with suppress(DataError):
+            return read_as_in_fit(flags, _without(preparation, ("encoding",)))
 
     first_failure = None
     for dropped in _flags_to_drop(preparation):
@@ -84,17 +79,6 @@ def _with_remembered(flags: Namespace, preparation: dict[str, Any]) -> Namespace
         remembered["bins"] = [float(edge) for edge in remembered["bins"]]
     values = vars(flags) | remembered
     return Namespace(**values, absorbing_remembered="absorbing" in remembered)
-
-
-def _is_utf8(file: Path) -> bool:
-    """Tell whether a file starts with text that is valid UTF-8, and more than ASCII."""
-    try:
-        with opened(file) as stream:
-            # This decoder does not mind if the last letter is cut in two.
-            text = codecs.getincrementaldecoder("utf-8")().decode(stream.read(_HEAD_BYTES))
-    except (UnicodeError, DataError):
-        return False
-    return not text.isascii() and "\0" not in text
 
 
 def _refuse_later_records(source: Input, until: str | bool | None) -> None:

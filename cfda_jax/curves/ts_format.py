@@ -17,7 +17,7 @@ from cfda_jax.data.aliases import FilePath
 from cfda_jax.errors import DataError
 from cfda_jax.io.files import naming
 from cfda_jax.io.formats.compressed import check_content
-from cfda_jax.io.formats.delimited import utf8_blocks
+from cfda_jax.io.formats.decoding import utf8_blocks
 from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.numbers import parse_numbers
 from cfda_jax.io.parsing.times import parse_times
@@ -39,13 +39,15 @@ class _Case(NamedTuple):
     fields: list[str]
 
 
-def read_ts(path: FilePath) -> DenseCurves | IrregularCurves | MultivariateCurves:
+def read_ts(path: FilePath, *, encoding: str | None = None) -> DenseCurves | IrregularCurves | MultivariateCurves:
     """Read a .ts file of the UEA and UCR archives.
 
     Parameters
     ----------
     path : str or path
         The file.
+    encoding : str, optional
+        The encoding of its text, if that is not UTF-8.
 
     Returns
     -------
@@ -61,7 +63,7 @@ def read_ts(path: FilePath) -> DenseCurves | IrregularCurves | MultivariateCurve
     DenseCurves(1 curves, 3 points, times 0 to 2)
     """
     with naming(path):
-        tags, data_lines = _read_lines(Path(path).expanduser())
+        tags, data_lines = _read_lines(Path(path).expanduser(), encoding)
         if "@data" not in tags or not data_lines:
             raise DataError("It has no cases under a line @data.", "Give a .ts file; for tables use read_csv.")
         has_stamps = tags.get("@timestamps", False)
@@ -78,10 +80,10 @@ def read_ts(path: FilePath) -> DenseCurves | IrregularCurves | MultivariateCurve
     return dimensions[0] if n_dimensions == 1 else MultivariateCurves(dimensions)
 
 
-def _read_lines(file: Path) -> tuple[dict[str, bool], dict[int, str]]:
+def _read_lines(file: Path, encoding: str | None) -> tuple[dict[str, bool], dict[int, str]]:
     """Give whether each tag, in lower case, is set to true, and give the lines of data by their numbers."""
     check_content(file, MEMORY_PER_BYTE)
-    text = b"".join(utf8_blocks(file, Options())).decode()
+    text = b"".join(utf8_blocks(file, encoding)).decode()
     tags = {}
     data_lines = {}
     for row, raw_line in enumerate(text.splitlines(), start=1):

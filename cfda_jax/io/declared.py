@@ -9,6 +9,7 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.io.formats.annotated import with_labels
+from cfda_jax.io.formats.excel import serials_from_1900
 from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.numbers import is_text
@@ -34,6 +35,9 @@ def as_declared(table: Table, schema: Schema, options: Options) -> pd.DataFrame:
                 frame[name] = frame[name].dt.tz_localize("UTC").dt.tz_convert(zone)
             except (KeyError, ValueError):
                 warn(f"The zone {show(zone)} of column {show(name)} is unknown, so its calendar is that of UTC.")
+    if table.is_1904 and options.time_format == "excel":
+        for name in {schema.dates.get(clock, clock) for clock in schema.instants} - {schema.roles.get("duration")}:
+            frame[name] = serials_from_1900(frame[name])
     for name, cells in _labelled_columns(table, schema, options).items():
         frame[name] = cells
     for name in set(schema.covariates) & set(table.factors) - set(schema._replace(covariates=()).columns):

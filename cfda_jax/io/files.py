@@ -35,7 +35,7 @@ def matching_files(patterns: Any) -> list[Path]:
         matches = [text] if os.path.exists(text) else glob.glob(text, recursive=True)
         if not matches:
             raise DataError(f"No file matches {text}.", "Check the path.")
-        files += map(Path, sorted(matches, key=_natural))
+        files += map(Path, sorted(matches, key=_natural_key))
     return files
 
 
@@ -48,7 +48,7 @@ def naming(path: object) -> Iterator[None]:
         raise error.within(path) from error.__cause__
 
 
-def _natural(name: object) -> list[Any]:
+def _natural_key(name: object) -> list[Any]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(name))]
 
 
@@ -71,7 +71,7 @@ def _tables_in(folder: Path, note: Callable[[str], None]) -> list[Path]:
     others = sorted(file.name for file in files if not _is_table(file))
     if others:
         note(f"Files that are no table are ignored: {identifying(listing(others))}.")
-    return sorted(tables, key=_natural)
+    return sorted(tables, key=_natural_key)
 
 
 def sources_of(paths: list[Path], note: Callable[[str], None] = lambda text: None) -> list[Source]:
@@ -84,5 +84,5 @@ def sources_of(paths: list[Path], note: Callable[[str], None] = lambda text: Non
         inside = file.absolute().relative_to(root)
         pairs = (part.split("=", 1) for part in inside.parts[:-1] if "=" in part)
         partitions = {key: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
-        sources.append(Source(file, re.sub(r"\.\w+(\.(gz|bz2|xz))?$", "", inside.as_posix()), partitions))
+        sources.append(Source(file, re.sub(r"\.\w+(\.(gz|bz2|xz|zst))?$", "", inside.as_posix()), partitions))
     return sources

@@ -148,7 +148,13 @@ CASE_PREFIX = r"^(case:|\(case\) ?)"
 BORIS = {"id": "observation id", "state": "behavior", "start": "start s", "end": "stop s"}
 # A header is the row with most of these.
 HEADER_NAMES: tuple[str, ...] = ("id", "time", "state", "start", "end", "duration", "case id", "complete timestamp")
-HEADER_NAMES += ("case:concept:name", "concept:name", "time:timestamp")
+HEADER_NAMES += ("case:concept:name", "concept:name", "time:timestamp", "case_id", "activity", "timestamp")
+# A file of one column is a hypnogram if it has such a header, or mostly such cells.
+STAGE_HEADER = Names("hypnogram|(sleep ?)?(stages?|scores?|scoring)")
+SLEEP_STAGE = (
+    r"(sleep[ _-])?(stage[ _-]?)?(w|wake|awake|r|rem|sws|light|deep|(n|s|nrem|non-rem)[ -]?[1-4]?|-?\d(\.0)?"
+    r"|\?|n/a|mt|movement( time)?|unscored|artifact)( sleep)?"
+)
 
 
 def quiet_labels(head: Head, name: Label) -> list[str]:

@@ -69,7 +69,8 @@ def _read(path: Path) -> SavedModel:
         if stream.read(2) not in _ZIP_BEGINNINGS:
             raise _not_a_model()
     with zipfile.ZipFile(path) as archive:
-        check_unpacked(sum(member.file_size for member in archive.infolist()), scan=False)
+        unpacked_size = sum(member.file_size for member in archive.infolist())
+        check_unpacked(unpacked_size, path.stat().st_size, scan=False)
         header = _checked_header(archive)
         model = read_content(archive, SavedClasses())
     if not hasattr(model, "_saved_fields"):

@@ -10,7 +10,7 @@ from support import reference, text_of
 import cfda_jax as cf
 from cfda_jax.data import limits
 from cfda_jax.data.concatenation import concatenate
-from cfda_jax.io.formats.delimited import _whole_rows
+from cfda_jax.io.formats.cells import whole_rows
 
 CLEAN = "id,time,state\n1,0,été\n1,1.5,b\n1,4,b\n2,0,b\n2,2.25,été\n"
 PATHS = "0 été, 1.5 b, 4 b; 0 b, 2.25 été"
@@ -39,8 +39,6 @@ def read(request, tmp_path):
 VARIANTS = {
     "clean": CLEAN,
     "bom": CLEAN.encode("utf-8-sig"),
-    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "quoted decimal commas": CLEAN.replace("1.5", '"1,5"').replace("2.25", '"2,25"'),
@@ -66,9 +64,8 @@ def test_ordinary_files_give_what_a_clean_one_does(read, variant):
     assert paths.ids.name == "id"
 
 
-def test_a_code_page_is_announced(read):
-    with pytest.warns(cf.DataWarning, match="Windows-1252"):
-        assert text_of(read(CLEAN.encode("cp1252"))) == PATHS
+def test_a_code_page_is_named(read):
+    assert text_of(read(CLEAN.encode("cp1252"), encoding="cp1252")) == PATHS
     assert read(CLEAN.replace("été", "łódź").encode("cp1250"), encoding="cp1250").states == ("b", "łódź")
 
 
@@ -166,7 +163,6 @@ def test_doubtful_labels_draw_a_warning(read, content, message, states):
     ],
     ids=lambda value: repr(value)[:40],
 )
-@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 def test_refusals_name_the_cause(read, content, message):
     with pytest.raises(cf.DataError, match=f"x.csv: .*({message})"):
         read(content)
@@ -200,12 +196,12 @@ def test_care_from_r_is_care_from_csv(care_uncut):
 
 @pytest.mark.parametrize("name", [name for name, text in VARIANTS.items() if isinstance(text, str)])
 def test_a_large_file_is_read_in_pieces(name, tmp_path, monkeypatch):
-    def pieces(blocks):
+    def pieces(blocks, sep):
         *rows, last = b"".join(blocks).splitlines(keepends=True)
-        return _whole_rows(iter([b"".join(rows), last]))
+        return whole_rows(iter([b"".join(rows), last]), sep)
 
     monkeypatch.setattr("cfda_jax.io.formats.compressed.BLOCK", 1)
-    monkeypatch.setattr("cfda_jax.io.formats.delimited._whole_rows", pieces)
+    monkeypatch.setattr("cfda_jax.io.formats.delimited.whole_rows", pieces)
     (tmp_path / "x.csv").write_bytes(VARIANTS[name].encode())
     assert text_of(cf.read(tmp_path / "x.csv")) == PATHS
 

@@ -129,3 +129,27 @@ def test_the_limits_on_size_hold(file, monkeypatch):
     monkeypatch.setattr(limits, "physical_memory", lambda: 1000)
     with pytest.raises(cf.DataError, match=r"half of this machine's memory.*cf\.scan"):
         cf.read(file(LOG))
+
+
+def test_a_log_is_in_the_encoding_that_the_user_or_its_declaration_names(file):
+    text = log(trace("x", event("受付", 1), event("完了", 2)))
+    declared = file(text.replace("UTF-8", "Shift_JIS").encode("shift_jis"), "declared.xes")
+    mislabelled = file(text.encode("shift_jis"))
+    assert set(cf.read(declared).states) == set(cf.read(mislabelled, encoding="shift_jis").states) == {"受付", "完了"}
+    with pytest.raises(cf.DataError, match=r"Line 2 is not UTF-8 text.*encoding="):
+        cf.read(mislabelled)
+
+
+def test_the_standard_keys_and_types_hold(file):
+    events = (event("a", 1) + event("b", 2)).replace("<event>", '<event><string key="Concept Name" value="loan"/>')
+    flags = [f'<boolean key="urgent" value="{value}"/>' for value in ("true", "0", "1", "false")]
+    paths = cf.read(file(log(*(trace(f"c{n}", flag, events) for n, flag in enumerate(flags)))), covariates=["urgent"])
+    assert paths.states == ("a", "b")
+    assert pd.factorize(paths.covariates["urgent"])[0].tolist() == [0, 1, 0, 1]
+
+
+def test_the_text_nat_is_a_missing_start(file):
+    started = event("a", 1, '<date key="start_timestamp" value="2022-05-02T00:00:00.000+02:00"/>')
+    missing = event("b", 2, '<string key="start_timestamp" value="NaT"/>')
+    paths = cf.read(file(log(trace("x", started, missing))), unit="hours")
+    assert cf.describe.time_spent(paths)["a"].tolist() == [1]

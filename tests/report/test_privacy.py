@@ -69,7 +69,6 @@ def test_files_that_are_named_after_individuals_are_withheld(report):
     ("files", "message"),
     [
         ({"a.csv": f"id,time,state\nMRN1,0,a\nMRN1 ,1,b\n{OTHER}"}, "differ only in outer spaces"),
-        ({"a.csv": f"id,time,state\nMRN1,0,a\nMRNé,0,b\n{OTHER}"}, "Windows-1252"),
         ({"a.csv": f"id,time,state\n{OTHER}", "MRN1.pdf": "letter"}, "no table are ignored"),
         ({f"MRN{part}.csv": f"id,time,state\nMRN1,{part},a\n{OTHER}" for part in (3, 4)}, "read as one individual"),
         ({"MRN1.xes": f"<log>{TRACE * 2}<trace/></log>"}, "Traces of one name"),
@@ -78,7 +77,7 @@ def test_files_that_are_named_after_individuals_are_withheld(report):
 def test_what_the_reader_says_names_nobody(report, capsys, files, message):
     Path("data").mkdir()
     for name, text in files.items():
-        Path("data", name).write_text(text, "cp1252")
+        Path("data", name).write_text(text)
     page, pictures = report("describe data")
     assert "MRN" in "".join(capsys.readouterr())
     assert message in page

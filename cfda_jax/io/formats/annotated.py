@@ -1,4 +1,4 @@
-"""What a typed file says beside its cells: value labels, and columns that cannot be read."""
+"""Keeps what a typed file says beside its cells: value labels, and why some columns cannot be read."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,18 +9,11 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.data.labels import sort_labels
 from cfda_jax.io.formats.table import Table
 
-
-def annotated(
-    columns: dict[Label, Any], labels: dict[Label, dict[Any, str]] | None = None, index: pd.Index | None = None
-) -> Table:
-    """A column that is an exception stays empty, and matters only if it is used."""
-    faults = {name: str(own) for name, own in columns.items() if isinstance(own, Exception)}
-    frame = pd.DataFrame({name: own for name, own in columns.items() if name not in faults}, index, copy=False)
-    frame = frame.reindex(columns=list(columns)) if faults else frame
-    return Table(frame, faults=faults, labels=labels or {})
+ValueLabels = dict[Label, dict[Any, str]]
 
 
 def attempt(convert: Callable[[], Any]) -> Any:
+    """Give the result of a conversion, or the error that it raises."""
     try:
         return convert()
     except MemoryError:
@@ -29,29 +22,26 @@ def attempt(convert: Callable[[], Any]) -> Any:
         return error
 
 
-def with_labels(
-    frame: pd.DataFrame, names: list[Label], labels: dict[Label, dict[Any, str]]
-) -> dict[Label, pd.Categorical]:
-    """Columns of the same codes as categories, in the order of the codes. One without labels takes the others'."""
+def annotated(columns: dict[Label, Any], n_rows: int, labels: ValueLabels | None = None) -> Table:
+    """Make a table of columns. One that is an error stays empty, and matters only if it is used."""
+    faults = {name: str(cells) for name, cells in columns.items() if isinstance(cells, Exception)}
+    readable = {name: cells for name, cells in columns.items() if name not in faults}
+    frame = pd.DataFrame(readable, pd.RangeIndex(n_rows), copy=False)
+    if faults:
+        frame = frame.reindex(columns=list(columns))
+    return Table(frame, faults=faults, labels=labels or {})
+
+
+def with_labels(frame: pd.DataFrame, names: list[Label], labels: ValueLabels) -> dict[Label, pd.Categorical]:
+    """Give columns of the same codes as categories, in the codes' order. One without labels takes the others'."""
     shared = {code: label for name in reversed(names) for code, label in labels.get(name, {}).items()}
     if not shared:
         return {}
-    pairs = {
-        name: {
-            code: labels.get(name, {}).get(code, shared.get(code, code))
-            for code in frame[name].dropna().unique().tolist()
-        }
-        for name in names
-    }
-    order = list(
-        dict.fromkeys(
-            own[code]
-            for code in sort_labels({code for own in pairs.values() for code in own})
-            for own in pairs.values()
-            if code in own
-        )
-    )
-    return {
-        name: pd.Categorical(frame[name].map(own).astype(object), pd.Index(order, object))
-        for name, own in pairs.items()
-    }
+    used = {}
+    for name in names:
+        known = shared | labels.get(name, {})
+        used[name] = {code: known.get(code, code) for code in frame[name].dropna().unique().tolist()}
+    codes = sort_labels(set().union(*used.values()))
+    in_order = dict.fromkeys(used[name][code] for code in codes for name in names if code in used[name])
+    categories = pd.Index(list(in_order), object)
+    return {name: pd.Categorical(frame[name].map(used[name]).astype(object), categories) for name in names}

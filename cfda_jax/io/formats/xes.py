@@ -1,19 +1,23 @@
-"""XES event logs as tables of text with a row for each event, numbered from 1. Expat reads them a block at a time."""
+"""Reads XES event logs as tables of text, with a row for each event. Expat parses them a block at a time."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 from xml.parsers import expat
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cfda_jax.data.covariates import CALENDAR
 from cfda_jax.data.limits import check_unpacked
 from cfda_jax.data.text import ARROW_TEXT, TEXT
 from cfda_jax.errors import DataError, identifying, listing, warn
-from cfda_jax.io.formats.compressed import blocks_of
+from cfda_jax.io.formats.compressed import first_bytes
+from cfda_jax.io.formats.decoding import utf8_blocks
 from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options, normalised
 
@@ -25,7 +29,20 @@ MAX_DEPTH = 10_000
 CASE = "case:"
 NAME = "concept:name"
 LIFECYCLE = "lifecycle:transition"
+BPAF_LIFECYCLE = "lifecycle:state"
+# The standard's keys come first, so that no key with a similar name takes their role.
+STANDARD_KEYS = (CASE + NAME, NAME, "time:timestamp", LIFECYCLE)
+BOOLEANS: dict[str | None, str] = {"1": "true", "0": "false"}
 Attributes = dict[str, str | None]
+
+
+class _Traces(NamedTuple):
+    """The attributes of some whole traces and of their events."""
+
+    traces: list[Attributes]
+    events: list[Attributes]
+    n_events: np.ndarray
+    """The number of events in each trace."""
 
 
 def _refuse_dtd(*declaration: object) -> NoReturn:
@@ -35,7 +52,7 @@ def _refuse_dtd(*declaration: object) -> NoReturn:
     )
 
 
-def _fault(error: expat.ExpatError, at_end: bool) -> DataError:
+def _malformed(error: expat.ExpatError, at_end: bool) -> DataError:
     cause = f"{expat.ErrorString(error.code)} in line {error.lineno:,}, column {error.offset + 1:,}"
     if at_end:
         return DataError(f"It is truncated: the log is never closed ({cause}).", "Copy or export it again.")
@@ -45,21 +62,21 @@ def _fault(error: expat.ExpatError, at_end: bool) -> DataError:
 
 
 class _Collector:
-    """Holds the events that have been parsed and not yet taken."""
+    """A parser, with the events that it has parsed and that have not been taken yet."""
 
     def __init__(self) -> None:
         self.events: list[Attributes] = []
         self.traces: list[Attributes] = []
-        self.firsts: list[int] = []
+        self.trace_starts: list[int] = []
         """The place of each trace's first event."""
         self.n_opened = 0
         self.depth = 0
-        self._parser = expat.ParserCreate()
+        self._parser = expat.ParserCreate("utf-8")
         self._parser.StartDoctypeDeclHandler = _refuse_dtd
         self._listen()
 
     def _listen(self) -> None:
-        """The handlers run for millions of elements, so their state is local, and one is a list's own method."""
+        """Set the handlers. They run for millions of elements, so their state is local, and one is a list's method."""
         closed: list[str] = []
         events = self.events
         n_opened = n_forgotten = 0
@@ -71,6 +88,8 @@ class _Collector:
             nonlocal n_opened, event, trace
             depth = n_opened - len(closed)
             n_opened += 1
+            if tag.endswith("boolean") and attributes.get("value") in BOOLEANS:
+                attributes["value"] = BOOLEANS[attributes["value"]]
             if depth == 3:
                 if event is not None and "key" in attributes:
                     event[attributes["key"]] = attributes.get("value")
@@ -78,15 +97,15 @@ class _Collector:
                 event = None
                 if trace is None:
                     return
-                if "key" not in attributes:
-                    if tag.endswith("event"):
-                        events.append(event := {})
-                else:
+                if "key" in attributes:
                     trace[attributes["key"]] = attributes.get("value")
+                elif tag.endswith("event"):
+                    event = {}
+                    events.append(event)
             elif depth < 2:
                 trace = self._opened(tag.rpartition(":")[2], depth)
 
-        def progress() -> None:
+        def count_elements() -> None:
             nonlocal n_opened, n_forgotten
             self.n_opened = n_forgotten + n_opened
             n_forgotten += len(closed)
@@ -95,10 +114,10 @@ class _Collector:
 
         self._parser.StartElementHandler = start
         self._parser.EndElementHandler = closed.append
-        self._progress = progress
+        self._count_elements = count_elements
 
     def _opened(self, tag: str, depth: int) -> Attributes | None:
-        """For the root and its children. Only a trace has attributes to keep."""
+        """Check the root or one of its children. Give the attributes to fill if it is a trace."""
         if depth == 0 and tag != "log":
             raise DataError(f"It is XML whose root is <{tag}>, and no XES log.", "Export it as XES, CSV or Parquet.")
         if tag == "event":
@@ -109,119 +128,139 @@ class _Collector:
         if tag != "trace":
             return None
         self.traces.append({})
-        self.firsts.append(len(self.events))
+        self.trace_starts.append(len(self.events))
         return self.traces[-1]
 
     def feed(self, block: bytes, is_last: bool = False) -> None:
+        """Parse the next block of UTF-8."""
         try:
-            self._parser.Parse(block, False)
+            self._parser.Parse(block, is_last)
         except expat.ExpatError as error:
-            raise _fault(error, False) from None
-        try:
-            if is_last:
-                self._parser.Parse(b"", True)
-        except expat.ExpatError as error:
-            raise _fault(error, self.depth > 0 or not self.n_opened) from None
-        self._progress()
+            is_unclosed = self.depth > 0 or not self.n_opened
+            raise _malformed(error, at_end=is_last and is_unclosed) from None
+        self._count_elements()
         if self.depth > MAX_DEPTH:
             raise DataError(f"Its elements are nested over the limit of {MAX_DEPTH:,} deep.", "Export it again.")
 
-    def take(self, at_end: bool) -> tuple[list[Attributes], list[Attributes], np.ndarray]:
-        """The events of the finished traces, these traces, and their numbers of events. The last may still be open."""
-        n_traces = len(self.traces) - (not at_end)
-        n_events = len(self.events) if at_end else self.firsts[-1]
-        taken = self.events[:n_events], self.traces[:n_traces], np.diff([*self.firsts[:n_traces], n_events])
+    def take(self, at_end: bool) -> _Traces:
+        """Remove and give the finished traces. Until the end of the file, the last trace may still be open."""
+        n_traces = len(self.traces) if at_end else len(self.traces) - 1
+        n_events = len(self.events) if at_end else self.trace_starts[-1]
+        counts = np.diff([*self.trace_starts[:n_traces], n_events])
+        finished = _Traces(self.traces[:n_traces], self.events[:n_events], counts)
         del self.events[:n_events], self.traces[:n_traces]
-        self.firsts = [0]
-        return taken
+        self.trace_starts = [0]
+        return finished
 
 
-def _finished_traces(path: Path, whole: bool) -> Iterator[tuple[list[Attributes], list[Attributes], np.ndarray]]:
+def _declared_encoding(path: Path) -> str | None:
+    """Give the encoding that the XML declaration states. Zero bytes are dropped to read one in UTF-16."""
+    start = first_bytes(path).replace(b"\0", b"")
+    declaration = re.match(rb"""\W{0,3}<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", start)
+    return declaration[1].decode() if declaration else None
+
+
+def _finished_traces(path: Path, encoding: str | None, whole: bool) -> Iterator[_Traces]:
     collector = _Collector()
-    held = quiet = size = 0
-    for block in blocks_of(path, BLOCK):
-        size += len(block) * whole
-        check_unpacked(size, path.stat().st_size)
+    packed_size = path.stat().st_size
+    total_bytes = held_bytes = bytes_since_element = 0
+    for block in utf8_blocks(path, encoding or _declared_encoding(path), BLOCK, "Line"):
+        total_bytes += len(block)
+        if whole:
+            check_unpacked(total_bytes, packed_size)
         n_opened = collector.n_opened
         collector.feed(block)
-        held += len(block)
-        quiet = quiet + len(block) if collector.n_opened == n_opened else 0
-        if quiet > MAX_TAG:
+        bytes_since_element = bytes_since_element + len(block) if collector.n_opened == n_opened else 0
+        if bytes_since_element > MAX_TAG:
             raise DataError(
                 f"It unpacks to over {MAX_TAG >> 20} MiB without an element, which is the limit.",
                 "Look for a comment or a quote that is never closed.",
             )
         # A stream too must hold a trace whole.
-        check_unpacked(held, path.stat().st_size or None, scan=False)
-        if collector.firsts and (collector.firsts[-1] >= PIECE or len(collector.traces) > PIECE):
+        held_bytes += len(block)
+        check_unpacked(held_bytes, packed_size, scan=False)
+        if collector.traces and (collector.trace_starts[-1] >= PIECE or len(collector.traces) > PIECE):
             yield collector.take(at_end=False)
-            held = 0
+            held_bytes = 0
     collector.feed(b"", is_last=True)
     yield collector.take(at_end=True)
 
 
-def _as_table(rows: list[Attributes], prefix: str, packed: int) -> pa.Table:
-    keys = dict.fromkeys(key for row in rows[:1] for key in row)
-    keys |= dict.fromkeys(sorted(set().union(*rows) - set(keys)))
-    check_unpacked(8 * len(keys) * len(rows), packed or None, scan=False)
+def _columns(rows: list[Attributes], prefix: str, packed_size: int) -> dict[str, pa.Array]:
+    """Give a column for each key, first those of the first row."""
+    keys = list(dict.fromkeys([*rows[0], *sorted(set().union(*rows))]))
+    check_unpacked(8 * len(keys) * len(rows), packed_size, scan=False)
     cells = pa.array(rows, pa.struct([(key, pa.large_string()) for key in keys]))
-    return pa.table(cells.flatten(), [prefix + key for key in keys])
+    return {prefix + key: column for key, column in zip(keys, cells.flatten(), strict=True)}
 
 
-def _frames(path: Path, whole: bool) -> Iterator[pd.DataFrame]:
-    """A trace's attributes have the prefix that pm4py gives them."""
+def _as_frame(part: _Traces, packed_size: int) -> pd.DataFrame:
+    """Give a row for each event. The attributes of its trace have the prefix that pm4py gives them."""
+    of_traces = _columns(part.traces, CASE, packed_size)
+    check_unpacked(8 * len(of_traces) * len(part.events), packed_size, scan=False)
+    trace_of_event = np.arange(len(part.traces)).repeat(part.n_events)
+    columns = _columns(part.events, "", packed_size)
+    columns |= {name: cells.take(trace_of_event) for name, cells in of_traces.items()}
+    for name in columns.keys() - {NAME, CASE + NAME}:
+        # pm4py writes a missing date as this text.
+        columns[name] = pc.if_else(pc.equal(columns[name], "NaT"), None, columns[name])
+    names = dict.fromkeys([*(key for key in STANDARD_KEYS if key in columns), *columns])
+    return pa.table({name: columns[name] for name in names}).to_pandas(types_mapper=ARROW_TEXT)
+
+
+def _frames(path: Path, encoding: str | None, whole: bool) -> Iterator[pd.DataFrame]:
+    """Yield the events of some traces at a time. If the first traces have no names, all are numbered."""
     n_traces = n_empty = 0
-    are_named = None
-    seen: set[str | None] = set()
-    twice: list[str | None] = []
-    for events, traces, counts in _finished_traces(path, whole):
-        names = [trace.get(NAME) for trace in traces]
-        are_named = any(names) if are_named is None else are_named
+    are_named = False
+    name_counts: Counter[str] = Counter()
+    repeated: dict[str, None] = {}
+    for part in _finished_traces(path, encoding, whole):
+        names = [name for trace in part.traces if (name := trace.get(NAME))]
+        if not n_traces:
+            are_named = bool(names)
         if not are_named:
-            traces = [trace | {NAME: str(number)} for number, trace in enumerate(traces, n_traces + 1)]
-        seen = seen if whole else set()
-        for name in filter(None, names):
-            twice += [name] * (name in seen)
-            seen.add(name)
-        n_traces += len(traces)
-        n_empty += int((counts == 0).sum())
-        if not events:
-            continue
-        cases = _as_table(traces, CASE, path.stat().st_size)
-        check_unpacked(8 * cases.num_columns * len(events), path.stat().st_size or None, scan=False)
-        cases = cases.take(np.arange(len(traces)).repeat(counts)) if cases.num_columns else cases
-        own = _as_table(events, "", path.stat().st_size)
-        columns = {name: own[name] for name in own.column_names} | {name: cases[name] for name in cases.column_names}
-        yield pa.table(columns).to_pandas(types_mapper=ARROW_TEXT)
+            for number, trace in enumerate(part.traces, n_traces + 1):
+                trace[NAME] = str(number)
+        if not whole:
+            name_counts.clear()
+        name_counts.update(names)
+        repeated |= dict.fromkeys(name for name in names if name_counts[name] > 1)
+        n_traces += len(part.traces)
+        n_empty += int((part.n_events == 0).sum())
+        if part.events:
+            yield _as_frame(part, path.stat().st_size)
     if n_empty == n_traces:
         raise DataError("The log has no events.", "Check the export that made it.")
     if n_empty:
         warn(f"{n_empty:,} of the {n_traces:,} traces of {identifying(path.name)} have no event, and are left out.")
-    if twice:
-        repeated = identifying(listing(dict.fromkeys(twice)))
-        warn(f"Traces of one name are read as one case: {repeated}. If they are not, rename them.")
+    if repeated:
+        listed = identifying(listing(repeated))
+        warn(f"Traces of one name are read as one case: {listed}. If they are not, rename them.")
 
 
-def _joined(frames: list[pd.DataFrame], columns: dict[str, None], first_row: int) -> pd.DataFrame:
-    frame = pd.concat([own.reindex(columns=list(columns)).astype(TEXT) for own in frames])
-    frame.index = pd.RangeIndex(first_row, first_row + len(frame))
-    return frame
+def _joined(frames: list[pd.DataFrame], columns: dict[str, None], first_row: int) -> Table:
+    cells = pd.concat([frame.reindex(columns=list(columns)).astype(TEXT) for frame in frames])
+    cells.index = pd.RangeIndex(first_row, first_row + len(cells))
+    return Table(cells, is_text=True, notes=("The log is in XES. Its rows are its events, counted from 1.",))
 
 
 def read_xes(path: Path, options: Options, whole: bool) -> Iterator[Table]:
-    notes = ("The log is in XES. Its rows are its events, counted from 1.",)
-    size = path.stat().st_size
+    """Yield the log `whole`, or in pieces of whole traces."""
     columns: dict[str, None] = {}
     held: list[pd.DataFrame] = []
     first_row = 1
-    for frame in _frames(path, whole):
-        # An attribute may first come late, and a stream's roles are settled by its first piece.
-        known = {normalised(own) for name in columns for own in (name, name.removeprefix(CASE))}
+    for frame in _frames(path, options.encoding, whole):
+        # A stream's first piece settles its roles, so it waits for the attributes that the user has named.
+        known = {normalised(spelling) for name in columns for spelling in (name, name.removeprefix(CASE))}
         if held and not whole and options.named_columns <= known | set(CALENDAR):
-            columns.setdefault(LIFECYCLE)
-            yield Table(piece := _joined(held, columns, first_row), is_text=True, notes=notes)
-            first_row, held = first_row + len(piece), []
+            # The steps of a lifecycle may first come in a later piece.
+            if BPAF_LIFECYCLE not in columns:
+                columns.setdefault(LIFECYCLE)
+            table = _joined(held, columns, first_row)
+            first_row += len(table.cells)
+            held = []
+            yield table
         columns |= dict.fromkeys(frame.columns)
         held.append(frame)
-        check_unpacked(8 * len(columns) * sum(map(len, held)), size or None)
-    yield Table(_joined(held, columns, first_row), is_text=True, notes=notes)
+        check_unpacked(8 * len(columns) * sum(map(len, held)), path.stat().st_size)
+    yield _joined(held, columns, first_row)
