@@ -14,17 +14,19 @@ from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.times import parse_times
 from cfda_jax.io.schema import FILE, Schema
 
-N_ROWS = 2000
-# Whether a column repeats may show only late, as in a log that is sorted by time.
-N_ID_ROWS = 20_000
+# Whether an individual has several rows may show only late, as in a log that is sorted by time.
+N_ROWS = 20_000
+# The kind of a column shows in so many of its cells.
+_N_SAMPLED_CELLS = 1000
 # What holds for this share of the rows holds for the table. The others may be mistyped.
 MOST = 0.9
 
+# As in 2024-03-01, 1 Mar 2024, March 1, 2024 and SAS's 01MAR2024.
 _DATE = r"(\w{3},? )?(\d{1,4}[-./ ]+(\d{1,2}|[a-z]{3,9})[-./ ]+\d{1,4}|[a-z]{3,9} \d{1,2}, \d+|\d\d[a-z]{3}\d{2,4})"
-# A column is of the first kind that most of its cells have. Otherwise it holds labels.
+# A column is of the first kind that most of its cells have. A duration is like 36:15:00, 2h 5m or PT2H.
 _KINDS = {
-    "number": r"[-+]?[\d.,' ]*\d(e[-+]?\d+)?",
     "day": rf"{_DATE}([ t]00:00(:00)?)?|\d{{4}}-\d\d",
+    "number": r"[-+]?[\d.,' ]*\d(e[-+]?\d+)?",
     "timestamp": rf"({_DATE}|\d{{8}}[t ]).*",
     "clock": r"(0 days )?([01]?\d|2[0-4]):\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?",
     "duration": r"\d+:[\d:.,]+|p?t?\d[\d.,]* ?([wdhms]|ms|(week|day|hour|hr|min|minute|sec|second)s?)([ \d,t].*)?",
@@ -37,8 +39,15 @@ def mostly(holds: pd.Series) -> bool:
     return bool(len(holds) and holds.mean() >= MOST)
 
 
+def _as_text(cells: pd.Series) -> pd.Series:
+    """Give cells as text in lower case, which is missing where a cell has no value."""
+    codes, distinct = pd.factorize(cells)
+    labels = pd.Series(distinct).astype(TEXT).str.strip().str.lower()
+    return labels.mask(labels.isin(["", "na", "n/a", "nan", "null"])).reindex(codes).set_axis(cells.index)
+
+
 class Head:
-    """The first rows of a table. Each column is looked at only when it is asked for."""
+    """The first rows of a table. Each column is looked at only when it is asked for, and only once."""
 
     def __init__(self, table: pd.DataFrame, options: Options) -> None:
         self.names: list[Label] = list(table.columns)
@@ -48,39 +57,48 @@ class Head:
         self._kinds: dict[Label, str] = {}
         self._ticks: dict[Label, pd.Series] = {}
 
-    def cells(self, name: Label, n_rows: int = N_ROWS) -> pd.Series:
+    def cells(self, name: Label) -> pd.Series:
         """Give a column as it is in the file. The file's name is a column too, which is the same in all rows."""
         if name == FILE and FILE not in self.names:
-            return pd.Series(FILE, range(min(n_rows, len(self.rows))))
-        return self.rows.iloc[:n_rows, self.names.index(name)].reset_index(drop=True)
+            return pd.Series(FILE, range(len(self.rows)))
+        cells = self.rows.iloc[:, self.names.index(name)].reset_index(drop=True)
+        # Lists and the like cannot be compared or counted.
+        return cells.map(str, na_action="ignore") if cells.dtype == object else cells
 
     def text(self, name: Label) -> pd.Series:
-        """Give a column as text in lower case, which is missing where a cell has no value."""
+        """Give a column as text in lower case."""
         if name not in self._texts:
-            cells = self.cells(name)
-            text = cells.dropna().astype(TEXT).str.strip().str.lower()
-            self._texts[name] = text[~text.isin(["", "na", "n/a", "nan", "null"])].reindex(cells.index)
+            self._texts[name] = _as_text(self.cells(name))
         return self._texts[name]
+
+    def labels(self, name: Label) -> list[str]:
+        """List the first hundred values of a column, as they are written."""
+        return [str(label).strip().removesuffix(".0") for label in self.cells(name).dropna().unique()[:100]]
+
+    def _sample(self, name: Label) -> pd.Series:
+        cells = self.cells(name).dropna()
+        return _as_text(cells[cells != ""].iloc[:_N_SAMPLED_CELLS]).dropna()
 
     def kind(self, name: Label) -> str:
         """Say what a column holds: one of `_KINDS`, "label", or "nothing"."""
         if name not in self._kinds:
-            text = self.text(name).dropna()
-            kinds = (kind for kind in ("day", *_KINDS) if mostly(text.str.fullmatch(f"(?:{_KINDS[kind]})")))
+            text = self._sample(name)
+            kinds = (kind for kind, pattern in _KINDS.items() if mostly(text.str.fullmatch(f"(?:{pattern})")))
             self._kinds[name] = next(kinds, "label") if len(text) else "nothing"
         return self._kinds[name]
 
     def ticks(self, name: Label) -> pd.Series:
         """Give a column of times as numbers, to compare rows by. Dates and durations are in seconds."""
         if name not in self._ticks:
-            self._ticks[name] = self._parse(name).reindex(self.text(name).index)
+            self._ticks[name] = self._parse(name).reindex(range(len(self.rows)))
         return self._ticks[name]
 
     def _parse(self, name: Label) -> pd.Series:
         text = self.text(name).dropna()
         if self.kind(name) in ("number", "label", "nothing"):
             return pd.to_numeric(text.str.replace(",", "."), errors="coerce").astype(float)
-        text = text[text.str.fullmatch(f"(?:{_KINDS[self.kind(name)]})")].str.upper()
+        kind = "timestamp" if self.kind(name) in DATED else self.kind(name)
+        text = text[text.str.fullmatch(rf"(?:{_KINDS[kind]}|\d{{4}}-\d\d)")].str.upper()
         # If the cells leave their format open, any will do here. Reading the column refuses them later.
         for dayfirst in (self._options.dayfirst, True):
             with suppress(DataError):
@@ -89,12 +107,12 @@ class Head:
         return pd.Series(np.nan, text.index)
 
     def is_time(self, name: Label) -> bool:
-        """Tell whether a column could hold times."""
-        return self.kind(name) != "label" or self.text(name).dropna().str.contains(r"\d").mean() > 0.5
+        """Tell whether a column could hold times, perhaps in a format that the user will name."""
+        return self.kind(name) != "label" or self._sample(name).str.contains(r"\d").mean() > 0.5
 
     def is_flag(self, name: Label) -> bool:
         """Tell whether a column holds nothing but 0 and 1."""
-        return bool(self.text(name).dropna().isin(["0", "1", "0.0", "1.0", "true", "false"]).all())
+        return {label.lower() for label in self.labels(name)} <= {"0", "1", "true", "false", "", "na", "n/a", "nan"}
 
     def is_switch(self, name: Label) -> bool:
         """Tell whether a column says of each row whether something starts or stops."""
@@ -103,18 +121,24 @@ class Head:
 
     def is_unique(self, name: Label) -> bool:
         """Tell whether a column differs in every row."""
-        return self.text(name).dropna().is_unique and self.cells(name, N_ID_ROWS).dropna().is_unique
+        cells = self.cells(name).dropna()
+        return cells[cells != ""].is_unique
 
     def owners(self, ids: Sequence[Label]) -> pd.Series:
         """Number the individuals, and give each row's. Without ids, each row is an individual."""
-        if not ids:
-            return pd.Series(range(min(N_ROWS, len(self.rows))))
-        keys = pd.DataFrame({place: self.text(name) for place, name in enumerate(ids)})
-        return keys.groupby(list(keys), sort=False, dropna=False).ngroup()
+        owners = np.zeros(len(self.rows), int) if ids else np.arange(len(self.rows))
+        for name in ids:
+            codes, distinct = pd.factorize(self.cells(name), use_na_sentinel=False)
+            owners, _ = pd.factorize(owners * len(distinct) + codes)
+        return pd.Series(owners)
+
+    def share_repeated(self, names: Sequence[Label]) -> float:
+        """Give the share of the rows whose cells in these columns are those of an earlier row."""
+        return float(self.owners(names).duplicated().mean())
 
     def repeats(self, ids: Sequence[Label]) -> bool:
         """Tell whether anyone has several rows."""
-        return not self.owners(ids).is_unique
+        return self.share_repeated(ids) > 0
 
     def varies(self, name: Label, ids: Sequence[Label]) -> bool:
         """Tell whether anyone has several values in a column."""
@@ -128,7 +152,7 @@ class Head:
         """Give the first time of each row, with its date. Durations have the order of their rows."""
         clock = schema.instants[0]
         if clock == schema.roles.get("duration"):
-            return self.text(clock).index.to_series()
+            return pd.Series(range(len(self.rows)))
         return self.ticks(clock) + (self.ticks(schema.dates[clock]) if clock in schema.dates else 0)
 
     def of_next_row(self, values: pd.Series, schema: Schema, step: int = 1) -> pd.Series:

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -12,49 +13,59 @@ from cfda_jax.data.layouts.epochs import EVEN_SHARE, are_even
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.layouts.until import is_export
 from cfda_jax.data.roster import with_ids
-from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError, Reading, ambiguous, listing, show, warn
 from cfda_jax.io import layouts
 from cfda_jax.io.build import build
 from cfda_jax.io.calls import tried
 from cfda_jax.io.formats.table import Table
 from cfda_jax.io.guesses import guessed_readings
-from cfda_jax.io.head import N_ID_ROWS, Head
+from cfda_jax.io.head import N_ROWS, Head
 from cfda_jax.io.matcher import Matcher, NoReadingError
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.rows import without_empty_rows
 from cfda_jax.io.schema import FILE, Schema
 
-N_TRIAL_ROWS = 500
+N_TRIAL_PATHS = 100
 
 
 def schema_of(table: Table, options: Options, is_one_of_several: bool = False) -> tuple[Schema, list[str]]:
     """Match a table with the layouts. Give its schema, and notes that say how it was understood."""
-    first_rows = without_empty_rows(table.cells.iloc[:N_ID_ROWS])
-    head = Head(first_rows, options)
+    head = Head(without_empty_rows(table.cells.iloc[:N_ROWS]), options)
     matcher = Matcher(head, options, table.roles, is_one_of_several)
     try:
         schema, notes = _completed(matcher, table)
     except DataError as error:
-        is_unread = isinstance(error, NoReadingError)
-        if is_unread:
-            _require_header(head, ())
-        readings = guessed_readings(matcher) if is_unread else error.readings
-        working = tried(readings, lambda further: _attempt(matcher, further, table._replace(cells=first_rows), table))
-        raise DataError(error.cause, error.remedy, error.flags, working or error.readings) from None
+        raise _with_tried_calls(error, matcher, table) from None
 
     spare = matcher.spare(schema)
-    for name in layouts.WEIGHT.among(head, spare)[: "weight" not in schema.roles]:
+    weights = layouts.WEIGHT.among(head, spare)
+    if weights and "weight" not in schema.roles:
+        name = weights[0]
         warn(f'Column "{name}" is ignored. If it holds case weights, give weight="{name}", or --weight {name}.')
     ignored = [*spare, *filter(None, names_of(options.ignore))]
-    return schema, notes + [f"Ignored columns: {listing(ignored, 12)}."] * bool(ignored)
+    if ignored:
+        notes.append(f"Ignored columns: {listing(ignored, 12)}.")
+    return schema, notes
+
+
+def _with_tried_calls(error: DataError, matcher: Matcher, table: Table) -> DataError:
+    """Give a refusal the readings that work. Where the names fit no layout, these are guessed from the cells."""
+    attempt = partial(_attempt, matcher, table)
+    if isinstance(error, NoReadingError):
+        _require_header(matcher.head, ())
+        working, _ = tried(guessed_readings(matcher), attempt)
+        return DataError(error.cause, error.remedy, error.flags, working)
+    working, failures = tried(error.readings, attempt)
+    if not working:
+        return error
+    return DataError(" ".join([error.cause, *failures]), error.remedy, error.flags, working)
 
 
 def _completed(matcher: Matcher, table: Table) -> tuple[Schema, list[str]]:
     """Add to the only reading what follows from it: the times of its grid, its lifecycle and its epochs."""
     head, options = matcher.head, matcher.options
     schema = matcher.only_reading()._replace(is_text=table.is_text, sep=table.sep)
-    matcher.check_options(schema)
+    _check_options(schema, options)
     notes = []
     if schema.layout in layouts.GRIDS:
         _require_header(head, schema.grid if options.columns is None else ())
@@ -74,6 +85,24 @@ def _completed(matcher: Matcher, table: Table) -> tuple[Schema, list[str]]:
     for role, name in schema.roles.items():
         roles.append(f"{role} = {' with '.join(map(show, [*names_of(schema.dates.get(name)), name]))}")
     return schema, [*notes, f"Layout: {schema.layout}, with {', '.join(roles)}."]
+
+
+def _check_options(schema: Schema, options: Options) -> None:
+    """Raise if an option was given that the layout does not take."""
+    given = {
+        "until": is_export(options.until),
+        "inclusive": options.inclusive,
+        "changing": schema.changing,
+        "censored": options.censored is not None,
+    }
+    for option, is_given in given.items():
+        takers = [name for name, layout in layouts.LAYOUTS.items() if option in layout.options]
+        if is_given and schema.layout not in takers:
+            raise DataError(
+                f"{option} is for {listing(takers, 9)}, and the layout is {schema.layout}.", "Leave it out."
+            )
+    if options.lifecycle and schema.layout not in ("events", "switches"):
+        raise DataError(f"lifecycle is for rows with one time, and the layout is {schema.layout}.", "Leave it out.")
 
 
 def _with_lifecycle(matcher: Matcher, schema: Schema) -> Schema:
@@ -106,12 +135,11 @@ def _has_epochs(matcher: Matcher, schema: Schema) -> bool:
 def _require_header(head: Head, grid: tuple[Any, ...]) -> None:
     """Raise if the first row looks like the others: a name recurs below it, or bare numbers are in no order."""
     numbers = pd.to_numeric(pd.Series(grid, dtype=object), errors="coerce")
-    is_unordered = (
-        len(grid) > 2 and numbers.notna().all() and numbers.diff().abs().sum() > numbers.max() - numbers.min()
-    )
+    is_ordered = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
+    has_only_numbers = len(grid) == len(head.names) and numbers.notna().all()
     names = [name for name in head.names[:10] if normalised(name) not in layouts.HEADER_NAMES]
     recurs = any(head.kind(name) == "label" and (head.text(name) == normalised(name)).any() for name in names)
-    if recurs or (is_unordered and len(grid) == len(head.names)):
+    if recurs or (has_only_numbers and not is_ordered):
         raise DataError(
             f"Its first row ({listing(head.names, 6)}) seems to hold data, and no column names.",
             "Add a header above it, such as id,time,state.",
@@ -123,28 +151,33 @@ def _require_names(head: Head, schema: Schema, options: Options) -> None:
     if options.columns is not None or "" in names_of(options.ignore):
         return
     for place, name in enumerate(head.names):
-        if place and not normalised(name) and not blank_cells(head.rows.iloc[:, place].astype(TEXT)).all():
+        if (
+            place
+            and not normalised(name)
+            and not blank_cells(head.rows.iloc[:, place].map(str, na_action="ignore")).all()
+        ):
             cause = f"Column {place + 1} has values but no name. If it is a time, give it its name."
             raise ambiguous(cause, Reading("it is no time", {"ignore": [*names_of(options.ignore), ""]}))
 
 
-def _attempt(matcher: Matcher, further: Mapping[str, Any], first_rows: Table, table: Table) -> object:
-    """Build a cohort from the first rows with further options. Give what tells it from the cohorts of other calls."""
-    # The first rows need not have begun by the export.
-    options = {**further, "until": "last"} if is_export(matcher.options.until) else further
-    trial = matcher.given(**options)
+def _attempt(matcher: Matcher, table: Table, further: Mapping[str, Any]) -> object:
+    """Build the first paths with further options. Give what tells them from the cohorts of other calls."""
+    trial = matcher.given(**further)
     with warnings.catch_warnings(action="ignore"):
         schema, _ = _completed(trial, table)
         if trial.options.missing_id == "refuse" and _lacks_ids(table.cells, schema):
             raise ambiguous("An id is missing.", Reading("rows without an id are left out", {"missing_id": "drop"}))
-        rows = first_rows.cells.iloc[:N_TRIAL_ROWS].copy()
-        with suppress(ValueError):  # it may have such a column
-            rows.insert(0, FILE, FILE)
+        rows = matcher.head.rows[matcher.head.owners(schema.ids).to_numpy() < N_TRIAL_PATHS]
+        if FILE not in rows:
+            rows = rows.assign(**{FILE: FILE})
         rows, _ = with_ids(rows[schema.columns], schema.ids, "drop")
-        paths = build(rows, schema, trial.options)
+        # These paths need not have begun by the export, and their stops may come after the first rows.
+        is_cut = schema.layout == "switches" and len(table.cells) >= N_ROWS
+        until = "last" if is_cut or is_export(trial.options.until) else trial.options.until
+        paths = build(rows, schema, replace(trial.options, until=until))
     if not paths.durations.any():
         raise DataError("No path lasts any time.")
-    return repr(schema), paths.states, paths.ends.tolist(), len(paths.to_spells())
+    return paths.to_spells().to_csv(header=False), paths.ends.tobytes(), schema.roles.get("weight")
 
 
 def _lacks_ids(cells: pd.DataFrame, schema: Schema) -> bool:
