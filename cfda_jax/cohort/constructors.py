@@ -21,7 +21,7 @@ from cfda_jax.data.layouts import (
     transitions,
     wide,
 )
-from cfda_jax.data.layouts.milestones import Milestones, from_milestones
+from cfda_jax.data.layouts.milestones import Milestones, from_milestones, milestone_columns
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import roster, with_ids
 from cfda_jax.errors import DataError
@@ -404,6 +404,7 @@ class Constructors:
         unit: str | None = None,
         origin: str | None = None,
         covariates: Columns | None = None,
+        censored: Any = (),
     ) -> Self:
         """Build a cohort from a table with a row per individual, and a time and a status for each state.
 
@@ -436,6 +437,9 @@ class Constructors:
             Whether times count from each individual's first record, or dates from 1970.
         covariates : list of labels
             Columns that are constant within an individual. They are kept as `covariates`.
+        censored : label or list of labels
+            The statuses which say that a milestone was not reached. If some columns have a name such as "cens", under
+            which 1 may mean either, it is about these alone.
 
         Returns
         -------
@@ -451,7 +455,11 @@ class Constructors:
         """
         table = as_frame(table)
         people = roster(table, _id_or_default(table, id), weight, group, covariates)
-        records = from_milestones(table, people, milestones, initial, start, end, states, unit, origin)
+        records = from_milestones(table, people, milestones, initial, start, end, states, unit, origin, censored)
+        if start is None:
+            times = [columns.time for columns in milestone_columns(milestones).values()]
+            used = [*times, end, weight, group, *names_of(id)]
+            ignored_columns.refuse_unused_entry(table, times, used, covariates)
         return cls._built(records)
 
     @classmethod
@@ -492,8 +500,9 @@ class Constructors:
         state : label or None
             The column that holds the state during each row. Without it, `initial` starts each path.
         to : label
-            The column that holds the state that a row leads to. Without `status`, a missing cell, "censor", or a 0 that
-            is no state means no jump. With `status` it may be the one state that all events lead to.
+            The column that holds the state that a row leads to. Without `status`, a missing cell means no jump, as
+            do 0, "censor", "Alive" and the like unless they are states. With `status` it may be the one state that all
+            events lead to.
         status : label or None
             A 0/1 column that says whether the jump happened.
         initial : label or None
@@ -573,7 +582,8 @@ class Constructors:
             that it did not.
         censored : label or list of labels
             The labels in the column `state` which mean that nothing happened. "" stands for an empty cell. Without
-            that column, they are values of `status`.
+            that column, they are values of `status`. 0, "censored", "Alive", "No event" and the like need no listing:
+            they mean so unless they are `initial` or among `states`.
         initial : label
             The state in which all paths start.
         weight : label or None
@@ -611,10 +621,9 @@ class Constructors:
         coded = outcomes.outcome_states(table, state, status, censored, initial, states)
         records = outcomes.from_outcomes(table, people, time, start, coded, unit, origin)
 
-        used = [time, state, status, weight, group, *names_of(id), *names_of(covariates)]
-        unused = [name for name in table.columns if name not in used]
+        used = [time, state, status, weight, group, *names_of(id)]
         if start is None:
-            ignored_columns.warn_of_entry(table, [time], unused)
+            ignored_columns.refuse_unused_entry(table, [time], used, covariates)
         if status is None and (coded.codes >= 0).all():
-            ignored_columns.warn_of_flags(table, unused)
+            ignored_columns.refuse_unused_flags(table, used, covariates)
         return cls._built(records)

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import words
+from cfda_jax.data.columns import Columns, names_of, words
 from cfda_jax.data.layouts.status import are_flags, may_mark_censoring
-from cfda_jax.errors import show, warn
+from cfda_jax.errors import Reading, ambiguous, show
 
 # A column is judged by so many of its first rows.
 N_INSPECTED_ROWS = 100_000
@@ -67,23 +67,33 @@ def holds_flags(cells: pd.Series) -> bool:
     return words(cells.name).endswith("cnsr") and _as_numbers(cells).notna().any()
 
 
-def warn_of_entry(table: pd.DataFrame, times: list[Label], candidates: Iterable[Label]) -> None:
-    """Warn of the first candidate that seems to hold times of late entry."""
-    names = entry_columns(table, times, candidates)
+def refuse_unused_entry(table: pd.DataFrame, times: list[Label], used: list[Label], covariates: Columns | None) -> None:
+    """Raise if a column that is neither `used` nor a covariate seems to hold times of late entry."""
+    names = entry_columns(table, times, _unused(table, used, covariates))
     if names:
-        name = show(names[0])
-        warn(
-            f"Column {name} is ignored, so everyone is at risk from time 0. If it holds the time of late entry, "
-            f"give start={name} (--start). Otherwise list it in covariates=."
+        raise ambiguous(
+            f"Column {show(names[0])} could play a role. Without it, everyone is at risk from time 0.",
+            Reading("it is the time of late entry", {"start": names[0]}),
+            _as_covariate(names[0], covariates),
         )
 
 
-def warn_of_flags(table: pd.DataFrame, candidates: Iterable[Label]) -> None:
-    """Warn of the first candidate that seems to say who is censored, in a table whose rows all count as events."""
-    names = censoring_flags(table, candidates)
+def refuse_unused_flags(table: pd.DataFrame, used: list[Label], covariates: Columns | None) -> None:
+    """Raise if a column that is neither `used` nor a covariate seems to say who is censored."""
+    names = censoring_flags(table, _unused(table, used, covariates))
     if names:
-        name = show(names[0])
-        warn(
-            f"Column {name} is ignored, so nobody is censored. If it says who is, give status={name} and "
-            "censored= with the value that means so (--status, --censored). Otherwise list it in covariates=."
+        raise ambiguous(
+            f"Column {show(names[0])} could play a role. Without it, nobody is censored.",
+            Reading("it says who is censored", {"status": names[0]}),
+            _as_covariate(names[0], covariates),
         )
+
+
+def _unused(table: pd.DataFrame, used: list[Label], covariates: Columns | None) -> list[Label]:
+    return [name for name in table.columns if name not in [*used, *names_of(covariates)]]
+
+
+def _as_covariate(name: Label, covariates: Columns | None) -> Reading:
+    return Reading(
+        "it has no role, and you do not drop it from the table", {"covariates": [*names_of(covariates), name]}
+    )

@@ -9,12 +9,12 @@ import pandas as pd
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import column, names_of, refuse_cells
 from cfda_jax.data.labels import code_states
-from cfda_jax.data.layouts.status import happened
+from cfda_jax.data.layouts.status import CensoredValues, happened, is_unsure_flag
 from cfda_jax.data.layouts.timed_outcomes import NO_OUTCOME, TimedOutcomes, from_timed_outcomes, require_initial
 from cfda_jax.data.layouts.wide import require_one_row_each
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import Roster
-from cfda_jax.errors import DataError, show, warn
+from cfda_jax.errors import DataError, Reading, show
 
 Milestones: TypeAlias = Mapping[Label, Any]
 """By state, the column of its time, or the columns of its time and its status."""
@@ -51,8 +51,13 @@ def from_milestones(
     states: Iterable[Label] | None,
     unit: str | None,
     origin: str | None,
+    censored: Any = (),
 ) -> Records:
-    """Build paths that start in `initial`, and enter each milestone's state at its time if they reach it."""
+    """Build paths that start in `initial`, and enter each milestone's state at its time if they reach it.
+
+    `censored` are the statuses which say that they did not. If some columns have a name such as "cens", which leaves
+    that open, it is about these alone.
+    """
     columns_by_state = milestone_columns(milestones)
     require_initial(initial)
     require_one_row_each(table, people)
@@ -62,22 +67,25 @@ def from_milestones(
     codes, labels = code_states(pd.Series(named_states, dtype=object, name="milestones"), states)
     initial_code, *milestone_codes = codes
 
-    outcomes = [
-        _milestone(table, people, columns, code)
-        for columns, code in zip(columns_by_state.values(), milestone_codes, strict=True)
-    ]
+    statuses = [columns.status for columns in columns_by_state.values() if columns.status is not None]
+    explained_statuses = list(filter(is_unsure_flag, statuses)) or statuses
+    outcomes = []
+    for columns, code in zip(columns_by_state.values(), milestone_codes, strict=True):
+        censored_statuses = names_of(censored) if columns.status in explained_statuses else []
+        outcomes.append(_milestone(table, people, columns, code, censored_statuses))
     if end is not None:
         outcomes.append(_end_of_follow_up(table, people, end))
     starts = None if start is None else people.require(table, start, "start")
     records = from_timed_outcomes(people, outcomes, starts, initial_code, labels, unit, origin, noun="milestone")
 
-    has_status = any(columns.status is not None for columns in columns_by_state.values())
-    if end is None and not has_status:
-        _warn_of_no_follow_up(records)
+    if end is None and not statuses:
+        _refuse_unknown_follow_up(records, last_column=list(columns_by_state.values())[-1].time)
     return records
 
 
-def _milestone(table: pd.DataFrame, people: Roster, columns: MilestoneColumns, code: int) -> TimedOutcomes:
+def _milestone(
+    table: pd.DataFrame, people: Roster, columns: MilestoneColumns, code: int, censored: list[Label]
+) -> TimedOutcomes:
     """Read one milestone. A time at which it was not reached says that the path lasts until then."""
     times = column(table, columns.time, "milestones")
     has_time = times.notna().to_numpy()
@@ -86,7 +94,7 @@ def _milestone(table: pd.DataFrame, people: Roster, columns: MilestoneColumns, c
         statuses = column(table, columns.status, "milestones")
         is_filled_in = has_time | statuses.notna().to_numpy()
         is_reached = np.zeros(len(table), bool)
-        is_reached[is_filled_in] = happened(statuses[is_filled_in])
+        is_reached[is_filled_in] = happened(statuses[is_filled_in], CensoredValues(censored, of_states=[]))
         fault = f"has an event without a time in {show(columns.time)}"
         refuse_cells(statuses, is_reached & ~has_time, fault, "Fill in the time.")
     codes = np.where(is_reached, code, NO_OUTCOME)
@@ -100,10 +108,13 @@ def _end_of_follow_up(table: pd.DataFrame, people: Roster, end: Label) -> TimedO
     return TimedOutcomes(people.owners[has_time], times[has_time], np.full(has_time.sum(), NO_OUTCOME))
 
 
-def _warn_of_no_follow_up(records: Records) -> None:
+def _refuse_unknown_follow_up(records: Records, last_column: Label) -> None:
+    """Raise if someone reaches no milestone, in a table that does not say for how long they were followed."""
     has_start_only = records.lengths == 1
     if has_start_only.any():
-        warn(
-            f"No time is given for {records.name(has_start_only)}, so their paths end at once. If they were followed, "
-            "name the column of the follow-up's end with end= (--end)."
+        raise DataError(
+            f"No time is given for {records.name(has_start_only)}, so their time at risk is unknown.",
+            "If a column has the end of follow-up, name it with end=.",
+            "If a column has the end of follow-up, name it with --end.",
+            [Reading("each path ends at its latest milestone, and theirs at once", {"end": last_column})],
         )

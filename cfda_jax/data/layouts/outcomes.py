@@ -8,12 +8,22 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.columns import column, names_of, refuse_cells
-from cfda_jax.data.labels import code_states, sort_labels, spelling_of
-from cfda_jax.data.layouts.status import censored_values, event_name, happened, may_mean_no_event
+from cfda_jax.data.labels import code_states, sort_labels
+from cfda_jax.data.layouts.status import (
+    CensoredValues,
+    censored_values,
+    censoring_labels,
+    event_name,
+    happened,
+    is_zero,
+)
 from cfda_jax.data.layouts.timed_outcomes import NO_OUTCOME, TimedOutcomes, from_timed_outcomes, require_initial
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import Roster
-from cfda_jax.errors import listing, show, warn
+from cfda_jax.errors import Reading, ambiguous, listing, show
+
+# A refusal offers so many labels as the one that may mean censoring.
+MAX_OFFERED_LABELS = 4
 
 
 class OutcomeStates(NamedTuple):
@@ -23,6 +33,7 @@ class OutcomeStates(NamedTuple):
     codes: np.ndarray
     """The state that each row enters, or `NO_OUTCOME`."""
     labels: States
+    notes: list[str]
 
 
 def outcome_states(
@@ -31,23 +42,35 @@ def outcome_states(
     """Code the initial state and each row's outcome. Unless `states` are given, the initial one comes first."""
     require_initial(initial)
     censoring = censored_values(names_of(censored), status, has_states=state is not None)
-    outcomes = _outcome_labels(table, state, status, censoring.of_status, censoring.of_states)
+    states = None if states is None else list(states)
+    outcomes = _outcome_labels(table, state, status, censoring)
+    uneventful = censoring.of_states
+    if status is None:
+        all_states = _states_in_order(outcomes, initial)
+        uneventful = censoring_labels(outcomes, censoring.of_states, {initial, *(states or ())}, all_states)
+        if states is None:
+            _refuse_doubtful_censoring(outcomes, censoring.of_states, uneventful, all_states)
+    unasked = [label for label in uneventful if label not in censoring.of_states]
+    notes = [f"{listing(unasked)} in column {show(state)} is censoring: nothing happened."] if unasked else []
+    outcomes = outcomes.mask(outcomes.isin(uneventful))
     if states is None:
-        seen = outcomes.dropna().unique().tolist()
-        if status is None:
-            _warn_of_doubtful_outcomes(state, [label for label in seen if label != initial], censoring.of_states)
-        _warn_if_nobody_is_censored(table, state, censoring.of_states)
-        if outcomes.dtype == "category":
-            in_order = [label for label in outcomes.cat.categories if label in seen]
-        else:
-            in_order = sort_labels(seen)
-        states = dict.fromkeys([initial, *in_order])
+        states = _states_in_order(outcomes, initial)
 
     # The initial state is checked with the outcomes, as a row that a message would call 'initial'.
     initial_row = pd.Series([initial], index=["initial"], dtype=object)
     cells = pd.concat([initial_row, outcomes.astype(object)]).rename(outcomes.name)
     codes, labels = code_states(cells, states)
-    return OutcomeStates(codes[0], np.where(codes[1:] < 0, NO_OUTCOME, codes[1:]), labels)
+    return OutcomeStates(codes[0], np.where(codes[1:] < 0, NO_OUTCOME, codes[1:]), labels, notes)
+
+
+def _states_in_order(outcomes: pd.Series, initial: Label) -> list[Label]:
+    """List the initial state, and then the outcomes in a categorical column's order, or else sorted."""
+    seen = outcomes.dropna().unique().tolist()
+    if outcomes.dtype == "category":
+        in_order = [label for label in outcomes.cat.categories.tolist() if label in seen]
+    else:
+        in_order = sort_labels(seen)
+    return list(dict.fromkeys([initial, *in_order]))
 
 
 def from_outcomes(
@@ -62,25 +85,24 @@ def from_outcomes(
     """Build paths that start in the initial state, and enter each row's outcome at its time."""
     outcomes = TimedOutcomes(people.owners, people.require(table, time, "time"), states.codes)
     starts = None if start is None else people.require(table, start, "start")
-    return from_timed_outcomes(
+    records = from_timed_outcomes(
         people, [outcomes], starts, states.initial_code, states.labels, unit, origin, noun="outcome"
     )
+    return records.noted(*states.notes)
 
 
-def _outcome_labels(
-    table: pd.DataFrame, state: Label, status: Label, censored_statuses: list[Label], censored_states: list[Label]
-) -> pd.Series:
-    """Give the label of each row's outcome, which is missing where nothing happened."""
+def _outcome_labels(table: pd.DataFrame, state: Label, status: Label, censoring: CensoredValues) -> pd.Series:
+    """Give the label of each row's outcome, which is missing where its status says that nothing happened."""
     if status is None:
         has_outcome = np.ones(len(table), bool)
     else:
-        has_outcome = happened(column(table, status, "status"), censored_statuses)
+        has_outcome = happened(column(table, status, "status"), censoring)
         if state is None:
-            events = pd.Series(event_name(status, censored_statuses), index=table.index, dtype=object, name=status)
+            events = pd.Series(event_name(status, censoring.of_status), index=table.index, dtype=object, name=status)
             return events.where(has_outcome)
 
     cells = column(table, state, "state")
-    if not any(_is_blank(label) for label in censored_states):
+    if not any(_is_blank(label) for label in censoring.of_states):
         refuse_cells(
             cells,
             has_outcome & cells.isna(),
@@ -88,7 +110,7 @@ def _outcome_labels(
             'Fill it in. If an empty cell means that nothing happened, add "" to censored=.',
             'Fill it in. If an empty cell means that nothing happened, give --censored "".',
         )
-    return cells.where(has_outcome & ~cells.isin(censored_states))
+    return cells.where(has_outcome)
 
 
 def _is_blank(label: Label) -> bool:
@@ -96,25 +118,25 @@ def _is_blank(label: Label) -> bool:
     return pd.isna(label) or label == ""
 
 
-def _warn_of_doubtful_outcomes(state: Label, outcomes: list[Label], censored: list[Label]) -> None:
-    """Warn of outcomes that sound like none, or are spelled nearly as 0 or as a label that means none."""
-    spellings_of_none = {"0", *map(spelling_of, censored)}
-    doubtful = [
-        label
-        for label in outcomes
-        if may_mean_no_event(label) or spelling_of(label).removesuffix(".0") in spellings_of_none
-    ]
-    if doubtful:
-        warn(
-            f"{listing(doubtful)} in column {show(state)} is read as an outcome. If it means that nothing "
-            "happened, list it in censored= (--censored). Otherwise list it in states=."
-        )
-
-
-def _warn_if_nobody_is_censored(table: pd.DataFrame, state: Label, censored: list[Label]) -> None:
-    """Warn if none of the labels that are said to mean no outcome is in the column of states."""
-    if not censored:
+def _refuse_doubtful_censoring(
+    outcomes: pd.Series, censored: list[Label], uneventful: list[Label], all_states: list[Label]
+) -> None:
+    """Raise if `censored` lists nothing that is in the column, or lists other codes while the column has a 0 too."""
+    if not censored or any(map(_is_blank, censored)):
         return
-    written = [] if state is None else table[state].dropna().unique().tolist()
-    if not any(_is_blank(label) or label in written for label in censored):
-        warn(f"No row is censored: column {show(state)} has {listing(written, 8)}, and not {listing(censored)}.")
+    if not uneventful:
+        written = sort_labels(outcomes.dropna().unique().tolist())
+        offered = written if len(written) <= MAX_OFFERED_LABELS else []
+        raise ambiguous(
+            f"No row is censored: column {show(outcomes.name)} has {listing(written, 8)}, and not {listing(censored)}.",
+            *(Reading(f"{show(label)} means that nothing happened", {"censored": [label]}) for label in offered),
+            Reading("nobody is censored", {"states": all_states}),
+        )
+    zeros = [label for label in uneventful if is_zero(label)]
+    if zeros and not any(map(is_zero, censored)):
+        states = [label for label in all_states if label in zeros or label not in uneventful]
+        raise ambiguous(
+            f"Column {show(outcomes.name)} has the code 0, and censored lists only {listing(censored)}.",
+            Reading("0 too means that nothing happened", {"censored": [*censored, *zeros]}),
+            Reading("0 is an outcome", {"states": states}),
+        )

@@ -10,16 +10,16 @@ import pandas as pd
 from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.columns import column, names_of, refuse_cells, rows_of
 from cfda_jax.data.labels import code_states, sort_labels
-from cfda_jax.data.layouts.status import censored_values, happened, may_mean_no_event, means_no_event
+from cfda_jax.data.layouts.status import censored_values, censoring_labels, happened, is_zero
 from cfda_jax.data.layouts.tiny_gaps import close_tiny_gaps
 from cfda_jax.data.ragged import latest_row, offsets_of, run_starts
 from cfda_jax.data.records import NO_STATE, Records, Spells
 from cfda_jax.data.roster import Roster
 from cfda_jax.data.time_units import TableClock, read_clock
-from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.errors import DataError, Reading, ambiguous, listing, show
 
-# survival gives a row without an event the first level of its factor, which is named like this.
-NO_EVENT = ("0", "0.0", "false")
+# Under these names, a column of 0 and 1 usually says whether an event happened.
+_NAMES_OF_FLAGS = ("event", "status", "death", "dead")
 
 
 class TransitionStates(NamedTuple):
@@ -70,26 +70,30 @@ def transition_states(
     sources = column(table, state, "state") if has_sources else pd.Series(initial, index=table.index)
     refuse_cells(sources, sources.isna(), "has a missing state", "Fill it in.")
     states = None if states is None else list(states)
+    categorical = [table[name] for name in (state, to) if name in table and table[name].dtype == "category"]
+    leading = [] if has_sources else [initial]
     if status is None:
-        known_states = {*sources.unique(), *(states or ())}
-        targets, notes = _targets_by_label(table, to, known_states, names_of(censored))
+        targets = column(table, to, "to").astype(object)
+        if states is None and not names_of(censored):
+            _refuse_possible_flags(sources, targets)
+        real_states = {*sources.unique(), *(states or ())}
+        all_states = _states_in_order([sources, targets], leading, categorical)
+        no_jump = censoring_labels(targets, names_of(censored), real_states, all_states)
+        targets = targets.mask(targets.isin(no_jump))
+        notes = [f"{listing(no_jump)} in column {show(to)} is no jump."] if no_jump else []
     else:
         targets, notes = _targets_by_status(table, to, status, names_of(censored))
 
-    cells = pd.concat([sources.astype(object), targets]).rename(to)
-    if states is None:
-        categorical = [table[name] for name in (state, to) if name in table and table[name].dtype == "category"]
-        leading = [] if has_sources else [initial]
-        if leading or categorical:
-            states = _states_in_order(cells, leading, categorical)
-    codes, labels = code_states(cells, states)
+    if states is None and (leading or categorical):
+        states = _states_in_order([sources, targets], leading, categorical)
+    codes, labels = code_states(pd.concat([sources.astype(object), targets]).rename(to), states)
     return TransitionStates(codes[: len(table)], codes[len(table) :], labels, has_sources, notes)
 
 
-def _states_in_order(cells: pd.Series, leading: list[Label], categorical: list[pd.Series]) -> list[Label]:
+def _states_in_order(columns: list[pd.Series], leading: list[Label], categorical: list[pd.Series]) -> list[Label]:
     """Order the states: the `leading` ones, then those of categorical columns in their order, then the rest sorted."""
-    seen = cells.dropna().unique().tolist()
-    in_categories = [label for series in categorical for label in series.cat.categories if label in seen]
+    seen = dict.fromkeys(label for cells in columns for label in cells.dropna().unique().tolist())
+    in_categories = [label for cells in categorical for label in cells.cat.categories.tolist() if label in seen]
     return list(dict.fromkeys([*leading, *in_categories, *sort_labels(seen)]))
 
 
@@ -98,7 +102,7 @@ def _targets_by_status(
 ) -> tuple[pd.Series, list[str]]:
     """Give the state that each row jumps to, which is missing where the status says that it did not, and notes."""
     statuses = column(table, status, "status")
-    has_jumped = happened(statuses, censored_values(censored, status, has_states=to in table.columns).of_status)
+    has_jumped = happened(statuses, censored_values(censored, status, has_states=to in table.columns))
     if to not in table.columns and to != "to":
         # `to` is then no column, but the one state that all events lead to.
         targets = pd.Series(to, index=table.index, name="to")
@@ -108,30 +112,15 @@ def _targets_by_status(
     return targets.astype(object).where(has_jumped), []
 
 
-def _targets_by_label(
-    table: pd.DataFrame, to: Label, known_states: set[Label], censored: list[Label]
-) -> tuple[pd.Series, list[str]]:
-    """Give the state that each row jumps to, which is missing where its label stands for no jump, and notes."""
-    targets = column(table, to, "to").astype(object)
-    distinct = targets.dropna().unique()
-    are_flags = set(distinct) == {0, 1}
-    if are_flags and {0, 1} <= known_states and str(to).lower() in ("event", "status", "death", "dead"):
-        warn(
-            f"Column {show(to)} is read as the states 0 and 1. If it marks an event, give status={show(to)} and name "
-            'the state that it leads to, such as to="dead".'
+def _refuse_possible_flags(sources: pd.Series, targets: pd.Series) -> None:
+    """Raise if the states include 0 and 1, and the column that rows lead to may as well flag an event."""
+    name = targets.name
+    if str(name).lower() in _NAMES_OF_FLAGS and set(targets.dropna().unique()) == {0, 1} <= set(sources.unique()):
+        raise ambiguous(
+            f"Column {show(name)} has only 0 and 1, which are also states.",
+            Reading("1 marks an event", {"status": name, "to": f"after {name}"}),
+            Reading("these are the states that the rows lead to", {"states": sort_labels(sources.unique().tolist())}),
         )
-
-    new_labels = [label for label in distinct if label not in known_states]
-    no_jump = [label for label in new_labels if str(label).lower() in NO_EVENT or means_no_event(label)]
-    no_jump += [label for label in distinct if label in censored and label not in no_jump]
-    doubtful = [label for label in new_labels if may_mean_no_event(label) and label not in no_jump]
-    if doubtful:
-        warn(
-            f"{listing(doubtful)} in column {show(to)} is read as a state that is entered. If it means that nothing "
-            "happened, list it in censored= (--censored). Otherwise list it in states=."
-        )
-    notes = [f"{listing(no_jump)} in column {show(to)} is no jump."] if no_jump else []
-    return targets.mask(targets.isin(no_jump)), notes
 
 
 def from_transitions(
@@ -158,8 +147,8 @@ def from_transitions(
     stays = _rows_as_stays(table, people, clock, coded)
     if not coded.has_sources:
         stays = _with_sources_from_jumps(stays)
-        if status is None and initial == 0:
-            _warn_of_returns_to_zero(people, stays, coded.labels.index(initial), to)
+        if status is None and is_zero(initial) and not names_of(censored):
+            _refuse_returns_to_zero(people, stays, coded.labels.index(initial), to)
     # From here on, a stay without a jump has its source as its target.
     stays = stays._replace(targets=np.where(stays.targets < 0, stays.sources, stays.targets))
     path_start_ticks = stays.start_ticks[~stays.has_previous]
@@ -218,13 +207,14 @@ def _with_sources_from_jumps(stays: _Stays) -> _Stays:
     return stays._replace(sources=entered[latest_row(entered >= 0)])
 
 
-def _warn_of_returns_to_zero(people: Roster, stays: _Stays, code_of_zero: int, to: Label) -> None:
-    """Warn of jumps back to an initial state that is called 0, since survival writes 0 for no event."""
+def _refuse_returns_to_zero(people: Roster, stays: _Stays, code_of_zero: int, to: Label) -> None:
+    """Raise if a row leads back to an initial state that is called 0, since survival writes 0 for no event."""
     is_return = (stays.targets == code_of_zero) & (stays.sources != stays.targets)
     if is_return.any():
-        warn(
-            f"0 in column {show(to)} is read as a return to state 0 ({people.name(stays.rows[is_return])}). If it "
-            "means no event, give another initial=."
+        raise ambiguous(
+            f"0 in column {show(to)} may be no event, or a return to state 0 ({people.name(stays.rows[is_return])}).",
+            Reading("it is no event", {"censored": 0}),
+            Reading("it is a return, and only an empty cell is no event", {"censored": ""}),
         )
 
 
