@@ -8,7 +8,7 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label, Table, Times
 from cfda_jax.data.checks import warn_of_single_records
-from cfda_jax.data.columns import Columns, as_frame, names_of
+from cfda_jax.data.columns import Columns, as_frame, column, names_of
 from cfda_jax.data.implied import as_recorded
 from cfda_jax.data.layouts import (
     curves,
@@ -22,6 +22,7 @@ from cfda_jax.data.layouts import (
     wide,
 )
 from cfda_jax.data.layouts.milestones import Milestones, from_milestones, milestone_columns
+from cfda_jax.data.layouts.row_order import oldest_first
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import roster, with_ids
 from cfda_jax.errors import DataError
@@ -73,7 +74,8 @@ class Constructors:
     ) -> Self:
         """Build a cohort from a table with a row for each change of state.
 
-        The rows may be in any order. An individual's last row closes the path, and a missing state is unknown.
+        The rows may be in any order. Those at one time follow the table's sense, oldest or newest first. An
+        individual's last row closes the path, and a missing state is unknown.
 
         Parameters
         ----------
@@ -117,9 +119,10 @@ class Constructors:
         """
         table, notes = with_ids(as_frame(table), id, missing_id)
         people = roster(table, id, weight, group, covariates, changing)
+        table, people, order_notes = oldest_first(table, people, column(table, time, "time"))
         records = events.from_events(table, people, time, state, states, unit, origin, until)
         records = events.decide_ends(records, time, until, inclusive)
-        return cls._built(records.noted(*notes))
+        return cls._built(records.noted(*notes, *order_notes))
 
     @classmethod
     def from_spells(
@@ -176,8 +179,8 @@ class Constructors:
         covariates : list of labels
             Columns that are constant within an individual. They are kept as `covariates`.
         inclusive : bool or None
-            Whether a spell includes the whole number or the date that it ends at. None is False, with a warning where
-            the spells look inclusive.
+            Whether a spell includes the whole number or the date that it ends at. By default it does not, and
+            spells that look inclusive are refused.
         changing : list of labels
             Covariates whose value on a row holds until the individual's next row, for a `MarkovChain`.
         until : date, number, "last" or None
@@ -199,8 +202,9 @@ class Constructors:
         """
         table, notes = with_ids(as_frame(table), id, missing_id)
         people = roster(table, id, weight, group, covariates, changing)
+        table, people, order_notes = oldest_first(table, people, column(table, start, "start"))
         records = spells.from_spells(table, people, start, end, state, states, window, unit, origin, inclusive, until)
-        return cls._built(records.noted(*notes))
+        return cls._built(records.noted(*notes, *order_notes))
 
     @classmethod
     def from_durations(

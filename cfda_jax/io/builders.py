@@ -7,9 +7,13 @@ import pandas as pd
 
 from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts import curves, durations, events, indicators, milestones, outcomes, spells, transitions, wide
+from cfda_jax.data.layouts.closing_rows import with_closing_rows
 from cfda_jax.data.layouts.epochs import counts_epochs, runs_of_ones
+from cfda_jax.data.layouts.inclusive_ends import refuse_inclusive_ends
+from cfda_jax.data.layouts.row_order import is_newest_first, oldest_first
 from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
 from cfda_jax.data.layouts.switches import switches_as_spells
+from cfda_jax.data.layouts.until import is_export
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import Roster, roster
 from cfda_jax.errors import DataError
@@ -30,6 +34,8 @@ class TypedRows(NamedTuple):
     until: Any
     """What `options.until` stands for, on the clock of the table."""
     is_batch: bool
+    newest_first: bool | None = None
+    """How a stream lists its rows. A whole table shows that itself."""
 
     def people(self) -> Roster:
         """List the individuals of the table."""
@@ -37,6 +43,19 @@ class TypedRows(NamedTuple):
         return roster(
             self.table, schema.ids, roles.get("weight"), roles.get("group"), schema.covariates, schema.changing
         )
+
+    def oldest_first(self, clock: Any) -> tuple[pd.DataFrame, Roster, list[str]]:
+        """Give the table with its tied rows in order of time, its individuals, and notes."""
+        return oldest_first(self.table, self.people(), self.table[clock], self.newest_first)
+
+
+def judge_leading_rows(rows: TypedRows) -> bool:
+    """Tell whether a stream with these first rows is listed newest first. Raise if its ends seem inclusive."""
+    table, schema, roles = rows.table, rows.schema, rows.schema.roles
+    owners = roster(table, schema.ids).owners
+    if schema.layout == "spells" and "end" in roles and rows.options.inclusive is None and not schema.is_log:
+        refuse_inclusive_ends(owners, table[roles.get("start", START)], table[roles["end"]])
+    return is_newest_first(owners, table[roles.get("time", roles.get("start", START))])
 
 
 def assumptions(schema: Schema) -> list[str]:
@@ -50,36 +69,46 @@ def assumptions(schema: Schema) -> list[str]:
 
 def build_events(rows: TypedRows) -> Records:
     """Build paths from changes of state. An end is that of the follow-up."""
-    table, schema, options, until, is_batch = rows
+    schema, options, until, is_batch = rows.schema, rows.options, rows.until, rows.is_batch
     time, state = schema.roles["time"], schema.roles["state"]
+    table, people, notes = rows.oldest_first(time)
+    inclusive, has_end = schema.is_inclusive, None
     if "end" in schema.roles:
-        table = events.with_closing_rows(table, rows.people().owners, time, schema.roles["end"])
-    people = rows._replace(table=table).people()
+        table, people, has_end = with_closing_rows(table, people, time, schema.roles["end"], options.until)
+        inclusive = bool(options.inclusive)
+        until = until if is_export(until) else False
     records = events.from_events(
-        table, people, time, state, options.states, options.unit, options.origin, until, is_batch
+        table, people, time, state, options.states, options.unit, options.origin, until, is_batch, has_end
     )
-    return events.decide_ends(records, time, until, schema.is_inclusive, schema.is_log, is_batch)
+    return events.decide_ends(records, time, until, inclusive, schema.is_log, is_batch).noted(*notes)
 
 
 def build_spells(rows: TypedRows) -> Records:
     """Build paths from stays. Only an end that the file gives can be inclusive."""
     roles = rows.schema.roles
+    start, end = roles.get("start", START), roles.get("end", END)
     inclusive = rows.options.inclusive if "end" in roles else False
-    return _from_spells(rows, roles.get("start", START), roles.get("end", END), roles["state"], inclusive)
+    table, people, notes = rows.oldest_first(start)
+    return _from_spells(rows._replace(table=table), people, start, end, roles["state"], inclusive).noted(*notes)
 
 
-def _from_spells(rows: TypedRows, start: Any, end: Any, state: Any, inclusive: bool | None = False) -> Records:
-    table, schema, options, until, is_batch = rows
-    clock = options.window, options.unit, options.origin, inclusive, until
-    return spells.from_spells(table, rows.people(), start, end, state, options.states, *clock, schema.is_log, is_batch)
+def _from_spells(
+    rows: TypedRows, people: Roster, start: Any, end: Any, state: Any, inclusive: bool | None = False
+) -> Records:
+    options = rows.options
+    clock = options.window, options.unit, options.origin, inclusive, rows.until
+    return spells.from_spells(
+        rows.table, people, start, end, state, options.states, *clock, rows.schema.is_log, rows.is_batch
+    )
 
 
 def build_switches(rows: TypedRows) -> Records:
     """Build paths from rows that start and stop states."""
-    time, state, status = (rows.schema.roles[role] for role in ("time", "state", "status"))
-    starting, ends, is_idle = switches_as_spells(rows.table, rows.people(), time, state, status, rows.schema.is_log)
-    stays = rows.table.iloc[starting].assign(**{END: ends.array, spells.NO_WORK: is_idle})
-    return _from_spells(rows._replace(table=stays), time, END, state)
+    time, state, status, instance = map(rows.schema.roles.get, ("time", "state", "status", "instance"))
+    table, people, notes = rows.oldest_first(time)
+    starting, ends, is_idle = switches_as_spells(table, people, time, state, status, rows.schema.is_log, instance)
+    stays = table.iloc[starting].assign(**{END: ends.array, spells.NO_WORK: is_idle})
+    return _from_spells(rows._replace(table=stays), people.of_rows(starting), time, END, state).noted(*notes)
 
 
 def build_binary(rows: TypedRows) -> Records:
@@ -87,7 +116,8 @@ def build_binary(rows: TypedRows) -> Records:
     schema, time = rows.schema, rows.schema.roles["time"]
     runs = runs_of_ones(rows.table, rows.people(), time, list(schema.marks), _has_epochs(schema))
     added = {END: runs.ends.array, STATE: runs.states, spells.NO_WORK: runs.is_whole_span}
-    return _from_spells(rows._replace(table=rows.table.iloc[runs.rows].assign(**added)), time, END, STATE)
+    stays = rows._replace(table=rows.table.iloc[runs.rows].assign(**added))
+    return _from_spells(stays, stays.people(), time, END, STATE)
 
 
 def _has_epochs(schema: Schema) -> bool:
@@ -124,13 +154,13 @@ def build_milestones(rows: TypedRows) -> Records:
     start, end = schema.roles.get("start"), schema.roles.get("end")
     coding = options.states, options.unit, options.origin
     return milestones.from_milestones(
-        table, rows.people(), dict(schema.milestones), options.initial, start, end, *coding
+        table, rows.people(), dict(schema.milestones), options.initial, start, end, *coding, options.censored
     )
 
 
-def sojourn_cells(sequences: pd.Series) -> pd.DataFrame:
+def sojourn_cells(sequences: pd.Series, separator: str) -> pd.DataFrame:
     """Split sequences into a row for each sojourn: its state, its duration and the position of its sequence."""
-    sojourns = sequences_as_sojourns(sequences).set_axis([sequences.name, END], axis=1)
+    sojourns = sequences_as_sojourns(sequences, separator).set_axis([sequences.name, END], axis=1)
     return sojourns.assign(**{START: sojourns.index}).set_axis(sequences.index[sojourns.index])
 
 
@@ -138,7 +168,7 @@ def build_sequences(rows: TypedRows) -> Records:
     """Build paths from cells that each hold a whole sequence."""
     people, state = rows.people(), rows.schema.roles["state"]
     wide.require_one_row_each(rows.table, people)
-    sojourns = sojourn_cells(rows.table[state])
+    sojourns = sojourn_cells(rows.table[state], rows.schema.sequence_separator)
     columns, _, notes = typed_states(sojourns, rows.schema, rows.options)
     codes, labels = code_states(pd.Series(columns[state], sojourns.index, name=state), rows.options.states)
     records = from_sojourns(people.of_rows(sojourns[START].to_numpy()), codes, sojourns[END].to_numpy(), labels)

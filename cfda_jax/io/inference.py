@@ -113,7 +113,7 @@ class _Columns:
 def _distinct_state_rows(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     """Give one row for each combination of states and statuses."""
     if schema.layout == "sequences":
-        frame = sojourn_cells(frame[schema.roles["state"]])
+        frame = sojourn_cells(frame[schema.roles["state"]], schema.sequence_separator)
     names = list(dict.fromkeys([*state_columns(schema), *schema.statuses]))
     rows = frame[names].drop_duplicates()
     # This refuses too many states, before they fill the memory.

@@ -51,6 +51,10 @@ def _is_state(head: Head, name: Label) -> bool:
     return not (words(name) in ("status", "event") and head.is_flag(name))
 
 
+def _has_values(head: Head, name: Label) -> bool:
+    return head.kind(name) != "nothing"
+
+
 # Ids: patient_id, PTNUM, CaseId. Those who handle a case, and where, have ids too.
 _PEOPLE = "subject|subj|patient|person|individual|case|participant|respondent|animal|customer|user|client|pers|pat|pt"
 _STAFF = "resource|user|agent|operator|staff|nurse|doctor|physician|clinician|provider|assignee|observer|scorer|rater"
@@ -114,6 +118,7 @@ ANY_SEQUENCE = Names(r"(\w+ )?(sequences?|seq|path|trajectory|sps|sts)")
 STEP = Names(rf"(\w+ )?({_STATES}|transition|type)|event", Head.is_switch)
 LIFECYCLE_STEP = Names(STEP.pattern, lambda head, name: head.is_switch(name) and head.text(name).eq("complete").any())
 ANY_LIFECYCLE = Names("life ?cycle( (transition|id|step|state|status|stage))?")
+INSTANCE = Names("(concept|activity) instance( id)?")
 
 # Survival analysis: futime, fustat, cause, and CDISC's AVAL and CNSR.
 OUTCOME = Names(r"(\w+ )?(events?|cause|outcome|endpoint)( type| name| code)?|f?status|etype|f?event")
@@ -139,7 +144,9 @@ START = _exact("start"), ANY_START, Names("from", Head.is_time)
 END = _exact("end"), _exact("stop"), ANY_END, COMPLETION, Names("to", Head.is_time)
 DURATION = _exact("duration"), ANY_DURATION
 STATE = _exact("state"), ANY_STATE, NEW_STATE
-LIFECYCLE = Names("lifecycle transition"), ANY_LIFECYCLE, LIFECYCLE_STEP
+# A stream of XES always has the first column, which is empty in a log with the second lifecycle.
+XES_LIFECYCLES = Names("lifecycle transition", _has_values), Names("lifecycle state", _has_values)
+LIFECYCLE = *XES_LIFECYCLES, Names("lifecycle transition"), ANY_LIFECYCLE, LIFECYCLE_STEP
 SWITCH = STEP, _exact("status")
 SEQUENCE = _exact("state"), ANY_SEQUENCE, Names(f"(?!({ANY_ID.pattern})$).*")
 FROM = _exact("from"), SOURCE, _exact("state")
@@ -238,7 +245,7 @@ LAYOUTS = {
         builders.build_milestones,
         ({},),
         {"start": (), "end": ()},
-        ("milestones", "initial"),
+        ("milestones", "initial", "censored"),
         needs=("milestones",),
         has_one_row_each=True,
     ),

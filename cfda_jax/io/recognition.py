@@ -10,6 +10,7 @@ import pandas as pd
 
 from cfda_jax.data.columns import blank_cells, names_of
 from cfda_jax.data.layouts.epochs import EVEN_SHARE, are_even
+from cfda_jax.data.layouts.sequences import separator_of
 from cfda_jax.data.layouts.time_columns import time_columns
 from cfda_jax.data.layouts.until import is_export
 from cfda_jax.data.roster import with_ids
@@ -80,7 +81,12 @@ def _completed(matcher: Matcher, table: Table) -> tuple[Schema, list[str]]:
         notes.append(f"The states are the columns {listing(schema.marks, 20)}.")
     if schema.layout in ("events", "binary"):
         schema = schema._replace(is_inclusive=True if _has_epochs(matcher, schema) else options.inclusive)
+    if schema.layout == "sequences":
+        schema = schema._replace(sequence_separator=separator_of(head.cells(schema.roles["state"])))
     schema = _with_lifecycle(matcher, schema)
+    if "lifecycle" in schema.roles or schema.layout == "switches":
+        instances = layouts.INSTANCE.among(head, matcher.spare(schema))
+        schema = schema.with_roles(schema.layout, instance=next(iter(instances), None))
     roles = [f"id = {listing(schema.ids) if schema.ids else 'the row number'}"]
     for role, name in schema.roles.items():
         roles.append(f"{role} = {' with '.join(map(show, [*names_of(schema.dates.get(name)), name]))}")

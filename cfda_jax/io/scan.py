@@ -13,11 +13,13 @@ import pandas as pd
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.checks import warn_of_single_records
+from cfda_jax.data.layouts.row_order import N_LEADING_ROWS
 from cfda_jax.data.layouts.until import nobody_had_begun
 from cfda_jax.data.layouts.wide import with_all_columns
 from cfda_jax.data.log_signs import LogSigns, classify_by_signs, log_signs
 from cfda_jax.errors import check_count, listing
 from cfda_jax.io.build import cohort_of, typed_table
+from cfda_jax.io.builders import judge_leading_rows
 from cfda_jax.io.calls import offering_calls
 from cfda_jax.io.collisions import refuse_colliding_ids
 from cfda_jax.io.files import matching_files, naming
@@ -72,11 +74,27 @@ class Stream:
             for start in range(0, len(frame), self._batch_size):
                 yield piece._replace(frame=frame.iloc[start : start + self._batch_size])
 
+    @cached_property
+    def _is_newest_first(self) -> bool:
+        """Judge the first rows as those of a whole table are, however small the batches."""
+        frames, n_rows = [], 0
+        for piece in self._pieces():
+            if piece.schema.layout not in ("events", "spells", "switches"):
+                return False
+            frames.append(piece.frame.iloc[: N_LEADING_ROWS - n_rows])
+            n_rows += len(frames[-1])
+            if n_rows == N_LEADING_ROWS:
+                break
+        with naming(self.name):
+            table = typed_table(joined(frames), piece.schema, self.inferred.options, self.inferred)
+            return judge_leading_rows(table.rows)
+
     def batches(self) -> Iterator[Trajectories]:
         """Yield cohorts of whole individuals, the empty ones too."""
         paths = [str(file) for file in self.files]
         with offering_calls("cf.scan", paths[0] if len(paths) == 1 else paths, self.options):
             inferred, seen_ids, waiting_rows = self.inferred, SeenIds(), None
+            newest_first = self._is_newest_first
             for (source, frame, schema), following in pairwise(chain(self._pieces(), [None])):  # type: ignore[misc]
                 if waiting_rows is not None:
                     frame = joined([waiting_rows, frame])
@@ -87,15 +105,15 @@ class Stream:
                     frame, starts = frame.iloc[: starts[-1]], starts[:-1]
                 if len(starts):
                     with naming(source.path):
-                        cohort = self._cohort(frame, schema, inferred)
+                        cohort = self._cohort(frame, schema, inferred, newest_first)
                         if schema.ids:
                             seen_ids.add(frame[list(schema.ids)].iloc[starts])
                     yield cohort
 
-    def _cohort(self, frame: pd.DataFrame, schema: Schema, inferred: Inferred) -> Trajectories:
+    def _cohort(self, frame: pd.DataFrame, schema: Schema, inferred: Inferred, newest_first: bool) -> Trajectories:
         table = typed_table(frame, schema, inferred.options, inferred)
         self._batch_notes |= dict.fromkeys(table.notes)
-        return cohort_of(table, self.notes)
+        return cohort_of(table._replace(rows=table.rows._replace(newest_first=newest_first)), self.notes)
 
     @cached_property
     def _log_signs(self) -> LogSigns:

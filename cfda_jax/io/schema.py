@@ -41,6 +41,8 @@ class Schema(NamedTuple):
     """Whether the table has the standard names or the lifecycle of a workflow's log."""
     is_inclusive: bool | None = None
     """Whether each row of events, or of a binary table, is an epoch."""
+    sequence_separator: str = "-"
+    """What stands between the elements of a sequence."""
     is_text: bool = False
     """Whether the cells have no types yet, as in CSV."""
     sep: str | None = None

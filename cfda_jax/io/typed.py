@@ -75,8 +75,7 @@ def typed(
     instants = [pd.Series(columns[name], copy=False) for name in schema.instants]
     findings.options = replace(findings.options, unit=settled_unit(instants, findings.options))
 
-    if "lifecycle" in roles:
-        columns[roles["lifecycle"]] = frame[roles["lifecycle"]].array
+    columns |= {roles[role]: frame[roles[role]].array for role in ("lifecycle", "instance") if role in roles}
     if schema.layout in ("indicators", "curves", "binary"):
         names = list(schema.grid or schema.marks)
         measurements = _measurements(stacked(frame, names), findings.options, schema.sep)

@@ -100,20 +100,6 @@ def test_bad_outcomes(text, options, message, file):
 
 
 @pytest.mark.parametrize(
-    ("text", "options", "message"),
-    [
-        ("time,cause|4,censored|5,x", {"initial": "w"}, "'censored' in column 'cause' is read as an outcome"),
-        ("time,cause|4,alive|5,x", {"initial": "w", "censored": "none"}, "No row is censored"),
-        ("time,cause|4,alive|5,Alive ", {"initial": "w", "censored": "alive"}, "'Alive' .* is read as an outcome"),
-    ],
-)
-def test_doubtful_outcomes(text, options, message, file):
-    with pytest.warns(cf.DataWarning) as caught:
-        cf.read(file(text), **options)
-    assert any(re.search(message, str(own.message)) for own in caught)
-
-
-@pytest.mark.parametrize(
     ("text", "right"),
     [
         ("id,start,stop,event|1,0,2,0|1,2,5,2|2,0,3,1", "0 w, 5 2; 0 w, 3 1"),

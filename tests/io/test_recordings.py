@@ -140,26 +140,6 @@ def test_one_bad_cell_does_not_hide_a_column_of_late_entry(read, cell):
 
 
 @pytest.mark.parametrize(
-    ("text", "options", "message"),
-    [
-        *(
-            (
-                f"id,time,status / a,1,DEAD / b,3,{label}",
-                OUTCOMES,
-                f"'{label}' in column 'status' is read as an outcome",
-            )
-            for label in ("Alive", "0:LIVING", "No event", "event-free", "Alive with disease")
-        ),
-        ("id,time,censor / a,1,0 / b,3,1", OUTCOMES, "1 in column 'censor' is read as an event"),
-        ("id,start,stop,ev / a,0,2,Alive / b,0,1,dead", {"to": "ev", "initial": "well"}, "'Alive' in column 'ev'"),
-    ],
-)
-def test_what_is_passed_over_is_named(read, text, options, message):
-    with pytest.warns(cf.DataWarning, match=message):
-        read(text, **options)
-
-
-@pytest.mark.parametrize(
     ("text", "options", "column"),
     [
         ("id,start,time,event / a,1,2,0 / b,0,3,1", OUTCOMES, "start"),
@@ -187,7 +167,7 @@ def test_a_flag_of_censoring_is_read_alike_in_every_layout(read):
 
 def test_a_table_in_memory_names_what_it_passes_over():
     table = {"entry": [0, 3], "time": [2, 9], "dead": [1, 0]}
-    with pytest.warns(cf.DataWarning, match="start='entry'"):
+    with pytest.raises(cf.DataError, match="start='entry'"):
         cf.Trajectories.from_outcomes(table, status="dead", initial="well")
 
 

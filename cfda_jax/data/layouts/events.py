@@ -39,8 +39,12 @@ def from_events(
     origin: str | None,
     until: Any = None,
     is_batch: bool = False,
+    has_end: np.ndarray | None = None,
 ) -> Records:
-    """Make a record of each row. If `until` is the time of an export, the paths are given as they stood then."""
+    """Make a record of each row. If `until` is the time of an export, the paths are given as they stood then.
+
+    `has_end` masks the individuals whose follow-up is known to end at their last row.
+    """
     time_columns = [people.require(table, time, "time")]
     export = None
     if is_export(until):
@@ -71,7 +75,7 @@ def from_events(
             export.refuse_all_later(start_ticks)
         is_known = events.ticks <= export.tick
         _warn_of_ties(records, is_tied_with_next & is_known[1:])
-        return _as_at_export(records, is_known, export, clock, start_ticks)
+        return _as_at_export(records, is_known, export, clock, start_ticks, has_end)
     _warn_of_ties(records, is_tied_with_next)
     if until is False:
         return records
@@ -79,16 +83,6 @@ def from_events(
         return replace(records, may_be_log=True)
     latest_ticks = np.full(len(records), latest_tick(time_columns, clock, until, origin))
     return replace(records, may_be_log=True, observed_until=clock.times(latest_ticks, start_ticks))
-
-
-def with_closing_rows(table: pd.DataFrame, owners: np.ndarray, time: Label, end: Label) -> pd.DataFrame:
-    """Repeat each individual's last row at the `end` of their follow-up, where that is later."""
-    times = table[time].reset_index(drop=True)
-    last_rows = times.iloc[::-1].groupby(owners[::-1]).idxmax()
-    closing = table.iloc[last_rows]
-    closing = closing[closing[end] > closing[time]].copy()
-    closing[time] = closing[end]
-    return pd.concat([table, closing])
 
 
 def _sorted_events(owners: np.ndarray, ticks: np.ndarray, codes: np.ndarray) -> _Events:
@@ -105,25 +99,34 @@ def _warn_of_ties(records: Records, is_tied: np.ndarray) -> None:
     if is_tied.any():
         warn(
             f"{is_tied.sum():,} records have the same time as the one before "
-            f"({records.name(records.owners_of(is_tied))}). They keep their row order, so the earlier state lasts no "
-            "time."
+            f"({records.name(records.owners_of(is_tied))}). Their order is taken from the rows, and the earlier state "
+            "lasts no time."
         )
 
 
 def _as_at_export(
-    records: Records, is_known: np.ndarray, export: Export, clock: TableClock, start_ticks: np.ndarray
+    records: Records,
+    is_known: np.ndarray,
+    export: Export,
+    clock: TableClock,
+    start_ticks: np.ndarray,
+    has_end: np.ndarray | None,
 ) -> Records:
-    """Keep the records that were known at the export, and keep each path in its last state until then."""
+    """Keep the records that were known at the export, and keep each path that was still followed until then."""
     n_later_records = int((~is_known).sum())
     had_begun = is_known[records.firsts]
     n_later_paths = int((~had_begun).sum())
     export_times = clock.times(np.full(len(records), export.tick), start_ticks)
+    if has_end is not None:
+        export_times = np.where(has_end, np.minimum(records.ends, export_times), export_times)
     if n_later_paths:
         is_known = is_known[records.spread(had_begun)]
         records = records.take(np.flatnonzero(had_begun))
         export_times = export_times[had_begun]
     records = records.keep(is_known)
     records = records.extended(records.ends < export_times, export_times, records.last_codes)
+    if has_end is not None:
+        return records.noted(f"Each path lasts until the end of its follow-up, and at most until {export.text}.")
     return export.annotate(records, n_later_records, n_later_paths)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import column, missing_state_note, refuse_cells, rows_of
 from cfda_jax.data.labels import code_states
+from cfda_jax.data.layouts.inclusive_ends import refuse_inclusive_ends
 from cfda_jax.data.layouts.tiny_gaps import close_tiny_gaps
 from cfda_jax.data.layouts.until import Export, clock_until, export_time, is_export, latest_tick
 from cfda_jax.data.log_signs import as_log
@@ -18,12 +19,10 @@ from cfda_jax.data.roster import Roster
 from cfda_jax.data.spells import covered_time, lay_out, merge_spells, with_closing_spells
 from cfda_jax.data.time_units import TableClock, past_the_end, read_clock
 from cfda_jax.data.window import Window, check_window, tolerance
-from cfda_jax.errors import DataError, show, warn
+from cfda_jax.errors import DataError, Reading, show
 
 NO_WORK = "cfda_jax.no_work"
 """A column that marks the rows which only show that their case was observed, as when work is scheduled."""
-# So many of the first spells show whether the ends are inclusive.
-N_INSPECTED_SPELLS = 50_000
 
 
 class _SpellTimes(NamedTuple):
@@ -68,7 +67,8 @@ def from_spells(
 ) -> Records:
     """Make a spell of each row. A path is observed over the `window`, until the export, or else over its spells.
 
-    In a log, an activity without an end is usual. A batch of a stream may lie wholly after the export.
+    In a log, an activity without an end is usual. A batch of a stream may lie wholly after the export, and
+    only the stream can tell whether the ends seem inclusive.
     """
     if is_export(until) and window is not None:
         raise DataError("window and until both say when observation ended.", "Give one of them.")
@@ -81,6 +81,8 @@ def from_spells(
     table, people, codes = table[has_spell], people.of_rows(has_spell), codes[has_spell]
     may_be_ongoing = window is not None or is_export(until) or is_log
     times = _read_times(table, people, start, end, may_be_ongoing, unit, origin, inclusive, until)
+    if inclusive is None and not is_log and not is_batch:
+        refuse_inclusive_ends(people.owners, table[start], table[end])
     spells = Spells(
         people.owners, times.on_path_clocks(times.start_ticks), times.on_path_clocks(times.end_ticks), codes
     )
@@ -112,8 +114,6 @@ def from_spells(
     is_cut_off = spells.ends > path_ends
     spells = spells._replace(ends=np.where(is_cut_off, path_ends, spells.ends))
     cohort = cohort.noted(*tiny_gap_notes)
-    if inclusive is None and not is_log and not tiny_gap_notes:
-        _warn_of_inclusive_ends(people.owners, times)
 
     # Lay the spells out.
     if is_missing.any():
@@ -188,6 +188,7 @@ def _missing_ends(table: pd.DataFrame, people: Roster, end: Label, is_ongoing: n
         "observation. Otherwise fill them in.",
         "If these spells were still going on, give the date of the export with --until, or the --window START,END of "
         "observation. Otherwise fill them in.",
+        [Reading("they were going on at the latest time in the table", {"until": "last"})],
     )
 
 
@@ -262,34 +263,6 @@ def _ongoing_note(
     if cohort.observed_until is not None:
         return f"{cause}, and go on for as long as their case is observed."
     return f"{cause}, and last until the last record of their case."
-
-
-def _warn_of_inclusive_ends(owners: np.ndarray, times: _SpellTimes) -> None:
-    """Warn if most spells start one period after the one before them ends, since the ends then seem inclusive."""
-    rows = np.flatnonzero(~times.is_ongoing)[:N_INSPECTED_SPELLS]
-    if not len(rows):
-        return
-    owners, start_cells, end_cells = owners[rows], times.start_cells.iloc[rows], times.end_cells.iloc[rows]
-    try:
-        inclusive_end_cells, _ = past_the_end(start_cells, end_cells, unit=None)
-        clock = read_clock([start_cells, end_cells, inclusive_end_cells], unit=None, origin="start")
-    except DataError:  # the ends are no whole periods
-        return
-    starts, ends, inclusive_ends = clock.ticks
-
-    order = np.lexsort((starts, owners))
-    is_pair = np.diff(owners[order]) == 0
-    earlier = order[:-1][is_pair]
-    later = order[1:][is_pair]
-    n_one_period_apart = int((starts[later] == inclusive_ends[earlier]).sum())
-    n_touching = int((starts[later] == ends[earlier]).sum())
-    # Between plain numbers, a single gap of 1 may well be meant.
-    least_count = 2 if start_cells.dtype.kind in "if" else 1
-    if n_one_period_apart >= max(least_count, len(later) / 2) and n_one_period_apart > 4 * n_touching:
-        warn(
-            "Most spells start one period after the one before them ends, which leaves a gap at each jump. If a spell "
-            "includes its last period, give inclusive=True (--inclusive), or else inclusive=False (--exclusive)."
-        )
 
 
 def _leave_gaps(spells: Spells, starts: np.ndarray, ends: np.ndarray) -> bool:

@@ -1,24 +1,40 @@
 """Finds the spells in a table with a row each time that a state starts or stops, such as the lifecycle of XES."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import refuse_cells, rows_of
+from cfda_jax.data.columns import blank_cells, refuse_cells, rows_of, words
 from cfda_jax.data.labels import code_states
 from cfda_jax.data.ragged import run_starts
 from cfda_jax.data.roster import Roster
 from cfda_jax.data.time_units import read_clock
 from cfda_jax.errors import warn
 
-STARTS = ("start", "started", "begin", "on", "onset", "resume")
+# In BPAF, XES's second lifecycle, work that is running may then be said to be in progress.
+RUNNING, IN_PROGRESS = "open.running", "open.running.inprogress"
+STARTS = ("start", "started", "begin", "on", "onset", "resume", RUNNING, IN_PROGRESS)
 COMPLETIONS = ("stop", "stopped", "end", "ended", "off", "offset", "complete", "completed")
 INTERRUPTIONS = ("suspend", "abort", "ate_abort", "pi_abort", "abort_activity", "abort_case")
 STOPS = (*COMPLETIONS, *INTERRUPTIONS)
 WITHOUT_WORK = ("schedule", "assign", "reassign", "withdraw", "autoskip", "manualskip", "unknown")
 STEPS = (*STARTS, *STOPS, *WITHOUT_WORK, "point")
+# Other ways to write a step, as patterns for its words. The first that fits counts.
+_SPELLINGS = {
+    "start": r"starts|starting|begins|beginning|began",
+    "stop": r"stops|stopping|ends|ending|finish(es|ed)?",
+    "resume": r"resumed",
+    "suspend": r"suspended|paused?|open (not ?running( .*)?|running suspended|suspended)",
+    "abort": r"aborted|closed cancell?ed( .*)?",
+    "complete": r"closed completed( .*)?|completed (success|failed)",
+    RUNNING: r"open running",
+    IN_PROGRESS: r"open running in ?progress",
+}
+# The Observer writes "State start" and "Point event".
+_MARKED_STEP = r"(?:(?:state|event|activity|behaviou?r) ?)?(start|begin|on|onset|stop|end|off|offset|point)(?: event)?"
 _NO_ROW = -1
 
 
@@ -33,35 +49,58 @@ class SwitchedSpells(NamedTuple):
     """A mask of the rows that only show that their individual was observed."""
 
 
+def _step_word(label: Label) -> str:
+    """Give the step that a label names, or else the label in lower case."""
+    spaced = words(label)
+    marked = re.fullmatch(_MARKED_STEP, spaced)
+    if marked:
+        return marked[1]
+    steps = (step for step, pattern in _SPELLINGS.items() if re.fullmatch(pattern, spaced))
+    return next(steps, str(label).strip().lower().removesuffix(".0"))
+
+
 def step_words(cells: pd.Series) -> pd.Series:
-    """Give the cells as categorical text in lower case, which is empty where a cell is missing."""
+    """Give the cells as categorical text in lower case, with one spelling for each step. A missing cell is empty."""
     codes, distinct = pd.factorize(cells)
     # A missing cell has the code -1, which takes the last word.
-    cleaned = [str(label).strip().lower() for label in distinct] + [""]
-    word_codes, words = pd.factorize(np.array(cleaned, object))
-    return pd.Series(pd.Categorical.from_codes(word_codes[codes], words), index=cells.index, name=cells.name)
+    cleaned = [_step_word(label) for label in distinct] + [""]
+    word_codes, steps = pd.factorize(np.array(cleaned, object))
+    return pd.Series(pd.Categorical.from_codes(word_codes[codes], steps), index=cells.index, name=cells.name)
 
 
 def switches_as_spells(
-    table: pd.DataFrame, people: Roster, time: Label, state: Label, status: Label, is_lifecycle: bool
+    table: pd.DataFrame,
+    people: Roster,
+    time: Label,
+    state: Label,
+    status: Label,
+    is_lifecycle: bool,
+    instance: Label = None,
 ) -> SwitchedSpells:
     """Pair each start of a state with its stop. Any row that is left, unless it is a start, lasts no time.
 
-    In a lifecycle, a row without a step completes its activity, which need not have been started.
+    In a lifecycle, a row without a step completes its activity, which need not have been started. With a
+    column for the `instance` of the activity, a step ends only its own instance.
     """
-    words = step_words(table[status] if is_lifecycle else people.require(table, status, "status"))
-    signs = _signs(table[status], words, is_lifecycle)
+    steps = step_words(table[status] if is_lifecycle else people.require(table, status, "status"))
+    signs = _signs(table[status], steps, is_lifecycle)
     ticks = read_clock([people.require(table, time, "time")], unit=None, origin=None).ticks[0]
     codes, _ = code_states(people.require(table, state, "state"), states=None, quiet=True)
+    if instance is not None:
+        codes = _instance_codes(people.owners, codes, table[instance])
     order, groups = _sorted_by_state(people.owners, codes, ticks, signs)
     signs = signs[order]
+    follows_running = np.roll((steps == RUNNING).to_numpy()[order], 1) & ~run_starts(groups)
+    goes_on = follows_running & (steps == IN_PROGRESS).to_numpy()[order]
+    signs[goes_on] = 0
 
     is_unmatched = _stops_without_start(signs, groups)
     unmatched_rows = order[is_unmatched]
-    is_idle = words.isin(WITHOUT_WORK).to_numpy(copy=True)
+    is_idle = steps.isin(WITHOUT_WORK).to_numpy(copy=True)
+    is_idle[order[goes_on]] = True
     if is_lifecycle:
         # Work that is already suspended can be aborted, which is no visit.
-        is_idle[unmatched_rows] = words.isin(INTERRUPTIONS).to_numpy()[unmatched_rows]
+        is_idle[unmatched_rows] = steps.isin(INTERRUPTIONS).to_numpy()[unmatched_rows]
     elif len(unmatched_rows):
         warn(f"A state stops without having started in {rows_of(table, unmatched_rows)}. It lasts no time there.")
     signs[is_unmatched] = 0
@@ -75,12 +114,12 @@ def switches_as_spells(
     return SwitchedSpells(start_rows, ends, is_idle[start_rows])
 
 
-def _signs(cells: pd.Series, words: pd.Series, is_lifecycle: bool) -> np.ndarray:
+def _signs(cells: pd.Series, steps: pd.Series, is_lifecycle: bool) -> np.ndarray:
     """Give 1 for a start, -1 for a stop and 0 for any other step. Raise if one of the `cells` is no known step."""
-    is_start = words.isin([*STARTS, "1", "true"])
-    is_stop = words.isin([*STOPS, "0", "false", ""])
+    is_start = steps.isin([*STARTS, "1", "true"])
+    is_stop = steps.isin([*STOPS, "0", "false", ""])
     signs = is_start.to_numpy(int) - is_stop.to_numpy(int)
-    is_unknown = (signs == 0) & ~words.isin(STEPS)
+    is_unknown = (signs == 0) & ~steps.isin(STEPS)
     if is_lifecycle:
         remedy = "Correct these rows, or read each row as an event with"
         fault = "has a step that is none of XES's lifecycle"
@@ -90,6 +129,19 @@ def _signs(cells: pd.Series, words: pd.Series, is_lifecycle: bool) -> np.ndarray
             cells, is_unknown, "has a status that is not start, stop or point", "Correct or remove these rows."
         )
     return signs
+
+
+def _instance_codes(owners: np.ndarray, codes: np.ndarray, instances: pd.Series) -> np.ndarray:
+    """Split the codes of the states by instance, where the instances can pair an individual's rows.
+
+    They cannot in a state of which some rows name none, nor if each row has its own, as bupaR writes for want of any.
+    """
+    numbers, _ = pd.factorize(instances.mask(blank_cells(instances)))
+    rows = pd.DataFrame({"owner": owners, "code": codes, "number": numbers})
+    is_named = rows.groupby(["owner", "code"])["number"].transform("min") >= 0
+    is_shared = (rows.duplicated() & is_named).groupby(owners).transform("any")
+    rows["number"] = rows["number"].where(is_named & is_shared, -1)
+    return rows.groupby(["code", "number"]).ngroup().to_numpy()
 
 
 def _sorted_by_state(
