@@ -45,16 +45,18 @@ def check_memory(size: float, scan: bool = True) -> None:
         )
 
 
-def check_packing(size: int, packed: int) -> None:
+def check_packing(size: int, packed: int, scan: bool = True) -> None:
     """Raise if `size` bytes come from fewer `packed` bytes than any real table does. 0 stands for no packing."""
     if packed and size > max(ALWAYS_ALLOWED, MAX_PACKING * packed):
         raise DataError(
             f"It unpacks to more than {size / 2**20:,.0f} MiB, over the limit of {MAX_PACKING} times its own size.",
-            "If the file is sound, unpack it first, or stream it with cf.scan (--stream).",
+            "If the file is sound, unpack it first, or stream it with cf.scan (--stream)."
+            if scan
+            else "If the file is sound, store it without compression.",
         )
 
 
 def check_unpacked(size: int, packed: int | None = None, scan: bool = True) -> None:
     """Apply both limits to data that take `size` bytes once they are unpacked, and are then held as they are."""
     check_memory(size, scan)
-    check_packing(size, packed or 0)
+    check_packing(size, packed or 0, scan)

@@ -67,7 +67,7 @@ def test_the_content_tells_the_compression_and_no_program_is_started(file, monke
 @pytest.mark.parametrize("sep", [",", ";", " "])
 def test_ragged_and_quoted_text_is_split_as_the_csv_module_splits_it(sep):
     rng = np.random.default_rng(0)
-    cells = ["a", '5"', '"b, ;c"', ' "d;,"', '"e\n""f"""', '""', "g"]
+    cells = ["a", '5"', '"b, ;c"', ' "d;,"', '"e\n""f"""', '""', " g"]
     lines = [sep.join(rng.choice(cells, rng.integers(0, 5))) for _ in range(300)]
     text = "\n".join(lines) + "\n"
     expected = [

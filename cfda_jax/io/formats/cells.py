@@ -39,8 +39,9 @@ def whole_rows(blocks: Iterator[bytes], sep: str) -> Iterator[bytes]:
         last_feed = rest.rfind(b"\n")
         cut = max(last_feed, rest.rfind(b"\r", last_feed + 1, -1)) + 1
         if cut and _open_quote(rows := rest[:cut], sep) is None:
-            yield rows
             rest = rest[cut:]
+            del block
+            yield rows
         elif len(rest) > MAX_ROW_BYTES:
             raise DataError("A row does not end within 128 MiB.", "Look for a quote that is never closed.")
     if rest:
@@ -48,12 +49,14 @@ def whole_rows(blocks: Iterator[bytes], sep: str) -> Iterator[bytes]:
 
 
 def _without_padding(text: bytes, sep: str) -> bytes:
-    """Remove the spaces before quoted cells. Where spaces separate, leave one between cells and none around rows."""
+    """Remove the spaces that Arrow would misread: runs that separate, and padding in a text that pads quoted cells."""
+    at_cell_start = rb"(?<![^%s\r\n])" % re.escape(sep.encode())
+    quoted = rb'("%s"?)' % _INSIDE_QUOTES
     if sep == " ":
-        quoted = rb'((?<![^ \r\n])"%s")' % _INSIDE_QUOTES
-        return re.sub(quoted + rb"|(?<![^ \r\n]) +| +(?![^ \r\n])(?! )", rb"\1", text)
-    if b'"' in text and any(start.encode() + b" " in text for start in (sep, "\n")) and b' "' in text:
-        return _quoted_cell(sep).sub(rb"\1\2", text)
+        at_row_end = rb"(?![^\r\n])"
+        return re.sub(at_cell_start + rb"(?:%s| +)| ++" % quoted + at_row_end, rb"\1", text)
+    if b'"' in text and b' "' in text and re.search(at_cell_start + rb' ++"', text):
+        return re.sub(at_cell_start + rb"(?: *+%s| +)" % quoted, rb"\1", text)
     return text
 
 

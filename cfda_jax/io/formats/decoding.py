@@ -6,8 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from cfda_jax.errors import DataError, Reading, show
-from cfda_jax.io.formats.compressed import BLOCK, blocks_of, first_bytes
+from cfda_jax.io.formats.compressed import blocks_of, first_bytes
 
+# Small blocks are decoded fastest, since they stay in the cache.
+BLOCK = 1 << 18
 _OFFERED = {
     "cp1252": "it is in Windows' code page for Western Europe and the Americas",
     "utf-16": "it is in UTF-16",
@@ -24,18 +26,28 @@ def utf8_blocks(path: Path, encoding: str | None, block_size: int = BLOCK, unit:
         "a".encode(codec)
     except LookupError:
         raise DataError(f"There is no encoding {show(encoding)}.", "Try utf-8, utf-16, cp1252 or cp1250.") from None
+    with suppress(UnicodeError):
+        for number, text in enumerate(codecs.iterdecode(blocks_of(path, block_size), codec)):
+            # Zero bytes decode, but they mean UTF-16 or no text at all.
+            if "\0" in text:
+                break
+            yield (text if number else text.removeprefix("\ufeff")).encode()
+        else:
+            return
+    raise _undecodable(path, f"{unit} {_first_bad_line(path, codec):,} is not {encoding or 'UTF-8'} text.")
+
+
+def _first_bad_line(path: Path, codec: str) -> int:
     line = 1
     try:
-        for text in codecs.iterdecode(blocks_of(path, block_size), codec):
+        for text in codecs.iterdecode(blocks_of(path, BLOCK), codec):
+            line += _count_lines(text.partition("\0")[0])
             if "\0" in text:
-                line += _count_lines(text.partition("\0")[0])
-                raise _undecodable(path, f"{unit} {line:,} has a zero byte, so it is not {encoding or 'UTF-8'} text.")
-            line += _count_lines(text)
-            yield text.encode().removeprefix(codecs.BOM_UTF8)
+                break
     except UnicodeError as error:
         if isinstance(error, UnicodeDecodeError):
-            line += _count_lines(error.object[: error.start].decode(codec, "replace"))
-        raise _undecodable(path, f"{unit} {line:,} is not {encoding or 'UTF-8'} text.") from None
+            line += _count_lines(error.object[: error.start].decode(codec, "replace").partition("\0")[0])
+    return line
 
 
 def _count_lines(text: str) -> int:

@@ -22,6 +22,7 @@ from cfda_jax.io.options import Options
 # Commas come late, since they may be decimal marks.
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 N_FIRST_LINES = 200
+BLOCKS_IN_PIECE = 64
 _LINE = re.compile(rb"[^\r\n]*(\r\n?|\n|$)")
 
 
@@ -66,11 +67,12 @@ def _column_names(rows: list[list[str]], header: int) -> list[str]:
 
 def _pieces(path: Path, options: Options) -> Iterator[tuple[Table, int]]:
     """Yield the file's rows in pieces, each with the bytes that it takes as text."""
-    blocks = utf8_blocks(path, options.encoding)
+    small_blocks = utf8_blocks(path, options.encoding)
+    blocks = iter(lambda: b"".join(islice(small_blocks, BLOCKS_IN_PIECE)), b"")
     first_block = next(blocks, b"")
     n_lines = N_FIRST_LINES + max(0, options.header or 0)
     start = b"".join(line[0] for line in islice(_LINE.finditer(first_block), n_lines))
-    if not first_block.strip():
+    if not start.strip():
         raise empty_file()
     sep = _separator(start, options)
     first_rows = split_rows(start, sep)
