@@ -30,7 +30,9 @@ class Source(NamedTuple):
 def matching_files(patterns: Any) -> list[Path]:
     """List the matches in natural order, part-2 before part-10, since an individual may run on into the next file."""
     files: list[Path] = []
-    for pattern in [patterns] if isinstance(patterns, str | os.PathLike) else patterns:
+    if isinstance(patterns, str | os.PathLike):
+        patterns = [patterns]
+    for pattern in patterns:
         text = os.path.expanduser(pattern)
         matches = [text] if os.path.exists(text) else glob.glob(text, recursive=True)
         if not matches:
@@ -76,7 +78,9 @@ def _tables_in(folder: Path, note: Callable[[str], None]) -> list[Path]:
 
 def sources_of(paths: list[Path], note: Callable[[str], None] = lambda text: None) -> list[Source]:
     """List these files, and the tables in these folders."""
-    files = [file for path in paths for file in (_tables_in(path, note) if path.is_dir() else [path])]
+    files = []
+    for path in paths:
+        files += _tables_in(path, note) if path.is_dir() else [path]
     folders = [path.absolute() if path.is_dir() else path.absolute().parent for path in paths]
     root = Path(os.path.commonpath(folders))
     sources = []

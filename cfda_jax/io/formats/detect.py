@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -64,7 +64,7 @@ def _format_of(path: Path) -> str:
 def read_tables(path: Path, options: Options, whole: bool, choose: Chooser = all_columns) -> Iterator[Table]:
     """Yield the file `whole`, or in pieces if its format allows. `choose` picks the columns of a large file."""
     kind = _format_of(path)
-    readers = {
+    readers: dict[str, Callable[[], Iterator[Table]]] = {
         "text": lambda: with_epochs(read_delimited(path, options, whole, choose), options),
         "excel": lambda: with_epochs(read_excel(path, options), options),
         "parquet": partial(read_parquet, path, whole, choose),

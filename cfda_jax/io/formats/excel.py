@@ -1,7 +1,7 @@
 """Reads a sheet of an Excel or OpenDocument workbook as a table of text."""
 
 import datetime
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -31,7 +31,7 @@ def _cell_text(cell: Any) -> str:
     return str(cell)
 
 
-def _column_texts(cells: Sequence[Any], is_1904: bool) -> list[str]:
+def _column_texts(cells: Iterable[Any], is_1904: bool) -> list[str]:
     """Give a column as text. If all its dates lie in the calendar's first days, they are clocks."""
     day_zero = pd.Timestamp("1904-01-01" if is_1904 else "1899-12-31")
     dates = (pd.Timestamp(cell) for cell in cells if isinstance(cell, datetime.date))
