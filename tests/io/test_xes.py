@@ -153,3 +153,21 @@ def test_the_text_nat_is_a_missing_start(file):
     missing = event("b", 2, '<string key="start_timestamp" value="NaT"/>')
     paths = cf.read(file(log(trace("x", started, missing))), unit="hours")
     assert cf.describe.time_spent(paths)["a"].tolist() == [1]
+
+
+@pytest.mark.parametrize(
+    ("key", "start", "complete"),
+    [("lifecycle:transition", "start", "complete"), ("lifecycle:state", "Open.Running", "Closed.Completed")],
+)
+def test_a_stream_pairs_the_instances_that_come_late(file, monkeypatch, key, start, complete):
+    monkeypatch.setattr(xes, "BLOCK", 300)
+    monkeypatch.setattr(xes, "PIECE", 3)
+
+    def step(hour, word, instance=None):
+        named = f'<string key="concept:instance" value="{instance}"/>' if instance else ""
+        return event("a", hour, f'<string key="{key}" value="{word}"/>{named}')
+
+    early = [trace(f"t{number}", step(0, start), step(1, complete)) for number in range(8)]
+    path = file(log(*early, trace("late", step(0, start, 1), step(1, complete, 2), step(9, complete, 1))))
+    for parts in ([cf.read(path, unit="hours")], cf.scan(path, unit="hours")):
+        assert pd.concat(map(cf.describe.time_spent, parts))["a"].tolist() == [1] * 8 + [9]

@@ -29,6 +29,7 @@ MAX_DEPTH = 10_000
 CASE = "case:"
 NAME = "concept:name"
 LIFECYCLE = "lifecycle:transition"
+INSTANCE = "concept:instance"
 BPAF_LIFECYCLE = "lifecycle:state"
 # The standard's keys come first, so that no key with a similar name takes their role.
 STANDARD_KEYS = (CASE + NAME, NAME, "time:timestamp", LIFECYCLE)
@@ -253,7 +254,8 @@ def read_xes(path: Path, options: Options, whole: bool) -> Iterator[Table]:
         # A stream's first piece settles its roles, so it waits for the attributes that the user has named.
         known = {normalised(spelling) for name in columns for spelling in (name, name.removeprefix(CASE))}
         if held and not whole and options.named_columns <= known | set(CALENDAR):
-            # The steps of a lifecycle may first come in a later piece.
+            # The steps of a lifecycle, and their instances, may first come in a later piece.
+            columns.setdefault(INSTANCE)
             if BPAF_LIFECYCLE not in columns:
                 columns.setdefault(LIFECYCLE)
             table = _joined(held, columns, first_row)
