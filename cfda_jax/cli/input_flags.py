@@ -14,7 +14,7 @@ READING = (
     "bins", "labels", "window", "unit", "origin", "time_format", "dayfirst", "missing",
     "sep", "decimal", "encoding", "header", "sheet",
     "covariates", "to", "status", "initial", "milestones", "inclusive", "overnight", "censored", "value_labels",
-    "changing", "until", "missing_id", "lifecycle", "ignore",
+    "changing", "until", "missing_id", "lifecycle", "ignore", "timezone", "missing_time",
 )  # fmt: skip
 # These edit the paths that were read.
 PREPARING = (
@@ -98,7 +98,7 @@ def _add_time_flags(add: AddArgument) -> None:
     add("--no-lifecycle", dest="lifecycle", action="store_const", const=False, help="read each row as an event")
     add("--unit", help="for dates and durations: seconds, minutes, hours, days, weeks, months or years")
     add("--origin", help="start (each individual's own) or calendar")
-    add("--time-format", metavar="FORMAT", help="strptime's codes, h:m, m:s, excel or number")
+    add("--time-format", metavar="FORMAT", help="strptime's codes, h:m, m:s, y-m-d, excel or number")
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
     add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is 2 January")
     add(
@@ -107,6 +107,9 @@ def _add_time_flags(add: AddArgument) -> None:
     add("--exclusive", dest="inclusive", action="store_const", const=False, help="a spell does not include its end")
     add("--overnight", action="store_const", const=True, help="an earlier clock time is on the next day")
     add("--no-overnight", dest="overnight", action="store_const", const=False, help="sort the rows by their clock")
+    add("--timezone", metavar="ZONE", help="the zone of local times, such as Europe/Paris")
+    add("--missing-time", type=names, metavar="A,B", help="dates or numbers that stand for no time, such as 1900-01-01")
+    add("--no-missing-time", dest="missing_time", action="store_const", const=False, help="such times are real")
 
 
 def _add_file_flags(add: AddArgument) -> None:

@@ -22,7 +22,9 @@ from cfda_jax.data.layouts import (
     wide,
 )
 from cfda_jax.data.layouts.milestones import Milestones, from_milestones, milestone_columns
+from cfda_jax.data.layouts.placeholders import with_open_ends
 from cfda_jax.data.layouts.row_order import oldest_first
+from cfda_jax.data.layouts.until import is_export
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import roster, with_ids
 from cfda_jax.errors import DataError
@@ -118,11 +120,12 @@ class Constructors:
             The cohort.
         """
         table, notes = with_ids(as_frame(table), id, missing_id)
+        table, open_notes = with_open_ends(table, id, time, None, is_export(until))
         people = roster(table, id, weight, group, covariates, changing)
         table, people, order_notes = oldest_first(table, people, column(table, time, "time"))
         records = events.from_events(table, people, time, state, states, unit, origin, until)
         records = events.decide_ends(records, time, until, inclusive)
-        return cls._built(records.noted(*notes, *order_notes))
+        return cls._built(records.noted(*notes, *open_notes, *order_notes))
 
     @classmethod
     def from_spells(
@@ -201,10 +204,11 @@ class Constructors:
         array([5.])
         """
         table, notes = with_ids(as_frame(table), id, missing_id)
+        table, open_notes = with_open_ends(table, id, start, end, is_export(until) or window is not None)
         people = roster(table, id, weight, group, covariates, changing)
         table, people, order_notes = oldest_first(table, people, column(table, start, "start"))
         records = spells.from_spells(table, people, start, end, state, states, window, unit, origin, inclusive, until)
-        return cls._built(records.noted(*notes, *order_notes))
+        return cls._built(records.noted(*notes, *open_notes, *order_notes))
 
     @classmethod
     def from_durations(

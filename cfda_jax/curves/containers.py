@@ -46,7 +46,7 @@ class DenseCurves(Curves):
             if ids is None:
                 ids = values.index.set_names([name or "id" for name in values.index.names])
             if times is None:
-                column_names, times, _ = time_columns(values.columns, (), values.columns, None)
+                column_names, times, _ = time_columns(values.columns, (), values.columns, None, "number")
                 values = values[column_names]
         self.values = read_only_floats(values, "values")
         if self.values.ndim not in (2, 3):

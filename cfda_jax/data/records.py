@@ -26,7 +26,7 @@ PROLONGED = 1
 COMPLETED = 2
 # The optional arrays of `Records` that have an entry for each path, with the value that their absence stands for.
 OPTIONAL_BY_PATH = {
-    "began": np.datetime64("NaT"),
+    "began": np.datetime64("NaT", "s"),
     "unfinished": False,
     "n_closing": 0,
     "lengthened": 0,

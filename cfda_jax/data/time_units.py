@@ -80,13 +80,14 @@ class TableClock(NamedTuple):
             return records
         rows = earliest_rows(owners, self.ticks[0], len(records))
         began = as_written(self.dates.iloc[rows]).to_numpy()
-        return replace(records, began=np.where(rows >= 0, began, np.datetime64("NaT")))
+        return replace(records, began=np.where(rows >= 0, began, np.datetime64("NaT", "s")))
 
 
 def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | None) -> TableClock:
     """Read time columns of one kind.
 
-    Numbers stay as they are. By default, dates count from each individual's start, in their `natural_unit`.
+    Numbers stay as they are, unless a float would round them. By default, dates count from each individual's start,
+    in their `natural_unit`.
     """
     check_choice("origin", origin, (None, "start", "calendar"))
     unit = full_unit(unit)
@@ -96,12 +97,12 @@ def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | Non
         names = listing([cells.name for cells in columns])
         raise DataError(f"Columns {names} mix numbers, dates and durations.", "Write them all in the same way.")
     if kinds == {NUMBERS}:
-        return _clock_of_numbers(typed, unit, from_start=origin == "start")
+        return _clock_of_numbers(typed, unit, origin)
     dates = columns[0] if kinds == {DATES} else None
     return _clock_with_unit(typed, unit or natural_unit(typed), origin, dates)
 
 
-def _clock_of_numbers(columns: Sequence[pd.Series], unit: str | None, from_start: bool) -> TableClock:
+def _clock_of_numbers(columns: Sequence[pd.Series], unit: str | None, origin: str | None) -> TableClock:
     """Read columns of plain numbers, which take no unit."""
     if unit is not None:
         raise DataError(
@@ -109,9 +110,13 @@ def _clock_of_numbers(columns: Sequence[pd.Series], unit: str | None, from_start
             "Leave unit= out; to rescale numbers use paths.warp_time.",
             "Leave --unit out: it applies to dates and durations.",
         )
-    if not from_start:
+    ticks = [cells.to_numpy() for cells in columns]
+    if origin is None and any(array.dtype.kind == "i" and array.max(initial=0) > _LARGEST_EXACT for array in ticks):
+        note = "Times count from each individual's start, since the numbers are too large to be held exactly."
+        return TableClock(ticks, ticks_per_unit=1.0, from_start=True, notes=(note,))
+    if origin != "start":
         _warn_of_rounding(columns)
-    return TableClock([cells.to_numpy() for cells in columns], ticks_per_unit=1.0, from_start=from_start)
+    return TableClock(ticks, ticks_per_unit=1.0, from_start=origin == "start")
 
 
 def _clock_with_unit(
@@ -151,8 +156,7 @@ def _warn_of_rounding(columns: Sequence[pd.Series], harmless_distance: float | N
         if harmless_distance is None or (np.diff(np.unique(ticks)) < harmless_distance * step).any():
             warn(
                 f"The times in column {show(cells.name)} are too large to be held exactly, and are rounded to steps "
-                f'of {step:,.0f} of their smallest unit. Give origin="start" (--origin start), which counts exactly '
-                "from each path's start."
+                f"of {step:,.0f} of their smallest unit."
             )
             return
 

@@ -14,22 +14,22 @@ from cfda_jax.data.time_units import full_unit
 from cfda_jax.data.window import check_window
 from cfda_jax.errors import DataError
 from cfda_jax.io.builders import TypedRows, assumptions
-from cfda_jax.io.clocks import checked_times, with_ends
+from cfda_jax.io.clocks import first_clock, ordered_times, timed_rows
 from cfda_jax.io.layouts import LAYOUTS
 from cfda_jax.io.lifecycle import as_the_rows_say, row_kinds
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.rows import notes_on_spaces
 from cfda_jax.io.schema import ROW_NAMES, Schema
 from cfda_jax.io.typed import Findings, Inferred, typed
-from cfda_jax.io.zones import began_as_written, has_written_zones, settled_export, telling_times
+from cfda_jax.io.zones import WRITTEN, began_as_written, has_written_zones, settled_export, telling_times
 
 
 class Typed(NamedTuple):
     """A file's table with its types, and without the text of its cells."""
 
     rows: TypedRows
-    zoned_starts: pd.Series | None
-    """The first column of times as it was written, if its cells name their zones."""
+    zoned_starts: pd.DataFrame | None
+    """The ids and the first column of times, parsed and as it was `WRITTEN`, if its cells name their zones."""
     notes: tuple[str, ...]
 
 
@@ -53,22 +53,25 @@ def typed_table(frame: pd.DataFrame, schema: Schema, options: Options, stream: I
     schema = findings.adopt(as_the_rows_say(schema, kinds, options))
     if schema.is_log and schema.layout == "spells" and "duration" not in schema.roles:
         frame, table = _with_starts(frame, table, schema)
-    table = findings.adopt(checked_times(frame, table, schema, findings.options))
+    table = findings.adopt(ordered_times(frame, table, schema, findings.options))
 
-    first_clock = schema.roles.get("start", schema.roles.get("time"))
-    is_zoned = first_clock is not None and has_written_zones(frame[first_clock], table[first_clock])
+    first = first_clock(schema)
+    is_zoned = first is not None and has_written_zones(frame[first], table[first])
     until = stream.until if stream else _until(frame, table, schema, options)
     if is_export(until) and any(has_written_zones(frame[name], table[name]) for name in schema.instants):
         # Parsing took the zones away, and the export has one.
         for name in schema.instants:
             table[name] = table[name].dt.tz_localize("UTC")
-    if schema.layout == "spells" and "duration" in schema.roles:
-        table = with_ends(table, schema, findings.options)
+    zoned_starts = None
+    if is_zoned:
+        zoned_starts, _ = _with_id_names(table[[*schema.ids, first]], schema)
+        zoned_starts[WRITTEN] = frame[first].array
+    table = findings.adopt(timed_rows(table, schema, findings.options, stream.latest if stream else None))
 
     notes = *findings.notes, *notes_on_spaces(frame, schema), *assumptions(schema)
     table, schema = _with_id_names(table, schema)
     rows = TypedRows(table, schema, findings.options, until, is_batch=stream is not None)
-    return Typed(rows, frame[first_clock] if is_zoned else None, notes)
+    return Typed(rows, zoned_starts, notes)
 
 
 def _with_starts(frame: pd.DataFrame, table: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -107,7 +110,7 @@ def cohort_of(parsed: Typed, earlier_notes: tuple[str, ...] = ()) -> Trajectorie
     if len(records.times) == len(records) and not rows.is_batch:
         warn_of_single_records()
     if parsed.zoned_starts is not None:
-        records = began_as_written(records, parsed.zoned_starts, rows.table, list(schema.ids), parsed.zoned_starts.name)
+        records = began_as_written(records, parsed.zoned_starts, list(schema.ids), first_clock(schema))
     if schema.calendar:
         records = with_calendar(records, schema.calendar)
 

@@ -169,7 +169,7 @@ def build_sequences(rows: TypedRows) -> Records:
     people, state = rows.people(), rows.schema.roles["state"]
     wide.require_one_row_each(rows.table, people)
     sojourns = sojourn_cells(rows.table[state], rows.schema.sequence_separator)
-    columns, _, notes = typed_states(sojourns, rows.schema, rows.options)
+    columns, _, notes, _ = typed_states(sojourns, rows.schema, rows.options)
     codes, labels = code_states(pd.Series(columns[state], sojourns.index, name=state), rows.options.states)
     records = from_sojourns(people.of_rows(sojourns[START].to_numpy()), codes, sojourns[END].to_numpy(), labels)
     return replace(records, records_are_as_seen=False).noted(*notes)

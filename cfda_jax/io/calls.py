@@ -15,6 +15,7 @@ _NEGATIONS = {
     "dayfirst": "--monthfirst",
     "inclusive": "--exclusive",
     "overnight": "--no-overnight",
+    "missing_time": "--no-missing-time",
     "value_labels": "--value-codes",
     "lifecycle": "--no-lifecycle",
     "until": "--until none",

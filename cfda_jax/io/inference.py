@@ -26,6 +26,7 @@ from cfda_jax.io.parsing.numbers import NO_VALUE, is_text
 from cfda_jax.io.pieces import Piece, joined
 from cfda_jax.io.schema import Schema
 from cfda_jax.io.state_cells import missing_texts, outcome_arguments, state_columns, transition_arguments, typed_states
+from cfda_jax.io.time_survey import TimeSurvey
 from cfda_jax.io.typed import MAX_CODES, Findings, Inferred, are_codes, numbers_or_text, spellings_of
 from cfda_jax.io.zones import settled_export, telling_times
 
@@ -33,7 +34,7 @@ from cfda_jax.io.zones import settled_export, telling_times
 def infer(pieces: Callable[[], Iterator[Piece]], options: Options, name: object) -> Inferred:
     """Read through a stream, whose `name` is for messages."""
     findings = Findings(options)
-    columns, clocks = _Columns(findings), _Clocks(findings)
+    columns, clocks = _Columns(findings), _Clocks(findings, options)
     has_unread_times = False
     for source, frame, schema in pieces():
         with naming(source.path):
@@ -46,14 +47,17 @@ def infer(pieces: Callable[[], Iterator[Piece]], options: Options, name: object)
         text_columns, states = columns.text_columns(), columns.states(schema)
     if has_unread_times:
         # A later part may have shown how the times are written, and what the earlier ones hold still counts.
-        clocks = _Clocks(findings)
+        clocks = _Clocks(findings, options)
         for source, frame, schema in pieces():
             with naming(source.path):
                 clocks.observe(frame, schema)
     with naming(name):
+        surveyed = clocks.survey.settled()
         until = clocks.until(schema)
-    options = replace(findings.options, states=states, unit=clocks.unit())
-    return Inferred(options, tuple(findings.notes), text_columns, clocks.row_kinds, until, columns.has_blanks)
+    options = replace(findings.options, states=states, unit=surveyed.get("unit", clocks.unit()))
+    return Inferred(
+        options, tuple(findings.notes), text_columns, clocks.row_kinds, until, clocks.survey.latest, columns.has_blanks
+    )
 
 
 class _Columns:
@@ -133,16 +137,18 @@ def _has_blanks(frame: pd.DataFrame, schema: Schema, options: Options) -> bool:
 class _Clocks:
     """The unit, the export and the kinds of rows, as all parts together have them."""
 
-    def __init__(self, findings: Findings) -> None:
+    def __init__(self, findings: Findings, given: Options) -> None:
         self._findings = findings
+        self.survey = TimeSurvey(given)
         self._units: set[str | None] = set()
         self._telling_times: list[Any] = []
         self._latest_dates: list[pd.Timestamp] = []
         self.row_kinds = Counter[str]()
 
     def observe(self, frame: pd.DataFrame, schema: Schema) -> None:
-        columns = self._findings.adopt(typed_times(frame, schema, self._findings.options))
-        times = pd.DataFrame(columns, frame.index, copy=False)
+        parsed = typed_times(frame, schema, self._findings.options)
+        self.survey.observe(frame, parsed, schema)
+        times = pd.DataFrame(self._findings.adopt(parsed), frame.index, copy=False)
         options = self._findings.options
         unit = settled_unit([times[name] for name in schema.instants], options)
         self._units.add(unit)

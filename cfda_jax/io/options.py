@@ -65,6 +65,8 @@ class Options:
     missing_id: str = "refuse"
     lifecycle: Any = None
     ignore: Any = None
+    timezone: str | None = None
+    missing_time: Any = None
     class_column: Label = None
     """A covariate whose values are labels, however much they look like numbers. Only the commands set it."""
 

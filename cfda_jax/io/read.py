@@ -88,7 +88,12 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
         Whether a spell includes its last period, and a wide table's last column or the last row of events or of a
         binary table stands for one. By default the rows of a table with an "epoch" do.
     overnight : bool
-        Whether a clock time that is earlier than the row before is on the next day.
+        Whether a clock time that is earlier than the row before is on the next day. Full dates are never moved.
+    timezone : str
+        The zone of dates that name none, such as "Europe/Paris". Time then runs on evenly when the clocks change.
+    missing_time : list or False
+        Dates or numbers that stand for no time, such as "1900-01-01" or 9999. As an end such a time is open, and any
+        other row that has it is left out. False says that there are none, apart from dates such as 9999-12-31.
     states : list
         All states, in order.
     columns, times : list
@@ -102,7 +107,7 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
     dayfirst : bool
         Whether 01/02/2024 is in February.
     time_format : str
-        The codes of strptime, "h:m", "m:s", "excel" or "number".
+        The codes of strptime, "h:m", "m:s", "y-m-d", "excel" or "number".
     missing : str or list
         The texts that stand for a missing state, beside the empty cell.
     sep, decimal, encoding : str

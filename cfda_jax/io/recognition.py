@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import blank_cells, names_of
 from cfda_jax.data.layouts.epochs import EVEN_SHARE, are_even
 from cfda_jax.data.layouts.sequences import separator_of
@@ -73,14 +74,18 @@ def _completed(matcher: Matcher, table: Table) -> tuple[Schema, list[str]]:
         _require_names(head, schema, options)
         candidates = [name for name in matcher.free if name not in schema._replace(grid=()).columns]
         named = None if options.columns is None else schema.grid
-        grid, times, grid_notes = time_columns(candidates, (), named, options.times, options.time_format, options.unit)
+        grid, times, grid_notes = time_columns(
+            candidates, (), named, options.times, options.time_format, options.unit, is_file=True
+        )
         # Bands are read again from their names, which also give their end.
         schema = schema._replace(grid=tuple(grid), times=times if len(times) == len(grid) else None)
         notes.append(grid_notes[0])
     if schema.layout == "binary":
         notes.append(f"The states are the columns {listing(schema.marks, 20)}.")
     if schema.layout in ("events", "binary"):
-        schema = schema._replace(is_inclusive=True if _has_epochs(matcher, schema) else options.inclusive)
+        schema = schema._replace(epochs=_numbered_epochs(matcher, schema), is_inclusive=options.inclusive)
+        if schema.epochs is not None and options.inclusive is None and not is_export(options.until):
+            schema = schema._replace(is_inclusive=True)
     if schema.layout == "sequences":
         schema = schema._replace(sequence_separator=separator_of(head.cells(schema.roles["state"])))
     schema = _with_lifecycle(matcher, schema)
@@ -127,15 +132,15 @@ def _with_lifecycle(matcher: Matcher, schema: Schema) -> Schema:
     return schema
 
 
-def _has_epochs(matcher: Matcher, schema: Schema) -> bool:
-    """Tell whether the rows are numbered as epochs, while another column gives their times."""
-    head, options = matcher.head, matcher.options
+def _numbered_epochs(matcher: Matcher, schema: Schema) -> Label:
+    """Give the column that numbers the rows as epochs while another gives their times, if there is one."""
+    head = matcher.head
     epochs = layouts.NUMBERED_EPOCH.among(head, matcher.spare(schema))
-    if len(epochs) != 1 or options.inclusive is not None or is_export(options.until) or schema.is_log:
-        return False
+    if len(epochs) != 1 or schema.is_log:
+        return None
     time = schema.roles["time"]
     is_counted = (head.ticks(epochs[0]).diff() == 1).mean() >= EVEN_SHARE / 2
-    return bool(is_counted and (head.kind(time) != "number" or are_even(head.ticks(time))))
+    return epochs[0] if is_counted and (head.kind(time) != "number" or are_even(head.ticks(time))) else None
 
 
 def _require_header(head: Head, grid: tuple[Any, ...]) -> None:

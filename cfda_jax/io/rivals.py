@@ -65,8 +65,9 @@ class Rivals:
             (schema.layout in ("outcomes", "milestones", "transitions"), self._entries_and_flags),
             ("weight" not in schema.roles, self._counts),
         )
-        # Only the question on outcomes is about a column that already has a role.
-        answers = (list(ask()) for applies, ask in questions if applies and (self._spare or ask == self._outcomes))
+        # These may be about a column that already has a role, as a date that a start and an end share.
+        need_no_spare = self._halves_of_times, self._outcomes
+        answers = (list(ask()) for applies, ask in questions if applies and (self._spare or ask in need_no_spare))
         return next(filter(None, answers), [])
 
     def _of_kind(self, *kinds: str) -> list[Label]:

@@ -43,6 +43,8 @@ class Schema(NamedTuple):
     """Whether each row of events, or of a binary table, is an epoch."""
     sequence_separator: str = "-"
     """What stands between the elements of a sequence."""
+    epochs: Label = None
+    """The column that numbers the epochs, where another gives their times."""
     is_text: bool = False
     """Whether the cells have no types yet, as in CSV."""
     sep: str | None = None
@@ -75,7 +77,7 @@ class Schema(NamedTuple):
     def columns(self) -> list[Label]:
         """All columns that are read."""
         of_paths = *self.roles.values(), *self.dates.values(), *self.grid, *self.marks, *self.clocks, *self.statuses
-        return list(dict.fromkeys([*self.ids, *of_paths, *self.covariates]))
+        return list(dict.fromkeys([*self.ids, *of_paths, *names_of(self.epochs), *self.covariates]))
 
 
 def find_column(header: Sequence[Label], name: Label) -> Label:

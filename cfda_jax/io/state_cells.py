@@ -51,7 +51,7 @@ def typed_states(frame: pd.DataFrame, schema: Schema, options: Options) -> Parse
     cells = stacked(frame, names)
     if schema.layout == "sequences":
         schema = schema._replace(is_text=True)
-    states, _, notes = parse_states(cells, schema.is_text, names_of(options.missing), options.states)
+    states, _, notes, _ = parse_states(cells, schema.is_text, names_of(options.missing), options.states)
     if states.dtype != "category":
         # There are too many labels, which building the cohort will say.
         return Parsed(unstacked(states, names))
@@ -72,7 +72,7 @@ def typed_states(frame: pd.DataFrame, schema: Schema, options: Options) -> Parse
             where = f"{listing(marks)} in column {show(cells.name)} ({rows_of(cells, states.isin(marks))})"
             warn(f"{where} is read as {'missing' if is_missing else 'a state'}. Confirm that with missing= or states=.")
             if is_missing:
-                states, _, notes = parse_states(cells, schema.is_text, marks, options.states)
+                states, _, notes, _ = parse_states(cells, schema.is_text, marks, options.states)
         # END
     if schema.layout == "wide" and options.layout == "auto":
         _refuse_measurements(states.cat.categories)

@@ -20,6 +20,7 @@ from cfda_jax.io.parsing.labels import parse_ids, parse_states
 from cfda_jax.io.parsing.numbers import is_text, looks_numeric, parse_numbers, stripped
 from cfda_jax.io.schema import Schema
 from cfda_jax.io.state_cells import typed_states
+from cfda_jax.io.time_survey import TimeSurvey
 
 MAX_CODES = 200
 
@@ -35,6 +36,8 @@ class Inferred(NamedTuple):
     row_kinds: Mapping[str, int]
     until: Any
     """The time that `options.until` stands for, or the latest record if it was not given."""
+    latest: Any
+    """The latest real time, until which open ends go on."""
     has_blanks: bool
     """Whether a state is missing in some part of a stream of events or of a wide table."""
 
@@ -71,6 +74,11 @@ def typed(
             states = {roles["state"]: frame[roles["state"]].array}
         else:
             states = findings.adopt(typed_states(frame, schema, findings.options))
+    if text_columns is None:
+        # A stream has been surveyed as a whole.
+        survey = TimeSurvey(findings.options)
+        survey.observe(frame, times.result(), schema)
+        findings.adopt(Parsed(None, survey.settled()))
     columns = {name: parsing.result().array for name, parsing in ids.items()} | states | findings.adopt(times.result())
     instants = [pd.Series(columns[name], copy=False) for name in schema.instants]
     findings.options = replace(findings.options, unit=settled_unit(instants, findings.options))

@@ -14,13 +14,15 @@ from cfda_jax.data.records import Records
 from cfda_jax.data.roster import roster
 from cfda_jax.data.text import TEXT
 from cfda_jax.data.time_units import earliest_rows, typed_clock
+from cfda_jax.io.parsing.dates import utc_offsets
 
+WRITTEN = "time as written"
 _TIME_OF_DAY = r"(?:[0-9]:[0-9]{2}|[0-9]{8}[t ][0-9]{2})[0-9:.,]* ?(?:[ap]m)? ?"
 _ZONE = _TIME_OF_DAY + r"(?:z|utc|gmt|(?:utc|gmt)?([-+])([0-9]{2}):?([0-9]{2})?)$"
 
 
 def has_written_zones(cells: pd.Series, times: pd.Series) -> bool:
-    """Given a column as it is in the file, and as it was parsed. All its cells have a zone, or none."""
+    """Tell whether the `cells` that were parsed as `times` name their zones. All of them do, or none."""
     if cells.dtype.kind != "O" or times.dtype.kind != "M" or not (known := times.notna().to_numpy()).any():
         return False
     first = cells.iloc[known.argmax()]
@@ -28,26 +30,22 @@ def has_written_zones(cells: pd.Series, times: pd.Series) -> bool:
 
 
 def _offsets(cells: pd.Series) -> np.ndarray:
-    # Cells end in a few different ways, so each is parsed once.
-    codes, endings = pd.factorize(cells.astype(TEXT).str.strip().str.slice(-6))
-    parts = pd.Series(endings).str.extract(r"([-+])([0-9]{2}):?([0-9]{2})?$").fillna("0")
-    minutes = (60 * parts[1].astype(int) + parts[2].astype(int)) * np.where(parts[0] == "-", -1, 1)
-    return np.append(minutes, 0).astype("m8[m]")[codes]
+    return utc_offsets(cells.astype(TEXT).str.strip().str.slice(-6))
 
 
-def began_as_written(records: Records, cells: pd.Series, table: pd.DataFrame, ids: list[Label], time: Label) -> Records:
-    """`cells` are the text of the table's column `time`."""
+def began_as_written(records: Records, table: pd.DataFrame, ids: list[Label], time: Label) -> Records:
+    """Put each path's first date on the clock of its zone. The table has its `time` also as it was `WRITTEN`."""
     is_known = table[time].notna().to_numpy()
     people = roster(table, ids or None)
     rows = earliest_rows(
         people.owners[is_known], table[time].to_numpy("M8[us]")[is_known].view(np.int64), len(people.ids)
     )
-    offsets = _offsets(cells[is_known].iloc[rows])[people.ids.get_indexer(records.ids)]
+    offsets = _offsets(table[WRITTEN][is_known].iloc[rows])[people.ids.get_indexer(records.ids)]
     return replace(records, began=None if records.began is None else records.began + offsets)
 
 
 def telling_times(until: Any, cells: pd.Series, times: pd.Series) -> list[Any]:
-    """The one of these times, with its zone, that may settle `until`: the latest, or the one nearest to a date."""
+    """Give the time, with its zone, that may settle `until`: the latest, or the one nearest to a date."""
     if not (is_known := times.notna().to_numpy()).any():
         return []
     is_zoned = has_written_zones(cells, times)
@@ -64,8 +62,8 @@ def telling_times(until: Any, cells: pd.Series, times: pd.Series) -> list[Any]:
 
 
 def settled_export(until: Any, candidates: list[Any], name: Label) -> Any:
-    """What `until` stands for, given the `telling_times` of all parts of a log."""
+    """Give what `until` stands for, from the `telling_times` of all parts of a log."""
     if not candidates:
         return until
-    found = export_time(until, [pd.Series(candidates, name=name)]).iloc[0]
-    return found.tz_localize("UTC") if getattr(candidates[0], "tzinfo", None) else found
+    export = export_time(until, [pd.Series(candidates, name=name)]).iloc[0]
+    return export.tz_localize("UTC") if getattr(candidates[0], "tzinfo", None) else export

@@ -19,6 +19,7 @@ from cfda_jax.io.options import Options
 FOLDER = Path(__file__).parent / "cases"
 TWO = "0 a, 5 b; 0 a, 3 b"
 CLEAN = [
+    ("int96.parquet", {}, "0 a, 2 b"),
     ("yyyymm_header.csv", {"time_format": "%Y%m"}, "0 a, 1 b, 2 c, 3 c"),
     ("yyyymm_column.csv", {"time_format": "%Y%m"}, "0 a, 1 b, 2 c, 3 c"),
     ("hhmm_header.csv", {"time_format": "%H%M"}, "0 a, 1800 b, 3600 a, 5400 b, 7200 b"),
@@ -119,13 +120,6 @@ def test_ids_and_orders():
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("yyyymm_header.csv", {}, "%Y%m"),
-        ("yyyymm_column.csv", {}, "%Y%m"),
-        ("hhmm_header.csv", {}, "%H%M"),
-        ("midnight_events.csv", {}, "overnight=True"),
-        ("int96.parquet", {}, "9999-12-31.*still open"),
-        ("two_families.csv", {}, "place_1.*act1_1.*columns="),
-        ("columns_skipped.csv", {}, "Mrz.93.*Mai.93"),
         ("weights.csv", {}, '"weights" is ignored'),
         ("void_marks.csv", {}, "'%', '.' in column"),
     ],
@@ -146,6 +140,12 @@ def test_missing_states_are_unknown_time(name):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
+        ("yyyymm_header.csv", "%Y%m"),
+        ("yyyymm_column.csv", "%Y%m"),
+        ("hhmm_header.csv", "%H%M"),
+        ("two_families.csv", "(?s)place_1.*act1_1.*columns="),
+        ("columns_skipped.csv", "Mrz.93.*Mai.93"),
+        ("midnight_events.csv", "overnight=True"),
         ("midnight_spells.csv", "overnight=True"),
         ("error_duration.xlsx", "#VALUE!.*row 3"),
         ("open_spell.csv", "window="),
@@ -158,7 +158,7 @@ def test_refusals(name, message):
 
 
 @pytest.mark.parametrize(
-    ("content", "options", "expected", "warning"),
+    ("content", "options", "expected", "refusal"),
     [
         ("id,y98,y99,y00,y01\n1,a,b,c,c\n", {"time_format": "%y"}, "0 a, 1 b, 2 c, 3 c", "%y"),
         ("id,time,state\n1,20013,a\n1,20014,b\n1,20021,b\n", {"time_format": "%Y%q"}, "0 a, 1 b, 2 b", "%Y%q"),
@@ -190,12 +190,12 @@ def test_refusals(name, message):
         ),
     ],
 )
-def test_other_files_of_the_same_kinds(content, options, expected, warning, tmp_path):
+def test_other_files_of_the_same_kinds(content, options, expected, refusal, tmp_path):
     (path := tmp_path / "x.csv").write_text(content)
     paths = cf.read(path, **options)
     assert text_of(paths) == expected
     pd.testing.assert_frame_equal(scanned(path, **options), paths.to_spells())
-    with pytest.warns(cf.DataWarning, match=warning) if warning else nullcontext():
+    with pytest.raises(cf.DataError, match=refusal) if refusal else nullcontext():
         cf.read(path)
 
 
@@ -258,6 +258,10 @@ FLAGGED = [
     ),
     (LONG.format(200111, 200112, 200203), "--time-format %Y%m --cut 5 --cut-start 1 --prolong all"),
     (LONG.format("23:00:00", "23:30:00", "01:00:00"), "--overnight"),
+    (
+        LONG.format("2024-03-30 12:00", "2024-03-31 12:00", "2024-04-01 12:00") + "3,1900-01-01,a\n",
+        "--timezone Europe/Paris --missing-time 1900-01-01",
+    ),
     (
         "id;time;state\nid;time;state\n" + LONG.replace(",", ";").format(0, "1.500", "4.000")[14:].replace("b", "ł"),
         "--sep ; --decimal , --header 2 --encoding cp1250",

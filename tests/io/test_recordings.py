@@ -183,9 +183,9 @@ def test_codes_stay_apart_and_measurements_stay_numbers(read):
 
 
 @pytest.mark.parametrize("kind", [np.int64, np.uint64, object])
-def test_whole_nanoseconds_are_kept_or_their_rounding_is_named(kind):
+def test_whole_nanoseconds_stay_exact(kind):
     times = pd.Series([1_700_000_000 * 10**9 + own for own in (0, 100, 150, 1000)], dtype=kind)
     table = pd.DataFrame({"id": 1, "time": times, "state": list("abcc")})
-    with pytest.warns(cf.DataWarning, match='rounded to steps of 256 .* origin="start"'):
-        cf.Trajectories.from_events(table)
-    assert spent(cf.Trajectories.from_events(table, origin="start")) == {"a": [100], "b": [50], "c": [850]}
+    with pytest.warns(cf.DataWarning, match="rounded to steps of 256"):
+        cf.Trajectories.from_events(table, origin="calendar")
+    assert spent(cf.Trajectories.from_events(table)) == {"a": [100], "b": [50], "c": [850]}

@@ -8,16 +8,20 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
-from cfda_jax.data.columns import refuse_cells, rows_of, words
+from cfda_jax.data.columns import BLANKS_ARE_UNKNOWN, refuse_cells, rows_of, words
 from cfda_jax.data.layouts.indicators import indicator_values
-from cfda_jax.data.ragged import run_ends, run_starts
+from cfda_jax.data.ragged import offsets_of, run_ends, run_starts
 from cfda_jax.data.records import NO_STATE, Records
 from cfda_jax.data.roster import Roster
-from cfda_jax.data.time_units import DATES, DURATIONS, read_clock, typed_clock
+from cfda_jax.data.time_units import DATES, DURATIONS, SECONDS, read_clock, typed_clock
 from cfda_jax.errors import DataError, listing, warn
 
 # Times are evenly spaced if this share of the steps is their path's shortest.
 EVEN_SHARE = 0.75
+# A step of more epochs than this leaves one out.
+_GAP_IN_EPOCHS = 1.5
+# A clock that is set forward gains at most so many seconds.
+_LONGEST_JUMP = 2 * 3600
 EPOCH_NAME = "(epoch|frame)( ?(no|nr|num|number|index|idx))?"
 
 
@@ -43,15 +47,97 @@ def are_epochs(name: Label, records: Records) -> bool:
     steps = _steps(owners, records.times)
     n_even_steps = np.isclose(steps, _epoch_lengths(owners, steps)[owners]).sum()
     n_steps = len(steps) - len(records)
-    return n_even_steps >= EVEN_SHARE * n_steps
+    gaps = _gaps(owners, records.times, np.diff(records.codes) == 0)
+    return bool(n_even_steps >= EVEN_SHARE * n_steps or gaps.has_gap.any())
 
 
 def with_last_epoch(records: Records) -> Records:
-    """Let the last record of each path last for one epoch."""
+    """Let the last record of each path last for one epoch. The time of missing epochs is unknown."""
     owners = records.owners
+    gaps = _gaps(owners, records.times, np.diff(records.codes) == 0)
     ends = records.ends + _epoch_lengths(owners, _steps(owners, records.times))
     longer = records.extended(np.ones(len(records), bool), ends, records.last_codes)
-    return replace(longer, open_ends=True).noted("Each row is an epoch, and a path's last lasts as long as the others.")
+    longer = replace(longer, open_ends=True).noted(
+        "Each row is an epoch, and a path's last lasts as long as the others."
+    )
+    if not gaps.has_gap.any():
+        return longer
+    # Each earlier path has gained a record.
+    places = np.flatnonzero(gaps.has_gap) + owners[gaps.has_gap] + 1
+    return replace(
+        longer,
+        times=np.insert(longer.times, places, gaps.starts),
+        codes=np.insert(longer.codes, places, NO_STATE),
+        offsets=longer.offsets + offsets_of(np.bincount(owners[gaps.has_gap], minlength=len(records))),
+        missing_cells=True,
+    ).noted(f"Epochs are missing ({records.name(np.unique(owners[gaps.has_gap]))}). {BLANKS_ARE_UNKNOWN}")
+
+
+class _Gaps(NamedTuple):
+    """The places at which a recording lacks epochs."""
+
+    has_gap: np.ndarray
+    """For each sorted row, whether epochs are missing after it."""
+    starts: np.ndarray
+    """The time of the first missing epoch of each gap."""
+
+
+def _gaps(owners: np.ndarray, times: np.ndarray, repeats_state: np.ndarray) -> _Gaps:
+    """Find the missing epochs between sorted rows. A path that lists only its changes of state has none.
+
+    `repeats_state` tells for all rows but the last whether the next has the same state.
+    """
+    steps = _steps(owners, times)
+    is_step = steps > 0
+    if not (steps > _GAP_IN_EPOCHS * _epoch_lengths(owners, steps)[owners]).any():
+        return _Gaps(np.zeros(len(times), bool), times[:0])
+    usual_steps = pd.Series(steps[is_step]).groupby(owners[is_step]).quantile(0.5, interpolation="lower")
+    lengths = usual_steps.reindex(range(owners.max() + 1), fill_value=0).to_numpy()[owners]
+    is_even = is_step & (abs(steps - lengths) <= lengths / 10)
+    n_steps, n_even_steps = np.bincount(owners, is_step), np.bincount(owners, is_even)
+    n_repeats = np.bincount(owners, is_even & np.append(repeats_state, False))
+    is_recording = (n_even_steps >= EVEN_SHARE * n_steps) | ((2 * n_even_steps >= n_steps) & (n_repeats > 0))
+    has_gap = is_recording[owners] & (steps > _GAP_IN_EPOCHS * lengths)
+    return _Gaps(has_gap, (times + lengths)[has_gap])
+
+
+def with_unscored_rows(table: pd.DataFrame, owners: np.ndarray, time: Label, names: list[Label]) -> pd.DataFrame:
+    """Add to a binary table a blank row where each run of missing epochs begins."""
+    if table[time].hasnans:
+        return table
+    ticks = read_clock([table[time]], unit=None, origin="start").ticks[0]
+    order = np.lexsort((ticks, owners))
+    repeats_state = (np.diff(table[names].to_numpy(float, na_value=0)[order], axis=0) == 0).all(axis=1)
+    gaps = _gaps(owners[order], ticks[order], repeats_state)
+    if not gaps.has_gap.any():
+        return table
+    unscored = table.iloc[order[gaps.has_gap]].copy()
+    lengths = gaps.starts - ticks[order][gaps.has_gap]
+    if table[time].dtype.kind in (DATES, DURATIONS):
+        lengths = lengths.astype(f"m8[{table[time].dt.unit}]")
+    unscored[time] = unscored[time] + lengths
+    unscored[names] = np.nan
+    return pd.concat([table, unscored])
+
+
+def timed_by_epochs(times: pd.Series, numbers: pd.Series, owners: np.ndarray) -> pd.Series:
+    """Give the dates or clock times that follow from the epochs' numbers, where an individual's clock jumps.
+
+    A clock that rests for hours has seen a pause, and is believed.
+    """
+    if times.dtype.kind not in (DATES, DURATIONS) or times.hasnans or numbers.hasnans:
+        return times
+    steps = times.reset_index(drop=True).groupby(owners).diff().dt.total_seconds()
+    n_epochs = numbers.reset_index(drop=True).groupby(owners).diff()
+    # A clock without its date starts anew at midnight.
+    forward_steps = steps.mask(steps < -SECONDS["days"] / 2, steps + SECONDS["days"])
+    lengths = (forward_steps / n_epochs).groupby(owners).transform("median")
+    is_regular = ~((n_epochs <= 0) | (steps == 0)).groupby(owners).transform("any") & (lengths > 0)
+    leads = forward_steps - n_epochs * lengths
+    is_jump = (leads.abs() > lengths / 2) & (leads <= _LONGEST_JUMP)
+    corrections = (forward_steps - steps - leads.where(is_jump, 0)).where(is_regular).fillna(0)
+    shifts = pd.to_timedelta(corrections.groupby(owners).cumsum(), unit="s").dt.round("us")
+    return times + shifts.to_numpy("m8[us]") if corrections.any() else times
 
 
 def _steps(owners: np.ndarray, times: np.ndarray) -> np.ndarray:

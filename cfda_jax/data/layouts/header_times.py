@@ -127,12 +127,9 @@ def _families(names: Sequence[Label], pattern: re.Pattern[str]) -> list[HeaderTi
 
 
 def _as_numbers(names: Sequence[Label]) -> HeaderTimes | None:
-    """Read the one largest family of names such as `0`, `time_0.5s` or `a15`, or else of those such as `act1_2`."""
+    """Read the largest family of names such as `0`, `time_0.5s` or `a15`, or else of those such as `act1_2`."""
     families = _families(names, _NUMBERED) or _families(names, _LAST_NUMBER)
-    if not families:
-        return None
-    is_tied = len(families) > 1 and len(families[0].names) == len(families[1].names)
-    return None if is_tied else families[0]
+    return families[0] if families else None
 
 
 def _as_clock_times(names: Sequence[Label]) -> HeaderTimes | None:

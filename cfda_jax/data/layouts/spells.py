@@ -11,6 +11,7 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import column, missing_state_note, refuse_cells, rows_of
 from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.inclusive_ends import refuse_inclusive_ends
+from cfda_jax.data.layouts.placeholders import marks_column
 from cfda_jax.data.layouts.tiny_gaps import close_tiny_gaps
 from cfda_jax.data.layouts.until import Export, clock_until, export_time, is_export, latest_tick
 from cfda_jax.data.log_signs import as_log
@@ -120,7 +121,8 @@ def from_spells(
         has_other_gaps = _leave_gaps(spells.take(is_kept), starts, ends)
         cohort = replace(cohort, missing_cells=True, has_other_gaps=has_other_gaps)
         cohort = cohort.noted(missing_state_note(table, is_missing))
-    is_unfinished = is_ongoing | (is_cut_off & is_kept)
+    is_open = np.asarray(table.get(marks_column(end), 0)) != 0
+    is_unfinished = is_ongoing | ((is_cut_off | is_open) & is_kept)
     cohort = replace(cohort, unfinished=np.bincount(people.owners[is_unfinished], minlength=len(cohort)) > 0)
     n_empty = int(((times.start_ticks == times.end_ticks) & is_kept & ~is_ongoing).sum())
     records = _laid_out(cohort, spells.take(is_kept & (codes >= 0)), starts, np.maximum(starts, ends), n_empty)
@@ -198,8 +200,6 @@ def _refuse_backwards(end_cells: pd.Series, people: Roster, clock: TableClock) -
     is_backwards = end_ticks < start_ticks
     if is_backwards.any():
         remedy = "Correct these rows."
-        if clock.scale.unit is not None:
-            remedy += " If they run past midnight, give overnight=True (--overnight) to cf.read."
         refuse_cells(end_cells, is_backwards, f"ends a spell before it starts ({people.name(is_backwards)})", remedy)
 
 

@@ -5,8 +5,14 @@ import re
 import numpy as np
 import pandas as pd
 
-from cfda_jax.errors import DataError, show, warn
+from cfda_jax.data.columns import words
+from cfda_jax.data.time_units import read_clock
+from cfda_jax.errors import DataError, Reading, ambiguous, show
 
+SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30").as_unit("us")
+# A clock time with a leading zero, such as 0430.
+PADDED_CLOCK = r"0\d[1-5]\d"
+_PLAIN_NUMBERS = Reading("they are plain numbers", {"time_format": "number"})
 # The number of digits of each of strptime's numeric codes, and of %q for the quarter.
 _WIDTHS = {"Y": 4, "y": 2, "m": 2, "d": 2, "H": 2, "M": 2, "S": 2, "j": 3, "q": 1}
 
@@ -14,6 +20,11 @@ _WIDTHS = {"Y": 4, "y": 2, "m": 2, "d": 2, "H": 2, "M": 2, "S": 2, "j": 3, "q": 
 def is_compact(time_format: str) -> bool:
     """Tell whether a format has only numeric codes and nothing between them, so that its times look like numbers."""
     return bool(re.fullmatch(f"(%[{''.join(_WIDTHS)}])+", time_format))
+
+
+def writes_periods(time_format: str) -> bool:
+    """Tell whether a format is one of numeric codes, whose periods are then the natural unit."""
+    return is_compact(time_format) or "%q" in time_format or time_format == "%Y.%m"
 
 
 def period_of(time_format: str) -> str | None:
@@ -45,7 +56,7 @@ def _parse_quarters(text: pd.Series, time_format: str) -> pd.Series:
     """Give the start of each quarter. Quarter q is parsed as month q, and then moved to month 3 q - 2."""
     stamps = pd.to_datetime(text, format=time_format.replace("%q", "%m"), errors="coerce")
     quarters = stamps.dt.month
-    months = stamps.to_numpy("M8[M]") + 2 * (quarters.fillna(1).to_numpy(int) - 1)
+    months = stamps.to_numpy("M8[M]") + (2 * (quarters.fillna(1).to_numpy(int) - 1)).astype("m8[M]")
     return pd.Series(months.astype("M8[us]"), index=text.index).where(quarters <= 4)
 
 
@@ -60,28 +71,57 @@ def _parse_times(text: pd.Series, time_format: str) -> pd.Series:
     return stamps
 
 
-def warn_of_codes(place: str, numbers: np.ndarray, padded: bool = False) -> None:
-    """Warn if the times in this `place` are read as plain numbers, but have a `suspected_format`."""
-    time_format = suspected_format(numbers, padded)
-    if time_format is not None:
-        warn(
-            f"The times in {place} ({show(np.nanmin(numbers))} to {show(np.nanmax(numbers))}) are read as plain "
-            f'numbers, but look like codes for dates or clock times. If they are, give time_format="{time_format}" '
-            '(--time-format) to cf.read, or else "number".'
+def refuse_coded_column(times: pd.Series, is_padded: bool, is_log: bool) -> None:
+    """Raise if these distinct numbers may be the days of a spreadsheet, or have a `suspected_format`."""
+    numbers = times.to_numpy(float)
+    name = words(times.name)
+    is_date = re.search(r"date|datum|fecha", name.replace("update", "")) and _within(numbers, 10_000, 73_050)
+    # Seconds or milliseconds may be called timestamps too, so these must be days of the years 1980 to 2050.
+    is_timestamp = (is_log or "timestamp" in name.replace(" ", "")) and _within(numbers, 29_221, 55_153)
+    if is_date or is_timestamp:
+        date = SPREADSHEET_EPOCH + pd.Timedelta(days=numbers[0])
+        raise ambiguous(
+            f"Column {show(times.name)} holds plain numbers, which may be dates.",
+            Reading(
+                f"they are a spreadsheet's days, where {show(numbers[0])} is {date:%Y-%m-%d}", {"time_format": "excel"}
+            ),
+            _PLAIN_NUMBERS,
         )
+    refuse_codes(f"column {show(times.name)}", numbers, is_padded)
+
+
+def refuse_codes(place: str, numbers: np.ndarray, is_padded: bool, is_file: bool = True) -> None:
+    """Raise if the times in this `place` have a `suspected_format`. In memory, the way out is to list the times."""
+    time_format = suspected_format(numbers, is_padded)
+    if time_format is None:
+        return
+    cause = f"The times in {place} ({show(numbers.min())} to {show(numbers.max())}) may be numbers or dates or clocks."
+    meaning = f"they are written as {time_format}"
+    if is_file:
+        raise ambiguous(cause, Reading(meaning, {"time_format": time_format}), _PLAIN_NUMBERS)
+    stamps = formatted_times(pd.Series([f"{number:.15g}" for number in numbers]), time_format)
+    clock = read_clock([stamps], period_of(time_format), origin="start")
+    decoded = clock.times(clock.ticks[0], clock.ticks[0].min())
+    raise ambiguous(
+        cause,
+        Reading(f"{meaning}, to count {clock.scale.unit}", {"times": decoded.tolist()}),
+        Reading(_PLAIN_NUMBERS.meaning, {"times": numbers.tolist()}),
+    )
 
 
 def suspected_format(numbers: np.ndarray, padded: bool = False) -> str | None:
     """Give the format that the distinct numbers fit too well for chance. `padded` says that some had a leading zero."""
     values = np.unique(numbers[np.isfinite(numbers)])
+    # Among dates, 99991231 is an open end.
+    values = values[values != 99991231]
+    if len(values) and _within(values, 19000101, 21001231) and not (values % 1).any() and _end_in_month_and_day(values):
+        return "%Y%m%d"
     if len(values) < 2 or values[0] < 0:
         return None
     if (values % 1).any():
         return _format_with_point(values)
     steps = np.diff(values)
 
-    if _within(values, 19000101, 21001231) and _end_in_month_and_day(values):
-        return "%Y%m%d"
     if _within(values, 1900e10, 2101e10) and _end_in_day_and_time(values // 100) and _within(values % 100, 0, 59):
         return "%Y%m%d%H%M%S"
     if _within(values, 1900e8, 2101e8) and _end_in_day_and_time(values):
@@ -93,12 +133,12 @@ def suspected_format(numbers: np.ndarray, padded: bool = False) -> str | None:
     # Shorter codes must show the turn of a year: from 19994 to 20001, from 9312 to 9401, or from 99 to 00.
     if _within(values, 19001, 21004) and _within(values % 10, 1, 4) and (steps == 7).any():
         return "%Y%q"
-    if values[-1] <= 9912 and end_in_month and (steps == 89).any() and (steps == 1).any():
+    if _within(values, 101, 9912) and end_in_month and (steps == 89).any() and (steps == 1).any():
         return "%y%m"
     if _are_clock_times(values, padded):
         return "%H%M"
     has_one_large_step = steps.max() >= 40 and np.sort(steps)[:-1].max(initial=1) <= 2
-    if values[0] == 0 and values[-1] == 99 and has_one_large_step:
+    if values[0] == 0 and values[-2] == 98 and values[-1] == 99 and has_one_large_step:
         return "%y"
     return None
 
@@ -108,9 +148,11 @@ def _format_with_point(values: np.ndarray) -> str | None:
     hundredths = np.round(values * 100)
     if not _within(values, 1900, 2100) or not np.allclose(values * 100, hundredths, rtol=1e-12):
         return None
-    if np.ptp(values // 1) == 0:
-        return None
     decimals = hundredths % 100
+    # A few tenths fit by chance, unless they show the turn of a year.
+    shows_turn = np.isin(np.diff(hundredths), (70, 89)).any()
+    if np.ptp(values // 1) == 0 or not (shows_turn or len(values) >= 6):
+        return None
     if set(decimals) <= {10, 20, 30, 40}:
         return "%Y.%q"
     return "%Y.%m" if _within(decimals, 1, 12) else None
@@ -121,9 +163,11 @@ def _are_clock_times(values: np.ndarray, padded: bool) -> bool:
     hours, minutes = np.divmod(values, 100)
     if not (_within(minutes, 0, 59) and 100 <= values[-1] <= 2400 and minutes.any()):
         return False
-    are_even_only_as_times = np.ptp(np.diff(values)) > 0 and np.ptp(np.diff(hours * 60 + minutes)) == 0
+    are_even_only_as_times = (
+        len(values) >= 4 and np.ptp(np.diff(values)) > 0 and np.ptp(np.diff(hours * 60 + minutes)) == 0
+    )
     # So many numbers over several hundreds would hardly all end below 60, unless they go in steps of 50.
-    are_too_many_for_chance = len(values) >= 25 and np.ptp(values) >= 300 and (minutes % 50).any()
+    are_too_many_for_chance = (values >= 100).sum() >= 25 and np.ptp(values) >= 300 and (minutes % 50).any()
     return bool(padded or are_even_only_as_times or are_too_many_for_chance)
 
 

@@ -16,8 +16,10 @@ from cfda_jax.data.layouts.header_times import (
     is_foreign_month,
     numbered_families,
 )
-from cfda_jax.data.layouts.time_codes import warn_of_codes
-from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.data.layouts.time_codes import PADDED_CLOCK, refuse_codes
+from cfda_jax.errors import DataError, Reading, ambiguous, listing, show
+
+_MAX_RIVALS = 4
 
 
 class TimeColumns(NamedTuple):
@@ -37,19 +39,24 @@ def time_columns(
     times: Any,
     time_format: str | None = None,
     unit: str | None = None,
+    is_file: bool = False,
 ) -> TimeColumns:
     """Give the time columns and their times, as the user gave them or else as their names say.
 
     Unless `columns` are given, they are sought among the names of the `header` that are not `used` for other roles.
+    Only a file can be given a `time_format`, so other tables are refused in other words.
     """
     are_named = columns is not None
     candidates = list(columns) if are_named else [name for name in header if name not in used]
     if times is None:
         chosen = _with_times_from_names(candidates, are_named, time_format, unit)
+        if time_format is None and not chosen.unit:
+            place = f"the column names {listing(chosen.names, 3)}"
+            refuse_codes(place, np.array(chosen.times), _are_padded(chosen), is_file)
     else:
         chosen = _with_given_times(candidates, are_named, times)
-    if not are_named:
-        _warn_of_ignored_columns(candidates, chosen.names)
+        if not are_named:
+            _refuse_rivals(candidates, chosen.names)
 
     order = np.argsort(chosen.times)
     names = [chosen.names[place] for place in order[: len(chosen.names)]]
@@ -77,11 +84,12 @@ def _with_times_from_names(
         chosen = formatted_header_times(candidates, time_format, unit)
     else:
         chosen = header_times(candidates)
-    if time_format is None and not chosen.unit:
-        warn_of_codes(f"the column names {listing(chosen.names, 3)}", np.array(chosen.times), _are_padded(chosen))
+    if not are_named:
+        _refuse_rivals(candidates, chosen.names)
+        _refuse_skipped(candidates, chosen)
     if len(chosen.names) < 2 or (are_named and len(chosen.names) < len(candidates)):
         raise DataError(
-            f"No times can be read from the column names {listing(candidates, 8)}{_rivals(candidates, chosen=[])}.",
+            f"No times can be read from the column names {listing(candidates, 8)}.",
             "Name the columns with columns= and give their times=.",
             "Name the columns with --columns and give their --times.",
         )
@@ -90,7 +98,7 @@ def _with_times_from_names(
 
 def _are_padded(chosen: HeaderTimes) -> bool:
     """Tell whether some names have a leading zero as clock times do, as in 0430, and the numbers are no mere count."""
-    has_leading_zero = any(re.search(r"(?<!\d)0\d[1-5]\d(?!\d)", header_text(name)) for name in chosen.names)
+    has_leading_zero = any(re.search(rf"(?<!\d){PADDED_CLOCK}(?!\d)", header_text(name)) for name in chosen.names)
     return has_leading_zero and min(np.diff(np.sort(chosen.times)), default=0) > 1
 
 
@@ -112,35 +120,51 @@ def _with_given_times(candidates: list[Label], are_named: bool, times: Any) -> H
     return HeaderTimes(names, numbers)
 
 
-def _rivals(candidates: Sequence[Label], chosen: Sequence[Label]) -> str:
-    """Word a clause on the other numbered columns, if they are at least half as many as the chosen. It may be empty."""
+def _rivals(candidates: Sequence[Label], chosen: Sequence[Label]) -> list[list[Label]]:
+    """Give the other families of numbered columns that have at least half as many as the chosen."""
     families = numbered_families([name for name in candidates if name not in chosen])
-    rivals = [family.names for family in families if 2 * len(family.names) >= len(chosen)]
-    spans = [f"{show(names[0])} to {show(names[-1])}" for names in rivals[:4]]
-    return f"; {' and '.join(spans)} could be the times" if spans else ""
+    return [family.names for family in families if 2 * len(family.names) >= len(chosen)][:_MAX_RIVALS]
 
 
-def _warn_of_ignored_columns(candidates: list[Label], chosen: Sequence[Label]) -> None:
-    """Warn if other columns could be the times as well, or seem to belong among the chosen ones."""
-    if len(chosen) < 2:
+def _refuse_rivals(candidates: Sequence[Label], chosen: list[Label]) -> None:
+    """Raise if several families of columns could be the times."""
+    families = [*filter(None, [chosen]), *_rivals(candidates, chosen)]
+    spans = [f"{show(names[0])} to {show(names[-1])}" for names in families]
+    if len(families) > 1:
+        readings = [
+            Reading(f"the path is {span}", {"columns": names}) for span, names in zip(spans, families, strict=True)
+        ]
+        raise ambiguous(f"Columns {' and '.join(spans)} could each be the times.", *readings)
+
+
+def _refuse_skipped(candidates: list[Label], chosen: HeaderTimes) -> None:
+    """Raise if a column whose name gives no time stands where a time is lacking, or is named as a foreign month."""
+    places = np.array([candidates.index(name) for name in chosen.names])
+    times = np.array(chosen.times[: len(places)])
+    if len(places) < 2 or (np.diff(places) < 0).any():
         return
-    opening = f"Columns {show(chosen[0])} to {show(chosen[-1])} are read as the path"
-    rivals = _rivals(candidates, chosen)
-    if rivals:
-        warn(f"{opening}{rivals} too. Choose with columns= (--columns).")
-        return
-
-    places = [candidates.index(name) for name in chosen]
-    first_place, last_place = min(places), max(places)
-    are_months = as_named_months(chosen) is not None
-    ignored = []
+    steps = np.diff(times)
+    are_months = as_named_months(chosen.names) is not None
+    skipped = []
     for place, name in enumerate(candidates):
-        if name in chosen or not header_text(name):
+        if name in chosen.names or not header_text(name):
             continue
-        if first_place < place < last_place or (are_months and is_foreign_month(name)):
-            ignored.append(name)
-    if ignored:
-        warn(
-            f"{opening}, and {listing(ignored)} among them are ignored. Say which are times with columns= and times= "
-            "(--columns, --times)."
-        )
+        is_between = places[0] < place < places[-1]
+        is_in_hole = is_between and abs(steps[places.searchsorted(place) - 1]) > max(abs(steps).min(), len(steps) == 1)
+        if is_in_hole or (are_months and is_foreign_month(name)):
+            skipped.append(name)
+    if not skipped:
+        return
+
+    names = [name for name in candidates if name in chosen.names or name in skipped]
+    all_places = np.array([candidates.index(name) for name in names])
+    beyond = all_places - all_places.clip(places[0], places[-1])
+    all_times = np.interp(all_places, places, times) + beyond * np.median(steps / np.diff(places))
+    if are_months:
+        all_times -= min(all_times.min(), 0)
+    raise ambiguous(
+        f"Columns {show(chosen.names[0])} to {show(chosen.names[-1])} are times, and the names {listing(skipped)} "
+        "among them give none.",
+        Reading("these are times too", {"columns": names, "times": all_times.tolist()}),
+        Reading("these are no times", {"columns": chosen.names}),
+    )

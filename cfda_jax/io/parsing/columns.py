@@ -17,6 +17,13 @@ class Parsed(NamedTuple):
     settled: Mapping[str, Any] = MappingProxyType({})
     """The options that the cells have settled, such as `decimal`. Other parts of the table must keep to them."""
     notes: tuple[str, ...] = ()
+    days: tuple[str, ...] = ()
+    """The spellings of the days, if the cells were dates."""
+
+    def beside(self, other: "Parsed") -> "Parsed":
+        """Add what another column has shown."""
+        settled = {**self.settled, **other.settled}
+        return Parsed(self.values, settled, self.notes + other.notes, self.days + other.days)
 
 
 def stacked(frame: pd.DataFrame, names: list[Label]) -> pd.Series:

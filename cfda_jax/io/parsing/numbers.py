@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cfda_jax.data.columns import refuse_cells
 from cfda_jax.data.text import TEXT
@@ -22,24 +23,24 @@ def is_text(values: pd.Series) -> bool:
 
 
 def stripped(values: pd.Series) -> pd.Series:
-    """Without surrounding spaces, and missing where it has no value."""
+    """Give text without surrounding spaces, which is missing where it has no value."""
     text = values.astype(TEXT).str.strip()
     return text.mask(text.isin(NO_VALUE))
 
 
 def starts_below(text: pd.Series, character: str) -> np.ndarray:
-    """Where a cell is empty or starts with a character before this one. Arrow's own comparison takes thrice as long."""
-    found = [np.empty(0, bool)]
+    """Mask the cells that are empty or start below this character. Arrow's comparison takes thrice as long."""
+    masks = [np.empty(0, bool)]
     for chunk in filter(len, pa.chunked_array(pa.array(text.astype(TEXT))).cast(pa.large_string()).chunks):
         _, offsets, letters = chunk.buffers()
         starts = np.frombuffer(offsets, np.int64, len(chunk) + 1, 8 * chunk.offset)
         firsts = np.frombuffer(letters or b"\0", np.uint8).take(starts[:-1], mode="clip")
-        found.append((firsts < ord(character)) | (starts[1:] == starts[:-1]))
-    return np.concatenate(found)
+        masks.append((firsts < ord(character)) | (starts[1:] == starts[:-1]))
+    return np.concatenate(masks)
 
 
 def _cast_by_chunk(cells: pa.ChunkedArray, kind: pa.DataType) -> np.ndarray:
-    """The numbers are then never held twice."""
+    """Convert text to numbers without ever holding these twice."""
     numbers = np.empty(len(cells), kind.to_pandas_dtype())
     first = 0
     for chunk in cells.chunks:
@@ -49,14 +50,21 @@ def _cast_by_chunk(cells: pa.ChunkedArray, kind: pa.DataType) -> np.ndarray:
 
 
 def arrow_cast(values: pd.Series, kind: pa.DataType) -> pd.Series | None:
-    """Arrow's fast and correctly rounded conversion, or None if any cell resists it."""
+    """Convert by Arrow, which is fast and rounds correctly. Give None if any cell resists."""
     try:
         cells = pa.array(values, from_pandas=True)
         # A failing cast runs to its end, so a few cells go first.
         cells[:100].cast(kind)
         if isinstance(cells, pa.ChunkedArray) and not cells.null_count and kind in (pa.int64(), pa.float64()):
             return pd.Series(_cast_by_chunk(cells, kind), values.index, name=values.name, copy=False)
-        return cells.cast(kind).to_pandas().set_axis(values.index).rename(values.name)
+        converted = cells.cast(kind)
+        # Beside missing cells, large whole numbers would become floats and be rounded.
+        is_large = kind == pa.int64() and cells.null_count and (pc.max(converted).as_py() or 0) > 2**53
+        return (
+            converted.to_pandas(types_mapper={kind: pd.Int64Dtype()}.get if is_large else None)
+            .set_axis(values.index)
+            .rename(values.name)
+        )
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         return None
 
@@ -91,7 +99,7 @@ def _decimal_mark(text: pd.Series, options: Options, sep: str | None) -> str | N
 
 
 def plain_numbers(values: pd.Series, options: Options, sep: str | None) -> pd.Series | None:
-    """The fast route, for numbers as programs write them. Whole numbers stay exact."""
+    """Parse numbers quickly if they are as programs write them, or give None. Whole numbers stay exact."""
     if values.iloc[:1000].str.contains("[xX]").any():  # Arrow would take hexadecimal
         return None
     numbers = arrow_cast(values, pa.int64())

@@ -57,11 +57,11 @@ def test_times(times, cells, options, expected):
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
-        (["01/02/2024", "03/04/2024"], "first or second.*rows 2, 3.*dayfirst"),
+        (["01/02/2024", "03/04/2024"], "(?s)first or second.*rows 2, 3.*dayfirst"),
         (["13/02/2024", "02/13/2024"], "row 2.*row 3"),
         (["2024-02-28", "2024-02-30"], "does not exist: '2024-02-30' in row 3"),
         (["2024-01-01 10:00", "2024-01-01 11:00Z"], "zone and without.*row 2"),
-        (["0:30", "12:05"], "hours and minutes.*time_format"),
+        (["0:30", "12:05"], "(?s)hours and minutes.*time_format"),
         (["20240131", "20240201"], "numbers or dates"),
         (["1h", "2h", "5"], "'5' in row 4"),
         (["1,234", "5"], "decimals or thousands"),

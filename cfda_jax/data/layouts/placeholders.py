@@ -1,0 +1,153 @@
+"""Reads the times that stand for none, such as 9999-12-31 for "has not ended" or 1900-01-01 for "unknown"."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfda_jax.data.aliases import Label
+from cfda_jax.data.columns import names_of, rows_of
+from cfda_jax.data.time_units import DATES, as_written, typed_clock
+from cfda_jax.errors import DataError, Reading, ambiguous, show
+
+# The values of a column of marks, besides 0.
+OPEN = 1
+UNKNOWN = -1
+# No real record is as late, so such a date always means "not yet".
+OPEN_YEAR = 2999
+_OPEN_NUMBERS = (9999, 99999, 999999, 9999999, 99999999, 99991231)
+# The earliest days of spreadsheets and databases lie before this year, and the latest from the other on.
+_EARLY_YEAR = 1905
+_LATE_YEAR = 2049
+# The days from which SAS and Stata, and Unix, count. They may well be real.
+_ZERO_DAYS = ("1960-01-01", "1970-01-01")
+# A placeholder lies at least so many years from all real dates.
+_DISTANT_YEARS = 20
+
+
+def marks_column(name: Label) -> str:
+    """Name the column that says which times of this one were `OPEN` or `UNKNOWN`."""
+    return f"cfda_jax.placeholders of {name}"
+
+
+def masked_placeholders(times: pd.Series, missing_time: Any = None) -> dict[Label, Any]:
+    """Give the array of a column without its placeholders and, if it has any, the `marks_column` too."""
+    marks = np.zeros(len(times), np.int8)
+    is_dated = times.dtype.kind == DATES
+    if is_dated and times.max().year >= OPEN_YEAR:
+        marks[(times.dt.year >= OPEN_YEAR).to_numpy()] = OPEN
+    listed = [] if missing_time is False or times.isna().all() else names_of(missing_time)
+    for placeholder in listed:
+        try:
+            value = np.datetime64(str(placeholder), "D") if is_dated else float(str(placeholder))
+        except ValueError:
+            cause = f"missing_time is {show(placeholder)}, which column {show(times.name)} cannot hold."
+            raise DataError(cause, "Give a date such as 1900-01-01 for dates, and a number for numbers.") from None
+        is_late = value >= np.datetime64(str(_LATE_YEAR), "D") if is_dated else value > 0
+        is_placeholder = (as_written(times).to_numpy("M8[D]") if is_dated else times.to_numpy()) == value
+        marks[is_placeholder] = OPEN if is_late else UNKNOWN
+    if not marks.any():
+        return {times.name: times.array}
+    return {times.name: times.mask(marks != 0).array, marks_column(times.name): marks}
+
+
+def resolve_placeholders(
+    table: pd.DataFrame, ids: Sequence[Label], first: Label, end: Label, is_extended: bool, latest: Any = None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Act on the marks of the times in the columns `first` and `end`, either of which may be None. Give notes too.
+
+    A row without its first time is left out. What has not ended goes on until the `latest` record, by default the
+    table's. If the paths are extended anyway, as to an export, an open end stays missing.
+    """
+    first_marks, end_marks = (table.get(marks_column(name)) for name in (first, end))
+    if first_marks is None and end_marks is None:
+        return table, []
+    if latest is None:
+        known = [table[name].dropna() for name in (first, end) if name is not None]
+        latest = max((typed_clock(times).max() for times in known if len(times)), default=None)
+    zone = getattr(table[end if first is None else first].dtype, "tz", None)
+    if zone is not None and latest is not None:
+        latest = latest.tz_localize("UTC").tz_convert(zone)
+    is_closed = not is_extended and latest is not None
+
+    table, notes = table.copy(deep=False), []
+    if end_marks is not None and end_marks.any():
+        notes.append(f"The end is open in {rows_of(table, end_marks != 0)}.")
+        if is_closed:
+            table[end] = table[end].mask(end_marks.to_numpy() != 0, latest)
+    if first_marks is not None and first_marks.any():
+        is_left_out = (first_marks.to_numpy() != 0) & table[first].isna().to_numpy()
+        notes.append(f"Left out for lack of a real time in column {show(first)}: {rows_of(table, is_left_out)}.")
+        is_awaited = first_marks.to_numpy() == OPEN
+        closing = _closing_rows(table, ids, first, is_awaited, latest) if is_closed and end is None else table[:0]
+        table = pd.concat([table[~is_left_out], closing])
+        is_closed = is_closed and (end_marks is not None or len(closing) > 0)
+    if is_closed:
+        notes.append(f"What has not ended goes on until the latest record, {show(latest).removesuffix(' 00:00:00')}.")
+    return table, notes
+
+
+def _closing_rows(
+    table: pd.DataFrame, ids: Sequence[Label], time: Label, is_awaited: np.ndarray, latest: Any
+) -> pd.DataFrame:
+    """Repeat, at the latest time, the last real row of everyone whose next event is still awaited."""
+    if not ids:
+        return table[:0]
+    owners = [table[name].to_numpy() for name in ids]
+    is_waiting = pd.Series(is_awaited).groupby(owners).transform("any").to_numpy()
+    in_order = table[is_waiting & table[time].notna().to_numpy()].sort_values(time, kind="stable")
+    last_rows = in_order.drop_duplicates(list(ids), keep="last")
+    closing = last_rows[last_rows[time] < latest].copy()
+    closing[time] = closing[time].mask(closing[time].notna(), latest)
+    return closing
+
+
+def with_open_ends(
+    table: pd.DataFrame, ids: Any, first: Label, end: Label, is_extended: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """Read dates such as 9999-12-31 in a table in memory as `resolve_placeholders` does."""
+    table = table.copy(deep=False)
+    for name in (first, end):
+        if list(table.columns).count(name) == 1 and table[name].dtype.kind == DATES:
+            for masked_name, cells in masked_placeholders(table[name]).items():
+                table[masked_name] = cells
+    return resolve_placeholders(table, names_of(ids), first, end, is_extended)
+
+
+def refuse_placeholders(times: pd.Series) -> None:
+    """Raise if any of these distinct times, which include the extremes, may stand for none."""
+    is_dated = times.dtype.kind == DATES
+    is_suspect = _are_distant_marks(as_written(times)) if is_dated else _are_large_nines(times)
+    if is_suspect.any():
+        suspects = times[is_suspect]
+        values = sorted({str(date.date()) for date in suspects}) if is_dated else [int(suspects.iloc[0])]
+        raise ambiguous(
+            f"{show(values[0])} in column {show(times.name)} ({rows_of(suspects[:1], [True])}) lies far from all other "
+            "times, as a placeholder does.",
+            Reading("it stands for an open end or an unknown time", {"missing_time": values}),
+            Reading("it is a real time", {"missing_time": False}),
+        )
+
+
+def _are_large_nines(times: pd.Series) -> np.ndarray:
+    """Mask the largest number if it is such as 9999, and far above all others."""
+    if times.dtype.kind not in "if" or times.max() not in _OPEN_NUMBERS:
+        return np.zeros(len(times), bool)
+    is_largest = (times == times.max()).to_numpy()
+    return is_largest & bool(times[~is_largest].max() < times.max() / 4)
+
+
+def _are_distant_marks(dates: pd.Series) -> np.ndarray:
+    """Mask the days at the turn of a year that lie decades before, or after, the recent dates."""
+    years, days = dates.dt.year.to_numpy(), dates.dt.strftime("%m-%d")
+    is_turn = days.isin(["12-30", "12-31", "01-01"]).to_numpy()
+    is_zero = np.isin(dates.to_numpy("M8[D]"), np.array(_ZERO_DAYS, "M8[D]"))
+    is_early, is_late = is_turn & (years < _EARLY_YEAR), is_turn & (years >= _LATE_YEAR)
+    real_years = years[~(is_early | is_zero | is_late)]
+    if not len(real_years) or real_years.min() < _EARLY_YEAR:
+        return np.zeros(len(dates), bool)
+    distances = np.maximum(real_years.min() - years, years - real_years.max())
+    # A first date of 1970 may be a birth, if the others span a life as well.
+    least_distances = np.where(is_zero, max(_DISTANT_YEARS, 2 * np.ptp(real_years)), _DISTANT_YEARS)
+    return (is_early | is_zero | is_late) & (distances >= least_distances)
