@@ -14,7 +14,7 @@ READING = (
     "bins", "labels", "window", "unit", "origin", "time_format", "dayfirst", "missing",
     "sep", "decimal", "encoding", "header", "sheet",
     "covariates", "to", "status", "initial", "milestones", "inclusive", "overnight", "censored", "value_labels",
-    "changing", "until", "missing_id", "lifecycle", "ignore", "timezone", "missing_time",
+    "changing", "until", "missing_id", "totals", "lifecycle", "ignore", "timezone", "missing_time",
 )  # fmt: skip
 # These edit the paths that were read.
 PREPARING = (
@@ -94,6 +94,8 @@ def _add_time_flags(add: AddArgument) -> None:
         "observed until its latest record)",
     )
     add("--missing-id", choices=("refuse", "drop"), help="what becomes of rows without an id (default: refuse)")
+    add("--totals", action="store_const", const=True, help="leave out the rows called Total, Sum or Mean")
+    add("--no-totals", dest="totals", action="store_const", const=False, help="read them as individuals")
     add("--lifecycle", metavar="COLUMN", help="the column of start and complete (default: by its name)")
     add("--no-lifecycle", dest="lifecycle", action="store_const", const=False, help="read each row as an event")
     add("--unit", help="for dates and durations: seconds, minutes, hours, days, weeks, months or years")

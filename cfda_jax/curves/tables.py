@@ -18,7 +18,7 @@ from cfda_jax.io.formats.table import Table
 from cfda_jax.io.options import Options
 from cfda_jax.io.read import check_path
 from cfda_jax.io.recognition import schema_of
-from cfda_jax.io.rows import no_rows, without_empty_rows
+from cfda_jax.io.rows import no_rows, rows_of_individuals, without_empty_rows
 from cfda_jax.io.schema import Schema, find_column, require_column
 from cfda_jax.io.typed import Findings, typed
 
@@ -76,7 +76,7 @@ def _from_long_table(table: Table, value: Any, options: Options) -> IrregularCur
     # The reader parses the columns of a grid as numbers, so the values pass for a grid of one column.
     schema = Schema("curves", tuple(id_columns), roles, grid=(value_column,), is_text=table.is_text, sep=table.sep)
     findings = Findings(options)
-    values = typed(table.cells, schema, findings)
+    values = typed(rows_of_individuals(table.cells, schema, options).values, schema, findings)
     return IrregularCurves.from_table(
         values,
         id_columns,
@@ -91,7 +91,8 @@ def _from_long_table(table: Table, value: Any, options: Options) -> IrregularCur
 def _from_wide_table(table: Table, options: Options) -> DenseCurves:
     """Build curves from the cells of a table with a row per individual and a column per time."""
     schema, _ = schema_of(table, options)
-    values = typed(table.cells, schema, Findings(options))
+    cells = rows_of_individuals(table.cells, schema, options).values
+    values = typed(cells, schema, Findings(options))
     people = roster(values, schema.ids or None, None, schema.roles.get("group"))
     require_one_row_each(values, people)
     ids = people.ids.set_names([id_name(name) for name in people.ids.names])

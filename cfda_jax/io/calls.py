@@ -17,6 +17,7 @@ _NEGATIONS = {
     "overnight": "--no-overnight",
     "missing_time": "--no-missing-time",
     "value_labels": "--value-codes",
+    "totals": "--no-totals",
     "lifecycle": "--no-lifecycle",
     "until": "--until none",
 }

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.layouts.switches import STARTS, STEPS, WITHOUT_WORK, step_words
-from cfda_jax.errors import show, warn
+from cfda_jax.errors import Reading, ambiguous, show
 from cfda_jax.io.options import Options
 from cfda_jax.io.parsing.columns import Parsed
 from cfda_jax.io.schema import Schema
@@ -52,7 +52,11 @@ def _why_events(name: Label, counts: Counter[str], options: Options) -> str | No
         return None
     if counts["known"] <= KNOWN_STEPS * n_steps or not counts["complete"] + counts["starting"]:
         if counts["starting"]:
-            warn(f"The values in column {show(name)} are not the lifecycle of XES. Yet some say start.")
+            raise ambiguous(
+                f"Some rows say start in column {show(name)}, but {n_steps - counts['known']:,} have a step "
+                "that XES does not know. If this is a lifecycle, correct them.",
+                Reading("each row is an event", {"lifecycle": False}),
+            )
         return f"The values in column {show(name)} are not the lifecycle of XES, so each row is an event."
     if counts["complete"] + counts["blank"] >= NEARLY_ALL * counts["rows"]:
         return (

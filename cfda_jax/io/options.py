@@ -63,6 +63,7 @@ class Options:
     changing: Any = None
     until: Any = None
     missing_id: str = "refuse"
+    totals: bool | None = None
     lifecycle: Any = None
     ignore: Any = None
     timezone: str | None = None
@@ -85,7 +86,7 @@ class Options:
         check_choice("missing_id", options.missing_id, ("refuse", "drop"))
         if options.lifecycle is True:
             raise DataError("lifecycle is True.", "Name its column, give False, or leave it out to have it found.")
-        for name in ("dayfirst", "inclusive", "overnight", "value_labels"):
+        for name in ("dayfirst", "inclusive", "overnight", "value_labels", "totals"):
             check_choice(name, getattr(options, name), (None, True, False))
         return options
 

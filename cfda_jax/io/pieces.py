@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from cfda_jax.data.roster import with_ids
 from cfda_jax.data.text import TEXT
 from cfda_jax.errors import DataError
 from cfda_jax.io.declared import as_declared
@@ -17,8 +16,9 @@ from cfda_jax.io.formats.detect import read_tables
 from cfda_jax.io.formats.table import CELL, EVENT, STAY, Choice, Table
 from cfda_jax.io.layouts import CASE_PREFIX
 from cfda_jax.io.options import Options, normalised
+from cfda_jax.io.parsing.columns import Parsed
 from cfda_jax.io.recognition import schema_of
-from cfda_jax.io.rows import no_rows, without_empty_rows
+from cfda_jax.io.rows import no_rows, rows_of_individuals, without_empty_rows, without_summaries
 from cfda_jax.io.schema import FILE, Schema, find_column
 
 
@@ -51,6 +51,10 @@ class Pieces:
     def _note(self, text: str) -> None:
         self._notes[text] = None
 
+    def _noted(self, parsed: Parsed) -> pd.DataFrame:
+        self._notes |= dict.fromkeys(parsed.notes)
+        return parsed.values
+
     def read(self, whole: bool) -> Iterator[Piece]:
         """Yield each file `whole`, or in as many pieces as its format allows."""
         sources = sources_of(self._paths, self._note)
@@ -61,10 +65,8 @@ class Pieces:
             with naming(source.path):
                 for frame, schema in self._frames(source, whole, are_several):
                     first = first or schema
+                    frame = self._noted(rows_of_individuals(frame, schema, self._options, are_several or not whole))
                     frame = frame[_columns_like(schema, first, sources[0].path)].set_axis(first.columns, axis=1)
-                    frame, notes = with_ids(frame, first.ids, self._options.missing_id, are_several or not whole)
-                    for note in notes:
-                        self._note(note)
                     if not schema.ids:
                         # Row numbers that serve as ids run on through the files.
                         frame.index += n_earlier_rows
@@ -97,11 +99,13 @@ class Pieces:
                 continue
             table, schema = prepared(raw._replace(cells=filled))
             table = _with_constants(table, {FILE: source.name} if FILE in schema.ids else {})
-            yield as_declared(table, schema, self._options), schema
+            yield self._noted(as_declared(table, schema, self._options)), schema
 
     def _matched(self, table: Table, are_several: bool) -> Schema:
         header = (table.is_text, table.sep, *table.cells.columns)
         if header not in self._schemas:
+            if self._options.totals:
+                table = table._replace(cells=without_summaries(table.cells))
             self._schemas[header], notes = schema_of(table, self._options, are_several)
             for note in (*table.notes, *notes):
                 self._note(note)

@@ -79,6 +79,8 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
         until its latest record. False ends each path at its last row.
     missing_id : {"refuse", "drop"}
         Whether rows without an id are refused, or left out with a warning.
+    totals : bool
+        Whether a row called "Total", "Sum" or "Mean" sums up the others and is left out, or is an individual.
     lifecycle : label or False
         The column that says whether a row starts or completes its activity. It is found by its name unless given.
         False reads each row as an event.
@@ -109,7 +111,8 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
     time_format : str
         The codes of strptime, "h:m", "m:s", "y-m-d", "excel" or "number".
     missing : str or list
-        The texts that stand for a missing state, beside the empty cell.
+        The texts that stand for a missing state, beside the empty cell. By default they are found, and one that may be
+        a state is refused.
     sep, decimal, encoding : str
         How a text file is written, where that is not found.
     header : int

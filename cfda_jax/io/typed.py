@@ -12,7 +12,7 @@ import pandas as pd
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of
 from cfda_jax.data.text import TEXT
-from cfda_jax.errors import identifying, listing, show, warn
+from cfda_jax.errors import identifying, listing, show
 from cfda_jax.io.clocks import settled_unit, typed_times
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.parsing.columns import Parsed, stacked, unstacked
@@ -156,8 +156,7 @@ def are_codes(name: Label, spellings: set[str], options: Options) -> Parsed:
     for number, texts in by_number.items():
         if sum(text.isdecimal() for text in texts) > 1:
             note = f"Covariate {show(name)} has {identifying(listing(texts))}, which are kept apart as labels."
-            warn(note)
-            return Parsed(True)
+            return Parsed(True, notes=(note,))
         if len(texts) > 1 and number % 1:
             notes.append(f"In column {show(name)}, {listing(texts)} are all read as the number {show(number)}.")
     return Parsed(False, notes=tuple(notes))

@@ -121,7 +121,6 @@ def test_ids_and_orders():
     ("name", "options", "message"),
     [
         ("weights.csv", {}, '"weights" is ignored'),
-        ("void_marks.csv", {}, "'%', '.' in column"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::cfda_jax.errors.DataWarning")
@@ -209,8 +208,9 @@ def test_a_file_for_each_individual(tmp_path):
 
 def test_ids_that_differ_in_outer_spaces(tmp_path):
     (tmp_path / "x.csv").write_text('id,time,state\nA,0,a\n" A",1,b\n')
-    with pytest.warns(cf.DataWarning, match="outer spaces are one individual"):
-        assert len(cf.read(tmp_path / "x.csv")) == 1
+    paths = cf.read(tmp_path / "x.csv")
+    assert len(paths) == 1
+    assert "outer spaces are one individual" in " ".join(paths.notes)
 
 
 def test_spss_missing_codes_and_sas(tmp_path):
@@ -247,6 +247,7 @@ PLAIN, WIDE = LONG.format(0, 1, 4), "id,w1,w2,w3,w4\n1,a,a,b,b\n2,a,b,b,b\n3,b,b
 SPELLS = "id,x,y,state\n1,0,1,a\n1,1,4,b\n2,0,4,b\n3,0,4,a\n"
 FLAGGED = [
     (WIDE, "--times 1,6,12,24 --cut 24"),
+    (WIDE + "Total,a,a,a,a\n", "--totals"),
     (WIDE, "--columns w1,w2,w3 --inclusive --layout wide"),
     (WIDE.replace("1,a,a", "1,a,x"), "--missing x --fill-gaps none --states b,a"),
     (WIDE.replace(",a", ",1").replace(",b", ",7"), "--bins 0,5,inf --labels low,high"),

@@ -67,9 +67,12 @@ def test_truth_values_add_up_as_numbers():
     assert_close((terms.of_table(paths) * terms.scales + terms.centres)[:, 1], 1 * (AGE > 50) + (SITE > 1))
 
 
-def test_a_labelled_code_among_numbers_draws_a_warning(tmp_path):
-    TABLE.to_stata(tmp_path / "t.dta", write_index=False, value_labels={"age": {99: "refused"}})
-    with pytest.warns(cf.DataWarning, match=r"'age' .* read as a number, and so is 99 \(refused\)"):
+def test_a_labelled_code_among_numbers(tmp_path):
+    TABLE.to_stata(tmp_path / "t.dta", write_index=False, value_labels={"age": {99: "Refused"}})
+    ages = cf.read(tmp_path / "t.dta", covariates=["age"]).covariates["age"]
+    np.testing.assert_array_equal(ages, np.where(AGE == 99, np.nan, AGE))
+    TABLE.to_stata(tmp_path / "t.dta", write_index=False, value_labels={"age": {99: "99 or more"}})
+    with pytest.warns(cf.DataWarning, match=r"'age' .* read as a number, and so is 99 \(99 or more\)"):
         assert cf.read(tmp_path / "t.dta", covariates=["age"]).covariates["age"].tolist() == AGE.tolist()
 
 

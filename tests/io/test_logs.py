@@ -145,9 +145,10 @@ def test_unfinished_and_overlapping_activities(read):
     assert spent(read(table.rename(columns={"status": "x"}), lifecycle="x", until="last"))["b"] == 7
 
 
-def test_a_lifecycle_that_is_half_unknown_draws_a_warning(read):
-    with pytest.warns(cf.DataWarning, match="not the lifecycle of XES"):
-        assert text_of(read(lifecycle("a start 1, a fertig 2"))) == "0 a, 1 a"
+def test_a_lifecycle_that_is_half_unknown_is_refused(read):
+    with pytest.raises(cf.DataError, match="lifecycle=False"):
+        read(lifecycle("a start 1, a fertig 2"))
+    assert text_of(read(lifecycle("a start 1, a fertig 2"), lifecycle=False)) == "0 a, 1 a"
 
 
 def test_stays_without_any_state_are_refused(read):
@@ -202,7 +203,7 @@ def test_dates_follow_the_clock_as_it_was_written(read):
 
 def test_rows_without_an_id(read):
     table = pd.DataFrame([*STEPS, (" ", "z", "2030-01-01 00:00")], columns=["case_id", "activity", "timestamp"])
-    with pytest.raises(cf.DataError, match=r'row 11.*missing_id="drop"'):
+    with pytest.raises(cf.DataError, match=r"(?s)row 11.*missing_id='drop'"):
         read(table)
     with pytest.warns(cf.DataWarning, match="row 11, which is left out"):
         paths = read(table, missing_id="drop", until="last")
@@ -270,7 +271,7 @@ def test_bupar_names_its_roles_in_attributes(tmp_path):
     assert spent(as_bupar(tmp_path, stays, timestamps=["start", "complete"], **roles)) == {"a": 1, "b": 3}
 
 
-@pytest.mark.filterwarnings("ignore:'NA' in column", "ignore:The id is missing")
+@pytest.mark.filterwarnings("ignore:The id is missing")
 @pytest.mark.parametrize("name", ["sepsis.csv", "helpdesk.xes.gz", "hospital_billing.rda"])
 def test_real_logs_give_the_answers_of_pm4py(name):
     paths, expected = cf.read(reference(f"data/{name}"), missing_id="drop", until="last"), answers("workflows")[name]

@@ -176,8 +176,9 @@ def test_a_covariate_before_the_months_is_no_month(file):
 
 
 def test_havens_labels():
-    with pytest.warns(cf.DataWarning, match="value_labels=True"):
-        assert cf.read(CASES / "value_labels.rds").states == (1, 2)
+    paths = cf.read(CASES / "value_labels.rds")
+    assert paths.states == (1, 2)
+    assert "value_labels=True" in " ".join(paths.notes)
     assert cf.read(CASES / "value_labels.rds", value_labels=False).states == (1, 2)
     assert cf.read(CASES / "value_labels.rds", value_labels=True).states == ("single", "married")
 

@@ -132,8 +132,6 @@ def test_labels_stay_as_typed(read):
 @pytest.mark.parametrize(
     ("content", "message", "states"),
     [
-        ("id,time,state\n1,0,NA\n1,1,None\n", "'NA'.*row 2.*is read as a state", ("NA", "None")),
-        ("id,t0,t1,t2\n1,None,a,NA\n", "'NA'.*is read as missing", ("None", "a")),
         ("id,time,state\n1,0,Ill\n1,1,ill\n1,2,ill \n", "differ only in case or spaces", ("Ill", "ill", "ill ")),
         ("id,time,state,weight\n1,0,a,70\n1,1,a,70\n", '"weight" is ignored', ("a",)),
     ],

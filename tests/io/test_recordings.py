@@ -177,8 +177,8 @@ def test_codes_stay_apart_and_measurements_stay_numbers(read):
         for who, code, dose in (["1", "01", "1.5"], ["2", "1", "1.50"])
         for time in "012"
     ]
-    with pytest.warns(cf.DataWarning, match="'01', '1', which are kept apart"):
-        paths = read(" / ".join(["id,time,state,code,dose", *rows]), covariates=["code", "dose"])
+    paths = read(" / ".join(["id,time,state,code,dose", *rows]), covariates=["code", "dose"])
+    assert "'01', '1', which are kept apart" in " ".join(paths.notes)
     assert paths.covariates.to_dict("list") == {"code": ["01", "1"], "dose": [1.5, 1.5]}
 
 

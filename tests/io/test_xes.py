@@ -87,7 +87,7 @@ def test_a_stream_is_the_whole_log_although_attributes_come_late(file, monkeypat
 def test_traces_that_are_nameless_empty_or_named_twice(file):
     pair = event("a", 1), event("b", 2)
     assert cf.read(file(log(trace("", *pair), trace("", *pair)))).ids.tolist() == [1, 2]
-    with pytest.raises(cf.DataError, match=r"rows 3, 4.*missing_id"):
+    with pytest.raises(cf.DataError, match=r"(?s)rows 3, 4.*missing_id"):
         cf.read(file(log(trace("x", *pair), trace("", *pair))))
     with pytest.warns(cf.DataWarning, match="1 of the 2 traces .* have no event"):
         assert len(cf.read(file(log(trace("x", *pair), trace("y"))))) == 1

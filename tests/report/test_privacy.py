@@ -70,7 +70,6 @@ def test_files_that_are_named_after_individuals_are_withheld(report):
     [
         ({"a.csv": f"id,time,state\nMRN1,0,a\nMRN1 ,1,b\n{OTHER}"}, "differ only in outer spaces"),
         ({"a.csv": f"id,time,state\n{OTHER}", "MRN1.pdf": "letter"}, "no table are ignored"),
-        ({f"MRN{part}.csv": f"id,time,state\nMRN1,{part},a\n{OTHER}" for part in (3, 4)}, "read as one individual"),
         ({"MRN1.xes": f"<log>{TRACE * 2}<trace/></log>"}, "Traces of one name"),
     ],
 )
