@@ -64,6 +64,11 @@ def test_such_a_label_gets_a_note_unless_it_is_a_state():
     assert text_of(cf.Trajectories.from_transitions(stays)) == "0 Alive, 2 ill, 5 Alive"
 
 
+def test_whole_codes_stay_whole_beside_censoring():
+    paths = cf.Trajectories.from_outcomes({"time": [1, 2, 3], "state": [0, 2, 1]}, initial="well")
+    assert repr(paths.states) == "('well', 1, 2)"
+
+
 def test_another_spelling_of_a_censored_label_is_censoring(read):
     paths = read("id,time,cause / a,1,Moved away / b,2,moved away / c,3,x", **OUTCOMES, censored="moved away")
     assert text_of(paths) == "0 well, 1 well; 0 well, 2 well; 0 well, 3 x"
@@ -92,6 +97,7 @@ def test_another_spelling_of_a_censored_label_is_censoring(read):
         ("id,time,cause / a,1,0 / b,3,1 / c,4,2", OUTCOMES | {"censored": 2}, ["well 1 well", "0 1 well"]),
         ("id,start,stop,from,event / a,0,1,0,1 / b,0,3,1,0", {"to": "event"}, ["after event 1", "1 0"]),
         ("id,start,stop,ev / a,0,1,1 / a,1,3,0 / b,0,2,0", {"to": "ev", "initial": 0}, ["1 0", "0 0"]),
+        ("id,time,cause / a,1,2 / a,3,0 / b,2,0", OUTCOMES | {"initial": 0}, ["2 0", "0 0"]),
     ],
 )
 def test_each_meaning_of_a_doubtful_outcome_has_its_call(readings, text, options, last_states):

@@ -13,11 +13,13 @@ from cfda_jax.data.layouts.status import (
     CensoredValues,
     censored_values,
     censoring_labels,
+    doubtful_return,
     event_name,
     happened,
     is_zero,
 )
 from cfda_jax.data.layouts.timed_outcomes import NO_OUTCOME, TimedOutcomes, from_timed_outcomes, require_initial
+from cfda_jax.data.ragged import run_starts
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import Roster
 from cfda_jax.errors import Reading, ambiguous, listing, show
@@ -34,6 +36,8 @@ class OutcomeStates(NamedTuple):
     """The state that each row enters, or `NO_OUTCOME`."""
     labels: States
     notes: list[str]
+    doubtful_column: Label
+    """The column of states, if a 0 in it may be the initial state or no event. Otherwise None."""
 
 
 def outcome_states(
@@ -44,9 +48,9 @@ def outcome_states(
     censoring = censored_values(names_of(censored), status, has_states=state is not None)
     states = None if states is None else list(states)
     outcomes = _outcome_labels(table, state, status, censoring)
+    all_states = _states_in_order(outcomes, initial)
     uneventful = censoring.of_states
     if status is None:
-        all_states = _states_in_order(outcomes, initial)
         uneventful = censoring_labels(outcomes, censoring.of_states, {initial, *(states or ())}, all_states)
         if states is None:
             _refuse_doubtful_censoring(outcomes, censoring.of_states, uneventful, all_states)
@@ -54,13 +58,15 @@ def outcome_states(
     notes = [f"{listing(unasked)} in column {show(state)} is censoring: nothing happened."] if unasked else []
     outcomes = outcomes.mask(outcomes.isin(uneventful))
     if states is None:
-        states = _states_in_order(outcomes, initial)
+        states = [label for label in all_states if label == initial or label not in uneventful]
 
     # The initial state is checked with the outcomes, as a row that a message would call 'initial'.
     initial_row = pd.Series([initial], index=["initial"], dtype=object)
     cells = pd.concat([initial_row, outcomes.astype(object)]).rename(outcomes.name)
     codes, labels = code_states(cells, states)
-    return OutcomeStates(codes[0], np.where(codes[1:] < 0, NO_OUTCOME, codes[1:]), labels, notes)
+    has_doubtful_zero = status is None and is_zero(initial) and not censoring.of_states
+    doubtful_column = state if has_doubtful_zero else None
+    return OutcomeStates(codes[0], np.where(codes[1:] < 0, NO_OUTCOME, codes[1:]), labels, notes, doubtful_column)
 
 
 def _states_in_order(outcomes: pd.Series, initial: Label) -> list[Label]:
@@ -88,6 +94,11 @@ def from_outcomes(
     records = from_timed_outcomes(
         people, [outcomes], starts, states.initial_code, states.labels, unit, origin, noun="outcome"
     )
+    if states.doubtful_column is not None:
+        is_return = (records.codes == states.initial_code) & run_starts(records.codes)
+        is_return[records.firsts] = False
+        if is_return.any():
+            raise doubtful_return(states.doubtful_column, records.name(records.owners_of(is_return)))
     return records.noted(*states.notes)
 
 

@@ -190,7 +190,7 @@ def _missing_ends(table: pd.DataFrame, people: Roster, end: Label, is_ongoing: n
         "observation. Otherwise fill them in.",
         "If these spells were still going on, give the date of the export with --until, or the --window START,END of "
         "observation. Otherwise fill them in.",
-        [Reading("they were going on at the latest time in the table", {"until": "last"})],
+        [Reading("spells without an end go on to the latest time in the table", {"until": "last"})],
     )
 
 

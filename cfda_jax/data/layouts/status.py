@@ -10,7 +10,7 @@ import pandas as pd
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import refuse_cells, words
 from cfda_jax.data.labels import spelling_of
-from cfda_jax.errors import Reading, ambiguous, listing, show
+from cfda_jax.errors import DataError, Reading, ambiguous, listing, show
 
 _FLAG_WORDS = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
 # Under the first names 1 means censored, as in CDISC. Under the others, some data sets mean that and some the event.
@@ -57,6 +57,15 @@ def may_mean_no_event(label: object) -> bool:
 def is_zero(label: Label) -> bool:
     """Tell whether a label is the code 0, which R's survival and cmprsk write for no event."""
     return _spelling(label) == "0"
+
+
+def doubtful_return(name: Label, who: str) -> DataError:
+    """Word the refusal of a 0 that follows another outcome, in paths whose initial state is called 0."""
+    return ambiguous(
+        f"0 in column {show(name)} may be no event, or a return to state 0 ({who}).",
+        Reading("it is no event", {"censored": 0}),
+        Reading("it is a return, and only an empty cell is no event", {"censored": ""}),
+    )
 
 
 def _spelling(label: Label) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.columns import column, names_of, refuse_cells, rows_of
 from cfda_jax.data.labels import code_states, sort_labels
-from cfda_jax.data.layouts.status import censored_values, censoring_labels, happened, is_zero
+from cfda_jax.data.layouts.status import censored_values, censoring_labels, doubtful_return, happened, is_zero
 from cfda_jax.data.layouts.tiny_gaps import close_tiny_gaps
 from cfda_jax.data.ragged import latest_row, offsets_of, run_starts
 from cfda_jax.data.records import NO_STATE, Records, Spells
@@ -211,11 +211,7 @@ def _refuse_returns_to_zero(people: Roster, stays: _Stays, code_of_zero: int, to
     """Raise if a row leads back to an initial state that is called 0, since survival writes 0 for no event."""
     is_return = (stays.targets == code_of_zero) & (stays.sources != stays.targets)
     if is_return.any():
-        raise ambiguous(
-            f"0 in column {show(to)} may be no event, or a return to state 0 ({people.name(stays.rows[is_return])}).",
-            Reading("it is no event", {"censored": 0}),
-            Reading("it is a return, and only an empty cell is no event", {"censored": ""}),
-        )
+        raise doubtful_return(to, people.name(stays.rows[is_return]))
 
 
 def _without_tiny_gaps(
