@@ -193,12 +193,18 @@ def ordered_times(frame: pd.DataFrame, table: pd.DataFrame, schema: Schema, opti
 
 def timed_rows(table: pd.DataFrame, schema: Schema, options: Options, latest: Any) -> Parsed:
     """Give the table with the rows and ends that its times imply. `latest` is that of a stream."""
-    first, end = first_clock(schema), schema.roles.get("end")
+    first = first_clock(schema)
+    # A time beside a status is the end of the follow-up, if nothing happened.
+    ends = [time for time, *status in schema.milestones.values() if status]
+    if schema.layout == "outcomes":
+        first, ends = schema.roles.get("start"), [schema.roles["time"]]
+    elif schema.roles.get("end") not in (None, first):
+        ends.append(schema.roles["end"])
     is_log = schema.is_log and options.until is not False
     has_window = schema.layout == "spells" and options.window is not None
     is_extended = is_export(options.until) or is_log or has_window
     ids = schema.ids if schema.layout in ("events", "binary") else ()
-    table, notes = resolve_placeholders(table, ids, first, None if end == first else end, is_extended, latest)
+    table, notes = resolve_placeholders(table, ids, first, ends, is_extended, latest)
     are_epochs = counts_epochs(first) if schema.is_inclusive is None else schema.is_inclusive
     if schema.layout == "binary" and are_epochs:
         table = with_unscored_rows(table, owners_of(table, schema), first, list(schema.marks))

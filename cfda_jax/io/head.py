@@ -27,8 +27,8 @@ _DATE = r"(\w{3},? )?(\d{1,4}[-./ ]+(\d{1,2}|[a-z]{3,9})[-./ ]+\d{1,4}|[a-z]{3,9
 _KINDS = {
     "day": rf"{_DATE}([ t]00:00(:00)?)?|\d{{4}}-\d\d",
     "number": r"[-+]?[\d.,' ]*\d(e[-+]?\d+)?",
-    "timestamp": rf"({_DATE}|\d{{8}}[t ]).*",
     "clock": r"(0 days )?([01]?\d|2[0-4]):\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?",
+    "timestamp": rf"({_DATE}|\d{{8}}[t ]).*",
     "duration": r"\d+:[\d:.,]+|p?t?\d[\d.,]* ?([wdhms]|ms|(week|day|hour|hr|min|minute|sec|second)s?)([ \d,t].*)?",
 }
 DATED = ("day", "timestamp")

@@ -9,6 +9,7 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of, words
 from cfda_jax.data.layouts.ignored_columns import entry_columns
 from cfda_jax.data.layouts.status import means_no_event
+from cfda_jax.data.layouts.time_codes import may_be_dates
 from cfda_jax.errors import show
 from cfda_jax.io import layouts
 from cfda_jax.io.head import DATED, Head, mostly
@@ -98,10 +99,12 @@ class Rivals:
     def _dates_with_clocks(self, name: Label) -> list[tuple[Label, Label]]:
         """Pair a date with each spare time of day, or the reverse. Those that are named alike come alone."""
         head, pairs = self._head, []
+        coded = [date for date in self._of_kind("number") if may_be_dates(date, head.ticks(date).dropna().to_numpy())]
         if head.kind(name) == "day":
             pairs = [(name, clock) for clock in self._of_kind("clock") if not layouts.LENGTH.match(clock)]
-        elif head.kind(name) == "clock":
-            pairs = [(date, name) for date in dict.fromkeys([*self._of_kind("day"), *self._schema.dates.values()])]
+        elif head.kind(name) == "clock" or (coded and head.ticks(name).dropna().between(0, 1).all()):
+            dates = *self._of_kind("day"), *coded, *self._schema.dates.values()
+            pairs = [(date, name) for date in dict.fromkeys(dates)]
         alike = [(date, clock) for date, clock in pairs if _stem(date) == _stem(clock)]
         # A date of birth is no part of a row's time.
         return alike or [pair for pair in pairs if pair[0] == name or not self._is_covariate(pair[0])]

@@ -50,6 +50,8 @@ class TimeSurvey:
         self._settled: dict[str, Any] = {}
         self._days: dict[str, None] = {}
         self._times: dict[Label, pd.Series] = {}
+        self.latest: Any = None
+        """The latest date, in UTC, or number."""
         self._is_padded = False
         self._last_row: pd.DataFrame | None = None
         self._n_steps_back = 0
@@ -66,8 +68,7 @@ class TimeSurvey:
         table = pd.DataFrame(parsed.values, frame.index, copy=False)
         for name in schema.instants:
             if table[name].dtype.kind in "ifM" and table[name].notna().any():
-                earlier = [self._times[name]] if name in self._times else []
-                self._times[name] = _telling(pd.concat([*earlier, table[name]]))
+                self._observe_times(_telling(table[name]))
             if table[name].dtype.kind in "if" and is_text(frame[name]):
                 self._is_padded |= frame[name].iloc[:N_TELLING].str.strip().str.fullmatch(PADDED_CLOCK).any()
 
@@ -87,6 +88,15 @@ class TimeSurvey:
                 self._observe_midnight(rows, first)
             if asks_unit:
                 self._observe_durations(rows, first, duration)
+
+    def _observe_times(self, times: pd.Series) -> None:
+        latest = typed_clock(times).max()
+        if self.latest is None or (times.dtype.kind == "M") == isinstance(self.latest, pd.Timestamp):
+            self.latest = latest if self.latest is None else max(self.latest, latest)
+        if times.dtype.kind == "M":
+            # Parts may differ in their resolution, and nanoseconds do not reach the placeholders.
+            times = times.dt.as_unit("us")
+        self._times[times.name] = _telling(pd.concat([self._times.get(times.name), times]))
 
     def _observe_midnight(self, rows: pd.DataFrame, first: Label) -> None:
         schema, times = self._schema, rows[first]
@@ -118,11 +128,6 @@ class TimeSurvey:
         amounts_between = np.where(is_of_row_before, amounts.groupby(owners, dropna=False).shift(), amounts)
         self._unit_fits += count_fits(amounts_between, abs(seconds))
         self._has_bare_durations = True
-
-    @property
-    def latest(self) -> Any:
-        """The latest date, in UTC, or number. It is None if there is neither."""
-        return max((typed_clock(times).max() for times in self._times.values()), default=None)
 
     def settled(self) -> dict[str, Any]:
         """Give the options that all rows settle. Raise if the times may mean several things."""

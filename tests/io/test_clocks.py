@@ -4,6 +4,7 @@ import datetime
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from support import offered
 
@@ -63,6 +64,12 @@ PLAIN = [
     (SPELLS.format("4712-12-31"), {"until": "2024-01-21"}, {"a": 14, "b": 16}),
     (EVENTS.format("9999-12-31"), {}, {"a": 14, "b": 6, "c": 0}),
     ("id,time,state / 1,1700000000000000000,a / 1,1700000000000000100,b", {}, {"a": 100, "b": 0}),
+    ("id,time,state / 1,1 day 02:00:00,a / 1,2 days 02:00:00,b", HOURS, {"a": 24, "b": 0}),
+    (
+        "id,s,t,st / 1,2024-01-01,9999-12-31,0 / 2,2024-01-01,2024-01-05,1",
+        {"start": "s", "milestones": {"b": ("t", "st")}, "initial": "a"},
+        {"a": 8, "b": 0},
+    ),
     ("id,time,state / 1,0,a / 1,30,b / 1,100,b", {}, {"a": 30, "b": 70}),
     ("id,time,state / 1,0,a / 1,1,b / 1,99,b", {}, {"a": 1, "b": 98}),
     ("id,time,state / 1,2000.1,a / 1,2001.3,b", {}, {"a": 1.2, "b": 0}),
@@ -96,6 +103,8 @@ def test_plain_times_are_read(file, read, text, options, expected):
         ("id,time,state / 1,199311,b / 1,199312,a / 1,199402,b", [2, 90]),
         ("id,199311,199312,199401 / 1,b,a,b", [1, 89]),
         ("id,Timestamp,state / 1,45352.5,a / 1,45353,b", [43200, 0.5]),
+        ("id,Date,Time,state / 1,45352,0.25,a / 1,45353,0.5,b", [108000]),
+        ("id,Date,Time,state / 1,20240301,09:00,a / 1,20240302,10:00,b", [90000]),
         ("id,time,state / 1,23:00:00,a / 1,23:30:00,b / 1,06:30:00,b", [1800, 1800]),
         ("id,Date,Time,state / 1,2024-03-01,22:00,b / 1,2024-03-01,23:00,a / 1,2024-03-01,01:00,b", [7200, 0]),
         ("id,date,start,end,state / 1,2024-03-01,23:00,01:00,a / 1,2024-03-02,09:00,11:00,b", [7200]),
@@ -126,12 +135,22 @@ def test_an_open_end_is_unfinished_in_memory_too():
     assert paths._records.unfinished.tolist() == [True, False]
 
 
-@pytest.mark.parametrize("suffix", ["parquet", "xlsx"])
-def test_a_typed_date_beside_its_clock(tmp_path, suffix):
-    dates, clocks = [datetime.date(2024, 3, 1), datetime.date(2024, 3, 4)], [datetime.time(9), datetime.time(10)]
+CLOCKS = [datetime.time(9), datetime.time(10)]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "clocks"),
+    [("parquet", CLOCKS), ("parquet", pd.to_timedelta(["9h", "10h"])), ("xlsx", CLOCKS), ("sav", CLOCKS)],
+)
+def test_a_typed_date_beside_its_clock(tmp_path, suffix, clocks):
+    dates = [datetime.date(2024, 3, 1), datetime.date(2024, 3, 4)]
     table = pd.DataFrame({"id": 1, "Date": dates, "Time": clocks, "state": ["a", "b"]})
-    getattr(table, "to_excel" if suffix == "xlsx" else "to_parquet")(tmp_path / f"log.{suffix}", index=False)
-    assert spent(cf.read(tmp_path / f"log.{suffix}", unit="hours"))["a"] == 73
+    path = tmp_path / f"log.{suffix}"
+    if suffix == "sav":
+        pyreadstat.write_sav(table, path)
+    else:
+        getattr(table, "to_excel" if suffix == "xlsx" else "to_parquet")(path, index=False)
+    assert spent(cf.read(path, unit="hours"))["a"] == 73
 
 
 @pytest.mark.parametrize("start", ["2024-10-26 23:00", "2024-03-30 23:00"])

@@ -53,37 +53,44 @@ def masked_placeholders(times: pd.Series, missing_time: Any = None) -> dict[Labe
 
 
 def resolve_placeholders(
-    table: pd.DataFrame, ids: Sequence[Label], first: Label, end: Label, is_extended: bool, latest: Any = None
+    table: pd.DataFrame,
+    ids: Sequence[Label],
+    first: Label,
+    ends: Sequence[Label],
+    is_extended: bool,
+    latest: Any = None,
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Act on the marks of the times in the columns `first` and `end`, either of which may be None. Give notes too.
+    """Act on the marks of the rows' `first` times, if they have such a column, and of their `ends`. Give notes too.
 
     A row without its first time is left out. What has not ended goes on until the `latest` record, by default the
     table's. If the paths are extended anyway, as to an export, an open end stays missing.
     """
-    first_marks, end_marks = (table.get(marks_column(name)) for name in (first, end))
-    if first_marks is None and end_marks is None:
+    marked = [name for name in (*names_of(first), *ends) if marks_column(name) in table]
+    if not marked:
         return table, []
     if latest is None:
-        known = [table[name].dropna() for name in (first, end) if name is not None]
+        known = [table[name].dropna() for name in (*names_of(first), *ends)]
         latest = max((typed_clock(times).max() for times in known if len(times)), default=None)
-    zone = getattr(table[end if first is None else first].dtype, "tz", None)
+    zone = getattr(table[marked[0]].dtype, "tz", None)
     if zone is not None and latest is not None:
         latest = latest.tz_localize("UTC").tz_convert(zone)
-    is_closed = not is_extended and latest is not None
+    ends_at_latest = not is_extended and latest is not None
 
-    table, notes = table.copy(deep=False), []
-    if end_marks is not None and end_marks.any():
-        notes.append(f"The end is open in {rows_of(table, end_marks != 0)}.")
-        if is_closed:
-            table[end] = table[end].mask(end_marks.to_numpy() != 0, latest)
-    if first_marks is not None and first_marks.any():
-        is_left_out = (first_marks.to_numpy() != 0) & table[first].isna().to_numpy()
+    table, notes, n_open = table.copy(deep=False), [], 0
+    for end in (name for name in marked if name in ends):
+        is_open = table[marks_column(end)].to_numpy() != 0
+        notes.append(f"The end in column {show(end)} is open in {rows_of(table, is_open)}.")
+        if ends_at_latest:
+            table[end] = table[end].mask(is_open, latest)
+            n_open += is_open.sum()
+    if first in marked:
+        marks = table[marks_column(first)].to_numpy()
+        is_left_out = (marks != 0) & table[first].isna().to_numpy()
         notes.append(f"Left out for lack of a real time in column {show(first)}: {rows_of(table, is_left_out)}.")
-        is_awaited = first_marks.to_numpy() == OPEN
-        closing = _closing_rows(table, ids, first, is_awaited, latest) if is_closed and end is None else table[:0]
+        closing = _closing_rows(table, ids, first, marks == OPEN, latest) if ends_at_latest else table[:0]
         table = pd.concat([table[~is_left_out], closing])
-        is_closed = is_closed and (end_marks is not None or len(closing) > 0)
-    if is_closed:
+        n_open += len(closing)
+    if n_open:
         notes.append(f"What has not ended goes on until the latest record, {show(latest).removesuffix(' 00:00:00')}.")
     return table, notes
 
@@ -112,7 +119,7 @@ def with_open_ends(
         if list(table.columns).count(name) == 1 and table[name].dtype.kind == DATES:
             for masked_name, cells in masked_placeholders(table[name]).items():
                 table[masked_name] = cells
-    return resolve_placeholders(table, names_of(ids), first, end, is_extended)
+    return resolve_placeholders(table, names_of(ids) if end is None else (), first, names_of(end), is_extended)
 
 
 def refuse_placeholders(times: pd.Series) -> None:

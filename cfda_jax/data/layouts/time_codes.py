@@ -71,11 +71,17 @@ def _parse_times(text: pd.Series, time_format: str) -> pd.Series:
     return stamps
 
 
+def may_be_dates(name: object, numbers: np.ndarray) -> bool:
+    """Tell whether numbers are called dates, and could be a spreadsheet's days or codes such as 20240301."""
+    is_named = re.search(r"(?<!up)date|datum|fecha", words(name)) is not None
+    return is_named and (_within(numbers, 10_000, 73_050) or _within(numbers, 19000101, 21001231))
+
+
 def refuse_coded_column(times: pd.Series, is_padded: bool, is_log: bool) -> None:
     """Raise if these distinct numbers may be the days of a spreadsheet, or have a `suspected_format`."""
     numbers = times.to_numpy(float)
     name = words(times.name)
-    is_date = re.search(r"date|datum|fecha", name.replace("update", "")) and _within(numbers, 10_000, 73_050)
+    is_date = may_be_dates(name, numbers) and numbers.max() < 19000101
     # Seconds or milliseconds may be called timestamps too, so these must be days of the years 1980 to 2050.
     is_timestamp = (is_log or "timestamp" in name.replace(" ", "")) and _within(numbers, 29_221, 55_153)
     if is_date or is_timestamp:

@@ -107,6 +107,8 @@ def _as_number(until: Any) -> float | None:
     # Python counts both of the latter types as real numbers.
     if not isinstance(until, numbers.Real | str) or isinstance(until, bool | np.timedelta64):
         return None
+    if isinstance(until, numbers.Integral):
+        return int(until)  # a float would round whole nanoseconds
     number = float(until)
     return number if np.isfinite(number) else None
 

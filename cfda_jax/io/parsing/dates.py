@@ -26,9 +26,11 @@ TIME_OF_DAY = (
     r"(?P<hour>[0-9]{1,2}) ?:(?P<minute>[0-9]{2})(?: ?:(?P<second>[0-9]{2})(?:[.,](?P<fraction>[0-9]{1,9}))?)?"
     r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[-+][0-9]{2}:?(?:[0-9]{2})?)?"
 )
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 _DAY = (
-    r"([0-9]{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-./ ]{0,2}?([0-9]{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-./, ]{0,2}?"
-    r"([0-9]{1,4})"
+    f"([0-9]{{1,4}}|{_MONTH})(?:st|nd|rd|th)?[-./ ]{{0,2}}?"
+    f"([0-9]{{1,2}}|{_MONTH})(?:st|nd|rd|th)?[-./, ]{{0,2}}?"
+    "([0-9]{1,4})"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DATE = rf"{_WEEKDAY}(?P<day>{re.sub(r'[(](?![?])', '(?:', _DAY)})(?:(?:t|,? +|:){TIME_OF_DAY})?"
