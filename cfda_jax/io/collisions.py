@@ -19,6 +19,10 @@ def refuse_colliding_ids(pieces: Sequence[Piece], options: Options) -> None:
     schema = pieces[0].schema
     if len({piece.source.path for piece in pieces}) < 2 or not schema.ids or FILE in schema.ids:
         return
+    # Most files share no id, which is quick to see.
+    labels = [label for piece in pieces for label in piece.frame[schema.ids[-1]].unique().tolist()]
+    if len(set(labels)) == len(labels):
+        return
     columns = list(dict.fromkeys([*schema.ids, *schema.instants[:1], *schema.dates.values()]))
     table = joined([piece.frame[columns] for piece in pieces]).reset_index(drop=True)
     places = pd.Series(np.arange(len(pieces)).repeat([len(piece.frame) for piece in pieces]))
