@@ -180,8 +180,8 @@ def test_iso_times_need_no_separators(read, first, second):
     assert (paths.durations.item(), paths.began.item()) == (1.5, pd.Timestamp("2021-09-14 06:30"))
 
 
-def test_fourteen_digits_draw_a_warning(read):
-    with pytest.warns(cf.DataWarning, match="%Y%m%d%H%M%S"):
+def test_fourteen_digits_are_refused(read):
+    with pytest.raises(cf.DataError, match="%Y%m%d%H%M%S"):
         read("id,time,state\n1,20210914063000,a\n1,20210914080000,b\n", unit=None)
 
 

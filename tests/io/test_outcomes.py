@@ -171,7 +171,7 @@ def test_a_column_of_names_gives_the_ids():
 
 def test_a_covariate_before_the_months_is_no_month(file):
     assert cf.read(file("id,age00,jan00,feb00,mar00,inc00|1,40,a,b,b,7")).ends.tolist() == [2]
-    with pytest.warns(cf.DataWarning, match="'dez99' among them"):
+    with pytest.raises(cf.DataError, match="'dez99' among them"):
         cf.read(file("id,dez99,jan00,feb00|1,a,a,b"))
 
 

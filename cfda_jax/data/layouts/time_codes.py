@@ -101,7 +101,7 @@ def refuse_codes(place: str, numbers: np.ndarray, is_padded: bool, is_file: bool
     time_format = suspected_format(numbers, is_padded)
     if time_format is None:
         return
-    cause = f"The times in {place} ({show(numbers.min())} to {show(numbers.max())}) may be numbers or dates or clocks."
+    cause = f"The times in {place} ({numbers.min():.15g} to {numbers.max():.15g}) may be numbers or dates or clocks."
     meaning = f"they are written as {time_format}"
     if is_file:
         raise ambiguous(cause, Reading(meaning, {"time_format": time_format}), _PLAIN_NUMBERS)
