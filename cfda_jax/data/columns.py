@@ -63,7 +63,7 @@ def column(table: pd.DataFrame, name: Label, role: str) -> pd.Series:
 def blank_cells(cells: pd.Series) -> np.ndarray:
     """Mask the cells that are missing, or hold nothing but spaces."""
     codes, distinct = pd.factorize(cells)
-    may_be_text = distinct.dtype.kind == "O"
+    may_be_text = distinct.dtype.kind == "O" and distinct.inferred_type != "bytes"
     is_blank = distinct.astype(str).str.strip() == "" if may_be_text else np.zeros(len(distinct), bool)
     # A missing cell has the code -1, which takes the appended entry.
     return np.append(is_blank, True)[codes]

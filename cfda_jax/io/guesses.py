@@ -1,7 +1,7 @@
 """Guesses the roles from the cells, where the names fit no layout. Such a reading is only ever printed."""
 
 from collections.abc import Iterator
-from itertools import pairwise, permutations
+from itertools import islice, pairwise, permutations
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.errors import Reading, listing, show
@@ -76,7 +76,7 @@ def _as_rows(matcher: Matcher) -> list[Reading]:
         choices = [matcher.named.ids]
     for ids in choices:
         schemas = []
-        for schema in _schemas_with(matcher, ids):
+        for schema in islice(_schemas_with(matcher, ids), MAX_GUESSES):
             rivals = matcher.rivals(schema)
             is_state_by_name = layouts.ANY_STATE.among(head, [schema.roles["state"]])
             if rivals and rivals[0].schema.layout == "transitions" and not is_state_by_name:
@@ -85,7 +85,7 @@ def _as_rows(matcher: Matcher) -> list[Reading]:
                 schemas.append(schema)
         if schemas:
             # All roles are guesses here, so each clause names them all.
-            return [reading for schema in schemas[:MAX_GUESSES] for reading in described([schema])]
+            return [reading for schema in schemas for reading in described([schema])]
     return []
 
 
@@ -153,4 +153,4 @@ def _states(matcher: Matcher, ids: Ids, free: list[Label]) -> list[Label]:
     columns = [name for name in columns if head.varies(name, ids) or not head.repeats(ids)]
     labels = [name for name in columns if head.kind(name) == "label" and not head.is_switch(name)]
     numbers = [name for name in columns if head.kind(name) == "number"]
-    return sorted(labels or numbers, key=lambda name: len(head.labels(name)))
+    return sorted(labels or numbers, key=lambda name: len(head.labels(name)))[:MAX_GUESSES]

@@ -54,6 +54,7 @@ class Head:
         self.rows = table
         self._options = options
         self._texts: dict[Label, pd.Series] = {}
+        self._labels: dict[Label, list[str]] = {}
         self._kinds: dict[Label, str] = {}
         self._ticks: dict[Label, pd.Series] = {}
 
@@ -73,7 +74,10 @@ class Head:
 
     def labels(self, name: Label) -> list[str]:
         """List the first hundred values of a column, as they are written."""
-        return [str(label).strip().removesuffix(".0") for label in self.cells(name).dropna().unique()[:100]]
+        if name not in self._labels:
+            distinct = self.cells(name).dropna().unique()[:100]
+            self._labels[name] = [str(label).strip().removesuffix(".0") for label in distinct]
+        return self._labels[name]
 
     def _sample(self, name: Label) -> pd.Series:
         cells = self.cells(name).dropna()
@@ -116,6 +120,9 @@ class Head:
 
     def is_switch(self, name: Label) -> bool:
         """Tell whether a column says of each row whether something starts or stops."""
+        # Most columns are ruled out by their labels, at less cost.
+        if set(step_words(pd.Series(self.labels(name)))).isdisjoint(STOPS):
+            return False
         steps = step_words(self.text(name).dropna())
         return bool(steps.isin(STARTS).any() and steps.isin(STOPS).any() and mostly(steps.isin(STEPS)))
 

@@ -29,10 +29,15 @@ def id_choices(head: Head, schema: Schema, spare: list[Label], is_one_of_several
         is_recording = FILE not in head.names and is_one_recording(head, schema, spare)
         return [(FILE,)] if is_one_of_several or is_recording else []
 
+    others = [name for name in spare if layouts.PATH_ID.match(name) or layouts.PERSON.match(name)]
+    if len({*named, *others}) == 1:
+        return [(named[0],)]
     # An id that differs in every row is no id beside a column that groups the rows.
     repeating = [name for name in named if not head.is_unique(name)]
     if not repeating:
-        others = [name for name in spare if layouts.PATH_ID.match(name) or layouts.PERSON.match(name)]
+        # A user may have a path, or only handle those of another column.
+        is_user_meant = all(map(layouts.ANY_ID.match, likely_ids(head, spare)))
+        others = [name for name in others if is_user_meant or layouts.PATH_ID.match(name)]
         repeating = [name for name in others if groups_rows(head, schema, name)]
     # Columns that divide the rows alike are one choice.
     by_division = {head.owners([name]).to_numpy().tobytes(): name for name in reversed(repeating or named)}
@@ -58,6 +63,9 @@ def groups_rows(head: Head, schema: Schema, name: Label) -> bool:
         return False
     if not schema.clocks:
         return schema.layout == "indicators" and not head.repeats([name, schema.roles["state"]])
+    if "duration" in schema.roles and head.is_fixed(name, schema.instants[:1]):
+        # Durations that share a date, such as that of enrolment, follow one another from it.
+        return True
     grouped = schema._replace(ids=(name,))
     starts = head.row_times(grouped)
     next_starts = head.of_next_row(starts, grouped)
@@ -157,10 +165,11 @@ def id_rivals(head: Head, schema: Schema, spare: list[Label]) -> list[Ids]:
         # One row for each individual is usual for spells, so there the other column must be much like an id.
         others = [other for other in likely_ids(head, spare) if len(head.labels(other)) > 3 or "time" in schema.roles]
     elif layouts.ANY_ID.match(name) and not layouts.PATH_ID.match(name) and not layouts.PERSON.match(name):
+        # A caller or a site may have a path, or only many of another column's.
         others = [other for other in likely_ids(head, spare) if _is_finer(head, other, name)]
     rivals = [(other,) for other in others if groups_rows(head, schema, other)]
     if rivals:
-        return [*rivals[:2], schema.ids]
+        return [*rivals[:3], schema.ids]
     # Under the name id, spells that start together are taken to overlap.
     if normalised(name) == "id" and schema.layout == "spells":
         return []

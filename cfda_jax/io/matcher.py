@@ -28,7 +28,7 @@ _OF_ALL = ("weight", "group", "lifecycle")
 _TELLING = ("to", "initial", "censored", "milestones", "bins", "columns", "times")
 MAX_CANDIDATES = 4
 # The grounds for a reading, from the surest down. A date in rows that make no path is likely a covariate.
-_OWN_NAMES_OR_SPELLS, _PATHS, _GRID, _NO_PATHS, _SEQUENCES = range(5)
+_OWN_NAMES_OR_SPELLS, _PATHS, _GRID, _NAMED_SEQUENCES, _NO_PATHS, _SEQUENCES = range(6)
 
 
 class NoReadingError(DataError):
@@ -188,8 +188,10 @@ class Matcher:
     def _doubt(self, schema: Schema) -> tuple[int, int]:
         """Give the grounds for a reading, and how many of its columns look like covariates. Less is surer."""
         head, ids = self.head, schema.ids
+        if schema.layout == "sequences":
+            return _NAMED_SEQUENCES if layouts.ANY_SEQUENCE.match(schema.roles["state"]) else _SEQUENCES, 0
         if not schema.clocks:
-            return _GRID if schema.layout in GRIDS else _SEQUENCES, 0
+            return _GRID, 0
         has_own_name = any(normalised(name) in layouts.OWN_CLOCKS for name in schema.clocks)
         if not head.repeats(ids):
             return _OWN_NAMES_OR_SPELLS if has_own_name else _NO_PATHS, 0

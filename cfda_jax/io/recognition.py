@@ -68,6 +68,7 @@ def _completed(matcher: Matcher, table: Table) -> tuple[Schema, list[str]]:
     head, options = matcher.head, matcher.options
     schema = matcher.only_reading()._replace(is_text=table.is_text, sep=table.sep)
     _check_options(schema, options)
+    _require_plain_cells(head, schema)
     notes = []
     if schema.layout in layouts.GRIDS:
         _require_header(head, schema.grid if options.columns is None else ())
@@ -155,6 +156,15 @@ def _require_header(head: Head, grid: tuple[Any, ...]) -> None:
             f"Its first row ({listing(head.names, 6)}) seems to hold data, and no column names.",
             "Add a header above it, such as id,time,state.",
         )
+
+
+def _require_plain_cells(head: Head, schema: Schema) -> None:
+    """Raise if a column with a role holds lists or records, as one in Parquet may."""
+    used = set(schema.columns)
+    for place, (name, dtype) in enumerate(head.rows.dtypes.items()):
+        may_be_nested = name in used and pd.api.types.is_object_dtype(dtype)
+        if may_be_nested and head.rows.iloc[:100, place].map(pd.api.types.is_list_like).any():
+            raise DataError(f"Column {show(name)} has several values in a cell.", "Give each value a row of its own.")
 
 
 def _require_names(head: Head, schema: Schema, options: Options) -> None:

@@ -119,16 +119,20 @@ class Rivals:
         if not has_spans and (schema.layout != "events" or options.state is not None):
             return
         state = schema.roles["state"]
+        labels = set(head.labels(state)) - {""}
+        alike = [name for name in self._spare if not labels.isdisjoint(head.labels(name))]
+        if not alike:
+            return
         states = head.text(state)
-        for name in self._of_kind(head.kind(state)):
+        following = head.of_next_row(states, schema)
+        for name in alike:
             others = head.text(name)
-            if not others.isin(states.dropna().unique()).any() or others.equals(states):
+            if others.equals(states):
                 continue
             jumps = schema.with_roles("transitions", state=name, to=state)
             is_old = layouts.OLD_STATE.match(name) and layouts.NEW_STATE.match(state)
             if has_spans and (is_old or rows_hold(head, jumps, options)):
                 yield Rival(name, f"each row is spent in {show(name)} and ends in {show(state)}", jumps)
-            following = head.of_next_row(states, schema)
             is_chain = mostly(others.eq(following)[following.notna()].fillna(False)) and not mostly(others == states)
             is_named = layouts.NEXT_STATE.match(name)
             # If the last rows lead nowhere, the column only looks ahead, and says nothing new.
