@@ -86,10 +86,16 @@ class Head:
     def kind(self, name: Label) -> str:
         """Say what a column holds: one of `_KINDS`, "label", or "nothing"."""
         if name not in self._kinds:
-            text = self._sample(name)
-            kinds = (kind for kind, pattern in _KINDS.items() if mostly(text.str.fullmatch(f"(?:{pattern})")))
-            self._kinds[name] = next(kinds, "label") if len(text) else "nothing"
+            self._kinds[name] = self._find_kind(name)
         return self._kinds[name]
+
+    def _find_kind(self, name: Label) -> str:
+        cells = self.cells(name)
+        if cells.dtype.kind in "iuf" and cells.notna().any():
+            return "number"
+        text = self._sample(name)
+        kinds = (kind for kind, pattern in _KINDS.items() if mostly(text.str.fullmatch(f"(?:{pattern})")))
+        return next(kinds, "label") if len(text) else "nothing"
 
     def ticks(self, name: Label) -> pd.Series:
         """Give a column of times as numbers, to compare rows by. Dates and durations are in seconds."""
