@@ -48,7 +48,8 @@ def words(name: Label) -> str:
 
 def column(table: pd.DataFrame, name: Label, role: str) -> pd.Series:
     """Give the one column of this name. `role` is the argument with which the user names it."""
-    n_matches = list(table.columns).count(name)
+    is_plain = table.columns.is_unique and isinstance(name, str) and name in table.columns
+    n_matches = 1 if is_plain else list(table.columns).count(name)
     if n_matches > 1:
         raise DataError(f"{n_matches} columns are named {show(name)}.", "Rename or remove all but one.")
     if n_matches == 0:

@@ -247,7 +247,8 @@ def whole_months(columns: Sequence[pd.Series]) -> bool:
 
 
 def _start_months(dates: np.ndarray) -> bool:
-    return bool((dates == dates.astype("M8[M]")).all())
+    # The conversion is slow, and the first dates nearly always show that the answer is no.
+    return all((part == part.astype("M8[M]")).all() for part in (dates[:100], dates))
 
 
 def _present_times(columns: Sequence[pd.Series]) -> list[np.ndarray]:

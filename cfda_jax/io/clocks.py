@@ -179,7 +179,8 @@ def ordered_times(frame: pd.DataFrame, table: pd.DataFrame, schema: Schema, opti
     zone = options.timezone if is_local else None
     if zone is not None:
         columns = [times.dt.tz_localize(None) for times in columns]
-    elif options.timezone is None and (is_local or is_clock) and local_time.may_go_back(table[first]):
+    may_repeat = options.timezone is None and (is_local or is_clock)
+    if may_repeat and local_time.may_go_back(table[first], table[list(schema.ids)]):
         local_time.refuse_repeated_hour(table[first], owners_of(table, schema))
     if options.overnight and is_clock:
         keys = [owners_of(table, schema), *written_dates(frame, schema)]

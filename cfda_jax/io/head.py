@@ -94,6 +94,8 @@ class Head:
         if cells.dtype.kind in "iuf" and cells.notna().any():
             return "number"
         text = self._sample(name)
+        if len(text) and not text.str.contains(r"\d").any():
+            return "label"
         kinds = (kind for kind, pattern in _KINDS.items() if mostly(text.str.fullmatch(f"(?:{pattern})")))
         return next(kinds, "label") if len(text) else "nothing"
 

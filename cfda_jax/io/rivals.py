@@ -99,6 +99,8 @@ class Rivals:
     def _dates_with_clocks(self, name: Label) -> list[tuple[Label, Label]]:
         """Pair a date with each spare time of day, or the reverse. Those that are named alike come alone."""
         head, pairs = self._head, []
+        if head.kind(name) == "timestamp":
+            return []
         coded = [date for date in self._of_kind("number") if may_be_dates(date, head.ticks(date).dropna().to_numpy())]
         if head.kind(name) == "day":
             pairs = [(name, clock) for clock in self._of_kind("clock") if not layouts.LENGTH.match(clock)]

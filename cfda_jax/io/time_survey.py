@@ -8,7 +8,7 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.layouts.local_time import DAY, HOUR, NO_TIME, steps_within
-from cfda_jax.data.layouts.placeholders import refuse_placeholders
+from cfda_jax.data.layouts.placeholders import may_be_placeholders, refuse_placeholders
 from cfda_jax.data.layouts.spell_lengths import count_fits, unit_by_rows, unit_in_header
 from cfda_jax.data.layouts.time_codes import PADDED_CLOCK, refuse_coded_column
 from cfda_jax.data.time_units import natural_unit, typed_clock
@@ -34,11 +34,13 @@ def _telling(times: pd.Series) -> pd.Series:
     if len(distinct) < N_TELLING:
         distinct = times = times.drop_duplicates()
     extremes = []
-    for _ in range(N_EXTREMES):
-        if len(times) > N_TELLING:
-            earliest, latest = times.argmin(), times.argmax()
-            extremes.append(times.iloc[[earliest, latest]])
-            times = times[(times > times.iloc[earliest]) & (times < times.iloc[latest])]
+    while len(times) > N_TELLING:
+        earliest, latest = times.argmin(), times.argmax()
+        extremes.append(times.iloc[[earliest, latest]])
+        # Behind a placeholder, the next extreme shows how far the real times reach.
+        if len(extremes) == N_EXTREMES or not may_be_placeholders(extremes[-1]):
+            break
+        times = times[(times > times.iloc[earliest]) & (times < times.iloc[latest])]
     return pd.concat([distinct.iloc[:N_TELLING], *extremes]).drop_duplicates()
 
 

@@ -15,6 +15,7 @@ HOUR = np.timedelta64(1, "h")
 DAY = np.timedelta64(1, "D")
 # Rows that follow one another so closely, and evenly, are a recording.
 _LONGEST_EPOCH = np.timedelta64(5, "m")
+_MOST_CHANGES = 100
 # A zone for each of the commonest rules by which clocks change.
 _ZONES = ("Europe/Paris", "Europe/London", "Europe/Athens", "America/New_York", "Australia/Sydney", "Pacific/Auckland")
 
@@ -79,10 +80,13 @@ def in_zone_by_order(columns: Sequence[pd.Series], owners: np.ndarray, zone: str
     return [in_zone(times, zone, mask) for times, mask in zip(columns, masks, strict=True)]
 
 
-def may_go_back(times: pd.Series) -> bool:
-    """Tell quickly whether any row is up to an hour before the one above it."""
+def may_go_back(times: pd.Series, ids: pd.DataFrame) -> bool:
+    """Tell quickly whether anyone's row may be up to an hour before the one above it."""
     steps = np.diff(times.to_numpy())
-    return bool(((steps < NO_TIME) & (steps >= -HOUR)).any())
+    rows = np.flatnonzero((steps < NO_TIME) & (steps >= -HOUR))
+    is_same_id = (ids.iloc[rows].reset_index(drop=True) == ids.iloc[rows + 1].reset_index(drop=True)).all(axis=1)
+    # A table that is sorted by time goes back only now and then, and perhaps between two individuals.
+    return bool(is_same_id.any() or 0 < len(rows) <= _MOST_CHANGES)
 
 
 def refuse_repeated_hour(times: pd.Series, owners: np.ndarray) -> None:

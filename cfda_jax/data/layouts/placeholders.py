@@ -122,6 +122,18 @@ def with_open_ends(
     return resolve_placeholders(table, names_of(ids) if end is None else (), first, names_of(end), is_extended)
 
 
+def may_be_placeholders(times: pd.Series) -> bool:
+    """Tell whether any of these times has a value that is used as a placeholder."""
+    if times.dtype.kind != DATES:
+        return bool(times.isin(_OPEN_NUMBERS).any())
+    dates = as_written(times)
+    return bool((_are_turns_of_years(dates) | np.isin(dates.to_numpy("M8[D]"), np.array(_ZERO_DAYS, "M8[D]"))).any())
+
+
+def _are_turns_of_years(dates: pd.Series) -> np.ndarray:
+    return (100 * dates.dt.month + dates.dt.day).isin([1230, 1231, 101]).to_numpy()
+
+
 def refuse_placeholders(times: pd.Series) -> None:
     """Raise if any of these distinct times, which include the extremes, may stand for none."""
     is_dated = times.dtype.kind == DATES
@@ -147,8 +159,8 @@ def _are_large_nines(times: pd.Series) -> np.ndarray:
 
 def _are_distant_marks(dates: pd.Series) -> np.ndarray:
     """Mask the days at the turn of a year that lie decades before, or after, the recent dates."""
-    years, days = dates.dt.year.to_numpy(), dates.dt.strftime("%m-%d")
-    is_turn = days.isin(["12-30", "12-31", "01-01"]).to_numpy()
+    years = dates.dt.year.to_numpy()
+    is_turn = _are_turns_of_years(dates)
     is_zero = np.isin(dates.to_numpy("M8[D]"), np.array(_ZERO_DAYS, "M8[D]"))
     is_early, is_late = is_turn & (years < _EARLY_YEAR), is_turn & (years >= _LATE_YEAR)
     real_years = years[~(is_early | is_zero | is_late)]

@@ -18,6 +18,9 @@ def leading_rows(owners: np.ndarray) -> np.ndarray:
 
     A stream begins with just these rows, so whatever is judged by them is judged as in the whole table.
     """
+    first, others = owners[:N_LEADING_ROWS], owners[N_LEADING_ROWS:]
+    if len(others) and (np.diff(first) >= 0).all() and others.min() >= first[-1]:
+        return np.arange(N_LEADING_ROWS)
     rows_so_far = np.cumsum(np.bincount(owners))
     last_owner = np.searchsorted(rows_so_far, N_LEADING_ROWS)
     rows = np.flatnonzero(owners <= last_owner)
