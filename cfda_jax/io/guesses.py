@@ -148,7 +148,14 @@ def _states(matcher: Matcher, ids: Ids, free: list[Label]) -> list[Label]:
     named = matcher.candidates("state", layouts.STATE) or layouts.OUTCOME.among(head, free)
     if named:
         return [name for name in named if not head.is_switch(name)] or named
-    other_names = layouts.ANY_LIFECYCLE, layouts.OLD_STATE, layouts.ANY_ID, layouts.STAFF
+    other_names = (
+        layouts.ANY_LIFECYCLE,
+        layouts.OLD_STATE,
+        layouts.ANY_ID,
+        layouts.STAFF,
+        layouts.REMARK,
+        layouts.TIME[0],
+    )
     columns = [name for name in free if not any(names.match(name) for names in other_names)]
     columns = [name for name in columns if head.varies(name, ids) or not head.repeats(ids)]
     labels = [name for name in columns if head.kind(name) == "label" and not head.is_switch(name)]

@@ -71,7 +71,8 @@ _ENDS = "end|stop|finish|offset|exit|tstop|enddate|endtime|stoptime|discharge|di
 _UNITS = "ms|s|secs?|seconds|mins?|minutes|h|hrs|hours|days|weeks|months|years"
 _CLOCKS = f"time|timestamp|date|datetime|day|week|month|year|age|at|dt|{_UNITS}"
 _IN_UNITS = f"( ({_CLOCKS}|in))*"
-_NO_REMARK = "(?!(comment|note|remark)s? )"
+_REMARKS = "(comment|note|remark)s?"
+_NO_REMARK = f"(?!{_REMARKS} )"
 PERIOD = Names("years?|age|wave|period")
 ANY_TIME = Names(
     _without(f"{_STARTS}|{_ENDS}|birth|death|duration|complete")
@@ -82,6 +83,7 @@ ANY_TIME = Names(
 ACTUAL_TIME = Names(_without("due|deadline|planned|expected|target|close") + ANY_TIME.pattern, Head.is_time)
 PLAIN_BOUND = Names(f"({_STARTS}|{_ENDS}){_IN_UNITS}")
 # On their own, "from" and "to" more often hold states.
+REMARK = Names(_REMARKS)
 ANY_START = Names(rf"(?!from$){_NO_REMARK}(\w+ )?({_STARTS}){_IN_UNITS}", Head.is_time)
 ANY_END = Names(rf"(?!to$){_NO_REMARK}(\w+ )?({_ENDS}){_IN_UNITS}", Head.is_time)
 COMPLETION = Names(

@@ -26,6 +26,7 @@ from cfda_jax.io.matcher import Matcher, NoReadingError
 from cfda_jax.io.options import Options, normalised
 from cfda_jax.io.rows import without_empty_rows
 from cfda_jax.io.schema import FILE, Schema
+from cfda_jax.wording import joined
 
 N_TRIAL_PATHS = 100
 
@@ -110,9 +111,7 @@ def _check_options(schema: Schema, options: Options) -> None:
     for option, is_given in given.items():
         takers = [name for name, layout in layouts.LAYOUTS.items() if option in layout.options]
         if is_given and schema.layout not in takers:
-            raise DataError(
-                f"{option} is for {listing(takers, 9)}, and the layout is {schema.layout}.", "Leave it out."
-            )
+            raise DataError(f"{option} is for {joined(takers)}, and the layout is {schema.layout}.", "Leave it out.")
     if options.lifecycle and schema.layout not in ("events", "switches"):
         raise DataError(f"lifecycle is for rows with one time, and the layout is {schema.layout}.", "Leave it out.")
 

@@ -60,7 +60,7 @@ def _undecodable(path: Path, cause: str) -> DataError:
     for encoding, meaning in _OFFERED.items():
         with suppress(UnicodeError):
             text = codecs.getincrementaldecoder(encoding)().decode(start)
-            if "\0" not in text and (_count_lines(text) or "<" in text):
+            if "\0" not in text and (_count_lines(text) > 1 or text.lstrip().startswith("<")):
                 reading = Reading(meaning, {"encoding": encoding})
                 return DataError(cause, _REMEDY.format("encoding="), _REMEDY.format("--encoding"), [reading])
     otherwise = " If it is no text, export it as CSV, xlsx or Parquet."
