@@ -12,7 +12,6 @@ from cfda_jax.arrays import ratio
 from cfda_jax.basis.base import BasisChoice
 from cfda_jax.cohort.trajectories import Cohort, records_of
 from cfda_jax.components.decomposition import Decomposition
-from cfda_jax.components.expected import predicted_distances
 from cfda_jax.components.scoring import has_unknown_time
 from cfda_jax.components.summed import SummedCohort
 from cfda_jax.components.total_variance import StateIntegrals
@@ -25,6 +24,7 @@ from cfda_jax.errors import DataError, check_choice, listing, show
 from cfda_jax.estimator.component_model import component_names
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.estimator.projection import map_paths
+from cfda_jax.follow_up.expected import predicted_distances
 from cfda_jax.kernels.components.distances import MeanCurves, outlyingness
 from cfda_jax.kernels.components.influence import EstimatedWeights, FittedComponents, mfpca_influence
 from cfda_jax.kernels.components.spectrum import Metric

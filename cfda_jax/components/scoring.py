@@ -13,7 +13,6 @@ from cfda_jax.cohort.trajectories import Cohorts, records_of
 from cfda_jax.components.censored import summarise_censored
 from cfda_jax.components.censored_cohort import CensoredCohort
 from cfda_jax.components.censored_influence import influence_under_censoring
-from cfda_jax.components.expected import predicted_scores
 from cfda_jax.components.functions import ComponentFunctions
 from cfda_jax.components.summary import summarise
 from cfda_jax.data.aliases import Scores
@@ -28,6 +27,7 @@ from cfda_jax.engine.sources import batches_of
 from cfda_jax.engine.totals import empty_stream
 from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.estimator.projection import cached_features, project
+from cfda_jax.follow_up.expected import predicted_scores
 from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.kernels.components.influence import Component
 from cfda_jax.kernels.components.scores import Projection

@@ -11,7 +11,6 @@ from jaxtyping import Float
 
 from cfda_jax.basis.base import BasisChoice, bind_basis, check_size
 from cfda_jax.basis.bspline import BSpline
-from cfda_jax.components.expected import predicted_scores
 from cfda_jax.components.scoring import has_unknown_time
 from cfda_jax.covariates.cases import CompleteCases
 from cfda_jax.covariates.groups import INTERNAL_SEED, BatchGroups
@@ -28,6 +27,7 @@ from cfda_jax.engine.sources import whole_cohort
 from cfda_jax.engine.totals import merge_over_batches
 from cfda_jax.errors import DataError
 from cfda_jax.estimator.projection import cached_features, project
+from cfda_jax.follow_up.expected import predicted_scores
 from cfda_jax.follow_up.occupancy import Occupancy, counting_of
 from cfda_jax.follow_up.overview import Overview
 from cfda_jax.follow_up.product_limit import ProductLimit
