@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.censoring import observed
-from cfda_jax.data.concatenation import concatenate
 from cfda_jax.data.records import Records
 from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sampling import seed_of
@@ -26,7 +26,7 @@ from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.imports import IMPORTING
 from cfda_jax.kernels.censoring.grid import STEPS
-from cfda_jax.simulate.null_cohorts import draw_null_cohort
+from cfda_jax.simulate.null_cohorts import draw_null_cohorts
 
 # So many individuals are clustered, and as many in each null cohort.
 SAMPLE_SIZE = 600
@@ -121,11 +121,8 @@ def against_one_population(
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit itself has given them
         model = _with_components(model, records, n_scored)
         chains = _null_chain(model, records, runner)
-        copies = sample.take(np.tile(np.arange(len(sample)), n_resamples))
-        null_cohorts = draw_null_cohort(rng, runner, chains, copies)
-        # They are scored in one call, so that one program serves them all.
-        all_cohorts = concatenate([sample.in_states(null_cohorts.states), null_cohorts])
-        scores = np.asarray(model.transform(Trajectories(all_cohorts)))[:, :n_scored]
+        batches = chain([sample], draw_null_cohorts(rng, runner, chains, sample, n_resamples))
+        scores = np.asarray(model.transform(map(Trajectories, batches)))[:, :n_scored]
 
     scores_by_cohort = np.split(scores, 1 + n_resamples)
     tasks = (partial(_silhouette, cohort_scores, n_components, n_clusters) for cohort_scores in scores_by_cohort)

@@ -57,18 +57,22 @@ def sorted_by_path(steps: list[Steps]) -> Walks:
     return Walks(times[order], codes[order], lengths=np.bincount(owners))
 
 
-def draw_outcomes(
-    rng: np.random.Generator, probabilities: Float[np.ndarray, "row outcome"], rows: Int[np.ndarray, " draw"]
-) -> Int[np.ndarray, " draw"]:
-    """Draw an outcome for each entry of `rows`, with chances in proportion to that row of `probabilities`."""
-    n_rows, n_outcomes = probabilities.shape
-    cumulative = np.cumsum(probabilities, axis=1)
-    totals = cumulative[:, -1:]
-    cumulative = np.divide(cumulative, totals, out=np.ones_like(cumulative), where=totals > 0)
-    # Row r is moved to [r, r + 1], so that one search serves all rows. Rounding must not move a draw to the next row.
-    shifted = cumulative + np.arange(n_rows)[:, None]
-    targets = np.minimum(rows + rng.random(len(rows)), np.nextafter(rows + 1.0, 0))
-    return np.searchsorted(shifted.ravel(), targets, side="right") % n_outcomes
+class Outcomes:
+    """A table of distributions to draw from. The chances of a row's outcomes are in proportion to its entries."""
+
+    def __init__(self, probabilities: Float[np.ndarray, "row outcome"]) -> None:
+        n_rows, self._n_outcomes = probabilities.shape
+        cumulative = np.cumsum(probabilities, axis=1)
+        totals = cumulative[:, -1:]
+        cumulative = np.divide(cumulative, totals, out=np.ones_like(cumulative), where=totals > 0)
+        # Row r is moved to [r, r + 1], so that one search serves all rows.
+        self._shifted = (cumulative + np.arange(n_rows)[:, None]).ravel()
+
+    def draw(self, rng: np.random.Generator, rows: Int[np.ndarray, " draw"]) -> Int[np.ndarray, " draw"]:
+        """Draw an outcome from each of these rows."""
+        # Rounding must not move a draw to the next row.
+        targets = np.minimum(rows + rng.random(len(rows)), np.nextafter(rows + 1.0, 0))
+        return self._shifted.searchsorted(targets, side="right") % self._n_outcomes
 
 
 def walk_from(
@@ -86,6 +90,7 @@ def walk_from(
     """
     n_states = matrices.shape[-1]
     is_transient = matrices.max(axis=-1) > 0
+    next_states = Outcomes(matrices.reshape(-1, n_states))
     # These three hold the latest record of each path that is still under way.
     owners = np.arange(len(clusters))
     times = np.full(len(clusters), float(start))
@@ -102,7 +107,7 @@ def walk_from(
         sojourns[can_leave] = draw_sojourns(clusters[owners[can_leave]], codes[can_leave])
         # Time advances even if a sojourn is lost in rounding.
         jump_times = np.maximum(times + sojourns, np.nextafter(times, np.inf))
-        targets = draw_outcomes(rng, matrices.reshape(-1, n_states), clusters[owners] * n_states + codes)
+        targets = next_states.draw(rng, clusters[owners] * n_states + codes)
 
         times = np.minimum(jump_times, ends[owners])
         codes = np.where(times < ends[owners], targets, codes)
@@ -124,5 +129,5 @@ def walk(
     ends: Float[np.ndarray, " path"],
 ) -> Walks:
     """Simulate each path from time 0, in a first state that is drawn from `initial`."""
-    first_codes = draw_outcomes(rng, initial[None], np.zeros(len(clusters), int))
+    first_codes = Outcomes(initial[None]).draw(rng, np.zeros(len(clusters), int))
     return walk_from(rng, clusters, first_codes, matrices, draw_sojourns, ends)
