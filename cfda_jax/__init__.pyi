@@ -11,6 +11,7 @@ from .basis.polynomial import Polynomial as Polynomial
 from .basis.step import Step as Step
 from .clustering.one_population import cluster_test as cluster_test
 from .clustering.stability import cluster_stability as cluster_stability
+from .clustering.typology import Typology as Typology
 from .clustering.ward import Ward as Ward
 from .cohort.trajectories import Trajectories as Trajectories
 from .components.encoding import OptimalEncoding as OptimalEncoding

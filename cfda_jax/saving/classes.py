@@ -27,6 +27,7 @@ SAVED_CLASSES = {
     "Polynomial": SavedClass("basis.polynomial.Polynomial"),
     "BoundStep": SavedClass("basis.step.BoundStep"),
     "Step": SavedClass("basis.step.Step"),
+    "Typology": SavedClass("clustering.typology.Typology"),
     "Ward": SavedClass("clustering.ward.Ward"),
     "OptimalEncoding": SavedClass("components.encoding.OptimalEncoding"),
     "CategoricalMFPCA": SavedClass("components.mfpca.CategoricalMFPCA"),
