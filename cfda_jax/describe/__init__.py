@@ -3,8 +3,10 @@
 from cfda_jax.describe.basics import jump_counts, summary, time_spent, transition_counts
 from cfda_jax.describe.joint import joint_probabilities
 from cfda_jax.describe.medoids import representatives
+from cfda_jax.describe.odds_ratios import membership
 from cfda_jax.describe.sensory import dominance_levels, frequent_states, states_chosen
 from cfda_jax.describe.shares import state_at, state_probabilities
+from cfda_jax.describe.type_table import types
 from cfda_jax.describe.variety import diversity, entropy
 from cfda_jax.describe.workflow import endings, routes, time_between, waits
 
@@ -16,6 +18,7 @@ __all__ = [
     "frequent_states",
     "joint_probabilities",
     "jump_counts",
+    "membership",
     "representatives",
     "routes",
     "state_at",
@@ -25,5 +28,6 @@ __all__ = [
     "time_between",
     "time_spent",
     "transition_counts",
+    "types",
     "waits",
 ]

@@ -5,19 +5,19 @@ the share of the group in that state. So no matrix of distances is needed.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from numpy.typing import ArrayLike
 
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_as_read
 from cfda_jax.data.censoring import hides_time, observed
 from cfda_jax.data.checks import refuse_overlaps
 from cfda_jax.data.implied import as_modelled
 from cfda_jax.data.records import Records
-from cfda_jax.data.selection import by_id
 from cfda_jax.data.window import common_window
+from cfda_jax.describe.grouping import groups_of
 from cfda_jax.describe.shares import state_probabilities
 from cfda_jax.errors import DataError, check_count, show
 
@@ -27,7 +27,7 @@ TIE_DECIMALS = 9
 SMALLEST_WEIGHT = 1e-300
 
 
-def representatives(paths: Cohort, labels: ArrayLike | None = None, n: int = 1) -> pd.DataFrame:
+def representatives(paths: Cohort, labels: Any = None, n: int = 1) -> pd.DataFrame:
     """Find the most typical paths: those with the least mean time in another state than the rest of their group.
 
     This is the exact medoid for the Hamming distance, without a matrix of distances. In a censored cohort the whole
@@ -37,8 +37,9 @@ def representatives(paths: Cohort, labels: ArrayLike | None = None, n: int = 1) 
     ----------
     paths : Trajectories or events table
         The cohort.
-    labels : array-like, Series or None
-        The group of each individual, such as a cluster. A Series is matched by id.
+    labels : Typology, array-like, Series or None
+        A fitted typology, or the group of each individual. Those with the label -1 or with none are left out. A Series
+        is matched by id.
     n : int
         How many to find in each group.
 
@@ -59,7 +60,11 @@ def representatives(paths: Cohort, labels: ArrayLike | None = None, n: int = 1) 
     refuse_overlaps(records, "The distance between paths")
     records = replace(records, is_censored_unasked=False)
     start, end = common_window(records)
-    grouping = _grouping(records, labels)
+    grouping = groups_of(records_as_read(paths), np.zeros(len(records), int) if labels is None else labels)
+    if grouping.isna().any():
+        members = np.flatnonzero(grouping.notna())
+        records = records.take(members)
+        grouping = grouping[members]
 
     groups = grouping.codes.astype(np.intp)
     group_stops = np.cumsum(np.bincount(groups))
@@ -87,20 +92,6 @@ def representatives(paths: Cohort, labels: ArrayLike | None = None, n: int = 1) 
     nearest = np.concatenate(nearest_by_group)
     table = pd.DataFrame({"id": records.ids[nearest].to_flat_index(), "distance": distances[nearest]})
     return table if labels is None else table.assign(label=np.asarray(grouping[nearest]))
-
-
-def _grouping(records: Records, labels: ArrayLike | None) -> pd.Categorical:
-    """Give each path's group. Without labels, all are in one."""
-    if labels is None:
-        labels = np.zeros(len(records), int)
-    else:
-        labels = by_id(labels, records.ids, "labels", row_numbers=records.row_numbers)
-    grouping = pd.Categorical(labels).remove_unused_categories()
-    if len(grouping) != len(records) or grouping.isna().any():
-        raise DataError(
-            f"There are {grouping.notna().sum():,} labels for {len(records):,} individuals.", "Give one for each."
-        )
-    return grouping
 
 
 def _shared_time(records: Records, groups: Int[np.ndarray, " path"]) -> Float[np.ndarray, " path"]:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.selection import by_id
+from cfda_jax.describe.grouping import as_categories
 from cfda_jax.errors import DataError, listing
 
 MAX_GROUPS = 100
@@ -25,11 +26,11 @@ def chosen_codes(states: Sequence[Label], chosen: Any) -> list[int]:
 
 
 def as_groups(groups: Any, ids: Any) -> pd.Categorical:
-    """Give the group of each individual. A Series is matched by id if its index holds the ids."""
-    groups = by_id(groups, ids if isinstance(ids, pd.Index) else None, "groups")
-    if len(groups) != len(ids):
-        raise DataError(f"There are {len(groups):,} groups for {len(ids):,} individuals.", "Give one for each.")
-    grouping = pd.Categorical(groups).remove_unused_categories()
+    """Give the group of each individual, of which -1 is none. A Series is matched by id if its index holds the ids."""
+    groups = getattr(groups, "labels_", groups)
+    grouping = as_categories(by_id(groups, ids if isinstance(ids, pd.Index) else None, "groups"))
+    if len(grouping) != len(ids):
+        raise DataError(f"There are {len(grouping):,} groups for {len(ids):,} individuals.", "Give one for each.")
     n_groups = len(grouping.categories)
     if not 1 <= n_groups <= MAX_GROUPS:
         raise DataError(f"There are {n_groups:,} groups.", f"A picture can show 1 to {MAX_GROUPS}.")

@@ -10,11 +10,13 @@ import cfda_jax.describe as describe
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.aliases import Times
 from cfda_jax.data.records import Records
+from cfda_jax.errors import DataError
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.figures import panel
+from cfda_jax.plot.groups import draw_shares, group_panels
 from cfda_jax.plot.labels import height_for_legend, label_rows, legend, literal, row_height, separate_thousands
 from cfda_jax.plot.occupation import aalen_johansen
-from cfda_jax.plot.style import INK, PALETTE, Colors, dash, state_colors
+from cfda_jax.plot.style import INK, PALETTE, Colors, state_colors
 from cfda_jax.plot.time_axis import label_durations, label_time, time_scale_of
 
 # Values span magnitudes if the largest is so many times their lower quartile, which is taken from at most so many.
@@ -211,11 +213,12 @@ def state_probabilities(
     paths: Cohort | AalenJohansen,
     times: Times | None = None,
     prolong: bool | None = None,
-    ribbon: bool = False,
+    ribbon: bool | None = None,
     *,
+    groups: Any = None,
     colors: Colors = None,
     ax: Axes | None = None,
-) -> Axes:
+) -> Any:
     """Draw the share of individuals in each state over time.
 
     Parameters
@@ -226,8 +229,14 @@ def state_probabilities(
         The times, as in `describe.state_probabilities`.
     prolong : bool or None
         As in `describe.state_probabilities`, which by default allows for unequal follow-up.
-    ribbon : bool
-        Whether to stack the shares, in place of a line for each.
+    ribbon : bool or None
+        Whether to stack the shares, in place of a line for each. By default only the panels of groups are stacked,
+        unless states overlap.
+    groups : Typology, array-like, Series or None
+        A fitted typology, or the group of each individual. Each gets a panel, and those with the label -1 or with none
+        are left out. Under censoring a fitted typology or clustering shows its members' expected paths, as in
+        `describe.types`. Plain labels are taken for groups such as the sexes, which do not follow from the paths, and
+        each has its own Aalen-Johansen estimate.
     colors : mapping, list or None
         A colour for each state.
     ax : Axes or None
@@ -235,8 +244,8 @@ def state_probabilities(
 
     Returns
     -------
-    Axes
-        The axes.
+    Axes or ndarray of Axes
+        The axes, or with `groups` those of each panel.
 
     Examples
     --------
@@ -244,6 +253,12 @@ def state_probabilities(
     >>> paths = cf.simulate.birth_death(200, random_state=0)
     >>> axes = cf.plot.state_probabilities(paths, ribbon=True)
     """
+    if groups is not None:
+        if isinstance(paths, AalenJohansen) or ax is not None:
+            raise DataError(
+                "With groups, this makes a figure of its own from the paths.", "Give the cohort, and no ax."
+            )
+        return group_panels(paths, groups, times, prolong, ribbon, colors)
     if isinstance(paths, AalenJohansen):
         if times is None and not ribbon:
             return aalen_johansen(paths, colors=colors, ax=ax)
@@ -258,15 +273,7 @@ def state_probabilities(
     grid = table.index.to_numpy()
 
     ax = panel(ax, height=height_for_legend(states))
-    shades = state_colors(states, colors)
-    marks: list[Any] = []
-    if ribbon:
-        ax.stackplot(grid, table.fillna(0).to_numpy().T, colors=shades, step="post", linewidth=0)
-        marks += shades
-    else:
-        for code, probabilities in enumerate(table.to_numpy().T):
-            marks += ax.step(grid, probabilities, where="post", color=shades[code], linestyle=dash(code))
-    ax.margins(x=0, y=0 if ribbon else 0.03)
+    marks = draw_shares(ax, table, state_colors(states, colors), bool(ribbon))
     ax.set_ylabel("Probability among those observed" if prolong is False else "Probability")
     label_time(ax, scale, (grid[0], grid[-1]))
     ax.set_ylim(bottom=0)

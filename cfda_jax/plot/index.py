@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
-from numpy.typing import ArrayLike
 
 from cfda_jax.cohort.trajectories import Cohort, records_of
 from cfda_jax.data.aliases import Label
@@ -15,6 +14,7 @@ from cfda_jax.data.recoding import merge_repeats
 from cfda_jax.data.records import Records
 from cfda_jax.data.selection import by_id
 from cfda_jax.data.window import Window
+from cfda_jax.describe.grouping import is_typology
 from cfda_jax.errors import DataError
 from cfda_jax.plot.arguments import as_groups
 from cfda_jax.plot.figures import panel
@@ -44,7 +44,7 @@ STEP_SPREAD = 0.3
 
 
 def paths(
-    paths: Cohort, groups: ArrayLike | None = None, sort: Any = None, *, colors: Colors = None, ax: Axes | None = None
+    paths: Cohort, groups: Any = None, sort: Any = None, *, colors: Colors = None, ax: Axes | None = None
 ) -> Axes:
     """Draw each individual as a line, coloured by state.
 
@@ -54,9 +54,9 @@ def paths(
     ----------
     paths : Trajectories or events table
         The cohort.
-    groups : array-like, Series or None
-        The group of each individual. A Series is matched by id. Those without one are left out, and counted on the
-        axis.
+    groups : Typology, array-like, Series or None
+        A fitted typology, or the group of each individual. A Series is matched by id. Those with the label -1 or with
+        none are left out, and counted on the axis.
     sort : bool, array-like, Series or None
         True sorts by the first states and the time of the first jump. Or give a value per individual.
     colors : mapping, list or None
@@ -76,6 +76,8 @@ def paths(
     >>> axes = cf.plot.paths(paths, sort=True)
     """
     records = records_of(paths)
+    if is_typology(groups):
+        groups = groups.predict(paths)
     grouping = None if groups is None else as_groups(groups, records.ids)
     group_codes = np.zeros(len(records), int) if grouping is None else grouping.codes
     # Those without a group have the code -1, and so are sorted first.
