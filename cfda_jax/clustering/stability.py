@@ -13,9 +13,11 @@ from sklearn.base import clone
 from sklearn.utils import _safe_indexing
 
 from cfda_jax.arrays import ratio
+from cfda_jax.clustering.k_means import cluster_scores
+from cfda_jax.clustering.typology import Typology
 from cfda_jax.clustering.ward import Ward
 from cfda_jax.cohort.trajectories import Trajectories, records_of
-from cfda_jax.covariates.groups import unit_keys
+from cfda_jax.covariates.groups import has_frequencies, unit_keys
 from cfda_jax.data.aliases import RandomState
 from cfda_jax.data.selection import by_id
 from cfda_jax.engine.runner import Runner
@@ -36,6 +38,8 @@ class _Clustering(NamedTuple):
     """The weights that the clusterer is given beside scores."""
     case_weights: Float[np.ndarray, " individual"]
     """The same weights, or those that paths carry, or ones."""
+    are_frequencies: bool
+    """Whether a resample draws the individuals that the weights count, and not whole rows."""
 
     @property
     def n_clusters(self) -> int:
@@ -71,35 +75,57 @@ def _clone_with_choices(clusterer: Any, n_clusters: int, seed: int) -> Any:
     return model.set_params(**{name: choice for name, choice in choices.items() if name in parameters})
 
 
+def _cluster_resample(
+    clustering: _Clustering, n_draws: Int[np.ndarray, " individual"], seed: int
+) -> Int[np.ndarray, " drawn"]:
+    """Cluster a resample anew, and give one label for each individual who is in it."""
+    clusterer = clustering.clusterer
+    drawn = np.flatnonzero(n_draws)
+    counts = n_draws[drawn]
+    if isinstance(clusterer, Typology):
+        # The distance depends on the basis alone, so the MFPCA need not be fitted again.
+        scores = np.asarray(clusterer.mfpca_.transform(clustering.data[drawn]))
+        weights = counts.astype(float) if clustering.are_frequencies else counts * clustering.case_weights[drawn]
+        return cluster_scores(Runner(clusterer.compute), scores, weights, clustering.n_clusters, seed).labels
+    rows = np.repeat(drawn, counts)
+    model = _clone_with_choices(clusterer, clustering.n_clusters, seed)
+    sample_weight = None if clustering.sample_weight is None else clustering.sample_weight[rows]
+    labels = _fit_predict(model, _safe_indexing(clustering.data, rows), sample_weight)
+    return labels[np.cumsum(counts) - 1]
+
+
 def _resample_jaccard(
     clustering: _Clustering, n_draws: Int[np.ndarray, " individual"], seed: int
 ) -> Float[np.ndarray, " cluster"]:
     """Cluster a resample, and give each cluster's Jaccard index with its best match, or NaN if it was not drawn."""
-    rows = np.repeat(np.arange(len(n_draws)), n_draws)
-    model = _clone_with_choices(clustering.clusterer, clustering.n_clusters, seed)
-    sample_weight = None if clustering.sample_weight is None else clustering.sample_weight[rows]
-    new_labels = _fit_predict(model, _safe_indexing(clustering.data, rows), sample_weight)
-
+    new_labels = _cluster_resample(clustering, n_draws, seed)
     # Each individual counts once, however often drawn.
+    is_drawn = n_draws > 0
     intersections = np.zeros((clustering.n_clusters, new_labels.max() + 1))
-    np.add.at(intersections, (clustering.labels[rows], new_labels), clustering.case_weights[rows] / n_draws[rows])
+    np.add.at(intersections, (clustering.labels[is_drawn], new_labels), clustering.case_weights[is_drawn])
     sizes = intersections.sum(axis=1)
     unions = sizes[:, None] + intersections.sum(axis=0) - intersections
     return np.where(sizes > 0, ratio(intersections, unions).max(axis=1), np.nan)
 
 
 def _resample_tasks(
-    clustering: _Clustering,
-    units: Int[np.ndarray, " individual"],
-    n_resamples: int,
-    max_size: int,
-    rng: np.random.Generator,
+    clustering: _Clustering, units: np.ndarray, n_resamples: int, max_size: int | None, rng: np.random.Generator
 ) -> Iterator[Callable[[], np.ndarray]]:
-    """Draw the units of each resample with replacement, and yield the task that clusters it."""
-    n_units = units.max() + 1
+    """Draw the units of each resample with replacement, and yield the task that clusters it.
+
+    Those who have no cluster, or no weight, are never drawn.
+    """
+    is_counted = (clustering.labels >= 0) & (clustering.case_weights > 0)
+    weights = clustering.case_weights[is_counted]
+    counted_units, _ = pd.factorize(units[is_counted])
+    n_units = round(weights.sum()) if clustering.are_frequencies else counted_units.max() + 1
+    size = min(n_units, max_size or n_units)
     for _ in range(n_resamples):
-        drawn_units = rng.integers(n_units, size=min(n_units, max_size))
-        n_draws = np.bincount(drawn_units, minlength=n_units)[units]
+        n_draws = np.zeros(len(units), int)
+        if clustering.are_frequencies:
+            n_draws[is_counted] = rng.multinomial(size, weights / weights.sum())
+        else:
+            n_draws[is_counted] = np.bincount(rng.integers(n_units, size=size), minlength=n_units)[counted_units]
         yield partial(_resample_jaccard, clustering, n_draws, _draw_seed(rng))
 
 
@@ -112,23 +138,27 @@ def mean_jaccard(
     sample_weight: np.ndarray | None = None,
     max_size: int | None = None,
 ) -> pd.Series:
-    """Average each cluster's Jaccard index over resamples, which hold at most `max_size` individuals or units."""
+    """Average each cluster's Jaccard index over resamples, which hold at most `max_size` individuals or units.
+
+    `data` is the scores for Ward, and the paths for a mixture or a fitted typology. Labels of -1 are left out.
+    """
     n_individuals = len(labels)
-    max_size = max_size or n_individuals
     units = np.arange(n_individuals)
     case_weights = np.ones(n_individuals) if sample_weight is None else sample_weight
+    are_frequencies = False
     if isinstance(data, Trajectories):
         records = records_of(data)
         case_weights = records.weights
+        are_frequencies = isinstance(clusterer, Typology) and has_frequencies(records)
         keys = unit_keys(records)
         if keys is not None:
             units, _ = pd.factorize(keys)
-    clustering = _Clustering(clusterer, data, labels, sample_weight, case_weights)
+    clustering = _Clustering(clusterer, data, labels, sample_weight, case_weights, are_frequencies)
     tasks = _resample_tasks(clustering, units, n_resamples, max_size, rng)
 
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit itself has given them
         # EM keeps to one core. Large resamples take turns, since each has the whole budget of memory.
-        if _is_mixture(clusterer) and min(n_individuals, max_size) <= MAX_PATHS_SIDE_BY_SIDE:
+        if _is_mixture(clusterer) and min(n_individuals, max_size or n_individuals) <= MAX_PATHS_SIDE_BY_SIDE:
             runner = Runner(clusterer.compute)
             indices = list(runner.map(tasks, n_threads=None if runner.can_overlap_totals else 1))
         else:
@@ -143,19 +173,23 @@ def _check_weights(weights: np.ndarray, data: Any) -> None:
         raise DataError("Paths carry their own weights.", "Leave sample_weight out.")
 
 
-def _labels_to_judge(
+def _fit_if_needed(
     clusterer: Any, data: Any, sample_weight: np.ndarray | None, rng: np.random.Generator
-) -> Int[np.ndarray, " individual"]:
-    """Give the clusters of a fitted clusterer, or else fit a copy."""
+) -> tuple[Any, Int[np.ndarray, " individual"]]:
+    """Give a fitted clusterer and its clusters of the data, or else fit a copy."""
+    is_fitted = hasattr(clusterer, "n_clusters_")
+    if is_fitted and isinstance(clusterer, Typology):
+        # The paths may come in another order than in the fit.
+        return clusterer, clusterer.predict(data)
     if len(getattr(clusterer, "labels_", ())) == len(data):
-        return np.asarray(clusterer.labels_)
-    if hasattr(clusterer, "n_clusters_"):
-        return np.asarray(clusterer.predict(data))
+        return clusterer, np.asarray(clusterer.labels_)
+    if is_fitted:
+        return clusterer, np.asarray(clusterer.predict(data))
     model = clone(clusterer)
     parameters = model.get_params()
     if "random_state" in parameters and parameters["random_state"] is None:
         model.set_params(random_state=_draw_seed(rng))
-    return _fit_predict(model, data, sample_weight)
+    return model, _fit_predict(model, data, sample_weight)
 
 
 def cluster_stability(
@@ -172,10 +206,10 @@ def cluster_stability(
 
     Parameters
     ----------
-    clusterer : Ward or MarkovMixture
-        The model. If it is fitted, its own clusters are judged.
+    clusterer : Typology, Ward or MarkovMixture
+        The model. If it is fitted, its own clusters are judged. Every resample has their number.
     data : array-like or Trajectories
-        The scores for Ward, or the paths for a mixture.
+        The scores for Ward, or the paths for a typology or a mixture.
     n_resamples : int
         The number of resamples, each of which costs a fit.
     random_state : int, Generator or None
@@ -198,9 +232,9 @@ def cluster_stability(
     if not hasattr(clusterer, "fit_predict"):
         raise DataError(
             f"{type(clusterer).__name__} finds no clusters.",
-            "Give cf.Ward with scores, or cf.MarkovMixture with paths.",
+            "Give cf.Ward with scores, or cf.Typology or cf.MarkovMixture with paths.",
         )
-    if _is_mixture(clusterer):
+    if _is_mixture(clusterer) or isinstance(clusterer, Typology):
         data = Trajectories(records_of(data))
     sample_weight = by_id(sample_weight, data.index if isinstance(data, pd.DataFrame) else None, "sample_weight")
     weights = None if sample_weight is None else np.asarray(sample_weight, float)
@@ -208,5 +242,5 @@ def cluster_stability(
     if weights is not None:
         _check_weights(weights, data)
 
-    labels = _labels_to_judge(clusterer, data, weights, rng)
+    clusterer, labels = _fit_if_needed(clusterer, data, weights, rng)
     return mean_jaccard(clusterer, data, labels, n_resamples, rng, weights)

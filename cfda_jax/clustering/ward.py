@@ -111,7 +111,9 @@ def _group_means(points: Points, weights: Weights, groups: Groups) -> Float[np.n
     return sums / np.bincount(groups, weights)[:, None]
 
 
-def _selection_table(tree: _Tree, points: Points, weights: Weights, rng: np.random.Generator) -> pd.DataFrame:
+def _selection_table(
+    tree: _Tree, points: Points, weights: Weights, asked_count: int | None, rng: np.random.Generator
+) -> pd.DataFrame:
     """Tabulate what speaks for each number of clusters, as `Ward.selection_` describes it."""
     with IMPORTING:
         from sklearn.metrics import silhouette_score
@@ -125,8 +127,11 @@ def _selection_table(tree: _Tree, points: Points, weights: Weights, rng: np.rand
     if len(points) > SILHOUETTE_SAMPLE or np.ptp(weights) > 0:
         sample = rng.choice(len(points), SILHOUETTE_SAMPLE, p=weights / weights.sum())
 
+    counts = list(COMPARED_COUNTS[: len(tree.leaf_weights) - 1])
+    if asked_count is not None and asked_count > COMPARED_COUNTS[-1]:
+        counts.append(asked_count)
     rows = {}
-    for n_clusters in COMPARED_COUNTS[: len(tree.leaf_weights) - 1]:
+    for n_clusters in counts:
         labels = tree.cut(n_clusters)[tree.leaves[sample]]
         has_silhouette = 1 < len(set(labels)) < len(labels)
         between_sum_of_squares = (heights[: n_clusters - 1] ** 2).sum() / 2
@@ -164,6 +169,8 @@ class Ward(ClusterMixin, Model):
         variance `explained`, and the `silhouette` on a sample.
     n_clusters_ : int
         The number of clusters.
+    silhouette_ : float
+        The mean silhouette of the clusters, which is their row of `selection_`.
     exact_ : bool
         Whether the tree is exact.
 
@@ -232,7 +239,7 @@ class Ward(ClusterMixin, Model):
         leaf_centres = _group_means(points, weights, leaves)
         tree = _Tree(ward_linkage(leaf_centres, leaf_weights), leaves, leaf_weights)
         if with_selection or self.n_clusters is None:
-            self.selection_ = _selection_table(tree, points, weights, rng)
+            self.selection_ = _selection_table(tree, points, weights, self.n_clusters, rng)
         n_clusters = self.n_clusters or int(self.selection_["silhouette"].fillna(-1).idxmax())
         leaf_labels = tree.cut(n_clusters)
 
@@ -259,6 +266,11 @@ class Ward(ClusterMixin, Model):
     @property
     def n_clusters_(self) -> int:
         return len(self.cluster_centers_)
+
+    @property
+    def silhouette_(self) -> float:
+        check_is_fitted(self)
+        return float(self.selection_["silhouette"].get(self.n_clusters_, np.nan))
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Find the cluster with the nearest centre. Near a border this can differ from an individual's `labels_`.

@@ -35,7 +35,7 @@ def _against_one_chain(ward: Ward, model: Decomposition, paths: Trajectories) ->
     records = records_of(paths)
     rng = np.random.default_rng(0)
     try:
-        test = against_one_population(records, model, ward.n_clusters_, RESAMPLES, rng, ward.n_features_in_)
+        test = against_one_population(records, model, ward, RESAMPLES, rng)
     except DataError as error:
         text = f"The clusters were not tested against one population, and may only divide it. {error.cause}"
         return Verdict(are_sharp=False, text=text)
