@@ -36,6 +36,8 @@ MAX_ROUNDS = 300
 TOLERANCE = 1e-5
 WHOLE_SAMPLE_TOLERANCE = 1e-20
 TILE_ROWS = 512
+# So many partitions share one computation of the sample's distances.
+SILHOUETTE_RUNS = 8
 # Shares that agree to so many decimals are tied.
 TIED_DECIMALS = 10
 
@@ -111,9 +113,13 @@ def refine(runner: Runner, starts: list[Partition], total: Callable[[Centres], C
 
 
 def silhouettes(runner: Runner, sample: Sample, partitions: Sequence[Partition]) -> Float[np.ndarray, " partition"]:
-    """Measure the mean silhouette of each partition on the sample. A single cluster has none."""
-    centres = as_centres([partition.centres for partition in partitions], sample.points.scores.shape[1])
-    return runner.run(mean_silhouettes, sample.points, sample.unit_weights, centres)
+    """Measure the mean silhouette of each partition on the sample. A single cluster has NaN."""
+    means = []
+    for first in range(0, len(partitions), SILHOUETTE_RUNS):
+        runs = [partition.centres for partition in partitions[first : first + SILHOUETTE_RUNS]]
+        centres = as_centres(runs, sample.points.scores.shape[1])
+        means.append(runner.run(mean_silhouettes, sample.points, sample.unit_weights, centres))
+    return np.concatenate(means)
 
 
 def nearest_centres(

@@ -34,7 +34,13 @@ def _checked_counts(n_clusters: int | Iterable[int]) -> list[int]:
     if not counts:
         raise DataError(f"n_clusters is {show(n_clusters)}, which is empty.", "Give a number, or range(2, 9).")
     for count in counts:
-        check_count("n_clusters", count, 2, MAX_TYPES)
+        check_count("n_clusters", count, 1, MAX_TYPES)
+    if 1 in counts:
+        raise DataError(
+            "One type has no silhouette, so it cannot be compared with several.",
+            "Give n_clusters from 2 on, and ask cf.cluster_test whether there are types at all.",
+            "Give --clusters from 2 on, as in 2-8.",
+        )
     return sorted(set(map(int, counts)))  # type: ignore[arg-type]
 
 
@@ -68,7 +74,7 @@ class Typology(ClusterMixin, Model):
     cluster_centers_ : ndarray of shape (type, component)
         The centres, in the scores of `mfpca_`.
     silhouette_ : float
-        The mean silhouette of the types. Above 4,096 individuals it is that of a sample of this size.
+        The mean silhouette of the types. Above 4,096 distinct paths it is that of a sample of this size.
     selection_ : DataFrame
         By number of types, the share of the scores' variance that is `explained`, the `silhouette`, and the share of
         the `smallest` type.
@@ -114,6 +120,7 @@ class Typology(ClusterMixin, Model):
             The fitted model.
         """
         counts = _checked_counts(self.n_clusters)
+        is_choosing = len(counts) > 1
         runner = Runner(self.compute)
         seed = seed_of_fit(self.random_state)
         data = as_records(X)
@@ -138,7 +145,7 @@ class Typology(ClusterMixin, Model):
         }
         selection = pd.DataFrame(columns, pd.Index(counts, name="n_clusters"))
         n_clusters = counts[0]
-        if len(counts) > 1:
+        if is_choosing:
             shares = {len(partition.shares): partition.shares for partition in partitions}
             n_clusters = choose_count(selection["silhouette"], shares)
         chosen = partitions[counts.index(n_clusters)]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from cfda_jax.clustering.selection import choose_count
 from cfda_jax.clustering.tree import Linkage, cut_tree, ward_linkage, with_duplicates
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import RandomState
@@ -144,13 +145,22 @@ def _selection_table(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("n_clusters")
 
 
+def _chosen_count(tree: _Tree, selection: pd.DataFrame) -> int:
+    leaf_shares = tree.leaf_weights / tree.leaf_weights.sum()
+    shares = {count: np.bincount(tree.cut(count), leaf_shares) for count in selection.index}
+    return choose_count(selection["silhouette"], shares)
+
+
 class Ward(ClusterMixin, Model):
     """Cluster scores by Ward's method, as R's `hclust(method="ward.D2")` does.
+
+    Scores do not carry their cohort's weights, so give these as `sample_weight`. `Typology` takes the cohort itself.
 
     Parameters
     ----------
     n_clusters : int or None
-        The number of clusters, or None for the one from 2 to 12 with the best silhouette.
+        The number of clusters, or None for the one from 2 to 12 with the best silhouette, among those that do not
+        only split off a tiny cluster. The rule is that of `Typology`.
     max_exact : int
         Up to so many distinct rows the tree is exact. Above, its leaves are 1,000 weighted k-means centres.
     random_state : int, Generator or None
@@ -178,6 +188,11 @@ class Ward(ClusterMixin, Model):
     --------
     >>> Ward(2).fit([[0.0], [0.1], [5.0], [0.2]]).labels_
     array([0, 0, 1, 0])
+    >>> import cfda_jax as cf
+    >>> paths = cf.simulate.birth_death(100, random_state=0)
+    >>> scores = cf.OptimalEncoding(n_components=2).fit_transform(paths)
+    >>> Ward(3).fit(scores, sample_weight=paths.weights).n_clusters_
+    3
     """
 
     _saved: ClassVar[tuple[str, ...]] = (
@@ -217,7 +232,7 @@ class Ward(ClusterMixin, Model):
         y : None
             It is ignored, and is there for scikit-learn.
         sample_weight : array-like or None
-            The case weights.
+            The case weights, such as `paths.weights`.
 
         Returns
         -------
@@ -240,7 +255,7 @@ class Ward(ClusterMixin, Model):
         tree = _Tree(ward_linkage(leaf_centres, leaf_weights), leaves, leaf_weights)
         if with_selection or self.n_clusters is None:
             self.selection_ = _selection_table(tree, points, weights, self.n_clusters, rng)
-        n_clusters = self.n_clusters or int(self.selection_["silhouette"].fillna(-1).idxmax())
+        n_clusters = self.n_clusters or _chosen_count(tree, self.selection_)
         leaf_labels = tree.cut(n_clusters)
 
         self._feature_names = getattr(self, "feature_names_in_", None)

@@ -65,6 +65,7 @@ CASES |= {
     "EncodingRegressor": (cf.EncodingRegressor(cf.Step(3), formula="g"), WITH_COVARIATES, "x"),
     "strata": (cf.CategoricalMFPCA(cf.Step(3), 2), STRATIFIED),
     "piecewise": (cf.MarkovMixture(2, "piecewise", 2, random_state=0), cf.Trajectories.from_events(UNEVEN)),
+    "Typology": (cf.Typology(range(2, 4), cf.Step(3), random_state=0), CENSORED),
     "membership": (cf.MarkovMixture(1, membership="x", observation="exact"), WITH_COVARIATES),
 }
 
