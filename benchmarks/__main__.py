@@ -28,6 +28,7 @@ ON_REQUEST = (
     "studies.markov",
     "studies.sandwich",
     "studies.panels",
+    "studies.clusters",
     "studies.findings",
     "studies.reports",
 )

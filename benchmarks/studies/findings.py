@@ -1,4 +1,4 @@
-"""Are the periods of difference true, does `cluster_test` hold its level, and is each law recovered?
+"""Are the periods of difference true, and is each law recovered?
 
 All cohorts are simulated.
 """
@@ -131,35 +131,7 @@ def repeated_paths(rng: np.random.Generator, n_subjects: int = 30, has_effect: b
     return cf.Trajectories.from_events(table, id=["subject", "rep"], covariates=["arm"])
 
 
-END = 10.0
 MOVING = [[0, 0.6, 0.4], [0.5, 0, 0.5], [0.7, 0.3, 0]]
-ILLNESS = [[0, 0.6, 0.4], [0.4, 0, 0.6], [0, 0, 0]]
-RARE_STATE = [[0, 0.98, 0.02], [0.98, 0, 0.02], [0.5, 0.5, 0]]
-RARE_DEATH = [[0, 0.97, 0.03], [0.97, 0, 0.03], [0, 0, 0]]
-POPULATIONS = {
-    "one chain": (MOVING, [[0.5, 0.4, 0.6]]),
-    "one chain, with an absorbing state": (ILLNESS, [[0.2, 0.2, 0]]),
-    "one chain, with a rare state": (RARE_STATE, [[0.4, 0.4, 0.4]]),
-    "two chains": (MOVING, [[0.2, 2, 2], [2, 0.2, 2]]),
-    "two chains, with an absorbing state, by MFPCA": (RARE_DEATH, [[0.3, 3, 0], [3, 0.3, 0]]),
-    # The encoding gives most weight to the few who die, so its two clusters are the dead and the living.
-    "two chains, with an absorbing state": (RARE_DEATH, [[0.3, 3, 0], [3, 0.3, 0]]),
-}
-
-
-def population(name: str, size: int, is_censored: bool, rng: np.random.Generator) -> cf.Trajectories:
-    jumps, rates = POPULATIONS[name]
-    ends = rng.uniform(2, 1.5 * END, size).clip(max=END) if is_censored else END
-    paths = cf.simulate.markov_mixture(size, np.full(len(rates), 1 / len(rates)), jumps, rates, ends, random_state=rng)
-    return paths.censor(END, absorbing=[2] * (not rates[0][2])) if is_censored else paths
-
-
-def rejections(name: str, size: int, is_censored: bool, repeats: int) -> float:
-    rng = np.random.default_rng(4)
-    model = (cf.CategoricalMFPCA if "MFPCA" in name else cf.OptimalEncoding)(cf.BSpline(6), 4)
-    n_clusters = 3 if name.startswith("one") else 2
-    cohorts = (population(name, size, is_censored, rng) for _ in range(repeats))
-    return np.mean([cf.cluster_test(paths, model, n_clusters, random_state=rng).p_value <= 0.05 for paths in cohorts])
 
 
 def weibull_clusters(rng: np.random.Generator, size: int = 2000) -> tuple[cf.Trajectories, np.ndarray]:
@@ -228,14 +200,6 @@ def report_units(repeats: int) -> None:
         print(f"{n_subjects} subjects" + "".join(f"{share:>8.1%}" for share in shares), flush=True)
 
 
-def report_cluster_test(repeats: int) -> None:
-    print(f"Of {repeats} cohorts, those in which cluster_test rejects at 5%: 200 whole, 800 censored")
-    for name in POPULATIONS:
-        count = repeats if name.startswith("one") else repeats // 4
-        shares = (rejections(name, *own, count) for own in ((200, False), (800, True)))
-        print(f"{name:<48}" + "".join(f"{share:>8.1%}" for share in shares), f" of {count}", flush=True)
-
-
 def report_laws(repeats: int) -> None:
     print(f"The least and the mean adjusted Rand index, of {repeats // 20} cohorts and seeds")
     draws = {
@@ -256,7 +220,6 @@ def report_laws(repeats: int) -> None:
 STUDIES = {
     "differences": report_differences,
     "units": report_units,
-    "cluster_test": report_cluster_test,
     "laws": report_laws,
 }
 
