@@ -83,6 +83,23 @@ def errors_of_mean_times(whole: cf.Trajectories, n_types: int) -> dict[str, floa
     return {name: np.abs(times - truth).max() / END for name, times in estimates.items()}
 
 
+def errors_of_route_shares(whole: cf.Trajectories, n_types: int) -> dict[str, float]:
+    """Give the largest errors of the shares of the types' commonest routes, as expected and as they were seen."""
+    paths = lose_paths(whole, np.random.default_rng(1))
+    labels = cf.Typology(n_types, random_state=0).fit(paths).labels_
+    errors = []
+    for row in cf.describe.types(paths, labels).itertuples():
+        truth, as_seen = (route_share(cohort[labels == row.Index], row.route) for cohort in (whole, paths))
+        errors.append({"expected routes": row.route_share - truth, "the routes that were seen": as_seen - truth})
+    return pd.DataFrame(errors).abs().max().to_dict()
+
+
+def route_share(paths: cf.Trajectories, route: tuple) -> float:
+    """Count the share of the paths that were seen to take just this route."""
+    routes = cf.describe.routes(paths, n=None)
+    return dict(zip(routes["route"], routes["share"], strict=True))[route]
+
+
 def whole_cohort(process: str, n: int) -> cf.Trajectories:
     """Simulate whole paths from "one chain", or from "two chains" that favour different states."""
     jumps = (1 - np.eye(3)) / 2
@@ -93,7 +110,8 @@ def whole_cohort(process: str, n: int) -> cf.Trajectories:
 
 if __name__ == "__main__":
     for process in ("one chain", "two chains"):
-        errors = errors_of_mean_times(whole_cohort(process, 20_000), n_types=4)
+        whole_paths = whole_cohort(process, 20_000)
+        errors = errors_of_mean_times(whole_paths, n_types=4) | errors_of_route_shares(whole_paths, n_types=4)
         print(f"{process}:", "; ".join(f"{name} {error:.1%}" for name, error in errors.items()), flush=True)
     for design, size in [(name, size) for name in ("plain", "sampling weights", "subjects") for size in (40, 400)]:
         ratios = odds_ratios(design, size, repeats=400)

@@ -7,16 +7,19 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.cohort.sources import as_records
-from cfda_jax.cohort.trajectories import Cohorts, Trajectories, records_as_read
+from cfda_jax.cohort.trajectories import Cohorts, records_as_read
 from cfda_jax.covariates.columns import as_numbers, covariates_of, is_factor
 from cfda_jax.data.censoring import hides_time, observed
 from cfda_jax.data.records import Records
+from cfda_jax.data.window import common_window
+from cfda_jax.describe.completeness import is_seen_whole
 from cfda_jax.describe.expected_paths import cohort_chains, expected_times
 from cfda_jax.describe.grouping import as_categories, check_one_each, groups_of, is_typology
-from cfda_jax.describe.workflow import routes
+from cfda_jax.describe.type_routes import CommonestRoute, commonest_routes
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import batches_of, is_stream, require_rereadable
+from cfda_jax.engine.sources import Rereading, batches_of, is_stream, require_rereadable
 from cfda_jax.errors import DataError
+from cfda_jax.follow_up.product_limit import ProductLimit
 
 # A factor with more levels than these, such as a postcode, has no place in the table.
 MAX_LEVELS = 12
@@ -25,9 +28,9 @@ MAX_LEVELS = 12
 def types(paths: Cohorts, labels: Any) -> pd.DataFrame:
     """Describe each type: how many belong to it, where they spend their time, by which route, and who they are.
 
-    All shares and means are weighted. Under censoring the times are those expected of the whole paths, given what was
-    seen of them, and so they add up to the window. For groups that do not follow from the paths, such as the sexes,
-    fit an `AalenJohansen` to each instead.
+    All shares and means are weighted. Under censoring the times and the routes are those expected of the whole paths,
+    given what was seen of them, and so the times add up to the window. For groups that do not follow from the paths,
+    such as the sexes, fit an `AalenJohansen` to each instead.
 
     Parameters
     ----------
@@ -45,7 +48,8 @@ def types(paths: Cohorts, labels: Any) -> pd.DataFrame:
         - `count` is the number of its members, and `share` their share of the weight.
         - `observed`, only where some time is unknown, is the mean share of the window in which they were seen.
         - `time in A`, for each state A, is their mean time in it.
-        - `route` is the commonest order of states, as far as it was seen, and `route_share` the share that takes it.
+        - `route` is the commonest order of states, and `route_share` the share that takes it. A stay that is wholly
+          inside a gap is missed, and with overlaps or channels a route counts as far as it was seen.
         - `mean age`, for a covariate age that is a number, and `sex = woman`, for each level of a factor sex, are the
           mean and the share among those who have a value. Dates, the design's unit and factors with more than 12
           levels are left out.
@@ -60,21 +64,32 @@ def types(paths: Cohorts, labels: Any) -> pd.DataFrame:
     """
     require_rereadable(paths)
     data = as_records(paths)
+    _refuse_unfinished(data)
     grouping = _grouping(paths, data, labels)
     runner = Runner(None)
     has_unknown_time = any(hides_time(records) for records in batches_of(data))
     chains = cohort_chains(runner, data) if has_unknown_time else None
 
-    sums = _TypeSums(len(grouping.categories))
-    for records, codes in _batches_with_codes(data, grouping):
+    n_types = len(grouping.categories)
+    batches = Rereading(lambda: _batches_with_codes(data, grouping, chains))
+    sums = _TypeSums(n_types)
+    for records, codes in batches:
         if chains is None:
             times = records.time_in_states()
         else:
-            records = records.in_states(chains.processes.states)
             times = expected_times(runner, chains, records)
             sums.paths.add("observed", observed(records), records.weights, codes)
         sums.add(records, times, codes)
-    return sums.table(pd.Index(grouping.categories, name="type"))
+    routes = commonest_routes(runner, batches, n_types, chains)
+    return sums.table(pd.Index(grouping.categories, name="type"), routes)
+
+
+def _refuse_unfinished(data: Any) -> None:
+    """Raise if some paths stop short in a state that others leave, unless they have been censored."""
+    for records in batches_of(data):
+        if not is_seen_whole(records, until=records.ends.max()):
+            # This refusal gives the call for each reason why a path may have stopped.
+            common_window(records)
 
 
 def _grouping(paths: Cohorts, data: Any, labels: Any) -> pd.Categorical:
@@ -86,10 +101,13 @@ def _grouping(paths: Cohorts, data: Any, labels: Any) -> pd.Categorical:
     return grouping
 
 
-def _batches_with_codes(data: Any, grouping: pd.Categorical) -> Iterator[tuple[Records, np.ndarray]]:
+def _batches_with_codes(
+    data: Any, grouping: pd.Categorical, chains: ProductLimit | None
+) -> Iterator[tuple[Records, np.ndarray]]:
     """Yield the members of any type in each batch, with the codes of their types. Paths without weight are none."""
     n_before = 0
-    for records in batches_of(data):
+    for batch in batches_of(data):
+        records = batch if chains is None else batch.in_states(chains.processes.states)
         codes = grouping.codes[n_before : n_before + len(records)].astype(np.intp)
         n_before += len(records)
         members = np.flatnonzero((codes >= 0) & (records.weights > 0))
@@ -153,7 +171,6 @@ class _TypeSums:
         self._n_types = n_types
         self._counts = np.zeros(n_types, int)
         self._weights = np.zeros(n_types)
-        self._route_weights: list[dict[tuple, float]] = [{} for _ in range(n_types)]
         self._covariates: dict[Any, _CovariateSums] = {}
         self.paths = _Totals(n_types)
         """The sums of what every path has a value of, by the name of its column."""
@@ -167,31 +184,22 @@ class _TypeSums:
         for state, times_in_state in zip(records.states, times.T, strict=True):
             self.paths.add(f"time in {state}", times_in_state, weights, codes)
 
-        for code in np.unique(codes):
-            members = Trajectories(records.take(np.flatnonzero(codes == code)))
-            route_weights = self._route_weights[code]
-            for route, weight in routes(members, n=None)[["route", "count"]].itertuples(index=False):
-                route_weights[route] = route_weights.get(route, 0) + weight
-
         unit = None if records.design is None else records.design.unit
         for name, column in covariates_of(records).items():
             if name != unit and column.dtype.kind not in "mM":
                 self._covariates.setdefault(name, _CovariateSums(name, self._n_types)).add(column, weights, codes)
 
-    def table(self, index: pd.Index) -> pd.DataFrame:
+    def table(self, index: pd.Index, routes: list[CommonestRoute]) -> pd.DataFrame:
         """Turn the sums into means and shares. A type without any weight gets no row."""
         has_weight = self._weights > 0
         if not has_weight.any():
             raise DataError("Nobody with a type has a positive weight.", "Check the labels and the weights.")
         weights = np.where(has_weight, self._weights, np.nan)
-        commonest = [
-            max(by_route.items(), key=lambda pair: pair[1], default=((), 0)) for by_route in self._route_weights
-        ]
 
         columns: dict[str, Any] = {"count": self._counts, "share": weights / self._weights.sum()}
         columns |= {name: total / weights for name, total in self.paths.items()}
-        columns["route"] = [route for route, _ in commonest]
-        columns["route_share"] = np.array([weight for _, weight in commonest]) / weights
+        columns["route"] = [commonest.route for commonest in routes]
+        columns["route_share"] = np.array([commonest.weight for commonest in routes]) / weights
         for covariate in self._covariates.values():
             columns |= covariate.columns()
         return pd.DataFrame(columns, index)[has_weight]

@@ -111,6 +111,13 @@ def _decoded_route(route_bytes: bytes, states: States) -> States:
     return tuple(states[code] for code in np.frombuffer(route_bytes, CODE).tolist())
 
 
+def routes_of_paths(records: Records) -> tuple[Int[np.ndarray, " path"], list[States]]:
+    """Give the number of each path's route, and the distinct routes."""
+    encoded = _encoded_routes(entries_of(records), len(records))
+    distinct = [_decoded_route(route, records.states) for route in encoded.dictionary.to_pylist()]
+    return encoded.indices.to_numpy(), distinct
+
+
 def routes(paths: Cohort, n: int | None = 10, repeats: bool = False) -> pd.DataFrame:
     """Find the commonest orders in which the states are passed.
 

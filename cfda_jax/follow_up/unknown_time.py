@@ -42,7 +42,7 @@ def _gap_table(paths: Paths, inputs: tuple[Clock, Float[Array, " bridge"]]) -> F
     return jnp.pad(table, ((0, n_spare), (0, 0), (0, 0))).swapaxes(0, 1)
 
 
-def _list_gaps(runner: Runner, estimate: ProductLimit, records: Records) -> tuple[Int[np.ndarray, " gap"], Gaps]:
+def list_gaps(runner: Runner, estimate: ProductLimit, records: Records) -> tuple[Int[np.ndarray, " gap"], Gaps]:
     """Give the number of the path that owns each gap of a batch, and the gaps."""
     batch = Batch.of(runner, records, estimate.processes)
     n_bridges = most_bridges(records, estimate.processes, estimate.grid.window)
@@ -113,7 +113,7 @@ def conditional_probabilities(
     probabilities = np.eye(coding.n_local)[np.stack(seen_codes, axis=-1)]
 
     # Overwrite the times that lie in gaps. A final gap includes the window's end.
-    owners, gaps = _list_gaps(runner, estimate, records)
+    owners, gaps = list_gaps(runner, estimate, records)
     time_order = np.argsort(times)
     sorted_times = just_after[time_order]
     is_final = gaps.states_after == coding.n_local
@@ -151,7 +151,7 @@ def _soft_records(
 ) -> Float[np.ndarray, "path record 1+state"]:
     """Give `width` records for each path, each of which is a time followed by the probability of each state."""
     coding = estimate.tensors.clock.coding
-    owners, gaps = _list_gaps(runner, estimate, records)
+    owners, gaps = list_gaps(runner, estimate, records)
     keys = _soft_record_keys(estimate, records, owners, gaps)
     times = keys.imag
 
