@@ -22,7 +22,7 @@ STEP_TOLERANCE = 1e-8
 LOSS_ROUNDING = 1e-13
 # Under separation the odds run off along a direction whose information per individual falls below this.
 FLAT_INFORMATION = 1e-10
-# Morel's correction adds at most this share of the model's covariance, times the design effect.
+# The sandwich's correction adds at most this share of the model's covariance, times the design effect.
 MAX_ADDED_SHARE = 0.5
 
 
@@ -97,7 +97,7 @@ def _sandwich(
     unit_weights: Float[np.ndarray, " unit"],
     path_weights: Float[np.ndarray, " path"],
 ) -> Float[np.ndarray, "parameter parameter"]:
-    """Compute H⁻¹ (Σ s s') H⁻¹ with Morel's correction, since a sandwich of few units is too small and too noisy.
+    """Compute H⁻¹ (Σ s s') H⁻¹ with a correction, since a sandwich of few units is too small and too noisy.
 
     The correction adds a share of H⁻¹, at the scale that the design gives it. That share is the number of parameters
     over the spare units, which are counted by Kish's formula.

@@ -1,7 +1,7 @@
 """The commonest route of each type. A path that was lost counts by its chance of completing a route."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -22,8 +22,8 @@ N_CANDIDATES = 20
 # Routes are padded to at least this length, so that most share one program.
 LEAST_PLACES = 16
 
-TypedBatches = Iterable[tuple[Records, Int[np.ndarray, " path"]]]
-"""Batches with the code of each path's type. They can be read several times."""
+TypedBatches = Callable[[], Iterable[tuple[Records, Int[np.ndarray, " path"]]]]
+"""Reads the batches anew, with the code of each path's type."""
 
 
 class CommonestRoute(NamedTuple):
@@ -47,7 +47,7 @@ def commonest_routes(
 def _seen_weights(batches: TypedBatches, n_types: int) -> list[Counter]:
     """Add up, for each type, the weight of each route as it was seen."""
     weights: list[Counter] = [Counter() for _ in range(n_types)]
-    for records, codes in batches:
+    for records, codes in batches():
         numbers, routes = routes_of_paths(records)
         for code in np.unique(codes):
             totals = np.bincount(numbers[codes == code], records.weights[codes == code])
@@ -60,7 +60,7 @@ def _expected_weights(
 ) -> list[Counter]:
     """Add up, for each type, the expected weight of each of its candidates as a whole route."""
     weights: list[Counter] = [Counter() for _ in candidates]
-    for records, codes in batches:
+    for records, codes in batches():
         for code in np.unique(codes):
             members = records.take(np.flatnonzero(codes == code))
             chances = chains.by_stratum(members, partial(_route_chances, runner, candidates[code]))

@@ -1,6 +1,7 @@
 """The table that describes the types of a cohort, with a row for each."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from cfda_jax.describe.expected_paths import cohort_chains, expected_times
 from cfda_jax.describe.grouping import as_categories, check_one_each, groups_of, is_typology
 from cfda_jax.describe.type_routes import CommonestRoute, commonest_routes
 from cfda_jax.engine.runner import Runner
-from cfda_jax.engine.sources import Rereading, batches_of, is_stream, require_rereadable
+from cfda_jax.engine.sources import batches_of, is_stream, require_rereadable
 from cfda_jax.errors import DataError
 from cfda_jax.follow_up.product_limit import ProductLimit
 
@@ -71,9 +72,9 @@ def types(paths: Cohorts, labels: Any) -> pd.DataFrame:
     chains = cohort_chains(runner, data) if has_unknown_time else None
 
     n_types = len(grouping.categories)
-    batches = Rereading(lambda: _batches_with_codes(data, grouping, chains))
+    batches = partial(_batches_with_codes, data, grouping, chains)
     sums = _TypeSums(n_types)
-    for records, codes in batches:
+    for records, codes in batches():
         if chains is None:
             times = records.time_in_states()
         else:
