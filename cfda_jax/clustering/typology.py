@@ -27,6 +27,12 @@ DEFAULT_COUNTS = range(2, 9)
 MAX_TYPES = 256
 
 
+class BoundedMFPCA(CategoricalMFPCA):
+    """An MFPCA that keeps no jumps, so that its memory does not grow with the cohort. Its scores are the same."""
+
+    _needs_state_integrals = False
+
+
 def _checked_counts(n_clusters: int | Iterable[int]) -> list[int]:
     """Give the numbers of types to compare, in ascending order."""
     is_several = isinstance(n_clusters, range | list | tuple | np.ndarray)
@@ -79,7 +85,8 @@ class Typology(ClusterMixin, Model):
         By number of types, the share of the scores' variance that is `explained`, the `silhouette`, and the share of
         the `smallest` type.
     mfpca_ : CategoricalMFPCA
-        The fitted components, whose `transform` gives the scores that are clustered.
+        The fitted components, whose `transform` gives the scores that are clustered. If the paths have over 8,193
+        distinct times, its `total_variance_` is taken on so many even ones.
 
     Examples
     --------
@@ -129,7 +136,7 @@ class Typology(ClusterMixin, Model):
                 "An iterator can be read only once, and types need several passes.", "Give a list or cf.scan(...)."
             )
 
-        mfpca = CategoricalMFPCA(self.basis, compute=self.compute).fit(data)
+        mfpca = BoundedMFPCA(self.basis, compute=self.compute).fit(data)
         cohort = ScoredCohort(runner, mfpca, data)
         sample = cohort.sample(seed)
         check_distinct(sample, counts[0])

@@ -72,7 +72,7 @@ class Decomposition(ComponentScores):
         "_scale": TimeScale(),
     }
     _needs_state_integrals: ClassVar[bool] = False
-    """Whether `_fit_metric` asks for the integrals of p and p (1 - p), for which all jumps must be kept."""
+    """Whether `_fit_metric` asks for the exact integrals of p and p (1 - p), for which all jumps must be kept."""
 
     basis: BasisChoice
     n_components: int | float | None

@@ -21,7 +21,7 @@ from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window
 from cfda_jax.engine.resident import cached_if_resident
 from cfda_jax.engine.runner import Runner
-from cfda_jax.follow_up.occupancy import states_left
+from cfda_jax.follow_up.occupancy import Occupancy, states_left
 from cfda_jax.kernels.occupancy import LevelChanges, Sweep, sweep
 
 # The kernel sweeps rows of this many changes, and is launched with this many rows.
@@ -113,6 +113,12 @@ def _sort_jumps(records: Records, window: Window) -> Runs:
 def sorted_runs(records: Records, window: Window) -> Runs:
     """Give two runs for each state of a batch: its weight at the window's start, and the jumps into and out of it."""
     return cached_if_resident(records, "runs", window, partial(_sort_jumps, records, window))
+
+
+def occupancy_runs(occupancy: Occupancy, states: Sequence[Label]) -> Runs:
+    """Give a run for each state from a cohort's occupancy, which puts jumps on a fine grid if their times are many."""
+    times = occupancy.times - occupancy.window[0]
+    return {state: [np.stack([times, flows])] for state, flows in zip(states, occupancy.flows.T, strict=True)}
 
 
 def _merge_runs(runs: list[np.ndarray], memory: int) -> Iterator[np.ndarray]:

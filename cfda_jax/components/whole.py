@@ -14,7 +14,7 @@ from cfda_jax.components.resampling import sum_resamples
 from cfda_jax.components.smoothing import N_FOLDS
 from cfda_jax.components.subspace import choose_subspace
 from cfda_jax.components.summary import Summary, merge_summaries, summarise
-from cfda_jax.components.total_variance import JumpRuns, Runs, StateIntegrals, sorted_runs
+from cfda_jax.components.total_variance import JumpRuns, Runs, StateIntegrals, occupancy_runs, sorted_runs
 from cfda_jax.covariates.groups import GroupAssignment
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import ceil_divide
@@ -60,7 +60,7 @@ class WholePaths:
     observed = 1.0
 
     def __init__(self, basis: BasisChoice, bootstrap: Bootstrap, jumps: JumpRuns | None) -> None:
-        """Start without any paths. `jumps` collects what `state_integrals` needs, and is None if that is not wanted."""
+        """Start without any paths. Without `jumps` to collect in, `state_integrals` are those of the occupancy."""
         self._basis = BSpline() if basis is None else basis
         self._bootstrap = bootstrap
         self._jumps = jumps
@@ -250,7 +250,10 @@ class WholePaths:
         return Rounding(entries=float(np.finfo(runner.dtype).eps), eigenvalues=NULL_EIGENVALUE)
 
     def state_integrals(self, runner: Runner) -> StateIntegrals:
-        assert self._jumps is not None
         summary = self.summary
+        if self._jumps is None:
+            on_grid = JumpRuns(runner.memory)
+            on_grid.add(occupancy_runs(summary.occupancy, summary.states))
+            return on_grid.integrate(runner, summary.states, summary.weight, summary.basis.length, cohort=None)
         cohort = whole_cohort(self._data)
         return self._jumps.integrate(runner, summary.states, summary.weight, summary.basis.length, cohort)

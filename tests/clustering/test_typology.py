@@ -1,3 +1,4 @@
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -181,16 +182,26 @@ def test_given_scores_are_clustered_as_the_cohort_is():
     assert (again.labels == types.labels_).mean() > 0.999
 
 
-def test_the_host_never_holds_all_scores():
-    paths = cf.simulate.birth_death(400_000, random_state=0)
-    model = cf.Typology(3, random_state=0).fit(paths)
+def test_the_hosts_memory_grows_by_little_more_than_the_labels():
+    model = cf.Typology(3, random_state=0)
+    batch = cf.simulate.birth_death(50_000, random_state=0)
+    model.fit([batch])
     peaks = []
-    for fit in (model.mfpca_.fit, model.fit):
+    for n_batches in (2, 10):
         tracemalloc.start()
-        fit(paths)
+        model.fit([batch] * n_batches)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < peaks[0] + 2 * model.labels_.nbytes
+    assert peaks[1] - peaks[0] < 2 * model.labels_.nbytes
+    assert len(pickle.dumps(model.mfpca_)) < model.labels_.nbytes
+
+
+@pytest.mark.parametrize(("n", "tolerance"), [(200, 1e-10), (6000, 1e-3)])
+def test_the_mfpca_is_the_cohorts(n, tolerance):
+    paths = cohort(n, weighted=True)
+    kept, alone = cf.Typology(2, BASIS).fit(paths).mfpca_, cf.CategoricalMFPCA(BASIS).fit(paths)
+    assert_close(kept.transform(paths), alone.transform(paths))
+    assert_close(kept.total_variance_, alone.total_variance_, tolerance)
 
 
 def test_the_types_of_care_explain_optimal_matching_as_medoids_do():
@@ -219,7 +230,7 @@ def test_bad_cohorts():
         cf.Typology(2, BASIS).fit(closing_at(np.full(30, 5.0)))
     with pytest.raises(cf.DataError, match="only once"):
         cf.Typology(2).fit(iter([three]))
-    with pytest.raises(cf.DataError, match="paths, not scores"):
+    with pytest.raises(cf.DataError, match="Expected Trajectories"):
         cf.Typology(2).fit(np.ones((30, 2)))
     with pytest.raises(NotFittedError):
         cf.Typology().predict(three)

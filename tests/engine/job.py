@@ -52,6 +52,16 @@ def fit_with_covariates(data, compute=None):
     ]
 
 
+def fit_types(rows=slice(None), compute=None):
+    """Types of some rows of a whole and of a censored cohort, both too varied to be their own samples."""
+    import cfda_jax as cf
+
+    whole = cf.simulate.birth_death(9000, random_state=0)
+    table = whole.to_events()
+    censored = cf.Trajectories.from_events(table[(table["time"] < 1) | (table["id"] % 5 > 0)]).censor(1)
+    return [cf.Typology(2, cf.Step(4), 0, compute).fit(paths[rows]) for paths in (whole, censored)]
+
+
 def main(folder, port=None, process="0", mode="sound"):
     if port:
         jax.config.update("jax_num_cpu_devices", 1 + int(process))
@@ -79,6 +89,9 @@ def main(folder, port=None, process="0", mode="sound"):
         model.save(folder / f"{process}-{number}.cfda")
     for number, model in enumerate(fit_with_covariates(data, cf.Compute(devices="cpu"))):
         model.save(folder / f"{process}-more-{number}.cfda")
+    rows = [slice(1000), slice(1000, None)][int(process)] if port else slice(None)
+    for number, model in enumerate(fit_types(rows, cf.Compute(devices="cpu"))):
+        model.save(folder / f"{process}-types-{number}.cfda")
     if port and process == "0":
         # Scoring and packing are about the paths at hand, so they must not wait for the other process.
         local = cf.read(folder / "part-0.csv")[:100]

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import adjusted_rand_score
 from support import assert_close, two_chains
 
 import cfda_jax as cf
@@ -98,6 +99,15 @@ def assert_same_with_covariates(folder, table):
     assert_close(found[4].membership_effects_, expected[4].membership_effects_, 1e-3)
 
 
+def assert_same_types(folder, n_processes):
+    """Processes draw other samples, and end within the tolerance of the fit. Equal types may swap their numbers."""
+    for number, expected in enumerate(runpy.run_path(str(JOB))["fit_types"]()):
+        parts = [cf.load(folder / f"{process}-types-{number}.cfda") for process in range(n_processes)]
+        assert_close(parts[0].cluster_centers_, parts[-1].cluster_centers_, 0)
+        assert_close(parts[0].selection_["explained"], expected.selection_["explained"], 1e-3)
+        assert adjusted_rand_score(np.concatenate([part.labels_ for part in parts]), expected.labels_) > 0.95
+
+
 @pytest.mark.slow
 def test_four_devices(table, expected, tmp_path):
     table.to_csv(tmp_path / "all.csv", index=False)
@@ -105,6 +115,7 @@ def test_four_devices(table, expected, tmp_path):
         [sys.executable, JOB, tmp_path], env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True, timeout=300
     )
     assert_same_with_covariates(tmp_path, table)
+    assert_same_types(tmp_path, 1)
     assert_same_models(
         [cf.load(tmp_path / f"0-{number}.cfda") for number in range(4)], expected, (*FITTED, "eigenvalue_errors_")
     )
@@ -138,6 +149,7 @@ def test_two_processes_with_unequal_shares_and_devices(table, expected, tmp_path
     first, second = ([cf.load(tmp_path / f"{process}-{number}.cfda") for number in range(4)] for process in range(2))
     assert_same_models(first, second, (*FITTED, "eigenvalue_errors_"), 0)
     assert_same_models(first, expected)
+    assert_same_types(tmp_path, 2)
     assert_same_with_covariates(tmp_path, table)
 
 
