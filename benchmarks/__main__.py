@@ -17,6 +17,7 @@ SUITES = (
     "logs",
     "stream",
     "curves",
+    "types",
     "against",
 )
 ON_REQUEST = (
@@ -32,6 +33,8 @@ ON_REQUEST = (
     "studies.findings",
     "studies.reports",
 )
+# A file called types.py would hide the standard library's from the scripts beside it.
+MODULES = {"types": "typology"}
 
 
 def main(names: list[str]) -> int:
@@ -42,7 +45,8 @@ def main(names: list[str]) -> int:
     statuses = []
     for name in names or SUITES:
         print(f"\n== {name}", flush=True)
-        statuses.append(subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], env=environment).returncode)
+        module = f"benchmarks.{MODULES.get(name, name)}"
+        statuses.append(subprocess.run([sys.executable, "-m", module], env=environment).returncode)
     return int(any(statuses))
 
 
