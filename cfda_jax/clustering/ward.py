@@ -1,6 +1,7 @@
 """Ward's hierarchical clustering of scores."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -113,7 +114,7 @@ def _group_means(points: Points, weights: Weights, groups: Groups) -> Float[np.n
 
 
 def _selection_table(
-    tree: _Tree, points: Points, weights: Weights, asked_count: int | None, rng: np.random.Generator
+    tree: _Tree, points: Points, weights: Weights, counts: list[int], rng: np.random.Generator
 ) -> pd.DataFrame:
     """Tabulate what speaks for each number of clusters, as `Ward.selection_` describes it."""
     with IMPORTING:
@@ -128,9 +129,6 @@ def _selection_table(
     if len(points) > SILHOUETTE_SAMPLE or np.ptp(weights) > 0:
         sample = rng.choice(len(points), SILHOUETTE_SAMPLE, p=weights / weights.sum())
 
-    counts = list(COMPARED_COUNTS[: len(tree.leaf_weights) - 1])
-    if asked_count is not None and asked_count > COMPARED_COUNTS[-1]:
-        counts.append(asked_count)
     rows = {}
     for n_clusters in counts:
         labels = tree.cut(n_clusters)[tree.leaves[sample]]
@@ -158,9 +156,9 @@ class Ward(ClusterMixin, Model):
 
     Parameters
     ----------
-    n_clusters : int or None
-        The number of clusters, or None for the one from 2 to 12 with the best silhouette, among those that do not
-        only split off a tiny cluster. The rule is that of `Typology`.
+    n_clusters : int, range, list of int or None
+        The number of clusters, or those to choose from, for which None is 2 to 12. The choice has the best silhouette
+        among those that do not only split off a tiny cluster. The rule is that of `Typology`.
     max_exact : int
         Up to so many distinct rows the tree is exact. Above, its leaves are 1,000 weighted k-means centres.
     random_state : int, Generator or None
@@ -208,7 +206,9 @@ class Ward(ClusterMixin, Model):
     _renamed: ClassVar[dict[str, str]] = {"_names": "_feature_names"}
     _added_later: ClassVar[dict[str, object]] = {"_feature_names": None}
 
-    def __init__(self, n_clusters: int | None = 2, max_exact: int = 10_000, random_state: RandomState = 0) -> None:
+    def __init__(
+        self, n_clusters: int | Sequence[int] | None = 2, max_exact: int = 10_000, random_state: RandomState = 0
+    ) -> None:
         self.n_clusters = n_clusters
         self.max_exact = max_exact
         self.random_state = random_state
@@ -253,9 +253,10 @@ class Ward(ClusterMixin, Model):
         self._check_n_leaves(len(leaf_weights))
         leaf_centres = _group_means(points, weights, leaves)
         tree = _Tree(ward_linkage(leaf_centres, leaf_weights), leaves, leaf_weights)
-        if with_selection or self.n_clusters is None:
-            self.selection_ = _selection_table(tree, points, weights, self.n_clusters, rng)
-        n_clusters = self.n_clusters or _chosen_count(tree, self.selection_)
+        given_count = None if isinstance(self.n_clusters, range | list | tuple) else self.n_clusters
+        if with_selection or given_count is None:
+            self.selection_ = _selection_table(tree, points, weights, self._compared_counts(len(leaf_weights)), rng)
+        n_clusters = _chosen_count(tree, self.selection_) if given_count is None else cast(int, given_count)
         leaf_labels = tree.cut(n_clusters)
 
         self._feature_names = getattr(self, "feature_names_in_", None)
@@ -331,8 +332,21 @@ class Ward(ClusterMixin, Model):
         """Raise if there are too few leaves for a tree, or for the clusters that are asked for."""
         if n_leaves < 2:
             raise DataError("All individuals have the same scores.", "There is nothing to cluster.")
-        if self.n_clusters is not None:
-            check_count(f"n_clusters (for {n_leaves:,} distinct rows)", self.n_clusters, most=n_leaves)
+        name = f"n_clusters (for {n_leaves:,} distinct rows)"
+        if isinstance(self.n_clusters, range | list | tuple):
+            for count in self.n_clusters:
+                check_count("n_clusters", count, 2)
+            check_count(name, min(self.n_clusters, default=0), 2, n_leaves)
+        elif self.n_clusters is not None:
+            check_count(name, self.n_clusters, most=n_leaves)
+
+    def _compared_counts(self, n_leaves: int) -> list[int]:
+        """List the rows of `selection_`: the numbers to choose from, or the usual ones with any that was given."""
+        if isinstance(self.n_clusters, range | list | tuple):
+            counts = set(self.n_clusters)
+        else:
+            counts = {*COMPARED_COUNTS, self.n_clusters or COMPARED_COUNTS[0]}
+        return sorted(int(count) for count in counts if 2 <= count <= n_leaves)
 
     def _headline(self) -> str:
         sizes = ", ".join(f"{size:,}" for size in np.bincount(self.labels_))

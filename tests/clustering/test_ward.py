@@ -39,3 +39,13 @@ def test_a_large_cohort_is_clustered_through_centres():
 def test_bad_scores(scores, message):
     with pytest.raises(cf.DataError, match=message):
         cf.Ward(3).fit(scores)
+
+
+def test_a_range_limits_the_choice():
+    points = np.repeat([0.0, 10, 20], 30)[:, None] + np.random.default_rng(0).normal(size=(90, 1))
+    assert cf.Ward(range(2, 7)).fit(points).n_clusters_ == 3
+    ward = cf.Ward([4, 14]).fit(points)
+    assert ward.selection_.index.tolist() == [4, 14]
+    assert ward.labels_.tolist() == cf.Ward(ward.selection_["silhouette"].idxmax()).fit(points).labels_.tolist()
+    with pytest.raises(cf.DataError, match="n_clusters"):
+        cf.Ward(range(1, 4)).fit(points)
