@@ -19,6 +19,7 @@ from cfda_jax.follow_up.subcohorts import FollowUp
 from cfda_jax.follow_up.unknown_time import conditional_probabilities
 from cfda_jax.kernels.censoring.grid import STEPS
 from cfda_jax.kernels.components.scores import Projection
+from cfda_jax.wording import ROUNDING_ERROR
 
 # The paths' probabilities at all times are held for so many numbers at once.
 MAX_NUMBERS = 1 << 22
@@ -36,7 +37,9 @@ def expected_times(runner: Runner, chains: ProductLimit, records: Records) -> Fl
     constant = Step(1).bind(chains.grid.window)
     features = cached_features(constant, n_states, np.dtype(np.float64))
     projection = Projection(features, mean=np.zeros(n_states), vectors=np.eye(n_states))
-    return predicted_scores(runner, records, chains, projection, order=1)[:, 0].clip(0)
+    times = predicted_scores(runner, records, chains, projection, order=1)[:, 0]
+    # A state that cannot be reached would otherwise get a rounding error for its time.
+    return np.where(times > ROUNDING_ERROR * constant.length, times, 0)
 
 
 def expected_shares(

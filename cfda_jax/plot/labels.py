@@ -25,6 +25,8 @@ MAX_LEGEND_ENTRIES = 60
 # A report's legend is so many letters wide. The mark and the padding of an entry take about so many.
 REPORT_LEGEND_LETTERS = 54
 MARK_LETTERS = 7
+# A report's legend that would have more rows than these is set in smaller type, which fits more columns.
+MAX_REPORT_LEGEND_ROWS = 6
 
 
 def _as_text(label: Label) -> str:
@@ -129,10 +131,13 @@ def _layout_beside(target: Any, texts: list[str]) -> dict[str, Any]:
 def _make_room_above(figure: Any, texts: list[str]) -> dict[str, Any]:
     """Make a report's figure taller by the height of a legend across its top, and give that legend's options."""
     longest_line = max(len(line) for text in texts for line in text.split("\n"))
-    n_columns = max(1, REPORT_LEGEND_LETTERS // (longest_line + MARK_LETTERS))
+    entry_letters = longest_line + MARK_LETTERS
+    is_long = len(texts) > MAX_REPORT_LEGEND_ROWS * max(1, REPORT_LEGEND_LETTERS // entry_letters)
+    font_size = 8.5 if is_long else 10
+    n_columns = max(1, int(REPORT_LEGEND_LETTERS * 10 / font_size) // entry_letters)
     legend_height = 0.15 * _legend_lines(texts) / min(n_columns, len(texts))
     figure.set_figheight(_height_in_inches(figure) + legend_height + 0.1)
-    return {"fontsize": 10, "ncols": n_columns, "loc": "outside upper center", "columnspacing": 1}
+    return {"fontsize": font_size, "ncols": n_columns, "loc": "outside upper center", "columnspacing": 1}
 
 
 def cluster_names(n_clusters: int) -> list[str]:
