@@ -20,8 +20,8 @@ from cfda_jax.cli.results import collecting_results
 from cfda_jax.report.page import Report
 
 CLAIMS = re.compile(
-    r"^The paths differ by|are sharper than|fit better than one|\. It is (fairly )?stable|^Clusters \d+ and \d+ differ"
-    r"|multiplies the|better than a constant guess"
+    r"^The paths differ by|are sharper than|fit better than one|\b(is|are) (fairly )?stable"
+    r"|^Clusters \d+ and \d+ differ|multiplies the|better than a constant guess"
 )
 JUMPS = [[0, 0.6, 0.35, 0.05], [0.5, 0, 0.45, 0.05], [0.6, 0.35, 0, 0.05], [0, 0, 0, 0]]
 ONE_CHAIN = [[0.6, 0.5, 0.7, 0]]

@@ -118,7 +118,21 @@ def _add_decomposition(parser: Parser) -> None:
     add("--components", type=flag_types.components, metavar="N", help="a count or a share of variance (default: all)")
     add("--bootstrap", type=int, default=0, metavar="N", help="resamples for confidence bands")
     add("--simultaneous", action="store_true", help="bands that hold each state's whole curve, not only each point")
-    add("--clusters", type=int, metavar="N", help="Ward clusters, on --components or else on 90%% of the variance")
+    _add_types(parser, default=None)
+    _add_formula(parser, "--membership", "with --clusters, the covariates of the types' odds")
+
+
+def _add_types(parser: Parser, default: str | None) -> None:
+    """Add the flags that ask for a typology."""
+    add = parser.add_argument
+    add(
+        "--clusters",
+        type=flag_types.type_counts,
+        default=default,
+        metavar="N",
+        help="find types of paths: a number, or a range to choose from, such as 2-8 (default: %(default)s)",
+    )
+    add("--ward", action="store_true", help="find them by Ward's method, on --components or 90%% of the variance")
 
 
 def _add_markov(parser: Parser) -> None:
@@ -163,6 +177,7 @@ def _add_markov(parser: Parser) -> None:
 
 def _add_demo(parser: Parser) -> None:
     parser.add_argument("--letters", type=int, default=443_325, metavar="N", help="how many to simulate")
+    _add_types(parser, default="4")
 
 
 def _add_encode(parser: Parser) -> None:
@@ -251,5 +266,5 @@ def _add_mixture(parser: Parser) -> None:
 
 
 def _add_transform(parser: Parser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a model.cfda")
+    parser.add_argument("model", metavar="MODEL", help="a model.cfda, or a types.cfda")
     parser.add_argument("--as-is", action="store_true", help="apply only the flags given here")

@@ -68,7 +68,8 @@ def analyse(flags: Namespace, results: Results) -> Analysis:
     name = Path(source.name).name
     if len(flags.files) == 1 and _are_files_personal(flags, content.paths):
         name = identifying(name)
-    return Analysis(f"{TITLES[flags.command]} of {name}", content)
+    subject = TITLES[flags.command] if content.types is None else "Types and components"
+    return Analysis(f"{subject} of {name}", content)
 
 
 def _import_command(command: str) -> Callable[[Namespace, Input, Results], Content]:

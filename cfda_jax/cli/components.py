@@ -10,8 +10,8 @@ from cfda_jax.cli.result_names import MODEL
 from cfda_jax.cli.results import Results
 from cfda_jax.cli.settings import basis_from, compute_from, word_or_numbers
 from cfda_jax.cli.summary import table_text
-from cfda_jax.cli.tables import curve_times, write_labels
-from cfda_jax.clustering.ward import Ward
+from cfda_jax.cli.tables import curve_times
+from cfda_jax.cli.types import fit_typology, fit_ward, write_types
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.components.encoding import OptimalEncoding
@@ -21,29 +21,37 @@ from cfda_jax.estimator.component_model import component_names
 from cfda_jax.report.content import Content
 from cfda_jax.saving.files import save
 
-# Without --components, Ward's clusters take the components that hold this share of the variance.
-CLUSTERED_SHARE = 0.9
 N_PRINTED_EIGENVALUES = 5
 
 
 def run(flags: Namespace, source: Input, results: Results) -> Content:
-    """Fit the encoding or the MFPCA, score everyone, and cluster the scores if that is asked for."""
-    model = _unfitted_model(flags).fit(source.data)
+    """Fit the encoding or the MFPCA, score everyone, and find the types if that is asked for."""
+    if flags.clusters is None and (flags.ward or flags.membership):
+        raise DataError("--ward and --membership go with --clusters.", "Give --clusters 4 or --clusters 2-8 too.")
+    model = _unfitted_model(flags)
+    typology = None
+    if flags.clusters is not None and not flags.ward:
+        typology = fit_typology(flags, basis_from(flags), source.data, results, source.preparation)
+    model = typology.mfpca_ if typology is not None and _is_plain_mfpca(flags) else model.fit(source.data)
     write_components(model, results, flags.simultaneous)
     save(model, results.draft(MODEL), source.preparation)
 
-    ward = None
-    if flags.clusters is not None:
-        ward = _fit_ward(model, source.sample(), flags)
-        save(ward, results.draft("ward.cfda"))
-
     results.stages.begin("Scoring the individuals")
-    if ward is None:
-        for paths in source.batches:
-            write_scores(model, paths, results)
-    else:
-        _write_scores_and_clusters(model, ward, source, results)
-    return Content(source.sample(), decomposition=model, ward=ward, simultaneous=flags.simultaneous)
+    for paths in source.batches:
+        write_scores(model, paths, results)
+
+    types = None
+    if flags.clusters is not None:
+        results.stages.begin("Describing the types")
+        clusterer = fit_ward(flags, model, source.sample(), results) if typology is None else typology
+        types = write_types(flags, clusterer, model, source.data, source.sample(), results)
+    return Content(source.sample(), decomposition=model, types=types, simultaneous=flags.simultaneous)
+
+
+def _is_plain_mfpca(flags: Namespace) -> bool:
+    """Tell whether the command's model is the one that a typology fits for itself."""
+    has_defaults = flags.components is None and not flags.bootstrap
+    return flags.command == "mfpca" and has_defaults and flags.state_weights == "equal"
 
 
 def _unfitted_model(flags: Namespace) -> Decomposition:
@@ -85,8 +93,8 @@ def write_components(model: Decomposition, results: Results, simultaneous: bool 
     results.say(table_text(printed, ".6f"), explained_variance_ratio=model.explained_variance_ratio_.tolist())
 
 
-def write_scores(model: Decomposition, paths: Trajectories, results: Results) -> np.ndarray:
-    """Write and give the scores of a batch. Censored paths get errors too, and whole ones an MFPCA's outlyingness."""
+def write_scores(model: Decomposition, paths: Trajectories, results: Results) -> None:
+    """Write the scores of a batch. Censored paths get errors too, and whole ones an MFPCA's outlyingness."""
     names = model.get_feature_names_out()
     scores = pd.DataFrame(np.asarray(model.transform(paths)), paths.ids, names, copy=False)
     if records_of(paths).censoring:
@@ -96,27 +104,3 @@ def write_scores(model: Decomposition, paths: Trajectories, results: Results) ->
         results.add_rows("scores.csv", scores)
         if isinstance(model, CategoricalMFPCA):
             results.add_rows("outlyingness.csv", pd.DataFrame({"outlyingness": model.outlyingness(paths)}, paths.ids))
-    return scores.to_numpy()
-
-
-def _fit_ward(model: Decomposition, sample: Trajectories, flags: Namespace) -> Ward:
-    if flags.components:
-        n_clustered = model.n_components_
-    else:
-        cumulative_shares = model.eigenvalues_.cumsum() / model.eigenvalues_.sum()
-        n_clustered = int(np.searchsorted(cumulative_shares, CLUSTERED_SHARE)) + 1
-    scores = model.transform(sample)[:, :n_clustered]
-    return Ward(flags.clusters, random_state=flags.seed).fit(scores, sample_weight=sample.weights)
-
-
-def _write_scores_and_clusters(model: Decomposition, ward: Ward, source: Input, results: Results) -> None:
-    """Write everyone's scores and cluster. A stream's tree has only a sample, so each path gets the nearest centre."""
-    n_clustered = ward.n_features_in_
-    sizes = np.zeros(ward.n_clusters_, int)
-    for paths in source.batches:
-        scores = write_scores(model, paths, results)
-        clusters = ward.predict(scores[:, :n_clustered]) if source.is_streamed else ward.labels_
-        write_labels(clusters, paths, results)
-        sizes += np.bincount(clusters, minlength=len(sizes))
-    sizes_text = ", ".join(f"{size:,}" for size in sizes)
-    results.say(f"Ward clusters on {n_clustered} components: {sizes_text}", cluster_sizes=sizes.tolist())

@@ -15,6 +15,7 @@ from cfda_jax.cli.mixture import fit_mixture, write_clusters, write_mixture
 from cfda_jax.cli.result_names import MODEL
 from cfda_jax.cli.results import Results
 from cfda_jax.cli.settings import compute_from
+from cfda_jax.cli.types import fit_typology, fit_ward, write_types
 from cfda_jax.errors import check_count
 from cfda_jax.report.content import Content
 from cfda_jax.report.log import Log
@@ -35,7 +36,7 @@ def _timed_fit(model: object, results: Results) -> Iterator[None]:
 
 
 def run(flags: Namespace, results: Results) -> Content:
-    """Simulate the letters, encode them on a log scale, cluster them by a mixture, and describe them as a log."""
+    """Simulate the letters, encode and type them on a log scale, fit a mixture, and describe them as a log."""
     check_count("--letters", flags.letters, MIN_LETTERS)
     letters, planted_clusters = cf.simulate.discharge_letters(flags.letters, flags.seed, return_labels=True)
     letters = letters.recode(dict(enumerate(STATE_NAMES, start=1)))
@@ -53,11 +54,19 @@ def run(flags: Namespace, results: Results) -> Content:
     write_scores(encoding, on_log_scale, results)
     encoding.save(results.draft(MODEL))
 
+    results.stages.begin("Finding the types")
+    clusterer: cf.Ward | cf.Typology
+    if flags.ward:
+        clusterer = fit_ward(flags, encoding, on_log_scale, results)
+    else:
+        clusterer = fit_typology(flags, encoding.basis, on_log_scale, results)
+    types = write_types(flags, clusterer, encoding, on_log_scale, on_log_scale, results)
+
     mixture = cf.MarkovMixture(n_clusters=4, sojourn="piecewise", random_state=flags.seed, compute=compute)
     with _timed_fit(mixture, results):
         fit_mixture(mixture, letters, has_report=not flags.no_report)
     write_mixture(mixture, results)
-    clusters = write_clusters(mixture, letters, results)
+    clusters = write_clusters(mixture, letters, results, "mixture_labels.csv")
     mixture.save(results.draft("mixture.cfda"))
 
     agreement = adjusted_rand_score(planted_clusters, clusters)
@@ -70,4 +79,6 @@ def run(flags: Namespace, results: Results) -> Content:
 
     log = Log(letters)
     write_log(log, results)
-    return Content(letters, encoded=on_log_scale, decomposition=encoding, mixture=mixture, log=log, remarks=(remark,))
+    return Content(
+        letters, encoded=on_log_scale, decomposition=encoding, types=types, mixture=mixture, log=log, remarks=(remark,)
+    )

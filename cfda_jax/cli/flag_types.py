@@ -86,6 +86,14 @@ def cluster_range(text: str) -> list[int]:
     return sizes
 
 
+def type_counts(text: str) -> list[int]:
+    """Convert as `cluster_range` does, for a typology, which has at least two types."""
+    counts = cluster_range(text)
+    if min(counts) < 2:
+        raise ArgumentTypeError(f"{text!r} allows fewer than two types; give 4, say, or 2-8")
+    return counts
+
+
 def until(text: str) -> str | bool:
     """Convert the word none into False, and leave any other text to the reader."""
     return False if text.strip().lower() == "none" else text

@@ -165,7 +165,8 @@ class Input:
         if flags.command == "describe" and flags.censor is None:
             return "Pictures and the state probabilities"
         if flags.command in ("encode", "mfpca") and flags.clusters is not None:
-            return "Pictures and Ward's tree"
+            tree = "Ward's tree, " if flags.ward else ""
+            return f"Pictures, {tree}typical paths and any odds of membership"
         return "Pictures"
 
     def has_later_records(self) -> bool:

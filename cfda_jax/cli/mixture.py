@@ -10,7 +10,6 @@ from cfda_jax.cli.result_names import MODEL
 from cfda_jax.cli.results import Results
 from cfda_jax.cli.settings import compute_from, markov_settings, missing_from
 from cfda_jax.cli.summary import json_rows, say_errors, say_observation, table_text
-from cfda_jax.cli.tables import write_labels
 from cfda_jax.cohort.trajectories import Cohorts, Trajectories, records_as_read
 from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.data.labels import label_index
@@ -110,10 +109,12 @@ def write_mixture(model: MarkovMixture, results: Results) -> None:
     )
 
 
-def write_clusters(model: MarkovMixture, paths: Trajectories, results: Results) -> np.ndarray:
+def write_clusters(
+    model: MarkovMixture, paths: Trajectories, results: Results, labels_name: str = "labels.csv"
+) -> np.ndarray:
     """Write and give the likeliest cluster of each path of a batch, and write the posterior probabilities."""
     posterior = model.predict_proba(paths)
     clusters = posterior.argmax(axis=1)
-    write_labels(clusters, paths, results)
+    results.add_rows(labels_name, pd.DataFrame({"cluster": clusters}, paths.ids))
     results.add_rows("posterior.csv", pd.DataFrame(posterior, paths.ids).add_prefix("cluster_"))
     return clusters

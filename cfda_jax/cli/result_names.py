@@ -4,10 +4,13 @@ from argparse import Namespace
 
 REPORT = "report.html"
 MODEL = "model.cfda"
+TYPOLOGY = "types.cfda"
+WARD = "ward.cfda"
 
 _COMPONENT_FILES = ("eigenvalues.csv", "scores.csv", MODEL)
-_WARD_FILES = ("labels.csv", "ward.cfda")
-_MIXTURE_FILES = ("parameters.csv", "selection.csv", "labels.csv", "posterior.csv")
+_TYPE_TABLES = ("labels.csv", "types.csv")
+_TYPE_FILES = (*_TYPE_TABLES, TYPOLOGY, WARD, "membership.csv")
+_MIXTURE_FILES = ("parameters.csv", "selection.csv", "posterior.csv")
 _LOG_FILES = ("waits.csv", "routes.csv", "endings.csv")
 _ESTIMATE_FILES = ("standard_errors.csv", "expected_time.csv", MODEL)
 
@@ -18,15 +21,23 @@ _ALWAYS = {
     "compare": ("anova.csv", "effects.csv", "differences.csv", MODEL),
     "predict": ("effects.csv", "predictions.csv", "skill.csv", MODEL),
     "chain": ("rates.csv", MODEL),
-    "mixture": (*_MIXTURE_FILES, MODEL),
+    "mixture": (*_MIXTURE_FILES, "labels.csv", MODEL),
     "transform": (),
-    "demo": (*_COMPONENT_FILES, "encodings.csv", *_MIXTURE_FILES, "hazards.csv", "mixture.cfda", *_LOG_FILES),
+    "demo": (
+        *_COMPONENT_FILES,
+        "encodings.csv",
+        *_MIXTURE_FILES,
+        "mixture_labels.csv",
+        "hazards.csv",
+        "mixture.cfda",
+        *_LOG_FILES,
+    ),
 }
 # These depend on the data, the flags or the model.
 _SOMETIMES = {
     "describe": ("transitions.csv", "state_probabilities.csv", *_LOG_FILES, *_ESTIMATE_FILES),
-    "encode": _WARD_FILES,
-    "mfpca": (*_WARD_FILES, "outlyingness.csv"),
+    "encode": _TYPE_FILES,
+    "mfpca": (*_TYPE_FILES, "outlyingness.csv"),
     "compare": (),
     "predict": ("covariate_effects.csv",),
     "chain": ("hazard_ratios.csv", "misclassification.csv", "true_states.csv", "first_passage.csv"),
@@ -39,7 +50,7 @@ _SOMETIMES = {
         "predictions.csv",
         "true_states.csv",
     ),
-    "demo": (),
+    "demo": (*_TYPE_TABLES, TYPOLOGY, WARD),
 }
 
 
@@ -53,6 +64,8 @@ def certain_names(flags: Namespace) -> list[str]:
     names = list(_ALWAYS[flags.command])
     if flags.command != "transform" and not flags.no_report:
         names.append(REPORT)
-    if flags.command in ("encode", "mfpca") and flags.clusters is not None:
-        names += _WARD_FILES
+    if flags.command in ("encode", "mfpca", "demo") and flags.clusters is not None:
+        names += [*_TYPE_TABLES, WARD if flags.ward else TYPOLOGY]
+        if getattr(flags, "membership", None):
+            names.append("membership.csv")
     return names

@@ -49,6 +49,11 @@ class Results:
         self.lines.append(line)
         self.facts |= facts
 
+    def say_first(self, line: str, **facts: Any) -> None:
+        """Do as `say` does, but put the line at the head of the summary."""
+        self.lines.insert(0, line)
+        self.facts |= facts
+
 
 @contextmanager
 def collecting_results(flags: Namespace, stages: Stages | None = None) -> Iterator[Results]:

@@ -1,4 +1,4 @@
-"""What the tables of several commands share: the times of their curves, and the labels of clusters."""
+"""What the tables of several commands share: the times of their curves, and the labels of types."""
 
 import numpy as np
 import pandas as pd
@@ -22,5 +22,6 @@ def curve_times(window: Window) -> np.ndarray:
 
 
 def write_labels(clusters: np.ndarray, paths: Trajectories, results: Results) -> None:
-    """Write the cluster of each path of a batch."""
-    results.add_rows("labels.csv", pd.DataFrame({"cluster": clusters}, paths.ids))
+    """Write the type of each path of a batch, and the share of its window that was seen. No type is an empty cell."""
+    types = pd.arrays.IntegerArray(np.asarray(clusters, np.int64), mask=clusters < 0)
+    results.add_rows("labels.csv", pd.DataFrame({"cluster": types, "observed": paths.observed}, paths.ids))

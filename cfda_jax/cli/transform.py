@@ -9,6 +9,8 @@ from cfda_jax.cli.inputs import Input
 from cfda_jax.cli.mixture import write_clusters
 from cfda_jax.cli.results import Results
 from cfda_jax.cli.settings import compute_from
+from cfda_jax.cli.tables import write_labels
+from cfda_jax.clustering.typology import Typology
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.components.decomposition import Decomposition
 from cfda_jax.errors import DataError
@@ -23,8 +25,8 @@ def run(model: Any, flags: Namespace, source: Input, results: Results) -> None:
     if not _has_results_by_path(model):
         raise DataError(
             f"{flags.model} holds a {type(model).__name__}, which gives no scores or clusters for paths.",
-            "Give the model.cfda of encode, mfpca, mixture, predict or chain --misclassification, or use this one from "
-            "Python.",
+            "Give a types.cfda, or the model.cfda of encode, mfpca, mixture, predict or chain --misclassification. Or "
+            "use this one from Python.",
         )
     dtype_of_fit = model.compute.dtype if model.compute else "float64"
     model.set_params(compute=compute_from(flags, default_dtype=dtype_of_fit))
@@ -37,17 +39,19 @@ def run(model: Any, flags: Namespace, source: Input, results: Results) -> None:
 def _has_results_by_path(model: object) -> bool:
     if isinstance(model, MarkovChain):
         return model.misclassification is not None
-    return isinstance(model, Decomposition | MarkovMixture | Predictor)
+    return isinstance(model, Decomposition | Typology | MarkovMixture | Predictor)
 
 
 def _write_batch(
-    model: MarkovChain | MarkovMixture | Decomposition | Predictor, paths: Trajectories, results: Results
+    model: MarkovChain | MarkovMixture | Typology | Decomposition | Predictor, paths: Trajectories, results: Results
 ) -> int:
     """Write what the model says of each path of a batch, and give the number of these paths."""
     if isinstance(model, MarkovChain):
         return write_true_states(model, paths, results)
     if isinstance(model, MarkovMixture):
         write_clusters(model, paths, results)
+    elif isinstance(model, Typology):
+        write_labels(model.predict(paths), paths, results)
     elif isinstance(model, Decomposition):
         write_scores(model, paths, results)
     else:

@@ -41,6 +41,8 @@ class Block(NamedTuple):
     """A table's header and its rows, each of which starts with its label."""
     column_groups: tuple[list[int], ...] = ()
     """The positions of the columns that are shown side by side. A wide table goes on below itself."""
+    findings: tuple[str, ...] = ()
+    """The sentences that it bears out, which stand under its title."""
 
 
 @contextmanager

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     import pandas as pd
 
-    from cfda_jax.clustering.ward import Ward
     from cfda_jax.cohort.trajectories import Trajectories
     from cfda_jax.components.decomposition import Decomposition
     from cfda_jax.markov.chain.model import MarkovChain
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
     from cfda_jax.prediction.validation import Skill
     from cfda_jax.regression.state_regression import StateRegression
     from cfda_jax.report.log import Log
+    from cfda_jax.report.types import Types
 
 
 class Prediction(NamedTuple):
@@ -44,8 +44,8 @@ class Content:
     encoded: Trajectories | None = None
     """The paths as `decomposition` took them, if they differ."""
     decomposition: Decomposition | None = None
-    ward: Ward | None = None
-    """The clusters of the scores of `decomposition`."""
+    types: Types | None = None
+    """The types of the paths that `decomposition` took."""
     mixture: MarkovMixture | None = None
     regression: StateRegression | None = None
     chain: MarkovChain | None = None

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
+import cfda_jax.describe as describe
 import cfda_jax.plot as plot
 from cfda_jax.arrays import ratio
 from cfda_jax.cohort.trajectories import Trajectories, records_of
@@ -14,13 +15,23 @@ from cfda_jax.kernels.markov.laws import PIECEWISE
 from cfda_jax.markov.mixture.contrasts import Contrast, nearest_contrasts
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.markov.mixture.sojourn_laws import FittedLaw
-from cfda_jax.report.blocks import MAX_DRAWN_STATES, Block, picture, table
-from cfda_jax.report.clusters import Labels, Verdict, descriptions, member_blocks, uneven_follow_up
+from cfda_jax.report.blocks import MAX_DRAWN_STATES, Block, picture, table, unless_refused
+from cfda_jax.report.clusters import (
+    Labels,
+    Verdict,
+    jaccard_indices,
+    mean_time_table,
+    paths_picture,
+    stability_word,
+    typical_sentence,
+    uneven_follow_up,
+)
 from cfda_jax.report.columns import ColumnWording
 from cfda_jax.report.evidence import judged_ratios, ratio_text, unclear_ratios_sentence
 from cfda_jax.report.phrases import state_text
-from cfda_jax.report.privacy import are_tiny
-from cfda_jax.wording import joined, percent
+from cfda_jax.report.privacy import are_outside_tiny_clusters, are_tiny
+from cfda_jax.report.times import on_readable_scale
+from cfda_jax.wording import fine_percent, individuals, joined, percent
 
 # Routes or waits are named if they hold this share of what tells two clusters apart.
 MIN_NAMED_SHARE = 0.25
@@ -36,14 +47,61 @@ def findings(model: MarkovMixture, paths: Trajectories, labels: Labels, show_ids
     contrasts = _contrasts(model, clusters=np.flatnonzero(~is_tiny).tolist())
     verdict = _against_one_cluster(model, contrasts)
     yield verdict.text
-    yield from descriptions(model, paths, labels, paths, verdict.are_sharp, show_ids)
+    yield from _descriptions(model, paths, labels, verdict.are_sharp, show_ids)
 
     bic_gain = _bic_gain(model)
     if bic_gain is None or bic_gain > 0:
         for contrast in contrasts:
             yield _contrast_sentence(model, contrast, records_of(paths).scale)
         yield from _membership_findings(model, paths, is_tiny)
-    yield from uneven_follow_up(labels, paths, "Short paths say little of their cluster, and so go to the large ones.")
+    consequence = "Short paths say little of their cluster, and so go to the large ones."
+    yield from uneven_follow_up(labels, paths, "clusters", consequence)
+
+
+def _descriptions(
+    model: MarkovMixture, paths: Trajectories, labels: Labels, are_sharp: bool, show_ids: bool
+) -> Iterator[str]:
+    """Describe each cluster by its size, its most typical path and its stability."""
+    readable_paths = on_readable_scale(paths)
+    indices = jaccard_indices(model, paths, labels, paths)
+    for cluster, is_tiny in enumerate(are_tiny(labels, paths, model.n_clusters_)):
+        is_member = labels == cluster
+        if not paths.weights[is_member].any():
+            yield f"Cluster {cluster} is the most likely one for nobody."
+            continue
+        size = _size_sentence(model, cluster, is_member, paths)
+        if is_tiny:
+            yield f"{size} Cluster {cluster} is tiny: so few are no type, and may be outliers. Its paths are not shown."
+            continue
+        typical = typical_sentence(readable_paths[is_member], show_ids)
+        stability = _stability_sentence(indices.get(cluster, np.nan), are_sharp)
+        yield f"{size} {typical} {stability}"
+
+
+def _stability_sentence(jaccard_index: float, are_sharp: bool) -> str:
+    if np.isnan(jaccard_index):
+        return "Its stability is unknown, since resamples were too small."
+    word = stability_word(jaccard_index, are_sharp)
+    verdict = (
+        f"It is {word}" if word else "Resamples draw much the same border around it, which does not make it a type"
+    )
+    return f"{verdict} (Jaccard index {jaccard_index:.2f})."
+
+
+def _size_sentence(
+    model: MarkovMixture, cluster: int, is_member: Bool[np.ndarray, " path"], paths: Trajectories
+) -> str:
+    records = records_of(paths)
+    share = percent(np.average(is_member, weights=paths.weights))
+    if records.is_weighted:
+        share += " by weight"
+    size = f"{individuals(int(is_member.sum()))} ({share})"
+    estimate = fine_percent(model.weights_[cluster])
+    text = f"Cluster {cluster} has an estimated share of {estimate}, and is the most likely one for {size}."
+    if records.censoring:
+        observed = np.average(paths.observed[is_member], weights=paths.weights[is_member])
+        text += f" On average {percent(observed)} of their window was observed."
+    return text
 
 
 def _one_cluster_sentence(model: MarkovMixture) -> str:
@@ -145,6 +203,21 @@ def _membership_findings(
         yield unclear_ratios_sentence(ratios, "odds ratios of membership")
 
 
+def _member_blocks(paths: Trajectories, labels: Labels, at_visits: bool) -> Iterator[Block]:
+    """Yield the paths of each cluster that is not tiny, and its mean time in each state."""
+    is_shown = are_outside_tiny_clusters(labels, paths)
+    if not is_shown.any():
+        return
+    remark = "" if is_shown.all() else " Tiny clusters are left out."
+    yield paths_picture(paths, labels, is_shown, "cluster", remark)
+    if at_visits:
+        remark += " A visit's state is counted until the next visit."
+    has_window = records_of(paths).censoring is not None
+    with unless_refused("The clusters' mean times"):
+        described = describe.types(paths, labels).loc[np.unique(labels[is_shown])]
+        yield mean_time_table(described.rename(index="Cluster {}".format), paths, remark, has_window)
+
+
 def section(model: MarkovMixture, paths: Trajectories, labels: Labels) -> Iterator[Block]:
     """Yield the choice of the number of clusters, their members, their chains and the fit of the sojourns."""
     if len(model.selection_) > 1:
@@ -153,7 +226,7 @@ def section(model: MarkovMixture, paths: Trajectories, labels: Labels) -> Iterat
     if model.formula_terms_ is not None and model.n_clusters_ > 1:
         caption = "The log odds of each cluster against cluster 0, for one unit of each term."
         yield table("Membership", caption, model.membership_effects_)
-    yield from member_blocks(paths, labels, at_visits=model.observation_ == "visits")
+    yield from _member_blocks(paths, labels, at_visits=model.observation_ == "visits")
 
     if len(model.states_) > MAX_DRAWN_STATES or model.n_clusters_ > MAX_DRAWN_CLUSTERS:
         return

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property, partial
-from importlib.resources import files
 
 import jinja2
 import numpy as np
@@ -13,12 +12,23 @@ from cfda_jax.covariates.cases import complete_cases
 from cfda_jax.errors import revealed, withheld
 from cfda_jax.markov.observation import EXACT, Observation
 from cfda_jax.plot.style import detached_figures
-from cfda_jax.report import chain, choices, cohort, comparison, components, mixture, prediction, ward, workflow
+from cfda_jax.report import (
+    chain,
+    choices,
+    cohort,
+    comparison,
+    components,
+    mixture,
+    prediction,
+    type_evidence,
+    typology,
+    workflow,
+)
 from cfda_jax.report.blocks import Block
 from cfda_jax.report.clusters import Labels
 from cfda_jax.report.content import Content
 from cfda_jax.report.distinct import ComponentMask, Scores, are_distinct, close_to_next
-from cfda_jax.report.privacy import are_outside_tiny_clusters, personal_covariates, without_levels
+from cfda_jax.report.privacy import personal_covariates, without_levels
 
 
 class Report:
@@ -30,7 +40,28 @@ class Report:
         self._encoded = content.paths if content.encoded is None else content.encoded
 
     def findings(self) -> Iterator[str]:
-        """Yield the paragraphs at the head of the page."""
+        """Yield all that the page states, in its order."""
+        yield from self.type_descriptions
+        yield from self._membership_findings
+        yield from self._type_evidence
+        yield from self.other_findings()
+
+    @cached_property
+    def type_descriptions(self) -> list[str]:
+        """The paragraphs with which a page on types opens."""
+        types = self._content.types
+        return [] if types is None else list(typology.descriptions(types, self._show_ids))
+
+    def type_blocks(self) -> Iterator[Block]:
+        """Yield the pictures and tables that follow these paragraphs, with their findings."""
+        types = self._content.types
+        if types is not None:
+            yield from typology.blocks(types, self._show_ids)
+            yield from typology.membership_blocks(types, self._membership_findings, self._show_ids)
+            yield from type_evidence.blocks(types, self._type_evidence)
+
+    def other_findings(self) -> Iterator[str]:
+        """Yield the paragraphs that follow the types, and with which any other page opens."""
         content = self._content
         paths = content.paths
         yield from self._cohort_findings()
@@ -41,8 +72,6 @@ class Report:
             decomposition = content.decomposition
             yield from choices.loss_strata(decomposition.loss_strata_, paths)
             yield from components.findings(decomposition, components.N_SHOWN_COMPONENTS, self._is_close_to_next)
-            if content.ward is not None:
-                yield from ward.findings(content.ward, decomposition, self._encoded, self._scores, self._show_ids)
         if content.mixture is not None:
             yield " ".join([*choices.observation(content.mixture), *choices.sojourn_law(content.mixture)])
             yield from mixture.findings(content.mixture, self._mixture_paths, self._mixture_labels, self._show_ids)
@@ -76,8 +105,6 @@ class Report:
                 may_be_shown=self._are_outside_tiny_clusters(),
             )
             yield "Components", blocks
-            if content.ward is not None:
-                yield "Clusters", ward.section(content.ward, self._encoded)
         if content.mixture is not None:
             yield "Mixture", mixture.section(content.mixture, self._mixture_paths, self._mixture_labels)
         if content.regression is not None:
@@ -119,9 +146,23 @@ class Report:
         return content.n_paths or len(content.paths)
 
     def _are_outside_tiny_clusters(self) -> np.ndarray:
-        if self._content.ward is None:
+        types = self._content.types
+        if types is None:
             return np.ones(len(self._encoded), bool)
-        return are_outside_tiny_clusters(self._content.ward.labels_, self._encoded)
+        return ~np.isin(types.labels, types.table.index.drop(types.shown_types))
+
+    @cached_property
+    def _membership_findings(self) -> list[str]:
+        types = self._content.types
+        return [] if types is None else list(typology.membership_findings(types))
+
+    @cached_property
+    def _type_evidence(self) -> list[str]:
+        content = self._content
+        if content.types is None:
+            return []
+        assert content.decomposition is not None
+        return list(type_evidence.findings(content.types, content.decomposition, self._scores))
 
     @property
     def _observation(self) -> Observation:
@@ -140,7 +181,7 @@ class Report:
 
     @cached_property
     def _mixture_paths(self) -> Trajectories:
-        """Those who have the covariates of the mixture's membership."""
+        """The individuals who have the covariates of the mixture's membership."""
         assert self._content.mixture is not None
         return Trajectories(complete_cases(records_as_read(self._content.paths), self._content.mixture.membership))
 
@@ -161,16 +202,20 @@ def render(title: str, command: str, warnings: list[str], content: Content, show
     """Give the report as HTML. The page also lists what the caller adds to `warnings` while it is being made."""
     report = Report(content, show_ids)
     with detached_figures(show_ids):
-        findings = list(report.findings())
+        type_descriptions = report.type_descriptions
+        type_blocks = list(report.type_blocks())
+        findings = list(report.other_findings())
         sections = {heading: list(blocks) for heading, blocks in report.sections()}
 
     # Every text on the page goes through `finalize`.
     redact = partial(_redacted, personal=personal_covariates(content.paths), show_ids=show_ids)
-    environment = jinja2.Environment(autoescape=True, finalize=redact)
-    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True, finalize=redact)
+    template = environment.get_template("page.html")
     return template.render(
         title=title,
         command=command,
+        type_descriptions=type_descriptions,
+        type_blocks=type_blocks,
         findings=findings,
         notes=report.notes(warnings),
         warnings=warnings,

@@ -5,10 +5,12 @@ from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from cfda_jax.cohort.trajectories import Trajectories, records_of
+from cfda_jax.covariates.columns import is_factor
 from cfda_jax.covariates.groups import has_frequencies, unit_keys
+from cfda_jax.data.aliases import Label
 from cfda_jax.errors import WITHHELD
 from cfda_jax.io.layouts import ANY_ID
 
@@ -28,7 +30,12 @@ def are_tiny(
     labels: Int[np.ndarray, " path"], paths: Trajectories, n_clusters: int = 0
 ) -> Bool[np.ndarray, " cluster"]:
     """Tell of each cluster whether it has too few members to be shown. `n_clusters` counts empty ones too."""
-    sizes = np.bincount(labels, _head_counts(paths), minlength=n_clusters)
+    has_cluster = labels >= 0
+    return are_tiny_sizes(np.bincount(labels[has_cluster], _head_counts(paths)[has_cluster], minlength=n_clusters))
+
+
+def are_tiny_sizes(sizes: Float[np.ndarray, " cluster"]) -> Bool[np.ndarray, " cluster"]:
+    """Tell the same from the clusters' numbers of members."""
     one_percent = sizes.sum() / 100
     return sizes < np.clip(one_percent, MIN_MEMBERS, ENOUGH_MEMBERS)
 
@@ -59,6 +66,17 @@ def _are_people(labels: pd.Series, paths: Trajectories) -> bool:
 def personal_covariates(paths: Trajectories) -> list[str]:
     """Name the covariates whose levels stand for individuals, such as the subject in "product + subject"."""
     return [str(name) for name, labels in paths.covariates.items() if _are_people(labels, paths)]
+
+
+def small_levels(paths: Trajectories) -> list[tuple[Label, Label]]:
+    """List the levels that too few have for them to be shown, each with its covariate."""
+    head_counts = pd.Series(_head_counts(paths))
+    levels: list[tuple[Label, Label]] = []
+    for name, values in paths.covariates.items():
+        if is_factor(values):
+            sizes = head_counts.groupby(values.array, observed=True).sum()
+            levels += [(name, level) for level in sizes.index[sizes < MIN_MEMBERS]]
+    return levels
 
 
 def without_levels(text: str, covariates: Collection[str]) -> str:

@@ -41,7 +41,8 @@ def run(tmp_path, capsys, monkeypatch):
 
 def test_care_end_to_end_and_transform_repeats_the_preparation(run):
     facts = run(
-        "encode --min-duration 18 --cut 18 --basis bspline:10 --clusters 4 --no-report", reference("data/care.csv")
+        "encode --min-duration 18 --cut 18 --basis bspline:10 --clusters 4 --ward --no-report",
+        reference("data/care.csv"),
     )
     np.testing.assert_allclose(
         pd.read_csv("results/eigenvalues.csv")["eigenvalue"][:3], [12.946805, 8.139756, 5.895334], rtol=1e-6
@@ -107,7 +108,9 @@ def test_mixture(run, tmp_path):
 def test_the_demo(run):
     facts = run("demo --letters 3000 --no-report")
     assert (facts["simulated"], facts["n_clusters"], len(facts["eigenvalues"])) == (True, 4, 10)
-    assert len(pd.read_csv("results/scores.csv")) == len(pd.read_csv("results/labels.csv")) == 3000
+    assert len(pd.read_csv("results/scores.csv")) == len(pd.read_csv("results/mixture_labels.csv")) == 3000
+    assert pd.read_csv("results/types.csv")["count"].tolist() == facts["cluster_sizes"]
+    assert np.bincount(pd.read_csv("results/labels.csv")["cluster"]).tolist() == facts["cluster_sizes"]
 
 
 @pytest.fixture(scope="module")

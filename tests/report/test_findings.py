@@ -23,6 +23,7 @@ from cfda_jax.report.content import Content
 from cfda_jax.report.distinct import close_to_next
 from cfda_jax.report.evidence import are_clear
 from cfda_jax.report.page import render
+from cfda_jax.report.types import Types
 
 
 def said_of(model, paths):
@@ -48,10 +49,11 @@ def test_the_clusters_of_a_censored_cohort_give_their_observed_shares():
     paths = follow_up.censored(follow_up.cohort("arm", 600, np.random.default_rng(0)), "treated")
     model = cf.OptimalEncoding(cf.Step(4), 2).fit(paths)
     ward = cf.Ward(3).fit(model.transform(paths))
-    page = html.unescape(render("", "", [], Content(paths, decomposition=model, ward=ward)))
+    types = Types(ward, paths, ward.labels_, cf.describe.types(paths, ward.labels_))
+    page = html.unescape(render("", "", [], Content(paths, decomposition=model, types=types)))
     seen = pd.Series(paths.observed).groupby(ward.labels_).mean()
-    assert re.findall(r"On average (\d+%) of their window", page) == [f"{own:.0%}" for own in seen]
-    assert f"from {seen.min():.0%} to {seen.max():.0%}. Short paths get scores near the centre" in page
+    assert re.findall(r"On average (\d+%) of its window", page) == [f"{share:.0%}" for share in seen]
+    assert f"from {seen.min():.0%} to {seen.max():.0%}. A short path is placed by what is expected of it" in page
     assert "within strata: treated 0; treated 1" in page
 
 
@@ -142,8 +144,8 @@ def test_the_clusters_of_one_chain_are_not_called_stable():
 def test_six_odd_cases_are_tiny():
     usual = cf.simulate.birth_death(400, random_state=0).to_events()
     odd = pd.DataFrame({"id": np.arange(1000, 1006).repeat(2), "time": [0, 1] * 6, "state": 2})
-    text = said(pd.concat([usual, odd]), "encode --clusters 2 --components 2 --basis bspline:5")
-    assert re.search(r"Cluster 1 has 6 individuals \(1%\)\..* Cluster 1 is tiny", text)
+    text = said(pd.concat([usual, odd]), "encode --clusters 2 --ward --components 2 --basis bspline:5")
+    assert "Type 1 (6 individuals, 1%) is tiny" in text
 
 
 @pytest.mark.slow

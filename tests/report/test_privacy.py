@@ -13,8 +13,9 @@ from support import events, paths_of
 import cfda_jax as cf
 from cfda_jax.cli.app import main
 from cfda_jax.errors import listing, marking_ids, revealed, withheld
-from cfda_jax.report import blocks, clusters, components
+from cfda_jax.report import blocks, components, typology
 from cfda_jax.report.privacy import SMALL_GROUPS, shown_groups
+from cfda_jax.report.types import Types
 
 OTHER = "MRN2,0,a\nMRN2,2,b\n"
 TRACE = (
@@ -122,17 +123,19 @@ def test_a_tiny_cluster_shows_no_path(monkeypatch):
     paths = paths_of("; ".join(["0 a, 1 b, 5 b"] * 12 + ["0 a, 2 odd, 5 odd"] * 2))
     scores = np.repeat([0.0, 1.0], [12, 2])[:, None]
     ward = cf.Ward(2).fit(scores)
-    usual, tiny = clusters.descriptions(ward, scores, ward.labels_, paths, False, show_ids=True)
+    types = Types(ward, paths, ward.labels_, cf.describe.types(paths, ward.labels_))
+    _, usual, tiny = typology.descriptions(types, show_ids=True)
     assert "enters 'b' at time 1" in usual
-    assert "Cluster 1 is tiny" in tiny
+    assert "Type 1 (2 individuals, 14%) is tiny" in tiny
     assert "odd" not in tiny
     drawn = []
     draw = cf.plot.paths
     monkeypatch.setattr(cf.plot, "paths", lambda shown, **rest: drawn.extend(shown.ids) or draw(shown, **rest))
-    _, times = clusters.member_blocks(paths, ward.labels_)
+    _, _, times, routes, _ = typology.blocks(types, show_ids=True)
     components._extremes_picture(paths, scores[:, 0], "PC1", ward.labels_ == 0)
     assert set(drawn) == set(range(12))
-    assert times.rows[0][1:] == ("Cluster 0",)
+    assert times.rows[0][1:] == ("Type 0",)
+    assert "odd" not in str(routes.rows)
 
 
 def test_groups_that_would_name_individuals_are_not_shown():
