@@ -46,14 +46,10 @@ class ClusterTest(NamedTuple):
     p_value: float
 
 
-def _are_frequencies(records: Records) -> bool:
-    """Tell whether the weights are said to count individuals, or are whole numbers of which nothing is said."""
-    return has_frequencies(records) or (records.design is None and bool((records.weights % 1 == 0).all()))
-
-
 def _effective_size(records: Records, weights: Float[np.ndarray, " path"]) -> float:
     """Count the individuals for whom some weights stand: their sum if they are frequencies, and else Kish's size."""
-    if _are_frequencies(records):
+    look_like_frequencies = records.design is None and (weights % 1 == 0).all()
+    if has_frequencies(records) or look_like_frequencies:
         return weights.sum()
     return weights.sum() ** 2 / np.square(weights).sum()
 
@@ -128,7 +124,7 @@ def against_one_population(
         else:
             n_scored = clusterer.n_features_in_ + SPARE_COMPONENTS
             model = _with_components(model, records, n_scored)
-            stand_for_many = bool(np.ptp(records.weights) > 0) and not _are_frequencies(records)
+            stand_for_many = bool(np.ptp(clusterer.leaves_.weights) > 0)
             null_silhouette = partial(ward_silhouette, counts, clusterer.n_features_in_, stand_for_many)
         batches = draw_null_cohorts(rng, runner, _null_chain(model, records, runner), sample, n_resamples)
         scores = np.concatenate([np.asarray(model.transform(Trajectories(batch)))[:, :n_scored] for batch in batches])
@@ -156,10 +152,9 @@ def _fitted_typology(typology: Typology, records: Records, rng: np.random.Genera
 
 
 def _fit_ward(model: Decomposition, records: Records, n_clusters: int | None) -> Ward:
-    """Cluster the scores of those who were seen for some time."""
-    is_seen = observed(records) > 0
-    scores = np.asarray(model.transform(Trajectories(records)))
-    return Ward(n_clusters).fit(scores[is_seen], sample_weight=records.weights[is_seen])
+    """Cluster a model's scores. Those who were seen for no time have no weight."""
+    weights = np.where(observed(records) > 0, records.weights, 0)
+    return Ward(n_clusters).fit(np.asarray(model.transform(Trajectories(records))), sample_weight=weights)
 
 
 def cluster_test(
