@@ -26,7 +26,7 @@ POPULATIONS = {
 }
 # Each clustering is tried on so many cohorts from one chain, and on a fifth as many from two.
 CLUSTERINGS = {"typology": 200, "range": 100, "ward": 100, "ward_mfpca": 100}
-# The test rejects at 5% if none of 19 null cohorts is as sharp. A typology's are drawn in these stages, so that most
+# The test rejects at 5% if none of 19 null cohorts is as sharp. They are drawn in these stages, so that most
 # cohorts from one chain are settled after a few.
 STAGES = 2, 5, 12
 
@@ -42,6 +42,12 @@ class Design(NamedTuple):
 DESIGNS = {
     "200 whole": Design(200),
     "800 censored": Design(800, is_censored=True),
+    "200 weighted": Design(200, is_weighted=True),
+}
+# A range takes seven fits of every null cohort, so its censored cohorts are smaller.
+RANGE_DESIGNS = {
+    "200 whole": Design(200),
+    "200 censored": Design(200, is_censored=True),
     "200 weighted": Design(200, is_weighted=True),
 }
 
@@ -64,10 +70,11 @@ def draw_cohort(population: str, design: Design, rng: np.random.Generator) -> cf
 def is_rejected(paths: cf.Trajectories, clustering: str, n_clusters: int, rng: np.random.Generator) -> bool:
     """Cluster a cohort, and tell whether the test rejects one population at 5%."""
     if clustering.startswith("ward"):
-        model = cf.CategoricalMFPCA if clustering == "ward_mfpca" else cf.OptimalEncoding
-        return cf.cluster_test(paths, model(cf.BSpline(6), 4), n_clusters, random_state=rng).p_value <= 0.05
-    typology = cf.Typology(range(2, 9) if clustering == "range" else n_clusters, random_state=rng).fit(paths)
-    tests = (cf.cluster_test(paths, typology, n_resamples=n_null, random_state=rng) for n_null in STAGES)
+        model = (cf.CategoricalMFPCA if clustering == "ward_mfpca" else cf.OptimalEncoding)(cf.BSpline(6), 4)
+    else:
+        model = cf.Typology(range(2, 9) if clustering == "range" else n_clusters, random_state=rng).fit(paths)
+        n_clusters = model.n_clusters_
+    tests = (cf.cluster_test(paths, model, n_clusters, n_null, rng) for n_null in STAGES)
     return all(test.p_value == 1 / (1 + len(test.null)) for test in tests)
 
 
@@ -81,13 +88,14 @@ def rejections(clustering: str, population: str, design: Design, repeats: int) -
 
 def report(clustering: str) -> None:
     """Print the table of one clustering. Ward on the MFPCA's scores is tried on two chains only."""
-    print(f"{clustering:<44}" + "".join(f"{name:>14}" for name in DESIGNS))
+    designs = RANGE_DESIGNS if clustering == "range" else DESIGNS
+    print(f"{clustering:<44}" + "".join(f"{name:>14}" for name in designs))
     for population in POPULATIONS:
         is_one_chain = population.startswith("one")
         if is_one_chain and clustering == "ward_mfpca":
             continue
         n_cohorts = CLUSTERINGS[clustering] if is_one_chain else CLUSTERINGS[clustering] // 5
-        shares = [rejections(clustering, population, design, n_cohorts) for design in DESIGNS.values()]
+        shares = [rejections(clustering, population, design, n_cohorts) for design in designs.values()]
         print(f"{population:<44}" + "".join(f"{share:>14.1%}" for share in shares), f" of {n_cohorts}", flush=True)
 
 

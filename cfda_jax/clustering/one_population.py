@@ -154,7 +154,8 @@ def _fitted_typology(typology: Typology, records: Records, rng: np.random.Genera
 def _fit_ward(model: Decomposition, records: Records, n_clusters: int | None) -> Ward:
     """Cluster a model's scores. Those who were seen for no time have no weight."""
     weights = np.where(observed(records) > 0, records.weights, 0)
-    return Ward(n_clusters).fit(np.asarray(model.transform(Trajectories(records))), sample_weight=weights)
+    scores = np.asarray(model.transform(Trajectories(records)))
+    return Ward(n_clusters)._fit(scores, weights, tabulated=None if n_clusters is None else [n_clusters])
 
 
 def cluster_test(

@@ -57,7 +57,7 @@ def _draw_seed(rng: np.random.Generator) -> int:
 
 def _fit_predict(clusterer: Any, data: Any, sample_weight: np.ndarray | None) -> Int[np.ndarray, " individual"]:
     if isinstance(clusterer, Ward):
-        return clusterer._fit(data, sample_weight, with_selection=False).labels_
+        return clusterer._fit(data, sample_weight, tabulated=[]).labels_
     if sample_weight is None:
         return np.asarray(clusterer.fit_predict(data))
     return np.asarray(clusterer.fit_predict(data, sample_weight=sample_weight))

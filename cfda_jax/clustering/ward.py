@@ -239,10 +239,10 @@ class Ward(ClusterMixin, Model):
         self
             The fitted model.
         """
-        return self._fit(X, sample_weight, with_selection=True)
+        return self._fit(X, sample_weight, tabulated=None)
 
-    def _fit(self, X: ArrayLike, sample_weight: ArrayLike | None, with_selection: bool) -> Self:
-        """Fit as `fit` does. Resamples go without `selection_`, unless it chooses the number of clusters."""
+    def _fit(self, X: ArrayLike, sample_weight: ArrayLike | None, tabulated: list[int] | None) -> Self:
+        """Fit as `fit` does. If the number of clusters is given, `tabulated` can limit the rows of `selection_`."""
         points = self._checked_points(X, is_fitting=True)
         rng = np.random.default_rng(seed_of(self.random_state))
         check_count("max_exact", self.max_exact, 2)
@@ -254,8 +254,10 @@ class Ward(ClusterMixin, Model):
         leaf_centres = _group_means(points, weights, leaves)
         tree = _Tree(ward_linkage(leaf_centres, leaf_weights), leaves, leaf_weights)
         given_count = None if isinstance(self.n_clusters, range | list | tuple) else self.n_clusters
-        if with_selection or given_count is None:
-            self.selection_ = _selection_table(tree, points, weights, self._compared_counts(len(leaf_weights)), rng)
+        if tabulated is None or given_count is None:
+            tabulated = self._compared_counts(len(leaf_weights))
+        if tabulated:
+            self.selection_ = _selection_table(tree, points, weights, tabulated, rng)
         n_clusters = _chosen_count(tree, self.selection_) if given_count is None else cast(int, given_count)
         leaf_labels = tree.cut(n_clusters)
 
