@@ -25,7 +25,7 @@ POPULATIONS = {
     "two chains, with a rare absorbing state": (RARE_DEATH, [[0.3, 3, 0], [3, 0.3, 0]]),
 }
 # Each clustering is tried on so many cohorts from one chain, and on a fifth as many from two.
-CLUSTERINGS = {"typology": 200, "range": 100, "ward": 100, "ward_mfpca": 100}
+CLUSTERINGS = {"typology": 200, "range": 50, "ward": 50, "ward_mfpca": 50}
 # The test rejects at 5% if none of 19 null cohorts is as sharp. They are drawn in these stages, so that most
 # cohorts from one chain are settled after a few.
 STAGES = 2, 5, 12
