@@ -220,6 +220,33 @@ def _bridge_moments(
     return conditional.transpose(0, 3, 2, 1)
 
 
+def tabulate_bridges(
+    tree: SegmentTree, n_edges: int
+) -> Float[Array, "process before first stop after moment reward"] | None:
+    """Compute E[R^k | x, y] in every possible bridge, or give None if these are too many."""
+    n_processes = tree.nodes.probabilities.shape[1]
+    table_shape = (n_processes, tree.n_states, n_edges, n_edges)
+    if math.prod(table_shape) > MAX_TABULATED_BRIDGES:
+        return None
+    processes, states_before, first_steps, stop_steps = jnp.indices(table_shape).reshape(4, -1)
+    moments = _bridge_moments(tree, processes, states_before, first_steps, stop_steps)
+    return moments.reshape(*table_shape, *moments.shape[1:])
+
+
+def moments_in_bridges(
+    tree: SegmentTree, table: Float[Array, "process before first stop after moment reward"] | None, bridges: Gaps
+) -> Float[Array, "gap path moment reward"]:
+    """Give E[R^k | x, y] for each bridge, from the table if there is one, and otherwise from the tree."""
+    if table is not None:
+        return table[
+            bridges.processes, bridges.states_before, bridges.first_steps, bridges.stop_steps, bridges.states_after
+        ]
+    flat = jax.tree.map(jnp.ravel, bridges)
+    by_state_after = _bridge_moments(tree, flat.processes, flat.states_before, flat.first_steps, flat.stop_steps)
+    moments = by_state_after[jnp.arange(len(by_state_after)), flat.states_after]
+    return moments.reshape(*bridges.processes.shape, *moments.shape[1:])
+
+
 @as_pytree
 @dataclass(frozen=True, eq=False)
 class ExpectedReward:
@@ -258,22 +285,9 @@ class ExpectedReward:
         has_steps = bridges.stop_steps > bridges.first_steps
         last_states = jnp.where(has_steps, bridges.states_after, bridges.states_before)
         end_correction = self._earned_since_edge(bridges.stop_steps, bridges.end_times, bridges.processes, last_states)
-        in_bridges = self._sum_over_gaps(bridges, self._moments_in_bridges(bridges), end_correction)
-        return in_final_gaps + in_bridges
-
-    def _moments_in_bridges(self, bridges: Gaps) -> Float[Array, "gap path moment reward"]:
-        """Give E[R^k | x, y] for each bridge, from the table if there is one, and otherwise from the tree."""
-        if self.bridge_moments is not None:
-            return self.bridge_moments[
-                bridges.processes, bridges.states_before, bridges.first_steps, bridges.stop_steps, bridges.states_after
-            ]
         assert self.tree is not None
-        flat = jax.tree.map(jnp.ravel, bridges)
-        by_state_after = _bridge_moments(
-            self.tree, flat.processes, flat.states_before, flat.first_steps, flat.stop_steps
-        )
-        moments = by_state_after[jnp.arange(len(by_state_after)), flat.states_after]
-        return moments.reshape(*bridges.processes.shape, *moments.shape[1:])
+        moments = moments_in_bridges(self.tree, self.bridge_moments, bridges)
+        return in_final_gaps + self._sum_over_gaps(bridges, moments, end_correction)
 
     def _earned_since_edge(
         self,
@@ -328,11 +342,5 @@ def tabulate_expected_reward(
     bridge_moments = None
     if n_bridges:
         tree = build_tree(chain.matrices, step_rewards, order)
-        n_processes, n_states = clock.coding.states.shape
-        n_edges = len(earned_by_edge)
-        table_shape = (n_processes, n_states, n_edges, n_edges)
-        if math.prod(table_shape) <= MAX_TABULATED_BRIDGES:
-            processes, states_before, first_steps, stop_steps = jnp.indices(table_shape).reshape(4, -1)
-            moments = _bridge_moments(tree, processes, states_before, first_steps, stop_steps)
-            bridge_moments = moments.reshape(*table_shape, *moments.shape[1:])
+        bridge_moments = tabulate_bridges(tree, n_edges=len(earned_by_edge))
     return ExpectedReward(clock, reward, earned_by_edge, final_moments, tree, bridge_moments, n_bridges)

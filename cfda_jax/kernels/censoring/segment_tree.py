@@ -81,9 +81,13 @@ def build_tree(
     for _ in range(order):
         assert step_rewards is not None
         leaves.append(leaves[-1] * step_rewards.mT[..., None, :])
+    return tree_of_steps(MomentMatrices(leaves))
 
-    levels = [MomentMatrices(leaves)]
-    n_pairs = len(matrices) // 2
+
+def tree_of_steps(leaves: MomentMatrices) -> SegmentTree:
+    """Build the tree from the moment matrices of the single steps."""
+    levels = [leaves]
+    n_pairs = len(leaves.probabilities) // 2
     while n_pairs:
         left_children = levels[-1].select(slice(0, 2 * n_pairs, 2))
         right_children = levels[-1].select(slice(1, 2 * n_pairs, 2))
