@@ -205,6 +205,7 @@ def _add_predict(parser: Parser) -> None:
     add("--outcome", required=True, metavar="COLUMN", help="what is to be predicted")
     add("--kind", choices=("class", "number"), help="default: class for text and for up to 10 whole numbers")
     add("--penalty", type=flag_types.penalty, default="auto", metavar="P", help="a number, or auto (default)")
+    add("--no-jumps", dest="jumps", action="store_false", help="use the time in each state only, and count no jumps")
     _add_basis(parser)
     _add_formula(parser, "--formula", "covariates that also predict")
 

@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from copy import copy
 
 import pandas as pd
 
@@ -12,14 +13,16 @@ from cfda_jax.cli.results import Results
 from cfda_jax.cli.settings import basis_from, compute_from, missing_from
 from cfda_jax.cli.summary import json_rows, say_design_unit, table_text
 from cfda_jax.cli.tables import curve_times
+from cfda_jax.cohort.sources import as_records
 from cfda_jax.covariates.columns import as_numbers
 from cfda_jax.data.labels import label_index
 from cfda_jax.errors import DataWarning, show, warn
 from cfda_jax.prediction.classifier import EncodingClassifier
+from cfda_jax.prediction.jump_evidence import JumpEvidence, judge_jumps
 from cfda_jax.prediction.outcomes import FEW_CLASSES
 from cfda_jax.prediction.predictor import Predictor
 from cfda_jax.prediction.regressor import EncodingRegressor
-from cfda_jax.prediction.validation import Skill, held_out, measure_skill
+from cfda_jax.prediction.validation import HeldOut, Skill, held_out, measure_skill
 from cfda_jax.report.content import Content, Prediction
 from cfda_jax.saving.files import save
 from cfda_jax.wording import individuals, joined
@@ -40,11 +43,14 @@ def run(flags: Namespace, source: Input, results: Results) -> Content:
         formula=flags.formula,
         compute=compute_from(flags),
         missing=missing_from(flags),
+        jumps=flags.jumps,
     )
     outcome = str(column)
     model.fit(source.data, outcome)
 
     results.add_rows("effects.csv", _effect_table(model))
+    if flags.jumps:
+        results.add_rows("jump_effects.csv", model.jump_effects_)
     if flags.formula:
         results.add_rows("covariate_effects.csv", model.covariate_effects_)
     # New files need no outcome.
@@ -52,14 +58,18 @@ def run(flags: Namespace, source: Input, results: Results) -> Content:
     save(model, results.draft(MODEL), source.preparation | {"covariates": covariates})
 
     results.stages.begin("Predicting those who are held out")
-    skill = _cross_validate(model, source, outcome, flags.seed, results)
+    validated = _predict_held_out(model, source, outcome, flags.seed)
+    skill = _write_skill(model, validated, results)
+    jumps = None
+    if not flags.no_report and model.jump_effects_.to_numpy().any():
+        jumps = _judge_jumps(model, source, outcome, flags.seed, validated)
 
     headline = f"{estimator.__name__} for {outcome}: {model.headline_}"
     results.say(headline, n_paths=model.n_paths_, states=list(model.states_), penalty=model.penalty_)
     say_design_unit(model.unit_, results)
     printed_skill = table_text(skill.table.rename_axis(None), ".4g")
     results.say(f"On paths that were held out\n{printed_skill}", skill=json_rows(skill.table))
-    return Content(sample, prediction=Prediction(model, outcome, skill))
+    return Content(sample, prediction=Prediction(model, outcome, skill, jumps))
 
 
 def _infer_kind(outcomes: pd.Series, results: Results) -> str:
@@ -85,13 +95,25 @@ def _effect_table(model: Predictor) -> pd.DataFrame:
     return table if isinstance(model, EncodingClassifier) else table.droplevel("class")
 
 
-def _cross_validate(model: Predictor, source: Input, outcome: str, seed: int, results: Results) -> Skill:
-    """Write each path's prediction by a fit without its fold, and write and give the skill of these predictions."""
+def _predict_held_out(model: Predictor, source: Input, outcome: str, seed: int) -> HeldOut:
+    """Predict each path by a fit without its fold."""
     # The fit to the whole cohort has already given any such warning.
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         batches = list(held_out(model, source.data, outcome, seed))
     predictions = pd.concat([batch.table for batch in batches])
-    weighting = pd.concat([batch.weighting for batch in batches], ignore_index=True)
+    return HeldOut(predictions, pd.concat([batch.weighting for batch in batches], ignore_index=True))
+
+
+def _judge_jumps(model: Predictor, source: Input, outcome: str, seed: int, with_jumps: HeldOut) -> JumpEvidence:
+    """Predict the same folds without the jumps, to see what these add."""
+    without = _predict_held_out(copy(model).set_params(jumps=False), source, outcome, seed)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return judge_jumps(model, as_records(source.data), outcome, with_jumps, without)
+
+
+def _write_skill(model: Predictor, validated: HeldOut, results: Results) -> Skill:
+    """Write the held-out predictions, and write and give their skill."""
+    predictions, weighting = validated
     results.add_rows("predictions.csv", predictions)
 
     classes = None

@@ -39,7 +39,7 @@ _SOMETIMES = {
     "encode": _TYPE_FILES,
     "mfpca": (*_TYPE_FILES, "outlyingness.csv"),
     "compare": (),
-    "predict": ("covariate_effects.csv",),
+    "predict": ("covariate_effects.csv", "jump_effects.csv"),
     "chain": ("hazard_ratios.csv", "misclassification.csv", "true_states.csv", "first_passage.csv"),
     "mixture": ("hazards.csv", "membership.csv"),
     "transform": (

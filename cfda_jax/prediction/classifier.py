@@ -19,9 +19,10 @@ from cfda_jax.estimator.frames import by_time
 from cfda_jax.prediction.classes import class_weights, encode_classes, find_classes
 from cfda_jax.prediction.multinomial import MultinomialSolver
 from cfda_jax.prediction.outcomes import Outcomes
-from cfda_jax.prediction.penalties import AUTO, Penalty, candidate_penalties
+from cfda_jax.prediction.penalties import AUTO, JUMPS_OFF, Penalty, candidate_penalties, selection_of
 from cfda_jax.prediction.predictor import Predictor, Solution
-from cfda_jax.prediction.training import Training
+from cfda_jax.prediction.search import choose_penalties
+from cfda_jax.prediction.training import Diagonalisation, Training
 
 # The penalty is chosen on about so many individuals at most, and then scaled to the size of the cohort.
 MAX_VALIDATED = 1 << 14
@@ -37,7 +38,7 @@ def _thinning(training: Training) -> int:
 
 
 class EncodingClassifier(ClassifierMixin, Predictor):
-    """Predict a class from a path, by learning what time in each state says at each time.
+    """Predict a class from a path, by learning what time in each state says at each time, and each jump.
 
     The model is a multinomial logit. It takes overlapping states, channels and weights. An unfinished path counts as
     it is expected to go on. Classes that the paths separate perfectly get finite effects too.
@@ -59,6 +60,9 @@ class EncodingClassifier(ClassifierMixin, Predictor):
         Factors on the weights of each class's members in the fit. "balanced" gives all classes the same total. The
         probabilities are then those of a cohort with these shares. A class with weight 0 is left out, of `classes_`
         too.
+    jumps : bool
+        Whether log(1 + the count) of each common jump is a feature too. Cross-validation gives these a penalty of their
+        own, even if `penalty` is a number, and switches them off unless they help.
 
     Attributes
     ----------
@@ -72,6 +76,10 @@ class EncodingClassifier(ClassifierMixin, Predictor):
         The effects in the basis, before they are centred.
     covariate_effects_ : DataFrame
         What one unit of each column of the formula adds.
+    jump_effects_ : DataFrame
+        What one unit of log(1 + count) adds, by the states that a jump leads from and to. It is 0 if they are off.
+    jump_penalty_ : float
+        The penalty of the jumps, which is infinite if they are off.
     states_ : tuple
         The states, in order.
     basis_ : BoundBasis
@@ -105,8 +113,9 @@ class EncodingClassifier(ClassifierMixin, Predictor):
         compute: Compute | None = None,
         missing: str = "raise",
         class_weight: Mapping[Label, float] | str | None = None,
+        jumps: bool = True,
     ) -> None:
-        super().__init__(basis, penalty, formula, compute, missing)
+        super().__init__(basis, penalty, formula, compute, missing, jumps)
         self.class_weight = class_weight
 
     def _training_outcomes(self, X: Cohorts, y: Any, sample_weight: Any) -> Outcomes:
@@ -115,25 +124,40 @@ class EncodingClassifier(ClassifierMixin, Predictor):
             outcomes.weigh_classes(class_weights(self.class_weight, outcomes))
         return outcomes
 
-    def _learn(self, training: Training) -> Solution:
-        """Find `classes_` and keep them, choose the penalty, and find the coefficients."""
-        self.classes_ = find_classes(training.outcomes)
-        encode = partial(encode_classes, classes=self.classes_)
-        axes = training.diagonalise(training.cross_products(encode)).axes
+    def _solver(self, training: Training, diagonalisation: Diagonalisation, thinning: int = 1) -> MultinomialSolver:
+        """Give the solver for everyone, or for a random one in `thinning`."""
+        rows = training.rows(partial(encode_classes, classes=self.classes_), thinning)
         n_scores = 1 if len(self.classes_) == 2 else len(self.classes_)
-        overview = training.overview
-        solver = MultinomialSolver(training.rows(encode), axes, n_scores, overview.weight, overview.n_counted)
+        weight = training.overview.weight / thinning
+        return MultinomialSolver(rows, diagonalisation, n_scores, weight, training.overview.n_counted / thinning)
 
-        if self.penalty != AUTO:
+    def _learn(self, training: Training) -> Solution:
+        """Find `classes_` and keep them, choose the penalties, and find the coefficients."""
+        self.classes_ = find_classes(training.outcomes)
+        products = training.cross_products(partial(encode_classes, classes=self.classes_))
+        diagonalisation = training.diagonalise(products)
+        candidates = candidate_penalties(self.penalty, diagonalisation.axes)
+        if self.penalty != AUTO and not len(diagonalisation.jump_penalties):
             penalty = Penalty(float(self.penalty))
-            return Solution(solver.fit(penalty.strength), penalty)
+            return Solution(self._solver(training, diagonalisation).fit(penalty), penalty, selection=None)
 
         thinning = _thinning(training)
-        validator = solver if thinning == 1 else solver.on_sample(training.rows(encode, thinning), share=1 / thinning)
-        search = validator.cross_validate(candidate_penalties(axes))
+        solver = self._solver(training, diagonalisation, thinning)
         # The same belief about the effects weighs less beside more individuals.
-        penalty = Penalty.with_least_loss(search.penalties / thinning, search.losses)
-        return Solution(solver.fit(penalty.strength, search.start), penalty)
+        on_sample = candidates if self.penalty == AUTO else candidates * thinning
+        search = choose_penalties(solver, on_sample, diagonalisation.jump_penalties)
+        strength = search.best.strength / thinning if self.penalty == AUTO else float(self.penalty)
+        penalty = Penalty(strength, search.best.on_jumps / thinning)
+        selection = selection_of(np.array([tried.strength for tried in search.penalties]) / thinning, search.losses)
+        if thinning == 1:
+            return Solution(solver.fit(penalty, search.start), penalty, selection)
+        if penalty.on_jumps != JUMPS_OFF:
+            return Solution(self._solver(training, diagonalisation).fit(penalty, search.start), penalty, selection)
+
+        # Jumps that are off need not be counted again for everyone.
+        solver = self._solver(training.without_jumps(), diagonalisation.without_jumps())
+        coefficients = solver.fit(penalty, search.start[: training.n_base])
+        return Solution(np.pad(coefficients, ((0, training.n_jump_slots), (0, 0))), penalty, selection)
 
     @property
     def _score_names(self) -> list[Any]:

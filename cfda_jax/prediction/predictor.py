@@ -1,4 +1,4 @@
-"""What the classifier and the regressor share: a score that adds up the effects of the time in each state."""
+"""What the classifier and the regressor share: a score that adds up the effects of time in states, and of jumps."""
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple, Self
@@ -29,8 +29,9 @@ from cfda_jax.estimator.projection import cached_features
 from cfda_jax.follow_up.overview import Overview
 from cfda_jax.kernels.components.scores import Projection
 from cfda_jax.kernels.linear.design import N_FOLDS
+from cfda_jax.prediction.jumps import jump_index
 from cfda_jax.prediction.outcomes import Outcomes
-from cfda_jax.prediction.penalties import AUTO, Penalty, check_penalty
+from cfda_jax.prediction.penalties import AUTO, JUMPS_OFF, Penalty, check_jumps, check_penalty
 from cfda_jax.prediction.training import Training, expected_projections
 
 
@@ -47,8 +48,10 @@ class Solution(NamedTuple):
     """What a predictor has learnt."""
 
     coefficients: Float[np.ndarray, "design score"]
-    """Those of the covariates' centred and scaled columns, and then those of V."""
+    """Those of the covariates' centred and scaled columns, then those of V, and then those of the jumps."""
     penalty: Penalty
+    selection: pd.Series | None
+    """The held-out loss of each strength lambda, if there was any cross-validation."""
 
 
 class ScoredOutcomes(NamedTuple):
@@ -67,7 +70,7 @@ def _exclusive_states(overview: Overview) -> tuple[States, ...]:
 
 
 class Predictor(Model, ABC):
-    """A model whose scores are linear in V and in covariates. A subclass says which loss they minimise."""
+    """A model whose scores are linear in V, covariates and log counts of jumps. A subclass says what the loss is."""
 
     _has_default_basis = True
     _saved: ClassVar[tuple[str, ...]] = (
@@ -86,6 +89,9 @@ class Predictor(Model, ABC):
         "_exclusive_states",
         "_time_scale",
         "unit_",
+        "jump_penalty_",
+        "_jumps",
+        "_jump_coefficients",
     )
     _renamed: ClassVar[dict[str, str]] = {
         "_slopes": "_covariate_coefficients",
@@ -93,7 +99,13 @@ class Predictor(Model, ABC):
         "_exclusive": "_exclusive_states",
         "_scale": "_time_scale",
     }
-    _added_later: ClassVar[dict[str, object]] = {"unit_": None}
+    _added_later: ClassVar[dict[str, object]] = {
+        "unit_": None,
+        "jump_penalty_": JUMPS_OFF,
+        "_jumps": None,
+        "_jump_coefficients": None,
+    }
+    _earlier_defaults: ClassVar[dict[str, object]] = {"jumps": False}
     _known_units: np.ndarray | None = None
     """The hashes of the fit's units. They are not saved, since a saved model names nobody."""
 
@@ -104,12 +116,14 @@ class Predictor(Model, ABC):
         formula: str | None = None,
         compute: Compute | None = None,
         missing: str = "raise",
+        jumps: bool = True,
     ) -> None:
         self.basis = basis
         self.penalty = penalty
         self.formula = formula
         self.compute = compute
         self.missing = missing
+        self.jumps = jumps
 
     @abstractmethod
     def _learn(self, training: Training) -> Solution:
@@ -141,10 +155,11 @@ class Predictor(Model, ABC):
             The fitted model.
         """
         check_penalty(self.penalty)
+        check_jumps(self.jumps)
         chooses_penalty = self.penalty == AUTO
         outcomes = self._training_outcomes(X, y, sample_weight)
         unit = outcomes.join_units(are_classes=is_classifier(self), needs_folds=chooses_penalty)
-        training = Training(Runner(self.compute), outcomes, self.basis, self.formula)
+        training = Training(Runner(self.compute), outcomes, self.basis, self.formula, self.jumps)
         if chooses_penalty and training.n_independent < N_FOLDS:
             raise DataError(
                 f"A penalty cannot be chosen in {N_FOLDS} folds from {training.n_independent} independent individuals "
@@ -153,7 +168,8 @@ class Predictor(Model, ABC):
             )
 
         solution = self._learn(training)
-        covariate_coefficients, path_coefficients = np.split(solution.coefficients, [training.n_columns])
+        ends = [training.n_columns, training.n_base]
+        covariate_coefficients, path_coefficients, jump_coefficients = np.split(solution.coefficients, ends)
         occupancy = training.occupancy()
 
         overview = training.overview
@@ -162,11 +178,14 @@ class Predictor(Model, ABC):
         self.n_paths_ = overview.n_paths
         self.observed_ = overview.observed / overview.weight
         self.penalty_ = solution.penalty.strength
-        self.selection_ = solution.penalty.selection
+        self.jump_penalty_ = solution.penalty.on_jumps
+        self.selection_ = solution.selection if chooses_penalty else None
         self.coefficients_ = path_coefficients.T.reshape(-1, len(overview.states), training.basis.size)
         self.unit_ = unit
         self._known_units = overview.units
         self._covariate_coefficients = covariate_coefficients
+        self._jumps = training.jumps
+        self._jump_coefficients = None if training.jumps is None else jump_coefficients[: len(training.jumps)]
         self._terms = training.terms
         self._chains = training.chains
         self._occupancy = occupancy
@@ -211,11 +230,18 @@ class Predictor(Model, ABC):
         for batch in batches_of(as_records(X)):
             records = self._conform(batch)
             from_paths = expected_projections(runner, records, projection, self._chains)
+            if self.jump_penalty_ != JUMPS_OFF:
+                from_paths += np.log1p(self._jump_counts(records)) @ self._jump_coefficients
             from_covariates = self._terms.of_paths(records) @ self._covariate_coefficients
             by_batch.append(from_paths + from_covariates)
         if not by_batch:
             raise empty_stream()
         return np.concatenate(by_batch)
+
+    def _jump_counts(self, records: Records) -> Float[np.ndarray, "path jump"]:
+        """Count the model's jumps in paths that have been conformed."""
+        assert self._jumps is not None
+        return self._jumps.count(Runner(self.compute), records, self._chains)[:, : len(self._jumps)]
 
     def _scored_outcomes(self, X: Cohorts, y: Any, sample_weight: Any) -> ScoredOutcomes:
         """Score those who have an outcome, and warn if they are new paths of units that the fit has seen."""
@@ -299,6 +325,12 @@ class Predictor(Model, ABC):
         return pd.DataFrame(slopes, pd.Index(self._terms.names[1:], name="term"), self._score_names)
 
     @property
+    def jump_effects_(self) -> pd.DataFrame:
+        """What one unit of log(1 + count) of each jump adds to each score. A jump that has no row adds nothing."""
+        check_is_fitted(self)
+        return pd.DataFrame(self._jump_coefficients, jump_index(self._jumps), self._score_names, float, copy=True)
+
+    @property
     def _score_names(self) -> list[Any]:
         return ["effect"]
 
@@ -308,4 +340,7 @@ class Predictor(Model, ABC):
         return self._chains.strata if self._chains else ()
 
     def _headline(self) -> str:
-        return f"{self.n_paths_:,} paths, {len(self.states_)} states, penalty {self.penalty_:.3g}"
+        headline = f"{self.n_paths_:,} paths, {len(self.states_)} states, penalty {self.penalty_:.3g}"
+        if self.jump_penalty_ == JUMPS_OFF:
+            return headline
+        return f"{headline}, and {self.jump_penalty_:.3g} on the jumps"

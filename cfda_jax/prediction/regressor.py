@@ -16,9 +16,12 @@ from cfda_jax.errors import DataError, listing
 from cfda_jax.estimator.frames import by_time
 from cfda_jax.kernels.linear.ridge import held_out_errors, ridge
 from cfda_jax.prediction.outcomes import OutcomeBatch
-from cfda_jax.prediction.penalties import AUTO, Penalty, candidate_penalties
+from cfda_jax.prediction.penalties import AUTO, JUMPS_OFF, LEAST_JUMP_GAIN, Penalty, candidate_penalties, selection_of
 from cfda_jax.prediction.predictor import Predictor, Solution
-from cfda_jax.prediction.training import Training
+from cfda_jax.prediction.training import Diagonalisation, Training
+
+# Errors that differ by less than this share of the largest are equal.
+ROUNDING = 1e-9
 
 
 def _as_floats(outcomes: pd.Series) -> Float[np.ndarray, " path"]:
@@ -41,8 +44,29 @@ def _weighted_sum(batch: OutcomeBatch) -> np.ndarray:
     return batch.records.weights @ _as_floats(batch.outcomes)
 
 
+def _cross_validate(
+    training: Training,
+    products: Float[np.ndarray, "fold augmented augmented"],
+    diagonalisation: Diagonalisation,
+    candidates: Float[np.ndarray, " penalty"],
+) -> tuple[Penalty, pd.Series]:
+    """Choose both penalties, and give the held-out error of each candidate beside the jumps' penalty that won."""
+    jump_penalties = np.append(JUMPS_OFF, diagonalisation.jump_penalties)
+    arguments = products, diagonalisation.whitening, candidates, jump_penalties
+    errors = training.runner.solve(
+        held_out_errors, *arguments, side=products.shape[-1], n_columns=training.n_columns, n_base=training.n_base
+    )
+    least_errors = errors.min(axis=0)
+    # The normal log-likelihood is -n / 2 times the logarithm of the mean squared error.
+    error_to_beat = least_errors[0] * np.exp(-2 * LEAST_JUMP_GAIN / training.overview.n_counted)
+    do_jumps_help = least_errors.min() < error_to_beat - ROUNDING * errors.max()
+    chosen = least_errors.argmin() if do_jumps_help else 0
+    selection = selection_of(candidates, errors[:, chosen])
+    return Penalty(float(selection.idxmin()), float(jump_penalties[chosen])), selection
+
+
 class EncodingRegressor(RegressorMixin, Predictor):
-    """Predict a number from a path, by learning what time in each state adds to it at each time.
+    """Predict a number from a path, by learning what time in each state adds to it at each time, and each jump.
 
     It takes overlapping states, channels and weights. An unfinished path counts as it is expected to go on.
 
@@ -59,6 +83,9 @@ class EncodingRegressor(RegressorMixin, Predictor):
         The precision, the devices and the memory to use.
     missing : {"raise", "drop"}
         What to do with individuals who lack the outcome or a covariate.
+    jumps : bool
+        Whether log(1 + the count) of each common jump is a feature too. Cross-validation gives these a penalty of their
+        own, even if `penalty` is a number, and switches them off unless they help.
 
     Attributes
     ----------
@@ -70,6 +97,10 @@ class EncodingRegressor(RegressorMixin, Predictor):
         The effects in the basis, before they are centred.
     covariate_effects_ : DataFrame
         What one unit of each column of the formula adds.
+    jump_effects_ : DataFrame
+        What one unit of log(1 + count) adds, by the states that a jump leads from and to. It is 0 if they are off.
+    jump_penalty_ : float
+        The penalty of the jumps, which is infinite if they are off.
     states_ : tuple
         The states, in order.
     basis_ : BoundBasis
@@ -99,22 +130,21 @@ class EncodingRegressor(RegressorMixin, Predictor):
         # The outcomes are centred, since squares about 0 would cancel for outcomes such as years.
         mean = sum_over_batches(_weighted_sum, training.outcomes) / training.overview.weight
         products = training.cross_products(lambda outcomes: _as_floats(outcomes) - mean)
-        whitening, axes = training.diagonalise(products)
+        diagonalisation = training.diagonalise(products)
+        axes = diagonalisation.axes
 
-        if self.penalty == AUTO:
-            candidates = candidate_penalties(axes)
-            errors = runner.solve(
-                held_out_errors, products, whitening, candidates, side=products.shape[-1], n_columns=training.n_columns
-            )
-            penalty = Penalty.with_least_loss(candidates, errors)
-        else:
-            penalty = Penalty(float(self.penalty))
+        candidates = candidate_penalties(self.penalty, axes)
+        penalty = Penalty(float(candidates[0]))
+        selection = None
+        if self.penalty == AUTO or len(diagonalisation.jump_penalties):
+            penalty, selection = _cross_validate(training, products, diagonalisation, candidates)
 
-        by_penalty = runner.solve(ridge, products.sum(axis=0), axes, np.array([penalty.strength]), side=0)
+        on_jumps = np.array([penalty.on_jumps])
+        by_penalty = runner.solve(ridge, products.sum(axis=0), axes, np.array(penalty.strength), on_jumps, side=0)
         # The one penalty's row becomes the one score's column, and the intercept gets the mean back.
         coefficients = by_penalty.T.copy()
         coefficients[0] += mean
-        return Solution(coefficients, penalty)
+        return Solution(coefficients, penalty, selection)
 
     def predict(self, X: Cohorts) -> np.ndarray:
         """Predict each individual's outcome.

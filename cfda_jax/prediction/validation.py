@@ -76,7 +76,7 @@ def _fit_without(model: Predictor, folds: _Folds, fold: int, outcome: str, as_st
 
 
 class HeldOut(NamedTuple):
-    """Two tables with a row for each path of a batch."""
+    """Two tables with a row for each path of a batch, or of the whole cohort."""
 
     table: pd.DataFrame
     """The `outcome`, the `predictions` of the fit without the path's fold, and that `fold`."""
@@ -85,7 +85,10 @@ class HeldOut(NamedTuple):
 
 
 def held_out(model: Predictor, data: object, outcome: str, seed: int) -> Iterator[HeldOut]:
-    """Predict the covariate `outcome` of each batch by cross-validation. Each fold's fit chooses its penalty anew."""
+    """Predict the covariate `outcome` of each batch by cross-validation.
+
+    Each fold's fit chooses its penalties anew, and which jumps it counts, if any.
+    """
     data = as_records(data)
     outcomes = Outcomes(data, outcome, model.formula, model.missing)
     outcomes.join_units(are_classes=is_classifier(model), needs_folds=True)
@@ -119,7 +122,7 @@ class Skill(NamedTuple):
     """The weight of each pair of true and predicted class, or None if the outcome is a number."""
 
 
-class _Comparison(NamedTuple):
+class Comparison(NamedTuple):
     """The losses and the measures of the model, and then of the constant guess."""
 
     losses: Float[np.ndarray, "2 path"]
@@ -127,7 +130,7 @@ class _Comparison(NamedTuple):
     confusion: pd.DataFrame | None = None
 
 
-def _compare_numbers(table: pd.DataFrame, weights: Float[np.ndarray, " path"]) -> _Comparison:
+def _compare_numbers(table: pd.DataFrame, weights: Float[np.ndarray, " path"]) -> Comparison:
     """Compare by the squared error."""
     outcomes = table["outcome"].to_numpy(float)
     constant_guess = np.full(len(table), np.average(outcomes, weights=weights))
@@ -135,10 +138,10 @@ def _compare_numbers(table: pd.DataFrame, weights: Float[np.ndarray, " path"]) -
     mean_squares = np.average(losses, axis=1, weights=weights)
     variance = mean_squares[1] if mean_squares[1] else np.nan
     measures = {"root mean squared error": np.sqrt(mean_squares), "R squared": 1 - mean_squares / variance}
-    return _Comparison(losses, measures)
+    return Comparison(losses, measures)
 
 
-def _compare_classes(table: pd.DataFrame, weights: Float[np.ndarray, " path"], classes: np.ndarray) -> _Comparison:
+def _compare_classes(table: pd.DataFrame, weights: Float[np.ndarray, " path"], classes: np.ndarray) -> Comparison:
     """Compare by minus the log of the probability that the true class was given."""
     is_true = table["outcome"].to_numpy()[:, None] == classes
     class_shares = np.average(is_true, axis=0, weights=weights)
@@ -153,22 +156,28 @@ def _compare_classes(table: pd.DataFrame, weights: Float[np.ndarray, " path"], c
     }
     is_predicted = table["predicted"].to_numpy()[:, None] == classes
     confusion = pd.DataFrame((is_true.T * weights) @ is_predicted, pd.Index(classes, name="outcome"), classes)
-    return _Comparison(losses, measures, confusion)
+    return Comparison(losses, measures, confusion)
+
+
+def compare(table: pd.DataFrame, weights: Float[np.ndarray, " path"], classes: np.ndarray | None) -> Comparison:
+    """Compare held-out predictions with the constant guess, by the loss that suits the outcome."""
+    return _compare_numbers(table, weights) if classes is None else _compare_classes(table, weights, classes)
+
+
+def mean_with_error(values: Float[np.ndarray, " path"], weighting: pd.DataFrame) -> tuple[float, float]:
+    """Give a weighted mean and its standard error. That is the sandwich's, in which a unit's paths count as one."""
+    weights = weighting["weight"].to_numpy()
+    mean = np.average(values, weights=weights)
+    influences = weighting["error_weight"] * (values - mean)
+    if weighting["unit"].notna().all():
+        influences = influences.groupby(weighting["unit"]).sum()
+    return float(mean), float(np.linalg.norm(influences) / weights.sum())
 
 
 def measure_skill(table: pd.DataFrame, weighting: pd.DataFrame, classes: np.ndarray | None) -> Skill:
     """Compare the model with the constant guess, given the tables of `held_out` for the whole cohort."""
-    weights = weighting["weight"].to_numpy()
-    comparison = _compare_numbers(table, weights) if classes is None else _compare_classes(table, weights, classes)
+    comparison = compare(table, weighting["weight"].to_numpy(), classes)
     model_losses, constant_losses = comparison.losses
-    path_gains = constant_losses - model_losses
-    gain = np.average(path_gains, weights=weights)
-
-    # The error is the sandwich's, in which the paths of a unit count as one.
-    influences = weighting["error_weight"] * (path_gains - gain)
-    if weighting["unit"].notna().all():
-        influences = influences.groupby(weighting["unit"]).sum()
-    gain_error = np.linalg.norm(influences) / weights.sum()
-
+    gain, gain_error = mean_with_error(constant_losses - model_losses, weighting)
     measures = pd.DataFrame.from_dict(comparison.measures, "index", columns=["model", "constant guess"])
-    return Skill(measures.rename_axis("measure"), float(gain), float(gain_error), comparison.confusion)
+    return Skill(measures.rename_axis("measure"), gain, gain_error, comparison.confusion)

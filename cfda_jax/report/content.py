@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from cfda_jax.markov.chain.model import MarkovChain
     from cfda_jax.markov.mixture.model import MarkovMixture
     from cfda_jax.occupation.aalen_johansen import AalenJohansen
+    from cfda_jax.prediction.jump_evidence import JumpEvidence
     from cfda_jax.prediction.predictor import Predictor
     from cfda_jax.prediction.validation import Skill
     from cfda_jax.regression.state_regression import StateRegression
@@ -26,6 +27,8 @@ class Prediction(NamedTuple):
     model: Predictor
     outcome: str
     skill: Skill
+    jumps: JumpEvidence | None = None
+    """What the jumps add, if the model uses any."""
 
 
 class FirstPassage(NamedTuple):

@@ -82,9 +82,8 @@ class Report:
             yield from comparison.findings(content.regression, paths)
             yield from choices.design_unit(content.regression.unit_)
         if content.prediction is not None:
-            predictor, outcome, skill = content.prediction
-            yield from choices.loss_strata(predictor.loss_strata_, paths)
-            yield from prediction.findings(predictor, outcome, skill)
+            yield from choices.loss_strata(content.prediction.model.loss_strata_, paths)
+            yield from prediction.findings(*content.prediction)
         if content.chain is not None:
             yield from chain.findings(content.chain, paths)
         yield from content.remarks
@@ -110,8 +109,7 @@ class Report:
         if content.regression is not None:
             yield "Comparison", comparison.section(content.regression, content.paths)
         if content.prediction is not None:
-            predictor, outcome, skill = content.prediction
-            yield "Prediction", prediction.section(predictor, outcome, skill)
+            yield "Prediction", prediction.section(*content.prediction)
         if content.chain is not None:
             yield "Chain", chain.section(content.chain, content.paths, content.passage)
 

@@ -66,6 +66,7 @@ SAVED_CLASSES = {
     "Observation": SavedClass("markov.observation.Observation", {"dated": "exact_states"}),
     "AalenJohansen": SavedClass("occupation.aalen_johansen.AalenJohansen"),
     "EncodingClassifier": SavedClass("prediction.classifier.EncodingClassifier"),
+    "CountedJumps": SavedClass("prediction.jumps.CountedJumps"),
     "EncodingRegressor": SavedClass("prediction.regressor.EncodingRegressor"),
     "Cells": SavedClass("regression.differences.Cells"),
     "StateRegression": SavedClass("regression.state_regression.StateRegression"),

@@ -16,6 +16,7 @@ PATHS = cf.Trajectories.from_wide(
 )
 CURVES = cf.curves.DenseCurves(WAVES[:, :8], ids=PATHS.ids)
 IMAGES = cf.curves.DenseCurves(WAVES.reshape(24, 5, 6), ids=PATHS.ids)
+BUSY = cf.simulate.markov(40, [[0, 1], [1, 0]], 1, 6, states=["a", "b"], random_state=0)
 CASES = {
     "OptimalEncoding": (cf.OptimalEncoding(cf.BSpline(5), 2, 5, random_state=0, compute=cf.Compute()), PATHS),
     "CategoricalMFPCA": (cf.CategoricalMFPCA(cf.Fourier(3), 2, {0: 1, 1: 2, 2: 3}), PATHS),
@@ -63,6 +64,7 @@ CASES |= {
     ),
     "EncodingClassifier": (cf.EncodingClassifier(cf.Step(3), 0.01), WITH_COVARIATES, "g"),
     "EncodingRegressor": (cf.EncodingRegressor(cf.Step(3), formula="g"), WITH_COVARIATES, "x"),
+    "jumps": (cf.EncodingRegressor(cf.Step(1)), BUSY, np.log(BUSY.to_events().groupby("id").size())),
     "strata": (cf.CategoricalMFPCA(cf.Step(3), 2), STRATIFIED),
     "piecewise": (cf.MarkovMixture(2, "piecewise", 2, random_state=0), cf.Trajectories.from_events(UNEVEN)),
     "Typology": (cf.Typology(range(2, 4), cf.Step(3), random_state=0), CENSORED),

@@ -35,7 +35,7 @@ def test_the_regressor_is_scikit_learns_ridge():
     for paths, y in (PATHS, NUMBERS), (awkward_cohort(0), NUMBERS[:50]):
         X = whitened(paths)
         theirs = Ridge(0.01 * paths.weights.sum()).fit(X, y, paths.weights)
-        ours = cf.EncodingRegressor(BASIS, 0.01).fit(paths, y)
+        ours = cf.EncodingRegressor(BASIS, 0.01, jumps=False).fit(paths, y)
         assert_close(ours.predict(paths) - 1990, theirs.predict(X) - 1990, 1e-8)
         assert ours.score(paths, y) == pytest.approx(theirs.score(X, y, paths.weights))
 
@@ -44,7 +44,7 @@ def test_the_regressor_is_scikit_learns_ridge():
 def test_the_classifier_is_scikit_learns_logistic_regression(y):
     X = whitened(PATHS)
     theirs = LogisticRegression(C=1 / (1e-3 * PATHS.weights.sum()), tol=1e-10).fit(X, y, PATHS.weights)
-    ours = cf.EncodingClassifier(BASIS, 1e-3).fit(PATHS, y)
+    ours = cf.EncodingClassifier(BASIS, 1e-3, jumps=False).fit(PATHS, y)
     assert_close(ours.predict_proba(PATHS), theirs.predict_proba(X), 1e-4)
     assert ours.predict(PATHS).tolist() == theirs.predict(X).tolist()
     assert ours.score(PATHS, y) == pytest.approx(theirs.score(X, y, PATHS.weights))

@@ -1,8 +1,9 @@
 """The design matrix of a model that predicts an outcome from a path, and the sums of its columns' products.
 
 An individual's row of the design is d = (c, V): the covariates' columns c, of which the first is 1, and then V, the
-integrals of the basis functions over the time in each state. In shapes, `column` runs over c, `feature` over V,
-`design` over d, and `augmented` over (d, y), where y is the outcome.
+integrals of the basis functions over the time in each state. A model that counts jumps has d = (c, V, z), where z is
+log(1 + count). In shapes, `column` runs over c, `feature` over V, `jump` over z, `design` over d, and `augmented` over
+(d, y), where y is the outcome.
 """
 
 from typing import NamedTuple
@@ -34,6 +35,7 @@ class DesignRows(NamedTuple):
     """Individuals whose V, or expected V, has been computed already."""
 
     V: Float[Leaf, "path feature"]
+    """It is followed by z, if jumps are counted."""
     values: PathValues
     weights: Float[Leaf, " path"]
 
@@ -49,7 +51,7 @@ class DesignLayout(NamedTuple):
 def _products_by_fold(
     path_features: Float[Array, "path feature"], values: PathValues, weights: Float[Array, " path"]
 ) -> Float[Array, "fold augmented augmented"]:
-    """Sum w z z' over the individuals of each fold, where z = (c, `path_features`, y)."""
+    """Sum w a a' over the individuals of each fold, where a = (c, `path_features`, y)."""
     augmented = jnp.concatenate([values.columns, path_features, values.outcomes[:, None]], axis=1)
 
     def products_in(fold: Int[Array, ""]) -> Float[Array, "augmented augmented"]:

@@ -2,10 +2,11 @@
 
 The coefficients theta minimise
 
-    mean of (y - d' theta)^2  +  lambda J(theta),
+    mean of (y - d' theta)^2  +  lambda J(beta)  +  mu |gamma|^2,
 
-where d = (c, V) is a row of the design, and the covariates c are not penalised. Everything follows from the cross
-products of `design`, whose names for the axes of shapes are used here too.
+where d = (c, V, z) is a row of the design, beta belongs to V and gamma to the jumps' z, and the covariates c are not
+penalised. An infinite mu switches the jumps off. Everything follows from the cross products of `design`, whose names
+for the axes of shapes are used here too. Besides, `base` runs over (c, V), and `response` over (z, y).
 """
 
 from typing import NamedTuple
@@ -53,24 +54,24 @@ def penalty_whitening(features: Features) -> Float[Array, "basis direction"]:
 
 
 class RidgeAxes(NamedTuple):
-    """Combinations of the design's columns that are uncorrelated, and in which the penalty is a sum of squares.
+    """Combinations of the columns (c, V) that are uncorrelated, and in which the penalty is a sum of squares.
 
     Along these axes the ridge regression falls apart into regressions on one variable each.
     """
 
-    free: Float[Leaf, "design column"]
+    free: Float[Leaf, "base column"]
     """Combinations of the covariates, with a mean square of 1. They are not penalised."""
-    penalised: Float[Leaf, "design feature"]
+    penalised: Float[Leaf, "base feature"]
     """The principal axes of what the covariates leave unexplained of V. Those that are rounding are 0."""
     variances: Float[Leaf, " feature"]
     """The variance along each penalised axis."""
 
 
 def ridge_axes(
-    products: Float[Array, "augmented augmented"], whitening: Float[Array, "basis direction"], n_columns: int
+    products: Float[Array, "base base"], whitening: Float[Array, "basis direction"], n_columns: int
 ) -> RidgeAxes:
-    """Find the axes that diagonalise both the mean of d d' and the penalty, given the `penalty_whitening`."""
-    moments = ratio(products[:-1, :-1], products[0, 0])
+    """Find the axes that diagonalise both the products of (c, V) and the penalty, given the `penalty_whitening`."""
+    moments = ratio(products, products[0, 0])
     n_features = len(moments) - n_columns
     n_states = n_features // len(whitening)
 
@@ -92,35 +93,59 @@ def ridge_axes(
     )
 
 
-def ridge(
-    products: Float[Array, "augmented augmented"], axes: RidgeAxes, penalties: Float[Array, " penalty"]
-) -> Float[Array, "penalty design"]:
-    """Compute the coefficients theta for each lambda in `penalties`.
+def _residual_contrasts(
+    moments: Float[Array, "augmented augmented"], axes: RidgeAxes, penalty: Float[Array, ""]
+) -> Float[Array, "augmented response"]:
+    """Regress z and y on (c, V), and give the combinations of (d, y) that are their residuals.
 
-    With m the mean of d y, the coefficient of a free axis a is a'm, and that of a penalised one is
+    With m the mean of (c, V) times a response, the coefficient of a free axis a is a'm, and that of a penalised one is
     a'm / (variance + lambda).
     """
-    outcome_moments = ratio(products[:-1, -1], products[0, 0])
-    shrunk = ratio(outcome_moments @ axes.penalised, axes.variances + penalties[:, None])
-    return axes.free @ (outcome_moments @ axes.free) + shrunk @ axes.penalised.T
+    n_base = len(axes.free)
+    with_responses = moments[:n_base, n_base:]
+    shrunk = ratio(axes.penalised.T @ with_responses, axes.variances[:, None] + penalty)
+    coefficients = axes.free @ (axes.free.T @ with_responses) + axes.penalised @ shrunk
+    return jnp.concatenate([-coefficients, jnp.eye(len(moments) - n_base)])
+
+
+def ridge(
+    products: Float[Array, "augmented augmented"],
+    axes: RidgeAxes,
+    penalty: Float[Array, ""],
+    jump_penalties: Float[Array, " jump_penalty"],
+) -> Float[Array, "jump_penalty design"]:
+    """Compute the coefficients theta for one lambda, and for each mu in `jump_penalties`.
+
+    With S the mean products of (z, y) with their residuals on (c, V), gamma = (S_zz + mu)^-1 S_zy. The other
+    coefficients are those of y - z' gamma.
+    """
+    moments = ratio(products, products[0, 0])
+    contrasts = _residual_contrasts(moments, axes, penalty)
+    unexplained = moments[len(axes.free) :] @ contrasts
+    variances, rotation = jnp.linalg.eigh(unexplained[:-1, :-1])
+    gammas = unexplained[:-1, -1] @ rotation / (jnp.maximum(variances, 0) + jump_penalties[:, None]) @ rotation.T
+    return gammas @ contrasts[:-1, :-1].T - contrasts[:-1, -1]
 
 
 def held_out_errors(
     products: Float[Array, "fold augmented augmented"],
     whitening: Float[Array, "basis direction"],
     penalties: Float[Array, " penalty"],
+    jump_penalties: Float[Array, " jump_penalty"],
     n_columns: int,
-) -> Float[Array, " penalty"]:
-    """Cross-validate each lambda: give the mean squared error when each fold is predicted from the others.
+    n_base: int,
+) -> Float[Array, "penalty jump_penalty"]:
+    """Cross-validate each lambda with each mu: give the mean squared error when each fold is predicted from the others.
 
     With r = (theta, -1) and S a fold's cross products, the fold's sum of squared errors is r' S r.
     """
     all_folds = products.sum(axis=0)
 
-    def squared_errors(held_out: Float[Array, "augmented augmented"]) -> Float[Array, " penalty"]:
+    def squared_errors(held_out: Float[Array, "augmented augmented"]) -> Float[Array, "penalty jump_penalty"]:
         training = all_folds - held_out
-        coefficients = ridge(training, ridge_axes(training, whitening, n_columns), penalties)
-        contrasts = jnp.pad(coefficients, ((0, 0), (0, 1)), constant_values=-1)
-        return ((contrasts @ held_out) * contrasts).sum(axis=1)
+        axes = ridge_axes(training[:n_base, :n_base], whitening, n_columns)
+        coefficients = jax.lax.map(lambda penalty: ridge(training, axes, penalty, jump_penalties), penalties)
+        contrasts = jnp.pad(coefficients, ((0, 0), (0, 0), (0, 1)), constant_values=-1)
+        return ((contrasts @ held_out) * contrasts).sum(axis=-1)
 
     return jax.lax.map(squared_errors, products).sum(axis=0) / all_folds[0, 0]
