@@ -50,7 +50,7 @@ class Sample(NamedTuple):
 
 def _highest(priorities: Float[np.ndarray, " individual"]) -> Int[np.ndarray, " drawn"]:
     """Find those who may be in the sample, and the next one, whose priority is the threshold for being in it."""
-    n_drawn = min(SAMPLE_SIZE + 1, np.count_nonzero(priorities))
+    n_drawn = min(SAMPLE_SIZE + 1, int(np.count_nonzero(priorities)))
     rows = np.argpartition(-priorities, max(n_drawn - 1, 0))[:n_drawn]
     return rows[np.argsort(-priorities[rows])]
 
