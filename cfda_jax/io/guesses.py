@@ -71,7 +71,7 @@ def _as_rows(matcher: Matcher) -> list[Reading]:
     head = matcher.head
     likely = [name for name in matcher.candidates("id", layouts.ID[:1]) if head.repeats([name])]
     likely = likely or [name for name in likely_ids(head, matcher.free) if head.repeats([name])][:MAX_GUESSES]
-    choices = [(name,) for name in [*likely, *matcher.candidates("id", layouts.ID), FILE]]
+    choices: list[Ids] = [(name,) for name in [*likely, *matcher.candidates("id", layouts.ID), FILE]]
     if matcher.named.ids:
         choices = [matcher.named.ids]
     for ids in choices:

@@ -32,8 +32,8 @@ def named_schema(header: list[Label], options: Options) -> Schema:
     changing = tuple(require_column(header, name, "changing") for name in names_of(options.changing))
     milestones = {}
     if options.milestones is not None:
-        for state, names in milestone_columns(options.milestones).items():
-            milestones[state] = tuple(require_column(header, name, "milestones") for name in names if name is not None)
+        for state, pair in milestone_columns(options.milestones).items():
+            milestones[state] = tuple(require_column(header, name, "milestones") for name in pair if name is not None)
     return Schema(
         options.layout,
         tuple(ids),
