@@ -22,7 +22,7 @@ from cfda_jax.errors import DataError, DataWarning, identifying, show
 from cfda_jax.markov.mixture.model import MarkovMixture
 from cfda_jax.report.blocks import Block, picture, table
 from cfda_jax.report.phrases import state_text
-from cfda_jax.report.times import durations_with_units, has_clock_unit, in_one_unit, on_readable_scale, unit_remark
+from cfda_jax.report.times import has_clock_unit, in_one_unit, on_readable_scale
 from cfda_jax.report.types import mean_times
 from cfda_jax.wording import joined, percent
 
@@ -145,16 +145,11 @@ def paths_picture(
     return picture(f"Paths by {noun}", caption, axes)
 
 
-def mean_time_table(described: pd.DataFrame, paths: Trajectories, remark: str, has_window: bool) -> Block:
-    """Tabulate the mean times in some rows of `describe.types`."""
+def mean_time_table(described: pd.DataFrame, paths: Trajectories, remark: str) -> Block:
+    """Tabulate the mean times in some rows of `describe.types`, for a cohort with one window."""
     scale = records_of(paths).scale
     caption = "The mean over all members, whether or not they visit the state."
     if "observed" in described:
         caption += " Unknown time counts as expected from what was seen of each path."
-    times = mean_times(described, paths).T.rename_axis(index="state", columns=None)
-    if has_window:
-        times, unit = in_one_unit(times, scale)
-    else:
-        # Whole paths may last for seconds in one cluster and for years in another.
-        times, unit = durations_with_units(times, scale), unit_remark(scale)
+    times, unit = in_one_unit(mean_times(described, paths).T.rename_axis(index="state", columns=None), scale)
     return table("Mean time in each state", caption + remark + unit, times)

@@ -30,7 +30,7 @@ from cfda_jax.report.columns import ColumnWording
 from cfda_jax.report.evidence import judged_ratios, ratio_text, unclear_ratios_sentence
 from cfda_jax.report.phrases import state_text
 from cfda_jax.report.privacy import are_outside_tiny_clusters, are_tiny
-from cfda_jax.report.times import on_readable_scale
+from cfda_jax.report.times import durations_with_units, on_readable_scale, unit_remark
 from cfda_jax.wording import fine_percent, individuals, joined, percent
 
 # Routes or waits are named if they hold this share of what tells two clusters apart.
@@ -212,10 +212,23 @@ def _member_blocks(paths: Trajectories, labels: Labels, at_visits: bool) -> Iter
     yield paths_picture(paths, labels, is_shown, "cluster", remark)
     if at_visits:
         remark += " A visit's state is counted until the next visit."
-    has_window = records_of(paths).censoring is not None
+    if not records_of(paths).censoring:
+        yield _seen_time_table(paths[is_shown], labels[is_shown], remark)
+        return
     with unless_refused("The clusters' mean times"):
         described = describe.types(paths, labels).loc[np.unique(labels[is_shown])]
-        yield mean_time_table(described.rename(index="Cluster {}".format), paths, remark, has_window)
+        yield mean_time_table(described.rename(index="Cluster {}".format), paths, remark)
+
+
+def _seen_time_table(paths: Trajectories, labels: Labels, remark: str) -> Block:
+    """Tabulate each cluster's mean time in each state, for paths that need not share a window."""
+    total_times = describe.time_spent(paths).mul(paths.weights, axis=0).groupby(labels).sum()
+    total_weights = np.bincount(labels, paths.weights)[total_times.index]
+    mean_times = total_times.div(total_weights, axis=0).rename(index="Cluster {}".format)
+    scale = records_of(paths).scale
+    caption = "The time that was seen, over all members of a cluster, whether or not they visit the state."
+    times = durations_with_units(mean_times.T, scale)
+    return table("Mean time in each state", caption + remark + unit_remark(scale), times)
 
 
 def section(model: MarkovMixture, paths: Trajectories, labels: Labels) -> Iterator[Block]:

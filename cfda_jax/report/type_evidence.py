@@ -35,7 +35,7 @@ def findings(types: Types, model: Decomposition, scores: Scores) -> Iterator[str
     indices = jaccard_indices(clusterer, data, labels, paths)
     if len(types.shown_types):
         yield _stability_sentences(indices.reindex(types.shown_types), verdict.are_sharp)
-    consequence = "A short path is placed by what is expected of it, and so goes to a common type."
+    consequence = "A short path is placed by what is expected of it, so its type is less certain."
     yield from uneven_follow_up(labels, paths, "types", consequence)
 
 

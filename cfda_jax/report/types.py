@@ -113,14 +113,16 @@ class Types:
         name = f"Type {cluster} ({individuals(count)}, {percent(self.table.loc[cluster, 'share'])})"
         if cluster not in self.shown_types:
             return f"{name} is tiny: so few may be outliers, and are not described."
-        # Beside one type that is not tiny, "the others" would be a few individuals.
         if len(self.shown_types) == 1:
             return f"{name} is the only one that is not tiny."
         return f"{name} {self._contrast_of_times(cluster) or self._contrast_at_a_moment(cluster)}."
 
     def _others_text(self, cluster: int) -> str:
-        other_types = self.table.index.drop(cluster)
-        return f"type {other_types[0]}" if len(other_types) == 1 else "the other types"
+        """Name the types with which one is compared. Tiny ones are not, since their figures would then follow."""
+        other_types = self.shown_types.drop(cluster)
+        if len(other_types) == 1:
+            return f"type {other_types[0]}"
+        return "the other types" if len(self.shown_types) == len(self.table) else "the other types that are not tiny"
 
     def _contrast_of_times(self, cluster: int) -> str | None:
         """Name the state in which a type spends clearly more time than the others do, if there is one.
@@ -134,7 +136,7 @@ class Types:
         least_excess = MIN_EXCESS * (end - start)
         times = mean_times(self.table, self.paths)
         type_times = times.loc[cluster].to_numpy()
-        other_types = self.table.index.drop(cluster)
+        other_types = self.shown_types.drop(cluster)
         other_times = np.average(times.loc[other_types], axis=0, weights=self.table.loc[other_types, "share"])
 
         def contrast(code: int, compared_times: np.ndarray, compared_name: str) -> str:
@@ -148,7 +150,7 @@ class Types:
         if type_times[first] - other_times[first] < least_excess:
             return None
         text = f"spends a mean of {contrast(first, other_times, self._others_text(cluster))}"
-        rival = times.loc[self.shown_types.drop(cluster)].iloc[:, first].idxmax()
+        rival = times.loc[other_types].iloc[:, first].idxmax()
         rival_times = times.loc[rival].to_numpy()
         if type_times[first] - rival_times[first] >= least_excess:
             return text
@@ -166,7 +168,7 @@ class Types:
         # The whole cohort has already given any such warning.
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             type_shares = describe.state_probabilities(self.paths[is_member], moments, prolong=False)
-            is_other = ~is_member & (self.labels >= 0)
+            is_other = ~is_member & self.is_shown
             other_shares = describe.state_probabilities(self.paths[is_other], moments, prolong=False)
         excesses = (type_shares - other_shares).fillna(-np.inf).to_numpy()
         row, code = np.unravel_index(excesses.argmax(), excesses.shape)

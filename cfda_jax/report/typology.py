@@ -54,7 +54,7 @@ def blocks(types: Types, show_ids: bool) -> Iterator[Block]:
 
     public_table = types.public_table(show_ids).loc[types.shown_types].rename(index="Type {}".format)
     yield _sizes_table(public_table, omission)
-    yield mean_time_table(public_table, types.paths, omission, has_window=True)
+    yield mean_time_table(public_table, types.paths, omission)
     yield _routes_table(types.table.loc[types.shown_types], omission)
     yield paths_picture(types.paths, types.labels, types.is_shown, "type", omission)
     covariates = public_table.loc[:, "route_share":].iloc[:, 1:]
@@ -86,7 +86,9 @@ def _routes_table(described: pd.DataFrame, omission: str) -> Block:
         if len(route) > MAX_TOLD_STAYS:
             told.append("...")
         cells.append(f"{' > '.join(told)} ({percent(share)})")
-    caption = "The order of a path's states, as far as it was seen, with the share of the type that takes it."
+    caption = "The order of a path's states, with the share of the type that takes it."
+    if "observed" in described:
+        caption += " Where paths are in one state at a time, a lost one goes on as expected from what was seen of it."
     routes = pd.DataFrame({"": cells}, described.index.map("Type {}".format).rename(None))
     return table("Commonest route", caption + omission, routes)
 

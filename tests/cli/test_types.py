@@ -132,6 +132,7 @@ def test_the_tables_to_publish_show_no_small_group(run):
 
     facts = run(command)
     assert facts["types"][3].startswith("Type 2 (3 individuals, 2%) is tiny")
+    assert facts["types"][1].endswith(" in type 1.")
     types = pd.read_csv("results/types.csv", index_col="type")
     assert types.loc[2].dropna().index.tolist() == ["count", "share"]
     assert not re.search("Hamlet|patient_id", Path("results/types.csv").read_text())
@@ -185,3 +186,15 @@ def test_flags_that_need_clusters_are_refused_without(tmp_path, capsys, flags):
     recoveries()[1].drop(columns="weight").to_csv(tmp_path / "x.csv", index=False)
     assert main(["encode", str(tmp_path / "x.csv"), "--out", str(tmp_path), *flags.split()]) == 2
     assert "go with --clusters" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_mixture_without_a_window_gives_the_time_that_was_seen(run):
+    ends = np.random.default_rng(0).uniform(2, 6, 200)
+    paths = cf.simulate.markov_mixture(200, [0.5, 0.5], [[0, 1], [1, 0]], [[1, 9], [9, 1]], ends, random_state=0)
+    paths.to_events().to_csv("x.csv", index=False)
+    run("mixture x.csv --starts 2")
+    page = Path("results/report.html").read_text()
+    cells = re.findall(r"<td>([\d.]+)</td>", page.split("<h3>Mean time in each state")[1].split("</table>")[0])
+    mean_ends = pd.Series(ends).groupby(pd.read_csv("results/labels.csv")["cluster"]).mean()
+    np.testing.assert_allclose(np.array(cells, float).reshape(2, 2).sum(axis=0), mean_ends, rtol=1e-3)
