@@ -56,6 +56,7 @@ def build_parser() -> Parser:
         )
 
     _add_demo(commands["demo"])
+    _add_done(commands["describe"], "the states that finish a case of a log (default: inferred)")
     _add_encode(commands["encode"])
     _add_mfpca(commands["mfpca"])
     _add_compare(commands["compare"])
@@ -109,6 +110,10 @@ def _add_basis(parser: Parser) -> None:
 def _add_formula(parser: Parser, flag: str, purpose: str, required: bool = False) -> None:
     parser.add_argument(flag, required=required, metavar="TERMS", help=f'{purpose}, such as "sex + age"')
     parser.add_argument("--drop-missing", action="store_true", help="leave out those who lack one of these covariates")
+
+
+def _add_done(parser: Parser, purpose: str, required: bool = False) -> None:
+    parser.add_argument("--done", type=flag_types.names, required=required, metavar="A,B", help=purpose)
 
 
 def _add_decomposition(parser: Parser) -> None:
@@ -195,6 +200,7 @@ def _add_mfpca(parser: Parser) -> None:
 def _add_compare(parser: Parser) -> None:
     _add_basis(parser)
     _add_formula(parser, "--formula", "the covariates", required=True)
+    _add_done(parser, "the states that finish a case; compares the time until one of them")
     parser.add_argument(
         "--bootstrap", type=int, default=999, metavar="N", help="resamples for the tests (default: 999)"
     )

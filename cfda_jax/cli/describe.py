@@ -50,7 +50,7 @@ def run(flags: Namespace, source: Input, results: Results) -> Content:
     log = None
     whole_paths = source.sample_without_window()
     if is_log(records_of(whole_paths)):
-        log = Log(whole_paths, states_named(flags.absorbing, whole_paths), n_paths)
+        log = Log(whole_paths, states_named(flags.done or flags.absorbing, whole_paths), n_paths)
         write_log(log, results)
 
     estimate = None
