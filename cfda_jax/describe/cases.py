@@ -1,15 +1,19 @@
 """A cohort as the cases of a log: how long they took, and which were still open at its export."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from cfda_jax.data.aliases import Label
+from cfda_jax.data.checks import check_known
+from cfda_jax.data.labels import labels_of, state_mask
 from cfda_jax.data.records import NO_STATE, Records
 from cfda_jax.data.time_text import seconds_in
 from cfda_jax.describe.entries import Entries, entries_of
+from cfda_jax.describe.kaplan_meier import Durations
 from cfda_jax.describe.quantiles import quantiles_by
 
 # Without dates, a cohort is a log if this share of its paths ends on entering a state.
@@ -36,6 +40,40 @@ def dates_at(records: Records, times: Float[np.ndarray, " path"]) -> pd.Datetime
     seconds_since_start = (times - records.starts) * _seconds_per_unit(records)
     elapsed = pd.to_timedelta(seconds_since_start.round(), "s").as_unit("s")
     return pd.DatetimeIndex(records.began).as_unit("s") + elapsed
+
+
+def seen_until(records: Records) -> Float[np.ndarray, " path"]:
+    """Give the time of the export on each path's clock. Where there is none, a path is seen until its end."""
+    if records.observed_until is None:
+        return records.ends
+    return np.maximum(records.observed_until, records.ends)
+
+
+def done_states(records: Records, done: Any = None) -> list[Label]:
+    """Give the states that finish a case: those that `done` names, or else those that the log shows to be final."""
+    if done is not None:
+        labels = labels_of(done)
+        check_known(records, labels, "done")
+        return [state for state in records.states if state in labels]
+    entries = entries_of(records)
+    weights = records.weights[entries.owners]
+    visits = np.bincount(entries.codes, weights, len(records.states))
+    last_visits = np.bincount(entries.codes[entries.lasts], weights[entries.lasts], len(records.states))
+    return [records.states[code] for code in np.flatnonzero((last_visits > 0) & (last_visits >= visits / 2))]
+
+
+def case_durations(records: Records, done: Any = None) -> Durations:
+    """Give each path's time from its start until it was first in a `done` state, or until the export if it is open.
+
+    Without `done`, the final states are inferred.
+    """
+    entries = entries_of(records)
+    is_done = state_mask(records.states, done_states(records, done))[entries.codes]
+    done_times = np.full(len(records), np.inf)
+    np.minimum.at(done_times, entries.owners[is_done], entries.times[is_done])
+    is_open = np.isinf(done_times)
+    lengths = np.where(is_open, seen_until(records), done_times) - records.starts
+    return Durations(lengths, is_open, records.weights)
 
 
 def _last_activity_times(records: Records) -> Float[np.ndarray, " path"]:
