@@ -22,6 +22,7 @@ from cfda_jax.data.covariates import with_calendar, with_covariates, with_design
 from cfda_jax.data.implied import as_modelled, blanks_as_unknown, until_latest_record
 from cfda_jax.data.packed import Packed, Padded
 from cfda_jax.data.records import Records
+from cfda_jax.data.reopening import without_reopening
 from cfda_jax.data.selection import positions_of, positions_of_ids, selected
 from cfda_jax.errors import DataError, check_choice, listing, warn
 from cfda_jax.imports import IMPORTING
@@ -262,7 +263,8 @@ class Trajectories(Constructors):
         start : float or None
             The start of the window. By default it is the earliest start.
         absorbing : label or list of labels
-            States such as death, in which a path is known to stay.
+            States such as death, in which a path is known to stay. A reopened case stays in the one that it entered
+            first, and a note counts these. Outside a dated log, a state that over a fifth leave is refused.
         gaps : {"unobserved", "empty"}
             Whether a gap inside a path is unknown time, or observed time in no state.
         depends_on : label or list of labels
@@ -281,7 +283,8 @@ class Trajectories(Constructors):
         >>> cf.Trajectories.from_events(table).censor(4, absorbing=["dead"]).observed
         array([0.75, 1.  ])
         """
-        return Trajectories(censoring.censor(self._records, end, start, absorbing, gaps, depends_on))
+        records = without_reopening(self._records, absorbing)
+        return Trajectories(censoring.censor(records, end, start, absorbing, gaps, depends_on))
 
     def cut(
         self, end: float, start: float | None = None, prolong: Any = cutting.PROLONG_ALL, fill: Label = "Not observed"

@@ -15,6 +15,7 @@ from cfda_jax.data.implied import with_fixed_ends
 from cfda_jax.data.labels import labels_of, state_mask
 from cfda_jax.data.metadata import Censoring, TimeScale
 from cfda_jax.data.records import CODE, NO_STATE, Records
+from cfda_jax.data.reopening import after_absorption
 from cfda_jax.data.spells import covered_time, merge_spells
 from cfda_jax.data.time_text import time_in_note, time_text
 from cfda_jax.data.window import Window, check_window, tolerance
@@ -157,12 +158,7 @@ def _censor_overlapping(records: Records, window: Window, absorbing: States) -> 
 
 def _stay_absorbed(records: Records, is_absorbing: np.ndarray) -> Records:
     """Fill the gaps after an absorbing state with that state. Raise if another state follows it."""
-    positions = np.arange(len(records.codes))
-    latest_absorbing = np.maximum.accumulate(np.where(is_absorbing[records.codes], positions, -1))
-    # These are the records that come after an absorbing record of the same path.
-    later = np.flatnonzero(latest_absorbing[:-1] >= records.spread(records.firsts)[1:]) + 1
-    absorbing_codes = records.codes[latest_absorbing[later - 1]]
-
+    later, absorbing_codes = after_absorption(records, is_absorbing)
     later_codes = records.codes[later]
     leaves = (later_codes != absorbing_codes) & (later_codes >= 0)
     if leaves.any():
@@ -178,7 +174,7 @@ def _absorbing_state_left(records: Records, code: int, time: float, leavers: np.
     """Word the error that some individuals leave a state which is said to be absorbing."""
     remedy = "Correct these paths, or take the state out of absorbing=."
     flags = "Correct these paths, or take the state out of --absorbing."
-    if records.may_be_log or records.observed_until_export:
+    if records.may_be_log and not records.observed_until_export:
         remedy += " A log's cases stay in their last state without that, if it has dates or is read with until=."
         flags += " A log's cases stay in their last state without that, if it has dates or is read with --until."
     return DataError(
