@@ -14,7 +14,7 @@ READING = (
     "bins", "labels", "window", "unit", "origin", "time_format", "dayfirst", "missing",
     "sep", "decimal", "encoding", "header", "sheet",
     "covariates", "to", "status", "initial", "milestones", "inclusive", "overnight", "censored", "value_labels",
-    "changing", "until", "missing_id", "totals", "lifecycle", "ignore", "timezone", "missing_time",
+    "changing", "until", "missing_id", "totals", "lifecycle", "ignore", "timezone", "missing_time", "first_value",
 )  # fmt: skip
 # These edit the paths that were read.
 PREPARING = (
@@ -73,6 +73,7 @@ def _add_column_flags(add: AddArgument) -> None:
     add("--weight", metavar="COLUMN", help="case weights")
     add("--group", metavar="COLUMN", help="a column that is constant within an individual, to group the plots")
     add("--covariates", type=names, metavar="A,B", help="columns that are constant within an individual")
+    add("--first-value", action="store_const", const=True, help="a covariate or group that changes has its first value")
     add("--changing", type=names, metavar="A,B", help="for a chain, covariates whose value holds until the next row")
     add("--states", type=names, metavar="A,B", help="all states, in order")
     add(

@@ -21,6 +21,7 @@ from cfda_jax.data.layouts import (
     transitions,
     wide,
 )
+from cfda_jax.data.layouts.first_values import RowOrder, roster_over_time
 from cfda_jax.data.layouts.milestones import Milestones, from_milestones, milestone_columns
 from cfda_jax.data.layouts.placeholders import with_open_ends
 from cfda_jax.data.layouts.row_order import oldest_first
@@ -73,6 +74,7 @@ class Constructors:
         until: Any = None,
         missing_id: str = "refuse",
         inclusive: bool | None = None,
+        first_value: bool = False,
     ) -> Self:
         """Build a cohort from a table with a row for each change of state.
 
@@ -113,6 +115,8 @@ class Constructors:
         inclusive : bool or None
             Whether each row stands for an epoch, so that a path's last one lasts as long as the others. By default it
             does if the times are evenly spaced, in a column that is called "epoch".
+        first_value : bool
+            Whether a covariate or a group that changes within an individual has its earliest value, or is refused.
 
         Returns
         -------
@@ -121,7 +125,7 @@ class Constructors:
         """
         table, notes = with_ids(as_frame(table), id, missing_id)
         table, open_notes = with_open_ends(table, id, time, None, is_export(until))
-        people = roster(table, id, weight, group, covariates, changing)
+        people = roster_over_time(table, id, weight, group, covariates, changing, RowOrder(time), first_value)
         table, people, order_notes = oldest_first(table, people, column(table, time, "time"))
         records = events.from_events(table, people, time, state, states, unit, origin, until)
         records = events.decide_ends(records, time, until, inclusive)
@@ -147,6 +151,7 @@ class Constructors:
         changing: Columns | None = None,
         until: Any = None,
         missing_id: str = "refuse",
+        first_value: bool = False,
     ) -> Self:
         """Build a cohort from a table with a row for each stay in a state.
 
@@ -191,6 +196,8 @@ class Constructors:
             end goes on until then, and what came later is left out.
         missing_id : {"refuse", "drop"}
             Whether rows without an id are refused, or left out with a warning.
+        first_value : bool
+            Whether a covariate or a group that changes within an individual has its earliest value, or is refused.
 
         Returns
         -------
@@ -205,7 +212,7 @@ class Constructors:
         """
         table, notes = with_ids(as_frame(table), id, missing_id)
         table, open_notes = with_open_ends(table, id, start, end, is_export(until) or window is not None)
-        people = roster(table, id, weight, group, covariates, changing)
+        people = roster_over_time(table, id, weight, group, covariates, changing, RowOrder(start), first_value)
         table, people, order_notes = oldest_first(table, people, column(table, start, "start"))
         records = spells.from_spells(table, people, start, end, state, states, window, unit, origin, inclusive, until)
         return cls._built(records.noted(*notes, *open_notes, *order_notes))
@@ -223,6 +230,7 @@ class Constructors:
         group: Hashable | None = None,
         unit: str | None = None,
         covariates: Columns | None = None,
+        first_value: bool = False,
     ) -> Self:
         """Build a cohort from a table with a row for each sojourn, in order, from time 0.
 
@@ -248,6 +256,8 @@ class Constructors:
             The unit in which dates and durations are counted, such as "seconds" or "days".
         covariates : list of labels
             Columns that are constant within an individual. They are kept as `covariates`.
+        first_value : bool
+            Whether a covariate or a group that changes within an individual has its earliest value, or is refused.
 
         Returns
         -------
@@ -255,7 +265,7 @@ class Constructors:
             The cohort.
         """
         table = as_frame(table)
-        people = roster(table, id, weight, group, covariates)
+        people = roster_over_time(table, id, weight, group, covariates, None, RowOrder(None), first_value)
         records = durations.from_durations(table, people, duration, state, states, unit)
         return cls._built(records)
 
@@ -490,6 +500,7 @@ class Constructors:
         covariates: Columns | None = None,
         censored: Any = (),
         changing: Columns | None = None,
+        first_value: bool = False,
     ) -> Self:
         """Build a cohort from the rows of R's mstate or survival: a time at risk, and the jump that may end it.
 
@@ -531,6 +542,8 @@ class Constructors:
             More labels in the column `to` that mean no jump.
         changing : list of labels
             Covariates whose value on a row holds until the individual's next row, for a `MarkovChain`.
+        first_value : bool
+            Whether a covariate or a group that changes within an individual has its earliest value, or is refused.
 
         Returns
         -------
@@ -545,7 +558,7 @@ class Constructors:
         ('well', 'dead', 'ill')
         """
         table = as_frame(table)
-        people = roster(table, id, weight, group, covariates, changing)
+        people = roster_over_time(table, id, weight, group, covariates, changing, RowOrder(start), first_value)
         records = transitions.from_transitions(
             table, people, start, end, state, to, status, initial, states, unit, origin, censored
         )
@@ -569,6 +582,7 @@ class Constructors:
         unit: str | None = None,
         origin: str | None = None,
         covariates: Columns | None = None,
+        first_value: bool = False,
     ) -> Self:
         """Build a cohort from a table in which a row says what happened at its time.
 
@@ -609,6 +623,8 @@ class Constructors:
             Whether times count from each individual's first record, or dates from 1970.
         covariates : list of labels
             Columns that are constant within an individual. They are kept as `covariates`.
+        first_value : bool
+            Whether a covariate or a group that changes within an individual has its earliest value, or is refused.
 
         Returns
         -------
@@ -623,7 +639,9 @@ class Constructors:
         ('well', 'death', 'relapse')
         """
         table = as_frame(table)
-        people = roster(table, _id_or_default(table, id), weight, group, covariates)
+        people = roster_over_time(
+            table, _id_or_default(table, id), weight, group, covariates, None, RowOrder(time), first_value
+        )
         if state == "state" and state not in table.columns and status is not None:
             state = None
         coded = outcomes.outcome_states(table, state, status, censored, initial, states)

@@ -14,6 +14,10 @@ from cfda_jax.data.records import CODE, Records, name_ids
 from cfda_jax.errors import DataError, check_choice, listing, show, warn
 
 
+class VaryingColumnError(DataError):
+    """A covariate or a group has several values within an individual."""
+
+
 class Roster(NamedTuple):
     """The individuals of a table: who owns each row, and what holds for each individual."""
 
@@ -26,6 +30,7 @@ class Roster(NamedTuple):
     """The constant covariates, with a row for each individual."""
     changing: pd.DataFrame | None = None
     """The covariates that change, with a row for each row of the table."""
+    notes: tuple[str, ...] = ()
 
     def of_rows(self, rows: np.ndarray) -> "Roster":
         """Give the roster that goes with a selection of the table's rows. It keeps all individuals."""
@@ -48,13 +53,13 @@ class Roster(NamedTuple):
             )
         return cells
 
-    def constant(self, by_row: np.ndarray, description: str) -> np.ndarray:
+    def constant(self, by_row: np.ndarray, description: str, error: type[DataError] = DataError) -> np.ndarray:
         """Reduce a column to one value for each individual, and raise if it varies within any."""
         by_individual = np.empty(len(self.ids), by_row.dtype)
         by_individual[self.owners] = by_row
         varies = by_individual[self.owners] != by_row
         if varies.any():
-            raise DataError(
+            raise error(
                 f"The {description} varies within {self.name(varies)}.",
                 "Give it one value in all rows of an individual.",
             )
@@ -77,6 +82,7 @@ class Roster(NamedTuple):
             weights=self.weights,
             groups=self.groups,
             covariates=self.covariates,
+            notes=self.notes,
         )
 
     def without_paths(self, states: Iterable[Label]) -> Records:
@@ -193,7 +199,7 @@ def _weights(table: pd.DataFrame, name: Label, people: Roster) -> np.ndarray:
 def _groups(table: pd.DataFrame, name: Label, people: Roster) -> pd.Categorical:
     """Read the group of each individual."""
     by_row = pd.Categorical(column(table, name, "group"))
-    codes = people.constant(by_row.codes, f"group column {show(name)}")
+    codes = people.constant(by_row.codes, f"group column {show(name)}", VaryingColumnError)
     return pd.Categorical.from_codes(codes, by_row.categories)
 
 
@@ -209,10 +215,10 @@ def _covariate(cells: pd.Series, people: Roster) -> pd.Series:
     differs = codes[source_rows][people.owners] != codes
     conflicting_rows = known_rows[differs[known_rows]]
     if len(conflicting_rows):
-        raise DataError(
+        raise VaryingColumnError(
             f"Covariate {show(cells.name)} changes within {people.name(conflicting_rows)}.",
-            "A covariate has one value for each individual. Give its first value, or make it part of the state. For a "
-            "MarkovChain, name it in changing= (--changing).",
+            "A covariate has one value for each individual, unless it is named in changing= for a MarkovChain.",
+            "A covariate has one value for each individual, unless it is named in --changing for a chain.",
         )
     if differs.any():
         warn(

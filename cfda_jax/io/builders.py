@@ -9,6 +9,7 @@ from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts import curves, durations, events, indicators, milestones, outcomes, spells, transitions, wide
 from cfda_jax.data.layouts.closing_rows import with_closing_rows
 from cfda_jax.data.layouts.epochs import counts_epochs, runs_of_ones
+from cfda_jax.data.layouts.first_values import RowOrder, roster_over_time
 from cfda_jax.data.layouts.inclusive_ends import refuse_inclusive_ends
 from cfda_jax.data.layouts.row_order import is_newest_first, oldest_first
 from cfda_jax.data.layouts.sequences import from_sojourns, sequences_as_sojourns
@@ -23,6 +24,8 @@ from cfda_jax.io.schema import Schema
 from cfda_jax.io.state_cells import outcome_arguments, transition_arguments, typed_states
 
 STATE = "state of spell"
+# In these layouts, the rows of an individual follow each other in time.
+_ROWS_OVER_TIME = ("events", "spells", "durations", "transitions", "outcomes", "switches", "binary")
 
 
 class TypedRows(NamedTuple):
@@ -40,9 +43,11 @@ class TypedRows(NamedTuple):
     def people(self) -> Roster:
         """List the individuals of the table."""
         schema, roles = self.schema, self.schema.roles
-        return roster(
-            self.table, schema.ids, roles.get("weight"), roles.get("group"), schema.covariates, schema.changing
-        )
+        columns = schema.ids, roles.get("weight"), roles.get("group"), schema.covariates, schema.changing
+        if schema.layout not in _ROWS_OVER_TIME:
+            return roster(self.table, *columns)
+        time = None if schema.layout == "durations" else roles.get("time", roles.get("start", START))
+        return roster_over_time(self.table, *columns, RowOrder(time, self.newest_first), self.options.first_value)
 
     def oldest_first(self, clock: Any) -> tuple[pd.DataFrame, Roster, list[str]]:
         """Give the table with its tied rows in order of time, its individuals, and notes."""
@@ -114,10 +119,11 @@ def build_switches(rows: TypedRows) -> Records:
 def build_binary(rows: TypedRows) -> Records:
     """Build paths from a column of 0 and 1 for each state."""
     schema, time = rows.schema, rows.schema.roles["time"]
-    runs = runs_of_ones(rows.table, rows.people(), time, list(schema.marks), _has_epochs(schema))
+    people = rows.people()
+    runs = runs_of_ones(rows.table, people, time, list(schema.marks), _has_epochs(schema))
     added = {END: runs.ends.array, STATE: runs.states, spells.NO_WORK: runs.is_whole_span}
     stays = rows._replace(table=rows.table.iloc[runs.rows].assign(**added))
-    return _from_spells(stays, stays.people(), time, END, STATE)
+    return _from_spells(stays, people.of_rows(runs.rows), time, END, STATE)
 
 
 def _has_epochs(schema: Schema) -> bool:

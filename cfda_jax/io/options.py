@@ -61,6 +61,7 @@ class Options:
     censored: Any = None
     value_labels: bool | None = None
     changing: Any = None
+    first_value: bool = False
     until: Any = None
     missing_id: str = "refuse"
     totals: bool | None = None
@@ -86,7 +87,7 @@ class Options:
         check_choice("missing_id", options.missing_id, ("refuse", "drop"))
         if options.lifecycle is True:
             raise DataError("lifecycle is True.", "Name its column, give False, or leave it out to have it found.")
-        for name in ("dayfirst", "inclusive", "overnight", "value_labels", "totals"):
+        for name in ("dayfirst", "inclusive", "overnight", "value_labels", "totals", "first_value"):
             check_choice(name, getattr(options, name), (None, True, False))
         return options
 

@@ -74,6 +74,8 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
     covariates : list of labels
         Columns that are constant within an individual, such as the attributes of a log's cases. Where no column has
         such a name, "weekday", "hour", "month" and "year" are those of `with_calendar`.
+    first_value : bool
+        Whether a covariate or a group that changes within an individual has its earliest value, or is refused.
     until : date, number, "last" or False
         When a log was exported, as in `Trajectories.from_events` and `from_spells`. By default a dated log is observed
         until its latest record. False ends each path at its last row.
