@@ -156,8 +156,16 @@ def clip(records: Records, end: float, start: float | None) -> Records:
         records = records.extended(was_longer & (records.ends < end), end, records.last_codes)
     if start is not None and records.starts.min(initial=np.inf) < start:
         records = records.keep((records.times >= start) | (records.next_times > start))
+        records = _starting_midway(records, records.starts < start)
         records = replace(records, times=np.maximum(records.times, start))
     return records
+
+
+def _starting_midway(records: Records, is_cut_short: np.ndarray) -> Records:
+    """Mark the paths whose first stay has lost its beginning, besides those that are marked already."""
+    if records.starts_midway is not None:
+        is_cut_short = is_cut_short | records.starts_midway
+    return replace(records, starts_midway=is_cut_short)
 
 
 def clip_spells(records: Records, spells: Spells, new_starts: np.ndarray, new_ends: np.ndarray, end: float) -> Records:
@@ -166,6 +174,8 @@ def clip_spells(records: Records, spells: Spells, new_starts: np.ndarray, new_en
     is_inside = (spells.starts <= end) & ((spells.ends > path_starts) | (spells.starts >= path_starts))
     clipped = spells._replace(starts=np.maximum(spells.starts, path_starts), ends=np.minimum(spells.ends, end))
     clipped = clipped.take(is_inside)
+    shortened_owners = spells.owners[is_inside & (spells.starts < path_starts)]
+    records = _starting_midway(records, np.bincount(shortened_owners, minlength=len(records)) > 0)
 
     # A spell that goes on beyond the end closes its path.
     crossing = spells.take(is_inside & (spells.ends > end) & (spells.starts < end))

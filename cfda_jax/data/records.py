@@ -30,6 +30,7 @@ OPTIONAL_BY_PATH = {
     "unfinished": False,
     "n_closing": 0,
     "lengthened": 0,
+    "starts_midway": False,
     "observed_until": -np.inf,
     "states_after": None,
     "has_added_end": False,
@@ -119,6 +120,8 @@ class Records:
     """How many of each path's last records only mark its end, and stand for nothing that happened."""
     lengthened: np.ndarray | None = None
     """Whether a cut has `PROLONGED` a path in its last state, or `COMPLETED` it with something else."""
+    starts_midway: np.ndarray | None = None
+    """A mask of the paths whose first stay began before the start of a window, which has cut it short."""
     on_device: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     """What `to_device` has left on the devices. An edit, a copy or a pickle starts without it."""
     derived: dict[str, "Records"] = field(default_factory=dict, init=False, repr=False)

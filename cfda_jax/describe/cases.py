@@ -1,25 +1,32 @@
 """A cohort as the cases of a log: how long they took, and which were still open at its export."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.checks import check_known
 from cfda_jax.data.labels import labels_of, state_mask
+from cfda_jax.data.ragged import run_ends, run_starts
 from cfda_jax.data.records import NO_STATE, Records
 from cfda_jax.data.time_text import seconds_in
+from cfda_jax.data.window import tolerance
 from cfda_jax.describe.entries import Entries, entries_of
-from cfda_jax.describe.kaplan_meier import Durations
+from cfda_jax.describe.kaplan_meier import Durations, kaplan_meier
 from cfda_jax.describe.quantiles import quantiles_by
+from cfda_jax.errors import DataError, listing
 
 # Without dates, a cohort is a log if this share of its paths ends on entering a state.
 MIN_SHARE_ENDING_ON_ENTRY = 0.9
 # A case is idle if it has been silent for longer than this quantile of the completed waits in its state.
 IDLE_QUANTILE = 0.99
+# A state is judged up to the length that so many visits reach, so that one late reopening does not decide.
+MIN_VISITS_AT_RISK = 5
+# A state is a queue if chance would this rarely have had all its oldest visits left.
+QUEUE_LEVEL = 1e-3
 
 
 def is_log(records: Records) -> bool:
@@ -50,30 +57,150 @@ def seen_until(records: Records) -> Float[np.ndarray, " path"]:
 
 
 def done_states(records: Records, done: Any = None) -> list[Label]:
-    """Give the states that finish a case: those that `done` names, or else those that the log shows to be final."""
-    if done is not None:
-        labels = labels_of(done)
-        check_known(records, labels, "done")
-        return [state for state in records.states if state in labels]
-    entries = entries_of(records)
+    """Give the states that finish a case: those that `done` names, else the absorbing ones, else the inferred ones."""
+    named = _named_states(records, done)
+    if named is not None:
+        return named
+    is_final = _infer_final_states(records, entries_of(records))
+    return [records.states[code] for code in np.flatnonzero(is_final)]
+
+
+def _named_states(records: Records, done: Any) -> list[Label] | None:
+    """Give the final states that the user has named, here or in `censor`, or None if there are none."""
+    if done is None:
+        absorbing = () if records.censoring is None else records.censoring.absorbing
+        return list(absorbing) or None
+    labels = labels_of(done)
+    if not labels:
+        raise DataError("No state is named that finishes a case.", f"Name some of {listing(records.states, 12)}.")
+    check_known(records, labels, "done")
+    return [state for state in records.states if state in labels]
+
+
+def _infer_final_states(records: Records, entries: Entries) -> Bool[np.ndarray, " state"]:
+    """Mask the states in which the cases of a log come to rest. In any other cohort, nobody may leave them."""
+    n_states = len(records.states)
     weights = records.weights[entries.owners]
-    visits = np.bincount(entries.codes, weights, len(records.states))
-    last_visits = np.bincount(entries.codes[entries.lasts], weights[entries.lasts], len(records.states))
-    return [records.states[code] for code in np.flatnonzero((last_visits > 0) & (last_visits >= visits / 2))]
+    is_last = run_ends(entries.owners)
+    last_visits = np.bincount(entries.codes, weights * is_last, n_states)
+    left_visits = np.bincount(entries.codes, weights * ~is_last, n_states)
+    is_final = (last_visits > 0) & (left_visits == 0)
+    if not is_log(records):
+        # Where nobody jumps at all, that shows nothing.
+        return is_final & left_visits.any()
+
+    has_export = records.observed_until_export or records.observed_until is not None
+    for code in np.flatnonzero((last_visits > left_visits) & ~is_final):
+        visits = np.flatnonzero((entries.codes == code) & (weights > 0))
+        time_allowed = seen_until(records)[entries.owners[visits]] - entries.times[visits]
+        time_to_next = np.roll(entries.times, -1)[visits] - entries.times[visits]
+        stays = Durations(np.where(is_last[visits], time_allowed, time_to_next), is_last[visits], weights[visits])
+        is_final[code] = not (has_export and _is_queue(stays, time_allowed))
+    return is_final
+
+
+def _is_queue(stays: Durations, time_allowed: Float[np.ndarray, " visit"]) -> bool:
+    """Tell whether a state in which most visits still are is one that they would leave, given time.
+
+    That is so if most are left by Kaplan-Meier, or if all the oldest were left, and more of them than chance explains.
+    """
+    well_seen = np.sort(stays.lengths)[-MIN_VISITS_AT_RISK:][:1]
+    if kaplan_meier(stays).survival_at(well_seen)[0] <= 0.5:
+        return True
+    n_older_than_all_open = np.count_nonzero(time_allowed > time_allowed[stays.is_open].max())
+    share_left = np.mean(~stays.is_open)
+    return bool(share_left**n_older_than_all_open < QUEUE_LEVEL)
+
+
+class Cases(NamedTuple):
+    """What each path did as a case: its entries until it was done, and when that was."""
+
+    entries: Entries
+    is_open: Bool[np.ndarray, " path"]
+    stops: Float[np.ndarray, " path"]
+    """The time at which each case was done, or until which an open one was seen."""
+
+
+def cases_of(records: Records, done: Any = None, repeats: bool = False) -> Cases:
+    """Follow each path until it is done.
+
+    With named states, a case is done when it first enters one, and what follows is dropped. Inferred states are less
+    sure, so nothing is dropped: a case is done if it has come to rest in one, and a last stay counts until its end.
+    With `done=False` every path is a whole case.
+    """
+    entries = entries_of(records, repeats)
+    named = None if done is False else _named_states(records, done)
+    if named is not None:
+        is_done = state_mask(records.states, named)[entries.codes]
+        finishing = entries.first_of(is_done, len(records))
+        is_open = finishing == len(is_done)
+        stops = np.where(is_open, seen_until(records), np.append(entries.times, np.nan)[finishing])
+        entries = entries.take(np.arange(len(is_done)) <= finishing[entries.owners])
+        is_completed = entries.is_completed & ~run_ends(entries.owners)
+        return Cases(entries._replace(is_completed=is_completed), is_open, stops)
+
+    lasts = entries.lasts
+    stops = records.starts.copy()
+    stops[entries.owners[lasts]] = entries.times[lasts]
+    if done is False:
+        return Cases(entries, np.zeros(len(records), bool), stops)
+
+    is_final = _infer_final_states(records, entries_of(records) if repeats else entries)
+    is_open = np.ones(len(records), bool)
+    is_open[entries.owners[lasts]] = ~is_final[entries.codes[lasts]]
+    if records.unfinished is not None:
+        stay_ends = _ends_of_last_stays(records)
+        stops = np.fmax(stops, stay_ends)
+        # A state whose stays are seen to end, such as a ward, holds open cases. One like "closed" does not.
+        has_length = stay_ends[entries.owners[lasts]] > entries.times[lasts]
+        is_passing = np.isin(entries.codes[lasts], entries.codes[lasts][has_length])
+        is_open[entries.owners[lasts][is_passing]] |= records.unfinished[entries.owners[lasts][is_passing]]
+    return Cases(entries, is_open, np.where(is_open, seen_until(records), stops))
+
+
+def _ends_of_last_stays(records: Records) -> Float[np.ndarray, " path"]:
+    """Give the time at which each path's spells were all over, or NaN if they last for as long as it is seen."""
+    assert records.unfinished is not None
+    spell_ends = np.where(records.codes >= 0, records.next_times, -np.inf)
+    ends = np.maximum.reduceat(spell_ends, records.firsts)
+    goes_on = records.unfinished
+    may_share_window = records.began is None or records.censoring is not None or records.lengthened is not None
+    if may_share_window:
+        goes_on = goes_on | (ends >= records.ends.max())
+    return np.where(goes_on, np.nan, ends)
 
 
 def case_durations(records: Records, done: Any = None) -> Durations:
-    """Give each path's time from its start until it was first in a `done` state, or until the export if it is open.
+    """Give each path's time until it was done, as `cases_of` decides that, or until the export if it is open."""
+    return durations_of(records, cases_of(records, done))
 
-    Without `done`, the final states are inferred.
+
+def durations_of(records: Records, cases: Cases) -> Durations:
+    """Measure each case from its first entry, and censor it where its unknown time begins.
+
+    In a censored cohort that is not on the calendar, the clock starts with the window, and a path may enter late.
+    A path that tells nothing gets the weight 0.
     """
-    entries = entries_of(records)
-    is_done = state_mask(records.states, done_states(records, done))[entries.codes]
-    done_times = np.full(len(records), np.inf)
-    np.minimum.at(done_times, entries.owners[is_done], entries.times[is_done])
-    is_open = np.isinf(done_times)
-    lengths = np.where(is_open, seen_until(records), done_times) - records.starts
-    return Durations(lengths, is_open, records.weights)
+    entries = cases.entries
+    firsts = np.flatnonzero(run_starts(entries.owners))
+    seen = entries.owners[firsts]
+    starts = records.starts.copy()
+    starts[seen] = entries.times[firsts]
+    known_until = np.full(len(records), -np.inf)
+    known_until[seen] = entries.known_until[firsts]
+    is_open = cases.is_open | (cases.stops > known_until)
+    stops = np.minimum(cases.stops, known_until).clip(starts)
+    weights = np.where(known_until > -np.inf, records.weights, 0)
+
+    if records.scale.calendar and records.starts_midway is not None:
+        weights[records.starts_midway] = 0
+    if records.scale.calendar or records.censoring is None:
+        return Durations(stops - starts, is_open, weights)
+    window = records.censoring.window
+    is_late = starts > window[0] + tolerance(window)
+    weights[is_late & (stops == starts)] = 0
+    seen_after = np.where(is_late, starts - window[0], -np.inf) if is_late.any() else None
+    return Durations(stops - window[0], is_open, weights, seen_after)
 
 
 def _last_activity_times(records: Records) -> Float[np.ndarray, " path"]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cfda_jax.arrays import ratio
 from cfda_jax.data.ragged import offsets_of
 
 # A curve that misses a level by less than this is at that level.
@@ -65,9 +66,27 @@ class KaplanMeier(NamedTuple):
             return np.nan
         return float(self.survival_before @ np.diff(np.minimum(self.times, horizon), prepend=0))
 
+    def areas_after(self, horizon: float) -> Float[np.ndarray, " time"]:
+        """Give the area under the curve from each of its times up to a horizon."""
+        return _sums_from(self.survival * np.diff(np.minimum(self.times, horizon), append=horizon))
+
+    def influences(self, durations: Durations, loads: Float[np.ndarray, " time"]) -> Float[np.ndarray, " row"]:
+        """Give the derivative of an estimate by each row's weight. Their squares add up to Greenwood's variance.
+
+        `loads` is the estimate's derivative by log(1 - hazard) at each time. That is S(t) up to t for the curve at t,
+        and `areas_after` for the mean.
+        """
+        survivors = self.at_risk - self.ended
+        per_ending = ratio(loads, survivors)
+        while_at_risk = np.append(0, np.cumsum(per_ending * ratio(self.ended, self.at_risk)))
+        influences = while_at_risk[self.steps + 1] - np.where(durations.is_open, 0, per_ending[self.steps])
+        if durations.seen_after is None:
+            return influences
+        return influences - while_at_risk[np.searchsorted(self.times, durations.seen_after, side="right")]
+
     def masses(self, durations: Durations) -> Float[np.ndarray, " row"]:
         """Share the curve's falls among the rows that end there. Sums of these by exit are Aalen and Johansen's."""
-        per_weight = self.survival_before / np.where(self.at_risk > 0, self.at_risk, np.inf)
+        per_weight = ratio(self.survival_before, self.at_risk)
         return np.where(durations.is_open, 0, durations.weights * per_weight[self.steps])
 
 
@@ -82,8 +101,7 @@ def kaplan_meier(durations: Durations) -> KaplanMeier:
         at_risk = at_risk - _sums_from(np.bincount(first_steps, weights, len(times) + 1))[1:]
         # The subtraction must not leave a rounding error where all who are at risk end, or where nobody is.
         at_risk = np.where(at_risk - ended > LEVEL_TOLERANCE * weights.sum(), at_risk, ended)
-    hazards = ended / np.where(at_risk > 0, at_risk, np.inf)
-    return KaplanMeier(times, at_risk, ended, np.cumprod(1 - hazards), steps)
+    return KaplanMeier(times, at_risk, ended, np.cumprod(1 - ratio(ended, at_risk)), steps)
 
 
 def _sums_from(values: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:

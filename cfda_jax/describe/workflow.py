@@ -1,27 +1,26 @@
-"""Where the time goes in a workflow: its waits, routes and endings."""
+"""Which ways the cases of a workflow go: their routes and endings."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
-from cfda_jax.arrays import ratio
 from cfda_jax.cohort.trajectories import Cohort, records_as_read
 from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.checks import check_known
 from cfda_jax.data.labels import label_index
 from cfda_jax.data.ragged import offsets_of
 from cfda_jax.data.records import CODE, Records
+from cfda_jax.describe.cases import Cases, cases_of, durations_of, is_log
 from cfda_jax.describe.entries import Entries, entries_of
-from cfda_jax.describe.quantiles import quantiles_by
+from cfda_jax.describe.exits import Exits, exits_of
+from cfda_jax.describe.kaplan_meier import Durations
 from cfda_jax.errors import DataError, check_count
 
-# The longest waits are the fewest that hold this share of the time, and at most so many.
-MOST_OF_THE_TIME = 0.7
-MAX_LONGEST_WAITS = 4
 
-
-def _with_positive_weight(paths: Cohort) -> Records:
+def with_positive_weight(paths: Cohort) -> Records:
     """Give the records of the paths whose weight is above 0."""
     records = records_as_read(paths)
     if not records.n_counted:
@@ -31,67 +30,9 @@ def _with_positive_weight(paths: Cohort) -> Records:
     return records.take(np.flatnonzero(records.weights))
 
 
-def _as_counts(weight_sums: np.ndarray, records: Records) -> np.ndarray:
+def as_counts(weight_sums: np.ndarray, records: Records) -> np.ndarray:
     """Make sums of weights whole numbers, if the cohort has no weights."""
     return weight_sums if records.is_weighted else weight_sums.astype(np.int64)
-
-
-def waits(paths: Cohort, repeats: bool = False) -> pd.DataFrame:
-    """Find how long it takes from entering each state to entering the next.
-
-    Only completed waits count. One that is still going on at a path's end does not, nor one that touches unknown time.
-
-    Parameters
-    ----------
-    paths : Trajectories or events table
-        The cohort. Spells that overlap follow one another in the order of their starts.
-    repeats : bool
-        Whether a record that repeats its state counts as a jump, as it does in pm4py.
-
-    Returns
-    -------
-    DataFrame
-        A row for each (from, to), with the weighted `count`, `mean`, `median` and `q90` of its waits, and their
-        `share` of all the time in completed waits. The largest share comes first.
-
-    Examples
-    --------
-    >>> import cfda_jax as cf
-    >>> table = {"id": [1, 1, 1, 2, 2], "time": [0, 1, 7, 0, 3], "state": ["new", "typed", "sent", "new", "typed"]}
-    >>> cf.describe.waits(table)[["count", "mean", "share"]].to_dict("index")[("new", "typed")]
-    {'count': 2, 'mean': 2.0, 'share': 0.4}
-    """
-    records = _with_positive_weight(paths)
-    entries = entries_of(records, repeats)
-    positions, lengths = entries.waits()
-    weights = records.weights[entries.owners[positions]]
-
-    n_states = len(records.states)
-    pair_codes = entries.codes[positions].astype(np.int64) * n_states + entries.codes[positions + 1]
-    groups, distinct_pairs = pd.factorize(pair_codes, sort=True)
-    counts = np.bincount(groups, weights)
-    total_times = np.bincount(groups, weights * lengths)
-    medians, ninth_deciles = quantiles_by(groups, lengths, weights, [0.5, 0.9])
-    columns = {
-        "count": _as_counts(counts, records),
-        "mean": total_times / counts,
-        "median": medians,
-        "q90": ninth_deciles,
-        "share": ratio(total_times, total_times.sum()),
-    }
-
-    states = label_index(records.states)
-    from_codes, to_codes = np.divmod(distinct_pairs, n_states)
-    jumps = pd.MultiIndex(levels=[states, states], codes=[from_codes, to_codes], names=["from", "to"])
-    by_time_then_count = np.lexsort((-counts, -total_times))
-    return pd.DataFrame(columns, jumps).iloc[by_time_then_count]
-
-
-def longest(table: pd.DataFrame) -> pd.DataFrame:
-    """Select the few rows of a table of `waits` that hold most of the time."""
-    shares = table["share"]
-    share_of_earlier_rows = shares.cumsum() - shares
-    return table[(share_of_earlier_rows < MOST_OF_THE_TIME) & (shares > 0)].head(MAX_LONGEST_WAITS)
 
 
 def _encoded_routes(entries: Entries, n_paths: int) -> pa.DictionaryArray:
@@ -118,8 +59,26 @@ def routes_of_paths(records: Records) -> tuple[Int[np.ndarray, " path"], list[St
     return encoded.indices.to_numpy(), distinct
 
 
-def routes(paths: Cohort, n: int | None = 10, repeats: bool = False) -> pd.DataFrame:
+def _finished_cases(records: Records, done: Any, repeats: bool = False) -> tuple[Cases, Durations]:
+    """Follow the paths as cases. Where nothing says what finishes one, as in a panel, each is whole as it is."""
+    if done is None:
+        has_absorbing = records.censoring is not None and bool(records.censoring.absorbing)
+        if has_absorbing or is_log(records):
+            cases = cases_of(records, None, repeats)
+            if has_absorbing or not cases.is_open.all():
+                return cases, durations_of(records, cases)
+        done = False
+    cases = cases_of(records, done, repeats)
+    if done is False:
+        return cases, Durations(cases.stops - records.starts, cases.is_open, records.weights)
+    return cases, durations_of(records, cases)
+
+
+def routes(paths: Cohort, n: int | None = 10, repeats: bool = False, done: Any = None) -> pd.DataFrame:
     """Find the commonest orders in which the states are passed.
+
+    An open case has no route yet. The finished ones are the quicker, so each also stands for the open cases that
+    are younger than it became, as Aalen and Johansen's estimate has it.
 
     Parameters
     ----------
@@ -129,12 +88,16 @@ def routes(paths: Cohort, n: int | None = 10, repeats: bool = False) -> pd.DataF
         How many routes to give. None gives all.
     repeats : bool
         Whether a record that repeats its state is a further step, as it is in pm4py's variants.
+    done : label, list of labels, None or False
+        The states that finish a case, which ends where it first enters one. By default they are the absorbing ones of
+        `censor`, or are inferred in a log. With False, and in a cohort that has neither, every path counts as it is.
 
     Returns
     -------
     DataFrame
-        The `route` as a tuple of states, its weighted `count` and `share`, and the `median_duration` from a path's
-        start to its last jump. The most frequent comes first.
+        The `route` as a tuple of states, the weighted `count` of the cases that have finished by it, the estimated
+        `share` of all cases that take it, and their `median_duration`. The largest share comes first. The shares leave
+        out the cases that outlast all that was seen, and a median that the data do not reach is NaN.
 
     Examples
     --------
@@ -144,77 +107,71 @@ def routes(paths: Cohort, n: int | None = 10, repeats: bool = False) -> pd.DataF
     """
     if n is not None:
         check_count("n", n)
-    records = _with_positive_weight(paths)
-    entries = entries_of(records, repeats)
-    encoded = _encoded_routes(entries, len(records))
-    groups = encoded.indices.to_numpy()
+    records = with_positive_weight(paths)
+    cases, durations = _finished_cases(records, done, repeats)
+    encoded = _encoded_routes(cases.entries, len(records))
+    exits = exits_of(durations, encoded.indices.to_numpy())
 
-    last_entries = entries.lasts
-    owners = entries.owners[last_entries]
-    durations = np.zeros(len(records))
-    durations[owners] = entries.times[last_entries] - records.starts[owners]
-
-    counts = np.bincount(groups, records.weights)
-    (medians,) = quantiles_by(groups, durations, records.weights, [0.5])
-    commonest = np.argsort(-counts, kind="stable")[:n]
-    commonest_routes = encoded.dictionary.take(commonest).to_pylist()
+    commonest = _largest_first(exits)[:n]
+    commonest_routes = encoded.dictionary.take(exits.codes[commonest]).to_pylist()
     columns = {
         "route": [_decoded_route(route, records.states) for route in commonest_routes],
-        "count": _as_counts(counts[commonest], records),
-        "share": counts[commonest] / counts.sum(),
-        "median_duration": medians[commonest],
+        "count": as_counts(exits.counts[commonest], records),
+        "share": exits.chances[commonest],
+        "median_duration": exits.medians[commonest],
     }
     return pd.DataFrame(columns)
 
 
-def endings(paths: Cohort) -> pd.DataFrame:
-    """Find the states in which the paths end.
+def endings(paths: Cohort, done: Any = None) -> pd.DataFrame:
+    """Find the states in which the cases end. An open case has no ending yet, and is allowed for as in `routes`.
 
     Parameters
     ----------
     paths : Trajectories or events table
         The cohort.
+    done : label, list of labels, None or False
+        The states that finish a case, which ends where it first enters one. By default they are the absorbing ones of
+        `censor`, or are inferred in a log. With False, and in a cohort that has neither, every path counts as it is.
 
     Returns
     -------
     DataFrame
-        A row for each state that some path enters last, with the weighted `count` and `share` of these paths, the
-        `median_time` from their start until they entered it, and the `share_of_visits` to it that are a path's last.
-        That is near 1 for a final state, and low for one in which cases are still open.
+        A row for each state in which some case has ended, with the weighted `count` of these cases, the estimated
+        `share` of all cases that end there, their `median_time` until then, and the `share_of_visits` to the state
+        that ended a case.
 
     Examples
     --------
     >>> import cfda_jax as cf
     >>> table = {"id": [1, 1, 1, 2, 2], "time": [0, 1, 7, 0, 3], "state": ["new", "typed", "sent", "new", "typed"]}
-    >>> cf.describe.endings(table)["share_of_visits"].to_dict()
-    {'sent': 1.0, 'typed': 0.5}
+    >>> cf.describe.endings(table, done="sent")["count"].to_dict()
+    {'sent': 1}
     """
-    records = _with_positive_weight(paths)
-    entries = entries_of(records)
-    last_entries = entries.lasts
-    owners = entries.owners[last_entries]
-    weights = records.weights[owners]
-    times_to_last_entry = entries.times[last_entries] - records.starts[owners]
+    records = with_positive_weight(paths)
+    cases, durations = _finished_cases(records, done)
+    entries = cases.entries
+    # The code after those of the states stands for a path that enters none.
+    n_states = len(records.states)
+    last_codes = np.full(len(records), n_states)
+    last_codes[entries.owners[entries.lasts]] = entries.codes[entries.lasts]
+    exits = exits_of(durations, last_codes)
 
-    groups, last_codes = pd.factorize(entries.codes[last_entries], sort=True)
-    counts = np.bincount(groups, weights)
-    visits = np.bincount(entries.codes, records.weights[entries.owners])[last_codes]
-    (medians,) = quantiles_by(groups, times_to_last_entry, weights, [0.5])
+    order = _largest_first(exits)
+    order = order[exits.codes[order] < n_states]
+    visits = np.bincount(entries.codes, records.weights[entries.owners], n_states)
     columns = {
-        "count": _as_counts(counts, records),
-        "share": counts / records.weights.sum(),
-        "median_time": medians,
-        "share_of_visits": counts / visits,
+        "count": as_counts(exits.counts[order], records),
+        "share": exits.chances[order],
+        "median_time": exits.medians[order],
+        "share_of_visits": exits.counts[order] / visits[exits.codes[order]],
     }
-    table = pd.DataFrame(columns, label_index(records.states)[last_codes])
-    return table.iloc[np.argsort(-counts, kind="stable")]
+    return pd.DataFrame(columns, label_index(records.states)[exits.codes[order]])
 
 
-def _first_entries(entries: Entries, is_wanted: Bool[np.ndarray, " entry"], n_paths: int) -> Int[np.ndarray, " path"]:
-    """Find the position of each path's first wanted entry. A path without one gets the number of entries."""
-    positions = np.full(n_paths, len(is_wanted))
-    np.minimum.at(positions, entries.owners[is_wanted], np.flatnonzero(is_wanted))
-    return positions
+def _largest_first(exits: Exits) -> Int[np.ndarray, " exit"]:
+    """Order exits from the likeliest down, and by their counts where the chances differ only by rounding."""
+    return np.lexsort((-exits.counts, -exits.chances.round(12)))
 
 
 def time_between(paths: Cohort, first: Label, then: Label) -> pd.Series:
@@ -247,10 +204,10 @@ def time_between(paths: Cohort, first: Label, then: Label) -> pd.Series:
     entries = entries_of(records)
 
     enters_first = entries.codes == records.states.index(first)
-    starts = _first_entries(entries, enters_first, len(records))
+    starts = entries.first_of(enters_first, len(records))
     enters_then = entries.codes == records.states.index(then)
     is_after_start = np.arange(len(entries.codes)) > starts[entries.owners]
-    stops = _first_entries(entries, enters_then & is_after_start, len(records))
+    stops = entries.first_of(enters_then & is_after_start, len(records))
 
     # The position after the last entry stands for one that never came.
     times = np.append(entries.times, np.nan)

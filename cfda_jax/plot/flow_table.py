@@ -3,7 +3,7 @@
 `waits` is always the table of `describe.waits`, with a row for each kind of jump, and the longest waits first.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,8 @@ import pandas as pd
 from cfda_jax.arrays import ratio
 from cfda_jax.data.records import Records
 from cfda_jax.data.time_text import duration_text
-from cfda_jax.describe.entries import entries_of
-from cfda_jax.describe.workflow import longest
+from cfda_jax.describe.cases import cases_of
+from cfda_jax.describe.waiting import longest
 from cfda_jax.plot.labels import shortened
 from cfda_jax.wording import count_text, percent
 
@@ -31,7 +31,10 @@ class StateRow(NamedTuple):
 
 
 class JumpRow(NamedTuple):
-    """A jump's row, under that of its source. Its cells are the target, the count, two waits and the share."""
+    """A jump's row, under that of its source. Its cells are the target, the count, two waits and the share.
+
+    Open waits and last stays have such a row too, whose target is no state.
+    """
 
     cells: tuple[str, ...]
     source: int
@@ -54,14 +57,15 @@ def choose_jumps(waits: pd.DataFrame, max_jumps: int) -> np.ndarray:
     return np.sort(best[priorities[best] >= RARE_SHARE])
 
 
-def list_rows(records: Records, waits: pd.DataFrame, shown: np.ndarray) -> list[Row]:
+def list_rows(records: Records, waits: pd.DataFrame, shown: np.ndarray, done: Any) -> list[Row]:
     """Give a row for each visited state, and under it one for each shown jump out of it, the commonest first."""
     sources, targets = waits.index.codes
     n_states = len(records.states)
-    jump_counts = np.zeros((n_states, n_states))
+    # The two further targets are those of the last stays and of the open waits.
+    jump_counts = np.zeros((n_states, n_states + 2))
     jump_counts[sources, targets] = waits["count"]
     n_longest = len(longest(waits))
-    visits, mean_progress = _visits_and_progress(records)
+    visits, mean_progress = _visits_and_progress(records, done)
     by_progress = sorted(np.flatnonzero(visits).tolist(), key=lambda code: mean_progress[code])
 
     rows: list[Row] = []
@@ -73,20 +77,26 @@ def list_rows(records: Records, waits: pd.DataFrame, shown: np.ndarray) -> list[
         for position in exits[np.argsort(-exit_counts, kind="stable")]:
             wait = waits.iloc[position]
             target = int(targets[position])
-            cells = (
-                f"→ {shortened(records.states[target], MAX_NAME_LETTERS)}",
-                count_text(wait["count"]),
-                duration_text(wait["median"], records.scale),
-                duration_text(wait["mean"], records.scale),
-                percent(wait["share"]),
-            )
+            cells = _jump_cells(records, wait, target)
             rows.append(JumpRow(cells, source, target, wait["count"], wait["share"], is_longest=position < n_longest))
     return rows
 
 
-def _visits_and_progress(records: Records) -> tuple[np.ndarray, np.ndarray]:
+def _jump_cells(records: Records, wait: pd.Series, target: int) -> tuple[str, ...]:
+    """Word a row of the table of waits."""
+    count = count_text(wait["count"])
+    share = percent(wait["share"])
+    if target > len(records.states):
+        return "still waiting", count, "", "", share
+    is_jump = target < len(records.states)
+    name = f"→ {shortened(records.states[target], MAX_NAME_LETTERS)}" if is_jump else "last stay"
+    median, mean = (duration_text(wait[column], records.scale) or "unknown" for column in ("median", "mean"))
+    return name, count, median, mean, share
+
+
+def _visits_and_progress(records: Records, done: Any) -> tuple[np.ndarray, np.ndarray]:
     """Give, by state, the weight of its visits, and how far along their routes they lie on average, from 0 to 1."""
-    entries = entries_of(records)
+    entries = cases_of(records, done).entries
     route_lengths = np.bincount(entries.owners)
     n_steps = (route_lengths[entries.owners] - 1).clip(1)
     steps_taken = np.arange(len(entries.owners)) - np.searchsorted(entries.owners, entries.owners)
@@ -115,9 +125,13 @@ def _reduce_backward_jumps(first_order: list[int], jump_counts: np.ndarray) -> l
 
 def footnote(waits: pd.DataFrame, shown: np.ndarray) -> list[str]:
     """Give the sentences under the list, which explain its arrows and its red, and say what is left out."""
-    if waits.empty:
+    states, _ = waits.index.levels
+    _, targets = waits.index.codes
+    if not (targets < len(states)).any():
         return ["No path changes state."]
     sentences = ["Arrows are as thick as jumps are frequent, and dashed if they lead back."]
+    if (targets > len(states)).any():
+        sentences.append("Medians and means allow for the cases that are still waiting.")
 
     in_red = longest(waits).index.intersection(waits.index[shown])
     if len(in_red):

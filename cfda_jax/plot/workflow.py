@@ -14,7 +14,7 @@ from matplotlib.path import Path
 from matplotlib.textpath import text_to_path
 
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
-from cfda_jax.describe.workflow import waits
+from cfda_jax.describe.waiting import waits
 from cfda_jax.errors import check_count
 from cfda_jax.plot.figures import full_panel, panel
 from cfda_jax.plot.flow_table import JumpRow, Row, StateRow, choose_jumps, footnote, list_rows
@@ -47,11 +47,13 @@ class _Columns(NamedTuple):
     table_right: float
 
 
-def flow(paths: Cohort, max_jumps: int = 30, *, colors: Colors = None, ax: Axes | None = None) -> Axes:
+def flow(
+    paths: Cohort, max_jumps: int = 30, *, done: Any = None, colors: Colors = None, ax: Axes | None = None
+) -> Axes:
     """Draw the states in the order in which they are passed, with the jumps out of each by their number and their wait.
 
     The few waits that hold most of the time are red. Rare jumps are left out, and a footnote says how many. The
-    numbers are those of `describe.waits`.
+    numbers are those of `describe.waits`, so the waits that are still going on count, and have a line of their own.
 
     Parameters
     ----------
@@ -59,6 +61,8 @@ def flow(paths: Cohort, max_jumps: int = 30, *, colors: Colors = None, ax: Axes 
         The cohort. For many rare states, use `paths.pool_rare()`.
     max_jumps : int
         At most so many kinds of jump are drawn: those with the largest share of the jumps or of the waiting time.
+    done : label, list of labels or None
+        The states that finish a case, as in `describe.waits`.
     colors : mapping, list or None
         A colour for each state.
     ax : Axes or None
@@ -77,10 +81,12 @@ def flow(paths: Cohort, max_jumps: int = 30, *, colors: Colors = None, ax: Axes 
     check_count("max_jumps", max_jumps)
     records = records_of(paths)
     if records.scale.logged:
-        records = replace(records, times=np.expm1(records.times), scale=records.scale._replace(logged=False))
-    table = waits(Trajectories(records))
+        exports = None if records.observed_until is None else np.expm1(records.observed_until)
+        scale = records.scale._replace(logged=False)
+        records = replace(records, times=np.expm1(records.times), observed_until=exports, scale=scale)
+    table = waits(Trajectories(records), done=done)
     shown = choose_jumps(table, max_jumps)
-    rows = list_rows(records, table, shown)
+    rows = list_rows(records, table, shown, done)
     sentences = footnote(table, shown)
 
     columns = _place_columns(rows)
@@ -158,14 +164,15 @@ class _Painter:
         state_ys = {row.code: y for row, y in zip(rows, row_ys, strict=True) if isinstance(row, StateRow)}
         jumps = [row for row in rows if isinstance(row, JumpRow)]
         largest_share = max((jump.time_share for jump in jumps), default=0)
-        most_jumps = max((jump.n_jumps for jump in jumps), default=0)
+        most_jumps = max((jump.n_jumps for jump in jumps if jump.target in state_ys), default=0)
         for row, y in zip(rows, row_ys, strict=True):
             if isinstance(row, StateRow):
                 self._draw_state(row, y)
             else:
                 bar_length = LONGEST_BAR * row.time_share / largest_share if largest_share else 0
                 self._draw_jump(row, y, bar_length)
-                self._draw_arrow(row, state_ys, most_jumps)
+                if row.target in state_ys:
+                    self._draw_arrow(row, state_ys, most_jumps)
         self.ax.scatter(
             [DOTS_X] * len(state_ys),
             list(state_ys.values()),

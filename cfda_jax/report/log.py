@@ -12,7 +12,8 @@ from cfda_jax.data.spells import merge_spells
 from cfda_jax.data.time_text import duration_text, unit_name, unit_sentence
 from cfda_jax.describe.cases import IDLE_QUANTILE, case_table, dates_at
 from cfda_jax.describe.quantiles import quantiles_by
-from cfda_jax.describe.workflow import endings, longest, routes, waits
+from cfda_jax.describe.waiting import longest, waits
+from cfda_jax.describe.workflow import endings, routes
 from cfda_jax.errors import show
 from cfda_jax.report.phrases import inflected
 from cfda_jax.wording import count_text, joined, percent
@@ -54,9 +55,9 @@ class Log:
         self._n_paths = n_paths or len(paths)
         # All times in the tables are durations, even if the paths' are dates.
         self.scale = self._records.scale._replace(calendar=False)
-        self.waits = waits(paths)
-        self.routes = routes(paths, n=None)
-        self.endings = endings(paths)
+        self.waits = waits(paths, completed=True)
+        self.routes = routes(paths, n=None, done=False)
+        self.endings = endings(paths, done=False)
         is_final = self.endings["share_of_visits"] >= MIN_FINAL_SHARE
         self._final_states = {*absorbing, *self.endings.index[is_final]}
 

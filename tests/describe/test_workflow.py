@@ -36,23 +36,23 @@ def test_waits_and_routes(repeats, scale, until):
         for (before, entered), (after, left) in pairwise(path):
             waits[before, after].append(left - entered)
     paths, total = weighted(scale, until=until), sum(map(sum, waits.values()))
-    found = describe.waits(paths, repeats)
+    found = describe.waits(paths, repeats, completed=True)
     assert (set(found.index), found["share"].is_monotonic_decreasing) == (set(waits), True)
     for jump, own in waits.items():
         ninth = np.quantile(own, 0.9, method="averaged_inverted_cdf")
         expected = [len(own) * scale, np.mean(own), np.median(own), ninth, sum(own) / total]
-        np.testing.assert_allclose(found.loc[jump], expected, rtol=1e-12)
-    found = describe.routes(paths, None, repeats)
+        np.testing.assert_allclose(found.loc[jump, "count":"share"], expected, rtol=1e-12)
+    found = describe.routes(paths, None, repeats, done=False)
     assert (len(found), found["count"].is_monotonic_decreasing) == (len(routes), True)
     for route, *numbers in found.itertuples(index=False):
         own = routes[route]
         np.testing.assert_allclose(numbers, [len(own) * scale, len(own) / 450, np.median(own)], rtol=1e-12)
-    assert len(describe.routes(paths)) == 10
+    assert len(describe.routes(paths, done=False)) == 10
 
 
 def test_endings():
     paths = list(plain_entries(False))
-    for state, row in describe.endings(weighted()).iterrows():
+    for state, row in describe.endings(weighted(), done=False).iterrows():
         times = [path[-1][1] for path in paths if path[-1][0] == state]
         visits = sum(own == state for path in paths for own, _ in path)
         np.testing.assert_allclose(row, [len(times), len(times) / len(paths), np.median(times), len(times) / visits])
@@ -70,7 +70,7 @@ def test_what_only_closes_a_path_is_no_repeat():
     paths = paths_of("0 a, 1 b, 2 b; 0 a, 5 b", until=6)
     for edited in (paths, paths.cut(9, prolong="all"), paths.censor(5.5), paths.cut(9, prolong="all").cut(7)[::-1]):
         assert set(describe.routes(edited, repeats=True)["route"]) == {("a", "b", "b"), ("a", "b")}
-    assert set(describe.routes(paths.censor(1.5), repeats=True)["route"]) == {("a", "b"), ("a",)}
+    assert set(describe.routes(paths.censor(1.5), repeats=True, done=False)["route"]) == {("a", "b"), ("a",)}
 
 
 def test_spells_follow_one_another_by_their_starts():
@@ -85,12 +85,12 @@ def test_a_wait_that_touches_unknown_time_is_not_completed():
     table = {"id": 1, "start": [0, 1, 4, 6, 9], "end": [1, 2, 6, 9, 10], "state": list("abcde")}
     paths = cf.Trajectories.from_spells(table)
     assert len(describe.waits(paths)) == 4
-    assert set(describe.waits(paths.censor(10)).index) == {("a", "b"), ("d", "e")}
+    assert set(describe.waits(paths.censor(10)).index) == {("a", "b"), ("b", "(open)"), ("d", "e")}
 
 
 def test_paths_without_jumps():
     paths = paths_of("0 a, 1 a")
-    assert (len(describe.waits(paths)), describe.routes(paths)["route"].item()) == (0, ("a",))
+    assert (describe.waits(paths).index.item(), describe.routes(paths)["route"].item()) == (("a", "(open)"), ("a",))
 
 
 def test_pool_rare():

@@ -275,7 +275,8 @@ def test_bupar_names_its_roles_in_attributes(tmp_path):
 @pytest.mark.parametrize("name", ["sepsis.csv", "helpdesk.xes.gz", "hospital_billing.rda"])
 def test_real_logs_give_the_answers_of_pm4py(name):
     paths, expected = cf.read(reference(f"data/{name}"), missing_id="drop", until="last"), answers("workflows")[name]
-    routes, waits = cf.describe.routes(paths, None, repeats=True), cf.describe.waits(paths, repeats=True)
+    routes = cf.describe.routes(paths, None, repeats=True, done=False)
+    waits = cf.describe.waits(paths, repeats=True, completed=True)
     assert (len(paths), len(paths.states), len(routes)) == (expected["cases"], expected["states"], expected["n_routes"])
     assert waits["count"].sum() + len(paths) == expected["events"]
     for found, route in zip(routes.to_dict("records"), expected["routes"], strict=False):
