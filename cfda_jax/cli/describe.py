@@ -15,6 +15,7 @@ from cfda_jax.cli.labels import states_named
 from cfda_jax.cli.result_names import MODEL
 from cfda_jax.cli.results import Results
 from cfda_jax.cli.settings import compute_from
+from cfda_jax.cli.speeds import write_speeds
 from cfda_jax.cli.summary import table_text
 from cfda_jax.cohort.trajectories import Trajectories, records_as_read, records_of
 from cfda_jax.data.implied import until_latest_record
@@ -47,17 +48,21 @@ def run(flags: Namespace, source: Input, results: Results) -> Content:
     _say_extent(n_paths, summaries, sample, results)
     _write_states(summaries, total_times, records_of(sample).scale, results)
 
-    log = None
+    log = speeds = None
     whole_paths = source.sample_without_window()
-    if is_log(records_of(whole_paths)):
-        log = Log(whole_paths, states_named(flags.done or flags.absorbing, whole_paths), n_paths)
+    if flags.done or is_log(records_of(whole_paths)):
+        done = states_named(flags.done or flags.absorbing, whole_paths)
+        log = Log(whole_paths, done, n_paths)
         write_log(log, results)
+        if whole_paths.groups is not None and log.final_states:
+            groups = whole_paths.groups.rename(flags.group or "group")
+            speeds = write_speeds(flags, whole_paths, done, [groups], results)
 
     estimate = None
     if flags.censor is not None:
         estimate = cf.AalenJohansen(compute=compute_from(flags)).fit(source.data)
         _write_estimate(estimate, _table_times(sample), results)
-    return Content(sample, log=log, estimate=estimate, n_paths=n_paths)
+    return Content(sample, log=log, speeds=speeds, estimate=estimate, n_paths=n_paths)
 
 
 def _sum_by_label(tables: Iterable[Any]) -> Any:

@@ -81,6 +81,9 @@ class Input:
     """The same before `in_window`."""
 
     def __init__(self, flags: Namespace) -> None:
+        if flags.command in ("describe", "compare") and flags.censor is None and not flags.done:
+            # Without a window, absorbing states can only be meant as those that finish a case.
+            flags.done, flags.absorbing = flags.absorbing, None
         check_preparing_flags(flags)
         flags.covariates = _needed_covariates(flags) or None
         self._flags = flags
@@ -111,11 +114,20 @@ class Input:
         if flags.censor is not None and flags.censor_start is None:
             flags.censor_start = float(paths.starts.min())
         tidy_paths = tidied(paths, flags)
-        # Only `describe` needs these later, and they may take as much memory as the prepared ones.
-        self._tidied = tidy_paths if flags.command == "describe" else None
+        # Only the findings on a log need these later, and they may take as much memory as the prepared ones.
+        self._tidied = tidy_paths if flags.command == "describe" or getattr(flags, "done", None) else None
         self.data = in_window(tidy_paths, flags)
         # This refuses a cohort of which nobody is left.
         records_of(self.data)
+
+    def censor(self, start: float, end: float) -> None:
+        """Prepare the paths anew, as if this window had been given with --censor. It needs --done."""
+        flags = self._flags
+        flags.censor_start = start
+        flags.censor = end
+        prepare = partial(in_window, flags=flags)
+        self.data = self._tidied.map(prepare) if self.is_streamed else prepare(self._tidied)
+        vars(self).pop("_stream_sample", None)
 
     @property
     def batches(self) -> Iterable[Trajectories]:
@@ -127,7 +139,7 @@ class Input:
         return Trajectories(self._stream_sample) if self.is_streamed else self.data
 
     def sample_without_window(self) -> Trajectories:
-        """Give `describe` the `sample` with its paths neither censored, cut nor warped."""
+        """Give the `sample` with its paths neither censored, cut nor warped, for the findings on a log."""
         if not changes_times(self._flags):
             return self.sample()
         if not self.is_streamed:

@@ -35,10 +35,10 @@ _ALWAYS = {
 }
 # These depend on the data, the flags or the model.
 _SOMETIMES = {
-    "describe": ("transitions.csv", "state_probabilities.csv", *_LOG_FILES, *_ESTIMATE_FILES),
+    "describe": ("transitions.csv", "state_probabilities.csv", "time_to.csv", *_LOG_FILES, *_ESTIMATE_FILES),
     "encode": _TYPE_FILES,
     "mfpca": (*_TYPE_FILES, "outlyingness.csv"),
-    "compare": (),
+    "compare": ("time_to.csv",),
     "predict": ("covariate_effects.csv", "jump_effects.csv"),
     "chain": ("hazard_ratios.csv", "misclassification.csv", "true_states.csv", "first_passage.csv"),
     "mixture": ("hazards.csv", "membership.csv"),

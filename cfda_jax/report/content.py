@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cfda_jax.prediction.validation import Skill
     from cfda_jax.regression.state_regression import StateRegression
     from cfda_jax.report.log import Log
+    from cfda_jax.report.speeds import Speeds
     from cfda_jax.report.types import Types
 
 
@@ -55,6 +56,8 @@ class Content:
     passage: FirstPassage | None = None
     prediction: Prediction | None = None
     log: Log | None = None
+    speeds: Speeds | None = None
+    """How long each group's cases take, with which the page opens."""
     estimate: AalenJohansen | None = None
     simultaneous: bool = False
     """Whether the bands of an encoding hold each state's whole curve."""

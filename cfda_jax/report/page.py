@@ -64,6 +64,8 @@ class Report:
         """Yield the paragraphs that follow the types, and with which any other page opens."""
         content = self._content
         paths = content.paths
+        if content.speeds is not None:
+            yield from content.speeds.findings()
         yield from self._cohort_findings()
         if content.estimate is not None:
             yield from choices.loss_strata(content.estimate.loss_strata_, paths)
@@ -91,6 +93,8 @@ class Report:
     def sections(self) -> Iterator[tuple[str, Iterator[Block]]]:
         """Yield each section's heading with its blocks."""
         content = self._content
+        if content.speeds is not None:
+            yield "Time until done", workflow.speed_tables(content.speeds)
         if content.log is not None:
             yield "Workflow", workflow.section(content.log)
         yield "Data", cohort.section(content.paths, self._observation, content.estimate)

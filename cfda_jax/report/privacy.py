@@ -79,6 +79,12 @@ def small_levels(paths: Trajectories) -> list[tuple[Label, Label]]:
     return levels
 
 
+def hidden_levels(labels: pd.Series, paths: Trajectories) -> pd.Index:
+    """List the levels of one column that may not be shown, because they are small or stand for individuals."""
+    sizes = pd.Series(_head_counts(paths)).groupby(labels.array, observed=True).sum()
+    return sizes.index if _are_people(labels, paths) else sizes.index[sizes < MIN_MEMBERS]
+
+
 def without_levels(text: str, covariates: Collection[str]) -> str:
     """Withhold the levels of some covariates wherever a text has a column of a formula, such as subject[T.Ann]."""
     level = r"\[[^\]]*\]"

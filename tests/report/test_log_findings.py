@@ -44,21 +44,24 @@ def run(tmp_path, monkeypatch, capsys):
 def test_the_findings_are_those_of_the_whole_log(run, flags):
     facts = run(f"describe --no-report {flags}")
     assert facts["findings"] == [
-        "Half of the 100 cases take at most 3 days from their first record to their last, and nine in ten at most 22 "
-        "days. The cases began from 2021-03-01 to 2021-06-09.",
-        "Two waits hold 78% of all the time in completed waits: from 'expert' to 'done' (52%: 15 times, with a median "
-        "of 19 days and a mean of 19 days) and from 'check' to 'done' (26%: 70 times, with a median of 2 days and a "
-        "mean of 2 days).",
-        "The cases take 4 different routes, if a state that is repeated at once counts once. Of all cases, 70% take "
-        "new → check → done; 15% take new → check → expert → done; 10% never leave new.",
-        "The last state is 'done' for 85%, 'new' for 10% and 'check' for 5% of the cases.",
-        "15 cases (15%) stopped in a state from which most visits lead on: 10 in 'new' and 5 in 'check'. Of these, 10 "
-        "may have been still open at the end of the log (2021-06-10). The other 5 had been silent for longer than 99% "
-        "of the completed waits in their state, and so had probably ended there or were stuck.",
+        # The ten youngest are censored after a day, so 70 of the other 90 are done at 3 days and 15 more at 22.
+        "Half of the 100 cases take at most 3 days to finish, and nine in ten at most 22 days. This allows for the 15 "
+        "open cases. The cases come to rest in 'done'; if other states finish a case, name all with --done. The cases "
+        "began from 2021-03-01 to 2021-06-09.",
+        "Of all their time so far, open cases included, the cases have spent 64% in 'check' and 27% in 'expert'. The "
+        "wait from 'check' to 'done' has a median of 2 days and a mean of at least 7.4 days (seen 70 times); 74% of "
+        "the time in 'check' is that of 5 cases still there. The wait from 'expert' to 'done' has a median of 19 days "
+        "and a mean of 19 days (seen 15 times).",
+        "15 cases (15%) were still open at the end of the log (2021-06-10): 10 in 'new' and 5 in 'check'. Of these, 5 "
+        "had been silent for longer than 99% of the completed waits in their state, and so may be stuck or have ended "
+        "there.",
+        "The finished cases take 2 different routes, if a state that is repeated at once counts once. Of all cases, an "
+        "estimated 78% take new → check → done; 17% take new → check → expert → done.",
+        "The final state is 'done' for 94% of the cases. How the other 6% will end is not known yet.",
     ]
     assert (facts["n_open"], facts["n_idle"], facts["final_states"]) == (10, 5, ["done"])
-    assert pd.read_csv("results/waits.csv").iloc[0].tolist()[:4] == ["expert", "done", 15, 19 * 86400]
-    assert pd.read_csv("results/routes.csv")["count"].tolist() == [70, 15, 10, 5]
+    assert pd.read_csv("results/waits.csv").iloc[1].tolist()[:4] == ["expert", "done", 15, pytest.approx(19 * 86400)]
+    assert pd.read_csv("results/routes.csv")["count"].tolist() == [70, 15]
     assert set(pd.read_csv("results/endings.csv")["unit"]) == {"seconds"}
 
 
