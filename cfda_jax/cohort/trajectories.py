@@ -204,10 +204,11 @@ class Trajectories(Constructors):
         return Trajectories(with_covariates(self._records, frame))
 
     def with_calendar(self) -> Trajectories:
-        """Add the covariates `weekday`, `hour`, `month` and `year` of the date on which each path began.
+        """Add the covariates `weekday`, `hour`, `month`, `year` and `year_month` of the date on which each path began.
 
-        They follow the clock as it was written, whatever its zone. The weekday and the month are factors. A covariate
-        that already has one of these names is kept.
+        They follow the clock as it was written, whatever its zone. The weekday, the month of the year and the
+        `year_month`, such as "2024-01", are factors. A covariate that already has one of these names is kept. With
+        any of them in a formula, errors take the paths that began on one day as one unit.
 
         Returns
         -------

@@ -1,17 +1,19 @@
-"""Infers the unit of a design: the part of the id, such as the subject, whose paths are not independent.
+"""Infers the unit of a design: the part of the id, such as the subject, or else the day.
 
 If a model's term or outcome is the same for all of a subject's paths, these paths are one observation of it, and errors
 and folds must keep them together. docs/methods.md has the rules, under "Weights and units".
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cfda_jax.covariates.columns import covariates_of
+from cfda_jax.covariates.days import calendar_terms, day_unit, in_days, start_days
 from cfda_jax.covariates.formula import parse_formula
 from cfda_jax.covariates.groups import unit_keys
 from cfda_jax.covariates.id_parts import LEAST_UNITS, IdSurvey, combine_hashes, hash_column, part_names
@@ -34,6 +36,8 @@ class GivenUnit(NamedTuple):
     """It is None if `with_design` named none."""
     may_be_inferred: bool
     """Whether the design leaves it open, and the ids have several parts that could be it."""
+    is_open: bool = False
+    """Whether the design neither names a unit nor declares the paths independent."""
 
 
 def given_unit(leading: list[Records]) -> GivenUnit:
@@ -42,34 +46,93 @@ def given_unit(leading: list[Records]) -> GivenUnit:
     def read_design(records: Records) -> GivenUnit:
         design = records.design or Design("sampling", None)
         is_open = design.unit is None and not design.is_independent
-        return GivenUnit(design.unit, may_be_inferred=is_open and records.ids.nlevels > 1)
+        return GivenUnit(design.unit, may_be_inferred=is_open and records.ids.nlevels > 1, is_open=is_open)
 
     by_batch = list_over_batches(read_design, leading)
     return by_batch[0] if by_batch else GivenUnit(None, may_be_inferred=False)
 
 
 def with_unit(data: Any, formula: str | None) -> tuple[Any, Label]:
-    """Give a cohort or a stream the unit that its ids imply for a formula, and name that unit.
+    """Give a cohort or a stream the unit that its ids or its dates imply for a formula, and name that unit.
 
     Where a covariate of the formula is constant within a part of the id, that part is the unit, as if it had been
-    given to `with_design`. A unit that was given there stays. The name is None if the paths are independent, and a
-    tuple if several parts make up the unit. Only a stream whose ids have several parts takes a pass for this.
+    given to `with_design`. Failing that, a term of the calendar makes the day the unit. A unit that was given stays.
+    The name is None if the paths are independent, and a tuple if several parts make up the unit. A stream takes a
+    pass for this only if its ids have several parts, or for a term of the calendar.
     """
     if formula is not None:
         require_rereadable(data)
     leading, data = peek_batches(data)
     given = given_unit(leading)
-    if formula is None or not given.may_be_inferred:
+    if formula is None:
         return data, given.unit
 
     parsed = parse_formula(formula)
-    batches = ((records, fixed_covariates(records, parsed.variables)) for records in batches_of(data))
-    unit = infer_unit(batches, parsed.factors)
-    if unit is None:
-        return data, None
-    if is_stream(data):
-        return Rereading(lambda: (in_units(records, unit) for records in data)), unit
-    return in_units(data, unit), unit
+    calendar = _survey_calendar(leading, data, parsed.variables)
+    if given.may_be_inferred:
+        batches = ((records, fixed_covariates(records, parsed.variables)) for records in batches_of(data))
+        unit = infer_unit(batches, parsed.factors)
+        if unit is not None:
+            return _edited(data, partial(in_units, unit=unit)), unit
+    if calendar is None or not given.is_open:
+        return data, given.unit
+    _refuse_few_days(calendar)
+    return _edited(data, partial(in_days, unit=calendar.unit)), calendar.unit
+
+
+def _edited(data: Any, edit: Callable[[Records], Records]) -> Any:
+    """Edit a cohort, or each batch of a stream as it is read."""
+    return Rereading(lambda: map(edit, data)) if is_stream(data) else edit(data)
+
+
+class _CalendarSurvey(NamedTuple):
+    """A formula's terms of the calendar, the name of their unit, and the distinct days on which paths began."""
+
+    terms: list[str]
+    unit: str
+    days: np.ndarray
+
+
+def _survey_calendar(leading: list[Records], data: Any, variables: list[str]) -> _CalendarSurvey | None:
+    """Find the terms of the calendar in the first batch, and then the days of all. Give None without such terms."""
+
+    def read_terms(records: Records) -> tuple[list[str], str]:
+        return calendar_terms(records, fixed_covariates(records, variables)), day_unit(records)
+
+    def distinct_days(records: Records) -> np.ndarray:
+        return np.unique(start_days(records)[records.weights > 0])
+
+    terms, unit = next(iter(list_over_batches(read_terms, leading)), ([], ""))
+    if not terms:
+        return None
+    days = merge_if_any(distinct_days, batches_of(data), np.union1d)
+    assert days is not None
+    if "month" in terms and "year" not in variables:
+        _refuse_pooled_months(days)
+    return _CalendarSurvey(terms, unit, days)
+
+
+def _refuse_pooled_months(days: np.ndarray) -> None:
+    """Raise if one month of the year occurs in two years, since it may then stand for a period or for a season."""
+    months = pd.DatetimeIndex(np.unique(days.astype("M8[M]")).astype("M8[s]"))
+    is_repeat = months.month.duplicated()
+    if is_repeat.any():
+        first, second = months[months.month == months[is_repeat][0].month][:2]
+        raise DataError(
+            f"The covariate 'month' would take {first:%B %Y} and {second:%B %Y} for the same month.",
+            "For each month by itself, use year_month. For the seasons, add year to the formula, or give the "
+            "covariate another name with paths.with_covariates.",
+            "For each month by itself, use year_month. For the seasons, give --formula 'month + year'.",
+        )
+
+
+def _refuse_few_days(calendar: _CalendarSurvey) -> None:
+    if len(calendar.days) < LEAST_UNITS:
+        raise _ambiguity(
+            f"Paths that begin on one day share its pace, so the effect of {listing(calendar.terms)} is judged by "
+            f"days, of which there are only {len(calendar.days)}. These are too few to say what holds on other days.",
+            units=[],
+        )
 
 
 def fixed_covariates(records: Records, variables: list[str]) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label, Table
@@ -13,7 +14,7 @@ from cfda_jax.data.records import Records
 from cfda_jax.data.selection import by_id
 from cfda_jax.errors import DataError, check_choice, listing, show
 
-CALENDAR = ("weekday", "hour", "month", "year")
+CALENDAR = ("weekday", "hour", "month", "year", "year_month")
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 
@@ -95,6 +96,21 @@ def _with_unit_as_covariate(records: Records, unit: Label) -> Records:
     return with_covariates(records, pd.DataFrame({unit: records.ids.get_level_values(unit)}, index=records.ids))
 
 
+def calendar_of(began: np.ndarray) -> pd.DataFrame:
+    """Tabulate the `CALENDAR` covariates of some dates."""
+    dates = pd.DatetimeIndex(began)
+    return pd.DataFrame(
+        {
+            "weekday": pd.Categorical(dates.day_name(), WEEKDAYS, ordered=True),
+            "hour": dates.hour,
+            # December is not twelve times January, so a formula must take the month for a factor.
+            "month": pd.Categorical(dates.month, range(1, 13), ordered=True),
+            "year": dates.year,
+            "year_month": pd.Categorical(dates.to_period("M")).rename_categories(str).astype(object),
+        }
+    )
+
+
 def with_calendar(records: Records, names: Iterable[str] = CALENDAR) -> Records:
     """Add covariates from the date on which each path began. A covariate that has one of these names is kept."""
     names = list(names)
@@ -105,16 +121,7 @@ def with_calendar(records: Records, names: Iterable[str] = CALENDAR) -> Records:
             "Read rows with dates, giving time_format= if they look like numbers, or use paths.with_covariates.",
             "Name a column of the file, or give --time-format if the times are dates that look like numbers.",
         )
-    dates = pd.DatetimeIndex(records.began)
-    calendar = pd.DataFrame(
-        {
-            "weekday": pd.Categorical(dates.day_name(), WEEKDAYS, ordered=True),
-            "hour": dates.hour,
-            # December is not twelve times January, so a formula must take the month for a factor.
-            "month": pd.Categorical(dates.month, range(1, 13), ordered=True),
-            "year": dates.year,
-        }
-    )
+    calendar = calendar_of(records.began)
     earlier = pd.DataFrame() if records.covariates is None else records.covariates
     clashing = [name for name in names if name in earlier and earlier[name].tolist() != calendar[name].tolist()]
     if clashing:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from cfda_jax.cohort.trajectories import Trajectories
+from cfda_jax.covariates.days import DAY, DAY_BEGUN
 from cfda_jax.data.aliases import Label
 from cfda_jax.errors import identifying, show
 from cfda_jax.report.phrases import unit_text
@@ -21,7 +22,9 @@ if TYPE_CHECKING:
 
 def design_unit(unit: Label) -> Iterator[str]:
     """Say which paths were not taken as independent."""
-    if unit is not None:
+    if unit in (DAY, DAY_BEGUN):
+        yield "Paths of the same day share its pace, so they are not taken as independent, but count as one unit."
+    elif unit is not None:
         yield f"Paths with the same {unit_text(unit)} are not taken as independent, but count as one unit."
 
 
