@@ -24,6 +24,7 @@ from cfda_jax.data.packed import Packed, Padded
 from cfda_jax.data.records import Records
 from cfda_jax.data.reopening import without_reopening
 from cfda_jax.data.selection import positions_of, positions_of_ids, selected
+from cfda_jax.data.working_time import DAYS, HOURS, working_hours, working_time
 from cfda_jax.errors import DataError, check_choice, listing, warn
 from cfda_jax.imports import IMPORTING
 
@@ -338,6 +339,29 @@ class Trajectories(Constructors):
             The new cohort.
         """
         return Trajectories(rescaling.warp_time(self._records, f))
+
+    def working_time(self, hours: Any = HOURS, days: Any = DAYS, holidays: Any = ()) -> Trajectories:
+        """Put a dated cohort on a clock that stops outside working hours.
+
+        Times then count from each path's start. Hours stay hours, and a day is a working day: from 08:00 to 18:00 it
+        has ten hours. The hours are those of the clock as it was written. Call this before `cut` or `censor`.
+
+        Parameters
+        ----------
+        hours : pair of str
+            When work starts and ends. Whole days are `("00:00", "24:00")`. A night shift such as `("22:00", "06:00")`
+            belongs to the day on which it starts.
+        days : str or list of str
+            The working days by their names, or a range such as "Sun-Thu".
+        holidays : list of dates
+            The dates without work, such as "2024-12-25".
+
+        Returns
+        -------
+        Trajectories
+            The new cohort.
+        """
+        return Trajectories(working_time(self._records, working_hours(hours, days, holidays)))
 
     def merge_repeats(self, drop_instants: bool = False) -> Trajectories:
         """Drop the records that repeat the current state, except the one that closes a path.

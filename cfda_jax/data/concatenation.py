@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.data.changes import Changes
+from cfda_jax.data.metadata import Zone
 from cfda_jax.data.ragged import offsets_of
 from cfda_jax.data.records import OPTIONAL_BY_PATH, Records
 
@@ -23,6 +24,7 @@ def concatenate(cohorts: Sequence[Records]) -> Records:
     if first.changing is not None:
         changing = _concatenate_changes(cohorts)
     optional: dict[str, Any] = {name: _concatenate_optional(cohorts, name) for name in OPTIONAL_BY_PATH}
+    calendar_times = [cohort.calendar_times for cohort in cohorts if cohort.calendar_times is not None]
     return replace(
         first,
         times=np.concatenate([cohort.times for cohort in cohorts]),
@@ -30,11 +32,19 @@ def concatenate(cohorts: Sequence[Records]) -> Records:
         offsets=offsets_of(np.concatenate([cohort.lengths for cohort in cohorts])),
         ids=first.ids.append([cohort.ids for cohort in cohorts[1:]]),
         weights=np.concatenate([cohort.weights for cohort in cohorts]),
+        calendar_times=np.concatenate(calendar_times) if calendar_times else None,
+        zone=_joint_zone(cohorts),
         groups=groups,
         covariates=covariates,
         changing=changing,
         **optional,
     )
+
+
+def _joint_zone(cohorts: Sequence[Records]) -> Zone | None:
+    """Join the offsets that each cohort's dates were written with. A named zone is the same for all."""
+    offsets = [cohort.zone for cohort in cohorts if isinstance(cohort.zone, pd.Series)]
+    return pd.concat(offsets).sort_index() if offsets else cohorts[0].zone
 
 
 def _concatenate_optional(cohorts: Sequence[Records], name: str) -> np.ndarray | None:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from cfda_jax.data.aliases import Label, Rows, States
 from cfda_jax.data.changes import Changes
-from cfda_jax.data.metadata import Censoring, Design, TimeScale
+from cfda_jax.data.metadata import Censoring, Design, TimeScale, Zone
 from cfda_jax.data.ragged import offsets_of, ranges
 from cfda_jax.errors import DataError, listing, show
 
@@ -32,6 +32,7 @@ OPTIONAL_BY_PATH = {
     "lengthened": 0,
     "starts_midway": False,
     "observed_until": -np.inf,
+    "calendar_until": -np.inf,
     "states_after": None,
     "has_added_end": False,
 }
@@ -102,6 +103,12 @@ class Records:
     """The covariates that change with time."""
     began: np.ndarray | None = None
     """The date of each path's first record, on the clock as it was written."""
+    zone: Zone | None = None
+    """How that clock changes with summer time, if the dates say so."""
+    calendar_times: np.ndarray | None = None
+    """In working time, the time of each record as it was read. An edit that adds records loses it."""
+    calendar_until: np.ndarray | None = None
+    """In working time, `observed_until` as it was read."""
     observed_until_export: bool = False
     """Whether the paths of a log were made to last until its export."""
     observed_until: np.ndarray | None = None
@@ -132,6 +139,8 @@ class Records:
             raise DataError(f"{len(self.states):,} states are more than the limit of {MAX_STATES:,}.", "Merge some.")
         for array in (self.times, self.codes, self.offsets, self.weights):
             array.flags.writeable = False
+        if self.calendar_times is not None and len(self.calendar_times) != len(self.times):
+            object.__setattr__(self, "calendar_times", None)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"on_device": {}, "derived": {}}
@@ -294,6 +303,7 @@ class Records:
         return replace(
             self,
             times=self.times[kept],
+            calendar_times=None if self.calendar_times is None else self.calendar_times[kept],
             codes=self.codes[kept],
             offsets=offsets,
             ids=self.ids[rows],
@@ -316,7 +326,8 @@ class Records:
         n_closing = None
         if self.n_closing is not None:
             n_closing = offsets[1:] - n_kept_before[self.offsets[1:] - self.n_closing]
-        return replace(self, times=self.times[mask], codes=self.codes[mask], offsets=offsets, n_closing=n_closing)
+        kept = replace(self, times=self.times[mask], codes=self.codes[mask], offsets=offsets, n_closing=n_closing)
+        return kept if self.calendar_times is None else replace(kept, calendar_times=self.calendar_times[mask])
 
     def extended(self, individuals: np.ndarray, times: ArrayLike, codes: ArrayLike, before: bool = False) -> "Records":
         """Add a record after, or before, the paths of the masked individuals.

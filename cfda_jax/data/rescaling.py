@@ -90,7 +90,7 @@ def _warp_records(records: Records, warp: Warp) -> Records:
 
     # Only a first log(1 + time) of plain times can be undone for the axis of a plot.
     is_logged = warp is np.log1p and not (records.scale.logged or records.scale.calendar)
-    scale = TimeScale(records.scale.unit, logged=True) if is_logged else TimeScale()
+    scale = records.scale._replace(logged=True) if is_logged else TimeScale()
     warped = replace(records, times=times, scale=scale)
 
     is_reversed = np.sign(warped.next_times - times) * np.sign(records.next_times - records.times) < 0

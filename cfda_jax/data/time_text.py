@@ -38,6 +38,8 @@ def unit_sentence(scale: TimeScale) -> str:
     """Say what the times' unit is, in a sentence that follows one about plain numbers."""
     if scale.logged:
         return f" Times are log(1 + {unit_name(scale) or 'time'})."
+    if scale.working is not None:
+        return f" Times are in {scale.unit}. {scale.working.sentence()}"
     if scale.unit:
         return f" Times are in {unit_name(scale)}."
     return " Times are plain numbers, whose unit is not known."
@@ -47,6 +49,8 @@ def duration_text(duration: float, scale: TimeScale, digits: int = 2) -> str:
     """Word a duration in the unit that suits it, as in "3.1 days", or as a number if the times' unit is not known."""
     if np.isnan(duration):
         return ""
+    if scale.working is not None:
+        return _working_text(duration, scale, digits)
     seconds_per_unit = seconds_in(scale)
     if seconds_per_unit is None:
         return _number(_significant(duration, digits))
@@ -62,9 +66,32 @@ def duration_text(duration: float, scale: TimeScale, digits: int = 2) -> str:
     return _in_longest_unit(duration, scale, digits, units)
 
 
+def in_readable_unit(duration: float, scale: TimeScale) -> tuple[float, str]:
+    """Give the longest unit up to a day of which a duration has at least one, after the factor that converts to it."""
+    lengths = {unit: SECONDS[unit] for unit in ("seconds", "minutes", "hours", "days")}
+    seconds_per_unit = seconds_in(scale)
+    if scale.working is not None:
+        lengths = {f"working {unit}": length for unit, length in (lengths | {"days": scale.working.length}).items()}
+        seconds_per_unit = scale.working_seconds
+    assert seconds_per_unit is not None
+    reached = [unit for unit, length in lengths.items() if duration * seconds_per_unit >= _NEARLY_ONE * length]
+    if not reached and not duration > 0:
+        return 1.0, str(unit_name(scale))
+    unit = reached[-1] if reached else next(iter(lengths))
+    return seconds_per_unit / lengths[unit], unit
+
+
+def _working_text(duration: float, scale: TimeScale, digits: int) -> str:
+    """Word a duration in working time, as in "3.1 working days"."""
+    factor, unit = in_readable_unit(duration, scale)
+    count = duration * factor
+    count = np.round(count) if count >= 10**digits else _significant(count, digits)
+    return f"{count:,g} {unit.removesuffix('s') if count == 1 else unit}"
+
+
 def length_text(length: float, scale: TimeScale, digits: int = 2) -> str:
     """Word a length on the time axis so that it always has a unit, if only "units of time"."""
-    if seconds_in(scale) is not None and not scale.logged:
+    if (seconds_in(scale) or scale.working) and not scale.logged:
         return duration_text(length, scale, digits)
     number = _number(_significant(length, digits))
     units = "unit" if number == "1" else "units"
@@ -81,6 +108,8 @@ def time_text(time: float, scale: TimeScale) -> str:
         text = f"{_date_of(time, scale):%Y-%m-%d %H:%M}".removesuffix(" 00:00")
         has_time_of_day = SECONDS[str(scale.unit)] < UNITS["day"]
         return text if has_time_of_day else text[: len("YYYY-MM-DD")]
+    if scale.logged and scale.working is not None:
+        return _working_text(float(np.expm1(time)), scale, digits=2)
     if scale.logged:
         return _in_longest_unit(float(np.expm1(time)), scale, digits=2, units=list(UNITS))
     return _number(time)
@@ -148,6 +177,8 @@ def _rounded_period(start: float, end: float, origin: float | None, digits: int)
 
 def _is_unwieldy(time: float, scale: TimeScale) -> bool:
     """Tell whether a time would read better in another unit, as millions of seconds would."""
+    if scale.working is not None and not scale.logged:
+        return 0 < time < 0.1 or time >= 1000
     if scale.logged or scale.calendar or scale.unit in MONTHS_IN or seconds_in(scale) is None:
         return False
     return 0 < time < 0.1 or time >= 1000

@@ -44,6 +44,8 @@ _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _LARGEST_EXACT = 2**53
 # The rounding of dates does no harm if they lie so many times as far apart as it moves them.
 _HARMLESS_DISTANCE = 1000
+# The clocks of one place do not change twice within this time.
+_LEAST_SEASON = np.timedelta64(7, "D")
 
 # The kinds of times, under NumPy's letters for their types.
 NUMBERS = "f"
@@ -80,7 +82,12 @@ class TableClock(NamedTuple):
             return records
         rows = earliest_rows(owners, self.ticks[0], len(records))
         began = as_written(self.dates.iloc[rows]).to_numpy()
-        return replace(records, began=np.where(rows >= 0, began, np.datetime64("NaT", "s")))
+        zone = getattr(self.dates.dtype, "tz", None)
+        if zone is None and has_zone(self.dates):
+            sample = self.dates.iloc[hourly_rows(typed_clock(self.dates).to_numpy())]
+            instants = typed_clock(sample).to_numpy()
+            zone = written_zone(instants, as_written(sample).to_numpy() - instants)
+        return replace(records, began=np.where(rows >= 0, began, np.datetime64("NaT", "s")), zone=zone)
 
 
 def read_clock(columns: Sequence[pd.Series], unit: str | None, origin: str | None) -> TableClock:
@@ -206,6 +213,21 @@ def typed_clock(cells: pd.Series) -> pd.Series:
         "Correct it.",
     )
     return cells if cells.dtype.kind == "i" else numbers
+
+
+def hourly_rows(instants: np.ndarray) -> np.ndarray:
+    """Pick a row from each hour that has any, in the order of time. That is enough to see when the clocks change."""
+    hours = pd.Series(instants.astype("M8[h]").view(np.int64))
+    return hours.drop_duplicates().sort_values().index.to_numpy()
+
+
+def written_zone(instants: np.ndarray, offsets: np.ndarray) -> pd.Series | None:
+    """Tabulate the offsets of the `hourly_rows`. Give None if they change too often to be those of one place."""
+    hours = instants.astype("M8[h]").astype("M8[us]")
+    changes = hours[1:][offsets[1:] != offsets[:-1]]
+    if (np.diff(changes) < _LEAST_SEASON).any():
+        return None
+    return pd.Series(offsets, hours)
 
 
 def as_written(dates: pd.Series) -> pd.Series:

@@ -13,7 +13,7 @@ from cfda_jax.data.layouts.until import checked_until, export_time, is_last
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import roster
 from cfda_jax.data.text import TEXT
-from cfda_jax.data.time_units import earliest_rows, typed_clock
+from cfda_jax.data.time_units import earliest_rows, hourly_rows, typed_clock, written_zone
 from cfda_jax.io.parsing.dates import utc_offsets
 
 WRITTEN = "time as written"
@@ -37,11 +37,13 @@ def began_as_written(records: Records, table: pd.DataFrame, ids: list[Label], ti
     """Put each path's first date on the clock of its zone. The table has its `time` also as it was `WRITTEN`."""
     is_known = table[time].notna().to_numpy()
     people = roster(table, ids or None)
-    rows = earliest_rows(
-        people.owners[is_known], table[time].to_numpy("M8[us]")[is_known].view(np.int64), len(people.ids)
-    )
-    offsets = _offsets(table[WRITTEN][is_known].iloc[rows])[people.ids.get_indexer(records.ids)]
-    return replace(records, began=None if records.began is None else records.began + offsets)
+    instants = table[time].to_numpy("M8[us]")[is_known]
+    cells = table[WRITTEN][is_known]
+    rows = earliest_rows(people.owners[is_known], instants.view(np.int64), len(people.ids))
+    offsets = _offsets(cells.iloc[rows])[people.ids.get_indexer(records.ids)]
+    hourly = hourly_rows(instants)
+    zone = written_zone(instants[hourly], _offsets(cells.iloc[hourly]))
+    return replace(records, began=None if records.began is None else records.began + offsets, zone=zone)
 
 
 def telling_times(until: Any, cells: pd.Series, times: pd.Series) -> list[Any]:

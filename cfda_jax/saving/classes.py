@@ -40,6 +40,7 @@ SAVED_CLASSES = {
     "UFPCA": SavedClass("curves.ufpca.UFPCA"),
     "Censoring": SavedClass("data.metadata.Censoring"),
     "TimeScale": SavedClass("data.metadata.TimeScale"),
+    "WorkingHours": SavedClass("data.metadata.WorkingHours"),
     "Compute": SavedClass("engine.compute.Compute"),
     "Occupancy": SavedClass("follow_up.occupancy.Occupancy"),
     "Grid": SavedClass("follow_up.grid.Grid"),
