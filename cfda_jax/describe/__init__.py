@@ -5,6 +5,7 @@ from cfda_jax.describe.durations import time_to
 from cfda_jax.describe.joint import joint_probabilities
 from cfda_jax.describe.medoids import representatives
 from cfda_jax.describe.odds_ratios import membership
+from cfda_jax.describe.periods import by_period
 from cfda_jax.describe.sensory import dominance_levels, frequent_states, states_chosen
 from cfda_jax.describe.shares import state_at, state_probabilities
 from cfda_jax.describe.type_table import types
@@ -13,6 +14,7 @@ from cfda_jax.describe.waiting import waits
 from cfda_jax.describe.workflow import endings, routes, time_between
 
 __all__ = [
+    "by_period",
     "diversity",
     "dominance_levels",
     "endings",

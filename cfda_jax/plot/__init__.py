@@ -12,6 +12,7 @@ from cfda_jax.plot.eigenfunctions import correlation_ratio, encoding, reconstruc
 from cfda_jax.plot.graph import transition_graph
 from cfda_jax.plot.index import paths, steps
 from cfda_jax.plot.occupation import aalen_johansen
+from cfda_jax.plot.periods import backlog
 from cfda_jax.plot.real_curves import curves, tree
 from cfda_jax.plot.regression import effects
 from cfda_jax.plot.sensory import dominance, states_chosen
@@ -19,6 +20,7 @@ from cfda_jax.plot.workflow import flow
 
 __all__ = [
     "aalen_johansen",
+    "backlog",
     "bic",
     "chain_fit",
     "cluster_graphs",
