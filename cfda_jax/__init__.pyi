@@ -4,6 +4,7 @@ from . import describe as describe
 from . import kernels as kernels
 from . import plot as plot
 from . import simulate as simulate
+from .backlog.model import Backlog as Backlog
 from .basis.bspline import BSpline as BSpline
 from .basis.fourier import Fourier as Fourier
 from .basis.function import FunctionBasis as FunctionBasis

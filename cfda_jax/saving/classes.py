@@ -17,6 +17,7 @@ class SavedClass:
 
 # The keys and the fields' names are part of the file format, and never change. A class may move or be renamed.
 SAVED_CLASSES = {
+    "Backlog": SavedClass("backlog.model.Backlog"),
     "BSpline": SavedClass("basis.bspline.BSpline"),
     "BoundBSpline": SavedClass("basis.bspline.BoundBSpline"),
     "BoundFourier": SavedClass("basis.fourier.BoundFourier"),

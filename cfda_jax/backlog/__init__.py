@@ -1,0 +1,1 @@
+"""Which open cases will be late, and how many will be left? `Backlog`."""
