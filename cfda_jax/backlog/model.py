@@ -1,5 +1,6 @@
 """`Backlog`, which forecasts the open cases of a log."""
 
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +10,9 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from cfda_jax.backlog.table import VisitTable, tabulate
-from cfda_jax.backlog.visits import ROUNDING, visits_of
+from cfda_jax.backlog.visits import is_past, visits_of
 from cfda_jax.cohort.sources import as_records
 from cfda_jax.cohort.trajectories import Cohorts
-from cfda_jax.data.aliases import States
 from cfda_jax.data.labels import label_index, labels_of
 from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.records import Records
@@ -45,6 +45,8 @@ class Backlog(Model):
 
     Attributes
     ----------
+    done_ : list
+        The states that finish a case.
     states_ : tuple
         The states of the fit.
     n_paths_ : int
@@ -64,13 +66,13 @@ class Backlog(Model):
     [1.0, 0.5, 0.0]
     """
 
-    _saved = ("states_", "n_paths_", "time_scale_", "_longest", "_cells", "_sums")
+    _saved = ("done_", "states_", "n_paths_", "time_scale_", "_longest", "_cells", "_sums")
 
     def __init__(self, done: Any, compute: Compute | None = None) -> None:
         self.done = done
         self.compute = compute
 
-    def fit(self, X: Cohorts, y: None = None) -> Self:
+    def fit(self, X: Cohorts | Iterable[Records], y: None = None) -> Self:
         """Learn from all cases of a log, of which the open ones are censored at its export.
 
         Parameters
@@ -89,6 +91,7 @@ class Backlog(Model):
         table, scale = merge_over_batches(tabulate_batch, batches_of(as_records(X)), _merge)
         _check_done(done, table)
         self.states_, self.n_paths_, self._longest, self._cells, self._sums = table
+        self.done_ = done
         self.time_scale_ = scale
         return self
 
@@ -97,7 +100,7 @@ class Backlog(Model):
         """The greatest age at which the fit has seen a case open. Beyond it, no case is expected to be done."""
         return self._longest / _days_per_unit(self.time_scale_)
 
-    def open_cases(self, paths: Cohorts, deadline: float) -> pd.DataFrame:
+    def open_cases(self, paths: Cohorts | Records | Iterable[Records], deadline: float) -> pd.DataFrame:
         """List the open cases, with the likeliest to be late first, and among equals the oldest.
 
         Parameters
@@ -122,7 +125,7 @@ class Backlog(Model):
             raise empty_stream()
         return pd.concat(tables).sort_values(["late", "age"], ascending=False)
 
-    def remaining(self, paths: Cohorts, horizons: ArrayLike, arrivals: float = 0) -> pd.Series:
+    def remaining(self, paths: Cohorts | Iterable[Records], horizons: ArrayLike, arrivals: float = 0) -> pd.Series:
         """Give the number of cases that are expected to be open after some time. Each counts by its weight.
 
         Parameters
@@ -144,7 +147,7 @@ class Backlog(Model):
         (rate,) = _not_negative("arrivals", [arrivals])
 
         def count_batch(records: Records) -> tuple[Float[np.ndarray, " horizon"], float, int]:
-            visits = visits_of(records, labels_of(self.done))
+            visits = visits_of(records, self.done_)
             current = np.flatnonzero(visits.is_current)
             case_horizons = np.broadcast_to(times, (len(current), len(times)))
             forecast = self._forecast(records, visits.codes[current], visits.stays[current], case_horizons)
@@ -167,11 +170,11 @@ class Backlog(Model):
         return _days_per_unit(records.scale) / self._table.resolution
 
     def _open_cases_of(self, records: Records, deadline: float) -> pd.DataFrame:
-        visits = visits_of(records, labels_of(self.done))
+        visits = visits_of(records, self.done_)
         current = np.flatnonzero(visits.is_current)
         owners = visits.owners[current]
         ages = visits.durations[owners]
-        time_left = np.where(ages < deadline * (1 - ROUNDING), deadline - ages, 0)
+        time_left = np.where(is_past(ages, deadline), 0, deadline - ages)
         forecast = self._forecast(records, visits.codes[current], visits.stays[current], time_left[:, None])
         columns = {
             "state": label_index(records.states)[visits.codes[current]],
@@ -233,7 +236,7 @@ def _merge(first: tuple[VisitTable, TimeScale], second: tuple[VisitTable, TimeSc
 
 def _check_done(done: list[Any], table: VisitTable) -> None:
     """Raise unless the states that finish a case exist, and some case has reached one."""
-    states: States = table.states
+    states = table.states
     unknown = [label for label in done if label not in states]
     if unknown or not done:
         raise DataError(

@@ -1,7 +1,7 @@
 """The table of a log's visits by state, bin of the stay and bin of the rest, of which only the filled cells are kept.
 
-Its bins cover the `N_OCTAVES` below the power of two that follows the longest duration. All tables therefore share their
-edges, and those of two batches merge into exactly the table of both.
+Its bins cover the `N_OCTAVES` below the power of two that follows the longest duration. All tables therefore share
+their edges, and those of two batches merge into exactly the table of both.
 """
 
 from typing import NamedTuple

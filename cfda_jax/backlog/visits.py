@@ -1,7 +1,7 @@
 """A log as the visits that its cases made before they were done, and the log as it stood at an earlier time."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -15,7 +15,7 @@ from cfda_jax.describe.entries import entries_of
 from cfda_jax.errors import DataError
 
 # Times that differ by less than this share of their size differ only by rounding.
-ROUNDING = 1e-12
+ROUNDING = 1e-11
 
 
 class Visits(NamedTuple):
@@ -54,6 +54,11 @@ def visits_of(records: Records, done: Collection[Label]) -> Visits:
     is_current = is_last & ~is_done[owners]
     _refuse_unknown_export(records, stays[is_current])
     return Visits(owners, entries.codes[is_visit], stays, rests, is_current, ends - records.starts, is_done)
+
+
+def is_past(ages: Any, deadline: float) -> Any:
+    """Tell of open cases whether they have missed the deadline, as one has that is still open when it comes."""
+    return ages >= deadline * (1 - ROUNDING)
 
 
 def has_export(records: Records) -> bool:

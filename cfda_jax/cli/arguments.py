@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 from cfda_jax import __version__
@@ -15,6 +16,7 @@ PURPOSES = {
     "mfpca": "find principal components of the state indicators; takes gaps and overlaps",
     "compare": "test whether, when and how the paths differ with covariates",
     "predict": "predict an outcome from the paths, and judge that by cross-validation",
+    "forecast": "say which open cases of a log will be late, and how its backlog will go on",
     "chain": "fit a Markov chain, to exact times or to visits, with covariates",
     "mixture": "cluster paths by a mixture of Markov chains",
     "transform": "apply a saved model to new individuals, read and prepared as those of its fit were",
@@ -61,6 +63,7 @@ def build_parser() -> Parser:
     _add_mfpca(commands["mfpca"])
     _add_compare(commands["compare"])
     _add_predict(commands["predict"])
+    _add_forecast(commands["forecast"])
     _add_chain(commands["chain"])
     _add_mixture(commands["mixture"])
     _add_transform(commands["transform"])
@@ -214,6 +217,13 @@ def _add_predict(parser: Parser) -> None:
     add("--no-jumps", dest="jumps", action="store_false", help="use the time in each state only, and count no jumps")
     _add_basis(parser)
     _add_formula(parser, "--formula", "covariates that also predict")
+
+
+def _add_forecast(parser: Parser) -> None:
+    _add_done(parser, "the states that finish a case", required=True)
+    add = partial(parser.add_argument, type=float, required=True, metavar="TIME")
+    add("--deadline", help="how long a case may take from its start, in --unit (default for dates: days)")
+    add("--ahead", help="how far to look beyond the export, in the same unit")
 
 
 def _add_chain(parser: Parser) -> None:

@@ -28,6 +28,7 @@ TITLES = {
     "compare": "Comparison",
     "chain": "Markov chain",
     "predict": "Prediction",
+    "forecast": "Forecast",
 }
 
 
@@ -79,6 +80,8 @@ def _import_command(command: str) -> Callable[[Namespace, Input, Results], Conte
         from cfda_jax.cli.compare import run as run_command
     elif command == "predict":
         from cfda_jax.cli.predict import run as run_command
+    elif command == "forecast":
+        from cfda_jax.cli.forecast import run as run_command
     elif command == "chain":
         from cfda_jax.cli.chain import run as run_command
     elif command == "mixture":

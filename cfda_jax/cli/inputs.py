@@ -176,6 +176,8 @@ class Input:
         flags = self._flags
         if flags.command == "describe" and flags.censor is None:
             return "Pictures and the state probabilities"
+        if flags.command == "forecast":
+            return "Only these notes"
         if flags.command in ("encode", "mfpca") and flags.clusters is not None:
             tree = "Ward's tree, " if flags.ward else ""
             return f"Pictures, {tree}typical paths and any odds of membership"

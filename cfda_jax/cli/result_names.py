@@ -20,6 +20,7 @@ _ALWAYS = {
     "mfpca": (*_COMPONENT_FILES, "eigenfunctions.csv", "importance.csv", "mean.csv"),
     "compare": ("anova.csv", "effects.csv", "differences.csv", MODEL),
     "predict": ("effects.csv", "predictions.csv", "skill.csv", MODEL),
+    "forecast": ("open_cases.csv", "backlog.csv", MODEL),
     "chain": ("rates.csv", MODEL),
     "mixture": (*_MIXTURE_FILES, "labels.csv", MODEL),
     "transform": (),
@@ -40,6 +41,7 @@ _SOMETIMES = {
     "mfpca": (*_TYPE_FILES, "outlyingness.csv"),
     "compare": ("time_to.csv",),
     "predict": ("covariate_effects.csv", "jump_effects.csv"),
+    "forecast": ("back_test.csv",),
     "chain": ("hazard_ratios.csv", "misclassification.csv", "true_states.csv", "first_passage.csv"),
     "mixture": ("hazards.csv", "membership.csv"),
     "transform": (

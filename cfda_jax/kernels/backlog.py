@@ -2,7 +2,8 @@
 
 A visit has a *stay*, which is its own length, and a *rest*, which runs from its beginning until its case was done or
 was last seen. Both are given in multiples of the shortest length that is told apart. Their bins are those of floating
-point numbers: equally many and equally wide in each octave, so that round lengths are edges. A bin holds its upper edge.
+point numbers: equally many and equally wide in each octave, so that round lengths are edges. A bin holds its upper
+edge.
 """
 
 from typing import NamedTuple
@@ -98,8 +99,8 @@ def _hazards(table: StateTable) -> tuple[Float[Array, "stay_bin rest_bin"], Floa
 def survival_curves(table: StateTable, pooled_table: StateTable) -> Float[Array, "stay_bin rest_bin"]:
     """Give Kaplan and Meier's S[j, k] = prod over l <= k of (1 - d[j, l] / n[j, l]) for one state.
 
-    Among the visits whose stay reached bin j, d were done in bin l of the rest, and n were at risk there. Where n stands
-    for few cases, d and n are those of `pooled_table`.
+    Among the visits whose stay reached bin j, d were done in bin l of the rest, and n were at risk there. Where n
+    stands for few cases, d and n are those of `pooled_table`.
     """
     hazards, n_at_risk = _hazards(table)
     pooled_hazards, _ = _hazards(pooled_table)

@@ -4,6 +4,7 @@ Each function returns its axes and shows nothing by itself. Those with one panel
 in every picture, and `colors=` maps states to other colours.
 """
 
+from cfda_jax.plot.backlog_ahead import forecast
 from cfda_jax.plot.chain import chain_fit, hazard_ratios, true_states
 from cfda_jax.plot.clusters import bic, cluster_graphs, dendrogram, sojourns
 from cfda_jax.plot.cohort import durations, jump_counts, state_probabilities, time_spent
@@ -33,6 +34,7 @@ __all__ = [
     "eigenvalues",
     "encoding",
     "flow",
+    "forecast",
     "hazard_ratios",
     "importance",
     "jump_counts",

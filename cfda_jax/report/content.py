@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cfda_jax.prediction.predictor import Predictor
     from cfda_jax.prediction.validation import Skill
     from cfda_jax.regression.state_regression import StateRegression
+    from cfda_jax.report.forecast import Forecast
     from cfda_jax.report.log import Log
     from cfda_jax.report.speeds import Speeds
     from cfda_jax.report.types import Types
@@ -55,6 +56,7 @@ class Content:
     chain: MarkovChain | None = None
     passage: FirstPassage | None = None
     prediction: Prediction | None = None
+    forecast: Forecast | None = None
     log: Log | None = None
     speeds: Speeds | None = None
     """How long each group's cases take, with which the page opens."""

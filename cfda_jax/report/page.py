@@ -18,6 +18,7 @@ from cfda_jax.report import (
     cohort,
     comparison,
     components,
+    forecast,
     mixture,
     prediction,
     type_evidence,
@@ -63,6 +64,9 @@ class Report:
     def other_findings(self) -> Iterator[str]:
         """Yield the paragraphs that follow the types, and with which any other page opens."""
         content = self._content
+        if content.forecast is not None:
+            yield from forecast.findings(content.forecast)
+            return
         paths = content.paths
         if content.speeds is not None:
             yield from content.speeds.findings()
@@ -93,6 +97,9 @@ class Report:
     def sections(self) -> Iterator[tuple[str, Iterator[Block]]]:
         """Yield each section's heading with its blocks."""
         content = self._content
+        if content.forecast is not None:
+            yield "Forecast", forecast.section(content.forecast)
+            return
         if content.speeds is not None:
             yield "Time until done", workflow.speed_tables(content.speeds)
         if content.log is not None:
