@@ -32,6 +32,7 @@ ON_REQUEST = (
     "studies.clusters",
     "studies.findings",
     "studies.reports",
+    "studies.backlog",
 )
 # A file called types.py would hide the standard library's from the scripts beside it.
 MODULES = {"types": "typology"}

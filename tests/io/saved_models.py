@@ -67,12 +67,15 @@ CASES |= {
     "jumps": (cf.EncodingRegressor(cf.Step(1)), BUSY, np.log(BUSY.to_events().groupby("id").size())),
     "strata": (cf.CategoricalMFPCA(cf.Step(3), 2), STRATIFIED),
     "piecewise": (cf.MarkovMixture(2, "piecewise", 2, random_state=0), cf.Trajectories.from_events(UNEVEN)),
+    "Backlog": (cf.Backlog(2), cf.Trajectories.from_events(UNEVEN, until=2)),
     "Typology": (cf.Typology(range(2, 4), cf.Step(3), random_state=0), CENSORED),
     "membership": (cf.MarkovMixture(1, membership="x", observation="exact"), WITH_COVARIATES),
 }
 
 
 def results(model, data):
+    if isinstance(model, cf.Backlog):
+        return np.append(model.open_cases(data, 2.5)["late"], model.remaining(data, [0.2, 1], arrivals=3))
     if isinstance(model, cf.AalenJohansen):
         return np.ravel([model.probabilities([1, 5]), model.standard_errors([1, 5])])
     if isinstance(model, cf.StateRegression):
