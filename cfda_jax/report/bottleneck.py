@@ -12,18 +12,30 @@ from cfda_jax.describe.waiting import END, OPEN, longest
 from cfda_jax.report.phrases import counted, state_text
 from cfda_jax.wording import ROUNDING_ERROR, joined, percent
 
+# Where open waits hold more of a state's time than this, its completed waits say little.
+MAX_OPEN_SHARE = 0.5
+
+
+def state_shares(waits: pd.DataFrame) -> pd.Series:
+    """Give the few states that hold most of the time, with their shares of it."""
+    by_state = waits.groupby("from", sort=False)[["share"]].sum()
+    return longest(by_state.sort_values("share", ascending=False, kind="stable"))["share"]
+
+
+def shares_text(shares: pd.Series) -> str:
+    """Word some states' shares of the time."""
+    return joined(f"{percent(share)} in {state_text(state)}" for state, share in shares.items())
+
 
 def finding(waits: pd.DataFrame, scale: TimeScale, timers: Collection[tuple[Label, Label]]) -> str:
     """Name the states that hold most of the time, and the chief wait in each. `timers` are pairs (from, to)."""
-    by_state = waits.groupby("from", sort=False)[["share"]].sum().sort_values("share", ascending=False, kind="stable")
-    shares = longest(by_state)["share"]
+    shares = state_shares(waits)
     if shares.empty:
         return "No time passes between entering one state and entering another."
 
-    phrases = [f"{percent(share)} in {state_text(state)}" for state, share in shares.items()]
     has_open_waits = OPEN in waits.index.get_level_values("to")
     extent = " so far, open cases included" if has_open_waits else ""
-    sentences = [f"Of all their time{extent}, the cases have spent {joined(phrases)}."]
+    sentences = [f"Of all their time{extent}, the cases have spent {shares_text(shares)}."]
     for state in shares.index:
         exits = waits[[source == state for source, _ in waits.index]].droplevel("from")
         sentences.append(_state_sentence(state, exits, scale, timers))
@@ -40,6 +52,11 @@ def _state_sentence(
     if is_open.all():
         return f"Nobody has left {name} yet, where the log ends for {still_waiting}."
 
+    open_share = exits["share"][is_open].sum() / exits["share"].sum()
+    open_part = f"{percent(open_share)} of the time in {name} is that of {still_waiting} still there"
+    if open_share > MAX_OPEN_SHARE:
+        return f"{open_part}."
+
     chief_exit = next(exits[~is_open].itertuples())
     target = chief_exit.Index
     wait = f"A last stay in {name}" if target == END else f"The wait from {name} to {state_text(target)}"
@@ -48,10 +65,7 @@ def _state_sentence(
     is_outlasted = exits["chance"][is_open].sum() > ROUNDING_ERROR
     text = f"{wait} has {_length_phrase(chief_exit.median, chief_exit.mean, is_outlasted, scale)}"
     text += f" (seen {counted(chief_exit.count, 'time')})"
-    if is_open.any():
-        open_share = percent(exits["share"][is_open].sum() / exits["share"].sum())
-        text += f"; {open_share} of the time in {name} is that of {still_waiting} still there"
-    return f"{text}."
+    return f"{text}; {open_part}." if is_open.any() else f"{text}."
 
 
 def _length_phrase(median: float, mean: float, is_outlasted: bool, scale: TimeScale) -> str:

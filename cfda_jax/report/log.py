@@ -22,6 +22,8 @@ MAX_NAMED = 3
 MAX_NAMED_STEPS = 12
 # A route other than the commonest is named if it has this share of the cases.
 MIN_ROUTE_SHARE = 0.1
+# With this share of long silent cases, the headline also says what holds if they are over.
+MIN_IDLE_SHARE = 0.05
 # A smaller share of the time is a rounding error.
 NEGLIGIBLE_SHARE = 1e-9
 
@@ -54,12 +56,14 @@ class Log:
         self.endings = endings(paths, done=self.named_states)
 
         cases = cases_of(self._records, self.named_states)
-        self._curve = kaplan_meier(durations_of(self._records, cases))
+        self._durations = durations_of(self._records, cases)
+        self._curve = kaplan_meier(self._durations)
         self._cases = case_table(self._records, self.final_states)
         self._is_open = cases.is_open[self._cases.index]
         self._n_unfinished = self._count(self._is_open)
-        self._n_idle = self._count(self._is_open & self._cases["is_idle"])
-        self._n_active = self._count(self._is_open & ~self._cases["is_idle"])
+        self._is_idle = self._is_open & self._cases["is_idle"].to_numpy()
+        self._n_idle = self._count(self._is_idle)
+        self._n_active = self._count(self._is_open & ~self._is_idle)
 
     def findings(self) -> list[str]:
         """Give a paragraph each on the durations, the waits, the open cases, the routes and the endings."""
@@ -88,6 +92,7 @@ class Log:
         text = self._quantiles_sentence()
         if self._n_unfinished and not self._is_open.all():
             text += f" This allows for the {counted(self._n_unfinished, 'open case')}."
+        text += self._unless_idle_have_ended()
         if self.named_states is None and self.final_states:
             final_states = joined(map(state_text, self.final_states))
             text += f" The cases come to rest in {final_states}; if other states finish a case, name all with --done."
@@ -99,6 +104,29 @@ class Log:
         if self._records.is_weighted:
             text += " Counts and shares are weighted."
         return text
+
+    def _unless_idle_have_ended(self) -> str:
+        """Give the other reading of a log in which many open cases have long been silent, and so may be over."""
+        if self._n_idle < MIN_IDLE_SHARE * self._cases["weight"].sum():
+            return ""
+        idle = self._cases[self._is_idle]
+        lengths = self._durations.lengths.copy()
+        lengths[idle.index] = idle["duration"]
+        is_idle = np.isin(np.arange(len(lengths)), idle.index)
+        ended = self._durations._replace(lengths=lengths, is_open=self._durations.is_open & ~is_idle)
+        (median,) = kaplan_meier(ended).quantiles([0.5])
+
+        clauses = [] if np.isnan(median) else [f"half take at most {duration_text(median, self.scale)}"]
+        if not self._is_idle.all():
+            shares = bottleneck.state_shares(waits(self.paths[~is_idle], done=self.named_states))
+            if len(shares):
+                clauses.append(f"the time of the others is {bottleneck.shares_text(shares)}")
+        if not clauses:
+            return ""
+        return (
+            f" But {count_text(self._n_idle)} of them have long been silent. If these were in fact over at their last "
+            f"record, {', and '.join(clauses)}."
+        )
 
     def _quantiles_sentence(self) -> str:
         """Say within which times half and nine in ten of the cases are done, as far as the log tells."""

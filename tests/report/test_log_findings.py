@@ -46,12 +46,13 @@ def test_the_findings_are_those_of_the_whole_log(run, flags):
     assert facts["findings"] == [
         # The ten youngest are censored after a day, so 70 of the other 90 are done at 3 days and 15 more at 22.
         "Half of the 100 cases take at most 3 days to finish, and nine in ten at most 22 days. This allows for the 15 "
-        "open cases. The cases come to rest in 'done'; if other states finish a case, name all with --done. The cases "
-        "began from 2021-03-01 to 2021-06-09.",
-        "Of all their time so far, open cases included, the cases have spent 64% in 'check' and 27% in 'expert'. The "
-        "wait from 'check' to 'done' has a median of 2 days and a mean of at least 7.4 days (seen 70 times); 74% of "
-        "the time in 'check' is that of 5 cases still there. The wait from 'expert' to 'done' has a median of 19 days "
-        "and a mean of 19 days (seen 15 times).",
+        "open cases. But 5 of them have long been silent. If these were in fact over at their last record, half take "
+        "at most 3 days, and the time of the others is 52% in 'expert' and 31% in 'check'. The cases come to rest "
+        "in 'done'; if other states finish a case, name all with --done. The cases began from 2021-03-01 to "
+        "2021-06-09.",
+        "Of all their time so far, open cases included, the cases have spent 64% in 'check' and 27% in 'expert'. 74% "
+        "of the time in 'check' is that of 5 cases still there. The wait from 'expert' to 'done' has a median of 19 "
+        "days and a mean of 19 days (seen 15 times).",
         "15 cases (15%) were still open at the end of the log (2021-06-10): 10 in 'new' and 5 in 'check'. Of these, 5 "
         "had been silent for longer than 99% of the completed waits in their state, and so may be stuck or have ended "
         "there.",
