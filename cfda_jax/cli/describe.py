@@ -164,6 +164,9 @@ def write_log(log: Log, results: Results) -> None:
     results.add_rows("waits.csv", log.waits.assign(**unit_column))
     results.add_rows("routes.csv", routes.assign(**unit_column), index=False)
     results.add_rows("endings.csv", log.endings.assign(**unit_column))
+    periods = log.calendar.table
+    if periods is not None:
+        results.add_rows("by_period.csv", periods.set_axis(periods.index.astype(str)).assign(**unit_column))
     findings = log.findings()
     results.lines = [*findings, "", *results.lines]
     results.facts["findings"] = findings

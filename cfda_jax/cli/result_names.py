@@ -36,7 +36,14 @@ _ALWAYS = {
 }
 # These depend on the data, the flags or the model.
 _SOMETIMES = {
-    "describe": ("transitions.csv", "state_probabilities.csv", "time_to.csv", *_LOG_FILES, *_ESTIMATE_FILES),
+    "describe": (
+        "transitions.csv",
+        "state_probabilities.csv",
+        "time_to.csv",
+        "by_period.csv",
+        *_LOG_FILES,
+        *_ESTIMATE_FILES,
+    ),
     "encode": _TYPE_FILES,
     "mfpca": (*_TYPE_FILES, "outlyingness.csv"),
     "compare": ("time_to.csv",),

@@ -68,9 +68,7 @@ def batches(records: Records, done: Any) -> list[Batch]:
     return sorted(all_batches, key=lambda batch: -batch.n_cases)
 
 
-def _batches_in(
-    state: Label, dates: np.ndarray, weights: np.ndarray, min_size: float
-) -> Iterator[Batch]:
+def _batches_in(state: Label, dates: np.ndarray, weights: np.ndarray, min_size: float) -> Iterator[Batch]:
     """Compare each day's busiest window with those of the days around it. The dates are sorted."""
     stops = np.searchsorted(dates, dates + BATCH_WINDOW, side="right")
     sizes = stops - np.arange(len(dates))

@@ -61,7 +61,7 @@ def _state_sentence(
     target = chief_exit.Index
     wait = f"A last stay in {name}" if target == END else f"The wait from {name} to {state_text(target)}"
     if (state, target) in timers:
-        wait += ", which is a timer,"
+        wait += ", which looks like a timer,"
     is_outlasted = exits["chance"][is_open].sum() > ROUNDING_ERROR
     text = f"{wait} has {_length_phrase(chief_exit.median, chief_exit.mean, is_outlasted, scale)}"
     text += f" (seen {counted(chief_exit.count, 'time')})"

@@ -1,6 +1,7 @@
 """What a report says and shows of a log by the calendar: its trends, its batches and its timers."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -45,12 +46,19 @@ class Calendar:
         """Give a paragraph each on the timers, the batches and the trends, where there are any."""
         return [text for text in (self.timers_finding(), self.batches_finding(), self.trends_finding()) if text]
 
+    @cached_property
+    def timers(self) -> list[Timer]:
+        """The waits that mostly have one length on the calendar."""
+        scale = self._on_clock.scale
+        return [] if scale.logged or scale.working is not None else timers(self._on_clock)
+
+    @cached_property
+    def _on_clock(self) -> Records:
+        return self._records if self._cases is None else on_calendar(self._records)
+
     def timers_finding(self) -> str:
         """Name the waits that mostly have one length, or give no text."""
-        records = self._records if self._cases is None else on_calendar(self._records)
-        if records.scale.logged or records.scale.working is not None:
-            return ""
-        sentences = [_timer_sentence(timer, records) for timer in timers(records)[:MAX_NAMED]]
+        sentences = [_timer_sentence(timer, self._on_clock) for timer in self.timers[:MAX_NAMED]]
         if sentences and self._records.scale.working is not None:
             sentences.append("A timer's length is by the calendar, and not in working time.")
         return " ".join(sentences)

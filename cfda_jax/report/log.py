@@ -14,6 +14,7 @@ from cfda_jax.describe.cases import IDLE_QUANTILE, case_table, cases_of, dates_a
 from cfda_jax.describe.kaplan_meier import kaplan_meier
 from cfda_jax.errors import show
 from cfda_jax.report import bottleneck
+from cfda_jax.report.calendar import Calendar
 from cfda_jax.report.phrases import any_of, counted, state_text
 from cfda_jax.wording import count_text, joined, percent
 
@@ -54,6 +55,7 @@ class Log:
         self.waits = waits(paths, done=self.named_states)
         self.routes = routes(paths, n=None, done=self.named_states)
         self.endings = endings(paths, done=self.named_states)
+        self.calendar = Calendar(paths, self.named_states)
 
         cases = cases_of(self._records, self.named_states)
         self._durations = durations_of(self._records, cases)
@@ -66,10 +68,12 @@ class Log:
         self._n_active = self._count(self._is_open & ~self._is_idle)
 
     def findings(self) -> list[str]:
-        """Give a paragraph each on the durations, the waits, the open cases, the routes and the endings."""
+        """Give a paragraph each on the durations, waits, calendar, open cases, routes and endings."""
+        timers = [(timer.before, timer.after) for timer in self.calendar.timers]
         paragraphs = [
             self._durations_finding(),
-            bottleneck.finding(self.waits, self.scale, timers=()) + self._time_between_activities(),
+            bottleneck.finding(self.waits, self.scale, timers) + self._time_between_activities(),
+            *self.calendar.findings(),
             self._open_cases_finding(),
         ]
         if not self._is_open.all():
@@ -99,7 +103,7 @@ class Log:
         if self._records.began is not None:
             dates = pd.DatetimeIndex(self._records.began)
             text += f" The cases began from {dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}."
-        if self.scale.unit is None:
+        if self.scale.unit is None or self.scale.working is not None:
             text += unit_sentence(self.scale)
         if self._records.is_weighted:
             text += " Counts and shares are weighted."

@@ -104,6 +104,8 @@ class Report:
             yield "Time until done", workflow.speed_tables(content.speeds)
         if content.log is not None:
             yield "Workflow", workflow.section(content.log)
+            if content.log.calendar.table is not None:
+                yield "Calendar", content.log.calendar.section()
         yield "Data", cohort.section(content.paths, self._observation, content.estimate)
         if content.decomposition is not None:
             blocks = components.section(

@@ -9,7 +9,8 @@ from scipy.special import stdtr, stdtrit
 from cfda_jax.cohort.trajectories import Trajectories, records_as_read
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.metadata import TimeScale
-from cfda_jax.data.time_text import seconds_in, unit_name
+from cfda_jax.data.time_text import in_readable_unit, seconds_in, unit_name
+from cfda_jax.data.time_units import SECONDS
 from cfda_jax.describe import time_to
 from cfda_jax.describe.cases import case_durations, seen_until
 from cfda_jax.describe.kaplan_meier import kaplan_meier
@@ -24,7 +25,6 @@ from cfda_jax.wording import joined
 HORIZON_SHARE = 0.9
 # Of more groups than this, a sentence names the slowest and the quickest.
 MAX_NAMED = 8
-SECONDS_BY_UNIT = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
 
 
 def usual_horizon(paths: Trajectories, done: Sequence[Label] | None) -> float:
@@ -46,12 +46,10 @@ def usual_horizon(paths: Trajectories, done: Sequence[Label] | None) -> float:
 
 def _unit_for(duration: float, scale: TimeScale) -> tuple[float, str]:
     """Choose the longest unit that a duration fills. Give its length in the paths' unit, and its name."""
-    seconds_per_unit = seconds_in(scale)
-    if seconds_per_unit is None or seconds_per_unit > SECONDS_BY_UNIT["days"]:
+    if scale.working is None and (seconds_in(scale) or np.inf) > SECONDS["days"]:
         return 1.0, unit_name(scale) or "units of time"
-    filled = [unit for unit, seconds in SECONDS_BY_UNIT.items() if duration * seconds_per_unit >= seconds]
-    unit = filled[-1] if filled else "seconds"
-    return SECONDS_BY_UNIT[unit] / seconds_per_unit, unit
+    factor, unit = in_readable_unit(duration, scale)
+    return 1 / factor, unit
 
 
 class Speeds:

@@ -113,3 +113,19 @@ def test_compare_takes_a_window_and_says_so(run, flags):
     # Nine in ten of this mixture are done after 9.8 days.
     assert 8 < facts["window"][1] < 12
     assert pd.read_csv("results/effects.csv")["time"].max() == facts["window"][1]
+
+
+def test_a_timer_is_called_one_and_a_batch_has_its_date(run):
+    solving_days = np.random.default_rng(0).uniform(0.01, 1, 800)
+
+    def steps_of(letter):
+        began = (letter + 0.5) / 10
+        solved = solving_days[letter]
+        is_held = 25 < began + solved < 49
+        return [(0, "new"), (solved, "solved"), (50.75 - began if is_held else solved + 1, "closed")]
+
+    findings = run("describe --until 2024-04-01 --no-report", letters(steps_of, 800))["findings"]
+    assert "from 'solved' to 'closed', which looks like a timer," in findings[1]
+    assert any(text.startswith("A batch was closed on 2024-02-20") for text in findings)
+    periods = pd.read_csv("results/by_period.csv")
+    assert periods["arrived"].sum() == periods["done"].sum() == 800
