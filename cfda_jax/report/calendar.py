@@ -70,17 +70,21 @@ class Calendar:
         all_batches = batches(on_calendar(self._records), self._done)
         return _batches_text(all_batches) if all_batches else ""
 
+    @cached_property
+    def pace(self) -> PaceChange | None:
+        """The change in the cases' pace, if there is a clear one."""
+        return None if self._cases is None else pace_change(self._cases)
+
     def trends_finding(self) -> str:
         """Say how the backlog and the pace have changed, or give no text if neither clearly has."""
         if self._cases is None:
             return ""
         backlog = backlog_change(self._cases)
-        pace = pace_change(self._cases)
         sentences = []
         if backlog is not None:
             sentences.append(_backlog_sentence(backlog))
-        if pace is not None:
-            sentences.append(_pace_sentence(pace, self._records.scale))
+        if self.pace is not None:
+            sentences.append(_pace_sentence(self.pace, self._records.scale))
         return " ".join(sentences)
 
     def section(self) -> Iterator[Block]:

@@ -77,7 +77,9 @@ class Log:
             self._open_cases_finding(),
         ]
         if not self._is_open.all():
-            paragraphs += [self._routes_finding(), self._endings_finding()]
+            paragraphs.append(self._routes_finding())
+            if len(self.final_states) > 1:
+                paragraphs.append(self._endings_finding())
         return paragraphs
 
     def facts(self) -> dict[str, object]:
@@ -97,6 +99,10 @@ class Log:
         if self._n_unfinished and not self._is_open.all():
             text += f" This allows for the {counted(self._n_unfinished, 'open case')}."
         text += self._unless_idle_have_ended()
+        pace = self.calendar.pace
+        if pace is not None:
+            direction = "quicker" if pace.after > pace.before else "slower"
+            text += f" These times mix the earlier cases with the later, which have been {direction}."
         if self.named_states is None and self.final_states:
             final_states = joined(map(state_text, self.final_states))
             text += f" The cases come to rest in {final_states}; if other states finish a case, name all with --done."

@@ -26,7 +26,7 @@ def _in_words(frame: pd.DataFrame, scale: TimeScale) -> pd.DataFrame:
         heading = "nine in ten within" if name == "q90" else spaced(name)
         if name == "count":
             columns[heading] = cells
-        elif name.startswith("share") or name == "chance":
+        elif name.startswith("share"):
             columns[heading] = cells.map(percent)
         else:
             columns[heading] = cells.map(lambda duration: duration_text(duration, scale, digits=3) or NOT_KNOWN)
@@ -43,10 +43,10 @@ def section(log: Log) -> Iterator[Block]:
         yield picture("Flow", caption + unit_remark, plot.flow(log.paths, done=log.named_states))
 
     jumps = pd.Index([route_text(jump) for jump in log.waits.index], name="jump")
-    waits = _in_words(log.waits, log.scale).set_axis(jumps)
+    waits = _in_words(log.waits.drop(columns="chance"), log.scale).set_axis(jumps)
     caption = (
         "By their share of all the time that was seen. The lengths allow for the waits that are still going on, which "
-        "lead to (open), and so does the chance of leaving a state this way. waits.csv has all."
+        "lead to (open). waits.csv has all."
     )
     yield table("Waits", caption + unit_remark, waits, N_SHOWN_ROWS)
     if log.endings.empty:

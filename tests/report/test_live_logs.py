@@ -75,6 +75,12 @@ def test_the_bottleneck_may_be_a_state_that_nobody_has_left(run):
     assert "Nobody has left 'with consultant' yet" in findings[1]
 
 
+def test_the_endings_allow_for_open_cases(run):
+    table = letters(lambda letter: [(0, "dictated"), (20, "sent") if letter % 4 else (1, "withdrawn")])
+    findings = run("describe --until 2024-01-31 --done sent,withdrawn --no-report", table)["findings"]
+    assert re.fullmatch("The final state is 'sent' for 7[45]% and 'withdrawn' for 2[56]% of the cases.", findings[-1])
+
+
 def test_a_last_stay_counts(run):
     days = [(case, case + start, case + end, ward) for case in range(100) for start, end, ward in STAYS]
     table = pd.DataFrame(days, columns=["id", "start", "end", "state"])

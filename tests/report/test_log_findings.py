@@ -58,7 +58,6 @@ def test_the_findings_are_those_of_the_whole_log(run, flags):
         "there.",
         "The finished cases take 2 different routes, if a state that is repeated at once counts once. Of all cases, an "
         "estimated 78% take new → check → done; 17% take new → check → expert → done.",
-        "The final state is 'done' for 94% of the cases. How the other 6% will end is not known yet.",
     ]
     assert (facts["n_open"], facts["n_idle"], facts["final_states"]) == (10, 5, ["done"])
     assert pd.read_csv("results/waits.csv").iloc[1].tolist()[:4] == ["expert", "done", 15, pytest.approx(19 * 86400)]
@@ -76,7 +75,8 @@ def test_the_report_opens_with_them_and_gives_both_means(run, tmp_path):
 
 
 def test_a_formula_may_name_the_weekday_unasked(run):
-    facts = run("compare --formula weekday --unit days --censor 10 --basis step:2 --bootstrap 19 --no-report")
+    flags = "--unit days --censor 10 --basis step:2 --bootstrap 19 --no-report --design-unit none"
+    facts = run(f"compare --formula weekday {flags}")
     assert facts["anova"][0]["term"] == "weekday"
     assert set(pd.read_csv("results/effects.csv")["term"]) == {
         "Intercept",
