@@ -45,6 +45,8 @@ def run(flags: Namespace, source: Input, results: Results) -> Content:
     effects = {term: _effect_table(model, term, times) for term in model.terms_}
     differences = model.differences()
     results.add_rows("anova.csv", model.anova_)
+    if not model.evidence().lacks_totals:
+        results.add_rows("totals.csv", model.totals())
     results.add_rows("effects.csv", pd.concat(effects, names=["term"]))
     results.add_rows("differences.csv", differences, index=False)
     save(model, results.draft(MODEL), source.preparation)

@@ -18,7 +18,7 @@ _ALWAYS = {
     "describe": ("time_spent.csv", "states.csv"),
     "encode": (*_COMPONENT_FILES, "encodings.csv"),
     "mfpca": (*_COMPONENT_FILES, "eigenfunctions.csv", "importance.csv", "mean.csv"),
-    "compare": ("anova.csv", "effects.csv", "differences.csv", MODEL),
+    "compare": ("anova.csv", "totals.csv", "effects.csv", "differences.csv", MODEL),
     "predict": ("effects.csv", "predictions.csv", "skill.csv", MODEL),
     "forecast": ("open_cases.csv", "backlog.csv", MODEL),
     "chain": ("rates.csv", MODEL),

@@ -155,6 +155,34 @@ def period_text(start: float, end: float, origin: float | None, scale: TimeScale
     return f"{opening} {span_text(start, end, scale)}"
 
 
+def in_suitable_unit(length: float, scale: TimeScale) -> tuple[float, TimeScale]:
+    """Choose the unit for the numbers that go with a length: the data's, unless that is unwieldy.
+
+    Give the factor that converts to it, and its scale.
+    """
+    seconds_per_unit = seconds_in(scale)
+    if seconds_per_unit is None or scale.unit in MONTHS_IN or 0.25 <= length < 1000:
+        return 1.0, scale
+    units = ("seconds", "minutes", "hours", "days")
+    reached = [unit for unit in units if length * seconds_per_unit >= 2 * SECONDS[unit]]
+    unit = reached[-1] if reached else "seconds"
+    return seconds_per_unit / SECONDS[unit], scale._replace(unit=unit)
+
+
+def period_in_one_unit(start: float, end: float, origin: float | None, scale: TimeScale) -> str:
+    """Word a period as `period_text` does, but with both ends in the unit that suits the later one."""
+    if scale.calendar:
+        return period_text(start, end, origin, scale)
+    times = np.array([start, end, start if origin is None else origin])
+    if scale.logged:
+        times, scale = np.expm1(times), scale._replace(logged=False)
+    factor, scale = in_suitable_unit(times[1], scale)
+    start, end, shown_origin = (factor * times).tolist()
+    if start < end and origin is not None:
+        start, end = _rounded_period(start, end, shown_origin, digits=2)
+    return f"{'from time' if scale.unit is None else 'from'} {span_text(start, end, scale)}"
+
+
 def _rounded_period(start: float, end: float, origin: float | None, digits: int) -> tuple[float, float]:
     """Round a period to so many digits of half its length. With an `origin`, round inwards, and more finely near it."""
     bounds = np.array([start, end])

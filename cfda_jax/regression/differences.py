@@ -62,6 +62,11 @@ class Cells(NamedTuple):
     """The column, the state, the start and the end of each stretch in which a level of the contrast was not seen."""
     n_units: int | None = None
     """How many units the paths come in, if they are not independent."""
+    totals: Float[np.ndarray, "column state"] | None = None
+    """The effects on the whole time in each state. This and the next two are None in the files of earlier releases."""
+    total_errors: Float[np.ndarray, "column state"] | None = None
+    column_means: Float[np.ndarray, " column"] | None = None
+    """The cohort's means of the centred and scaled columns."""
 
     def periods(
         self, degrees_of_freedom: Float[np.ndarray, " column"], scales: Float[np.ndarray, " column"], level: float

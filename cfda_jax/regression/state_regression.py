@@ -32,6 +32,7 @@ from cfda_jax.regression.anova import anova_table, check_estimate
 from cfda_jax.regression.cells import Timing
 from cfda_jax.regression.differences import LEAST_FREEDOM, Cells, Period, can_judge
 from cfda_jax.regression.sums import RegressionPass
+from cfda_jax.regression.totals import totals_table
 
 
 class Evidence(NamedTuple):
@@ -41,6 +42,8 @@ class Evidence(NamedTuple):
     is_judged: Bool[np.ndarray, " column"]
     lacks_periods: bool
     """Whether the model was saved by a release that did not keep what the periods rest on."""
+    lacks_totals: bool = True
+    """Whether it has no `totals`, for the same reason or because it has no covariates."""
 
 
 class StateRegression(Model):
@@ -314,7 +317,7 @@ class StateRegression(Model):
         -------
         Evidence
             The `periods` of clear difference, whether each of `terms_` rests on enough individuals (`is_judged`), and
-            whether an earlier release saved the model without its periods (`lacks_periods`).
+            whether an earlier release saved the model without its periods (`lacks_periods`) or `lacks_totals`.
         """
         check_is_fitted(self)
         check_share("level", level)
@@ -322,7 +325,7 @@ class StateRegression(Model):
         if self._cells is None:
             return Evidence([], is_judged, lacks_periods=len(self.terms_) > 1)
         periods = list(self._cells.periods(self._degrees_of_freedom, self._terms.scales, level))
-        return Evidence(periods, is_judged, lacks_periods=False)
+        return Evidence(periods, is_judged, lacks_periods=False, lacks_totals=self._cells.totals is None)
 
     def differences(self, level: float = 0.95) -> pd.DataFrame:
         """List the periods in which a column's effect on a state is clear.
@@ -357,6 +360,40 @@ class StateRegression(Model):
         terms = pd.Index(self.terms_)[periods["column"].to_numpy(int)]
         states = label_index(self.states_)[periods["code"].to_numpy(int)]
         return pd.DataFrame({"term": terms, "state": states}).join(periods[["start", "end", "effect"]].astype(float))
+
+    def totals(self, level: float = 0.95) -> pd.DataFrame:
+        """Give each column's effect on the whole time in each state, within the window and in the data's unit.
+
+        The totals do not depend on the basis. Their errors follow the design, and are never below what they would be
+        if all individuals varied alike. A total is NaN if a level of its contrast was not followed through the window.
+
+        Parameters
+        ----------
+        level : float
+            The level of confidence.
+
+        Returns
+        -------
+        DataFrame
+            By `term` and `state`, the time that one unit adds (`effect`), its `standard_error`, the `lower` and `upper`
+            bounds of its interval, and its `p_value`. `reference` is the mean time at a factor's reference level, or
+            with a number at 0, and with the other covariates as they are in the cohort. Interactions have none.
+
+        Examples
+        --------
+        >>> import cfda_jax as cf
+        >>> paths = cf.simulate.birth_death(200, random_state=0)
+        >>> paths = paths.with_covariates({"early": cf.describe.time_spent(paths)[0] < 0.5})
+        >>> totals = cf.StateRegression("early", n_bootstrap=0).fit(paths).totals()
+        >>> bool(totals.loc[("early", 0), "upper"] < 0)
+        True
+        """
+        if self.evidence(level).lacks_totals:
+            if len(self.terms_) == 1:
+                raise DataError("The formula has no covariates.", "AalenJohansen gives the cohort's expected times.")
+            raise DataError("This model was saved without the sums that totals rest on.", "Fit it again.")
+        assert self._cells is not None
+        return totals_table(self._cells, self._terms, self.states_, self._degrees_of_freedom, level)
 
     def predict(self, covariates: Table | Trajectories, times: Times) -> np.ndarray:
         """Predict the probability of each state. As the model is linear, it may fall outside 0 to 1.

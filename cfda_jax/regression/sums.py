@@ -168,7 +168,7 @@ class RegressionPass:
         sums = self.sums(steps, to_shares, TESTED_GROUPS, FLOAT64).sums
         squared_weights = overview.squared_weights if overview.units is None else None
         estimate = self._runner.solve(
-            cell_effects, sums, self._terms.to_user_units, squared_weights, side=0, n_cells=steps.size
+            cell_effects, sums, self._terms.to_user_units, squared_weights, np.diff(edges), side=0
         )
         return Cells(
             edges=edges,
@@ -178,6 +178,9 @@ class RegressionPass:
             correlations=estimate.correlations,
             unseen=unseen,
             n_units=n_units,
+            totals=estimate.totals,
+            total_errors=estimate.total_errors,
+            column_means=np.asarray(sums.column_products[0] / sums.column_products[0, 0]),
         )
 
     def _batches_with_weight(self) -> Iterator[Records]:

@@ -71,6 +71,11 @@ class ColumnWording:
             text = f"where {joined(conditions)}, {text}"
         return text[0].upper() + text[1:]
 
+    def contrast(self, column: str) -> LevelContrast | None:
+        """Give the two values that a column compares, or None if it is a number or an interaction."""
+        factors = self._factors[column]
+        return self._contrast(factors[0]) if len(factors) == 1 else None
+
     def too_few_sentence(self, column: str) -> str:
         """Say that a column rests on too few individuals to be judged. Of two levels, the smaller is to blame."""
         factors = self._factors[column]

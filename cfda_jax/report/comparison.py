@@ -7,9 +7,10 @@ import pandas as pd
 
 import cfda_jax.plot as plot
 from cfda_jax.cohort.trajectories import Trajectories, records_of
-from cfda_jax.data.time_text import period_text
+from cfda_jax.data.time_text import period_in_one_unit, unit_sentence
 from cfda_jax.regression.differences import Period
 from cfda_jax.regression.state_regression import StateRegression
+from cfda_jax.report import totals
 from cfda_jax.report.blocks import Block, picture, table
 from cfda_jax.report.columns import ColumnWording
 from cfda_jax.report.evidence import ALPHA, are_clear
@@ -17,16 +18,19 @@ from cfda_jax.report.phrases import inflected, state_text
 from cfda_jax.wording import fine_percent, joined
 
 MAX_DRAWN_COLUMNS = 20
+MAX_LISTED_TOTALS = 200
 # Of a column's periods, the largest so many are put in words.
 MAX_TOLD_PERIODS = 6
 
 
 def findings(model: StateRegression, paths: Trajectories) -> Iterator[str]:
-    """Say for each term of the formula whether the paths differ by it, and in which states and periods."""
+    """Say which totals are clear, and then for each term whether the paths differ by it, and in which periods."""
     terms = model.formula_terms_
     wording = ColumnWording(terms, records_of(paths))
     evidence = model.evidence(1 - ALPHA)
     p_values = model.anova_["p_value"].reindex(list(terms.columns))
+    clear_totals = totals.clear_totals(model)
+    yield from totals.findings(model, clear_totals, wording)
 
     for term, columns in terms.columns.items():
         # Columns are known by their positions. Those that rest on too few individuals get no periods.
@@ -40,6 +44,8 @@ def findings(model: StateRegression, paths: Trajectories) -> Iterator[str]:
             for column, name in names.items():
                 if column in periods_by_column:
                     yield _effects_sentence(model, wording.subject(name), periods_by_column[column])
+        elif clear_totals["term"].isin([terms.names[column] for column in columns]).any():
+            yield f"The paths differ by {term} ({_test_text(model, term)}), but no single period stands out."
         elif periods_by_column:
             yield _sentence_without_periods(model, term, p_values)
 
@@ -82,7 +88,7 @@ def _area(period: Period) -> float:
 
 def _period_phrase(model: StateRegression, period: Period) -> str:
     state = state_text(model.states_[period.code])
-    when = period_text(period.start, period.end, model.basis_.window[0], model.time_scale_)
+    when = period_in_one_unit(period.start, period.end, model.basis_.window[0], model.time_scale_)
     points = np.format_float_positional(abs(100 * period.effect), precision=2, fractional=False, trim="-")
     return f"in {state} {when} (by {points} {inflected('percentage point', float(points))})"
 
@@ -114,6 +120,13 @@ def section(model: StateRegression, paths: Trajectories) -> Iterator[Block]:
     yield table("Tests", "The share of the variance that each term adds to all the others, and its test.", model.anova_)
     wording = ColumnWording(model.formula_terms_, records_of(paths))
     names = [name for name in model.terms_[1:] if not wording.names_somebody(name)]
+    if not model.evidence().lacks_totals and not model.time_scale_.logged:
+        caption = (
+            "What one unit of a term adds to the whole time in each state, with its 95% interval, and the time at the "
+            "reference level. A blank row's levels were not all followed to the window's end."
+        )
+        shown = model.totals().loc[names, ["effect", "lower", "upper", "reference"]]
+        yield table("Totals", caption + unit_sentence(model.time_scale_), shown, MAX_LISTED_TOTALS)
     for name in names[:MAX_DRAWN_COLUMNS]:
         caption = (
             f"{wording.subject(name)} goes with this change in each state's probability. A curve is thick in the "

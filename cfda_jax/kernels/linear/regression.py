@@ -234,6 +234,9 @@ class CellEffects(NamedTuple):
     errors: Float[Leaf, "column state cell"]
     correlations: Float[Leaf, "column state cell"]
     """Each estimate's correlation with that of the cell before, or 0 if that has no error."""
+    totals: Float[Leaf, "column state"]
+    """The effects on the whole time in each state: those of the cells, times their widths."""
+    total_errors: Float[Leaf, "column state"]
 
 
 def _previous_cell(by_cell: Float[Array, "*batch cell"]) -> Float[Array, "*batch cell"]:
@@ -242,7 +245,10 @@ def _previous_cell(by_cell: Float[Array, "*batch cell"]) -> Float[Array, "*batch
 
 
 def cell_effects(
-    sums: RegressionSums, to_user_units: Float[Array, "column column"], squared_weights: float | None, n_cells: int
+    sums: RegressionSums,
+    to_user_units: Float[Array, "column column"],
+    squared_weights: float | None,
+    widths: Float[Array, " cell"],
 ) -> CellEffects:
     """Compute the effects and their errors from sums whose y is the share of each cell that is spent in each state.
 
@@ -252,15 +258,16 @@ def cell_effects(
     """
     estimate = _solve_normal_equations(sums, to_user_units)
 
-    def sandwich(contrast: Float[Array, " column"]) -> tuple[Float[Array, "state cell"], Float[Array, "state cell"]]:
-        influences = sums.influences(contrast, estimate.coefficients, n_cells)
+    def sandwich(contrast: Float[Array, " column"]) -> tuple[Array, Array, Array]:
+        influences = sums.influences(contrast, estimate.coefficients, len(widths))
         variances = jnp.square(influences).sum(axis=0)
         covariances = (influences * _previous_cell(influences)).sum(axis=0)
-        return variances, covariances
+        total_variances = jnp.square(influences @ widths).sum(axis=0)
+        return variances, covariances, total_variances
 
     # The first contrast picks the intercept's column, whose scores are the groups' sums of residuals.
     contrasts = jnp.vstack([jnp.eye(1, sums.n_columns), estimate.bread])
-    squares, lagged_products = jax.lax.map(sandwich, contrasts)
+    squares, lagged_products, total_squares = jax.lax.map(sandwich, contrasts)
     residual_squares = squares[0]
     variances = squares[1:]
     covariances = lagged_products[1:]
@@ -272,6 +279,7 @@ def cell_effects(
     column_sums = sums.by_group[:, 0, : sums.n_columns]
     leverages = jnp.square(column_sums @ estimate.bread.T).sum(axis=0)
     errors = jnp.sqrt(jnp.maximum(variances, leverages[:, None, None] * pooled_variances))
+    total_errors = jnp.sqrt(jnp.maximum(total_squares[1:], leverages[:, None] * total_squares[0] / weight_squares))
 
     effects = (to_user_units @ estimate.coefficients).reshape(errors.shape)
-    return CellEffects(effects, errors, correlations)
+    return CellEffects(effects, errors, correlations, effects @ widths, total_errors)
