@@ -31,6 +31,7 @@ ON_REQUEST = (
     "studies.panels",
     "studies.clusters",
     "studies.findings",
+    "studies.totals",
     "studies.reports",
     "studies.backlog",
 )

@@ -25,7 +25,7 @@ from cfda_jax.data.layouts.first_values import RowOrder, roster_over_time
 from cfda_jax.data.layouts.milestones import Milestones, from_milestones, milestone_columns
 from cfda_jax.data.layouts.placeholders import with_open_ends
 from cfda_jax.data.layouts.row_order import oldest_first
-from cfda_jax.data.layouts.until import is_export
+from cfda_jax.data.layouts.until import is_export, may_have_later_states, states_in_use
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import roster, with_ids
 from cfda_jax.errors import DataError
@@ -129,6 +129,8 @@ class Constructors:
         table, people, order_notes = oldest_first(table, people, column(table, time, "time"))
         records = events.from_events(table, people, time, state, states, unit, origin, until)
         records = events.decide_ends(records, time, until, inclusive)
+        if may_have_later_states(until, states, table[state]):
+            records = records.in_states(states_in_use(records))
         return cls._built(records.noted(*notes, *open_notes, *order_notes))
 
     @classmethod
@@ -215,6 +217,8 @@ class Constructors:
         people = roster_over_time(table, id, weight, group, covariates, changing, RowOrder(start), first_value)
         table, people, order_notes = oldest_first(table, people, column(table, start, "start"))
         records = spells.from_spells(table, people, start, end, state, states, window, unit, origin, inclusive, until)
+        if may_have_later_states(until, states, table[state]):
+            records = records.in_states(states_in_use(records))
         return cls._built(records.noted(*notes, *open_notes, *order_notes))
 
     @classmethod
@@ -423,6 +427,7 @@ class Constructors:
         origin: str | None = None,
         covariates: Columns | None = None,
         censored: Any = (),
+        until: Any = None,
     ) -> Self:
         """Build a cohort from a table with a row per individual, and a time and a status for each state.
 
@@ -458,6 +463,9 @@ class Constructors:
         censored : label or list of labels
             The statuses which say that a milestone was not reached. If some columns have a name such as "cens", under
             which 1 may mean either, it is about these alone.
+        until : date, number, "last", False or None
+            When the table was exported, as in `from_events`. Each path lasts until then, unless `end` or a status ends
+            its follow-up sooner. By default a table of dates alone is a log, which is observed until its latest date.
 
         Returns
         -------
@@ -473,7 +481,7 @@ class Constructors:
         """
         table = as_frame(table)
         people = roster(table, _id_or_default(table, id), weight, group, covariates)
-        records = from_milestones(table, people, milestones, initial, start, end, states, unit, origin, censored)
+        records = from_milestones(table, people, milestones, initial, start, end, states, unit, origin, censored, until)
         if start is None:
             times = [columns.time for columns in milestone_columns(milestones).values()]
             used = [*times, end, weight, group, *names_of(id)]

@@ -9,7 +9,7 @@ from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.checks import warn_of_single_records
 from cfda_jax.data.covariates import with_calendar
-from cfda_jax.data.layouts.until import is_export, is_last
+from cfda_jax.data.layouts.until import is_export, is_last, may_have_later_states, states_in_use
 from cfda_jax.data.time_units import full_unit
 from cfda_jax.data.window import check_window
 from cfda_jax.errors import DataError
@@ -31,6 +31,8 @@ class Typed(NamedTuple):
     zoned_starts: pd.DataFrame | None
     """The ids and the first column of times, parsed and as it was `WRITTEN`, if its cells name their zones."""
     notes: tuple[str, ...]
+    drops_later_states: bool = False
+    """Whether the cohort has only the states that were in use at the export. A stream sees to that itself."""
 
 
 def id_name(column: Label) -> Label:
@@ -71,7 +73,14 @@ def typed_table(frame: pd.DataFrame, schema: Schema, options: Options, stream: I
     notes = *findings.notes, *notes_on_spaces(frame, schema), *assumptions(schema)
     table, schema = _with_id_names(table, schema)
     rows = TypedRows(table, schema, findings.options, until, is_batch=stream is not None)
-    return Typed(rows, zoned_starts, notes)
+    return Typed(rows, zoned_starts, notes, stream is None and has_later_states(frame, schema, options))
+
+
+def has_later_states(frame: pd.DataFrame, schema: Schema, options: Options) -> bool:
+    """Tell whether a file's column of states may hold some that were first used after the export."""
+    return "state" in schema.roles and may_have_later_states(
+        options.until, options.states, frame[schema.roles["state"]]
+    )
 
 
 def _with_starts(frame: pd.DataFrame, table: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -107,6 +116,8 @@ def cohort_of(parsed: Typed, earlier_notes: tuple[str, ...] = ()) -> Trajectorie
     rows = parsed.rows
     schema, options = rows.schema, rows.options
     records = LAYOUTS[schema.layout].build(rows)
+    if parsed.drops_later_states:
+        records = records.in_states(states_in_use(records))
     if len(records.times) == len(records) and not rows.is_batch:
         warn_of_single_records()
     if parsed.zoned_starts is not None:

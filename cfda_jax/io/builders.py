@@ -159,8 +159,9 @@ def build_milestones(rows: TypedRows) -> Records:
     table, schema, options = rows.table, rows.schema, rows.options
     start, end = schema.roles.get("start"), schema.roles.get("end")
     coding = options.states, options.unit, options.origin
+    follow_up = options.censored, rows.until, rows.is_batch
     return milestones.from_milestones(
-        table, rows.people(), dict(schema.milestones), options.initial, start, end, *coding, options.censored
+        table, rows.people(), dict(schema.milestones), options.initial, start, end, *coding, *follow_up
     )
 
 

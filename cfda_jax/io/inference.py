@@ -153,7 +153,7 @@ class _Clocks:
         unit = settled_unit([times[name] for name in schema.instants], options)
         self._units.add(unit)
         self.row_kinds += row_kinds(frame, times, schema)
-        if options.until is None and schema.layout in ("events", "spells", "switches"):
+        if options.until is None and schema.layout in ("events", "spells", "switches", "milestones"):
             instants = [typed_clock(times[name].dropna()) for name in schema.instants if times[name].notna().any()]
             self._latest_dates += [dates.max() for dates in instants if dates.dtype.kind == "M"]
         if not is_export(options.until):

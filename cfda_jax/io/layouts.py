@@ -247,7 +247,7 @@ LAYOUTS = {
         builders.build_milestones,
         ({},),
         {"start": (), "end": ()},
-        ("milestones", "initial", "censored"),
+        ("milestones", "initial", "censored", "until"),
         needs=("milestones",),
         has_one_row_each=True,
     ),

@@ -14,11 +14,11 @@ from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.checks import warn_of_single_records
 from cfda_jax.data.layouts.row_order import N_LEADING_ROWS
-from cfda_jax.data.layouts.until import nobody_had_begun
+from cfda_jax.data.layouts.until import is_export, nobody_had_begun, states_in_use
 from cfda_jax.data.layouts.wide import with_all_columns
 from cfda_jax.data.log_signs import LogSigns, classify_by_signs, log_signs
 from cfda_jax.errors import check_count, listing
-from cfda_jax.io.build import cohort_of, typed_table
+from cfda_jax.io.build import cohort_of, has_later_states, typed_table
 from cfda_jax.io.builders import judge_leading_rows
 from cfda_jax.io.calls import offering_calls
 from cfda_jax.io.collisions import refuse_colliding_ids
@@ -119,9 +119,22 @@ class Stream:
     def _log_signs(self) -> LogSigns:
         return reduce(LogSigns.merged, (log_signs(paths._records) for paths in self.batches() if len(paths)))
 
+    @cached_property
+    def _states_at_export(self) -> States | None:
+        """List the states that were in use at the export. Give None if the batches keep all theirs."""
+        if not is_export(self.options.until):
+            return None
+        _, frame, schema = next(self._pieces())
+        if not has_later_states(frame, schema, self.options):
+            return None
+        in_use = {state for paths in self.batches() for state in states_in_use(paths._records)}
+        return tuple(state for state in self.inferred.options.states if state in in_use)
+
     def as_in_the_whole(self, paths: Trajectories) -> Trajectories:
-        """Give a batch what only all of them can tell: whether they are a log, and whether they have blank cells."""
+        """Give a batch what only all of them can tell: their states, and whether they are a log or have blanks."""
         records = paths._records
+        if self._states_at_export is not None:
+            records = records.in_states(self._states_at_export)
         if records.may_be_log and records.observed_until is not None:
             records = classify_by_signs(records, self._log_signs)
         if self.inferred.has_blanks:

@@ -58,7 +58,7 @@ def done_on_day_8(paths):
 def test_events_stay_in_their_last_state(table, until, expected):
     unit = "days" if table["time"].dtype.kind == "M" else None
     paths = cf.Trajectories.from_events(table, until=until, unit=unit)
-    assert (text_of(paths), paths.states) == (expected, ("a", "b", "c"))
+    assert (text_of(paths), paths.states) == (expected, tuple(state for state in "abc" if state in expected))
     assert any("all those of 1 individuals" in note for note in paths.notes) == (len(paths) == 2)
 
 
@@ -80,7 +80,7 @@ def test_open_spells_go_on():
         (lambda: cf.Trajectories.from_spells(SPELLS), "until="),
         (lambda: cf.Trajectories.from_spells(SPELLS, until=9, window=(0, 9)), "one of them"),
         (lambda: cf.Trajectories.from_events(EVENTS).with_calendar(), "no dates"),
-        (lambda: cf.Trajectories.from_events(reworked()).censor(10, absorbing="done"), "absorbing=.*until="),
+        (lambda: cf.Trajectories.from_events(undated(reworked())).censor(10, absorbing="open"), "absorbing=.*until="),
         (lambda: cf.OptimalEncoding().fit(reworked()), r"paths.censor\(end\)"),
         (lambda: cf.OptimalEncoding().fit(undated(reworked())), "until="),
     ],

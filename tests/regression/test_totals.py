@@ -43,12 +43,14 @@ def test_totals_are_the_regression_of_the_time_spent():
 
 
 def test_censored_totals_are_differences_of_restricted_means():
-    follow_up = np.random.default_rng(1).uniform(0, np.where(CASES["team"] == "east", 15, 60))
+    follow_up = np.random.default_rng(1).uniform(0, np.where(CASES["team"] == "east", 12, 600))
     means = {}
     for team, rows in CASES.assign(end=np.minimum(CASES["wait"], follow_up)).sort_values("end").groupby("team"):
         survival = np.cumprod(1 - (rows["wait"] == rows["end"]).to_numpy() / np.arange(len(rows), 0, -1))
         means[team] = np.append(1, survival[:-1]) @ np.diff(rows["end"].clip(upper=10), prepend=0)
-    total = fit("team", cohort(follow_up)).totals().loc[("team[T.west]", "open")]
+    model = fit("team", cohort(follow_up))
+    assert model.loss_strata_
+    total = model.totals().loc[("team[T.west]", "open")]
     assert total["effect"] == pytest.approx(means["west"] - means["east"], abs=0.02)
     assert total["reference"] == pytest.approx(means["east"], abs=0.02)
 

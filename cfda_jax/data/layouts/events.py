@@ -75,7 +75,7 @@ def from_events(
             export.refuse_all_later(start_ticks)
         is_known = events.ticks <= export.tick
         _warn_of_ties(records, is_tied_with_next & is_known[1:])
-        return _as_at_export(records, is_known, export, clock, start_ticks, has_end)
+        return as_at_export(records, is_known, export, clock, start_ticks, has_end)
     _warn_of_ties(records, is_tied_with_next)
     if until is False:
         return records
@@ -104,7 +104,7 @@ def _warn_of_ties(records: Records, is_tied: np.ndarray) -> None:
         )
 
 
-def _as_at_export(
+def as_at_export(
     records: Records,
     is_known: np.ndarray,
     export: Export,
@@ -112,7 +112,10 @@ def _as_at_export(
     start_ticks: np.ndarray,
     has_end: np.ndarray | None,
 ) -> Records:
-    """Keep the records that were known at the export, and keep each path that was still followed until then."""
+    """Keep the records that were known at the export, and keep each path that was still followed until then.
+
+    `has_end` masks the paths whose follow-up ends at their last record.
+    """
     n_later_records = int((~is_known).sum())
     had_begun = is_known[records.firsts]
     n_later_paths = int((~had_begun).sum())

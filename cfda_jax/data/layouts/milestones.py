@@ -11,10 +11,11 @@ from cfda_jax.data.columns import column, names_of, refuse_cells
 from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts.status import CensoredValues, happened, is_unsure_flag
 from cfda_jax.data.layouts.timed_outcomes import NO_OUTCOME, TimedOutcomes, from_timed_outcomes, require_initial
+from cfda_jax.data.layouts.until import is_export
 from cfda_jax.data.layouts.wide import require_one_row_each
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import Roster
-from cfda_jax.errors import DataError, Reading, show
+from cfda_jax.errors import DataError, Reading, ambiguous, show
 
 Milestones: TypeAlias = Mapping[Label, Any]
 """By state, the column of its time, or the columns of its time and its status."""
@@ -52,6 +53,8 @@ def from_milestones(
     unit: str | None,
     origin: str | None,
     censored: Any = (),
+    until: Any = None,
+    is_batch: bool = False,
 ) -> Records:
     """Build paths that start in `initial`, and enter each milestone's state at its time if they reach it.
 
@@ -76,9 +79,23 @@ def from_milestones(
     if end is not None:
         outcomes.append(_end_of_follow_up(table, people, end))
     starts = None if start is None else people.require(table, start, "start")
-    records = from_timed_outcomes(people, outcomes, starts, initial_code, labels, unit, origin, noun="milestone")
+    has_end = None
+    if statuses:
+        has_end = np.ones(len(table), bool)
+    elif end is not None:
+        has_end = table[end].notna().to_numpy()
+    if until is None and not is_batch and len(outcomes[len(columns_by_state) - 1].owners) == len(table):
+        # Everyone has a time for the last milestone, so no case is open.
+        until = False
+    records = from_timed_outcomes(
+        people, outcomes, starts, initial_code, labels, unit, origin, "milestone", until, has_end, is_batch
+    )
 
-    if end is None and not statuses:
+    if until is False or is_export(until):
+        return records
+    if has_end is not None and records.began is not None:
+        _refuse_open_cases(records, has_end, end, final_code=milestone_codes[-1])
+    elif has_end is None and records.observed_until is None:
         _refuse_unknown_follow_up(records, last_column=list(columns_by_state.values())[-1].time)
     return records
 
@@ -106,6 +123,21 @@ def _end_of_follow_up(table: pd.DataFrame, people: Roster, end: Label) -> TimedO
     times = column(table, end, "end")
     has_time = times.notna().to_numpy()
     return TimedOutcomes(people.owners[has_time], times[has_time], np.full(has_time.sum(), NO_OUTCOME))
+
+
+def _refuse_open_cases(records: Records, has_end: np.ndarray, end: Label, final_code: int) -> None:
+    """Raise if a dated path without an end stops in a state that is no final one."""
+    is_left = records.next_times > records.times
+    moves_on = is_left & (np.roll(records.codes, -1) != records.codes)
+    transient_codes = {records.codes[0], *np.unique(records.codes[moves_on])} - {final_code}
+    is_open = ~has_end & np.isin(records.last_codes, list(transient_codes))
+    if is_open.any():
+        raise ambiguous(
+            f"The end of follow-up is missing for {records.name(is_open)} (column {show(end)}), in a state that others "
+            "leave. If the table has a date of export, give it as until= (--until).",
+            Reading("they were still followed at the latest time in the table", {"until": "last"}),
+            Reading("their paths end at their last dates", {"until": False}),
+        )
 
 
 def _refuse_unknown_follow_up(records: Records, last_column: Label) -> None:

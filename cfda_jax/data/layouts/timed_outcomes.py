@@ -1,12 +1,16 @@
 """Builds paths that start in one state, and then meet outcomes at given times. Milestones and outcomes share this."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cfda_jax.data.aliases import Label
+from cfda_jax.data.layouts.events import as_at_export
+from cfda_jax.data.layouts.until import clock_until, export_time, is_export, latest_tick
+from cfda_jax.data.log_signs import as_log
 from cfda_jax.data.ragged import latest_row, offsets_of, run_ends, run_starts
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import Roster
@@ -40,13 +44,25 @@ def from_timed_outcomes(
     unit: str | None,
     origin: str | None,
     noun: str,
+    until: Any = False,
+    has_end: np.ndarray | None = None,
+    is_batch: bool = False,
 ) -> Records:
     """Build paths that start at 0, or at the earliest of their rows' `starts`, and end at their latest time.
 
-    Outcomes at one time keep the order in which they are given. `noun` is what messages call an outcome.
+    Outcomes at one time keep the order in which they are given. `noun` is what messages call an outcome. `until` and
+    `has_end` are as in `from_events`, so a dated table in which nobody's follow-up has an end is a log.
     """
     outcomes = [column for column in outcomes if len(column.owners)]
-    clock, start_ticks, outcome_ticks = _read_ticks(people, outcomes, starts, unit, origin, noun)
+    time_columns = [*([] if starts is None else [starts]), *(column.times for column in outcomes)]
+    if not time_columns:
+        raise DataError(f"No {noun} has a time.", "Name the columns that hold the times.")
+    export = None
+    if is_export(until):
+        clock, export = clock_until(time_columns, export_time(until, time_columns), unit, origin)
+    else:
+        clock = read_clock(time_columns, unit, origin)
+    start_ticks, outcome_ticks = _start_and_outcome_ticks(people, clock, starts is not None, origin, noun)
 
     # Each path's start comes first, as one more outcome, which leads to the initial state.
     n_paths = len(start_ticks)
@@ -71,34 +87,31 @@ def from_timed_outcomes(
     times = clock.times(ticks, start_ticks[owners])
     records = people.records(times, codes, offsets_of(np.bincount(owners)), states)
     _warn_of_ties(records, owners, ticks, noun)
-    return clock.annotate(records, None if starts is None else people.owners)
+    records = clock.annotate(records, None if starts is None else people.owners)
+
+    if export is not None:
+        if not is_batch:
+            export.refuse_all_later(start_ticks)
+        return as_at_export(records, ticks <= export.tick, export, clock, start_ticks, has_end)
+    if until is False or has_end is not None or records.began is None:
+        return records
+    latest_ticks = np.full(n_paths, latest_tick(time_columns, clock, until, origin))
+    return as_log(replace(records, observed_until=clock.times(latest_ticks, start_ticks)))
 
 
-def _read_ticks(
-    people: Roster,
-    outcomes: list[TimedOutcomes],
-    starts: pd.Series | None,
-    unit: str | None,
-    origin: str | None,
-    noun: str,
-) -> tuple[TableClock, np.ndarray, list[np.ndarray]]:
-    """Read all times on one clock. Give it, the tick of each individual's start, and the ticks of the outcomes."""
-    outcome_times = [column.times for column in outcomes]
-    if starts is not None:
-        clock = read_clock([starts, *outcome_times], unit, origin)
-        start_ticks = pd.Series(clock.ticks[0]).groupby(people.owners).min().to_numpy()
-        return clock, start_ticks, clock.ticks[1:]
-
-    if not outcomes:
-        raise DataError(f"No {noun} has a time.", "Name the columns that hold the times.")
-    clock = read_clock(outcome_times, unit, origin)
+def _start_and_outcome_ticks(
+    people: Roster, clock: TableClock, has_starts: bool, origin: str | None, noun: str
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Split the clock's columns into the tick of each individual's start, and the ticks of the outcomes."""
+    if has_starts:
+        return pd.Series(clock.ticks[0]).groupby(people.owners).min().to_numpy(), clock.ticks[1:]
     if clock.from_start and origin is None:
         raise DataError(
             f"The {noun}s are dates, and the paths' start is not given.",
             "Name its column with start=.",
             "Name its column with --start.",
         )
-    return clock, np.zeros(len(people.ids), clock.ticks[0].dtype), clock.ticks
+    return np.zeros(len(people.ids), clock.ticks[0].dtype), clock.ticks
 
 
 def _warn_of_ties(records: Records, owners: np.ndarray, ticks: np.ndarray, noun: str) -> None:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cfda_jax.data.aliases import States
 from cfda_jax.data.records import Records
 from cfda_jax.data.time_units import (
     DATES,
@@ -27,6 +28,8 @@ from cfda_jax.data.time_units import (
 )
 from cfda_jax.errors import DataError, show
 
+# Dates that are further apart may overflow a clock of nanoseconds.
+MAX_YEARS_AWAY = 200
 _EXAMPLES = {DATES: "a date such as 2024-03-01", DURATIONS: "a duration such as 36h", NUMBERS: "a number"}
 
 
@@ -54,6 +57,16 @@ class Export(NamedTuple):
             whole_paths = f", among them all those of {n_later_paths:,} individuals" if n_later_paths else ""
             notes.append(f"Later records are left out: {n_later_records:,}{whole_paths}.")
         return replace(records, observed_until_export=True).noted(*notes)
+
+
+def states_in_use(records: Records) -> States:
+    """List the states that some record has."""
+    return tuple(records.states[code] for code in np.unique(records.codes) if code >= 0)
+
+
+def may_have_later_states(until: Any, states: Any, state_cells: pd.Series) -> bool:
+    """Tell whether the states are those in use at an export, since neither `states` nor a factor declares them."""
+    return is_export(until) and not is_last(until) and states is None and state_cells.dtype != "category"
 
 
 def nobody_had_begun(until: object) -> DataError:
@@ -85,7 +98,19 @@ def checked_until(until: Any, times: pd.Series) -> Any:
             f'Give {_EXAMPLES[kind]}, or "last" for the latest time in the data.',
             f"Give --until with {_EXAMPLES[kind]}, or --until last for the latest time in the data.",
         )
+    if isinstance(converted, pd.Timestamp):
+        _refuse_far_date(converted, typed_clock(times.iloc[:1]).iloc[0])
     return converted
+
+
+def _refuse_far_date(until: pd.Timestamp, record_date: pd.Timestamp) -> None:
+    """Raise if a date such as 9999-12-31 is too far from a log's records to be that of its export."""
+    if abs(until.year - record_date.year) > MAX_YEARS_AWAY:
+        raise DataError(
+            f"until is {until.date()}, over {MAX_YEARS_AWAY} years from records such as that of {record_date.date()}.",
+            'Give the date of the export, or "last" for the latest time in the data.',
+            "Give --until with the date of the export, or --until last for the latest time in the data.",
+        )
 
 
 def _as_date(until: Any) -> pd.Timestamp | None:
