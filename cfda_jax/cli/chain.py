@@ -3,17 +3,19 @@
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cfda_jax.cli.inputs import Input
 from cfda_jax.cli.labels import column_named, jump_named, jumps_named, states_named
+from cfda_jax.cli.passage import contradictions
 from cfda_jax.cli.result_names import MODEL
 from cfda_jax.cli.results import Results
 from cfda_jax.cli.settings import compute_from, markov_settings, missing_from
 from cfda_jax.cli.summary import json_rows, say_errors, say_observation, table_text
 from cfda_jax.cohort.trajectories import Trajectories
 from cfda_jax.data.aliases import Label
-from cfda_jax.errors import DataError, listing, show
+from cfda_jax.errors import DataError, listing, show, warn
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.report.content import Content, FirstPassage
 from cfda_jax.saving.files import save
@@ -170,4 +172,15 @@ def _first_passage(model: MarkovChain, flags: Namespace, paths: Trajectories) ->
         title += f" from time {show(flags.since)} on"
     if model.formula:
         title += f", for {model.describe_profile(profile)}"
-    return FirstPassage(title, pd.DataFrame(columns))
+
+    table = pd.DataFrame(columns)
+    contradicted = tuple(contradictions(model, paths, targets, flags))
+    for origin, time, share, _ in contradicted:
+        table.at[origin, f"within_{show(time)}"] = np.nan
+        table.at[origin, f"observed_within_{show(time)}"] = share
+    if contradicted:
+        warn(
+            "The observed shares contradict some of the chain's chances of first passage. These are left blank, with "
+            "the shares beside them. Its mean times rest on the same rates."
+        )
+    return FirstPassage(title, table, tuple(targets), contradicted)

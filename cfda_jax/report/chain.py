@@ -8,7 +8,7 @@ import pandas as pd
 import cfda_jax.plot as plot
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.data.metadata import TimeScale
-from cfda_jax.data.time_text import unit_sentence
+from cfda_jax.data.time_text import length_text, unit_sentence
 from cfda_jax.errors import show
 from cfda_jax.markov.chain.intervals import seen_states
 from cfda_jax.markov.chain.model import MarkovChain
@@ -17,15 +17,16 @@ from cfda_jax.report.blocks import MAX_DRAWN_STATES, Block, picture, table
 from cfda_jax.report.columns import ColumnWording
 from cfda_jax.report.content import FirstPassage
 from cfda_jax.report.evidence import judged_ratios, ratio_text, unclear_ratios_sentence
-from cfda_jax.report.phrases import spaced
+from cfda_jax.report.phrases import spaced, state_text
 from cfda_jax.wording import fine_percent, joined
 
 # The misread path that is shown is sought among so many.
 MAX_SEARCHED_PATHS = 2000
 MAX_LISTED_RATIOS = 200
+MAX_TOLD_SHARES = 3
 
 
-def findings(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
+def findings(model: MarkovChain, paths: Trajectories, passage: FirstPassage | None = None) -> Iterator[str]:
     """Say how the chain was fitted, what clearly changes its rates, and how its states are misread."""
     sentences = [f"A Markov chain was fitted, with -2 log-likelihood {-2 * model.log_likelihood_:,.3f}."]
     if not model.converged_:
@@ -34,6 +35,8 @@ def findings(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
     yield " ".join([*choices.standard_errors(model), *choices.design_unit(model.unit_)])
     if model.formula:
         yield f"Rates and forecasts are for {model.describe_profile()}, unless they name other covariates."
+    if passage is not None and passage.contradictions:
+        yield _contradiction_sentences(model, passage, records_of(paths).scale)
     yield from _ratio_findings(model, paths)
     if model.misclassification is not None:
         misreadings = joined(
@@ -41,6 +44,26 @@ def findings(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
             for misreading in model.misreadings_
         )
         yield f"By this model, states are misread: {misreadings} of the visits in the true state."
+
+
+def _contradiction_sentences(model: MarkovChain, passage: FirstPassage, scale: TimeScale) -> str:
+    """Give the observed shares in place of the chances that they contradict, and say what follows for the chain."""
+    usual_first = sorted(passage.contradictions, key=lambda contradiction: -model.initial_[contradiction.origin])
+    at_least = "at least " if model.observation_ == "visits" else ""
+    shares = [
+        f"{at_least}{fine_percent(share)} within {length_text(within, scale, digits=4)} from {state_text(origin)}"
+        for origin, within, share, _ in usual_first[:MAX_TOLD_SHARES]
+    ]
+    sides = dict.fromkeys("lower" if contradiction.is_too_low else "higher" for contradiction in usual_first)
+    targets = " or ".join(map(state_text, passage.targets))
+    cohort = ", whatever their covariates" if model.formula else ""
+    return (
+        f"The chain misjudges how soon {targets} is reached. Of those who were observed{cohort}, the share that got "
+        f"there was {joined(shares)}, with unfinished paths allowed for. The chain's chances are clearly "
+        f"{' or '.join(sides)}, so they are not quoted. It takes the rate of leaving a state to be the same however "
+        "long someone has waited, which fails where some are quick and others slow, or where waits have a set length. "
+        "Quote the observed shares, and treat its other forecasts with care."
+    )
 
 
 def _ratio_findings(model: MarkovChain, paths: Trajectories) -> Iterator[str]:
@@ -145,6 +168,10 @@ def _passage_table(passage: FirstPassage, scale: TimeScale) -> Block:
     caption = f"By first state, the mean time until then, which is infinite if it may never come.{unit_sentence(scale)}"
     if len(passage.table.columns) > 1:
         caption += " The other columns give the chance within a time."
+    if passage.contradictions:
+        caption += (
+            " Where the data contradict a chance, it is blank, and the observed share stands in a further column."
+        )
     return table(passage.title, caption, passage.table.rename(columns=spaced))
 
 

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
     from cfda_jax.cohort.trajectories import Trajectories
     from cfda_jax.components.decomposition import Decomposition
+    from cfda_jax.data.aliases import Label
     from cfda_jax.markov.chain.model import MarkovChain
     from cfda_jax.markov.mixture.model import MarkovMixture
     from cfda_jax.occupation.aalen_johansen import AalenJohansen
@@ -33,11 +34,23 @@ class Prediction(NamedTuple):
     """What the jumps add, if the model uses any."""
 
 
+class Contradiction(NamedTuple):
+    """A first state and a time, for which a chain's chance of arriving is clearly not the share that was observed."""
+
+    origin: Label
+    within: float
+    share: float
+    is_too_low: bool
+
+
 class FirstPassage(NamedTuple):
     """A chain's mean times to some states, and any chances of reaching them within given times, by first state."""
 
     title: str
     table: pd.DataFrame
+    """A chance that is contradicted is blank, and a further column has the observed share."""
+    targets: tuple[Label, ...] = ()
+    contradictions: tuple[Contradiction, ...] = ()
 
 
 @dataclass(frozen=True)

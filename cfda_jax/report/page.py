@@ -91,7 +91,7 @@ class Report:
             yield from choices.loss_strata(content.prediction.model.loss_strata_, paths)
             yield from prediction.findings(*content.prediction)
         if content.chain is not None:
-            yield from chain.findings(content.chain, paths)
+            yield from chain.findings(content.chain, paths, content.passage)
         yield from content.remarks
 
     def sections(self) -> Iterator[tuple[str, Iterator[Block]]]:
