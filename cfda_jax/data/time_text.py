@@ -155,13 +155,13 @@ def period_text(start: float, end: float, origin: float | None, scale: TimeScale
     return f"{opening} {span_text(start, end, scale)}"
 
 
-def in_suitable_unit(length: float, scale: TimeScale) -> tuple[float, TimeScale]:
-    """Choose the unit for the numbers that go with a length: the data's, unless that is unwieldy.
+def in_suitable_unit(length: float, scale: TimeScale, least: float = 0.25) -> tuple[float, TimeScale]:
+    """Choose the unit for the numbers that go with a length: the data's, unless it has under `least` or thousands.
 
     Give the factor that converts to it, and its scale.
     """
     seconds_per_unit = seconds_in(scale)
-    if seconds_per_unit is None or scale.unit in MONTHS_IN or 0.25 <= length < 1000:
+    if seconds_per_unit is None or scale.unit in MONTHS_IN or least <= length < 1000:
         return 1.0, scale
     units = ("seconds", "minutes", "hours", "days")
     reached = [unit for unit in units if length * seconds_per_unit >= 2 * SECONDS[unit]]
@@ -176,7 +176,7 @@ def period_in_one_unit(start: float, end: float, origin: float | None, scale: Ti
     times = np.array([start, end, start if origin is None else origin])
     if scale.logged:
         times, scale = np.expm1(times), scale._replace(logged=False)
-    factor, scale = in_suitable_unit(times[1], scale)
+    factor, scale = in_suitable_unit(times[1], scale, least=1)
     start, end, shown_origin = (factor * times).tolist()
     if start < end and origin is not None:
         start, end = _rounded_period(start, end, shown_origin, digits=2)
