@@ -20,6 +20,7 @@ READING = (
 PREPARING = (
     "drop_instants", "min_duration", "fill_gaps", "censor", "censor_start", "absorbing", "gaps", "censor_depends_on",
     "cut", "cut_start", "prolong", "log_time", "normalize_time", "design", "design_unit",
+    "working_hours", "working_days", "holidays",
 )  # fmt: skip
 
 AddArgument = Callable[..., object]
@@ -133,6 +134,9 @@ def _add_preparing_flags(add: AddArgument) -> None:
     add("--drop-instants", action="store_const", const=True, help="keep only the last state at each time")
     add("--min-duration", type=float, metavar="TIME", help="leave out shorter paths")
     add("--fill-gaps", metavar="LABEL", help="make the gaps a state")
+    add("--working-hours", metavar="FROM-TO", help="count working time only, in these hours (default: 08:00-18:00)")
+    add("--working-days", metavar="DAYS", help="count working time only, on these days (default: Mon-Fri)")
+    add("--holidays", type=names, metavar="DATE,DATE", help="count working time only, without these dates")
     add("--censor", type=float, metavar="END", help="end the window here; what was not observed is unknown")
     add("--censor-start", type=float, metavar="START", help="with --censor, start the window here")
     add("--absorbing", type=names, metavar="A,B", help="with --censor, states such as death, which last")

@@ -25,13 +25,17 @@ def check_preparing_flags(flags: Namespace) -> None:
 
 
 def tidied(paths: Trajectories, flags: Namespace) -> Trajectories:
-    """Make the first edits, which leave the times as they are."""
+    """Make the first edits, which set no window."""
     if flags.drop_instants:
         paths = paths.merge_repeats(drop_instants=True)
     if flags.min_duration is not None:
         paths = _without_short_paths(paths, flags.min_duration)
     if flags.fill_gaps is not None and len(paths):
         paths = paths.fill_gaps(state_named(flags.fill_gaps, paths))
+    calendar = {"hours": flags.working_hours, "days": flags.working_days, "holidays": flags.holidays}
+    given = {name: value for name, value in calendar.items() if value is not None}
+    if given and len(paths):
+        paths = paths.working_time(**given)
     return paths
 
 

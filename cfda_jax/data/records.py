@@ -108,7 +108,7 @@ class Records:
     calendar_times: np.ndarray | None = None
     """In working time, the time of each record as it was read. An edit that adds records loses it."""
     calendar_until: np.ndarray | None = None
-    """In working time, `observed_until` as it was read."""
+    """In working time, the time until which each path was seen, as it was read."""
     observed_until_export: bool = False
     """Whether the paths of a log were made to last until its export."""
     observed_until: np.ndarray | None = None

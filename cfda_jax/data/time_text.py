@@ -34,6 +34,13 @@ def seconds_in(scale: TimeScale) -> float | None:
     return SECONDS.get(unit_name(scale) or "")
 
 
+def day_length(scale: TimeScale) -> float:
+    """Give the length of a day, or of a working day, in the times' unit. It is NaN if that unit is not known."""
+    if scale.working is not None:
+        return scale.working.length / scale.working_seconds
+    return UNITS["day"] / (seconds_in(scale) or np.nan)
+
+
 def unit_sentence(scale: TimeScale) -> str:
     """Say what the times' unit is, in a sentence that follows one about plain numbers."""
     if scale.logged:

@@ -119,7 +119,7 @@ def working_time(records: Records, working: WorkingHours) -> Records:
         times=times,
         scale=scale,
         calendar_times=records.times,
-        calendar_until=records.observed_until,
+        calendar_until=records.ends if records.observed_until is None else records.observed_until,
         table_window=None,
     )
     if records.observed_until is not None:
@@ -166,13 +166,17 @@ def has_calendar(records: Records) -> bool:
     return bool(np.array_equal(expected, records.times))
 
 
+def _calendar_scale(scale: TimeScale) -> TimeScale:
+    return TimeScale(str(scale.unit).removeprefix("working "))
+
+
 def _with_calendar_times(records: Records) -> Records:
     assert records.calendar_times is not None
     return replace(
         records,
         times=records.calendar_times,
         observed_until=None if records.observed_until is None else records.calendar_until,
-        scale=TimeScale(str(records.scale.unit).removeprefix("working ")),
+        scale=_calendar_scale(records.scale),
         changing=None,
     )
 
@@ -191,11 +195,17 @@ def on_calendar(records: Records) -> Records:
 
 
 def working_dates(records: Records, times: Float[np.ndarray, " path"]) -> np.ndarray:
-    """Give the date at which each path's working clock moves on from a time, which is always within working hours."""
+    """Give the date at which each path's working clock moves on from a time. The export keeps its own date."""
     working = records.scale.working
     assert working is not None and records.began is not None
     first_days, first_seconds = _shifts(records.began.astype("M8[us]"), working)
     worked = np.round(first_seconds + times * records.scale.working_seconds, 3)
     n_days, seconds = np.divmod(worked, working.length)
     days = np.busday_offset(first_days, n_days.astype(int), roll="forward", busdaycal=_business_days(working))
-    return days + np.round(1000 * (working.opens + seconds)).astype("m8[ms]")
+    dates = days + np.round(1000 * (working.opens + seconds)).astype("m8[ms]")
+
+    assert records.calendar_until is not None
+    paths = np.arange(len(records))
+    dated = replace(records, scale=_calendar_scale(records.scale))
+    is_export = np.isclose(times, _working_times(dated, paths, records.calendar_until, records.scale), rtol=1e-12)
+    return np.where(is_export, local_dates(dated, paths, records.calendar_until), dates)

@@ -9,11 +9,13 @@ from jaxtyping import Bool, Float
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.checks import check_known
+from cfda_jax.data.dates import local_dates
 from cfda_jax.data.labels import labels_of, state_mask
 from cfda_jax.data.ragged import run_ends, run_starts
 from cfda_jax.data.records import NO_STATE, Records
 from cfda_jax.data.time_text import seconds_in
 from cfda_jax.data.window import tolerance
+from cfda_jax.data.working_time import working_dates
 from cfda_jax.describe.entries import Entries, entries_of
 from cfda_jax.describe.kaplan_meier import Durations, kaplan_meier
 from cfda_jax.describe.quantiles import quantiles_by
@@ -44,9 +46,11 @@ def _seconds_per_unit(records: Records) -> float:
 
 def dates_at(records: Records, times: Float[np.ndarray, " path"]) -> pd.DatetimeIndex:
     """Convert a time on each path into a date, for a cohort that has dates."""
-    seconds_since_start = (times - records.starts) * _seconds_per_unit(records)
-    elapsed = pd.to_timedelta(seconds_since_start.round(), "s").as_unit("s")
-    return pd.DatetimeIndex(records.began).as_unit("s") + elapsed
+    if records.scale.working is not None:
+        return pd.DatetimeIndex(working_dates(records, times))
+    if seconds_in(records.scale) is None:
+        return pd.DatetimeIndex(np.full(len(records), np.datetime64("NaT", "s")))
+    return pd.DatetimeIndex(local_dates(records, np.arange(len(records)), times))
 
 
 def seen_until(records: Records) -> Float[np.ndarray, " path"]:
@@ -222,6 +226,8 @@ def _silences(records: Records, last_activity_times: Float[np.ndarray, " path"])
     """
     if records.observed_until_export or records.began is None:
         return records.ends - last_activity_times
+    if records.scale.working is not None:
+        return seen_until(records) - last_activity_times
     dates = dates_at(records, last_activity_times)
     return (dates.max() - dates).total_seconds().to_numpy() / _seconds_per_unit(records)
 

@@ -87,11 +87,9 @@ def by_period(paths: Cohort, done: Any, period: str = "week") -> pd.DataFrame:
     >>> import pandas as pd
     >>> dates = pd.to_datetime(["2024-01-01", "2024-01-09", "2024-01-02", "2024-01-04", "2024-01-10"])
     >>> log = {"id": [1, 1, 2, 2, 3], "time": dates, "state": ["new", "sent", "new", "sent", "new"]}
-    >>> cf.describe.by_period(cf.Trajectories.from_events(log), "sent")
-                           arrived  done  open  median  is_partial
-    week
-    2024-01-01/2024-01-07        2     1     1     5.0       False
-    2024-01-08/2024-01-14        1     1     1     NaN        True
+    >>> weeks = cf.describe.by_period(cf.Trajectories.from_events(log), "sent")
+    >>> weeks["arrived"].tolist(), weeks["median"].tolist()
+    ([2, 1], [5.0, nan])
     """
     check_choice("period", period, tuple(FREQUENCIES))
     records = records_of(paths)

@@ -73,7 +73,7 @@ def read(path: FilePath, layout: str = "auto", **options: Any) -> Trajectories:
         Whether the labels of haven's columns in an R file take the place of their codes. By default they do not.
     covariates : list of labels
         Columns that are constant within an individual, such as the attributes of a log's cases. Where no column has
-        such a name, "weekday", "hour", "month" and "year" are those of `with_calendar`.
+        such a name, "weekday", "hour", "month", "year" and "year_month" are those of `with_calendar`.
     first_value : bool
         Whether a covariate or a group that changes within an individual has its earliest value, or is refused.
     until : date, number, "last" or False
