@@ -7,7 +7,7 @@ import cfda_jax as cf
 from cfda_jax.report.calendar import Calendar
 
 N_DAYS = 120
-N_LOGS = 200
+N_LOGS = 100
 PHRASES = {"batch": "A batch", "timer": "a timer", "backlog": "The backlog", "pace": "have become"}
 SCENARIOS: dict[str, dict] = {
     "steady": {},
