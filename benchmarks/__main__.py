@@ -34,6 +34,7 @@ ON_REQUEST = (
     "studies.totals",
     "studies.reports",
     "studies.backlog",
+    "studies.trends",
 )
 # A file called types.py would hide the standard library's from the scripts beside it.
 MODULES = {"types": "typology"}

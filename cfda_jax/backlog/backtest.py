@@ -11,7 +11,7 @@ from sklearn.base import clone
 from cfda_jax.backlog.model import Backlog
 from cfda_jax.backlog.visits import ROUNDING, has_export, is_past, rewound, visits_of
 from cfda_jax.data.records import Records
-from cfda_jax.data.time_text import UNITS, seconds_in
+from cfda_jax.data.time_text import day_length
 from cfda_jax.describe.cases import seen_until
 from cfda_jax.engine.sources import Rereading
 from cfda_jax.engine.totals import merge_if_any, merge_over_batches, sum_over_batches
@@ -53,7 +53,7 @@ class BackTest(NamedTuple):
 
 def horizons_until(ahead: float, records: Records) -> Float[np.ndarray, " horizon"]:
     """Give even times from 0 to `ahead`, which are whole days where that is possible."""
-    n_days = ahead * (seconds_in(records.scale) or np.nan) / UNITS["day"]
+    n_days = ahead / day_length(records.scale)
     is_daily = n_days % 1 == 0 and 1 < n_days <= MAX_DAILY_STEPS
     n_steps = int(n_days) if is_daily else N_STEPS
     return np.arange(n_steps + 1) * ahead / n_steps
@@ -72,8 +72,10 @@ def recent_arrivals(batches: Iterable[Records], ahead: float) -> Arrivals | None
     span = merge_over_batches(lambda records: float(_times_since_arrival(records).max()), batches, max)
     if not has_export(first_batch) or not span:
         return None
-    day = UNITS["day"] / (seconds_in(first_batch.scale) or np.nan)
-    window = np.ceil(ahead / (7 * day)) * 7 * day if ahead >= day else ahead
+    day = day_length(first_batch.scale)
+    working = first_batch.scale.working
+    week = day * (7 if working is None else working.weekmask.count("1"))
+    window = np.ceil(ahead / week) * week if ahead >= day else ahead
     window = min(float(window), span)
 
     def count_batch(records: Records) -> float:

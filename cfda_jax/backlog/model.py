@@ -16,7 +16,7 @@ from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.data.labels import label_index, labels_of
 from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.records import Records
-from cfda_jax.data.time_text import UNITS, seconds_in
+from cfda_jax.data.time_text import day_length
 from cfda_jax.engine.compute import Compute
 from cfda_jax.engine.passes import map_rows
 from cfda_jax.engine.runner import Runner
@@ -213,13 +213,15 @@ class Backlog(Model):
 
 def _days_per_unit(scale: TimeScale) -> float:
     """Give the factor that turns times into days, so that no result depends on their unit. Without one it is 1."""
-    seconds = seconds_in(scale)
-    return 1.0 if seconds is None else seconds / UNITS["day"]
+    day = day_length(scale)
+    return 1.0 if np.isnan(day) else 1 / day
 
 
 def _require_comparable(first: TimeScale, second: TimeScale) -> None:
     """Raise unless the times on one scale can be turned into those on the other."""
-    if first.unit != second.unit and None in (seconds_in(first), seconds_in(second)):
+    if first.working != second.working:
+        raise DataError("These times differ in their working hours.", "Give all paths the same working_time.")
+    if first.unit != second.unit and np.isnan([day_length(first), day_length(second)]).any():
         raise DataError(
             f"Some times are in {first.unit or 'no known unit'}, and others in {second.unit or 'no known unit'}.",
             "Read all paths with the same unit=.",

@@ -18,7 +18,7 @@ from cfda_jax.cli.settings import compute_from
 from cfda_jax.cohort.trajectories import Trajectories, records_as_read
 from cfda_jax.data.implied import as_modelled
 from cfda_jax.data.records import Records
-from cfda_jax.data.time_text import UNITS, unit_name
+from cfda_jax.data.time_text import UNITS, day_length, unit_name
 from cfda_jax.describe.cases import dates_at, seen_until
 from cfda_jax.engine.sources import Rereading
 from cfda_jax.errors import DataError, check_positive
@@ -78,7 +78,7 @@ def _batches(source: Input, flags: Namespace) -> Iterable[Records]:
     def prepared(paths: Trajectories) -> Records:
         records = records_as_read(paths)
         # Timestamps are read in seconds by default, but nobody means these by --deadline 30.
-        if flags.unit is None and records.scale.unit == "seconds":
+        if flags.unit is None and records.scale.unit in ("seconds", "working seconds"):
             return _in_days(as_modelled(records))
         return records
 
@@ -88,10 +88,12 @@ def _batches(source: Input, flags: Namespace) -> Iterable[Records]:
 
 
 def _in_days(records: Records) -> Records:
-    """Convert a log's times from seconds to days."""
-    day = UNITS["day"]
+    """Convert a log's times from seconds to days, or to working days."""
+    day = day_length(records.scale)
     observed_until = None if records.observed_until is None else records.observed_until / day
-    scale = records.scale._replace(unit="days")
+    scale = records.scale._replace(unit=str(records.scale.unit).replace("seconds", "days"))
+    if records.calendar_until is not None:
+        records = replace(records, calendar_until=records.calendar_until / UNITS["day"])
     return replace(records, times=records.times / day, observed_until=observed_until, scale=scale)
 
 

@@ -53,7 +53,8 @@ def backlog_change(cases: DatedCases) -> BacklogChange | None:
     """
     end = cases.arrivals.max()
     n_weeks = (end - cases.arrivals.min()) / 2 // WEEK
-    if 7 * n_weeks < MIN_DAYS:
+    # A log without open cases may have been cleared of them, and then its backlog falls to 0 whatever happened.
+    if 7 * n_weeks < MIN_DAYS or not cases.durations.is_open.any():
         return None
     start = end - n_weeks * WEEK
     max_age = start - cases.arrivals.min()
