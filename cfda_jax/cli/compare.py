@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cfda_jax.cli.inputs import Input
-from cfda_jax.cli.labels import states_named
+from cfda_jax.cli.labels import done_named
 from cfda_jax.cli.preparing import changes_times
 from cfda_jax.cli.result_names import MODEL
 from cfda_jax.cli.results import Results
@@ -65,7 +65,7 @@ def run(flags: Namespace, source: Input, results: Results) -> Content:
         cases = source.sample_without_window()
         groupings = _groupings(cases, model.formula_terms_.variables)
         if groupings:
-            speeds = write_speeds(flags, cases, states_named(flags.done, cases), groupings, results)
+            speeds = write_speeds(flags, cases, done_named(flags.done, cases), groupings, results)
     return Content(source.sample(), regression=model, speeds=speeds, remarks=remarks)
 
 
@@ -73,7 +73,7 @@ def _take_window(flags: Namespace, source: Input) -> tuple[str, ...]:
     """Censor cases that start together and have no window, and give the remark that says so."""
     cases = source.sample_without_window()
     # This also refuses a misspelt state before the fit.
-    horizon = usual_horizon(cases, states_named(flags.done, cases))
+    horizon = usual_horizon(cases, done_named(flags.done, cases))
     records = records_as_read(cases)
     has_one_end = np.ptp(seen_until(records)) == 0 and np.ptp(records.ends) == 0
     if changes_times(flags) or has_one_end or np.ptp(records.starts) > 0 or np.isnan(horizon):

@@ -11,7 +11,7 @@ import pandas as pd
 import cfda_jax as cf
 import cfda_jax.describe as describe
 from cfda_jax.cli.inputs import Input
-from cfda_jax.cli.labels import states_named
+from cfda_jax.cli.labels import done_named
 from cfda_jax.cli.result_names import MODEL
 from cfda_jax.cli.results import Results
 from cfda_jax.cli.settings import compute_from
@@ -51,7 +51,7 @@ def run(flags: Namespace, source: Input, results: Results) -> Content:
     log = speeds = None
     whole_paths = source.sample_without_window()
     if flags.done or is_log(records_of(whole_paths)):
-        done = states_named(flags.done or flags.absorbing, whole_paths)
+        done = done_named(flags.done or flags.absorbing, whole_paths)
         log = Log(whole_paths, done, n_paths)
         write_log(log, results)
         if whole_paths.groups is not None and log.final_states:

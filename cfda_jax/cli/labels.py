@@ -1,7 +1,8 @@
 """The states, columns and jumps that a flag names. A flag is text, and a cohort's labels may be numbers."""
 
-from cfda_jax.cohort.trajectories import Trajectories
+from cfda_jax.cohort.trajectories import Trajectories, records_as_read
 from cfda_jax.data.aliases import Label
+from cfda_jax.data.checks import check_known
 from cfda_jax.errors import DataError, listing, show
 from cfda_jax.io.options import normalised
 
@@ -19,6 +20,13 @@ def state_named(text: str, paths: Trajectories) -> Label:
 def states_named(texts: list[str] | None, paths: Trajectories) -> list[Label]:
     """Find the states of a flag, which may not have been given."""
     return [state_named(text, paths) for text in texts or ()]
+
+
+def done_named(texts: list[str] | None, paths: Trajectories) -> list[Label]:
+    """Find the states of --done, and refuse any that the paths do not have."""
+    states = states_named(texts, paths)
+    check_known(records_as_read(paths), states, "--done")
+    return states
 
 
 def column_named(text: str, paths: Trajectories) -> Label:

@@ -81,7 +81,7 @@ def small_levels(paths: Trajectories) -> list[tuple[Label, Label]]:
 
 def hidden_levels(labels: pd.Series, paths: Trajectories) -> pd.Index:
     """List the levels of one column that may not be shown, because they are small or stand for individuals."""
-    sizes = pd.Series(_head_counts(paths)).groupby(labels.array, observed=True).sum()
+    sizes = pd.Series(_head_counts(paths)).groupby(pd.Categorical(labels), observed=True).sum()
     return sizes.index if _are_people(labels, paths) else sizes.index[sizes < MIN_MEMBERS]
 
 

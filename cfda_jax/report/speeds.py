@@ -171,7 +171,8 @@ def _some_of(levels: pd.Index) -> str:
     names = [show(level) for level in levels[:MAX_NAMED]]
     if len(levels) > MAX_NAMED:
         names.append(f"{len(levels) - MAX_NAMED} more")
-    return " or ".join(names)
+    *first, last = names
+    return f"{', '.join(first)} or {last}" if first else last
 
 
 def _p_values(table: pd.DataFrame) -> np.ndarray:

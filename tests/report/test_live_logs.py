@@ -111,6 +111,14 @@ def test_groups_open_the_report_in_one_unit_and_small_ones_are_hidden(run, tmp_p
     assert "Dr Who" not in page
 
 
+def test_a_number_with_few_values_makes_groups_too(run):
+    table = wards({1: 2, 2: 6})
+    table["age"] = table["id"] % 50
+    words = "compare --formula ward+age --done sent --unit days --censor 5 --basis step:2 --bootstrap 19 --no-report"
+    assert run(words, table)["findings"][0].startswith("Cases with ward 2 take a median of")
+    assert set(pd.read_csv("results/time_to.csv")["covariate"]) == {"ward"}
+
+
 @pytest.mark.parametrize("flags", ["", "--stream"])
 def test_compare_takes_a_window_and_says_so(run, flags):
     words = f"compare --formula ward --done sent --unit days --basis step:2 --bootstrap 19 --no-report {flags}"
