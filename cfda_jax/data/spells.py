@@ -29,6 +29,23 @@ def merge_spells(spells: Spells, touching: bool = False) -> Spells:
     return merged.take(np.argsort(order[firsts]))
 
 
+def hand_over_spells(spells: Spells) -> Spells:
+    """Make a spell end where the next in its state starts, and give that one the rest of its time.
+
+    The states hold at the same times as after `merge_spells`, but every start stays a record.
+    """
+    if not len(spells.owners):
+        return spells
+    order = np.lexsort((spells.ends, spells.starts, spells.codes, spells.owners))
+    by_state = spells.take(order)
+    begins_state = run_starts(by_state.owners, by_state.codes)
+    latest_ends = pd.Series(by_state.ends).groupby(np.cumsum(begins_state)).cummax().to_numpy()
+    next_starts = np.where(np.roll(begins_state, -1), np.inf, np.roll(by_state.starts, -1))
+    ends = np.empty_like(spells.ends)
+    ends[order] = np.minimum(latest_ends, next_starts)
+    return spells._replace(ends=ends)
+
+
 def covered_time(spells: Spells, touching: bool = False) -> Spells:
     """Merge spells whatever their states, into the stretches of time that any of them covers. All get the code 0."""
     return merge_spells(spells._replace(codes=np.zeros_like(spells.codes)), touching)

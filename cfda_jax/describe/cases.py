@@ -17,18 +17,15 @@ from cfda_jax.data.time_text import seconds_in
 from cfda_jax.data.window import tolerance
 from cfda_jax.data.working_time import working_dates
 from cfda_jax.describe.entries import Entries, entries_of
-from cfda_jax.describe.kaplan_meier import Durations, kaplan_meier
+from cfda_jax.describe.kaplan_meier import Durations
 from cfda_jax.describe.quantiles import quantiles_by
+from cfda_jax.describe.queues import MIN_LAST_SHARE, is_resting_place
 from cfda_jax.errors import DataError, listing
 
 # Without dates, a cohort is a log if this share of its paths ends on entering a state.
 MIN_SHARE_ENDING_ON_ENTRY = 0.9
 # A case is idle if it has been silent for longer than this quantile of the completed waits in its state.
 IDLE_QUANTILE = 0.99
-# A state is judged up to the length that so many visits reach, so that one late reopening does not decide.
-MIN_VISITS_AT_RISK = 5
-# A state is a queue if chance would this rarely have had all its oldest visits left.
-QUEUE_LEVEL = 1e-3
 
 
 def is_log(records: Records) -> bool:
@@ -93,27 +90,18 @@ def _infer_final_states(records: Records, entries: Entries) -> Bool[np.ndarray, 
         # Where nobody jumps at all, that shows nothing.
         return is_final & left_visits.any()
 
-    has_export = records.observed_until_export or records.observed_until is not None
-    for code in np.flatnonzero((last_visits > left_visits) & ~is_final):
+    if not records.observed_until_export and records.observed_until is None:
+        # Without an export, nothing shows how long a case has been in its last state.
+        return last_visits > left_visits
+
+    export_times = seen_until(records)
+    next_times = np.roll(entries.times, -1)
+    for code in np.flatnonzero((last_visits > MIN_LAST_SHARE * (last_visits + left_visits)) & ~is_final):
         visits = np.flatnonzero((entries.codes == code) & (weights > 0))
-        time_allowed = seen_until(records)[entries.owners[visits]] - entries.times[visits]
-        time_to_next = np.roll(entries.times, -1)[visits] - entries.times[visits]
-        stays = Durations(np.where(is_last[visits], time_allowed, time_to_next), is_last[visits], weights[visits])
-        is_final[code] = not (has_export and _is_queue(stays, time_allowed))
+        time_allowed = export_times[entries.owners[visits]] - entries.times[visits]
+        lengths = np.where(is_last[visits], time_allowed, next_times[visits] - entries.times[visits])
+        is_final[code] = is_resting_place(Durations(lengths, is_last[visits], weights[visits]), time_allowed)
     return is_final
-
-
-def _is_queue(stays: Durations, time_allowed: Float[np.ndarray, " visit"]) -> bool:
-    """Tell whether a state in which most visits still are is one that they would leave, given time.
-
-    That is so if most are left by Kaplan-Meier, or if all the oldest were left, and more of them than chance explains.
-    """
-    well_seen = np.sort(stays.lengths)[-MIN_VISITS_AT_RISK:][:1]
-    if kaplan_meier(stays).survival_at(well_seen)[0] <= 0.5:
-        return True
-    n_older_than_all_open = np.count_nonzero(time_allowed > time_allowed[stays.is_open].max())
-    share_left = np.mean(~stays.is_open)
-    return bool(share_left**n_older_than_all_open < QUEUE_LEVEL)
 
 
 class Cases(NamedTuple):

@@ -17,7 +17,7 @@ from cfda_jax.data.layouts.until import Export, clock_until, export_time, is_exp
 from cfda_jax.data.log_signs import as_log
 from cfda_jax.data.records import Records, Spells
 from cfda_jax.data.roster import Roster
-from cfda_jax.data.spells import covered_time, lay_out, merge_spells, with_closing_spells
+from cfda_jax.data.spells import covered_time, hand_over_spells, lay_out, merge_spells, with_closing_spells
 from cfda_jax.data.time_units import TableClock, past_the_end, read_clock
 from cfda_jax.data.window import Window, check_window, tolerance
 from cfda_jax.errors import DataError, Reading, show
@@ -125,7 +125,7 @@ def from_spells(
     is_unfinished = is_ongoing | ((is_cut_off | is_open) & is_kept)
     cohort = replace(cohort, unfinished=np.bincount(people.owners[is_unfinished], minlength=len(cohort)) > 0)
     n_empty = int(((times.start_ticks == times.end_ticks) & is_kept & ~is_ongoing).sum())
-    records = _laid_out(cohort, spells.take(is_kept & (codes >= 0)), starts, np.maximum(starts, ends), n_empty)
+    records = _laid_out(cohort, spells.take(is_kept & (codes >= 0)), starts, np.maximum(starts, ends), n_empty, is_log)
     if export is None:
         return records
     begun = records.take(np.flatnonzero(starts <= ends))
@@ -274,12 +274,19 @@ def _leave_gaps(spells: Spells, starts: np.ndarray, ends: np.ndarray) -> bool:
     return bool(covers_path.sum() < n_paths)
 
 
-def _laid_out(cohort: Records, spells: Spells, starts: np.ndarray, ends: np.ndarray, n_empty: int) -> Records:
-    """Merge the spells that overlap in one state, make them the cohort's paths, and note what was unusual."""
+def _laid_out(
+    cohort: Records, spells: Spells, starts: np.ndarray, ends: np.ndarray, n_empty: int, is_log: bool
+) -> Records:
+    """Merge the spells that overlap in one state, make them the cohort's paths, and note what was unusual.
+
+    In a log each row is a step of its case, so there they follow one another and are not merged.
+    """
     merged = merge_spells(spells)
     n_overlapping = len(spells.owners) - len(merged.owners)
     if n_overlapping:
         cohort = cohort.noted(f"{n_overlapping:,} spells overlap another in the same state, and count once.")
+    if n_overlapping and is_log:
+        merged = hand_over_spells(spells)
     if n_empty:
         cohort = cohort.noted(f"{n_empty:,} spells are empty: they count as visits and add no time.")
     return lay_out(cohort, with_closing_spells(merged, ends), starts, ends)
