@@ -71,7 +71,7 @@ class KaplanMeier(NamedTuple):
         return _sums_from(self.survival * np.diff(np.minimum(self.times, horizon), append=horizon))
 
     def influences(self, durations: Durations, loads: Float[np.ndarray, " time"]) -> Float[np.ndarray, " row"]:
-        """Give the derivative of an estimate by each row's weight. Their squares add up to Greenwood's variance.
+        """Give the derivative of an estimate by each row's weight. Their squares add up to its variance.
 
         `loads` is the estimate's derivative by log(1 - hazard) at each time. That is S(t) up to t for the curve at t,
         and `areas_after` for the mean.
