@@ -176,7 +176,7 @@ def _quantile(group: _Group, level: float) -> Float[np.ndarray, " 3"]:
     curve = group.curve
     if group.n_units <= 1:
         return np.append(curve.quantiles([level]), [np.nan, np.nan])
-    n_above_level = np.count_nonzero(curve.survival > 1 - level)
+    n_above_level = int(np.count_nonzero(curve.survival > 1 - level))
     effective_sizes = []
     for step in range(max(n_above_level - 1, 0), min(n_above_level + 1, len(curve.times))):
         survival = curve.survival[step]
