@@ -210,8 +210,13 @@ def _means(groups: list[_Group], reference: int, horizon: float) -> dict[str, Fl
         # A unit may have cases in both groups, so the two means are not independent.
         units = np.append(group.units, groups[reference].units)
         variance = _variance(units, np.append(contributions[number], -contributions[reference]))
-        pair = [number, reference]
-        degrees = _welch_degrees(variances[pair], np.array([group.n_units, groups[reference].n_units]))
+        n_units = np.array([group.n_units, groups[reference].n_units])
+        pair_variances = variances[[number, reference]]
+        if pair_variances[0] == 0:
+            # A few cases that happen to be alike, as when all are open, are taken to vary as the reference's do.
+            pair_variances[0] = pair_variances[1] * n_units[1] / n_units[0]
+            variance += pair_variances[0]
+        degrees = _welch_degrees(pair_variances, n_units)
         margins[number] = _critical_value(degrees) * np.sqrt(variance)
 
     differences = means - means[reference]

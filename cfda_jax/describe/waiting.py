@@ -124,7 +124,7 @@ def _exits_with_open(durations: Durations, targets: Int[np.ndarray, " wait"], op
     if not len(still_open.lengths):
         return exits
     total_time = still_open.weights @ still_open.lengths
-    outlasting = max(1 - exits.chances.sum(), 0)
+    outlasting = max(round(1 - exits.chances.sum(), 12), 0)
     open_row = (open_code, still_open.weights.sum(), total_time, outlasting, np.nan, np.nan, np.nan)
     return Exits(*map(np.append, exits, open_row))
 

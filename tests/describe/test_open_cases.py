@@ -113,6 +113,13 @@ def test_the_intervals_cover():
     assert min(results["median"], results["q90"], results["difference"]) >= 0.85
 
 
+def test_two_open_cases_show_no_difference():
+    cases = random_cases().assign(group="x")
+    cases.loc[:1, ["group", "exit", "length"]] = "y", "waiting", 20
+    row = describe.time_to(cohort_of(cases), ["a", "b"], "group", horizon=10).loc["y"]
+    assert row["difference_lower"] < 0 < row["difference"]
+
+
 def test_labels_may_be_missing_and_bad_arguments_are_named():
     paths = paths_of("0 a, 1 b; 0 a, 3 b; 0 a, 9 b")
     assert describe.time_to(paths, "b", ["x", "x", None])["median"].to_dict() == {"x": 2}
