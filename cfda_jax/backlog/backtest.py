@@ -9,7 +9,8 @@ from jaxtyping import Float
 from sklearn.base import clone
 
 from cfda_jax.backlog.model import Backlog
-from cfda_jax.backlog.visits import ROUNDING, has_export, is_past, rewound, visits_of
+from cfda_jax.backlog.visits import ROUNDING, has_export, is_past, rewound, times_since_arrival, visits_of
+from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.records import Records
 from cfda_jax.data.time_text import day_length
 from cfda_jax.describe.cases import seen_until
@@ -59,27 +60,24 @@ def horizons_until(ahead: float, records: Records) -> Float[np.ndarray, " horizo
     return np.arange(n_steps + 1) * ahead / n_steps
 
 
-def _times_since_arrival(records: Records) -> Float[np.ndarray, " path"]:
-    return seen_until(records) - records.starts
+def _in_whole_weeks(length: float, scale: TimeScale) -> float:
+    """Round a length of a day or more up to whole weeks, since arrivals depend on the day of the week."""
+    day = day_length(scale)
+    if np.isnan(day) or length < day:
+        return length
+    week = day * (7 if scale.working is None else scale.working.weekmask.count("1"))
+    return float(np.ceil(length / week) * week)
 
 
 def recent_arrivals(batches: Iterable[Records], ahead: float) -> Arrivals | None:
-    """Give the rate of arrivals over as long a time before the export as the forecast looks ahead.
-
-    From a day on, that time is rounded up to whole weeks, since few cases arrive at weekends.
-    """
-    first_batch = next(iter(batches))
-    span = merge_over_batches(lambda records: float(_times_since_arrival(records).max()), batches, max)
-    if not has_export(first_batch) or not span:
+    """Give the rate of arrivals over about as long a time before the export as the forecast looks ahead."""
+    span = merge_over_batches(lambda records: float(times_since_arrival(records).max()), batches, max)
+    if not span:
         return None
-    day = day_length(first_batch.scale)
-    working = first_batch.scale.working
-    week = day * (7 if working is None else working.weekmask.count("1"))
-    window = np.ceil(ahead / week) * week if ahead >= day else ahead
-    window = min(float(window), span)
+    window = min(_in_whole_weeks(ahead, next(iter(batches)).scale), span)
 
     def count_batch(records: Records) -> float:
-        return records.weights @ (_times_since_arrival(records) < window * (1 - ROUNDING))
+        return records.weights @ (times_since_arrival(records) < window * (1 - ROUNDING))
 
     return Arrivals(float(sum_over_batches(count_batch, batches)) / window, window)
 
@@ -133,7 +131,7 @@ def _observed_backlog(
     visits = visits_of(records, model.done_)
     _, had_begun = rewound(records, horizons[-1])
     slack = ROUNDING * (np.abs(seen_until(records)) + horizons[-1])
-    arrival_times = horizons[-1] - _times_since_arrival(records) - slack
+    arrival_times = horizons[-1] - times_since_arrival(records) - slack
     done_times = np.where(visits.is_done, arrival_times + visits.durations, np.inf)
     counts = []
     for horizon in horizons:

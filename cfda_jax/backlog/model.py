@@ -66,7 +66,7 @@ class Backlog(Model):
     [1.0, 0.5, 0.0]
     """
 
-    _saved = ("done_", "states_", "n_paths_", "time_scale_", "_longest", "_cells", "_sums")
+    _saved = ("done_", "states_", "n_paths_", "time_scale_", "_longest", "_span", "_cells", "_sums")
 
     def __init__(self, done: Any, compute: Compute | None = None) -> None:
         self.done = done
@@ -90,7 +90,7 @@ class Backlog(Model):
 
         table, scale = merge_over_batches(tabulate_batch, batches_of(as_records(X)), _merge)
         _check_done(done, table)
-        self.states_, self.n_paths_, self._longest, self._cells, self._sums = table
+        self.states_, self.n_paths_, self._longest, self._span, self._cells, self._sums = table
         self.done_ = done
         self.time_scale_ = scale
         return self
@@ -135,7 +135,8 @@ class Backlog(Model):
         horizons : float or list of floats
             The times from the export, in the unit of `paths`.
         arrivals : float
-            The number of new cases in each unit of time from the export on.
+            The number of new cases in each unit of time from the export on. They are expected to go at the pace of the
+            last quarter of the log that was fitted.
 
         Returns
         -------
@@ -156,16 +157,22 @@ class Backlog(Model):
         counts, summed_ticks, n_batches = sum_over_batches(count_batch, batches_of(as_records(paths)))
         if rate:
             ticks = summed_ticks / n_batches
-            open_ticks = Runner(self.compute).run(open_arrivals, self._table.of_whole_cases(), times * ticks)
-            counts = counts + rate * open_ticks / ticks
+            counts = counts + rate * self._open_arrivals(times * ticks) / ticks
         return pd.Series(counts, pd.Index(times, name="horizon"), name="open")
 
     @property
     def _table(self) -> VisitTable:
-        return VisitTable(self.states_, self.n_paths_, self._longest, self._cells, self._sums)
+        return VisitTable(self.states_, self.n_paths_, self._longest, self._span, self._cells, self._sums)
+
+    def _open_arrivals(self, horizons: Float[np.ndarray, " horizon"]) -> Float[np.ndarray, " horizon"]:
+        """Count the new cases that are open at each horizon, if one arrives in each tick."""
+        table = self._table
+        span = table.span / table.resolution
+        arrival_unit = table.arrival_resolution / table.resolution
+        return Runner(self.compute).run(open_arrivals, table.of_whole_cases(), span, arrival_unit, horizons)
 
     def _ticks_per_unit(self, records: Records) -> float:
-        """Give the factor that turns the times of these paths into the lengths that the kernels take."""
+        """Give the factor that turns the times of these paths into ticks, in which the kernels count."""
         _require_comparable(self.time_scale_, records.scale)
         return _days_per_unit(records.scale) / self._table.resolution
 

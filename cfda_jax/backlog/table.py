@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from cfda_jax.backlog.visits import Visits
+from cfda_jax.backlog.visits import Visits, times_since_arrival
 from cfda_jax.covariates.groups import has_frequencies
 from cfda_jax.data.aliases import States
 from cfda_jax.data.labels import union_of_states
@@ -20,7 +20,7 @@ from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels import backlog as kernels
 
 TILE_ROWS = 4096
-# Row 0 holds the whole durations of the cases, and row 1 + k the visits to state k.
+# Row 1 + k holds the visits to state k. Row 0 holds the whole cases, with the time since their arrival as the stay.
 WHOLE_CASES = 0
 # The longest duration counts as at least this, since 0 has no octave.
 TINY_DURATION = 1e-30
@@ -33,6 +33,8 @@ class VisitTable(NamedTuple):
     n_paths: int
     longest: float
     """The longest time for which a case was seen open."""
+    span: float
+    """The time from the first arrival to the export."""
     cells: Int[np.ndarray, "cell 3"]
     """The row, the bin of the stay and the bin of the rest."""
     sums: Float[np.ndarray, "cell 3"]
@@ -43,21 +45,30 @@ class VisitTable(NamedTuple):
         """The upper edge of the first bins. The kernels count lengths in multiples of it."""
         return _resolution(self.longest)
 
+    @property
+    def arrival_resolution(self) -> float:
+        """The same for the times since arrival, which may be far longer than any case."""
+        return _resolution(self.span)
+
     def merged(self, other: "VisitTable") -> "VisitTable":
         """Add the table of other cases, whose states and longest duration may differ."""
         states = union_of_states(self.states, other.states)
         longest = max(self.longest, other.longest)
-        cells = np.concatenate([table._cells_on(states, longest) for table in (self, other)])
+        span = max(self.span, other.span)
+        cells = np.concatenate([table._cells_on(states, longest, span) for table in (self, other)])
         by_cell = pd.DataFrame(np.concatenate([self.sums, other.sums])).groupby(list(cells.T)).sum()
         merged_cells = by_cell.index.to_frame().to_numpy()
-        return VisitTable(states, self.n_paths + other.n_paths, longest, merged_cells, by_cell.to_numpy())
+        return VisitTable(states, self.n_paths + other.n_paths, longest, span, merged_cells, by_cell.to_numpy())
 
-    def _cells_on(self, states: States, longest: float) -> Int[np.ndarray, "cell 3"]:
+    def _cells_on(self, states: States, longest: float, span: float) -> Int[np.ndarray, "cell 3"]:
         """Give the cells' places in a table with more states, whose first bins may take in further octaves."""
         new_rows = np.array([WHOLE_CASES, *(1 + states.index(state) for state in self.states)])
         n_octaves = round(np.log2(_resolution(longest) / self.resolution))
-        shifts = n_octaves * np.array([kernels.STAY_BINS_PER_OCTAVE, kernels.REST_BINS_PER_OCTAVE])
-        return np.column_stack([new_rows[self.cells[:, 0]], np.maximum(self.cells[:, 1:] - shifts, 0)])
+        n_arrival_octaves = round(np.log2(_resolution(span) / self.arrival_resolution))
+        rows, stay_bins, rest_bins = self.cells.T
+        stay_shifts = np.where(rows == WHOLE_CASES, n_arrival_octaves, n_octaves) * kernels.STAY_BINS_PER_OCTAVE
+        rest_shift = n_octaves * kernels.REST_BINS_PER_OCTAVE
+        return np.column_stack([new_rows[rows], stay_bins - stay_shifts, rest_bins - rest_shift]).clip(0)
 
     def of_whole_cases(self) -> kernels.StateTable:
         """Give the table of the cases' whole durations."""
@@ -88,12 +99,14 @@ def tabulate(runner: Runner, records: Records, visits: Visits, days_per_unit: fl
     is_counted = records.weights > 0
     longest = float(visits.durations.max(initial=0, where=is_counted)) * days_per_unit
     scale = days_per_unit / _resolution(longest)
+    since_arrival = times_since_arrival(records) * days_per_unit
+    span = float(since_arrival.max(initial=0, where=is_counted))
     head_counts = records.weights if has_frequencies(records) else is_counted.astype(float)
 
-    # Each whole case is entered as one more visit, without a stay.
+    # Each whole case is entered as one more visit.
     owners = np.concatenate([np.arange(len(records)), visits.owners])
     rows = np.concatenate([np.full(len(records), WHOLE_CASES), 1 + visits.codes])
-    stays = np.concatenate([np.zeros(len(records)), visits.stays]) * scale
+    stays = np.concatenate([since_arrival / _resolution(span), visits.stays * scale])
     rests = np.concatenate([visits.durations, visits.rests]) * scale
     table_numbers, rows_in_table = np.divmod(rows, kernels.STATES_PER_TABLE)
 
@@ -115,4 +128,4 @@ def tabulate(runner: Runner, records: Records, visits: Visits, days_per_unit: fl
         is_filled = table[..., 1] > 0
         cells.append(np.argwhere(is_filled) + np.array([table_number * kernels.STATES_PER_TABLE, 0, 0]))
         sums.append(table[is_filled])
-    return VisitTable(records.states, len(records), longest, np.concatenate(cells), np.concatenate(sums))
+    return VisitTable(records.states, len(records), longest, span, np.concatenate(cells), np.concatenate(sums))

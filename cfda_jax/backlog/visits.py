@@ -37,10 +37,8 @@ def visits_of(records: Records, done: Collection[Label]) -> Visits:
     """List the visits that come before their case's first entry into a `done` state."""
     _refuse_other_clocks(records)
     entries = entries_of(records)
-    finishes = np.flatnonzero(state_mask(records.states, done)[entries.codes])
     n_entries = len(entries.codes)
-    first_finishes = np.full(len(records), n_entries)
-    np.minimum.at(first_finishes, entries.owners[finishes], finishes)
+    first_finishes = entries.first_of(state_mask(records.states, done)[entries.codes], len(records))
     is_done = first_finishes < n_entries
     ends = seen_until(records).copy()
     ends[is_done] = entries.times[first_finishes[is_done]]
@@ -66,6 +64,11 @@ def has_export(records: Records) -> bool:
     return records.observed_until_export or records.observed_until is not None
 
 
+def times_since_arrival(records: Records) -> Float[np.ndarray, " path"]:
+    """Give the time from each case's start to the export. Without an export, all count as having just arrived."""
+    return seen_until(records) - records.starts if has_export(records) else np.zeros(len(records))
+
+
 def _refuse_other_clocks(records: Records) -> None:
     """Raise if the paths no longer end at the export, or if their times do not add up."""
     is_censored = records.censoring is not None and not records.is_censored_unasked
@@ -79,7 +82,7 @@ def _refuse_other_clocks(records: Records) -> None:
 
 def _refuse_unknown_export(records: Records, current_stays: Float[np.ndarray, " case"]) -> None:
     """Raise if the open cases end at their last events, and nothing says for how long they have waited since."""
-    if records.may_be_log and not has_export(records) and len(current_stays) and not current_stays.any():
+    if not has_export(records) and len(current_stays) and not current_stays.any():
         raise DataError(
             "The open cases end at their last rows, so it is not known how long they have waited since.",
             'If all times are on one clock, read them with until= and the time of the export, or with until="last". '

@@ -18,7 +18,8 @@ from cfda_jax.cli.settings import compute_from
 from cfda_jax.cohort.trajectories import Trajectories, records_as_read
 from cfda_jax.data.implied import as_modelled
 from cfda_jax.data.records import Records
-from cfda_jax.data.time_text import UNITS, day_length, unit_name
+from cfda_jax.data.time_text import day_length, unit_name
+from cfda_jax.data.working_time import on_calendar
 from cfda_jax.describe.cases import dates_at, seen_until
 from cfda_jax.engine.sources import Rereading
 from cfda_jax.errors import DataError, check_positive
@@ -44,7 +45,7 @@ def run(flags: Namespace, source: Input, results: Results) -> Content:
         done=model.done_,
         deadline=flags.deadline,
         scale=first_batch.scale,
-        export=_export_date(first_batch),
+        export=_export_date(records_as_read(sample)),
         longest=model.longest_,
         by_state=_count_by_state(cases, weights, flags.deadline),
         projection=projection,
@@ -92,15 +93,15 @@ def _in_days(records: Records) -> Records:
     day = day_length(records.scale)
     observed_until = None if records.observed_until is None else records.observed_until / day
     scale = records.scale._replace(unit=str(records.scale.unit).replace("seconds", "days"))
-    if records.calendar_until is not None:
-        records = replace(records, calendar_until=records.calendar_until / UNITS["day"])
     return replace(records, times=records.times / day, observed_until=observed_until, scale=scale)
 
 
 def _export_date(records: Records) -> pd.Timestamp | None:
+    """Give the date of the export, if the log has dates."""
     if records.began is None or not has_export(records):
         return None
-    return dates_at(records, seen_until(records)).max()
+    dated = on_calendar(records)
+    return dates_at(dated, seen_until(dated)).max()
 
 
 def _open_cases(model: Backlog, batches: Iterable[Records], deadline: float) -> tuple[pd.DataFrame, pd.Series]:

@@ -28,6 +28,8 @@ STATES_PER_TABLE = 8
 EDGE_TOLERANCE = 1e-6
 # A state's own hazard is used while so many of its visits are at risk, and that of all states from then on.
 MIN_AT_RISK = 10
+# New cases are expected to go at the pace of this last share of the log's span, since a log's pace drifts.
+RECENT_SHARE = 0.25
 
 StateTable = Float[Leaf, "stay_bin rest_bin 3"]
 """The weight of the visits whose case was done in a bin, that of those last at risk in it, and the latter's number."""
@@ -142,12 +144,29 @@ def forecast_open_cases(
     return jax.vmap(forecast_case)(*cases)
 
 
-def open_arrivals(table: StateTable, horizons: Float[Array, " horizon"]) -> Float[Array, " horizon"]:
-    """Give the integral of S from 0 to each horizon, where S is the curve of the whole durations in `table`.
+def _recent_curve(
+    table: StateTable, span: Float[Array, ""], arrival_unit: Float[Array, ""]
+) -> Float[Array, " rest_bin"]:
+    """Give the curve of the whole durations, with the hazard at each age from the cases that reached it lately."""
+    at_risk = jax.lax.cumsum(table[..., 1:], axis=1, reverse=True)
+    sums = jnp.concatenate([table[..., :1], at_risk], axis=-1)
+    last_bins = jnp.ceil(_position((_rest_edges() + RECENT_SHARE * span) / arrival_unit, STAY_BINS_PER_OCTAVE))
+    is_recent = jnp.arange(N_STAY_BINS)[:, None] <= last_bins
+    recent_sums = jnp.where(is_recent[..., None], sums, 0).sum(axis=0)
+    has_enough = recent_sums[:, 2:] >= MIN_AT_RISK - EDGE_TOLERANCE
+    done, weight_at_risk, _ = jnp.where(has_enough, recent_sums, sums.sum(axis=0)).T
+    return jnp.cumprod(1 - ratio(done, weight_at_risk).clip(max=1))
 
-    That many cases are still open at the horizon, of those that arrive until then at the rate 1.
+
+def open_arrivals(
+    table: StateTable, span: Float[Array, ""], arrival_unit: Float[Array, ""], horizons: Float[Array, " horizon"]
+) -> Float[Array, " horizon"]:
+    """Give the integral of S from 0 to each horizon, where S is the recent curve of the whole durations.
+
+    That many cases are still open at the horizon, of those that arrive until then at the rate 1. In `table` the stay
+    is the time from a case's arrival to the export, in multiples of `arrival_unit`, and `span` is the longest of these.
     """
-    curve = survival_curves(table, table)[0]
+    curve = _recent_curve(table, span, arrival_unit)
     times = jnp.minimum(jnp.append(0, _rest_edges()), horizons[:, None])
     times = jnp.column_stack([times, horizons])
     return jnp.trapezoid(_survival_at(curve, times), times)

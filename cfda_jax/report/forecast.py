@@ -89,7 +89,7 @@ def _backlog_ahead(forecast: Forecast) -> str:
     ahead = forecast.text(forecast.ahead)
     sentences = []
     if len(forecast.by_state):
-        sentences.append(f"In {ahead}, {_about(at_horizon['still_open'])} of today's open cases will still be open.")
+        sentences.append(f"In {ahead}, {_about(at_horizon['still_open'])} of today's cases should still be open.")
     if arrivals is None:
         sentences.append("The log does not say when its cases arrived, so new ones are not forecast.")
     elif not arrivals.rate:
@@ -97,7 +97,7 @@ def _backlog_ahead(forecast: Forecast) -> str:
     else:
         sentences.append(
             f"In the last {forecast.text(arrivals.window)}, {_cases(arrivals.rate * arrivals.window)} arrived. If they "
-            f"go on at that rate, {_about(at_horizon['with_arrivals'])} will be open in {ahead}, the new ones included."
+            f"go on at that rate, {_about(at_horizon['with_arrivals'])} should be open in {ahead}, new ones included."
         )
     return " ".join(sentences)
 
@@ -141,8 +141,9 @@ def _back_test(forecast: Forecast) -> str:
 
 
 def _beyond_the_log(forecast: Forecast) -> str:
-    """Say so if the deadline or the horizon is longer than any case has been followed, while some are still open."""
-    if not len(forecast.by_state) or max(forecast.deadline, forecast.ahead) <= forecast.longest:
+    """Say so if the forecast reaches beyond the age of any case, unless all are expected to be done."""
+    n_unfinished = forecast.by_state["expected_late"].sum() + forecast.projection.backlog["still_open"].iloc[-1]
+    if n_unfinished < 0.5 or max(forecast.deadline, forecast.ahead) <= forecast.longest:
         return ""
     return (
         f"No case has been seen open for more than {forecast.text(forecast.longest)}. The forecast expects none to be "
@@ -152,7 +153,10 @@ def _beyond_the_log(forecast: Forecast) -> str:
 
 def section(forecast: Forecast) -> Iterator[Block]:
     """Yield the picture of the backlog ahead, the open cases by state, and the back-test."""
-    caption = "The expected number of open cases, if the work goes on at the pace of the whole log. backlog.csv has it."
+    caption = (
+        "The expected number of open cases, as in backlog.csv. Today's are expected to go at the pace of the whole log, "
+        "and new ones at that of its last quarter."
+    )
     yield picture("The backlog ahead", caption, draw_backlog(forecast.projection.backlog, forecast.scale))
 
     if len(forecast.by_state):

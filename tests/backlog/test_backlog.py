@@ -149,6 +149,7 @@ def test_refusals():
         "No case has reached": lambda: cf.Backlog("sent").fit(log_of(rows, until=3, states=["new", "typed", "sent"])),
         "how long they have waited": lambda: cf.Backlog("sent").fit(log_of(rows)),
         "censored, cut": lambda: model.open_cases(paths.censor(3), 5),
+        "cut or put": lambda: model.open_cases(paths.cut(5, 2), 5),
         "deadline is 0": lambda: model.open_cases(paths, 0),
         "horizons has": lambda: model.remaining(paths, [1, -1]),
         "arrivals has": lambda: model.remaining(paths, 1, np.nan),
@@ -163,3 +164,11 @@ def test_the_plot_draws_what_remaining_gives():
     model = cf.Backlog("sent").fit(paths)
     for line, rate in zip(cf.plot.forecast(model, paths, 7, arrivals=8).lines, (0, 8), strict=True):
         assert_close(line.get_ydata(), model.remaining(paths, line.get_xdata(), rate))
+
+
+def test_new_cases_go_at_the_recent_pace():
+    arrived = np.linspace(0, 400, 4000)
+    times = np.r_[arrived, arrived + np.where(arrived < 250, 10, 2)]
+    events = {"id": np.tile(np.arange(4000), 2), "time": times, "state": np.repeat(["new", "done"], 4000)}
+    paths = cf.Trajectories.from_events(events, until=400)
+    np.testing.assert_allclose(cf.Backlog("done").fit(paths).remaining(paths, 30, arrivals=10), 20, rtol=0.02)

@@ -86,3 +86,14 @@ def test_no_open_cases_no_back_test_and_refusals(run):
     assert not Path("results/back_test.csv").exists()
     assert "--ahead is 0" in run(f"{FORECAST} --ahead 0")
     assert "Leave out --censor" in run(f"{FORECAST} --ahead 7 --censor 5")
+
+
+def test_the_deadline_is_in_working_days_on_a_working_clock(run):
+    days = write_letters()
+    facts = run(f"{FORECAST} --ahead 5 --until 2024-02-20 --working-hours 08:00-18:00 --no-report")
+    is_open = (days["typing"] <= 50) & (days["sent"] > 50)
+    # Ten working days before that Tuesday began, the clock stood at 08:00 on day 36.
+    assert facts["n_past_deadline"] == (is_open & (days["typing"] <= 36 + 8 / 24)).sum()
+    assert facts["findings"][0].startswith("On 2024-02-20")
+    assert "deadline of 10 working days" in facts["findings"][0]
+    assert facts["back_test"]["actual"]["with_arrivals"] == is_open.sum()
