@@ -154,8 +154,8 @@ def _beyond_the_log(forecast: Forecast) -> str:
 def section(forecast: Forecast) -> Iterator[Block]:
     """Yield the picture of the backlog ahead, the open cases by state, and the back-test."""
     caption = (
-        "The expected number of open cases, as in backlog.csv. Today's are expected to go at the pace of the whole log, "
-        "and new ones at that of its last quarter."
+        "The expected number of open cases, as in backlog.csv. Today's are expected to go at the pace of the whole "
+        "log, and new ones at that of its last quarter."
     )
     yield picture("The backlog ahead", caption, draw_backlog(forecast.projection.backlog, forecast.scale))
 
