@@ -109,7 +109,9 @@ class Log:
         if self._records.began is not None:
             dates = pd.DatetimeIndex(self._records.began)
             text += f" The cases began from {dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}."
-        if self.scale.unit is None or self.scale.working is not None:
+        if self.scale.working is not None:
+            text += f" {self.scale.working.sentence()}"
+        elif self.scale.unit is None:
             text += unit_sentence(self.scale)
         if self._records.is_weighted:
             text += " Counts and shares are weighted."
