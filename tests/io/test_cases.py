@@ -281,6 +281,7 @@ FLAGGED = [
         "--censored no --initial a --value-labels --drop-instants --censor 4 --absorbing b,c --censor-depends-on g",
     ),
     ("id,time,state,dose\n1,0,a,1\n1,1,b,2\n1,4,b,2\n2,0,a,3\n2,4,a,1\n", "--changing dose"),
+    ("id,time,state,dose\n1,0,a,1\n1,1,b,2\n1,4,b,2\n2,0,a,3\n2,4,a,1\n", "--group dose --first-value"),
     ("id,time,state,next_state\n1,0,a,b\n1,4,b,a\n2,0,b,a\n2,4,a,b\n", "--ignore next_state"),
     (
         "id,time,state,step\n1,0,a,start\n1,2,a,complete\n,1,b,start\n2,0,b,start\n3,0,a,start\n3,9,a,complete\n",

@@ -140,7 +140,7 @@ def test_unfinished_and_overlapping_activities(read):
     assert spent(read(table).censor(100, gaps="empty")) == {"a": 9, "b": 7, "c": 0}
     assert spent(read(table, until=False).censor(100, gaps="empty")) == {"a": 9, "b": 4, "c": 0}
     assert spent(read(table, until="last")) == {"a": 9, "b": 7, "c": 0}
-    assert spent(read(table, until="2020-06-15 05:00")) == {"a": 5, "b": 3, "c": 0}
+    assert spent(read(table, until="2020-06-15 05:00")) == {"a": 5, "b": 3}
     assert spent(read(table, lifecycle=False)) == {"a": 9, "b": 2, "c": 0}
     assert spent(read(table.rename(columns={"status": "x"}), lifecycle="x", until="last"))["b"] == 7
 
