@@ -17,7 +17,7 @@ from cfda_jax.data.censoring import hides_time, refuse_censored
 from cfda_jax.data.changes import Changes, by_id_and_time
 from cfda_jax.data.channels import combine
 from cfda_jax.data.checks import refuse_split_paths
-from cfda_jax.data.columns import as_frame
+from cfda_jax.data.columns import as_frame, names_of
 from cfda_jax.data.covariates import with_calendar, with_covariates, with_design
 from cfda_jax.data.implied import as_modelled, blanks_as_unknown, until_latest_record
 from cfda_jax.data.packed import Packed, Padded
@@ -204,19 +204,24 @@ class Trajectories(Constructors):
         """
         return Trajectories(with_covariates(self._records, frame))
 
-    def with_calendar(self) -> Trajectories:
-        """Add the covariates `weekday`, `hour`, `month`, `year` and `year_month` of the date on which each path began.
+    def with_calendar(self, names: Iterable[str] = ("weekday", "hour", "month", "year")) -> Trajectories:
+        """Add covariates of the date on which each path began.
 
         They follow the clock as it was written, whatever its zone. The weekday, the month of the year and the
         `year_month`, such as "2024-01", are factors. A covariate that already has one of these names is kept. With
         any of them in a formula, errors take the paths that began on one day as one unit.
+
+        Parameters
+        ----------
+        names : list of str
+            Any of "weekday", "hour", "month", "year" and "year_month".
 
         Returns
         -------
         Trajectories
             The new cohort.
         """
-        return Trajectories(with_calendar(self._records))
+        return Trajectories(with_calendar(self._records, names_of(names)))
 
     def with_design(self, weights: str = "sampling", unit: Label = None) -> Trajectories:
         """Say what the weights mean, and which paths are not independent.

@@ -120,8 +120,8 @@ def _refuse_pooled_months(days: np.ndarray) -> None:
         first, second = months[months.month == months[is_repeat][0].month][:2]
         raise DataError(
             f"The covariate 'month' would take {first:%B %Y} and {second:%B %Y} for the same month.",
-            "For each month by itself, use year_month. For the seasons, add year to the formula, or give the "
-            "covariate another name with paths.with_covariates.",
+            "For each month by itself, use year_month, from paths.with_calendar(['year_month']). For the seasons, add "
+            "year to the formula, or give the covariate another name with paths.with_covariates.",
             "For each month by itself, use year_month. For the seasons, give --formula 'month + year'.",
         )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -111,9 +112,11 @@ def calendar_of(began: np.ndarray) -> pd.DataFrame:
     )
 
 
-def with_calendar(records: Records, names: Iterable[str] = CALENDAR) -> Records:
+def with_calendar(records: Records, names: Iterable[Any]) -> Records:
     """Add covariates from the date on which each path began. A covariate that has one of these names is kept."""
     names = list(names)
+    for name in names:
+        check_choice("A name of the calendar", name, CALENDAR)
     if records.began is None:
         raise DataError(
             f"The calendar's {listing(names)} would come from the date on which each path began, but the times are "

@@ -287,6 +287,10 @@ FLAGGED = [
         "id,time,state,step\n1,0,a,start\n1,2,a,complete\n,1,b,start\n2,0,b,start\n3,0,a,start\n3,9,a,complete\n",
         "--lifecycle step --until 4 --missing-id drop --fill-gaps idle",
     ),
+    (
+        LONG.format("2024-01-01 09:00", "2024-01-02 12:00", "2024-01-09 17:00"),
+        "--working-hours 08:00-18:00 --working-days Mon,Tue,Wed --holidays 2024-01-03",
+    ),
     (PLAIN, "--sheet second"),
 ]
 

@@ -52,7 +52,7 @@ def test_too_few_days_are_refused():
 
 
 def test_january_2024_is_not_january_2025():
-    paths = letters(step="10D")
+    paths = letters(step="10D").with_calendar(["year_month"])
     assert paths.covariates["year_month"].iloc[[0, -1]].tolist() == ["2024-01", "2025-02"]
     with pytest.raises(cf.DataError, match=r"January 2024 and January 2025.*year_month"):
         cf.StateRegression("month").fit(paths)
