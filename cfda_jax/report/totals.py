@@ -93,7 +93,7 @@ def _length_text(length: float, row: Any, scale: TimeScale) -> str:
 
 
 def _number_text(length: float, row: Any, scale: TimeScale) -> str:
-    """Word a length in the unit of a total, with the decimals that give the total three digits."""
+    """Word a length in the unit of a total, with the decimals that give the total two digits."""
     factor, _ = in_suitable_unit(abs(row.effect), scale)
-    decimals = max(0, 2 - int(np.floor(np.log10(abs(row.effect) * factor))))
+    decimals = max(0, 1 - int(np.floor(np.log10(abs(row.effect) * factor))))
     return f"{max(length * factor, 0) + 0.0:,.{decimals}f}"

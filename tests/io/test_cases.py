@@ -304,6 +304,7 @@ def test_no_reading_flag_is_forgotten():
     assert set(vars(build_parser().parse_args(["describe", "x"]))) - {*READING, *PREPARING} == {
         "command",
         "files",
+        "done",
         "stream",
         "batch_size",
         "out",
