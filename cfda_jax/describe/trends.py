@@ -12,6 +12,9 @@ from cfda_jax.describe.periods import DatedCases
 WEEK = pd.Timedelta(weeks=1)
 # Each half of the log needs so many days with arrivals.
 MIN_DAYS = 10
+# A log is live if so many of its latest arrivals are open.
+MIN_OPEN = 3
+N_LATEST = 30
 # A backlog has changed if it differs by this factor, and by so many of its standard deviations.
 MIN_BACKLOG_RATIO = 1.25
 MIN_DEVIATIONS = 3
@@ -45,6 +48,12 @@ def _is_open(cases: DatedCases, date: pd.Timestamp) -> np.ndarray:
     return (cases.arrivals <= date) & ~(cases.closures <= date)
 
 
+def _has_open_cases(cases: DatedCases) -> bool:
+    """Tell a live log from an extract of completed cases, in which only a few strays seem to be open."""
+    latest = cases.arrivals.argsort()[-N_LATEST:]
+    return bool(cases.durations.is_open[latest].sum() >= MIN_OPEN)
+
+
 def backlog_change(cases: DatedCases) -> BacklogChange | None:
     """Compare the backlog at the last arrival with that in the middle of the log.
 
@@ -53,8 +62,8 @@ def backlog_change(cases: DatedCases) -> BacklogChange | None:
     """
     end = cases.arrivals.max()
     n_weeks = (end - cases.arrivals.min()) / 2 // WEEK
-    # A log without open cases may have been cleared of them, and then its backlog falls to 0 whatever happened.
-    if 7 * n_weeks < MIN_DAYS or not cases.durations.is_open.any():
+    # In a log that was cleared of open cases, the backlog falls at the end whatever happened.
+    if 7 * n_weeks < MIN_DAYS or not _has_open_cases(cases):
         return None
     start = end - n_weeks * WEEK
     max_age = start - cases.arrivals.min()
@@ -86,8 +95,8 @@ def pace_change(cases: DatedCases) -> PaceChange | None:
     if not is_in_time.any():
         return None
     elapsed = cases.closures - cases.arrivals
-    # A log without open cases may have been cleared of them, and then its last days have only the quick ones.
-    time_needed = elapsed[is_in_time].max() if durations.is_open.any() else elapsed.to_series().quantile(0.99)
+    # In a log that was cleared of open cases, the last days have only the quick ones.
+    time_needed = elapsed[is_in_time].max() if _has_open_cases(cases) else elapsed.to_series().quantile(0.99)
     is_seen = days + pd.Timedelta(days=1) + time_needed <= cases.export
     columns = {"arrived": durations.weights, "in_time": durations.weights * is_in_time}
     by_day = pd.DataFrame(columns, days)[is_seen].groupby(level=0).sum()

@@ -83,5 +83,4 @@ def _draw_medians(ax: Axes, table: pd.DataFrame, edges: pd.DatetimeIndex, scale:
     ax.set_ylabel(f"Median time of\narrivals ({unit})".replace(" (working", "\n(working"))
     unknown = middles[table["median"].isna() & (table["arrived"] > 0)]
     if len(unknown):
-        heights = np.full(len(unknown), 1 / HEADROOM)
-        ax.plot(unknown, heights, "x", color=ORANGE, transform=ax.get_xaxis_transform(), label="Not known yet")
+        ax.plot(unknown, np.zeros(len(unknown)), "x", color=ORANGE, clip_on=False, zorder=3, label="Not known yet")
