@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -204,7 +204,7 @@ class Trajectories(Constructors):
         """
         return Trajectories(with_covariates(self._records, frame))
 
-    def with_calendar(self, names: Iterable[str] = ("weekday", "hour", "month", "year")) -> Trajectories:
+    def with_calendar(self, names: Sequence[str] = ("weekday", "hour", "month", "year")) -> Trajectories:
         """Add covariates of the date on which each path began.
 
         They follow the clock as it was written, whatever its zone. The weekday, the month of the year and the

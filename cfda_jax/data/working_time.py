@@ -70,8 +70,9 @@ def _weekmask(days: Any) -> str:
 def _holidays(holidays: Any) -> tuple[str, ...]:
     """Write the holidays as sorted ISO dates. Other text is refused, since 01/05 may be in January or in May."""
     is_one = isinstance(holidays, str) or not isinstance(holidays, Iterable)
+    listed = [holidays] if is_one else holidays
     dates = set()
-    for holiday in [holidays] if is_one else holidays:
+    for holiday in listed:
         text = str(holiday).strip()[: len("YYYY-MM-DD")]
         if not _ISO_DATE.fullmatch(text) or pd.isna(pd.to_datetime(text, format="%Y-%m-%d", errors="coerce")):
             raise DataError(f"The holiday {show(holiday)} is no date with its year first.", "Write it as 2024-12-25.")
