@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from cfda_jax.data.time_text import instant_text
 from cfda_jax.engine.runner import Runner
 from cfda_jax.errors import DataError, identifying, show, warn
 from cfda_jax.follow_up.grid import Grid
@@ -50,7 +51,7 @@ def check_follow_up(runner: Runner, overview: Overview, estimate: ProductLimit, 
         moving_shares = estimate.occupation(runner).by_process[:-1, process] @ is_moving
         at_risk = tally.at_risk[later_steps, process]
         n_followed = at_risk @ is_moving + tally.in_bridges[later_steps, process]
-        if _warn_of_few_at_risk(overview.n_individuals, grid, moving_shares, n_followed, strict):
+        if _warn_of_few_at_risk(overview, grid, moving_shares, n_followed, strict):
             break
 
         exits = counts[later_steps, :-1, -1]
@@ -72,7 +73,7 @@ def _require_observed_start(grid: Grid, counts: Float[np.ndarray, "step source t
 
 
 def _warn_of_few_at_risk(
-    n_individuals: float,
+    overview: Overview,
     grid: Grid,
     moving_shares: Float[np.ndarray, " step-1"],
     n_followed: Float[np.ndarray, " step-1"],
@@ -83,20 +84,20 @@ def _warn_of_few_at_risk(
     `moving_shares` holds the share of the cohort that may still move before each step, and `n_followed` the number of
     these who are followed in it.
     """
-    are_some_missing = moving_shares * n_individuals > n_followed + HALF_AN_INDIVIDUAL
+    are_some_missing = moving_shares * overview.n_individuals > n_followed + HALF_AN_INDIVIDUAL
     has_few = (n_followed < FEW_OBSERVED) & are_some_missing & (moving_shares > NEGLIGIBLE_SHARE)
     if not has_few.any():
         return False
 
     has_nobody = has_few & (n_followed < HALF_AN_INDIVIDUAL)
-    few_after = show(grid.times[has_few.argmax()])
-    nobody_after = show(grid.times[has_nobody.argmax()])
+    few_after = instant_text(grid.times[has_few.argmax()], overview.scale)
+    nobody_after = instant_text(grid.times[has_nobody.argmax()], overview.scale)
     remedy = "Choose a window with more of them by paths.censor(end, start) (--censor)."
     if strict and (has_nobody & (moving_shares > UNSEEN_SHARE)).any():
-        raise DataError(f"Nobody who may still move is observed after time {nobody_after}.", remedy)
+        raise DataError(f"Nobody who may still move is observed after {nobody_after}.", remedy)
     and_nobody = f", and nobody after {nobody_after}" if has_nobody.any() else ""
     warn(
-        f"Under {FEW_OBSERVED} individuals who may still move are observed after time {few_after}"
+        f"Under {FEW_OBSERVED} individuals who may still move are observed after {few_after}"
         f"{and_nobody}, so estimates are unreliable there. {remedy}"
     )
     return True

@@ -90,7 +90,7 @@ def test_forecasts_use_what_was_seen_before_and_after():
 
 def test_thin_follow_up_is_named_with_its_time():
     paths = paths_of(";".join(f"0 a, {end} a" for end in range(1, 21)) + "; 0 a, 1 b, 2 a, 3 a")
-    with pytest.warns(cf.DataWarning, match="Under 10 .* after time 11, and nobody after 20"):
+    with pytest.warns(cf.DataWarning, match="Under 10 .* after time 11, and nobody after time 20"):
         cf.AalenJohansen().fit(paths.censor(30))
     with pytest.raises(cf.DataError, match=r"Nobody .* after time 20"):
         cf.OptimalEncoding().fit(paths.censor(30))
