@@ -170,6 +170,8 @@ LOG = {
 # Only a log has one of these. Without any, a column that has a role's own name is meant as it says.
 SURE_OF_LOG = ("case concept name", "concept name", "time timestamp", "complete timestamp", "activity instance id")
 CASE_PREFIX = r"^(case:|\(case\) ?)"
+# R's etm has these columns in this order, and a row's time ends a stay.
+ETM = ("from", "to", "time")
 BORIS = {"id": "observation id", "state": "behavior", "start": "start s", "end": "stop s"}
 # A header is the row with most of these.
 HEADER_NAMES: tuple[str, ...] = ("id", "time", "state", "start", "end", "duration", "case id", "complete timestamp")

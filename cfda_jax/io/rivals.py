@@ -57,6 +57,7 @@ class Rivals:
         questions = (
             (True, self._halves_of_times),
             (has_states and not schema.is_log, self._states_after),
+            (has_events, self._first_stays),
             (has_events and options.lifecycle is None, self._switches),
             (has_events, self._bounds),
             (has_events, self._lengths),
@@ -146,6 +147,26 @@ class Rivals:
             else:
                 is_new = layouts.NEW_STATE.match(name) and is_chain
                 yield Rival(name, f"each row begins {show(name)}", schema.with_roles("events", state=name), is_new)
+
+    def _first_stays(self) -> Iterator[Rival]:
+        """In the tables of R's etm, each path is in its first `from` since time 0. A history would lose that stay."""
+        head, schema = self._head, self._schema
+        source = next((name for name in self._spare if words(name) == layouts.ETM[0]), None)
+        time, target = schema.roles["time"], schema.roles["state"]
+        in_order = tuple(words(name) for name in head.names if name in (source, target, time))
+        if in_order != layouts.ETM or head.kind(time) != "number":
+            return
+        is_first = head.of_next_row(head.ticks(time), schema, -1).isna()
+        if not (head.ticks(time)[is_first] > 0).any():
+            return
+        meaning = f"each path starts at time 0 in its first {show(source)}"
+        initial, *others = head.cells(source)[is_first].astype(str).str.strip().unique()
+        if others:
+            # Paths that start in different states need a column of starts, which trying this reading will say.
+            yield Rival(source, meaning, schema.with_roles("transitions", time=None, end=time, state=source, to=target))
+        else:
+            options = {"layout": "outcomes", "initial": initial}
+            yield Rival(source, meaning, schema.with_roles("outcomes"), options=options)
 
     def _switches(self) -> Iterator[Rival]:
         """A column may say whether each row starts or stops its state."""

@@ -278,3 +278,11 @@ def test_ids_may_be_bytes(tmp_path):
     events = pd.DataFrame({"id": [b"\xff", b"\xff", b"\xfe", b"\xfe"], "time": [0, 1, 0, 2], "state": list("abab")})
     events.to_parquet(tmp_path / "x.parquet")
     assert cf.read(tmp_path / "x.parquet").ends.tolist() == [1, 2]
+
+
+def test_the_first_stays_of_etm_are_not_lost(file):
+    rows = "id,from,to,time\n1,well,ill,3\n1,ill,dead,7\n2,{},cens,4\n"
+    from_zero = offered(cf.read, file(rows.format("well")))[0]
+    assert cf.describe.time_spent(from_zero).sum().to_dict() == {"well": 7, "dead": 0, "ill": 4}
+    with pytest.raises(cf.DataError, match=r"'from' could play a role.*no start column"):
+        cf.read(file(rows.format("ill")))
