@@ -23,7 +23,7 @@ def _with_formulas_escaped(cells: pd.Series) -> pd.Series:
     if holds_numbers:
         return cells
     texts = cells.astype(TEXT)
-    is_formula = texts.str.match(_FORMULA) & ~texts.str.fullmatch(_NUMBER)
+    is_formula = texts.str.match(_FORMULA, na=False) & ~texts.str.fullmatch(_NUMBER, na=False)
     return texts.mask(is_formula, "'" + texts)
 
 

@@ -116,7 +116,10 @@ def _refuse_far_date(until: pd.Timestamp, record_date: pd.Timestamp) -> None:
 def _as_date(until: Any) -> pd.Timestamp | None:
     if isinstance(until, str):
         # Only ISO 8601 leaves no doubt about day and month.
-        return pd.to_datetime(until, format="ISO8601")
+        try:
+            return pd.to_datetime(until, format="ISO8601")
+        except pd.errors.OutOfBoundsDatetime:  # pandas 2 parses to nanoseconds
+            return pd.Timestamp(until)
     return pd.Timestamp(until) if isinstance(until, datetime.date | np.datetime64) else None
 
 
