@@ -116,3 +116,10 @@ def _warn_of_similar_labels(labels: Sequence[Label]) -> None:
             "Some states differ only in case or spaces or in how a sign is typed, and are kept apart: "
             f"{'; '.join(similar)}. If they are the same, correct the data or merge them with paths.recode."
         )
+
+
+def states_in_order(columns: list[pd.Series], leading: list[Label], categorical: list[pd.Series]) -> list[Label]:
+    """Order the states: the `leading` ones, then those of categorical columns in their order, then the rest sorted."""
+    seen = dict.fromkeys(label for cells in columns for label in cells.dropna().unique().tolist())
+    in_categories = [label for cells in categorical for label in cells.cat.categories.tolist() if label in seen]
+    return list(dict.fromkeys([*leading, *in_categories, *sort_labels(seen)]))

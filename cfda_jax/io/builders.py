@@ -8,7 +8,7 @@ import pandas as pd
 from cfda_jax.data.labels import code_states
 from cfda_jax.data.layouts import curves, durations, events, indicators, milestones, outcomes, spells, transitions, wide
 from cfda_jax.data.layouts.closing_rows import with_closing_rows
-from cfda_jax.data.layouts.epochs import counts_epochs, runs_of_ones
+from cfda_jax.data.layouts.epochs import runs_of_ones
 from cfda_jax.data.layouts.first_values import RowOrder, roster_over_time
 from cfda_jax.data.layouts.inclusive_ends import refuse_inclusive_ends
 from cfda_jax.data.layouts.row_order import is_newest_first, oldest_first
@@ -18,7 +18,7 @@ from cfda_jax.data.layouts.until import is_export
 from cfda_jax.data.records import Records
 from cfda_jax.data.roster import Roster, roster
 from cfda_jax.errors import DataError
-from cfda_jax.io.clocks import END, START
+from cfda_jax.io.clocks import END, START, has_epochs
 from cfda_jax.io.options import Options
 from cfda_jax.io.schema import Schema
 from cfda_jax.io.state_cells import outcome_arguments, transition_arguments, typed_states
@@ -67,7 +67,7 @@ def assumptions(schema: Schema) -> list[str]:
     """Give the notes on what the builder of a layout takes for granted."""
     if schema.layout == "sequences":
         return ["Each element of a sequence lasts one unit of time, or its count, from time 0."]
-    if schema.layout == "binary" and not _has_epochs(schema):
+    if schema.layout == "binary" and not has_epochs(schema):
         return ["The last row closes a path. For it to last as the others do, give inclusive=True (--inclusive)."]
     return []
 
@@ -120,14 +120,10 @@ def build_binary(rows: TypedRows) -> Records:
     """Build paths from a column of 0 and 1 for each state."""
     schema, time = rows.schema, rows.schema.roles["time"]
     people = rows.people()
-    runs = runs_of_ones(rows.table, people, time, list(schema.marks), _has_epochs(schema))
+    runs = runs_of_ones(rows.table, people, time, list(schema.marks), has_epochs(schema))
     added = {END: runs.ends.array, STATE: runs.states, spells.NO_WORK: runs.is_whole_span}
     stays = rows._replace(table=rows.table.iloc[runs.rows].assign(**added))
     return _from_spells(stays, people.of_rows(runs.rows), time, END, STATE)
-
-
-def _has_epochs(schema: Schema) -> bool:
-    return counts_epochs(schema.roles["time"]) if schema.is_inclusive is None else schema.is_inclusive
 
 
 def build_durations(rows: TypedRows) -> Records:

@@ -36,6 +36,11 @@ def first_clock(schema: Schema) -> Label:
     return None if schema.layout == "milestones" else roles.get("start", roles.get("time", roles.get("end")))
 
 
+def has_epochs(schema: Schema) -> bool:
+    """Tell whether each row of a binary table is an epoch, so that the last one lasts as the others do."""
+    return counts_epochs(schema.roles["time"]) if schema.is_inclusive is None else schema.is_inclusive
+
+
 def _has_no_date(time_format: str | None) -> bool:
     return bool(re.search("%[HI]", time_format or "")) and not re.search("%[YydjcxF]", time_format or "")
 
@@ -206,8 +211,7 @@ def timed_rows(table: pd.DataFrame, schema: Schema, options: Options, latest: An
     is_extended = is_export(options.until) or is_log or has_window
     ids = schema.ids if schema.layout in ("events", "binary") else ()
     table, notes = resolve_placeholders(table, ids, first, ends, is_extended, latest)
-    are_epochs = counts_epochs(first) if schema.is_inclusive is None else schema.is_inclusive
-    if schema.layout == "binary" and are_epochs:
+    if schema.layout == "binary" and has_epochs(schema):
         table = with_unscored_rows(table, owners_of(table, schema), first, list(schema.marks))
     if schema.layout == "spells" and "duration" in schema.roles:
         duration = schema.roles["duration"]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from cfda_jax.data.columns import names_of
 from cfda_jax.errors import Reading, ambiguous, identifying, show
+from cfda_jax.io.clocks import owners_of
 from cfda_jax.io.files import Source
 from cfda_jax.io.head import N_ROWS, Head
 from cfda_jax.io.options import Options, normalised
@@ -26,7 +27,7 @@ def refuse_colliding_ids(pieces: Sequence[Piece], options: Options) -> None:
     columns = list(dict.fromkeys([*schema.ids, *schema.instants[:1], *schema.dates.values()]))
     table = joined([piece.frame[columns] for piece in pieces]).reset_index(drop=True)
     places = pd.Series(np.arange(len(pieces)).repeat([len(piece.frame) for piece in pieces]))
-    owners = table.groupby(list(schema.ids), sort=False, dropna=False, observed=True).ngroup()
+    owners = pd.Series(owners_of(table, schema))
     is_shared = places.groupby(owners).transform("nunique") > 1
     rows = owners[is_shared].sort_values(kind="stable").index[:N_ROWS]
     if not len(rows):

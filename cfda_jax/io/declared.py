@@ -9,6 +9,7 @@ import pandas as pd
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.columns import names_of
 from cfda_jax.errors import DataError, listing, show, warn
+from cfda_jax.io.clocks import owners_of
 from cfda_jax.io.formats.annotated import with_labels
 from cfda_jax.io.formats.excel import serials_from_1900
 from cfda_jax.io.formats.table import Table
@@ -58,7 +59,7 @@ def as_declared(table: Table, schema: Schema, options: Options) -> Parsed:
     order = table.roles.get("order")
     if order is None or not schema.is_log or frame[order].is_monotonic_increasing:
         return Parsed(frame, notes=notes)
-    cases = frame.groupby(list(schema.ids), sort=False, dropna=False, observed=True).ngroup()
+    cases = owners_of(frame, schema)
     return Parsed(frame.iloc[np.lexsort((frame[order], cases))].copy(deep=False), notes=notes)
 
 

@@ -149,7 +149,7 @@ class Rivals:
                 yield Rival(name, f"each row begins {show(name)}", schema.with_roles("events", state=name), is_new)
 
     def _first_stays(self) -> Iterator[Rival]:
-        """In the tables of R's etm, each path is in its first `from` since time 0. A history would lose that stay."""
+        """A table of R's etm has each path in its first `from` since time 0. A history would lose that stay."""
         head, schema = self._head, self._schema
         source = next((name for name in self._spare if words(name) == layouts.ETM[0]), None)
         time, target = schema.roles["time"], schema.roles["state"]

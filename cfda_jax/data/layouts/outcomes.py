@@ -8,7 +8,7 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.columns import column, names_of, refuse_cells
-from cfda_jax.data.labels import code_states, sort_labels
+from cfda_jax.data.labels import code_states, sort_labels, states_in_order
 from cfda_jax.data.layouts.status import (
     CensoredValues,
     censored_values,
@@ -48,7 +48,8 @@ def outcome_states(
     censoring = censored_values(names_of(censored), status, has_states=state is not None)
     states = None if states is None else list(states)
     outcomes = _outcome_labels(table, state, status, censoring)
-    all_states = _states_in_order(outcomes, initial)
+    categorical = [outcomes] if outcomes.dtype == "category" else []
+    all_states = states_in_order([outcomes], [initial], categorical)
     uneventful = censoring.of_states
     if status is None:
         uneventful = censoring_labels(outcomes, censoring.of_states, {initial, *(states or ())}, all_states)
@@ -67,16 +68,6 @@ def outcome_states(
     has_doubtful_zero = status is None and is_zero(initial) and not censoring.of_states
     doubtful_column = state if has_doubtful_zero else None
     return OutcomeStates(codes[0], np.where(codes[1:] < 0, NO_OUTCOME, codes[1:]), labels, notes, doubtful_column)
-
-
-def _states_in_order(outcomes: pd.Series, initial: Label) -> list[Label]:
-    """List the initial state, and then the outcomes in a categorical column's order, or else sorted."""
-    seen = outcomes.dropna().unique().tolist()
-    if outcomes.dtype == "category":
-        in_order = [label for label in outcomes.cat.categories.tolist() if label in seen]
-    else:
-        in_order = sort_labels(seen)
-    return list(dict.fromkeys([initial, *in_order]))
 
 
 def from_outcomes(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.columns import column, names_of, refuse_cells, rows_of
-from cfda_jax.data.labels import code_states, sort_labels
+from cfda_jax.data.labels import code_states, sort_labels, states_in_order
 from cfda_jax.data.layouts.status import censored_values, censoring_labels, doubtful_return, happened, is_zero
 from cfda_jax.data.layouts.tiny_gaps import close_tiny_gaps
 from cfda_jax.data.ragged import latest_row, offsets_of, run_starts
@@ -77,7 +77,7 @@ def transition_states(
         if states is None and not names_of(censored):
             _refuse_possible_flags(sources, targets)
         real_states = {*sources.unique(), *(states or ())}
-        all_states = _states_in_order([sources, targets], leading, categorical)
+        all_states = states_in_order([sources, targets], leading, categorical)
         no_jump = censoring_labels(targets, names_of(censored), real_states, all_states)
         targets = targets.mask(targets.isin(no_jump))
         notes = [f"{listing(no_jump)} in column {show(to)} is no jump."] if no_jump else []
@@ -85,16 +85,9 @@ def transition_states(
         targets, notes = _targets_by_status(table, to, status, names_of(censored))
 
     if states is None and (leading or categorical):
-        states = _states_in_order([sources, targets], leading, categorical)
+        states = states_in_order([sources, targets], leading, categorical)
     codes, labels = code_states(pd.concat([sources.astype(object), targets]).rename(to), states)
     return TransitionStates(codes[: len(table)], codes[len(table) :], labels, has_sources, notes)
-
-
-def _states_in_order(columns: list[pd.Series], leading: list[Label], categorical: list[pd.Series]) -> list[Label]:
-    """Order the states: the `leading` ones, then those of categorical columns in their order, then the rest sorted."""
-    seen = dict.fromkeys(label for cells in columns for label in cells.dropna().unique().tolist())
-    in_categories = [label for cells in categorical for label in cells.cat.categories.tolist() if label in seen]
-    return list(dict.fromkeys([*leading, *in_categories, *sort_labels(seen)]))
 
 
 def _targets_by_status(
