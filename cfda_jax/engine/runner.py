@@ -23,7 +23,7 @@ from cfda_jax.engine.compute import Compute, find_devices, parse_memory, refuse_
 from cfda_jax.engine.processes import IS_EXCHANGING, process_count
 from cfda_jax.engine.progress import SECONDS_BETWEEN_LINES, ProgressLines, is_watched
 from cfda_jax.errors import DataError, show
-from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.common import TILE_SCALE, usual_arithmetic
 
 T = TypeVar("T")
 Progress: TypeAlias = tqdm | ProgressLines
@@ -158,7 +158,7 @@ class Runner:
         with (
             jax.enable_x64(True),
             jax.default_device(self.devices[0]),
-            jax.default_matmul_precision("highest"),
+            usual_arithmetic(),
             TILE_SCALE(self.tile_scale),
         ):
             try:

@@ -1,7 +1,9 @@
 """What all public kernels share: how they are compiled, and the precision in which they work."""
 
 import inspect
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial, wraps
 from typing import Any, TypeVar
 
@@ -18,25 +20,63 @@ from cfda_jax.pytrees import Leaf
 R = TypeVar("R")
 Data = TypeVar("Data", bound=Tensors)
 
-TILE_SCALE = jax.make_user_context(1)
-"""How many times larger than on a CPU the engine's tiles are. The blocks within a kernel grow with them."""
-
 # A kernel takes its times through the first of these parameters that it has.
 _TIME_PARAMETERS = ("padded", "data", "times")
 
 
+class _TileScale:
+    """A setting of this thread that is part of the key of JAX's traces.
+
+    Adding one makes JAX trace all of the user's functions again. So it is added only once it has to differ from 1.
+    """
+
+    def __init__(self) -> None:
+        self._setting: Any = None
+        self._lock = threading.Lock()
+
+    @property
+    def value(self) -> int:
+        return 1 if self._setting is None else self._setting.value
+
+    def __call__(self, scale: int) -> AbstractContextManager[object]:
+        if scale == self.value:
+            return nullcontext()
+        with self._lock:
+            if self._setting is None:
+                self._setting = jax.make_user_context(1)
+        return self._setting(scale)
+
+
+TILE_SCALE = _TileScale()
+"""How many times larger than on a CPU the engine's tiles are. The blocks within a kernel grow with them."""
+
+
+@contextmanager
+def usual_arithmetic() -> Iterator[None]:
+    """Broadcast and promote as JAX does by default, whatever checks the user has turned on for their own code.
+
+    Matrix products are taken in full precision, where a GPU would otherwise round float32 to TF32.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
 def precise(function: Callable[..., R]) -> Callable[..., R]:
-    """Make a function take its matrix products in full precision. A GPU would otherwise round float32 to TF32.
+    """Make a function run under `usual_arithmetic`.
 
     A custom derivative needs this too, since it is traced after the kernel that uses it has returned.
     """
 
     @wraps(function)
-    def in_full_precision(*args: Any, **kwargs: object) -> R:
-        with jax.default_matmul_precision("highest"):
+    def with_usual_arithmetic(*args: Any, **kwargs: object) -> R:
+        with usual_arithmetic():
             return function(*args, **kwargs)
 
-    return in_full_precision
+    return with_usual_arithmetic
 
 
 def kernel(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
