@@ -22,6 +22,7 @@ SUITES = (
 )
 ON_REQUEST = (
     "device",
+    "programs",
     "studies.censoring",
     "studies.follow_up",
     "studies.bootstrap",
