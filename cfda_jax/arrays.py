@@ -1,7 +1,8 @@
 """Small algebra that is written once: it runs in NumPy on host arrays, and in JAX on device arrays and tracers."""
 
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -10,6 +11,34 @@ import numpy as np
 from jaxtyping import Array, Float
 
 T = TypeVar("T")
+
+
+@contextmanager
+def usual_arithmetic() -> Iterator[None]:
+    """Broadcast and promote as JAX does by default, whatever checks the user has turned on for their own code.
+
+    Matrix products are taken in full precision, where a GPU would otherwise round float32 to TF32.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def precise(function: Callable[..., T]) -> Callable[..., T]:
+    """Make a function run under `usual_arithmetic`.
+
+    A custom derivative needs this too, since it is traced after the kernel that uses it has returned.
+    """
+
+    @wraps(function)
+    def with_usual_arithmetic(*args: Any, **kwargs: object) -> T:
+        with usual_arithmetic():
+            return function(*args, **kwargs)
+
+    return with_usual_arithmetic
 
 
 def namespace(*arrays: Any) -> Any:

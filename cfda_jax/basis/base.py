@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from sklearn.base import BaseEstimator
 
-from cfda_jax.arrays import namespace
+from cfda_jax.arrays import namespace, precise
 from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window, check_window
 from cfda_jax.errors import DataError, show
@@ -99,6 +99,7 @@ class BoundBasis(ABC):
         """Give the same basis on the window from 0 to 1."""
         return replace(self, window=(0.0, 1.0))  # type: ignore[type-var]
 
+    @precise
     def gram(self) -> Float[Array, "basis basis"]:
         """Compute the Gram matrix M, the integral of phi phi' over the window."""
         integrator = self.integrator()

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfda_jax.arrays import namespace
+from cfda_jax.arrays import namespace, precise
 from cfda_jax.basis.base import Basis, BoundBasis, Integrator
 from cfda_jax.basis.spline_table import SplineTable, locate
 from cfda_jax.data.records import Records
@@ -80,6 +80,7 @@ class BoundBSpline(BoundBasis):
     def _host_pieces(self) -> Float[Array, "cell active power"]:
         return _cox_de_boor(self.breaks, self.order)
 
+    @precise
     def __call__(self, times: Any) -> Any:
         xp = namespace(self.knots, times)
         cells, places = locate(self.breaks, xp.asarray(times))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from cfda_jax.arrays import namespace, ratio
+from cfda_jax.arrays import namespace, precise, ratio
 from cfda_jax.basis.base import Basis, BoundBasis, Integrator
 from cfda_jax.basis.spline_table import SplineTable, locate, powers
 from cfda_jax.data.records import Records
@@ -172,6 +172,7 @@ class BoundFunction(BoundBasis):
         basis = super().on_unit_window()
         return basis if self._checked_table is None else basis._keep_table(self._checked_table)
 
+    @precise
     def __call__(self, times: Any) -> Any:
         return tabulated(self._table(), self._places(times))
 

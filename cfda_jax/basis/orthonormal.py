@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfda_jax.arrays import namespace
+from cfda_jax.arrays import namespace, precise
 from cfda_jax.basis.base import BoundBasis, Integrator, ProductTerms
 from cfda_jax.data.window import Window
 from cfda_jax.pytrees import static
@@ -55,6 +55,7 @@ class OrthonormalBasis(BoundBasis):
     def amplitude(self) -> float:
         return self.length**-0.5
 
+    @precise
     def __call__(self, times: Any) -> Any:
         return self._values(self._places(times), self.size) * self.amplitude
 

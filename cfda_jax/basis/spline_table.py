@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.arrays import as_columns, namespace
+from cfda_jax.arrays import as_columns, namespace, precise
 from cfda_jax.basis.base import ProductTerms
 
 # With up to so many breaks, a kernel compares each time with all of them in place of a search.
@@ -65,6 +65,7 @@ _powers_with_jvp = jax.custom_jvp(powers, nondiff_argnums=(1,))
 
 
 @_powers_with_jvp.defjvp
+@precise
 def _powers_jvp(n_powers: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Differentiate u^p as p u^(p - 1), from the powers that are there already."""
     (base,) = primals
@@ -88,6 +89,7 @@ _horner_with_jvp = jax.custom_jvp(_horner)
 
 
 @_horner_with_jvp.defjvp
+@precise
 def _horner_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """Differentiate in the places and the coefficients. Autodiff would keep every step, and take twice as long."""
     polynomials, cells, places = primals

@@ -2,8 +2,8 @@
 
 import inspect
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial, wraps
 from typing import Any, TypeVar
 
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 from numpy.typing import DTypeLike
 
+from cfda_jax.arrays import precise
 from cfda_jax.data.packed import Padded, Tensors
 from cfda_jax.kernels.folds import buckets_of
 from cfda_jax.kernels.rounding import refuse_rounded_window, refuse_rounding, void_if_rounded
@@ -49,34 +50,6 @@ class _TileScale:
 
 TILE_SCALE = _TileScale()
 """How many times larger than on a CPU the engine's tiles are. The blocks within a kernel grow with them."""
-
-
-@contextmanager
-def usual_arithmetic() -> Iterator[None]:
-    """Broadcast and promote as JAX does by default, whatever checks the user has turned on for their own code.
-
-    Matrix products are taken in full precision, where a GPU would otherwise round float32 to TF32.
-    """
-    with (
-        jax.default_matmul_precision("highest"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        yield
-
-
-def precise(function: Callable[..., R]) -> Callable[..., R]:
-    """Make a function run under `usual_arithmetic`.
-
-    A custom derivative needs this too, since it is traced after the kernel that uses it has returned.
-    """
-
-    @wraps(function)
-    def with_usual_arithmetic(*args: Any, **kwargs: object) -> R:
-        with usual_arithmetic():
-            return function(*args, **kwargs)
-
-    return with_usual_arithmetic
 
 
 def kernel(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
