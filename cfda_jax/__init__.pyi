@@ -22,6 +22,7 @@ from .components.mfpca import CategoricalMFPCA as CategoricalMFPCA
 from .data.packed import Packed as Packed
 from .data.packed import Padded as Padded
 from .engine.compute import Compute as Compute
+from .engine.programs import keep_programs as keep_programs
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
 from .io.read import read as read

@@ -1,10 +1,14 @@
 """Loads heavy modules on first use, one thread at a time."""
 
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
 import lazy_loader
+
+IMPORTED_AT = time.time()
+"""When the package began to load. A source file that has changed since may differ from the code that runs."""
 
 IMPORTING = threading.RLock()
 """Hold this lock for an import inside a function, and never while a module loads, which could deadlock.

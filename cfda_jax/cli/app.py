@@ -13,7 +13,6 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from cfda_jax.cli.arguments import parse
-from cfda_jax.cli.cache import keep_compilations, remove_damaged_entry
 from cfda_jax.engine.progress import Stages, is_watched
 from cfda_jax.errors import DataError, marking_ids, revealed
 
@@ -43,13 +42,17 @@ def _configure_process() -> None:
 
 
 def _configure_jax(device: str | None) -> None:
-    """Set the variables that JAX reads when it is imported, unless it is too late for that."""
+    """Choose JAX's platforms and keep its programs, unless the caller has loaded it and so has made these choices."""
     if "jax" in sys.modules:
         return
-    keep_compilations()
     if device == "cpu":
         # JAX would otherwise start on every GPU, and take most of its memory.
         os.environ["JAX_PLATFORMS"] = "cpu"
+    from cfda_jax.engine.programs import keep_programs
+
+    # The user has not asked for this, and a report is no place for it.
+    warnings.filterwarnings("ignore", "No programs are kept")
+    keep_programs()
 
 
 @contextmanager
@@ -59,7 +62,7 @@ def _printing_warnings() -> Iterator[list[str]]:
 
     def print_once(message: Warning | str, *details: object, **named_details: object) -> None:
         text = str(message)
-        if remove_damaged_entry(text) or text in printed:
+        if text in printed:
             return
         printed.append(text)
         print(f"Warning: {revealed(text)}", file=sys.stderr)

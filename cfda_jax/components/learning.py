@@ -51,7 +51,10 @@ def _loss(parameters: PyTree, basis: BoundBasis, cohort: Packed, n_states: int, 
     return -jnp.log(pairs.eigenvalues.sum())
 
 
-_loss_and_gradient = jax.value_and_grad(_loss)
+def _loss_and_gradient(
+    parameters: PyTree, basis: BoundBasis, cohort: Packed, n_states: int, n_components: int
+) -> tuple[Float[Array, ""], PyTree]:
+    return jax.value_and_grad(_loss)(parameters, basis, cohort, n_states, n_components)
 
 
 def _is_finite(tree: PyTree) -> bool:

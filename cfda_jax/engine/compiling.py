@@ -120,13 +120,18 @@ def _largest_operation(program: Jaxpr) -> float:
     return max(map(_numbers_made_by, program.eqns), default=1)
 
 
-def effort_for(function: Callable[..., Any], arguments: PyTree) -> Effort:
+def effort_from_trace(function: Callable[..., Any], arguments: PyTree) -> Effort:
     """Choose the effort for a kernel outside the passes, from its trace. JAX keeps that, so looking costs little."""
+    program = jax.jit(function).trace(*arguments).jaxpr
+    return Effort.LEAST if _largest_operation(program.jaxpr) <= SMALL_ARRAY else Effort.SOME
+
+
+def effort_for(function: Callable[..., Any], arguments: PyTree, choose: Callable[[Any, PyTree], Effort]) -> Effort:
+    """Give `choose(function, arguments)`, which may have to trace the function, and is asked once for each shape."""
     key = function, _shapes_of(arguments)
     if key not in _EFFORTS:
         with _TRACING:
-            program = jax.jit(function).trace(*arguments).jaxpr
-        _EFFORTS[key] = Effort.LEAST if _largest_operation(program.jaxpr) <= SMALL_ARRAY else Effort.SOME
+            _EFFORTS[key] = choose(function, arguments)
     return _EFFORTS[key]
 
 

@@ -17,13 +17,15 @@ from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from cfda_jax.arrays import usual_arithmetic
 from cfda_jax.data.sizes import ceil_divide
 from cfda_jax.engine.compiling import Effort, call_compiled, compiler_options, effort_for, made_once
 from cfda_jax.engine.compute import Compute, find_devices, parse_memory, refuse_fork, require_float64
 from cfda_jax.engine.processes import IS_EXCHANGING, process_count
+from cfda_jax.engine.programs import kept_effort, with_kept_traces
 from cfda_jax.engine.progress import SECONDS_BETWEEN_LINES, ProgressLines, is_watched
 from cfda_jax.errors import DataError, show
-from cfda_jax.kernels.common import TILE_SCALE, usual_arithmetic
+from cfda_jax.kernels.common import TILE_SCALE
 
 T = TypeVar("T")
 Progress: TypeAlias = tqdm | ProgressLines
@@ -100,7 +102,7 @@ def serial_blas(side: int = 0) -> AbstractContextManager[object]:
 @made_once
 def _with_static_arguments(kernel: Callable[..., T], static: tuple[tuple[str, Hashable], ...]) -> Callable[..., T]:
     """Bind keywords to a kernel. The same ones give the very same function, whose trace JAX then keeps."""
-    return wraps(kernel)(partial(kernel, **dict(static)))
+    return with_kept_traces(wraps(kernel)(partial(kernel, **dict(static))))
 
 
 @made_once
@@ -198,7 +200,7 @@ class Runner:
         if device not in self.devices:
             device = self.devices[0]
         with self.scope(), jax.default_device(device):
-            effort = effort or effort_for(bound_kernel, arguments)
+            effort = effort or effort_for(bound_kernel, arguments, kept_effort)
             return call_compiled(_jitted(bound_kernel, in_place, effort, self.devices[0]), *arguments)
 
     def run(self, kernel: Callable[..., T], /, *arguments: PyTree, **options: Any) -> Any:

@@ -45,6 +45,7 @@ _TEXT_TYPES = {
     "timedelta": _TextType(datetime.timedelta, pd.Timedelta),
     "decimal": _TextType(decimal.Decimal, decimal.Decimal),
     "float": _TextType(float, float),
+    "dtype": _TextType(np.dtype, np.dtype),
 }
 
 

@@ -9,6 +9,7 @@ from support import TWO_CHAINS, cohort, events, two_chains
 
 import cfda_jax as cf
 from benchmarks.studies import follow_up, panels
+from cfda_jax.engine import programs
 from cfda_jax.engine.runner import Runner
 from cfda_jax.kernels import curves, smoothing
 
@@ -152,9 +153,13 @@ def test_a_callback_would_be_noticed():
 @pytest.mark.parametrize("name", USES)
 @pytest.mark.slow
 def test_what_estimators_launch(name, launches):
-    USES[name]()
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        USES[name]()
     assert launches
     distinct = {(launch.function, str(launch.shapes)): launch for launch in launches}
     with Runner(None).scope():
         for launch in distinct.values():
             check_lowering(launch.function, *launch.shapes)
+            # These raise for a program that `keep_programs` would have to trace in each process.
+            kernel = launch.function.__wrapped__.__wrapped__
+            programs._trace(kernel, launch.shapes, programs._key(kernel, launch.shapes, jax.devices()[0]), "cuda")

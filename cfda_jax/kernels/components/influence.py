@@ -114,8 +114,11 @@ def _rayleigh_quotient(tables: Tables, component: Component, clocks: Clocks, fea
     return explained_variance(component.vector[None], merge_strata(sums), features, metric)
 
 
-eigenvalue_and_gradient = jax.value_and_grad(_rayleigh_quotient)
-"""At an eigenvector, the quotient and its gradient in the tables are those of the eigenvalue."""
+def eigenvalue_and_gradient(
+    tables: Tables, component: Component, clocks: Clocks, features: Features
+) -> tuple[Float[Array, ""], Tables]:
+    """Compute an eigenvalue and its gradient in the tables, which at an eigenvector are those of the quotient."""
+    return jax.value_and_grad(_rayleigh_quotient)(tables, component, clocks, features)
 
 
 def censored_influence(paths: Paths, inputs: tuple[Tables, Clocks]) -> Float[Array, " path"]:
