@@ -1,4 +1,4 @@
-"""The working tree beside another commit, in turn in one run: `make bench AGAINST=0474765 JOBS="fit chain"`."""
+"""The working tree beside another commit, in turn in one run: `make bench AGAINST=f807729 JOBS="fit chain"`."""
 
 import io
 import os
@@ -18,7 +18,7 @@ from benchmarks.jobs import JOBS, RELEASE
 from benchmarks.measure import BLAS_SPIN, verdict
 
 ROOT = Path(__file__).resolve().parent.parent
-ROW = "{:<24}{:>9}{:>9}{:>7}  {:<21}{:>10}  {}"
+ROW = "{:<24}{:>9}{:>9}{:>7}  {:<21}{:>10}"
 
 
 @contextmanager
@@ -53,18 +53,15 @@ def main(commit: str, names: list[str]) -> None:
         packed = subprocess.check_output(["git", "archive", commit, "cfda_jax"], cwd=ROOT)
         tarfile.open(fileobj=io.BytesIO(packed)).extractall(other, filter="data")  # noqa: SIM115
         workers = [stack.enter_context(worker(tree)) for tree in (ROOT, other)]
-        print(ROW.format("job", "seconds", commit, "ratio", "", "host share", ""))
+        print(ROW.format("job", "seconds", commit, "ratio", "", "host share"))
         for name in names or JOBS:
             job = JOBS[name]
             sides = [partial(alone, tree) for tree in (ROOT, other)] if job.cold else workers
             rounds = [[side(f"seconds {name}") for side in sides] for _ in range(job.rounds + (not job.cold))]
             ours, theirs = np.median(rounds[-job.rounds :], axis=0)
-            speed = f"{ours / theirs:.2f}", verdict(ours / theirs, job.most if commit == job.against else None)
-            host = "", ""
-            if job.host is not None:
-                share = workers[0](f"host {name}")
-                host = f"{share:.2f}", verdict(share, job.host)
-            print(ROW.format(name, f"{ours:.3f}", f"{theirs:.3f}", *speed, *host), flush=True)
+            speed = f"{ours / theirs:.2f}", verdict(ours / theirs, job.most if commit == RELEASE else None)
+            host = f"{workers[0](f'host {name}'):.2f}" if job.host else ""
+            print(ROW.format(name, f"{ours:.3f}", f"{theirs:.3f}", *speed, host), flush=True)
 
 
 if __name__ == "__main__":

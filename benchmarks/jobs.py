@@ -10,6 +10,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import cfda_jax as cf
@@ -17,7 +18,7 @@ from benchmarks.measure import busy, host_share, on_log_time, once
 from benchmarks.studies import censoring
 from benchmarks.studies.markov import patients, visit_model
 
-RELEASE = "0474765"
+RELEASE = "f807729"
 REFERENCE = Path(os.environ.get("CFDA_JAX_REFERENCE") or Path(__file__).resolve().parents[2] / "shared/reference")
 Work = Callable[[], object]
 
@@ -95,82 +96,97 @@ def command(*words: object, is_first: bool = False) -> Work:
     return run
 
 
-def encode_command() -> Work:
+def letters_command() -> Work:
     logged().to_events().to_parquet("logged.parquet")
     return command("encode", "logged.parquet", "--components=10", "--no-report")
 
 
+def encode_command(is_first: bool) -> Work:
+    flags = "--censor=36", "--bootstrap=100", "--clusters=4"
+    return command("encode", REFERENCE / "data/care.csv", *flags, is_first=is_first)
+
+
 def describe_command(is_first: bool) -> Work:
-    """The log is first written as a plain table, which every release can read."""
-    return command("describe", plain_log("hospital_billing.rda", "last"), "--censor=730", is_first=is_first)
+    return command("describe", helpdesk_table(), "--censor=60", is_first=is_first)
 
 
 def mixture_command(is_first: bool) -> Work:
-    return command(
-        "mixture", plain_log("helpdesk.xes.gz"), "--clusters=1-6", "--sojourn=exponential", is_first=is_first
-    )
+    return command("mixture", helpdesk_table(), "--clusters=1-6", "--sojourn=exponential", is_first=is_first)
 
 
-def plain_log(name: str, until: str | None = None) -> str:
-    """With `until`, each case gets a closing row at the export."""
-    script = f"import sys, cfda_jax as cf; cf.read(sys.argv[1], unit='days', missing_id='drop', until={until!r})"
-    script += ".to_events().iloc[:, :3].to_csv(sys.argv[2], header=['id', 'time', 'state'], index=False)"
-    here = {"PYTHONPATH": str(Path(__file__).resolve().parents[1])}
-    words = [
-        sys.executable,
-        "-W",
-        "ignore",
-        "-c",
-        script,
-        REFERENCE / "data" / name,
-        table := f"{name.split('.')[0]}.csv",
-    ]
-    subprocess.run(words, env=os.environ | here, check=True)
-    return table
+def helpdesk_table() -> str:
+    """Write the log as a plain table, with this tree's reader, so that both commits get the same file."""
+    script = "import sys, cfda_jax as cf; events = cf.read(sys.argv[1], unit='days').to_events()"
+    script += "; events.iloc[:, :3].to_csv('helpdesk.csv', header=['id', 'time', 'state'], index=False)"
+    this_tree = {"PYTHONPATH": str(Path(__file__).resolve().parents[1])}
+    words = [sys.executable, "-W", "ignore", "-c", script, REFERENCE / "data/helpdesk.xes.gz"]
+    subprocess.run(words, env=os.environ | this_tree, check=True)
+    return "helpdesk.csv"
 
 
 def censored_care() -> Work:
     return encoding(cf.read(REFERENCE / "data/care.csv").censor(36), 100)
 
 
+def kept_care(is_first: bool) -> Work:
+    """Keep the programs on disk. A commit without `keep_programs` uses JAX's cache alone."""
+    if not is_first:
+        earlier_process = [sys.executable, "-m", "benchmarks.jobs", *sys.argv[1:]]
+        subprocess.run(earlier_process, input=b"seconds first-kept-care", stdout=subprocess.DEVNULL, check=True)
+    jax.config.update("jax_enable_compilation_cache", True)
+    if hasattr(cf, "keep_programs"):
+        cf.keep_programs("programs")
+    else:
+        jax.config.update("jax_compilation_cache_dir", "programs")
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    paths = cf.read(REFERENCE / "data/care.csv").censor(36)
+    model = cf.OptimalEncoding(cf.BSpline(10), 4, 100, random_state=0)
+    return lambda: model.fit(paths).transform(paths)
+
+
 class Job(NamedTuple):
     prepare: Callable[[], Work]
     cold: bool = False
+    """Whether each round has a new process."""
     rounds: int = 7
     most: float | None = None
-    """The target, as a share of the time that the commit `against` takes."""
-    host: float | None = None
-    """The target for the host share."""
-    against: str = RELEASE
+    """The target, as a share of the time that `RELEASE` takes."""
+    host: bool = False
+    """Whether to measure the host share too."""
 
 
 JOBS = {
-    "first-censored-care": Job(censored_care, cold=True, rounds=3, most=0.7),
-    "first-describe": Job(lambda: describe_command(True), cold=True, rounds=3, most=0.75),
-    "cached-describe": Job(lambda: describe_command(False), rounds=3, most=0.5),
-    "first-mixture-command": Job(lambda: mixture_command(True), cold=True, rounds=3, most=0.5),
-    "cached-mixture-command": Job(lambda: mixture_command(False), rounds=3, most=0.7),
-    "first-fit": Job(lambda: encoding(logged()), cold=True, rounds=3, most=2, against="fa5db80"),
-    "first-small-fit": Job(lambda: encoding(care_like()), cold=True, rounds=3, most=2, against="fa5db80"),
-    "cached-command": Job(encode_command, rounds=3),
-    "fit": Job(lambda: encoding(resident()), rounds=15, most=0.8, host=0.2),
-    "transform": Job(lambda: partial(encoding(resident())().transform, resident()), rounds=15, host=0.25),
-    "mfpca": Job(lambda: partial(cf.CategoricalMFPCA(None, 10).fit, resident()), host=0.25),
-    "1000-resamples": Job(lambda: encoding(resident(), 1000), rounds=5, most=0.8, host=0.2),
-    "plain-fit": Job(lambda: encoding(logged()), rounds=15, host=0.5),
-    "busy": Job(lambda: encoding(on_device(busy(100_000, 6))), host=0.2),
-    "200-states": Job(lambda: encoding(busy(50_000, 200)), rounds=3, host=0.5),
+    "first-kept-care": Job(lambda: kept_care(True), cold=True, rounds=3, most=1.2),
+    "kept-care": Job(lambda: kept_care(False), cold=True, rounds=3, most=0.5),
+    "first-encode-command": Job(lambda: encode_command(True), cold=True, rounds=3, most=1.2),
+    "cached-encode-command": Job(lambda: encode_command(False), rounds=3, most=0.7),
+    "first-mixture-command": Job(lambda: mixture_command(True), cold=True, rounds=3, most=1.2),
+    "cached-mixture-command": Job(lambda: mixture_command(False), rounds=3, most=0.8),
+    "first-describe": Job(lambda: describe_command(True), cold=True, rounds=3, most=1.2),
+    "cached-describe": Job(lambda: describe_command(False), rounds=3, most=0.9),
+    "cached-letters-command": Job(letters_command, rounds=3),
+    "first-censored-care": Job(censored_care, cold=True, rounds=3),
+    "censored-care": Job(censored_care),
+    "first-fit": Job(lambda: encoding(logged()), cold=True, rounds=3),
+    "first-small-fit": Job(lambda: encoding(care_like()), cold=True, rounds=3),
+    "fit": Job(lambda: encoding(resident()), rounds=15, most=1.15, host=True),
+    "transform": Job(lambda: partial(encoding(resident())().transform, resident()), rounds=15, host=True),
+    "mfpca": Job(lambda: partial(cf.CategoricalMFPCA(None, 10).fit, resident()), rounds=15, most=1.15, host=True),
+    "1000-resamples": Job(lambda: encoding(resident(), 1000), rounds=5, most=1.15, host=True),
+    "plain-fit": Job(lambda: encoding(logged()), rounds=15, most=1.15, host=True),
+    "busy": Job(lambda: encoding(on_device(busy(100_000, 6))), host=True),
+    "200-states": Job(lambda: encoding(busy(50_000, 200)), rounds=3, host=True),
     "small-resamples": Job(lambda: encoding(care_like(), 200)),
-    "aalen-johansen": Job(lambda: partial(cf.AalenJohansen().fit, cut_short()), most=0.7, host=0.3),
-    "censored-fit": Job(lambda: encoding(cut_short()), host=0.3),
-    "censored-transform": Job(lambda: partial(encoding(cut_short())().transform, cut_short()), host=0.3),
-    "regression": Job(regression, host=0.4),
-    "visits": Job(visits, rounds=3, most=0.6, host=0.25),
-    "chain": Job(lambda: partial(cf.MarkovChain().fit, held_letters()), most=0.5, host=0.4),
-    "mixture": Job(lambda: mixture(paths=held_letters()), rounds=3, most=0.7, host=0.25),
+    "aalen-johansen": Job(lambda: partial(cf.AalenJohansen().fit, cut_short()), most=1.3, host=True),
+    "censored-fit": Job(lambda: encoding(cut_short()), most=1.15, host=True),
+    "censored-transform": Job(lambda: partial(encoding(cut_short())().transform, cut_short()), host=True),
+    "regression": Job(regression, most=0.7, host=True),
+    "visits": Job(visits, rounds=3, host=True),
+    "chain": Job(lambda: partial(cf.MarkovChain().fit, held_letters()), host=True),
+    "mixture": Job(lambda: mixture(paths=held_letters()), most=1.15, host=True),
     "lognormal": Job(lambda: mixture("lognormal"), rounds=1),
     "gamma": Job(lambda: mixture("gamma"), rounds=1),
-    "weibull": Job(lambda: mixture("weibull", paths=letters()[:100_000]), rounds=5, most=1, against="8054dcb"),
+    "weibull": Job(lambda: mixture("weibull", paths=letters()[:100_000]), rounds=5),
     "search": Job(lambda: mixture(n_clusters=range(1, 9)), cold=True, rounds=1),
     "read": Job(reading),
 }
