@@ -134,7 +134,11 @@ class PseudoValues(NamedTuple):
         """Compute the pseudo-values of a tile of paths."""
         coding = self.clock.coding
         events = find_events(paths, self.clock)
-        is_in_process = jax.nn.one_hot(events.processes, len(coding.states))
-        by_process = (is_in_process[..., None] * self.influence.of_events(events)[:, :, None]).sum(axis=0)
-        by_local_state = by_process.reshape(len(by_process), coding.states.size, -1)
+        n_paths = len(paths.weights)
+        n_processes = len(coding.states)
+        # There is a segment for each path and process. segment_sum drops -1, so empty slots cost little.
+        segments = jnp.where(events.is_real, jnp.arange(n_paths) * n_processes + events.processes, -1)
+        by_event = self.influence.of_events(events).reshape(segments.size, -1)
+        by_process = jax.ops.segment_sum(by_event, segments.ravel(), n_paths * n_processes)
+        by_local_state = by_process.reshape(n_paths, coding.states.size, -1)
         return self.mean + self.weight * by_local_state[:, coding.places]
