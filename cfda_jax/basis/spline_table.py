@@ -15,7 +15,7 @@ from cfda_jax.arrays import as_columns, namespace, precise
 from cfda_jax.basis.base import ProductTerms
 
 # With up to so many breaks, a kernel compares each time with all of them in place of a search.
-FEW_BREAKS = 24
+FEW_BREAKS = 40
 
 
 def _take_rows(table: Any, cells: Any) -> Any:

@@ -175,8 +175,8 @@ class StateRegression(Model):
                 require_window(records, overview.window)
 
         whitening = whitening_matrix(basis)
-        passes = RegressionPass(runner, cases, follow_up, terms, basis.size)
-        grouped = passes.sums(basis, whitening, passes.max_groups(basis), runner.dtype)
+        passes = RegressionPass(runner, whole or cases, follow_up, terms, basis.size)
+        grouped = passes.sums(basis, whitening, passes.max_groups(basis))
         terms.refuse_collinear(grouped.sums.column_products)
         estimate = runner.solve(least_squares, grouped.sums, terms.to_user_units, whitening, side=0)
         check_estimate(grouped.sums, estimate, overview)

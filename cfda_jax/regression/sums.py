@@ -1,7 +1,7 @@
 """The passes that regress each individual's V or, under censoring, its pseudo-value on the covariates."""
 
 from collections.abc import Callable, Iterator
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from cfda_jax.covariates.terms import Terms
 from cfda_jax.data.records import Records
 from cfda_jax.data.sizes import next_power_of_two
 from cfda_jax.engine.chunks import Footprint
-from cfda_jax.engine.feeds import cohort_feed
+from cfda_jax.engine.feeds import Feed, cohort_feed
 from cfda_jax.engine.passes import total
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import Rereading
@@ -30,13 +30,8 @@ from cfda_jax.kernels.censoring.jackknife import Grouping, PseudoValues
 from cfda_jax.kernels.components.censored import step_integrals
 from cfda_jax.kernels.components.integrals import Features
 from cfda_jax.kernels.folds import add_trees
-from cfda_jax.kernels.linear.regression import (
-    REGRESSION_SUMS,
-    Integrals,
-    RegressionInputs,
-    RegressionSums,
-    cell_effects,
-)
+from cfda_jax.kernels.linear.cells import CELL_SUMS, CellInputs, cell_effects
+from cfda_jax.kernels.linear.regression import REGRESSION_SUMS, Integrals, RegressionInputs, RegressionSums
 from cfda_jax.regression.cells import Timing, split_at
 from cfda_jax.regression.differences import Cells
 from cfda_jax.regression.unseen import ends_of_longest, unseen_stretches
@@ -79,10 +74,13 @@ class RegressionPass:
     If the cohort has unknown time, the Aalen-Johansen chains that the pseudo-values need are estimated once, here.
     """
 
-    def __init__(self, runner: Runner, cases: CompleteCases, follow_up: FollowUp, terms: Terms, n_basis: int) -> None:
+    def __init__(
+        self, runner: Runner, cases: CompleteCases | Records, follow_up: FollowUp, terms: Terms, n_basis: int
+    ) -> None:
         overview = follow_up.overview
         self._runner = runner
-        self._cases = cases
+        self._batches = [cases] if isinstance(cases, Records) else cases
+        self._whole = cases if isinstance(cases, Records) else None
         self._follow_up = follow_up
         self._terms = terms
         self._overview = overview
@@ -93,40 +91,48 @@ class RegressionPass:
             self._chains = follow_up.chains(overview.grid(STEPS, n_basis), strict=True)[0]
             self._unbridged = follow_up.unbridged(self._chains)
 
+    @cached_property
+    def _whole_columns(self) -> Float[np.ndarray, "path column"]:
+        assert self._whole is not None
+        return self._terms.of_paths(self._whole)
+
+    def _columns_of(self, records: Records) -> Float[np.ndarray, "path column"]:
+        """Evaluate the formula on a batch. For a cohort that is in memory, that is done once for all passes."""
+        return self._whole_columns if records is self._whole else self._terms.of_paths(records)
+
     def max_groups(self, basis: BoundBasis) -> int:
         """Count the groups whose sums the memory allows. That is never fewer than the tests take."""
         numbers_per_group = self._n_columns * (self._n_columns + self._n_states * basis.size)
         affordable = self._runner.memory // (BUDGET_PER_NUMBER * numbers_per_group)
         return int(np.clip(affordable, TESTED_GROUPS, MAX_GROUPS))
 
-    def sums(
-        self, basis: BoundBasis, whitening: Float[np.ndarray, "basis basis"], max_groups: int, dtype: np.dtype
-    ) -> GroupedSums:
-        """Take the sums in one pass. V is computed in `dtype`, and pseudo-values always in float64."""
+    def sums(self, basis: BoundBasis, whitening: Float[np.ndarray, "basis basis"], max_groups: int) -> GroupedSums:
+        """Take the sums in one pass. V is computed in the runner's precision, and pseudo-values always in float64."""
         assignment = self._overview.group_assignment(max_groups)
         assign_groups = assignment.start_pass(self._overview.first)
         template = np.zeros((0, next_power_of_two(assignment.n_groups), self._n_columns, self._n_states))
 
         def batch_values(records: Records) -> tuple[Float[np.ndarray, "path column"], Grouping]:
-            columns = self._terms.of_paths(records)
+            columns = self._columns_of(records)
             return columns, Grouping(assign_groups(records).astype(np.int32), error_weights(records))
 
         if self._chains is None:
-            sums = self._sum_integrals(basis, dtype, whitening, template, batch_values)
+            sums = self._sum_integrals(basis, whitening, template, batch_values)
         else:
             by_stratum = self._sum_pseudo_values(self._chains, basis, whitening, template, batch_values)
             sums = reduce(add_trees, by_stratum)
         return GroupedSums(sums, assignment.n_groups)
 
     def _sum_integrals(
-        self, basis: BoundBasis, dtype: np.dtype, whitening: np.ndarray, template: np.ndarray, batch_values: BatchValues
+        self, basis: BoundBasis, whitening: np.ndarray, template: np.ndarray, batch_values: BatchValues
     ) -> RegressionSums:
         """Take the sums of a cohort without unknown time."""
-        inputs = RegressionInputs(Integrals(cached_features(basis, self._n_states, dtype)), whitening, template)
+        features = cached_features(basis, self._n_states, self._runner.dtype)
+        inputs = RegressionInputs(Integrals(features), whitening, template)
         per_path = _path_footprint(self._n_columns, self._n_states * basis.size)
         footprint = Footprint(per_record=2 * basis.size, per_path=per_path)
         states = self._overview.states
-        feeds = (cohort_feed(records.in_states(states), footprint, batch_values(records)) for records in self._cases)
+        feeds = (cohort_feed(records.in_states(states), footprint, batch_values(records)) for records in self._batches)
         return total(self._runner, feeds, REGRESSION_SUMS, inputs)
 
     def _sum_pseudo_values(
@@ -152,6 +158,27 @@ class RegressionPass:
             inputs = RegressionInputs(responses, whitening, template)
             yield total_of(runner, subcohort.data, processes, REGRESSION_SUMS, inputs, footprint, batch_values)
 
+    def _sum_cells(self, edges: Float[np.ndarray, " cell+1"]) -> RegressionSums:
+        """Take the sums of the cells' shares, for a cohort without unknown time."""
+        overview = self._overview
+        assignment = overview.group_assignment(TESTED_GROUPS)
+        assign_groups = assignment.start_pass(overview.first)
+        n_groups = [next_power_of_two(assignment.n_groups)]
+        # Frequencies count in errors by their roots, so the groups' sums do not add up to the cohort's.
+        if overview.has_frequencies:
+            n_groups.append(1)
+        footprint = Footprint(per_record=8 + 4 * self._n_columns, per_path=self._n_columns**2)
+
+        def feed_of(records: Records) -> Feed:
+            groups = assign_groups(records).astype(np.int32)
+            groupings = [Grouping(groups, error_weights(records))]
+            if overview.has_frequencies:
+                groupings.append(Grouping(np.zeros_like(groups), records.weights))
+            return cohort_feed(records.in_states(overview.states), footprint, (self._columns_of(records), groupings))
+
+        inputs = CellInputs(edges, self._n_states, self._n_columns, tuple(n_groups))
+        return total(self._runner, map(feed_of, self._batches), CELL_SUMS, inputs)
+
     def cells(self, timing: Timing, n_units: int | None) -> Cells:
         """Regress the share of each cell of time that is spent in each state."""
         overview = self._overview
@@ -162,10 +189,12 @@ class RegressionPass:
             unseen = unseen_stretches(Rereading(self._batches_with_weight), self._terms, overview, edges)
             edges = split_at(edges, ends_of_longest(unseen), grid)
 
-        # In a basis of steps V is the time in each cell, which the widths turn into shares. Narrow cells need float64.
-        steps = BoundStep(knots=edges[1:-1], order=1, window=overview.window)
-        to_shares = np.diag(1 / np.diff(edges))
-        sums = self.sums(steps, to_shares, TESTED_GROUPS, FLOAT64).sums
+        if self._chains is None:
+            sums = self._sum_cells(edges)
+        else:
+            # In a basis of steps V is the time in each cell, which the widths turn into shares.
+            steps = BoundStep(knots=edges[1:-1], order=1, window=overview.window)
+            sums = self.sums(steps, np.diag(1 / np.diff(edges)), TESTED_GROUPS).sums
         squared_weights = overview.squared_weights if overview.units is None else None
         estimate = self._runner.solve(
             cell_effects, sums, self._terms.to_user_units, squared_weights, np.diff(edges), side=0
@@ -185,7 +214,7 @@ class RegressionPass:
 
     def _batches_with_weight(self) -> Iterator[Records]:
         """Yield the paths that have a positive weight."""
-        for records in self._cases:
+        for records in self._batches:
             if records.n_counted == len(records):
                 yield records
             elif records.n_counted:

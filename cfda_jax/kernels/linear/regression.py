@@ -9,20 +9,26 @@ The estimate, and the score of group g, follow from these:
 The groups are independent, so the sandwich and the tests need only their scores.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.arrays import outer, ratio
+from cfda_jax.arrays import outer
 from cfda_jax.data.packed import Paths, WithValues
 from cfda_jax.kernels.censoring.jackknife import Grouping, PseudoValues
+from cfda_jax.kernels.common import TILE_SCALE
 from cfda_jax.kernels.components.integrals import Features, integrals
-from cfda_jax.kernels.folds import Fold
+from cfda_jax.kernels.folds import Fold, add_trees, largest_divisor
 from cfda_jax.pytrees import Leaf
 
+T = TypeVar("T")
+
+# The scores of so many groups stay in a core's cache.
+GROUPS_AT_ONCE = 256
 # A resample ties with the data if it falls short by at most these shares of the statistic and of the sum of w |y|^2.
 RELATIVE_TIE = 1e-10
 ABSOLUTE_TIE = 1e-20
@@ -87,10 +93,22 @@ class RegressionSums(NamedTuple):
         return with_responses - with_columns @ coefficients
 
     def influences(
-        self, contrast: Float[Array, " column"], coefficients: Float[Array, "column feature"], n_basis: int
-    ) -> Float[Array, "group state basis"]:
-        """Give the `scores` of one contrast by state. For a row of the bread, they are the groups' influences."""
-        return self.scores(contrast[None], coefficients).reshape(len(self.by_group), -1, n_basis)
+        self, contrasts: Float[Array, "contrast column"], coefficients: Float[Array, "column feature"], n_basis: int
+    ) -> Float[Array, "group contrast state basis"]:
+        """Give the `scores` by state. For the rows of the bread, they are the groups' influences."""
+        return self.scores(contrasts, coefficients).reshape(len(self.by_group), len(contrasts), -1, n_basis)
+
+    def sum_over_groups(self, function: Callable[["RegressionSums"], T]) -> T:
+        """Evaluate a function that is a sum over the groups, a block of them at a time."""
+        block_size = largest_divisor(len(self.by_group), GROUPS_AT_ONCE * TILE_SCALE.value)
+        blocks = self.by_group.reshape(-1, block_size, *self.by_group.shape[1:])
+
+        @jax.jit  # It is needed for its shapes and for the loop, and so is traced only once.
+        def block_sum(block: Float[Array, "group column column+feature"]) -> T:
+            return function(self._replace(by_group=block))
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block_sum, blocks[0]))
+        return jax.lax.scan(lambda total, block: (add_trees(total, block_sum(block)), None), zeros, blocks)[0]
 
 
 def _zero_sums(inputs: RegressionInputs) -> RegressionSums:
@@ -122,7 +140,7 @@ def merge_groups(sums: RegressionSums, targets: Int[Array, " group"], n_groups: 
     return sums._replace(by_group=jax.ops.segment_sum(sums.by_group, targets, n_groups))
 
 
-class _Estimate(NamedTuple):
+class Estimate(NamedTuple):
     """The solution of the normal equations."""
 
     coefficients: Float[Array, "column feature"]
@@ -131,9 +149,9 @@ class _Estimate(NamedTuple):
     """Row j times S_g is the influence of group g on the effect of column j, in the user's units."""
 
 
-def _solve_normal_equations(sums: RegressionSums, to_user_units: Float[Array, "column column"]) -> _Estimate:
+def solve_normal_equations(sums: RegressionSums, to_user_units: Float[Array, "column column"]) -> Estimate:
     inverse = jnp.linalg.inv(sums.column_products)
-    return _Estimate(coefficients=inverse @ sums.response_products, bread=to_user_units @ inverse)
+    return Estimate(coefficients=inverse @ sums.response_products, bread=to_user_units @ inverse)
 
 
 def _degrees_of_freedom(sums: RegressionSums, bread: Float[Array, "column column"]) -> Float[Array, " column"]:
@@ -170,18 +188,18 @@ def least_squares(
     sum over the groups of the outer products of their influences.
     """
     n_basis = len(whitening)
-    estimate = _solve_normal_equations(sums, to_user_units)
+    estimate = solve_normal_equations(sums, to_user_units)
     effects = (to_user_units @ estimate.coefficients).reshape(sums.n_columns, -1, n_basis)
 
-    def sandwich(bread_row: Float[Array, " column"]) -> Float[Array, "state basis basis"]:
-        influences = sums.influences(bread_row, estimate.coefficients, n_basis)
-        return whitening.T @ jnp.einsum("gxa,gxb->xab", influences, influences) @ whitening
+    def sandwich(block: RegressionSums) -> Float[Array, "column state basis basis"]:
+        influences = block.scores(estimate.bread, estimate.coefficients).reshape(len(block.by_group), -1, n_basis)
+        return jnp.einsum("gxa,gxb->xab", influences, influences).reshape(*effects.shape, n_basis)
 
     explained_by_mean = jnp.square(sums.response_products[0]).sum() / sums.column_products[0, 0]
     explained_by_model = (estimate.coefficients * sums.response_products).sum()
     return LeastSquares(
         coefficients=effects @ whitening,
-        covariances=jax.lax.map(sandwich, estimate.bread),
+        covariances=whitening.T @ sums.sum_over_groups(sandwich) @ whitening,
         degrees_of_freedom=_degrees_of_freedom(sums, estimate.bread),
         total_squares=sums.response_squares - explained_by_mean,
         residual_squares=sums.response_squares - explained_by_model,
@@ -225,61 +243,3 @@ def multiplier_test(
     threshold = added_squares * (1 - RELATIVE_TIE) - ABSOLUTE_TIE * sums.response_squares
     n_as_large = jnp.count_nonzero(null_squares >= threshold)
     return TermTest(added_squares, p_value=(1 + n_as_large) / (1 + len(null_squares)))
-
-
-class CellEffects(NamedTuple):
-    """The mean effects of the formula's columns within cells of time."""
-
-    effects: Float[Leaf, "column state cell"]
-    errors: Float[Leaf, "column state cell"]
-    correlations: Float[Leaf, "column state cell"]
-    """Each estimate's correlation with that of the cell before, or 0 if that has no error."""
-    totals: Float[Leaf, "column state"]
-    """The effects on the whole time in each state: those of the cells, times their widths."""
-    total_errors: Float[Leaf, "column state"]
-
-
-def _previous_cell(by_cell: Float[Array, "*batch cell"]) -> Float[Array, "*batch cell"]:
-    """Move each number on by one cell. The first cell gets the last one's, which has no meaning."""
-    return jnp.roll(by_cell, 1, axis=-1)
-
-
-def cell_effects(
-    sums: RegressionSums,
-    to_user_units: Float[Array, "column column"],
-    squared_weights: float | None,
-    widths: Float[Array, " cell"],
-) -> CellEffects:
-    """Compute the effects and their errors from sums whose y is the share of each cell that is spent in each state.
-
-    The sandwich sees no variance in a small level whose members all miss a rare state. So a variance is at least what
-    it would be if all varied alike: the pooled variance of the residuals, times the column's leverage.
-    `squared_weights` is the sum of w^2 over the individuals, or None if the groups are units.
-    """
-    estimate = _solve_normal_equations(sums, to_user_units)
-
-    def sandwich(contrast: Float[Array, " column"]) -> tuple[Array, Array, Array]:
-        influences = sums.influences(contrast, estimate.coefficients, len(widths))
-        variances = jnp.square(influences).sum(axis=0)
-        covariances = (influences * _previous_cell(influences)).sum(axis=0)
-        total_variances = jnp.square(influences @ widths).sum(axis=0)
-        return variances, covariances, total_variances
-
-    # The first contrast picks the intercept's column, whose scores are the groups' sums of residuals.
-    contrasts = jnp.vstack([jnp.eye(1, sums.n_columns), estimate.bread])
-    squares, lagged_products, total_squares = jax.lax.map(sandwich, contrasts)
-    residual_squares = squares[0]
-    variances = squares[1:]
-    covariances = lagged_products[1:]
-    correlations = ratio(covariances, jnp.sqrt(variances * _previous_cell(variances))).at[..., 0].set(0)
-
-    group_weights = sums.group_weights
-    weight_squares = group_weights @ group_weights if squared_weights is None else squared_weights
-    pooled_variances = residual_squares / weight_squares
-    column_sums = sums.by_group[:, 0, : sums.n_columns]
-    leverages = jnp.square(column_sums @ estimate.bread.T).sum(axis=0)
-    errors = jnp.sqrt(jnp.maximum(variances, leverages[:, None, None] * pooled_variances))
-    total_errors = jnp.sqrt(jnp.maximum(total_squares[1:], leverages[:, None] * total_squares[0] / weight_squares))
-
-    effects = (to_user_units @ estimate.coefficients).reshape(errors.shape)
-    return CellEffects(effects, errors, correlations, effects @ widths, total_errors)
