@@ -18,15 +18,16 @@ from jaxtyping import Float, Int
 from cfda_jax.data.aliases import Label
 from cfda_jax.data.ragged import offsets_of
 from cfda_jax.data.records import Records
+from cfda_jax.data.sizes import ceil_divide, previous_power_of_two
 from cfda_jax.data.window import Window
 from cfda_jax.engine.resident import cached_if_resident
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.occupancy import Occupancy, states_left
 from cfda_jax.kernels.occupancy import LevelChanges, Sweep, sweep
 
-# The kernel sweeps rows of this many changes, and is launched with this many rows.
+# The kernel sweeps rows of this many changes, and holds about this many numbers for each change of a tile.
 CHANGES_PER_ROW = 1024
-ROWS_PER_LAUNCH = 64
+NUMBERS_PER_CHANGE = 4
 # Runs are merged in pieces. A change may take this much of the budget, with the copies that sorting makes.
 BYTES_PER_CHANGE = 128
 # The edges of the pieces are chosen from a sample of each run's times, taken at this stride.
@@ -145,20 +146,42 @@ def _in_rows(code: int, times: np.ndarray, flows: np.ndarray) -> LevelChanges:
     return LevelChanges(np.full(len(times), code), times, flows)
 
 
-def _in_launches(pieces: Iterable[LevelChanges]) -> Iterator[tuple[LevelChanges, int]]:
-    """Cut rows into arrays of one shape, and yield each with the number of its rows that count."""
+def _affordable_rows(runner: Runner, n_changes: int) -> int:
+    """Count the rows that hold this many changes, or fewer if the memory budget asks for that."""
+    return previous_power_of_two(min(n_changes, runner.numbers_per_worker / NUMBERS_PER_CHANGE) / CHANGES_PER_ROW)
+
+
+def _spare_rows(n_rows: int) -> LevelChanges:
+    shape = n_rows, CHANGES_PER_ROW
+    return LevelChanges(np.full(n_rows, -1), np.zeros(shape), np.zeros(shape))
+
+
+def _in_launches(pieces: Iterable[LevelChanges], launch_rows: int) -> Iterator[tuple[LevelChanges, int]]:
+    """Copy rows into arrays of one shape, and yield each with the number of its rows that are not spare."""
+    launch = _spare_rows(launch_rows)
+    n_filled = 0
     for piece in pieces:
-        for first in range(0, len(piece.states), ROWS_PER_LAUNCH):
-            rows = LevelChanges._make(field[first : first + ROWS_PER_LAUNCH] for field in piece)
-            padded = LevelChanges._make(np.resize(field, (ROWS_PER_LAUNCH, *field.shape[1:])) for field in rows)
-            yield padded, len(rows.states)
+        n_copied = 0
+        while n_copied < len(piece.states):
+            if n_filled == launch_rows:
+                yield launch, n_filled
+                launch = _spare_rows(launch_rows)
+                n_filled = 0
+            count = min(len(piece.states) - n_copied, launch_rows - n_filled)
+            for target, source in zip(launch, piece, strict=True):
+                target[n_filled : n_filled + count] = source[n_copied : n_copied + count]
+            n_copied += count
+            n_filled += count
+    yield launch, n_filled
 
 
-def _in_one_launch(runner: Runner, pieces: Iterable[LevelChanges]) -> list[tuple[LevelChanges, int]]:
-    """Join all rows and send them to the device. The result has the form that `_in_launches` yields."""
-    rows = jax.tree.map(lambda *fields: np.concatenate(fields), *pieces)
+def _in_one_launch(runner: Runner, pieces: Iterable[LevelChanges], tile_rows: int) -> list[tuple[LevelChanges, int]]:
+    """Join all rows into whole tiles, and send them to the device. The result has the form of `_in_launches`."""
+    all_pieces = list(pieces)
+    n_rows = sum(len(piece.states) for piece in all_pieces)
+    rows = jax.tree.map(lambda *fields: np.concatenate(fields), *all_pieces, _spare_rows(-n_rows % tile_rows))
     with runner.scope():
-        return [(jax.device_put(rows, runner.devices[0]), len(rows.states))]
+        return [(jax.device_put(rows, runner.devices[0]), n_rows)]
 
 
 class JumpRuns:
@@ -213,13 +236,15 @@ class JumpRuns:
         `cohort` is all the data, if they are at hand in one batch. If they are kept on a device, so are their changes.
         """
         changes = self._changes(states, length)
+        tile_rows = _affordable_rows(runner, runner.tile_records)
         launches: Iterable[tuple[LevelChanges, int]]
         if cohort is not None and cohort.on_device:
-            launches = cached_if_resident(cohort, "changes", length, partial(_in_one_launch, runner, changes))
+            send = partial(_in_one_launch, runner, changes, tile_rows)
+            launches = cached_if_resident(cohort, "changes", (length, tile_rows), send)
         else:
-            launches = _in_launches(changes)
+            launches = _in_launches(changes, _affordable_rows(runner, runner.chunk_records))
 
         swept = Sweep._make(np.zeros(len(states)) for _ in Sweep._fields)
         for rows, n_rows in launches:
-            swept = runner.run(sweep, swept, rows, n_rows, weight)
+            swept = runner.run(sweep, swept, rows, ceil_divide(n_rows, tile_rows), weight, tile_rows=tile_rows)
         return StateIntegrals(swept.occupied.clip(0), swept.variances.clip(0))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import namespace
 from cfda_jax.data.packed import Paths, as_padded
-from cfda_jax.kernels.folds import Fold
+from cfda_jax.kernels.folds import Fold, tile_of
 from cfda_jax.pytrees import Leaf, as_pytree, static
 
 
@@ -115,11 +115,12 @@ FLOWS = Fold(_no_flows, _add_flows, finish=_finish_flows)
 
 
 class LevelChanges(NamedTuple):
-    """Runs of the times at which the weight in one state changes. The runs of each state are in order of time."""
+    """Rows of the times at which the weight in one state changes. The rows of each state are in order of time."""
 
-    states: Int[Leaf, " run"]
-    times: Float[Leaf, "run change"]
-    flows: Float[Leaf, "run change"]
+    states: Int[Leaf, " row"]
+    """The state of each row, or -1 for a spare row, whose flows are 0."""
+    times: Float[Leaf, "row change"]
+    flows: Float[Leaf, "row change"]
 
 
 class Sweep(NamedTuple):
@@ -134,24 +135,39 @@ class Sweep(NamedTuple):
     """The integral of p (1 - p)."""
 
 
-def sweep(so_far: Sweep, changes: LevelChanges, n_runs: int, weight: float) -> Sweep:
-    """Extend the exact integrals of p and of p (1 - p) through the first `n_runs` runs of changes.
+def _sweep_tile(so_far: Sweep, tile: LevelChanges, weight: float) -> Sweep:
+    """Sweep some rows side by side. Each starts from where the earlier rows of its state end."""
+    levels_within_row = jnp.cumsum(tile.flows, axis=1)
+    row_flows = levels_within_row[:, -1]
+    end_times = tile.times[:, -1]
+    is_earlier = (tile.states[:, None] == tile.states) & jnp.tri(len(tile.states), k=-1, dtype=bool)
+    start_levels = so_far.level[tile.states] + jnp.where(is_earlier, row_flows, 0).sum(axis=1)
+    start_times = jnp.where(is_earlier, end_times, so_far.time[tile.states, None]).max(axis=1)
+
+    levels_before_change = start_levels[:, None] + jnp.pad(levels_within_row[:, :-1], ((0, 0), (1, 0)))
+    durations = jnp.diff(tile.times, axis=1, prepend=start_times[:, None])
+    occupied = durations * levels_before_change / weight
+    variances = occupied * (weight - levels_before_change) / weight
+
+    def by_state(by_row: Float[Array, " row"]) -> Float[Array, " state"]:
+        return jax.ops.segment_sum(by_row, tile.states, len(so_far.time))
+
+    return Sweep(
+        time=jnp.maximum(so_far.time, jax.ops.segment_max(end_times, tile.states, len(so_far.time))),
+        level=so_far.level + by_state(row_flows),
+        occupied=so_far.occupied + by_state(occupied.sum(axis=1)),
+        variances=so_far.variances + by_state(variances.sum(axis=1)),
+    )
+
+
+def sweep(so_far: Sweep, changes: LevelChanges, n_tiles: int, weight: float, tile_rows: int) -> Sweep:
+    """Extend the exact integrals of p and of p (1 - p) through the first `n_tiles` tiles of rows of changes.
 
     Here p is a state's level over the cohort's `weight`. The second integral is no sum over paths, which is why it
     needs all changes in order of time.
     """
 
-    def add_run(run: Array, so_far: Sweep) -> Sweep:
-        state = changes.states[run]
-        times = changes.times[run]
-        before = jax.tree.map(lambda field: field[state], so_far)
+    def add_tile(number: Int[Array, ""], so_far: Sweep) -> Sweep:
+        return _sweep_tile(so_far, tile_of(changes, number, tile_rows), weight)
 
-        levels = jnp.cumsum(jnp.append(before.level, changes.flows[run]))
-        levels_before_change = levels[:-1]
-        occupied = jnp.diff(times, prepend=before.time) * levels_before_change / weight
-        variances = occupied * (weight - levels_before_change) / weight
-
-        after = Sweep(times[-1], levels[-1], before.occupied + occupied.sum(), before.variances + variances.sum())
-        return jax.tree.map(lambda field, updated: field.at[state].set(updated), so_far, after)
-
-    return jax.lax.fori_loop(0, n_runs, add_run, so_far)
+    return jax.lax.fori_loop(0, n_tiles, add_tile, so_far)

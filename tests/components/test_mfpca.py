@@ -60,6 +60,17 @@ def test_total_variance_is_exact_in_continuous_time(weighted):
     assert_close(model.importance_.sum(axis=1), np.ones(model.n_components_))
 
 
+@pytest.mark.parametrize(("is_accelerator", "memory"), [(False, "1GiB"), (True, "1GiB"), (True, "2MB")])
+def test_total_variance_is_exact_over_many_tiles_of_changes(is_accelerator, memory, monkeypatch):
+    monkeypatch.setattr("cfda_jax.engine.runner.is_accelerator", lambda device: is_accelerator)
+    paths = cf.simulate.markov(1500, (1 - np.eye(3)) / 2, 1, 4, random_state=0)
+    times = np.unique(paths.to_events()["time"])
+    p = cf.describe.state_probabilities(paths, times[:-1]).to_numpy()
+    for data in (paths, paths.to_device(), [paths[:700], paths[700:]]):
+        model = cf.CategoricalMFPCA(cf.Step(2), 1, compute=cf.Compute(memory=memory)).fit(data)
+        assert_close(model.total_variance_, np.diff(times) @ (p * (1 - p)).mean(axis=1))
+
+
 def test_birth_and_death_is_a_brownian_bridge():
     paths, t = cf.simulate.birth_death(30_000, 0), np.linspace(0.1, 0.9, 9)
     model = cf.CategoricalMFPCA(n_components=3, n_bootstrap=100, random_state=0).fit(paths)
