@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.packed import Packed, Tensors
-from cfda_jax.kernels.common import kernel
+from cfda_jax.kernels.common import TILE_SCALE, kernel
 from cfda_jax.kernels.components.arguments import check_paths_and_basis, unknown_time
 from cfda_jax.kernels.components.eigen import Eigenpairs, inner_products, top_eigenpairs
 from cfda_jax.kernels.components.integrals import Features
@@ -22,14 +22,14 @@ from cfda_jax.pytrees import Leaf
 T = TypeVar("T")
 R = TypeVar("R")
 
-# Resamples are solved this many numbers at a time, which stay in cache.
+# On a CPU, resamples are solved this many numbers at a time, which stay in cache.
 NUMBERS_AT_ONCE = 1 << 17
 
 
 def map_resamples(function: Callable[[T], R], resamples: T, numbers_per_resample: int) -> R:
-    """Apply a function along the leading axis, with `vmap` over as many resamples at a time as stay in cache."""
+    """Apply a function along the leading axis, with `vmap` over as many resamples at a time as suit the device."""
     n_resamples = len(jax.tree.leaves(resamples)[0])
-    batch_size = largest_divisor(n_resamples, NUMBERS_AT_ONCE // numbers_per_resample)
+    batch_size = largest_divisor(n_resamples, NUMBERS_AT_ONCE * TILE_SCALE.value // numbers_per_resample)
     return jax.lax.map(function, resamples, batch_size=batch_size)
 
 
@@ -132,6 +132,6 @@ def bootstrap(
 
     # A censored resample has large tables, so these are solved one at a time.
     is_censored = unknown_time(data) is not None
-    numbers_per_resample = NUMBERS_AT_ONCE if is_censored else max(features.size**2, n_paths)
+    numbers_per_resample = NUMBERS_AT_ONCE * TILE_SCALE.value if is_censored else max(features.size**2, n_paths)
     eigenvalues, vectors = map_resamples(encode_resample, counts, numbers_per_resample)
     return Resamples(eigenvalues, vectors.reshape(*eigenvalues.shape, n_states, -1))
