@@ -20,7 +20,7 @@ from cfda_jax.markov.mixture.sojourn_laws import FittedLaw
 from cfda_jax.plot.arguments import chosen_codes
 from cfda_jax.plot.cohort import histogram
 from cfda_jax.plot.figures import panel, panels
-from cfda_jax.plot.graph import MAX_UNCROWDED_STATES, transition_graph
+from cfda_jax.plot.graph import MAX_UNCROWDED_STATES, crowded_panel_size, transition_graph
 from cfda_jax.plot.labels import cluster_names, legend, literal, separate_thousands, set_title
 from cfda_jax.plot.style import INK, LIGHT_GREY, PALETTE, Colors, palette
 from cfda_jax.plot.time_axis import with_unit
@@ -142,11 +142,14 @@ def cluster_graphs(model: MarkovMixture, least: float = 0.02, *, colors: Colors 
     >>> axes = cf.plot.cluster_graphs(model)
     """
     check_is_fitted(model)
-    side = 4.2 if len(model.states_) <= MAX_UNCROWDED_STATES else 8
-    axes = panels(model.n_clusters_, n_columns=2, width=side + 0.3, height=side)
+    if len(model.states_) <= MAX_UNCROWDED_STATES:
+        width, height = 4.5, 4.2
+    else:
+        width, height = crowded_panel_size()
+    axes = panels(model.n_clusters_, n_columns=2, width=width, height=height)
     for cluster, ax in enumerate(axes):
         transition_graph(model, cluster, least, colors=colors, ax=ax)
-        ax.set_title(f"Cluster {cluster} ({model.weights_[cluster]:.1%})", fontsize=11)
+        set_title(ax, f"Cluster {cluster} ({model.weights_[cluster]:.1%})", fontsize=11, y=1)
     return axes
 
 
@@ -200,7 +203,7 @@ def sojourns(
         lengths = np.where(in_state.lengths > 0, in_state.lengths, model.diagnostics_.instant_length)
         expected = _expected_exits(law, code, lengths, cluster_weights[in_state.owners], edges)
         _draw_expected_exits(ax, edges, expected, shades)
-        set_title(ax, literal(model.states_[code]), fontsize=10)
+        set_title(ax, literal(model.states_[code]), fontsize=10, y=1)
         ax.tick_params(labelsize=9)
 
     fitted_mark = Line2D([], [], color="black", linestyle="--")

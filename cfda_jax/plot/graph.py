@@ -14,14 +14,21 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.errors import check_count
 from cfda_jax.markov.chain.model import MarkovChain
 from cfda_jax.markov.mixture.model import MarkovMixture
-from cfda_jax.plot.figures import panel
+from cfda_jax.plot.figures import REPORT_WIDTH, panel
 from cfda_jax.plot.fonts import add_fallback_fonts
-from cfda_jax.plot.labels import literal
-from cfda_jax.plot.style import INK, Colors, state_colors
+from cfda_jax.plot.labels import POINTS_PER_INCH, literal, shortened
+from cfda_jax.plot.style import INK, Colors, is_for_report, state_colors
 
 # With more states than this, the circle is crowded: the dots are smaller, and the names point outwards.
 MAX_UNCROWDED_STATES = 10
 CROWDED_NAME_WIDTH = 24
+# A report has less room for a crowded circle. Its names are narrower, and with very many states they take one line.
+REPORT_NAME_WIDTH = 14
+REPORT_ONE_LINE_WIDTH = 17
+MAX_STATES_WITH_TWO_LINES = 20
+# Names stand so many points from their dots, and a letter is about this share of the font's size wide.
+NAME_GAP = 4
+LETTER_WIDTH = 0.62
 # An arrow is a quadratic Bézier curve, whose control point lies this share of its length to one side.
 BEND = 0.16
 # Only so many of the likeliest arrows carry their probability.
@@ -33,6 +40,19 @@ ENOUGH_ROOM = 0.26
 ROOM_WEIGHTS = (1, 1.6)
 # A cluster with fewer expected exits from a state than this never leaves it.
 MIN_EXITS = 0.1
+
+
+class _Sizes(NamedTuple):
+    """The sizes of a state's dot, of its name, and of the number on an arrow, in points."""
+
+    dot: float
+    name: float
+    number: float
+
+
+UNCROWDED = _Sizes(dot=20, name=9.5, number=9)
+CROWDED = _Sizes(dot=12, name=9.5, number=9)
+CROWDED_IN_REPORT = _Sizes(dot=10, name=8, number=7)
 
 
 class _Graph(NamedTuple):
@@ -86,22 +106,28 @@ def transition_graph(
         graph = _chain_graph(model if isinstance(model, MarkovChain) else MarkovChain().fit(model))
 
     is_crowded = len(graph.states) > MAX_UNCROWDED_STATES
-    side = 8.5 if is_crowded else 5.0
-    dot_size = 12 if is_crowded else 20
-    ax = panel(ax, width=side + 0.6, height=side)
+    if not is_crowded:
+        sizes = UNCROWDED
+        ax = panel(ax, width=5.6, height=5.0)
+    else:
+        sizes = CROWDED_IN_REPORT if is_for_report() else CROWDED
+        ax = panel(ax, *crowded_panel_size())
     shades = state_colors(graph.states, colors)
     positions = _circle_positions(len(graph.states))
-    _draw_arrows(ax, graph.jump_probabilities, positions, shades, least, dot_size)
-    ax.scatter(positions[:, 0], positions[:, 1], s=dot_size**2, c=shades, zorder=3)
-    _write_names(ax, graph, positions, dot_size, is_crowded=is_crowded)
+    _draw_arrows(ax, graph.jump_probabilities, positions, shades, least, sizes)
+    ax.scatter(positions[:, 0], positions[:, 1], s=sizes.dot**2, c=shades, zorder=3)
 
-    radius = 1.45  # of the circle with the names around it
-    if is_crowded:
-        longest_name = max(len(str(state)) for state in graph.states)
-        radius += 0.035 * min(CROWDED_NAME_WIDTH, longest_name)
-    ax.set(xlim=(-radius - 0.15, radius + 0.15), ylim=(-radius, radius), aspect="equal")
+    names = _names(graph, sizes)
+    _write_names(ax, names, positions, sizes)
+    half_width, half_height = _limits(graph.states, names, sizes)
+    ax.set(xlim=(-half_width, half_width), ylim=(-half_height, half_height), aspect="equal")
     ax.set_axis_off()
     return ax
+
+
+def crowded_panel_size() -> tuple[float, float]:
+    """Give the width and the height in inches that a crowded graph needs, with a title."""
+    return (REPORT_WIDTH, REPORT_WIDTH + 0.2) if is_for_report() else (9.1, 8.5)
 
 
 def _cluster_graph(model: MarkovMixture, cluster: int) -> _Graph:
@@ -148,7 +174,7 @@ def _circle_positions(n_states: int) -> Float[np.ndarray, "state 2"]:
 
 
 def _draw_arrows(
-    ax: Axes, probabilities: np.ndarray, positions: np.ndarray, shades: list[str], least: float, dot_size: float
+    ax: Axes, probabilities: np.ndarray, positions: np.ndarray, shades: list[str], least: float, sizes: _Sizes
 ) -> None:
     """Draw an arrow for each jump with a probability of at least `least`, and write that on the likeliest."""
     descending = np.sort(probabilities.ravel())[::-1]
@@ -162,17 +188,18 @@ def _draw_arrows(
             arrowstyle="-|>",
             connectionstyle=f"arc3,rad={BEND}",
             mutation_scale=11,
-            shrinkA=dot_size / 2,
-            shrinkB=dot_size / 2 + 2,
+            shrinkA=sizes.dot / 2,
+            shrinkB=sizes.dot / 2 + 2,
             linewidth=0.5 + 3 * probability,
             color=shades[source],
         )
-        ax.add_patch(arrow)
+        ax.add_artist(arrow)  # add_patch would trace it to find limits, which are set anyway
         if probability > largest_without_number:
             spot = _free_spot_on_arrow(positions[source], positions[target], np.array(occupied))
             occupied.append(spot)
             box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.9}
-            number = ax.annotate(f"{probability:.2f}", spot, fontsize=9, ha="center", va="center", bbox=box, color=INK)
+            style = {"fontsize": sizes.number, "ha": "center", "va": "center", "bbox": box, "color": INK}
+            number = ax.text(spot[0], spot[1], f"{probability:.2f}", style)
             number.set_in_layout(False)  # it lies within the circle, and measuring it is slow
 
 
@@ -187,20 +214,49 @@ def _free_spot_on_arrow(start: np.ndarray, end: np.ndarray, occupied: Float[np.n
     return candidates[np.argmax(room.clip(max=ENOUGH_ROOM))]
 
 
-def _write_names(ax: Axes, graph: _Graph, positions: np.ndarray, dot_size: float, *, is_crowded: bool) -> None:
-    """Write each state's name and sojourn outside the circle."""
-    distance = dot_size / 2 + 4
-    for state, position, sojourn in zip(graph.states, positions, graph.sojourn_texts, strict=True):
-        offset = position * distance
-        if is_crowded:
-            text = f"{literal(state, CROWDED_NAME_WIDTH)} ({sojourn})"
-            alignment = _radial_alignment(*position)
-        else:
-            text = f"{literal(state, 18)}\n({sojourn})"
+def _names(graph: _Graph, sizes: _Sizes) -> list[str]:
+    """Give the text beside each state, which is its name and its sojourn."""
+    states_and_sojourns = zip(graph.states, graph.sojourn_texts, strict=True)
+    if sizes is CROWDED:
+        return [f"{literal(state, CROWDED_NAME_WIDTH)} ({sojourn})" for state, sojourn in states_and_sojourns]
+    if sizes is UNCROWDED:
+        return [f"{literal(state, 18)}\n({sojourn})" for state, sojourn in states_and_sojourns]
+    return [f"{_report_name(state, len(graph.states))}\n({sojourn})" for state, sojourn in states_and_sojourns]
+
+
+def _report_name(state: Label, n_states: int) -> str:
+    """Fit a name into its share of a report's crowded circle."""
+    if n_states > MAX_STATES_WITH_TWO_LINES:
+        return literal(shortened(state, REPORT_ONE_LINE_WIDTH))
+    return literal(shortened(state, 2 * REPORT_NAME_WIDTH), REPORT_NAME_WIDTH)
+
+
+def _limits(states: Sequence[Label], names: list[str], sizes: _Sizes) -> tuple[float, float]:
+    """Give half the width and half the height of the circle with the names around it."""
+    if sizes is CROWDED_IN_REPORT:
+        longest_line = max(len(line) for name in names for line in name.split("\n"))
+        margin = sizes.dot / 2 + NAME_GAP + sizes.name * LETTER_WIDTH * longest_line
+        half_side = REPORT_WIDTH * POINTS_PER_INCH / 2
+        radius = half_side / (half_side - margin)
+        return radius, radius
+    radius = 1.45
+    if sizes is CROWDED:
+        longest_name = max(len(str(state)) for state in states)
+        radius += 0.035 * min(CROWDED_NAME_WIDTH, longest_name)
+    return radius + 0.15, radius
+
+
+def _write_names(ax: Axes, names: list[str], positions: np.ndarray, sizes: _Sizes) -> None:
+    """Write the names outside the circle."""
+    for name, position in zip(names, positions, strict=True):
+        offset = position * (sizes.dot / 2 + NAME_GAP)
+        if sizes is UNCROWDED:
             alignment = _level_alignment(*position)
             # Level text must clear the square around the dot.
             offset /= np.abs(position).max()
-        ax.annotate(text, position, offset, textcoords="offset points", fontsize=9.5, **alignment)
+        else:
+            alignment = _radial_alignment(*position)
+        ax.annotate(name, position, offset, textcoords="offset points", fontsize=sizes.name, **alignment)
     add_fallback_fonts(ax.texts)
 
 

@@ -75,7 +75,7 @@ def group_panels(
     window = min(table.index[0] for table in tables), max(table.index[-1] for table in tables)
     for ax, table, title in zip(axes, tables, titles, strict=True):
         marks = draw_shares(ax, table, shades, ribbon)
-        set_title(ax, title, fontsize=10)
+        set_title(ax, title, fontsize=10, y=1)
         label_time(ax, records.scale, window)
         time_label = ax.get_xlabel()
         ax.set_xlabel("")

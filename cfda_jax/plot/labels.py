@@ -57,7 +57,11 @@ def count_lines(text: str) -> int:
 
 
 def set_title(ax: Axes, title: str, **style: Any) -> None:
-    """Set a title that may be in any script."""
+    """Set a title that may be in any script.
+
+    `y=1` spares matplotlib measuring the ticks at each step of the layout. It suits a panel whose vertical axis never
+    has a factor, such as 1e6, above it.
+    """
     add_fallback_fonts([ax.set_title(title, **style)])
 
 

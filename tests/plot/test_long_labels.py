@@ -45,3 +45,17 @@ def test_long_names_of_thin_groups_do_not_overprint(paths, n_groups):
 def test_long_names_of_states_do_not_overprint(paths):
     with detached_figures():
         assert overlaps(cf.plot.time_spent(paths)) == overlaps(cf.plot.steps(paths[:2])) == 0
+
+
+@pytest.mark.parametrize("n_states", [11, 20, 30])
+def test_a_crowded_graph_in_a_report_keeps_a_large_circle_and_whole_names(n_states):
+    states = [f"{STATES[code % 3]} {code}" for code in range(n_states)]
+    jumps = np.roll(np.eye(n_states), 1, axis=1)
+    paths = cf.simulate.markov(100, jumps, np.ones(n_states), 40, states=states, random_state=0)
+    with detached_figures():
+        ax = cf.plot.transition_graph(paths)
+    FigureCanvasAgg(ax.figure).draw()
+    (left, _), (right, _) = ax.transData.transform([(-1, 0), (1, 0)])
+    assert right - left > 0.4 * ax.figure.bbox.width
+    for text in ax.texts:
+        assert all(ax.figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
