@@ -26,6 +26,30 @@ print(jax.config.jax_enable_x64)
     assert python(code).split() == ["False"] * 4
 
 
+def loaded_by(code, modules):
+    """List those of some modules that a new process has loaded once it has run this code."""
+    output = python(f"import sys, cfda_jax as cf\n{code}\nprint('\\nloaded', *set({modules}) & set(sys.modules))")
+    return output.splitlines()[-1].split()[1:]
+
+
+def test_a_table_loads_no_estimator_and_a_picture_no_other_model():
+    assert not loaded_by("cf.describe.summary, cf.describe.time_spent, cf.read", ["sklearn", "scipy.stats"])
+    assert not loaded_by("cf.plot.paths, cf.plot.aalen_johansen", ["sklearn.mixture", "cfda_jax.markov"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "unneeded"),
+    [(["--no-report"], "matplotlib"), ([], "matplotlib.pyplot")],
+    ids=["without a report", "with one"],
+)
+def test_a_command_loads_only_what_it_needs(tmp_path, flags, unneeded):
+    (tmp_path / "paths.csv").write_text("id,time,state\n1,0,a\n1,1,b\n1,3,b\n2,0,b\n2,2,a\n2,3,a\n")
+    words = ["describe", str(tmp_path / "paths.csv"), "--out", str(tmp_path / "out"), *flags]
+    code = f"import os; os.environ['XDG_CACHE_HOME'] = {str(tmp_path)!r}\n"
+    code += f"from cfda_jax.cli.app import main; assert main({words}) == 0"
+    assert not loaded_by(code, [unneeded, "sklearn.metrics", "sklearn.mixture", "formulaic", "optax"])
+
+
 def test_help_imports_no_jax():
     code = """
 import sys

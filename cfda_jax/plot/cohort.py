@@ -3,42 +3,32 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 import cfda_jax.describe as describe
 from cfda_jax.cohort.trajectories import Cohort, Trajectories, records_of
 from cfda_jax.data.aliases import Times
-from cfda_jax.data.records import Records
 from cfda_jax.errors import DataError
 from cfda_jax.occupation.aalen_johansen import AalenJohansen
 from cfda_jax.plot.figures import panel
 from cfda_jax.plot.groups import draw_shares, group_panels
 from cfda_jax.plot.labels import height_for_legend, label_rows, legend, literal, row_height, separate_thousands
+from cfda_jax.plot.magnitudes import spans_magnitudes
 from cfda_jax.plot.occupation import aalen_johansen
 from cfda_jax.plot.style import INK, PALETTE, Colors, state_colors
 from cfda_jax.plot.time_axis import label_durations, label_time, time_scale_of
 
-# Values span magnitudes if the largest is so many times their lower quartile, which is taken from at most so many.
-MAGNITUDE_RATIO = 200
-MAX_VALUES_FOR_QUARTILE = 50_000
 N_LINEAR_BINS = 40
 N_LOG_BINS = 50
 MAX_INTEGER_BINS = 60
-# The quantiles of a box, by matplotlib's names.
-BOX_QUANTILES = {"whislo": 0.05, "q1": 0.25, "med": 0.5, "q3": 0.75, "whishi": 0.95}
+# The quantiles that a box and its whiskers show, and the heights of the box and of a whisker's cap, in rows.
+BOX_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+BOX_HEIGHT = 0.6
+CAP_HEIGHT = 0.3
 # A fitted model's probabilities are stacked at so many times.
 N_TIMES = 501
-
-
-def spans_magnitudes(values: np.ndarray) -> bool:
-    """Tell whether a linear axis would squeeze most of the values against 0."""
-    positive = values[values > 0]
-    if not len(positive):
-        return False
-    stride = 1 + len(positive) // MAX_VALUES_FOR_QUARTILE
-    lower_quartile = np.quantile(positive[::stride], 0.25)
-    return bool(positive.max() > MAGNITUDE_RATIO * lower_quartile)
 
 
 def histogram(ax: Axes, values: np.ndarray, weights: np.ndarray, color: str, *, log: bool | None) -> np.ndarray:
@@ -54,6 +44,7 @@ def histogram(ax: Axes, values: np.ndarray, weights: np.ndarray, color: str, *, 
         edges = _linear_bins(values.min(), values.max())
     heights, _ = np.histogram(values, edges, weights=weights)
     ax.stairs(heights, edges, fill=True, color=color)
+    ax.locator_params(axis="y", integer=True)
     separate_thousands(ax.yaxis)
     return edges
 
@@ -172,23 +163,15 @@ def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) 
     """
     records = records_of(paths)
     n_states = len(records.states)
-    boxes = [_box_statistics(times_in_state, records) for times_in_state in records.time_in_states().T]
+    times = records.time_in_states()
+    weights = records.weights if records.is_weighted else None
+    quantiles = np.quantile(times, BOX_QUANTILES, axis=0, method="inverted_cdf", weights=weights)
+    means = np.average(times, axis=0, weights=weights)
 
     ax = panel(ax, height=float(np.clip(0.8 + n_states * row_height(records.states), 2.6, 40)))
-    artists = ax.bxp(
-        boxes,
-        orientation="horizontal",
-        widths=0.6,
-        showfliers=False,
-        showmeans=True,
-        patch_artist=True,
-        meanprops={"marker": "D", "markerfacecolor": "white", "markeredgecolor": INK, "markersize": 4},
-        medianprops={"color": "black"},
-    )
-    for patch, shade in zip(artists["boxes"], state_colors(records.states, colors), strict=True):
-        patch.set_facecolor(shade)
+    _draw_boxes(ax, quantiles, means, state_colors(records.states, colors))
 
-    whisker_ends = np.array([box["whishi"] for box in boxes])
+    whisker_ends = quantiles[-1]
     if spans_magnitudes(whisker_ends):
         # The scale is linear near 0, up to a power of ten that lies well below the shortest whisker's end.
         shortest = whisker_ends[whisker_ends > 0].min()
@@ -200,13 +183,23 @@ def time_spent(paths: Cohort, *, colors: Colors = None, ax: Axes | None = None) 
     return ax
 
 
-def _box_statistics(values: np.ndarray, records: Records) -> dict[str, Any]:
-    """Give the weighted quantiles and the mean of a value for each individual, as `Axes.bxp` takes them."""
-    weights = records.weights if records.is_weighted else None
-    quantiles = np.quantile(values, list(BOX_QUANTILES.values()), method="inverted_cdf", weights=weights)
-    statistics = dict(zip(BOX_QUANTILES, quantiles, strict=True))
-    statistics["mean"] = np.average(values, weights=records.weights)
-    return statistics
+def _draw_boxes(
+    ax: Axes, quantiles: Float[np.ndarray, "5 state"], means: Float[np.ndarray, " state"], shades: list[str]
+) -> None:
+    """Draw a box in each of the rows 1, 2, and so on.
+
+    `Axes.bxp` would do, but it makes matplotlib load pyplot and look for a display, which a report does not need.
+    """
+    rows = np.arange(len(means)) + 1
+    lowest, lower_quartiles, medians, upper_quartiles, highest = quantiles
+    ax.hlines(rows, lowest, highest, color="black", linewidth=1, zorder=0.5)
+    widths = upper_quartiles - lower_quartiles
+    boxes = ax.barh(rows, widths, BOX_HEIGHT, lower_quartiles, color=shades, edgecolor="black", linewidth=1)
+    for box in boxes:
+        box.sticky_edges.x.clear()  # a bar would take away the margin beside it
+    for positions, height in ((lowest, CAP_HEIGHT), (medians, BOX_HEIGHT), (highest, CAP_HEIGHT)):
+        ax.vlines(positions, rows - height / 2, rows + height / 2, color="black", linewidth=1)
+    ax.plot(means, rows, "D", markerfacecolor="white", markeredgecolor=INK, markersize=4)
 
 
 def state_probabilities(

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 
 from cfda_jax.cohort.trajectories import Cohorts
 from cfda_jax.covariates.columns import as_numbers
@@ -14,6 +13,7 @@ from cfda_jax.data.aliases import Times
 from cfda_jax.engine.totals import sum_over_batches
 from cfda_jax.errors import DataError, listing
 from cfda_jax.estimator.frames import by_time
+from cfda_jax.imports import IMPORTING
 from cfda_jax.kernels.linear.ridge import held_out_errors, ridge
 from cfda_jax.prediction.outcomes import OutcomeBatch
 from cfda_jax.prediction.penalties import AUTO, JUMPS_OFF, LEAST_JUMP_GAIN, Penalty, candidate_penalties, selection_of
@@ -178,6 +178,9 @@ class EncodingRegressor(RegressorMixin, Predictor):
         float
             The weighted R squared.
         """
+        with IMPORTING:
+            from sklearn.metrics import r2_score
+
         scored = self._scored_outcomes(X, y, sample_weight)
         return float(r2_score(scored.outcomes, scored.scores[:, 0], sample_weight=scored.weights))
 

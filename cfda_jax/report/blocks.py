@@ -4,15 +4,16 @@ import base64
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from cfda_jax.data.aliases import Label
 from cfda_jax.errors import DataError, warn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # A picture is drawn with more pixels to the inch than it takes on the page, so that it is sharp on a dense screen.
 DRAWN_DPI = 170
@@ -54,15 +55,27 @@ def unless_refused(results_name: str) -> Iterator[None]:
         warn(f"{results_name} are left out. {error.cause} {error.flags or error.remedy}")
 
 
-def picture(title: str, caption: str, axes: Axes | np.ndarray) -> Block:
+def picture(title: str, caption: str, axes: "Axes | np.ndarray") -> Block:
     """Make a block of the figure that holds one or several axes."""
+    # A command without a report has tables too, and should not wait for matplotlib.
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
     figure = np.ravel(np.asarray(axes))[0].figure
     figure.set_dpi(DRAWN_DPI)
+    _pin_empty_labels(figure.axes)
     png = io.BytesIO()
     # savefig would go through the figure twice, once for its layout alone.
     FigureCanvasAgg(figure).print_png(png, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     image = base64.b64encode(png.getvalue()).decode()
     return Block(title, caption, image=image, width=round(figure.get_figwidth() * SHOWN_DPI))
+
+
+def _pin_empty_labels(panels: list["Axes"]) -> None:
+    """Fix the places of the axes' empty labels, for which matplotlib would measure all ticks three more times."""
+    for ax in panels:
+        for axis in (ax.xaxis, ax.yaxis):
+            if not axis.get_label_text():
+                axis.set_label_coords(0.5, 0.5)
 
 
 def table(title: str, caption: str, frame: pd.DataFrame, max_size: int = 40) -> Block:

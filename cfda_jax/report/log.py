@@ -9,9 +9,10 @@ from cfda_jax.cohort.trajectories import Trajectories, records_as_read
 from cfda_jax.data.aliases import Label, States
 from cfda_jax.data.spells import merge_spells
 from cfda_jax.data.time_text import duration_text, unit_name, unit_sentence
-from cfda_jax.describe import endings, routes, waits
 from cfda_jax.describe.cases import IDLE_QUANTILE, case_table, cases_of, dates_at, done_states, durations_of, seen_until
 from cfda_jax.describe.kaplan_meier import kaplan_meier
+from cfda_jax.describe.waiting import waits
+from cfda_jax.describe.workflow import endings, routes
 from cfda_jax.errors import show
 from cfda_jax.report import bottleneck
 from cfda_jax.report.calendar import Calendar

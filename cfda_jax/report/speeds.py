@@ -11,8 +11,8 @@ from cfda_jax.data.aliases import Label
 from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.time_text import in_readable_unit, seconds_in, unit_name
 from cfda_jax.data.time_units import SECONDS
-from cfda_jax.describe import time_to
 from cfda_jax.describe.cases import case_durations, seen_until
+from cfda_jax.describe.durations import time_to
 from cfda_jax.describe.kaplan_meier import kaplan_meier
 from cfda_jax.errors import show
 from cfda_jax.report import choices

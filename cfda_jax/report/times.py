@@ -8,7 +8,7 @@ import pandas as pd
 from cfda_jax.cohort.trajectories import Trajectories, records_of
 from cfda_jax.data.metadata import TimeScale
 from cfda_jax.data.time_text import UNITS, duration_text, seconds_in, unit_sentence
-from cfda_jax.plot.cohort import spans_magnitudes
+from cfda_jax.plot.magnitudes import spans_magnitudes
 
 # A table in one unit takes the longest of these of which its largest total has at least so many.
 COMMON_UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "day": "days", "year": "years"}

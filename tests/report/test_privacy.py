@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 from support import events, paths_of
 
 import cfda_jax as cf
 from cfda_jax.cli.app import main
 from cfda_jax.errors import listing, marking_ids, revealed, withheld
-from cfda_jax.report import blocks, components, typology
+from cfda_jax.report import components, typology
 from cfda_jax.report.privacy import SMALL_GROUPS, shown_groups
 from cfda_jax.report.types import Types
 
@@ -30,12 +31,12 @@ def report(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     drawn = []
 
-    def read_picture(figure):
-        drawn.extend(text.get_text() for text in figure.findobj(Text))
-        return canvas(figure)
+    def read_picture(canvas, *arguments, **options):
+        drawn.extend(text.get_text() for text in canvas.figure.findobj(Text))
+        print_png(canvas, *arguments, **options)
 
-    canvas = blocks.FigureCanvasAgg
-    monkeypatch.setattr(blocks, "FigureCanvasAgg", read_picture)
+    print_png = FigureCanvasAgg.print_png
+    monkeypatch.setattr(FigureCanvasAgg, "print_png", read_picture)
 
     def report(command):
         drawn.clear()

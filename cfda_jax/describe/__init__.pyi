@@ -1,0 +1,22 @@
+# The public names. Type checkers read them here, and so does __init__.py, which loads each on first use.
+from .basics import jump_counts as jump_counts
+from .basics import summary as summary
+from .basics import time_spent as time_spent
+from .basics import transition_counts as transition_counts
+from .durations import time_to as time_to
+from .joint import joint_probabilities as joint_probabilities
+from .medoids import representatives as representatives
+from .odds_ratios import membership as membership
+from .periods import by_period as by_period
+from .sensory import dominance_levels as dominance_levels
+from .sensory import frequent_states as frequent_states
+from .sensory import states_chosen as states_chosen
+from .shares import state_at as state_at
+from .shares import state_probabilities as state_probabilities
+from .type_table import types as types
+from .variety import diversity as diversity
+from .variety import entropy as entropy
+from .waiting import waits as waits
+from .workflow import endings as endings
+from .workflow import routes as routes
+from .workflow import time_between as time_between
