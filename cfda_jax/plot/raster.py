@@ -12,9 +12,10 @@ MAX_BANDS = 900
 FINAL_STATE_PIXELS = 6
 # A few paths with overlaps get a band for each state, if these are at most so many in all.
 MAX_STATE_BANDS = 300
-SEPARATOR_GREY = 0.93
+SEPARATOR_GREY = (0.93, 0.93, 0.93, 1)
 
-Image = Float[np.ndarray, "band pixel rgb"]
+Image = Float[np.ndarray, "band pixel rgba"]
+"""An opaque image in single precision, which matplotlib resamples several times as fast as one without alpha."""
 StateColors = Float[np.ndarray, "state rgb"]
 
 
@@ -31,12 +32,12 @@ def paint_paths(records: Records, window: Window, colors: StateColors) -> Image:
 def _paint_states_apart(records: Records, window: Window, colors: StateColors) -> Image:
     """Give each path a band for each state, and a grey one after these."""
     n_states = len(colors)
-    image = np.full((len(records), n_states + 1, WIDTH, 3), SEPARATOR_GREY)
+    image = np.full((len(records), n_states + 1, WIDTH, 4), SEPARATOR_GREY, np.float32)
     for code in range(n_states):
         new_codes = np.where(np.arange(n_states) == code, 0, -1)
         only_this_state = records.recoded(new_codes, [code])
         image[:, code] = _paint_bands(only_this_state, np.arange(len(records)), window, colors[code, None])
-    return image.reshape(-1, WIDTH, 3)
+    return image.reshape(-1, WIDTH, 4)
 
 
 def _paint_bands(records: Records, bands: Int[np.ndarray, " path"], window: Window, colors: StateColors) -> Image:
@@ -51,19 +52,25 @@ def _paint_bands(records: Records, bands: Int[np.ndarray, " path"], window: Wind
     band_starts = bands[spells.owners] * (WIDTH + 1)
     first_pixels += band_starts
     stop_pixels += band_starts
-    n_pixels = n_bands * (WIDTH + 1)
+    changing_pixels = np.append(first_pixels, stop_pixels)
 
     def sum_over_spells(amounts: Float[np.ndarray, " spell"]) -> Float[np.ndarray, "band pixel"]:
         """Add up, in each pixel, the amounts of the spells that cover it."""
-        changes = np.bincount(first_pixels, amounts, n_pixels) - np.bincount(stop_pixels, amounts, n_pixels)
-        return changes.reshape(n_bands, -1).cumsum(axis=1)[:, :-1]
+        changes = np.bincount(changing_pixels, np.append(amounts, -amounts), n_bands * (WIDTH + 1))
+        by_band = changes.reshape(n_bands, -1)
+        return by_band.cumsum(axis=1, out=by_band)[:, :-1]
+
+    spell_weights = weights[spells.owners]
+    band_weights = np.bincount(bands, weights, n_bands).clip(1e-300)
+    total_weights = np.maximum(sum_over_spells(spell_weights), band_weights[:, None])
 
     # Colours are mixed as inks are, by what they take from white.
-    spell_weights = weights[spells.owners]
-    inks = [sum_over_spells(darkness[spells.codes] * spell_weights) for darkness in 1 - colors.T]
-    band_weights = np.bincount(bands, weights, n_bands)
-    total_weights = np.maximum(sum_over_spells(spell_weights), band_weights[:, None]).clip(1e-300)
-    return (1 - np.stack(inks, axis=-1) / total_weights[..., None]).clip(0, 1)
+    image = np.ones((n_bands, WIDTH, 4), np.float32)
+    for channel, darkness in enumerate(1 - colors.T):
+        ink = sum_over_spells(darkness[spells.codes] * spell_weights)
+        ink /= total_weights
+        image[..., channel] -= ink.clip(0, 1, out=ink)
+    return image
 
 
 def _pixel_ranges(

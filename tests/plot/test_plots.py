@@ -85,7 +85,7 @@ def test_plots_show_the_models_numbers(fits):
 def test_the_index_plot_has_each_state_where_it_holds():
     image = cf.plot.paths(paths_of("0 a, 1 b, 4 b; 0 b, 2 b"), sort=[2, 1]).images[0].get_array()
     a, b, nothing = to_rgb(PALETTE[0]), to_rgb(PALETTE[1]), (1, 1, 1)
-    assert_close(image[:, [90, 270, 630]], [[b, b, nothing], [a, b, b]])
+    assert_close(image[:, [90, 270, 630], :3], [[b, b, nothing], [a, b, b]], 1e-6)
 
 
 def test_large_cohorts_are_rasters():
@@ -188,3 +188,18 @@ def test_a_letter_that_the_font_lacks_is_drawn_wherever_a_label_stands(monkeypat
         assert letter in shown(axes)
     assert "findfont" not in caplog.text
     assert dict(matplotlib.rcParams) == settings
+
+
+def test_a_box_shows_the_weighted_quantiles_and_the_mean():
+    times = np.arange(1.0, 11.0)
+    weights = np.array([1, 1, 1, 1, 1, 1, 1, 1, 1, 12])
+    events = paths_of("; ".join(f"0 a, {time} b, 20 b" for time in times)).to_events()
+    paths = cf.Trajectories.from_events(events.assign(weight=weights[events["id"]]), weight="weight")
+    ax = cf.plot.time_spent(paths)
+    repeated = times.repeat(weights)
+    box = ax.patches[0]
+    assert_close([box.get_x(), box.get_x() + box.get_width()], repeated[[5, 15]])
+    whiskers, _, medians, _ = ax.collections
+    assert_close(whiskers.get_segments()[0][:, 0], repeated[[1, 19]])
+    assert_close(medians.get_segments()[1][:, 0], [10, 10])
+    assert_close(ax.lines[0].get_xdata(), [repeated.mean(), 20 - repeated.mean()])
