@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cfda_jax.kernels.markov.exponential import Matrices, batch_identity, batch_product, exponential
+from cfda_jax.kernels.markov.exponential import exponential
+from cfda_jax.kernels.markov.matrix_functions import Matrices, batch_identity, batch_product
 
 # A leak at this rate moves no probability that float64 could show.
 LEAK_RATE = 1e-30

@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.data.sizes import ceil_divide
 from cfda_jax.kernels.common import kernel
-from cfda_jax.kernels.markov.exponential import batch_identity, exponential
+from cfda_jax.kernels.markov.exponential import exponential
+from cfda_jax.kernels.markov.matrix_functions import batch_identity
 
 # Paths are taken in tiles whose matrices hold about so many numbers. A gradient computes each tile anew.
 TILE_NUMBERS = 1 << 19

@@ -29,7 +29,8 @@ from cfda_jax.data.records import NO_STATE
 from cfda_jax.kernels.censoring.events import previous
 from cfda_jax.kernels.common import in_time_dtype, kernel, precise
 from cfda_jax.kernels.folds import single_paths
-from cfda_jax.kernels.markov.exponential import Matrices, batch_identity, batch_product, exponential
+from cfda_jax.kernels.markov.exponential import exponential
+from cfda_jax.kernels.markov.matrix_functions import Matrices, batch_identity, batch_product
 
 ByState: TypeAlias = Float[Array, "state batch"]
 EmissionMatrix: TypeAlias = Float[Array, "true seen"]

@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Int
 
 from cfda_jax.arrays import ratio
 from cfda_jax.kernels.censoring.events import following
-from cfda_jax.kernels.markov.exponential import Matrices, batch_identity, batch_product, exponential
+from cfda_jax.kernels.markov.exponential import exponential
+from cfda_jax.kernels.markov.matrix_functions import Matrices, batch_identity, batch_product
 from cfda_jax.kernels.markov.visits import ByState, EmissionMatrix, Steps, condition_on, restart_probs
 
 
