@@ -102,6 +102,7 @@ def by_enumeration(times, log_emissions):
 @pytest.mark.parametrize("tile_numbers", [hidden.TILE_NUMBERS, 100])
 def test_hidden_states_are_those_of_all_routes_enumerated(tile_numbers, monkeypatch):
     monkeypatch.setattr(hidden, "TILE_NUMBERS", tile_numbers)
+    monkeypatch.setattr(hidden, "BLOCK_NUMBERS", tile_numbers // 2)
     logs = RNG.normal(-400, 3, (7, 4, 3))
     logs[::2, 1:3, 2] = logs[1, 2, 0] = -np.inf
     # What was seen speaks by far most for a state in which nobody starts.

@@ -1,29 +1,28 @@
 """A hidden chain in continuous time, seen through any emissions.
 
-The recursions are those of `visits`, with the density of what was seen in place of E[:, y]. Here they run on
-logarithms, because emissions can make a state less likely than the smallest number, and later ones can show that it
-was the true one all along.
+The paths are cut into tiles, and their visits into blocks, for the recursions of `hidden_recursions`.
 """
 
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from cfda_jax.data.sizes import ceil_divide
-from cfda_jax.kernels.common import kernel
-from cfda_jax.kernels.markov.exponential import exponential
-from cfda_jax.kernels.markov.matrix_functions import batch_identity
+from cfda_jax.kernels.common import TILE_SCALE, kernel
+from cfda_jax.kernels.markov.hidden_recursions import BLOCK_START, Visits, smooth
+from cfda_jax.kernels.markov.shared_exponential import Tables, make_tables
 
-# Paths are taken in tiles whose matrices hold about so many numbers. A gradient computes each tile anew.
-TILE_NUMBERS = 1 << 19
-# A step in which a chance of staying could underflow is halved, up to so many times.
-MAX_HALVINGS = 24
-
-ByState: TypeAlias = Float[Array, "state path"]
-LogTransitions: TypeAlias = Float[Array, "visit from to path"]
+# The transition matrices of a block hold about so many numbers, which then stay in a core's cache.
+BLOCK_NUMBERS = 1 << 16
+# A tile has as many paths as leave a block so many visits, but enough to fill a core's vectors.
+BLOCK_VISITS = 8
+LEAST_TILE_PATHS = 16
+# The smoother keeps a matrix for each visit of a tile. They hold at most so many numbers, or those of one path.
+TILE_NUMBERS = 1 << 22
+MOST_TILE_SCALE = 8
 
 
 class HiddenStates(NamedTuple):
@@ -42,158 +41,57 @@ class _Paths(NamedTuple):
     initial: Float[Array, "#path state"]
 
 
-class _Steps(NamedTuple):
-    """The steps that lead to the visits. Inside a recursion it is one step of each path, without the first axis."""
-
-    log_transitions: Float[Array, "*visit from to path"]
-    log_emissions: Float[Array, "*visit state path"]
-
-
-class _Conditioned(NamedTuple):
-    """A distribution after conditioning, and the total by which it was divided, both as logarithms."""
-
-    log_probs: Float[Array, "*visit state path"]
-    log_normaliser: Float[Array, "*visit path"]
+def _count_pieces(size: int, most_per_piece: int) -> int:
+    """Tell into how many equal pieces to cut an axis. A few more than needed are taken if they save padding it."""
+    least = ceil_divide(size, max(1, most_per_piece))
+    return min(range(least, least + least // 2 + 1), key=lambda n_pieces: -size % n_pieces)
 
 
-def _log_sum_exp(terms: Array, axis: int) -> Array:
-    """Compute log Σ exp. Where all terms are -inf, so is the result, and its derivative is 0 and not NaN."""
-    largest = jax.lax.stop_gradient(terms.max(axis))
-    is_impossible = jnp.isneginf(largest)
-    shift = jnp.where(is_impossible, 0, largest)
-    total = jnp.exp(terms - jnp.expand_dims(shift, axis)).sum(axis)
-    return largest + jnp.log(jnp.where(is_impossible, 1, total))
+def _count_tiles(n_paths: int, n_visits: int, n_states: int) -> int:
+    """Tell into how many tiles to cut the paths."""
+    matrices_per_block = BLOCK_NUMBERS * TILE_SCALE.value // n_states**2
+    matrices_per_tile = TILE_NUMBERS * min(TILE_SCALE.value, MOST_TILE_SCALE) // n_states**2
+    paths_per_block = max(matrices_per_block // min(n_visits, BLOCK_VISITS), LEAST_TILE_PATHS)
+    return _count_pieces(n_paths, min(paths_per_block, matrices_per_tile // n_visits))
 
 
-def _log_where_possible(probs: Array, is_possible: Array) -> Array:
-    """Take logarithms, which are finite exactly where something is possible, even if its probability underflowed."""
-    tiny = jnp.finfo(probs.dtype).tiny
-    is_representable = is_possible & ~(probs < tiny)
-    # The logarithm never sees a 0, at which its second derivative would be NaN.
-    log_probs = jnp.log(jnp.where(is_representable, probs, 1))
-    floor = jnp.where(is_possible, jnp.log(tiny), -jnp.inf)
-    return jnp.where(is_representable, log_probs, floor)
+def _cut(field: Array, n_pieces: int) -> Array:
+    """Cut an array's first axis into pieces, and fill the last with zeros."""
+    padding = [(0, -len(field) % n_pieces)] + [(0, 0)] * (field.ndim - 1)
+    return jnp.pad(field, padding).reshape(n_pieces, -1, *field.shape[1:])
 
 
-def _reachable(rates: Float[Array, "from to path"]) -> Bool[Array, "from to path"]:
-    """Tell which states can be reached from which, in any number of jumps."""
-    reaches = (rates > 0) | batch_identity(len(rates), bool)
-    # Each squaring doubles the number of jumps, and no route needs more than one for each other state.
-    for _ in range((len(rates) - 1).bit_length()):
-        reaches = (reaches[:, :, None] & reaches).any(axis=1)
-    return reaches
+def _log_initial_probs(initial: Float[Array, "#path state"]) -> Float[Array, "#path state"]:
+    """Take logarithms. They never see a 0, at which their derivatives would be NaN."""
+    is_possible = initial > 0
+    return jnp.where(is_possible, jnp.log(jnp.where(is_possible, initial, 1)), -jnp.inf)
 
 
-def _undo_halvings(log_transitions: LogTransitions, n_halvings: Int[Array, "visit path"]) -> LogTransitions:
-    """Square each matrix, on the log scale, as many times as its step was halved."""
-
-    def square(log_matrices: LogTransitions, n_done: Array) -> LogTransitions:
-        log_squares = _log_sum_exp(log_matrices[:, :, :, None] + log_matrices[:, None], axis=2)
-        # Rows are rescaled to sum to 1, which keeps rounding from doubling with each squaring.
-        log_squares -= jax.lax.stop_gradient(_log_sum_exp(log_squares, axis=2))[:, :, None]
-        return jnp.where(n_done < n_halvings[:, None, None], log_squares, log_matrices)
-
-    @jax.checkpoint
-    def square_if_needed(log_matrices: LogTransitions, n_done: Array) -> tuple[LogTransitions, None]:
-        return jax.lax.cond(n_done < n_halvings.max(), square, _unchanged, log_matrices, n_done), None
-
-    # The loop has a fixed length, so that it can be differentiated in reverse.
-    log_transitions, _ = jax.lax.scan(square_if_needed, log_transitions, jnp.arange(MAX_HALVINGS))
-    return log_transitions
-
-
-def _unchanged(log_transitions: LogTransitions, _: Array) -> LogTransitions:
-    return log_transitions
-
-
-def _log_transitions(rates: Float[Array, "from to #path"], lengths: Float[Array, "visit path"]) -> LogTransitions:
-    """Compute log exp(QΔt) for each step, also where the probability itself would underflow."""
-    # The chance of staying is exp(-λΔt). A step is halved until that is above the root of the smallest number.
-    most_exits = -jnp.log(jnp.finfo(rates.dtype).tiny) / 2
-    exits = jax.lax.stop_gradient(rates.sum(axis=1).max(axis=0) * lengths)
-    n_pieces = jnp.maximum(exits / most_exits, 1)
-    n_halvings = jnp.ceil(jnp.log2(n_pieces)).clip(max=MAX_HALVINGS).astype(jnp.int32)
-    # A step of no length changes nothing, and has no derivative in its length.
-    halved_lengths = jnp.where(lengths > 0, lengths, 0) * jnp.ldexp(jnp.ones_like(exits), -n_halvings)
-
-    reaches = _reachable(rates)
-    stays = batch_identity(len(rates), bool)
-
-    def log_transition_matrix(step_lengths: Float[Array, " path"]) -> Float[Array, "from to path"]:
-        is_possible = jnp.where(step_lengths > 0, reaches, stays)
-        return _log_where_possible(exponential(rates * step_lengths).value, is_possible)
-
-    log_transitions = jax.lax.map(log_transition_matrix, halved_lengths)
-    return jax.lax.cond(n_halvings.any(), jax.checkpoint(_undo_halvings), _unchanged, log_transitions, n_halvings)
-
-
-def _predict(log_probs: ByState, log_transitions: Float[Array, "from to path"]) -> ByState:
-    """Carry a distribution from one visit to the next."""
-    return _log_sum_exp(log_probs[:, None] + log_transitions, axis=0)
-
-
-def _condition_on(log_probs: ByState, log_emissions: ByState) -> _Conditioned:
-    """Multiply a distribution by the emissions, and scale it to add up to 1."""
-    # Very low emissions are shifted before they are added, or the sum would round the distribution away.
-    largest = jax.lax.stop_gradient((log_probs + log_emissions).max(axis=0))
-    shift = jnp.where(jnp.isneginf(largest), 0, largest)
-    log_joint = log_probs + (log_emissions - shift)
-    log_total = _log_sum_exp(log_joint, axis=0)
-    return _Conditioned(
-        log_probs=log_joint - jnp.where(jnp.isneginf(log_total), 0, log_total),
-        log_normaliser=log_total + shift,
-    )
-
-
-def _forward_step(log_filtered_probs: ByState, step: _Steps) -> tuple[ByState, _Conditioned]:
-    """Compute αᵢ = αᵢ₋₁ Aᵢ Dᵢ / Zᵢ. The scan carries log αᵢ on, and stacks it with log Zᵢ."""
-    log_predicted_probs = _predict(log_filtered_probs, step.log_transitions)
-    filtered = _condition_on(log_predicted_probs, step.log_emissions)
-    return filtered.log_probs, filtered
-
-
-def _backward_step(log_message: ByState, step: _Steps) -> tuple[ByState, ByState]:
-    """Compute βᵢ₋₁ = Aᵢ Dᵢ βᵢ, up to a factor. The scan carries log βᵢ₋₁ back, and stacks log βᵢ."""
-    conditioned = _condition_on(log_message, step.log_emissions)
-    earlier_log_message = _log_sum_exp(step.log_transitions + conditioned.log_probs, axis=1)
-    return earlier_log_message, log_message
-
-
-def _forward_backward(paths: _Paths) -> HiddenStates:
+def _forward_backward(paths: _Paths, tables: Tables | None) -> HiddenStates:
     """Run both recursions. A path whose times fall, or whose rates or initial probabilities are invalid, gets NaN."""
+    n_paths, n_visits, n_states = paths.log_emissions.shape
     # The step that leads to the first visit lasts no time.
     lengths = jnp.diff(paths.times, prepend=paths.times[:, :1]).T
-    steps = _Steps(
-        log_transitions=_log_transitions(jnp.moveaxis(paths.rates, 0, -1), lengths),
-        log_emissions=paths.log_emissions.transpose(1, 2, 0),
-    )
-    log_initial_probs = _log_where_possible(paths.initial, paths.initial > 0).T
-    log_initial_probs = jnp.broadcast_to(log_initial_probs, steps.log_emissions.shape[1:])
+    visits = Visits(lengths, paths.log_emissions.transpose(1, 2, 0))
+    n_blocks = _count_pieces(n_visits, BLOCK_NUMBERS * TILE_SCALE.value // (n_paths * n_states**2))
+    blocks = jax.tree.map(partial(_cut, n_pieces=n_blocks), visits)
+    log_initial_probs = jnp.broadcast_to(_log_initial_probs(paths.initial), (n_paths, n_states)).T
 
-    _, filtered = jax.lax.scan(_forward_step, log_initial_probs, steps)
-    _, log_messages = jax.lax.scan(_backward_step, jnp.zeros_like(log_initial_probs), steps, reverse=True)
-    smoothed = jax.vmap(_condition_on)(filtered.log_probs, log_messages)
-    smoothed_probs = jnp.exp(smoothed.log_probs).transpose(2, 0, 1)
+    smoothed = smooth(jnp.moveaxis(paths.rates, 0, -1), tables, log_initial_probs, blocks)
+    log_likelihoods = smoothed.log_normalisers[:n_visits].sum(axis=0)
+    probs = smoothed.probs[:n_visits].transpose(2, 0, 1)
 
     is_valid = (lengths >= 0).all(axis=0) & ~jnp.isnan(paths.rates).any(axis=(1, 2)) & (paths.initial >= 0).all(axis=1)
     return HiddenStates(
-        log_likelihoods=jnp.where(is_valid, filtered.log_normaliser.sum(axis=0), jnp.nan),
-        probabilities=jnp.where(is_valid[:, None, None], smoothed_probs, jnp.nan),
+        log_likelihoods=jnp.where(is_valid, log_likelihoods, jnp.nan),
+        probabilities=jnp.where(is_valid[:, None, None], probs, jnp.nan),
     )
 
 
-def _cut_into_tiles(field: Array, n_tiles: int) -> Array | None:
-    """Give an array a first axis of tiles, or give None if all paths share it. The last path fills the last tile."""
-    if len(field) == 1:
-        return None
-    padding = [(0, -len(field) % n_tiles)] + [(0, 0)] * (field.ndim - 1)
-    return jnp.pad(field, padding, "edge").reshape(n_tiles, -1, *field.shape[1:])
-
-
-def _forward_backward_on_tile(all_paths: _Paths, tile: list[Array | None]) -> HiddenStates:
+def _forward_backward_on_tile(all_paths: _Paths, tables: Tables | None, tile: list[Array | None]) -> HiddenStates:
     """Run the recursions on one tile, which lacks the arrays that all paths share."""
     fields = [shared if field is None else field for shared, field in zip(all_paths, tile, strict=True)]
-    return _forward_backward(_Paths._make(fields))
+    return _forward_backward(_Paths._make(fields), tables)
 
 
 def _check_shapes(generator: Array, times: Array, log_emissions: Array, initial: Array) -> None:
@@ -258,11 +156,14 @@ def hidden_states(
     n_paths, n_visits, n_states = log_emissions.shape
     rates = generator * (1 - jnp.eye(n_states, dtype=dtype))
     paths = _Paths(rates.reshape(-1, n_states, n_states), times, log_emissions, initial.reshape(-1, n_states))
-    n_tiles = min(n_paths, ceil_divide(n_paths * n_visits * n_states**2, TILE_NUMBERS))
+    tables = make_tables(paths.rates[0], jnp.diff(times)) if len(paths.rates) == 1 else None
+    n_tiles = _count_tiles(n_paths, n_visits, n_states)
     if n_tiles == 1:
-        return _forward_backward(paths)
+        return _forward_backward(paths, tables)
 
-    tiles = [_cut_into_tiles(field, n_tiles) for field in paths]
-    on_tile = jax.checkpoint(partial(_forward_backward_on_tile, paths), prevent_cse=False)
+    tiles = [None if len(field) == 1 else _cut(field, n_tiles) for field in paths]
+    # A gradient computes each tile anew. With the starts of its blocks it need not run the filter once more for them.
+    keep_starts = jax.checkpoint_policies.save_only_these_names(BLOCK_START)
+    on_tile = jax.checkpoint(partial(_forward_backward_on_tile, paths, tables), prevent_cse=False, policy=keep_starts)
     by_tile = jax.lax.map(on_tile, tiles)
     return jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:])[:n_paths], by_tile)
