@@ -83,6 +83,26 @@ def visits() -> Work:
     return partial(visit_model().fit, on_device(patients(30_000, np.random.default_rng(0))))
 
 
+def plain_visits() -> Work:
+    model = visit_model().set_params(formula=None)
+    return partial(model.fit, on_device(patients(30_000, np.random.default_rng(0))))
+
+
+def hidden_gradient() -> Work:
+    """The value and gradient of `hidden_states` on 100,000 paths of 10 irregular visits among 5 states."""
+    rng = np.random.default_rng(0)
+
+    @jax.jit
+    @partial(jax.value_and_grad, argnums=(0, 1))
+    def both(generator: jax.Array, log_emissions: jax.Array, times: jax.Array) -> jax.Array:
+        return cf.kernels.hidden_states(generator, times, log_emissions, np.ones(5) / 5).log_likelihoods.sum()
+
+    times = rng.exponential(size=(100_000, 10)).cumsum(axis=1)
+    with jax.enable_x64(True):
+        arguments = jax.device_put((rng.random((5, 5)), rng.normal(size=(*times.shape, 5)), times))
+    return jax.enable_x64(True)(partial(both, *arguments))
+
+
 def command(*words: object, is_first: bool = False) -> Work:
     """A whole process. A first run finds no compiled programs on the disk."""
 
@@ -182,6 +202,8 @@ JOBS = {
     "censored-transform": Job(lambda: partial(encoding(cut_short())().transform, cut_short()), host=True),
     "regression": Job(regression, most=0.7, host=True),
     "visits": Job(visits, rounds=3, host=True),
+    "plain-visits": Job(plain_visits, rounds=3, host=True),
+    "hidden-gradient": Job(hidden_gradient, rounds=3, most=0.4),
     "chain": Job(lambda: partial(cf.MarkovChain().fit, held_letters()), host=True),
     "mixture": Job(lambda: mixture(paths=held_letters()), most=1.15, host=True),
     "lognormal": Job(lambda: mixture("lognormal"), rounds=1),
