@@ -40,6 +40,8 @@ class _Clustering(NamedTuple):
     """The same weights, or those that paths carry, or ones."""
     are_frequencies: bool
     """Whether a resample draws the individuals that the weights count, and not whole rows."""
+    scores: Float[np.ndarray, "individual component"] | None = None
+    """A typology's scores of everyone, unless its resamples together hold fewer individuals than the cohort."""
 
     @property
     def n_clusters(self) -> int:
@@ -75,6 +77,11 @@ def _clone_with_choices(clusterer: Any, n_clusters: int, seed: int) -> Any:
     return model.set_params(**{name: choice for name, choice in choices.items() if name in parameters})
 
 
+def _scores(typology: Typology, paths: Trajectories) -> Float[np.ndarray, "individual component"]:
+    """Score the paths of a resample. The distance depends on the basis alone, so the MFPCA need not be fitted again."""
+    return np.asarray(typology.mfpca_.transform(paths))
+
+
 def _cluster_resample(
     clustering: _Clustering, n_draws: Int[np.ndarray, " individual"], seed: int
 ) -> Int[np.ndarray, " drawn"]:
@@ -83,8 +90,7 @@ def _cluster_resample(
     drawn = np.flatnonzero(n_draws)
     counts = n_draws[drawn]
     if isinstance(clusterer, Typology):
-        # The distance depends on the basis alone, so the MFPCA need not be fitted again.
-        scores = np.asarray(clusterer.mfpca_.transform(clustering.data[drawn]))
+        scores = _scores(clusterer, clustering.data[drawn]) if clustering.scores is None else clustering.scores[drawn]
         weights = counts.astype(float) if clustering.are_frequencies else counts * clustering.case_weights[drawn]
         return cluster_scores(Runner(clusterer.compute), scores, weights, clustering.n_clusters, seed).labels
     rows = np.repeat(drawn, counts)
@@ -154,11 +160,14 @@ def mean_jaccard(
         if keys is not None:
             units, _ = pd.factorize(keys)
     clustering = _Clustering(clusterer, data, labels, sample_weight, case_weights, are_frequencies)
-    tasks = _resample_tasks(clustering, units, n_resamples, max_size, rng)
+    resample_size = min(n_individuals, max_size or n_individuals)
 
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit itself has given them
+        if isinstance(clusterer, Typology) and n_resamples * resample_size >= n_individuals:
+            clustering = clustering._replace(scores=_scores(clusterer, data))
+        tasks = _resample_tasks(clustering, units, n_resamples, max_size, rng)
         # EM keeps to one core. Large resamples take turns, since each has the whole budget of memory.
-        if _is_mixture(clusterer) and min(n_individuals, max_size or n_individuals) <= MAX_PATHS_SIDE_BY_SIDE:
+        if _is_mixture(clusterer) and resample_size <= MAX_PATHS_SIDE_BY_SIDE:
             runner = Runner(clusterer.compute)
             indices = list(runner.map(tasks, n_threads=None if runner.can_overlap_totals else 1))
         else:
