@@ -9,6 +9,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       toc_depth: 3
+exclude_docs: "*.py"
 plugins:
   - search
   - mkdocstrings:
@@ -23,6 +24,7 @@ plugins:
             show_source: false
             show_bases: false
             merge_init_into_class: true
+            extensions: [docs/public_names.py]
 nav:
   - Start: index.md
   - guide.md
