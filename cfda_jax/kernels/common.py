@@ -16,6 +16,8 @@ from cfda_jax.arrays import precise
 from cfda_jax.data.packed import Padded, Tensors
 from cfda_jax.kernels.folds import buckets_of
 from cfda_jax.kernels.rounding import refuse_rounded_window, refuse_rounding, void_if_rounded
+from cfda_jax.kernels.shapes import check_shapes
+from cfda_jax.kernels.state_numbers import check_state_numbers
 from cfda_jax.pytrees import Leaf
 
 R = TypeVar("R")
@@ -53,7 +55,32 @@ TILE_SCALE = _TileScale()
 
 
 def kernel(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Give the decorator of a public kernel, which compiles it with the named arguments static.
+    """Give the decorator of a public kernel, which checks its arguments against its annotations and is `jitted`."""
+
+    def decorate(function: Callable[..., R]) -> Callable[..., R]:
+        signature = inspect.signature(function)
+        compiled = jitted(*static)(function)
+
+        @wraps(function)
+        def checked(*args: Any, **kwargs: Any) -> R:
+            arguments = signature.bind(*args, **kwargs).arguments
+            sizes = check_shapes(function, arguments)
+            check_state_numbers(arguments, sizes)
+            return compiled(*args, **kwargs)
+
+        return _with_stages(checked, compiled)
+
+    return decorate
+
+
+def _with_stages(wrapper: Callable[..., R], compiled: Any) -> Callable[..., R]:
+    """Let users inspect the wrapper of a jitted function as they would that function."""
+    vars(wrapper).update(lower=compiled.lower, trace=compiled.trace, eval_shape=compiled.eval_shape)
+    return wrapper
+
+
+def jitted(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """Give the decorator that compiles a kernel with the named arguments static.
 
     The kernel then takes NumPy arrays and numbers too, where its annotations name JAX arrays. Times that float32
     cannot tell apart are refused. If they are traced and no basis shows it, the results are NaN.
@@ -89,9 +116,7 @@ def _jit_with_time_checks(function: Callable[..., R], static: tuple[str, ...], t
         refuse_rounding(arguments[time_parameter])
         return compiled(*args, **kwargs)
 
-    # Users can inspect the kernel as they would any jitted function.
-    vars(checked).update(lower=compiled.lower, trace=compiled.trace, eval_shape=compiled.eval_shape)
-    return checked
+    return _with_stages(checked, compiled)
 
 
 def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from cfda_jax.kernels.common import kernel
+from cfda_jax.kernels.common import jitted
 from cfda_jax.kernels.smoothing import roughness_matrix
 
 CURVES_PER_BATCH = 128
@@ -20,13 +20,13 @@ MAX_POWER_STEPS = 500
 ACCEPTABLE_CHANGE = 1e-3
 
 
-@kernel()
+@jitted()
 def cross_products(rows: Float[Array, "curve point"]) -> Float[Array, "point point"]:
     """Compute the sum of each row's outer product with itself."""
     return rows.T @ rows
 
 
-@kernel()
+@jitted()
 def curve_scores(
     times: Float[Array, "curve point"],
     values: Float[Array, "curve point"],
@@ -119,7 +119,7 @@ def _smooth_by_gcv(
     return roughness.eigenvectors @ (shrink_factors[jnp.argmin(gcv)] * coordinates)
 
 
-@kernel()
+@jitted()
 def smooth_rank_one_fit(images: Float[Array, "image row column"], penalties: Float[Array, " penalty"]) -> RankOneFit:
     """Find the leading smooth eigenimage v w' of centred images Y_i, by Allen's tensor power algorithm.
 

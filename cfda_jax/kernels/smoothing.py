@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cfda_jax.arrays import outer, ratio
-from cfda_jax.kernels.common import kernel
+from cfda_jax.kernels.common import jitted
 
 # The smoothing kernels W(u), each up to a constant, which cancels. They are called windows here, because "kernel"
 # means a compiled function in this package.
@@ -87,7 +87,7 @@ def local_polynomial(
     return _solve_for_intercept(normal_matrix, right_side)
 
 
-@kernel("degree", "window", "leave_out")
+@jitted("degree", "window", "leave_out")
 def smooth_curves(
     times: Float[Array, "*curve point"],
     values: Float[Array, "curve point"],
@@ -138,7 +138,7 @@ def _local_plane(
     return _solve_for_intercept(normal_matrix, jnp.stack(right_entries, axis=-1))
 
 
-@kernel()
+@jitted()
 def local_linear_grid(
     grid: Float[Array, " point"], sums: Float[Array, " *cell"], counts: Float[Array, " *cell"], bandwidth: Array
 ) -> Float[Array, " *cell"]:
@@ -192,7 +192,7 @@ def _p_spline_surface(
     return design @ coefficients.reshape(n_basis, n_basis) @ design.T
 
 
-@kernel()
+@jitted()
 def p_spline_grid(
     design: Float[Array, "point basis"], sums: Float[Array, " *cell"], counts: Float[Array, " *cell"], penalty: Array
 ) -> Float[Array, " *cell"]:

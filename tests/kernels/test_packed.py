@@ -79,7 +79,7 @@ def test_resamples_are_fits_with_other_weights():
         assert (np.einsum("rcf,cf->rc", vectors, whole.coefficients_.reshape(2, -1) @ whole.F_) > 0).all()
         scores = V.reshape(70, -1) @ vectors[3].T
         assert_close(np.cov(scores.T, aweights=paths.weights * counts[3], ddof=0), np.diag(found.eigenvalues[3]))
-    with pytest.raises(ValueError, match="a row of 70 for each resample"):
+    with pytest.raises(ValueError, match=r"counts the shape \(resample, path=70\)"):
         K.bootstrap(paths.pack(), whole.basis_, 4, 2, counts[0])
 
 

@@ -155,7 +155,7 @@ def test_paths_that_cannot_be_and_shapes_that_do_not_fit():
     found = kernels.hidden_states(GENERATOR, np.vstack([TIMES[:6], [3, 2, 1, 0]]), logs, INITIAL)
     np.testing.assert_allclose(found.log_likelihoods, [-np.inf, 0, 0, 0, 0, 0, np.nan], atol=1e-14)
     assert not found.probabilities[0].any()
-    with pytest.raises(ValueError, match=r"initial has shape \(2,\); give \(3,\)"):
+    with pytest.raises(ValueError, match=r"initial has shape \(2,\).*the shape \(state=3\)"):
         kernels.hidden_states(GENERATOR, TIMES, logs, INITIAL[:2])
 
 
@@ -176,7 +176,7 @@ def test_what_cannot_work_says_why():
     for call in (kernels.mixture_log_likelihood, kernels.em, kernels.path_log_likelihoods):
         with pytest.raises(ValueError, match="cannot take soft states"):
             call(START, padded)
-    with pytest.raises(ValueError, match="n_states is 3, and these soft states have 4"):
+    with pytest.raises(ValueError, match=r"states has shape \(.*, 4\), while .*n_states is 3"):
         kernels.state_probabilities(padded, 3, np.ones(1))
     packed = two_chains(50, end=np.linspace(1, 4, 50)).censor(3).pack()
     with pytest.raises(ValueError, match="censored cohort has no derivative in its times"):

@@ -18,17 +18,13 @@ def unknown_time(data: Tensors) -> UnknownTime | None:
     return data.unknown if isinstance(data, Packed) else None
 
 
-def _check_soft_states(data: Tensors, n_states: int) -> None:
-    """Raise if a censored cohort has soft states, or if they do not have `n_states` probabilities."""
-    soft_states = [paths.states for paths in buckets_of(data) if paths.states.ndim == 3]
-    if soft_states and unknown_time(data) is not None:
+def _refuse_censored_soft_states(data: Tensors) -> None:
+    has_soft_states = any(paths.states.ndim == 3 for paths in buckets_of(data))
+    if has_soft_states and unknown_time(data) is not None:
         raise ValueError(
             "A censored cohort cannot have soft states, since its chain is counted from jumps. For soft states "
             'that fill the unknown time, use paths.batches(size, unknown="expected").'
         )
-    for states in soft_states:
-        if states.shape[-1] != n_states:
-            raise ValueError(f"n_states is {n_states}, and these soft states have {states.shape[-1]} each.")
 
 
 def _without_time_derivatives(data: Packed, unknown: UnknownTime) -> Packed:
@@ -47,7 +43,7 @@ def _without_time_derivatives(data: Packed, unknown: UnknownTime) -> Packed:
 def check_paths(data: Tensors, n_states: int) -> Tensors:
     """Check the paths that a public kernel is given, and give them in the dtype of their times."""
     data = in_time_dtype(data)
-    _check_soft_states(data, n_states)
+    _refuse_censored_soft_states(data)
     if not isinstance(data, Packed) or data.unknown is None:
         return data
 

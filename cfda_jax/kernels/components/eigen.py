@@ -252,7 +252,7 @@ def top_eigenpairs(
     G: Float[Array, "feature feature"],
     F: Float[Array, "state basis basis"] | Float[Array, "feature feature"],
     n_components: int,
-    noise: Float[Array, "state basis"] | None = None,
+    noise: Float[Array, "state basis"] | Float[Array, " feature"] | None = None,
 ) -> Eigenpairs:
     """Solve G a = lambda F a with a' F a = 1 for the largest eigenvalues.
 
@@ -283,8 +283,6 @@ def top_eigenpairs(
     >>> cf.kernels.top_eigenpairs(np.diag([1.0, 4.0]), np.eye(2), 1).eigenvalues.round(3).tolist()
     [4.0]
     """
-    if not 1 <= n_components <= len(G):
-        raise ValueError(f"n_components is {n_components}; give 1 to {len(G)}.")
     if F.ndim == 2:
         F = F[None]  # A whole matrix is a single block.
     if noise is None:

@@ -79,7 +79,9 @@ def _aalen_johansen(data: Tensors, unknown: UnknownTime, times: Float[Array, " t
 
 
 @kernel("n_states")
-def state_probabilities(data: Tensors, n_states: int, times: Float[Array, " time"]) -> Float[Array, "time state"]:
+def state_probabilities(
+    data: Tensors, n_states: int, times: Float[Array, " time"] | Float[Array, ""]
+) -> Float[Array, "time state"]:
     """Compute the Aalen-Johansen estimate, differentiably in the weights. For whole paths it is the plain shares.
 
     Whole paths may have soft states, in which it is differentiable too.

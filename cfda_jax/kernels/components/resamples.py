@@ -118,8 +118,6 @@ def bootstrap(
     data, features = check_paths_and_basis(data, basis, n_states)
     n_paths = len(data.weights)
     counts = jnp.asarray(counts, features.dtype)
-    if counts.ndim != 2 or counts.shape[1] != n_paths or len(counts) == 0:
-        raise ValueError(f"counts has shape {counts.shape}; give a row of {n_paths} for each resample.")
 
     moments = cohort_moments(data, features)
     full_fit = top_eigenpairs(moments.G, moments.F, n_components, moments.noise)

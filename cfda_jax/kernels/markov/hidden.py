@@ -94,27 +94,12 @@ def _forward_backward_on_tile(all_paths: _Paths, tables: Tables | None, tile: li
     return _forward_backward(_Paths._make(fields), tables)
 
 
-def _check_shapes(generator: Array, times: Array, log_emissions: Array, initial: Array) -> None:
-    """Raise unless the arguments of `hidden_states` fit together."""
-    if log_emissions.ndim != 3 or log_emissions.shape[:2] != times.shape or not log_emissions.size:
-        raise ValueError(
-            f"times has shape {times.shape} and log_emissions {log_emissions.shape}; give (path, visit) and (path, "
-            "visit, state)."
-        )
-    n_paths, _, n_states = log_emissions.shape
-    for name, given, shape in (("generator", generator, (n_states, n_states)), ("initial", initial, (n_states,))):
-        if given.shape not in (shape, (n_paths, *shape)):
-            raise ValueError(
-                f"{name} has shape {given.shape}; give {shape}, or {(n_paths, *shape)} for each path's own."
-            )
-
-
 @kernel()
 def hidden_states(
-    generator: Float[Array, "... from to"],
+    generator: Float[Array, "from to"] | Float[Array, "path from to"],
     times: Float[Array, "path visit"],
     log_emissions: Float[Array, "path visit state"],
-    initial: Float[Array, "... state"],
+    initial: Float[Array, " state"] | Float[Array, "path state"],
 ) -> HiddenStates:
     """Compute the likelihood of what is seen of a hidden chain at irregular times, and infer its states.
 
@@ -149,7 +134,6 @@ def hidden_states(
     (-2.0, [1.0, 0.0])
     """
     arguments = [jnp.asarray(argument) for argument in (generator, times, log_emissions, initial)]
-    _check_shapes(*arguments)
     dtype = jnp.result_type(*arguments, float)
     generator, times, log_emissions, initial = (argument.astype(dtype) for argument in arguments)
 

@@ -13,7 +13,7 @@ unsummed, and are evaluated one by one.
 Paths run along the last axis here, so that the processor vectorises over the many paths and not the few clusters.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
@@ -59,7 +59,7 @@ class MixtureParameters(NamedTuple):
     weights: Float[Array, " cluster"]
     transition_matrices: Float[Array, "cluster state state"]
     rates: Float[Array, "cluster state"]
-    shapes: Any = None
+    shapes: Annotated[Any, Float[Array, "cluster state"] | Pieces | None] = None
 
 
 def as_reported(parameters: MixtureParameters) -> MixtureParameters:

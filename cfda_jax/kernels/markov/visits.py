@@ -277,7 +277,7 @@ def _steps_between_records(
 
 @kernel()
 def visit_log_likelihood(
-    generator: Float[Array, "... from to"],
+    generator: Float[Array, "from to"] | Float[Array, "path from to"] | Float[Array, "#path #interval from to"],
     padded: Tensors,
     exact_states: Sequence[int] = (),
     misclassification: Float[Array, "true seen"] | None = None,
