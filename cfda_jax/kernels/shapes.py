@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.packed import Packed, Padded
 from cfda_jax.errors import DataError, check_count
+from cfda_jax.wording import joined
 
 Shape = tuple[int, ...]
 Axes = tuple[str, ...]
@@ -40,7 +41,7 @@ class AxisSize(NamedTuple):
 
     @property
     def reason(self) -> str:
-        return " and ".join(self.sources)
+        return joined(self.sources)
 
 
 @cache
@@ -112,7 +113,7 @@ class AxisSizes:
             remedy = "paths.pad() or paths.pack()" if Padded in kinds else f"a {tuple_kinds[0].__name__}"
             raise DataError(f"{name} is a {type(value).__name__}.", f"Give {remedy}.")
 
-    def _check_fields(self, name: str, fields: tuple[Any, ...], kind: Any) -> None:
+    def _check_fields(self, name: str, fields: Any, kind: Any) -> None:
         if len(fields) != len(kind._fields):
             raise DataError(f"{name} has {len(fields)} parts.", f"Give ({', '.join(kind._fields)}).")
         for field_name, field in zip(kind._fields, fields, strict=True):
@@ -128,8 +129,9 @@ class AxisSizes:
         self._check_array(f"{name}.weights", packed.weights, (("path",),))
 
     def _check_array(self, name: str, array: Any, allowed: tuple[Axes, ...]) -> None:
-        if array is None:
-            raise DataError(f"{name} is None.", f"Give it the shape {self._describe(allowed)}.")
+        if array is None or hasattr(array, "_fields"):
+            kind = "None" if array is None else f"a {type(array).__name__}"
+            raise DataError(f"{name} is {kind}.", f"Give an array of shape {self._describe(allowed)}.")
         shape = array.shape if hasattr(array, "shape") else jnp.asarray(array).shape
         description = f"{name} has shape {shape}"
         wrong_axes: list[str] = []
@@ -142,7 +144,7 @@ class AxisSizes:
 
         settled = [self.get(axis) for axes in allowed for axis in axes]
         sources = dict.fromkeys(source for size in settled if size is not None for source in size.sources)
-        cause = f"{description}, while {' and '.join(sources)}." if sources else f"{description}."
+        cause = f"{description}, while {joined(sources)}." if sources else f"{description}."
         remedy = [f"Give {name} the shape {self._describe(allowed)}."]
         remedy += [HINTS[axis] for axis in HINTS if axis in wrong_axes]
         if 0 in shape:
