@@ -68,14 +68,14 @@ class CensoredCohort:
         self.check_size()
         timeline = self.follow_up.timeline(self.overview.grid(max_steps, self.basis.size))
         n_landmarks = landmark_count(self.overview.processes.sizes, max_landmarks)
-        breaks = self.features.breaks
+        breaks = np.asarray(self.features.breaks)
 
         clocks = []
         for stratum, subcohort in enumerate(self.follow_up.subcohorts):
             clock = timeline.clocks[stratum]
             log_weights = subcohort.losses.log_weights
             longest_closed = None if self._longest_closed is None else self._longest_closed[stratum]
-            landmarks = self.runner.run(choose_landmarks, clock, breaks, log_weights, longest_closed, count=n_landmarks)
+            landmarks = choose_landmarks(clock, breaks, log_weights, longest_closed, n_landmarks)
             clocks.append(Clocks(clock, landmarks))
         return Grids(timeline, clocks)
 

@@ -60,13 +60,14 @@ def _fold_weights(records: Records, units: np.ndarray, fold: int) -> np.ndarray:
     return records.weights * (unit_folds[units] == fold)
 
 
-def _table_size(clocks: Clocks, has_gaps: bool) -> int:
-    """Give about the number of entries in the tables of one resample: the pairs of landmarks, and any bridges."""
+def _table_size(clocks: Clocks, n_basis: int, has_gaps: bool) -> int:
+    """Give about the number of entries in the tables of one resample: pairs of landmarks, rewards, and any bridges."""
     assert clocks.landmarks.chosen is not None
     coding = clocks.chain.coding
-    size = (len(clocks.landmarks.chosen) * coding.states.size) ** 2 * (coding.n_local + 3)
+    in_chain = len(clocks.chain.steps.times) * coding.states.size * coding.n_local
+    size = (len(clocks.landmarks.chosen) * coding.states.size) ** 2 * (coding.n_local + 3) + n_basis * in_chain
     if has_gaps:
-        size += MOST_RUNS * len(clocks.chain.steps.times) * coding.states.size * coding.n_local
+        size += MOST_RUNS * in_chain
     return size
 
 
@@ -131,7 +132,8 @@ class CensoredResamples:
         batches = [Batch.of(runner, records, cohort.overview.processes) for records in by_stratum]
         clocks = batches[0].with_coding(cohort.grids(RESAMPLE_STEPS, RESAMPLE_LANDMARKS).clocks)
 
-        n_in_budget = int(runner.numbers_per_worker) // _table_size(clocks[0], cohort.overview.has_gaps)
+        table_size = _table_size(clocks[0], cohort.basis.size, cohort.overview.has_gaps)
+        n_in_budget = int(runner.numbers_per_worker) // table_size
         per_pass = int(np.clip(n_in_budget, 1, MAX_PER_PASS))
         footprint = TABLES_FOOTPRINT._replace(per_record=TABLES_FOOTPRINT.per_record + NUMBERS_PER_RECORD * per_pass)
 

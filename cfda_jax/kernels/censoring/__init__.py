@@ -6,7 +6,7 @@ They follow docs/methods.md, "State probabilities under censoring", and are best
 - product_integral.py estimates the chain from the flows, and bridges.py adds the jumps that are expected in gaps.
 - gaps.py gives what the chain expects of one path's unknown time.
 - jackknife.py, variances.py and bridged_jackknife.py give influences and standard errors.
-- landmarks.py measures how far the paths are from Markov.
+- landmarks.py sums the flows from which memory.py measures how far the paths are from Markov.
 
-recursions.py and segment_tree.py multiply the chain's matrices for all of these.
+small_matrices.py, recursions.py and segment_tree.py multiply the chain's matrices for all of these.
 """

@@ -25,7 +25,7 @@ from cfda_jax.arrays import ratio
 from cfda_jax.kernels.censoring.events import Clock, Events, latest_before
 from cfda_jax.kernels.censoring.grid import MOST_RUNS
 from cfda_jax.kernels.censoring.product_integral import loss_weights, step_matrices
-from cfda_jax.kernels.censoring.recursions import matrix_product
+from cfda_jax.kernels.censoring.small_matrices import matrix_product
 from cfda_jax.pytrees import Leaf
 
 # The even spread has no trips there and back. After one round the chain still moves too little.
@@ -128,24 +128,6 @@ def add_bridges(
     return Bridges(bridges.weights.at[indices.cell].add(amounts, mode="drop"), hidden)
 
 
-@jax.custom_vjp
-def _multiply(left: Float[Array, "*batch from to"], right: Float[Array, "*batch from to"]) -> Array:
-    """Multiply matrices. The backward pass is two more products, where JAX's own would sum slowly over short axes."""
-    return matrix_product(left, right)
-
-
-def _multiply_forward(left: Array, right: Array) -> tuple[Array, tuple[Array, Array]]:
-    return matrix_product(left, right), (left, right)
-
-
-def _multiply_backward(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
-    left, right = factors
-    return matrix_product(cotangent, right.mT), matrix_product(left.mT, cotangent)
-
-
-_multiply.defvjp(_multiply_forward, _multiply_backward)
-
-
 def _join_over_bridges(
     by_step: Float[Array, "step ..."], join: Join, clock: Clock
 ) -> Float[Array, "n_runs first_run ..."]:
@@ -205,7 +187,7 @@ def completed_flows(
 
     def em_round(completed: Array, _: None) -> tuple[Array, None]:
         matrices = step_matrices(completed, clock)
-        jumps = _expected_jumps(bridges, matrices, _multiply, clock)
+        jumps = _expected_jumps(bridges, matrices, matrix_product, clock)
         return _with_jumps(flows, bridges, jumps, clock), None
 
     even_jumps = _expected_jumps(bridges, jnp.ones_like(flows[..., :-1, :-1]), jnp.add, clock)

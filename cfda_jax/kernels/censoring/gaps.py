@@ -27,8 +27,8 @@ from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Paths
 from cfda_jax.kernels.censoring.events import Clock, ProcessRecords, decode_records, latest_before, previous
 from cfda_jax.kernels.censoring.product_integral import Chain, estimate_chain
-from cfda_jax.kernels.censoring.recursions import matrix_product
 from cfda_jax.kernels.censoring.segment_tree import SegmentTree, build_tree, propagate
+from cfda_jax.kernels.censoring.small_matrices import matrix_product
 from cfda_jax.pytrees import Leaf, as_pytree, static
 
 # Every jump gets this probability at every step, so that a new path may make one that the fit never saw.

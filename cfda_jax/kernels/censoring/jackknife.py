@@ -19,7 +19,7 @@ from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Paths
 from cfda_jax.kernels.censoring.events import Clock, Events, find_events
 from cfda_jax.kernels.censoring.product_integral import Chain, estimate_chain, first_steps_after
-from cfda_jax.kernels.censoring.recursions import matrix_product
+from cfda_jax.kernels.censoring.small_matrices import matrix_product
 from cfda_jax.pytrees import Leaf
 
 

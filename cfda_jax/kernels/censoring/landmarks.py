@@ -1,26 +1,27 @@
-"""The memory of paths: how the states at two times go together, beyond what a Markov chain implies.
+"""Chooses the landmark times at which the paths' memory is measured, and sums the flows that memory.py needs for it.
 
-Those who were in a state at a landmark time, its *landmark cohort*, are followed on by their own Aalen-Johansen chain
-(Putter and Spitoni). In it they carry a weight that makes up for the losses from the states that they have been in.
-They are not at risk in a gap, unless it is one of those that sit at the jumps, which are closed.
+Those who were in a state at a landmark are a *landmark cohort*. In its flows they carry a weight that makes up for the
+losses from the states that they have been in. They are not at risk in a gap, unless it is one of those that sit at the
+jumps, which are closed.
 
 The axes `earlier` and `origin` name a landmark cohort: its landmark, and its state among those of all processes.
 """
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from cfda_jax.arrays import ratio
+from cfda_jax.arrays import namespace, ratio
 from cfda_jax.data.packed import Paths
 from cfda_jax.kernels.censoring.events import Clock, find_events
 from cfda_jax.kernels.censoring.grid import LogWeights
-from cfda_jax.kernels.censoring.product_integral import Chain, loss_weights
+from cfda_jax.kernels.censoring.recursions import scan_in_blocks
+from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.pytrees import Leaf
 
 # There are so many landmarks, or as many as a table of so many numbers has room for, but no fewer than the least.
 LANDMARKS = 128
@@ -41,36 +42,48 @@ def landmark_count(process_sizes: Sequence[int], most: int = LANDMARKS) -> int:
 
 
 def choose_landmarks(
-    clock: Clock, breaks: Float[Array, " break"], losses: LogWeights, longest_closed: Array | None, count: int
+    clock: Clock, breaks: Float[Leaf, " break"], losses: LogWeights, longest_closed: Leaf | None, count: int
 ) -> Clock:
     """Give the clock of the landmarks.
 
     They are all steps if these are few, and otherwise `count` of them, which lie closer where the basis's breaks do.
     """
     steps = clock.steps
+    xp = namespace(breaks, steps.times)
     n_real_steps = steps.ticks.count
-    even_breaks = jnp.linspace(breaks[0], breaks[-1], len(breaks))
-    is_nearly_even = jnp.abs(breaks - even_breaks).max() < NEARLY_EVEN * (breaks[-1] - breaks[0])
-    breaks = jnp.where(is_nearly_even, even_breaks, breaks)
-    break_quantiles = jnp.interp(jnp.linspace(0, 1, count), jnp.linspace(0, 1, len(breaks)), breaks)
+    even_breaks = xp.linspace(breaks[0], breaks[-1], len(breaks))
+    is_nearly_even = xp.abs(breaks - even_breaks).max() < NEARLY_EVEN * (breaks[-1] - breaks[0])
+    breaks = xp.where(is_nearly_even, even_breaks, breaks)
+    break_quantiles = xp.interp(xp.linspace(0, 1, count), xp.linspace(0, 1, len(breaks)), breaks)
 
-    step_numbers = jnp.arange(len(steps.times))
-    is_chosen = (step_numbers < n_real_steps) & (n_real_steps <= count + 1)
-    is_chosen = is_chosen.at[steps.taken_by(break_quantiles)].set(True)
+    step_numbers = xp.arange(len(steps.times))
+    is_one_of_few = (step_numbers < n_real_steps) & (n_real_steps <= count + 1)
+    is_chosen = is_one_of_few | xp.isin(step_numbers, steps.taken_by(break_quantiles))
 
     # Landmark j (from 0) is the first step by which more than j have been chosen. Spare ones repeat the last step.
-    n_chosen_so_far = jnp.cumsum(is_chosen, dtype=jnp.int32)
-    landmark_numbers = jnp.arange(min(count + 1, len(steps.times)))
+    n_chosen_so_far = xp.cumsum(is_chosen, dtype="int32")
+    landmark_numbers = xp.arange(min(count + 1, len(steps.times)))
     chosen = (n_chosen_so_far <= landmark_numbers[:, None]).sum(axis=1)
-    chosen = jnp.minimum(chosen, n_real_steps - 1)
+    chosen = xp.minimum(chosen, n_real_steps - 1)
     return Clock(
         steps,
         clock.coding,
-        log_weights=losses.at(jnp.asarray(steps.times)[chosen]),
+        log_weights=losses.at(xp.asarray(steps.times)[chosen]),
         chosen=chosen,
         cells=n_chosen_so_far - is_chosen,
         longest_closed=longest_closed,
     )
+
+
+def hat_functions(landmarks: Clock) -> tuple[Int[Array, "2 step"], Float[Array, "2 step"]]:
+    """Give the landmarks before and after each step, and their weights in a linear interpolation at its middle."""
+    assert landmarks.chosen is not None and landmarks.cells is not None
+    edges = landmarks.steps.edges
+    midpoints = (edges[1:] + edges[:-1]) / 2
+    neighbours = jnp.stack([landmarks.cells - 1, landmarks.cells]).clip(0, len(landmarks.chosen) - 1)
+    time_before, time_after = midpoints[landmarks.chosen[neighbours]]
+    fractions = ratio(midpoints - time_before, time_after - time_before)
+    return neighbours, jnp.stack([1 - fractions, fractions])
 
 
 def interpolation_over_gaps(
@@ -96,7 +109,7 @@ def interpolation_over_gaps(
     return (numbers[:, None] == used_before) * (1 - fractions) + (numbers[:, None] == used_after) * fractions
 
 
-class _PairShape(NamedTuple):
+class PairShape(NamedTuple):
     """The shape of the table of pairs, which holds the flows between landmarks of each landmark cohort."""
 
     later: int
@@ -107,16 +120,17 @@ class _PairShape(NamedTuple):
     origin: int
 
 
-def _pair_shape(landmarks: Clock) -> _PairShape:
+def pair_shape(landmarks: Clock) -> PairShape:
+    """Give the shape that the flat table of pairs stands for."""
     assert landmarks.chosen is not None
     n_landmarks = len(landmarks.chosen)
     n_processes, n_states = landmarks.coding.states.shape
-    return _PairShape(n_landmarks, n_processes, n_states + 1, n_states + 1, n_landmarks, n_processes * n_states)
+    return PairShape(n_landmarks, n_processes, n_states + 1, n_states + 1, n_landmarks, n_processes * n_states)
 
 
 def no_pairs(landmarks: Clock, n_kinds: int) -> Float[Array, "pair kind"]:
     """Give the table of pairs of no paths. It stays flat while it is filled, or XLA would copy it for each tile."""
-    return jnp.zeros((math.prod(_pair_shape(landmarks)), n_kinds), landmarks.steps.times.dtype)
+    return jnp.zeros((math.prod(pair_shape(landmarks)), n_kinds), landmarks.steps.times.dtype)
 
 
 def add_pairs(
@@ -127,7 +141,7 @@ def add_pairs(
     A path belongs to a landmark cohort where its indicator is 1. So a cumulative sum over the earlier landmark turns
     this table into each landmark cohort's flows, and a path costs only the square of its number of events.
     """
-    shape = _pair_shape(landmarks)
+    shape = pair_shape(landmarks)
     n_states = landmarks.coding.n_local
     out_of_range = len(table)
     # However long a path is, each of its processes has at most a change and an exit at each landmark.
@@ -142,133 +156,11 @@ def add_pairs(
     change_indices = jnp.where(changed_states < n_states, change_indices, out_of_range)
     signs = jnp.repeat(jnp.array([1, -1], table.dtype), len(event_indices))
 
-    # In one scatter, XLA would work the events out anew for each pair, which takes ten times as long.
-    def add_change(table: Array, change: tuple[Array, Array]) -> tuple[Array, None]:
-        change_index, sign = change
-        pairs = table.at[event_indices + change_index]
-        return pairs.add(sign * amounts, mode="drop", wrap_negative_indices=False), None
+    # In one scatter, a CPU would work the events out anew for each pair, which takes ten times as long.
+    def add_changes(table: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        block_indices, block_signs = block
+        pairs = table.at[block_indices[:, None] + event_indices]
+        return pairs.add(block_signs[:, None, None, None] * amounts, mode="drop", wrap_negative_indices=False), None
 
-    table, _ = jax.lax.scan(add_change, table, (change_indices.reshape(len(signs), -1), signs))
+    table, _ = scan_in_blocks(add_changes, table, (change_indices.reshape(len(signs), -1), signs), TILE_SCALE.value)
     return table
-
-
-class _LandmarkCohorts(NamedTuple):
-    """Where the members of each landmark cohort are at the current landmark."""
-
-    present: Float[Array, "process state earlier origin"]
-    """Their weight under observation."""
-    estimated: Float[Array, "process state earlier origin"]
-    """Their distribution by their own Aalen-Johansen chain."""
-    markov: Float[Array, "process state earlier origin"]
-    """Their distribution by the whole cohort's chain."""
-
-
-class _Landmark(NamedTuple):
-    """What happens from the landmark before to this one."""
-
-    number: Int[Array, ""]
-    flows: Float[Array, "process source target earlier origin"]
-    """The flows of each landmark cohort."""
-    transitions: Float[Array, "process state state"]
-    """The whole cohort's transition matrix."""
-    probabilities: Float[Array, "process state"]
-    """The whole cohort's state probabilities at this landmark."""
-    loss_weights: Float[Array, "process state+1"]
-
-
-def _predict(
-    distributions: Float[Array, "process state earlier origin"], transitions: Float[Array, "process state state"]
-) -> Float[Array, "process state earlier origin"]:
-    """Multiply each landmark cohort's distribution by a transition matrix."""
-    return (distributions[:, :, None] * transitions[..., None, None]).sum(axis=1)
-
-
-def _aalen_johansen_step(
-    cohorts: _LandmarkCohorts, landmark: _Landmark, min_at_risk: Float[Array, "process 1 1 1"]
-) -> Float[Array, "process state earlier origin"]:
-    """Move each landmark cohort's estimated distribution by its own jumps over its own weight at risk."""
-    jumps = landmark.flows[:, :-1, :-1]
-    exits = landmark.flows[:, :-1, -1]
-    at_risk = cohorts.present - exits
-    is_observed = at_risk > min_at_risk
-    observed = cohorts.estimated * is_observed
-    leverage = observed / jnp.where(is_observed, at_risk, 1)
-    moved = observed + (leverage[:, :, None] * jumps).sum(axis=1) - leverage * jumps.sum(axis=2)
-    # Where none of them is observed in a state, the whole cohort's chain stands in.
-    return moved + _predict(cohorts.estimated * ~is_observed, landmark.transitions)
-
-
-def _present_after(cohorts: _LandmarkCohorts, landmark: _Landmark) -> Float[Array, "process state earlier origin"]:
-    """Update the weight under observation. Inflows are converted to the units of their target's weight for losses."""
-    units = landmark.loss_weights[..., None, None]
-    inflows = (units[:, :, None] * landmark.flows[:, :, :-1]).sum(axis=1) / units[:, :-1]
-    outflows = landmark.flows[:, :-1].sum(axis=2)
-    return cohorts.present + inflows - outflows
-
-
-def _advance(
-    landmark_numbers: Int[Array, " earlier"],
-    is_origin: Float[Array, "process state 1 origin"],
-    is_origin_process: Bool[Array, "process 1 1 origin"],
-    min_at_risk: Float[Array, "process 1 1 1"],
-    cohorts: _LandmarkCohorts,
-    landmark: _Landmark,
-) -> tuple[_LandmarkCohorts, Float[Array, "process state earlier origin"]]:
-    """Take all landmark cohorts to the next landmark, start those of that landmark, and give their departures."""
-    estimated = _aalen_johansen_step(cohorts, landmark, min_at_risk)
-    markov = _predict(cohorts.markov, landmark.transitions)
-    present = _present_after(cohorts, landmark)
-
-    # A new landmark cohort is in its origin. Under the chains, the other processes are independent of that.
-    is_new = (landmark_numbers == landmark.number)[:, None]
-    markov_start = jnp.where(is_origin_process, is_origin, landmark.probabilities[..., None, None])
-    total_present = present.sum(axis=1, keepdims=True)
-    estimated_start = jnp.where(total_present > min_at_risk, ratio(present, total_present), markov_start)
-    markov = jnp.where(is_new, markov_start, markov)
-    estimated = jnp.where(is_new, estimated_start, estimated)
-
-    # A landmark's pair with itself is halved, since the transpose will add the other half.
-    departures = (estimated - markov) / (1 + is_new)
-    return _LandmarkCohorts(present, estimated, markov), departures
-
-
-def _departures_from_markov(
-    pairs: Float[Array, " pair"], chain: Chain, landmarks: Clock
-) -> Float[Array, "later process state earlier origin"]:
-    """Compute each landmark cohort's distribution at each later landmark, less the one that the chain gives it."""
-    assert landmarks.chosen is not None and landmarks.log_weights is not None
-    n_processes, n_states = landmarks.coding.states.shape
-    landmark_numbers = jnp.arange(len(landmarks.chosen))
-    is_origin = jnp.eye(n_processes * n_states, dtype=pairs.dtype).reshape(n_processes, n_states, 1, -1)
-    is_origin_process = is_origin.any(axis=1, keepdims=True)
-    advance = partial(_advance, landmark_numbers, is_origin, is_origin_process, chain.min_at_risk[:, None, None, None])
-
-    flows = jnp.cumsum(pairs.reshape(_pair_shape(landmarks)), axis=-2)
-    every_landmark = _Landmark(
-        number=landmark_numbers,
-        flows=flows,
-        transitions=chain.to_anchors(landmarks.chosen).from_anchors,
-        probabilities=chain.probabilities[landmarks.chosen],
-        loss_weights=loss_weights(landmarks.log_weights),
-    )
-    nobody = jnp.zeros_like(flows[0, :, 1:, 0])
-    _, departures = jax.lax.scan(advance, _LandmarkCohorts(nobody, nobody, nobody), every_landmark)
-    return departures
-
-
-def memory_covariances(
-    pairs: Float[Array, " pair"], chain: Chain, landmarks: Clock
-) -> Float[Array, "time state time state"]:
-    """Compute the covariance of the state indicators at two landmarks, less the one under the chain.
-
-    Let D(x, y) be the departure, in the later state y, of those who were in x at the earlier landmark. With p for the
-    probabilities then, the result is p(x) (D(x, y) - sum over z of p(z) D(z, y)).
-    The states are those of all processes.
-    """
-    probabilities = chain.probabilities[landmarks.chosen]
-    n_landmarks = len(probabilities)
-    departures = _departures_from_markov(pairs, chain, landmarks).reshape(n_landmarks, -1, *probabilities.shape)
-    mean_departures = (departures * probabilities).sum(axis=-1, keepdims=True)
-    lower_triangle = probabilities * (departures - mean_departures)
-    lower_triangle = lower_triangle.reshape(*lower_triangle.shape[:2], n_landmarks, -1)
-    return lower_triangle + lower_triangle.transpose(2, 3, 0, 1)

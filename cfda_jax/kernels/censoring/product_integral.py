@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.arrays import ratio
 from cfda_jax.data.packed import Coding
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import Steps
-from cfda_jax.kernels.censoring.recursions import matrix_product, solve_recursion
+from cfda_jax.kernels.censoring.recursions import Algebra, solve_recursion
+from cfda_jax.kernels.censoring.small_matrices import matrix_product
 from cfda_jax.pytrees import Leaf
 
 # Running sums of weights leave this share of their total where nobody is left.
@@ -69,6 +70,11 @@ def first_steps_after(anchors: Int[Array, " anchor"]) -> Int[Array, " anchor"]:
     return jnp.append(0, anchors[:-1] + 1)
 
 
+def _is_first_step(table: Float[Array, "step ..."]) -> Bool[Array, "step ..."]:
+    """Mark step 0, in a shape that broadcasts against the table. XLA fuses a choice by it, unlike an update."""
+    return jnp.arange(len(table)).reshape(-1, *[1] * (table.ndim - 1)) == 0
+
+
 class AnchorTransitions(NamedTuple):
     """The transition matrices that lead to the anchors."""
 
@@ -92,24 +98,25 @@ class Chain(NamedTuple):
     min_at_risk: Float[Array, " process"]
     """A weight at risk below this is rounding."""
 
-    def expected(
-        self, rewards: Float[Array, "step process state reward"], anchors: Int[Array, " anchor"] | None = None
-    ) -> Float[Array, "step process state reward"]:
+    @property
+    def _next_matrices(self) -> Float[Array, "step process source target"]:
+        """The P_(s+1), which are 0 after the last step."""
+        return jnp.pad(self.matrices[1:], ((0, 1), (0, 0), (0, 0), (0, 0)))
+
+    def expected(self, rewards: Float[Array, "step process state reward"]) -> Float[Array, "step process state reward"]:
         """Compute the expected sum of the rewards from each step on, given the state after that step.
 
-        It follows the backward recursion e_s = r_s + P_(s+1) e_(s+1). With `anchors`, each sum stops at the next one.
+        It follows the backward recursion e_s = r_s + P_(s+1) e_(s+1).
         """
-        next_matrices = jnp.roll(self.matrices, -1, axis=0)
-        if anchors is not None:
-            next_matrices = next_matrices.at[anchors].set(0)
-        return solve_recursion(next_matrices, rewards, reverse=True)
+        return solve_recursion(self._next_matrices, rewards, reverse=True)
 
     def to_anchors(self, anchors: Int[Array, " anchor"]) -> AnchorTransitions:
         """Compute the transition matrices that lead to the anchors."""
-        # The probability of a state at an anchor is the expectation of a reward of 1 for being there.
-        identity = jnp.eye(self.probabilities.shape[-1], dtype=self.probabilities.dtype)
-        indicators = jnp.zeros_like(self.matrices).at[anchors].set(identity)
-        from_steps = self.expected(indicators, anchors)
+        # The backward recursion starts afresh at each anchor, from the identity.
+        is_anchor = jnp.zeros(len(self.matrices), bool).at[anchors].set(True)[:, None, None, None]
+        identities = jnp.broadcast_to(jnp.eye(self.matrices.shape[-1], dtype=self.matrices.dtype), self.matrices.shape)
+        within_stretches = jnp.where(is_anchor, 0, self._next_matrices)
+        from_steps = solve_recursion(within_stretches, jnp.where(is_anchor, identities, 0), reverse=True)
         first_steps = first_steps_after(anchors)
         return AnchorTransitions(from_steps, matrix_product(self.matrices[first_steps], from_steps[first_steps]))
 
@@ -128,7 +135,7 @@ class Chain(NamedTuple):
         scaled_rows = self.matrices * row_factors[..., None]
         diagonals = scaled_rows.sum(axis=-2)[..., None] * jnp.eye(row_factors.shape[-1])
         innovations = diagonals - matrix_product(scaled_rows.mT, self.matrices)
-        return solve_recursion(self.matrices.mT, innovations, act=_sandwich)
+        return solve_recursion(self.matrices.mT, innovations, algebra=Algebra(multiply=matrix_product, act=_sandwich))
 
 
 def _sandwich(
@@ -162,7 +169,7 @@ def _estimate_steps(
     rows = jnp.where(jnp.eye(at_risk.shape[-1], dtype=bool), staying, hazards)
 
     initial_entries = flows[0, :, -1:, :-1]
-    rows = rows.at[0].set(initial_entries)
+    rows = jnp.where(_is_first_step(rows), initial_entries, rows)
     return _StepEstimates(ratio(rows, rows.sum(axis=-1, keepdims=True)), at_risk, min_at_risk)
 
 
@@ -183,7 +190,7 @@ def estimate_chain(flows: Float[Array, "step process source target"], clock: Clo
         matrices = jnp.where(is_observed[..., None], matrices, cohort_matrices)
 
     # The initial distribution enters the recursion at step 0, and nothing enters later.
-    entering = jnp.zeros_like(at_risk).at[0].set(matrices[0, :, 0])
+    entering = jnp.where(_is_first_step(at_risk), matrices[0, :, 0], 0)
     probabilities = solve_recursion(matrices.mT, entering[..., None])[..., 0]
     leverage = ratio(jnp.roll(probabilities, 1, axis=0), at_risk)
     return Chain(matrices, probabilities, leverage, initial_weight, min_at_risk)

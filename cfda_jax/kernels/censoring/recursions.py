@@ -1,28 +1,50 @@
-"""Products of small matrices, and the linear recursions over a chain's steps that are built from them."""
+"""The linear recursions over a chain's steps.
+
+A recursion takes its steps in blocks. The blocks follow one another, and the steps within one are taken side by side.
+"""
 
 from collections.abc import Callable
-from functools import reduce
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
+from cfda_jax.kernels.censoring.small_matrices import matrix_product
 from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.folds import largest_divisor
 
-# Up to this inner size, a product of matrices is quicker as a few vector operations.
-MAX_UNROLLED_SIZE = 8
+T = TypeVar("T")
 
 
-def matrix_product(
-    left: Float[Array, "*batch row inner"], right: Float[Array, "*batch inner column"]
-) -> Float[Array, "*batch row column"]:
-    """Compute `left @ right`, as a sum of outer products if the matrices are small."""
-    inner_size = left.shape[-1]
-    if inner_size > MAX_UNROLLED_SIZE:
-        return left @ right
-    outer_products = (left[..., inner, None] * right[..., None, inner, :] for inner in range(inner_size))
-    return reduce(jnp.add, outer_products)
+def max_block_steps() -> int:
+    """Give the most steps in a block of a recursion: one on a CPU, and on a GPU more than any grid has."""
+    return TILE_SCALE.value**3
+
+
+def scan_in_blocks(
+    take_block: Callable[[T, Any], tuple[T, Any]], carry: T, steps: PyTree, max_size: int, reverse: bool = False
+) -> tuple[T, Any]:
+    """Scan as `lax.scan` does, but give the function a block of at most `max_size` steps at a time."""
+    n_steps = len(jax.tree.leaves(steps)[0])
+    block_size = largest_divisor(n_steps, max_size)
+    blocks = jax.tree.map(lambda array: array.reshape(n_steps // block_size, block_size, *array.shape[1:]), steps)
+    carry, by_block = jax.lax.scan(take_block, carry, blocks, reverse=reverse)
+    return carry, jax.tree.map(lambda array: array.reshape(n_steps, *array.shape[2:]), by_block)
+
+
+class Algebra(NamedTuple):
+    """How a recursion's matrices multiply one another, and how they act on its values v.
+
+    `act` must be linear in v, and acting with two matrices in turn must equal acting with their product.
+    """
+
+    multiply: Callable[[Array, Array], Array]
+    act: Callable[[Array, Array], Array]
+
+
+ON_COLUMNS = Algebra(multiply=matrix_product, act=matrix_product)
 
 
 class _AffineMaps(NamedTuple):
@@ -32,39 +54,56 @@ class _AffineMaps(NamedTuple):
     offsets: Array
 
 
-def _in_blocks(steps: Float[Array, "step ..."], block_size: int) -> Float[Array, "block step_in_block ..."]:
-    """Cut the first axis into blocks, and fill the last block with zeros."""
-    padding = [(0, -len(steps) % block_size)] + [(0, 0)] * (steps.ndim - 1)
-    return jnp.pad(steps, padding).reshape(-1, block_size, *steps.shape[1:])
+def _double_runs(algebra: Algebra, reverse: bool, level: Int[Array, ""], runs: _AffineMaps) -> _AffineMaps:
+    """Join the run of 2^level steps that ends at each step with the run before it. Before the block, all maps are 0."""
+    run_length = 1 << level
+    positions = jnp.arange(len(runs.offsets)) + (run_length if reverse else -run_length)
+    earlier = jax.tree.map(
+        lambda array: array.at[positions].get(mode="fill", fill_value=0, wrap_negative_indices=False), runs
+    )
+    return _AffineMaps(
+        matrices=algebra.multiply(runs.matrices, earlier.matrices),
+        offsets=runs.offsets + algebra.act(runs.matrices, earlier.offsets),
+    )
+
+
+def solve_block(
+    matrices: Float[Array, "step ..."],
+    offsets: Float[Array, "step ..."],
+    before: Float[Array, "..."],
+    reverse: bool = False,
+    algebra: Algebra = ON_COLUMNS,
+) -> Float[Array, "step ..."]:
+    """Solve the recursion of `solve_recursion` within a block, starting from v = `before`.
+
+    It takes log2(steps) rounds of recursive doubling. They are a loop, so that a program holds only one of them.
+    """
+    n_later_steps = len(offsets) - 1
+    if not n_later_steps:
+        return offsets + algebra.act(matrices, before[None])
+    step_padding = (n_later_steps, 0) if reverse else (0, n_later_steps)
+    entering = jnp.pad(before[None], [step_padding] + [(0, 0)] * before.ndim)
+    single_steps = _AffineMaps(matrices, offsets + algebra.act(matrices, entering))
+    n_rounds = n_later_steps.bit_length()
+    return jax.lax.fori_loop(0, n_rounds, partial(_double_runs, algebra, reverse), single_steps).offsets
 
 
 def solve_recursion(
     matrices: Float[Array, "step *batch state state"],
     offsets: Float[Array, "step *batch state column"],
     reverse: bool = False,
-    act: Callable[[Array, Array], Array] = matrix_product,
+    algebra: Algebra = ON_COLUMNS,
 ) -> Float[Array, "step *batch state column"]:
     """Compute v_s = offsets_s + act(matrices_s, v_(s-1)) for all steps s, starting from v = 0.
 
-    With `reverse`, v_(s+1) takes the place of v_(s-1). `act` must be linear in v, and acting with two matrices in turn
-    must equal acting with their product. The steps within a block are composed in parallel, and the blocks follow one
-    another.
+    With `reverse`, v_(s+1) takes the place of v_(s-1).
     """
-    n_steps = len(offsets)
-    block_size = min(TILE_SCALE.value, n_steps)
 
-    def compose(earlier: _AffineMaps, later: _AffineMaps) -> _AffineMaps:
-        return _AffineMaps(
-            matrices=matrix_product(later.matrices, earlier.matrices),
-            offsets=later.offsets + act(later.matrices, earlier.offsets),
-        )
-
-    def solve_block(before_block: Array, block: _AffineMaps) -> tuple[Array, Array]:
-        from_block_start = jax.lax.associative_scan(compose, block, reverse=reverse)
-        in_block = from_block_start.offsets + act(from_block_start.matrices, before_block)
+    def take_block(before: Array, block: _AffineMaps) -> tuple[Array, Array]:
+        in_block = solve_block(block.matrices, block.offsets, before, reverse, algebra)
         after_block = in_block[0] if reverse else in_block[-1]
         return after_block, in_block
 
-    blocks = _AffineMaps(_in_blocks(matrices, block_size), _in_blocks(offsets, block_size))
-    _, by_block = jax.lax.scan(solve_block, jnp.zeros_like(offsets[0]), blocks, reverse=reverse)
-    return by_block.reshape(-1, *offsets.shape[1:])[:n_steps]
+    start = jnp.zeros(offsets.shape[1:], offsets.dtype)
+    _, values = scan_in_blocks(take_block, start, _AffineMaps(matrices, offsets), max_block_steps(), reverse)
+    return values

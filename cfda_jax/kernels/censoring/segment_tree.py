@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cfda_jax.kernels.censoring.recursions import matrix_product
+from cfda_jax.kernels.censoring.small_matrices import matrix_product
 from cfda_jax.pytrees import Leaf
 
 

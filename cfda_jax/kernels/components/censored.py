@@ -17,8 +17,10 @@ from cfda_jax.arrays import outer, ratio
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import Steps
 from cfda_jax.kernels.censoring.jackknife import feature_rewards
-from cfda_jax.kernels.censoring.landmarks import interpolation_over_gaps, memory_covariances
+from cfda_jax.kernels.censoring.landmarks import hat_functions, interpolation_over_gaps
+from cfda_jax.kernels.censoring.memory import memory_covariances
 from cfda_jax.kernels.censoring.product_integral import Chain, estimate_chain, present_after_steps
+from cfda_jax.kernels.common import TILE_SCALE
 from cfda_jax.kernels.components.integrals import Features
 from cfda_jax.kernels.components.products import ProductSums
 from cfda_jax.kernels.components.sums import CentredSums, Sums
@@ -65,20 +67,19 @@ def _landmark_integrals(
     Within a hat, times count in proportion to the state's probability. A rare state's covariance then rests on the
     same times as its block of F, and cannot outgrow it. `over_gaps` hands a skipped landmark's hat to its neighbours.
     """
-    assert landmarks.chosen is not None and landmarks.cells is not None
-    edges = landmarks.steps.edges
-    midpoints = (edges[1:] + edges[:-1]) / 2
-    # A step's position is j at landmark j, and fractional between two landmarks.
-    landmark_numbers = landmarks.cells[landmarks.chosen].astype(edges.dtype)
-    positions = jnp.interp(midpoints, midpoints[landmarks.chosen], landmark_numbers)
-    hats = jnp.maximum(1 - jnp.abs(positions - jnp.arange(len(landmarks.chosen))[:, None]), 0)
-    if over_gaps is not None:
-        hats = over_gaps @ hats
+    neighbours, hats = hat_functions(landmarks)
+    assert landmarks.chosen is not None
 
-    lengths = hats * jnp.diff(edges)
-    weighted_integrals = jnp.tensordot(hats, outer(probabilities, g), 1)
-    inverse_mean_probabilities = ratio(lengths.sum(axis=1, keepdims=True), lengths @ probabilities)
-    return weighted_integrals * inverse_mean_probabilities[..., None]
+    # One more state, of probability 1, and one more basis function, which is 1, give the hats' mean probabilities too.
+    with_certainty = jnp.pad(probabilities, ((0, 0), (0, 1)), constant_values=1)
+    with_durations = jnp.column_stack([g, jnp.diff(landmarks.steps.edges)])
+    by_step = hats[..., None, None] * outer(with_certainty, with_durations)
+    integrals = jnp.zeros((len(landmarks.chosen), *by_step.shape[2:]), by_step.dtype).at[neighbours].add(by_step)
+    if over_gaps is not None:
+        integrals = jnp.tensordot(over_gaps, integrals, 1)
+
+    inverse_mean_probabilities = ratio(integrals[:, -1:, -1:], integrals[:, :-1, -1:])
+    return integrals[:, :-1, :-1] * inverse_mean_probabilities
 
 
 def _expected_products(
@@ -123,7 +124,7 @@ def estimate_from_tables(tables: Tables, clocks: Clocks, features: Features) -> 
     G = G_by_process[coding.places][:, :, coding.places].reshape(features.size, -1)
 
     probabilities = coding.in_cohort_states(chain.probabilities)
-    mean = (probabilities.T @ g).ravel()
+    mean = outer(probabilities, g).sum(axis=0).ravel()
     products = _expected_products(probabilities, weight, steps, features)
     centred = CentredSums(weight, centre=mean, deviations=jnp.zeros_like(mean), squares=G * weight)
     return CensoredEstimate(Sums(centred, products), chain.probabilities)
@@ -135,6 +136,8 @@ def censored_sums(tables: Tables, clocks: Clocks, features: Features) -> Sums:
 
 
 def resampled_censored_sums(tables: Tables, clocks: Clocks, features: Features) -> Sums:
-    """Estimate the sums for each weighting of the tables in turn. They get a leading axis of resamples."""
+    """Estimate the sums for each weighting of the tables. They get a leading axis of resamples."""
     by_resample = jax.tree.map(lambda table: jnp.moveaxis(table, -1, 0)[..., None], tables)
-    return jax.lax.map(lambda resample: censored_sums(resample, clocks, features), by_resample)
+    # A CPU takes one resample at a time, and then needs no batched copy of the program.
+    batch_size = TILE_SCALE.value if TILE_SCALE.value > 1 else None
+    return jax.lax.map(lambda resample: censored_sums(resample, clocks, features), by_resample, batch_size=batch_size)
