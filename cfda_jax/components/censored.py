@@ -13,6 +13,7 @@ from cfda_jax.components.total_variance import StateIntegrals
 from cfda_jax.engine.runner import Runner
 from cfda_jax.follow_up.processes import total_of
 from cfda_jax.follow_up.product_limit import ProductLimit
+from cfda_jax.follow_up.tally import Tally
 from cfda_jax.kernels.components.censored import censored_sums
 from cfda_jax.kernels.components.eigen import Eigenpairs
 from cfda_jax.kernels.components.spectrum import Rounding
@@ -39,11 +40,10 @@ def summarise_censored(cohort: CensoredCohort) -> CensoredSummary:
     tallies = []
     sums_by_stratum = []
     for subcohort, stratum_clocks in zip(cohort.follow_up.subcohorts, clocks, strict=True):
-        tally, tables = total_of(
-            runner, subcohort.data, overview.processes, TALLIED_TABLES, stratum_clocks, TABLES_FOOTPRINT
-        )
+        tables = total_of(runner, subcohort.data, overview.processes, TALLIED_TABLES, stratum_clocks, TABLES_FOOTPRINT)
+        tally = Tally.of(runner, tables.seen, stratum_clocks.chain)
         tallies.append(tally)
-        sums_by_stratum.append(runner.run(censored_sums, tables, stratum_clocks, cohort.features))
+        sums_by_stratum.append(runner.run(censored_sums, tables, stratum_clocks, cohort.features, tally.completed))
 
     chains = cohort.follow_up.chains_from(timeline, tallies, strict=True)
     summary = Summary(

@@ -10,7 +10,7 @@ from cfda_jax.follow_up.grid import Grid
 from cfda_jax.follow_up.overview import Overview
 from cfda_jax.follow_up.product_limit import ProductLimit
 from cfda_jax.follow_up.strata import show_rounded
-from cfda_jax.kernels.censoring.tallies import Tally
+from cfda_jax.follow_up.tally import Tally
 
 # A fit warns if fewer individuals than this are under observation, while over this share of all may still move.
 FEW_OBSERVED = 10

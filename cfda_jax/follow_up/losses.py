@@ -20,7 +20,9 @@ from cfda_jax.follow_up.overview import Overview
 from cfda_jax.follow_up.processes import EVENTS_FOOTPRINT, Processes
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import LogWeights, Steps
-from cfda_jax.kernels.censoring.tallies import LOSSES, LifeTable
+from cfda_jax.kernels.censoring.product_integral import risk_sets
+from cfda_jax.kernels.censoring.tallies import LOSSES, LossCounts
+from cfda_jax.pytrees import Leaf
 
 # Each state has a hazard of being lost in each of so many stretches of the window.
 N_STRETCHES = 32
@@ -29,6 +31,23 @@ PRIOR_LOSSES = 2.0
 MAX_LOG_WEIGHT = 2.5
 # A log-rank test with a p-value below this leaves no doubt that the losses depend on the state.
 EVIDENT_P_VALUE = 1e-4
+
+
+class LifeTable(NamedTuple):
+    """The numbers of individuals from which the hazards of loss follow, by stretch of the window and by state."""
+
+    lost: Float[Leaf, "step state"]
+    exposure: Float[Leaf, "step state"]
+    """The number at risk, in which someone who is lost during the step counts half."""
+    jumps: Float[Leaf, "step state"]
+    """The number who jump from the state."""
+
+    @classmethod
+    def of(cls, counts: LossCounts) -> "LifeTable":
+        """Make the table from the counts of a pass."""
+        flows = counts.seen.flows[..., 0]
+        exposure = risk_sets(flows)[:, 0] + counts.lost / 2
+        return cls(counts.lost, exposure, jumps=flows[:, 0, :-1, :-1].sum(axis=-1))
 
 
 class LossEstimate(NamedTuple):
@@ -70,8 +89,8 @@ class Losses:
         knots = np.linspace(*self._window, N_STRETCHES + 1)
         coding = Processes(records.states, (records.states,), with_none=False).coding(records.open_ends)
         clock = Clock(Steps.of(knots, knots, is_even=True), coding, has_frequencies=np.bool_(has_frequencies(records)))
-        life_table = jax.device_get(batch_total(self._runner, cohort_feed(records, EVENTS_FOOTPRINT), LOSSES, clock))
-        by_state = np.stack(life_table).transpose(2, 0, 1)
+        counts = jax.device_get(batch_total(self._runner, cohort_feed(records, EVENTS_FOOTPRINT), LOSSES, clock))
+        by_state = np.stack(LifeTable.of(counts)).transpose(2, 0, 1)
         self._by_state.add(dict(zip(records.states, by_state, strict=True)))
 
     def _life_table(self, processes: Processes) -> LifeTable:

@@ -22,10 +22,11 @@ from cfda_jax.follow_up.overview import overview_of
 from cfda_jax.follow_up.processes import EVENTS_FOOTPRINT, total_of
 from cfda_jax.follow_up.product_limit import ChainTensors, ProductLimit, Stratified, clock_on
 from cfda_jax.follow_up.strata import Strata, Stratum, learn_strata
-from cfda_jax.kernels.censoring.bridges import completed_flows, longest_gap_at_jumps
+from cfda_jax.follow_up.tally import Tally
+from cfda_jax.kernels.censoring.bridges import longest_gap_at_jumps
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import LogWeights
-from cfda_jax.kernels.censoring.tallies import TALLY, Tally
+from cfda_jax.kernels.censoring.tallies import IN_WEIGHTS, TALLY, SeenFlows
 
 # The length of the gaps that sit at the jumps is found on a grid of at most so many steps.
 GAP_STEPS = 513
@@ -153,10 +154,8 @@ class FollowUp:
         clocks = [self._clock(grid, self._log_weights(subcohort)) for subcohort in self.subcohorts]
         if self.strata is None:
             return Timeline(grid, clocks, pooled=None)
-        pooled_clock = self._clock(grid)
-        pooled = self._tally(self._data, pooled_clock)
-        fallback = self._completed_flows(pooled, pooled_clock)
-        return Timeline(grid, [clock._replace(fallback=fallback) for clock in clocks], pooled)
+        pooled = self._tally(self._data, self._clock(grid))
+        return Timeline(grid, [clock._replace(fallback=pooled.completed) for clock in clocks], pooled)
 
     def tallies(self, timeline: Timeline) -> list[Tally]:
         """Count the flows of each subcohort."""
@@ -167,7 +166,7 @@ class FollowUp:
         """Estimate the chains from each subcohort's tally, without checks."""
         grid = timeline.grid
         estimates = [
-            ProductLimit.of(self.overview, grid, self._completed_flows(tally, clock), clock)
+            ProductLimit.of(self.overview, grid, tally.completed, clock)
             for tally, clock in zip(tallies, timeline.clocks, strict=True)
         ]
         if self.strata is None:
@@ -195,7 +194,7 @@ class FollowUp:
         clock = self._clock(self.overview.grid(GAP_STEPS))
         lengths = []
         for subcohort in self.subcohorts:
-            seen = self._tally(subcohort.data, clock).seen
+            seen = self._sum_flows(subcohort.data, clock).of_kind(IN_WEIGHTS)
             lengths.append(self._runner.run(longest_gap_at_jumps, seen.flows, seen.bridges, clock))
         return np.array(lengths)
 
@@ -207,7 +206,8 @@ class FollowUp:
         unbridged = []
         for subcohort, tensors, longest in zip(self.subcohorts, bridged, self.longest_closed, strict=True):
             clock = tensors.clock._replace(longest_closed=longest)
-            unbridged.append(ChainTensors(self._tally(subcohort.data, clock).seen.flows, clock))
+            seen = self._sum_flows(subcohort.data, clock).of_kind(IN_WEIGHTS)
+            unbridged.append(ChainTensors(seen.flows, clock))
         return unbridged
 
     def _log_weights(self, subcohort: Subcohort) -> LogWeights | None:
@@ -223,13 +223,8 @@ class FollowUp:
             has_gaps=np.True_ if overview.has_gaps else None,
         )
 
-    def _tally(self, data: object, clock: Clock) -> Tally:
+    def _sum_flows(self, data: object, clock: Clock) -> SeenFlows:
         return total_of(self._runner, data, self.overview.processes, TALLY, clock, EVENTS_FOOTPRINT)
 
-    def _completed_flows(self, tally: Tally, clock: Clock) -> Float[np.ndarray, "step process source target"]:
-        """Give a tally's flows, with the jumps that are expected inside gaps."""
-        flows, bridges = tally.seen
-        if bridges is None:
-            return flows
-        # EM uses no fallback, so none is sent to the device.
-        return self._runner.run(completed_flows, flows, bridges, clock._replace(fallback=None))
+    def _tally(self, data: object, clock: Clock) -> Tally:
+        return Tally.of(self._runner, self._sum_flows(data, clock), clock)

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from cfda_jax.data.packed import Coding, Padded, Paths, as_padded
 from cfda_jax.kernels.censoring.grid import Steps
@@ -143,22 +143,53 @@ def find_events(paths: Paths, clock: Clock) -> Events:
 
     All that happens between two ticks counts as one change, so a sojourn of no length is skipped.
     """
-    events = _materialised(_unweighted_events, paths, clock)
-    if clock.log_weights is None:
-        return events
-    return _with_loss_weights(events, clock.log_weights)
+    (events,) = find_events_on_clocks(paths, [clock])
+    return events
 
 
-def _materialised(function: Callable[[Paths, Clock], T], paths: Paths, clock: Clock) -> T:
+def find_events_on_clocks(paths: Paths, clocks: list[Clock]) -> list[Events]:
+    """Find the events of a tile on each of several clocks, which have one coding. The records are decoded once."""
+    always = clocks[0].steps.ticks.count > 0
+    records = _materialised(always, _records_on_clocks, paths, clocks)
+    events = _materialised(always, _events_on_clocks, records, clocks)
+    return list(map(_with_loss_weights, events, clocks))
+
+
+def _materialised(always: Bool[Leaf, ""], function: Callable[..., T], *arguments: PyTree) -> T:
     """Call a function in a branch that is always taken, so that XLA stores its result and does not recompute it."""
-    call = partial(jax.jit(function), paths, clock)
-    always = clock.steps.ticks.count > 0
+    call = partial(jax.jit(function), *arguments)
     return jax.lax.cond(always, call, lambda: jax.tree.map(jnp.zeros_like, call()))
 
 
-def _unweighted_events(paths: Paths, clock: Clock) -> Events:
+class _RecordsOnClock(NamedTuple):
+    """The records of a tile as one clock takes them."""
+
+    records: ProcessRecords
+    ticks: Int[Array, "record path"]
+    """For each record, the first of the clock's ticks that is not before it."""
+
+
+def _records_on_clocks(paths: Paths, clocks: list[Clock]) -> list[_RecordsOnClock]:
+    records = decode_records(paths, clocks[0].coding)
+    return [_records_on_clock(records, clock) for clock in clocks]
+
+
+def _records_on_clock(records: ProcessRecords, clock: Clock) -> _RecordsOnClock:
+    if clock.longest_closed is not None:
+        records = _close_short_gaps(records, clock.coding.n_local, clock.longest_closed)
+    record_ticks = clock.steps.ticks.at_or_after(records.times)
+    if clock.cells is not None:
+        record_ticks = jnp.asarray(clock.cells)[record_ticks]
+    return _RecordsOnClock(records, record_ticks)
+
+
+def _events_on_clocks(records: list[_RecordsOnClock], clocks: list[Clock]) -> list[Events]:
+    return list(map(_unweighted_events, records, clocks))
+
+
+def _unweighted_events(on_clock: _RecordsOnClock, clock: Clock) -> Events:
     """Compare the state at each tick with the state after the tick before, and give an event where they differ."""
-    records, record_ticks = _materialised(_records_with_ticks, paths, clock)
+    records, record_ticks = on_clock
     unknown = clock.coding.n_local
     last_tick = clock.steps.ticks.count - 1
     tick_times = jnp.asarray(clock.steps.times)
@@ -186,17 +217,6 @@ def _unweighted_events(paths: Paths, clock: Clock) -> Events:
         leaving=ones,
         entering=ones,
     )
-
-
-def _records_with_ticks(paths: Paths, clock: Clock) -> tuple[ProcessRecords, Int[Array, "record path"]]:
-    """Give the records, and for each the first of the clock's ticks that is not before it."""
-    records = decode_records(paths, clock.coding)
-    if clock.longest_closed is not None:
-        records = _close_short_gaps(records, clock.coding.n_local, clock.longest_closed)
-    record_ticks = clock.steps.ticks.at_or_after(records.times)
-    if clock.cells is not None:
-        record_ticks = jnp.asarray(clock.cells)[record_ticks]
-    return records, record_ticks
 
 
 def _close_short_gaps(records: ProcessRecords, unknown: int, longest: Float[Array, ""]) -> ProcessRecords:
@@ -248,13 +268,15 @@ def _states_at_ticks(
     return jnp.where(records.is_end, previous(states, unknown), states)
 
 
-def _with_loss_weights(events: Events, log_weights: Float[Array, "time process state"]) -> Events:
-    """Set the factors that make up for losses.
+def _with_loss_weights(events: Events, clock: Clock) -> Events:
+    """Set the factors that make up for losses, if the clock has any.
 
     A path's weight grows within a stay at the same rate as everyone's in that state, which cancels in the estimator.
     So it is held relative to the weight of someone who has always been in the state, and changes only at events.
     """
-    with_unknown = jnp.pad(log_weights, ((0, 0), (0, 0), (0, 1)))
+    if clock.log_weights is None:
+        return events
+    with_unknown = jnp.pad(clock.log_weights, ((0, 0), (0, 0), (0, 1)))
     in_source = with_unknown[events.steps, events.processes, events.sources]
     in_target = with_unknown[events.steps, events.processes, events.targets]
     after_event = jnp.exp(jnp.cumsum(in_source - in_target, axis=0))

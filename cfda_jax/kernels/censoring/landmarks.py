@@ -16,8 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.arrays import namespace, ratio
-from cfda_jax.data.packed import Paths
-from cfda_jax.kernels.censoring.events import Clock, find_events
+from cfda_jax.kernels.censoring.events import Clock, Events
 from cfda_jax.kernels.censoring.grid import LogWeights
 from cfda_jax.kernels.censoring.recursions import scan_in_blocks
 from cfda_jax.kernels.common import TILE_SCALE
@@ -134,7 +133,7 @@ def no_pairs(landmarks: Clock, n_kinds: int) -> Float[Array, "pair kind"]:
 
 
 def add_pairs(
-    table: Float[Array, "pair kind"], paths: Paths, weights: Float[Array, "path kind"], landmarks: Clock
+    table: Float[Array, "pair kind"], events: Events, weights: Float[Array, "path kind"], landmarks: Clock
 ) -> Float[Array, "pair kind"]:
     """Add each pair of an event of a path and a change in one of that path's state indicators.
 
@@ -145,7 +144,7 @@ def add_pairs(
     n_states = landmarks.coding.n_local
     out_of_range = len(table)
     # However long a path is, each of its processes has at most a change and an exit at each landmark.
-    events = find_events(paths, landmarks).in_slots(2 * shape.later * shape.process)
+    events = events.in_slots(2 * shape.later * shape.process)
     event_indices = events.flat_indices(landmarks.coding) * (shape.earlier * shape.origin)
     event_indices = jnp.where(events.is_real, event_indices, out_of_range)
     amounts = events.leaving[..., None] * weights

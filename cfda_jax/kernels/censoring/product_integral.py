@@ -29,21 +29,24 @@ ROUNDING = 1e-12
 MIN_STAYING = 1e-9
 
 
-def loss_weights(log_weights: Float[Array, "*batch state"]) -> Float[Array, "*batch state+1"]:
+def loss_weights(log_weights: Float[Leaf, "*batch state"]) -> Float[Array, "*batch state+1"]:
     """Give the weights that make up for losses, followed by a weight of 1 for the unknown state."""
     padding = [(0, 0)] * (log_weights.ndim - 1) + [(0, 1)]
     return jnp.exp(jnp.pad(log_weights, padding))
 
 
 def _net_flows(
-    flows: Float[Array, "step process source target"], log_weights: Float[Array, "step process state"] | None
-) -> Float[Array, "step process state"]:
+    flows: Float[Leaf, "step process source target"], log_weights: Float[Leaf, "step process state"] | None
+) -> Float[Leaf, "step process state"]:
     """Compute the weight that each state gains in each step, less the weight that it loses.
 
     A flow is counted in units of its source's weight for losses, so an inflow is converted to those of its target.
     """
-    units = jnp.ones(flows.shape[:-1], flows.dtype) if log_weights is None else loss_weights(log_weights)
-    inflows = (units[..., None] * flows).sum(axis=-2) / units
+    if log_weights is None:
+        inflows = flows.sum(axis=-2)
+    else:
+        units = loss_weights(log_weights)
+        inflows = (units[..., None] * flows).sum(axis=-2) / units
     outflows = flows.sum(axis=-1)
     return (inflows - outflows)[..., :-1]
 
@@ -56,11 +59,11 @@ def present_after_steps(
 
 
 def risk_sets(
-    flows: Float[Array, "step process source target"], log_weights: Float[Array, "step process state"] | None = None
-) -> Float[Array, "step process state"]:
+    flows: Float[Leaf, "step process source target"], log_weights: Float[Leaf, "step process state"] | None = None
+) -> Float[Leaf, "step process state"]:
     """Compute the weight at risk Y_s(x): all who were observed in x after the step before, but for those who exit."""
     net_flows = _net_flows(flows, log_weights)
-    present_before = jnp.cumsum(net_flows, axis=0) - net_flows
+    present_before = net_flows.cumsum(axis=0) - net_flows
     exits = flows[..., :-1, -1]
     return present_before - exits
 

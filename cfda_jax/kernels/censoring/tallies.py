@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cfda_jax.data.packed import Paths
+from cfda_jax.data.packed import Paths, as_padded
 from cfda_jax.kernels.censoring.bridges import Bridges, add_bridges, completed_flows, no_bridges
-from cfda_jax.kernels.censoring.events import Clock, Events, decode_records, find_events, following
-from cfda_jax.kernels.censoring.product_integral import risk_sets
+from cfda_jax.kernels.censoring.events import Clock, Events, find_events
 from cfda_jax.kernels.folds import Fold
 from cfda_jax.pytrees import Leaf
 
@@ -58,78 +57,49 @@ def _individuals(paths: Paths, clock: Clock) -> Float[Array, " path"]:
     return jnp.where(clock.has_frequencies, paths.weights, paths.weights > 0)
 
 
-class Tally(NamedTuple):
-    """The flows of a cohort in weights, and what they come to in individuals."""
-
-    seen: SeenFlows
-    """The sums in weights, from which the chain is estimated."""
-    counts: Float[Leaf, "step process source target"]
-    """The flows in individuals."""
-    at_risk: Float[Leaf, "step process state"]
-    """The number of individuals who are at risk and under observation."""
-    in_bridges: Float[Leaf, "step process"]
-    """The number of individuals who are in a gap, and will be seen again."""
-
-
 def _start_tally(clock: Clock) -> SeenFlows:
     return no_flows(clock, n_kinds=2)
 
 
-def _add_tally(seen: SeenFlows, paths: Paths, clock: Clock) -> SeenFlows:
-    events = find_events(paths, clock)
+def add_to_tally(seen: SeenFlows, events: Events, paths: Paths, clock: Clock) -> SeenFlows:
+    """Add the events of a tile to the flows, in weights and in individuals."""
     in_weights, in_individuals = jnp.broadcast_arrays(events.leaving * paths.weights, _individuals(paths, clock))
     return add_flows(seen, events, jnp.stack([in_weights, in_individuals], axis=-1), clock)
 
 
-def _finish_tally(seen: SeenFlows, clock: Clock) -> Tally:
-    counts, bridge_counts = seen.of_kind(IN_INDIVIDUALS)
-    at_risk = risk_sets(counts)
-    newly_hidden = jnp.zeros_like(at_risk) if bridge_counts is None else bridge_counts.hidden
-    in_bridges = jnp.cumsum(newly_hidden.sum(axis=-1), axis=0)
-    return Tally(seen.of_kind(IN_WEIGHTS), counts, at_risk, in_bridges)
+def _add_tally(seen: SeenFlows, paths: Paths, clock: Clock) -> SeenFlows:
+    return add_to_tally(seen, find_events(paths, clock), paths, clock)
 
 
-TALLY = Fold(_start_tally, _add_tally, finish=_finish_tally)
-"""Sums a cohort's flows on a clock, and gives their `Tally`."""
+TALLY = Fold(_start_tally, _add_tally)
+"""Sums a cohort's `SeenFlows` on a clock, with the kinds `IN_WEIGHTS` and `IN_INDIVIDUALS`."""
 
 
-class LifeTable(NamedTuple):
-    """The counts of individuals from which the hazards of loss follow, by step of a coarse grid and by state."""
+class LossCounts(NamedTuple):
+    """The counts of individuals from which the hazards of loss follow, on a coarse grid."""
 
-    lost: Float[Leaf, "step state"]
-    exposure: Float[Leaf, "step state"]
-    """The number at risk, in which someone who is lost during the step counts half."""
-    jumps: Float[Leaf, "step state"]
-    """The number who jump from the state."""
-
-
-class _LossSums(NamedTuple):
     seen: SeenFlows
-    lost: Float[Array, "step state"]
+    """The flows, whose one kind is individuals."""
+    lost: Float[Leaf, "step state"]
 
 
-def _start_losses(clock: Clock) -> _LossSums:
-    return _LossSums(_start_tally(clock), jnp.zeros((len(clock.steps.times), clock.coding.n_local)))
+def _start_losses(clock: Clock) -> LossCounts:
+    return LossCounts(no_flows(clock, n_kinds=1), jnp.zeros((len(clock.steps.times), clock.coding.n_local)))
 
 
-def _add_losses(sums: _LossSums, paths: Paths, clock: Clock) -> _LossSums:
-    records = decode_records(paths, clock.coding)
-    ticks = clock.steps.ticks
-    is_last = following(records.is_end, False)
-    last_states = (records.states * is_last).sum(axis=0)
-    end_times = records.times[-1]
+def _add_losses(counts: LossCounts, paths: Paths, clock: Clock) -> LossCounts:
+    individuals = _individuals(paths, clock)
+    events = find_events(paths, clock)
+    seen = add_flows(counts.seen, events, jnp.broadcast_to(individuals, events.steps.shape)[..., None], clock)
+
+    # Padding repeats a path's last record. If its state is unknown, the index -1 is dropped.
+    padded = as_padded(paths)
+    end_times = padded.times[:, -1]
     loss_steps = (end_times >= clock.steps.times[1:, None]).sum(axis=0) + 1
-    n_lost = _individuals(paths, clock) * (end_times < ticks.last - ticks.slack)
-    seen = _add_tally(sums.seen, paths, clock)
-    return _LossSums(seen, sums.lost.at[loss_steps, last_states].add(n_lost, mode="drop"))
+    n_lost = individuals * (end_times < clock.steps.ticks.last - clock.steps.ticks.slack)
+    lost = counts.lost.at[loss_steps, padded.states[:, -1]].add(n_lost, mode="drop", wrap_negative_indices=False)
+    return LossCounts(seen, lost)
 
 
-def _finish_losses(sums: _LossSums, clock: Clock) -> LifeTable:
-    tally = _finish_tally(sums.seen, clock)
-    exposure = tally.at_risk[:, 0] + sums.lost / 2
-    jumps = tally.counts[:, 0, :-1, :-1].sum(axis=-1)
-    return LifeTable(sums.lost, exposure, jumps)
-
-
-LOSSES = Fold(_start_losses, _add_losses, finish=_finish_losses)
-"""Sums the `LifeTable` of a cohort that has a single process."""
+LOSSES = Fold(_start_losses, _add_losses)
+"""Sums the `LossCounts` of a cohort that has a single process."""

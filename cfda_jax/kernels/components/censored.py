@@ -99,12 +99,20 @@ class CensoredEstimate(NamedTuple):
     probabilities: Float[Array, "step process state"]
 
 
-def estimate_from_tables(tables: Tables, clocks: Clocks, features: Features) -> CensoredEstimate:
-    """Estimate the mean of V, G and F by the formulas at the top of this file. The tables have one weighting."""
+def estimate_from_tables(
+    tables: Tables,
+    clocks: Clocks,
+    features: Features,
+    completed: Float[Array, "step process source target"] | None = None,
+) -> CensoredEstimate:
+    """Estimate the mean of V, G and F by the formulas at the top of this file, from the tables' first weighting.
+
+    A caller who has `completed` their flows through the gaps may give the result, which spares the program that EM.
+    """
     weight, seen, pairs = jax.tree.map(lambda table: table[..., 0], tables)
     steps = clocks.chain.steps
     coding = clocks.chain.coding
-    flows = seen.completed(clocks.chain)
+    flows = seen.completed(clocks.chain) if completed is None else completed
     chain = estimate_chain(flows, clocks.chain)
 
     over_gaps = None
@@ -130,9 +138,14 @@ def estimate_from_tables(tables: Tables, clocks: Clocks, features: Features) -> 
     return CensoredEstimate(Sums(centred, products), chain.probabilities)
 
 
-def censored_sums(tables: Tables, clocks: Clocks, features: Features) -> Sums:
+def censored_sums(
+    tables: Tables,
+    clocks: Clocks,
+    features: Features,
+    completed: Float[Array, "step process source target"] | None = None,
+) -> Sums:
     """Estimate the sums that a whole cohort of this weight would have."""
-    return estimate_from_tables(tables, clocks, features).sums
+    return estimate_from_tables(tables, clocks, features, completed).sums
 
 
 def resampled_censored_sums(tables: Tables, clocks: Clocks, features: Features) -> Sums:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from cfda_jax.data.packed import Packed, Tensors, UnknownTime
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import LogWeights, Steps, most_steps, rounded_size, times_and_breaks
-from cfda_jax.kernels.censoring.tallies import TALLY
+from cfda_jax.kernels.censoring.tallies import IN_WEIGHTS, TALLY
 from cfda_jax.kernels.folds import fold_over
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ def choose_clock(unknown: UnknownTime, wanted_steps: int, n_basis: int) -> Clock
 
 def completed_flows(data: Tensors, clock: Clock) -> Float[Array, "step process source target"]:
     """Sum a cohort's flows between the states, with the jumps that are expected inside gaps."""
-    return fold_over(TALLY, data, clock).seen.completed(clock)
+    return fold_over(TALLY, data, clock).of_kind(IN_WEIGHTS).completed(clock)
 
 
 class Stratum(NamedTuple):

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cfda_jax.data.packed import Paths, WithValues
-from cfda_jax.kernels.censoring.events import Clock, find_events
+from cfda_jax.kernels.censoring.events import Clock, find_events_on_clocks
 from cfda_jax.kernels.censoring.landmarks import add_pairs, no_pairs
-from cfda_jax.kernels.censoring.tallies import TALLY, SeenFlows, Tally, add_flows, no_flows
+from cfda_jax.kernels.censoring.tallies import TALLY, SeenFlows, add_flows, add_to_tally, no_flows
 from cfda_jax.kernels.folds import Fold
 from cfda_jax.pytrees import Leaf
 
@@ -42,10 +41,10 @@ def no_tables(clocks: Clocks, n_weightings: int = 1) -> Tables:
 
 def _add_weightings(tables: Tables, paths: Paths, weights: Float[Array, "path weighting"], clocks: Clocks) -> Tables:
     """Add a tile of paths, once with each column of weights."""
-    events = find_events(paths, clocks.chain)
+    events, landmark_events = find_events_on_clocks(paths, list(clocks))
     seen = add_flows(tables.seen, events, events.leaving[..., None] * weights, clocks.chain)
     weight = tables.weight + weights.sum(axis=0)
-    pairs = add_pairs(tables.pairs, paths, weights, clocks.landmarks)
+    pairs = add_pairs(tables.pairs, landmark_events, weights, clocks.landmarks)
     return Tables(weight, seen, pairs)
 
 
@@ -63,21 +62,15 @@ def _no_tallied_tables(clocks: Clocks) -> Tables:
 
 
 def _add_tallied_tables(tables: Tables, paths: Paths, clocks: Clocks) -> Tables:
-    pairs = add_pairs(tables.pairs, paths, paths.weights[:, None], clocks.landmarks)
+    events, landmark_events = find_events_on_clocks(paths, list(clocks))
+    pairs = add_pairs(tables.pairs, landmark_events, paths.weights[:, None], clocks.landmarks)
     weight = tables.weight + paths.weights.sum()
-    seen = TALLY.step(tables.seen, paths, clocks.chain)
+    seen = add_to_tally(tables.seen, events, paths, clocks.chain)
     return Tables(weight, seen, pairs)
 
 
-def _split_off_tally(tables: Tables, clocks: Clocks) -> tuple[Tally, Tables]:
-    """Give the tally, and tables that hold only the flows in weights."""
-    tally = TALLY.finish(tables.seen, clocks.chain)
-    seen = jax.tree.map(lambda table: table[..., None], tally.seen)
-    return tally, tables._replace(seen=seen)
-
-
-TALLIED_TABLES = Fold(_no_tallied_tables, _add_tallied_tables, finish=_split_off_tally)
-"""The `Tally` and the `Tables` in one pass. The tally counts the flows in individuals, for an estimator's checks."""
+TALLIED_TABLES = Fold(_no_tallied_tables, _add_tallied_tables)
+"""The `Tables` with the flows of `TALLY`. Their second kind counts individuals, for an estimator's checks."""
 
 
 class ResampleInputs(NamedTuple):
