@@ -64,10 +64,11 @@ def steps(monkeypatch):
     ("result", "most"),
     [
         (lambda: cf.OptimalEncoding(n_components=3).fit(walks(40_000, 40, 6)).eigenvalues_, 300),
-        (lambda: cf.OptimalEncoding(n_components=3).fit(cut_short(40_000)).eigenvalues_, 800),
+        (lambda: cf.OptimalEncoding(n_components=3).fit(cut_short(40_000)).eigenvalues_, 150),
+        (lambda: cf.AalenJohansen().fit(cut_short(40_000)).standard_errors([2, 9]), 150),
         (lambda: cf.MarkovChain(observation="visits").fit(visits(20_000)).rates_, 500),
     ],
-    ids=["40 states", "censored", "visits"],
+    ids=["40 states", "censored", "Aalen-Johansen", "visits"],
 )
 def test_an_accelerator_takes_few_steps_in_a_row(result, most, request, monkeypatch):
     expected = result()
