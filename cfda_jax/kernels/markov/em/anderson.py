@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cfda_jax.arrays import namespace
@@ -34,7 +35,7 @@ BACKTRACKING = 4
 LEAST_SHARE = 1e-4
 
 History = Float[Array, "history cluster coordinate"]
-"""One array for each of the latest accepted steps, the newest first."""
+"""One array for each of the latest accepted steps. The newest takes the place of the oldest."""
 
 
 class AndersonState(NamedTuple):
@@ -52,15 +53,16 @@ class AndersonState(NamedTuple):
     """Above 1 the proposal is extrapolated; otherwise it is this share of `em_step`."""
     point_changes: History
     step_changes: History
+    n_accepted: Int[Array, ""]
     n_iter: Int[Array, ""]
     converged: Bool[Array, ""]
     trace: Float[Array, " iteration"]
-    """The log-likelihood after each of the first `n_iter` iterations."""
+    """The log-likelihood after each of the first `n_iter` iterations, as far as there is room."""
     counts: Point
     """The expected number of events behind each coordinate, at θ."""
 
 
-def anderson_init(point: Point, max_iter: int) -> AndersonState:
+def anderson_init(point: Point, trace_length: int = 0) -> AndersonState:
     """Give the state whose first proposal is this point. Its log-likelihood is -inf, so that the point is accepted."""
     xp = namespace(point)
     zero = xp.zeros(())
@@ -74,11 +76,25 @@ def anderson_init(point: Point, max_iter: int) -> AndersonState:
         step_length=xp.ones(()),
         point_changes=no_history,
         step_changes=no_history,
+        n_accepted=xp.zeros((), int),
         n_iter=xp.zeros((), int),
         converged=xp.zeros((), bool),
-        trace=xp.zeros(max_iter),
+        trace=xp.zeros(trace_length),
         counts=0 * point,
     )
+
+
+def _solve_positive_definite(system: Float[Array, "row row+1"]) -> Float[Array, " row"]:
+    """Solve A x = b, given [A b], by Gauss and Jordan's elimination. A positive definite A needs no pivoting.
+
+    For so few rows this fuses with its neighbours, where a library's solver would take a GPU seven launches.
+    """
+    rows = jnp.arange(len(system))[:, None]
+    for pivot in range(len(system)):
+        pivot_row = system[pivot : pivot + 1]
+        scaled_row = pivot_row[:, 1:] / pivot_row[:, :1]
+        system = jnp.where(rows == pivot, scaled_row, system[:, 1:] - system[:, :1] * scaled_row)
+    return system[:, 0]
 
 
 def _extrapolated_step(
@@ -88,13 +104,14 @@ def _extrapolated_step(
 
     The mixing weights m minimise the norm of g - Σ_k m_k Δg_k, in which each coordinate is weighted by its count.
     """
-    weighted_changes = step_changes * counts
-    gram = jnp.einsum("icp,jcp->ij", weighted_changes, step_changes)
+    # The normal equations, with their right-hand side as the last column. So small a product is best taken as a sum.
+    columns = jnp.concatenate([step_changes, em_step[None]])
+    system = ((step_changes * counts)[:, None] * columns).sum(axis=(2, 3))
     # An empty history has a Gram matrix of 0.
-    least_ridge = max(1e-100, 1e10 * float(jnp.finfo(gram.dtype).tiny))
-    ridge = jnp.diag(RELATIVE_RIDGE * jnp.diagonal(gram) + least_ridge)
-    mixing = jnp.linalg.solve(gram + ridge, jnp.einsum("icp,cp->i", weighted_changes, em_step))
-    correction = -jnp.tensordot(mixing, point_changes + step_changes, 1)
+    least_ridge = max(1e-100, 1e10 * float(jnp.finfo(system.dtype).tiny))
+    is_diagonal = np.eye(*system.shape, dtype=bool)
+    mixing = _solve_positive_definite(jnp.where(is_diagonal, (1 + RELATIVE_RIDGE) * system + least_ridge, system))
+    correction = -(mixing[:, None, None] * (point_changes + step_changes)).sum(axis=0)
 
     # Near a saddle the extrapolation points back at it, and a longer EM step does better.
     leads_onward = ((em_step + correction) * counts * em_step).sum() > 0
@@ -102,9 +119,10 @@ def _extrapolated_step(
     return em_step + correction.clip(-1, 1)
 
 
-def _remember(history: History, change: Point, is_first: Bool[Array, ""]) -> History:
-    """Put a change in front, and forget the oldest. The first pass has nothing to differ from, and adds 0."""
-    return jnp.concatenate([jnp.where(is_first, 0, change)[None], history[:-1]])
+def _remember(history: History, change: Point, n_accepted: Int[Array, ""]) -> History:
+    """Put a change in place of the oldest. The first pass has nothing to differ from, and changes nothing."""
+    is_replaced = (jnp.arange(HISTORY) == n_accepted % HISTORY) & (n_accepted > 0)
+    return jnp.where(is_replaced[:, None, None], change, history)
 
 
 def _accept(state: AndersonState, expectations: Expectations, space: ParameterSpace, sojourn: str) -> AndersonState:
@@ -118,11 +136,13 @@ def _accept(state: AndersonState, expectations: Expectations, space: ParameterSp
         point = jnp.hstack([point, split_point(state.proposal, space).slopes])
         em_step = with_odds(em_step, odds_step(expectations.odds, expectations.sizes))
 
-    is_first = state.n_iter == 0
-    point_changes = _remember(state.point_changes, point - state.point, is_first)
-    step_changes = _remember(state.step_changes, em_step - state.em_step, is_first)
-    stretch = jnp.clip(2 * state.step_length, 2, MAX_STRETCH)
     gradient, counts = gradient_and_counts(parameters, expectations)
+    # Without the barrier the compiler would assemble these rows anew for each of their uses.
+    point, em_step, gradient, counts = jax.lax.optimization_barrier((point, em_step, gradient, counts))
+
+    point_changes = _remember(state.point_changes, point - state.point, state.n_accepted)
+    step_changes = _remember(state.step_changes, em_step - state.em_step, state.n_accepted)
+    stretch = jnp.clip(2 * state.step_length, 2, MAX_STRETCH)
     promised_gain = jnp.abs(gradient * em_step).sum()
     return state._replace(
         point=point,
@@ -133,6 +153,7 @@ def _accept(state: AndersonState, expectations: Expectations, space: ParameterSp
         step_length=stretch,
         point_changes=point_changes,
         step_changes=step_changes,
+        n_accepted=state.n_accepted + 1,
         converged=promised_gain < space.tolerance,
         counts=counts,
     )
@@ -154,4 +175,5 @@ def anderson_step(
     log_likelihood = expectations.log_likelihood
     has_not_fallen = log_likelihood >= state.log_likelihood - space.rounding * jnp.abs(log_likelihood)
     state = jax.tree.map(lambda *choices: jnp.where(has_not_fallen, *choices), accepted, rejected)
-    return state._replace(n_iter=state.n_iter + 1, trace=state.trace.at[state.n_iter].set(state.log_likelihood))
+    trace = state.trace.at[state.n_iter].set(state.log_likelihood) if state.trace.size else state.trace
+    return state._replace(n_iter=state.n_iter + 1, trace=trace)

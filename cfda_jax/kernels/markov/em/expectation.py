@@ -176,7 +176,7 @@ def e_step(parameters: MixtureParameters, tile: Statistics, sojourn: str, slopes
     largest = jax.lax.stop_gradient(log_joint.max(axis=0))
     relative_joint = jnp.exp(log_joint - largest)
     relative_evidence = relative_joint.sum(axis=0)
-    log_relative_evidence = tile.weights @ jnp.log(relative_evidence)
+    log_largest, log_relative_evidence = jnp.stack([largest, jnp.log(relative_evidence)]) @ tile.weights
     posterior = relative_joint * (tile.weights / relative_evidence)  # w_i τ_ic
 
     totals = jnp.zeros((n_clusters, n_columns(n_states, sojourn)), log_joint.dtype)
@@ -190,7 +190,7 @@ def e_step(parameters: MixtureParameters, tile: Statistics, sojourn: str, slopes
     if tile.covariates is not None and prior is not None:
         odds = _odds_derivatives(tile.covariates, tile.weights, prior, posterior)
     return Expectations(
-        log_likelihood=tile.weights @ largest + log_relative_evidence,
+        log_likelihood=log_largest + log_relative_evidence,
         log_classification=-log_relative_evidence,
         sizes=posterior.sum(axis=1),
         totals=totals[:, : n_states * (n_states + 1)],

@@ -116,7 +116,7 @@ def _should_continue(problem: Problem, run: _Run) -> Bool[Array, ""]:
 
 def _iterate(sojourn: str, problem: Problem) -> Point:
     """Run accelerated EM, by the steps that an estimator takes, and end with a plain step."""
-    start = anderson_init(to_point(problem.space.pooled), max_iter=1)  # no trace is kept
+    start = anderson_init(to_point(problem.space.pooled))
     infinity, zero = -start.log_likelihood, start.n_iter
     run = _Run(start, reference_gain=infinity, n_stalled=zero, n_plain=zero)
     run = jax.lax.while_loop(partial(_should_continue, problem), partial(_step, problem, sojourn), run)
