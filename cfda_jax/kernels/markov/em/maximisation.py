@@ -8,6 +8,8 @@ Each sum first gets a faint pseudo-count from a fallback mixture, which so decid
 empty cluster.
 """
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -59,9 +61,10 @@ def _newton_update(
     a = a + ridge
     d = d + ridge
 
-    # Cramer's rule solves all the systems at once.
-    determinant = a * d - b**2
-    steps = jnp.stack([d * rate_gradient - b * shape_gradient, a * shape_gradient - b * rate_gradient]) / determinant
+    # Cramer's rule gives the shape's step. The rate's is the best beside it, or a step cut short could lead downhill.
+    shape_step = (a * shape_gradient - b * rate_gradient) / (a * d - b**2)
+    shape_step = shape_step.clip(math.log(least_shape) - safe_log(shapes), math.log(most_shape) - safe_log(shapes))
+    steps = jnp.stack([(rate_gradient - b * shape_step) / a, shape_step])
     rate_step, shape_step = steps / jnp.maximum(jnp.abs(steps).max(axis=0), 1)
     return rates * jnp.exp(rate_step), jnp.clip(shapes * jnp.exp(shape_step), least_shape, most_shape)
 
