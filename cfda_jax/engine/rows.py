@@ -30,6 +30,8 @@ from cfda_jax.engine.runner import DeviceFull, Runner
 from cfda_jax.kernels.folds import Fold
 
 State = TypeVar("State")
+Repack = Callable[[list[TileRange]], list[TileRange]]
+"""Moves the rows of stacks on the host into other stacks."""
 # A stack holds about so many numbers for each record that a chunk of paths would.
 NUMBERS_PER_RECORD = 16
 # Passes over more rows than these run for long enough to repay the compiler's full effort.
@@ -54,7 +56,12 @@ def _take_steps(
     """Run a solver's program, and give it a way to sum over the stacks without returning to the host."""
 
     def sum_over_stacks(fold: Fold, fold_inputs: PyTree) -> Any:
-        running_sum = add_tiles(fold.start(fold_inputs), stacks, fold_inputs, fold)
+        running_sum = fold.start(fold_inputs)
+        for stack in stacks:
+            if stack.capacity == 1:  # a GPU would wait for the host even in a loop of one step
+                running_sum = fold.step(running_sum, jax.tree.map(lambda array: array[0], stack.paths), fold_inputs)
+            else:
+                running_sum = add_tiles(running_sum, (stack,), fold_inputs, fold)
         return fold.finish(running_sum, fold_inputs)
 
     return program(sum_over_stacks, state, inputs, n_steps)
@@ -88,6 +95,14 @@ def _concatenate(stacks: list[TileRange]) -> TileRange:
     return TileRange(arrays, first=0, count=count, tile_rows=None, capacity=capacity)
 
 
+def _joined_by_shape(stacks: list[TileRange]) -> list[TileRange]:
+    by_shape: dict[Hashable, list[TileRange]] = defaultdict(list)
+    for stack in stacks:
+        tile_shapes = tuple(array.shape[1:] for array in jax.tree.leaves(stack.paths))
+        by_shape[tile_shapes].append(stack)
+    return [_concatenate(alike) for alike in by_shape.values()]
+
+
 class DerivedRows:
     """Rows that `make_stacks` derives anew on each call, as a list of stacks for each batch.
 
@@ -115,16 +130,16 @@ class DerivedRows:
         full_key = (key, *self._runner.devices, self._runner.memory)
         self._held = cached_if_resident(records, name, full_key, self._send_if_room)
 
-    def hold_for_loops(self) -> None:
+    def hold_for_loops(self, repack: Repack) -> None:
         """Keep the rows on the devices if they fit, and ready for `loop` if there is one device in one process."""
         if len(self._runner.devices) > 1 or process_count() > 1:
             self.hold()
             return
-        self._hold_on_first_device(self._runner.memory / 2, must_fit=False)
+        self._hold_on_first_device(repack, self._runner.memory / 2, must_fit=False)
 
-    def hold_sample_for_loops(self) -> None:
+    def hold_sample_for_loops(self, repack: Repack) -> None:
         """Get the rows of a sample ready for `loop`. A sample is small, and every process has all of it."""
-        self._hold_on_first_device(math.inf, must_fit=True)
+        self._hold_on_first_device(repack, math.inf, must_fit=True)
 
     def _all_stacks(self) -> Iterator[TileRange]:
         return chain.from_iterable(self._make_stacks())
@@ -143,21 +158,20 @@ class DerivedRows:
             return sent
         return None
 
-    def _hold_on_first_device(self, bytes_left: float, must_fit: bool) -> None:
-        by_shape: dict[Hashable, list[TileRange]] = defaultdict(list)
+    def _hold_on_first_device(self, repack: Repack, bytes_left: float, must_fit: bool) -> None:
+        stacks = []
         for stack in self._all_stacks():
-            tile_shapes = tuple(array.shape[1:] for array in jax.tree.leaves(stack.paths))
-            by_shape[tile_shapes].append(stack)
+            stacks.append(stack)
             # Joining may double the filled tiles.
             bytes_left -= 2 * _n_bytes(stack) * stack.count / stack.capacity
             if bytes_left < 0:
                 return
-        # Each shape's stacks are let go as soon as they are joined.
-        joined = [_concatenate(by_shape.pop(tile_shapes)) for tile_shapes in list(by_shape)]
+        stacks = repack(stacks)
+        stacks = _joined_by_shape(stacks)
         on_full_device = nullcontext() if must_fit else suppress(DeviceFull)
         with on_full_device, self._runner.scope():
-            self._held = [_send(stack, self._runner.devices[0]) for stack in joined]
-            self.can_loop = bool(joined)
+            self._held = [_send(stack, self._runner.devices[0]) for stack in stacks]
+            self.can_loop = bool(stacks)
 
     def _holds_at_most(self, n_rows: int) -> bool:
         return self._held is not None and sum(map(_n_rows, self._held)) <= n_rows

@@ -26,6 +26,7 @@ from cfda_jax.kernels.markov.condensing import BIN_WIDTH, GAUSS_NODES, LogBins
 from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE
 from cfda_jax.kernels.markov.mixture import MixtureParameters, Statistics, joint_log_densities, tile_statistics
 from cfda_jax.markov.counts import Counts
+from cfda_jax.markov.mixture.tiles import repacked
 from cfda_jax.pytrees import Leaf
 
 # It pays to condense so many paths with the same single jump, to a state that nobody leaves.
@@ -155,6 +156,10 @@ class Likelihood:
         self._footprint = Footprint(per_record=8, per_path=len(self._columns))
         censored = model.law != "exponential" and bool(counts.cut_off[model.is_transient].any())
         self._kernel = StatisticsKernel(self._n_states, model.law, censored, runner.dtype)
+
+    def repack(self, stacks: list[TileRange]) -> list[TileRange]:
+        """Move the statistics into the tiles over which EM loops."""
+        return repacked(self.runner, self._columns, stacks)
 
     def plans(self, records: Records) -> list[ChunkPlan]:
         """Plan the chunks of a batch."""

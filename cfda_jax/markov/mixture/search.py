@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import logsumexp, softmax
+from jaxtyping import Float
+from scipy.special import softmax
 
 from cfda_jax.data.sizes import ceil_divide
 from cfda_jax.engine.processes import from_first_process
 from cfda_jax.errors import DataError
-from cfda_jax.kernels.markov.em.coordinates import ParameterSpace, Point, parameters_at, row_offsets, to_point
+from cfda_jax.kernels.markov.em.coordinates import ParameterSpace, parameters_at, row_offsets, to_point
 from cfda_jax.kernels.markov.laws import LAWS, PIECEWISE
 from cfda_jax.kernels.markov.mixture import MixtureParameters, as_reported, piecewise_starts, take_clusters
 from cfda_jax.markov.mixture.bins import pooled_pieces
@@ -19,7 +20,16 @@ from cfda_jax.markov.mixture.cohort import MixtureCohort
 from cfda_jax.markov.mixture.likelihood import Likelihood, SojournModel
 from cfda_jax.markov.mixture.misfit import PLAIN_MISFIT, MisfitThreshold, describe_misfit
 from cfda_jax.markov.mixture.sojourn_laws import FittedLaw
-from cfda_jax.markov.mixture.solvers import SOLVERS, MixtureFit, Progress, best_start, compile_em, parameter_space
+from cfda_jax.markov.mixture.solvers import (
+    SOLVERS,
+    MixtureFit,
+    Progress,
+    Start,
+    best_start,
+    compile_em,
+    parameter_space,
+    single_chain_start,
+)
 
 AUTO = "auto"
 """The value of `sojourn` that has the law chosen."""
@@ -76,15 +86,16 @@ class MixtureSearch:
             bin_starts=piecewise_starts(self._pooled),
         )
         self._sample_likelihood = Likelihood(cohort.runner, lambda: [cohort.sample], cohort.counts, self._model)
-        self._sample_likelihood.rows.hold_sample_for_loops()
-        self._starts: dict[Size, Point] = {}
+        self._sample_likelihood.rows.hold_sample_for_loops(self._sample_likelihood.repack)
+        self._starts: dict[Size, Start] = {}
+        self._sample_fits: dict[int, SampleFit] = {}
 
     @cached_property
     def likelihood(self) -> Likelihood:
         """The statistics of the whole cohort, which take a pass on their first use."""
         cohort = self.cohort
         likelihood = Likelihood(cohort.runner, cohort.batches, cohort.counts, self._model, cohort.terms)
-        likelihood.rows.hold_for_loops()
+        likelihood.rows.hold_for_loops(likelihood.repack)
         return likelihood
 
     @property
@@ -97,10 +108,12 @@ class MixtureSearch:
         return 0
 
     def fit_sample(self, cluster_counts: list[int]) -> dict[int, SampleFit]:
-        """Fit each number of clusters approximately, to the sample alone."""
-        sizes = self._sizes(cluster_counts)
+        """Fit each number of clusters approximately, to the sample alone, unless that has been done."""
+        sizes = [size for size in self._sizes(cluster_counts) if size.n_clusters not in self._sample_fits]
         fits = self.cohort.runner.map([partial(self._fit_sample, size) for size in sizes])
-        return {size.n_clusters: fit for size, fit in zip(sizes, fits, strict=True)}
+        for size, fit in zip(sizes, fits, strict=True):
+            self._sample_fits[size.n_clusters] = fit
+        return {n_clusters: self._sample_fits[n_clusters] for n_clusters in cluster_counts}
 
     def solve(self, cluster_counts: list[int]) -> dict[int, MixtureFit]:
         """Fit each number of clusters to the whole cohort, and give the fits from the fewest clusters to the most."""
@@ -140,45 +153,56 @@ class MixtureSearch:
             sizes.append(Size(n_clusters, n_slots))
         return sorted(sizes, key=lambda size: (size.n_slots - size.n_clusters, -size.n_clusters))
 
-    def _space(self, size: Size) -> ParameterSpace:
-        """Give the space around copies of the pooled chain that have equal shares."""
+    def _space(self, size: Size, n_individuals: float) -> ParameterSpace:
+        """Give the space around copies of the pooled chain that have equal shares, to fit so many individuals."""
         counts = self.cohort.counts
         shares: Any = (np.arange(size.n_slots) < size.n_clusters) / size.n_clusters
         pooled = take_clusters(self._pooled, np.zeros(size.n_slots, int))._replace(weights=shares)
-        tolerance = self._settings.tol * counts.n_counted
+        tolerance = self._settings.tol * n_individuals
         return parameter_space(pooled, self.sojourn, counts.instant_length, tolerance, self.cohort.runner.dtype)
 
-    def _start(self, size: Size) -> Point:
-        """Find the best of the short runs on the sample, once. Their log jumps and rates start with normal noise."""
+    def _sample_space(self, size: Size) -> ParameterSpace:
+        return self._space(size, self.cohort.sample.n_counted)
+
+    def _start(self, size: Size) -> Start:
+        """Find the best start on the sample, once."""
         if size not in self._starts:
-            space = self._space(size)
-            n_init = self._settings.n_init
-            offsets = row_offsets(len(self.cohort.pooled_rates))
-            rng = np.random.default_rng([self.cohort.seed, START_STREAM, size.n_clusters])
-            draws = rng.standard_normal((n_init, size.n_clusters, offsets.shapes - offsets.jumps))
-            noises = np.zeros((n_init, *to_point(space.pooled).shape))
-            noises[:, : size.n_clusters, offsets.jumps : offsets.shapes] = draws
-            self._starts[size] = best_start(self._sample_likelihood, space, noises)
+            space = self._sample_space(size)
+            if size.n_slots == 1:
+                self._starts[size] = single_chain_start(self._sample_likelihood, space, self._settings.max_iter)
+            else:
+                self._starts[size] = best_start(self._sample_likelihood, space, self._noises(size, space))
         return self._starts[size]
 
+    def _noises(self, size: Size, space: ParameterSpace) -> Float[np.ndarray, "start cluster coordinate"]:
+        """Draw the normal noise that each start adds to the log jumps and rates of the pooled chain."""
+        n_init = self._settings.n_init
+        offsets = row_offsets(len(self.cohort.pooled_rates))
+        rng = np.random.default_rng([self.cohort.seed, START_STREAM, size.n_clusters])
+        draws = rng.standard_normal((n_init, size.n_clusters, offsets.shapes - offsets.jumps))
+        noises = np.zeros((n_init, *to_point(space.pooled).shape))
+        noises[:, : size.n_clusters, offsets.jumps : offsets.shapes] = draws
+        return noises
+
     def _fit_sample(self, size: Size) -> SampleFit:
-        parameters = jax.device_get(parameters_at(self._start(size), self._space(size), self.sojourn))
-        log_joint = self._sample_likelihood.joint_log_densities(self.cohort.sample, parameters)
-        return SampleFit(parameters, float(self.cohort.sample_weights @ logsumexp(log_joint, axis=1)))
+        start = self._start(size)
+        parameters = jax.device_get(parameters_at(start.point, self._sample_space(size), self.sojourn))
+        scale = self._sample_likelihood.mean_weight * self.cohort.scale
+        return SampleFit(parameters, start.log_likelihood * scale)
 
     def _with_zero_slopes(self, point: Any) -> Any:
         return np.pad(point, ((0, 0), (0, self.cohort.n_slopes)))
 
     def _solve(self, size: Size, progress: Progress) -> MixtureFit:
         settings = self._settings
-        space = self._space(size)
+        space = self._space(size, self.cohort.counts.n_counted)
         tasks: list[Callable[[], Any]] = [partial(self._start, size)]
         if settings.solver == "em" and self.likelihood.rows.can_loop and size.n_clusters == size.n_slots:
             # The program for the whole cohort compiles beside that of the starts.
             any_point = self._with_zero_slopes(np.zeros(to_point(space.pooled).shape))
             tasks.append(partial(compile_em, self.likelihood, space, any_point, settings.max_iter))
         start, *_ = self.cohort.runner.map(tasks)
-        start = self._with_zero_slopes(from_first_process(start))
+        start = self._with_zero_slopes(from_first_process(start.point))
         fit = SOLVERS[settings.solver](self.likelihood, space, start, settings.max_iter, progress)
         return self._as_reported(fit, size.n_clusters)
 

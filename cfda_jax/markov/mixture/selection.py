@@ -1,6 +1,7 @@
 """Chooses a mixture's law and its number of clusters by BIC, and says what casts doubt on the choice."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -133,6 +134,8 @@ def search_with_best_law(
         # Several clusters are slow to fit under a law with a shape, so it must first win with one.
         rivals = [piecewise, *(MixtureSearch(cohort, law, settings) for law in LAWS)]
         one_cluster = Candidates(offered=[1], fitted=[1])
+        # Their programs compile side by side.
+        list(cohort.runner.map(partial(search.fit_sample, one_cluster.fitted) for search in rivals))
         winner = min(rivals, key=lambda search: _try_on_sample(search, one_cluster, n_rates).bic)
         if winner is not piecewise:
             trials.append(_try_on_sample(winner, candidates, n_rates))

@@ -31,7 +31,7 @@ from cfda_jax.kernels.markov.laws import LAWS
 from cfda_jax.kernels.markov.mixture import MixtureParameters
 from cfda_jax.markov.mixture.likelihood import Likelihood
 
-# The starts take so many iterations side by side, and the best goes on.
+# The starts take so many iterations side by side, unless all converge sooner, and the best goes on.
 START_ITERATIONS = 40
 # Each cluster takes the pooled chain along from the sample to the whole cohort, with the weight of so many individuals,
 # since EM could hardly bring back a jump that the sample happened to lack.
@@ -91,11 +91,16 @@ class _ShortRun(NamedTuple):
 
 @dataclass(frozen=True)
 class _StartsLoop:
-    """The compiled loop that takes steps of EM for all starts side by side."""
+    """The compiled loop that takes steps of EM for all starts side by side, until all have converged."""
 
     sojourn: str
 
-    def __call__(self, total: Total, runs: _ShortRun, space: ParameterSpace, n_steps: int) -> _ShortRun:
+    def __call__(self, total: Total, starts: _ShortRun, space: ParameterSpace, n_steps: int) -> _ShortRun:
+        last_iteration = starts.state.n_iter + n_steps
+
+        def should_continue(runs: _ShortRun) -> Bool[Array, ""]:
+            return (~runs.state.converged & (runs.state.n_iter < last_iteration)).any()
+
         def step(run: _ShortRun) -> _ShortRun:
             mixture = _mixture_at(run.state.proposal, space, self.sojourn)
             expectations = total(e_step_fold(self.sojourn), mixture)
@@ -107,17 +112,28 @@ class _StartsLoop:
             is_accepted = state.log_likelihood == expectations.log_likelihood
             return _ShortRun(state, jnp.where(is_accepted, to_point(smoothed), run.smoothed))
 
-        return jax.lax.fori_loop(0, n_steps, lambda _, runs: jax.vmap(step)(runs), runs)
+        return jax.lax.while_loop(should_continue, jax.vmap(step), starts)
+
+
+class Start(NamedTuple):
+    """Where a solver starts on the whole cohort."""
+
+    point: Point
+    log_likelihood: float
+    """The highest that the short run has reached on the sample."""
 
 
 def best_start(
     sample: Likelihood, space: ParameterSpace, noises: Float[np.ndarray, "start cluster coordinate"]
-) -> Point:
+) -> Start:
     """Run EM briefly from the pooled chain plus each noise, and give the point that has come highest."""
     points = to_point(space.pooled) + noises
-    runs = stacked(_ShortRun(anderson_init(point, START_ITERATIONS), point) for point in points)
-    *_, runs = sample.rows.loop(_StartsLoop(sample.sojourn), runs, space, START_ITERATIONS)
-    return runs.smoothed[np.argmax(runs.state.log_likelihood)]
+    runs = stacked(_ShortRun(anderson_init(point), point) for point in points)
+    for latest in sample.rows.loop(_StartsLoop(sample.sojourn), runs, space, START_ITERATIONS):
+        if latest.state.converged.all():
+            break
+    best = np.argmax(latest.state.log_likelihood)
+    return Start(latest.smoothed[best], float(latest.state.log_likelihood[best]))
 
 
 @dataclass(frozen=True)
@@ -137,6 +153,18 @@ class _EMLoop:
             return anderson_step(state, expectations, space, self.sojourn)
 
         return jax.lax.while_loop(should_continue, step, start)
+
+
+def single_chain_start(sample: Likelihood, space: ParameterSpace, max_iter: int) -> Start:
+    """Fit one cluster briefly, from the pooled chain. With no clusters to tell apart, one start is enough.
+
+    It takes the loop of a fit with `max_iter` iterations, so that a small cohort compiles only that one.
+    """
+    first_state = anderson_init(to_point(space.pooled), max_iter)
+    for state in sample.rows.loop(_EMLoop(sample.sojourn), first_state, space, START_ITERATIONS):
+        if state.converged:
+            break
+    return Start(state.point, float(state.log_likelihood))
 
 
 def compile_em(likelihood: Likelihood, space: ParameterSpace, point: Point, max_iter: int) -> None:
