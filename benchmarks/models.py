@@ -24,6 +24,10 @@ class Job(NamedTuple):
     n_paths: int
     result: Callable[[Any, cf.Compute], Any]
     is_resident: bool = False
+    takes_dtype: bool = True
+    """Whether `Compute.dtype` reaches the job. The others run in float64."""
+    is_iterative: bool = False
+    """Whether the result is where a solver has stopped, and so is known only to that solver's tolerance."""
 
     def cohort(self, share: float = 1) -> Any:
         return self.simulate(max(round(share * self.n_paths), min(FEWEST_PATHS, self.n_paths)))
@@ -130,8 +134,13 @@ def shares(paths: Any, compute: cf.Compute) -> Any:
     return cf.AalenJohansen(compute=compute).fit(paths).probabilities(TIMES)
 
 
+def share_errors(paths: Any, compute: cf.Compute) -> Any:
+    return cf.AalenJohansen(compute=compute).fit(paths).standard_errors(TIMES)
+
+
 def regression(paths: Any, compute: cf.Compute) -> Any:
-    return cf.StateRegression("x", random_state=0, compute=compute).fit(paths).coefficients_
+    model = cf.StateRegression("x", random_state=0, compute=compute).fit(paths)
+    return model.coefficients_, model.standard_errors("x", TIMES)
 
 
 def regressor(paths: Any, compute: cf.Compute) -> Any:
@@ -142,12 +151,19 @@ def classifier(paths: Any, compute: cf.Compute) -> Any:
     return cf.EncodingClassifier(compute=compute).fit(paths, paths.covariates["x"] > 3).predict_proba(paths)
 
 
-def generator(make_chain: Callable[[], Any]) -> Callable[[Any, cf.Compute], Any]:
-    return lambda paths, compute: make_chain().set_params(compute=compute).fit(paths).generator_
+def chain(paths: Any, compute: cf.Compute, make_model: Callable[[], Any]) -> Any:
+    model = make_model().set_params(compute=compute).fit(paths)
+    return model.generator_, model.generator_errors_
 
 
-def mixture_weights(paths: Any, compute: cf.Compute, **options: Any) -> Any:
-    return cf.MarkovMixture(random_state=0, compute=compute, **options).fit(paths).weights_
+def mixture(paths: Any, compute: cf.Compute, **options: Any) -> Any:
+    model = cf.MarkovMixture(random_state=0, compute=compute, **options).fit(paths)
+    return model.weights_, model.log_likelihood_
+
+
+def membership_effects(paths: Any, compute: cf.Compute) -> Any:
+    model = cf.MarkovMixture(2, "exponential", random_state=0, compute=compute, membership="x + treated").fit(paths)
+    return model.membership_effects_["estimate"], model.membership_effects_["standard_error"]
 
 
 def type_shares(paths: Any, compute: cf.Compute) -> Any:
@@ -190,14 +206,22 @@ def visit_gradient(paths: Any, compute: cf.Compute) -> Any:
     return Runner(compute).run(_visit_gradient, paths.pad(), panels.CLUSTERS[0])
 
 
-def on_default_device(result: Callable[[Any], Any]) -> Callable[[Any, cf.Compute], Any]:
-    """Adapt a model of curves, which takes no `compute` and runs on JAX's default device."""
+def fit_curves(curves: Any, compute: cf.Compute, result: Callable[[Any], Any]) -> Any:
+    """Run a model of curves, which takes no `compute`, with the chosen device as JAX's default."""
+    with jax.default_device(Runner(compute).devices[0]):
+        return result(curves)
 
-    def on_chosen_device(curves: Any, compute: cf.Compute) -> Any:
-        with jax.default_device(Runner(compute).devices[0]):
-            return result(curves)
 
-    return on_chosen_device
+def chain_job(simulate: Callable[[int], Any], n_paths: int, make_model: Callable[[], Any]) -> Job:
+    return Job(simulate, n_paths, partial(chain, make_model=make_model), is_iterative=True)
+
+
+def mixture_job(simulate: Callable[[int], Any], n_paths: int, **options: Any) -> Job:
+    return Job(simulate, n_paths, partial(mixture, **options), is_iterative=True)
+
+
+def curve_job(simulate: Callable[[int], Any], n_curves: int, result: Callable[[Any], Any]) -> Job:
+    return Job(simulate, n_curves, partial(fit_curves, result=result), takes_dtype=False)
 
 
 JOBS = {
@@ -215,30 +239,31 @@ JOBS = {
     "censored-resamples": Job(lost_walks, 10_000, partial(eigenvalue_errors, n_components=3, n_bootstrap=100)),
     "aalen-johansen": Job(lost_walks, 40_000, shares),
     "gaps": Job(walks_with_gaps, 10_000, shares),
+    "aalen-johansen-errors": Job(lost_walks, 10_000, share_errors),
     "regression": Job(walks_with_covariate, 40_000, regression),
     "regressor": Job(walks_with_covariate, 40_000, regressor),
-    "classifier": Job(walks_with_covariate, 40_000, classifier),
-    "types": Job(three_speeds, 40_000, type_shares),
+    "classifier": Job(walks_with_covariate, 40_000, classifier, is_iterative=True),
+    "types": Job(three_speeds, 40_000, type_shares, is_iterative=True),
     "backlog": Job(open_log, 40_000, backlog),
-    "chain": Job(letters, LETTERS, generator(cf.MarkovChain), is_resident=True),
-    "chain-covariates": Job(walks_with_covariate, 40_000, generator(partial(cf.MarkovChain, formula="x"))),
-    "visits": Job(waves, 20_000, generator(partial(cf.MarkovChain, observation="visits"))),
-    "visits-covariates": Job(seeded(markov.patients), 10_000, generator(markov.visit_model)),
-    "misread": Job(seeded(partial(panels.patients, "misread")), 10_000, generator(partial(panels.chain, "misread"))),
-    "mixture": Job(letters, LETTERS, partial(mixture_weights, n_clusters=4, sojourn="exponential"), is_resident=True),
-    "mixture-search": Job(three_speeds, 10_000, partial(mixture_weights, n_clusters=range(1, 5))),
-    "mixture-membership": Job(
-        seeded(markov.members), 10_000, partial(mixture_weights, sojourn="exponential", membership="x + treated")
-    ),
-    "mixture-visits": Job(waves, 10_000, partial(mixture_weights, observation="visits")),
-    "encoding-gradient": Job(walks, 40_000, encoding_gradient),
-    "em-gradient": Job(three_speeds, 10_000, em_gradient),
-    "visit-gradient": Job(waves, 20_000, visit_gradient),
-    "curves-ufpca": Job(sparse_curves, 2000, on_default_device(lambda data: cf.curves.UFPCA(3).fit(data).eigenvalues_)),
-    "curves-mfpca": Job(curve_pairs, 2000, on_default_device(lambda data: cf.curves.MFPCA(3).fit(data).eigenvalues_)),
-    "curves-fcptpa": Job(images, 200, on_default_device(lambda data: cf.curves.FCPTPA(2).fit(data).eigenvalues_)),
-    "curves-fcubt": Job(
-        curve_pairs, 400, on_default_device(lambda data: np.bincount(cf.curves.FCUBT(random_state=0).fit_predict(data)))
-    ),
-    "curves-smooth": Job(sparse_curves, 2000, on_default_device(lambda data: cf.curves.smooth(data).values)),
+    "chain": Job(letters, LETTERS, partial(chain, make_model=cf.MarkovChain), is_resident=True),
+    "chain-covariates": chain_job(walks_with_covariate, 40_000, partial(cf.MarkovChain, formula="x")),
+    "visits": chain_job(waves, 20_000, partial(cf.MarkovChain, observation="visits")),
+    "visits-covariates": chain_job(seeded(markov.patients), 10_000, markov.visit_model),
+    "misread": chain_job(seeded(partial(panels.patients, "misread")), 10_000, partial(panels.chain, "misread")),
+    "mixture": mixture_job(letters, LETTERS, n_clusters=4, sojourn="exponential")._replace(is_resident=True),
+    "mixture-search": mixture_job(three_speeds, 10_000, n_clusters=range(1, 4)),
+    "mixture-gamma": mixture_job(three_speeds, 2000, sojourn="gamma", n_init=2),
+    "mixture-weibull": mixture_job(three_speeds, 10_000, sojourn="weibull"),
+    "mixture-lognormal": mixture_job(three_speeds, 10_000, sojourn="lognormal"),
+    "mixture-piecewise": mixture_job(three_speeds, 10_000, sojourn="piecewise"),
+    "mixture-membership": Job(seeded(markov.members), 10_000, membership_effects, is_iterative=True),
+    "mixture-visits": mixture_job(waves, 10_000, observation="visits"),
+    "encoding-gradient": Job(walks, 40_000, encoding_gradient, takes_dtype=False),
+    "em-gradient": Job(three_speeds, 10_000, em_gradient, takes_dtype=False, is_iterative=True),
+    "visit-gradient": Job(waves, 20_000, visit_gradient, takes_dtype=False),
+    "curves-ufpca": curve_job(sparse_curves, 2000, lambda data: cf.curves.UFPCA(3).fit(data).eigenvalues_),
+    "curves-mfpca": curve_job(curve_pairs, 2000, lambda data: cf.curves.MFPCA(3).fit(data).eigenvalues_),
+    "curves-fcptpa": curve_job(images, 200, lambda data: cf.curves.FCPTPA(2).fit(data).eigenvalues_),
+    "curves-fcubt": curve_job(curve_pairs, 400, lambda data: cf.curves.FCUBT(random_state=0).fit_predict(data)),
+    "curves-smooth": curve_job(sparse_curves, 2000, lambda data: cf.curves.smooth(data).values),
 }
