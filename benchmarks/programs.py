@@ -119,11 +119,19 @@ def main() -> int:
     card = described_card(options.card) if options.card else None
     pretend_to_have(card)
     print(f"{card.device_kind if card else 'No card'}; JAX {jax.__version__}; {Path(cf.__file__).parent}")
+    failed = []
     for name in options.jobs or JOBS:
         job = JOBS[name]
         cohort = job.placed(job.cohort(options.share), cf.Compute())
-        report_job(name, watch.programs_of(partial(job.result, cohort, cf.Compute())), card, options.keep)
-    return 0
+        programs = watch.programs_of(partial(job.result, cohort, cf.Compute()))
+        try:
+            report_job(name, programs, card, options.keep)
+        except (jax.errors.JaxRuntimeError, NotImplementedError) as error:
+            print(f"{name} FAILED: {error}")
+            failed.append(name)
+    if failed:
+        print(f"\nThese do not compile: {', '.join(failed)}.")
+    return int(bool(failed))
 
 
 if __name__ == "__main__":
