@@ -25,7 +25,7 @@ Columns = Int[np.ndarray, " feature"]
 
 def _by_path(statistics: Statistics) -> list[np.ndarray]:
     """List the arrays whose last axis runs over the paths."""
-    return jax.tree.leaves(statistics._replace(columns=None))  # type: ignore[arg-type]
+    return jax.tree.leaves(statistics._replace(columns=None))
 
 
 def _n_paths(stack: TileRange) -> int:
