@@ -166,7 +166,9 @@ class BoundFunction(BoundBasis):
 
     @property
     def size(self) -> int:
-        return self._table().shape[-1]
+        if self._checked_table is not None:
+            return self._checked_table.shape[-1]
+        return jax.eval_shape(BoundFunction._table, self).shape[-1]
 
     def on_unit_window(self) -> Self:
         basis = super().on_unit_window()

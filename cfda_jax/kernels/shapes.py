@@ -9,7 +9,6 @@ from functools import cache
 from types import UnionType
 from typing import Annotated, Any, NamedTuple, Union, get_args, get_origin, get_type_hints
 
-import jax
 import jax.numpy as jnp
 
 from cfda_jax.basis.base import BoundBasis
@@ -79,10 +78,6 @@ def _with_implied_axes(sizes: Mapping[str, AxisSize]) -> dict[str, AxisSize]:
         functions = sizes["basis"]
         implied["feature"] = AxisSize(states.size * functions.size, states.sources + functions.sources)
     return implied
-
-
-def _a_zero_for_each_function(basis: BoundBasis) -> jax.Array:
-    return jnp.zeros(basis.size)
 
 
 class AxisSizes:
@@ -187,9 +182,7 @@ class AxisSizes:
             basis = arguments["basis"]
             if not isinstance(basis, BoundBasis):
                 raise DataError(f"basis is {basis!r}, which has no window.", "Give basis.bind((start, end)).")
-            # A basis of the user's functions would otherwise evaluate them at every call.
-            (n_basis,) = jax.eval_shape(_a_zero_for_each_function, basis).shape
-            self._sizes["basis"] = AxisSize(n_basis, (f"the basis has {n_basis} functions",))
+            self._sizes["basis"] = AxisSize(basis.size, (f"the basis has {basis.size} functions",))
         self._sizes = _with_implied_axes(self._sizes)
 
 
