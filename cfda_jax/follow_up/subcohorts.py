@@ -146,7 +146,8 @@ class FollowUp:
     def chains(self, grid: Grid, strict: bool) -> CheckedEstimate:
         """Count the cohort on a grid, estimate its chains and check them. `strict` is as in `check_follow_up`."""
         timeline = self.timeline(grid)
-        tallies = self.tallies(timeline)
+        pairs = zip(self.subcohorts, timeline.clocks, strict=True)
+        tallies = [self._tally(subcohort.data, clock) for subcohort, clock in pairs]
         return CheckedEstimate(self.chains_from(timeline, tallies, strict), timeline.cohort_tally(tallies))
 
     def timeline(self, grid: Grid) -> Timeline:
@@ -157,12 +158,12 @@ class FollowUp:
         pooled = self._tally(self._data, self._clock(grid))
         return Timeline(grid, [clock._replace(fallback=pooled.completed) for clock in clocks], pooled)
 
-    def tallies(self, timeline: Timeline) -> list[Tally]:
-        """Count the flows of each subcohort."""
+    def seen_flows(self, timeline: Timeline) -> list[SeenFlows]:
+        """Sum what was seen of each subcohort, in weights."""
         pairs = zip(self.subcohorts, timeline.clocks, strict=True)
-        return [self._tally(subcohort.data, clock) for subcohort, clock in pairs]
+        return [self._sum_flows(subcohort.data, clock).of_kind(IN_WEIGHTS) for subcohort, clock in pairs]
 
-    def estimate_from(self, timeline: Timeline, tallies: list[Tally]) -> ProductLimit:
+    def _estimate_from(self, timeline: Timeline, tallies: list[Tally]) -> ProductLimit:
         """Estimate the chains from each subcohort's tally, without checks."""
         grid = timeline.grid
         estimates = [
@@ -180,7 +181,7 @@ class FollowUp:
 
     def chains_from(self, timeline: Timeline, tallies: list[Tally], strict: bool) -> ProductLimit:
         """Estimate the chains from each subcohort's tally, and check that enough individuals are followed."""
-        estimate = self.estimate_from(timeline, tallies)
+        estimate = self._estimate_from(timeline, tallies)
         check_follow_up(self._runner, self.overview, estimate, timeline.cohort_tally(tallies), strict)
         if timeline.pooled is not None:
             warn_of_unseen_strata(self._runner, estimate, timeline.pooled, tallies)

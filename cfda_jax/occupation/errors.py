@@ -216,10 +216,9 @@ def _bridged_variances(
     """Compute the variances of these weighted sums of each state's probabilities, some in each pass."""
     overview = follow_up.overview
     coding = timeline.clocks[0].coding
-    n_rows, n_padded_steps = step_weights.shape
-    tallies = follow_up.tallies(timeline)
-    probabilities = follow_up.estimate_from(timeline, tallies).occupation(runner).by_process
-    probabilities = np.pad(probabilities, ((0, n_padded_steps - len(probabilities)), (0, 0), (0, 0)))
+    n_rows = len(step_weights)
+    seen_by_stratum = follow_up.seen_flows(timeline)
+    shares = np.array([subcohort.weight for subcohort in follow_up.subcohorts]) / overview.weight
 
     assignment = overview.group_assignment()
     group_slots = np.zeros(next_power_of_two(assignment.n_groups))
@@ -227,16 +226,22 @@ def _bridged_variances(
 
     def variances_of(estimands: Estimands) -> Float[np.ndarray, "process estimand"]:
         grouping = _start_grouping(assignment, overview)
-        influence = 0
-        for subcohort, tally, clock in zip(follow_up.subcohorts, tallies, timeline.clocks, strict=True):
-            gradients = runner.call(
-                differentiate_estimands, tally.seen, clock, estimands, subcohort.weight, overview.weight, probabilities
-            )
+        within_strata = 0
+        values = []
+        group_shares = []
+        for stratum, subcohort in enumerate(follow_up.subcohorts):
+            clock = timeline.clocks[stratum]
+            gradients = runner.call(differentiate_estimands, seen_by_stratum[stratum], clock, estimands)
             inputs = gradients, group_slots
-            influence += total_of(
-                runner, subcohort.data, overview.processes, BRIDGED_INFLUENCE, inputs, footprint, grouping
-            )
-        return np.square(influence).sum(axis=0)
+            sums = total_of(runner, subcohort.data, overview.processes, BRIDGED_INFLUENCE, inputs, footprint, grouping)
+            within_strata += shares[stratum] * sums.on_estimands
+            values.append(np.asarray(gradients.values))
+            group_shares.append(sums.weights / overview.weight)
+
+        # A group also moves the strata's shares, which counts as far as their values differ from the cohort's.
+        offsets = np.stack(values) - np.tensordot(shares, values, 1)
+        by_shares = np.einsum("hg,hpe->gpe", group_shares, offsets)
+        return np.square(within_strata + by_shares).sum(axis=0)
 
     # The last pass is filled up with the first estimands again, so that all passes share a program.
     n_estimands = n_rows * coding.n_local

@@ -28,24 +28,16 @@ class Estimands(NamedTuple):
 
 
 class Gradients(NamedTuple):
-    """The derivatives of the cohort's estimands in one stratum's sums."""
+    """One stratum's estimands, and their derivatives in its sums."""
 
     clock: Clock
+    values: Float[Array, "process estimand"]
     in_flows: SeenFlows
     """The derivatives in the flows and the bridges, with a last axis of estimands."""
-    in_weight: Float[Array, "process estimand"]
-    """The derivatives in the stratum's weight, with which its share grows."""
 
 
-def differentiate_estimands(
-    seen: SeenFlows,
-    clock: Clock,
-    estimands: Estimands,
-    weight: float,
-    cohort_weight: float,
-    cohort_probabilities: Float[Array, "step process state"],
-) -> Gradients:
-    """Differentiate the cohort's estimands in the sums of a stratum of this weight, through the rounds of EM."""
+def differentiate_estimands(seen: SeenFlows, clock: Clock, estimands: Estimands) -> Gradients:
+    """Differentiate a stratum's estimands in its sums, through the rounds of EM."""
 
     def estimate_probabilities(sums: SeenFlows) -> Float[Array, "step process state"]:
         return estimate_chain(sums.completed(clock), clock).probabilities
@@ -56,14 +48,20 @@ def differentiate_estimands(
     is_state = jax.nn.one_hot(estimands.states, clock.coding.n_local)
     every_process = jnp.ones(probabilities.shape[1])
     cotangents = jnp.einsum("es,ex,p->espx", estimands.step_weights, is_state, every_process)
-    (in_flows,) = jax.vmap(pull_back, out_axes=-1)(cotangents * weight / cohort_weight)
-    in_weight = jnp.einsum("espx,spx->pe", cotangents, probabilities - cohort_probabilities) / cohort_weight
-    return Gradients(clock, in_flows, in_weight)
+    (in_flows,) = jax.vmap(pull_back, out_axes=-1)(cotangents)
+    return Gradients(clock, jnp.einsum("espx,spx->pe", cotangents, probabilities), in_flows)
 
 
-def _no_influence(inputs: tuple[Gradients, Float[Array, " group"]]) -> Float[Array, "group process estimand"]:
+class StratumInfluence(NamedTuple):
+    """Each group's influence on one stratum's estimands, and its weight in that stratum."""
+
+    on_estimands: Float[Leaf, "group process estimand"]
+    weights: Float[Leaf, " group"]
+
+
+def _no_influence(inputs: tuple[Gradients, Float[Array, " group"]]) -> StratumInfluence:
     gradients, group_slots = inputs
-    return jnp.zeros((len(group_slots), *gradients.in_weight.shape))
+    return StratumInfluence(jnp.zeros((len(group_slots), *gradients.values.shape)), jnp.zeros(len(group_slots)))
 
 
 def _look_up(table: Array, indices: tuple[Int[Array, "slot path"], ...]) -> Float[Array, "slot path estimand"]:
@@ -72,10 +70,8 @@ def _look_up(table: Array, indices: tuple[Int[Array, "slot path"], ...]) -> Floa
 
 
 def _add_influence(
-    influence: Float[Array, "group process estimand"],
-    tile: WithValues,
-    inputs: tuple[Gradients, Float[Array, " group"]],
-) -> Float[Array, "group process estimand"]:
+    influence: StratumInfluence, tile: WithValues, inputs: tuple[Gradients, Float[Array, " group"]]
+) -> StratumInfluence:
     gradients, _ = inputs
     in_flows, in_bridges = gradients.in_flows
     assert in_bridges is not None
@@ -89,8 +85,10 @@ def _add_influence(
     by_event += _look_up(in_bridges.hidden, indices.departure) - _look_up(in_bridges.hidden, indices.arrival)
 
     amounts = events.is_real * events.leaving * weights
-    influence = influence.at[groups[None], events.processes].add(amounts[..., None] * by_event)
-    return influence.at[groups].add(weights[:, None, None] * gradients.in_weight)
+    return StratumInfluence(
+        on_estimands=influence.on_estimands.at[groups[None], events.processes].add(amounts[..., None] * by_event),
+        weights=influence.weights.at[groups].add(weights),
+    )
 
 
 BRIDGED_INFLUENCE = Fold(_no_influence, _add_influence)
