@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -10,17 +9,13 @@ import numpy as np
 
 import cfda_jax as cf
 from benchmarks.measure import compare, once, report, warm
+from benchmarks.peers import peer_python
 
-ENVIRONMENT = Path(".venv", "fdapy")
 COMPONENTS = 5
 
 
 def peer(values: np.ndarray) -> dict:
-    python = ENVIRONMENT / "bin" / "python"
-    if not (ENVIRONMENT / "installed").exists():
-        subprocess.run([sys.executable, "-m", "venv", ENVIRONMENT], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "FDApy==1.0.3", "numpy<2"], check=True)
-        (ENVIRONMENT / "installed").touch()
+    python = peer_python("fdapy", "FDApy==1.0.3", "numpy<2")
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "values.npy"), values)
         command = [python, Path(__file__).with_name("fdapy_peer.py"), path, str(COMPONENTS)]

@@ -15,8 +15,8 @@ import psutil
 import cfda_jax as cf
 from benchmarks.matching import explained_share, matching_distances
 from benchmarks.measure import LETTERS, compare, in_turn, on_log_time, peak_memory, report
+from benchmarks.peers import peer_python
 
-ENVIRONMENT = Path(".venv", "sequenzo")
 COUNTS = 2, 3, 4
 N_TIMES = 32
 N_JUDGED = 3000
@@ -42,15 +42,6 @@ class Run(NamedTuple):
     labels: np.ndarray
 
 
-def peer_python() -> Path:
-    python = ENVIRONMENT / "bin" / "python"
-    if not (ENVIRONMENT / "installed").exists():
-        subprocess.run([sys.executable, "-m", "venv", ENVIRONMENT], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "sequenzo==0.1.42"], check=True)
-        (ENVIRONMENT / "installed").touch()
-    return python
-
-
 def run_cold(program: list, folder: Path) -> Run:
     """Run a program in a new process until it exits, and watch it with the workers that it starts."""
     started = time.perf_counter()
@@ -74,11 +65,12 @@ def run_cold(program: list, folder: Path) -> Run:
 def beside_clara(paths: cf.Trajectories) -> None:
     times = (np.arange(N_TIMES) + 0.5) * paths.ends[0] / N_TIMES
     sequences = paths.to_wide(times).to_numpy(np.int8)
+    python = peer_python("sequenzo", "sequenzo==0.1.42")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         paths.to_events().to_parquet(folder / "letters.parquet")
         np.save(folder / "sequences.npy", sequences)
-        theirs = run_cold([peer_python(), Path(__file__).with_name("sequenzo_peer.py")], folder)
+        theirs = run_cold([python, Path(__file__).with_name("sequenzo_peer.py")], folder)
         ours = run_cold([sys.executable, "-c", OUR_PROGRAM], folder)
 
     judged = np.random.default_rng(0).choice(len(paths), N_JUDGED, replace=False)
