@@ -12,7 +12,7 @@ from support import assert_close
 
 from cfda_jax import kernels
 from cfda_jax.kernels.markov import hidden
-from cfda_jax.kernels.markov.shared_exponential import make_tables, shared_exponential
+from cfda_jax.kernels.markov.shared_exponential import shared_exponential, tables_for
 
 DIGITS = decimal.Context(prec=100, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
 STEP = Decimal("1e-25")
@@ -53,7 +53,7 @@ def exact_derivatives(function):
 
 @jax.jit
 def from_tables(rates, lengths):
-    return jnp.moveaxis(shared_exponential(make_tables(rates, lengths), lengths), -1, 0)
+    return jnp.moveaxis(shared_exponential(tables_for(rates, lengths), lengths), -1, 0)
 
 
 GENERATORS = {

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from cfda_jax.data.sizes import ceil_divide
 from cfda_jax.kernels.common import TILE_SCALE, kernel
 from cfda_jax.kernels.markov.hidden_recursions import BLOCK_START, Visits, smooth
-from cfda_jax.kernels.markov.shared_exponential import Tables, make_tables
+from cfda_jax.kernels.markov.shared_exponential import Tables, tables_for
 
 # The transition matrices of a block hold about so many numbers, which then stay in a core's cache.
 BLOCK_NUMBERS = 1 << 16
@@ -140,7 +140,7 @@ def hidden_states(
     n_paths, n_visits, n_states = log_emissions.shape
     rates = generator * (1 - jnp.eye(n_states, dtype=dtype))
     paths = _Paths(rates.reshape(-1, n_states, n_states), times, log_emissions, initial.reshape(-1, n_states))
-    tables = make_tables(paths.rates[0], jnp.diff(times)) if len(paths.rates) == 1 else None
+    tables = tables_for(paths.rates[0], jnp.diff(times)) if len(paths.rates) == 1 else None
     n_tiles = _count_tiles(n_paths, n_visits, n_states)
     if n_tiles == 1:
         return _forward_backward(paths, tables)

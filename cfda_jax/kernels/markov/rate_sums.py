@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cfda_jax.kernels.folds import Fold
+from cfda_jax.kernels.markov.pair_tables import Pairs, TabulatedFold, on_tables
 from cfda_jax.kernels.markov.rates import ByJump, Intervals, RateModel, contributions, expected_jumps
 from cfda_jax.pytrees import Leaf
 
@@ -27,6 +28,8 @@ class IntervalCounts(NamedTuple):
     """The time since each state was the last to be seen."""
     column_products: Float[Leaf, "column column"]
     """Σ w c c', which shows collinear covariates."""
+    n_intervals: Float[Leaf, ""]
+    """The number of intervals that have weight, where equal ones that were merged count once."""
 
 
 def _no_counts(template: IntervalCounts) -> IntervalCounts:
@@ -40,6 +43,7 @@ def _add_counts(counts: IntervalCounts, tile: Intervals, _: IntervalCounts) -> I
         pairs=counts.pairs.at[intervals.before, intervals.after].add(pair_weights),
         times=counts.times.at[intervals.before].add(intervals.weights * intervals.lengths),
         column_products=counts.column_products + (intervals.columns.T * intervals.weights) @ intervals.columns,
+        n_intervals=counts.n_intervals + jnp.count_nonzero(intervals.weights),
     )
 
 
@@ -71,6 +75,24 @@ def _add_value_and_gradient(total: ValueAndGradient, tile: Intervals, model: Rat
 
 VALUE_AND_GRADIENT = Fold(_no_value_and_gradient, _add_value_and_gradient)
 """Gives `ValueAndGradient`, for a `RateModel`."""
+
+
+def _only_generator(model: RateModel) -> tuple[Float[Leaf, "1 jump"], RateModel]:
+    return model.coefficients.T, model
+
+
+def _pairs_of(tile: Intervals) -> Pairs:
+    return Pairs(tile.before, tile.after, tile.lengths)
+
+
+def _add_log_probs(
+    total: ValueAndGradient, tile: Intervals, _: RateModel, log_probs: Float[Array, "1 row step"]
+) -> tuple[ValueAndGradient, Float[Leaf, "1 row step"]]:
+    return total._replace(log_likelihood=total.log_likelihood + (tile.weights * log_probs).sum()), tile.weights[None]
+
+
+TABULATED_VALUE_AND_GRADIENT = on_tables(TabulatedFold(VALUE_AND_GRADIENT, _only_generator, _pairs_of, _add_log_probs))
+"""Gives the same for visits, if there are no covariates and each interval lies between two states that are known."""
 
 
 def _visit_curvatures(tile: Intervals, log_rates: ByJump, model: RateModel) -> Float[Array, "jump jump interval"]:

@@ -146,14 +146,15 @@ def contributions(tile: Intervals, log_rates: ByJump, model: RateModel) -> Contr
     return _exact_time_contributions(tile.flat(), log_rates, model)
 
 
-def _bounded_rates(log_rates: ByJump) -> ByJump:
+def bounded_rates(log_rates: Float[Array, "jump ..."]) -> Float[Array, "jump ..."]:
+    """Compute the rates, within the bound on their logarithms."""
     return jnp.exp(jnp.clip(log_rates, -MAX_LOG_RATE, MAX_LOG_RATE))
 
 
 def expected_jumps(intervals: Intervals, log_rates: ByJump, model: RateModel) -> ByJump:
     """Compute Q[x, y] Δt for each jump from x to y in the flat intervals that are spent in x, and 0 in the others."""
     is_at_risk = intervals.before == model.origins[:, None]
-    return _bounded_rates(log_rates) * intervals.lengths * is_at_risk
+    return bounded_rates(log_rates) * intervals.lengths * is_at_risk
 
 
 def _exact_time_contributions(intervals: Intervals, log_rates: ByJump, model: RateModel) -> Contributions:
@@ -169,7 +170,7 @@ def _exact_time_contributions(intervals: Intervals, log_rates: ByJump, model: Ra
 
 def _visit_contributions(tile: Intervals, log_rates: ByJump, model: RateModel) -> Contributions:
     """Compute log Zᵢ of the forward recursion, and take the backward recursion's gradients to the log scale."""
-    rates = _bounded_rates(log_rates)
+    rates = bounded_rates(log_rates)
     emission_matrix = model.emission_matrix
     posterior = forward_backward(model.steps(tile, rates), emission_matrix)
     matrix_gradients = jnp.moveaxis(posterior.gradients.rates, 0, 2)
@@ -221,7 +222,7 @@ class TrueStates(NamedTuple):
 
 def true_states(tile: Intervals, model: RateModel) -> TrueStates:
     """Infer the true states behind a tile's visits. The results have the tile's axes."""
-    steps = model.steps(tile, _bounded_rates(model.log_rates(tile)))
+    steps = model.steps(tile, bounded_rates(model.log_rates(tile)))
     posterior = forward_backward(steps, model.emission_matrix)
     return TrueStates(
         most_likely=most_likely_states(steps, model.emission_matrix).T,

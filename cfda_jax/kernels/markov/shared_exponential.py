@@ -10,11 +10,11 @@ product, and one product of small matrices. No term is negative, so the smallest
 A length beyond the table is halved until it fits, and its matrix is squared back.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.data.sizes import next_power_of_two
@@ -58,31 +58,41 @@ def _powers(matrix: Float[Array, "from to"], n_powers: int) -> Float[Array, "pow
     return powers
 
 
+def poisson_weights(fractions: Float[Array, "*batch"], n_terms: int) -> Float[Array, "*batch term"]:
+    """Compute Poisson(k; λhr) for k = 0, 1, 2, ... and these fractions r of a tick."""
+    orders = np.arange(n_terms)
+    inverse_factorials = jnp.asarray(np.cumprod(1 / orders.clip(1)), fractions.dtype)
+    means = SHORT_STEP * fractions[..., None]
+    weights = jnp.exp(-means) * inverse_factorials
+    # A factor for each binary digit of k is faster than a power, and has derivatives at 0.
+    for digit in range((n_terms - 1).bit_length()):
+        weights *= jnp.where(orders & 2**digit, means ** (2**digit), 1)
+    return weights
+
+
 def _within_tick(jump_powers: Float[Array, "term from to"], fractions: Float[Array, " batch"]) -> Matrices:
-    """Compute exp(Qhr) = Σₖ Poisson(k; λhr) Rᵏ for these fractions r of a tick."""
-    orders = range(len(jump_powers))
-    coefficients = jnp.array([SHORT_STEP**order * (1 / math.factorial(order)) for order in orders], fractions.dtype)
-    monomials = jnp.stack([fractions**order for order in orders])
-    terms = coefficients[:, None, None] * jump_powers
-    return jnp.einsum("kxy,kb->xyb", terms, monomials * jnp.exp(-SHORT_STEP * fractions))
+    """Compute exp(Qhr) = Σₖ Poisson(k; λhr) Rᵏ."""
+    return jnp.einsum("kxy,bk->xyb", jump_powers, poisson_weights(fractions, len(jump_powers)))
 
 
-def make_tables(rates: Float[Array, "from to"], lengths: Float[Array, "..."]) -> Tables:
-    """Make the tables of a generator that has 0 on its diagonal. They serve any lengths, and suit these best."""
+def make_tables(rates: Float[Array, "from to"], n_powers: int, longest_tick: Float[Array, ""] | float) -> Tables:
+    """Make the tables of a generator that has 0 on its diagonal, with so many powers of exp(Qh)."""
     n_states = len(rates)
     exit_rates = rates.sum(axis=1)
-    # A slow chain's tick is no longer than the longest step, or it would be infinite where all rates are 0.
-    longest = jnp.max(jax.lax.stop_gradient(lengths), initial=0, where=jnp.isfinite(lengths))
-    fastest = jax.lax.stop_gradient(exit_rates).max()
-    tick = jnp.where(longest > 0, longest, 1)
-    tick = jnp.where(fastest * tick > SHORT_STEP, SHORT_STEP / fastest, tick)
-
+    tick = jnp.minimum(SHORT_STEP / jnp.abs(jax.lax.stop_gradient(exit_rates)).max(), longest_tick)
     generator = rates - jnp.diag(exit_rates)
     jump_matrix = jnp.eye(n_states, dtype=rates.dtype) + generator * (tick / SHORT_STEP)
     jump_powers = _powers(jump_matrix, n_states + N_SPARE_TERMS)
     tick_matrix = _within_tick(jump_powers, jnp.ones(1, rates.dtype))[..., 0]
-    n_powers = min(next_power_of_two(lengths.size / LENGTHS_PER_POWER), MOST_POWERS, MOST_NUMBERS // n_states**2)
-    return Tables(tick, jump_powers, _powers(tick_matrix, max(n_powers, LEAST_POWERS)))
+    return Tables(tick, jump_powers, _powers(tick_matrix, n_powers))
+
+
+def tables_for(rates: Float[Array, "from to"], lengths: Float[Array, "..."]) -> Tables:
+    """Make tables that suit these lengths, though they serve any."""
+    n_powers = min(next_power_of_two(lengths.size / LENGTHS_PER_POWER), MOST_POWERS, MOST_NUMBERS // rates.size)
+    # A slow chain's tick is no longer than the longest step, or it would be infinite where all rates are 0.
+    longest = jnp.max(jax.lax.stop_gradient(lengths), initial=0, where=jnp.isfinite(lengths))
+    return make_tables(rates, max(n_powers, LEAST_POWERS), longest_tick=jnp.where(longest > 0, longest, 1))
 
 
 def count_halvings(n_pieces: Float[Array, "*batch"]) -> Int[Array, "*batch"]:

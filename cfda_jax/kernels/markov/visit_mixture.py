@@ -16,19 +16,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from cfda_jax.kernels.folds import Fold
+from cfda_jax.kernels.markov.pair_tables import Pairs, TabulatedFold, on_tables
 from cfda_jax.kernels.markov.rates import Intervals, RateModel, contributions
 from cfda_jax.pytrees import Leaf
 
 # A pair's log-likelihood is kept above this, so that an impossible pair adds 0, and not NaN, if its count is 0.
 LEAST_LOG_LIKELIHOOD = -700.0
-
-
-class Pairs(NamedTuple):
-    """Pairs of consecutive visits: the two states that were seen, and the time between them. Padding is all 0."""
-
-    before: Int[Leaf, "*pair"]
-    after: Int[Leaf, "*pair"]
-    lengths: Float[Leaf, "*pair"]
 
 
 class Panel(NamedTuple):
@@ -104,30 +97,31 @@ class _PathLikelihoods(NamedTuple):
     """log πₖ + Lₖ."""
     log_likelihoods: Float[Array, " path"]
     posteriors: Float[Array, "cluster path"]
-    scores: Float[Array, "parameter path"]
+    odds_scores: Float[Array, "parameter path"]
 
 
-def _path_likelihoods(tile: Panel, model: Clusters) -> _PathLikelihoods:
-    """Compute the formulas at the top of this module."""
-    terms = _path_terms(tile, model)
-    cluster_log_likelihoods = terms[:, 0]
-    cluster_gradients = terms[:, 1:]
-
+def _mixed(cluster_log_likelihoods: Float[Array, "cluster path"], tile: Panel, model: Clusters) -> _PathLikelihoods:
+    """Compute the formulas at the top of this module from Lₖ, all but the scores of the log rates."""
     log_priors = jax.nn.log_softmax(model.log_odds @ tile.columns.T, axis=0)
     log_joint = cluster_log_likelihoods + log_priors
     log_likelihoods = jax.nn.logsumexp(log_joint, axis=0)
     posteriors = jnp.exp(log_joint - log_likelihoods)
-
-    rate_scores = posteriors[:, None] * cluster_gradients
     odds_scores = (posteriors - jnp.exp(log_priors))[1:, None] * tile.columns.T
-    n_paths = len(log_likelihoods)
-    scores = jnp.vstack([rate_scores.reshape(-1, n_paths), odds_scores.reshape(-1, n_paths)])
-    return _PathLikelihoods(log_joint, log_likelihoods, posteriors, scores)
+    return _PathLikelihoods(log_joint, log_likelihoods, posteriors, odds_scores.reshape(-1, len(log_likelihoods)))
+
+
+def _path_likelihoods(tile: Panel, model: Clusters) -> tuple[_PathLikelihoods, Float[Array, "parameter path"]]:
+    """Compute what the mixture says of each path, and the scores of the log rates."""
+    terms = _path_terms(tile, model)
+    paths = _mixed(terms[:, 0], tile, model)
+    rate_scores = paths.posteriors[:, None] * terms[:, 1:]
+    return paths, rate_scores.reshape(model.log_rates.size, -1)
 
 
 def joint_log_densities(tile: Panel, model: Clusters) -> Float[Array, "path cluster"]:
     """Compute log πₖ + Lₖ for each path and cluster."""
-    return _path_likelihoods(tile, model).joint_log_densities.T
+    paths, _ = _path_likelihoods(tile, model)
+    return paths.joint_log_densities.T
 
 
 class MixtureValueAndGradient(NamedTuple):
@@ -150,19 +144,48 @@ def _no_value_and_gradient(model: Clusters) -> MixtureValueAndGradient:
     )
 
 
-def _add_value_and_gradient(total: MixtureValueAndGradient, tile: Panel, model: Clusters) -> MixtureValueAndGradient:
-    paths = _path_likelihoods(tile, model)
+def _add_paths(
+    total: MixtureValueAndGradient, paths: _PathLikelihoods, weights: Leaf, rate_gradient: Float[Array, " parameter"]
+) -> MixtureValueAndGradient:
     log_largest_posteriors = paths.joint_log_densities.max(axis=0) - paths.log_likelihoods
     return MixtureValueAndGradient(
-        log_likelihood=total.log_likelihood + paths.log_likelihoods @ tile.weights,
-        gradient=total.gradient + paths.scores @ tile.weights,
-        sizes=total.sizes + paths.posteriors @ tile.weights,
-        log_classification=total.log_classification + log_largest_posteriors @ tile.weights,
+        log_likelihood=total.log_likelihood + paths.log_likelihoods @ weights,
+        gradient=total.gradient + jnp.append(rate_gradient, paths.odds_scores @ weights),
+        sizes=total.sizes + paths.posteriors @ weights,
+        log_classification=total.log_classification + log_largest_posteriors @ weights,
     )
+
+
+def _add_value_and_gradient(total: MixtureValueAndGradient, tile: Panel, model: Clusters) -> MixtureValueAndGradient:
+    paths, rate_scores = _path_likelihoods(tile, model)
+    return _add_paths(total, paths, tile.weights, rate_scores @ tile.weights)
 
 
 MIXTURE_VALUE_AND_GRADIENT = Fold(_no_value_and_gradient, _add_value_and_gradient)
 """Gives `MixtureValueAndGradient`, for `Clusters`."""
+
+
+def _generators(model: Clusters) -> tuple[Float[Leaf, "cluster jump"], RateModel]:
+    return model.log_rates, model.chain
+
+
+def _listed_pairs(tile: Panel) -> Pairs:
+    assert isinstance(tile.visits, Pairs)
+    return tile.visits
+
+
+def _add_log_probs(
+    total: MixtureValueAndGradient, tile: Panel, model: Clusters, log_probs: Float[Array, "cluster path pair"]
+) -> tuple[MixtureValueAndGradient, Float[Array, "cluster path 1"]]:
+    paths = _mixed(jnp.maximum(log_probs, LEAST_LOG_LIKELIHOOD).sum(axis=2), tile, model)
+    total = _add_paths(total, paths, tile.weights, rate_gradient=jnp.zeros(model.log_rates.size))
+    return total, (paths.posteriors * tile.weights)[..., None]
+
+
+TABULATED_MIXTURE_VALUE_AND_GRADIENT = on_tables(
+    TabulatedFold(MIXTURE_VALUE_AND_GRADIENT, _generators, _listed_pairs, _add_log_probs)
+)
+"""Gives the same, if the panels list their pairs."""
 
 
 class MixtureScoreInputs(NamedTuple):
@@ -178,7 +201,8 @@ def _no_group_scores(inputs: MixtureScoreInputs) -> Float[Array, "group paramete
 
 
 def _add_group_scores(totals: Array, tile: Panel, inputs: MixtureScoreInputs) -> Float[Array, "group parameter"]:
-    weighted_scores = _path_likelihoods(tile, inputs.model).scores * tile.weights
+    paths, rate_scores = _path_likelihoods(tile, inputs.model)
+    weighted_scores = jnp.vstack([rate_scores, paths.odds_scores]) * tile.weights
     return totals.at[tile.owners].add(weighted_scores.T)
 
 

@@ -14,11 +14,13 @@ from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import only_batch
 from cfda_jax.engine.totals import for_each_batch, sum_over_batches
 from cfda_jax.follow_up.overview import overview_of
+from cfda_jax.kernels.markov.pair_tables import LEAST_TABULATED_PAIRS
 from cfda_jax.kernels.markov.rate_sums import (
     GROUP_SCORES,
     INFORMATION,
     INTERVAL_COUNTS,
     SCORE_PRODUCTS,
+    TABULATED_VALUE_AND_GRADIENT,
     VALUE_AND_GRADIENT,
     GroupScoreInputs,
     IntervalCounts,
@@ -100,6 +102,8 @@ class RateProblem:
         self._counts = self._count_intervals()
         self._seen_first = sum_over_batches(lambda batch: initial_weights(batch.in_states(states), batch.weights), data)
         self._check_counts()
+        self.is_tabulated = self._suits_tables()
+        """Whether the likelihood is looked up in tables."""
         self.jumps = choose_jumps(states, self._counts.pairs, structure.allowed, structure.exact_states)
         self._parameters = Parameters(self.jumps, rules, structure, self._seen_first, self.size.n_individuals)
         self._refuse_impossible_pairs()
@@ -111,6 +115,7 @@ class RateProblem:
             pairs=np.zeros((n_states, n_states)),
             times=np.zeros(n_states),
             column_products=np.zeros((n_columns, n_columns)),
+            n_intervals=np.zeros(()),
         )
         return self._rows.total(INTERVAL_COUNTS, template)
 
@@ -146,15 +151,23 @@ class RateProblem:
 
         for_each_batch(refuse, self._rows.batches())
 
+    def _suits_tables(self) -> bool:
+        """Tell whether there are many pairs of visits, each between two known states, and one generator for all."""
+        has_one_generator = len(self._counts.column_products) == 1
+        if not has_one_generator or not self._rules.at_visits or self._rules.is_hidden:
+            return False
+        return bool(self._counts.n_intervals >= LEAST_TABULATED_PAIRS) and not self._rows.has_runs()
+
     def _value_and_gradient(self, point: Point) -> ValueAndGradient:
+        fold = TABULATED_VALUE_AND_GRADIENT if self.is_tabulated else VALUE_AND_GRADIENT
         # A trial step may overflow, and the line search then rejects it.
         with np.errstate(over="ignore", invalid="ignore"):
-            total = self._rows.total(VALUE_AND_GRADIENT, self._parameters.model_at(point))
+            total = self._rows.total(fold, self._parameters.model_at(point))
         return total._replace(gradient=total.gradient[self._parameters.free])
 
     def _information(self, point: Point) -> Matrix:
-        """Compute the observed information. Its kernel serves only where each interval stands alone."""
-        if self._rules.is_hidden or self._rows.has_runs():
+        """Compute the observed information. Its kernel needs intervals that stand alone, and is slower than tables."""
+        if self.is_tabulated or self._rules.is_hidden or self._rows.has_runs():
             return information_by_differences(self._value_and_gradient, point)
         model = self._parameters.model_at(point)
         information = self._rows.total(INFORMATION, model).reshape(model.coefficients.size, -1)
@@ -169,7 +182,7 @@ class RateProblem:
 
     def _crude_log_rates(self) -> Float[np.ndarray, " jump"]:
         """Divide jumps by time, as if all were made at the records. Exact times without covariates need no more."""
-        pairs, times, _ = self._counts
+        pairs, times, *_ = self._counts
         jump_counts = pairs[self.jumps.origins, self.jumps.targets]
         times_at_risk = times[self.jumps.origins]
         mean_length = times.sum() / pairs.sum()

@@ -21,11 +21,11 @@ from cfda_jax.engine.rows import HostRows
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.sources import only_batch
 from cfda_jax.engine.totals import as_separate_cohort, merge_if_any
+from cfda_jax.kernels.markov.pair_tables import Pairs
 from cfda_jax.kernels.markov.visit_mixture import (
     MIXTURE_GROUP_SCORES,
     Clusters,
     MixtureScoreInputs,
-    Pairs,
     Panel,
     joint_log_densities,
 )

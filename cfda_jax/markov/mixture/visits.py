@@ -20,7 +20,12 @@ from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sampling import CohortSampler, seed_for_paths
 from cfda_jax.errors import warn
 from cfda_jax.kernels.markov.mixture import MixtureParameters
-from cfda_jax.kernels.markov.visit_mixture import MIXTURE_VALUE_AND_GRADIENT, Clusters, MixtureValueAndGradient
+from cfda_jax.kernels.markov.visit_mixture import (
+    MIXTURE_VALUE_AND_GRADIENT,
+    TABULATED_MIXTURE_VALUE_AND_GRADIENT,
+    Clusters,
+    MixtureValueAndGradient,
+)
 from cfda_jax.markov.bfgs import Matrix, Maximum, Point, bfgs_steps, information_by_differences, maximise
 from cfda_jax.markov.chain.intervals import IntervalRules
 from cfda_jax.markov.chain.jumps import Jumps
@@ -82,11 +87,16 @@ class VisitResults(NamedTuple):
 class _Likelihood:
     """The likelihood of a cohort under mixtures of any number of clusters."""
 
-    def __init__(self, runner: Runner, data: Iterable[Records], jumps: Jumps, terms: Terms, mean_weight: float) -> None:
-        self._n_jumps = jumps.n_jumps
+    def __init__(
+        self, runner: Runner, data: Iterable[Records], pooled: RateProblem, terms: Terms, mean_weight: float
+    ) -> None:
+        self._n_jumps = pooled.jumps.n_jumps
         self._n_columns = len(terms.names)
-        self.panels = Panels(runner, data, jumps, terms, mean_weight)
+        self.panels = Panels(runner, data, pooled.jumps, terms, mean_weight)
         self._rows = self.panels.held_rows()
+        # A few kinds of pair need no tables.
+        is_tabulated = pooled.is_tabulated and self.panels.kinds is None
+        self._fold = TABULATED_MIXTURE_VALUE_AND_GRADIENT if is_tabulated else MIXTURE_VALUE_AND_GRADIENT
 
     def model_at(self, n_clusters: int, point: Point) -> Clusters:
         """Give the mixture at a point. The first cluster is the reference, whose log odds are 0."""
@@ -95,7 +105,7 @@ class _Likelihood:
         return self.panels.clusters(log_rates.reshape(n_clusters, -1), log_odds)
 
     def value_and_gradient(self, n_clusters: int, point: Point) -> MixtureValueAndGradient:
-        return self._rows.total(MIXTURE_VALUE_AND_GRADIENT, self.model_at(n_clusters, point))
+        return self._rows.total(self._fold, self.model_at(n_clusters, point))
 
 
 def _scattered_log_rates(
@@ -136,8 +146,8 @@ class VisitSearch:
         self._n_sampled = len(sample)
         # Each process holds the whole sample, and their sums are added. Dividing by their number undoes that.
         sample_weight = sample.weights.mean() * process_count()
-        self._sample = _Likelihood(runner, [sample], self.problem.jumps, Terms.intercept(), sample_weight)
-        self._cohort = _Likelihood(runner, data, self.problem.jumps, self._terms, self.problem.mean_weight)
+        self._sample = _Likelihood(runner, [sample], self.problem, Terms.intercept(), sample_weight)
+        self._cohort = _Likelihood(runner, data, self.problem, self._terms, self.problem.mean_weight)
 
     def _starting_points(self, n_clusters: int, n_init: int) -> list[Point]:
         """Draw points around the pooled chain, with clusters of equal size. One cluster starts from that chain."""
