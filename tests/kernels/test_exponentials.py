@@ -3,6 +3,7 @@
 import decimal
 import math
 from decimal import Decimal
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -118,22 +119,21 @@ INITIAL = np.array([0.6, 0.4, 0, 0])
 BY_LOG_RATE, BY_EMISSION = RNG.normal(size=(4, 4)), RNG.normal(size=(3, 5, 4))
 
 
-def moved_log_likelihoods(step, rates):
-    times = GAPS.cumsum(axis=1) * (1 + step)
-    posterior = kernels.hidden_states(
-        rates * (1 + step * BY_LOG_RATE), times, LOG_EMISSIONS + step * BY_EMISSION, INITIAL
-    )
-    return posterior.log_likelihoods
+def moved_log_likelihoods(step, rates, n_copies):
+    times = jnp.tile(GAPS.cumsum(axis=1) * (1 + step), (n_copies, 1))
+    log_emissions = jnp.tile(LOG_EMISSIONS + step * BY_EMISSION, (n_copies, 1, 1))
+    return kernels.hidden_states(rates * (1 + step * BY_LOG_RATE), times, log_emissions, INITIAL).log_likelihoods[:3]
 
 
-@jax.jit
-def two_derivatives(rates):
-    slopes = jax.jacrev(moved_log_likelihoods)
-    return jnp.stack([moved_log_likelihoods(0.0, rates), *jax.jvp(lambda step: slopes(step, rates), (0.0,), (1.0,))])
+@partial(jax.jit, static_argnums=1)
+def two_derivatives(rates, n_copies):
+    log_likelihoods = partial(moved_log_likelihoods, rates=rates, n_copies=n_copies)
+    return jnp.stack([log_likelihoods(0.0), *jax.jvp(jax.jacrev(log_likelihoods), (0.0,), (1.0,))])
 
 
 @pytest.mark.parametrize("name", GENERATORS)
-def test_hidden_chains_are_right_to_second_order_for_any_rates_and_lengths(name):
+@pytest.mark.parametrize("n_copies", [1, 20], ids=["directly", "from tables"])
+def test_hidden_chains_are_right_to_second_order_for_any_rates_and_lengths(name, n_copies):
     expected = []
     for times, log_emissions, by_emission in zip(GAPS.cumsum(axis=1), LOG_EMISSIONS, BY_EMISSION, strict=True):
 
@@ -143,7 +143,7 @@ def test_hidden_chains_are_right_to_second_order_for_any_rates_and_lengths(name)
             return exact_log_likelihood(rates, as_decimals(times) * (1 + step), logs, as_decimals(INITIAL))
 
         expected.append(exact_derivatives(moved))
-    np.testing.assert_allclose(two_derivatives(GENERATORS[name]).T, expected, rtol=1e-11, atol=1e-11)
+    np.testing.assert_allclose(two_derivatives(GENERATORS[name], n_copies).T, expected, rtol=1e-11, atol=1e-11)
 
 
 def test_shared_and_separate_generators_agree_in_tiles_and_under_vmap(monkeypatch):
@@ -167,11 +167,11 @@ def test_shared_and_separate_generators_agree_in_tiles_and_under_vmap(monkeypatc
 
 @pytest.mark.parametrize("is_shared", [True, False])
 def test_a_path_with_nan_or_no_end_leaves_the_others_alone(is_shared):
-    times, log_emissions = np.tile([0, 1, 30.0], (4, 1)), np.tile(LOG_EMISSIONS[0, :3], (4, 1, 1))
+    times, log_emissions = np.tile([0, 1, 30.0], (30, 1)), np.tile(LOG_EMISSIONS[0, :3], (30, 1, 1))
     times[1, 2], times[2, 2], log_emissions[3, 1, 0] = np.nan, np.inf, np.nan
     rates = GENERATORS["plain"]
-    posterior = kernels.hidden_states(rates if is_shared else np.tile(rates, (4, 1, 1)), times, log_emissions, INITIAL)
+    posterior = kernels.hidden_states(rates if is_shared else np.tile(rates, (30, 1, 1)), times, log_emissions, INITIAL)
     expected = exact_log_likelihood(*map(as_decimals, (rates, times[0], log_emissions[0], INITIAL)))
     assert_close(posterior.log_likelihoods[0], float(expected), 1e-13)
-    assert np.isnan(posterior.log_likelihoods[1:]).all()
-    assert np.isnan(posterior.probabilities[1:]).all()
+    assert np.isnan(posterior.log_likelihoods[1:4]).all()
+    assert np.isnan(posterior.probabilities[1:4]).all()

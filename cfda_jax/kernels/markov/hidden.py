@@ -23,6 +23,8 @@ LEAST_TILE_PATHS = 16
 # The smoother keeps a matrix for each visit of a tile. They hold at most so many numbers, or those of one path.
 TILE_NUMBERS = 1 << 22
 MOST_TILE_SCALE = 8
+# The tables of a shared generator grow with its states, and fewer visits than so many for each do not repay them.
+LEAST_VISITS_PER_STATE = 16
 
 
 class HiddenStates(NamedTuple):
@@ -140,7 +142,8 @@ def hidden_states(
     n_paths, n_visits, n_states = log_emissions.shape
     rates = generator * (1 - jnp.eye(n_states, dtype=dtype))
     paths = _Paths(rates.reshape(-1, n_states, n_states), times, log_emissions, initial.reshape(-1, n_states))
-    tables = tables_for(paths.rates[0], jnp.diff(times)) if len(paths.rates) == 1 else None
+    suits_tables = len(paths.rates) == 1 and times.size >= LEAST_VISITS_PER_STATE * n_states
+    tables = tables_for(paths.rates[0], jnp.diff(times)) if suits_tables else None
     n_tiles = _count_tiles(n_paths, n_visits, n_states)
     if n_tiles == 1:
         return _forward_backward(paths, tables)

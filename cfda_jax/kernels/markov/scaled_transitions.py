@@ -98,7 +98,7 @@ def _scaled(
 def _exponentials(
     rates: Float[Array, "from to #path"], tables: Tables | None, lengths: Float[Array, "visit path"]
 ) -> Float[Array, "visit from to path"]:
-    """Compute exp(QΔt) for each step, from the tables if all paths have the same generator."""
+    """Compute exp(QΔt) for each step, from the tables of a shared generator if there are any."""
     if tables is None:
         return jax.lax.map(lambda step_lengths: exponential(rates * step_lengths).value, lengths)
     matrices = shared_exponential(tables, lengths.ravel())
