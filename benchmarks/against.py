@@ -1,5 +1,6 @@
 """The working tree beside another commit, in turn in one run: `make bench AGAINST=f807729 JOBS="fit chain"`."""
 
+import compileall
 import io
 import os
 import subprocess
@@ -52,6 +53,9 @@ def main(commit: str, names: list[str]) -> None:
         other = Path(stack.enter_context(tempfile.TemporaryDirectory())).resolve()
         packed = subprocess.check_output(["git", "archive", commit, "cfda_jax"], cwd=ROOT)
         tarfile.open(fileobj=io.BytesIO(packed)).extractall(other, filter="data")  # noqa: SIM115
+        for tree in (ROOT, other):
+            # An installed package has its bytecode too.
+            compileall.compile_dir(tree / "cfda_jax", quiet=1)
         workers = [stack.enter_context(worker(tree)) for tree in (ROOT, other)]
         print(ROW.format("job", "seconds", commit, "ratio", "", "host share"))
         for name in names or JOBS:

@@ -1,6 +1,7 @@
 """Keeps the time spent on compilation short."""
 
 import gc
+import itertools
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -19,11 +20,14 @@ T = TypeVar("T")
 SMALL_ARRAY = 1 << 15
 # Of the memory mappings that Linux allows a process, the share at which the compiled programs are dropped.
 MOST_MAPPINGS = 0.6
+# Counting the mappings takes as long as loading a kept program, so it is done once for so many.
+PROGRAMS_PER_COUNT = 8
 # These three are keyed by a function and the shapes of its arguments.
 _COMPILING: dict[Hashable, threading.Lock] = {}
 _READY: set[Any] = set()
 _EFFORTS: dict[Hashable, "Effort"] = {}
 _TRACING = threading.Lock()
+_PROGRAM_NUMBERS = itertools.count()
 
 
 def made_once(function: Callable[..., T]) -> Callable[..., T]:
@@ -42,7 +46,7 @@ def made_once(function: Callable[..., T]) -> Callable[..., T]:
     return in_turn
 
 
-def _make_room_for_a_program() -> None:
+def _make_room_for_programs() -> None:
     """Drop all compiled programs if memory mappings are running short.
 
     Each program for a CPU holds some hundred mappings, and a process that runs out of them is ended.
@@ -79,7 +83,8 @@ def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
 def _trace_and_call(function: Any, arguments: tuple[Any, ...]) -> Any:
     """Make a first call. Tracing holds the interpreter and compiling does not, so threads take turns only to trace."""
     with _TRACING:
-        _make_room_for_a_program()
+        if next(_PROGRAM_NUMBERS) % PROGRAMS_PER_COUNT == 0:
+            _make_room_for_programs()
         function.lower(*arguments)
     return function(*arguments)
 

@@ -57,10 +57,17 @@ def keep_programs(folder: FilePath | None = None) -> None:
     Call it before the first fit. It changes no result. It points JAX's compilation cache at the folder, so your own
     jitted functions are compiled only once too.
 
-    Args:
-        folder: The default is `cfda-jax` in `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise in the user's
-            cache folder. Beyond 256 MiB, the programs that were used longest ago are removed. Programs are code, so
-            a folder that others can write to is not used.
+    Parameters
+    ----------
+    folder : str or path, optional
+        The default is `cfda-jax` in `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise in the user's cache
+        folder. Beyond 256 MiB, the programs that were used longest ago are removed. Programs are code, so a folder
+        that others can write to is not used.
+
+    Examples
+    --------
+    >>> import cfda_jax as cf
+    >>> cf.keep_programs()  # doctest: +SKIP
     """
     global _folder
     if not jax.config.values["jax_enable_compilation_cache"]:

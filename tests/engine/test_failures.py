@@ -101,7 +101,8 @@ def test_programs_are_dropped_before_the_mappings_run_out(monkeypatch):
     Runner(None).run(lambda value: value + 1, 1.0)
     assert not cleared
     monkeypatch.setattr(compiling, "MOST_MAPPINGS", 0)
-    assert Runner(None).run(lambda value: value + 2, 1.0) == 3
+    for size in range(compiling.PROGRAMS_PER_COUNT):
+        assert Runner(None).run(lambda values: values.sum(), np.ones(size)) == size
     assert len(cleared) == (sys.platform == "linux")
 
 
