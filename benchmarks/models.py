@@ -206,6 +206,20 @@ def visit_gradient(paths: Any, compute: cf.Compute) -> Any:
     return Runner(compute).run(_visit_gradient, paths.pad(), panels.CLUSTERS[0])
 
 
+def _hidden_gradient(padded: cf.Padded, rates: jax.Array) -> jax.Array:
+    log_emissions = jax.nn.one_hot(padded.states, len(rates))
+    initial = np.ones(len(rates)) / len(rates)
+
+    def log_likelihood(rates: jax.Array) -> jax.Array:
+        return cf.kernels.hidden_states(rates, padded.times, log_emissions, initial).log_likelihoods.sum()
+
+    return jax.grad(log_likelihood)(rates)
+
+
+def hidden_gradient(paths: Any, compute: cf.Compute) -> Any:
+    return Runner(compute).run(_hidden_gradient, paths.pad(), panels.CLUSTERS[0])
+
+
 def fit_curves(curves: Any, compute: cf.Compute, result: Callable[[Any], Any]) -> Any:
     """Run a model of curves, which takes no `compute`, with the chosen device as JAX's default."""
     with jax.default_device(Runner(compute).devices[0]):
@@ -248,6 +262,9 @@ JOBS = {
     "chain": Job(letters, LETTERS, partial(chain, make_model=cf.MarkovChain), is_resident=True),
     "chain-covariates": chain_job(walks_with_covariate, 40_000, partial(cf.MarkovChain, formula="x")),
     "visits": chain_job(waves, 20_000, partial(cf.MarkovChain, observation="visits")),
+    "visits-irregular": chain_job(
+        seeded(markov.patients), 10_000, lambda: markov.visit_model().set_params(formula=None)
+    ),
     "visits-covariates": chain_job(seeded(markov.patients), 10_000, markov.visit_model),
     "misread": chain_job(seeded(partial(panels.patients, "misread")), 10_000, partial(panels.chain, "misread")),
     "mixture": mixture_job(letters, LETTERS, n_clusters=4, sojourn="exponential")._replace(is_resident=True),
@@ -261,6 +278,7 @@ JOBS = {
     "encoding-gradient": Job(walks, 40_000, encoding_gradient, takes_dtype=False),
     "em-gradient": Job(three_speeds, 10_000, em_gradient, takes_dtype=False, is_iterative=True),
     "visit-gradient": Job(waves, 20_000, visit_gradient, takes_dtype=False),
+    "hidden-gradient": Job(waves, 20_000, hidden_gradient, takes_dtype=False),
     "curves-ufpca": curve_job(sparse_curves, 2000, lambda data: cf.curves.UFPCA(3).fit(data).eigenvalues_),
     "curves-mfpca": curve_job(curve_pairs, 2000, lambda data: cf.curves.MFPCA(3).fit(data).eigenvalues_),
     "curves-fcptpa": curve_job(images, 200, lambda data: cf.curves.FCPTPA(2).fit(data).eigenvalues_),
