@@ -75,9 +75,19 @@ def test_a_chain_is_the_same_with_and_without_tables(monkeypatch, launches):
     paths = cf.Trajectories.from_events(table[["id", "time", "state"]])
     expected = visit_model().set_params(formula=None).fit(paths)
     n_programs = len({launch.function for launch in launches})
-    monkeypatch.setattr(problem, "LEAST_TABULATED_PAIRS", 0)
+    monkeypatch.setattr(problem, "LEAST_TABULATED_TILES", 0)
     model = visit_model().set_params(formula=None).fit([paths[:100], paths[100:]])
     assert len({launch.function for launch in launches}) > n_programs
     assert_close(model.log_likelihood_, expected.log_likelihood_, 1e-12)
     assert_close(model.generator_, expected.generator_, 1e-7)
     assert_close(model.generator_errors_, expected.generator_errors_, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cfda_jax.DataWarning")
+def test_a_mixture_is_the_same_with_and_without_tables(monkeypatch):
+    paths = patients(400, np.random.default_rng(1), 6)
+    model = cf.MarkovMixture(2, n_init=1, random_state=0, observation="visits", allowed=ALLOWED, exact_states=[DEAD])
+    expected = model.fit(paths).log_likelihood_
+    monkeypatch.setattr(problem, "LEAST_TABULATED_TILES", 0)
+    assert_close(model.fit(paths).log_likelihood_, expected, 1e-7)

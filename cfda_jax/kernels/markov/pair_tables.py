@@ -26,8 +26,6 @@ from cfda_jax.pytrees import Leaf
 # Each generator's table has so many powers j, unless they would hold more than so many numbers.
 MOST_POWERS = 256
 MOST_NUMBERS = 1 << 18
-# Fewer pairs than these do not repay the tables, which also take longer to compile.
-LEAST_TABULATED_PAIRS = 1 << 14
 
 Tile = TypeVar("Tile")
 Table: TypeAlias = Float[Array, "generator power from to term"]

@@ -122,6 +122,11 @@ class IntervalRows(HostRows):
         self._mean_weight = mean_weight
         self._has_runs = RunningTotal(False, operator.or_)
 
+    @property
+    def tile_rows(self) -> int:
+        """The number of rows that a kernel takes at once."""
+        return self._tile_rows
+
     def batches(self) -> Iterator[IntervalBatch]:
         """Read the cohort, and cut it into intervals a slice at a time."""
         for batch in self._data:

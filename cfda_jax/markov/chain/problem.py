@@ -14,7 +14,6 @@ from cfda_jax.engine.runner import Runner, serial_blas
 from cfda_jax.engine.sources import only_batch
 from cfda_jax.engine.totals import for_each_batch, sum_over_batches
 from cfda_jax.follow_up.overview import overview_of
-from cfda_jax.kernels.markov.pair_tables import LEAST_TABULATED_PAIRS
 from cfda_jax.kernels.markov.rate_sums import (
     GROUP_SCORES,
     INFORMATION,
@@ -42,6 +41,8 @@ from cfda_jax.markov.uncertainty import Uncertainty
 UNSEEN_JUMP_COUNT = 0.5
 # This is added to the diagonal of the first guess of the information, which would otherwise be singular for such jumps.
 START_RIDGE = 0.1
+# Tables add some hundred small steps to a pass, which fewer tiles of pairs than these do not repay.
+LEAST_TABULATED_TILES = 256
 
 
 class RateSolution(NamedTuple):
@@ -156,7 +157,8 @@ class RateProblem:
         has_one_generator = len(self._counts.column_products) == 1
         if not has_one_generator or not self._rules.at_visits or self._rules.is_hidden:
             return False
-        return bool(self._counts.n_intervals >= LEAST_TABULATED_PAIRS) and not self._rows.has_runs()
+        n_tiles = float(self._counts.n_intervals) / self._rows.tile_rows
+        return n_tiles >= LEAST_TABULATED_TILES and not self._rows.has_runs()
 
     def _value_and_gradient(self, point: Point) -> ValueAndGradient:
         fold = TABULATED_VALUE_AND_GRADIENT if self.is_tabulated else VALUE_AND_GRADIENT
