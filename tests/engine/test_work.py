@@ -79,6 +79,20 @@ def test_an_accelerator_takes_few_steps_in_a_row(result, most, request, monkeypa
     assert 0 < steps.total() <= most, steps
 
 
+@pytest.mark.slow
+def test_an_accelerators_blocks_give_the_same_resamples_and_influence(monkeypatch):
+    paths = cut_short(300)
+
+    def results():
+        model = cf.OptimalEncoding(cf.BSpline(5), 2, n_bootstrap=10, random_state=0).fit(paths)
+        return model.eigenvalue_errors_, model.influence(paths)
+
+    expected = results()
+    monkeypatch.setattr(runner, "is_accelerator", lambda device: True)
+    for result, on_cpu in zip(results(), expected, strict=True):
+        assert_close(result, on_cpu, 1e-9)
+
+
 def test_an_accelerators_blocks_give_the_same_errors(monkeypatch):
     def results():
         model = cf.AalenJohansen().fit(cut_short(120))

@@ -32,6 +32,22 @@ def test_a_recursion_is_the_same_in_blocks_of_any_size(scale, reverse):
         assert_close(solve_recursion(jnp.asarray(matrices), jnp.asarray(offsets), reverse), expected, 1e-13)
 
 
+@pytest.mark.parametrize("reverse", [False, True])
+def test_blocks_have_the_second_derivatives_of_single_steps(reverse):
+    rng = np.random.default_rng(3)
+    matrices = jnp.asarray(rng.dirichlet(np.ones(2), (14, 2)))
+    offsets = jnp.asarray(rng.normal(size=(14, 2, 1)))
+
+    def derivatives():
+        gradient = jax.grad(lambda *steps: jnp.sin(solve_recursion(*steps, reverse)).sum(), (0, 1))
+        return jax.tree.leaves(jax.jit(lambda *steps: jax.jvp(gradient, steps, steps))(matrices, offsets))
+
+    expected = derivatives()
+    with TILE_SCALE(2):
+        for derivative, of_single_steps in zip(derivatives(), expected, strict=True):
+            assert_close(derivative, of_single_steps, 1e-12)
+
+
 @pytest.mark.parametrize("n_columns", [2, 9])
 def test_a_product_has_the_second_derivatives_of_matmul_within_a_loop(n_columns):
     rng = np.random.default_rng(1)

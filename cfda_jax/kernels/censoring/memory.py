@@ -82,7 +82,7 @@ def _chain_together(
 
 
 # The cohorts are many and the states few, so the cohorts stay on the last axis, along which the devices vectorise.
-_BY_COHORT = Algebra(multiply=_chain_together, act=_predict)
+_BY_COHORT = Algebra(multiply=_chain_together, act=_predict, transpose=partial(jnp.swapaxes, axis1=-3, axis2=-2))
 
 
 def _markov_starts(

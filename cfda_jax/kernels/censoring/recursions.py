@@ -42,6 +42,8 @@ class Algebra(NamedTuple):
 
     multiply: Callable[[Array, Array], Array]
     act: Callable[[Array, Array], Array]
+    transpose: Callable[[Array], Array] = jnp.matrix_transpose
+    """Gives the matrices whose action is the adjoint of that of the given ones."""
 
 
 ON_COLUMNS = Algebra(multiply=matrix_product, act=matrix_product)
@@ -55,16 +57,39 @@ class _AffineMaps(NamedTuple):
 
 
 def _double_runs(algebra: Algebra, reverse: bool, level: Int[Array, ""], runs: _AffineMaps) -> _AffineMaps:
-    """Join the run of 2^level steps that ends at each step with the run before it. Before the block, all maps are 0."""
+    """Join the run of 2^level steps that ends at each step with the run before it.
+
+    A run that holds the first step has the matrix 0, so it may be joined with any other.
+    """
     run_length = 1 << level
     positions = jnp.arange(len(runs.offsets)) + (run_length if reverse else -run_length)
-    earlier = jax.tree.map(
-        lambda array: array.at[positions].get(mode="fill", fill_value=0, wrap_negative_indices=False), runs
-    )
+    earlier = jax.tree.map(lambda array: array.at[positions].get(mode="clip", wrap_negative_indices=False), runs)
     return _AffineMaps(
         matrices=algebra.multiply(runs.matrices, earlier.matrices),
         offsets=runs.offsets + algebra.act(runs.matrices, earlier.offsets),
     )
+
+
+def _solve_by_doubling(steps: _AffineMaps, reverse: bool, algebra: Algebra) -> Float[Array, "step ..."]:
+    """Solve a recursion whose first step has the matrix 0, in log2(steps) rounds. A program holds only one of them.
+
+    The recursion is a linear system, so its gradient is another recursion, and keeps none of the rounds in memory.
+    """
+    shift = -1 if reverse else 1
+    n_rounds = (len(steps.offsets) - 1).bit_length()
+
+    def offsets_of(values: Array) -> Array:
+        return values - algebra.act(steps.matrices, jnp.roll(values, shift, axis=0))
+
+    def solve(_: object, offsets: Array) -> Array:
+        runs = _AffineMaps(steps.matrices, offsets)
+        return jax.lax.fori_loop(0, n_rounds, partial(_double_runs, algebra, reverse), runs).offsets
+
+    def solve_adjoint(_: object, offsets: Array) -> Array:
+        runs = _AffineMaps(jnp.roll(algebra.transpose(steps.matrices), -shift, axis=0), offsets)
+        return jax.lax.fori_loop(0, n_rounds, partial(_double_runs, algebra, not reverse), runs).offsets
+
+    return jax.lax.custom_linear_solve(offsets_of, steps.offsets, solve, solve_adjoint)
 
 
 def solve_block(
@@ -74,18 +99,17 @@ def solve_block(
     reverse: bool = False,
     algebra: Algebra = ON_COLUMNS,
 ) -> Float[Array, "step ..."]:
-    """Solve the recursion of `solve_recursion` within a block, starting from v = `before`.
-
-    It takes log2(steps) rounds of recursive doubling. They are a loop, so that a program holds only one of them.
-    """
-    n_later_steps = len(offsets) - 1
-    if not n_later_steps:
+    """Solve the recursion of `solve_recursion` within a block, starting from v = `before`."""
+    if len(offsets) == 1:
         return offsets + algebra.act(matrices, before[None])
-    step_padding = (n_later_steps, 0) if reverse else (0, n_later_steps)
-    entering = jnp.pad(before[None], [step_padding] + [(0, 0)] * before.ndim)
-    single_steps = _AffineMaps(matrices, offsets + algebra.act(matrices, entering))
-    n_rounds = n_later_steps.bit_length()
-    return jax.lax.fori_loop(0, n_rounds, partial(_double_runs, algebra, reverse), single_steps).offsets
+
+    def put_first(first: Array, later: Array) -> Array:
+        return jnp.concatenate([later, first] if reverse else [first, later])
+
+    # One more step, which forgets what came before it, sets v to `before`.
+    steps = _AffineMaps(put_first(jnp.zeros_like(matrices[:1]), matrices), put_first(before[None], offsets))
+    values = _solve_by_doubling(steps, reverse, algebra)
+    return values[:-1] if reverse else values[1:]
 
 
 def solve_recursion(
