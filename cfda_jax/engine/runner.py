@@ -25,7 +25,7 @@ from cfda_jax.engine.processes import IS_EXCHANGING, process_count
 from cfda_jax.engine.programs import kept_effort, with_kept_traces
 from cfda_jax.engine.progress import SECONDS_BETWEEN_LINES, ProgressLines, is_watched
 from cfda_jax.errors import DataError, show
-from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.devices import ACCELERATOR_SCALE, TILE_SCALE, is_accelerator
 
 T = TypeVar("T")
 Progress: TypeAlias = tqdm | ProgressLines
@@ -35,8 +35,7 @@ MAX_CPU_WORKERS = 8
 ACCELERATOR_WORKERS = 3
 # The records in a tile and in a chunk. On a CPU a tile fits in one core's cache, and a GPU needs many to be busy.
 CPU_SIZES = 1 << 12, 1 << 17
-ACCELERATOR_SIZES = 1 << 18, 1 << 21
-ACCELERATOR_SCALE = ACCELERATOR_SIZES[0] // CPU_SIZES[0]
+ACCELERATOR_SIZES = CPU_SIZES[0] * ACCELERATOR_SCALE, 1 << 21
 # A number has 8 bytes, and the budget leaves room for eight times the numbers that a kernel is known to hold.
 BUDGET_BYTES_PER_NUMBER = 64
 # On matrices up to this side BLAS threads gain nothing, and then spin on the cores that the workers need.
@@ -50,10 +49,6 @@ _CANCELLATIONS: ContextVar[tuple[threading.Event, ...]] = ContextVar("cancellati
 
 class DeviceFull(DataError):
     """A device has run out of memory."""
-
-
-def is_accelerator(device: jax.Device) -> bool:
-    return device.platform != "cpu"
 
 
 def _available_cores() -> int:

@@ -1,9 +1,7 @@
 """What all public kernels share: how they are compiled, and the precision in which they work."""
 
 import inspect
-import threading
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial, wraps
 from typing import Any, TypeVar
 
@@ -14,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from cfda_jax.arrays import precise
 from cfda_jax.data.packed import Padded, Tensors
+from cfda_jax.kernels.devices import TILE_SCALE as TILE_SCALE
 from cfda_jax.kernels.folds import buckets_of
 from cfda_jax.kernels.rounding import refuse_rounded_window, refuse_rounding, void_if_rounded
 from cfda_jax.kernels.shapes import check_shapes
@@ -25,33 +24,6 @@ Data = TypeVar("Data", bound=Tensors)
 
 # A kernel takes its times through the first of these parameters that it has.
 _TIME_PARAMETERS = ("padded", "data", "times")
-
-
-class _TileScale:
-    """A setting of this thread that is part of the key of JAX's traces.
-
-    Adding one makes JAX trace all of the user's functions again. So it is added only once it has to differ from 1.
-    """
-
-    def __init__(self) -> None:
-        self._setting: Any = None
-        self._lock = threading.Lock()
-
-    @property
-    def value(self) -> int:
-        return 1 if self._setting is None else self._setting.value
-
-    def __call__(self, scale: int) -> AbstractContextManager[object]:
-        if scale == self.value:
-            return nullcontext()
-        with self._lock:
-            if self._setting is None:
-                self._setting = jax.make_user_context(1)
-        return self._setting(scale)
-
-
-TILE_SCALE = _TileScale()
-"""How many times larger than on a CPU the engine's tiles are. The blocks within a kernel grow with them."""
 
 
 def kernel(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:

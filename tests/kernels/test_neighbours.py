@@ -9,6 +9,7 @@ import pytest
 from support import TWO_CHAINS, assert_close, cohort
 
 import cfda_jax as cf
+from cfda_jax.kernels import devices
 
 FIRST_USE = """
 import jax, numpy as np, cfda_jax as cf
@@ -74,3 +75,11 @@ def test_derivatives_trace_under_strict_promotion(name, strict):
     hessian = jax.eval_shape(jax.hessian(loss, argnums=1), PADDED.times, PADDED.weights)
     gradient = jax.eval_shape(jax.grad(loss), PADDED.times, PADDED.weights)
     assert (hessian.shape, gradient.shape) == ((16, 16), PADDED.times.shape)
+
+
+def test_a_kernel_that_a_user_calls_on_a_gpu_takes_large_blocks(monkeypatch):
+    assert devices.TILE_SCALE.value == 1
+    monkeypatch.setattr(devices, "is_accelerator", lambda device: True)
+    for choice in (None, "cpu", jax.devices()[0]):
+        with jax.default_device(choice):
+            assert devices.TILE_SCALE.value == 64
