@@ -18,8 +18,12 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, log_ndtr
 from jaxtyping import Array
 
+from cfda_jax.kernels.common import TILE_SCALE
+
 # The series and the continued fraction of the incomplete gamma function are cut after so many terms.
 GAMMA_TERMS = 56
+# An accelerator takes so many of them in a step, since it launches kernels for each step.
+TERMS_IN_A_BLOCK = 4
 MAX_EXPONENT = 40
 
 
@@ -82,7 +86,9 @@ def _gamma_log_survival(y: Array, shape: Array, log_gamma: Array) -> Array:
         return (series, fraction), None
 
     last_terms = jnp.ones_like(series_x), fraction_x + 2 * GAMMA_TERMS + 1 - shape
-    (series, fraction), _ = jax.lax.scan(prepend_term, last_terms, jnp.arange(GAMMA_TERMS, 0, -1, dtype=y.dtype))
+    term_numbers = jnp.arange(GAMMA_TERMS, 0, -1, dtype=y.dtype)
+    block = min(TERMS_IN_A_BLOCK, TILE_SCALE.value)
+    (series, fraction), _ = jax.lax.scan(prepend_term, last_terms, term_numbers, unroll=block)
 
     series_y = jnp.where(uses_series, y, jnp.log(switch))
     lower_tail = jnp.exp(shape * series_y - series_x - log_gamma) * series / shape
