@@ -41,15 +41,20 @@ def run(job: Job, cohort: Any, compute: cf.Compute, repeats: int) -> Run:
 def difference(result: Any, expected: Any) -> float:
     """Give the largest difference in any part of a result, as a share of that part's largest entry.
 
-    It is infinite if the shapes differ, or if an entry is not finite.
+    Entries that are not finite, as the error of a rate that is not determined, must be the same. If they are not, or
+    if there are no others, or if the shapes differ, the difference is infinite.
     """
     if isinstance(expected, tuple):
         return max(difference(*parts) for parts in zip(result, expected, strict=True))
     result = np.asarray(result, float)
     expected = np.asarray(expected, float)
-    if result.shape != expected.shape or not np.isfinite([result, expected]).all():
+    if result.shape != expected.shape:
         return np.inf
-    return np.abs(result - expected).max() / max(np.abs(expected).max(), np.finfo(float).tiny)
+    is_finite = np.isfinite(result) & np.isfinite(expected)
+    if not is_finite.any() or not np.array_equal(result[~is_finite], expected[~is_finite], equal_nan=True):
+        return np.inf
+    largest = max(np.abs(expected[is_finite]).max(), np.finfo(float).tiny)
+    return np.abs(result[is_finite] - expected[is_finite]).max() / largest
 
 
 def check(name: str, job: Job, share: float, repeats: int) -> bool:

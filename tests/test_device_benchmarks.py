@@ -59,6 +59,11 @@ def test_the_check_of_a_device_fails_if_a_result_differs(on_device, status, monk
     assert last_line == ("These failed: suspect." if status else "All agree with the CPU.")
 
 
+def test_what_is_not_determined_must_be_so_on_both_devices():
+    assert device.difference([2, np.inf, np.nan], [4, np.inf, np.nan]) == 0.5
+    assert device.difference([2, 1e9], [2, np.inf]) == device.difference([np.nan], [np.nan]) == np.inf
+
+
 def test_kernels_count_once_for_each_step_of_their_loops():
     work = hlo.work_of(PROGRAM, mean_steps={"em.7": 10})
     assert work == hlo.Work(in_text=1 + 2 + 2, kernels=1 + 3 + 10 * 3 + 11, questions=1 + 11)
