@@ -1,5 +1,6 @@
 """How much more readily those in each state are lost to follow-up than the others."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from cfda_jax.data.records import Records
 from cfda_jax.data.window import Window
 from cfda_jax.engine.feeds import cohort_feed
 from cfda_jax.engine.passes import batch_total
+from cfda_jax.engine.resident import cached_if_resident
 from cfda_jax.engine.runner import Runner
 from cfda_jax.engine.totals import RunningTotal, add_by_key
 from cfda_jax.follow_up.overview import Overview
@@ -21,7 +23,7 @@ from cfda_jax.follow_up.processes import EVENTS_FOOTPRINT, Processes
 from cfda_jax.kernels.censoring.events import Clock
 from cfda_jax.kernels.censoring.grid import LogWeights, Steps
 from cfda_jax.kernels.censoring.product_integral import risk_sets
-from cfda_jax.kernels.censoring.tallies import LOSSES, LossCounts
+from cfda_jax.kernels.censoring.tallies import LOSSES
 from cfda_jax.pytrees import Leaf
 
 # Each state has a hazard of being lost in each of so many stretches of the window.
@@ -42,12 +44,16 @@ class LifeTable(NamedTuple):
     jumps: Float[Leaf, "step state"]
     """The number who jump from the state."""
 
-    @classmethod
-    def of(cls, counts: LossCounts) -> "LifeTable":
-        """Make the table from the counts of a pass."""
-        flows = counts.seen.flows[..., 0]
-        exposure = risk_sets(flows)[:, 0] + counts.lost / 2
-        return cls(counts.lost, exposure, jumps=flows[:, 0, :-1, :-1].sum(axis=-1))
+
+def _count_life_table(runner: Runner, records: Records, window: Window) -> LifeTable:
+    """Make the life table of one batch, in its own states."""
+    knots = np.linspace(*window, N_STRETCHES + 1)
+    coding = Processes(records.states, (records.states,), with_none=False).coding(records.open_ends)
+    clock = Clock(Steps.of(knots, knots, is_even=True), coding, has_frequencies=np.bool_(has_frequencies(records)))
+    seen, lost = jax.device_get(batch_total(runner, cohort_feed(records, EVENTS_FOOTPRINT), LOSSES, clock))
+    flows = seen.flows[..., 0]
+    exposure = risk_sets(flows)[:, 0] + lost / 2
+    return LifeTable(lost, exposure, jumps=flows[:, 0, :-1, :-1].sum(axis=-1))
 
 
 class LossEstimate(NamedTuple):
@@ -86,11 +92,9 @@ class Losses:
             self._window = records.censoring.window
         if self._window is None or records.has_overlaps:
             return
-        knots = np.linspace(*self._window, N_STRETCHES + 1)
-        coding = Processes(records.states, (records.states,), with_none=False).coding(records.open_ends)
-        clock = Clock(Steps.of(knots, knots, is_even=True), coding, has_frequencies=np.bool_(has_frequencies(records)))
-        counts = jax.device_get(batch_total(self._runner, cohort_feed(records, EVENTS_FOOTPRINT), LOSSES, clock))
-        by_state = np.stack(LifeTable.of(counts)).transpose(2, 0, 1)
+        count = partial(_count_life_table, self._runner, records, self._window)
+        life_table = cached_if_resident(records, "life table", self._window, count)
+        by_state = np.stack(life_table).transpose(2, 0, 1)
         self._by_state.add(dict(zip(records.states, by_state, strict=True)))
 
     def _life_table(self, processes: Processes) -> LifeTable:
