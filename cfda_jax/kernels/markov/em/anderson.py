@@ -109,7 +109,7 @@ def _extrapolated_step(
     system = ((step_changes * counts)[:, None] * columns).sum(axis=(2, 3))
     # An empty history has a Gram matrix of 0.
     least_ridge = max(1e-100, 1e10 * float(jnp.finfo(system.dtype).tiny))
-    is_diagonal = np.eye(*system.shape) > 0
+    is_diagonal = np.eye(HISTORY, HISTORY + 1) > 0
     mixing = _solve_positive_definite(jnp.where(is_diagonal, (1 + RELATIVE_RIDGE) * system + least_ridge, system))
     correction = -(mixing[:, None, None] * (point_changes + step_changes)).sum(axis=0)
 
