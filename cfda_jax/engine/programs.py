@@ -36,7 +36,7 @@ from cfda_jax.engine.compiling import Effort, effort_from_trace
 from cfda_jax.engine.messages import decode_message, encode_message
 from cfda_jax.errors import DataError, warn
 from cfda_jax.imports import IMPORTED_AT
-from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.devices import TILE_SCALE
 
 T = TypeVar("T")
 MAX_FOLDER_BYTES = 1 << 28

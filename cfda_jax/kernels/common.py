@@ -12,7 +12,6 @@ from numpy.typing import DTypeLike
 
 from cfda_jax.arrays import precise
 from cfda_jax.data.packed import Padded, Tensors
-from cfda_jax.kernels.devices import TILE_SCALE as TILE_SCALE
 from cfda_jax.kernels.folds import buckets_of
 from cfda_jax.kernels.rounding import refuse_rounded_window, refuse_rounding, void_if_rounded
 from cfda_jax.kernels.shapes import check_shapes

@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from cfda_jax.kernels.common import precise
+from cfda_jax.arrays import precise
 
 Rule = Callable[[Any, Any], tuple[Any, Any]]
 """A JVP rule, which maps the arguments and their tangents to the output and its tangent."""

@@ -17,7 +17,7 @@ from support import ROOT
 import cfda_jax as cf
 from cfda_jax.engine import programs
 from cfda_jax.engine.passes import add_tiles
-from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.devices import TILE_SCALE
 from cfda_jax.kernels.folds import Fold, add_trees, keep_total, side_by_side
 
 CPU = SimpleNamespace(platform="cpu", device_kind="cpu", client=SimpleNamespace(platform_version="cpu"))

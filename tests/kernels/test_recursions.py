@@ -8,7 +8,7 @@ from support import assert_close
 
 from cfda_jax.kernels.censoring.recursions import solve_recursion
 from cfda_jax.kernels.censoring.small_matrices import matrix_product
-from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.devices import TILE_SCALE
 
 
 @pytest.fixture(autouse=True)

@@ -19,7 +19,7 @@ from cfda_jax.arrays import namespace, ratio
 from cfda_jax.kernels.censoring.events import Clock, Events
 from cfda_jax.kernels.censoring.grid import LogWeights
 from cfda_jax.kernels.censoring.recursions import scan_in_blocks
-from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.devices import TILE_SCALE
 from cfda_jax.pytrees import Leaf
 
 # There are so many landmarks, or as many as a table of so many numbers has room for, but no fewer than the least.

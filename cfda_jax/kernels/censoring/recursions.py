@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from cfda_jax.kernels.censoring.small_matrices import matrix_product
-from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.devices import TILE_SCALE
 from cfda_jax.kernels.folds import largest_divisor
 
 T = TypeVar("T")

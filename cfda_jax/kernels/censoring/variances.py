@@ -18,7 +18,7 @@ from cfda_jax.kernels.censoring.events import Clock, find_events
 from cfda_jax.kernels.censoring.jackknife import Influence, influence_by_stretch, whole_influence
 from cfda_jax.kernels.censoring.product_integral import Chain, estimate_chain
 from cfda_jax.kernels.censoring.small_matrices import matrix_product
-from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.devices import TILE_SCALE
 from cfda_jax.kernels.folds import Fold
 from cfda_jax.pytrees import Leaf, as_pytree, static
 

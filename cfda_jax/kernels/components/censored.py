@@ -20,11 +20,11 @@ from cfda_jax.kernels.censoring.jackknife import feature_rewards
 from cfda_jax.kernels.censoring.landmarks import hat_functions, interpolation_over_gaps
 from cfda_jax.kernels.censoring.memory import memory_covariances
 from cfda_jax.kernels.censoring.product_integral import Chain, estimate_chain, present_after_steps
-from cfda_jax.kernels.common import TILE_SCALE
 from cfda_jax.kernels.components.integrals import Features
 from cfda_jax.kernels.components.products import ProductSums
 from cfda_jax.kernels.components.sums import CentredSums, Sums
 from cfda_jax.kernels.components.tables import Clocks, Tables
+from cfda_jax.kernels.devices import TILE_SCALE
 
 
 def step_integrals(steps: Steps, features: Features) -> Float[Array, "step basis"]:

@@ -9,13 +9,14 @@ from jaxtyping import Array, Float
 
 from cfda_jax.basis.base import BoundBasis
 from cfda_jax.data.packed import Packed, Tensors
-from cfda_jax.kernels.common import TILE_SCALE, kernel
+from cfda_jax.kernels.common import kernel
 from cfda_jax.kernels.components.arguments import check_paths_and_basis, unknown_time
 from cfda_jax.kernels.components.eigen import Eigenpairs, inner_products, top_eigenpairs
 from cfda_jax.kernels.components.integrals import Features
 from cfda_jax.kernels.components.moments import cohort_moments
 from cfda_jax.kernels.components.spectrum import Metric, eigenproblem
 from cfda_jax.kernels.components.sums import Moments, Sums, moments_from_sums
+from cfda_jax.kernels.devices import TILE_SCALE
 from cfda_jax.kernels.folds import largest_divisor
 from cfda_jax.pytrees import Leaf
 

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfda_jax.arrays import as_columns, outer, ratio
+from cfda_jax.arrays import as_columns, outer, precise, ratio
 from cfda_jax.data.packed import Padded, Paths, SingleJumps
-from cfda_jax.kernels.common import TILE_SCALE, precise
 from cfda_jax.kernels.components.integrals import Features, integrals, single_jump_factors, sojourn_integrals
 from cfda_jax.kernels.components.products import ProductSums, mean_products, no_products, product_sums
+from cfda_jax.kernels.devices import TILE_SCALE
 from cfda_jax.kernels.folds import Fold, add_trees, largest_divisor
 from cfda_jax.pytrees import Leaf
 

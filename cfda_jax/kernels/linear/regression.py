@@ -20,8 +20,8 @@ from jaxtyping import Array, Float, Int
 from cfda_jax.arrays import outer
 from cfda_jax.data.packed import Paths, WithValues
 from cfda_jax.kernels.censoring.jackknife import Grouping, PseudoValues
-from cfda_jax.kernels.common import TILE_SCALE
 from cfda_jax.kernels.components.integrals import Features, integrals
+from cfda_jax.kernels.devices import TILE_SCALE
 from cfda_jax.kernels.folds import Fold, add_trees, largest_divisor
 from cfda_jax.pytrees import Leaf
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cfda_jax.data.sizes import ceil_divide
-from cfda_jax.kernels.common import TILE_SCALE, kernel
+from cfda_jax.kernels.common import kernel
+from cfda_jax.kernels.devices import TILE_SCALE
 from cfda_jax.kernels.markov.hidden_recursions import BLOCK_START, Visits, smooth
 from cfda_jax.kernels.markov.shared_exponential import Tables, tables_for
 

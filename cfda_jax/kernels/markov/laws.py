@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, log_ndtr
 from jaxtyping import Array
 
-from cfda_jax.kernels.common import TILE_SCALE
+from cfda_jax.kernels.devices import TILE_SCALE
 
 # The series and the continued fraction of the incomplete gamma function are cut after so many terms.
 GAMMA_TERMS = 56

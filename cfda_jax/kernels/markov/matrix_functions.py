@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from cfda_jax.kernels.common import precise
+from cfda_jax.arrays import precise
 
 # The product of matrices with up to so many rows is written out as a sum.
 MAX_UNROLLED_ROWS = 8

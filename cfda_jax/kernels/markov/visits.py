@@ -23,11 +23,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from cfda_jax.arrays import ratio
+from cfda_jax.arrays import precise, ratio
 from cfda_jax.data.packed import Packed, Padded, Tensors, as_padded
 from cfda_jax.data.records import NO_STATE
 from cfda_jax.kernels.censoring.events import previous
-from cfda_jax.kernels.common import in_time_dtype, kernel, precise
+from cfda_jax.kernels.common import in_time_dtype, kernel
 from cfda_jax.kernels.folds import single_paths
 from cfda_jax.kernels.markov.exponential import exponential
 from cfda_jax.kernels.markov.matrix_functions import Matrices, batch_identity, batch_product
