@@ -127,7 +127,7 @@ def encode_command(is_first: bool) -> Work:
 
 
 def describe_command(is_first: bool) -> Work:
-    return command("describe", helpdesk_table(), "--censor=60", is_first=is_first)
+    return command("describe", REFERENCE / "data/helpdesk.xes.gz", "--unit=days", "--censor=60", is_first=is_first)
 
 
 def mixture_command(is_first: bool) -> Work:

@@ -97,7 +97,7 @@ def beside_dynamax(n_paths: int, n_visits: int, n_states: int = 5) -> None:
     their_seconds_alone, their_seconds = theirs["seconds"]
     name = f"{n_paths:,} x {n_visits:,} visits with the gradient, over Dynamax's"
     compare(name, warm(both), their_seconds, 4, "times")
-    compare("the same, the value alone", warm(alone), their_seconds_alone, unit="times")
+    compare("the same, the value alone", warm(alone), their_seconds_alone, 4, "times")
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,6 +15,8 @@ from cfda_jax.errors import DataError, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
 
 # A picture is drawn with more pixels to the inch than it takes on the page, so that it is sharp on a dense screen.
 DRAWN_DPI = 170
@@ -27,6 +30,9 @@ MAX_DRAWN_STATES = 30
 
 Row = tuple[str, ...]
 
+# Figures are painted one at a time, while the report's fits wait for the compiler or run.
+_PAINTER = ThreadPoolExecutor(1)
+
 
 class Block(NamedTuple):
     """A picture or a table, with its title."""
@@ -34,8 +40,8 @@ class Block(NamedTuple):
     title: str
     caption: str
     """How to read it."""
-    image: str = ""
-    """A picture's PNG file, in base 64."""
+    image: Future[str] | None = None
+    """A picture's PNG file in base 64, once it has been painted."""
     width: int = 0
     """A picture's width on the page, in pixels."""
     rows: tuple[Row, ...] = ()
@@ -56,18 +62,31 @@ def unless_refused(results_name: str) -> Iterator[None]:
 
 
 def picture(title: str, caption: str, axes: "Axes | np.ndarray") -> Block:
-    """Make a block of the figure that holds one or several axes."""
+    """Make a block of the figure that holds one or several axes. The figure must not be touched afterwards."""
+    figure = np.ravel(np.asarray(axes))[0].figure
+    width = round(figure.get_figwidth() * SHOWN_DPI)
+    return Block(title, caption, image=_PAINTER.submit(_paint, _canvas_for(figure)), width=width)
+
+
+def _canvas_for(figure: "Figure") -> "FigureCanvasAgg":
     # A command without a report has tables too, and should not wait for matplotlib.
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    figure = np.ravel(np.asarray(axes))[0].figure
     figure.set_dpi(DRAWN_DPI)
     _pin_empty_labels(figure.axes)
+    return FigureCanvasAgg(figure)
+
+
+def _paint(canvas: "FigureCanvasAgg") -> str:
     png = io.BytesIO()
     # savefig would go through the figure twice, once for its layout alone.
-    FigureCanvasAgg(figure).print_png(png, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
-    image = base64.b64encode(png.getvalue()).decode()
-    return Block(title, caption, image=image, width=round(figure.get_figwidth() * SHOWN_DPI))
+    canvas.print_png(png, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    return base64.b64encode(png.getvalue()).decode()
+
+
+def wait_for_pictures() -> None:
+    """Return once all pictures are painted, and so have given their warnings."""
+    _PAINTER.submit(lambda: None).result()
 
 
 def _pin_empty_labels(panels: list["Axes"]) -> None:

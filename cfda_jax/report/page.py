@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property, partial
 
 import jinja2
+import matplotlib
 import numpy as np
 
 from cfda_jax import __version__
@@ -25,7 +26,7 @@ from cfda_jax.report import (
     typology,
     workflow,
 )
-from cfda_jax.report.blocks import Block
+from cfda_jax.report.blocks import Block, wait_for_pictures
 from cfda_jax.report.clusters import Labels
 from cfda_jax.report.content import Content
 from cfda_jax.report.distinct import ComponentMask, Scores, are_distinct, close_to_next
@@ -212,11 +213,14 @@ def _redacted(value: object, personal: list[str], show_ids: bool) -> str:
 def render(title: str, command: str, warnings: list[str], content: Content, show_ids: bool = False) -> str:
     """Give the report as HTML. The page also lists what the caller adds to `warnings` while it is being made."""
     report = Report(content, show_ids)
-    with detached_figures(show_ids):
+    # The page scales its pictures, so fitting the letters to pixels would only take time.
+    with detached_figures(show_ids), matplotlib.rc_context({"text.hinting": "no_hinting"}):
         type_descriptions = report.type_descriptions
         type_blocks = list(report.type_blocks())
-        findings = list(report.other_findings())
         sections = {heading: list(blocks) for heading, blocks in report.sections()}
+        # These come last, since the pictures are painted while their resamples are fitted.
+        findings = list(report.other_findings())
+        wait_for_pictures()
 
     # Every text on the page goes through `finalize`.
     redact = partial(_redacted, personal=personal_covariates(content.paths), show_ids=show_ids)
