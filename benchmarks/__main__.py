@@ -23,6 +23,7 @@ SUITES = (
 ON_REQUEST = (
     "device",
     "programs",
+    "r",
     "studies.censoring",
     "studies.follow_up",
     "studies.bootstrap",
@@ -38,7 +39,7 @@ ON_REQUEST = (
     "studies.trends",
 )
 # A file called types.py would hide the standard library's from the scripts beside it.
-MODULES = {"types": "typology"}
+MODULES = {"types": "typology", "r": "r_peers"}
 
 
 def main(names: list[str]) -> int:

@@ -267,7 +267,7 @@ JOBS = {
     ),
     "visits-covariates": chain_job(seeded(markov.patients), 10_000, markov.visit_model),
     "misread": chain_job(seeded(partial(panels.patients, "misread")), 10_000, partial(panels.chain, "misread")),
-    "mixture": mixture_job(letters, LETTERS, n_clusters=4, sojourn="exponential")._replace(is_resident=True),
+    "mixture": Job(letters, LETTERS, partial(mixture, n_clusters=4, sojourn="exponential"), is_resident=True),
     "mixture-search": mixture_job(three_speeds, 10_000, n_clusters=range(1, 4)),
     "mixture-gamma": mixture_job(three_speeds, 2000, sojourn="gamma", n_init=2),
     "mixture-weibull": mixture_job(three_speeds, 10_000, sojourn="weibull"),

@@ -20,8 +20,6 @@ CAV_MODELS = {
     "change_at_5": {"change_times": [5]},
     "misclassified": {"allowed": PROGRESSIVE, "misclassification": [(1, 2), (2, 1), (2, 3), (3, 2)]},
 }
-# The least that msm takes for one of them.
-MSM_SECONDS = 30
 
 
 def read_cav(path: Path = CAV) -> cf.Trajectories:
@@ -36,8 +34,8 @@ def cav_model(name: str) -> cf.MarkovChain:
 
 def cav(name: str) -> None:
     fit = partial(cav_model(name).fit, read_cav())
-    compare(f"cav, {name}, cold, over msm", once(fit), MSM_SECONDS, 0.3, "times")
-    compare("the same, warm", warm(fit, 3), MSM_SECONDS, 0.03, "times")
+    report(f"cav, {name}, cold", once(fit), "s")
+    report("the same, warm", warm(fit, 3), "s")
 
 
 def misread() -> None:
