@@ -68,6 +68,7 @@ LOSSES = {
 
 
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.slow
 def test_derivatives_trace_under_strict_promotion(name, strict):
     def loss(times, weights):
         return LOSSES[name](PADDED._replace(times=times, weights=weights))
