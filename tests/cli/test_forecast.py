@@ -63,6 +63,7 @@ def test_the_counts_are_those_of_pandas_and_the_back_test_is_an_earlier_forecast
     assert test["n_late_expected"] == pytest.approx(earlier_cases["late"][due.index].sum())
 
 
+@pytest.mark.slow
 def test_a_stream_gives_the_same_and_the_report_names_no_case(run):
     write_letters()
     whole = run(f"{FORECAST} --ahead 7 --until 2024-02-20")

@@ -113,6 +113,7 @@ def test_forty_subgroups_compile_forty_programs_at_most(monkeypatch):
     assert 0 < len(compiling._READY) <= 40
 
 
+@pytest.mark.slow
 def test_a_long_path_has_no_more_pairs_than_the_landmarks_allow(monkeypatch):
     rng = np.random.default_rng(0)
     events = cut_short(100).to_events()

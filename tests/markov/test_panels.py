@@ -106,6 +106,7 @@ def everything():
     return paths, study.chain("misread").set_params(formula={(0, 1): "dose"}, change_times=[2.0])
 
 
+@pytest.mark.slow
 def test_all_cases_together_against_every_route(everything):
     paths, model = everything
     model.fit(paths)
@@ -196,6 +197,7 @@ def test_periods_of_exact_times_have_the_closed_form():
 
 
 @pytest.mark.parametrize("kind", study.KINDS)
+@pytest.mark.slow
 def test_intervals_cover(kind):
     scores, converged = study.standardised_errors(kind, 10, 1000)
     assert converged.all()

@@ -91,6 +91,7 @@ def test_the_kernel_and_its_gradient(rates, x64):
 
 
 @pytest.mark.parametrize(("kind", "repeats"), [("visits", 8), ("membership", 25)])
+@pytest.mark.slow
 def test_intervals_cover(kind, repeats):
     scores = study.standardised_errors(kind, repeats, 1000)
     assert 0.89 <= (np.abs(scores) < 1.96).mean() <= 0.99

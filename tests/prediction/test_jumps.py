@@ -173,6 +173,7 @@ def report_of(outcomes, folder, *flags):
         (np.array(list("uvw"))[np.digitize(NUMBERS, [0.2, 1.4])], "the odds that y is 'w' rather than 'u' are"),
     ],
 )
+@pytest.mark.slow
 def test_the_report_names_the_one_jump_that_matters(outcomes, said, tmp_path):
     report = report_of(outcomes, tmp_path)
     assert f"With 1 jump from 'a' to 'b' instead of none, {said}" in report
