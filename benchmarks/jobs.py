@@ -20,6 +20,7 @@ from benchmarks.studies.markov import patients, visit_model
 
 RELEASE = "f807729"
 REFERENCE = Path(os.environ.get("CFDA_JAX_REFERENCE") or Path(__file__).resolve().parents[2] / "shared/reference")
+HELPDESK = REFERENCE / "data/helpdesk.xes.gz", "--unit=days"
 Work = Callable[[], object]
 
 
@@ -127,21 +128,11 @@ def encode_command(is_first: bool) -> Work:
 
 
 def describe_command(is_first: bool) -> Work:
-    return command("describe", REFERENCE / "data/helpdesk.xes.gz", "--unit=days", "--censor=60", is_first=is_first)
+    return command("describe", *HELPDESK, "--censor=60", is_first=is_first)
 
 
 def mixture_command(is_first: bool) -> Work:
-    return command("mixture", helpdesk_table(), "--clusters=1-6", "--sojourn=exponential", is_first=is_first)
-
-
-def helpdesk_table() -> str:
-    """Write the log as a plain table, with this tree's reader, so that both commits get the same file."""
-    script = "import sys, cfda_jax as cf; events = cf.read(sys.argv[1], unit='days').to_events()"
-    script += "; events.iloc[:, :3].to_csv('helpdesk.csv', header=['id', 'time', 'state'], index=False)"
-    this_tree = {"PYTHONPATH": str(Path(__file__).resolve().parents[1])}
-    words = [sys.executable, "-W", "ignore", "-c", script, REFERENCE / "data/helpdesk.xes.gz"]
-    subprocess.run(words, env=os.environ | this_tree, check=True)
-    return "helpdesk.csv"
+    return command("mixture", *HELPDESK, "--clusters=1-6", "--sojourn=exponential", is_first=is_first)
 
 
 def censored_care() -> Work:
