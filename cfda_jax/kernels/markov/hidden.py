@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from cfda_jax.arrays import safe_log
 from cfda_jax.data.sizes import ceil_divide
 from cfda_jax.kernels.common import kernel
 from cfda_jax.kernels.devices import TILE_SCALE
@@ -64,12 +65,6 @@ def _cut(field: Array, n_pieces: int) -> Array:
     return jnp.pad(field, padding).reshape(n_pieces, -1, *field.shape[1:])
 
 
-def _log_initial_probs(initial: Float[Array, "#path state"]) -> Float[Array, "#path state"]:
-    """Take logarithms. They never see a 0, at which their derivatives would be NaN."""
-    is_possible = initial > 0
-    return jnp.where(is_possible, jnp.log(jnp.where(is_possible, initial, 1)), -jnp.inf)
-
-
 def _forward_backward(paths: _Paths, tables: Tables | None) -> HiddenStates:
     """Run both recursions. A path whose times fall, or whose rates or initial probabilities are invalid, gets NaN."""
     n_paths, n_visits, n_states = paths.log_emissions.shape
@@ -78,7 +73,7 @@ def _forward_backward(paths: _Paths, tables: Tables | None) -> HiddenStates:
     visits = Visits(lengths, paths.log_emissions.transpose(1, 2, 0))
     n_blocks = _count_pieces(n_visits, BLOCK_NUMBERS * TILE_SCALE.value // (n_paths * n_states**2))
     blocks = jax.tree.map(partial(_cut, n_pieces=n_blocks), visits)
-    log_initial_probs = jnp.broadcast_to(_log_initial_probs(paths.initial), (n_paths, n_states)).T
+    log_initial_probs = jnp.broadcast_to(safe_log(paths.initial, at_zero=-jnp.inf), (n_paths, n_states)).T
 
     smoothed = smooth(jnp.moveaxis(paths.rates, 0, -1), tables, log_initial_probs, blocks)
     log_likelihoods = smoothed.log_normalisers[:n_visits].sum(axis=0)
